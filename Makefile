@@ -1,0 +1,30 @@
+# Every target sets up its own environment. Another interpreter: make test PYTHON=python3.13 VENV=.venv313
+PYTHON ?= python3
+VENV ?= .venv
+EXTRAS ?= dev
+BIN := $(VENV)/bin
+READY := $(VENV)/.installed-$(EXTRAS)
+
+.PHONY: install demo paper test lint
+
+install: $(READY)
+
+$(READY): pyproject.toml
+	$(PYTHON) -m venv $(VENV)
+	$(BIN)/python -m pip install --quiet --editable ".[$(EXTRAS)]"
+	touch $@
+
+demo: $(READY)
+	$(BIN)/python experiments/paper.py configs/demo.toml
+
+paper: $(READY)
+	$(BIN)/python experiments/paper.py configs/paper_gaussian.toml
+	$(BIN)/python experiments/paper.py configs/paper_exponential.toml
+
+test: $(READY)
+	$(BIN)/python -m pytest -q -n 2 --dist loadfile
+
+lint: $(READY)
+	$(BIN)/ruff check .
+	$(BIN)/ruff format --check .
+	$(BIN)/mypy

@@ -1,0 +1,32 @@
+"""Identify a machine's parameters from recordings, without its equations."""
+
+from dcl_jax import systems
+from dcl_jax.columns import Columns
+from dcl_jax.data import Trajectory, Transitions
+from dcl_jax.estimation.mesh import grid_search, mesh
+from dcl_jax.estimation.one_step import one_step_loss
+from dcl_jax.estimation.refine import refine
+from dcl_jax.fitting.dcldmd import fit_dcldmd
+from dcl_jax.fitting.modes import modes
+from dcl_jax.kernels import ExponentialDot, Gaussian
+from dcl_jax.model import Model
+from dcl_jax.simulate import rollout
+
+__version__ = "0.1.0"
+
+__all__ = [
+    "Columns",
+    "ExponentialDot",
+    "Gaussian",
+    "Model",
+    "Trajectory",
+    "Transitions",
+    "fit_dcldmd",
+    "grid_search",
+    "mesh",
+    "modes",
+    "one_step_loss",
+    "refine",
+    "rollout",
+    "systems",
+]

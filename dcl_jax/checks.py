@@ -1,0 +1,87 @@
+"""Input checks shared by the public entry points."""
+
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array
+
+# Host and device arrays are interchangeable wherever this name appears in a shape annotation.
+AnyArray = Array | np.ndarray
+
+
+def require_x64() -> None:
+    """Refuse to compute in float32: kernel weights are large and cancel."""
+    if jax.dtypes.canonicalize_dtype(np.float64) != np.float64:
+        raise RuntimeError(
+            "dcl-jax needs 64-bit floats, and JAX has them switched off. Add this line at the "
+            'top of your program:\n    import jax; jax.config.update("jax_enable_x64", True)'
+        )
+
+
+def is_traced(value: Any) -> bool:
+    return any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves(value))
+
+
+def as_real(value: Any, name: str) -> AnyArray:
+    """A finite float64 array. Tracers and memory maps pass through unread."""
+    if is_traced(value):
+        return jnp.asarray(value, dtype=float)
+    if isinstance(value, np.memmap):
+        return value
+    if np.ma.is_masked(value):
+        raise ValueError(f"{name} has masked entries. Drop those rows, or split the run there.")
+    try:
+        if np.iscomplexobj(value):
+            raise TypeError("it is complex")
+        array = np.asarray(value, dtype=np.float64)
+    except (TypeError, ValueError) as error:
+        raise ValueError(f"{name} must be a rectangular array of real numbers: {error}") from None
+    if not np.isfinite(array).all():
+        bad = np.argwhere(~np.isfinite(np.atleast_1d(array)))
+        raise ValueError(
+            f"{name} holds {len(bad)} NaN or infinite value(s), the first at index "
+            f"{tuple(bad[0].tolist())}. All values must be finite: drop those rows, or split "
+            "the run there."
+        )
+    return array
+
+
+def as_columns(value: Any, name: str) -> AnyArray:
+    """A table with one row per sample; a 1-D series is one column."""
+    array = as_real(value, name)
+    if array.ndim not in (1, 2):
+        raise ValueError(
+            f"{name} has shape {array.shape}, but must be (rows, columns) or a 1-D series. "
+            "Pass several recordings as a list of Trajectory objects."
+        )
+    return array[:, None] if array.ndim == 1 else array
+
+
+def as_vector(value: Any, size: int, name: str) -> AnyArray:
+    """A vector of `size` entries; None stands for the empty one."""
+    array = np.zeros(0) if value is None else as_real(value, name)
+    if array.ndim > 1 or array.size != size:
+        given = "None" if value is None else f"shape {array.shape}"
+        raise ValueError(f"{name} must have shape ({size},) for this model, but got {given}.")
+    return array.reshape(size)
+
+
+def as_positive(value: Any, size: int, name: str) -> np.ndarray:
+    """`size` positive numbers, from one each or one for all."""
+    array = as_real(value, name)
+    array = np.asarray(as_vector(np.full(size, array) if array.ndim == 0 else array, size, name))
+    if (array <= 0).any():
+        raise ValueError(f"{name} must be positive, but got {value}.")
+    return array
+
+
+def require_count(value: Any, name: str, least: int = 1) -> None:
+    if isinstance(value, bool) or not isinstance(value, int | np.integer) or value < least:
+        raise ValueError(f"{name} must be a whole number of at least {least}, but got {value!r}.")
+
+
+def require_choice(value: Any, choices: tuple[str, ...], name: str) -> None:
+    if value not in choices:
+        raise ValueError(f"{name} must be one of {', '.join(choices)}, but got {value!r}.")

@@ -1,0 +1,73 @@
+"""What the columns of a recording are called, and how they were sampled."""
+
+from collections import Counter
+from collections.abc import Sequence
+from dataclasses import dataclass
+
+from dcl_jax.checks import require_count
+
+
+def canonical(name: object) -> str:
+    """Names match whatever their letter case and spacing."""
+    return " ".join(str(name).split()).casefold()
+
+
+@dataclass(frozen=True)
+class Columns:
+    """Names and sampling of a log. A model remembers those it was fitted with.
+
+    Attributes:
+        states, controls, params: column names, in the order of the arrays' columns.
+        time: the column of seconds or timestamps, if any.
+        run: the column that tells runs apart within one file, if any.
+        step: seconds between the model's samples. Measured from `time` when not given.
+        average: average rows down to one per `step` seconds.
+        input_within_row: the state answers an input in the same row, not in the next one.
+    """
+
+    states: Sequence[str]
+    controls: Sequence[str] = ()
+    params: Sequence[str] = ()
+    time: str | None = None
+    run: str | None = None
+    step: float | None = None
+    average: bool = False
+    input_within_row: bool = False
+
+    def __post_init__(self) -> None:
+        for role in ("states", "controls", "params"):
+            names = getattr(self, role)
+            object.__setattr__(self, role, (names,) if isinstance(names, str) else tuple(names))
+        require_count(len(self.states), "The number of state columns")
+        for name, uses in Counter(map(canonical, self.names)).items():
+            if uses > 1:
+                raise ValueError(f"Column {name!r} is named {uses} times. Give it one role.")
+        if self.step is not None and not 0 < self.step < float("inf"):
+            raise ValueError(f"step must be a positive number of seconds, but got {self.step}.")
+        if self.average and (self.step is None or self.time is None):
+            raise ValueError("Averaging needs a time column, and the step to average down to.")
+
+    @property
+    def names(self) -> tuple[str, ...]:
+        extra = [name for name in (self.time, self.run) if name is not None]
+        return (*self.states, *self.controls, *self.params, *extra)
+
+    @property
+    def sizes(self) -> tuple[int, int, int]:
+        return len(self.states), len(self.controls), len(self.params)
+
+
+def name_columns(given: Columns | None, sizes: tuple[int, int, int]) -> Columns:
+    """The user's names, checked against the data's (n, m, p), or numbered ones."""
+    if given is None:
+        states, controls, params = (
+            [f"{role}[{index}]" for index in range(size)]
+            for role, size in zip(("state", "control", "param"), sizes, strict=True)
+        )
+        return Columns(states, controls, params)
+    if given.sizes != sizes:
+        raise ValueError(
+            f"columns names {given.sizes} states, controls and parameters, but the data has "
+            f"{sizes}. Give one name per column."
+        )
+    return given

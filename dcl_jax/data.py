@@ -1,0 +1,209 @@
+"""Containers for recordings, and their conversion to regression rows."""
+
+from collections.abc import Sequence
+from typing import Any, NamedTuple
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Bool, Float
+
+from dcl_jax.checks import AnyArray, as_columns, as_real, is_traced
+from dcl_jax.columns import Columns
+
+
+def _one_per_row(value: Any, rows: int, name: str) -> AnyArray:
+    array = np.zeros((rows, 0)) if value is None else as_columns(value, name)
+    if len(array) != rows:
+        raise ValueError(
+            f"{name} has shape {array.shape}, but states has {rows} rows. Give one row per "
+            "transition, and transpose an array whose samples run along its columns."
+        )
+    return array
+
+
+class Transitions(eqx.Module):
+    """Single steps in any order: row k's control takes `states[k]` to `next_states[k]`."""
+
+    states: Float[AnyArray, "rows n"]
+    controls: Float[AnyArray, "rows m"]
+    next_states: Float[AnyArray, "rows n"]
+    params: Float[AnyArray, "rows p"] | None
+
+    def __init__(self, states: Any, controls: Any, next_states: Any, params: Any = None) -> None:
+        self.states = as_columns(states, "states")
+        if self.states.size == 0:
+            raise ValueError(
+                f"states is empty, with shape {self.states.shape}. Give at least one row and "
+                "one column."
+            )
+        rows = len(self.states)
+        self.controls = _one_per_row(controls, rows, "controls")
+        self.next_states = as_columns(next_states, "next_states")
+        if self.next_states.shape != self.states.shape:
+            raise ValueError(
+                f"next_states has shape {self.next_states.shape}, but states has shape "
+                f"{self.states.shape}. Give one successor per row of states."
+            )
+        self.params = None if params is None else _one_per_row(params, rows, "params")
+
+
+class Trajectory(eqx.Module):
+    """One unbroken run at one parameter value. Row k's control acts from k to k+1.
+
+    `controls` has T or T+1 rows for T+1 states; a last row that drives nothing is dropped.
+    `columns` names the columns, and the log readers fill it in.
+    """
+
+    states: Float[AnyArray, "samples n"]
+    controls: Float[AnyArray, "steps m"]
+    params: Float[AnyArray, " p"] | None
+    columns: Columns | None = eqx.field(static=True)
+
+    def __init__(
+        self, states: Any, controls: Any, params: Any = None, *, columns: Columns | None = None
+    ) -> None:
+        self.states = as_columns(states, "states")
+        steps = len(self.states) - 1
+        if steps < 1 or self.states.size == 0:
+            raise ValueError(
+                f"states has shape {self.states.shape}, but a trajectory needs at least two "
+                "rows and one column. Time runs down the rows."
+            )
+        inputs = np.zeros((steps, 0)) if controls is None else as_columns(controls, "controls")
+        if len(inputs) not in (steps, steps + 1):
+            raise ValueError(
+                f"controls has shape {inputs.shape}, but states has {steps + 1} rows. Give "
+                f"{steps} or {steps + 1} rows of controls, with time running down the rows."
+            )
+        self.controls = inputs[:steps]
+        values = None if params is None else as_real(params, "params")
+        if values is not None and values.ndim > 1:
+            raise ValueError(
+                f"params has shape {values.shape}, but a trajectory has one parameter vector, "
+                "of shape (p,). Use Transitions for parameters that change from row to row."
+            )
+        self.params = None if values is None else values.reshape(-1)
+        self.columns = columns
+
+
+Recording = Transitions | Trajectory
+Data = Recording | Sequence[Recording]
+
+
+class Rows(NamedTuple):
+    """Transitions as the numerical core sees them, with any delays stacked into the state."""
+
+    states: Float[AnyArray, "*rows s"]
+    controls: Float[AnyArray, "*rows m"]
+    next_states: Float[AnyArray, "*rows n"]
+    params: Float[AnyArray, "*rows p"]
+    # True where a row does not continue the one before it.
+    starts: Bool[AnyArray, "*rows"]
+
+    @property
+    def size(self) -> int:
+        return len(self.states)
+
+    @property
+    def sizes(self) -> tuple[int, int, int]:
+        """Numbers of measured states, controls and parameters."""
+        return self.next_states.shape[-1], self.controls.shape[-1], self.params.shape[-1]
+
+    def take(self, index: Any) -> "Rows":
+        return Rows(*(field[index] for field in self))
+
+
+def _namespace(value: Any) -> Any:
+    return jnp if is_traced(value) else np
+
+
+def stack_history(
+    states: Float[AnyArray, "samples n"], controls: Float[AnyArray, "steps m"], delays: int
+) -> Float[AnyArray, "rows s"]:
+    """Row k is (z[k+d], ..., z[k], u[k+d-1], ..., u[k]): newest first."""
+    rows = len(states) - delays
+    past_states = [states[lag : lag + rows] for lag in range(delays, -1, -1)]
+    past_controls = [controls[lag : lag + rows] for lag in range(delays - 1, -1, -1)]
+    return _namespace((states, controls)).concatenate(past_states + past_controls, axis=1)
+
+
+def count_rows(recording: Recording, delays: int) -> int:
+    if isinstance(recording, Trajectory):
+        return max(len(recording.controls) - delays, 0)
+    if delays:
+        raise ValueError(
+            f"delays={delays} needs each row's history, which Transitions do not hold. Pass "
+            "each run as a Trajectory."
+        )
+    return len(recording.states)
+
+
+def recording_rows(recording: Recording, delays: int, begin: int, end: int) -> Rows:
+    """Rows begin to end of one recording. Of a memory map, only these are read."""
+    xp = _namespace(recording)
+
+    def read(name: str, first: int, last: int) -> AnyArray:
+        part = getattr(recording, name)[first:last]
+        return as_real(xp.asarray(part), f"{name} (from row {first})" if first else name)
+
+    params = xp.zeros((end - begin, 0))
+    if isinstance(recording, Transitions):
+        states, next_states = read("states", begin, end), read("next_states", begin, end)
+        if recording.params is not None:
+            params = read("params", begin, end)
+        breaks = (states[1:] != next_states[:-1]).any(1) | (params[1:] != params[:-1]).any(1)
+        starts = xp.concatenate([xp.ones(1, bool), breaks])
+        return Rows(states, read("controls", begin, end), next_states, params, starts)
+    samples = read("states", begin, end + delays + 1)
+    controls = read("controls", begin, end + delays)
+    if recording.params is not None:
+        params = xp.tile(recording.params, (end - begin, 1))
+    history = stack_history(samples, controls, delays)[:-1]
+    starts = xp.arange(end - begin) == 0
+    return Rows(history, controls[delays:], samples[delays + 1 :], params, starts)
+
+
+def as_recordings(data: Any) -> list[Recording]:
+    recordings = list(data) if isinstance(data, list | tuple) else [data]
+    for recording in recordings:
+        if not isinstance(recording, Recording):
+            raise TypeError(
+                "Expected a Trajectory, Transitions or a list of them, but got "
+                f"{type(recording).__name__}. Wrap arrays in dcl.Trajectory(states, controls)."
+            )
+    if not recordings:
+        raise ValueError("The list of recordings is empty. Give at least one.")
+    return recordings
+
+
+def require_same_sizes(first: tuple[int, int, int], other: tuple[int, int, int]) -> None:
+    if first != other:
+        raise ValueError(
+            f"The recordings disagree: one has {first} states, controls and parameters, and "
+            f"another {other}. Give every recording the same columns, and its params."
+        )
+
+
+def concatenate_rows(parts: Sequence[Rows]) -> Rows:
+    for part in parts:
+        require_same_sizes(parts[0].sizes, part.sizes)
+    xp = _namespace(parts)
+    return jax.tree.map(lambda *fields: xp.concatenate(fields), *parts)
+
+
+def too_short(delays: int) -> ValueError:
+    return ValueError(
+        f"No run is long enough for delays={delays}: one needs at least {delays + 2} samples. "
+        "Record for longer, or use fewer delays."
+    )
+
+
+def to_rows(data: Any, delays: int = 0) -> Rows:
+    """All rows of the data, in memory. No history crosses from one run into the next."""
+    counted = [(each, count_rows(each, delays)) for each in as_recordings(data)]
+    parts = [recording_rows(each, delays, 0, count) for each, count in counted if count]
+    if not parts:
+        raise too_short(delays)
+    return concatenate_rows(parts)

@@ -1,0 +1,134 @@
+"""One-step prediction errors of a query, as a function of the parameters."""
+
+from typing import Any
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+from jaxtyping import Array, Float
+
+from dcl_jax.checks import AnyArray, as_vector
+from dcl_jax.data import Rows
+from dcl_jax.devices import block_length, map_blocks
+from dcl_jax.estimation.compression import MeshFactors
+from dcl_jax.estimation.query import query_rows
+from dcl_jax.model import Model, predict
+
+# A query's kernel factor is kept between evaluations while it fills at most this many blocks.
+_KEPT_BLOCKS = 16
+
+
+class FoldedQuery(eqx.Module):
+    """A query with everything that does not depend on θ computed once."""
+
+    model: Model
+    rows: Rows
+    shared: Float[Array, "rows rank"] | None
+
+    def __init__(self, model: Model, rows: Rows) -> None:
+        self.model, self.rows = model, rows
+        small = block_length(model.basis.rank // _KEPT_BLOCKS, rows.size) == rows.size
+        folds = model.basis.kernel.factors and small
+        self.shared = model.basis.query_part(rows.states, rows.controls) if folds else None
+
+    def residuals(self, params: Float[AnyArray, " p"]) -> Float[Array, "rows n"]:
+        """Measured minus predicted next states."""
+        basis, weights = self.model.basis, self.model.weights
+        if not basis.kernel.factors:
+            return map_blocks(lambda rows: _plain(self.model, rows, params), self.rows, basis.rank)
+        scaled = basis.param_part(params[None]).T * weights
+        if self.shared is not None:
+            correction = self.shared @ scaled
+        else:
+            correction = map_blocks(
+                lambda rows: basis.query_part(rows.states, rows.controls) @ scaled,
+                self.rows,
+                basis.rank,
+            )
+        return _remainder(self.model, self.rows, params) - correction
+
+    def linearise(
+        self, params: Float[AnyArray, " p"]
+    ) -> tuple[Float[Array, "rows n"], Float[Array, "rows n p"]]:
+        """The residuals, and the prediction's derivative."""
+        slope, residuals = jax.jacfwd(lambda at: (self.residuals(at),) * 2, has_aux=True)(params)
+        return residuals, -slope
+
+
+def _repeat(params: Float[AnyArray, " p"], rows: Rows) -> Float[Array, "rows p"]:
+    return jnp.broadcast_to(params, (rows.size, len(params)))
+
+
+def _plain(model: Model, rows: Rows, params: Float[AnyArray, " p"]) -> Float[Array, "rows n"]:
+    return jnp.asarray(rows.next_states) - predict(
+        model, rows.states, rows.controls, _repeat(params, rows)
+    )
+
+
+def _remainder(model: Model, rows: Rows, params: Float[AnyArray, " p"]) -> Float[Array, "rows n"]:
+    """What the base leaves for the kernel to explain."""
+    return jnp.asarray(rows.next_states) - model.base(
+        rows.states, rows.controls, _repeat(params, rows)
+    )
+
+
+def total_over_rows(
+    model: Model,
+    rows: Rows,
+    candidates: Float[AnyArray, "count p"],
+    penalty: Any = jnp.square,
+    row_weights: Float[AnyArray, " rows"] | None = None,
+    factors: MeshFactors | None = None,
+) -> Float[Array, " count"]:
+    """Σ over rows and states of penalty(residual) for each candidate; +inf where that fails.
+
+    A block of rows is folded into a (centres × rows·n) matrix, after which a block of
+    candidates costs one kernel assembly and one matrix product.
+    """
+    basis, n = model.basis, model.weights.shape[1]
+    row_weights = jnp.ones(rows.size) if row_weights is None else row_weights
+    # Parameter factors are rebuilt for each block of rows, so those blocks are the larger.
+    length = block_length(basis.rank * n // 4, rows.size)
+    blocks = -(-rows.size // length)
+
+    def add_block(totals: Array, index: Array) -> tuple[Array, None]:
+        block = rows.take(jnp.minimum(index, rows.size - 1))
+        counts = jnp.where(index < rows.size, jnp.asarray(row_weights)[index], 0.0)
+
+        def total(residuals: Array) -> Array:
+            return jnp.sum(counts[:, None] * penalty(residuals))
+
+        if not basis.kernel.factors:
+            plain = jax.vmap(lambda params: total(_plain(model, block, params)))
+            return totals + map_blocks(plain, candidates, length * basis.rank), None
+        shared = basis.query_part(block.states, block.controls)
+        folded = (shared.T[:, :, None] * model.weights[:, None, :]).reshape(basis.rank, -1)
+        folded = folded if factors is None else factors.compress(folded)
+        param_part = basis.param_part if factors is None else factors.at
+
+        def score(some: Array) -> Array:
+            corrections = (param_part(some) @ folded).reshape(len(some), length, n)
+            remainders = jax.vmap(lambda params: _remainder(model, block, params))(some)
+            return jax.vmap(total)(remainders - corrections)
+
+        return totals + map_blocks(score, candidates, len(folded) + length * n), None
+
+    indices = jnp.arange(blocks * length).reshape(blocks, length)
+    totals, _ = jax.lax.scan(add_block, jnp.zeros(len(candidates)), indices)
+    return jnp.where(jnp.isnan(totals), jnp.inf, totals)
+
+
+def mean_square(residuals: Float[Array, "rows n"]) -> Float[Array, ""]:
+    loss = jnp.sum(residuals**2) / len(residuals)
+    return jnp.where(jnp.isnan(loss), jnp.inf, loss)
+
+
+@jax.jit
+def _loss(model: Model, rows: Rows, params: Float[AnyArray, " p"]) -> Float[Array, ""]:
+    return mean_square(FoldedQuery(model, rows).residuals(params))
+
+
+def one_step_loss(model: Model, query: Any, params: Any) -> Float[Array, ""]:
+    """The paper's loss, (1/N) Σ_k ‖z_{k+1} - F(z_k, u_k, θ)‖². Works under jit, vmap and grad."""
+    rows = query_rows(model, query)
+    return _loss(model, rows, as_vector(params, len(model.columns.params), "params"))

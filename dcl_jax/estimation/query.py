@@ -1,0 +1,85 @@
+"""Checks that a query and a search box suit a model."""
+
+import dataclasses
+import math
+from typing import Any
+
+import jax
+import numpy as np
+
+from dcl_jax.checks import as_vector, require_x64
+from dcl_jax.columns import canonical
+from dcl_jax.data import Recording, Rows, as_recordings, to_rows
+from dcl_jax.model import Box, Model
+
+# Clocks differ a little; beyond this the model's step no longer describes the query's.
+STEP_TOLERANCE = 0.01
+
+
+def query_rows(model: Model, query: Any) -> Rows:
+    """The query's rows. Parameter values that it carries are dropped unread."""
+    require_x64()
+    if not isinstance(model, Model):
+        raise TypeError(
+            f"The first argument must be a model from fit, fit_dcldmd or load, but got "
+            f"{type(model).__name__}."
+        )
+    recordings = as_recordings(query)
+    for recording in recordings:
+        _require_same_columns(model, recording)
+    return to_rows([_without_params(each) for each in recordings], model.delays)
+
+
+def _without_params(recording: Recording) -> Recording:
+    return recording if recording.params is None else dataclasses.replace(recording, params=None)
+
+
+def _require_same_columns(model: Model, recording: Recording) -> None:
+    ours = model.columns
+    n, m, _ = ours.sizes
+    found = recording.states.shape[1], recording.controls.shape[1]
+    if found != (n, m):
+        raise ValueError(
+            f"The query has {found[0]} state and {found[1]} control column(s), but the model was "
+            f"fitted on {n} and {m}. Give it the columns {[*ours.states, *ours.controls]}."
+        )
+    theirs = getattr(recording, "columns", None)
+    if theirs is None:
+        return
+    names = [[canonical(name) for name in (*c.states, *c.controls)] for c in (ours, theirs)]
+    if names[0] != names[1] and set(names[0]) == set(names[1]):
+        raise ValueError(
+            f"The query's columns are in the order {names[1]}, and the model's in {names[0]}. "
+            "Read the log with model.columns."
+        )
+    if (
+        ours.step
+        and theirs.step
+        and not math.isclose(ours.step, theirs.step, rel_tol=STEP_TOLERANCE)
+    ):
+        raise ValueError(
+            f"The query has a time step of {theirs.step:g} s, and the model of {ours.step:g} s. "
+            "Record at the model's rate, or average the faster of the two down to the slower."
+        )
+
+
+def require_params(model: Model) -> int:
+    if not model.columns.params:
+        raise ValueError(
+            "The model was fitted without parameters, so there is nothing to identify. Give the "
+            "training data its params."
+        )
+    return len(model.columns.params)
+
+
+def search_box(model: Model, bounds: Any) -> Box:
+    """Π: the user's (lower, upper), or the box of the training parameters."""
+    size = require_params(model)
+    if bounds is None:
+        return jax.device_get(model.bounds)
+    if not hasattr(bounds, "__len__") or len(bounds) != 2:
+        raise ValueError("bounds must be a pair (lower, upper), each with one value per parameter.")
+    lower, upper = (np.asarray(as_vector(side, size, "Each side of bounds")) for side in bounds)
+    if (lower > upper).any():
+        raise ValueError(f"bounds must be (lower, upper), but {lower} exceeds {upper} somewhere.")
+    return Box(lower, upper)

@@ -1,0 +1,109 @@
+"""The pseudo-singular values, modes and functions of Algorithm 1."""
+
+from typing import Any
+
+import equinox as eqx
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Float
+
+from dcl_jax.checks import AnyArray, require_count, require_x64
+from dcl_jax.fitting.operator import DENSE_COPIES, Samples, Solver, require_memory
+from dcl_jax.model import Model
+from dcl_jax.progress import progress_bar
+
+_SPARE_VECTORS = 40
+_MOST_SWEEPS = 200
+_TOLERANCE = 1e-7
+
+
+def domain_row(model: Model, state: Any, params: Any) -> Float[Array, " size"]:
+    """k_d(x, x_i) for every sample x_i."""
+    assert model.operator is not None
+    state, _, params = model._checked(state, np.zeros(len(model.columns.controls)), params)
+    centres = jnp.hstack([model.basis.state_centres, model.basis.param_centres])
+    return model.operator.domain_kernel.gram(jnp.concatenate([state, params])[None], centres)[0]
+
+
+class Modes(eqx.Module):
+    """W Σ Vᵀ = G_β⁻¹ Iᵀ G_d⁻¹, so that F(x, u) = Σ_j σ_j ξ_j ψ_j(x, u) over all M modes."""
+
+    singular_values: Float[Array, " count"]
+    xi: Float[Array, "d count"]
+    w: Float[Array, "size count"]
+    v: Float[Array, "size count"]
+    model: Model = eqx.field(repr=False)
+
+    def phi(self, state: Any, params: Any = None) -> Float[Array, " count"]:
+        """φ_j(x) = Σ_i V_ij k_d(x, x_i)."""
+        return domain_row(self.model, state, params) @ self.v
+
+    def psi(self, state: Any, control: Any = None, params: Any = None) -> Float[Array, " count"]:
+        """ψ_j(x)(1, u) = Σ_i W_ij k(x, x_i)(1 + u·u_i)."""
+        point = self.model._checked(state, control, params)
+        return self.model.basis(*(part[None] for part in point))[0] @ self.w
+
+
+def modes(model: Model, count: int | None = None, *, progress: bool | None = None) -> Modes:
+    """The leading `count` modes of a `fit_dcldmd` model, or all of them.
+
+    All of them take a dense M × M SVD. A few take about the time of the fit, and twice its memory.
+    """
+    require_x64()
+    samples = Samples.of(model, "Modes")
+    count = checked_count(count, samples.size)
+    dense = 4 * (count + _SPARE_VECTORS) > samples.size
+    copies = DENSE_COPIES if dense or samples.pseudoinverse else 1.1
+    require_memory(samples.size, copies, "Finding modes", "Ask for a few, as in count=10.")
+    solve_d, solve_beta = samples.domain_solver(progress), samples.range_solver(progress)
+
+    def apply(vectors: AnyArray) -> Array:
+        return solve_beta(samples.interaction_transposed(solve_d(vectors)))
+
+    def apply_transposed(vectors: AnyArray) -> Array:
+        return solve_d(samples.interaction(solve_beta(vectors)))
+
+    if dense:
+        w, values, v_transposed = jnp.linalg.svd(apply(jnp.eye(samples.size)))
+        v = v_transposed.T
+    else:
+        w, values, v = _leading_triplets(apply, apply_transposed, samples.size, count, progress)
+    return Modes(
+        values[:count],
+        jnp.asarray(samples.points).T @ v[:, :count],
+        w[:, :count],
+        v[:, :count],
+        model,
+    )
+
+
+def checked_count(count: int | None, size: int) -> int:
+    if count is None:
+        return size
+    require_count(count, "count")
+    if count > size:
+        raise ValueError(f"count is {count}, but a model of {size} samples has only {size} modes.")
+    return count
+
+
+def _leading_triplets(
+    apply: Solver, apply_transposed: Solver, size: int, count: int, progress: bool | None
+) -> tuple[Array, Array, Array]:
+    """Subspace iteration. A product costs the same for one vector as for dozens, since it
+    assembles I afresh, so a block method beats Lanczos here."""
+    image = apply(np.random.default_rng(0).standard_normal((size, count + _SPARE_VECTORS)))
+    previous = np.inf
+    for _ in progress_bar(range(_MOST_SWEEPS), "Leading modes", progress):
+        basis = jnp.linalg.qr(image)[0]
+        v, values, rotation = jnp.linalg.svd(apply_transposed(basis), full_matrices=False)
+        w, image = basis @ rotation.T, apply(v)
+        misfit = jnp.linalg.norm(image - w * values[None, :], axis=0)
+        residual = float(misfit[:count].max() / values[0])
+        # The solves' own rounding sets a floor, which a small ridge lifts above the tolerance.
+        if residual < _TOLERANCE or previous <= residual < 1e-3:
+            return w, values, v
+        previous = residual
+    raise np.linalg.LinAlgError(
+        f"The leading modes did not converge (relative residual {previous:.1e}). Raise the "
+        "ridge, or ask for more modes, so that the last lie clear of the rest."
+    )

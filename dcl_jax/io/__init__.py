@@ -1,0 +1,1 @@
+"""Files: logs, models and configs."""

@@ -1,0 +1,127 @@
+"""Factorisations that LAPACK cannot be handed whole: very large ones, and batches of small ones."""
+
+import math
+from collections.abc import Callable
+from functools import partial
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+from jax.lax.linalg import cholesky, triangular_solve
+from jaxtyping import Array, Bool, Float, Int
+
+from dcl_jax.checks import AnyArray
+
+# One LAPACK Cholesky of a 20,000² matrix crashes OpenBLAS's AVX-512 kernels, and JAX would hold
+# several copies of it. Tiles avoid both, and only the lower triangle is ever stored.
+LARGEST_TILE = 1000
+
+
+def shifted_cholesky(
+    matrix: Float[AnyArray, "a a"], shift: float | Float[AnyArray, "*#a"]
+) -> Float[Array, "a a"]:
+    """Lower Cholesky factor of matrix + diag(shift); NaN where it fails."""
+    index = jnp.arange(len(matrix))
+    return cholesky(jnp.asarray(matrix).at[index, index].add(shift), symmetrize_input=False)
+
+
+def _slot(row: Any, column: Any) -> Any:
+    """Where a tile of the lower triangle is stored."""
+    return row * (row + 1) // 2 + column
+
+
+@partial(jax.jit, donate_argnums=0)
+def factor_column(
+    tiles: Float[Array, "tiles b b"],
+    entries: Callable[..., Array],
+    j: int | Int[Array, ""],
+    size: int | Int[Array, ""],
+    ridge: float | Float[Array, ""],
+) -> tuple[Float[Array, "tiles b b"], Bool[Array, ""]]:
+    """Tile column j of the factor, in place, and whether it succeeded."""
+    width = tiles.shape[1]
+    count = math.isqrt(2 * len(tiles))
+
+    def reduce(i: Array, tiles: Array) -> Array:
+        rows, columns = i * width + jnp.arange(width), j * width + jnp.arange(width)
+        # Beyond `size`, the matrix continues as the identity.
+        inside = (rows < size)[:, None] & (columns < size)[None, :]
+        block = entries(jnp.minimum(rows, size - 1), jnp.minimum(columns, size - 1))
+        block = jnp.where(inside, block, (rows[:, None] == columns[None, :]).astype(float))
+        block = jax.lax.fori_loop(
+            0, j, lambda k, block: block - tiles[_slot(i, k)] @ tiles[_slot(j, k)].T, block
+        )
+        return tiles.at[_slot(i, j)].set(block)
+
+    # All products come before all LAPACK calls: alternating them sets two thread pools fighting.
+    tiles = jax.lax.fori_loop(j, count, reduce, tiles)
+    diagonal = shifted_cholesky(tiles[_slot(j, j)], ridge)
+
+    def divide(i: Array, tiles: Array) -> Array:
+        solved = triangular_solve(diagonal, tiles[_slot(i, j)].T, left_side=True, lower=True)
+        return tiles.at[_slot(i, j)].set(solved.T)
+
+    tiles = jax.lax.fori_loop(j + 1, count, divide, tiles.at[_slot(j, j)].set(diagonal))
+    return tiles, jnp.isfinite(diagonal).all()
+
+
+def tiled_cholesky(
+    entries: Callable[..., Array], size: int, ridge: float, on_work: Callable[[float], object]
+) -> Float[Array, "tiles b b"] | None:
+    """Factor the matrix `entries(row indices, column indices)` plus ridge; None if that fails.
+
+    `entries` is a pytree, and `on_work` is told each share of the work as it is done.
+    """
+    count = -(-size // LARGEST_TILE)
+    width = -(-size // count)
+    tiles = jnp.zeros((_slot(count, 0), width, width))
+    work = [(count - j) * (j + 1) for j in range(count)]
+    for j in range(count):
+        tiles, succeeded = factor_column(tiles, entries, j, size, ridge)
+        if not succeeded:
+            return None
+        on_work(work[j] / sum(work))
+    return tiles
+
+
+@jax.jit
+def tiled_solve(
+    tiles: Float[Array, "tiles b b"], rhs: Float[AnyArray, "size k"]
+) -> Float[Array, "size k"]:
+    """(L Lᵀ)⁻¹ rhs."""
+    count, width = math.isqrt(2 * len(tiles)), tiles.shape[1]
+    parts = jnp.pad(rhs, ((0, count * width - len(rhs)), (0, 0))).reshape(count, width, -1)
+    solve = partial(triangular_solve, left_side=True, lower=True)
+
+    def forward(i: Array, parts: Array) -> Array:
+        rest = jax.lax.fori_loop(0, i, lambda k, b: b - tiles[_slot(i, k)] @ parts[k], parts[i])
+        return parts.at[i].set(solve(tiles[_slot(i, i)], rest))
+
+    def backward(done: Array, parts: Array) -> Array:
+        i = count - 1 - done
+        rest = jax.lax.fori_loop(
+            i + 1, count, lambda k, b: b - (parts[k].T @ tiles[_slot(k, i)]).T, parts[i]
+        )
+        return parts.at[i].set(solve(tiles[_slot(i, i)], rest, transpose_a=True))
+
+    parts = jax.lax.fori_loop(0, count, backward, jax.lax.fori_loop(0, count, forward, parts))
+    return parts.reshape(count * width, -1)[: len(rhs)]
+
+
+def solve_small(
+    matrix: Float[AnyArray, "d d"], rhs: Float[AnyArray, "d k"]
+) -> tuple[Float[Array, "d k"], Float[Array, ""]]:
+    """matrix⁻¹ rhs and log det matrix, for a small positive definite matrix.
+
+    Gauss-Jordan in plain array operations, because vmapped LAPACK calls can deadlock on the CPU.
+    """
+    size = len(matrix)
+
+    def eliminate(table: Array, index: Array) -> tuple[Array, Array]:
+        pivot = table[index, index]
+        row = table[index] / pivot
+        reduced = table - table[:, index, None] * row[None, :]
+        return jnp.where((jnp.arange(size) == index)[:, None], row[None, :], reduced), pivot
+
+    table, pivots = jax.lax.scan(eliminate, jnp.hstack([matrix, rhs]), jnp.arange(size))
+    return table[:, size:], jnp.log(pivots).sum()

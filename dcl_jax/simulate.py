@@ -1,0 +1,93 @@
+"""Rollouts of a model, in open or closed loop."""
+
+import warnings
+from collections.abc import Callable
+from functools import partial
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Float
+
+from dcl_jax.checks import AnyArray, as_columns, is_traced, require_count
+from dcl_jax.functions import UserFunction
+from dcl_jax.model import Model, step
+
+
+def as_feedback(feedback: Callable[..., Any], n: int, m: int) -> UserFunction:
+    law = UserFunction(feedback)
+    output = jax.eval_shape(lambda z: jnp.asarray(law(z)), jax.ShapeDtypeStruct((n,), float))
+    if output.size != m:
+        raise ValueError(
+            f"feedback returned shape {output.shape} for a state of shape ({n},), but the model "
+            f"has {m} control(s). Return one value per control."
+        )
+    return law
+
+
+@partial(jax.jit, static_argnames="augmented")
+def simulate(
+    model: Model,
+    state: Float[AnyArray, " s"],
+    controls: Float[AnyArray, "steps m"],
+    params: Float[AnyArray, " p"],
+    feedback: UserFunction | None = None,
+    augmented: bool = False,
+) -> Float[Array, "steps+1 columns"]:
+    n = model.weights.shape[1]
+
+    def observe(state: AnyArray, params: AnyArray) -> AnyArray:
+        return jnp.concatenate([state, params]) if augmented else state[:n]
+
+    def advance(carry: tuple[AnyArray, AnyArray], control: Any) -> tuple[Any, AnyArray]:
+        state, params = carry
+        if feedback is not None:
+            control += jnp.asarray(feedback(state[:n])).reshape(control.shape)
+        following = step(model, state, control, params)
+        if augmented and model.operator is not None:
+            features = model.basis(state[None], control[None], params[None])[0]
+            params = features @ model.operator.param_weights
+        return (following, params), observe(following, params)
+
+    _, path = jax.lax.scan(jax.checkpoint(advance), (state, params), controls)
+    return jnp.vstack([observe(state, params), path])
+
+
+def rollout(
+    model: Model,
+    state: Any,
+    controls: Any = None,
+    params: Any = None,
+    *,
+    steps: int | None = None,
+    feedback: Callable[..., Any] | None = None,
+    augmented: bool = False,
+) -> Float[Array, "samples columns"]:
+    """Predict the measured states, (T+1, n), from `state` under T controls.
+
+    Args:
+        steps: T, when there are no controls to count.
+        feedback: a law μ(z) of the measured state, added to any `controls`.
+        augmented: return (z, θ), with θ propagated as a state. Algorithm 1 lets it drift.
+    """
+    n, m, _ = model.columns.sizes
+    state, _, params = model._checked(state, np.zeros(m), params)
+    if controls is None:
+        if m and feedback is None:
+            raise ValueError(f"The model has {m} control(s). Pass controls, or a feedback law.")
+        require_count(steps, "Without controls, steps")
+        controls = np.zeros((steps or 0, m))
+    controls = as_columns(controls, "controls")
+    if controls.shape[1] != m or steps not in (None, len(controls)):
+        raise ValueError(f"controls must have shape ({steps or 'T'}, {m}), not {controls.shape}.")
+    law = None if feedback is None else as_feedback(feedback, n, m)
+    path = simulate(model, state, controls, params, law, augmented)
+    if not is_traced(path) and not (finite := np.isfinite(jax.device_get(path)).all(1)).all():
+        warnings.warn(
+            f"The rollout diverged at step {finite.argmin()}. Keep the state, controls and "
+            "parameters inside the region that the model was trained on.",
+            RuntimeWarning,
+            stacklevel=2,
+        )
+    return path

@@ -1,0 +1,170 @@
+"""A known plant, sampled with the input held over each step."""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+from functools import partial
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Float
+
+from dcl_jax.checks import AnyArray, as_columns, as_real, as_vector, require_count, require_x64
+from dcl_jax.columns import Columns, name_columns
+from dcl_jax.data import Trajectory, Transitions
+from dcl_jax.devices import map_blocks
+
+_RUNS_PER_DRAW = 64
+
+
+@dataclass(frozen=True)
+class Plant:
+    """Equations, and the ranges to sample them in: one (low, high) per coordinate.
+
+    Attributes:
+        dynamics: (z, u, θ) ↦ dz/dt when `dt` is given, and otherwise ↦ the next state.
+        dt: seconds per step.
+        measured: indices of the states that runs record. By default all.
+        columns: names of the measured states, the controls and the parameters.
+        solver: a diffrax solver to take `substeps` fixed steps with. By default the integration
+            is adaptive, to a tolerance of 1e-11.
+    """
+
+    dynamics: Callable[..., Any]
+    states: Any
+    controls: Any = ()
+    params: Any = ()
+    dt: float | None = None
+    measured: Any = None
+    columns: Columns | None = None
+    solver: Any = None
+    substeps: int = 1
+
+    def __post_init__(self) -> None:
+        for name in ("states", "controls", "params"):
+            ranges = np.asarray(as_real(getattr(self, name), name))
+            if ranges.size and (ranges.shape[1:] != (2,) or (np.diff(ranges) < 0).any()):
+                raise ValueError(f"{name} must list one (low, high) pair per coordinate.")
+            object.__setattr__(self, name, tuple(map(tuple, ranges.tolist())))
+        if self.dt is not None and not self.dt > 0:
+            raise ValueError(f"dt must be a positive number of seconds, but got {self.dt}.")
+        require_count(self.substeps, "substeps")
+        measured = range(len(self.states)) if self.measured is None else self.measured
+        object.__setattr__(self, "measured", tuple(measured))
+        name_columns(self.columns, (len(self.measured), len(self.controls), len(self.params)))
+
+    def step(
+        self,
+        state: Float[AnyArray, " n"],
+        control: Float[AnyArray, " m"],
+        params: Float[AnyArray, " p"],
+    ) -> Float[Array, " n"]:
+        """The true next state, or NaN where the integration fails. Forward-differentiable."""
+        if self.dt is None:
+            return jnp.asarray(self.dynamics(state, control, params))
+        import diffrax  # Slow to import, and only sampling needs it.
+
+        adaptive = self.solver is None
+        solution = diffrax.diffeqsolve(
+            diffrax.ODETerm(lambda _, z, __: jnp.asarray(self.dynamics(z, control, params))),
+            diffrax.Dopri8() if adaptive else self.solver,
+            0.0,
+            self.dt,
+            self.dt / self.substeps,
+            jnp.asarray(state),
+            stepsize_controller=diffrax.PIDController(rtol=1e-11, atol=1e-11)
+            if adaptive
+            else diffrax.ConstantStepSize(),
+            adjoint=diffrax.ForwardMode(),
+            throw=False,
+        )
+        return jnp.where(
+            solution.result == diffrax.RESULTS.successful, jnp.asarray(solution.ys)[0], jnp.nan
+        )
+
+    def transitions(self, count: int, seed: int = 0) -> Transitions:
+        """Independent single steps of the whole state, uniform over the ranges."""
+        require_count(count, "count")
+        rng = np.random.default_rng(seed)
+        states, params, controls = (
+            _uniform(rng, ranges, count) for ranges in (self.states, self.params, self.controls)
+        )
+        following = self._paths(states, controls[:, None], params)[:, 1]
+        return Transitions(states, controls, _finite(following), params)
+
+    def run(self, state: Any, controls: Any, params: Any = None) -> Trajectory:
+        """One recording under the given controls, (T, m). Without controls, pass T itself."""
+        counted = isinstance(controls, int) and not self.controls
+        inputs = np.zeros((controls, 0)) if counted else as_columns(controls, "controls")
+        if inputs.shape[1] != len(self.controls):
+            raise ValueError(
+                f"controls must have shape (T, {len(self.controls)}), not {inputs.shape}."
+            )
+        start = as_vector(state, len(self.states), "state")
+        values = as_vector(params, len(self.params), "params")
+        return self._record(
+            _finite(self._paths(start[None], inputs[None], values[None])[0]), inputs, values
+        )
+
+    def runs(
+        self, count: int, steps: int, seed: int = 0, *, starts: Any = None, params: Any = None
+    ) -> list[Trajectory]:
+        """Recordings under inputs drawn afresh each step; those that leave `states` are redrawn.
+
+        `starts` and `params` narrow the ranges of the initial state and of the parameters.
+        """
+        require_count(count, "count")
+        require_count(steps, "steps")
+        rng = np.random.default_rng(seed)
+        low, high = np.array(self.states).T
+        kept: list[Trajectory] = []
+        for _ in range(20 + 200 * count // _RUNS_PER_DRAW):
+            values = _uniform(rng, self.params if params is None else params, _RUNS_PER_DRAW)
+            first = _uniform(rng, self.states if starts is None else starts, _RUNS_PER_DRAW)
+            inputs = _uniform(rng, self.controls, _RUNS_PER_DRAW, steps)
+            paths = self._paths(first, inputs, values)
+            inside = ((paths >= low) & (paths <= high)).all(axis=(1, 2))
+            kept += map(self._record, paths[inside], inputs[inside], values[inside])
+            if len(kept) >= count:
+                return kept[:count]
+        raise ValueError(
+            f"Only {len(kept)} of {count} runs stayed inside the plant's state ranges. Take fewer "
+            "steps, narrow `starts` or `params`, or widen the ranges."
+        )
+
+    def _paths(self, starts: AnyArray, controls: AnyArray, params: AnyArray) -> np.ndarray:
+        require_x64()
+        return jax.device_get(_integrate(self, starts, controls, params))
+
+    def _record(self, path: np.ndarray, controls: AnyArray, params: AnyArray) -> Trajectory:
+        return Trajectory(path[:, list(self.measured)], controls, params, columns=self.columns)
+
+
+def _uniform(rng: np.random.Generator, ranges: Any, *shape: int) -> np.ndarray:
+    low, high = np.reshape(ranges, (-1, 2)).T
+    return rng.uniform(low, high, (*shape, len(low)))
+
+
+def _finite(states: np.ndarray) -> np.ndarray:
+    if not np.isfinite(states).all():
+        raise ValueError(
+            "The plant's state became NaN or infinite. Narrow its ranges, shorten dt, or use a "
+            "more accurate solver."
+        )
+    return states
+
+
+@partial(jax.jit, static_argnums=0)
+def _integrate(
+    plant: Plant,
+    starts: Float[AnyArray, "runs n"],
+    controls: Float[AnyArray, "runs steps m"],
+    params: Float[AnyArray, "runs p"],
+) -> Float[Array, "runs steps+1 n"]:
+    def one_run(run: tuple[Array, Array, Array]) -> Array:
+        start, inputs, values = run
+        _, path = jax.lax.scan(lambda z, u: (plant.step(z, u, values),) * 2, start, inputs)
+        return jnp.vstack([start, path])
+
+    return map_blocks(jax.vmap(one_run), (starts, controls, params), 64 * starts.shape[1])

@@ -1,0 +1,50 @@
+import contextlib
+
+import jax
+import numpy as np
+import pytest
+from hypothesis import settings
+from plants import TWO_INPUTS
+
+import dcl_jax as dcl
+
+jax.config.update("jax_enable_x64", True)
+settings.register_profile("quick", max_examples=15, deadline=None, derandomize=True, database=None)
+settings.load_profile("quick")
+
+
+@pytest.fixture(scope="session")
+def small_data():
+    return TWO_INPUTS.transitions(400, seed=1)
+
+
+@pytest.fixture(scope="session")
+def small_model(small_data):
+    return dcl.fit_dcldmd(small_data, dcl.ExponentialDot(6.0), 1e-7)
+
+
+@pytest.fixture(scope="session")
+def small_query():
+    controls = np.random.default_rng(2).uniform(-1, 1, (30, 2))
+    return TWO_INPUTS.run([0.5, -0.4], controls, [0.3, -0.45])
+
+
+@pytest.fixture
+def compilations():
+    """A context manager that lists the programs compiled inside it."""
+
+    @contextlib.contextmanager
+    def watch():
+        seen = []
+
+        def listen(event, duration, **details):
+            if event.endswith("backend_compile_duration"):
+                seen.append(details)
+
+        jax.monitoring.register_event_duration_secs_listener(listen)
+        try:
+            yield seen
+        finally:
+            jax.monitoring.unregister_event_duration_listener(listen)
+
+    return watch
