@@ -1,0 +1,39 @@
+"""The Duffing queries and Algorithm 1's settings, shared by the studies."""
+
+from typing import Literal
+
+import numpy as np
+from pydantic import NonNegativeFloat, PositiveFloat, PositiveInt
+
+import dcl_jax as dcl
+from dcl_jax.io.config import Section
+
+PLANT = dcl.systems.duffing()
+QUERY_PARAMS = [(0.3, 2.5), (-2.5, 2.5), (0.0, 2.0)]
+
+
+class Algorithm1(Section):
+    samples: PositiveInt = 20_000
+    kernel: Literal["gaussian", "exponential"] = "exponential"
+    width: PositiveFloat = 20.0
+    ridge: NonNegativeFloat = 1e-6
+    direct: bool = False
+
+    def fit(self, data: dcl.Transitions) -> dcl.Model:
+        kernel = (dcl.Gaussian if self.kernel == "gaussian" else dcl.ExponentialDot)(self.width)
+        return dcl.fit_dcldmd(data, kernel, self.ridge, direct=self.direct, progress=True)
+
+
+def paper_query() -> dcl.Trajectory:
+    """The paper names no query; this is the one of its authors' earlier open-loop example."""
+    return PLANT.run([2.0, -2.0], np.sin(0.1 * np.arange(50)), [1.0, -1.0, 0.0])
+
+
+def benchmark_queries(count: int, seed: int) -> list[dcl.Trajectory]:
+    """Runs of 50 steps under random input that stay inside the training box."""
+    return PLANT.runs(count, 50, seed + 1000, starts=[(-2, 2)] * 2, params=QUERY_PARAMS)
+
+
+def error(estimate: np.ndarray, query: dcl.Trajectory) -> float:
+    """The largest absolute error over the parameters."""
+    return float(np.abs(estimate - query.params).max())

@@ -1,0 +1,135 @@
+"""What every experiment shares: its command line, its config, and the files that it writes."""
+
+import argparse
+import json
+import os
+import platform
+import resource
+import sys
+import time
+from collections.abc import Callable
+from importlib import metadata
+from pathlib import Path
+from typing import Any, Literal, TypeVar
+
+import jax
+import numpy as np
+from matplotlib.figure import Figure
+from pydantic import NonNegativeInt
+
+from dcl_jax.io.config import Section, load_config
+
+CONFIGS = Path(__file__).resolve().parent.parent / "configs"
+Outcome = tuple[dict[str, Any], dict[str, Figure]]
+
+
+class Study(Section):
+    seed: NonNegativeInt = 0
+    device: Literal["auto", "cpu", "gpu"] = "auto"
+
+
+Config = TypeVar("Config", bound=Study)
+
+
+def main(study: Callable[[Config], Outcome], schema: type[Config], default: str) -> None:
+    """Run a study that returns (numbers, figures), and write them beside the resolved config."""
+    parser = argparse.ArgumentParser(description=sys.modules[study.__module__].__doc__)
+    parser.add_argument(
+        "config",
+        nargs="?",
+        type=Path,
+        default=CONFIGS / default,
+        help=f"a TOML file (default: configs/{default})",
+    )
+    parser.add_argument(
+        "--set", action="append", default=[], metavar="KEY=VALUE", help="override a config value"
+    )
+    parser.add_argument("--device", choices=["auto", "cpu", "gpu"])
+    parser.add_argument("--output", type=Path, help="folder (default: results/<config name>)")
+    args = parser.parse_args()
+    folder = args.output or Path("results") / args.config.stem
+    try:
+        overrides = args.set + ([f"device={args.device}"] if args.device else [])
+        config = load_config(args.config, schema, overrides)
+        start_jax(config.device)
+        folder.mkdir(parents=True, exist_ok=True)
+        numbers, figures = study(config)
+    except (ValueError, OSError, MemoryError) as error:
+        sys.exit(f"error: {error}")
+    for name, content in (("results", numbers), ("config", config.model_dump() | _environment())):
+        (folder / f"{name}.json").write_text(json.dumps(_plain(content), indent=1) + "\n")
+    for name, drawing in figures.items():
+        drawing.savefig(folder / f"{name}.png", dpi=110)
+    print(f"\nWrote {folder}")
+
+
+def start_jax(device: str) -> None:
+    jax.config.update("jax_enable_x64", True)
+    if device == "cpu":
+        jax.config.update("jax_platforms", "cpu")
+    if device == "gpu" and jax.default_backend() != "gpu":
+        raise ValueError(
+            "JAX finds no GPU. Install the cuda12 or cuda13 extra, or use --device cpu."
+        )
+
+
+def _environment() -> dict[str, Any]:
+    packages = ("dcl-jax", "jax", "jaxlib", "equinox", "optax", "diffrax", "numpy", "scipy")
+    return {
+        "versions": {"python": platform.python_version()}
+        | {p: metadata.version(p) for p in packages},
+        "devices": [device.device_kind for device in jax.devices()],
+        "cpu_count": os.cpu_count(),
+    }
+
+
+def _plain(value: Any) -> Any:
+    """Strict JSON has no infinity, so a failed measurement becomes null."""
+    if isinstance(value, dict):
+        return {str(key): _plain(item) for key, item in value.items()}
+    if hasattr(value, "tolist"):
+        value = value.tolist()
+    if isinstance(value, list | tuple):
+        return [_plain(item) for item in value]
+    return None if isinstance(value, float) and not np.isfinite(value) else value
+
+
+def timed(function: Callable[..., Any], *args: Any, **kwargs: Any) -> tuple[Any, float]:
+    begin = time.perf_counter()
+    result = jax.block_until_ready(function(*args, **kwargs))
+    return result, time.perf_counter() - begin
+
+
+def peak_gb() -> float:
+    """Peak resident memory of this process."""
+    status = Path("/proc/self/status")
+    if status.exists():  # Linux's ru_maxrss would inherit the parent's peak.
+        return int(status.read_text().split("VmHWM:")[1].split()[0]) * 1024 / 1e9
+    return resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / 1e9
+
+
+def matmul_rate(size: int = 2000) -> float:
+    """Flops per second of a float64 matrix product in JAX: the best of five."""
+    matrix = jax.random.normal(jax.random.key(0), (size, size))
+    product = jax.jit(lambda a: a @ a)
+    return 2 * size**3 / min(timed(product, matrix)[1] for _ in range(6))
+
+
+def print_table(rows: list[dict[str, Any]]) -> None:
+    def cell(value: Any) -> str:
+        if isinstance(value, list | tuple | np.ndarray):
+            return "(" + ", ".join(f"{entry:.5g}" for entry in value) + ")"
+        return f"{value:.3g}" if isinstance(value, float) else str(value)
+
+    lines = [list(rows[0])] + [[cell(value) for value in row.values()] for row in rows]
+    widths = [max(map(len, column)) for column in zip(*lines, strict=True)]
+    print()
+    for line in lines:
+        print(
+            "  ".join(text.ljust(width) for text, width in zip(line, widths, strict=True)).rstrip()
+        )
+
+
+def figure(columns: int = 1, rows: int = 1, **options: Any) -> tuple[Figure, Any]:
+    drawing = Figure(figsize=(1.4 + 4.8 * columns, 1.6 + 2.4 * rows), layout="constrained")
+    return drawing, drawing.subplots(rows, columns, **options)
