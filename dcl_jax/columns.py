@@ -1,10 +1,16 @@
 """What the columns of a recording are called, and how they were sampled."""
 
+import math
 from collections import Counter
 from collections.abc import Sequence
 from dataclasses import dataclass
 
 from dcl_jax.checks import require_count
+
+
+def same_step(first: float, second: float) -> bool:
+    """Clocks differ a little; beyond 1% one step no longer describes the other."""
+    return math.isclose(first, second, rel_tol=0.01)
 
 
 def canonical(name: object) -> str:
@@ -39,7 +45,7 @@ class Columns:
             names = getattr(self, role)
             object.__setattr__(self, role, (names,) if isinstance(names, str) else tuple(names))
         require_count(len(self.states), "The number of state columns")
-        for name, uses in Counter(map(canonical, self.names)).items():
+        for name, uses in Counter(self.names).items():
             if uses > 1:
                 raise ValueError(f"Column {name!r} is named {uses} times. Give it one role.")
         if self.step is not None and not 0 < self.step < float("inf"):
@@ -71,3 +77,10 @@ def name_columns(given: Columns | None, sizes: tuple[int, int, int]) -> Columns:
             f"{sizes}. Give one name per column."
         )
     return given
+
+
+def coordinate_names(columns: Columns, delays: int) -> list[str]:
+    """Names of a stacked state's coordinates as the kernel sees them, then of the parameters."""
+    states = ["Δ" * order + name for order in range(delays + 1) for name in columns.states]
+    controls = [f"{name}[k-{lag}]" for lag in range(1, delays + 1) for name in columns.controls]
+    return [*states, *controls, *columns.params]

@@ -30,8 +30,18 @@ class Transitions(eqx.Module):
     controls: Float[AnyArray, "rows m"]
     next_states: Float[AnyArray, "rows n"]
     params: Float[AnyArray, "rows p"] | None
+    columns: Columns | None = eqx.field(static=True)
 
-    def __init__(self, states: Any, controls: Any, next_states: Any, params: Any = None) -> None:
+    def __init__(
+        self,
+        states: Any,
+        controls: Any,
+        next_states: Any,
+        params: Any = None,
+        *,
+        columns: Columns | None = None,
+    ) -> None:
+        self.columns = columns
         self.states = as_columns(states, "states")
         if self.states.size == 0:
             raise ValueError(

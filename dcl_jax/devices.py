@@ -2,6 +2,7 @@
 
 from collections.abc import Callable
 from functools import cache, partial
+from operator import itemgetter
 from pathlib import Path
 from typing import Any
 
@@ -13,6 +14,7 @@ AXIS = "rows"
 FLOAT_BYTES = 8
 # Blocks of this size stay in a CPU's last-level cache between the two passes over them.
 _CPU_BLOCK_BYTES = 16 * 2**20
+_ITEMS_PER_CALL = 16
 _CONTAINER_LIMIT = Path("/sys/fs/cgroup/memory.max")
 
 
@@ -60,7 +62,14 @@ def split(tree: Any, mesh: Mesh) -> Any:
 
 
 def replicate(tree: Any, mesh: Mesh) -> Any:
-    return jax.device_put(tree, NamedSharding(mesh, PartitionSpec()))
+    """One device needs no copies, and placing a model's arrays anew costs a millisecond."""
+    whole = NamedSharding(mesh, PartitionSpec())
+    return jax.tree.map(
+        lambda leaf: (
+            leaf if mesh.size == 1 and isinstance(leaf, jax.Array) else jax.device_put(leaf, whole)
+        ),
+        tree,
+    )
 
 
 @partial(jax.jit, static_argnums=(0, 1))
@@ -72,13 +81,50 @@ def map_on_mesh(function: Callable[..., Any], mesh: Mesh, shared: Any, items: An
     )(shared, items)
 
 
+def _run_padded(
+    function: Callable[..., Any], mesh: Mesh, shared: Any, items: Any, size: int
+) -> Any:
+    count = len(jax.tree.leaves(items)[0])
+    padded = split(jax.tree.map(lambda leaf: pad_rows(leaf, size), items), mesh)
+    results = jax.device_get(map_on_mesh(function, mesh, shared, padded))
+    return jax.tree.map(lambda leaf: leaf[:count], results)
+
+
 def map_sharded(function: Callable[..., Any], shared: Any, items: Any) -> Any:
-    """Host side of `map_on_mesh`, for any number of items. Returns NumPy arrays."""
+    """Host side of `map_on_mesh`, for any number of rows. Returns NumPy arrays."""
     count = len(jax.tree.leaves(items)[0])
     mesh = local_mesh(count)
-    padded = jax.tree.map(lambda leaf: pad_rows(leaf, count + -count % mesh.size), items)
-    results = map_on_mesh(function, mesh, replicate(shared, mesh), split(padded, mesh))
-    return jax.tree.map(lambda leaf: leaf[:count], jax.device_get(results))
+    return _run_padded(function, mesh, replicate(shared, mesh), items, count + -count % mesh.size)
+
+
+@cache
+def _over_items(function: Callable[..., Any]) -> Callable[..., Any]:
+    def mapped(shared: Any, items: Any) -> Any:
+        if len(jax.tree.leaves(items)[0]) > 1:
+            return jax.vmap(function, (None, 0))(shared, items)
+        result = function(shared, jax.tree.map(lambda leaf: leaf[0], items))
+        return jax.tree.map(lambda leaf: leaf[None], result)
+
+    return mapped
+
+
+def map_items(function: Callable[..., Any], shared: Any, items: list[Any]) -> list[Any]:
+    """`function(shared, item)` for each of a list of like-shaped trees, on all devices at once."""
+    if not items:
+        return []
+    mesh = local_mesh(len(items))
+    shared = replicate(shared, mesh)
+    # One item keeps a CPU busy, and vmap would make every loop as long as the slowest item's.
+    each = (
+        1 if jax.default_backend() == "cpu" else min(-(-len(items) // mesh.size), _ITEMS_PER_CALL)
+    )
+    results = []
+    for begin in range(0, len(items), each * mesh.size):
+        group = items[begin : begin + each * mesh.size]
+        stacked = jax.tree.map(lambda *leaves: np.stack(leaves), *group)
+        found = _run_padded(_over_items(function), mesh, shared, stacked, each * mesh.size)
+        results += [jax.tree.map(itemgetter((index, ...)), found) for index in range(len(group))]
+    return results
 
 
 def map_blocks(function: Callable[[Any], Any], items: Any, floats_per_item: int) -> Any:
@@ -90,3 +136,14 @@ def map_blocks(function: Callable[[Any], Any], items: Any, floats_per_item: int)
     index = np.minimum(np.arange(count + -count % length), count - 1).reshape(-1, length)
     results = jax.lax.map(jax.checkpoint(function), jax.tree.map(lambda leaf: leaf[index], items))
     return jax.tree.map(lambda leaf: leaf.reshape(index.size, *leaf.shape[2:])[:count], results)
+
+
+def in_blocks(function: Callable[[Any], Any], items: Any, floats_per_item: int) -> Any:
+    """Apply a jitted function to host arrays in blocks of one length, so that it compiles once."""
+    count, length = len(jax.tree.leaves(items)[0]), block_length(floats_per_item, 512)
+
+    def block(begin: int) -> Any:
+        return jax.tree.map(lambda leaf: pad_rows(leaf[begin : begin + length], length), items)
+
+    results = [jax.device_get(function(block(begin))) for begin in range(0, count, length)]
+    return jax.tree.map(lambda *parts: np.concatenate(parts)[:count], *results)

@@ -5,6 +5,7 @@
 Each centre carries a control u_i of its own, so a centre is spent on u or u² only where needed.
 """
 
+from collections.abc import Sequence
 from typing import Any, NamedTuple
 
 import equinox as eqx
@@ -13,11 +14,12 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
-from dcl_jax.checks import AnyArray, as_columns, as_vector, require_x64
-from dcl_jax.columns import Columns
+from dcl_jax.checks import AnyArray, as_columns, as_vector, is_traced, require_x64
+from dcl_jax.columns import Columns, coordinate_names
 from dcl_jax.data import Rows, stack_history
 from dcl_jax.functions import UserFunction
-from dcl_jax.kernels import Kernel, control_gram
+from dcl_jax.kernels import Gaussian, Kernel, control_gram
+from dcl_jax.report import Errors, FitReport, parameter_notes
 
 
 class Box(NamedTuple):
@@ -28,11 +30,10 @@ class Box(NamedTuple):
     def span(self) -> Float[AnyArray, " d"]:
         return self.upper - self.lower
 
-    def at(self, unit: Float[AnyArray, " d"]) -> Float[Array, " d"]:
+    def at(self, unit: Float[AnyArray, " d"]) -> Any:
         """The point with these coordinates in the unit cube, exact on the faces."""
-        return jnp.where(
-            unit < 0.5, self.lower + unit * self.span, self.upper - (1 - unit) * self.span
-        )
+        where = np.where if isinstance(unit, np.ndarray) and not is_traced(self) else jnp.where
+        return where(unit < 0.5, self.lower + unit * self.span, self.upper - (1 - unit) * self.span)
 
     def unit(self, point: Float[AnyArray, " d"]) -> Float[Array, " d"]:
         return jnp.clip((point - self.lower) / jnp.where(self.span > 0, self.span, 1.0), 0, 1)
@@ -163,6 +164,7 @@ class Model(eqx.Module):
     weights: Float[AnyArray, "rank n"]
     base: Base
     region: Region
+    errors: Errors
     columns: Columns = eqx.field(static=True)
     delays: int = eqx.field(static=True, default=0)
     operator: Operator | None = None
@@ -201,6 +203,11 @@ class Model(eqx.Module):
         """Π, the box of the training parameters, as (lower, upper)."""
         return self.region.params
 
+    @property
+    def report(self) -> FitReport:
+        """Held-out errors, rank, widths and cautions, to print or to read."""
+        return _report(jax.device_get(self))
+
     def _checked(self, state: Any, control: Any, params: Any) -> tuple[AnyArray, ...]:
         require_x64()
         _, m, p = self.columns.sizes
@@ -212,15 +219,65 @@ class Model(eqx.Module):
         )
 
 
+def _report(model: Model) -> FitReport:
+    basis, errors, columns, region = model.basis, model.errors, model.columns, model.region
+
+    def named(names: Sequence[str], values: Any) -> dict[str, Any]:
+        return dict(zip(names, values.tolist(), strict=True))
+
+    widths = {}
+    if isinstance(basis.kernel, Gaussian):
+        gains = np.concatenate([basis.state_scaling.gain, basis.param_scaling.gain])
+        with np.errstate(divide="ignore"):
+            widths = named(
+                coordinate_names(columns, model.delays), np.sqrt(basis.kernel.width) / gains
+            )
+    bounds = named(columns.states, np.column_stack(region.states)[: len(columns.states)])
+    bounds |= named(columns.params, np.column_stack(region.params))
+    return FitReport(
+        int(errors.rows),
+        int(model.weights.any(axis=1).sum()),
+        len(basis.control_powers) - 1 if columns.controls else 0,
+        errors.hold_out,
+        named(columns.states, errors.one_step),
+        named(columns.states, region.change),
+        named(columns.states, errors.ridge),
+        widths,
+        {name: tuple(ends) for name, ends in bounds.items()},
+        parameter_notes(tuple(columns.params), errors),
+    )
+
+
 def predict(
     model: Model,
     states: Float[AnyArray, "rows s"],
     controls: Float[AnyArray, "rows m"],
-    params: Float[AnyArray, "rows p"],
+    params: Float[AnyArray, " p"],
 ) -> Float[Array, "rows n"]:
-    """The next measured states, row by row."""
-    correction = model.basis(states, controls, params) @ model.weights
-    return model.base(states, controls, params) + correction
+    """The next measured states of several rows at one θ."""
+    basis, repeated = model.basis, jnp.broadcast_to(params, (len(states), len(params)))
+    if basis.kernel.factors and len(states) > 1:
+        scaled = basis.param_part(params[None]).T * model.weights
+        correction = basis.query_part(states, controls) @ scaled
+    else:
+        correction = basis(states, controls, repeated) @ model.weights
+    return model.base(states, controls, repeated) + correction
+
+
+def draw_errors(
+    model: Model,
+    states: Float[AnyArray, "rows s"],
+    controls: Float[AnyArray, "rows m"],
+    params: Float[AnyArray, " p"],
+    most: int | None = None,
+) -> Float[Array, "rows n draws"]:
+    """Plausible errors of the one-step prediction. Each draw is one smooth function."""
+    errors, basis = model.errors, model.basis
+    values = jnp.tensordot(model.base.terms(states, controls), errors.trend_draws[..., :most], 1)
+    if errors.kernel_draws is None:
+        return values
+    scaled = basis.param_part(params[None]).T[:, :, None] * errors.kernel_draws[..., :most]
+    return values + jnp.tensordot(basis.query_part(states, controls), scaled, 1)
 
 
 def push_history(
@@ -241,7 +298,7 @@ def step(
     control: Float[AnyArray, " m"],
     params: Float[AnyArray, " p"],
 ) -> Float[Array, " s"]:
-    measured = predict(model, state[None], control[None], params[None])[0]
+    measured = predict(model, state[None], control[None], params)[0]
     return push_history(state, control, measured, model.delays)
 
 

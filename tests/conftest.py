@@ -4,7 +4,7 @@ import jax
 import numpy as np
 import pytest
 from hypothesis import settings
-from plants import TWO_INPUTS
+from plants import DUFFING, PENDULUM, SWINGS, TWO_INPUTS
 
 import dcl_jax as dcl
 
@@ -27,6 +27,23 @@ def small_model(small_data):
 def small_query():
     controls = np.random.default_rng(2).uniform(-1, 1, (30, 2))
     return TWO_INPUTS.run([0.5, -0.4], controls, [0.3, -0.45])
+
+
+@pytest.fixture(scope="session")
+def duffing_model():
+    return dcl.fit(DUFFING.transitions(3000), rank=768)
+
+
+@pytest.fixture(scope="session")
+def duffing_queries():
+    ranges = [(0.3, 2.5), (-2.5, 2.5), (0, 2)]
+    return DUFFING.runs(40, 50, seed=1, starts=[(-2, 2)] * 2, params=ranges)
+
+
+@pytest.fixture(scope="session")
+def pendulum_model():
+    runs = [run for steps in (30, 45) for run in PENDULUM.runs(25, steps, steps, starts=SWINGS)]
+    return dcl.fit(runs, delays=1, rank=512)
 
 
 @pytest.fixture

@@ -14,6 +14,7 @@ from dcl_jax.linalg import solve_small
 
 # Steps are measured in the unit cube, so this is a share of each parameter's range.
 STEP_TOLERANCE = 1e-10
+_ROUNDING_STEP = 3e-5
 _FIRST_DAMPING = 1e-4
 
 
@@ -36,9 +37,12 @@ class Descent(NamedTuple):
 
 
 def bounded_step(
-    unit: Float[Array, " p"], local: Quadratic, damping: Float[Array, ""] | float
+    unit: Float[Array, " p"], local: Any, damping: Float[Array, ""] | float
 ) -> tuple[Float[Array, " p"], Float[Array, ""]]:
-    """The next point, and the decrease that the step would bring if no further bound stopped it."""
+    """The next point, and the decrease that the step would bring if no further bound stopped it.
+
+    `local` has the fields of a Quadratic.
+    """
     free = ~(((unit <= 0) & (local.pull < 0)) | ((unit >= 1) & (local.pull > 0)))
     diagonal = jnp.diag(local.curvature)
     floor = 1e-14 * diagonal.max() + 1e-300
@@ -49,13 +53,20 @@ def bounded_step(
     return jnp.clip(unit + change, 0, 1), change @ pull
 
 
-def propose_in_cube(unit: Array, local: Quadratic, damping: Array) -> tuple[Array, Array, Array]:
+def propose_in_cube(unit: Array, local: Any, damping: Array) -> tuple[Array, Array, Array]:
     moved, decrease = bounded_step(unit, local, damping)
     return moved, decrease, jnp.abs(moved - unit).max()
 
 
 def select(condition: Bool[Array, ""], if_true: Any, if_false: Any) -> Any:
     return jax.tree.map(lambda a, b: jnp.where(condition, a, b), if_true, if_false)
+
+
+def zeros_like_output(function: Callable[..., Any], *args: Any) -> Any:
+    """A loop's first carry. Tracing a jitted `function` here and in the loop happens only once."""
+    return jax.tree.map(
+        lambda leaf: jnp.zeros(leaf.shape, leaf.dtype), jax.eval_shape(function, *args)
+    )
 
 
 def descend(
@@ -86,6 +97,10 @@ def descend(
         damping = jnp.where(better, state.damping / 10, jnp.maximum(state.damping * 10, 1e-3))
         trial, decrease, length = propose(point, local, damping)
         settled = (decrease <= tolerance * local.loss) | (length <= STEP_TOLERANCE)
+        # So small a step fails only where the loss is down to its rounding error.
+        settled |= ~better & (
+            (length <= _ROUNDING_STEP) | (decrease <= 20 * tolerance * local.loss)
+        )
         steps = state.steps + 1
         path = jax.tree.map(
             lambda all_, one: all_.at[steps].set(one), state.path, record(point, local)
@@ -96,10 +111,7 @@ def descend(
 
     # The start is evaluated as the loop's first trial, so that `linearise` is compiled only once.
     linearise = jax.jit(linearise)
-    blank = jax.tree.map(
-        lambda leaf: jnp.zeros(leaf.shape, leaf.dtype), jax.eval_shape(linearise, start)
-    )
-    blank = blank._replace(loss=jnp.array(jnp.inf))
+    blank = zeros_like_output(linearise, start)._replace(loss=jnp.array(jnp.inf))
     path = jax.tree.map(lambda one: jnp.zeros((max_steps + 1, *one.shape)), record(start, blank))
     first = Descent(
         start, blank, jnp.array(10 * _FIRST_DAMPING), jnp.array(-1), jnp.array(False), path

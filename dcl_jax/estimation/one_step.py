@@ -1,5 +1,7 @@
 """One-step prediction errors of a query, as a function of the parameters."""
 
+from collections.abc import Callable
+from functools import partial
 from typing import Any
 
 import equinox as eqx
@@ -33,43 +35,42 @@ class FoldedQuery(eqx.Module):
 
     def residuals(self, params: Float[AnyArray, " p"]) -> Float[Array, "rows n"]:
         """Measured minus predicted next states."""
-        basis, weights = self.model.basis, self.model.weights
-        if not basis.kernel.factors:
-            return map_blocks(lambda rows: _plain(self.model, rows, params), self.rows, basis.rank)
-        scaled = basis.param_part(params[None]).T * weights
-        if self.shared is not None:
-            correction = self.shared @ scaled
-        else:
-            correction = map_blocks(
-                lambda rows: basis.query_part(rows.states, rows.controls) @ scaled,
-                self.rows,
-                basis.rank,
-            )
-        return _remainder(self.model, self.rows, params) - correction
+        model, basis = self.model, self.model.basis
+        if self.shared is None:
+            return map_blocks(lambda rows: _plain(model, rows, params), self.rows, basis.rank)
+        scaled = basis.param_part(params[None]).T * model.weights
+        return _remainder(model, self.rows, params) - self.shared @ scaled
 
     def linearise(
         self, params: Float[AnyArray, " p"]
     ) -> tuple[Float[Array, "rows n"], Float[Array, "rows n p"]]:
         """The residuals, and the prediction's derivative."""
-        slope, residuals = jax.jacfwd(lambda at: (self.residuals(at),) * 2, has_aux=True)(params)
-        return residuals, -slope
+        if self.shared is None:
+            residuals, slopes = _with_jacobian(self.residuals, params)
+            return residuals, -slopes
+        # One product serves value and derivatives, so the shared factor is read once.
+        basis, weights = self.model.basis, self.model.weights
+        factor, by_params = _with_jacobian(lambda at: basis.param_part(at[None])[0], params)
+        factors = jnp.vstack([factor, by_params.T])
+        scaled = (factors[:, None, :] * weights.T[None, :, :]).reshape(-1, basis.rank)
+        products = (scaled @ self.shared.T).reshape(len(factors), -1, self.rows.size).T
+        remainder, slopes = _with_jacobian(partial(_remainder, self.model, self.rows), params)
+        return remainder - products[:, :, 0], products[:, :, 1:] - slopes
 
 
-def _repeat(params: Float[AnyArray, " p"], rows: Rows) -> Float[Array, "rows p"]:
-    return jnp.broadcast_to(params, (rows.size, len(params)))
+def _with_jacobian(function: Callable[..., Array], at: AnyArray) -> tuple[Array, Array]:
+    slopes, value = jax.jacfwd(lambda point: (function(point),) * 2, has_aux=True)(at)
+    return value, slopes
 
 
 def _plain(model: Model, rows: Rows, params: Float[AnyArray, " p"]) -> Float[Array, "rows n"]:
-    return jnp.asarray(rows.next_states) - predict(
-        model, rows.states, rows.controls, _repeat(params, rows)
-    )
+    return jnp.subtract(rows.next_states, predict(model, rows.states, rows.controls, params))
 
 
 def _remainder(model: Model, rows: Rows, params: Float[AnyArray, " p"]) -> Float[Array, "rows n"]:
     """What the base leaves for the kernel to explain."""
-    return jnp.asarray(rows.next_states) - model.base(
-        rows.states, rows.controls, _repeat(params, rows)
-    )
+    repeated = jnp.broadcast_to(params, (rows.size, len(params)))
+    return jnp.subtract(rows.next_states, model.base(rows.states, rows.controls, repeated))
 
 
 def total_over_rows(
@@ -102,7 +103,7 @@ def total_over_rows(
             plain = jax.vmap(lambda params: total(_plain(model, block, params)))
             return totals + map_blocks(plain, candidates, length * basis.rank), None
         shared = basis.query_part(block.states, block.controls)
-        folded = (shared.T[:, :, None] * model.weights[:, None, :]).reshape(basis.rank, -1)
+        folded = (shared[:, None, :] * model.weights.T[None, :, :]).reshape(-1, basis.rank).T
         folded = folded if factors is None else factors.compress(folded)
         param_part = basis.param_part if factors is None else factors.at
 

@@ -1,19 +1,15 @@
 """Checks that a query and a search box suit a model."""
 
 import dataclasses
-import math
 from typing import Any
 
 import jax
 import numpy as np
 
 from dcl_jax.checks import as_vector, require_x64
-from dcl_jax.columns import canonical
+from dcl_jax.columns import same_step
 from dcl_jax.data import Recording, Rows, as_recordings, to_rows
 from dcl_jax.model import Box, Model
-
-# Clocks differ a little; beyond this the model's step no longer describes the query's.
-STEP_TOLERANCE = 0.01
 
 
 def query_rows(model: Model, query: Any) -> Rows:
@@ -43,20 +39,16 @@ def _require_same_columns(model: Model, recording: Recording) -> None:
             f"The query has {found[0]} state and {found[1]} control column(s), but the model was "
             f"fitted on {n} and {m}. Give it the columns {[*ours.states, *ours.controls]}."
         )
-    theirs = getattr(recording, "columns", None)
+    theirs = recording.columns
     if theirs is None:
         return
-    names = [[canonical(name) for name in (*c.states, *c.controls)] for c in (ours, theirs)]
+    names = [[*c.states, *c.controls] for c in (ours, theirs)]
     if names[0] != names[1] and set(names[0]) == set(names[1]):
         raise ValueError(
             f"The query's columns are in the order {names[1]}, and the model's in {names[0]}. "
             "Read the log with model.columns."
         )
-    if (
-        ours.step
-        and theirs.step
-        and not math.isclose(ours.step, theirs.step, rel_tol=STEP_TOLERANCE)
-    ):
+    if ours.step and theirs.step and not same_step(ours.step, theirs.step):
         raise ValueError(
             f"The query has a time step of {theirs.step:g} s, and the model of {ours.step:g} s. "
             "Record at the model's rate, or average the faster of the two down to the slower."

@@ -8,6 +8,7 @@ import numpy as np
 from dcl_jax.checks import as_real, require_x64
 from dcl_jax.columns import Columns, name_columns
 from dcl_jax.data import as_recordings, to_rows
+from dcl_jax.fitting.calibration import training_errors
 from dcl_jax.fitting.operator import DENSE_COPIES, Samples, require_memory
 from dcl_jax.kernels import Gaussian, as_kernel
 from dcl_jax.model import Base, Basis, Model, Operator, Scaling, region_of
@@ -44,7 +45,7 @@ def fit_dcldmd(
         raise ValueError(f"ridge must be one number, zero or positive, but got {ridge}.")
     rows = to_rows(data)
     n, m, p = rows.sizes
-    columns = name_columns(columns or getattr(as_recordings(data)[0], "columns", None), rows.sizes)
+    columns = name_columns(columns or as_recordings(data)[0].columns, rows.sizes)
     kernel = as_kernel(Gaussian(20.0) if kernel is None else kernel, n + p)
     samples = Samples(
         kernel,
@@ -68,7 +69,13 @@ def fit_dcldmd(
 
     centres = rows.states, rows.controls, rows.params
     basis = Basis(kernel, unscaled(n), unscaled(m), unscaled(p), *centres, np.ones(2))
-    base = Base(np.zeros((1 + n + m, n)), unscaled(n + m), carries_state=False)
+    inputs = np.hstack([rows.states, rows.controls])
+    spread = inputs.std(0)
+    base = Base(
+        np.zeros((1 + n + m, n)),
+        Scaling(inputs.mean(0), 1 / np.where(spread > 0, spread, np.inf)),
+        carries_state=False,
+    )
     operator = Operator(
         samples.domain_kernel,
         rows.next_states,
@@ -76,8 +83,10 @@ def fit_dcldmd(
         np.array(float(ridge)),
         pseudoinverse,
     )
-    model = Model(basis, weights[:, :n], base, region_of(rows), columns, operator=operator)
-    return jax.device_put(model)
+    errors = training_errors(basis, weights[:, :n], rows, ridge)
+    return jax.device_put(
+        Model(basis, weights[:, :n], base, region_of(rows), errors, columns, operator=operator)
+    )
 
 
 def _solve_weights(samples: Samples, direct: bool, progress: bool | None) -> np.ndarray:

@@ -7,6 +7,8 @@ from dcl_jax.checks import AnyArray
 from dcl_jax.columns import Columns
 from dcl_jax.systems.plant import Plant
 
+_GRAVITY = 9.81
+
 
 def _duffing(
     z: Float[AnyArray, "2"], u: Float[AnyArray, "1"], params: Float[AnyArray, "3"]
@@ -28,4 +30,59 @@ def duffing() -> Plant:
         params=[(-3, 3)] * 3,
         dt=0.1,
         columns=Columns(("x1", "x2"), ("u",), ("alpha", "beta", "delta")),
+    )
+
+
+def _pendulum(
+    z: Float[AnyArray, "2"], u: Float[AnyArray, "1"], params: Float[AnyArray, "2"]
+) -> Float[Array, "2"]:
+    angle, rate = z
+    length, damping = params
+    return jnp.stack(
+        [rate, -_GRAVITY / length * jnp.sin(angle) - damping * rate + u[0] / length**2]
+    )
+
+
+def pendulum() -> Plant:
+    """A driven pendulum of 1 kg with unknown length and damping. Only its angle is measured."""
+    return Plant(
+        _pendulum,
+        states=[(-2.5, 2.5), (-8, 8)],
+        controls=[(-3, 3)],
+        params=[(0.5, 1.5), (0.1, 1.0)],
+        dt=0.05,
+        measured=[0],
+        columns=Columns(("angle",), ("torque",), ("length", "damping")),
+    )
+
+
+def _quadrotor(
+    z: Float[AnyArray, "6"], u: Float[AnyArray, "2"], params: Float[AnyArray, "2"]
+) -> Float[Array, "6"]:
+    body_mass, body_inertia, arm = 1.0, 0.04, 0.25
+    _, _, pitch, vx, vy, rate = z
+    payload, offset = params
+    mass = body_mass + payload
+    # The payload moves the centre of mass along the arm; positions are those of the body's centre.
+    centre = payload * offset / mass
+    inertia = body_inertia + body_mass * centre**2 + payload * (offset - centre) ** 2
+    spin = (u[1] * (arm - centre) - u[0] * (arm + centre)) / inertia
+    along, across = centre * rate**2, (u[0] + u[1]) / mass - centre * spin
+    sin, cos = jnp.sin(pitch), jnp.cos(pitch)
+    return jnp.stack(
+        [vx, vy, rate, along * cos - across * sin, along * sin + across * cos - _GRAVITY, spin]
+    )
+
+
+def quadrotor() -> Plant:
+    """A planar quadrotor of 1 kg with two thrusts, and a payload at an offset along its arm."""
+    return Plant(
+        _quadrotor,
+        states=[(-3, 3), (-3, 3), (-1, 1), (-3, 3), (-3, 3), (-4, 4)],
+        controls=[(3, 10)] * 2,
+        params=[(0.1, 0.6), (-0.1, 0.1)],
+        dt=0.02,
+        columns=Columns(
+            ("x", "y", "pitch", "vx", "vy", "rate"), ("left", "right"), ("payload", "offset")
+        ),
     )

@@ -91,7 +91,10 @@ class Plant:
             _uniform(rng, ranges, count) for ranges in (self.states, self.params, self.controls)
         )
         following = self._paths(states, controls[:, None], params)[:, 1]
-        return Transitions(states, controls, _finite(following), params)
+        whole = len(self.measured) == len(self.states)
+        return Transitions(
+            states, controls, _finite(following), params, columns=self.columns if whole else None
+        )
 
     def run(self, state: Any, controls: Any, params: Any = None) -> Trajectory:
         """One recording under the given controls, (T, m). Without controls, pass T itself."""

@@ -1,0 +1,77 @@
+"""The result of `identify`."""
+
+import math
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+from jaxtyping import Float
+
+from dcl_jax.report import format_table
+
+
+@dataclass(frozen=True, repr=False)
+class Estimate:
+    """Parameters, with how far to trust them. Printing gives a table.
+
+    Attributes:
+        lower, upper: 95% intervals, cut at the edges of Π.
+        covariance: of measurement noise and the model's own error together.
+        warnings: reasons for doubt, in plain words. Empty when all is well.
+        loss: mean over rows of the squared residuals, summed over states, in the user's units.
+        loss_used: "one_step" or "simulation".
+        segment: the most steps simulated from one fitted state; 1 for the one-step loss.
+        noise: the standard deviation by which each state's residuals were weighted.
+        predicted, residuals: the fit to the state after each transition.
+        spikes: residuals that were far enough out to be ignored.
+        evaluations: of the loss, counting each column of a Jacobian as one.
+        bounds: the Π that was searched.
+    """
+
+    names: tuple[str, ...]
+    params: Float[np.ndarray, " p"]
+    lower: Float[np.ndarray, " p"]
+    upper: Float[np.ndarray, " p"]
+    covariance: Float[np.ndarray, "p p"]
+    warnings: list[str]
+    loss: float
+    converged: bool
+    loss_used: str
+    segment: int
+    noise: Float[np.ndarray, " n"]
+    predicted: Float[np.ndarray, "rows n"]
+    residuals: Float[np.ndarray, "rows n"]
+    spikes: int
+    evaluations: int
+    bounds: tuple[Float[np.ndarray, " p"], Float[np.ndarray, " p"]]
+
+    def as_dict(self) -> dict[str, Any]:
+        """Plain values for JSON, with parameters by name."""
+        named = {
+            key: dict(zip(self.names, getattr(self, key).tolist(), strict=True))
+            for key in ("params", "lower", "upper")
+        }
+        plain = ("warnings", "loss", "converged", "loss_used", "segment", "spikes")
+        arrays = {"covariance": self.covariance.tolist(), "noise": self.noise.tolist()}
+        return named | {key: getattr(self, key) for key in plain} | arrays
+
+    def __repr__(self) -> str:
+        lines = [["parameter", "estimate", "95% interval"]]
+        for name, value, low, high in zip(
+            self.names, self.params, self.lower, self.upper, strict=True
+        ):
+            # Two digits of the interval's width.
+            decimals = min(max(1 - math.floor(math.log10(high - low)), 0), 15) if high > low else 4
+            lines.append(
+                [name, f"{value:.{decimals}f}", f"{low:.{decimals}f} to {high:.{decimals}f}"]
+            )
+        method = (
+            "One-step loss"
+            if self.segment == 1
+            else f"Simulation loss, up to {self.segment} steps at a time"
+        )
+        spikes = f" {self.spikes} outlying residual(s) were ignored." if self.spikes else ""
+        summary = f"{method}, over {len(self.residuals):,} transitions.{spikes}"
+        return "\n".join(
+            [format_table(lines), summary, *(f"Warning: {text}" for text in self.warnings)]
+        )

@@ -1,0 +1,62 @@
+"""The covariance of an estimate, in the unit cube of Π."""
+
+import numpy as np
+from jaxtyping import Float
+
+from dcl_jax.estimation.search import Search
+from dcl_jax.estimation.weighting import Solution
+
+
+def whitened(solution: Solution) -> Float[np.ndarray, "rows n"]:
+    return np.asarray(solution.residuals * np.sqrt(solution.weights))
+
+
+def autocorrelation(solution: Solution) -> Float[np.ndarray, " n"]:
+    """Of each channel's residuals, at lag one."""
+    white = whitened(solution)
+    return np.sum(white[1:] * white[:-1], axis=0) / (np.sum(white**2, axis=0) + 1e-300)
+
+
+def _inflation(solution: Solution, inverse: np.ndarray) -> float:
+    """How far the residuals' size, correlation and uneven spread exceed what the weights assume."""
+    white, rows = whitened(solution), int(solution.weights.any(axis=1).sum())
+    scores = np.einsum("knp,kn->kp", solution.slopes, solution.weights * solution.residuals)
+    # Newey and West's long-run variance of the scores, with Bartlett's window.
+    lags = round(rows ** (1 / 3))
+    totals = np.cumsum(np.pad(scores, ((lags, lags), (0, 0))), axis=0)
+    windows = totals[lags:] - totals[:-lags]
+    informed = max(np.trace(inverse @ solution.curvature), 1.0)
+    sandwich = np.trace(inverse @ windows.T @ windows) / lags / informed
+    # The fit absorbs slow errors into θ and so hides them from the scores, but not from this.
+    shares = np.einsum(
+        "knp,pq,knq,kn->n", solution.slopes, inverse, solution.slopes, solution.weights
+    )
+    correlation = np.clip(autocorrelation(solution) - 1 / np.sqrt(rows), 0, 1 - 2 / (rows + 2))
+    sizes = np.sum(white**2, axis=0) / rows
+    slow = shares @ (sizes * (1 + correlation) / (1 - correlation)) / informed
+    return max(1.0, float(sandwich), float(slow))
+
+
+def _inverse(curvature: Float[np.ndarray, "p p"]) -> Float[np.ndarray, "p p"]:
+    """With a unit prior, so that a flat direction gets the width of Π rather than infinity."""
+    values, vectors = np.linalg.eigh(curvature)
+    return vectors / (np.maximum(values, 0) + 1) @ vectors.T
+
+
+def unit_covariance(solution: Solution, search: Search) -> Float[np.ndarray, "p p"]:
+    """Measurement noise, plus the model's error."""
+    inverse = _inverse(np.asarray(solution.curvature))
+    inverse = _inverse(np.asarray(solution.curvature / _inflation(solution, inverse)))
+    shifts = _inverse(np.asarray(solution.curvature)) @ solution.model_pulls
+    covariance = inverse + shifts @ shifts.T / shifts.shape[1]
+    for each in (solution,) if solution is search.best else (solution, search.best):
+        evidence, directions = np.linalg.eigh(each.evidence)
+        blind = directions[:, evidence <= 0]
+        covariance += blind @ blind.T
+    return covariance
+
+
+def quantile(solution: Solution) -> float:
+    """Student's 97.5% point for the residuals' degrees of freedom, by Fisher's expansion."""
+    freedom = max(int(solution.weights.any(axis=1).sum()) - len(solution.unit), 1)
+    return 1.96 + 2.372 / freedom + 2.823 / freedom**2 + 5.55 / freedom**3

@@ -1,0 +1,140 @@
+"""Centres by blocked, randomly pivoted Cholesky, which also yields the features' whitening."""
+
+import dataclasses
+from functools import partial
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax.lax.linalg import triangular_solve
+from jaxtyping import Array, Bool, Float, Int
+
+from dcl_jax.checks import AnyArray
+from dcl_jax.kernels import control_gram
+from dcl_jax.model import Basis
+
+BLOCK = 128
+_PROPOSALS = 3 * BLOCK
+# A pivot smaller than this share of its diagonal entry is rounding error.
+_LEAST_PIVOT = 1e-14
+
+
+def keep_centres(basis: Basis, index: Int[AnyArray, " kept"]) -> Basis:
+    return dataclasses.replace(
+        basis,
+        state_centres=basis.state_centres[index],
+        control_centres=basis.control_centres[index],
+        param_centres=basis.param_centres[index],
+    )
+
+
+def _between(first: Basis, second: Basis) -> Float[Array, "a b"]:
+    points = [jnp.hstack([each.state_centres, each.param_centres]) for each in (first, second)]
+    inputs = control_gram(first.control_centres, second.control_centres, first.control_powers)
+    return first.kernel.gram(*points) * inputs
+
+
+def _greedy_pivots(
+    gram: Float[Array, "c c"], floors: Float[Array, " c"], room: Int[Array, ""]
+) -> tuple[Int[Array, " block"], Bool[Array, " block"], Float[Array, "block block"]]:
+    """Up to BLOCK pivots, which of them are real, and their factor (the identity for the rest)."""
+
+    def choose(
+        carry: tuple[Array, Array], k: Array
+    ) -> tuple[tuple[Array, Array], tuple[Array, Array]]:
+        columns, residual = carry
+        pivot = jnp.argmax(jnp.where(residual > floors, residual, -jnp.inf))
+        real = (residual[pivot] > floors[pivot]) & (k < room)
+        root = jnp.sqrt(residual[pivot])
+        column = ((gram[pivot] - columns[:, pivot] @ columns) / root).at[pivot].set(root)
+        column = jnp.where(real, column, 0.0)
+        return (columns.at[k].set(column), (residual - column**2).at[pivot].set(0.0)), (pivot, real)
+
+    start = jnp.zeros((BLOCK, len(gram))), jnp.diag(gram)
+    (columns, _), (pivots, real) = jax.lax.scan(choose, start, jnp.arange(BLOCK))
+    return pivots, real, jnp.where(real[:, None], jnp.tril(columns[:, pivots].T), jnp.eye(BLOCK))
+
+
+@partial(jax.jit, static_argnames="blocks")
+def pivoted_cholesky(
+    pool: Basis,
+    tolerance: float | Float[Array, ""],
+    most: int | Int[Array, ""],
+    key: Array,
+    blocks: int,
+) -> tuple[Int[Array, " slots"], Bool[Array, " slots"], Float[Array, "slots slots"]]:
+    """Pivots among the pool's centres, which slots hold one, and the inverse of their factor.
+
+    Stops at `most` pivots, or once no centre's unexplained variance exceeds `tolerance`.
+    """
+    squares = jnp.sum(pool.control_centres**2, axis=1)
+    diagonal = jnp.polyval(pool.control_powers[::-1], squares)
+    floors = jnp.maximum(tolerance, _LEAST_PIVOT * diagonal)
+
+    def add_block(carry: tuple[Array, ...]) -> tuple[Array, ...]:
+        done, factor, residual, pivots, real = carry
+
+        def unexplained(rows: Array, columns: Array | None) -> Array:
+            def subtract(b: Array, rest: Array) -> Array:
+                return (
+                    rest
+                    - factor[b, rows] @ (factor[b] if columns is None else factor[b, columns]).T
+                )
+
+            others = pool if columns is None else keep_centres(pool, columns)
+            return jax.lax.fori_loop(0, done, subtract, _between(keep_centres(pool, rows), others))
+
+        # Drawing in proportion to the residual follows the data; pure greed chases its outliers.
+        noise = jax.random.gumbel(jax.random.fold_in(key, done), residual.shape)
+        scores = jnp.where(residual > floors, jnp.log(residual) + noise, -jnp.inf)
+        proposed = jax.lax.top_k(scores, min(_PROPOSALS, pool.rank))[1].astype(int)
+        limits = jnp.where(residual > floors, floors, jnp.inf)[proposed]
+        chosen, accepted, lower = _greedy_pivots(
+            unexplained(proposed, proposed), limits, most - real.sum()
+        )
+        new = proposed[chosen]
+        rest = jnp.where(accepted[:, None], unexplained(new, None), 0.0)
+        columns = triangular_solve(lower, rest, left_side=True, lower=True).T
+        residual = (residual - jnp.sum(columns**2, axis=1)).at[new].set(0.0)
+        return (
+            done + 1,
+            factor.at[done].set(columns),
+            residual,
+            pivots.at[done].set(new),
+            real.at[done].set(accepted),
+        )
+
+    def unfinished(carry: tuple[Array, ...]) -> Array:
+        done, _, residual, _, real = carry
+        return (done < blocks) & (residual > floors).any() & (real.sum() < most)
+
+    empty = jnp.zeros((blocks, BLOCK), int)
+    start = jnp.array(0), jnp.zeros((blocks, pool.rank, BLOCK)), diagonal, empty, empty.astype(bool)
+    _, factor, _, pivots, real = jax.lax.while_loop(unfinished, add_block, start)
+    pivots, real = pivots.ravel(), real.ravel()
+    lower = jnp.tril(factor[:, pivots].transpose(1, 0, 2).reshape(len(pivots), -1))
+    real &= jnp.diag(lower) > 0
+    return pivots, real, jnp.where(real[:, None] & real[None, :], lower, jnp.eye(len(pivots)))
+
+
+@jax.jit
+def _invert(
+    lower: Float[AnyArray, "rank rank"], real: Bool[AnyArray, " rank"]
+) -> Float[Array, "rank rank"]:
+    return triangular_solve(lower, jnp.diag(real.astype(float)), left_side=True, lower=True)
+
+
+def choose_centres(
+    pool: Basis, tolerance: float, most: int, seed: int, multiple: int = 1
+) -> tuple[Basis, Float[Array, "rank rank"]]:
+    """A basis on some of the pool's centres, and the lower triangular matrix that whitens it.
+
+    The rank is rounded up to a `multiple` with centres that the whitening ignores, so that
+    nearby ranks share compiled code.
+    """
+    blocks = -(-min(most, pool.rank) // BLOCK)
+    found = pivoted_cholesky(pool, tolerance, most, jax.random.key(seed), blocks)
+    pivots, real, lower = jax.device_get(found)
+    count = max(int(real.sum()), 1)
+    slots = np.argsort(~real, kind="stable")[: count + -count % multiple]
+    return keep_centres(pool, pivots[slots]), _invert(lower[np.ix_(slots, slots)], real[slots])

@@ -1,0 +1,83 @@
+"""Held-out rows and recordings, as seen by the fits that lacked them."""
+
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Bool, Float, Int
+
+from dcl_jax.checks import AnyArray
+from dcl_jax.data import Rows
+from dcl_jax.devices import in_blocks
+from dcl_jax.fitting.accumulate import Features
+from dcl_jax.fitting.folds import Folds
+from dcl_jax.fitting.ridge import expand
+
+
+class HeldOut(NamedTuple):
+    residuals: Float[np.ndarray, "rows n"]
+    draws: Float[np.ndarray, "rows n draws"]
+    # Per unit of each parameter's range. Without recordings to identify, p is 0.
+    slopes: Float[np.ndarray, "rows n p"]
+    recordings: Int[np.ndarray, " rows"]
+    starts: Bool[np.ndarray, " rows"]
+
+
+@jax.jit
+def _param_slopes(
+    features: Features, weights: Float[AnyArray, "rank n"], rows: Rows
+) -> Float[Array, "rows n p"]:
+    def prediction(change: Array) -> Array:
+        point = rows.states, rows.controls, rows.params + change[None, :]
+        return features.base(*point) + features.basis(*point) @ weights
+
+    return jax.jacfwd(prediction)(jnp.zeros(rows.sizes[2]))
+
+
+def predict_held_out(
+    features: Features, rows: Rows, folds: Folds, fold_coefficients: list[np.ndarray]
+) -> HeldOut:
+    def of_fold(fold: int) -> HeldOut:
+        own, coefficients = folds.held_out[fold], fold_coefficients[fold]
+        part = rows.take(own)
+        targets, values = expand(features, part, coefficients)
+        slopes = np.zeros((*targets.shape, 0))
+        if folds.kind != "rows" and rows.sizes[2]:
+            weights = jax.device_put(coefficients[: features.basis.rank, :, 0])
+            slopes = in_blocks(
+                lambda block: _param_slopes(features, weights, block), part, features.count
+            )
+            slopes *= np.ptp(rows.params, axis=0)
+        # A recording that several folds hold out counts once for each.
+        labels = folds.recordings[own] * len(fold_coefficients) + fold
+        return HeldOut(
+            targets - values[..., 0], values[..., 1:], slopes, labels, np.asarray(part.starts)
+        )
+
+    return jax.tree.map(
+        lambda *fields: np.concatenate(fields), *map(of_fold, range(len(fold_coefficients)))
+    )
+
+
+def identification_errors(
+    held: HeldOut,
+) -> tuple[Float[np.ndarray, "recordings p"], Float[np.ndarray, "recordings p"]]:
+    """Identify each recording by one Gauss-Newton step from the truth.
+
+    Returns the errors in units of each parameter's range, and the variances that the recording's
+    own residuals and the draws would lead one to expect.
+    """
+    errors, expected = [], []
+    size, draws = held.slopes.shape[2], held.draws.shape[2]
+    for label in np.unique(held.recordings):
+        own = held.recordings == label
+        scale = np.sqrt(np.mean(held.residuals[own] ** 2, axis=0))
+        scale = np.where(scale > 0, scale, np.inf)[:, None]
+        slopes = (held.slopes[own] / scale).reshape(-1, size)
+        values, vectors = np.linalg.eigh(slopes.T @ slopes)
+        inverse = vectors / (np.maximum(values, 0) + 1) @ vectors.T
+        errors.append(inverse @ slopes.T @ (held.residuals[own] / scale.T).ravel())
+        shifts = inverse @ slopes.T @ (held.draws[own] / scale).reshape(len(slopes), draws)
+        expected.append(np.diag(inverse) + np.sum(shifts**2, axis=1) / max(draws, 1))
+    return np.array(errors), np.array(expected)

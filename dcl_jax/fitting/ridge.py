@@ -1,0 +1,58 @@
+"""Ridge solutions of the normal equations, and their errors on held-out rows."""
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax.lax.linalg import triangular_solve
+from jaxtyping import Array, Float
+
+from dcl_jax.checks import AnyArray
+from dcl_jax.data import Rows
+from dcl_jax.devices import in_blocks
+from dcl_jax.fitting.accumulate import Features
+from dcl_jax.linalg import shifted_cholesky
+from dcl_jax.model import Base, Basis
+
+# The trend's terms lie almost in the kernel's span, so the sums' rounding needs a relative ridge.
+_JITTER = 1e-13
+
+
+@jax.jit
+def solve_ridge(
+    gram: Float[AnyArray, "size size"],
+    ridge: float | Float[Array, ""],
+    whitening: Float[AnyArray, "rank rank"],
+    normals: Float[AnyArray, "features n draws"],
+) -> Float[Array, "features n draws+1"]:
+    """Coefficients on the raw kernel functions and the trend's terms; NaN on failure.
+
+    For each state, column 0 is the fit and the rest are draws of its error under unit noise.
+    """
+    count, n, _ = normals.shape
+    matrix = gram[:count, :count]
+    factor = shifted_cholesky(matrix, ridge + _JITTER * jnp.diag(matrix))
+    half = triangular_solve(factor, gram[count:, :count].T, left_side=True, lower=True)
+    both = jnp.concatenate([half[:, :, None], normals], axis=2).reshape(count, -1)
+    white = triangular_solve(factor, both, left_side=True, lower=True, transpose_a=True)
+    rank = len(whitening)
+    return jnp.vstack([(white[:rank].T @ whitening).T, white[rank:]]).reshape(count, n, -1)
+
+
+@jax.jit
+def _expand(
+    basis: Basis, base: Base, rows: Rows, coefficients: Float[AnyArray, "features k"]
+) -> tuple[Array, Array]:
+    values = basis(rows.states, rows.controls, rows.params) @ coefficients[: basis.rank]
+    values += base.terms(rows.states, rows.controls) @ coefficients[basis.rank :]
+    return rows.next_states - base(rows.states, rows.controls, rows.params), values
+
+
+def expand(
+    features: Features, rows: Rows, coefficients: Float[np.ndarray, "features n k"]
+) -> tuple[Float[np.ndarray, "rows n"], Float[np.ndarray, "rows n k"]]:
+    """The rows' targets, and what each column of coefficients makes of them."""
+    flat = jax.device_put(coefficients.reshape(len(coefficients), -1))
+    targets, values = in_blocks(
+        lambda block: _expand(features.basis, features.base, block, flat), rows, features.count
+    )
+    return targets, values.reshape(rows.size, *coefficients.shape[1:])

@@ -1,0 +1,226 @@
+"""The features of the default fit: widths by likelihood, corrected on held-out data."""
+
+from collections.abc import Mapping
+from dataclasses import dataclass
+from typing import Any, NamedTuple
+
+import numpy as np
+from jaxtyping import Float
+
+from dcl_jax.checks import as_positive
+from dcl_jax.data import Rows
+from dcl_jax.fitting.accumulate import Features
+from dcl_jax.fitting.centres import choose_centres
+from dcl_jax.fitting.folds import FEW_GROUPS, Folds, distinct_rows
+from dcl_jax.fitting.held_out import identification_errors, predict_held_out
+from dcl_jax.fitting.likelihood import (
+    LEAST_GAIN,
+    LIKELIHOOD_ROWS,
+    MOST_GAIN,
+    Hyperparameters,
+    maximise_likelihood,
+)
+from dcl_jax.fitting.standardise import ROUNDING, Standardised
+from dcl_jax.fitting.validation import WORTHWHILE, cross_validate
+from dcl_jax.kernels import Gaussian
+from dcl_jax.model import Basis, Scaling
+from dcl_jax.progress import progress_bar
+
+POOL_ROWS = 5000
+_AUTO_DEGREE = 3
+_TRIAL_RANK = 640
+# A relative ridge below this means that the likelihood found no noise.
+_NOISE_FREE = 1e-10
+
+
+@dataclass(frozen=True)
+class Choices:
+    """What the user fixed, and the limits that follow from the memory budget."""
+
+    widths: Float[np.ndarray, " d"]  # NaN where a width is to be learned.
+    ridge: float | None
+    control_degree: int | None
+    centres: Rows | None
+    most_rank: int
+    block_rows: int
+    seed: int
+    progress: bool | None
+
+
+class Tuned(NamedTuple):
+    features: Features
+    ridges: list[float]
+    noise_free: bool
+
+
+def fixed_widths(
+    widths: Any, names: list[str], controls: tuple[int, int]
+) -> Float[np.ndarray, " d"]:
+    """The user's widths laid out as (state, control, parameters), with NaN for the rest."""
+    if widths is None or isinstance(widths, Mapping):
+        given = dict(widths or {})
+        if unknown := [name for name in given if name not in names]:
+            raise ValueError(f"widths names {unknown}, but the coordinates are {names}.")
+        as_positive(list(given.values()), len(given), "widths")
+        values = np.array([given.get(name, np.nan) for name in names], float)
+    else:
+        values = as_positive(widths, len(names), "widths")
+    return np.insert(values, controls[0], np.full(controls[1] - controls[0], np.nan))
+
+
+class Tuner:
+    """Makes the choices that the user left open, on one sample."""
+
+    def __init__(self, rows: Rows, data: Standardised, folds: Folds, choices: Choices) -> None:
+        self.rows, self.data, self.folds, self.choices = rows, data, folds, choices
+        first = rows.states.shape[1]
+        self.controls = first, first + rows.sizes[1]
+        self.order = np.random.default_rng(choices.seed).permutation(distinct_rows(rows))
+        self.is_param = np.arange(data.points.shape[1]) >= self.controls[1]
+        self.learned = np.isnan(choices.widths)
+        self.levels = [np.unique(column) for column in data.points.T[self.is_param]]
+
+    def tune(self) -> Tuned:
+        hyper = self._likelihood()
+        noise_free = bool(hyper.ridge < _NOISE_FREE)
+        if noise_free:
+            # Exact data pushes the widths up until rounding stops them. More rows than the
+            # likelihood saw can pin down more detail, which narrower widths admit.
+            narrower = np.clip((len(self.order) / LIKELIHOOD_ROWS) ** 0.25, 1, 1.5)
+            sparse = self.is_param.copy()
+            sparse[self.is_param] = [len(values) <= FEW_GROUPS for values in self.levels]
+            hyper = self._scaled(hyper, ~sparse, narrower)
+        if self.folds.few_values or not noise_free:
+            hyper = self._search(hyper, noise_free)
+        features = self._features(hyper, noise_free, self.choices.most_rank, 64)
+        return Tuned(features, self._ridges(hyper, noise_free), noise_free)
+
+    def _likelihood(self) -> Hyperparameters:
+        data, choices = self.data, self.choices
+        limits = np.tile([LEAST_GAIN, MOST_GAIN], (len(self.learned), 1))
+        # A kernel narrower than the gaps between recorded values would leave holes between them.
+        gaps = np.array([np.diff(values).max(initial=0.1) for values in self.levels])
+        limits[self.is_param, 1] = np.minimum(MOST_GAIN, 0.5 / gaps)
+        fixed = ~self.learned & (data.scaling.gain > 0)
+        limits[fixed] = 1 / (choices.widths[fixed] * data.scaling.gain[fixed])[:, None]
+        # A state that the trend explains to rounding has nothing to say about widths.
+        some = self.order[:LIKELIHOOD_ROWS]
+        rounding = 10 * ROUNDING * np.abs(self.rows.next_states).max(0)
+        targets = data.targets[some][:, np.abs(data.targets[some]).max(0) > rounding]
+        degree = (choices.control_degree or _AUTO_DEGREE) if self.rows.sizes[1] else 1
+        hyper = maximise_likelihood(
+            data.points[some],
+            data.terms[some],
+            targets,
+            self.controls,
+            degree,
+            limits,
+            choices.progress,
+        )
+        return hyper if targets.size else hyper._replace(ridge=np.array(_NOISE_FREE / 100))
+
+    def _scaled(self, hyper: Hyperparameters, which: np.ndarray, factor: float) -> Hyperparameters:
+        return hyper._replace(gains=hyper.gains * np.where(which & self.learned, factor, 1.0))
+
+    def _search(self, hyper: Hyperparameters, noise_free: bool) -> Hyperparameters:
+        """Halve or double the parameters' widths, then the others, while held-out rows gain.
+
+        The likelihood takes rows for independent, and so overfits correlated ones.
+        """
+
+        def score(trial: Hyperparameters) -> float:
+            bar.update()
+            return self._score(trial, noise_free)
+
+        # With a value left out the gaps are twice as wide, which flatters a wide kernel.
+        worthwhile = 0.8 if self.folds.few_values else WORTHWHILE
+        groups = [self.is_param] if noise_free else [self.is_param, ~self.is_param]
+        groups = [group for group in groups if (group & self.learned).any()]
+        with progress_bar(None, "Validating widths", self.choices.progress, total=13) as bar:
+            best = score(hyper) if groups else 0.0
+            for group in groups:
+                # Held-out values show too narrow a kernel clearly, but too wide a one only by luck.
+                for factor in (
+                    (0.5,) if group is self.is_param and self.folds.few_values else (0.5, 2.0)
+                ):
+                    before = best
+                    for _ in range(3):
+                        trial = self._scaled(hyper, group, factor)
+                        if (value := score(trial)) >= worthwhile * best:
+                            break
+                        hyper, best = trial, value
+                    if best < before:
+                        break
+        return hyper
+
+    def _score(self, hyper: Hyperparameters, noise_free: bool) -> float:
+        """Held-out errors of prediction and of identification, as a geometric mean.
+
+        Prediction alone favours a model that blurs the parameters' effect.
+        """
+        rows, folds = self.rows, self.folds
+        features = self._features(
+            hyper, noise_free, min(_TRIAL_RANK, self.choices.most_rank), _TRIAL_RANK // 2
+        )
+        no_draws = np.zeros((features.count, rows.sizes[0], 0))
+        found = cross_validate(
+            features,
+            rows,
+            folds,
+            self._ridges(hyper, noise_free),
+            no_draws,
+            self.choices.block_rows,
+        )
+        rounding = 100 * ROUNDING * np.abs(rows.next_states).max(0) + 1e-300
+        logs = [np.log(found.error + rounding).mean()]
+        if folds.kind != "rows" and np.ptp(rows.params, axis=0).any():
+            errors, expected = identification_errors(
+                predict_held_out(features, rows, folds, found.fold_coefficients)
+            )
+            logs.append(
+                np.log(np.sqrt(errors**2 + expected + 1e-30).mean(0))[
+                    np.ptp(rows.params, axis=0) > 0
+                ].mean()
+            )
+        return float(np.exp(np.mean(logs)))
+
+    def _ridges(self, hyper: Hyperparameters, noise_free: bool) -> list[float]:
+        if self.choices.ridge is not None:
+            return [self.choices.ridge]
+        return (
+            [1e-14, 1e-12, 1e-10]
+            if noise_free
+            else [float(hyper.ridge) * 10.0**k for k in range(-1, 3)]
+        )
+
+    def _features(
+        self, hyper: Hyperparameters, noise_free: bool, most: int, multiple: int
+    ) -> Features:
+        data, given = self.data, self.choices.centres
+        points = data.points[self.order[:POOL_ROWS]]
+        if given is not None:
+            states = given.states if data.base.mixing is None else given.states @ data.base.mixing
+            points = np.asarray(data.scaling(np.hstack([states, given.controls, given.params])))
+
+        def parts(array: Any) -> list[np.ndarray]:
+            return np.split(array, self.controls, axis=-1)
+
+        state, control, param = map(
+            Scaling, parts(data.scaling.shift), parts(data.scaling.gain * hyper.gains)
+        )
+        state_centres, control_centres, param_centres = parts(points * hyper.gains)
+        pool = Basis(
+            Gaussian(1.0),
+            state,
+            control,
+            param,
+            state_centres,
+            control_centres,
+            param_centres,
+            hyper.powers,
+            data.base.mixing,
+        )
+        tolerance = 0.0 if noise_free else 1e-3 * float(hyper.ridge)
+        return Features(
+            *choose_centres(pool, tolerance, most, self.choices.seed, multiple), data.base
+        )

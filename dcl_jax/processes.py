@@ -1,0 +1,53 @@
+"""Exchanges between the processes of a `jax.distributed` job. With one process, they do nothing."""
+
+from typing import Any
+
+import jax
+import numpy as np
+from jax.experimental import multihost_utils
+
+
+def gather(tree: Any) -> list[Any]:
+    """Every process's tree of host arrays. The arrays may differ in shape, but not in rank."""
+    if jax.process_count() == 1:
+        return [tree]
+    leaves, structure = jax.tree.flatten(tree)
+    gathered = [_gather_array(np.asarray(leaf)) for leaf in leaves]
+    return [structure.unflatten(each) for each in zip(*gathered, strict=True)]
+
+
+def _gather_array(array: np.ndarray) -> list[np.ndarray]:
+    shapes = multihost_utils.process_allgather(np.array([array.size, *array.shape]))
+    padded = np.pad(array.ravel(), (0, max(shapes[:, 0].max(), 1) - array.size))
+    flat = multihost_utils.process_allgather(padded)
+    return [row[:size].reshape(shape) for row, (size, *shape) in zip(flat, shapes, strict=True)]
+
+
+def from_first(tree: Any) -> Any:
+    """Process 0's tree. Hosts may round differently, so their own choices could disagree."""
+    if jax.process_count() == 1:
+        return tree
+
+    def broadcast(leaf: Any) -> np.ndarray:
+        leaf = np.asarray(leaf)
+        _, *shape = multihost_utils.broadcast_one_to_all(np.array([0, *leaf.shape]))
+        mine = leaf if jax.process_index() == 0 else np.zeros(shape, leaf.dtype)
+        return (
+            np.asarray(multihost_utils.broadcast_one_to_all(mine), leaf.dtype)
+            if mine.size
+            else mine
+        )
+
+    return jax.tree.map(broadcast, tree)
+
+
+def total(array: np.ndarray) -> np.ndarray:
+    """The sum over all processes, by one all-reduce."""
+    if jax.process_count() == 1:
+        return array
+    leaders = [jax.local_devices(process_index=index)[0] for index in range(jax.process_count())]
+    mesh = jax.sharding.Mesh(np.array(leaders), ("processes",))
+    divided = jax.NamedSharding(mesh, jax.sharding.PartitionSpec("processes"))
+    whole = jax.NamedSharding(mesh, jax.sharding.PartitionSpec())
+    stacked = jax.make_array_from_process_local_data(divided, array[None])
+    return np.asarray(jax.jit(lambda parts: parts.sum(0), out_shardings=whole)(stacked))

@@ -1,0 +1,68 @@
+"""Training data as a stream of bounded chunks, which can be read more than once."""
+
+import abc
+from collections.abc import Iterator
+from typing import Any
+
+import numpy as np
+
+from dcl_jax.columns import Columns, same_step
+from dcl_jax.data import (
+    Recording,
+    Rows,
+    as_recordings,
+    concatenate_rows,
+    count_rows,
+    recording_rows,
+)
+
+
+class Source(abc.ABC):
+    """Recordings that are produced on demand rather than held in memory."""
+
+    columns: Columns | None = None
+
+    @abc.abstractmethod
+    def recordings(self) -> Iterator[Recording]:
+        """This process's share of the data. Each call starts from the beginning."""
+
+
+class _InMemory(Source):
+    def __init__(self, data: Any) -> None:
+        self._recordings = as_recordings(data)
+        named = {each.columns for each in self._recordings if each.columns}
+        if len({(each.states, each.controls, each.params) for each in named}) > 1:
+            raise ValueError("The recordings name their columns differently. Read them all alike.")
+        steps = [each.step for each in named if each.step]
+        if steps and not same_step(min(steps), max(steps)):
+            raise ValueError(
+                f"The recordings have time steps from {min(steps):g} to {max(steps):g} s. Average "
+                "them all down to one step."
+            )
+        self.columns = self._recordings[0].columns
+
+    def recordings(self) -> Iterator[Recording]:
+        return iter(self._recordings)
+
+
+def as_source(data: Any) -> Source:
+    return data if isinstance(data, Source) else _InMemory(data)
+
+
+def chunks(source: Source, delays: int, length: int) -> Iterator[Rows]:
+    """All rows in order, `length` at a time; only the last chunk may be shorter."""
+    parts: list[Rows] = []
+    room = length
+    for recording in source.recordings():
+        begin, count = 0, count_rows(recording, delays)
+        while begin < count:
+            end = min(begin + room, count)
+            # Reading one row early shows whether the cut fell inside a run.
+            lead = min(begin, 1)
+            parts.append(recording_rows(recording, delays, begin - lead, end).take(np.s_[lead:]))
+            room, begin = room - (end - begin), end
+            if not room:
+                yield concatenate_rows(parts)
+                parts, room = [], length
+    if parts:
+        yield concatenate_rows(parts)
