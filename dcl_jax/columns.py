@@ -13,11 +13,6 @@ def same_step(first: float, second: float) -> bool:
     return math.isclose(first, second, rel_tol=0.01)
 
 
-def canonical(name: object) -> str:
-    """Names match whatever their letter case and spacing."""
-    return " ".join(str(name).split()).casefold()
-
-
 @dataclass(frozen=True)
 class Columns:
     """Names and sampling of a log. A model remembers those it was fitted with.

@@ -1,7 +1,8 @@
 """Memory budgets, and maps sharded over this process's devices."""
 
 from collections.abc import Callable
-from functools import cache, partial
+from contextvars import ContextVar
+from functools import cache, partial, wraps
 from operator import itemgetter
 from pathlib import Path
 from typing import Any
@@ -81,12 +82,21 @@ def map_on_mesh(function: Callable[..., Any], mesh: Mesh, shared: Any, items: An
     )(shared, items)
 
 
+# What `map_items` runs its programs with. The command line puts its cache here.
+item_runner: ContextVar[Callable[..., Any]] = ContextVar("item_runner", default=map_on_mesh)
+
+
 def _run_padded(
-    function: Callable[..., Any], mesh: Mesh, shared: Any, items: Any, size: int
+    run: Callable[..., Any],
+    function: Callable[..., Any],
+    mesh: Mesh,
+    shared: Any,
+    items: Any,
+    size: int,
 ) -> Any:
     count = len(jax.tree.leaves(items)[0])
     padded = split(jax.tree.map(lambda leaf: pad_rows(leaf, size), items), mesh)
-    results = jax.device_get(map_on_mesh(function, mesh, shared, padded))
+    results = jax.device_get(run(function, mesh, shared, padded))
     return jax.tree.map(lambda leaf: leaf[:count], results)
 
 
@@ -94,11 +104,14 @@ def map_sharded(function: Callable[..., Any], shared: Any, items: Any) -> Any:
     """Host side of `map_on_mesh`, for any number of rows. Returns NumPy arrays."""
     count = len(jax.tree.leaves(items)[0])
     mesh = local_mesh(count)
-    return _run_padded(function, mesh, replicate(shared, mesh), items, count + -count % mesh.size)
+    return _run_padded(
+        map_on_mesh, function, mesh, replicate(shared, mesh), items, count + -count % mesh.size
+    )
 
 
 @cache
 def _over_items(function: Callable[..., Any]) -> Callable[..., Any]:
+    @wraps(function)
     def mapped(shared: Any, items: Any) -> Any:
         if len(jax.tree.leaves(items)[0]) > 1:
             return jax.vmap(function, (None, 0))(shared, items)
@@ -122,7 +135,9 @@ def map_items(function: Callable[..., Any], shared: Any, items: list[Any]) -> li
     for begin in range(0, len(items), each * mesh.size):
         group = items[begin : begin + each * mesh.size]
         stacked = jax.tree.map(lambda *leaves: np.stack(leaves), *group)
-        found = _run_padded(_over_items(function), mesh, shared, stacked, each * mesh.size)
+        found = _run_padded(
+            item_runner.get(), _over_items(function), mesh, shared, stacked, each * mesh.size
+        )
         results += [jax.tree.map(itemgetter((index, ...)), found) for index in range(len(group))]
     return results
 

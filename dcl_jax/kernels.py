@@ -22,6 +22,11 @@ class Kernel(eqx.Module):
     @abc.abstractmethod
     def __call__(self, x: Float[AnyArray, " d"], y: Float[AnyArray, " d"]) -> Float[Array, ""]: ...
 
+    @property
+    def log_slope(self) -> tuple[Any, Any] | None:
+        """(a, b) such that ∂ log k(x, y) / ∂x = a x + b y, where there are such."""
+        return None
+
     def gram(self, xs: Float[AnyArray, "a d"], ys: Float[AnyArray, "b d"]) -> Float[Array, "a b"]:
         return jax.vmap(lambda x: jax.vmap(lambda y: self(x, y))(ys))(xs)
 
@@ -57,12 +62,20 @@ class Gaussian(_Exponential):
     def _term(self, x: AnyArray, y: AnyArray) -> AnyArray:
         return -((x - y) ** 2)
 
+    @property
+    def log_slope(self) -> tuple[Any, Any]:
+        return -2 / self.width, 2 / self.width
+
 
 class ExponentialDot(_Exponential):
     """exp(x·y / width)."""
 
     def _term(self, x: AnyArray, y: AnyArray) -> AnyArray:
         return x * y
+
+    @property
+    def log_slope(self) -> tuple[Any, Any]:
+        return 0.0, 1 / self.width
 
 
 class UserKernel(Kernel):

@@ -7,6 +7,24 @@ import numpy as np
 from jax.experimental import multihost_utils
 
 
+def connect(coordinator: str | None, count: int, index: int, timeout: int) -> None:
+    """Join a job. The coordinator listens on the given address only, not on every interface."""
+    host, _, port = (coordinator or "").rpartition(":")
+    if not (host and port.isdigit() and 0 <= index < count and timeout > 0):
+        raise ValueError(
+            "Several processes need --coordinator HOST:PORT, --processes N, a --process-id from 0 "
+            "to N-1, and a positive --timeout."
+        )
+    jax.distributed.initialize(
+        coordinator,
+        count,
+        index,
+        coordinator_bind_address=coordinator,
+        cluster_detection_method="deactivate",
+        heartbeat_timeout_seconds=timeout,
+    )
+
+
 def gather(tree: Any) -> list[Any]:
     """Every process's tree of host arrays. The arrays may differ in shape, but not in rank."""
     if jax.process_count() == 1:

@@ -45,7 +45,8 @@ def on_bounds(
 ) -> list[str]:
     return [
         f"{name} sits on its {'lower' if at < 0.5 else 'upper'} bound, "
-        f"{low if at < 0.5 else high:.6g}. The true value may lie beyond it: train over a wider range."
+        f"{low if at < 0.5 else high:.6g}. The true value may lie beyond it: train over a wider "
+        "range."
         for name, at, variance, low, high in zip(
             model.columns.params, unit, np.diag(covariance), *box, strict=True
         )

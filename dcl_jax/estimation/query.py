@@ -12,7 +12,7 @@ from dcl_jax.data import Recording, Rows, as_recordings, to_rows
 from dcl_jax.model import Box, Model
 
 
-def query_rows(model: Model, query: Any) -> Rows:
+def query_rows(model: Model, query: Any, stacked: bool = True) -> Rows:
     """The query's rows. Parameter values that it carries are dropped unread."""
     require_x64()
     if not isinstance(model, Model):
@@ -23,7 +23,7 @@ def query_rows(model: Model, query: Any) -> Rows:
     recordings = as_recordings(query)
     for recording in recordings:
         _require_same_columns(model, recording)
-    return to_rows([_without_params(each) for each in recordings], model.delays)
+    return to_rows([_without_params(each) for each in recordings], model.delays if stacked else 0)
 
 
 def _without_params(recording: Recording) -> Recording:
@@ -67,11 +67,13 @@ def require_params(model: Model) -> int:
 def search_box(model: Model, bounds: Any) -> Box:
     """Π: the user's (lower, upper), or the box of the training parameters."""
     size = require_params(model)
-    if bounds is None:
-        return jax.device_get(model.bounds)
-    if not hasattr(bounds, "__len__") or len(bounds) != 2:
-        raise ValueError("bounds must be a pair (lower, upper), each with one value per parameter.")
-    lower, upper = (np.asarray(as_vector(side, size, "Each side of bounds")) for side in bounds)
+    return jax.device_get(model.bounds) if bounds is None else as_box(bounds, size, "bounds")
+
+
+def as_box(sides: Any, size: int, name: str) -> Box:
+    if not hasattr(sides, "__len__") or len(sides) != 2:
+        raise ValueError(f"{name} must be a pair (lower, upper), each with {size} value(s).")
+    lower, upper = (np.asarray(as_vector(side, size, f"Each side of {name}")) for side in sides)
     if (lower > upper).any():
-        raise ValueError(f"bounds must be (lower, upper), but {lower} exceeds {upper} somewhere.")
+        raise ValueError(f"{name} must be (lower, upper), but {lower} exceeds {upper} somewhere.")
     return Box(lower, upper)

@@ -46,8 +46,8 @@ class Search(NamedTuple):
     model_error: Float[AnyArray, " n"]
 
 
-def quasi_random(dimension: int) -> Float[np.ndarray, "count p"]:
-    """The Kronecker sequence of the generalised golden ratio. Its length is linear in p.
+def quasi_random(dimension: int, count: int | None = None) -> Float[np.ndarray, "count p"]:
+    """The Kronecker sequence of the generalised golden ratio. By default, count is linear in p.
 
     It fills a cube as evenly as Sobol's, and importing scipy.stats would double start-up time.
     """
@@ -55,7 +55,7 @@ def quasi_random(dimension: int) -> Float[np.ndarray, "count p"]:
     for _ in range(40):
         ratio = (1 + ratio) ** (1 / (dimension + 1))
     steps = ratio ** -np.arange(1.0, dimension + 1)
-    return (0.5 + np.arange(_POINTS_PER_PARAM * max(dimension, 2))[:, None] * steps) % 1
+    return (0.5 + np.arange(count or _POINTS_PER_PARAM * max(dimension, 2))[:, None] * steps) % 1
 
 
 def _rough_scale(problem: Problem, query: Query) -> Float[Array, " n"]:

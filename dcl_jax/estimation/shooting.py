@@ -12,9 +12,10 @@ from jaxtyping import Array, Bool, Float, Int
 
 from dcl_jax.checks import AnyArray, as_vector, require_count
 from dcl_jax.data import Rows
+from dcl_jax.derivatives import linearise
 from dcl_jax.devices import map_blocks
 from dcl_jax.estimation.query import query_rows
-from dcl_jax.model import Model, predict, step
+from dcl_jax.model import Model, step
 
 # A rollout this many spans away from the recording has diverged, finite or not.
 _DIVERGED = 100.0
@@ -79,17 +80,11 @@ def step_jacobians(
     params: Float[AnyArray, " p"],
 ) -> tuple[Float[Array, "rows n f"], Float[Array, "rows n p"]]:
     """Derivatives of each row's prediction by the measured part of its state, and by θ."""
-    free = free_size(model)
-
-    def of_block(block: tuple[Array, Array]) -> tuple[Array, Array]:
-        def by_state(change: Array) -> Array:
-            moved = block[0] + jnp.pad(change, (0, states.shape[1] - free))[None, :]
-            return predict(model, moved, block[1], params)
-
-        by_params = jax.jacfwd(lambda at: predict(model, *block, at))(params)
-        return jax.jacfwd(by_state)(jnp.zeros(free)), by_params
-
-    return map_blocks(of_block, (states, controls), model.basis.rank * (free + 1))
+    repeated = jnp.broadcast_to(params, (len(states), len(params)))
+    found = map_blocks(
+        lambda block: linearise(model, *block), (states, controls, repeated), model.basis.rank
+    )
+    return found.by_state[:, :, : free_size(model)], found.by_params
 
 
 def propagate(

@@ -68,7 +68,7 @@ class SimulationFit(NamedTuple):
     segment: Int[AnyArray, ""]
     # The noise left by the shortest segments, to compare with the one-step residuals.
     first_noise: Float[AnyArray, " n"]
-    # Whether fairly short segments already fitted worse than chance, with no instability to blame.
+    # Whether the second rung already fitted worse than chance, with no instability to blame.
     strays: Bool[AnyArray, ""]
 
 
@@ -232,7 +232,7 @@ def fit_simulation(
         lambda carry: carry[-1], advance, (blank, no_loss, length, scale, 0, False, True)
     )
     solution, growth = _solution(problem, query, rung, steps)
-    strays = refused & (rung.length <= _GROWTH * length) & (growth < 10)
+    strays = refused & (rung.length == length) & (growth < 10)
     return SimulationFit(solution, rung.length, first_noise, strays)
 
 

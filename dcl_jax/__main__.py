@@ -1,0 +1,3 @@
+from dcl_jax.cli import run
+
+run()

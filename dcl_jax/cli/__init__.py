@@ -1,0 +1,53 @@
+"""The `dcl-jax` command."""
+
+import os
+import sys
+import warnings
+from collections.abc import Sequence
+from typing import Any, NoReturn
+
+import jax
+
+from dcl_jax.cli.cache import enable_caches
+from dcl_jax.cli.parser import build_parser
+
+FAILED, INTERRUPTED = 1, 130
+
+
+def _show_warning(message: Any, *_: Any, **__: Any) -> None:
+    print(f"note: {message}", file=sys.stderr)
+
+
+def main(argv: Sequence[str] | None = None) -> int:
+    args = build_parser().parse_args(argv)
+    jax.config.update("jax_enable_x64", True)
+    for stream in (sys.stdout, sys.stderr):
+        if hasattr(stream, "reconfigure"):
+            stream.reconfigure(errors="backslashreplace")  # A legacy console lacks Δ.
+    try:
+        with warnings.catch_warnings():
+            warnings.showwarning = _show_warning
+            # Processes that share a cache folder could read each other's half-written entries.
+            if not getattr(args, "coordinator", None):
+                enable_caches()
+            code = args.command(args)
+        sys.stdout.flush()
+        return code
+    except BrokenPipeError:
+        return FAILED
+    except KeyboardInterrupt:
+        return INTERRUPTED
+    except (ValueError, OSError, MemoryError, jax.errors.JaxRuntimeError) as error:
+        print(f"error: {error}", file=sys.stderr)
+        return FAILED
+
+
+def run() -> NoReturn:
+    """The program's entry point."""
+    code = main()
+    if code == 0 and jax.distributed.is_initialized():
+        jax.distributed.shutdown()
+    sys.stderr.flush()
+    # Every file is closed by now. An orderly exit would spend half a second unloading JAX, and
+    # after an error it would wait for the other processes of a job, which wait for this one.
+    os._exit(code)

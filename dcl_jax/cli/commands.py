@@ -1,0 +1,216 @@
+"""What each command does. Results go to stdout, and everything else to stderr."""
+
+import dataclasses
+import json
+import math
+import sys
+import warnings
+from argparse import Namespace
+from collections.abc import Sequence
+from pathlib import Path
+from typing import Any
+
+import jax
+import numpy as np
+
+import dcl_jax as dcl
+from dcl_jax import processes
+from dcl_jax.data import to_rows
+from dcl_jax.estimation.diagnostics import outside_training
+from dcl_jax.io.atomic import replacing, require_writable
+from dcl_jax.io.logs import LogFiles, list_logs, read_logs, read_runs
+from dcl_jax.io.model_file import is_model_file
+from dcl_jax.io.output import csv_text, write_csv
+from dcl_jax.io.plans import read_plan
+from dcl_jax.io.table import find_columns
+
+DOUBTFUL = 3
+
+
+def say(text: str) -> None:
+    print(text, file=sys.stderr, flush=True)
+
+
+def print_json(content: Any) -> None:
+    print(json.dumps(content, indent=1, allow_nan=False))
+
+
+def _check_outputs(outputs: Sequence[str | None], inputs: Sequence[Any]) -> None:
+    """Before any long work, and so that a slip of the hand costs no log or model."""
+    taken = {Path(each).resolve() for each in inputs if each}
+    for output in filter(None, outputs):
+        if (target := require_writable(output)) in taken:
+            raise ValueError(f"{output} is also an input, or another output. Choose another name.")
+        taken.add(target)
+
+
+def _check_plot(path: str | None) -> None:
+    if path and Path(path).suffix.lower() not in (".png", ".pdf", ".svg"):
+        raise ValueError(f"--plot {path}: the name must end in .png, .pdf or .svg.")
+
+
+def _save_plot(figure: Any, path: str | Path) -> None:
+    with replacing(path) as file:
+        figure.savefig(file, format=Path(path).suffix[1:].lower(), dpi=120)
+    say(f"Wrote {path}")
+
+
+def _open(
+    args: Namespace, logs: Sequence[Any], output: str | None = None
+) -> tuple[dcl.Model, dcl.Columns]:
+    """The model, and the columns to read its queries with."""
+    _check_plot(args.plot)
+    _check_outputs([output, args.plot], [args.model, *logs])
+    model = dcl.load(args.model)
+    return model, dataclasses.replace(
+        model.columns, average=True
+    ) if args.average else model.columns
+
+
+def _describe(model: dcl.Model, as_json: bool) -> None:
+    columns, report = model.columns, model.report
+    if as_json:
+        widths = {
+            name: width if math.isfinite(width) else None for name, width in report.widths.items()
+        }
+        print_json(
+            {"columns": dataclasses.asdict(columns), "delays": model.delays}
+            | dataclasses.asdict(report)
+            | {"widths": widths}
+        )
+        return
+    step = f"{columns.step:.6g} s" if columns.step else "not known, so a wrong rate goes unnoticed"
+    print(
+        f"States: {', '.join(columns.states)}. Controls: {', '.join(columns.controls) or 'none'}. "
+        f"Parameters: {', '.join(columns.params) or 'none'}."
+    )
+    print(
+        f"Time step: {step}{', by averaging' if columns.average else ''}. Delays: {model.delays}."
+    )
+    print(report)
+
+
+def fit(args: Namespace) -> int:
+    """Learn a model from logs with known parameters."""
+    columns = dcl.Columns(
+        args.state,
+        args.control,
+        args.param,
+        args.time,
+        args.run,
+        args.average,
+        args.average is not None,
+        args.input_within_row,
+    )
+    # A folder of logs may hold the model from an earlier fit.
+    earlier = Path(args.output).resolve() if is_model_file(args.output) else None
+    logs = [log for log in list_logs(args.logs) if log.resolve() != earlier]
+    if args.process_id == 0:
+        _check_outputs([args.output], [*logs, args.param_table])
+    if args.coordinator or args.processes != 1:
+        processes.connect(args.coordinator, args.processes, args.process_id, args.timeout)
+    source = LogFiles(logs, columns, param_table=args.param_table, decimal=args.decimal)
+    say(f"Fitting {len(source)} log(s)...")
+    model = dcl.fit(source, args.delays, rank=args.rank, memory_gb=args.memory_gb, seed=args.seed)
+    dcl.save(model, args.output)
+    if jax.process_index() == 0:
+        _describe(model, args.json)
+        say(f"Wrote {args.output}")
+    return 0
+
+
+def identify(args: Namespace) -> int:
+    """Estimate the parameters of new logs."""
+    logs = list_logs(args.logs, besides=args.model)
+    model, columns = _open(args, logs)
+    groups = [logs] if args.joint else [[log] for log in logs]
+    queries = [read_logs(group, columns, decimal=args.decimal, query=True) for group in groups]
+    estimates = dcl.identify_batch(model, queries, loss=args.loss, noise=args.noise)
+    names = [", ".join(map(str, group)) for group in groups]
+    if args.json:
+        results = [
+            each.as_dict() | {"log": name, "runs": len(query)}
+            for each, name, query in zip(estimates, names, queries, strict=True)
+        ]
+        print_json(results[0] if len(results) == 1 else results)
+    else:
+        print("\n\n".join(f"{name}\n{each}" for name, each in zip(names, estimates, strict=True)))
+    if args.plot:
+        from dcl_jax.plots import plot_estimate
+
+        path = Path(args.plot)
+        for number, (query, estimate) in enumerate(zip(queries, estimates, strict=True), 1):
+            numbered = path.with_stem(f"{path.stem}-{number}") if len(queries) > 1 else path
+            _save_plot(plot_estimate(model, query, estimate), numbered)
+    return DOUBTFUL if args.strict and any(each.warnings for each in estimates) else 0
+
+
+def _emit(args: Namespace, names: list[str], values: np.ndarray) -> None:
+    if args.output:
+        write_csv(args.output, names, values)
+        say(f"Wrote {args.output}")
+    if args.json:
+        print_json(dict(zip(names, values.T.tolist(), strict=True)))
+    elif not args.output:
+        sys.stdout.write(csv_text(names, values))
+
+
+def predict(args: Namespace) -> int:
+    """Simulate the model under a log's inputs."""
+    model, columns = _open(args, [args.log], args.output)
+    given = [name for name, _ in args.param]
+    found = find_columns(given, columns.params)
+    if len(given) != len(columns.params) or any(len(at) != 1 for at in found.values()):
+        raise ValueError(
+            "Give each parameter once: --param "
+            f"{','.join(f'{name}=VALUE' for name in columns.params)}"
+        )
+    params = np.array([args.param[at][1] for (at,) in found.values()])
+    times, measured, controls = read_plan(args.log, columns, model.delays, args.decimal)
+    lead = model.delays + 1
+    with warnings.catch_warnings(action="ignore"):
+        path = dcl.rollout(
+            model,
+            model.history(measured[:lead], controls[: lead - 1]),
+            controls[lead - 1 :],
+            params,
+        )
+    states = np.vstack([measured[: lead - 1], path])
+    if not np.isfinite(states).all():
+        raise ValueError(
+            "The rollout diverged. Keep the inputs and parameters inside the trained ranges (see "
+            "dcl-jax info)."
+        )
+    rows = to_rows(dcl.Trajectory(states, controls), model.delays)
+    for text in outside_training(jax.device_get(model), rows, params, np.zeros(states.shape[1])):
+        say(f"warning: {text}")
+    _emit(args, [columns.time or "step", *columns.states], np.column_stack([times, states]))
+    if args.plot:
+        from dcl_jax.plots import plot_rollout
+
+        _save_plot(plot_rollout(model, times, states, measured), args.plot)
+    return 0
+
+
+def track(args: Namespace) -> int:
+    """Follow parameters that change during a log."""
+    model, columns = _open(args, [args.log], args.output)
+    read = read_runs(args.log, columns, None, args.decimal, query=True)
+    if read.note:
+        warnings.warn(read.note, stacklevel=1)
+    found = dcl.track(model, read.runs, noise=args.noise, drift=args.drift)
+    times = np.concatenate([stamps[1:] for stamps in read.times])
+    names = [f"{name}{suffix}" for name in columns.params for suffix in ("", " lower", " upper")]
+    values = np.stack(found, axis=2).reshape(len(times), -1)
+    _emit(args, [columns.time or "step", *names], np.column_stack([times, values]))
+    if args.plot:
+        from dcl_jax.plots import plot_track
+
+        _save_plot(plot_track(model, found, times if columns.time else None), args.plot)
+    return 0
+
+
+def info(args: Namespace) -> int:
+    """Describe a model: columns, ranges and held-out errors."""
+    _describe(dcl.load(args.model), args.json)
+    return 0

@@ -1,0 +1,97 @@
+"""Example logs of a cart on a stiffening spring, and a first run on them."""
+
+import shlex
+import sys
+from argparse import Namespace
+from contextlib import redirect_stdout
+from pathlib import Path
+
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Float
+
+from dcl_jax.checks import AnyArray
+from dcl_jax.cli.commands import say
+from dcl_jax.io.output import write_csv
+from dcl_jax.systems import Plant
+
+_STEP, _NOISE = 0.1, 0.002
+_KNOWN_MASSES, _UNKNOWN_MASS = (1.0, 1.25, 1.5, 1.75, 2.0), 1.37
+_MARKER = ".dcl-jax-demo"
+
+
+def _cart(
+    z: Float[AnyArray, "2"], u: Float[AnyArray, "1"], mass: Float[AnyArray, "1"]
+) -> Float[Array, "2"]:
+    return jnp.stack([z[1], (u[0] - 0.6 * z[1] - 3 * z[0] - z[0] ** 3) / mass[0]])
+
+
+def write_logs(folder: Path) -> None:
+    if folder.exists() and any(folder.iterdir()) and not (folder / _MARKER).exists():
+        raise ValueError(
+            f"{folder} holds other files, which the demo might overwrite. Name a new folder."
+        )
+    (folder / "known").mkdir(parents=True, exist_ok=True)
+    (folder / _MARKER).touch()
+    plant = Plant(_cart, [(-3, 3)] * 2, [(-3, 3)], [(1, 2)], dt=_STEP)
+    rng = np.random.default_rng(0)
+
+    def record(name: str, masses: list[float], force: float, known: bool = False) -> None:
+        """200 steps at each of the masses in turn."""
+        inputs = np.repeat(rng.uniform(-force, force, 50 * len(masses) + 1), 4)[:-3]
+        states = np.zeros((1, 2))
+        for part, mass in enumerate(masses):
+            states = np.vstack(
+                [states, plant.run(states[-1], inputs[200 * part :][:200], mass).states[1:]]
+            )
+        table = [
+            _STEP * np.arange(len(inputs)),
+            *(states + rng.normal(0, _NOISE, states.shape)).T,
+            inputs,
+            np.full(len(inputs), masses[0]),
+        ]
+        write_csv(
+            folder / name,
+            ["t", "x", "v", "u", "mass"][: 4 + known],
+            np.round(table[: 4 + known], 5).T,
+        )
+
+    for mass in _KNOWN_MASSES:
+        record(f"known/mass_{mass:.2f}.csv", [mass] * 4, 3.0, known=True)
+    record("unknown.csv", [_UNKNOWN_MASS], 2.0)
+    record("changing.csv", [1.8, 1.2], 2.0)
+
+
+def demo(args: Namespace) -> int:
+    """Write example logs, fit a model to them, and identify one more."""
+    from dcl_jax.cli.parser import build_parser  # The parser imports this module.
+
+    def run(*words: object) -> None:
+        say(f"\n$ dcl-jax {shlex.join(map(str, words))}")
+        parsed = build_parser().parse_args(list(map(str, words)))
+        parsed.command(parsed)
+
+    folder = Path(args.folder)
+    write_logs(folder)
+    say(f"Wrote logs of a cart on a spring to {folder}")
+    if args.logs_only:
+        return 0
+    model = folder / "model.npz"
+    with redirect_stdout(sys.stderr if args.json else sys.stdout):
+        run(
+            "fit",
+            folder / "known",
+            "--state",
+            "x,v",
+            "--control",
+            "u",
+            "--param",
+            "mass",
+            "--time",
+            "t",
+            "-o",
+            model,
+        )
+    run("identify", model, folder / "unknown.csv", *["--json"] * args.json)
+    say(f"\nThe true mass is {_UNKNOWN_MASS}.")
+    return 0

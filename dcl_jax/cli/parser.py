@@ -1,0 +1,207 @@
+"""The command line's grammar and help."""
+
+import argparse
+import math
+from collections.abc import Callable
+from typing import Any
+
+import dcl_jax
+from dcl_jax.cli import commands, demo
+
+_EPILOG = """\
+example:
+  dcl-jax fit logs/ --state x,v --control u --param mass --time t -o model.npz
+  dcl-jax identify model.npz new.csv
+
+exit codes: 0 done, 1 a problem with the files or data, 2 a wrong command line,
+3 an estimate has warnings (only with --strict)"""
+_LOGS = "CSV, TSV, NPZ or MAT files, or folders of them"
+
+
+def _names(text: str) -> tuple[str, ...]:
+    return tuple(name.strip() for name in text.split(",") if name.strip())
+
+
+def _positive(text: str) -> float:
+    try:
+        if 0 < (value := float(text)) < math.inf:
+            return value
+    except ValueError:
+        pass
+    raise argparse.ArgumentTypeError(f"{text!r} is not a positive number")
+
+
+def _positives(text: str) -> Any:
+    values = [_positive(part) for part in text.split(",")]
+    return values[0] if len(values) == 1 else values
+
+
+def _assignments(text: str) -> list[tuple[str, float]]:
+    try:
+        return [
+            (name.strip(), float(value))
+            for name, value in (part.rsplit("=", 1) for part in text.split(","))
+        ]
+    except ValueError:
+        raise argparse.ArgumentTypeError(f"{text!r} is not of the form mass=1.2,offset=0") from None
+
+
+def build_parser() -> argparse.ArgumentParser:
+    parser = argparse.ArgumentParser(
+        prog="dcl-jax",
+        description="Identify a machine's parameters from recordings, without its equations.",
+        epilog=_EPILOG,
+        formatter_class=argparse.RawDescriptionHelpFormatter,
+        allow_abbrev=False,
+    )
+    parser.add_argument("--version", action="version", version=f"dcl-jax {dcl_jax.__version__}")
+    subparsers = parser.add_subparsers(required=True, metavar="COMMAND")
+
+    def command(function: Callable[..., int], reads_model: bool = True) -> argparse.ArgumentParser:
+        sub = subparsers.add_parser(
+            function.__name__,
+            help=function.__doc__,
+            description=function.__doc__,
+            allow_abbrev=False,
+        )
+        sub.set_defaults(command=function)
+        if reads_model:
+            sub.add_argument("model", metavar="MODEL", help="a file written by dcl-jax fit")
+        sub.add_argument(
+            "--json", action="store_true", help="print JSON, and nothing else, on stdout"
+        )
+        return sub
+
+    _fit_options(command(commands.fit, reads_model=False))
+
+    identify = command(commands.identify)
+    identify.add_argument("logs", nargs="+", metavar="LOG", help=_LOGS)
+    identify.add_argument(
+        "--joint", action="store_true", help="one estimate from all logs, not one each"
+    )
+    identify.add_argument(
+        "--loss",
+        choices=["auto", "one_step", "simulation"],
+        default="auto",
+        help="default: simulate when the sensors are noisy",
+    )
+    identify.add_argument("--strict", action="store_true", help="exit with 3 if there are warnings")
+
+    predict = command(commands.predict)
+    predict.add_argument(
+        "log", metavar="LOG", help="the inputs, with the starting state in the first row(s)"
+    )
+    predict.add_argument(
+        "--param",
+        type=_assignments,
+        action="extend",
+        default=[],
+        metavar="NAME=VALUE,...",
+        help="the value of every parameter",
+    )
+
+    track = command(commands.track)
+    track.add_argument("log", metavar="LOG", help="a CSV, TSV, NPZ or MAT file")
+    track.add_argument(
+        "--drift",
+        type=_positives,
+        metavar="STD,...",
+        help="how far each parameter wanders in a step (default: it jumps)",
+    )
+
+    for sub in (identify, track):
+        sub.add_argument(
+            "--noise",
+            type=_positives,
+            metavar="STD,...",
+            help="each state's sensor noise (default: estimated)",
+        )
+    for sub in (predict, track):
+        sub.add_argument(
+            "-o", "--output", metavar="CSV", help="write the table here, not to stdout"
+        )
+    for sub, name in ((identify, "identify.png"), (predict, "predict.png"), (track, "track.png")):
+        sub.add_argument(
+            "--plot",
+            nargs="?",
+            const=name,
+            metavar="PNG",
+            help=f"draw the result (default: {name}); also PDF or SVG",
+        )
+        sub.add_argument(
+            "--average", action="store_true", help="average a faster log down to the model's step"
+        )
+        _decimal_option(sub)
+
+    command(commands.info)
+    example = command(demo.demo, reads_model=False)
+    example.add_argument("folder", nargs="?", default="dcl-jax-demo", help="default: %(default)s")
+    example.add_argument("--logs-only", action="store_true", help="write the logs, and stop")
+    return parser
+
+
+def _decimal_option(sub: Any) -> None:
+    sub.add_argument(
+        "--decimal",
+        choices=[".", ","],
+        metavar="MARK",
+        help="'.' or ',' where the numbers leave it open",
+    )
+
+
+def _fit_options(fit: argparse.ArgumentParser) -> None:
+    fit.add_argument("logs", nargs="+", metavar="LOG", help=_LOGS)
+    fit.add_argument("-o", "--output", required=True, metavar="MODEL", help="the file to write")
+    names: dict[str, Any] = {
+        "type": _names,
+        "action": "extend",
+        "default": [],
+        "metavar": "NAME,...",
+    }
+    logs = fit.add_argument_group("reading the logs")
+    logs.add_argument("--state", required=True, help="measured states", **names)
+    logs.add_argument("--control", help="inputs; a row's input acts until the next row", **names)
+    logs.add_argument("--param", required=True, help="known parameters, to identify later", **names)
+    logs.add_argument(
+        "--param-table",
+        metavar="TABLE",
+        help="parameter values by file name, for logs without such columns",
+    )
+    logs.add_argument(
+        "--time",
+        metavar="NAME",
+        help="seconds or timestamps; needed to notice gaps and wrong rates",
+    )
+    logs.add_argument("--run", metavar="NAME", help="tells the runs within one file apart")
+    logs.add_argument(
+        "--average", type=_positive, metavar="SECONDS", help="average down to this step"
+    )
+    logs.add_argument(
+        "--input-within-row", action="store_true", help="the state answers an input in the same row"
+    )
+    _decimal_option(logs)
+    model = fit.add_argument_group("the model")
+    model.add_argument(
+        "--delays",
+        type=int,
+        default=0,
+        help="past samples to use, when not every state is measured",
+    )
+    model.add_argument("--rank", type=int, help="most centres (default: 2048)")
+    model.add_argument(
+        "--memory-gb", type=_positive, default=2.0, help="budget for working arrays (default: 2)"
+    )
+    model.add_argument("--seed", type=int, default=0, help="default: 0")
+    cluster = fit.add_argument_group("several processes, each reading its share of the logs")
+    cluster.add_argument("--coordinator", metavar="HOST:PORT", help="where process 0 listens")
+    cluster.add_argument("--processes", type=int, default=1, metavar="N", help="how many there are")
+    cluster.add_argument(
+        "--process-id", type=int, default=0, metavar="I", help="0 to N-1; 0 writes the model"
+    )
+    cluster.add_argument(
+        "--timeout",
+        type=int,
+        default=60,
+        metavar="SECONDS",
+        help="silence after which a process counts as dead (default: 60)",
+    )

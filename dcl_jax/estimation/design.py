@@ -1,0 +1,206 @@
+"""The test input that best reveals the parameters."""
+
+import itertools
+from dataclasses import dataclass
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Float
+
+from dcl_jax.checks import AnyArray, as_positive, require_count
+from dcl_jax.estimation.query import as_box, search_box
+from dcl_jax.estimation.search import quasi_random
+from dcl_jax.estimation.shooting import free_size, propagate, step_jacobians
+from dcl_jax.linalg import solve_small
+from dcl_jax.model import Box, Model, step
+from dcl_jax.progress import progress_bar
+
+# States are steered away from this share of each side of the training box.
+_MARGIN = 0.04
+# The penalty on that grows between these, so that the design ends inside.
+_PENALTIES = 2.0, 60.0
+# A plant that inputs of this share of the limits throw out of the box cannot be kept in it.
+_GENTLE = 0.2
+_FIRST_GUESSES = 24
+
+
+@dataclass(frozen=True)
+class InputDesign:
+    """A control sequence, and what to expect of it.
+
+    Attributes:
+        deviations: the standard deviation of each estimate at the given noise, as a median over Π.
+        inside: the share of the sampled Π for which the predicted states stay in the training box.
+    """
+
+    controls: Float[np.ndarray, "steps m"]
+    deviations: Float[np.ndarray, " p"]
+    inside: float
+
+
+class Experiment(NamedTuple):
+    model: Model
+    state: Float[AnyArray, " s"]
+    limits: Box
+    spans: Float[AnyArray, " p"]
+    samples: Float[AnyArray, "count p"]
+    noise: Float[AnyArray, " n"]
+
+
+class Outcome(NamedTuple):
+    variances: Float[AnyArray, "*count p"]
+    # The furthest that a state strays, and the sum of squares past the margin, in box widths.
+    furthest: Float[AnyArray, "*count"]
+    excess: Float[AnyArray, "*count"]
+
+
+def _outcome(
+    experiment: Experiment, controls: Float[Array, "steps m"], params: Float[Array, " p"]
+) -> Outcome:
+    model, n, free = experiment.model, len(experiment.noise), free_size(experiment.model)
+    region = model.region.states
+    spans = jnp.where(region.span > 0, region.span, jnp.inf)
+
+    def advance(state: Array, control: Array) -> tuple[Array, tuple[Array, Array]]:
+        following = step(model, state, control, params)
+        beyond = jnp.maximum(region.lower - following, following - region.upper) / spans
+        # Far outside its box the model means nothing, and its gradients would swamp the rest.
+        held = jnp.clip(
+            following, region.lower - 0.2 * region.span, region.upper + 0.2 * region.span
+        )
+        return held, (state, jnp.where(region.span > 0, beyond, -1.0)[:n].max())
+
+    _, (states, beyond) = jax.lax.scan(advance, jnp.asarray(experiment.state), controls)
+    by_state, by_params = step_jacobians(model, states, controls, params)
+    trusted = jnp.cumprod(jnp.clip(1 - 20 * beyond, 0, 1))[:, None, None]
+    slopes = propagate(
+        by_state * trusted,
+        by_params * experiment.spans[None, None, :],
+        jnp.arange(len(controls)) == 0,
+    )
+    slopes *= trusted / experiment.noise[None, :, None]
+    # The initial state is known only as well as it is measured, and θ only to lie in Π.
+    prior = jnp.concatenate(
+        [jnp.tile(experiment.noise**-2, model.delays + 1), jnp.full(len(params), 12.0)]
+    )
+    information = jnp.einsum("kna,knb->ab", slopes, slopes) + jnp.diag(prior)
+    variances = jnp.diag(solve_small(information, jnp.eye(len(prior)))[0])[free:]
+    return Outcome(variances, beyond.max(), jnp.sum(jnp.maximum(beyond + _MARGIN, 0) ** 2))
+
+
+@jax.jit
+def _cost(
+    units: Float[AnyArray, "steps m"], experiment: Experiment, penalties: Float[AnyArray, " count"]
+) -> tuple[Float[Array, ""], Outcome]:
+    """The mean over Π of the log of the summed variances, plus a penalty for leaving the box."""
+    controls = jax.vmap(experiment.limits.at)(units)
+    outcome = jax.vmap(_outcome, (None, None, 0))(experiment, controls, experiment.samples)
+    straying = penalties * (jnp.sqrt(outcome.excess + _MARGIN**2) - _MARGIN)
+    return _vagueness(outcome, experiment.spans) + straying.mean(), outcome
+
+
+def _vagueness(outcome: Outcome, spans: AnyArray) -> Float[Array, ""]:
+    return jnp.log(jnp.sum(outcome.variances * (spans > 0)[None, :], axis=1)).mean()
+
+
+_cost_and_gradient = jax.jit(jax.value_and_grad(_cost, has_aux=True))
+
+
+def _first_guesses(steps: int, m: int, seed: int) -> list[np.ndarray]:
+    """The middle of the limits, then square waves of random period and size."""
+    rng, clock = np.random.default_rng(seed), np.arange(steps)[:, None]
+    guesses = [np.full((steps, m), 0.5)]
+    for _ in range(_FIRST_GUESSES):
+        periods = np.exp(rng.uniform(np.log(3), np.log(max(steps, 4)), (1, m)))
+        wave = np.sign(np.sin(2 * np.pi * (clock / periods + rng.random((1, m)))))
+        guesses.append(0.5 + rng.uniform(0.05, 0.5) * wave)
+    return guesses
+
+
+def design_input(
+    model: Model,
+    state: Any,
+    steps: int,
+    *,
+    limits: Any = None,
+    bounds: Any = None,
+    noise: Any = None,
+    samples: int = 12,
+    iterations: int = 80,
+    seed: int = 0,
+    progress: bool | None = None,
+) -> InputDesign:
+    """Controls that minimise the variance of a simulation fit, averaged over Π, by Adam.
+
+    Predicted states are kept inside the training box at every sampled θ, except where the plant
+    leaves it even under gentle inputs around the middle of the limits.
+
+    Args:
+        state: where the test starts.
+        limits: of the controls, as (lower, upper). By default the range seen in training.
+        bounds: the part of Π to design for, as (lower, upper).
+        noise: each state's sensor noise. By default 1% of its trained range.
+        samples: parameter values inside Π to average over, besides its corners.
+    """
+    import optax  # Slow to import, and identification does without it.
+
+    n, m, p = model.columns.sizes
+    box = search_box(model, bounds)
+    state = model._checked(state, np.zeros(m), box.lower)[0]
+    for name, count in (("steps", steps), ("samples", samples), ("iterations", iterations)):
+        require_count(count, name)
+    if not m or not box.span.any():
+        raise ValueError(
+            "Designing an input needs a model with controls, and a parameter that varies."
+        )
+    # States stray furthest at the corners of Π, which a sample of its inside would miss.
+    corners = (
+        list(itertools.product([0.0, 1.0], repeat=p)) if p <= 3 else np.round(quasi_random(p, 8))
+    )
+    points = np.vstack([quasi_random(p, samples), corners])
+    spans = np.asarray(model.region.states.span)[:n]
+    experiment = Experiment(
+        model,
+        state,
+        model.region.controls if limits is None else as_box(limits, m, "limits"),
+        box.span,
+        box.lower + box.span * points,
+        np.where(spans > 0, 0.01 * spans, 1.0) if noise is None else as_positive(noise, n, "noise"),
+    )
+    guesses = _first_guesses(steps, m, seed)
+    gentle = [0.5 + _GENTLE * np.sign(units - 0.5) / 2 for units in guesses[:6]]
+    tried = [(units, _cost(units, experiment, np.zeros(len(points)))[1]) for units in gentle]
+    tame = np.all([np.asarray(outcome.furthest) <= 0 for _, outcome in tried], axis=0)
+    # Where the plant leaves the box by itself for every θ, holding it in is part of the task.
+    tame = (tame | ~tame.any()).astype(float)
+
+    def rank(trial: tuple[np.ndarray, Outcome]) -> tuple[float, float]:
+        vagueness = float(_vagueness(trial[1], box.span))
+        escapes = tame @ ~(np.asarray(trial[1].furthest) <= 0)
+        return (escapes, vagueness) if np.isfinite(vagueness) else (np.inf, np.inf)
+
+    costs = [_cost(units, experiment, _PENALTIES[0] * tame)[0] for units in guesses]
+    units = guesses[np.argmin(np.nan_to_num(costs, nan=np.inf))]
+    optimizer = optax.chain(
+        optax.zero_nans(),
+        optax.clip_by_global_norm(1.0),
+        optax.adam(optax.cosine_decay_schedule(0.12, iterations, 0.05), b1=0.8),
+    )
+    moments, update = optimizer.init(units), jax.jit(optimizer.update)
+    for penalty in progress_bar(np.geomspace(*_PENALTIES, iterations), "Designing", progress):
+        (_, outcome), gradient = _cost_and_gradient(units, experiment, penalty * tame)
+        tried.append((units, outcome))
+        change, moments = update(gradient, moments)
+        units = np.clip(units + np.asarray(change), 0, 1)
+    units, outcome = min(tried, key=rank)
+    if not np.isfinite(outcome.variances).all():
+        raise ValueError(
+            "The model is not finite from this state. Start inside the training region."
+        )
+    return InputDesign(
+        np.asarray(jax.vmap(experiment.limits.at)(units)),
+        np.sqrt(np.median(outcome.variances, axis=0)) * np.asarray(box.span),
+        float(np.mean(np.asarray(outcome.furthest) <= 0)),
+    )

@@ -1,0 +1,59 @@
+"""Reading NPZ files that may be damaged or foreign, without pickle and within a size limit."""
+
+import math
+import os
+import zipfile
+import zlib
+from collections.abc import Iterator
+from contextlib import contextmanager
+from tokenize import TokenError
+
+import numpy as np
+from numpy.lib import format as npy
+
+
+class Archive:
+    """The arrays of an NPZ file, each read when it is asked for."""
+
+    def __init__(self, file: zipfile.ZipFile) -> None:
+        self._file = file
+        self._members = {info.filename.removesuffix(".npy"): info for info in file.infolist()}
+        self.names = list(self._members)
+        self.unpacked_bytes = sum(info.file_size for info in file.infolist())
+
+    def read(self, name: str) -> np.ndarray:
+        info = self._members[name]
+        with self._file.open(info) as member:
+            try:
+                old = npy.read_magic(member) == (1, 0)
+                shape, _, dtype = (npy.read_array_header_1_0 if old else npy.read_array_header_2_0)(
+                    member
+                )
+            except (ValueError, SyntaxError, TokenError):
+                raise zipfile.BadZipFile(f"{name} is not an array") from None
+            if dtype.hasobject:
+                raise zipfile.BadZipFile(f"{name} holds pickled objects, which are never loaded")
+            # NumPy would allocate whatever the header claims before it noticed.
+            if math.prod(shape) * dtype.itemsize != info.file_size - member.tell():
+                raise zipfile.BadZipFile(f"{name} is not the size that it claims")
+            member.seek(0)
+            return npy.read_array(member, allow_pickle=False)
+
+
+@contextmanager
+def open_archive(path: str | os.PathLike, what: str, cure: str) -> Iterator[Archive]:
+    with open(path, "rb") as raw:
+        try:
+            with zipfile.ZipFile(raw) as file:
+                yield Archive(file)
+        except (
+            zipfile.BadZipFile,
+            zlib.error,
+            EOFError,
+            NotImplementedError,
+            OSError,
+            UnicodeDecodeError,
+        ) as error:
+            raise ValueError(
+                f"{path} is truncated, damaged or not {what} ({error}). {cure}"
+            ) from None

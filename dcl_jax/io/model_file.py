@@ -1,0 +1,279 @@
+"""Model files: an NPZ of named arrays, with JSON metadata as one more. See docs/model-files.md."""
+
+import dataclasses
+import json
+import os
+from collections.abc import Callable
+from operator import attrgetter
+from typing import Any
+
+import jax
+import numpy as np
+
+from dcl_jax.checks import require_x64
+from dcl_jax.columns import Columns
+from dcl_jax.functions import UserFunction
+from dcl_jax.io.archive import Archive, open_archive
+from dcl_jax.io.atomic import replacing
+from dcl_jax.kernels import ExponentialDot, Gaussian, Kernel, as_kernel
+from dcl_jax.model import Base, Basis, Box, Model, Operator, Region, Scaling
+from dcl_jax.report import Errors
+
+FORMAT, VERSION = "dcl-jax model", 1
+SIZE_LIMIT = 2**30
+_KERNELS: dict[str, Any] = {"gaussian": Gaussian, "exponential_dot": ExponentialDot}
+
+# Name in the file: where the array lives in a Model, and its shape. The names are a promise to
+# users; the attributes may move. Sizes: n, m, p as everywhere; s stacked states; i = s + m;
+# t = 1 + i; r centres; d draws; q powers of the controls.
+_ARRAYS = {
+    "weights": ("weights", "rn"),
+    "state_centres": ("basis.state_centres", "rs"),
+    "control_centres": ("basis.control_centres", "rm"),
+    "param_centres": ("basis.param_centres", "rp"),
+    "control_powers": ("basis.control_powers", "q"),
+    "state_shift": ("basis.state_scaling.shift", "s"),
+    "state_gain": ("basis.state_scaling.gain", "s"),
+    "control_shift": ("basis.control_scaling.shift", "m"),
+    "control_gain": ("basis.control_scaling.gain", "m"),
+    "param_shift": ("basis.param_scaling.shift", "p"),
+    "param_gain": ("basis.param_scaling.gain", "p"),
+    "trend": ("base.trend", "tn"),
+    "trend_shift": ("base.scaling.shift", "i"),
+    "trend_gain": ("base.scaling.gain", "i"),
+    "state_lower": ("region.states.lower", "s"),
+    "state_upper": ("region.states.upper", "s"),
+    "control_lower": ("region.controls.lower", "m"),
+    "control_upper": ("region.controls.upper", "m"),
+    "param_lower": ("region.params.lower", "p"),
+    "param_upper": ("region.params.upper", "p"),
+    "typical_change": ("region.change", "n"),
+    "one_step_error": ("errors.one_step", "n"),
+    "process_error": ("errors.process", "n"),
+    "trend_draws": ("errors.trend_draws", "tnd"),
+    "doubt": ("errors.doubt", "n"),
+    "param_variance": ("errors.param_variance", "p"),
+    "has_effect": ("errors.has_effect", "p"),
+    "ridge": ("errors.ridge", "n"),
+    "rows": ("errors.rows", ""),
+    "levels": ("errors.levels", "p"),
+}
+_DELAYED = {"mixing": ("basis.mixing", "ss")}
+_LOW_RANK = {"kernel_draws": ("errors.kernel_draws", "rnd")}
+_ALGORITHM_1 = {
+    "successors": ("operator.successors", "rn"),
+    "param_weights": ("operator.param_weights", "rp"),
+    "operator_ridge": ("operator.ridge", ""),
+}
+_DTYPES: dict[str, Any] = {"has_effect": np.bool_, "rows": np.int64, "levels": np.int64}
+
+
+def _schema(metadata: dict[str, Any]) -> dict[str, tuple[str, str]]:
+    by_method = _ALGORITHM_1 if metadata["method"] == "dcldmd" else _LOW_RANK
+    return _ARRAYS | by_method | (_DELAYED if metadata["delays"] else {})
+
+
+def _describe_kernel(kernel: Kernel) -> dict[str, Any]:
+    for name, kind in _KERNELS.items():
+        if type(kernel) is kind:
+            return {"kind": name, "width": float(kernel.width)}  # type: ignore[attr-defined]
+    return {"kind": "user"}
+
+
+def _fingerprints(model: Model) -> dict[str, list[float]]:
+    """Values of the user's functions at a few points, so that load can tell a wrong one."""
+    shares = np.array([[0.23], [0.61], [0.87]])
+    states, controls, params = (
+        box.lower[None] + shares * box.span[None] for box in model.region[:3]
+    )
+    points = np.hstack([states, params])
+    found = {}
+    kernels = {
+        "kernel": model.basis.kernel,
+        "domain_kernel": getattr(model.operator, "domain_kernel", None),
+    }
+    for name, kernel in kernels.items():
+        if kernel is not None and _describe_kernel(kernel)["kind"] == "user":
+            found[name] = kernel.gram(points, points)
+    if model.base.physics is not None:
+        found["physics"] = (
+            model.base(states, controls, params) - states[:, : model.weights.shape[1]]
+        )
+    return {name: np.nan_to_num(np.ravel(values)).tolist() for name, values in found.items()}
+
+
+def save(model: Model, path: str | os.PathLike) -> None:
+    """Write a model to exactly this path, atomically. Of several processes, only one writes."""
+    if not isinstance(model, Model):
+        raise TypeError(f"save(model, path) needs a model first, but got {type(model).__name__}.")
+    if jax.process_index():
+        return
+    metadata = {
+        "format": FORMAT,
+        "version": VERSION,
+        "method": "low_rank" if model.operator is None else "dcldmd",
+        "columns": dataclasses.asdict(model.columns),
+        "delays": int(model.delays),
+        "hold_out": model.errors.hold_out,
+        "kernel": _describe_kernel(model.basis.kernel),
+        "user_functions": _fingerprints(model),
+    }
+    if model.operator is not None:
+        metadata["domain_kernel"] = _describe_kernel(model.operator.domain_kernel)
+        metadata["pseudoinverse"] = bool(model.operator.pseudoinverse)
+    arrays: dict[str, Any] = {
+        name: np.asarray(attrgetter(attribute)(model), _DTYPES.get(name, np.float64))
+        for name, (attribute, _) in _schema(metadata).items()
+    }
+    if sum(array.nbytes for array in arrays.values()) > 0.99 * SIZE_LIMIT:
+        raise ValueError("The model exceeds the 1 GiB that load accepts. Fit it with a lower rank.")
+    with replacing(path) as file:
+        np.savez(file, metadata=np.frombuffer(json.dumps(metadata).encode(), np.uint8), **arrays)
+
+
+def load(
+    path: str | os.PathLike,
+    *,
+    kernel: Callable[..., Any] | None = None,
+    domain_kernel: Callable[..., Any] | None = None,
+    physics: Callable[..., Any] | None = None,
+) -> Model:
+    """Read a model. Files hold no code, so pass again any function that you gave the fit."""
+    require_x64()
+    cure = "Copy it again, or save the model anew."
+    with open_archive(path, "a dcl-jax model", cure) as archive:
+        metadata = _read_metadata(archive, path)
+        try:
+            columns = Columns(**metadata["columns"])
+            arrays = _read_arrays(archive, metadata, columns)
+            stored = {
+                name: np.array(values, float) for name, values in metadata["user_functions"].items()
+            }
+            built_in = {
+                name: _KERNELS[metadata[name]["kind"]](metadata[name]["width"])
+                for name in ("kernel", "domain_kernel")[: 1 + (metadata["method"] == "dcldmd")]
+                if name not in stored
+            }
+            if metadata["hold_out"] not in ("values", "runs", "rows", "none"):
+                raise ValueError("hold_out is unknown")
+        except (KeyError, TypeError, ValueError, AttributeError) as error:
+            raise ValueError(f"{path} is a damaged dcl-jax model ({error!r}). {cure}") from None
+    if "domain_kernel" in stored and domain_kernel is None:
+        domain_kernel = kernel
+    given = {"kernel": kernel, "domain_kernel": domain_kernel, "physics": physics}
+    for name, function in given.items():
+        if function is None and name in stored:
+            raise ValueError(
+                f"{path} was fitted with your own {name}, which a file cannot hold. Pass it again, "
+                f"in Python: dcl.load(path, {name}=...)."
+            )
+        if function is not None and name not in stored:
+            raise ValueError(f"{path} was fitted without a {name} of your own. Do not pass one.")
+    model = jax.device_put(_assemble(arrays, metadata, columns, given | built_in))
+    for name, values in _fingerprints(model).items():
+        expected = stored[name]
+        if (
+            np.shape(values) != expected.shape
+            or np.abs(values - expected).max() > 1e-7 * np.abs(expected).max()
+        ):
+            raise ValueError(
+                f"This {name} is not the one that {path} was fitted with. Pass that one."
+            )
+    return model
+
+
+def is_model_file(path: str | os.PathLike) -> bool:
+    try:
+        with open_archive(path, "", "") as archive:
+            return bool(_read_metadata(archive, path))
+    except (OSError, ValueError):
+        return False
+
+
+def _read_metadata(archive: Archive, path: str | os.PathLike) -> dict[str, Any]:
+    if archive.unpacked_bytes > SIZE_LIMIT:
+        raise ValueError(
+            f"{path} unpacks to {archive.unpacked_bytes / 2**30:.1f} GiB, and a model file may "
+            "hold at most 1 GiB. Check that it is the right file."
+        )
+    try:
+        metadata = json.loads(archive.read("metadata").tobytes())
+        ours, version = metadata["format"] == FORMAT, int(metadata["version"])
+    except (KeyError, TypeError, ValueError, RecursionError):
+        ours, version = False, 0
+    if not ours or version < 1:
+        raise ValueError(f"{path} is not a dcl-jax model. Make one with dcl-jax fit or dcl.save.")
+    if version > VERSION:
+        raise ValueError(
+            f"{path} has format version {version}, which is newer than this release's {VERSION}. "
+            "Upgrade dcl-jax."
+        )
+    return metadata
+
+
+def _read_arrays(
+    archive: Archive, metadata: dict[str, Any], columns: Columns
+) -> dict[str, np.ndarray]:
+    n, m, p = columns.sizes
+    stacked = n + (n + m) * metadata["delays"]
+    sizes = {"n": n, "m": m, "p": p, "s": stacked, "i": stacked + m, "t": 1 + stacked + m}
+    arrays = {}
+    for name, (_, letters) in _schema(metadata).items():
+        array = arrays[name] = archive.read(name)
+        shape = tuple(map(sizes.setdefault, letters, array.shape))
+        if (array.ndim, array.shape) != (len(letters), shape) or array.dtype != _DTYPES.get(
+            name, np.float64
+        ):
+            raise ValueError(f"{name} has the wrong shape or type")
+        if not np.isfinite(array).all():
+            raise ValueError(f"{name} is not finite")
+    if not (sizes["r"] and sizes["q"] and sizes["d"]):
+        raise ValueError("the model is empty")
+    return arrays
+
+
+def _assemble(
+    arrays: dict[str, np.ndarray],
+    metadata: dict[str, Any],
+    columns: Columns,
+    functions: dict[str, Any],
+) -> Model:
+    def each(*names: str) -> list[Any]:
+        return [arrays.get(name) for name in names]
+
+    roles = "state", "control", "param"
+    state, control, param, trend = (
+        Scaling(*each(f"{role}_shift", f"{role}_gain")) for role in (*roles, "trend")
+    )
+    states, controls, params = (Box(*each(f"{role}_lower", f"{role}_upper")) for role in roles)
+    dimension = len(state.shift) + len(param.shift)
+    basis = Basis(
+        as_kernel(functions["kernel"], dimension),
+        state,
+        control,
+        param,
+        *each("state_centres", "control_centres", "param_centres", "control_powers", "mixing"),
+    )
+    operator = None
+    if metadata["method"] == "dcldmd":
+        successors, param_weights, ridge = each(*_ALGORITHM_1)
+        domain_kernel = as_kernel(functions["domain_kernel"], dimension)
+        operator = Operator(
+            domain_kernel, successors, param_weights, ridge, bool(metadata.get("pseudoinverse"))
+        )
+    physics = None if functions["physics"] is None else UserFunction(functions["physics"])
+    base = Base(
+        arrays["trend"], trend, arrays.get("mixing"), physics, carries_state=operator is None
+    )
+    fields = {
+        path.removeprefix("errors."): name
+        for name, (path, _) in (_ARRAYS | _LOW_RANK).items()
+        if path.startswith("errors.")
+    }
+    errors = Errors(
+        **dict(zip(fields, each(*fields.values()), strict=True)), hold_out=metadata["hold_out"]
+    )
+    region = Region(states, controls, params, arrays["typical_change"])
+    return Model(
+        basis, arrays["weights"], base, region, errors, columns, metadata["delays"], operator
+    )

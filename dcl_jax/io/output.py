@@ -1,0 +1,36 @@
+"""Tables written for spreadsheets."""
+
+import os
+from collections.abc import Sequence
+
+import numpy as np
+import pandas as pd
+from jaxtyping import Float
+
+from dcl_jax.io.atomic import replacing
+
+
+def _as_text(name: str) -> str:
+    """A leading apostrophe stops a spreadsheet from running a name as a formula."""
+    risky = name.lstrip().startswith(("=", "+", "-", "@")) or name.startswith(("\t", "\r"))
+    return f"'{name}" if risky else name
+
+
+def csv_text(names: Sequence[str], values: Float[np.ndarray, "rows columns"]) -> str:
+    # Quoting keeps a name whole where the spreadsheet splits at semicolons or tabs.
+    header = ",".join(
+        '"' + _as_text(name).replace('"', '""') + '"'
+        if set(name) & set(',;"\t\r\n')
+        else _as_text(name)
+        for name in names
+    )
+    return (
+        header + "\n" + pd.DataFrame(values).to_csv(header=False, index=False, lineterminator="\n")
+    )
+
+
+def write_csv(
+    path: str | os.PathLike, names: Sequence[str], values: Float[np.ndarray, "rows columns"]
+) -> None:
+    with replacing(path) as file:
+        file.write(csv_text(names, values).encode())

@@ -1,0 +1,115 @@
+"""Figures of estimates. Each function returns a Matplotlib figure and leaves pyplot alone."""
+
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+from matplotlib.axes import Axes
+from matplotlib.figure import Figure
+
+from dcl_jax.estimation.estimate import Estimate
+from dcl_jax.estimation.sensitivity import profile, sensitivity
+from dcl_jax.estimation.tracking import Track
+from dcl_jax.model import Model
+
+__all__ = ["plot_estimate", "plot_profiles", "plot_rollout", "plot_sensitivity", "plot_track"]
+
+# Column names are the user's text, whatever dollar signs they hold.
+_LITERAL: dict[str, Any] = {"parse_math": False, "usetex": False}
+
+
+def _figure(width: float, rows: int) -> Figure:
+    return Figure(figsize=(width, 0.6 + 1.9 * rows), layout="constrained")
+
+
+def _draw_profiles(panels: Sequence[Axes], model: Model, query: Any, estimate: Estimate) -> None:
+    found = profile(model, query, estimate)
+    for index, axes in enumerate(panels):
+        axes.axvspan(estimate.lower[index], estimate.upper[index], alpha=0.15, label="95% interval")
+        axes.plot(found.values[index], found.losses[index], ".-")
+        axes.axvline(estimate.params[index], color="black", linewidth=1)
+        axes.set_xlabel(estimate.names[index], **_LITERAL)
+        axes.locator_params(axis="x", nbins=4)
+    panels[0].set_ylabel("Profile loss (χ²)")
+    panels[0].legend(fontsize="small")
+
+
+def plot_profiles(model: Model, query: Any, estimate: Estimate) -> Figure:
+    """The least loss with each parameter held near its estimate."""
+    figure = _figure(1 + 3 * len(estimate.names), 1)
+    _draw_profiles(
+        list(figure.subplots(1, len(estimate.names), squeeze=False)[0]), model, query, estimate
+    )
+    return figure
+
+
+def plot_estimate(model: Model, query: Any, estimate: Estimate) -> Figure:
+    """Measured against predicted, the residuals, and the loss around the estimate."""
+    names = model.columns.states
+    figure = _figure(10, len(names) + 1)
+    top, bottom = figure.subfigures(2, 1, height_ratios=[len(names), 1.1])
+    panels = top.subplots(len(names), 2, sharex=True, squeeze=False)
+    steps = 1 + np.arange(len(estimate.predicted))
+    for (fit, rest), name, predicted, residuals in zip(
+        panels, names, estimate.predicted.T, estimate.residuals.T, strict=True
+    ):
+        fit.plot(steps, predicted + residuals, ".", markersize=4, label="measured")
+        fit.plot(steps, predicted, linewidth=1, label="predicted")
+        fit.set_ylabel(name, **_LITERAL)
+        rest.plot(steps, residuals, linewidth=0.8)
+    panels[0, 0].legend(fontsize="small")
+    panels[0, 0].set_title("Simulation" if estimate.loss_used == "simulation" else "One step ahead")
+    panels[0, 1].set_title("Residuals")
+    for axes in panels[-1]:
+        axes.set_xlabel("Transition")
+    _draw_profiles(
+        list(bottom.subplots(1, len(estimate.names), squeeze=False)[0]), model, query, estimate
+    )
+    return figure
+
+
+def plot_sensitivity(model: Model, query: Any, params: Any, *, simulated: bool = False) -> Figure:
+    """The derivative of each predicted state by each parameter."""
+    slopes = np.asarray(sensitivity(model, query, params, simulated=simulated))
+    _, n, p = slopes.shape
+    figure = _figure(1 + 3 * p, n)
+    panels = figure.subplots(n, p, sharex=True, squeeze=False)
+    for state, param in np.ndindex(n, p):
+        panels[state, param].plot(slopes[:, state, param])
+        panels[state, param].set_title(
+            f"∂ {model.columns.states[state]} / ∂ {model.columns.params[param]}", **_LITERAL
+        )
+    figure.supxlabel("Transition", fontsize="medium")
+    return figure
+
+
+def plot_rollout(model: Model, times: Any, predicted: Any, measured: Any = None) -> Figure:
+    """Predicted states, (T+1, n), beside any measured ones."""
+    names = model.columns.states
+    figure = _figure(8, len(names))
+    panels = figure.subplots(len(names), sharex=True, squeeze=False)[:, 0]
+    for index, axes in enumerate(panels):
+        if measured is not None:
+            axes.plot(times, measured[:, index], ".", markersize=4, label="measured")
+        axes.plot(times, predicted[:, index], linewidth=1, label="predicted")
+        axes.set_ylabel(names[index], **_LITERAL)
+    panels[0].legend(fontsize="small")
+    panels[-1].set_xlabel("Time [s]" if model.columns.time else "Step")
+    return figure
+
+
+def plot_track(model: Model, track: Track, times: Any = None) -> Figure:
+    """Each parameter with its interval, against `times` in seconds or else against the step."""
+    names = model.columns.params
+    figure = _figure(8, len(names))
+    panels = figure.subplots(len(names), sharex=True, squeeze=False)[:, 0]
+    along = np.arange(len(track.params)) if times is None else times
+    for index, axes in enumerate(panels):
+        axes.fill_between(
+            along, track.lower[:, index], track.upper[:, index], alpha=0.25, label="95% interval"
+        )
+        axes.plot(along, track.params[:, index], label="estimate")
+        axes.set_ylabel(names[index], **_LITERAL)
+    panels[0].legend(fontsize="small")
+    panels[-1].set_xlabel("Step" if times is None else "Time [s]")
+    return figure
