@@ -2,6 +2,7 @@
 
 from typing import Literal
 
+import jax
 import numpy as np
 from pydantic import NonNegativeFloat, PositiveFloat, PositiveInt
 
@@ -37,3 +38,12 @@ def benchmark_queries(count: int, seed: int) -> list[dcl.Trajectory]:
 def error(estimate: np.ndarray, query: dcl.Trajectory) -> float:
     """The largest absolute error over the parameters."""
     return float(np.abs(estimate - query.params).max())
+
+
+def midpoint_physics(z: jax.Array, u: jax.Array, params: jax.Array) -> jax.Array:
+    """Partial knowledge: one midpoint step, with the input's gain 2 + sin x₁ taken for 2."""
+
+    def field(at: jax.Array) -> jax.Array:
+        return PLANT.dynamics(at, 0 * u, params).at[1].add(2 * u[0])
+
+    return z + 0.1 * field(z + 0.05 * field(z))

@@ -1,4 +1,4 @@
-"""Error against time for meshes, gradient optimisers and both, over off-mesh truths."""
+"""Error against time: meshes, gradient optimisers, both, and global searches."""
 
 from collections.abc import Callable
 from functools import partial
@@ -7,7 +7,7 @@ import duffing
 import harness
 import numpy as np
 from matplotlib.figure import Figure
-from pydantic import PositiveFloat, PositiveInt
+from pydantic import Field, PositiveFloat, PositiveInt
 from tqdm import tqdm
 
 import dcl_jax as dcl
@@ -18,7 +18,7 @@ OPTIMIZERS = {"lm": "Levenberg-Marquardt", "lbfgs": "L-BFGS", "adam": "Adam"}
 class Config(harness.Study):
     model: duffing.Algorithm1 = duffing.Algorithm1()
     queries: PositiveInt = 30
-    spacings: list[PositiveFloat] = [1.0, 0.5, 0.25]  # noqa: RUF012
+    spacings: list[PositiveFloat] = Field([1.0, 0.5, 0.25], min_length=1)
     start_spacing: PositiveFloat = 1.0
 
 
@@ -34,6 +34,8 @@ def methods(model: dcl.Model, config: Config) -> dict[str, Callable]:
         found[f"mesh {config.start_spacing:g}, then {name}"] = lambda query, key=key: dcl.refine(
             model, query, coarse(query).params, optimizer=key
         )
+    for key, name in (("multistart", "multi-start"), ("evolution", "differential evolution")):
+        found[f"identify, {name}"] = partial(dcl.identify, model, loss="one_step", search=key)
     return found
 
 

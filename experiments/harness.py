@@ -64,6 +64,8 @@ def main(study: Callable[[Config], Outcome], schema: type[Config], default: str)
 
 
 def start_jax(device: str) -> None:
+    # Some studies measure in child processes, which need the card too.
+    os.environ.setdefault("XLA_PYTHON_CLIENT_PREALLOCATE", "false")
     jax.config.update("jax_enable_x64", True)
     if device == "cpu":
         jax.config.update("jax_platforms", "cpu")

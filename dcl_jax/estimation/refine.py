@@ -18,7 +18,7 @@ from dcl_jax.estimation.query import query_rows, search_box
 from dcl_jax.model import Box, Model
 
 _DEFAULT_STEPS = {"lm": 100, "lbfgs": 200}
-_FIRST_ORDER_STEPS = 2000
+_FIRST_ORDER_STEPS = 1000
 
 
 @dataclass(frozen=True)
@@ -145,7 +145,7 @@ def refine(
         optimizer: "lm" (Levenberg-Marquardt), "lbfgs", "adam", or any optax optimiser. Optax sees
             each parameter's range as [-π/2, π/2], and the loss relative to its first value.
         bounds: Π as (lower, upper). By default the box of the training parameters.
-        max_steps: by default 100 for "lm", 200 for "lbfgs" and 2,000 otherwise.
+        max_steps: by default 100 for "lm", 200 for "lbfgs" and 1,000 otherwise.
     """
     rows, box = query_rows(model, query), search_box(model, bounds)
     start = as_vector(start, len(box.lower), "start")

@@ -73,7 +73,7 @@ def fit(
     require_count(seed, "seed", 0)
     if control_degree is not None:
         require_count(control_degree, "control_degree")
-    most_rank, block_rows = _budget(memory_gb, rank)
+    most_rank, block_rows = budget(memory_gb, rank)
     ridge = None if ridge is None else float(as_positive(ridge, 1, "ridge")[0])
     source = as_source(data)
     seen = survey(source, delays, seed, progress)
@@ -131,7 +131,7 @@ def fit(
     )
 
 
-def _budget(memory_gb: float, rank: int | None) -> tuple[int, int]:
+def budget(memory_gb: float, rank: int | None) -> tuple[int, int]:
     """The largest rank, and the rows in one block, that the budget allows."""
     floats = float(as_positive(memory_gb, 1, "memory_gb")[0]) * 1e9 / FLOAT_BYTES
     affordable = int(min(math.sqrt(floats / _SQUARE_COPIES), floats / (2 * POOL_ROWS)))

@@ -1,0 +1,133 @@
+"""Ambient temperature of a measured cell from its voltage and current, one temperature left out.
+
+Data: Phillip Kollmeyer, Panasonic 18650PF Li-ion Battery Data, Mendeley Data,
+doi:10.17632/wykht8y7tg.1. Pass the folder that you unpacked it in: --set folder=PATH
+"""
+
+import re
+import warnings
+from pathlib import Path
+
+import harness
+import numpy as np
+import pandas as pd
+from pydantic import Field, NonNegativeInt, PositiveFloat
+from scipy.io import loadmat
+from tqdm import tqdm
+
+import dcl_jax as dcl
+
+FILE_NAME = re.compile(r"(n?)(\d+)degC_Cycle_(\d)_Pan18650PF\.mat$")
+# Voltage answers current within the second, and sampling points of a 10 Hz log would alias.
+COLUMNS = dcl.Columns(
+    ["Voltage"], ["Current"], ["temperature"], "Time", step=1.0, average=True, input_within_row=True
+)
+Cycles = dict[tuple[float, int], list[dcl.Trajectory]]
+
+
+class Config(harness.Study):
+    folder: str = ""
+    seconds: PositiveFloat = 1200.0
+    delays: NonNegativeInt = 2
+    left_out: list[float] = Field([-10.0, 0.0, 10.0], min_length=1)
+
+
+def read_cycles(folder: str, seconds: float) -> Cycles:
+    """By (temperature, cycle). The logged temperatures give the answer away, so are not used."""
+    cycles: Cycles = {}
+    for path in sorted(Path(folder).rglob("*.mat")) if folder else []:
+        if not (match := FILE_NAME.search(path.name)) or "trise" in path.name.lower():
+            continue
+        key = float(match[2]) * (-1 if match[1] else 1), int(match[3])
+        fields = loadmat(path, simplify_cells=True)["meas"]
+        frame = pd.DataFrame({name: fields[name] for name in ("Time", "Voltage", "Current")})
+        frame = frame[frame.Time < frame.Time[0] + seconds].assign(temperature=key[0])
+        with warnings.catch_warnings(action="ignore"):  # Every log has a gap or two of 2 s.
+            cycles.setdefault(key, dcl.read_logs(frame, COLUMNS))
+    if not cycles:
+        raise ValueError(f"No drive cycles were found in {folder!r}. Pass --set folder=PATH.")
+    return dict(sorted(cycles.items()))
+
+
+def linear_rows(runs: list[dcl.Trajectory], delays: int) -> tuple[np.ndarray, ...]:
+    """Regressors, next voltage and temperature of a linear model with the same delays."""
+    parts = []
+    for run in runs:
+        now = np.arange(delays, len(run.controls))
+        past = now[:, None] - np.arange(delays + 1)
+        regressors = np.column_stack(
+            [np.ones(len(now)), run.states[past, 0], run.controls[past, 0]]
+        )
+        parts.append((regressors, run.states[now + 1, 0], np.full(len(now), run.params[0])))
+    return tuple(map(np.concatenate, zip(*parts, strict=True)))
+
+
+def linear_estimate(
+    training: list[dcl.Trajectory], query: list[dcl.Trajectory], delays: int
+) -> float:
+    regressors, voltage, temperature = linear_rows(training, delays)
+    design = np.hstack([regressors, regressors * temperature[:, None]])
+    constant, per_degree = np.split(np.linalg.lstsq(design, voltage)[0], 2)
+    regressors, voltage, _ = linear_rows(query, delays)
+    slope = regressors @ per_degree
+    return float(
+        np.clip(
+            slope @ (voltage - regressors @ constant) / (slope @ slope),
+            temperature.min(),
+            temperature.max(),
+        )
+    )
+
+
+def study(config: Config) -> harness.Outcome:
+    cycles, rows = read_cycles(config.folder, config.seconds), []
+    if absent := set(config.left_out) - {temperature for temperature, _ in cycles}:
+        raise ValueError(f"left_out names {sorted(absent)}, but the folder has no such cycles.")
+    for left_out in tqdm(config.left_out, desc="Temperatures", leave=False):
+        training = [run for key, runs in cycles.items() if key[0] != left_out for run in runs]
+        model = dcl.fit(training, config.delays, seed=config.seed)
+        for (temperature, cycle), query in cycles.items():
+            if temperature == left_out:
+                found = dcl.identify(model, query)
+                linear = linear_estimate(training, query, config.delays)
+                rows.append(
+                    {
+                        "truth": temperature,
+                        "cycle": cycle,
+                        "estimate": found.params[0],
+                        "lower": found.lower[0],
+                        "upper": found.upper[0],
+                        "linear": linear,
+                        "warnings": len(found.warnings),
+                    }
+                )
+    table = pd.DataFrame(rows)
+    errors = {name: (table[name] - table.truth).abs() for name in ("estimate", "linear")}
+    summary = {
+        f"{name}_{what}_error": each.agg(what)
+        for name, each in errors.items()
+        for what in ("median", "max")
+    }
+    summary["intervals_holding_truth"] = int(table.truth.between(table.lower, table.upper).sum())
+    summary["median_half_width"] = (table.upper - table.lower).median() / 2
+    harness.print_table(rows)
+    harness.print_table([summary])
+
+    drawing, axes = harness.figure()
+    runs = 1 + np.arange(len(table))
+    axes.errorbar(
+        runs,
+        table.estimate,
+        [table.estimate - table.lower, table.upper - table.estimate],
+        fmt="o",
+        label="dcl-jax, 95% interval",
+    )
+    axes.plot(runs, table.linear, "x", label="linear model")
+    axes.plot(runs, table.truth, "k_", markersize=20, label="truth")
+    axes.set(xlabel="Run", ylabel="Ambient temperature [°C]")
+    axes.legend(fontsize="small")
+    return {"runs": rows} | summary, {"battery": drawing}
+
+
+if __name__ == "__main__":
+    harness.main(study, Config, "battery.toml")
