@@ -181,7 +181,8 @@ def as_recordings(data: Any) -> list[Recording]:
         if not isinstance(recording, Recording):
             raise TypeError(
                 "Expected a Trajectory, Transitions or a list of them, but got "
-                f"{type(recording).__name__}. Wrap arrays in dcl.Trajectory(states, controls)."
+                f"{type(recording).__name__}. Wrap arrays in dcl.Trajectory(states, controls), "
+                "and read files or DataFrames with dcl.read_logs."
             )
     if not recordings:
         raise ValueError("The list of recordings is empty. Give at least one.")

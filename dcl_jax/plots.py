@@ -47,7 +47,8 @@ def plot_estimate(model: Model, query: Any, estimate: Estimate) -> Figure:
     """Measured against predicted, the residuals, and the loss around the estimate."""
     names = model.columns.states
     figure = _figure(10, len(names) + 1)
-    top, bottom = figure.subfigures(2, 1, height_ratios=[len(names), 1.1])
+    grid = figure.add_gridspec(2, 1, height_ratios=[len(names), 1.1])
+    top, bottom = figure.add_subfigure(grid[0]), figure.add_subfigure(grid[1])
     panels = top.subplots(len(names), 2, sharex=True, squeeze=False)
     steps = 1 + np.arange(len(estimate.predicted))
     for (fit, rest), name, predicted, residuals in zip(
@@ -73,7 +74,7 @@ def plot_sensitivity(model: Model, query: Any, params: Any, *, simulated: bool =
     slopes = np.asarray(sensitivity(model, query, params, simulated=simulated))
     _, n, p = slopes.shape
     figure = _figure(1 + 3 * p, n)
-    panels = figure.subplots(n, p, sharex=True, squeeze=False)
+    panels: Any = figure.subplots(n, p, sharex=True, squeeze=False)
     for state, param in np.ndindex(n, p):
         panels[state, param].plot(slopes[:, state, param])
         panels[state, param].set_title(

@@ -31,7 +31,7 @@ def gather(tree: Any) -> list[Any]:
         return [tree]
     leaves, structure = jax.tree.flatten(tree)
     gathered = [_gather_array(np.asarray(leaf)) for leaf in leaves]
-    return [structure.unflatten(each) for each in zip(*gathered, strict=True)]
+    return [jax.tree.unflatten(structure, each) for each in zip(*gathered, strict=True)]
 
 
 def _gather_array(array: np.ndarray) -> list[np.ndarray]:

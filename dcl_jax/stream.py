@@ -1,7 +1,7 @@
 """Training data as a stream of bounded chunks, which can be read more than once."""
 
 import abc
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from typing import Any
 
 import numpy as np
@@ -27,18 +27,22 @@ class Source(abc.ABC):
         """This process's share of the data. Each call starts from the beginning."""
 
 
+def require_one_step(steps: Sequence[float | None]) -> None:
+    known = [step for step in steps if step]
+    if known and not same_step(min(known), max(known)):
+        raise ValueError(
+            f"The recordings have time steps from {min(known):g} to {max(known):g} s. Average "
+            "them all down to one step."
+        )
+
+
 class _InMemory(Source):
     def __init__(self, data: Any) -> None:
         self._recordings = as_recordings(data)
         named = {each.columns for each in self._recordings if each.columns}
         if len({(each.states, each.controls, each.params) for each in named}) > 1:
             raise ValueError("The recordings name their columns differently. Read them all alike.")
-        steps = [each.step for each in named if each.step]
-        if steps and not same_step(min(steps), max(steps)):
-            raise ValueError(
-                f"The recordings have time steps from {min(steps):g} to {max(steps):g} s. Average "
-                "them all down to one step."
-            )
+        require_one_step([each.step for each in named])
         self.columns = self._recordings[0].columns
 
     def recordings(self) -> Iterator[Recording]:

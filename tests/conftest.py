@@ -1,4 +1,5 @@
 import contextlib
+import os
 
 import jax
 import numpy as np
@@ -9,6 +10,8 @@ from plants import DUFFING, PENDULUM, SWINGS, TWO_INPUTS
 import dcl_jax as dcl
 
 jax.config.update("jax_enable_x64", True)
+# The tests spend their time compiling, not running.
+os.environ["XLA_FLAGS"] = "--xla_backend_optimization_level=1 " + os.environ.get("XLA_FLAGS", "")
 settings.register_profile("quick", max_examples=15, deadline=None, derandomize=True, database=None)
 settings.load_profile("quick")
 

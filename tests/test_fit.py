@@ -9,6 +9,8 @@ from dcl_jax.data import to_rows
 from dcl_jax.fitting import survey
 from dcl_jax.fitting.folds import make_folds
 from dcl_jax.fitting.likelihood import negative_log_likelihood
+from dcl_jax.fitting.spikes import WithoutSpikes
+from dcl_jax.stream import as_source
 
 
 def median_error(model, queries):
@@ -159,6 +161,20 @@ def test_noisy_runs_at_a_few_values_interpolate():
     found = dcl.identify(model, runs(0.1, 1))
     assert model.report.hold_out == "values"
     assert found.lower[0] < 0.1 < found.upper[0] < found.lower[0] + 0.1
+
+
+def test_training_spikes_are_left_out_and_counted():
+    run = DUFFING.run([1, 0], np.random.default_rng(0).uniform(-2, 2, 100), [1, 1, 1])
+    pulse = np.where(np.arange(100) == 50, 9.0, np.sin(np.arange(100)) / 100)
+    echo = dcl.Trajectory(np.outer(np.r_[0, pulse], [1, 1]), pulse, [1, 1, 1])
+    spiked = run.states.copy()
+    spiked[[0, 40], [0, 1]] += 20
+    with pytest.warns(UserWarning, match="2 sensor spike"):
+        kept = list(
+            WithoutSpikes(as_source([run, echo, dcl.Trajectory(spiked, run.controls)])).recordings()
+        )
+    assert [len(each.states) for each in kept] == [101, 101, 39, 60]
+    np.testing.assert_array_equal(kept[3].controls, run.controls[41:])
 
 
 def test_memory_maps_are_streamed_beyond_the_sample(tmp_path, monkeypatch, small_query):

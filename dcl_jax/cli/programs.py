@@ -53,7 +53,7 @@ class ProgramStore:
         )
         path = self._folder / f"program-{hashlib.sha256(repr(key).encode()).hexdigest()}"
         if path not in self._loaded:
-            flat = jax.jit(lambda *leaves: function(*structure.unflatten(leaves)))
+            flat = jax.jit(lambda *leaves: function(*jax.tree.unflatten(structure, leaves)))
             program = _read(path) or _write(path, export.export(flat)(*shapes).serialize())
             self._loaded[path] = jax.jit(export.deserialize(bytearray(program)).call)
         return self._loaded[path](*leaves)

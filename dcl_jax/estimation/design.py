@@ -57,13 +57,13 @@ class Outcome(NamedTuple):
 
 
 def _outcome(
-    experiment: Experiment, controls: Float[Array, "steps m"], params: Float[Array, " p"]
+    experiment: Experiment, controls: Float[Array, "steps m"], params: Float[AnyArray, " p"]
 ) -> Outcome:
     model, n, free = experiment.model, len(experiment.noise), free_size(experiment.model)
     region = model.region.states
     spans = jnp.where(region.span > 0, region.span, jnp.inf)
 
-    def advance(state: Array, control: Array) -> tuple[Array, tuple[Array, Array]]:
+    def advance(state: Array, control: Any) -> tuple[Array, Any]:
         following = step(model, state, control, params)
         beyond = jnp.maximum(region.lower - following, following - region.upper) / spans
         # Far outside its box the model means nothing, and its gradients would swamp the rest.

@@ -141,7 +141,7 @@ def unexplained(
     bad = patterned | drifting | huge
     if not bad.any():
         return []
-    worst = np.argmax(bad * size / (model.region.change + 1e-300))
+    worst = int(np.argmax(bad * size / (model.region.change + 1e-300)))
     return [
         f"No parameter value explains the recording: {model.columns.states[worst]} is off by "
         f"{size[worst]:.2g} per step, in a way that sensor noise is not, where the model's own "

@@ -84,7 +84,8 @@ def standings(bank: Filter) -> Float[Array, " filters"]:
 def start_bank(first: Filter) -> Filter:
     bank = jax.tree.map(lambda field: jnp.stack([field] * FILTERS), first)
     return bank._replace(
-        score=jnp.where(jnp.arange(FILTERS) > 0, -1e3, 0.0), age=jnp.full(FILTERS, _GRACE, int)
+        score=jnp.where(jnp.arange(FILTERS) > 0, -1e3, jnp.zeros(FILTERS)),
+        age=jnp.full(FILTERS, _GRACE, int),
     )
 
 

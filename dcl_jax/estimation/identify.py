@@ -74,7 +74,7 @@ def identify_batch(
     by_length = defaultdict(list)
     for index, rows in enumerate(all_rows):
         by_length[_padded_length(rows.size)].append(index)
-    estimates = {}
+    estimates: dict[int, Estimate] = {}
     for indices in by_length.values():
         found = _identify_alike(problem, [all_rows[index] for index in indices], loss, search, seed)
         estimates.update(zip(indices, found, strict=True))

@@ -10,6 +10,7 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float, Int
 
+from dcl_jax.checks import AnyArray
 from dcl_jax.linalg import solve_small
 
 # Steps are measured in the unit cube, so this is a share of each parameter's range.
@@ -37,7 +38,7 @@ class Descent(NamedTuple):
 
 
 def bounded_step(
-    unit: Float[Array, " p"], local: Any, damping: Float[Array, ""] | float
+    unit: Float[AnyArray, " p"], local: Any, damping: Float[Array, ""] | float
 ) -> tuple[Float[Array, " p"], Float[Array, ""]]:
     """The next point, and the decrease that the step would bring if no further bound stopped it.
 
@@ -58,7 +59,7 @@ def propose_in_cube(unit: Array, local: Any, damping: Array) -> tuple[Array, Arr
     return moved, decrease, jnp.abs(moved - unit).max()
 
 
-def select(condition: Bool[Array, ""], if_true: Any, if_false: Any) -> Any:
+def select(condition: Bool[AnyArray, ""], if_true: Any, if_false: Any) -> Any:
     return jax.tree.map(lambda a, b: jnp.where(condition, a, b), if_true, if_false)
 
 

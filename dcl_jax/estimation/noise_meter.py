@@ -32,7 +32,7 @@ def start_meter(change: Float[AnyArray, " n"], size: int) -> NoiseMeter:
 
 def measure(
     meter: NoiseMeter,
-    residual: Float[Array, " n"],
+    residual: Float[AnyArray, " n"],
     slope: Float[Array, "n p"],
     unit: Float[Array, " p"],
     change: Float[AnyArray, " n"],

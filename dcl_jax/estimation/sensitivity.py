@@ -91,7 +91,7 @@ def profile(
     problem, padded = make_problem(model, estimate.bounds, None, True), pad_query(rows)
     box, centre = problem.box, estimate.params
     ends = np.clip(centre + reach * (np.array([estimate.lower, estimate.upper]) - centre), *box)
-    values = np.linspace(*ends, points).T
+    values = np.linspace(ends[0], ends[1], points).T
     losses = np.zeros_like(values)
     simulated, segment = estimate.loss_used == "simulation", np.array(estimate.segment)
     scale: AnyArray = estimate.noise

@@ -40,7 +40,7 @@ def cut_segments(
         return (jnp.minimum(at, end - 1) - first) * pieces // (end - first)
 
     return Segments(
-        starts | (piece(index) != piece(index - 1)), piece(index + delays + 1) == piece(index)
+        (piece(index) != piece(index - 1)) | starts, piece(index + delays + 1) == piece(index)
     )
 
 

@@ -236,12 +236,14 @@ def fit_simulation(
     return SimulationFit(solution, rung.length, first_noise, strays)
 
 
-def _solution(problem: Problem, query: Query, rung: _Rung, steps: Array) -> tuple[Solution, Array]:
+def _solution(
+    problem: Problem, query: Query, rung: _Rung, steps: Array | int
+) -> tuple[Solution, Array]:
     """The solution, and how much a segment amplifies an error in its starting state."""
     model, (unit, _), local = problem.model, rung.end.point, rung.end.local
     params, free = problem.box.at(unit), free_size(model)
     draws = map_blocks(
-        lambda block: draw_errors(model, *block, params),
+        lambda block: draw_errors(model, block[0], block[1], params),
         (local.states, query.rows.controls),
         model.basis.rank,
     )
@@ -271,7 +273,7 @@ def _solution(problem: Problem, query: Query, rung: _Rung, steps: Array) -> tupl
         unit,
         local.loss,
         rung.end.converged,
-        steps * (len(unit) + free + 1),
+        jnp.asarray(steps) * (len(unit) + free + 1),
         rung.scale,
         local.residuals,
         local.weights,

@@ -66,7 +66,7 @@ def spike_weights(
     standardised: Float[AnyArray, "*shape"], threshold: Float[AnyArray, ""]
 ) -> Float[Array, "*shape"]:
     """d penalty / d r²."""
-    return (threshold / jnp.maximum(jnp.abs(standardised), threshold)) ** 4
+    return (jnp.maximum(jnp.abs(standardised), threshold) / threshold) ** -4
 
 
 def trimmed_scale(

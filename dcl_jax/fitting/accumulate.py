@@ -30,14 +30,14 @@ class Features(NamedTuple):
     base: Base
 
     @property
-    def count(self) -> int:
+    def size(self) -> int:
         return self.basis.rank + len(self.base.trend)
 
 
 def _panel_edges(features: Features) -> list[int]:
     rank = features.basis.rank
     edges = np.linspace(0, rank, -(-rank // _PANEL) + 1).astype(int).tolist()
-    return [*edges, features.count + features.base.trend.shape[1]]
+    return [*edges, features.size + features.base.trend.shape[1]]
 
 
 def _block_panels(features: Features, rows: Rows, present: Float[Array, " rows"]) -> list[Array]:

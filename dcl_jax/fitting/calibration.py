@@ -150,21 +150,36 @@ def _kernel_residuals(
 def training_errors(
     basis: Basis, weights: Float[np.ndarray, "rank n"], rows: Rows, ridge: float
 ) -> Errors:
-    """Algorithm 1 leaves nothing out. Its error is taken to be an affine function, of the size that
-    it shows on the training rows."""
+    """Algorithm 1 leaves nothing out, so its error is judged on the training rows. Nothing is
+    known of that error's shape: all of it might mimic a change in a parameter."""
     n, m, p = rows.sizes
     rng = np.random.default_rng(0)
-    some = rows.take(rng.permutation(rows.size)[:1024])
-    residuals = in_blocks(lambda block: _kernel_residuals(basis, weights, block), some, basis.rank)
-    size = np.sqrt(np.mean(residuals**2, axis=0))
-    offsets = 2 * size[:, None] * rng.standard_normal((1 + n + m, n, DRAWS))
+    some = rows.take(rng.permutation(rows.size)[:512])
+
+    def residuals(params: AnyArray) -> np.ndarray:
+        return in_blocks(
+            lambda block: _kernel_residuals(basis, weights, block),
+            some._replace(params=params),
+            basis.rank,
+        )
+
+    original = residuals(some.params)
+    size, spans, variance = (
+        np.sqrt(np.mean(original**2, axis=0)),
+        np.ptp(rows.params, axis=0),
+        np.zeros(p),
+    )
+    for index, nudge in enumerate(np.diag(0.01 * spans)):
+        slopes = np.sqrt(np.mean((residuals(some.params + nudge) - original) ** 2, axis=0)) / 0.01
+        variance[index] = spans[index] ** 2 / (1 + np.sum((slopes / (size + 1e-100)) ** 2))
+    offsets = size[:, None] * rng.standard_normal((1 + n + m, n, DRAWS))
     return Errors(
         size,
         size,
         None,
         offsets,
         np.zeros(n),
-        np.zeros(p),
+        variance,
         np.ones(p, bool),
         np.full(n, float(ridge)),
         np.array(rows.size),

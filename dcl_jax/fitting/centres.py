@@ -71,7 +71,7 @@ def pivoted_cholesky(
     diagonal = jnp.polyval(pool.control_powers[::-1], squares)
     floors = jnp.maximum(tolerance, _LEAST_PIVOT * diagonal)
 
-    def add_block(carry: tuple[Array, ...]) -> tuple[Array, ...]:
+    def add_block(carry: tuple) -> tuple:
         done, factor, residual, pivots, real = carry
 
         def unexplained(rows: Array, columns: Array | None) -> Array:

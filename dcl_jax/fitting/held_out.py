@@ -46,7 +46,7 @@ def predict_held_out(
         if folds.kind != "rows" and rows.sizes[2]:
             weights = jax.device_put(coefficients[: features.basis.rank, :, 0])
             slopes = in_blocks(
-                lambda block: _param_slopes(features, weights, block), part, features.count
+                lambda block: _param_slopes(features, weights, block), part, features.size
             )
             slopes *= np.ptp(rows.params, axis=0)
         # A recording that several folds hold out counts once for each.

@@ -18,6 +18,7 @@ from dcl_jax.fitting.calibration import DRAWS, calibrate, count_levels, detect_e
 from dcl_jax.fitting.folds import distinct_rows, make_folds
 from dcl_jax.fitting.held_out import predict_held_out
 from dcl_jax.fitting.ridge import solve_ridge
+from dcl_jax.fitting.spikes import WithoutSpikes
 from dcl_jax.fitting.standardise import standardise
 from dcl_jax.fitting.survey import Survey, survey
 from dcl_jax.fitting.tuning import POOL_ROWS, Choices, Tuner, fixed_widths
@@ -25,7 +26,7 @@ from dcl_jax.fitting.validation import cross_validate
 from dcl_jax.model import Model
 from dcl_jax.progress import progress_bar
 from dcl_jax.report import Errors
-from dcl_jax.stream import Source, as_source, chunks
+from dcl_jax.stream import Source, as_source, chunks, require_one_step
 
 _DEFAULT_RANK = 2048
 _LEAST_ROWS = 10
@@ -75,7 +76,8 @@ def fit(
         require_count(control_degree, "control_degree")
     most_rank, block_rows = budget(memory_gb, rank)
     ridge = None if ridge is None else float(as_positive(ridge, 1, "ridge")[0])
-    source = as_source(data)
+    given_source = as_source(data)
+    source = WithoutSpikes(given_source)
     seen = survey(source, delays, seed, progress)
     rows, (n, m, _) = seen.rows, seen.rows.sizes
     if len(distinct_rows(rows)) < _LEAST_ROWS:
@@ -83,7 +85,8 @@ def fit(
             f"The data holds {len(distinct_rows(rows))} distinct transition(s), and a fit needs at "
             f"least {_LEAST_ROWS}. Record for longer, with the machine moving."
         )
-    columns = name_columns(columns or source.columns, rows.sizes)
+    columns = name_columns(columns or given_source.columns, rows.sizes)
+    require_one_step([float(step) for step in processes.gather(np.array(columns.step or 0.0))])
     pool = None if centres is None else to_rows(centres, delays)
     require_same_sizes(rows.sizes, (pool or rows).sizes)
     first = rows.states.shape[1]
@@ -96,7 +99,7 @@ def fit(
         rows, standardise(rows, delays, physics), folds, choices
     ).tune()
     features = jax.device_put(processes.from_first(features))
-    normals = rng.standard_normal((features.count, n, DRAWS))
+    normals = rng.standard_normal((features.size, n, DRAWS))
     with progress_bar(None, "Choosing the ridge", progress, total=2) as bar:
         validated = cross_validate(features, rows, folds, ridges, normals, block_rows)
         bar.update()

@@ -44,7 +44,7 @@ def _expand(
 ) -> tuple[Array, Array]:
     values = basis(rows.states, rows.controls, rows.params) @ coefficients[: basis.rank]
     values += base.terms(rows.states, rows.controls) @ coefficients[basis.rank :]
-    return rows.next_states - base(rows.states, rows.controls, rows.params), values
+    return jnp.subtract(rows.next_states, base(rows.states, rows.controls, rows.params)), values
 
 
 def expand(
@@ -53,6 +53,6 @@ def expand(
     """The rows' targets, and what each column of coefficients makes of them."""
     flat = jax.device_put(coefficients.reshape(len(coefficients), -1))
     targets, values = in_blocks(
-        lambda block: _expand(features.basis, features.base, block, flat), rows, features.count
+        lambda block: _expand(features.basis, features.base, block, flat), rows, features.size
     )
     return targets, values.reshape(rows.size, *coefficients.shape[1:])

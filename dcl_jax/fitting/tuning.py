@@ -162,7 +162,7 @@ class Tuner:
         features = self._features(
             hyper, noise_free, min(_TRIAL_RANK, self.choices.most_rank), _TRIAL_RANK // 2
         )
-        no_draws = np.zeros((features.count, rows.sizes[0], 0))
+        no_draws = np.zeros((features.size, rows.sizes[0], 0))
         found = cross_validate(
             features,
             rows,

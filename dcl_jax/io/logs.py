@@ -155,9 +155,7 @@ class LogFiles(Source):
                 self._logs[index], self._asked, self._values[index], self._decimal, query
             )
             # The first log sets the time step that the rest must share.
-            self.columns = self._asked = dataclasses.replace(
-                self._asked, step=found.runs[0].columns.step
-            )  # type: ignore[union-attr]
+            self.columns = self._asked = dataclasses.replace(self._asked, step=found.step)
             if found.note and index not in self._reported:
                 self._reported.add(index)
                 warnings.warn(found.note, stacklevel=3)

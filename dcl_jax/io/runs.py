@@ -22,6 +22,7 @@ class Runs(NamedTuple):
     runs: list[Trajectory]
     # Of each run's samples: seconds where there is a time column, and otherwise row numbers.
     times: list[Float[np.ndarray, " _"]]
+    step: float | None
     # What was lost or split, in words; empty when nothing was.
     note: str
 
@@ -182,5 +183,8 @@ def split_runs(table: Table, columns: Columns, known_params: np.ndarray | None) 
             "for longer."
         )
     return Runs(
-        runs, stamps, causes and f"{table.source}: {causes}; it is used as {len(runs)} run(s)."
+        runs,
+        stamps,
+        columns.step,
+        causes and f"{table.source}: {causes}; it is used as {len(runs)} run(s).",
     )

@@ -69,7 +69,7 @@ class Table:
     def __getitem__(self, name: str) -> pd.Series:
         return self.column_at(self.positions[name]).reset_index(drop=True)
 
-    def error(self, row: int, name: str, problem: str) -> ValueError:
+    def error(self, row: int | np.integer, name: str, problem: str) -> ValueError:
         return ValueError(
             f"{self.source}, {self.unit} {self.lines[row]}, column {name!r}: {problem}"
         )

@@ -1,0 +1,55 @@
+"""A fit from log files and some estimates, on however many devices and processes there are.
+
+Usage: fleet.py FOLDER OUTPUT [COORDINATOR INDEX [die]]
+"""
+
+import json
+import os
+import signal
+import sys
+from pathlib import Path
+
+import jax
+import numpy as np
+
+import dcl_jax as dcl
+from dcl_jax import processes
+from dcl_jax.fitting import low_rank, survey
+from dcl_jax.io import logs
+
+TIMEOUT = 10
+COLUMNS = dcl.Columns(["a", "b"], ["u", "v"], ["gain", "coupling"], run="run")
+# A small sample forces the second, sharded pass over all the rows.
+SAMPLE_ROWS = 600
+
+
+def estimates(model, folder):
+    queries = dcl.read_logs(folder / "queries.npz", COLUMNS)
+    found = dcl.identify_batch(model, queries, loss="one_step")
+    return {
+        "rows": model.report.rows,
+        "params": [each.params.tolist() for each in found],
+        "half_widths": [((each.upper - each.lower) / 2).tolist() for each in found],
+        "losses": dcl.grid_search(
+            model, queries[0], np.linspace([-1, -1], [1, 1], 7)
+        ).losses.tolist(),
+    }
+
+
+def main(folder, output, coordinator=None, index=0, die=None):
+    jax.config.update("jax_enable_x64", True)
+    survey.SAMPLE_ROWS = SAMPLE_ROWS
+    if coordinator:
+        processes.connect(coordinator, 2, int(index), TIMEOUT)
+    if die:
+        low_rank.standardise = lambda *_: os.kill(os.getpid(), signal.SIGKILL)
+    opened, read_runs = set(), logs.read_runs
+    logs.read_runs = lambda log, *rest: opened.add(log.name) or read_runs(log, *rest)
+    model = dcl.fit(dcl.LogFiles(Path(folder, "logs"), COLUMNS), rank=200)
+    dcl.save(model, output)
+    report = {"opened": sorted(opened), "devices": jax.device_count()}
+    print(json.dumps(report | ({} if int(index) else estimates(model, Path(folder)))))
+
+
+if __name__ == "__main__":
+    main(*sys.argv[1:])

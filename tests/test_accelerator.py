@@ -1,0 +1,134 @@
+"""What can be checked without a GPU: the hot paths lower for CUDA, and never call the host."""
+
+from functools import partial
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import optax
+import pytest
+from plants import TWO_INPUTS
+
+import dcl_jax as dcl
+from dcl_jax import devices, kernels, linalg
+from dcl_jax.estimation import tracking
+from dcl_jax.estimation.compression import factor_mesh
+from dcl_jax.estimation.identify import make_problem, pad_query
+from dcl_jax.estimation.levenberg import zeros_like_output
+from dcl_jax.estimation.mesh import mesh_losses
+from dcl_jax.estimation.query import query_rows
+from dcl_jax.estimation.refine import refine_trace
+from dcl_jax.estimation.search import quasi_random, search_one_step
+from dcl_jax.estimation.simulation_fit import fit_simulation
+from dcl_jax.fitting import accumulate, centres, likelihood, operator, ridge
+
+
+@pytest.fixture(scope="module")
+def programs(small_model):
+    model, mesh = small_model, devices.local_mesh()
+    rows = query_rows(model, TWO_INPUTS.runs(1, 8))
+    x, u = np.random.default_rng(0).normal(size=(2, 16, 2))
+    kernel, nodes = dcl.Gaussian(1.0), dcl.mesh([-1, -1], [1, 1], 0.015)
+    features = accumulate.Features(model.basis, np.eye(400), model.base)
+    blocks = accumulate.deal_blocks(rows._replace(params=np.zeros((8, 2))), 4, 1)
+    problem, query = make_problem(model, None, None, True), pad_query(rows)
+    item = query, quasi_random(2)
+    solution = zeros_like_output(search_one_step, problem, item).best._replace(scale=np.ones(2))
+    tracker = dcl.Tracker(model)
+    return {
+        "gram": (kernels.gram_beta, kernel, x, u, x, u),
+        "interaction": (operator.gram_product, kernel, x, x, u),
+        "cholesky": (
+            linalg.factor_column,
+            jnp.zeros((3, 8, 8)),
+            operator.Gram(kernel, x, u),
+            0,
+            16,
+            1e-3,
+        ),
+        "substitution": (linalg.tiled_solve, np.stack([np.eye(8)] * 3), x),
+        "likelihood": (
+            partial(likelihood.negative_log_likelihood, controls=(1, 2)),
+            np.zeros(4),
+            x,
+            u,
+            u,
+        ),
+        "centres": (
+            partial(centres.pivoted_cholesky, blocks=1),
+            model.basis,
+            0.0,
+            9,
+            jax.random.key(0),
+        ),
+        "accumulation": (
+            partial(accumulate.add_blocks, mesh),
+            accumulate.zero_sums(features, mesh),
+            features,
+            *blocks,
+        ),
+        "ridge": (ridge.solve_ridge, np.eye(407), 1.0, np.eye(400), np.ones((405, 2, 1))),
+        "mesh": (
+            partial(devices.map_on_mesh, mesh_losses, mesh),
+            (model, rows, factor_mesh(model.basis, nodes)),
+            nodes,
+        ),
+        "levenberg": (
+            partial(refine_trace, optimizer=None, max_steps=3),
+            model,
+            rows,
+            model.bounds,
+            u[0],
+        ),
+        "adam": (
+            partial(refine_trace, optimizer=optax.adam(0.1), max_steps=3),
+            model,
+            rows,
+            model.bounds,
+            u[0],
+        ),
+        "search": (search_one_step, problem, item),
+        "simulation": (fit_simulation, problem, (query, solution, np.array(8))),
+        "tracking": (tracking.track_rows, tracker, tracker.start(x[0]), rows),
+    }
+
+
+NAMES = [
+    "gram",
+    "interaction",
+    "cholesky",
+    "substitution",
+    "likelihood",
+    "centres",
+    "accumulation",
+    "ridge",
+    "mesh",
+    "levenberg",
+    "adam",
+    "search",
+    "simulation",
+    "tracking",
+]
+
+
+@pytest.mark.parametrize("name", NAMES)
+def test_lowers_for_cuda_and_runs_without_transfers(programs, name):
+    function, *arguments = programs[name]
+    function, arguments = jax.jit(function), jax.device_put(arguments)
+    exported = jax.export.export(function, platforms=["cuda"])(*arguments)
+    assert "callback" not in exported.mlir_module()
+    with jax.transfer_guard("disallow"):
+        result = jax.block_until_ready(function(*arguments))
+    assert not np.isnan(jax.tree.leaves(result)[0]).any()
+
+
+def test_host_loops_transfer_only_on_purpose(small_model, small_query, small_data):
+    features = accumulate.Features(small_model.basis, np.eye(400), small_model.base)
+    rows = dcl.data.to_rows(small_data)
+    with jax.transfer_guard("disallow"):
+        gram = accumulate.accumulate(features, [rows, rows], 4)
+        start = dcl.grid_search(small_model, small_query, dcl.mesh([-1, -1], [1, 1], 0.25)).params
+        refined = dcl.refine(small_model, small_query, start)
+        found = dcl.identify(small_model, small_query, loss="one_step")
+    assert gram[400, 400] == 800
+    np.testing.assert_allclose([refined.params, found.params], [small_query.params] * 2, atol=1e-3)

@@ -1,0 +1,164 @@
+"""The tutorial's commands, run as written, and the command line's manners."""
+
+import io
+import json
+import re
+import shlex
+from contextlib import chdir, redirect_stderr, redirect_stdout
+from pathlib import Path
+
+import numpy as np
+import pandas as pd
+import pytest
+
+import dcl_jax as dcl
+from dcl_jax import plots
+from dcl_jax.cli import cache, main, programs
+from dcl_jax.devices import item_runner
+
+ROOT = Path(__file__).parent.parent
+
+
+def blocks(page, language):
+    return re.findall(rf"```{language}\n(.*?)```", (ROOT / page).read_text(), re.DOTALL)
+
+
+def run(command):
+    out, err = io.StringIO(), io.StringIO()
+    with pytest.MonkeyPatch.context() as patch, redirect_stdout(out), redirect_stderr(err):
+        patch.setenv("DCL_JAX_CACHE", "")
+        code = main(shlex.split(command, comments=True))
+    return code, out.getvalue(), err.getvalue()
+
+
+@pytest.fixture(scope="module")
+def tutorial(tmp_path_factory):
+    folder = tmp_path_factory.mktemp("tutorial")
+    with chdir(folder):
+        for line in "".join(blocks("docs/tutorial.md", "sh")).splitlines():
+            code, _, err = run(line.removeprefix("dcl-jax "))
+            assert code == 0, (line, err)
+    return folder
+
+
+@pytest.fixture
+def here(tutorial, monkeypatch):
+    monkeypatch.chdir(tutorial)
+    return tutorial
+
+
+def test_the_tutorial_finds_the_mass(here):
+    _, out, _ = run("identify model.npz rig/unknown.csv --json --strict")
+    found = json.loads(out)
+    assert found["lower"]["mass"] < 1.37 < found["upper"]["mass"] < found["lower"]["mass"] + 0.1
+    predicted, measured = pd.read_csv("predicted.csv"), pd.read_csv("rig/unknown.csv")
+    np.testing.assert_allclose(predicted, measured[["t", "x", "v"]], atol=0.03)
+    np.testing.assert_allclose(pd.read_csv("track.csv").mass[[199, 399]], [1.8, 1.2], atol=0.03)
+    assert (here / "fit.png").read_bytes().startswith(b"\x89PNG")
+
+
+def test_the_tutorials_python_agrees(here):
+    names = {}
+    exec("".join(blocks("docs/tutorial.md", "python")), names)
+    assert names["estimate"].params[0] == pytest.approx(1.37, abs=0.02)
+
+
+def test_the_readme_example(tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    names = {}
+    exec(blocks("README.md", "python")[0], names)
+    np.testing.assert_allclose(names["estimate"].params, [1, -1, 0], atol=1e-2)
+
+
+def test_the_reference_names_everything_public():
+    page = (ROOT / "docs/python.md").read_text()
+    public = [*dcl.__all__, *dcl.systems.__all__, *plots.__all__]
+    assert [name for name in public if not re.search(rf"`(\w+\.)?{name}\b", page)] == []
+
+
+def test_demo_prints_only_json(here):
+    code, out, err = run("demo rig --json")
+    assert code == 0
+    assert json.loads(out)["params"]["mass"] == pytest.approx(1.37, abs=0.02)
+    assert "true mass is 1.37" in err
+
+
+def test_several_logs_give_a_list_and_notes_go_to_stderr(here):
+    pd.read_csv("rig/unknown.csv").drop(index=90).iloc[:, ::-1].to_csv(
+        "gap.csv", sep=";", decimal=","
+    )
+    _, out, err = run("identify model.npz rig/unknown.csv gap.csv --json")
+    whole, split = json.loads(out)
+    assert split["runs"] == 2
+    assert split["params"]["mass"] == pytest.approx(whole["params"]["mass"], abs=0.005)
+    assert "1 gap(s)" in err
+
+
+def test_predict_needs_only_the_first_state(here):
+    plan = pd.read_csv("rig/unknown.csv")
+    plan.loc[1:, ["x", "v"]] = np.nan
+    plan.to_csv("plan.csv", index=False)
+    assert (
+        run("predict model.npz plan.csv --param mass=1.37")[1] == Path("predicted.csv").read_text()
+    )
+
+
+def test_strict_reports_doubt_in_the_exit_code(here):
+    pd.read_csv("rig/unknown.csv").assign(x=0, v=0, u=0).to_csv("rest.csv")
+    code, out, _ = run("identify model.npz rest.csv --strict")
+    assert code == 3
+    assert "mass is not identifiable" in out
+
+
+@pytest.mark.parametrize(
+    ("command", "message"),
+    [
+        ("identify model.npz absent.csv", "does not exist"),
+        ("identify rig/unknown.csv model.npz", "not a dcl-jax model"),
+        ("identify model.npz slow.csv", "sampled every 0.2 s"),
+        ("predict model.npz rig/unknown.csv", "--param mass=VALUE"),
+        ("track model.npz rig/unknown.csv -o rig/unknown.csv", "is also an input"),
+        ("fit rig/known --state x,w --param mass -o m.npz", "no column 'w'"),
+        ("fit rig/known --state x --param mass -o absent/m.npz", "folder does not exist"),
+        ("demo .", "holds other files"),
+    ],
+)
+def test_mistakes_get_one_message(here, command, message):
+    pd.read_csv("rig/unknown.csv")[::2].to_csv("slow.csv")
+    code, out, err = run(command)
+    assert (code, out) == (1, "")
+    assert message in err
+
+
+def test_stored_programs_give_the_same_estimate(small_model, small_query, tmp_path):
+    def through_store():
+        token = item_runner.set(programs.ProgramStore(tmp_path))
+        try:
+            return dcl.identify(small_model, small_query, loss="one_step").params
+        finally:
+            item_runner.reset(token)
+
+    first = through_store()
+    (stored,) = tmp_path.iterdir()
+    written = stored.stat().st_ino
+    np.testing.assert_array_equal(through_store(), first)
+    assert stored.stat().st_ino == written
+    stored.write_bytes(b"damaged")
+    np.testing.assert_array_equal(through_store(), first)
+    np.testing.assert_allclose(first, small_query.params, atol=1e-3)
+
+
+def test_the_cache_is_private(tmp_path, monkeypatch):
+    monkeypatch.setenv("DCL_JAX_CACHE", str(tmp_path / "cache"))
+    assert cache.private_folder().stat().st_mode & 0o777 == 0o700
+    (tmp_path / "cache").chmod(0o777)
+    with pytest.warns(UserWarning, match="Others can write"):
+        assert cache.private_folder() is None
+
+
+def test_names_are_not_parsed_as_tex(small_data, small_query):
+    names = dcl.Columns([r"$\bad{$", "b"], ["u", "v"], ["$^^$", "q"])
+    model = dcl.fit_dcldmd(small_data, dcl.ExponentialDot(6.0), 1e-7, columns=names)
+    figure = plots.plot_sensitivity(model, small_query, small_query.params)
+    figure.savefig(io.BytesIO())
+    assert figure.axes[0].get_title() == r"∂ $\bad{$ / ∂ $^^$"
