@@ -100,13 +100,13 @@ def accumulation_rate(config: Config, folder: Path, rows: int) -> dict[str, Any]
     }
 
 
-def float32_mesh(config: Config, folder: Path, smoothed: int) -> dict[str, Any]:
+def float32_mesh(config: Config, folder: Path, noisy: int) -> dict[str, Any]:
     """How often a coarse mesh picks the same node when the kernel sum alone is in float32."""
-    model = (
-        dcl.fit(mapped(folder, min(config.rows)), ridge=1e-4, rank=512)
-        if smoothed
-        else dcl.load(folder / "model.npz")
-    )
+    model = dcl.load(folder / "model.npz")
+    if noisy:  # Noise brings a large ridge, and with it the smallest weights that fits give.
+        data = mapped(folder, min(config.rows))
+        after = np.random.default_rng(config.seed).normal(data.next_states, 0.05)
+        model = dcl.fit(dcl.Transitions(data.states, data.controls, after, data.params))
     nodes, same, moved = dcl.mesh([-3] * 3, [3] * 3, 0.5), [], []
     single = jax.tree.map(
         lambda leaf: np.asarray(leaf, np.float32), (model.basis.param_part(nodes), model.weights)
@@ -127,7 +127,7 @@ def float32_mesh(config: Config, folder: Path, smoothed: int) -> dict[str, Any]:
             ).max()
         )
     return {
-        "model": "ridge 1e-4" if smoothed else "default",
+        "training_noise": 0.05 * noisy,
         "largest_weight": float(np.abs(model.weights).max()),
         "same_node": np.mean(same),
         "largest_change_after_refining": max(moved),
@@ -174,7 +174,7 @@ def study(config: Config) -> harness.Outcome:
         }
         extras = {
             "accumulation": [run(accumulation_rate, 100_000)],
-            "float32": [run(float32_mesh, smooth) for smooth in (0, 1)],
+            "float32": [run(float32_mesh, noisy) for noisy in (0, 1)],
         }
     drawing, panels = harness.figure(2, 2)
     for axes, (name, table) in zip(panels.flat, tables.items(), strict=True):

@@ -84,6 +84,12 @@ def test_a_mirror_image_is_reported():
     assert "second minimum" in found.warnings[0]
 
 
+def test_two_training_values_are_not_trusted_in_between(small_model, small_query):
+    errors = dataclasses.replace(small_model.errors, levels=np.array([2, 400]))
+    (warning,) = dcl.identify(dataclasses.replace(small_model, errors=errors), small_query).warnings
+    assert "param[0] was recorded at only two values" in warning
+
+
 def test_evolution_finds_the_same_minimum(duffing_model, duffing_queries):
     found = dcl.identify(duffing_model, duffing_queries[0], search="evolution")
     np.testing.assert_allclose(

@@ -9,8 +9,8 @@ from dcl_jax.estimation.uncertainty import autocorrelation, whitened
 from dcl_jax.estimation.weighting import Solution
 from dcl_jax.model import Box, Model
 
-# A standard deviation of this share of Π gives an interval of about half of it.
-_VAGUE = 0.125
+# A standard deviation of this share of Π gives an interval as wide as Π itself.
+_VAGUE = 0.25
 # Shares of a coordinate's trained range.
 _MARGIN, _MOST_NOISE = 0.05, 0.1
 # Standard deviations by which a pattern in the residuals must beat chance.
@@ -29,7 +29,7 @@ def not_identifiable(model: Model, box: Box, covariance: Float[np.ndarray, "p p"
     subject = f"{', '.join(names[vague])} {'is' if vague.sum() == 1 else 'are'}"
     text = f"{subject} not identifiable from this recording."
     variances, directions = np.linalg.eigh(covariance[np.ix_(vague, vague)])
-    for direction in directions.T[variances < (_VAGUE / 2) ** 2]:
+    for direction in directions.T[variances < (_VAGUE / 4) ** 2]:
         used = np.abs(direction) > 0.05
         factors = (direction / spans[vague])[used]
         terms = " ".join(
@@ -51,6 +51,17 @@ def on_bounds(
             model.columns.params, unit, np.diag(covariance), *box, strict=True
         )
         if high > low and min(at, 1 - at) < 1e-9 and variance < 0.5
+    ]
+
+
+def between_two_values(model: Model, params: Float[np.ndarray, " p"]) -> list[str]:
+    return [
+        f"{name} was recorded at only two values, so its interval leaves out any curvature "
+        "between them. Record a third."
+        for name, levels, at, low, high in zip(
+            model.columns.params, model.errors.levels, params, *model.bounds, strict=True
+        )
+        if levels == 2 and min(at - low, high - at) > _MARGIN * (high - low)
     ]
 
 

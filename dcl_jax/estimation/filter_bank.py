@@ -89,6 +89,13 @@ def start_bank(first: Filter) -> Filter:
     )
 
 
+def forget_state(bank: Filter, variances: Float[Array, " f"]) -> Filter:
+    """Keep what is known of θ, and know the state only to within these variances."""
+    free = len(variances)
+    covariance = jnp.asarray(bank.covariance).at[:, :free].set(0).at[:, :, :free].set(0)
+    return bank._replace(covariance=covariance.at[:, :free, :free].set(jnp.diag(variances)[None]))
+
+
 def spawn(bank: Filter, measured: Float[Array, " f"]) -> Filter:
     """Replace the worst of the older filters by a challenger that starts from the leader."""
     leader, free = jnp.argmax(standings(bank)), len(measured)

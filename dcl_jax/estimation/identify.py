@@ -225,6 +225,7 @@ def _conclude(
         *diagnostics.not_identifiable(model, box, of_recording),
         *diagnostics.unexplained(model, rows, search, solution, strays),
         *diagnostics.on_bounds(model, box, unit, of_recording),
+        *diagnostics.between_two_values(model, params),
         *diagnostics.outside_training(model, rows, params, np.asarray(solution.scale)),
         *[
             diagnostics.second_minimum(model, box.at(tie))

@@ -117,6 +117,25 @@ def _linearise(
     return found.value, jnp.concatenate([found.by_state[:, :, :free], by_unit], axis=2)
 
 
+def _sensor_noise(
+    tracker: Tracker,
+    meter: NoiseMeter,
+    residual: Float[AnyArray, " n"],
+    jacobian: Float[Array, "n d"],
+    unit: Float[Array, " p"],
+) -> tuple[NoiseMeter, Float[Array, " n"]]:
+    """The meter after this one-step residual, and the variance of each sensor."""
+    model, free, floor = tracker.model, free_size(tracker.model), least_scale(tracker.model)
+    updated = measure(meter, residual, jacobian[:, free:], unit, model.region.change, floor)
+    meter = select(jnp.isfinite(updated.variance).all(), updated, meter)
+    if tracker.noise is not None:
+        return meter, jnp.square(tracker.noise)
+    excess = jnp.maximum(meter.variance - (model.errors.process + floor) ** 2, floor**2)
+    # A one-step residual holds the noise of the new sample, and that of the state before it.
+    carried = jacobian[:, :free] ** 2 @ jnp.tile(meter.variance, model.delays + 1)
+    return meter, excess / (1 + jnp.nan_to_num(carried) / meter.variance)
+
+
 def _report(tracker: Tracker, bank: Filter) -> Track:
     box, free = tracker.box, free_size(tracker.model)
     scores, units = filter_bank.standings(bank), jnp.asarray(bank.mean)[:, free:]
@@ -139,59 +158,31 @@ def advance(
     measurement: Float[AnyArray, " n"],
 ) -> tuple[TrackerState, Track]:
     model, free = tracker.model, free_size(tracker.model)
-    bank, history = state.bank, jnp.asarray(state.history)
+    history = jnp.asarray(state.history)
     # Until a run has a full history, the filters take their state from the measurements.
     beginning = state.steps <= model.delays
-    means = jnp.where(
-        beginning & (jnp.arange(bank.mean.shape[1]) < free)[None, :],
-        jnp.pad(history[:free], (0, len(tracker.drift)))[None, :],
-        bank.mean,
-    )
-    unit = means[jnp.argmax(filter_bank.standings(bank)), free:]
+    means = jnp.asarray(state.bank.mean)
+    means = jnp.where(beginning, means.at[:, :free].set(history[None, :free]), means)
+    unit = means[jnp.argmax(filter_bank.standings(state.bank)), free:]
+    # The last point is the state as measured, for the noise meter.
     points = jnp.vstack([means, jnp.concatenate([history[:free], unit])])
     values, jacobians = _linearise(tracker, points, history, control)
-
-    floor = least_scale(model)
-    own_error = model.errors.process + floor
-    meter = measure(
-        state.meter,
-        measurement - values[-1],
-        jacobians[-1, :, free:],
-        unit,
-        model.region.change,
-        floor,
+    meter, noise = _sensor_noise(
+        tracker, state.meter, measurement - values[-1], jacobians[-1], unit
     )
-    meter = select(jnp.isfinite(meter.variance).all(), meter, state.meter)
-    if tracker.noise is None:
-        # A one-step residual holds the noise of the new sample, and that of the state before it.
-        carried = jacobians[-1, :, :free] ** 2 @ jnp.tile(meter.variance, model.delays + 1)
-        noise = jnp.maximum(meter.variance - own_error**2, floor**2) / (
-            1 + jnp.nan_to_num(carried) / meter.variance
-        )
-    else:
-        noise = jnp.asarray(tracker.noise) ** 2
 
+    bank = state.bank._replace(mean=means)
+    bank = select(
+        beginning, filter_bank.forget_state(bank, jnp.tile(noise, model.delays + 1)), bank
+    )
+    own_error = _PERSISTENCE * (model.errors.process + least_scale(model))
     # At rest the true sensitivity is zero, and what the model shows is its own error.
     by_params = jacobians[:-1, :, free:]
-    visible = (jnp.abs(by_params) > _PERSISTENCE * own_error[None, :, None]).any(
-        axis=1, keepdims=True
-    )
+    visible = (jnp.abs(by_params) > own_error[None, :, None]).any(axis=1, keepdims=True)
     jacobians = jacobians[:-1].at[:, :, free:].set(by_params * visible)
-    is_state = jnp.arange(means.shape[1]) < free
-    fresh = jnp.diag(jnp.pad(jnp.tile(noise, model.delays + 1), (0, len(unit))))
-    covariances = jnp.where(
-        (beginning & (is_state[:, None] | is_state[None, :]))[None], fresh[None], bank.covariance
-    )
-    drift = (tracker.drift / jnp.where(tracker.box.span > 0, tracker.box.span, 1)) ** 2
-    bank = jax.vmap(filter_bank.update, (0, 0, 0, None, None, None, None))(
-        bank._replace(mean=means, covariance=covariances),
-        values[:-1],
-        jacobians,
-        measurement,
-        noise,
-        (_PERSISTENCE * own_error) ** 2,
-        drift,
-    )
+    drift = tracker.drift / jnp.where(tracker.box.span > 0, tracker.box.span, 1)
+    update = jax.vmap(filter_bank.update, (0, 0, 0, None, None, None, None))
+    bank = update(bank, values[:-1], jacobians, measurement, noise, own_error**2, drift**2)
     bank = bank._replace(score=jnp.maximum(bank.score - bank.score.max(), -1e6))
     history = push_history(history, control, measurement, model.delays)
     bank = select(

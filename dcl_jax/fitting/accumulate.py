@@ -17,7 +17,7 @@ from dcl_jax.devices import AXIS, local_mesh, pad_rows, replicate, split
 from dcl_jax.model import Base, Basis
 
 # Whitening and the Gram matrix are both triangular. Panels this high skip most of their zeros.
-_PANEL = 448
+_PANEL = 256
 # Blocks sent to a device at once. XLA allocates its scratch space anew for each call.
 BLOCKS_PER_CALL = 16
 
@@ -36,8 +36,7 @@ class Features(NamedTuple):
 
 def _panel_edges(features: Features) -> list[int]:
     rank = features.basis.rank
-    edges = np.linspace(0, rank, -(-rank // _PANEL) + 1).astype(int).tolist()
-    return [*edges, features.size + features.base.trend.shape[1]]
+    return [*range(0, rank, _PANEL), rank, features.size + features.base.trend.shape[1]]
 
 
 def _block_panels(features: Features, rows: Rows, present: Float[Array, " rows"]) -> list[Array]:

@@ -100,7 +100,9 @@ class Tuner:
         limits = np.tile([LEAST_GAIN, MOST_GAIN], (len(self.learned), 1))
         # A kernel narrower than the gaps between recorded values would leave holes between them.
         gaps = np.array([np.diff(values).max(initial=0.1) for values in self.levels])
-        limits[self.is_param, 1] = np.minimum(MOST_GAIN, 0.5 / gaps)
+        # Two values support a straight line and nothing more, which takes a wider kernel still.
+        reach = np.array([0.05 if len(values) == 2 else 0.5 for values in self.levels])
+        limits[self.is_param, 1] = np.minimum(MOST_GAIN, reach / gaps)
         fixed = ~self.learned & (data.scaling.gain > 0)
         limits[fixed] = 1 / (choices.widths[fixed] * data.scaling.gain[fixed])[:, None]
         # A state that the trend explains to rounding has nothing to say about widths.
