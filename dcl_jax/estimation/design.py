@@ -20,10 +20,10 @@ from dcl_jax.progress import progress_bar
 # States are steered away from this share of each side of the training box.
 _MARGIN = 0.04
 # The penalty on that grows between these, so that the design ends inside.
-_PENALTIES = 2.0, 60.0
+_PENALTIES = 1.0, 2.0
 # A plant that inputs of this share of the limits throw out of the box cannot be kept in it.
-_GENTLE = 0.2
-_FIRST_GUESSES = 24
+_GENTLE = 0.04
+_FIRST_GUESSES = 96
 
 
 @dataclass(frozen=True)
@@ -97,7 +97,7 @@ def _cost(
     """The mean over Π of the log of the summed variances, plus a penalty for leaving the box."""
     controls = jax.vmap(experiment.limits.at)(units)
     outcome = jax.vmap(_outcome, (None, None, 0))(experiment, controls, experiment.samples)
-    straying = penalties * (jnp.sqrt(outcome.excess + _MARGIN**2) - _MARGIN)
+    straying = penalties * jnp.log1p(outcome.excess / (2 * _MARGIN**2))
     return _vagueness(outcome, experiment.spans) + straying.mean(), outcome
 
 
@@ -109,13 +109,14 @@ _cost_and_gradient = jax.jit(jax.value_and_grad(_cost, has_aux=True))
 
 
 def _first_guesses(steps: int, m: int, seed: int) -> list[np.ndarray]:
-    """The middle of the limits, then square waves of random period and size."""
+    """The middle of the limits, then square waves of random period, between random levels."""
     rng, clock = np.random.default_rng(seed), np.arange(steps)[:, None]
     guesses = [np.full((steps, m), 0.5)]
     for _ in range(_FIRST_GUESSES):
         periods = np.exp(rng.uniform(np.log(3), np.log(max(steps, 4)), (1, m)))
         wave = np.sign(np.sin(2 * np.pi * (clock / periods + rng.random((1, m)))))
-        guesses.append(0.5 + rng.uniform(0.05, 0.5) * wave)
+        low, high = rng.random((2, 1, m))
+        guesses.append(np.where(wave > 0, high, low))
     return guesses
 
 
@@ -127,7 +128,7 @@ def design_input(
     limits: Any = None,
     bounds: Any = None,
     noise: Any = None,
-    samples: int = 12,
+    samples: int = 16,
     iterations: int = 80,
     seed: int = 0,
     progress: bool | None = None,
@@ -135,7 +136,7 @@ def design_input(
     """Controls that minimise the variance of a simulation fit, averaged over Π, by Adam.
 
     Predicted states are kept inside the training box at every sampled θ, except where the plant
-    leaves it even under gentle inputs around the middle of the limits.
+    nears its edge even under gentle inputs around the middle of the limits.
 
     Args:
         state: where the test starts.
@@ -172,9 +173,12 @@ def design_input(
     guesses = _first_guesses(steps, m, seed)
     gentle = [0.5 + _GENTLE * np.sign(units - 0.5) / 2 for units in guesses[:6]]
     tried = [(units, _cost(units, experiment, np.zeros(len(points)))[1]) for units in gentle]
-    tame = np.all([np.asarray(outcome.furthest) <= 0 for _, outcome in tried], axis=0)
-    # Where the plant leaves the box by itself for every θ, holding it in is part of the task.
+    furthest = np.max([outcome.furthest for _, outcome in tried], axis=0)
+    # A plant that already grazes the edge is only discouraged from leaving: holding it in would
+    # take all the input away. Where every plant leaves by itself, holding it in is the task.
+    tame = furthest <= -2 * _MARGIN
     tame = (tame | ~tame.any()).astype(float)
+    discouraged = _PENALTIES[0] * (furthest <= 0)
 
     def rank(trial: tuple[np.ndarray, Outcome]) -> tuple[float, float]:
         vagueness = float(_vagueness(trial[1], box.span))
@@ -190,10 +194,15 @@ def design_input(
     )
     moments, update = optimizer.init(units), jax.jit(optimizer.update)
     for penalty in progress_bar(np.geomspace(*_PENALTIES, iterations), "Designing", progress):
-        (_, outcome), gradient = _cost_and_gradient(units, experiment, penalty * tame)
+        (_, outcome), gradient = _cost_and_gradient(
+            units, experiment, np.maximum(penalty * tame, discouraged)
+        )
         tried.append((units, outcome))
         change, moments = update(gradient, moments)
         units = np.clip(units + np.asarray(change), 0, 1)
+    # Should the last iterate still stray, a weaker copy of it is the nearest thing that does not.
+    weaker = [0.5 + share * (units - 0.5) for share in np.linspace(1, 0.3, 15)]
+    tried += [(each, _cost(each, experiment, tame)[1]) for each in weaker]
     units, outcome = min(tried, key=rank)
     if not np.isfinite(outcome.variances).all():
         raise ValueError(
