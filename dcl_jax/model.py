@@ -32,7 +32,7 @@ class Box(NamedTuple):
 
     def at(self, unit: Float[AnyArray, " d"]) -> Any:
         """The point with these coordinates in the unit cube, exact on the faces."""
-        where = np.where if isinstance(unit, np.ndarray) and not is_traced(self) else jnp.where
+        where: Any = np.where if isinstance(unit, np.ndarray) and not is_traced(self) else jnp.where
         return where(unit < 0.5, self.lower + unit * self.span, self.upper - (1 - unit) * self.span)
 
     def unit(self, point: Float[AnyArray, " d"]) -> Float[Array, " d"]:

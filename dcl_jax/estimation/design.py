@@ -182,7 +182,7 @@ def design_input(
 
     def rank(trial: tuple[np.ndarray, Outcome]) -> tuple[float, float]:
         vagueness = float(_vagueness(trial[1], box.span))
-        escapes = tame @ ~(np.asarray(trial[1].furthest) <= 0)
+        escapes = float(np.sum(tame * ~(np.asarray(trial[1].furthest) <= 0)))
         return (escapes, vagueness) if np.isfinite(vagueness) else (np.inf, np.inf)
 
     costs = [_cost(units, experiment, _PENALTIES[0] * tame)[0] for units in guesses]
