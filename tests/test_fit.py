@@ -62,14 +62,16 @@ def test_delays_reveal_a_hidden_state(pendulum_model):
     np.testing.assert_allclose(path, run.states[1:], atol=1e-2)
 
 
-def test_physics_helps_when_data_is_scarce(duffing_queries):
-    def midpoint(z, u, params):
-        return z + 0.1 * DUFFING.dynamics(z + 0.05 * DUFFING.dynamics(z, u, params), u, params)
+def test_physics_helps_when_data_is_scarce(small_data):
+    def approximate(z, u, params):
+        return TWO_INPUTS.dynamics(z, u, params).at[0].add(0.1 * z[0] ** 2)
 
-    data, queries = DUFFING.transitions(400), duffing_queries[:10]
-    assert median_error(dcl.fit(data, physics=midpoint), queries) < 0.3 * median_error(
-        dcl.fit(data), queries
-    )
+    def fresh_error(model):
+        predicted = jax.vmap(model)(small_data.states, small_data.controls, small_data.params)
+        return np.abs(predicted - small_data.next_states).mean()
+
+    data = TWO_INPUTS.transitions(30)
+    assert fresh_error(dcl.fit(data, physics=approximate)) < 0.1 * fresh_error(dcl.fit(data))
 
 
 @pytest.fixture(scope="module")

@@ -215,7 +215,7 @@ def _conclude(
     solution, segment, ties = _choose(search, simulations, loss)
     unit, spans = np.asarray(solution.unit), np.asarray(box.span)
     held_out = model.errors.param_variance / np.where(spans > 0, spans, np.inf) ** 2
-    of_recording = unit_covariance(solution, search)
+    of_recording = unit_covariance(solution, search) + np.diag(~model.errors.has_effect)
     covariance = of_recording + np.diag(held_out)
     reach = quantile(solution) * np.sqrt(np.diag(covariance))
     params = box.at(unit)

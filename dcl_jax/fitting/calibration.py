@@ -24,6 +24,8 @@ _GAP_FACTOR = 4.0
 _SHORTFALL_MARGIN = 5.0
 # Noise on the states also biases a regression, which its variance does not show.
 _NOISE_MARGIN = 2.25
+# New rows err by more than training rows, and a query may reveal less than they do.
+_TRAINING_MARGIN = 3.0
 
 
 class Calibration(NamedTuple):
@@ -171,7 +173,9 @@ def training_errors(
     )
     for index, nudge in enumerate(np.diag(0.01 * spans)):
         slopes = np.sqrt(np.mean((residuals(some.params + nudge) - original) ** 2, axis=0)) / 0.01
-        variance[index] = spans[index] ** 2 / (1 + np.sum((slopes / (size + 1e-100)) ** 2))
+        variance[index] = spans[index] ** 2 / (
+            1 + np.sum((slopes / (_TRAINING_MARGIN * size + 1e-100)) ** 2)
+        )
     offsets = size[:, None] * rng.standard_normal((1 + n + m, n, DRAWS))
     return Errors(
         size,
