@@ -3,6 +3,7 @@
 import dataclasses
 import json
 import math
+import os
 import sys
 import warnings
 from argparse import Namespace
@@ -42,6 +43,12 @@ def _check_outputs(outputs: Sequence[str | None], inputs: Sequence[Any]) -> None
         if (target := require_writable(output)) in taken:
             raise ValueError(f"{output} is also an input, or another output. Choose another name.")
         taken.add(target)
+
+
+def _reserve_stdout() -> None:
+    """JAX's transport between CPUs greets on stdout, from C++. Send that to stderr."""
+    sys.stdout = os.fdopen(os.dup(1), "w", errors="backslashreplace")
+    os.dup2(2, 1)
 
 
 def _check_plot(path: str | None) -> None:
@@ -109,6 +116,7 @@ def fit(args: Namespace) -> int:
         _check_outputs([args.output], [*logs, args.param_table])
     if args.coordinator or args.processes != 1:
         processes.connect(args.coordinator, args.processes, args.process_id, args.timeout)
+        _reserve_stdout()
     source = LogFiles(logs, columns, param_table=args.param_table, decimal=args.decimal)
     say(f"Fitting {len(source)} log(s)...")
     model = dcl.fit(source, args.delays, rank=args.rank, memory_gb=args.memory_gb, seed=args.seed)
