@@ -6,8 +6,8 @@ The names in `__all__`, `dcl_jax.systems` and `dcl_jax.plots` are public; the re
 from typing import TYPE_CHECKING, Any
 
 from dcl_jax import systems
-from dcl_jax.columns import Columns
-from dcl_jax.data import Trajectory, Transitions
+from dcl_jax.data.columns import Columns
+from dcl_jax.data.recordings import Trajectory, Transitions
 from dcl_jax.estimation.design import design_input
 from dcl_jax.estimation.identify import identify, identify_batch
 from dcl_jax.estimation.mesh import grid_search, mesh
@@ -22,8 +22,8 @@ from dcl_jax.fitting.low_rank import fit
 from dcl_jax.fitting.modes import modes
 from dcl_jax.io.model_file import load, save
 from dcl_jax.kernels import ExponentialDot, Gaussian
-from dcl_jax.model import Model
-from dcl_jax.simulate import rollout
+from dcl_jax.model.form import Model
+from dcl_jax.model.simulate import rollout
 
 if TYPE_CHECKING:
     from dcl_jax.io.logs import LogFiles, read_logs

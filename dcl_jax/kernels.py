@@ -9,8 +9,8 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, ArrayLike, Float
 
-from dcl_jax.checks import AnyArray, as_positive, as_real, is_traced
-from dcl_jax.functions import UserFunction
+from dcl_jax.runtime.checks import AnyArray, as_positive, as_real, is_traced
+from dcl_jax.runtime.functions import UserFunction
 
 
 class Kernel(eqx.Module):

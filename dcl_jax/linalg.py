@@ -10,7 +10,7 @@ import jax.numpy as jnp
 from jax.lax.linalg import cholesky, triangular_solve
 from jaxtyping import Array, Bool, Float, Int
 
-from dcl_jax.checks import AnyArray
+from dcl_jax.runtime.checks import AnyArray
 
 # One LAPACK Cholesky of a 20,000² matrix crashes OpenBLAS's AVX-512 kernels, and JAX would hold
 # several copies of it. Tiles avoid both, and only the lower triangle is ever stored.

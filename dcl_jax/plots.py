@@ -10,7 +10,7 @@ from matplotlib.figure import Figure
 from dcl_jax.estimation.estimate import Estimate
 from dcl_jax.estimation.sensitivity import profile, sensitivity
 from dcl_jax.estimation.tracking import Track
-from dcl_jax.model import Model
+from dcl_jax.model.form import Model
 
 __all__ = ["plot_estimate", "plot_profiles", "plot_rollout", "plot_sensitivity", "plot_track"]
 

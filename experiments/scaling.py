@@ -17,7 +17,7 @@ from pydantic import Field, PositiveInt
 from tqdm import tqdm
 
 import dcl_jax as dcl
-from dcl_jax.data import to_rows
+from dcl_jax.data.recordings import to_rows
 from dcl_jax.fitting.accumulate import Features, accumulate
 from dcl_jax.fitting.low_rank import budget
 

@@ -13,9 +13,9 @@ import jax
 import numpy as np
 
 import dcl_jax as dcl
-from dcl_jax import processes
 from dcl_jax.fitting import low_rank, survey
 from dcl_jax.io import logs
+from dcl_jax.runtime import processes
 
 TIMEOUT = 10
 COLUMNS = dcl.Columns(["a", "b"], ["u", "v"], ["gain", "coupling"], run="run")

@@ -10,7 +10,7 @@ import pytest
 from plants import TWO_INPUTS
 
 import dcl_jax as dcl
-from dcl_jax import devices, kernels, linalg
+from dcl_jax import kernels, linalg
 from dcl_jax.estimation import tracking
 from dcl_jax.estimation.compression import factor_mesh
 from dcl_jax.estimation.identify import make_problem, pad_query
@@ -21,6 +21,7 @@ from dcl_jax.estimation.refine import refine_trace
 from dcl_jax.estimation.search import quasi_random, search_one_step
 from dcl_jax.estimation.simulation_fit import fit_simulation
 from dcl_jax.fitting import accumulate, centres, likelihood, operator, ridge
+from dcl_jax.runtime import devices
 
 
 @pytest.fixture(scope="module")
@@ -124,7 +125,7 @@ def test_lowers_for_cuda_and_runs_without_transfers(programs, name):
 
 def test_host_loops_transfer_only_on_purpose(small_model, small_query, small_data):
     features = accumulate.Features(small_model.basis, np.eye(400), small_model.base)
-    rows = dcl.data.to_rows(small_data)
+    rows = dcl.data.recordings.to_rows(small_data)
     with jax.transfer_guard("disallow"):
         gram = accumulate.accumulate(features, [rows, rows], 4)
         start = dcl.grid_search(small_model, small_query, dcl.mesh([-1, -1], [1, 1], 0.25)).params

@@ -14,7 +14,7 @@ import pytest
 import dcl_jax as dcl
 from dcl_jax import plots
 from dcl_jax.cli import cache, main, programs
-from dcl_jax.devices import item_runner
+from dcl_jax.runtime.devices import item_runner
 
 ROOT = Path(__file__).parent.parent
 

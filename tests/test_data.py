@@ -7,7 +7,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 import dcl_jax as dcl
-from dcl_jax.data import to_rows
+from dcl_jax.data.recordings import to_rows
 
 Z = np.arange(10.0).reshape(5, 2)
 

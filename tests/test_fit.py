@@ -5,12 +5,12 @@ import pytest
 from plants import DUFFING, PENDULUM, SWINGS, TWO_INPUTS, error, noisy
 
 import dcl_jax as dcl
-from dcl_jax.data import to_rows
+from dcl_jax.data.recordings import to_rows
+from dcl_jax.data.spikes import WithoutSpikes
+from dcl_jax.data.stream import as_source
 from dcl_jax.fitting import survey
 from dcl_jax.fitting.folds import make_folds
 from dcl_jax.fitting.likelihood import negative_log_likelihood
-from dcl_jax.fitting.spikes import WithoutSpikes
-from dcl_jax.stream import as_source
 
 
 def median_error(model, queries):

@@ -8,7 +8,7 @@ import jax
 import platformdirs
 
 from dcl_jax.cli.programs import ProgramStore
-from dcl_jax.devices import item_runner
+from dcl_jax.runtime.devices import item_runner
 
 
 def private_folder() -> Path | None:

@@ -15,8 +15,7 @@ import jax
 import numpy as np
 
 import dcl_jax as dcl
-from dcl_jax import processes
-from dcl_jax.data import to_rows
+from dcl_jax.data.recordings import to_rows
 from dcl_jax.estimation.diagnostics import outside_training
 from dcl_jax.io.atomic import replacing, require_writable
 from dcl_jax.io.logs import LogFiles, list_logs, read_logs, read_runs
@@ -24,6 +23,7 @@ from dcl_jax.io.model_file import is_model_file
 from dcl_jax.io.output import csv_text, write_csv
 from dcl_jax.io.plans import read_plan
 from dcl_jax.io.table import find_columns
+from dcl_jax.runtime import processes
 
 DOUBTFUL = 3
 

@@ -10,9 +10,9 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
-from dcl_jax.checks import AnyArray
 from dcl_jax.cli.commands import say
 from dcl_jax.io.output import write_csv
+from dcl_jax.runtime.checks import AnyArray
 from dcl_jax.systems import Plant
 
 _STEP, _NOISE = 0.1, 0.002

@@ -15,9 +15,9 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float, Int
 
-from dcl_jax.checks import AnyArray
-from dcl_jax.devices import map_blocks
-from dcl_jax.model import Basis
+from dcl_jax.model.form import Basis
+from dcl_jax.runtime.checks import AnyArray
+from dcl_jax.runtime.devices import map_blocks
 
 _MOST_LEVELS = 256
 _NEGLIGIBLE = 4e-15

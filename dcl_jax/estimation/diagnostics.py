@@ -3,11 +3,11 @@
 import numpy as np
 from jaxtyping import Float
 
-from dcl_jax.data import Rows
+from dcl_jax.data.recordings import Rows
 from dcl_jax.estimation.search import Search
 from dcl_jax.estimation.uncertainty import autocorrelation, whitened
 from dcl_jax.estimation.weighting import Solution
-from dcl_jax.model import Box, Model
+from dcl_jax.model.form import Box, Model
 
 # A standard deviation of this share of Π gives an interval as wide as Π itself.
 _VAGUE = 0.25

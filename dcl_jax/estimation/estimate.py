@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 from jaxtyping import Float
 
-from dcl_jax.report import format_table
+from dcl_jax.model.report import format_table
 
 
 @dataclass(frozen=True, repr=False)

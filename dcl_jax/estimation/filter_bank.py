@@ -11,8 +11,8 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float, Int
 
-from dcl_jax.checks import AnyArray
 from dcl_jax.linalg import solve_small
+from dcl_jax.runtime.checks import AnyArray
 
 FILTERS = 6
 SPAWN_EVERY = 5

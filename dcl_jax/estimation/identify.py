@@ -7,9 +7,7 @@ from typing import Any
 import jax
 import numpy as np
 
-from dcl_jax.checks import as_positive, require_choice, require_count
-from dcl_jax.data import Rows
-from dcl_jax.devices import map_items, pad_rows
+from dcl_jax.data.recordings import Rows
 from dcl_jax.estimation import diagnostics
 from dcl_jax.estimation.estimate import Estimate
 from dcl_jax.estimation.mesh import all_failed
@@ -18,7 +16,9 @@ from dcl_jax.estimation.search import Search, evolve, quasi_random, search_one_s
 from dcl_jax.estimation.simulation_fit import SimulationFit, fit_simulation
 from dcl_jax.estimation.uncertainty import autocorrelation, quantile, unit_covariance, whitened
 from dcl_jax.estimation.weighting import SPIKE_THRESHOLD, Problem, Query, Solution
-from dcl_jax.model import Model
+from dcl_jax.model.form import Model
+from dcl_jax.runtime.checks import as_positive, require_choice, require_count
+from dcl_jax.runtime.devices import map_items, pad_rows
 
 # Differences of the weighted loss, which is a χ²: one within which two minima are a tie, and
 # one within which the simulation loss might still reverse their order.

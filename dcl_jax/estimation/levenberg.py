@@ -10,8 +10,8 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float, Int
 
-from dcl_jax.checks import AnyArray
 from dcl_jax.linalg import solve_small
+from dcl_jax.runtime.checks import AnyArray
 
 # Steps are measured in the unit cube, so this is a share of each parameter's range.
 STEP_TOLERANCE = 1e-10

@@ -6,13 +6,13 @@ from typing import Any
 import numpy as np
 from jaxtyping import Array, Float
 
-from dcl_jax.checks import AnyArray, as_columns, as_positive, as_real
-from dcl_jax.data import Rows
-from dcl_jax.devices import FLOAT_BYTES, free_bytes, map_sharded
+from dcl_jax.data.recordings import Rows
 from dcl_jax.estimation.compression import MeshFactors, factor_mesh
 from dcl_jax.estimation.one_step import total_over_rows
 from dcl_jax.estimation.query import query_rows, require_params
-from dcl_jax.model import Model
+from dcl_jax.model.form import Model
+from dcl_jax.runtime.checks import AnyArray, as_columns, as_positive, as_real
+from dcl_jax.runtime.devices import FLOAT_BYTES, free_bytes, map_sharded
 
 
 @dataclass(frozen=True)

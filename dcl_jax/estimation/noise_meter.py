@@ -5,9 +5,9 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jaxtyping import Array, Float, Int
 
-from dcl_jax.checks import AnyArray
 from dcl_jax.estimation.weighting import SPIKE_THRESHOLD
 from dcl_jax.linalg import solve_small
+from dcl_jax.runtime.checks import AnyArray
 
 _WINDOW = 24
 

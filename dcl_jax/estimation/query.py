@@ -6,10 +6,10 @@ from typing import Any
 import jax
 import numpy as np
 
-from dcl_jax.checks import as_vector, require_x64
-from dcl_jax.columns import same_step
-from dcl_jax.data import Recording, Rows, as_recordings, to_rows
-from dcl_jax.model import Box, Model
+from dcl_jax.data.columns import same_step
+from dcl_jax.data.recordings import Recording, Rows, as_recordings, to_rows
+from dcl_jax.model.form import Box, Model
+from dcl_jax.runtime.checks import as_vector, require_x64
 
 
 def query_rows(model: Model, query: Any, stacked: bool = True) -> Rows:

@@ -7,8 +7,6 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float
 
-from dcl_jax.checks import AnyArray
-from dcl_jax.devices import map_blocks
 from dcl_jax.estimation.levenberg import Descent, descend, zeros_like_output
 from dcl_jax.estimation.one_step import FoldedQuery, total_over_rows
 from dcl_jax.estimation.weighting import (
@@ -23,7 +21,9 @@ from dcl_jax.estimation.weighting import (
     spike_weights,
     trimmed_scale,
 )
-from dcl_jax.model import draw_errors
+from dcl_jax.model.form import draw_errors
+from dcl_jax.runtime.checks import AnyArray
+from dcl_jax.runtime.devices import map_blocks
 
 _POINTS_PER_PARAM = 48
 _MOST_STEPS = 40

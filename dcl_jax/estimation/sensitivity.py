@@ -9,9 +9,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
-from dcl_jax.checks import AnyArray, as_vector, require_count
-from dcl_jax.data import Rows
-from dcl_jax.devices import pad_rows
+from dcl_jax.data.recordings import Rows
 from dcl_jax.estimation.estimate import Estimate
 from dcl_jax.estimation.identify import make_problem, pad_query
 from dcl_jax.estimation.one_step import FoldedQuery
@@ -20,7 +18,9 @@ from dcl_jax.estimation.search import descend_one_step
 from dcl_jax.estimation.shooting import cut_segments, free_size, propagate, shoot, step_jacobians
 from dcl_jax.estimation.simulation_fit import Point, descend_simulation
 from dcl_jax.estimation.weighting import Problem, Query, model_variance, row_scales
-from dcl_jax.model import Box, Model
+from dcl_jax.model.form import Box, Model
+from dcl_jax.runtime.checks import AnyArray, as_vector, require_count
+from dcl_jax.runtime.devices import pad_rows
 
 
 @partial(jax.jit, static_argnames="simulated")

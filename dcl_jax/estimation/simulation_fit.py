@@ -7,8 +7,6 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float, Int
 
-from dcl_jax.checks import AnyArray
-from dcl_jax.devices import map_blocks
 from dcl_jax.estimation.levenberg import Descent, bounded_step, descend, select, zeros_like_output
 from dcl_jax.estimation.shooting import (
     Segments,
@@ -30,7 +28,9 @@ from dcl_jax.estimation.weighting import (
     trimmed_scale,
 )
 from dcl_jax.linalg import solve_small
-from dcl_jax.model import draw_errors
+from dcl_jax.model.form import draw_errors
+from dcl_jax.runtime.checks import AnyArray
+from dcl_jax.runtime.devices import map_blocks
 
 _MOST_STEPS = 25
 _GROWTH = 3

@@ -6,10 +6,10 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float, Int
 
-from dcl_jax.checks import AnyArray
-from dcl_jax.data import Rows
-from dcl_jax.devices import map_blocks
-from dcl_jax.model import Box, Model, draw_errors
+from dcl_jax.data.recordings import Rows
+from dcl_jax.model.form import Box, Model, draw_errors
+from dcl_jax.runtime.checks import AnyArray
+from dcl_jax.runtime.devices import map_blocks
 
 # Residuals within this many standard deviations count in full.
 SPIKE_THRESHOLD = 4.0

@@ -11,10 +11,10 @@ import numpy as np
 from jax.sharding import Mesh, PartitionSpec
 from jaxtyping import Array, Float
 
-from dcl_jax.checks import AnyArray
-from dcl_jax.data import Rows
-from dcl_jax.devices import AXIS, local_mesh, pad_rows, replicate, split
-from dcl_jax.model import Base, Basis
+from dcl_jax.data.recordings import Rows
+from dcl_jax.model.form import Base, Basis
+from dcl_jax.runtime.checks import AnyArray
+from dcl_jax.runtime.devices import AXIS, local_mesh, pad_rows, replicate, split
 
 # Whitening and the Gram matrix are both triangular. Panels this high skip most of their zeros.
 _PANEL = 256

@@ -6,14 +6,14 @@ import jax
 import numpy as np
 from jaxtyping import Array, Bool, Float, Int
 
-from dcl_jax.checks import AnyArray
-from dcl_jax.data import Rows
-from dcl_jax.devices import in_blocks
+from dcl_jax.data.recordings import Rows
 from dcl_jax.fitting.accumulate import Features
 from dcl_jax.fitting.held_out import HeldOut, identification_errors
 from dcl_jax.fitting.ridge import expand
-from dcl_jax.model import Basis
-from dcl_jax.report import Errors
+from dcl_jax.model.form import Basis
+from dcl_jax.model.report import Errors
+from dcl_jax.runtime.checks import AnyArray
+from dcl_jax.runtime.devices import in_blocks
 
 DRAWS = 24
 _TINY = 1e-300

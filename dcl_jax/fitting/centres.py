@@ -9,9 +9,9 @@ import numpy as np
 from jax.lax.linalg import triangular_solve
 from jaxtyping import Array, Bool, Float, Int
 
-from dcl_jax.checks import AnyArray
 from dcl_jax.kernels import control_gram
-from dcl_jax.model import Basis
+from dcl_jax.model.form import Basis
+from dcl_jax.runtime.checks import AnyArray
 
 BLOCK = 128
 _PROPOSALS = 3 * BLOCK

@@ -13,11 +13,11 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Complex
 
-from dcl_jax.checks import as_real, require_x64
 from dcl_jax.fitting.modes import checked_count, domain_row
 from dcl_jax.fitting.operator import DENSE_COPIES, Samples, gram_product, require_memory
-from dcl_jax.model import Model
-from dcl_jax.simulate import as_feedback
+from dcl_jax.model.form import Model
+from dcl_jax.model.simulate import as_feedback
+from dcl_jax.runtime.checks import as_real, require_x64
 
 
 class Spectrum(eqx.Module):

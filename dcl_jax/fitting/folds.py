@@ -9,8 +9,8 @@ from typing import NamedTuple
 import numpy as np
 from jaxtyping import Bool, Float, Int
 
-from dcl_jax.checks import require_choice
-from dcl_jax.data import Rows
+from dcl_jax.data.recordings import Rows
+from dcl_jax.runtime.checks import require_choice
 
 _MOST_FOLDS = 6
 # With more groups than this, one held-out share of them says enough.

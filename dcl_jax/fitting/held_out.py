@@ -7,12 +7,12 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float, Int
 
-from dcl_jax.checks import AnyArray
-from dcl_jax.data import Rows
-from dcl_jax.devices import in_blocks
+from dcl_jax.data.recordings import Rows
 from dcl_jax.fitting.accumulate import Features
 from dcl_jax.fitting.folds import Folds
 from dcl_jax.fitting.ridge import expand
+from dcl_jax.runtime.checks import AnyArray
+from dcl_jax.runtime.devices import in_blocks
 
 
 class HeldOut(NamedTuple):

@@ -9,10 +9,10 @@ import numpy as np
 from jax.lax.linalg import triangular_solve
 from jaxtyping import Array, Float
 
-from dcl_jax.checks import AnyArray
 from dcl_jax.kernels import Gaussian, control_gram
 from dcl_jax.linalg import shifted_cholesky
-from dcl_jax.progress import progress_bar
+from dcl_jax.runtime.checks import AnyArray
+from dcl_jax.runtime.progress import progress_bar
 
 LIKELIHOOD_ROWS = 800
 # Limits on one over a width, in standard deviations.

@@ -7,10 +7,10 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
-from dcl_jax.checks import AnyArray, require_count, require_x64
 from dcl_jax.fitting.operator import DENSE_COPIES, Samples, Solver, require_memory
-from dcl_jax.model import Model
-from dcl_jax.progress import progress_bar
+from dcl_jax.model.form import Model
+from dcl_jax.runtime.checks import AnyArray, require_count, require_x64
+from dcl_jax.runtime.progress import progress_bar
 
 _SPARE_VECTORS = 40
 _MOST_SWEEPS = 200

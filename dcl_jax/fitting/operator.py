@@ -10,12 +10,12 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
-from dcl_jax.checks import AnyArray
-from dcl_jax.devices import FLOAT_BYTES, free_bytes, map_blocks
 from dcl_jax.kernels import Kernel, gram_beta, gram_d
 from dcl_jax.linalg import LARGEST_TILE, tiled_cholesky, tiled_solve
-from dcl_jax.model import Model
-from dcl_jax.progress import progress_bar
+from dcl_jax.model.form import Model
+from dcl_jax.runtime.checks import AnyArray
+from dcl_jax.runtime.devices import FLOAT_BYTES, free_bytes, map_blocks
+from dcl_jax.runtime.progress import progress_bar
 
 Solver = Callable[[Any], Array]
 # An eigendecomposition or SVD holds about this many full matrices at once.

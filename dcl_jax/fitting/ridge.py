@@ -6,12 +6,12 @@ import numpy as np
 from jax.lax.linalg import triangular_solve
 from jaxtyping import Array, Float
 
-from dcl_jax.checks import AnyArray
-from dcl_jax.data import Rows
-from dcl_jax.devices import in_blocks
+from dcl_jax.data.recordings import Rows
 from dcl_jax.fitting.accumulate import Features
 from dcl_jax.linalg import shifted_cholesky
-from dcl_jax.model import Base, Basis
+from dcl_jax.model.form import Base, Basis
+from dcl_jax.runtime.checks import AnyArray
+from dcl_jax.runtime.devices import in_blocks
 
 # The trend's terms lie almost in the kernel's span, so the sums' rounding needs a relative ridge.
 _JITTER = 1e-13

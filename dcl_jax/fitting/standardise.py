@@ -9,10 +9,10 @@ import jax
 import numpy as np
 from jaxtyping import Float
 
-from dcl_jax.checks import AnyArray
-from dcl_jax.data import Rows
-from dcl_jax.functions import UserFunction
-from dcl_jax.model import Base, Scaling
+from dcl_jax.data.recordings import Rows
+from dcl_jax.model.form import Base, Scaling
+from dcl_jax.runtime.checks import AnyArray
+from dcl_jax.runtime.functions import UserFunction
 
 # Variation below this share of a column's magnitude is rounding.
 ROUNDING = 1e-14

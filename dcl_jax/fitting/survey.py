@@ -6,11 +6,11 @@ import jax
 import numpy as np
 from jaxtyping import Float, Int
 
-from dcl_jax import processes
-from dcl_jax.data import Rows, concatenate_rows, too_short
-from dcl_jax.model import Box, Region, region_of
-from dcl_jax.progress import progress_bar
-from dcl_jax.stream import Source, chunks
+from dcl_jax.data.recordings import Rows, concatenate_rows, too_short
+from dcl_jax.data.stream import Source, chunks
+from dcl_jax.model.form import Box, Region, region_of
+from dcl_jax.runtime import processes
+from dcl_jax.runtime.progress import progress_bar
 
 SAMPLE_ROWS = 24_000
 # Runs are sampled in pieces this long, so that held-out pieces can be treated as queries.

@@ -7,8 +7,7 @@ from typing import Any, NamedTuple
 import numpy as np
 from jaxtyping import Float
 
-from dcl_jax.checks import as_positive
-from dcl_jax.data import Rows
+from dcl_jax.data.recordings import Rows
 from dcl_jax.fitting.accumulate import Features
 from dcl_jax.fitting.centres import choose_centres
 from dcl_jax.fitting.folds import FEW_GROUPS, Folds, distinct_rows
@@ -23,8 +22,9 @@ from dcl_jax.fitting.likelihood import (
 from dcl_jax.fitting.standardise import ROUNDING, Standardised
 from dcl_jax.fitting.validation import WORTHWHILE, cross_validate
 from dcl_jax.kernels import Gaussian
-from dcl_jax.model import Basis, Scaling
-from dcl_jax.progress import progress_bar
+from dcl_jax.model.form import Basis, Scaling
+from dcl_jax.runtime.checks import as_positive
+from dcl_jax.runtime.progress import progress_bar
 
 POOL_ROWS = 5000
 _AUTO_DEGREE = 3

@@ -7,7 +7,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
-from dcl_jax.data import Rows
+from dcl_jax.data.recordings import Rows
 from dcl_jax.fitting.accumulate import Features, accumulate
 from dcl_jax.fitting.folds import Folds
 from dcl_jax.fitting.ridge import expand, solve_ridge

@@ -11,15 +11,15 @@ import jax
 import numpy as np
 import pandas as pd
 
-from dcl_jax.checks import as_vector, require_choice
-from dcl_jax.columns import Columns
-from dcl_jax.data import Trajectory
+from dcl_jax.data.columns import Columns
+from dcl_jax.data.recordings import Trajectory
+from dcl_jax.data.stream import Source
 from dcl_jax.io import cells
 from dcl_jax.io.arrays import from_frame, read_matlab, read_npz
 from dcl_jax.io.runs import Runs, split_runs
 from dcl_jax.io.table import Table, tidy
 from dcl_jax.io.text import read_text
-from dcl_jax.stream import Source
+from dcl_jax.runtime.checks import as_vector, require_choice
 
 _SUFFIXES = (".csv", ".tsv", ".txt", ".npz", ".mat")
 _FILE_COLUMNS = ("file", "filename", "file name", "path", "log", "name")

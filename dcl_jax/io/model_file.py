@@ -10,14 +10,14 @@ from typing import Any
 import jax
 import numpy as np
 
-from dcl_jax.checks import require_x64
-from dcl_jax.columns import Columns
-from dcl_jax.functions import UserFunction
+from dcl_jax.data.columns import Columns
 from dcl_jax.io.archive import Archive, open_archive
 from dcl_jax.io.atomic import replacing
 from dcl_jax.kernels import ExponentialDot, Gaussian, Kernel, as_kernel
-from dcl_jax.model import Base, Basis, Box, Model, Operator, Region, Scaling
-from dcl_jax.report import Errors
+from dcl_jax.model.form import Base, Basis, Box, Model, Operator, Region, Scaling
+from dcl_jax.model.report import Errors
+from dcl_jax.runtime.checks import require_x64
+from dcl_jax.runtime.functions import UserFunction
 
 FORMAT, VERSION = "dcl-jax model", 1
 SIZE_LIMIT = 2**30

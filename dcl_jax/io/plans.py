@@ -7,7 +7,7 @@ import numpy as np
 import pandas as pd
 from jaxtyping import Float
 
-from dcl_jax.columns import Columns
+from dcl_jax.data.columns import Columns
 from dcl_jax.io import cells
 from dcl_jax.io.logs import read_table
 from dcl_jax.io.runs import split_runs

@@ -8,8 +8,8 @@ from typing import NamedTuple
 import numpy as np
 from jaxtyping import Float
 
-from dcl_jax.columns import Columns, same_step
-from dcl_jax.data import Trajectory
+from dcl_jax.data.columns import Columns, same_step
+from dcl_jax.data.recordings import Trajectory
 from dcl_jax.io import cells
 from dcl_jax.io.table import Table
 

@@ -3,8 +3,8 @@
 import jax.numpy as jnp
 from jaxtyping import Array, Float
 
-from dcl_jax.checks import AnyArray
-from dcl_jax.columns import Columns
+from dcl_jax.data.columns import Columns
+from dcl_jax.runtime.checks import AnyArray
 from dcl_jax.systems.plant import Plant
 
 _GRAVITY = 9.81

@@ -10,10 +10,17 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
-from dcl_jax.checks import AnyArray, as_columns, as_real, as_vector, require_count, require_x64
-from dcl_jax.columns import Columns, name_columns
-from dcl_jax.data import Trajectory, Transitions
-from dcl_jax.devices import map_blocks
+from dcl_jax.data.columns import Columns, name_columns
+from dcl_jax.data.recordings import Trajectory, Transitions
+from dcl_jax.runtime.checks import (
+    AnyArray,
+    as_columns,
+    as_real,
+    as_vector,
+    require_count,
+    require_x64,
+)
+from dcl_jax.runtime.devices import map_blocks
 
 _RUNS_PER_DRAW = 64
 

@@ -5,7 +5,7 @@ from collections import Counter
 from collections.abc import Sequence
 from dataclasses import dataclass
 
-from dcl_jax.checks import require_count
+from dcl_jax.runtime.checks import require_count
 
 
 def same_step(first: float, second: float) -> bool:

@@ -8,8 +8,8 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float
 
-from dcl_jax.checks import AnyArray
-from dcl_jax.model import Model, predict
+from dcl_jax.model.form import Model, predict
+from dcl_jax.runtime.checks import AnyArray
 
 
 class Linearisation(NamedTuple):

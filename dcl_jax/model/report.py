@@ -6,7 +6,7 @@ import equinox as eqx
 import numpy as np
 from jaxtyping import Bool, Float, Int
 
-from dcl_jax.checks import AnyArray
+from dcl_jax.runtime.checks import AnyArray
 
 _MEASURED_ON = {
     "values": "on parameter values left out",

@@ -9,8 +9,8 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Bool, Float
 
-from dcl_jax.checks import AnyArray, as_columns, as_real, is_traced
-from dcl_jax.columns import Columns
+from dcl_jax.data.columns import Columns
+from dcl_jax.runtime.checks import AnyArray, as_columns, as_real, is_traced
 
 
 def _one_per_row(value: Any, rows: int, name: str) -> AnyArray:

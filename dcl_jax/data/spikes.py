@@ -6,8 +6,8 @@ from collections.abc import Iterator
 import numpy as np
 from jaxtyping import Bool, Float
 
-from dcl_jax.data import Recording, Trajectory
-from dcl_jax.stream import Source
+from dcl_jax.data.recordings import Recording, Trajectory
+from dcl_jax.data.stream import Source
 
 _LEAST_SAMPLES = 20
 

@@ -14,12 +14,12 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
-from dcl_jax.checks import AnyArray, as_columns, as_vector, is_traced, require_x64
-from dcl_jax.columns import Columns, coordinate_names
-from dcl_jax.data import Rows, stack_history
-from dcl_jax.functions import UserFunction
+from dcl_jax.data.columns import Columns, coordinate_names
+from dcl_jax.data.recordings import Rows, stack_history
 from dcl_jax.kernels import Gaussian, Kernel, control_gram
-from dcl_jax.report import Errors, FitReport, parameter_notes
+from dcl_jax.model.report import Errors, FitReport, parameter_notes
+from dcl_jax.runtime.checks import AnyArray, as_columns, as_vector, is_traced, require_x64
+from dcl_jax.runtime.functions import UserFunction
 
 
 class Box(NamedTuple):

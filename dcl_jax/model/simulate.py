@@ -10,9 +10,9 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
-from dcl_jax.checks import AnyArray, as_columns, is_traced, require_count
-from dcl_jax.functions import UserFunction
-from dcl_jax.model import Model, step
+from dcl_jax.model.form import Model, step
+from dcl_jax.runtime.checks import AnyArray, as_columns, is_traced, require_count
+from dcl_jax.runtime.functions import UserFunction
 
 
 def as_feedback(feedback: Callable[..., Any], n: int, m: int) -> UserFunction:

@@ -6,8 +6,8 @@ from typing import Any
 
 import numpy as np
 
-from dcl_jax.columns import Columns, same_step
-from dcl_jax.data import (
+from dcl_jax.data.columns import Columns, same_step
+from dcl_jax.data.recordings import (
     Recording,
     Rows,
     as_recordings,

@@ -1,0 +1,1 @@
+"""Columns, recordings, streams and their cleaning."""

@@ -1,0 +1,1 @@
+"""The model form, its Jacobians and its rollouts."""

@@ -1,0 +1,1 @@
+"""Checks, memory budgets, devices, processes and progress. Knows nothing of the field."""
