@@ -6,24 +6,24 @@ The names in `__all__`, `dcl_jax.systems` and `dcl_jax.plots` are public; the re
 from typing import TYPE_CHECKING, Any
 
 from dcl_jax import systems
+from dcl_jax.control.design import design_input
+from dcl_jax.control.tracking import Tracker, track
 from dcl_jax.data.columns import Columns
 from dcl_jax.data.recordings import Trajectory, Transitions
-from dcl_jax.estimation.design import design_input
+from dcl_jax.dcldmd.algorithm import fit_dcldmd
+from dcl_jax.dcldmd.closed_loop import closed_loop_spectrum
+from dcl_jax.dcldmd.modes import modes
 from dcl_jax.estimation.identify import identify, identify_batch
-from dcl_jax.estimation.mesh import grid_search, mesh
-from dcl_jax.estimation.one_step import one_step_loss
-from dcl_jax.estimation.refine import refine
 from dcl_jax.estimation.sensitivity import profile, sensitivity
-from dcl_jax.estimation.shooting import simulation_loss
-from dcl_jax.estimation.tracking import Tracker, track
-from dcl_jax.fitting.closed_loop import closed_loop_spectrum
-from dcl_jax.fitting.dcldmd import fit_dcldmd
-from dcl_jax.fitting.low_rank import fit
-from dcl_jax.fitting.modes import modes
 from dcl_jax.io.model_file import load, save
 from dcl_jax.kernels import ExponentialDot, Gaussian
 from dcl_jax.model.form import Model
 from dcl_jax.model.simulate import rollout
+from dcl_jax.predictors.low_rank.fit import fit
+from dcl_jax.predictors.stepwise.shooting import simulation_loss
+from dcl_jax.search.mesh import grid_search, mesh
+from dcl_jax.search.one_step import one_step_loss
+from dcl_jax.search.refine import refine
 
 if TYPE_CHECKING:
     from dcl_jax.io.logs import LogFiles, read_logs

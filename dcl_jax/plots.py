@@ -7,9 +7,9 @@ import numpy as np
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
+from dcl_jax.control.tracking import Track
 from dcl_jax.estimation.estimate import Estimate
 from dcl_jax.estimation.sensitivity import profile, sensitivity
-from dcl_jax.estimation.tracking import Track
 from dcl_jax.model.form import Model
 
 __all__ = ["plot_estimate", "plot_profiles", "plot_rollout", "plot_sensitivity", "plot_track"]

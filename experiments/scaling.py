@@ -18,8 +18,8 @@ from tqdm import tqdm
 
 import dcl_jax as dcl
 from dcl_jax.data.recordings import to_rows
-from dcl_jax.fitting.accumulate import Features, accumulate
-from dcl_jax.fitting.low_rank import budget
+from dcl_jax.predictors.low_rank.accumulate import Features, accumulate
+from dcl_jax.predictors.low_rank.fit import budget
 
 FIELDS = "states", "controls", "next_states", "params"
 

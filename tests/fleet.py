@@ -13,8 +13,9 @@ import jax
 import numpy as np
 
 import dcl_jax as dcl
-from dcl_jax.fitting import low_rank, survey
 from dcl_jax.io import logs
+from dcl_jax.predictors.low_rank import fit as low_rank
+from dcl_jax.predictors.low_rank import survey
 from dcl_jax.runtime import processes
 
 TIMEOUT = 10

@@ -11,17 +11,18 @@ from plants import TWO_INPUTS
 
 import dcl_jax as dcl
 from dcl_jax import kernels, linalg
-from dcl_jax.estimation import tracking
-from dcl_jax.estimation.compression import factor_mesh
+from dcl_jax.control import tracking
+from dcl_jax.dcldmd import operator
 from dcl_jax.estimation.identify import make_problem, pad_query
-from dcl_jax.estimation.levenberg import zeros_like_output
-from dcl_jax.estimation.mesh import mesh_losses
-from dcl_jax.estimation.query import query_rows
-from dcl_jax.estimation.refine import refine_trace
-from dcl_jax.estimation.search import quasi_random, search_one_step
-from dcl_jax.estimation.simulation_fit import fit_simulation
-from dcl_jax.fitting import accumulate, centres, likelihood, operator, ridge
+from dcl_jax.predictors.low_rank import accumulate, centres, likelihood, ridge
+from dcl_jax.predictors.stepwise.search import quasi_random, search_one_step
+from dcl_jax.predictors.stepwise.simulation_fit import fit_simulation
 from dcl_jax.runtime import devices
+from dcl_jax.search.compression import factor_mesh
+from dcl_jax.search.levenberg import zeros_like_output
+from dcl_jax.search.mesh import mesh_losses
+from dcl_jax.search.query import query_rows
+from dcl_jax.search.refine import refine_trace
 
 
 @pytest.fixture(scope="module")

@@ -8,9 +8,9 @@ import dcl_jax as dcl
 from dcl_jax.data.recordings import to_rows
 from dcl_jax.data.spikes import WithoutSpikes
 from dcl_jax.data.stream import as_source
-from dcl_jax.fitting import survey
-from dcl_jax.fitting.folds import make_folds
-from dcl_jax.fitting.likelihood import negative_log_likelihood
+from dcl_jax.predictors.low_rank import survey
+from dcl_jax.predictors.low_rank.folds import make_folds
+from dcl_jax.predictors.low_rank.likelihood import negative_log_likelihood
 
 
 def median_error(model, queries):

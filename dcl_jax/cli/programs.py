@@ -11,10 +11,10 @@ import jax
 from jax import export
 from jax.sharding import Mesh
 
-from dcl_jax.estimation.search import Search
-from dcl_jax.estimation.simulation_fit import SimulationFit
-from dcl_jax.estimation.weighting import Solution
 from dcl_jax.io.atomic import replacing
+from dcl_jax.predictors.stepwise.search import Search
+from dcl_jax.predictors.stepwise.simulation_fit import SimulationFit
+from dcl_jax.predictors.stepwise.weighting import Solution
 from dcl_jax.runtime.devices import block_bytes, map_on_mesh
 
 _DIGEST_BYTES = hashlib.sha256().digest_size

@@ -1,1 +1,1 @@
-"""From a model and a recording to parameters."""
+"""Trials, the vote, intervals and warnings; `fit` and `identify`."""

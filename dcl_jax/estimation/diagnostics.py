@@ -4,10 +4,10 @@ import numpy as np
 from jaxtyping import Float
 
 from dcl_jax.data.recordings import Rows
-from dcl_jax.estimation.search import Search
-from dcl_jax.estimation.uncertainty import autocorrelation, whitened
-from dcl_jax.estimation.weighting import Solution
 from dcl_jax.model.form import Box, Model
+from dcl_jax.predictors.stepwise.search import Search
+from dcl_jax.predictors.stepwise.uncertainty import autocorrelation, whitened
+from dcl_jax.predictors.stepwise.weighting import Solution
 
 # A standard deviation of this share of Π gives an interval as wide as Π itself.
 _VAGUE = 0.25

@@ -10,15 +10,20 @@ import numpy as np
 from dcl_jax.data.recordings import Rows
 from dcl_jax.estimation import diagnostics
 from dcl_jax.estimation.estimate import Estimate
-from dcl_jax.estimation.mesh import all_failed
-from dcl_jax.estimation.query import query_rows, search_box
-from dcl_jax.estimation.search import Search, evolve, quasi_random, search_one_step
-from dcl_jax.estimation.simulation_fit import SimulationFit, fit_simulation
-from dcl_jax.estimation.uncertainty import autocorrelation, quantile, unit_covariance, whitened
-from dcl_jax.estimation.weighting import SPIKE_THRESHOLD, Problem, Query, Solution
 from dcl_jax.model.form import Model
+from dcl_jax.predictors.stepwise.search import Search, evolve, quasi_random, search_one_step
+from dcl_jax.predictors.stepwise.simulation_fit import SimulationFit, fit_simulation
+from dcl_jax.predictors.stepwise.uncertainty import (
+    autocorrelation,
+    quantile,
+    unit_covariance,
+    whitened,
+)
+from dcl_jax.predictors.stepwise.weighting import SPIKE_THRESHOLD, Problem, Query, Solution
 from dcl_jax.runtime.checks import as_positive, require_choice, require_count
 from dcl_jax.runtime.devices import map_items, pad_rows
+from dcl_jax.search.mesh import all_failed
+from dcl_jax.search.query import query_rows, search_box
 
 # Differences of the weighted loss, which is a χ²: one within which two minima are a tie, and
 # one within which the simulation loss might still reverse their order.

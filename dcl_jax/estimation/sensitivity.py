@@ -12,15 +12,21 @@ from jaxtyping import Array, Float
 from dcl_jax.data.recordings import Rows
 from dcl_jax.estimation.estimate import Estimate
 from dcl_jax.estimation.identify import make_problem, pad_query
-from dcl_jax.estimation.one_step import FoldedQuery
-from dcl_jax.estimation.query import query_rows, require_params
-from dcl_jax.estimation.search import descend_one_step
-from dcl_jax.estimation.shooting import cut_segments, free_size, propagate, shoot, step_jacobians
-from dcl_jax.estimation.simulation_fit import Point, descend_simulation
-from dcl_jax.estimation.weighting import Problem, Query, model_variance, row_scales
 from dcl_jax.model.form import Box, Model
+from dcl_jax.predictors.stepwise.search import descend_one_step
+from dcl_jax.predictors.stepwise.shooting import (
+    cut_segments,
+    free_size,
+    propagate,
+    shoot,
+    step_jacobians,
+)
+from dcl_jax.predictors.stepwise.simulation_fit import Point, descend_simulation
+from dcl_jax.predictors.stepwise.weighting import Problem, Query, model_variance, row_scales
 from dcl_jax.runtime.checks import AnyArray, as_vector, require_count
 from dcl_jax.runtime.devices import pad_rows
+from dcl_jax.search.one_step import FoldedQuery
+from dcl_jax.search.query import query_rows, require_params
 
 
 @partial(jax.jit, static_argnames="simulated")

@@ -12,17 +12,17 @@ from dcl_jax.data.columns import Columns, coordinate_names, name_columns
 from dcl_jax.data.recordings import Rows, require_same_sizes, to_rows
 from dcl_jax.data.spikes import WithoutSpikes
 from dcl_jax.data.stream import Source, as_source, chunks, require_one_step
-from dcl_jax.fitting.accumulate import BLOCKS_PER_CALL, Features, accumulate
-from dcl_jax.fitting.calibration import DRAWS, calibrate, count_levels, detect_effects
-from dcl_jax.fitting.folds import distinct_rows, make_folds
-from dcl_jax.fitting.held_out import predict_held_out
-from dcl_jax.fitting.ridge import solve_ridge
-from dcl_jax.fitting.standardise import standardise
-from dcl_jax.fitting.survey import Survey, survey
-from dcl_jax.fitting.tuning import POOL_ROWS, Choices, Tuner, fixed_widths
-from dcl_jax.fitting.validation import cross_validate
 from dcl_jax.model.form import Model
 from dcl_jax.model.report import Errors
+from dcl_jax.predictors.low_rank.accumulate import BLOCKS_PER_CALL, Features, accumulate
+from dcl_jax.predictors.low_rank.calibration import DRAWS, calibrate, count_levels, detect_effects
+from dcl_jax.predictors.low_rank.folds import distinct_rows, make_folds
+from dcl_jax.predictors.low_rank.held_out import predict_held_out
+from dcl_jax.predictors.low_rank.ridge import solve_ridge
+from dcl_jax.predictors.low_rank.standardise import standardise
+from dcl_jax.predictors.low_rank.survey import Survey, survey
+from dcl_jax.predictors.low_rank.tuning import POOL_ROWS, Choices, Tuner, fixed_widths
+from dcl_jax.predictors.low_rank.validation import cross_validate
 from dcl_jax.runtime import processes
 from dcl_jax.runtime.checks import as_positive, require_count, require_x64
 from dcl_jax.runtime.devices import FLOAT_BYTES, block_bytes

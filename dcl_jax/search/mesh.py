@@ -7,12 +7,12 @@ import numpy as np
 from jaxtyping import Array, Float
 
 from dcl_jax.data.recordings import Rows
-from dcl_jax.estimation.compression import MeshFactors, factor_mesh
-from dcl_jax.estimation.one_step import total_over_rows
-from dcl_jax.estimation.query import query_rows, require_params
 from dcl_jax.model.form import Model
 from dcl_jax.runtime.checks import AnyArray, as_columns, as_positive, as_real
 from dcl_jax.runtime.devices import FLOAT_BYTES, free_bytes, map_sharded
+from dcl_jax.search.compression import MeshFactors, factor_mesh
+from dcl_jax.search.one_step import total_over_rows
+from dcl_jax.search.query import query_rows, require_params
 
 
 @dataclass(frozen=True)

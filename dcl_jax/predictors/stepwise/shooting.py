@@ -11,11 +11,11 @@ import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float, Int
 
 from dcl_jax.data.recordings import Rows
-from dcl_jax.estimation.query import query_rows
 from dcl_jax.model.derivatives import linearise
 from dcl_jax.model.form import Model, step
 from dcl_jax.runtime.checks import AnyArray, as_vector, require_count
 from dcl_jax.runtime.devices import map_blocks
+from dcl_jax.search.query import query_rows
 
 # A rollout this many spans away from the recording has diverged, finite or not.
 _DIVERGED = 100.0

@@ -10,12 +10,12 @@ import numpy as np
 from jaxtyping import Array, Bool, Float, Int
 
 from dcl_jax.data.recordings import Rows
-from dcl_jax.estimation.levenberg import STEP_TOLERANCE, Quadratic, bounded_step, descend
-from dcl_jax.estimation.mesh import all_failed
-from dcl_jax.estimation.one_step import FoldedQuery, mean_square
-from dcl_jax.estimation.query import query_rows, search_box
 from dcl_jax.model.form import Box, Model
 from dcl_jax.runtime.checks import AnyArray, as_vector, require_choice, require_count
+from dcl_jax.search.levenberg import STEP_TOLERANCE, Quadratic, bounded_step, descend
+from dcl_jax.search.mesh import all_failed
+from dcl_jax.search.one_step import FoldedQuery, mean_square
+from dcl_jax.search.query import query_rows, search_box
 
 _DEFAULT_STEPS = {"lm": 100, "lbfgs": 200}
 _FIRST_ORDER_STEPS = 1000

@@ -13,8 +13,8 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Complex
 
-from dcl_jax.fitting.modes import checked_count, domain_row
-from dcl_jax.fitting.operator import DENSE_COPIES, Samples, gram_product, require_memory
+from dcl_jax.dcldmd.modes import checked_count, domain_row
+from dcl_jax.dcldmd.operator import DENSE_COPIES, Samples, gram_product, require_memory
 from dcl_jax.model.form import Model
 from dcl_jax.model.simulate import as_feedback
 from dcl_jax.runtime.checks import as_real, require_x64

@@ -7,9 +7,8 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float
 
-from dcl_jax.estimation.levenberg import Descent, descend, zeros_like_output
-from dcl_jax.estimation.one_step import FoldedQuery, total_over_rows
-from dcl_jax.estimation.weighting import (
+from dcl_jax.model.form import draw_errors
+from dcl_jax.predictors.stepwise.weighting import (
     ENOUGH,
     Problem,
     Query,
@@ -21,9 +20,10 @@ from dcl_jax.estimation.weighting import (
     spike_weights,
     trimmed_scale,
 )
-from dcl_jax.model.form import draw_errors
 from dcl_jax.runtime.checks import AnyArray
 from dcl_jax.runtime.devices import map_blocks
+from dcl_jax.search.levenberg import Descent, descend, zeros_like_output
+from dcl_jax.search.one_step import FoldedQuery, total_over_rows
 
 _POINTS_PER_PARAM = 48
 _MOST_STEPS = 40

@@ -8,21 +8,21 @@ import numpy as np
 from jaxtyping import Float
 
 from dcl_jax.data.recordings import Rows
-from dcl_jax.fitting.accumulate import Features
-from dcl_jax.fitting.centres import choose_centres
-from dcl_jax.fitting.folds import FEW_GROUPS, Folds, distinct_rows
-from dcl_jax.fitting.held_out import identification_errors, predict_held_out
-from dcl_jax.fitting.likelihood import (
+from dcl_jax.kernels import Gaussian
+from dcl_jax.model.form import Basis, Scaling
+from dcl_jax.predictors.low_rank.accumulate import Features
+from dcl_jax.predictors.low_rank.centres import choose_centres
+from dcl_jax.predictors.low_rank.folds import FEW_GROUPS, Folds, distinct_rows
+from dcl_jax.predictors.low_rank.held_out import identification_errors, predict_held_out
+from dcl_jax.predictors.low_rank.likelihood import (
     LEAST_GAIN,
     LIKELIHOOD_ROWS,
     MOST_GAIN,
     Hyperparameters,
     maximise_likelihood,
 )
-from dcl_jax.fitting.standardise import ROUNDING, Standardised
-from dcl_jax.fitting.validation import WORTHWHILE, cross_validate
-from dcl_jax.kernels import Gaussian
-from dcl_jax.model.form import Basis, Scaling
+from dcl_jax.predictors.low_rank.standardise import ROUNDING, Standardised
+from dcl_jax.predictors.low_rank.validation import WORTHWHILE, cross_validate
 from dcl_jax.runtime.checks import as_positive
 from dcl_jax.runtime.progress import progress_bar
 

@@ -5,8 +5,8 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jaxtyping import Array, Float, Int
 
-from dcl_jax.estimation.weighting import SPIKE_THRESHOLD
 from dcl_jax.linalg import solve_small
+from dcl_jax.predictors.stepwise.weighting import SPIKE_THRESHOLD
 from dcl_jax.runtime.checks import AnyArray
 
 _WINDOW = 24

@@ -7,17 +7,17 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float, Int
 
+from dcl_jax.control import filter_bank
+from dcl_jax.control.filter_bank import Filter
+from dcl_jax.control.noise_meter import NoiseMeter, measure, start_meter
 from dcl_jax.data.recordings import Rows
-from dcl_jax.estimation import filter_bank
-from dcl_jax.estimation.filter_bank import Filter
-from dcl_jax.estimation.levenberg import select
-from dcl_jax.estimation.noise_meter import NoiseMeter, measure, start_meter
-from dcl_jax.estimation.query import query_rows, search_box
-from dcl_jax.estimation.shooting import free_size
-from dcl_jax.estimation.weighting import least_scale
 from dcl_jax.model.derivatives import linearise
 from dcl_jax.model.form import Box, Model, push_history
+from dcl_jax.predictors.stepwise.shooting import free_size
+from dcl_jax.predictors.stepwise.weighting import least_scale
 from dcl_jax.runtime.checks import AnyArray, as_positive, as_vector, require_x64
+from dcl_jax.search.levenberg import select
+from dcl_jax.search.query import query_rows, search_box
 
 # The model's error persists from step to step, so the filters take it as this much larger.
 _PERSISTENCE = 3.0

@@ -8,9 +8,9 @@ import numpy as np
 from jaxtyping import Array, Float
 
 from dcl_jax.data.recordings import Rows
-from dcl_jax.fitting.accumulate import Features, accumulate
-from dcl_jax.fitting.folds import Folds
-from dcl_jax.fitting.ridge import expand, solve_ridge
+from dcl_jax.predictors.low_rank.accumulate import Features, accumulate
+from dcl_jax.predictors.low_rank.folds import Folds
+from dcl_jax.predictors.low_rank.ridge import expand, solve_ridge
 
 RIDGE_LIMITS = 1e-15, 1e4
 # Held-out errors are themselves noisy: a smaller gain is no reason to search on.

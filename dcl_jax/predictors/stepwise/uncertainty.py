@@ -3,8 +3,8 @@
 import numpy as np
 from jaxtyping import Float
 
-from dcl_jax.estimation.search import Search
-from dcl_jax.estimation.weighting import Solution
+from dcl_jax.predictors.stepwise.search import Search
+from dcl_jax.predictors.stepwise.weighting import Solution
 
 
 def whitened(solution: Solution) -> Float[np.ndarray, "rows n"]:

@@ -7,7 +7,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
-from dcl_jax.fitting.operator import DENSE_COPIES, Samples, Solver, require_memory
+from dcl_jax.dcldmd.operator import DENSE_COPIES, Samples, Solver, require_memory
 from dcl_jax.model.form import Model
 from dcl_jax.runtime.checks import AnyArray, require_count, require_x64
 from dcl_jax.runtime.progress import progress_bar

@@ -10,11 +10,11 @@ import jax.numpy as jnp
 from jaxtyping import Array, Float
 
 from dcl_jax.data.recordings import Rows
-from dcl_jax.estimation.compression import MeshFactors
-from dcl_jax.estimation.query import query_rows
 from dcl_jax.model.form import Model, predict
 from dcl_jax.runtime.checks import AnyArray, as_vector
 from dcl_jax.runtime.devices import block_length, map_blocks
+from dcl_jax.search.compression import MeshFactors
+from dcl_jax.search.query import query_rows
 
 # A query's kernel factor is kept between evaluations while it fills at most this many blocks.
 _KEPT_BLOCKS = 16

@@ -7,8 +7,9 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float, Int
 
-from dcl_jax.estimation.levenberg import Descent, bounded_step, descend, select, zeros_like_output
-from dcl_jax.estimation.shooting import (
+from dcl_jax.linalg import solve_small
+from dcl_jax.model.form import draw_errors
+from dcl_jax.predictors.stepwise.shooting import (
     Segments,
     cut_segments,
     free_size,
@@ -17,7 +18,7 @@ from dcl_jax.estimation.shooting import (
     shoot,
     step_jacobians,
 )
-from dcl_jax.estimation.weighting import (
+from dcl_jax.predictors.stepwise.weighting import (
     ENOUGH,
     Problem,
     Query,
@@ -27,10 +28,9 @@ from dcl_jax.estimation.weighting import (
     spike_weights,
     trimmed_scale,
 )
-from dcl_jax.linalg import solve_small
-from dcl_jax.model.form import draw_errors
 from dcl_jax.runtime.checks import AnyArray
 from dcl_jax.runtime.devices import map_blocks
+from dcl_jax.search.levenberg import Descent, bounded_step, descend, select, zeros_like_output
 
 _MOST_STEPS = 25
 _GROWTH = 3

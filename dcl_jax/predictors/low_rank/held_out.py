@@ -8,9 +8,9 @@ import numpy as np
 from jaxtyping import Array, Bool, Float, Int
 
 from dcl_jax.data.recordings import Rows
-from dcl_jax.fitting.accumulate import Features
-from dcl_jax.fitting.folds import Folds
-from dcl_jax.fitting.ridge import expand
+from dcl_jax.predictors.low_rank.accumulate import Features
+from dcl_jax.predictors.low_rank.folds import Folds
+from dcl_jax.predictors.low_rank.ridge import expand
 from dcl_jax.runtime.checks import AnyArray
 from dcl_jax.runtime.devices import in_blocks
 

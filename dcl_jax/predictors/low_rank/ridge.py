@@ -7,9 +7,9 @@ from jax.lax.linalg import triangular_solve
 from jaxtyping import Array, Float
 
 from dcl_jax.data.recordings import Rows
-from dcl_jax.fitting.accumulate import Features
 from dcl_jax.linalg import shifted_cholesky
 from dcl_jax.model.form import Base, Basis
+from dcl_jax.predictors.low_rank.accumulate import Features
 from dcl_jax.runtime.checks import AnyArray
 from dcl_jax.runtime.devices import in_blocks
 

@@ -1,0 +1,1 @@
+"""The paper's loss, mesh search and gradient refinement."""
