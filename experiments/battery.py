@@ -8,9 +8,9 @@ import re
 import warnings
 from pathlib import Path
 
-import harness
 import numpy as np
 import pandas as pd
+from common import harness
 from pydantic import Field, NonNegativeInt, PositiveFloat
 from scipy.io import loadmat
 from tqdm import tqdm

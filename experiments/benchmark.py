@@ -6,11 +6,8 @@ from concurrent.futures import ProcessPoolExecutor
 from functools import partial
 from typing import Any
 
-import duffing
-import harness
 import numpy as np
-import peers
-import scoring
+from common import duffing, harness, scoring, step_peers
 from pydantic import Field, NonNegativeFloat, PositiveFloat, PositiveInt
 from tqdm import tqdm
 
@@ -44,8 +41,8 @@ def measure(config: Config, method: str, *settings: Any) -> dict[str, Any]:
             best = dcl.grid_search(model, query, nodes).params
             return dcl.refine(model, query, best).params if settings[1] == "refined" else best
     else:
-        predictor, seconds = harness.timed(getattr(peers, method), data, *settings)
-        estimate = partial(peers.estimate, predictor)
+        predictor, seconds = harness.timed(getattr(step_peers, method), data, *settings)
+        estimate = partial(step_peers.estimate, predictor)
     found, times = zip(*(harness.timed(estimate, query) for query in queries), strict=True)
     costs = {
         "fit_seconds": seconds,

@@ -1,9 +1,8 @@
 """Models fitted in open loop, under feedback: a linear plant's spectrum, and a Duffing rollout."""
 
-import duffing
-import harness
 import jax
 import numpy as np
+from common import duffing, harness
 from pydantic import PositiveInt
 
 import dcl_jax as dcl

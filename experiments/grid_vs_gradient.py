@@ -3,9 +3,8 @@
 from collections.abc import Callable
 from functools import partial
 
-import duffing
-import harness
 import numpy as np
+from common import duffing, harness
 from matplotlib.figure import Figure
 from pydantic import Field, PositiveFloat, PositiveInt
 from tqdm import tqdm

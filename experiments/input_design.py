@@ -2,10 +2,8 @@
 
 from itertools import product
 
-import duffing
-import harness
 import numpy as np
-import scoring
+from common import duffing, harness, scoring
 from pydantic import Field, PositiveFloat, PositiveInt
 
 import dcl_jax as dcl

@@ -5,9 +5,7 @@ from itertools import product
 from typing import Literal
 
 import diffrax
-import duffing
-import harness
-import scoring
+from common import duffing, harness, scoring
 from pydantic import Field, PositiveFloat, PositiveInt
 from tqdm import tqdm
 

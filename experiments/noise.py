@@ -2,12 +2,10 @@
 
 from collections.abc import Callable
 
-import duffing
-import harness
 import jax
 import jax.numpy as jnp
 import numpy as np
-import scoring
+from common import duffing, harness, scoring
 from pydantic import Field, PositiveFloat, PositiveInt
 from scipy.optimize import least_squares
 from tqdm import tqdm

@@ -2,11 +2,10 @@
 
 from typing import Literal
 
-import harness
 import jax
 import jax.numpy as jnp
 import numpy as np
-import scoring
+from common import harness, scoring
 from pydantic import NonNegativeInt, PositiveInt
 
 import dcl_jax as dcl

@@ -1,9 +1,8 @@
 """The paper's experiment: the Duffing parameters by mesh, then by gradient."""
 
-import duffing
-import harness
 import jax
 import numpy as np
+from common import duffing, harness
 from matplotlib.figure import Figure
 from pydantic import NonNegativeInt, PositiveFloat
 

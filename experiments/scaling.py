@@ -7,12 +7,10 @@ from concurrent.futures import ProcessPoolExecutor
 from pathlib import Path
 from typing import Any
 
-import duffing
-import harness
 import jax
 import jax.numpy as jnp
 import numpy as np
-import scoring
+from common import duffing, harness, scoring
 from pydantic import Field, PositiveInt
 from tqdm import tqdm
 

@@ -1,10 +1,8 @@
 """The quadrotor drops most of its payload in flight, and all three Duffing parameters jump."""
 
-import duffing
-import harness
 import jax
 import numpy as np
-import scoring
+from common import duffing, harness, scoring
 from pydantic import NonNegativeFloat, PositiveInt
 
 import dcl_jax as dcl

@@ -1,8 +1,6 @@
 """Error against training size on the Duffing benchmark, with and without partial knowledge."""
 
-import duffing
-import harness
-import scoring
+from common import duffing, harness, scoring
 from pydantic import Field, PositiveInt
 from tqdm import tqdm
 

@@ -2,10 +2,10 @@
 
 from typing import Any
 
-import harness
 import numpy as np
 
 import dcl_jax as dcl
+from common import harness
 
 
 def add_noise(runs: list[dcl.Trajectory], level: float, seed: int) -> list[dcl.Trajectory]:

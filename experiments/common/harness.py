@@ -19,7 +19,7 @@ from pydantic import NonNegativeInt
 
 from dcl_jax.io.config import Section, load_config
 
-CONFIGS = Path(__file__).resolve().parent.parent / "configs"
+CONFIGS = Path(__file__).resolve().parents[2] / "configs"
 Outcome = tuple[dict[str, Any], dict[str, Figure]]
 
 
