@@ -13,13 +13,13 @@ from dcl_jax.data.recordings import Trajectory, Transitions
 from dcl_jax.dcldmd.algorithm import fit_dcldmd
 from dcl_jax.dcldmd.closed_loop import closed_loop_spectrum
 from dcl_jax.dcldmd.modes import modes
-from dcl_jax.estimation.identify import identify, identify_batch
+from dcl_jax.estimation.fit import fit
+from dcl_jax.estimation.identify import identify, identify_batch, predictor_losses
 from dcl_jax.estimation.sensitivity import profile, sensitivity
 from dcl_jax.io.model_file import load, save
 from dcl_jax.kernels import ExponentialDot, Gaussian
 from dcl_jax.model.form import Model
 from dcl_jax.model.simulate import rollout
-from dcl_jax.predictors.low_rank.fit import fit
 from dcl_jax.predictors.stepwise.shooting import simulation_loss
 from dcl_jax.search.mesh import grid_search, mesh
 from dcl_jax.search.one_step import one_step_loss
@@ -50,6 +50,7 @@ __all__ = [
     "mesh",
     "modes",
     "one_step_loss",
+    "predictor_losses",
     "profile",
     "read_logs",
     "refine",

@@ -14,8 +14,8 @@ import numpy as np
 
 import dcl_jax as dcl
 from dcl_jax.io import logs
+from dcl_jax.predictors import survey
 from dcl_jax.predictors.low_rank import fit as low_rank
-from dcl_jax.predictors.low_rank import survey
 from dcl_jax.runtime import processes
 
 TIMEOUT = 10

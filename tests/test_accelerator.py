@@ -13,9 +13,10 @@ import dcl_jax as dcl
 from dcl_jax import kernels, linalg
 from dcl_jax.control import tracking
 from dcl_jax.dcldmd import operator
-from dcl_jax.estimation.identify import make_problem, pad_query
+from dcl_jax.predictors.interface import Settings
 from dcl_jax.predictors.low_rank import accumulate, centres, likelihood, ridge
-from dcl_jax.predictors.stepwise.search import quasi_random, search_one_step
+from dcl_jax.predictors.stepwise.predictor import make_problem, pad_query
+from dcl_jax.predictors.stepwise.search import search_one_step
 from dcl_jax.predictors.stepwise.simulation_fit import fit_simulation
 from dcl_jax.runtime import devices
 from dcl_jax.search.compression import factor_mesh
@@ -23,6 +24,7 @@ from dcl_jax.search.levenberg import zeros_like_output
 from dcl_jax.search.mesh import mesh_losses
 from dcl_jax.search.query import query_rows
 from dcl_jax.search.refine import refine_trace
+from dcl_jax.search.starts import quasi_random
 
 
 @pytest.fixture(scope="module")
@@ -33,7 +35,7 @@ def programs(small_model):
     kernel, nodes = dcl.Gaussian(1.0), dcl.mesh([-1, -1], [1, 1], 0.015)
     features = accumulate.Features(model.basis, np.eye(400), model.base)
     blocks = accumulate.deal_blocks(rows._replace(params=np.zeros((8, 2))), 4, 1)
-    problem, query = make_problem(model, None, None, True), pad_query(rows)
+    problem, query = make_problem(model, Settings(model.bounds)), pad_query(rows)
     item = query, quasi_random(2)
     solution = zeros_like_output(search_one_step, problem, item).best._replace(scale=np.ones(2))
     tracker = dcl.Tracker(model)

@@ -8,8 +8,8 @@ import dcl_jax as dcl
 from dcl_jax.data.recordings import to_rows
 from dcl_jax.data.spikes import WithoutSpikes
 from dcl_jax.data.stream import as_source
-from dcl_jax.predictors.low_rank import survey
-from dcl_jax.predictors.low_rank.folds import make_folds
+from dcl_jax.predictors import survey
+from dcl_jax.predictors.folds import make_folds
 from dcl_jax.predictors.low_rank.likelihood import negative_log_likelihood
 
 
@@ -181,7 +181,7 @@ def test_training_spikes_are_left_out_and_counted():
 
 def test_memory_maps_are_streamed_beyond_the_sample(tmp_path, monkeypatch, small_query):
     monkeypatch.setattr(survey, "SAMPLE_ROWS", 400)
-    monkeypatch.setattr(survey, "_CHUNK_ROWS", 3000)
+    monkeypatch.setattr(survey, "CHUNK_ROWS", 3000)
     data = TWO_INPUTS.transitions(20_000)
     after = data.next_states + 0.01 * np.random.default_rng(0).standard_normal((20_000, 2))
     maps = []

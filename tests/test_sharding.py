@@ -10,7 +10,7 @@ import pytest
 from plants import TWO_INPUTS
 
 import dcl_jax as dcl
-from dcl_jax.predictors.low_rank import survey
+from dcl_jax.predictors import survey
 
 
 def write_runs(path, runs):

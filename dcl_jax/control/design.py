@@ -11,11 +11,11 @@ from jaxtyping import Array, Float
 
 from dcl_jax.linalg import solve_small
 from dcl_jax.model.form import Box, Model, step
-from dcl_jax.predictors.stepwise.search import quasi_random
 from dcl_jax.predictors.stepwise.shooting import free_size, propagate, step_jacobians
 from dcl_jax.runtime.checks import AnyArray, as_positive, require_count
 from dcl_jax.runtime.progress import progress_bar
 from dcl_jax.search.query import as_box, search_box
+from dcl_jax.search.starts import quasi_random
 
 # States are steered away from this share of each side of the training box.
 _MARGIN = 0.04

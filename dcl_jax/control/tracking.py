@@ -63,7 +63,8 @@ class Tracker(eqx.Module):
     ) -> None:
         require_x64()
         n, _, p = model.columns.sizes
-        self.model, self.box = model, jax.device_put(search_box(model, bounds))
+        self.box = jax.device_put(search_box(model, bounds))
+        self.model = model.without_panel
         self.noise = None if noise is None else jnp.asarray(as_positive(noise, n, "noise"))
         self.drift = jnp.zeros(p) if drift is None else jnp.asarray(as_positive(drift, p, "drift"))
 

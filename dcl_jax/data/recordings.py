@@ -1,13 +1,14 @@
 """Containers for recordings, and their conversion to regression rows."""
 
 from collections.abc import Sequence
+from itertools import pairwise
 from typing import Any, NamedTuple
 
 import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Bool, Float
+from jaxtyping import Bool, Float, Int
 
 from dcl_jax.data.columns import Columns
 from dcl_jax.runtime.checks import AnyArray, as_columns, as_real, is_traced
@@ -123,6 +124,29 @@ class Rows(NamedTuple):
 
     def take(self, index: Any) -> "Rows":
         return Rows(*(field[index] for field in self))
+
+
+class Run(NamedTuple):
+    """Consecutive samples on the host, with the inputs between them."""
+
+    outputs: Float[np.ndarray, "samples n"]
+    inputs: Float[np.ndarray, "steps m"]
+
+
+def split_rows(rows: Rows, labels: Int[np.ndarray, " rows"]) -> list[Rows]:
+    """Cut wherever the label changes. Each part begins a run."""
+    edges = [*np.flatnonzero(np.diff(labels, prepend=labels[:1] - 1)), rows.size]
+    parts = [rows.take(slice(begin, end)) for begin, end in pairwise(edges)]
+    return [part._replace(starts=part.starts | (np.arange(part.size) == 0)) for part in parts]
+
+
+def runs_of(rows: Rows) -> list[Run]:
+    """The runs that the rows form, from the newest sample of each one's first state."""
+    n = rows.sizes[0]
+    return [
+        Run(np.vstack([part.states[:1, :n], part.next_states]), np.asarray(part.controls))
+        for part in split_rows(rows, np.cumsum(rows.starts))
+    ]
 
 
 def _namespace(value: Any) -> Any:

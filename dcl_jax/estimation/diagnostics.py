@@ -4,17 +4,31 @@ import numpy as np
 from jaxtyping import Float
 
 from dcl_jax.data.recordings import Rows
+from dcl_jax.estimation.vote import VAGUE, Majority, Verdict
 from dcl_jax.model.form import Box, Model
-from dcl_jax.predictors.stepwise.search import Search
-from dcl_jax.predictors.stepwise.uncertainty import autocorrelation, whitened
-from dcl_jax.predictors.stepwise.weighting import Solution
 
-# A standard deviation of this share of Π gives an interval as wide as Π itself.
-_VAGUE = 0.25
-# Shares of a coordinate's trained range.
-_MARGIN, _MOST_NOISE = 0.05, 0.1
-# Standard deviations by which a pattern in the residuals must beat chance.
-_SIGNIFICANT = 4.0
+# A share of a coordinate's trained range.
+_MARGIN = 0.05
+
+
+def all_warnings(
+    model: Model,
+    rows: Rows,
+    box: Box,
+    verdict: Verdict,
+    majority: Majority,
+    noise: Float[np.ndarray, " n"],
+) -> list[str]:
+    params, doubts = box.at(verdict.unit), dict(majority.doubts)
+    return [
+        *not_identifiable(model, box, verdict.vagueness),
+        *([doubts.pop("unexplained")] if "unexplained" in doubts else []),
+        *on_bounds(model, box, majority.median, verdict.vagueness),
+        *between_two_values(model, params),
+        *outside_training(model, rows, params, noise),
+        *doubts.values(),
+        *([] if majority.converged else [not_converged(model)]),
+    ]
 
 
 def not_identifiable(model: Model, box: Box, covariance: Float[np.ndarray, "p p"]) -> list[str]:
@@ -23,13 +37,13 @@ def not_identifiable(model: Model, box: Box, covariance: Float[np.ndarray, "p p"
         f"{name} is not identifiable: it never varied in the training data."
         for name in names[(spans == 0) & (model.errors.levels == 1)]
     ]
-    vague = (np.diag(covariance) > _VAGUE**2) & (spans > 0)
+    vague = (np.diag(covariance) > VAGUE**2) & (spans > 0)
     if not vague.any():
         return warnings
     subject = f"{', '.join(names[vague])} {'is' if vague.sum() == 1 else 'are'}"
     text = f"{subject} not identifiable from this recording."
     variances, directions = np.linalg.eigh(covariance[np.ix_(vague, vague)])
-    for direction in directions.T[variances < (_VAGUE / 4) ** 2]:
+    for direction in directions.T[variances < (VAGUE / 4) ** 2]:
         used = np.abs(direction) > 0.05
         factors = (direction / spans[vague])[used]
         terms = " ".join(
@@ -93,85 +107,6 @@ def outside_training(
     return warnings
 
 
-def expected_error(model: Model, search: Search) -> Float[np.ndarray, " n"]:
-    """The one-step error to expect of the model on this query, were it free of noise."""
-    return np.maximum(
-        np.maximum(model.errors.process, search.model_error), 1e-9 * model.region.change
-    )
-
-
-def _patterned_share(model: Model, rows: Rows, one_step: Solution) -> Float[np.ndarray, " n"]:
-    """The share of each channel's one-step residuals that inputs and older samples predict.
-
-    Sensor noise reaches back delays + 1 rows, so nothing this old can predict it.
-    """
-    white, lag = whitened(one_step)[: rows.size], model.delays + 2
-    if rows.size < lag + 12:
-        return np.zeros(white.shape[1])
-    older = rows.next_states[:-lag]
-    older, inputs = older - older.mean(0), rows.controls[lag:]
-    shares = []
-    for channel in white.T:
-        target = channel[lag:]
-        columns = np.column_stack(
-            [
-                np.ones(len(target)),
-                channel[:-lag],
-                inputs,
-                rows.controls[lag - 1 : -1],
-                older,
-                inputs**2,
-                older**2,
-            ]
-        )
-        columns = columns[:, : len(target) // 3]
-        columns /= np.abs(columns).max(0) + 1e-300
-        fitted = columns @ np.linalg.lstsq(columns, target, rcond=1e-10)[0]
-        used, rest = columns.shape[1], np.sum((target - fitted) ** 2) + 1e-300
-        ratio = (fitted @ fitted / used) / (rest / (len(target) - used))
-        # Paulson's normal approximation of the F distribution.
-        a, b, root = 2 / (9 * used), 2 / (9 * (len(target) - used)), np.cbrt(ratio)
-        beats_chance = ((1 - b) * root - (1 - a)) / np.sqrt(b * root**2 + a) > _SIGNIFICANT
-        shares.append(beats_chance * (fitted @ fitted) / (fitted @ fitted + rest))
-    return np.array(shares)
-
-
-def unexplained(
-    model: Model, rows: Rows, search: Search, solution: Solution, strays: bool
-) -> list[str]:
-    """Residuals well above the model's own error that do not look like noise either."""
-    one_step, expected = search.best, expected_error(model, search)
-    size = np.sqrt(np.mean(whitened(one_step)[: rows.size] ** 2, axis=0)) * one_step.scale
-    patterned = size * np.sqrt(_patterned_share(model, rows, one_step)) > 3 * expected
-    drifting = autocorrelation(solution) > max(0.5, _SIGNIFICANT / np.sqrt(rows.size))
-    drifting |= strays
-    drifting &= solution.scale > 4 * expected * (1 if solution is one_step else 10)
-    huge = (size > _MOST_NOISE * model.region.states.span[: len(size)]) & (
-        size > 3 * model.errors.one_step + expected
-    )
-    bad = patterned | drifting | huge
-    if not bad.any():
-        return []
-    worst = int(np.argmax(bad * size / (model.region.change + 1e-300)))
-    return [
-        f"No parameter value explains the recording: {model.columns.states[worst]} is off by "
-        f"{size[worst]:.2g} per step, in a way that sensor noise is not, where the model's own "
-        f"error is {expected[worst]:.2g}. Is this the same machine, in the same units?"
-    ]
-
-
-def second_minimum(model: Model, params: Float[np.ndarray, " p"]) -> str:
-    values = ", ".join(
-        f"{name} = {value:.4g}" for name, value in zip(model.columns.params, params, strict=True)
-    )
-    return f"A second minimum fits about as well: {values}. Narrow the bounds, or change the input."
-
-
 def not_converged(model: Model) -> str:
     names = ", ".join(model.columns.params)
     return f"The search for {names} did not converge, so a better value may exist."
-
-
-BIASED = (
-    'The residuals look like sensor noise, which biases the one-step loss. Use loss="simulation".'
-)

@@ -1,13 +1,21 @@
 """The result of `identify`."""
 
 import math
-from dataclasses import dataclass
-from typing import Any
+from dataclasses import dataclass, field
+from typing import Any, NamedTuple
 
 import numpy as np
 from jaxtyping import Float
 
 from dcl_jax.model.report import format_table
+from dcl_jax.predictors.stepwise.predictor import NAME
+
+
+class Vote(NamedTuple):
+    """One predictor's estimate, and its share of the result for each parameter."""
+
+    params: Float[np.ndarray, " p"]
+    weight: Float[np.ndarray, " p"]
 
 
 @dataclass(frozen=True, repr=False)
@@ -26,6 +34,9 @@ class Estimate:
         spikes: residuals that were far enough out to be ignored.
         evaluations: of the loss, counting each column of a Jacobian as one.
         bounds: the Π that was searched.
+        votes: by the name of each predictor that was asked, the weightiest first.
+
+    `loss` and `loss_used` to `spikes` describe the one-step model at `params`, whoever voted.
     """
 
     names: tuple[str, ...]
@@ -44,16 +55,24 @@ class Estimate:
     spikes: int
     evaluations: int
     bounds: tuple[Float[np.ndarray, " p"], Float[np.ndarray, " p"]]
+    votes: dict[str, Vote] = field(default_factory=dict)
 
     def as_dict(self) -> dict[str, Any]:
         """Plain values for JSON, with parameters by name."""
-        named = {
-            key: dict(zip(self.names, getattr(self, key).tolist(), strict=True))
-            for key in ("params", "lower", "upper")
+
+        def by_name(values: np.ndarray) -> dict[str, float]:
+            return dict(zip(self.names, values.tolist(), strict=True))
+
+        named: dict[str, Any] = {
+            key: by_name(getattr(self, key)) for key in ("params", "lower", "upper")
+        }
+        votes = {
+            name: {"params": by_name(vote.params), "weight": by_name(vote.weight)}
+            for name, vote in self.votes.items()
         }
         plain = ("warnings", "loss", "converged", "loss_used", "segment", "spikes")
         arrays = {"covariance": self.covariance.tolist(), "noise": self.noise.tolist()}
-        return named | {key: getattr(self, key) for key in plain} | arrays
+        return named | {key: getattr(self, key) for key in plain} | arrays | {"votes": votes}
 
     def __repr__(self) -> str:
         lines = [["parameter", "estimate", "95% interval"]]
@@ -72,6 +91,12 @@ class Estimate:
         )
         spikes = f" {self.spikes} outlying residual(s) were ignored." if self.spikes else ""
         summary = f"{method}, over {len(self.residuals):,} transitions.{spikes}"
+        if set(self.votes) - {NAME}:
+            leader, vote = next(iter(self.votes.items()))
+            summary = (
+                f"A vote of {len(self.votes)} over {len(self.residuals):,} transitions, led by "
+                f"{leader} ({vote.weight.mean():.0%})."
+            )
         return "\n".join(
             [format_table(lines), summary, *(f"Warning: {text}" for text in self.warnings)]
         )

@@ -1,35 +1,24 @@
-"""`identify`: global search, the choice of loss, intervals and warnings."""
+"""`identify`: ask the predictors, count their votes, and say what gives cause for doubt."""
 
-from collections import defaultdict
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from typing import Any
 
 import jax
 import numpy as np
+from jaxtyping import Array, Float
 
 from dcl_jax.data.recordings import Rows
-from dcl_jax.estimation import diagnostics
-from dcl_jax.estimation.estimate import Estimate
+from dcl_jax.estimation import diagnostics, vote
+from dcl_jax.estimation.estimate import Estimate, Vote
+from dcl_jax.estimation.vote import Verdict
 from dcl_jax.model.form import Model
-from dcl_jax.predictors.stepwise.search import Search, evolve, quasi_random, search_one_step
-from dcl_jax.predictors.stepwise.simulation_fit import SimulationFit, fit_simulation
-from dcl_jax.predictors.stepwise.uncertainty import (
-    autocorrelation,
-    quantile,
-    unit_covariance,
-    whitened,
-)
-from dcl_jax.predictors.stepwise.weighting import SPIKE_THRESHOLD, Problem, Query, Solution
-from dcl_jax.runtime.checks import as_positive, require_choice, require_count
-from dcl_jax.runtime.devices import map_items, pad_rows
+from dcl_jax.predictors.interface import Recorded, Settings
+from dcl_jax.predictors.stepwise.predictor import NAME, Stepwise, make_problem
+from dcl_jax.predictors.stepwise.residuals import residuals_at
+from dcl_jax.predictors.stepwise.weighting import Problem
+from dcl_jax.runtime.checks import as_positive, as_vector, require_choice, require_count
 from dcl_jax.search.mesh import all_failed
-from dcl_jax.search.query import query_rows, search_box
-
-# Differences of the weighted loss, which is a χ²: one within which two minima are a tie, and
-# one within which the simulation loss might still reverse their order.
-_TIE, _WORTH_SIMULATING = 9.0, 40.0
-# A threshold that nothing reaches, and whose square is still finite.
-_NO_THRESHOLD = 1e100
+from dcl_jax.search.query import query_rows, require_params, search_box
 
 
 def identify(
@@ -47,11 +36,13 @@ def identify(
 
     Args:
         query: a Trajectory or Transitions. A list of them gives one joint estimate.
-        loss: "one_step", "simulation", or "auto" to simulate when the sensors are noisy.
-        noise: each state's sensor noise, as a standard deviation. By default it is estimated.
+        loss: "auto" lets all the model's predictors vote. "one_step" and "simulation" ask the
+            one-step model alone, with that loss.
+        noise: each state's sensor noise, as a standard deviation, for the one-step model. By
+            default it is estimated.
         bounds: Π as (lower, upper). By default the box of the training parameters. Equal bounds
             hold a parameter fixed.
-        search: "multistart", or "evolution" to find the starts without gradients.
+        search: "multistart", or "evolution" to find the one-step model's starts without gradients.
         robust: ignore isolated spikes.
         seed: for "evolution".
     """
@@ -74,194 +65,91 @@ def identify_batch(
     require_choice(loss, ("auto", "one_step", "simulation"), "loss")
     require_choice(search, ("multistart", "evolution"), "search")
     require_count(seed, "seed", 0)
-    all_rows = [query_rows(model, query) for query in queries]
-    problem = make_problem(model, bounds, noise, robust)
-    by_length = defaultdict(list)
-    for index, rows in enumerate(all_rows):
-        by_length[_padded_length(rows.size)].append(index)
-    estimates: dict[int, Estimate] = {}
-    for indices in by_length.values():
-        found = _identify_alike(problem, [all_rows[index] for index in indices], loss, search, seed)
-        estimates.update(zip(indices, found, strict=True))
-    return [estimates[index] for index in range(len(all_rows))]
-
-
-def make_problem(model: Model, bounds: Any, noise: Any, robust: bool) -> Problem:
+    recorded = [Recorded(query_rows(model, query), bool(robust)) for query in queries]
     box, n = search_box(model, bounds), len(model.columns.states)
-    given = np.zeros(n) if noise is None else as_positive(noise, n, "noise")
-    return Problem(model, box, given, np.array(SPIKE_THRESHOLD if robust else _NO_THRESHOLD))
+    noise = None if noise is None else as_positive(noise, n, "noise")
+    settings = Settings(box, loss, noise, search, bool(robust), seed)
+    names, predictors = _seats(model)
 
-
-def _padded_length(size: int) -> int:
-    """Four lengths to an octave."""
-    return size + -size % max(8, 2 ** (size.bit_length() - 3))
-
-
-def pad_query(rows: Rows) -> Query:
-    length = _padded_length(rows.size)
-    present = np.arange(length) < rows.size
-    padded = Rows(*(pad_rows(np.asarray(field), length) for field in rows))
-    return Query(padded._replace(starts=padded.starts | ~present), present.astype(float))
-
-
-def _longest_run(rows: Rows) -> np.ndarray:
-    return np.array(np.diff(np.flatnonzero(np.append(rows.starts, True))).max())
-
-
-def _can_simulate(model: Model, rows: Rows) -> bool:
-    return bool(rows.size >= (model.delays + 4) * rows.starts.sum())
-
-
-def _may_be_noisy(model: Model, search: Search) -> bool:
-    excess = search.best.scale / diagnostics.expected_error(model, search)
-    return bool(((excess > 3) | ((excess > 0.5) & (autocorrelation(search.best) < -0.3))).any())
-
-
-def _identify_alike(
-    problem: Problem, all_rows: list[Rows], loss: str, search: str, seed: int
-) -> list[Estimate]:
-    model = jax.tree.map(np.asarray, problem.model)
-    if loss == "simulation" and not all(_can_simulate(model, rows) for rows in all_rows):
-        raise ValueError(
-            f"The simulation loss needs runs of at least {model.delays + 4} consecutive "
-            'transitions. Pass a Trajectory, or use loss="one_step".'
-        )
-    queries = [pad_query(rows) for rows in all_rows]
-    points = quasi_random(len(problem.box.lower))
-    starts = [
-        evolve(problem, query, seed) if search == "evolution" else (points, 0) for query in queries
-    ]
-    searches = map_items(
-        search_one_step,
-        problem,
-        [(query, start[0]) for query, start in zip(queries, starts, strict=True)],
-    )
-    if not all(
-        np.isfinite(found.best.loss) and np.isfinite(found.best.curvature).all()
-        for found in searches
-    ):
+    if model.panel is None or loss != "auto":
+        trial, alone = None, predictors[0].ballots(recorded, settings)
+        cast = [{} if ballot is None else {0: ballot} for ballot in alone]
+    else:
+        trial = jax.tree.map(np.asarray, model.panel.trial)
+        cast = vote.collect_ballots(predictors, trial, recorded, settings)
+    if not all(cast):
         raise all_failed()
-
-    owners, items = [], []
-    for index, (rows, query, found) in enumerate(zip(all_rows, queries, searches, strict=True)):
-        noisy = _can_simulate(model, rows) and _may_be_noisy(model, found)
-        if loss == "simulation" or (loss == "auto" and noisy):
-            for unit in (found.best.unit, *_rivals(found, _WORTH_SIMULATING)[:1]):
-                owners.append(index)
-                items.append((query, found.best._replace(unit=unit), _longest_run(rows)))
-    simulations = defaultdict(list)
-    for index, simulated in zip(owners, map_items(fit_simulation, problem, items), strict=True):
-        simulations[index].append(simulated)
-    on_host = problem._replace(model=model)
+    verdicts = [
+        _alone(ballots[0]) if trial is None else vote.count(trial, ballots, np.asarray(box.span))
+        for ballots in cast
+    ]
+    problem = make_problem(model, settings)
     return [
-        _conclude(on_host, rows, found, simulations[index], loss, start[1])
-        for index, (rows, found, start) in enumerate(zip(all_rows, searches, starts, strict=True))
+        _conclude(problem, query.rows, names, ballots, verdict)
+        for query, ballots, verdict in zip(recorded, cast, verdicts, strict=True)
     ]
 
 
-def _rivals(search: Search, within: float) -> list[np.ndarray]:
-    """Other minima whose one-step loss is within this of the best, the closest first."""
-    close = search.separate & (search.losses <= search.best.loss + within)
-    return [np.asarray(search.minima[index]) for index in np.argsort(search.losses) if close[index]]
+def predictor_losses(model: Model, query: Any) -> dict[str, Callable[[Any], Float[Array, ""]]]:
+    """Each predictor's loss on `query`, as a function of θ that works under jit, vmap and grad.
+
+    The keys are those of an estimate's `votes`, and of the reserves that were not asked. Those
+    for which the query is too short are left out. The one-step model's is `one_step_loss`. A
+    window's is its mean squared residual, scaled to be about 1 on the known runs.
+    """
+    recorded, size = Recorded(query_rows(model, query)), require_params(model)
+
+    def checked(loss: Callable[..., Array]) -> Callable[[Any], Array]:
+        return lambda params: loss(as_vector(params, size, "params"))
+
+    losses = {name: each.loss(recorded) for name, each in zip(*_seats(model), strict=True)}
+    return {name: checked(loss) for name, loss in losses.items() if loss is not None}
 
 
-def _choose(
-    search: Search, simulations: list[SimulationFit], loss: str
-) -> tuple[Solution, int, list[np.ndarray]]:
-    """The solution to report, its segment length, and the minima that tie with it."""
-    usable = [
-        each
-        for each in simulations
-        if np.isfinite(each.best.loss) and np.isfinite(each.best.curvature).all()
-    ]
-    if loss == "simulation" and not usable:
-        raise ValueError(
-            "Every simulation diverged, even over a few steps. Check that the query lies inside "
-            'the training region, or use loss="one_step".'
-        )
-    # Sensor noise enters a one-step residual twice, and a simulated one once. Disturbances and
-    # model error do the opposite, since a simulation piles them up.
-    one_step_noise = (
-        np.sqrt(np.sum(whitened(search.best) ** 2, 0) / search.best.weights.any(1).sum())
-        * search.best.scale
+def _seats(model: Model) -> tuple[tuple[str, ...], list[Any]]:
+    own = Stepwise(model.without_panel)
+    return (
+        ((NAME,), [own]) if model.panel is None else (model.panel.names, [own, *model.panel.others])
     )
-    if loss == "auto":
-        usable = [
-            each
-            for each in usable
-            if (each.first_noise < one_step_noise).any()
-            and np.log(each.first_noise / search.best.scale).mean() < 1
-        ]
-    if not usable:
-        return search.best, 1, _rivals(search, _TIE)
 
-    def deviance(fit: SimulationFit) -> float:
-        squares = np.sum((whitened(fit.best) * fit.best.scale) ** 2, axis=0) + 1e-300
-        return float(fit.best.weights.any(1).sum() * np.log(squares).sum())
 
-    best, *others = sorted(usable, key=lambda fit: (-fit.segment, deviance(fit)))
-    ties = [
-        np.asarray(fit.best.unit)
-        for fit in others
-        if fit.segment == best.segment and deviance(fit) < deviance(best) + _TIE
-    ]
-    return best.best, int(best.segment), ties
+def _alone(own: Any) -> Verdict:
+    return Verdict(
+        own.unit, own.whole_covariance, own.reach, own.covariance, {0: np.ones(len(own.unit))}
+    )
 
 
 def _conclude(
     problem: Problem,
     rows: Rows,
-    search: Search,
-    simulations: list[SimulationFit],
-    loss: str,
-    spent: int,
+    names: Sequence[str],
+    ballots: dict[int, Any],
+    verdict: Verdict,
 ) -> Estimate:
     model, box = problem.model, problem.box
-    solution, segment, ties = _choose(search, simulations, loss)
-    unit, spans = np.asarray(solution.unit), np.asarray(box.span)
-    held_out = model.errors.param_variance / np.where(spans > 0, spans, np.inf) ** 2
-    of_recording = unit_covariance(solution, search) + np.diag(~model.errors.has_effect)
-    covariance = of_recording + np.diag(held_out)
-    reach = quantile(solution) * np.sqrt(np.diag(covariance))
-    params = box.at(unit)
-
-    strays = any(each.strays for each in simulations if each.best is solution)
-    warnings = [
-        *diagnostics.not_identifiable(model, box, of_recording),
-        *diagnostics.unexplained(model, rows, search, solution, strays),
-        *diagnostics.on_bounds(model, box, unit, of_recording),
-        *diagnostics.between_two_values(model, params),
-        *diagnostics.outside_training(model, rows, params, np.asarray(solution.scale)),
-        *[
-            diagnostics.second_minimum(model, box.at(tie))
-            for tie in ties
-            if (np.abs(tie - unit) > reach).any()
-        ][:1],
-    ]
-    if not solution.converged:
-        warnings.append(diagnostics.not_converged(model))
-    if (
-        loss == "one_step"
-        and _may_be_noisy(model, search)
-        and autocorrelation(solution).max() < -0.2
-    ):
-        warnings.append(diagnostics.BIASED)
-    residuals = np.asarray(solution.residuals[: rows.size])
+    unit, spans = verdict.unit, np.asarray(box.span)
+    fit = residuals_at(problem, rows, unit, ballots.get(0))
+    if not np.isfinite(np.sum(fit.values**2)):
+        raise all_failed()
+    majority = vote.majority(ballots, verdict)
+    on_host = jax.tree.map(np.asarray, model)
+    leaders = sorted(ballots, key=lambda seat: -verdict.weights[seat].sum())
     return Estimate(
         tuple(model.columns.params),
-        params,
-        box.at(np.maximum(unit - reach, 0)),
-        box.at(np.minimum(unit + reach, 1)),
-        covariance * np.outer(spans, spans),
-        warnings,
-        float(np.sum(residuals**2) / rows.size),
-        bool(solution.converged),
-        "one_step" if solution is search.best else "simulation",
-        segment,
-        np.asarray(solution.scale),
-        np.asarray(rows.next_states - residuals),
-        residuals,
-        int((np.abs(residuals) > 2 * problem.threshold * solution.scale).sum()),
-        spent + int(search.best.evaluations + sum(each.best.evaluations for each in simulations)),
+        box.at(unit),
+        box.at(np.maximum(unit - verdict.reach, 0)),
+        box.at(np.minimum(unit + verdict.reach, 1)),
+        verdict.covariance * np.outer(spans, spans),
+        diagnostics.all_warnings(on_host, rows, box, verdict, majority, fit.noise),
+        float(np.sum(fit.values**2) / rows.size),
+        majority.converged,
+        fit.loss_used,
+        fit.segment,
+        fit.noise,
+        np.asarray(rows.next_states - fit.values),
+        fit.values,
+        int((np.abs(fit.values) > 2 * problem.threshold * fit.noise).sum()),
+        sum(ballot.evaluations for ballot in ballots.values()),
         (np.asarray(box.lower), np.asarray(box.upper)),
+        {names[seat]: Vote(box.at(ballots[seat].unit), verdict.weights[seat]) for seat in leaders},
     )

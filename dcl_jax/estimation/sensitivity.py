@@ -11,8 +11,9 @@ from jaxtyping import Array, Float
 
 from dcl_jax.data.recordings import Rows
 from dcl_jax.estimation.estimate import Estimate
-from dcl_jax.estimation.identify import make_problem, pad_query
 from dcl_jax.model.form import Box, Model
+from dcl_jax.predictors.interface import Settings
+from dcl_jax.predictors.stepwise.predictor import make_problem, pad_query
 from dcl_jax.predictors.stepwise.search import descend_one_step
 from dcl_jax.predictors.stepwise.shooting import (
     cut_segments,
@@ -94,7 +95,7 @@ def profile(
     rows = query_rows(model, query)
     if rows.size != len(estimate.residuals):
         raise ValueError("The estimate came from another query. Pass the one given to identify.")
-    problem, padded = make_problem(model, estimate.bounds, None, True), pad_query(rows)
+    problem, padded = make_problem(model, Settings(Box(*estimate.bounds))), pad_query(rows)
     box, centre = problem.box, estimate.params
     ends = np.clip(centre + reach * (np.array([estimate.lower, estimate.upper]) - centre), *box)
     values = np.linspace(ends[0], ends[1], points).T

@@ -7,6 +7,7 @@ import zlib
 from collections.abc import Iterator
 from contextlib import contextmanager
 from tokenize import TokenError
+from typing import Any
 
 import numpy as np
 from numpy.lib import format as npy
@@ -38,6 +39,18 @@ class Archive:
                 raise zipfile.BadZipFile(f"{name} is not the size that it claims")
             member.seek(0)
             return npy.read_array(member, allow_pickle=False)
+
+    def read_checked(
+        self, name: str, shape: tuple[int | None, ...], dtype: Any = np.float64
+    ) -> np.ndarray:
+        """A finite array of this type and shape, in which None stands for any size."""
+        array = self.read(name)
+        fits = all(size in (None, found) for size, found in zip(shape, array.shape, strict=False))
+        if not fits or array.ndim != len(shape) or array.dtype != dtype:
+            raise ValueError(f"{name} has the wrong shape or type")
+        if not np.isfinite(array).all():
+            raise ValueError(f"{name} is not finite")
+        return array
 
 
 @contextmanager

@@ -13,13 +13,14 @@ import numpy as np
 from dcl_jax.data.columns import Columns
 from dcl_jax.io.archive import Archive, open_archive
 from dcl_jax.io.atomic import replacing
+from dcl_jax.io.panel_file import restore_panel, store_panel
 from dcl_jax.kernels import ExponentialDot, Gaussian, Kernel, as_kernel
+from dcl_jax.model.errors import Errors
 from dcl_jax.model.form import Base, Basis, Box, Model, Operator, Region, Scaling
-from dcl_jax.model.report import Errors
 from dcl_jax.runtime.checks import require_x64
 from dcl_jax.runtime.functions import UserFunction
 
-FORMAT, VERSION = "dcl-jax model", 1
+FORMAT, VERSION = "dcl-jax model", 2
 SIZE_LIMIT = 2**30
 _KERNELS: dict[str, Any] = {"gaussian": Gaussian, "exponential_dot": ExponentialDot}
 
@@ -125,6 +126,9 @@ def save(model: Model, path: str | os.PathLike) -> None:
         name: np.asarray(attrgetter(attribute)(model), _DTYPES.get(name, np.float64))
         for name, (attribute, _) in _schema(metadata).items()
     }
+    if model.panel is not None:
+        metadata["panel"], panel_arrays = store_panel(model.panel)
+        arrays |= panel_arrays
     if sum(array.nbytes for array in arrays.values()) > 0.99 * SIZE_LIMIT:
         raise ValueError("The model exceeds the 1 GiB that load accepts. Fit it with a lower rank.")
     with replacing(path) as file:
@@ -146,6 +150,8 @@ def load(
         try:
             columns = Columns(**metadata["columns"])
             arrays = _read_arrays(archive, metadata, columns)
+            # Version 1 is version 2 without a panel.
+            panel = restore_panel(archive, metadata, columns) if "panel" in metadata else None
             stored = {
                 name: np.array(values, float) for name, values in metadata["user_functions"].items()
             }
@@ -169,7 +175,8 @@ def load(
             )
         if function is not None and name not in stored:
             raise ValueError(f"{path} was fitted without a {name} of your own. Do not pass one.")
-    model = jax.device_put(_assemble(arrays, metadata, columns, given | built_in))
+    model = _assemble(arrays, metadata, columns, given | built_in)
+    model = jax.device_put(dataclasses.replace(model, panel=panel))
     for name, values in _fingerprints(model).items():
         expected = stored[name]
         if (
@@ -219,14 +226,9 @@ def _read_arrays(
     sizes = {"n": n, "m": m, "p": p, "s": stacked, "i": stacked + m, "t": 1 + stacked + m}
     arrays = {}
     for name, (_, letters) in _schema(metadata).items():
-        array = arrays[name] = archive.read(name)
-        shape = tuple(map(sizes.setdefault, letters, array.shape))
-        if (array.ndim, array.shape) != (len(letters), shape) or array.dtype != _DTYPES.get(
-            name, np.float64
-        ):
-            raise ValueError(f"{name} has the wrong shape or type")
-        if not np.isfinite(array).all():
-            raise ValueError(f"{name} is not finite")
+        shape = tuple(map(sizes.get, letters))
+        arrays[name] = archive.read_checked(name, shape, _DTYPES.get(name, np.float64))
+        sizes.update(zip(letters, arrays[name].shape, strict=True))
     if not (sizes["r"] and sizes["q"] and sizes["d"]):
         raise ValueError("the model is empty")
     return arrays

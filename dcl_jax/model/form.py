@@ -5,6 +5,7 @@
 Each centre carries a control u_i of its own, so a centre is spent on u or u² only where needed.
 """
 
+import dataclasses
 from collections.abc import Sequence
 from typing import Any, NamedTuple
 
@@ -17,7 +18,9 @@ from jaxtyping import Array, Float
 from dcl_jax.data.columns import Columns, coordinate_names
 from dcl_jax.data.recordings import Rows, stack_history
 from dcl_jax.kernels import Gaussian, Kernel, control_gram
-from dcl_jax.model.report import Errors, FitReport, parameter_notes
+from dcl_jax.model.errors import Errors
+from dcl_jax.model.panel import Panel
+from dcl_jax.model.report import FitReport, parameter_notes, trial_fields
 from dcl_jax.runtime.checks import AnyArray, as_columns, as_vector, is_traced, require_x64
 from dcl_jax.runtime.functions import UserFunction
 
@@ -168,10 +171,11 @@ class Model(eqx.Module):
     columns: Columns = eqx.field(static=True)
     delays: int = eqx.field(static=True, default=0)
     operator: Operator | None = None
+    panel: Panel | None = None
 
     def __call__(self, state: Any, control: Any = None, params: Any = None) -> Float[Array, " s"]:
         """The next state."""
-        return _step(self, *self._checked(state, control, params))
+        return _step(self.without_panel, *self._checked(state, control, params))
 
     def drift(self, state: Any, params: Any = None) -> Float[Array, " s"]:
         """f(z, θ): the next state under zero input."""
@@ -199,13 +203,18 @@ class Model(eqx.Module):
         return stack_history(samples, inputs, self.delays)[-1]
 
     @property
+    def without_panel(self) -> "Model":
+        """The one-step model alone, which is quicker to pass to a jitted function."""
+        return self if self.panel is None else dataclasses.replace(self, panel=None)
+
+    @property
     def bounds(self) -> Box:
         """Π, the box of the training parameters, as (lower, upper)."""
         return self.region.params
 
     @property
     def report(self) -> FitReport:
-        """Held-out errors, rank, widths and cautions, to print or to read."""
+        """Accuracy on trial, held-out errors, rank, widths and cautions, to print or to read."""
         return _report(jax.device_get(self))
 
     def _checked(self, state: Any, control: Any, params: Any) -> tuple[AnyArray, ...]:
@@ -225,6 +234,7 @@ def _report(model: Model) -> FitReport:
     def named(names: Sequence[str], values: Any) -> dict[str, Any]:
         return dict(zip(names, values.tolist(), strict=True))
 
+    trial = None if model.panel is None else model.panel.trial
     widths = {}
     if isinstance(basis.kernel, Gaussian):
         gains = np.concatenate([basis.state_scaling.gain, basis.param_scaling.gain])
@@ -244,7 +254,8 @@ def _report(model: Model) -> FitReport:
         named(columns.states, errors.ridge),
         widths,
         {name: tuple(ends) for name, ends in bounds.items()},
-        parameter_notes(tuple(columns.params), errors),
+        parameter_notes(tuple(columns.params), errors, trial),
+        **({} if model.panel is None else trial_fields(tuple(columns.params), model.panel)),
     )
 
 

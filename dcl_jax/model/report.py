@@ -1,40 +1,21 @@
-"""What a fit knows about its own errors, and a readable report of it."""
+"""A readable report of a fit: how well it identifies, and what its one-step model is like."""
 
-from dataclasses import dataclass
+import re
+from dataclasses import dataclass, field
+from typing import Any
 
-import equinox as eqx
 import numpy as np
-from jaxtyping import Bool, Float, Int
 
-from dcl_jax.runtime.checks import AnyArray
+from dcl_jax.model.errors import Errors
+from dcl_jax.model.panel import Panel, Trial
 
+_LISTED_PREDICTORS = 5
 _MEASURED_ON = {
     "values": "on parameter values left out",
     "runs": "on runs left out",
     "rows": "on rows left out",
     "none": "on the training rows",
 }
-
-
-class Errors(eqx.Module):
-    """Everything that intervals and warnings need to know about the model."""
-
-    # Root mean square one-step error, and the part of it that is not sensor noise.
-    one_step: Float[AnyArray, " n"]
-    process: Float[AnyArray, " n"]
-    # Plausible error functions, as coefficients on the kernel functions and on the trend's terms.
-    kernel_draws: Float[AnyArray, "rank n draws"] | None
-    trend_draws: Float[AnyArray, "terms n draws"]
-    # Held-out squared errors grew by this factor times the draws' mean square.
-    doubt: Float[AnyArray, " n"]
-    # What estimates from held-out recordings were off by, beyond what their residuals showed.
-    param_variance: Float[AnyArray, " p"]
-    has_effect: Bool[AnyArray, " p"]
-    ridge: Float[AnyArray, " n"]
-    rows: Int[AnyArray, ""]
-    # Distinct values of each parameter in the training sample.
-    levels: Int[AnyArray, " p"]
-    hold_out: str = eqx.field(static=True)
 
 
 def format_table(lines: list[list[str]]) -> str:
@@ -47,6 +28,9 @@ class FitReport:
     """Print it, or read its fields. All figures are in the user's units.
 
     Attributes:
+        accuracy: the usual half-width of a 95% interval, for each parameter that passed its trial.
+        judged_runs, judged_values: how many the trial identified. 0 where there was no trial.
+        predictors: each one's share of the vote on a recording like the known ones.
         errors: root mean square one-step error of each state.
         widths: the distance along each coordinate at which the kernel falls to 1/e.
         hold_out: what was left out to measure `errors`: "values", "runs", "rows" or "none".
@@ -63,6 +47,29 @@ class FitReport:
     widths: dict[str, float]
     bounds: dict[str, tuple[float, float]]
     notes: list[str]
+    accuracy: dict[str, float] = field(default_factory=dict)
+    judged_runs: int = 0
+    judged_values: int = 0
+    predictors: dict[str, float] = field(default_factory=dict)
+
+    def _opening(self) -> list[str]:
+        if not self.judged_runs:
+            return []
+        runs, values = _counted(self.judged_runs, "run"), _counted(self.judged_values, "value")
+        judged = f"{runs} at {values} left out" if self.hold_out == "values" else f"{runs} left out"
+        lines = [
+            f"{name} is identified to about ±{_rounded(reach)}{_unit(name)}, judged on {judged}."
+            for name, reach in self.accuracy.items()
+        ]
+        shares = [["share", "predictor"]] + [
+            [f"{share:.0%}", name] for name, share in self.predictors.items() if share >= 0.005
+        ]
+        if rest := shares[1 + _LISTED_PREDICTORS :]:
+            total = sum(list(self.predictors.values())[_LISTED_PREDICTORS:])
+            shares[-len(rest) :] = [[f"{total:.0%}", f"{len(rest)} more"]]
+        if not lines:
+            return [f"No parameter could be identified, judged on {judged}."]
+        return ["\n".join(lines), format_table(shares)]
 
     def __repr__(self) -> str:
         states = [["state", "error", "typical change", "ridge"]] + [
@@ -82,19 +89,59 @@ class FitReport:
             f"controls.\nOne-step errors {_MEASURED_ON[self.hold_out]}:"
         )
         tables = [format_table(table) for table in (states, widths) if len(table) > 1]
-        return "\n\n".join([heading, *tables, *(f"Note: {note}" for note in self.notes)])
+        return "\n\n".join(
+            [*self._opening(), heading, *tables, *(f"Note: {note}" for note in self.notes)]
+        )
 
 
-def parameter_notes(names: tuple[str, ...], errors: Errors) -> list[str]:
-    notes = []
-    for name, levels, has_effect in zip(names, errors.levels, errors.has_effect, strict=True):
+def _counted(count: int, noun: str) -> str:
+    return f"{count} {noun}{'s' * (count != 1)}"
+
+
+def _rounded(value: float) -> str:
+    return f"{float(f'{value:.2g}'):g}"
+
+
+def _unit(name: str) -> str:
+    """From a name such as "mass [kg]"."""
+    found = re.search(r"[\[(]([^\[\]()]*[^\d\s\[\]()][^\[\]()]*)[\])]\s*$", name)
+    return f" {found[1].strip()}" if found else ""
+
+
+def trial_fields(names: tuple[str, ...], panel: Panel) -> dict[str, Any]:
+    trial = panel.trial
+    reaches = zip(names, trial.reach.tolist(), trial.passed, strict=True)
+    shares = trial.weights[:, trial.passed | ~trial.passed.any()].mean(1)
+    return {
+        "accuracy": {name: reach for name, reach, passed in reaches if passed},
+        "judged_runs": trial.runs,
+        "judged_values": trial.values,
+        "predictors": {panel.names[at]: float(shares[at]) for at in np.argsort(-shares)},
+    }
+
+
+def parameter_notes(names: tuple[str, ...], errors: Errors, trial: Trial | None) -> list[str]:
+    notes, passed = [], errors.has_effect if trial is None else trial.passed
+    for name, levels, has_effect, is_told in zip(
+        names, errors.levels, errors.has_effect, passed, strict=True
+    ):
         if levels == 1:
             notes.append(f"{name} never varies, so it cannot be identified. Record other values.")
-        elif not has_effect:
+        elif not is_told and has_effect:
+            notes.append(
+                f"{name} changes the recordings, but no predictor could tell it from runs that "
+                "were left out. Record more runs, at more values, or with a stronger input."
+            )
+        elif not is_told:
             notes.append(f"{name} has no effect on the recorded states that the fit can detect.")
         elif levels == 2:
             notes.append(
                 f"{name} takes only two values, so nothing checks the model between them. "
                 "Record a third."
             )
+    if trial is not None and errors.hold_out == "runs":
+        notes.append(
+            "The trial left out runs, not values. It shows how runs at the recorded values "
+            "scatter, and cannot show the error between those values."
+        )
     return notes

@@ -125,11 +125,11 @@ def mean_square(residuals: Float[Array, "rows n"]) -> Float[Array, ""]:
 
 
 @jax.jit
-def _loss(model: Model, rows: Rows, params: Float[AnyArray, " p"]) -> Float[Array, ""]:
+def rows_loss(model: Model, rows: Rows, params: Float[AnyArray, " p"]) -> Float[Array, ""]:
     return mean_square(FoldedQuery(model, rows).residuals(params))
 
 
 def one_step_loss(model: Model, query: Any, params: Any) -> Float[Array, ""]:
     """The paper's loss, (1/N) Σ_k ‖z_{k+1} - F(z_k, u_k, θ)‖². Works under jit, vmap and grad."""
     rows = query_rows(model, query)
-    return _loss(model, rows, as_vector(params, len(model.columns.params), "params"))
+    return rows_loss(model, rows, as_vector(params, len(model.columns.params), "params"))

@@ -8,17 +8,20 @@ import numpy as np
 from jaxtyping import Array, Bool, Float, Int
 
 from dcl_jax.data.recordings import Rows
+from dcl_jax.predictors.folds import Folds
 from dcl_jax.predictors.low_rank.accumulate import Features
-from dcl_jax.predictors.low_rank.folds import Folds
 from dcl_jax.predictors.low_rank.ridge import expand
 from dcl_jax.runtime.checks import AnyArray
 from dcl_jax.runtime.devices import in_blocks
+
+# Simulation and better widths together have closed no larger gap than this in the one-step error.
+_HOPELESS = 6.0
 
 
 class HeldOut(NamedTuple):
     residuals: Float[np.ndarray, "rows n"]
     draws: Float[np.ndarray, "rows n draws"]
-    # Per unit of each parameter's range. Without recordings to identify, p is 0.
+    # Per unit of each parameter's range.
     slopes: Float[np.ndarray, "rows n p"]
     recordings: Int[np.ndarray, " rows"]
     starts: Bool[np.ndarray, " rows"]
@@ -36,28 +39,33 @@ def _param_slopes(
 
 
 def predict_held_out(
-    features: Features, rows: Rows, folds: Folds, fold_coefficients: list[np.ndarray]
+    features: Features,
+    rows: Rows,
+    folds: Folds,
+    fold_coefficients: list[np.ndarray],
+    spans: Float[np.ndarray, " p"] | None = None,
 ) -> HeldOut:
+    """Slopes are found only with the parameters' `spans`."""
+
     def of_fold(fold: int) -> HeldOut:
         own, coefficients = folds.held_out[fold], fold_coefficients[fold]
         part = rows.take(own)
         targets, values = expand(features, part, coefficients)
         slopes = np.zeros((*targets.shape, 0))
-        if folds.kind != "rows" and rows.sizes[2]:
+        if spans is not None:
             weights = jax.device_put(coefficients[: features.basis.rank, :, 0])
             slopes = in_blocks(
                 lambda block: _param_slopes(features, weights, block), part, features.size
             )
-            slopes *= np.ptp(rows.params, axis=0)
+            slopes *= spans
         # A recording that several folds hold out counts once for each.
         labels = folds.recordings[own] * len(fold_coefficients) + fold
         return HeldOut(
             targets - values[..., 0], values[..., 1:], slopes, labels, np.asarray(part.starts)
         )
 
-    return jax.tree.map(
-        lambda *fields: np.concatenate(fields), *map(of_fold, range(len(fold_coefficients)))
-    )
+    filled = np.flatnonzero(folds.held_out.any(1)).tolist()
+    return jax.tree.map(lambda *fields: np.concatenate(fields), *map(of_fold, filled))
 
 
 def identification_errors(
@@ -66,10 +74,10 @@ def identification_errors(
     """Identify each recording by one Gauss-Newton step from the truth.
 
     Returns the errors in units of each parameter's range, and the variances that the recording's
-    own residuals and the draws would lead one to expect.
+    own residuals would lead one to expect.
     """
     errors, expected = [], []
-    size, draws = held.slopes.shape[2], held.draws.shape[2]
+    size = held.slopes.shape[2]
     for label in np.unique(held.recordings):
         own = held.recordings == label
         scale = np.sqrt(np.mean(held.residuals[own] ** 2, axis=0))
@@ -78,6 +86,10 @@ def identification_errors(
         values, vectors = np.linalg.eigh(slopes.T @ slopes)
         inverse = vectors / (np.maximum(values, 0) + 1) @ vectors.T
         errors.append(inverse @ slopes.T @ (held.residuals[own] / scale.T).ravel())
-        shifts = inverse @ slopes.T @ (held.draws[own] / scale).reshape(len(slopes), draws)
-        expected.append(np.diag(inverse) + np.sum(shifts**2, axis=1) / max(draws, 1))
+        expected.append(np.diag(inverse))
     return np.array(errors), np.array(expected)
+
+
+def outclassed(errors: Float[np.ndarray, "recordings p"], rival: Float[np.ndarray, " _"]) -> bool:
+    """Whether another predictor is so far ahead, on every parameter, that more work is wasted."""
+    return bool((np.mean(errors**2, axis=0) >= (_HOPELESS * rival) ** 2).all())

@@ -1,19 +1,19 @@
 """The features of the default fit: widths by likelihood, corrected on held-out data."""
 
-from collections.abc import Mapping
-from dataclasses import dataclass
 from typing import Any, NamedTuple
 
+import jax
 import numpy as np
 from jaxtyping import Float
 
 from dcl_jax.data.recordings import Rows
 from dcl_jax.kernels import Gaussian
 from dcl_jax.model.form import Basis, Scaling
+from dcl_jax.predictors.folds import FEW_GROUPS, Folds, distinct_rows
 from dcl_jax.predictors.low_rank.accumulate import Features
 from dcl_jax.predictors.low_rank.centres import choose_centres
-from dcl_jax.predictors.low_rank.folds import FEW_GROUPS, Folds, distinct_rows
-from dcl_jax.predictors.low_rank.held_out import identification_errors, predict_held_out
+from dcl_jax.predictors.low_rank.choices import POOL_ROWS, Choices
+from dcl_jax.predictors.low_rank.held_out import identification_errors, outclassed, predict_held_out
 from dcl_jax.predictors.low_rank.likelihood import (
     LEAST_GAIN,
     LIKELIHOOD_ROWS,
@@ -23,28 +23,12 @@ from dcl_jax.predictors.low_rank.likelihood import (
 )
 from dcl_jax.predictors.low_rank.standardise import ROUNDING, Standardised
 from dcl_jax.predictors.low_rank.validation import WORTHWHILE, cross_validate
-from dcl_jax.runtime.checks import as_positive
 from dcl_jax.runtime.progress import progress_bar
 
-POOL_ROWS = 5000
 _AUTO_DEGREE = 3
 _TRIAL_RANK = 640
 # A relative ridge below this means that the likelihood found no noise.
 _NOISE_FREE = 1e-10
-
-
-@dataclass(frozen=True)
-class Choices:
-    """What the user fixed, and the limits that follow from the memory budget."""
-
-    widths: Float[np.ndarray, " d"]  # NaN where a width is to be learned.
-    ridge: float | None
-    control_degree: int | None
-    centres: Rows | None
-    most_rank: int
-    block_rows: int
-    seed: int
-    progress: bool | None
 
 
 class Tuned(NamedTuple):
@@ -53,19 +37,11 @@ class Tuned(NamedTuple):
     noise_free: bool
 
 
-def fixed_widths(
-    widths: Any, names: list[str], controls: tuple[int, int]
-) -> Float[np.ndarray, " d"]:
-    """The user's widths laid out as (state, control, parameters), with NaN for the rest."""
-    if widths is None or isinstance(widths, Mapping):
-        given = dict(widths or {})
-        if unknown := [name for name in given if name not in names]:
-            raise ValueError(f"widths names {unknown}, but the coordinates are {names}.")
-        as_positive(list(given.values()), len(given), "widths")
-        values = np.array([given.get(name, np.nan) for name in names], float)
-    else:
-        values = as_positive(widths, len(names), "widths")
-    return np.insert(values, controls[0], np.full(controls[1] - controls[0], np.nan))
+class _Score(NamedTuple):
+    value: float
+    features: Features
+    # Of identification, as shares of each range.
+    errors: Float[np.ndarray, "recordings p"]
 
 
 class Tuner:
@@ -79,19 +55,24 @@ class Tuner:
         self.is_param = np.arange(data.points.shape[1]) >= self.controls[1]
         self.learned = np.isnan(choices.widths)
         self.levels = [np.unique(column) for column in data.points.T[self.is_param]]
+        # A likelihood cannot judge the width along a parameter that takes few values.
+        self.sparse = self.is_param.copy()
+        self.sparse[self.is_param] = [1 < len(values) <= FEW_GROUPS for values in self.levels]
 
-    def tune(self) -> Tuned:
+    def tune(self, rival: Float[np.ndarray, " _"]) -> Tuned:
+        """`rival` is the least error that other predictors made on trial."""
         hyper = self._likelihood()
         noise_free = bool(hyper.ridge < _NOISE_FREE)
         if noise_free:
             # Exact data pushes the widths up until rounding stops them. More rows than the
             # likelihood saw can pin down more detail, which narrower widths admit.
             narrower = np.clip((len(self.order) / LIKELIHOOD_ROWS) ** 0.25, 1, 1.5)
-            sparse = self.is_param.copy()
-            sparse[self.is_param] = [len(values) <= FEW_GROUPS for values in self.levels]
-            hyper = self._scaled(hyper, ~sparse, narrower)
-        if self.folds.few_values or not noise_free:
-            hyper = self._search(hyper, noise_free)
+            hyper = self._scaled(hyper, ~self.sparse, narrower)
+        if self.sparse.any() or not noise_free:
+            first = self._score(hyper, noise_free)
+            if not noise_free and outclassed(first.errors, rival):
+                return Tuned(first.features, self._ridges(hyper, noise_free), noise_free)
+            hyper = self._search(hyper, noise_free, first.value)
         features = self._features(hyper, noise_free, self.choices.most_rank, 64)
         return Tuned(features, self._ridges(hyper, noise_free), noise_free)
 
@@ -124,7 +105,7 @@ class Tuner:
     def _scaled(self, hyper: Hyperparameters, which: np.ndarray, factor: float) -> Hyperparameters:
         return hyper._replace(gains=hyper.gains * np.where(which & self.learned, factor, 1.0))
 
-    def _search(self, hyper: Hyperparameters, noise_free: bool) -> Hyperparameters:
+    def _search(self, hyper: Hyperparameters, noise_free: bool, best: float) -> Hyperparameters:
         """Halve or double the parameters' widths, then the others, while held-out rows gain.
 
         The likelihood takes rows for independent, and so overfits correlated ones.
@@ -132,19 +113,16 @@ class Tuner:
 
         def score(trial: Hyperparameters) -> float:
             bar.update()
-            return self._score(trial, noise_free)
+            return self._score(trial, noise_free).value
 
         # With a value left out the gaps are twice as wide, which flatters a wide kernel.
-        worthwhile = 0.8 if self.folds.few_values else WORTHWHILE
+        worthwhile = 0.8 if self.sparse.any() else WORTHWHILE
         groups = [self.is_param] if noise_free else [self.is_param, ~self.is_param]
         groups = [group for group in groups if (group & self.learned).any()]
-        with progress_bar(None, "Validating widths", self.choices.progress, total=13) as bar:
-            best = score(hyper) if groups else 0.0
+        with progress_bar(None, "Validating widths", self.choices.progress, total=12) as bar:
             for group in groups:
                 # Held-out values show too narrow a kernel clearly, but too wide a one only by luck.
-                for factor in (
-                    (0.5,) if group is self.is_param and self.folds.few_values else (0.5, 2.0)
-                ):
+                for factor in (0.5,) if (group & self.sparse).any() else (0.5, 2.0):
                     before = best
                     for _ in range(3):
                         trial = self._scaled(hyper, group, factor)
@@ -155,7 +133,7 @@ class Tuner:
                         break
         return hyper
 
-    def _score(self, hyper: Hyperparameters, noise_free: bool) -> float:
+    def _score(self, hyper: Hyperparameters, noise_free: bool) -> _Score:
         """Held-out errors of prediction and of identification, as a geometric mean.
 
         Prediction alone favours a model that blurs the parameters' effect.
@@ -175,16 +153,13 @@ class Tuner:
         )
         rounding = 100 * ROUNDING * np.abs(rows.next_states).max(0) + 1e-300
         logs = [np.log(found.error + rounding).mean()]
-        if folds.kind != "rows" and np.ptp(rows.params, axis=0).any():
-            errors, expected = identification_errors(
-                predict_held_out(features, rows, folds, found.fold_coefficients)
-            )
-            logs.append(
-                np.log(np.sqrt(errors**2 + expected + 1e-30).mean(0))[
-                    np.ptp(rows.params, axis=0) > 0
-                ].mean()
-            )
-        return float(np.exp(np.mean(logs)))
+        spans, errors = np.ptp(rows.params, axis=0), np.zeros((1, rows.sizes[2]))
+        if folds.kind != "rows" and spans.any():
+            held = predict_held_out(features, rows, folds, found.fold_coefficients, spans)
+            errors, expected = identification_errors(held)
+            errors = np.sqrt(errors**2 + expected + 1e-30)
+            logs.append(np.log(errors.mean(0))[spans > 0].mean())
+        return _Score(float(np.exp(np.mean(logs))), features, errors)
 
     def _ridges(self, hyper: Hyperparameters, noise_free: bool) -> list[float]:
         if self.choices.ridge is not None:
@@ -223,6 +198,5 @@ class Tuner:
             data.base.mixing,
         )
         tolerance = 0.0 if noise_free else 1e-3 * float(hyper.ridge)
-        return Features(
-            *choose_centres(pool, tolerance, most, self.choices.seed, multiple), data.base
-        )
+        chosen = choose_centres(pool, tolerance, most, self.choices.seed, multiple)
+        return jax.device_put(Features(*chosen, data.base))

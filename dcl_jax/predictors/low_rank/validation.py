@@ -8,8 +8,8 @@ import numpy as np
 from jaxtyping import Array, Float
 
 from dcl_jax.data.recordings import Rows
+from dcl_jax.predictors.folds import Folds
 from dcl_jax.predictors.low_rank.accumulate import Features, accumulate
-from dcl_jax.predictors.low_rank.folds import Folds
 from dcl_jax.predictors.low_rank.ridge import expand, solve_ridge
 
 RIDGE_LIMITS = 1e-15, 1e4
@@ -55,10 +55,10 @@ def cross_validate(
                 jax.device_get(solve_ridge(rest, ridge, features.whitening, normals))
                 for ridge in new
             ]
-            targets, fits = expand(
-                features, parts[fold], np.stack([each[..., 0] for each in found], -1)
-            )
-            total += np.abs(targets[..., None] - fits).sum(0)
+            if parts[fold].size:  # The sample of a long log may miss a rare value.
+                stacked = np.stack([each[..., 0] for each in found], -1)
+                targets, fits = expand(features, parts[fold], stacked)
+                total += np.abs(targets[..., None] - fits).sum(0)
             for ridge, each in zip(new, found, strict=True):
                 solutions.setdefault(ridge, []).append(each)
         total /= uses.sum()

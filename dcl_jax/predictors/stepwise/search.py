@@ -25,7 +25,6 @@ from dcl_jax.runtime.devices import map_blocks
 from dcl_jax.search.levenberg import Descent, descend, zeros_like_output
 from dcl_jax.search.one_step import FoldedQuery, total_over_rows
 
-_POINTS_PER_PARAM = 48
 _MOST_STEPS = 40
 # Starts lie at least this far apart in some coordinate of the unit cube.
 _START_DISTANCE = 0.2
@@ -44,18 +43,6 @@ class Search(NamedTuple):
     separate: Bool[AnyArray, " starts"]
     # The size of the model's own error here.
     model_error: Float[AnyArray, " n"]
-
-
-def quasi_random(dimension: int, count: int | None = None) -> Float[np.ndarray, "count p"]:
-    """The Kronecker sequence of the generalised golden ratio. By default, count is linear in p.
-
-    It fills a cube as evenly as Sobol's, and importing scipy.stats would double start-up time.
-    """
-    ratio = 2.0
-    for _ in range(40):
-        ratio = (1 + ratio) ** (1 / (dimension + 1))
-    steps = ratio ** -np.arange(1.0, dimension + 1)
-    return (0.5 + np.arange(count or _POINTS_PER_PARAM * max(dimension, 2))[:, None] * steps) % 1
 
 
 def _rough_scale(problem: Problem, query: Query) -> Float[Array, " n"]:

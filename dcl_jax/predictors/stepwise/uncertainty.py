@@ -5,6 +5,7 @@ from jaxtyping import Float
 
 from dcl_jax.predictors.stepwise.search import Search
 from dcl_jax.predictors.stepwise.weighting import Solution
+from dcl_jax.runtime.statistics import student_quantile
 
 
 def whitened(solution: Solution) -> Float[np.ndarray, "rows n"]:
@@ -57,6 +58,9 @@ def unit_covariance(solution: Solution, search: Search) -> Float[np.ndarray, "p 
 
 
 def quantile(solution: Solution) -> float:
-    """Student's 97.5% point for the residuals' degrees of freedom, by Fisher's expansion."""
-    freedom = max(int(solution.weights.any(axis=1).sum()) - len(solution.unit), 1)
-    return 1.96 + 2.372 / freedom + 2.823 / freedom**2 + 5.55 / freedom**3
+    """Student's 97.5% point for the residuals' degrees of freedom."""
+    return student_quantile(max(int(solution.weights.any(axis=1).sum()) - len(solution.unit), 1))
+
+
+def blur(solution: Solution) -> Float[np.ndarray, " p"]:
+    return np.diag(_inverse(np.asarray(solution.curvature))) * np.sum(whitened(solution) ** 2)

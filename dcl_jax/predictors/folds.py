@@ -23,10 +23,11 @@ class Folds(NamedTuple):
     # "rows", "runs" or "values".
     kind: str
     held_out: Bool[np.ndarray, "folds rows"]
-    # Rows with one label form one recording, for calibrating intervals.
+    # Rows with one label form one recording, which is identified as a whole.
     recordings: Int[np.ndarray, " rows"]
-    # Whether the parameters take so few values that the likelihood cannot judge their widths.
-    few_values: bool
+
+    def take(self, rows: Bool[np.ndarray, " rows"]) -> "Folds":
+        return Folds(self.kind, self.held_out[:, rows], self.recordings[rows])
 
 
 def _labels(*columns: np.ndarray) -> Int[np.ndarray, " rows"]:
@@ -69,15 +70,7 @@ def make_folds(
     else:
         copies = _labels(*map(np.asarray, rows[:4]))
         held_out = _deal(copies, values, np.ones(rows.size, bool), rng)
-    few_values = bool(
-        values.max() < most_groups and min(_level_counts(params), default=0) <= FEW_GROUPS
-    )
-    return Folds(kind, np.array(held_out), runs if has_runs else values, few_values)
-
-
-def _level_counts(params: Float[np.ndarray, "rows p"]) -> list[int]:
-    """Of the parameters that vary."""
-    return [count for column in params.T if (count := len(np.unique(column))) > 1]
+    return Folds(kind, np.array(held_out), runs if has_runs else values)
 
 
 def _whole_levels(

@@ -1,0 +1,64 @@
+"""What Algorithm 1 can know of its own error."""
+
+import jax
+import numpy as np
+from jaxtyping import Array, Float
+
+from dcl_jax.data.recordings import Rows
+from dcl_jax.model.errors import DRAWS, Errors, count_levels
+from dcl_jax.model.form import Basis
+from dcl_jax.runtime.checks import AnyArray
+from dcl_jax.runtime.devices import in_blocks
+
+# New rows err by more than training rows, and a query may reveal less than they do.
+_TRAINING_MARGIN = 3.0
+
+
+@jax.jit
+def _kernel_residuals(
+    basis: Basis, weights: Float[AnyArray, "rank n"], rows: Rows
+) -> Float[Array, "rows n"]:
+    return -(basis(rows.states, rows.controls, rows.params) @ weights) + rows.next_states
+
+
+def training_errors(
+    basis: Basis, weights: Float[np.ndarray, "rank n"], rows: Rows, ridge: float
+) -> Errors:
+    """Algorithm 1 leaves nothing out, so its error is judged on the training rows. Nothing is
+    known of that error's shape: all of it might mimic a change in a parameter."""
+    n, m, p = rows.sizes
+    rng = np.random.default_rng(0)
+    some = rows.take(rng.permutation(rows.size)[:512])
+
+    def residuals(params: AnyArray) -> np.ndarray:
+        return in_blocks(
+            lambda block: _kernel_residuals(basis, weights, block),
+            some._replace(params=params),
+            basis.rank,
+        )
+
+    original = residuals(some.params)
+    size, spans, variance = (
+        np.sqrt(np.mean(original**2, axis=0)),
+        np.ptp(rows.params, axis=0),
+        np.zeros(p),
+    )
+    for index, nudge in enumerate(np.diag(0.01 * spans)):
+        slopes = np.sqrt(np.mean((residuals(some.params + nudge) - original) ** 2, axis=0)) / 0.01
+        variance[index] = spans[index] ** 2 / (
+            1 + np.sum((slopes / (_TRAINING_MARGIN * size + 1e-100)) ** 2)
+        )
+    offsets = size[:, None] * rng.standard_normal((1 + n + m, n, DRAWS))
+    return Errors(
+        size,
+        size,
+        None,
+        offsets,
+        np.zeros(n),
+        variance,
+        np.ones(p, bool),
+        np.full(n, float(ridge)),
+        np.array(rows.size),
+        count_levels(rows),
+        "none",
+    )

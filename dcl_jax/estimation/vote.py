@@ -1,0 +1,144 @@
+"""The panel's vote on a recording: one estimate and its interval from several ballots."""
+
+from collections.abc import Mapping, Sequence
+from typing import Any, NamedTuple
+
+import numpy as np
+from jaxtyping import Float
+
+from dcl_jax.model.panel import Trial
+from dcl_jax.predictors.interface import Ballot, Predictor, Recorded, Settings
+from dcl_jax.runtime.statistics import student_quantile
+
+# Weights go with the variance to this negative power. At 1 they would suit independent errors;
+# predictors share most of theirs, and then the better one deserves more.
+SHARPNESS = 2
+# A predictor with less than this share of the leader's weight is not asked.
+NEGLIGIBLE = 0.02
+# A standard deviation of this share of Π gives an interval as wide as Π itself.
+VAGUE = 0.25
+
+
+class Verdict(NamedTuple):
+    """In the unit cube of the searched Π."""
+
+    unit: Float[np.ndarray, " p"]
+    covariance: Float[np.ndarray, "p p"]
+    reach: Float[np.ndarray, " p"]
+    # The part of the covariance by which a parameter is called not identifiable.
+    vagueness: Float[np.ndarray, "p p"]
+    # By seat, of those that voted.
+    weights: dict[int, Float[np.ndarray, " p"]]
+
+
+def _beyond(covariance: Float[np.ndarray, "p p"], usual: Any) -> Float[np.ndarray, "p p"]:
+    """The part of a covariance that exceeds the usual variances, with its correlations kept."""
+    shares = np.sqrt(1 - np.minimum(usual, np.diag(covariance)) / (np.diag(covariance) + 1e-300))
+    return covariance * np.outer(shares, shares)
+
+
+def _excess(trial: Trial, seat: int, ballot: Ballot, spans: np.ndarray) -> np.ndarray:
+    """The covariance that a recording adds by being shorter, quieter or noisier than usual."""
+    return _beyond(ballot.covariance * np.outer(spans, spans), trial.variances[seat])
+
+
+def _weight(trial: Trial, seat: int, ballot: Ballot, spans: np.ndarray) -> np.ndarray:
+    usual = np.mean(trial.errors[seat] ** 2, axis=0) + trial.variances[seat] + 1e-300
+    kept = usual / (usual + np.diag(_excess(trial, seat, ballot, spans)))
+    return np.asarray(trial.weights[seat] * kept**SHARPNESS + 1e-300)
+
+
+def collect_ballots(
+    predictors: Sequence[Predictor], trial: Trial, queries: Sequence[Recorded], settings: Settings
+) -> list[dict[int, Ballot]]:
+    """For each query, ballots by seat. Reserves are asked only where the leaders fall short."""
+    spans = np.asarray(settings.box.span)
+    free = spans > 0 if spans.any() else np.ones(len(spans), bool)
+    ballots: list[dict[int, Ballot]] = [{} for _ in queries]
+    leading = np.zeros((len(queries), len(spans)))
+
+    def ask(seats: list[int], wanted: list[int]) -> None:
+        asked = [queries[at] for at in wanted]
+        # All are asked before any is read, so that the host and the device work side by side.
+        for seat, cast in [(seat, predictors[seat].ballots(asked, settings)) for seat in seats]:
+            for at, ballot in zip(wanted, cast, strict=True):
+                if ballot is not None:
+                    ballots[at][seat] = ballot
+                    leading[at] = np.maximum(leading[at], _weight(trial, seat, ballot, spans))
+
+    standing = (trial.weights / trial.weights.max(0))[:, free].max(1)
+    order = np.argsort(-standing, kind="stable").tolist()
+    ask([seat for seat in order if standing[seat] >= NEGLIGIBLE], list(range(len(queries))))
+    for seat in order:
+        needed = (trial.weights[seat] >= NEGLIGIBLE * leading)[:, free].any(1)
+        if standing[seat] < NEGLIGIBLE and needed.any():
+            ask([seat], np.flatnonzero(needed).tolist())
+    return ballots
+
+
+def _covariance(
+    trial: Trial, seats: list[int], weights: np.ndarray, disagreement: Float[np.ndarray, "p p"]
+) -> Float[np.ndarray, "p p"]:
+    """Of the errors that these weights made on trial, or the disagreement where that is larger.
+
+    Those errors also chose the weights, which flatters them. They were made with values left
+    out, which does the opposite, and on every set measured the second effect was the larger.
+    """
+    errors = np.einsum("sp,srp->rp", weights, trial.errors[seats])
+    # A few runs may all have been lucky, so their expected noise counts as one more.
+    noise = np.diag(np.sum(weights * trial.variances[seats], axis=0))
+    covariance = (errors.T @ errors + noise) / len(errors)
+    return covariance + _beyond(disagreement, np.diag(covariance))
+
+
+def usual_reach(trial: Trial) -> Float[np.ndarray, " p"]:
+    weights = np.asarray(trial.weights)
+    apart = trial.errors - np.einsum("sp,srp->rp", weights, trial.errors)
+    disagreement = np.diag(np.median(np.einsum("sp,srp->rp", weights, apart**2), axis=0))
+    covariance = _covariance(trial, list(range(len(weights))), weights, disagreement)
+    return student_quantile(trial.runs) * np.sqrt(np.diag(covariance))
+
+
+def count(trial: Trial, ballots: Mapping[int, Ballot], spans: Float[np.ndarray, " p"]) -> Verdict:
+    """The weighted mean, with the trial's covariance plus whatever this recording lacks."""
+    seats = list(ballots)
+    weights = np.array([_weight(trial, seat, ballots[seat], spans) for seat in seats])
+    weights /= weights.sum(0)
+    units, roots = np.array([ballots[seat].unit for seat in seats]), np.sqrt(weights)
+    unit = np.clip(np.sum(weights * units, axis=0), units.min(0), units.max(0))
+    apart = roots * (units - unit) * spans
+    covariance = _covariance(trial, seats, weights, apart.T @ apart)
+    for seat, root in zip(seats, roots, strict=True):
+        covariance += _excess(trial, seat, ballots[seat], spans) * np.outer(root, root)
+    gains = 1 / np.where(spans > 0, spans, np.inf)
+    covariance = covariance * np.outer(gains, gains) + np.diag(~trial.passed & (spans > 0))
+    # Nothing is less known than Π itself.
+    values, directions = np.linalg.eigh(covariance)
+    covariance = directions * np.clip(values, 0, 1) @ directions.T
+    reach = student_quantile(trial.runs) * np.sqrt(np.diag(covariance))
+    return Verdict(unit, covariance, reach, covariance, dict(zip(seats, weights, strict=True)))
+
+
+class Majority(NamedTuple):
+    """What predictors with at least half of the weight agree on."""
+
+    median: Float[np.ndarray, " p"]
+    converged: bool
+    doubts: dict[str, str]
+
+
+def majority(ballots: Mapping[int, Ballot], verdict: Verdict) -> Majority:
+    seats = sorted(ballots, key=lambda seat: verdict.weights[seat].sum())
+    weights, cast = np.array([verdict.weights[at] for at in seats]), [ballots[at] for at in seats]
+
+    def carried(ayes: list[bool]) -> bool:
+        return bool(weights[ayes].sum() >= weights.sum() / 2)
+
+    # Later ballots weigh more, so each doubt is put in the words of its weightiest voter.
+    raised = {kind: text for ballot in cast for kind, text in ballot.doubts.items()}
+    units = np.array([ballot.unit for ballot in cast])
+    return Majority(
+        np.quantile(units, 0.5, axis=0, weights=weights, method="inverted_cdf"),
+        carried([ballot.converged for ballot in cast]),
+        {kind: text for kind, text in raised.items() if carried([kind in b.doubts for b in cast])},
+    )

@@ -1,0 +1,35 @@
+"""What a one-step model knows about its own errors."""
+
+import equinox as eqx
+import numpy as np
+from jaxtyping import Bool, Float, Int
+
+from dcl_jax.data.recordings import Rows
+from dcl_jax.runtime.checks import AnyArray
+
+DRAWS = 24
+
+
+class Errors(eqx.Module):
+    """Everything that intervals and warnings need to know about the model."""
+
+    # Root mean square one-step error, and the part of it that is not sensor noise.
+    one_step: Float[AnyArray, " n"]
+    process: Float[AnyArray, " n"]
+    # Plausible error functions, as coefficients on the kernel functions and on the trend's terms.
+    kernel_draws: Float[AnyArray, "rank n draws"] | None
+    trend_draws: Float[AnyArray, "terms n draws"]
+    # Held-out squared errors grew by this factor times the draws' mean square.
+    doubt: Float[AnyArray, " n"]
+    # What its estimates on trial were off by, beyond what their residuals showed.
+    param_variance: Float[AnyArray, " p"]
+    has_effect: Bool[AnyArray, " p"]
+    ridge: Float[AnyArray, " n"]
+    rows: Int[AnyArray, ""]
+    # Distinct values of each parameter in the training sample.
+    levels: Int[AnyArray, " p"]
+    hold_out: str = eqx.field(static=True)
+
+
+def count_levels(rows: Rows) -> Int[np.ndarray, " p"]:
+    return np.array([len(np.unique(column)) for column in rows.params.T], int)

@@ -1,0 +1,38 @@
+"""The predictors that vote in `identify`, and how they did on trial."""
+
+import equinox as eqx
+from jaxtyping import Bool, Float
+
+from dcl_jax.runtime.checks import AnyArray
+
+
+class Trial(eqx.Module):
+    """How each seated predictor identified the runs that it was fitted without, in the user's
+    units. A run is a recording here once for each fold that left it out.
+
+    Attributes:
+        weights: each predictor's share of the vote on a recording like these.
+        variances: what those recordings themselves showed of each predictor's error, on average.
+        estimates: the vote on each recording, with weights that its own fold did not choose.
+        reach: the usual half-width of an interval.
+        passed: whether any predictor told more of a parameter than its range does.
+        runs, values: how many distinct ones were judged.
+    """
+
+    weights: Float[AnyArray, "seats p"]
+    errors: Float[AnyArray, "seats recordings p"]
+    variances: Float[AnyArray, "seats p"]
+    truths: Float[AnyArray, "recordings p"]
+    estimates: Float[AnyArray, "recordings p"]
+    reach: Float[AnyArray, " p"]
+    passed: Bool[AnyArray, " p"]
+    runs: int = eqx.field(static=True)
+    values: int = eqx.field(static=True)
+
+
+class Panel(eqx.Module):
+    """The first seat belongs to the model that holds the panel, and the rest to `others`."""
+
+    names: tuple[str, ...] = eqx.field(static=True)
+    others: tuple[eqx.Module, ...]
+    trial: Trial

@@ -1,0 +1,114 @@
+"""What every predictor offers, and what a kind of predictor brings to its trial."""
+
+import abc
+from collections.abc import Callable, Iterable, Sequence
+from dataclasses import dataclass, field
+from functools import cached_property
+from typing import NamedTuple
+
+import equinox as eqx
+import numpy as np
+from jaxtyping import Array, Float, Int
+
+from dcl_jax.data.recordings import Rows, Run, runs_of
+from dcl_jax.data.spikes import mend_spikes
+from dcl_jax.model.form import Box
+
+# The most variants that one predictor averages.
+MOST_VARIANTS = 8
+
+
+@dataclass(frozen=True)
+class Settings:
+    """The arguments of `identify`. A predictor takes those that apply to it."""
+
+    box: Box
+    loss: str = "auto"
+    noise: Float[np.ndarray, " n"] | None = None
+    search: str = "multistart"
+    robust: bool = True
+    seed: int = 0
+
+
+@dataclass(frozen=True)
+class Recorded:
+    """A recording to identify, in the forms that predictors read."""
+
+    rows: Rows
+    robust: bool = True
+
+    @cached_property
+    def runs(self) -> list[Run]:
+        runs = runs_of(self.rows)
+        return list(map(mend_spikes, runs)) if self.robust else runs
+
+
+@dataclass(frozen=True)
+class Ballot:
+    """One predictor's answer for one recording, in the unit cube of the searched Π.
+
+    Attributes:
+        covariance: as far as the recording itself shows. The trial adds what it cannot.
+        blur: the squared error if all of the residual were to mimic a change in a parameter.
+        doubts: warnings by their kind, raised if predictors with half the weight agree.
+    """
+
+    unit: Float[np.ndarray, " p"]
+    covariance: Float[np.ndarray, "p p"]
+    blur: Float[np.ndarray, " p"]
+    converged: bool
+    evaluations: int
+    doubts: dict[str, str] = field(default_factory=dict)
+
+
+class Predictor(eqx.Module):
+    """Predicts a recording under each θ, and votes for the θ that predicts it best."""
+
+    @abc.abstractmethod
+    def ballots(self, queries: Sequence[Recorded], settings: Settings) -> Iterable[Ballot | None]:
+        """None for a query that is too short. The device may work on until they are read."""
+
+    @abc.abstractmethod
+    def loss(self, query: Recorded) -> Callable[..., Float[Array, ""]] | None:
+        """A JAX function of θ, or None for a query that is too short."""
+
+
+class Scores(NamedTuple):
+    """The ballots of some variants on the trial's recordings, in the unit cube of Π."""
+
+    errors: Float[np.ndarray, "variants recordings p"]
+    variances: Float[np.ndarray, "variants recordings p"]
+    blurs: Float[np.ndarray, "variants recordings p"]
+
+
+class Seat(NamedTuple):
+    """A candidate, which of its variants vote, and their shares of its ballot."""
+
+    candidate: int
+    variants: Int[np.ndarray, " kept"]
+    shares: Float[np.ndarray, "kept p"]
+
+
+@dataclass(frozen=True)
+class Entrants:
+    """The candidates of one kind for a seat, as they did on trial. Only the seated are built.
+
+    A candidate may enter several variants, such as ridges. Its ballot is their weighted mean.
+
+    Attributes:
+        scores: of each variant, and `owners` says whose it is.
+        least_rows: the shortest run that each candidate can read.
+        build: makes the predictors for some seats, fitted on all the data.
+    """
+
+    names: list[str]
+    least_rows: Int[np.ndarray, " candidates"]
+    owners: Int[np.ndarray, " variants"]
+    scores: Scores
+    build: Callable[[Sequence[Seat]], Sequence[Predictor]]
+
+
+def least_errors(entered: Sequence[Entrants]) -> Float[np.ndarray, " _"]:
+    """The root mean square error of the best variant on each parameter; +inf if there is none."""
+    squares = [np.mean(each.scores.errors**2 + each.scores.variances, axis=1) for each in entered]
+    return np.sqrt(np.vstack(squares).min(0)) if squares else np.full(1, np.inf)

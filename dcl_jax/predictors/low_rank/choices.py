@@ -1,0 +1,100 @@
+"""What the user fixed about the low-rank fit, and the limits that follow from the memory budget."""
+
+import dataclasses
+import math
+from collections.abc import Callable, Mapping
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+from jaxtyping import Float
+
+from dcl_jax.data.columns import Columns, coordinate_names
+from dcl_jax.data.recordings import require_same_sizes, to_rows
+from dcl_jax.runtime.checks import as_positive, require_count
+from dcl_jax.runtime.devices import FLOAT_BYTES, block_bytes
+
+POOL_ROWS = 5000
+_DEFAULT_RANK = 2048
+# Matrices of rank² entries alive at once: one per fold, and the factorisations' copies.
+_SQUARE_COPIES = 16
+
+
+@dataclass(frozen=True)
+class Choices:
+    """`widths` and `centres` are as the user gave them, until `laid_out` for the data's columns."""
+
+    physics: Callable[..., Any] | None
+    widths: Any
+    ridge: float | None
+    centres: Any
+    control_degree: int | None
+    most_floats: float
+    most_rank: int
+    block_rows: int
+    seed: int
+    progress: bool | None
+
+    @classmethod
+    def checked(
+        cls,
+        physics: Callable[..., Any] | None,
+        widths: Any,
+        ridge: Any,
+        rank: int | None,
+        centres: Any,
+        control_degree: int | None,
+        memory_gb: float,
+        seed: int,
+        progress: bool | None,
+    ) -> "Choices":
+        require_count(seed, "seed", 0)
+        if control_degree is not None:
+            require_count(control_degree, "control_degree")
+        limits = _floats_in(memory_gb), *budget(memory_gb, rank)
+        ridge = None if ridge is None else float(as_positive(ridge, 1, "ridge")[0])
+        return cls(physics, widths, ridge, centres, control_degree, *limits, seed, progress)
+
+    def laid_out(self, columns: Columns, delays: int) -> "Choices":
+        """With the centres as rows, and one width per coordinate: NaN where it is to be learned."""
+        n, m, _ = columns.sizes
+        centres = None if self.centres is None else to_rows(self.centres, delays)
+        require_same_sizes(columns.sizes, columns.sizes if centres is None else centres.sizes)
+        first = n + (n + m) * delays
+        widths = _fixed_widths(self.widths, coordinate_names(columns, delays), (first, first + m))
+        return dataclasses.replace(self, widths=widths, centres=centres)
+
+
+def _floats_in(memory_gb: float) -> float:
+    return float(as_positive(memory_gb, 1, "memory_gb")[0]) * 1e9 / FLOAT_BYTES
+
+
+def budget(memory_gb: float, rank: int | None) -> tuple[int, int]:
+    """The largest rank, and the rows in one block, that the budget allows."""
+    floats = _floats_in(memory_gb)
+    affordable = int(min(math.sqrt(floats / _SQUARE_COPIES), floats / (2 * POOL_ROWS)))
+    if rank is not None:
+        require_count(rank, "rank")
+    if affordable < (rank or 64):
+        raise ValueError(
+            f"memory_gb={memory_gb:g} allows a rank of only {affordable}. Raise memory_gb, "
+            "or lower rank."
+        )
+    most_rank = rank or min(affordable, _DEFAULT_RANK)
+    block_floats = min(floats / 16, block_bytes() / FLOAT_BYTES)
+    return most_rank, int(np.clip(block_floats // max(most_rank, _DEFAULT_RANK), 64, 8192))
+
+
+def _fixed_widths(
+    widths: Any, names: list[str], controls: tuple[int, int]
+) -> Float[np.ndarray, " d"]:
+    """The user's widths laid out as (state, control, parameters), with NaN for the rest."""
+    if widths is None or isinstance(widths, Mapping):
+        given = dict(widths or {})
+        if unknown := [name for name in given if name not in names]:
+            raise ValueError(f"widths names {unknown}, but the coordinates are {names}.")
+        as_positive(list(given.values()), len(given), "widths")
+        values = np.array([given.get(name, np.nan) for name in names], float)
+    else:
+        values = as_positive(widths, len(names), "widths")
+    return np.insert(values, controls[0], np.full(controls[1] - controls[0], np.nan))

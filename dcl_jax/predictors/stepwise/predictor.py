@@ -1,0 +1,239 @@
+"""A one-step model as a predictor, whether low-rank or from Algorithm 1."""
+
+from collections import defaultdict
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass
+
+import equinox as eqx
+import jax
+import numpy as np
+from jaxtyping import Array, Float
+
+from dcl_jax.data.recordings import Rows
+from dcl_jax.model.form import Model
+from dcl_jax.predictors.interface import Ballot, Predictor, Recorded, Settings
+from dcl_jax.predictors.stepwise import doubts
+from dcl_jax.predictors.stepwise.search import Search, evolve, search_one_step
+from dcl_jax.predictors.stepwise.simulation_fit import SimulationFit, fit_simulation
+from dcl_jax.predictors.stepwise.uncertainty import (
+    autocorrelation,
+    blur,
+    quantile,
+    unit_covariance,
+    whitened,
+)
+from dcl_jax.predictors.stepwise.weighting import SPIKE_THRESHOLD, Problem, Query, Solution
+from dcl_jax.runtime.devices import map_items, pad_rows
+from dcl_jax.search.one_step import rows_loss
+from dcl_jax.search.starts import quasi_random
+
+NAME = "one-step model"
+# Differences of the weighted loss, which is a χ²: one within which two minima are a tie, and
+# one within which the simulation loss might still reverse their order.
+_TIE, _WORTH_SIMULATING = 9.0, 40.0
+# A threshold that nothing reaches, and whose square is still finite.
+_NO_THRESHOLD = 1e100
+
+
+@dataclass(frozen=True, kw_only=True)
+class StepwiseBallot(Ballot):
+    """With the fit behind it, and the interval that the model gives when it votes alone."""
+
+    solution: Solution
+    loss_used: str
+    segment: int
+    # With what the model's own trial added.
+    whole_covariance: Float[np.ndarray, "p p"]
+    reach: Float[np.ndarray, " p"]
+
+
+class Stepwise(Predictor):
+    """Global search on the one-step loss, then the simulation loss if the sensors are noisy."""
+
+    model: Model
+    least_length: int = eqx.field(static=True, default=0)
+
+    def ballots(
+        self, queries: Sequence[Recorded], settings: Settings
+    ) -> list[StepwiseBallot | None]:
+        problem, by_length = make_problem(self.model, settings), defaultdict(list)
+        for index, query in enumerate(queries):
+            by_length[_padded_length(max(query.rows.size, self.least_length))].append(index)
+        cast: dict[int, StepwiseBallot | None] = {}
+        for length, indices in by_length.items():
+            found = _solve(problem, [queries[index].rows for index in indices], length, settings)
+            cast.update(zip(indices, found, strict=True))
+        return [cast[index] for index in range(len(queries))]
+
+    def loss(self, query: Recorded) -> Callable[..., Float[Array, ""]]:
+        return lambda params: rows_loss(self.model, query.rows, params)
+
+
+def make_problem(model: Model, settings: Settings) -> Problem:
+    noise = np.zeros(len(model.columns.states)) if settings.noise is None else settings.noise
+    threshold = np.array(SPIKE_THRESHOLD if settings.robust else _NO_THRESHOLD)
+    return Problem(model.without_panel, settings.box, noise, threshold)
+
+
+def _padded_length(size: int) -> int:
+    """Four lengths to an octave."""
+    return size + -size % max(8, 2 ** (size.bit_length() - 3))
+
+
+def pad_query(rows: Rows, least_length: int = 0) -> Query:
+    length = _padded_length(max(rows.size, least_length))
+    present = np.arange(length) < rows.size
+    padded = Rows(*(pad_rows(np.asarray(field), length) for field in rows))
+    return Query(padded._replace(starts=padded.starts | ~present), present.astype(float))
+
+
+def _longest_run(rows: Rows) -> np.ndarray:
+    return np.array(np.diff(np.flatnonzero(np.append(rows.starts, True))).max())
+
+
+def _can_simulate(model: Model, rows: Rows) -> bool:
+    return bool(rows.size >= (model.delays + 4) * rows.starts.sum())
+
+
+def _may_be_noisy(model: Model, search: Search) -> bool:
+    excess = search.best.scale / doubts.expected_error(model, search)
+    return bool(((excess > 3) | ((excess > 0.5) & (autocorrelation(search.best) < -0.3))).any())
+
+
+def _is_finite(solution: Solution) -> bool:
+    return bool(np.isfinite(solution.loss) and np.isfinite(solution.curvature).all())
+
+
+def _solve(
+    problem: Problem, all_rows: list[Rows], length: int, settings: Settings
+) -> list[StepwiseBallot | None]:
+    model, loss = jax.tree.map(np.asarray, problem.model), settings.loss
+    if loss == "simulation" and not all(_can_simulate(model, rows) for rows in all_rows):
+        raise ValueError(
+            f"The simulation loss needs runs of at least {model.delays + 4} consecutive "
+            'transitions. Pass a Trajectory, or use loss="one_step".'
+        )
+    queries, points = (
+        [pad_query(rows, length) for rows in all_rows],
+        quasi_random(len(settings.box.lower)),
+    )
+    starts = [
+        evolve(problem, query, settings.seed) if settings.search == "evolution" else (points, 0)
+        for query in queries
+    ]
+    searches = map_items(
+        search_one_step,
+        problem,
+        [(query, start[0]) for query, start in zip(queries, starts, strict=True)],
+    )
+
+    owners, items = [], []
+    for index, (rows, query, found) in enumerate(zip(all_rows, queries, searches, strict=True)):
+        if not _is_finite(found.best):
+            continue
+        noisy = _can_simulate(model, rows) and _may_be_noisy(model, found)
+        if loss == "simulation" or (loss == "auto" and noisy):
+            for unit in (found.best.unit, *_rivals(found, _WORTH_SIMULATING)[:1]):
+                owners.append(index)
+                items.append((query, found.best._replace(unit=unit), _longest_run(rows)))
+    simulations = defaultdict(list)
+    for index, simulated in zip(owners, map_items(fit_simulation, problem, items), strict=True):
+        simulations[index].append(simulated)
+    on_host = problem._replace(model=model)
+    return [
+        _ballot(on_host, rows, found, simulations[index], loss, start[1])
+        if _is_finite(found.best)
+        else None
+        for index, (rows, found, start) in enumerate(zip(all_rows, searches, starts, strict=True))
+    ]
+
+
+def _rivals(search: Search, within: float) -> list[np.ndarray]:
+    """Other minima whose one-step loss is within this of the best, the closest first."""
+    close = search.separate & (search.losses <= search.best.loss + within)
+    return [np.asarray(search.minima[index]) for index in np.argsort(search.losses) if close[index]]
+
+
+def _choose(
+    search: Search, simulations: list[SimulationFit], loss: str
+) -> tuple[Solution, int, list[np.ndarray]]:
+    """The solution to report, its segment length, and the minima that tie with it."""
+    usable = [each for each in simulations if _is_finite(each.best)]
+    if loss == "simulation" and not usable:
+        raise ValueError(
+            "Every simulation diverged, even over a few steps. Check that the query lies inside "
+            'the training region, or use loss="one_step".'
+        )
+    # Sensor noise enters a one-step residual twice, and a simulated one once. Disturbances and
+    # model error do the opposite, since a simulation piles them up.
+    one_step_noise = (
+        np.sqrt(np.sum(whitened(search.best) ** 2, 0) / search.best.weights.any(1).sum())
+        * search.best.scale
+    )
+    if loss == "auto":
+        usable = [
+            each
+            for each in usable
+            if (each.first_noise < one_step_noise).any()
+            and np.log(each.first_noise / search.best.scale).mean() < 1
+        ]
+    if not usable:
+        return search.best, 1, _rivals(search, _TIE)
+
+    def deviance(fit: SimulationFit) -> float:
+        squares = np.sum((whitened(fit.best) * fit.best.scale) ** 2, axis=0) + 1e-300
+        return float(fit.best.weights.any(1).sum() * np.log(squares).sum())
+
+    best, *others = sorted(usable, key=lambda fit: (-fit.segment, deviance(fit)))
+    ties = [
+        np.asarray(fit.best.unit)
+        for fit in others
+        if fit.segment == best.segment and deviance(fit) < deviance(best) + _TIE
+    ]
+    return best.best, int(best.segment), ties
+
+
+def _ballot(
+    problem: Problem,
+    rows: Rows,
+    search: Search,
+    simulations: list[SimulationFit],
+    loss: str,
+    spent: int,
+) -> StepwiseBallot:
+    model, box = problem.model, problem.box
+    solution, segment, ties = _choose(search, simulations, loss)
+    unit, spans = np.asarray(solution.unit), np.asarray(box.span)
+    held_out = model.errors.param_variance / np.where(spans > 0, spans, np.inf) ** 2
+    covariance = unit_covariance(solution, search) + np.diag(~model.errors.has_effect)
+    whole = covariance + np.diag(held_out)
+    reach = quantile(solution) * np.sqrt(np.diag(whole))
+
+    strays = any(each.strays for each in simulations if each.best is solution)
+    raised = dict(
+        zip(
+            ["unexplained"], doubts.unexplained(model, rows, search, solution, strays), strict=False
+        )
+    )
+    for tie in ties:
+        if (np.abs(tie - unit) > reach).any():
+            raised.setdefault("second_minimum", doubts.second_minimum(model, box.at(tie)))
+    if (
+        loss == "one_step"
+        and _may_be_noisy(model, search)
+        and autocorrelation(solution).max() < -0.2
+    ):
+        raised["biased"] = doubts.BIASED
+    return StepwiseBallot(
+        unit,
+        covariance,
+        blur(solution),
+        bool(solution.converged),
+        spent + int(search.best.evaluations + sum(each.best.evaluations for each in simulations)),
+        raised,
+        solution=solution,
+        loss_used="one_step" if solution is search.best else "simulation",
+        segment=segment,
+        whole_covariance=whole,
+        reach=reach,
+    )

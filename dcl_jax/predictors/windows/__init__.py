@@ -1,0 +1,1 @@
+"""Predictors that read a window of the past, and look some rows ahead."""

@@ -1,0 +1,101 @@
+"""How a window's weights vary with θ: Legendre polynomials, in order of total degree."""
+
+import itertools
+import math
+from typing import Any, NamedTuple
+
+import numpy as np
+from jaxtyping import Bool, Float, Int
+from numpy.polynomial.legendre import leg2poly
+
+from dcl_jax.runtime.checks import AnyArray
+
+MOST_DEGREE = 5
+# Each degree is expected to matter this much less than the one before.
+_DECAY = 0.4
+# Over a narrower ratio of values, a polynomial follows a logarithm well enough.
+_WIDE_RATIO = 8.0
+# Row k: the coefficient of x^k in each scaled polynomial.
+_COEFFICIENTS = np.array(
+    [
+        np.pad(leg2poly([0] * degree + [_DECAY**degree]), (0, MOST_DEGREE - degree))
+        for degree in range(MOST_DEGREE + 1)
+    ]
+).T
+
+
+class Axes(NamedTuple):
+    """Coordinates that run from -1 to 1 over the recorded values of each parameter."""
+
+    logarithmic: Bool[AnyArray, " p"]
+    centre: Float[AnyArray, " p"]
+    radius: Float[AnyArray, " p"]
+
+    def position(self, params: Any, xp: Any = np) -> Any:
+        positive = xp.where(self.logarithmic, xp.maximum(params, 1e-300), 1.0)
+        return (xp.where(self.logarithmic, xp.log(positive), params) - self.centre) / self.radius
+
+    def params(self, position: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """θ, and its derivative by the position."""
+        linear = self.centre + self.radius * position
+        powers = np.exp(np.where(self.logarithmic, linear, 0))
+        return np.where(self.logarithmic, powers, linear), self.radius * powers
+
+
+def choose_axes(values: Float[np.ndarray, "runs p"]) -> Axes:
+    """Values such as 1, 3, 10, 30 were chosen for an effect that goes with their logarithm."""
+
+    def unevenness(levels: np.ndarray) -> float:
+        return float(np.diff(levels).max() / np.diff(levels).mean())
+
+    logarithmic = np.array(
+        [
+            levels[0] > 0
+            and levels[-1] >= _WIDE_RATIO * levels[0]
+            and unevenness(np.log(levels)) < unevenness(levels)
+            for levels in map(np.unique, values.T)
+        ]
+    )
+    size = len(logarithmic)
+    scaled = Axes(logarithmic, np.zeros(size), np.ones(size)).position(values)
+    radius = np.ptp(scaled, axis=0) / 2
+    return Axes(logarithmic, scaled.min(0) + radius, np.where(radius > 0, radius, 1.0))
+
+
+def choose_degrees(values: Float[np.ndarray, "runs p"], most_terms: int) -> list[int]:
+    """The degrees that the values can determine and the budget can hold. A line always stands."""
+    levels = [len(np.unique(column)) for column in values.T]
+    varying, freedom = sum(count > 1 for count in levels), sum(levels) - len(levels)
+    # Between few values a fifth degree swings wildly, so it needs some to spare.
+    needed = {2: 2, 3: 3, MOST_DEGREE: 7}
+    return [1] + [
+        degree
+        for degree, least in needed.items()
+        if freedom >= least and math.comb(varying + degree, degree) <= most_terms
+    ]
+
+
+def exponents_up_to(degree: int, varies: Bool[np.ndarray, " p"]) -> Int[np.ndarray, "terms p"]:
+    factors = itertools.chain.from_iterable(
+        itertools.combinations_with_replacement(np.flatnonzero(varies), total)
+        for total in range(degree + 1)
+    )
+    return np.array([np.bincount(np.array(each, int), minlength=len(varies)) for each in factors])
+
+
+def terms(position: Any, exponents: Int[AnyArray, "terms p"]) -> Any:
+    """(..., p) to (..., terms), for NumPy and JAX arrays alike."""
+    table = 0 * position[..., None]
+    for coefficients in _COEFFICIENTS[::-1]:
+        table = table * position[..., None] + coefficients
+    return table[..., np.arange(exponents.shape[1]), exponents].prod(-1)
+
+
+def determined(design: Float[np.ndarray, "runs terms"]) -> Bool[np.ndarray, " terms"]:
+    """The terms that these runs tell apart from the earlier ones. Of two terms that look alike at
+    every recorded value, the ridge would use both, and the model would sag in between."""
+    kept = np.zeros(design.shape[1], bool)
+    for index, column in enumerate(design.T):
+        rest = column - design[:, kept] @ np.linalg.lstsq(design[:, kept], column)[0]
+        kept[index] = np.linalg.norm(rest) > 1e-8 * np.sqrt(len(design))
+    return kept

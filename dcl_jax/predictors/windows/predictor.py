@@ -1,0 +1,123 @@
+"""A fitted window as a predictor.
+
+y[k + h] - y[k] ≈ Σ_b terms_b(θ) · W_b · features(outputs up to k, inputs up to k + h)
+"""
+
+from collections.abc import Callable, Iterator, Sequence
+from functools import partial
+from typing import Any
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Float, Int
+
+from dcl_jax.model.form import Box
+from dcl_jax.predictors.interface import Ballot, Predictor, Recorded, Settings
+from dcl_jax.predictors.windows.features import Features
+from dcl_jax.predictors.windows.layout import BLOCKS, Layout
+from dcl_jax.predictors.windows.loss import Minimum, add_products, loss_at, minimise_each
+from dcl_jax.predictors.windows.polynomials import Axes
+from dcl_jax.predictors.windows.tape import Tape
+from dcl_jax.runtime.checks import AnyArray
+
+# Residuals this many times those of the worst trial run belong to no known machine.
+_STRANGE = 3.0
+
+
+def in_unit_cube(found: Minimum, axes: Axes, box: Box) -> Minimum:
+    """Minima on the polynomials' axes, as shares of the searched Π."""
+    params, slopes = axes.params(np.asarray(found.position))
+    spans = np.where(box.span > 0, box.span, np.inf)
+    slopes, unit = slopes / spans, np.clip((params - box.lower) / spans, 0, 1)
+    return found._replace(
+        position=unit,
+        blur=found.blur * slopes[..., :, None] * slopes[..., None, :],
+        scatter=found.scatter * slopes**2,
+    )
+
+
+def on_axes(box: Box, axes: Axes) -> Box:
+    return Box(axes.position(box.lower), axes.position(box.upper))
+
+
+class Window(Predictor):
+    """One layout, and a few variants of its weights whose minima are averaged.
+
+    Attributes:
+        turns: each output's full turn if it is an angle that wraps, and otherwise 0.
+        weights: from a row's features and targets to the coefficients of its whitened residual.
+        overlaps: how many neighbouring windows count as one independent row.
+        worst_losses: the largest at the estimate of a trial run.
+    """
+
+    layout: Layout = eqx.field(static=True)
+    turns: tuple[float, ...] = eqx.field(static=True)
+    features: Features
+    axes: Axes
+    exponents: Int[AnyArray, "terms p"]
+    weights: Float[AnyArray, "expanded variants terms n"]
+    shares: Float[AnyArray, "variants p"]
+    overlaps: Float[AnyArray, " variants"]
+    worst_losses: Float[AnyArray, " variants"]
+
+    def ballots(self, queries: Sequence[Recorded], settings: Settings) -> Iterator[Ballot | None]:
+        axes = Axes(*map(np.asarray, self.axes))
+        box, started = on_axes(settings.box, axes), []
+        for query in queries:
+            products, rows = _products(self, query)
+            started.append((minimise_each(products, self.exponents, box) if rows else None, rows))
+        return (found and _ballot(self, found, rows, axes, settings.box) for found, rows in started)
+
+    def loss(self, query: Recorded) -> Callable[..., Float[Array, ""]] | None:
+        """The variants' losses, as their weighted geometric mean."""
+        products, rows = _products(self, query)
+        return (
+            partial(_mean_loss, products, self.exponents, self.axes, self.shares) if rows else None
+        )
+
+
+def _products(window: Window, query: Recorded) -> tuple[Any, int]:
+    """Each variant's Q for each block, and the number of windows: 0 if they are too few."""
+    tape = Tape(query.runs, window.layout, window.turns)
+    if len(tape.targets) < BLOCKS:
+        return None, 0
+    _, variants, terms, _ = window.weights.shape
+    products: Any = np.zeros((variants, BLOCKS, terms, terms))
+    for tile, shares in tape.tiles(window.features.columns):
+        products = add_products(products, window.features, window.weights, tile, shares)
+    if not query.robust:  # With every block made alike, the loss is plain least squares.
+        products = jnp.repeat(products.mean(1, keepdims=True), BLOCKS, axis=1)
+    return products, len(tape.targets)
+
+
+def _ballot(window: Window, found: Minimum, rows: int, axes: Axes, box: Box) -> Ballot | None:
+    found = in_unit_cube(Minimum(*map(np.asarray, found)), axes, box)
+    if not np.isfinite(found.loss.sum() + found.blur.sum()):
+        return None
+    shares, overlaps, worst = map(np.asarray, (window.shares, window.overlaps, window.worst_losses))
+    roots, overall = np.sqrt(shares), shares.mean(1)
+    blurs = np.asarray(found.blur) * roots[:, :, None] * roots[:, None, :]
+    doubts = {}
+    if (excess := np.prod((found.loss / worst) ** (overall / 2))) > _STRANGE:
+        doubts["unexplained"] = (
+            f"No parameter value explains the recording: its residuals are {excess:.3g} times "
+            "those of any known run. Is this the same machine, in the same units?"
+        )
+    return Ballot(
+        np.sum(shares * found.position, axis=0).round(12),  # Exact on the faces.
+        np.einsum("v,vpq->pq", overlaps / rows, blurs),
+        np.diag(blurs.sum(0)),
+        bool(overall @ found.converged >= 0.5),
+        int(found.evaluations[overall > 0].sum()),
+        doubts,
+    )
+
+
+@jax.jit
+def _mean_loss(
+    products: Array, exponents: AnyArray, axes: Axes, shares: AnyArray, params: AnyArray
+) -> Float[Array, ""]:
+    losses = jax.vmap(loss_at, (0, None, None))(products, exponents, axes.position(params, jnp))
+    return jnp.exp(shares.mean(1) @ jnp.log(losses))

@@ -1,0 +1,110 @@
+"""Other ways to tell a parameter from a whole run. Each takes the known runs and a seed, and
+returns a function from a query to its parameters."""
+
+import warnings
+from collections.abc import Callable
+from typing import Any
+
+import numpy as np
+
+import dcl_jax as dcl
+
+Estimator = Callable[[dcl.Trajectory], np.ndarray]
+Runs = list[dcl.Trajectory]
+
+
+def _from_features(runs: Runs, transform: Any, regressor: Any) -> Estimator:
+    """Regress on features of three half-length windows of each run, outputs and inputs alike."""
+    length = min(len(run.controls) for run in runs) // 2
+
+    def windows(run: dcl.Trajectory) -> np.ndarray:
+        signals = np.hstack([run.states[:-1], run.controls]).T
+        starts = np.linspace(0, signals.shape[1] - length, 3).astype(int)
+        return np.stack([signals[:, start : start + length] for start in starts])
+
+    known = np.concatenate([windows(run) for run in runs])
+    centre, spread = known.mean((0, 2), keepdims=True), known.std((0, 2), keepdims=True) + 1e-300
+    values = np.repeat([run.params for run in runs], 3, axis=0)
+    with warnings.catch_warnings(action="ignore"):
+        regressor.fit(np.asarray(transform.fit_transform((known - centre) / spread), float), values)
+
+    def estimate(query: dcl.Trajectory) -> np.ndarray:
+        features = np.asarray(transform.transform((windows(query) - centre) / spread), float)
+        found = regressor.predict(features).reshape(3, -1).mean(0)
+        return np.clip(found, values.min(0), values.max(0))
+
+    return estimate
+
+
+def _ridge() -> Any:
+    """The head that aeon's own Rocket regressors use."""
+    from sklearn.linear_model import RidgeCV
+    from sklearn.pipeline import make_pipeline
+    from sklearn.preprocessing import StandardScaler
+
+    return make_pipeline(StandardScaler(with_mean=False), RidgeCV(alphas=np.logspace(-3, 3, 10)))
+
+
+def minirocket(runs: Runs, seed: int) -> Estimator:
+    from aeon.transformations.collection.convolution_based import MiniRocket
+
+    return _from_features(runs, MiniRocket(random_state=seed), _ridge())
+
+
+def multirocket(runs: Runs, seed: int) -> Estimator:
+    from aeon.transformations.collection.convolution_based import MultiRocket
+
+    return _from_features(runs, MultiRocket(random_state=seed), _ridge())
+
+
+def catch22(runs: Runs, seed: int) -> Estimator:
+    """With each signal's mean and deviation, which the 22 features leave out."""
+    import pycatch22
+    from sklearn.gaussian_process import GaussianProcessRegressor
+    from sklearn.gaussian_process.kernels import RBF, ConstantKernel, WhiteKernel
+    from sklearn.pipeline import make_pipeline
+    from sklearn.preprocessing import FunctionTransformer, StandardScaler
+
+    def features(windows: np.ndarray) -> np.ndarray:
+        series = windows.reshape(-1, windows.shape[2]).tolist()
+        found = [pycatch22.catch22_all(each, catch24=True)["values"] for each in series]
+        return np.nan_to_num(np.reshape(found, (len(windows), -1)), posinf=0, neginf=0)
+
+    kernel = ConstantKernel() * RBF(10.0, (1.0, 1e3)) + WhiteKernel(0.1)
+    process = GaussianProcessRegressor(kernel, normalize_y=True, random_state=seed)
+    return _from_features(
+        runs, FunctionTransformer(features), make_pipeline(StandardScaler(), process)
+    )
+
+
+def arx(runs: Runs, seed: int, lags: int = 12, degree: int = 2) -> Estimator:
+    """A linear one-step model whose coefficients are polynomials in one parameter."""
+    values = np.array([run.params[0] for run in runs])
+    degree = min(degree, len(set(values)) - 1)
+    nodes = np.linspace(values.min(), values.max(), 2001)
+
+    def powers(at: Any) -> np.ndarray:
+        return np.vander((np.atleast_1d(at) - values.mean()) / np.ptp(values), degree + 1)
+
+    def rows(run: dcl.Trajectory) -> tuple[np.ndarray, np.ndarray]:
+        now = np.arange(lags - 1, len(run.controls))
+        past = np.hstack([run.states[:-1], run.controls])[now[:, None] - np.arange(lags)]
+        return np.column_stack([np.ones(len(now)), past.reshape(len(now), -1)]), run.states[now + 1]
+
+    known = [rows(run) for run in runs]
+    design = np.vstack([np.kron(powers(at), x) for at, (x, _) in zip(values, known, strict=True)])
+    targets = np.vstack([y for _, y in known])
+    weights = np.linalg.lstsq(design, targets)[0]
+    spread = np.std(targets - design @ weights, axis=0)
+
+    def estimate(query: dcl.Trajectory) -> np.ndarray:
+        x, y = rows(query)
+        parts = (x @ weights.reshape(degree + 1, x.shape[1], -1) / spread).reshape(degree + 1, -1)
+        at = powers(nodes)
+        losses = np.sum(at @ (parts @ parts.T) * at, 1) - 2 * at @ (parts @ (y / spread).ravel())
+        return nodes[[np.argmin(losses)]]
+
+    return estimate
+
+
+PEERS = {peer.__name__: peer for peer in (minirocket, multirocket, catch22, arx)}
