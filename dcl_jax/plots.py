@@ -3,22 +3,33 @@
 from collections.abc import Sequence
 from typing import Any
 
+import jax
 import numpy as np
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
 from dcl_jax.control.tracking import Track
 from dcl_jax.estimation.estimate import Estimate
+from dcl_jax.estimation.identify import predictor_losses
 from dcl_jax.estimation.sensitivity import profile, sensitivity
 from dcl_jax.model.form import Model
 
-__all__ = ["plot_estimate", "plot_profiles", "plot_rollout", "plot_sensitivity", "plot_track"]
+__all__ = [
+    "plot_estimate",
+    "plot_losses",
+    "plot_profiles",
+    "plot_rollout",
+    "plot_sensitivity",
+    "plot_track",
+    "plot_trial",
+]
 
 # Column names are the user's text, whatever dollar signs they hold.
 _LITERAL: dict[str, Any] = {"parse_math": False, "usetex": False}
+_DRAWN_PREDICTORS, _LOSS_POINTS = 5, 201
 
 
-def _figure(width: float, rows: int) -> Figure:
+def _figure(width: float, rows: float) -> Figure:
     return Figure(figsize=(width, 0.6 + 1.9 * rows), layout="constrained")
 
 
@@ -34,8 +45,75 @@ def _draw_profiles(panels: Sequence[Axes], model: Model, query: Any, estimate: E
     panels[0].legend(fontsize="small")
 
 
+def _draw_losses(panels: Sequence[Axes], model: Model, query: Any, estimate: Estimate) -> None:
+    losses = predictor_losses(model, query)
+    # The one-step model comes first, and is drawn even where it had no vote.
+    names = dict.fromkeys([*list(estimate.votes)[:_DRAWN_PREDICTORS], next(iter(losses))])
+    if not set(names) <= set(losses):
+        raise ValueError("The estimate came from another query. Pass the one given to identify.")
+    for index, axes in enumerate(panels):
+        candidates = np.tile(estimate.params, (_LOSS_POINTS, 1))
+        values = np.linspace(estimate.bounds[0][index], estimate.bounds[1][index], _LOSS_POINTS)
+        candidates[:, index] = values
+        axes.axvspan(estimate.lower[index], estimate.upper[index], alpha=0.15, label="95% interval")
+        for name in names:
+            curve = np.asarray(jax.lax.map(losses[name], candidates))
+            share = estimate.votes[name].weight.mean() if name in estimate.votes else 0
+            axes.plot(
+                values, curve / (curve.min() or 1), linewidth=1, label=f"{name} ({share:.0%})"
+            )
+        axes.axvline(estimate.params[index], color="black", linewidth=1)
+        axes.set_xlabel(estimate.names[index], **_LITERAL)
+        axes.set_yscale("log")
+        axes.locator_params(axis="x", nbins=4)
+    panels[0].set_ylabel("Loss over its least")
+    panels[-1].legend(fontsize="small", loc="center left", bbox_to_anchor=(1, 0.5))
+
+
+def plot_losses(model: Model, query: Any, estimate: Estimate) -> Figure:
+    """The leading predictors' losses along each parameter, with the others at their estimates."""
+    figure = _figure(4.5 + 3.5 * len(estimate.names), 1.4)
+    panels = figure.subplots(1, len(estimate.names), squeeze=False)[0]
+    _draw_losses(list(panels), model, query, estimate)
+    return figure
+
+
+def plot_trial(model: Model) -> Figure:
+    """Estimates of the runs that the fit left out against their true values, and their errors.
+
+    Each run was also left out of choosing the weights that identified it.
+    """
+    if model.panel is None:
+        raise ValueError(
+            "This model had no trial, since it was not fitted by dcl.fit on runs or repeated "
+            "values that could be left out. Fit it again on whole runs."
+        )
+    trial, names = jax.device_get(model.panel.trial), model.columns.params
+    figure = _figure(1 + 4 * len(names), 2.6)
+    panels = figure.subplots(2, len(names), sharex="col", squeeze=False, height_ratios=[3, 2])
+    for (top, bottom), name, truths, estimates, reach, ends in zip(
+        panels.T,
+        names,
+        trial.truths.T,
+        trial.estimates.T,
+        trial.reach,
+        np.column_stack(model.bounds),
+        strict=True,
+    ):
+        top.plot(ends, ends, color="black", linewidth=1, label="truth")
+        top.plot(truths, estimates, "o", markersize=4, label="a run left out")
+        bottom.axhspan(-reach, reach, alpha=0.15, label="usual 95% interval")
+        bottom.axhline(0, color="black", linewidth=1)
+        bottom.plot(truths, estimates - truths, "o", markersize=4)
+        bottom.set_xlabel(f"True {name}", **_LITERAL)
+    for axes, label in zip(panels[:, 0], ("Estimate", "Error"), strict=True):
+        axes.set_ylabel(label)
+        axes.legend(fontsize="small")
+    return figure
+
+
 def plot_profiles(model: Model, query: Any, estimate: Estimate) -> Figure:
-    """The least loss with each parameter held near its estimate."""
+    """The one-step model's least loss with each parameter held near its estimate."""
     figure = _figure(1 + 3 * len(estimate.names), 1)
     _draw_profiles(
         list(figure.subplots(1, len(estimate.names), squeeze=False)[0]), model, query, estimate
@@ -44,7 +122,7 @@ def plot_profiles(model: Model, query: Any, estimate: Estimate) -> Figure:
 
 
 def plot_estimate(model: Model, query: Any, estimate: Estimate) -> Figure:
-    """Measured against predicted, the residuals, and the loss around the estimate."""
+    """Measured against predicted, the residuals, and the losses that decided the estimate."""
     names = model.columns.states
     figure = _figure(10, len(names) + 1)
     grid = figure.add_gridspec(2, 1, height_ratios=[len(names), 1.1])
@@ -63,9 +141,8 @@ def plot_estimate(model: Model, query: Any, estimate: Estimate) -> Figure:
     panels[0, 1].set_title("Residuals")
     for axes in panels[-1]:
         axes.set_xlabel("Transition")
-    _draw_profiles(
-        list(bottom.subplots(1, len(estimate.names), squeeze=False)[0]), model, query, estimate
-    )
+    draw = _draw_profiles if estimate._is_one_step_alone else _draw_losses
+    draw(list(bottom.subplots(1, len(estimate.names), squeeze=False)[0]), model, query, estimate)
     return figure
 
 

@@ -87,6 +87,7 @@ def _describe(model: dcl.Model, as_json: bool) -> None:
         )
         return
     step = f"{columns.step:.6g} s" if columns.step else "not known, so a wrong rate goes unnoticed"
+    print(report, end="\n\n")
     print(
         f"States: {', '.join(columns.states)}. Controls: {', '.join(columns.controls) or 'none'}. "
         f"Parameters: {', '.join(columns.params) or 'none'}."
@@ -94,7 +95,6 @@ def _describe(model: dcl.Model, as_json: bool) -> None:
     print(
         f"Time step: {step}{', by averaging' if columns.average else ''}. Delays: {model.delays}."
     )
-    print(report)
 
 
 def fit(args: Namespace) -> int:
@@ -112,8 +112,9 @@ def fit(args: Namespace) -> int:
     # A folder of logs may hold the model from an earlier fit.
     earlier = Path(args.output).resolve() if is_model_file(args.output) else None
     logs = [log for log in list_logs(args.logs) if log.resolve() != earlier]
+    _check_plot(args.plot)
     if args.process_id == 0:
-        _check_outputs([args.output], [*logs, args.param_table])
+        _check_outputs([args.output, args.plot], [*logs, args.param_table])
     if args.coordinator or args.processes != 1:
         processes.connect(args.coordinator, args.processes, args.process_id, args.timeout)
         _reserve_stdout()
@@ -124,6 +125,10 @@ def fit(args: Namespace) -> int:
     if jax.process_index() == 0:
         _describe(model, args.json)
         say(f"Wrote {args.output}")
+        if args.plot:
+            from dcl_jax.plots import plot_trial
+
+            _save_plot(plot_trial(model), args.plot)
     return 0
 
 
@@ -219,6 +224,6 @@ def track(args: Namespace) -> int:
 
 
 def info(args: Namespace) -> int:
-    """Describe a model: columns, ranges and held-out errors."""
+    """Describe a model: its accuracy, columns and ranges."""
     _describe(dcl.load(args.model), args.json)
     return 0

@@ -1,4 +1,4 @@
-"""Example logs of a cart on a stiffening spring, and a first run on them."""
+"""Example logs of a cart on a spring with one noisy sensor, and a first run on them."""
 
 import shlex
 import sys
@@ -15,7 +15,7 @@ from dcl_jax.io.output import write_csv
 from dcl_jax.runtime.checks import AnyArray
 from dcl_jax.systems import Plant
 
-_STEP, _NOISE = 0.1, 0.002
+_STEP, _NOISE, _ROWS = 0.1, 0.01, 600
 _KNOWN_MASSES, _UNKNOWN_MASS = (1.0, 1.25, 1.5, 1.75, 2.0), 1.37
 _MARKER = ".dcl-jax-demo"
 
@@ -37,29 +37,23 @@ def write_logs(folder: Path) -> None:
     rng = np.random.default_rng(0)
 
     def record(name: str, masses: list[float], force: float, known: bool = False) -> None:
-        """200 steps at each of the masses in turn."""
-        inputs = np.repeat(rng.uniform(-force, force, 50 * len(masses) + 1), 4)[:-3]
+        """A minute at each of the masses in turn, under a force that steps twice a second."""
+        rows = _ROWS * len(masses) + 1
+        inputs = np.repeat(rng.uniform(-force, force, rows), 5)[:rows]
         states = np.zeros((1, 2))
         for part, mass in enumerate(masses):
-            states = np.vstack(
-                [states, plant.run(states[-1], inputs[200 * part :][:200], mass).states[1:]]
-            )
-        table = [
-            _STEP * np.arange(len(inputs)),
-            *(states + rng.normal(0, _NOISE, states.shape)).T,
-            inputs,
-            np.full(len(inputs), masses[0]),
-        ]
-        write_csv(
-            folder / name,
-            ["t", "x", "v", "u", "mass"][: 4 + known],
-            np.round(table[: 4 + known], 5).T,
-        )
+            moved = plant.run(states[-1], inputs[_ROWS * part :][:_ROWS], mass)
+            states = np.vstack([states, moved.states[1:]])
+        position = states[:, 0] + rng.normal(0, _NOISE, rows)
+        table = [_STEP * np.arange(rows), position, inputs, np.full(rows, masses[0])]
+        names = ["t", "x", "u", "mass"][: 3 + known]
+        write_csv(folder / name, names, np.round(table[: len(names)], 3).T)
 
     for mass in _KNOWN_MASSES:
-        record(f"known/mass_{mass:.2f}.csv", [mass] * 4, 3.0, known=True)
-    record("unknown.csv", [_UNKNOWN_MASS], 2.0)
-    record("changing.csv", [1.8, 1.2], 2.0)
+        for repeat in ("", "_again"):
+            record(f"known/mass_{mass:.2f}{repeat}.csv", [mass], 3.0, known=True)
+    record("unknown.csv", [_UNKNOWN_MASS], 2.5)
+    record("changing.csv", [1.8, 1.2], 2.5)
 
 
 def demo(args: Namespace) -> int:
@@ -82,7 +76,7 @@ def demo(args: Namespace) -> int:
             "fit",
             folder / "known",
             "--state",
-            "x,v",
+            "x",
             "--control",
             "u",
             "--param",

@@ -10,7 +10,7 @@ from dcl_jax.cli import commands, demo
 
 _EPILOG = """\
 example:
-  dcl-jax fit logs/ --state x,v --control u --param mass --time t -o model.npz
+  dcl-jax fit logs/ --state x --control u --param mass --time t -o model.npz
   dcl-jax identify model.npz new.csv
 
 exit codes: 0 done, 1 a problem with the files or data, 2 a wrong command line,
@@ -83,7 +83,7 @@ def build_parser() -> argparse.ArgumentParser:
         "--loss",
         choices=["auto", "one_step", "simulation"],
         default="auto",
-        help="default: simulate when the sensors are noisy",
+        help="ask the one-step model alone, with this loss (default: all predictors vote)",
     )
     identify.add_argument("--strict", action="store_true", help="exit with 3 if there are warnings")
 
@@ -121,13 +121,7 @@ def build_parser() -> argparse.ArgumentParser:
             "-o", "--output", metavar="CSV", help="write the table here, not to stdout"
         )
     for sub, name in ((identify, "identify.png"), (predict, "predict.png"), (track, "track.png")):
-        sub.add_argument(
-            "--plot",
-            nargs="?",
-            const=name,
-            metavar="PNG",
-            help=f"draw the result (default: {name}); also PDF or SVG",
-        )
+        _plot_option(sub, name, "the result")
         sub.add_argument(
             "--average", action="store_true", help="average a faster log down to the model's step"
         )
@@ -138,6 +132,16 @@ def build_parser() -> argparse.ArgumentParser:
     example.add_argument("folder", nargs="?", default="dcl-jax-demo", help="default: %(default)s")
     example.add_argument("--logs-only", action="store_true", help="write the logs, and stop")
     return parser
+
+
+def _plot_option(sub: Any, default: str, subject: str) -> None:
+    sub.add_argument(
+        "--plot",
+        nargs="?",
+        const=default,
+        metavar="PNG",
+        help=f"draw {subject} (default: {default}); also PDF or SVG",
+    )
 
 
 def _decimal_option(sub: Any) -> None:
@@ -152,6 +156,7 @@ def _decimal_option(sub: Any) -> None:
 def _fit_options(fit: argparse.ArgumentParser) -> None:
     fit.add_argument("logs", nargs="+", metavar="LOG", help=_LOGS)
     fit.add_argument("-o", "--output", required=True, metavar="MODEL", help="the file to write")
+    _plot_option(fit, "fit.png", "the estimates of runs left out against the truth")
     names: dict[str, Any] = {
         "type": _names,
         "action": "extend",
@@ -185,7 +190,7 @@ def _fit_options(fit: argparse.ArgumentParser) -> None:
         "--delays",
         type=int,
         default=0,
-        help="past samples to use, when not every state is measured",
+        help="past samples for predict and track, when not every state is measured",
     )
     model.add_argument("--rank", type=int, help="most centres (default: 2048)")
     model.add_argument(

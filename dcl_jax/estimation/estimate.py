@@ -57,6 +57,10 @@ class Estimate:
     bounds: tuple[Float[np.ndarray, " p"], Float[np.ndarray, " p"]]
     votes: dict[str, Vote] = field(default_factory=dict)
 
+    @property
+    def _is_one_step_alone(self) -> bool:
+        return set(self.votes) <= {NAME}
+
     def as_dict(self) -> dict[str, Any]:
         """Plain values for JSON, with parameters by name."""
 
@@ -91,7 +95,7 @@ class Estimate:
         )
         spikes = f" {self.spikes} outlying residual(s) were ignored." if self.spikes else ""
         summary = f"{method}, over {len(self.residuals):,} transitions.{spikes}"
-        if set(self.votes) - {NAME}:
+        if not self._is_one_step_alone:
             leader, vote = next(iter(self.votes.items()))
             summary = (
                 f"A vote of {len(self.votes)} over {len(self.residuals):,} transitions, led by "

@@ -17,7 +17,6 @@ from dcl_jax.predictors.interface import (
     Predictor,
     Scores,
     Seat,
-    least_errors,
 )
 from dcl_jax.predictors.known import Known
 from dcl_jax.runtime import processes
@@ -104,7 +103,6 @@ def judge(entrants: Entrants, known: Known) -> tuple[Election, Trial]:
         return np.array([weighted[own].sum(0) for own in seats]) / by_seat[:, None, :]
 
     honest = _honest_errors(entrants, known)
-    least = np.maximum(least_errors([entrants]), np.sqrt(np.mean(honest**2, axis=0)))
     trial = Trial(
         by_seat,
         averaged(scores.errors) * spans,
@@ -112,11 +110,13 @@ def judge(entrants: Entrants, known: Known) -> tuple[Election, Trial]:
         known.truths,
         known.truths + honest * spans,
         np.zeros(len(spans)),
-        (spans > 0) & (least < vote.VAGUE),
+        spans > 0,
         len(np.unique(known.trials[:, 0])),
         len(np.unique(known.truths, axis=0)),
     )
-    return election, dataclasses.replace(trial, reach=vote.usual_reach(trial))
+    reach = vote.usual_reach(trial)
+    passed = (2 * reach < spans) & (np.mean(honest**2, axis=0) < vote.VAGUE**2)
+    return election, dataclasses.replace(trial, reach=reach, passed=passed)
 
 
 def _seats(entrants: Entrants, election: Election) -> Bool[np.ndarray, "seats kept"]:

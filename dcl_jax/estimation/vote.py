@@ -25,7 +25,7 @@ class Verdict(NamedTuple):
     unit: Float[np.ndarray, " p"]
     covariance: Float[np.ndarray, "p p"]
     reach: Float[np.ndarray, " p"]
-    # The part of the covariance by which a parameter is called not identifiable.
+    # A parameter is called not identifiable where this exceeds VAGUE².
     vagueness: Float[np.ndarray, "p p"]
     # By seat, of those that voted.
     weights: dict[int, Float[np.ndarray, " p"]]
@@ -91,12 +91,16 @@ def _covariance(
     return covariance + _beyond(disagreement, np.diag(covariance))
 
 
+def _quantile(trial: Trial) -> float:
+    return student_quantile(trial.runs + 1)
+
+
 def usual_reach(trial: Trial) -> Float[np.ndarray, " p"]:
     weights = np.asarray(trial.weights)
     apart = trial.errors - np.einsum("sp,srp->rp", weights, trial.errors)
     disagreement = np.diag(np.median(np.einsum("sp,srp->rp", weights, apart**2), axis=0))
     covariance = _covariance(trial, list(range(len(weights))), weights, disagreement)
-    return student_quantile(trial.runs) * np.sqrt(np.diag(covariance))
+    return _quantile(trial) * np.sqrt(np.diag(covariance))
 
 
 def count(trial: Trial, ballots: Mapping[int, Ballot], spans: Float[np.ndarray, " p"]) -> Verdict:
@@ -111,12 +115,16 @@ def count(trial: Trial, ballots: Mapping[int, Ballot], spans: Float[np.ndarray, 
     for seat, root in zip(seats, roots, strict=True):
         covariance += _excess(trial, seat, ballots[seat], spans) * np.outer(root, root)
     gains = 1 / np.where(spans > 0, spans, np.inf)
-    covariance = covariance * np.outer(gains, gains) + np.diag(~trial.passed & (spans > 0))
+    # By the trial's own weights: the worst predictors are the last to notice that they are blind.
+    sight = np.sum(trial.weights[seats] * [0.5 - ballots[seat].blind for seat in seats], axis=0)
+    unknown = ((sight < 0) | ~trial.passed) & (spans > 0)
+    covariance = covariance * np.outer(gains, gains) + np.diag(unknown)
     # Nothing is less known than Π itself.
     values, directions = np.linalg.eigh(covariance)
     covariance = directions * np.clip(values, 0, 1) @ directions.T
-    reach = student_quantile(trial.runs) * np.sqrt(np.diag(covariance))
-    return Verdict(unit, covariance, reach, covariance, dict(zip(seats, weights, strict=True)))
+    reach = _quantile(trial) * np.sqrt(np.diag(covariance))
+    vagueness = covariance * (_quantile(trial) / 2) ** 2
+    return Verdict(unit, covariance, reach, vagueness, dict(zip(seats, weights, strict=True)))
 
 
 class Majority(NamedTuple):

@@ -10,6 +10,8 @@ from dcl_jax.model.errors import Errors
 from dcl_jax.model.panel import Panel, Trial
 
 _LISTED_PREDICTORS = 5
+# The one-step model's error, in half-widths of the vote's interval, that deserves a note.
+_FAR_BEHIND = 5.0
 _MEASURED_ON = {
     "values": "on parameter values left out",
     "runs": "on runs left out",
@@ -139,6 +141,14 @@ def parameter_notes(names: tuple[str, ...], errors: Errors, trial: Trial | None)
                 f"{name} takes only two values, so nothing checks the model between them. "
                 "Record a third."
             )
+    if (
+        trial is not None
+        and (np.abs(trial.errors[0]).mean(0) > _FAR_BEHIND * trial.reach)[passed].any()
+    ):
+        notes.append(
+            "The one-step model is far behind the windows. identify does without it, but predict, "
+            "rollout and track do not: for those, add delays, or average to a longer step."
+        )
     if trial is not None and errors.hold_out == "runs":
         notes.append(
             "The trial left out runs, not values. It shows how runs at the recorded values "

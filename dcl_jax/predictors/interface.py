@@ -2,13 +2,13 @@
 
 import abc
 from collections.abc import Callable, Iterable, Sequence
-from dataclasses import dataclass, field
+from dataclasses import dataclass
 from functools import cached_property
 from typing import NamedTuple
 
 import equinox as eqx
 import numpy as np
-from jaxtyping import Array, Float, Int
+from jaxtyping import Array, Bool, Float, Int
 
 from dcl_jax.data.recordings import Rows, Run, runs_of
 from dcl_jax.data.spikes import mend_spikes
@@ -51,6 +51,7 @@ class Ballot:
         covariance: as far as the recording itself shows. The trial adds what it cannot.
         blur: the squared error if all of the residual were to mimic a change in a parameter.
         doubts: warnings by their kind, raised if predictors with half the weight agree.
+        blind: parameters that the recording does not reveal, whatever the covariance says.
     """
 
     unit: Float[np.ndarray, " p"]
@@ -58,7 +59,8 @@ class Ballot:
     blur: Float[np.ndarray, " p"]
     converged: bool
     evaluations: int
-    doubts: dict[str, str] = field(default_factory=dict)
+    doubts: dict[str, str]
+    blind: Bool[np.ndarray, " p"]
 
 
 class Predictor(eqx.Module):

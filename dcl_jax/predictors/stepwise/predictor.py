@@ -231,6 +231,7 @@ def _ballot(
         bool(solution.converged),
         spent + int(search.best.evaluations + sum(each.best.evaluations for each in simulations)),
         raised,
+        np.diag(covariance) >= 1,
         solution=solution,
         loss_used="one_step" if solution is search.best else "simulation",
         segment=segment,

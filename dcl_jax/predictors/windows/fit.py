@@ -78,6 +78,7 @@ class Tried(NamedTuple):
     scores: Scores
     overlaps: Float[np.ndarray, " variants"]
     worst_losses: Float[np.ndarray, " variants"]
+    least_slopes: Float[np.ndarray, "variants p"]
 
 
 def enter_windows(known: Known) -> Entrants | None:
@@ -175,7 +176,9 @@ def _try(known: Known, plan: Plan, layout: Layout) -> Tried | None:
     overlap = np.maximum(np.mean(found.scatter[..., varies] / naive[..., varies], axis=(1, 2)), 1)
     truths = (known.truths - known.box.lower) / known.spans
     scores = Scores(found.position - truths, naive * overlap[:, None, None], blurs)
-    return Tried(layout, basis, scores, overlap, np.asarray(found.loss).max(1))
+    losses = np.asarray(found.loss)
+    slopes = np.sqrt(losses[:, :, None] / np.where(varies, blurs, np.inf)) / known.spans
+    return Tried(layout, basis, scores, overlap, losses.max(1), slopes.min(1))
 
 
 def _products(
@@ -223,7 +226,8 @@ def _build(known: Known, plan: Plan, tried: list[Tried], seats: Sequence[Seat]) 
         bumps[:] = np.tensordot(basis.whitening, bumps, 1)
         shared = found.layout, plan.turns, basis.features, plan.axes, plan.exponents
         shares = np.pad(seat.shares, ((0, spare), (0, 0)))
-        return Window(*shared, weights, shares, found.overlaps[kept], found.worst_losses[kept])
+        usual = found.overlaps[kept], found.worst_losses[kept], found.least_slopes[kept]
+        return Window(*shared, weights, shares, *usual)
 
     return list(map(window, seats))
 

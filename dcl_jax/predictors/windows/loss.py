@@ -26,8 +26,8 @@ from dcl_jax.search.starts import quasi_random
 # rest, where the residual is the model's own error and must not gain weight.
 QUIET = 0.1
 _MOST_STEPS = 20
-# A relative gain that moves the estimate by a hundredth of its noise, even over 1e4 rows.
-_TOLERANCE = 1e-8
+# A relative gain that moves the estimate by a tenth of its noise over 1e4 independent rows.
+_TOLERANCE = 1e-6
 
 
 class Minimum(NamedTuple):

@@ -24,6 +24,9 @@ from dcl_jax.runtime.checks import AnyArray
 
 # Residuals this many times those of the worst trial run belong to no known machine.
 _STRANGE = 3.0
+# A machine at rest still shows a slope in θ, which is the window's own error. Measured, that is
+# mostly 7 or more times fainter than in the faintest trial run, and in ordinary queries under 2.
+_FAINT = 4.0
 
 
 def in_unit_cube(found: Minimum, axes: Axes, box: Box) -> Minimum:
@@ -50,6 +53,7 @@ class Window(Predictor):
         weights: from a row's features and targets to the coefficients of its whitened residual.
         overlaps: how many neighbouring windows count as one independent row.
         worst_losses: the largest at the estimate of a trial run.
+        least_slopes: the least that the residuals of a trial run changed with each parameter.
     """
 
     layout: Layout = eqx.field(static=True)
@@ -61,6 +65,7 @@ class Window(Predictor):
     shares: Float[AnyArray, "variants p"]
     overlaps: Float[AnyArray, " variants"]
     worst_losses: Float[AnyArray, " variants"]
+    least_slopes: Float[AnyArray, "variants p"]
 
     def ballots(self, queries: Sequence[Recorded], settings: Settings) -> Iterator[Ballot | None]:
         axes = Axes(*map(np.asarray, self.axes))
@@ -99,6 +104,9 @@ def _ballot(window: Window, found: Minimum, rows: int, axes: Axes, box: Box) -> 
     shares, overlaps, worst = map(np.asarray, (window.shares, window.overlaps, window.worst_losses))
     roots, overall = np.sqrt(shares), shares.mean(1)
     blurs = np.asarray(found.blur) * roots[:, :, None] * roots[:, None, :]
+    # The squared ratio of the faintest trial run's slope to this one's.
+    fainter = np.einsum("vpp->vp", found.blur) * (np.asarray(window.least_slopes) * box.span) ** 2
+    fainter /= np.asarray(found.loss)[:, None]
     doubts = {}
     if (excess := np.prod((found.loss / worst) ** (overall / 2))) > _STRANGE:
         doubts["unexplained"] = (
@@ -112,6 +120,7 @@ def _ballot(window: Window, found: Minimum, rows: int, axes: Axes, box: Box) -> 
         bool(overall @ found.converged >= 0.5),
         int(found.evaluations[overall > 0].sum()),
         doubts,
+        np.prod(fainter**shares, axis=0) > _FAINT**2,
     )
 
 

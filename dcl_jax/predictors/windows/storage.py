@@ -16,7 +16,7 @@ from dcl_jax.runtime.checks import require_count
 
 def store(window: Window) -> tuple[dict[str, Any], dict[str, Any]]:
     settings = {"layout": dataclasses.asdict(window.layout), "turns": window.turns}
-    fields = "exponents", "weights", "shares", "overlaps", "worst_losses"
+    fields = "exponents", "weights", "shares", "overlaps", "worst_losses", "least_slopes"
     own = {name: getattr(window, name) for name in fields}
     return settings, window.features._asdict() | window.axes._asdict() | own
 
@@ -53,4 +53,5 @@ def restore(
         shares,
         read("overlaps", (len(shares),)),
         read("worst_losses", (len(shares),)),
+        read("least_slopes", shares.shape),
     )
