@@ -4,20 +4,18 @@ Data: Phillip Kollmeyer, Panasonic 18650PF Li-ion Battery Data, Mendeley Data,
 doi:10.17632/wykht8y7tg.1. Pass the folder that you unpacked it in: --set folder=PATH
 """
 
-import re
 import warnings
 from pathlib import Path
 
 import numpy as np
 import pandas as pd
-from common import harness
+from common import harness, measured_sets
 from pydantic import Field, NonNegativeInt, PositiveFloat
 from scipy.io import loadmat
 from tqdm import tqdm
 
 import dcl_jax as dcl
 
-FILE_NAME = re.compile(r"(n?)(\d+)degC_Cycle_(\d)_Pan18650PF\.mat$")
 # Voltage answers current within the second, and sampling points of a 10 Hz log would alias.
 COLUMNS = dcl.Columns(
     ["Voltage"], ["Current"], ["temperature"], "Time", step=1.0, average=True, input_within_row=True
@@ -35,15 +33,12 @@ class Config(harness.Study):
 def read_cycles(folder: str, seconds: float) -> Cycles:
     """By (temperature, cycle). The logged temperatures give the answer away, so are not used."""
     cycles: Cycles = {}
-    for path in sorted(Path(folder).rglob("*.mat")) if folder else []:
-        if not (match := FILE_NAME.search(path.name)) or "trise" in path.name.lower():
-            continue
-        key = float(match[2]) * (-1 if match[1] else 1), int(match[3])
+    for key, path in measured_sets.battery_files(Path(folder)).items() if folder else []:
         fields = loadmat(path, simplify_cells=True)["meas"]
         frame = pd.DataFrame({name: fields[name] for name in ("Time", "Voltage", "Current")})
         frame = frame[frame.Time < frame.Time[0] + seconds].assign(temperature=key[0])
         with warnings.catch_warnings(action="ignore"):  # Every log has a gap or two of 2 s.
-            cycles.setdefault(key, dcl.read_logs(frame, COLUMNS))
+            cycles[key] = dcl.read_logs(frame, COLUMNS)
     if not cycles:
         raise ValueError(f"No drive cycles were found in {folder!r}. Pass --set folder=PATH.")
     return dict(sorted(cycles.items()))

@@ -11,6 +11,7 @@ from dcl_jax.io.config import load_config
 ROOT = Path(__file__).parent.parent
 SCRIPTS = dict.fromkeys(["demo", "paper_gaussian", "paper_exponential"], "paper")
 SCRIPTS |= dict.fromkeys(["pendulum", "quadrotor", "coupled_masses"], "other_plants")
+SCRIPTS["more_rigs"] = "rigs"
 
 
 @pytest.mark.parametrize(

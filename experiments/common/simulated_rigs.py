@@ -1,0 +1,261 @@
+"""Simulated rigs, logged as engineers log them: few runs, few sensors, noise, friction, feedback.
+
+The reference is the maximum of an extended Kalman filter's likelihood on the true equations.
+"""
+
+import itertools
+from collections.abc import Callable
+from dataclasses import dataclass
+from functools import partial
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from scipy.optimize import minimize, minimize_scalar
+from scipy.signal import butter, lfilter
+
+import dcl_jax as dcl
+
+Drive = Callable[[np.random.Generator, int], np.ndarray]
+
+
+def smooth(cutoff: float, size: float) -> Drive:
+    def draw(rng: np.random.Generator, steps: int) -> np.ndarray:
+        wave = lfilter(*butter(2, 2 * cutoff), rng.normal(size=steps + 300))[300:]
+        return size * wave / wave.std()
+
+    return draw
+
+
+def stairs(low: float, high: float, hold: int) -> Drive:
+    def draw(rng: np.random.Generator, steps: int) -> np.ndarray:
+        levels = rng.uniform(low, high, steps)
+        return np.repeat(levels, rng.integers(hold // 2, 2 * hold, steps))[:steps]
+
+    return draw
+
+
+def position(x: jax.Array, params: jax.Array) -> jax.Array:
+    return x[:1]
+
+
+@dataclass(frozen=True, eq=False)
+class Rig:
+    """`field(x, u, θ)` is dx/dt, and `sense(x, θ)` the outputs.
+
+    Attributes:
+        spans: (low, high) of each parameter.
+        start: the mean and the standard deviation of the first state.
+        kicks: the standard deviation of the disturbance on each state, per step.
+        law: from (reference, outputs, previous outputs) to the logged input.
+        levels, repeats: the known values of each parameter, and the runs at each node.
+    """
+
+    field: Callable[..., jax.Array]
+    dt: float
+    steps: int
+    spans: list[tuple[float, float]]
+    start: list[list[float]]
+    noise: list[float]
+    drive: Drive | None = None
+    sense: Callable[..., jax.Array] = position
+    kicks: list[float] | float = 0.0
+    law: Callable[..., jax.Array] | None = None
+    quantum: float = 0.0
+    dead_time: int = 0
+    wraps: bool = False
+    substeps: int = 4
+    levels: int = 5
+    repeats: int = 3
+
+    def _step(self, x: jax.Array, u: jax.Array, params: jax.Array) -> jax.Array:
+        h = self.dt / self.substeps
+
+        def substep(_: int, x: jax.Array) -> jax.Array:
+            a = self.field(x, u, params)
+            b = self.field(x + h / 2 * a, u, params)
+            c = self.field(x + h / 2 * b, u, params)
+            return x + h / 6 * (a + 2 * b + 2 * c + self.field(x + h * c, u, params))
+
+        return jax.lax.fori_loop(0, self.substeps, substep, x)
+
+    def _wrap(self, y: jax.Array) -> jax.Array:
+        return y.at[0].set((y[0] + jnp.pi) % (2 * jnp.pi) - jnp.pi) if self.wraps else y
+
+    @partial(jax.jit, static_argnums=0)
+    def _record(self, params: Any, x: Any, drive: Any, kicks: Any, noise: Any) -> Any:
+        def tick(carry: Any, row: Any) -> Any:
+            (x, last, queue), (wanted, kick, error) = carry, row
+            y = self._wrap(self.sense(x, params) + jnp.array(self.noise) * error)
+            y = jnp.round(y / self.quantum) * self.quantum if self.quantum else y
+            u = self.law(wanted, y, jnp.where(jnp.isnan(last), y, last)) if self.law else wanted
+            queue = jnp.append(queue, u)
+            following = self._step(x, queue[0], params) + jnp.array(self.kicks) * kick
+            return (following, y, queue[1:]), (y, u)
+
+        first = x, jnp.full(len(self.noise), jnp.nan), jnp.full(self.dead_time, drive[0])
+        return jax.lax.scan(tick, first, (drive, kicks, noise))[1]
+
+    @partial(jax.jit, static_argnums=0)
+    def _deviance(self, params: Any, outputs: Any, inputs: Any) -> jax.Array:
+        mean, deviation = jnp.array(self.start, float)
+        sensors = jnp.diag(jnp.array(self.noise) ** 2 + self.quantum**2 / 12)
+        disturbances = jnp.diag(jnp.array(self.kicks) ** 2 * jnp.ones(len(mean)))
+
+        def tick(carry: Any, row: Any) -> Any:
+            (x, covariance), (y, u) = carry, row
+            c = jax.jacfwd(self.sense)(x, params)
+            error, spread = self._wrap(y - self.sense(x, params)), c @ covariance @ c.T + sensors
+            gain = jnp.linalg.solve(spread, c @ covariance).T
+            keep = jnp.eye(len(x)) - gain @ c
+            x, covariance = x + gain @ error, keep @ covariance @ keep.T + gain @ sensors @ gain.T
+            a = jax.jacfwd(self._step)(x, u, params)
+            cost = error @ jnp.linalg.solve(spread, error) + jnp.linalg.slogdet(spread)[1]
+            return (self._step(x, u, params), a @ covariance @ a.T + disturbances), cost
+
+        acting = jnp.concatenate([jnp.full(self.dead_time, inputs[0]), inputs])[: len(inputs)]
+        return jax.lax.scan(tick, (mean, jnp.diag(deviation**2)), (outputs, acting))[1].sum()
+
+    def run(self, params: Any, rng: np.random.Generator) -> dcl.Trajectory:
+        drive = self.drive(rng, self.steps) if self.drive else np.zeros(self.steps)
+        kicks, noise = (rng.normal(size=(self.steps, len(x))) for x in (self.start[0], self.noise))
+        y, u = self._record(np.array(params), rng.normal(*self.start), drive, kicks, noise)
+        return dcl.Trajectory(y, u if self.drive else None, params)
+
+    def known(self, seed: int) -> list[dcl.Trajectory]:
+        rng = np.random.default_rng(1 + 10 * seed)
+        nodes = itertools.product(*(np.linspace(*span, self.levels) for span in self.spans))
+        return [self.run(node, rng) for node in nodes for _ in range(self.repeats)]
+
+    def queries(self, count: int, seed: int) -> list[dcl.Trajectory]:
+        rng, (low, high) = np.random.default_rng(2 + 10 * seed), np.array(self.spans).T
+        shares = rng.uniform(0.08, 0.92, (count, len(low)))
+        return [self.run(low + (high - low) * share, rng) for share in shares]
+
+    def with_true_equations(self, query: dcl.Trajectory) -> np.ndarray:
+        inputs = np.append(query.controls if self.drive else np.zeros(len(query.controls)), 0.0)
+
+        def cost(params: Any) -> float:
+            deviance = self._deviance(np.atleast_1d(params), query.states, inputs)
+            return float(np.nan_to_num(deviance, nan=1e300))
+
+        if len(self.spans) > 1:  # Started from the truth, to spare a search of the whole box.
+            options = {"xatol": 1e-5, "fatol": 1e-3}
+            return minimize(cost, query.params, method="Nelder-Mead", options=options).x
+        nodes = np.linspace(*self.spans[0], 21)
+        best = int(np.argmin([cost(node) for node in nodes]))
+        ends = nodes[max(best - 1, 0)], nodes[min(best + 1, 20)]
+        found = minimize_scalar(cost, bounds=ends, options={"xatol": 1e-6 * np.ptp(nodes)})
+        return np.atleast_1d(found.x)
+
+
+def _spring(x: jax.Array, u: jax.Array, params: jax.Array) -> jax.Array:
+    mass, stiffness = params if len(params) > 1 else (params[0], 4.0)
+    return jnp.array([x[1], (u - 0.4 * x[1] - stiffness * x[0] - 2 * x[0] ** 3) / mass])
+
+
+def _duffing(x: jax.Array, u: jax.Array, params: jax.Array) -> jax.Array:
+    return jnp.array([x[1], -0.5 * x[1] - params[0] * x[0] - x[0] ** 3 + (2 + jnp.sin(x[0])) * u])
+
+
+def _stage(x: jax.Array, u: jax.Array, params: jax.Array) -> jax.Array:
+    return jnp.array([x[1], (u - 2 * x[1] - 1.5 * jnp.tanh(x[1] / 0.01)) / params[0]])
+
+
+def _servo(wanted: jax.Array, y: jax.Array, last: jax.Array) -> jax.Array:
+    return jnp.clip(150 * (wanted - y[0]) - 1500 * (y[0] - last[0]), -15, 15)
+
+
+def _heater(x: jax.Array, u: jax.Array, params: jax.Array) -> jax.Array:
+    return jnp.array([(0.5 * u - x[0]) / 20, (x[0] - params[0] * (x[1] - x[2])) / 120, 0.0])
+
+
+def _frame(x: jax.Array, u: Any, params: jax.Array) -> jax.Array:
+    q, v = x[:3], x[3:]
+    stretch = jnp.diff(jnp.concatenate([jnp.zeros(1), q + 0.004 * v]))
+    pull = 400 * (jnp.append(stretch[1:], 0.0) - stretch)
+    return jnp.concatenate([v, pull / jnp.array([1.0, 1.0 + params[0], 1.0])])
+
+
+def _arm(x: jax.Array, u: jax.Array, params: jax.Array) -> jax.Array:
+    return jnp.array([x[1], u - 0.5 * x[1] - params[0] * jnp.sin(x[0])])
+
+
+def _whole_state(x: jax.Array, params: jax.Array) -> jax.Array:
+    return x
+
+
+_NEAR_REST, _STIRRED = [[0, 0], [0.1, 0.1]], [[0, 0], [0.5, 0.5]]
+RIGS = {
+    "fast_spring": Rig(_spring, 0.04, 1000, [(1, 2)], _NEAR_REST, [0.02], smooth(0.03, 1.5)),
+    "noisy_duffing": Rig(
+        _duffing, 0.1, 400, [(-1, 1)], _STIRRED, [0.05, 0.05], smooth(0.1, 0.8), _whole_state
+    ),
+    "friction_stage": Rig(
+        _stage,
+        0.01,
+        1000,
+        [(1, 3)],
+        [[0, 0], [0.05, 0.001]],
+        [2e-5],
+        smooth(0.008, 0.06),
+        kicks=[0, 1e-4],
+        law=_servo,
+        quantum=1e-4,
+        substeps=20,
+    ),
+    "heater": Rig(
+        _heater,
+        2.0,
+        900,
+        [(0.8, 1.6)],
+        [[10, 35, 22], [3, 4, 2]],
+        [0.05],
+        stairs(0, 100, 40),
+        lambda x, params: x[1:2],
+        kicks=[0, 0.01, 0.003],
+        quantum=0.1,
+        dead_time=12,
+    ),
+    "ambient_frame": Rig(
+        _frame,
+        0.02,
+        2000,
+        [(0, 0.6)],
+        [[0] * 6, [0.02] * 3 + [0.2] * 3],
+        [0.3],
+        sense=lambda x, params: _frame(x, 0.0, params)[5:],
+        kicks=[0, 0, 0, 0.03, 0.03, 0.03],
+    ),
+    "spinning_arm": Rig(
+        _arm,
+        0.05,
+        600,
+        [(2, 4)],
+        _STIRRED,
+        [0.01, 0.03],
+        smooth(0.01, 2.5),
+        _whole_state,
+        kicks=[0, 1e-3],
+        wraps=True,
+    ),
+    "mass_and_stiffness": Rig(
+        _spring,
+        0.04,
+        1000,
+        [(1, 2), (3, 6)],
+        _NEAR_REST,
+        [0.02],
+        smooth(0.03, 1.5),
+        levels=4,
+        repeats=1,
+    ),
+    # The first rig again, with about 5 and about 500 rows to a period.
+    "coarse_spring": Rig(
+        _spring, 0.7, 300, [(1, 2)], _NEAR_REST, [0.02], smooth(0.3, 0.8), substeps=12
+    ),
+    "oversampled_spring": Rig(
+        _spring, 0.007, 5000, [(1, 2)], _NEAR_REST, [0.02], smooth(0.005, 1.5)
+    ),
+}
