@@ -5,7 +5,7 @@ import jax
 import numpy as np
 import pytest
 from hypothesis import settings
-from plants import DUFFING, PENDULUM, SWINGS, TWO_INPUTS
+from plants import DUFFING, KNOWN_MASSES, PENDULUM, SWINGS, TWO_INPUTS, spring_runs
 
 import dcl_jax as dcl
 
@@ -68,3 +68,9 @@ def compilations():
             jax.monitoring.unregister_event_duration_listener(listen)
 
     return watch
+
+
+@pytest.fixture(scope="session")
+def spring_model():
+    names = dcl.Columns("x", "u", "mass [kg]")
+    return dcl.fit(spring_runs(KNOWN_MASSES), columns=names, rank=64)

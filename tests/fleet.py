@@ -11,6 +11,7 @@ from pathlib import Path
 
 import jax
 import numpy as np
+from plants import spring_runs
 
 import dcl_jax as dcl
 from dcl_jax.io import logs
@@ -20,6 +21,7 @@ from dcl_jax.runtime import processes
 
 TIMEOUT = 10
 COLUMNS = dcl.Columns(["a", "b"], ["u", "v"], ["gain", "coupling"], run="run")
+SPRING_COLUMNS = dcl.Columns("x", "u", "mass")
 # A small sample forces the second, sharded pass over all the rows.
 SAMPLE_ROWS = 600
 
@@ -37,6 +39,14 @@ def estimates(model, folder):
     }
 
 
+def spring_estimates(folder):
+    """One noisy sensor, where the windows decide. The sample holds half of the runs."""
+    survey.STRETCH_ROWS = 1000
+    model = dcl.fit(dcl.LogFiles(folder / "spring", SPRING_COLUMNS), rank=64)
+    queries = spring_runs([1.15, 1.4, 1.85], seed=1)
+    return [each.params[0] for each in dcl.identify_batch(model, queries)]
+
+
 def main(folder, output, coordinator=None, index=0, die=None):
     jax.config.update("jax_enable_x64", True)
     survey.SAMPLE_ROWS = SAMPLE_ROWS
@@ -49,6 +59,8 @@ def main(folder, output, coordinator=None, index=0, die=None):
     model = dcl.fit(dcl.LogFiles(Path(folder, "logs"), COLUMNS), rank=200)
     dcl.save(model, output)
     report = {"opened": sorted(opened), "devices": jax.device_count()}
+    if coordinator:
+        report["masses"] = spring_estimates(Path(folder))
     print(json.dumps(report | ({} if int(index) else estimates(model, Path(folder)))))
 
 

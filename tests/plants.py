@@ -2,6 +2,7 @@
 
 import jax.numpy as jnp
 import numpy as np
+from scipy.linalg import expm
 
 import dcl_jax as dcl
 from dcl_jax.systems import Plant
@@ -29,3 +30,23 @@ def noisy(run, level, seed=0):
 
 def error(estimate, run):
     return np.abs(estimate.params - run.params).max()
+
+
+def spring_run(rng, mass, stiffness=4.0, *, steps=400, dt=0.1, noise=0.02, params=None):
+    """A forced mass and spring with one noisy position sensor, sampled exactly."""
+    system = [[0, 1, 0], [-stiffness / mass, -0.4 / mass, 1 / mass], [0, 0, 0]]
+    step, hold = expm(dt * np.array(system))[:2], max(round(0.5 / dt), 1)
+    inputs = np.repeat(rng.uniform(-3, 3, steps), hold)[:steps]
+    states = [rng.normal(0, 0.1, 2)]
+    for force in inputs:
+        states.append(step @ [*states[-1], force])
+    position = np.array(states)[:, 0] + rng.normal(0, noise, steps + 1)
+    return dcl.Trajectory(position, inputs, mass if params is None else params)
+
+
+def spring_runs(masses, seed=0, **options):
+    rng = np.random.default_rng(seed)
+    return [spring_run(rng, mass, **options) for mass in masses]
+
+
+KNOWN_MASSES = np.repeat(np.linspace(1, 2, 5), 2)

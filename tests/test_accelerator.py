@@ -1,6 +1,7 @@
 """What can be checked without a GPU: the hot paths lower for CUDA, and never call the host."""
 
 from functools import partial
+from pathlib import Path
 
 import jax
 import jax.numpy as jnp
@@ -13,11 +14,14 @@ import dcl_jax as dcl
 from dcl_jax import kernels, linalg
 from dcl_jax.control import tracking
 from dcl_jax.dcldmd import operator
+from dcl_jax.model.form import Box
 from dcl_jax.predictors.interface import Settings
 from dcl_jax.predictors.low_rank import accumulate, centres, likelihood, ridge
 from dcl_jax.predictors.stepwise.predictor import make_problem, pad_query
 from dcl_jax.predictors.stepwise.search import search_one_step
 from dcl_jax.predictors.stepwise.simulation_fit import fit_simulation
+from dcl_jax.predictors.windows.features import add_grams
+from dcl_jax.predictors.windows.loss import add_products, minimise_each
 from dcl_jax.runtime import devices
 from dcl_jax.search.compression import factor_mesh
 from dcl_jax.search.levenberg import zeros_like_output
@@ -39,7 +43,14 @@ def programs(small_model):
     item = query, quasi_random(2)
     solution = zeros_like_output(search_one_step, problem, item).best._replace(scale=np.ones(2))
     tracker = dcl.Tracker(model)
+    window = dcl.load(Path(__file__).parent / "files/version_2.npz").panel.others[0]
+    tile = np.ones((8, 16, len(window.features.shift))), np.full((8, 16), 1 / 16)
+    size, variants, terms, _ = window.weights.shape
+    products = np.tile(np.eye(terms), (variants, 8, 1, 1))
     return {
+        "window_grams": (add_grams, np.zeros((8, size, size)), window.features, np.eye(100), *tile),
+        "window_products": (add_products, products, window.features, window.weights, *tile),
+        "window_search": (minimise_each, products, window.exponents, Box(-np.ones(1), np.ones(1))),
         "gram": (kernels.gram_beta, kernel, x, u, x, u),
         "interaction": (operator.gram_product, kernel, x, x, u),
         "cholesky": (
@@ -98,6 +109,9 @@ def programs(small_model):
 
 
 NAMES = [
+    "window_grams",
+    "window_products",
+    "window_search",
     "gram",
     "interaction",
     "cholesky",

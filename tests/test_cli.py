@@ -52,15 +52,19 @@ def test_the_tutorial_finds_the_mass(here):
     found = json.loads(out)
     assert found["lower"]["mass"] < 1.37 < found["upper"]["mass"] < found["lower"]["mass"] + 0.1
     predicted, measured = pd.read_csv("predicted.csv"), pd.read_csv("rig/unknown.csv")
-    np.testing.assert_allclose(predicted, measured[["t", "x", "v"]], atol=0.03)
-    np.testing.assert_allclose(pd.read_csv("track.csv").mass[[199, 399]], [1.8, 1.2], atol=0.03)
-    assert (here / "fit.png").read_bytes().startswith(b"\x89PNG")
+    np.testing.assert_allclose(predicted, measured[["t", "x"]], atol=0.05)
+    np.testing.assert_allclose(pd.read_csv("track.csv").mass[[599, 1199]], [1.8, 1.2], atol=0.03)
+    for name in ("trial.png", "estimate.png"):
+        assert (here / name).read_bytes().startswith(b"\x89PNG")
+    assert run("info model.npz")[1].startswith("mass is identified to about ±0.0")
 
 
 def test_the_tutorials_python_agrees(here):
     names = {}
     exec("".join(blocks("docs/tutorial.md", "python")), names)
     assert names["estimate"].params[0] == pytest.approx(1.37, abs=0.02)
+    printed = json.loads(run("identify model.npz rig/unknown.csv --json")[1])
+    assert printed["params"]["mass"] == names["estimate"].params[0]
 
 
 def test_the_readme_example(tmp_path, monkeypatch):
@@ -94,17 +98,18 @@ def test_several_logs_give_a_list_and_notes_go_to_stderr(here):
     assert "1 gap(s)" in err
 
 
-def test_predict_needs_only_the_first_state(here):
+def test_predict_needs_only_the_first_states(here):
     plan = pd.read_csv("rig/unknown.csv")
-    plan.loc[1:, ["x", "v"]] = np.nan
+    plan.loc[9:, "x"] = np.nan
     plan.to_csv("plan.csv", index=False)
     assert (
-        run("predict model.npz plan.csv --param mass=1.37")[1] == Path("predicted.csv").read_text()
+        run("predict delayed.npz plan.csv --param mass=1.37")[1]
+        == Path("predicted.csv").read_text()
     )
 
 
 def test_strict_reports_doubt_in_the_exit_code(here):
-    pd.read_csv("rig/unknown.csv").assign(x=0, v=0, u=0).to_csv("rest.csv")
+    pd.read_csv("rig/unknown.csv").assign(x=0, u=0).to_csv("rest.csv")
     code, out, _ = run("identify model.npz rest.csv --strict")
     assert code == 3
     assert "mass is not identifiable" in out

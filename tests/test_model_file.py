@@ -1,4 +1,5 @@
 import json
+import shutil
 import subprocess
 import sys
 from pathlib import Path
@@ -54,6 +55,50 @@ def test_version_1_files_open_for_good(name):
     np.testing.assert_allclose(model(*expected["point"]), expected["prediction"], rtol=1e-7)
     assert model.report.errors == pytest.approx(expected["errors"])
     assert model.columns.params == tuple(expected["params"])
+
+
+@pytest.mark.parametrize("name", ["low_rank", "dcldmd"])
+def test_version_1_files_identify_as_they_did(name):
+    """The first release gave these answers."""
+    model = dcl.load(FILES / f"version_1_{name}.npz")
+    expected = json.loads((FILES / "version_1_estimates.json").read_text())[name]
+    found = dcl.identify(model, dcl.Trajectory(*expected["query"]))
+    np.testing.assert_allclose(
+        [found.params, found.lower, found.upper], expected["answer"], atol=1e-6
+    )
+    assert found.warnings == expected["warnings"]
+
+
+def test_version_2_files_open_for_good():
+    """This file was written by the release that brought the panel. Never regenerate it."""
+    model = dcl.load(FILES / "version_2.npz")
+    expected = json.loads((FILES / "version_2.json").read_text())
+    found = dcl.identify(model, dcl.Trajectory(*expected["query"]))
+    np.testing.assert_allclose(
+        [found.params, found.lower, found.upper], expected["answer"], atol=1e-6
+    )
+    assert model.report.predictors == pytest.approx(expected["predictors"])
+
+
+def test_a_panel_comes_back_whole(spring_model, tmp_path):
+    dcl.save(spring_model, tmp_path / "m.npz")
+    assert_same(dcl.load(tmp_path / "m.npz"), spring_model)
+
+
+@pytest.mark.parametrize(
+    "changes",
+    [
+        {"seat1_weights": np.ones((3, 8, 4, 1))},
+        {"seat1_exponents": np.full((3, 1), 9)},
+        {"seat2_mixing": np.eye(2)},
+        {"trial_errors": np.zeros((1, 6, 1))},
+        {"trial_reach": np.array([np.inf])},
+    ],
+)
+def test_a_damaged_panel_is_refused(tmp_path, changes):
+    rewrite(Path(shutil.copy(FILES / "version_2.npz", tmp_path)), **changes)
+    with pytest.raises(ValueError, match="is a damaged dcl-jax model"):
+        dcl.load(tmp_path / "version_2.npz")
 
 
 @pytest.mark.parametrize("role", ["kernel", "physics"])

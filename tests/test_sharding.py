@@ -7,7 +7,7 @@ import sys
 import fleet
 import numpy as np
 import pytest
-from plants import TWO_INPUTS
+from plants import KNOWN_MASSES, TWO_INPUTS, spring_runs
 
 import dcl_jax as dcl
 from dcl_jax.predictors import survey
@@ -35,6 +35,10 @@ def folder(tmp_path_factory):
     for index in range(3):
         write_runs(folder / f"logs/{index}.npz", TWO_INPUTS.runs(111 + index, 15, index))
     write_runs(folder / "queries.npz", TWO_INPUTS.runs(5, 15, 9))
+    (folder / "spring").mkdir()
+    for index, run in enumerate(spring_runs(KNOWN_MASSES, steps=200)):
+        inputs = np.append(run.controls, 0)
+        np.savez(folder / f"spring/{index}.npz", x=run.states[:, 0], u=inputs, mass=run.params[0])
     return folder
 
 
@@ -104,6 +108,7 @@ def test_two_processes_agree_with_one(folder, single, tmp_path):
     assert (first["opened"], second["opened"]) == (["0.npz", "2.npz"], ["1.npz"])
     assert [path.name for path in tmp_path.iterdir()] == ["0.npz"]
     assert_agree(first, single)
+    assert first["masses"] == second["masses"] == pytest.approx([1.15, 1.4, 1.85], abs=0.03)
 
 
 def test_a_killed_process_ends_the_other_and_leaves_no_model(folder, tmp_path):

@@ -4,8 +4,9 @@ import numpy as np
 from jaxtyping import Float
 
 from dcl_jax.data.recordings import Rows
-from dcl_jax.estimation.vote import VAGUE, Majority, Verdict
+from dcl_jax.estimation.vote import Majority, Verdict
 from dcl_jax.model.form import Box, Model
+from dcl_jax.predictors.interface import VAGUE
 
 # A share of a coordinate's trained range.
 _MARGIN = 0.05

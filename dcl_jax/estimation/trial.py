@@ -13,6 +13,7 @@ from dcl_jax.estimation import vote
 from dcl_jax.model.panel import Panel, Trial
 from dcl_jax.predictors.interface import (
     MOST_VARIANTS,
+    VAGUE,
     Entrants,
     Predictor,
     Scores,
@@ -115,7 +116,7 @@ def judge(entrants: Entrants, known: Known) -> tuple[Election, Trial]:
         len(np.unique(known.truths, axis=0)),
     )
     reach = vote.usual_reach(trial)
-    passed = (2 * reach < spans) & (np.mean(honest**2, axis=0) < vote.VAGUE**2)
+    passed = (2 * reach < spans) & (np.mean(honest**2, axis=0) < VAGUE**2)
     return election, dataclasses.replace(trial, reach=reach, passed=passed)
 
 

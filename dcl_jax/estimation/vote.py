@@ -15,8 +15,8 @@ from dcl_jax.runtime.statistics import student_quantile
 SHARPNESS = 2
 # A predictor with less than this share of the leader's weight is not asked.
 NEGLIGIBLE = 0.02
-# A standard deviation of this share of Π gives an interval as wide as Π itself.
-VAGUE = 0.25
+# Like recordings differ by up to this factor in their own variance, which is no reason to narrow.
+_RICHER = 2.0
 
 
 class Verdict(NamedTuple):
@@ -76,19 +76,27 @@ def collect_ballots(
     return ballots
 
 
-def _covariance(
-    trial: Trial, seats: list[int], weights: np.ndarray, disagreement: Float[np.ndarray, "p p"]
-) -> Float[np.ndarray, "p p"]:
-    """Of the errors that these weights made on trial, or the disagreement where that is larger.
+def _trial_covariance(trial: Trial, seats: list[int], weights: np.ndarray) -> np.ndarray:
+    """Of the errors that these weights made on trial.
 
     Those errors also chose the weights, which flatters them. They were made with values left
-    out, which does the opposite, and on every set measured the second effect was the larger.
+    out, which does the opposite, and measured coverage shows that the two about cancel.
     """
     errors = np.einsum("sp,srp->rp", weights, trial.errors[seats])
     # A few runs may all have been lucky, so their expected noise counts as one more.
     noise = np.diag(np.sum(weights * trial.variances[seats], axis=0))
-    covariance = (errors.T @ errors + noise) / len(errors)
-    return covariance + _beyond(disagreement, np.diag(covariance))
+    return (errors.T @ errors + noise) / len(errors)
+
+
+def _narrowed(
+    covariance: Float[np.ndarray, "p p"],
+    usual: Float[np.ndarray, " p"],
+    own: Float[np.ndarray, " p"],
+) -> Float[np.ndarray, "p p"]:
+    """A recording far richer than those on trial sheds their noise, but not their bias."""
+    variances = np.diag(covariance) + 1e-300
+    shares = np.sqrt(np.minimum((np.maximum(variances - usual, 0) + _RICHER * own) / variances, 1))
+    return covariance * np.outer(shares, shares)
 
 
 def _quantile(trial: Trial) -> float:
@@ -98,26 +106,43 @@ def _quantile(trial: Trial) -> float:
 def usual_reach(trial: Trial) -> Float[np.ndarray, " p"]:
     weights = np.asarray(trial.weights)
     apart = trial.errors - np.einsum("sp,srp->rp", weights, trial.errors)
-    disagreement = np.diag(np.median(np.einsum("sp,srp->rp", weights, apart**2), axis=0))
-    covariance = _covariance(trial, list(range(len(weights))), weights, disagreement)
-    return _quantile(trial) * np.sqrt(np.diag(covariance))
+    disagreement = np.median(np.einsum("sp,srp->rp", weights, apart**2), axis=0)
+    variances = np.diag(_trial_covariance(trial, list(range(len(weights))), weights))
+    return _quantile(trial) * np.sqrt(np.maximum(variances, disagreement))
+
+
+def _blind(trial: Trial, ballots: Mapping[int, Ballot], spans: np.ndarray) -> np.ndarray:
+    """Where most predictors find a parameter too faint, unless several read it alike even so.
+
+    This goes by the trial's own weights, since the worst predictors are the last to notice.
+    """
+    weights = trial.weights[list(ballots)] / trial.weights[list(ballots)].sum(0)
+    units = np.array([ballot.unit for ballot in ballots.values()])
+    spread = np.sum(weights * (units - np.sum(weights * units, axis=0)) ** 2, axis=0)
+    agreed = (len(ballots) > 1) & (spread * spans**2 < trial.reach**2)
+    return (np.sum(weights * [ballot.blind for ballot in ballots.values()], axis=0) > 0.5) & ~agreed
 
 
 def count(trial: Trial, ballots: Mapping[int, Ballot], spans: Float[np.ndarray, " p"]) -> Verdict:
-    """The weighted mean, with the trial's covariance plus whatever this recording lacks."""
+    """The weighted mean. Its covariance is the trial's, or the predictors' disagreement where that
+    is larger, plus whatever this recording lacks beside the trial's."""
     seats = list(ballots)
     weights = np.array([_weight(trial, seat, ballots[seat], spans) for seat in seats])
     weights /= weights.sum(0)
     units, roots = np.array([ballots[seat].unit for seat in seats]), np.sqrt(weights)
     unit = np.clip(np.sum(weights * units, axis=0), units.min(0), units.max(0))
     apart = roots * (units - unit) * spans
-    covariance = _covariance(trial, seats, weights, apart.T @ apart)
+    own = np.array([np.diag(ballots[seat].covariance) for seat in seats]) * spans**2
+    noises = (np.sum(weights * each, axis=0) for each in (trial.variances[seats], own))
+    covariance = _narrowed(_trial_covariance(trial, seats, weights), *noises)
+    covariance += _beyond(apart.T @ apart, np.diag(covariance))
     for seat, root in zip(seats, roots, strict=True):
         covariance += _excess(trial, seat, ballots[seat], spans) * np.outer(root, root)
     gains = 1 / np.where(spans > 0, spans, np.inf)
-    # By the trial's own weights: the worst predictors are the last to notice that they are blind.
-    sight = np.sum(trial.weights[seats] * [0.5 - ballots[seat].blind for seat in seats], axis=0)
-    unknown = ((sight < 0) | ~trial.passed) & (spans > 0)
+    # The one-step model can tell a real slope from its own error, so it may read a long recording
+    # where short known runs failed. The others would take any slope for real.
+    failed = ~trial.passed & (weights[np.array(seats) > 0].sum(0) > 0.5)
+    unknown = (_blind(trial, ballots, spans) | failed) & (spans > 0)
     covariance = covariance * np.outer(gains, gains) + np.diag(unknown)
     # Nothing is less known than Π itself.
     values, directions = np.linalg.eigh(covariance)

@@ -147,7 +147,8 @@ def parameter_notes(names: tuple[str, ...], errors: Errors, trial: Trial | None)
     ):
         notes.append(
             "The one-step model is far behind the windows. identify does without it, but predict, "
-            "rollout and track do not: for those, add delays, or average to a longer step."
+            "rollout and track rest on it. If some states are not measured, or an input acts late, "
+            "fit with delays for those."
         )
     if trial is not None and errors.hold_out == "runs":
         notes.append(

@@ -16,7 +16,7 @@ _MOST_FOLDS = 6
 # With more groups than this, one held-out share of them says enough.
 FEW_GROUPS = 30
 _HELD_OUT_SHARE = 0.15
-_LEAST_GROUP_ROWS = 4
+LEAST_GROUP_ROWS = 4
 
 
 class Folds(NamedTuple):
@@ -50,7 +50,7 @@ def make_folds(
     params = np.asarray(rows.params)
     values = _labels(np.zeros(rows.size), params)
     runs = _labels(runs)
-    most_groups = len(distinct_rows(rows)) / _LEAST_GROUP_ROWS
+    most_groups = len(distinct_rows(rows)) / LEAST_GROUP_ROWS
     has_runs, has_values = runs.max() < most_groups, values.max() < most_groups
     # Without a corner of Π the model would have to extrapolate, which no query asks of it.
     inner = ~_at_corner(params)

@@ -16,6 +16,8 @@ from dcl_jax.model.form import Box
 
 # The most variants that one predictor averages.
 MOST_VARIANTS = 8
+# A standard deviation of this share of Π gives an interval as wide as Π itself.
+VAGUE = 0.25
 
 
 @dataclass(frozen=True)
@@ -51,7 +53,7 @@ class Ballot:
         covariance: as far as the recording itself shows. The trial adds what it cannot.
         blur: the squared error if all of the residual were to mimic a change in a parameter.
         doubts: warnings by their kind, raised if predictors with half the weight agree.
-        blind: parameters that the recording does not reveal, whatever the covariance says.
+        blind: parameters that show too faintly for the covariance to be trusted.
     """
 
     unit: Float[np.ndarray, " p"]

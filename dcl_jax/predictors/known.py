@@ -11,7 +11,7 @@ from dcl_jax.data.columns import Columns
 from dcl_jax.data.recordings import Rows, split_rows
 from dcl_jax.data.stream import Source, chunks
 from dcl_jax.model.form import Box
-from dcl_jax.predictors.folds import Folds
+from dcl_jax.predictors.folds import LEAST_GROUP_ROWS, Folds
 from dcl_jax.predictors.interface import Recorded
 from dcl_jax.predictors.survey import CHUNK_ROWS, Survey, cut_stretches
 
@@ -69,7 +69,7 @@ class Known:
         for rows in chunks(self.source, self.delays, CHUNK_ROWS):
             labels = cut_stretches(rows.starts)
             for part in split_rows(rows.take(labels >= 0), labels[labels >= 0]):
-                yield Recorded(part, robust=False)
+                yield Recorded(part)
 
 
 def gather_known(
@@ -101,7 +101,7 @@ def _cut_pieces(seen: Survey, folds: Folds) -> tuple[list[Recorded], Bool[np.nda
     _, first, labels = np.unique(keys, axis=0, return_index=True, return_inverse=True)
     order = np.argsort(labels.ravel(), kind="stable")
     rows: Rows = seen.take(used[order])
-    pieces = [Recorded(part, robust=False) for part in split_rows(rows, labels.ravel()[order])]
+    pieces = [Recorded(part) for part in split_rows(rows, labels.ravel()[order])]
     return pieces, folds.held_out[:, used[first]]
 
 
@@ -109,8 +109,11 @@ def _choose_trials(
     pieces: list[Recorded], held_out: Bool[np.ndarray, "folds pieces"]
 ) -> Int[np.ndarray, "recordings 2"]:
     """Pairs of a piece and a fold that lacks it, spread evenly over the folds."""
-    folds, indices = np.nonzero(held_out & ~held_out.all(1, keepdims=True))
-    sizes = np.array([pieces[index].rows.size for index in indices], int)
+    sizes = np.array([piece.rows.size for piece in pieces], int)
+    folds, indices = np.nonzero(
+        held_out & ~held_out.all(1, keepdims=True) & (sizes >= LEAST_GROUP_ROWS)
+    )
+    sizes = sizes[indices]
     if not len(sizes):
         return np.zeros((0, 2), int)
     longest = np.sort(sizes)[::-1]

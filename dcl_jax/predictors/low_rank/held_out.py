@@ -14,7 +14,7 @@ from dcl_jax.predictors.low_rank.ridge import expand
 from dcl_jax.runtime.checks import AnyArray
 from dcl_jax.runtime.devices import in_blocks
 
-# Simulation and better widths together have closed no larger gap than this in the one-step error.
+# Simulation cuts the one-step error by about three, so from this far behind it wins little weight.
 _HOPELESS = 6.0
 
 

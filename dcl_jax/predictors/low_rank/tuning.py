@@ -10,6 +10,7 @@ from dcl_jax.data.recordings import Rows
 from dcl_jax.kernels import Gaussian
 from dcl_jax.model.form import Basis, Scaling
 from dcl_jax.predictors.folds import FEW_GROUPS, Folds, distinct_rows
+from dcl_jax.predictors.interface import VAGUE
 from dcl_jax.predictors.low_rank.accumulate import Features
 from dcl_jax.predictors.low_rank.centres import choose_centres
 from dcl_jax.predictors.low_rank.choices import POOL_ROWS, Choices
@@ -70,11 +71,19 @@ class Tuner:
             hyper = self._scaled(hyper, ~self.sparse, narrower)
         if self.sparse.any() or not noise_free:
             first = self._score(hyper, noise_free)
-            if not noise_free and outclassed(first.errors, rival):
+            if not noise_free and self._is_lost(first.errors, rival):
                 return Tuned(first.features, self._ridges(hyper, noise_free), noise_free)
             hyper = self._search(hyper, noise_free, first.value)
         features = self._features(hyper, noise_free, self.choices.most_rank, 64)
         return Tuned(features, self._ridges(hyper, noise_free), noise_free)
+
+    def _is_lost(self, errors: np.ndarray, rival: np.ndarray) -> bool:
+        """Whether the model is blind to what the windows see, as with states that are not measured.
+
+        No width mends that. A user who gave delays wants this model, and gets the search anyway.
+        """
+        blind = np.mean(errors**2, axis=0) > VAGUE**2
+        return self.data.base.mixing is None and bool(blind.all()) and outclassed(errors, rival)
 
     def _likelihood(self) -> Hyperparameters:
         data, choices = self.data, self.choices

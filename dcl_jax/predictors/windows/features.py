@@ -9,7 +9,8 @@ import numpy as np
 from jaxtyping import Array, Float
 
 from dcl_jax.kernels import Gaussian
-from dcl_jax.predictors.windows.layout import Layout
+from dcl_jax.predictors.windows.layout import BLOCKS, Layout
+from dcl_jax.predictors.windows.tape import Tape
 from dcl_jax.runtime.checks import AnyArray
 
 COMPONENTS, CENTRES = 6, 100
@@ -65,6 +66,16 @@ def add_grams(
     expanded = features(tile.reshape(-1, tile.shape[2]), whitening).reshape(*shares.shape, -1)
     weighted = expanded * jnp.sqrt(shares)[:, :, None]
     return jnp.einsum("kra,krb->kab", weighted, weighted) + grams
+
+
+def block_grams(
+    tape: Tape, features: Features, whitening: Float[AnyArray, "centres centres"]
+) -> Float[np.ndarray, "blocks expanded expanded"]:
+    size = features.size + len(tape.turns)
+    grams: AnyArray = np.zeros((BLOCKS, size, size))
+    for tile, shares in tape.tiles(features.columns):
+        grams = add_grams(grams, features, whitening, tile, shares)
+    return np.asarray(grams)
 
 
 def _inverse_spread(values: np.ndarray, sizes: np.ndarray) -> np.ndarray:

@@ -5,7 +5,7 @@ y[k + h] - y[k] ≈ Σ_b terms_b(θ) · W_b · features(outputs up to k, inputs 
 
 from collections.abc import Callable, Iterator, Sequence
 from functools import partial
-from typing import Any
+from typing import Any, NamedTuple
 
 import equinox as eqx
 import jax
@@ -42,7 +42,21 @@ def in_unit_cube(found: Minimum, axes: Axes, box: Box) -> Minimum:
 
 
 def on_axes(box: Box, axes: Axes) -> Box:
-    return Box(axes.position(box.lower), axes.position(box.upper))
+    lower, upper = axes.position(box.lower), axes.position(box.upper)
+    # A bound of zero lies infinitely far down a logarithmic axis. One range below the data will do.
+    return Box(
+        np.where(axes.logarithmic, np.clip(lower, np.minimum(-3, upper), None), lower), upper
+    )
+
+
+class Usual(NamedTuple):
+    """What the trial showed of each variant."""
+
+    # How many neighbouring windows count as one independent row.
+    overlaps: Float[AnyArray, " variants"]
+    worst_losses: Float[AnyArray, " variants"]
+    # The least that a run's residuals changed with each parameter.
+    least_slopes: Float[AnyArray, "variants p"]
 
 
 class Window(Predictor):
@@ -51,9 +65,6 @@ class Window(Predictor):
     Attributes:
         turns: each output's full turn if it is an angle that wraps, and otherwise 0.
         weights: from a row's features and targets to the coefficients of its whitened residual.
-        overlaps: how many neighbouring windows count as one independent row.
-        worst_losses: the largest at the estimate of a trial run.
-        least_slopes: the least that the residuals of a trial run changed with each parameter.
     """
 
     layout: Layout = eqx.field(static=True)
@@ -63,9 +74,7 @@ class Window(Predictor):
     exponents: Int[AnyArray, "terms p"]
     weights: Float[AnyArray, "expanded variants terms n"]
     shares: Float[AnyArray, "variants p"]
-    overlaps: Float[AnyArray, " variants"]
-    worst_losses: Float[AnyArray, " variants"]
-    least_slopes: Float[AnyArray, "variants p"]
+    usual: Usual
 
     def ballots(self, queries: Sequence[Recorded], settings: Settings) -> Iterator[Ballot | None]:
         axes = Axes(*map(np.asarray, self.axes))
@@ -101,11 +110,11 @@ def _ballot(window: Window, found: Minimum, rows: int, axes: Axes, box: Box) -> 
     found = in_unit_cube(Minimum(*map(np.asarray, found)), axes, box)
     if not np.isfinite(found.loss.sum() + found.blur.sum()):
         return None
-    shares, overlaps, worst = map(np.asarray, (window.shares, window.overlaps, window.worst_losses))
+    shares, overlaps, worst, faintest = map(np.asarray, (window.shares, *window.usual))
     roots, overall = np.sqrt(shares), shares.mean(1)
     blurs = np.asarray(found.blur) * roots[:, :, None] * roots[:, None, :]
     # The squared ratio of the faintest trial run's slope to this one's.
-    fainter = np.einsum("vpp->vp", found.blur) * (np.asarray(window.least_slopes) * box.span) ** 2
+    fainter = np.einsum("vpp->vp", found.blur) * (faintest * box.span) ** 2
     fainter /= np.asarray(found.loss)[:, None]
     doubts = {}
     if (excess := np.prod((found.loss / worst) ** (overall / 2))) > _STRANGE:

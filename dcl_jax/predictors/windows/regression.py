@@ -5,6 +5,7 @@ goes back to the rows. These solves are small and each happens once, so they sta
 """
 
 from collections.abc import Sequence
+from typing import NamedTuple
 
 import numpy as np
 from jaxtyping import Bool, Float
@@ -75,28 +76,32 @@ def _whitening(covariances: Float[np.ndarray, "count n n"]) -> Float[np.ndarray,
 
 
 def block_losses(
-    grams: Float[np.ndarray, "runs blocks expanded expanded"],
-    design: Float[np.ndarray, "runs terms"],
+    blocks: Float[np.ndarray, "blocks expanded expanded"],
+    terms: Float[np.ndarray, " terms"],
     weights: Float[np.ndarray, "expanded terms n"],
-) -> Float[np.ndarray, "runs blocks"]:
-    """Mean squared whitened residuals at each run's own θ."""
-    at_truth = np.einsum("rt,etn->ren", design, weights)[:, None]
-    return np.maximum(np.sum(grams @ at_truth * at_truth, axis=(2, 3)), 0)
+) -> Float[np.ndarray, " blocks"]:
+    """Mean squared whitened residuals of one run, at its own θ."""
+    at_truth = terms @ weights
+    return np.maximum(np.sum(blocks @ at_truth * at_truth, axis=(1, 2)), 0)
 
 
-def steady_grams(
-    grams: Float[np.ndarray, "runs blocks expanded expanded"],
-    losses: Float[np.ndarray, "runs blocks"],
-    usual: float,
-    rows: Float[np.ndarray, " runs"],
-) -> Float[np.ndarray, "runs expanded expanded"]:
-    """Each run's Gram matrix, in which a knock or a noisy spell counts for less."""
-    weights = rows[:, None] / (losses / (usual + 1e-300) + _EVEN)
-    flat = grams.reshape(*losses.shape, -1)
-    return (weights[:, None, :] @ flat).reshape(len(grams), *grams.shape[2:])
+class Pilot(NamedTuple):
+    """A first fit, and its usual loss on a block."""
+
+    weights: Float[np.ndarray, "expanded terms n"]
+    usual_loss: Float[np.ndarray, ""]
+
+    def steady_gram(
+        self,
+        blocks: Float[np.ndarray, "blocks expanded expanded"],
+        terms: Float[np.ndarray, " terms"],
+    ) -> Float[np.ndarray, "expanded expanded"]:
+        """A run's Gram matrix, in which a knock or a noisy spell counts for less."""
+        losses = block_losses(blocks, terms, self.weights)
+        return np.tensordot(1 / (losses / (self.usual_loss + _LEAST_RESIDUAL) + _EVEN), blocks, 1)
 
 
-def fit_variants(
+def fit(
     design: Float[np.ndarray, "runs terms"],
     grams: Float[np.ndarray, "runs expanded expanded"],
     n: int,

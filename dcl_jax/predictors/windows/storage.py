@@ -9,16 +9,18 @@ import numpy as np
 from dcl_jax.predictors.windows.features import Features
 from dcl_jax.predictors.windows.layout import Layout
 from dcl_jax.predictors.windows.polynomials import MOST_DEGREE, Axes
-from dcl_jax.predictors.windows.predictor import Window
+from dcl_jax.predictors.windows.predictor import Usual, Window
 from dcl_jax.predictors.windows.tape import window_columns
 from dcl_jax.runtime.checks import require_count
 
 
 def store(window: Window) -> tuple[dict[str, Any], dict[str, Any]]:
     settings = {"layout": dataclasses.asdict(window.layout), "turns": window.turns}
-    fields = "exponents", "weights", "shares", "overlaps", "worst_losses", "least_slopes"
-    own = {name: getattr(window, name) for name in fields}
-    return settings, window.features._asdict() | window.axes._asdict() | own
+    own = {name: getattr(window, name) for name in ("exponents", "weights", "shares")}
+    return (
+        settings,
+        window.features._asdict() | window.axes._asdict() | window.usual._asdict() | own,
+    )
 
 
 def restore(
@@ -51,7 +53,9 @@ def restore(
         exponents,
         read("weights", (features.size + n, len(shares), len(exponents), n)),
         shares,
-        read("overlaps", (len(shares),)),
-        read("worst_losses", (len(shares),)),
-        read("least_slopes", shares.shape),
+        Usual(
+            read("overlaps", (len(shares),)),
+            read("worst_losses", (len(shares),)),
+            read("least_slopes", shares.shape),
+        ),
     )

@@ -1,0 +1,185 @@
+"""The windows' parts against direct computations, and their trial against `identify`."""
+
+import dataclasses
+import itertools
+
+import jax
+import numpy as np
+import pytest
+from hypothesis import given
+from hypothesis import strategies as st
+from numpy.polynomial.legendre import legvander
+from plants import KNOWN_MASSES, spring_runs
+
+from dcl_jax.data.columns import name_columns
+from dcl_jax.data.recordings import Run
+from dcl_jax.data.stream import as_source
+from dcl_jax.data.wraps import find_turns
+from dcl_jax.model.form import Box
+from dcl_jax.predictors import survey
+from dcl_jax.predictors.folds import make_folds
+from dcl_jax.predictors.interface import Seat, Settings
+from dcl_jax.predictors.known import gather_known
+from dcl_jax.predictors.windows import fit, loss, polynomials, regression
+from dcl_jax.predictors.windows.layout import BLOCKS, Layout, ladder
+from dcl_jax.predictors.windows.plan import make_plan
+from dcl_jax.predictors.windows.tape import Tape, window_columns
+from dcl_jax.predictors.windows.trial import try_layout
+from dcl_jax.runtime.devices import JaxThreads
+
+LAYOUT = Layout(1, (0, 1, 2, 4, 8), 4, True, 1.0)
+
+
+def known_of(runs, most_floats=2.5e8):
+    source = as_source(runs)
+    seen = survey.survey(source, 0, 0, False)
+    folds = make_folds(seen.rows, seen.runs, "auto", np.random.default_rng(0))
+    columns = name_columns(None, seen.rows.sizes)
+    return gather_known(seen, folds, source, columns, 0, most_floats, 0, False)
+
+
+@given(st.integers(1, 4), st.integers(0, 3), st.booleans(), st.integers(0, 2), st.integers(0, 99))
+def test_a_tape_holds_plain_means_of_single_runs(stride, ahead, same_row, m, seed):
+    rng, layout = np.random.default_rng(seed), Layout(stride, (0, 1, 3), ahead, same_row, 1.0)
+    runs = [Run(rng.normal(size=(k + 1, 2)), rng.normal(size=(k, m))) for k in (40, 2, 31)]
+    tape, expected = Tape(runs, layout, (0.0, 0.0)), []
+    for y, u in runs:
+        for last in range(len(u) - 1, layout.reach - 2, -layout.hop)[::-1]:
+            now = last - layout.lead
+            past = [
+                y[now + 1 - b * stride : now + 1 - a * stride].mean(0) for a, b in ((0, 1), (1, 3))
+            ]
+            edges = [last + 1] * same_row + [*range(last, now - 1, -stride), now - stride]
+            inputs = [u[begin:end].mean(0) for end, begin in itertools.pairwise(edges)]
+            aim = y[last + 1 - stride : last + 1].mean(0) - (past[0] if ahead else 0)
+            expected.append(np.concatenate([*(past if ahead else []), *inputs, aim]))
+    found = tape.read(tape.targets, window_columns(layout, (0.0, 0.0), m))
+    np.testing.assert_allclose(found, expected, atol=1e-12)
+
+
+@pytest.mark.parametrize("steps", [20, 131, 700])
+def test_tiles_count_every_window_once(steps):
+    tape = Tape([Run(np.arange(steps + 1.0)[:, None], np.zeros((steps, 0)))], LAYOUT, (0.0,))
+    tiles, shares = (np.concatenate(each, axis=1) for each in zip(*tape.tiles(4), strict=True))
+    np.testing.assert_allclose(shares.sum(1), 1)
+    np.testing.assert_array_equal(tiles[shares > 0][:, 0], tape.targets - LAYOUT.lead)
+
+
+def test_a_wrapped_angle_reads_as_the_turning_one():
+    angle = np.cumsum(np.random.default_rng(0).normal(20, 15, (90, 1)), axis=0)
+    wrapped, square = angle % 360, 7.0 * (angle % 360 > 180)
+    assert find_turns([np.hstack([wrapped, np.radians(wrapped), angle, square])]) == (
+        360,
+        2 * np.pi,
+        0,
+        0,
+    )
+    tapes = [Tape([Run(y, np.zeros((89, 0)))], LAYOUT, (360.0,)) for y in (wrapped, angle + 720)]
+    np.testing.assert_allclose(*(tape.read(tape.targets, 6) for tape in tapes), atol=1e-9)
+
+
+@given(st.integers(1, 7000), st.integers(1, 40), st.integers(0, 5))
+def test_the_ladder_fits_the_runs_and_climbs_with_them(rows, n, m):
+    layouts = ladder(rows, n, m)
+    assert all(2 * each.reach <= rows >= each.least_rows for each in layouts)
+    assert len(set(map(str, layouts))) == len(layouts)
+    assert rows < 20 or max(each.reach for each in layouts) > rows / 8
+
+
+def test_terms_are_scaled_legendre_products():
+    points = np.random.default_rng(0).uniform(-1, 1, (7, 3))
+    exponents = polynomials.exponents_up_to(3, np.array([True, False, True]))
+    tables = legvander(points, 3) * 0.4 ** np.arange(4)
+    expected = [tables[:, 0, a] * tables[:, 2, c] for a, _, c in exponents]
+    np.testing.assert_allclose(polynomials.terms(points, exponents).T, expected, atol=1e-14)
+    assert exponents.sum(1).tolist() == [0, 1, 1, 2, 2, 2, 3, 3, 3, 3]
+
+
+def test_only_values_spread_by_ratio_get_a_logarithmic_axis():
+    values = np.array([[1, 3, 10, 30, 100], [1, 25, 50, 75, 100], [0, 3, 10, 30, 100.0]]).T
+    axes = polynomials.choose_axes(values)
+    assert axes.logarithmic.tolist() == [True, False, False]
+    np.testing.assert_allclose(axes.position(values)[[0, 4]], [[-1] * 3, [1] * 3])
+    np.testing.assert_allclose(axes.params(axes.position(values))[0], values, atol=1e-12)
+
+
+def test_gram_solves_are_ridge_regressions_on_the_rows():
+    rng = np.random.default_rng(0)
+    design = polynomials.terms(np.array([[-1.0], [0.2], [1.0]]), np.arange(4)[:, None])
+    rows = np.concatenate([np.ones((3, 50, 1)), rng.normal(size=(3, 50, 5))], axis=2)
+    found = regression.fit(design, rows.swapaxes(1, 2) @ rows, 2, [0.01, 1.0], [2, 4])
+    # Three values determine three terms, so the fourth is left out.
+    cases = [(0.01, 2), (0.01, 3), (1.0, 2), (1.0, 3)]
+    for weights, (ridge, count) in zip(found, cases, strict=True):
+        x = np.vstack([np.kron(b[:count], z[:, :4]) for b, z in zip(design, rows, strict=True)])
+        y = rows[:, :, 4:].reshape(-1, 2)
+        rest = y - x @ np.linalg.solve(x.T @ x / 150 + ridge * np.eye(4 * count), x.T @ y / 150)
+        ours = np.einsum("rke,rt,etn->rkn", rows, design, weights).reshape(-1, 2)
+        np.testing.assert_allclose(ours @ np.linalg.inv(weights[4:, 0]), rest, atol=1e-10)
+        np.testing.assert_allclose(ours.T @ ours / 150, np.eye(2), atol=1e-8)
+
+
+def test_the_search_finds_the_least_of_a_fine_grid():
+    rng, exponents = np.random.default_rng(0), np.arange(4)[:, None]
+    parts = rng.normal(size=(8, 1, 30, 4)) + 0.3 * rng.normal(size=(8, BLOCKS, 30, 4))
+    parts[..., 0] -= parts[..., 1:] @ polynomials.terms(np.array([0.4]), exponents)[1:] * 5
+    products = parts.swapaxes(2, 3) @ parts
+    found = loss.minimise_each(products, exponents, Box(-np.ones(1), np.ones(1)))
+    terms = polynomials.terms(np.linspace(-1, 1, 4001)[:, None], exponents)
+    grid = np.exp(np.log(np.einsum("ga,vkab,gb->vkg", terms, products, terms) + loss.QUIET).mean(1))
+    np.testing.assert_allclose(found.loss, grid.min(1), rtol=1e-4)
+
+
+@pytest.fixture(scope="module")
+def known():
+    return known_of(spring_runs(KNOWN_MASSES, steps=200))
+
+
+def test_the_trial_identifies_a_run_as_the_window_fitted_without_it_does(known):
+    plan = make_plan(known, [LAYOUT])
+    tried, (piece, fold) = try_layout(known, plan, LAYOUT), known.trials[0]
+    rest = [each for each, out in zip(known.pieces, known.held_out[fold], strict=True) if not out]
+    without = dataclasses.replace(known, pieces=rest, total_rows=200 * len(rest))
+    seats = [Seat(0, np.array([variant]), np.ones((1, 1))) for variant in (1, 5, 6)]
+    for seat, window in zip(seats, fit._build(without, plan, [tried], seats), strict=True):
+        (ballot,) = window.ballots([known.pieces[piece]], Settings(known.box))
+        error = known.box.at(ballot.unit) - known.truths[0]
+        np.testing.assert_allclose(error, tried.scores.errors[seat.variants[0], 0], atol=1e-6)
+
+
+def test_a_small_budget_changes_the_memory_and_not_the_result(known):
+    plan = make_plan(known, [LAYOUT])
+    assert plan.keeps_blocks
+    assert not make_plan(dataclasses.replace(known, most_floats=1e6), [LAYOUT]).keeps_blocks
+    first, second = (
+        try_layout(known, plan._replace(keeps_blocks=x), LAYOUT) for x in (True, False)
+    )
+    jax.tree.map(np.testing.assert_array_equal, first.scores, second.scores)
+
+
+def test_runs_beyond_the_sample_are_streamed_into_the_windows(known, monkeypatch):
+    monkeypatch.setattr(survey, "STRETCH_ROWS", 1000)
+    sampled = known_of(spring_runs(KNOWN_MASSES, steps=200))
+    assert sorted(sampled.values.ravel()) == sorted(set(KNOWN_MASSES))
+    plan, seats = make_plan(known, [LAYOUT]), [Seat(0, np.array([4]), np.ones((1, 1)))]
+    tried = [try_layout(known, plan, LAYOUT)]
+    (streamed,), (whole,) = (fit._build(each, plan, tried, seats) for each in (sampled, known))
+    np.testing.assert_allclose(streamed.weights, whole.weights, rtol=1e-6, atol=1e-8)
+
+
+@given(st.lists(st.integers(1, 20_000), min_size=1, max_size=5))
+def test_stretches_are_even_parts_of_single_runs(lengths):
+    runs = np.repeat(np.arange(len(lengths)), lengths)
+    labels = survey.cut_stretches(np.diff(runs, prepend=-1) > 0)
+    np.testing.assert_array_equal(labels < 0, np.array(lengths)[runs] < 8)
+    np.testing.assert_array_equal(runs[labels[labels >= 0]], runs[labels >= 0])
+    for run in np.unique(runs[labels >= 0]):
+        sizes = np.unique(labels[runs == run], return_counts=True)[1]
+        assert sizes.max() <= min(6000, sizes.min() + len(sizes))
+
+
+def test_worker_threads_keep_the_callers_precision():
+    with JaxThreads(2) as pool:
+        for x64, expected in ((False, np.float32), (True, np.float64)):
+            with jax.enable_x64(x64):
+                assert pool.submit(jax.numpy.ones, 1).result().dtype == expected
