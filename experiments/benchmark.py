@@ -1,8 +1,6 @@
 """The Duffing benchmark: `fit` beside Algorithm 1 and three peers, on the same data and queries."""
 
 import importlib.util
-import multiprocessing
-from concurrent.futures import ProcessPoolExecutor
 from functools import partial
 from typing import Any
 
@@ -63,8 +61,7 @@ def study(config: Config) -> harness.Outcome:
     bar = tqdm(desc="Methods", total=len(config.sindy_degrees) + 6, leave=False)
 
     def run(*method: Any) -> dict[str, Any]:
-        with ProcessPoolExecutor(1, multiprocessing.get_context("spawn")) as pool:
-            row = pool.submit(measure, config, *method).result()
+        row = harness.in_fresh_process(measure, config, *method)
         bar.update()
         return row
 

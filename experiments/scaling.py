@@ -1,9 +1,7 @@
 """Time and peak memory against rows, centres, candidates and query length, on any device."""
 
-import multiprocessing
 import tempfile
 from collections.abc import Callable
-from concurrent.futures import ProcessPoolExecutor
 from pathlib import Path
 from typing import Any
 
@@ -153,8 +151,7 @@ def study(config: Config) -> harness.Outcome:
 
         def run(task: Callable[..., dict], size: int) -> dict[str, Any]:
             """Each in a process of its own, so that its peak memory is its own."""
-            with ProcessPoolExecutor(1, multiprocessing.get_context("spawn")) as pool:
-                return pool.submit(_start_and_run, task, config, Path(folder), size).result()
+            return harness.in_fresh_process(_start_and_run, task, config, Path(folder), size)
 
         run(write_data, max(config.rows))
         tasks = {

@@ -2,12 +2,14 @@
 
 import argparse
 import json
+import multiprocessing
 import os
 import platform
 import resource
 import sys
 import time
 from collections.abc import Callable
+from concurrent.futures import ProcessPoolExecutor
 from importlib import metadata
 from pathlib import Path
 from typing import Any, Literal, TypeVar
@@ -100,6 +102,12 @@ def timed(function: Callable[..., Any], *args: Any, **kwargs: Any) -> tuple[Any,
     begin = time.perf_counter()
     result = jax.block_until_ready(function(*args, **kwargs))
     return result, time.perf_counter() - begin
+
+
+def in_fresh_process(function: Callable[..., Any], *args: Any) -> Any:
+    """So that a method starts cold, and its memory is its own."""
+    with ProcessPoolExecutor(1, multiprocessing.get_context("spawn")) as pool:
+        return pool.submit(function, *args).result()
 
 
 def peak_gb() -> float:
