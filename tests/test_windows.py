@@ -25,7 +25,7 @@ from dcl_jax.predictors.windows.layout import BLOCKS, Layout, ladder
 from dcl_jax.predictors.windows.plan import make_plan
 from dcl_jax.predictors.windows.tape import Tape, window_columns
 from dcl_jax.predictors.windows.trial import try_layout
-from dcl_jax.runtime.devices import JaxThreads
+from dcl_jax.runtime.threads import side_by_side
 
 LAYOUT = Layout(1, (0, 1, 2, 4, 8), 4, True, 1.0)
 
@@ -179,7 +179,7 @@ def test_stretches_are_even_parts_of_single_runs(lengths):
 
 
 def test_worker_threads_keep_the_callers_precision():
-    with JaxThreads(2) as pool:
+    with side_by_side(2) as pool:
         for x64, expected in ((False, np.float32), (True, np.float64)):
             with jax.enable_x64(x64):
                 assert pool.submit(jax.numpy.ones, 1).result().dtype == expected

@@ -2,6 +2,7 @@
 
 import dataclasses
 from collections.abc import Callable
+from concurrent.futures import wait
 from typing import Any
 
 import jax
@@ -17,11 +18,12 @@ from dcl_jax.predictors.interface import least_errors
 from dcl_jax.predictors.kinds import KINDS
 from dcl_jax.predictors.known import gather_known
 from dcl_jax.predictors.low_rank.choices import Choices
-from dcl_jax.predictors.low_rank.fit import fit_low_rank
+from dcl_jax.predictors.low_rank.fit import fit_low_rank, make_tuner
 from dcl_jax.predictors.low_rank.trial import enter_low_rank
 from dcl_jax.predictors.survey import Survey, survey
 from dcl_jax.runtime import processes
 from dcl_jax.runtime.checks import require_count, require_x64
+from dcl_jax.runtime.threads import side_by_side
 
 _LEAST_ROWS = 10
 
@@ -79,11 +81,17 @@ def fit(
     folds = make_folds(seen.take(np.s_[:]), seen.runs, hold_out, rng)
     known = gather_known(seen, folds, source, columns, delays, choices.most_floats, seed, progress)
 
-    entered = [each for kind in KINDS.values() if known.can_judge and (each := kind.enter(known))]
-    rival = least_errors(entered)
-    fitted = fit_low_rank(known, seen, folds, choices, rival, rng)
+    tuner = make_tuner(seen, folds, delays, choices)
     if not known.can_judge:
-        return jax.device_put(fitted.model)
+        tuned = tuner.tune(tuner.first_guess(), least_errors([]))
+        return jax.device_put(fit_low_rank(known, seen, tuner, tuned, rng).model)
+
+    with side_by_side(1) as pool:
+        guess = pool.submit(tuner.first_guess)
+        entered = [each for kind in KINDS.values() if (each := kind.enter(known))]
+        wait([guess])
+    rival = least_errors(entered)
+    fitted = fit_low_rank(known, seen, tuner, tuner.tune(guess.result(), rival), rng)
     model, own = enter_low_rank(fitted, known, rival)
     return jax.device_put(dataclasses.replace(model, panel=hold_trial([own, *entered], known)))
 

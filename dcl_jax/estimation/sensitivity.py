@@ -90,7 +90,8 @@ def _row_scales(problem: Problem, query: Query, residuals: Float[AnyArray, "rows
 def profile(
     model: Model, query: Any, estimate: Estimate, *, points: int = 21, reach: float = 2.0
 ) -> Profile:
-    """Profile losses over `reach` times each interval of `estimate`, which came from `query`."""
+    """The one-step model's profile losses over `reach` times each interval of `estimate`, which
+    came from `query`. Where other predictors decided the vote, see `predictor_losses`."""
     require_count(points, "points", 3)
     rows = query_rows(model, query)
     if rows.size != len(estimate.residuals):

@@ -14,7 +14,7 @@ from dcl_jax.runtime.statistics import student_quantile
 # predictors share most of theirs, and then the better one deserves more.
 SHARPNESS = 2
 # A predictor with less than this share of the leader's weight is not asked.
-NEGLIGIBLE = 0.02
+NEGLIGIBLE = 0.1
 # Like recordings differ by up to this factor in their own variance, which is no reason to narrow.
 _RICHER = 2.0
 

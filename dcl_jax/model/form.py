@@ -159,6 +159,8 @@ class Operator(eqx.Module):
 class Model(eqx.Module):
     """A fitted one-step predictor, from `fit`, `fit_dcldmd` or `load`. It is a JAX pytree.
 
+    One fitted on runs also holds the panel of predictors that vote in `identify`.
+
     With delays, a state is the stacked history that `history` builds, and the measured
     states are its first entries.
     """

@@ -1,7 +1,6 @@
 """Memory budgets, and maps sharded over this process's devices."""
 
 from collections.abc import Callable
-from concurrent.futures import Future, ThreadPoolExecutor
 from contextvars import ContextVar
 from functools import cache, partial, wraps
 from operator import itemgetter
@@ -163,16 +162,3 @@ def in_blocks(function: Callable[[Any], Any], items: Any, floats_per_item: int) 
 
     results = [jax.device_get(function(block(begin))) for begin in range(0, count, length)]
     return jax.tree.map(lambda *parts: np.concatenate(parts)[:count], *results)
-
-
-class JaxThreads(ThreadPoolExecutor):
-    """Threads that keep the caller's precision and device, which JAX holds for each thread."""
-
-    def submit(self, function: Callable[..., Any], /, *args: Any, **kwargs: Any) -> Future:
-        x64, device = jax.enable_x64.value, jax.default_device.value
-
-        def run() -> Any:
-            with jax.enable_x64(x64), jax.default_device(device):
-                return function(*args, **kwargs)
-
-        return super().submit(run)

@@ -20,7 +20,7 @@ from dcl_jax.predictors.low_rank.choices import Choices
 from dcl_jax.predictors.low_rank.held_out import predict_held_out
 from dcl_jax.predictors.low_rank.ridge import solve_ridge
 from dcl_jax.predictors.low_rank.standardise import standardise
-from dcl_jax.predictors.low_rank.tuning import Tuner
+from dcl_jax.predictors.low_rank.tuning import Tuned, Tuner
 from dcl_jax.predictors.low_rank.validation import cross_validate
 from dcl_jax.predictors.survey import Survey
 from dcl_jax.runtime import processes
@@ -61,19 +61,17 @@ def _with_draws_scaled(coefficients: np.ndarray, variance: np.ndarray) -> np.nda
     return coefficients * np.where(np.arange(1 + DRAWS) > 0, np.sqrt(variance)[:, None], 1)
 
 
+def make_tuner(seen: Survey, folds: Folds, delays: int, choices: Choices) -> Tuner:
+    rows = seen.take(seen.scattered)
+    data = standardise(rows, delays, choices.physics)
+    return Tuner(rows, data, folds.take(seen.scattered), choices)
+
+
 def fit_low_rank(
-    known: Known,
-    seen: Survey,
-    folds: Folds,
-    choices: Choices,
-    rival: Float[np.ndarray, " _"],
-    rng: np.random.Generator,
+    known: Known, seen: Survey, tuner: Tuner, tuned: Tuned, rng: np.random.Generator
 ) -> LowRankFit:
-    """`rival` is the least error that other predictors made on trial."""
-    rows, folds = seen.take(seen.scattered), folds.take(seen.scattered)
-    n, _, p = rows.sizes
-    tuner = Tuner(rows, standardise(rows, known.delays, choices.physics), folds, choices)
-    features, ridges, noise_free = tuner.tune(rival)
+    rows, folds, choices = tuner.rows, tuner.folds, tuner.choices
+    (n, _, p), (features, ridges, noise_free) = rows.sizes, tuned
     features = jax.device_put(processes.from_first(features))
     normals = rng.standard_normal((features.size, n, DRAWS))
     with progress_bar(None, "Choosing the ridge", choices.progress, total=2) as bar:

@@ -45,6 +45,14 @@ class _Score(NamedTuple):
     errors: Float[np.ndarray, "recordings p"]
 
 
+class Guess(NamedTuple):
+    """What the likelihood suggests, and how that did on held-out rows if it needs checking."""
+
+    hyper: Hyperparameters
+    noise_free: bool
+    score: _Score | None
+
+
 class Tuner:
     """Makes the choices that the user left open, on one sample."""
 
@@ -60,8 +68,7 @@ class Tuner:
         self.sparse = self.is_param.copy()
         self.sparse[self.is_param] = [1 < len(values) <= FEW_GROUPS for values in self.levels]
 
-    def tune(self, rival: Float[np.ndarray, " _"]) -> Tuned:
-        """`rival` is the least error that other predictors made on trial."""
+    def first_guess(self) -> Guess:
         hyper = self._likelihood()
         noise_free = bool(hyper.ridge < _NOISE_FREE)
         if noise_free:
@@ -69,11 +76,16 @@ class Tuner:
             # likelihood saw can pin down more detail, which narrower widths admit.
             narrower = np.clip((len(self.order) / LIKELIHOOD_ROWS) ** 0.25, 1, 1.5)
             hyper = self._scaled(hyper, ~self.sparse, narrower)
-        if self.sparse.any() or not noise_free:
-            first = self._score(hyper, noise_free)
-            if not noise_free and self._is_lost(first.errors, rival):
-                return Tuned(first.features, self._ridges(hyper, noise_free), noise_free)
-            hyper = self._search(hyper, noise_free, first.value)
+        doubtful = self.sparse.any() or not noise_free
+        return Guess(hyper, noise_free, self._score(hyper, noise_free) if doubtful else None)
+
+    def tune(self, guess: Guess, rival: Float[np.ndarray, " _"]) -> Tuned:
+        """`rival` is the least error that other predictors made on trial."""
+        hyper, noise_free, score = guess
+        if score is not None:
+            if not noise_free and self._is_lost(score.errors, rival):
+                return Tuned(score.features, self._ridges(hyper, noise_free), noise_free)
+            hyper = self._search(hyper, noise_free, score.value)
         features = self._features(hyper, noise_free, self.choices.most_rank, 64)
         return Tuned(features, self._ridges(hyper, noise_free), noise_free)
 

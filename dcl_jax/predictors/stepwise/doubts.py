@@ -60,7 +60,7 @@ def _patterned_share(model: Model, rows: Rows, one_step: Solution) -> Float[np.n
 
 def unexplained(
     model: Model, rows: Rows, search: Search, solution: Solution, strays: bool
-) -> list[str]:
+) -> str | None:
     """Residuals well above the model's own error that do not look like noise either."""
     one_step, expected = search.best, expected_error(model, search)
     size = np.sqrt(np.mean(whitened(one_step)[: rows.size] ** 2, axis=0)) * one_step.scale
@@ -73,13 +73,13 @@ def unexplained(
     )
     bad = patterned | drifting | huge
     if not bad.any():
-        return []
+        return None
     worst = int(np.argmax(bad * size / (model.region.change + 1e-300)))
-    return [
+    return (
         f"No parameter value explains the recording: {model.columns.states[worst]} is off by "
         f"{size[worst]:.2g} per step, in a way that sensor noise is not, where the model's own "
         f"error is {expected[worst]:.2g}. Is this the same machine, in the same units?"
-    ]
+    )
 
 
 def second_minimum(model: Model, params: Float[np.ndarray, " p"]) -> str:

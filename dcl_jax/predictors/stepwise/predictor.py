@@ -210,11 +210,9 @@ def _ballot(
     reach = quantile(solution) * np.sqrt(np.diag(whole))
 
     strays = any(each.strays for each in simulations if each.best is solution)
-    raised = dict(
-        zip(
-            ["unexplained"], doubts.unexplained(model, rows, search, solution, strays), strict=False
-        )
-    )
+    raised = {}
+    if text := doubts.unexplained(model, rows, search, solution, strays):
+        raised["unexplained"] = text
     for tie in ties:
         if (np.abs(tie - unit) > reach).any():
             raised.setdefault("second_minimum", doubts.second_minimum(model, box.at(tie)))

@@ -8,7 +8,6 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
-from dcl_jax.kernels import Gaussian
 from dcl_jax.predictors.windows.layout import BLOCKS, Layout
 from dcl_jax.predictors.windows.tape import Tape
 from dcl_jax.runtime.checks import AnyArray
@@ -43,7 +42,10 @@ class Features(NamedTuple):
     ) -> Float[Array, "rows expanded"]:
         centred = jnp.asarray(rows) - self.shift[None, :]
         windows, targets = centred[:, : self.columns], centred[:, self.columns :]
-        bumps = Gaussian(2.0).gram(windows @ self.projection, self.centres)
+        points = windows @ self.projection
+        # Points lie a few widths from the origin, so expanding the square cancels nothing.
+        halves = jnp.sum(points**2, axis=1)[:, None] + jnp.sum(self.centres**2, axis=1)[None, :]
+        bumps = jnp.exp(points @ self.centres.T - halves / 2)
         return jnp.hstack(
             [
                 jnp.ones((len(rows), 1)),

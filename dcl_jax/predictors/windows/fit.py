@@ -12,12 +12,13 @@ from dcl_jax.predictors.known import Known
 from dcl_jax.predictors.windows import polynomials, regression
 from dcl_jax.predictors.windows.features import block_grams
 from dcl_jax.predictors.windows.layout import BLOCKS, ladder
-from dcl_jax.predictors.windows.plan import Plan, layout_pool, make_plan
+from dcl_jax.predictors.windows.plan import Plan, make_plan
 from dcl_jax.predictors.windows.predictor import Usual, Window
 from dcl_jax.predictors.windows.tape import Tape
 from dcl_jax.predictors.windows.trial import Tried, try_layout
 from dcl_jax.runtime import processes
 from dcl_jax.runtime.progress import progress_bar
+from dcl_jax.runtime.threads import side_by_side
 
 # Runs whose Gram matrices join the normal equations in one product.
 _RUNS_PER_SUM = 16
@@ -30,7 +31,7 @@ def enter_windows(known: Known) -> Entrants | None:
     if not layouts:
         return None
     plan = make_plan(known, layouts)
-    with layout_pool(plan) as pool:
+    with side_by_side(plan.workers) as pool:
         found = pool.map(partial(try_layout, known, plan), layouts)
         steps = progress_bar(found, "Trying windows", known.progress, len(layouts))
         tried = [each for each in steps if each]
@@ -54,7 +55,7 @@ def _build(known: Known, plan: Plan, tried: list[Tried], seats: Sequence[Seat]) 
     size, count = len(seated[0].basis.pilot.weights), len(plan.exponents)
     sums = [np.zeros((count, count, size, size)) for _ in seats]
     stretches = iter(progress_bar(known.all_stretches(), "Fitting windows", known.progress))
-    with layout_pool(plan) as pool:
+    with side_by_side(plan.workers) as pool:
         while some := list(islice(stretches, _RUNS_PER_SUM)):
             list(pool.map(partial(_add_runs, plan, some), seated, sums))
         for each in sums:

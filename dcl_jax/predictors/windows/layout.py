@@ -6,6 +6,7 @@ and dead time in view. The same few shapes are tried at every time scale that th
 
 import itertools
 from dataclasses import dataclass
+from functools import cached_property
 
 import numpy as np
 
@@ -54,12 +55,12 @@ class Layout:
     def least_rows(self) -> int:
         return self.reach + BLOCKS * self.hop
 
-    @property
+    @cached_property
     def output_edges(self) -> np.ndarray:
         """In rows before the predicted one, as are the input edges."""
         return self.lead + self.stride * np.array(self.past if self.ahead else self.past[:1])
 
-    @property
+    @cached_property
     def input_edges(self) -> np.ndarray:
         coming = np.arange(0, self.lead, self.stride)
         earlier = self.lead + self.stride * np.array(self.past[:-1])

@@ -1,8 +1,6 @@
 """What all layouts of one fit share, so that they share compiled code and one memory budget."""
 
 import os
-from collections.abc import Iterator
-from contextlib import contextmanager
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -16,7 +14,6 @@ from dcl_jax.predictors.windows.layout import BLOCKS, Layout
 from dcl_jax.predictors.windows.polynomials import Axes
 from dcl_jax.predictors.windows.regression import RIDGES
 from dcl_jax.predictors.windows.tape import window_columns
-from dcl_jax.runtime.devices import JaxThreads
 
 # Each layout takes a dozen factorisations of this size at most.
 _MOST_UNKNOWNS = 1400
@@ -68,16 +65,3 @@ def make_plan(known: Known, layouts: list[Layout]) -> Plan:
     workers = max(min(room, os.cpu_count() or 1, _MOST_WORKERS), 1)
     axes = polynomials.choose_axes(known.values)
     return Plan(turns, columns, axes, exponents, degrees, listening, room > 0, workers)
-
-
-@contextmanager
-def layout_pool(plan: Plan) -> Iterator[JaxThreads]:
-    """Small factorisations gain little from threads of their own, so each layout gets one."""
-    import scipy.linalg  # noqa: F401  Its BLAS must be loaded for its threads to be limited.
-    from threadpoolctl import threadpool_limits
-
-    with threadpool_limits(1, "blas"), JaxThreads(plan.workers) as pool:
-        try:
-            yield pool
-        finally:
-            pool.shutdown(cancel_futures=True)  # Ctrl-C need not wait for the rest.

@@ -41,11 +41,14 @@ class Tape:
             )
             # Summing departures from the first row keeps a large offset from costing digits.
             self._origin = table[0]
-            self._sums = np.vstack([0 * self._origin, np.cumsum(table - self._origin, axis=0)])
+            sums = np.vstack([0 * self._origin, np.cumsum(table - self._origin, axis=0)])
+            self._sums = np.ascontiguousarray(sums.T)
 
-    def _means(self, targets: np.ndarray, edges: np.ndarray, columns: slice) -> np.ndarray:
-        sums = self._sums[:, columns][targets[:, None] + 1 - edges]
-        return (sums[:, :-1] - sums[:, 1:]) / np.diff(edges)[:, None] + self._origin[columns]
+    def _means(self, targets: np.ndarray, edges: np.ndarray, channels: slice) -> np.ndarray:
+        """(span, channel, row): with the rows last, every step runs along contiguous memory."""
+        sums = self._sums[channels].take(targets + 1 - edges[:, None], axis=1).swapaxes(0, 1)
+        means = (sums[:-1] - sums[1:]) * (1 / (edges[1:] - edges[:-1]))[:, None, None]
+        return means + self._origin[channels, None]
 
     def read(self, targets: Int[np.ndarray, " rows"], columns: int) -> Float[np.ndarray, "rows _"]:
         """Each row's window, padded with zeros to `columns`, and then what it has to predict.
@@ -54,20 +57,19 @@ class Tape:
         """
         layout, n, wraps = self.layout, len(self.turns), self.turns > 0
         outputs = self._means(targets, layout.output_edges, np.s_[:n])
-        inputs = self._means(targets, layout.input_edges, np.s_[n:])
-        aim = self._means(targets, np.array([0, layout.stride]), np.s_[:n])[:, 0]
-        angles = np.zeros((len(targets), 0))
+        parts = [outputs, self._means(targets, layout.input_edges, np.s_[n:])]
+        (aim,) = self._means(targets, np.array([0, layout.stride]), np.s_[:n])
         if not layout.ahead:
-            aim[:, wraps] = 0
+            aim[wraps] = 0
         else:
-            aim -= outputs[:, 0]
+            aim -= outputs[0]
             if wraps.any():
-                phase = outputs[:, 0, wraps] * (2 * np.pi / self.turns[wraps])
-                angles = np.hstack([np.sin(phase), np.cos(phase)])
-                outputs -= outputs[:, :1] * wraps
-        parts = [outputs.reshape(len(targets), -1), inputs.reshape(len(targets), -1), angles]
-        padding = np.zeros((len(targets), columns - sum(part.shape[1] for part in parts)))
-        return np.hstack([*parts, padding, aim])
+                phase = outputs[0, wraps] * (2 * np.pi / self.turns[wraps, None])
+                parts += [np.sin(phase), np.cos(phase)]
+                outputs -= outputs[:1] * wraps[:, None]
+        parts = [part.reshape(-1, len(targets)) for part in parts]
+        padding = np.zeros((columns - sum(map(len, parts)), len(targets)))
+        return np.ascontiguousarray(np.concatenate([*parts, padding, aim]).T)
 
     def tiles(self, columns: int) -> Iterator[tuple[np.ndarray, np.ndarray]]:
         """All windows as (block, row, column), a bounded tile at a time, with each row's share of
