@@ -5,7 +5,7 @@ import json
 import jax
 import numpy as np
 import pytest
-from plants import KNOWN_MASSES, error, spring_run, spring_runs
+from plants import DUFFING, KNOWN_MASSES, error, spring_run, spring_runs
 
 import dcl_jax as dcl
 from dcl_jax import plots
@@ -216,3 +216,18 @@ def test_single_rows_form_no_trial_whatever_is_left_out(small_data, small_query)
     model = dcl.fit(small_data, hold_out="values", rank=200)
     assert model.report.judged_runs == 0
     assert error(dcl.identify(model, small_query), small_query) < 1e-2
+
+
+def test_exact_runs_at_a_few_values_go_to_the_one_step_model():
+    def runs(values, seed):
+        ranges = ([(1, 1), (beta, beta), (0.5, 0.5)] for beta in values)
+        return [
+            DUFFING.runs(1, 100, seed + index, starts=[(-1, 1)] * 2, params=each)[0]
+            for index, each in enumerate(ranges)
+        ]
+
+    model = dcl.fit(runs(np.repeat(np.linspace(-1, 1, 5), 2), 20), rank=512)
+    median, _, coverage, _ = scored(model, runs(np.linspace(-0.85, 0.85, 10), 50))
+    assert model.report.predictors["one-step model"] > 0.99
+    assert median < 1e-3
+    assert coverage > 0.95

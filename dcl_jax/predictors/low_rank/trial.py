@@ -70,5 +70,7 @@ def _full_scores(fitted: LowRankFit, known: Known) -> Scores:
         for at, ballot in zip(own, ballots, strict=True):
             if ballot is not None:
                 errors[at] = (known.box.at(ballot.unit) - known.truths[at]) / known.spans
-                variances[at], blurs[at] = np.minimum(np.diag(ballot.covariance), 1), ballot.blur
+                # A fold's model doubts the gap that it was left with, and the whole model does not.
+                # Counting that doubt would excuse the error between values, so only noise counts.
+                variances[at], blurs[at] = ballot.noise_variance, ballot.blur
     return Scores(errors[None], variances[None], blurs[None])

@@ -18,8 +18,9 @@ from dcl_jax.predictors.stepwise.simulation_fit import SimulationFit, fit_simula
 from dcl_jax.predictors.stepwise.uncertainty import (
     autocorrelation,
     blur,
+    model_covariance,
+    noise_covariance,
     quantile,
-    unit_covariance,
     whitened,
 )
 from dcl_jax.predictors.stepwise.weighting import SPIKE_THRESHOLD, Problem, Query, Solution
@@ -42,6 +43,8 @@ class StepwiseBallot(Ballot):
     solution: Solution
     loss_used: str
     segment: int
+    # The part of the covariance that the sensors cause.
+    noise_variance: Float[np.ndarray, " p"]
     # With what the model's own trial added.
     whole_covariance: Float[np.ndarray, "p p"]
     reach: Float[np.ndarray, " p"]
@@ -205,7 +208,8 @@ def _ballot(
     solution, segment, ties = _choose(search, simulations, loss)
     unit, spans = np.asarray(solution.unit), np.asarray(box.span)
     held_out = model.errors.param_variance / np.where(spans > 0, spans, np.inf) ** 2
-    covariance = unit_covariance(solution, search) + np.diag(~model.errors.has_effect)
+    noise = noise_covariance(solution)
+    covariance = noise + model_covariance(solution, search) + np.diag(~model.errors.has_effect)
     whole = covariance + np.diag(held_out)
     reach = quantile(solution) * np.sqrt(np.diag(whole))
 
@@ -233,6 +237,7 @@ def _ballot(
         solution=solution,
         loss_used="one_step" if solution is search.best else "simulation",
         segment=segment,
+        noise_variance=np.diag(noise),
         whole_covariance=whole,
         reach=reach,
     )

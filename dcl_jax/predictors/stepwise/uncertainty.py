@@ -44,12 +44,15 @@ def _inverse(curvature: Float[np.ndarray, "p p"]) -> Float[np.ndarray, "p p"]:
     return vectors / (np.maximum(values, 0) + 1) @ vectors.T
 
 
-def unit_covariance(solution: Solution, search: Search) -> Float[np.ndarray, "p p"]:
-    """Measurement noise, plus the model's error."""
+def noise_covariance(solution: Solution) -> Float[np.ndarray, "p p"]:
     inverse = _inverse(np.asarray(solution.curvature))
-    inverse = _inverse(np.asarray(solution.curvature / _inflation(solution, inverse)))
+    return _inverse(np.asarray(solution.curvature / _inflation(solution, inverse)))
+
+
+def model_covariance(solution: Solution, search: Search) -> Float[np.ndarray, "p p"]:
+    """The model's own error, and the width of Π along directions that only that error informs."""
     shifts = _inverse(np.asarray(solution.curvature)) @ solution.model_pulls
-    covariance = inverse + shifts @ shifts.T / shifts.shape[1]
+    covariance = shifts @ shifts.T / shifts.shape[1]
     for each in (solution,) if solution is search.best else (solution, search.best):
         evidence, directions = np.linalg.eigh(each.evidence)
         blind = directions[:, evidence <= 0]
