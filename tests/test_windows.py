@@ -16,11 +16,11 @@ from dcl_jax.data.recordings import Run
 from dcl_jax.data.stream import as_source
 from dcl_jax.data.wraps import find_turns
 from dcl_jax.model.form import Box
-from dcl_jax.predictors import survey
+from dcl_jax.predictors import polynomials, survey
 from dcl_jax.predictors.folds import make_folds
 from dcl_jax.predictors.interface import Seat, Settings
 from dcl_jax.predictors.known import gather_known
-from dcl_jax.predictors.windows import fit, loss, polynomials, regression
+from dcl_jax.predictors.windows import fit, loss, regression
 from dcl_jax.predictors.windows.layout import BLOCKS, Layout, ladder
 from dcl_jax.predictors.windows.plan import make_plan
 from dcl_jax.predictors.windows.tape import Tape, window_columns

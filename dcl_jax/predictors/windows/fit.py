@@ -7,9 +7,10 @@ from itertools import islice
 import jax
 import numpy as np
 
+from dcl_jax.predictors import polynomials
 from dcl_jax.predictors.interface import MOST_VARIANTS, Entrants, Recorded, Seat
 from dcl_jax.predictors.known import Known
-from dcl_jax.predictors.windows import polynomials, regression
+from dcl_jax.predictors.windows import regression
 from dcl_jax.predictors.windows.features import block_grams
 from dcl_jax.predictors.windows.layout import BLOCKS, ladder
 from dcl_jax.predictors.windows.plan import Plan, make_plan

@@ -16,8 +16,8 @@ from jaxtyping import Array, Bool, Float, Int
 
 from dcl_jax.linalg import solve_small
 from dcl_jax.model.form import Box
+from dcl_jax.predictors.polynomials import terms
 from dcl_jax.predictors.windows.features import Features
-from dcl_jax.predictors.windows.polynomials import terms
 from dcl_jax.runtime.checks import AnyArray
 from dcl_jax.search.levenberg import descend
 from dcl_jax.search.starts import quasi_random

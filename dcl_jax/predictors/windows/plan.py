@@ -7,11 +7,11 @@ import numpy as np
 from jaxtyping import Float, Int
 
 from dcl_jax.data.wraps import find_turns
+from dcl_jax.predictors import polynomials
 from dcl_jax.predictors.known import Known
-from dcl_jax.predictors.windows import polynomials
+from dcl_jax.predictors.polynomials import Axes
 from dcl_jax.predictors.windows.features import CENTRES
 from dcl_jax.predictors.windows.layout import BLOCKS, Layout
-from dcl_jax.predictors.windows.polynomials import Axes
 from dcl_jax.predictors.windows.regression import RIDGES
 from dcl_jax.predictors.windows.tape import window_columns
 

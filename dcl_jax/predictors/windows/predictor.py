@@ -15,10 +15,10 @@ from jaxtyping import Array, Float, Int
 
 from dcl_jax.model.form import Box
 from dcl_jax.predictors.interface import Ballot, Predictor, Recorded, Settings
+from dcl_jax.predictors.polynomials import Axes
 from dcl_jax.predictors.windows.features import Features
 from dcl_jax.predictors.windows.layout import BLOCKS, Layout
 from dcl_jax.predictors.windows.loss import Minimum, add_products, loss_at, minimise_each
-from dcl_jax.predictors.windows.polynomials import Axes
 from dcl_jax.predictors.windows.tape import Tape
 from dcl_jax.runtime.checks import AnyArray
 

@@ -10,7 +10,7 @@ from typing import NamedTuple
 import numpy as np
 from jaxtyping import Bool, Float
 
-from dcl_jax.predictors.windows.polynomials import determined
+from dcl_jax.predictors.polynomials import determined
 
 RIDGES = 1e-7, 1e-5, 1e-3
 # A block's weight is one over its residual plus this share of the usual one.

@@ -6,9 +6,9 @@ from typing import Any
 
 import numpy as np
 
+from dcl_jax.predictors.polynomials import MOST_DEGREE, Axes
 from dcl_jax.predictors.windows.features import Features
 from dcl_jax.predictors.windows.layout import Layout
-from dcl_jax.predictors.windows.polynomials import MOST_DEGREE, Axes
 from dcl_jax.predictors.windows.predictor import Usual, Window
 from dcl_jax.predictors.windows.tape import window_columns
 from dcl_jax.runtime.checks import require_count

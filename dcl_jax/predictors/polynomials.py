@@ -1,4 +1,4 @@
-"""How a window's weights vary with θ: Legendre polynomials, in order of total degree."""
+"""How a predictor's weights vary with θ: Legendre polynomials, in order of total degree."""
 
 import itertools
 import math
