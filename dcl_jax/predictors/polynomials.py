@@ -35,7 +35,7 @@ class Axes(NamedTuple):
         positive = xp.where(self.logarithmic, xp.maximum(params, 1e-300), 1.0)
         return (xp.where(self.logarithmic, xp.log(positive), params) - self.centre) / self.radius
 
-    def params(self, position: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    def params(self, position: np.ndarray) -> tuple[np.ndarray, AnyArray]:
         """θ, and its derivative by the position."""
         linear = self.centre + self.radius * position
         powers = np.exp(np.where(self.logarithmic, linear, 0))
