@@ -7,6 +7,7 @@ from typing import TYPE_CHECKING, Any
 
 from dcl_jax import systems
 from dcl_jax.control.design import design_input
+from dcl_jax.control.forecasting import forecast
 from dcl_jax.control.tracking import Tracker, track
 from dcl_jax.data.columns import Columns
 from dcl_jax.data.recordings import Trajectory, Transitions
@@ -43,6 +44,7 @@ __all__ = [
     "design_input",
     "fit",
     "fit_dcldmd",
+    "forecast",
     "grid_search",
     "identify",
     "identify_batch",

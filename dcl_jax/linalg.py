@@ -1,4 +1,4 @@
-"""Factorisations that LAPACK cannot be handed whole: very large ones, and batches of small ones."""
+"""Array routines that libraries do badly: very large factorisations, and batches of small work."""
 
 import math
 from collections.abc import Callable
@@ -7,6 +7,7 @@ from typing import Any
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax.lax.linalg import cholesky, triangular_solve
 from jaxtyping import Array, Bool, Float, Int
 
@@ -15,6 +16,7 @@ from dcl_jax.runtime.checks import AnyArray
 # One LAPACK Cholesky of a 20,000² matrix crashes OpenBLAS's AVX-512 kernels, and JAX would hold
 # several copies of it. Tiles avoid both, and only the lower triangle is ever stored.
 LARGEST_TILE = 1000
+_LONGEST_UNROLLED = 9
 
 
 def shifted_cholesky(
@@ -125,3 +127,28 @@ def solve_small(
 
     table, pivots = jax.lax.scan(eliminate, jnp.hstack([matrix, rhs]), jnp.arange(size))
     return table[:, size:], jnp.log(pivots).sum()
+
+
+def times(left: Any, right: Any) -> Any:
+    """left @ right for a matrix and a matrix or vector, inside a loop over rows.
+
+    Written out, a small product fuses with its neighbours, where a call would cost twice as much.
+    """
+    if not 0 < len(right) <= _LONGEST_UNROLLED:
+        return left @ right
+    if right.ndim == 1:
+        return sum(left[..., at] * right[at] for at in range(len(right)))
+    return sum(left[:, at, None] * right[None, at] for at in range(len(right)))
+
+
+def solve_scaled(
+    matrix: Float[np.ndarray, "a a"], rhs: Float[np.ndarray, " a"]
+) -> Float[np.ndarray, " a"]:
+    """On the host, for normal equations whose unknowns differ in size by many orders."""
+    scales = (np.abs(np.diag(matrix)) + 1e-300) ** -0.5
+    scaled = matrix * scales[:, None] * scales[None, :] + 1e-14 * np.eye(len(rhs))
+    return np.asarray(scales * np.linalg.solve(scaled, scales * rhs))
+
+
+def select(condition: Bool[AnyArray, ""], if_true: Any, if_false: Any) -> Any:
+    return jax.tree.map(lambda a, b: jnp.where(condition, a, b), if_true, if_false)

@@ -161,15 +161,23 @@ def plot_sensitivity(model: Model, query: Any, params: Any, *, simulated: bool =
     return figure
 
 
-def plot_rollout(model: Model, times: Any, predicted: Any, measured: Any = None) -> Figure:
-    """Predicted states, (T+1, n), beside any measured ones."""
+def plot_rollout(
+    model: Model, times: Any, predicted: Any, measured: Any = None, band: Any = None
+) -> Figure:
+    """Predictions at the last of `times`, with any measured ones and a band (lower, upper)."""
+    later = times[len(times) - len(predicted) :]
     names = model.columns.states
     figure = _figure(8, len(names))
     panels = figure.subplots(len(names), sharex=True, squeeze=False)[:, 0]
     for index, axes in enumerate(panels):
         if measured is not None:
             axes.plot(times, measured[:, index], ".", markersize=4, label="measured")
-        axes.plot(times, predicted[:, index], linewidth=1, label="predicted")
+        (line,) = axes.plot(later, predicted[:, index], linewidth=1, label="predicted")
+        if band is not None:
+            lower, upper = (side[:, index] for side in band)
+            axes.fill_between(
+                later, lower, upper, color=line.get_color(), alpha=0.25, label="95% band"
+            )
         axes.set_ylabel(names[index], **_LITERAL)
     panels[0].legend(fontsize="small")
     panels[-1].set_xlabel("Time [s]" if model.columns.time else "Step")

@@ -22,7 +22,7 @@ Z = np.arange(10.0).reshape(5, 2)
         (lambda: dcl.Trajectory(Z, np.ones(3)), "4 or 5 rows"),
         (lambda: dcl.Trajectory(Z[:1], None), "at least two"),
         (lambda: dcl.Trajectory(Z * 1j, None), "complex"),
-        (lambda: dcl.Trajectory(Z, None, Z), "one parameter vector"),
+        (lambda: dcl.Trajectory(Z, None, Z[2:]), "one parameter vector"),
         (lambda: to_rows([]), "empty"),
         (lambda: to_rows([dcl.Trajectory(Z, None, 1), dcl.Trajectory(Z, None)]), "disagree"),
         (lambda: to_rows(dcl.Transitions(Z, None, Z), delays=1), "as a Trajectory"),

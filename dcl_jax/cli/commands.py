@@ -15,7 +15,8 @@ import jax
 import numpy as np
 
 import dcl_jax as dcl
-from dcl_jax.data.recordings import to_rows
+from dcl_jax.control.forecasting import known_params, look_ahead
+from dcl_jax.data.recordings import Run, to_rows
 from dcl_jax.estimation.diagnostics import outside_training
 from dcl_jax.io.atomic import replacing, require_writable
 from dcl_jax.io.logs import LogFiles, list_logs, read_logs, read_runs
@@ -23,6 +24,7 @@ from dcl_jax.io.model_file import is_model_file
 from dcl_jax.io.output import csv_text, write_csv
 from dcl_jax.io.plans import read_plan
 from dcl_jax.io.table import find_columns
+from dcl_jax.predictors.stepwise.dynamics import OneStep, dynamics_of
 from dcl_jax.runtime import processes
 
 DOUBTFUL = 3
@@ -168,41 +170,85 @@ def _emit(args: Namespace, names: list[str], values: np.ndarray) -> None:
         sys.stdout.write(csv_text(names, values))
 
 
-def predict(args: Namespace) -> int:
-    """Simulate the model under a log's inputs."""
-    model, columns = _open(args, [args.log], args.output)
+def _given_params(args: Namespace, columns: dcl.Columns) -> np.ndarray:
     given = [name for name, _ in args.param]
     found = find_columns(given, columns.params)
     if len(given) != len(columns.params) or any(len(at) != 1 for at in found.values()):
         raise ValueError(
             "Give each parameter once: --param "
             f"{','.join(f'{name}=VALUE' for name in columns.params)}"
+            f"{'' if given else '. Or identify them from measured rows, with --past.'}"
         )
-    params = np.array([args.param[at][1] for (at,) in found.values()])
-    times, measured, controls = read_plan(args.log, columns, model.delays, args.decimal)
+    return np.array([args.param[at][1] for (at,) in found.values()])
+
+
+def _simulate(model: dcl.Model, measured: Any, controls: Any, params: np.ndarray) -> np.ndarray:
+    """The states on every row, from those on the first."""
     lead = model.delays + 1
-    with warnings.catch_warnings(action="ignore"):
-        path = dcl.rollout(
-            model,
-            model.history(measured[:lead], controls[: lead - 1]),
-            controls[lead - 1 :],
-            params,
+    if not isinstance(dynamics_of(model), OneStep):
+        past, ahead = Run(measured[:lead], controls[: lead - 1]), controls[lead - 1 :]
+        return np.vstack(
+            [measured[:lead], look_ahead(model, past, ahead, known_params(model, params))[0]]
         )
-    states = np.vstack([measured[: lead - 1], path])
-    if not np.isfinite(states).all():
+    state = model.history(measured[:lead], controls[: lead - 1])
+    with warnings.catch_warnings(action="ignore"):
+        path = dcl.rollout(model, state, controls[lead - 1 :], params)
+    if not np.isfinite(path).all():
         raise ValueError(
             "The rollout diverged. Keep the inputs and parameters inside the trained ranges (see "
             "dcl-jax info)."
         )
-    rows = to_rows(dcl.Trajectory(states, controls), model.delays)
-    for text in outside_training(jax.device_get(model), rows, params, np.zeros(states.shape[1])):
+    return np.vstack([measured[: lead - 1], path])
+
+
+def _past_rows(asked: int, measured: np.ndarray) -> int:
+    given = int(np.append(np.isfinite(measured).all(1), False).argmin())
+    if not 2 <= (asked or given) <= min(given, len(measured) - 1):
+        raise ValueError(
+            f"The log has {len(measured)} rows, and states on the first {given}. Give --past from "
+            "2 up to that, and leave at least one row of inputs to forecast."
+        )
+    return asked or given
+
+
+def predict(args: Namespace) -> int:
+    """Simulate the model under a log's inputs, or forecast from its first rows."""
+    model, columns = _open(args, [args.log], args.output)
+    params = _given_params(args, columns) if args.param or args.past is None else None
+    times, measured, controls = read_plan(args.log, columns, model.delays, args.decimal)
+    rows, band, doubts = 0, None, []
+    if args.past is None and params is not None:
+        values = states = _simulate(model, measured, controls, params)
+        names = list(columns.states)
+    else:
+        rows = _past_rows(args.past, measured)
+        past = dcl.Trajectory(measured[:rows], controls[: rows - 1])
+        found = dcl.forecast(model, past, controls[rows - 1 :], params)
+        if params is None:
+            say(
+                ", ".join(
+                    f"{n} = {v:.6g}" for n, v in zip(columns.params, found.params, strict=True)
+                )
+            )
+        params, doubts, band = found.params, found.warnings, (found.lower, found.upper)
+        states = np.vstack([past.states, found.states])
+        names, values = _with_bounds(columns.states, found[:3])
+    path = to_rows(dcl.Trajectory(states, controls), model.delays)
+    doubts += outside_training(jax.device_get(model), path, params, np.zeros(states.shape[1]))
+    for text in dict.fromkeys(doubts):
         say(f"warning: {text}")
-    _emit(args, [columns.time or "step", *columns.states], np.column_stack([times, states]))
+    _emit(args, [columns.time or "step", *names], np.column_stack([times[rows:], values]))
     if args.plot:
         from dcl_jax.plots import plot_rollout
 
-        _save_plot(plot_rollout(model, times, states, measured), args.plot)
+        _save_plot(plot_rollout(model, times, states[rows:], measured, band), args.plot)
     return 0
+
+
+def _with_bounds(names: Sequence[str], estimates: Any) -> tuple[list[str], np.ndarray]:
+    """Each column, followed by its lower and its upper bound."""
+    named = [f"{name}{suffix}" for name in names for suffix in ("", " lower", " upper")]
+    return named, np.stack(estimates, axis=2).reshape(-1, len(named))
 
 
 def track(args: Namespace) -> int:
@@ -213,8 +259,7 @@ def track(args: Namespace) -> int:
         warnings.warn(read.note, stacklevel=1)
     found = dcl.track(model, read.runs, noise=args.noise, drift=args.drift)
     times = np.concatenate([stamps[1:] for stamps in read.times])
-    names = [f"{name}{suffix}" for name in columns.params for suffix in ("", " lower", " upper")]
-    values = np.stack(found, axis=2).reshape(len(times), -1)
+    names, values = _with_bounds(columns.params, found)
     _emit(args, [columns.time or "step", *names], np.column_stack([times, values]))
     if args.plot:
         from dcl_jax.plots import plot_track

@@ -97,7 +97,15 @@ def build_parser() -> argparse.ArgumentParser:
         action="extend",
         default=[],
         metavar="NAME=VALUE,...",
-        help="the value of every parameter",
+        help="the value of every parameter (with --past, default: identified from the past)",
+    )
+    predict.add_argument(
+        "--past",
+        type=int,
+        nargs="?",
+        const=0,
+        metavar="ROWS",
+        help="forecast with a 95%% band after this many measured rows (default: all that are)",
     )
 
     track = command(commands.track)
@@ -106,7 +114,7 @@ def build_parser() -> argparse.ArgumentParser:
         "--drift",
         type=_positives,
         metavar="STD,...",
-        help="how far each parameter wanders in a step (default: it jumps)",
+        help="how far each parameter wanders at random in a step (default: it jumps or ramps)",
     )
 
     for sub in (identify, track):
@@ -190,7 +198,7 @@ def _fit_options(fit: argparse.ArgumentParser) -> None:
         "--delays",
         type=int,
         default=0,
-        help="past samples for predict and track, when not every state is measured",
+        help="past samples in the state of the one-step model",
     )
     model.add_argument("--rank", type=int, help="most centres (default: 2048)")
     model.add_argument(

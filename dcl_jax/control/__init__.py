@@ -1,1 +1,1 @@
-"""Tracking and input design."""
+"""Tracking, forecasting and input design."""

@@ -7,12 +7,13 @@ from typing import Any, NamedTuple
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Float
+from jaxtyping import Array, Float, Int
 
-from dcl_jax.linalg import solve_small
-from dcl_jax.model.form import Box, Model, step
-from dcl_jax.predictors.stepwise.shooting import free_size, propagate, step_jacobians
-from dcl_jax.runtime.checks import AnyArray, as_positive, require_count
+from dcl_jax.model.dynamics import Dynamics, correct_joint, joined, predict_joint
+from dcl_jax.model.form import Box, Model
+from dcl_jax.model.kalman import Belief
+from dcl_jax.predictors.stepwise.dynamics import OneStep, dynamics_of
+from dcl_jax.runtime.checks import AnyArray, as_positive, as_vector, require_count
 from dcl_jax.runtime.progress import progress_bar
 from dcl_jax.search.query import as_box, search_box
 from dcl_jax.search.starts import quasi_random
@@ -41,10 +42,21 @@ class InputDesign:
 
 
 class Experiment(NamedTuple):
-    model: Model
-    state: Float[AnyArray, " s"]
+    """All that a design holds fixed.
+
+    Attributes:
+        past, age: the inputs before the test, and how many of them are known.
+        region: what the outputs covered in training.
+        samples: points in the unit cube of `box`.
+    """
+
+    dynamics: Dynamics
+    state: Belief
+    past: Float[AnyArray, "memory m"]
+    age: Int[AnyArray, ""]
+    region: Box
     limits: Box
-    spans: Float[AnyArray, " p"]
+    box: Box
     samples: Float[AnyArray, "count p"]
     noise: Float[AnyArray, " n"]
 
@@ -57,36 +69,33 @@ class Outcome(NamedTuple):
 
 
 def _outcome(
-    experiment: Experiment, controls: Float[Array, "steps m"], params: Float[AnyArray, " p"]
+    experiment: Experiment, controls: Float[Array, "steps m"], unit: Float[AnyArray, " p"]
 ) -> Outcome:
-    model, n, free = experiment.model, len(experiment.noise), free_size(experiment.model)
-    region = model.region.states
-    spans = jnp.where(region.span > 0, region.span, jnp.inf)
+    """What the filter would know of θ, had the machine done just as predicted."""
+    dynamics, region, size = experiment.dynamics, experiment.region, experiment.dynamics.size
+    bounded = (region.span > 0) & ~dynamics.unbounded
+    spans = jnp.where(bounded, region.span, 1.0)
 
-    def advance(state: Array, control: Any) -> tuple[Array, Any]:
-        following = step(model, state, control, params)
-        beyond = jnp.maximum(region.lower - following, following - region.upper) / spans
+    def advance(carry: tuple[Belief, Array], drive: Any) -> tuple[tuple[Belief, Array], Array]:
+        belief, trusted = carry
+        mean, covariance = predict_joint(dynamics, experiment.box, belief, drive, cautious=False)
+        outputs = dynamics.outputs(mean[:size])
+        beyond = jnp.maximum(region.lower - outputs, outputs - region.upper) / spans
+        beyond = jnp.where(bounded, beyond, -1.0).max()
         # Far outside its box the model means nothing, and its gradients would swamp the rest.
-        held = jnp.clip(
-            following, region.lower - 0.2 * region.span, region.upper + 0.2 * region.span
-        )
-        return held, (state, jnp.where(region.span > 0, beyond, -1.0)[:n].max())
+        held = jnp.clip(outputs, region.lower - 0.2 * spans, region.upper + 0.2 * spans)
+        mean += jnp.pad(bounded * (held - outputs), (0, len(mean) - len(held)))
+        trusted *= jnp.clip(1 - 20 * beyond, 0, 1)
+        ahead = Belief(mean, covariance)
+        known, _ = correct_joint(dynamics, ahead, dynamics.outputs(mean[:size]), experiment.noise)
+        covariance = belief.covariance + trusted * (known.covariance - belief.covariance)
+        return (Belief(mean, covariance), trusted), beyond
 
-    _, (states, beyond) = jax.lax.scan(advance, jnp.asarray(experiment.state), controls)
-    by_state, by_params = step_jacobians(model, states, controls, params)
-    trusted = jnp.cumprod(jnp.clip(1 - 20 * beyond, 0, 1))[:, None, None]
-    slopes = propagate(
-        by_state * trusted,
-        by_params * experiment.spans[None, None, :],
-        jnp.arange(len(controls)) == 0,
-    )
-    slopes *= trusted / experiment.noise[None, :, None]
-    # The initial state is known only as well as it is measured, and θ only to lie in Π.
-    prior = jnp.concatenate(
-        [jnp.tile(experiment.noise**-2, model.delays + 1), jnp.full(len(params), 12.0)]
-    )
-    information = jnp.einsum("kna,knb->ab", slopes, slopes) + jnp.diag(prior)
-    variances = jnp.diag(solve_small(information, jnp.eye(len(prior)))[0])[free:]
+    # θ is known only to lie in Π.
+    first = joined(experiment.state, Belief(unit, jnp.eye(len(unit)) / 12))
+    drives = dynamics.drive(jnp.vstack([experiment.past, controls]), experiment.age)
+    (last, _), beyond = jax.lax.scan(advance, (first, jnp.ones(())), drives)
+    variances = jnp.diag(last.covariance)[size:]
     return Outcome(variances, beyond.max(), jnp.sum(jnp.maximum(beyond + _MARGIN, 0) ** 2))
 
 
@@ -98,7 +107,7 @@ def _cost(
     controls = jax.vmap(experiment.limits.at)(units)
     outcome = jax.vmap(_outcome, (None, None, 0))(experiment, controls, experiment.samples)
     straying = penalties * jnp.log1p(outcome.excess / (2 * _MARGIN**2))
-    return _vagueness(outcome, experiment.spans) + straying.mean(), outcome
+    return _vagueness(outcome, experiment.box.span) + straying.mean(), outcome
 
 
 def _vagueness(outcome: Outcome, spans: AnyArray) -> Float[Array, ""]:
@@ -120,6 +129,20 @@ def _first_guesses(steps: int, m: int, seed: int) -> list[np.ndarray]:
     return guesses
 
 
+def _beginning(
+    model: Model, dynamics: Dynamics, state: Any, noise: np.ndarray
+) -> tuple[Belief, AnyArray, np.ndarray]:
+    """The belief at the start of the test, the inputs before it, and how many are known."""
+    n, m, _ = model.columns.sizes
+    if isinstance(dynamics, OneStep) or np.size(state) != n:
+        state = model._checked(state, np.zeros(m), model.bounds.lower)[0]
+    if isinstance(dynamics, OneStep):
+        belief = dynamics.start(state[:n], noise)._replace(mean=state[: dynamics.size])
+        return belief, state[dynamics.size :].reshape(-1, m)[::-1], np.array(dynamics.memory)
+    measured = as_vector(np.ravel(state)[:n], n, "state")
+    return dynamics.start(measured, noise), np.zeros((dynamics.memory, m)), np.array(0)
+
+
 def design_input(
     model: Model,
     state: Any,
@@ -133,23 +156,23 @@ def design_input(
     seed: int = 0,
     progress: bool | None = None,
 ) -> InputDesign:
-    """Controls that minimise the variance of a simulation fit, averaged over Π, by Adam.
+    """Controls that minimise the variance of the estimate, averaged over Π, by Adam.
 
     Predicted states are kept inside the training box at every sampled θ, except where the plant
     nears its edge even under gentle inputs around the middle of the limits.
 
     Args:
-        state: where the test starts.
+        state: what the sensors read as the test starts, or `model.history` if it has delays.
         limits: of the controls, as (lower, upper). By default the range seen in training.
         bounds: the part of Π to design for, as (lower, upper).
-        noise: each state's sensor noise. By default 1% of its trained range.
+        noise: each state's sensor noise. By default that of the known runs, or 1% of its
+            trained range where only the one-step model can simulate.
         samples: parameter values inside Π to average over, besides its corners.
     """
     import optax  # Slow to import, and identification does without it.
 
     n, m, p = model.columns.sizes
     box = search_box(model, bounds)
-    state = model._checked(state, np.zeros(m), box.lower)[0]
     for name, count in (("steps", steps), ("samples", samples), ("iterations", iterations)):
         require_count(count, name)
     if not m or not box.span.any():
@@ -161,15 +184,19 @@ def design_input(
         list(itertools.product([0.0, 1.0], repeat=p)) if p <= 3 else np.round(quasi_random(p, 8))
     )
     points = np.vstack([quasi_random(p, samples), corners])
-    spans = np.asarray(model.region.states.span)[:n]
-    experiment = Experiment(
-        model,
-        state,
-        model.region.controls if limits is None else as_box(limits, m, "limits"),
-        box.span,
-        box.lower + box.span * points,
-        np.where(spans > 0, 0.01 * spans, 1.0) if noise is None else as_positive(noise, n, "noise"),
+    dynamics, region = (
+        dynamics_of(model),
+        Box(*(np.asarray(side)[:n] for side in model.region.states)),
     )
+    if noise is not None:
+        noise = as_positive(noise, n, "noise") ** 2
+    elif isinstance(dynamics, OneStep):
+        noise = np.where(region.span > 0, 0.01 * region.span, 1.0) ** 2
+    else:
+        noise = np.asarray(dynamics.noise)
+    limits = model.region.controls if limits is None else as_box(limits, m, "limits")
+    beginning = _beginning(model, dynamics, state, noise)
+    experiment = Experiment(dynamics, *beginning, region, limits, box, points, noise)
     guesses = _first_guesses(steps, m, seed)
     gentle = [0.5 + _GENTLE * np.sign(units - 0.5) / 2 for units in guesses[:6]]
     tried = [(units, _cost(units, experiment, np.zeros(len(points)))[1]) for units in gentle]

@@ -1,79 +1,107 @@
-"""Extended Kalman filters on (z, θ), each supposing that θ last jumped at another time.
+"""Kalman filters on the state, θ and its pace, each with another story of how θ has moved.
 
-A filter that forgets steadily must trade noise against lag, and drifts while the plant rests.
-These never forget. Instead a challenger with a wide prior starts every few steps, and takes the
-lead once it has predicted the measurements enough better.
+A filter that forgets steadily must trade noise against lag, and drifts while the plant rests. So
+the holders never forget: each supposes that θ last jumped at another time, and a challenger with
+a wide prior starts every few steps. The followers suppose that θ ramps, each at another scale.
+Whichever has predicted the measurements best gives the estimate.
 """
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jaxtyping import Array, Float, Int
 
-from dcl_jax.linalg import solve_small
+from dcl_jax.linalg import select
+from dcl_jax.model.dynamics import Dynamics, correct_joint, joined, predict_joint
+from dcl_jax.model.form import Box
+from dcl_jax.model.kalman import Belief
 from dcl_jax.runtime.checks import AnyArray
 
-FILTERS = 6
-SPAWN_EVERY = 5
+_HOLDERS, SPAWN_EVERY = 6, 5
+# Each filter's usual pace, in shares of Π a step. A holder has none.
+_PACES = np.array([0.0] * _HOLDERS + [1e-4, 1e-3, 1e-2])
+# A follower's pace is renewed over this many steps, or over the time it takes to cross a tenth
+# of Π if that is longer.
+_PACE_STEPS = np.maximum(0.3 / np.maximum(_PACES, 1e-9), 30)
 # A challenger cannot be replaced before the first age, nor lead before the second.
 _GRACE, _MATURE = 15, 4
-# Minus the log of the prior odds of a jump.
-_HANDICAP = 9.0
-# Of θ in the unit cube, after a jump.
-PRIOR_VARIANCE = 0.1
+# Minus the log of the prior odds of a jump, and of a ramp's beginning.
+_JUMP_HANDICAP, _RAMP_HANDICAP = 9.0, 3.0
+# Of θ in the unit cube, at first and after a jump.
+_PRIOR_VARIANCE = 0.1
 # Degrees of freedom of the Student-t that scores the predictions.
 _TAILS = 8.0
+# Steps whose median tells the sensors' noise, and the median of a squared N(0, 1).
+_WINDOW, _MEDIAN_SQUARE = 25, 0.455
+_FAILED = 1e3
 
 
 class Filter(NamedTuple):
-    """The mean holds the measured part of the stacked state, then θ in the unit cube."""
+    """One story, or the bank of them.
 
-    mean: Float[AnyArray, "*filters d"]
-    covariance: Float[AnyArray, "*filters d d"]
+    Attributes:
+        belief: about the state, then θ in the unit cube, then its change in a step.
+        noises: what each of the last steps suggested for the sensors' variances; NaN at first.
+    """
+
+    belief: Belief
     score: Float[AnyArray, "*filters"]
     age: Int[AnyArray, "*filters"]
+    noises: Float[AnyArray, "*filters window n"]
+
+
+def start_bank(state: Belief, unit: Float[Array, " p"], outputs: int) -> Filter:
+    def start(pace: Array, score: Array) -> Filter:
+        variances = jnp.repeat(jnp.array([_PRIOR_VARIANCE, pace**2]), len(unit))
+        belief = joined(state, Belief(jnp.append(unit, 0 * unit), jnp.diag(variances)))
+        return Filter(
+            belief, score, jnp.array(_GRACE, int), jnp.full((_WINDOW, outputs), jnp.nan, float)
+        )
+
+    scores = np.where(_PACES > 0, -_RAMP_HANDICAP, -_FAILED * (np.arange(len(_PACES)) > 0))
+    return jax.vmap(start)(jnp.asarray(_PACES), jnp.asarray(scores))
+
+
+def with_state(bank: Filter, state: Belief) -> Filter:
+    """Keep what is known of θ, as a new run begins."""
+    size = len(state.mean)
+    rest = Belief(bank.belief.mean[:, size:], bank.belief.covariance[:, size:, size:])
+    return bank._replace(belief=jax.vmap(joined, (None, 0))(state, rest))
 
 
 def update(
-    old: Filter,
-    predicted: Float[Array, " n"],
-    jacobian: Float[Array, "n d"],
+    dynamics: Dynamics,
+    box: Box,
+    bank: Filter,
+    drive: Any,
     measured: Float[AnyArray, " n"],
-    noise: Float[Array, " n"],
-    process: Float[Array, " n"],
+    noise: Float[AnyArray, " n"],
     drift: Float[AnyArray, " p"],
 ) -> Filter:
-    """One step. `noise`, `process` and `drift` are variances: of sensors, the model and θ."""
-    n, size = jacobian.shape
-    free = size - len(drift)
-    identity = jnp.eye(size)
-    transition = jnp.vstack([jacobian, identity[: free - n], identity[free:]])
-    mean = jnp.concatenate([predicted, old.mean[: free - n], old.mean[free:]])
-    # While θ is vague the linearisation is too, which must not pass for knowledge.
-    vague, slopes = old.covariance[free:, free:], jacobian[:, free:]
-    bend = jnp.sum((slopes @ vague) * slopes, axis=1) * jnp.trace(vague)
-    added = jnp.concatenate([process + bend, jnp.zeros(free - n), drift])
-    covariance = transition @ old.covariance @ transition.T + jnp.diag(added)
+    """One step of all filters. `noise` and `drift` are variances: of the sensors, and of θ."""
+    size, p = dynamics.size, len(drift)
 
-    innovation = measured - predicted
-    spread = covariance[:n, :n] + jnp.diag(noise)
-    solved, log_determinant = solve_small(spread, jnp.column_stack([innovation, covariance[:n]]))
-    surprise = innovation @ solved[:, 0]
-    # A surprising measurement is believed only in part, as if its noise were that much larger.
-    trust = jnp.minimum(1, (n + 4 * (2 * n) ** 0.5 + 4) / (surprise + 1e-300))
-    gain = trust * solved[:, 1:].T
-    keep = identity - gain @ identity[:n]
-    covariance = (
-        keep @ covariance @ keep.T + gain @ (jnp.diag(noise) + (1 / trust - 1) * spread) @ gain.T
-    )
-    mean += gain @ innovation
-    mean = mean.at[free:].set(jnp.clip(mean[free:], 0, 1))
-    score = old.score - (log_determinant + (n + _TAILS) * jnp.log1p(surprise / _TAILS)) / 2
-    new = Filter(mean, (covariance + covariance.T) / 2, score, old.age + 1)
-    sound = jnp.isfinite(score + mean.sum() + covariance.sum())
-    failed = old._replace(score=old.score - 1e3, age=new.age)
-    return jax.tree.map(lambda a, b: jnp.where(sound, a, b), new, failed)
+    def step(old: Filter, wander: Array) -> Filter:
+        mean, covariance = predict_joint(dynamics, box, old.belief, drive)
+        covariance += jnp.diag(jnp.concatenate([jnp.zeros(size), drift, jnp.full(p, wander)]))
+        (mean, covariance), found = correct_joint(
+            dynamics, Belief(mean, covariance), measured, noise
+        )
+        mean = jnp.asarray(mean).at[size : size + p].set(jnp.clip(mean[size : size + p], 0, 1))
+        surprise = jnp.sum(found.innovation**2 / found.variance)
+        deviance = jnp.log(found.variance).sum() + (len(noise) + _TAILS) * jnp.log1p(
+            surprise / _TAILS
+        )
+        suggested = found.innovation**2 / _MEDIAN_SQUARE - (found.variance - noise)
+        noises = jnp.vstack([suggested, old.noises[:-1]])
+        new = Filter(Belief(mean, covariance), old.score - deviance / 2, old.age + 1, noises)
+        failed = old._replace(score=old.score - _FAILED, age=new.age)
+        return select(jnp.isfinite(deviance + mean.sum() + covariance.sum()), new, failed)
+
+    bank = jax.vmap(step)(bank, jnp.asarray(_PACES**2 / _PACE_STEPS))
+    return bank._replace(score=jnp.maximum(bank.score - bank.score.max(), -1e6))
 
 
 def standings(bank: Filter) -> Float[Array, " filters"]:
@@ -81,31 +109,50 @@ def standings(bank: Filter) -> Float[Array, " filters"]:
     return jnp.where(bank.age >= _MATURE, bank.score, -jnp.inf)
 
 
-def start_bank(first: Filter) -> Filter:
-    bank = jax.tree.map(lambda field: jnp.stack([field] * FILTERS), first)
-    return bank._replace(
-        score=jnp.where(jnp.arange(FILTERS) > 0, -1e3, jnp.zeros(FILTERS)),
-        age=jnp.full(FILTERS, _GRACE, int),
+def _leader(bank: Filter) -> Filter:
+    return jax.tree.map(lambda field: field[jnp.argmax(standings(bank))], bank)
+
+
+def sensor_noise(bank: Filter) -> Float[Array, " n"]:
+    """As the filter with the least sees it: the others may have missed a change of θ."""
+    medians = jnp.nanmedian(bank.noises, axis=1)
+    return jnp.nan_to_num(
+        jnp.nanmin(jnp.where((bank.age >= _MATURE)[:, None], medians, jnp.nan), 0)
     )
 
 
-def forget_state(bank: Filter, variances: Float[Array, " f"]) -> Filter:
-    """Keep what is known of θ, and know the state only to within these variances."""
-    free = len(variances)
-    covariance = jnp.asarray(bank.covariance).at[:, :free].set(0).at[:, :, :free].set(0)
-    return bank._replace(covariance=covariance.at[:, :free, :free].set(jnp.diag(variances)[None]))
+def _keeping(covariance: AnyArray, entries: int) -> Array:
+    return jnp.pad(covariance[:entries, :entries], (0, len(covariance) - entries))
 
 
-def spawn(bank: Filter, measured: Float[Array, " f"]) -> Filter:
-    """Replace the worst of the older filters by a challenger that starts from the leader."""
-    leader, free = jnp.argmax(standings(bank)), len(measured)
-    mean, size = jnp.asarray(bank.mean)[leader], bank.mean.shape[1]
-    # A leader that has missed a jump has lost the state as well.
-    doubt = jnp.concatenate([(measured - mean[:free]) ** 2, jnp.full(size - free, PRIOR_VARIANCE)])
-    covariance = jnp.asarray(bank.covariance)[leader].at[free:].set(0).at[:, free:].set(
-        0
-    ) + jnp.diag(doubt)
-    challenger = Filter(mean, covariance, jnp.asarray(bank.score)[leader] - _HANDICAP, jnp.array(0))
-    replaceable = (bank.age >= _GRACE) & (jnp.arange(FILTERS) != leader)
+def spawn(
+    dynamics: Dynamics, bank: Filter, measured: Float[AnyArray, " n"], noise: Float[AnyArray, " n"]
+) -> Filter:
+    """Replace the worst of the older holders by a challenger that starts from the leader."""
+    leader, size, sense = _leader(bank), dynamics.size, dynamics.sense
+    (mean, covariance), p = leader.belief, (len(leader.belief.mean) - size) // 2
+    # A leader that has missed a jump has lost the state as well, by about a sensor's error.
+    seen = jnp.sum((sense @ covariance[:size, :size]) * sense, axis=1)
+    lost = jnp.pad(dynamics.errors(measured, mean[:size]) ** 2, (0, size - len(noise)))
+    doubt = jnp.concatenate([lost, jnp.full(p, _PRIOR_VARIANCE), jnp.zeros(p)])
+    covariance = _keeping(covariance, size) * jnp.clip(jnp.min(noise / seen), 1, 1e6)
+    belief = Belief(jnp.asarray(mean).at[size + p :].set(0), covariance + jnp.diag(doubt))
+    challenger = Filter(belief, leader.score - _JUMP_HANDICAP, jnp.zeros((), int), leader.noises)
+    replaceable = (bank.age >= _GRACE) & (_PACES == 0) & (standings(bank) < leader.score)
     slot = jnp.argmin(jnp.where(replaceable, bank.score, jnp.inf))
     return jax.tree.map(lambda field, new: field.at[slot].set(new), bank, challenger)
+
+
+def rally(bank: Filter, p: int) -> Filter:
+    """A follower that has fallen far behind starts again from the leader."""
+    leader = _leader(bank)
+    (mean, covariance), entries = leader.belief, len(leader.belief.mean) - p
+
+    def rallied(old: Filter, pace: Array) -> Filter:
+        doubt = _keeping(covariance, entries) + jnp.diag(
+            jnp.pad(jnp.full(p, pace**2), (entries, 0))
+        )
+        new = leader._replace(belief=Belief(mean, doubt), score=leader.score - _RAMP_HANDICAP)
+        return select((pace > 0) & (old.score < leader.score - 2 * _RAMP_HANDICAP), new, old)
+
+    return jax.vmap(rallied)(bank, jnp.asarray(_PACES))

@@ -5,22 +5,21 @@ from typing import Any, NamedTuple
 import equinox as eqx
 import jax
 import jax.numpy as jnp
-from jaxtyping import Array, Float, Int
+from jaxtyping import Float, Int
 
 from dcl_jax.control import filter_bank
 from dcl_jax.control.filter_bank import Filter
-from dcl_jax.control.noise_meter import NoiseMeter, measure, start_meter
 from dcl_jax.data.recordings import Rows
-from dcl_jax.model.derivatives import linearise
-from dcl_jax.model.form import Box, Model, push_history
-from dcl_jax.predictors.stepwise.shooting import free_size
-from dcl_jax.predictors.stepwise.weighting import least_scale
+from dcl_jax.linalg import select
+from dcl_jax.model.dynamics import Dynamics
+from dcl_jax.model.form import Box, Model
+from dcl_jax.predictors.stepwise.dynamics import dynamics_of
 from dcl_jax.runtime.checks import AnyArray, as_positive, as_vector, require_x64
-from dcl_jax.search.levenberg import select
 from dcl_jax.search.query import query_rows, search_box
 
-# The model's error persists from step to step, so the filters take it as this much larger.
-_PERSISTENCE = 3.0
+# The noise in use moves by this power of its ratio to the latest estimate, unless that ratio is
+# beyond what the estimate's own scatter explains.
+_SMOOTHING, _SCATTER = 0.05, 4.0
 
 
 class Track(NamedTuple):
@@ -33,9 +32,10 @@ class Track(NamedTuple):
 
 class TrackerState(NamedTuple):
     bank: Filter
-    meter: NoiseMeter
-    # The stacked state as measured, and the steps since the run began.
-    history: Float[AnyArray, " s"]
+    noise: Float[AnyArray, " n"]
+    # The latest inputs, oldest first, and the steps since the run began and in all.
+    inputs: Float[AnyArray, "memory m"]
+    age: Int[AnyArray, ""]
     steps: Int[AnyArray, ""]
 
 
@@ -48,12 +48,15 @@ class Tracker(eqx.Module):
 
     Args:
         noise: each state's sensor noise, as a standard deviation. By default it is estimated.
-        drift: how far each parameter wanders in one step, as a standard deviation. Without it,
-            parameters are taken to jump, and a slow drift is followed in stairs.
+        drift: how far each parameter wanders at random in one step, as a standard deviation.
+            Jumps and ramps are followed without it.
         bounds: Π as (lower, upper). By default the box of the training parameters.
     """
 
     model: Model
+    dynamics: Dynamics
+    # What the model's estimates were off by on trial, beyond their noise.
+    bias: Float[AnyArray, " p"]
     box: Box
     noise: Float[AnyArray, " n"] | None
     drift: Float[AnyArray, " p"]
@@ -64,7 +67,8 @@ class Tracker(eqx.Module):
         require_x64()
         n, _, p = model.columns.sizes
         self.box = jax.device_put(search_box(model, bounds))
-        self.model = model.without_panel
+        self.model, self.dynamics = model.without_panel, dynamics_of(model)
+        self.bias = jnp.asarray(model._param_bias)
         self.noise = None if noise is None else jnp.asarray(as_positive(noise, n, "noise"))
         self.drift = jnp.zeros(p) if drift is None else jnp.asarray(as_positive(drift, p, "drift"))
 
@@ -84,68 +88,32 @@ class Tracker(eqx.Module):
         )
 
 
-def _history_at_rest(model: Model, measurement: AnyArray) -> Array:
-    past_controls = jnp.zeros(len(model.columns.controls) * model.delays)
-    return jnp.concatenate([jnp.tile(measurement, model.delays + 1), past_controls])
-
-
 @jax.jit
 def _start(
     tracker: Tracker, measurement: Float[AnyArray, " n"], guess: Float[AnyArray, " p"]
 ) -> TrackerState:
-    model, free = tracker.model, free_size(tracker.model)
-    history = _history_at_rest(model, measurement)
-    variances = jnp.concatenate([jnp.zeros(free), jnp.full(len(guess), filter_bank.PRIOR_VARIANCE)])
-    first = Filter(
-        jnp.concatenate([history[:free], tracker.box.unit(guess)]),
-        jnp.diag(variances),
-        jnp.zeros(()),
-        jnp.zeros((), int),
-    )
-    meter = start_meter(model.region.change + least_scale(model), len(guess))
-    return TrackerState(filter_bank.start_bank(first), meter, history, jnp.zeros((), int))
+    dynamics, (n, m, _) = tracker.dynamics, tracker.model.columns.sizes
+    noise = jnp.asarray(dynamics.noise) if tracker.noise is None else tracker.noise**2
+    bank = filter_bank.start_bank(dynamics.start(measurement, noise), tracker.box.unit(guess), n)
+    never = jnp.zeros((), int)
+    return TrackerState(bank, noise, jnp.zeros((dynamics.memory, m)), never, never)
 
 
-def _linearise(
-    tracker: Tracker, points: Float[Array, "count d"], history: AnyArray, control: AnyArray
-) -> tuple[Array, Array]:
-    """Predictions and Jacobians at several (state, unit θ)."""
-    free, count = free_size(tracker.model), len(points)
-    states = jnp.hstack([points[:, :free], jnp.tile(history[free:], (count, 1))])
-    params = jax.vmap(tracker.box.at)(points[:, free:])
-    found = linearise(tracker.model, states, jnp.tile(control, (count, 1)), params)
-    by_unit = found.by_params * tracker.box.span[None, None, :]
-    return found.value, jnp.concatenate([found.by_state[:, :, :free], by_unit], axis=2)
-
-
-def _sensor_noise(
-    tracker: Tracker,
-    meter: NoiseMeter,
-    residual: Float[AnyArray, " n"],
-    jacobian: Float[Array, "n d"],
-    unit: Float[Array, " p"],
-) -> tuple[NoiseMeter, Float[Array, " n"]]:
-    """The meter after this one-step residual, and the variance of each sensor."""
-    model, free, floor = tracker.model, free_size(tracker.model), least_scale(tracker.model)
-    updated = measure(meter, residual, jacobian[:, free:], unit, model.region.change, floor)
-    meter = select(jnp.isfinite(updated.variance).all(), updated, meter)
+def _next_noise(tracker: Tracker, state: TrackerState) -> Float[AnyArray, " n"]:
     if tracker.noise is not None:
-        return meter, jnp.square(tracker.noise)
-    excess = jnp.maximum(meter.variance - (model.errors.process + floor) ** 2, floor**2)
-    # A one-step residual holds the noise of the new sample, and that of the state before it.
-    carried = jacobian[:, :free] ** 2 @ jnp.tile(meter.variance, model.delays + 1)
-    return meter, excess / (1 + jnp.nan_to_num(carried) / meter.variance)
+        return state.noise
+    ratios = jnp.maximum(filter_bank.sensor_noise(state.bank), tracker.dynamics.noise) / state.noise
+    clear = (ratios > _SCATTER) | (ratios < 1 / _SCATTER**2)
+    return state.noise * jnp.where(clear, ratios, ratios**_SMOOTHING)
 
 
 def _report(tracker: Tracker, bank: Filter) -> Track:
-    box, free = tracker.box, free_size(tracker.model)
-    scores, units = filter_bank.standings(bank), jnp.asarray(bank.mean)[:, free:]
+    box, scores = tracker.box, filter_bank.standings(bank)
+    own = slice(tracker.dynamics.size, tracker.dynamics.size + len(box.lower))
+    units, variances = bank.belief.mean[:, own], jax.vmap(jnp.diag)(bank.belief.covariance)[:, own]
     best = units[jnp.argmax(scores)]
-    variances = jax.vmap(jnp.diag)(bank.covariance)[:, free:] + (units - best[None, :]) ** 2
-    reach = 1.96 * jnp.sqrt(
-        jax.nn.softmax(scores) @ variances * box.span**2 + tracker.model.errors.param_variance
-    )
-    params = box.at(best)
+    variances = jax.nn.softmax(scores) @ (variances + (units - best[None, :]) ** 2)
+    params, reach = box.at(best), 1.96 * jnp.sqrt(variances * box.span**2 + tracker.bias**2)
     return Track(
         params, jnp.maximum(params - reach, box.lower), jnp.minimum(params + reach, box.upper)
     )
@@ -158,53 +126,24 @@ def advance(
     control: Float[AnyArray, " m"],
     measurement: Float[AnyArray, " n"],
 ) -> tuple[TrackerState, Track]:
-    model, free = tracker.model, free_size(tracker.model)
-    history = jnp.asarray(state.history)
-    # Until a run has a full history, the filters take their state from the measurements.
-    beginning = state.steps <= model.delays
-    means = jnp.asarray(state.bank.mean)
-    means = jnp.where(beginning, means.at[:, :free].set(history[None, :free]), means)
-    unit = means[jnp.argmax(filter_bank.standings(state.bank)), free:]
-    # The last point is the state as measured, for the noise meter.
-    points = jnp.vstack([means, jnp.concatenate([history[:free], unit])])
-    values, jacobians = _linearise(tracker, points, history, control)
-    meter, noise = _sensor_noise(
-        tracker, state.meter, measurement - values[-1], jacobians[-1], unit
-    )
-
-    bank = state.bank._replace(mean=means)
-    bank = select(
-        beginning, filter_bank.forget_state(bank, jnp.tile(noise, model.delays + 1)), bank
-    )
-    own_error = _PERSISTENCE * (model.errors.process + least_scale(model))
-    # At rest the true sensitivity is zero, and what the model shows is its own error.
-    by_params = jacobians[:-1, :, free:]
-    visible = (jnp.abs(by_params) > own_error[None, :, None]).any(axis=1, keepdims=True)
-    jacobians = jacobians[:-1].at[:, :, free:].set(by_params * visible)
-    drift = tracker.drift / jnp.where(tracker.box.span > 0, tracker.box.span, 1)
-    update = jax.vmap(filter_bank.update, (0, 0, 0, None, None, None, None))
-    bank = update(bank, values[:-1], jacobians, measurement, noise, own_error**2, drift**2)
-    bank = bank._replace(score=jnp.maximum(bank.score - bank.score.max(), -1e6))
-    history = push_history(history, control, measurement, model.delays)
-    bank = select(
-        meter.seen % filter_bank.SPAWN_EVERY == 0, filter_bank.spawn(bank, history[:free]), bank
-    )
-    bank, meter = select(state.steps >= model.delays, (bank, meter), (state.bank, state.meter))
-    return TrackerState(bank, meter, history, state.steps + 1), _report(tracker, bank)
+    dynamics, box, noise = tracker.dynamics, tracker.box, state.noise
+    inputs = jnp.vstack([jnp.where(state.age > 0, state.inputs, control[None, :]), control])
+    drive = jax.tree.map(lambda rows: rows[0], dynamics.drive(inputs, state.age))
+    drift = tracker.drift / jnp.where(box.span > 0, box.span, 1)
+    bank = filter_bank.update(dynamics, box, state.bank, drive, measurement, noise, drift**2)
+    spawned = filter_bank.spawn(dynamics, bank, measurement, noise)
+    bank = select((state.steps + 1) % filter_bank.SPAWN_EVERY == 0, spawned, bank)
+    bank = filter_bank.rally(bank, len(drift))
+    state = TrackerState(bank, noise, inputs[1:], state.age + 1, state.steps + 1)
+    return state._replace(noise=_next_noise(tracker, state)), _report(tracker, bank)
 
 
 @jax.jit
 def track_rows(tracker: Tracker, first: TrackerState, rows: Rows) -> Track:
     def step(state: TrackerState, row: Rows) -> tuple[TrackerState, Track]:
-        restarted = state._replace(
-            history=_history_at_rest(tracker.model, row.states), steps=jnp.zeros((), int)
-        )
-        return advance(
-            tracker,
-            select(jnp.asarray(row.starts), restarted, state),
-            row.controls,
-            row.next_states,
-        )
+        bank = filter_bank.with_state(state.bank, tracker.dynamics.start(row.states, state.noise))
+        state = select(jnp.asarray(row.starts), state._replace(bank=bank, age=0 * state.age), state)
+        return advance(tracker, state, row.controls, row.next_states)
 
     return jax.lax.scan(step, first, rows)[1]
 

@@ -13,6 +13,9 @@ from jaxtyping import Bool, Float, Int
 from dcl_jax.data.columns import Columns
 from dcl_jax.runtime.checks import AnyArray, as_columns, as_real, is_traced
 
+# A longer vector of params, as long as its run, is one parameter that changes.
+_MOST_PARAMS = 32
+
 
 def _one_per_row(value: Any, rows: int, name: str) -> AnyArray:
     array = np.zeros((rows, 0)) if value is None else as_columns(value, name)
@@ -60,16 +63,29 @@ class Transitions(eqx.Module):
         self.params = None if params is None else _one_per_row(params, rows, "params")
 
 
+def _run_params(values: AnyArray, steps: int) -> AnyArray:
+    by_row = values.ndim > 0 and len(values) in (steps, steps + 1)
+    if values.ndim <= 1 and not (by_row and steps > _MOST_PARAMS):
+        return values.reshape(-1)
+    if values.ndim > 2 or not by_row:
+        raise ValueError(
+            f"params has shape {values.shape}, but states has {steps + 1} rows. Give one parameter "
+            f"vector, of shape (p,), or one for each row, of shape ({steps + 1}, p)."
+        )
+    return values.reshape(len(values), -1)[:steps]
+
+
 class Trajectory(eqx.Module):
-    """One unbroken run at one parameter value. Row k's control acts from k to k+1.
+    """One unbroken run. Row k's control acts from k to k+1.
 
     `controls` has T or T+1 rows for T+1 states; a last row that drives nothing is dropped.
+    `params` is one vector, or has a row for each step where it changes slowly.
     `columns` names the columns, and the log readers fill it in.
     """
 
     states: Float[AnyArray, "samples n"]
     controls: Float[AnyArray, "steps m"]
-    params: Float[AnyArray, " p"] | None
+    params: Float[AnyArray, "*steps p"] | None
     columns: Columns | None = eqx.field(static=True)
 
     def __init__(
@@ -89,13 +105,7 @@ class Trajectory(eqx.Module):
                 f"{steps} or {steps + 1} rows of controls, with time running down the rows."
             )
         self.controls = inputs[:steps]
-        values = None if params is None else as_real(params, "params")
-        if values is not None and values.ndim > 1:
-            raise ValueError(
-                f"params has shape {values.shape}, but a trajectory has one parameter vector, "
-                "of shape (p,). Use Transitions for parameters that change from row to row."
-            )
-        self.params = None if values is None else values.reshape(-1)
+        self.params = None if params is None else _run_params(as_real(params, "params"), steps)
         self.columns = columns
 
 
@@ -193,7 +203,12 @@ def recording_rows(recording: Recording, delays: int, begin: int, end: int) -> R
     samples = read("states", begin, end + delays + 1)
     controls = read("controls", begin, end + delays)
     if recording.params is not None:
-        params = xp.tile(recording.params, (end - begin, 1))
+        by_row = recording.params.ndim == 2
+        params = (
+            read("params", begin + delays, end + delays)
+            if by_row
+            else xp.tile(recording.params, (end - begin, 1))
+        )
     history = stack_history(samples, controls, delays)[:-1]
     starts = xp.arange(end - begin) == 0
     return Rows(history, controls[delays:], samples[delays + 1 :], params, starts)

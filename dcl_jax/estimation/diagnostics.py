@@ -7,6 +7,7 @@ from dcl_jax.data.recordings import Rows
 from dcl_jax.estimation.vote import Majority, Verdict
 from dcl_jax.model.form import Box, Model
 from dcl_jax.predictors.interface import VAGUE
+from dcl_jax.predictors.stepwise.dynamics import unbounded_outputs
 
 # A share of a coordinate's trained range.
 _MARGIN = 0.05
@@ -89,7 +90,11 @@ def outside_training(
             columns.states,
             rows.next_states,
             region.states,
-            3 * np.minimum(noise, _MARGIN * region.states.span[: len(noise)]),
+            np.where(
+                unbounded_outputs(model),
+                np.inf,
+                3 * np.minimum(noise, _MARGIN * region.states.span[: len(noise)]),
+            ),
         ),
         (columns.controls, rows.controls, region.controls, np.zeros(len(columns.controls))),
         (columns.params, params[None], region.params, np.zeros(len(params))),

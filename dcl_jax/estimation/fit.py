@@ -11,10 +11,11 @@ import numpy as np
 from dcl_jax.data.columns import Columns, name_columns
 from dcl_jax.data.spikes import WithoutSpikes
 from dcl_jax.data.stream import as_source, require_one_step
+from dcl_jax.data.sweeps import InSteadyPieces
 from dcl_jax.estimation.trial import hold_trial
 from dcl_jax.model.form import Model
 from dcl_jax.predictors.folds import distinct_rows, make_folds
-from dcl_jax.predictors.interface import least_errors
+from dcl_jax.predictors.interface import Entrants, least_errors
 from dcl_jax.predictors.kinds import KINDS
 from dcl_jax.predictors.known import gather_known
 from dcl_jax.predictors.low_rank.choices import Choices
@@ -73,7 +74,7 @@ def fit(
         physics, widths, ridge, rank, centres, control_degree, memory_gb, seed, progress
     )
     given = as_source(data)
-    source = WithoutSpikes(given)
+    source = WithoutSpikes(InSteadyPieces(given))
     seen = survey(source, delays, seed, progress)
     columns = _checked_columns(seen, columns or given.columns)
     choices = choices.laid_out(columns, delays)
@@ -86,14 +87,16 @@ def fit(
         tuned = tuner.tune(tuner.first_guess(), least_errors([]))
         return jax.device_put(fit_low_rank(known, seen, tuner, tuned, rng).model)
 
-    with side_by_side(1) as pool:
+    with side_by_side(1 + len(KINDS)) as pool:
         guess = pool.submit(tuner.first_guess)
-        entered = [each for kind in KINDS.values() if (each := kind.enter(known))]
+        found = list(pool.map(lambda kind: kind.enter(known), KINDS.values()))
         wait([guess])
+    entered = [each for each in found if isinstance(each, Entrants)]
     rival = least_errors(entered)
     fitted = fit_low_rank(known, seen, tuner, tuner.tune(guess.result(), rival), rng)
     model, own = enter_low_rank(fitted, known, rival)
-    return jax.device_put(dataclasses.replace(model, panel=hold_trial([own, *entered], known)))
+    panel = hold_trial([own, *entered], known, [each for each in found if isinstance(each, str)])
+    return jax.device_put(dataclasses.replace(model, panel=panel))
 
 
 def _checked_columns(seen: Survey, given: Columns | None) -> Columns:

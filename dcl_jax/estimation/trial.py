@@ -54,11 +54,9 @@ def merits(
     return weights / weights.sum(0)
 
 
-def _seat(
-    weights: Float[np.ndarray, "candidates p"], least_rows: Int[np.ndarray, " candidates"]
-) -> list[int]:
-    """Candidate 0, the best for each parameter, and reserves for ever shorter queries."""
-    seated = {0}
+def _seat(weights: Float[np.ndarray, "candidates p"], entrants: Entrants) -> list[int]:
+    """Those always kept, the best for each parameter, and reserves for ever shorter queries."""
+    seated, least_rows = {0, *entrants.kept}, entrants.least_rows
     for column in weights.T:
         order = np.argsort(-column, kind="stable")
         leaders = order[: max(_SEATS // weights.shape[1], _SEATS // 2)]
@@ -77,7 +75,7 @@ def elect(entrants: Entrants, known: Known, judges: Bool[np.ndarray, " recording
     kept = np.concatenate(
         [
             order[entrants.owners[order] == candidate][:MOST_VARIANTS]
-            for candidate in _seat(totals, entrants.least_rows)
+            for candidate in _seat(totals, entrants)
         ]
     )
     return Election(kept, weights[kept] / weights[kept].sum(0))
@@ -147,10 +145,15 @@ def _pooled(entered: Sequence[Entrants]) -> Entrants:
         np.concatenate([each.owners + first for each, first in zip(entered, firsts, strict=False)]),
         jax.tree.map(lambda *parts: np.concatenate(parts), *(each.scores for each in entered)),
         build,
+        tuple(
+            int(first + at)
+            for each, first in zip(entered, firsts, strict=False)
+            for at in each.kept
+        ),
     )
 
 
-def hold_trial(entered: Sequence[Entrants], known: Known) -> Panel:
+def hold_trial(entered: Sequence[Entrants], known: Known, notes: Sequence[str] = ()) -> Panel:
     """The first candidate is the model that will hold the panel, and builds nothing."""
     entrants = _pooled(entered)
     election, trial = processes.from_first(judge(entrants, known))
@@ -161,4 +164,4 @@ def hold_trial(entered: Sequence[Entrants], known: Known) -> Panel:
         first = np.searchsorted(entrants.owners, candidate)
         seats.append(Seat(candidate, variants - first, weights / weights.sum(0)))
     names = tuple(entrants.names[seat.candidate] for seat in seats)
-    return Panel(names, processes.from_first(tuple(entrants.build(seats))), trial)
+    return Panel(names, processes.from_first(tuple(entrants.build(seats))), trial, tuple(notes))

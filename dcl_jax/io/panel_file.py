@@ -32,7 +32,7 @@ def store_panel(panel: Panel) -> tuple[dict[str, Any], dict[str, np.ndarray]]:
         others.append({"kind": kind} | settings)
         arrays |= {f"seat{seat}_{name}": array for name, array in own.items()}
     counts = {"runs": panel.trial.runs, "values": panel.trial.values}
-    described = {"names": panel.names, "others": others} | counts
+    described = {"names": panel.names, "others": others, "notes": panel.notes} | counts
     return described, {name: np.asarray(array) for name, array in arrays.items()}
 
 
@@ -58,4 +58,4 @@ def restore_panel(archive: Archive, metadata: dict[str, Any], columns: Columns) 
         )
         for name, letters in _TRIAL.items()
     }
-    return Panel(names, others, Trial(**arrays, **counts))
+    return Panel(names, others, Trial(**arrays, **counts), tuple(map(str, described["notes"])))

@@ -16,6 +16,8 @@ from dcl_jax.io.table import Table
 # Intervals within half a step of the usual one are jitter, unless their spread exceeds this.
 _MOST_JITTER = 0.2
 _MOST_IRREGULAR = 0.1
+# A parameter that seldom keeps its value for this many rows is being swept, if the run is long.
+_SHORTEST_HOLD, _SHORTEST_SWEEP = 4, 64
 
 
 class Runs(NamedTuple):
@@ -93,21 +95,29 @@ def _average(
     return origin + step * kept[full], means[full]
 
 
+def _changes(values: np.ndarray) -> np.ndarray:
+    known = np.flatnonzero(np.isfinite(values))
+    differences = np.zeros(len(values))
+    differences[known[1:]] = np.diff(values[known])
+    return differences
+
+
+def _is_swept(column: np.ndarray) -> bool:
+    holds = np.diff(np.flatnonzero(_changes(column)))
+    return bool(
+        len(column) >= _SHORTEST_SWEEP and len(holds) > 8 and np.median(holds) < _SHORTEST_HOLD
+    )
+
+
 def _stretches(
     rows: np.ndarray, times: np.ndarray, params: np.ndarray, lost: Counter
 ) -> Iterator[np.ndarray]:
-    """Rows split where the clock is set back, or where a parameter takes a new value."""
-
-    def changes(values: np.ndarray) -> np.ndarray:
-        known = np.flatnonzero(np.isfinite(values))
-        differences = np.zeros(len(values))
-        differences[known[1:]] = np.diff(values[known])
-        return differences
-
-    reset = changes(times[rows]) < 0
-    lost["place(s) where time runs backward"] += int(reset.sum())
-    moved = [changes(column[rows]) != 0 for column in params.T]
-    yield from np.split(rows, np.flatnonzero(np.any([reset, *moved], axis=0)))
+    """Rows split where the clock is set back, or where a held parameter takes a new value."""
+    resets = np.flatnonzero(_changes(times[rows]) < 0)
+    lost["place(s) where time runs backward"] += len(resets)
+    for part in np.split(rows, resets):
+        moved = [_changes(each) != 0 for each in params[part].T if not _is_swept(each)]
+        yield from np.split(part, np.flatnonzero(np.any(moved, axis=0)))
 
 
 def split_runs(table: Table, columns: Columns, known_params: np.ndarray | None) -> Runs:
@@ -157,12 +167,14 @@ def split_runs(table: Table, columns: Columns, known_params: np.ndarray | None) 
     if len(stretches) > max(size / 3, 2) and p:
         raise ValueError(
             f"{table.source}: {', '.join(columns.params)} or the run changes on most rows, so "
-            "there "
-            "are no runs. Give each run one value, in its column or with --param-table."
+            "there are no runs. Give each run one value, in its column or with --param-table, or "
+            f"change it slowly over at least {_SHORTEST_SWEEP} rows."
         )
     runs, stamps = [], []
     for rows in stretches:
-        at, samples = times[rows], values[rows]
+        at, samples, value = times[rows], values[rows], params[rows[sound[rows].argmax()]]
+        if is_swept := bool(np.ptp(params[rows[sound[rows]]], axis=0).any()):
+            samples = np.hstack([samples, params[rows]])
         if columns.average:
             at, samples = _average(at, samples, raw_step, step)
         irregular = np.abs(np.diff(at) / step - 1) >= 0.5
@@ -172,9 +184,9 @@ def split_runs(table: Table, columns: Columns, known_params: np.ndarray | None) 
             np.arange(len(at)), 1 + np.flatnonzero(irregular | ~good[1:] | ~good[:-1])
         ):
             if len(piece) >= 2:
-                inputs = samples[piece[1:] if columns.input_within_row else piece[:-1], n:]
-                value = params[rows[sound[rows].argmax()]] if p else None
-                runs.append(Trajectory(samples[piece, :n], inputs, value, columns=columns))
+                inputs = samples[piece[1:] if columns.input_within_row else piece[:-1], n : n + m]
+                own = samples[piece, n + m :] if is_swept else value if p else None
+                runs.append(Trajectory(samples[piece, :n], inputs, own, columns=columns))
                 stamps.append(at[piece])
     causes = ", ".join(f"{count} {cause}" for cause, count in lost.items() if count)
     if not runs:

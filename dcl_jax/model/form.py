@@ -20,7 +20,7 @@ from dcl_jax.data.recordings import Rows, stack_history
 from dcl_jax.kernels import Gaussian, Kernel, control_gram
 from dcl_jax.model.errors import Errors
 from dcl_jax.model.panel import Panel
-from dcl_jax.model.report import FitReport, parameter_notes, trial_fields
+from dcl_jax.model.report import FitReport, parameter_notes, simulator_notes, trial_fields
 from dcl_jax.runtime.checks import AnyArray, as_columns, as_vector, is_traced, require_x64
 from dcl_jax.runtime.functions import UserFunction
 
@@ -215,6 +215,14 @@ class Model(eqx.Module):
         return self.region.params
 
     @property
+    def _param_bias(self) -> Float[AnyArray, " p"]:
+        """What the estimates of the model that simulates were off by on trial, beyond noise."""
+        if self.panel is None or (seat := self.panel.simulator) is None:
+            return self.errors.param_variance**0.5
+        trial = jax.device_get(self.panel.trial)
+        return np.sqrt(np.maximum(np.mean(trial.errors[seat] ** 2, 0) - trial.variances[seat], 0))
+
+    @property
     def report(self) -> FitReport:
         """Accuracy on trial, held-out errors, rank, widths and cautions, to print or to read."""
         return _report(jax.device_get(self))
@@ -256,7 +264,8 @@ def _report(model: Model) -> FitReport:
         named(columns.states, errors.ridge),
         widths,
         {name: tuple(ends) for name, ends in bounds.items()},
-        parameter_notes(tuple(columns.params), errors, trial),
+        parameter_notes(tuple(columns.params), errors, trial)
+        + ([] if model.panel is None else simulator_notes(model.panel)),
         **({} if model.panel is None else trial_fields(tuple(columns.params), model.panel)),
     )
 

@@ -1,6 +1,7 @@
 """The predictors that vote in `identify`, and how they did on trial."""
 
 import equinox as eqx
+import numpy as np
 from jaxtyping import Bool, Float
 
 from dcl_jax.runtime.checks import AnyArray
@@ -31,8 +32,25 @@ class Trial(eqx.Module):
 
 
 class Panel(eqx.Module):
-    """The first seat belongs to the model that holds the panel, and the rest to `others`."""
+    """The first seat belongs to the model that holds the panel, and the rest to `others`.
+
+    Attributes:
+        notes: on the kinds of predictor that could not stand trial.
+    """
 
     names: tuple[str, ...] = eqx.field(static=True)
     others: tuple[eqx.Module, ...]
     trial: Trial
+    notes: tuple[str, ...] = eqx.field(static=True, default=())
+
+    @property
+    def simulators(self) -> list[int]:
+        """The seats of predictors that have `dynamics`, with which they can track and forecast."""
+        return [at for at, each in enumerate(self.others, 1) if hasattr(each, "dynamics")]
+
+    @property
+    def simulator(self) -> int | None:
+        """The one to use, unless the one-step model identifies better."""
+        squares = np.mean(np.square(self.trial.errors), axis=1) + np.asarray(self.trial.variances)
+        logs = np.log(squares + 1e-300)[:, np.ptp(self.trial.truths, axis=0) > 0].sum(1)
+        return next((at for at in self.simulators if logs[at] < logs[0]), None)

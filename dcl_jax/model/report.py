@@ -12,6 +12,8 @@ from dcl_jax.model.panel import Panel, Trial
 _LISTED_PREDICTORS = 5
 # The one-step model's error, in half-widths of the vote's interval, that deserves a note.
 _FAR_BEHIND = 5.0
+# A predictor with less than this share of the leader's vote has lost.
+_LOST = 0.1
 _MEASURED_ON = {
     "values": "on parameter values left out",
     "runs": "on runs left out",
@@ -122,6 +124,32 @@ def trial_fields(names: tuple[str, ...], panel: Panel) -> dict[str, Any]:
     }
 
 
+def simulator_notes(panel: Panel) -> list[str]:
+    """Which model forecasts and tracks, and whether it is any good."""
+    trial, seat = panel.trial, panel.simulator
+    notes, shares = list(panel.notes), trial.weights[:, trial.passed].sum(1)
+
+    def is_far_behind(at: int) -> bool:
+        return bool(
+            (np.abs(trial.errors[at]).mean(0) > _FAR_BEHIND * trial.reach)[trial.passed].any()
+        )
+
+    users = "forecast, predict, track and design_input"
+    for at in panel.simulators:
+        if shares[at] < _LOST * shares.max():
+            still = f" {users} still rest on it, so their bands may be wide." if at == seat else ""
+            notes.append(f"The {panel.names[at]} lost its trial, and has next to no vote.{still}")
+    if is_far_behind(0):
+        resting = "rollout rests" if seat else f"rollout, {users} rest"
+        cure = (
+            "Use forecast."
+            if seat
+            else "If some states are not measured, or an input acts late, fit with delays."
+        )
+        notes.append(f"The one-step model is far behind, and only {resting} on it. {cure}")
+    return notes
+
+
 def parameter_notes(names: tuple[str, ...], errors: Errors, trial: Trial | None) -> list[str]:
     notes, passed = [], errors.has_effect if trial is None else trial.passed
     for name, levels, has_effect, is_told in zip(
@@ -141,15 +169,6 @@ def parameter_notes(names: tuple[str, ...], errors: Errors, trial: Trial | None)
                 f"{name} takes only two values, so nothing checks the model between them. "
                 "Record a third."
             )
-    if (
-        trial is not None
-        and (np.abs(trial.errors[0]).mean(0) > _FAR_BEHIND * trial.reach)[passed].any()
-    ):
-        notes.append(
-            "The one-step model is far behind the windows. identify does without it, but predict, "
-            "rollout and track rest on it. If some states are not measured, or an input acts late, "
-            "fit with delays for those."
-        )
     if trial is not None and errors.hold_out == "runs":
         notes.append(
             "The trial left out runs, not values. It shows how runs at the recorded values "

@@ -12,12 +12,15 @@ from jaxtyping import Array, Bool, Float, Int
 
 from dcl_jax.data.recordings import Rows, Run, runs_of
 from dcl_jax.data.spikes import mend_spikes
+from dcl_jax.data.wraps import find_quaternions, unflip
 from dcl_jax.model.form import Box
 
 # The most variants that one predictor averages.
 MOST_VARIANTS = 8
 # A standard deviation of this share of Π gives an interval as wide as Π itself.
 VAGUE = 0.25
+# Residuals this many times those of the worst known run belong to no known machine.
+_STRANGE = 3.0
 
 
 @dataclass(frozen=True)
@@ -42,6 +45,8 @@ class Recorded:
     @cached_property
     def runs(self) -> list[Run]:
         runs = runs_of(self.rows)
+        if quaternions := find_quaternions([run.outputs for run in runs]):
+            runs = [run._replace(outputs=unflip(run.outputs, quaternions)) for run in runs]
         return list(map(mend_spikes, runs)) if self.robust else runs
 
 
@@ -63,6 +68,15 @@ class Ballot:
     evaluations: int
     doubts: dict[str, str]
     blind: Bool[np.ndarray, " p"]
+
+
+def unexplained(excess: float) -> dict[str, str]:
+    """A ballot's doubts, given its residuals' size over that of the worst known run."""
+    text = (
+        f"No parameter value explains the recording: its residuals are {excess:.3g} times "
+        "those of any known run. Is this the same machine, in the same units?"
+    )
+    return {"unexplained": text} if excess > _STRANGE else {}
 
 
 class Predictor(eqx.Module):
@@ -103,6 +117,7 @@ class Entrants:
         scores: of each variant, and `owners` says whose it is.
         least_rows: the shortest run that each candidate can read.
         build: makes the predictors for some seats, fitted on all the data.
+        kept: candidates that are seated even if they lose, since they do more than vote.
     """
 
     names: list[str]
@@ -110,6 +125,7 @@ class Entrants:
     owners: Int[np.ndarray, " variants"]
     scores: Scores
     build: Callable[[Sequence[Seat]], Sequence[Predictor]]
+    kept: tuple[int, ...] = ()
 
 
 def least_errors(entered: Sequence[Entrants]) -> Float[np.ndarray, " _"]:

@@ -3,19 +3,26 @@
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
+from dcl_jax.predictors.filtered import storage as filtered
+from dcl_jax.predictors.filtered.fit import enter_filtered
+from dcl_jax.predictors.filtered.predictor import Filtered
 from dcl_jax.predictors.interface import Entrants, Predictor
 from dcl_jax.predictors.known import Known
-from dcl_jax.predictors.windows import storage
+from dcl_jax.predictors.windows import storage as windows
 from dcl_jax.predictors.windows.fit import enter_windows
 from dcl_jax.predictors.windows.predictor import Window
 
 
 class Kind(NamedTuple):
     form: type[Predictor]
-    enter: Callable[[Known], Entrants | None]
+    # In place of entrants, a note for the report may say why there are none.
+    enter: Callable[[Known], Entrants | str | None]
     # To and from JSON values and named arrays. `restore` also gets the model's (n, m, p).
     store: Callable[..., tuple[dict[str, Any], dict[str, Any]]]
     restore: Callable[..., Predictor]
 
 
-KINDS = {"window": Kind(Window, enter_windows, storage.store, storage.restore)}
+KINDS = {
+    "window": Kind(Window, enter_windows, windows.store, windows.restore),
+    "filtered": Kind(Filtered, enter_filtered, filtered.store, filtered.restore),
+}

@@ -87,7 +87,7 @@ def terms(position: Any, exponents: Int[AnyArray, "terms p"]) -> Any:
     """(..., p) to (..., terms), for NumPy and JAX arrays alike."""
     table = 0 * position[..., None]
     for coefficients in _COEFFICIENTS[::-1]:
-        table = table * position[..., None] + coefficients
+        table = table * position[..., None] + coefficients[(None,) * position.ndim]
     return table[..., np.arange(exponents.shape[1]), exponents].prod(-1)
 
 

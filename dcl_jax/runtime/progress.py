@@ -18,5 +18,7 @@ def progress_bar(
         delay=1.0 if show is None else 0.0,
         mininterval=0.5,
         leave=False,
-        bar_format="{l_bar}{bar}| {elapsed}<{remaining}",
+        bar_format="{desc}: round {n}, {elapsed}"
+        if steps is None and total is None
+        else "{l_bar}{bar}| {elapsed}<{remaining}",
     )

@@ -10,7 +10,7 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float, Int
 
-from dcl_jax.linalg import solve_small
+from dcl_jax.linalg import select, solve_small
 from dcl_jax.runtime.checks import AnyArray
 
 # Steps are measured in the unit cube, so this is a share of each parameter's range.
@@ -57,10 +57,6 @@ def bounded_step(
 def propose_in_cube(unit: Array, local: Any, damping: Array) -> tuple[Array, Array, Array]:
     moved, decrease = bounded_step(unit, local, damping)
     return moved, decrease, jnp.abs(moved - unit).max()
-
-
-def select(condition: Bool[AnyArray, ""], if_true: Any, if_false: Any) -> Any:
-    return jax.tree.map(lambda a, b: jnp.where(condition, a, b), if_true, if_false)
 
 
 def zeros_like_output(function: Callable[..., Any], *args: Any) -> Any:

@@ -49,6 +49,8 @@ class Rig:
         start: the mean and the standard deviation of the first state.
         kicks: the standard deviation of the disturbance on each state, per step.
         law: from (reference, outputs, previous outputs) to the logged input.
+        wraps, flips: the first output is an angle; the first four are a quaternion, logged with a
+            positive first entry.
         levels, repeats: the known values of each parameter, and the runs at each node.
     """
 
@@ -65,6 +67,7 @@ class Rig:
     quantum: float = 0.0
     dead_time: int = 0
     wraps: bool = False
+    flips: bool = False
     substeps: int = 4
     levels: int = 5
     repeats: int = 3
@@ -106,6 +109,8 @@ class Rig:
         def tick(carry: Any, row: Any) -> Any:
             (x, covariance), (y, u) = carry, row
             c = jax.jacfwd(self.sense)(x, params)
+            if self.flips:
+                y = y.at[:4].multiply(jnp.sign(y[:4] @ x[:4]))
             error, spread = self._wrap(y - self.sense(x, params)), c @ covariance @ c.T + sensors
             gain = jnp.linalg.solve(spread, c @ covariance).T
             keep = jnp.eye(len(x)) - gain @ c
@@ -121,6 +126,8 @@ class Rig:
         drive = self.drive(rng, self.steps) if self.drive else np.zeros(self.steps)
         kicks, noise = (rng.normal(size=(self.steps, len(x))) for x in (self.start[0], self.noise))
         y, u = self._record(np.array(params), rng.normal(*self.start), drive, kicks, noise)
+        if self.flips:
+            y = y.at[:, :4].multiply(jnp.sign(y[:, :1]))
         return dcl.Trajectory(y, u if self.drive else None, params)
 
     def known(self, seed: int) -> list[dcl.Trajectory]:
@@ -180,6 +187,52 @@ def _frame(x: jax.Array, u: Any, params: jax.Array) -> jax.Array:
 
 def _arm(x: jax.Array, u: jax.Array, params: jax.Array) -> jax.Array:
     return jnp.array([x[1], u - 0.5 * x[1] - params[0] * jnp.sin(x[0])])
+
+
+def _damper(x: jax.Array, u: jax.Array, params: jax.Array) -> jax.Array:
+    """A mass on a spring and a Bouc-Wen element."""
+    _, v, z = x
+    force = u - 0.3 * v - 2 * x[0] - 3 * z
+    return jnp.array([v, force / params[0], v - 2 * jnp.abs(v) * z - v * jnp.abs(z)])
+
+
+def _shaken_frame(x: jax.Array, u: jax.Array, params: jax.Array) -> jax.Array:
+    return _frame(x, u, params).at[3].add(u)
+
+
+def _offset_spring(x: jax.Array, u: jax.Array, params: jax.Array) -> jax.Array:
+    return jnp.append(_spring(x, u, params), 0.0)
+
+
+def _vehicle(x: jax.Array, u: jax.Array, params: jax.Array) -> jax.Array:
+    return jnp.array([x[1], (u - 0.2 * x[1] - 0.3 * x[1] * jnp.abs(x[1])) / params[0]])
+
+
+def _body(x: jax.Array, u: jax.Array, params: jax.Array) -> jax.Array:
+    """Euler's equations, with the attitude as a quaternion."""
+    q, spin, inertia = x[:4], x[4:], jnp.array([params[0], 2.0, 3.0])
+    turning = jnp.append(-q[1:] @ spin, q[0] * spin + jnp.cross(q[1:], spin)) / 2
+    torque = u * jnp.array([1.0, 0.5, -0.7]) - 0.3 * spin - jnp.cross(spin, inertia * spin)
+    return jnp.concatenate([turning, torque / inertia])
+
+
+def _tanks(x: jax.Array, u: jax.Array, params: jax.Array) -> jax.Array:
+    flows = jnp.sqrt(jnp.maximum(x, 1e-3)) * jnp.array([0.5, params[0]])
+    return jnp.array([u - flows[0], flows[0] - flows[1]])
+
+
+def _end_stop(x: jax.Array, u: jax.Array, params: jax.Array) -> jax.Array:
+    force = u - 0.4 * x[1] - 2 * x[0] - 20 * jnp.maximum(x[0] - 0.4, 0)
+    return jnp.array([x[1], force / params[0]])
+
+
+def _pendulum(x: jax.Array, u: jax.Array, params: jax.Array) -> jax.Array:
+    return jnp.array([x[1], u - params[0] * x[1] - 6 * jnp.sin(x[0])])
+
+
+def _motor(x: jax.Array, u: jax.Array, params: jax.Array) -> jax.Array:
+    friction = 0.1 * x[0] + 0.2 * jnp.tanh(x[0] / 0.1)
+    return jnp.array([2 * x[1] - friction, 8 * (u - params[0] * x[1] - 0.5 * x[0])])
 
 
 def _whole_state(x: jax.Array, params: jax.Array) -> jax.Array:
@@ -257,5 +310,73 @@ RIGS = {
     ),
     "oversampled_spring": Rig(
         _spring, 0.007, 5000, [(1, 2)], _NEAR_REST, [0.02], smooth(0.005, 1.5)
+    ),
+    "hysteresis": Rig(
+        _damper, 0.04, 1000, [(1, 2)], [[0] * 3, [0.1] * 3], [0.01], smooth(0.02, 1.5)
+    ),
+    "three_modes": Rig(
+        _shaken_frame,
+        0.02,
+        1000,
+        [(0, 0.6)],
+        [[0] * 6, [0.01] * 6],
+        [0.005],
+        smooth(0.12, 10),
+        lambda x, params: x[2:3],
+    ),
+    "sensor_offset": Rig(
+        _offset_spring,
+        0.04,
+        1000,
+        [(1, 2)],
+        [[0] * 3, [0.1, 0.1, 0.3]],
+        [0.02],
+        smooth(0.03, 1.5),
+        lambda x, params: x[:1] + x[2:],
+    ),
+    "vehicle": Rig(
+        _vehicle,
+        0.1,
+        600,
+        [(1, 2)],
+        [[0, 0], [50, 0.3]],
+        [0.05],
+        stairs(-1, 2, 30),
+        kicks=[0, 2e-3],
+    ),
+    "tumbling_body": Rig(
+        _body,
+        0.05,
+        500,
+        [(1, 1.8)],
+        [[1] + [0] * 6, [1e-3] * 4 + [0.3] * 3],
+        [0.003] * 4 + [0.02] * 3,
+        smooth(0.02, 1.5),
+        _whole_state,
+        flips=True,
+    ),
+    "two_tanks": Rig(
+        _tanks,
+        0.25,
+        800,
+        [(0.4, 0.7)],
+        [[1, 1], [0.2, 0.2]],
+        [0.01],
+        stairs(0.15, 0.9, 30),
+        lambda x, params: x[1:],
+        kicks=[1e-3, 0],
+    ),
+    "end_stop": Rig(_end_stop, 0.04, 1000, [(1, 2)], _NEAR_REST, [0.01], smooth(0.03, 1.2)),
+    "pendulum": Rig(_pendulum, 0.04, 800, [(0.3, 0.9)], _STIRRED, [0.02], smooth(0.02, 1.8)),
+    "motor": Rig(
+        _motor,
+        0.02,
+        800,
+        [(1, 2)],
+        _NEAR_REST,
+        [0.03],
+        stairs(-2, 2, 30),
+        kicks=[2e-3, 0],
+        dead_time=3,
     ),
 }

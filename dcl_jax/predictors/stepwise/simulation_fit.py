@@ -7,7 +7,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float, Int
 
-from dcl_jax.linalg import solve_small
+from dcl_jax.linalg import select, solve_small
 from dcl_jax.model.form import draw_errors
 from dcl_jax.predictors.stepwise.shooting import (
     Segments,
@@ -30,7 +30,7 @@ from dcl_jax.predictors.stepwise.weighting import (
 )
 from dcl_jax.runtime.checks import AnyArray
 from dcl_jax.runtime.devices import map_blocks
-from dcl_jax.search.levenberg import Descent, bounded_step, descend, select, zeros_like_output
+from dcl_jax.search.levenberg import Descent, bounded_step, descend, zeros_like_output
 
 _MOST_STEPS = 25
 _GROWTH = 3

@@ -14,7 +14,7 @@ import numpy as np
 from jaxtyping import Array, Float, Int
 
 from dcl_jax.model.form import Box
-from dcl_jax.predictors.interface import Ballot, Predictor, Recorded, Settings
+from dcl_jax.predictors.interface import Ballot, Predictor, Recorded, Settings, unexplained
 from dcl_jax.predictors.polynomials import Axes
 from dcl_jax.predictors.windows.features import Features
 from dcl_jax.predictors.windows.layout import BLOCKS, Layout
@@ -22,8 +22,6 @@ from dcl_jax.predictors.windows.loss import Minimum, add_products, loss_at, mini
 from dcl_jax.predictors.windows.tape import Tape
 from dcl_jax.runtime.checks import AnyArray
 
-# Residuals this many times those of the worst trial run belong to no known machine.
-_STRANGE = 3.0
 # A machine at rest still shows a slope in θ, which is the window's own error. Measured, that is
 # mostly 7 or more times fainter than in the faintest trial run, and in ordinary queries under 2.
 _FAINT = 4.0
@@ -116,19 +114,13 @@ def _ballot(window: Window, found: Minimum, rows: int, axes: Axes, box: Box) -> 
     # The squared ratio of the faintest trial run's slope to this one's.
     fainter = np.einsum("vpp->vp", found.blur) * (faintest * box.span) ** 2
     fainter /= np.asarray(found.loss)[:, None]
-    doubts = {}
-    if (excess := np.prod((found.loss / worst) ** (overall / 2))) > _STRANGE:
-        doubts["unexplained"] = (
-            f"No parameter value explains the recording: its residuals are {excess:.3g} times "
-            "those of any known run. Is this the same machine, in the same units?"
-        )
     return Ballot(
         np.sum(shares * found.position, axis=0).round(12),  # Exact on the faces.
         np.einsum("v,vpq->pq", overlaps / rows, blurs),
         np.diag(blurs.sum(0)),
         bool(overall @ found.converged >= 0.5),
         int(found.evaluations[overall > 0].sum()),
-        doubts,
+        unexplained(float(np.prod((found.loss / worst) ** (overall / 2)))),
         np.prod(fainter**shares, axis=0) > _FAINT**2,
     )
 

@@ -1,0 +1,153 @@
+"""What the sensors will read under new inputs, from a measured past."""
+
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Float
+
+from dcl_jax.data.recordings import Run, Trajectory
+from dcl_jax.estimation.identify import identify
+from dcl_jax.model.dynamics import Dynamics, joined, predict_joint
+from dcl_jax.model.follow import Request, Setup, follow, lacking_noise
+from dcl_jax.model.form import Box, Model
+from dcl_jax.model.kalman import Belief
+from dcl_jax.predictors.stepwise.dynamics import dynamics_of
+from dcl_jax.runtime.checks import as_columns, as_positive, as_vector, require_count
+from dcl_jax.search.query import query_rows
+
+# Passes over the past in which the sensors' noise may be revised.
+_NOISE_PASSES = 4
+# Of a parameter that is given, in the unit cube. The filter needs some doubt to relate it by.
+_LEAST_VARIANCE = 1e-16
+
+
+class Forecast(NamedTuple):
+    """Row k is the reading after control k. The band should hold 95% of them, noise included.
+
+    Attributes:
+        params: as given, or as identified from the past.
+        warnings: those of `identify`, if it was asked.
+    """
+
+    states: Float[np.ndarray, "steps n"]
+    lower: Float[np.ndarray, "steps n"]
+    upper: Float[np.ndarray, "steps n"]
+    params: Float[np.ndarray, " p"]
+    warnings: list[str]
+
+
+def forecast(
+    model: Model,
+    past: Trajectory,
+    controls: Any = None,
+    params: Any = None,
+    *,
+    steps: int | None = None,
+    noise: Any = None,
+) -> Forecast:
+    """Predict the readings that follow `past` under `controls`, with a 95% band.
+
+    Args:
+        past: what was measured up to now. It tells the states that no sensor shows.
+        controls: one row for each step ahead. The first acts from the last sample of `past`.
+        params: θ, if it is known. By default it is identified from `past`.
+        steps: how far ahead, for a machine without controls.
+        noise: each sensor's noise, as a standard deviation. By default it is estimated.
+    """
+    if not isinstance(past, Trajectory):
+        raise TypeError(
+            f"past must be one Trajectory, the run that leads up to now, but got "
+            f"{type(past).__name__}. Of a list from read_logs, pass the last."
+        )
+    query_rows(model, past)
+    n, m, p = model.columns.sizes
+    if controls is None and not m:
+        require_count(steps, "Without controls, steps")
+        controls = np.zeros((steps or 0, 0))
+    if controls is None:
+        raise ValueError(f"The model has {m} control(s). Pass one row of them for each step ahead.")
+    controls = np.asarray(as_columns(controls, "controls"))
+    if controls.shape[1] != m or steps not in (None, len(controls)) or not len(controls):
+        raise ValueError(f"controls must have shape ({steps or 'T'}, {m}), not {controls.shape}.")
+    noise = None if noise is None else as_positive(noise, n, "noise")
+    if params is None and p:
+        found = identify(model, past, noise=noise)
+        theta, warnings = Belief(found.params, found.covariance), found.warnings
+    else:
+        theta, warnings = known_params(model, params), []
+    run = Run(np.asarray(past.states, float), np.asarray(past.controls, float))
+    return Forecast(
+        *look_ahead(model, run, controls, theta, noise), np.asarray(theta.mean), warnings
+    )
+
+
+def known_params(model: Model, params: Any) -> Belief:
+    """Even the right θ is off by the model's own error."""
+    values = np.asarray(as_vector(params, len(model.columns.params), "params"))
+    return Belief(values, np.diag(np.asarray(model._param_bias) ** 2))
+
+
+def look_ahead(
+    model: Model, past: Run, controls: np.ndarray, theta: Belief, noise: np.ndarray | None = None
+) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    """The readings and their band. The past may be as short as one sample."""
+    dynamics, spans = dynamics_of(model), np.asarray(model.bounds.span)
+    # Centred on θ, which may lie outside the trained Π.
+    box, gains = (
+        Box(theta.mean - spans / 2, theta.mean + spans / 2),
+        1 / np.where(spans > 0, spans, np.inf),
+    )
+    doubt = theta.covariance * np.outer(gains, gains) + _LEAST_VARIANCE * np.eye(len(spans))
+    now, variances = _now(
+        Setup(dynamics, box), past, Belief(np.full(len(spans), 0.5), doubt), noise
+    )
+    inputs = np.vstack([past.inputs, controls])
+    inputs = inputs[np.maximum(np.arange(len(past.inputs) - dynamics.memory, len(inputs)), 0)]
+    age = np.array(len(past.inputs))
+    states, spread = jax.device_get(_onward(dynamics, box, now, past.outputs[-1], inputs, age))
+    if not (finite := np.isfinite(states + spread).all(1)).all():
+        raise ValueError(
+            f"The forecast diverged at step {finite.argmin()}. Keep the past, the controls and the "
+            "parameters inside the ranges that the model was trained on."
+        )
+    reach = 1.96 * np.sqrt(np.maximum(spread, 0) + variances)
+    return states, states - reach, states + reach
+
+
+def _now(
+    setup: Setup, past: Run, unit: Belief, noise: np.ndarray | None
+) -> tuple[Belief, np.ndarray]:
+    """The joint belief at the end of the past, and the sensors' variances."""
+    least, size = np.asarray(setup.dynamics.noise), setup.dynamics.size
+    variances = least if noise is None else noise**2
+    if not len(past.inputs):
+        return joined(setup.dynamics.start(past.outputs[0], variances), unit), variances
+    for _ in range(_NOISE_PASSES):
+        (((mean, covariance), correction),) = follow(setup, [Request([past], unit, variances)])
+        revised = np.maximum(variances + lacking_noise(correction), least)
+        if noise is not None or not (revised != variances).any():
+            break
+        variances = revised
+    # The past has told θ already, and must not count twice.
+    by_unit = np.linalg.solve(covariance[size:, size:], covariance[size:]).T
+    restored = by_unit @ (unit.covariance - covariance[size:, size:]) @ by_unit.T
+    return Belief(mean + by_unit @ (unit.mean - mean[size:]), covariance + restored), variances
+
+
+@jax.jit
+def _onward(
+    dynamics: Dynamics, box: Box, now: Belief, last: Any, inputs: Any, age: Any
+) -> tuple[Float[Array, "steps n"], Float[Array, "steps n"]]:
+    size, sense = dynamics.size, dynamics.sense
+
+    def advance(belief: Belief, drive: Any) -> tuple[Belief, tuple[Array, Array]]:
+        belief = predict_joint(dynamics, box, belief, drive)
+        spread = jnp.sum((sense @ belief.covariance[:size, :size]) * sense, axis=1)
+        return belief, (dynamics.outputs(belief.mean[:size]), spread)
+
+    states, spread = jax.lax.scan(advance, now, dynamics.drive(inputs, age))[1]
+    # An angle goes on from its last reading. A quaternion's flip is a smaller jump than a turn.
+    turns = last - dynamics.errors(last, now.mean[:size]) - dynamics.outputs(now.mean[:size])
+    return states + jnp.where(jnp.abs(turns) > jnp.pi, turns, 0)[None, :], spread

@@ -1,0 +1,56 @@
+"""Runs side by side, cut into tiles of one shape, so that all lengths share compiled code."""
+
+from collections.abc import Sequence
+from typing import NamedTuple
+
+import jax
+import numpy as np
+from jaxtyping import Bool, Float, Int
+
+from dcl_jax.data.recordings import Run
+from dcl_jax.runtime.checks import AnyArray
+
+TILE_ROWS = 128
+
+
+class Tile(NamedTuple):
+    """Each row's input, behind those that the model remembers, and the output that followed."""
+
+    inputs: Float[AnyArray, "*lanes padded m"]
+    outputs: Float[AnyArray, "*lanes rows n"]
+    present: Bool[AnyArray, "*lanes rows"]
+    # The tile's first row, counted from the start of the run.
+    age: Int[AnyArray, "*lanes"]
+
+
+def lane_count() -> int:
+    """Runs or candidates to filter at once. A CPU gains little from more."""
+    return 8 if jax.default_backend() == "cpu" else 64
+
+
+def cut_tiles(run: Run, memory: int, least_rows: int = 0) -> list[Tile]:
+    """Inputs before the run are taken to equal its first."""
+    rows = len(run.inputs)
+    spare = max(rows, least_rows) - rows + -max(rows, least_rows) % TILE_ROWS
+    inputs = run.inputs[np.clip(np.arange(-memory, rows + spare), 0, rows - 1)]
+    outputs = run.outputs[np.minimum(np.arange(rows + spare) + 1, rows)]
+    return [
+        Tile(
+            inputs[age : age + memory + TILE_ROWS],
+            outputs[age : age + TILE_ROWS],
+            age + np.arange(TILE_ROWS) < rows,
+            np.array(age),
+        )
+        for age in range(0, rows + spare, TILE_ROWS)
+    ]
+
+
+def fill_lanes(items: Sequence | np.ndarray, lanes: int) -> list:
+    """Spare lanes repeat the last item."""
+    return [*items, *[items[-1]] * (lanes - len(items))]
+
+
+def stack_tiles(runs: Sequence[Run], memory: int, lanes: int) -> list[Tile]:
+    longest = max(len(run.inputs) for run in runs)
+    cut = fill_lanes([cut_tiles(run, memory, longest) for run in runs], lanes)
+    return [Tile(*map(np.stack, zip(*each, strict=True))) for each in zip(*cut, strict=True)]

@@ -1,0 +1,125 @@
+"""The filter on the state and θ, run through whole recordings, many at a time."""
+
+from collections.abc import Sequence
+from functools import partial
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Float
+
+from dcl_jax.data.recordings import Run
+from dcl_jax.data.tiles import Tile, cut_tiles, fill_lanes, lane_count
+from dcl_jax.linalg import select
+from dcl_jax.model.dynamics import Dynamics, correct_joint, joined, predict_joint
+from dcl_jax.model.form import Box
+from dcl_jax.model.kalman import GATE, Belief, Correction
+from dcl_jax.runtime.checks import AnyArray
+
+# How far θ may stray past Π on the way, in the unit cube.
+_OVERSHOOT = 0.1
+# Differences of the innovations are rougher than expected by up to this factor by chance alone.
+_CHANCE = 1.5
+_LEAST_ROWS = 8
+
+
+class Setup(NamedTuple):
+    dynamics: Dynamics
+    box: Box
+    gate: Float[AnyArray, ""] = np.array(GATE)
+
+
+class Request(NamedTuple):
+    """Runs of one machine, a prior on its θ in the unit cube, and its sensors' variances."""
+
+    runs: Sequence[Run]
+    prior: Belief
+    noise: Float[np.ndarray, " n"]
+
+
+class Followed(NamedTuple):
+    """The joint belief after the last row, and what each row brought."""
+
+    last: Belief
+    correction: Correction
+
+
+@jax.jit
+@partial(jax.vmap, in_axes=(None, 0, 0, 0, 0))
+def follow_lanes(
+    setup: Setup,
+    noise: Float[AnyArray, " n"],
+    belief: Belief,
+    tile: Tile,
+    first: Float[AnyArray, " n"],
+) -> tuple[Belief, Correction]:
+    """At the start of a run, whose first measurement is `first`, only θ carries over."""
+    dynamics, size = setup.dynamics, setup.dynamics.size
+
+    def advance(belief: Belief, row: Any) -> tuple[Belief, Correction]:
+        drive, measured, present = row
+        ahead = predict_joint(dynamics, setup.box, belief, drive)
+        new, correction = correct_joint(dynamics, ahead, measured, noise, setup.gate)
+        held = jnp.clip(new.mean, -_OVERSHOOT, 1 + _OVERSHOOT)
+        new = new._replace(mean=jnp.where(jnp.arange(len(held)) < size, new.mean, held))
+        return select(present, new, belief), correction
+
+    unit = Belief(belief.mean[size:], belief.covariance[size:, size:])
+    fresh = joined(dynamics.start(first, noise), unit)
+    rows = dynamics.drive(tile.inputs, tile.age), tile.outputs, tile.present
+    return jax.lax.scan(advance, select((tile.age == 0) & tile.present[0], fresh, belief), rows)
+
+
+def _stacked(trees: Sequence[Any], lanes: int) -> Any:
+    return jax.tree.map(lambda *leaves: np.stack(leaves), *fill_lanes(trees, lanes))
+
+
+def _follow_together(setup: Setup, requests: Sequence[Request], lanes: int) -> list[Followed]:
+    size, memory = setup.dynamics.size, setup.dynamics.memory
+    tapes = [
+        [(tile, run.outputs[0]) for run in each.runs for tile in cut_tiles(run, memory)]
+        for each in requests
+    ]
+    for tape in tapes:
+        idle = tape[-1][0]._replace(present=np.zeros_like(tape[-1][0].present)), tape[-1][1]
+        tape += [idle] * (max(map(len, tapes)) - len(tape))
+    blank = Belief(np.zeros(size), np.zeros((size, size)))
+    priors = [joined(blank, each.prior, np) for each in requests]
+    noise, belief = jax.device_put(
+        (_stacked([r.noise for r in requests], lanes), _stacked(priors, lanes))
+    )
+    found = []
+    for tiles in zip(*tapes, strict=True):
+        belief, correction = follow_lanes(setup, noise, belief, *_stacked(tiles, lanes))
+        found.append(correction)
+    rows = [np.concatenate(field, axis=1) for field in zip(*found, strict=True)]
+    present = [np.concatenate([tile.present for tile, _ in tape]) for tape in tapes]
+    return [
+        Followed(
+            Belief(*(np.asarray(each)[lane] for each in belief)),
+            Correction(*(each[lane, own] for each in rows)),
+        )
+        for lane, own in enumerate(present)
+    ]
+
+
+def follow(setup: Setup, requests: Sequence[Request]) -> list[Followed]:
+    """On a CPU an idle lane costs time, and one lane gives the same bits alone as in a batch."""
+    lanes = 1 if jax.default_backend() == "cpu" else lane_count()
+    return [
+        each
+        for begin in range(0, len(requests), lanes)
+        for each in _follow_together(setup, requests[begin : begin + lanes], lanes)
+    ]
+
+
+def lacking_noise(correction: Correction) -> Float[np.ndarray, " n"]:
+    """The sensor variance that the filter lacked. Differences leave out the model's slow errors."""
+    if len(correction.innovation) < _LEAST_ROWS:
+        return np.zeros(correction.innovation.shape[1])
+    steps = np.abs(np.diff(correction.innovation / np.sqrt(correction.variance), axis=0))
+    # The upper quartile of |N(0, 1)| is 1.15.
+    ratios = (np.quantile(steps, 0.75, axis=0) / 1.15) ** 2 / 2
+    clear = (ratios > _CHANCE) | (ratios < 1 / _CHANCE)
+    return np.asarray(np.median(correction.variance, axis=0) * (ratios - 1) * clear)

@@ -1,0 +1,91 @@
+"""The one extended Kalman filter, which training, identifying, tracking and forecasting all call.
+
+Sensors are taken in one at a time, so nothing is ever inverted. For a sensor y = c·x + noise,
+
+    s = c P cᵀ + r,    k = P cᵀ / s,    x ← x + k e,    P ← (I - k c) P (I - k c)ᵀ + r k kᵀ.
+"""
+
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jaxtyping import Array, Float
+
+from dcl_jax.linalg import times
+from dcl_jax.runtime.checks import AnyArray
+
+# A squared innovation of more variances than this is believed only in part: 1 in 1,000 by chance.
+GATE = 11.0
+
+
+class Belief(NamedTuple):
+    mean: Float[AnyArray, "*batch d"]
+    covariance: Float[AnyArray, "*batch d d"]
+
+
+class Correction(NamedTuple):
+    """What each sensor brought, given those before it.
+
+    Attributes:
+        variance: what the filter expected of the innovation's square.
+        trust: 1, or less for an innovation beyond the gate. The gain includes it.
+    """
+
+    innovation: Float[AnyArray, "*batch"]
+    variance: Float[AnyArray, "*batch"]
+    trust: Float[AnyArray, "*batch"]
+    gain: Float[AnyArray, "*batch d"]
+
+    @property
+    def misfit(self) -> Float[AnyArray, "*batch"]:
+        """The squared innovation in variances, which grows only as a logarithm beyond the gate."""
+        squares = self.innovation**2 / self.variance * self.trust
+        return squares * (1 - self.trust.__array_namespace__().log(self.trust))
+
+    @property
+    def deviance(self) -> Float[AnyArray, "*batch"]:
+        """Minus twice the log likelihood, up to a constant."""
+        return self.misfit + self.variance.__array_namespace__().log(self.variance)
+
+
+def predict(
+    belief: Belief,
+    following: Float[Array, " d"],
+    transition: Float[Array, "d d"],
+    disturbance: Float[Array, "d d"],
+) -> Belief:
+    covariance = times(times(transition, belief.covariance), transition.T) + disturbance
+    return Belief(following, (covariance + covariance.T) / 2)
+
+
+def correct(
+    belief: Belief,
+    errors: Float[AnyArray, " n"],
+    sense: Float[AnyArray, "n d"],
+    noise: Float[AnyArray, " n"],
+    gate: Float[AnyArray, ""] | float = GATE,
+    constants: int = 0,
+) -> tuple[Belief, Correction]:
+    """Take in a measurement that exceeds its prediction by `errors`. `noise` holds variances.
+
+    A surprise is a spike, or else the filter is lost. So the mean moves only a little, and the
+    covariance grows by the move that was refused, except for the last `constants` entries.
+    """
+    size = len(belief.mean)
+    can_be_lost = jnp.arange(size) < size - constants
+
+    def take(current: Belief, sensor: Any) -> tuple[Belief, Correction]:
+        error, reads, own_noise = sensor
+        innovation = error - times(reads, current.mean - belief.mean)
+        shared = times(current.covariance, reads)
+        variance = jnp.maximum(times(reads, shared), 0) + own_noise
+        trust = gate / jnp.maximum(innovation**2 / variance, gate)
+        gain, refused = trust * shared / variance, can_be_lost * shared / variance * innovation
+        half = current.covariance - jnp.outer(gain, shared)
+        believed_noise = own_noise + (1 / trust - 1) * variance
+        covariance = half + jnp.outer(believed_noise * gain - times(half, reads), gain)
+        covariance += (1 - trust) * jnp.outer(refused, refused)
+        found = Correction(innovation, variance, trust, gain)
+        return Belief(current.mean + gain * innovation, covariance), found
+
+    return jax.lax.scan(take, belief, (errors, sense, noise), unroll=len(noise) <= 2)

@@ -1,0 +1,171 @@
+"""The vector field of the state-space model, with time counted in rows.
+
+    dx/dt = links · x + Σ_k w_k · e_{row k} · a_k · b_k · shape_k(c_k)
+
+Each term is an atom: a product of three kernels of one coordinate each. A coordinate is 1, a state,
+the sine or cosine of an angle, or an input of some rows ago.
+"""
+
+from typing import Any, NamedTuple
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Float, Int
+
+from dcl_jax.linalg import times
+from dcl_jax.runtime.checks import AnyArray
+
+LINE, STEP, HINGE, BUMP = SHAPES = range(4)
+# The longest dead time, in rows.
+MEMORY = 255
+# How far each stage of Runge-Kutta's rule looks ahead, and its share of the step.
+_AHEAD, _SHARES = (0.0, 0.5, 0.5, 1.0), (1 / 6, 1 / 3, 1 / 3, 1 / 6)
+
+
+class Atoms(NamedTuple):
+    """Atoms as arrays. The last factor is shape(gain · (coordinate - centre)).
+
+    Attributes:
+        factors: indices into (1, states, sines, cosines). An input's is 0.
+        channels: 1 + the input that a factor reads, `lags` rows ago; 0 if it reads none.
+    """
+
+    rows: Int[AnyArray, " atoms"]
+    factors: Int[AnyArray, "3 atoms"]
+    channels: Int[AnyArray, "3 atoms"]
+    lags: Int[AnyArray, "3 atoms"]
+    shapes: Int[AnyArray, " atoms"]
+    gains: Float[AnyArray, " atoms"]
+    centres: Float[AnyArray, " atoms"]
+
+
+class Step(NamedTuple):
+    """One step, and where each of its four stages lay."""
+
+    following: Float[Array, "*rows d"]
+    transition: Float[Array, "*rows d d"]
+    by_params: Float[Array, "*rows d p"]
+    states: Float[Array, "*rows 4 d"]
+    jacobians: Float[Array, "*rows 4 d d"]
+
+    @property
+    def carried(self) -> Float[Array, "*rows d d"]:
+        """What becomes of a push that is held over the step."""
+        size = self.transition.shape[-1]
+        return (
+            self.transition
+            + jnp.eye(size).reshape((1,) * (self.transition.ndim - 2) + (size, size))
+        ) / 2
+
+    def by_slopes(self) -> Float[Array, "4 d d"]:
+        """The derivative of one row's result by each stage's slope."""
+        identity = jnp.eye(len(self.following))
+        found = [_SHARES[3] * identity]
+        for at in 2, 1, 0:
+            through = _AHEAD[at + 1] * times(found[0], self.jacobians[at + 1])
+            found.insert(0, _SHARES[at] * identity + through)
+        return jnp.stack(found)
+
+
+class Field(eqx.Module):
+    """`rates` are the radians in a unit of each state in `angles`."""
+
+    atoms: Atoms
+    links: Float[AnyArray, "d d"]
+    rates: Float[AnyArray, " angles"]
+    angles: tuple[int, ...] = eqx.field(static=True)
+
+    def drive(self, inputs: Float[AnyArray, "padded m"]) -> Float[Array, "rows 3 atoms"]:
+        """What each factor takes from the inputs, of which the first MEMORY rows are the past."""
+        table = jnp.hstack([jnp.ones((len(inputs), 1)), inputs])
+        now = jnp.arange(MEMORY, len(inputs))[:, None, None]
+        return table[now - self.atoms.lags[None], self.atoms.channels[None]]
+
+    def _coordinates(self, state: AnyArray) -> Array:
+        phases = state[np.array(self.angles, int)] * self.rates
+        return jnp.concatenate([jnp.ones(1), state, jnp.sin(phases), jnp.cos(phases)])
+
+    def values(
+        self, state: Float[AnyArray, " d"], drive: Float[AnyArray, "3 atoms"]
+    ) -> tuple[Float[Array, " atoms"], ...]:
+        """Each atom, and its derivative by each of its three factors' coordinates."""
+        atoms = self.atoms
+        a, b, c = self._coordinates(state).at[atoms.factors].get(mode="promise_in_bounds") * drive
+        shaped, slope = _shape(atoms.shapes, atoms.gains * (c - atoms.centres))
+        return a * b * shaped, b * shaped, a * shaped, a * b * slope * atoms.gains
+
+    @property
+    def feeds(self) -> Float[Array, "atoms d"]:
+        return jax.nn.one_hot(self.atoms.rows, len(self.links), dtype=float)
+
+    @property
+    def wiring(self) -> Float[Array, "entries sums"]:
+        """From the weighted `values` to the slope and its derivatives, as one matrix."""
+        coordinates = 1 + len(self.links) + 2 * len(self.angles)
+        places = jnp.vstack(
+            [0 * self.atoms.rows, jnp.where(self.atoms.factors, self.atoms.factors, -1)]
+        )
+        reads = jax.nn.one_hot(places, coordinates, dtype=float)
+        return (self.feeds[None, :, :, None] * reads[:, :, None, :]).reshape(places.size, -1)
+
+    def step(
+        self,
+        state: Float[AnyArray, " d"],
+        drive: Float[AnyArray, "3 atoms"],
+        weights: Float[AnyArray, " atoms"],
+        weight_slopes: Float[AnyArray, "atoms p"],
+    ) -> Step:
+        """Runge-Kutta's fourth-order rule, carrying the derivatives by the state and by θ along.
+
+        Autodiff would be several times slower, to compile and to run.
+        """
+        size, p, angles = len(state), weight_slopes.shape[1], np.array(self.angles, int)
+        wiring, feeds = self.wiring, self.feeds
+
+        def stage(carry: Any, rule: Any) -> tuple[Any, Any]:
+            (slope, tangent, total, total_tangent), (ahead, share) = carry, rule
+            here = state + ahead * slope
+            values = self.values(here, drive)
+            sums = (jnp.concatenate([weights * each for each in values]) @ wiring).reshape(size, -1)
+            slope, jacobian = (
+                sums[:, 0] + times(self.links, here),
+                self.links + sums[:, 1 : 1 + size],
+            )
+            if self.angles:
+                sines, cosines = (
+                    self._coordinates(here)[1 + size :].reshape(2, -1) * self.rates[None]
+                )
+                by_sine, by_cosine = jnp.split(sums[:, 1 + size :], 2, axis=1)
+                jacobian += times(
+                    by_sine * cosines[None] - by_cosine * sines[None], np.eye(size)[angles]
+                )
+            direct = (
+                jnp.hstack([jacobian, ((weight_slopes.T * values[0][None]) @ feeds).T])
+                if p
+                else jacobian
+            )
+            tangent = direct + ahead * times(jacobian, tangent)
+            return (slope, tangent, total + share * slope, total_tangent + share * tangent), (
+                here,
+                jacobian,
+            )
+
+        unmoved = jnp.eye(size, size + p)
+        first, rules = (0 * state, 0 * unmoved, state, unmoved), np.array([_AHEAD, _SHARES]).T
+        (*_, following, tangent), stages = jax.lax.scan(stage, first, rules)
+        return Step(jnp.asarray(following), tangent[:, :size], tangent[:, size:], *stages)
+
+
+def _shape(shapes: AnyArray, t: Array) -> tuple[Array, Array]:
+    """t, tanh t, t·tanh t or exp(-t²), and its derivative, all from one exponential."""
+    decay = jnp.exp(-jnp.where(shapes == BUMP, t * t, 2 * jnp.abs(t)))
+    step = jnp.sign(t) * (1 - decay) / (1 + decay)
+    rise = 1 - step**2
+
+    def pick(line: Array | float, of_step: Array, hinge: Array, bump: Array) -> Array:
+        bent = jnp.where(shapes == STEP, of_step, jnp.where(shapes == HINGE, hinge, bump))
+        return jnp.where(shapes == LINE, line, bent)
+
+    return pick(t, step, t * step, decay), pick(1.0, rise, step + t * rise, -2 * t * decay)

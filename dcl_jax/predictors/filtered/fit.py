@@ -1,0 +1,141 @@
+"""Learn the state-space model on a bounded sample, and put it on trial."""
+
+import math
+import os
+from collections.abc import Callable
+
+import jax
+import numpy as np
+from jaxtyping import Int
+
+from dcl_jax.data.recordings import Run
+from dcl_jax.predictors import polynomials
+from dcl_jax.predictors.filtered import selection
+from dcl_jax.predictors.filtered.bench import MOST_STATES, Bench, Pass
+from dcl_jax.predictors.filtered.draft import Draft, state_space
+from dcl_jax.predictors.filtered.form import Dependence, StateSpace
+from dcl_jax.predictors.filtered.growth import grow
+from dcl_jax.predictors.filtered.predictor import NAME, Filtered, least_rows, typical_squares
+from dcl_jax.predictors.filtered.signals import Signals, read_signals
+from dcl_jax.predictors.filtered.training import Training, aimed, slight
+from dcl_jax.predictors.interface import Entrants, Scores, Settings
+from dcl_jax.predictors.known import Known
+from dcl_jax.runtime.progress import progress_bar
+from dcl_jax.runtime.threads import side_by_side
+
+# Samples on which the states are sought, and on which the result is then polished.
+_SEARCH_SAMPLES, _POLISH_SAMPLES = 16_000, 80_000
+# However many outputs there are, it takes this many rows to see them move.
+_LEAST_ROWS = 3000
+_POLISH_ROUNDS = 8
+_SHORTEST_RUN, _FEW_RUNS, _MOST_RUNS = 8, 16, 64
+_MOST_TERMS = 10
+# Floats held for each row and pair of states, over all drafts in a race.
+_HELD = 40
+_ATOM_STEP = 8
+
+
+def enter_filtered(known: Known) -> Entrants | str | None:
+    """A note for the report if the model cannot stand trial, and None if there are no runs."""
+    runs = [max(piece.runs, key=lambda run: len(run.inputs)) for piece in known.pieces]
+    usable = np.flatnonzero([len(run.inputs) >= _SHORTEST_RUN for run in runs])
+    if not len(usable) or known.held_out[:, usable].all(1).any():
+        return None
+    if (n := len(known.columns.states)) > MOST_STATES:
+        return f"The {NAME} takes at most {MOST_STATES} outputs, and was left out."
+    signals, rng = read_signals([runs[at] for at in usable]), np.random.default_rng(known.seed)
+    bar = progress_bar(None, "Learning the states", known.progress)
+    with bar, side_by_side(min(os.cpu_count() or 1, 4)) as pool:
+
+        def bench_of(samples: int, size: int) -> tuple[np.ndarray, Bench]:
+            rows = min(max(samples // n, _LEAST_ROWS), int(known.most_floats // (_HELD * size**2)))
+            pieces, cut = _sample(runs, usable, known, rows)
+            return pieces, Bench(cut, known.values[pieces], signals, pool.map)
+
+        pieces, bench = bench_of(_SEARCH_SAMPLES, max(2 * n, 8))
+        if (grown := grow(bench, _dependence(known), rng, bar.update)) is None:
+            return f"The {NAME} diverged while it was being learned, and was left out."
+        result, (more, wider) = grown.current, bench_of(_POLISH_SAMPLES, grown.current.draft.size)
+        if wider.samples > bench.samples and (
+            polished := _polish(wider, result.draft, rng, bar.update)
+        ):
+            pieces, bench, result = more, wider, polished
+        predictor = _predictor(bench, result)
+        scores = _stand_trial(known, pieces, bench, result, predictor, pool.map)
+    rows = np.array([least_rows(predictor.dynamics)])
+    return Entrants(
+        [NAME], rows, np.zeros(1, int), scores, lambda seats: [predictor] * len(seats), (0,)
+    )
+
+
+def _dependence(known: Known) -> Dependence:
+    varies = np.asarray(known.box.span > 0)
+    degree = max(d for d in (1, 2, 3) if d == 1 or math.comb(varies.sum() + d, d) <= _MOST_TERMS)
+    exponents = polynomials.exponents_up_to(degree, varies)
+    return Dependence(polynomials.choose_axes(known.values), np.zeros(len(varies)), exponents)
+
+
+def _sample(
+    runs: list[Run], usable: np.ndarray, known: Known, rows: int
+) -> tuple[Int[np.ndarray, " kept"], list[Run]]:
+    """The beginnings of some runs, spread evenly over the values, with about this many rows."""
+    lengths = np.array([len(run.inputs) for run in runs])
+    count = int(np.clip(rows / np.median(lengths[usable]), _FEW_RUNS, _MOST_RUNS))
+    order = usable[np.lexsort(known.values[usable].T)]
+    kept = order[np.linspace(0, len(order) - 1, min(count, len(order))).round().astype(int)]
+    limits = np.arange(_SHORTEST_RUN, lengths.max() + 1)
+    totals = np.minimum(lengths[kept], limits[:, None]).sum(1)
+    limit = limits[max(int(np.searchsorted(totals, rows, "right")) - 1, 0)]
+    return kept, [Run(runs[at].outputs[: limit + 1], runs[at].inputs[:limit]) for at in kept]
+
+
+def _polish(bench: Bench, draft: Draft, rng: np.random.Generator, tick: Callable) -> Pass | None:
+    training = Training(bench, draft, rng)
+    while len(training.costs) <= _POLISH_ROUNDS and not training.is_over:
+        training.advance()
+        tick()
+        if training.costs[-2] - training.cost < slight(bench):
+            break
+    return training.current if np.isfinite(training.cost) else None
+
+
+def _fitted(draft: Draft, signals: Signals, atoms: int) -> StateSpace:
+    return jax.device_put(
+        state_space(draft, signals, max(atoms + -atoms % _ATOM_STEP, _ATOM_STEP), draft.size)
+    )
+
+
+def _predictor(bench: Bench, result: Pass) -> Filtered:
+    edges, found = np.cumsum(bench.lengths)[:-1], result.correction
+    deviances = [each.mean() for each in np.split(found.deviance, edges)]
+    squares = np.max(list(map(typical_squares, np.split(found.innovation, edges))), axis=0)
+    model = _fitted(result.draft, bench.signals, len(result.draft.law.atoms))
+    usual = np.array([np.median(deviances), max(deviances)])
+    return Filtered(model, usual, np.maximum(squares, result.draft.noise.sensors / 2))
+
+
+def _stand_trial(
+    known: Known, pieces: np.ndarray, bench: Bench, result: Pass, whole: Filtered, each: Callable
+) -> Scores:
+    """Each fold chooses its terms in θ and its weights anew, from the other runs' Gram matrices."""
+    draft, law, (judged, folds) = result.draft, result.draft.law, known.trials.T
+    evidence = aimed(bench.evidence(result, []), law)
+    # Where the filter diverges, the error is the whole range.
+    errors, variances, blurs = np.ones((3, *known.truths.shape))
+
+    def try_fold(fold: int) -> None:
+        own, kept = np.flatnonzero(folds == fold), ~known.held_out[fold, pieces]
+        if not (kept.any() and law.atoms and np.isfinite(evidence.grams.sum())):
+            return
+        rates, rng = np.ones(len(law.atoms)), np.random.default_rng(known.seed)
+        refitted = selection.select(evidence.of_runs(kept), law, rates, len(law.atoms), rng)
+        model = _fitted(draft._replace(law=refitted), bench.signals, len(law.atoms))
+        predictor = Filtered(model, whole.deviances, whole.worst_squares)
+        ballots = predictor.ballots([known.pieces[at] for at in judged[own]], Settings(known.box))
+        for at, ballot in zip(own, ballots, strict=True):
+            if ballot is not None:
+                errors[at] = (known.box.at(ballot.unit) - known.truths[at]) / known.spans
+                variances[at], blurs[at] = np.diag(ballot.covariance), ballot.blur
+
+    list(each(try_fold, np.unique(folds).tolist()))
+    return Scores(errors[None], variances[None], blurs[None])

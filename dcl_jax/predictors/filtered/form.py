@@ -1,0 +1,110 @@
+"""The state-space model: a field whose weights vary with θ, its sensors, and its noise."""
+
+from typing import Any, NamedTuple
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Bool, Float, Int
+
+from dcl_jax.data.wraps import Wraps
+from dcl_jax.linalg import times
+from dcl_jax.model import kalman
+from dcl_jax.model.dynamics import Dynamics, Transition
+from dcl_jax.model.kalman import Belief
+from dcl_jax.predictors import polynomials
+from dcl_jax.predictors.filtered.field import LINE, MEMORY, Field, Step
+from dcl_jax.predictors.polynomials import Axes
+from dcl_jax.runtime.checks import AnyArray
+
+# Keeps the warp finite where the user's bounds reach past its pole.
+_LEAST_DENOMINATOR = 0.02
+
+
+class Dependence(NamedTuple):
+    """Polynomials in (t + warp) / (1 + warp · t), where t runs from -1 to 1 over Π.
+
+    The right warp makes a weight that goes with 1 / (θ + constant), as for a mass, a line.
+    """
+
+    axes: Axes
+    warps: Float[AnyArray, " p"]
+    exponents: Int[AnyArray, "terms p"]
+
+    def terms(self, params: Any, xp: Any = np) -> Any:
+        t = self.axes.position(params, xp)
+        warped = (t + self.warps) / xp.maximum(1 + self.warps * t, _LEAST_DENOMINATOR)
+        return polynomials.terms(warped, self.exponents)
+
+
+class Drive(NamedTuple):
+    factors: Float[Array, "*rows 3 atoms"]
+    # The variance that each state gains from inputs that came before the run.
+    doubt: Float[Array, "*rows d"]
+
+
+class StateSpace(Dynamics):
+    """outputs = origin + sense · x + noise, where x follows the field and is disturbed.
+
+    Attributes:
+        disturbance: the covariance of what is added to the field, held over each step.
+        prior: where the states of the known runs lay.
+    """
+
+    field: Field
+    dependence: Dependence
+    weights: Float[AnyArray, "atoms terms"]
+    disturbance: Float[AnyArray, "d d"]
+    prior: Belief
+    origin: Float[AnyArray, " n"]
+    input_origin: Float[AnyArray, " m"]
+    input_spread: Float[AnyArray, " m"]
+    wraps: Wraps = eqx.field(static=True)
+
+    @property
+    def unbounded(self) -> Bool[AnyArray, " n"]:
+        """Angles, and positions that have no effect on the motion."""
+        factors = self.field.atoms.factors
+        return ~(factors[None] == 1 + np.arange(len(self.noise))[:, None, None]).any((1, 2))
+
+    def weights_at(self, params: Float[AnyArray, " p"]) -> Float[Array, " atoms"]:
+        return times(self.weights, self.dependence.terms(params, jnp))
+
+    def outputs(self, state: Float[AnyArray, " d"]) -> Float[Array, " n"]:
+        return self.origin + times(self.sense, state)
+
+    def errors(self, measured: Float[AnyArray, " n"], state: Float[AnyArray, " d"]) -> Array:
+        return self.wraps.difference(measured, self.outputs(state))
+
+    def start(self, measured: Float[AnyArray, " n"], noise: Float[AnyArray, " n"]) -> Belief:
+        # The first states are the outputs' own. They may begin anywhere, and the rest as usual.
+        mean = jnp.asarray(self.prior.mean)
+        mean = mean.at[: len(measured)].add(measured - self.outputs(mean))
+        return kalman.correct(self.prior._replace(mean=mean), 0 * noise, self.sense, noise)[0]
+
+    def drive(self, inputs: Float[AnyArray, "padded m"], age: Int[AnyArray, ""]) -> Drive:
+        atoms = self.field.atoms
+        spreads = jnp.sqrt(jnp.diag(self.prior.covariance))
+        of_states = jnp.pad(spreads, (1, 2 * len(self.field.angles)), constant_values=1)
+        sizes = of_states[atoms.factors] * jnp.append(1, self.input_spread)[atoms.channels]
+        sizes = sizes[0] * sizes[1] * jnp.where(atoms.shapes == LINE, sizes[2], 1)
+        lags, ages = atoms.lags.max(0), age + jnp.arange(len(inputs) - MEMORY)
+        # The error of taking those inputs for the first one persists for all of the lag.
+        unseen = (lags[None, :] > ages[:, None]) * (lags * (sizes * self.weights[:, 0]) ** 2)[None]
+        return Drive(
+            self.field.drive(inputs - self.input_origin[None, :]),
+            unseen @ self.field.feeds,
+        )
+
+    def disturbed(self, step: Step, drive: Drive) -> Float[Array, "d d"]:
+        """The covariance that one step adds."""
+        pushes = self.disturbance + jnp.eye(len(drive.doubt)) * drive.doubt[None, :]
+        return times(times(step.carried, pushes), step.carried.T)
+
+    def transition(
+        self, state: Float[AnyArray, " d"], drive: Drive, params: Float[AnyArray, " p"]
+    ) -> Transition:
+        slopes = jax.jacfwd(self.weights_at)(params)
+        step = self.field.step(state, drive.factors, self.weights_at(params), slopes)
+        return Transition(*step[:3], self.disturbed(step, drive))

@@ -1,0 +1,104 @@
+"""The state-space model as a predictor."""
+
+from collections.abc import Callable, Sequence
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Float
+
+from dcl_jax.data.recordings import Run
+from dcl_jax.data.tiles import Tile, cut_tiles
+from dcl_jax.model.follow import Setup
+from dcl_jax.model.kalman import GATE, Belief
+from dcl_jax.predictors.filtered.form import StateSpace
+from dcl_jax.predictors.filtered.passes import filter_tile
+from dcl_jax.predictors.filtered.search import Found, search
+from dcl_jax.predictors.interface import Ballot, Predictor, Recorded, Settings, unexplained
+from dcl_jax.runtime.checks import AnyArray
+
+NAME = "state-space model"
+# A gate that no spike reaches.
+_OPEN = 1e100
+# Deviance for each sample, above the worst known run's, that calls for a wider search.
+_WORSE = 0.2
+
+
+def least_rows(model: StateSpace) -> int:
+    """A run's first rows only tell its state."""
+    return model.size // len(model.noise) + 2
+
+
+class Filtered(Predictor):
+    """Votes for the θ under which the filter's innovations are least.
+
+    Attributes:
+        deviances: for each sample: the usual one of the known runs, and the worst.
+        worst_squares: the largest mean squared innovation of a known run, for each output.
+    """
+
+    dynamics: StateSpace
+    deviances: Float[AnyArray, " 2"]
+    worst_squares: Float[AnyArray, " n"]
+
+    def _readable(self, query: Recorded) -> list[Run]:
+        return [run for run in query.runs if len(run.inputs) >= least_rows(self.dynamics)]
+
+    def ballots(self, queries: Sequence[Recorded], settings: Settings) -> list[Ballot | None]:
+        readable = {at: runs for at, query in enumerate(queries) if (runs := self._readable(query))}
+        gate = np.array(GATE if settings.robust else _OPEN)
+        setup = Setup(self.dynamics, *jax.device_put((settings.box, gate)))
+        noise = None if settings.noise is None else settings.noise**2
+        found = search(
+            setup, list(readable.values()), np.asarray(self.deviances)[1] + _WORSE, noise
+        )
+        cast = {at: each and self._ballot(each) for at, each in zip(readable, found, strict=True)}
+        return [cast.get(at) for at in range(len(queries))]
+
+    def _ballot(self, found: Found) -> Ballot:
+        innovations = np.asarray(found.last.correction.innovation)
+        noisier = np.maximum(found.noise - np.asarray(self.dynamics.noise), 0)
+        squares = typical_squares(innovations) / (np.asarray(self.worst_squares) + noisier)
+        p = len(found.unit)
+        return Ballot(
+            found.unit,
+            found.covariance,
+            np.diag(found.covariance) * len(innovations),
+            found.converged,
+            found.passes * (1 + p),
+            unexplained(float(np.sqrt(squares.mean()))),
+            np.zeros(p, bool),
+        )
+
+    def loss(self, query: Recorded) -> Callable[..., Float[Array, ""]] | None:
+        """The likelihood of the innovations, as a mean square that is about 1 on the known runs."""
+        runs, model = self._readable(query), self.dynamics
+        samples = sum(run.outputs[1:].size for run in runs)
+
+        def at(params: Any) -> Array:
+            total = jnp.zeros(())
+            for run in runs:
+                belief = model.start(run.outputs[0], model.noise)
+                for tile in cut_tiles(run, model.memory):
+                    belief, deviance = _tile_deviance(model, params, belief, tile)
+                    total += deviance
+            return jnp.exp(
+                jnp.where(jnp.isnan(total), jnp.inf, total) / samples - self.deviances[0]
+            )
+
+        return at if runs else None
+
+
+def typical_squares(innovations: Float[np.ndarray, "rows n"]) -> Float[np.ndarray, " n"]:
+    """Leaves out the largest tenth: spikes, and the rows that find the state."""
+    squares = np.sort(innovations**2, axis=0)
+    return np.asarray(squares[: len(squares) - len(squares) // 10].mean(0))
+
+
+@jax.jit
+def _tile_deviance(
+    model: StateSpace, params: Float[AnyArray, " p"], belief: Belief, tile: Tile
+) -> tuple[Belief, Float[Array, ""]]:
+    belief, trace = filter_tile(model, params, belief, tile)
+    return belief, jnp.sum(jnp.where(tile.present[:, None], trace.correction.deviance, 0))

@@ -1,0 +1,143 @@
+"""θ for a recording, from the filter that carries θ among its states.
+
+One pass from a wide prior finds θ, but linearises about poor guesses early on. So the pass is
+repeated from a narrow prior at its result. With that prior divided out again, a repeat is a
+Gauss-Newton step on the innovations.
+"""
+
+from collections.abc import Sequence
+from typing import NamedTuple
+
+import numpy as np
+from jaxtyping import Float
+
+from dcl_jax.data.recordings import Run
+from dcl_jax.model.follow import Followed, Request, Setup, follow, lacking_noise
+from dcl_jax.model.kalman import Belief
+from dcl_jax.search.starts import quasi_random
+
+# Variances in the unit cube: of a first pass from the centre, and from one of several starts.
+_WIDE, _LOCAL = 0.08, 0.01
+# A repeat's prior has this many times the variance that the recording leaves.
+_LOOSER = 100.0
+_MOST_PASSES = 6
+# A step under this many standard errors, or this share of Π, leaves nothing for another pass.
+_SETTLED, _TINY_STEP = 4.0, 1e-5
+# The least information in any direction. It keeps a flat one finite, and far wider than Π.
+_FLAT = 0.01
+
+
+class Found(NamedTuple):
+    """θ in the unit cube, the sensors' variances that were used, and the last pass."""
+
+    unit: Float[np.ndarray, " p"]
+    covariance: Float[np.ndarray, "p p"]
+    noise: Float[np.ndarray, " n"]
+    last: Followed
+    converged: bool
+    passes: int
+
+    @property
+    def deviance(self) -> float:
+        """For each sample."""
+        return float(self.last.correction.deviance.mean())
+
+
+def _nearest_in_cube(point: np.ndarray, metric: np.ndarray) -> np.ndarray:
+    nearest = np.clip(point, 0, 1)
+    for at in np.tile(np.arange(len(point)), 0 if (nearest == point).all() else 50):
+        nearest[at] = np.clip(nearest[at] - metric[at] @ (nearest - point) / metric[at, at], 0, 1)
+    return nearest
+
+
+def _without_prior(prior: Belief, followed: Followed) -> Belief:
+    p = len(prior.mean)
+    mean, covariance = followed.last.mean[-p:], followed.last.covariance[-p:, -p:]
+    values, directions = np.linalg.eigh(np.linalg.inv(covariance) - np.linalg.inv(prior.covariance))
+    values = np.maximum(values, _FLAT)
+    own = directions / values @ directions.T
+    unit = prior.mean + own @ np.linalg.solve(covariance, mean - prior.mean)
+    misfit = max(followed.correction.misfit.mean(), 1)
+    return Belief(_nearest_in_cube(unit, directions * values @ directions.T), own * misfit)
+
+
+class _Descent:
+    """One recording's passes. `requests` is empty once it has ended."""
+
+    def __init__(self, starts: list[Request], least_noise: np.ndarray | None) -> None:
+        self.requests, self._starts, self._least_noise = starts, starts, least_noise
+        self.found: Found | None = None
+
+    def take(self, results: list[Followed]) -> None:
+        is_first, passes = (
+            self.requests is self._starts,
+            1 + (self.found.passes if self.found else 0),
+        )
+        sums = [each.correction.deviance.sum() + 0 * each.last.covariance.sum() for each in results]
+        best = int(np.argmin(np.nan_to_num(sums, nan=np.inf)))
+        request, followed, self.requests = self.requests[best], results[best], []
+        p = len(request.prior.mean)
+        if not (
+            np.isfinite(sums[best])
+            and np.linalg.eigvalsh(followed.last.covariance[-p:, -p:])[0] > 0
+        ):
+            return
+        unit, covariance = map(np.asarray, _without_prior(request.prior, followed))
+        step, noise = unit - request.prior.mean, request.noise
+        settled = (
+            step @ np.linalg.solve(covariance, step) < _SETTLED**2
+            or np.abs(step).max() < _TINY_STEP
+        )
+        if self._least_noise is not None:
+            noise = np.maximum(noise + lacking_noise(followed.correction), self._least_noise)
+        misjudged = np.abs(np.log(noise / request.noise)).max() > 1
+        converged = bool(settled and not (is_first or misjudged))
+        self.found = Found(unit, covariance, request.noise, followed, converged, passes)
+        if converged or passes == _MOST_PASSES:
+            return
+        if misjudged and passes < _MOST_PASSES - 2:
+            self.requests = self._starts = [each._replace(noise=noise) for each in self._starts]
+        else:
+            doubt = np.linalg.inv(np.linalg.inv(_LOOSER * covariance) + np.eye(p) / _LOCAL)
+            self.requests = [Request(request.runs, Belief(unit, doubt), noise)]
+
+
+def _descend(setup: Setup, descents: list[_Descent]) -> None:
+    while active := [each for each in descents if each.requests]:
+        results = iter(follow(setup, [request for each in active for request in each.requests]))
+        for each in active:
+            with np.errstate(all="ignore"):
+                each.take([next(results) for _ in each.requests])
+
+
+def search(
+    setup: Setup, recordings: Sequence[Sequence[Run]], usual: float, noise: np.ndarray | None = None
+) -> list[Found | None]:
+    """From the centre of Π, and from several starts where that leaves more deviance than `usual`.
+
+    Without `noise`, the sensors are as noisy as in the known runs, or noisier. None where the
+    filter diverges.
+    """
+    p, known_noise = len(setup.box.lower), np.asarray(setup.dynamics.noise)
+
+    def begin(runs: Sequence[Run], starts: np.ndarray, variance: float) -> _Descent:
+        first = known_noise if noise is None else noise
+        requests = [Request(runs, Belief(start, variance * np.eye(p)), first) for start in starts]
+        return _Descent(requests, known_noise if noise is None else None)
+
+    central = [begin(runs, np.full((1, p), 0.5), _WIDE) for runs in recordings]
+    _descend(setup, central)
+    spread = {
+        at: begin(recordings[at], quasi_random(p, 8), _LOCAL)
+        for at, each in enumerate(central)
+        if not (each.found and each.found.converged and each.found.deviance <= usual)
+    }
+    _descend(setup, list(spread.values()))
+    return [
+        min(
+            (each.found for each in (own, spread.get(at)) if each and each.found),
+            key=lambda found: found.deviance,
+            default=None,
+        )
+        for at, own in enumerate(central)
+    ]

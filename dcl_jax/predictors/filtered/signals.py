@@ -1,0 +1,90 @@
+"""What the known runs show before any model: scales, noise, bandwidth, and which outputs wrap."""
+
+from collections.abc import Sequence
+from typing import NamedTuple
+
+import numpy as np
+from jaxtyping import Float
+
+from dcl_jax.data.recordings import Run
+from dcl_jax.data.wraps import Wraps, find_wraps
+
+# No sensor is taken to be finer than this share of its signal, which keeps the filter sound.
+_FINEST = 1e-6
+# Over fewer radians a cubic stands in for a sine. Over more, the output is hardly an angle.
+_ANGLE_RANGE = 2.0, 2000.0
+# The bandwidth ends where the spectrum no longer stands this far out of the noise.
+_CLEAR = 3.0
+# In radians per row. Runge-Kutta's rule fails not far beyond.
+_WIDEST_BAND = 1.5
+
+
+class Signals(NamedTuple):
+    """In the user's units.
+
+    Attributes:
+        noise, least_noise: a first guess of each sensor's variance, and its floor.
+        bandwidths: of each output, in radians per row.
+        angles, rates: outputs whose sine is worth a try, and the radians in their unit.
+    """
+
+    wraps: Wraps
+    origin: Float[np.ndarray, " n"]
+    spread: Float[np.ndarray, " n"]
+    input_origin: Float[np.ndarray, " m"]
+    input_spread: Float[np.ndarray, " m"]
+    noise: Float[np.ndarray, " n"]
+    least_noise: Float[np.ndarray, " n"]
+    bandwidths: Float[np.ndarray, " n"]
+    angles: tuple[int, ...]
+    rates: Float[np.ndarray, " angles"]
+
+
+def _origin_and_spread(samples: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """Laws are simplest about the user's own zero, so it is kept unless it lies far away."""
+    mean, spread = samples.mean(0), samples.std(0)
+    far = np.abs(mean) > np.ptp(samples, axis=0)
+    return far * mean, np.where(spread > 0, spread, 1.0)
+
+
+def _roughness(outputs: Sequence[np.ndarray], order: int) -> np.ndarray:
+    """The variance of white noise that has such differences."""
+    differences = np.vstack([np.diff(each, order, axis=0) for each in outputs])
+    return np.mean(differences**2, axis=0) / np.sum(np.poly(np.ones(order)) ** 2)
+
+
+def _bandwidths(outputs: Sequence[np.ndarray], noise: np.ndarray) -> np.ndarray:
+    rows = max(min(int(np.median(list(map(len, outputs)))) // 4, 512), 4)
+    parts = np.vstack(
+        [
+            np.lib.stride_tricks.sliding_window_view(y, rows, 0)[:: rows // 2]
+            for y in outputs
+            if len(y) >= rows
+        ]
+    )
+    window = np.hanning(rows + 2)[1:-1]
+    spectra = np.fft.rfft((parts - parts.mean(2, keepdims=True)) * window)
+    clear = np.mean(np.abs(spectra) ** 2, axis=0) / np.sum(window**2) > _CLEAR * noise[:, None]
+    return np.minimum(2 * np.pi * np.maximum(clear.sum(1), 1) / rows, _WIDEST_BAND)
+
+
+def _quantum(column: np.ndarray) -> float:
+    """The step of a sensor whose readings lie on a grid, and otherwise 0."""
+    gaps = np.diff(np.unique(column))
+    return float(gaps.min()) if len(gaps) > 4 and np.median(gaps) < 1.01 * gaps.min() else 0.0
+
+
+def read_signals(runs: Sequence[Run]) -> Signals:
+    wraps, logged = find_wraps([run.outputs for run in runs]), np.vstack([r.outputs for r in runs])
+    outputs, turns = [wraps.continuous(run.outputs) for run in runs], np.array(wraps.turns)
+    origin, spread = _origin_and_spread(logged)
+    least = (_FINEST * spread) ** 2 + np.array(list(map(_quantum, logged.T))) ** 2 / 12
+    noise = np.maximum(np.minimum(_roughness(outputs, 4), _roughness(outputs, 1)), least)
+    bandwidths = _bandwidths(outputs, noise)
+    ranges = np.ptp(logged, axis=0)
+    angles = np.flatnonzero((turns > 0) | ((_ANGLE_RANGE[0] < ranges) & (ranges < _ANGLE_RANGE[1])))
+    rates = 2 * np.pi / np.where(turns > 0, turns, 2 * np.pi)[angles]
+    inputs = _origin_and_spread(np.vstack([run.inputs for run in runs]))
+    return Signals(
+        wraps, origin, spread, *inputs, noise, least, bandwidths, tuple(angles.tolist()), rates
+    )
