@@ -14,7 +14,7 @@ import numpy as np
 from jaxtyping import Array, Float, Int
 
 from dcl_jax.linalg import select
-from dcl_jax.model.dynamics import Dynamics, correct_joint, joined, predict_joint
+from dcl_jax.model.dynamics import Dynamics, correct_joint, joined, predict_joint, restarted
 from dcl_jax.model.form import Box
 from dcl_jax.model.kalman import Belief
 from dcl_jax.runtime.checks import AnyArray
@@ -64,13 +64,6 @@ def start_bank(state: Belief, unit: Float[Array, " p"], outputs: int) -> Filter:
     return jax.vmap(start)(jnp.asarray(_PACES), jnp.asarray(scores))
 
 
-def with_state(bank: Filter, state: Belief) -> Filter:
-    """Keep what is known of θ, as a new run begins."""
-    size = len(state.mean)
-    rest = Belief(bank.belief.mean[:, size:], bank.belief.covariance[:, size:, size:])
-    return bank._replace(belief=jax.vmap(joined, (None, 0))(state, rest))
-
-
 def update(
     dynamics: Dynamics,
     box: Box,
@@ -97,7 +90,8 @@ def update(
         suggested = found.innovation**2 / _MEDIAN_SQUARE - (found.variance - noise)
         noises = jnp.vstack([suggested, old.noises[:-1]])
         new = Filter(Belief(mean, covariance), old.score - deviance / 2, old.age + 1, noises)
-        failed = old._replace(score=old.score - _FAILED, age=new.age)
+        belief = restarted(dynamics, old.belief, measured, noise)
+        failed = Filter(belief, old.score - _FAILED, new.age, old.noises)
         return select(jnp.isfinite(deviance + mean.sum() + covariance.sum()), new, failed)
 
     bank = jax.vmap(step)(bank, jnp.asarray(_PACES**2 / _PACE_STEPS))

@@ -1,5 +1,6 @@
 """Causal estimates of a parameter that changes."""
 
+from functools import partial
 from typing import Any, NamedTuple
 
 import equinox as eqx
@@ -11,7 +12,7 @@ from dcl_jax.control import filter_bank
 from dcl_jax.control.filter_bank import Filter
 from dcl_jax.data.recordings import Rows
 from dcl_jax.linalg import select
-from dcl_jax.model.dynamics import Dynamics
+from dcl_jax.model.dynamics import Dynamics, restarted
 from dcl_jax.model.form import Box, Model
 from dcl_jax.predictors.stepwise.dynamics import dynamics_of
 from dcl_jax.runtime.checks import AnyArray, as_positive, as_vector, require_x64
@@ -141,7 +142,8 @@ def advance(
 @jax.jit
 def track_rows(tracker: Tracker, first: TrackerState, rows: Rows) -> Track:
     def step(state: TrackerState, row: Rows) -> tuple[TrackerState, Track]:
-        bank = filter_bank.with_state(state.bank, tracker.dynamics.start(row.states, state.noise))
+        restart = partial(restarted, tracker.dynamics, measured=row.states, noise=state.noise)
+        bank = state.bank._replace(belief=jax.vmap(restart)(state.bank.belief))
         state = select(jnp.asarray(row.starts), state._replace(bank=bank, age=0 * state.age), state)
         return advance(tracker, state, row.controls, row.next_states)
 

@@ -44,6 +44,11 @@ class Dynamics(eqx.Module):
         """Outputs that may take any value without leaving what the model has learned."""
         return np.zeros(len(self.sense), bool)
 
+    @property
+    @abc.abstractmethod
+    def spread(self) -> Float[AnyArray, " n"]:
+        """About half of each output's range in the known runs."""
+
     @abc.abstractmethod
     def start(self, measured: Float[AnyArray, " n"], noise: Float[AnyArray, " n"]) -> Belief:
         """What a run's first measurement tells of the state."""
@@ -54,7 +59,7 @@ class Dynamics(eqx.Module):
 
     @abc.abstractmethod
     def transition(
-        self, state: Float[AnyArray, " d"], drive: Any, params: Float[AnyArray, " p"]
+        self, state: Belief, drive: Any, params: Float[AnyArray, " p"]
     ) -> Transition: ...
 
     @abc.abstractmethod
@@ -78,7 +83,11 @@ def predict_joint(
     size, p, whole = dynamics.size, len(box.lower), len(belief.mean)
     own = slice(size, size + p)
     unit, vague = belief.mean[own], belief.covariance[own, own]
-    step = dynamics.transition(belief.mean[:size], drive, box.lower + box.span * unit)
+    step = dynamics.transition(
+        Belief(belief.mean[:size], belief.covariance[:size, :size]),
+        drive,
+        box.lower + box.span * unit,
+    )
     slopes = step.by_params * box.span[None, :]
     # While θ is vague the linearisation is too, which must not pass for knowledge.
     bend = times(times(slopes, vague), slopes.T) * sum(vague[at, at] for at in range(p))
@@ -103,3 +112,15 @@ def correct_joint(
     p = len(belief.mean) - size
     errors, sense = dynamics.errors(measured, belief.mean[:size]), dynamics.sense
     return kalman.correct(belief, errors, jnp.pad(sense, ((0, 0), (0, p))), noise, gate, p)
+
+
+def restarted(
+    dynamics: Dynamics,
+    belief: Belief,
+    measured: Float[AnyArray, " n"],
+    noise: Float[AnyArray, " n"],
+) -> Belief:
+    """Keep what is known of θ, and take the state from this measurement alone."""
+    size = dynamics.size
+    rest = Belief(belief.mean[size:], belief.covariance[size:, size:])
+    return joined(dynamics.start(measured, noise), rest)

@@ -12,13 +12,15 @@ from jaxtyping import Float
 from dcl_jax.data.recordings import Run
 from dcl_jax.data.tiles import Tile, cut_tiles, fill_lanes, lane_count
 from dcl_jax.linalg import select
-from dcl_jax.model.dynamics import Dynamics, correct_joint, joined, predict_joint
+from dcl_jax.model.dynamics import Dynamics, correct_joint, joined, predict_joint, restarted
 from dcl_jax.model.form import Box
 from dcl_jax.model.kalman import GATE, Belief, Correction
 from dcl_jax.runtime.checks import AnyArray
 
 # How far θ may stray past Π on the way, in the unit cube.
 _OVERSHOOT = 0.1
+# A prediction this many times an output's spread away has blown up.
+_LOST = 100.0
 # Differences of the innovations are rougher than expected by up to this factor by chance alone.
 _CHANCE = 1.5
 _LEAST_ROWS = 8
@@ -54,8 +56,12 @@ def follow_lanes(
     tile: Tile,
     first: Float[AnyArray, " n"],
 ) -> tuple[Belief, Correction]:
-    """At the start of a run, whose first measurement is `first`, only θ carries over."""
+    """At the start of a run, whose first measurement is `first`, only θ carries over.
+
+    The same goes where a candidate θ makes the model blow up.
+    """
     dynamics, size = setup.dynamics, setup.dynamics.size
+    lost = _LOST * (dynamics.spread + jnp.sqrt(noise))
 
     def advance(belief: Belief, row: Any) -> tuple[Belief, Correction]:
         drive, measured, present = row
@@ -63,10 +69,12 @@ def follow_lanes(
         new, correction = correct_joint(dynamics, ahead, measured, noise, setup.gate)
         held = jnp.clip(new.mean, -_OVERSHOOT, 1 + _OVERSHOOT)
         new = new._replace(mean=jnp.where(jnp.arange(len(held)) < size, new.mean, held))
-        return select(present, new, belief), correction
+        sound = (jnp.abs(correction.innovation) + jnp.sqrt(correction.variance) < lost).all()
+        new = select(sound, new, restarted(dynamics, belief, measured, noise))
+        worst = Correction(lost, lost**2, jnp.ones_like(lost), jnp.zeros_like(correction.gain))
+        return select(present, new, belief), select(sound, correction, worst)
 
-    unit = Belief(belief.mean[size:], belief.covariance[size:, size:])
-    fresh = joined(dynamics.start(first, noise), unit)
+    fresh = restarted(dynamics, belief, first, noise)
     rows = dynamics.drive(tile.inputs, tile.age), tile.outputs, tile.present
     return jax.lax.scan(advance, select((tile.age == 0) & tile.present[0], fresh, belief), rows)
 

@@ -33,6 +33,7 @@ class Draft(NamedTuple):
     Attributes:
         driven: states whose slope is learned. The others follow their link, and inputs.
         owners: the output that each state was added for.
+        modes: for the states of an added oscillator, its first state; otherwise 0.
         tops: for each output, the state that drives its chain of links.
         mean, spread: of each state over the known runs.
     """
@@ -43,6 +44,7 @@ class Draft(NamedTuple):
     sense: Float[np.ndarray, "n d"]
     driven: Bool[np.ndarray, " d"]
     owners: Int[np.ndarray, " d"]
+    modes: Int[np.ndarray, " d"]
     tops: tuple[int, ...]
     mean: Float[np.ndarray, " d"]
     spread: Float[np.ndarray, " d"]

@@ -17,7 +17,7 @@ from dcl_jax.predictors.filtered.form import Dependence, StateSpace
 from dcl_jax.predictors.filtered.growth import grow
 from dcl_jax.predictors.filtered.predictor import NAME, Filtered, least_rows, typical_squares
 from dcl_jax.predictors.filtered.signals import Signals, read_signals
-from dcl_jax.predictors.filtered.training import Training, aimed, slight
+from dcl_jax.predictors.filtered.training import Training, aimed
 from dcl_jax.predictors.interface import Entrants, Scores, Settings
 from dcl_jax.predictors.known import Known
 from dcl_jax.runtime.progress import progress_bar
@@ -27,7 +27,7 @@ from dcl_jax.runtime.threads import side_by_side
 _SEARCH_SAMPLES, _POLISH_SAMPLES = 16_000, 80_000
 # However many outputs there are, it takes this many rows to see them move.
 _LEAST_ROWS = 3000
-_POLISH_ROUNDS = 8
+_POLISH_ROUNDS = 10
 _SHORTEST_RUN, _FEW_RUNS, _MOST_RUNS = 8, 16, 64
 _MOST_TERMS = 10
 # Floats held for each row and pair of states, over all drafts in a race.
@@ -56,9 +56,7 @@ def enter_filtered(known: Known) -> Entrants | str | None:
         if (grown := grow(bench, _dependence(known), rng, bar.update)) is None:
             return f"The {NAME} diverged while it was being learned, and was left out."
         result, (more, wider) = grown.current, bench_of(_POLISH_SAMPLES, grown.current.draft.size)
-        if wider.samples > bench.samples and (
-            polished := _polish(wider, result.draft, rng, bar.update)
-        ):
+        if polished := _polish(wider, result.draft, rng, bar.update):
             pieces, bench, result = more, wider, polished
         predictor = _predictor(bench, result)
         scores = _stand_trial(known, pieces, bench, result, predictor, pool.map)
@@ -94,7 +92,7 @@ def _polish(bench: Bench, draft: Draft, rng: np.random.Generator, tick: Callable
     while len(training.costs) <= _POLISH_ROUNDS and not training.is_over:
         training.advance()
         tick()
-        if training.costs[-2] - training.cost < slight(bench):
+        if training.costs[-3:][0] - training.cost < training.slight:
             break
     return training.current if np.isfinite(training.cost) else None
 

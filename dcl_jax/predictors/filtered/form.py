@@ -20,6 +20,8 @@ from dcl_jax.runtime.checks import AnyArray
 
 # Keeps the warp finite where the user's bounds reach past its pole.
 _LEAST_DENOMINATOR = 0.02
+# The rows for which an error of linearisation lasts, while a run's state is still vague.
+_PERSISTENCE = 10.0
 
 
 class Dependence(NamedTuple):
@@ -68,6 +70,10 @@ class StateSpace(Dynamics):
         factors = self.field.atoms.factors
         return ~(factors[None] == 1 + np.arange(len(self.noise))[:, None, None]).any((1, 2))
 
+    @property
+    def spread(self) -> Float[AnyArray, " n"]:
+        return jnp.sqrt(jnp.diag(self.prior.covariance)[: len(self.noise)])
+
     def weights_at(self, params: Float[AnyArray, " p"]) -> Float[Array, " atoms"]:
         return times(self.weights, self.dependence.terms(params, jnp))
 
@@ -83,28 +89,39 @@ class StateSpace(Dynamics):
         mean = mean.at[: len(measured)].add(measured - self.outputs(mean))
         return kalman.correct(self.prior._replace(mean=mean), 0 * noise, self.sense, noise)[0]
 
-    def drive(self, inputs: Float[AnyArray, "padded m"], age: Int[AnyArray, ""]) -> Drive:
-        atoms = self.field.atoms
-        spreads = jnp.sqrt(jnp.diag(self.prior.covariance))
+    @property
+    def _strengths(self) -> Float[Array, " atoms"]:
+        """The usual size of each weighted atom."""
+        atoms, spreads = self.field.atoms, jnp.sqrt(jnp.diag(self.prior.covariance))
         of_states = jnp.pad(spreads, (1, 2 * len(self.field.angles)), constant_values=1)
         sizes = of_states[atoms.factors] * jnp.append(1, self.input_spread)[atoms.channels]
-        sizes = sizes[0] * sizes[1] * jnp.where(atoms.shapes == LINE, sizes[2], 1)
-        lags, ages = atoms.lags.max(0), age + jnp.arange(len(inputs) - MEMORY)
-        # The error of taking those inputs for the first one persists for all of the lag.
-        unseen = (lags[None, :] > ages[:, None]) * (lags * (sizes * self.weights[:, 0]) ** 2)[None]
-        return Drive(
-            self.field.drive(inputs - self.input_origin[None, :]),
-            unseen @ self.field.feeds,
-        )
+        last = jnp.where(atoms.shapes == LINE, sizes[2], 1)
+        return jnp.abs(self.weights[:, 0]) * sizes[0] * sizes[1] * last
 
-    def disturbed(self, step: Step, drive: Drive) -> Float[Array, "d d"]:
+    @property
+    def _bends(self) -> Float[Array, "d d"]:
+        """From the states' variances to the error of taking the field for linear across them."""
+        atoms, variances = self.field.atoms, jnp.diag(self.prior.covariance)
+        reads = jax.nn.one_hot(atoms.factors - 1, self.size, dtype=float).sum(0)
+        others = jnp.maximum(reads.sum(1) - 1, 0)
+        relative = reads / jnp.where(variances > 0, variances, jnp.inf)[None, :]
+        return self.field.feeds.T @ (relative * (self._strengths * others / 2)[:, None])
+
+    def drive(self, inputs: Float[AnyArray, "padded m"], age: Int[AnyArray, ""]) -> Drive:
+        lags, ages = self.field.atoms.lags.max(0), age + jnp.arange(len(inputs) - MEMORY)
+        # The error of taking those inputs for the first one persists for all of the lag.
+        unseen = (lags[None, :] > ages[:, None]) * (lags * self._strengths**2)[None, :]
+        factors = self.field.drive(inputs - self.input_origin[None, :])
+        return Drive(factors, unseen @ self.field.feeds)
+
+    def disturbed(self, step: Step, drive: Drive, state: Belief) -> Float[Array, "d d"]:
         """The covariance that one step adds."""
-        pushes = self.disturbance + jnp.eye(len(drive.doubt)) * drive.doubt[None, :]
+        variances = jnp.minimum(jnp.diag(state.covariance), jnp.diag(self.prior.covariance))
+        doubt = drive.doubt + _PERSISTENCE * times(self._bends, variances) ** 2
+        pushes = self.disturbance + jnp.eye(len(doubt)) * doubt[None, :]
         return times(times(step.carried, pushes), step.carried.T)
 
-    def transition(
-        self, state: Float[AnyArray, " d"], drive: Drive, params: Float[AnyArray, " p"]
-    ) -> Transition:
+    def transition(self, state: Belief, drive: Drive, params: Float[AnyArray, " p"]) -> Transition:
         slopes = jax.jacfwd(self.weights_at)(params)
-        step = self.field.step(state, drive.factors, self.weights_at(params), slopes)
-        return Transition(*step[:3], self.disturbed(step, drive))
+        step = self.field.step(state.mean, drive.factors, self.weights_at(params), slopes)
+        return Transition(*step[:3], self.disturbed(step, drive, state))

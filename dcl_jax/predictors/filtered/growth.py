@@ -2,6 +2,7 @@
 
 import logging
 from collections.abc import Callable, Iterator, Sequence
+from operator import attrgetter
 from typing import NamedTuple
 
 import numpy as np
@@ -13,11 +14,11 @@ from dcl_jax.predictors.filtered.draft import Draft, Law, padded
 from dcl_jax.predictors.filtered.form import Dependence
 from dcl_jax.predictors.filtered.noise import Noise
 from dcl_jax.predictors.filtered.signals import Signals
-from dcl_jax.predictors.filtered.training import Training, slight
+from dcl_jax.predictors.filtered.training import Training
 
 _log = logging.getLogger(__name__)
 
-_ROUNDS_PER_DRAFT, _ROUNDS = 30, 150
+_ROUNDS_PER_DRAFT, _ROUNDS = 25, 70
 _LONGEST_CHAIN = 4
 # A draft is given up when it is behind the best by this many times its recent progress.
 _HOPELESS = 3.0
@@ -25,10 +26,14 @@ _HOPELESS = 3.0
 _FAINT = 1e-4
 # Innovations are white if their correlations exceed chance by less than this many deviations.
 _WHITE = 4.0
-# Disturbances that add less than this share to the innovations' variance leave nothing to explain.
-_CALM = 0.05
-# A new mode is broad at first, since its frequency moves with θ.
-_MODE_DECAY = 0.2
+_LAGS = 256
+# While the states are sought, prices rise by one for each this many samples.
+_THRIFTY_SAMPLES = 2000
+# Only a model of so few atoms may lack a state whose effect is slight.
+_SPARSE = 16
+# A new mode is broad at first, since its frequency moves with θ. Both decays are shares: of that
+# frequency, and of the output's bandwidth.
+_MODE_DECAY, _MEMORY_DECAY = 0.2, 0.1
 
 
 def chains(signals: Signals, dependence: Dependence, orders: Sequence[int]) -> Draft:
@@ -50,6 +55,7 @@ def chains(signals: Signals, dependence: Dependence, orders: Sequence[int]) -> D
         np.eye(n, size),
         driven,
         owners,
+        np.zeros(size, int),
         tuple(tops),
         np.zeros(size),
         signals.spread[owners] * speeds**depths,
@@ -71,6 +77,7 @@ def _with_state(
         sense=padded(draft.sense, len(draft.sense), size),
         driven=np.append(draft.driven, driven),
         owners=np.append(draft.owners, output),
+        modes=np.append(draft.modes, 0),
         mean=np.append(draft.mean, 0),
         spread=np.append(draft.spread, spread),
     )
@@ -103,114 +110,113 @@ def with_mode(draft: Draft, output: int, frequency: float, variance: float) -> D
     grown = _with_state(draft, output, spread, _FAINT * push / frequency**2, driven=False)
     grown = _with_state(grown, output, spread * frequency, push, driven=True)
     grown.sense[output, place] = grown.links[place, speed] = 1
-    grown.noise.partners[place] = speed
+    grown.noise.partners[place], grown.modes[place:] = speed, place
     atoms = *law.atoms, *(Atom(speed, (Coordinate(STATE, at),)) for at in (place, speed))
     weights = np.eye(1, law.weights.shape[1]) * [[-(frequency**2)], [-decay]]
     return grown._replace(law=Law(atoms, np.vstack([law.weights, weights]), law.dependence))
 
 
 class Leftover(NamedTuple):
-    """For each output, how far its innovations are from white, and from sensor noise alone."""
+    """For each output's innovations: by how many deviations their correlations exceed chance, and
+    the frequency at which their spectrum stands out most, in radians per row."""
 
     colour: Float[np.ndarray, " n"]
-    unrest: Float[np.ndarray, " n"]
-    # The frequency at which their spectrum stands out most, in radians per row.
     peaks: Float[np.ndarray, " n"]
-
-    @property
-    def is_nothing(self) -> bool:
-        return bool(self.colour.max() < _WHITE and self.unrest.max() < _CALM)
 
 
 def leftover(bench: Bench, passed: Pass) -> Leftover:
     found = passed.correction
     whitened = np.asarray(found.innovation * np.sqrt(found.trust / found.variance))
-    spectrum = np.fft.rfft(whitened, 2 * len(whitened), axis=0)
-    sums = np.fft.irfft(np.abs(spectrum) ** 2, axis=0)[: min(257, len(whitened))]
-    excess = np.cumsum(len(whitened) * (sums[1:] / (sums[0] + 1e-300)) ** 2 - 1, axis=0)
-    colour = (excess / np.sqrt(2 * np.arange(1, len(sums)))[:, None]).max(0)
-    unrest = np.median(found.variance, axis=0) / passed.draft.noise.sensors - 1
+    power = np.abs(np.fft.rfft(whitened, 2 * len(whitened), axis=0)) ** 2
+    power /= np.sum(whitened**2, axis=0) + 1e-300
+    correlations = np.fft.irfft(power, axis=0)[1 : min(_LAGS, len(whitened))]
+    excess = np.cumsum(len(whitened) * correlations**2 - 1, axis=0)
+    colour = (excess / np.sqrt(2 + 2 * np.arange(len(excess)))[:, None]).max(0)
+    # From three periods a run to three rows a period, in overlapping bands.
     edges = np.geomspace(min(20 / np.median(bench.lengths), 0.5), 2.0, 40)
-    bins = np.searchsorted(np.linspace(0, np.pi, len(spectrum)), edges)
-    sums = np.cumsum(np.abs(spectrum) ** 2 / (sums[0] + 1e-300) - 1, axis=0)[bins]
+    bins = np.searchsorted(np.linspace(0, np.pi, len(power)), edges)
+    sums = np.cumsum(power - 1, axis=0)[bins]
     heights = (sums[2:] - sums[:-2]) / np.sqrt(bins[2:] - bins[:-2] + 1)[:, None]
-    return Leftover(colour, unrest, edges[1:-1][heights.argmax(0)])
+    return Leftover(colour, edges[1:-1][heights.argmax(0)])
 
 
 def _orders(draft: Draft) -> np.ndarray:
     return np.bincount(draft.noise.partners, minlength=draft.size)[list(draft.tops)]
 
 
-def _ideas(bench: Bench, best: Pass, tried: set) -> Iterator[tuple[str, Draft]]:
-    draft, signals, left = best.draft, bench.signals, leftover(bench, best)
-    worst = int(np.lexsort((left.unrest, np.maximum(left.colour, _WHITE)))[-1])
-    wanting = left.colour >= min(_WHITE, left.colour[worst])
-    orders = _orders(draft)
-    if draft.size + 2 <= MOST_STATES:
-        if left.colour[worst] > _WHITE:
+class _Growth:
+    def __init__(self, bench: Bench, rng: np.random.Generator, tick: Callable) -> None:
+        self._bench, self._rng, self._tick, self.rounds = bench, rng, tick, 0
+        self.tried: set[tuple[int, ...]] = set()
+
+    def is_white(self, training: Training) -> bool:
+        return bool(leftover(self._bench, training.current).colour.max() < _WHITE)
+
+    def ideas(self, best: Pass) -> Iterator[tuple[str, Draft]]:
+        draft, signals, left = best.draft, self._bench.signals, leftover(self._bench, best)
+        worst, wanting = int(left.colour.argmax()), left.colour > _WHITE
+        if draft.size + 2 <= MOST_STATES:
             variance = float(np.median(best.correction.variance[:, worst]))
             yield "mode", with_mode(draft, worst, left.peaks[worst], variance)
-        yield "memory", with_memory(draft, worst, 0.1 * signals.bandwidths[worst])
-        if not (draft.offsets & (draft.owners == worst)).any():
-            yield "offset", with_offset(draft, worst)
-    for step in 1, -1:
-        wanted = tuple(np.clip(orders + step * wanting, 1, _LONGEST_CHAIN).tolist())
-        if wanted not in tried and sum(wanted) <= MOST_STATES:
-            tried.add(wanted)
-            yield f"chains {wanted}", chains(signals, draft.law.dependence, wanted)
+            yield "memory", with_memory(draft, worst, _MEMORY_DECAY * signals.bandwidths[worst])
+            if not (draft.offsets & (draft.owners == worst)).any():
+                yield "offset", with_offset(draft, worst)
+        for step in 1, -1:
+            wanted = tuple(np.clip(_orders(draft) + step * wanting, 1, _LONGEST_CHAIN).tolist())
+            if wanted not in self.tried and sum(wanted) <= MOST_STATES:
+                self.tried.add(wanted)
+                yield f"chains {wanted}", chains(signals, draft.law.dependence, wanted)
 
-
-def _race(
-    bench: Bench, drafts: dict[str, Draft], bar: float, rng: np.random.Generator, tick: Callable
-) -> tuple[Training | None, int]:
-    """The best draft if it gets under the bar, and the rounds spent. All advance in turn."""
-    field = {name: Training(bench, draft, rng) for name, draft in drafts.items()}
-    for _ in range(_ROUNDS_PER_DRAFT):
-        leader = min(field.values(), key=lambda each: each.cost)
-        running = [
-            each
-            for each in field.values()
-            if not each.is_over and each.cost - _HOPELESS * each.progress < min(leader.cost, bar)
-        ]
-        if leader.is_over and leftover(bench, leader.current).is_nothing:
-            break
-        for each in running:
-            each.advance()
-            tick()
-    for name, each in field.items():
-        _log.info(
-            "%s: %.0f after %d, %d atoms %s",
-            name,
-            each.cost,
-            len(each.costs) - 1,
-            len(each.current.draft.law.atoms),
-            leftover(bench, each.current),
+    def race(self, drafts: dict[str, Draft], thrift: float, bar: float = np.inf) -> Training | None:
+        """The best draft, if it gets under the bar. All advance in turn, while they have hope."""
+        field = {
+            name: Training(self._bench, each, self._rng, thrift) for name, each in drafts.items()
+        }
+        for _ in range(_ROUNDS_PER_DRAFT if field else 0):
+            leader = min(field.values(), key=attrgetter("cost"))
+            if leader.is_over and leader.cost < bar and self.is_white(leader):
+                break
+            for each in field.values():
+                if not each.is_over and each.cost - _HOPELESS * each.progress < min(
+                    leader.cost, bar
+                ):
+                    each.advance()
+                    self.rounds += 1
+                    self._tick()
+        for name, each in field.items():
+            _log.info("%s: cost %.0f after %d rounds", name, each.cost, len(each.costs) - 1)
+        return min(
+            (each for each in field.values() if each.cost < bar),
+            key=attrgetter("cost"),
+            default=None,
         )
-    leader = min(field.values(), key=lambda each: each.cost)
-    return leader if leader.cost < bar else None, sum(
-        len(each.costs) - 1 for each in field.values()
-    )
+
+    def add_states(self, best: Training) -> Training:
+        while self.rounds < _ROUNDS and not self.is_white(best):
+            better = self.race(dict(self.ideas(best.current)), best.thrift, best.cost - best.slight)
+            if better is None:
+                break
+            best = better
+        return best
 
 
 def grow(
     bench: Bench, dependence: Dependence, rng: np.random.Generator, tick: Callable
 ) -> Training | None:
-    """None if the filter diverges."""
-    n = len(bench.signals.noise)
+    """None if the filter diverges.
+
+    Enough small atoms can stand in for a missing state, and then hide it. So the states are first
+    sought while atoms are dear.
+    """
+    growth, n = _Growth(bench, rng, tick), len(bench.signals.noise)
     # One sensor rarely shows the whole state, and several often do.
     first = (2,) if n == 1 else (1,) * n
-    tried = {first}
-    best, spent = _race(
-        bench, {"first": chains(bench.signals, dependence, first)}, np.inf, rng, tick
-    )
-    while best and spent < _ROUNDS and not leftover(bench, best.current).is_nothing:
-        drafts = dict(_ideas(bench, best.current, tried))
-        better, rounds = (
-            _race(bench, drafts, best.cost - 2 * slight(bench), rng, tick) if drafts else (None, 0)
-        )
-        spent += rounds
-        if better is None:
-            break
-        best = better
-    _log.info("spent %d", spent)
-    return best
+    growth.tried.add(first)
+    thrift = max(bench.samples / _THRIFTY_SAMPLES, 1)
+    if not (best := growth.race({"first": chains(bench.signals, dependence, first)}, thrift)):
+        return None
+    best = growth.add_states(best)
+    if growth.is_white(best):
+        return best
+    best = growth.race({"refined": best.current.draft}, 1.0) or best
+    return growth.add_states(best) if len(best.current.draft.law.atoms) <= _SPARSE else best

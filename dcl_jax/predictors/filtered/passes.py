@@ -80,7 +80,7 @@ def filter_tile(
         drive, measured, present = row
         step = model.field.step(belief.mean, drive.factors, weights, jnp.zeros((len(weights), 0)))
         ahead = kalman.predict(
-            belief, step.following, step.transition, model.disturbed(step, drive)
+            belief, step.following, step.transition, model.disturbed(step, drive, belief)
         )
         errors = model.errors(measured, ahead.mean)
         corrected, correction = kalman.correct(ahead, errors, model.sense, model.noise)

@@ -29,6 +29,12 @@ def _states(draft: Draft, signals: Signals) -> list[Coordinate]:
     return [Coordinate(STATE, at) for at in np.flatnonzero(usable).tolist()]
 
 
+def _is_redundant(draft: Draft, row: int, state: int) -> bool:
+    """A change of coordinates would undo any linear coupling between the modes of one output."""
+    apart = draft.modes[row] != draft.modes[state] and draft.owners[row] == draft.owners[state]
+    return bool(apart or draft.links[row, state])
+
+
 def linear_atoms(draft: Draft, signals: Signals, more: Sequence[Coordinate] = ()) -> list[Atom]:
     inputs = [Coordinate(INPUT, at) for at in range(len(signals.input_origin))]
     wrapped = np.flatnonzero(signals.wraps.turns).tolist()
@@ -39,7 +45,7 @@ def linear_atoms(draft: Draft, signals: Signals, more: Sequence[Coordinate] = ()
         for row in np.flatnonzero(~draft.offsets).tolist()
         for each in factors
         if draft.driven[row] or each.kind == INPUT
-        if not (each.kind == STATE and draft.links[row, each.channel])
+        if not (each.kind == STATE and _is_redundant(draft, row, each.channel))
     ]
 
 
@@ -195,7 +201,8 @@ class Proposer:
             row, first, last = np.unravel_index(flat, scores.shape)
             atom = Atom(rows[row], lefts[first])
             if last < len(plain):
-                yield atom.times(plain[last])
+                if atom.plain or plain[last].kind != STATE:
+                    yield atom.times(plain[last])
             elif (kind := (atom, shapes[last - len(plain)][0][:2])) not in seen:
                 seen.add(kind)
                 yield atom._replace(shaped=shapes[last - len(plain)][0])

@@ -21,8 +21,9 @@ _DEPENDENT = 1e-10
 _MOST_WARP = 0.9
 # An atom that one run supports by this share would learn that run, not the machine.
 _ONE_RUN = 0.7
-# Beyond this many atoms, walking afresh and trying every swap cost more than a pass over the data.
+# Beyond this many atoms, walking afresh costs more than a pass over the data.
 _FEW_ATOMS = 16
+_SWAPS = 8
 
 Active = Bool[np.ndarray, "atoms terms"]
 
@@ -59,8 +60,8 @@ def _prices(atoms: Sequence[Atom], dependence: Dependence) -> Float[np.ndarray, 
     return prices
 
 
-def price(law: Law) -> float:
-    return float(np.sum(_prices(law.atoms, law.dependence) * (law.weights != 0)))
+def price(law: Law, rates: Float[np.ndarray, " atoms"]) -> float:
+    return float(rates @ np.sum(_prices(law.atoms, law.dependence) * (law.weights != 0), axis=1))
 
 
 def _block_gains(blocks: np.ndarray, rhs: np.ndarray, used: np.ndarray) -> np.ndarray:
@@ -146,7 +147,7 @@ class _Market:
 
     def swap(self, best: _Appraisal, rng: np.random.Generator) -> _Appraisal:
         """A like but better atom gains too little beside its twin to enter, so the twin leaves."""
-        for atom in rng.permutation(np.flatnonzero(best.active[:, 0]))[:_FEW_ATOMS].tolist():
+        for atom in rng.permutation(np.flatnonzero(best.active[:, 0]))[:_SWAPS].tolist():
             tried = self.walk(best.active & (np.arange(len(best.active)) != atom)[:, None], atom)
             best = tried if tried.cost < best.cost else best
         return best

@@ -1,12 +1,13 @@
 """Rounds of training on one set of states: choose atoms, step the weights, step the noise."""
 
 import logging
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from contextlib import suppress
 
 import numpy as np
 
 from dcl_jax.predictors.filtered import noise, selection
+from dcl_jax.predictors.filtered.atoms import Atom
 from dcl_jax.predictors.filtered.bench import MOST_ATOMS, Bench, Pass, Reading
 from dcl_jax.predictors.filtered.draft import Draft, Law
 from dcl_jax.predictors.filtered.proposals import Proposer
@@ -19,30 +20,26 @@ _STATE_PRICE = 20.0
 _SLIGHT, _SLIGHT_SHARE = 5.0, 1e-3
 # Rounds over which progress is judged. Proposals are random, so one round may well bring nothing.
 _PATIENCE = 3
+# Atoms for each output.
+_ROOMY = 12
 # New atoms in one round, besides those for each output. Later rounds see more clearly.
 _NEW_ATOMS = 8
 # While a round could gain more deviance than this, prices rise in proportion.
 _NEAR = 200.0
-_TRIES = 3
+_TRIES, _DAMPING = 3, 1e-4
 # A step that loses less than this was no overshoot, and a shorter one would gain nothing.
 _LEVEL = 2.0
 
 
-def cost(passed: Pass) -> float:
-    draft = passed.draft
-    return passed.deviance + selection.price(draft.law) + _STATE_PRICE * draft.size
-
-
-def slight(bench: Bench) -> float:
-    return _SLIGHT + _SLIGHT_SHARE * bench.samples
-
-
 def aimed(evidence: Evidence, law: Law, length: float = 1.0) -> Evidence:
-    """From pulls on a change of the weights to pulls on the weights, for a step of this length."""
-    present = np.einsum(
-        "rab,rb->ra", evidence.grams[:, :, : len(law.atoms)], law.at(evidence.values)
-    )
-    return evidence._replace(pulls=present + length * evidence.pulls)
+    """From pulls on a change of the weights to pulls on the weights.
+
+    A step shorter than 1 is also damped, so that a direction that the runs barely show cannot
+    spoil the rest.
+    """
+    grams = evidence.grams * (1 + _DAMPING * (1 / length - 1) ** 2 * np.eye(len(evidence.atoms)))
+    present = np.einsum("rab,rb->ra", grams[:, :, : len(law.atoms)], law.at(evidence.values))
+    return evidence._replace(grams=grams, pulls=present + length**0.5 * evidence.pulls)
 
 
 def _with_seen_spread(draft: Draft, reading: Reading, bench: Bench) -> Draft:
@@ -66,14 +63,34 @@ def _on_track(bench: Bench, draft: Draft) -> Pass:
 
 
 class Training:
-    """One draft on its way down. It can be paused, and taken up again."""
+    """One draft on its way down. It can be paused, and taken up again.
 
-    def __init__(self, bench: Bench, draft: Draft, rng: np.random.Generator) -> None:
-        self._bench, self._rng = bench, rng
+    Attributes:
+        thrift: multiplies the prices of states, and of all but the simple atoms.
+    """
+
+    def __init__(
+        self, bench: Bench, draft: Draft, rng: np.random.Generator, thrift: float = 1.0
+    ) -> None:
+        self._bench, self._rng, self.thrift = bench, rng, thrift
         with np.errstate(all="ignore"):  # A draft that overflows costs infinitely much.
             self.current = _on_track(bench, draft)
-        self.costs = [cost(self.current)]
+        self.costs = [self._cost(self.current)]
         self._lengths = {"noise": 1.0, "law": 1.0}
+
+    def _rates(self, atoms: Sequence[Atom]) -> np.ndarray:
+        return np.array([1.0 if atom.is_simple else self.thrift for atom in atoms])
+
+    def _cost(self, passed: Pass) -> float:
+        law, states = passed.draft.law, self.thrift * _STATE_PRICE * passed.draft.size
+        return passed.deviance + selection.price(law, self._rates(law.atoms)) + states
+
+    @property
+    def slight(self) -> float:
+        """A model of many atoms is fitting what it cannot capture, and would creep on for ever."""
+        draft = self.current.draft
+        crowding = max(len(draft.law.atoms) / (_ROOMY * len(draft.sense)), 1) ** 2
+        return (_SLIGHT + _SLIGHT_SHARE * self._bench.samples) * max(self.thrift**0.5, crowding)
 
     @property
     def cost(self) -> float:
@@ -86,7 +103,7 @@ class Training:
 
     @property
     def is_over(self) -> bool:
-        return not (np.isfinite(self.cost) and self.progress > slight(self._bench))
+        return not (np.isfinite(self.cost) and self.progress > self.slight)
 
     def advance(self) -> None:
         bench = self._bench
@@ -95,7 +112,7 @@ class Training:
             proposer = Proposer(bench, self.current.draft, reading, self._rng)
             self._step_noise(reading)
             self._step_law(bench.evidence(self.current, proposer.propose(bench.room(self.current))))
-        self.costs.append(cost(self.current))
+        self.costs.append(self._cost(self.current))
         _log.debug(
             "  %.0f %s %d atoms", self.cost, self._lengths, len(self.current.draft.law.atoms)
         )
@@ -104,7 +121,7 @@ class Training:
         """Ever shorter steps, from one a little longer than the last that succeeded."""
         for tries in range(_TRIES):
             tried = self._bench.filter(attempt(self._lengths[kind], tries))
-            gain = cost(self.current) - cost(tried)
+            gain = self._cost(self.current) - self._cost(tried)
             if gain > 0:
                 self.current = tried
             if gain > -_LEVEL:
@@ -127,7 +144,7 @@ class Training:
         most = min(len(law.atoms) + _NEW_ATOMS + 2 * len(draft.sense), MOST_ATOMS)
         # Far from the optimum, any atom would pay its price by standing in for what is missing.
         recent = (
-            self.costs[-2:][0] - cost(self.current)
+            self.costs[-2:][0] - self._cost(self.current)
             if law.atoms
             else selection.attainable(evidence, law.dependence)
         )
@@ -138,7 +155,9 @@ class Training:
             if tries == _TRIES - 1:
                 own = target.of_atoms(np.arange(len(law.atoms)))
                 return draft._replace(law=selection.refit(own, law.weights != 0, law.dependence))
-            rates = length**2 * np.where(dear, max(recent / _NEAR, 1) / length, 1)
+            rates = length * np.maximum(
+                self._rates(evidence.atoms), dear * max(recent / _NEAR, 1) / length
+            )
             return draft._replace(law=selection.select(target, law, rates, most, self._rng))
 
         if np.isfinite(evidence.grams.sum() + evidence.pulls.sum()):

@@ -33,6 +33,10 @@ class OneStep(Dynamics):
         # The fit cannot tell sensor noise from its own error, so this is only a floor.
         self.noise = least_scale(model) ** 2
 
+    @property
+    def spread(self) -> Float[AnyArray, " n"]:
+        return self.model.region.states.span[: len(self.sense)] / 2
+
     def outputs(self, state: Float[AnyArray, " d"]) -> Float[Array, " n"]:
         return jnp.asarray(state[: len(self.sense)])
 
@@ -45,11 +49,9 @@ class OneStep(Dynamics):
         lagged = rows[:, None] + np.arange(self.memory, -1, -1)[None, :]
         return Recent(jnp.asarray(inputs)[lagged], jnp.asarray(rows + age) < self.memory)
 
-    def transition(
-        self, state: Float[AnyArray, " d"], drive: Recent, params: Float[AnyArray, " p"]
-    ) -> Transition:
+    def transition(self, state: Belief, drive: Recent, params: Float[AnyArray, " p"]) -> Transition:
         model, (n, size) = self.model, self.sense.shape
-        history = jnp.concatenate([state, drive.controls[1:].ravel()])
+        history = jnp.concatenate([state.mean, drive.controls[1:].ravel()])
         value, by_state, by_params = (
             each[0] for each in linearise(model, history[None], drive.controls[:1], params[None])
         )
@@ -58,9 +60,9 @@ class OneStep(Dynamics):
         visible = (jnp.abs(by_params) * model.bounds.span[None, :] > error[:, None]).any(0)
         # Until a run has a full history, the state is taken from the measurements.
         usable = ~drive.lacks_history
-        error = jnp.where(usable, error, error + 10 * model.region.states.span[:n])
+        error = jnp.where(usable, error, error + 10 * self.spread)
         return Transition(
-            jnp.concatenate([jnp.where(usable, value, state[:n]), state[: size - n]]),
+            jnp.concatenate([jnp.where(usable, value, state.mean[:n]), state.mean[: size - n]]),
             jnp.vstack([usable * by_state[:, :size], np.eye(size - n, size)]),
             jnp.pad(by_params * (visible & usable)[None, :], ((0, size - n), (0, 0))),
             jnp.diag(jnp.pad(error**2, (0, size - n))),
