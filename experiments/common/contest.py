@@ -1,6 +1,7 @@
 """dcl-jax and its peers on the same known runs and queries. Errors are in % of each range."""
 
 import importlib.util
+import os
 from collections.abc import Sequence
 from typing import Any, Literal
 
@@ -11,8 +12,9 @@ from pydantic import Field, PositiveInt
 import dcl_jax as dcl
 from common import harness
 from common.run_peers import PEERS, Runs
+from common.sysid_peer import INTERPRETER
 
-Peer = Literal["minirocket", "multirocket", "catch22", "arx"]
+Peer = Literal["minirocket", "multirocket", "catch22", "arx", "sysid"]
 _NEEDS = {"minirocket": "aeon", "multirocket": "aeon", "catch22": "pycatch22"}
 
 
@@ -23,6 +25,11 @@ class Contest(harness.Study):
 
 
 def require_peers(names: Sequence[str]) -> None:
+    if "sysid" in names and INTERPRETER not in os.environ:
+        raise ValueError(
+            "jax-sysid needs an older JAX. Install it in an environment of its own, and set "
+            f"{INTERPRETER} to that environment's python."
+        )
     if not all(importlib.util.find_spec(_NEEDS[name]) for name in names if name in _NEEDS):
         raise ValueError(
             'The peers are not installed. Run pip install ".[peers]", or --set peers=[]'
@@ -78,7 +85,7 @@ def draw(rows: list[dict[str, Any]], others: Sequence[str]) -> Figure:
     drawing, axes = harness.figure(1, 1)
     drawing.set_size_inches(8, 1.2 + 0.4 * len(rows))
     names = [row["set"] for row in rows]
-    for method, marker in zip(["dcl-jax", *others], "os^vDx", strict=False):
+    for method, marker in zip(["dcl-jax", *others], "os^vDxP", strict=False):
         size = 9 if method == "dcl-jax" else 5
         axes.semilogx([row[method] for row in rows], names, marker, markersize=size, label=method)
     axes.set_xlabel("Median error [% of the range]")

@@ -8,6 +8,7 @@ from typing import Any
 import numpy as np
 
 import dcl_jax as dcl
+from common.sysid_peer import sysid
 
 Estimator = Callable[[dcl.Trajectory], np.ndarray]
 Runs = list[dcl.Trajectory]
@@ -107,4 +108,4 @@ def arx(runs: Runs, seed: int, lags: int = 12, degree: int = 2) -> Estimator:
     return estimate
 
 
-PEERS = {peer.__name__: peer for peer in (minirocket, multirocket, catch22, arx)}
+PEERS = {peer.__name__: peer for peer in (minirocket, multirocket, catch22, arx, sysid)}

@@ -87,9 +87,9 @@ class Rig:
         return y.at[0].set((y[0] + jnp.pi) % (2 * jnp.pi) - jnp.pi) if self.wraps else y
 
     @partial(jax.jit, static_argnums=0)
-    def _record(self, params: Any, x: Any, drive: Any, kicks: Any, noise: Any) -> Any:
+    def _record(self, values: Any, x: Any, drive: Any, kicks: Any, noise: Any) -> Any:
         def tick(carry: Any, row: Any) -> Any:
-            (x, last, queue), (wanted, kick, error) = carry, row
+            (x, last, queue), (wanted, kick, error, params) = carry, row
             y = self._wrap(self.sense(x, params) + jnp.array(self.noise) * error)
             y = jnp.round(y / self.quantum) * self.quantum if self.quantum else y
             u = self.law(wanted, y, jnp.where(jnp.isnan(last), y, last)) if self.law else wanted
@@ -98,7 +98,7 @@ class Rig:
             return (following, y, queue[1:]), (y, u)
 
         first = x, jnp.full(len(self.noise), jnp.nan), jnp.full(self.dead_time, drive[0])
-        return jax.lax.scan(tick, first, (drive, kicks, noise))[1]
+        return jax.lax.scan(tick, first, (drive, kicks, noise, values))[1]
 
     @partial(jax.jit, static_argnums=0)
     def _deviance(self, params: Any, outputs: Any, inputs: Any) -> jax.Array:
@@ -123,9 +123,11 @@ class Rig:
         return jax.lax.scan(tick, (mean, jnp.diag(deviation**2)), (outputs, acting))[1].sum()
 
     def run(self, params: Any, rng: np.random.Generator) -> dcl.Trajectory:
+        """`params` is one vector, or one for each step."""
         drive = self.drive(rng, self.steps) if self.drive else np.zeros(self.steps)
         kicks, noise = (rng.normal(size=(self.steps, len(x))) for x in (self.start[0], self.noise))
-        y, u = self._record(np.array(params), rng.normal(*self.start), drive, kicks, noise)
+        values = np.broadcast_to(params, (self.steps, len(self.spans)))
+        y, u = self._record(values, rng.normal(*self.start), drive, kicks, noise)
         if self.flips:
             y = y.at[:, :4].multiply(jnp.sign(y[:, :1]))
         return dcl.Trajectory(y, u if self.drive else None, params)

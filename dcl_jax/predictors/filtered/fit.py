@@ -24,11 +24,13 @@ from dcl_jax.runtime.progress import progress_bar
 from dcl_jax.runtime.threads import side_by_side
 
 # Samples on which the states are sought, and on which the result is then polished.
-_SEARCH_SAMPLES, _POLISH_SAMPLES = 16_000, 80_000
+_SEARCH_SAMPLES, _POLISH_SAMPLES = 8192, 40_000
+# The least runs that those come from. The first number is for each parameter.
+_SEARCH_RUNS, _POLISH_RUNS = 8, 24
 # However many outputs there are, it takes this many rows to see them move.
-_LEAST_ROWS = 3000
-_POLISH_ROUNDS = 10
-_SHORTEST_RUN, _FEW_RUNS, _MOST_RUNS = 8, 16, 64
+_LEAST_ROWS = 2048
+_POLISH_ROUNDS = 8
+_SHORTEST_RUN, _MOST_RUNS = 8, 64
 _MOST_TERMS = 10
 # Floats held for each row and pair of states, over all drafts in a race.
 _HELD = 40
@@ -47,15 +49,20 @@ def enter_filtered(known: Known) -> Entrants | str | None:
     bar = progress_bar(None, "Learning the states", known.progress)
     with bar, side_by_side(min(os.cpu_count() or 1, 4)) as pool:
 
-        def bench_of(samples: int, size: int) -> tuple[np.ndarray, Bench]:
+        def bench_of(
+            samples: int, least_runs: int, size: int, each: Callable
+        ) -> tuple[np.ndarray, Bench]:
             rows = min(max(samples // n, _LEAST_ROWS), int(known.most_floats // (_HELD * size**2)))
-            pieces, cut = _sample(runs, usable, known, rows)
-            return pieces, Bench(cut, known.values[pieces], signals, pool.map)
+            pieces, cut = _sample(runs, usable, known, rows, least_runs)
+            return pieces, Bench(cut, known.values[pieces], signals, each)
 
-        pieces, bench = bench_of(_SEARCH_SAMPLES, max(2 * n, 8))
-        if (grown := grow(bench, _dependence(known), rng, bar.update)) is None:
+        pieces, bench = bench_of(
+            _SEARCH_SAMPLES, _SEARCH_RUNS * len(known.spans), max(2 * n, 8), map
+        )
+        if (grown := grow(bench, _dependence(known), rng, pool.map, bar.update)) is None:
             return f"The {NAME} diverged while it was being learned, and was left out."
-        result, (more, wider) = grown.current, bench_of(_POLISH_SAMPLES, grown.current.draft.size)
+        result = grown.current
+        more, wider = bench_of(_POLISH_SAMPLES, _POLISH_RUNS, result.draft.size, pool.map)
         if polished := _polish(wider, result.draft, rng, bar.update):
             pieces, bench, result = more, wider, polished
         predictor = _predictor(bench, result)
@@ -74,11 +81,11 @@ def _dependence(known: Known) -> Dependence:
 
 
 def _sample(
-    runs: list[Run], usable: np.ndarray, known: Known, rows: int
+    runs: list[Run], usable: np.ndarray, known: Known, rows: int, least_runs: int
 ) -> tuple[Int[np.ndarray, " kept"], list[Run]]:
     """The beginnings of some runs, spread evenly over the values, with about this many rows."""
     lengths = np.array([len(run.inputs) for run in runs])
-    count = int(np.clip(rows / np.median(lengths[usable]), _FEW_RUNS, _MOST_RUNS))
+    count = int(np.clip(rows / np.median(lengths[usable]) // 8 * 8, least_runs, _MOST_RUNS))
     order = usable[np.lexsort(known.values[usable].T)]
     kept = order[np.linspace(0, len(order) - 1, min(count, len(order))).round().astype(int)]
     limits = np.arange(_SHORTEST_RUN, lengths.max() + 1)

@@ -2,6 +2,7 @@
 
 import logging
 from collections.abc import Callable, Iterator, Sequence
+from functools import partial
 from operator import attrgetter
 from typing import NamedTuple
 
@@ -145,8 +146,10 @@ def _orders(draft: Draft) -> np.ndarray:
 
 
 class _Growth:
-    def __init__(self, bench: Bench, rng: np.random.Generator, tick: Callable) -> None:
-        self._bench, self._rng, self._tick, self.rounds = bench, rng, tick, 0
+    def __init__(
+        self, bench: Bench, rng: np.random.Generator, each: Callable, tick: Callable
+    ) -> None:
+        self._bench, self._rng, self._each, self._tick, self.rounds = bench, rng, each, tick, 0
         self.tried: set[tuple[int, ...]] = set()
 
     def is_white(self, training: Training) -> bool:
@@ -168,28 +171,21 @@ class _Growth:
                 yield f"chains {wanted}", chains(signals, draft.law.dependence, wanted)
 
     def race(self, drafts: dict[str, Draft], thrift: float, bar: float = np.inf) -> Training | None:
-        """The best draft, if it gets under the bar. All advance in turn, while they have hope."""
-        field = {
-            name: Training(self._bench, each, self._rng, thrift) for name, each in drafts.items()
-        }
+        """The best draft, if it gets under the bar. All advance together, while they have hope."""
+        start = partial(Training, self._bench, thrift=thrift)
+        field = list(self._each(start, drafts.values(), self._rng.spawn(len(drafts))))
         for _ in range(_ROUNDS_PER_DRAFT if field else 0):
-            leader = min(field.values(), key=attrgetter("cost"))
+            leader = min(field, key=attrgetter("cost"))
             if leader.is_over and leader.cost < bar and self.is_white(leader):
                 break
-            for each in field.values():
-                if not each.is_over and each.cost - _HOPELESS * each.progress < min(
-                    leader.cost, bar
-                ):
-                    each.advance()
-                    self.rounds += 1
-                    self._tick()
-        for name, each in field.items():
+            goal = min(leader.cost, bar)
+            hopeful = [t for t in field if not t.is_over and t.cost - _HOPELESS * t.progress < goal]
+            for _ in self._each(Training.advance, hopeful):
+                self.rounds += 1
+                self._tick()
+        for name, each in zip(drafts, field, strict=True):
             _log.info("%s: cost %.0f after %d rounds", name, each.cost, len(each.costs) - 1)
-        return min(
-            (each for each in field.values() if each.cost < bar),
-            key=attrgetter("cost"),
-            default=None,
-        )
+        return min((t for t in field if t.cost < bar), key=attrgetter("cost"), default=None)
 
     def add_states(self, best: Training) -> Training:
         while self.rounds < _ROUNDS and not self.is_white(best):
@@ -201,14 +197,14 @@ class _Growth:
 
 
 def grow(
-    bench: Bench, dependence: Dependence, rng: np.random.Generator, tick: Callable
+    bench: Bench, dependence: Dependence, rng: np.random.Generator, each: Callable, tick: Callable
 ) -> Training | None:
-    """None if the filter diverges.
+    """None if the filter diverges. `each` maps over drafts, and `tick` is told of each round.
 
     Enough small atoms can stand in for a missing state, and then hide it. So the states are first
     sought while atoms are dear.
     """
-    growth, n = _Growth(bench, rng, tick), len(bench.signals.noise)
+    growth, n = _Growth(bench, rng, each, tick), len(bench.signals.noise)
     # One sensor rarely shows the whole state, and several often do.
     first = (2,) if n == 1 else (1,) * n
     growth.tried.add(first)

@@ -116,7 +116,8 @@ class Proposer:
             spread = self._columns[shaped.coordinate].std()
             for size in 0.7, 0.25, 0.07:
                 for step in size * rng.uniform(0.5, 1.5) * np.array([-1, 1]):
-                    if (gain := shaped.gain * np.exp(step)) * spread < 3 * _GAINS[shaped.shape][1]:
+                    gain, (least, most) = shaped.gain * np.exp(step), _GAINS[shaped.shape]
+                    if least < gain * spread < 3 * most:
                         yield atom._replace(shaped=shaped._replace(gain=gain))
                     centre = shaped.centre + step / shaped.gain
                     yield atom._replace(shaped=shaped._replace(centre=centre))
