@@ -4,21 +4,20 @@ import math
 import os
 from collections.abc import Callable
 
-import jax
 import numpy as np
 from jaxtyping import Int
 
 from dcl_jax.data.recordings import Run
 from dcl_jax.predictors import polynomials
-from dcl_jax.predictors.filtered import selection
 from dcl_jax.predictors.filtered.bench import MOST_STATES, Bench, Pass
-from dcl_jax.predictors.filtered.draft import Draft, state_space
-from dcl_jax.predictors.filtered.form import Dependence, StateSpace
+from dcl_jax.predictors.filtered.draft import Draft
+from dcl_jax.predictors.filtered.form import Dependence
 from dcl_jax.predictors.filtered.growth import grow
-from dcl_jax.predictors.filtered.predictor import NAME, Filtered, least_rows, typical_squares
-from dcl_jax.predictors.filtered.signals import Signals, read_signals
-from dcl_jax.predictors.filtered.training import Training, aimed
-from dcl_jax.predictors.interface import Entrants, Scores, Settings
+from dcl_jax.predictors.filtered.predictor import NAME, least_rows
+from dcl_jax.predictors.filtered.signals import read_signals
+from dcl_jax.predictors.filtered.training import Training
+from dcl_jax.predictors.filtered.trial import as_predictor, stand_trial
+from dcl_jax.predictors.interface import Entrants
 from dcl_jax.predictors.known import Known
 from dcl_jax.runtime.progress import progress_bar
 from dcl_jax.runtime.threads import side_by_side
@@ -29,12 +28,11 @@ _SEARCH_SAMPLES, _POLISH_SAMPLES = 8192, 40_000
 _SEARCH_RUNS, _POLISH_RUNS = 8, 24
 # However many outputs there are, it takes this many rows to see them move.
 _LEAST_ROWS = 2048
-_POLISH_ROUNDS = 8
+_POLISH_ROUNDS = 15
 _SHORTEST_RUN, _MOST_RUNS = 8, 64
 _MOST_TERMS = 10
 # Floats held for each row and pair of states, over all drafts in a race.
 _HELD = 40
-_ATOM_STEP = 8
 
 
 def enter_filtered(known: Known) -> Entrants | str | None:
@@ -65,8 +63,8 @@ def enter_filtered(known: Known) -> Entrants | str | None:
         more, wider = bench_of(_POLISH_SAMPLES, _POLISH_RUNS, result.draft.size, pool.map)
         if polished := _polish(wider, result.draft, rng, bar.update):
             pieces, bench, result = more, wider, polished
-        predictor = _predictor(bench, result)
-        scores = _stand_trial(known, pieces, bench, result, predictor, pool.map)
+        predictor = as_predictor(bench, result)
+        scores = stand_trial(known, pieces, bench, result, predictor)
     rows = np.array([least_rows(predictor.dynamics)])
     return Entrants(
         [NAME], rows, np.zeros(1, int), scores, lambda seats: [predictor] * len(seats), (0,)
@@ -102,45 +100,3 @@ def _polish(bench: Bench, draft: Draft, rng: np.random.Generator, tick: Callable
         if training.costs[-3:][0] - training.cost < training.slight:
             break
     return training.current if np.isfinite(training.cost) else None
-
-
-def _fitted(draft: Draft, signals: Signals, atoms: int) -> StateSpace:
-    return jax.device_put(
-        state_space(draft, signals, max(atoms + -atoms % _ATOM_STEP, _ATOM_STEP), draft.size)
-    )
-
-
-def _predictor(bench: Bench, result: Pass) -> Filtered:
-    edges, found = np.cumsum(bench.lengths)[:-1], result.correction
-    deviances = [each.mean() for each in np.split(found.deviance, edges)]
-    squares = np.max(list(map(typical_squares, np.split(found.innovation, edges))), axis=0)
-    model = _fitted(result.draft, bench.signals, len(result.draft.law.atoms))
-    usual = np.array([np.median(deviances), max(deviances)])
-    return Filtered(model, usual, np.maximum(squares, result.draft.noise.sensors / 2))
-
-
-def _stand_trial(
-    known: Known, pieces: np.ndarray, bench: Bench, result: Pass, whole: Filtered, each: Callable
-) -> Scores:
-    """Each fold chooses its terms in θ and its weights anew, from the other runs' Gram matrices."""
-    draft, law, (judged, folds) = result.draft, result.draft.law, known.trials.T
-    evidence = aimed(bench.evidence(result, []), law)
-    # Where the filter diverges, the error is the whole range.
-    errors, variances, blurs = np.ones((3, *known.truths.shape))
-
-    def try_fold(fold: int) -> None:
-        own, kept = np.flatnonzero(folds == fold), ~known.held_out[fold, pieces]
-        if not (kept.any() and law.atoms and np.isfinite(evidence.grams.sum())):
-            return
-        rates, rng = np.ones(len(law.atoms)), np.random.default_rng(known.seed)
-        refitted = selection.select(evidence.of_runs(kept), law, rates, len(law.atoms), rng)
-        model = _fitted(draft._replace(law=refitted), bench.signals, len(law.atoms))
-        predictor = Filtered(model, whole.deviances, whole.worst_squares)
-        ballots = predictor.ballots([known.pieces[at] for at in judged[own]], Settings(known.box))
-        for at, ballot in zip(own, ballots, strict=True):
-            if ballot is not None:
-                errors[at] = (known.box.at(ballot.unit) - known.truths[at]) / known.spans
-                variances[at], blurs[at] = np.diag(ballot.covariance), ballot.blur
-
-    list(each(try_fold, np.unique(folds).tolist()))
-    return Scores(errors[None], variances[None], blurs[None])

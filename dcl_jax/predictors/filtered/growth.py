@@ -212,7 +212,5 @@ def grow(
     if not (best := growth.race({"first": chains(bench.signals, dependence, first)}, thrift)):
         return None
     best = growth.add_states(best)
-    if growth.is_white(best):
-        return best
     best = growth.race({"refined": best.current.draft}, 1.0) or best
     return growth.add_states(best) if len(best.current.draft.law.atoms) <= _SPARSE else best

@@ -12,6 +12,7 @@ import numpy as np
 from jaxtyping import Float
 
 from dcl_jax.data.recordings import Run
+from dcl_jax.data.tiles import TILE_ROWS
 from dcl_jax.model.follow import Followed, Request, Setup, follow, lacking_noise
 from dcl_jax.model.kalman import Belief
 from dcl_jax.search.starts import quasi_random
@@ -64,7 +65,10 @@ def _without_prior(prior: Belief, followed: Followed) -> Belief:
 class _Descent:
     """One recording's passes. `requests` is empty once it has ended."""
 
-    def __init__(self, starts: list[Request], least_noise: np.ndarray | None) -> None:
+    def __init__(
+        self, runs: Sequence[Run], starts: list[Request], least_noise: np.ndarray | None
+    ) -> None:
+        self._runs = runs
         self.requests, self._starts, self._least_noise = starts, starts, least_noise
         self.found: Found | None = None
 
@@ -99,7 +103,13 @@ class _Descent:
             self.requests = self._starts = [each._replace(noise=noise) for each in self._starts]
         else:
             doubt = np.linalg.inv(np.linalg.inv(_LOOSER * covariance) + np.eye(p) / _LOCAL)
-            self.requests = [Request(request.runs, Belief(unit, doubt), noise)]
+            self.requests = [Request(self._runs, Belief(unit, doubt), noise)]
+
+
+def _opening(run: Run) -> Run:
+    """Enough for a first guess."""
+    rows = TILE_ROWS * (1 + len(run.inputs) // (3 * TILE_ROWS))
+    return Run(run.outputs[: rows + 1], run.inputs[:rows])
 
 
 def _descend(setup: Setup, descents: list[_Descent]) -> None:
@@ -122,8 +132,9 @@ def search(
 
     def begin(runs: Sequence[Run], starts: np.ndarray, variance: float) -> _Descent:
         first = known_noise if noise is None else noise
-        requests = [Request(runs, Belief(start, variance * np.eye(p)), first) for start in starts]
-        return _Descent(requests, known_noise if noise is None else None)
+        read = runs if len(starts) > 1 else list(map(_opening, runs))
+        requests = [Request(read, Belief(start, variance * np.eye(p)), first) for start in starts]
+        return _Descent(runs, requests, known_noise if noise is None else None)
 
     central = [begin(runs, np.full((1, p), 0.5), _WIDE) for runs in recordings]
     _descend(setup, central)
