@@ -13,8 +13,13 @@ from plants import TWO_INPUTS
 import dcl_jax as dcl
 from dcl_jax import kernels, linalg
 from dcl_jax.control import tracking
+from dcl_jax.data.recordings import Run
+from dcl_jax.data.tiles import stack_tiles
 from dcl_jax.dcldmd import operator
+from dcl_jax.model import follow
 from dcl_jax.model.form import Box
+from dcl_jax.model.kalman import Belief
+from dcl_jax.predictors.filtered import passes
 from dcl_jax.predictors.interface import Settings
 from dcl_jax.predictors.low_rank import accumulate, centres, likelihood, ridge
 from dcl_jax.predictors.stepwise.predictor import make_problem, pad_query
@@ -31,6 +36,25 @@ from dcl_jax.search.refine import refine_trace
 from dcl_jax.search.starts import quasi_random
 
 
+def filter_programs(model):
+    """Three runs or candidates at once."""
+    run, values, size = Run(np.zeros((9, 1)), np.ones((8, 1))), np.full((3, 1), 1.5), model.size
+    (tile,), belief = stack_tiles([run], model.memory, 3), passes.start_lanes(model, values)
+    trace = passes.filter_lanes(model, values, belief, tile)[1]
+    joint = Belief(np.zeros((3, size + 1)), np.tile(np.eye(size + 1), (3, 1, 1)))
+    later = passes.Adjoint(*belief)
+    setup, count = follow.Setup(model, Box(np.ones(1), np.full(1, 2.0))), len(model.weights)
+    shapes = (size, count + size), (count + size + 1,) * 2, (), *[(size, size)] * 2, (count, size)
+    zeros = [np.zeros((3, *shape)) for shape in shapes]
+    sums, shared = (passes.Linearised(*zeros[:2]), passes.Averages(*zeros[2:])), model.sense.T
+    return {
+        "filter": (passes.filter_lanes, model, values, belief, tile),
+        "smoother": (passes.smooth_lanes, model.sense, later, trace, tile),
+        "atoms": (passes.linearise_atoms, (model, model.field, shared), sums, trace, tile),
+        "follow": (follow.follow_lanes, setup, values, joint, tile, values),
+    }
+
+
 @pytest.fixture(scope="module")
 def programs(small_model):
     model, mesh = small_model, devices.local_mesh()
@@ -43,11 +67,11 @@ def programs(small_model):
     item = query, quasi_random(2)
     solution = zeros_like_output(search_one_step, problem, item).best._replace(scale=np.ones(2))
     tracker = dcl.Tracker(model)
-    window = dcl.load(Path(__file__).parent / "files/version_2.npz").panel.others[0]
+    window, *_, filtered = dcl.load(Path(__file__).parent / "files/version_2.npz").panel.others
     tile = np.ones((8, 16, len(window.features.shift))), np.full((8, 16), 1 / 16)
     size, variants, terms, _ = window.weights.shape
     products = np.tile(np.eye(terms), (variants, 8, 1, 1))
-    return {
+    return filter_programs(filtered.dynamics) | {
         "window_grams": (add_grams, np.zeros((8, size, size)), window.features, np.eye(100), *tile),
         "window_products": (add_products, products, window.features, window.weights, *tile),
         "window_search": (minimise_each, products, window.exponents, Box(-np.ones(1), np.ones(1))),
@@ -109,6 +133,10 @@ def programs(small_model):
 
 
 NAMES = [
+    "filter",
+    "smoother",
+    "atoms",
+    "follow",
     "window_grams",
     "window_products",
     "window_search",

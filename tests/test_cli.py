@@ -52,7 +52,10 @@ def test_the_tutorial_finds_the_mass(here):
     found = json.loads(out)
     assert found["lower"]["mass"] < 1.37 < found["upper"]["mass"] < found["lower"]["mass"] + 0.1
     predicted, measured = pd.read_csv("predicted.csv"), pd.read_csv("rig/unknown.csv")
-    np.testing.assert_allclose(predicted, measured[["t", "x"]], atol=0.05)
+    np.testing.assert_allclose(predicted[300:], measured[["t", "x"]][300:], atol=0.05)
+    band = pd.read_csv("forecast.csv").merge(measured, on="t", suffixes=("", " measured"))
+    assert len(band) == len(measured) - 100
+    assert band["x measured"].between(band["x lower"], band["x upper"]).mean() > 0.9
     np.testing.assert_allclose(pd.read_csv("track.csv").mass[[599, 1199]], [1.8, 1.2], atol=0.03)
     for name in ("trial.png", "estimate.png"):
         assert (here / name).read_bytes().startswith(b"\x89PNG")
@@ -103,8 +106,7 @@ def test_predict_needs_only_the_first_states(here):
     plan.loc[9:, "x"] = np.nan
     plan.to_csv("plan.csv", index=False)
     assert (
-        run("predict delayed.npz plan.csv --param mass=1.37")[1]
-        == Path("predicted.csv").read_text()
+        run("predict model.npz plan.csv --param mass=1.37")[1] == Path("predicted.csv").read_text()
     )
 
 
@@ -122,6 +124,7 @@ def test_strict_reports_doubt_in_the_exit_code(here):
         ("identify rig/unknown.csv model.npz", "not a dcl-jax model"),
         ("identify model.npz slow.csv", "sampled every 0.2 s"),
         ("predict model.npz rig/unknown.csv", "--param mass=VALUE"),
+        ("predict model.npz rig/unknown.csv --past", "leave at least one row"),
         ("track model.npz rig/unknown.csv -o rig/unknown.csv", "is also an input"),
         ("fit rig/known --state x,w --param mass -o m.npz", "no column 'w'"),
         ("fit rig/known --state x --param mass -o absent/m.npz", "folder does not exist"),

@@ -78,6 +78,8 @@ def test_version_2_files_open_for_good():
         [found.params, found.lower, found.upper], expected["answer"], atol=1e-6
     )
     assert model.report.predictors == pytest.approx(expected["predictors"])
+    losses = dcl.predictor_losses(model, dcl.Trajectory(*expected["query"]))
+    assert {name: loss(1.4) for name, loss in losses.items()} == pytest.approx(expected["losses"])
 
 
 def test_a_panel_comes_back_whole(spring_model, tmp_path):

@@ -22,19 +22,20 @@ from dcl_jax.runtime.checks import AnyArray
 _HOLDERS, SPAWN_EVERY = 6, 5
 # Each filter's usual pace, in shares of Π a step. A holder has none.
 _PACES = np.array([0.0] * _HOLDERS + [1e-4, 1e-3, 1e-2])
-# A follower's pace is renewed over this many steps, or over the time it takes to cross a tenth
-# of Π if that is longer.
-_PACE_STEPS = np.maximum(0.3 / np.maximum(_PACES, 1e-9), 30)
+# A follower's pace wanders by its own size while θ crosses this share of Π.
+_STRAIGHT = 0.3
 # A challenger cannot be replaced before the first age, nor lead before the second.
 _GRACE, _MATURE = 15, 4
 # Minus the log of the prior odds of a jump, and of a ramp's beginning.
-_JUMP_HANDICAP, _RAMP_HANDICAP = 9.0, 3.0
+_JUMP_HANDICAP, _RAMP_HANDICAP = 9.0, 4.5
 # Of θ in the unit cube, at first and after a jump.
 _PRIOR_VARIANCE = 0.1
 # Degrees of freedom of the Student-t that scores the predictions.
 _TAILS = 8.0
 # Steps whose median tells the sensors' noise, and the median of a squared N(0, 1).
 _WINDOW, _MEDIAN_SQUARE = 25, 0.455
+# A step's share of the noise estimate, the most that it counts for, and a ratio beyond chance.
+_NOISE_RATE, _ROUGHEST, _FAR_OFF = 0.02, 8.0, 4.0
 _FAILED = 1e3
 
 
@@ -43,22 +44,23 @@ class Filter(NamedTuple):
 
     Attributes:
         belief: about the state, then θ in the unit cube, then its change in a step.
-        noises: what each of the last steps suggested for the sensors' variances; NaN at first.
+        innovations, doubts: of the last steps, newest first and NaN before the first. A doubt is
+            the part of an innovation's variance that is not the sensor's.
     """
 
     belief: Belief
     score: Float[AnyArray, "*filters"]
     age: Int[AnyArray, "*filters"]
-    noises: Float[AnyArray, "*filters window n"]
+    innovations: Float[AnyArray, "*filters window n"]
+    doubts: Float[AnyArray, "*filters window n"]
 
 
 def start_bank(state: Belief, unit: Float[Array, " p"], outputs: int) -> Filter:
     def start(pace: Array, score: Array) -> Filter:
         variances = jnp.repeat(jnp.array([_PRIOR_VARIANCE, pace**2]), len(unit))
         belief = joined(state, Belief(jnp.append(unit, 0 * unit), jnp.diag(variances)))
-        return Filter(
-            belief, score, jnp.array(_GRACE, int), jnp.full((_WINDOW, outputs), jnp.nan, float)
-        )
+        blank = jnp.full((_WINDOW, outputs), jnp.nan, float)
+        return Filter(belief, score, jnp.array(_GRACE, int), blank, blank)
 
     scores = np.where(_PACES > 0, -_RAMP_HANDICAP, -_FAILED * (np.arange(len(_PACES)) > 0))
     return jax.vmap(start)(jnp.asarray(_PACES), jnp.asarray(scores))
@@ -87,14 +89,18 @@ def update(
         deviance = jnp.log(found.variance).sum() + (len(noise) + _TAILS) * jnp.log1p(
             surprise / _TAILS
         )
-        suggested = found.innovation**2 / _MEDIAN_SQUARE - (found.variance - noise)
-        noises = jnp.vstack([suggested, old.noises[:-1]])
-        new = Filter(Belief(mean, covariance), old.score - deviance / 2, old.age + 1, noises)
+        new = Filter(
+            Belief(mean, covariance),
+            old.score - deviance / 2,
+            old.age + 1,
+            jnp.vstack([found.innovation, old.innovations[:-1]]),
+            jnp.vstack([found.variance - noise, old.doubts[:-1]]),
+        )
         belief = restarted(dynamics, old.belief, measured, noise)
-        failed = Filter(belief, old.score - _FAILED, new.age, old.noises)
+        failed = old._replace(belief=belief, score=old.score - _FAILED, age=new.age)
         return select(jnp.isfinite(deviance + mean.sum() + covariance.sum()), new, failed)
 
-    bank = jax.vmap(step)(bank, jnp.asarray(_PACES**2 / _PACE_STEPS))
+    bank = jax.vmap(step)(bank, jnp.asarray(_PACES**3 / _STRAIGHT))
     return bank._replace(score=jnp.maximum(bank.score - bank.score.max(), -1e6))
 
 
@@ -107,12 +113,18 @@ def _leader(bank: Filter) -> Filter:
     return jax.tree.map(lambda field: field[jnp.argmax(standings(bank))], bank)
 
 
-def sensor_noise(bank: Filter) -> Float[Array, " n"]:
-    """As the filter with the least sees it: the others may have missed a change of θ."""
-    medians = jnp.nanmedian(bank.noises, axis=1)
-    return jnp.nan_to_num(
-        jnp.nanmin(jnp.where((bank.age >= _MATURE)[:, None], medians, jnp.nan), 0)
-    )
+def revised_noise(
+    bank: Filter, noise: Float[AnyArray, " n"], steps: Int[AnyArray, ""]
+) -> Float[Array, " n"]:
+    """The sensors' variances. They follow the roughness of the leader's innovations, which a
+    missed change of θ hardly adds to, and leap where even the best filter shows them far off."""
+    leader, squares = _leader(bank), bank.innovations**2 / _MEDIAN_SQUARE
+    newest, before = leader.innovations[:2] / jnp.sqrt(leader.doubts[:2] + noise[None, :])
+    roughness = jnp.nan_to_num(jnp.minimum((newest - before) ** 2 / 2, _ROUGHEST), nan=1)
+    least, most = jnp.nanmedian(jnp.stack([squares - bank.doubts, squares]), axis=2).min(1)
+    rate = _NOISE_RATE + 2 / (steps + _WINDOW / 2)  # The first leaps rest on few steps.
+    followed = jnp.where(most < noise / _FAR_OFF**2, most, noise * (1 + rate * (roughness - 1)))
+    return jnp.where(least > _FAR_OFF * noise, least, followed)
 
 
 def _keeping(covariance: AnyArray, entries: int) -> Array:
@@ -131,7 +143,9 @@ def spawn(
     doubt = jnp.concatenate([lost, jnp.full(p, _PRIOR_VARIANCE), jnp.zeros(p)])
     covariance = _keeping(covariance, size) * jnp.clip(jnp.min(noise / seen), 1, 1e6)
     belief = Belief(jnp.asarray(mean).at[size + p :].set(0), covariance + jnp.diag(doubt))
-    challenger = Filter(belief, leader.score - _JUMP_HANDICAP, jnp.zeros((), int), leader.noises)
+    challenger = leader._replace(
+        belief=belief, score=leader.score - _JUMP_HANDICAP, age=0 * leader.age
+    )
     replaceable = (bank.age >= _GRACE) & (_PACES == 0) & (standings(bank) < leader.score)
     slot = jnp.argmin(jnp.where(replaceable, bank.score, jnp.inf))
     return jax.tree.map(lambda field, new: field.at[slot].set(new), bank, challenger)

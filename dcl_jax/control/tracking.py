@@ -18,10 +18,6 @@ from dcl_jax.predictors.stepwise.dynamics import dynamics_of
 from dcl_jax.runtime.checks import AnyArray, as_positive, as_vector, require_x64
 from dcl_jax.search.query import query_rows, search_box
 
-# The noise in use moves by this power of its ratio to the latest estimate, unless that ratio is
-# beyond what the estimate's own scatter explains.
-_SMOOTHING, _SCATTER = 0.05, 4.0
-
 
 class Track(NamedTuple):
     """Estimates with 95% intervals: (p,) from one step, and (T, p) from `track`."""
@@ -100,14 +96,6 @@ def _start(
     return TrackerState(bank, noise, jnp.zeros((dynamics.memory, m)), never, never)
 
 
-def _next_noise(tracker: Tracker, state: TrackerState) -> Float[AnyArray, " n"]:
-    if tracker.noise is not None:
-        return state.noise
-    ratios = jnp.maximum(filter_bank.sensor_noise(state.bank), tracker.dynamics.noise) / state.noise
-    clear = (ratios > _SCATTER) | (ratios < 1 / _SCATTER**2)
-    return state.noise * jnp.where(clear, ratios, ratios**_SMOOTHING)
-
-
 def _report(tracker: Tracker, bank: Filter) -> Track:
     box, scores = tracker.box, filter_bank.standings(bank)
     own = slice(tracker.dynamics.size, tracker.dynamics.size + len(box.lower))
@@ -135,8 +123,10 @@ def advance(
     spawned = filter_bank.spawn(dynamics, bank, measurement, noise)
     bank = select((state.steps + 1) % filter_bank.SPAWN_EVERY == 0, spawned, bank)
     bank = filter_bank.rally(bank, len(drift))
+    if tracker.noise is None:
+        noise = jnp.maximum(filter_bank.revised_noise(bank, noise, state.steps), dynamics.noise)
     state = TrackerState(bank, noise, inputs[1:], state.age + 1, state.steps + 1)
-    return state._replace(noise=_next_noise(tracker, state)), _report(tracker, bank)
+    return state, _report(tracker, bank)
 
 
 @jax.jit

@@ -81,9 +81,8 @@ class _Appraisal(NamedTuple):
 class _Market:
     """Stepwise regression. An atom enters with its constant term, and maybe its linear ones."""
 
-    def __init__(
-        self, evidence: Evidence, dependence: Dependence, rates: np.ndarray, most: int
-    ) -> None:
+    def __init__(self, evidence: Evidence, law: Law, rates: np.ndarray, most: int) -> None:
+        dependence = law.dependence
         design = dependence.terms(evidence.values)
         matrix, rhs = evidence.equations(design)
         shape, self._most = (len(evidence.atoms), design.shape[1]), most
@@ -92,6 +91,8 @@ class _Market:
         self._blocks = np.einsum("aiaj->aij", self._matrix.reshape(*shape, *shape))
         support = np.einsum("raa->ra", evidence.grams)
         broad = support.max(0) <= max(_ONE_RUN, 3 / len(support)) * support.sum(0)
+        # The runs' sensitivities differ by orders of magnitude where nothing disturbs them.
+        broad |= [atom.is_simple or atom in law.atoms for atom in evidence.atoms]
         self.allowed = broad[:, None] & polynomials.determined(design)[None, :]
         self._linear = self.allowed & (dependence.exponents.sum(1) <= 1)[None, :]
         # Exact data explains so much that rounding would swamp the usual prices.
@@ -155,27 +156,22 @@ class _Market:
 
 def fit_warps(evidence: Evidence, dependence: Dependence) -> Dependence:
     """The warps under which weights that are linear in θ fit best. Two values show no bend."""
+    from scipy.optimize import minimize_scalar  # Slow to import, and only a fit needs it.
+
     bends = np.flatnonzero([len(np.unique(column)) > 2 for column in evidence.values.T])
     linear, warps = dependence.exponents.sum(1) <= 1, np.zeros(len(dependence.warps))
 
-    def explained(at: int, warp: float) -> float:
+    def cost(warp: float, at: int) -> float:
         warps[at] = warp
         design = dependence._replace(warps=warps).terms(evidence.values)[:, linear]
         matrix, rhs = evidence.equations(design)
-        return float(rhs @ solve_scaled(matrix, rhs))
+        return -float(rhs @ solve_scaled(matrix, rhs))
 
-    for at in bends.tolist() * min(len(bends), 2) if evidence.atoms else ():
-        nodes = np.linspace(-_MOST_WARP, _MOST_WARP, 7)
-        best, reach = max(nodes, key=lambda warp: explained(at, warp)), nodes[1] - nodes[0]
-        # Parabolas through ever closer points.
-        for _ in range(4):
-            low, mid, high = (
-                explained(at, np.clip(best + side * reach / 2, -0.99, 0.99)) for side in (-1, 0, 1)
-            )
-            shift = (high - low) / (4 * max(2 * mid - low - high, 1e-300))
-            best = np.clip(best + reach * np.clip(shift, -1, 1), -_MOST_WARP, _MOST_WARP)
-            reach *= np.clip(abs(shift), 0.1, 0.5)
-        warps[at] = best
+    nodes = np.linspace(-_MOST_WARP, _MOST_WARP, 7)
+    for at in bends.tolist() * min(len(bends), 3) if evidence.atoms else ():
+        best = int(np.argmin([cost(node, at) for node in nodes]))
+        ends = nodes[max(best - 1, 0)], nodes[min(best + 1, len(nodes) - 1)]
+        warps[at] = minimize_scalar(cost, bounds=ends, args=(at,), options={"xatol": 1e-6}).x
     return dependence._replace(warps=warps)
 
 
@@ -201,7 +197,7 @@ def select(
     """The evidence's first atoms are the law's. `rates` multiply each one's prices."""
     count = len(law.atoms)
     dependence = fit_warps(evidence.of_atoms(np.arange(count)), law.dependence)
-    market = _Market(evidence, dependence, rates, most)
+    market = _Market(evidence, law._replace(dependence=dependence), rates, most)
     active = np.pad(law.weights != 0, ((0, len(evidence.atoms) - count), (0, 0))) & market.allowed
     best = market.walk(active)
     if count <= _FEW_ATOMS or not np.isfinite(best.cost):

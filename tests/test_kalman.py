@@ -1,0 +1,138 @@
+"""The filter, the field and training's derivatives, against independent references."""
+
+import jax
+import numpy as np
+import pytest
+from hypothesis import given
+from hypothesis import strategies as st
+from plants import spring_runs
+from scipy.integrate import solve_ivp
+from scipy.stats import multivariate_normal
+
+from dcl_jax.data.recordings import Run
+from dcl_jax.data.wraps import find_wraps
+from dcl_jax.model import kalman
+from dcl_jax.predictors import polynomials
+from dcl_jax.predictors.filtered import growth
+from dcl_jax.predictors.filtered.atoms import COSINE, INPUT, STATE, Atom, Coordinate, Shaped, pack
+from dcl_jax.predictors.filtered.bench import Bench
+from dcl_jax.predictors.filtered.draft import Law
+from dcl_jax.predictors.filtered.field import BUMP, HINGE, MEMORY, STEP, Field
+from dcl_jax.predictors.filtered.form import Dependence
+from dcl_jax.predictors.filtered.signals import read_signals
+
+X, V, U = Coordinate(STATE, 0), Coordinate(STATE, 1), Coordinate(INPUT, 0)
+correct = jax.jit(kalman.correct)
+
+
+@given(st.integers(0, 1000))
+def test_one_sensor_at_a_time_is_gaussian_conditioning(seed):
+    rng = np.random.default_rng(seed)
+    root, sense, noise = rng.normal(size=(4, 4)), rng.normal(size=(3, 4)), rng.uniform(0.1, 1, 3)
+    prior, errors = kalman.Belief(rng.normal(size=4), root @ root.T), 0.3 * rng.normal(size=3)
+    spread = sense @ prior.covariance @ sense.T + np.diag(noise)
+    gain = prior.covariance @ sense.T @ np.linalg.inv(spread)
+    found, correction = correct(prior, errors, sense, noise)
+    np.testing.assert_allclose(found.mean, prior.mean + gain @ errors, atol=1e-10)
+    np.testing.assert_allclose(
+        found.covariance, prior.covariance - gain @ spread @ gain.T, atol=1e-10
+    )
+    density = multivariate_normal(cov=spread).logpdf(errors)
+    assert correction.deviance.sum() == pytest.approx(-2 * density - 3 * np.log(2 * np.pi))
+
+
+def test_a_spike_barely_moves_the_mean_and_makes_the_filter_listen():
+    found, _ = correct(
+        kalman.Belief(np.zeros(1), np.eye(1)), np.array([1e3]), np.eye(1), np.ones(1)
+    )
+    assert abs(found.mean[0]) < 0.02
+    assert found.covariance[0, 0] > 1e4
+
+
+def test_a_step_and_its_derivatives_match_scipy():
+    atoms = [
+        Atom(1, (X, X, X)),
+        Atom(1, (Coordinate(COSINE, 0), U._replace(lag=3))),
+        Atom(1, (), Shaped(V, STEP, 4.0, 0.0)),
+        Atom(0, (U,), Shaped(X, BUMP, 2.0, 0.3)),
+        Atom(1, (V,), Shaped(X, HINGE, 3.0, 0.1)),
+    ]
+    field = Field(pack(atoms, 5, 2, (0,)), np.array([[0, 0.1], [0, 0]]), np.array([2.0]), (0,))
+    inputs, weights = np.linspace(-30, 1, MEMORY + 1)[:, None], np.array([-3, 2, -1, 4, -2]) / 100
+
+    def exact(point):
+        def slope(_, state):
+            (x, v), w, t = state, weights * point[2], 3 * (state[0] - 0.1)
+            bump = w[3] * inputs[-1, 0] * np.exp(-((2 * (x - 0.3)) ** 2))
+            force = w[0] * x**3 + w[1] * np.cos(2 * x) * inputs[-4, 0] + w[2] * np.tanh(4 * v)
+            return [0.1 * v + bump, force + w[4] * v * t * np.tanh(t)]
+
+        return solve_ivp(slope, (0, 1), point[:2], rtol=1e-12, atol=1e-14).y[:, -1]
+
+    at = np.array([0.6, -0.2, 1.0])
+    step = field.step(at[:2], field.drive(inputs)[0], weights, weights[:, None])
+    slopes = np.array([(exact(at + h) - exact(at - h)) / 2e-5 for h in 1e-5 * np.eye(3)]).T
+    np.testing.assert_allclose(step.following, exact(at), atol=1e-7)
+    np.testing.assert_allclose(np.hstack([step.transition, step.by_params]), slopes, atol=1e-6)
+
+
+@pytest.fixture(scope="module")
+def wrong_draft():
+    """Far from the truth, and with a strong disturbance, so that the gain depends on the weights."""
+    known = spring_runs([1.0, 1.5, 2.0])
+    runs, values = [Run(r.states, r.controls) for r in known], np.array([r.params for r in known])
+    exponents = polynomials.exponents_up_to(3, np.ones(1, bool))
+    dependence = Dependence(polynomials.choose_axes(values), np.zeros(1), exponents)
+    bench = Bench(runs, values, read_signals(runs))
+    draft = growth.chains(bench.signals, dependence, (2,))
+    weights = np.pad([[-0.06], [-0.2], [0.003]], ((0, 0), (0, 3)))
+    law = Law(tuple(Atom(1, (each,)) for each in (X, V, U)), weights, dependence)
+    return bench, draft._replace(law=law, noise=draft.noise._replace(own=np.array([1e-4, 4e-4])))
+
+
+def test_the_pulls_on_the_weights_are_the_likelihoods_slopes(wrong_draft):
+    bench, draft = wrong_draft
+
+    def deviance(change):
+        weights = draft.law.weights + np.outer(change, [1, 0, 0, 0])
+        return bench.filter(draft._replace(law=draft.law._replace(weights=weights))).deviance
+
+    slopes = [(deviance(-h) - deviance(h)) / 4e-7 for h in 1e-7 * np.eye(3)]
+    pulls = bench.evidence(bench.filter(draft), []).pulls.sum(0)
+    np.testing.assert_allclose(pulls, slopes, rtol=0.05)
+
+
+def test_the_smoother_gives_the_slopes_by_the_noise(wrong_draft):
+    bench, draft = wrong_draft
+
+    def deviance(h):
+        sensors, own, shares, _ = draft.noise
+        moved = draft.noise._replace(
+            own=own * np.exp(h[:2]),
+            shares=shares + np.array([h[2], 0]),
+            sensors=sensors * np.exp(h[3]),
+        )
+        return bench.filter(draft._replace(noise=moved)).deviance
+
+    passed = bench.filter(draft)
+    found = bench.noise_slopes(passed, bench.smooth(passed))
+    slopes = [(deviance(h) - deviance(-h)) / 2e-5 for h in 1e-5 * np.eye(4)]
+    np.testing.assert_allclose((found.expected - found.observed)[[0, 1, 2, 4]], slopes, rtol=0.05)
+
+
+@given(st.integers(0, 1000), st.sampled_from([2 * np.pi, 360.0]))
+def test_wraps_and_flips_are_undone(seed, turn):
+    rng, clock = np.random.default_rng(seed), np.linspace(0, 1, 200)[:, None]
+    angle, q = (
+        3.3 * turn * clock,
+        np.cos(9 * clock * rng.uniform(0.5, 1, 4) + np.array([0, 1, 2, 4])),
+    )
+    true = np.hstack([angle, q / np.linalg.norm(q, axis=1, keepdims=True)])
+    true = true[: np.append(np.sum(true[1:, 1:] * true[:-1, 1:], axis=1) < 0.5, True).argmax() + 1]
+    signs = np.append(1, rng.choice([-1, 1], len(true) - 1))[:, None]
+    logged = np.hstack([true[:, :1] % turn, signs * true[:, 1:]])
+    wraps = find_wraps([logged])
+    np.testing.assert_allclose(wraps.continuous(logged), true, atol=1e-9)
+    np.testing.assert_allclose(
+        wraps.difference(logged[-1], jax.numpy.array(true[-1])), 0, atol=1e-9
+    )
