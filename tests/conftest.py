@@ -8,6 +8,7 @@ from hypothesis import settings
 from plants import DUFFING, KNOWN_MASSES, PENDULUM, SWINGS, TWO_INPUTS, spring_runs
 
 import dcl_jax as dcl
+from dcl_jax.predictors.kinds import KINDS
 
 jax.config.update("jax_enable_x64", True)
 # The tests spend their time compiling, not running.
@@ -46,7 +47,9 @@ def duffing_queries():
 @pytest.fixture(scope="session")
 def pendulum_model():
     runs = [run for steps in (30, 45) for run in PENDULUM.runs(25, steps, steps, starts=SWINGS)]
-    return dcl.fit(runs, delays=1, rank=512)
+    with pytest.MonkeyPatch.context() as patch:  # Its tests are of the one-step model.
+        patch.delitem(KINDS, "filtered")
+        return dcl.fit(runs, delays=1, rank=512)
 
 
 @pytest.fixture
@@ -74,3 +77,9 @@ def compilations():
 def spring_model():
     names = dcl.Columns("x", "u", "mass [kg]")
     return dcl.fit(spring_runs(KNOWN_MASSES), columns=names, rank=64)
+
+
+@pytest.fixture
+def without_filter(monkeypatch):
+    """For tests of the other predictors, which the state-space model would outvote."""
+    monkeypatch.delitem(KINDS, "filtered")

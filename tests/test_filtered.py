@@ -89,7 +89,7 @@ def test_a_wrong_forecast_is_refused(spring_model, arguments, message):
 def test_jumps_and_ramps_are_tracked_from_one_noisy_sensor(spring_model, masses):
     found, settled = dcl.track(spring_model, changing(masses)), np.r_[80:300, 380:600]
     params, lower, upper = np.array(found)[:, settled, 0]
-    assert np.abs(params - masses[settled]).max() < 0.06
+    np.testing.assert_array_less(np.quantile(abs(params - masses[settled]), [0.5, 1]), [0.02, 0.1])
     assert np.mean((lower <= masses[settled]) & (masses[settled] <= upper)) > 0.85
 
 

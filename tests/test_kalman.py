@@ -78,7 +78,7 @@ def test_a_step_and_its_derivatives_match_scipy():
 
 @pytest.fixture(scope="module")
 def wrong_draft():
-    """Far from the truth, and with a strong disturbance, so that the gain depends on the weights."""
+    """Far from the truth, and strongly disturbed, so that the gain depends on the weights."""
     known = spring_runs([1.0, 1.5, 2.0])
     runs, values = [Run(r.states, r.controls) for r in known], np.array([r.params for r in known])
     exponents = polynomials.exponents_up_to(3, np.ones(1, bool))
@@ -87,7 +87,7 @@ def wrong_draft():
     draft = growth.chains(bench.signals, dependence, (2,))
     weights = np.pad([[-0.06], [-0.2], [0.003]], ((0, 0), (0, 3)))
     law = Law(tuple(Atom(1, (each,)) for each in (X, V, U)), weights, dependence)
-    return bench, draft._replace(law=law, noise=draft.noise._replace(own=np.array([1e-4, 4e-4])))
+    return bench, draft._replace(law=law, noise=draft.noise._replace(own=np.array([1e-3, 2e-2])))
 
 
 def test_the_pulls_on_the_weights_are_the_likelihoods_slopes(wrong_draft):
@@ -98,8 +98,11 @@ def test_the_pulls_on_the_weights_are_the_likelihoods_slopes(wrong_draft):
         return bench.filter(draft._replace(law=draft.law._replace(weights=weights))).deviance
 
     slopes = [(deviance(-h) - deviance(h)) / 4e-7 for h in 1e-7 * np.eye(3)]
-    pulls = bench.evidence(bench.filter(draft), []).pulls.sum(0)
-    np.testing.assert_allclose(pulls, slopes, rtol=0.05)
+    evidence = bench.evidence(bench.filter(draft), [])
+    # The path through the gain is averaged, so it need only be right to within a standard error.
+    standard_errors = np.sqrt(np.diag(evidence.grams.sum(0)))
+    np.testing.assert_array_less(abs(evidence.pulls.sum(0) - slopes), standard_errors)
+    assert (np.abs(slopes) > standard_errors).all()
 
 
 def test_the_smoother_gives_the_slopes_by_the_noise(wrong_draft):

@@ -64,7 +64,7 @@ def test_shorter_queries_get_other_predictors_and_wider_intervals(spring_model, 
         widths.append(half_width)
     assert (np.diff(widths) > 0).all()
     assert widths[2] < 0.25
-    last = dcl.identify(spring_model, tail(queries[0], 5))
+    last = dcl.identify(spring_model, tail(queries[0], 3))
     assert list(last.votes) == ["one-step model"]
     assert "not identifiable" in last.warnings[0]
 
@@ -218,7 +218,7 @@ def test_single_rows_form_no_trial_whatever_is_left_out(small_data, small_query)
     assert error(dcl.identify(model, small_query), small_query) < 1e-2
 
 
-def test_exact_runs_at_a_few_values_go_to_the_one_step_model():
+def test_exact_runs_at_a_few_values_go_to_the_one_step_model(without_filter):
     def runs(values, seed):
         ranges = ([(1, 1), (beta, beta), (0.5, 0.5)] for beta in values)
         return [

@@ -24,7 +24,7 @@ from dcl_jax.io.model_file import is_model_file
 from dcl_jax.io.output import csv_text, write_csv
 from dcl_jax.io.plans import read_plan
 from dcl_jax.io.table import find_columns
-from dcl_jax.predictors.stepwise.dynamics import OneStep, dynamics_of
+from dcl_jax.predictors.stepwise.dynamics import OneStep, dynamics_of, unbounded_outputs
 from dcl_jax.runtime import processes
 
 DOUBTFUL = 3
@@ -234,7 +234,8 @@ def predict(args: Namespace) -> int:
         states = np.vstack([past.states, found.states])
         names, values = _with_bounds(columns.states, found[:3])
     path = to_rows(dcl.Trajectory(states, controls), model.delays)
-    doubts += outside_training(jax.device_get(model), path, params, np.zeros(states.shape[1]))
+    exact = np.zeros(states.shape[1])
+    doubts += outside_training(jax.device_get(model), path, params, exact, unbounded_outputs(model))
     for text in dict.fromkeys(doubts):
         say(f"warning: {text}")
     _emit(args, [columns.time or "step", *names], np.column_stack([times[rows:], values]))

@@ -1,13 +1,12 @@
 """Reasons not to trust an estimate, in plain words."""
 
 import numpy as np
-from jaxtyping import Float
+from jaxtyping import Bool, Float
 
 from dcl_jax.data.recordings import Rows
 from dcl_jax.estimation.vote import Majority, Verdict
 from dcl_jax.model.form import Box, Model
 from dcl_jax.predictors.interface import VAGUE
-from dcl_jax.predictors.stepwise.dynamics import unbounded_outputs
 
 # A share of a coordinate's trained range.
 _MARGIN = 0.05
@@ -20,6 +19,7 @@ def all_warnings(
     verdict: Verdict,
     majority: Majority,
     noise: Float[np.ndarray, " n"],
+    unbounded: Bool[np.ndarray, " n"],
 ) -> list[str]:
     params, doubts = box.at(verdict.unit), dict(majority.doubts)
     return [
@@ -27,7 +27,7 @@ def all_warnings(
         *([doubts.pop("unexplained")] if "unexplained" in doubts else []),
         *on_bounds(model, box, majority.median, verdict.vagueness),
         *between_two_values(model, params),
-        *outside_training(model, rows, params, noise),
+        *outside_training(model, rows, params, noise, unbounded),
         *doubts.values(),
         *([] if majority.converged else [not_converged(model)]),
     ]
@@ -82,8 +82,13 @@ def between_two_values(model: Model, params: Float[np.ndarray, " p"]) -> list[st
 
 
 def outside_training(
-    model: Model, rows: Rows, params: Float[np.ndarray, " p"], noise: Float[np.ndarray, " n"]
+    model: Model,
+    rows: Rows,
+    params: Float[np.ndarray, " p"],
+    noise: Float[np.ndarray, " n"],
+    unbounded: Bool[np.ndarray, " n"],
 ) -> list[str]:
+    """`unbounded` states may lie anywhere."""
     columns, region = model.columns, model.region
     groups = [
         (
@@ -91,7 +96,7 @@ def outside_training(
             rows.next_states,
             region.states,
             np.where(
-                unbounded_outputs(model),
+                unbounded,
                 np.inf,
                 3 * np.minimum(noise, _MARGIN * region.states.span[: len(noise)]),
             ),

@@ -47,8 +47,8 @@ def fit(
 ) -> Model:
     """Learn to identify the parameters, and to predict the next state. It needs only `data`.
 
-    `delays` to `control_degree` shape the one-step model, which `rollout` and `track` use. Given
-    runs, `identify` also has windows over the past, and weighs all by their errors on trial.
+    `delays` to `control_degree` shape the one-step model, which `rollout` uses. Runs also give
+    a state-space model and windows over the past, and all are weighed by their errors on trial.
 
     Args:
         data: Transitions, a Trajectory, a list of them, or `LogFiles`. Memory maps are streamed.

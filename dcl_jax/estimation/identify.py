@@ -5,7 +5,7 @@ from typing import Any
 
 import jax
 import numpy as np
-from jaxtyping import Array, Float
+from jaxtyping import Array, Bool, Float
 
 from dcl_jax.data.recordings import Rows
 from dcl_jax.estimation import diagnostics, vote
@@ -13,6 +13,7 @@ from dcl_jax.estimation.estimate import Estimate, Vote
 from dcl_jax.estimation.vote import Verdict
 from dcl_jax.model.form import Model
 from dcl_jax.predictors.interface import Recorded, Settings
+from dcl_jax.predictors.stepwise.dynamics import unbounded_outputs
 from dcl_jax.predictors.stepwise.predictor import NAME, Stepwise, make_problem
 from dcl_jax.predictors.stepwise.residuals import residuals_at
 from dcl_jax.predictors.stepwise.weighting import Problem
@@ -83,9 +84,9 @@ def identify_batch(
         _alone(ballots[0]) if trial is None else vote.count(trial, ballots, np.asarray(box.span))
         for ballots in cast
     ]
-    problem = make_problem(model, settings)
+    problem, unbounded = make_problem(model, settings), unbounded_outputs(model)
     return [
-        _conclude(problem, query.rows, names, ballots, verdict)
+        _conclude(problem, unbounded, query.rows, names, ballots, verdict)
         for query, ballots, verdict in zip(recorded, cast, verdicts, strict=True)
     ]
 
@@ -94,8 +95,8 @@ def predictor_losses(model: Model, query: Any) -> dict[str, Callable[[Any], Floa
     """Each predictor's loss on `query`, as a function of θ that works under jit, vmap and grad.
 
     The keys are those of an estimate's `votes`, and of the reserves that were not asked. Those
-    for which the query is too short are left out. The one-step model's is `one_step_loss`. A
-    window's is its mean squared residual, scaled to be about 1 on the known runs.
+    for which the query is too short are left out. The one-step model's is `one_step_loss`. Any
+    other's is a mean squared residual, scaled to be about 1 on the known runs.
     """
     recorded, size = Recorded(query_rows(model, query)), require_params(model)
 
@@ -121,6 +122,7 @@ def _alone(own: Any) -> Verdict:
 
 def _conclude(
     problem: Problem,
+    unbounded: Bool[np.ndarray, " n"],
     rows: Rows,
     names: Sequence[str],
     ballots: dict[int, Any],
@@ -140,7 +142,7 @@ def _conclude(
         box.at(np.maximum(unit - verdict.reach, 0)),
         box.at(np.minimum(unit + verdict.reach, 1)),
         verdict.covariance * np.outer(spans, spans),
-        diagnostics.all_warnings(on_host, rows, box, verdict, majority, fit.noise),
+        diagnostics.all_warnings(on_host, rows, box, verdict, majority, fit.noise, unbounded),
         float(np.sum(fit.values**2) / rows.size),
         majority.converged,
         fit.loss_used,

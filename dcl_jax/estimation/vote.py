@@ -92,10 +92,16 @@ def _narrowed(
     covariance: Float[np.ndarray, "p p"],
     usual: Float[np.ndarray, " p"],
     own: Float[np.ndarray, " p"],
+    runs: int,
 ) -> Float[np.ndarray, "p p"]:
-    """A recording far richer than those on trial sheds their noise, but not their bias."""
+    """A recording far richer than those on trial sheds their noise, but not their bias.
+
+    That is at least the noise which the known runs left in the fit.
+    """
     variances = np.diag(covariance) + 1e-300
-    shares = np.sqrt(np.minimum((np.maximum(variances - usual, 0) + _RICHER * own) / variances, 1))
+    shares = np.sqrt(
+        np.minimum((np.maximum(variances - usual, usual / runs) + _RICHER * own) / variances, 1)
+    )
     return covariance * np.outer(shares, shares)
 
 
@@ -133,8 +139,8 @@ def count(trial: Trial, ballots: Mapping[int, Ballot], spans: Float[np.ndarray, 
     unit = np.clip(np.sum(weights * units, axis=0), units.min(0), units.max(0))
     apart = roots * (units - unit) * spans
     own = np.array([np.diag(ballots[seat].covariance) for seat in seats]) * spans**2
-    noises = (np.sum(weights * each, axis=0) for each in (trial.variances[seats], own))
-    covariance = _narrowed(_trial_covariance(trial, seats, weights), *noises)
+    usual, own = (np.sum(weights * each, axis=0) for each in (trial.variances[seats], own))
+    covariance = _narrowed(_trial_covariance(trial, seats, weights), usual, own, trial.runs)
     covariance += _beyond(apart.T @ apart, np.diag(covariance))
     for seat, root in zip(seats, roots, strict=True):
         covariance += _excess(trial, seat, ballots[seat], spans) * np.outer(root, root)

@@ -220,7 +220,8 @@ class Model(eqx.Module):
         if self.panel is None or (seat := self.panel.simulator) is None:
             return self.errors.param_variance**0.5
         trial = jax.device_get(self.panel.trial)
-        return np.sqrt(np.maximum(np.mean(trial.errors[seat] ** 2, 0) - trial.variances[seat], 0))
+        squares, noise = np.mean(trial.errors[seat] ** 2, 0), trial.variances[seat]
+        return np.sqrt(np.maximum(squares - noise, noise / trial.runs))
 
     @property
     def report(self) -> FitReport:

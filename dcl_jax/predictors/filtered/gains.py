@@ -33,7 +33,8 @@ def through_gains(
     keep = identity - ahead @ whitened.T @ whitened
     closed = a @ keep
     closed /= max(np.abs(np.linalg.eigvals(closed)).max(), 1)
-    change = carried.T[rows][:, :, None] * (slopes @ carried @ corrected @ a.T)[:, None, :]
+    shared = corrected @ a.T + draft.noise.disturbance @ carried.T / 2
+    change = carried.T[rows][:, :, None] * (slopes @ carried @ shared)[:, None, :]
     change = change + change.swapaxes(1, 2)
     for _ in range(_DOUBLINGS):
         change, closed = change + closed @ change @ closed.T, closed @ closed

@@ -72,7 +72,11 @@ def start_lanes(model: StateSpace, measured: Float[AnyArray, " n"]) -> Belief:
 
 
 def filter_tile(
-    model: StateSpace, params: Float[AnyArray, " p"], belief: Belief, tile: Tile
+    model: StateSpace,
+    params: Float[AnyArray, " p"],
+    belief: Belief,
+    tile: Tile,
+    gate: float = kalman.GATE,
 ) -> tuple[Belief, Trace]:
     weights = model.weights_at(params)
 
@@ -83,7 +87,7 @@ def filter_tile(
             belief, step.following, step.transition, model.disturbed(step, drive, belief)
         )
         errors = model.errors(measured, ahead.mean)
-        corrected, correction = kalman.correct(ahead, errors, model.sense, model.noise)
+        corrected, correction = kalman.correct(ahead, errors, model.sense, model.noise, gate)
         return select(present, corrected, belief), Trace(belief.covariance, step, correction)
 
     rows = model.drive(tile.inputs, tile.age), tile.outputs, tile.present

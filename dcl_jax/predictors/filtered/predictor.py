@@ -77,15 +77,15 @@ class Filtered(Predictor):
         samples = sum(run.outputs[1:].size for run in runs)
 
         def at(params: Any) -> Array:
-            total = jnp.zeros(())
+            total = jnp.zeros(2)
             for run in runs:
                 belief = model.start(run.outputs[0], model.noise)
                 for tile in cut_tiles(run, model.memory):
-                    belief, deviance = _tile_deviance(model, params, belief, tile)
-                    total += deviance
-            return jnp.exp(
-                jnp.where(jnp.isnan(total), jnp.inf, total) / samples - self.deviances[0]
-            )
+                    belief, sums = _tile_sums(model, params, belief, tile)
+                    total += sums
+            squares, logs = total / samples
+            loss = squares * jnp.exp(logs + 1 - self.deviances[0])
+            return jnp.where(jnp.isnan(loss), jnp.inf, loss)
 
         return at if runs else None
 
@@ -97,8 +97,10 @@ def typical_squares(innovations: Float[np.ndarray, "rows n"]) -> Float[np.ndarra
 
 
 @jax.jit
-def _tile_deviance(
+def _tile_sums(
     model: StateSpace, params: Float[AnyArray, " p"], belief: Belief, tile: Tile
-) -> tuple[Belief, Float[Array, ""]]:
-    belief, trace = filter_tile(model, params, belief, tile)
-    return belief, jnp.sum(jnp.where(tile.present[:, None], trace.correction.deviance, 0))
+) -> tuple[Belief, Float[Array, " 2"]]:
+    """Of the squared innovations and their log variances. With no gate, both are smooth in θ."""
+    belief, (_, _, found) = filter_tile(model, params, belief, tile, _OPEN)
+    both = jnp.stack([found.innovation**2 / found.variance, jnp.log(found.variance)])
+    return belief, jnp.where(tile.present[None, :, None], both, 0).sum((1, 2))
