@@ -12,6 +12,8 @@ from dcl_jax.predictors import survey
 from dcl_jax.predictors.folds import make_folds
 from dcl_jax.predictors.low_rank.likelihood import negative_log_likelihood
 
+pytestmark = pytest.mark.usefixtures("without_filter")
+
 
 def median_error(model, queries):
     return np.median(list(map(error, dcl.identify_batch(model, queries), queries)))
@@ -154,7 +156,7 @@ def test_whole_inner_values_are_left_out():
     assert folds_of([0, 1])[0] == "runs"
 
 
-def test_noisy_runs_at_a_few_values_interpolate(without_filter):
+def test_noisy_runs_at_a_few_values_interpolate():
     def runs(value, count):
         clean = TWO_INPUTS.runs(count, 150, int(100 * (1 + value)), params=[(value, value), (0, 0)])
         return [noisy(run, 0.003, seed) for seed, run in enumerate(clean)]

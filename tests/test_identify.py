@@ -10,6 +10,8 @@ from scipy.optimize import least_squares
 import dcl_jax as dcl
 from dcl_jax.systems import Plant
 
+pytestmark = pytest.mark.usefixtures("without_filter")
+
 INPUT = np.random.default_rng(0).uniform(-2, 2, 50)
 
 

@@ -166,7 +166,7 @@ def test_weights_follow_the_trial_errors():
         assert weights[0] / weights[1] == pytest.approx(ratio)
 
 
-def test_two_parameters_at_scattered_values_and_one_without_effect():
+def test_two_parameters_at_scattered_values_and_one_without_effect(without_filter):
     rng = np.random.default_rng(0)
 
     def record(margin):
