@@ -8,6 +8,7 @@ import os
 import signal
 import sys
 from pathlib import Path
+from unittest import mock
 
 import jax
 import numpy as np
@@ -16,6 +17,7 @@ from plants import spring_runs
 import dcl_jax as dcl
 from dcl_jax.io import logs
 from dcl_jax.predictors import survey
+from dcl_jax.predictors.kinds import KINDS
 from dcl_jax.predictors.low_rank import fit as low_rank
 from dcl_jax.runtime import processes
 
@@ -39,10 +41,16 @@ def estimates(model, folder):
     }
 
 
-def spring_estimates(folder):
+def fit_without_filter(*arguments, **options):
+    with mock.patch.dict(KINDS):
+        del KINDS["filtered"]
+        return dcl.fit(*arguments, **options)
+
+
+def spring_estimates(folder, fit=fit_without_filter):
     """One noisy sensor, where the windows decide. The sample holds half of the runs."""
     survey.STRETCH_ROWS = 1000
-    model = dcl.fit(dcl.LogFiles(folder / "spring", SPRING_COLUMNS), rank=64)
+    model = fit(dcl.LogFiles(folder / "spring", SPRING_COLUMNS), rank=64)
     queries = spring_runs([1.15, 1.4, 1.85], seed=1)
     return [each.params[0] for each in dcl.identify_batch(model, queries)]
 
@@ -56,11 +64,12 @@ def main(folder, output, coordinator=None, index=0, die=None):
         low_rank.standardise = lambda *_: os.kill(os.getpid(), signal.SIGKILL)
     opened, read_runs = set(), logs.read_runs
     logs.read_runs = lambda log, *rest: opened.add(log.name) or read_runs(log, *rest)
-    model = dcl.fit(dcl.LogFiles(Path(folder, "logs"), COLUMNS), rank=200)
+    model = fit_without_filter(dcl.LogFiles(Path(folder, "logs"), COLUMNS), rank=200)
     dcl.save(model, output)
     report = {"opened": sorted(opened), "devices": jax.device_count()}
     if coordinator:
         report["masses"] = spring_estimates(Path(folder))
+        report["filtered_masses"] = spring_estimates(Path(folder), dcl.fit)
     print(json.dumps(report | ({} if int(index) else estimates(model, Path(folder)))))
 
 

@@ -47,7 +47,7 @@ def single(folder):
     with pytest.MonkeyPatch.context() as patch:
         patch.setattr(survey, "SAMPLE_ROWS", fleet.SAMPLE_ROWS)
         return fleet.estimates(
-            dcl.fit(dcl.LogFiles(folder / "logs", fleet.COLUMNS), rank=200), folder
+            fleet.fit_without_filter(dcl.LogFiles(folder / "logs", fleet.COLUMNS), rank=200), folder
         )
 
 
@@ -109,6 +109,8 @@ def test_two_processes_agree_with_one(folder, single, tmp_path):
     assert [path.name for path in tmp_path.iterdir()] == ["0.npz"]
     assert_agree(first, single)
     assert first["masses"] == second["masses"] == pytest.approx([1.15, 1.4, 1.85], abs=0.03)
+    assert first["filtered_masses"] == second["filtered_masses"]
+    assert first["filtered_masses"] == pytest.approx([1.15, 1.4, 1.85], abs=0.01)
 
 
 def test_a_killed_process_ends_the_other_and_leaves_no_model(folder, tmp_path):
