@@ -78,8 +78,10 @@ def improved(noise: Noise, slopes: Slopes, least: Float[np.ndarray, " n"], lengt
     farthest[shares] = np.sqrt(
         np.abs(expected[:size] + expected[noise.partners]) / (slopes.stiffness + 1e-300)
     )
-    held = np.concatenate([expected[:size] < _VANISHED, np.zeros(size), noise.sensors <= least])
-    free = (firmness > 0) & ~((held > 0) & (pull < 0))
+    held = np.concatenate(
+        [expected[:size] < _VANISHED, np.zeros(size, bool), noise.sensors <= least]
+    )
+    free = (firmness > 0) & ~(held & (pull < 0))
     step, damping = np.zeros(len(pull)), np.full(len(pull), _DAMPING / length**2)
     # Cutting single entries short could turn the step uphill, and damping them cannot.
     for _ in range(20):
