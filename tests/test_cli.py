@@ -52,7 +52,7 @@ def test_the_tutorial_finds_the_mass(here):
     found = json.loads(out)
     assert found["lower"]["mass"] < 1.37 < found["upper"]["mass"] < found["lower"]["mass"] + 0.1
     predicted, measured = pd.read_csv("predicted.csv"), pd.read_csv("rig/unknown.csv")
-    np.testing.assert_allclose(predicted[300:], measured[["t", "x"]][300:], atol=0.05)
+    np.testing.assert_allclose(predicted, measured[["t", "x"]], atol=0.05)
     band = pd.read_csv("forecast.csv").merge(measured, on="t", suffixes=("", " measured"))
     assert len(band) == len(measured) - 100
     assert band["x measured"].between(band["x lower"], band["x upper"]).mean() > 0.9

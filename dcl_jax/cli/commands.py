@@ -24,7 +24,7 @@ from dcl_jax.io.model_file import is_model_file
 from dcl_jax.io.output import csv_text, write_csv
 from dcl_jax.io.plans import read_plan
 from dcl_jax.io.table import find_columns
-from dcl_jax.predictors.stepwise.dynamics import OneStep, dynamics_of, unbounded_outputs
+from dcl_jax.predictors.stepwise.dynamics import simulator_of, unbounded_outputs
 from dcl_jax.runtime import processes
 
 DOUBTFUL = 3
@@ -185,7 +185,7 @@ def _given_params(args: Namespace, columns: dcl.Columns) -> np.ndarray:
 def _simulate(model: dcl.Model, measured: Any, controls: Any, params: np.ndarray) -> np.ndarray:
     """The states on every row, from those on the first."""
     lead = model.delays + 1
-    if not isinstance(dynamics_of(model), OneStep):
+    if simulator_of(model):
         past, ahead = Run(measured[:lead], controls[: lead - 1]), controls[lead - 1 :]
         return np.vstack(
             [measured[:lead], look_ahead(model, past, ahead, known_params(model, params))[0]]

@@ -134,13 +134,14 @@ def _beginning(
 ) -> tuple[Belief, AnyArray, np.ndarray]:
     """The belief at the start of the test, the inputs before it, and how many are known."""
     n, m, _ = model.columns.sizes
-    if isinstance(dynamics, OneStep) or np.size(state) != n:
+    is_one_step = isinstance(dynamics, OneStep)
+    if is_one_step or np.size(state) != n:
         state = model._checked(state, np.zeros(m), model.bounds.lower)[0]
-    if isinstance(dynamics, OneStep):
-        belief = dynamics.start(state[:n], noise)._replace(mean=state[: dynamics.size])
-        return belief, state[dynamics.size :].reshape(-1, m)[::-1], np.array(dynamics.memory)
-    measured = as_vector(np.ravel(state)[:n], n, "state")
-    return dynamics.start(measured, noise), np.zeros((dynamics.memory, m)), np.array(0)
+    belief = dynamics.start(as_vector(np.ravel(state)[:n], n, "state"), noise)
+    if not is_one_step:
+        return belief, np.zeros((dynamics.memory, m)), np.array(0)
+    past = state[dynamics.size :].reshape(-1, m)[::-1]
+    return belief._replace(mean=state[: dynamics.size]), past, np.array(dynamics.memory)
 
 
 def design_input(
@@ -165,8 +166,7 @@ def design_input(
         state: what the sensors read as the test starts, or `model.history` if it has delays.
         limits: of the controls, as (lower, upper). By default the range seen in training.
         bounds: the part of Π to design for, as (lower, upper).
-        noise: each state's sensor noise. By default that of the known runs, or 1% of its
-            trained range where only the one-step model can simulate.
+        noise: each state's sensor noise. By default 1% of its trained range.
         samples: parameter values inside Π to average over, besides its corners.
     """
     import optax  # Slow to import, and identification does without it.
@@ -188,12 +188,8 @@ def design_input(
         dynamics_of(model),
         Box(*(np.asarray(side)[:n] for side in model.region.states)),
     )
-    if noise is not None:
-        noise = as_positive(noise, n, "noise") ** 2
-    elif isinstance(dynamics, OneStep):
-        noise = np.where(region.span > 0, 0.01 * region.span, 1.0) ** 2
-    else:
-        noise = np.asarray(dynamics.noise)
+    usual = np.where(region.span > 0, 0.01 * region.span, 1.0)
+    noise = (usual if noise is None else as_positive(noise, n, "noise")) ** 2
     limits = model.region.controls if limits is None else as_box(limits, m, "limits")
     beginning = _beginning(model, dynamics, state, noise)
     experiment = Experiment(dynamics, *beginning, region, limits, box, points, noise)

@@ -10,11 +10,12 @@ from jaxtyping import Array, Float
 from dcl_jax.data.recordings import Run, Trajectory
 from dcl_jax.estimation.identify import identify
 from dcl_jax.model.dynamics import Dynamics, joined, predict_joint
-from dcl_jax.model.follow import Request, Setup, follow, lacking_noise
+from dcl_jax.model.follow import Request, Setup, follow, revised_noise
 from dcl_jax.model.form import Box, Model
 from dcl_jax.model.kalman import Belief
+from dcl_jax.model.simulate import as_controls
 from dcl_jax.predictors.stepwise.dynamics import dynamics_of
-from dcl_jax.runtime.checks import as_columns, as_positive, as_vector, require_count
+from dcl_jax.runtime.checks import as_positive, as_vector
 from dcl_jax.search.query import query_rows
 
 # Passes over the past in which the sensors' noise may be revised.
@@ -63,14 +64,11 @@ def forecast(
         )
     query_rows(model, past)
     n, m, p = model.columns.sizes
-    if controls is None and not m:
-        require_count(steps, "Without controls, steps")
-        controls = np.zeros((steps or 0, 0))
-    if controls is None:
+    if controls is None and m:
         raise ValueError(f"The model has {m} control(s). Pass one row of them for each step ahead.")
-    controls = np.asarray(as_columns(controls, "controls"))
-    if controls.shape[1] != m or steps not in (None, len(controls)) or not len(controls):
-        raise ValueError(f"controls must have shape ({steps or 'T'}, {m}), not {controls.shape}.")
+    controls = np.asarray(as_controls(controls, m, steps))
+    if not len(controls):
+        raise ValueError("controls is empty. Pass one row of them for each step ahead.")
     noise = None if noise is None else as_positive(noise, n, "noise")
     if params is None and p:
         found = identify(model, past, noise=noise)
@@ -126,7 +124,7 @@ def _now(
         return joined(setup.dynamics.start(past.outputs[0], variances), unit), variances
     for _ in range(_NOISE_PASSES):
         (((mean, covariance), correction),) = follow(setup, [Request([past], unit, variances)])
-        revised = np.maximum(variances + lacking_noise(correction), least)
+        revised = revised_noise(correction, variances, least)
         if noise is not None or not (revised != variances).any():
             break
         variances = revised

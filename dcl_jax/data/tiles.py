@@ -1,7 +1,7 @@
 """Runs side by side, cut into tiles of one shape, so that all lengths share compiled code."""
 
 from collections.abc import Sequence
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax
 import numpy as np
@@ -45,12 +45,12 @@ def cut_tiles(run: Run, memory: int, least_rows: int = 0) -> list[Tile]:
     ]
 
 
-def fill_lanes(items: Sequence | np.ndarray, lanes: int) -> list:
-    """Spare lanes repeat the last item."""
-    return [*items, *[items[-1]] * (lanes - len(items))]
+def in_lanes(trees: Sequence[Any], lanes: int) -> Any:
+    """One tree of stacked arrays. Spare lanes repeat the last."""
+    filled = [*trees, *[trees[-1]] * (lanes - len(trees))]
+    return jax.tree.map(lambda *leaves: np.stack(leaves), *filled)
 
 
 def stack_tiles(runs: Sequence[Run], memory: int, lanes: int) -> list[Tile]:
     longest = max(len(run.inputs) for run in runs)
-    cut = fill_lanes([cut_tiles(run, memory, longest) for run in runs], lanes)
-    return [Tile(*map(np.stack, zip(*each, strict=True))) for each in zip(*cut, strict=True)]
+    return in_lanes([cut_tiles(run, memory, longest) for run in runs], lanes)

@@ -10,7 +10,7 @@ import numpy as np
 from jaxtyping import Bool, Float, Int
 
 from dcl_jax.estimation import vote
-from dcl_jax.model.panel import Panel, Trial
+from dcl_jax.model.panel import NEGLIGIBLE, Panel, Trial
 from dcl_jax.predictors.interface import (
     MOST_VARIANTS,
     VAGUE,
@@ -60,7 +60,7 @@ def _seat(weights: Float[np.ndarray, "candidates p"], entrants: Entrants) -> lis
     for column in weights.T:
         order = np.argsort(-column, kind="stable")
         leaders = order[: max(_SEATS // weights.shape[1], _SEATS // 2)]
-        seated |= set(leaders[column[leaders] >= vote.NEGLIGIBLE * column.max()].tolist())
+        seated |= set(leaders[column[leaders] >= NEGLIGIBLE * column.max()].tolist())
         while len(order := order[(least_rows[order] < least_rows[order[0]] / _SHORTER)]):
             seated.add(int(order[0]))
     return sorted(seated)

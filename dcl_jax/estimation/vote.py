@@ -6,15 +6,13 @@ from typing import Any, NamedTuple
 import numpy as np
 from jaxtyping import Float
 
-from dcl_jax.model.panel import Trial
+from dcl_jax.model.panel import NEGLIGIBLE, Trial
 from dcl_jax.predictors.interface import Ballot, Predictor, Recorded, Settings
 from dcl_jax.runtime.statistics import student_quantile
 
 # Weights go with the variance to this negative power. At 1 they would suit independent errors;
 # predictors share most of theirs, and then the better one deserves more.
 SHARPNESS = 2
-# A predictor with less than this share of the leader's weight is not asked.
-NEGLIGIBLE = 0.1
 # Like recordings differ by up to this factor in their own variance, which is no reason to narrow.
 _RICHER = 2.0
 

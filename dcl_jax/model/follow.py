@@ -10,7 +10,7 @@ import numpy as np
 from jaxtyping import Float
 
 from dcl_jax.data.recordings import Run
-from dcl_jax.data.tiles import Tile, cut_tiles, fill_lanes, lane_count
+from dcl_jax.data.tiles import Tile, cut_tiles, in_lanes, lane_count
 from dcl_jax.linalg import select
 from dcl_jax.model.dynamics import Dynamics, correct_joint, joined, predict_joint, restarted
 from dcl_jax.model.form import Box
@@ -79,10 +79,6 @@ def follow_lanes(
     return jax.lax.scan(advance, select((tile.age == 0) & tile.present[0], fresh, belief), rows)
 
 
-def _stacked(trees: Sequence[Any], lanes: int) -> Any:
-    return jax.tree.map(lambda *leaves: np.stack(leaves), *fill_lanes(trees, lanes))
-
-
 def _follow_together(setup: Setup, requests: Sequence[Request], lanes: int) -> list[Followed]:
     size, memory = setup.dynamics.size, setup.dynamics.memory
     tapes = [
@@ -95,11 +91,11 @@ def _follow_together(setup: Setup, requests: Sequence[Request], lanes: int) -> l
     blank = Belief(np.zeros(size), np.zeros((size, size)))
     priors = [joined(blank, each.prior, np) for each in requests]
     noise, belief = jax.device_put(
-        (_stacked([r.noise for r in requests], lanes), _stacked(priors, lanes))
+        (in_lanes([r.noise for r in requests], lanes), in_lanes(priors, lanes))
     )
     found = []
     for tiles in zip(*tapes, strict=True):
-        belief, correction = follow_lanes(setup, noise, belief, *_stacked(tiles, lanes))
+        belief, correction = follow_lanes(setup, noise, belief, *in_lanes(tiles, lanes))
         found.append(correction)
     rows = [np.concatenate(field, axis=1) for field in zip(*found, strict=True)]
     present = [np.concatenate([tile.present for tile, _ in tape]) for tape in tapes]
@@ -122,12 +118,14 @@ def follow(setup: Setup, requests: Sequence[Request]) -> list[Followed]:
     ]
 
 
-def lacking_noise(correction: Correction) -> Float[np.ndarray, " n"]:
-    """The sensor variance that the filter lacked. Differences leave out the model's slow errors."""
+def revised_noise(
+    correction: Correction, noise: Float[np.ndarray, " n"], least: Float[np.ndarray, " n"]
+) -> Float[np.ndarray, " n"]:
+    """The sensors' variances, by differences, which leave out the model's slow errors."""
     if len(correction.innovation) < _LEAST_ROWS:
-        return np.zeros(correction.innovation.shape[1])
+        return noise
     steps = np.abs(np.diff(correction.innovation / np.sqrt(correction.variance), axis=0))
     # The upper quartile of |N(0, 1)| is 1.15.
     ratios = (np.quantile(steps, 0.75, axis=0) / 1.15) ** 2 / 2
     clear = (ratios > _CHANCE) | (ratios < 1 / _CHANCE)
-    return np.asarray(np.median(correction.variance, axis=0) * (ratios - 1) * clear)
+    return np.maximum(noise + np.median(correction.variance, axis=0) * (ratios - 1) * clear, least)

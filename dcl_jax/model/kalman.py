@@ -9,6 +9,7 @@ from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jaxtyping import Array, Float
 
 from dcl_jax.linalg import times
@@ -16,6 +17,8 @@ from dcl_jax.runtime.checks import AnyArray
 
 # A squared innovation of more variances than this is believed only in part: 1 in 1,000 by chance.
 GATE = 11.0
+# A gate or a threshold that nothing reaches, and whose square is still finite.
+OPEN = 1e100
 
 
 class Belief(NamedTuple):
@@ -37,15 +40,15 @@ class Correction(NamedTuple):
     gain: Float[AnyArray, "*batch d"]
 
     @property
-    def misfit(self) -> Float[AnyArray, "*batch"]:
+    def misfit(self) -> Float[np.ndarray, "*batch"]:
         """The squared innovation in variances, which grows only as a logarithm beyond the gate."""
-        squares = self.innovation**2 / self.variance * self.trust
-        return squares * (1 - self.trust.__array_namespace__().log(self.trust))
+        squares = np.asarray(self.innovation**2 / self.variance * self.trust)
+        return squares * (1 - np.log(self.trust))
 
     @property
-    def deviance(self) -> Float[AnyArray, "*batch"]:
+    def deviance(self) -> Float[np.ndarray, "*batch"]:
         """Minus twice the log likelihood, up to a constant."""
-        return self.misfit + self.variance.__array_namespace__().log(self.variance)
+        return self.misfit + np.log(self.variance)
 
 
 def predict(

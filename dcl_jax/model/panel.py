@@ -6,6 +6,9 @@ from jaxtyping import Bool, Float
 
 from dcl_jax.runtime.checks import AnyArray
 
+# A predictor with less than this share of the leader's weight has lost, and is not asked.
+NEGLIGIBLE = 0.1
+
 
 class Trial(eqx.Module):
     """How each seated predictor identified the runs that it was fitted without, in the user's

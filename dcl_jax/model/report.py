@@ -7,13 +7,11 @@ from typing import Any
 import numpy as np
 
 from dcl_jax.model.errors import Errors
-from dcl_jax.model.panel import Panel, Trial
+from dcl_jax.model.panel import NEGLIGIBLE, Panel, Trial
 
 _LISTED_PREDICTORS = 5
 # The one-step model's error, in half-widths of the vote's interval, that deserves a note.
 _FAR_BEHIND = 5.0
-# A predictor with less than this share of the leader's vote has lost.
-_LOST = 0.1
 _MEASURED_ON = {
     "values": "on parameter values left out",
     "runs": "on runs left out",
@@ -136,17 +134,17 @@ def simulator_notes(panel: Panel) -> list[str]:
 
     users = "forecast, predict, track and design_input"
     for at in panel.simulators:
-        if shares[at] < _LOST * shares.max():
+        if shares[at] < NEGLIGIBLE * shares.max():
             still = f" {users} still rest on it, so their bands may be wide." if at == seat else ""
             notes.append(f"The {panel.names[at]} lost its trial, and has next to no vote.{still}")
     if is_far_behind(0):
-        resting = "rollout rests" if seat else f"rollout, {users} rest"
+        resting = "rollout, profile" + (" and sensitivity" if seat else f", sensitivity, {users}")
         cure = (
             "Use forecast."
             if seat
             else "If some states are not measured, or an input acts late, fit with delays."
         )
-        notes.append(f"The one-step model is far behind, and only {resting} on it. {cure}")
+        notes.append(f"The one-step model is far behind, and only {resting} rest on it. {cure}")
     return notes
 
 

@@ -26,6 +26,17 @@ def as_feedback(feedback: Callable[..., Any], n: int, m: int) -> UserFunction:
     return law
 
 
+def as_controls(controls: Any, m: int, steps: int | None) -> Float[AnyArray, "steps m"]:
+    """Zeros, if none are given."""
+    if controls is None:
+        require_count(steps, "Without controls, steps")
+        controls = np.zeros((steps or 0, m))
+    controls = as_columns(controls, "controls")
+    if controls.shape[1] != m or steps not in (None, len(controls)):
+        raise ValueError(f"controls must have shape ({steps or 'T'}, {m}), not {controls.shape}.")
+    return controls
+
+
 @partial(jax.jit, static_argnames="augmented")
 def simulate(
     model: Model,
@@ -73,14 +84,9 @@ def rollout(
     """
     n, m, _ = model.columns.sizes
     state, _, params = model._checked(state, np.zeros(m), params)
-    if controls is None:
-        if m and feedback is None:
-            raise ValueError(f"The model has {m} control(s). Pass controls, or a feedback law.")
-        require_count(steps, "Without controls, steps")
-        controls = np.zeros((steps or 0, m))
-    controls = as_columns(controls, "controls")
-    if controls.shape[1] != m or steps not in (None, len(controls)):
-        raise ValueError(f"controls must have shape ({steps or 'T'}, {m}), not {controls.shape}.")
+    if controls is None and m and feedback is None:
+        raise ValueError(f"The model has {m} control(s). Pass controls, or a feedback law.")
+    controls = as_controls(controls, m, steps)
     law = None if feedback is None else as_feedback(feedback, n, m)
     path = simulate(model, state, controls, params, law, augmented)
     if not is_traced(path) and not (finite := np.isfinite(jax.device_get(path)).all(1)).all():

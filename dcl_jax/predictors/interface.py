@@ -69,6 +69,11 @@ class Ballot:
     doubts: dict[str, str]
     blind: Bool[np.ndarray, " p"]
 
+    @property
+    def excused(self) -> Float[np.ndarray, " p"]:
+        """The part of a squared error on trial that the recording itself is to blame for."""
+        return np.diag(self.covariance)
+
 
 def unexplained(excess: float) -> dict[str, str]:
     """A ballot's doubts, given its residuals' size over that of the worst known run."""

@@ -1,6 +1,6 @@
 """The known runs as predictors meet them: pieces to learn from, and some to be judged on."""
 
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from dataclasses import dataclass
 
 import jax
@@ -12,7 +12,7 @@ from dcl_jax.data.recordings import Rows, split_rows
 from dcl_jax.data.stream import Source, chunks
 from dcl_jax.model.form import Box
 from dcl_jax.predictors.folds import LEAST_GROUP_ROWS, Folds
-from dcl_jax.predictors.interface import Recorded
+from dcl_jax.predictors.interface import Predictor, Recorded, Scores, Settings
 from dcl_jax.predictors.survey import CHUNK_ROWS, Survey, cut_stretches
 
 # A trial may cost a whole `identify` for each recording, and more of them would add little.
@@ -60,6 +60,21 @@ class Known:
     def spans(self) -> Float[np.ndarray, " p"]:
         """Safe to divide by."""
         return np.where(self.box.span > 0, self.box.span, 1.0)
+
+    def scores(self, without_fold: Callable[[int], Predictor | None]) -> Scores:
+        """Of one predictor. Where it has no answer, the error is the whole range."""
+        (judged, folds), truths = self.trials.T, self.truths
+        errors, variances, blurs = np.ones((3, *truths.shape))
+        for fold in np.unique(folds).tolist():
+            if (predictor := without_fold(fold)) is None:
+                continue
+            own = np.flatnonzero(folds == fold)
+            cast = predictor.ballots([self.pieces[at] for at in judged[own]], Settings(self.box))
+            for at, ballot in zip(own, cast, strict=True):
+                if ballot is not None:
+                    errors[at] = (self.box.at(ballot.unit) - truths[at]) / self.spans
+                    variances[at], blurs[at] = ballot.excused, ballot.blur
+        return Scores(errors[None], variances[None], blurs[None])
 
     def all_stretches(self) -> Iterator[Recorded]:
         """This process's share of all the runs. They are read anew, unless the sample has them."""

@@ -9,7 +9,7 @@ import numpy as np
 from jaxtyping import Float, Int
 
 from dcl_jax.data.recordings import Run
-from dcl_jax.data.tiles import Tile, fill_lanes, lane_count, stack_tiles
+from dcl_jax.data.tiles import Tile, in_lanes, lane_count, stack_tiles
 from dcl_jax.model.kalman import Correction
 from dcl_jax.predictors.filtered import passes
 from dcl_jax.predictors.filtered.atoms import Atom
@@ -77,10 +77,9 @@ class Bench:
         self.lengths, lanes = np.array([len(run.inputs) for run in runs]), lane_count()
         order, self._batches = np.argsort(-self.lengths, kind="stable"), []
         for own in np.split(order, np.arange(lanes, len(order), lanes)):
-            spread = fill_lanes(own, lanes)
-            firsts = np.array([runs[at].outputs[0] for at in spread])
+            starts = in_lanes([(runs[at].outputs[0], values[at]) for at in own], lanes)
             tiles = stack_tiles([runs[at] for at in own], MEMORY, lanes)
-            self._batches.append(_Batch(own, *jax.device_put((firsts, values[spread], tiles))))
+            self._batches.append(_Batch(own, *jax.device_put((*starts, tiles))))
 
     @property
     def samples(self) -> int:

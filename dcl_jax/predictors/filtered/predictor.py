@@ -11,7 +11,7 @@ from jaxtyping import Array, Float
 from dcl_jax.data.recordings import Run
 from dcl_jax.data.tiles import Tile, cut_tiles
 from dcl_jax.model.follow import Setup
-from dcl_jax.model.kalman import GATE, Belief
+from dcl_jax.model.kalman import GATE, OPEN, Belief
 from dcl_jax.predictors.filtered.form import StateSpace
 from dcl_jax.predictors.filtered.passes import filter_tile
 from dcl_jax.predictors.filtered.search import Found, search
@@ -19,8 +19,6 @@ from dcl_jax.predictors.interface import Ballot, Predictor, Recorded, Settings, 
 from dcl_jax.runtime.checks import AnyArray
 
 NAME = "state-space model"
-# A gate that no spike reaches.
-_OPEN = 1e100
 # Deviance for each sample, above the worst known run's, that calls for a wider search.
 _WORSE = 0.2
 
@@ -47,7 +45,7 @@ class Filtered(Predictor):
 
     def ballots(self, queries: Sequence[Recorded], settings: Settings) -> list[Ballot | None]:
         readable = {at: runs for at, query in enumerate(queries) if (runs := self._readable(query))}
-        gate = np.array(GATE if settings.robust else _OPEN)
+        gate = np.array(GATE if settings.robust else OPEN)
         setup = Setup(self.dynamics, *jax.device_put((settings.box, gate)))
         noise = None if settings.noise is None else settings.noise**2
         found = search(
@@ -101,6 +99,6 @@ def _tile_sums(
     model: StateSpace, params: Float[AnyArray, " p"], belief: Belief, tile: Tile
 ) -> tuple[Belief, Float[Array, " 2"]]:
     """Of the squared innovations and their log variances. With no gate, both are smooth in θ."""
-    belief, (_, _, found) = filter_tile(model, params, belief, tile, _OPEN)
+    belief, (_, _, found) = filter_tile(model, params, belief, tile, OPEN)
     both = jnp.stack([found.innovation**2 / found.variance, jnp.log(found.variance)])
     return belief, jnp.where(tile.present[None, :, None], both, 0).sum((1, 2))

@@ -13,7 +13,7 @@ from jaxtyping import Float
 
 from dcl_jax.data.recordings import Run
 from dcl_jax.data.tiles import TILE_ROWS
-from dcl_jax.model.follow import Followed, Request, Setup, follow, lacking_noise
+from dcl_jax.model.follow import Followed, Request, Setup, follow, revised_noise
 from dcl_jax.model.kalman import Belief
 from dcl_jax.search.starts import quasi_random
 
@@ -70,13 +70,12 @@ class _Descent:
     ) -> None:
         self._runs = runs
         self.requests, self._starts, self._least_noise = starts, starts, least_noise
+        self._passes, self._is_first = 0, True
         self.found: Found | None = None
 
     def take(self, results: list[Followed]) -> None:
-        is_first, passes = (
-            self.requests is self._starts,
-            1 + (self.found.passes if self.found else 0),
-        )
+        self._passes += 1
+        is_first, passes = self._is_first, self._passes
         sums = [each.correction.deviance.sum() + 0 * each.last.covariance.sum() for each in results]
         best = int(np.argmin(np.nan_to_num(sums, nan=np.inf)))
         request, followed, self.requests = self.requests[best], results[best], []
@@ -93,14 +92,17 @@ class _Descent:
             or np.abs(step).max() < _TINY_STEP
         )
         if self._least_noise is not None:
-            noise = np.maximum(noise + lacking_noise(followed.correction), self._least_noise)
+            noise = revised_noise(followed.correction, noise, self._least_noise)
         misjudged = np.abs(np.log(noise / request.noise)).max() > 1
         converged = bool(settled and not (is_first or misjudged))
-        self.found = Found(unit, covariance, request.noise, followed, converged, passes)
+        # An opening alone is no answer, and its deviance says nothing of the rest.
+        if len(followed.correction.innovation) == sum(len(run.inputs) for run in self._runs):
+            self.found = Found(unit, covariance, request.noise, followed, converged, passes)
         if converged or passes == _MOST_PASSES:
             return
-        if misjudged and passes < _MOST_PASSES - 2:
-            self.requests = self._starts = [each._replace(noise=noise) for each in self._starts]
+        self._is_first = misjudged and passes < _MOST_PASSES - 2
+        if self._is_first:
+            self.requests = [each._replace(noise=noise) for each in self._starts]
         else:
             doubt = np.linalg.inv(np.linalg.inv(_LOOSER * covariance) + np.eye(p) / _LOCAL)
             self.requests = [Request(self._runs, Belief(unit, doubt), noise)]

@@ -1,5 +1,6 @@
 """The state-space model, refitted without each fold and tried on that fold's runs."""
 
+import dataclasses
 from contextlib import suppress
 
 import jax
@@ -13,7 +14,7 @@ from dcl_jax.predictors.filtered.form import StateSpace
 from dcl_jax.predictors.filtered.predictor import Filtered, typical_squares
 from dcl_jax.predictors.filtered.selection import Evidence
 from dcl_jax.predictors.filtered.training import aimed
-from dcl_jax.predictors.interface import Scores, Settings
+from dcl_jax.predictors.interface import Scores
 from dcl_jax.predictors.known import Known
 
 # The atoms are padded to a multiple of this, so that like models share compiled code.
@@ -66,19 +67,16 @@ def stand_trial(
     known: Known, pieces: Int[np.ndarray, " runs"], bench: Bench, result: Pass, whole: Filtered
 ) -> Scores:
     """`pieces` says which of the known ones the bench's runs are."""
-    atoms, (judged, folds) = len(result.draft.law.atoms), known.trials.T
-    # Where the refit or the filter fails, the error is the whole range.
-    errors, variances, blurs = np.ones((3, *known.truths.shape))
+    atoms = len(result.draft.law.atoms)
+
+    def without_fold(fold: int) -> Filtered | None:
+        kept = ~known.held_out[fold, pieces]
+        if not (atoms and kept.any() and np.isfinite(evidence.grams.sum())):
+            return None
+        draft = _refit(bench, result, evidence, kept, known.seed)
+        return draft and dataclasses.replace(whole, dynamics=_fitted(draft, bench, atoms))
+
     with np.errstate(all="ignore"), suppress(np.linalg.LinAlgError):
         evidence = bench.evidence(result, [])
-        for fold in np.unique(folds) if atoms and np.isfinite(evidence.grams.sum()) else ():
-            own, kept = np.flatnonzero(folds == fold), ~known.held_out[fold, pieces]
-            if not (kept.any() and (draft := _refit(bench, result, evidence, kept, known.seed))):
-                continue
-            predictor = Filtered(_fitted(draft, bench, atoms), whole.deviances, whole.worst_squares)
-            cast = predictor.ballots([known.pieces[at] for at in judged[own]], Settings(known.box))
-            for at, ballot in zip(own, cast, strict=True):
-                if ballot is not None:
-                    errors[at] = (known.box.at(ballot.unit) - known.truths[at]) / known.spans
-                    variances[at], blurs[at] = np.diag(ballot.covariance), ballot.blur
-    return Scores(errors[None], variances[None], blurs[None])
+        return known.scores(without_fold)
+    return known.scores(lambda _: None)

@@ -8,7 +8,7 @@ from jaxtyping import Float
 from dcl_jax.data.recordings import concatenate_rows
 from dcl_jax.model.form import Model
 from dcl_jax.predictors.folds import Folds
-from dcl_jax.predictors.interface import Entrants, Scores, Settings
+from dcl_jax.predictors.interface import Entrants, Scores
 from dcl_jax.predictors.known import Known
 from dcl_jax.predictors.low_rank.fit import LowRankFit
 from dcl_jax.predictors.low_rank.held_out import identification_errors, outclassed, predict_held_out
@@ -56,21 +56,12 @@ def _quick_scores(fitted: LowRankFit, known: Known) -> Scores:
 
 
 def _full_scores(fitted: LowRankFit, known: Known) -> Scores:
-    pieces, folds = known.trials.T
-    longest, p = max(known.pieces[index].rows.size for index in pieces), known.truths.shape[1]
-    # Where no value gives a finite loss, the error is the whole range.
-    errors, variances, blurs = np.ones((3, len(pieces), p))
-    for fold in progress_bar(
-        np.unique(folds).tolist(), "Trying the one-step model", known.progress
-    ):
-        own = np.flatnonzero(folds == fold)
-        # Padding all to one length compiles once.
-        predictor = Stepwise(fitted.without_fold(fold), least_length=longest)
-        ballots = predictor.ballots([known.pieces[at] for at in pieces[own]], Settings(known.box))
-        for at, ballot in zip(own, ballots, strict=True):
-            if ballot is not None:
-                errors[at] = (known.box.at(ballot.unit) - known.truths[at]) / known.spans
-                # A fold's model doubts the gap that it was left with, and the whole model does not.
-                # Counting that doubt would excuse the error between values, so only noise counts.
-                variances[at], blurs[at] = ballot.noise_variance, ballot.blur
-    return Scores(errors[None], variances[None], blurs[None])
+    # Padding all to one length compiles once.
+    longest = max(known.pieces[index].rows.size for index in known.trials[:, 0])
+    with progress_bar(None, "Trying the one-step model", known.progress) as bar:
+
+        def without_fold(fold: int) -> Stepwise:
+            bar.update()
+            return Stepwise(fitted.without_fold(fold), least_length=longest)
+
+        return known.scores(without_fold)

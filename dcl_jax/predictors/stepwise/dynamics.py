@@ -69,15 +69,19 @@ class OneStep(Dynamics):
         )
 
 
-def dynamics_of(model: Model) -> Dynamics:
-    """What tracks, forecasts and designs inputs for this model."""
+def simulator_of(model: Model) -> Dynamics | None:
+    """None where the one-step model is all that there is, or does better."""
     if model.panel is None or (seat := model.panel.simulator) is None:
-        return OneStep(model.without_panel)
+        return None
     predictor: Any = model.panel.others[seat - 1]
     return predictor.dynamics
 
 
+def dynamics_of(model: Model) -> Dynamics:
+    """What tracks, forecasts and designs inputs for this model."""
+    return simulator_of(model) or OneStep(model.without_panel)
+
+
 def unbounded_outputs(model: Model) -> Bool[np.ndarray, " n"]:
-    if model.panel is None or model.panel.simulator is None:
-        return np.zeros(len(model.columns.states), bool)
-    return np.asarray(dynamics_of(model).unbounded)
+    own = simulator_of(model)
+    return np.zeros(len(model.columns.states), bool) if own is None else np.asarray(own.unbounded)

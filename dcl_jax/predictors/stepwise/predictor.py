@@ -11,6 +11,7 @@ from jaxtyping import Array, Float
 
 from dcl_jax.data.recordings import Rows
 from dcl_jax.model.form import Model
+from dcl_jax.model.kalman import OPEN
 from dcl_jax.predictors.interface import Ballot, Predictor, Recorded, Settings
 from dcl_jax.predictors.stepwise import doubts
 from dcl_jax.predictors.stepwise.search import Search, evolve, search_one_step
@@ -32,8 +33,6 @@ NAME = "one-step model"
 # Differences of the weighted loss, which is a χ²: one within which two minima are a tie, and
 # one within which the simulation loss might still reverse their order.
 _TIE, _WORTH_SIMULATING = 9.0, 40.0
-# A threshold that nothing reaches, and whose square is still finite.
-_NO_THRESHOLD = 1e100
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -48,6 +47,14 @@ class StepwiseBallot(Ballot):
     # With what the model's own trial added.
     whole_covariance: Float[np.ndarray, "p p"]
     reach: Float[np.ndarray, " p"]
+
+    @property
+    def excused(self) -> Float[np.ndarray, " p"]:
+        """A fold's model doubts the gap that it was left with, and the whole model does not.
+
+        Counting that doubt would excuse the error between values, so only noise counts.
+        """
+        return self.noise_variance
 
 
 class Stepwise(Predictor):
@@ -74,7 +81,7 @@ class Stepwise(Predictor):
 
 def make_problem(model: Model, settings: Settings) -> Problem:
     noise = np.zeros(len(model.columns.states)) if settings.noise is None else settings.noise
-    threshold = np.array(SPIKE_THRESHOLD if settings.robust else _NO_THRESHOLD)
+    threshold = np.array(SPIKE_THRESHOLD if settings.robust else OPEN)
     return Problem(model.without_panel, settings.box, noise, threshold)
 
 
