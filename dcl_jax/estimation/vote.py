@@ -6,15 +6,13 @@ from typing import Any, NamedTuple
 import numpy as np
 from jaxtyping import Float
 
+from dcl_jax.estimation.interval import expected_error
 from dcl_jax.model.panel import NEGLIGIBLE, Trial
 from dcl_jax.predictors.interface import Ballot, Predictor, Recorded, Settings
-from dcl_jax.runtime.statistics import student_quantile
 
 # Weights go with the variance to this negative power. At 1 they would suit independent errors;
 # predictors share most of theirs, and then the better one deserves more.
 SHARPNESS = 2
-# Like recordings differ by up to this factor in their own variance, which is no reason to narrow.
-_RICHER = 2.0
 
 
 class Verdict(NamedTuple):
@@ -74,45 +72,12 @@ def collect_ballots(
     return ballots
 
 
-def _trial_covariance(trial: Trial, seats: list[int], weights: np.ndarray) -> np.ndarray:
-    """Of the errors that these weights made on trial.
-
-    Those errors also chose the weights, which flatters them. They were made with values left
-    out, which does the opposite, and measured coverage shows that the two about cancel.
-    """
-    errors = np.einsum("sp,srp->rp", weights, trial.errors[seats])
-    # A few runs may all have been lucky, so their expected noise counts as one more.
-    noise = np.diag(np.sum(weights * trial.variances[seats], axis=0))
-    return (errors.T @ errors + noise) / len(errors)
-
-
-def _narrowed(
-    covariance: Float[np.ndarray, "p p"],
-    usual: Float[np.ndarray, " p"],
-    own: Float[np.ndarray, " p"],
-    runs: int,
-) -> Float[np.ndarray, "p p"]:
-    """A recording far richer than those on trial sheds their noise, but not their bias.
-
-    That is at least the noise which the known runs left in the fit.
-    """
-    variances = np.diag(covariance) + 1e-300
-    shares = np.sqrt(
-        np.minimum((np.maximum(variances - usual, usual / runs) + _RICHER * own) / variances, 1)
-    )
-    return covariance * np.outer(shares, shares)
-
-
-def _quantile(trial: Trial) -> float:
-    return student_quantile(trial.runs + 1)
-
-
 def usual_reach(trial: Trial) -> Float[np.ndarray, " p"]:
     weights = np.asarray(trial.weights)
     apart = trial.errors - np.einsum("sp,srp->rp", weights, trial.errors)
     disagreement = np.median(np.einsum("sp,srp->rp", weights, apart**2), axis=0)
-    variances = np.diag(_trial_covariance(trial, list(range(len(weights))), weights))
-    return _quantile(trial) * np.sqrt(np.maximum(variances, disagreement))
+    covariance, quantiles = expected_error(trial, list(range(len(weights))), weights)
+    return quantiles * np.sqrt(np.maximum(np.diag(covariance), disagreement))
 
 
 def _blind(trial: Trial, ballots: Mapping[int, Ballot], spans: np.ndarray) -> np.ndarray:
@@ -128,20 +93,16 @@ def _blind(trial: Trial, ballots: Mapping[int, Ballot], spans: np.ndarray) -> np
 
 
 def count(trial: Trial, ballots: Mapping[int, Ballot], spans: Float[np.ndarray, " p"]) -> Verdict:
-    """The weighted mean. Its covariance is the trial's, or the predictors' disagreement where that
-    is larger, plus whatever this recording lacks beside the trial's."""
-    seats = list(ballots)
+    """The weighted mean, which is never surer than the predictors' disagreement allows."""
+    seats, cast = list(ballots), list(ballots.values())
     weights = np.array([_weight(trial, seat, ballots[seat], spans) for seat in seats])
     weights /= weights.sum(0)
-    units, roots = np.array([ballots[seat].unit for seat in seats]), np.sqrt(weights)
+    units, roots = np.array([ballot.unit for ballot in cast]), np.sqrt(weights)
     unit = np.clip(np.sum(weights * units, axis=0), units.min(0), units.max(0))
     apart = roots * (units - unit) * spans
-    own = np.array([np.diag(ballots[seat].covariance) for seat in seats]) * spans**2
-    usual, own = (np.sum(weights * each, axis=0) for each in (trial.variances[seats], own))
-    covariance = _narrowed(_trial_covariance(trial, seats, weights), usual, own, trial.runs)
+    own = np.einsum("sp,spq,sq->pq", roots * spans, [b.covariance for b in cast], roots * spans)
+    covariance, quantiles = expected_error(trial, seats, weights, own)
     covariance += _beyond(apart.T @ apart, np.diag(covariance))
-    for seat, root in zip(seats, roots, strict=True):
-        covariance += _excess(trial, seat, ballots[seat], spans) * np.outer(root, root)
     gains = 1 / np.where(spans > 0, spans, np.inf)
     # The one-step model can tell a real slope from its own error, so it may read a long recording
     # where short known runs failed. The others would take any slope for real.
@@ -151,8 +112,8 @@ def count(trial: Trial, ballots: Mapping[int, Ballot], spans: Float[np.ndarray, 
     # Nothing is less known than Π itself.
     values, directions = np.linalg.eigh(covariance)
     covariance = directions * np.clip(values, 0, 1) @ directions.T
-    reach = _quantile(trial) * np.sqrt(np.diag(covariance))
-    vagueness = covariance * (_quantile(trial) / 2) ** 2
+    reach = quantiles * np.sqrt(np.diag(covariance))
+    vagueness = covariance * np.outer(quantiles, quantiles) / 4
     return Verdict(unit, covariance, reach, vagueness, dict(zip(seats, weights, strict=True)))
 
 

@@ -19,7 +19,7 @@ from dcl_jax.data.columns import Columns, coordinate_names
 from dcl_jax.data.recordings import Rows, stack_history
 from dcl_jax.kernels import Gaussian, Kernel, control_gram
 from dcl_jax.model.errors import Errors
-from dcl_jax.model.panel import Panel
+from dcl_jax.model.panel import Panel, bias_variance
 from dcl_jax.model.report import FitReport, parameter_notes, simulator_notes, trial_fields
 from dcl_jax.runtime.checks import AnyArray, as_columns, as_vector, is_traced, require_x64
 from dcl_jax.runtime.functions import UserFunction
@@ -221,7 +221,7 @@ class Model(eqx.Module):
             return self.errors.param_variance**0.5
         trial = jax.device_get(self.panel.trial)
         squares, noise = np.mean(trial.errors[seat] ** 2, 0), trial.variances[seat]
-        return np.sqrt(np.maximum(squares - noise, noise / trial.runs))
+        return np.sqrt(bias_variance(squares, noise, trial.runs))
 
     @property
     def report(self) -> FitReport:

@@ -1,5 +1,7 @@
 """The predictors that vote in `identify`, and how they did on trial."""
 
+from typing import Any
+
 import equinox as eqx
 import numpy as np
 from jaxtyping import Bool, Float
@@ -8,6 +10,11 @@ from dcl_jax.runtime.checks import AnyArray
 
 # A predictor with less than this share of the leader's weight has lost, and is not asked.
 NEGLIGIBLE = 0.1
+
+
+def bias_variance(squares: Any, noise: Any, runs: int) -> Any:
+    """What mean squared errors hold beyond noise: at least the noise that the runs left behind."""
+    return np.maximum(squares - noise, np.minimum(squares, noise) / runs)
 
 
 class Trial(eqx.Module):

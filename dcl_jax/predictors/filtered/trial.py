@@ -50,17 +50,19 @@ def _refit(
     """The warps, the terms in θ and the weights, from the kept runs' Gram matrices.
 
     Hidden states can be shifted and scaled at no cost, along curves that a linear step leaves. So
-    the step is damped until the filter confirms it.
+    the step is damped until the filter confirms it. Failing that, the best attempt stands trial.
     """
     law, rows = result.draft.law, np.repeat(kept, bench.lengths)
-    allowed = result.correction.deviance[rows] + _WORSE
+    allowed, best, least = np.sum(result.correction.deviance[rows] + _WORSE), None, np.inf
     for length in _LENGTHS:
         target, rates = aimed(evidence.of_runs(kept), law, length), np.ones(len(law.atoms))
         refitted = selection.select(target, law, rates, len(law.atoms), np.random.default_rng(seed))
         tried = bench.filter(result.draft._replace(law=refitted))
-        if tried.correction.deviance[rows].sum() < allowed.sum():
-            return tried.draft
-    return None
+        if (deviance := tried.correction.deviance[rows].sum()) < least:
+            best, least = tried.draft, deviance
+        if least < allowed:
+            break
+    return best
 
 
 def stand_trial(
