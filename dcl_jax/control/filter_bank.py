@@ -146,6 +146,12 @@ def spawn(
     challenger = leader._replace(
         belief=belief, score=leader.score - _JUMP_HANDICAP, age=0 * leader.age
     )
+    # After a jump the fastest follower often leads. Then the likelier story is that θ has stopped.
+    stopped = challenger._replace(
+        belief=belief._replace(covariance=_keeping(leader.belief.covariance, size + p)),
+        score=leader.score - _RAMP_HANDICAP,
+    )
+    challenger = select(jnp.argmax(standings(bank)) == _PACES.argmax(), stopped, challenger)
     replaceable = (bank.age >= _GRACE) & (_PACES == 0) & (standings(bank) < leader.score)
     slot = jnp.argmin(jnp.where(replaceable, bank.score, jnp.inf))
     return jax.tree.map(lambda field, new: field.at[slot].set(new), bank, challenger)
