@@ -24,8 +24,7 @@ def score_rig(rig: Rig, config: Config, seed: int) -> dict[str, Any]:
 
 def study(config: Config) -> harness.Outcome:
     contest.require_peers(config.peers)
-    if unknown := set(config.rigs) - set(RIGS):
-        raise ValueError(f"rigs names {sorted(unknown)}, but the rigs are {list(RIGS)}.")
+    harness.require_among(config.rigs, RIGS, "rigs")
     seeds = range(config.seed, config.seed + config.seeds)
     by_seed = {
         name: [score_rig(RIGS[name], config, seed) for seed in seeds]

@@ -16,14 +16,14 @@ import numpy as np
 
 import dcl_jax as dcl
 from dcl_jax.control.forecasting import known_params, look_ahead
-from dcl_jax.data.recordings import Run, to_rows
-from dcl_jax.estimation.diagnostics import outside_training
+from dcl_jax.data.recordings import Run
 from dcl_jax.io.atomic import replacing, require_writable
 from dcl_jax.io.logs import LogFiles, list_logs, read_logs, read_runs
 from dcl_jax.io.model_file import is_model_file
 from dcl_jax.io.output import csv_text, write_csv
 from dcl_jax.io.plans import read_plan
 from dcl_jax.io.table import find_columns
+from dcl_jax.model.region import excursions
 from dcl_jax.predictors.stepwise.dynamics import simulator_of, unbounded_outputs
 from dcl_jax.runtime import processes
 
@@ -122,7 +122,14 @@ def fit(args: Namespace) -> int:
         _reserve_stdout()
     source = LogFiles(logs, columns, param_table=args.param_table, decimal=args.decimal)
     say(f"Fitting {len(source)} log(s)...")
-    model = dcl.fit(source, args.delays, rank=args.rank, memory_gb=args.memory_gb, seed=args.seed)
+    model = dcl.fit(
+        source,
+        args.delays,
+        rank=args.rank,
+        memory_gb=args.memory_gb,
+        seed=args.seed,
+        screen=args.screen,
+    )
     dcl.save(model, args.output)
     if jax.process_index() == 0:
         _describe(model, args.json)
@@ -140,7 +147,9 @@ def identify(args: Namespace) -> int:
     model, columns = _open(args, logs)
     groups = [logs] if args.joint else [[log] for log in logs]
     queries = [read_logs(group, columns, decimal=args.decimal, query=True) for group in groups]
-    estimates = dcl.identify_batch(model, queries, loss=args.loss, noise=args.noise)
+    estimates = dcl.identify_batch(
+        model, queries, loss=args.loss, noise=args.noise, gains=args.gain, offsets=args.offset
+    )
     names = [", ".join(map(str, group)) for group in groups]
     if args.json:
         results = [
@@ -233,9 +242,9 @@ def predict(args: Namespace) -> int:
         params, doubts, band = found.params, found.warnings, (found.lower, found.upper)
         states = np.vstack([past.states, found.states])
         names, values = _with_bounds(columns.states, found[:3])
-    path = to_rows(dcl.Trajectory(states, controls), model.delays)
-    exact = np.zeros(states.shape[1])
-    doubts += outside_training(jax.device_get(model), path, params, exact, unbounded_outputs(model))
+    slack = np.where(unbounded_outputs(model), np.inf, 0)
+    outside = excursions(model, states[rows:], controls, params, slack)
+    doubts += [f"The prediction leaves the training region: {text}." for text in outside]
     for text in dict.fromkeys(doubts):
         say(f"warning: {text}")
     _emit(args, [columns.time or "step", *names], np.column_stack([times[rows:], values]))

@@ -85,6 +85,15 @@ def build_parser() -> argparse.ArgumentParser:
         default="auto",
         help="ask the one-step model alone, with this loss (default: all predictors vote)",
     )
+    for kind in ("gain", "offset"):
+        identify.add_argument(
+            f"--{kind}",
+            type=_names,
+            action="extend",
+            default=[],
+            metavar="NAME,...",
+            help=f"estimate the {kind} of these columns too, for sensors that drift",
+        )
     identify.add_argument("--strict", action="store_true", help="exit with 3 if there are warnings")
 
     predict = command(commands.predict)
@@ -203,6 +212,12 @@ def _fit_options(fit: argparse.ArgumentParser) -> None:
     model.add_argument("--rank", type=int, help="most centres (default: 2048)")
     model.add_argument(
         "--memory-gb", type=_positive, default=2.0, help="budget for working arrays (default: 2)"
+    )
+    model.add_argument(
+        "--no-screen",
+        dest="screen",
+        action="store_false",
+        help="keep a run even if it disagrees with its label",
     )
     model.add_argument("--seed", type=int, default=0, help="default: 0")
     cluster = fit.add_argument_group("several processes, each reading its share of the logs")

@@ -7,7 +7,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
-from dcl_jax.data.recordings import Run, Trajectory
+from dcl_jax.data.recordings import Run, Trajectory, as_recordings
 from dcl_jax.estimation.identify import identify
 from dcl_jax.model.dynamics import Dynamics, joined, predict_joint
 from dcl_jax.model.follow import Request, Setup, follow, revised_noise
@@ -29,7 +29,7 @@ class Forecast(NamedTuple):
 
     Attributes:
         params: as given, or as identified from the past.
-        warnings: those of `identify`, if it was asked.
+        warnings, codes: those of `identify`, if it was asked.
     """
 
     states: Float[np.ndarray, "steps n"]
@@ -37,6 +37,7 @@ class Forecast(NamedTuple):
     upper: Float[np.ndarray, "steps n"]
     params: Float[np.ndarray, " p"]
     warnings: list[str]
+    codes: list[str]
 
 
 def forecast(
@@ -62,7 +63,12 @@ def forecast(
             f"past must be one Trajectory, the run that leads up to now, but got "
             f"{type(past).__name__}. Of a list from read_logs, pass the last."
         )
-    query_rows(model, past)
+    runs = as_recordings(past)
+    query_rows(model, runs)
+    if np.isnan(past.states[-2:]).any() or np.isnan(past.controls[-1]).any():
+        raise ValueError(
+            "past ends in a NaN. Cut it short, and begin the controls that much sooner."
+        )
     n, m, p = model.columns.sizes
     if controls is None and m:
         raise ValueError(f"The model has {m} control(s). Pass one row of them for each step ahead.")
@@ -71,13 +77,13 @@ def forecast(
         raise ValueError("controls is empty. Pass one row of them for each step ahead.")
     noise = None if noise is None else as_positive(noise, n, "noise")
     if params is None and p:
-        found = identify(model, past, noise=noise)
-        theta, warnings = Belief(found.params, found.covariance), found.warnings
+        found = identify(model, runs, noise=noise)
+        theta, doubts = Belief(found.params, found.covariance), (found.warnings, found.codes)
     else:
-        theta, warnings = known_params(model, params), []
-    run = Run(np.asarray(past.states, float), np.asarray(past.controls, float))
+        theta, doubts = known_params(model, params), ([], [])
+    run = Run(np.asarray(runs[-1].states, float), np.asarray(runs[-1].controls, float))
     return Forecast(
-        *look_ahead(model, run, controls, theta, noise), np.asarray(theta.mean), warnings
+        *look_ahead(model, run, controls, theta, noise), np.asarray(theta.mean), *doubts
     )
 
 

@@ -1,5 +1,6 @@
 """Containers for recordings, and their conversion to regression rows."""
 
+import warnings
 from collections.abc import Sequence
 from itertools import pairwise
 from typing import Any, NamedTuple
@@ -11,6 +12,7 @@ import numpy as np
 from jaxtyping import Bool, Float, Int
 
 from dcl_jax.data.columns import Columns
+from dcl_jax.data.mishaps import TRANSPOSE, whole_stretches
 from dcl_jax.runtime.checks import AnyArray, as_columns, as_real, is_traced
 
 # A longer vector of params, as long as its run, is one parameter that changes.
@@ -75,11 +77,19 @@ def _run_params(values: AnyArray, steps: int) -> AnyArray:
     return values.reshape(len(values), -1)[:steps]
 
 
+def _which_is_transposed(states: tuple[int, ...], controls: tuple[int, ...]) -> str:
+    turned = {"states looks": (1, 0), "controls looks": (0, 1), "Both look": (1, 1)}
+    fits = [name for name, (a, b) in turned.items() if states[a] - controls[b] in (0, 1)]
+    longest = [name for name in fits if states[turned[name][0]] == max(states)]
+    return f" {longest[0]} transposed." if longest else ""
+
+
 class Trajectory(eqx.Module):
     """One unbroken run. Row k's control acts from k to k+1.
 
     `controls` has T or T+1 rows for T+1 states; a last row that drives nothing is dropped.
     `params` is one vector, or has a row for each step where it changes slowly.
+    NaN in the states or the controls marks a missing sample, at which the run is split.
     `columns` names the columns, and the log readers fill it in.
     """
 
@@ -91,18 +101,21 @@ class Trajectory(eqx.Module):
     def __init__(
         self, states: Any, controls: Any, params: Any = None, *, columns: Columns | None = None
     ) -> None:
-        self.states = as_columns(states, "states")
+        self.states = as_columns(states, "states", gaps=True)
         steps = len(self.states) - 1
         if steps < 1 or self.states.size == 0:
             raise ValueError(
                 f"states has shape {self.states.shape}, but a trajectory needs at least two "
-                "rows and one column. Time runs down the rows."
+                f"rows and one column. {TRANSPOSE}"
             )
-        inputs = np.zeros((steps, 0)) if controls is None else as_columns(controls, "controls")
+        inputs = as_columns(
+            np.zeros((steps, 0)) if controls is None else controls, "controls", True
+        )
         if len(inputs) not in (steps, steps + 1):
             raise ValueError(
                 f"controls has shape {inputs.shape}, but states has {steps + 1} rows. Give "
                 f"{steps} or {steps + 1} rows of controls, with time running down the rows."
+                + _which_is_transposed(self.states.shape, inputs.shape)
             )
         self.controls = inputs[:steps]
         self.params = None if params is None else _run_params(as_real(params, "params"), steps)
@@ -214,7 +227,37 @@ def recording_rows(recording: Recording, delays: int, begin: int, end: int) -> R
     return Rows(history, controls[delays:], samples[delays + 1 :], params, starts)
 
 
+def without_gaps(recording: Recording, name: str = "A run") -> list[Recording]:
+    """A memory map is too large to search, and is checked as it is read."""
+    states, controls, params = recording.states, recording.controls, recording.params
+    unread = any(isinstance(each, np.memmap) or is_traced(each) for each in (states, controls))
+    if unread or not (missing := np.isnan(states).sum() + np.isnan(controls).sum()):
+        return [recording]
+    parts: list[Recording] = [
+        Trajectory(
+            states[steps.start : steps.stop + 1],
+            controls[steps],
+            params if params is None or params.ndim < 2 else params[steps],
+            columns=recording.columns,
+        )
+        for steps in whole_stretches(np.asarray(states), np.asarray(controls))
+    ]
+    if not parts:
+        raise ValueError(
+            f"{name} has {missing} NaN value(s), and no two successive samples without one. Leave "
+            "out an empty column, and bring a slower sensor to the others' rate."
+        )
+    warnings.warn(
+        f"{name} has {missing} NaN value(s); it is used as {len(parts)} run(s).", stacklevel=3
+    )
+    return parts
+
+
 def as_recordings(data: Any) -> list[Recording]:
+    return [part for each in checked_recordings(data) for part in without_gaps(each)]
+
+
+def checked_recordings(data: Any) -> list[Recording]:
     recordings = list(data) if isinstance(data, list | tuple) else [data]
     for recording in recordings:
         if not isinstance(recording, Recording):
@@ -233,6 +276,8 @@ def require_same_sizes(first: tuple[int, int, int], other: tuple[int, int, int])
         raise ValueError(
             f"The recordings disagree: one has {first} states, controls and parameters, and "
             f"another {other}. Give every recording the same columns, and its params."
+            + f" {TRANSPOSE}"
+            * (first[0] != other[0])
         )
 
 
@@ -257,3 +302,8 @@ def to_rows(data: Any, delays: int = 0) -> Rows:
     if not parts:
         raise too_short(delays)
     return concatenate_rows(parts)
+
+
+def with_delays(rows: Rows, delays: int) -> Rows:
+    """Stack the history onto rows that have none."""
+    return to_rows([Trajectory(*run) for run in runs_of(rows)], delays) if delays else rows

@@ -1,19 +1,23 @@
 """Training data as a stream of bounded chunks, which can be read more than once."""
 
 import abc
+import warnings
 from collections.abc import Iterator, Sequence
 from typing import Any
 
 import numpy as np
 
 from dcl_jax.data.columns import Columns, same_step
+from dcl_jax.data.mishaps import TRANSPOSED, looks_transposed
 from dcl_jax.data.recordings import (
     Recording,
     Rows,
-    as_recordings,
+    Trajectory,
+    checked_recordings,
     concatenate_rows,
     count_rows,
     recording_rows,
+    without_gaps,
 )
 
 
@@ -25,6 +29,10 @@ class Source(abc.ABC):
     @abc.abstractmethod
     def recordings(self) -> Iterator[Recording]:
         """This process's share of the data. Each call starts from the beginning."""
+
+    def named(self) -> Iterator[tuple[str, Recording]]:
+        """The same, as the user knows them. The parts of one run share a name."""
+        return ((f"Run {number}", each) for number, each in enumerate(self.recordings(), 1))
 
 
 def require_one_step(steps: Sequence[float | None]) -> None:
@@ -38,7 +46,13 @@ def require_one_step(steps: Sequence[float | None]) -> None:
 
 class _InMemory(Source):
     def __init__(self, data: Any) -> None:
-        self._recordings = as_recordings(data)
+        given = {f"data[{at}]": each for at, each in enumerate(checked_recordings(data))}
+        self._named = [(name, part) for name in given for part in without_gaps(given[name], name)]
+        self._recordings = [each for _, each in self._named]
+        if looks_transposed(
+            [each.states for each in given.values() if isinstance(each, Trajectory)]
+        ):
+            warnings.warn(TRANSPOSED, stacklevel=4)
         named = {each.columns for each in self._recordings if each.columns}
         if len({(each.states, each.controls, each.params) for each in named}) > 1:
             raise ValueError("The recordings name their columns differently. Read them all alike.")
@@ -47,6 +61,9 @@ class _InMemory(Source):
 
     def recordings(self) -> Iterator[Recording]:
         return iter(self._recordings)
+
+    def named(self) -> Iterator[tuple[str, Recording]]:
+        return iter(self._named)
 
 
 def as_source(data: Any) -> Source:

@@ -35,6 +35,8 @@ class Estimate:
         evaluations: of the loss, counting each column of a Jacobian as one.
         bounds: the Π that was searched.
         votes: by the name of each predictor that was asked, the weightiest first.
+        codes: one for each warning, for programs to act on. The words may change, and these do not.
+        gains, offsets: of the channels that were asked for: reading = gain · truth + offset.
 
     `loss` and `loss_used` to `spikes` describe the one-step model at `params`, whoever voted.
     """
@@ -56,6 +58,9 @@ class Estimate:
     evaluations: int
     bounds: tuple[Float[np.ndarray, " p"], Float[np.ndarray, " p"]]
     votes: dict[str, Vote] = field(default_factory=dict)
+    codes: list[str] = field(default_factory=list)
+    gains: dict[str, float] = field(default_factory=dict)
+    offsets: dict[str, float] = field(default_factory=dict)
 
     @property
     def _is_one_step_alone(self) -> bool:
@@ -74,7 +79,16 @@ class Estimate:
             name: {"params": by_name(vote.params), "weight": by_name(vote.weight)}
             for name, vote in self.votes.items()
         }
-        plain = ("warnings", "loss", "converged", "loss_used", "segment", "spikes")
+        plain: tuple[str, ...] = (
+            "warnings",
+            "codes",
+            "loss",
+            "converged",
+            "loss_used",
+            "segment",
+            "spikes",
+        )
+        plain += ("gains", "offsets")
         arrays = {"covariance": self.covariance.tolist(), "noise": self.noise.tolist()}
         return named | {key: getattr(self, key) for key in plain} | arrays | {"votes": votes}
 
@@ -101,6 +115,8 @@ class Estimate:
                 f"A vote of {len(self.votes)} over {len(self.residuals):,} transitions, led by "
                 f"{leader} ({vote.weight.mean():.0%})."
             )
+        found = [f"Gain of {name}: {value:.4g}." for name, value in self.gains.items()]
+        found += [f"Offset of {name}: {value:.3g}." for name, value in self.offsets.items()]
         return "\n".join(
-            [format_table(lines), summary, *(f"Warning: {text}" for text in self.warnings)]
+            [format_table(lines), *found, summary, *(f"Warning: {text}" for text in self.warnings)]
         )

@@ -10,17 +10,19 @@ import numpy as np
 
 from dcl_jax.data.columns import Columns, name_columns
 from dcl_jax.data.spikes import WithoutSpikes
-from dcl_jax.data.stream import as_source, require_one_step
+from dcl_jax.data.stream import Source, as_source, require_one_step
 from dcl_jax.data.sweeps import InSteadyPieces
+from dcl_jax.estimation.outliers import set_aside
 from dcl_jax.estimation.trial import hold_trial
 from dcl_jax.model.form import Model
-from dcl_jax.predictors.folds import distinct_rows, make_folds
+from dcl_jax.predictors.folds import Folds, distinct_rows, make_folds
 from dcl_jax.predictors.interface import Entrants, least_errors
 from dcl_jax.predictors.kinds import KINDS
-from dcl_jax.predictors.known import gather_known
+from dcl_jax.predictors.known import Known, gather_known
 from dcl_jax.predictors.low_rank.choices import Choices
 from dcl_jax.predictors.low_rank.fit import fit_low_rank, make_tuner
 from dcl_jax.predictors.low_rank.trial import enter_low_rank
+from dcl_jax.predictors.stepwise.predictor import Stepwise
 from dcl_jax.predictors.survey import Survey, survey
 from dcl_jax.runtime import processes
 from dcl_jax.runtime.checks import require_count, require_x64
@@ -40,6 +42,7 @@ def fit(
     centres: Any = None,
     control_degree: int | None = None,
     hold_out: str = "auto",
+    screen: bool = True,
     columns: Columns | None = None,
     memory_gb: float = 2.0,
     seed: int = 0,
@@ -63,6 +66,7 @@ def fit(
             3, with each power weighted by how much it helps.
         hold_out: what to leave out when choosing and calibrating: "values", "runs" or "rows".
             Single rows cannot be identified, so with "rows" there is no trial and no window.
+        screen: leave out a run that clearly disagrees with its label, and name it in the report.
         columns: names for reports and warnings. Logs and example plants bring their own.
         memory_gb: budget for the working arrays, whatever the number of rows.
         seed: the same seed and data give the same model.
@@ -74,13 +78,25 @@ def fit(
         physics, widths, ridge, rank, centres, control_degree, memory_gb, seed, progress
     )
     given = as_source(data)
-    source = WithoutSpikes(InSteadyPieces(given))
-    seen = survey(source, delays, seed, progress)
-    columns = _checked_columns(seen, columns or given.columns)
-    choices = choices.laid_out(columns, delays)
-    rng = np.random.default_rng(seed)
-    folds = make_folds(seen.take(np.s_[:]), seen.runs, hold_out, rng)
-    known = gather_known(seen, folds, source, columns, delays, choices.most_floats, seed, progress)
+
+    def look_at(data: Source) -> tuple[Survey, Folds, Known, np.random.Generator]:
+        source, rng = WithoutSpikes(InSteadyPieces(data)), np.random.default_rng(seed)
+        seen = survey(source, delays, seed, progress)
+        names = _checked_columns(seen, columns or data.columns)
+        folds = make_folds(seen.take(np.s_[:]), seen.runs, hold_out, rng)
+        budget = choices.most_floats
+        return (
+            seen,
+            folds,
+            gather_known(seen, folds, source, names, delays, budget, seed, progress),
+            rng,
+        )
+
+    seen, folds, known, rng = look_at(given)
+    choices = choices.laid_out(known.columns, delays)
+    sound, notes = set_aside(given, known) if screen else (given, [])
+    if sound is not given:
+        seen, folds, known, rng = look_at(sound)
 
     tuner = make_tuner(seen, folds, delays, choices)
     if not known.can_judge:
@@ -95,7 +111,8 @@ def fit(
     rival = least_errors(entered)
     fitted = fit_low_rank(known, seen, tuner, tuner.tune(guess.result(), rival), rng)
     model, own = enter_low_rank(fitted, known, rival)
-    panel = hold_trial([own, *entered], known, [each for each in found if isinstance(each, str)])
+    notes += [each for each in found if isinstance(each, str)]
+    panel = hold_trial(Stepwise(model), [own, *entered], known, notes)
     return jax.device_put(dataclasses.replace(model, panel=panel))
 
 

@@ -3,23 +3,24 @@
 from collections.abc import Callable, Sequence
 from typing import Any
 
-import jax
 import numpy as np
-from jaxtyping import Array, Bool, Float
+from jaxtyping import Array, Float
 
-from dcl_jax.data.recordings import Rows
-from dcl_jax.estimation import diagnostics, vote
+from dcl_jax.data.recordings import as_recordings
+from dcl_jax.estimation.calibration import asked_faults, calibrate
+from dcl_jax.estimation.causes import Cause, find_cause
+from dcl_jax.estimation.diagnostics import all_doubts
 from dcl_jax.estimation.estimate import Estimate, Vote
+from dcl_jax.estimation.faults import GAIN, OFFSET, Fault, names_of, undo
+from dcl_jax.estimation.jury import Jury, Reading, seats_of
 from dcl_jax.estimation.vote import Verdict
 from dcl_jax.model.form import Model
 from dcl_jax.predictors.interface import Recorded, Settings
-from dcl_jax.predictors.stepwise.dynamics import unbounded_outputs
-from dcl_jax.predictors.stepwise.predictor import NAME, Stepwise, make_problem
+from dcl_jax.predictors.stepwise.predictor import make_problem
 from dcl_jax.predictors.stepwise.residuals import residuals_at
-from dcl_jax.predictors.stepwise.weighting import Problem
 from dcl_jax.runtime.checks import as_positive, as_vector, require_choice, require_count
 from dcl_jax.search.mesh import all_failed
-from dcl_jax.search.query import query_rows, require_params, search_box
+from dcl_jax.search.query import query_rows, require_model, require_params, search_box
 
 
 def identify(
@@ -31,6 +32,8 @@ def identify(
     bounds: Any = None,
     search: str = "multistart",
     robust: bool = True,
+    gains: str | Sequence[str] = (),
+    offsets: str | Sequence[str] = (),
     seed: int = 0,
 ) -> Estimate:
     """The parameters of the machine that made `query`, with 95% intervals and warnings.
@@ -45,10 +48,13 @@ def identify(
             hold a parameter fixed.
         search: "multistart", or "evolution" to find the one-step model's starts without gradients.
         robust: ignore isolated spikes.
+        gains, offsets: names of outputs or inputs whose calibration may have drifted since the
+            known runs. Their gain or offset is estimated with θ, which widens its interval.
         seed: for "evolution".
     """
     options: dict[str, Any] = {"loss": loss, "noise": noise, "bounds": bounds, "search": search}
-    return identify_batch(model, [query], **options, robust=robust, seed=seed)[0]
+    options |= {"robust": robust, "gains": gains, "offsets": offsets, "seed": seed}
+    return identify_batch(model, [query], **options)[0]
 
 
 def identify_batch(
@@ -60,35 +66,35 @@ def identify_batch(
     bounds: Any = None,
     search: str = "multistart",
     robust: bool = True,
+    gains: str | Sequence[str] = (),
+    offsets: str | Sequence[str] = (),
     seed: int = 0,
 ) -> list[Estimate]:
     """`identify` for each of many independent queries, shared out among the devices."""
     require_choice(loss, ("auto", "one_step", "simulation"), "loss")
     require_choice(search, ("multistart", "evolution"), "search")
     require_count(seed, "seed", 0)
+    require_model(model)
+    queries = [as_recordings(query) for query in queries]
     recorded = [Recorded(query_rows(model, query), bool(robust)) for query in queries]
     box, n = search_box(model, bounds), len(model.columns.states)
     noise = None if noise is None else as_positive(noise, n, "noise")
-    settings = Settings(box, loss, noise, search, bool(robust), seed)
-    names, predictors = _seats(model)
+    asked = asked_faults(model, gains, offsets)
+    jury = Jury(model, Settings(box, loss, noise, search, bool(robust), seed))
 
-    if model.panel is None or loss != "auto":
-        trial, alone = None, predictors[0].ballots(recorded, settings)
-        cast = [{} if ballot is None else {0: ballot} for ballot in alone]
-    else:
-        trial = jax.tree.map(np.asarray, model.panel.trial)
-        cast = vote.collect_ballots(predictors, trial, recorded, settings)
-    if not all(cast):
-        raise all_failed()
-    verdicts = [
-        _alone(ballots[0]) if trial is None else vote.count(trial, ballots, np.asarray(box.span))
-        for ballots in cast
-    ]
-    problem, unbounded = make_problem(model, settings), unbounded_outputs(model)
-    return [
-        _conclude(problem, unbounded, query.rows, names, ballots, verdict)
-        for query, ballots, verdict in zip(recorded, cast, verdicts, strict=True)
-    ]
+    estimates = []
+    for query, reading in zip(queries, jury.read(recorded), strict=True):
+        if reading is None:
+            raise all_failed()
+        known: Sequence[Fault] = ()
+        cause = None
+        if asked or reading.is_strange:
+            plain = query_rows(model, query, stacked=False)
+            if asked:
+                reading, known = calibrate(jury, plain, reading, asked)
+            cause = find_cause(jury, undo(plain, known), reading) if reading.is_strange else None
+        estimates.append(_conclude(jury, reading, cause, known))
+    return estimates
 
 
 def predictor_losses(model: Model, query: Any) -> dict[str, Callable[[Any], Float[Array, ""]]]:
@@ -103,48 +109,42 @@ def predictor_losses(model: Model, query: Any) -> dict[str, Callable[[Any], Floa
     def checked(loss: Callable[..., Array]) -> Callable[[Any], Array]:
         return lambda params: loss(as_vector(params, size, "params"))
 
-    losses = {name: each.loss(recorded) for name, each in zip(*_seats(model), strict=True)}
+    losses = {name: each.loss(recorded) for name, each in zip(*seats_of(model), strict=True)}
     return {name: checked(loss) for name, loss in losses.items() if loss is not None}
 
 
-def _seats(model: Model) -> tuple[tuple[str, ...], list[Any]]:
-    own = Stepwise(model.without_panel)
-    return (
-        ((NAME,), [own]) if model.panel is None else (model.panel.names, [own, *model.panel.others])
-    )
-
-
-def _alone(own: Any) -> Verdict:
-    return Verdict(
-        own.unit, own.whole_covariance, own.reach, own.covariance, {0: np.ones(len(own.unit))}
-    )
+def _widened(reading: Reading, cause: Cause | None) -> Verdict:
+    """By how strange the recording is, and to hold the answers that its cause would give."""
+    verdict, factors = reading.verdict, 1.0 if reading.finding is None else reading.finding.factors
+    shifts = np.reshape(cause.units if cause else [], (-1, len(verdict.unit))) - verdict.unit
+    # About two deviations make an interval.
+    return verdict.widened(factors, shifts.T @ shifts / 2)
 
 
 def _conclude(
-    problem: Problem,
-    unbounded: Bool[np.ndarray, " n"],
-    rows: Rows,
-    names: Sequence[str],
-    ballots: dict[int, Any],
-    verdict: Verdict,
+    jury: Jury, reading: Reading, cause: Cause | None, known: Sequence[Fault]
 ) -> Estimate:
-    model, box = problem.model, problem.box
+    model, box, rows, ballots = jury.model, jury.settings.box, reading.query.rows, reading.ballots
+    problem, verdict = make_problem(model, jury.settings), _widened(reading, cause)
     unit, spans = verdict.unit, np.asarray(box.span)
     fit = residuals_at(problem, rows, unit, ballots.get(0))
     if not np.isfinite(np.sum(fit.values**2)):
         raise all_failed()
-    majority = vote.majority(ballots, verdict)
-    on_host = jax.tree.map(np.asarray, model)
+    doubts = all_doubts(jury, reading, cause, fit.noise)
     leaders = sorted(ballots, key=lambda seat: -verdict.weights[seat].sum())
+    gains, offsets = (
+        {names_of(model.columns, each)[0]: each.value for each in known if each.kind == kind}
+        for kind in (GAIN, OFFSET)
+    )
     return Estimate(
         tuple(model.columns.params),
         box.at(unit),
         box.at(np.maximum(unit - verdict.reach, 0)),
         box.at(np.minimum(unit + verdict.reach, 1)),
         verdict.covariance * np.outer(spans, spans),
-        diagnostics.all_warnings(on_host, rows, box, verdict, majority, fit.noise, unbounded),
+        [doubt.text for doubt in doubts],
         float(np.sum(fit.values**2) / rows.size),
-        majority.converged,
+        reading.majority.converged,
         fit.loss_used,
         fit.segment,
         fit.noise,
@@ -153,5 +153,8 @@ def _conclude(
         int((np.abs(fit.values) > 2 * problem.threshold * fit.noise).sum()),
         sum(ballot.evaluations for ballot in ballots.values()),
         (np.asarray(box.lower), np.asarray(box.upper)),
-        {names[seat]: Vote(box.at(ballots[seat].unit), verdict.weights[seat]) for seat in leaders},
+        {jury.names[at]: Vote(box.at(ballots[at].unit), verdict.weights[at]) for at in leaders},
+        [doubt.code for doubt in doubts],
+        gains,
+        offsets,
     )

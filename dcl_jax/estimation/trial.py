@@ -10,6 +10,7 @@ import numpy as np
 from jaxtyping import Bool, Float, Int
 
 from dcl_jax.estimation import vote
+from dcl_jax.estimation.baseline import take_baseline
 from dcl_jax.model.panel import NEGLIGIBLE, Panel, Trial
 from dcl_jax.predictors.interface import (
     MOST_VARIANTS,
@@ -139,12 +140,18 @@ def _pooled(entered: Sequence[Entrants]) -> Entrants:
             )
         ]
 
+    def without_fold(seat: Seat, fold: int) -> Predictor | None:
+        at = int(np.searchsorted(firsts, seat.candidate, "right")) - 1
+        own = seat._replace(candidate=seat.candidate - int(firsts[at]))
+        return entered[at].without_fold(own, fold)
+
     return Entrants(
         [name for each in entered for name in each.names],
         np.concatenate([each.least_rows for each in entered]),
         np.concatenate([each.owners + first for each, first in zip(entered, firsts, strict=False)]),
         jax.tree.map(lambda *parts: np.concatenate(parts), *(each.scores for each in entered)),
         build,
+        without_fold,
         tuple(
             int(first + at)
             for each, first in zip(entered, firsts, strict=False)
@@ -153,15 +160,19 @@ def _pooled(entered: Sequence[Entrants]) -> Entrants:
     )
 
 
-def hold_trial(entered: Sequence[Entrants], known: Known, notes: Sequence[str] = ()) -> Panel:
-    """The first candidate is the model that will hold the panel, and builds nothing."""
+def hold_trial(
+    own: Predictor, entered: Sequence[Entrants], known: Known, notes: Sequence[str] = ()
+) -> Panel:
+    """The first candidate is `own`, the model that will hold the panel, and builds nothing."""
     entrants = _pooled(entered)
     election, trial = processes.from_first(judge(entrants, known))
     seats = []
-    for own in _seats(entrants, election):
-        variants, weights = election.variants[own], election.weights[own]
+    for chosen in _seats(entrants, election):
+        variants, weights = election.variants[chosen], election.weights[chosen]
         candidate = int(entrants.owners[variants[0]])
         first = np.searchsorted(entrants.owners, candidate)
         seats.append(Seat(candidate, variants - first, weights / weights.sum(0)))
     names = tuple(entrants.names[seat.candidate] for seat in seats)
-    return Panel(names, processes.from_first(tuple(entrants.build(seats))), trial, tuple(notes))
+    others = processes.from_first(tuple(entrants.build(seats)))
+    baseline = take_baseline(known, trial, entrants, seats, [own, *others])
+    return Panel(names, others, trial, processes.from_first(baseline), tuple(notes))

@@ -4,7 +4,7 @@ from collections.abc import Mapping, Sequence
 from typing import Any, NamedTuple
 
 import numpy as np
-from jaxtyping import Float
+from jaxtyping import Bool, Float
 
 from dcl_jax.estimation.interval import expected_error
 from dcl_jax.model.panel import NEGLIGIBLE, Trial
@@ -25,6 +25,23 @@ class Verdict(NamedTuple):
     vagueness: Float[np.ndarray, "p p"]
     # By seat, of those that voted.
     weights: dict[int, Float[np.ndarray, " p"]]
+    # The share of each variance that is the models' error, and not the recording's noise.
+    bias: Float[np.ndarray, " p"]
+    # The predictors' disagreement, in standard deviations of the usual one or of the error.
+    discord: float = 0.0
+
+    def widened(self, factors: Any = 1.0, more: Any = 0.0) -> "Verdict":
+        """With its variances multiplied, and a further covariance added."""
+        roots = np.sqrt(factors) * np.ones(len(self.unit))
+        covariance = _within_box(self.covariance * np.outer(roots, roots) + more)
+        growth = np.maximum(np.diag(covariance) / (np.diag(self.covariance) + 1e-300), 1)
+        return self._replace(covariance=covariance, reach=self.reach * np.sqrt(growth))
+
+
+def _within_box(covariance: Float[np.ndarray, "p p"]) -> Float[np.ndarray, "p p"]:
+    """Nothing is less known than Π itself."""
+    values, directions = np.linalg.eigh(covariance)
+    return directions * np.clip(values, 0, 1) @ directions.T
 
 
 def _beyond(covariance: Float[np.ndarray, "p p"], usual: Any) -> Float[np.ndarray, "p p"]:
@@ -42,6 +59,11 @@ def _weight(trial: Trial, seat: int, ballot: Ballot, spans: np.ndarray) -> np.nd
     usual = np.mean(trial.errors[seat] ** 2, axis=0) + trial.variances[seat] + 1e-300
     kept = usual / (usual + np.diag(_excess(trial, seat, ballot, spans)))
     return np.asarray(trial.weights[seat] * kept**SHARPNESS + 1e-300)
+
+
+def standings(trial: Trial, free: Bool[np.ndarray, " p"]) -> Float[np.ndarray, " seats"]:
+    """Each seat's weight over the leader's, for the parameter where it does best."""
+    return np.asarray((trial.weights / trial.weights.max(0))[:, free].max(1))
 
 
 def collect_ballots(
@@ -62,7 +84,7 @@ def collect_ballots(
                     ballots[at][seat] = ballot
                     leading[at] = np.maximum(leading[at], _weight(trial, seat, ballot, spans))
 
-    standing = (trial.weights / trial.weights.max(0))[:, free].max(1)
+    standing = standings(trial, free)
     order = np.argsort(-standing, kind="stable").tolist()
     ask([seat for seat in order if standing[seat] >= NEGLIGIBLE], list(range(len(queries))))
     for seat in order:
@@ -72,10 +94,14 @@ def collect_ballots(
     return ballots
 
 
+def _disagreements(errors: Any, weights: np.ndarray) -> Float[np.ndarray, "recordings p"]:
+    apart = errors - np.einsum("sp,srp->rp", weights, errors)
+    return np.einsum("sp,srp->rp", weights, apart**2)
+
+
 def usual_reach(trial: Trial) -> Float[np.ndarray, " p"]:
     weights = np.asarray(trial.weights)
-    apart = trial.errors - np.einsum("sp,srp->rp", weights, trial.errors)
-    disagreement = np.median(np.einsum("sp,srp->rp", weights, apart**2), axis=0)
+    disagreement = np.median(_disagreements(np.asarray(trial.errors), weights), axis=0)
     covariance, quantiles = expected_error(trial, list(range(len(weights))), weights)
     return quantiles * np.sqrt(np.maximum(np.diag(covariance), disagreement))
 
@@ -102,19 +128,22 @@ def count(trial: Trial, ballots: Mapping[int, Ballot], spans: Float[np.ndarray, 
     apart = roots * (units - unit) * spans
     own = np.einsum("sp,spq,sq->pq", roots * spans, [b.covariance for b in cast], roots * spans)
     covariance, quantiles = expected_error(trial, seats, weights, own)
+    variances = np.diag(covariance) + 1e-300
+    bias = np.clip(1 - np.diag(own) / variances, 1 / (trial.runs + 1), 1)
+    usual = np.maximum(_disagreements(trial.errors[seats], weights).mean(0), variances)
+    discord = float(np.sqrt(np.max(np.sum(apart**2, axis=0) / usual)))
     covariance += _beyond(apart.T @ apart, np.diag(covariance))
     gains = 1 / np.where(spans > 0, spans, np.inf)
     # The one-step model can tell a real slope from its own error, so it may read a long recording
     # where short known runs failed. The others would take any slope for real.
     failed = ~trial.passed & (weights[np.array(seats) > 0].sum(0) > 0.5)
     unknown = (_blind(trial, ballots, spans) | failed) & (spans > 0)
-    covariance = covariance * np.outer(gains, gains) + np.diag(unknown)
-    # Nothing is less known than Π itself.
-    values, directions = np.linalg.eigh(covariance)
-    covariance = directions * np.clip(values, 0, 1) @ directions.T
+    covariance = _within_box(covariance * np.outer(gains, gains) + np.diag(unknown))
     reach = quantiles * np.sqrt(np.diag(covariance))
     vagueness = covariance * np.outer(quantiles, quantiles) / 4
-    return Verdict(unit, covariance, reach, vagueness, dict(zip(seats, weights, strict=True)))
+    return Verdict(
+        unit, covariance, reach, vagueness, dict(zip(seats, weights, strict=True)), bias, discord
+    )
 
 
 class Majority(NamedTuple):

@@ -165,11 +165,21 @@ class LogFiles(Source):
         return len(self._logs)
 
     def recordings(self) -> Iterator[Trajectory]:
+        return self.read(self._share())
+
+    def named(self) -> Iterator[tuple[str, Trajectory]]:
+        for index in self._share():
+            log, runs = self._logs[index], list(self.read([index]))
+            name = f"DataFrame {index}" if isinstance(log, pd.DataFrame) else str(log)
+            for number, run in enumerate(runs, 1):
+                yield name if len(runs) == 1 else f"Run {number} of {name}", run
+
+    def _share(self) -> range:
         if len(self) < jax.process_count():
             raise ValueError(
                 f"There are {len(self)} log(s) for {jax.process_count()} processes. Start fewer."
             )
-        return self.read(range(jax.process_index(), len(self), jax.process_count()))
+        return range(jax.process_index(), len(self), jax.process_count())
 
 
 def read_logs(

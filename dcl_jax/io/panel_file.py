@@ -1,5 +1,6 @@
 """The panel's part of a model file. See docs/model-files.md."""
 
+from collections.abc import Callable
 from functools import partial
 from typing import Any
 
@@ -7,7 +8,7 @@ import numpy as np
 
 from dcl_jax.data.columns import Columns
 from dcl_jax.io.archive import Archive
-from dcl_jax.model.panel import Panel, Trial
+from dcl_jax.model.panel import SYMPTOMS, Baseline, Examiner, Panel, Scatter, Trial
 from dcl_jax.predictors.kinds import KINDS
 from dcl_jax.runtime.checks import require_count
 
@@ -31,8 +32,19 @@ def store_panel(panel: Panel) -> tuple[dict[str, Any], dict[str, np.ndarray]]:
         settings, own = KINDS[kind].store(predictor)
         others.append({"kind": kind} | settings)
         arrays |= {f"seat{seat}_{name}": array for name, array in own.items()}
+    baseline = panel.baseline
+    arrays |= {f"motion_{name}": array for name, array in baseline.motion._asdict().items()}
+    arrays["usual_rows"] = baseline.rows
+    for each in baseline.examiners:
+        own = each.symptoms._asdict() | {"roughness": each.roughness}
+        arrays |= {f"examiner{each.seat}_{name}": array for name, array in own.items()}
     counts = {"runs": panel.trial.runs, "values": panel.trial.values}
-    described = {"names": panel.names, "others": others, "notes": panel.notes} | counts
+    described: dict[str, Any] = {
+        "names": panel.names,
+        "others": others,
+        "notes": panel.notes,
+    } | counts
+    described["examiners"] = [each.seat for each in baseline.examiners]
     return described, {name: np.asarray(array) for name, array in arrays.items()}
 
 
@@ -58,4 +70,26 @@ def restore_panel(archive: Archive, metadata: dict[str, Any], columns: Columns) 
         )
         for name, letters in _TRIAL.items()
     }
-    return Panel(names, others, Trial(**arrays, **counts), tuple(map(str, described["notes"])))
+    if not all(type(seat) is int and 0 <= seat < len(names) for seat in described["examiners"]):
+        raise ValueError("the panel's examiners do not match its seats")
+    baseline = _restore_baseline(read, described["examiners"], columns)
+    notes = tuple(map(str, described["notes"]))
+    return Panel(names, others, Trial(**arrays, **counts), baseline, notes)
+
+
+def _restore_baseline(read: Callable[..., Any], seats: list[int], columns: Columns) -> Baseline:
+    n, m, _ = columns.sizes
+
+    def scatter(prefix: str, size: int) -> Scatter:
+        shapes = {"mean": (size,), "variance": (size,), "runs": ()}
+        return Scatter(*(read(prefix, name, shape) for name, shape in shapes.items()))
+
+    examiners = tuple(
+        Examiner(
+            seat,
+            scatter(f"examiner{seat}", len(SYMPTOMS)),
+            read(f"examiner{seat}", "roughness", (n,)),
+        )
+        for seat in seats
+    )
+    return Baseline(examiners, scatter("motion", n + 2 * m), read("usual", "rows", ()))

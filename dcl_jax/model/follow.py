@@ -118,6 +118,27 @@ def follow(setup: Setup, requests: Sequence[Request]) -> list[Followed]:
     ]
 
 
+def with_params_held(
+    prior: Belief, found: Correction, unit: Float[np.ndarray, " p"]
+) -> tuple[Float[np.ndarray, "rows n"], Float[np.ndarray, "rows n p"]]:
+    """The whitened innovations had θ stood at `unit` throughout, and the predictions' slopes.
+
+    θ's gain is P · slope / variance, and the gains also tell how its mean and its P have moved.
+    """
+    p, shape = len(unit), found.innovation.shape
+    innovation, variance, trust = (np.asarray(each).reshape(-1, 1) for each in found[:3])
+    gain = np.asarray(found.gain)[..., -p:].reshape(-1, p)
+    shared, moves = gain * variance / trust, gain * innovation
+    learned = shared[:, :, None] * gain[:, None, :]
+    doubts = prior.covariance - np.cumsum(learned, axis=0) + learned
+    slopes = np.linalg.solve(doubts, shared[:, :, None])[:, :, 0]
+    apart = prior.mean + np.cumsum(moves, axis=0) - moves - unit
+    values = innovation + np.sum(slopes * apart, axis=1, keepdims=True)
+    own = np.maximum(variance - np.sum(slopes * shared, axis=1, keepdims=True), 1e-6 * variance)
+    roots = np.sqrt(trust / own)
+    return (values * roots).reshape(shape), (slopes * roots).reshape(*shape, p)
+
+
 def revised_noise(
     correction: Correction, noise: Float[np.ndarray, " n"], least: Float[np.ndarray, " n"]
 ) -> Float[np.ndarray, " n"]:

@@ -1,6 +1,6 @@
 """The predictors that vote in `identify`, and how they did on trial."""
 
-from typing import Any
+from typing import Any, NamedTuple
 
 import equinox as eqx
 import numpy as np
@@ -41,16 +41,49 @@ class Trial(eqx.Module):
     values: int = eqx.field(static=True)
 
 
+# What the check of a recording measures in a predictor's residuals.
+SYMPTOMS = "size", "input", "past", "change"
+
+
+class Scatter(NamedTuple):
+    """Of some logarithms over the known runs."""
+
+    mean: Float[AnyArray, " k"]
+    variance: Float[AnyArray, " k"]
+    runs: Float[AnyArray, ""]
+
+
+class Examiner(eqx.Module):
+    """A seat whose residuals are checked, and what they were like on the known runs.
+
+    Attributes:
+        roughness: the most that they changed from row to row, for each output.
+    """
+
+    seat: int = eqx.field(static=True)
+    symptoms: Scatter
+    roughness: Float[AnyArray, " n"]
+
+
+class Baseline(eqx.Module):
+    """What an ordinary recording is like. The first examiner that can read one checks it."""
+
+    examiners: tuple[Examiner, ...]
+    motion: Scatter
+    rows: Float[AnyArray, ""]
+
+
 class Panel(eqx.Module):
     """The first seat belongs to the model that holds the panel, and the rest to `others`.
 
     Attributes:
-        notes: on the kinds of predictor that could not stand trial.
+        notes: on known runs that disagree, and on predictors that could not stand trial.
     """
 
     names: tuple[str, ...] = eqx.field(static=True)
     others: tuple[eqx.Module, ...]
     trial: Trial
+    baseline: Baseline
     notes: tuple[str, ...] = eqx.field(static=True, default=())
 
     @property

@@ -11,6 +11,7 @@ import numpy as np
 from jaxtyping import Array, Float
 
 from dcl_jax.model.form import Model, step
+from dcl_jax.model.region import excursions
 from dcl_jax.runtime.checks import AnyArray, as_columns, is_traced, require_count
 from dcl_jax.runtime.functions import UserFunction
 
@@ -89,11 +90,24 @@ def rollout(
     controls = as_controls(controls, m, steps)
     law = None if feedback is None else as_feedback(feedback, n, m)
     path = simulate(model, state, controls, params, law, augmented)
-    if not is_traced(path) and not (finite := np.isfinite(jax.device_get(path)).all(1)).all():
-        warnings.warn(
-            f"The rollout diverged at step {finite.argmin()}. Keep the state, controls and "
-            "parameters inside the region that the model was trained on.",
-            RuntimeWarning,
-            stacklevel=2,
-        )
+    if not is_traced((path, model)):
+        # Under feedback the controls that were given are only a part of those that acted.
+        _warn_if_astray(model, *jax.device_get((path, controls[: 0 if law else None], params)))
     return path
+
+
+def _warn_if_astray(
+    model: Model, path: np.ndarray, controls: np.ndarray, params: np.ndarray
+) -> None:
+    text, states = "", path[:, : len(model.columns.states)]
+    if not (finite := np.isfinite(path).all(1)).all():
+        text = f"The rollout diverged at step {finite.argmin()}."
+    elif outside := list(excursions(model, states, controls, params)):
+        text = f"The rollout leaves the training region: {'; '.join(outside)}."
+    if text:
+        warnings.warn(
+            f"{text} Keep the state, controls and parameters inside the region that the model was "
+            "trained on.",
+            RuntimeWarning,
+            stacklevel=3,
+        )

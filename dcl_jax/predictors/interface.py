@@ -49,6 +49,26 @@ class Recorded:
             runs = [run._replace(outputs=unflip(run.outputs, quaternions)) for run in runs]
         return list(map(mend_spikes, runs)) if self.robust else runs
 
+    def rows_in_runs_of(self, least: int) -> Int[np.ndarray, " kept"]:
+        lengths = np.array([len(run.inputs) for run in self.runs])
+        return np.flatnonzero(np.repeat(lengths >= least, lengths))
+
+
+class Misfit(NamedTuple):
+    """A predictor's residuals in order of time, scaled to about 1 on the known runs.
+
+    Attributes:
+        values: column j is in proportion to output j's unit. It is 0 if that output is ignored.
+        slopes: of the prediction, in the unit cube of the searched Π.
+        rows: the transition whose end each residual is about.
+        lead: rows from the newest output that was read to that end.
+    """
+
+    values: Float[np.ndarray, "count n"]
+    slopes: Float[np.ndarray, "count n p"]
+    rows: Int[np.ndarray, " count"]
+    lead: int = 1
+
 
 @dataclass(frozen=True)
 class Ballot:
@@ -57,7 +77,7 @@ class Ballot:
     Attributes:
         covariance: as far as the recording itself shows. The trial adds what it cannot.
         blur: the squared error if all of the residual were to mimic a change in a parameter.
-        doubts: warnings by their kind, raised if predictors with half the weight agree.
+        doubts: warnings by their code, raised if predictors with half the weight agree.
         blind: parameters that show too faintly for the covariance to be trusted.
     """
 
@@ -95,6 +115,14 @@ class Predictor(eqx.Module):
     def loss(self, query: Recorded) -> Callable[..., Float[Array, ""]] | None:
         """A JAX function of θ, or None for a query that is too short."""
 
+    @abc.abstractmethod
+    def misfit(self, query: Recorded, box: Box, unit: Float[np.ndarray, " p"]) -> Misfit | None:
+        """At one θ, or None for a query that is too short."""
+
+    def misfit_behind(self, ballot: Ballot, query: Recorded, box: Box) -> Misfit | None:
+        """At its own estimate. A predictor may have that at hand."""
+        return self.misfit(query, box, ballot.unit)
+
 
 class Scores(NamedTuple):
     """The ballots of some variants on the trial's recordings, in the unit cube of Π."""
@@ -122,6 +150,7 @@ class Entrants:
         scores: of each variant, and `owners` says whose it is.
         least_rows: the shortest run that each candidate can read.
         build: makes the predictors for some seats, fitted on all the data.
+        without_fold: makes one seat's predictor as it stood trial in one fold.
         kept: candidates that are seated even if they lose, since they do more than vote.
     """
 
@@ -130,6 +159,7 @@ class Entrants:
     owners: Int[np.ndarray, " variants"]
     scores: Scores
     build: Callable[[Sequence[Seat]], Sequence[Predictor]]
+    without_fold: Callable[[Seat, int], Predictor | None]
     kept: tuple[int, ...] = ()
 
 

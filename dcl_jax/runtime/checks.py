@@ -24,13 +24,16 @@ def is_traced(value: Any) -> bool:
     return any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves(value))
 
 
-def as_real(value: Any, name: str) -> AnyArray:
-    """A finite float64 array. Tracers and memory maps pass through unread."""
+def as_real(value: Any, name: str, gaps: bool = False) -> AnyArray:
+    """A finite float64 array. Tracers and memory maps pass through unread.
+
+    With `gaps`, NaN may stand for a missing sample, and a masked entry becomes one.
+    """
     if is_traced(value):
         return jnp.asarray(value, dtype=float)
     if isinstance(value, np.memmap):
         return value
-    if np.ma.is_masked(value):
+    if np.ma.is_masked(value) and not gaps:
         raise ValueError(f"{name} has masked entries. Drop those rows, or split the run there.")
     try:
         if np.iscomplexobj(value):
@@ -38,19 +41,21 @@ def as_real(value: Any, name: str) -> AnyArray:
         array = np.asarray(value, dtype=np.float64)
     except (TypeError, ValueError) as error:
         raise ValueError(f"{name} must be a rectangular array of real numbers: {error}") from None
-    if not np.isfinite(array).all():
-        bad = np.argwhere(~np.isfinite(np.atleast_1d(array)))
+    if np.ma.is_masked(value):
+        array = np.where(np.ma.getmaskarray(value), np.nan, array)
+    if (wrong := np.isinf(array) if gaps else ~np.isfinite(array)).any():
+        bad = np.argwhere(np.atleast_1d(wrong))
         raise ValueError(
-            f"{name} holds {len(bad)} NaN or infinite value(s), the first at index "
-            f"{tuple(bad[0].tolist())}. All values must be finite: drop those rows, or split "
-            "the run there."
+            f"{name} holds {len(bad)} {'' if gaps else 'NaN or '}infinite value(s), the first at "
+            f"index {tuple(bad[0].tolist())}. All values must be finite: "
+            + ("mark a missing one as NaN." if gaps else "drop those rows, or split the run there.")
         )
     return array
 
 
-def as_columns(value: Any, name: str) -> AnyArray:
+def as_columns(value: Any, name: str, gaps: bool = False) -> AnyArray:
     """A table with one row per sample; a 1-D series is one column."""
-    array = as_real(value, name)
+    array = as_real(value, name, gaps)
     if array.ndim not in (1, 2):
         raise ValueError(
             f"{name} has shape {array.shape}, but must be (rows, columns) or a 1-D series. "

@@ -7,19 +7,24 @@ import jax
 import numpy as np
 
 from dcl_jax.data.columns import same_step
+from dcl_jax.data.mishaps import TRANSPOSE
 from dcl_jax.data.recordings import Recording, Rows, as_recordings, to_rows
 from dcl_jax.model.form import Box, Model
 from dcl_jax.runtime.checks import as_vector, require_x64
 
 
-def query_rows(model: Model, query: Any, stacked: bool = True) -> Rows:
-    """The query's rows. Parameter values that it carries are dropped unread."""
+def require_model(model: Any) -> None:
     require_x64()
     if not isinstance(model, Model):
         raise TypeError(
             f"The first argument must be a model from fit, fit_dcldmd or load, but got "
             f"{type(model).__name__}."
         )
+
+
+def query_rows(model: Model, query: Any, stacked: bool = True) -> Rows:
+    """The query's rows. Parameter values that it carries are dropped unread."""
+    require_model(model)
     recordings = as_recordings(query)
     for recording in recordings:
         _require_same_columns(model, recording)
@@ -38,6 +43,8 @@ def _require_same_columns(model: Model, recording: Recording) -> None:
         raise ValueError(
             f"The query has {found[0]} state and {found[1]} control column(s), but the model was "
             f"fitted on {n} and {m}. Give it the columns {[*ours.states, *ours.controls]}."
+            + f" It looks transposed. {TRANSPOSE}"
+            * (len(recording.states) == n != found[0])
         )
     theirs = recording.columns
     if theirs is None:

@@ -8,7 +8,7 @@ import platform
 import resource
 import sys
 import time
-from collections.abc import Callable
+from collections.abc import Callable, Iterable
 from concurrent.futures import ProcessPoolExecutor
 from importlib import metadata
 from pathlib import Path
@@ -31,6 +31,11 @@ class Study(Section):
 
 
 Config = TypeVar("Config", bound=Study)
+
+
+def require_among(names: Iterable[str], choices: Iterable[str], key: str) -> None:
+    if unknown := set(names) - set(choices):
+        raise ValueError(f"{key} names {sorted(unknown)}, but the {key} are {list(choices)}.")
 
 
 def main(study: Callable[[Config], Outcome], schema: type[Config], default: str) -> None:

@@ -122,9 +122,10 @@ class Rig:
         acting = jnp.concatenate([jnp.full(self.dead_time, inputs[0]), inputs])[: len(inputs)]
         return jax.lax.scan(tick, (mean, jnp.diag(deviation**2)), (outputs, acting))[1].sum()
 
-    def run(self, params: Any, rng: np.random.Generator) -> dcl.Trajectory:
-        """`params` is one vector, or one for each step."""
-        drive = self.drive(rng, self.steps) if self.drive else np.zeros(self.steps)
+    def run(self, params: Any, rng: np.random.Generator, drive: Any = None) -> dcl.Trajectory:
+        """`params` is one vector, or one for each step. `drive` replaces the random one."""
+        if drive is None:
+            drive = self.drive(rng, self.steps) if self.drive else np.zeros(self.steps)
         kicks, noise = (rng.normal(size=(self.steps, len(x))) for x in (self.start[0], self.noise))
         values = np.broadcast_to(params, (self.steps, len(self.spans)))
         y, u = self._record(values, rng.normal(*self.start), drive, kicks, noise)

@@ -16,7 +16,7 @@ from dcl_jax.predictors.filtered.growth import grow
 from dcl_jax.predictors.filtered.predictor import NAME, least_rows
 from dcl_jax.predictors.filtered.signals import read_signals
 from dcl_jax.predictors.filtered.training import Training
-from dcl_jax.predictors.filtered.trial import as_predictor, stand_trial
+from dcl_jax.predictors.filtered.trial import as_predictor, fold_predictors
 from dcl_jax.predictors.interface import Entrants
 from dcl_jax.predictors.known import Known
 from dcl_jax.runtime.progress import progress_bar
@@ -64,10 +64,15 @@ def enter_filtered(known: Known) -> Entrants | str | None:
         if polished := _polish(wider, result.draft, rng, bar.update):
             pieces, bench, result = more, wider, polished
         predictor = as_predictor(bench, result)
-        scores = stand_trial(known, pieces, bench, result, predictor)
-    rows = np.array([least_rows(predictor.dynamics)])
+        by_fold = fold_predictors(known, pieces, bench, result, predictor)
     return Entrants(
-        [NAME], rows, np.zeros(1, int), scores, lambda seats: [predictor] * len(seats), (0,)
+        [NAME],
+        np.array([least_rows(predictor.dynamics)]),
+        np.zeros(1, int),
+        known.scores(by_fold.get),
+        lambda seats: [predictor] * len(seats),
+        lambda _, fold: by_fold.get(fold),
+        kept=(0,),
     )
 
 

@@ -1,6 +1,7 @@
 """The state-space model as a predictor."""
 
 from collections.abc import Callable, Sequence
+from dataclasses import dataclass
 from typing import Any
 
 import jax
@@ -10,22 +11,30 @@ from jaxtyping import Array, Float
 
 from dcl_jax.data.recordings import Run
 from dcl_jax.data.tiles import Tile, cut_tiles
-from dcl_jax.model.follow import Setup
-from dcl_jax.model.kalman import GATE, OPEN, Belief
+from dcl_jax.model.follow import Request, Setup, follow, with_params_held
+from dcl_jax.model.form import Box
+from dcl_jax.model.kalman import GATE, OPEN, Belief, Correction
 from dcl_jax.predictors.filtered.form import StateSpace
 from dcl_jax.predictors.filtered.passes import filter_tile
 from dcl_jax.predictors.filtered.search import Found, search
-from dcl_jax.predictors.interface import Ballot, Predictor, Recorded, Settings, unexplained
+from dcl_jax.predictors.interface import Ballot, Misfit, Predictor, Recorded, Settings, unexplained
 from dcl_jax.runtime.checks import AnyArray
 
 NAME = "state-space model"
 # Deviance for each sample, above the worst known run's, that calls for a wider search.
 _WORSE = 0.2
+# A variance that holds θ in place, and still lets the gains show its slopes.
+_HELD = 1e-16
 
 
 def least_rows(model: StateSpace) -> int:
     """A run's first rows only tell its state."""
     return model.size // len(model.noise) + 2
+
+
+@dataclass(frozen=True, kw_only=True)
+class FilteredBallot(Ballot):
+    found: Found
 
 
 class Filtered(Predictor):
@@ -59,7 +68,7 @@ class Filtered(Predictor):
         noisier = np.maximum(found.noise - np.asarray(self.dynamics.noise), 0)
         squares = typical_squares(innovations) / (np.asarray(self.worst_squares) + noisier)
         p = len(found.unit)
-        return Ballot(
+        return FilteredBallot(
             found.unit,
             found.covariance,
             np.diag(found.covariance) * len(innovations),
@@ -67,7 +76,25 @@ class Filtered(Predictor):
             found.passes * (1 + p),
             unexplained(float(np.sqrt(squares.mean()))),
             np.zeros(p, bool),
+            found=found,
         )
+
+    def misfit(self, query: Recorded, box: Box, unit: Float[np.ndarray, " p"]) -> Misfit | None:
+        if not (runs := self._readable(query)):
+            return None
+        setup = Setup(self.dynamics, *jax.device_put((box, np.array(OPEN))))
+        prior = Belief(unit, _HELD * np.eye(len(unit)))
+        (followed,) = follow(setup, [Request(runs, prior, np.asarray(self.dynamics.noise))])
+        return self._misfit(query, prior, followed.correction, unit)
+
+    def misfit_behind(self, ballot: Any, query: Recorded, box: Box) -> Misfit:
+        return self._misfit(query, ballot.found.prior, ballot.found.last.correction, ballot.unit)
+
+    def _misfit(
+        self, query: Recorded, prior: Belief, found: Correction, unit: Float[np.ndarray, " p"]
+    ) -> Misfit:
+        rows = query.rows_in_runs_of(least_rows(self.dynamics))
+        return Misfit(*with_params_held(prior, found, unit), rows)
 
     def loss(self, query: Recorded) -> Callable[..., Float[Array, ""]] | None:
         """The likelihood of the innovations, as a mean square that is about 1 on the known runs."""

@@ -29,11 +29,12 @@ _FLAT = 0.01
 
 
 class Found(NamedTuple):
-    """θ in the unit cube, the sensors' variances that were used, and the last pass."""
+    """θ in the unit cube, and the last pass with the sensors' variances and prior that it used."""
 
     unit: Float[np.ndarray, " p"]
     covariance: Float[np.ndarray, "p p"]
     noise: Float[np.ndarray, " n"]
+    prior: Belief
     last: Followed
     converged: bool
     passes: int
@@ -97,7 +98,9 @@ class _Descent:
         converged = bool(settled and not (is_first or misjudged))
         # An opening alone is no answer, and its deviance says nothing of the rest.
         if len(followed.correction.innovation) == sum(len(run.inputs) for run in self._runs):
-            self.found = Found(unit, covariance, request.noise, followed, converged, passes)
+            self.found = Found(
+                unit, covariance, request.noise, request.prior, followed, converged, passes
+            )
         if converged or passes == _MOST_PASSES:
             return
         self._is_first = misjudged and passes < _MOST_PASSES - 2

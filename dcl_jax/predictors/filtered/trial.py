@@ -1,4 +1,4 @@
-"""The state-space model, refitted without each fold and tried on that fold's runs."""
+"""The state-space model, as it is learned and as it is refitted without each fold."""
 
 import dataclasses
 from contextlib import suppress
@@ -14,7 +14,6 @@ from dcl_jax.predictors.filtered.form import StateSpace
 from dcl_jax.predictors.filtered.predictor import Filtered, typical_squares
 from dcl_jax.predictors.filtered.selection import Evidence
 from dcl_jax.predictors.filtered.training import aimed
-from dcl_jax.predictors.interface import Scores
 from dcl_jax.predictors.known import Known
 
 # The atoms are padded to a multiple of this, so that like models share compiled code.
@@ -65,20 +64,16 @@ def _refit(
     return best
 
 
-def stand_trial(
+def fold_predictors(
     known: Known, pieces: Int[np.ndarray, " runs"], bench: Bench, result: Pass, whole: Filtered
-) -> Scores:
-    """`pieces` says which of the known ones the bench's runs are."""
-    atoms = len(result.draft.law.atoms)
-
-    def without_fold(fold: int) -> Filtered | None:
-        kept = ~known.held_out[fold, pieces]
-        if not (atoms and kept.any() and np.isfinite(evidence.grams.sum())):
-            return None
-        draft = _refit(bench, result, evidence, kept, known.seed)
-        return draft and dataclasses.replace(whole, dynamics=_fitted(draft, bench, atoms))
-
+) -> dict[int, Filtered]:
+    """By fold, where the refit succeeds. `pieces` says which known ones the bench's runs are."""
+    atoms, found = len(result.draft.law.atoms), {}
     with np.errstate(all="ignore"), suppress(np.linalg.LinAlgError):
         evidence = bench.evidence(result, [])
-        return known.scores(without_fold)
-    return known.scores(lambda _: None)
+        usable = atoms and np.isfinite(evidence.grams.sum())
+        for fold in np.unique(known.trials[:, 1]).tolist() if usable else ():
+            kept = ~known.held_out[fold, pieces]
+            if kept.any() and (draft := _refit(bench, result, evidence, kept, known.seed)):
+                found[fold] = dataclasses.replace(whole, dynamics=_fitted(draft, bench, atoms))
+    return found

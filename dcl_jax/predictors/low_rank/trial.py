@@ -31,8 +31,21 @@ def enter_low_rank(
     errors = dataclasses.replace(
         fitted.model.errors, param_variance=processes.from_first(unseen * known.box.span**2)
     )
-    own = Entrants([NAME], np.ones(1, int), np.zeros(1, int), scores, lambda _: [])
+    own = Entrants(
+        [NAME],
+        np.ones(1, int),
+        np.zeros(1, int),
+        scores,
+        lambda _: [],
+        lambda _, fold: _without_fold(fitted, known, fold),
+    )
     return dataclasses.replace(fitted.model, errors=errors), own
+
+
+def _without_fold(fitted: LowRankFit, known: Known, fold: int) -> Stepwise:
+    # Padding all to one length compiles once.
+    longest = max(known.pieces[index].rows.size for index in known.trials[:, 0])
+    return Stepwise(fitted.without_fold(fold), least_length=longest)
 
 
 def _quick_scores(fitted: LowRankFit, known: Known) -> Scores:
@@ -56,12 +69,10 @@ def _quick_scores(fitted: LowRankFit, known: Known) -> Scores:
 
 
 def _full_scores(fitted: LowRankFit, known: Known) -> Scores:
-    # Padding all to one length compiles once.
-    longest = max(known.pieces[index].rows.size for index in known.trials[:, 0])
     with progress_bar(None, "Trying the one-step model", known.progress) as bar:
 
         def without_fold(fold: int) -> Stepwise:
             bar.update()
-            return Stepwise(fitted.without_fold(fold), least_length=longest)
+            return _without_fold(fitted, known, fold)
 
         return known.scores(without_fold)

@@ -10,9 +10,9 @@ import numpy as np
 from jaxtyping import Array, Float
 
 from dcl_jax.data.recordings import Rows
-from dcl_jax.model.form import Model
+from dcl_jax.model.form import Box, Model
 from dcl_jax.model.kalman import OPEN
-from dcl_jax.predictors.interface import Ballot, Predictor, Recorded, Settings
+from dcl_jax.predictors.interface import Ballot, Misfit, Predictor, Recorded, Settings
 from dcl_jax.predictors.stepwise import doubts
 from dcl_jax.predictors.stepwise.search import Search, evolve, search_one_step
 from dcl_jax.predictors.stepwise.simulation_fit import SimulationFit, fit_simulation
@@ -24,9 +24,16 @@ from dcl_jax.predictors.stepwise.uncertainty import (
     quantile,
     whitened,
 )
-from dcl_jax.predictors.stepwise.weighting import SPIKE_THRESHOLD, Problem, Query, Solution
+from dcl_jax.predictors.stepwise.weighting import (
+    SPIKE_THRESHOLD,
+    Problem,
+    Query,
+    Solution,
+    least_scale,
+)
+from dcl_jax.runtime.checks import AnyArray
 from dcl_jax.runtime.devices import map_items, pad_rows
-from dcl_jax.search.one_step import rows_loss
+from dcl_jax.search.one_step import FoldedQuery, rows_loss
 from dcl_jax.search.starts import quasi_random
 
 NAME = "one-step model"
@@ -77,6 +84,20 @@ class Stepwise(Predictor):
 
     def loss(self, query: Recorded) -> Callable[..., Float[Array, ""]]:
         return lambda params: rows_loss(self.model, query.rows, params)
+
+    def misfit(self, query: Recorded, box: Box, unit: Float[np.ndarray, " p"]) -> Misfit:
+        size, padded = query.rows.size, pad_query(query.rows, self.least_length).rows
+        values, slopes = jax.device_get(_linearised(self.model, padded, box.at(unit)))
+        return Misfit(values[:size], slopes[:size] * box.span, np.arange(size))
+
+
+@jax.jit
+def _linearised(
+    model: Model, rows: Rows, params: Float[AnyArray, " p"]
+) -> tuple[Float[Array, "rows n"], Float[Array, "rows n p"]]:
+    values, slopes = FoldedQuery(model, rows).linearise(params)
+    scale = model.errors.one_step + least_scale(model)
+    return values / scale[None, :], slopes / scale[None, :, None]
 
 
 def make_problem(model: Model, settings: Settings) -> Problem:

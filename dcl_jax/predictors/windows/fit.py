@@ -44,6 +44,7 @@ def enter_windows(known: Known) -> Entrants | None:
         np.repeat(np.arange(len(tried)), plan.variants),
         jax.tree.map(lambda *parts: np.concatenate(parts), *(each.scores for each in tried)),
         partial(_build, known, plan, tried),
+        partial(_without_fold, known, plan, tried),
     )
 
 
@@ -63,6 +64,15 @@ def _build(known: Known, plan: Plan, tried: list[Tried], seats: Sequence[Seat]) 
             each[:] = processes.total(each)
         usable = polynomials.determined(plan.design(known.values))
         return list(pool.map(partial(_window, plan, usable), seated, seats, sums))
+
+
+def _without_fold(known: Known, plan: Plan, tried: list[Tried], seat: Seat, fold: int) -> Window:
+    own, kept = tried[seat.candidate], np.flatnonzero(~known.held_out[fold])
+    size, count = len(own.basis.pilot.weights), len(plan.exponents)
+    sums = np.zeros((count, count, size, size))
+    for some in np.split(kept, np.arange(_RUNS_PER_SUM, len(kept), _RUNS_PER_SUM)):
+        _add_runs(plan, [known.pieces[at] for at in some], own, sums)
+    return _window(plan, polynomials.determined(plan.design(known.values[kept])), own, seat, sums)
 
 
 def _add_runs(plan: Plan, stretches: list[Recorded], tried: Tried, sums: np.ndarray) -> None:

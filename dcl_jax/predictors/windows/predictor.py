@@ -14,8 +14,8 @@ import numpy as np
 from jaxtyping import Array, Float, Int
 
 from dcl_jax.model.form import Box
-from dcl_jax.predictors.interface import Ballot, Predictor, Recorded, Settings, unexplained
-from dcl_jax.predictors.polynomials import Axes
+from dcl_jax.predictors.interface import Ballot, Misfit, Predictor, Recorded, Settings, unexplained
+from dcl_jax.predictors.polynomials import Axes, terms
 from dcl_jax.predictors.windows.features import Features
 from dcl_jax.predictors.windows.layout import BLOCKS, Layout
 from dcl_jax.predictors.windows.loss import Minimum, add_products, loss_at, minimise_each
@@ -25,6 +25,8 @@ from dcl_jax.runtime.checks import AnyArray
 # A machine at rest still shows a slope in θ, which is the window's own error. Measured, that is
 # mostly 7 or more times fainter than in the faintest trial run, and in ordinary queries under 2.
 _FAINT = 4.0
+# The step of a difference quotient, in the unit cube.
+_NUDGE = 1e-6
 
 
 def in_unit_cube(found: Minimum, axes: Axes, box: Box) -> Minimum:
@@ -89,14 +91,43 @@ class Window(Predictor):
             partial(_mean_loss, products, self.exponents, self.axes, self.shares) if rows else None
         )
 
+    def misfit(self, query: Recorded, box: Box, unit: Float[np.ndarray, " p"]) -> Misfit | None:
+        """Of the weightiest variant."""
+        tape = Tape(query.runs, self.layout, self.turns)
+        if len(tape.targets) < BLOCKS:
+            return None
+        axes, points = Axes(*map(np.asarray, self.axes)), np.eye(1 + len(unit), len(unit), -1)
+        positions = axes.position(box.at(unit) + _NUDGE * points * box.span)
+        values = terms(positions, np.asarray(self.exponents))
+        values[1:] = (values[0] - values[1:]) / _NUDGE
+        variant = np.asarray(self.shares).mean(1).argmax()
+        weights = np.einsum("etn,kt->enk", np.asarray(self.weights)[:, variant], values)
+        tiles = [
+            (_residuals(self.features, weights, tile), shares > 0)
+            for tile, shares in tape.tiles(self.features.columns)
+        ]
+        found, present = (np.concatenate(each, axis=1) for each in zip(*tiles, strict=True))
+        rows = query.rows_in_runs_of(self.layout.reach)[tape.targets] - 1
+        return Misfit(found[present][..., 0], found[present][..., 1:], rows, self.layout.lead)
+
+
+@jax.jit
+def _residuals(
+    features: Features,
+    weights: Float[AnyArray, "expanded n k"],
+    tile: Float[AnyArray, "blocks rows read"],
+) -> Float[Array, "blocks rows n k"]:
+    expanded = features(tile.reshape(-1, tile.shape[2]))
+    return jnp.tensordot(expanded.reshape(*tile.shape[:2], -1), weights, 1)
+
 
 def _products(window: Window, query: Recorded) -> tuple[Any, int]:
     """Each variant's Q for each block, and the number of windows: 0 if they are too few."""
     tape = Tape(query.runs, window.layout, window.turns)
     if len(tape.targets) < BLOCKS:
         return None, 0
-    _, variants, terms, _ = window.weights.shape
-    products: Any = np.zeros((variants, BLOCKS, terms, terms))
+    _, variants, count, _ = window.weights.shape
+    products: Any = np.zeros((variants, BLOCKS, count, count))
     for tile, shares in tape.tiles(window.features.columns):
         products = add_products(products, window.features, window.weights, tile, shares)
     if not query.robust:  # With every block made alike, the loss is plain least squares.

@@ -38,6 +38,7 @@ class Tried(NamedTuple):
     basis: Basis
     scores: Scores
     usual: Usual
+    losses: Float[np.ndarray, "variants recordings"]
 
 
 def try_layout(known: Known, plan: Plan, layout: Layout) -> Tried | None:
@@ -66,7 +67,8 @@ def try_layout(known: Known, plan: Plan, layout: Layout) -> Tried | None:
         weights = regression.fit(design[used[kept]], grams[kept], n, RIDGES, plan.counts)
         products += [_products(blocks(at), weights, plan) for at in pieces[folds == fold]]
     found = _minimise_all(np.stack(products, axis=1), plan, known)
-    return Tried(layout, Basis(features, whitening, pilot), *_score(found, rows[pieces], known))
+    basis = Basis(features, whitening, pilot)
+    return Tried(layout, basis, *_score(found, rows[pieces], known), np.asarray(found.loss))
 
 
 def _fit_pilot(

@@ -1,0 +1,108 @@
+"""How strange a recording is beside the known runs, and how much that widens its interval.
+
+Each symptom becomes a surprise: the standard normal deviate that is exceeded as rarely.
+"""
+
+from typing import Any, NamedTuple
+
+import numpy as np
+from jaxtyping import Float
+
+from dcl_jax.data.recordings import Rows
+from dcl_jax.estimation import symptoms
+from dcl_jax.estimation.vote import Verdict
+from dcl_jax.model.panel import SYMPTOMS, Baseline, Examiner, Scatter
+from dcl_jax.predictors.interface import Misfit
+from dcl_jax.runtime.statistics import as_normal
+
+# Over five symptoms, an ordinary recording passes the first once in 10, and the second once in 50.
+UNEASY, ALARMING = 2.05, 2.65
+# The least deviations of the logarithms. Runs of one session are more alike than a query need be:
+# in their residuals' size, in the part of a pattern that is beyond chance, and in their motion.
+_SIZE_SPREAD, _PATTERN_SPREAD, _MOTION_SPREAD = 0.1, 0.4, 0.2
+# A new kind of motion is worth a warning where it doubles the interval.
+_DOUBLED = 4.0
+
+
+class Finding(NamedTuple):
+    """
+    Attributes:
+        surprises: by symptom.
+        excess: the most that a symptom exceeds its usual value, as a factor.
+        motion: each feature over its usual value. `novel` is the index of an alarming one.
+        factors: for the variance of each parameter.
+    """
+
+    surprises: dict[str, float]
+    excess: float
+    motion: Float[np.ndarray, " features"]
+    novel: int | None
+    factors: Float[np.ndarray, " p"]
+
+    @property
+    def worst(self) -> str:
+        return max(self.surprises, key=self.surprises.__getitem__)
+
+    @property
+    def is_strange(self) -> bool:
+        return self.surprises[self.worst] > ALARMING
+
+    @property
+    def is_examined(self) -> bool:
+        return SYMPTOMS[0] in self.surprises
+
+
+def _surprises(departures: np.ndarray, usual: Scatter, seen: Any, least: Any) -> np.ndarray:
+    """Only the part of the variance that exceeds the least one is uncertain, by Satterthwaite."""
+    variance, count = np.maximum(seen, least), float(usual.runs)
+    freedom = max(count - 1, 1) / np.maximum(1 - least / variance, 1e-3) ** 2
+    return np.asarray(as_normal(departures / np.sqrt(variance * (1 + 1 / count)), freedom))
+
+
+def _of_residuals(
+    examiner: Examiner, found: symptoms.Symptoms, longer: float
+) -> tuple[np.ndarray, np.ndarray]:
+    """The surprises, and the logarithms of the symptoms over their usual values."""
+    usual, is_pattern = examiner.symptoms, np.arange(len(SYMPTOMS)) > 0
+    # The part of a pattern that is the model's own error grows with the rows.
+    real = is_pattern * (1 - np.exp(-np.maximum(usual.mean, 0)))
+    growth = 1 + real * max(longer - 1, 0)
+    real = 1 - (1 - real) / growth
+    least = found.chance + np.where(is_pattern, _PATTERN_SPREAD * real, _SIZE_SPREAD) ** 2
+    seen = usual.variance * np.where(is_pattern, 1, max(1 / longer, 1) ** 0.5)
+    departures = found.logs - usual.mean - np.log(growth)
+    return _surprises(departures, usual, seen, least), departures
+
+
+def _widening(surprise: float) -> float:
+    """A fault that shows by this many deviations may have moved θ by as many."""
+    return 1 + max(surprise, UNEASY) ** 2 - UNEASY**2
+
+
+def check(
+    baseline: Baseline,
+    rows: Rows,
+    verdict: Verdict,
+    runs: int,
+    examined: tuple[Examiner, Misfit] | None,
+) -> Finding:
+    longer, usual = rows.size / float(baseline.rows), baseline.motion
+    surprises, excess, factor = {"discord": float(as_normal(verdict.discord, runs + 1))}, 1.0, 1.0
+    if examined and (
+        found := symptoms.measure(rows, examined[1], np.asarray(examined[0].roughness))
+    ):
+        own, departures = _of_residuals(examined[0], found, longer)
+        surprises |= dict(zip(SYMPTOMS, own.tolist(), strict=True))
+        excess, worst = float(np.exp(departures.max())), own.argmax()
+        # Past its uneasy value, a symptom's square deviation is at least the model's error's.
+        beyond = np.exp(departures[worst] * (1 - UNEASY / max(own[worst], UNEASY)))
+        factor = max(_widening(own[worst]), beyond)
+
+    departures, shorter = symptoms.motion(rows) - usual.mean, max(1 / longer, 1) ** 0.5
+    own = _surprises(departures, usual, usual.variance * shorter, _MOTION_SPREAD**2 * shorter)
+    # The largest of several two-sided surprises is larger by chance.
+    novelty = float(np.sqrt(max(np.max(own**2) - 2 * np.log(max(len(own) / 2, 1)), 0)))
+    # Another kind of motion changes the model's error, and leaves the noise as it is.
+    by_motion = 1 + verdict.bias * (_widening(novelty) - 1)
+    novel = int(np.argmax(own**2)) if by_motion.max() > _DOUBLED else None
+    return Finding(surprises, excess, np.exp(departures), novel, np.maximum(factor, by_motion))

@@ -1,0 +1,155 @@
+"""Known runs that disagree with their label, or with the rest."""
+
+import warnings
+from collections.abc import Iterator
+from typing import NamedTuple
+
+import numpy as np
+from jaxtyping import Bool, Float, Int
+
+from dcl_jax.data.recordings import Recording, Rows, Trajectory
+from dcl_jax.data.stream import Source
+from dcl_jax.predictors.known import Known
+from dcl_jax.predictors.windows.screening import Screened, screen
+from dcl_jax.runtime import processes
+from dcl_jax.runtime.statistics import as_normal
+
+_LEAST_RUNS = 6
+# At most this share of the runs is suspected. The variants are chosen on the rest.
+_SUSPECTED, _VARIANTS = 0.2, 8
+# A standard normal deviate that one of 15 runs exceeds once in 300 fits.
+_OUTLYING = 3.7
+# Residuals this many times the usual ones are named. A run that also moves this many times as
+# much as any other is in other units, and would set every scale of the fit.
+_FAR = 3.0
+
+
+class Outliers(NamedTuple):
+    """`estimates` are in the user's units, and `sizes` are of the residuals, over the usual."""
+
+    pieces: Int[np.ndarray, " runs"]
+    mislabelled: Bool[np.ndarray, " runs"]
+    estimates: Float[np.ndarray, "runs p"]
+    sizes: Float[np.ndarray, " runs"]
+    is_huge: Bool[np.ndarray, " runs"]
+
+
+class _Opinion(NamedTuple):
+    """Of the best variants. `errors` are 0 unless a run is nearer to another run's value."""
+
+    estimates: Float[np.ndarray, "runs p"]
+    errors: Float[np.ndarray, "runs p"]
+    squares: Float[np.ndarray, "runs p"]
+    logs: Float[np.ndarray, " runs"]
+
+
+def _opinion(found: Screened, labels: Float[np.ndarray, "runs p"]) -> _Opinion:
+    others = ~np.eye(len(labels), dtype=bool)[:, :, None]
+    # No window can place a run beyond the others' values.
+    low = np.where(others, labels, np.inf).min(1)
+    high = np.where(others, labels, -np.inf).max(1)
+    errors = np.clip(found.estimates, low, high) - np.clip(labels, low, high)
+    squares = np.nan_to_num(errors**2 + np.minimum(found.variances, 1), nan=1)
+    trusted = np.sort(squares, axis=1)[:, : len(labels) - int(_SUSPECTED * len(labels))]
+    best = np.argsort(trusted.mean(1), axis=0)[:_VARIANTS, None, :]
+    estimates, errors, squares = (
+        np.median(np.take_along_axis(each, best, 0), axis=0)
+        for each in (found.estimates, errors, squares)
+    )
+    gaps = np.abs(labels[:, None] - labels[None])
+    nearest = np.where(gaps > 0, gaps, np.inf).min(1)
+    logs = np.log(found.losses[best.ravel()]) / 2
+    logs = np.median(logs - np.median(logs, axis=1, keepdims=True), axis=0)
+    return _Opinion(estimates, errors * (np.abs(errors) > nearest / 2), squares, logs)
+
+
+def find_outliers(known: Known) -> Outliers | None:
+    """A wrong run spoils the windows that judge the others. So the likeliest are set aside, and
+    only then compared with the rest."""
+    sizes = np.array([max(len(run.inputs) for run in each.runs) for each in known.pieces])
+    pieces = np.flatnonzero(sizes >= sizes[known.trials[:, 0]].min())
+    labels, count = (known.values[pieces] - known.box.lower) / known.spans, len(pieces)
+    if count < _LEAST_RUNS or not (found := screen(known, pieces, np.zeros(count, bool))):
+        return None
+    first = _opinion(found, labels)
+    off = np.max(first.errors**2 / (np.median(first.squares, axis=0) + 1e-300), axis=1)
+    off = np.maximum(off / _FAR**2, np.exp(2 * first.logs) / _FAR**2)
+    barred = (off > 1) & (np.argsort(np.argsort(-off)) < _SUSPECTED * count)
+    if not (barred.any() and (found := screen(known, pieces, barred))):
+        return None
+    second, rest = _opinion(found, labels), int(np.sum(~barred))
+    ratios = np.abs(second.errors) / np.sqrt(second.squares[~barred].mean(0) + 1e-300)
+    mislabelled = barred & (as_normal(ratios.max(1), rest) > _OUTLYING)
+    logs = second.logs - second.logs[~barred].mean()
+    unlike = barred & (logs > np.log(_FAR))
+    unlike &= as_normal(logs / (logs[~barred].std(ddof=1) + 1e-9), rest - 1) > _OUTLYING
+    spreads = np.array([np.hstack(known.pieces[at].rows[1:3]).std(0) for at in pieces])
+    is_huge = unlike & (spreads > _FAR * spreads[~barred].max(0)).any(1)
+    estimates = known.box.lower + second.estimates * known.box.span
+    named = mislabelled | unlike
+    found_ = pieces, mislabelled, estimates, np.where(unlike, np.exp(logs), 1), is_huge
+    return Outliers(*(each[named] for each in found_))
+
+
+def _holds(recording: Recording, rows: Rows) -> bool:
+    states = recording.states[1:] if isinstance(recording, Trajectory) else recording.next_states
+    begins = np.flatnonzero((np.asarray(states) == rows.next_states[0]).all(1))
+    labelled = (np.atleast_2d(np.asarray(recording.params)) == rows.params[0]).all(1)
+    return bool(labelled.any() or len(labelled) > 1) and any(
+        np.array_equal(states[at : at + rows.size], rows.next_states) for at in begins
+    )
+
+
+class _Without(Source):
+    def __init__(self, source: Source, names: set[str]) -> None:
+        self._source, self._names, self.columns = source, names, source.columns
+
+    def recordings(self) -> Iterator[Recording]:
+        return (each for name, each in self._source.named() if name not in self._names)
+
+
+def _note(known: Known, found: Outliers, at: int, name: str, is_left_out: bool) -> str:
+    def values(params: np.ndarray) -> str:
+        return ", ".join(
+            f"{n} = {v:.3g}" for n, v in zip(known.columns.params, params, strict=True)
+        )
+
+    label = values(known.values[found.pieces[at]])
+    if found.sizes[at] > 1:
+        text = (
+            f"{name} ({label}) is unlike the other known runs: its residuals are "
+            f"{found.sizes[at]:.2g} times theirs. Check its sensors, its units and its label."
+        )
+    else:
+        text = f"{name} is labelled {label}, but behaves like {values(found.estimates[at])}."
+    fate = (
+        "It was left out; screen=False or --no-screen keeps it." if is_left_out else "It was kept."
+    )
+    return f"{text} {fate}"
+
+
+def set_aside(given: Source, known: Known) -> tuple[Source, list[str]]:
+    """The source without the runs that would spoil the fit, and a note on each outlier."""
+    local = find_outliers(known) if known.can_judge else None
+    nothing = Outliers(
+        np.zeros(0, int), np.zeros(0, bool), known.truths[:0], np.zeros(0), np.zeros(0, bool)
+    )
+    found = processes.from_first(local or nothing)
+    if not len(found.pieces):
+        return given, []
+    notes: dict[str, str] = {}
+    left_out = set()
+    for name, recording in given.named():
+        for at, piece in enumerate(found.pieces):
+            if name not in notes and _holds(recording, known.pieces[piece].rows):
+                # Part of a sweep, or of a table of transitions, is no reason to lose the whole.
+                is_whole = np.asarray(recording.params).ndim == 1
+                if is_whole and (found.mislabelled[at] or found.is_huge[at]):
+                    left_out.add(name)
+                notes[name] = _note(known, found, at, name, name in left_out)
+    shared = processes.gather(np.frombuffer("\n".join(notes.values()).encode(), np.uint8))
+    lines = [line for each in shared for line in each.tobytes().decode().split("\n") if line]
+    for line in lines:
+        warnings.warn(line, stacklevel=4)
+    anywhere = any(processes.gather(np.array(bool(left_out))))
+    return (_Without(given, left_out) if anywhere else given), lines
