@@ -19,9 +19,9 @@ from dcl_jax.runtime.statistics import as_normal
 UNEASY, ALARMING = 2.05, 2.65
 # The least deviations of the logarithms. Runs of one session are more alike than a query need be:
 # in their residuals' size, in the part of a pattern that is beyond chance, and in their motion.
-_SIZE_SPREAD, _PATTERN_SPREAD, _MOTION_SPREAD = 0.1, 0.4, 0.2
-# A new kind of motion is worth a warning where it doubles the interval.
-_DOUBLED = 4.0
+_SIZE_SPREAD, _PATTERN_SPREAD, _MOTION_SPREAD = 0.1, 0.4, 0.25
+# A new kind of motion is worth a warning where it multiplies the variance by this.
+_NOVEL = 6.0
 
 
 class Finding(NamedTuple):
@@ -64,13 +64,15 @@ def _of_residuals(
 ) -> tuple[np.ndarray, np.ndarray]:
     """The surprises, and the logarithms of the symptoms over their usual values."""
     usual, is_pattern = examiner.symptoms, np.arange(len(SYMPTOMS)) > 0
+    # A pattern within chance is no fault, however faint those of the known runs were.
+    mean = np.where(is_pattern, np.maximum(usual.mean, 0), usual.mean)
     # The part of a pattern that is the model's own error grows with the rows.
-    real = is_pattern * (1 - np.exp(-np.maximum(usual.mean, 0)))
+    real = 1 - np.exp(-mean * is_pattern)
     growth = 1 + real * max(longer - 1, 0)
     real = 1 - (1 - real) / growth
     least = found.chance + np.where(is_pattern, _PATTERN_SPREAD * real, _SIZE_SPREAD) ** 2
     seen = usual.variance * np.where(is_pattern, 1, max(1 / longer, 1) ** 0.5)
-    departures = found.logs - usual.mean - np.log(growth)
+    departures = found.logs - mean - np.log(growth)
     return _surprises(departures, usual, seen, least), departures
 
 
@@ -101,8 +103,8 @@ def check(
     departures, shorter = symptoms.motion(rows) - usual.mean, max(1 / longer, 1) ** 0.5
     own = _surprises(departures, usual, usual.variance * shorter, _MOTION_SPREAD**2 * shorter)
     # The largest of several two-sided surprises is larger by chance.
-    novelty = float(np.sqrt(max(np.max(own**2) - 2 * np.log(max(len(own) / 2, 1)), 0)))
+    novelty = float(np.sqrt(max(np.max(own**2) - 2 * np.log(len(own)), 0)))
     # Another kind of motion changes the model's error, and leaves the noise as it is.
     by_motion = 1 + verdict.bias * (_widening(novelty) - 1)
-    novel = int(np.argmax(own**2)) if by_motion.max() > _DOUBLED else None
+    novel = int(np.argmax(own**2)) if by_motion.max() > _NOVEL else None
     return Finding(surprises, excess, np.exp(departures), novel, np.maximum(factor, by_motion))

@@ -32,6 +32,8 @@ _START_DISTANCE = 0.2
 _ROUNDS = 3
 # A few draws give the size of the error's slope, which is all that is asked of it.
 _SLOPE_DRAWS = 4
+# In the unit cube: the widest step that stays inside from anywhere.
+_CHORD = 0.5
 
 
 class Search(NamedTuple):
@@ -182,15 +184,27 @@ def search_one_step(problem: Problem, item: tuple[Query, Float[AnyArray, "count 
     end = jax.tree.map(lambda field: field[jnp.argmin(ends.local.loss)], ends)
     local, size = end.local, units.shape[1]
 
-    def errors_of(block: Any) -> tuple[Array, Array]:
-        def draws(unit: Array, most: int | None) -> Array:
-            return draw_errors(model, block.states, block.controls, problem.box.at(unit), most)
+    # Near the last recorded values the model flattens and its errors steepen, so the tangent there
+    # understates what a recording shows. A chord into Π does not.
+    reaches = jnp.where(end.point < 0.5, _CHORD, -_CHORD)
+    far = jax.vmap(problem.box.at)(end.point[None, :] + jnp.diag(reaches))
 
-        return jax.jacfwd(draws)(end.point, _SLOPE_DRAWS), draws(end.point, None)
+    def errors_of(block: Any) -> tuple[Array, Array]:
+        def draws(params: Array, most: int | None) -> Array:
+            return draw_errors(model, block.states, block.controls, params, most)
+
+        here = draws(problem.box.at(end.point), None)
+        there = jax.vmap(lambda params: draws(params, _SLOPE_DRAWS), out_axes=3)(far)
+        return (there - here[:, :, :_SLOPE_DRAWS, None]) / reaches[None, None, None, :], here
 
     draw_slopes, draws = map_blocks(errors_of, rows, model.basis.rank)
     rooted = draw_slopes * jnp.sqrt(local.weights)[:, :, None, None]
     spurious = jnp.einsum("kndp,kndq->pq", rooted, rooted) / _SLOPE_DRAWS
+    chords = local.residuals[:, :, None] - jax.vmap(folded.residuals, out_axes=2)(far)
+    chords *= jnp.sqrt(local.weights)[:, :, None] / reaches[None, None, :]
+    # A chord may span a mirror image and show nothing, so the better of the two counts.
+    both = jnp.stack([local.curvature, jnp.einsum("knp,knq->pq", chords, chords)]) - spurious[None]
+    evidence = both[jnp.argmax(jnp.sum(jnp.linalg.eigvalsh(both) > 0, axis=1))]
     weighted = local.slopes * local.weights[:, :, None]
     best = Solution(
         end.point,
@@ -203,7 +217,7 @@ def search_one_step(problem: Problem, item: tuple[Query, Float[AnyArray, "count 
         local.slopes,
         local.curvature,
         jnp.einsum("knp,knd->pd", weighted, draws),
-        local.curvature - spurious,
+        evidence,
     )
     halfway = jax.vmap(lambda unit: folded.residuals(problem.box.at((unit + end.point) / 2)))(
         ends.point
