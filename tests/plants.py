@@ -1,5 +1,7 @@
 """Small plants whose fits take a moment."""
 
+import functools
+
 import jax.numpy as jnp
 import numpy as np
 from scipy.linalg import expm
@@ -32,14 +34,19 @@ def error(estimate, run):
     return np.abs(estimate.params - run.params).max()
 
 
+@functools.cache
+def _spring_step(mass, stiffness, dt):
+    system = [[0, 1, 0], [-stiffness / mass, -0.4 / mass, 1 / mass], [0, 0, 0]]
+    return expm(dt * np.array(system))[:2]
+
+
 def spring_run(rng, mass, stiffness=4.0, *, steps=400, dt=0.1, noise=0.02, params=None):
     """A forced mass and spring with one noisy position sensor, sampled exactly."""
-    system = [[0, 1, 0], [-stiffness / mass, -0.4 / mass, 1 / mass], [0, 0, 0]]
-    step, hold = expm(dt * np.array(system))[:2], max(round(0.5 / dt), 1)
+    hold = max(round(0.5 / dt), 1)
     inputs = np.repeat(rng.uniform(-3, 3, steps), hold)[:steps]
     states = [rng.normal(0, 0.1, 2)]
-    for force in inputs:
-        states.append(step @ [*states[-1], force])
+    for force, now in np.broadcast(inputs, mass):
+        states.append(_spring_step(now, stiffness, dt) @ [*states[-1], force])
     position = np.array(states)[:, 0] + rng.normal(0, noise, steps + 1)
     return dcl.Trajectory(position, inputs, mass if params is None else params)
 

@@ -10,8 +10,8 @@ from dcl_jax.model.panel import NEGLIGIBLE, Baseline, Examiner, Scatter, Trial
 from dcl_jax.predictors.interface import Entrants, Predictor, Recorded, Seat
 from dcl_jax.predictors.known import Known
 
-_MOST_UNJUDGED = 12
-# Residuals up to this many times as rough as the roughest known run's hold no extra noise.
+MOST_UNJUDGED = 12
+# Signals up to this many times as rough as the roughest known run's hold no extra noise.
 _ROUGHER = 1.2
 
 
@@ -57,7 +57,7 @@ def take_baseline(
     judged, folds = known.trials.T
     sizes = np.array([piece.rows.size for piece in known.pieces])
     rest = np.setdiff1d(np.flatnonzero(sizes >= sizes[judged].min()), judged)
-    rest = rest[:: max(-(-len(rest) // _MOST_UNJUDGED), 1)]
+    rest = rest[:: max(-(-len(rest) // MOST_UNJUDGED), 1)]
     examiners = []
     for seat in _examiners(known, trial, entrants, seats):
         readers = {at: entrants.without_fold(seats[seat], at) for at in np.unique(folds).tolist()}
@@ -67,5 +67,7 @@ def take_baseline(
         if len(found) > 1:
             roughness = _ROUGHER * np.max([each.roughness for each in found], axis=0)
             examiners.append(Examiner(seat, _scatter([each.logs for each in found]), roughness))
-    motions = [symptoms.motion(known.pieces[at].rows) for at in np.union1d(judged, rest)]
-    return Baseline(tuple(examiners), _scatter(motions), np.array(np.median(sizes[judged])))
+    runs = [known.pieces[at].rows for at in np.union1d(judged, rest)]
+    motion = _scatter([symptoms.motion(rows) for rows in runs])
+    noise = _ROUGHER * np.max([symptoms.input_noise(rows) for rows in runs], axis=0)
+    return Baseline(tuple(examiners), motion, noise, np.array(np.median(sizes[judged])))

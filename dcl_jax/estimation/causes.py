@@ -10,7 +10,7 @@ from dcl_jax.data.recordings import Rows
 from dcl_jax.estimation.adjust import Adjusted, Adjuster, deviance_of
 from dcl_jax.estimation.faults import GAIN, NOISE, SHIFT, Fault, suspects, undo
 from dcl_jax.estimation.jury import Jury, Reading
-from dcl_jax.estimation.symptoms import change_evidence, tamed
+from dcl_jax.estimation.symptoms import change_evidence, input_noise, tamed
 
 # Suspects are followed to their minimum if one step promises this share of the best one's gain.
 _FINALISTS, _PROMISING = 4, 0.4
@@ -19,10 +19,12 @@ _SIGNIFICANT, _RIVAL_SHARE = 10.0, 0.03
 # A shift is sought up to this share of the rows.
 _LONGEST_SHIFT = 0.1
 _CHANGE_ROUNDS = 3
+# A θ fails from where its squared residuals are this many times the usual ones.
+_FAILING = 3.0
 # Spreads that differ by this factor from the known runs' suggest another unit.
 _OTHER_UNIT = 2.0
-# Like inputs differ in abruptness by up to about this factor.
-_ABRUPT = 1.15
+# An input's noise counts from this share of its spread.
+_FAINT = 0.02
 
 
 class Cause(NamedTuple):
@@ -86,22 +88,30 @@ def _best_change(adjuster: Adjuster, unit: np.ndarray) -> tuple[float, Cause]:
         split = int(np.clip(1 + np.cumsum(first - second).argmin(), least, len(rows) - least))
         values = np.vstack([parts[0].values[:split], parts[1].values[split:]])
         gains = 1 / np.sqrt(np.mean(tamed(values) ** 2, axis=0) + 1e-300)
+    # A filter on the second θ needs time to forget the first part, so the first fails earlier.
+    fails = np.cumsum(np.mean((parts[0].values * gains) ** 2, axis=1) - _FAILING).argmin()
+    row = int(rows[np.clip(fails, least, split)])
     # The row is a further unknown, and one of many.
-    return deviance_of(values) + np.log(len(rows)), Cause((), units, int(rows[split]))
+    return deviance_of(values) + np.log(len(rows)), Cause((), units, row)
 
 
-def _is_plausible(fault: Fault, reading: Reading) -> bool:
-    """Only an input that is more abrupt than usual is noisy. Any other is merely too strong."""
-    if fault.kind != NOISE or reading.finding is None:
-        return fault.kind != NOISE
-    abruptness = reading.finding.motion[fault.channels[0] + reading.query.rows.sizes[1]]
-    return fault.size > 0 and bool(abruptness > _ABRUPT)
+def _noisy_input(jury: Jury, reading: Reading) -> Cause | None:
+    """The machine answers the slow part of the noise, which no smoothing can take off. So this
+    suspect cannot be tried, and is named where the noise shows and nothing else is to blame."""
+    rows = reading.query.rows
+    if jury.baseline is None or not rows.sizes[1]:
+        return None
+    noise, usual = input_noise(rows), jury.baseline.input_noise
+    shares = (noise - usual) / (rows.controls.std(0) + 1e-300)
+    at = int(shares.argmax())
+    fault = Fault(NOISE, (rows.sizes[0] + at,), float(noise[at]))
+    return Cause((fault,), [reading.verdict.unit]) if shares[at] > _FAINT else None
 
 
-def _cures(before: Reading, after: Reading | None) -> bool:
+def _cures(before: Reading, after: Reading | None, wholly: bool) -> bool:
     """The recording has become ordinary, or at least has come more than half of the way."""
-    if after is None or not after.is_strange:
-        return after is not None
+    if after is None or wholly or not after.is_strange:
+        return after is not None and not after.is_strange
     return bool(
         before.finding and after.finding and after.finding.excess**2 < before.finding.excess
     )
@@ -116,6 +126,12 @@ def _parts(plain: Rows, row: int, delays: int) -> list[Rows]:
 
 
 def find_cause(jury: Jury, plain: Rows, reading: Reading) -> Cause | None:
+    # Noise on an input passes in part for a gain.
+    noisy = _noisy_input(jury, reading)
+    return _try_suspects(jury, plain, reading, wholly=noisy is not None) or noisy
+
+
+def _try_suspects(jury: Jury, plain: Rows, reading: Reading, wholly: bool) -> Cause | None:
     """The best suspect counts only if a new vote and a new check bear it out."""
     adjuster = Adjuster(jury, reading.examiner, plain)
     none = adjuster.descend(adjuster.at([], reading.verdict.unit), 2)
@@ -124,7 +140,6 @@ def find_cause(jury: Jury, plain: Rows, reading: Reading) -> Cause | None:
     tried = sorted(_first_steps(adjuster, jury, reading, none), key=attrgetter("promise"))
     bar = none.promise - _PROMISING * (none.promise - tried[0].promise)
     tried = [adjuster.descend(each) for each in tried[:_FINALISTS] if each.promise <= bar]
-    tried = [each for each in tried if _is_plausible(each.faults[0], reading)]
     tried.sort(key=attrgetter("deviance"))
     changed, change = _best_change(adjuster, none.unit)
     best = min([changed, *(each.deviance for each in tried)])
@@ -133,14 +148,13 @@ def find_cause(jury: Jury, plain: Rows, reading: Reading) -> Cause | None:
     if best == changed:
         row = (change.row or 0) + jury.model.delays
         parts = jury.read(list(map(jury.recorded, _parts(plain, row, jury.model.delays))))
-        if not (parts and all(_cures(reading, each) for each in parts)):
+        if not (parts and all(_cures(reading, each, wholly) for each in parts)):
             return None
         return Cause((), [each.verdict.unit for each in parts if each], row)
     limit = best + min(_SIGNIFICANT + _RIVAL_SHARE * gain, gain / 2)
     rivals = [each for each in tried if each.deviance < limit]
     (after,) = jury.read([jury.recorded(undo(plain, rivals[0].faults))])
-    # Smoothing takes off only some of an input's noise, so it need not cure.
-    if not (after and (_cures(reading, after) or rivals[0].faults[0].kind == NOISE)):
+    if not (after and _cures(reading, after, wholly)):
         return None
     units = [after.verdict.unit, *(each.unit for each in rivals[1:])]
     return Cause(tuple(each.faults[0] for each in rivals), units)

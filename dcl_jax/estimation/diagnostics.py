@@ -33,7 +33,7 @@ _CURES = {
     faults.GAIN: "Check the calibration and units, or have the gain estimated (gains=, --gain).",
     faults.OFFSET: "Zero the channel, or have the offset estimated (offsets=, --offset).",
     faults.SHIFT: "Line the columns up as in the known runs.",
-    faults.NOISE: "Log the input as in the known runs, or smooth it.",
+    faults.NOISE: "Log the input as in the known runs, or log its command. Smoothing cannot help.",
 }
 
 
@@ -99,7 +99,7 @@ def _named(model: Model, box: Box, cause: Cause) -> Doubt:
             f"and {values[1]} after. Use track, or identify each part alone.",
         )
     stories = [
-        f"{faults.describe(columns, fault)}, and then {value}"
+        faults.describe(columns, fault) + f", and then {value}" * (fault.kind != faults.NOISE)
         for fault, value in zip(cause.faults, values, strict=True)
     ]
     kind = cause.faults[0].kind

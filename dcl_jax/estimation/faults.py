@@ -19,7 +19,8 @@ class Fault(NamedTuple):
 
     Attributes:
         size: what is taken off, in units of `scale`; 1 less than what a reading is multiplied by;
-            the rows by which it is logged late; or how much of its roughness is noise.
+            the rows by which it is logged late; or the deviation of its noise, which cannot be
+            undone.
     """
 
     kind: str
@@ -42,11 +43,7 @@ def _undone(values: np.ndarray, rows: Rows, fault: Fault) -> np.ndarray:
         return values - fault.value
     if fault.kind == GAIN:
         return values * (1 + fault.size)
-    if fault.kind == SHIFT:
-        return _moved(values, rows, round(fault.size))
-    # A running median leaves true steps sharp.
-    smooth = np.median([_moved(values, rows, by) for by in range(-2, 3)], axis=0)
-    return values + fault.size * (smooth - values)
+    return _moved(values, rows, round(fault.size))
 
 
 def undo(rows: Rows, faults: Sequence[Fault]) -> Rows:
@@ -83,7 +80,7 @@ def suspects(model: Model) -> list[Fault]:
     found = [Fault(OFFSET, own, scale=spans[own[0]]) for own in each]
     found += [Fault(GAIN, own) for own in [*each, outputs, inputs] if own]
     found += [Fault(SHIFT, own) for own in [inputs, *each[0 if n > 1 else 1 :]] if own]
-    return list(dict.fromkeys(found + [Fault(NOISE, (at,)) for at in inputs]))
+    return list(dict.fromkeys(found))
 
 
 def names_of(columns: Columns, fault: Fault) -> list[str]:
@@ -97,7 +94,7 @@ def describe(columns: Columns, fault: Fault) -> str:
     if fault.kind == OFFSET:
         return f"{reads} about {abs(value):.2g} too {'high' if value > 0 else 'low'}"
     if fault.kind == NOISE:
-        return f"{subject} is logged with noise that the machine did not feel"
+        return f"{subject} is logged with noise, of about {value:.2g} rms"
     if fault.kind == SHIFT:
         rows = round(abs(value))
         side = "late" if value > 0 else "early"

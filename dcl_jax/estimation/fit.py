@@ -3,7 +3,8 @@
 import dataclasses
 from collections.abc import Callable
 from concurrent.futures import wait
-from typing import Any
+from functools import partial
+from typing import Any, NamedTuple
 
 import jax
 import numpy as np
@@ -12,7 +13,7 @@ from dcl_jax.data.columns import Columns, name_columns
 from dcl_jax.data.spikes import WithoutSpikes
 from dcl_jax.data.stream import Source, as_source, require_one_step
 from dcl_jax.data.sweeps import InSteadyPieces
-from dcl_jax.estimation.outliers import set_aside
+from dcl_jax.estimation.outliers import after_trial, before_trial, set_aside
 from dcl_jax.estimation.trial import hold_trial
 from dcl_jax.model.form import Model
 from dcl_jax.predictors.folds import Folds, distinct_rows, make_folds
@@ -29,6 +30,13 @@ from dcl_jax.runtime.checks import require_count, require_x64
 from dcl_jax.runtime.threads import side_by_side
 
 _LEAST_ROWS = 10
+
+
+class _Sample(NamedTuple):
+    seen: Survey
+    folds: Folds
+    known: Known
+    rng: np.random.Generator
 
 
 def fit(
@@ -77,31 +85,41 @@ def fit(
     choices = Choices.checked(
         physics, widths, ridge, rank, centres, control_degree, memory_gb, seed, progress
     )
-    given = as_source(data)
+    source, notes = as_source(data), list[str]()
+    look = partial(_look_at, delays=delays, hold_out=hold_out, columns=columns, choices=choices)
+    sample = look(source)
+    if screen:
+        sound, notes = set_aside(source, sample.known, before_trial(sample.known))
+        source, sample = sound, (sample if sound is source else look(sound))
+    model = _fit_and_judge(sample, choices)
+    if screen:
+        sound, more = set_aside(source, sample.known, after_trial(sample.known, model))
+        model = model if sound is source else _fit_and_judge(look(sound), choices)
+        notes += more
+    if model.panel is not None:
+        panel = dataclasses.replace(model.panel, notes=(*notes, *model.panel.notes))
+        model = dataclasses.replace(model, panel=panel)
+    return jax.device_put(model)
 
-    def look_at(data: Source) -> tuple[Survey, Folds, Known, np.random.Generator]:
-        source, rng = WithoutSpikes(InSteadyPieces(data)), np.random.default_rng(seed)
-        seen = survey(source, delays, seed, progress)
-        names = _checked_columns(seen, columns or data.columns)
-        folds = make_folds(seen.take(np.s_[:]), seen.runs, hold_out, rng)
-        budget = choices.most_floats
-        return (
-            seen,
-            folds,
-            gather_known(seen, folds, source, names, delays, budget, seed, progress),
-            rng,
-        )
 
-    seen, folds, known, rng = look_at(given)
-    choices = choices.laid_out(known.columns, delays)
-    sound, notes = set_aside(given, known) if screen else (given, [])
-    if sound is not given:
-        seen, folds, known, rng = look_at(sound)
+def _look_at(
+    data: Source, *, delays: int, hold_out: str, columns: Columns | None, choices: Choices
+) -> _Sample:
+    seed, progress = choices.seed, choices.progress
+    source, rng = WithoutSpikes(InSteadyPieces(data)), np.random.default_rng(seed)
+    seen = survey(source, delays, seed, progress)
+    names = _checked_columns(seen, columns or data.columns)
+    folds = make_folds(seen.take(np.s_[:]), seen.runs, hold_out, rng)
+    known = gather_known(seen, folds, source, names, delays, choices.most_floats, seed, progress)
+    return _Sample(seen, folds, known, rng)
 
-    tuner = make_tuner(seen, folds, delays, choices)
+
+def _fit_and_judge(sample: _Sample, choices: Choices) -> Model:
+    seen, folds, known, rng = sample
+    tuner = make_tuner(seen, folds, known.delays, choices.laid_out(known.columns, known.delays))
     if not known.can_judge:
         tuned = tuner.tune(tuner.first_guess(), least_errors([]))
-        return jax.device_put(fit_low_rank(known, seen, tuner, tuned, rng).model)
+        return fit_low_rank(known, seen, tuner, tuned, rng).model
 
     with side_by_side(1 + len(KINDS)) as pool:
         guess = pool.submit(tuner.first_guess)
@@ -111,9 +129,9 @@ def fit(
     rival = least_errors(entered)
     fitted = fit_low_rank(known, seen, tuner, tuner.tune(guess.result(), rival), rng)
     model, own = enter_low_rank(fitted, known, rival)
-    notes += [each for each in found if isinstance(each, str)]
+    notes = [each for each in found if isinstance(each, str)]
     panel = hold_trial(Stepwise(model), [own, *entered], known, notes)
-    return jax.device_put(dataclasses.replace(model, panel=panel))
+    return dataclasses.replace(model, panel=panel)
 
 
 def _checked_columns(seen: Survey, given: Columns | None) -> Columns:

@@ -1,7 +1,8 @@
 """Known runs that disagree with their label, or with the rest."""
 
 import warnings
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
+from functools import partial
 from typing import NamedTuple
 
 import numpy as np
@@ -9,6 +10,10 @@ from jaxtyping import Bool, Float, Int
 
 from dcl_jax.data.recordings import Recording, Rows, Trajectory
 from dcl_jax.data.stream import Source
+from dcl_jax.estimation.baseline import MOST_UNJUDGED
+from dcl_jax.estimation.jury import seats_of
+from dcl_jax.model.form import Model
+from dcl_jax.predictors.interface import Settings
 from dcl_jax.predictors.known import Known
 from dcl_jax.predictors.windows.screening import Screened, screen
 from dcl_jax.runtime import processes
@@ -63,19 +68,61 @@ def _opinion(found: Screened, labels: Float[np.ndarray, "runs p"]) -> _Opinion:
     return _Opinion(estimates, errors * (np.abs(errors) > nearest / 2), squares, logs)
 
 
-def find_outliers(known: Known) -> Outliers | None:
-    """A wrong run spoils the windows that judge the others. So the likeliest are set aside, and
-    only then compared with the rest."""
+def _long_enough(known: Known) -> Int[np.ndarray, " runs"]:
     sizes = np.array([max(len(run.inputs) for run in each.runs) for each in known.pieces])
-    pieces = np.flatnonzero(sizes >= sizes[known.trials[:, 0]].min())
+    return np.flatnonzero(sizes >= sizes[known.trials[:, 0]].min())
+
+
+def before_trial(known: Known) -> Outliers | None:
+    if not known.can_judge:
+        return None
+    pieces = _long_enough(known)
+    return _find(known, pieces, partial(screen, known, pieces))
+
+
+def _apart_from_siblings(
+    estimates: Float[np.ndarray, "runs p"], labels: Float[np.ndarray, "runs p"]
+) -> Float[np.ndarray, "runs p"]:
+    """Runs at one value were left out together, so an error that they share is the model's."""
+    errors, siblings = estimates - labels, (labels[:, None] == labels).all(2)
+    np.fill_diagonal(siblings, False)
+    shared = np.array(
+        [np.median(errors[own], axis=0) if own.any() else 0 * errors[0] for own in siblings]
+    )
+    return labels + np.where(np.abs(errors - shared) < np.abs(errors), errors - shared, errors)
+
+
+def after_trial(known: Known, model: Model) -> Outliers | None:
+    """The seated predictors may be far sharper than the first windows, and show a smaller slip."""
+    if model.panel is None:
+        return None
+    trial, judged = model.panel.trial, known.trials[:, 0]
+    rest = np.setdiff1d(_long_enough(known), judged)
+    rest = rest[:: max(-(-len(rest) // MOST_UNJUDGED), 1)]
+    leader = seats_of(model)[1][int(np.asarray(trial.weights).sum(1).argmax())]
+    cast = leader.ballots([known.pieces[at] for at in rest], Settings(known.box))
+    found = dict(zip(judged.tolist(), np.asarray(trial.estimates), strict=True))
+    found |= {at: known.box.at(each.unit) for at, each in zip(rest, cast, strict=True) if each}
+    pieces = np.array(list(found))
+    estimates = _apart_from_siblings(np.array(list(found.values())), known.values[pieces])
+    units = (estimates[None] - known.box.lower) / known.spans
+    screened = Screened(units, np.zeros_like(units), np.ones(units.shape[:2]))
+    return _find(known, pieces, lambda _: screened)
+
+
+def _find(
+    known: Known, pieces: Int[np.ndarray, " runs"], judge: Callable[..., Screened | None]
+) -> Outliers | None:
+    """A wrong run spoils the windows that judge the others. So the likeliest are barred from
+    them, and only then compared with the rest."""
     labels, count = (known.values[pieces] - known.box.lower) / known.spans, len(pieces)
-    if count < _LEAST_RUNS or not (found := screen(known, pieces, np.zeros(count, bool))):
+    if count < _LEAST_RUNS or not (found := judge(np.zeros(count, bool))):
         return None
     first = _opinion(found, labels)
     off = np.max(first.errors**2 / (np.median(first.squares, axis=0) + 1e-300), axis=1)
     off = np.maximum(off / _FAR**2, np.exp(2 * first.logs) / _FAR**2)
     barred = (off > 1) & (np.argsort(np.argsort(-off)) < _SUSPECTED * count)
-    if not (barred.any() and (found := screen(known, pieces, barred))):
+    if not (barred.any() and (found := judge(barred))):
         return None
     second, rest = _opinion(found, labels), int(np.sum(~barred))
     ratios = np.abs(second.errors) / np.sqrt(second.squares[~barred].mean(0) + 1e-300)
@@ -105,7 +152,10 @@ class _Without(Source):
         self._source, self._names, self.columns = source, names, source.columns
 
     def recordings(self) -> Iterator[Recording]:
-        return (each for name, each in self._source.named() if name not in self._names)
+        return (each for _, each in self.named())
+
+    def named(self) -> Iterator[tuple[str, Recording]]:
+        return (pair for pair in self._source.named() if pair[0] not in self._names)
 
 
 def _note(known: Known, found: Outliers, at: int, name: str, is_left_out: bool) -> str:
@@ -128,9 +178,8 @@ def _note(known: Known, found: Outliers, at: int, name: str, is_left_out: bool) 
     return f"{text} {fate}"
 
 
-def set_aside(given: Source, known: Known) -> tuple[Source, list[str]]:
+def set_aside(given: Source, known: Known, local: Outliers | None) -> tuple[Source, list[str]]:
     """The source without the runs that would spoil the fit, and a note on each outlier."""
-    local = find_outliers(known) if known.can_judge else None
     nothing = Outliers(
         np.zeros(0, int), np.zeros(0, bool), known.truths[:0], np.zeros(0), np.zeros(0, bool)
     )

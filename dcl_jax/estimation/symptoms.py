@@ -22,6 +22,8 @@ _EDGE = 0.1
 # The largest χ² over those splits has about this mean, and the spread of this many degrees.
 _CHANGE_MEAN, _CHANGE_FREEDOM = 3.5, 5.0
 _LEAST_RESIDUALS = 12
+# The lower quartile of the size of white noise's second differences, in its deviations.
+_QUARTILE_OF_BENDS = 0.3186 * 6**0.5
 _TINY = 1e-300
 
 
@@ -131,3 +133,11 @@ def motion(rows: Rows) -> Float[np.ndarray, " features"]:
     spreads, n = signals.std(0) + floors, rows.sizes[0]
     steps = np.sqrt(np.sum(np.diff(rows.controls, axis=0) ** 2, axis=0) / rows.size) + floors[n:]
     return np.log(np.concatenate([spreads, steps / spreads[n:]]))
+
+
+def input_noise(rows: Rows) -> Float[np.ndarray, " m"]:
+    """The deviation of white noise on each input. Steps and slopes leave its calmest rows alone."""
+    if rows.size < _LEAST_RESIDUALS:
+        return np.zeros(rows.sizes[1])
+    bends = np.abs(np.diff(rows.controls, 2, axis=0))
+    return np.asarray(np.quantile(bends, 0.25, axis=0) / _QUARTILE_OF_BENDS)

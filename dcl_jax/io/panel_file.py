@@ -34,7 +34,7 @@ def store_panel(panel: Panel) -> tuple[dict[str, Any], dict[str, np.ndarray]]:
         arrays |= {f"seat{seat}_{name}": array for name, array in own.items()}
     baseline = panel.baseline
     arrays |= {f"motion_{name}": array for name, array in baseline.motion._asdict().items()}
-    arrays["usual_rows"] = baseline.rows
+    arrays |= {"usual_rows": baseline.rows, "usual_input_noise": baseline.input_noise}
     for each in baseline.examiners:
         own = each.symptoms._asdict() | {"roughness": each.roughness}
         arrays |= {f"examiner{each.seat}_{name}": array for name, array in own.items()}
@@ -92,4 +92,5 @@ def _restore_baseline(read: Callable[..., Any], seats: list[int], columns: Colum
         )
         for seat in seats
     )
-    return Baseline(examiners, scatter("motion", n + 2 * m), read("usual", "rows", ()))
+    usual = read("usual", "input_noise", (m,)), read("usual", "rows", ())
+    return Baseline(examiners, scatter("motion", n + 2 * m), *usual)

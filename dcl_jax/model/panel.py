@@ -66,10 +66,15 @@ class Examiner(eqx.Module):
 
 
 class Baseline(eqx.Module):
-    """What an ordinary recording is like. The first examiner that can read one checks it."""
+    """What an ordinary recording is like. The first examiner that can read one checks it.
+
+    Attributes:
+        input_noise: the most that each input showed.
+    """
 
     examiners: tuple[Examiner, ...]
     motion: Scatter
+    input_noise: Float[AnyArray, " m"]
     rows: Float[AnyArray, ""]
 
 

@@ -50,7 +50,7 @@ class Known:
 
     @property
     def values(self) -> Float[np.ndarray, "pieces p"]:
-        return np.array([piece.rows.params[0] for piece in self.pieces])
+        return np.reshape([piece.rows.params[0] for piece in self.pieces], (-1, len(self.spans)))
 
     @property
     def truths(self) -> Float[np.ndarray, "recordings p"]:

@@ -1,0 +1,146 @@
+"""Queries and known runs that are unlike the rest, and what is said of them."""
+
+import dataclasses
+import json
+
+import jax
+import numpy as np
+import pytest
+from plants import KNOWN_MASSES, error, spring_run, spring_runs
+
+import dcl_jax as dcl
+from dcl_jax.data.recordings import Rows
+from dcl_jax.estimation import symptoms
+from dcl_jax.predictors.interface import Misfit
+
+
+@pytest.fixture(scope="module")
+def queries():
+    return spring_runs(np.linspace(1.2, 1.8, 5), seed=3)
+
+
+def holds(found, truth):
+    return bool(np.all((found.lower <= truth) & (truth <= found.upper)))
+
+
+def spoiled(query, spoil):
+    return dcl.Trajectory(*spoil(query.states, query.controls), query.params)
+
+
+def noise(like, level):
+    return np.random.default_rng(0).normal(0, level, like.shape)
+
+
+@pytest.mark.parametrize(
+    ("spoil", "code", "words"),
+    [
+        (lambda y, u: (0.8 * y, u), "gain", "x reads about 2"),
+        (lambda y, u: (y, 0.7 * u), "gain", "u reads about "),
+        (lambda y, u: (-y, u), "gain", "times the truth"),
+        (lambda y, u: (y + 0.1, u), "offset", "too high"),
+        (lambda y, u: (y[2:], u[:-2]), "time_shift", "u is logged about 2 rows late"),
+        (lambda y, u: (y[:-1], u[1:]), "time_shift", "u is logged about 1 row early"),
+        (lambda y, u: (y, u + noise(u, 0.7)), "noisy_input", "u is logged with noise"),
+    ],
+)
+def test_a_fault_is_named_and_the_interval_holds(spring_model, queries, spoil, code, words):
+    found = dcl.identify_batch(spring_model, [spoiled(query, spoil) for query in queries])
+    assert all(code in each.codes for each in found)
+    assert sum(words in str(each) for each in found) >= 3
+    assert all(holds(each, query.params) for each, query in zip(found, queries, strict=True))
+
+
+def test_a_change_is_placed_in_time(spring_model):
+    query = spring_run(np.random.default_rng(4), np.repeat([1.8, 1.2], [150, 250]), params=1.2)
+    found = dcl.identify(spring_model, query)
+    assert found.codes[0] == "parameter_changes"
+    assert int(found.warnings[0].split("near row ")[1].split(":")[0]) == pytest.approx(150, abs=15)
+    assert holds(found, 1.2)
+    assert holds(found, 1.8)
+
+
+def test_another_machine_gets_no_false_cause(spring_model):
+    found = dcl.identify(spring_model, spring_run(np.random.default_rng(4), 1.5, stiffness=6.0))
+    assert "unexplained" in found.codes
+    assert json.loads(json.dumps(found.as_dict()))["codes"] == found.codes
+    assert len(found.codes) == len(found.warnings)
+
+
+def test_more_sensor_noise_is_no_fault(spring_model):
+    noisier = spring_runs(np.linspace(1.2, 1.8, 10), seed=3, noise=0.06)
+    found = dcl.identify_batch(spring_model, noisier)
+    assert sum(bool(each.warnings) for each in found) <= 1
+    assert sum(holds(each, query.params) for each, query in zip(found, noisier, strict=True)) >= 9
+
+
+def test_gains_and_offsets_are_estimated_on_request(spring_model, queries):
+    for query in queries:
+        drifted = spoiled(query, lambda y, u: (0.9 * y + 0.05, u))
+        found = dcl.identify(spring_model, drifted, gains="x", offsets=["x"])
+        assert found.gains == pytest.approx({"x": 0.9}, abs=0.015)
+        assert found.offsets == pytest.approx({"x": 0.05}, abs=0.006)
+        assert error(found, query) < 0.01
+        assert not found.warnings
+    with pytest.raises(ValueError, match="the channels are"):
+        dcl.identify(spring_model, query, gains="mass [kg]")
+
+
+def test_chance_alone_gives_patterns_of_about_one():
+    rng, count = np.random.default_rng(0), 600
+    states, starts = rng.normal(size=(count + 1, 2)), np.arange(count) == 0
+    rows = Rows(states[:-1], rng.normal(size=(count, 1)), states[1:], np.ones((count, 1)), starts)
+    slopes = rng.normal(size=(count, 2, 1))
+    found = [
+        symptoms.measure(rows, Misfit(rng.normal(size=(count, 2)), slopes, np.arange(count)))
+        for _ in range(200)
+    ]
+    logs = np.array([each.logs for each in found])
+    np.testing.assert_allclose(np.exp(logs).mean(0), 1, atol=0.15)
+    np.testing.assert_allclose(logs.var(0), found[0].chance, rtol=0.4)
+
+
+def test_a_mislabelled_run_is_named_and_left_out(without_filter, queries):
+    runs = spring_runs(KNOWN_MASSES)
+    runs[4] = dataclasses.replace(runs[4], params=1.75)
+    with pytest.warns(UserWarning, match=r"data\[4\] is labelled .* 1.75, but behaves like .* 1.5"):
+        model = dcl.fit(runs, rank=64)
+    assert any("It was left out" in note for note in model.report.notes)
+    assert model.report.rows == 9 * 400
+    assert np.median([error(dcl.identify(model, query), query) for query in queries]) < 0.01
+
+
+def test_missing_samples_split_a_run(spring_model, queries):
+    query = queries[2]
+    states, controls = query.states.copy(), query.controls.copy()
+    states[150:153], controls[300] = np.nan, np.nan
+    parts = [
+        dcl.Trajectory(query.states[first : last + 1], query.controls[first:last])
+        for first, last in ((0, 149), (153, 300), (301, 400))
+    ]
+    with pytest.warns(UserWarning, match="NaN"):
+        found = dcl.identify(spring_model, dcl.Trajectory(states, controls))
+    np.testing.assert_array_equal(found.params, dcl.identify(spring_model, parts).params)
+
+
+def test_transposed_runs_are_called_so(small_model):
+    times = 0.1 * np.arange(15)
+    runs = [
+        dcl.Trajectory([np.cos(rate * times), -np.sin(rate * times)], None, rate)
+        for rate in (1.0, 1.5, 2.0)
+    ]
+    with pytest.warns(match="look transposed"), pytest.raises(ValueError, match="3 distinct"):
+        dcl.fit(runs)
+    with pytest.raises(ValueError, match="looks transposed"):
+        dcl.identify(small_model, runs[0])
+
+
+@pytest.mark.parametrize(
+    ("control", "params", "name"), [(3.0, [0, 0], r"control\[0\]"), (0.0, [2, 0], r"param\[0\]")]
+)
+def test_a_rollout_warns_outside_the_training_region(small_model, control, params, name):
+    def roll(params):
+        return dcl.rollout(small_model, [0.1, 0.1], np.tile([control, 0], (3, 1)), params)
+
+    with pytest.warns(RuntimeWarning, match=f"{name} reaches"):
+        eager = roll(params)
+    np.testing.assert_allclose(jax.jit(roll)(np.array(params, float)), eager)
