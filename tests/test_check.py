@@ -109,6 +109,16 @@ def test_a_mislabelled_run_is_named_and_left_out(without_filter, queries):
     assert np.median([error(dcl.identify(model, query), query) for query in queries]) < 0.01
 
 
+def test_the_trial_shows_a_slip_that_the_screening_missed(without_filter, monkeypatch):
+    monkeypatch.setattr("dcl_jax.estimation.outliers.screen", lambda *_: None)
+    runs = spring_runs(np.repeat(np.linspace(1, 2, 5), 3))
+    runs[1] = dataclasses.replace(runs[1], params=1.5)
+    with pytest.warns(UserWarning, match=r"data\[1\] is labelled") as caught:
+        model = dcl.fit(runs, rank=64)
+    assert len(caught) == 1
+    assert model.report.rows == 14 * 400
+
+
 def test_missing_samples_split_a_run(spring_model, queries):
     query = queries[2]
     states, controls = query.states.copy(), query.controls.copy()

@@ -204,6 +204,19 @@ def test_averaging_and_inputs_within_their_row(read):
     np.testing.assert_allclose(run.controls[:, 0], [-1.5, 1.5, 4.5])
 
 
+def test_a_slow_sensor_is_averaged_but_never_across_a_gap():
+    times, rows = np.arange(121) / 10, np.arange(121)
+    sparse = np.where((rows % 3 == 0) & (rows != 60), 5 * times, np.nan)
+    log = pd.DataFrame({"t": times, "x": times, "Höhe": sparse, "u": 1.0, "mass": 1.25})
+    with pytest.warns(match="76 cell.s. of 'Höhe' filled in"):
+        runs = dcl.read_logs(log, dataclasses.replace(COLUMNS, step=0.3, average=True))
+    assert [len(run.states) for run in runs] == [19, 19]
+    for run in runs:
+        np.testing.assert_allclose(run.states[:, 1], 5 * run.states[:, 0])
+    with pytest.raises(ValueError, match=r"Most cells of \['Höhe'\] are blank.*--average"):
+        dcl.read_logs(log, COLUMNS)
+
+
 @pytest.mark.parametrize(
     ("step", "cure"), [(0.2, "average it down"), (0.05, "fit with --average 0.1")]
 )

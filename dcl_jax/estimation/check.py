@@ -11,7 +11,7 @@ from jaxtyping import Float
 from dcl_jax.data.recordings import Rows
 from dcl_jax.estimation import symptoms
 from dcl_jax.estimation.vote import Verdict
-from dcl_jax.model.panel import SYMPTOMS, Baseline, Examiner, Scatter
+from dcl_jax.model.panel import SYMPTOMS, Baseline, Examiner, Scatter, Trial
 from dcl_jax.predictors.interface import Misfit
 from dcl_jax.runtime.statistics import as_normal
 
@@ -52,10 +52,13 @@ class Finding(NamedTuple):
         return SYMPTOMS[0] in self.surprises
 
 
-def _surprises(departures: np.ndarray, usual: Scatter, seen: Any, least: Any) -> np.ndarray:
+def _surprises(
+    departures: np.ndarray, usual: Scatter, seen: Any, least: Any, most_freedom: Any = np.inf
+) -> np.ndarray:
     """Only the part of the variance that exceeds the least one is uncertain, by Satterthwaite."""
     variance, count = np.maximum(seen, least), float(usual.runs)
     freedom = max(count - 1, 1) / np.maximum(1 - least / variance, 1e-3) ** 2
+    freedom = np.minimum(freedom, most_freedom)
     return np.asarray(as_normal(departures / np.sqrt(variance * (1 + 1 / count)), freedom))
 
 
@@ -85,11 +88,15 @@ def check(
     baseline: Baseline,
     rows: Rows,
     verdict: Verdict,
-    runs: int,
+    trial: Trial,
     examined: tuple[Examiner, Misfit] | None,
 ) -> Finding:
     longer, usual = rows.size / float(baseline.rows), baseline.motion
-    surprises, excess, factor = {"discord": float(as_normal(verdict.discord, runs + 1))}, 1.0, 1.0
+    surprises, excess, factor = (
+        {"discord": float(as_normal(verdict.discord, trial.runs + 1))},
+        1.0,
+        1.0,
+    )
     if examined and (
         found := symptoms.measure(rows, examined[1], np.asarray(examined[0].roughness))
     ):
@@ -101,7 +108,10 @@ def check(
         factor = max(_widening(own[worst]), beyond)
 
     departures, shorter = symptoms.motion(rows) - usual.mean, max(1 / longer, 1) ** 0.5
-    own = _surprises(departures, usual, usual.variance * shorter, _MOTION_SPREAD**2 * shorter)
+    # How much an output moves depends on θ, and was seen at only a few values.
+    freedom = np.where(np.arange(len(departures)) < rows.sizes[0], trial.values + 1, np.inf)
+    seen, least = usual.variance * shorter, _MOTION_SPREAD**2 * shorter
+    own = _surprises(departures, usual, seen, least, freedom)
     # The largest of several two-sided surprises is larger by chance.
     novelty = float(np.sqrt(max(np.max(own**2) - 2 * np.log(len(own)), 0)))
     # Another kind of motion changes the model's error, and leaves the noise as it is.

@@ -1,6 +1,7 @@
 """From the columns of one log to unbroken, evenly sampled runs."""
 
 import dataclasses
+import itertools
 from collections import Counter
 from collections.abc import Iterator
 from typing import NamedTuple
@@ -11,6 +12,7 @@ from jaxtyping import Float
 from dcl_jax.data.columns import Columns, same_step
 from dcl_jax.data.recordings import Trajectory
 from dcl_jax.io import cells
+from dcl_jax.io.rates import filled_between_samples
 from dcl_jax.io.table import Table
 
 # Intervals within half a step of the usual one are jitter, unless their spread exceeds this.
@@ -127,8 +129,6 @@ def split_runs(table: Table, columns: Columns, known_params: np.ndarray | None) 
         raise ValueError(f"{table.source} has {size} row(s) of data, and needs at least two.")
     names = [*columns.states, *columns.controls, *(columns.params if known_params is None else ())]
     read = np.column_stack([cells.numbers(table, name) for name in names])
-    values = read[:, : n + m]
-    params = read[:, n + m :] if known_params is None else np.broadcast_to(known_params, (size, p))
     times = (
         np.arange(size, dtype=float) if columns.time is None else cells.seconds(table, columns.time)
     )
@@ -141,6 +141,14 @@ def split_runs(table: Table, columns: Columns, known_params: np.ndarray | None) 
         for rows in np.split(order, np.flatnonzero(np.diff(codes[order])) + 1)
         if codes[rows[0]] >= 0
     ]
+    blanks = np.isnan(read).sum(0)
+    if columns.average and columns.step and columns.time is not None:
+        for at, rows in itertools.product(np.flatnonzero(blanks), groups):
+            read[rows, at] = filled_between_samples(
+                times[rows], read[rows, at], columns.step, hold=bool(at >= n)
+            )
+    values = read[:, : n + m]
+    params = read[:, n + m :] if known_params is None else np.broadcast_to(known_params, (size, p))
     sound = np.isfinite(read).all(axis=1) & np.isfinite(times) & (codes >= 0)
     if sound.sum() < 2:
         empty = dict(zip(names, np.isnan(read).sum(0).tolist(), strict=True))
@@ -158,6 +166,8 @@ def split_runs(table: Table, columns: Columns, known_params: np.ndarray | None) 
         columns = dataclasses.replace(columns, step=columns.step or step)
 
     lost = Counter({"row(s) with a missing value": int(size - sound.sum())})
+    for name, count in zip(names, (blanks - np.isnan(read).sum(0)).tolist(), strict=True):
+        lost[f"cell(s) of {name!r} filled in between its samples"] = count
     stretches = [
         part
         for rows in groups
@@ -190,9 +200,16 @@ def split_runs(table: Table, columns: Columns, known_params: np.ndarray | None) 
                 stamps.append(at[piece])
     causes = ", ".join(f"{count} {cause}" for cause, count in lost.items() if count)
     if not runs:
+        cure = "Record for longer."
+        if slow := [
+            name for name, count in zip(names, blanks, strict=True) if 2 * count >= size - 1
+        ]:
+            cure = (
+                f"Most cells of {slow} are blank. For a slow sensor, give --average a step no "
+                "shorter than its own (Columns(step=..., average=True))."
+            )
         raise ValueError(
-            f"{table.source} holds no two successive samples{causes and f' ({causes})'}. Record "
-            "for longer."
+            f"{table.source} holds no two successive samples{causes and f' ({causes})'}. {cure}"
         )
     return Runs(
         runs,
