@@ -81,15 +81,12 @@ def before_trial(known: Known) -> Outliers | None:
 
 
 def _apart_from_siblings(
-    estimates: Float[np.ndarray, "runs p"], labels: Float[np.ndarray, "runs p"]
+    errors: Float[np.ndarray, "runs p"], labels: Float[np.ndarray, "runs p"]
 ) -> Float[np.ndarray, "runs p"]:
     """Runs at one value were left out together, so an error that they share is the model's."""
-    errors, siblings = estimates - labels, (labels[:, None] == labels).all(2)
-    np.fill_diagonal(siblings, False)
-    shared = np.array(
-        [np.median(errors[own], axis=0) if own.any() else 0 * errors[0] for own in siblings]
-    )
-    return labels + np.where(np.abs(errors - shared) < np.abs(errors), errors - shared, errors)
+    siblings = (labels[:, None] == labels).all(2) & ~np.eye(len(labels), dtype=bool)
+    shared = [np.median(errors[own], axis=0) if own.any() else 0 * errors[0] for own in siblings]
+    return np.where(np.abs(errors - shared) < np.abs(errors), errors - shared, errors)
 
 
 def after_trial(known: Known, model: Model) -> Outliers | None:
@@ -104,9 +101,13 @@ def after_trial(known: Known, model: Model) -> Outliers | None:
     found = dict(zip(judged.tolist(), np.asarray(trial.estimates), strict=True))
     found |= {at: known.box.at(each.unit) for at, each in zip(rest, cast, strict=True) if each}
     pieces = np.array(list(found))
-    estimates = _apart_from_siblings(np.array(list(found.values())), known.values[pieces])
-    units = (estimates[None] - known.box.lower) / known.spans
-    screened = Screened(units, np.zeros_like(units), np.ones(units.shape[:2]))
+    labels = (known.values[pieces] - known.box.lower) / known.spans
+    errors = (np.array(list(found.values())) - known.values[pieces]) / known.spans
+    own, is_judged = _apart_from_siblings(errors, labels), np.isin(pieces, judged)
+    # The shared errors still show how far a sound run may be off. A run that was not left out
+    # looks better than it is.
+    variances = errors**2 - own**2 + np.outer(~is_judged, np.median(errors[is_judged] ** 2, axis=0))
+    screened = Screened((labels + own)[None], variances[None], np.ones((1, len(pieces))))
     return _find(known, pieces, lambda _: screened)
 
 
