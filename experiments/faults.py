@@ -22,8 +22,9 @@ class Config(harness.Study):
     folder: str = ""
     rigs: list[str] = Field(list(RIGS)[:6])
     sets: list[str] = Field(list(measured_sets.SETS))
-    # Of each rig or set, for each fault and size.
+    # For each fault and size: of each rig, and at most of each measured set.
     queries: PositiveInt = 10
+    measured_queries: PositiveInt = 20
 
 
 class Turn(NamedTuple):
@@ -40,8 +41,8 @@ def turns(config: Config) -> Iterator[Turn]:
     for name in config.sets:
         folds = measured_sets.folds(measured_sets.read_set(name, Path(config.folder)))
         for known, queries in folds:
-            count = min(-(-config.queries // len(folds)), len(queries))
-            spread = np.linspace(0, len(queries) - 1, count).astype(int)
+            count = min(-(-config.measured_queries // len(folds)), len(queries))
+            spread = ((np.arange(count) + 0.5) * len(queries) / count).astype(int)
             yield Turn(name, None, known, [queries[at] for at in spread])
 
 

@@ -1,13 +1,14 @@
 """What the known runs show of an ordinary recording, for `identify` to compare a query with."""
 
-from collections.abc import Sequence
+from collections.abc import Iterable, Sequence
 
 import numpy as np
 
 from dcl_jax.estimation import symptoms
+from dcl_jax.estimation.symptoms import Symptoms
 from dcl_jax.estimation.vote import standings
 from dcl_jax.model.panel import NEGLIGIBLE, Baseline, Examiner, Scatter, Trial
-from dcl_jax.predictors.interface import Entrants, Predictor, Recorded, Seat
+from dcl_jax.predictors.interface import Entrants, Predictor, Seat
 from dcl_jax.predictors.known import Known
 
 MOST_UNJUDGED = 12
@@ -15,10 +16,12 @@ MOST_UNJUDGED = 12
 _ROUGHER = 1.2
 
 
-def _scatter(samples: Sequence[np.ndarray]) -> Scatter:
-    count = len(samples)
-    variance = np.var(samples, axis=0) * count / max(count - 1, 1)
-    return Scatter(np.mean(samples, axis=0), variance, np.array(float(count)))
+def _scatter(*groups: Sequence[np.ndarray]) -> Scatter:
+    """The highest mean of the groups, and the variance within them."""
+    filled = [np.array(each) for each in groups if each]
+    count, squares = sum(map(len, filled)), sum(len(each) * each.var(0) for each in filled)
+    mean = np.max([each.mean(0) for each in filled], axis=0)
+    return Scatter(mean, np.asarray(squares / max(count - len(filled), 1)), np.array(float(count)))
 
 
 def _examiners(known: Known, trial: Trial, entrants: Entrants, seats: Sequence[Seat]) -> list[int]:
@@ -37,12 +40,13 @@ def _examiners(known: Known, trial: Trial, entrants: Entrants, seats: Sequence[S
     return list(dict.fromkeys([*chosen, 0]))
 
 
-def _symptoms(
-    predictor: Predictor | None, piece: Recorded, known: Known
-) -> symptoms.Symptoms | None:
-    truth = (np.asarray(piece.rows.params[0]) - known.box.lower) / known.spans
-    misfit = None if predictor is None else predictor.misfit(piece, known.box, truth)
-    return misfit and symptoms.measure(piece.rows, misfit)
+def _symptoms(known: Known, read: Iterable[tuple[Predictor | None, int]]) -> list[Symptoms]:
+    """Of each piece by its reader, at its true θ."""
+    found, truths = [], (known.values - known.box.lower) / known.spans
+    for predictor, at in read:
+        misfit = predictor and predictor.misfit(known.pieces[at], known.box, truths[at])
+        found.append(misfit and symptoms.measure(known.pieces[at].rows, misfit))
+    return [each for each in found if each]
 
 
 def take_baseline(
@@ -61,12 +65,13 @@ def take_baseline(
     examiners = []
     for seat in _examiners(known, trial, entrants, seats):
         readers = {at: entrants.without_fold(seats[seat], at) for at in np.unique(folds).tolist()}
-        pairs = [(readers[fold], at) for at, fold in known.trials.tolist()]
-        pairs += [(predictors[seat], at) for at in rest]
-        found = [own for each, at in pairs if (own := _symptoms(each, known.pieces[at], known))]
-        if len(found) > 1:
+        left_out = _symptoms(known, ((readers[fold], at) for at, fold in known.trials.tolist()))
+        kept_in = _symptoms(known, ((predictors[seat], at) for at in rest))
+        if len(found := left_out + kept_in) > 1:
+            usual = _scatter(*([each.logs for each in group] for group in (left_out, kept_in)))
             roughness = _ROUGHER * np.max([each.roughness for each in found], axis=0)
-            examiners.append(Examiner(seat, _scatter([each.logs for each in found]), roughness))
+            swings = known.spans * np.sqrt(np.mean([each.swings**2 for each in found], axis=0))
+            examiners.append(Examiner(seat, usual, roughness, swings))
     runs = [known.pieces[at].rows for at in np.union1d(judged, rest)]
     motion = _scatter([symptoms.motion(rows) for rows in runs])
     noise = _ROUGHER * np.max([symptoms.input_noise(rows) for rows in runs], axis=0)

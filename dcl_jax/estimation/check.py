@@ -84,13 +84,24 @@ def _widening(surprise: float) -> float:
     return 1 + max(surprise, UNEASY) ** 2 - UNEASY**2
 
 
+def _swung(
+    examiner: Examiner, found: symptoms.Symptoms, longer: float, spans: np.ndarray
+) -> Float[np.ndarray, " p"]:
+    """A variance that holds θ's swings, beyond the usual ones. A slight offset or change may
+    move θ far, and yet be lost among the patterns of a rough model."""
+    usual = examiner.swings**2 * max(1 / longer, 1) / np.where(spans > 0, spans, 1) ** 2
+    return np.asarray(np.maximum(found.swings**2 - UNEASY**2 * usual, 0).max(0) / 2)
+
+
 def check(
     baseline: Baseline,
     rows: Rows,
     verdict: Verdict,
     trial: Trial,
     examined: tuple[Examiner, Misfit] | None,
+    spans: Float[np.ndarray, " p"],
 ) -> Finding:
+    """`spans` are those of the searched Π."""
     longer, usual = rows.size / float(baseline.rows), baseline.motion
     surprises, excess, factor = (
         {"discord": float(as_normal(verdict.discord, trial.runs + 1))},
@@ -105,7 +116,10 @@ def check(
         excess, worst = float(np.exp(departures.max())), own.argmax()
         # Past its uneasy value, a symptom's square deviation is at least the model's error's.
         beyond = np.exp(departures[worst] * (1 - UNEASY / max(own[worst], UNEASY)))
-        factor = max(_widening(own[worst]), beyond)
+        by_swings = _swung(examined[0], found, longer, spans) / (
+            np.diag(verdict.covariance) + 1e-300
+        )
+        factor = np.maximum(max(_widening(own[worst]), beyond), 1 + by_swings)
 
     departures, shorter = symptoms.motion(rows) - usual.mean, max(1 / longer, 1) ** 0.5
     # How much an output moves depends on θ, and was seen at only a few values.

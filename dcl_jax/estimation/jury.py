@@ -91,7 +91,14 @@ class Jury:
             seat = examiner.seat
             misfit = self.predictors[seat].misfit_behind(ballots[seat], query, self.settings.box)
             examined = misfit and (examiner, misfit)
-        finding = check(self.baseline, query.rows, verdict, self.trial, examined)
+        finding = check(
+            self.baseline,
+            query.rows,
+            verdict,
+            self.trial,
+            examined,
+            np.asarray(self.settings.box.span),
+        )
         if finding.is_examined and seat:
             # The check knows better than a predictor's own rule, which takes noise for a fault.
             majority.doubts.pop("unexplained", None)

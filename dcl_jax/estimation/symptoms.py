@@ -28,11 +28,16 @@ _TINY = 1e-300
 
 
 class Symptoms(NamedTuple):
-    """In the order of SYMPTOMS: the logarithms, and the variance that chance gives them."""
+    """In the order of SYMPTOMS: the logarithms, and the variance that chance gives them.
+
+    Attributes:
+        swings: how far θ moves if each output may have an offset, and if the halves may differ.
+    """
 
     logs: Float[np.ndarray, " 4"]
     chance: Float[np.ndarray, " 4"]
     roughness: Float[np.ndarray, " n"]
+    swings: Float[np.ndarray, "2 p"]
 
 
 def run_bounds(rows: Rows) -> tuple[Int[np.ndarray, " rows"], Int[np.ndarray, " rows"]]:
@@ -89,6 +94,25 @@ def change_evidence(
     return inside * (pulls - shares * pulls[-1]) ** 2 / (whole * shares * (1 - shares) + _TINY)
 
 
+def _step(
+    values: Float[np.ndarray, "count n"], slopes: Float[np.ndarray, "count n p"]
+) -> Float[np.ndarray, " p"]:
+    """Gauss-Newton's, with the size of Π as its prior."""
+    flat = slopes.reshape(-1, slopes.shape[2])
+    curvature = flat.T @ flat
+    curvature += np.diag(1 + 1e-12 * np.diag(curvature))
+    return np.linalg.solve(curvature, values.ravel() @ flat)
+
+
+def _swings(
+    values: Float[np.ndarray, "count n"], slopes: Float[np.ndarray, "count n p"]
+) -> Float[np.ndarray, "2 p"]:
+    half = len(values) // 2
+    centred = _step(values - values.mean(0), slopes - slopes.mean(0)) - _step(values, slopes)
+    apart = _step(values[half:], slopes[half:]) - _step(values[:half], slopes[:half])
+    return np.array([centred, apart / 2])
+
+
 def measure(
     rows: Rows, misfit: Misfit, usual_roughness: Float[np.ndarray, " n"] | None = None
 ) -> Symptoms | None:
@@ -99,6 +123,7 @@ def measure(
     values = tamed(misfit.values)
     sizes = np.mean(values**2, axis=0) + _TINY
     white, slopes = values / np.sqrt(sizes), misfit.slopes / np.sqrt(sizes)[:, None]
+    swings = _swings(white, slopes)
     # What another θ would explain is the estimate's business.
     flat = slopes.reshape(-1, p)
     white -= slopes @ np.linalg.lstsq(flat.T @ flat, white.ravel() @ flat, rcond=None)[0]
@@ -120,7 +145,7 @@ def measure(
     ]
     # Far below its chance value, a ratio would only inflate the known runs' scatter.
     logs = np.log(np.maximum(found, [_TINY, 0.3, 0.3, 0.3]))
-    return Symptoms(logs, 2 / np.maximum(freedoms, 3.0), roughness)
+    return Symptoms(logs, 2 / np.maximum(freedoms, 3.0), roughness, swings)
 
 
 def motion(rows: Rows) -> Float[np.ndarray, " features"]:

@@ -36,7 +36,7 @@ def store_panel(panel: Panel) -> tuple[dict[str, Any], dict[str, np.ndarray]]:
     arrays |= {f"motion_{name}": array for name, array in baseline.motion._asdict().items()}
     arrays |= {"usual_rows": baseline.rows, "usual_input_noise": baseline.input_noise}
     for each in baseline.examiners:
-        own = each.symptoms._asdict() | {"roughness": each.roughness}
+        own = each.symptoms._asdict() | {"roughness": each.roughness, "swings": each.swings}
         arrays |= {f"examiner{each.seat}_{name}": array for name, array in own.items()}
     counts = {"runs": panel.trial.runs, "values": panel.trial.values}
     described: dict[str, Any] = {
@@ -78,7 +78,7 @@ def restore_panel(archive: Archive, metadata: dict[str, Any], columns: Columns) 
 
 
 def _restore_baseline(read: Callable[..., Any], seats: list[int], columns: Columns) -> Baseline:
-    n, m, _ = columns.sizes
+    n, m, p = columns.sizes
 
     def scatter(prefix: str, size: int) -> Scatter:
         shapes = {"mean": (size,), "variance": (size,), "runs": ()}
@@ -89,6 +89,7 @@ def _restore_baseline(read: Callable[..., Any], seats: list[int], columns: Colum
             seat,
             scatter(f"examiner{seat}", len(SYMPTOMS)),
             read(f"examiner{seat}", "roughness", (n,)),
+            read(f"examiner{seat}", "swings", (2, p)),
         )
         for seat in seats
     )

@@ -58,11 +58,13 @@ class Examiner(eqx.Module):
 
     Attributes:
         roughness: the most that they changed from row to row, for each output.
+        swings: the root mean square of each swing in θ, in the user's units.
     """
 
     seat: int = eqx.field(static=True)
     symptoms: Scatter
     roughness: Float[AnyArray, " n"]
+    swings: Float[AnyArray, "2 p"]
 
 
 class Baseline(eqx.Module):
