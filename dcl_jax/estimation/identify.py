@@ -125,7 +125,7 @@ def _conclude(
     jury: Jury, reading: Reading, cause: Cause | None, known: Sequence[Fault]
 ) -> Estimate:
     model, box, rows, ballots = jury.model, jury.settings.box, reading.query.rows, reading.ballots
-    problem, verdict = make_problem(model, jury.settings), _widened(reading, cause)
+    problem, verdict = make_problem(jury.one_step, jury.settings), _widened(reading, cause)
     unit, spans = verdict.unit, np.asarray(box.span)
     fit = residuals_at(problem, rows, unit, ballots.get(0))
     if not np.isfinite(np.sum(fit.values**2)):

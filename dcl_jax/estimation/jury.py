@@ -54,9 +54,10 @@ def _alone(own: Any) -> Verdict:
 class Jury:
     def __init__(self, model: Model, settings: Settings) -> None:
         self.model, self.settings = model, settings
-        self.on_host: Model = jax.tree.map(np.asarray, model.without_panel)
-        self.predictors: list[Predictor]
-        self.names, self.predictors = seats_of(model)
+        self.names, seats = seats_of(model)
+        self.predictors: list[Predictor] = seats
+        self.one_step: Model = seats[0].model
+        self.on_host: Model = jax.tree.map(np.asarray, self.one_step)
         self.trial: Trial | None
         self.baseline: Baseline | None
         known = model.panel and (model.panel.trial, model.panel.baseline)

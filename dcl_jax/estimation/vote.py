@@ -78,7 +78,10 @@ def collect_ballots(
     def ask(seats: list[int], wanted: list[int]) -> None:
         asked = [queries[at] for at in wanted]
         # All are asked before any is read, so that the host and the device work side by side.
-        for seat, cast in [(seat, predictors[seat].ballots(asked, settings)) for seat in seats]:
+        # The call goes through the class, since Equinox is slow to bind a method.
+        voters = [predictors[seat] for seat in seats]
+        started = [type(voter).ballots(voter, asked, settings) for voter in voters]
+        for seat, cast in zip(seats, started, strict=True):
             for at, ballot in zip(wanted, cast, strict=True):
                 if ballot is not None:
                     ballots[at][seat] = ballot
