@@ -12,6 +12,7 @@ import dcl_jax as dcl
 from dcl_jax.data.recordings import Rows
 from dcl_jax.estimation import symptoms
 from dcl_jax.predictors.interface import Misfit
+from dcl_jax.predictors.kinds import KINDS
 
 
 @pytest.fixture(scope="module")
@@ -154,3 +155,31 @@ def test_a_rollout_warns_outside_the_training_region(small_model, control, param
     with pytest.warns(RuntimeWarning, match=f"{name} reaches"):
         eager = roll(params)
     np.testing.assert_allclose(jax.jit(roll)(np.array(params, float)), eager)
+
+
+def test_a_value_near_the_edge_is_identifiable(without_filter, monkeypatch):
+    """There the one-step model flattens, and its tangent alone shows nothing."""
+    monkeypatch.delitem(KINDS, "window")
+    rng = np.random.default_rng(0)
+
+    def record(lag):
+        inputs, states = np.repeat(rng.uniform(-1, 1, 20), 5), [0.0]
+        for aim in inputs:
+            states.append(aim + (states[-1] - aim) * np.exp(-0.2 / lag))
+        return dcl.Trajectory(states + rng.normal(0, 0.01, 101), inputs, lag)
+
+    model = dcl.fit([record(lag) for lag in np.repeat(np.linspace(1, 2, 5), 2)], rank=128)
+    for lag in 1.03, 1.12, 1.88, 1.97:
+        found = dcl.identify(model, record(lag))
+        assert "not_identifiable" not in found.codes
+        assert holds(found, lag)
+
+
+def test_a_swing_is_the_shift_that_an_offset_would_bring():
+    rng, count = np.random.default_rng(1), 400
+    states, starts = rng.normal(size=(count + 1, 1)), np.arange(count) == 0
+    rows = Rows(states[:-1], np.zeros((count, 0)), states[1:], np.ones((count, 1)), starts)
+    slopes, values = 30 + 20 * rng.normal(size=(count, 1, 1)), 2 + rng.normal(size=(count, 1))
+    found = symptoms.measure(rows, Misfit(values, slopes, np.arange(count)))
+    x, y = slopes.ravel(), values.ravel()
+    assert found.swings[0, 0] == pytest.approx(np.polyfit(x, y, 1)[0] - x @ y / (x @ x), rel=1e-3)

@@ -50,7 +50,8 @@ class Known:
 
     @property
     def values(self) -> Float[np.ndarray, "pieces p"]:
-        return np.reshape([piece.rows.params[0] for piece in self.pieces], (-1, len(self.spans)))
+        found = [piece.rows.params[0] for piece in self.pieces]
+        return np.reshape(found, (len(found), len(self.spans)))
 
     @property
     def truths(self) -> Float[np.ndarray, "recordings p"]:

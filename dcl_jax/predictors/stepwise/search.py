@@ -33,7 +33,7 @@ _ROUNDS = 3
 # A few draws give the size of the error's slope, which is all that is asked of it.
 _SLOPE_DRAWS = 4
 # In the unit cube: the widest step that stays inside from anywhere.
-_CHORD = 0.5
+_TANGENT, _CHORD = 1e-3, 0.5
 
 
 class Search(NamedTuple):
@@ -186,8 +186,12 @@ def search_one_step(problem: Problem, item: tuple[Query, Float[AnyArray, "count 
 
     # Near the last recorded values the model flattens and its errors steepen, so the tangent there
     # understates what a recording shows. A chord into Π does not.
-    reaches = jnp.where(end.point < 0.5, _CHORD, -_CHORD)
-    far = jax.vmap(problem.box.at)(end.point[None, :] + jnp.diag(reaches))
+    reaches = np.array([[_TANGENT], [_CHORD]]) * jnp.where(end.point < 0.5, 1, -1)[None, :]
+    moves = reaches[:, :, None] * np.eye(size)[None]
+    far, reaches = (
+        jax.vmap(problem.box.at)(end.point[None] + moves.reshape(-1, size)),
+        reaches.ravel(),
+    )
 
     def errors_of(block: Any) -> tuple[Array, Array]:
         def draws(params: Array, most: int | None) -> Array:
@@ -199,11 +203,12 @@ def search_one_step(problem: Problem, item: tuple[Query, Float[AnyArray, "count 
 
     draw_slopes, draws = map_blocks(errors_of, rows, model.basis.rank)
     rooted = draw_slopes * jnp.sqrt(local.weights)[:, :, None, None]
-    spurious = jnp.einsum("kndp,kndq->pq", rooted, rooted) / _SLOPE_DRAWS
-    chords = local.residuals[:, :, None] - jax.vmap(folded.residuals, out_axes=2)(far)
-    chords *= jnp.sqrt(local.weights)[:, :, None] / reaches[None, None, :]
+    rooted = rooted.reshape(*rooted.shape[:3], 2, size)
+    spurious = jnp.einsum("kndap,kndaq->apq", rooted, rooted) / _SLOPE_DRAWS
+    chords = local.residuals[:, :, None] - jax.vmap(folded.residuals, out_axes=2)(far[size:])
+    chords *= jnp.sqrt(local.weights)[:, :, None] / reaches[None, None, size:]
     # A chord may span a mirror image and show nothing, so the better of the two counts.
-    both = jnp.stack([local.curvature, jnp.einsum("knp,knq->pq", chords, chords)]) - spurious[None]
+    both = jnp.stack([local.curvature, jnp.einsum("knp,knq->pq", chords, chords)]) - spurious
     evidence = both[jnp.argmax(jnp.sum(jnp.linalg.eigvalsh(both) > 0, axis=1))]
     weighted = local.slopes * local.weights[:, :, None]
     best = Solution(
