@@ -103,23 +103,17 @@ def check(
 ) -> Finding:
     """`spans` are those of the searched Π."""
     longer, usual = rows.size / float(baseline.rows), baseline.motion
-    surprises, excess, factor = (
-        {"discord": float(as_normal(verdict.discord, trial.runs + 1))},
-        1.0,
-        1.0,
-    )
-    if examined and (
-        found := symptoms.measure(rows, examined[1], np.asarray(examined[0].roughness))
-    ):
+    surprises = {"discord": float(as_normal(verdict.discord, trial.runs + 1))}
+    excess, factor = 1.0, np.ones(len(spans))
+    found = examined and symptoms.measure(rows, examined[1], np.asarray(examined[0].roughness))
+    if examined and found:
         own, departures = _of_residuals(examined[0], found, longer)
         surprises |= dict(zip(SYMPTOMS, own.tolist(), strict=True))
         excess, worst = float(np.exp(departures.max())), own.argmax()
         # Past its uneasy value, a symptom's square deviation is at least the model's error's.
         beyond = np.exp(departures[worst] * (1 - UNEASY / max(own[worst], UNEASY)))
-        by_swings = _swung(examined[0], found, longer, spans) / (
-            np.diag(verdict.covariance) + 1e-300
-        )
-        factor = np.maximum(max(_widening(own[worst]), beyond), 1 + by_swings)
+        swung = _swung(examined[0], found, longer, spans) / (np.diag(verdict.covariance) + 1e-300)
+        factor = np.maximum(max(_widening(own[worst]), beyond), 1 + swung)
 
     departures, shorter = symptoms.motion(rows) - usual.mean, max(1 / longer, 1) ** 0.5
     # How much an output moves depends on θ, and was seen at only a few values.
