@@ -194,7 +194,7 @@ def on_bounds(
     model: Model, box: Box, unit: Float[np.ndarray, " p"], covariance: Float[np.ndarray, "p p"]
 ) -> Iterator[Doubt]:
     on_edge = (box.span > 0) & (np.minimum(unit, 1 - unit) < 1e-9) & (np.diag(covariance) < 0.5)
-    for at in np.flatnonzero(on_edge):
+    for at in np.flatnonzero(on_edge).tolist():
         side, (low, high) = round(unit[at]), np.array(model.bounds)[:, at]
         cure = "widen the bounds" if low < box[side][at] < high else "train over a wider range"
         yield Doubt(

@@ -143,9 +143,9 @@ def split_runs(table: Table, columns: Columns, known_params: np.ndarray | None) 
     ]
     blanks = np.isnan(read).sum(0)
     if columns.average and columns.step and columns.time is not None:
-        for at, rows in itertools.product(np.flatnonzero(blanks), groups):
-            read[rows, at] = filled_between_samples(
-                times[rows], read[rows, at], columns.step, hold=bool(at >= n)
+        for column, rows in itertools.product(np.flatnonzero(blanks).tolist(), groups):
+            read[rows, column] = filled_between_samples(
+                times[rows], read[rows, column], columns.step, hold=column >= n
             )
     values = read[:, : n + m]
     params = read[:, n + m :] if known_params is None else np.broadcast_to(known_params, (size, p))
