@@ -1,9 +1,10 @@
 """`fit`: survey the data, fit every kind of predictor, and put them on trial."""
 
 import dataclasses
+import warnings
 from collections.abc import Callable
 from concurrent.futures import wait
-from functools import partial
+from functools import cached_property, partial
 from typing import Any, NamedTuple
 
 import jax
@@ -13,7 +14,7 @@ from dcl_jax.data.columns import Columns, name_columns
 from dcl_jax.data.spikes import WithoutSpikes
 from dcl_jax.data.stream import Source, as_source, require_one_step
 from dcl_jax.data.sweeps import InSteadyPieces
-from dcl_jax.estimation.outliers import after_trial, before_trial, set_aside
+from dcl_jax.estimation.outliers import Outliers, after_trial, before_trial, confirmed, set_aside
 from dcl_jax.estimation.trial import hold_trial
 from dcl_jax.model.form import Model
 from dcl_jax.predictors.folds import Folds, distinct_rows, make_folds
@@ -85,21 +86,44 @@ def fit(
     choices = Choices.checked(
         physics, widths, ridge, rank, centres, control_degree, memory_gb, seed, progress
     )
-    source, notes = as_source(data), list[str]()
     look = partial(_look_at, delays=delays, hold_out=hold_out, columns=columns, choices=choices)
-    sample = look(source)
-    if screen:
-        sound, notes = set_aside(source, sample.known, before_trial(sample.known))
-        source, sample = sound, (sample if sound is source else look(sound))
-    model = _fit_and_judge(sample, choices)
-    if screen:
-        sound, more = set_aside(source, sample.known, after_trial(sample.known, model))
-        model = model if sound is source else _fit_and_judge(look(sound), choices)
+    attempt, notes = _Attempt(as_source(data), look, choices), list[str]()
+    if screen and attempt.known.can_judge:
+        attempt, notes = attempt.without(before_trial(attempt.known))
+        attempt, more = attempt.without(after_trial(attempt.known, attempt.model))
         notes += more
+    model = attempt.model
+    for note in notes:
+        warnings.warn(note, stacklevel=2)
     if model.panel is not None:
         panel = dataclasses.replace(model.panel, notes=(*notes, *model.panel.notes))
         model = dataclasses.replace(model, panel=panel)
     return jax.device_put(model)
+
+
+class _Attempt:
+    """One choice of runs. Its model is fitted when it is first asked for."""
+
+    def __init__(self, source: Source, look: Callable[[Source], _Sample], choices: Choices) -> None:
+        self._source, self._look, self._choices = source, look, choices
+        self._sample = look(source)
+        self.known = self._sample.known
+
+    @cached_property
+    def model(self) -> Model:
+        return _fit_and_judge(self._sample, self._choices)
+
+    def _on(self, source: Source) -> "_Attempt":
+        return self if source is self._source else _Attempt(source, self._look, self._choices)
+
+    def without(self, suspects: Outliers) -> tuple["_Attempt", list[str]]:
+        """A model without the suspects judges them, and any that it clears are taken back."""
+        if not len(suspects.pieces):
+            return self, []
+        rest = self._on(set_aside(self._source, self.known, suspects)[0])
+        guilty = confirmed(self.known, suspects, rest.model)
+        source, notes = set_aside(self._source, self.known, guilty)
+        return rest if len(guilty.pieces) == len(suspects.pieces) else self._on(source), notes
 
 
 def _look_at(

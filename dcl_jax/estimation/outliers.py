@@ -1,6 +1,5 @@
 """Known runs that disagree with their label, or with the rest."""
 
-import warnings
 from collections.abc import Callable, Iterator
 from functools import partial
 from typing import NamedTuple
@@ -11,13 +10,14 @@ from jaxtyping import Bool, Float, Int
 from dcl_jax.data.recordings import Recording, Rows, Trajectory
 from dcl_jax.data.stream import Source
 from dcl_jax.estimation.baseline import MOST_UNJUDGED
-from dcl_jax.estimation.jury import seats_of
+from dcl_jax.estimation.jury import Jury, seats_of
 from dcl_jax.model.form import Model
 from dcl_jax.predictors.interface import Settings
 from dcl_jax.predictors.known import Known
 from dcl_jax.predictors.windows.screening import Screened, screen
 from dcl_jax.runtime import processes
 from dcl_jax.runtime.statistics import as_normal
+from dcl_jax.search.query import search_box
 
 _LEAST_RUNS = 6
 # At most this share of the runs is suspected. The variants are chosen on the rest.
@@ -27,6 +27,8 @@ _OUTLYING = 3.7
 # Residuals this many times the usual ones are named. A run that also moves this many times as
 # much as any other is in other units, and would set every scale of the fit.
 _FAR = 3.0
+# A label is borne out within this many half-widths of the estimate, or within this share of Π.
+_REACHES, _SLIGHT = 1.5, 0.02
 
 
 class Outliers(NamedTuple):
@@ -73,11 +75,15 @@ def _long_enough(known: Known) -> Int[np.ndarray, " runs"]:
     return np.flatnonzero(sizes >= sizes[known.trials[:, 0]].min())
 
 
-def before_trial(known: Known) -> Outliers | None:
-    if not known.can_judge:
-        return None
+def _agreed(local: Outliers | None, known: Known) -> Outliers:
+    none = np.zeros(0, bool)
+    nothing = Outliers(np.zeros(0, int), none, known.truths[:0], np.zeros(0), none)
+    return processes.from_first(local or nothing)
+
+
+def before_trial(known: Known) -> Outliers:
     pieces = _long_enough(known)
-    return _find(known, pieces, partial(screen, known, pieces))
+    return _agreed(_find(known, pieces, partial(screen, known, pieces)), known)
 
 
 def _apart_from_siblings(
@@ -89,10 +95,10 @@ def _apart_from_siblings(
     return np.where(np.abs(errors - shared) < np.abs(errors), errors - shared, errors)
 
 
-def after_trial(known: Known, model: Model) -> Outliers | None:
+def after_trial(known: Known, model: Model) -> Outliers:
     """The seated predictors may be far sharper than the first windows, and show a smaller slip."""
     if model.panel is None:
-        return None
+        return _agreed(None, known)
     trial, judged = model.panel.trial, known.trials[:, 0]
     rest = np.setdiff1d(_long_enough(known), judged)
     rest = rest[:: max(-(-len(rest) // MOST_UNJUDGED), 1)]
@@ -108,7 +114,24 @@ def after_trial(known: Known, model: Model) -> Outliers | None:
     # looks better than it is.
     variances = errors**2 - own**2 + np.outer(~is_judged, np.median(errors[is_judged] ** 2, axis=0))
     screened = Screened((labels + own)[None], variances[None], np.ones((1, len(pieces))))
-    return _find(known, pieces, lambda _: screened)
+    return _agreed(_find(known, pieces, lambda _: screened), known)
+
+
+def confirmed(known: Known, suspects: Outliers, model: Model) -> Outliers:
+    """Without those whose label the model bears out. Quick windows have heavy tails, and on some
+    machines only the whole panel can tell a hard run from a wrong one."""
+    box = search_box(model, None)
+    jury, estimates = Jury(model, Settings(box)), np.array(suspects.estimates)
+    stands = np.ones(len(estimates), bool)
+    for at in np.flatnonzero(suspects.mislabelled & ~suspects.is_huge).tolist():
+        piece = suspects.pieces[at]
+        if reading := jury.read([known.pieces[piece]])[0]:
+            estimates[at] = box.at(reading.verdict.unit)
+            apart = np.abs(np.clip(known.values[piece], *box) - estimates[at])
+            reach = np.maximum(_REACHES * reading.verdict.reach, _SLIGHT) * box.span
+            stands[at] = (apart > reach).any()
+    found = suspects._replace(estimates=estimates)
+    return _agreed(Outliers(*(each[stands] for each in found)), known)
 
 
 def _find(
@@ -179,12 +202,8 @@ def _note(known: Known, found: Outliers, at: int, name: str, is_left_out: bool) 
     return f"{text} {fate}"
 
 
-def set_aside(given: Source, known: Known, local: Outliers | None) -> tuple[Source, list[str]]:
+def set_aside(given: Source, known: Known, found: Outliers) -> tuple[Source, list[str]]:
     """The source without the runs that would spoil the fit, and a note on each outlier."""
-    nothing = Outliers(
-        np.zeros(0, int), np.zeros(0, bool), known.truths[:0], np.zeros(0), np.zeros(0, bool)
-    )
-    found = processes.from_first(local or nothing)
     if not len(found.pieces):
         return given, []
     notes: dict[str, str] = {}
@@ -199,7 +218,5 @@ def set_aside(given: Source, known: Known, local: Outliers | None) -> tuple[Sour
                 notes[name] = _note(known, found, at, name, name in left_out)
     shared = processes.gather(np.frombuffer("\n".join(notes.values()).encode(), np.uint8))
     lines = [line for each in shared for line in each.tobytes().decode().split("\n") if line]
-    for line in lines:
-        warnings.warn(line, stacklevel=4)
     anywhere = any(processes.gather(np.array(bool(left_out))))
     return (_Without(given, left_out) if anywhere else given), lines
