@@ -156,7 +156,7 @@ def test_whole_inner_values_are_left_out():
     assert folds_of([0, 1])[0] == "runs"
 
 
-def test_noisy_runs_at_a_few_values_interpolate():
+def test_noisy_runs_at_a_few_values_interpolate(without_filter):
     def runs(value, count):
         clean = TWO_INPUTS.runs(count, 150, int(100 * (1 + value)), params=[(value, value), (0, 0)])
         return [noisy(run, 0.003, seed) for seed, run in enumerate(clean)]
