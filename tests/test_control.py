@@ -47,10 +47,14 @@ def test_later_samples_never_change_an_estimate(duffing_model, jump):
 @pytest.mark.parametrize("level", [0.0, 0.01])
 def test_the_estimate_holds_at_rest_and_through_a_spike(duffing_model, level):
     run = noisy(chain((INPUT[:100], AFTER), (np.zeros(300), AFTER)), level)
+    unspiked = dcl.track(duffing_model, run)
     run.states[70, 0] += 0.5
     found = dcl.track(duffing_model, run).params
     assert np.abs(found[200:] - found[200]).max() < 0.01
-    assert np.abs(found[75:] - AFTER).max() < 0.15
+    assert np.abs(found - unspiked.params).max() < 0.05
+    # With noise, alpha is known to only ±0.3 until step 94, spike or none.
+    reach = np.maximum((unspiked.upper - unspiked.lower) / 2, 0.15)
+    np.testing.assert_array_less(np.abs(found - AFTER)[75:], reach[75:])
 
 
 def test_single_steps_match_the_scan_and_compile_once(pendulum_model, compilations):
