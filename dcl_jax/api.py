@@ -15,9 +15,9 @@ from dcl_jax.estimation.identify import identify, identify_batch, predictor_loss
 from dcl_jax.estimation.sensitivity import profile, sensitivity
 from dcl_jax.io.model_file import load, save
 from dcl_jax.kernels import ExponentialDot, Gaussian
-from dcl_jax.model.form import Model
-from dcl_jax.model.simulate import rollout
-from dcl_jax.predictors.stepwise.shooting import simulation_loss
+from dcl_jax.models.one_step.form import Model
+from dcl_jax.models.one_step.loss import one_step_loss
+from dcl_jax.models.one_step.rollout import rollout
+from dcl_jax.models.one_step.shooting import simulation_loss
 from dcl_jax.search.mesh import grid_search, mesh
-from dcl_jax.search.one_step import one_step_loss
 from dcl_jax.search.refine import refine

@@ -12,7 +12,7 @@ from dcl_jax.control.tracking import Track
 from dcl_jax.estimation.estimate import Estimate
 from dcl_jax.estimation.identify import predictor_losses
 from dcl_jax.estimation.sensitivity import profile, sensitivity
-from dcl_jax.model.form import Model
+from dcl_jax.models.one_step.form import Model
 
 __all__ = [
     "plot_estimate",

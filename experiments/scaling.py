@@ -14,8 +14,8 @@ from tqdm import tqdm
 
 import dcl_jax as dcl
 from dcl_jax.data.recordings import to_rows
-from dcl_jax.predictors.low_rank.accumulate import Features, accumulate
-from dcl_jax.predictors.low_rank.choices import budget
+from dcl_jax.models.one_step.low_rank.accumulate import Features, accumulate
+from dcl_jax.models.one_step.low_rank.choices import budget
 
 FIELDS = "states", "controls", "next_states", "params"
 

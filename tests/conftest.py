@@ -8,7 +8,7 @@ from hypothesis import settings
 from plants import DUFFING, KNOWN_MASSES, PENDULUM, SWINGS, TWO_INPUTS, spring_runs
 
 import dcl_jax as dcl
-from dcl_jax.predictors.kinds import KINDS
+from dcl_jax.models.kinds import KINDS
 
 jax.config.update("jax_enable_x64", True)
 # The tests spend their time compiling, not running.

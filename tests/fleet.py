@@ -16,10 +16,10 @@ from plants import spring_runs
 
 import dcl_jax as dcl
 from dcl_jax.io import logs
-from dcl_jax.predictors import survey
-from dcl_jax.predictors.kinds import KINDS
-from dcl_jax.predictors.low_rank import fit as low_rank
+from dcl_jax.models.kinds import KINDS
+from dcl_jax.models.one_step.low_rank import fit as low_rank
 from dcl_jax.runtime import processes
+from dcl_jax.validation import survey
 
 TIMEOUT = 10
 COLUMNS = dcl.Columns(["a", "b"], ["u", "v"], ["gain", "coupling"], run="run")

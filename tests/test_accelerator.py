@@ -16,22 +16,22 @@ from dcl_jax.control import tracking
 from dcl_jax.data.recordings import Run
 from dcl_jax.data.tiles import stack_tiles
 from dcl_jax.dcldmd import operator
-from dcl_jax.model import follow
-from dcl_jax.model.form import Box
-from dcl_jax.model.kalman import Belief
-from dcl_jax.predictors.filtered import passes
-from dcl_jax.predictors.interface import Settings
-from dcl_jax.predictors.low_rank import accumulate, centres, likelihood, ridge
-from dcl_jax.predictors.stepwise.predictor import make_problem, pad_query
-from dcl_jax.predictors.stepwise.search import search_one_step
-from dcl_jax.predictors.stepwise.simulation_fit import fit_simulation
-from dcl_jax.predictors.windows.features import add_grams
-from dcl_jax.predictors.windows.loss import add_products, minimise_each
+from dcl_jax.models import joint_filter as follow
+from dcl_jax.models.checks import query_rows
+from dcl_jax.models.interface import Settings
+from dcl_jax.models.kalman import Belief
+from dcl_jax.models.one_step.compression import factor_mesh
+from dcl_jax.models.one_step.form import Box
+from dcl_jax.models.one_step.low_rank import accumulate, centres, likelihood, ridge
+from dcl_jax.models.one_step.model import make_problem, pad_query
+from dcl_jax.models.one_step.search import search_one_step
+from dcl_jax.models.one_step.simulation_fit import fit_simulation
+from dcl_jax.models.state_space import passes
+from dcl_jax.models.windows.features import add_grams
+from dcl_jax.models.windows.loss import add_products, minimise_each
 from dcl_jax.runtime import devices
-from dcl_jax.search.compression import factor_mesh
 from dcl_jax.search.levenberg import zeros_like_output
 from dcl_jax.search.mesh import mesh_losses
-from dcl_jax.search.query import query_rows
 from dcl_jax.search.refine import refine_trace
 from dcl_jax.search.starts import quasi_random
 

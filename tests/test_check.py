@@ -10,9 +10,9 @@ from plants import KNOWN_MASSES, error, spring_run, spring_runs
 
 import dcl_jax as dcl
 from dcl_jax.data.recordings import Rows
-from dcl_jax.estimation import symptoms
-from dcl_jax.predictors.interface import Misfit
-from dcl_jax.predictors.kinds import KINDS
+from dcl_jax.diagnostics import residual_tests as symptoms
+from dcl_jax.models.interface import Misfit
+from dcl_jax.models.kinds import KINDS
 
 
 @pytest.fixture(scope="module")
@@ -111,7 +111,7 @@ def test_a_mislabelled_run_is_named_and_left_out(without_filter, queries):
 
 
 def test_the_trial_shows_a_slip_that_the_screening_missed(without_filter, monkeypatch):
-    monkeypatch.setattr("dcl_jax.estimation.outliers.screen", lambda *_: None)
+    monkeypatch.setattr("dcl_jax.diagnostics.outliers.screen", lambda *_: None)
     runs = spring_runs(np.repeat(np.linspace(1, 2, 5), 3))
     runs[1] = dataclasses.replace(runs[1], params=1.5)
     with pytest.warns(UserWarning, match=r"data\[1\] is labelled") as caught:

@@ -6,7 +6,7 @@ import pytest
 from plants import DUFFING, PENDULUM, SWINGS, noisy
 
 import dcl_jax as dcl
-from dcl_jax.model.derivatives import linearise
+from dcl_jax.models.one_step.derivatives import linearise
 
 BEFORE, AFTER = [1.0, -1.0, 0.8], [2.0, 0.5, 1.5]
 INPUT = np.random.default_rng(0).uniform(-2, 2, 400)

@@ -10,7 +10,7 @@ from scipy.optimize import least_squares
 import dcl_jax as dcl
 from dcl_jax.data.stream import as_source
 from dcl_jax.data.sweeps import InSteadyPieces
-from dcl_jax.predictors.filtered import fit
+from dcl_jax.models.state_space import fit
 
 NAME = "state-space model"
 

@@ -8,9 +8,9 @@ import dcl_jax as dcl
 from dcl_jax.data.recordings import to_rows
 from dcl_jax.data.spikes import WithoutSpikes
 from dcl_jax.data.stream import as_source
-from dcl_jax.predictors import survey
-from dcl_jax.predictors.folds import make_folds
-from dcl_jax.predictors.low_rank.likelihood import negative_log_likelihood
+from dcl_jax.models.one_step.low_rank.likelihood import negative_log_likelihood
+from dcl_jax.validation import survey
+from dcl_jax.validation.folds import make_folds
 
 pytestmark = pytest.mark.usefixtures("without_filter")
 

@@ -11,15 +11,14 @@ from scipy.stats import multivariate_normal
 
 from dcl_jax.data.recordings import Run
 from dcl_jax.data.wraps import find_wraps
-from dcl_jax.model import kalman
-from dcl_jax.predictors import polynomials
-from dcl_jax.predictors.filtered import growth
-from dcl_jax.predictors.filtered.atoms import COSINE, INPUT, STATE, Atom, Coordinate, Shaped, pack
-from dcl_jax.predictors.filtered.bench import Bench
-from dcl_jax.predictors.filtered.draft import Law
-from dcl_jax.predictors.filtered.field import BUMP, HINGE, MEMORY, STEP, Field
-from dcl_jax.predictors.filtered.form import Dependence
-from dcl_jax.predictors.filtered.signals import read_signals
+from dcl_jax.models import kalman, polynomials
+from dcl_jax.models.state_space import structure_search as growth
+from dcl_jax.models.state_space.batch import Bench
+from dcl_jax.models.state_space.field import BUMP, HINGE, MEMORY, STEP, Field
+from dcl_jax.models.state_space.form import Dependence
+from dcl_jax.models.state_space.signals import read_signals
+from dcl_jax.models.state_space.structure import Law
+from dcl_jax.models.state_space.terms import COSINE, INPUT, STATE, Atom, Coordinate, Shaped, pack
 
 X, V, U = Coordinate(STATE, 0), Coordinate(STATE, 1), Coordinate(INPUT, 0)
 correct = jax.jit(kalman.correct)

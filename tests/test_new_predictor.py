@@ -6,8 +6,8 @@ import pytest
 from plants import KNOWN_MASSES, spring_runs
 
 import dcl_jax as dcl
-from dcl_jax.predictors.interface import Ballot, Entrants, Misfit, Predictor
-from dcl_jax.predictors.kinds import KINDS, Kind
+from dcl_jax.models.interface import Ballot, Entrants, Misfit, Predictor
+from dcl_jax.models.kinds import KINDS, Kind
 
 LAGS = 16
 

@@ -9,7 +9,7 @@ import pytest
 from plants import TWO_INPUTS
 
 import dcl_jax as dcl
-from dcl_jax.predictors.low_rank import tuning
+from dcl_jax.models.one_step.low_rank import tuning
 from dcl_jax.runtime import devices, memory, processes
 
 MB = 2**20

@@ -10,7 +10,7 @@ import pytest
 from plants import KNOWN_MASSES, TWO_INPUTS, spring_runs
 
 import dcl_jax as dcl
-from dcl_jax.predictors import survey
+from dcl_jax.validation import survey
 
 
 def write_runs(path, runs):

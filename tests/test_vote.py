@@ -9,8 +9,8 @@ from plants import DUFFING, KNOWN_MASSES, error, spring_run, spring_runs
 
 import dcl_jax as dcl
 from dcl_jax import plots
-from dcl_jax.estimation.trial import merits
-from dcl_jax.predictors.interface import Scores
+from dcl_jax.models.interface import Scores
+from dcl_jax.validation.weights import merits
 
 
 @pytest.fixture(scope="module")

@@ -15,17 +15,18 @@ from dcl_jax.data.columns import name_columns
 from dcl_jax.data.recordings import Run
 from dcl_jax.data.stream import as_source
 from dcl_jax.data.wraps import find_turns
-from dcl_jax.model.form import Box
-from dcl_jax.predictors import polynomials, survey
-from dcl_jax.predictors.folds import make_folds
-from dcl_jax.predictors.interface import Seat, Settings
-from dcl_jax.predictors.known import gather_known
-from dcl_jax.predictors.windows import fit, loss, regression
-from dcl_jax.predictors.windows.layout import BLOCKS, Layout, ladder
-from dcl_jax.predictors.windows.plan import make_plan
-from dcl_jax.predictors.windows.tape import Tape, window_columns
-from dcl_jax.predictors.windows.trial import try_layout
+from dcl_jax.models import polynomials
+from dcl_jax.models.interface import Seat, Settings
+from dcl_jax.models.one_step.form import Box
+from dcl_jax.models.windows import fit, loss, regression
+from dcl_jax.models.windows.cross_validation import try_layout
+from dcl_jax.models.windows.layout import BLOCKS, Layout, ladder
+from dcl_jax.models.windows.plan import make_plan
+from dcl_jax.models.windows.regressors import Tape, window_columns
 from dcl_jax.runtime.threads import side_by_side
+from dcl_jax.validation import survey
+from dcl_jax.validation.folds import make_folds
+from dcl_jax.validation.known import gather_known
 
 LAYOUT = Layout(1, (0, 1, 2, 4, 8), 4, True, 1.0)
 

@@ -35,8 +35,8 @@ from dcl_jax.io.model_file import is_model_file
 from dcl_jax.io.output import csv_text, write_csv
 from dcl_jax.io.plans import read_plan
 from dcl_jax.io.table import Request, find_columns
-from dcl_jax.model.region import excursions
-from dcl_jax.predictors.stepwise.dynamics import simulator_of, unbounded_outputs
+from dcl_jax.models.one_step.dynamics import simulator_of, unbounded_outputs
+from dcl_jax.models.region import excursions
 from dcl_jax.runtime import processes
 
 DOUBTFUL = 3

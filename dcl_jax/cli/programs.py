@@ -12,9 +12,9 @@ from jax import export
 from jax.sharding import Mesh
 
 from dcl_jax.io.atomic import replacing
-from dcl_jax.predictors.stepwise.search import Search
-from dcl_jax.predictors.stepwise.simulation_fit import SimulationFit
-from dcl_jax.predictors.stepwise.weighting import Solution
+from dcl_jax.models.one_step.search import Search
+from dcl_jax.models.one_step.simulation_fit import SimulationFit
+from dcl_jax.models.one_step.weighting import Solution
 from dcl_jax.runtime.devices import run_on_mesh
 from dcl_jax.runtime.memory import block_bytes
 

@@ -9,14 +9,14 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float, Int
 
-from dcl_jax.model.dynamics import Dynamics, correct_joint, joined, predict_joint
-from dcl_jax.model.form import Box, Model
-from dcl_jax.model.kalman import Belief
-from dcl_jax.predictors.stepwise.dynamics import OneStep, dynamics_of
+from dcl_jax.models.checks import as_box, search_box
+from dcl_jax.models.dynamics import Dynamics, correct_joint, joined, predict_joint
+from dcl_jax.models.kalman import Belief
+from dcl_jax.models.one_step.dynamics import OneStep, dynamics_of
+from dcl_jax.models.one_step.form import Box, Model
 from dcl_jax.runtime.checks import AnyArray, as_positive, as_vector, require_count
 from dcl_jax.runtime.numbers import UNIFORM_VARIANCE
 from dcl_jax.runtime.progress import progress_bar
-from dcl_jax.search.query import as_box, search_box
 from dcl_jax.search.starts import quasi_random
 
 # States are steered away from this share of each side of the training box.

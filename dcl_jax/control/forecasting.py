@@ -9,15 +9,15 @@ from jaxtyping import Array, Float
 
 from dcl_jax.data.recordings import Run, Trajectory, as_recordings
 from dcl_jax.estimation.identify import identify
-from dcl_jax.model.dynamics import Dynamics, joined, predict_joint
-from dcl_jax.model.follow import Request, Setup, follow, revised_noise
-from dcl_jax.model.form import Box, Model
-from dcl_jax.model.kalman import Belief
-from dcl_jax.model.simulate import as_controls
-from dcl_jax.predictors.stepwise.dynamics import dynamics_of
+from dcl_jax.models.checks import query_rows
+from dcl_jax.models.dynamics import Dynamics, joined, predict_joint
+from dcl_jax.models.joint_filter import Request, Setup, follow, revised_noise
+from dcl_jax.models.kalman import Belief
+from dcl_jax.models.one_step.dynamics import dynamics_of
+from dcl_jax.models.one_step.form import Box, Model
+from dcl_jax.models.one_step.rollout import as_controls
 from dcl_jax.runtime.checks import as_positive, as_vector
 from dcl_jax.runtime.numbers import NORMAL_QUANTILE
-from dcl_jax.search.query import query_rows
 
 # Passes over the past in which the sensors' noise may be revised.
 _NOISE_PASSES = 4

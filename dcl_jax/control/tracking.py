@@ -11,13 +11,13 @@ from dcl_jax.control import filter_bank
 from dcl_jax.control.filter_bank import Filter
 from dcl_jax.data.recordings import Rows
 from dcl_jax.linalg import select
-from dcl_jax.model.dynamics import Dynamics, restarted
-from dcl_jax.model.form import Box, Model
-from dcl_jax.predictors.stepwise.dynamics import dynamics_of
+from dcl_jax.models.checks import query_rows, search_box
+from dcl_jax.models.dynamics import Dynamics, restarted
+from dcl_jax.models.one_step.dynamics import dynamics_of
+from dcl_jax.models.one_step.form import Box, Model
 from dcl_jax.runtime.checks import AnyArray, as_positive, as_vector, require_x64
 from dcl_jax.runtime.functions import Jittable, jittable
 from dcl_jax.runtime.numbers import NORMAL_QUANTILE
-from dcl_jax.search.query import query_rows, search_box
 
 
 class Track(NamedTuple):

@@ -12,7 +12,7 @@ import numpy as np
 from jaxtyping import Bool, Float, Int
 
 from dcl_jax.data.columns import Columns
-from dcl_jax.data.mishaps import TRANSPOSE, whole_stretches
+from dcl_jax.data.input_errors import TRANSPOSE, whole_stretches
 from dcl_jax.runtime.checks import AnyArray, as_columns, as_real, is_traced
 
 # A longer vector of params, as long as its run, is one parameter that changes.

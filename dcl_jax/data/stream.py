@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 
 from dcl_jax.data.columns import Columns, same_step
-from dcl_jax.data.mishaps import TRANSPOSED, looks_transposed
+from dcl_jax.data.input_errors import TRANSPOSED, looks_transposed
 from dcl_jax.data.recordings import (
     Recording,
     Rows,

@@ -10,7 +10,7 @@ from dcl_jax.data.recordings import as_recordings, to_rows
 from dcl_jax.dcldmd.errors import training_errors
 from dcl_jax.dcldmd.operator import DENSE_COPIES, FACTOR_COPIES, Samples, require_memory
 from dcl_jax.kernels import Gaussian, as_kernel
-from dcl_jax.model.form import Base, Basis, Model, Operator, Scaling, region_of
+from dcl_jax.models.one_step.form import Base, Basis, Model, Operator, Scaling, region_of
 from dcl_jax.runtime.checks import as_real, require_x64
 
 

@@ -21,8 +21,8 @@ from dcl_jax.dcldmd.operator import (
     gram_product,
     require_memory,
 )
-from dcl_jax.model.form import Model
-from dcl_jax.model.simulate import as_feedback
+from dcl_jax.models.one_step.form import Model
+from dcl_jax.models.one_step.rollout import as_feedback
 from dcl_jax.runtime.checks import as_real, require_x64
 from dcl_jax.runtime.functions import Jittable, jittable
 

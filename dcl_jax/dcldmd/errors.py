@@ -4,9 +4,9 @@ import numpy as np
 from jaxtyping import Array, Float
 
 from dcl_jax.data.recordings import Rows
-from dcl_jax.model.errors import DRAWS, Errors, count_levels
-from dcl_jax.model.form import Basis
-from dcl_jax.model.kalman import OPEN
+from dcl_jax.models.kalman import OPEN
+from dcl_jax.models.one_step.errors import DRAWS, Errors, count_levels
+from dcl_jax.models.one_step.form import Basis
 from dcl_jax.runtime.checks import AnyArray
 from dcl_jax.runtime.devices import map_on_devices, rows_per_call
 

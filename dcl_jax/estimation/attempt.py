@@ -10,21 +10,21 @@ from dcl_jax.data.columns import Columns, name_columns
 from dcl_jax.data.spikes import WithoutSpikes
 from dcl_jax.data.stream import Source, require_one_step
 from dcl_jax.data.sweeps import InSteadyPieces
-from dcl_jax.estimation.culprits import Culprits
-from dcl_jax.estimation.outliers import Outliers, confirmed
-from dcl_jax.estimation.trial import hold_trial
-from dcl_jax.model.form import Model
-from dcl_jax.predictors.folds import distinct_rows, make_folds
-from dcl_jax.predictors.interface import Entrants, least_errors
-from dcl_jax.predictors.kinds import KINDS
-from dcl_jax.predictors.known import gather_known
-from dcl_jax.predictors.low_rank.choices import Choices
-from dcl_jax.predictors.low_rank.fit import fit_low_rank, make_tuner
-from dcl_jax.predictors.low_rank.trial import enter_low_rank
-from dcl_jax.predictors.stepwise.predictor import Stepwise
-from dcl_jax.predictors.survey import Survey, survey
+from dcl_jax.diagnostics.outlier_runs import Culprits
+from dcl_jax.diagnostics.outliers import Outliers, confirmed
+from dcl_jax.models.interface import Entrants, least_errors
+from dcl_jax.models.kinds import KINDS
+from dcl_jax.models.one_step.form import Model
+from dcl_jax.models.one_step.low_rank.choices import Choices
+from dcl_jax.models.one_step.low_rank.cross_validation import enter_low_rank
+from dcl_jax.models.one_step.low_rank.fit import fit_low_rank, make_tuner
+from dcl_jax.models.one_step.model import Stepwise
 from dcl_jax.runtime import processes
 from dcl_jax.runtime.threads import side_by_side
+from dcl_jax.validation.folds import distinct_rows, make_folds
+from dcl_jax.validation.known import gather_known
+from dcl_jax.validation.survey import Survey, survey
+from dcl_jax.validation.weights import hold_trial
 
 # Fewer leave nothing to hold out.
 _LEAST_ROWS = 10

@@ -4,14 +4,14 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from dcl_jax.estimation.causes import Cause
-from dcl_jax.estimation.diagnostics import all_doubts
+from dcl_jax.diagnostics.causes import Cause
+from dcl_jax.diagnostics.doubts import all_doubts
+from dcl_jax.diagnostics.faults import GAIN, OFFSET, Fault, names_of
+from dcl_jax.diagnostics.reading import Jury, Reading
 from dcl_jax.estimation.estimate import Estimate, Vote
-from dcl_jax.estimation.faults import GAIN, OFFSET, Fault, names_of
-from dcl_jax.estimation.jury import Jury, Reading
-from dcl_jax.estimation.vote import Verdict
-from dcl_jax.predictors.stepwise.predictor import make_problem
-from dcl_jax.predictors.stepwise.residuals import residuals_at
+from dcl_jax.models.ensemble import Verdict
+from dcl_jax.models.one_step.model import make_problem
+from dcl_jax.models.one_step.residuals import residuals_at
 from dcl_jax.search.mesh import all_failed
 
 

@@ -7,8 +7,8 @@ from typing import Any, NamedTuple
 import numpy as np
 from jaxtyping import Float
 
-from dcl_jax.model.report import format_table
-from dcl_jax.predictors.stepwise.predictor import NAME
+from dcl_jax.models.one_step.model import NAME
+from dcl_jax.models.report import format_table
 
 
 class Vote(NamedTuple):

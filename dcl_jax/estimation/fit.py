@@ -9,10 +9,10 @@ import jax
 
 from dcl_jax.data.columns import Columns
 from dcl_jax.data.stream import as_source
+from dcl_jax.diagnostics.outliers import after_trial, before_trial
 from dcl_jax.estimation.attempt import Attempt
-from dcl_jax.estimation.outliers import after_trial, before_trial
-from dcl_jax.model.form import Model
-from dcl_jax.predictors.low_rank.choices import Choices
+from dcl_jax.models.one_step.form import Model
+from dcl_jax.models.one_step.low_rank.choices import Choices
 from dcl_jax.runtime.checks import require_count, require_x64
 
 

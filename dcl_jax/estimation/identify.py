@@ -6,17 +6,17 @@ from typing import Any
 from jaxtyping import Array, Float
 
 from dcl_jax.data.recordings import as_recordings
-from dcl_jax.estimation.calibration import asked_faults, calibrate
-from dcl_jax.estimation.causes import find_cause
+from dcl_jax.diagnostics.calibration import asked_faults, calibrate
+from dcl_jax.diagnostics.causes import find_cause
+from dcl_jax.diagnostics.faults import Fault, undo
+from dcl_jax.diagnostics.reading import Jury, Reading, seats_of
 from dcl_jax.estimation.conclusion import conclude
 from dcl_jax.estimation.estimate import Estimate
-from dcl_jax.estimation.faults import Fault, undo
-from dcl_jax.estimation.jury import Jury, Reading, seats_of
-from dcl_jax.model.form import Model
-from dcl_jax.predictors.interface import Recorded, Settings
+from dcl_jax.models.checks import query_rows, require_model, require_params, search_box
+from dcl_jax.models.interface import Recorded, Settings
+from dcl_jax.models.one_step.form import Model
 from dcl_jax.runtime.checks import as_positive, as_vector, require_choice, require_count
 from dcl_jax.search.mesh import all_failed
-from dcl_jax.search.query import query_rows, require_model, require_params, search_box
 
 
 def identify(

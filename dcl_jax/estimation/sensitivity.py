@@ -11,23 +11,23 @@ from jaxtyping import Array, Float
 
 from dcl_jax.data.recordings import Rows
 from dcl_jax.estimation.estimate import Estimate
-from dcl_jax.model.derivatives import linearise
-from dcl_jax.model.form import Box, Model
-from dcl_jax.predictors.interface import Settings
-from dcl_jax.predictors.stepwise.predictor import make_problem, pad_query
-from dcl_jax.predictors.stepwise.search import descend_one_step
-from dcl_jax.predictors.stepwise.shooting import (
+from dcl_jax.models.checks import query_rows, require_params
+from dcl_jax.models.interface import Settings
+from dcl_jax.models.one_step.derivatives import linearise
+from dcl_jax.models.one_step.form import Box, Model
+from dcl_jax.models.one_step.loss import FoldedQuery
+from dcl_jax.models.one_step.model import make_problem, pad_query
+from dcl_jax.models.one_step.search import descend_one_step
+from dcl_jax.models.one_step.shooting import (
     cut_segments,
     free_size,
     propagate,
     shoot,
 )
-from dcl_jax.predictors.stepwise.simulation_descent import Point, descend_simulation
-from dcl_jax.predictors.stepwise.weighting import Problem, Query, model_variance, row_scales
+from dcl_jax.models.one_step.simulation_descent import Point, descend_simulation
+from dcl_jax.models.one_step.weighting import Problem, Query, model_variance, row_scales
 from dcl_jax.runtime.checks import AnyArray, as_vector, require_count
 from dcl_jax.runtime.devices import pad_rows
-from dcl_jax.search.one_step import FoldedQuery
-from dcl_jax.search.query import query_rows, require_params
 
 
 @partial(jax.jit, static_argnames="simulated")

@@ -14,10 +14,10 @@ from dcl_jax.data.columns import Columns
 from dcl_jax.data.time_units import AS_LOGGED
 from dcl_jax.io.archive import Archive, open_archive
 from dcl_jax.io.atomic import replacing
-from dcl_jax.io.panel_file import restore_panel, store_panel
+from dcl_jax.io.ensemble_file import restore_panel, store_panel
 from dcl_jax.kernels import ExponentialDot, Gaussian, Kernel, as_kernel
-from dcl_jax.model.errors import Errors
-from dcl_jax.model.form import Base, Basis, Box, Model, Operator, Region, Scaling
+from dcl_jax.models.one_step.errors import Errors
+from dcl_jax.models.one_step.form import Base, Basis, Box, Model, Operator, Region, Scaling
 from dcl_jax.runtime.checks import require_x64
 from dcl_jax.runtime.functions import UserFunction
 

@@ -6,10 +6,10 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float, Int
 
-from dcl_jax.model.form import Box
+from dcl_jax.models.one_step.form import Box
+from dcl_jax.models.one_step.loss import FoldedQuery, mean_square
 from dcl_jax.runtime.numbers import TINY
 from dcl_jax.search.levenberg import STEP_TOLERANCE, bounded_step
-from dcl_jax.search.one_step import FoldedQuery, mean_square
 
 # The sine is flat on the faces. So a start there is moved this far inside, and an end this near
 # counts as on them.

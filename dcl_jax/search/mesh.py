@@ -7,14 +7,14 @@ import numpy as np
 from jaxtyping import Array, Float
 
 from dcl_jax.data.recordings import Rows
-from dcl_jax.model.form import Model
+from dcl_jax.models.checks import query_rows, require_params
+from dcl_jax.models.one_step.compression import MeshFactors, factor_mesh
+from dcl_jax.models.one_step.form import Model
+from dcl_jax.models.one_step.loss import total_over_rows
 from dcl_jax.runtime.checks import AnyArray, as_columns, as_positive, as_real
 from dcl_jax.runtime.devices import map_on_devices
 from dcl_jax.runtime.memory import FLOAT_BYTES, free_on_host
 from dcl_jax.runtime.numbers import SLACK
-from dcl_jax.search.compression import MeshFactors, factor_mesh
-from dcl_jax.search.one_step import total_over_rows
-from dcl_jax.search.query import query_rows, require_params
 
 
 @dataclass(frozen=True)

@@ -10,13 +10,13 @@ import numpy as np
 from jaxtyping import Float
 
 from dcl_jax.data.recordings import Rows
-from dcl_jax.model.form import Box, Model
+from dcl_jax.models.checks import query_rows, search_box
+from dcl_jax.models.one_step.form import Box, Model
+from dcl_jax.models.one_step.loss import FoldedQuery
 from dcl_jax.runtime.checks import AnyArray, as_vector, require_choice, require_count
 from dcl_jax.search.first_order import Trace, optax_trace
 from dcl_jax.search.levenberg import descend
 from dcl_jax.search.mesh import all_failed
-from dcl_jax.search.one_step import FoldedQuery
-from dcl_jax.search.query import query_rows, search_box
 
 # Limits that a sound descent stays well within.
 _DEFAULT_STEPS, _FIRST_ORDER_STEPS = {"lm": 100, "lbfgs": 200}, 1000

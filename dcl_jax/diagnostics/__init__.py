@@ -1,0 +1,1 @@
+"""The check of a query against the known runs, its causes, and mislabelled runs."""

@@ -1,0 +1,56 @@
+"""Gains and offsets that the user asks to have estimated with θ."""
+
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+
+from dcl_jax.data.recordings import Rows
+from dcl_jax.diagnostics.fault_fit import Adjuster
+from dcl_jax.diagnostics.faults import GAIN, OFFSET, Fault, channel_spans, undo
+from dcl_jax.diagnostics.reading import Jury, Reading
+from dcl_jax.models.interface import VAGUE
+from dcl_jax.models.one_step.form import Model
+
+# The first vote is on the faulty recording, and a second starts from a better θ.
+_ROUNDS = 2
+# The user waits for these sizes, so their descent gets more steps than a suspect does.
+_MOST_STEPS = 20
+
+
+def asked_faults(model: Model, gains: Any, offsets: Any) -> list[Fault]:
+    """Offsets come first, since reading = gain · truth + offset."""
+    names, spans, found = [*model.columns.states, *model.columns.controls], channel_spans(model), []
+    for kind, asked in (OFFSET, offsets), (GAIN, gains):
+        listed = asked if isinstance(asked, Sequence) and not isinstance(asked, str) else [asked]
+        for name in dict.fromkeys(listed):
+            if name not in names:
+                raise ValueError(f"{kind}s names {name!r}, but the channels are {names}.")
+            at = names.index(name)
+            found.append(Fault(kind, (at,), scale=spans[at] if kind == OFFSET else 1.0))
+    return found
+
+
+def calibrate(
+    jury: Jury, plain: Rows, reading: Reading, faults: Sequence[Fault]
+) -> tuple[Reading, Sequence[Fault]]:
+    """The vote on the corrected recording, with the doubt that the corrections add."""
+    for _ in range(_ROUNDS):
+        adjuster = Adjuster(jury, reading.examiner, plain)
+        found = adjuster.descend(adjuster.at(faults, reading.verdict.unit), _MOST_STEPS)
+        (corrected,) = jury.read([jury.recorded(undo(plain, found.faults))])
+        if corrected is None or not np.isfinite(found.deviance):
+            raise ValueError(
+                "The gains and offsets could not be estimated, since the model diverges on this "
+                "recording. Check its units and its columns."
+            )
+        reading, faults = corrected, found.faults
+    # The residuals alone understate θ's variance, and are taken to understate this part alike.
+    verdict, (added, alone) = reading.verdict, found.added_variance
+    roots = np.sqrt(np.maximum(np.diag(verdict.covariance) / alone, 1)) * (
+        jury.settings.box.span > 0
+    )
+    added = added * np.outer(roots, roots)
+    is_confounded = bool(np.diag(verdict.vagueness).max() <= VAGUE**2)
+    verdict = verdict.widened(more=added)._replace(vagueness=verdict.vagueness + added)
+    return reading._replace(verdict=verdict, is_confounded=is_confounded), faults

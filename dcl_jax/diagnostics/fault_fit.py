@@ -1,0 +1,99 @@
+"""θ together with the sizes of some faults, by Gauss-Newton on one predictor's residuals."""
+
+from collections.abc import Sequence
+from functools import lru_cache
+from typing import NamedTuple
+
+import numpy as np
+from jaxtyping import Float
+
+from dcl_jax.data.recordings import Rows
+from dcl_jax.diagnostics.faults import Fault, output_gains, undo
+from dcl_jax.diagnostics.reading import Jury
+from dcl_jax.diagnostics.residual_tests import gauss_newton, tamed
+from dcl_jax.models.interface import Misfit
+from dcl_jax.runtime.numbers import TINY
+
+# The step of a difference quotient in the size of a fault, well above the rounding of a model.
+_NUDGE = 1e-4
+# A step that promises less deviance than this ends the descent.
+_ENOUGH = 1.0
+# Misfits, which are as large as the recording.
+_REMEMBERED = 8
+# A suspect that needs more steps is not the cause. One that fails is shortened by this factor.
+_MOST_STEPS, _BACK_OFF = 8, 3
+
+
+class Adjusted(NamedTuple):
+    """
+    Attributes:
+        deviance: with each output's noise level left free.
+        step, promise: the next step in θ and the sizes, and the deviance that it should reach.
+    """
+
+    faults: tuple[Fault, ...]
+    unit: Float[np.ndarray, " p"]
+    deviance: float
+    curvature: Float[np.ndarray, "k k"]
+    step: Float[np.ndarray, " k"]
+    promise: float
+
+    @property
+    def added_variance(self) -> tuple[Float[np.ndarray, "p p"], Float[np.ndarray, " p"]]:
+        """What the unknown sizes add to θ's covariance, and its variances without them."""
+        p = len(self.unit)
+        alone = np.linalg.inv(self.curvature[:p, :p])
+        return np.linalg.inv(self.curvature)[:p, :p] - alone, np.diag(alone)
+
+
+def deviance_of(values: Float[np.ndarray, "count n"]) -> float:
+    return float(len(values) * np.log(np.mean(tamed(values) ** 2, axis=0) + TINY).sum())
+
+
+class Adjuster:
+    def __init__(self, jury: Jury, seat: int, plain: Rows) -> None:
+        self._jury, self._predictor, self._plain = jury, jury.predictors[seat], plain
+        # All suspects start from the same point.
+        self._misfit = lru_cache(_REMEMBERED)(self._find_misfit)
+
+    def misfit(self, faults: Sequence[Fault], unit: Float[np.ndarray, " p"]) -> Misfit:
+        return self._misfit(tuple(each for each in faults if each.size), tuple(unit.tolist()))
+
+    def _find_misfit(self, faults: tuple[Fault, ...], unit: tuple[float, ...]) -> Misfit:
+        """In the units that were logged, or else shrinking an output would pass for a cure."""
+        query = self._jury.recorded(undo(self._plain, faults))
+        found = self._predictor.misfit(query, self._jury.settings.box, np.array(unit))
+        assert found is not None, "The examiner has read this recording."
+        gains = output_gains(faults, found.values.shape[1])
+        return found._replace(values=found.values * gains, slopes=found.slopes * gains[:, None])
+
+    def at(self, faults: Sequence[Fault], unit: np.ndarray, free: bool = True) -> Adjusted:
+        """Unless they are `free`, the sizes are held, and only θ steps."""
+        here, columns = self.misfit(faults, unit), []
+        for fault in faults if free else ():
+            nudged = [f._replace(size=f.size + _NUDGE * (f == fault)) for f in faults]
+            columns.append((here.values - self.misfit(nudged, unit).values)[..., None] / _NUDGE)
+        slopes, values = np.concatenate([here.slopes, *columns], axis=2), tamed(here.values)
+        size = slopes.shape[2]
+        if not np.isfinite(np.sum(slopes**2) + np.sum(values**2)):
+            return Adjusted(tuple(faults), unit, np.inf, np.eye(size), np.zeros(size), np.inf)
+        gains = 1 / np.sqrt(np.mean(values**2, axis=0) + TINY)
+        untamed = slopes * (gains * (values == here.values))[:, :, None]
+        step, curvature = gauss_newton(values * gains, untamed)
+        promise = deviance_of(here.values - slopes @ step)
+        return Adjusted(tuple(faults), unit, deviance_of(values), curvature, step, promise)
+
+    def descend(self, here: Adjusted, steps: int = _MOST_STEPS) -> Adjusted:
+        p, length = len(here.unit), 1.0
+        free = len(here.step) > p
+        for _ in range(steps):
+            if not here.deviance - here.promise > _ENOUGH:
+                break
+            step = length * np.pad(here.step, (0, 0 if free else len(here.faults)))
+            sizes = zip(here.faults, step[p:].tolist(), strict=True)
+            faults = [fault._replace(size=fault.size + more) for fault, more in sizes]
+            tried = self.at(faults, np.clip(here.unit + step[:p], 0, 1), free)
+            here, length = (
+                (tried, 1.0) if tried.deviance < here.deviance else (here, length / _BACK_OFF)
+            )
+        return here

@@ -1,0 +1,88 @@
+"""Checks that a query and a search box suit a model."""
+
+import dataclasses
+from typing import Any
+
+import jax
+import numpy as np
+
+from dcl_jax.data.columns import same_step
+from dcl_jax.data.input_errors import TRANSPOSE
+from dcl_jax.data.recordings import Recording, Rows, as_recordings, to_rows
+from dcl_jax.data.time_units import AS_LOGGED, TIME_UNITS
+from dcl_jax.models.one_step.form import Box, Model
+from dcl_jax.runtime.checks import as_vector, require_x64
+
+
+def require_model(model: Any) -> None:
+    require_x64()
+    if not isinstance(model, Model):
+        raise TypeError(
+            f"The first argument must be a model from fit, fit_dcldmd or load, but got "
+            f"{type(model).__name__}."
+        )
+
+
+def query_rows(model: Model, query: Any, stacked: bool = True) -> Rows:
+    """The query's rows. Parameter values that it carries are dropped unread."""
+    require_model(model)
+    recordings = as_recordings(query)
+    for recording in recordings:
+        _require_same_columns(model, recording)
+    return to_rows([_without_params(each) for each in recordings], model.delays if stacked else 0)
+
+
+def _without_params(recording: Recording) -> Recording:
+    return recording if recording.params is None else dataclasses.replace(recording, params=None)
+
+
+def _require_same_columns(model: Model, recording: Recording) -> None:
+    ours = model.columns
+    n, m, _ = ours.sizes
+    found = recording.states.shape[1], recording.controls.shape[1]
+    if found != (n, m):
+        raise ValueError(
+            f"The query has {found[0]} state and {found[1]} control column(s), but the model was "
+            f"fitted on {n} and {m}. Give it the columns {[*ours.states, *ours.controls]}."
+            + f" It looks transposed. {TRANSPOSE}"
+            * (len(recording.states) == n != found[0])
+        )
+    theirs = recording.columns
+    if theirs is None:
+        return
+    names = [[*c.states, *c.controls] for c in (ours, theirs)]
+    if names[0] != names[1] and set(names[0]) == set(names[1]):
+        raise ValueError(
+            f"The query's columns are in the order {names[1]}, and the model's in {names[0]}. "
+            "Read the log with model.columns."
+        )
+    ticks = TIME_UNITS.values() if ours.time_unit == AS_LOGGED else [1.0]
+    if ours.step and theirs.step and not any(same_step(ours.step * t, theirs.step) for t in ticks):
+        raise ValueError(
+            f"The query has a time step of {theirs.step:g} s, and the model of {ours.step:g} s. "
+            "Read the log with model.columns, which brings it to the model's rate."
+        )
+
+
+def require_params(model: Model) -> int:
+    if not model.columns.params:
+        raise ValueError(
+            "The model was fitted without parameters, so there is nothing to identify. Give the "
+            "training data its params."
+        )
+    return len(model.columns.params)
+
+
+def search_box(model: Model, bounds: Any) -> Box:
+    """Π: the user's (lower, upper), or the box of the training parameters."""
+    size = require_params(model)
+    return jax.device_get(model.bounds) if bounds is None else as_box(bounds, size, "bounds")
+
+
+def as_box(sides: Any, size: int, name: str) -> Box:
+    if not hasattr(sides, "__len__") or len(sides) != 2:
+        raise ValueError(f"{name} must be a pair (lower, upper), each with {size} value(s).")
+    lower, upper = (np.asarray(as_vector(side, size, f"Each side of {name}")) for side in sides)
+    if (lower > upper).any():
+        raise ValueError(f"{name} must be (lower, upper), but {lower} exceeds {upper} somewhere.")
+    return Box(lower, upper)

@@ -1,0 +1,66 @@
+"""The model's value and Jacobians at many points, for the price of one kernel assembly."""
+
+from collections.abc import Callable
+from functools import partial
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jaxtyping import Array, Float
+
+from dcl_jax.linalg import value_and_jacobian
+from dcl_jax.models.one_step.form import Model, predict
+from dcl_jax.runtime.checks import AnyArray
+from dcl_jax.runtime.devices import map_blocks
+
+
+class Linearisation(NamedTuple):
+    value: Float[Array, "rows n"]
+    by_state: Float[Array, "rows n s"]
+    by_params: Float[Array, "rows n p"]
+
+
+def _by_autodiff(
+    function: Callable[..., Array], states: AnyArray, controls: AnyArray, params: AnyArray
+) -> Linearisation:
+    def of_row(state: AnyArray, control: AnyArray, at: AnyArray) -> tuple[Array, ...]:
+        return value_and_jacobian(lambda z, at: function(z[None], control[None], at)[0], state, at)
+
+    return Linearisation(*jax.vmap(of_row)(states, controls, params))
+
+
+def linearise(
+    model: Model,
+    states: Float[AnyArray, "rows s"],
+    controls: Float[AnyArray, "rows m"],
+    params: Float[AnyArray, " p"],
+) -> Linearisation:
+    repeated = jnp.broadcast_to(params, (len(states), len(params)))
+    rows = states, controls, repeated
+    return map_blocks(lambda block: _linearise(model, *block), rows, model.basis.rank)
+
+
+def _linearise(
+    model: Model,
+    states: Float[AnyArray, "rows s"],
+    controls: Float[AnyArray, "rows m"],
+    params: Float[AnyArray, "rows p"],
+) -> Linearisation:
+    """For the built-in kernels ∂k/∂x = k · (a x + b c), so the derivatives are further columns of
+    the one product that gives the value. Autodiff would pass over the centres once for each."""
+    basis, n, size = model.basis, model.weights.shape[1], states.shape[1]
+    if basis.kernel.log_slope is None:
+        return _by_autodiff(partial(predict, model), states, controls, params)
+    base = _by_autodiff(lambda z, u, at: model.base(z, u, at[None]), states, controls, params)
+    moments = jnp.vstack([jnp.ones(basis.rank), basis.state_centres.T, basis.param_centres.T])
+    columns = (model.weights.T[:, None, :] * moments[None, :, :]).reshape(-1, basis.rank)
+    sums = (basis(states, controls, params) @ columns.T).reshape(len(states), n, -1)
+    points = jnp.hstack([basis.scale_states(states), basis.param_scaling(params)])
+    a, b = basis.kernel.log_slope
+    slopes = a * points[:, None, :] * sums[:, :, :1] + b * sums[:, :, 1:]
+    by_state = slopes[:, :, :size] * basis.state_scaling.gain[None, None, :]
+    return Linearisation(
+        base.value + sums[:, :, 0],
+        base.by_state + (by_state if basis.mixing is None else by_state @ basis.mixing.T),
+        base.by_params + slopes[:, :, size:] * basis.param_scaling.gain[None, None, :],
+    )

@@ -1,0 +1,89 @@
+"""A one-step model as the Kalman filter sees it. Its state is the measured part of a history."""
+
+from typing import Any, NamedTuple
+
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Bool, Float, Int
+
+from dcl_jax.models.dynamics import Dynamics, Transition
+from dcl_jax.models.kalman import Belief
+from dcl_jax.models.one_step.derivatives import linearise
+from dcl_jax.models.one_step.form import Model
+from dcl_jax.models.one_step.shooting import free_size
+from dcl_jax.models.one_step.weighting import least_scale
+from dcl_jax.runtime.checks import AnyArray
+
+# The model's error persists from step to step, so the filter takes it as this much larger.
+_PERSISTENCE = 3.0
+# A state that is not predicted may lie this many spreads away, so the measurement decides it.
+_UNKNOWN = 10
+
+
+class Recent(NamedTuple):
+    # Newest first.
+    controls: Float[Array, "*rows lags m"]
+    lacks_history: Bool[Array, "*rows"]
+
+
+class OneStep(Dynamics):
+    model: Model
+
+    def __init__(self, model: Model) -> None:
+        self.model, self.memory = model, model.delays
+        self.sense = jnp.eye(len(model.columns.states), free_size(model))
+        # The fit cannot tell sensor noise from its own error, so this is only a floor.
+        self.noise = least_scale(model) ** 2
+
+    @property
+    def spread(self) -> Float[AnyArray, " n"]:
+        return self.model.region.states.span[: len(self.sense)] / 2
+
+    def outputs(self, state: Float[AnyArray, " d"]) -> Float[Array, " n"]:
+        return jnp.asarray(state[: len(self.sense)])
+
+    def start(self, measured: Float[AnyArray, " n"], noise: Float[AnyArray, " n"]) -> Belief:
+        copies = self.memory + 1
+        return Belief(jnp.tile(measured, copies), jnp.diag(jnp.tile(noise, copies)))
+
+    def drive(self, inputs: Float[AnyArray, "padded m"], age: Int[AnyArray, ""]) -> Recent:
+        rows = np.arange(len(inputs) - self.memory)
+        lagged = rows[:, None] + np.arange(self.memory, -1, -1)[None, :]
+        return Recent(jnp.asarray(inputs)[lagged], jnp.asarray(rows + age) < self.memory)
+
+    def transition(self, state: Belief, drive: Recent, params: Float[AnyArray, " p"]) -> Transition:
+        model, (n, size) = self.model, self.sense.shape
+        history = jnp.concatenate([state.mean, drive.controls[1:].ravel()])
+        value, by_state, by_params = (
+            each[0] for each in linearise(model, history[None], drive.controls[:1], params)
+        )
+        error = _PERSISTENCE * (model.errors.process + least_scale(model))
+        # At rest the true sensitivity is zero, and what the model shows is its own error.
+        visible = (jnp.abs(by_params) * model.bounds.span[None, :] > error[:, None]).any(0)
+        # Until a run has a full history, the state is taken from the measurements.
+        usable = ~drive.lacks_history
+        error = jnp.where(usable, error, error + _UNKNOWN * self.spread)
+        return Transition(
+            jnp.concatenate([jnp.where(usable, value, state.mean[:n]), state.mean[: size - n]]),
+            jnp.vstack([usable * by_state[:, :size], np.eye(size - n, size)]),
+            jnp.pad(by_params * (visible & usable)[None, :], ((0, size - n), (0, 0))),
+            jnp.diag(jnp.pad(error**2, (0, size - n))),
+        )
+
+
+def simulator_of(model: Model) -> Dynamics | None:
+    """None where the one-step model is all that there is, or does better."""
+    if model.panel is None or (seat := model.panel.simulator) is None:
+        return None
+    predictor: Any = model.panel.others[seat - 1]
+    return predictor.dynamics
+
+
+def dynamics_of(model: Model) -> Dynamics:
+    """What tracks, forecasts and designs inputs for this model."""
+    return simulator_of(model) or OneStep(model.without_panel)
+
+
+def unbounded_outputs(model: Model) -> Bool[np.ndarray, " n"]:
+    own = simulator_of(model)
+    return np.zeros(len(model.columns.states), bool) if own is None else np.asarray(own.unbounded)

@@ -1,0 +1,141 @@
+"""One-step prediction errors of a query, as a function of the parameters."""
+
+from functools import partial
+from typing import Any
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+from jaxtyping import Array, Float
+
+from dcl_jax.data.recordings import Rows
+from dcl_jax.linalg import value_and_jacobian
+from dcl_jax.models.checks import query_rows
+from dcl_jax.models.one_step.compression import MeshFactors
+from dcl_jax.models.one_step.form import Box, Model, predict
+from dcl_jax.runtime.checks import AnyArray, as_vector
+from dcl_jax.runtime.devices import map_blocks
+from dcl_jax.runtime.memory import block_length
+from dcl_jax.search.levenberg import Quadratic
+
+# A query's kernel factor is kept between evaluations while it fills at most this many blocks.
+_KEPT_BLOCKS = 16
+# Parameter factors are rebuilt for each block of rows, so one of those fills this many.
+_ROW_BLOCKS = 4
+
+
+class FoldedQuery(eqx.Module):
+    """A query with everything that does not depend on θ computed once."""
+
+    model: Model
+    rows: Rows
+    shared: Float[Array, "rows rank"] | None
+
+    def __init__(self, model: Model, rows: Rows) -> None:
+        self.model, self.rows = model, rows
+        small = block_length(model.basis.rank // _KEPT_BLOCKS, rows.size) == rows.size
+        folds = model.basis.kernel.factors and small
+        self.shared = model.basis.query_part(rows.states, rows.controls) if folds else None
+
+    def residuals(self, params: Float[AnyArray, " p"]) -> Float[Array, "rows n"]:
+        """Measured minus predicted next states."""
+        model, basis = self.model, self.model.basis
+        if self.shared is None:
+            return map_blocks(lambda rows: _plain(model, rows, params), self.rows, basis.rank)
+        scaled = basis.param_part(params[None]).T * model.weights
+        return _remainder(model, self.rows, params) - self.shared @ scaled
+
+    def linearise(
+        self, params: Float[AnyArray, " p"]
+    ) -> tuple[Float[Array, "rows n"], Float[Array, "rows n p"]]:
+        """The residuals, and the prediction's derivative."""
+        if self.shared is None:
+            residuals, slopes = value_and_jacobian(self.residuals, params)
+            return residuals, -slopes
+        # One product serves value and derivatives, so the shared factor is read once.
+        basis, weights = self.model.basis, self.model.weights
+        factor, by_params = value_and_jacobian(lambda at: basis.param_part(at[None])[0], params)
+        factors = jnp.vstack([factor, by_params.T])
+        scaled = (factors[:, None, :] * weights.T[None, :, :]).reshape(-1, basis.rank)
+        products = (scaled @ self.shared.T).reshape(len(factors), -1, self.rows.size).T
+        remainder, slopes = value_and_jacobian(partial(_remainder, self.model, self.rows), params)
+        return remainder - products[:, :, 0], products[:, :, 1:] - slopes
+
+    def quadratic(self, box: Box, unit: Float[Array, " p"]) -> Quadratic:
+        """The Gauss-Newton model of the paper's loss, in the unit cube of `box`."""
+        residuals, slopes = self.linearise(box.at(unit))
+        slopes, rows = slopes.reshape(-1, len(unit)) * box.span[None, :], len(residuals)
+        return Quadratic(
+            mean_square(residuals), residuals.ravel() @ slopes / rows, slopes.T @ slopes / rows
+        )
+
+
+def _plain(model: Model, rows: Rows, params: Float[AnyArray, " p"]) -> Float[Array, "rows n"]:
+    return jnp.subtract(rows.next_states, predict(model, rows.states, rows.controls, params))
+
+
+def _remainder(model: Model, rows: Rows, params: Float[AnyArray, " p"]) -> Float[Array, "rows n"]:
+    """What the base leaves for the kernel to explain."""
+    repeated = jnp.broadcast_to(params, (rows.size, len(params)))
+    return jnp.subtract(rows.next_states, model.base(rows.states, rows.controls, repeated))
+
+
+def total_over_rows(
+    model: Model,
+    rows: Rows,
+    candidates: Float[AnyArray, "count p"],
+    penalty: Any = jnp.square,
+    row_weights: Float[AnyArray, " rows"] | None = None,
+    factors: MeshFactors | None = None,
+) -> Float[Array, " count"]:
+    """Σ over rows and states of penalty(residual) for each candidate; +inf where that fails.
+
+    A block of rows is folded into a (centres × rows·n) matrix, after which a block of
+    candidates costs one kernel assembly and one matrix product.
+    """
+    basis, n = model.basis, model.weights.shape[1]
+    row_weights = jnp.ones(rows.size) if row_weights is None else row_weights
+    length = block_length(basis.rank * n // _ROW_BLOCKS, rows.size)
+    blocks = -(-rows.size // length)
+
+    def add_block(totals: Array, index: Array) -> tuple[Array, None]:
+        block = rows.take(jnp.minimum(index, rows.size - 1))
+        counts = jnp.where(index < rows.size, jnp.asarray(row_weights)[index], 0.0)
+
+        def total(residuals: Array) -> Array:
+            return jnp.sum(counts[:, None] * penalty(residuals))
+
+        if not basis.kernel.factors:
+            plain = jax.vmap(lambda params: total(_plain(model, block, params)))
+            return totals + map_blocks(plain, candidates, length * basis.rank), None
+        shared = basis.query_part(block.states, block.controls)
+        folded = (shared[:, None, :] * model.weights.T[None, :, :]).reshape(-1, basis.rank).T
+        folded = folded if factors is None else factors.compress(folded)
+        param_part = basis.param_part if factors is None else factors.at
+
+        def score(some: Array) -> Array:
+            corrections = (param_part(some) @ folded).reshape(len(some), length, n)
+            remainders = jax.vmap(lambda params: _remainder(model, block, params))(some)
+            return jax.vmap(total)(remainders - corrections)
+
+        return totals + map_blocks(score, candidates, len(folded) + length * n), None
+
+    indices = jnp.arange(blocks * length).reshape(blocks, length)
+    totals, _ = jax.lax.scan(add_block, jnp.zeros(len(candidates)), indices)
+    return jnp.where(jnp.isnan(totals), jnp.inf, totals)
+
+
+def mean_square(residuals: Float[Array, "rows n"]) -> Float[Array, ""]:
+    loss = jnp.sum(residuals**2) / len(residuals)
+    return jnp.where(jnp.isnan(loss), jnp.inf, loss)
+
+
+@jax.jit
+def rows_loss(model: Model, rows: Rows, params: Float[AnyArray, " p"]) -> Float[Array, ""]:
+    return mean_square(FoldedQuery(model, rows).residuals(params))
+
+
+def one_step_loss(model: Model, query: Any, params: Any) -> Float[Array, ""]:
+    """The paper's loss, (1/N) Σ_k ‖z_{k+1} - F(z_k, u_k, θ)‖². Works under jit, vmap and grad."""
+    rows = query_rows(model, query)
+    return rows_loss(model, rows, as_vector(params, len(model.columns.params), "params"))

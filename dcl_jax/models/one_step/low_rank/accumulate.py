@@ -1,0 +1,116 @@
+"""The normal equations, summed over blocks of rows and over devices."""
+
+from collections.abc import Iterable
+from functools import partial
+from itertools import pairwise
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax.sharding import Mesh, PartitionSpec
+from jaxtyping import Array, Float
+
+from dcl_jax.data.recordings import Rows
+from dcl_jax.models.one_step.form import Base, Basis
+from dcl_jax.runtime.checks import AnyArray
+from dcl_jax.runtime.devices import AXIS, local_mesh, pad_rows, replicate, split
+
+# Whitening and the Gram matrix are both triangular. Panels this high skip most of their zeros.
+_PANEL = 256
+# Blocks sent to a device at once. XLA allocates its scratch space anew for each call.
+BLOCKS_PER_CALL = 16
+
+
+class Features(NamedTuple):
+    """The regressors of the low-rank fit: whitened kernel functions, then the trend's terms."""
+
+    basis: Basis
+    whitening: Float[AnyArray, "rank rank"]
+    base: Base
+
+    @property
+    def size(self) -> int:
+        return self.basis.rank + len(self.base.trend)
+
+
+def _panel_edges(features: Features) -> list[int]:
+    rank = features.basis.rank
+    return [*range(0, rank, _PANEL), rank, features.size + features.base.trend.shape[1]]
+
+
+def _block_panels(features: Features, rows: Rows, present: Float[Array, " rows"]) -> list[Array]:
+    basis, whitening, base = features
+    edges = _panel_edges(features)
+    kernel = basis(rows.states, rows.controls, rows.params).T * present[None, :]
+    targets = rows.next_states - base(rows.states, rows.controls, rows.params)
+    # Whitening comes first: the raw kernel's normal equations would square its conditioning.
+    parts = [whitening[a:b, :b] @ kernel[:b] for a, b in pairwise(edges[:-1])]
+    parts.append(jnp.hstack([base.terms(rows.states, rows.controls), targets]).T * present[None, :])
+    stacked = jnp.vstack(parts)
+    return [part @ stacked[:end].T for part, end in zip(parts, edges[1:], strict=True)]
+
+
+@partial(jax.jit, static_argnums=0, donate_argnums=1)
+def add_blocks(
+    mesh: Mesh,
+    sums: list[Array],
+    features: Features,
+    blocks: Rows,
+    present: Float[Array, "devices blocks rows"],
+) -> list[Array]:
+    """Each device adds its own blocks to its own sums; nothing is exchanged."""
+
+    def on_device(
+        sums: list[Array], features: Features, blocks: Rows, present: Array
+    ) -> list[Array]:
+        def add(index: Array, sums: list[Array]) -> list[Array]:
+            panels = _block_panels(features, blocks.take((0, index)), present[0, index])
+            return [total + panel[None] for total, panel in zip(sums, panels, strict=True)]
+
+        return jax.lax.fori_loop(0, (present[0, :, 0] > 0).sum(), add, sums)
+
+    own = PartitionSpec(AXIS)
+    specs = own, PartitionSpec(), own, own
+    return jax.shard_map(on_device, mesh=mesh, in_specs=specs, out_specs=own, check_vma=False)(
+        sums, features, blocks, present
+    )
+
+
+def deal_blocks(rows: Rows, block_rows: int, devices: int) -> tuple[Rows, np.ndarray]:
+    """Rows as (device, block, row), dealt evenly, and a mask of those that are not padding."""
+    capacity = BLOCKS_PER_CALL * devices * block_rows
+
+    def deal(array: np.ndarray) -> np.ndarray:
+        return array.reshape(BLOCKS_PER_CALL, devices, block_rows, *array.shape[1:]).swapaxes(0, 1)
+
+    present = (np.arange(capacity) < rows.size).astype(float)
+    return Rows(*(deal(pad_rows(np.asarray(field), capacity)) for field in rows)), deal(present)
+
+
+def zero_sums(features: Features, mesh: Mesh) -> list[Array]:
+    return split(
+        [np.zeros((mesh.size, b - a, b)) for a, b in pairwise(_panel_edges(features))], mesh
+    )
+
+
+def accumulate(
+    features: Features, chunks: Iterable[Rows], block_rows: int
+) -> Float[np.ndarray, "size size"]:
+    """The lower triangle of ZᵀZ over this process's rows, where Z = [features, targets]."""
+    mesh = local_mesh()
+    shared, sums = replicate(features, mesh), zero_sums(features, mesh)
+    capacity = BLOCKS_PER_CALL * mesh.size * block_rows
+    for chunk in chunks:
+        for begin in range(0, chunk.size, capacity):
+            blocks = split(
+                deal_blocks(chunk.take(np.s_[begin : begin + capacity]), block_rows, mesh.size),
+                mesh,
+            )
+            # Waiting here lets the host prepare one call ahead, and no more.
+            sums = add_blocks(mesh, jax.block_until_ready(sums), shared, *blocks)
+    edges = _panel_edges(features)
+    gram = np.zeros((edges[-1], edges[-1]))
+    for (a, b), panel in zip(pairwise(edges), jax.device_get(sums), strict=True):
+        panel.sum(axis=0, out=gram[a:b, :b])
+    return gram

@@ -1,0 +1,138 @@
+"""The one-step model of `fit`: linear in the rows, with every setting chosen from the data."""
+
+import dataclasses
+from collections.abc import Iterator
+from typing import Any, NamedTuple
+
+import jax
+import numpy as np
+from jaxtyping import Float
+
+from dcl_jax.data.recordings import Rows
+from dcl_jax.data.stream import chunks
+from dcl_jax.models.one_step.errors import DRAWS, Errors, count_levels
+from dcl_jax.models.one_step.form import Base, Model
+from dcl_jax.models.one_step.low_rank.accumulate import BLOCKS_PER_CALL, Features, accumulate
+from dcl_jax.models.one_step.low_rank.calibration import calibrate, detect_effects
+from dcl_jax.models.one_step.low_rank.choices import Choices
+from dcl_jax.models.one_step.low_rank.held_out import predict_held_out
+from dcl_jax.models.one_step.low_rank.ridge import solve_ridge
+from dcl_jax.models.one_step.low_rank.ridge_search import cross_validate
+from dcl_jax.models.one_step.low_rank.standardise import standardise
+from dcl_jax.models.one_step.low_rank.tuning import Tuned, Tuner
+from dcl_jax.runtime import processes
+from dcl_jax.runtime.progress import progress_bar
+from dcl_jax.validation.folds import Folds
+from dcl_jax.validation.known import Known
+from dcl_jax.validation.survey import Survey
+
+
+class LowRankFit(NamedTuple):
+    model: Model
+    features: Features
+    # As `solve_ridge` gives them, but with the draws scaled to the model's error.
+    fold_coefficients: list[Float[np.ndarray, "features n columns"]]
+
+    def without_fold(self, fold: int) -> Model:
+        parts = _split(self.features, self.fold_coefficients[fold])
+        errors = dataclasses.replace(
+            self.model.errors, kernel_draws=parts.kernel_draws, trend_draws=parts.trend_draws
+        )
+        model = dataclasses.replace(
+            self.model, weights=parts.weights, base=parts.base, errors=errors
+        )
+        return jax.device_put(model)
+
+
+class _Parts(NamedTuple):
+    weights: Float[np.ndarray, "rank n"]
+    base: Base
+    kernel_draws: Float[np.ndarray, "rank n draws"]
+    trend_draws: Float[np.ndarray, "terms n draws"]
+
+
+def _split(features: Features, coefficients: Float[np.ndarray, "features n columns"]) -> _Parts:
+    kernel, trend = np.split(coefficients, [features.basis.rank])
+    base = dataclasses.replace(features.base, trend=features.base.trend + trend[..., 0])
+    return _Parts(kernel[..., 0], base, kernel[..., 1:], trend[..., 1:])
+
+
+def _with_draws_scaled(coefficients: np.ndarray, variance: np.ndarray) -> np.ndarray:
+    return coefficients * np.where(np.arange(1 + DRAWS) > 0, np.sqrt(variance)[:, None], 1)
+
+
+def make_tuner(seen: Survey, folds: Folds, delays: int, choices: Choices) -> Tuner:
+    rows = seen.take(seen.scattered)
+    data = standardise(rows, delays, choices.physics)
+    return Tuner(rows, data, folds.take(seen.scattered), choices)
+
+
+def fit_low_rank(
+    known: Known, seen: Survey, tuner: Tuner, tuned: Tuned, rng: np.random.Generator
+) -> LowRankFit:
+    rows, folds, choices = tuner.rows, tuner.folds, tuner.choices
+    (n, _, p), (features, ridges, noise_free) = rows.sizes, tuned
+    features = jax.device_put(processes.from_first(features))
+    normals = rng.standard_normal((features.size, n, DRAWS))
+    with progress_bar(None, "Choosing the ridge", choices.progress, total=2) as bar:
+        validated = cross_validate(features, rows, folds, ridges, normals, choices.block_rows)
+        bar.update()
+        held = predict_held_out(features, rows, folds, validated.fold_coefficients)
+    chosen, found = processes.from_first((validated.ridge, calibrate(held, noise_free)))
+    gram: Any = validated.gram
+    if seen.total_rows > rows.size:
+        gram = _accumulate_all(features, known, choices)
+
+    # More rows average noise away, but do not enlarge the basis.
+    variance = found.noise + found.shortfall * seen.total_rows / rows.size
+    coefficients = _with_draws_scaled(_solve(features, gram, chosen, normals), variance)
+    parts = _split(features, coefficients)
+    errors = Errors(
+        found.one_step,
+        found.process,
+        parts.kernel_draws,
+        parts.trend_draws,
+        found.doubt,
+        np.zeros(p),
+        detect_effects(features, rows, coefficients, found.one_step),
+        chosen,
+        np.array(seen.total_rows),
+        count_levels(rows),
+        folds.kind,
+    )
+    model = Model(
+        features.basis, parts.weights, parts.base, seen.region, errors, known.columns, known.delays
+    )
+    variance = found.noise + found.shortfall
+    by_fold = [_with_draws_scaled(each, variance) for each in validated.fold_coefficients]
+    return LowRankFit(model, features, by_fold)
+
+
+def _accumulate_all(features: Features, known: Known, choices: Choices) -> np.ndarray:
+    length = BLOCKS_PER_CALL * jax.local_device_count() * choices.block_rows
+    with progress_bar(None, "Fitting", choices.progress, total=known.total_rows) as bar:
+
+        def counted() -> Iterator[Rows]:
+            for chunk in chunks(known.source, known.delays, length):
+                yield chunk
+                bar.update(min(chunk.size * jax.process_count(), known.total_rows - bar.n))
+
+        gram = processes.total(accumulate(features, counted(), choices.block_rows))
+    # The trend's first term is 1, so its square counts the rows.
+    if gram[features.basis.rank, features.basis.rank] != known.total_rows:
+        raise ValueError("The data changed while it was being fitted. Fit a copy that holds still.")
+    return gram
+
+
+def _solve(features: Features, gram: Any, ridges: np.ndarray, normals: np.ndarray) -> np.ndarray:
+    solved = {
+        ridge: jax.device_get(solve_ridge(gram, ridge, features.whitening, normals))
+        for ridge in set(ridges.tolist())
+    }
+    coefficients = np.stack([solved[ridge][:, state] for state, ridge in enumerate(ridges)], axis=1)
+    if not np.isfinite(coefficients).all():
+        raise np.linalg.LinAlgError(
+            "The normal equations could not be factorised. Raise the ridge, and check that any "
+            "physics is finite on every row."
+        )
+    return coefficients

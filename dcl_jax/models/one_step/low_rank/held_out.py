@@ -1,0 +1,95 @@
+"""Held-out rows and recordings, as seen by the fits that lacked them."""
+
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Bool, Float, Int
+
+from dcl_jax.data.recordings import Rows
+from dcl_jax.linalg import covariance_in_cube
+from dcl_jax.models.one_step.form import Base, Basis
+from dcl_jax.models.one_step.low_rank.accumulate import Features
+from dcl_jax.models.one_step.low_rank.ridge import expand
+from dcl_jax.runtime.checks import AnyArray
+from dcl_jax.runtime.devices import map_on_devices, rows_per_call
+from dcl_jax.validation.folds import Folds
+
+# Simulation cuts the one-step error by about three, so from this far behind it wins little weight.
+_HOPELESS = 6.0
+
+
+class HeldOut(NamedTuple):
+    residuals: Float[np.ndarray, "rows n"]
+    draws: Float[np.ndarray, "rows n draws"]
+    # Per unit of each parameter's range.
+    slopes: Float[np.ndarray, "rows n p"]
+    recordings: Int[np.ndarray, " rows"]
+    starts: Bool[np.ndarray, " rows"]
+
+
+def _param_slopes(
+    shared: tuple[Basis, Base, Float[AnyArray, "rank n"]], rows: Rows
+) -> Float[Array, "rows n p"]:
+    basis, base, weights = shared
+
+    def prediction(change: Array) -> Array:
+        point = rows.states, rows.controls, rows.params + change[None, :]
+        return base(*point) + basis(*point) @ weights
+
+    return jax.jacfwd(prediction)(jnp.zeros(rows.sizes[2]))
+
+
+def predict_held_out(
+    features: Features,
+    rows: Rows,
+    folds: Folds,
+    fold_coefficients: list[np.ndarray],
+    spans: Float[np.ndarray, " p"] | None = None,
+) -> HeldOut:
+    """Slopes are found only with the parameters' `spans`."""
+
+    def of_fold(fold: int) -> HeldOut:
+        own, coefficients = folds.held_out[fold], fold_coefficients[fold]
+        part = rows.take(own)
+        targets, values = expand(features, part, coefficients)
+        slopes = np.zeros((*targets.shape, 0))
+        if spans is not None:
+            shared = features.basis, features.base, coefficients[: features.basis.rank, :, 0]
+            slopes = map_on_devices(_param_slopes, shared, part, rows_per_call(features.size))
+            slopes *= spans
+        # A recording that several folds hold out counts once for each.
+        labels = folds.recordings[own] * len(fold_coefficients) + fold
+        return HeldOut(
+            targets - values[..., 0], values[..., 1:], slopes, labels, np.asarray(part.starts)
+        )
+
+    filled = np.flatnonzero(folds.held_out.any(1)).tolist()
+    return jax.tree.map(lambda *fields: np.concatenate(fields), *map(of_fold, filled))
+
+
+def identification_errors(
+    held: HeldOut,
+) -> tuple[Float[np.ndarray, "recordings p"], Float[np.ndarray, "recordings p"]]:
+    """Identify each recording by one Gauss-Newton step from the truth.
+
+    Returns the errors in units of each parameter's range, and the variances that the recording's
+    own residuals would lead one to expect.
+    """
+    errors, expected = [], []
+    size = held.slopes.shape[2]
+    for label in np.unique(held.recordings):
+        own = held.recordings == label
+        scale = np.sqrt(np.mean(held.residuals[own] ** 2, axis=0))
+        scale = np.where(scale > 0, scale, np.inf)[:, None]
+        slopes = (held.slopes[own] / scale).reshape(-1, size)
+        inverse = covariance_in_cube(slopes.T @ slopes)
+        errors.append(inverse @ slopes.T @ (held.residuals[own] / scale.T).ravel())
+        expected.append(np.diag(inverse))
+    return np.array(errors), np.array(expected)
+
+
+def outclassed(errors: Float[np.ndarray, "recordings p"], rival: Float[np.ndarray, " _"]) -> bool:
+    """Whether another predictor is so far ahead, on every parameter, that more work is wasted."""
+    return bool((np.mean(errors**2, axis=0) >= (_HOPELESS * rival) ** 2).all())

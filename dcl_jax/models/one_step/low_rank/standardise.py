@@ -1,0 +1,84 @@
+"""Coordinates that are free of the user's units, and the affine trend in them."""
+
+import dataclasses
+import math
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import jax
+import numpy as np
+from jaxtyping import Float
+
+from dcl_jax.data.recordings import Rows
+from dcl_jax.models.one_step.form import Base, Scaling
+from dcl_jax.runtime.checks import AnyArray
+from dcl_jax.runtime.functions import UserFunction
+
+# Variation below this share of a column's magnitude is rounding.
+ROUNDING = 1e-14
+# Terms that are collinear to within this share get no trend of their own.
+_COLLINEAR = 1e-10
+
+
+class Standardised(NamedTuple):
+    base: Base
+    # Of the mixed state, the control and the parameters, side by side.
+    scaling: Scaling
+    points: Float[np.ndarray, "rows d"]
+    terms: Float[np.ndarray, "rows terms"]
+    # What the base leaves unexplained.
+    targets: Float[np.ndarray, "rows n"]
+
+
+def difference_matrix(n: int, m: int, delays: int) -> Float[np.ndarray, "s s"] | None:
+    """Maps a stacked history to (z, Δz, Δ²z, ...), and leaves its past controls as they are."""
+    if not delays:
+        return None
+    lags = range(delays + 1)
+    differences = [[(-1) ** lag * math.comb(order, lag) for order in lags] for lag in lags]
+    matrix = np.eye(n * (delays + 1) + m * delays)
+    matrix[: n * (delays + 1), : n * (delays + 1)] = np.kron(differences, np.eye(n))
+    return matrix
+
+
+@jax.jit
+def _evaluate(base: Base, rows: Rows) -> tuple[AnyArray, AnyArray]:
+    remainder = rows.next_states - base(rows.states, rows.controls, rows.params)
+    return base.terms(rows.states, rows.controls), remainder
+
+
+def _checked_physics(physics: Callable[..., Any], rows: Rows) -> UserFunction:
+    n, m, p = rows.sizes
+    function = UserFunction(physics, rows.states.shape[1], m, p)
+    if math.prod(function.shape) != n:
+        raise ValueError(
+            f"physics(state, control, params) returned shape {function.shape}. It must return the "
+            f"next measured state, of shape ({n},)."
+        )
+    return function
+
+
+def standardise(rows: Rows, delays: int, physics: Callable[..., Any] | None) -> Standardised:
+    n, m, p = rows.sizes
+    mixing = difference_matrix(n, m, delays)
+    raw = np.hstack([rows.states, rows.controls, rows.params])
+    mixed = raw if mixing is None else np.hstack([rows.states @ mixing, rows.controls, rows.params])
+    varies = np.ptp(mixed, axis=0) > ROUNDING * np.abs(raw).max(0)
+    scaling = Scaling(mixed.mean(0), varies / np.where(varies, mixed.std(0), 1.0))
+    inputs = mixed.shape[1] - p
+    base = Base(
+        np.zeros((1 + inputs, n)),
+        Scaling(scaling.shift[:inputs], scaling.gain[:inputs]),
+        mixing,
+        None if physics is None else _checked_physics(physics, rows),
+    )
+    terms, remainder = jax.device_get(_evaluate(base, rows))
+    if not np.isfinite(remainder).all():
+        row = rows.take(np.isfinite(remainder).all(1).argmin())
+        raise ValueError(
+            f"physics is not finite at state {row.states}, control {row.controls} and params "
+            f"{row.params}. It must be defined on all the training data."
+        )
+    trend = np.linalg.lstsq(terms, remainder, rcond=_COLLINEAR)[0]
+    base = dataclasses.replace(base, trend=trend)
+    return Standardised(base, scaling, np.asarray(scaling(mixed)), terms, remainder - terms @ trend)

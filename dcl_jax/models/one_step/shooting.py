@@ -1,0 +1,118 @@
+"""The simulation loss: θ and the state at the start of each segment, fitted to the recording.
+
+One scan runs through all rows and restarts from a free node wherever a segment begins, so the
+cost is linear in length, and the segments can change without recompiling.
+"""
+
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jaxtyping import Array, Bool, Float, Int
+
+from dcl_jax.data.recordings import Rows
+from dcl_jax.models.checks import query_rows
+from dcl_jax.models.one_step.form import Model, step
+from dcl_jax.runtime.checks import AnyArray, as_vector, require_count
+
+# A rollout this many spans away from the recording has diverged, finite or not.
+_DIVERGED = 100.0
+
+
+class Segments(NamedTuple):
+    restarts: Bool[Array, " rows"]
+    # False where a row's sample belongs to the next node, so that each sample counts once.
+    counted: Bool[Array, " rows"]
+
+
+def cut_segments(
+    starts: Bool[AnyArray, " rows"], length: Int[AnyArray, ""] | int, delays: int
+) -> Segments:
+    """Cut each run into equal segments of at most `length` rows."""
+    index = jnp.arange(len(starts))
+    first = jax.lax.cummax(jnp.where(starts, index, 0))
+    end = jax.lax.cummin(jnp.where(jnp.roll(starts, -1), index + 1, len(starts)), reverse=True)
+    pieces = -(-(end - first) // length)
+
+    def piece(at: Array) -> Array:
+        return (jnp.minimum(at, end - 1) - first) * pieces // (end - first)
+
+    return Segments(
+        (piece(index) != piece(index - 1)) | starts, piece(index + delays + 1) == piece(index)
+    )
+
+
+def free_size(model: Model) -> int:
+    """Entries of a stacked state that were measured; the rest are known past controls."""
+    return model.weights.shape[1] * (model.delays + 1)
+
+
+def shoot(
+    model: Model,
+    rows: Rows,
+    restarts: Bool[AnyArray, " rows"],
+    nodes: Float[AnyArray, "rows f"],
+    params: Float[AnyArray, " p"],
+) -> tuple[Float[Array, "rows s"], Float[Array, "rows n"]]:
+    """The simulated state before each row, and the predicted measurement after it."""
+    fresh = jnp.hstack([nodes, rows.states[:, nodes.shape[1] :]])
+
+    def advance(state: Array, row: tuple[Any, ...]) -> tuple[Array, tuple[Array, Array]]:
+        restart, node, control = row
+        state = jnp.where(restart, node, state)
+        following = step(model, state, control, params)
+        return following, (state, following[: rows.sizes[0]])
+
+    return jax.lax.scan(jax.checkpoint(advance), fresh[0], (restarts, fresh, rows.controls))[1]
+
+
+def has_diverged(model: Model, rows: Rows, residuals: Float[Array, "rows n"]) -> Bool[Array, ""]:
+    reach = model.region.states.span[: rows.sizes[0]] + jnp.ptp(rows.next_states, axis=0)
+    return ~(jnp.abs(residuals) <= _DIVERGED * jnp.where(reach > 0, reach, jnp.inf)[None, :]).all()
+
+
+def propagate(
+    by_state: Float[Array, "rows n f"],
+    forcing: Float[Array, "rows n k"],
+    restarts: Bool[AnyArray, " rows"],
+) -> Float[Array, "rows n f+k"]:
+    """Derivatives of the simulated measurements by their node, and by k inputs that push each
+    step by `forcing`."""
+    _, n, free = by_state.shape
+    at_node = jnp.eye(free, free + forcing.shape[2])
+
+    def advance(total: Array, row: tuple[Any, ...]) -> tuple[Array, Array]:
+        restart, slope, push = row
+        total = jnp.where(restart, at_node, total)
+        newest = slope @ total + jnp.pad(push, ((0, 0), (free, 0)))
+        return jnp.vstack([newest, total[: free - n]]), newest
+
+    return jax.lax.scan(advance, at_node, (restarts, by_state, forcing))[1]
+
+
+@jax.jit
+def _loss(
+    model: Model, rows: Rows, params: Float[AnyArray, " p"], length: int | Int[Array, ""]
+) -> Float[Array, ""]:
+    restarts = cut_segments(rows.starts, length, model.delays).restarts
+    _, predicted = shoot(model, rows, restarts, rows.states[:, : free_size(model)], params)
+    residuals = -predicted + rows.next_states
+    return jnp.where(
+        has_diverged(model, rows, residuals), jnp.inf, jnp.sum(residuals**2) / rows.size
+    )
+
+
+def simulation_loss(
+    model: Model, query: Any, params: Any, *, segment: int | None = None
+) -> Float[Array, ""]:
+    """(1/N) Σ_k ‖z_k - ẑ_k‖² of a rollout from the first measured state; +inf if it diverges.
+
+    With `segment`, the rollout restarts from the measurement at least that often. Works under
+    jit, vmap and grad. `identify` fits the starting states as well, and weighs the channels.
+    """
+    rows = query_rows(model, query)
+    if segment is not None:
+        require_count(segment, "segment")
+    return _loss(
+        model, rows, as_vector(params, len(model.columns.params), "params"), segment or rows.size
+    )

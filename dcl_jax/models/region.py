@@ -1,0 +1,44 @@
+"""Where a recording or a rollout leaves what the training data covered."""
+
+from collections.abc import Iterator
+from typing import Any
+
+import numpy as np
+from jaxtyping import Float
+
+from dcl_jax.models.one_step.form import Model
+from dcl_jax.runtime.numbers import SLACK
+
+# A share of a coordinate's trained range.
+MARGIN = 0.05
+# A lone sample outside, or this share of them, is a spike, which the loss ignores.
+_SPIKES = 0.005
+
+
+def excursions(
+    model: Model,
+    states: Float[np.ndarray, "samples n"],
+    controls: Float[np.ndarray, "steps m"],
+    params: Float[np.ndarray, " p"],
+    slack: Any = 0.0,
+    margin: float = MARGIN,
+) -> Iterator[str]:
+    """`slack` is a further allowance for each state, and `margin` is for states and controls."""
+    columns, region = model.columns, model.region
+    groups = [
+        (columns.states, states, region.states, margin, np.broadcast_to(slack, states.shape[1:])),
+        (columns.controls, controls, region.controls, margin, np.zeros(controls.shape[1])),
+        (columns.params, params[None], region.params, MARGIN, np.zeros(len(params))),
+    ]
+    for names, values, box, share, extras in groups:
+        sides = map(np.asarray, box)
+        for name, column, low, high, extra in zip(names, values.T, *sides, extras, strict=False):
+            allowed = share * (high - low) + extra + SLACK * max(abs(low), abs(high))
+            beyond = np.maximum(low - column, column - high)
+            if np.sum(beyond > allowed) > min(
+                max(1, _SPIKES * len(column)), max(len(column) - 1, 0)
+            ):
+                yield (
+                    f"{name} reaches {column[beyond.argmax()]:.4g}, and training covered "
+                    f"{low:.4g} to {high:.4g}"
+                )

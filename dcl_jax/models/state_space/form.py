@@ -1,0 +1,126 @@
+"""The state-space model: a field whose weights vary with θ, its sensors, and its noise."""
+
+from typing import Any, NamedTuple
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Bool, Float, Int
+
+from dcl_jax.data.wraps import Wraps
+from dcl_jax.linalg import times, value_and_jacobian
+from dcl_jax.models import kalman, polynomials
+from dcl_jax.models.dynamics import Dynamics, Transition
+from dcl_jax.models.kalman import Belief
+from dcl_jax.models.polynomials import Axes
+from dcl_jax.models.state_space.field import LINE, MEMORY, Field, Step
+from dcl_jax.runtime.checks import AnyArray
+
+# Keeps the warp finite where the user's bounds reach past its pole.
+_LEAST_DENOMINATOR = 0.02
+# The rows for which an error of linearisation lasts, while a run's state is still vague.
+_PERSISTENCE = 10.0
+
+
+class Dependence(NamedTuple):
+    """Polynomials in (t + warp) / (1 + warp · t), where t runs from -1 to 1 over Π.
+
+    The right warp makes a weight that goes with 1 / (θ + constant), as for a mass, a line.
+    """
+
+    axes: Axes
+    warps: Float[AnyArray, " p"]
+    exponents: Int[AnyArray, "terms p"]
+
+    def terms(self, params: Any, xp: Any = np) -> Any:
+        t = self.axes.position(params, xp)
+        warped = (t + self.warps) / xp.maximum(1 + self.warps * t, _LEAST_DENOMINATOR)
+        return polynomials.terms(warped, self.exponents)
+
+
+class Drive(NamedTuple):
+    factors: Float[Array, "*rows 3 atoms"]
+    # The variance that each state gains from inputs that came before the run.
+    doubt: Float[Array, "*rows d"]
+
+
+class StateSpace(Dynamics):
+    """outputs = origin + sense · x + noise, where x follows the field and is disturbed.
+
+    Attributes:
+        disturbance: the covariance of what is added to the field, held over each step.
+        prior: where the states of the known runs lay.
+    """
+
+    field: Field
+    dependence: Dependence
+    weights: Float[AnyArray, "atoms terms"]
+    disturbance: Float[AnyArray, "d d"]
+    prior: Belief
+    origin: Float[AnyArray, " n"]
+    input_origin: Float[AnyArray, " m"]
+    input_spread: Float[AnyArray, " m"]
+    wraps: Wraps = eqx.field(static=True)
+
+    @property
+    def unbounded(self) -> Bool[AnyArray, " n"]:
+        """Angles, and positions that have no effect on the motion."""
+        factors = self.field.atoms.factors
+        return ~(factors[None] == 1 + np.arange(len(self.noise))[:, None, None]).any((1, 2))
+
+    @property
+    def spread(self) -> Float[AnyArray, " n"]:
+        return jnp.sqrt(jnp.diag(self.prior.covariance)[: len(self.noise)])
+
+    def weights_at(self, params: Float[AnyArray, " p"]) -> Float[Array, " atoms"]:
+        return times(self.weights, self.dependence.terms(params, jnp))
+
+    def outputs(self, state: Float[AnyArray, " d"]) -> Float[Array, " n"]:
+        return self.origin + times(self.sense, state)
+
+    def errors(self, measured: Float[AnyArray, " n"], state: Float[AnyArray, " d"]) -> Array:
+        return self.wraps.difference(measured, self.outputs(state))
+
+    def start(self, measured: Float[AnyArray, " n"], noise: Float[AnyArray, " n"]) -> Belief:
+        # The first states are the outputs' own. They may begin anywhere, and the rest as usual.
+        mean = jnp.asarray(self.prior.mean)
+        mean = mean.at[: len(measured)].add(measured - self.outputs(mean))
+        return kalman.correct(self.prior._replace(mean=mean), 0 * noise, self.sense, noise)[0]
+
+    @property
+    def _strengths(self) -> Float[Array, " atoms"]:
+        """The usual size of each weighted atom."""
+        atoms, spreads = self.field.atoms, jnp.sqrt(jnp.diag(self.prior.covariance))
+        of_states = jnp.pad(spreads, (1, 2 * len(self.field.angles)), constant_values=1)
+        sizes = of_states[atoms.factors] * jnp.append(1, self.input_spread)[atoms.channels]
+        last = jnp.where(atoms.shapes == LINE, sizes[2], 1)
+        return jnp.abs(self.weights[:, 0]) * sizes[0] * sizes[1] * last
+
+    @property
+    def _bends(self) -> Float[Array, "d d"]:
+        """From the states' variances to the error of taking the field for linear across them."""
+        atoms, variances = self.field.atoms, jnp.diag(self.prior.covariance)
+        reads = jax.nn.one_hot(atoms.factors - 1, self.size, dtype=float).sum(0)
+        others = jnp.maximum(reads.sum(1) - 1, 0)
+        relative = reads / jnp.where(variances > 0, variances, jnp.inf)[None, :]
+        return self.field.feeds.T @ (relative * (self._strengths * others / 2)[:, None])
+
+    def drive(self, inputs: Float[AnyArray, "padded m"], age: Int[AnyArray, ""]) -> Drive:
+        lags, ages = self.field.atoms.lags.max(0), age + jnp.arange(len(inputs) - MEMORY)
+        # The error of taking those inputs for the first one persists for all of the lag.
+        unseen = (lags[None, :] > ages[:, None]) * (lags * self._strengths**2)[None, :]
+        factors = self.field.drive(inputs - self.input_origin[None, :])
+        return Drive(factors, unseen @ self.field.feeds)
+
+    def disturbed(self, step: Step, drive: Drive, state: Belief) -> Float[Array, "d d"]:
+        """The covariance that one step adds."""
+        variances = jnp.minimum(jnp.diag(state.covariance), jnp.diag(self.prior.covariance))
+        doubt = drive.doubt + _PERSISTENCE * times(self._bends, variances) ** 2
+        pushes = self.disturbance + jnp.eye(len(doubt)) * doubt[None, :]
+        return times(times(step.carried, pushes), step.carried.T)
+
+    def transition(self, state: Belief, drive: Drive, params: Float[AnyArray, " p"]) -> Transition:
+        weights, slopes = value_and_jacobian(self.weights_at, params)
+        step = self.field.step(state.mean, drive.factors, weights, slopes)
+        return Transition(*step[:3], self.disturbed(step, drive, state))

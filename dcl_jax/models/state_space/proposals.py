@@ -1,0 +1,241 @@
+"""Candidate atoms for one round: simple ones, variations on those in use, and a screened pool."""
+
+from collections.abc import Iterator, Sequence
+from itertools import chain, islice, zip_longest
+
+import numpy as np
+from jaxtyping import Float
+
+from dcl_jax.models.state_space.batch import Bench, Reading
+from dcl_jax.models.state_space.field import BUMP, HINGE, MEMORY, STEP
+from dcl_jax.models.state_space.signals import Signals
+from dcl_jax.models.state_space.structure import Draft
+from dcl_jax.models.state_space.terms import COSINE, INPUT, SINE, STATE, Atom, Coordinate, Shaped
+from dcl_jax.runtime.numbers import SLACK, TINY
+
+# Shapes drawn for each round's pool, and the most plain factors that they are multiplied by.
+_SHAPES, _MULTIPLIERS = 40, 32
+# Rows on which the pool is compared with the atoms in use.
+_COMPARED_ROWS = 1200
+# Dead time is sought up to this share of a run.
+_LONGEST_LAG = 0.25
+# The range of a shape's gain, in 1 / the spread of its coordinate. A bump is never as sharp.
+_GAINS = {STEP: (0.5, 60.0), HINGE: (1.0, 60.0), BUMP: (0.4, 3.0)}
+# A shape in use is moved by about these steps in the log of its gain, each stretched at random, and
+# may grow this many times sharper than a new one.
+_STEPS, _STRETCH, _SHARPER = (0.7, 0.25, 0.07), (0.5, 1.5), 3
+# A lag in use is moved by a row, and by strides drawn from this many, in these directions.
+_STRIDES, _DIRECTIONS = 50, (1, -1, 1, -1)
+# The best that are looked at in a round: of the delayed inputs, and of the pool's products.
+_DELAYED, _SCREENED = 4, 400
+# The pool is screened in float32. This is a bump's largest exponent there, and the share of an
+# atom's square that may be rounding.
+_FLATTEST, _ROUNDING = 50, 1e-3
+
+
+def _states(draft: Draft, signals: Signals) -> list[Coordinate]:
+    """An angle that wraps enters through its sine and cosine alone."""
+    usable = ~draft.offsets
+    usable[: len(draft.sense)] &= np.array(signals.wraps.turns) == 0
+    return [Coordinate(STATE, at) for at in np.flatnonzero(usable).tolist()]
+
+
+def _is_redundant(draft: Draft, row: int, state: int) -> bool:
+    """A change of coordinates would undo any linear coupling between the modes of one output."""
+    apart = draft.modes[row] != draft.modes[state] and draft.owners[row] == draft.owners[state]
+    return bool(apart or draft.links[row, state])
+
+
+def linear_atoms(draft: Draft, signals: Signals, more: Sequence[Coordinate] = ()) -> list[Atom]:
+    inputs = [Coordinate(INPUT, at) for at in range(len(signals.input_origin))]
+    wrapped = np.flatnonzero(signals.wraps.turns).tolist()
+    turning = [Coordinate(kind, at) for at in wrapped for kind in (SINE, COSINE)]
+    factors = dict.fromkeys([*_states(draft, signals), *inputs, *turning, *more])
+    return [Atom(row) for row in np.flatnonzero(draft.driven).tolist()] + [
+        Atom(row, (each,))
+        for row in np.flatnonzero(~draft.offsets).tolist()
+        for each in factors
+        if draft.driven[row] or each.kind == INPUT
+        if not (each.kind == STATE and _is_redundant(draft, row, each.channel))
+    ]
+
+
+class Proposer:
+    def __init__(
+        self, bench: Bench, draft: Draft, reading: Reading, rng: np.random.Generator
+    ) -> None:
+        self._bench, self._draft, self._reading, self._rng = bench, draft, reading, rng
+        self._longest_lag = min(MEMORY, int(_LONGEST_LAG * np.median(bench.lengths)))
+        self._inputs = np.vstack([run.inputs for run in bench.runs]) - bench.signals.input_origin
+        self._firsts = np.repeat(np.cumsum(bench.lengths) - bench.lengths, bench.lengths)
+        signals, used = bench.signals, {c for atom in draft.law.atoms for c in atom.coordinates}
+        # An input enters products at the lags where it already acts.
+        acting = sorted(each for each in used if each.kind == INPUT)
+        idle = set(range(self._inputs.shape[1])) - {each.channel for each in acting}
+        self._lines = _states(draft, signals) + acting + [Coordinate(INPUT, at) for at in idle]
+        self._waves = [Coordinate(kind, at) for at in signals.angles for kind in (SINE, COSINE)]
+        self._columns = {each: self._read(each) for each in {*self._lines, *self._waves, *used}}
+
+    def _read(self, coordinate: Coordinate) -> Float[np.ndarray, " rows"]:
+        kind, channel, lag = coordinate
+        if kind == INPUT:
+            rows = np.maximum(np.arange(len(self._firsts)) - lag, self._firsts)
+            return self._inputs[rows, channel]
+        state, signals = self._reading.states[:, channel], self._bench.signals
+        if kind == STATE:
+            return np.ascontiguousarray(state)
+        phase = state * signals.rates[signals.angles.index(channel)]
+        return np.sin(phase) if kind == SINE else np.cos(phase)
+
+    def _shuffled(self, items: list) -> list:
+        return [items[at] for at in self._rng.permutation(len(items))]
+
+    def propose(self, count: int) -> list[Atom]:
+        draft = self._draft
+        sources = self._simple(), self._variations(), self._screened(), self._delayed()
+        taken = dict.fromkeys(
+            atom
+            for atom in chain.from_iterable(zip_longest(*(islice(s, count) for s in sources)))
+            if atom is not None and atom not in draft.law.atoms and self._is_natural(atom)
+        )
+        return list(taken)[:count]
+
+    def _is_natural(self, atom: Atom) -> bool:
+        """x·cos x would pass for a cubic, and then keep the cubic out."""
+        turns, own = (
+            self._bench.signals.wraps.turns,
+            [c for c in atom.coordinates if c.kind != INPUT],
+        )
+        return all(
+            turns[wave.channel] or sum(each.channel == wave.channel for each in own) == 1
+            for wave in own
+            if wave.kind != STATE
+        )
+
+    def _simple(self) -> Iterator[Atom]:
+        """Lines are too like each other for screening to tell which would help."""
+        return iter(self._shuffled(linear_atoms(self._draft, self._bench.signals, self._lines)))
+
+    def _variations(self) -> Iterator[Atom]:
+        each = [self._shuffled(list(self._vary(atom))) for atom in self._draft.law.atoms]
+        rounds = chain.from_iterable(zip_longest(*self._shuffled(each)))
+        return (atom for atom in rounds if atom is not None)
+
+    def _vary(self, atom: Atom) -> Iterator[Atom]:
+        rng, shaped = self._rng, atom.shaped
+        if shaped:
+            spread = self._columns[shaped.coordinate].std()
+            for size in _STEPS:
+                for step in size * rng.uniform(*_STRETCH) * np.array([-1, 1]):
+                    gain, (least, most) = shaped.gain * np.exp(step), _GAINS[shaped.shape]
+                    if least < gain * spread < _SHARPER * most:
+                        yield atom._replace(shaped=shaped._replace(gain=gain))
+                    centre = shaped.centre + step / shaped.gain
+                    yield atom._replace(shaped=shaped._replace(centre=centre))
+            yield atom._replace(shaped=shaped._replace(centre=0.0))
+            if atom.plain:
+                yield atom._replace(plain=atom.plain[1:])
+        elif len(atom.plain) == 1 and atom.plain[0].kind == STATE:
+            yield from (atom.times(*atom.plain * more) for more in (1, 2))
+        for old in sorted({each for each in atom.coordinates if each.kind == INPUT}):
+            far = np.geomspace(2, max(self._longest_lag, 2), _STRIDES)
+            for step in (
+                1,
+                -1,
+                *(rng.choice(far, len(_DIRECTIONS)).astype(int) * _DIRECTIONS).tolist(),
+            ):
+                if 0 <= old.lag + step <= self._longest_lag:
+                    yield _replaced(atom, old, old._replace(lag=old.lag + step))
+
+    def _unexplained(self, row: int) -> tuple[np.ndarray, np.ndarray]:
+        """A state's smoothed disturbance without what its atoms could give, and those atoms."""
+        own = self._reading.values[:, [atom.row == row for atom in self._draft.law.atoms]]
+        own = own / (np.sqrt(np.mean(own**2, axis=0)) + TINY)
+        push = self._reading.smoothed.pushes[:, row]
+        gram = own.T @ own + SLACK * len(own) * np.eye(own.shape[1])
+        push = push - own @ np.linalg.solve(gram, push @ own)
+        return push / np.sqrt(self._reading.smoothed.push_curvature[row, row] + TINY), own
+
+    def _delayed(self) -> Iterator[Atom]:
+        """Each input at the lag where it is most like a disturbance."""
+        if not self._inputs.shape[1]:
+            return
+        size = 2 ** int(np.log2(len(self._inputs) + MEMORY) + 1)
+        inputs = (self._inputs - self._inputs.mean(0)) / self._bench.signals.input_spread
+        spectra, found = np.fft.rfft(inputs, size, axis=0).conj(), []
+        for row in np.flatnonzero(self._draft.driven).tolist():
+            product = np.fft.rfft(self._unexplained(row)[0], size)[:, None] * spectra
+            alike = np.abs(np.fft.irfft(product, size, axis=0)[: self._longest_lag + 1])
+            found += [
+                (-column.max(), Atom(row, (Coordinate(INPUT, at, int(column.argmax())),)))
+                for at, column in enumerate(alike.T)
+            ]
+        yield from (atom for _, atom in sorted(found)[:_DELAYED])
+
+    def _draw_shape(self) -> tuple[Shaped, np.ndarray]:
+        rng = self._rng
+        coordinate, shape = (
+            self._lines[rng.integers(len(self._lines))],
+            int(rng.choice(list(_GAINS))),
+        )
+        column = self._columns[coordinate]
+        gain = np.exp(rng.uniform(*np.log(_GAINS[shape]))) / (column.std() + TINY)
+        # Friction and hysteresis have their kinks at zero.
+        centre = 0.0 if shape != BUMP and rng.random() < 0.5 else rng.choice(column)
+        t = (gain * (column - centre)).astype(np.float32)
+        values = np.exp(-np.minimum(t * t, _FLATTEST)) if shape == BUMP else np.tanh(t)
+        return Shaped(coordinate, shape, gain, centre), values * t if shape == HINGE else values
+
+    def _screened(self) -> Iterator[Atom]:
+        """Products of a plain part and one more factor, by how much they look like what is left.
+
+        That is two matrix products for thousands of atoms, where a trial in the filter has dozens.
+        """
+        plain = self._lines + self._waves
+        if not plain:
+            return
+        units = {c: v / (np.sqrt(np.mean(v**2)) + TINY) for c, v in self._columns.items()}
+        grown = [atom.plain for atom in self._draft.law.atoms if len(atom.plain) == 2]
+        pairs = [
+            tuple(sorted((a, b))) for at, a in enumerate(self._lines) for b in self._lines[at:]
+        ]
+        singles = self._shuffled([(each,) for each in plain])
+        lefts = list(dict.fromkeys([(), *singles, *grown, *self._shuffled(pairs)]))[:_MULTIPLIERS]
+        ones = np.ones(len(self._firsts))
+        left = np.array(
+            [np.prod([ones, *(units[c] for c in each)], axis=0) for each in lefts], np.float32
+        )
+        shapes = [self._draw_shape() for _ in range(_SHAPES * bool(self._lines))]
+        right = np.array([*map(units.get, plain), *(values for _, values in shapes)], np.float32)
+        rows = np.flatnonzero(self._draft.driven).tolist()
+        scores = np.array([self._scores(row, left, right) for row in rows])
+        # A dearer atom must promise more, and the best few of a kind stand for the rest.
+        scores[:, :, len(plain) :] /= 2
+        scores /= np.array([1 + len(each) / 2 for each in lefts])[None, :, None]
+        seen = set()
+        for flat in np.argsort(-scores, axis=None)[:_SCREENED]:
+            row, first, last = np.unravel_index(flat, scores.shape)
+            atom = Atom(rows[row], lefts[first])
+            if last < len(plain):
+                if atom.plain or plain[last].kind != STATE:
+                    yield atom.times(plain[last])
+            elif (kind := (atom, shapes[last - len(plain)][0][:2])) not in seen:
+                seen.add(kind)
+                yield atom._replace(shaped=shapes[last - len(plain)][0])
+
+    def _scores(self, row: int, left: np.ndarray, right: np.ndarray) -> np.ndarray:
+        push, own = self._unexplained(row)
+        pulls = (left * push.astype(np.float32)) @ right.T
+        some = self._rng.permutation(len(push))[:_COMPARED_ROWS]
+        left, right, basis = left[:, some], right[:, some], np.linalg.qr(own[some])[0]
+        squares = left**2 @ (right**2).T
+        shared = (basis.T.astype(np.float32)[:, None, :] * left[None]) @ right.T
+        rest = np.maximum(squares - np.sum(shared**2, axis=0), 0) + _ROUNDING * squares + _ROUNDING
+        return np.nan_to_num(pulls**2 / rest)
+
+
+def _replaced(atom: Atom, old: Coordinate, new: Coordinate) -> Atom:
+    plain = tuple(sorted(new if each == old else each for each in atom.plain))
+    if atom.shaped and atom.shaped.coordinate == old:
+        return Atom(atom.row, plain, atom.shaped._replace(coordinate=new))
+    return atom._replace(plain=plain)

@@ -1,0 +1,218 @@
+"""Which atoms and which terms in θ earn their price, judged on the runs' Gram matrices alone."""
+
+from collections.abc import Sequence
+from typing import NamedTuple
+
+import numpy as np
+from jaxtyping import Bool, Float
+from scipy.linalg import lapack
+
+from dcl_jax.linalg import solve_scaled
+from dcl_jax.models import polynomials
+from dcl_jax.models.state_space.form import Dependence
+from dcl_jax.models.state_space.structure import Law
+from dcl_jax.models.state_space.terms import Atom
+from dcl_jax.runtime.numbers import TINY
+
+# What a term in θ must take off the deviance: three standard errors, and more for each degree.
+_TERM_PRICE, _DEGREE_PRICE = 6.0, 3.0
+# A column that others reproduce to this share of its square adds only rounding error.
+_DEPENDENT = 1e-10
+# The pole of the most extreme warp lies a twentieth of Π beyond its edge.
+_MOST_WARP = 0.9
+# An atom that one run supports by this share would learn that run, not the machine.
+_ONE_RUN = 0.7
+# Beyond this many atoms, walking afresh costs more than a pass over the data.
+_FEW_ATOMS = 16
+# Atoms that are asked to make way in one round. Each costs a walk.
+_SWAPS = 8
+# Among few runs, one may have this many times its even share.
+_EVEN_SHARES = 3
+# Shares that are rounding: of what the best atom explains, of a diagonal, and of the least price.
+_ROUNDED_GAIN, _JITTER, _ROUNDED_PRICE = 1e-11, 1e-13, 1e-3
+# All candidates at once are far from independent, and need more.
+_RIDGE = 1e-8
+# A warp is bracketed on this many nodes, and then found to this precision. Several parameters take
+# a few turns.
+_WARP_NODES, _WARP_PRECISION, _WARP_TURNS = 7, 1e-6, 3
+
+Active = Bool[np.ndarray, "atoms terms"]
+
+
+class Evidence(NamedTuple):
+    """Near the present weights, a run's deviance is wᵀ gram w - 2 wᵀ pull, plus a constant."""
+
+    atoms: tuple[Atom, ...]
+    grams: Float[np.ndarray, "runs atoms atoms"]
+    pulls: Float[np.ndarray, "runs atoms"]
+    values: Float[np.ndarray, "runs p"]
+
+    def of_runs(self, kept: np.ndarray) -> "Evidence":
+        return Evidence(self.atoms, self.grams[kept], self.pulls[kept], self.values[kept])
+
+    def of_atoms(self, kept: np.ndarray) -> "Evidence":
+        atoms = tuple(self.atoms[at] for at in kept)
+        return Evidence(atoms, self.grams[:, kept][:, :, kept], self.pulls[:, kept], self.values)
+
+    def equations(self, design: Float[np.ndarray, "runs terms"]) -> tuple[np.ndarray, np.ndarray]:
+        """The normal equations, with each atom's terms together."""
+        size, terms = len(self.atoms), design.shape[1]
+        products = (design[:, :, None] * design[:, None, :]).reshape(len(design), -1)
+        blocks = (products.T @ self.grams.reshape(len(design), -1)).reshape(
+            terms, terms, size, size
+        )
+        matrix = blocks.transpose(2, 0, 3, 1).reshape(size * terms, size * terms)
+        return matrix, (self.pulls.T @ design).ravel()
+
+
+def _prices(atoms: Sequence[Atom], dependence: Dependence) -> Float[np.ndarray, "atoms terms"]:
+    prices = np.tile(_TERM_PRICE + _DEGREE_PRICE * dependence.exponents.sum(1), (len(atoms), 1))
+    prices[:, 0] = [atom.price for atom in atoms]
+    return prices
+
+
+def price(law: Law, rates: Float[np.ndarray, " atoms"]) -> float:
+    return float(rates @ np.sum(_prices(law.atoms, law.dependence) * (law.weights != 0), axis=1))
+
+
+def _block_gains(blocks: np.ndarray, rhs: np.ndarray, used: np.ndarray) -> np.ndarray:
+    """rhsᵀ block⁻¹ rhs for each atom, over its used terms."""
+    spare = (~used + _DEPENDENT * np.einsum("aii->ai", np.abs(blocks)) + TINY)[:, :, None]
+    blocks = blocks * (used[:, :, None] & used[:, None, :]) + spare * np.eye(used.shape[1])
+    return np.sum(used * rhs * np.linalg.solve(blocks, (used * rhs)[..., None])[..., 0], axis=1)
+
+
+class _Appraisal(NamedTuple):
+    active: Active
+    cost: float
+    # The single change that lowers the cost most, if any does.
+    better: Active | None
+
+
+class _Market:
+    """Stepwise regression. An atom enters with its constant term, and maybe its linear ones."""
+
+    def __init__(self, evidence: Evidence, law: Law, rates: np.ndarray, most: int) -> None:
+        dependence = law.dependence
+        design = dependence.terms(evidence.values)
+        matrix, rhs = evidence.equations(design)
+        shape, self._most = (len(evidence.atoms), design.shape[1]), most
+        scales = (np.diag(matrix) + TINY) ** -0.5
+        self._matrix, self._rhs = matrix * np.outer(scales, scales), rhs * scales
+        self._blocks = np.einsum("aiaj->aij", self._matrix.reshape(*shape, *shape))
+        support = np.einsum("raa->ra", evidence.grams)
+        broad = support.max(0) <= max(_ONE_RUN, _EVEN_SHARES / len(support)) * support.sum(0)
+        # The runs' sensitivities differ by orders of magnitude where nothing disturbs them.
+        broad |= [atom.is_simple or atom in law.atoms for atom in evidence.atoms]
+        self.allowed = broad[:, None] & polynomials.determined(design)[None, :]
+        self._linear = self.allowed & (dependence.exponents.sum(1) <= 1)[None, :]
+        # Exact data explains so much that rounding would swamp the usual prices.
+        rates = np.maximum(rates, _ROUNDED_GAIN * np.max(self._rhs**2))
+        self._prices = rates[:, None] * _prices(evidence.atoms, dependence)
+
+    def appraise(self, active: Active, barred: int | None = None) -> _Appraisal:
+        index, shape = np.flatnonzero(active), active.shape
+        inverse = np.zeros((0, 0))
+        if len(index):
+            own = self._matrix[np.ix_(index, index)] + _JITTER * np.eye(len(index))
+            factor, failed = lapack.dpotrf(own, lower=True)
+            if failed:
+                return _Appraisal(active, np.inf, None)
+            inverse = lapack.dtrtri(factor, lower=True)[0]
+        projected, fitted = inverse @ self._matrix[index], inverse @ self._rhs[index]
+        rest = (self._rhs - fitted @ projected).reshape(shape)
+        by_atom = projected.T.reshape(*shape, -1)
+        blocks = self._blocks - by_atom @ by_atom.swapaxes(1, 2)
+        room, present = np.einsum("aii->ai", blocks), active[:, 0]
+        can_enter = ~present & (room[:, 0] > _DEPENDENT) & (present.sum() < self._most)
+        can_enter &= np.arange(shape[0]) != barred
+        may_add = self.allowed & ~active & (room > _DEPENDENT) & present[:, None]
+        may_add[:, 0] = can_enter & self.allowed[:, 0]
+
+        columns = np.zeros((active.size, len(index)))
+        columns[index] = inverse.T
+        weights, columns = (columns @ fitted).reshape(shape), columns.reshape(*shape, -1)
+        covariances = columns @ columns.swapaxes(1, 2)
+        dropped = weights**2 / (np.einsum("aii->ai", covariances) + TINY)
+        gains = np.where(may_add, rest**2 / np.maximum(room, _DEPENDENT) - self._prices, -np.inf)
+        gains[:, 1:] = np.where(active, self._prices - dropped, gains)[:, 1:]
+        entering = self._linear & (room > _DEPENDENT) & may_add[:, :1]
+        whole = _block_gains(blocks, rest, entering) - _block_gains(covariances, weights, active)
+        whole += np.sum(self._prices * active - self._prices * entering, axis=1)
+
+        better, cost = active.copy(), np.sum(self._prices * active) - fitted @ fitted
+        if whole.max() > gains.max():
+            better[whole.argmax()] = entering[whole.argmax()]
+        else:
+            better.flat[gains.argmax()] ^= True
+        pays = max(whole.max(), gains.max()) > _ROUNDED_PRICE * self._prices.min()
+        return _Appraisal(active, cost, better if pays else None)
+
+    def walk(self, active: Active, barred: int | None = None) -> _Appraisal:
+        here = self.appraise(active, barred)
+        while (
+            here.better is not None
+            and (then := self.appraise(here.better, barred)).cost < here.cost
+        ):
+            here = then
+        return here
+
+    def swap(self, best: _Appraisal, rng: np.random.Generator) -> _Appraisal:
+        """A like but better atom gains too little beside its twin to enter, so the twin leaves."""
+        for atom in rng.permutation(np.flatnonzero(best.active[:, 0]))[:_SWAPS].tolist():
+            tried = self.walk(best.active & (np.arange(len(best.active)) != atom)[:, None], atom)
+            best = tried if tried.cost < best.cost else best
+        return best
+
+
+def fit_warps(evidence: Evidence, dependence: Dependence) -> Dependence:
+    """The warps under which weights that are linear in θ fit best. Two values show no bend."""
+    from scipy.optimize import minimize_scalar  # Slow to import, and only a fit needs it.
+
+    bends = np.flatnonzero([len(np.unique(column)) > 2 for column in evidence.values.T])
+    linear, warps = dependence.exponents.sum(1) <= 1, np.zeros(len(dependence.warps))
+
+    def cost(warp: float, at: int) -> float:
+        warps[at] = warp
+        design = dependence._replace(warps=warps).terms(evidence.values)[:, linear]
+        matrix, rhs = evidence.equations(design)
+        return -float(rhs @ solve_scaled(matrix, rhs))
+
+    nodes = np.linspace(-_MOST_WARP, _MOST_WARP, _WARP_NODES)
+    for at in bends.tolist() * min(len(bends), _WARP_TURNS) if evidence.atoms else ():
+        best = int(np.argmin([cost(node, at) for node in nodes]))
+        ends = nodes[max(best - 1, 0)], nodes[min(best + 1, len(nodes) - 1)]
+        warps[at] = minimize_scalar(
+            cost, bounds=ends, args=(at,), options={"xatol": _WARP_PRECISION}
+        ).x
+    return dependence._replace(warps=warps)
+
+
+def attainable(evidence: Evidence, dependence: Dependence) -> float:
+    """The gain from all of the atoms at once, each linear in θ, for pulls on a change."""
+    design = dependence.terms(evidence.values)[:, dependence.exponents.sum(1) <= 1]
+    matrix, rhs = evidence.equations(design)
+    return float(rhs @ solve_scaled(matrix + _RIDGE * np.diag(np.diag(matrix)), rhs))
+
+
+def refit(evidence: Evidence, active: Active, dependence: Dependence) -> Law:
+    kept = np.flatnonzero(active.any(1))
+    own, used = evidence.of_atoms(kept), active[kept].ravel()
+    matrix, rhs = own.equations(dependence.terms(own.values))
+    weights = np.zeros(active[kept].shape)
+    weights.flat[used] = solve_scaled(matrix[np.ix_(used, used)], rhs[used])
+    return Law(own.atoms, weights, dependence)
+
+
+def select(
+    evidence: Evidence, law: Law, rates: np.ndarray, most: int, rng: np.random.Generator
+) -> Law:
+    """The evidence's first atoms are the law's. `rates` multiply each one's prices."""
+    count = len(law.atoms)
+    dependence = fit_warps(evidence.of_atoms(np.arange(count)), law.dependence)
+    market = _Market(evidence, law._replace(dependence=dependence), rates, most)
+    active = np.pad(law.weights != 0, ((0, len(evidence.atoms) - count), (0, 0))) & market.allowed
+    best = market.walk(active)
+    if count <= _FEW_ATOMS or not np.isfinite(best.cost):
+        best = min(best, market.walk(np.zeros_like(active)), key=lambda each: each.cost)
+    return refit(evidence, market.swap(best, rng).active, dependence)

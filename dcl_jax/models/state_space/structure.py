@@ -1,0 +1,87 @@
+"""A state-space model while it is being learned, with no padding, on the host."""
+
+from typing import Any, NamedTuple
+
+import numpy as np
+from jaxtyping import Bool, Float, Int
+
+from dcl_jax.models.kalman import Belief
+from dcl_jax.models.state_space.field import MEMORY, Field
+from dcl_jax.models.state_space.form import Dependence, StateSpace
+from dcl_jax.models.state_space.noise import Noise
+from dcl_jax.models.state_space.signals import Signals
+from dcl_jax.models.state_space.terms import Atom, pack
+
+# A belief about a run's first state is this many times wider than the known runs' states.
+_BROADER = 2.0
+
+
+class Law(NamedTuple):
+    """The atoms, and their weights' polynomials in θ. A term that is not in use is 0."""
+
+    atoms: tuple[Atom, ...]
+    weights: Float[np.ndarray, "atoms terms"]
+    dependence: Dependence
+
+    def at(self, values: Float[np.ndarray, "runs p"]) -> Float[np.ndarray, "runs atoms"]:
+        return self.dependence.terms(values) @ self.weights.T
+
+
+class Draft(NamedTuple):
+    """The first n states are the outputs' own.
+
+    Attributes:
+        driven: states whose slope is learned. The others follow their link, and inputs.
+        owners: the output that each state was added for.
+        modes: for the states of an added oscillator, its first state; otherwise 0.
+        tops: for each output, the state that drives its chain of links.
+        mean, spread: of each state over the known runs.
+    """
+
+    law: Law
+    noise: Noise
+    links: Float[np.ndarray, "d d"]
+    sense: Float[np.ndarray, "n d"]
+    driven: Bool[np.ndarray, " d"]
+    owners: Int[np.ndarray, " d"]
+    modes: Int[np.ndarray, " d"]
+    tops: tuple[int, ...]
+    mean: Float[np.ndarray, " d"]
+    spread: Float[np.ndarray, " d"]
+
+    @property
+    def size(self) -> int:
+        return len(self.mean)
+
+    @property
+    def offsets(self) -> Bool[np.ndarray, " d"]:
+        """States that only shift a sensor's reading."""
+        return self.sense.any(0) & ~self.links.any(1) & (np.arange(self.size) >= len(self.sense))
+
+
+def padded(array: np.ndarray, *shape: int) -> np.ndarray:
+    return np.pad(array, [(0, new - old) for new, old in zip(shape, array.shape, strict=True)])
+
+
+def field_of(draft: Draft, signals: Signals, atoms: Any, slots: int, size: int) -> Field:
+    packed = pack(atoms, slots, size, signals.angles)
+    return Field(packed, padded(draft.links, size, size), signals.rates, signals.angles)
+
+
+def state_space(draft: Draft, signals: Signals, slots: int, size: int) -> StateSpace:
+    """Padded to `slots` atoms and `size` states, so that drafts share compiled code."""
+    law = draft.law
+    return StateSpace(
+        sense=padded(draft.sense, len(draft.sense), size),
+        noise=draft.noise.sensors,
+        memory=MEMORY,
+        field=field_of(draft, signals, law.atoms, slots, size),
+        dependence=law.dependence,
+        weights=padded(law.weights, slots, law.weights.shape[1]),
+        disturbance=padded(draft.noise.disturbance, size, size),
+        prior=Belief(padded(draft.mean, size), np.diag(padded(_BROADER * draft.spread, size) ** 2)),
+        origin=signals.origin,
+        input_origin=signals.input_origin,
+        input_spread=signals.input_spread,
+        wraps=signals.wraps,
+    )

@@ -1,0 +1,75 @@
+"""Atoms one by one, as training proposes and compares them."""
+
+from collections.abc import Sequence
+from typing import NamedTuple
+
+import numpy as np
+
+from dcl_jax.models.state_space.field import LINE, Atoms
+
+STATE, SINE, COSINE, INPUT = range(4)
+# What an atom must take off the deviance, besides its terms in θ: about twice the log of the
+# number of rivals as simple as it is.
+_BASE_PRICE, _FACTOR_PRICE, _SHAPE_PRICE = 6.0, 5.0, 12.0
+
+
+class Coordinate(NamedTuple):
+    kind: int
+    channel: int
+    lag: int = 0
+
+
+class Shaped(NamedTuple):
+    """shape(gain · (coordinate - centre))."""
+
+    coordinate: Coordinate
+    shape: int
+    gain: float
+    centre: float
+
+
+class Atom(NamedTuple):
+    """A product of at most three factors, which drives the state `row`."""
+
+    row: int
+    plain: tuple[Coordinate, ...] = ()
+    shaped: Shaped | None = None
+
+    @property
+    def coordinates(self) -> tuple[Coordinate, ...]:
+        return self.plain + ((self.shaped.coordinate,) if self.shaped else ())
+
+    @property
+    def is_simple(self) -> bool:
+        """A constant, a state, or an input that acts at once."""
+        return self.price <= _BASE_PRICE + _FACTOR_PRICE
+
+    @property
+    def price(self) -> float:
+        factors = self.coordinates
+        unusual = sum((each.lag > 0) + 2 * (each.kind in (SINE, COSINE)) for each in factors)
+        shaped = self.shaped is not None
+        return _BASE_PRICE + _FACTOR_PRICE * (len(factors) + unusual) + _SHAPE_PRICE * shaped
+
+    def times(self, *more: Coordinate) -> "Atom":
+        return self._replace(plain=tuple(sorted(self.plain + more)))
+
+
+def pack(atoms: Sequence[Atom], slots: int, states: int, angles: Sequence[int]) -> Atoms:
+    """Spare slots hold the constant 1."""
+    factors, channels, lags = np.zeros((3, 3, slots), int)
+    rows, shapes = np.zeros(slots, int), np.full(slots, LINE)
+    gains, centres = np.ones(slots), np.zeros(slots)
+    for slot, atom in enumerate(atoms):
+        rows[slot] = atom.row
+        if atom.shaped:
+            shapes[slot], gains[slot], centres[slot] = atom.shaped[1:]
+        for place, (kind, channel, lag) in zip((2, 1, 0), atom.coordinates[::-1], strict=False):
+            if kind == INPUT:
+                channels[place, slot], lags[place, slot] = 1 + channel, lag
+            elif kind == STATE:
+                factors[place, slot] = 1 + channel
+            else:
+                first = 1 + states + len(angles) * (kind == COSINE)
+                factors[place, slot] = first + angles.index(channel)
+    return Atoms(rows, factors, channels, lags, shapes, gains, centres)

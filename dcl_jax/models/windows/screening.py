@@ -1,0 +1,57 @@
+"""A quick trial of every known run, by a few windows that were fitted without it."""
+
+import dataclasses
+from functools import partial
+from typing import NamedTuple
+
+import numpy as np
+from jaxtyping import Bool, Float, Int
+
+from dcl_jax.models.windows.cross_validation import try_layout
+from dcl_jax.models.windows.layout import ladder
+from dcl_jax.models.windows.plan import make_plan
+from dcl_jax.runtime.threads import side_by_side
+from dcl_jax.validation.known import Known
+
+# Few, since every fit pays for them.
+_FOLDS = 4
+
+
+class Screened(NamedTuple):
+    """Estimates and variances are in the unit cube of Π."""
+
+    estimates: Float[np.ndarray, "variants runs p"]
+    variances: Float[np.ndarray, "variants runs p"]
+    losses: Float[np.ndarray, "variants runs"]
+
+
+def screen(
+    known: Known, pieces: Int[np.ndarray, " runs"], barred: Bool[np.ndarray, " runs"]
+) -> Screened | None:
+    """No window learns from the `barred` runs. None if the runs are too short for any."""
+    n, m, _ = known.columns.sizes
+    shortest = min(max(len(run.inputs) for run in known.pieces[at].runs) for at in pieces)
+    if not (layouts := ladder(shortest, n, m)):
+        return None
+    # Dealt in order of value, runs at one value fall into different folds.
+    folds = np.argsort(np.lexsort(known.values[pieces].T), kind="stable") % _FOLDS
+    held_out = np.zeros((_FOLDS, len(known.pieces)), bool)
+    held_out[folds, pieces] = held_out[:, pieces[barred]] = True
+    order = np.argsort(folds, kind="stable")
+    dealt = dataclasses.replace(
+        known, held_out=held_out, trials=np.column_stack([pieces, folds])[order]
+    )
+    # The whole ladder's plan shares compiled code with the trial.
+    plan, spans = make_plan(known, layouts), max(len(each.past) for each in layouts)
+    chosen = [
+        e for e in layouts if len(e.past) == spans and e.width == 1 and e.ahead != 1
+    ] or layouts
+    with side_by_side(plan.workers) as pool:
+        tried = [each for each in pool.map(partial(try_layout, dealt, plan), chosen) if each]
+    if not tried:
+        return None
+    truths = dealt.units[dealt.trials[:, 0]]
+    found = [(each.scores.errors + truths, each.scores.variances, each.losses) for each in tried]
+    return Screened(
+        *(np.concatenate(each)[:, np.argsort(order)] for each in zip(*found, strict=True))
+    )

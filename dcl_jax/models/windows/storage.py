@@ -1,0 +1,61 @@
+"""A window as plain values and named arrays. The names are part of the model file's format."""
+
+import dataclasses
+from collections.abc import Callable
+from typing import Any
+
+import numpy as np
+
+from dcl_jax.models.polynomials import MOST_DEGREE, Axes
+from dcl_jax.models.windows.features import Features
+from dcl_jax.models.windows.layout import Layout
+from dcl_jax.models.windows.model import Usual, Window
+from dcl_jax.models.windows.regressors import window_columns
+from dcl_jax.runtime.checks import require_count
+
+
+def store(window: Window) -> tuple[dict[str, Any], dict[str, Any]]:
+    settings = {"layout": dataclasses.asdict(window.layout), "turns": window.turns}
+    own = {name: getattr(window, name) for name in ("exponents", "weights", "shares")}
+    return (
+        settings,
+        window.features._asdict() | window.axes._asdict() | window.usual._asdict() | own,
+    )
+
+
+def restore(
+    settings: dict[str, Any], read: Callable[..., np.ndarray], sizes: tuple[int, int, int]
+) -> Window:
+    """`read(name, shape, dtype)` returns a checked array. None in a shape stands for any size."""
+    n, m, p = sizes
+    layout = Layout(**settings["layout"] | {"past": tuple(settings["layout"]["past"])})
+    turns = tuple(map(float, settings["turns"]))
+    for count in (layout.stride, layout.ahead + 1, *np.diff(layout.past), len(layout.past) - 1):
+        require_count(count, "A span of a window")
+    mixing, centres = read("mixing", (None, None)), read("centres", (None, None))
+    columns = len(mixing)
+    features = Features(
+        read("shift", (columns + n,)),
+        read("mixing", (columns, columns)),
+        read("projection", (columns, centres.shape[1])),
+        centres,
+        read("target_gain", (n,)),
+    )
+    exponents, shares = read("exponents", (None, p), np.int64), read("shares", (None, p))
+    sound = len(turns) == n and layout.past[0] == 0 and window_columns(layout, turns, m) <= columns
+    if not (sound and 0 <= exponents.min() <= exponents.max() <= MOST_DEGREE):
+        raise ValueError("a window does not match its arrays")
+    return Window(
+        layout,
+        turns,
+        features,
+        Axes(read("logarithmic", (p,), np.bool_), read("centre", (p,)), read("radius", (p,))),
+        exponents,
+        read("weights", (features.size + n, len(shares), len(exponents), n)),
+        shares,
+        Usual(
+            read("overlaps", (len(shares),)),
+            read("worst_losses", (len(shares),)),
+            read("least_slopes", shares.shape),
+        ),
+    )

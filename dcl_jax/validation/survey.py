@@ -1,0 +1,144 @@
+"""One pass over the data: its extent, and a bounded sample to make every choice on.
+
+The sample is the union of two lotteries. Short pieces from everywhere show the states that the
+machine visits, and a few long stretches show how it moves over time.
+"""
+
+from typing import Any, NamedTuple
+
+import jax
+import numpy as np
+from jaxtyping import Bool, Float, Int
+
+from dcl_jax.data.recordings import Rows, concatenate_rows, too_short
+from dcl_jax.data.stream import Source, chunks
+from dcl_jax.models.one_step.form import Box, Region, region_of
+from dcl_jax.runtime import processes
+from dcl_jax.runtime.checks import AnyArray
+from dcl_jax.runtime.progress import progress_bar
+
+# Read at a time, which bounds the memory.
+CHUNK_ROWS = 100_000
+# About ten rows for each centre, in pieces that still show how noise is correlated.
+SAMPLE_ROWS, _PIECE_ROWS = 24_000, 200
+# These bound the time and the memory of the trial.
+STRETCH_ROWS, _MOST_STRETCHES = 120_000, 120
+# The longest holds a dozen periods of 500 rows. The shortest is the least that shows any motion.
+_LONGEST_STRETCH, _SHORTEST_STRETCH = 6000, 8
+# Bits of a label that count one process's runs and rows. Those above keep the processes apart.
+_OWN_BITS = 44
+
+
+class Sample(NamedTuple):
+    rows: Rows
+    runs: Int[np.ndarray, " rows"]
+    # The position of each row in the data, and the lottery ticket of its piece.
+    positions: Int[np.ndarray, " rows"]
+    tickets: Float[np.ndarray, " rows"]
+    # The label of its stretch, or -1, and that stretch's ticket.
+    stretches: Int[np.ndarray, " rows"]
+    stretch_tickets: Float[np.ndarray, " rows"]
+
+
+class Survey(NamedTuple):
+    rows: Rows
+    runs: Int[np.ndarray, " rows"]
+    positions: Int[np.ndarray, " rows"]
+    # Which rows came as short pieces, and the label of each row's stretch or -1.
+    scattered: Bool[np.ndarray, " rows"]
+    stretches: Int[np.ndarray, " rows"]
+    region: Region
+    total_rows: int
+
+    def take(self, index: Any) -> Rows:
+        """These rows, with a run starting wherever they skip some of the data."""
+        rows = self.rows.take(index)
+        return rows._replace(starts=rows.starts | (np.diff(self.positions[index], prepend=-2) != 1))
+
+
+def cut_stretches(starts: Bool[AnyArray, " rows"]) -> Int[np.ndarray, " rows"]:
+    """For each row, where its stretch begins: an equal part of its run. -1 in a scrap of a run."""
+    index = np.arange(len(starts))
+    begins = np.asarray(starts) | (index == 0)
+    first, run = np.flatnonzero(begins), np.cumsum(begins) - 1
+    lengths = np.diff(first, append=len(starts))[run]
+    size = -(-lengths // -(-lengths // _LONGEST_STRETCH))
+    return np.where(lengths >= _SHORTEST_STRETCH, index - (index - first[run]) % size, -1)
+
+
+def _winning_stretches(sample: Sample) -> Bool[np.ndarray, " rows"]:
+    """Every parameter value gets one stretch before any gets a second."""
+    inside = np.flatnonzero(sample.stretches >= 0)
+    labels, first, sizes = np.unique(
+        sample.stretches[inside], return_index=True, return_counts=True
+    )
+    tickets, params = sample.stretch_tickets[inside[first]], sample.rows.params[inside[first]]
+    values = np.unique(np.column_stack([0 * tickets, params]), axis=0, return_inverse=True)[1]
+    by_value = np.lexsort((tickets, values.ravel()))
+    grouped = values.ravel()[by_value]
+    ranks = np.arange(len(labels)) - np.searchsorted(grouped, grouped)
+    order = by_value[np.argsort(ranks + tickets[by_value])][:_MOST_STRETCHES]
+    return np.isin(sample.stretches, labels[order[np.cumsum(sizes[order]) <= STRETCH_ROWS]])
+
+
+def _winning_pieces(sample: Sample) -> Bool[np.ndarray, " rows"]:
+    won = np.zeros(sample.rows.size, bool)
+    won[np.argsort(sample.tickets, kind="stable")[:SAMPLE_ROWS]] = True
+    return won
+
+
+def _merge(samples: list[Sample]) -> Sample:
+    rows = concatenate_rows([sample.rows for sample in samples])
+    merged = Sample(rows, *map(np.concatenate, zip(*(each[1:] for each in samples), strict=True)))
+    in_stretch = _winning_stretches(merged)
+    kept = in_stretch | _winning_pieces(merged)
+    merged = merged._replace(stretches=np.where(in_stretch, merged.stretches, -1))
+    return jax.tree.map(lambda field: field[kept], merged)
+
+
+def _cover(regions: list[Region], counts: list[int]) -> Region:
+    def hull(boxes: tuple[Box, ...]) -> Box:
+        return Box(np.min([box.lower for box in boxes], 0), np.max([box.upper for box in boxes], 0))
+
+    states, controls, params, changes = zip(*regions, strict=True)
+    change = np.sqrt(np.average(np.square(changes), axis=0, weights=counts))
+    return Region(hull(states), hull(controls), hull(params), change)
+
+
+def survey(source: Source, delays: int, seed: int, progress: bool | None) -> Survey:
+    """Data of up to SAMPLE_ROWS rows is its own sample. All processes get the same survey."""
+    rng = np.random.default_rng([seed, jax.process_index()])
+    (stretch_rng,) = rng.spawn(1)
+    kept: list[Sample] = []
+    regions, counts = [], []
+    run = position = jax.process_index() << _OWN_BITS
+    for rows in progress_bar(chunks(source, delays, CHUNK_ROWS), "Reading", progress):
+        runs, positions = run + np.cumsum(rows.starts), position + np.arange(rows.size)
+        pieces = np.cumsum(rows.starts | (positions % _PIECE_ROWS == 0))
+        begins = cut_stretches(rows.starts)
+        sample = Sample(
+            rows,
+            runs,
+            positions,
+            rng.random(pieces[-1] + 1)[pieces],
+            np.where(begins >= 0, position + begins, -1),
+            stretch_rng.random(rows.size)[begins],
+        )
+        kept = [_merge([*kept, sample])]
+        regions.append(region_of(rows))
+        counts.append(rows.size)
+        run, position = runs[-1], position + rows.size
+    if not kept:
+        raise too_short(delays)
+    shares = processes.gather((kept[0], _cover(regions, counts), sum(counts)))
+    samples, regions, counts = map(list, zip(*shares, strict=True))
+    sample = _merge(samples)
+    return Survey(
+        sample.rows,
+        sample.runs,
+        sample.positions,
+        _winning_pieces(sample),
+        sample.stretches,
+        _cover(regions, counts),
+        int(sum(counts)),
+    )
