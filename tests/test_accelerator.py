@@ -50,7 +50,7 @@ def filter_programs(model):
     return {
         "filter": (passes.filter_lanes, model, values, belief, tile),
         "smoother": (passes.smooth_lanes, model.sense, later, trace, tile),
-        "atoms": (passes.linearise_atoms, (model, model.field, shared), sums, trace, tile),
+        "terms": (passes.linearise_terms, (model, model.field, shared), sums, trace, tile),
         "follow": (follow.follow_lanes, setup, values, joint, tile, values),
     }
 
@@ -135,7 +135,7 @@ def programs(small_model):
 NAMES = [
     "filter",
     "smoother",
-    "atoms",
+    "terms",
     "follow",
     "window_grams",
     "window_products",

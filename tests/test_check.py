@@ -10,8 +10,8 @@ from plants import KNOWN_MASSES, error, spring_run, spring_runs
 
 import dcl_jax as dcl
 from dcl_jax.data.recordings import Rows
-from dcl_jax.diagnostics import residual_tests as symptoms
-from dcl_jax.models.interface import Misfit
+from dcl_jax.diagnostics import residual_tests
+from dcl_jax.models.interface import Residuals
 from dcl_jax.models.kinds import KINDS
 
 
@@ -92,7 +92,9 @@ def test_chance_alone_gives_patterns_of_about_one():
     rows = Rows(states[:-1], rng.normal(size=(count, 1)), states[1:], np.ones((count, 1)), starts)
     slopes = rng.normal(size=(count, 2, 1))
     found = [
-        symptoms.measure(rows, Misfit(rng.normal(size=(count, 2)), slopes, np.arange(count)))
+        residual_tests.measure(
+            rows, Residuals(rng.normal(size=(count, 2)), slopes, np.arange(count))
+        )
         for _ in range(200)
     ]
     logs = np.array([each.logs for each in found])
@@ -180,6 +182,6 @@ def test_a_swing_is_the_shift_that_an_offset_would_bring():
     states, starts = rng.normal(size=(count + 1, 1)), np.arange(count) == 0
     rows = Rows(states[:-1], np.zeros((count, 0)), states[1:], np.ones((count, 1)), starts)
     slopes, values = 30 + 20 * rng.normal(size=(count, 1, 1)), 2 + rng.normal(size=(count, 1))
-    found = symptoms.measure(rows, Misfit(values, slopes, np.arange(count)))
+    found = residual_tests.measure(rows, Residuals(values, slopes, np.arange(count)))
     x, y = slopes.ravel(), values.ravel()
     assert found.swings[0, 0] == pytest.approx(np.polyfit(x, y, 1)[0] - x @ y / (x @ x), rel=1e-3)

@@ -13,12 +13,12 @@ from dcl_jax.data.recordings import Run
 from dcl_jax.data.wraps import find_wraps
 from dcl_jax.models import kalman, polynomials
 from dcl_jax.models.state_space import structure_search as growth
-from dcl_jax.models.state_space.batch import Bench
+from dcl_jax.models.state_space.batch import Batch
 from dcl_jax.models.state_space.field import BUMP, HINGE, MEMORY, STEP, Field
 from dcl_jax.models.state_space.form import Dependence
 from dcl_jax.models.state_space.signals import read_signals
-from dcl_jax.models.state_space.structure import Law
-from dcl_jax.models.state_space.terms import COSINE, INPUT, STATE, Atom, Coordinate, Shaped, pack
+from dcl_jax.models.state_space.structure import Equations
+from dcl_jax.models.state_space.terms import COSINE, INPUT, STATE, Coordinate, Shaped, Term, pack
 
 X, V, U = Coordinate(STATE, 0), Coordinate(STATE, 1), Coordinate(INPUT, 0)
 correct = jax.jit(kalman.correct)
@@ -49,14 +49,14 @@ def test_a_spike_barely_moves_the_mean_and_makes_the_filter_listen():
 
 
 def test_a_step_and_its_derivatives_match_scipy():
-    atoms = [
-        Atom(1, (X, X, X)),
-        Atom(1, (Coordinate(COSINE, 0), U._replace(lag=3))),
-        Atom(1, (), Shaped(V, STEP, 4.0, 0.0)),
-        Atom(0, (U,), Shaped(X, BUMP, 2.0, 0.3)),
-        Atom(1, (V,), Shaped(X, HINGE, 3.0, 0.1)),
+    terms = [
+        Term(1, (X, X, X)),
+        Term(1, (Coordinate(COSINE, 0), U._replace(lag=3))),
+        Term(1, (), Shaped(V, STEP, 4.0, 0.0)),
+        Term(0, (U,), Shaped(X, BUMP, 2.0, 0.3)),
+        Term(1, (V,), Shaped(X, HINGE, 3.0, 0.1)),
     ]
-    field = Field(pack(atoms, 5, 2, (0,)), np.array([[0, 0.1], [0, 0]]), np.array([2.0]), (0,))
+    field = Field(pack(terms, 5, 2, (0,)), np.array([[0, 0.1], [0, 0]]), np.array([2.0]), (0,))
     inputs, weights = np.linspace(-30, 1, MEMORY + 1)[:, None], np.array([-3, 2, -1, 4, -2]) / 100
 
     def exact(point):
@@ -76,48 +76,52 @@ def test_a_step_and_its_derivatives_match_scipy():
 
 
 @pytest.fixture(scope="module")
-def wrong_draft():
+def wrong_structure():
     """Far from the truth, and strongly disturbed, so that the gain depends on the weights."""
     known = spring_runs([1.0, 1.5, 2.0])
     runs, values = [Run(r.states, r.controls) for r in known], np.array([r.params for r in known])
     exponents = polynomials.exponents_up_to(3, np.ones(1, bool))
     dependence = Dependence(polynomials.choose_axes(values), np.zeros(1), exponents)
-    bench = Bench(runs, values, read_signals(runs))
-    draft = growth.chains(bench.signals, dependence, (2,))
+    batch = Batch(runs, values, read_signals(runs))
+    structure = growth.chains(batch.signals, dependence, (2,))
     weights = np.pad([[-0.06], [-0.2], [0.003]], ((0, 0), (0, 3)))
-    law = Law(tuple(Atom(1, (each,)) for each in (X, V, U)), weights, dependence)
-    return bench, draft._replace(law=law, noise=draft.noise._replace(own=np.array([1e-3, 2e-2])))
+    equations = Equations(tuple(Term(1, (each,)) for each in (X, V, U)), weights, dependence)
+    return batch, structure._replace(
+        equations=equations, noise=structure.noise._replace(own=np.array([1e-3, 2e-2]))
+    )
 
 
-def test_the_pulls_on_the_weights_are_the_likelihoods_slopes(wrong_draft):
-    bench, draft = wrong_draft
+def test_the_pulls_on_the_weights_are_the_likelihoods_slopes(wrong_structure):
+    batch, structure = wrong_structure
 
     def deviance(change):
-        weights = draft.law.weights + np.outer(change, [1, 0, 0, 0])
-        return bench.filter(draft._replace(law=draft.law._replace(weights=weights))).deviance
+        weights = structure.equations.weights + np.outer(change, [1, 0, 0, 0])
+        return batch.filter(
+            structure._replace(equations=structure.equations._replace(weights=weights))
+        ).deviance
 
     slopes = [(deviance(-h) - deviance(h)) / 4e-7 for h in 1e-7 * np.eye(3)]
-    evidence = bench.evidence(bench.filter(draft), [])
+    evidence = batch.evidence(batch.filter(structure), [])
     # The path through the gain is averaged, so it need only be right to within a standard error.
     standard_errors = np.sqrt(np.diag(evidence.grams.sum(0)))
     np.testing.assert_array_less(abs(evidence.pulls.sum(0) - slopes), standard_errors)
     assert (np.abs(slopes) > standard_errors).all()
 
 
-def test_the_smoother_gives_the_slopes_by_the_noise(wrong_draft):
-    bench, draft = wrong_draft
+def test_the_smoother_gives_the_slopes_by_the_noise(wrong_structure):
+    batch, structure = wrong_structure
 
     def deviance(h):
-        sensors, own, shares, _ = draft.noise
-        moved = draft.noise._replace(
+        sensors, own, shares, _ = structure.noise
+        moved = structure.noise._replace(
             own=own * np.exp(h[:2]),
             shares=shares + np.array([h[2], 0]),
             sensors=sensors * np.exp(h[3]),
         )
-        return bench.filter(draft._replace(noise=moved)).deviance
+        return batch.filter(structure._replace(noise=moved)).deviance
 
-    passed = bench.filter(draft)
-    found = bench.noise_slopes(passed, bench.smooth(passed))
+    passed = batch.filter(structure)
+    found = batch.noise_slopes(passed, batch.smooth(passed))
     slopes = [(deviance(h) - deviance(-h)) / 2e-5 for h in 1e-5 * np.eye(4)]
     np.testing.assert_allclose((found.expected - found.observed)[[0, 1, 2, 4]], slopes, rtol=0.05)
 

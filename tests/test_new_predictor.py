@@ -6,7 +6,7 @@ import pytest
 from plants import KNOWN_MASSES, spring_runs
 
 import dcl_jax as dcl
-from dcl_jax.models.interface import Ballot, Entrants, Misfit, Predictor
+from dcl_jax.models.interface import Candidates, Fit, Predictor, Residuals
 from dcl_jax.models.kinds import KINDS, Kind
 
 LAGS = 16
@@ -28,14 +28,14 @@ class Arx(Predictor):
         past, outputs = regression(query)
         level, slope = np.asarray(self.weights) @ past.T
         values, rows = outputs - level - box.at(unit) * slope, np.arange(len(past)) + LAGS - 1
-        return Misfit(values[:, None], slope[:, None, None] * box.span, rows)
+        return Residuals(values[:, None], slope[:, None, None] * box.span, rows)
 
     def ballots(self, queries, settings):
         for query in queries:
             values, slopes = map(np.ravel, self.misfit(query, settings.box, np.zeros(1))[:2])
             unit = np.clip([values @ slopes / (slopes @ slopes)], 0, 1)
             blur = np.array([np.sum((values - unit * slopes) ** 2) / (slopes @ slopes)])
-            yield Ballot(unit, np.diag(blur) / len(values), blur, True, 1, {}, np.zeros(1, bool))
+            yield Fit(unit, np.diag(blur) / len(values), blur, True, 1, {}, np.zeros(1, bool))
 
     def loss(self, query):
         past, outputs = regression(query)
@@ -53,7 +53,7 @@ def enter_arx(known):
     def without(fold):
         return fitted(np.flatnonzero(~known.held_out[fold]))
 
-    return Entrants(
+    return Candidates(
         names=["ARX"],
         least_rows=np.array([2 * LAGS]),
         owners=np.zeros(1, int),

@@ -16,13 +16,13 @@ from dcl_jax.data.recordings import Run
 from dcl_jax.data.stream import as_source
 from dcl_jax.data.wraps import find_turns
 from dcl_jax.models import polynomials
-from dcl_jax.models.interface import Seat, Settings
+from dcl_jax.models.interface import Choice, Settings
 from dcl_jax.models.one_step.form import Box
 from dcl_jax.models.windows import fit, loss, regression
 from dcl_jax.models.windows.cross_validation import try_layout
 from dcl_jax.models.windows.layout import BLOCKS, Layout, ladder
 from dcl_jax.models.windows.plan import make_plan
-from dcl_jax.models.windows.regressors import Tape, window_columns
+from dcl_jax.models.windows.regressors import Regressors, window_columns
 from dcl_jax.runtime.threads import side_by_side
 from dcl_jax.validation import survey
 from dcl_jax.validation.folds import make_folds
@@ -43,7 +43,7 @@ def known_of(runs, most_floats=2.5e8):
 def test_a_tape_holds_plain_means_of_single_runs(stride, ahead, same_row, m, seed):
     rng, layout = np.random.default_rng(seed), Layout(stride, (0, 1, 3), ahead, same_row, 1.0)
     runs = [Run(rng.normal(size=(k + 1, 2)), rng.normal(size=(k, m))) for k in (40, 2, 31)]
-    tape, expected = Tape(runs, layout, (0.0, 0.0)), []
+    tape, expected = Regressors(runs, layout, (0.0, 0.0)), []
     for y, u in runs:
         for last in range(len(u) - 1, layout.reach - 2, -layout.hop)[::-1]:
             now = last - layout.lead
@@ -60,7 +60,7 @@ def test_a_tape_holds_plain_means_of_single_runs(stride, ahead, same_row, m, see
 
 @pytest.mark.parametrize("steps", [20, 131, 700])
 def test_tiles_count_every_window_once(steps):
-    tape = Tape([Run(np.arange(steps + 1.0)[:, None], np.zeros((steps, 0)))], LAYOUT, (0.0,))
+    tape = Regressors([Run(np.arange(steps + 1.0)[:, None], np.zeros((steps, 0)))], LAYOUT, (0.0,))
     tiles, shares = (np.concatenate(each, axis=1) for each in zip(*tape.tiles(4), strict=True))
     np.testing.assert_allclose(shares.sum(1), 1)
     np.testing.assert_array_equal(tiles[shares > 0][:, 0], tape.targets - LAYOUT.lead)
@@ -75,7 +75,9 @@ def test_a_wrapped_angle_reads_as_the_turning_one():
         0,
         0,
     )
-    tapes = [Tape([Run(y, np.zeros((89, 0)))], LAYOUT, (360.0,)) for y in (wrapped, angle + 720)]
+    tapes = [
+        Regressors([Run(y, np.zeros((89, 0)))], LAYOUT, (360.0,)) for y in (wrapped, angle + 720)
+    ]
     np.testing.assert_allclose(*(tape.read(tape.targets, 6) for tape in tapes), atol=1e-9)
 
 
@@ -138,10 +140,10 @@ def known():
 
 def test_the_trial_identifies_a_run_as_the_window_fitted_without_it_does(known):
     plan = make_plan(known, [LAYOUT])
-    tried, (piece, fold) = try_layout(known, plan, LAYOUT), known.trials[0]
+    tried, (piece, fold) = try_layout(known, plan, LAYOUT), known.tests[0]
     rest = [each for each, out in zip(known.pieces, known.held_out[fold], strict=True) if not out]
     without = dataclasses.replace(known, pieces=rest, total_rows=200 * len(rest))
-    seats = [Seat(0, np.array([variant]), np.ones((1, 1))) for variant in (1, 5, 6)]
+    seats = [Choice(0, np.array([variant]), np.ones((1, 1))) for variant in (1, 5, 6)]
     for seat, window in zip(seats, fit._build(without, plan, [tried], seats), strict=True):
         (ballot,) = window.ballots([known.pieces[piece]], Settings(known.box))
         error = known.box.at(ballot.unit) - known.truths[0]
@@ -162,7 +164,7 @@ def test_runs_beyond_the_sample_are_streamed_into_the_windows(known, monkeypatch
     monkeypatch.setattr(survey, "STRETCH_ROWS", 1000)
     sampled = known_of(spring_runs(KNOWN_MASSES, steps=200))
     assert sorted(sampled.values.ravel()) == sorted(set(KNOWN_MASSES))
-    plan, seats = make_plan(known, [LAYOUT]), [Seat(0, np.array([4]), np.ones((1, 1)))]
+    plan, seats = make_plan(known, [LAYOUT]), [Choice(0, np.array([4]), np.ones((1, 1)))]
     tried = [try_layout(known, plan, LAYOUT)]
     (streamed,), (whole,) = (fit._build(each, plan, tried, seats) for each in (sampled, known))
     np.testing.assert_allclose(streamed.weights, whole.weights, rtol=1e-6, atol=1e-8)

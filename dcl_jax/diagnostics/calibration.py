@@ -8,7 +8,7 @@ import numpy as np
 from dcl_jax.data.recordings import Rows
 from dcl_jax.diagnostics.fault_fit import Adjuster
 from dcl_jax.diagnostics.faults import GAIN, OFFSET, Fault, channel_spans, undo
-from dcl_jax.diagnostics.reading import Jury, Reading
+from dcl_jax.diagnostics.reading import Identifier, Reading
 from dcl_jax.models.interface import VAGUE
 from dcl_jax.models.one_step.form import Model
 
@@ -32,13 +32,13 @@ def asked_faults(model: Model, gains: Any, offsets: Any) -> list[Fault]:
 
 
 def calibrate(
-    jury: Jury, plain: Rows, reading: Reading, faults: Sequence[Fault]
+    identifier: Identifier, plain: Rows, reading: Reading, faults: Sequence[Fault]
 ) -> tuple[Reading, Sequence[Fault]]:
     """The vote on the corrected recording, with the doubt that the corrections add."""
     for _ in range(_ROUNDS):
-        adjuster = Adjuster(jury, reading.examiner, plain)
-        found = adjuster.descend(adjuster.at(faults, reading.verdict.unit), _MOST_STEPS)
-        (corrected,) = jury.read([jury.recorded(undo(plain, found.faults))])
+        adjuster = Adjuster(identifier, reading.examiner, plain)
+        found = adjuster.descend(adjuster.at(faults, reading.combined.unit), _MOST_STEPS)
+        (corrected,) = identifier.read([identifier.recorded(undo(plain, found.faults))])
         if corrected is None or not np.isfinite(found.deviance):
             raise ValueError(
                 "The gains and offsets could not be estimated, since the model diverges on this "
@@ -46,11 +46,11 @@ def calibrate(
             )
         reading, faults = corrected, found.faults
     # The residuals alone understate θ's variance, and are taken to understate this part alike.
-    verdict, (added, alone) = reading.verdict, found.added_variance
-    roots = np.sqrt(np.maximum(np.diag(verdict.covariance) / alone, 1)) * (
-        jury.settings.box.span > 0
+    combined, (added, alone) = reading.combined, found.added_variance
+    roots = np.sqrt(np.maximum(np.diag(combined.covariance) / alone, 1)) * (
+        identifier.settings.box.span > 0
     )
     added = added * np.outer(roots, roots)
-    is_confounded = bool(np.diag(verdict.vagueness).max() <= VAGUE**2)
-    verdict = verdict.widened(more=added)._replace(vagueness=verdict.vagueness + added)
-    return reading._replace(verdict=verdict, is_confounded=is_confounded), faults
+    is_confounded = bool(np.diag(combined.vagueness).max() <= VAGUE**2)
+    combined = combined.widened(more=added)._replace(vagueness=combined.vagueness + added)
+    return reading._replace(combined=combined, is_confounded=is_confounded), faults

@@ -9,7 +9,7 @@ from jaxtyping import Float
 from dcl_jax.data.recordings import Rows
 from dcl_jax.diagnostics.fault_fit import Adjusted, Adjuster, deviance_of
 from dcl_jax.diagnostics.faults import GAIN, SHIFT, Fault, suspects, undo
-from dcl_jax.diagnostics.reading import Jury, Reading
+from dcl_jax.diagnostics.reading import Identifier, Reading
 from dcl_jax.diagnostics.residual_tests import change_evidence, gauss_newton, input_noise, tamed
 from dcl_jax.runtime.numbers import TINY
 
@@ -72,11 +72,11 @@ def _best_shift(adjuster: Adjuster, fault: Fault, none: Adjusted, rows: int) -> 
 
 
 def _first_steps(
-    adjuster: Adjuster, jury: Jury, reading: Reading, none: Adjusted
+    adjuster: Adjuster, identifier: Identifier, reading: Reading, none: Adjusted
 ) -> list[Adjusted]:
     rows, tried = reading.query.rows, []
     spreads = np.ones(sum(rows.sizes)) if reading.finding is None else reading.finding.motion
-    for fault in suspects(jury.model):
+    for fault in suspects(identifier.model):
         if fault.kind == SHIFT:
             tried.append(_best_shift(adjuster, fault, none, rows.size))
             continue
@@ -113,13 +113,13 @@ def _best_change(adjuster: Adjuster, unit: np.ndarray) -> tuple[float, int]:
     return deviance_of(values) + np.log(len(rows)), row
 
 
-def _noisy_input(jury: Jury, reading: Reading) -> NoisyInput | None:
+def _noisy_input(identifier: Identifier, reading: Reading) -> NoisyInput | None:
     """The machine answers the slow part of the noise, which no smoothing can take off. So this
     suspect cannot be tried, and is named where the noise shows and nothing else is to blame."""
     rows = reading.query.rows
-    if jury.baseline is None or not rows.sizes[1]:
+    if identifier.baseline is None or not rows.sizes[1]:
         return None
-    noise, usual = input_noise(rows), jury.baseline.input_noise
+    noise, usual = input_noise(rows), identifier.baseline.input_noise
     shares = (noise - usual) / (rows.controls.std(0) + TINY)
     at = int(shares.argmax())
     return NoisyInput(at, float(noise[at])) if shares[at] > _FAINT else None
@@ -146,19 +146,21 @@ def _parts(plain: Rows, row: int, delays: int) -> list[Rows]:
     )
 
 
-def find_cause(jury: Jury, plain: Rows, reading: Reading) -> Cause | None:
+def find_cause(identifier: Identifier, plain: Rows, reading: Reading) -> Cause | None:
     # Noise on an input passes in part for a gain.
-    noisy = _noisy_input(jury, reading)
-    return _try_suspects(jury, plain, reading, wholly=noisy is not None) or noisy
+    noisy = _noisy_input(identifier, reading)
+    return _try_suspects(identifier, plain, reading, wholly=noisy is not None) or noisy
 
 
-def _try_suspects(jury: Jury, plain: Rows, reading: Reading, wholly: bool) -> Cause | None:
+def _try_suspects(
+    identifier: Identifier, plain: Rows, reading: Reading, wholly: bool
+) -> Cause | None:
     """The best suspect counts only if a new vote and a new check bear it out."""
-    adjuster = Adjuster(jury, reading.examiner, plain)
-    none = adjuster.descend(adjuster.at([], reading.verdict.unit), 2)
+    adjuster = Adjuster(identifier, reading.examiner, plain)
+    none = adjuster.descend(adjuster.at([], reading.combined.unit), 2)
     if not np.isfinite(none.deviance):
         return None
-    tried = sorted(_first_steps(adjuster, jury, reading, none), key=attrgetter("promise"))
+    tried = sorted(_first_steps(adjuster, identifier, reading, none), key=attrgetter("promise"))
     bar = none.promise - _PROMISING * (none.promise - tried[0].promise)
     tried = [adjuster.descend(each) for each in tried[:_FINALISTS] if each.promise <= bar]
     tried.sort(key=attrgetter("deviance"))
@@ -167,15 +169,17 @@ def _try_suspects(jury: Jury, plain: Rows, reading: Reading, wholly: bool) -> Ca
     if not (gain := none.promise - best) > _SIGNIFICANT:
         return None
     if best == changed:
-        row += jury.model.delays
-        parts = jury.read(list(map(jury.recorded, _parts(plain, row, jury.model.delays))))
+        row += identifier.model.delays
+        parts = identifier.read(
+            list(map(identifier.recorded, _parts(plain, row, identifier.model.delays)))
+        )
         if not (parts and all(_cures(reading, each, wholly) for each in parts)):
             return None
-        return Changed(row, [each.verdict.unit for each in parts if each])
+        return Changed(row, [each.combined.unit for each in parts if each])
     limit = best + min(_SIGNIFICANT + _RIVAL_SHARE * gain, gain / 2)
     rivals = [each for each in tried if each.deviance < limit]
-    (after,) = jury.read([jury.recorded(undo(plain, rivals[0].faults))])
+    (after,) = identifier.read([identifier.recorded(undo(plain, rivals[0].faults))])
     if not (after and _cures(reading, after, wholly)):
         return None
-    units = [after.verdict.unit, *(each.unit for each in rivals[1:])]
+    units = [after.combined.unit, *(each.unit for each in rivals[1:])]
     return Miscalibrated(tuple(each.faults[0] for each in rivals), units)

@@ -9,11 +9,11 @@ import numpy as np
 from jaxtyping import Float
 
 from dcl_jax.data.recordings import Rows
-from dcl_jax.diagnostics import residual_tests as symptoms
-from dcl_jax.models.ensemble import Verdict
-from dcl_jax.models.interface import Misfit
+from dcl_jax.diagnostics import residual_tests
+from dcl_jax.models.ensemble import Combined
+from dcl_jax.models.interface import Residuals
 from dcl_jax.runtime.numbers import TINY, as_normal
-from dcl_jax.validation.record import SYMPTOMS, Baseline, Examiner, Scatter, Trial
+from dcl_jax.validation.record import STATISTICS, Baseline, CrossValidation, ResidualTest, Scatter
 
 # Over five symptoms, an ordinary recording passes the first once in 10, and the second once in 50.
 UNEASY, ALARMING = 2.05, 2.65
@@ -51,7 +51,7 @@ class Finding(NamedTuple):
 
     @property
     def is_examined(self) -> bool:
-        return SYMPTOMS[0] in self.surprises
+        return STATISTICS[0] in self.surprises
 
 
 def _surprises(
@@ -65,10 +65,10 @@ def _surprises(
 
 
 def _of_residuals(
-    examiner: Examiner, found: symptoms.Symptoms, longer: float
+    examiner: ResidualTest, found: residual_tests.Statistics, longer: float
 ) -> tuple[np.ndarray, np.ndarray]:
     """The surprises, and the logarithms of the symptoms over their usual values."""
-    usual, is_pattern = examiner.symptoms, np.arange(len(SYMPTOMS)) > 0
+    usual, is_pattern = examiner.symptoms, np.arange(len(STATISTICS)) > 0
     # A pattern within chance is no fault, however faint those of the known runs were.
     mean = np.where(is_pattern, np.maximum(usual.mean, 0), usual.mean)
     # The part of a pattern that is the model's own error grows with the rows.
@@ -87,7 +87,7 @@ def _widening(surprise: float) -> float:
 
 
 def _swung(
-    examiner: Examiner, found: symptoms.Symptoms, longer: float, spans: np.ndarray
+    examiner: ResidualTest, found: residual_tests.Statistics, longer: float, spans: np.ndarray
 ) -> Float[np.ndarray, " p"]:
     """A variance that holds θ's swings, beyond the usual ones. A slight offset or change may
     move θ far, and yet be lost among the patterns of a rough model."""
@@ -98,33 +98,35 @@ def _swung(
 def check(
     baseline: Baseline,
     rows: Rows,
-    verdict: Verdict,
-    trial: Trial,
-    examined: tuple[Examiner, Misfit] | None,
+    combined: Combined,
+    trial: CrossValidation,
+    examined: tuple[ResidualTest, Residuals] | None,
     spans: Float[np.ndarray, " p"],
 ) -> Finding:
     """`spans` are those of the searched Π."""
     longer, usual = rows.size / float(baseline.rows), baseline.motion
-    surprises = {"discord": float(as_normal(verdict.discord, trial.runs + 1))}
+    surprises = {"discord": float(as_normal(combined.discord, trial.runs + 1))}
     excess, factor = 1.0, np.ones(len(spans))
-    found = examined and symptoms.measure(rows, examined[1], np.asarray(examined[0].roughness))
+    found = examined and residual_tests.measure(
+        rows, examined[1], np.asarray(examined[0].roughness)
+    )
     if examined and found:
         own, departures = _of_residuals(examined[0], found, longer)
-        surprises |= dict(zip(SYMPTOMS, own.tolist(), strict=True))
+        surprises |= dict(zip(STATISTICS, own.tolist(), strict=True))
         excess, worst = float(np.exp(departures.max())), own.argmax()
         # Past its uneasy value, a symptom's square deviation is at least the model's error's.
         beyond = np.exp(departures[worst] * (1 - UNEASY / max(own[worst], UNEASY)))
-        swung = _swung(examined[0], found, longer, spans) / (np.diag(verdict.covariance) + TINY)
+        swung = _swung(examined[0], found, longer, spans) / (np.diag(combined.covariance) + TINY)
         factor = np.maximum(max(_widening(own[worst]), beyond), 1 + swung)
 
-    departures, shorter = symptoms.motion(rows) - usual.mean, max(1 / longer, 1) ** 0.5
+    departures, shorter = residual_tests.motion(rows) - usual.mean, max(1 / longer, 1) ** 0.5
     seen, least = usual.variance * shorter, _MOTION_SPREAD**2 * shorter
 
     def by_motion(own: np.ndarray) -> np.ndarray:
         # The largest of several two-sided surprises is larger by chance.
         novelty = float(np.sqrt(max(np.max(own**2) - 2 * np.log(len(own)), 0)))
         # Another kind of motion changes the model's error, and leaves the noise as it is.
-        return 1 + verdict.bias * (_widening(novelty) - 1)
+        return 1 + combined.bias * (_widening(novelty) - 1)
 
     # How much an output moves depends on θ, and was seen at only a few values. So it may be θ that
     # is new, and not the drive: reason enough to widen, but not to blame the recording.

@@ -10,7 +10,7 @@ from dcl_jax.data.input_errors import TRANSPOSED, looks_transposed
 from dcl_jax.diagnostics import faults
 from dcl_jax.diagnostics.causes import Cause, Changed, NoisyInput
 from dcl_jax.diagnostics.check import Finding
-from dcl_jax.diagnostics.reading import Jury, Reading
+from dcl_jax.diagnostics.reading import Identifier, Reading
 from dcl_jax.models.interface import VAGUE
 from dcl_jax.models.one_step.dynamics import unbounded_outputs
 from dcl_jax.models.one_step.form import Box, Model
@@ -23,7 +23,7 @@ _CHECKED_MARGIN = 0.25
 _SCANT = 0.5
 # One-step errors above this share of a step's change point to something that is not measured.
 _POOR = 0.1
-_SYMPTOMS = {
+_MEANINGS = {
     "size": "its residuals are larger than those of the known runs, and not as white noise is",
     "input": "its residuals follow the input",
     "past": "its residuals follow the motion",
@@ -47,17 +47,22 @@ class Doubt(NamedTuple):
 
 
 def all_doubts(
-    jury: Jury, reading: Reading, cause: Cause | None, noise: Float[np.ndarray, " n"]
+    identifier: Identifier, reading: Reading, cause: Cause | None, noise: Float[np.ndarray, " n"]
 ) -> list[Doubt]:
-    model, box, verdict, finding = jury.on_host, jury.settings.box, reading.verdict, reading.finding
-    params, own = box.at(verdict.unit), dict(reading.majority.doubts)
+    model, box, combined, finding = (
+        identifier.on_host,
+        identifier.settings.box,
+        reading.combined,
+        reading.finding,
+    )
+    params, own = box.at(combined.unit), dict(reading.majority.doubts)
     unexplained = own.pop("unexplained", None)
     doubts = [Doubt("transposed", TRANSPOSED)] if _is_transposed(reading) else []
     if cause:
         doubts.append(_named(model, box, cause))
     doubts += never_varied(model, box)
-    if vague := not_identifiable(model, box, verdict.vagueness):
-        cure = "" if cause else _cure_for_vagueness(jury, reading)
+    if vague := not_identifiable(model, box, combined.vagueness):
+        cure = "" if cause else _cure_for_vagueness(identifier, reading)
         doubts.append(Doubt("not_identifiable", f"{vague} {cure}".rstrip()))
     if reading.is_strange and not cause:
         doubts.append(Doubt("unexplained", unexplained or _unlike(finding)))
@@ -65,9 +70,9 @@ def all_doubts(
         return doubts
     if finding and finding.novel is not None and not vague:
         doubts.append(Doubt("unusual_motion", _unusual_motion(model, finding, finding.novel)))
-    doubts += on_bounds(model, box, reading.majority.median, verdict.vagueness)
+    doubts += on_bounds(model, box, reading.majority.median, combined.vagueness)
     doubts += between_two_values(model, params)
-    doubts += _outside_training(model, reading, params, noise, unbounded_outputs(jury.model))
+    doubts += _outside_training(model, reading, params, noise, unbounded_outputs(identifier.model))
     doubts += [Doubt(*each) for each in own.items()]
     if not reading.majority.converged:
         names = ", ".join(model.columns.params)
@@ -119,7 +124,7 @@ def _named(model: Model, box: Box, cause: Cause) -> Doubt:
 
 
 def _unlike(finding: Finding | None) -> str:
-    symptom = _SYMPTOMS[finding.worst if finding else "size"]
+    symptom = _MEANINGS[finding.worst if finding else "size"]
     return (
         f"No parameter value explains the recording: {symptom}. Nor does one gain, offset, shift "
         "in time or change of a parameter. Is this the same machine, at the same sampling rate, "
@@ -141,32 +146,33 @@ def _unusual_motion(model: Model, finding: Finding, feature: int) -> str:
     )
 
 
-def _cure_for_vagueness(jury: Jury, reading: Reading) -> str:
-    model, finding, rows = jury.on_host, reading.finding, reading.query.rows
+def _cure_for_vagueness(identifier: Identifier, reading: Reading) -> str:
+    model, finding, rows = identifier.on_host, reading.finding, reading.query.rows
     if reading.is_confounded:
         return (
             "The gains and offsets that were asked for hide it. Calibrate those channels instead."
         )
     hidden = "If a state is not measured or the input acts late, fit on whole runs, with delays."
-    if jury.trial is None or jury.baseline is None or finding is None:
+    if identifier.trial is None or identifier.baseline is None or finding is None:
         poor = (model.errors.one_step > _POOR * model.region.change).any()
         if poor:
             return f"The model explains little even of its own data. {hidden}"
         return "Record for longer, or with a richer input."
-    vague = np.diag(reading.verdict.vagueness) > VAGUE**2
-    if not jury.trial.passed[vague].all():
+    vague = np.diag(reading.combined.vagueness) > VAGUE**2
+    if not identifier.trial.passed[vague].all():
         return (
             "The known runs hardly show it either, so the cure lies with them: add a sensor that "
             "it affects, drive the machine harder, or record more."
-        ) + f" {hidden}" * (len(jury.names) == 1)
-    if jury.settings.loss != "auto":
+        ) + f" {hidden}" * (len(identifier.names) == 1)
+    if identifier.settings.loss != "auto":
         return f"The one-step model was asked alone: leave loss at its default. {hidden}"
     moving = finding.motion[: sum(rows.sizes[:2])]
     if moving.min() < _SCANT:
         return f"{_motion_of(model, finding, int(moving.argmin()))}. Drive the machine as in those."
-    if rows.size < _SCANT * jury.baseline.rows:
+    if rows.size < _SCANT * identifier.baseline.rows:
         return (
-            f"It has {rows.size:,} transitions, and a known run about {jury.baseline.rows:,.0f}. "
+            f"It has {rows.size:,} transitions, and a known run about "
+            f"{identifier.baseline.rows:,.0f}. "
             "Record for longer."
         )
     if reading.is_strange:

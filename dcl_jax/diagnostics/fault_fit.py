@@ -9,9 +9,9 @@ from jaxtyping import Float
 
 from dcl_jax.data.recordings import Rows
 from dcl_jax.diagnostics.faults import Fault, output_gains, undo
-from dcl_jax.diagnostics.reading import Jury
+from dcl_jax.diagnostics.reading import Identifier
 from dcl_jax.diagnostics.residual_tests import gauss_newton, tamed
-from dcl_jax.models.interface import Misfit
+from dcl_jax.models.interface import Residuals
 from dcl_jax.runtime.numbers import TINY
 
 # The step of a difference quotient in the size of a fault, well above the rounding of a model.
@@ -51,18 +51,22 @@ def deviance_of(values: Float[np.ndarray, "count n"]) -> float:
 
 
 class Adjuster:
-    def __init__(self, jury: Jury, seat: int, plain: Rows) -> None:
-        self._jury, self._predictor, self._plain = jury, jury.predictors[seat], plain
+    def __init__(self, identifier: Identifier, seat: int, plain: Rows) -> None:
+        self._identifier, self._predictor, self._plain = (
+            identifier,
+            identifier.predictors[seat],
+            plain,
+        )
         # All suspects start from the same point.
         self._misfit = lru_cache(_REMEMBERED)(self._find_misfit)
 
-    def misfit(self, faults: Sequence[Fault], unit: Float[np.ndarray, " p"]) -> Misfit:
+    def misfit(self, faults: Sequence[Fault], unit: Float[np.ndarray, " p"]) -> Residuals:
         return self._misfit(tuple(each for each in faults if each.size), tuple(unit.tolist()))
 
-    def _find_misfit(self, faults: tuple[Fault, ...], unit: tuple[float, ...]) -> Misfit:
+    def _find_misfit(self, faults: tuple[Fault, ...], unit: tuple[float, ...]) -> Residuals:
         """In the units that were logged, or else shrinking an output would pass for a cure."""
-        query = self._jury.recorded(undo(self._plain, faults))
-        found = self._predictor.misfit(query, self._jury.settings.box, np.array(unit))
+        query = self._identifier.recorded(undo(self._plain, faults))
+        found = self._predictor.misfit(query, self._identifier.settings.box, np.array(unit))
         assert found is not None, "The examiner has read this recording."
         gains = output_gains(faults, found.values.shape[1])
         return found._replace(values=found.values * gains, slopes=found.slopes * gains[:, None])

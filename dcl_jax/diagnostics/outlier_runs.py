@@ -31,7 +31,7 @@ class _Without(Source):
         return (pair for pair in self._source.named() if pair[0] not in self._names)
 
 
-class Culprits:
+class OutlierRuns:
     """Each process knows those in its own share of the source."""
 
     def __init__(self, source: Source, known: Known, suspects: Outliers) -> None:

@@ -7,7 +7,7 @@ from typing import NamedTuple
 import numpy as np
 from jaxtyping import Bool, Float, Int
 
-from dcl_jax.diagnostics.reading import Jury, seats_of
+from dcl_jax.diagnostics.reading import Identifier, seats_of
 from dcl_jax.models.checks import search_box
 from dcl_jax.models.interface import Settings
 from dcl_jax.models.one_step.form import Model
@@ -99,7 +99,7 @@ def after_trial(known: Known, model: Model) -> Outliers:
     """The seated predictors may be far sharper than the first windows, and show a smaller slip."""
     if model.panel is None:
         return _agreed(None, known)
-    trial, judged, rest = model.panel.trial, known.trials[:, 0], known.unjudged
+    trial, judged, rest = model.panel.trial, known.tests[:, 0], known.untested
     leader = seats_of(model)[1][int(np.asarray(trial.weights).sum(1).argmax())]
     cast = leader.ballots([known.pieces[at] for at in rest], Settings(known.box))
     found = dict(zip(judged.tolist(), np.asarray(trial.estimates), strict=True))
@@ -119,14 +119,14 @@ def confirmed(known: Known, suspects: Outliers, model: Model) -> Outliers:
     """Without those whose label the model bears out. Quick windows have heavy tails, and on some
     machines only the whole panel can tell a hard run from a wrong one."""
     box = search_box(model, None)
-    jury, estimates = Jury(model, Settings(box)), np.array(suspects.estimates)
+    identifier, estimates = Identifier(model, Settings(box)), np.array(suspects.estimates)
     stands = np.ones(len(estimates), bool)
     for at in np.flatnonzero(suspects.mislabelled & ~suspects.is_huge).tolist():
         piece = suspects.pieces[at]
-        if reading := jury.read([known.pieces[piece]])[0]:
-            estimates[at] = box.at(reading.verdict.unit)
+        if reading := identifier.read([known.pieces[piece]])[0]:
+            estimates[at] = box.at(reading.combined.unit)
             apart = np.abs(np.clip(known.values[piece], *box) - estimates[at])
-            reach = np.maximum(_REACHES * reading.verdict.reach, _SLIGHT) * box.span
+            reach = np.maximum(_REACHES * reading.combined.reach, _SLIGHT) * box.span
             stands[at] = (apart > reach).any()
     return _agreed(suspects._replace(estimates=estimates).among(stands), known)
 

@@ -9,12 +9,12 @@ import numpy as np
 from dcl_jax.data.recordings import Rows, with_delays
 from dcl_jax.diagnostics.check import Finding, check
 from dcl_jax.models import ensemble as vote
-from dcl_jax.models.ensemble import Majority, Verdict
-from dcl_jax.models.interface import Ballot, Predictor, Recorded, Settings
+from dcl_jax.models.ensemble import Combined, Majority
+from dcl_jax.models.interface import Fit, Predictor, Recorded, Settings
 from dcl_jax.models.one_step.form import Model
 from dcl_jax.models.one_step.model import NAME, Stepwise
 from dcl_jax.runtime.numbers import TINY
-from dcl_jax.validation.record import Baseline, Trial
+from dcl_jax.validation.record import Baseline, CrossValidation
 
 
 class Reading(NamedTuple):
@@ -27,7 +27,7 @@ class Reading(NamedTuple):
 
     query: Recorded
     ballots: dict[int, Any]
-    verdict: Verdict
+    combined: Combined
     majority: Majority
     finding: Finding | None
     examiner: int
@@ -46,20 +46,20 @@ def seats_of(model: Model) -> tuple[tuple[str, ...], list[Any]]:
     return model.panel.names, [own, *model.panel.others]
 
 
-def _alone(own: Any) -> Verdict:
+def _alone(own: Any) -> Combined:
     bias = 1 - own.noise_variance / (np.diag(own.whole_covariance) + TINY)
     weights = {0: np.ones(len(own.unit))}
-    return Verdict(own.unit, own.whole_covariance, own.reach, own.covariance, weights, bias)
+    return Combined(own.unit, own.whole_covariance, own.reach, own.covariance, weights, bias)
 
 
-class Jury:
+class Identifier:
     def __init__(self, model: Model, settings: Settings) -> None:
         self.model, self.settings = model, settings
         self.names, seats = seats_of(model)
         self.predictors: list[Predictor] = seats
         self.one_step: Model = seats[0].model
         self.on_host: Model = jax.tree.map(np.asarray, self.one_step)
-        self.trial: Trial | None
+        self.trial: CrossValidation | None
         self.baseline: Baseline | None
         known = model.panel and (model.panel.trial, model.panel.baseline)
         self.trial, self.baseline = jax.tree.map(np.asarray, known) or (None, None)
@@ -79,15 +79,15 @@ class Jury:
             cast = [{} if ballot is None else {0: ballot} for ballot in alone]
             verdicts = [_alone(ballot) if ballot else None for ballot in alone]
         return [
-            verdict and self._checked(query, ballots, verdict)
-            for query, ballots, verdict in zip(queries, cast, verdicts, strict=True)
+            combined and self._checked(query, ballots, combined)
+            for query, ballots, combined in zip(queries, cast, verdicts, strict=True)
         ]
 
-    def _checked(self, query: Recorded, ballots: dict[int, Ballot], verdict: Verdict) -> Reading:
-        majority = vote.majority(ballots, verdict)
-        seat = max(ballots, key=lambda at: verdict.weights[at].sum())
+    def _checked(self, query: Recorded, ballots: dict[int, Fit], combined: Combined) -> Reading:
+        majority = vote.majority(ballots, combined)
+        seat = max(ballots, key=lambda at: combined.weights[at].sum())
         if self.trial is None or self.baseline is None:
-            return Reading(query, ballots, verdict, majority, None, seat)
+            return Reading(query, ballots, combined, majority, None, seat)
         examined = None
         if examiner := next((e for e in self.baseline.examiners if e.seat in ballots), None):
             seat = examiner.seat
@@ -96,7 +96,7 @@ class Jury:
         finding = check(
             self.baseline,
             query.rows,
-            verdict,
+            combined,
             self.trial,
             examined,
             np.asarray(self.settings.box.span),
@@ -104,4 +104,4 @@ class Jury:
         if finding.is_examined and seat:
             # The check knows better than a predictor's own rule, which takes noise for a fault.
             majority.doubts.pop("unexplained", None)
-        return Reading(query, ballots, verdict, majority, finding, seat)
+        return Reading(query, ballots, combined, majority, finding, seat)

@@ -10,7 +10,7 @@ import numpy as np
 from jaxtyping import Float, Int
 
 from dcl_jax.data.recordings import Rows
-from dcl_jax.models.interface import Misfit
+from dcl_jax.models.interface import Residuals
 from dcl_jax.runtime.numbers import SLACK, TINY
 
 # A residual counts for at most this many times the usual size of those around it.
@@ -37,8 +37,8 @@ _DEPENDENT, _JITTER = 1e-4, 1e-10
 _LEAST_RATIO, _LEAST_FREEDOM = 0.3, 3.0
 
 
-class Symptoms(NamedTuple):
-    """In the order of SYMPTOMS: the logarithms, and the variance that chance gives them.
+class Statistics(NamedTuple):
+    """In the order of STATISTICS: the logarithms, and the variance that chance gives them.
 
     Attributes:
         swings: how far θ moves if each output may have an offset, and if the halves may differ.
@@ -63,7 +63,7 @@ def tamed(values: Float[np.ndarray, "count n"]) -> Float[np.ndarray, "count n"]:
     return values
 
 
-def _regressors(rows: Rows, misfit: Misfit) -> tuple[Float[np.ndarray, "k count"], int]:
+def _regressors(rows: Rows, misfit: Residuals) -> tuple[Float[np.ndarray, "k count"], int]:
     """Means over spans that widen with age, and how many of them are 1 or an input's."""
     n, m, _ = rows.sizes
     spans = min(max(len(misfit.rows) // (_ROWS_PER_REGRESSOR * (n + m)), 1), _MOST_SPANS)
@@ -128,8 +128,8 @@ def _swings(
 
 
 def measure(
-    rows: Rows, misfit: Misfit, usual_roughness: Float[np.ndarray, " n"] | None = None
-) -> Symptoms | None:
+    rows: Rows, misfit: Residuals, usual_roughness: Float[np.ndarray, " n"] | None = None
+) -> Statistics | None:
     """None if the residuals are too few. What extra white noise could cause is left out."""
     count, n, p = misfit.slopes.shape
     if count < _LEAST_RESIDUALS or not np.isfinite(misfit.values.sum() + misfit.slopes.sum()):
@@ -158,7 +158,7 @@ def measure(
         change_evidence(white, slopes).max() / _CHANGE_MEAN,
     ]
     logs = np.log(np.maximum(found, [TINY, *[_LEAST_RATIO] * (len(found) - 1)]))
-    return Symptoms(logs, 2 / np.maximum(freedoms, _LEAST_FREEDOM), roughness, swings)
+    return Statistics(logs, 2 / np.maximum(freedoms, _LEAST_FREEDOM), roughness, swings)
 
 
 def motion(rows: Rows) -> Float[np.ndarray, " features"]:

@@ -10,13 +10,13 @@ from dcl_jax.data.columns import Columns, name_columns
 from dcl_jax.data.spikes import WithoutSpikes
 from dcl_jax.data.stream import Source, require_one_step
 from dcl_jax.data.sweeps import InSteadyPieces
-from dcl_jax.diagnostics.outlier_runs import Culprits
+from dcl_jax.diagnostics.outlier_runs import OutlierRuns
 from dcl_jax.diagnostics.outliers import Outliers, confirmed
-from dcl_jax.models.interface import Entrants, least_errors
+from dcl_jax.models.interface import Candidates, least_errors
 from dcl_jax.models.kinds import KINDS
 from dcl_jax.models.one_step.form import Model
 from dcl_jax.models.one_step.low_rank.choices import Choices
-from dcl_jax.models.one_step.low_rank.cross_validation import enter_low_rank
+from dcl_jax.models.one_step.low_rank.cross_validation import one_step_candidate
 from dcl_jax.models.one_step.low_rank.fit import fit_low_rank, make_tuner
 from dcl_jax.models.one_step.model import Stepwise
 from dcl_jax.runtime import processes
@@ -52,7 +52,7 @@ class Attempt:
         """Fit every kind of predictor, and put them on trial."""
         known, seen = self.known, self._seen
         tuner = make_tuner(seen, self._folds, known.delays, self._choices)
-        if not known.can_judge:
+        if not known.can_validate:
             tuned = tuner.tune(tuner.first_guess(), least_errors([]))
             return fit_low_rank(known, seen, tuner, tuned, self._rng).model
 
@@ -60,19 +60,19 @@ class Attempt:
             guess = pool.submit(tuner.first_guess)
             found = list(pool.map(lambda kind: kind.enter(known), KINDS.values()))
             wait([guess])
-        entered = [each for each in found if isinstance(each, Entrants)]
+        entered = [each for each in found if isinstance(each, Candidates)]
         rival = least_errors(entered)
         fitted = fit_low_rank(known, seen, tuner, tuner.tune(guess.result(), rival), self._rng)
-        model, own = enter_low_rank(fitted, known, rival)
+        model, own = one_step_candidate(fitted, known, rival)
         notes = [each for each in found if isinstance(each, str)]
         panel = hold_trial(Stepwise(model), [own, *entered], known, notes)
         return dataclasses.replace(model, panel=panel)
 
-    def _omitting(self, culprits: Culprits, found: Outliers) -> "Attempt":
+    def _omitting(self, runs: OutlierRuns, found: Outliers) -> "Attempt":
         """Remembered, since a run that was cleared before the trial may be suspected after it."""
         key = tuple(found.pieces[found.is_harmful].tolist())
         if key not in self._reduced:
-            data = culprits.without(found)
+            data = runs.without(found)
             self._reduced[key] = None if data is None else Attempt(data, *self._settings)
         return self._reduced[key] or self
 
@@ -80,9 +80,9 @@ class Attempt:
         """A model without the suspects judges them, and any that it clears are taken back."""
         if not len(suspects.pieces):
             return self, []
-        culprits = Culprits(self._data, self.known, suspects)
-        guilty = confirmed(self.known, suspects, self._omitting(culprits, suspects).model)
-        return self._omitting(culprits, guilty), culprits.notes(guilty)
+        runs = OutlierRuns(self._data, self.known, suspects)
+        guilty = confirmed(self.known, suspects, self._omitting(runs, suspects).model)
+        return self._omitting(runs, guilty), runs.notes(guilty)
 
 
 def _checked_columns(seen: Survey, given: Columns | None) -> Columns:

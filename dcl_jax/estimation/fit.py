@@ -63,7 +63,7 @@ def fit(
         physics, widths, ridge, rank, centres, control_degree, memory_gb, seed, progress
     )
     attempt, notes = Attempt(as_source(data), delays, hold_out, columns, choices), list[str]()
-    if screen and attempt.known.can_judge:
+    if screen and attempt.known.can_validate:
         attempt, early = attempt.without(before_trial(attempt.known))
         attempt, late = attempt.without(after_trial(attempt.known, attempt.model))
         notes = early + late

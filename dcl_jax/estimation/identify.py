@@ -9,7 +9,7 @@ from dcl_jax.data.recordings import as_recordings
 from dcl_jax.diagnostics.calibration import asked_faults, calibrate
 from dcl_jax.diagnostics.causes import find_cause
 from dcl_jax.diagnostics.faults import Fault, undo
-from dcl_jax.diagnostics.reading import Jury, Reading, seats_of
+from dcl_jax.diagnostics.reading import Identifier, Reading, seats_of
 from dcl_jax.estimation.conclusion import conclude
 from dcl_jax.estimation.estimate import Estimate
 from dcl_jax.models.checks import query_rows, require_model, require_params, search_box
@@ -76,21 +76,23 @@ def identify_batch(
     box, n = search_box(model, bounds), len(model.columns.states)
     noise = None if noise is None else as_positive(noise, n, "noise")
     asked = asked_faults(model, gains, offsets)
-    jury = Jury(model, Settings(box, loss, noise, search, bool(robust), seed))
-    readings = zip(queries, jury.read(recorded), strict=True)
-    return [_estimate(jury, query, reading, asked) for query, reading in readings]
+    identifier = Identifier(model, Settings(box, loss, noise, search, bool(robust), seed))
+    readings = zip(queries, identifier.read(recorded), strict=True)
+    return [_estimate(identifier, query, reading, asked) for query, reading in readings]
 
 
-def _estimate(jury: Jury, query: Any, reading: Reading | None, asked: Sequence[Fault]) -> Estimate:
+def _estimate(
+    identifier: Identifier, query: Any, reading: Reading | None, asked: Sequence[Fault]
+) -> Estimate:
     """Correct what the user asked for, then seek the cause of whatever is still strange."""
     if reading is None:
         raise all_failed()
     if not (asked or reading.is_strange):
-        return conclude(jury, reading, None, ())
-    plain = query_rows(jury.model, query, stacked=False)
-    reading, known = calibrate(jury, plain, reading, asked) if asked else (reading, ())
-    cause = find_cause(jury, undo(plain, known), reading) if reading.is_strange else None
-    return conclude(jury, reading, cause, known)
+        return conclude(identifier, reading, None, ())
+    plain = query_rows(identifier.model, query, stacked=False)
+    reading, known = calibrate(identifier, plain, reading, asked) if asked else (reading, ())
+    cause = find_cause(identifier, undo(plain, known), reading) if reading.is_strange else None
+    return conclude(identifier, reading, cause, known)
 
 
 def predictor_losses(model: Model, query: Any) -> dict[str, Callable[[Any], Float[Array, ""]]]:

@@ -10,7 +10,14 @@ from dcl_jax.data.columns import Columns
 from dcl_jax.io.archive import Archive
 from dcl_jax.models.kinds import KINDS
 from dcl_jax.runtime.checks import require_count
-from dcl_jax.validation.record import SYMPTOMS, Baseline, Examiner, Panel, Scatter, Trial
+from dcl_jax.validation.record import (
+    STATISTICS,
+    Baseline,
+    CrossValidation,
+    Panel,
+    ResidualTest,
+    Scatter,
+)
 
 # The trial's arrays, and their shapes in seats, recordings and parameters.
 _TRIAL = {
@@ -74,7 +81,7 @@ def restore_panel(archive: Archive, metadata: dict[str, Any], columns: Columns) 
         raise ValueError("the panel's examiners do not match its seats")
     baseline = _restore_baseline(read, described["examiners"], columns)
     notes = tuple(map(str, described["notes"]))
-    return Panel(names, others, Trial(**arrays, **counts), baseline, notes)
+    return Panel(names, others, CrossValidation(**arrays, **counts), baseline, notes)
 
 
 def _restore_baseline(read: Callable[..., Any], seats: list[int], columns: Columns) -> Baseline:
@@ -85,9 +92,9 @@ def _restore_baseline(read: Callable[..., Any], seats: list[int], columns: Colum
         return Scatter(*(read(prefix, name, shape) for name, shape in shapes.items()))
 
     examiners = tuple(
-        Examiner(
+        ResidualTest(
             seat,
-            scatter(f"examiner{seat}", len(SYMPTOMS)),
+            scatter(f"examiner{seat}", len(STATISTICS)),
             read(f"examiner{seat}", "roughness", (n,)),
             read(f"examiner{seat}", "swings", (2, p)),
         )

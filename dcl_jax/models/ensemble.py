@@ -7,17 +7,17 @@ import numpy as np
 from jaxtyping import Bool, Float
 
 from dcl_jax.linalg import map_eigenvalues
-from dcl_jax.models.interface import Ballot, Predictor, Recorded, Settings
+from dcl_jax.models.interface import Fit, Predictor, Recorded, Settings
 from dcl_jax.runtime.numbers import TINY
 from dcl_jax.validation.intervals import expected_error
-from dcl_jax.validation.record import NEGLIGIBLE, Trial
+from dcl_jax.validation.record import NEGLIGIBLE, CrossValidation
 
 # Weights go with the variance to this negative power. At 1 they would suit independent errors;
 # predictors share most of theirs, and then the better one deserves more.
 SHARPNESS = 2
 
 
-class Verdict(NamedTuple):
+class Combined(NamedTuple):
     """In the unit cube of the searched Π."""
 
     unit: Float[np.ndarray, " p"]
@@ -32,7 +32,7 @@ class Verdict(NamedTuple):
     # The predictors' disagreement, in standard deviations of the usual one or of the error.
     discord: float = 0.0
 
-    def widened(self, factors: Any = 1.0, more: Any = 0.0) -> "Verdict":
+    def widened(self, factors: Any = 1.0, more: Any = 0.0) -> "Combined":
         """With its variances multiplied, and a further covariance added."""
         roots = np.sqrt(factors) * np.ones(len(self.unit))
         covariance = _within_box(self.covariance * np.outer(roots, roots) + more)
@@ -51,29 +51,32 @@ def _beyond(covariance: Float[np.ndarray, "p p"], usual: Any) -> Float[np.ndarra
     return covariance * np.outer(shares, shares)
 
 
-def _excess(trial: Trial, seat: int, ballot: Ballot, spans: np.ndarray) -> np.ndarray:
+def _excess(trial: CrossValidation, seat: int, ballot: Fit, spans: np.ndarray) -> np.ndarray:
     """The covariance that a recording adds by being shorter, quieter or noisier than usual."""
     return _beyond(ballot.covariance * np.outer(spans, spans), trial.variances[seat])
 
 
-def _weight(trial: Trial, seat: int, ballot: Ballot, spans: np.ndarray) -> np.ndarray:
+def _weight(trial: CrossValidation, seat: int, ballot: Fit, spans: np.ndarray) -> np.ndarray:
     usual = np.mean(trial.errors[seat] ** 2, axis=0) + trial.variances[seat] + TINY
     kept = usual / (usual + np.diag(_excess(trial, seat, ballot, spans)))
     return np.asarray(trial.weights[seat] * kept**SHARPNESS + TINY)
 
 
-def standings(trial: Trial, free: Bool[np.ndarray, " p"]) -> Float[np.ndarray, " seats"]:
+def standings(trial: CrossValidation, free: Bool[np.ndarray, " p"]) -> Float[np.ndarray, " seats"]:
     """Each seat's weight over the leader's, for the parameter where it does best."""
     return np.asarray((trial.weights / trial.weights.max(0))[:, free].max(1))
 
 
 def collect_ballots(
-    predictors: Sequence[Predictor], trial: Trial, queries: Sequence[Recorded], settings: Settings
-) -> list[dict[int, Ballot]]:
+    predictors: Sequence[Predictor],
+    trial: CrossValidation,
+    queries: Sequence[Recorded],
+    settings: Settings,
+) -> list[dict[int, Fit]]:
     """For each query, ballots by seat. Reserves are asked only where the leaders fall short."""
     spans = np.asarray(settings.box.span)
     free = spans > 0 if spans.any() else np.ones(len(spans), bool)
-    ballots: list[dict[int, Ballot]] = [{} for _ in queries]
+    ballots: list[dict[int, Fit]] = [{} for _ in queries]
     leading = np.zeros((len(queries), len(spans)))
 
     def ask(seats: list[int], wanted: list[int]) -> None:
@@ -103,14 +106,14 @@ def _disagreements(errors: Any, weights: np.ndarray) -> Float[np.ndarray, "recor
     return np.einsum("sp,srp->rp", weights, apart**2)
 
 
-def usual_reach(trial: Trial) -> Float[np.ndarray, " p"]:
+def usual_reach(trial: CrossValidation) -> Float[np.ndarray, " p"]:
     weights = np.asarray(trial.weights)
     disagreement = np.median(_disagreements(np.asarray(trial.errors), weights), axis=0)
     covariance, quantiles = expected_error(trial, list(range(len(weights))), weights)
     return quantiles * np.sqrt(np.maximum(np.diag(covariance), disagreement))
 
 
-def _blind(trial: Trial, ballots: Mapping[int, Ballot], spans: np.ndarray) -> np.ndarray:
+def _blind(trial: CrossValidation, ballots: Mapping[int, Fit], spans: np.ndarray) -> np.ndarray:
     """Where most predictors find a parameter too faint, unless several read it alike even so.
 
     This goes by the trial's own weights, since the worst predictors are the last to notice.
@@ -122,7 +125,9 @@ def _blind(trial: Trial, ballots: Mapping[int, Ballot], spans: np.ndarray) -> np
     return (np.sum(weights * [ballot.blind for ballot in ballots.values()], axis=0) > 0.5) & ~agreed
 
 
-def count(trial: Trial, ballots: Mapping[int, Ballot], spans: Float[np.ndarray, " p"]) -> Verdict:
+def count(
+    trial: CrossValidation, ballots: Mapping[int, Fit], spans: Float[np.ndarray, " p"]
+) -> Combined:
     """The weighted mean, which is never surer than the predictors' disagreement allows."""
     seats, cast = list(ballots), list(ballots.values())
     weights = np.array([_weight(trial, seat, ballots[seat], spans) for seat in seats])
@@ -145,7 +150,7 @@ def count(trial: Trial, ballots: Mapping[int, Ballot], spans: Float[np.ndarray, 
     covariance = _within_box(covariance * np.outer(gains, gains) + np.diag(unknown))
     reach = quantiles * np.sqrt(np.diag(covariance))
     vagueness = covariance * np.outer(quantiles / 2, quantiles / 2)
-    return Verdict(
+    return Combined(
         unit, covariance, reach, vagueness, dict(zip(seats, weights, strict=True)), bias, discord
     )
 
@@ -158,9 +163,9 @@ class Majority(NamedTuple):
     doubts: dict[str, str]
 
 
-def majority(ballots: Mapping[int, Ballot], verdict: Verdict) -> Majority:
-    seats = sorted(ballots, key=lambda seat: verdict.weights[seat].sum())
-    weights, cast = np.array([verdict.weights[at] for at in seats]), [ballots[at] for at in seats]
+def majority(ballots: Mapping[int, Fit], combined: Combined) -> Majority:
+    seats = sorted(ballots, key=lambda seat: combined.weights[seat].sum())
+    weights, cast = np.array([combined.weights[at] for at in seats]), [ballots[at] for at in seats]
 
     def carried(ayes: list[bool]) -> bool:
         return bool(weights[ayes].sum() >= weights.sum() / 2)

@@ -54,7 +54,7 @@ class Recorded:
         return np.flatnonzero(np.repeat(lengths >= least, lengths))
 
 
-class Misfit(NamedTuple):
+class Residuals(NamedTuple):
     """A predictor's residuals in order of time, scaled to about 1 on the known runs.
 
     Attributes:
@@ -71,7 +71,7 @@ class Misfit(NamedTuple):
 
 
 @dataclass(frozen=True)
-class Ballot:
+class Fit:
     """One predictor's answer for one recording, in the unit cube of the searched Π.
 
     Attributes:
@@ -108,7 +108,7 @@ class Predictor(eqx.Module):
     """Predicts a recording under each θ, and votes for the θ that predicts it best."""
 
     @abc.abstractmethod
-    def ballots(self, queries: Sequence[Recorded], settings: Settings) -> Iterable[Ballot | None]:
+    def ballots(self, queries: Sequence[Recorded], settings: Settings) -> Iterable[Fit | None]:
         """None for a query that is too short. The device may work on until they are read."""
 
     @abc.abstractmethod
@@ -116,10 +116,10 @@ class Predictor(eqx.Module):
         """A JAX function of θ, or None for a query that is too short."""
 
     @abc.abstractmethod
-    def misfit(self, query: Recorded, box: Box, unit: Float[np.ndarray, " p"]) -> Misfit | None:
+    def misfit(self, query: Recorded, box: Box, unit: Float[np.ndarray, " p"]) -> Residuals | None:
         """At one θ, or None for a query that is too short."""
 
-    def misfit_behind(self, ballot: Ballot, query: Recorded, box: Box) -> Misfit | None:
+    def misfit_behind(self, ballot: Fit, query: Recorded, box: Box) -> Residuals | None:
         """At its own estimate. A predictor may have that at hand."""
         return self.misfit(query, box, ballot.unit)
 
@@ -132,7 +132,7 @@ class Scores(NamedTuple):
     blurs: Float[np.ndarray, "variants recordings p"]
 
 
-class Seat(NamedTuple):
+class Choice(NamedTuple):
     """A candidate, which of its variants vote, and their shares of its ballot."""
 
     candidate: int
@@ -141,7 +141,7 @@ class Seat(NamedTuple):
 
 
 @dataclass(frozen=True)
-class Entrants:
+class Candidates:
     """The candidates of one kind for a seat, as they did on trial. Only the seated are built.
 
     A candidate may enter several variants, such as ridges. Its ballot is their weighted mean.
@@ -158,12 +158,12 @@ class Entrants:
     least_rows: Int[np.ndarray, " candidates"]
     owners: Int[np.ndarray, " variants"]
     scores: Scores
-    build: Callable[[Sequence[Seat]], Sequence[Predictor]]
-    without_fold: Callable[[Seat, int], Predictor | None]
+    build: Callable[[Sequence[Choice]], Sequence[Predictor]]
+    without_fold: Callable[[Choice, int], Predictor | None]
     kept: tuple[int, ...] = ()
 
 
-def least_errors(entered: Sequence[Entrants]) -> Float[np.ndarray, " _"]:
+def least_errors(entered: Sequence[Candidates]) -> Float[np.ndarray, " _"]:
     """The root mean square error of the best variant on each parameter; +inf if there is none."""
     squares = [np.mean(each.scores.errors**2 + each.scores.variances, axis=1) for each in entered]
     return np.sqrt(np.vstack(squares).min(0)) if squares else np.full(1, np.inf)

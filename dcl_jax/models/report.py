@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 
 from dcl_jax.models.one_step.errors import Errors
-from dcl_jax.validation.record import NEGLIGIBLE, Panel, Trial
+from dcl_jax.validation.record import NEGLIGIBLE, CrossValidation, Panel
 
 _LISTED_PREDICTORS = 5
 # The one-step model's error, in half-widths of the vote's interval, that deserves a note.
@@ -148,7 +148,9 @@ def simulator_notes(panel: Panel) -> list[str]:
     return notes
 
 
-def parameter_notes(names: tuple[str, ...], errors: Errors, trial: Trial | None) -> list[str]:
+def parameter_notes(
+    names: tuple[str, ...], errors: Errors, trial: CrossValidation | None
+) -> list[str]:
     notes, passed = [], errors.has_effect if trial is None else trial.passed
     for name, levels, has_effect, is_told in zip(
         names, errors.levels, errors.has_effect, passed, strict=True

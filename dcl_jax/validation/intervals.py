@@ -11,7 +11,7 @@ import numpy as np
 from jaxtyping import Float
 
 from dcl_jax.runtime.numbers import SLACK, TINY, student_quantile
-from dcl_jax.validation.record import Trial, bias_variance
+from dcl_jax.validation.record import CrossValidation, bias_variance
 
 # Under the second account, the variance is anywhere within four decades.
 _LOG_RANGE = np.log(1e4)
@@ -29,7 +29,7 @@ def _scaled(covariance: np.ndarray, factors: Any) -> np.ndarray:
 
 
 def expected_error(
-    trial: Trial,
+    trial: CrossValidation,
     seats: list[int],
     weights: Float[np.ndarray, "seats p"],
     own: Float[np.ndarray, "p p"] | None = None,

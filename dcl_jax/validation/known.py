@@ -31,13 +31,13 @@ class Known:
 
     Attributes:
         pieces: each lies at one parameter value, and inside or outside each fold as a whole.
-        trials: the piece and the fold of each recording that is judged.
+        tests: the piece and the fold of each recording that is judged.
         most_floats: the memory budget.
     """
 
     pieces: list[Recorded]
     held_out: Bool[np.ndarray, "folds pieces"]
-    trials: Int[np.ndarray, "recordings 2"]
+    tests: Int[np.ndarray, "recordings 2"]
     box: Box
     columns: Columns
     source: Source
@@ -48,8 +48,8 @@ class Known:
     progress: bool | None
 
     @property
-    def can_judge(self) -> bool:
-        return len(self.trials) > 0
+    def can_validate(self) -> bool:
+        return len(self.tests) > 0
 
     @property
     def values(self) -> Float[np.ndarray, "pieces p"]:
@@ -58,7 +58,7 @@ class Known:
 
     @property
     def truths(self) -> Float[np.ndarray, "recordings p"]:
-        return self.values[self.trials[:, 0]]
+        return self.values[self.tests[:, 0]]
 
     @property
     def spans(self) -> Float[np.ndarray, " p"]:
@@ -76,17 +76,17 @@ class Known:
         sizes = np.array(
             [(each.rows.size, max(len(run.inputs) for run in each.runs)) for each in self.pieces]
         )
-        return np.flatnonzero((sizes >= sizes[self.trials[:, 0]].min(0)).all(1))
+        return np.flatnonzero((sizes >= sizes[self.tests[:, 0]].min(0)).all(1))
 
     @property
-    def unjudged(self) -> Int[np.ndarray, " some"]:
+    def untested(self) -> Int[np.ndarray, " some"]:
         """An even sample of those that stood no trial, such as the runs at the edges of Π."""
-        rest = np.setdiff1d(self.long_enough, self.trials[:, 0])
+        rest = np.setdiff1d(self.long_enough, self.tests[:, 0])
         return rest[:: max(math.ceil(len(rest) / _MOST_UNJUDGED), 1)]
 
     def scores(self, without_fold: Callable[[int], Predictor | None]) -> Scores:
         """Of one predictor. Where it has no answer, the error is the whole range."""
-        (judged, folds), truths = self.trials.T, self.truths
+        (judged, folds), truths = self.tests.T, self.truths
         errors, variances, blurs = np.ones((3, *truths.shape))
         for fold in np.unique(folds).tolist():
             if (predictor := without_fold(fold)) is None:

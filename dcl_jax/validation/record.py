@@ -18,7 +18,7 @@ def bias_variance(squares: Any, noise: Any, runs: int) -> Any:
     return np.maximum(squares - noise, np.minimum(squares, noise) / runs)
 
 
-class Trial(eqx.Module):
+class CrossValidation(eqx.Module):
     """How each seated predictor identified the runs that it was fitted without, in the user's
     units. A run is a recording here once for each fold that left it out.
 
@@ -43,7 +43,7 @@ class Trial(eqx.Module):
 
 
 # What the check of a recording measures in a predictor's residuals.
-SYMPTOMS = "size", "input", "past", "change"
+STATISTICS = "size", "input", "past", "change"
 
 
 class Scatter(NamedTuple):
@@ -54,7 +54,7 @@ class Scatter(NamedTuple):
     runs: Float[AnyArray, ""]
 
 
-class Examiner(eqx.Module):
+class ResidualTest(eqx.Module):
     """A seat whose residuals are checked, and what they were like on the known runs.
 
     Attributes:
@@ -75,7 +75,7 @@ class Baseline(eqx.Module):
         input_noise: the most that each input showed.
     """
 
-    examiners: tuple[Examiner, ...]
+    examiners: tuple[ResidualTest, ...]
     motion: Scatter
     input_noise: Float[AnyArray, " m"]
     rows: Float[AnyArray, ""]
@@ -90,7 +90,7 @@ class Panel(eqx.Module):
 
     names: tuple[str, ...] = eqx.field(static=True)
     others: tuple[eqx.Module, ...]
-    trial: Trial
+    trial: CrossValidation
     baseline: Baseline
     notes: tuple[str, ...] = eqx.field(static=True, default=())
 

@@ -1,4 +1,4 @@
-"""From the entrants' errors on left-out runs to a panel: who is seated, and with what weight."""
+"""From the candidates' errors on left-out runs to a panel: who is seated, and with what weight."""
 
 import dataclasses
 from collections.abc import Sequence
@@ -14,14 +14,14 @@ from dcl_jax.models import ensemble as vote
 from dcl_jax.models.interface import (
     MOST_VARIANTS,
     VAGUE,
-    Entrants,
+    Candidates,
+    Choice,
     Predictor,
     Scores,
-    Seat,
 )
 from dcl_jax.runtime import processes
 from dcl_jax.validation.known import Known
-from dcl_jax.validation.record import NEGLIGIBLE, Panel, Trial
+from dcl_jax.validation.record import NEGLIGIBLE, CrossValidation, Panel
 
 # More seats cost every query time, and gained no accuracy.
 _SEATS = 10
@@ -56,9 +56,9 @@ def merits(
     return weights / weights.sum(0)
 
 
-def _seat(weights: Float[np.ndarray, "candidates p"], entrants: Entrants) -> list[int]:
+def _seat(weights: Float[np.ndarray, "candidates p"], candidates: Candidates) -> list[int]:
     """Those always kept, the best for each parameter, and reserves for ever shorter queries."""
-    seated, least_rows = {0, *entrants.kept}, entrants.least_rows
+    seated, least_rows = {0, *candidates.kept}, candidates.least_rows
     for column in weights.T:
         order = np.argsort(-column, kind="stable")
         leaders = order[: max(_SEATS // weights.shape[1], _SEATS // 2)]
@@ -68,43 +68,45 @@ def _seat(weights: Float[np.ndarray, "candidates p"], entrants: Entrants) -> lis
     return sorted(seated)
 
 
-def elect(entrants: Entrants, known: Known, judges: Bool[np.ndarray, " recordings"]) -> Election:
-    weights = merits(Scores(*(each[:, judges] for each in entrants.scores)), known.truths[judges])
+def elect(
+    candidates: Candidates, known: Known, judges: Bool[np.ndarray, " recordings"]
+) -> Election:
+    weights = merits(Scores(*(each[:, judges] for each in candidates.scores)), known.truths[judges])
     varying = weights[:, np.asarray(known.box.span > 0)]
-    totals = np.zeros((len(entrants.names), varying.shape[1]))
-    np.add.at(totals, entrants.owners, varying)
+    totals = np.zeros((len(candidates.names), varying.shape[1]))
+    np.add.at(totals, candidates.owners, varying)
     order = np.argsort(-varying.sum(1), kind="stable")
     kept = np.concatenate(
         [
-            order[entrants.owners[order] == candidate][:MOST_VARIANTS]
-            for candidate in _seat(totals, entrants)
+            order[candidates.owners[order] == candidate][:MOST_VARIANTS]
+            for candidate in _seat(totals, candidates)
         ]
     )
     return Election(kept, weights[kept] / weights[kept].sum(0))
 
 
-def _honest_errors(entrants: Entrants, known: Known) -> Float[np.ndarray, "recordings p"]:
+def _honest_errors(candidates: Candidates, known: Known) -> Float[np.ndarray, "recordings p"]:
     """Errors flatter the weights that they chose, so the other folds choose for each fold."""
-    folds = known.trials[:, 1]
+    folds = known.tests[:, 1]
     parts = folds if np.ptp(folds) else np.arange(len(folds)) % 2
     errors = np.zeros_like(known.truths)
     for own in parts == np.unique(parts)[:, None]:
-        errors[own] = elect(entrants, known, ~own | own.all()).errors(entrants.scores)[own]
+        errors[own] = elect(candidates, known, ~own | own.all()).errors(candidates.scores)[own]
     return errors
 
 
-def judge(entrants: Entrants, known: Known) -> tuple[Election, Trial]:
-    scores, spans = entrants.scores, np.asarray(known.box.span)
-    election = elect(entrants, known, np.ones(len(known.trials), bool))
-    seats = _seats(entrants, election)
+def judge(candidates: Candidates, known: Known) -> tuple[Election, CrossValidation]:
+    scores, spans = candidates.scores, np.asarray(known.box.span)
+    election = elect(candidates, known, np.ones(len(known.tests), bool))
+    seats = _seats(candidates, election)
     by_seat = np.array([election.weights[own].sum(0) for own in seats])
 
     def averaged(field: np.ndarray) -> np.ndarray:
         weighted = election.weights[:, None, :] * field[election.variants]
         return np.array([weighted[own].sum(0) for own in seats]) / by_seat[:, None, :]
 
-    honest = _honest_errors(entrants, known)
-    trial = Trial(
+    honest = _honest_errors(candidates, known)
+    trial = CrossValidation(
         by_seat,
         averaged(scores.errors) * spans,
         averaged(scores.variances).mean(1) * spans**2,
@@ -112,7 +114,7 @@ def judge(entrants: Entrants, known: Known) -> tuple[Election, Trial]:
         known.truths + honest * spans,
         np.zeros(len(spans)),
         spans > 0,
-        len(np.unique(known.trials[:, 0])),
+        len(np.unique(known.tests[:, 0])),
         len(np.unique(known.truths, axis=0)),
     )
     reach = vote.usual_reach(trial)
@@ -120,15 +122,15 @@ def judge(entrants: Entrants, known: Known) -> tuple[Election, Trial]:
     return election, dataclasses.replace(trial, reach=reach, passed=passed)
 
 
-def _seats(entrants: Entrants, election: Election) -> Bool[np.ndarray, "seats kept"]:
-    owners = entrants.owners[election.variants]
+def _seats(candidates: Candidates, election: Election) -> Bool[np.ndarray, "seats kept"]:
+    owners = candidates.owners[election.variants]
     return owners == np.unique(owners)[:, None]
 
 
-def _pooled(entered: Sequence[Entrants]) -> Entrants:
+def _pooled(entered: Sequence[Candidates]) -> Candidates:
     firsts = np.cumsum([0] + [len(each.names) for each in entered])
 
-    def build(seats: Sequence[Seat]) -> list[Predictor]:
+    def build(seats: Sequence[Choice]) -> list[Predictor]:
         return [
             predictor
             for each, (first, end) in zip(entered, pairwise(firsts.tolist()), strict=True)
@@ -141,12 +143,12 @@ def _pooled(entered: Sequence[Entrants]) -> Entrants:
             )
         ]
 
-    def without_fold(seat: Seat, fold: int) -> Predictor | None:
+    def without_fold(seat: Choice, fold: int) -> Predictor | None:
         at = int(np.searchsorted(firsts, seat.candidate, "right")) - 1
         own = seat._replace(candidate=seat.candidate - int(firsts[at]))
         return entered[at].without_fold(own, fold)
 
-    return Entrants(
+    return Candidates(
         [name for each in entered for name in each.names],
         np.concatenate([each.least_rows for each in entered]),
         np.concatenate([each.owners + first for each, first in zip(entered, firsts, strict=False)]),
@@ -162,18 +164,18 @@ def _pooled(entered: Sequence[Entrants]) -> Entrants:
 
 
 def hold_trial(
-    own: Predictor, entered: Sequence[Entrants], known: Known, notes: Sequence[str] = ()
+    own: Predictor, entered: Sequence[Candidates], known: Known, notes: Sequence[str] = ()
 ) -> Panel:
     """The first candidate is `own`, the model that will hold the panel, and builds nothing."""
-    entrants = _pooled(entered)
-    election, trial = processes.from_first(judge(entrants, known))
+    candidates = _pooled(entered)
+    election, trial = processes.from_first(judge(candidates, known))
     seats = []
-    for chosen in _seats(entrants, election):
+    for chosen in _seats(candidates, election):
         variants, weights = election.variants[chosen], election.weights[chosen]
-        candidate = int(entrants.owners[variants[0]])
-        first = np.searchsorted(entrants.owners, candidate)
-        seats.append(Seat(candidate, variants - first, weights / weights.sum(0)))
-    names = tuple(entrants.names[seat.candidate] for seat in seats)
-    others = processes.from_first(tuple(entrants.build(seats)))
-    baseline = take_baseline(known, trial, entrants, seats, [own, *others])
+        candidate = int(candidates.owners[variants[0]])
+        first = np.searchsorted(candidates.owners, candidate)
+        seats.append(Choice(candidate, variants - first, weights / weights.sum(0)))
+    names = tuple(candidates.names[seat.candidate] for seat in seats)
+    others = processes.from_first(tuple(candidates.build(seats)))
+    baseline = take_baseline(known, trial, candidates, seats, [own, *others])
     return Panel(names, others, trial, processes.from_first(baseline), tuple(notes))

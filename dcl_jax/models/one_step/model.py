@@ -11,7 +11,7 @@ import numpy as np
 from jaxtyping import Array, Float
 
 from dcl_jax.data.recordings import Rows
-from dcl_jax.models.interface import Ballot, Misfit, Predictor, Recorded, Settings
+from dcl_jax.models.interface import Fit, Predictor, Recorded, Residuals, Settings
 from dcl_jax.models.kalman import OPEN
 from dcl_jax.models.one_step import doubts
 from dcl_jax.models.one_step.form import Box, Model
@@ -54,7 +54,7 @@ _LENGTHS_PER_OCTAVE, _LEAST_LENGTH = 4, 8
 
 
 @dataclass(frozen=True, kw_only=True)
-class StepwiseBallot(Ballot):
+class StepwiseFit(Fit):
     """With the fit behind it, and the interval that the model gives when it votes alone."""
 
     solution: Solution
@@ -81,13 +81,11 @@ class Stepwise(Predictor):
     model: Model
     least_length: int = eqx.field(static=True, default=0)
 
-    def ballots(
-        self, queries: Sequence[Recorded], settings: Settings
-    ) -> list[StepwiseBallot | None]:
+    def ballots(self, queries: Sequence[Recorded], settings: Settings) -> list[StepwiseFit | None]:
         problem, by_length = make_problem(self.model, settings), defaultdict(list)
         for index, query in enumerate(queries):
             by_length[_padded_length(max(query.rows.size, self.least_length))].append(index)
-        cast: dict[int, StepwiseBallot | None] = {}
+        cast: dict[int, StepwiseFit | None] = {}
         for length, indices in by_length.items():
             found = _solve(problem, [queries[index].rows for index in indices], length, settings)
             cast.update(zip(indices, found, strict=True))
@@ -96,10 +94,10 @@ class Stepwise(Predictor):
     def loss(self, query: Recorded) -> Callable[..., Float[Array, ""]]:
         return lambda params: rows_loss(self.model, query.rows, params)
 
-    def misfit(self, query: Recorded, box: Box, unit: Float[np.ndarray, " p"]) -> Misfit:
+    def misfit(self, query: Recorded, box: Box, unit: Float[np.ndarray, " p"]) -> Residuals:
         size, padded = query.rows.size, pad_query(query.rows, self.least_length).rows
         values, slopes = jax.device_get(_linearised(self.model, padded, box.at(unit)))
-        return Misfit(values[:size], slopes[:size] * box.span, np.arange(size))
+        return Residuals(values[:size], slopes[:size] * box.span, np.arange(size))
 
 
 @jax.jit
@@ -148,7 +146,7 @@ def _is_finite(solution: Solution) -> bool:
 
 def _solve(
     problem: Problem, all_rows: list[Rows], length: int, settings: Settings
-) -> list[StepwiseBallot | None]:
+) -> list[StepwiseFit | None]:
     model, loss = jax.tree.map(np.asarray, problem.model), settings.loss
     if loss == "simulation" and not all(_can_simulate(model, rows) for rows in all_rows):
         raise ValueError(
@@ -249,7 +247,7 @@ def _ballot(
     simulations: list[SimulationFit],
     loss: str,
     spent: int,
-) -> StepwiseBallot:
+) -> StepwiseFit:
     model, box = problem.model, problem.box
     solution, ties, loss_used, segment, strays = _choose(search, simulations, loss)
     unit, spans = np.asarray(solution.unit), np.asarray(box.span)
@@ -271,7 +269,7 @@ def _ballot(
         and autocorrelation(solution).max() < _BIASING
     ):
         raised["biased"] = doubts.BIASED
-    return StepwiseBallot(
+    return StepwiseFit(
         unit,
         covariance,
         blur(solution),

@@ -8,12 +8,12 @@ from jaxtyping import Array, Float
 
 from dcl_jax.data.recordings import Rows
 from dcl_jax.models.one_step.loss import FoldedQuery
-from dcl_jax.models.one_step.model import StepwiseBallot, pad_query
+from dcl_jax.models.one_step.model import StepwiseFit, pad_query
 from dcl_jax.models.one_step.weighting import Problem, Query, least_scale, trimmed_scale
 from dcl_jax.runtime.checks import AnyArray
 
 
-class Residuals(NamedTuple):
+class Errors(NamedTuple):
     values: Float[np.ndarray, "rows n"]
     noise: Float[np.ndarray, " n"]
     loss_used: str
@@ -30,13 +30,13 @@ def _one_step(
 
 
 def residuals_at(
-    problem: Problem, rows: Rows, unit: Float[np.ndarray, " p"], own: StepwiseBallot | None
-) -> Residuals:
+    problem: Problem, rows: Rows, unit: Float[np.ndarray, " p"], own: StepwiseFit | None
+) -> Errors:
     """`own` is the model's ballot, if it was asked for one."""
     if own is not None and (own.loss_used == "simulation" or (unit == own.unit).all()):
         # The slopes already allow for refitting each segment's first state.
         moved = own.solution.residuals - own.solution.slopes @ (unit - own.unit)
         scale = np.asarray(own.solution.scale)
-        return Residuals(np.asarray(moved[: rows.size]), scale, own.loss_used, own.segment)
+        return Errors(np.asarray(moved[: rows.size]), scale, own.loss_used, own.segment)
     values, scale = jax.device_get(_one_step(problem, pad_query(rows), problem.box.at(unit)))
-    return Residuals(values[: rows.size], scale, "one_step", 1)
+    return Errors(values[: rows.size], scale, "one_step", 1)

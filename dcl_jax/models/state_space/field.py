@@ -2,7 +2,7 @@
 
     dx/dt = links · x + Σ_k w_k · e_{row k} · a_k · b_k · shape_k(c_k)
 
-Each term is an atom: a product of three kernels of one coordinate each. A coordinate is 1, a state,
+Each term is a term: a product of three kernels of one coordinate each. A coordinate is 1, a state,
 the sine or cosine of an angle, or an input of some rows ago.
 """
 
@@ -24,21 +24,21 @@ MEMORY = 255
 _AHEAD, _SHARES = (0.0, 0.5, 0.5, 1.0), (1 / 6, 1 / 3, 1 / 3, 1 / 6)
 
 
-class Atoms(NamedTuple):
-    """Atoms as arrays. The last factor is shape(gain · (coordinate - centre)).
+class Library(NamedTuple):
+    """Terms as arrays. The last factor is shape(gain · (coordinate - centre)).
 
     Attributes:
         factors: indices into (1, states, sines, cosines). An input's is 0.
         channels: 1 + the input that a factor reads, `lags` rows ago; 0 if it reads none.
     """
 
-    rows: Int[AnyArray, " atoms"]
-    factors: Int[AnyArray, "3 atoms"]
-    channels: Int[AnyArray, "3 atoms"]
-    lags: Int[AnyArray, "3 atoms"]
-    shapes: Int[AnyArray, " atoms"]
-    gains: Float[AnyArray, " atoms"]
-    centres: Float[AnyArray, " atoms"]
+    rows: Int[AnyArray, " terms"]
+    factors: Int[AnyArray, "3 terms"]
+    channels: Int[AnyArray, "3 terms"]
+    lags: Int[AnyArray, "3 terms"]
+    shapes: Int[AnyArray, " terms"]
+    gains: Float[AnyArray, " terms"]
+    centres: Float[AnyArray, " terms"]
 
 
 class Step(NamedTuple):
@@ -81,40 +81,40 @@ class _Stage(NamedTuple):
 class Field(eqx.Module):
     """`rates` are the radians in a unit of each state in `angles`."""
 
-    atoms: Atoms
+    terms: Library
     links: Float[AnyArray, "d d"]
     rates: Float[AnyArray, " angles"]
     angles: tuple[int, ...] = eqx.field(static=True)
 
-    def drive(self, inputs: Float[AnyArray, "padded m"]) -> Float[Array, "rows 3 atoms"]:
+    def drive(self, inputs: Float[AnyArray, "padded m"]) -> Float[Array, "rows 3 terms"]:
         """What each factor takes from the inputs, of which the first MEMORY rows are the past."""
         table = jnp.hstack([jnp.ones((len(inputs), 1)), inputs])
         now = jnp.arange(MEMORY, len(inputs))[:, None, None]
-        return table[now - self.atoms.lags[None], self.atoms.channels[None]]
+        return table[now - self.terms.lags[None], self.terms.channels[None]]
 
     def _coordinates(self, state: AnyArray) -> Array:
         phases = state[np.array(self.angles, int)] * self.rates
         return jnp.concatenate([jnp.ones(1), state, jnp.sin(phases), jnp.cos(phases)])
 
     def values(
-        self, state: Float[AnyArray, " d"], drive: Float[AnyArray, "3 atoms"]
-    ) -> tuple[Float[Array, " atoms"], ...]:
-        """Each atom, and its derivative by each of its three factors' coordinates."""
-        atoms = self.atoms
-        a, b, c = self._coordinates(state).at[atoms.factors].get(mode="promise_in_bounds") * drive
-        shaped, slope = _shape(atoms.shapes, atoms.gains * (c - atoms.centres))
-        return a * b * shaped, b * shaped, a * shaped, a * b * slope * atoms.gains
+        self, state: Float[AnyArray, " d"], drive: Float[AnyArray, "3 terms"]
+    ) -> tuple[Float[Array, " terms"], ...]:
+        """Each term, and its derivative by each of its three factors' coordinates."""
+        terms = self.terms
+        a, b, c = self._coordinates(state).at[terms.factors].get(mode="promise_in_bounds") * drive
+        shaped, slope = _shape(terms.shapes, terms.gains * (c - terms.centres))
+        return a * b * shaped, b * shaped, a * shaped, a * b * slope * terms.gains
 
     @property
-    def feeds(self) -> Float[Array, "atoms d"]:
-        return jax.nn.one_hot(self.atoms.rows, len(self.links), dtype=float)
+    def feeds(self) -> Float[Array, "terms d"]:
+        return jax.nn.one_hot(self.terms.rows, len(self.links), dtype=float)
 
     @property
     def wiring(self) -> Float[Array, "entries sums"]:
         """From the weighted `values` to the slope and its derivatives, as one matrix."""
         coordinates = 1 + len(self.links) + 2 * len(self.angles)
         places = jnp.vstack(
-            [0 * self.atoms.rows, jnp.where(self.atoms.factors, self.atoms.factors, -1)]
+            [0 * self.terms.rows, jnp.where(self.terms.factors, self.terms.factors, -1)]
         )
         reads = jax.nn.one_hot(places, coordinates, dtype=float)
         return (self.feeds[None, :, :, None] * reads[:, :, None, :]).reshape(places.size, -1)
@@ -122,9 +122,9 @@ class Field(eqx.Module):
     def step(
         self,
         state: Float[AnyArray, " d"],
-        drive: Float[AnyArray, "3 atoms"],
-        weights: Float[AnyArray, " atoms"],
-        weight_slopes: Float[AnyArray, "atoms p"],
+        drive: Float[AnyArray, "3 terms"],
+        weights: Float[AnyArray, " terms"],
+        weight_slopes: Float[AnyArray, "terms p"],
     ) -> Step:
         """Runge-Kutta's fourth-order rule, carrying the derivatives by the state and by θ along.
 

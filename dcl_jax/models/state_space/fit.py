@@ -8,13 +8,13 @@ from jaxtyping import Int
 
 from dcl_jax.data.recordings import Run
 from dcl_jax.models import polynomials
-from dcl_jax.models.interface import Entrants
-from dcl_jax.models.state_space.batch import MOST_STATES, Bench, Pass
+from dcl_jax.models.interface import Candidates
+from dcl_jax.models.state_space.batch import MOST_STATES, Batch, Pass
 from dcl_jax.models.state_space.cross_validation import as_predictor, fold_predictors
 from dcl_jax.models.state_space.form import Dependence
 from dcl_jax.models.state_space.model import NAME, least_rows
 from dcl_jax.models.state_space.signals import read_signals
-from dcl_jax.models.state_space.structure import Draft
+from dcl_jax.models.state_space.structure import Structure
 from dcl_jax.models.state_space.structure_search import grow
 from dcl_jax.models.state_space.training import Training
 from dcl_jax.runtime.progress import progress_bar
@@ -31,15 +31,15 @@ _LEAST_ROWS = 2048
 _POLISH_ROUNDS = 15
 # A shorter run only shows its first state, and more runs would each be cut too short.
 _SHORTEST_RUN, _MOST_RUNS = 8, 64
-# Of a weight in θ. Each term multiplies the size of the regression that selects the atoms.
-_MOST_DEGREE, _MOST_TERMS = 3, 10
-# Floats held for each row and pair of states, over all drafts in a race.
+# Of a weight in θ. Each term multiplies the size of the regression that selects the terms.
+_MOST_DEGREE, _MOST_COEFFICIENTS = 3, 10
+# Floats held for each row and pair of states, over all structures in a race.
 _HELD = 40
 # Runs are filtered in batches of this many, and the memory is planned for at least so many states.
 _BATCH, _USUAL_STATES = 8, 8
 
 
-def enter_filtered(known: Known) -> Entrants | str | None:
+def state_space_candidates(known: Known) -> Candidates | str | None:
     """A note for the report if the model cannot stand trial, and None if there are no runs."""
     runs = [max(piece.runs, key=lambda run: len(run.inputs)) for piece in known.pieces]
     usable = np.flatnonzero([len(run.inputs) >= _SHORTEST_RUN for run in runs])
@@ -51,25 +51,25 @@ def enter_filtered(known: Known) -> Entrants | str | None:
     bar = progress_bar(None, "Learning the states", known.progress)
     with bar, side_by_side(usual_workers()) as pool:
 
-        def bench_of(
+        def batch_of(
             samples: int, least_runs: int, size: int, each: Callable
-        ) -> tuple[np.ndarray, Bench]:
+        ) -> tuple[np.ndarray, Batch]:
             rows = min(max(samples // n, _LEAST_ROWS), int(known.most_floats // (_HELD * size**2)))
             pieces, cut = _sample(runs, usable, known, rows, least_runs)
-            return pieces, Bench(cut, known.values[pieces], signals, each)
+            return pieces, Batch(cut, known.values[pieces], signals, each)
 
-        pieces, bench = bench_of(
+        pieces, batch = batch_of(
             _SEARCH_SAMPLES, _SEARCH_RUNS * len(known.spans), max(2 * n, _USUAL_STATES), map
         )
-        if (grown := grow(bench, _dependence(known), rng, pool.map, bar.update)) is None:
+        if (grown := grow(batch, _dependence(known), rng, pool.map, bar.update)) is None:
             return f"The {NAME} diverged while it was being learned, and was left out."
         result = grown.current
-        more, wider = bench_of(_POLISH_SAMPLES, _POLISH_RUNS, result.draft.size, pool.map)
-        if polished := _polish(wider, result.draft, rng, bar.update):
-            pieces, bench, result = more, wider, polished
-        predictor = as_predictor(bench, result)
-        by_fold = fold_predictors(known, pieces, bench, result, predictor)
-    return Entrants(
+        more, wider = batch_of(_POLISH_SAMPLES, _POLISH_RUNS, result.structure.size, pool.map)
+        if polished := _polish(wider, result.structure, rng, bar.update):
+            pieces, batch, result = more, wider, polished
+        predictor = as_predictor(batch, result)
+        by_fold = fold_predictors(known, pieces, batch, result, predictor)
+    return Candidates(
         [NAME],
         np.array([least_rows(predictor.dynamics)]),
         np.zeros(1, int),
@@ -85,7 +85,7 @@ def _dependence(known: Known) -> Dependence:
     degree = max(
         d
         for d in range(1, _MOST_DEGREE + 1)
-        if d == 1 or math.comb(varies.sum() + d, d) <= _MOST_TERMS
+        if d == 1 or math.comb(varies.sum() + d, d) <= _MOST_COEFFICIENTS
     )
     exponents = polynomials.exponents_up_to(degree, varies)
     return Dependence(polynomials.choose_axes(known.values), np.zeros(len(varies)), exponents)
@@ -107,8 +107,10 @@ def _sample(
     return kept, [Run(runs[at].outputs[: limit + 1], runs[at].inputs[:limit]) for at in kept]
 
 
-def _polish(bench: Bench, draft: Draft, rng: np.random.Generator, tick: Callable) -> Pass | None:
-    training = Training(bench, draft, rng)
+def _polish(
+    batch: Batch, structure: Structure, rng: np.random.Generator, tick: Callable
+) -> Pass | None:
+    training = Training(batch, structure, rng)
     while len(training.costs) <= _POLISH_ROUNDS and not training.is_over:
         training.advance()
         tick()

@@ -31,16 +31,16 @@ class Dependence(NamedTuple):
 
     axes: Axes
     warps: Float[AnyArray, " p"]
-    exponents: Int[AnyArray, "terms p"]
+    exponents: Int[AnyArray, "basis p"]
 
-    def terms(self, params: Any, xp: Any = np) -> Any:
+    def basis(self, params: Any, xp: Any = np) -> Any:
         t = self.axes.position(params, xp)
         warped = (t + self.warps) / xp.maximum(1 + self.warps * t, _LEAST_DENOMINATOR)
         return polynomials.terms(warped, self.exponents)
 
 
 class Drive(NamedTuple):
-    factors: Float[Array, "*rows 3 atoms"]
+    factors: Float[Array, "*rows 3 terms"]
     # The variance that each state gains from inputs that came before the run.
     doubt: Float[Array, "*rows d"]
 
@@ -55,7 +55,7 @@ class StateSpace(Dynamics):
 
     field: Field
     dependence: Dependence
-    weights: Float[AnyArray, "atoms terms"]
+    weights: Float[AnyArray, "terms basis"]
     disturbance: Float[AnyArray, "d d"]
     prior: Belief
     origin: Float[AnyArray, " n"]
@@ -66,15 +66,15 @@ class StateSpace(Dynamics):
     @property
     def unbounded(self) -> Bool[AnyArray, " n"]:
         """Angles, and positions that have no effect on the motion."""
-        factors = self.field.atoms.factors
+        factors = self.field.terms.factors
         return ~(factors[None] == 1 + np.arange(len(self.noise))[:, None, None]).any((1, 2))
 
     @property
     def spread(self) -> Float[AnyArray, " n"]:
         return jnp.sqrt(jnp.diag(self.prior.covariance)[: len(self.noise)])
 
-    def weights_at(self, params: Float[AnyArray, " p"]) -> Float[Array, " atoms"]:
-        return times(self.weights, self.dependence.terms(params, jnp))
+    def weights_at(self, params: Float[AnyArray, " p"]) -> Float[Array, " terms"]:
+        return times(self.weights, self.dependence.basis(params, jnp))
 
     def outputs(self, state: Float[AnyArray, " d"]) -> Float[Array, " n"]:
         return self.origin + times(self.sense, state)
@@ -89,25 +89,25 @@ class StateSpace(Dynamics):
         return kalman.correct(self.prior._replace(mean=mean), 0 * noise, self.sense, noise)[0]
 
     @property
-    def _strengths(self) -> Float[Array, " atoms"]:
-        """The usual size of each weighted atom."""
-        atoms, spreads = self.field.atoms, jnp.sqrt(jnp.diag(self.prior.covariance))
+    def _strengths(self) -> Float[Array, " terms"]:
+        """The usual size of each weighted term."""
+        terms, spreads = self.field.terms, jnp.sqrt(jnp.diag(self.prior.covariance))
         of_states = jnp.pad(spreads, (1, 2 * len(self.field.angles)), constant_values=1)
-        sizes = of_states[atoms.factors] * jnp.append(1, self.input_spread)[atoms.channels]
-        last = jnp.where(atoms.shapes == LINE, sizes[2], 1)
+        sizes = of_states[terms.factors] * jnp.append(1, self.input_spread)[terms.channels]
+        last = jnp.where(terms.shapes == LINE, sizes[2], 1)
         return jnp.abs(self.weights[:, 0]) * sizes[0] * sizes[1] * last
 
     @property
     def _bends(self) -> Float[Array, "d d"]:
         """From the states' variances to the error of taking the field for linear across them."""
-        atoms, variances = self.field.atoms, jnp.diag(self.prior.covariance)
-        reads = jax.nn.one_hot(atoms.factors - 1, self.size, dtype=float).sum(0)
+        terms, variances = self.field.terms, jnp.diag(self.prior.covariance)
+        reads = jax.nn.one_hot(terms.factors - 1, self.size, dtype=float).sum(0)
         others = jnp.maximum(reads.sum(1) - 1, 0)
         relative = reads / jnp.where(variances > 0, variances, jnp.inf)[None, :]
         return self.field.feeds.T @ (relative * (self._strengths * others / 2)[:, None])
 
     def drive(self, inputs: Float[AnyArray, "padded m"], age: Int[AnyArray, ""]) -> Drive:
-        lags, ages = self.field.atoms.lags.max(0), age + jnp.arange(len(inputs) - MEMORY)
+        lags, ages = self.field.terms.lags.max(0), age + jnp.arange(len(inputs) - MEMORY)
         # The error of taking those inputs for the first one persists for all of the lag.
         unseen = (lags[None, :] > ages[:, None]) * (lags * self._strengths**2)[None, :]
         factors = self.field.drive(inputs - self.input_origin[None, :])

@@ -10,7 +10,7 @@ import numpy as np
 from jaxtyping import Float, Int
 
 from dcl_jax.models.state_space.passes import Averages
-from dcl_jax.models.state_space.structure import Draft
+from dcl_jax.models.state_space.structure import Structure
 from dcl_jax.runtime.numbers import SLACK
 
 # The equation is summed over 2 to this power rows, since a filter need not have settled.
@@ -18,26 +18,28 @@ _DOUBLINGS = 7
 
 
 def through_gains(
-    draft: Draft, rows: Int[np.ndarray, " atoms"], usual: Averages
-) -> tuple[Float[np.ndarray, "atoms d"], Float[np.ndarray, "atoms n"]]:
+    structure: Structure, rows: Int[np.ndarray, " terms"], usual: Averages
+) -> tuple[Float[np.ndarray, "terms d"], Float[np.ndarray, "terms n"]]:
     """For one run, the derivatives of the gain from each state's own whitened innovation, and of
     the log of each innovation's variance."""
-    size, sense, identity = draft.size, draft.sense, np.eye(draft.size)
+    size, sense, identity = structure.size, structure.sense, np.eye(structure.size)
     a, corrected = (
         each[:size, :size] / usual.weight for each in (usual.transition, usual.covariance)
     )
     slopes, carried = usual.slopes[: len(rows), :size] / usual.weight, (a + identity) / 2
-    ahead = a @ corrected @ a.T + carried @ draft.noise.disturbance @ carried.T
+    ahead = a @ corrected @ a.T + carried @ structure.noise.disturbance @ carried.T
     spread = sense @ ahead @ sense.T
-    spread += np.diag(draft.noise.sensors + SLACK * np.diag(spread))
+    spread += np.diag(structure.noise.sensors + SLACK * np.diag(spread))
     whitened = np.linalg.solve(np.linalg.cholesky(spread), sense)
     keep = identity - ahead @ whitened.T @ whitened
     closed = a @ keep
     closed /= max(np.abs(np.linalg.eigvals(closed)).max(), 1)
-    shared = corrected @ a.T + draft.noise.disturbance @ carried.T / 2
+    shared = corrected @ a.T + structure.noise.disturbance @ carried.T / 2
     change = carried.T[rows][:, :, None] * (slopes @ carried @ shared)[:, None, :]
     change = change + change.swapaxes(1, 2)
     for _ in range(_DOUBLINGS):
         change, closed = change + closed @ change @ closed.T, closed @ closed
     seen = change @ whitened.T
-    return (keep @ seen)[:, np.arange(size), draft.owners], np.einsum("nd,adn->an", whitened, seen)
+    return (keep @ seen)[:, np.arange(size), structure.owners], np.einsum(
+        "nd,adn->an", whitened, seen
+    )

@@ -11,7 +11,7 @@ from jaxtyping import Array, Float
 
 from dcl_jax.data.recordings import Run
 from dcl_jax.data.tiles import Tile, cut_tiles
-from dcl_jax.models.interface import Ballot, Misfit, Predictor, Recorded, Settings, unexplained
+from dcl_jax.models.interface import Fit, Predictor, Recorded, Residuals, Settings, unexplained
 from dcl_jax.models.joint_filter import Request, Setup, follow, with_params_held
 from dcl_jax.models.kalman import GATE, OPEN, Belief, Correction
 from dcl_jax.models.one_step.form import Box
@@ -35,11 +35,11 @@ def least_rows(model: StateSpace) -> int:
 
 
 @dataclass(frozen=True, kw_only=True)
-class FilteredBallot(Ballot):
+class FilteredFit(Fit):
     found: Found
 
 
-class Filtered(Predictor):
+class StateSpaceModel(Predictor):
     """Votes for the θ under which the filter's innovations are least.
 
     Attributes:
@@ -54,7 +54,7 @@ class Filtered(Predictor):
     def _readable(self, query: Recorded) -> list[Run]:
         return [run for run in query.runs if len(run.inputs) >= least_rows(self.dynamics)]
 
-    def ballots(self, queries: Sequence[Recorded], settings: Settings) -> list[Ballot | None]:
+    def ballots(self, queries: Sequence[Recorded], settings: Settings) -> list[Fit | None]:
         readable = {at: runs for at, query in enumerate(queries) if (runs := self._readable(query))}
         gate = np.array(GATE if settings.robust else OPEN)
         setup = Setup(self.dynamics, *jax.device_put((settings.box, gate)))
@@ -65,12 +65,12 @@ class Filtered(Predictor):
         cast = {at: each and self._ballot(each) for at, each in zip(readable, found, strict=True)}
         return [cast.get(at) for at in range(len(queries))]
 
-    def _ballot(self, found: Found) -> Ballot:
+    def _ballot(self, found: Found) -> Fit:
         innovations = np.asarray(found.last.correction.innovation)
         noisier = np.maximum(found.noise - np.asarray(self.dynamics.noise), 0)
         squares = typical_squares(innovations) / (np.asarray(self.worst_squares) + noisier)
         p = len(found.unit)
-        return FilteredBallot(
+        return FilteredFit(
             found.unit,
             found.covariance,
             np.diag(found.covariance) * len(innovations),
@@ -81,7 +81,7 @@ class Filtered(Predictor):
             found=found,
         )
 
-    def misfit(self, query: Recorded, box: Box, unit: Float[np.ndarray, " p"]) -> Misfit | None:
+    def misfit(self, query: Recorded, box: Box, unit: Float[np.ndarray, " p"]) -> Residuals | None:
         if not (runs := self._readable(query)):
             return None
         setup = Setup(self.dynamics, *jax.device_put((box, np.array(OPEN))))
@@ -89,14 +89,14 @@ class Filtered(Predictor):
         (followed,) = follow(setup, [Request(runs, prior, np.asarray(self.dynamics.noise))])
         return self._misfit(query, prior, followed.correction, unit)
 
-    def misfit_behind(self, ballot: Any, query: Recorded, box: Box) -> Misfit:
+    def misfit_behind(self, ballot: Any, query: Recorded, box: Box) -> Residuals:
         return self._misfit(query, ballot.found.prior, ballot.found.last.correction, ballot.unit)
 
     def _misfit(
         self, query: Recorded, prior: Belief, found: Correction, unit: Float[np.ndarray, " p"]
-    ) -> Misfit:
+    ) -> Residuals:
         rows = query.rows_in_runs_of(least_rows(self.dynamics))
-        return Misfit(*with_params_held(prior, found, unit), rows)
+        return Residuals(*with_params_held(prior, found, unit), rows)
 
     def loss(self, query: Recorded) -> Callable[..., Float[Array, ""]] | None:
         """The likelihood of the innovations, as a mean square that is about 1 on the known runs."""

@@ -59,7 +59,7 @@ class Averages(NamedTuple):
     weight: Float[AnyArray, "*lanes"]
     transition: Float[AnyArray, "*lanes d d"]
     covariance: Float[AnyArray, "*lanes d d"]
-    slopes: Float[AnyArray, "*lanes atoms d"]
+    slopes: Float[AnyArray, "*lanes terms d"]
 
 
 class Linearised(NamedTuple):
@@ -103,7 +103,7 @@ filter_lanes = jax.jit(jax.vmap(filter_tile, (None, 0, 0, 0)))
 @jax.jit
 @partial(jax.vmap, in_axes=(None, 0, 0))
 def midway_lanes(model: StateSpace, trace: Trace, tile: Tile) -> tuple[Array, Array]:
-    """The states and the atoms in the middle of each step."""
+    """The states and the terms in the middle of each step."""
     states, drive = trace.step.states[:, 1], model.drive(tile.inputs, tile.age)
     return states, jax.vmap(model.field.values)(states, drive.factors)[0]
 
@@ -202,15 +202,15 @@ def linearise_noise(
 
 @jax.jit
 @partial(jax.vmap, in_axes=(None, 0, 0, 0))
-def linearise_atoms(
+def linearise_terms(
     shared: tuple[StateSpace, Field, Float[AnyArray, "d n"]],
     so_far: tuple[Linearised, Averages],
     trace: Trace,
     tile: Tile,
 ) -> tuple[Linearised, Averages]:
-    """The columns are a field's atoms, then each state's gain from the sensor that owns it."""
+    """The columns are a field's terms, then each state's gain from the sensor that owns it."""
     model, field, owners = shared
-    (size, n), count = owners.shape, len(field.atoms.rows)
+    (size, n), count = owners.shape, len(field.terms.rows)
 
     def forcing(here: Trace, row: tuple[Array, Array]) -> _Forcing:
         drive, believed = row

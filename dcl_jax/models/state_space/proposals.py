@@ -1,4 +1,4 @@
-"""Candidate atoms for one round: simple ones, variations on those in use, and a screened pool."""
+"""Candidate terms for one round: simple ones, variations on those in use, and a screened pool."""
 
 from collections.abc import Iterator, Sequence
 from itertools import chain, islice, zip_longest
@@ -6,16 +6,16 @@ from itertools import chain, islice, zip_longest
 import numpy as np
 from jaxtyping import Float
 
-from dcl_jax.models.state_space.batch import Bench, Reading
+from dcl_jax.models.state_space.batch import Batch, Reading
 from dcl_jax.models.state_space.field import BUMP, HINGE, MEMORY, STEP
 from dcl_jax.models.state_space.signals import Signals
-from dcl_jax.models.state_space.structure import Draft
-from dcl_jax.models.state_space.terms import COSINE, INPUT, SINE, STATE, Atom, Coordinate, Shaped
+from dcl_jax.models.state_space.structure import Structure
+from dcl_jax.models.state_space.terms import COSINE, INPUT, SINE, STATE, Coordinate, Shaped, Term
 from dcl_jax.runtime.numbers import SLACK, TINY
 
 # Shapes drawn for each round's pool, and the most plain factors that they are multiplied by.
 _SHAPES, _MULTIPLIERS = 40, 32
-# Rows on which the pool is compared with the atoms in use.
+# Rows on which the pool is compared with the terms in use.
 _COMPARED_ROWS = 1200
 # Dead time is sought up to this share of a run.
 _LONGEST_LAG = 0.25
@@ -29,50 +29,58 @@ _STRIDES, _DIRECTIONS = 50, (1, -1, 1, -1)
 # The best that are looked at in a round: of the delayed inputs, and of the pool's products.
 _DELAYED, _SCREENED = 4, 400
 # The pool is screened in float32. This is a bump's largest exponent there, and the share of an
-# atom's square that may be rounding.
+# term's square that may be rounding.
 _FLATTEST, _ROUNDING = 50, 1e-3
 
 
-def _states(draft: Draft, signals: Signals) -> list[Coordinate]:
+def _states(structure: Structure, signals: Signals) -> list[Coordinate]:
     """An angle that wraps enters through its sine and cosine alone."""
-    usable = ~draft.offsets
-    usable[: len(draft.sense)] &= np.array(signals.wraps.turns) == 0
+    usable = ~structure.offsets
+    usable[: len(structure.sense)] &= np.array(signals.wraps.turns) == 0
     return [Coordinate(STATE, at) for at in np.flatnonzero(usable).tolist()]
 
 
-def _is_redundant(draft: Draft, row: int, state: int) -> bool:
+def _is_redundant(structure: Structure, row: int, state: int) -> bool:
     """A change of coordinates would undo any linear coupling between the modes of one output."""
-    apart = draft.modes[row] != draft.modes[state] and draft.owners[row] == draft.owners[state]
-    return bool(apart or draft.links[row, state])
+    apart = (
+        structure.modes[row] != structure.modes[state]
+        and structure.owners[row] == structure.owners[state]
+    )
+    return bool(apart or structure.links[row, state])
 
 
-def linear_atoms(draft: Draft, signals: Signals, more: Sequence[Coordinate] = ()) -> list[Atom]:
+def linear_terms(
+    structure: Structure, signals: Signals, more: Sequence[Coordinate] = ()
+) -> list[Term]:
     inputs = [Coordinate(INPUT, at) for at in range(len(signals.input_origin))]
     wrapped = np.flatnonzero(signals.wraps.turns).tolist()
     turning = [Coordinate(kind, at) for at in wrapped for kind in (SINE, COSINE)]
-    factors = dict.fromkeys([*_states(draft, signals), *inputs, *turning, *more])
-    return [Atom(row) for row in np.flatnonzero(draft.driven).tolist()] + [
-        Atom(row, (each,))
-        for row in np.flatnonzero(~draft.offsets).tolist()
+    factors = dict.fromkeys([*_states(structure, signals), *inputs, *turning, *more])
+    return [Term(row) for row in np.flatnonzero(structure.driven).tolist()] + [
+        Term(row, (each,))
+        for row in np.flatnonzero(~structure.offsets).tolist()
         for each in factors
-        if draft.driven[row] or each.kind == INPUT
-        if not (each.kind == STATE and _is_redundant(draft, row, each.channel))
+        if structure.driven[row] or each.kind == INPUT
+        if not (each.kind == STATE and _is_redundant(structure, row, each.channel))
     ]
 
 
 class Proposer:
     def __init__(
-        self, bench: Bench, draft: Draft, reading: Reading, rng: np.random.Generator
+        self, batch: Batch, structure: Structure, reading: Reading, rng: np.random.Generator
     ) -> None:
-        self._bench, self._draft, self._reading, self._rng = bench, draft, reading, rng
-        self._longest_lag = min(MEMORY, int(_LONGEST_LAG * np.median(bench.lengths)))
-        self._inputs = np.vstack([run.inputs for run in bench.runs]) - bench.signals.input_origin
-        self._firsts = np.repeat(np.cumsum(bench.lengths) - bench.lengths, bench.lengths)
-        signals, used = bench.signals, {c for atom in draft.law.atoms for c in atom.coordinates}
+        self._batch, self._structure, self._reading, self._rng = batch, structure, reading, rng
+        self._longest_lag = min(MEMORY, int(_LONGEST_LAG * np.median(batch.lengths)))
+        self._inputs = np.vstack([run.inputs for run in batch.runs]) - batch.signals.input_origin
+        self._firsts = np.repeat(np.cumsum(batch.lengths) - batch.lengths, batch.lengths)
+        signals, used = (
+            batch.signals,
+            {c for term in structure.equations.terms for c in term.coordinates},
+        )
         # An input enters products at the lags where it already acts.
         acting = sorted(each for each in used if each.kind == INPUT)
         idle = set(range(self._inputs.shape[1])) - {each.channel for each in acting}
-        self._lines = _states(draft, signals) + acting + [Coordinate(INPUT, at) for at in idle]
+        self._lines = _states(structure, signals) + acting + [Coordinate(INPUT, at) for at in idle]
         self._waves = [Coordinate(kind, at) for at in signals.angles for kind in (SINE, COSINE)]
         self._columns = {each: self._read(each) for each in {*self._lines, *self._waves, *used}}
 
@@ -81,7 +89,7 @@ class Proposer:
         if kind == INPUT:
             rows = np.maximum(np.arange(len(self._firsts)) - lag, self._firsts)
             return self._inputs[rows, channel]
-        state, signals = self._reading.states[:, channel], self._bench.signals
+        state, signals = self._reading.states[:, channel], self._batch.signals
         if kind == STATE:
             return np.ascontiguousarray(state)
         phase = state * signals.rates[signals.angles.index(channel)]
@@ -90,21 +98,21 @@ class Proposer:
     def _shuffled(self, items: list) -> list:
         return [items[at] for at in self._rng.permutation(len(items))]
 
-    def propose(self, count: int) -> list[Atom]:
-        draft = self._draft
+    def propose(self, count: int) -> list[Term]:
+        structure = self._structure
         sources = self._simple(), self._variations(), self._screened(), self._delayed()
         taken = dict.fromkeys(
-            atom
-            for atom in chain.from_iterable(zip_longest(*(islice(s, count) for s in sources)))
-            if atom is not None and atom not in draft.law.atoms and self._is_natural(atom)
+            term
+            for term in chain.from_iterable(zip_longest(*(islice(s, count) for s in sources)))
+            if term is not None and term not in structure.equations.terms and self._is_natural(term)
         )
         return list(taken)[:count]
 
-    def _is_natural(self, atom: Atom) -> bool:
+    def _is_natural(self, term: Term) -> bool:
         """x·cos x would pass for a cubic, and then keep the cubic out."""
         turns, own = (
-            self._bench.signals.wraps.turns,
-            [c for c in atom.coordinates if c.kind != INPUT],
+            self._batch.signals.wraps.turns,
+            [c for c in term.coordinates if c.kind != INPUT],
         )
         return all(
             turns[wave.channel] or sum(each.channel == wave.channel for each in own) == 1
@@ -112,32 +120,32 @@ class Proposer:
             if wave.kind != STATE
         )
 
-    def _simple(self) -> Iterator[Atom]:
+    def _simple(self) -> Iterator[Term]:
         """Lines are too like each other for screening to tell which would help."""
-        return iter(self._shuffled(linear_atoms(self._draft, self._bench.signals, self._lines)))
+        return iter(self._shuffled(linear_terms(self._structure, self._batch.signals, self._lines)))
 
-    def _variations(self) -> Iterator[Atom]:
-        each = [self._shuffled(list(self._vary(atom))) for atom in self._draft.law.atoms]
+    def _variations(self) -> Iterator[Term]:
+        each = [self._shuffled(list(self._vary(term))) for term in self._structure.equations.terms]
         rounds = chain.from_iterable(zip_longest(*self._shuffled(each)))
-        return (atom for atom in rounds if atom is not None)
+        return (term for term in rounds if term is not None)
 
-    def _vary(self, atom: Atom) -> Iterator[Atom]:
-        rng, shaped = self._rng, atom.shaped
+    def _vary(self, term: Term) -> Iterator[Term]:
+        rng, shaped = self._rng, term.shaped
         if shaped:
             spread = self._columns[shaped.coordinate].std()
             for size in _STEPS:
                 for step in size * rng.uniform(*_STRETCH) * np.array([-1, 1]):
                     gain, (least, most) = shaped.gain * np.exp(step), _GAINS[shaped.shape]
                     if least < gain * spread < _SHARPER * most:
-                        yield atom._replace(shaped=shaped._replace(gain=gain))
+                        yield term._replace(shaped=shaped._replace(gain=gain))
                     centre = shaped.centre + step / shaped.gain
-                    yield atom._replace(shaped=shaped._replace(centre=centre))
-            yield atom._replace(shaped=shaped._replace(centre=0.0))
-            if atom.plain:
-                yield atom._replace(plain=atom.plain[1:])
-        elif len(atom.plain) == 1 and atom.plain[0].kind == STATE:
-            yield from (atom.times(*atom.plain * more) for more in (1, 2))
-        for old in sorted({each for each in atom.coordinates if each.kind == INPUT}):
+                    yield term._replace(shaped=shaped._replace(centre=centre))
+            yield term._replace(shaped=shaped._replace(centre=0.0))
+            if term.plain:
+                yield term._replace(plain=term.plain[1:])
+        elif len(term.plain) == 1 and term.plain[0].kind == STATE:
+            yield from (term.times(*term.plain * more) for more in (1, 2))
+        for old in sorted({each for each in term.coordinates if each.kind == INPUT}):
             far = np.geomspace(2, max(self._longest_lag, 2), _STRIDES)
             for step in (
                 1,
@@ -145,32 +153,32 @@ class Proposer:
                 *(rng.choice(far, len(_DIRECTIONS)).astype(int) * _DIRECTIONS).tolist(),
             ):
                 if 0 <= old.lag + step <= self._longest_lag:
-                    yield _replaced(atom, old, old._replace(lag=old.lag + step))
+                    yield _replaced(term, old, old._replace(lag=old.lag + step))
 
     def _unexplained(self, row: int) -> tuple[np.ndarray, np.ndarray]:
-        """A state's smoothed disturbance without what its atoms could give, and those atoms."""
-        own = self._reading.values[:, [atom.row == row for atom in self._draft.law.atoms]]
+        """A state's smoothed disturbance without what its terms could give, and those terms."""
+        own = self._reading.values[:, [term.row == row for term in self._structure.equations.terms]]
         own = own / (np.sqrt(np.mean(own**2, axis=0)) + TINY)
         push = self._reading.smoothed.pushes[:, row]
         gram = own.T @ own + SLACK * len(own) * np.eye(own.shape[1])
         push = push - own @ np.linalg.solve(gram, push @ own)
         return push / np.sqrt(self._reading.smoothed.push_curvature[row, row] + TINY), own
 
-    def _delayed(self) -> Iterator[Atom]:
+    def _delayed(self) -> Iterator[Term]:
         """Each input at the lag where it is most like a disturbance."""
         if not self._inputs.shape[1]:
             return
         size = 2 ** int(np.log2(len(self._inputs) + MEMORY) + 1)
-        inputs = (self._inputs - self._inputs.mean(0)) / self._bench.signals.input_spread
+        inputs = (self._inputs - self._inputs.mean(0)) / self._batch.signals.input_spread
         spectra, found = np.fft.rfft(inputs, size, axis=0).conj(), []
-        for row in np.flatnonzero(self._draft.driven).tolist():
+        for row in np.flatnonzero(self._structure.driven).tolist():
             product = np.fft.rfft(self._unexplained(row)[0], size)[:, None] * spectra
             alike = np.abs(np.fft.irfft(product, size, axis=0)[: self._longest_lag + 1])
             found += [
-                (-column.max(), Atom(row, (Coordinate(INPUT, at, int(column.argmax())),)))
+                (-column.max(), Term(row, (Coordinate(INPUT, at, int(column.argmax())),)))
                 for at, column in enumerate(alike.T)
             ]
-        yield from (atom for _, atom in sorted(found)[:_DELAYED])
+        yield from (term for _, term in sorted(found)[:_DELAYED])
 
     def _draw_shape(self) -> tuple[Shaped, np.ndarray]:
         rng = self._rng
@@ -186,16 +194,16 @@ class Proposer:
         values = np.exp(-np.minimum(t * t, _FLATTEST)) if shape == BUMP else np.tanh(t)
         return Shaped(coordinate, shape, gain, centre), values * t if shape == HINGE else values
 
-    def _screened(self) -> Iterator[Atom]:
+    def _screened(self) -> Iterator[Term]:
         """Products of a plain part and one more factor, by how much they look like what is left.
 
-        That is two matrix products for thousands of atoms, where a trial in the filter has dozens.
+        That is two matrix products for thousands of terms, where a trial in the filter has dozens.
         """
         plain = self._lines + self._waves
         if not plain:
             return
         units = {c: v / (np.sqrt(np.mean(v**2)) + TINY) for c, v in self._columns.items()}
-        grown = [atom.plain for atom in self._draft.law.atoms if len(atom.plain) == 2]
+        grown = [term.plain for term in self._structure.equations.terms if len(term.plain) == 2]
         pairs = [
             tuple(sorted((a, b))) for at, a in enumerate(self._lines) for b in self._lines[at:]
         ]
@@ -207,21 +215,21 @@ class Proposer:
         )
         shapes = [self._draw_shape() for _ in range(_SHAPES * bool(self._lines))]
         right = np.array([*map(units.get, plain), *(values for _, values in shapes)], np.float32)
-        rows = np.flatnonzero(self._draft.driven).tolist()
+        rows = np.flatnonzero(self._structure.driven).tolist()
         scores = np.array([self._scores(row, left, right) for row in rows])
-        # A dearer atom must promise more, and the best few of a kind stand for the rest.
+        # A dearer term must promise more, and the best few of a kind stand for the rest.
         scores[:, :, len(plain) :] /= 2
         scores /= np.array([1 + len(each) / 2 for each in lefts])[None, :, None]
         seen = set()
         for flat in np.argsort(-scores, axis=None)[:_SCREENED]:
             row, first, last = np.unravel_index(flat, scores.shape)
-            atom = Atom(rows[row], lefts[first])
+            term = Term(rows[row], lefts[first])
             if last < len(plain):
-                if atom.plain or plain[last].kind != STATE:
-                    yield atom.times(plain[last])
-            elif (kind := (atom, shapes[last - len(plain)][0][:2])) not in seen:
+                if term.plain or plain[last].kind != STATE:
+                    yield term.times(plain[last])
+            elif (kind := (term, shapes[last - len(plain)][0][:2])) not in seen:
                 seen.add(kind)
-                yield atom._replace(shaped=shapes[last - len(plain)][0])
+                yield term._replace(shaped=shapes[last - len(plain)][0])
 
     def _scores(self, row: int, left: np.ndarray, right: np.ndarray) -> np.ndarray:
         push, own = self._unexplained(row)
@@ -234,8 +242,8 @@ class Proposer:
         return np.nan_to_num(pulls**2 / rest)
 
 
-def _replaced(atom: Atom, old: Coordinate, new: Coordinate) -> Atom:
-    plain = tuple(sorted(new if each == old else each for each in atom.plain))
-    if atom.shaped and atom.shaped.coordinate == old:
-        return Atom(atom.row, plain, atom.shaped._replace(coordinate=new))
-    return atom._replace(plain=plain)
+def _replaced(term: Term, old: Coordinate, new: Coordinate) -> Term:
+    plain = tuple(sorted(new if each == old else each for each in term.plain))
+    if term.shaped and term.shaped.coordinate == old:
+        return Term(term.row, plain, term.shaped._replace(coordinate=new))
+    return term._replace(plain=plain)

@@ -1,4 +1,5 @@
-"""Which atoms and which terms in θ earn their price, judged on the runs' Gram matrices alone."""
+"""Which terms and which coefficients in θ earn their penalty, judged on the runs' Gram matrices
+alone."""
 
 from collections.abc import Sequence
 from typing import NamedTuple
@@ -10,73 +11,81 @@ from scipy.linalg import lapack
 from dcl_jax.linalg import solve_scaled
 from dcl_jax.models import polynomials
 from dcl_jax.models.state_space.form import Dependence
-from dcl_jax.models.state_space.structure import Law
-from dcl_jax.models.state_space.terms import Atom
+from dcl_jax.models.state_space.structure import Equations
+from dcl_jax.models.state_space.terms import Term
 from dcl_jax.runtime.numbers import TINY
 
-# What a term in θ must take off the deviance: three standard errors, and more for each degree.
-_TERM_PRICE, _DEGREE_PRICE = 6.0, 3.0
+# What a coefficient in θ must take off the deviance: three standard errors, and more for each
+# degree.
+_COEFFICIENT_PENALTY, _DEGREE_PENALTY = 6.0, 3.0
 # A column that others reproduce to this share of its square adds only rounding error.
 _DEPENDENT = 1e-10
 # The pole of the most extreme warp lies a twentieth of Π beyond its edge.
 _MOST_WARP = 0.9
-# An atom that one run supports by this share would learn that run, not the machine.
+# A term that one run supports by this share would learn that run, not the machine.
 _ONE_RUN = 0.7
-# Beyond this many atoms, walking afresh costs more than a pass over the data.
-_FEW_ATOMS = 16
-# Atoms that are asked to make way in one round. Each costs a walk.
+# Beyond this many terms, walking afresh costs more than a pass over the data.
+_FEW_TERMS = 16
+# Terms that are asked to make way in one round. Each costs a walk.
 _SWAPS = 8
 # Among few runs, one may have this many times its even share.
 _EVEN_SHARES = 3
-# Shares that are rounding: of what the best atom explains, of a diagonal, and of the least price.
-_ROUNDED_GAIN, _JITTER, _ROUNDED_PRICE = 1e-11, 1e-13, 1e-3
+# Shares that are rounding: of what the best term explains, of a diagonal, and of the least penalty.
+_ROUNDED_GAIN, _JITTER, _ROUNDED_PENALTY = 1e-11, 1e-13, 1e-3
 # All candidates at once are far from independent, and need more.
 _RIDGE = 1e-8
 # A warp is bracketed on this many nodes, and then found to this precision. Several parameters take
 # a few turns.
 _WARP_NODES, _WARP_PRECISION, _WARP_TURNS = 7, 1e-6, 3
 
-Active = Bool[np.ndarray, "atoms terms"]
+Active = Bool[np.ndarray, "terms basis"]
 
 
 class Evidence(NamedTuple):
     """Near the present weights, a run's deviance is wᵀ gram w - 2 wᵀ pull, plus a constant."""
 
-    atoms: tuple[Atom, ...]
-    grams: Float[np.ndarray, "runs atoms atoms"]
-    pulls: Float[np.ndarray, "runs atoms"]
+    terms: tuple[Term, ...]
+    grams: Float[np.ndarray, "runs terms terms"]
+    pulls: Float[np.ndarray, "runs terms"]
     values: Float[np.ndarray, "runs p"]
 
     def of_runs(self, kept: np.ndarray) -> "Evidence":
-        return Evidence(self.atoms, self.grams[kept], self.pulls[kept], self.values[kept])
+        return Evidence(self.terms, self.grams[kept], self.pulls[kept], self.values[kept])
 
-    def of_atoms(self, kept: np.ndarray) -> "Evidence":
-        atoms = tuple(self.atoms[at] for at in kept)
-        return Evidence(atoms, self.grams[:, kept][:, :, kept], self.pulls[:, kept], self.values)
+    def of_terms(self, kept: np.ndarray) -> "Evidence":
+        terms = tuple(self.terms[at] for at in kept)
+        return Evidence(terms, self.grams[:, kept][:, :, kept], self.pulls[:, kept], self.values)
 
-    def equations(self, design: Float[np.ndarray, "runs terms"]) -> tuple[np.ndarray, np.ndarray]:
-        """The normal equations, with each atom's terms together."""
-        size, terms = len(self.atoms), design.shape[1]
+    def equations(self, design: Float[np.ndarray, "runs basis"]) -> tuple[np.ndarray, np.ndarray]:
+        """The normal equations, with each term's terms together."""
+        size, count = len(self.terms), design.shape[1]
         products = (design[:, :, None] * design[:, None, :]).reshape(len(design), -1)
         blocks = (products.T @ self.grams.reshape(len(design), -1)).reshape(
-            terms, terms, size, size
+            count, count, size, size
         )
-        matrix = blocks.transpose(2, 0, 3, 1).reshape(size * terms, size * terms)
+        matrix = blocks.transpose(2, 0, 3, 1).reshape(size * count, size * count)
         return matrix, (self.pulls.T @ design).ravel()
 
 
-def _prices(atoms: Sequence[Atom], dependence: Dependence) -> Float[np.ndarray, "atoms terms"]:
-    prices = np.tile(_TERM_PRICE + _DEGREE_PRICE * dependence.exponents.sum(1), (len(atoms), 1))
-    prices[:, 0] = [atom.price for atom in atoms]
-    return prices
+def _penalties(terms: Sequence[Term], dependence: Dependence) -> Float[np.ndarray, "terms basis"]:
+    penalties = np.tile(
+        _COEFFICIENT_PENALTY + _DEGREE_PENALTY * dependence.exponents.sum(1), (len(terms), 1)
+    )
+    penalties[:, 0] = [term.penalty for term in terms]
+    return penalties
 
 
-def price(law: Law, rates: Float[np.ndarray, " atoms"]) -> float:
-    return float(rates @ np.sum(_prices(law.atoms, law.dependence) * (law.weights != 0), axis=1))
+def penalty(equations: Equations, rates: Float[np.ndarray, " terms"]) -> float:
+    return float(
+        rates
+        @ np.sum(
+            _penalties(equations.terms, equations.dependence) * (equations.weights != 0), axis=1
+        )
+    )
 
 
 def _block_gains(blocks: np.ndarray, rhs: np.ndarray, used: np.ndarray) -> np.ndarray:
-    """rhsᵀ block⁻¹ rhs for each atom, over its used terms."""
+    """rhsᵀ block⁻¹ rhs for each term, over its used terms."""
     spare = (~used + _DEPENDENT * np.einsum("aii->ai", np.abs(blocks)) + TINY)[:, :, None]
     blocks = blocks * (used[:, :, None] & used[:, None, :]) + spare * np.eye(used.shape[1])
     return np.sum(used * rhs * np.linalg.solve(blocks, (used * rhs)[..., None])[..., 0], axis=1)
@@ -89,26 +98,28 @@ class _Appraisal(NamedTuple):
     better: Active | None
 
 
-class _Market:
-    """Stepwise regression. An atom enters with its constant term, and maybe its linear ones."""
+class _Stepwise:
+    """Stepwise regression. A term enters with its constant term, and maybe its linear ones."""
 
-    def __init__(self, evidence: Evidence, law: Law, rates: np.ndarray, most: int) -> None:
-        dependence = law.dependence
-        design = dependence.terms(evidence.values)
+    def __init__(
+        self, evidence: Evidence, equations: Equations, rates: np.ndarray, most: int
+    ) -> None:
+        dependence = equations.dependence
+        design = dependence.basis(evidence.values)
         matrix, rhs = evidence.equations(design)
-        shape, self._most = (len(evidence.atoms), design.shape[1]), most
+        shape, self._most = (len(evidence.terms), design.shape[1]), most
         scales = (np.diag(matrix) + TINY) ** -0.5
         self._matrix, self._rhs = matrix * np.outer(scales, scales), rhs * scales
         self._blocks = np.einsum("aiaj->aij", self._matrix.reshape(*shape, *shape))
         support = np.einsum("raa->ra", evidence.grams)
         broad = support.max(0) <= max(_ONE_RUN, _EVEN_SHARES / len(support)) * support.sum(0)
         # The runs' sensitivities differ by orders of magnitude where nothing disturbs them.
-        broad |= [atom.is_simple or atom in law.atoms for atom in evidence.atoms]
+        broad |= [term.is_simple or term in equations.terms for term in evidence.terms]
         self.allowed = broad[:, None] & polynomials.determined(design)[None, :]
         self._linear = self.allowed & (dependence.exponents.sum(1) <= 1)[None, :]
-        # Exact data explains so much that rounding would swamp the usual prices.
+        # Exact data explains so much that rounding would swamp the usual penalties.
         rates = np.maximum(rates, _ROUNDED_GAIN * np.max(self._rhs**2))
-        self._prices = rates[:, None] * _prices(evidence.atoms, dependence)
+        self._penalties = rates[:, None] * _penalties(evidence.terms, dependence)
 
     def appraise(self, active: Active, barred: int | None = None) -> _Appraisal:
         index, shape = np.flatnonzero(active), active.shape
@@ -121,8 +132,8 @@ class _Market:
             inverse = lapack.dtrtri(factor, lower=True)[0]
         projected, fitted = inverse @ self._matrix[index], inverse @ self._rhs[index]
         rest = (self._rhs - fitted @ projected).reshape(shape)
-        by_atom = projected.T.reshape(*shape, -1)
-        blocks = self._blocks - by_atom @ by_atom.swapaxes(1, 2)
+        by_term = projected.T.reshape(*shape, -1)
+        blocks = self._blocks - by_term @ by_term.swapaxes(1, 2)
         room, present = np.einsum("aii->ai", blocks), active[:, 0]
         can_enter = ~present & (room[:, 0] > _DEPENDENT) & (present.sum() < self._most)
         can_enter &= np.arange(shape[0]) != barred
@@ -134,18 +145,18 @@ class _Market:
         weights, columns = (columns @ fitted).reshape(shape), columns.reshape(*shape, -1)
         covariances = columns @ columns.swapaxes(1, 2)
         dropped = weights**2 / (np.einsum("aii->ai", covariances) + TINY)
-        gains = np.where(may_add, rest**2 / np.maximum(room, _DEPENDENT) - self._prices, -np.inf)
-        gains[:, 1:] = np.where(active, self._prices - dropped, gains)[:, 1:]
+        gains = np.where(may_add, rest**2 / np.maximum(room, _DEPENDENT) - self._penalties, -np.inf)
+        gains[:, 1:] = np.where(active, self._penalties - dropped, gains)[:, 1:]
         entering = self._linear & (room > _DEPENDENT) & may_add[:, :1]
         whole = _block_gains(blocks, rest, entering) - _block_gains(covariances, weights, active)
-        whole += np.sum(self._prices * active - self._prices * entering, axis=1)
+        whole += np.sum(self._penalties * active - self._penalties * entering, axis=1)
 
-        better, cost = active.copy(), np.sum(self._prices * active) - fitted @ fitted
+        better, cost = active.copy(), np.sum(self._penalties * active) - fitted @ fitted
         if whole.max() > gains.max():
             better[whole.argmax()] = entering[whole.argmax()]
         else:
             better.flat[gains.argmax()] ^= True
-        pays = max(whole.max(), gains.max()) > _ROUNDED_PRICE * self._prices.min()
+        pays = max(whole.max(), gains.max()) > _ROUNDED_PENALTY * self._penalties.min()
         return _Appraisal(active, cost, better if pays else None)
 
     def walk(self, active: Active, barred: int | None = None) -> _Appraisal:
@@ -158,9 +169,9 @@ class _Market:
         return here
 
     def swap(self, best: _Appraisal, rng: np.random.Generator) -> _Appraisal:
-        """A like but better atom gains too little beside its twin to enter, so the twin leaves."""
-        for atom in rng.permutation(np.flatnonzero(best.active[:, 0]))[:_SWAPS].tolist():
-            tried = self.walk(best.active & (np.arange(len(best.active)) != atom)[:, None], atom)
+        """A like but better term gains too little beside its twin to enter, so the twin leaves."""
+        for term in rng.permutation(np.flatnonzero(best.active[:, 0]))[:_SWAPS].tolist():
+            tried = self.walk(best.active & (np.arange(len(best.active)) != term)[:, None], term)
             best = tried if tried.cost < best.cost else best
         return best
 
@@ -174,12 +185,12 @@ def fit_warps(evidence: Evidence, dependence: Dependence) -> Dependence:
 
     def cost(warp: float, at: int) -> float:
         warps[at] = warp
-        design = dependence._replace(warps=warps).terms(evidence.values)[:, linear]
+        design = dependence._replace(warps=warps).basis(evidence.values)[:, linear]
         matrix, rhs = evidence.equations(design)
         return -float(rhs @ solve_scaled(matrix, rhs))
 
     nodes = np.linspace(-_MOST_WARP, _MOST_WARP, _WARP_NODES)
-    for at in bends.tolist() * min(len(bends), _WARP_TURNS) if evidence.atoms else ():
+    for at in bends.tolist() * min(len(bends), _WARP_TURNS) if evidence.terms else ():
         best = int(np.argmin([cost(node, at) for node in nodes]))
         ends = nodes[max(best - 1, 0)], nodes[min(best + 1, len(nodes) - 1)]
         warps[at] = minimize_scalar(
@@ -189,30 +200,33 @@ def fit_warps(evidence: Evidence, dependence: Dependence) -> Dependence:
 
 
 def attainable(evidence: Evidence, dependence: Dependence) -> float:
-    """The gain from all of the atoms at once, each linear in θ, for pulls on a change."""
-    design = dependence.terms(evidence.values)[:, dependence.exponents.sum(1) <= 1]
+    """The gain from all of the terms at once, each linear in θ, for pulls on a change."""
+    design = dependence.basis(evidence.values)[:, dependence.exponents.sum(1) <= 1]
     matrix, rhs = evidence.equations(design)
     return float(rhs @ solve_scaled(matrix + _RIDGE * np.diag(np.diag(matrix)), rhs))
 
 
-def refit(evidence: Evidence, active: Active, dependence: Dependence) -> Law:
+def refit(evidence: Evidence, active: Active, dependence: Dependence) -> Equations:
     kept = np.flatnonzero(active.any(1))
-    own, used = evidence.of_atoms(kept), active[kept].ravel()
-    matrix, rhs = own.equations(dependence.terms(own.values))
+    own, used = evidence.of_terms(kept), active[kept].ravel()
+    matrix, rhs = own.equations(dependence.basis(own.values))
     weights = np.zeros(active[kept].shape)
     weights.flat[used] = solve_scaled(matrix[np.ix_(used, used)], rhs[used])
-    return Law(own.atoms, weights, dependence)
+    return Equations(own.terms, weights, dependence)
 
 
 def select(
-    evidence: Evidence, law: Law, rates: np.ndarray, most: int, rng: np.random.Generator
-) -> Law:
-    """The evidence's first atoms are the law's. `rates` multiply each one's prices."""
-    count = len(law.atoms)
-    dependence = fit_warps(evidence.of_atoms(np.arange(count)), law.dependence)
-    market = _Market(evidence, law._replace(dependence=dependence), rates, most)
-    active = np.pad(law.weights != 0, ((0, len(evidence.atoms) - count), (0, 0))) & market.allowed
-    best = market.walk(active)
-    if count <= _FEW_ATOMS or not np.isfinite(best.cost):
-        best = min(best, market.walk(np.zeros_like(active)), key=lambda each: each.cost)
-    return refit(evidence, market.swap(best, rng).active, dependence)
+    evidence: Evidence, equations: Equations, rates: np.ndarray, most: int, rng: np.random.Generator
+) -> Equations:
+    """The evidence's first terms are the equations's. `rates` multiply each one's penalties."""
+    count = len(equations.terms)
+    dependence = fit_warps(evidence.of_terms(np.arange(count)), equations.dependence)
+    stepwise = _Stepwise(evidence, equations._replace(dependence=dependence), rates, most)
+    active = (
+        np.pad(equations.weights != 0, ((0, len(evidence.terms) - count), (0, 0)))
+        & stepwise.allowed
+    )
+    best = stepwise.walk(active)
+    if count <= _FEW_TERMS or not np.isfinite(best.cost):
+        best = min(best, stepwise.walk(np.zeros_like(active)), key=lambda each: each.cost)
+    return refit(evidence, stepwise.swap(best, rng).active, dependence)

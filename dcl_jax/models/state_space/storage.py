@@ -8,21 +8,21 @@ import numpy as np
 from dcl_jax.data.wraps import Wraps
 from dcl_jax.models.kalman import Belief
 from dcl_jax.models.polynomials import MOST_DEGREE, Axes
-from dcl_jax.models.state_space.field import MEMORY, SHAPES, Atoms, Field
+from dcl_jax.models.state_space.field import MEMORY, SHAPES, Field, Library
 from dcl_jax.models.state_space.form import Dependence, StateSpace
-from dcl_jax.models.state_space.model import Filtered
+from dcl_jax.models.state_space.model import StateSpaceModel
 
 _OWN = "weights", "sense", "noise", "disturbance", "origin", "input_origin", "input_spread"
 
 
-def store(predictor: Filtered) -> tuple[dict[str, Any], dict[str, Any]]:
+def store(predictor: StateSpaceModel) -> tuple[dict[str, Any], dict[str, Any]]:
     model, field = predictor.dynamics, predictor.dynamics.field
     settings = {
         "angles": field.angles,
         "turns": model.wraps.turns,
         "quaternions": model.wraps.quaternions,
     }
-    arrays = field.atoms._asdict() | model.dependence.axes._asdict() | model.prior._asdict()
+    arrays = field.terms._asdict() | model.dependence.axes._asdict() | model.prior._asdict()
     return settings, arrays | {name: getattr(model, name) for name in _OWN} | {
         "links": field.links,
         "rates": field.rates,
@@ -35,9 +35,9 @@ def store(predictor: Filtered) -> tuple[dict[str, Any], dict[str, Any]]:
 
 def restore(
     settings: dict[str, Any], read: Callable[..., np.ndarray], sizes: tuple[int, int, int]
-) -> Filtered:
+) -> StateSpaceModel:
     n, m, p = sizes
-    (count, terms), d = read("weights", (None, None)).shape, read("sense", (n, None)).shape[1]
+    (count, basis), d = read("weights", (None, None)).shape, read("sense", (n, None)).shape[1]
     angles = tuple(map(int, settings["angles"]))
     wraps = Wraps(tuple(map(float, settings["turns"])), tuple(map(int, settings["quaternions"])))
 
@@ -48,7 +48,7 @@ def restore(
             raise ValueError(f"the state-space model's {name} are out of range")
         return found
 
-    atoms = Atoms(
+    terms = Library(
         indices("rows", (count,), d),
         indices("factors", (3, count), 1 + d + 2 * len(angles)),
         indices("channels", (3, count), 1 + m),
@@ -60,17 +60,17 @@ def restore(
     outputs = {*angles, *(first + at for first in wraps.quaternions for at in range(4))}
     if d < n or len(wraps.turns) != n or not outputs <= set(range(n)):
         raise ValueError("the state-space model does not match the model's columns")
-    shapes = (count, terms), (n, d), (n,), (d, d), (n,), (m,), (m,)
+    shapes = (count, basis), (n, d), (n,), (d, d), (n,), (m,), (m,)
     model = StateSpace(
-        field=Field(atoms, read("links", (d, d)), read("rates", (len(angles),)), angles),
+        field=Field(terms, read("links", (d, d)), read("rates", (len(angles),)), angles),
         dependence=Dependence(
             Axes(read("logarithmic", (p,), np.bool_), read("centre", (p,)), read("radius", (p,))),
             read("warps", (p,)),
-            indices("exponents", (terms, p), 1 + MOST_DEGREE),
+            indices("exponents", (basis, p), 1 + MOST_DEGREE),
         ),
         prior=Belief(read("mean", (d,)), read("covariance", (d, d))),
         wraps=wraps,
         memory=MEMORY,
         **{name: read(name, shape) for name, shape in zip(_OWN, shapes, strict=True)},
     )
-    return Filtered(model, read("deviances", (2,)), read("worst_squares", (n,)))
+    return StateSpaceModel(model, read("deviances", (2,)), read("worst_squares", (n,)))

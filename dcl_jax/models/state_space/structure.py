@@ -10,24 +10,24 @@ from dcl_jax.models.state_space.field import MEMORY, Field
 from dcl_jax.models.state_space.form import Dependence, StateSpace
 from dcl_jax.models.state_space.noise import Noise
 from dcl_jax.models.state_space.signals import Signals
-from dcl_jax.models.state_space.terms import Atom, pack
+from dcl_jax.models.state_space.terms import Term, pack
 
 # A belief about a run's first state is this many times wider than the known runs' states.
 _BROADER = 2.0
 
 
-class Law(NamedTuple):
-    """The atoms, and their weights' polynomials in θ. A term that is not in use is 0."""
+class Equations(NamedTuple):
+    """The terms, and their weights' polynomials in θ. A term that is not in use is 0."""
 
-    atoms: tuple[Atom, ...]
-    weights: Float[np.ndarray, "atoms terms"]
+    terms: tuple[Term, ...]
+    weights: Float[np.ndarray, "terms basis"]
     dependence: Dependence
 
-    def at(self, values: Float[np.ndarray, "runs p"]) -> Float[np.ndarray, "runs atoms"]:
-        return self.dependence.terms(values) @ self.weights.T
+    def at(self, values: Float[np.ndarray, "runs p"]) -> Float[np.ndarray, "runs terms"]:
+        return self.dependence.basis(values) @ self.weights.T
 
 
-class Draft(NamedTuple):
+class Structure(NamedTuple):
     """The first n states are the outputs' own.
 
     Attributes:
@@ -38,7 +38,7 @@ class Draft(NamedTuple):
         mean, spread: of each state over the known runs.
     """
 
-    law: Law
+    equations: Equations
     noise: Noise
     links: Float[np.ndarray, "d d"]
     sense: Float[np.ndarray, "n d"]
@@ -63,23 +63,25 @@ def padded(array: np.ndarray, *shape: int) -> np.ndarray:
     return np.pad(array, [(0, new - old) for new, old in zip(shape, array.shape, strict=True)])
 
 
-def field_of(draft: Draft, signals: Signals, atoms: Any, slots: int, size: int) -> Field:
-    packed = pack(atoms, slots, size, signals.angles)
-    return Field(packed, padded(draft.links, size, size), signals.rates, signals.angles)
+def field_of(structure: Structure, signals: Signals, terms: Any, slots: int, size: int) -> Field:
+    packed = pack(terms, slots, size, signals.angles)
+    return Field(packed, padded(structure.links, size, size), signals.rates, signals.angles)
 
 
-def state_space(draft: Draft, signals: Signals, slots: int, size: int) -> StateSpace:
-    """Padded to `slots` atoms and `size` states, so that drafts share compiled code."""
-    law = draft.law
+def state_space(structure: Structure, signals: Signals, slots: int, size: int) -> StateSpace:
+    """Padded to `slots` terms and `size` states, so that structures share compiled code."""
+    equations = structure.equations
     return StateSpace(
-        sense=padded(draft.sense, len(draft.sense), size),
-        noise=draft.noise.sensors,
+        sense=padded(structure.sense, len(structure.sense), size),
+        noise=structure.noise.sensors,
         memory=MEMORY,
-        field=field_of(draft, signals, law.atoms, slots, size),
-        dependence=law.dependence,
-        weights=padded(law.weights, slots, law.weights.shape[1]),
-        disturbance=padded(draft.noise.disturbance, size, size),
-        prior=Belief(padded(draft.mean, size), np.diag(padded(_BROADER * draft.spread, size) ** 2)),
+        field=field_of(structure, signals, equations.terms, slots, size),
+        dependence=equations.dependence,
+        weights=padded(equations.weights, slots, equations.weights.shape[1]),
+        disturbance=padded(structure.noise.disturbance, size, size),
+        prior=Belief(
+            padded(structure.mean, size), np.diag(padded(_BROADER * structure.spread, size) ** 2)
+        ),
         origin=signals.origin,
         input_origin=signals.input_origin,
         input_spread=signals.input_spread,

@@ -1,16 +1,16 @@
-"""Atoms one by one, as training proposes and compares them."""
+"""Terms one by one, as training proposes and compares them."""
 
 from collections.abc import Sequence
 from typing import NamedTuple
 
 import numpy as np
 
-from dcl_jax.models.state_space.field import LINE, Atoms
+from dcl_jax.models.state_space.field import LINE, Library
 
 STATE, SINE, COSINE, INPUT = range(4)
-# What an atom must take off the deviance, besides its terms in θ: about twice the log of the
+# What a term must take off the deviance, besides its coefficients in θ: about twice the log of the
 # number of rivals as simple as it is.
-_BASE_PRICE, _FACTOR_PRICE, _SHAPE_PRICE = 6.0, 5.0, 12.0
+_BASE_PENALTY, _FACTOR_PENALTY, _SHAPE_PENALTY = 6.0, 5.0, 12.0
 
 
 class Coordinate(NamedTuple):
@@ -28,7 +28,7 @@ class Shaped(NamedTuple):
     centre: float
 
 
-class Atom(NamedTuple):
+class Term(NamedTuple):
     """A product of at most three factors, which drives the state `row`."""
 
     row: int
@@ -42,29 +42,29 @@ class Atom(NamedTuple):
     @property
     def is_simple(self) -> bool:
         """A constant, a state, or an input that acts at once."""
-        return self.price <= _BASE_PRICE + _FACTOR_PRICE
+        return self.penalty <= _BASE_PENALTY + _FACTOR_PENALTY
 
     @property
-    def price(self) -> float:
+    def penalty(self) -> float:
         factors = self.coordinates
         unusual = sum((each.lag > 0) + 2 * (each.kind in (SINE, COSINE)) for each in factors)
         shaped = self.shaped is not None
-        return _BASE_PRICE + _FACTOR_PRICE * (len(factors) + unusual) + _SHAPE_PRICE * shaped
+        return _BASE_PENALTY + _FACTOR_PENALTY * (len(factors) + unusual) + _SHAPE_PENALTY * shaped
 
-    def times(self, *more: Coordinate) -> "Atom":
+    def times(self, *more: Coordinate) -> "Term":
         return self._replace(plain=tuple(sorted(self.plain + more)))
 
 
-def pack(atoms: Sequence[Atom], slots: int, states: int, angles: Sequence[int]) -> Atoms:
+def pack(terms: Sequence[Term], slots: int, states: int, angles: Sequence[int]) -> Library:
     """Spare slots hold the constant 1."""
     factors, channels, lags = np.zeros((3, 3, slots), int)
     rows, shapes = np.zeros(slots, int), np.full(slots, LINE)
     gains, centres = np.ones(slots), np.zeros(slots)
-    for slot, atom in enumerate(atoms):
-        rows[slot] = atom.row
-        if atom.shaped:
-            shapes[slot], gains[slot], centres[slot] = atom.shaped[1:]
-        for place, (kind, channel, lag) in zip((2, 1, 0), atom.coordinates[::-1], strict=False):
+    for slot, term in enumerate(terms):
+        rows[slot] = term.row
+        if term.shaped:
+            shapes[slot], gains[slot], centres[slot] = term.shaped[1:]
+        for place, (kind, channel, lag) in zip((2, 1, 0), term.coordinates[::-1], strict=False):
             if kind == INPUT:
                 channels[place, slot], lags[place, slot] = 1 + channel, lag
             elif kind == STATE:
@@ -72,4 +72,4 @@ def pack(atoms: Sequence[Atom], slots: int, states: int, angles: Sequence[int]) 
             else:
                 first = 1 + states + len(angles) * (kind == COSINE)
                 factors[place, slot] = first + angles.index(channel)
-    return Atoms(rows, factors, channels, lags, shapes, gains, centres)
+    return Library(rows, factors, channels, lags, shapes, gains, centres)

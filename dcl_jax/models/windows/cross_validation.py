@@ -17,7 +17,7 @@ from dcl_jax.models.windows.loss import Minimum, minimise_each
 from dcl_jax.models.windows.model import Usual, in_unit_cube, on_axes
 from dcl_jax.models.windows.plan import Plan
 from dcl_jax.models.windows.regression import RIDGES, Pilot
-from dcl_jax.models.windows.regressors import Tape
+from dcl_jax.models.windows.regressors import Regressors
 from dcl_jax.runtime.checks import AnyArray
 from dcl_jax.runtime.devices import map_on_devices, rows_per_call
 from dcl_jax.validation.known import Known
@@ -46,7 +46,7 @@ class Tried(NamedTuple):
 def try_layout(known: Known, plan: Plan, layout: Layout) -> Tried | None:
     """None if some fold would leave no run that is long enough to learn from."""
     n, m, _ = known.columns.sizes
-    tapes = [Tape(piece.runs, layout, plan.turns) for piece in known.pieces]
+    tapes = [Regressors(piece.runs, layout, plan.turns) for piece in known.pieces]
     rows = np.array([len(tape.targets) for tape in tapes], float)
     used = np.flatnonzero(rows >= BLOCKS)
     if known.held_out[:, used].all(1).any():
@@ -63,7 +63,7 @@ def try_layout(known: Known, plan: Plan, layout: Layout) -> Tried | None:
     blocks, design = cache(formed) if plan.keeps_blocks else formed, plan.design(known.values)
     pilot = _fit_pilot(blocks, used, design, rows, plan)
     grams = np.stack([pilot.steady_gram(blocks(at), design[at]) * rows[at] for at in used])
-    (pieces, folds), products = known.trials.T, []
+    (pieces, folds), products = known.tests.T, []
     for fold in np.unique(folds):
         kept = ~known.held_out[fold, used]
         weights = regression.fit(design[used[kept]], grams[kept], n, RIDGES, plan.counts)
@@ -120,7 +120,7 @@ def _score(
     naive, varies = blurs / rows[None, :, None], np.asarray(known.box.span > 0)
     # Neighbouring windows share their errors, and the blocks' disagreement shows how much.
     overlaps = np.maximum(np.mean(found.scatter[..., varies] / naive[..., varies], axis=(1, 2)), 1)
-    errors = found.position - known.units[known.trials[:, 0]]
+    errors = found.position - known.units[known.tests[:, 0]]
     slopes = np.sqrt(losses[:, :, None] / np.where(varies, blurs, np.inf)) / known.spans
     usual = Usual(overlaps, losses.max(1), slopes.min(1))
     return Scores(errors, naive * overlaps[:, None, None], blurs), usual

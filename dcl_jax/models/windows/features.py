@@ -9,7 +9,7 @@ import numpy as np
 from jaxtyping import Array, Float
 
 from dcl_jax.models.windows.layout import BLOCKS, Layout
-from dcl_jax.models.windows.regressors import Tape
+from dcl_jax.models.windows.regressors import Regressors
 from dcl_jax.runtime.checks import AnyArray
 
 # Bumps can fill only a few dimensions, and the solves cost their cube.
@@ -74,7 +74,7 @@ def add_grams(
 
 
 def block_grams(
-    tape: Tape, features: Features, whitening: Float[AnyArray, "centres centres"]
+    tape: Regressors, features: Features, whitening: Float[AnyArray, "centres centres"]
 ) -> Float[np.ndarray, "blocks expanded expanded"]:
     size = features.size + len(tape.turns)
     grams: AnyArray = np.zeros((BLOCKS, size, size))

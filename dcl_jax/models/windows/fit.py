@@ -8,14 +8,14 @@ import jax
 import numpy as np
 
 from dcl_jax.models import polynomials
-from dcl_jax.models.interface import MOST_VARIANTS, Entrants, Recorded, Seat
+from dcl_jax.models.interface import MOST_VARIANTS, Candidates, Choice, Recorded
 from dcl_jax.models.windows import regression
 from dcl_jax.models.windows.cross_validation import Tried, try_layout
 from dcl_jax.models.windows.features import block_grams
 from dcl_jax.models.windows.layout import BLOCKS, ladder
 from dcl_jax.models.windows.model import Usual, Window
 from dcl_jax.models.windows.plan import Plan, make_plan
-from dcl_jax.models.windows.regressors import Tape
+from dcl_jax.models.windows.regressors import Regressors
 from dcl_jax.runtime import processes
 from dcl_jax.runtime.progress import progress_bar
 from dcl_jax.runtime.threads import side_by_side
@@ -25,9 +25,9 @@ from dcl_jax.validation.known import Known
 _RUNS_PER_SUM = 16
 
 
-def enter_windows(known: Known) -> Entrants | None:
+def window_candidates(known: Known) -> Candidates | None:
     n, m, _ = known.columns.sizes
-    judged = [known.pieces[index] for index in known.trials[:, 0]]
+    judged = [known.pieces[index] for index in known.tests[:, 0]]
     layouts = ladder(min(max(len(run.inputs) for run in each.runs) for each in judged), n, m)
     if not layouts:
         return None
@@ -38,7 +38,7 @@ def enter_windows(known: Known) -> Entrants | None:
         tried = [each for each in steps if each]
     if not tried:
         return None
-    return Entrants(
+    return Candidates(
         [str(each.layout) for each in tried],
         np.array([each.layout.least_rows for each in tried]),
         np.repeat(np.arange(len(tried)), plan.variants),
@@ -48,7 +48,7 @@ def enter_windows(known: Known) -> Entrants | None:
     )
 
 
-def _build(known: Known, plan: Plan, tried: list[Tried], seats: Sequence[Seat]) -> list[Window]:
+def _build(known: Known, plan: Plan, tried: list[Tried], seats: Sequence[Choice]) -> list[Window]:
     """One more pass over all the data, on all processes."""
     if not seats:
         return []
@@ -66,7 +66,7 @@ def _build(known: Known, plan: Plan, tried: list[Tried], seats: Sequence[Seat]) 
         return list(pool.map(partial(_window, plan, usable), seated, seats, sums))
 
 
-def _without_fold(known: Known, plan: Plan, tried: list[Tried], seat: Seat, fold: int) -> Window:
+def _without_fold(known: Known, plan: Plan, tried: list[Tried], seat: Choice, fold: int) -> Window:
     own, kept = tried[seat.candidate], np.flatnonzero(~known.held_out[fold])
     size, count = len(own.basis.pilot.weights), len(plan.exponents)
     sums = np.zeros((count, count, size, size))
@@ -80,14 +80,14 @@ def _add_runs(plan: Plan, stretches: list[Recorded], tried: Tried, sums: np.ndar
     design = plan.design(np.array([each.rows.params[0] for each in stretches]))
     grams = np.zeros((len(stretches), *sums.shape[2:]))
     for stretch, terms, gram in zip(stretches, design, grams, strict=True):
-        tape = Tape(stretch.runs, tried.layout, plan.turns)
+        tape = Regressors(stretch.runs, tried.layout, plan.turns)
         if len(tape.targets) >= BLOCKS:
             blocks = block_grams(tape, features, whitening)
             gram[:] = pilot.steady_gram(blocks, terms) * len(tape.targets)
     sums += regression.moments(design, grams)
 
 
-def _window(plan: Plan, usable: np.ndarray, tried: Tried, seat: Seat, sums: np.ndarray) -> Window:
+def _window(plan: Plan, usable: np.ndarray, tried: Tried, seat: Choice, sums: np.ndarray) -> Window:
     n, (features, whitening, _) = len(plan.turns), tried.basis
     # Spare places repeat a variant, with no share, so that all windows share compiled code.
     kept = np.resize(seat.variants, MOST_VARIANTS)

@@ -13,13 +13,13 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float, Int
 
-from dcl_jax.models.interface import Ballot, Misfit, Predictor, Recorded, Settings, unexplained
+from dcl_jax.models.interface import Fit, Predictor, Recorded, Residuals, Settings, unexplained
 from dcl_jax.models.one_step.form import Box
 from dcl_jax.models.polynomials import Axes, terms
 from dcl_jax.models.windows.features import Features
 from dcl_jax.models.windows.layout import BLOCKS, Layout
 from dcl_jax.models.windows.loss import Minimum, add_products, loss_at, minimise_each
-from dcl_jax.models.windows.regressors import Tape
+from dcl_jax.models.windows.regressors import Regressors
 from dcl_jax.runtime.checks import AnyArray
 
 # A machine at rest still shows a slope in θ, which is the window's own error. Measured, that is
@@ -79,7 +79,7 @@ class Window(Predictor):
     shares: Float[AnyArray, "variants p"]
     usual: Usual
 
-    def ballots(self, queries: Sequence[Recorded], settings: Settings) -> Iterator[Ballot | None]:
+    def ballots(self, queries: Sequence[Recorded], settings: Settings) -> Iterator[Fit | None]:
         axes = Axes(*map(np.asarray, self.axes))
         box, started = on_axes(settings.box, axes), []
         for query in queries:
@@ -94,9 +94,9 @@ class Window(Predictor):
             partial(_mean_loss, products, self.exponents, self.axes, self.shares) if rows else None
         )
 
-    def misfit(self, query: Recorded, box: Box, unit: Float[np.ndarray, " p"]) -> Misfit | None:
+    def misfit(self, query: Recorded, box: Box, unit: Float[np.ndarray, " p"]) -> Residuals | None:
         """Of the weightiest variant."""
-        tape = Tape(query.runs, self.layout, self.turns)
+        tape = Regressors(query.runs, self.layout, self.turns)
         if len(tape.targets) < BLOCKS:
             return None
         axes, points = Axes(*map(np.asarray, self.axes)), np.eye(1 + len(unit), len(unit), -1)
@@ -111,7 +111,7 @@ class Window(Predictor):
         ]
         found, present = (np.concatenate(each, axis=1) for each in zip(*tiles, strict=True))
         rows = query.rows_in_runs_of(self.layout.reach)[tape.targets] - 1
-        return Misfit(found[present][..., 0], found[present][..., 1:], rows, self.layout.lead)
+        return Residuals(found[present][..., 0], found[present][..., 1:], rows, self.layout.lead)
 
 
 @jax.jit
@@ -126,7 +126,7 @@ def _residuals(
 
 def _products(window: Window, query: Recorded) -> tuple[Any, int]:
     """Each variant's Q for each block, and the number of windows: 0 if they are too few."""
-    tape = Tape(query.runs, window.layout, window.turns)
+    tape = Regressors(query.runs, window.layout, window.turns)
     if len(tape.targets) < BLOCKS:
         return None, 0
     _, variants, count, _ = window.weights.shape
@@ -138,7 +138,7 @@ def _products(window: Window, query: Recorded) -> tuple[Any, int]:
     return products, len(tape.targets)
 
 
-def _ballot(window: Window, found: Minimum, rows: int, axes: Axes, box: Box) -> Ballot | None:
+def _ballot(window: Window, found: Minimum, rows: int, axes: Axes, box: Box) -> Fit | None:
     found = in_unit_cube(Minimum(*map(np.asarray, found)), axes, box)
     if not np.isfinite(found.loss.sum() + found.blur.sum()):
         return None
@@ -148,7 +148,7 @@ def _ballot(window: Window, found: Minimum, rows: int, axes: Axes, box: Box) -> 
     # The squared ratio of the faintest trial run's slope to this one's.
     fainter = np.einsum("vpp->vp", found.blur) * (faintest * box.span) ** 2
     fainter /= np.asarray(found.loss)[:, None]
-    return Ballot(
+    return Fit(
         np.sum(shares * found.position, axis=0).round(_DIGITS),
         np.einsum("v,vpq->pq", overlaps / rows, blurs),
         np.diag(blurs.sum(0)),

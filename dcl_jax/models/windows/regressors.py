@@ -20,7 +20,7 @@ def window_columns(layout: Layout, turns: Sequence[float], m: int) -> int:
     return int(outputs * len(turns) + inputs * m + angles)
 
 
-class Tape:
+class Regressors:
     """The windows of some runs. None crosses from one run into the next."""
 
     def __init__(self, runs: Sequence[Run], layout: Layout, turns: Sequence[float]) -> None:

@@ -39,7 +39,7 @@ def screen(
     held_out[folds, pieces] = held_out[:, pieces[barred]] = True
     order = np.argsort(folds, kind="stable")
     dealt = dataclasses.replace(
-        known, held_out=held_out, trials=np.column_stack([pieces, folds])[order]
+        known, held_out=held_out, tests=np.column_stack([pieces, folds])[order]
     )
     # The whole ladder's plan shares compiled code with the trial.
     plan, spans = make_plan(known, layouts), max(len(each.past) for each in layouts)
@@ -50,7 +50,7 @@ def screen(
         tried = [each for each in pool.map(partial(try_layout, dealt, plan), chosen) if each]
     if not tried:
         return None
-    truths = dealt.units[dealt.trials[:, 0]]
+    truths = dealt.units[dealt.tests[:, 0]]
     found = [(each.scores.errors + truths, each.scores.variances, each.losses) for each in tried]
     return Screened(
         *(np.concatenate(each)[:, np.argsort(order)] for each in zip(*found, strict=True))

@@ -6,7 +6,7 @@ import numpy as np
 from jaxtyping import Float
 
 from dcl_jax.data.recordings import concatenate_rows
-from dcl_jax.models.interface import Entrants, Scores
+from dcl_jax.models.interface import Candidates, Scores
 from dcl_jax.models.one_step.form import Model
 from dcl_jax.models.one_step.low_rank.fit import LowRankFit
 from dcl_jax.models.one_step.low_rank.held_out import (
@@ -21,9 +21,9 @@ from dcl_jax.validation.folds import Folds
 from dcl_jax.validation.known import Known
 
 
-def enter_low_rank(
+def one_step_candidate(
     fitted: LowRankFit, known: Known, rival: Float[np.ndarray, " _"]
-) -> tuple[Model, Entrants]:
+) -> tuple[Model, Candidates]:
     """The model, told what its trial showed, and its entry.
 
     A full trial compiles and runs all of `identify`, so a quick one first asks if it has a chance.
@@ -35,7 +35,7 @@ def enter_low_rank(
     errors = dataclasses.replace(
         fitted.model.errors, param_variance=processes.from_first(unseen * known.box.span**2)
     )
-    own = Entrants(
+    own = Candidates(
         [NAME],
         np.ones(1, int),
         np.zeros(1, int),
@@ -48,17 +48,17 @@ def enter_low_rank(
 
 def _without_fold(fitted: LowRankFit, known: Known, fold: int) -> Stepwise:
     # Padding all to one length compiles once.
-    longest = max(known.pieces[index].rows.size for index in known.trials[:, 0])
+    longest = max(known.pieces[index].rows.size for index in known.tests[:, 0])
     return Stepwise(fitted.without_fold(fold), least_length=longest)
 
 
 def _quick_scores(fitted: LowRankFit, known: Known) -> Scores:
     """One Gauss-Newton step from the truth. It stays put where it sees nothing, so the variance
     that it expects is counted as error."""
-    parts = [known.pieces[index].rows for index in known.trials[:, 0]]
+    parts = [known.pieces[index].rows for index in known.tests[:, 0]]
     sizes = np.array([part.size for part in parts])
     labels = np.repeat(np.arange(len(parts)), sizes)
-    held_out = known.trials[labels, 1] == np.arange(len(known.held_out))[:, None]
+    held_out = known.tests[labels, 1] == np.arange(len(known.held_out))[:, None]
     held = predict_held_out(
         fitted.features,
         concatenate_rows(parts),
