@@ -24,6 +24,7 @@ __all__ = [
     "Transitions",
     "closed_loop_spectrum",
     "design_input",
+    "estimator",
     "fit",
     "fit_dcldmd",
     "forecast",

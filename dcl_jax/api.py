@@ -4,20 +4,25 @@
 from dcl_jax import systems
 from dcl_jax.control.design import design_input
 from dcl_jax.control.forecasting import forecast
+from dcl_jax.control.rollout import rollout
 from dcl_jax.control.tracking import Tracker, track
 from dcl_jax.data.columns import Columns
 from dcl_jax.data.recordings import Trajectory, Transitions
 from dcl_jax.dcldmd.algorithm import fit_dcldmd
 from dcl_jax.dcldmd.closed_loop import closed_loop_spectrum
 from dcl_jax.dcldmd.modes import modes
+from dcl_jax.estimation.estimator import estimator
 from dcl_jax.estimation.fit import fit
-from dcl_jax.estimation.identify import identify, identify_batch, predictor_losses
+from dcl_jax.estimation.identify import identify, identify_batch
+from dcl_jax.estimation.losses import (
+    grid_search,
+    one_step_loss,
+    predictor_losses,
+    refine,
+    simulation_loss,
+)
 from dcl_jax.estimation.sensitivity import profile, sensitivity
 from dcl_jax.io.model_file import load, save
 from dcl_jax.kernels import ExponentialDot, Gaussian
-from dcl_jax.models.one_step.form import Model
-from dcl_jax.models.one_step.loss import one_step_loss
-from dcl_jax.models.one_step.rollout import rollout
-from dcl_jax.models.one_step.shooting import simulation_loss
-from dcl_jax.search.mesh import grid_search, mesh
-from dcl_jax.search.refine import refine
+from dcl_jax.models.model import Model
+from dcl_jax.search.mesh import mesh

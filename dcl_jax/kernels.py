@@ -22,7 +22,7 @@ class Kernel(Jittable):
     def __call__(self, x: Float[AnyArray, " d"], y: Float[AnyArray, " d"]) -> Float[Array, ""]: ...
 
     @property
-    def log_slope(self) -> tuple[Any, Any] | None:
+    def log_gradient(self) -> tuple[Any, Any] | None:
         """(a, b) such that ∂ log k(x, y) / ∂x = a x + b y, where there are such."""
         return None
 
@@ -62,7 +62,7 @@ class Gaussian(_Exponential):
         return -((x - y) ** 2)
 
     @property
-    def log_slope(self) -> tuple[Any, Any]:
+    def log_gradient(self) -> tuple[Any, Any]:
         return -2 / self.width, 2 / self.width
 
 
@@ -73,7 +73,7 @@ class ExponentialDot(_Exponential):
         return x * y
 
     @property
-    def log_slope(self) -> tuple[Any, Any]:
+    def log_gradient(self) -> tuple[Any, Any]:
         return 0.0, 1 / self.width
 
 

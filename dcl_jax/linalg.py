@@ -11,7 +11,7 @@ import numpy as np
 from jax.lax.linalg import cholesky, triangular_solve
 from jaxtyping import Array, Bool, Float, Int
 
-from dcl_jax.runtime.checks import AnyArray
+from dcl_jax.runtime.checks import AnyArray, is_traced
 from dcl_jax.runtime.numbers import TINY
 
 # One LAPACK Cholesky of a 20,000² matrix crashes OpenBLAS's AVX-512 kernels, and JAX would hold
@@ -21,6 +21,8 @@ LARGEST_TILE = 1000
 _LONGEST_UNROLLED = 9
 # On a diagonal of ones: keeps an exactly singular system solvable.
 _JITTER = 1e-14
+# Jacobi's method converges quadratically, and has met rounding by then.
+_SWEEPS = 8
 
 
 def shifted_cholesky(
@@ -154,25 +156,55 @@ def solve_scaled(
     return np.asarray(scales * np.linalg.solve(scaled, scales * rhs))
 
 
-def map_eigenvalues(
-    function: Callable[[np.ndarray], np.ndarray], matrix: Float[np.ndarray, "*batch d d"]
-) -> Float[np.ndarray, "*batch d d"]:
-    """On the host, for symmetric matrices."""
-    values, vectors = np.linalg.eigh(matrix)
-    return np.asarray(vectors * function(values)[..., None, :] @ vectors.swapaxes(-1, -2))
+def _jacobi(matrix: Float[Array, "d d"]) -> tuple[Float[Array, " d"], Float[Array, "d d"]]:
+    """Eigenvalues and eigenvectors by Jacobi's rotations, which need no LAPACK."""
+    identity = jnp.eye(len(matrix))
+
+    def rotate(state: tuple[Array, Array], pair: Array) -> tuple[tuple[Array, Array], None]:
+        (a, vectors), (i, j) = state, identity[pair]
+        is_coupled = jnp.abs(i @ a @ j) > _JITTER * (jnp.abs(i @ a @ i) + jnp.abs(j @ a @ j))
+        ratio = (i @ a @ i - j @ a @ j) / jnp.where(is_coupled, 2 * i @ a @ j, 1)
+        angle = jnp.where(is_coupled, jnp.where(ratio < 0, -1, 1) * jnp.arctan2(1, abs(ratio)), 0)
+        turn = identity + (jnp.cos(angle / 2) - 1) * jnp.diag(i + j)
+        turn += jnp.sin(angle / 2) * (jnp.outer(j, i) - jnp.outer(i, j))
+        return (turn.T @ a @ turn, vectors @ turn), None
+
+    pairs = np.tile(np.column_stack(np.triu_indices(len(matrix), 1)), (_SWEEPS, 1))
+    diagonal, vectors = jax.lax.scan(rotate, (matrix, identity), jnp.asarray(pairs))[0]
+    return jnp.diag(diagonal), vectors
 
 
-def covariance_in_cube(curvature: Float[AnyArray, "p p"]) -> Float[np.ndarray, "p p"]:
+def map_eigenvalues(function: Callable[[Any], Any], matrix: Float[AnyArray, "*batch d d"]) -> Any:
+    """A function of small symmetric matrices. Under a trace it takes one at a time."""
+    values, vectors = _jacobi(jnp.asarray(matrix)) if is_traced(matrix) else np.linalg.eigh(matrix)
+    return vectors * function(values)[..., None, :] @ vectors.swapaxes(-1, -2)
+
+
+def covariance_in_cube(curvature: Float[AnyArray, "p p"]) -> Any:
     """The inverse with a unit prior, so that a flat direction gets the cube's width."""
-    return map_eigenvalues(lambda values: 1 / (np.maximum(values, 0) + 1), np.asarray(curvature))
+    return map_eigenvalues(lambda values: 1 / (values.clip(0) + 1), curvature)
 
 
-def value_and_jacobian(function: Callable[..., Array], *arguments: Any) -> tuple[Array, ...]:
+def value_and_jacobian(function: Callable[..., Any], *arguments: Any) -> tuple[Array, ...]:
     """The value, then its derivative by each argument, from one evaluation."""
     both = jax.jacfwd(lambda *at: (function(*at),) * 2, tuple(range(len(arguments))), has_aux=True)
-    slopes, value = both(*arguments)
-    return value, *slopes
+    jacobians, value = both(*arguments)
+    return value, *jacobians
 
 
-def select(condition: Bool[AnyArray, ""], if_true: Any, if_false: Any) -> Any:
+def zeros_like_output(function: Callable[..., Any], *args: Any) -> Any:
+    """Room in a loop's state for a result to come. A jitted `function` is traced only once."""
+    return jax.tree.map(jnp.zeros_like, jax.eval_shape(function, *args))
+
+
+def select(condition: Any, if_true: Any, if_false: Any) -> Any:
+    if not is_traced(condition):
+        return if_true if condition else if_false
     return jax.tree.map(lambda a, b: jnp.where(condition, a, b), if_true, if_false)
+
+
+def when(condition: Any, work: Callable[[], Any], otherwise: Any) -> Any:
+    """Outside a trace, work that is not needed is not even compiled."""
+    if is_traced(condition):
+        return jax.lax.cond(condition, work, lambda: otherwise)
+    return work() if jax.device_get(condition) else otherwise

@@ -10,9 +10,10 @@ from matplotlib.figure import Figure
 
 from dcl_jax.control.tracking import Track
 from dcl_jax.estimation.estimate import Estimate
-from dcl_jax.estimation.identify import predictor_losses
-from dcl_jax.estimation.sensitivity import profile, sensitivity
-from dcl_jax.models.one_step.form import Model
+from dcl_jax.estimation.sensitivity import profile, read_for, sensitivity
+from dcl_jax.models.model import Model
+from dcl_jax.models.one_step.model import NAME as ONE_STEP
+from dcl_jax.search.mesh import best_node
 
 __all__ = [
     "plot_estimate",
@@ -26,94 +27,95 @@ __all__ = [
 
 # Column names are the user's text, whatever dollar signs they hold.
 _LITERAL: dict[str, Any] = {"parse_math": False, "usetex": False}
-_DRAWN_PREDICTORS, _LOSS_POINTS = 5, 201
+_DRAWN_MEMBERS, _LOSS_POINTS = 5, 201
 
 
 def _figure(width: float, rows: float) -> Figure:
     return Figure(figsize=(width, 0.6 + 1.9 * rows), layout="constrained")
 
 
-def _draw_profiles(panels: Sequence[Axes], model: Model, query: Any, estimate: Estimate) -> None:
+def _draw_profiles(grid: Sequence[Axes], model: Model, query: Any, estimate: Estimate) -> None:
     found = profile(model, query, estimate)
-    for index, axes in enumerate(panels):
+    for index, axes in enumerate(grid):
         axes.axvspan(estimate.lower[index], estimate.upper[index], alpha=0.15, label="95% interval")
         axes.plot(found.values[index], found.losses[index], ".-")
         axes.axvline(estimate.params[index], color="black", linewidth=1)
         axes.set_xlabel(estimate.names[index], **_LITERAL)
         axes.locator_params(axis="x", nbins=4)
-    panels[0].set_ylabel("Profile loss (χ²)")
-    panels[0].legend(fontsize="small")
+    grid[0].set_ylabel("Profile loss (χ²)")
+    grid[0].legend(fontsize="small")
 
 
-def _draw_losses(panels: Sequence[Axes], model: Model, query: Any, estimate: Estimate) -> None:
-    losses = predictor_losses(model, query)
-    # The one-step model comes first, and is drawn even where it had no vote.
-    names = dict.fromkeys([*list(estimate.votes)[:_DRAWN_PREDICTORS], next(iter(losses))])
-    if not set(names) <= set(losses):
-        raise ValueError("The estimate came from another query. Pass the one given to identify.")
-    for index, axes in enumerate(panels):
+def _draw_losses(grid: Sequence[Axes], model: Model, query: Any, estimate: Estimate) -> None:
+    shown = [(f"{name} ({vote.weight.mean():.0%})", name) for name, vote in estimate.votes.items()]
+    shown = [("ensemble", "auto")] * (len(shown) > 1) + shown[:_DRAWN_MEMBERS]
+    read = {label: read_for(model, query, estimate, name) for label, name in shown}
+    losses = {label: predictor.loss(own) for label, (predictor, own) in read.items()}
+    for index, axes in enumerate(grid):
         candidates = np.tile(estimate.params, (_LOSS_POINTS, 1))
         values = np.linspace(estimate.bounds[0][index], estimate.bounds[1][index], _LOSS_POINTS)
         candidates[:, index] = values
         axes.axvspan(estimate.lower[index], estimate.upper[index], alpha=0.15, label="95% interval")
-        for name in names:
-            curve = np.asarray(jax.lax.map(losses[name], candidates))
-            share = estimate.votes[name].weight.mean() if name in estimate.votes else 0
-            axes.plot(
-                values, curve / (curve.min() or 1), linewidth=1, label=f"{name} ({share:.0%})"
+        for label, loss in losses.items():
+            curve = best_node(loss, candidates).losses
+            style: Any = (
+                {"color": "black", "linewidth": 2, "zorder": 3}
+                if label == "ensemble"
+                else {"linewidth": 1}
             )
+            axes.plot(values, curve / (curve.min() or 1), label=label, **style)
         axes.axvline(estimate.params[index], color="black", linewidth=1)
         axes.set_xlabel(estimate.names[index], **_LITERAL)
         axes.set_yscale("log")
         axes.locator_params(axis="x", nbins=4)
-    panels[0].set_ylabel("Loss over its least")
-    panels[-1].legend(fontsize="small", loc="center left", bbox_to_anchor=(1, 0.5))
+    grid[0].set_ylabel("Loss over its least")
+    grid[-1].legend(fontsize="small", loc="center left", bbox_to_anchor=(1, 0.5))
 
 
 def plot_losses(model: Model, query: Any, estimate: Estimate) -> Figure:
-    """The leading predictors' losses along each parameter, with the others at their estimates."""
+    """The ensemble's and its leaders' losses along each parameter, with the others held."""
     figure = _figure(4.5 + 3.5 * len(estimate.names), 1.4)
-    panels = figure.subplots(1, len(estimate.names), squeeze=False)[0]
-    _draw_losses(list(panels), model, query, estimate)
+    grid = figure.subplots(1, len(estimate.names), squeeze=False)[0]
+    _draw_losses(list(grid), model, query, estimate)
     return figure
 
 
 def plot_trial(model: Model) -> Figure:
-    """Estimates of the runs that the fit left out against their true values, and their errors.
+    """Cross-validation: estimates of the left-out runs against their true values, and errors.
 
     Each run was also left out of choosing the weights that identified it.
     """
-    if model.panel is None:
+    if model.ensemble is None:
         raise ValueError(
-            "This model had no trial, since it was not fitted by dcl.fit on runs or repeated "
-            "values that could be left out. Fit it again on whole runs."
+            "This model was not cross-validated, since it was not fitted by dcl.fit on runs or "
+            "repeated values that could be left out. Fit it again on whole runs."
         )
-    trial, names = jax.device_get(model.panel.trial), model.columns.params
+    known, names = jax.device_get(model.ensemble.validation), model.columns.params
     figure = _figure(1 + 4 * len(names), 2.6)
-    panels = figure.subplots(2, len(names), sharex="col", squeeze=False, height_ratios=[3, 2])
-    for (top, bottom), name, truths, estimates, reach, ends in zip(
-        panels.T,
+    grid = figure.subplots(2, len(names), sharex="col", squeeze=False, height_ratios=[3, 2])
+    for (top, bottom), name, truths, estimates, half_width, ends in zip(
+        grid.T,
         names,
-        trial.truths.T,
-        trial.estimates.T,
-        trial.reach,
+        known.truths.T,
+        known.estimates.T,
+        known.half_width,
         np.column_stack(model.bounds),
         strict=True,
     ):
         top.plot(ends, ends, color="black", linewidth=1, label="truth")
         top.plot(truths, estimates, "o", markersize=4, label="a run left out")
-        bottom.axhspan(-reach, reach, alpha=0.15, label="usual 95% interval")
+        bottom.axhspan(-half_width, half_width, alpha=0.15, label="usual 95% interval")
         bottom.axhline(0, color="black", linewidth=1)
         bottom.plot(truths, estimates - truths, "o", markersize=4)
         bottom.set_xlabel(f"True {name}", **_LITERAL)
-    for axes, label in zip(panels[:, 0], ("Estimate", "Error"), strict=True):
+    for axes, label in zip(grid[:, 0], ("Estimate", "Error"), strict=True):
         axes.set_ylabel(label)
         axes.legend(fontsize="small")
     return figure
 
 
 def plot_profiles(model: Model, query: Any, estimate: Estimate) -> Figure:
-    """The one-step model's least loss with each parameter held near its estimate."""
+    """The least loss with each parameter held near its estimate."""
     figure = _figure(1 + 3 * len(estimate.names), 1)
     _draw_profiles(
         list(figure.subplots(1, len(estimate.names), squeeze=False)[0]), model, query, estimate
@@ -122,24 +124,33 @@ def plot_profiles(model: Model, query: Any, estimate: Estimate) -> Figure:
 
 
 def plot_estimate(model: Model, query: Any, estimate: Estimate) -> Figure:
-    """Measured against predicted, the residuals, and the losses that decided the estimate."""
-    names = model.columns.states
+    """The leading member's fit and residuals, and the losses that decided the estimate."""
+    names, leader = model.columns.states, next(iter(estimate.votes))
+    title = "Simulation" if estimate.loss_used == "simulation" else "One step ahead"
+    fitted, errors = estimate.predicted, estimate.residuals
+    if leader != ONE_STEP:  # The estimate's own fields describe the one-step model.
+        member, read = read_for(model, query, estimate, leader)
+        measured, fitted, shown = member.predict(read, estimate.params)
+        title, (fitted, errors) = (
+            leader.capitalize(),
+            np.where(shown, [fitted, measured - fitted], np.nan),
+        )
     figure = _figure(10, len(names) + 1)
-    grid = figure.add_gridspec(2, 1, height_ratios=[len(names), 1.1])
-    top, bottom = figure.add_subfigure(grid[0]), figure.add_subfigure(grid[1])
-    panels = top.subplots(len(names), 2, sharex=True, squeeze=False)
+    halves = figure.add_gridspec(2, 1, height_ratios=[len(names), 1.1])
+    top, bottom = figure.add_subfigure(halves[0]), figure.add_subfigure(halves[1])
+    grid = top.subplots(len(names), 2, sharex=True, squeeze=False)
     steps = 1 + np.arange(len(estimate.predicted))
     for (fit, rest), name, predicted, residuals in zip(
-        panels, names, estimate.predicted.T, estimate.residuals.T, strict=True
+        grid, names, fitted.T, errors.T, strict=True
     ):
         fit.plot(steps, predicted + residuals, ".", markersize=4, label="measured")
         fit.plot(steps, predicted, linewidth=1, label="predicted")
         fit.set_ylabel(name, **_LITERAL)
         rest.plot(steps, residuals, linewidth=0.8)
-    panels[0, 0].legend(fontsize="small")
-    panels[0, 0].set_title("Simulation" if estimate.loss_used == "simulation" else "One step ahead")
-    panels[0, 1].set_title("Residuals")
-    for axes in panels[-1]:
+    grid[0, 0].legend(fontsize="small")
+    grid[0, 0].set_title(title)
+    grid[0, 1].set_title("Residuals")
+    for axes in grid[-1]:
         axes.set_xlabel("Transition")
     draw = _draw_profiles if estimate._is_one_step_alone else _draw_losses
     draw(list(bottom.subplots(1, len(estimate.names), squeeze=False)[0]), model, query, estimate)
@@ -148,13 +159,13 @@ def plot_estimate(model: Model, query: Any, estimate: Estimate) -> Figure:
 
 def plot_sensitivity(model: Model, query: Any, params: Any, *, simulated: bool = False) -> Figure:
     """The derivative of each predicted state by each parameter."""
-    slopes = np.asarray(sensitivity(model, query, params, simulated=simulated))
-    _, n, p = slopes.shape
+    jacobian = np.asarray(sensitivity(model, query, params, simulated=simulated))
+    _, n, p = jacobian.shape
     figure = _figure(1 + 3 * p, n)
-    panels: Any = figure.subplots(n, p, sharex=True, squeeze=False)
+    grid: Any = figure.subplots(n, p, sharex=True, squeeze=False)
     for state, param in np.ndindex(n, p):
-        panels[state, param].plot(slopes[:, state, param])
-        panels[state, param].set_title(
+        grid[state, param].plot(jacobian[:, state, param])
+        grid[state, param].set_title(
             f"∂ {model.columns.states[state]} / ∂ {model.columns.params[param]}", **_LITERAL
         )
     figure.supxlabel("Transition", fontsize="medium")
@@ -168,8 +179,8 @@ def plot_rollout(
     later = times[len(times) - len(predicted) :]
     names = model.columns.states
     figure = _figure(8, len(names))
-    panels = figure.subplots(len(names), sharex=True, squeeze=False)[:, 0]
-    for index, axes in enumerate(panels):
+    grid = figure.subplots(len(names), sharex=True, squeeze=False)[:, 0]
+    for index, axes in enumerate(grid):
         if measured is not None:
             axes.plot(times, measured[:, index], ".", markersize=4, label="measured")
         (line,) = axes.plot(later, predicted[:, index], linewidth=1, label="predicted")
@@ -179,8 +190,8 @@ def plot_rollout(
                 later, lower, upper, color=line.get_color(), alpha=0.25, label="95% band"
             )
         axes.set_ylabel(names[index], **_LITERAL)
-    panels[0].legend(fontsize="small")
-    panels[-1].set_xlabel("Time [s]" if model.columns.time else "Step")
+    grid[0].legend(fontsize="small")
+    grid[-1].set_xlabel("Time [s]" if model.columns.time else "Step")
     return figure
 
 
@@ -188,16 +199,16 @@ def plot_track(model: Model, track: Track, times: Any = None) -> Figure:
     """Each parameter with its interval, against `times` in seconds or else against the step."""
     names = model.columns.params
     figure = _figure(8, len(names))
-    panels = figure.subplots(len(names), sharex=True, squeeze=False)[:, 0]
+    grid = figure.subplots(len(names), sharex=True, squeeze=False)[:, 0]
     along = np.arange(len(track.params)) if times is None else times
-    for index, axes in enumerate(panels):
+    for index, axes in enumerate(grid):
         axes.fill_between(
             along, track.lower[:, index], track.upper[:, index], alpha=0.25, label="95% interval"
         )
         axes.plot(along, track.params[:, index], label="estimate")
         axes.set_ylabel(names[index], **_LITERAL)
-    panels[0].legend(fontsize="small")
-    panels[-1].set_xlabel("Step" if times is None else "Time [s]")
+    grid[0].legend(fontsize="small")
+    grid[-1].set_xlabel("Step" if times is None else "Time [s]")
     return figure
 
 
@@ -206,11 +217,11 @@ def plot_signals(
 ) -> Figure:
     """For `dcl-jax info`. Samples are drawn as dots, so that a gap shows."""
     figure = _figure(8, 0.6 * max(len(signals), 2))
-    panels = figure.subplots(max(len(signals), 1), sharex=True, squeeze=False)[:, 0]
-    for axes, (name, values) in zip(panels, signals, strict=False):
+    grid = figure.subplots(max(len(signals), 1), sharex=True, squeeze=False)[:, 0]
+    for axes, (name, values) in zip(grid, signals, strict=False):
         along = np.arange(len(values)) if seconds is None else seconds
         axes.plot(along, values, ".", markersize=2 if len(values) > 200 else 5, rasterized=True)
         axes.set_title(name, loc="left", fontsize="small", **_LITERAL)
-    panels[-1].set_xlabel("Row" if seconds is None else "Time [s]")
+    grid[-1].set_xlabel("Row" if seconds is None else "Time [s]")
     figure.suptitle(title, fontsize="medium", **_LITERAL)
     return figure

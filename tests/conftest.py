@@ -84,5 +84,5 @@ def spring_model():
 
 @pytest.fixture
 def without_filter(monkeypatch):
-    """For tests of the other predictors, which the state-space model would outvote."""
+    """For tests of the other predictors, which the state-space model would outweigh."""
     monkeypatch.delitem(KINDS, "filtered")

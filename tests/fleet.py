@@ -36,7 +36,7 @@ def estimates(model, folder):
         "params": [each.params.tolist() for each in found],
         "half_widths": [((each.upper - each.lower) / 2).tolist() for each in found],
         "losses": dcl.grid_search(
-            model, queries[0], np.linspace([-1, -1], [1, 1], 7)
+            model, queries[0], np.linspace([-1, -1], [1, 1], 7), loss="one_step"
         ).losses.tolist(),
     }
 

@@ -8,50 +8,48 @@ import jax.numpy as jnp
 import numpy as np
 import optax
 import pytest
-from plants import TWO_INPUTS
+from plants import TWO_INPUTS, spring_runs
 
 import dcl_jax as dcl
 from dcl_jax import linalg
 from dcl_jax.control import tracking
-from dcl_jax.data.recordings import Run
-from dcl_jax.data.tiles import stack_tiles
+from dcl_jax.data.query import as_query
+from dcl_jax.data.recordings import to_rows
 from dcl_jax.dcldmd import operator
-from dcl_jax.models import joint_filter as follow
+from dcl_jax.linalg import zeros_like_output
 from dcl_jax.models.checks import query_rows
 from dcl_jax.models.interface import Settings
+from dcl_jax.models.joint_filter import run_filter
 from dcl_jax.models.kalman import Belief
-from dcl_jax.models.one_step.compression import factor_mesh
-from dcl_jax.models.one_step.form import Box
 from dcl_jax.models.one_step.low_rank import accumulate, centres, likelihood, ridge
-from dcl_jax.models.one_step.model import make_problem, pad_query
 from dcl_jax.models.one_step.search import search_one_step
 from dcl_jax.models.one_step.simulation_fit import fit_simulation
+from dcl_jax.models.one_step.weighting import make_problem
 from dcl_jax.models.state_space import passes
-from dcl_jax.models.windows.features import add_grams
-from dcl_jax.models.windows.loss import add_products, minimise_each
+from dcl_jax.models.windows.features import block_grams
 from dcl_jax.runtime import devices
-from dcl_jax.search.levenberg import zeros_like_output
 from dcl_jax.search.mesh import mesh_losses
-from dcl_jax.search.refine import refine_trace
+from dcl_jax.search.refine import descend
 from dcl_jax.search.starts import quasi_random
 
 
-def filter_programs(model):
-    """Three runs or candidates at once."""
-    run, values, size = Run(np.zeros((9, 1)), np.ones((8, 1))), np.full((3, 1), 1.5), model.size
-    (tile,), belief = stack_tiles([run], model.memory, 3), passes.start_lanes(model, values)
-    trace = passes.filter_lanes(model, values, belief, tile)[1]
-    joint = Belief(np.zeros((3, size + 1)), np.tile(np.eye(size + 1), (3, 1, 1)))
-    later = passes.Adjoint(*belief)
-    setup, count = follow.Setup(model, Box(np.ones(1), np.full(1, 2.0))), len(model.weights)
-    shapes = (size, count + size), (count + size + 1,) * 2, (), *[(size, size)] * 2, (count, size)
-    zeros = [np.zeros((3, *shape)) for shape in shapes]
-    sums, shared = (passes.Linearised(*zeros[:2]), passes.Averages(*zeros[2:])), model.sense.T
+def member_programs():
+    """Training takes three runs at once."""
+    model = dcl.load(Path(__file__).parent / "files/version_2.npz")
+    _, window, *_, state_space = model.ensemble.members
+    system, prior = state_space.dynamics, Belief(np.full(1, 0.5), np.eye(1))
+    query = as_query(to_rows(spring_runs([1.5], steps=150)))
+    runs = jax.tree.map(lambda field: np.stack([field[:8]] * 3), query)
+    trace, settings = passes.filter_runs(system, runs), Settings(model.bounds)
+    changes, (own, regressors) = np.eye(system.size)[None], window._read(query)
     return {
-        "filter": (passes.filter_lanes, model, values, belief, tile),
-        "smoother": (passes.smooth_lanes, model.sense, later, trace, tile),
-        "terms": (passes.linearise_terms, (model, model.field, shared), sums, trace, tile),
-        "follow": (follow.follow_lanes, setup, values, joint, tile, values),
+        "filter": (passes.filter_runs, system, runs),
+        "smoother": (passes.smooth_runs, system, changes, runs, trace),
+        "terms": (passes.linearise_runs, system, system.field, system.sense.T, runs, trace),
+        "joint_filter": (run_filter, system, model.bounds, query, query.present, prior, np.ones(1)),
+        "window_grams": (block_grams, regressors, own.features, np.eye(100)),
+        "window_products": (lambda query: window.loss(query).products, query),
+        "window_search": (lambda query: window.estimate(query, settings).unit, query),
     }
 
 
@@ -63,18 +61,10 @@ def programs(small_model):
     kernel, nodes = dcl.Gaussian(1.0), dcl.mesh([-1, -1], [1, 1], 0.015)
     features = accumulate.Features(model.basis, np.eye(400), model.base)
     blocks = accumulate.deal_blocks(rows._replace(params=np.zeros((8, 2))), 4, 1)
-    problem, query = make_problem(model, Settings(model.bounds)), pad_query(rows)
-    item = query, quasi_random(2)
-    solution = zeros_like_output(search_one_step, problem, item).best._replace(scale=np.ones(2))
-    tracker = dcl.Tracker(model)
-    window, *_, filtered = dcl.load(Path(__file__).parent / "files/version_2.npz").panel.others
-    tile = np.ones((8, 16, len(window.features.shift))), np.full((8, 16), 1 / 16)
-    size, variants, terms, _ = window.weights.shape
-    products = np.tile(np.eye(terms), (variants, 8, 1, 1))
-    return filter_programs(filtered.dynamics) | {
-        "window_grams": (add_grams, np.zeros((8, size, size)), window.features, np.eye(100), *tile),
-        "window_products": (add_products, products, window.features, window.weights, *tile),
-        "window_search": (minimise_each, products, window.exponents, Box(-np.ones(1), np.ones(1))),
+    problem, starts = make_problem(model, as_query(rows), Settings(model.bounds)), quasi_random(2)
+    solution = zeros_like_output(search_one_step, problem, starts).best._replace(scale=np.ones(2))
+    tracker, loss = dcl.Tracker(model), model.predictor().loss(as_query(rows))
+    return member_programs() | {
         "gram": (operator.gram_beta, kernel, x, u, x, u),
         "interaction": (operator.gram_product, kernel, x, x, u),
         "cholesky": (
@@ -107,27 +97,16 @@ def programs(small_model):
             *blocks,
         ),
         "ridge": (ridge.solve_ridge, np.eye(407), 1.0, np.eye(400), np.ones((405, 2, 1))),
-        "mesh": (
-            partial(devices.run_on_mesh, mesh_losses, mesh),
-            (model, rows, factor_mesh(model.basis, nodes)),
-            nodes,
-        ),
-        "levenberg": (
-            partial(refine_trace, optimizer=None, max_steps=3),
-            model,
-            rows,
-            model.bounds,
-            u[0],
-        ),
+        "mesh": (partial(devices.run_on_mesh, mesh_losses, mesh), loss.for_mesh(nodes), nodes),
+        "levenberg": (partial(descend, optimizer=None, max_steps=3), loss, model.bounds, u[0]),
         "adam": (
-            partial(refine_trace, optimizer=optax.adam(0.1), max_steps=3),
-            model,
-            rows,
+            partial(descend, optimizer=optax.adam(0.1), max_steps=3),
+            loss,
             model.bounds,
             u[0],
         ),
-        "search": (search_one_step, problem, item),
-        "simulation": (fit_simulation, problem, (query, solution, np.array(8))),
+        "search": (search_one_step, problem, starts),
+        "simulation": (fit_simulation, problem, solution),
         "tracking": (tracking.track_rows, tracker, tracker.start(x[0]), rows),
     }
 
@@ -136,7 +115,7 @@ NAMES = [
     "filter",
     "smoother",
     "terms",
-    "follow",
+    "joint_filter",
     "window_grams",
     "window_products",
     "window_search",

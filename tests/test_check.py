@@ -90,10 +90,10 @@ def test_chance_alone_gives_patterns_of_about_one():
     rng, count = np.random.default_rng(0), 600
     states, starts = rng.normal(size=(count + 1, 2)), np.arange(count) == 0
     rows = Rows(states[:-1], rng.normal(size=(count, 1)), states[1:], np.ones((count, 1)), starts)
-    slopes = rng.normal(size=(count, 2, 1))
+    sensitivities = rng.normal(size=(count, 2, 1))
     found = [
         residual_tests.measure(
-            rows, Residuals(rng.normal(size=(count, 2)), slopes, np.arange(count))
+            rows, Residuals(rng.normal(size=(count, 2)), sensitivities, np.arange(count))
         )
         for _ in range(200)
     ]
@@ -112,7 +112,7 @@ def test_a_mislabelled_run_is_named_and_left_out(without_filter, queries):
     assert np.median([error(dcl.identify(model, query), query) for query in queries]) < 0.01
 
 
-def test_the_trial_shows_a_slip_that_the_screening_missed(without_filter, monkeypatch):
+def test_cross_validation_shows_a_slip_that_the_screening_missed(without_filter, monkeypatch):
     monkeypatch.setattr("dcl_jax.diagnostics.outliers.screen", lambda *_: None)
     runs = spring_runs(np.repeat(np.linspace(1, 2, 5), 3))
     runs[1] = dataclasses.replace(runs[1], params=1.5)
@@ -181,7 +181,10 @@ def test_a_swing_is_the_shift_that_an_offset_would_bring():
     rng, count = np.random.default_rng(1), 400
     states, starts = rng.normal(size=(count + 1, 1)), np.arange(count) == 0
     rows = Rows(states[:-1], np.zeros((count, 0)), states[1:], np.ones((count, 1)), starts)
-    slopes, values = 30 + 20 * rng.normal(size=(count, 1, 1)), 2 + rng.normal(size=(count, 1))
-    found = residual_tests.measure(rows, Residuals(values, slopes, np.arange(count)))
-    x, y = slopes.ravel(), values.ravel()
+    sensitivities, values = (
+        30 + 20 * rng.normal(size=(count, 1, 1)),
+        2 + rng.normal(size=(count, 1)),
+    )
+    found = residual_tests.measure(rows, Residuals(values, sensitivities, np.arange(count)))
+    x, y = sensitivities.ravel(), values.ravel()
     assert found.swings[0, 0] == pytest.approx(np.polyfit(x, y, 1)[0] - x @ y / (x @ x), rel=1e-3)

@@ -16,8 +16,7 @@ import pytest
 
 import dcl_jax as dcl
 from dcl_jax import plots
-from dcl_jax.cli import cache, main, programs
-from dcl_jax.runtime.devices import item_runner
+from dcl_jax.cli import cache, main
 
 ROOT = Path(__file__).parent.parent
 
@@ -143,24 +142,6 @@ def test_mistakes_get_one_message(here, command, message):
     code, out, err = run(command)
     assert (code, out) == (1, "")
     assert message in err
-
-
-def test_stored_programs_give_the_same_estimate(small_model, small_query, tmp_path):
-    def through_store():
-        token = item_runner.set(programs.ProgramStore(tmp_path))
-        try:
-            return dcl.identify(small_model, small_query, loss="one_step").params
-        finally:
-            item_runner.reset(token)
-
-    first = through_store()
-    (stored,) = tmp_path.iterdir()
-    written = stored.stat().st_ino
-    np.testing.assert_array_equal(through_store(), first)
-    assert stored.stat().st_ino == written
-    stored.write_bytes(b"damaged")
-    np.testing.assert_array_equal(through_store(), first)
-    np.testing.assert_allclose(first, small_query.params, atol=1e-3)
 
 
 def test_the_cache_is_private(tmp_path, monkeypatch):

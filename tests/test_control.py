@@ -53,8 +53,8 @@ def test_the_estimate_holds_at_rest_and_through_a_spike(duffing_model, level):
     assert np.abs(found[200:] - found[200]).max() < 0.01
     assert np.abs(found - unspiked.params).max() < 0.05
     # With noise, alpha is known to only ±0.3 until step 94, spike or none.
-    reach = np.maximum((unspiked.upper - unspiked.lower) / 2, 0.15)
-    np.testing.assert_array_less(np.abs(found - AFTER)[75:], reach[75:])
+    half_width = np.maximum((unspiked.upper - unspiked.lower) / 2, 0.15)
+    np.testing.assert_array_less(np.abs(found - AFTER)[75:], half_width[75:])
 
 
 def test_single_steps_match_the_scan_and_compile_once(pendulum_model, compilations):
@@ -101,8 +101,8 @@ def test_a_designed_input_beats_random_ones_on_the_true_plant(duffing_model):
                 lambda z, u: (DUFFING.step(z, u, unknowns[2:]),) * 2, unknowns[:2], controls
             )[1].ravel()
 
-        slopes = jax.jacfwd(path)(np.r_[1, 0, centre])
-        return jax.numpy.linalg.inv(slopes.T @ slopes)[2:, 2:].trace() ** 0.5
+        jacobian = jax.jacfwd(path)(np.r_[1, 0, centre])
+        return jax.numpy.linalg.inv(jacobian.T @ jacobian)[2:, 2:].trace() ** 0.5
 
     random = np.random.default_rng(0).uniform(*limits, (9, 30, 1))
     assert deviation(design.controls) < 0.5 * np.median([deviation(each) for each in random])

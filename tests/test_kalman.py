@@ -9,13 +9,15 @@ from plants import spring_runs
 from scipy.integrate import solve_ivp
 from scipy.stats import multivariate_normal
 
-from dcl_jax.data.recordings import Run
+from dcl_jax.data.query import as_query
+from dcl_jax.data.recordings import to_rows
 from dcl_jax.data.wraps import find_wraps
 from dcl_jax.models import kalman, polynomials
 from dcl_jax.models.state_space import structure_search as growth
 from dcl_jax.models.state_space.batch import Batch
 from dcl_jax.models.state_space.field import BUMP, HINGE, MEMORY, STEP, Field
 from dcl_jax.models.state_space.form import Dependence
+from dcl_jax.models.state_space.noise import score
 from dcl_jax.models.state_space.signals import read_signals
 from dcl_jax.models.state_space.structure import Equations
 from dcl_jax.models.state_space.terms import COSINE, INPUT, STATE, Coordinate, Shaped, Term, pack
@@ -60,29 +62,29 @@ def test_a_step_and_its_derivatives_match_scipy():
     inputs, weights = np.linspace(-30, 1, MEMORY + 1)[:, None], np.array([-3, 2, -1, 4, -2]) / 100
 
     def exact(point):
-        def slope(_, state):
+        def derivative(_, state):
             (x, v), w, t = state, weights * point[2], 3 * (state[0] - 0.1)
             bump = w[3] * inputs[-1, 0] * np.exp(-((2 * (x - 0.3)) ** 2))
             force = w[0] * x**3 + w[1] * np.cos(2 * x) * inputs[-4, 0] + w[2] * np.tanh(4 * v)
             return [0.1 * v + bump, force + w[4] * v * t * np.tanh(t)]
 
-        return solve_ivp(slope, (0, 1), point[:2], rtol=1e-12, atol=1e-14).y[:, -1]
+        return solve_ivp(derivative, (0, 1), point[:2], rtol=1e-12, atol=1e-14).y[:, -1]
 
     at = np.array([0.6, -0.2, 1.0])
-    step = field.step(at[:2], field.drive(inputs)[0], weights, weights[:, None])
-    slopes = np.array([(exact(at + h) - exact(at - h)) / 2e-5 for h in 1e-5 * np.eye(3)]).T
+    step = field.step(at[:2], field.drive(inputs, np.array([MEMORY]))[0], weights, weights[:, None])
+    gradient = np.array([(exact(at + h) - exact(at - h)) / 2e-5 for h in 1e-5 * np.eye(3)]).T
     np.testing.assert_allclose(step.following, exact(at), atol=1e-7)
-    np.testing.assert_allclose(np.hstack([step.transition, step.by_params]), slopes, atol=1e-6)
+    np.testing.assert_allclose(np.hstack([step.transition, step.by_params]), gradient, atol=1e-6)
 
 
 @pytest.fixture(scope="module")
 def wrong_structure():
     """Far from the truth, and strongly disturbed, so that the gain depends on the weights."""
     known = spring_runs([1.0, 1.5, 2.0])
-    runs, values = [Run(r.states, r.controls) for r in known], np.array([r.params for r in known])
+    runs, values = [as_query(to_rows(r)) for r in known], np.array([r.params for r in known])
     exponents = polynomials.exponents_up_to(3, np.ones(1, bool))
     dependence = Dependence(polynomials.choose_axes(values), np.zeros(1), exponents)
-    batch = Batch(runs, values, read_signals(runs))
+    batch = Batch(runs, read_signals(runs), 448)
     structure = growth.chains(batch.signals, dependence, (2,))
     weights = np.pad([[-0.06], [-0.2], [0.003]], ((0, 0), (0, 3)))
     equations = Equations(tuple(Term(1, (each,)) for each in (X, V, U)), weights, dependence)
@@ -91,7 +93,7 @@ def wrong_structure():
     )
 
 
-def test_the_pulls_on_the_weights_are_the_likelihoods_slopes(wrong_structure):
+def test_the_normal_equations_hold_the_likelihoods_gradient(wrong_structure):
     batch, structure = wrong_structure
 
     def deviance(change):
@@ -100,15 +102,15 @@ def test_the_pulls_on_the_weights_are_the_likelihoods_slopes(wrong_structure):
             structure._replace(equations=structure.equations._replace(weights=weights))
         ).deviance
 
-    slopes = [(deviance(-h) - deviance(h)) / 4e-7 for h in 1e-7 * np.eye(3)]
+    gradient = [(deviance(-h) - deviance(h)) / 4e-7 for h in 1e-7 * np.eye(3)]
     evidence = batch.evidence(batch.filter(structure), [])
     # The path through the gain is averaged, so it need only be right to within a standard error.
     standard_errors = np.sqrt(np.diag(evidence.grams.sum(0)))
-    np.testing.assert_array_less(abs(evidence.pulls.sum(0) - slopes), standard_errors)
-    assert (np.abs(slopes) > standard_errors).all()
+    np.testing.assert_array_less(abs(evidence.rhs.sum(0) - gradient), standard_errors)
+    assert (np.abs(gradient) > standard_errors).all()
 
 
-def test_the_smoother_gives_the_slopes_by_the_noise(wrong_structure):
+def test_the_smoother_gives_the_gradient_by_the_noise(wrong_structure):
     batch, structure = wrong_structure
 
     def deviance(h):
@@ -121,9 +123,9 @@ def test_the_smoother_gives_the_slopes_by_the_noise(wrong_structure):
         return batch.filter(structure._replace(noise=moved)).deviance
 
     passed = batch.filter(structure)
-    found = batch.noise_slopes(passed, batch.smooth(passed))
-    slopes = [(deviance(h) - deviance(-h)) / 2e-5 for h in 1e-5 * np.eye(4)]
-    np.testing.assert_allclose((found.expected - found.observed)[[0, 1, 2, 4]], slopes, rtol=0.05)
+    observed, expected = score(structure.noise, batch.smooth(passed))
+    gradient = [(deviance(h) - deviance(-h)) / 2e-5 for h in 1e-5 * np.eye(4)]
+    np.testing.assert_allclose((expected - observed)[[0, 1, 2, 4]], gradient, rtol=0.05)
 
 
 @given(st.integers(0, 1000), st.sampled_from([2 * np.pi, 360.0]))

@@ -70,7 +70,7 @@ def test_version_1_files_identify_as_they_did(name):
 
 
 def test_version_2_files_open_for_good():
-    """This file was written by the release that brought the panel. Never regenerate it."""
+    """This file was written by the release that brought the ensemble. Never regenerate it."""
     model = dcl.load(FILES / "version_2.npz")
     expected = json.loads((FILES / "version_2.json").read_text())
     found = dcl.identify(model, dcl.Trajectory(*expected["query"]))
@@ -82,7 +82,7 @@ def test_version_2_files_open_for_good():
     assert {name: loss(1.4) for name, loss in losses.items()} == pytest.approx(expected["losses"])
 
 
-def test_a_panel_comes_back_whole(spring_model, tmp_path):
+def test_an_ensemble_comes_back_whole(spring_model, tmp_path):
     dcl.save(spring_model, tmp_path / "m.npz")
     assert_same(dcl.load(tmp_path / "m.npz"), spring_model)
 
@@ -97,7 +97,7 @@ def test_a_panel_comes_back_whole(spring_model, tmp_path):
         {"trial_reach": np.array([np.inf])},
     ],
 )
-def test_a_damaged_panel_is_refused(tmp_path, changes):
+def test_a_damaged_ensemble_is_refused(tmp_path, changes):
     rewrite(Path(shutil.copy(FILES / "version_2.npz", tmp_path)), **changes)
     with pytest.raises(ValueError, match="is a damaged dcl-jax model"):
         dcl.load(tmp_path / "version_2.npz")

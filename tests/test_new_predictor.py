@@ -1,66 +1,80 @@
-"""A kind of predictor that the package has never seen, added as docs/architecture.md says."""
+"""A kind of model that the package has never seen, added as docs/architecture.md says."""
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
 from plants import KNOWN_MASSES, spring_runs
 
 import dcl_jax as dcl
-from dcl_jax.models.interface import Candidates, Fit, Predictor, Residuals
+from dcl_jax.models.candidates import Candidate, score
+from dcl_jax.models.interface import PointEstimate, Prediction, Predictor, Residuals
 from dcl_jax.models.kinds import KINDS, Kind
+from dcl_jax.search.loss import Loss, least_squares, mean_square
 
 LAGS = 16
 
 
-def regression(query):
-    """Each output of one run, and the outputs and inputs before it."""
-    outputs, inputs = query.runs[0]
-    past = np.lib.stride_tricks.sliding_window_view(np.hstack([outputs[:-1], inputs]), LAGS, 0)
-    return past.reshape(len(past), -1), outputs[LAGS:, 0]
+def regressors(query):
+    """The outputs and inputs before each row's end, and 0 where its run has too few."""
+    signals = jnp.hstack([query.previous, query.rows.controls])
+    past = signals[np.arange(len(signals))[:, None] - np.arange(LAGS)].reshape(len(signals), -1)
+    used = (query.ages >= LAGS)[:, None]
+    return past * used, query.outputs * used, used
+
+
+class LinearLoss(Loss):
+    """Of the residuals errors - θ · sensitivities."""
+
+    errors: jax.Array
+    sensitivities: jax.Array
+
+    def __call__(self, params):
+        return mean_square(self.errors - params * self.sensitivities)
+
+    def quadratic(self, params):
+        errors = self.errors - params * self.sensitivities
+        return least_squares(errors, -self.sensitivities[..., None])
 
 
 class Arx(Predictor):
     """output = past · (weights[0] + θ weights[1])."""
 
     weights: np.ndarray
-
-    def misfit(self, query, box, unit):
-        past, outputs = regression(query)
-        level, slope = np.asarray(self.weights) @ past.T
-        values, rows = outputs - level - box.at(unit) * slope, np.arange(len(past)) + LAGS - 1
-        return Residuals(values[:, None], slope[:, None, None] * box.span, rows)
-
-    def ballots(self, queries, settings):
-        for query in queries:
-            values, slopes = map(np.ravel, self.misfit(query, settings.box, np.zeros(1))[:2])
-            unit = np.clip([values @ slopes / (slopes @ slopes)], 0, 1)
-            blur = np.array([np.sum((values - unit * slopes) ** 2) / (slopes @ slopes)])
-            yield Fit(unit, np.diag(blur) / len(values), blur, True, 1, {}, np.zeros(1, bool))
+    least_rows = 2 * LAGS
 
     def loss(self, query):
-        past, outputs = regression(query)
-        return lambda params: jnp.mean(
-            (outputs - past @ (jnp.append(1, params) @ self.weights)) ** 2
-        )
+        past, outputs, _ = regressors(query)
+        return LinearLoss(outputs - past @ self.weights[:1].T, past @ self.weights[1:].T)
+
+    def estimate(self, query, settings):
+        loss, box = self.loss(query), settings.box
+        start = loss.in_cube(box, jnp.zeros(1))
+        unit = jnp.clip(-start.gradient / start.curvature[0], 0, 1)
+        ratio = loss(box.at(unit)) / start.curvature[0]
+        variance, blind = ratio / query.present.sum(), jnp.zeros(1, bool)
+        return PointEstimate(unit, jnp.diag(variance), variance, ratio, blind, True, True, 1)
+
+    def predict(self, query, params, simulated=False):
+        past, outputs, used = regressors(query)
+        return Prediction(outputs, past @ (jnp.append(1, params) @ self.weights)[:, None], used)
+
+    def residuals(self, query, box, unit):
+        measured, predicted, used = self.predict(query, box.at(unit))
+        rows = jnp.where(used[:, 0], jnp.arange(len(used)), -1)
+        return Residuals(measured - predicted, self.sensitivity(query, unit) * box.span, rows)
 
 
-def enter_arx(known):
-    def fitted(kept):
-        pasts, outputs = zip(*(regression(known.pieces[at]) for at in kept), strict=True)
+def arx_candidates(known):
+    def fit(fold):
+        kept = [
+            at for at in range(len(known.pieces)) if fold is None or not known.held_out[fold, at]
+        ]
+        pasts, outputs, _ = zip(*(regressors(known.pieces[at]) for at in kept), strict=True)
         rows = [np.hstack([x, x * at]) for x, at in zip(pasts, known.values[kept], strict=True)]
-        return Arx(np.linalg.lstsq(np.vstack(rows), np.concatenate(outputs))[0].reshape(2, -1))
+        return Arx(np.linalg.lstsq(np.vstack(rows), np.vstack(outputs))[0].reshape(2, -1))
 
-    def without(fold):
-        return fitted(np.flatnonzero(~known.held_out[fold]))
-
-    return Candidates(
-        names=["ARX"],
-        least_rows=np.array([2 * LAGS]),
-        owners=np.zeros(1, int),
-        scores=known.scores(without),
-        build=lambda seats: [fitted(np.arange(len(known.pieces))) for _ in seats],
-        without_fold=lambda _, fold: without(fold),
-    )
+    return [Candidate("ARX", 2 * LAGS, score(known, "ARX", fit), lambda _, fold: fit(fold))]
 
 
 def store(arx):
@@ -71,10 +85,10 @@ def restore(settings, read, sizes):
     return Arx(read("weights", (2, 2 * LAGS)))
 
 
-def test_a_new_kind_stands_trial_votes_and_is_saved(monkeypatch, tmp_path):
+def test_a_new_kind_is_weighed_saved_and_used_by_every_function(monkeypatch, tmp_path):
     for rival in list(KINDS):
         monkeypatch.delitem(KINDS, rival)
-    monkeypatch.setitem(KINDS, "arx", Kind(Arx, enter_arx, store, restore))
+    monkeypatch.setitem(KINDS, "arx", Kind(Arx, arx_candidates, store, restore))
     dcl.save(dcl.fit(spring_runs(KNOWN_MASSES), rank=64, screen=False), tmp_path / "model.npz")
     model, (query,) = dcl.load(tmp_path / "model.npz"), spring_runs([1.4], seed=1)
     found, loss = dcl.identify(model, query), dcl.predictor_losses(model, query)["ARX"]
@@ -82,3 +96,7 @@ def test_a_new_kind_stands_trial_votes_and_is_saved(monkeypatch, tmp_path):
     assert found.params[0] == pytest.approx(1.4, abs=0.15)
     assert found.lower < 1.4 < found.upper
     assert loss([1.4]) < loss([1.9])
+    pure = dcl.estimator(model)(query.states, query.controls)
+    for params in (pure, dcl.refine(model, query, [1.9]).params):
+        assert params == pytest.approx(found.params, abs=1e-3)
+    assert dcl.profile(model, query, found, points=3).losses.argmin() == 1

@@ -71,17 +71,16 @@ def test_a_card_limits_what_lies_on_it_and_not_a_mesh(card, small_data):
 
 
 @pytest.fixture
-def calls():
+def calls(monkeypatch):
     """The number of items in each program that `map_items` runs."""
-    sizes = []
+    sizes, run_on_mesh = [], devices.run_on_mesh
 
     def run(function, mesh, shared, items):
         sizes.append(len(jax.tree.leaves(items)[0]))
-        return devices.run_on_mesh(function, mesh, shared, items)
+        return run_on_mesh(function, mesh, shared, items)
 
-    token = devices.item_runner.set(run)
-    yield sizes
-    devices.item_runner.reset(token)
+    monkeypatch.setattr(devices, "run_on_mesh", run)
+    return sizes
 
 
 @pytest.mark.parametrize(("floats", "sizes"), [(1, [16, 16]), (MB // 16, [4] * 5), (MB, [1] * 20)])
@@ -95,7 +94,7 @@ def test_a_card_runs_as_many_items_in_step_as_one_block_holds(card, calls, float
 def test_queries_in_step_give_what_each_gives_alone(small_model, request, calls):
     queries = TWO_INPUTS.runs(3, 30)
     alone = [each.params for each in dcl.identify_batch(small_model, queries, loss="one_step")]
-    assert max(calls) == 1
+    assert not calls
     request.getfixturevalue("card")
     together = [each.params for each in dcl.identify_batch(small_model, queries, loss="one_step")]
     assert max(calls) == 3

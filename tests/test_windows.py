@@ -1,4 +1,4 @@
-"""The windows' parts against direct computations, and their trial against `identify`."""
+"""The windows' parts against direct computations, and their cross-validation against `identify`."""
 
 import dataclasses
 import itertools
@@ -12,23 +12,34 @@ from numpy.polynomial.legendre import legvander
 from plants import KNOWN_MASSES, spring_runs
 
 from dcl_jax.data.columns import name_columns
-from dcl_jax.data.recordings import Run
+from dcl_jax.data.query import as_query
+from dcl_jax.data.recordings import Trajectory, to_rows
 from dcl_jax.data.stream import as_source
 from dcl_jax.data.wraps import find_turns
 from dcl_jax.models import polynomials
-from dcl_jax.models.interface import Choice, Settings
-from dcl_jax.models.one_step.form import Box
-from dcl_jax.models.windows import fit, loss, regression
-from dcl_jax.models.windows.cross_validation import try_layout
+from dcl_jax.models.interface import Settings
+from dcl_jax.models.windows import loss, regression
+from dcl_jax.models.windows.fit import LayoutFit
 from dcl_jax.models.windows.layout import BLOCKS, Layout, ladder
 from dcl_jax.models.windows.plan import make_plan
-from dcl_jax.models.windows.regressors import Regressors, window_columns
+from dcl_jax.models.windows.regressors import regressors_of, window_columns
 from dcl_jax.runtime.threads import side_by_side
+from dcl_jax.search.box import Box
 from dcl_jax.validation import survey
 from dcl_jax.validation.folds import make_folds
 from dcl_jax.validation.known import gather_known
+from dcl_jax.validation.weights import Choice
 
 LAYOUT = Layout(1, (0, 1, 2, 4, 8), 4, True, 1.0)
+
+
+def regressors(runs, layout, turns):
+    query = as_query(to_rows([Trajectory(*run) for run in runs]), robust=False)
+    return regressors_of(query, layout, turns, window_columns(layout, turns, query.rows.sizes[1]))
+
+
+def matrix(windows):
+    return windows.reader()(windows.targets[: windows.count])
 
 
 def known_of(runs, most_floats=2.5e8):
@@ -40,12 +51,12 @@ def known_of(runs, most_floats=2.5e8):
 
 
 @given(st.integers(1, 4), st.integers(0, 3), st.booleans(), st.integers(0, 2), st.integers(0, 99))
-def test_a_tape_holds_plain_means_of_single_runs(stride, ahead, same_row, m, seed):
+def test_regressors_are_plain_means_of_single_runs(stride, ahead, same_row, m, seed):
     rng, layout = np.random.default_rng(seed), Layout(stride, (0, 1, 3), ahead, same_row, 1.0)
-    runs = [Run(rng.normal(size=(k + 1, 2)), rng.normal(size=(k, m))) for k in (40, 2, 31)]
-    tape, expected = Regressors(runs, layout, (0.0, 0.0)), []
+    runs = [(rng.normal(size=(k + 1, 2)), rng.normal(size=(k, m))) for k in (40, 2, 31)]
+    expected = []
     for y, u in runs:
-        for last in range(len(u) - 1, layout.reach - 2, -layout.hop)[::-1]:
+        for last in range(len(u) - 1, layout.span - 2, -layout.hop)[::-1]:
             now = last - layout.lead
             past = [
                 y[now + 1 - b * stride : now + 1 - a * stride].mean(0) for a, b in ((0, 1), (1, 3))
@@ -54,16 +65,22 @@ def test_a_tape_holds_plain_means_of_single_runs(stride, ahead, same_row, m, see
             inputs = [u[begin:end].mean(0) for end, begin in itertools.pairwise(edges)]
             aim = y[last + 1 - stride : last + 1].mean(0) - (past[0] if ahead else 0)
             expected.append(np.concatenate([*(past if ahead else []), *inputs, aim]))
-    found = tape.read(tape.targets, window_columns(layout, (0.0, 0.0), m))
+    found = matrix(regressors(runs, layout, (0.0, 0.0)))
     np.testing.assert_allclose(found, expected, atol=1e-12)
 
 
 @pytest.mark.parametrize("steps", [20, 131, 700])
 def test_tiles_count_every_window_once(steps):
-    tape = Regressors([Run(np.arange(steps + 1.0)[:, None], np.zeros((steps, 0)))], LAYOUT, (0.0,))
-    tiles, shares = (np.concatenate(each, axis=1) for each in zip(*tape.tiles(4), strict=True))
-    np.testing.assert_allclose(shares.sum(1), 1)
-    np.testing.assert_array_equal(tiles[shares > 0][:, 0], tape.targets - LAYOUT.lead)
+    windows = regressors([(np.arange(steps + 1.0), None)], LAYOUT, (0.0,))
+
+    def shares(tile, roots):
+        """Of each newest output, in each block."""
+        return (jax.nn.one_hot(tile[..., 0].round(), steps) * roots[..., None] ** 2).sum(1)
+
+    found, newest = windows.block_means(shares), windows.targets[: windows.count] - LAYOUT.lead
+    np.testing.assert_allclose(found.sum(1), 1)
+    np.testing.assert_array_equal(np.nonzero(found)[1], newest)
+    np.testing.assert_allclose(found.max(1) * np.count_nonzero(found, axis=1), 1)
 
 
 def test_a_wrapped_angle_reads_as_the_turning_one():
@@ -75,18 +92,16 @@ def test_a_wrapped_angle_reads_as_the_turning_one():
         0,
         0,
     )
-    tapes = [
-        Regressors([Run(y, np.zeros((89, 0)))], LAYOUT, (360.0,)) for y in (wrapped, angle + 720)
-    ]
-    np.testing.assert_allclose(*(tape.read(tape.targets, 6) for tape in tapes), atol=1e-9)
+    found = [matrix(regressors([(y, None)], LAYOUT, (360.0,))) for y in (wrapped, angle + 720)]
+    np.testing.assert_allclose(*found, atol=1e-9)
 
 
 @given(st.integers(1, 7000), st.integers(1, 40), st.integers(0, 5))
 def test_the_ladder_fits_the_runs_and_climbs_with_them(rows, n, m):
     layouts = ladder(rows, n, m)
-    assert all(2 * each.reach <= rows >= each.least_rows for each in layouts)
+    assert all(2 * each.span <= rows >= each.least_rows for each in layouts)
     assert len(set(map(str, layouts))) == len(layouts)
-    assert rows < 20 or max(each.reach for each in layouts) > rows / 8
+    assert rows < 20 or max(each.span for each in layouts) > rows / 8
 
 
 def test_terms_are_scaled_legendre_products():
@@ -127,7 +142,9 @@ def test_the_search_finds_the_least_of_a_fine_grid():
     parts = rng.normal(size=(8, 1, 30, 4)) + 0.3 * rng.normal(size=(8, BLOCKS, 30, 4))
     parts[..., 0] -= parts[..., 1:] @ polynomials.terms(np.array([0.4]), exponents)[1:] * 5
     products = parts.swapaxes(2, 3) @ parts
-    found = loss.minimise_each(products, exponents, Box(-np.ones(1), np.ones(1)))
+    box = Box(-np.ones(1), np.ones(1))
+    axes = polynomials.choose_axes(np.array(box))
+    found = jax.vmap(lambda each: loss.minimise(each, exponents, axes, box))(products)
     terms = polynomials.terms(np.linspace(-1, 1, 4001)[:, None], exponents)
     grid = np.exp(np.log(np.einsum("ga,vkab,gb->vkg", terms, products, terms) + loss.QUIET).mean(1))
     np.testing.assert_allclose(found.loss, grid.min(1), rtol=1e-4)
@@ -138,25 +155,20 @@ def known():
     return known_of(spring_runs(KNOWN_MASSES, steps=200))
 
 
-def test_the_trial_identifies_a_run_as_the_window_fitted_without_it_does(known):
-    plan = make_plan(known, [LAYOUT])
-    tried, (piece, fold) = try_layout(known, plan, LAYOUT), known.tests[0]
-    rest = [each for each, out in zip(known.pieces, known.held_out[fold], strict=True) if not out]
-    without = dataclasses.replace(known, pieces=rest, total_rows=200 * len(rest))
-    seats = [Choice(0, np.array([variant]), np.ones((1, 1))) for variant in (1, 5, 6)]
-    for seat, window in zip(seats, fit._build(without, plan, [tried], seats), strict=True):
-        (ballot,) = window.ballots([known.pieces[piece]], Settings(known.box))
-        error = known.box.at(ballot.unit) - known.truths[0]
-        np.testing.assert_allclose(error, tried.scores.errors[seat.variants[0], 0], atol=1e-6)
+def test_cross_validation_identifies_a_run_as_the_window_fitted_without_it_does(known):
+    fitted, (piece, fold) = LayoutFit(known, make_plan(known, [LAYOUT]), LAYOUT), known.tests[0]
+    for variant in (1, 5, 6):
+        window = fitted.window(Choice(np.array([variant]), np.ones((1, 1))), int(fold))
+        found = window.estimate(known.pieces[piece], Settings(known.box))
+        error = known.box.at(found.unit) - known.truths[0]
+        np.testing.assert_allclose(error, fitted.scores.errors[variant, 0], atol=1e-6)
 
 
 def test_a_small_budget_changes_the_memory_and_not_the_result(known):
     plan = make_plan(known, [LAYOUT])
     assert plan.keeps_blocks
     assert not make_plan(dataclasses.replace(known, most_floats=1e6), [LAYOUT]).keeps_blocks
-    first, second = (
-        try_layout(known, plan._replace(keeps_blocks=x), LAYOUT) for x in (True, False)
-    )
+    first, second = (LayoutFit(known, plan._replace(keeps_blocks=x), LAYOUT) for x in (True, False))
     jax.tree.map(np.testing.assert_array_equal, first.scores, second.scores)
 
 
@@ -164,9 +176,10 @@ def test_runs_beyond_the_sample_are_streamed_into_the_windows(known, monkeypatch
     monkeypatch.setattr(survey, "STRETCH_ROWS", 1000)
     sampled = known_of(spring_runs(KNOWN_MASSES, steps=200))
     assert sorted(sampled.values.ravel()) == sorted(set(KNOWN_MASSES))
-    plan, seats = make_plan(known, [LAYOUT]), [Choice(0, np.array([4]), np.ones((1, 1)))]
-    tried = [try_layout(known, plan, LAYOUT)]
-    (streamed,), (whole,) = (fit._build(each, plan, tried, seats) for each in (sampled, known))
+    fitted = LayoutFit(known, make_plan(known, [LAYOUT]), LAYOUT)
+    choice = Choice(np.array([4]), np.ones((1, 1)))
+    whole, fitted._known = fitted.window(choice, None).regression, sampled
+    streamed = fitted.window(choice, None).regression
     np.testing.assert_allclose(streamed.weights, whole.weights, rtol=1e-6, atol=1e-8)
 
 

@@ -10,12 +10,10 @@ from typing import Any
 import jax
 import platformdirs
 
-from dcl_jax.cli.programs import ProgramStore
-from dcl_jax.runtime.devices import item_runner
-
 # A fit and its queries leave a few megabytes, so this holds those of many models.
 _MOST_BYTES = 2**29
-# The folder may be the user's own, so nothing else in it is ever removed.
+# The folder may be the user's own, so nothing else in it is ever removed. Earlier releases
+# also kept programs there.
 _ENTRY = re.compile(r".+-[0-9a-f]{64}-cache|program-[0-9a-f]{64}")
 _UNREADABLE = r"Error reading persistent compilation cache entry for '([^']*)'"
 
@@ -42,8 +40,7 @@ def private_folder() -> Path | None:
 
 
 def _trim(folder: Path) -> None:
-    """The least recently used go first. JAX's own limit would not count the traced programs, and
-    fails on entries that were written without it."""
+    """The least recently used go first. JAX's own limit fails on entries written without it."""
     with contextlib.suppress(OSError):  # Another command may be trimming too.
         entries = {path: path.stat() for path in folder.iterdir() if _ENTRY.fullmatch(path.name)}
         size = sum(status.st_size for status in entries.values())
@@ -77,4 +74,3 @@ def enable_caches() -> None:
         _heal_on_warning(folder)
         jax.config.update("jax_compilation_cache_dir", str(folder))
         jax.config.update("jax_persistent_cache_min_compile_time_secs", 0.0)
-        item_runner.set(ProgramStore(folder))

@@ -27,7 +27,7 @@ from dcl_jax.cli.outputs import (
     table_output,
 )
 from dcl_jax.control.forecasting import known_params, look_ahead
-from dcl_jax.data.recordings import Run
+from dcl_jax.data.columns import describe_params
 from dcl_jax.io.folders import list_logs
 from dcl_jax.io.formats import read_tables
 from dcl_jax.io.logs import LogFiles, read_logs, read_query
@@ -35,9 +35,8 @@ from dcl_jax.io.model_file import is_model_file
 from dcl_jax.io.output import csv_text, write_csv
 from dcl_jax.io.plans import read_plan
 from dcl_jax.io.table import Request, find_columns
-from dcl_jax.models.one_step.dynamics import simulator_of, unbounded_outputs
-from dcl_jax.models.region import excursions
 from dcl_jax.runtime import processes
+from dcl_jax.validation.region import excursions
 
 DOUBTFUL = 3
 
@@ -187,8 +186,8 @@ def _given_params(args: Namespace, columns: dcl.Columns) -> np.ndarray:
 def _simulate(model: dcl.Model, measured: Any, controls: Any, params: np.ndarray) -> np.ndarray:
     """The states on every row, from those on the first."""
     lead = model.delays + 1
-    if simulator_of(model):
-        past, ahead = Run(measured[:lead], controls[: lead - 1]), controls[lead - 1 :]
+    if model.ensemble and model.ensemble.simulator:
+        past, ahead = (measured[:lead], controls[: lead - 1]), controls[lead - 1 :]
         return np.vstack(
             [measured[:lead], look_ahead(model, past, ahead, known_params(model, params))[0]]
         )
@@ -228,15 +227,11 @@ def predict(args: Namespace) -> int:
         past = dcl.Trajectory(measured[:rows], controls[: rows - 1])
         found = dcl.forecast(model, past, controls[rows - 1 :], params)
         if params is None:
-            say(
-                ", ".join(
-                    f"{n} = {v:.6g}" for n, v in zip(columns.params, found.params, strict=True)
-                )
-            )
+            say(describe_params(columns, found.params, 6))
         params, doubts, band = found.params, found.warnings, (found.lower, found.upper)
         states = np.vstack([past.states, found.states])
         names, values = _with_bounds(columns.states, found[:3])
-    slack = np.where(unbounded_outputs(model), np.inf, 0)
+    slack = np.where(model._unbounded_outputs, np.inf, 0)
     outside = excursions(model, states[rows:], controls, params, slack)
     doubts += [f"The prediction leaves the training region: {text}." for text in outside]
     for text in dict.fromkeys(doubts):

@@ -87,7 +87,7 @@ def build_parser() -> argparse.ArgumentParser:
         "--loss",
         choices=["auto", "one_step", "simulation"],
         default="auto",
-        help="ask the one-step model alone, with this loss (default: all predictors vote)",
+        help="ask the one-step model alone, with this loss (default: the ensemble)",
     )
     for kind in ("gain", "offset"):
         identify.add_argument(
@@ -154,7 +154,7 @@ def build_parser() -> argparse.ArgumentParser:
     about.add_argument("--time", metavar="NAME", help="a log's time column (default: guessed)")
     about.add_argument("--run", metavar="NAME", help="tells the runs within one file apart")
     _spelling_options(about)
-    _plot_option(about, "info.png", "a log's signals, or a model's trial")
+    _plot_option(about, "info.png", "a log's signals, or a model's cross-validation")
 
     example = command(demo.demo, reads_model=False)
     example.set_defaults(parse=parser.parse_args)

@@ -12,11 +12,11 @@ from jaxtyping import Array, Float, Int
 from dcl_jax.models.checks import as_box, search_box
 from dcl_jax.models.dynamics import Dynamics, correct_joint, joined, predict_joint
 from dcl_jax.models.kalman import Belief
-from dcl_jax.models.one_step.dynamics import OneStep, dynamics_of
-from dcl_jax.models.one_step.form import Box, Model
-from dcl_jax.runtime.checks import AnyArray, as_positive, as_vector, require_count
+from dcl_jax.models.model import Model
+from dcl_jax.runtime.checks import AnyArray, as_positive, as_real, require_count
 from dcl_jax.runtime.numbers import UNIFORM_VARIANCE
 from dcl_jax.runtime.progress import progress_bar
+from dcl_jax.search.box import Box
 from dcl_jax.search.starts import quasi_random
 
 # States are steered away from this share of each side of the training box.
@@ -114,7 +114,8 @@ def _outcome(
 
     # θ is known only to lie in Π.
     first = joined(experiment.state, Belief(unit, jnp.eye(len(unit)) * UNIFORM_VARIANCE))
-    drives = dynamics.drive(jnp.vstack([experiment.past, controls]), experiment.age)
+    inputs, steps = jnp.vstack([experiment.past, controls]), jnp.arange(len(controls))
+    drives = dynamics.drive(inputs, dynamics.memory + steps, experiment.age + steps)
     last, beyond = jax.lax.scan(advance, _Expected(first, jnp.ones(())), drives)
     variances = jnp.diag(last.belief.covariance)[size:]
     return Outcome(variances, beyond.max(), jnp.sum(jnp.maximum(beyond + _MARGIN, 0) ** 2))
@@ -150,21 +151,6 @@ def _first_guesses(steps: int, m: int, seed: int) -> list[np.ndarray]:
         low, high = rng.random((2, 1, m))
         guesses.append(np.where(wave > 0, high, low))
     return guesses
-
-
-def _beginning(
-    model: Model, dynamics: Dynamics, state: Any, noise: np.ndarray
-) -> tuple[Belief, AnyArray, np.ndarray]:
-    """The belief at the start of the test, the inputs before it, and how many are known."""
-    n, m, _ = model.columns.sizes
-    is_one_step = isinstance(dynamics, OneStep)
-    if is_one_step or np.size(state) != n:
-        state = model._checked(state, np.zeros(m), model.bounds.lower)[0]
-    belief = dynamics.start(as_vector(np.ravel(state)[:n], n, "state"), noise)
-    if not is_one_step:
-        return belief, np.zeros((dynamics.memory, m)), np.array(0)
-    past = state[dynamics.size :].reshape(-1, m)[::-1]
-    return belief._replace(mean=state[: dynamics.size]), past, np.array(dynamics.memory)
 
 
 def design_input(
@@ -210,14 +196,19 @@ def design_input(
     )
     points = np.vstack([quasi_random(p, samples), corners])
     dynamics, region = (
-        dynamics_of(model),
+        model.predictor().dynamics,
         Box(*(np.asarray(side)[:n] for side in model.region.states)),
     )
     usual = np.where(region.span > 0, _USUAL_NOISE * region.span, 1.0)
     noise = (usual if noise is None else as_positive(noise, n, "noise")) ** 2
     limits = model.region.controls if limits is None else as_box(limits, m, "limits")
-    beginning = _beginning(model, dynamics, state, noise)
-    experiment = Experiment(dynamics, *beginning, region, limits, box, points, noise)
+    if not model.delays or np.size(state) != n:
+        state = model._checked(state, np.zeros(m), model.bounds.lower)[0]
+    belief, past, age = dynamics.test_start(as_real(state, "state").ravel(), noise)
+    past = np.broadcast_to(past, (dynamics.memory, m))
+    experiment = Experiment(
+        dynamics, belief, past, np.array(age), region, limits, box, points, noise
+    )
     guesses = _first_guesses(steps, m, seed)
     gentle = [0.5 + _GENTLE * np.sign(units - 0.5) / 2 for units in guesses[:_GENTLE_GUESSES]]
     tried = [(units, _cost(units, experiment, np.zeros(len(points)))[1]) for units in gentle]
@@ -228,9 +219,9 @@ def design_input(
     tame = (tame | ~tame.any()).astype(float)
     discouraged = _PENALTIES[0] * (furthest <= 0)
 
-    def rank(trial: tuple[np.ndarray, Outcome]) -> tuple[float, float]:
-        vagueness = float(_vagueness(trial[1], box.span))
-        escapes = float(np.sum(tame * ~(np.asarray(trial[1].furthest) <= 0)))
+    def rank(attempt: tuple[np.ndarray, Outcome]) -> tuple[float, float]:
+        vagueness = float(_vagueness(attempt[1], box.span))
+        escapes = float(np.sum(tame * ~(np.asarray(attempt[1].furthest) <= 0)))
         return (escapes, vagueness) if np.isfinite(vagueness) else (np.inf, np.inf)
 
     costs = [_cost(units, experiment, _PENALTIES[0] * tame)[0] for units in guesses]

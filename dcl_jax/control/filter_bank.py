@@ -16,8 +16,8 @@ from jaxtyping import Array, Float, Int
 from dcl_jax.linalg import select
 from dcl_jax.models.dynamics import Dynamics, correct_joint, joined, predict_joint, restarted
 from dcl_jax.models.kalman import Belief
-from dcl_jax.models.one_step.form import Box
 from dcl_jax.runtime.checks import AnyArray
+from dcl_jax.search.box import Box
 
 # A challenger starts every few steps, and there are enough for each to outlast its grace.
 _HOLDERS, SPAWN_EVERY = 6, 5

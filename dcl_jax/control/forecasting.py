@@ -7,18 +7,21 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
-from dcl_jax.data.recordings import Run, Trajectory, as_recordings
+from dcl_jax.control.rollout import as_controls
+from dcl_jax.data.query import as_query
+from dcl_jax.data.recordings import Trajectory, as_recordings, to_rows
 from dcl_jax.estimation.identify import identify
 from dcl_jax.models.checks import query_rows
 from dcl_jax.models.dynamics import Dynamics, joined, predict_joint
-from dcl_jax.models.joint_filter import Request, Setup, follow, revised_noise
+from dcl_jax.models.joint_filter import PADDING, revised_noise, run_filter
 from dcl_jax.models.kalman import Belief
-from dcl_jax.models.one_step.dynamics import dynamics_of
-from dcl_jax.models.one_step.form import Box, Model
-from dcl_jax.models.one_step.rollout import as_controls
+from dcl_jax.models.model import Model
 from dcl_jax.runtime.checks import as_positive, as_vector
 from dcl_jax.runtime.numbers import NORMAL_QUANTILE
+from dcl_jax.search.box import Box
 
+# A run's outputs, and the inputs between them.
+Run = tuple[Any, Any]
 # Passes over the past in which the sensors' noise may be revised.
 _NOISE_PASSES = 4
 # Of a parameter that is given, in the unit cube. The filter needs some doubt to relate it by.
@@ -82,7 +85,7 @@ def forecast(
         theta, doubts = Belief(found.params, found.covariance), (found.warnings, found.codes)
     else:
         theta, doubts = known_params(model, params), ([], [])
-    run = Run(np.asarray(runs[-1].states, float), np.asarray(runs[-1].controls, float))
+    run = np.asarray(runs[-1].states, float), np.asarray(runs[-1].controls, float)
     return Forecast(
         *look_ahead(model, run, controls, theta, noise), np.asarray(theta.mean), *doubts
     )
@@ -98,43 +101,43 @@ def look_ahead(
     model: Model, past: Run, controls: np.ndarray, theta: Belief, noise: np.ndarray | None = None
 ) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
     """The readings and their band. The past may be as short as one sample."""
-    dynamics, spans = dynamics_of(model), np.asarray(model.bounds.span)
+    dynamics, spans = model.predictor().dynamics, np.asarray(model.bounds.span)
     # Centred on θ, which may lie outside the trained Π.
     box, gains = (
         Box(theta.mean - spans / 2, theta.mean + spans / 2),
         1 / np.where(spans > 0, spans, np.inf),
     )
     doubt = theta.covariance * np.outer(gains, gains) + _LEAST_VARIANCE * np.eye(len(spans))
-    now, variances = _now(
-        Setup(dynamics, box), past, Belief(np.full(len(spans), 0.5), doubt), noise
-    )
-    inputs = np.vstack([past.inputs, controls])
-    inputs = inputs[np.maximum(np.arange(len(past.inputs) - dynamics.memory, len(inputs)), 0)]
-    age = np.array(len(past.inputs))
-    states, spread = jax.device_get(_onward(dynamics, box, now, past.outputs[-1], inputs, age))
+    now, variances = _now(dynamics, box, past, Belief(np.full(len(spans), 0.5), doubt), noise)
+    inputs = np.vstack([past[1], controls])
+    inputs = inputs[np.maximum(np.arange(len(past[1]) - dynamics.memory, len(inputs)), 0)]
+    age = np.array(len(past[1]))
+    states, spread = jax.device_get(_onward(dynamics, box, now, past[0][-1], inputs, age))
     if not (finite := np.isfinite(states + spread).all(1)).all():
         raise ValueError(
             f"The forecast diverged at step {finite.argmin()}. Keep the past, the controls and the "
             "parameters inside the ranges that the model was trained on."
         )
-    reach = NORMAL_QUANTILE * np.sqrt(np.maximum(spread, 0) + variances)
-    return states, states - reach, states + reach
+    half_width = NORMAL_QUANTILE * np.sqrt(np.maximum(spread, 0) + variances)
+    return states, states - half_width, states + half_width
 
 
 def _now(
-    setup: Setup, past: Run, unit: Belief, noise: np.ndarray | None
+    dynamics: Dynamics, box: Box, past: Run, unit: Belief, noise: np.ndarray | None
 ) -> tuple[Belief, np.ndarray]:
     """The joint belief at the end of the past, and the sensors' variances."""
-    least, size = np.asarray(setup.dynamics.noise), setup.dynamics.size
+    least, size = np.asarray(dynamics.noise), dynamics.size
     variances = least if noise is None else noise**2
-    if not len(past.inputs):
-        return joined(setup.dynamics.start(past.outputs[0], variances), unit), variances
+    if not len(past[1]):
+        return joined(dynamics.start(past[0][0], variances), unit), variances
+    query = as_query(to_rows(Trajectory(*past)), robust=False).in_steps(*PADDING)
     for _ in range(_NOISE_PASSES):
-        (((mean, covariance), correction),) = follow(setup, [Request([past], unit, variances)])
-        revised = revised_noise(correction, variances, least)
+        last, correction = run_filter(dynamics, box, query, query.present, unit, variances)
+        revised = np.asarray(revised_noise(correction, query.present, variances, least))
         if noise is not None or not (revised != variances).any():
             break
         variances = revised
+    mean, covariance = jax.device_get(last)
     # The past has told θ already, and must not count twice.
     by_unit = np.linalg.solve(covariance[size:, size:], covariance[size:]).T
     restored = by_unit @ (unit.covariance - covariance[size:, size:]) @ by_unit.T
@@ -152,7 +155,9 @@ def _onward(
         spread = jnp.sum((sense @ belief.covariance[:size, :size]) * sense, axis=1)
         return belief, (dynamics.outputs(belief.mean[:size]), spread)
 
-    states, spread = jax.lax.scan(advance, now, dynamics.drive(inputs, age))[1]
+    steps = jnp.arange(len(inputs) - dynamics.memory)
+    drives = dynamics.drive(inputs, dynamics.memory + steps, age + steps)
+    states, spread = jax.lax.scan(advance, now, drives)[1]
     # An angle goes on from its last reading. A quaternion's flip is a smaller jump than a turn.
     turns = last - dynamics.errors(last, now.mean[:size]) - dynamics.outputs(now.mean[:size])
     return states + jnp.where(jnp.abs(turns) > jnp.pi, turns, 0)[None, :], spread

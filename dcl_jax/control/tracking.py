@@ -3,21 +3,24 @@
 from functools import partial
 from typing import Any, NamedTuple
 
+import equinox as eqx
 import jax
 import jax.numpy as jnp
 from jaxtyping import Float, Int
 
 from dcl_jax.control import filter_bank
 from dcl_jax.control.filter_bank import Filter
+from dcl_jax.data.columns import Columns
 from dcl_jax.data.recordings import Rows
 from dcl_jax.linalg import select
 from dcl_jax.models.checks import query_rows, search_box
 from dcl_jax.models.dynamics import Dynamics, restarted
-from dcl_jax.models.one_step.dynamics import dynamics_of
-from dcl_jax.models.one_step.form import Box, Model
+from dcl_jax.models.kalman import Belief
+from dcl_jax.models.model import Model
 from dcl_jax.runtime.checks import AnyArray, as_positive, as_vector, require_x64
 from dcl_jax.runtime.functions import Jittable, jittable
 from dcl_jax.runtime.numbers import NORMAL_QUANTILE
+from dcl_jax.search.box import Box
 
 
 class Track(NamedTuple):
@@ -37,8 +40,15 @@ class TrackerState(NamedTuple):
     steps: Int[AnyArray, ""]
 
 
+# So that `jax.export` can serialise a step.
+for _tuple in Track, TrackerState, Filter, Belief:
+    jax.export.register_namedtuple_serialization(
+        _tuple, serialized_name=f"dcl_jax.{_tuple.__name__}"
+    )
+
+
 class Tracker(Jittable):
-    """`track`, one sample at a time. Both methods also work under your own `jax.jit`.
+    """`track`, one sample at a time. Both methods also work under `jax.jit` and `jax.export`.
 
         tracker = dcl.Tracker(model)
         state = tracker.start(first_measurement)
@@ -51,9 +61,9 @@ class Tracker(Jittable):
         bounds: Π as (lower, upper). By default the box of the training parameters.
     """
 
-    model: Model
+    columns: Columns = eqx.field(static=True)
     dynamics: Dynamics
-    # What the model's estimates were off by on trial, beyond their noise.
+    # The model's cross-validated error, beyond noise.
     bias: Float[AnyArray, " p"]
     box: Box
     noise: Float[AnyArray, " n"] | None
@@ -65,7 +75,7 @@ class Tracker(Jittable):
         require_x64()
         n, _, p = model.columns.sizes
         self.box = jax.device_put(search_box(model, bounds))
-        self.model, self.dynamics = model.without_panel, dynamics_of(model)
+        self.columns, self.dynamics = model.columns, model.predictor().dynamics
         self.bias = jnp.asarray(model._param_bias)
         self.noise = None if noise is None else jnp.asarray(as_positive(noise, n, "noise"))
         self.drift = jnp.zeros(p) if drift is None else jnp.asarray(as_positive(drift, p, "drift"))
@@ -73,7 +83,7 @@ class Tracker(Jittable):
     @jittable
     def start(self, measurement: Any, params: Any = None) -> TrackerState:
         """The state before any step. `params` is a first guess, by default the centre of Π."""
-        n, _, p = self.model.columns.sizes
+        n, _, p = self.columns.sizes
         guess = (self.box.lower + self.box.upper) / 2 if params is None else params
         return _start(self, as_vector(measurement, n, "measurement"), as_vector(guess, p, "params"))
 
@@ -82,7 +92,7 @@ class Tracker(Jittable):
         self, state: TrackerState, control: Any, measurement: Any
     ) -> tuple[TrackerState, Track]:
         """Take in the control that was applied, and the measurement that followed it."""
-        n, m, _ = self.model.columns.sizes
+        n, m, _ = self.columns.sizes
         return advance(
             self, state, as_vector(control, m, "control"), as_vector(measurement, n, "measurement")
         )
@@ -92,7 +102,7 @@ class Tracker(Jittable):
 def _start(
     tracker: Tracker, measurement: Float[AnyArray, " n"], guess: Float[AnyArray, " p"]
 ) -> TrackerState:
-    dynamics, (n, m, _) = tracker.dynamics, tracker.model.columns.sizes
+    dynamics, (n, m, _) = tracker.dynamics, tracker.columns.sizes
     noise = jnp.asarray(dynamics.noise) if tracker.noise is None else tracker.noise**2
     bank = filter_bank.start_bank(dynamics.start(measurement, noise), tracker.box.unit(guess), n)
     never = jnp.zeros((), int)
@@ -105,12 +115,14 @@ def _report(tracker: Tracker, bank: Filter) -> Track:
     units, variances = bank.belief.mean[:, own], jax.vmap(jnp.diag)(bank.belief.covariance)[:, own]
     best = units[jnp.argmax(scores)]
     variances = jax.nn.softmax(scores) @ (variances + (units - best[None, :]) ** 2)
-    params, reach = (
+    params, half_width = (
         box.at(best),
         NORMAL_QUANTILE * jnp.sqrt(variances * box.span**2 + tracker.bias**2),
     )
     return Track(
-        params, jnp.maximum(params - reach, box.lower), jnp.minimum(params + reach, box.upper)
+        params,
+        jnp.maximum(params - half_width, box.lower),
+        jnp.minimum(params + half_width, box.upper),
     )
 
 
@@ -123,7 +135,8 @@ def advance(
 ) -> tuple[TrackerState, Track]:
     dynamics, box, noise = tracker.dynamics, tracker.box, state.noise
     inputs = jnp.vstack([jnp.where(state.age > 0, state.inputs, control[None, :]), control])
-    drive = jax.tree.map(lambda rows: rows[0], dynamics.drive(inputs, state.age))
+    newest = jnp.array([dynamics.memory])
+    drive = jax.tree.map(lambda rows: rows[0], dynamics.drive(inputs, newest, state.age[None]))
     drift = tracker.drift / jnp.where(box.span > 0, box.span, 1)
     bank = filter_bank.update(dynamics, box, state.bank, drive, measurement, noise, drift**2)
     spawned = filter_bank.spawn(dynamics, bank, measurement, noise)

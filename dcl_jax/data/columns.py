@@ -4,6 +4,7 @@ import math
 from collections import Counter
 from collections.abc import Sequence
 from dataclasses import dataclass, field
+from typing import Any
 
 from dcl_jax.data.time_units import AS_LOGGED, TIME_UNITS
 from dcl_jax.runtime.checks import require_choice, require_count
@@ -90,3 +91,8 @@ def coordinate_names(columns: Columns, delays: int) -> list[str]:
     states = ["Δ" * order + name for order in range(delays + 1) for name in columns.states]
     controls = [f"{name}[k-{lag}]" for lag in range(1, delays + 1) for name in columns.controls]
     return [*states, *controls, *columns.params]
+
+
+def describe_params(columns: Columns, values: Any, digits: int = 4) -> str:
+    pairs = zip(columns.params, values, strict=True)
+    return ", ".join(f"{name} = {value:.{digits}g}" for name, value in pairs)

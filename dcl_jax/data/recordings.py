@@ -7,13 +7,12 @@ from typing import Any, NamedTuple
 
 import equinox as eqx
 import jax
-import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Bool, Float, Int
 
 from dcl_jax.data.columns import Columns
 from dcl_jax.data.input_errors import TRANSPOSE, whole_stretches
-from dcl_jax.runtime.checks import AnyArray, as_columns, as_real, is_traced
+from dcl_jax.runtime.checks import AnyArray, as_columns, as_real, is_traced, namespace
 
 # A longer vector of params, as long as its run, is one parameter that changes.
 _MOST_PARAMS = 32
@@ -149,31 +148,11 @@ class Rows(NamedTuple):
         return Rows(*(field[index] for field in self))
 
 
-class Run(NamedTuple):
-    """Consecutive samples on the host, with the inputs between them."""
-
-    outputs: Float[np.ndarray, "samples n"]
-    inputs: Float[np.ndarray, "steps m"]
-
-
 def split_rows(rows: Rows, labels: Int[np.ndarray, " rows"]) -> list[Rows]:
     """Cut wherever the label changes. Each part begins a run."""
     edges = [*np.flatnonzero(np.diff(labels, prepend=labels[:1] - 1)), rows.size]
     parts = [rows.take(slice(begin, end)) for begin, end in pairwise(edges)]
     return [part._replace(starts=part.starts | (np.arange(part.size) == 0)) for part in parts]
-
-
-def runs_of(rows: Rows) -> list[Run]:
-    """The runs that the rows form, from the newest sample of each one's first state."""
-    n = rows.sizes[0]
-    return [
-        Run(np.vstack([part.states[:1, :n], part.next_states]), np.asarray(part.controls))
-        for part in split_rows(rows, np.cumsum(rows.starts))
-    ]
-
-
-def _namespace(value: Any) -> Any:
-    return jnp if is_traced(value) else np
 
 
 def stack_history(
@@ -183,7 +162,7 @@ def stack_history(
     rows = len(states) - delays
     past_states = [states[lag : lag + rows] for lag in range(delays, -1, -1)]
     past_controls = [controls[lag : lag + rows] for lag in range(delays - 1, -1, -1)]
-    return _namespace((states, controls)).concatenate(past_states + past_controls, axis=1)
+    return namespace(states, controls).concatenate(past_states + past_controls, axis=1)
 
 
 def count_rows(recording: Recording, delays: int) -> int:
@@ -199,7 +178,7 @@ def count_rows(recording: Recording, delays: int) -> int:
 
 def recording_rows(recording: Recording, delays: int, begin: int, end: int) -> Rows:
     """Rows begin to end of one recording. Of a memory map, only these are read."""
-    xp = _namespace(recording)
+    xp = namespace(recording)
 
     def read(name: str, first: int, last: int) -> AnyArray:
         part = getattr(recording, name)[first:last]
@@ -223,7 +202,7 @@ def recording_rows(recording: Recording, delays: int, begin: int, end: int) -> R
             else xp.tile(recording.params, (end - begin, 1))
         )
     history = stack_history(samples, controls, delays)[:-1]
-    starts = xp.arange(end - begin) == 0
+    starts = np.arange(end - begin) == 0
     return Rows(history, controls[delays:], samples[delays + 1 :], params, starts)
 
 
@@ -284,8 +263,7 @@ def require_same_sizes(first: tuple[int, int, int], other: tuple[int, int, int])
 def concatenate_rows(parts: Sequence[Rows]) -> Rows:
     for part in parts:
         require_same_sizes(parts[0].sizes, part.sizes)
-    xp = _namespace(parts)
-    return jax.tree.map(lambda *fields: xp.concatenate(fields), *parts)
+    return jax.tree.map(lambda *fields: namespace(fields).concatenate(fields), *parts)
 
 
 def too_short(delays: int) -> ValueError:
@@ -306,4 +284,8 @@ def to_rows(data: Any, delays: int = 0) -> Rows:
 
 def with_delays(rows: Rows, delays: int) -> Rows:
     """Stack the history onto rows that have none."""
-    return to_rows([Trajectory(*run) for run in runs_of(rows)], delays) if delays else rows
+    if not delays:
+        return rows
+    runs = split_rows(rows, np.cumsum(rows.starts))
+    samples = [(np.vstack([run.states[:1], run.next_states]), run.controls) for run in runs]
+    return to_rows([Trajectory(*run) for run in samples], delays)

@@ -159,6 +159,6 @@ def _is_held(
 ) -> Bool[np.ndarray, " ticks"]:
     """The last sample before a gap holds for one more interval."""
     firsts, lasts = times[signal.stretches(step).T]
-    reach = signal.pace.step if np.isfinite(signal.pace.gap) else np.inf
+    held_for = signal.pace.step if np.isfinite(signal.pace.gap) else np.inf
     owners = np.searchsorted(firsts, ticks + _NEAR * step, "right") - 1
-    return np.asarray((owners >= 0) & (ends <= lasts[owners] + reach + _NEAR * step))
+    return np.asarray((owners >= 0) & (ends <= lasts[owners] + held_for + _NEAR * step))

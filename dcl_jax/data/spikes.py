@@ -1,4 +1,4 @@
-"""Gross sensor spikes. Least squares would bend the whole model to reach one."""
+"""Gross sensor spikes. Least squares would bend the whole model to fit one."""
 
 import warnings
 from collections.abc import Iterator
@@ -6,50 +6,47 @@ from collections.abc import Iterator
 import numpy as np
 from jaxtyping import Bool, Float
 
-from dcl_jax.data.recordings import Recording, Run, Trajectory
+from dcl_jax.data.recordings import Recording, Trajectory
 from dcl_jax.data.stream import Source
+from dcl_jax.runtime.checks import AnyArray, namespace
 
 # A shorter run shows no range.
-_LEAST_SAMPLES = 20
+LEAST_SAMPLES = 20
 # A spike must clear the range by this many usual steps, since noise alone stands out of it.
 _CLEARANCE = 8
 
 
-def _between_neighbours(series: Float[np.ndarray, "samples k"]) -> Float[np.ndarray, "samples k"]:
-    padded = np.pad(series, ((1, 1), (0, 0)), mode="reflect")
+def _between_neighbours(series: Float[AnyArray, "samples k"]) -> Float[AnyArray, "samples k"]:
+    xp = namespace(series)
+    padded = xp.pad(series, ((1, 1), (0, 0)), mode="reflect")
     before, after = padded[:-2], padded[2:]
-    return np.clip(series, np.minimum(before, after), np.maximum(before, after))
+    return xp.clip(series, xp.minimum(before, after), xp.maximum(before, after))
 
 
-def _lone_peaks(series: Float[np.ndarray, "samples k"]) -> tuple[np.ndarray, np.ndarray]:
-    """How far each sample stands out from both neighbours, and the range of the rest."""
-    smooth, steps = (
-        _between_neighbours(series),
-        np.abs(np.diff(series, axis=0, prepend=series[1:2])),
-    )
-    return np.abs(series - smooth), np.ptp(smooth[1:-1], axis=0) + _CLEARANCE * np.median(
-        steps, axis=0
-    )
+def _lone_peaks(series: Float[AnyArray, "samples k"]) -> tuple[AnyArray, AnyArray]:
+    """Where a sample stands out from both neighbours by more than the range of the rest, and the
+    columns that have a range."""
+    xp, smooth = namespace(series), _between_neighbours(series)
+    steps = xp.abs(xp.diff(series, axis=0, prepend=series[1:2]))
+    usual = (xp.ptp(smooth[1:-1], axis=0) + _CLEARANCE * xp.median(steps, axis=0))[None]
+    return xp.abs(series - smooth) > usual, usual > 0
 
 
-def find_spikes(run: Run) -> Bool[np.ndarray, " samples"]:
+def find_spikes(
+    outputs: Float[AnyArray, "samples n"], inputs: Float[AnyArray, "steps m"]
+) -> Bool[AnyArray, " samples"]:
     """Samples that jump out by more than the whole run's range, with no pulse of input to blame."""
-    if len(run.outputs) < _LEAST_SAMPLES:
-        return np.zeros(len(run.outputs), bool)
-    heights, usual = _lone_peaks(run.outputs)
-    spikes: np.ndarray = np.sum((heights > usual) & (usual > 0), axis=1) > 0
-    if spikes.any() and run.inputs.size:
-        heights, usual = _lone_peaks(run.inputs)
-        spikes[1:] &= ~(heights > usual).any(axis=1)
-    return spikes
+    peaks, has_range = _lone_peaks(outputs)
+    pulses = _lone_peaks(inputs)[0].any(1) if inputs.size else np.zeros(len(inputs), bool)
+    return (peaks & has_range).any(1) & ~namespace(pulses).pad(pulses, (1, 0))
 
 
-def mend_spikes(run: Run) -> Run:
+def mend_spikes(
+    outputs: Float[AnyArray, "samples n"], inputs: Float[AnyArray, "steps m"]
+) -> Float[AnyArray, "samples n"]:
     """For a query, which a split might leave too short to read."""
-    if not (spikes := find_spikes(run)).any():
-        return run
-    mended = np.where(spikes[:, None], _between_neighbours(run.outputs), run.outputs)
-    return run._replace(outputs=mended)
+    spikes = find_spikes(outputs, inputs)
+    return namespace(spikes).where(spikes[:, None], _between_neighbours(outputs), outputs)
 
 
 class WithoutSpikes(Source):
@@ -62,12 +59,11 @@ class WithoutSpikes(Source):
         count = 0
         for run in self._source.recordings():
             # A memory map is too large to search whole.
-            if not isinstance(run, Trajectory) or isinstance(run.states, np.memmap):
+            is_searched = isinstance(run, Trajectory) and not isinstance(run.states, np.memmap)
+            if not is_searched or len(run.states) < LEAST_SAMPLES:
                 yield run
                 continue
-            spikes = np.flatnonzero(
-                find_spikes(Run(np.asarray(run.states), np.asarray(run.controls)))
-            )
+            spikes = np.flatnonzero(find_spikes(run.states, run.controls))
             count += len(spikes)
             for first, end in zip([0, *(spikes + 1)], [*spikes, len(run.states)], strict=True):
                 if end - first >= 2:

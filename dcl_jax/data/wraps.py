@@ -3,12 +3,13 @@
 import math
 from collections.abc import Sequence
 from dataclasses import dataclass
+from typing import Any
 
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
-from dcl_jax.runtime.checks import AnyArray
+from dcl_jax.runtime.checks import AnyArray, namespace
 
 # Radians and degrees.
 _TURNS = 2 * math.pi, 360.0
@@ -36,49 +37,46 @@ def find_turns(runs: Sequence[Float[np.ndarray, "_ n"]]) -> tuple[float, ...]:
     return tuple(found.tolist())
 
 
-def unwrap(
-    samples: Float[np.ndarray, "rows n"], turns: Sequence[float]
-) -> Float[np.ndarray, "rows n"]:
+def unwrap(samples: Float[AnyArray, "rows n"], turns: Sequence[float]) -> Float[AnyArray, "rows n"]:
     if not any(turns):
         return samples
-    columns = zip(samples.T, turns, strict=True)
-    return np.column_stack([np.unwrap(x, period=turn) if turn else x for x, turn in columns])
+    xp, columns = namespace(samples), zip(samples.T, turns, strict=True)
+    return xp.column_stack([xp.unwrap(x, period=turn) if turn else x for x, turn in columns])
 
 
-def find_quaternions(runs: Sequence[Float[np.ndarray, "_ n"]]) -> tuple[int, ...]:
-    """The first of each four adjacent columns that form a vector of length 1 throughout."""
-    squares = np.vstack(runs) ** 2
-    found: list[int] = []
-    misses = [
-        np.quantile(np.abs(np.sqrt(squares[:, first : first + 4].sum(1)) - 1), _MOSTLY)
-        for first in range(squares.shape[1] - 3)
-    ]
-    for first in np.argsort(misses).tolist():
-        if misses[first] < _OFF_UNIT and all(abs(first - other) >= 4 for other in found):
-            found.append(first)
-    return tuple(sorted(found))
+def quaternion_starts(samples: Float[AnyArray, "rows n"]) -> dict[int, Any]:
+    """For each column, whether it and the next three form a vector of length 1 throughout."""
+    xp = namespace(samples)
+    lengths = [xp.linalg.norm(samples[:, at : at + 4], axis=1) for at in range(len(samples.T) - 3)]
+    misses = xp.array([xp.quantile(xp.abs(each - 1), _MOSTLY) for each in lengths])
+    # Of those that overlap, the closest counts.
+    return {
+        at: (miss < _OFF_UNIT) & (misses[max(at - 3, 0) : at + 4].argmin() == min(at, 3))
+        for at, miss in enumerate(misses)
+    }
 
 
-def unflip(
-    samples: Float[np.ndarray, "rows n"], quaternions: Sequence[int]
-) -> Float[np.ndarray, "rows n"]:
+def unflip(samples: Float[AnyArray, "rows n"], starts: dict[int, Any]) -> Float[AnyArray, "rows n"]:
     """q and -q are one attitude. Each sample gets the sign that continues the one before it."""
-    samples = samples.copy() if quaternions else samples
-    for first in quaternions:
-        q = samples[:, first : first + 4]
-        q[1:] *= np.cumprod(np.where(np.sum(q[1:] * q[:-1], axis=1) < 0, -1, 1))[:, None]
+    xp = namespace(samples, starts)
+    for first, is_quaternion in starts.items():
+        q, own = samples[:, first : first + 4], (np.arange(len(samples.T)) - first) // 4 == 0
+        flips = xp.cumsum(xp.pad(xp.sum(q[1:] * q[:-1], axis=1) < 0, (1, 0))) % 2 == 1
+        samples = xp.where(is_quaternion & flips[:, None] & own[None, :], -samples, samples)
     return samples
 
 
 @dataclass(frozen=True)
 class Wraps:
-    """The results of `find_turns` and `find_quaternions`."""
+    """Each output's full turn or 0, and the first output of each quaternion."""
 
     turns: tuple[float, ...]
     quaternions: tuple[int, ...]
 
     def continuous(self, samples: Float[np.ndarray, "rows n"]) -> Float[np.ndarray, "rows n"]:
-        return unwrap(unflip(samples, self.quaternions), self.turns)
+        return np.asarray(
+            unwrap(unflip(samples, dict.fromkeys(self.quaternions, True)), self.turns)
+        )
 
     def difference(
         self, measured: Float[AnyArray, " n"], predicted: Float[Array, " n"]
@@ -95,4 +93,5 @@ class Wraps:
 
 
 def find_wraps(runs: Sequence[Float[np.ndarray, "_ n"]]) -> Wraps:
-    return Wraps(find_turns(runs), find_quaternions(runs))
+    starts = quaternion_starts(np.vstack(runs))
+    return Wraps(find_turns(runs), tuple(at for at, found in starts.items() if found))

@@ -10,8 +10,10 @@ from dcl_jax.data.recordings import as_recordings, to_rows
 from dcl_jax.dcldmd.errors import training_errors
 from dcl_jax.dcldmd.operator import DENSE_COPIES, FACTOR_COPIES, Samples, require_memory
 from dcl_jax.kernels import Gaussian, as_kernel
-from dcl_jax.models.one_step.form import Base, Basis, Model, Operator, Scaling, region_of
+from dcl_jax.models.model import Model, as_model
+from dcl_jax.models.one_step.form import Base, Basis, Form, Operator, Scaling
 from dcl_jax.runtime.checks import as_real, require_x64
+from dcl_jax.validation.region import region_of
 
 
 def fit_dcldmd(
@@ -84,8 +86,8 @@ def fit_dcldmd(
         pseudoinverse,
     )
     errors = training_errors(basis, weights[:, :n], rows, ridge)
-    return jax.device_put(
-        Model(basis, weights[:, :n], base, region_of(rows), errors, columns, operator=operator)
+    return as_model(
+        Form(basis, weights[:, :n], base, region_of(rows), errors, columns, operator=operator)
     )
 
 

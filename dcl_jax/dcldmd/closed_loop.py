@@ -21,10 +21,9 @@ from dcl_jax.dcldmd.operator import (
     gram_product,
     require_memory,
 )
-from dcl_jax.models.one_step.form import Model
-from dcl_jax.models.one_step.rollout import as_feedback
+from dcl_jax.models.model import Model
 from dcl_jax.runtime.checks import as_real, require_x64
-from dcl_jax.runtime.functions import Jittable, jittable
+from dcl_jax.runtime.functions import Jittable, as_feedback, jittable
 
 # Arnoldi iteration pays for fewer than one eigenvalue in this many.
 _SPARSE = 10

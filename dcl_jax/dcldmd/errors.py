@@ -26,7 +26,7 @@ def _kernel_residuals(
 def training_errors(
     basis: Basis, weights: Float[np.ndarray, "rank n"], rows: Rows, ridge: float
 ) -> Errors:
-    """Algorithm 1 leaves nothing out, so its error is judged on the training rows. Nothing is
+    """Algorithm 1 leaves nothing out, so its error is measured on the training rows. Nothing is
     known of that error's shape: all of it might mimic a change in a parameter."""
     n, m, p = rows.sizes
     rng = np.random.default_rng(0)
@@ -43,9 +43,9 @@ def training_errors(
         np.zeros(p),
     )
     for index, nudge in enumerate(np.diag(_NUDGE * spans)):
-        slopes = np.sqrt(np.mean((residuals(some.params + nudge) - original) ** 2, axis=0)) / _NUDGE
+        gains = np.sqrt(np.mean((residuals(some.params + nudge) - original) ** 2, axis=0)) / _NUDGE
         variance[index] = spans[index] ** 2 / (
-            1 + np.sum((slopes / (_TRAINING_MARGIN * size + 1 / OPEN)) ** 2)
+            1 + np.sum((gains / (_TRAINING_MARGIN * size + 1 / OPEN)) ** 2)
         )
     offsets = size[:, None] * rng.standard_normal((1 + n + m, n, DRAWS))
     return Errors(

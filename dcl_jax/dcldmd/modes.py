@@ -8,7 +8,7 @@ import numpy as np
 from jaxtyping import Array, Float
 
 from dcl_jax.dcldmd.operator import DENSE_COPIES, FACTOR_COPIES, Samples, Solver, require_memory
-from dcl_jax.models.one_step.form import Model
+from dcl_jax.models.model import Model
 from dcl_jax.runtime.checks import AnyArray, require_count, require_x64
 from dcl_jax.runtime.functions import Jittable, jittable
 from dcl_jax.runtime.progress import progress_bar

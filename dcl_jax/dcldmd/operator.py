@@ -12,7 +12,7 @@ from jaxtyping import Array, Float
 
 from dcl_jax.kernels import Kernel, control_gram
 from dcl_jax.linalg import LARGEST_TILE, tiled_cholesky, tiled_solve
-from dcl_jax.models.one_step.form import Model
+from dcl_jax.models.model import Model
 from dcl_jax.runtime.checks import AnyArray
 from dcl_jax.runtime.devices import map_blocks
 from dcl_jax.runtime.memory import FLOAT_BYTES, free_on_device

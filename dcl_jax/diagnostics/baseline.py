@@ -6,10 +6,11 @@ import numpy as np
 
 from dcl_jax.diagnostics import residual_tests
 from dcl_jax.diagnostics.residual_tests import Statistics
-from dcl_jax.models.ensemble import standings
-from dcl_jax.models.interface import Candidates, Choice, Predictor
+from dcl_jax.models.candidates import Candidate
+from dcl_jax.models.interface import Predictor
 from dcl_jax.validation.known import Known
-from dcl_jax.validation.record import NEGLIGIBLE, Baseline, CrossValidation, ResidualTest, Scatter
+from dcl_jax.validation.record import NEGLIGIBLE, Baseline, ResidualTest, Scatter
+from dcl_jax.validation.weights import Choice
 
 # Signals up to this many times as rough as the roughest known run's hold no extra noise.
 _ROUGHER = 1.2
@@ -23,55 +24,50 @@ def _scatter(*groups: Sequence[np.ndarray]) -> Scatter:
     return Scatter(mean, np.asarray(squares / max(count - len(filled), 1)), np.array(float(count)))
 
 
-def _examiners(
-    known: Known, trial: CrossValidation, candidates: Candidates, seats: Sequence[Choice]
-) -> list[int]:
-    """The best that is always asked, then those that can read shorter queries.
+def _tested(candidates: Sequence[Candidate], standings: np.ndarray) -> list[int]:
+    """The best member that is always asked, then those that can read shorter queries.
 
     One that also simulates comes first, since its residuals are the smallest and the whitest.
     """
-    standing = standings(trial, np.asarray(known.box.span > 0))
-    simulates = np.array([seat.candidate in candidates.kept for seat in seats])
-    order = np.argsort(-standing - (simulates & (standing >= NEGLIGIBLE)), kind="stable").tolist()
-    least = {at: candidates.least_rows[seats[at].candidate] for at in order}
-    chosen = order[:1]
-    for at in order:
-        if least[at] < least[chosen[-1]] / 2:
+    simulates = np.array([each.simulates for each in candidates]) & (standings >= NEGLIGIBLE)
+    chosen: list[int] = []
+    for at in np.argsort(-standings - simulates, kind="stable").tolist():
+        if not chosen or candidates[at].least_rows < candidates[chosen[-1]].least_rows / 2:
             chosen.append(at)
     return list(dict.fromkeys([*chosen, 0]))
 
 
-def _symptoms(known: Known, read: Iterable[tuple[Predictor | None, int]]) -> list[Statistics]:
-    """Of each piece by its reader, at its true θ."""
+def _statistics(known: Known, read: Iterable[tuple[Predictor | None, int]]) -> list[Statistics]:
+    """Of each piece by its model, at its true θ."""
     found, truths = [], known.units
-    for predictor, at in read:
-        misfit = predictor and predictor.misfit(known.pieces[at], known.box, truths[at])
-        found.append(misfit and residual_tests.measure(known.pieces[at].rows, misfit))
+    for model, at in read:
+        if model is not None and model.can_read(piece := known.pieces[at]):
+            residuals = model.residuals(piece, known.box, truths[at]).on_host()
+            found.append(residual_tests.measure(piece.rows, residuals))
     return [each for each in found if each]
 
 
 def take_baseline(
     known: Known,
-    trial: CrossValidation,
-    candidates: Candidates,
-    seats: Sequence[Choice],
-    predictors: Sequence[Predictor],
+    standings: np.ndarray,
+    chosen: Sequence[tuple[Candidate, Choice]],
+    members: Sequence[Predictor],
 ) -> Baseline:
-    """Judged runs are read by their folds' predictors, across wider gaps than a query's. The runs
+    """Left-out runs are read by their folds' models, across wider gaps than a query's. The runs
     at the edges of Π are read by the whole ones, across none."""
-    (judged, folds), rest = known.tests.T, known.untested
-    examiners = []
-    for seat in _examiners(known, trial, candidates, seats):
-        readers = {at: candidates.without_fold(seats[seat], at) for at in np.unique(folds).tolist()}
-        left_out = _symptoms(known, ((readers[fold], at) for at, fold in known.tests.tolist()))
-        kept_in = _symptoms(known, ((predictors[seat], at) for at in rest))
-        if len(found := left_out + kept_in) > 1:
-            usual = _scatter(*([each.logs for each in group] for group in (left_out, kept_in)))
+    (left_out, folds), rest, tests = known.tests.T, known.untested, []
+    for member in _tested([candidate for candidate, _ in chosen], standings):
+        candidate, choice = chosen[member]
+        models = {at: candidate.fit(choice, at) for at in np.unique(folds).tolist()}
+        outside = _statistics(known, ((models[fold], at) for at, fold in known.tests.tolist()))
+        inside = _statistics(known, ((members[member], at) for at in rest))
+        if len(found := outside + inside) > 1:
+            usual = _scatter(*([each.logs for each in group] for group in (outside, inside)))
             roughness = _ROUGHER * np.max([each.roughness for each in found], axis=0)
             swings = known.spans * np.sqrt(np.mean([each.swings**2 for each in found], axis=0))
-            examiners.append(ResidualTest(seat, usual, roughness, swings))
-    runs = [known.pieces[at].rows for at in np.union1d(judged, rest)]
+            tests.append(ResidualTest(member, usual, roughness, swings))
+    runs = [known.pieces[at].rows for at in np.union1d(left_out, rest)]
     motion = _scatter([residual_tests.motion(rows) for rows in runs])
     noise = _ROUGHER * np.max([residual_tests.input_noise(rows) for rows in runs], axis=0)
-    rows = np.median([known.pieces[at].rows.size for at in judged])
-    return Baseline(tuple(examiners), motion, noise, np.array(rows))
+    rows = np.median([known.pieces[at].rows.size for at in left_out])
+    return Baseline(tuple(tests), motion, noise, np.array(rows))

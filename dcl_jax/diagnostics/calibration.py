@@ -9,10 +9,10 @@ from dcl_jax.data.recordings import Rows
 from dcl_jax.diagnostics.fault_fit import Adjuster
 from dcl_jax.diagnostics.faults import GAIN, OFFSET, Fault, channel_spans, undo
 from dcl_jax.diagnostics.reading import Identifier, Reading
-from dcl_jax.models.interface import VAGUE
-from dcl_jax.models.one_step.form import Model
+from dcl_jax.models.model import Model
+from dcl_jax.validation.record import VAGUE
 
-# The first vote is on the faulty recording, and a second starts from a better θ.
+# The first estimate is on the faulty recording, and a second starts from a better θ.
 _ROUNDS = 2
 # The user waits for these sizes, so their descent gets more steps than a suspect does.
 _MOST_STEPS = 20
@@ -34,11 +34,11 @@ def asked_faults(model: Model, gains: Any, offsets: Any) -> list[Fault]:
 def calibrate(
     identifier: Identifier, plain: Rows, reading: Reading, faults: Sequence[Fault]
 ) -> tuple[Reading, Sequence[Fault]]:
-    """The vote on the corrected recording, with the doubt that the corrections add."""
+    """The estimate from the corrected recording, with the doubt that the corrections add."""
     for _ in range(_ROUNDS):
-        adjuster = Adjuster(identifier, reading.examiner, plain)
-        found = adjuster.descend(adjuster.at(faults, reading.combined.unit), _MOST_STEPS)
-        (corrected,) = identifier.read([identifier.recorded(undo(plain, found.faults))])
+        adjuster = Adjuster(identifier, reading.tested, plain)
+        found = adjuster.descend(adjuster.at(faults, reading.interval.unit), _MOST_STEPS)
+        (corrected,) = identifier.read([identifier.query(undo(plain, found.faults))])
         if corrected is None or not np.isfinite(found.deviance):
             raise ValueError(
                 "The gains and offsets could not be estimated, since the model diverges on this "
@@ -46,11 +46,11 @@ def calibrate(
             )
         reading, faults = corrected, found.faults
     # The residuals alone understate θ's variance, and are taken to understate this part alike.
-    combined, (added, alone) = reading.combined, found.added_variance
-    roots = np.sqrt(np.maximum(np.diag(combined.covariance) / alone, 1)) * (
+    interval, (added, alone) = reading.interval, found.added_variance
+    roots = np.sqrt(np.maximum(np.diag(interval.covariance) / alone, 1)) * (
         identifier.settings.box.span > 0
     )
     added = added * np.outer(roots, roots)
-    is_confounded = bool(np.diag(combined.vagueness).max() <= VAGUE**2)
-    combined = combined.widened(more=added)._replace(vagueness=combined.vagueness + added)
-    return reading._replace(combined=combined, is_confounded=is_confounded), faults
+    is_confounded = bool(np.diag(interval.vagueness).max() <= VAGUE**2)
+    interval = interval.widened(more=added)._replace(vagueness=interval.vagueness + added)
+    return reading._replace(interval=interval, is_confounded=is_confounded), faults

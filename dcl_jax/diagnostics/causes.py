@@ -91,17 +91,17 @@ def _first_steps(
 
 def _best_change(adjuster: Adjuster, unit: np.ndarray) -> tuple[float, int]:
     """By turns: a step in each part's θ, and the row at which the second takes over."""
-    units, parts = [unit, unit], [adjuster.misfit([], unit)] * 2
+    units, parts = [unit, unit], [adjuster.residuals([], unit)] * 2
     values, rows = parts[0].values, parts[0].rows
     gains = 1 / np.sqrt(np.mean(values**2, axis=0) + TINY)
-    evidence = change_evidence(values * gains, parts[0].slopes * gains[:, None])
+    evidence = change_evidence(values * gains, parts[0].sensitivities * gains[:, None])
     split, least = 1 + int(evidence.max(1).argmax()), max(len(rows) // _END_PARTS, 1)
     for _ in range(_CHANGE_ROUNDS):
         for at, own in enumerate((np.s_[:split], np.s_[split:])):
-            slopes = parts[at].slopes[own] * gains[:, None]
-            step, _ = gauss_newton(tamed(parts[at].values[own]) * gains, slopes)
+            jacobian = parts[at].sensitivities[own] * gains[:, None]
+            step, _ = gauss_newton(tamed(parts[at].values[own]) * gains, jacobian)
             units[at] = np.clip(units[at] + np.nan_to_num(step), 0, 1)
-        parts = [adjuster.misfit([], each) for each in units]
+        parts = [adjuster.residuals([], each) for each in units]
         first, second = (np.sum((each.values * gains) ** 2, axis=1) for each in parts)
         split = int(np.clip(1 + np.cumsum(first - second).argmin(), least, len(rows) - least))
         values = np.vstack([parts[0].values[:split], parts[1].values[split:]])
@@ -155,9 +155,9 @@ def find_cause(identifier: Identifier, plain: Rows, reading: Reading) -> Cause |
 def _try_suspects(
     identifier: Identifier, plain: Rows, reading: Reading, wholly: bool
 ) -> Cause | None:
-    """The best suspect counts only if a new vote and a new check bear it out."""
-    adjuster = Adjuster(identifier, reading.examiner, plain)
-    none = adjuster.descend(adjuster.at([], reading.combined.unit), 2)
+    """The best suspect counts only if a new estimate and a new check bear it out."""
+    adjuster = Adjuster(identifier, reading.tested, plain)
+    none = adjuster.descend(adjuster.at([], reading.interval.unit), 2)
     if not np.isfinite(none.deviance):
         return None
     tried = sorted(_first_steps(adjuster, identifier, reading, none), key=attrgetter("promise"))
@@ -171,15 +171,15 @@ def _try_suspects(
     if best == changed:
         row += identifier.model.delays
         parts = identifier.read(
-            list(map(identifier.recorded, _parts(plain, row, identifier.model.delays)))
+            list(map(identifier.query, _parts(plain, row, identifier.model.delays)))
         )
         if not (parts and all(_cures(reading, each, wholly) for each in parts)):
             return None
-        return Changed(row, [each.combined.unit for each in parts if each])
+        return Changed(row, [each.interval.unit for each in parts if each])
     limit = best + min(_SIGNIFICANT + _RIVAL_SHARE * gain, gain / 2)
     rivals = [each for each in tried if each.deviance < limit]
-    (after,) = identifier.read([identifier.recorded(undo(plain, rivals[0].faults))])
+    (after,) = identifier.read([identifier.query(undo(plain, rivals[0].faults))])
     if not (after and _cures(reading, after, wholly)):
         return None
-    units = [after.combined.unit, *(each.unit for each in rivals[1:])]
+    units = [after.interval.unit, *(each.unit for each in rivals[1:])]
     return Miscalibrated(tuple(each.faults[0] for each in rivals), units)

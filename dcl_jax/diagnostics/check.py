@@ -1,6 +1,6 @@
 """How strange a recording is beside the known runs, and how much that widens its interval.
 
-Each symptom becomes a surprise: the standard normal deviate that is exceeded as rarely.
+Each statistic becomes a surprise: the standard normal deviate that is exceeded as rarely.
 """
 
 from typing import Any, NamedTuple
@@ -10,12 +10,12 @@ from jaxtyping import Float
 
 from dcl_jax.data.recordings import Rows
 from dcl_jax.diagnostics import residual_tests
-from dcl_jax.models.ensemble import Combined
 from dcl_jax.models.interface import Residuals
 from dcl_jax.runtime.numbers import TINY, as_normal
+from dcl_jax.validation.intervals import Interval
 from dcl_jax.validation.record import STATISTICS, Baseline, CrossValidation, ResidualTest, Scatter
 
-# Over five symptoms, an ordinary recording passes the first once in 10, and the second once in 50.
+# Over five statistics, an ordinary recording passes the first once in 10, the second once in 50.
 UNEASY, ALARMING = 2.05, 2.65
 # The least deviations of the logarithms. Runs of one session are more alike than a query need be:
 # in their residuals' size, in the part of a pattern that is beyond chance, and in their motion.
@@ -29,8 +29,8 @@ _LEAST_SHARE = 1e-3
 class Finding(NamedTuple):
     """
     Attributes:
-        surprises: by symptom.
-        excess: the most that a symptom exceeds its usual value, as a factor.
+        surprises: by statistic.
+        excess: the most that a statistic exceeds its usual value, as a factor.
         motion: each feature over its usual value. `novel` is the index of an alarming one.
         factors: for the variance of each parameter.
     """
@@ -50,7 +50,7 @@ class Finding(NamedTuple):
         return self.surprises[self.worst] > ALARMING
 
     @property
-    def is_examined(self) -> bool:
+    def is_tested(self) -> bool:
         return STATISTICS[0] in self.surprises
 
 
@@ -65,10 +65,10 @@ def _surprises(
 
 
 def _of_residuals(
-    examiner: ResidualTest, found: residual_tests.Statistics, longer: float
+    test: ResidualTest, found: residual_tests.Statistics, longer: float
 ) -> tuple[np.ndarray, np.ndarray]:
-    """The surprises, and the logarithms of the symptoms over their usual values."""
-    usual, is_pattern = examiner.symptoms, np.arange(len(STATISTICS)) > 0
+    """The surprises, and the logarithms of the statistics over their usual values."""
+    usual, is_pattern = test.statistics, np.arange(len(STATISTICS)) > 0
     # A pattern within chance is no fault, however faint those of the known runs were.
     mean = np.where(is_pattern, np.maximum(usual.mean, 0), usual.mean)
     # The part of a pattern that is the model's own error grows with the rows.
@@ -87,36 +87,34 @@ def _widening(surprise: float) -> float:
 
 
 def _swung(
-    examiner: ResidualTest, found: residual_tests.Statistics, longer: float, spans: np.ndarray
+    test: ResidualTest, found: residual_tests.Statistics, longer: float, spans: np.ndarray
 ) -> Float[np.ndarray, " p"]:
     """A variance that holds θ's swings, beyond the usual ones. A slight offset or change may
     move θ far, and yet be lost among the patterns of a rough model."""
-    usual = examiner.swings**2 * max(1 / longer, 1) / np.where(spans > 0, spans, 1) ** 2
+    usual = test.swings**2 * max(1 / longer, 1) / np.where(spans > 0, spans, 1) ** 2
     return np.asarray(np.maximum(found.swings**2 - UNEASY**2 * usual, 0).max(0) / 2)
 
 
 def check(
     baseline: Baseline,
     rows: Rows,
-    combined: Combined,
-    trial: CrossValidation,
-    examined: tuple[ResidualTest, Residuals] | None,
+    interval: Interval,
+    known: CrossValidation,
+    tested: tuple[ResidualTest, Residuals] | None,
     spans: Float[np.ndarray, " p"],
 ) -> Finding:
     """`spans` are those of the searched Π."""
     longer, usual = rows.size / float(baseline.rows), baseline.motion
-    surprises = {"discord": float(as_normal(combined.discord, trial.runs + 1))}
+    surprises = {"discord": float(as_normal(interval.discord, known.runs + 1))}
     excess, factor = 1.0, np.ones(len(spans))
-    found = examined and residual_tests.measure(
-        rows, examined[1], np.asarray(examined[0].roughness)
-    )
-    if examined and found:
-        own, departures = _of_residuals(examined[0], found, longer)
+    found = tested and residual_tests.measure(rows, tested[1], np.asarray(tested[0].roughness))
+    if tested and found:
+        own, departures = _of_residuals(tested[0], found, longer)
         surprises |= dict(zip(STATISTICS, own.tolist(), strict=True))
         excess, worst = float(np.exp(departures.max())), own.argmax()
-        # Past its uneasy value, a symptom's square deviation is at least the model's error's.
+        # Past its uneasy value, a statistic's square deviation is at least the model's error's.
         beyond = np.exp(departures[worst] * (1 - UNEASY / max(own[worst], UNEASY)))
-        swung = _swung(examined[0], found, longer, spans) / (np.diag(combined.covariance) + TINY)
+        swung = _swung(tested[0], found, longer, spans) / (np.diag(interval.covariance) + TINY)
         factor = np.maximum(max(_widening(own[worst]), beyond), 1 + swung)
 
     departures, shorter = residual_tests.motion(rows) - usual.mean, max(1 / longer, 1) ** 0.5
@@ -126,11 +124,11 @@ def check(
         # The largest of several two-sided surprises is larger by chance.
         novelty = float(np.sqrt(max(np.max(own**2) - 2 * np.log(len(own)), 0)))
         # Another kind of motion changes the model's error, and leaves the noise as it is.
-        return 1 + combined.bias * (_widening(novelty) - 1)
+        return 1 + interval.bias * (_widening(novelty) - 1)
 
     # How much an output moves depends on θ, and was seen at only a few values. So it may be θ that
     # is new, and not the drive: reason enough to widen, but not to blame the recording.
-    freedom = np.where(np.arange(len(departures)) < rows.sizes[0], trial.values + 1, np.inf)
+    freedom = np.where(np.arange(len(departures)) < rows.sizes[0], known.values + 1, np.inf)
     plain, sure = (_surprises(departures, usual, seen, least, each) for each in (np.inf, freedom))
     novel = int(np.argmax(sure**2)) if by_motion(sure).max() > _NOVEL else None
     factors = np.maximum(factor, by_motion(plain))

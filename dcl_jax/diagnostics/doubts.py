@@ -6,16 +6,17 @@ from typing import NamedTuple
 import numpy as np
 from jaxtyping import Bool, Float
 
+from dcl_jax.data.columns import describe_params
 from dcl_jax.data.input_errors import TRANSPOSED, looks_transposed
 from dcl_jax.diagnostics import faults
 from dcl_jax.diagnostics.causes import Cause, Changed, NoisyInput
 from dcl_jax.diagnostics.check import Finding
 from dcl_jax.diagnostics.reading import Identifier, Reading
-from dcl_jax.models.interface import VAGUE
-from dcl_jax.models.one_step.dynamics import unbounded_outputs
-from dcl_jax.models.one_step.form import Box, Model
-from dcl_jax.models.region import MARGIN, excursions
+from dcl_jax.models.one_step.form import Form
 from dcl_jax.runtime.numbers import SLACK
+from dcl_jax.search.box import Box
+from dcl_jax.validation.record import VAGUE
+from dcl_jax.validation.region import MARGIN, excursions
 
 # How far a recording may leave the training region while its residuals stay ordinary.
 _CHECKED_MARGIN = 0.25
@@ -28,7 +29,7 @@ _MEANINGS = {
     "input": "its residuals follow the input",
     "past": "its residuals follow the motion",
     "change": "its parts give different answers",
-    "discord": "the predictors disagree on it",
+    "discord": "the ensemble's members disagree on it",
 }
 _CURES = {
     faults.GAIN: "Check the calibration and units, or have the gain estimated (gains=, --gain).",
@@ -38,7 +39,7 @@ _CURES = {
 # A combination is identifiable within this deviation, and names parameters with this much of it.
 _CLEAR, _PART = VAGUE / 4, 0.05
 # Deviations of noise by which a reading may leave the training region.
-_NOISE_REACH = 3
+_NOISE_MARGIN = 3
 
 
 class Doubt(NamedTuple):
@@ -49,19 +50,19 @@ class Doubt(NamedTuple):
 def all_doubts(
     identifier: Identifier, reading: Reading, cause: Cause | None, noise: Float[np.ndarray, " n"]
 ) -> list[Doubt]:
-    model, box, combined, finding = (
+    model, box, interval, finding = (
         identifier.on_host,
         identifier.settings.box,
-        reading.combined,
+        reading.interval,
         reading.finding,
     )
-    params, own = box.at(combined.unit), dict(reading.majority.doubts)
+    params, own = box.at(interval.unit), dict(reading.doubts)
     unexplained = own.pop("unexplained", None)
     doubts = [Doubt("transposed", TRANSPOSED)] if _is_transposed(reading) else []
     if cause:
         doubts.append(_named(model, box, cause))
     doubts += never_varied(model, box)
-    if vague := not_identifiable(model, box, combined.vagueness):
+    if vague := not_identifiable(model, box, interval.vagueness):
         cure = "" if cause else _cure_for_vagueness(identifier, reading)
         doubts.append(Doubt("not_identifiable", f"{vague} {cure}".rstrip()))
     if reading.is_strange and not cause:
@@ -70,11 +71,11 @@ def all_doubts(
         return doubts
     if finding and finding.novel is not None and not vague:
         doubts.append(Doubt("unusual_motion", _unusual_motion(model, finding, finding.novel)))
-    doubts += on_bounds(model, box, reading.majority.median, combined.vagueness)
+    doubts += on_bounds(model, box, reading.median, interval.vagueness)
     doubts += between_two_values(model, params)
-    doubts += _outside_training(model, reading, params, noise, unbounded_outputs(identifier.model))
+    doubts += _outside_training(model, reading, params, noise, identifier.model._unbounded_outputs)
     doubts += [Doubt(*each) for each in own.items()]
-    if not reading.majority.converged:
+    if not reading.converged:
         names = ", ".join(model.columns.params)
         text = (
             f"The search for {names} did not converge, so a better value may exist. Narrow the "
@@ -88,16 +89,14 @@ def _is_transposed(reading: Reading) -> bool:
     rows = reading.query.rows
     if rows.size >= rows.sizes[0] * rows.starts.sum() or not (~rows.starts | (rows.size < 2)).any():
         return False
-    return looks_transposed([run.outputs for run in reading.query.runs])
+    return looks_transposed(reading.query.samples)
 
 
-def _values(model: Model, params: Float[np.ndarray, " p"]) -> str:
-    pairs = zip(model.columns.params, params, strict=True)
-    return ", ".join(f"{name} = {value:.4g}" for name, value in pairs)
-
-
-def _named(model: Model, box: Box, cause: Cause) -> Doubt:
-    columns, values = model.columns, [_values(model, box.at(unit)) for unit in cause.units]
+def _named(model: Form, box: Box, cause: Cause) -> Doubt:
+    columns, values = (
+        model.columns,
+        [describe_params(model.columns, box.at(unit)) for unit in cause.units],
+    )
     unlike = "The recording is unlike the known runs"
     if isinstance(cause, NoisyInput):
         return Doubt(
@@ -124,22 +123,22 @@ def _named(model: Model, box: Box, cause: Cause) -> Doubt:
 
 
 def _unlike(finding: Finding | None) -> str:
-    symptom = _MEANINGS[finding.worst if finding else "size"]
+    meaning = _MEANINGS[finding.worst if finding else "size"]
     return (
-        f"No parameter value explains the recording: {symptom}. Nor does one gain, offset, shift "
+        f"No parameter value explains the recording: {meaning}. Nor does one gain, offset, shift "
         "in time or change of a parameter. Is this the same machine, at the same sampling rate, "
         "with the same columns? If so, add runs like this one to the known runs."
     )
 
 
-def _motion_of(model: Model, finding: Finding, feature: int) -> str:
+def _motion_of(model: Form, finding: Finding, feature: int) -> str:
     states, controls, ratio = model.columns.states, model.columns.controls, finding.motion[feature]
     name = [*states, *controls, *controls][feature]
     how = "as much" if feature < len(states) + len(controls) else "as abruptly"
     return f"{name} moves {ratio:.2g} times {how} as in the known runs"
 
 
-def _unusual_motion(model: Model, finding: Finding, feature: int) -> str:
+def _unusual_motion(model: Form, finding: Finding, feature: int) -> str:
     return (
         f"{_motion_of(model, finding, feature)}, so the interval was widened. If its sensor and "
         "units are right, drive the machine as in the known runs, or add runs like this to them."
@@ -153,13 +152,13 @@ def _cure_for_vagueness(identifier: Identifier, reading: Reading) -> str:
             "The gains and offsets that were asked for hide it. Calibrate those channels instead."
         )
     hidden = "If a state is not measured or the input acts late, fit on whole runs, with delays."
-    if identifier.trial is None or identifier.baseline is None or finding is None:
+    if identifier.validation is None or identifier.baseline is None or finding is None:
         poor = (model.errors.one_step > _POOR * model.region.change).any()
         if poor:
             return f"The model explains little even of its own data. {hidden}"
         return "Record for longer, or with a richer input."
-    vague = np.diag(reading.combined.vagueness) > VAGUE**2
-    if not identifier.trial.passed[vague].all():
+    vague = np.diag(reading.interval.vagueness) > VAGUE**2
+    if not identifier.validation.passed[vague].all():
         return (
             "The known runs hardly show it either, so the cure lies with them: add a sensor that "
             "it affects, drive the machine harder, or record more."
@@ -180,14 +179,14 @@ def _cure_for_vagueness(identifier: Identifier, reading: Reading) -> str:
     return "Record for longer, with a richer input, or with less noise."
 
 
-def never_varied(model: Model, box: Box) -> Iterator[Doubt]:
+def never_varied(model: Form, box: Box) -> Iterator[Doubt]:
     for name in np.array(model.columns.params)[(box.span == 0) & (model.errors.levels == 1)]:
         yield Doubt(
             "never_varied", f"{name} is not identifiable: it never varied in the training data."
         )
 
 
-def not_identifiable(model: Model, box: Box, covariance: Float[np.ndarray, "p p"]) -> str:
+def not_identifiable(model: Form, box: Box, covariance: Float[np.ndarray, "p p"]) -> str:
     names, spans = np.array(model.columns.params), np.asarray(box.span)
     vague = (np.diag(covariance) > VAGUE**2) & (spans > 0)
     if not vague.any():
@@ -207,7 +206,7 @@ def not_identifiable(model: Model, box: Box, covariance: Float[np.ndarray, "p p"
 
 
 def on_bounds(
-    model: Model, box: Box, unit: Float[np.ndarray, " p"], covariance: Float[np.ndarray, "p p"]
+    model: Form, box: Box, unit: Float[np.ndarray, " p"], covariance: Float[np.ndarray, "p p"]
 ) -> Iterator[Doubt]:
     on_edge = (box.span > 0) & (np.minimum(unit, 1 - unit) < SLACK) & (np.diag(covariance) < 0.5)
     for at in np.flatnonzero(on_edge).tolist():
@@ -220,7 +219,7 @@ def on_bounds(
         )
 
 
-def between_two_values(model: Model, params: Float[np.ndarray, " p"]) -> list[Doubt]:
+def between_two_values(model: Form, params: Float[np.ndarray, " p"]) -> list[Doubt]:
     return [
         Doubt(
             "two_values",
@@ -235,7 +234,7 @@ def between_two_values(model: Model, params: Float[np.ndarray, " p"]) -> list[Do
 
 
 def _outside_training(
-    model: Model,
+    model: Form,
     reading: Reading,
     params: Float[np.ndarray, " p"],
     noise: Float[np.ndarray, " n"],
@@ -243,8 +242,8 @@ def _outside_training(
 ) -> Iterator[Doubt]:
     """`unbounded` states may lie anywhere."""
     rows, finding = reading.query.rows, reading.finding
-    slack = _NOISE_REACH * np.minimum(noise, MARGIN * model.region.states.span[: len(noise)])
-    is_ordinary = finding is not None and finding.is_examined and not reading.is_strange
+    slack = _NOISE_MARGIN * np.minimum(noise, MARGIN * model.region.states.span[: len(noise)])
+    is_ordinary = finding is not None and finding.is_tested and not reading.is_strange
     signals = np.asarray(rows.next_states), np.asarray(rows.controls), params
     margin = _CHECKED_MARGIN if is_ordinary else MARGIN
     cure = "Keep within that range, or add known runs that go as far."

@@ -1,8 +1,8 @@
-"""θ together with the sizes of some faults, by Gauss-Newton on one predictor's residuals."""
+"""θ together with the sizes of some faults, by Gauss-Newton on one member's residuals."""
 
 from collections.abc import Sequence
 from functools import lru_cache
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 from jaxtyping import Float
@@ -13,12 +13,14 @@ from dcl_jax.diagnostics.reading import Identifier
 from dcl_jax.diagnostics.residual_tests import gauss_newton, tamed
 from dcl_jax.models.interface import Residuals
 from dcl_jax.runtime.numbers import TINY
+from dcl_jax.search.levenberg import Descent, LevenbergMarquardt
+from dcl_jax.search.loss import Quadratic
 
 # The step of a difference quotient in the size of a fault, well above the rounding of a model.
 _NUDGE = 1e-4
 # A step that promises less deviance than this ends the descent.
 _ENOUGH = 1.0
-# Misfits, which are as large as the recording.
+# Residuals, which are as large as the recording.
 _REMEMBERED = 8
 # A suspect that needs more steps is not the cause. One that fails is shortened by this factor.
 _MOST_STEPS, _BACK_OFF = 8, 3
@@ -51,53 +53,62 @@ def deviance_of(values: Float[np.ndarray, "count n"]) -> float:
 
 
 class Adjuster:
-    def __init__(self, identifier: Identifier, seat: int, plain: Rows) -> None:
+    def __init__(self, identifier: Identifier, member: int, plain: Rows) -> None:
         self._identifier, self._predictor, self._plain = (
             identifier,
-            identifier.predictors[seat],
+            identifier.members[member],
             plain,
         )
         # All suspects start from the same point.
-        self._misfit = lru_cache(_REMEMBERED)(self._find_misfit)
+        self._residuals = lru_cache(_REMEMBERED)(self._find_residuals)
 
-    def misfit(self, faults: Sequence[Fault], unit: Float[np.ndarray, " p"]) -> Residuals:
-        return self._misfit(tuple(each for each in faults if each.size), tuple(unit.tolist()))
+    def residuals(self, faults: Sequence[Fault], unit: Float[np.ndarray, " p"]) -> Residuals:
+        return self._residuals(tuple(each for each in faults if each.size), tuple(unit.tolist()))
 
-    def _find_misfit(self, faults: tuple[Fault, ...], unit: tuple[float, ...]) -> Residuals:
+    def _find_residuals(self, faults: tuple[Fault, ...], unit: tuple[float, ...]) -> Residuals:
         """In the units that were logged, or else shrinking an output would pass for a cure."""
-        query = self._identifier.recorded(undo(self._plain, faults))
-        found = self._predictor.misfit(query, self._identifier.settings.box, np.array(unit))
-        assert found is not None, "The examiner has read this recording."
+        query = self._identifier.query(undo(self._plain, faults))
+        found = self._predictor.residuals(
+            query, self._identifier.settings.box, np.array(unit)
+        ).on_host()
         gains = output_gains(faults, found.values.shape[1])
-        return found._replace(values=found.values * gains, slopes=found.slopes * gains[:, None])
+        return found._replace(
+            values=found.values * gains, sensitivities=found.sensitivities * gains[:, None]
+        )
 
     def at(self, faults: Sequence[Fault], unit: np.ndarray, free: bool = True) -> Adjusted:
         """Unless they are `free`, the sizes are held, and only θ steps."""
-        here, columns = self.misfit(faults, unit), []
+        here, columns = self.residuals(faults, unit), []
         for fault in faults if free else ():
             nudged = [f._replace(size=f.size + _NUDGE * (f == fault)) for f in faults]
-            columns.append((here.values - self.misfit(nudged, unit).values)[..., None] / _NUDGE)
-        slopes, values = np.concatenate([here.slopes, *columns], axis=2), tamed(here.values)
-        size = slopes.shape[2]
-        if not np.isfinite(np.sum(slopes**2) + np.sum(values**2)):
+            columns.append((here.values - self.residuals(nudged, unit).values)[..., None] / _NUDGE)
+        jacobian, values = (
+            np.concatenate([here.sensitivities, *columns], axis=2),
+            tamed(here.values),
+        )
+        size = jacobian.shape[2]
+        if not np.isfinite(np.sum(jacobian**2) + np.sum(values**2)):
             return Adjusted(tuple(faults), unit, np.inf, np.eye(size), np.zeros(size), np.inf)
         gains = 1 / np.sqrt(np.mean(values**2, axis=0) + TINY)
-        untamed = slopes * (gains * (values == here.values))[:, :, None]
+        untamed = jacobian * (gains * (values == here.values))[:, :, None]
         step, curvature = gauss_newton(values * gains, untamed)
-        promise = deviance_of(here.values - slopes @ step)
+        promise = deviance_of(here.values - jacobian @ step)
         return Adjusted(tuple(faults), unit, deviance_of(values), curvature, step, promise)
 
-    def descend(self, here: Adjusted, steps: int = _MOST_STEPS) -> Adjusted:
-        p, length = len(here.unit), 1.0
-        free = len(here.step) > p
-        for _ in range(steps):
-            if not here.deviance - here.promise > _ENOUGH:
-                break
-            step = length * np.pad(here.step, (0, 0 if free else len(here.faults)))
+    def descend(self, start: Adjusted, steps: int = _MOST_STEPS) -> Adjusted:
+        p = len(start.unit)
+        free = len(start.step) > p
+
+        def propose(now: Descent) -> tuple[Any, bool]:
+            here = now.local.details
+            step = np.pad(here.step, (0, 0 if free else len(here.faults))) / max(now.damping, 1)
             sizes = zip(here.faults, step[p:].tolist(), strict=True)
             faults = [fault._replace(size=fault.size + more) for fault, more in sizes]
-            tried = self.at(faults, np.clip(here.unit + step[:p], 0, 1), free)
-            here, length = (
-                (tried, 1.0) if tried.deviance < here.deviance else (here, length / _BACK_OFF)
-            )
-        return here
+            point = faults, np.clip(here.unit + step[:p], 0, 1)
+            return point, not here.deviance - here.promise > _ENOUGH
+
+        def linearise(point: Any) -> Quadratic:
+            return Quadratic((tried := self.at(point[0], point[1], free)).deviance, details=tried)
+
+        solver = LevenbergMarquardt(linearise, propose, steps, _BACK_OFF, _BACK_OFF)
+        return solver.run_on_host(None, Quadratic(start.deviance, details=start)).local.details

@@ -9,7 +9,7 @@ from jaxtyping import Float
 from dcl_jax.data.columns import Columns
 from dcl_jax.data.recordings import Rows
 from dcl_jax.diagnostics.residual_tests import run_bounds
-from dcl_jax.models.one_step.form import Model
+from dcl_jax.models.model import Model
 
 OFFSET, GAIN, SHIFT = "offset", "gain", "time_shift"
 

@@ -1,9 +1,11 @@
 """The user's recordings behind the outlying pieces: their names, and the data without them."""
 
 from collections.abc import Iterator
+from functools import partial
 
 import numpy as np
 
+from dcl_jax.data.columns import describe_params
 from dcl_jax.data.recordings import Recording, Rows, Trajectory
 from dcl_jax.data.stream import Source
 from dcl_jax.diagnostics.outliers import Outliers
@@ -64,10 +66,7 @@ class OutlierRuns:
         return [line for each in shared for line in each.tobytes().decode().split("\n") if line]
 
     def _note(self, found: Outliers, at: int, name: str, is_left_out: bool) -> str:
-        def values(params: np.ndarray) -> str:
-            pairs = zip(self._known.columns.params, params, strict=True)
-            return ", ".join(f"{param} = {value:.3g}" for param, value in pairs)
-
+        values = partial(describe_params, self._known.columns, digits=3)
         label = values(self._known.values[found.pieces[at]])
         if found.sizes[at] > 1:
             text = (

@@ -7,10 +7,10 @@ from typing import NamedTuple
 import numpy as np
 from jaxtyping import Bool, Float, Int
 
-from dcl_jax.diagnostics.reading import Identifier, seats_of
+from dcl_jax.diagnostics.reading import Identifier
 from dcl_jax.models.checks import search_box
-from dcl_jax.models.interface import Settings
-from dcl_jax.models.one_step.form import Model
+from dcl_jax.models.interface import Settings, estimate_each
+from dcl_jax.models.model import Model
 from dcl_jax.models.windows.screening import Screened, screen
 from dcl_jax.runtime import processes
 from dcl_jax.runtime.numbers import SLACK, TINY, as_normal
@@ -26,7 +26,7 @@ _OUTLYING = 3.7
 # much as any other is in other units, and would set every scale of the fit.
 _FAR = 3.0
 # A label is borne out within this many half-widths of the estimate, or within this share of Π.
-_REACHES, _SLIGHT = 1.5, 0.02
+_HALF_WIDTHS, _SLIGHT = 1.5, 0.02
 
 
 class Outliers(NamedTuple):
@@ -81,7 +81,7 @@ def _agreed(local: Outliers | None, known: Known) -> Outliers:
     return processes.from_first(local or nothing)
 
 
-def before_trial(known: Known) -> Outliers:
+def before_fit(known: Known) -> Outliers:
     pieces = known.long_enough
     return _agreed(_find(known, pieces, partial(screen, known, pieces)), known)
 
@@ -95,55 +95,55 @@ def _apart_from_siblings(
     return np.where(np.abs(errors - shared) < np.abs(errors), errors - shared, errors)
 
 
-def after_trial(known: Known, model: Model) -> Outliers:
-    """The seated predictors may be far sharper than the first windows, and show a smaller slip."""
-    if model.panel is None:
+def after_fit(known: Known, model: Model) -> Outliers:
+    """The ensemble may be far sharper than the first windows, and show a smaller slip."""
+    if model.ensemble is None:
         return _agreed(None, known)
-    trial, judged, rest = model.panel.trial, known.tests[:, 0], known.untested
-    leader = seats_of(model)[1][int(np.asarray(trial.weights).sum(1).argmax())]
-    cast = leader.ballots([known.pieces[at] for at in rest], Settings(known.box))
-    found = dict(zip(judged.tolist(), np.asarray(trial.estimates), strict=True))
-    found |= {at: known.box.at(each.unit) for at, each in zip(rest, cast, strict=True) if each}
+    validation, tested, rest = model.ensemble.validation, known.tests[:, 0], known.untested
+    leader = model.ensemble.members[int(np.asarray(validation.weights).sum(1).argmax())]
+    answers = estimate_each(leader, [known.pieces[at] for at in rest], Settings(known.box))
+    found = dict(zip(tested.tolist(), np.asarray(validation.estimates), strict=True))
+    found |= {at: known.box.at(each.unit) for at, each in zip(rest, answers, strict=True) if each}
     pieces = np.array(list(found))
     labels = known.units[pieces]
     errors = (np.array(list(found.values())) - known.values[pieces]) / known.spans
-    own, is_judged = _apart_from_siblings(errors, labels), np.isin(pieces, judged)
+    own, is_tested = _apart_from_siblings(errors, labels), np.isin(pieces, tested)
     # The shared errors still show how far a sound run may be off. A run that was not left out
     # looks better than it is.
-    variances = errors**2 - own**2 + np.outer(~is_judged, np.median(errors[is_judged] ** 2, axis=0))
+    variances = errors**2 - own**2 + np.outer(~is_tested, np.median(errors[is_tested] ** 2, axis=0))
     screened = Screened((labels + own)[None], variances[None], np.ones((1, len(pieces))))
     return _agreed(_find(known, pieces, lambda _: screened), known)
 
 
 def confirmed(known: Known, suspects: Outliers, model: Model) -> Outliers:
     """Without those whose label the model bears out. Quick windows have heavy tails, and on some
-    machines only the whole panel can tell a hard run from a wrong one."""
+    machines only the whole ensemble can tell a hard run from a wrong one."""
     box = search_box(model, None)
     identifier, estimates = Identifier(model, Settings(box)), np.array(suspects.estimates)
     stands = np.ones(len(estimates), bool)
     for at in np.flatnonzero(suspects.mislabelled & ~suspects.is_huge).tolist():
         piece = suspects.pieces[at]
         if reading := identifier.read([known.pieces[piece]])[0]:
-            estimates[at] = box.at(reading.combined.unit)
+            estimates[at] = box.at(reading.interval.unit)
             apart = np.abs(np.clip(known.values[piece], *box) - estimates[at])
-            reach = np.maximum(_REACHES * reading.combined.reach, _SLIGHT) * box.span
-            stands[at] = (apart > reach).any()
+            allowed = np.maximum(_HALF_WIDTHS * reading.interval.half_width, _SLIGHT) * box.span
+            stands[at] = (apart > allowed).any()
     return _agreed(suspects._replace(estimates=estimates).among(stands), known)
 
 
 def _find(
-    known: Known, pieces: Int[np.ndarray, " runs"], judge: Callable[..., Screened | None]
+    known: Known, pieces: Int[np.ndarray, " runs"], identify: Callable[..., Screened | None]
 ) -> Outliers | None:
-    """A wrong run spoils the windows that judge the others. So the likeliest are barred from
+    """A wrong run spoils the windows that identify the others. So the likeliest are barred from
     them, and only then compared with the rest."""
     labels, count = known.units[pieces], len(pieces)
-    if count < _LEAST_RUNS or not (found := judge(np.zeros(count, bool))):
+    if count < _LEAST_RUNS or not (found := identify(np.zeros(count, bool))):
         return None
     first = _opinion(found, labels)
     off = np.max(first.errors**2 / (np.median(first.squares, axis=0) + TINY), axis=1)
     off = np.maximum(off / _FAR**2, np.exp(2 * first.logs) / _FAR**2)
     barred = (off > 1) & (np.argsort(np.argsort(-off)) < _SUSPECTED * count)
-    if not (barred.any() and (found := judge(barred))):
+    if not (barred.any() and (found := identify(barred))):
         return None
     second, rest = _opinion(found, labels), int(np.sum(~barred))
     ratios = np.abs(second.errors) / np.sqrt(second.squares[~barred].mean(0) + TINY)

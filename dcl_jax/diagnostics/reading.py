@@ -1,107 +1,135 @@
-"""A model's predictors, set up for one call of `identify`: their vote, and the check on it."""
+"""What `identify` finds in a recording: the members' estimates, their mean, and the check on it."""
 
 from collections.abc import Sequence
 from typing import Any, NamedTuple
 
 import jax
 import numpy as np
+from jaxtyping import Float
 
+from dcl_jax.data.query import Query, as_query
 from dcl_jax.data.recordings import Rows, with_delays
 from dcl_jax.diagnostics.check import Finding, check
-from dcl_jax.models import ensemble as vote
-from dcl_jax.models.ensemble import Combined, Majority
-from dcl_jax.models.interface import Fit, Predictor, Recorded, Settings
-from dcl_jax.models.one_step.form import Model
-from dcl_jax.models.one_step.model import NAME, Stepwise
-from dcl_jax.runtime.numbers import TINY
-from dcl_jax.validation.record import Baseline, CrossValidation
+from dcl_jax.models.ensemble import member_weights, weighted_mean
+from dcl_jax.models.interface import PointEstimate, Settings, estimate_each
+from dcl_jax.models.model import Model
+from dcl_jax.validation.intervals import Interval, interval_alone, interval_of
+from dcl_jax.validation.record import NEGLIGIBLE
 
 
 class Reading(NamedTuple):
-    """Of one recording. A model without a trial has no finding.
+    """Of one recording. A model without an ensemble has no finding.
 
     Attributes:
-        examiner: the seat whose residuals show a fault best.
+        estimates, weights: by member, the weightiest first.
+        median, converged, doubts: what members with at least half of the weight agree on.
+        tested: the member whose residuals show a fault best.
         is_confounded: whether any vagueness is the work of estimated gains and offsets.
     """
 
-    query: Recorded
-    ballots: dict[int, Any]
-    combined: Combined
-    majority: Majority
-    finding: Finding | None
-    examiner: int
+    query: Query
+    estimates: dict[int, PointEstimate]
+    weights: Float[np.ndarray, "members p"]
+    interval: Interval
+    median: Float[np.ndarray, " p"]
+    converged: bool
+    doubts: dict[str, str]
+    tested: int
+    finding: Finding | None = None
     is_confounded: bool = False
 
     @property
     def is_strange(self) -> bool:
-        found = self.finding is not None and self.finding.is_strange
-        return found or "unexplained" in self.majority.doubts
-
-
-def seats_of(model: Model) -> tuple[tuple[str, ...], list[Any]]:
-    own = Stepwise(model.without_panel)
-    if model.panel is None:
-        return (NAME,), [own]
-    return model.panel.names, [own, *model.panel.others]
-
-
-def _alone(own: Any) -> Combined:
-    bias = 1 - own.noise_variance / (np.diag(own.whole_covariance) + TINY)
-    weights = {0: np.ones(len(own.unit))}
-    return Combined(own.unit, own.whole_covariance, own.reach, own.covariance, weights, bias)
+        return (
+            self.finding is not None and self.finding.is_strange
+        ) or "unexplained" in self.doubts
 
 
 class Identifier:
+    """A model, set up for one call of `identify`."""
+
     def __init__(self, model: Model, settings: Settings) -> None:
-        self.model, self.settings = model, settings
-        self.names, seats = seats_of(model)
-        self.predictors: list[Predictor] = seats
-        self.one_step: Model = seats[0].model
-        self.on_host: Model = jax.tree.map(np.asarray, self.one_step)
-        self.trial: CrossValidation | None
-        self.baseline: Baseline | None
-        known = model.panel and (model.panel.trial, model.panel.baseline)
-        self.trial, self.baseline = jax.tree.map(np.asarray, known) or (None, None)
+        self.model, self.settings, self.spans = model, settings, np.asarray(settings.box.span)
+        self.names, self.members = list(model.members), list(model.members.values())
+        self.on_host = jax.tree.map(np.asarray, model.form)
+        self.validation: Any
+        self.baseline: Any
+        known = model.ensemble and (model.ensemble.validation, model.ensemble.baseline)
+        self.validation, self.baseline = jax.tree.map(np.asarray, known) or (None, None)
 
-    def recorded(self, plain: Rows) -> Recorded:
+    def query(self, plain: Rows) -> Query:
         """From rows that have no delays stacked yet."""
-        return Recorded(with_delays(plain, self.model.delays), self.settings.robust)
+        return as_query(with_delays(plain, self.model.delays), self.settings.robust)
 
-    def read(self, queries: Sequence[Recorded]) -> list[Reading | None]:
-        """None where no predictor has an answer."""
-        if self.trial is not None and self.settings.loss == "auto":
-            spans = np.asarray(self.settings.box.span)
-            cast = vote.collect_ballots(self.predictors, self.trial, queries, self.settings)
-            verdicts = [vote.count(self.trial, each, spans) if each else None for each in cast]
+    def read(self, queries: Sequence[Query]) -> list[Reading | None]:
+        """None where no member has an answer."""
+        found: list[dict[int, PointEstimate]] = [{} for _ in queries]
+
+        def ask(member: int, wanted: list[int]) -> None:
+            answers = estimate_each(
+                self.members[member], [queries[at] for at in wanted], self.settings
+            )
+            for at, answer in zip(wanted, answers, strict=True):
+                found[at] |= {} if answer is None else {member: answer}
+
+        if self.validation is None or self.settings.loss != "auto":
+            ask(0, list(range(len(queries))))
         else:
-            alone = list(self.predictors[0].ballots(queries, self.settings))
-            cast = [{} if ballot is None else {0: ballot} for ballot in alone]
-            verdicts = [_alone(ballot) if ballot else None for ballot in alone]
+            free = (self.spans > 0) | ~self.spans.any()
+            standings = self.validation.standings(free)
+            for member in np.argsort(-standings, kind="stable").tolist():
+                # Reserves are asked only where the leaders fall short.
+                leading = [self._weights(each).max(0) if each else 0 * self.spans for each in found]
+                needed = self.validation.weights[member] >= NEGLIGIBLE * np.reshape(
+                    leading, (-1, len(free))
+                )
+                ask(
+                    member,
+                    np.flatnonzero(
+                        needed[:, free].any(1) | (standings[member] >= NEGLIGIBLE)
+                    ).tolist(),
+                )
         return [
-            combined and self._checked(query, ballots, combined)
-            for query, ballots, combined in zip(queries, cast, verdicts, strict=True)
+            self._reading(*pair) if pair[1] else None for pair in zip(queries, found, strict=True)
         ]
 
-    def _checked(self, query: Recorded, ballots: dict[int, Fit], combined: Combined) -> Reading:
-        majority = vote.majority(ballots, combined)
-        seat = max(ballots, key=lambda at: combined.weights[at].sum())
-        if self.trial is None or self.baseline is None:
-            return Reading(query, ballots, combined, majority, None, seat)
-        examined = None
-        if examiner := next((e for e in self.baseline.examiners if e.seat in ballots), None):
-            seat = examiner.seat
-            misfit = self.predictors[seat].misfit_behind(ballots[seat], query, self.settings.box)
-            examined = misfit and (examiner, misfit)
+    def _weights(self, found: dict[int, PointEstimate]) -> np.ndarray:
+        return np.asarray(member_weights(self.validation, found, self.spans))
+
+    def _reading(self, query: Query, found: dict[int, PointEstimate]) -> Reading:
+        if self.validation is None or self.settings.loss != "auto":
+            mean, weights = found[0], np.ones_like(self.spans[None])
+            interval = interval_alone(mean, self.on_host.errors.param_variance, self.spans)
+        else:
+            shares = self._weights(found) / self._weights(found).sum(0)
+            order = np.array(list(found))[np.argsort(-shares.sum(1), kind="stable")]
+            found = {at: found[at] for at in order.tolist()}
+            mean, weights = weighted_mean(found, self._weights(found))
+            interval = interval_of(self.validation, found, mean, weights, self.spans)
+        raised = [self.members[at].doubts(query, each, self.settings) for at, each in found.items()]
+        # Each doubt is put in the words of its weightiest member.
+        doubts = {
+            code: text
+            for own in raised[::-1]
+            for code, text in own.items()
+            if weights[[code in each for each in raised]].sum() >= weights.sum() / 2
+        }
+        units = [each.unit for each in found.values()]
+        median = np.quantile(units, 0.5, axis=0, weights=weights, method="inverted_cdf")
+        agreed = median, bool(mean.converged), doubts
+        reading = Reading(query, found, weights, interval, *agreed, next(iter(found)))
+        return reading if self.baseline is None else self._checked(reading)
+
+    def _checked(self, reading: Reading) -> Reading:
+        query, found, tested = reading.query, reading.estimates, None
+        if test := next((each for each in self.baseline.tests if each.member in found), None):
+            own, member = found[test.member], self.members[test.member]
+            residuals = own.residuals or member.residuals(query, self.settings.box, own.unit)
+            reading, tested = reading._replace(tested=test.member), (test, residuals.on_host())
         finding = check(
-            self.baseline,
-            query.rows,
-            combined,
-            self.trial,
-            examined,
-            np.asarray(self.settings.box.span),
+            self.baseline, query.rows, reading.interval, self.validation, tested, self.spans
         )
-        if finding.is_examined and seat:
-            # The check knows better than a predictor's own rule, which takes noise for a fault.
-            majority.doubts.pop("unexplained", None)
-        return Reading(query, ballots, combined, majority, finding, seat)
+        if finding.is_tested and reading.tested:
+            # The check knows better than a member's own rule, which takes noise for a fault.
+            reading.doubts.pop("unexplained", None)
+        return reading._replace(finding=finding)

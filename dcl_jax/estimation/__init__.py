@@ -1,1 +1,1 @@
-"""Trials, the vote, intervals and warnings; `fit` and `identify`."""
+"""The public recipes: fit, identify, the pure estimator, and the searches on a model's loss."""

@@ -12,7 +12,7 @@ from dcl_jax.models.report import format_table
 
 
 class Vote(NamedTuple):
-    """One predictor's estimate, and its share of the result for each parameter."""
+    """One member's estimate, and its share of the result for each parameter."""
 
     params: Float[np.ndarray, " p"]
     weight: Float[np.ndarray, " p"]
@@ -34,11 +34,12 @@ class Estimate:
         spikes: residuals that were far enough out to be ignored.
         evaluations: of the loss, counting each column of a Jacobian as one.
         bounds: the Π that was searched.
-        votes: by the name of each predictor that was asked, the weightiest first.
+        votes: by the name of each member that was asked, the weightiest first.
         codes: one for each warning, for programs to act on. The words may change, and these do not.
         gains, offsets: of the channels that were asked for: reading = gain · truth + offset.
 
-    `loss` and `loss_used` to `spikes` describe the one-step model at `params`, whoever voted.
+    `loss` and `loss_used` to `spikes` describe the one-step model at `params`, whichever members
+    gave the estimate. `plots.plot_estimate` shows the leading member's fit.
     """
 
     names: tuple[str, ...]
@@ -79,16 +80,8 @@ class Estimate:
             name: {"params": by_name(vote.params), "weight": by_name(vote.weight)}
             for name, vote in self.votes.items()
         }
-        plain: tuple[str, ...] = (
-            "warnings",
-            "codes",
-            "loss",
-            "converged",
-            "loss_used",
-            "segment",
-            "spikes",
-        )
-        plain += ("gains", "offsets")
+        plain = ["warnings", "codes", "loss", "converged", "loss_used", "segment", "spikes"]
+        plain += ["gains", "offsets"]
         arrays = {"covariance": self.covariance.tolist(), "noise": self.noise.tolist()}
         return named | {key: getattr(self, key) for key in plain} | arrays | {"votes": votes}
 
@@ -112,8 +105,8 @@ class Estimate:
         if not self._is_one_step_alone:
             leader, vote = next(iter(self.votes.items()))
             summary = (
-                f"A vote of {len(self.votes)} over {len(self.residuals):,} transitions, led by "
-                f"{leader} ({vote.weight.mean():.0%})."
+                f"An ensemble of {len(self.votes)} over {len(self.residuals):,} transitions, "
+                f"led by {leader} ({vote.weight.mean():.0%})."
             )
         found = [f"Gain of {name}: {value:.4g}." for name, value in self.gains.items()]
         found += [f"Offset of {name}: {value:.3g}." for name, value in self.offsets.items()]

@@ -1,17 +1,15 @@
-"""`fit`: survey the data, fit every kind of predictor, and put them on trial."""
+"""`fit`: survey the data, fit every kind of model, and weigh them by cross-validation."""
 
 import dataclasses
 import warnings
 from collections.abc import Callable
 from typing import Any
 
-import jax
-
 from dcl_jax.data.columns import Columns
 from dcl_jax.data.stream import as_source
-from dcl_jax.diagnostics.outliers import after_trial, before_trial
+from dcl_jax.diagnostics.outliers import after_fit, before_fit
 from dcl_jax.estimation.attempt import Attempt
-from dcl_jax.models.one_step.form import Model
+from dcl_jax.models.model import Model
 from dcl_jax.models.one_step.low_rank.choices import Choices
 from dcl_jax.runtime.checks import require_count, require_x64
 
@@ -36,7 +34,7 @@ def fit(
     """Learn to identify the parameters, and to predict the next state. It needs only `data`.
 
     `delays` to `control_degree` shape the one-step model, which `rollout` uses. Runs also give
-    a state-space model and windows over the past, and all are weighed by their errors on trial.
+    a state-space model and NARX windows, and cross-validation weighs all in an ensemble.
 
     Args:
         data: Transitions, a Trajectory, a list of them, or `LogFiles`. Memory maps are streamed.
@@ -50,7 +48,7 @@ def fit(
         control_degree: of the polynomial in the controls. 1 is strictly control-affine. By default
             3, with each power weighted by how much it helps.
         hold_out: what to leave out when choosing and calibrating: "values", "runs" or "rows".
-            Single rows cannot be identified, so with "rows" there is no trial and no window.
+            Single rows cannot be identified, so with "rows" there is no ensemble.
         screen: leave out a run that clearly disagrees with its label, and name it in the report.
         columns: names for reports and warnings. Logs and example plants bring their own.
         memory_gb: budget for the working arrays, whatever the number of rows.
@@ -64,16 +62,16 @@ def fit(
     )
     attempt, notes = Attempt(as_source(data), delays, hold_out, columns, choices), list[str]()
     if screen and attempt.known.can_validate:
-        attempt, early = attempt.without(before_trial(attempt.known))
-        attempt, late = attempt.without(after_trial(attempt.known, attempt.model))
+        attempt, early = attempt.without(before_fit(attempt.known))
+        attempt, late = attempt.without(after_fit(attempt.known, attempt.model))
         notes = early + late
     for note in notes:
         warnings.warn(note, stacklevel=2)
-    return jax.device_put(_with_notes(attempt.model, notes))
+    return _with_notes(attempt.model, notes)
 
 
 def _with_notes(model: Model, notes: list[str]) -> Model:
-    if model.panel is None:
+    if model.ensemble is None:
         return model
-    panel = dataclasses.replace(model.panel, notes=(*notes, *model.panel.notes))
-    return dataclasses.replace(model, panel=panel)
+    ensemble = dataclasses.replace(model.ensemble, notes=(*notes, *model.ensemble.notes))
+    return dataclasses.replace(model, ensemble=ensemble)

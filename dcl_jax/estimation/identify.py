@@ -1,22 +1,23 @@
-"""`identify`: ask the predictors, count their votes, and say what gives cause for doubt."""
+"""`identify`: the ensemble's estimate, its interval, and what gives cause for doubt."""
 
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
 from typing import Any
 
-from jaxtyping import Array, Float
+import numpy as np
 
+from dcl_jax.data.query import as_query
 from dcl_jax.data.recordings import as_recordings
 from dcl_jax.diagnostics.calibration import asked_faults, calibrate
-from dcl_jax.diagnostics.causes import find_cause
-from dcl_jax.diagnostics.faults import Fault, undo
-from dcl_jax.diagnostics.reading import Identifier, Reading, seats_of
-from dcl_jax.estimation.conclusion import conclude
-from dcl_jax.estimation.estimate import Estimate
-from dcl_jax.models.checks import query_rows, require_model, require_params, search_box
-from dcl_jax.models.interface import Recorded, Settings
-from dcl_jax.models.one_step.form import Model
-from dcl_jax.runtime.checks import as_positive, as_vector, require_choice, require_count
-from dcl_jax.search.mesh import all_failed
+from dcl_jax.diagnostics.causes import Cause, find_cause
+from dcl_jax.diagnostics.doubts import all_doubts
+from dcl_jax.diagnostics.faults import GAIN, OFFSET, Fault, names_of, undo
+from dcl_jax.diagnostics.reading import Identifier, Reading
+from dcl_jax.estimation.estimate import Estimate, Vote
+from dcl_jax.models.checks import all_failed, query_rows, require_model, search_box
+from dcl_jax.models.interface import Settings
+from dcl_jax.models.model import Model
+from dcl_jax.models.one_step.model import OneStep
+from dcl_jax.runtime.checks import as_positive, is_traced, require_choice, require_count
 
 
 def identify(
@@ -36,8 +37,8 @@ def identify(
 
     Args:
         query: a Trajectory or Transitions. A list of them gives one joint estimate.
-        loss: "auto" lets all the model's predictors vote. "one_step" and "simulation" ask the
-            one-step model alone, with that loss.
+        loss: "auto" uses the model's ensemble. "one_step" and "simulation" ask the one-step
+            model alone, with that loss.
         noise: each state's sensor noise, as a standard deviation, for the one-step model. By
             default it is estimated.
         bounds: Π as (lower, upper). By default the box of the training parameters. Equal bounds
@@ -71,8 +72,14 @@ def identify_batch(
     require_choice(search, ("multistart", "evolution"), "search")
     require_count(seed, "seed", 0)
     require_model(model)
+    if is_traced((model, queries, bounds, noise)):
+        raise TypeError(
+            "identify checks its input and writes warnings, so it cannot run under jit, vmap or "
+            "grad. Use estimate = dcl.estimator(model), which can, or dcl.identify_batch for the "
+            "intervals of many recordings."
+        )
     queries = [as_recordings(query) for query in queries]
-    recorded = [Recorded(query_rows(model, query), bool(robust)) for query in queries]
+    recorded = [as_query(query_rows(model, query), bool(robust)) for query in queries]
     box, n = search_box(model, bounds), len(model.columns.states)
     noise = None if noise is None else as_positive(noise, n, "noise")
     asked = asked_faults(model, gains, offsets)
@@ -88,24 +95,53 @@ def _estimate(
     if reading is None:
         raise all_failed()
     if not (asked or reading.is_strange):
-        return conclude(identifier, reading, None, ())
+        return _conclude(identifier, reading, None, ())
     plain = query_rows(identifier.model, query, stacked=False)
     reading, known = calibrate(identifier, plain, reading, asked) if asked else (reading, ())
     cause = find_cause(identifier, undo(plain, known), reading) if reading.is_strange else None
-    return conclude(identifier, reading, cause, known)
+    return _conclude(identifier, reading, cause, known)
 
 
-def predictor_losses(model: Model, query: Any) -> dict[str, Callable[[Any], Float[Array, ""]]]:
-    """Each predictor's loss on `query`, as a function of θ that works under jit, vmap and grad.
-
-    The keys are those of an estimate's `votes`, and of the reserves that were not asked. Those
-    for which the query is too short are left out. The one-step model's is `one_step_loss`. Any
-    other's is a mean squared residual, scaled to be about 1 on the known runs.
-    """
-    recorded, size = Recorded(query_rows(model, query)), require_params(model)
-
-    def checked(loss: Callable[..., Array]) -> Callable[[Any], Array]:
-        return lambda params: loss(as_vector(params, size, "params"))
-
-    losses = {name: each.loss(recorded) for name, each in zip(*seats_of(model), strict=True)}
-    return {name: checked(loss) for name, loss in losses.items() if loss is not None}
+def _conclude(
+    identifier: Identifier, reading: Reading, cause: Cause | None, known: Sequence[Fault]
+) -> Estimate:
+    model, settings, rows = identifier.model, identifier.settings, reading.query.rows
+    box, unit, found = settings.box, reading.interval.unit, reading.estimates
+    # The interval widens by how strange the recording is, and to hold the answers that its cause
+    # would give. About two deviations make an interval.
+    shifts = np.reshape(cause.units if cause else [], (-1, len(unit))) - unit
+    factors = reading.finding.factors if reading.finding else 1.0
+    interval = reading.interval.widened(factors, shifts.T @ shifts / 2)
+    errors, noise, spikes, loss_used, segment = OneStep(model.form).errors_at(
+        reading.query, settings, unit, found.get(0)
+    )
+    if not np.isfinite(np.sum(errors**2)):
+        raise all_failed()
+    doubts = all_doubts(identifier, reading, cause, noise)
+    gains, offsets = (
+        {names_of(model.columns, each)[0]: each.value for each in known if each.kind == kind}
+        for kind in (GAIN, OFFSET)
+    )
+    members = zip(found.items(), reading.weights, strict=True)
+    return Estimate(
+        tuple(model.columns.params),
+        box.at(unit),
+        box.at(np.maximum(unit - interval.half_width, 0)),
+        box.at(np.minimum(unit + interval.half_width, 1)),
+        interval.covariance * np.outer(box.span, box.span),
+        [doubt.text for doubt in doubts],
+        float(np.sum(errors**2) / rows.size),
+        reading.converged,
+        loss_used,
+        segment,
+        noise,
+        np.asarray(rows.next_states - errors),
+        errors,
+        spikes,
+        int(sum(each.evaluations for each in found.values())),
+        (np.asarray(box.lower), np.asarray(box.upper)),
+        {identifier.names[at]: Vote(box.at(own.unit), weight) for (at, own), weight in members},
+        [doubt.code for doubt in doubts],
+        gains,
+        offsets,
+    )

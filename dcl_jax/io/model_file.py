@@ -14,12 +14,15 @@ from dcl_jax.data.columns import Columns
 from dcl_jax.data.time_units import AS_LOGGED
 from dcl_jax.io.archive import Archive, open_archive
 from dcl_jax.io.atomic import replacing
-from dcl_jax.io.ensemble_file import restore_panel, store_panel
+from dcl_jax.io.ensemble_file import restore_ensemble, store_ensemble
 from dcl_jax.kernels import ExponentialDot, Gaussian, Kernel, as_kernel
+from dcl_jax.models.model import Model, as_model
 from dcl_jax.models.one_step.errors import Errors
-from dcl_jax.models.one_step.form import Base, Basis, Box, Model, Operator, Region, Scaling
+from dcl_jax.models.one_step.form import Base, Basis, Form, Operator, Scaling
 from dcl_jax.runtime.checks import require_x64
 from dcl_jax.runtime.functions import UserFunction
+from dcl_jax.search.box import Box
+from dcl_jax.validation.region import Region
 
 FORMAT, VERSION = "dcl-jax model", 2
 # Far above any fit, and low enough that a hostile file cannot fill the memory.
@@ -133,9 +136,9 @@ def save(model: Model, path: str | os.PathLike) -> None:
         name: np.asarray(attrgetter(attribute)(model), _DTYPES.get(name, np.float64))
         for name, (attribute, _) in _schema(metadata).items()
     }
-    if model.panel is not None:
-        metadata["panel"], panel_arrays = store_panel(model.panel)
-        arrays |= panel_arrays
+    if model.ensemble is not None:
+        metadata["panel"], more = store_ensemble(model.ensemble)
+        arrays |= more
     if sum(array.nbytes for array in arrays.values()) > _FILLED * SIZE_LIMIT:
         raise ValueError("The model exceeds the 1 GiB that load accepts. Fit it with a lower rank.")
     with replacing(path) as file:
@@ -159,8 +162,9 @@ def load(
             is_raw = metadata["version"] == 1 and metadata["columns"].get("time") is not None
             columns = Columns(**metadata["columns"] | ({"time_unit": AS_LOGGED} if is_raw else {}))
             arrays = _read_arrays(archive, metadata, columns)
-            # Version 1 is version 2 without a panel.
-            panel = restore_panel(archive, metadata, columns) if "panel" in metadata else None
+            # Version 1 is version 2 without an ensemble.
+            described = metadata.get("panel")
+            around = None if described is None else restore_ensemble(archive, described, columns)
             stored = {
                 name: np.array(values, float) for name, values in metadata["user_functions"].items()
             }
@@ -184,8 +188,8 @@ def load(
             )
         if function is not None and name not in stored:
             raise ValueError(f"{path} was fitted without a {name} of your own. Do not pass one.")
-    model = _assemble(arrays, metadata, columns, given | built_in)
-    model = jax.device_put(dataclasses.replace(model, panel=panel))
+    form = _assemble(arrays, metadata, columns, given | built_in)
+    model = as_model(form, around and around(form))
     for name, values in _fingerprints(model).items():
         expected = stored[name]
         if (
@@ -248,7 +252,7 @@ def _assemble(
     metadata: dict[str, Any],
     columns: Columns,
     functions: dict[str, Any],
-) -> Model:
+) -> Form:
     def each(*names: str) -> list[Any]:
         return [arrays.get(name) for name in names]
 
@@ -286,6 +290,6 @@ def _assemble(
         **dict(zip(fields, each(*fields.values()), strict=True)), hold_out=metadata["hold_out"]
     )
     region = Region(states, controls, params, arrays["typical_change"])
-    return Model(
+    return Form(
         basis, arrays["weights"], base, region, errors, columns, metadata["delays"], operator
     )

@@ -16,7 +16,7 @@ from dcl_jax.data.resample import (
     output_at,
     pace_of,
 )
-from dcl_jax.data.wraps import find_quaternions, unflip
+from dcl_jax.data.wraps import quaternion_starts, unflip
 from dcl_jax.io.table import Table
 
 # A log is interpolated up to the model's rate if its step is at most this many times the model's.
@@ -198,7 +198,7 @@ def resampled(samples: Samples, columns: Columns, clock: Clock, to_end: bool) ->
     times, values = times[np.isfinite(times)], values[np.isfinite(times)]
     if (whole := np.isfinite(values[:, :n]).all(1)).any():
         states = values[whole, :n]
-        values[whole, :n] = unflip(states, find_quaternions([states]))
+        values[whole, :n] = unflip(states, quaternion_starts(states))
     signals = []
     for column, pace in zip(
         values.T, [*clock.paces, *[_ON_CHANGE] * values.shape[1]], strict=False

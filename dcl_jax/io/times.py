@@ -29,7 +29,7 @@ _HOW = "--time-unit (Columns(time_unit=...))"
 _ROUNDED_DAYS, _LONGEST_DAYS = 1e-3, 0.05
 # A step is round, or a whole count, to within this share.
 _ROUND = 1e-4
-# The usual step is judged from these.
+# The usual step is inferred from these.
 _PROBED_ROWS = 10_000
 # A clock that falls by this share of its period has wrapped. By less, it was reset.
 _WRAPPED = 0.9

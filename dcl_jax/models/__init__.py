@@ -1,1 +1,1 @@
-"""The model form, its Jacobians and its rollouts."""
+"""Models that predict a recording under each θ: one interface, and one folder for each kind."""

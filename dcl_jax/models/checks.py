@@ -4,14 +4,16 @@ import dataclasses
 from typing import Any
 
 import jax
-import numpy as np
 
 from dcl_jax.data.columns import same_step
 from dcl_jax.data.input_errors import TRANSPOSE
+from dcl_jax.data.query import Query, as_query
 from dcl_jax.data.recordings import Recording, Rows, as_recordings, to_rows
 from dcl_jax.data.time_units import AS_LOGGED, TIME_UNITS
-from dcl_jax.models.one_step.form import Box, Model
-from dcl_jax.runtime.checks import as_vector, require_x64
+from dcl_jax.models.interface import Predictor
+from dcl_jax.models.model import Model
+from dcl_jax.runtime.checks import as_vector, is_traced, require_x64
+from dcl_jax.search.box import Box
 
 
 def require_model(model: Any) -> None:
@@ -30,6 +32,29 @@ def query_rows(model: Model, query: Any, stacked: bool = True) -> Rows:
     for recording in recordings:
         _require_same_columns(model, recording)
     return to_rows([_without_params(each) for each in recordings], model.delays if stacked else 0)
+
+
+def read_by(model: Model, query: Any, loss: str) -> tuple[Predictor, Query]:
+    """The model or member that `loss` names, and the query in the form that it reads."""
+    rows, predictor = query_rows(model, query), model.predictor(loss)
+    if is_traced(rows.starts) and (predictor is model.ensemble or predictor.least_rows > 1):
+        raise TypeError(
+            "Under jit or vmap, Transitions do not show where their runs begin. Pass each run as "
+            'a Trajectory, or use loss="one_step".'
+        )
+    if not predictor.can_read(read := as_query(rows)):
+        raise ValueError(
+            f"{loss} needs a run of {predictor.least_rows} transitions, and the query's longest "
+            f"has {read.longest}. Record for longer, or leave loss at its default."
+        )
+    return predictor, read
+
+
+def all_failed() -> ValueError:
+    return ValueError(
+        "The loss is not finite for any parameter value tried, so there is no estimate. The query "
+        "or the candidates lie far outside the training data: check their units and column order."
+    )
 
 
 def _without_params(recording: Recording) -> Recording:
@@ -82,7 +107,7 @@ def search_box(model: Model, bounds: Any) -> Box:
 def as_box(sides: Any, size: int, name: str) -> Box:
     if not hasattr(sides, "__len__") or len(sides) != 2:
         raise ValueError(f"{name} must be a pair (lower, upper), each with {size} value(s).")
-    lower, upper = (np.asarray(as_vector(side, size, f"Each side of {name}")) for side in sides)
-    if (lower > upper).any():
+    lower, upper = (as_vector(side, size, f"Each side of {name}") for side in sides)
+    if not is_traced((lower, upper)) and (lower > upper).any():
         raise ValueError(f"{name} must be (lower, upper), but {lower} exceeds {upper} somewhere.")
     return Box(lower, upper)

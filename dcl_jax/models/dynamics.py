@@ -6,13 +6,14 @@ from typing import Any, NamedTuple
 import equinox as eqx
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Bool, Float, Int
+from jaxtyping import Array, Bool, Float
 
+from dcl_jax.data.query import Query
 from dcl_jax.linalg import times
 from dcl_jax.models import kalman
 from dcl_jax.models.kalman import Belief, Correction
-from dcl_jax.models.one_step.form import Box
 from dcl_jax.runtime.checks import AnyArray
+from dcl_jax.search.box import Box
 
 
 class Transition(NamedTuple):
@@ -54,8 +55,19 @@ class Dynamics(eqx.Module):
         """What a run's first measurement tells of the state."""
 
     @abc.abstractmethod
-    def drive(self, inputs: Float[AnyArray, "padded m"], age: Int[AnyArray, ""]) -> Any:
-        """What `transition` needs for each row after the first `memory`, from row `age` on."""
+    def drive(self, inputs: Float[AnyArray, "all m"], rows: Any, ages: Any, firsts: Any = 0) -> Any:
+        """What `transition` needs of the inputs at some rows, which are `ages` into their runs.
+
+        Inputs before the rows `firsts` are taken to equal those there.
+        """
+
+    def test_start(self, state: Float[AnyArray, " s"], noise: Any) -> tuple[Belief, Any, int]:
+        """As a designed test begins: the belief, the inputs before it, and how many are known."""
+        return self.start(state[: len(noise)], noise), 0.0, 0
+
+    def drive_of(self, query: Query) -> Any:
+        rows = jnp.arange(len(query.ages))
+        return self.drive(query.rows.controls, rows, query.ages, rows - query.ages)
 
     @abc.abstractmethod
     def transition(
@@ -69,11 +81,11 @@ class Dynamics(eqx.Module):
         return -self.outputs(state) + measured
 
 
-def joined(state: Belief, rest: Belief, xp: Any = jnp) -> Belief:
+def joined(state: Belief, rest: Belief) -> Belief:
     """A belief about the state, followed by θ in the unit cube of Π."""
     size, more = len(state.mean), len(rest.mean)
-    covariance = xp.pad(state.covariance, (0, more)) + xp.pad(rest.covariance, (size, 0))
-    return Belief(xp.concatenate([state.mean, rest.mean]), covariance)
+    covariance = jnp.pad(state.covariance, (0, more)) + jnp.pad(rest.covariance, (size, 0))
+    return Belief(jnp.concatenate([state.mean, rest.mean]), covariance)
 
 
 def predict_joint(
@@ -88,11 +100,11 @@ def predict_joint(
         drive,
         box.lower + box.span * unit,
     )
-    slopes = step.by_params * box.span[None, :]
+    jacobian = step.by_params * box.span[None, :]
     # While θ is vague the linearisation is too, which must not pass for knowledge.
-    bend = times(times(slopes, vague), slopes.T) * sum(vague[at, at] for at in range(p))
+    bend = times(times(jacobian, vague), jacobian.T) * sum(vague[at, at] for at in range(p))
     moves = np.eye(whole - size, whole, size) + np.eye(whole - size, whole, size + p)
-    of_state = jnp.pad(jnp.hstack([step.by_state, slopes]), ((0, 0), (0, whole - size - p)))
+    of_state = jnp.pad(jnp.hstack([step.by_state, jacobian]), ((0, 0), (0, whole - size - p)))
     return kalman.predict(
         belief,
         jnp.concatenate([step.following, times(moves[:, size:], belief.mean[size:])]),

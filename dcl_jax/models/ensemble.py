@@ -1,180 +1,204 @@
-"""The panel's vote on a recording: one estimate and its interval from several ballots."""
+"""The ensemble: a weighted mean of the members' estimates, and a loss that is least there.
 
-from collections.abc import Mapping, Sequence
-from typing import Any, NamedTuple
+Near its own estimate θ_k, member k's loss is l_k + H_k (θ - θ_k)². So
 
+    L(θ) ∝ Σ_k (w_k / H_k) · loss_k(θ)
+
+is least at the weighted mean Σ_k w_k θ_k, to first order.
+"""
+
+from collections.abc import Mapping
+from functools import partial
+from typing import Any
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Bool, Float
+from jaxtyping import Array, Float
 
-from dcl_jax.linalg import map_eigenvalues
-from dcl_jax.models.interface import Fit, Predictor, Recorded, Settings
+from dcl_jax.data.query import Query
+from dcl_jax.models.interface import PointEstimate, Prediction, Predictor, Residuals, Settings
+from dcl_jax.runtime.checks import AnyArray, namespace
 from dcl_jax.runtime.numbers import TINY
-from dcl_jax.validation.intervals import expected_error
-from dcl_jax.validation.record import NEGLIGIBLE, CrossValidation
+from dcl_jax.search.box import Box
+from dcl_jax.search.levenberg import in_unit_cube
+from dcl_jax.search.loss import Loss, Quadratic
+from dcl_jax.validation.record import NEGLIGIBLE, SHARPNESS, Baseline, CrossValidation
 
-# Weights go with the variance to this negative power. At 1 they would suit independent errors;
-# predictors share most of theirs, and then the better one deserves more.
-SHARPNESS = 2
-
-
-class Combined(NamedTuple):
-    """In the unit cube of the searched Π."""
-
-    unit: Float[np.ndarray, " p"]
-    covariance: Float[np.ndarray, "p p"]
-    reach: Float[np.ndarray, " p"]
-    # A parameter is called not identifiable where this exceeds VAGUE².
-    vagueness: Float[np.ndarray, "p p"]
-    # By seat, of those that voted.
-    weights: dict[int, Float[np.ndarray, " p"]]
-    # The share of each variance that is the models' error, and not the recording's noise.
-    bias: Float[np.ndarray, " p"]
-    # The predictors' disagreement, in standard deviations of the usual one or of the error.
-    discord: float = 0.0
-
-    def widened(self, factors: Any = 1.0, more: Any = 0.0) -> "Combined":
-        """With its variances multiplied, and a further covariance added."""
-        roots = np.sqrt(factors) * np.ones(len(self.unit))
-        covariance = _within_box(self.covariance * np.outer(roots, roots) + more)
-        growth = np.maximum(np.diag(covariance) / (np.diag(self.covariance) + TINY), 1)
-        return self._replace(covariance=covariance, reach=self.reach * np.sqrt(growth))
+# The descent to the least of a member's loss starts next to it.
+_ALIGNING_STEPS, _ALIGNING_TOLERANCE = 10, 1e-7
+# The least curvature, as a share of the loss: a member that sees nothing must not be amplified.
+_FLAT = 1e-4
 
 
-def _within_box(covariance: Float[np.ndarray, "p p"]) -> Float[np.ndarray, "p p"]:
-    """Nothing is less known than Π itself."""
-    return map_eigenvalues(lambda values: np.clip(values, 0, 1), covariance)
+class Ensemble(Predictor):
+    """The first member is the one-step model.
 
-
-def _beyond(covariance: Float[np.ndarray, "p p"], usual: Any) -> Float[np.ndarray, "p p"]:
-    """The part of a covariance that exceeds the usual variances, with its correlations kept."""
-    shares = np.sqrt(1 - np.minimum(usual, np.diag(covariance)) / (np.diag(covariance) + TINY))
-    return covariance * np.outer(shares, shares)
-
-
-def _excess(trial: CrossValidation, seat: int, ballot: Fit, spans: np.ndarray) -> np.ndarray:
-    """The covariance that a recording adds by being shorter, quieter or noisier than usual."""
-    return _beyond(ballot.covariance * np.outer(spans, spans), trial.variances[seat])
-
-
-def _weight(trial: CrossValidation, seat: int, ballot: Fit, spans: np.ndarray) -> np.ndarray:
-    usual = np.mean(trial.errors[seat] ** 2, axis=0) + trial.variances[seat] + TINY
-    kept = usual / (usual + np.diag(_excess(trial, seat, ballot, spans)))
-    return np.asarray(trial.weights[seat] * kept**SHARPNESS + TINY)
-
-
-def standings(trial: CrossValidation, free: Bool[np.ndarray, " p"]) -> Float[np.ndarray, " seats"]:
-    """Each seat's weight over the leader's, for the parameter where it does best."""
-    return np.asarray((trial.weights / trial.weights.max(0))[:, free].max(1))
-
-
-def collect_ballots(
-    predictors: Sequence[Predictor],
-    trial: CrossValidation,
-    queries: Sequence[Recorded],
-    settings: Settings,
-) -> list[dict[int, Fit]]:
-    """For each query, ballots by seat. Reserves are asked only where the leaders fall short."""
-    spans = np.asarray(settings.box.span)
-    free = spans > 0 if spans.any() else np.ones(len(spans), bool)
-    ballots: list[dict[int, Fit]] = [{} for _ in queries]
-    leading = np.zeros((len(queries), len(spans)))
-
-    def ask(seats: list[int], wanted: list[int]) -> None:
-        asked = [queries[at] for at in wanted]
-        # All are asked before any is read, so that the host and the device work side by side.
-        # The call goes through the class, since Equinox is slow to bind a method.
-        voters = [predictors[seat] for seat in seats]
-        started = [type(voter).ballots(voter, asked, settings) for voter in voters]
-        for seat, cast in zip(seats, started, strict=True):
-            for at, ballot in zip(wanted, cast, strict=True):
-                if ballot is not None:
-                    ballots[at][seat] = ballot
-                    leading[at] = np.maximum(leading[at], _weight(trial, seat, ballot, spans))
-
-    standing = standings(trial, free)
-    order = np.argsort(-standing, kind="stable").tolist()
-    ask([seat for seat in order if standing[seat] >= NEGLIGIBLE], list(range(len(queries))))
-    for seat in order:
-        needed = (trial.weights[seat] >= NEGLIGIBLE * leading)[:, free].any(1)
-        if standing[seat] < NEGLIGIBLE and needed.any():
-            ask([seat], np.flatnonzero(needed).tolist())
-    return ballots
-
-
-def _disagreements(errors: Any, weights: np.ndarray) -> Float[np.ndarray, "recordings p"]:
-    apart = errors - np.einsum("sp,srp->rp", weights, errors)
-    return np.einsum("sp,srp->rp", weights, apart**2)
-
-
-def usual_reach(trial: CrossValidation) -> Float[np.ndarray, " p"]:
-    weights = np.asarray(trial.weights)
-    disagreement = np.median(_disagreements(np.asarray(trial.errors), weights), axis=0)
-    covariance, quantiles = expected_error(trial, list(range(len(weights))), weights)
-    return quantiles * np.sqrt(np.maximum(np.diag(covariance), disagreement))
-
-
-def _blind(trial: CrossValidation, ballots: Mapping[int, Fit], spans: np.ndarray) -> np.ndarray:
-    """Where most predictors find a parameter too faint, unless several read it alike even so.
-
-    This goes by the trial's own weights, since the worst predictors are the last to notice.
+    Attributes:
+        notes: on known runs that disagree, and on kinds that could not be fitted.
+        importance: the weights of cross-validation. They and `simulator` are static, so that the
+            members to run are known under a trace.
+        simulator: the member that forecasts and tracks.
     """
-    weights = trial.weights[list(ballots)] / trial.weights[list(ballots)].sum(0)
-    units = np.array([ballot.unit for ballot in ballots.values()])
-    spread = np.sum(weights * (units - np.sum(weights * units, axis=0)) ** 2, axis=0)
-    agreed = (len(ballots) > 1) & (spread * spans**2 < trial.reach**2)
-    return (np.sum(weights * [ballot.blind for ballot in ballots.values()], axis=0) > 0.5) & ~agreed
+
+    names: tuple[str, ...] = eqx.field(static=True)
+    members: tuple[Predictor, ...]
+    box: Box
+    validation: CrossValidation
+    baseline: Baseline
+    notes: tuple[str, ...] = eqx.field(static=True)
+    importance: tuple[tuple[float, ...], ...] = eqx.field(static=True)
+    simulator: int = eqx.field(static=True)
+
+    @property
+    def least_rows(self) -> int:
+        return min(each.least_rows for each in self.members)
+
+    @property
+    def dynamics(self) -> Any:
+        return self.members[self.simulator].dynamics
+
+    def active(self, query: Query) -> list[int]:
+        """Of the members that can read the query, those with a real share, the weightiest first."""
+        readers = np.flatnonzero([each.can_read(query) for each in self.members])
+        weights = np.array(self.importance)[readers]
+        shares = (weights / weights.max(0)).max(1)
+        return readers[np.argsort(-shares, kind="stable")[: np.sum(shares >= NEGLIGIBLE)]].tolist()
+
+    def leader(self, query: Query) -> Predictor:
+        return self.members[self.active(query)[0]]
+
+    def estimate(self, query: Query, settings: Settings) -> PointEstimate:
+        found = {at: self.members[at].estimate(query, settings) for at in self.active(query)}
+        if len(found) == 1:
+            return next(iter(found.values()))
+        return weighted_mean(found, member_weights(self.validation, found, settings.box.span))[0]
+
+    def loss(self, query: Query) -> Loss:
+        held, active = jax.lax.stop_gradient((self, query)), self.active(query)
+        found = {at: held[0].members[at].estimate(held[1], Settings(self.box)) for at in active}
+        weights = member_weights(self.validation, found, self.box.span)
+        losses = tuple(self.members[at].loss(query) for at in active)
+        aligned = [
+            _aligned(jax.lax.stop_gradient(loss), self.box, found[at].unit)
+            for at, loss in zip(active, losses, strict=True)
+        ]
+        return EnsembleLoss(losses, *_scales(self.box, weights / weights.sum(0), aligned))
+
+    def residuals(self, query: Query, box: Box, unit: Float[AnyArray, " p"]) -> Residuals:
+        return self.leader(query).residuals(query, box, unit)
+
+    def predict(
+        self, query: Query, params: Float[AnyArray, " p"], simulated: bool = False
+    ) -> Prediction:
+        member = self.members[self.simulator] if simulated else self.leader(query)
+        return member.predict(query, params, simulated)
 
 
-def count(
-    trial: CrossValidation, ballots: Mapping[int, Fit], spans: Float[np.ndarray, " p"]
-) -> Combined:
-    """The weighted mean, which is never surer than the predictors' disagreement allows."""
-    seats, cast = list(ballots), list(ballots.values())
-    weights = np.array([_weight(trial, seat, ballots[seat], spans) for seat in seats])
-    weights /= weights.sum(0)
-    units, roots = np.array([ballot.unit for ballot in cast]), np.sqrt(weights)
-    unit = np.clip(np.sum(weights * units, axis=0), units.min(0), units.max(0))
-    apart = roots * (units - unit) * spans
-    own = np.einsum("sp,spq,sq->pq", roots * spans, [b.covariance for b in cast], roots * spans)
-    covariance, quantiles = expected_error(trial, seats, weights, own)
-    variances = np.diag(covariance) + TINY
-    bias = np.clip(1 - np.diag(own) / variances, 1 / (trial.runs + 1), 1)
-    usual = np.maximum(_disagreements(trial.errors[seats], weights).mean(0), variances)
-    discord = float(np.sqrt(np.max(np.sum(apart**2, axis=0) / usual)))
-    covariance += _beyond(apart.T @ apart, np.diag(covariance))
-    gains = 1 / np.where(spans > 0, spans, np.inf)
-    # The one-step model can tell a real slope from its own error, so it may read a long recording
-    # where short known runs failed. The others would take any slope for real.
-    failed = ~trial.passed & (weights[np.array(seats) > 0].sum(0) > 0.5)
-    unknown = (_blind(trial, ballots, spans) | failed) & (spans > 0)
-    covariance = _within_box(covariance * np.outer(gains, gains) + np.diag(unknown))
-    reach = quantiles * np.sqrt(np.diag(covariance))
-    vagueness = covariance * np.outer(quantiles / 2, quantiles / 2)
-    return Combined(
-        unit, covariance, reach, vagueness, dict(zip(seats, weights, strict=True)), bias, discord
+def make_ensemble(
+    members: Mapping[str, Predictor],
+    box: Box,
+    validation: CrossValidation,
+    baseline: Baseline,
+    notes: tuple[str, ...],
+) -> Ensemble:
+    """The simulator is the first member with dynamics that beats the one-step model, or that."""
+    models, free = tuple(members.values()), box.span > 0
+    importance = tuple(map(tuple, validation.weights[:, free | ~free.any()].tolist()))
+    squares = np.mean(validation.errors**2, axis=1) + validation.variances + TINY
+    logs = np.log(squares)[:, np.ptp(validation.truths, axis=0) > 0].sum(1)
+    better = (at for at in np.flatnonzero(logs < logs[0]) if models[at].dynamics is not None)
+    simulator = int(next(better, 0))
+    return Ensemble(tuple(members), models, box, validation, baseline, notes, importance, simulator)
+
+
+def member_weights(
+    validation: CrossValidation, found: Mapping[int, PointEstimate], spans: Float[AnyArray, " p"]
+) -> Float[AnyArray, "members p"]:
+    """Those of cross-validation, less where this recording is noisier, shorter or quieter for a
+    member than the known ones were. They do not yet sum to 1."""
+    xp, own = namespace(validation, found, spans), np.array(list(found))
+    errors, usual, weights = (
+        xp.asarray(each)[own]
+        for each in (validation.errors, validation.variances, validation.weights)
     )
+    variances = xp.array([xp.diag(each.covariance) for each in found.values()]) * spans[None] ** 2
+    is_finite = xp.array([each.is_finite for each in found.values()])[:, None]
+    squares = xp.mean(errors**2, axis=1) + usual + TINY
+    kept = 1 / (1 + xp.maximum(xp.where(is_finite, variances, 0) - usual, 0) / squares)
+    return xp.where(is_finite, weights * kept**SHARPNESS + TINY, 0)
 
 
-class Majority(NamedTuple):
-    """What predictors with at least half of the weight agree on."""
+def weighted_mean(
+    found: Mapping[int, PointEstimate], weights: Float[AnyArray, "members p"]
+) -> tuple[PointEstimate, Float[Any, "members p"]]:
+    """With the weights scaled to sum to 1. The members share their noise: it cannot average out."""
+    xp = namespace(found, weights)
+    weights = weights / weights.sum(0, keepdims=True)
 
-    median: Float[np.ndarray, " p"]
-    converged: bool
-    doubts: dict[str, str]
+    def stacked(field: str) -> Any:
+        return xp.nan_to_num(xp.array([getattr(each, field) for each in found.values()]))
 
-
-def majority(ballots: Mapping[int, Fit], combined: Combined) -> Majority:
-    seats = sorted(ballots, key=lambda seat: combined.weights[seat].sum())
-    weights, cast = np.array([combined.weights[at] for at in seats]), [ballots[at] for at in seats]
-
-    def carried(ayes: list[bool]) -> bool:
-        return bool(weights[ayes].sum() >= weights.sum() / 2)
-
-    # Later ballots weigh more, so each doubt is put in the words of its weightiest voter.
-    raised = {kind: text for ballot in cast for kind, text in ballot.doubts.items()}
-    units = np.array([ballot.unit for ballot in cast])
-    return Majority(
-        np.quantile(units, 0.5, axis=0, weights=weights, method="inverted_cdf"),
-        carried([ballot.converged for ballot in cast]),
-        {kind: text for kind, text in raised.items() if carried([kind in b.doubts for b in cast])},
+    units, roots = stacked("unit"), xp.sqrt(weights)
+    mean = PointEstimate(
+        # Summed from one of them, members that all lie on a face of Π leave the mean there.
+        units[0] + xp.sum(weights * (units - units[:1]), axis=0),
+        xp.einsum("sp,spq,sq->pq", roots, stacked("covariance"), roots),
+        xp.sum(weights * stacked("noise_variance"), axis=0),
+        xp.sum(weights * stacked("residual_ratio"), axis=0),
+        xp.sum(weights * stacked("blind"), axis=0) > 0.5,
+        stacked("is_finite").any(),
+        weights.mean(1) @ stacked("converged") >= 0.5,
+        stacked("evaluations").sum(),
     )
+    return mean, weights
+
+
+class EnsembleLoss(Loss):
+    """Σ_k scales_k · loss_k(θ + shifts_k), which is about 1 at its least."""
+
+    losses: tuple[Loss, ...]
+    scales: Float[AnyArray, " members"]
+    shifts: Float[AnyArray, "members p"]
+
+    def _total(self, parts: list[Any]) -> Any:
+        def scaled(*values: Array) -> Any:
+            return sum(jnp.where(s > 0, s * v, 0) for s, v in zip(self.scales, values, strict=True))
+
+        return jax.tree.map(scaled, *parts)
+
+    def __call__(self, params: Float[AnyArray, " p"]) -> Float[Array, ""]:
+        return self._total([each(params + self.shifts[at]) for at, each in enumerate(self.losses)])
+
+    def quadratic(self, params: Float[AnyArray, " p"]) -> Quadratic:
+        return self._total(
+            [each.quadratic(params + self.shifts[at]) for at, each in enumerate(self.losses)]
+        )
+
+    @property
+    def working_floats(self) -> int:
+        return sum(each.working_floats for each in self.losses)
+
+
+@jax.jit
+def _aligned(loss: Loss, box: Box, unit: Float[AnyArray, " p"]) -> tuple[Array, Quadratic]:
+    """The shift from a member's estimate to the least of its loss, and the quadratic model there.
+
+    They differ where the estimate averages variants, ignores spikes, or comes from a simulation.
+    """
+    end = in_unit_cube(partial(loss.in_cube, box), _ALIGNING_STEPS, _ALIGNING_TOLERANCE).run(unit)
+    return jnp.nan_to_num(end.point - unit) * box.span, end.local
+
+
+@jax.jit
+def _scales(
+    box: Box, weights: Float[AnyArray, "members p"], aligned: list[tuple[Array, Quadratic]]
+) -> tuple[Float[Array, " members"], Float[Array, "members p"]]:
+    shifts, local = jax.tree.map(lambda *each: jnp.stack(each), *aligned)
+    least, free = jnp.nan_to_num(local.loss, posinf=1) + TINY, (box.span > 0)[None, :]
+    shares = jnp.sum(weights * free, axis=1) * jnp.isfinite(local.loss)
+    curvatures = jnp.nan_to_num(jax.vmap(jnp.diag)(local.curvature)) / least[:, None] + _FLAT
+    # With several parameters, a member's curvature is its mean ratio to the usual one.
+    scales = shares / jnp.sum(free * curvatures / (shares @ curvatures)[None, :], axis=1)
+    return jnp.where(scales.sum() > 0, scales / scales.sum(), 1) / least, shifts

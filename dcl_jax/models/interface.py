@@ -1,169 +1,191 @@
-"""What every predictor offers, and what a kind of predictor brings to its trial."""
+"""What every model offers, for the prediction-error method: θ is the value that predicts best.
+
+A model is a pure Equinox module. Its methods work under jit and vmap, except for `profiler` and
+`doubts`.
+"""
 
 import abc
-from collections.abc import Callable, Iterable, Sequence
-from dataclasses import dataclass
-from functools import cached_property
-from typing import NamedTuple
+from collections.abc import Callable, Sequence
+from functools import partial
+from itertools import groupby
+from operator import itemgetter
+from typing import Any, NamedTuple
 
 import equinox as eqx
+import jax
 import numpy as np
 from jaxtyping import Array, Bool, Float, Int
 
-from dcl_jax.data.recordings import Rows, Run, runs_of
-from dcl_jax.data.spikes import mend_spikes
-from dcl_jax.data.wraps import find_quaternions, unflip
-from dcl_jax.models.one_step.form import Box
+from dcl_jax.data.query import Query
+from dcl_jax.linalg import value_and_jacobian
+from dcl_jax.runtime.checks import AnyArray
+from dcl_jax.runtime.devices import is_one_cpu, map_items
+from dcl_jax.runtime.numbers import TINY
+from dcl_jax.search.box import Box
+from dcl_jax.search.levenberg import in_unit_cube
+from dcl_jax.search.loss import Loss
 
-# The most variants that one predictor averages.
-MOST_VARIANTS = 8
-# A standard deviation of this share of Π gives an interval as wide as Π itself.
-VAGUE = 0.25
 # Residuals this many times those of the worst known run belong to no known machine.
 _STRANGE = 3.0
+# Each point of a profile starts from its neighbour's solution.
+_PROFILE_STEPS = 40
 
 
-@dataclass(frozen=True)
-class Settings:
-    """The arguments of `identify`. A predictor takes those that apply to it."""
+class Settings(eqx.Module):
+    """The arguments of `identify`. A model takes those that apply to it.
+
+    Attributes:
+        differentiable: give the estimate a derivative by the query, which costs further steps.
+    """
 
     box: Box
-    loss: str = "auto"
-    noise: Float[np.ndarray, " n"] | None = None
-    search: str = "multistart"
-    robust: bool = True
-    seed: int = 0
-
-
-@dataclass(frozen=True)
-class Recorded:
-    """A recording to identify, in the forms that predictors read."""
-
-    rows: Rows
-    robust: bool = True
-
-    @cached_property
-    def runs(self) -> list[Run]:
-        runs = runs_of(self.rows)
-        if quaternions := find_quaternions([run.outputs for run in runs]):
-            runs = [run._replace(outputs=unflip(run.outputs, quaternions)) for run in runs]
-        return list(map(mend_spikes, runs)) if self.robust else runs
-
-    def rows_in_runs_of(self, least: int) -> Int[np.ndarray, " kept"]:
-        lengths = np.array([len(run.inputs) for run in self.runs])
-        return np.flatnonzero(np.repeat(lengths >= least, lengths))
+    loss: str = eqx.field(static=True, default="auto")
+    noise: Float[AnyArray, " n"] | None = None
+    search: str = eqx.field(static=True, default="multistart")
+    robust: bool = eqx.field(static=True, default=True)
+    seed: int = eqx.field(static=True, default=0)
+    differentiable: bool = eqx.field(static=True, default=False)
 
 
 class Residuals(NamedTuple):
-    """A predictor's residuals in order of time, scaled to about 1 on the known runs.
+    """Prediction errors in order of time, whitened to about 1 on the known runs.
 
     Attributes:
         values: column j is in proportion to output j's unit. It is 0 if that output is ignored.
-        slopes: of the prediction, in the unit cube of the searched Π.
-        rows: the transition whose end each residual is about.
+        sensitivities: the prediction's Jacobian, in the unit cube of the searched Π.
+        rows: the transition whose end each residual is about, or -1 for padding.
         lead: rows from the newest output that was read to that end.
     """
 
-    values: Float[np.ndarray, "count n"]
-    slopes: Float[np.ndarray, "count n p"]
-    rows: Int[np.ndarray, " count"]
-    lead: int = 1
+    values: Float[Any, "*count n"]
+    sensitivities: Float[Any, "*count n p"]
+    rows: Int[Any, "*count"]
+    lead: Any = 1
+
+    def on_host(self) -> "Residuals":
+        """Without the padding."""
+        values, sensitivities, rows, lead = jax.device_get(self)
+        return Residuals(values[rows >= 0], sensitivities[rows >= 0], rows[rows >= 0], int(lead))
 
 
-@dataclass(frozen=True)
-class Fit:
-    """One predictor's answer for one recording, in the unit cube of the searched Π.
+class Prediction(NamedTuple):
+    """In the user's units, for each transition. Where nothing is predicted, the two are equal."""
+
+    measured: Float[AnyArray, "rows n"]
+    predicted: Float[AnyArray, "rows n"]
+    is_predicted: Bool[AnyArray, "rows n"]
+
+
+class PointEstimate(NamedTuple):
+    """One model's estimate from one recording, in the unit cube of the searched Π.
 
     Attributes:
-        covariance: as far as the recording itself shows. The trial adds what it cannot.
-        blur: the squared error if all of the residual were to mimic a change in a parameter.
-        doubts: warnings by their code, raised if predictors with half the weight agree.
+        covariance: as far as the recording itself shows. Cross-validation adds what it cannot.
+        noise_variance: the part of it that the recording is to blame for, and not the model.
+        residual_ratio: the squared residuals over the squared sensitivities. It is the squared
+            error if all of the residual were to mimic a change in a parameter.
         blind: parameters that show too faintly for the covariance to be trusted.
+        excess: the residuals' size over that of the worst known run.
+        freedom: the covariance's degrees of freedom, where they are few.
+        residuals: at the estimate, if they came for free.
     """
 
-    unit: Float[np.ndarray, " p"]
-    covariance: Float[np.ndarray, "p p"]
-    blur: Float[np.ndarray, " p"]
-    converged: bool
-    evaluations: int
-    doubts: dict[str, str]
-    blind: Bool[np.ndarray, " p"]
-
-    @property
-    def excused(self) -> Float[np.ndarray, " p"]:
-        """The part of a squared error on trial that the recording itself is to blame for."""
-        return np.diag(self.covariance)
-
-
-def unexplained(excess: float) -> dict[str, str]:
-    """A ballot's doubts, given its residuals' size over that of the worst known run."""
-    text = (
-        f"No parameter value explains the recording: its residuals are {excess:.3g} times "
-        "those of any known run. Is this the same machine, in the same units?"
-    )
-    return {"unexplained": text} if excess > _STRANGE else {}
+    unit: Any
+    covariance: Any
+    noise_variance: Any
+    residual_ratio: Any
+    blind: Any
+    is_finite: Any
+    converged: Any
+    evaluations: Any
+    excess: Any = 0.0
+    freedom: Any = np.inf
+    residuals: Residuals | None = None
+    details: Any = None
 
 
 class Predictor(eqx.Module):
-    """Predicts a recording under each θ, and votes for the θ that predicts it best."""
+    """Predicts a recording under each θ."""
+
+    @property
+    @abc.abstractmethod
+    def least_rows(self) -> int:
+        """Of a run that it can read."""
+
+    def can_read(self, query: Query) -> bool:
+        return query.longest >= self.least_rows
 
     @abc.abstractmethod
-    def ballots(self, queries: Sequence[Recorded], settings: Settings) -> Iterable[Fit | None]:
-        """None for a query that is too short. The device may work on until they are read."""
+    def loss(self, query: Query) -> Loss: ...
 
     @abc.abstractmethod
-    def loss(self, query: Recorded) -> Callable[..., Float[Array, ""]] | None:
-        """A JAX function of θ, or None for a query that is too short."""
+    def estimate(self, query: Query, settings: Settings) -> PointEstimate:
+        """The best θ in the box, by a global search and then refinement."""
 
     @abc.abstractmethod
-    def misfit(self, query: Recorded, box: Box, unit: Float[np.ndarray, " p"]) -> Residuals | None:
-        """At one θ, or None for a query that is too short."""
+    def residuals(self, query: Query, box: Box, unit: Float[AnyArray, " p"]) -> Residuals: ...
 
-    def misfit_behind(self, ballot: Fit, query: Recorded, box: Box) -> Residuals | None:
-        """At its own estimate. A predictor may have that at hand."""
-        return self.misfit(query, box, ballot.unit)
+    @abc.abstractmethod
+    def predict(
+        self, query: Query, params: Float[AnyArray, " p"], simulated: bool = False
+    ) -> Prediction:
+        """From the measured past, or if `simulated` from each run's first sample alone."""
 
+    @property
+    def dynamics(self) -> Any:
+        """The Dynamics with which it tracks and forecasts, if it can."""
+        return None
 
-class Scores(NamedTuple):
-    """The ballots of some variants on the trial's recordings, in the unit cube of Π."""
+    def sensitivity(
+        self, query: Query, params: Float[AnyArray, " p"], simulated: bool = False
+    ) -> Float[Array, "rows n p"]:
+        return value_and_jacobian(lambda at: self.predict(query, at, simulated)[1], params)[1]
 
-    errors: Float[np.ndarray, "variants recordings p"]
-    variances: Float[np.ndarray, "variants recordings p"]
-    blurs: Float[np.ndarray, "variants recordings p"]
+    def profiler(self, query: Query, estimate: Any) -> tuple[Callable[..., Any], Any]:
+        """A function from a box and a start to the least χ² in that box and where it lies, and a
+        first start. The loss is scaled so that its curvature matches the estimate's noise."""
+        box, loss = Box(*estimate.bounds), self.loss(query)
+        start, noise = box.unit(estimate.params), self.estimate(query, Settings(box)).covariance
+        trace = np.sum(_least(loss, 1.0, box, start)[2] * noise)
+        scale = np.count_nonzero(box.span) / (trace + TINY)
+        return lambda box, start: _least(loss, scale, box, start)[:2], start
 
-
-class Choice(NamedTuple):
-    """A candidate, which of its variants vote, and their shares of its ballot."""
-
-    candidate: int
-    variants: Int[np.ndarray, " kept"]
-    shares: Float[np.ndarray, "kept p"]
-
-
-@dataclass(frozen=True)
-class Candidates:
-    """The candidates of one kind for a seat, as they did on trial. Only the seated are built.
-
-    A candidate may enter several variants, such as ridges. Its ballot is their weighted mean.
-
-    Attributes:
-        scores: of each variant, and `owners` says whose it is.
-        least_rows: the shortest run that each candidate can read.
-        build: makes the predictors for some seats, fitted on all the data.
-        without_fold: makes one seat's predictor as it stood trial in one fold.
-        kept: candidates that are seated even if they lose, since they do more than vote.
-    """
-
-    names: list[str]
-    least_rows: Int[np.ndarray, " candidates"]
-    owners: Int[np.ndarray, " variants"]
-    scores: Scores
-    build: Callable[[Sequence[Choice]], Sequence[Predictor]]
-    without_fold: Callable[[Choice, int], Predictor | None]
-    kept: tuple[int, ...] = ()
+    def doubts(self, query: Query, found: PointEstimate, settings: Settings) -> dict[str, str]:
+        """Warnings by their code. They are raised if members with half of the weight agree."""
+        text = (
+            f"No parameter value explains the recording: its residuals are {found.excess:.3g} "
+            "times those of any known run. Is this the same machine, in the same units?"
+        )
+        return {"unexplained": text} if found.excess > _STRANGE else {}
 
 
-def least_errors(entered: Sequence[Candidates]) -> Float[np.ndarray, " _"]:
-    """The root mean square error of the best variant on each parameter; +inf if there is none."""
-    squares = [np.mean(each.scores.errors**2 + each.scores.variances, axis=1) for each in entered]
-    return np.sqrt(np.vstack(squares).min(0)) if squares else np.full(1, np.inf)
+@jax.jit
+def _least(loss: Loss, scale: Any, box: Box, start: Any) -> tuple[Any, Any, Any]:
+    end = in_unit_cube(partial(loss.in_cube, box), _PROFILE_STEPS).run(start)
+    return scale * end.local.loss, end.point, end.local.curvature
+
+
+def _estimate(shared: tuple[Predictor, Settings], query: Query) -> PointEstimate:
+    return shared[0].estimate(query, shared[1])
+
+
+def estimate_each(
+    predictor: Predictor, queries: Sequence[Query], settings: Settings
+) -> list[PointEstimate | None]:
+    """On the host, from all of its devices. None where a query is too short, or the model fails."""
+    readable = [at for at, query in enumerate(queries) if predictor.can_read(query)]
+    # SciPy's evolution runs on the host.
+    if is_one_cpu() or len(readable) < 2 or settings.search == "evolution":
+        found = jax.device_get({at: predictor.estimate(queries[at], settings) for at in readable})
+    else:
+        found, padded = {}, {at: queries[at].in_steps(4, 8) for at in readable}
+        for size, group in groupby(
+            sorted((padded[at].rows.size, at) for at in padded), itemgetter(0)
+        ):
+            own = [at for _, at in group]
+            floats = size * max(map(np.size, jax.tree.leaves(predictor)))
+            results = map_items(_estimate, (predictor, settings), [padded[i] for i in own], floats)
+            found.update(zip(own, results, strict=True))
+    return [
+        found[at] if at in found and found[at].is_finite else None for at in range(len(queries))
+    ]

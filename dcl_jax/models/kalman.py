@@ -9,15 +9,14 @@ from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
-import numpy as np
 from jaxtyping import Array, Float
 
 from dcl_jax.linalg import times
-from dcl_jax.runtime.checks import AnyArray
+from dcl_jax.runtime.checks import AnyArray, namespace
 
 # A squared innovation of more variances than this is believed only in part: 1 in 1,000 by chance.
 GATE = 11.0
-# A gate or a threshold that nothing reaches, and whose square is still finite.
+# A gate or a threshold that nothing exceeds, and whose square is still finite.
 OPEN = 1e100
 
 
@@ -40,15 +39,15 @@ class Correction(NamedTuple):
     gain: Float[AnyArray, "*batch d"]
 
     @property
-    def misfit(self) -> Float[np.ndarray, "*batch"]:
+    def misfit(self) -> Float[AnyArray, "*batch"]:
         """The squared innovation in variances, which grows only as a logarithm beyond the gate."""
-        squares = np.asarray(self.innovation**2 / self.variance * self.trust)
-        return squares * (1 - np.log(self.trust))
+        squares = self.innovation**2 / self.variance * self.trust
+        return squares * (1 - namespace(self).log(self.trust))
 
     @property
-    def deviance(self) -> Float[np.ndarray, "*batch"]:
+    def deviance(self) -> Float[AnyArray, "*batch"]:
         """Minus twice the log likelihood, up to a constant."""
-        return self.misfit + np.log(self.variance)
+        return self.misfit + namespace(self).log(self.variance)
 
 
 def predict(

@@ -1,4 +1,4 @@
-"""How a predictor's weights vary with θ: Legendre polynomials, in order of total degree."""
+"""How a model's weights vary with θ: Legendre polynomials, in order of total degree."""
 
 import itertools
 import math
@@ -8,7 +8,7 @@ import numpy as np
 from jaxtyping import Bool, Float, Int
 from numpy.polynomial.legendre import leg2poly
 
-from dcl_jax.runtime.checks import AnyArray
+from dcl_jax.runtime.checks import AnyArray, namespace
 from dcl_jax.runtime.numbers import TINY
 
 # The gaps between values that each degree needs. A fifth swings wildly, and needs some to spare.
@@ -36,15 +36,16 @@ class Axes(NamedTuple):
     centre: Float[AnyArray, " p"]
     radius: Float[AnyArray, " p"]
 
-    def position(self, params: Any, xp: Any = np) -> Any:
+    def position(self, params: Any) -> Any:
+        xp = namespace(self, params)
         positive = xp.where(self.logarithmic, xp.maximum(params, TINY), 1.0)
         return (xp.where(self.logarithmic, xp.log(positive), params) - self.centre) / self.radius
 
-    def params(self, position: np.ndarray) -> tuple[np.ndarray, AnyArray]:
+    def params(self, position: Any) -> tuple[Any, Any]:
         """θ, and its derivative by the position."""
-        linear = self.centre + self.radius * position
-        powers = np.exp(np.where(self.logarithmic, linear, 0))
-        return np.where(self.logarithmic, powers, linear), self.radius * powers
+        xp, linear = namespace(self, position), self.centre + self.radius * position
+        powers = xp.exp(xp.where(self.logarithmic, linear, 0))
+        return xp.where(self.logarithmic, powers, linear), self.radius * powers
 
 
 def choose_axes(values: Float[np.ndarray, "runs p"]) -> Axes:

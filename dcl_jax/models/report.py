@@ -1,16 +1,21 @@
 """A readable report of a fit: how well it identifies, and what its one-step model is like."""
 
 import re
+from collections.abc import Sequence
 from dataclasses import dataclass, field
 from typing import Any
 
 import numpy as np
 
+from dcl_jax.data.columns import coordinate_names
+from dcl_jax.kernels import Gaussian
+from dcl_jax.models.ensemble import Ensemble
 from dcl_jax.models.one_step.errors import Errors
-from dcl_jax.validation.record import NEGLIGIBLE, CrossValidation, Panel
+from dcl_jax.models.one_step.form import Form
+from dcl_jax.validation.record import NEGLIGIBLE, CrossValidation
 
 _LISTED_PREDICTORS = 5
-# The one-step model's error, in half-widths of the vote's interval, that deserves a note.
+# The one-step model's error, in half-widths of the ensemble's interval, that deserves a note.
 _FAR_BEHIND = 5.0
 _MEASURED_ON = {
     "values": "on parameter values left out",
@@ -30,9 +35,10 @@ class FitReport:
     """Print it, or read its fields. All figures are in the user's units.
 
     Attributes:
-        accuracy: the usual half-width of a 95% interval, for each parameter that passed its trial.
-        judged_runs, judged_values: how many the trial identified. 0 where there was no trial.
-        predictors: each one's share of the vote on a recording like the known ones.
+        accuracy: the usual half-width of a 95% interval, for each parameter that cross-validation
+            could identify.
+        judged_runs, judged_values: how many cross-validation left out. 0 where there was none.
+        predictors: each member's weight in the ensemble, on a recording like the known ones.
         errors: root mean square one-step error of each state.
         widths: the distance along each coordinate at which the kernel falls to 1/e.
         hold_out: what was left out to measure `errors`: "values", "runs", "rows" or "none".
@@ -58,19 +64,20 @@ class FitReport:
         if not self.judged_runs:
             return []
         runs, values = _counted(self.judged_runs, "run"), _counted(self.judged_values, "value")
-        judged = f"{runs} at {values} left out" if self.hold_out == "values" else f"{runs} left out"
+        tested = f"{runs} at {values} left out" if self.hold_out == "values" else f"{runs} left out"
+        basis = f"cross-validated on {tested}."
         lines = [
-            f"{name} is identified to about ±{_rounded(reach)}{_unit(name)}, judged on {judged}."
-            for name, reach in self.accuracy.items()
+            f"{name} is identified to about ±{_rounded(half_width)}{_unit(name)}, {basis}"
+            for name, half_width in self.accuracy.items()
         ]
-        shares = [["share", "predictor"]] + [
+        shares = [["weight", "member of the ensemble"]] + [
             [f"{share:.0%}", name] for name, share in self.predictors.items() if round(share, 2)
         ]
         if rest := shares[1 + _LISTED_PREDICTORS :]:
             total = sum(list(self.predictors.values())[_LISTED_PREDICTORS:])
             shares[-len(rest) :] = [[f"{total:.0%}", f"{len(rest)} more"]]
         if not lines:
-            return [f"No parameter could be identified, judged on {judged}."]
+            return [f"No parameter could be identified, {basis}"]
         return ["\n".join(lines), format_table(shares)]
 
     def __repr__(self) -> str:
@@ -110,48 +117,72 @@ def _unit(name: str) -> str:
     return f" {found[1].strip()}" if found else ""
 
 
-def trial_fields(names: tuple[str, ...], panel: Panel) -> dict[str, Any]:
-    trial = panel.trial
-    reaches = zip(names, trial.reach.tolist(), trial.passed, strict=True)
-    shares = trial.weights[:, trial.passed | ~trial.passed.any()].mean(1)
+def make_report(form: Form, ensemble: Ensemble | None) -> FitReport:
+    basis, errors, columns, region = form.basis, form.errors, form.columns, form.region
+
+    def named(names: Sequence[str], values: Any) -> dict[str, Any]:
+        return dict(zip(names, values.tolist(), strict=True))
+
+    widths = {}
+    if isinstance(basis.kernel, Gaussian):
+        gains = np.concatenate([basis.state_scaling.gain, basis.param_scaling.gain])
+        coordinates = coordinate_names(columns, form.delays)
+        with np.errstate(divide="ignore"):
+            widths = named(coordinates, np.sqrt(basis.kernel.width) / gains)
+    bounds = named(columns.states, np.column_stack(region.states)[: len(columns.states)])
+    bounds |= named(columns.params, np.column_stack(region.params))
+    notes = _parameter_notes(columns.params, errors, ensemble.validation if ensemble else None)
+    return FitReport(
+        int(errors.rows),
+        int(form.weights.any(axis=1).sum()),
+        len(basis.control_powers) - 1 if columns.controls else 0,
+        errors.hold_out,
+        named(columns.states, errors.one_step),
+        named(columns.states, region.change),
+        named(columns.states, errors.ridge),
+        widths,
+        {name: tuple(ends) for name, ends in bounds.items()},
+        notes + ([*ensemble.notes, *_simulator_notes(ensemble)] if ensemble else []),
+        **(_validation_fields(tuple(columns.params), ensemble) if ensemble else {}),
+    )
+
+
+def _validation_fields(names: tuple[str, ...], ensemble: Ensemble) -> dict[str, Any]:
+    known = ensemble.validation
+    widths = zip(names, known.half_width.tolist(), known.passed, strict=True)
+    shares = known.weights[:, known.passed | ~known.passed.any()].mean(1)
     return {
-        "accuracy": {name: reach for name, reach, passed in reaches if passed},
-        "judged_runs": trial.runs,
-        "judged_values": trial.values,
-        "predictors": {panel.names[at]: float(shares[at]) for at in np.argsort(-shares)},
+        "accuracy": {name: half_width for name, half_width, passed in widths if passed},
+        "judged_runs": known.runs,
+        "judged_values": known.values,
+        "predictors": {ensemble.names[at]: float(shares[at]) for at in np.argsort(-shares)},
     }
 
 
-def simulator_notes(panel: Panel) -> list[str]:
-    """Which model forecasts and tracks, and whether it is any good."""
-    trial, seat = panel.trial, panel.simulator
-    notes, shares = list(panel.notes), trial.weights[:, trial.passed].sum(1)
-
-    def is_far_behind(at: int) -> bool:
-        return bool(
-            (np.abs(trial.errors[at]).mean(0) > _FAR_BEHIND * trial.reach)[trial.passed].any()
-        )
-
-    users = "forecast, predict, track and design_input"
-    for at in panel.simulators:
-        if shares[at] < NEGLIGIBLE * shares.max():
-            still = f" {users} still rest on it, so their bands may be wide." if at == seat else ""
-            notes.append(f"The {panel.names[at]} lost its trial, and has next to no vote.{still}")
-    if is_far_behind(0):
-        resting = "rollout, profile" + (" and sensitivity" if seat else f", sensitivity, {users}")
-        cure = (
-            "Use forecast."
-            if seat
-            else "If some states are not measured, or an input acts late, fit with delays."
-        )
-        notes.append(f"The one-step model is far behind, and only {resting} rest on it. {cure}")
+def _simulator_notes(ensemble: Ensemble) -> list[str]:
+    """Whether the members that forecast and track are any good."""
+    known, simulator, notes = ensemble.validation, ensemble.simulator, []
+    shares, users = (
+        known.weights[:, known.passed].sum(1),
+        "forecast, predict, track and design_input",
+    )
+    for at, member in list(enumerate(ensemble.members))[1:]:
+        if member.dynamics is not None and shares[at] < NEGLIGIBLE * shares.max():
+            still = f" {users} still rest on it, so their bands may be wide." * (at == simulator)
+            notes.append(f"The {ensemble.names[at]} has next to no weight.{still}")
+    if (np.abs(known.errors[0]).mean(0) > _FAR_BEHIND * known.half_width)[known.passed].any():
+        resting = "rollout rests on it. Use forecast."
+        if not simulator:
+            resting = f"rollout, {users} rest on it. If some states are not measured, or an input "
+            resting += "acts late, fit with delays."
+        notes.append(f"The one-step model is far behind, and only {resting}")
     return notes
 
 
-def parameter_notes(
-    names: tuple[str, ...], errors: Errors, trial: CrossValidation | None
+def _parameter_notes(
+    names: Sequence[str], errors: Errors, known: CrossValidation | None
 ) -> list[str]:
-    notes, passed = [], errors.has_effect if trial is None else trial.passed
+    notes, passed = [], errors.has_effect if known is None else known.passed
     for name, levels, has_effect, is_told in zip(
         names, errors.levels, errors.has_effect, passed, strict=True
     ):
@@ -159,7 +190,7 @@ def parameter_notes(
             notes.append(f"{name} never varies, so it cannot be identified. Record other values.")
         elif not is_told and has_effect:
             notes.append(
-                f"{name} changes the recordings, but no predictor could tell it from runs that "
+                f"{name} changes the recordings, but no model could tell it from runs that "
                 "were left out. Record more runs, at more values, or with a stronger input."
             )
         elif not is_told:
@@ -169,9 +200,9 @@ def parameter_notes(
                 f"{name} takes only two values, so nothing checks the model between them. "
                 "Record a third."
             )
-    if trial is not None and errors.hold_out == "runs":
+    if known is not None and errors.hold_out == "runs":
         notes.append(
-            "The trial left out runs, not values. It shows how runs at the recorded values "
+            "Cross-validation left out runs, not values. It shows how runs at the recorded values "
             "scatter, and cannot show the error between those values."
         )
     return notes

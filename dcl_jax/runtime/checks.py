@@ -24,6 +24,11 @@ def is_traced(value: Any) -> bool:
     return any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves(value))
 
 
+def namespace(*values: Any) -> Any:
+    """jax.numpy under a trace, and otherwise NumPy, which is quicker on small arrays."""
+    return jnp if is_traced(values) else np
+
+
 def as_real(value: Any, name: str, gaps: bool = False) -> AnyArray:
     """A finite float64 array. Tracers and memory maps pass through unread.
 

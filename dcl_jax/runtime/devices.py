@@ -1,8 +1,7 @@
 """Work in bounded blocks: inside a jitted function, or from the host on all of its devices."""
 
 from collections.abc import Callable
-from contextvars import ContextVar
-from functools import cache, partial, wraps
+from functools import cache, partial
 from operator import itemgetter
 from typing import Any
 
@@ -10,6 +9,7 @@ import jax
 import numpy as np
 from jax.sharding import Mesh, NamedSharding, PartitionSpec
 
+from dcl_jax.runtime.checks import is_traced
 from dcl_jax.runtime.memory import block_length
 
 AXIS = "rows"
@@ -17,6 +17,11 @@ AXIS = "rows"
 _CPU_ROWS, _ACCELERATOR_ROWS = 512, 8192
 # The most loops that an accelerator runs in step. All last as long as the slowest.
 _LOOPS_IN_STEP = 16
+
+
+def on_device(tree: Any) -> Any:
+    """So that NumPy and JAX arguments share compiled code. device_put fails on a partial vmap."""
+    return tree if is_traced(tree) else jax.device_put(tree)
 
 
 def on_cpu() -> bool:
@@ -78,11 +83,7 @@ def rows_per_call(floats_per_row: int) -> int:
 
 
 def map_on_devices(
-    function: Callable[..., Any],
-    shared: Any,
-    items: Any,
-    length: int | None = None,
-    run: Callable[..., Any] = run_on_mesh,
+    function: Callable[..., Any], shared: Any, items: Any, length: int | None = None
 ) -> Any:
     """`function(shared, block)` for host arrays, in blocks of `length` rows or one for each device.
 
@@ -96,35 +97,29 @@ def map_on_devices(
     def blocks(begin: int) -> Any:
         return split(jax.tree.map(lambda leaf: pad_rows(leaf[begin:][:rows], rows), items), mesh)
 
-    results = [run(function, mesh, shared, blocks(begin)) for begin in range(0, count, rows)]
+    results = [
+        run_on_mesh(function, mesh, shared, blocks(begin)) for begin in range(0, count, rows)
+    ]
     return jax.tree.map(lambda *parts: np.concatenate(parts)[:count], *jax.device_get(results))
 
 
 @cache
 def _for_each(function: Callable[..., Any]) -> Callable[..., Any]:
-    @wraps(function)
-    def mapped(shared: Any, items: Any) -> Any:
-        if _count(items) > 1:
-            return jax.vmap(function, (None, 0))(shared, items)
-        result = function(shared, jax.tree.map(itemgetter(0), items))
-        return jax.tree.map(itemgetter(None), result)
-
-    return mapped
+    return jax.vmap(function, (None, 0))
 
 
-# What `map_items` runs its programs with. The command line puts its cache here.
-item_runner: ContextVar[Callable[..., Any]] = ContextVar("item_runner", default=run_on_mesh)
+def is_one_cpu() -> bool:
+    """One item keeps a CPU busy, so batching would only have it wait for the slowest."""
+    return on_cpu() and jax.local_device_count() == 1
 
 
 def map_items(
     function: Callable[..., Any], shared: Any, items: list[Any], floats_per_item: int
 ) -> list[Any]:
     """`map_on_devices` for a function of one item, and a list of like-shaped trees."""
-    if not items:
-        return []
-    # One item keeps a CPU busy. On an accelerator, those in step share one block's memory.
+    # On an accelerator, those in step share one block's memory.
     most = 1 if on_cpu() else min(-(-len(items) // jax.local_device_count()), _LOOPS_IN_STEP)
     stacked = jax.tree.map(lambda *leaves: np.stack(leaves), *items)
     length = block_length(floats_per_item, most)
-    found = map_on_devices(_for_each(function), shared, stacked, length, item_runner.get())
+    found = map_on_devices(_for_each(function), shared, stacked, length)
     return [jax.tree.map(itemgetter((index, ...)), found) for index in range(len(items))]

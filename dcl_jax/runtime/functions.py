@@ -1,6 +1,7 @@
 """Functions as JAX sees them: a user's as a pytree, and our modules as something to compile."""
 
 import hashlib
+import math
 from collections.abc import Callable
 from dataclasses import dataclass, field
 from functools import partial
@@ -94,3 +95,13 @@ class UserFunction(Jittable):
     def __reduce__(self) -> tuple[Any, ...]:
         """A trace cannot be pickled, so it is taken again."""
         return UserFunction, (eqx.combine(self.arrays, self.program.source), *self.sizes)
+
+
+def as_feedback(feedback: Callable[..., Any], n: int, m: int) -> UserFunction:
+    law = UserFunction(feedback, n)
+    if math.prod(law.shape) != m:
+        raise ValueError(
+            f"feedback returned shape {law.shape} for a state of shape ({n},), but the model "
+            f"has {m} control(s). Return one value per control."
+        )
+    return law

@@ -1,1 +1,1 @@
-"""The paper's loss, mesh search and gradient refinement."""
+"""Grid search and gradient refinement, on any loss."""

@@ -1,4 +1,4 @@
-"""The paper's loss, descended by an optax optimiser."""
+"""A loss, descended by an optax optimiser."""
 
 from typing import Any, NamedTuple
 
@@ -6,10 +6,10 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float, Int
 
-from dcl_jax.models.one_step.form import Box
-from dcl_jax.models.one_step.loss import FoldedQuery, mean_square
 from dcl_jax.runtime.numbers import TINY
+from dcl_jax.search.box import Box
 from dcl_jax.search.levenberg import STEP_TOLERANCE, bounded_step
+from dcl_jax.search.loss import Loss
 
 # The sine is flat on the faces. So a start there is moved this far inside, and an end this near
 # counts as on them.
@@ -41,8 +41,8 @@ def _to_unit(angles: Array) -> Array:
     return (1 + jnp.sin(angles)) / 2
 
 
-def _is_minimum(query: FoldedQuery, box: Box, unit: Float[Array, " p"]) -> Bool[Array, ""]:
-    local = query.quadratic(box, unit)
+def _is_minimum(loss: Loss, box: Box, unit: Float[Array, " p"]) -> Bool[Array, ""]:
+    local = loss.in_cube(box, unit)
     on_faces = jnp.where(jnp.minimum(unit, 1 - unit) < _ON_FACE, jnp.round(unit), unit)
     moved, decrease = bounded_step(on_faces, local, _DAMPING)
     return (jnp.abs(moved - unit).max() < _SHORT_STEP) | (decrease < _SLIGHT_GAIN * local.loss)
@@ -60,17 +60,17 @@ def _as_params(optimizer: Any, angles: Array) -> Any:
     return pair if any(map(is_lookahead, states)) else angles
 
 
-def optax_trace(
-    query: FoldedQuery, box: Box, start: Float[Array, " p"], optimizer: Any, max_steps: int
+def optax_descent(
+    loss: Loss, box: Box, start: Float[Array, " p"], optimizer: Any, max_steps: int
 ) -> Trace:
     import optax  # Slow to import, and the default optimiser does without it.
 
     optimizer = optax.with_extra_args_support(optimizer)
-    first_loss = mean_square(query.residuals(box.at(start)))
+    first_loss = loss(box.at(start))
     scale = jnp.maximum(first_loss, TINY)
 
     def relative_loss(angles: Array) -> Array:
-        return mean_square(query.residuals(box.at(_to_unit(angles)))) / scale
+        return loss(box.at(_to_unit(angles))) / scale
 
     def advance(now: _Progress) -> _Progress:
         angles, steps = getattr(now.params, "fast", now.params), now.trace.steps + 1
@@ -86,7 +86,7 @@ def optax_trace(
         # Many optimisers pause: to warm up, to gather gradients, or when a gradient changes sign.
         has_paused = jnp.abs(getattr(change, "fast", change)).max() <= STEP_TOLERANCE
         has_ended = jax.lax.cond(
-            has_paused, lambda: _is_minimum(query, box, _to_unit(angles)), lambda: False
+            has_paused, lambda: _is_minimum(loss, box, _to_unit(angles)), lambda: False
         )
         params = optax.apply_updates(now.params, change)
         return _Progress(
@@ -100,5 +100,5 @@ def optax_trace(
     trace = jax.lax.while_loop(
         lambda now: ~now.is_over & (now.trace.steps < max_steps), advance, first
     ).trace
-    converged = trace.converged | _is_minimum(query, box, trace.path[jnp.argmin(trace.losses)])
-    return trace._replace(path=jax.vmap(box.at)(trace.path), converged=converged)
+    converged = trace.converged | _is_minimum(loss, box, trace.path[jnp.argmin(trace.losses)])
+    return trace._replace(converged=converged)

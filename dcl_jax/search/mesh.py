@@ -1,29 +1,27 @@
-"""The paper's identification: the best node of a mesh."""
+"""Grid search, as in the paper: the best node of a mesh."""
 
 from dataclasses import dataclass
 from typing import Any
 
+import jax
 import numpy as np
 from jaxtyping import Array, Float
 
-from dcl_jax.data.recordings import Rows
-from dcl_jax.models.checks import query_rows, require_params
-from dcl_jax.models.one_step.compression import MeshFactors, factor_mesh
-from dcl_jax.models.one_step.form import Model
-from dcl_jax.models.one_step.loss import total_over_rows
-from dcl_jax.runtime.checks import AnyArray, as_columns, as_positive, as_real
+from dcl_jax.runtime.checks import AnyArray, as_positive, as_real, is_traced, namespace
 from dcl_jax.runtime.devices import map_on_devices
 from dcl_jax.runtime.memory import FLOAT_BYTES, free_on_host
 from dcl_jax.runtime.numbers import SLACK
+from dcl_jax.search.loss import Loss
 
 
+@jax.tree_util.register_dataclass
 @dataclass(frozen=True)
 class GridResult:
     """The best candidate, its loss, and every candidate's loss (+inf where the model failed)."""
 
-    params: Float[np.ndarray, " p"]
-    loss: float
-    losses: Float[np.ndarray, " count"]
+    params: Any
+    loss: Any
+    losses: Any
 
 
 def mesh(lower: Any, upper: Any, spacing: Any) -> Float[np.ndarray, "count p"]:
@@ -48,32 +46,14 @@ def mesh(lower: Any, upper: Any, spacing: Any) -> Float[np.ndarray, "count p"]:
     return np.stack(np.meshgrid(*axes, indexing="ij", copy=False), axis=-1).reshape(-1, len(low))
 
 
-def mesh_losses(
-    shared: tuple[Model, Rows, MeshFactors | None], candidates: Float[AnyArray, "count p"]
-) -> Float[Array, " count"]:
-    model, rows, factors = shared
-    return total_over_rows(model, rows, candidates, factors=factors) / rows.size
+def mesh_losses(loss: Loss, nodes: Float[AnyArray, "count p"]) -> Float[Array, " count"]:
+    return loss.at_nodes(nodes)
 
 
-def all_failed() -> ValueError:
-    return ValueError(
-        "The loss is not finite for any parameter value tried, so there is no estimate. The query "
-        "or the candidates lie far outside the training data: check their units and column order."
-    )
-
-
-def grid_search(model: Model, query: Any, candidates: Any) -> GridResult:
-    """Minimise `one_step_loss` over the rows of `candidates`, (C, p), which stand for Π."""
-    rows = query_rows(model, query)
-    size = require_params(model)
-    nodes = np.asarray(as_columns(candidates, "candidates"))
-    if nodes.shape[1] != size or not len(nodes):
-        raise ValueError(
-            f"candidates has shape {nodes.shape}, but must be (C, {size}): at least one row, "
-            "with one column per parameter. dcl.mesh builds such an array."
-        )
-    losses = map_on_devices(mesh_losses, (model, rows, factor_mesh(model.basis, nodes)), nodes)
-    best = int(np.argmin(losses))
-    if not np.isfinite(losses[best]):
-        raise all_failed()
-    return GridResult(nodes[best].copy(), float(losses[best]), losses)
+def best_node(loss: Loss, nodes: Float[AnyArray, "count p"]) -> GridResult:
+    """The nodes are shared among the devices, unless the caller's own program is being traced."""
+    if is_traced((loss, nodes)):
+        losses = mesh_losses(loss, nodes)
+    else:
+        losses = map_on_devices(mesh_losses, loss.for_mesh(np.asarray(nodes)), nodes)
+    return GridResult(namespace(losses).array(nodes)[losses.argmin()], losses.min(), losses)

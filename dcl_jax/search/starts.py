@@ -3,9 +3,9 @@
 import numpy as np
 from jaxtyping import Float
 
-# Enough to land in each basin of a smooth loss, for the price of about one descent.
+# Enough to land in each basin of a smooth loss, for the cost of about one descent.
 _POINTS_PER_PARAM = 48
-# The iteration for the ratio has reached rounding by then.
+# The iteration for the ratio has met rounding by then.
 _ITERATIONS = 40
 
 

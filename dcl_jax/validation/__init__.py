@@ -1,1 +1,1 @@
-"""One folder for each kind of predictor: how it is fitted, and how it scores a recording."""
+"""Cross-validation: the sample of known runs, its folds, the weights, and the intervals."""

@@ -12,7 +12,7 @@ from jaxtyping import Bool, Float, Int
 from dcl_jax.data.recordings import Rows
 from dcl_jax.runtime.checks import require_choice
 
-# Each costs a fit of every predictor.
+# Each costs a fit of every model.
 _MOST_FOLDS = 6
 # With more groups than this, one held-out share of them says enough.
 FEW_GROUPS, _HELD_OUT_SHARE = 30, 0.15

@@ -1,7 +1,7 @@
-"""The known runs as predictors meet them: pieces to learn from, and some to be judged on."""
+"""The known runs in pieces: all to learn from, and some to be left out and identified."""
 
 import math
-from collections.abc import Callable, Iterator
+from collections.abc import Iterator
 from dataclasses import dataclass
 
 import jax
@@ -9,20 +9,20 @@ import numpy as np
 from jaxtyping import Bool, Float, Int
 
 from dcl_jax.data.columns import Columns
+from dcl_jax.data.query import Query, as_query
 from dcl_jax.data.recordings import Rows, split_rows
 from dcl_jax.data.stream import Source, chunks
-from dcl_jax.models.interface import Predictor, Recorded, Scores, Settings
-from dcl_jax.models.one_step.form import Box
+from dcl_jax.search.box import Box
 from dcl_jax.validation.folds import LEAST_GROUP_ROWS, Folds
 from dcl_jax.validation.survey import CHUNK_ROWS, Survey, cut_stretches
 
-# A trial may cost a whole `identify` for each recording, and more of them would add little.
-_MOST_RECORDINGS, _MOST_TRIAL_ROWS = 48, 40_000
-# Scraps of runs would limit every predictor to what the shortest allows. The trial keeps the
+# Cross-validation may cost a whole `identify` for each recording, and more would add little.
+_MOST_RECORDINGS, _MOST_TEST_ROWS = 48, 40_000
+# Scraps of runs would limit every model to what the shortest allows. The tests are the
 # pieces that hold this share of the rows, and any that are nearly as long.
 _KEPT_SHARE, _NEARLY = 0.9, 0.7
 # Each costs an `identify` too.
-_MOST_UNJUDGED = 12
+_MOST_UNTESTED = 12
 
 
 @dataclass(frozen=True)
@@ -31,11 +31,11 @@ class Known:
 
     Attributes:
         pieces: each lies at one parameter value, and inside or outside each fold as a whole.
-        tests: the piece and the fold of each recording that is judged.
+        tests: the piece and the fold of each recording that is left out and identified.
         most_floats: the memory budget.
     """
 
-    pieces: list[Recorded]
+    pieces: list[Query]
     held_out: Bool[np.ndarray, "folds pieces"]
     tests: Int[np.ndarray, "recordings 2"]
     box: Box
@@ -71,35 +71,23 @@ class Known:
         return (self.values - self.box.lower) / self.spans
 
     @property
+    def shortest_test(self) -> int:
+        """In rows of its longest run."""
+        return min(self.pieces[at].longest for at in self.tests[:, 0])
+
+    @property
     def long_enough(self) -> Int[np.ndarray, " some"]:
-        """The pieces that any predictor can read which read all the judged ones."""
-        sizes = np.array(
-            [(each.rows.size, max(len(run.inputs) for run in each.runs)) for each in self.pieces]
-        )
+        """The pieces that are as long as the shortest test."""
+        sizes = np.array([(each.rows.size, each.longest) for each in self.pieces])
         return np.flatnonzero((sizes >= sizes[self.tests[:, 0]].min(0)).all(1))
 
     @property
     def untested(self) -> Int[np.ndarray, " some"]:
-        """An even sample of those that stood no trial, such as the runs at the edges of Π."""
+        """An even sample of those that were never left out, such as the runs at the edges of Π."""
         rest = np.setdiff1d(self.long_enough, self.tests[:, 0])
-        return rest[:: max(math.ceil(len(rest) / _MOST_UNJUDGED), 1)]
+        return rest[:: max(math.ceil(len(rest) / _MOST_UNTESTED), 1)]
 
-    def scores(self, without_fold: Callable[[int], Predictor | None]) -> Scores:
-        """Of one predictor. Where it has no answer, the error is the whole range."""
-        (judged, folds), truths = self.tests.T, self.truths
-        errors, variances, blurs = np.ones((3, *truths.shape))
-        for fold in np.unique(folds).tolist():
-            if (predictor := without_fold(fold)) is None:
-                continue
-            own = np.flatnonzero(folds == fold)
-            cast = predictor.ballots([self.pieces[at] for at in judged[own]], Settings(self.box))
-            for at, ballot in zip(own, cast, strict=True):
-                if ballot is not None:
-                    errors[at] = (self.box.at(ballot.unit) - truths[at]) / self.spans
-                    variances[at], blurs[at] = ballot.excused, ballot.blur
-        return Scores(errors[None], variances[None], blurs[None])
-
-    def all_stretches(self) -> Iterator[Recorded]:
+    def all_stretches(self) -> Iterator[Query]:
         """This process's share of all the runs. They are read anew, unless the sample has them."""
         if sum(piece.rows.size for piece in self.pieces) == self.total_rows:
             yield from self.pieces[jax.process_index() :: jax.process_count()]
@@ -107,7 +95,7 @@ class Known:
         for rows in chunks(self.source, self.delays, CHUNK_ROWS):
             labels = cut_stretches(rows.starts)
             for part in split_rows(rows.take(labels >= 0), labels[labels >= 0]):
-                yield Recorded(part)
+                yield as_query(part)
 
 
 def gather_known(
@@ -120,17 +108,17 @@ def gather_known(
     seed: int,
     progress: bool | None,
 ) -> Known:
-    pieces: list[Recorded] = []
+    pieces: list[Query] = []
     box, held_out = seen.region.params, folds.held_out[:, :0]
     # Single rows, each at a value of its own, form nothing that could be identified.
     if folds.kind != "rows" and box.span.any():
         pieces, held_out = _cut_pieces(seen, folds)
     data = columns, source, delays, seen.total_rows
-    trials = _choose_trials(pieces, held_out)
-    return Known(pieces, held_out, trials, box, *data, most_floats, seed, progress)
+    tests = _choose_tests(pieces, held_out)
+    return Known(pieces, held_out, tests, box, *data, most_floats, seed, progress)
 
 
-def _cut_pieces(seen: Survey, folds: Folds) -> tuple[list[Recorded], Bool[np.ndarray, "folds _"]]:
+def _cut_pieces(seen: Survey, folds: Folds) -> tuple[list[Query], Bool[np.ndarray, "folds _"]]:
     """The sample's stretches. Without any, the single rows at each value form one recording."""
     has_runs = (seen.stretches >= 0).any()
     used = np.flatnonzero((seen.stretches >= 0) | ~has_runs)
@@ -139,12 +127,12 @@ def _cut_pieces(seen: Survey, folds: Folds) -> tuple[list[Recorded], Bool[np.nda
     _, first, labels = np.unique(keys, axis=0, return_index=True, return_inverse=True)
     order = np.argsort(labels.ravel(), kind="stable")
     rows: Rows = seen.take(used[order])
-    pieces = [Recorded(part) for part in split_rows(rows, labels.ravel()[order])]
+    pieces = [as_query(part) for part in split_rows(rows, labels.ravel()[order])]
     return pieces, folds.held_out[:, used[first]]
 
 
-def _choose_trials(
-    pieces: list[Recorded], held_out: Bool[np.ndarray, "folds pieces"]
+def _choose_tests(
+    pieces: list[Query], held_out: Bool[np.ndarray, "folds pieces"]
 ) -> Int[np.ndarray, "recordings 2"]:
     """Pairs of a piece and a fold that lacks it, spread evenly over the folds."""
     sizes = np.array([piece.rows.size for piece in pieces], int)
@@ -157,5 +145,5 @@ def _choose_trials(
     longest = np.sort(sizes)[::-1]
     usual = longest[np.searchsorted(np.cumsum(longest), _KEPT_SHARE * sizes.sum())]
     kept = np.flatnonzero(sizes >= _NEARLY * usual)
-    count = min(len(kept), _MOST_RECORDINGS, -(-_MOST_TRIAL_ROWS // int(sizes[kept].mean())))
+    count = min(len(kept), _MOST_RECORDINGS, -(-_MOST_TEST_ROWS // int(sizes[kept].mean())))
     return np.column_stack([indices, folds])[kept[np.linspace(0, len(kept) - 1, count).astype(int)]]

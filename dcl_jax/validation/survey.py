@@ -12,16 +12,17 @@ from jaxtyping import Bool, Float, Int
 
 from dcl_jax.data.recordings import Rows, concatenate_rows, too_short
 from dcl_jax.data.stream import Source, chunks
-from dcl_jax.models.one_step.form import Box, Region, region_of
 from dcl_jax.runtime import processes
 from dcl_jax.runtime.checks import AnyArray
 from dcl_jax.runtime.progress import progress_bar
+from dcl_jax.search.box import Box
+from dcl_jax.validation.region import Region, region_of
 
 # Read at a time, which bounds the memory.
 CHUNK_ROWS = 100_000
 # About ten rows for each centre, in pieces that still show how noise is correlated.
 SAMPLE_ROWS, _PIECE_ROWS = 24_000, 200
-# These bound the time and the memory of the trial.
+# These bound the time and the memory of cross-validation.
 STRETCH_ROWS, _MOST_STRETCHES = 120_000, 120
 # The longest holds a dozen periods of 500 rows. The shortest is the least that shows any motion.
 _LONGEST_STRETCH, _SHORTEST_STRETCH = 6000, 8

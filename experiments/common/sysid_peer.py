@@ -84,14 +84,14 @@ def sysid(runs: list, seed: int) -> Callable[[Any], np.ndarray]:
 
         return (jax.lax.scan(step, unknowns[:_STATES], u)[1] - (y - y_mean) / y_std).ravel()
 
-    slopes = jax.jit(jax.jacfwd(residuals))
+    jacobian = jax.jit(jax.jacfwd(residuals))
 
     def estimate(query: Any) -> np.ndarray:
         data = wraps.continuous(query.states)[:-1], query.controls
         starts = [np.append(np.zeros(_STATES), at) for at in np.linspace(low, high, 41)]
         start = min(starts, key=lambda each: np.sum(residuals(each, *data) ** 2))
         bounds = np.append(np.full(_STATES, -20), low), np.append(np.full(_STATES, 20), high)
-        return least_squares(residuals, start, slopes, bounds, max_nfev=50, args=data).x[_STATES:]
+        return least_squares(residuals, start, jacobian, bounds, max_nfev=50, args=data).x[_STATES:]
 
     return estimate
 

@@ -1,1 +1,1 @@
-"""Identification by a one-step model, whether low-rank or from Algorithm 1."""
+"""The one-step model, whether low-rank or from Algorithm 1, and identification by it."""

@@ -1,4 +1,4 @@
-"""The model's value and Jacobians at many points, for the price of one kernel assembly."""
+"""The model's value and Jacobians at many points, for the cost of one kernel assembly."""
 
 from collections.abc import Callable
 from functools import partial
@@ -9,7 +9,7 @@ import jax.numpy as jnp
 from jaxtyping import Array, Float
 
 from dcl_jax.linalg import value_and_jacobian
-from dcl_jax.models.one_step.form import Model, predict
+from dcl_jax.models.one_step.form import Form, predict
 from dcl_jax.runtime.checks import AnyArray
 from dcl_jax.runtime.devices import map_blocks
 
@@ -30,7 +30,7 @@ def _by_autodiff(
 
 
 def linearise(
-    model: Model,
+    model: Form,
     states: Float[AnyArray, "rows s"],
     controls: Float[AnyArray, "rows m"],
     params: Float[AnyArray, " p"],
@@ -41,7 +41,7 @@ def linearise(
 
 
 def _linearise(
-    model: Model,
+    model: Form,
     states: Float[AnyArray, "rows s"],
     controls: Float[AnyArray, "rows m"],
     params: Float[AnyArray, "rows p"],
@@ -49,18 +49,18 @@ def _linearise(
     """For the built-in kernels ∂k/∂x = k · (a x + b c), so the derivatives are further columns of
     the one product that gives the value. Autodiff would pass over the centres once for each."""
     basis, n, size = model.basis, model.weights.shape[1], states.shape[1]
-    if basis.kernel.log_slope is None:
+    if basis.kernel.log_gradient is None:
         return _by_autodiff(partial(predict, model), states, controls, params)
     base = _by_autodiff(lambda z, u, at: model.base(z, u, at[None]), states, controls, params)
     moments = jnp.vstack([jnp.ones(basis.rank), basis.state_centres.T, basis.param_centres.T])
     columns = (model.weights.T[:, None, :] * moments[None, :, :]).reshape(-1, basis.rank)
     sums = (basis(states, controls, params) @ columns.T).reshape(len(states), n, -1)
     points = jnp.hstack([basis.scale_states(states), basis.param_scaling(params)])
-    a, b = basis.kernel.log_slope
-    slopes = a * points[:, None, :] * sums[:, :, :1] + b * sums[:, :, 1:]
-    by_state = slopes[:, :, :size] * basis.state_scaling.gain[None, None, :]
+    a, b = basis.kernel.log_gradient
+    jacobian = a * points[:, None, :] * sums[:, :, :1] + b * sums[:, :, 1:]
+    by_state = jacobian[:, :, :size] * basis.state_scaling.gain[None, None, :]
     return Linearisation(
         base.value + sums[:, :, 0],
         base.by_state + (by_state if basis.mixing is None else by_state @ basis.mixing.T),
-        base.by_params + slopes[:, :, size:] * basis.param_scaling.gain[None, None, :],
+        base.by_params + jacobian[:, :, size:] * basis.param_scaling.gain[None, None, :],
     )

@@ -4,15 +4,15 @@ from typing import Any, NamedTuple
 
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Bool, Float, Int
+from jaxtyping import Array, Bool, Float
 
 from dcl_jax.models.dynamics import Dynamics, Transition
 from dcl_jax.models.kalman import Belief
 from dcl_jax.models.one_step.derivatives import linearise
-from dcl_jax.models.one_step.form import Model
+from dcl_jax.models.one_step.form import Form
 from dcl_jax.models.one_step.shooting import free_size
 from dcl_jax.models.one_step.weighting import least_scale
-from dcl_jax.runtime.checks import AnyArray
+from dcl_jax.runtime.checks import AnyArray, as_vector
 
 # The model's error persists from step to step, so the filter takes it as this much larger.
 _PERSISTENCE = 3.0
@@ -26,10 +26,10 @@ class Recent(NamedTuple):
     lacks_history: Bool[Array, "*rows"]
 
 
-class OneStep(Dynamics):
-    model: Model
+class OneStepDynamics(Dynamics):
+    model: Form
 
-    def __init__(self, model: Model) -> None:
+    def __init__(self, model: Form) -> None:
         self.model, self.memory = model, model.delays
         self.sense = jnp.eye(len(model.columns.states), free_size(model))
         # The fit cannot tell sensor noise from its own error, so this is only a floor.
@@ -46,10 +46,18 @@ class OneStep(Dynamics):
         copies = self.memory + 1
         return Belief(jnp.tile(measured, copies), jnp.diag(jnp.tile(noise, copies)))
 
-    def drive(self, inputs: Float[AnyArray, "padded m"], age: Int[AnyArray, ""]) -> Recent:
-        rows = np.arange(len(inputs) - self.memory)
-        lagged = rows[:, None] + np.arange(self.memory, -1, -1)[None, :]
-        return Recent(jnp.asarray(inputs)[lagged], jnp.asarray(rows + age) < self.memory)
+    def drive(self, inputs: Any, rows: Any, ages: Any, firsts: Any = 0) -> Recent:
+        lagged = jnp.maximum(
+            rows[None, :] - np.arange(self.memory + 1)[:, None], (0 * rows + firsts)[None]
+        )
+        return Recent(jnp.asarray(inputs)[lagged.T], jnp.asarray(ages) < self.memory)
+
+    def test_start(self, state: Float[AnyArray, " s"], noise: Any) -> tuple[Belief, Any, int]:
+        """`state` is a whole history, so the inputs before the test are known too."""
+        n, m, _ = self.model.columns.sizes
+        state = as_vector(state, self.size + m * self.memory, "state (build it with model.history)")
+        belief = self.start(state[:n], noise)._replace(mean=state[: self.size])
+        return belief, state[self.size :].reshape(-1, m)[::-1], self.memory
 
     def transition(self, state: Belief, drive: Recent, params: Float[AnyArray, " p"]) -> Transition:
         model, (n, size) = self.model, self.sense.shape
@@ -69,21 +77,3 @@ class OneStep(Dynamics):
             jnp.pad(by_params * (visible & usable)[None, :], ((0, size - n), (0, 0))),
             jnp.diag(jnp.pad(error**2, (0, size - n))),
         )
-
-
-def simulator_of(model: Model) -> Dynamics | None:
-    """None where the one-step model is all that there is, or does better."""
-    if model.panel is None or (seat := model.panel.simulator) is None:
-        return None
-    predictor: Any = model.panel.others[seat - 1]
-    return predictor.dynamics
-
-
-def dynamics_of(model: Model) -> Dynamics:
-    """What tracks, forecasts and designs inputs for this model."""
-    return simulator_of(model) or OneStep(model.without_panel)
-
-
-def unbounded_outputs(model: Model) -> Bool[np.ndarray, " n"]:
-    own = simulator_of(model)
-    return np.zeros(len(model.columns.states), bool) if own is None else np.asarray(own.unbounded)

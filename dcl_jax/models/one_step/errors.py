@@ -22,7 +22,7 @@ class Errors(eqx.Module):
     trend_draws: Float[AnyArray, "terms n draws"]
     # Held-out squared errors grew by this factor times the draws' mean square.
     doubt: Float[AnyArray, " n"]
-    # What its estimates on trial were off by, beyond what their residuals showed.
+    # What its cross-validated estimates were off by, beyond what their residuals showed.
     param_variance: Float[AnyArray, " p"]
     has_effect: Bool[AnyArray, " p"]
     ridge: Float[AnyArray, " n"]

@@ -1,22 +1,23 @@
-"""One-step prediction errors of a query, as a function of the parameters."""
+"""The paper's loss: the mean squared one-step prediction error, as a function of θ."""
 
 from functools import partial
+from operator import attrgetter
 from typing import Any
 
 import equinox as eqx
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jaxtyping import Array, Float
 
 from dcl_jax.data.recordings import Rows
 from dcl_jax.linalg import value_and_jacobian
-from dcl_jax.models.checks import query_rows
-from dcl_jax.models.one_step.compression import MeshFactors
-from dcl_jax.models.one_step.form import Box, Model, predict
-from dcl_jax.runtime.checks import AnyArray, as_vector
+from dcl_jax.models.one_step.compression import MeshFactors, factor_mesh
+from dcl_jax.models.one_step.form import Form, predict
+from dcl_jax.runtime.checks import AnyArray
 from dcl_jax.runtime.devices import map_blocks
 from dcl_jax.runtime.memory import block_length
-from dcl_jax.search.levenberg import Quadratic
+from dcl_jax.search.loss import Loss, Quadratic, least_squares, mean_square
 
 # A query's kernel factor is kept between evaluations while it fills at most this many blocks.
 _KEPT_BLOCKS = 16
@@ -24,15 +25,16 @@ _KEPT_BLOCKS = 16
 _ROW_BLOCKS = 4
 
 
-class FoldedQuery(eqx.Module):
-    """A query with everything that does not depend on θ computed once."""
+class OneStepLoss(Loss):
+    """Everything that does not depend on θ is computed once."""
 
-    model: Model
+    model: Form
     rows: Rows
     shared: Float[Array, "rows rank"] | None
+    factors: MeshFactors | None
 
-    def __init__(self, model: Model, rows: Rows) -> None:
-        self.model, self.rows = model, rows
+    def __init__(self, model: Form, rows: Rows) -> None:
+        self.model, self.rows, self.factors = model, rows, None
         small = block_length(model.basis.rank // _KEPT_BLOCKS, rows.size) == rows.size
         folds = model.basis.kernel.factors and small
         self.shared = model.basis.query_part(rows.states, rows.controls) if folds else None
@@ -50,38 +52,47 @@ class FoldedQuery(eqx.Module):
     ) -> tuple[Float[Array, "rows n"], Float[Array, "rows n p"]]:
         """The residuals, and the prediction's derivative."""
         if self.shared is None:
-            residuals, slopes = value_and_jacobian(self.residuals, params)
-            return residuals, -slopes
+            residuals, jacobian = value_and_jacobian(self.residuals, params)
+            return residuals, -jacobian
         # One product serves value and derivatives, so the shared factor is read once.
         basis, weights = self.model.basis, self.model.weights
         factor, by_params = value_and_jacobian(lambda at: basis.param_part(at[None])[0], params)
         factors = jnp.vstack([factor, by_params.T])
         scaled = (factors[:, None, :] * weights.T[None, :, :]).reshape(-1, basis.rank)
         products = (scaled @ self.shared.T).reshape(len(factors), -1, self.rows.size).T
-        remainder, slopes = value_and_jacobian(partial(_remainder, self.model, self.rows), params)
-        return remainder - products[:, :, 0], products[:, :, 1:] - slopes
+        remainder, jacobian = value_and_jacobian(partial(_remainder, self.model, self.rows), params)
+        return remainder - products[:, :, 0], products[:, :, 1:] - jacobian
 
-    def quadratic(self, box: Box, unit: Float[Array, " p"]) -> Quadratic:
-        """The Gauss-Newton model of the paper's loss, in the unit cube of `box`."""
-        residuals, slopes = self.linearise(box.at(unit))
-        slopes, rows = slopes.reshape(-1, len(unit)) * box.span[None, :], len(residuals)
-        return Quadratic(
-            mean_square(residuals), residuals.ravel() @ slopes / rows, slopes.T @ slopes / rows
-        )
+    def __call__(self, params: Float[AnyArray, " p"]) -> Float[Array, ""]:
+        return mean_square(self.residuals(params))
+
+    def quadratic(self, params: Float[AnyArray, " p"]) -> Quadratic:
+        residuals, jacobian = self.linearise(params)
+        return least_squares(residuals, -jacobian)
+
+    def at_nodes(self, nodes: Float[AnyArray, "count p"]) -> Float[Array, " count"]:
+        return total_over_rows(self.model, self.rows, nodes, factors=self.factors) / self.rows.size
+
+    def for_mesh(self, nodes: Float[np.ndarray, "count p"]) -> Loss:
+        factors = factor_mesh(self.model.basis, nodes)
+        return eqx.tree_at(attrgetter("factors"), self, factors, is_leaf=lambda node: node is None)
 
 
-def _plain(model: Model, rows: Rows, params: Float[AnyArray, " p"]) -> Float[Array, "rows n"]:
+fold = jax.jit(lambda model, rows: OneStepLoss(model, rows))
+
+
+def _plain(model: Form, rows: Rows, params: Float[AnyArray, " p"]) -> Float[Array, "rows n"]:
     return jnp.subtract(rows.next_states, predict(model, rows.states, rows.controls, params))
 
 
-def _remainder(model: Model, rows: Rows, params: Float[AnyArray, " p"]) -> Float[Array, "rows n"]:
+def _remainder(model: Form, rows: Rows, params: Float[AnyArray, " p"]) -> Float[Array, "rows n"]:
     """What the base leaves for the kernel to explain."""
     repeated = jnp.broadcast_to(params, (rows.size, len(params)))
     return jnp.subtract(rows.next_states, model.base(rows.states, rows.controls, repeated))
 
 
 def total_over_rows(
-    model: Model,
+    model: Form,
     rows: Rows,
     candidates: Float[AnyArray, "count p"],
     penalty: Any = jnp.square,
@@ -123,19 +134,3 @@ def total_over_rows(
     indices = jnp.arange(blocks * length).reshape(blocks, length)
     totals, _ = jax.lax.scan(add_block, jnp.zeros(len(candidates)), indices)
     return jnp.where(jnp.isnan(totals), jnp.inf, totals)
-
-
-def mean_square(residuals: Float[Array, "rows n"]) -> Float[Array, ""]:
-    loss = jnp.sum(residuals**2) / len(residuals)
-    return jnp.where(jnp.isnan(loss), jnp.inf, loss)
-
-
-@jax.jit
-def rows_loss(model: Model, rows: Rows, params: Float[AnyArray, " p"]) -> Float[Array, ""]:
-    return mean_square(FoldedQuery(model, rows).residuals(params))
-
-
-def one_step_loss(model: Model, query: Any, params: Any) -> Float[Array, ""]:
-    """The paper's loss, (1/N) Σ_k ‖z_{k+1} - F(z_k, u_k, θ)‖². Works under jit, vmap and grad."""
-    rows = query_rows(model, query)
-    return rows_loss(model, rows, as_vector(params, len(model.columns.params), "params"))

@@ -8,13 +8,13 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float
 
+from dcl_jax.linalg import map_eigenvalues
 from dcl_jax.models.kalman import OPEN
 from dcl_jax.models.one_step.form import draw_errors
-from dcl_jax.models.one_step.loss import FoldedQuery, total_over_rows
+from dcl_jax.models.one_step.loss import OneStepLoss, total_over_rows
 from dcl_jax.models.one_step.weighting import (
     ENOUGH,
     Problem,
-    Query,
     Solution,
     least_scale,
     model_variance,
@@ -25,7 +25,8 @@ from dcl_jax.models.one_step.weighting import (
 )
 from dcl_jax.runtime.checks import AnyArray
 from dcl_jax.runtime.devices import map_blocks
-from dcl_jax.search.levenberg import Descent, descend
+from dcl_jax.search.levenberg import Descent, in_unit_cube
+from dcl_jax.search.loss import Quadratic
 
 # A descent that needs more is crawling along a flat valley, and is reported as such.
 _MOST_STEPS = 40
@@ -33,8 +34,8 @@ _MOST_STEPS = 40
 _START_DISTANCE = 0.2
 # One descent on rough weights, then two on weights from the residuals.
 _ROUNDS = 3
-# A few draws give the size of the error's slope, which is all that is asked of it.
-_SLOPE_DRAWS = 4
+# A few draws give the size of the error's sensitivity to θ, which is all that is asked of it.
+_SENSITIVITY_DRAWS = 4
 # In the unit cube: the widest step that stays inside from anywhere.
 _TANGENT, _CHORD = 1e-3, 0.5
 # Ends this close are one minimum, and one with this many times the least loss cannot recover.
@@ -58,36 +59,35 @@ class Search(NamedTuple):
     model_error: Float[AnyArray, " n"]
 
 
-def _rough_scale(problem: Problem, query: Query) -> Float[Array, " n"]:
-    """Before any fit, a residual is judged against the size of a step."""
-    rows = query.rows
+def _rough_scale(
+    problem: Problem,
+) -> Float[Array, " n"]:
+    """Before any fit, a residual is set against the size of a step."""
+    rows = problem.rows
     changes = rows.next_states - rows.states[:, : rows.sizes[0]]
-    own = trimmed_scale(changes, query.present[:, None], problem.threshold)
+    own = trimmed_scale(changes, problem.present[:, None], problem.threshold)
     return jnp.maximum(own, problem.model.region.change) + least_scale(problem.model)
 
 
 @jax.jit
-def rough_losses(
-    problem: Problem, query: Query, units: Float[AnyArray, "count p"]
-) -> Float[Array, " count"]:
-    scale = _rough_scale(problem, query)[None, :]
+def rough_losses(problem: Problem, units: Float[AnyArray, "count p"]) -> Float[Array, " count"]:
+    scale = _rough_scale(problem)[None, :]
     return total_over_rows(
         problem.model,
-        query.rows,
+        problem.rows,
         jax.vmap(problem.box.at)(units),
         lambda residuals: penalty(residuals / scale, problem.threshold),
-        query.present,
+        problem.present,
     )
 
 
-def evolve(problem: Problem, query: Query, seed: int) -> tuple[Float[np.ndarray, "count p"], int]:
+def evolve(problem: Problem, seed: int) -> tuple[Float[np.ndarray, "count p"], int]:
     """The last population of SciPy's differential evolution, and its number of evaluations."""
     from scipy.optimize import differential_evolution
 
-    inputs = jax.device_put((problem, query))
     size = len(problem.box.lower)
     result = differential_evolution(
-        lambda units: np.minimum(jax.device_get(rough_losses(*inputs, units.T)), OPEN),
+        lambda units: np.minimum(jax.device_get(rough_losses(problem, units.T)), OPEN),
         [(0, 1)] * size,
         rng=seed,
         polish=False,
@@ -112,41 +112,28 @@ def _spread_starts(
     return jax.lax.scan(pick, losses, length=max(_LEAST_STARTS, units.shape[1] + 1))[1]
 
 
-class _Local(NamedTuple):
-    loss: Float[Array, ""]
-    pull: Float[Array, " p"]
-    curvature: Float[Array, "p p"]
-    residuals: Float[Array, "rows n"]
-    weights: Float[Array, "rows n"]
-    slopes: Float[Array, "rows n p"]
+def weighted_quadratic(
+    problem: Problem, loss: OneStepLoss, scale: Float[AnyArray, "rows n"], unit: AnyArray
+) -> Quadratic:
+    """Its details are the residuals, their weights, and the sensitivities."""
+    residuals, jacobian = loss.linearise(problem.box.at(unit))
+    jacobian *= problem.box.span[None, None, :]
+    standardised, present = residuals / scale, problem.present[:, None]
+    weights = present * spike_weights(standardised, problem.threshold) / scale**2
+    weighted = jacobian * weights[:, :, None]
+    return Quadratic(
+        jnp.sum(present * penalty(standardised, problem.threshold)),
+        -jnp.tensordot(residuals, weighted, 2),
+        jnp.einsum("knp,knq->pq", jacobian, weighted),
+        (residuals, weights, jacobian),
+    )
 
 
 def descend_one_step(
-    problem: Problem,
-    query: Query,
-    folded: FoldedQuery,
-    scale: Float[AnyArray, "rows n"],
-    start: Float[AnyArray, " p"],
+    problem: Problem, loss: OneStepLoss, scale: Float[AnyArray, "rows n"], start: AnyArray
 ) -> Descent:
-    def linearise(unit: Array) -> _Local:
-        residuals, slopes = folded.linearise(problem.box.at(unit))
-        slopes *= problem.box.span[None, None, :]
-        standardised, present = residuals / scale, query.present[:, None]
-        weights = present * spike_weights(standardised, problem.threshold) / scale**2
-        weighted = slopes * weights[:, :, None]
-        loss = jnp.sum(present * penalty(standardised, problem.threshold))
-        return _Local(
-            loss,
-            jnp.tensordot(residuals, weighted, 2),
-            jnp.einsum("knp,knq->pq", slopes, weighted),
-            residuals,
-            weights,
-            slopes,
-        )
-
-    return descend(
-        linearise, jnp.asarray(start), _MOST_STEPS, tolerance=ENOUGH / query.rows.next_states.size
-    )
+    linearise = partial(weighted_quadratic, problem, loss, scale)
+    return in_unit_cube(linearise, _MOST_STEPS, ENOUGH / problem.rows.next_states.size).run(start)
 
 
 def _contenders(ends: Descent) -> Float[Array, "starts p"]:
@@ -167,20 +154,20 @@ class _Round(NamedTuple):
 
 
 def _descend_in_rounds(
-    problem: Problem, query: Query, folded: FoldedQuery, units: Float[AnyArray, "count p"]
+    problem: Problem, folded: OneStepLoss, units: Float[AnyArray, "count p"]
 ) -> tuple[_Round, Descent]:
     """The last round, and where its descents ended. Their steps count those of all rounds."""
-    model, unsure = problem.model, model_variance(problem, query)
+    model, unsure = problem.model, model_variance(problem)
     spread = 1 + unsure / (model.errors.one_step + least_scale(model))[None, :] ** 2
     starts, rough = (
-        _spread_starts(units, rough_losses(problem, query, units)),
-        _rough_scale(problem, query),
+        _spread_starts(units, rough_losses(problem, units)),
+        _rough_scale(problem),
     )
 
     def advance(now: _Round, _: None) -> tuple[_Round, tuple[_Round, Descent]]:
-        ends = jax.vmap(partial(descend_one_step, problem, query, folded, now.scale))(now.starts)
-        residuals = ends.local.residuals[jnp.argmin(ends.local.loss)]
-        return _Round(_contenders(ends), *row_scales(problem, query, unsure, residuals)), (
+        ends = jax.vmap(partial(descend_one_step, problem, folded, now.scale))(now.starts)
+        residuals = ends.local.details[0][jnp.argmin(ends.local.loss)]
+        return _Round(_contenders(ends), *row_scales(problem, unsure, residuals)), (
             now,
             ends,
         )
@@ -192,43 +179,44 @@ def _descend_in_rounds(
 
 
 def _against_own_error(
-    problem: Problem, folded: FoldedQuery, unit: Float[Array, " p"], local: _Local
+    problem: Problem, folded: OneStepLoss, unit: Float[Array, " p"], local: Quadratic
 ) -> tuple[Float[Array, "rows n draws"], Float[Array, "p p"]]:
-    """The model's plausible errors, and the curvature that their slopes cannot account for.
+    """The model's plausible errors, and the curvature that their sensitivities cannot account for.
 
     Near the last recorded values the model flattens and its errors steepen, so the tangent there
     understates what a recording shows. A chord into Π does not.
     """
-    model, size, roots = problem.model, len(unit), jnp.sqrt(local.weights)
-    reaches = np.array([[_TANGENT], [_CHORD]]) * jnp.where(unit < 0.5, 1, -1)[None, :]
-    moves = (reaches[:, :, None] * np.eye(size)[None]).reshape(-1, size)
-    far, reaches = jax.vmap(problem.box.at)(unit[None] + moves), reaches.ravel()
+    model, size, (residuals, weights, _) = problem.model, len(unit), local.details
+    roots = jnp.sqrt(weights)
+    steps = np.array([[_TANGENT], [_CHORD]]) * jnp.where(unit < 0.5, 1, -1)[None, :]
+    moves = (steps[:, :, None] * np.eye(size)[None]).reshape(-1, size)
+    far, steps = jax.vmap(problem.box.at)(unit[None] + moves), steps.ravel()
 
     def errors_of(block: Any) -> tuple[Array, Array]:
         def draws(params: Array, most: int | None) -> Array:
             return draw_errors(model, block.states, block.controls, params, most)
 
         here = draws(problem.box.at(unit), None)
-        there = jax.vmap(lambda params: draws(params, _SLOPE_DRAWS), out_axes=3)(far)
-        return (there - here[:, :, :_SLOPE_DRAWS, None]) / reaches[None, None, None, :], here
+        there = jax.vmap(lambda params: draws(params, _SENSITIVITY_DRAWS), out_axes=3)(far)
+        return (there - here[:, :, :_SENSITIVITY_DRAWS, None]) / steps[None, None, None, :], here
 
-    draw_slopes, draws = map_blocks(errors_of, folded.rows, model.basis.rank)
-    rooted = (draw_slopes * roots[:, :, None, None]).reshape(*draw_slopes.shape[:3], 2, size)
-    spurious = jnp.einsum("kndap,kndaq->apq", rooted, rooted) / _SLOPE_DRAWS
-    chords = local.residuals[:, :, None] - jax.vmap(folded.residuals, out_axes=2)(far[size:])
-    chords *= roots[:, :, None] / reaches[None, None, size:]
+    quotients, draws = map_blocks(errors_of, folded.rows, model.basis.rank)
+    rooted = (quotients * roots[:, :, None, None]).reshape(*quotients.shape[:3], 2, size)
+    spurious = jnp.einsum("kndap,kndaq->apq", rooted, rooted) / _SENSITIVITY_DRAWS
+    chords = residuals[:, :, None] - jax.vmap(folded.residuals, out_axes=2)(far[size:])
+    chords *= roots[:, :, None] / steps[None, None, size:]
     # A chord may span a mirror image and show nothing, so the better of the two counts.
     both = jnp.stack([local.curvature, jnp.einsum("knp,knq->pq", chords, chords)]) - spurious
-    return draws, both[jnp.argmax(jnp.sum(jnp.linalg.eigvalsh(both) > 0, axis=1))]
+    ranks = jax.vmap(lambda each: map_eigenvalues(lambda x: 1.0 * (x > 0), each).trace())(both)
+    return draws, both[ranks.round().argmax()]
 
 
-def search_one_step(problem: Problem, item: tuple[Query, Float[AnyArray, "count p"]]) -> Search:
+def search_one_step(problem: Problem, units: Float[AnyArray, "count p"]) -> Search:
     """Descend from the best few of the given points."""
-    query, units = item
-    folded, present = FoldedQuery(problem.model, query.rows), query.present[:, None]
-    last, ends = _descend_in_rounds(problem, query, folded, units)
+    folded, present = OneStepLoss(problem.model, problem.rows), problem.present[:, None]
+    last, ends = _descend_in_rounds(problem, folded, units)
     end = jax.tree.map(lambda field: field[jnp.argmin(ends.local.loss)], ends)
-    local = end.local
+    local, (residuals, weights, jacobian) = end.local, end.local.details
     draws, evidence = _against_own_error(problem, folded, end.point, local)
     best = Solution(
         end.point,
@@ -236,11 +224,11 @@ def search_one_step(problem: Problem, item: tuple[Query, Float[AnyArray, "count 
         end.converged,
         len(units) + ends.steps.sum() * (units.shape[1] + 1),
         last.overall,
-        local.residuals,
-        local.weights,
-        local.slopes,
+        residuals,
+        weights,
+        jacobian,
         local.curvature,
-        jnp.einsum("knp,knd->pd", local.slopes * local.weights[:, :, None], draws),
+        jnp.einsum("knp,knd->pd", jacobian * weights[:, :, None], draws),
         evidence,
     )
 

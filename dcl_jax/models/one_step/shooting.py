@@ -1,4 +1,4 @@
-"""The simulation loss: θ and the state at the start of each segment, fitted to the recording.
+"""The simulation loss, by multiple shooting: θ and each segment's first state are fitted.
 
 One scan runs through all rows and restarts from a free node wherever a segment begins, so the
 cost is linear in length, and the segments can change without recompiling.
@@ -11,9 +11,8 @@ import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float, Int
 
 from dcl_jax.data.recordings import Rows
-from dcl_jax.models.checks import query_rows
-from dcl_jax.models.one_step.form import Model, step
-from dcl_jax.runtime.checks import AnyArray, as_vector, require_count
+from dcl_jax.models.one_step.form import Form, step
+from dcl_jax.runtime.checks import AnyArray
 
 # A rollout this many spans away from the recording has diverged, finite or not.
 _DIVERGED = 100.0
@@ -42,13 +41,13 @@ def cut_segments(
     )
 
 
-def free_size(model: Model) -> int:
+def free_size(model: Form) -> int:
     """Entries of a stacked state that were measured; the rest are known past controls."""
     return model.weights.shape[1] * (model.delays + 1)
 
 
 def shoot(
-    model: Model,
+    model: Form,
     rows: Rows,
     restarts: Bool[AnyArray, " rows"],
     nodes: Float[AnyArray, "rows f"],
@@ -66,9 +65,11 @@ def shoot(
     return jax.lax.scan(jax.checkpoint(advance), fresh[0], (restarts, fresh, rows.controls))[1]
 
 
-def has_diverged(model: Model, rows: Rows, residuals: Float[Array, "rows n"]) -> Bool[Array, ""]:
-    reach = model.region.states.span[: rows.sizes[0]] + jnp.ptp(rows.next_states, axis=0)
-    return ~(jnp.abs(residuals) <= _DIVERGED * jnp.where(reach > 0, reach, jnp.inf)[None, :]).all()
+def has_diverged(model: Form, rows: Rows, residuals: Float[Array, "rows n"]) -> Bool[Array, ""]:
+    extent = model.region.states.span[: rows.sizes[0]] + jnp.ptp(rows.next_states, axis=0)
+    return ~(
+        jnp.abs(residuals) <= _DIVERGED * jnp.where(extent > 0, extent, jnp.inf)[None, :]
+    ).all()
 
 
 def propagate(
@@ -82,37 +83,21 @@ def propagate(
     at_node = jnp.eye(free, free + forcing.shape[2])
 
     def advance(total: Array, row: tuple[Any, ...]) -> tuple[Array, Array]:
-        restart, slope, push = row
+        restart, jacobian, push = row
         total = jnp.where(restart, at_node, total)
-        newest = slope @ total + jnp.pad(push, ((0, 0), (free, 0)))
+        newest = jacobian @ total + jnp.pad(push, ((0, 0), (free, 0)))
         return jnp.vstack([newest, total[: free - n]]), newest
 
     return jax.lax.scan(advance, at_node, (restarts, by_state, forcing))[1]
 
 
 @jax.jit
-def _loss(
-    model: Model, rows: Rows, params: Float[AnyArray, " p"], length: int | Int[Array, ""]
+def rollout_loss(
+    model: Form, rows: Rows, params: Float[AnyArray, " p"], length: int | Int[Array, ""]
 ) -> Float[Array, ""]:
     restarts = cut_segments(rows.starts, length, model.delays).restarts
     _, predicted = shoot(model, rows, restarts, rows.states[:, : free_size(model)], params)
     residuals = -predicted + rows.next_states
     return jnp.where(
         has_diverged(model, rows, residuals), jnp.inf, jnp.sum(residuals**2) / rows.size
-    )
-
-
-def simulation_loss(
-    model: Model, query: Any, params: Any, *, segment: int | None = None
-) -> Float[Array, ""]:
-    """(1/N) Σ_k ‖z_k - ẑ_k‖² of a rollout from the first measured state; +inf if it diverges.
-
-    With `segment`, the rollout restarts from the measurement at least that often. Works under
-    jit, vmap and grad. `identify` fits the starting states as well, and weighs the channels.
-    """
-    rows = query_rows(model, query)
-    if segment is not None:
-        require_count(segment, "segment")
-    return _loss(
-        model, rows, as_vector(params, len(model.columns.params), "params"), segment or rows.size
     )

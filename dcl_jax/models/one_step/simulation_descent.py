@@ -1,6 +1,7 @@
 """Gauss-Newton on the simulation loss, for θ and the state at the start of each segment."""
 
-from typing import NamedTuple
+from functools import partial
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -18,15 +19,19 @@ from dcl_jax.models.one_step.shooting import (
 from dcl_jax.models.one_step.weighting import (
     ENOUGH,
     Problem,
-    Query,
+    least_scale,
     penalty,
     spike_weights,
+    trimmed_scale,
 )
 from dcl_jax.runtime.checks import AnyArray
-from dcl_jax.search.levenberg import Descent, bounded_step, descend
+from dcl_jax.search.levenberg import Descent, LevenbergMarquardt, bounded_step, has_settled
+from dcl_jax.search.loss import Quadratic
 
 # A descent starts from the last one's result, and needs few.
 _MOST_STEPS = 25
+# From their solution, the nodes follow a small change of θ or of the data in so many steps.
+_REFITS = 3
 
 
 class Point(NamedTuple):
@@ -35,35 +40,30 @@ class Point(NamedTuple):
     nodes: Float[AnyArray, "rows f"]
 
 
-class _Local(NamedTuple):
-    """The Gauss-Newton model with the nodes eliminated, one Schur complement per segment."""
+class Shot(NamedTuple):
+    """The details of a Gauss-Newton model without the nodes, by a Schur complement per segment."""
 
-    loss: Float[Array, ""]
-    pull: Float[Array, " p"]
-    curvature: Float[Array, "p p"]
-    # After a step d in θ, the best step of the nodes is node_step - node_slopes @ d.
+    residuals: Float[Array, "rows n"]
+    weights: Float[Array, "rows n"]
+    sensitivities: Float[Array, "rows n p"]
+    # After a step d in θ, the best step of the nodes is node_step - node_jacobian @ d.
     node_step: Float[Array, "rows f"]
-    node_slopes: Float[Array, "rows f p"]
+    node_jacobian: Float[Array, "rows f p"]
     node_decrease: Float[Array, ""]
     states: Float[Array, "rows s"]
     by_state: Float[Array, "rows n f"]
-    residuals: Float[Array, "rows n"]
-    weights: Float[Array, "rows n"]
-    slopes: Float[Array, "rows n p"]
 
 
-def _linearise(
-    problem: Problem, query: Query, segments: Segments, scale: AnyArray, point: Point
-) -> _Local:
-    model, rows, threshold = problem.model, query.rows, problem.threshold
+def _linearise(problem: Problem, segments: Segments, scale: AnyArray, point: Point) -> Quadratic:
+    model, rows, threshold = problem.model, problem.rows, problem.threshold
     free, params = free_size(model), problem.box.at(point.unit)
     states, predicted = shoot(model, rows, segments.restarts, point.nodes, params)
     _, by_state, by_params = linearise(model, states, rows.controls, params)
     by_state = by_state[:, :, :free]
-    slopes = propagate(by_state, by_params * problem.box.span[None, None, :], segments.restarts)
+    jacobian = propagate(by_state, by_params * problem.box.span[None, None, :], segments.restarts)
 
     def weigh(residuals: Array, scale: AnyArray, counted: AnyArray) -> tuple[Array, Array]:
-        standardised, mask = residuals / scale[None, :], (counted * query.present)[:, None]
+        standardised, mask = residuals / scale[None, :], (counted * problem.present)[:, None]
         weights = mask * spike_weights(standardised, threshold) / scale[None, :] ** 2
         return jnp.sum(mask * penalty(standardised, threshold)), weights
 
@@ -74,52 +74,56 @@ def _linearise(
         node_residuals, jnp.tile(scale, model.delays + 1), segments.restarts
     )
     loss = jnp.where(
-        has_diverged(model, rows, residuals * query.present[:, None]), jnp.inf, loss + node_loss
+        has_diverged(model, rows, residuals * problem.present[:, None]), jnp.inf, loss + node_loss
     )
 
     owner = jax.lax.cummax(jnp.where(segments.restarts, jnp.arange(rows.size), 0))
-    columns = jnp.concatenate([slopes, residuals[:, :, None]], axis=2)
-    products = jnp.einsum("kna,knb->kab", slopes * weights[:, :, None], columns)
+    columns = jnp.concatenate([jacobian, residuals[:, :, None]], axis=2)
+    products = jnp.einsum("kna,knb->kab", jacobian * weights[:, :, None], columns)
     sums = jax.ops.segment_sum(products, owner, rows.size, indices_are_sorted=True)
-    idle = ~(segments.restarts & (query.present > 0))
+    idle = ~(segments.restarts & (problem.present > 0))
     node_matrix = sums[:, :free, :free] + jax.vmap(jnp.diag)(node_weights + idle[:, None])
     coupling = sums[:, :free, free:].at[:, :, -1].add(node_weights * node_residuals)
     solved = jax.vmap(solve_small)(node_matrix, coupling)[0]
-    node_slopes, node_step = solved[:, :, :-1], solved[:, :, -1]
-    # Projecting the slopes first keeps the curvature positive, where a difference could cancel.
-    projected = slopes[:, :, free:] - slopes[:, :, :free] @ node_slopes[owner]
-    weighted, held = projected * weights[:, :, None], node_slopes * node_weights[:, :, None]
-    return _Local(
+    node_jacobian, node_step = solved[:, :, :-1], solved[:, :, -1]
+    # Projecting the jacobian first keeps the curvature positive, where a difference could cancel.
+    projected = jacobian[:, :, free:] - jacobian[:, :, :free] @ node_jacobian[owner]
+    weighted, held = projected * weights[:, :, None], node_jacobian * node_weights[:, :, None]
+    decrease = jnp.sum(node_step * coupling[:, :, -1])
+    return Quadratic(
         loss,
-        jnp.tensordot(residuals, weighted, 2) - jnp.tensordot(node_residuals, held, 2),
+        jnp.tensordot(node_residuals, held, 2) - jnp.tensordot(residuals, weighted, 2),
         jnp.einsum("knp,knq->pq", projected, weighted)
-        + jnp.einsum("kfp,kfq->pq", node_slopes, held),
-        node_step,
-        node_slopes,
-        jnp.sum(node_step * coupling[:, :, -1]),
-        states,
-        by_state,
-        residuals,
-        weights,
-        projected,
+        + jnp.einsum("kfp,kfq->pq", node_jacobian, held),
+        Shot(residuals, weights, projected, node_step, node_jacobian, decrease, states, by_state),
     )
 
 
 def descend_simulation(
-    problem: Problem, query: Query, segments: Segments, scale: Float[AnyArray, " n"], start: Point
+    problem: Problem, segments: Segments, scale: Float[AnyArray, " n"], start: Point
 ) -> Descent:
-    def propose(point: Point, local: _Local, damping: Array) -> tuple[Point, Array, Array]:
-        unit, decrease = bounded_step(point.unit, local, damping)
-        nodes = (
-            point.nodes + local.node_step / (1 + damping) - local.node_slopes @ (unit - point.unit)
-        )
-        return Point(unit, nodes), decrease + local.node_decrease / (1 + damping), jnp.array(1.0)
+    def propose(now: Descent) -> tuple[Point, Array]:
+        shot, share = now.local.details, 1 / (1 + now.damping)
+        unit, decrease = bounded_step(now.point.unit, now.local, now.damping)
+        change = share * shot.node_step - shot.node_jacobian @ (unit - now.point.unit)
+        decrease += share * shot.node_decrease
+        settled = has_settled(now, decrease, 1.0, ENOUGH / problem.rows.next_states.size)
+        return Point(unit, now.point.nodes + change), settled
 
-    tolerance = ENOUGH / query.rows.next_states.size
-    return descend(
-        lambda point: _linearise(problem, query, segments, scale, point),
-        start,
-        _MOST_STEPS,
-        tolerance,
-        propose,
-    )
+    linearise = partial(_linearise, problem, segments, scale)
+    return LevenbergMarquardt(linearise, propose, _MOST_STEPS).run(start)
+
+
+def simulation_step(
+    problem: Problem, segments: Segments, scale: Float[AnyArray, " n"], start: Point
+) -> Float[Array, " p"]:
+    """A Gauss-Newton step in θ, after the nodes and the noise levels have been fitted to it."""
+
+    def refit(last: tuple[Any, Any], _: None) -> tuple[tuple[Array, Array], Array]:
+        local = _linearise(problem, segments, last[1], start._replace(nodes=last[0]))
+        shot, counted = local.details, (segments.counted * problem.present)[:, None]
+        noise = trimmed_scale(shot.residuals, counted, problem.threshold)
+        refitted = last[0] + shot.node_step, noise.clip(least_scale(problem.model))
+        return refitted, bounded_step(start.unit, local, 0.0)[0]
+
+    return jax.lax.scan(refit, (start.nodes, scale), length=_REFITS)[1][-1]

@@ -1,18 +1,26 @@
 """How `identify` weighs residuals: by each channel's noise, and less once they are spikes."""
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
-from jaxtyping import Array, Bool, Float, Int
+import numpy as np
+from jaxtyping import Array, Float, Int
 
+from dcl_jax.data.query import Query
 from dcl_jax.data.recordings import Rows
-from dcl_jax.models.one_step.form import Box, Model, draw_errors
+from dcl_jax.models.interface import Settings
+from dcl_jax.models.kalman import OPEN
+from dcl_jax.models.one_step.form import Form, draw_errors
 from dcl_jax.runtime.checks import AnyArray
-from dcl_jax.runtime.devices import map_blocks
+from dcl_jax.runtime.devices import map_blocks, on_device
+from dcl_jax.runtime.numbers import TINY
+from dcl_jax.search.box import Box
 
 # Residuals within this many standard deviations count in full.
-SPIKE_THRESHOLD = 4.0
+_SPIKE_THRESHOLD = 4.0
+# Lengths to an octave, and the least padding: each length compiles once, and wastes under a fifth.
+PADDING = 4, 8
 # A descent ends when it can gain less than this in χ²: a seventh of a standard deviation.
 ENOUGH = 0.02
 # Fixed points that settle in a few rounds: a scale without its spikes, and where the model is sure.
@@ -24,39 +32,51 @@ _OF_ERROR, _OF_STEP, _OF_STATE = 0.01, 1e-10, 1e-15
 
 
 class Problem(NamedTuple):
-    """What all queries of one call share."""
+    """A model and a query, padded to one of a few lengths."""
 
-    model: Model
+    model: Form
+    rows: Rows
+    present: Float[AnyArray, " rows"]
+    longest: Int[AnyArray, ""]
     box: Box
     # Each channel's standard deviation, or zeros to have it estimated.
     noise: Float[AnyArray, " n"]
     threshold: Float[AnyArray, ""]
 
 
-class Query(NamedTuple):
-    """Rows padded to one of a few lengths, so that similar recordings share compiled code."""
-
-    rows: Rows
-    present: Float[AnyArray, "*rows"]
+def make_problem(model: Form, query: Query, settings: Settings) -> Problem:
+    query, n = query.in_steps(*PADDING), len(model.columns.states)
+    noise = np.zeros(n) if settings.noise is None else settings.noise
+    threshold = np.array(_SPIKE_THRESHOLD if settings.robust else OPEN)
+    data = query.rows, query.present.astype(float), query.lengths.max()[...]
+    return Problem(model, *on_device((*data, settings.box, noise, threshold)))
 
 
 class Solution(NamedTuple):
-    """A minimum of either loss. Slopes are per unit of Π, and weighted by `weights`."""
+    """A minimum of either loss. Sensitivities are per unit of Π, and weighted by `weights`."""
 
-    unit: Float[AnyArray, " p"]
-    loss: Float[AnyArray, ""]
-    converged: Bool[AnyArray, ""]
-    evaluations: Int[AnyArray, ""]
-    scale: Float[AnyArray, " n"]
-    residuals: Float[AnyArray, "rows n"]
+    unit: Any
+    loss: Any
+    converged: Any
+    evaluations: Any
+    scale: Float[AnyArray, "*batch n"]
+    residuals: Float[AnyArray, "*batch rows n"]
     # Inverse variances, reduced at spikes and zero on rows that do not count.
-    weights: Float[AnyArray, "rows n"]
-    slopes: Float[AnyArray, "rows n p"]
-    curvature: Float[AnyArray, "p p"]
-    # The pull on the estimate of each of the model's plausible errors.
-    model_pulls: Float[AnyArray, "p draws"]
+    weights: Float[AnyArray, "*batch rows n"]
+    sensitivities: Float[AnyArray, "*batch rows n p"]
+    curvature: Float[AnyArray, "*batch p p"]
+    # What each of the model's plausible errors adds to the gradient.
+    error_gradients: Float[AnyArray, "*batch p draws"]
     # Negative along directions that the recording cannot reveal, whatever the curvature says.
-    evidence: Float[AnyArray, "p p"]
+    evidence: Float[AnyArray, "*batch p p"]
+
+    @property
+    def whitened(self) -> Float[AnyArray, "rows n"]:
+        return self.residuals * self.weights**0.5
+
+    @property
+    def rows(self) -> Any:
+        return self.weights.any(axis=1).sum()
 
 
 def penalty(
@@ -91,10 +111,10 @@ def trimmed_scale(
         kept = (counted > 0) & (squares <= threshold**2 * variance[None, :])
         return jnp.where(kept, squares, 0).sum(0) / jnp.maximum(kept.sum(0), 1)
 
-    return jnp.sqrt(jax.lax.fori_loop(0, _TRIMS, trim, jnp.full(squares.shape[1], jnp.inf)))
+    return jnp.sqrt(jax.lax.fori_loop(0, _TRIMS, trim, jnp.full(squares.shape[1], jnp.inf)) + TINY)
 
 
-def least_scale(model: Model) -> Float[Array, " n"]:
+def least_scale(model: Form) -> Float[Array, " n"]:
     """A floor under each channel's noise: a state that is predicted exactly must not get
     infinite weight."""
     n = len(model.region.change)
@@ -104,10 +124,10 @@ def least_scale(model: Model) -> Float[Array, " n"]:
     return jnp.where(floor > 0, floor, 1.0)
 
 
-def model_variance(problem: Problem, query: Query) -> Float[Array, "rows n"]:
+def model_variance(problem: Problem) -> Float[Array, "rows n"]:
     """How unsure the training data left the model about each row.
 
-    It is judged at the centre of Π: judged at the estimate, it would pull θ towards whichever
+    It is taken at the centre of Π: taken at the estimate, it would draw θ towards whichever
     recorded value happened to visit the unusual rows.
     """
     model, centre = problem.model, (problem.box.lower + problem.box.upper) / 2
@@ -115,17 +135,16 @@ def model_variance(problem: Problem, query: Query) -> Float[Array, "rows n"]:
     def draw_variance(rows: Rows) -> Array:
         return jnp.mean(draw_errors(model, rows.states, rows.controls, centre) ** 2, axis=2)
 
-    return map_blocks(draw_variance, query.rows, model.basis.rank) * model.errors.doubt[None, :]
+    return map_blocks(draw_variance, problem.rows, model.basis.rank) * model.errors.doubt[None, :]
 
 
 def row_scales(
     problem: Problem,
-    query: Query,
     unsure: Float[AnyArray, "rows n"],
     residuals: Float[AnyArray, "rows n"],
 ) -> tuple[Float[Array, "rows n"], Float[Array, " n"]]:
     """The standard deviation of each one-step residual, and of each channel overall."""
-    model, counted, threshold = problem.model, query.present[:, None], problem.threshold
+    model, counted, threshold = problem.model, problem.present[:, None], problem.threshold
     # A difference of two noisy samples is never less noisy than one of them.
     floor = jnp.maximum(problem.noise, least_scale(model))
     overall = jnp.maximum(trimmed_scale(residuals, counted, threshold), floor)

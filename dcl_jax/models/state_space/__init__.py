@@ -1,1 +1,1 @@
-"""A state-space model that is learned, and read, through a Kalman filter."""
+"""A sparse state-space model, learned by the prediction-error method through a Kalman filter."""

@@ -2,7 +2,7 @@
 
     dx/dt = links · x + Σ_k w_k · e_{row k} · a_k · b_k · shape_k(c_k)
 
-Each term is a term: a product of three kernels of one coordinate each. A coordinate is 1, a state,
+Each library term is a product of three kernels of one coordinate each. A coordinate is 1, a state,
 the sine or cosine of an angle, or an input of some rows ago.
 """
 
@@ -25,7 +25,7 @@ _AHEAD, _SHARES = (0.0, 0.5, 0.5, 1.0), (1 / 6, 1 / 3, 1 / 3, 1 / 6)
 
 
 class Library(NamedTuple):
-    """Terms as arrays. The last factor is shape(gain · (coordinate - centre)).
+    """The library terms in use, as arrays. The last factor is shape(gain · (coordinate - centre)).
 
     Attributes:
         factors: indices into (1, states, sines, cosines). An input's is 0.
@@ -59,8 +59,8 @@ class Step(NamedTuple):
             + jnp.eye(size).reshape((1,) * (self.transition.ndim - 2) + (size, size))
         ) / 2
 
-    def by_slopes(self) -> Float[Array, "4 d d"]:
-        """The derivative of one row's result by each stage's slope."""
+    def by_stages(self) -> Float[Array, "4 d d"]:
+        """The derivative of one row's result by each stage's velocity."""
         identity = jnp.eye(len(self.following))
         found = [_SHARES[3] * identity]
         for at in 2, 1, 0:
@@ -70,9 +70,9 @@ class Step(NamedTuple):
 
 
 class _Stage(NamedTuple):
-    """A stage's slope and the step's result so far, each with its derivative by the state and θ."""
+    """A stage's dx/dt and the step's result so far, each with its Jacobian by the state and θ."""
 
-    slope: Float[AnyArray, " d"]
+    velocity: Float[AnyArray, " d"]
     tangent: Float[AnyArray, "d columns"]
     following: Float[AnyArray, " d"]
     derivative: Float[AnyArray, "d columns"]
@@ -86,11 +86,13 @@ class Field(eqx.Module):
     rates: Float[AnyArray, " angles"]
     angles: tuple[int, ...] = eqx.field(static=True)
 
-    def drive(self, inputs: Float[AnyArray, "padded m"]) -> Float[Array, "rows 3 terms"]:
-        """What each factor takes from the inputs, of which the first MEMORY rows are the past."""
+    def drive(self, inputs: Float[AnyArray, "all m"], rows: Any, firsts: Any = 0) -> Array:
+        """What each factor takes from the inputs at some rows, as (row, factor, term)."""
         table = jnp.hstack([jnp.ones((len(inputs), 1)), inputs])
-        now = jnp.arange(MEMORY, len(inputs))[:, None, None]
-        return table[now - self.terms.lags[None], self.terms.channels[None]]
+        lagged = jnp.maximum(
+            rows[:, None, None] - self.terms.lags[None], jnp.reshape(firsts, (-1, 1, 1))
+        )
+        return table[lagged, self.terms.channels[None]]
 
     def _coordinates(self, state: AnyArray) -> Array:
         phases = state[np.array(self.angles, int)] * self.rates
@@ -102,8 +104,8 @@ class Field(eqx.Module):
         """Each term, and its derivative by each of its three factors' coordinates."""
         terms = self.terms
         a, b, c = self._coordinates(state).at[terms.factors].get(mode="promise_in_bounds") * drive
-        shaped, slope = _shape(terms.shapes, terms.gains * (c - terms.centres))
-        return a * b * shaped, b * shaped, a * shaped, a * b * slope * terms.gains
+        shaped, rise = _shape(terms.shapes, terms.gains * (c - terms.centres))
+        return a * b * shaped, b * shaped, a * shaped, a * b * rise * terms.gains
 
     @property
     def feeds(self) -> Float[Array, "terms d"]:
@@ -111,7 +113,7 @@ class Field(eqx.Module):
 
     @property
     def wiring(self) -> Float[Array, "entries sums"]:
-        """From the weighted `values` to the slope and its derivatives, as one matrix."""
+        """From the weighted `values` to the velocity and its derivatives, as one matrix."""
         coordinates = 1 + len(self.links) + 2 * len(self.angles)
         places = jnp.vstack(
             [0 * self.terms.rows, jnp.where(self.terms.factors, self.terms.factors, -1)]
@@ -124,21 +126,21 @@ class Field(eqx.Module):
         state: Float[AnyArray, " d"],
         drive: Float[AnyArray, "3 terms"],
         weights: Float[AnyArray, " terms"],
-        weight_slopes: Float[AnyArray, "terms p"],
+        weight_jacobian: Float[AnyArray, "terms p"],
     ) -> Step:
         """Runge-Kutta's fourth-order rule, carrying the derivatives by the state and by θ along.
 
         Autodiff would be several times slower, to compile and to run.
         """
-        size, p, angles = len(state), weight_slopes.shape[1], np.array(self.angles, int)
+        size, p, angles = len(state), weight_jacobian.shape[1], np.array(self.angles, int)
         wiring, feeds = self.wiring, self.feeds
 
         def stage(last: _Stage, rule: Any) -> tuple[_Stage, Any]:
             ahead, share = rule
-            here = state + ahead * last.slope
+            here = state + ahead * last.velocity
             values = self.values(here, drive)
             sums = (jnp.concatenate([weights * each for each in values]) @ wiring).reshape(size, -1)
-            slope, jacobian = (
+            velocity, jacobian = (
                 sums[:, 0] + times(self.links, here),
                 self.links + sums[:, 1 : 1 + size],
             )
@@ -151,13 +153,13 @@ class Field(eqx.Module):
                     by_sine * cosines[None] - by_cosine * sines[None], np.eye(size)[angles]
                 )
             direct = (
-                jnp.hstack([jacobian, ((weight_slopes.T * values[0][None]) @ feeds).T])
+                jnp.hstack([jacobian, ((weight_jacobian.T * values[0][None]) @ feeds).T])
                 if p
                 else jacobian
             )
             tangent = direct + ahead * times(jacobian, last.tangent)
-            totals = last.following + share * slope, last.derivative + share * tangent
-            return _Stage(slope, tangent, *totals), (here, jacobian)
+            totals = last.following + share * velocity, last.derivative + share * tangent
+            return _Stage(velocity, tangent, *totals), (here, jacobian)
 
         unmoved = jnp.eye(size, size + p)
         first = _Stage(0 * state, 0 * unmoved, state, unmoved)

@@ -14,10 +14,10 @@ from dcl_jax.models import kalman, polynomials
 from dcl_jax.models.dynamics import Dynamics, Transition
 from dcl_jax.models.kalman import Belief
 from dcl_jax.models.polynomials import Axes
-from dcl_jax.models.state_space.field import LINE, MEMORY, Field, Step
-from dcl_jax.runtime.checks import AnyArray
+from dcl_jax.models.state_space.field import LINE, Field, Step
+from dcl_jax.runtime.checks import AnyArray, namespace
 
-# Keeps the warp finite where the user's bounds reach past its pole.
+# Keeps the warp finite where the user's bounds lie past its pole.
 _LEAST_DENOMINATOR = 0.02
 # The rows for which an error of linearisation lasts, while a run's state is still vague.
 _PERSISTENCE = 10.0
@@ -33,8 +33,8 @@ class Dependence(NamedTuple):
     warps: Float[AnyArray, " p"]
     exponents: Int[AnyArray, "basis p"]
 
-    def basis(self, params: Any, xp: Any = np) -> Any:
-        t = self.axes.position(params, xp)
+    def basis(self, params: Any) -> Any:
+        xp, t = namespace(self, params), self.axes.position(params)
         warped = (t + self.warps) / xp.maximum(1 + self.warps * t, _LEAST_DENOMINATOR)
         return polynomials.terms(warped, self.exponents)
 
@@ -46,10 +46,10 @@ class Drive(NamedTuple):
 
 
 class StateSpace(Dynamics):
-    """outputs = origin + sense · x + noise, where x follows the field and is disturbed.
+    """outputs = origin + sense · x + noise, where x follows the field and has process noise.
 
     Attributes:
-        disturbance: the covariance of what is added to the field, held over each step.
+        disturbance: the covariance of the process noise, which is held over each step.
         prior: where the states of the known runs lay.
     """
 
@@ -74,7 +74,7 @@ class StateSpace(Dynamics):
         return jnp.sqrt(jnp.diag(self.prior.covariance)[: len(self.noise)])
 
     def weights_at(self, params: Float[AnyArray, " p"]) -> Float[Array, " terms"]:
-        return times(self.weights, self.dependence.basis(params, jnp))
+        return times(self.weights, self.dependence.basis(params))
 
     def outputs(self, state: Float[AnyArray, " d"]) -> Float[Array, " n"]:
         return self.origin + times(self.sense, state)
@@ -106,14 +106,14 @@ class StateSpace(Dynamics):
         relative = reads / jnp.where(variances > 0, variances, jnp.inf)[None, :]
         return self.field.feeds.T @ (relative * (self._strengths * others / 2)[:, None])
 
-    def drive(self, inputs: Float[AnyArray, "padded m"], age: Int[AnyArray, ""]) -> Drive:
-        lags, ages = self.field.terms.lags.max(0), age + jnp.arange(len(inputs) - MEMORY)
+    def drive(self, inputs: Any, rows: Any, ages: Any, firsts: Any = 0) -> Drive:
+        lags = self.field.terms.lags.max(0)
         # The error of taking those inputs for the first one persists for all of the lag.
         unseen = (lags[None, :] > ages[:, None]) * (lags * self._strengths**2)[None, :]
-        factors = self.field.drive(inputs - self.input_origin[None, :])
+        factors = self.field.drive(inputs - self.input_origin[None, :], rows, firsts)
         return Drive(factors, unseen @ self.field.feeds)
 
-    def disturbed(self, step: Step, drive: Drive, state: Belief) -> Float[Array, "d d"]:
+    def process_noise(self, step: Step, drive: Drive, state: Belief) -> Float[Array, "d d"]:
         """The covariance that one step adds."""
         variances = jnp.minimum(jnp.diag(state.covariance), jnp.diag(self.prior.covariance))
         doubt = drive.doubt + _PERSISTENCE * times(self._bends, variances) ** 2
@@ -121,6 +121,6 @@ class StateSpace(Dynamics):
         return times(times(step.carried, pushes), step.carried.T)
 
     def transition(self, state: Belief, drive: Drive, params: Float[AnyArray, " p"]) -> Transition:
-        weights, slopes = value_and_jacobian(self.weights_at, params)
-        step = self.field.step(state.mean, drive.factors, weights, slopes)
-        return Transition(*step[:3], self.disturbed(step, drive, state))
+        weights, jacobian = value_and_jacobian(self.weights_at, params)
+        step = self.field.step(state.mean, drive.factors, weights, jacobian)
+        return Transition(*step[:3], self.process_noise(step, drive, state))

@@ -1,6 +1,6 @@
 """How a weight acts through the filter's gain, which the sensitivity recursion holds fixed.
 
-Where disturbances dominate, that path is as strong as the direct one, and a step that ignores it
+Where process noise dominates, that path is as strong as the direct one, and a step that ignores it
 goes uphill. It is taken from each run's average filter, by the derivative of Riccati's equation:
 
     dP = F dP Fᵀ + dA P⁺ Aᵀ + A P⁺ dAᵀ,    F = A (I - K C),    dK = (I - K C) dP Cᵀ S⁻¹.
@@ -23,10 +23,8 @@ def through_gains(
     """For one run, the derivatives of the gain from each state's own whitened innovation, and of
     the log of each innovation's variance."""
     size, sense, identity = structure.size, structure.sense, np.eye(structure.size)
-    a, corrected = (
-        each[:size, :size] / usual.weight for each in (usual.transition, usual.covariance)
-    )
-    slopes, carried = usual.slopes[: len(rows), :size] / usual.weight, (a + identity) / 2
+    a, corrected = (each[:size, :size] for each in (usual.transition, usual.covariance))
+    jacobians, carried = usual.jacobians[: len(rows), :size], (a + identity) / 2
     ahead = a @ corrected @ a.T + carried @ structure.noise.disturbance @ carried.T
     spread = sense @ ahead @ sense.T
     spread += np.diag(structure.noise.sensors + SLACK * np.diag(spread))
@@ -35,7 +33,7 @@ def through_gains(
     closed = a @ keep
     closed /= max(np.abs(np.linalg.eigvals(closed)).max(), 1)
     shared = corrected @ a.T + structure.noise.disturbance @ carried.T / 2
-    change = carried.T[rows][:, :, None] * (slopes @ carried @ shared)[:, None, :]
+    change = carried.T[rows][:, :, None] * (jacobians @ carried @ shared)[:, None, :]
     change = change + change.swapaxes(1, 2)
     for _ in range(_DOUBLINGS):
         change, closed = change + closed @ change @ closed.T, closed @ closed

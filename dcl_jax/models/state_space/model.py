@@ -1,132 +1,169 @@
-"""The state-space model as a predictor."""
+"""The state-space model behind the interface of all models."""
 
-from collections.abc import Callable, Sequence
-from dataclasses import dataclass
+from functools import partial
 from typing import Any
 
 import jax
 import jax.numpy as jnp
-import numpy as np
 from jaxtyping import Array, Float
 
-from dcl_jax.data.recordings import Run
-from dcl_jax.data.tiles import Tile, cut_tiles
-from dcl_jax.models.interface import Fit, Predictor, Recorded, Residuals, Settings, unexplained
-from dcl_jax.models.joint_filter import Request, Setup, follow, with_params_held
+from dcl_jax.data.query import Query
+from dcl_jax.linalg import solve_small, value_and_jacobian
+from dcl_jax.models.interface import PointEstimate, Prediction, Predictor, Residuals, Settings
+from dcl_jax.models.joint_filter import PADDING, run_filter
 from dcl_jax.models.kalman import GATE, OPEN, Belief, Correction
-from dcl_jax.models.one_step.form import Box
 from dcl_jax.models.state_space.form import StateSpace
-from dcl_jax.models.state_space.passes import filter_tile
-from dcl_jax.models.state_space.search import Found, search
-from dcl_jax.runtime.checks import AnyArray
+from dcl_jax.models.state_space.search import Pass, Problem, one_pass, search
+from dcl_jax.runtime.checks import AnyArray, namespace
+from dcl_jax.search.box import Box
+from dcl_jax.search.implicit import differentiable_minimum
+from dcl_jax.search.loss import Loss, Quadratic, least_squares, mean_square
 
 NAME = "state-space model"
 # Deviance for each sample, above the worst known run's, that calls for a wider search.
 _WORSE = 0.2
-# A variance that holds θ in place, and still lets the gains show its slopes.
+# A variance that holds θ in place, and still lets the gains show its sensitivities.
 _HELD = 1e-16
 # The largest innovation in this many is left out: spikes, and the rows that find the state.
 _UNTYPICAL = 10
-
-
-def least_rows(model: StateSpace) -> int:
-    """A run's first rows only tell its state."""
-    return model.size // len(model.noise) + 2
-
-
-@dataclass(frozen=True, kw_only=True)
-class FilteredFit(Fit):
-    found: Found
+# Of an innovation's variance: what is left without θ's part, whatever rounding makes of it.
+_LEAST_OWN = 1e-6
 
 
 class StateSpaceModel(Predictor):
-    """Votes for the θ under which the filter's innovations are least.
+    """Its estimate is the θ under which the Kalman filter's innovations are least.
 
     Attributes:
         deviances: for each sample: the usual one of the known runs, and the worst.
         worst_squares: the largest mean squared innovation of a known run, for each output.
     """
 
-    dynamics: StateSpace
+    system: StateSpace
     deviances: Float[AnyArray, " 2"]
     worst_squares: Float[AnyArray, " n"]
 
-    def _readable(self, query: Recorded) -> list[Run]:
-        return [run for run in query.runs if len(run.inputs) >= least_rows(self.dynamics)]
+    @property
+    def least_rows(self) -> int:
+        """A run's first rows only tell its state."""
+        return self.system.size // len(self.worst_squares) + 2
 
-    def ballots(self, queries: Sequence[Recorded], settings: Settings) -> list[Fit | None]:
-        readable = {at: runs for at, query in enumerate(queries) if (runs := self._readable(query))}
-        gate = np.array(GATE if settings.robust else OPEN)
-        setup = Setup(self.dynamics, *jax.device_put((settings.box, gate)))
-        noise = None if settings.noise is None else settings.noise**2
-        found = search(
-            setup, list(readable.values()), np.asarray(self.deviances)[1] + _WORSE, noise
-        )
-        cast = {at: each and self._ballot(each) for at, each in zip(readable, found, strict=True)}
-        return [cast.get(at) for at in range(len(queries))]
+    @property
+    def dynamics(self) -> StateSpace:
+        return self.system
 
-    def _ballot(self, found: Found) -> Fit:
-        innovations = np.asarray(found.last.correction.innovation)
-        noisier = np.maximum(found.noise - np.asarray(self.dynamics.noise), 0)
-        squares = typical_squares(innovations) / (np.asarray(self.worst_squares) + noisier)
-        p = len(found.unit)
-        return FilteredFit(
-            found.unit,
-            found.covariance,
-            np.diag(found.covariance) * len(innovations),
-            found.converged,
-            found.passes * (1 + p),
-            unexplained(float(np.sqrt(squares.mean()))),
-            np.zeros(p, bool),
-            found=found,
-        )
+    def _problem(self, query: Query, box: Box | None, gate: float) -> Problem:
+        query = query.in_steps(*PADDING)
+        return Problem(self.system, box, query, query.lengths >= self.least_rows, gate)
 
-    def misfit(self, query: Recorded, box: Box, unit: Float[np.ndarray, " p"]) -> Residuals | None:
-        if not (runs := self._readable(query)):
-            return None
-        setup = Setup(self.dynamics, *jax.device_put((box, np.array(OPEN))))
-        prior = Belief(unit, _HELD * np.eye(len(unit)))
-        (followed,) = follow(setup, [Request(runs, prior, np.asarray(self.dynamics.noise))])
-        return self._misfit(query, prior, followed.correction, unit)
+    def loss(self, query: Query) -> Loss:
+        # With no gate, the loss is smooth in θ.
+        return InnovationLoss(self._problem(query, None, OPEN), self.deviances[0])
 
-    def misfit_behind(self, ballot: Any, query: Recorded, box: Box) -> Residuals:
-        return self._misfit(query, ballot.found.prior, ballot.found.last.correction, ballot.unit)
+    def estimate(self, query: Query, settings: Settings) -> PointEstimate:
+        problem = self._problem(query, settings.box, GATE if settings.robust else OPEN)
+        return _estimate(self, problem, settings.noise, settings.differentiable)
 
-    def _misfit(
-        self, query: Recorded, prior: Belief, found: Correction, unit: Float[np.ndarray, " p"]
-    ) -> Residuals:
-        rows = query.rows_in_runs_of(least_rows(self.dynamics))
-        return Residuals(*with_params_held(prior, found, unit), rows)
+    def residuals(self, query: Query, box: Box, unit: Float[AnyArray, " p"]) -> Residuals:
+        return _residuals(self._problem(query, box, OPEN), unit)
 
-    def loss(self, query: Recorded) -> Callable[..., Float[Array, ""]] | None:
-        """The likelihood of the innovations, as a mean square that is about 1 on the known runs."""
-        runs, model = self._readable(query), self.dynamics
-        samples = sum(run.outputs[1:].size for run in runs)
-
-        def at(params: Any) -> Array:
-            total = jnp.zeros(2)
-            for run in runs:
-                belief = model.start(run.outputs[0], model.noise)
-                for tile in cut_tiles(run, model.memory):
-                    belief, sums = _tile_sums(model, params, belief, tile)
-                    total += sums
-            squares, logs = total / samples
-            loss = squares * jnp.exp(logs + 1 - self.deviances[0])
-            return jnp.where(jnp.isnan(loss), jnp.inf, loss)
-
-        return at if runs else None
-
-
-def typical_squares(innovations: Float[np.ndarray, "rows n"]) -> Float[np.ndarray, " n"]:
-    squares = np.sort(innovations**2, axis=0)
-    return np.asarray(squares[: len(squares) - len(squares) // _UNTYPICAL].mean(0))
+    def predict(self, query: Query, params: Any, simulated: bool = False) -> Prediction:
+        """Each output is predicted given those before it in its row."""
+        problem, size = self._problem(query, None, GATE), query.rows.size
+        # A filter that does not believe its sensors simulates.
+        errors = _at(problem, params, self.system.noise + simulated * OPEN).innovation[:size]
+        used = jnp.broadcast_to(problem.used[:size, None], errors.shape)
+        return Prediction(query.outputs, -errors + query.outputs, used)
 
 
 @jax.jit
-def _tile_sums(
-    model: StateSpace, params: Float[AnyArray, " p"], belief: Belief, tile: Tile
-) -> tuple[Belief, Float[Array, " 2"]]:
-    """Of the squared innovations and their log variances. With no gate, both are smooth in θ."""
-    belief, (_, _, found) = filter_tile(model, params, belief, tile, OPEN)
-    both = jnp.stack([found.innovation**2 / found.variance, jnp.log(found.variance)])
-    return belief, jnp.where(tile.present[None, :, None], both, 0).sum((1, 2))
+def _at(problem: Problem, params: Float[AnyArray, " p"], noise: Any) -> Correction:
+    """The filter with θ known."""
+    known = Belief(jnp.zeros(len(params)), jnp.zeros((len(params),) * 2))
+    return run_filter(
+        problem.dynamics, Box(params, params), *problem[2:4], known, noise, problem.gate
+    )[1]
+
+
+class InnovationLoss(Loss):
+    """The likelihood of the innovations, as a mean square that is about 1 on the known runs."""
+
+    problem: Problem
+    usual_deviance: Float[AnyArray, ""]
+
+    def _residuals(self, params: Float[AnyArray, " p"]) -> Float[Array, "rows n"]:
+        found, used = _at(self.problem, params, self.problem.dynamics.noise), self.problem.used
+        level = jnp.log(found.variance).mean(where=used[:, None]) + 1 - self.usual_deviance
+        share = used.astype(float).mean() * found.variance.shape[1]
+        return found.innovation * jnp.sqrt(jnp.exp(level) / found.variance / share)
+
+    @jax.jit
+    def __call__(self, params: Float[AnyArray, " p"]) -> Float[Array, ""]:
+        return mean_square(self._residuals(params))
+
+    def quadratic(self, params: Float[AnyArray, " p"]) -> Quadratic:
+        return least_squares(*value_and_jacobian(self._residuals, params))
+
+
+def typical_squares(innovations: Any, used: Any) -> Any:
+    xp, count = namespace(innovations), used.sum()
+    squares = xp.sort(xp.where(used[:, None], innovations**2, xp.inf), axis=0)
+    return squares.mean(0, where=xp.arange(len(used))[:, None] < count - count // _UNTYPICAL)
+
+
+@partial(jax.jit, static_argnames="differentiable")
+def _estimate(
+    model: StateSpaceModel, problem: Problem, noise: Any, differentiable: bool
+) -> PointEstimate:
+    held = problem, model.deviances[1] + _WORSE, None if noise is None else noise**2
+    last, converged, passes = search(*jax.lax.stop_gradient(held))
+    unit, covariance = last.estimate
+    if differentiable:
+
+        def repeated(at: Array) -> Belief:
+            return one_pass(problem, last.prior._replace(mean=at), last.noise).estimate
+
+        unit = differentiable_minimum(lambda at: repeated(at).mean, unit, 0)
+        covariance = repeated(unit).covariance
+    squares = typical_squares(last.correction.innovation, problem.used)
+    squares /= model.worst_squares + jnp.maximum(last.noise - model.system.noise, 0)
+    return PointEstimate(
+        unit,
+        covariance,
+        jnp.diag(covariance),
+        jnp.diag(covariance) * problem.used.sum(),
+        jnp.zeros(len(unit), bool),
+        jnp.isfinite(last.deviance),
+        converged,
+        passes * (1 + len(unit)),
+        jnp.sqrt(squares.mean()),
+        residuals=_with_params_held(last, problem.used, last.estimate.mean),
+    )
+
+
+@jax.jit
+def _residuals(problem: Problem, unit: Float[AnyArray, " p"]) -> Residuals:
+    prior = Belief(unit, _HELD * jnp.eye(len(unit)))
+    return _with_params_held(one_pass(problem, prior, problem.dynamics.noise), problem.used, unit)
+
+
+def _with_params_held(passed: Pass, used: AnyArray, unit: Float[AnyArray, " p"]) -> Residuals:
+    """The whitened innovations had θ stood at `unit` throughout, and their sensitivities.
+
+    θ's gain is P · sensitivity / variance, and the gains also tell how its mean and P have moved.
+    """
+    p, prior, found = len(unit), passed.prior, passed.correction
+    innovation, variance, trust = (each.reshape(-1, 1) for each in found[:3])
+    gain = found.gain[..., -p:].reshape(-1, p)
+    shared, moves = gain * variance / trust, gain * innovation
+    learned = shared[:, :, None] * gain[:, None, :]
+    doubts = prior.covariance[None] - jnp.cumsum(learned, axis=0) + learned
+    jacobian = jax.vmap(solve_small)(doubts, shared[:, :, None])[0][:, :, 0]
+    apart = (prior.mean - unit)[None] + jnp.cumsum(moves, axis=0) - moves
+    values = innovation + jnp.sum(jacobian * apart, axis=1, keepdims=True)
+    own = variance - jnp.sum(jacobian * shared, axis=1, keepdims=True)
+    roots = jnp.sqrt(trust / jnp.maximum(own, _LEAST_OWN * variance))
+    return Residuals(
+        (values * roots).reshape(found.innovation.shape),
+        (jacobian * roots).reshape(*found.innovation.shape, p),
+        jnp.where(used, jnp.arange(len(used)), -1),
+    )

@@ -1,6 +1,6 @@
-"""The sensors' noise and the disturbances, and a Newton step on their likelihood."""
+"""The sensor noise and the process noise, and a Newton step on their likelihood."""
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 from jaxtyping import Float, Int
@@ -45,50 +45,41 @@ class Noise(NamedTuple):
         return np.concatenate([by_own, moved + moved.swapaxes(1, 2)])
 
 
-class Slopes(NamedTuple):
-    """Of the deviance, by the entries of `changes` and then the log of each sensor's variance.
+def score(noise: Noise, smoothed: Smoothed) -> tuple[np.ndarray, np.ndarray]:
+    """The deviance's gradient is the second minus the first: by the entries of `changes`, and then
+    by the log of each sensor's variance."""
 
-    The gradient is `expected - observed`.
-    """
+    def along(process: Any, sensors: Any) -> np.ndarray:
+        return np.append(np.tensordot(noise.changes, process, 2), noise.sensors * sensors)
 
-    observed: Float[np.ndarray, " unknowns"]
-    expected: Float[np.ndarray, " unknowns"]
-    curvature: Float[np.ndarray, "unknowns unknowns"]
-    stiffness: Float[np.ndarray, " d"]
-
-
-def noise_slopes(
-    noise: Noise, smoothed: Smoothed, curvature: Float[np.ndarray, "unknowns unknowns"]
-) -> Slopes:
-    def along(disturbed: np.ndarray, sensed: np.ndarray) -> np.ndarray:
-        return np.append(np.tensordot(noise.changes, disturbed, 2), noise.sensors * sensed)
-
-    pushes, slips, by_push, by_slip = map(np.asarray, smoothed)
-    observed, expected = along(pushes.T @ pushes, np.sum(slips**2, 0)), along(by_push, by_slip)
-    return Slopes(observed, expected, curvature, np.diag(by_push) * noise.own[noise.partners])
+    observed = along(smoothed.process.T @ smoothed.process, np.sum(smoothed.sensors**2, axis=0))
+    return observed, along(smoothed.process_information, smoothed.sensor_information)
 
 
-def improved(noise: Noise, slopes: Slopes, least: Float[np.ndarray, " n"], length: float) -> Noise:
-    size, observed, expected = len(noise.own), slopes.observed, slopes.expected
-    shares, pull = slice(size, 2 * size), observed - expected
+def improved(
+    noise: Noise, smoothed: Smoothed, least: Float[np.ndarray, " n"], length: float
+) -> Noise:
+    size, (observed, expected) = len(noise.own), score(noise, smoothed)
+    shares, downhill = slice(size, 2 * size), observed - expected
+    stiffness = np.diag(smoothed.process_information) * noise.own[noise.partners]
     # Far from the optimum, a variance is off by about the ratio of the two, not their difference.
     ratios = np.clip(np.abs(expected) / (np.abs(observed) + TINY), SLACK, 1 / SLACK)
     stretch = np.sqrt((np.abs(ratios - 1) + SLACK) / (np.abs(np.log(ratios)) + SLACK))
-    firmness, farthest = np.abs(observed), np.full(len(pull), _LONGEST_STEP)
-    stretch[shares], firmness[shares] = 1, slopes.stiffness
+    firmness, farthest = np.abs(observed), np.full(len(downhill), _LONGEST_STEP)
+    stretch[shares], firmness[shares] = 1, stiffness
     # A share may at most double what its state and its partner disturb.
     farthest[shares] = np.sqrt(
-        np.abs(expected[:size] + expected[noise.partners]) / (slopes.stiffness + TINY)
+        np.abs(expected[:size] + expected[noise.partners]) / (stiffness + TINY)
     )
     held = np.concatenate(
         [expected[:size] < _VANISHED, np.zeros(size, bool), noise.sensors <= least]
     )
-    free = (firmness > 0) & ~(held & (pull < 0))
-    step, damping = np.zeros(len(pull)), np.full(len(pull), _DAMPING / length**2)
+    free = (firmness > 0) & ~(held & (downhill < 0))
+    step, damping = np.zeros(len(downhill)), np.full(len(downhill), _DAMPING / length**2)
     # Cutting single entries short could turn the step uphill, and damping them cannot.
     for _ in range(_MOST_DOUBLINGS):
-        matrix = (slopes.curvature + np.diag(damping * firmness)) * np.outer(stretch, stretch)
-        step[free] = length * solve_scaled(matrix[np.ix_(free, free)], pull[free])
+        matrix = (np.diag(damping * firmness) + smoothed.gram) * np.outer(stretch, stretch)
+        step[free] = length * solve_scaled(matrix[np.ix_(free, free)], downhill[free])
         if not (far := np.abs(step) > length * farthest).any():
             break
         damping[far] *= 2

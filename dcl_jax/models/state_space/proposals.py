@@ -2,14 +2,18 @@
 
 from collections.abc import Iterator, Sequence
 from itertools import chain, islice, zip_longest
+from typing import Any
 
+import jax
+import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Float
 
-from dcl_jax.models.state_space.batch import Batch, Reading
+from dcl_jax.models.state_space.batch import Batch
 from dcl_jax.models.state_space.field import BUMP, HINGE, MEMORY, STEP
+from dcl_jax.models.state_space.passes import Smoothed
 from dcl_jax.models.state_space.signals import Signals
-from dcl_jax.models.state_space.structure import Structure
+from dcl_jax.models.state_space.structure import Structure, padded
 from dcl_jax.models.state_space.terms import COSINE, INPUT, SINE, STATE, Coordinate, Shaped, Term
 from dcl_jax.runtime.numbers import SLACK, TINY
 
@@ -17,6 +21,8 @@ from dcl_jax.runtime.numbers import SLACK, TINY
 _SHAPES, _MULTIPLIERS = 40, 32
 # Rows on which the pool is compared with the terms in use.
 _COMPARED_ROWS = 1200
+# The pool is padded to multiples of this, so that rounds share compiled code.
+_PADDING = 16
 # Dead time is sought up to this share of a run.
 _LONGEST_LAG = 0.25
 # The range of a shape's gain, in 1 / the spread of its coordinate. A bump is never as sharp.
@@ -28,7 +34,7 @@ _STEPS, _STRETCH, _SHARPER = (0.7, 0.25, 0.07), (0.5, 1.5), 3
 _STRIDES, _DIRECTIONS = 50, (1, -1, 1, -1)
 # The best that are looked at in a round: of the delayed inputs, and of the pool's products.
 _DELAYED, _SCREENED = 4, 400
-# The pool is screened in float32. This is a bump's largest exponent there, and the share of an
+# The pool is screened in float32. This is a bump's largest exponent there, and the share of a
 # term's square that may be rounding.
 _FLATTEST, _ROUNDING = 50, 1e-3
 
@@ -67,12 +73,11 @@ def linear_terms(
 
 class Proposer:
     def __init__(
-        self, batch: Batch, structure: Structure, reading: Reading, rng: np.random.Generator
+        self, batch: Batch, structure: Structure, smoothed: Smoothed, rng: np.random.Generator
     ) -> None:
-        self._batch, self._structure, self._reading, self._rng = batch, structure, reading, rng
+        self._batch, self._structure, self._smoothed, self._rng = batch, structure, smoothed, rng
         self._longest_lag = min(MEMORY, int(_LONGEST_LAG * np.median(batch.lengths)))
-        self._inputs = np.vstack([run.inputs for run in batch.runs]) - batch.signals.input_origin
-        self._firsts = np.repeat(np.cumsum(batch.lengths) - batch.lengths, batch.lengths)
+        self._inputs = batch.inputs
         signals, used = (
             batch.signals,
             {c for term in structure.equations.terms for c in term.coordinates},
@@ -87,9 +92,9 @@ class Proposer:
     def _read(self, coordinate: Coordinate) -> Float[np.ndarray, " rows"]:
         kind, channel, lag = coordinate
         if kind == INPUT:
-            rows = np.maximum(np.arange(len(self._firsts)) - lag, self._firsts)
+            rows = np.arange(len(self._inputs)) - np.minimum(lag, self._batch.ages)
             return self._inputs[rows, channel]
-        state, signals = self._reading.states[:, channel], self._batch.signals
+        state, signals = self._smoothed.states[:, channel], self._batch.signals
         if kind == STATE:
             return np.ascontiguousarray(state)
         phase = state * signals.rates[signals.angles.index(channel)]
@@ -157,12 +162,14 @@ class Proposer:
 
     def _unexplained(self, row: int) -> tuple[np.ndarray, np.ndarray]:
         """A state's smoothed disturbance without what its terms could give, and those terms."""
-        own = self._reading.values[:, [term.row == row for term in self._structure.equations.terms]]
+        own = self._smoothed.values[
+            :, [term.row == row for term in self._structure.equations.terms]
+        ]
         own = own / (np.sqrt(np.mean(own**2, axis=0)) + TINY)
-        push = self._reading.smoothed.pushes[:, row]
+        push = self._smoothed.process[:, row]
         gram = own.T @ own + SLACK * len(own) * np.eye(own.shape[1])
         push = push - own @ np.linalg.solve(gram, push @ own)
-        return push / np.sqrt(self._reading.smoothed.push_curvature[row, row] + TINY), own
+        return push / np.sqrt(self._smoothed.process_information[row, row] + TINY), own
 
     def _delayed(self) -> Iterator[Term]:
         """Each input at the lag where it is most like a disturbance."""
@@ -197,7 +204,7 @@ class Proposer:
     def _screened(self) -> Iterator[Term]:
         """Products of a plain part and one more factor, by how much they look like what is left.
 
-        That is two matrix products for thousands of terms, where a trial in the filter has dozens.
+        That is two matrix products for thousands of terms, where a pass of the filter takes dozens.
         """
         plain = self._lines + self._waves
         if not plain:
@@ -209,7 +216,7 @@ class Proposer:
         ]
         singles = self._shuffled([(each,) for each in plain])
         lefts = list(dict.fromkeys([(), *singles, *grown, *self._shuffled(pairs)]))[:_MULTIPLIERS]
-        ones = np.ones(len(self._firsts))
+        ones = np.ones(len(self._inputs))
         left = np.array(
             [np.prod([ones, *(units[c] for c in each)], axis=0) for each in lefts], np.float32
         )
@@ -217,7 +224,7 @@ class Proposer:
         right = np.array([*map(units.get, plain), *(values for _, values in shapes)], np.float32)
         rows = np.flatnonzero(self._structure.driven).tolist()
         scores = np.array([self._scores(row, left, right) for row in rows])
-        # A dearer term must promise more, and the best few of a kind stand for the rest.
+        # A more complex term must promise more, and the best few of a kind stand for the rest.
         scores[:, :, len(plain) :] /= 2
         scores /= np.array([1 + len(each) / 2 for each in lefts])[None, :, None]
         seen = set()
@@ -233,13 +240,28 @@ class Proposer:
 
     def _scores(self, row: int, left: np.ndarray, right: np.ndarray) -> np.ndarray:
         push, own = self._unexplained(row)
-        pulls = (left * push.astype(np.float32)) @ right.T
         some = self._rng.permutation(len(push))[:_COMPARED_ROWS]
-        left, right, basis = left[:, some], right[:, some], np.linalg.qr(own[some])[0]
-        squares = left**2 @ (right**2).T
-        shared = (basis.T.astype(np.float32)[:, None, :] * left[None]) @ right.T
-        rest = np.maximum(squares - np.sum(shared**2, axis=0), 0) + _ROUNDING * squares + _ROUNDING
-        return np.nan_to_num(pulls**2 / rest)
+        basis = np.linalg.qr(own[some])[0].T
+        sizes = (
+            _MULTIPLIERS,
+            len(right) + -len(right) % _PADDING,
+            len(basis) + -len(basis) % _PADDING,
+        )
+        arrays = (
+            padded(x, k, x.shape[1]) for x, k in zip((left, right, basis), sizes, strict=True)
+        )
+        return np.array(_explained(*arrays, push, some))[: len(left), : len(right)]
+
+
+@jax.jit
+def _explained(left: Any, right: Any, basis: Any, push: Any, some: Any) -> Float[Any, "left right"]:
+    """What each product explains of `push`, beyond a `basis` that is given on `some` rows."""
+    products = (left * push.astype(left.dtype)[None, :]) @ right.T
+    left, right = left[:, some], right[:, some]
+    squares = left**2 @ (right**2).T
+    shared = (basis.astype(left.dtype)[:, None, :] * left[None]) @ right.T
+    rest = jnp.maximum(squares - jnp.sum(shared**2, axis=0), 0) + _ROUNDING * (squares + 1)
+    return jnp.nan_to_num(products**2 / rest)
 
 
 def _replaced(term: Term, old: Coordinate, new: Coordinate) -> Term:

@@ -1,21 +1,25 @@
-"""θ for a recording, from the filter that carries θ among its states.
+"""θ for a recording, by the iterated extended Kalman filter that carries θ among its states.
 
 One pass from a wide prior finds θ, but linearises about poor guesses early on. So the pass is
 repeated from a narrow prior at its result. With that prior divided out again, a repeat is a
 Gauss-Newton step on the innovations.
 """
 
-from collections.abc import Sequence
-from typing import NamedTuple
+from functools import partial
+from typing import Any, NamedTuple
 
-import numpy as np
-from jaxtyping import Float
+import jax
+import jax.numpy as jnp
+from jaxtyping import Array, Bool, Float
 
-from dcl_jax.data.recordings import Run
-from dcl_jax.data.tiles import TILE_ROWS
-from dcl_jax.linalg import map_eigenvalues
-from dcl_jax.models.joint_filter import Followed, Request, Setup, follow, revised_noise
-from dcl_jax.models.kalman import Belief
+from dcl_jax.data.query import Query
+from dcl_jax.linalg import map_eigenvalues, select, solve_small, zeros_like_output
+from dcl_jax.models.dynamics import Dynamics
+from dcl_jax.models.joint_filter import revised_noise, run_filter
+from dcl_jax.models.kalman import OPEN, Belief, Correction
+from dcl_jax.runtime.checks import AnyArray
+from dcl_jax.search.levenberg import Descent, LevenbergMarquardt
+from dcl_jax.search.loss import Quadratic
 from dcl_jax.search.starts import quasi_random
 
 # Variances in the unit cube: of a first pass from the centre, and from one of several starts.
@@ -30,135 +34,134 @@ _SETTLED, _TINY_STEP = 4.0, 1e-5
 _FLAT = 0.01
 # Starts of the wider search, and sweeps of the descent to the nearest point of Π.
 _STARTS, _SWEEPS = 8, 50
-# A first guess needs about one part in this many of a run.
-_OPENING = 3
+# A first guess needs about one part in this many of a run, rounded up to so many rows.
+_OPENING, _OPENING_ROWS = 3, 128
+
+
+class Problem(NamedTuple):
+    """`used` are the rows of the runs that are long enough to read."""
+
+    dynamics: Dynamics
+    box: Any
+    query: Query
+    used: Bool[AnyArray, " rows"]
+    gate: Any
+
+
+class Pass(NamedTuple):
+    """One pass from a prior on θ. `estimate` is θ in the unit cube, with that prior divided out.
+
+    Attributes:
+        noise: the sensors' variances that it used.
+        deviance: for each sample; +inf if the filter diverged.
+    """
+
+    prior: Belief
+    noise: Float[AnyArray, " n"]
+    correction: Correction
+    estimate: Belief
+    deviance: Float[AnyArray, ""]
+
+
+def _inverse(matrix: Float[AnyArray, "p p"]) -> Float[Array, "p p"]:
+    return solve_small(matrix, jnp.eye(len(matrix)))[0]
+
+
+def _nearest_in_cube(point: Array, metric: Array) -> Array:
+    def relax(sweep: Array, nearest: Array) -> Array:
+        at = sweep % len(point)
+        moved = nearest[at] - metric[at] @ (nearest - point) / metric[at, at]
+        return nearest.at[at].set(jnp.clip(moved, 0, 1))
+
+    return jax.lax.fori_loop(0, _SWEEPS * len(point) * (len(point) > 1), relax, point.clip(0, 1))
+
+
+@jax.jit
+def one_pass(problem: Problem, prior: Belief, noise: Float[AnyArray, " n"]) -> Pass:
+    p, used = len(prior.mean), problem.used[:, None]
+    last, found = run_filter(*problem[:4], prior, noise, problem.gate)
+    information, log_determinant = solve_small(last.covariance[-p:, -p:], jnp.eye(p))
+    gained = information - _inverse(prior.covariance)
+    own = map_eigenvalues(lambda values: 1 / values.clip(_FLAT), gained)
+    unit = prior.mean + own @ information @ (last.mean[-p:] - prior.mean)
+    misfit, deviance = (jnp.mean(each, where=used) for each in (found.misfit, found.deviance))
+    estimate = Belief(_nearest_in_cube(unit, _inverse(own)), own * misfit.clip(1))
+    is_sound = jnp.isfinite(deviance + log_determinant + last.covariance.sum())
+    return Pass(prior, noise, found, estimate, jnp.where(is_sound, deviance, jnp.inf))
+
+
+class _Request(NamedTuple):
+    """A first pass takes its prior from the search's own starts."""
+
+    prior: Belief
+    noise: Float[AnyArray, " n"]
+    is_first: Any
+    number: Any
+
+
+def _evaluate(problem: Problem, least_noise: Any, is_central: Any, request: _Request) -> Quadratic:
+    """A pass counts as better if it leaves a shorter step (the natural monotonicity test), since
+    its deviance also depends on its prior. Its details are the Pass, the revised noise, whether
+    that has changed much, and whether it read every row."""
+    query, p, is_first = problem.query, len(request.prior.mean), request.is_first
+    opening = query.ages < _OPENING_ROWS * (1 + query.lengths // (_OPENING * _OPENING_ROWS))
+    own = problem._replace(used=problem.used & (opening | ~(is_first & is_central)))
+    starts = jnp.where(is_central, 0.5, quasi_random(p, _STARTS))
+
+    def try_start(at: Array, best: Pass) -> Pass:
+        wide = Belief(starts[at], jnp.where(is_central, _WIDE, _LOCAL) * jnp.eye(p))
+        tried = one_pass(own, select(is_first, wide, request.prior), request.noise)
+        return select((at == 0) | (tried.deviance < best.deviance), tried, best)
+
+    blank = zeros_like_output(one_pass, own, request.prior, request.noise)
+    best = jax.lax.fori_loop(0, jnp.where(is_first & ~is_central, _STARTS, 1), try_start, blank)
+    noise, step = best.noise, best.estimate.mean - best.prior.mean
+    if least_noise is not None:
+        noise = revised_noise(best.correction, own.used, noise, least_noise)
+    changed = jnp.abs(jnp.log(noise / best.noise)).max() > 1
+    length = (jnp.abs(step).max() >= _TINY_STEP) * step @ _inverse(best.estimate.covariance) @ step
+    length = jnp.where(is_first | changed, OPEN / request.number, length) + 0 * best.deviance
+    return Quadratic(length, details=(best, noise, changed, (own.used == problem.used).all()))
+
+
+def _propose(now: Descent) -> tuple[_Request, Bool[Array, ""]]:
+    (best, noise, changed, _), passes = now.local.details, now.steps + 1
+    unit, covariance = best.estimate
+    unit = jnp.where(now.improved, unit, (unit + now.damping * best.prior.mean) / (1 + now.damping))
+    doubt = _inverse(_inverse(_LOOSER * covariance) + jnp.eye(len(unit)) / _LOCAL)
+    request = _Request(
+        Belief(unit, doubt), noise, changed & (passes < _MOST_PASSES - 2), passes + 1
+    )
+    return request, now.local.loss < _SETTLED**2
 
 
 class Found(NamedTuple):
-    """θ in the unit cube, and the last pass with the sensors' variances and prior that it used."""
-
-    unit: Float[np.ndarray, " p"]
-    covariance: Float[np.ndarray, "p p"]
-    noise: Float[np.ndarray, " n"]
-    prior: Belief
-    last: Followed
-    converged: bool
-    passes: int
-
-    @property
-    def deviance(self) -> float:
-        """For each sample."""
-        return float(self.last.correction.deviance.mean())
+    last: Pass
+    converged: Any
+    passes: Any
 
 
-def _nearest_in_cube(point: np.ndarray, metric: np.ndarray) -> np.ndarray:
-    nearest = np.clip(point, 0, 1)
-    for at in np.tile(np.arange(len(point)), 0 if (nearest == point).all() else _SWEEPS):
-        nearest[at] = np.clip(nearest[at] - metric[at] @ (nearest - point) / metric[at, at], 0, 1)
-    return nearest
-
-
-def _without_prior(prior: Belief, followed: Followed) -> Belief:
-    p = len(prior.mean)
-    mean, covariance = followed.last.mean[-p:], followed.last.covariance[-p:, -p:]
-    gained = np.linalg.inv(covariance) - np.linalg.inv(prior.covariance)
-    information = map_eigenvalues(lambda values: np.maximum(values, _FLAT), gained)
-    own = map_eigenvalues(lambda values: 1 / np.maximum(values, _FLAT), gained)
-    unit = prior.mean + own @ np.linalg.solve(covariance, mean - prior.mean)
-    misfit = max(followed.correction.misfit.mean(), 1)
-    return Belief(_nearest_in_cube(unit, information), own * misfit)
-
-
-class _Descent:
-    """One recording's passes. `requests` is empty once it has ended."""
-
-    def __init__(
-        self, runs: Sequence[Run], starts: list[Request], least_noise: np.ndarray | None
-    ) -> None:
-        self._runs = runs
-        self.requests, self._starts, self._least_noise = starts, starts, least_noise
-        self._passes, self._is_first = 0, True
-        self.found: Found | None = None
-
-    def take(self, results: list[Followed]) -> None:
-        self._passes += 1
-        is_first, passes = self._is_first, self._passes
-        sums = [each.correction.deviance.sum() + 0 * each.last.covariance.sum() for each in results]
-        best = int(np.argmin(np.nan_to_num(sums, nan=np.inf)))
-        request, followed, self.requests = self.requests[best], results[best], []
-        p = len(request.prior.mean)
-        if not (
-            np.isfinite(sums[best])
-            and np.linalg.eigvalsh(followed.last.covariance[-p:, -p:])[0] > 0
-        ):
-            return
-        unit, covariance = map(np.asarray, _without_prior(request.prior, followed))
-        step, noise = unit - request.prior.mean, request.noise
-        settled = (
-            step @ np.linalg.solve(covariance, step) < _SETTLED**2
-            or np.abs(step).max() < _TINY_STEP
-        )
-        if self._least_noise is not None:
-            noise = revised_noise(followed.correction, noise, self._least_noise)
-        misjudged = np.abs(np.log(noise / request.noise)).max() > 1
-        converged = bool(settled and not (is_first or misjudged))
-        # An opening alone is no answer, and its deviance says nothing of the rest.
-        if len(followed.correction.innovation) == sum(len(run.inputs) for run in self._runs):
-            self.found = Found(
-                unit, covariance, request.noise, request.prior, followed, converged, passes
-            )
-        if converged or passes == _MOST_PASSES:
-            return
-        self._is_first = misjudged and passes < _MOST_PASSES - 2
-        if self._is_first:
-            self.requests = [each._replace(noise=noise) for each in self._starts]
-        else:
-            doubt = np.linalg.inv(np.linalg.inv(_LOOSER * covariance) + np.eye(p) / _LOCAL)
-            self.requests = [Request(self._runs, Belief(unit, doubt), noise)]
-
-
-def _opening(run: Run) -> Run:
-    rows = TILE_ROWS * (1 + len(run.inputs) // (_OPENING * TILE_ROWS))
-    return Run(run.outputs[: rows + 1], run.inputs[:rows])
-
-
-def _descend(setup: Setup, descents: list[_Descent]) -> None:
-    while active := [each for each in descents if each.requests]:
-        results = iter(follow(setup, [request for each in active for request in each.requests]))
-        for each in active:
-            with np.errstate(all="ignore"):
-                each.take([next(results) for _ in each.requests])
-
-
-def search(
-    setup: Setup, recordings: Sequence[Sequence[Run]], usual: float, noise: np.ndarray | None = None
-) -> list[Found | None]:
+def search(problem: Problem, usual: Float[AnyArray, ""], noise: Any = None) -> Found:
     """From the centre of Π, and from several starts where that leaves more deviance than `usual`.
 
-    Without `noise`, the sensors are as noisy as in the known runs, or noisier. None where the
-    filter diverges.
+    Without `noise`, the sensors are as noisy as in the known runs, or noisier.
     """
-    p, known_noise = len(setup.box.lower), np.asarray(setup.dynamics.noise)
+    p, known_noise = len(problem.box.lower), problem.dynamics.noise
+    least, noise = (known_noise, known_noise) if noise is None else (None, noise)
+    first = _Request(Belief(jnp.zeros(p), jnp.eye(p)), noise, jnp.array(True), jnp.array(1))
 
-    def begin(runs: Sequence[Run], starts: np.ndarray, variance: float) -> _Descent:
-        first = known_noise if noise is None else noise
-        read = runs if len(starts) > 1 else list(map(_opening, runs))
-        requests = [Request(read, Belief(start, variance * np.eye(p)), first) for start in starts]
-        return _Descent(runs, requests, known_noise if noise is None else None)
+    def attempt(state: tuple[Any, Found]) -> tuple[Any, Found]:
+        attempts, best = state
+        evaluate = partial(_evaluate, problem, least, attempts == 0)
+        end = LevenbergMarquardt(evaluate, _propose, _MOST_PASSES - 1, damping=1.0).run(first)
+        # An opening alone is no answer, and its deviance says nothing of the rest.
+        last, *_, is_whole = end.local.details
+        last = last._replace(deviance=jnp.where(is_whole, last.deviance, jnp.inf))
+        is_better = (attempts == 0) | (last.deviance < best.last.deviance)
+        return attempts + 1, select(is_better, Found(last, end.converged, end.steps + 1), best)
 
-    central = [begin(runs, np.full((1, p), 0.5), _WIDE) for runs in recordings]
-    _descend(setup, central)
-    spread = {
-        at: begin(recordings[at], quasi_random(p, _STARTS), _LOCAL)
-        for at, each in enumerate(central)
-        if not (each.found and each.found.converged and each.found.deviance <= usual)
-    }
-    _descend(setup, list(spread.values()))
-    return [
-        min(
-            (each.found for each in (own, spread.get(at)) if each and each.found),
-            key=lambda found: found.deviance,
-            default=None,
-        )
-        for at, own in enumerate(central)
-    ]
+    def goes_on(state: tuple[Any, Found]) -> Any:
+        return (state[0] < 2) & ~(state[1].converged & (state[1].last.deviance <= usual))
+
+    blank = Found(zeros_like_output(one_pass, problem, first.prior, noise), False, 0)
+    return jax.lax.while_loop(goes_on, attempt, (0, blank))[1]

@@ -1,5 +1,7 @@
-"""Which terms and which coefficients in θ earn their penalty, judged on the runs' Gram matrices
-alone."""
+"""Sparse regression: the library terms and coefficients in θ that earn their complexity penalty.
+
+It is stepwise, and reads the runs' Gram matrices alone.
+"""
 
 from collections.abc import Sequence
 from typing import NamedTuple
@@ -34,6 +36,8 @@ _EVEN_SHARES = 3
 _ROUNDED_GAIN, _JITTER, _ROUNDED_PENALTY = 1e-11, 1e-13, 1e-3
 # All candidates at once are far from independent, and need more.
 _RIDGE = 1e-8
+# Of a step of half the length.
+_DAMPING = 1e-4
 # A warp is bracketed on this many nodes, and then found to this precision. Several parameters take
 # a few turns.
 _WARP_NODES, _WARP_PRECISION, _WARP_TURNS = 7, 1e-6, 3
@@ -42,29 +46,39 @@ Active = Bool[np.ndarray, "terms basis"]
 
 
 class Evidence(NamedTuple):
-    """Near the present weights, a run's deviance is wᵀ gram w - 2 wᵀ pull, plus a constant."""
+    """Near the present weights, a run's deviance is wᵀ gram w - 2 wᵀ rhs, plus a constant."""
 
     terms: tuple[Term, ...]
     grams: Float[np.ndarray, "runs terms terms"]
-    pulls: Float[np.ndarray, "runs terms"]
+    rhs: Float[np.ndarray, "runs terms"]
     values: Float[np.ndarray, "runs p"]
 
     def of_runs(self, kept: np.ndarray) -> "Evidence":
-        return Evidence(self.terms, self.grams[kept], self.pulls[kept], self.values[kept])
+        return Evidence(self.terms, self.grams[kept], self.rhs[kept], self.values[kept])
 
     def of_terms(self, kept: np.ndarray) -> "Evidence":
         terms = tuple(self.terms[at] for at in kept)
-        return Evidence(terms, self.grams[:, kept][:, :, kept], self.pulls[:, kept], self.values)
+        return Evidence(terms, self.grams[:, kept][:, :, kept], self.rhs[:, kept], self.values)
+
+    def after_step(self, present: Equations, length: float) -> "Evidence":
+        """From the normal equations of a change in the weights to those of the new weights.
+
+        A step shorter than 1 is also damped, so that a direction that the runs barely show cannot
+        spoil the rest.
+        """
+        grams = self.grams * (1 + _DAMPING * (1 / length - 1) ** 2 * np.eye(len(self.terms)))
+        held = np.einsum("rab,rb->ra", grams[:, :, : len(present.terms)], present.at(self.values))
+        return self._replace(grams=grams, rhs=held + length**0.5 * self.rhs)
 
     def equations(self, design: Float[np.ndarray, "runs basis"]) -> tuple[np.ndarray, np.ndarray]:
-        """The normal equations, with each term's terms together."""
+        """The normal equations, with each term's coefficients together."""
         size, count = len(self.terms), design.shape[1]
         products = (design[:, :, None] * design[:, None, :]).reshape(len(design), -1)
         blocks = (products.T @ self.grams.reshape(len(design), -1)).reshape(
             count, count, size, size
         )
         matrix = blocks.transpose(2, 0, 3, 1).reshape(size * count, size * count)
-        return matrix, (self.pulls.T @ design).ravel()
+        return matrix, (self.rhs.T @ design).ravel()
 
 
 def _penalties(terms: Sequence[Term], dependence: Dependence) -> Float[np.ndarray, "terms basis"]:
@@ -75,9 +89,9 @@ def _penalties(terms: Sequence[Term], dependence: Dependence) -> Float[np.ndarra
     return penalties
 
 
-def penalty(equations: Equations, rates: Float[np.ndarray, " terms"]) -> float:
+def penalty(equations: Equations, factors: Float[np.ndarray, " terms"]) -> float:
     return float(
-        rates
+        factors
         @ np.sum(
             _penalties(equations.terms, equations.dependence) * (equations.weights != 0), axis=1
         )
@@ -85,7 +99,7 @@ def penalty(equations: Equations, rates: Float[np.ndarray, " terms"]) -> float:
 
 
 def _block_gains(blocks: np.ndarray, rhs: np.ndarray, used: np.ndarray) -> np.ndarray:
-    """rhsᵀ block⁻¹ rhs for each term, over its used terms."""
+    """rhsᵀ block⁻¹ rhs for each term, over its used coefficients."""
     spare = (~used + _DEPENDENT * np.einsum("aii->ai", np.abs(blocks)) + TINY)[:, :, None]
     blocks = blocks * (used[:, :, None] & used[:, None, :]) + spare * np.eye(used.shape[1])
     return np.sum(used * rhs * np.linalg.solve(blocks, (used * rhs)[..., None])[..., 0], axis=1)
@@ -99,10 +113,10 @@ class _Appraisal(NamedTuple):
 
 
 class _Stepwise:
-    """Stepwise regression. A term enters with its constant term, and maybe its linear ones."""
+    """Stepwise regression. A term enters with its constant part in θ, and maybe its linear ones."""
 
     def __init__(
-        self, evidence: Evidence, equations: Equations, rates: np.ndarray, most: int
+        self, evidence: Evidence, equations: Equations, factors: np.ndarray, most: int
     ) -> None:
         dependence = equations.dependence
         design = dependence.basis(evidence.values)
@@ -118,8 +132,8 @@ class _Stepwise:
         self.allowed = broad[:, None] & polynomials.determined(design)[None, :]
         self._linear = self.allowed & (dependence.exponents.sum(1) <= 1)[None, :]
         # Exact data explains so much that rounding would swamp the usual penalties.
-        rates = np.maximum(rates, _ROUNDED_GAIN * np.max(self._rhs**2))
-        self._penalties = rates[:, None] * _penalties(evidence.terms, dependence)
+        factors = np.maximum(factors, _ROUNDED_GAIN * np.max(self._rhs**2))
+        self._penalties = factors[:, None] * _penalties(evidence.terms, dependence)
 
     def appraise(self, active: Active, barred: int | None = None) -> _Appraisal:
         index, shape = np.flatnonzero(active), active.shape
@@ -200,7 +214,7 @@ def fit_warps(evidence: Evidence, dependence: Dependence) -> Dependence:
 
 
 def attainable(evidence: Evidence, dependence: Dependence) -> float:
-    """The gain from all of the terms at once, each linear in θ, for pulls on a change."""
+    """The gain from all of the terms at once, each linear in θ, from the equations of a change."""
     design = dependence.basis(evidence.values)[:, dependence.exponents.sum(1) <= 1]
     matrix, rhs = evidence.equations(design)
     return float(rhs @ solve_scaled(matrix + _RIDGE * np.diag(np.diag(matrix)), rhs))
@@ -216,12 +230,16 @@ def refit(evidence: Evidence, active: Active, dependence: Dependence) -> Equatio
 
 
 def select(
-    evidence: Evidence, equations: Equations, rates: np.ndarray, most: int, rng: np.random.Generator
+    evidence: Evidence,
+    equations: Equations,
+    factors: np.ndarray,
+    most: int,
+    rng: np.random.Generator,
 ) -> Equations:
-    """The evidence's first terms are the equations's. `rates` multiply each one's penalties."""
+    """The evidence's first terms are those in use. `factors` multiply each one's penalties."""
     count = len(equations.terms)
     dependence = fit_warps(evidence.of_terms(np.arange(count)), equations.dependence)
-    stepwise = _Stepwise(evidence, equations._replace(dependence=dependence), rates, most)
+    stepwise = _Stepwise(evidence, equations._replace(dependence=dependence), factors, most)
     active = (
         np.pad(equations.weights != 0, ((0, len(evidence.terms) - count), (0, 0)))
         & stepwise.allowed

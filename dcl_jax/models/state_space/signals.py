@@ -6,7 +6,7 @@ from typing import NamedTuple
 import numpy as np
 from jaxtyping import Float
 
-from dcl_jax.data.recordings import Run
+from dcl_jax.data.query import Query
 from dcl_jax.data.wraps import Wraps, find_wraps
 
 # No sensor is taken to be finer than this share of its signal, which keeps the filter sound.
@@ -48,7 +48,7 @@ class Signals(NamedTuple):
 
 
 def _origin_and_spread(samples: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    """Laws are simplest about the user's own zero, so it is kept unless it lies far away."""
+    """Equations are simplest about the user's own zero, so it is kept unless it lies far away."""
     mean, spread = samples.mean(0), samples.std(0)
     far = np.abs(mean) > np.ptp(samples, axis=0)
     return far * mean, np.where(spread > 0, spread, 1.0)
@@ -85,9 +85,10 @@ def _quantum(column: np.ndarray) -> float:
     )
 
 
-def read_signals(runs: Sequence[Run]) -> Signals:
-    wraps, logged = find_wraps([run.outputs for run in runs]), np.vstack([r.outputs for r in runs])
-    outputs, turns = [wraps.continuous(run.outputs) for run in runs], np.array(wraps.turns)
+def read_signals(runs: Sequence[Query]) -> Signals:
+    samples = [run.samples[0] for run in runs]
+    wraps, logged = find_wraps(samples), np.vstack(samples)
+    outputs, turns = list(map(wraps.continuous, samples)), np.array(wraps.turns)
     origin, spread = _origin_and_spread(logged)
     least = (_FINEST * spread) ** 2 + np.array(list(map(_quantum, logged.T))) ** 2 / 12
     noise = np.maximum(np.minimum(_roughness(outputs, _ORDER), _roughness(outputs, 1)), least)
@@ -95,7 +96,7 @@ def read_signals(runs: Sequence[Run]) -> Signals:
     ranges = np.ptp(logged, axis=0)
     angles = np.flatnonzero((turns > 0) | ((_ANGLE_RANGE[0] < ranges) & (ranges < _ANGLE_RANGE[1])))
     rates = 2 * np.pi / np.where(turns > 0, turns, 2 * np.pi)[angles]
-    inputs = _origin_and_spread(np.vstack([run.inputs for run in runs]))
+    inputs = _origin_and_spread(np.vstack([run.rows.controls for run in runs]))
     return Signals(
         wraps, origin, spread, *inputs, noise, least, bandwidths, tuple(angles.tolist()), rates
     )

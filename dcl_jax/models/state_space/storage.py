@@ -15,8 +15,8 @@ from dcl_jax.models.state_space.model import StateSpaceModel
 _OWN = "weights", "sense", "noise", "disturbance", "origin", "input_origin", "input_spread"
 
 
-def store(predictor: StateSpaceModel) -> tuple[dict[str, Any], dict[str, Any]]:
-    model, field = predictor.dynamics, predictor.dynamics.field
+def store(member: StateSpaceModel) -> tuple[dict[str, Any], dict[str, Any]]:
+    model, field = member.dynamics, member.dynamics.field
     settings = {
         "angles": field.angles,
         "turns": model.wraps.turns,
@@ -28,8 +28,8 @@ def store(predictor: StateSpaceModel) -> tuple[dict[str, Any], dict[str, Any]]:
         "rates": field.rates,
         "warps": model.dependence.warps,
         "exponents": model.dependence.exponents,
-        "deviances": predictor.deviances,
-        "worst_squares": predictor.worst_squares,
+        "deviances": member.deviances,
+        "worst_squares": member.worst_squares,
     }
 
 

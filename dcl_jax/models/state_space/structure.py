@@ -1,4 +1,4 @@
-"""A state-space model while it is being learned, with no padding, on the host."""
+"""A candidate structure: a state-space model while it is learned, unpadded and on the host."""
 
 from typing import Any, NamedTuple
 
@@ -17,7 +17,7 @@ _BROADER = 2.0
 
 
 class Equations(NamedTuple):
-    """The terms, and their weights' polynomials in θ. A term that is not in use is 0."""
+    """The terms, and their weights' polynomials in θ. A coefficient that is not in use is 0."""
 
     terms: tuple[Term, ...]
     weights: Float[np.ndarray, "terms basis"]
@@ -31,7 +31,7 @@ class Structure(NamedTuple):
     """The first n states are the outputs' own.
 
     Attributes:
-        driven: states whose slope is learned. The others follow their link, and inputs.
+        driven: states whose derivative is learned. The others follow their link, and inputs.
         owners: the output that each state was added for.
         modes: for the states of an added oscillator, its first state; otherwise 0.
         tops: for each output, the state that drives its chain of links.

@@ -1,4 +1,4 @@
-"""Finding the hidden states: start from chains of derivatives, and add states while they pay."""
+"""The structure search: start from chains of derivatives, and add states while the fit gains."""
 
 import logging
 from collections.abc import Callable, Iterator, Sequence
@@ -166,7 +166,7 @@ def _orders(structure: Structure) -> np.ndarray:
     return np.bincount(structure.noise.partners, minlength=structure.size)[list(structure.tops)]
 
 
-class _Growth:
+class _Search:
     def __init__(
         self, batch: Batch, rng: np.random.Generator, each: Callable, tick: Callable
     ) -> None:
@@ -192,29 +192,30 @@ class _Growth:
                 yield f"chains {wanted}", chains(signals, structure.equations.dependence, wanted)
 
     def compare(
-        self, structures: dict[str, Structure], penalty_factor: float, bar: float = np.inf
+        self, structures: dict[str, Structure], strictness: float, bar: float = np.inf
     ) -> Training | None:
-        """The best structure, if it gets under the bar. All advance together, while they have
-        hope."""
-        start = partial(Training, self._batch, penalty_factor=penalty_factor)
-        field = list(self._each(start, structures.values(), self._rng.spawn(len(structures))))
-        for _ in range(_ROUNDS_PER_STRUCTURE if field else 0):
-            leader = min(field, key=attrgetter("cost"))
+        """The best structure, if it gets under the bar. Those far behind stop early."""
+        start = partial(Training, self._batch, strictness=strictness)
+        trainings = list(self._each(start, structures.values(), self._rng.spawn(len(structures))))
+        for _ in range(_ROUNDS_PER_STRUCTURE if trainings else 0):
+            leader = min(trainings, key=attrgetter("cost"))
             if leader.is_over and leader.cost < bar and self.is_white(leader):
                 break
             goal = min(leader.cost, bar)
-            hopeful = [t for t in field if not t.is_over and t.cost - _HOPELESS * t.progress < goal]
+            hopeful = [
+                t for t in trainings if not t.is_over and t.cost - _HOPELESS * t.progress < goal
+            ]
             for _ in self._each(Training.advance, hopeful):
                 self.rounds += 1
                 self._tick()
-        for name, each in zip(structures, field, strict=True):
+        for name, each in zip(structures, trainings, strict=True):
             _log.info("%s: cost %.0f after %d rounds", name, each.cost, len(each.costs) - 1)
-        return min((t for t in field if t.cost < bar), key=attrgetter("cost"), default=None)
+        return min((t for t in trainings if t.cost < bar), key=attrgetter("cost"), default=None)
 
     def add_states(self, best: Training) -> Training:
         while self.rounds < _ROUNDS and not self.is_white(best):
             better = self.compare(
-                dict(self.ideas(best.current)), best.penalty_factor, best.cost - best.slight
+                dict(self.ideas(best.current)), best.strictness, best.cost - best.slight
             )
             if better is None:
                 break
@@ -222,25 +223,25 @@ class _Growth:
         return best
 
 
-def grow(
+def search_structure(
     batch: Batch, dependence: Dependence, rng: np.random.Generator, each: Callable, tick: Callable
 ) -> Training | None:
     """None if the filter diverges. `each` maps over structures, and `tick` is told of each round.
 
     Enough small terms can stand in for a missing state, and then hide it. So the states are first
-    sought while terms are dear.
+    sought under a higher complexity penalty.
     """
-    growth, n = _Growth(batch, rng, each, tick), len(batch.signals.noise)
+    search, n = _Search(batch, rng, each, tick), len(batch.signals.noise)
     # One sensor rarely shows the whole state, and several often do.
     first = (2,) if n == 1 else (1,) * n
-    growth.tried.add(first)
-    penalty_factor = max(batch.samples / _SAMPLES_PER_PENALTY, 1)
+    search.tried.add(first)
+    strictness = max(batch.samples / _SAMPLES_PER_PENALTY, 1)
     if not (
-        best := growth.compare({"first": chains(batch.signals, dependence, first)}, penalty_factor)
+        best := search.compare({"first": chains(batch.signals, dependence, first)}, strictness)
     ):
         return None
-    best = growth.add_states(best)
-    best = growth.compare({"refined": best.current.structure}, 1.0) or best
+    best = search.add_states(best)
+    best = search.compare({"refined": best.current.structure}, 1.0) or best
     return (
-        growth.add_states(best) if len(best.current.structure.equations.terms) <= _SPARSE else best
+        search.add_states(best) if len(best.current.structure.equations.terms) <= _SPARSE else best
     )

@@ -1,4 +1,4 @@
-"""Terms one by one, as training proposes and compares them."""
+"""Library terms one by one, as training proposes and compares them."""
 
 from collections.abc import Sequence
 from typing import NamedTuple
@@ -8,8 +8,8 @@ import numpy as np
 from dcl_jax.models.state_space.field import LINE, Library
 
 STATE, SINE, COSINE, INPUT = range(4)
-# What a term must take off the deviance, besides its coefficients in θ: about twice the log of the
-# number of rivals as simple as it is.
+# The complexity penalty: what a term must take off the deviance, besides its coefficients in θ.
+# It is about twice the log of the number of rivals as simple as it is.
 _BASE_PENALTY, _FACTOR_PENALTY, _SHAPE_PENALTY = 6.0, 5.0, 12.0
 
 

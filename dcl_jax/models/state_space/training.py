@@ -1,17 +1,21 @@
-"""Rounds of training on one set of states: choose terms, step the weights, step the noise."""
+"""Rounds of training on one set of states: step the noise, choose terms, and step the weights."""
 
 import logging
 from collections.abc import Callable, Sequence
 from contextlib import suppress
+from itertools import count
 
 import numpy as np
 
 from dcl_jax.models.state_space import noise, selection
-from dcl_jax.models.state_space.batch import MOST_TERMS, Batch, Pass, Reading
+from dcl_jax.models.state_space.batch import MOST_TERMS, Batch, Pass
+from dcl_jax.models.state_space.passes import Smoothed
 from dcl_jax.models.state_space.proposals import Proposer
 from dcl_jax.models.state_space.selection import Evidence
-from dcl_jax.models.state_space.structure import Equations, Structure
+from dcl_jax.models.state_space.structure import Structure
 from dcl_jax.models.state_space.terms import Term
+from dcl_jax.search.levenberg import Descent, LevenbergMarquardt
+from dcl_jax.search.loss import Quadratic
 
 _log = logging.getLogger(__name__)
 
@@ -19,7 +23,7 @@ _log = logging.getLogger(__name__)
 _STATE_PENALTY = 20.0
 # Gains in deviance under this constant plus this share of the samples do not matter.
 _SLIGHT, _SLIGHT_SHARE = 5.0, 1e-3
-# Rounds over which progress is judged. Proposals are random, so one round may well bring nothing.
+# Rounds over which progress is measured. Proposals are random, so one may well bring nothing.
 _PATIENCE = 3
 # Terms for each output.
 _ROOMY = 12
@@ -27,36 +31,32 @@ _ROOMY = 12
 _NEW_TERMS = 8
 # While a round could gain more deviance than this, penalties rise in proportion.
 _NEAR = 200.0
-# Of a step in one round, and the damping of one of half the length.
-_TRIES, _DAMPING = 3, 1e-4
+# Of a step in one round. Each failure shortens it by this factor, down to the last share.
+_TRIES, _BACK_OFF, _SHORTEST = 3, 3.0, 0.01
 # A step that loses less than this was no overshoot, and a shorter one would gain nothing.
 _LEVEL = 2.0
-# A step is shortened by the first factor after a failure, down to the last. It grows by the first
-# after a success at once, and by the second after a later one.
-_BACK_OFF, _RECOVERY, _SHORTEST = 3, 1.5, 0.01
 # The share of a run in which the filter still guesses, and the least that a state's spread keeps.
 _GUESSED, _KEPT_SPREAD = 0.1, 0.1
-# A filter is on track under this mean misfit. Until then its disturbances grow by this factor, up
+# A filter is on track under this mean misfit. Until then its process noise grows by this factor, up
 # to so many times.
 _ON_TRACK, _LOOSER, _MOST_LOOSENINGS = 1.2, 10, 6
 
 
-def aimed(evidence: Evidence, equations: Equations, length: float = 1.0) -> Evidence:
-    """From pulls on a change of the weights to pulls on the weights.
+def step_below(
+    bar: float, evaluate: Callable[[float], Quadratic], tries: int, length: float = 1.0
+) -> Descent:
+    """Ever shorter steps, until the filter confirms one. A step's length is 1 / its damping."""
 
-    A step shorter than 1 is also damped, so that a direction that the runs barely show cannot
-    spoil the rest.
-    """
-    grams = evidence.grams * (1 + _DAMPING * (1 / length - 1) ** 2 * np.eye(len(evidence.terms)))
-    present = np.einsum(
-        "rab,rb->ra", grams[:, :, : len(equations.terms)], equations.at(evidence.values)
-    )
-    return evidence._replace(grams=grams, pulls=present + length**0.5 * evidence.pulls)
+    def propose(now: Descent) -> tuple[float, bool]:
+        return max(1 / now.damping, _SHORTEST), bool(now.improved)
+
+    solver = LevenbergMarquardt(evaluate, propose, tries, damping=1.0, factor=_BACK_OFF)
+    return solver.run_on_host(0.0, Quadratic(bar), 1 / length)
 
 
-def _with_seen_spread(structure: Structure, reading: Reading, batch: Batch) -> Structure:
-    ages = np.concatenate([np.linspace(0, 1, rows) for rows in batch.lengths])
-    states, n = reading.states[ages > _GUESSED], len(structure.sense)
+def _with_seen_spread(structure: Structure, smoothed: Smoothed, batch: Batch) -> Structure:
+    settled = batch.ages > _GUESSED * np.repeat(batch.lengths - 1, batch.lengths)
+    states, n = np.asarray(smoothed.states[settled]), len(structure.sense)
     spread = np.maximum(states.std(0), _KEPT_SPREAD * structure.spread)
     spread[:n] = structure.spread[:n]
     return structure._replace(mean=states.mean(0), spread=spread)
@@ -64,55 +64,43 @@ def _with_seen_spread(structure: Structure, reading: Reading, batch: Batch) -> S
 
 def _on_track(batch: Batch, structure: Structure) -> Pass:
     """A filter that keeps losing its track is no guide to better weights."""
-    current = batch.filter(structure)
-    for _ in range(_MOST_LOOSENINGS):
-        if current.correction.misfit.mean() < _ON_TRACK:
+    for _ in range(1 + _MOST_LOOSENINGS):
+        if (current := batch.filter(structure)).correction.misfit.mean() < _ON_TRACK:
             break
-        structure = structure._replace(
-            noise=structure.noise._replace(own=_LOOSER * structure.noise.own)
-        )
-        current = batch.filter(structure)
+        looser = structure.noise._replace(own=_LOOSER * structure.noise.own)
+        structure = structure._replace(noise=looser)
     return current
 
 
 class Training:
-    """One structure on its way down. It can be paused, and taken up again.
+    """The training of one structure. It can be paused, and taken up again.
 
-    Attributes:
-        penalty_factor: multiplies the penalties of states, and of all but the simple terms.
+    `strictness` multiplies the complexity penalties of states, and of all but the simple terms.
     """
 
     def __init__(
-        self,
-        batch: Batch,
-        structure: Structure,
-        rng: np.random.Generator,
-        penalty_factor: float = 1.0,
+        self, batch: Batch, structure: Structure, rng: np.random.Generator, strictness: float = 1.0
     ) -> None:
-        self._batch, self._rng, self.penalty_factor = batch, rng, penalty_factor
+        self._batch, self._rng, self.strictness = batch, rng, strictness
+        self._lengths = {"noise": 1.0, "equations": 1.0}
         with np.errstate(all="ignore"):  # A structure that overflows costs infinitely much.
             self.current = _on_track(batch, structure)
-        self.costs = [self._cost(self.current)]
-        self._lengths = {"noise": 1.0, "equations": 1.0}
+            self.costs = [self._cost(self.current)]
 
-    def _rates(self, terms: Sequence[Term]) -> np.ndarray:
-        return np.array([1.0 if term.is_simple else self.penalty_factor for term in terms])
+    def _factors(self, terms: Sequence[Term]) -> np.ndarray:
+        return np.array([1.0 if term.is_simple else self.strictness for term in terms])
 
     def _cost(self, passed: Pass) -> float:
-        equations, states = (
-            passed.structure.equations,
-            self.penalty_factor * _STATE_PENALTY * passed.structure.size,
-        )
-        return passed.deviance + selection.penalty(equations, self._rates(equations.terms)) + states
+        equations, size = passed.structure.equations, passed.structure.size
+        of_terms = selection.penalty(equations, self._factors(equations.terms))
+        return passed.deviance + of_terms + self.strictness * _STATE_PENALTY * size
 
     @property
     def slight(self) -> float:
         """A model of many terms is fitting what it cannot capture, and would creep on for ever."""
-        structure = self.current.structure
+        structure, gain = self.current.structure, _SLIGHT + _SLIGHT_SHARE * self._batch.samples
         crowding = max(len(structure.equations.terms) / (_ROOMY * len(structure.sense)), 1) ** 2
-        return (_SLIGHT + _SLIGHT_SHARE * self._batch.samples) * max(
-            self.penalty_factor**0.5, crowding
-        )
+        return gain * max(self.strictness**0.5, crowding)
 
     @property
     def cost(self) -> float:
@@ -129,71 +117,57 @@ class Training:
 
     def advance(self) -> None:
         batch = self._batch
-        with np.errstate(all="ignore"), suppress(np.linalg.LinAlgError):
-            reading = batch.smooth(self.current)
-            proposer = Proposer(batch, self.current.structure, reading, self._rng)
-            self._step_noise(reading)
-            self._step_equations(
-                batch.evidence(self.current, proposer.propose(batch.room(self.current)))
-            )
-        self.costs.append(self._cost(self.current))
-        _log.debug(
-            "  %.0f %s %d terms",
-            self.cost,
-            self._lengths,
-            len(self.current.structure.equations.terms),
-        )
+        with np.errstate(all="ignore"):
+            with suppress(np.linalg.LinAlgError):
+                smoothed = batch.smooth(self.current)
+                proposer = Proposer(batch, self.current.structure, smoothed, self._rng)
+                self._step_noise(smoothed)
+                candidates = proposer.propose(batch.room(self.current))
+                self._step_equations(batch.evidence(self.current, candidates))
+            self.costs.append(self._cost(self.current))
+        _log.debug("  %.0f, %d terms", self.cost, len(self.current.structure.equations.terms))
 
-    def _search(self, kind: str, attempt: Callable[[float, int], Structure]) -> None:
-        """Ever shorter steps, from one a little longer than the last that succeeded."""
-        for tries in range(_TRIES):
-            tried = self._batch.filter(attempt(self._lengths[kind], tries))
-            gain = self._cost(self.current) - self._cost(tried)
-            if gain > 0:
-                self.current = tried
-            if gain > -_LEVEL:
-                self._lengths[kind] = min(
-                    self._lengths[kind] * (_RECOVERY if tries else _BACK_OFF), 1.0
-                )
-                return
-            self._lengths[kind] = max(self._lengths[kind] / _BACK_OFF, _SHORTEST)
+    def _step(self, kind: str, attempt: Callable[[float, int], Structure]) -> None:
+        """From a length a little above the last that succeeded."""
+        tries, cost = count(), self._cost(self.current)
 
-    def _step_noise(self, reading: Reading) -> None:
+        def evaluate(length: float) -> Quadratic:
+            passed = self._batch.filter(attempt(length, next(tries)))
+            return Quadratic(self._cost(passed), details=passed)
+
+        end = step_below(cost + _LEVEL, evaluate, _TRIES, self._lengths[kind])
+        self.current = end.local.details if end.local.loss < cost else self.current
+        # After a failure the length recovers half as fast.
+        damping = end.damping * (2 if end.improved and end.steps > 1 else 1)
+        self._lengths[kind] = float(np.clip(1 / damping, _SHORTEST, 1))
+
+    def _step_noise(self, smoothed: Smoothed) -> None:
         structure, least = self.current.structure, self._batch.signals.least_noise
-        slopes = self._batch.noise_slopes(self.current, reading)
 
         def attempt(length: float, tries: int) -> Structure:
-            start = structure if tries else _with_seen_spread(structure, reading, self._batch)
-            return start._replace(noise=noise.improved(structure.noise, slopes, least, length))
+            start = structure if tries else _with_seen_spread(structure, smoothed, self._batch)
+            return start._replace(noise=noise.improved(structure.noise, smoothed, least, length))
 
-        self._search("noise", attempt)
+        self._step("noise", attempt)
 
     def _step_equations(self, evidence: Evidence) -> None:
-        structure, equations = self.current.structure, self.current.structure.equations
-        most = min(len(equations.terms) + _NEW_TERMS + 2 * len(structure.sense), MOST_TERMS)
-        # Far from the optimum, any term would pay its penalty by standing in for what is missing.
-        recent = (
-            self.costs[-2:][0] - self._cost(self.current)
-            if equations.terms
-            else selection.attainable(evidence, equations.dependence)
-        )
-        is_penalised = np.array(
-            [term not in equations.terms and not term.is_simple for term in evidence.terms]
-        )
+        structure, old = self.current.structure, self.current.structure.equations
+        most = min(len(old.terms) + _NEW_TERMS + 2 * len(structure.sense), MOST_TERMS)
+        # Far from the optimum, any term would earn its penalty by standing in for what is missing.
+        recent = self.costs[-2:][0] - self._cost(self.current)
+        recent = recent if old.terms else selection.attainable(evidence, old.dependence)
+        is_new = np.array([term not in old.terms and not term.is_simple for term in evidence.terms])
 
         def attempt(length: float, tries: int) -> Structure:
-            target = aimed(evidence, equations, length)
+            target = evidence.after_step(old, length)
             if tries == _TRIES - 1:
-                own = target.of_terms(np.arange(len(equations.terms)))
-                return structure._replace(
-                    equations=selection.refit(own, equations.weights != 0, equations.dependence)
-                )
-            rates = length * np.maximum(
-                self._rates(evidence.terms), is_penalised * max(recent / _NEAR, 1) / length
-            )
-            return structure._replace(
-                equations=selection.select(target, equations, rates, most, self._rng)
-            )
+                own = target.of_terms(np.arange(len(old.terms)))
+                new = selection.refit(own, old.weights != 0, old.dependence)
+            else:
+                factors = length * self._factors(evidence.terms)
+                factors = np.maximum(factors, is_new * max(recent / _NEAR, 1))
+                new = selection.select(target, old, factors, most, self._rng)
+            return structure._replace(equations=new)
 
-        if np.isfinite(evidence.grams.sum() + evidence.pulls.sum()):
-            self._search("equations", attempt)
+        if np.isfinite(evidence.grams.sum() + evidence.rhs.sum()):
+            self._step("equations", attempt)

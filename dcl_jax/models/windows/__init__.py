@@ -1,1 +1,1 @@
-"""Predictors that read a window of the past, and look some rows ahead."""
+"""NARX models whose weights vary with θ (linear parameter-varying, LPV): windows, for short."""

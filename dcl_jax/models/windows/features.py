@@ -1,14 +1,14 @@
 """What a window is regressed on: itself, and Gaussian bumps over its leading components."""
 
 from collections.abc import Sequence
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
-from dcl_jax.models.windows.layout import BLOCKS, Layout
+from dcl_jax.models.windows.layout import Layout
 from dcl_jax.models.windows.regressors import Regressors
 from dcl_jax.runtime.checks import AnyArray
 
@@ -23,7 +23,7 @@ _WHITENING = 0.25
 
 
 class Features(NamedTuple):
-    """Maps a row of a tape to (1, linear terms, bumps, scaled targets)."""
+    """Maps a row of the regressor matrix to (1, linear terms, bumps, scaled targets)."""
 
     shift: Float[AnyArray, " read"]
     mixing: Float[AnyArray, "columns columns"]
@@ -40,47 +40,34 @@ class Features(NamedTuple):
         """Regressors, without the targets."""
         return 1 + self.columns + len(self.centres)
 
-    def __call__(
-        self, rows: Float[AnyArray, "rows read"], whitening: AnyArray | None = None
-    ) -> Float[Array, "rows expanded"]:
-        centred = jnp.asarray(rows) - self.shift[None, :]
+    def __call__(self, rows: Float[AnyArray, "*rows read"], whitening: Any = None) -> Array:
+        centred = jnp.reshape(rows, (-1, len(self.shift))) - self.shift[None, :]
         windows, targets = centred[:, : self.columns], centred[:, self.columns :]
         points = windows @ self.projection
         # Points lie a few widths from the origin, so expanding the square cancels nothing.
         halves = jnp.sum(points**2, axis=1)[:, None] + jnp.sum(self.centres**2, axis=1)[None, :]
         bumps = jnp.exp(points @ self.centres.T - halves / 2)
-        return jnp.hstack(
-            [
-                jnp.ones((len(rows), 1)),
-                windows @ self.mixing,
-                bumps if whitening is None else bumps @ whitening,
-                targets * self.target_gain[None, :],
-            ]
+        bumps = bumps if whitening is None else bumps @ whitening
+        parts = (
+            jnp.ones((len(bumps), 1)),
+            windows @ self.mixing,
+            bumps,
+            targets * self.target_gain[None],
         )
+        return jnp.hstack(parts).reshape(*rows.shape[:-1], -1)
 
 
 @jax.jit
-def add_grams(
-    grams: Float[AnyArray, "blocks expanded expanded"],
-    features: Features,
-    whitening: Float[AnyArray, "centres centres"],
-    tile: Float[AnyArray, "blocks rows read"],
-    shares: Float[AnyArray, "blocks rows"],
-) -> Float[Array, "blocks expanded expanded"]:
-    """Add a tile to each block's mean of z zᵀ, where z holds whitened regressors and targets."""
-    expanded = features(tile.reshape(-1, tile.shape[2]), whitening).reshape(*shares.shape, -1)
-    weighted = expanded * jnp.sqrt(shares)[:, :, None]
-    return jnp.einsum("kra,krb->kab", weighted, weighted) + grams
-
-
 def block_grams(
-    tape: Regressors, features: Features, whitening: Float[AnyArray, "centres centres"]
-) -> Float[np.ndarray, "blocks expanded expanded"]:
-    size = features.size + len(tape.turns)
-    grams: AnyArray = np.zeros((BLOCKS, size, size))
-    for tile, shares in tape.tiles(features.columns):
-        grams = add_grams(grams, features, whitening, tile, shares)
-    return np.asarray(grams)
+    windows: Regressors, features: Features, whitening: Float[AnyArray, "centres centres"]
+) -> Float[Array, "blocks expanded expanded"]:
+    """Each block's mean of z zᵀ, where z holds whitened regressors and targets."""
+
+    def moments(tile: Array, roots: Array) -> Array:
+        weighted = features(tile, whitening) * roots[:, :, None]
+        return jnp.einsum("kra,krb->kab", weighted, weighted)
+
+    return windows.block_means(moments)
 
 
 def _inverse_spread(values: np.ndarray, sizes: np.ndarray) -> np.ndarray:
@@ -115,7 +102,7 @@ def choose_features(
     m: int,
     rng: np.random.Generator,
 ) -> tuple[Features, Float[np.ndarray, "centres centres"]]:
-    """Features scaled to a sample of a tape's rows, and the whitening of their bumps."""
+    """Features scaled to a sample of the regressor matrix, and the whitening of their bumps."""
     n, shift = len(turns), sample.mean(0)
     (windows, targets), sizes = np.split(sample - shift, [-n], axis=1), np.abs(sample).max(0)
     outputs, inputs = n * (len(layout.output_edges) - 1), m * (len(layout.input_edges) - 1)

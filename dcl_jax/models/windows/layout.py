@@ -1,4 +1,4 @@
-"""Which rows a window reads, and the ladder of windows that stand trial.
+"""Which rows a window reads, and the ladder of windows that are cross-validated.
 
 A window holds means over spans that widen with age. That averages noise, and keeps hidden states
 and dead time in view. The same few shapes are tried at every time scale that the runs allow.
@@ -46,7 +46,8 @@ class Layout:
         return self.stride * max(self.ahead, 1)
 
     @property
-    def reach(self) -> int:
+    def span(self) -> int:
+        """Rows from the oldest that is read to the last that is predicted."""
         return self.lead + self.stride * self.past[-1]
 
     @property
@@ -56,7 +57,7 @@ class Layout:
 
     @property
     def least_rows(self) -> int:
-        return self.reach + BLOCKS * self.hop
+        return self.span + BLOCKS * self.hop
 
     @cached_property
     def output_edges(self) -> np.ndarray:
@@ -95,5 +96,5 @@ def ladder(rows: int, n: int, m: int) -> list[Layout]:
         # With no inputs either, only the outputs' level is left to read, and once is enough.
         if ahead or m or (stride, past) == (1, _SHORT_PAST)
     ]
-    usable = [each for each in layouts if max(2 * each.reach, each.least_rows) <= rows]
+    usable = [each for each in layouts if max(2 * each.span, each.least_rows) <= rows]
     return list(dict.fromkeys(usable))

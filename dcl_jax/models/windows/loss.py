@@ -8,107 +8,119 @@ Q that is formed once. The loss is the geometric mean over the blocks,
 which is what the likelihood becomes when each block has a noise level of its own.
 """
 
-from typing import NamedTuple
+from collections.abc import Callable
+from functools import partial
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
-from jaxtyping import Array, Bool, Float, Int
+from jaxtyping import Array, Float, Int
 
 from dcl_jax.linalg import solve_small, value_and_jacobian
-from dcl_jax.models.one_step.form import Box
-from dcl_jax.models.polynomials import terms
-from dcl_jax.models.windows.features import Features
+from dcl_jax.models.polynomials import Axes, terms
 from dcl_jax.runtime.checks import AnyArray
-from dcl_jax.search.levenberg import descend
+from dcl_jax.search.box import Box
+from dcl_jax.search.implicit import differentiable_minimum
+from dcl_jax.search.levenberg import bounded_step, in_unit_cube
+from dcl_jax.search.loss import Loss, Quadratic
 from dcl_jax.search.starts import quasi_random
 
 # Residuals are scaled to a mean square of 1 in training. A block far quieter than that is at
 # rest, where the residual is the model's own error and must not gain weight.
 QUIET = 0.1
-# The loss is nearly a parabola around the best point of the scan.
-_MOST_STEPS = 20
+# The loss is nearly a parabola around the best point of the mesh.
+_MOST_STEPS, _POLISH = 20, 10
 # A relative gain that moves the estimate by a tenth of its noise over 1e4 independent rows.
 _TOLERANCE = 1e-6
 # A curvature that keeps a flat direction finite, and far wider than the box.
 _FLAT = 1e-12
+# A bound of zero lies infinitely far down a logarithmic axis. One range below the data will do.
+_LOWEST = -3
 
 
 class Minimum(NamedTuple):
-    position: Float[AnyArray, "*batch p"]
+    """In the unit cube of the searched Π."""
+
+    unit: Float[AnyArray, "*batch p"]
     loss: Float[AnyArray, "*batch"]
     # The loss over its curvature: the covariance, had the recording one independent row.
-    blur: Float[AnyArray, "*batch p p"]
+    residual_ratio: Float[AnyArray, "*batch p p"]
     # The variance that the blocks' disagreement shows.
     scatter: Float[AnyArray, "*batch p"]
-    converged: Bool[AnyArray, "*batch"]
-    evaluations: Int[AnyArray, "*batch"]
-
-
-class _Local(NamedTuple):
-    loss: Float[Array, ""]
-    pull: Float[Array, " p"]
-    curvature: Float[Array, "p p"]
-    block_pulls: Float[Array, "blocks p"]
-
-
-@jax.jit
-def add_products(
-    products: Float[AnyArray, "variants blocks terms terms"],
-    features: Features,
-    weights: Float[AnyArray, "expanded variants terms n"],
-    tile: Float[AnyArray, "blocks rows read"],
-    shares: Float[AnyArray, "blocks rows"],
-) -> Float[Array, "variants blocks terms terms"]:
-    """Add a tile to each block's Q."""
-    parts = features(tile.reshape(-1, tile.shape[2])) @ weights.reshape(len(weights), -1)
-    parts = parts.reshape(*shares.shape, *weights.shape[1:])
-    parts *= jnp.sqrt(shares)[:, :, None, None, None]
-    return jnp.einsum("krvan,krvbn->vkab", parts, parts) + products
+    converged: Any
+    evaluations: Any
 
 
 def _block_losses(products: AnyArray, values: AnyArray) -> Array:
-    return jnp.maximum(jnp.einsum("a,kab,b->k", values, products, values), 0) + QUIET
+    return jnp.maximum(jnp.einsum("a,...ab,b->...", values, products, values), 0) + QUIET
 
 
-def loss_at(
+def _quadratic(products: AnyArray, basis: Callable[[Any], Array], at: AnyArray) -> Quadratic:
+    """Of one variant. Its details are the gradients of the blocks' log losses."""
+    here, jacobian = value_and_jacobian(basis, at)
+    losses = _block_losses(products, here)
+    weighted = jnp.einsum("ap,kab->kpb", jacobian, products) / losses[:, None, None]
+    loss, gradients = jnp.exp(jnp.log(losses).mean()), weighted @ here
+    return Quadratic(loss, loss * gradients.mean(0), loss * weighted.mean(0) @ jacobian, gradients)
+
+
+class WindowLoss(Loss):
+    """The variants' losses, as their weighted geometric mean."""
+
+    products: Float[AnyArray, "variants blocks terms terms"]
+    exponents: Int[AnyArray, "terms p"]
+    axes: Axes
+    shares: Float[AnyArray, " variants"]
+
+    def _basis(self, params: Float[AnyArray, " p"]) -> Float[Array, " terms"]:
+        return terms(self.axes.position(params), self.exponents)
+
+    @jax.jit
+    def __call__(self, params: Float[AnyArray, " p"]) -> Float[Array, ""]:
+        logs = jnp.log(_block_losses(self.products, self._basis(params)))
+        return jnp.nan_to_num(jnp.exp(self.shares @ logs.mean(1)), nan=jnp.inf, posinf=jnp.inf)
+
+    def quadratic(self, params: Float[AnyArray, " p"]) -> Quadratic:
+        each = jax.vmap(partial(_quadratic, basis=self._basis, at=params))(self.products)
+        weights = self(params) * self.shares / each.loss
+        return Quadratic(self(params), *(jnp.tensordot(weights, field, 1) for field in each[1:3]))
+
+
+def minimise(
     products: Float[AnyArray, "blocks terms terms"],
     exponents: Int[AnyArray, "terms p"],
-    position: Float[AnyArray, " p"],
-) -> Float[Array, ""]:
-    return jnp.exp(jnp.log(_block_losses(products, terms(position, exponents))).mean())
-
-
-def _minimise(
-    products: Float[AnyArray, "blocks terms terms"], exponents: Int[AnyArray, "terms p"], box: Box
+    axes: Axes,
+    box: Box,
+    differentiable: bool = False,
 ) -> Minimum:
-    """Scan the box, then descend from the best point by Levenberg-Marquardt."""
-    blocks, size = len(products), exponents.shape[1]
+    """A mesh on the polynomials' own axes, then Levenberg-Marquardt from its best point."""
+    (lower, upper), blocks, size = map(axes.position, box), len(products), len(box.lower)
+    along = Box(jnp.where(axes.logarithmic, lower.clip(upper.clip(max=_LOWEST)), lower), upper)
 
-    def values(unit: Array) -> Array:
-        return terms(box.lower + box.span * unit, exponents)
+    def basis(unit: Array) -> Array:
+        return terms(along.lower + along.span * unit, exponents)
 
-    def linearise(unit: Array) -> _Local:
-        here, slopes = value_and_jacobian(values, unit)
-        losses = _block_losses(products, here)
-        weighted = jnp.einsum("ap,kab->kpb", slopes, products) / losses[:, None, None]
-        loss, pulls = jnp.exp(jnp.log(losses).mean()), -weighted @ here
-        return _Local(loss, loss * pulls.mean(0), loss * weighted.mean(0) @ slopes, pulls)
-
-    points = jnp.asarray(quasi_random(size))
-    scanned = jax.vmap(lambda unit: jnp.log(_block_losses(products, values(unit))).sum())(points)
-    end = descend(linearise, points[jnp.argmin(scanned)], _MOST_STEPS, _TOLERANCE)
-    curvature = end.local.curvature / end.local.loss
-    floor = _FLAT * (1 + jnp.diag(curvature))
-    blur = solve_small(curvature + jnp.diag(floor), jnp.eye(size))[0]
-    shifts = (end.local.block_pulls - end.local.block_pulls.mean(0, keepdims=True)) @ blur
+    held, points = jax.lax.stop_gradient(products), jnp.asarray(quasi_random(size))
+    scanned = jax.vmap(lambda unit: jnp.log(_block_losses(held, basis(unit))).sum())(points)
+    solver = in_unit_cube(partial(_quadratic, held, basis), _MOST_STEPS, _TOLERANCE)
+    point, local, *_ = end = solver.run(points[jnp.argmin(scanned)])
+    if differentiable:
+        linearise = partial(_quadratic, products, basis)
+        point = differentiable_minimum(
+            lambda at: bounded_step(at, linearise(at), 0.0)[0], point, _POLISH
+        )
+        local = linearise(point)
+    curvature = local.curvature / local.loss
+    ratio = solve_small(curvature + jnp.diag(_FLAT * (1 + jnp.diag(curvature))), jnp.eye(size))[0]
+    shifts = (local.details - local.details.mean(0, keepdims=True)) @ ratio
+    params, gains = axes.params(along.at(point))
+    gains *= along.span / jnp.where(box.span > 0, box.span, jnp.inf)
     return Minimum(
-        box.at(end.point),
-        end.local.loss,
-        blur * box.span[:, None] * box.span[None, :],
-        jnp.sum(shifts**2, axis=0) / (blocks * (blocks - 1)) * box.span**2,
+        # Only the faces of the axes are exact, so they are carried over as they are.
+        jnp.where((point == 1) | ((point == 0) & (along.lower == lower)), point, box.unit(params)),
+        local.loss,
+        ratio * jnp.outer(gains, gains),
+        jnp.sum(shifts**2, axis=0) / (blocks * (blocks - 1)) * gains**2,
         end.converged,
         len(points) + (end.steps + 1) * (size + 1),
     )
-
-
-minimise_each = jax.jit(jax.vmap(_minimise, (0, None, None)))

@@ -1,77 +1,45 @@
-"""A fitted window as a predictor.
+"""A fitted window: a NARX model whose weights are polynomials in θ.
 
 y[k + h] - y[k] ≈ Σ_b terms_b(θ) · W_b · features(outputs up to k, inputs up to k + h)
 """
 
-from collections.abc import Callable, Iterator, Sequence
-from functools import partial
 from typing import Any, NamedTuple
 
 import equinox as eqx
 import jax
 import jax.numpy as jnp
-import numpy as np
 from jaxtyping import Array, Float, Int
 
-from dcl_jax.models.interface import Fit, Predictor, Recorded, Residuals, Settings, unexplained
-from dcl_jax.models.one_step.form import Box
+from dcl_jax.data.query import Query
+from dcl_jax.linalg import solve_small, value_and_jacobian
+from dcl_jax.models.interface import PointEstimate, Prediction, Predictor, Residuals, Settings
 from dcl_jax.models.polynomials import Axes, terms
 from dcl_jax.models.windows.features import Features
 from dcl_jax.models.windows.layout import BLOCKS, Layout
-from dcl_jax.models.windows.loss import Minimum, add_products, loss_at, minimise_each
-from dcl_jax.models.windows.regressors import Regressors
+from dcl_jax.models.windows.loss import WindowLoss, minimise
+from dcl_jax.models.windows.regressors import Regressors, is_target, regressors_of
 from dcl_jax.runtime.checks import AnyArray
+from dcl_jax.runtime.devices import map_blocks
+from dcl_jax.search.box import Box
 
-# A machine at rest still shows a slope in θ, which is the window's own error. Measured, that is
-# mostly 7 or more times fainter than in the faintest trial run, and in ordinary queries under 2.
+# A machine at rest still shows a sensitivity to θ, which is the window's own error. Measured, that
+# is mostly 7 or more times fainter than in the faintest known run, and in ordinary queries under 2.
 _FAINT = 4.0
-# The step of a difference quotient, in the unit cube.
-_NUDGE = 1e-6
-# A bound of zero lies infinitely far down a logarithmic axis. One range below the data will do.
-_LOWEST = -3
-# An estimate is rounded to these, so that one on a face of Π lies exactly there.
-_DIGITS = 12
-
-
-def in_unit_cube(found: Minimum, axes: Axes, box: Box) -> Minimum:
-    """Minima on the polynomials' axes, as shares of the searched Π."""
-    params, slopes = axes.params(np.asarray(found.position))
-    spans = np.where(box.span > 0, box.span, np.inf)
-    slopes, unit = slopes / spans, np.clip((params - box.lower) / spans, 0, 1)
-    return found._replace(
-        position=unit,
-        blur=found.blur * slopes[..., :, None] * slopes[..., None, :],
-        scatter=found.scatter * slopes**2,
-    )
-
-
-def on_axes(box: Box, axes: Axes) -> Box:
-    lower, upper = axes.position(box.lower), axes.position(box.upper)
-    return Box(
-        np.where(axes.logarithmic, np.clip(lower, np.minimum(_LOWEST, upper), None), lower), upper
-    )
 
 
 class Usual(NamedTuple):
-    """What the trial showed of each variant."""
+    """What cross-validation showed of each variant."""
 
     # How many neighbouring windows count as one independent row.
     overlaps: Float[AnyArray, " variants"]
     worst_losses: Float[AnyArray, " variants"]
     # The least that a run's residuals changed with each parameter.
-    least_slopes: Float[AnyArray, "variants p"]
+    least_sensitivities: Float[AnyArray, "variants p"]
 
 
-class Window(Predictor):
-    """One layout, and a few variants of its weights whose minima are averaged.
+class Regression(NamedTuple):
+    """`weights` go from features and targets to the coefficients of the whitened residual."""
 
-    Attributes:
-        turns: each output's full turn if it is an angle that wraps, and otherwise 0.
-        weights: from a row's features and targets to the coefficients of its whitened residual.
-    """
-
-    layout: Layout = eqx.field(static=True)
-    turns: tuple[float, ...] = eqx.field(static=True)
     features: Features
     axes: Axes
     exponents: Int[AnyArray, "terms p"]
@@ -79,89 +47,120 @@ class Window(Predictor):
     shares: Float[AnyArray, "variants p"]
     usual: Usual
 
-    def ballots(self, queries: Sequence[Recorded], settings: Settings) -> Iterator[Fit | None]:
-        axes = Axes(*map(np.asarray, self.axes))
-        box, started = on_axes(settings.box, axes), []
-        for query in queries:
-            products, rows = _products(self, query)
-            started.append((minimise_each(products, self.exponents, box) if rows else None, rows))
-        return (found and _ballot(self, found, rows, axes, settings.box) for found, rows in started)
+    @property
+    def leading(self) -> Float[Array, "expanded terms n"]:
+        """The weights of the weightiest variant."""
+        return jnp.asarray(self.weights)[:, self.shares.mean(1).argmax()]
 
-    def loss(self, query: Recorded) -> Callable[..., Float[Array, ""]] | None:
-        """The variants' losses, as their weighted geometric mean."""
-        products, rows = _products(self, query)
-        return (
-            partial(_mean_loss, products, self.exponents, self.axes, self.shares) if rows else None
-        )
+    def at(self, params: Float[AnyArray, " p"]) -> Float[Array, "expanded n"]:
+        return terms(self.axes.position(params), self.exponents) @ self.leading
 
-    def misfit(self, query: Recorded, box: Box, unit: Float[np.ndarray, " p"]) -> Residuals | None:
+
+class Window(Predictor):
+    """One layout, and a few variants of its weights whose minima are averaged.
+
+    `turns` holds each output's full turn if it is an angle that wraps, and otherwise 0.
+    """
+
+    layout: Layout = eqx.field(static=True)
+    turns: tuple[float, ...] = eqx.field(static=True)
+    regression: Regression
+
+    @property
+    def least_rows(self) -> int:
+        return self.layout.least_rows
+
+    def can_read(self, query: Query) -> bool:
+        return bool(is_target(query, self.layout).sum() >= BLOCKS)
+
+    def _read(self, query: Query) -> tuple[Regression, Regressors]:
+        columns = self.regression.features.columns
+        return self.regression, regressors_of(query, self.layout, self.turns, columns)
+
+    def loss(self, query: Query) -> WindowLoss:
+        own, products = self.regression, _products(*self._read(query))
+        return WindowLoss(products, own.exponents, own.axes, own.shares.mean(1))
+
+    def estimate(self, query: Query, settings: Settings) -> PointEstimate:
+        own, regressors = self._read(query)
+        return _estimate(own, _products(own, regressors), regressors.count, settings)
+
+    def residuals(self, query: Query, box: Box, unit: Float[AnyArray, " p"]) -> Residuals:
         """Of the weightiest variant."""
-        tape = Regressors(query.runs, self.layout, self.turns)
-        if len(tape.targets) < BLOCKS:
-            return None
-        axes, points = Axes(*map(np.asarray, self.axes)), np.eye(1 + len(unit), len(unit), -1)
-        positions = axes.position(box.at(unit) + _NUDGE * points * box.span)
-        values = terms(positions, np.asarray(self.exponents))
-        values[1:] = (values[0] - values[1:]) / _NUDGE
-        variant = np.asarray(self.shares).mean(1).argmax()
-        weights = np.einsum("etn,kt->enk", np.asarray(self.weights)[:, variant], values)
-        tiles = [
-            (_residuals(self.features, weights, tile), shares > 0)
-            for tile, shares in tape.tiles(self.features.columns)
-        ]
-        found, present = (np.concatenate(each, axis=1) for each in zip(*tiles, strict=True))
-        rows = query.rows_in_runs_of(self.layout.reach)[tape.targets] - 1
-        return Residuals(found[present][..., 0], found[present][..., 1:], rows, self.layout.lead)
+        return _residuals(*self._read(query), box, unit)._replace(lead=self.layout.lead)
+
+    def predict(self, query: Query, params: Any, simulated: bool = False) -> Prediction:
+        """Of the outputs' mean over the stride that ends with each transition."""
+        if simulated:
+            raise ValueError(f"A {self.layout} cannot simulate. Leave loss at its default.")
+        means, errors, is_read = _errors(*self._read(query), params)
+        inside = (query.ages >= self.layout.span - 2) & (query.ages < query.lengths - 1)
+        used, size = inside[:, None] & is_read[None, :], query.rows.size
+        measured = jnp.where(used, means[:size], query.outputs)
+        return Prediction(measured, measured - jnp.where(used, errors[:size], 0), used)
 
 
 @jax.jit
-def _residuals(
-    features: Features,
-    weights: Float[AnyArray, "expanded n k"],
-    tile: Float[AnyArray, "blocks rows read"],
-) -> Float[Array, "blocks rows n k"]:
-    expanded = features(tile.reshape(-1, tile.shape[2]))
-    return jnp.tensordot(expanded.reshape(*tile.shape[:2], -1), weights, 1)
+def _products(own: Regression, windows: Regressors) -> Float[Array, "variants blocks terms terms"]:
+    """Each block's Q."""
+
+    def moments(tile: Array, roots: Array) -> Array:
+        parts = jnp.tensordot(own.features(tile) * roots[:, :, None], own.weights, 1)
+        return jnp.einsum("krvan,krvbn->vkab", parts, parts)
+
+    return windows.block_means(moments)
 
 
-def _products(window: Window, query: Recorded) -> tuple[Any, int]:
-    """Each variant's Q for each block, and the number of windows: 0 if they are too few."""
-    tape = Regressors(query.runs, window.layout, window.turns)
-    if len(tape.targets) < BLOCKS:
-        return None, 0
-    _, variants, count, _ = window.weights.shape
-    products: Any = np.zeros((variants, BLOCKS, count, count))
-    for tile, shares in tape.tiles(window.features.columns):
-        products = add_products(products, window.features, window.weights, tile, shares)
-    if not query.robust:  # With every block made alike, the loss is plain least squares.
+@jax.jit
+def _estimate(own: Regression, products: Array, count: Any, settings: Settings) -> PointEstimate:
+    if not settings.robust:  # With every block made alike, the loss is plain least squares.
         products = jnp.repeat(products.mean(1, keepdims=True), BLOCKS, axis=1)
-    return products, len(tape.targets)
+    shared = own.exponents, own.axes, settings.box, settings.differentiable
+    found = jax.vmap(lambda each: minimise(each, *shared))(products)
+    shares, (overlaps, worst, faintest) = own.shares, own.usual
+    roots, overall, units = jnp.sqrt(shares), shares.mean(1), found.unit
+    ratios = found.residual_ratio * roots[:, :, None] * roots[:, None, :]
+    covariance = jnp.einsum("v,vpq->pq", overlaps / count, ratios)
+    # The squared ratio of the faintest known run's sensitivity to this one's.
+    fainter = jax.vmap(jnp.diag)(found.residual_ratio) * (faintest * settings.box.span[None]) ** 2
+    return PointEstimate(
+        units[0] + jnp.sum(shares * (units - units[:1]), axis=0),
+        covariance,
+        jnp.diag(covariance),
+        jnp.diag(ratios.sum(0)),
+        jnp.prod((fainter / found.loss[:, None]) ** shares, axis=0) > _FAINT**2,
+        jnp.isfinite(found.loss.sum() + ratios.sum()),
+        overall @ found.converged >= 0.5,
+        jnp.sum(found.evaluations * (overall > 0)),
+        jnp.prod((found.loss / worst) ** (overall / 2)),
+    )
 
 
-def _ballot(window: Window, found: Minimum, rows: int, axes: Axes, box: Box) -> Fit | None:
-    found = in_unit_cube(Minimum(*map(np.asarray, found)), axes, box)
-    if not np.isfinite(found.loss.sum() + found.blur.sum()):
-        return None
-    shares, overlaps, worst, faintest = map(np.asarray, (window.shares, *window.usual))
-    roots, overall = np.sqrt(shares), shares.mean(1)
-    blurs = np.asarray(found.blur) * roots[:, :, None] * roots[:, None, :]
-    # The squared ratio of the faintest trial run's slope to this one's.
-    fainter = np.einsum("vpp->vp", found.blur) * (faintest * box.span) ** 2
-    fainter /= np.asarray(found.loss)[:, None]
-    return Fit(
-        np.sum(shares * found.position, axis=0).round(_DIGITS),
-        np.einsum("v,vpq->pq", overlaps / rows, blurs),
-        np.diag(blurs.sum(0)),
-        bool(overall @ found.converged >= 0.5),
-        int(found.evaluations[overall > 0].sum()),
-        unexplained(float(np.prod((found.loss / worst) ** (overall / 2)))),
-        np.prod(fainter**shares, axis=0) > _FAINT**2,
+def _apply(own: Regression, windows: Regressors, rows: AnyArray, weights: Array) -> Array:
+    read = windows.reader()
+    return map_blocks(
+        lambda some: jnp.tensordot(own.features(read(some)), weights, 1), rows, 4 * len(weights)
     )
 
 
 @jax.jit
-def _mean_loss(
-    products: Array, exponents: AnyArray, axes: Axes, shares: AnyArray, params: AnyArray
-) -> Float[Array, ""]:
-    losses = jax.vmap(loss_at, (0, None, None))(products, exponents, axes.position(params, jnp))
-    return jnp.exp(shares.mean(1) @ jnp.log(losses))
+def _residuals(own: Regression, windows: Regressors, box: Box, unit: AnyArray) -> Residuals:
+    weights, jacobian = value_and_jacobian(lambda at: own.at(box.lower + box.span * at), unit)
+    found = _apply(own, windows, windows.targets, jnp.dstack([weights, -jacobian]))
+    rows = jnp.where(jnp.arange(len(found)) < windows.count, windows.targets - 1, -1)
+    return Residuals(found[..., 0], found[..., 1:], rows)
+
+
+@jax.jit
+def _errors(own: Regression, windows: Regressors, params: AnyArray) -> tuple[Array, Array, Array]:
+    """The outputs' means after each transition, their errors, and the outputs that are read.
+
+    Where a variant reads one output alone, its error is that given the others.
+    """
+    rows, n = 1 + jnp.arange(len(windows.targets)), len(windows.turns)
+    whitening = own.features.target_gain[:, None] * own.leading[-n:, 0]
+    is_read = jnp.diag(whitening) != 0
+    colouring = solve_small(jnp.where(is_read[None, :], whitening, jnp.eye(n)), jnp.eye(n))[0]
+    levels = windows.spans._replace(references=jnp.full_like(windows.spans.references, -1))
+    targets = eqx.tree_at(lambda each: each.spans, windows, jax.tree.map(lambda x: x[-n:], levels))
+    return targets.reader()(rows), _apply(own, windows, rows, own.at(params) @ colouring), is_read

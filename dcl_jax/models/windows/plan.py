@@ -10,17 +10,16 @@ from dcl_jax.models import polynomials
 from dcl_jax.models.polynomials import Axes
 from dcl_jax.models.windows.features import CENTRES
 from dcl_jax.models.windows.layout import BLOCKS, Layout
-from dcl_jax.models.windows.regression import RIDGES
 from dcl_jax.models.windows.regressors import window_columns
 from dcl_jax.runtime.threads import usual_workers
 from dcl_jax.validation.known import Known
 
 # Each layout takes a dozen factorisations of this size at most.
 _MOST_UNKNOWNS = 1400
-# Up to this many outputs also stand trial alone, since one may show θ and another only disturb.
+# Up to this many outputs are also tried alone, since one may show θ and another only disturb.
 _MOST_ALONE = 8
-# Copies of the normal equations alive at once: in one solve, and as sums for the seated layouts.
-_SOLVING, _SUMMING = 5, 15
+# Copies of the normal equations alive at once: in one solve, and in all threads.
+_SOLVING, _COPIES = 5, 20
 
 
 class Plan(NamedTuple):
@@ -29,8 +28,8 @@ class Plan(NamedTuple):
     axes: Axes
     exponents: Int[np.ndarray, "terms p"]
     degrees: list[int]
-    # Rows: the whitened outputs that each variant listens to.
-    listening: Float[np.ndarray, "choices n"]
+    # Rows: the whitened outputs that each variant reads.
+    channels: Float[np.ndarray, "choices n"]
     # Whether every block's Gram matrix fits in memory, or has to be formed again when needed.
     keeps_blocks: bool
     workers: int
@@ -40,26 +39,21 @@ class Plan(NamedTuple):
         """Of the terms, up to each degree."""
         return [int(np.sum(self.exponents.sum(1) <= degree)) for degree in self.degrees]
 
-    @property
-    def variants(self) -> int:
-        """Of each layout: every ridge with every degree and every choice of outputs."""
-        return len(RIDGES) * len(self.degrees) * len(self.listening)
-
     def design(self, values: Any) -> np.ndarray:
         return polynomials.terms(self.axes.position(values), self.exponents)
 
 
 def make_plan(known: Known, layouts: list[Layout]) -> Plan:
     n, m, _ = known.columns.sizes
-    turns = find_turns([run.outputs for piece in known.pieces for run in piece.runs])
+    turns = find_turns([run for piece in known.pieces for run in piece.samples])
     columns = max(window_columns(layout, turns, m) for layout in layouts)
     size = 1 + columns + CENTRES
-    unknowns = min(_MOST_UNKNOWNS, int(np.sqrt(known.most_floats / (_SOLVING + _SUMMING))))
+    unknowns = min(_MOST_UNKNOWNS, int(np.sqrt(known.most_floats / _COPIES)))
     degrees = polynomials.choose_degrees(known.values, unknowns // size)
     exponents = polynomials.exponents_up_to(degrees[-1], np.asarray(known.box.span > 0))
-    listening = np.vstack([np.full(n, 1 / n), np.eye(n)[: n * (1 < n <= _MOST_ALONE)]])
+    channels = np.vstack([np.full(n, 1 / n), np.eye(n)[: n * (1 < n <= _MOST_ALONE)]])
     grams = len(known.pieces) * (BLOCKS + 2) + _SOLVING * len(exponents) ** 2
     room = int(known.most_floats // (grams * (size + n) ** 2))
     workers = max(min(room, usual_workers()), 1)
     axes = polynomials.choose_axes(known.values)
-    return Plan(turns, columns, axes, exponents, degrees, listening, room > 0, workers)
+    return Plan(turns, columns, axes, exponents, degrees, channels, room > 0, workers)

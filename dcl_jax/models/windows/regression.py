@@ -13,7 +13,7 @@ from jaxtyping import Bool, Float
 from dcl_jax.linalg import map_eigenvalues
 from dcl_jax.models.polynomials import determined
 
-# On standardised data. All stand trial.
+# On standardised data. All are cross-validated.
 RIDGES = 1e-7, 1e-5, 1e-3
 # A block's weight is one over its residual plus this share of the usual one.
 _EVEN = 0.3

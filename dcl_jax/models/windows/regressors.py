@@ -1,84 +1,131 @@
-"""Runs as running sums, from which any span's mean is one difference."""
+"""The regressor matrix of a layout. From running sums, any span's mean is one difference."""
 
-from collections.abc import Iterator, Sequence
+from collections.abc import Callable
+from functools import cache
 from itertools import pairwise
+from typing import Any, NamedTuple
 
+import equinox as eqx
+import jax
+import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Float, Int
+from jaxtyping import Array, Float, Int
 
-from dcl_jax.data.recordings import Run
+from dcl_jax.data.query import Query
 from dcl_jax.data.wraps import unwrap
+from dcl_jax.linalg import zeros_like_output
 from dcl_jax.models.windows.layout import BLOCKS, Layout
+from dcl_jax.runtime.checks import AnyArray, namespace
 
-# Rows of each block in one tile. Two sizes mean that no length of run compiles anything new.
-_SHORT_TILE, _TALL_TILE = 16, 64
-
-
-def window_columns(layout: Layout, turns: Sequence[float], m: int) -> int:
-    angles = 2 * np.count_nonzero(turns) * bool(layout.ahead)
-    outputs, inputs = len(layout.output_edges) - 1, len(layout.input_edges) - 1
-    return int(outputs * len(turns) + inputs * m + angles)
+# Windows of each block that are formed at once, which bounds the memory.
+_TILE = 32
+# Empty tiles are skipped, so one compiled length can serve many.
+_PADDING = 1, 1024
 
 
-class Regressors:
-    """The windows of some runs. None crosses from one run into the next."""
+class Spans(NamedTuple):
+    """Each column is a channel's mean from `older` to `newer` rows before the predicted one.
 
-    def __init__(self, runs: Sequence[Run], layout: Layout, turns: Sequence[float]) -> None:
-        self.layout, self.turns = layout, np.array(turns)
-        runs = [run for run in runs if len(run.inputs) >= layout.reach]
-        offsets = np.cumsum([0] + [len(run.inputs) for run in runs])
-        # The rows that can be predicted.
-        self.targets = np.concatenate(
-            [np.zeros(0, int)]
-            + [
-                np.arange(end - 1, begin + layout.reach - 2, -layout.hop)[::-1]
-                for begin, end in pairwise(offsets)
-            ]
-        )
-        if runs:
-            table = np.vstack(
-                [np.hstack([unwrap(run.outputs, turns)[:-1], run.inputs]) for run in runs]
+    Channel -1 is all zeros. As arrays, all layouts of a fit share their compiled code.
+
+    Attributes:
+        references: the column whose mean is subtracted, or -1.
+        rates, phases: where the rate is not 0, the column is sin(rate · mean + phase).
+    """
+
+    channels: Int[AnyArray, " read"]
+    newer: Int[AnyArray, " read"]
+    older: Int[AnyArray, " read"]
+    references: Int[AnyArray, " read"]
+    rates: Float[AnyArray, " read"]
+    phases: Float[AnyArray, " read"]
+
+
+def window_columns(layout: Layout, turns: tuple[float, ...], m: int) -> int:
+    return len(_spans(layout, turns, m, 0).channels) - len(turns)
+
+
+@cache
+def _spans(layout: Layout, turns: tuple[float, ...], m: int, columns: int) -> Spans:
+    """The output spans, the input spans, the sine and cosine of any angle, zeros up to `columns`,
+    and then what has to be predicted. An angle's own level enters through its sine and cosine."""
+    n, newest = len(turns), layout.output_edges[:2]
+    own: list[Any] = [
+        (j, *e, j if turns[j] else -1, 0, 0)
+        for e in pairwise(layout.output_edges)
+        for j in range(n)
+    ]
+    own += [(n + j, *edges, -1, 0, 0) for edges in pairwise(layout.input_edges) for j in range(m)]
+    angles = np.flatnonzero(turns)[: n * layout.ahead]
+    own += [(j, *newest, -1, 2 * np.pi / turns[j], at) for at in (0, np.pi / 2) for j in angles]
+    own += [(-1, 0, 1, -1, 0, 0)] * (columns - len(own))
+    for j in range(n):
+        channel, reference = (j, j) if layout.ahead else (-1 if turns[j] else j, -1)
+        own.append((channel, 0, layout.stride, reference, 0, 0))
+    table = np.array(own, float).T
+    return Spans(*table[:4].astype(int), *table[4:])
+
+
+def is_target(query: Query, layout: Layout) -> Any:
+    """The rows whose first sample a window predicts. None crosses from one run into the next."""
+    return (query.ages >= layout.span - 1) & ((query.lengths - 1 - query.ages) % layout.hop == 0)
+
+
+class Regressors(eqx.Module):
+    """The windows of a query. The first `count` of `targets` are the rows that they predict."""
+
+    signals: Float[AnyArray, "rows channels"]
+    targets: Int[AnyArray, " rows"]
+    count: Any
+    spans: Spans
+    turns: tuple[float, ...] = eqx.field(static=True)
+
+    def reader(self) -> Callable[[Any], Float[Array, "windows read"]]:
+        """From predicted rows to their rows of the regressor matrix."""
+        spans, spare = self.spans, (0.0,) * (self.signals.shape[1] - len(self.turns))
+        table = jnp.pad(unwrap(self.signals, self.turns + spare), ((0, 0), (0, 1)))
+        # Summing departures from the first row keeps a large offset from costing digits.
+        sums = jnp.cumsum(jnp.pad(table - table[:1], ((1, 0), (0, 0))), axis=0)
+
+        def read(rows: Any) -> Array:
+            late, early = (
+                sums[jnp.maximum(rows[:, None] + 1 - edge[None], 0), spans.channels[None]]
+                for edge in (spans.newer, spans.older)
             )
-            # Summing departures from the first row keeps a large offset from costing digits.
-            self._origin = table[0]
-            sums = np.vstack([0 * self._origin, np.cumsum(table - self._origin, axis=0)])
-            self._sums = np.ascontiguousarray(sums.T)
+            means = (late - early) / (spans.older - spans.newer)[None] + table[:1, spans.channels]
+            means -= jnp.where(spans.references[None] < 0, 0, means[:, spans.references])
+            if not any(self.turns):
+                return means
+            waves = jnp.sin(means * spans.rates[None] + spans.phases[None])
+            return jnp.where(spans.rates[None] > 0, waves, means)
 
-    def _means(self, targets: np.ndarray, edges: np.ndarray, channels: slice) -> np.ndarray:
-        """(span, channel, row): with the rows last, every step runs along contiguous memory."""
-        sums = self._sums[channels].take(targets + 1 - edges[:, None], axis=1).swapaxes(0, 1)
-        means = (sums[:-1] - sums[1:]) * (1 / (edges[1:] - edges[:-1]))[:, None, None]
-        return means + self._origin[channels, None]
+        return read
 
-    def read(self, targets: Int[np.ndarray, " rows"], columns: int) -> Float[np.ndarray, "rows _"]:
-        """Each row's window, padded with zeros to `columns`, and then what it has to predict.
+    def block_means(self, moments: Callable[[Array, Array], Array]) -> Array:
+        """The sum over tiles of `moments(windows, roots)`. Both have the axes (block, window), and
+        the squared roots are each window's share of its block."""
+        read, edges = self.reader(), jnp.arange(BLOCKS + 1) * self.count // BLOCKS
+        sizes = jnp.maximum(jnp.diff(edges), 1)[:, None]
 
-        A window is the output spans, the input spans, and the sine and cosine of any angle.
-        """
-        layout, n, wraps = self.layout, len(self.turns), self.turns > 0
-        outputs = self._means(targets, layout.output_edges, np.s_[:n])
-        parts = [outputs, self._means(targets, layout.input_edges, np.s_[n:])]
-        (aim,) = self._means(targets, np.array([0, layout.stride]), np.s_[:n])
-        if not layout.ahead:
-            aim[wraps] = 0
-        else:
-            aim -= outputs[0]
-            if wraps.any():
-                phase = outputs[0, wraps] * (2 * np.pi / self.turns[wraps, None])
-                parts += [np.sin(phase), np.cos(phase)]
-                outputs -= outputs[:1] * wraps[:, None]
-        parts = [part.reshape(-1, len(targets)) for part in parts]
-        padding = np.zeros((columns - sum(map(len, parts)), len(targets)))
-        return np.ascontiguousarray(np.concatenate([*parts, padding, aim]).T)
+        def of_tile(first: Any) -> Array:
+            within = first + jnp.arange(_TILE)[None, :]
+            rows = jnp.asarray(self.targets)[edges[:-1, None] + jnp.minimum(within, sizes - 1)]
+            windows = read(rows.ravel()).reshape(BLOCKS, _TILE, -1)
+            return moments(windows, jnp.sqrt((within < sizes) / sizes.astype(float)))
 
-    def tiles(self, columns: int) -> Iterator[tuple[np.ndarray, np.ndarray]]:
-        """All windows as (block, row, column), a bounded tile at a time, with each row's share of
-        its block. Padding has no share."""
-        edges = np.arange(BLOCKS + 1) * len(self.targets) // BLOCKS
-        sizes = np.diff(edges)[:, None]
-        height = _SHORT_TILE if sizes.max() <= _SHORT_TILE else _TALL_TILE
-        for first in range(0, sizes.max(), height):
-            within = first + np.arange(height)
-            targets = self.targets[edges[:-1, None] + np.minimum(within, sizes - 1)]
-            tile = self.read(targets.ravel(), columns).reshape(BLOCKS, height, -1)
-            yield tile, (within < sizes) / sizes
+        def add(total: Array, first: Array) -> tuple[Array, None]:
+            needed = first < sizes.max()
+            return jax.lax.cond(needed, lambda: total + of_tile(first), lambda: total), None
+
+        firsts = jnp.arange(0, -(-len(self.targets) // BLOCKS), _TILE)
+        return jax.lax.scan(add, zeros_like_output(of_tile, 0), firsts)[0]
+
+
+def regressors_of(
+    query: Query, layout: Layout, turns: tuple[float, ...], columns: int
+) -> Regressors:
+    query, xp = query.in_steps(*_PADDING), namespace(query)
+    chosen, inputs = is_target(query, layout), query.rows.controls
+    targets = namespace(chosen).argsort(~chosen, stable=True)
+    spans = _spans(layout, turns, inputs.shape[1], columns)
+    return Regressors(xp.hstack([query.previous, inputs]), targets, chosen.sum(), spans, turns)

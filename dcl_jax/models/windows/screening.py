@@ -1,16 +1,14 @@
-"""A quick trial of every known run, by a few windows that were fitted without it."""
+"""A quick identification of every known run, by a few windows that were fitted without it."""
 
 import dataclasses
-from functools import partial
 from typing import NamedTuple
 
 import numpy as np
 from jaxtyping import Bool, Float, Int
 
-from dcl_jax.models.windows.cross_validation import try_layout
+from dcl_jax.models.windows.fit import fit_layouts
 from dcl_jax.models.windows.layout import ladder
 from dcl_jax.models.windows.plan import make_plan
-from dcl_jax.runtime.threads import side_by_side
 from dcl_jax.validation.known import Known
 
 # Few, since every fit pays for them.
@@ -30,7 +28,7 @@ def screen(
 ) -> Screened | None:
     """No window learns from the `barred` runs. None if the runs are too short for any."""
     n, m, _ = known.columns.sizes
-    shortest = min(max(len(run.inputs) for run in known.pieces[at].runs) for at in pieces)
+    shortest = min(known.pieces[at].longest for at in pieces)
     if not (layouts := ladder(shortest, n, m)):
         return None
     # Dealt in order of value, runs at one value fall into different folds.
@@ -39,16 +37,14 @@ def screen(
     held_out[folds, pieces] = held_out[:, pieces[barred]] = True
     order = np.argsort(folds, kind="stable")
     dealt = dataclasses.replace(
-        known, held_out=held_out, tests=np.column_stack([pieces, folds])[order]
+        known, progress=False, held_out=held_out, tests=np.column_stack([pieces, folds])[order]
     )
-    # The whole ladder's plan shares compiled code with the trial.
+    # The whole ladder's plan shares compiled code with the fit.
     plan, spans = make_plan(known, layouts), max(len(each.past) for each in layouts)
     chosen = [
         e for e in layouts if len(e.past) == spans and e.width == 1 and e.ahead != 1
     ] or layouts
-    with side_by_side(plan.workers) as pool:
-        tried = [each for each in pool.map(partial(try_layout, dealt, plan), chosen) if each]
-    if not tried:
+    if not (tried := fit_layouts(dealt, plan, chosen)):
         return None
     truths = dealt.units[dealt.tests[:, 0]]
     found = [(each.scores.errors + truths, each.scores.variances, each.losses) for each in tried]

@@ -9,18 +9,19 @@ import numpy as np
 from dcl_jax.models.polynomials import MOST_DEGREE, Axes
 from dcl_jax.models.windows.features import Features
 from dcl_jax.models.windows.layout import Layout
-from dcl_jax.models.windows.model import Usual, Window
+from dcl_jax.models.windows.model import Regression, Usual, Window
 from dcl_jax.models.windows.regressors import window_columns
 from dcl_jax.runtime.checks import require_count
+
+_USUAL = "overlaps", "worst_losses", "least_slopes"
 
 
 def store(window: Window) -> tuple[dict[str, Any], dict[str, Any]]:
     settings = {"layout": dataclasses.asdict(window.layout), "turns": window.turns}
-    own = {name: getattr(window, name) for name in ("exponents", "weights", "shares")}
-    return (
-        settings,
-        window.features._asdict() | window.axes._asdict() | window.usual._asdict() | own,
-    )
+    own = window.regression
+    arrays = {name: getattr(own, name) for name in ("exponents", "weights", "shares")}
+    arrays |= own.features._asdict() | own.axes._asdict()
+    return settings, arrays | dict(zip(_USUAL, own.usual, strict=True))
 
 
 def restore(
@@ -45,17 +46,13 @@ def restore(
     sound = len(turns) == n and layout.past[0] == 0 and window_columns(layout, turns, m) <= columns
     if not (sound and 0 <= exponents.min() <= exponents.max() <= MOST_DEGREE):
         raise ValueError("a window does not match its arrays")
-    return Window(
-        layout,
-        turns,
+    shapes = (len(shares),), (len(shares),), shares.shape
+    regression = Regression(
         features,
         Axes(read("logarithmic", (p,), np.bool_), read("centre", (p,)), read("radius", (p,))),
         exponents,
         read("weights", (features.size + n, len(shares), len(exponents), n)),
         shares,
-        Usual(
-            read("overlaps", (len(shares),)),
-            read("worst_losses", (len(shares),)),
-            read("least_slopes", shares.shape),
-        ),
+        Usual(*map(read, _USUAL, shapes)),
     )
+    return Window(layout, turns, regression)

@@ -14,7 +14,7 @@ from dcl_jax.io.table import NoTable
 # Limits that keep a wrong or a hostile file from filling the memory.
 LONGEST_LINE = 2**22
 _MOST_UNPACKED = 2**32
-# The encoding is judged from these.
+# The encoding is inferred from these.
 _SAMPLE_BYTES = 2**17
 _MARKS = {
     codecs.BOM_UTF32_LE: "utf-32",

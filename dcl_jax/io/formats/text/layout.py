@@ -17,8 +17,8 @@ SEPARATORS = ",;\t| "
 MOST_COLUMNS = 20_000
 # Loggers put units, and perhaps a kind and a channel, under the names.
 _MOST_UNIT_ROWS = 3
-# The table's shape is judged from this many lines, and this many cells of each.
-_JUDGED_LINES, _JUDGED_CELLS = 20, 50
+# The table's shape is inferred from this many lines, and this many cells of each.
+_SAMPLED_LINES, _SAMPLED_CELLS = 20, 50
 _COMMENT_MARK = re.compile(r"^[#%]\s+|^#(?=[^\W\d])")
 _BRACKETED = re.compile(r"[\[(].*[\])]")
 # Those are sought among this many, since blank lines and comments may lie between.
@@ -67,7 +67,7 @@ def _names(line: str, separator: str, below: Sequence[str]) -> tuple[list[str], 
     line = _COMMENT_MARK.sub("", line)
     cells = split(line, separator)
     widths = Counter(
-        len(split(each, separator)) for each in below[:_JUDGED_LINES] if separator == " "
+        len(split(each, separator)) for each in below[:_SAMPLED_LINES] if separator == " "
     )
     if not widths or len(cells) <= (width := widths.most_common(1)[0][0]):
         return cells, {}
@@ -90,7 +90,7 @@ def _has_rows(below: Sequence[str], separator: str, positions: list[int], names:
         cells = split(line, separator)
         own = [cells[index] for index in positions if index < len(cells)]
         # Short rows may be a slip of the header's, which is for a later check to name.
-        is_full = len(own) == len(positions) or sum(map(is_number, cells[:_JUDGED_CELLS])) > 1
+        is_full = len(own) == len(positions) or sum(map(is_number, cells[:_SAMPLED_CELLS])) > 1
         if is_full and any(map(is_value, own)):
             return True
         if any(all(find_columns(split(line, each), names).values()) for each in SEPARATORS):
@@ -113,7 +113,7 @@ def by_names(
             below = _filled(lines[number + 1 : number + 1 + _SEARCHED_LINES], separator)
             cells, aliases = _names(line, separator, below)
             positions = [at[0] for at in find_columns(cells, names, aliases).values() if at]
-            if len(positions) < max(best[0][0], 1) or not _is_header(cells[:_JUDGED_CELLS]):
+            if len(positions) < max(best[0][0], 1) or not _is_header(cells[:_SAMPLED_CELLS]):
                 continue
             # A title may mention every name, but no table of its width lies below it.
             is_whole = len(positions) == len(names) and _has_rows(
@@ -140,8 +140,8 @@ def _laid_out(lines: Sequence[str], line: int, separator: str, positions: Sequen
         own = [row[index].strip() for index in positions if index < len(row)]
         # 1 is the unit of a pure number.
         is_data = any(is_value(cell) and cell != "1" for cell in own)
-        if is_data or not any(map(is_word, own if any(own) else row[:_JUDGED_CELLS])):
-            if any(map(is_value, row[:_JUDGED_CELLS])) or is_data:
+        if is_data or not any(map(is_word, own if any(own) else row[:_SAMPLED_CELLS])):
+            if any(map(is_value, row[:_SAMPLED_CELLS])) or is_data:
                 first = number
                 break
         elif len(worded) == _MOST_UNIT_ROWS:
@@ -172,17 +172,17 @@ def by_shape(lines: Sequence[str], separators: str) -> Layout | None:
     """From where the values lie. None if the text holds no table."""
 
     def last_rows(separator: str) -> list[list[str]]:
-        return [split(each, separator) for each in _filled(lines, separator)[-_JUDGED_LINES:]]
+        return [split(each, separator) for each in _filled(lines, separator)[-_SAMPLED_LINES:]]
 
     def merit(separator: str) -> float:
-        rows = [row[:_JUDGED_CELLS] for row in last_rows(separator)]
+        rows = [row[:_SAMPLED_CELLS] for row in last_rows(separator)]
         return sum(sum(map(is_value, row)) ** 2 / sum(map(bool, row), SLACK) for row in rows)
 
     separator = max(separators, key=merit)
     rows = last_rows(separator)
     width = Counter(map(len, rows)).most_common(1)[0][0] if rows else 0
     columns = [
-        [row[at] for row in rows if at < len(row)] for at in range(min(width, _JUDGED_CELLS))
+        [row[at] for row in rows if at < len(row)] for at in range(min(width, _SAMPLED_CELLS))
     ]
     # In a short file, the header and the units are among these rows.
     numeric = [
@@ -209,7 +209,7 @@ def by_shape(lines: Sequence[str], separators: str) -> Layout | None:
     headers = {at: _names(lines[at], separator, lines[filled[begin] :])[0] for at in above}
 
     def likeness(line: int) -> tuple[bool, int]:
-        cells = [cell for cell in headers[line][:_JUDGED_CELLS] if is_word(cell)]
+        cells = [cell for cell in headers[line][:_SAMPLED_CELLS] if is_word(cell)]
         named = {cell for cell in cells if not _BRACKETED.fullmatch(cell)}
         return any(map(is_time_name, cells)), min(len(named), width)
 

@@ -24,7 +24,7 @@ from dcl_jax.io.table import BY_POSITION, NoSuchColumn, NoTable, Request, Table,
 
 # The header is sought in these lines, which these bytes usually hold.
 _HEAD_LINES, _USUAL_HEAD_BYTES = 2000, 2**18
-# The decimal mark is judged from this corner of the table.
+# The decimal mark is inferred from this corner of the table.
 _MARKED_ROWS, _MARKED_COLUMNS = 400, 20
 
 # From 3.1 on, pandas reads every digit without being asked, and objects to being asked.

@@ -16,8 +16,8 @@ from dcl_jax.models.one_step.form import Base, Basis
 from dcl_jax.runtime.checks import AnyArray
 from dcl_jax.runtime.devices import AXIS, local_mesh, pad_rows, replicate, split
 
-# Whitening and the Gram matrix are both triangular. Panels this high skip most of their zeros.
-_PANEL = 256
+# Whitening and the Gram matrix are both triangular. Strips this high skip most of their zeros.
+_STRIP = 256
 # Blocks sent to a device at once. XLA allocates its scratch space anew for each call.
 BLOCKS_PER_CALL = 16
 
@@ -34,14 +34,14 @@ class Features(NamedTuple):
         return self.basis.rank + len(self.base.trend)
 
 
-def _panel_edges(features: Features) -> list[int]:
+def _strip_edges(features: Features) -> list[int]:
     rank = features.basis.rank
-    return [*range(0, rank, _PANEL), rank, features.size + features.base.trend.shape[1]]
+    return [*range(0, rank, _STRIP), rank, features.size + features.base.trend.shape[1]]
 
 
-def _block_panels(features: Features, rows: Rows, present: Float[Array, " rows"]) -> list[Array]:
+def _block_strips(features: Features, rows: Rows, present: Float[Array, " rows"]) -> list[Array]:
     basis, whitening, base = features
-    edges = _panel_edges(features)
+    edges = _strip_edges(features)
     kernel = basis(rows.states, rows.controls, rows.params).T * present[None, :]
     targets = rows.next_states - base(rows.states, rows.controls, rows.params)
     # Whitening comes first: the raw kernel's normal equations would square its conditioning.
@@ -65,8 +65,8 @@ def add_blocks(
         sums: list[Array], features: Features, blocks: Rows, present: Array
     ) -> list[Array]:
         def add(index: Array, sums: list[Array]) -> list[Array]:
-            panels = _block_panels(features, blocks.take((0, index)), present[0, index])
-            return [total + panel[None] for total, panel in zip(sums, panels, strict=True)]
+            strips = _block_strips(features, blocks.take((0, index)), present[0, index])
+            return [total + strip[None] for total, strip in zip(sums, strips, strict=True)]
 
         return jax.lax.fori_loop(0, (present[0, :, 0] > 0).sum(), add, sums)
 
@@ -90,7 +90,7 @@ def deal_blocks(rows: Rows, block_rows: int, devices: int) -> tuple[Rows, np.nda
 
 def zero_sums(features: Features, mesh: Mesh) -> list[Array]:
     return split(
-        [np.zeros((mesh.size, b - a, b)) for a, b in pairwise(_panel_edges(features))], mesh
+        [np.zeros((mesh.size, b - a, b)) for a, b in pairwise(_strip_edges(features))], mesh
     )
 
 
@@ -109,8 +109,8 @@ def accumulate(
             )
             # Waiting here lets the host prepare one call ahead, and no more.
             sums = add_blocks(mesh, jax.block_until_ready(sums), shared, *blocks)
-    edges = _panel_edges(features)
+    edges = _strip_edges(features)
     gram = np.zeros((edges[-1], edges[-1]))
-    for (a, b), panel in zip(pairwise(edges), jax.device_get(sums), strict=True):
-        panel.sum(axis=0, out=gram[a:b, :b])
+    for (a, b), strip in zip(pairwise(edges), jax.device_get(sums), strict=True):
+        strip.sum(axis=0, out=gram[a:b, :b])
     return gram

@@ -1,4 +1,4 @@
-"""The size of a model's own error, judged on what its fit left out."""
+"""The size of a model's own error, measured on what its fit left out."""
 
 from typing import NamedTuple
 
@@ -18,7 +18,7 @@ _SHORTFALL_MARGIN = 5.0
 _NOISE_MARGIN = 2.25
 # The ratios that are tried, and the deviance by which the smallest may fall behind the best.
 _RATIOS, _ALLOWED = np.logspace(0, 6, 25), 6
-# Halfway to the correlation of -0.5 that sensor noise gives, judged from at least so many pairs.
+# Halfway to the correlation of -0.5 that sensor noise gives, measured from at least so many pairs.
 _ALTERNATING, _LEAST_PAIRS = -0.25, 20
 # An effect is sought on these rows. Its square must be this many times its errors', and it must
 # exceed this share of the state.
@@ -47,7 +47,7 @@ def _split_variance(squares: np.ndarray, leverage: np.ndarray) -> tuple[float, f
 
 
 def calibrate(held: HeldOut, noise_free: bool) -> Calibration:
-    """Scale the draws to the held-out rows. What rows cannot show is left to the trial."""
+    """Scale the draws to the held-out rows. What rows cannot show is left to the folds."""
     squares, leverage = held.residuals**2, np.mean(held.draws**2, axis=2)
     noise, ratio = np.array(list(map(_split_variance, squares.T, leverage.T))).T
     growth, mean_square = noise * ratio, squares.mean(0)

@@ -11,7 +11,7 @@ from jaxtyping import Float
 from dcl_jax.data.recordings import Rows
 from dcl_jax.data.stream import chunks
 from dcl_jax.models.one_step.errors import DRAWS, Errors, count_levels
-from dcl_jax.models.one_step.form import Base, Model
+from dcl_jax.models.one_step.form import Base, Form
 from dcl_jax.models.one_step.low_rank.accumulate import BLOCKS_PER_CALL, Features, accumulate
 from dcl_jax.models.one_step.low_rank.calibration import calibrate, detect_effects
 from dcl_jax.models.one_step.low_rank.choices import Choices
@@ -28,12 +28,12 @@ from dcl_jax.validation.survey import Survey
 
 
 class LowRankFit(NamedTuple):
-    model: Model
+    model: Form
     features: Features
     # As `solve_ridge` gives them, but with the draws scaled to the model's error.
     fold_coefficients: list[Float[np.ndarray, "features n columns"]]
 
-    def without_fold(self, fold: int) -> Model:
+    def without_fold(self, fold: int) -> Form:
         parts = _split(self.features, self.fold_coefficients[fold])
         errors = dataclasses.replace(
             self.model.errors, kernel_draws=parts.kernel_draws, trend_draws=parts.trend_draws
@@ -100,7 +100,7 @@ def fit_low_rank(
         count_levels(rows),
         folds.kind,
     )
-    model = Model(
+    model = Form(
         features.basis, parts.weights, parts.base, seen.region, errors, known.columns, known.delays
     )
     variance = found.noise + found.shortfall

@@ -24,12 +24,12 @@ class HeldOut(NamedTuple):
     residuals: Float[np.ndarray, "rows n"]
     draws: Float[np.ndarray, "rows n draws"]
     # Per unit of each parameter's range.
-    slopes: Float[np.ndarray, "rows n p"]
+    sensitivities: Float[np.ndarray, "rows n p"]
     recordings: Int[np.ndarray, " rows"]
     starts: Bool[np.ndarray, " rows"]
 
 
-def _param_slopes(
+def _sensitivities(
     shared: tuple[Basis, Base, Float[AnyArray, "rank n"]], rows: Rows
 ) -> Float[Array, "rows n p"]:
     basis, base, weights = shared
@@ -48,21 +48,27 @@ def predict_held_out(
     fold_coefficients: list[np.ndarray],
     spans: Float[np.ndarray, " p"] | None = None,
 ) -> HeldOut:
-    """Slopes are found only with the parameters' `spans`."""
+    """Sensitivities are found only with the parameters' `spans`."""
 
     def of_fold(fold: int) -> HeldOut:
         own, coefficients = folds.held_out[fold], fold_coefficients[fold]
         part = rows.take(own)
         targets, values = expand(features, part, coefficients)
-        slopes = np.zeros((*targets.shape, 0))
+        sensitivities = np.zeros((*targets.shape, 0))
         if spans is not None:
             shared = features.basis, features.base, coefficients[: features.basis.rank, :, 0]
-            slopes = map_on_devices(_param_slopes, shared, part, rows_per_call(features.size))
-            slopes *= spans
+            sensitivities = map_on_devices(
+                _sensitivities, shared, part, rows_per_call(features.size)
+            )
+            sensitivities *= spans
         # A recording that several folds hold out counts once for each.
         labels = folds.recordings[own] * len(fold_coefficients) + fold
         return HeldOut(
-            targets - values[..., 0], values[..., 1:], slopes, labels, np.asarray(part.starts)
+            targets - values[..., 0],
+            values[..., 1:],
+            sensitivities,
+            labels,
+            np.asarray(part.starts),
         )
 
     filled = np.flatnonzero(folds.held_out.any(1)).tolist()
@@ -78,18 +84,18 @@ def identification_errors(
     own residuals would lead one to expect.
     """
     errors, expected = [], []
-    size = held.slopes.shape[2]
+    size = held.sensitivities.shape[2]
     for label in np.unique(held.recordings):
         own = held.recordings == label
         scale = np.sqrt(np.mean(held.residuals[own] ** 2, axis=0))
         scale = np.where(scale > 0, scale, np.inf)[:, None]
-        slopes = (held.slopes[own] / scale).reshape(-1, size)
-        inverse = covariance_in_cube(slopes.T @ slopes)
-        errors.append(inverse @ slopes.T @ (held.residuals[own] / scale.T).ravel())
+        sensitivities = (held.sensitivities[own] / scale).reshape(-1, size)
+        inverse = covariance_in_cube(sensitivities.T @ sensitivities)
+        errors.append(inverse @ sensitivities.T @ (held.residuals[own] / scale.T).ravel())
         expected.append(np.diag(inverse))
     return np.array(errors), np.array(expected)
 
 
 def outclassed(errors: Float[np.ndarray, "recordings p"], rival: Float[np.ndarray, " _"]) -> bool:
-    """Whether another predictor is so far ahead, on every parameter, that more work is wasted."""
+    """Whether another model is so far ahead, on every parameter, that more work is wasted."""
     return bool((np.mean(errors**2, axis=0) >= (_HOPELESS * rival) ** 2).all())

@@ -66,26 +66,28 @@ def negative_log_likelihood(
     fits = jnp.sum(white**2, axis=0)
     value = jnp.log(fits).mean() / 2 + jnp.log(jnp.diag(factor)).mean()
 
-    # The gradient is Σ_ij slope_ij ∂K_ij. By hand it reduces to thin matrix products, where
+    # The gradient is Σ_ij by_entry_ij ∂K_ij. By hand it reduces to thin matrix products, where
     # reverse mode would keep an N × N array for each coordinate.
     alphas = root.T @ (white / jnp.sqrt(fits)[None, :])
-    slope = (root.T @ root / size - alphas @ alphas.T / n) / 2
-    weighted = slope * kernel
+    by_entry = (root.T @ root / size - alphas @ alphas.T / n) / 2
+    weighted = by_entry * kernel
     by_gain = -4 * (weighted.sum(1) @ scaled**2 - jnp.sum(scaled * (weighted @ scaled), axis=0))
     orders = jnp.arange(len(hyper.powers))
-    through_dot = slope * smooth * control_gram(inputs, inputs, (orders * hyper.powers)[1:])
+    through_dot = by_entry * smooth * control_gram(inputs, inputs, (orders * hyper.powers)[1:])
     by_gain = by_gain.at[controls[0] : controls[1]].set(
         2 * jnp.sum(inputs * (through_dot @ inputs), axis=0)
     )
     by_ratio = [
-        jnp.sum(slope * smooth * control_gram(inputs, inputs, hyper.powers * (orders >= order)))
+        jnp.sum(by_entry * smooth * control_gram(inputs, inputs, hyper.powers * (orders >= order)))
         for order in range(2, len(orders))
     ]
     # Where these rows see no effect, a weak prior holds a gain at the limit of detection. At zero,
     # the full data could not find the effect either.
     prior = 0.5 / (size * n)
     value, by_gain = value - prior * logs[:dimension].sum(), by_gain - prior
-    return value, jnp.concatenate([by_gain, jnp.array([*by_ratio, hyper.ridge * jnp.trace(slope)])])
+    return value, jnp.concatenate(
+        [by_gain, jnp.array([*by_ratio, hyper.ridge * jnp.trace(by_entry)])]
+    )
 
 
 def maximise_likelihood(

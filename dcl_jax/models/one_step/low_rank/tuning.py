@@ -8,7 +8,6 @@ from jaxtyping import Float
 
 from dcl_jax.data.recordings import Rows
 from dcl_jax.kernels import Gaussian
-from dcl_jax.models.interface import VAGUE
 from dcl_jax.models.one_step.form import Basis, Scaling
 from dcl_jax.models.one_step.low_rank.accumulate import Features
 from dcl_jax.models.one_step.low_rank.centres import choose_centres
@@ -30,11 +29,12 @@ from dcl_jax.models.one_step.low_rank.standardise import ROUNDING, Standardised
 from dcl_jax.runtime.numbers import TINY
 from dcl_jax.runtime.progress import progress_bar
 from dcl_jax.validation.folds import FEW_GROUPS, Folds, distinct_rows
+from dcl_jax.validation.record import VAGUE
 
 # Of the polynomial in the controls. The likelihood turns down the powers that do not help.
 _AUTO_DEGREE = 3
 # Widths are compared at a rank that is quick. The final one is a multiple, to share compiled code.
-_TRIAL_RANK, _RANK_STEP = 640, 64
+_QUICK_RANK, _RANK_STEP = 640, 64
 # A relative ridge below this means that the likelihood found no noise.
 _NOISE_FREE = 1e-10
 # Exact data pushes the widths up until rounding stops them. More rows than the likelihood saw can
@@ -86,7 +86,7 @@ class Tuner:
         self.is_param = np.arange(data.points.shape[1]) >= self.controls[1]
         self.learned = np.isnan(choices.widths)
         self.levels = [np.unique(column) for column in data.points.T[self.is_param]]
-        # A likelihood cannot judge the width along a parameter that takes few values.
+        # A likelihood cannot tell the width along a parameter that takes few values.
         self.sparse = self.is_param.copy()
         self.sparse[self.is_param] = [1 < len(values) <= FEW_GROUPS for values in self.levels]
 
@@ -102,7 +102,7 @@ class Tuner:
         return Guess(hyper, noise_free, self._score(hyper, noise_free) if doubtful else None)
 
     def tune(self, guess: Guess, rival: Float[np.ndarray, " _"]) -> Tuned:
-        """`rival` is the least error that other predictors made on trial."""
+        """`rival` is the least error that other models made in cross-validation."""
         hyper, noise_free, score = guess
         if score is not None:
             if not noise_free and self._is_lost(score.errors, rival):
@@ -123,8 +123,8 @@ class Tuner:
         data, choices = self.data, self.choices
         limits = np.tile([LEAST_GAIN, MOST_GAIN], (len(self.learned), 1))
         gaps = np.array([np.diff(values).max(initial=_GAP / MOST_GAIN) for values in self.levels])
-        reach = np.array([_GAP_OF_TWO if len(values) == 2 else _GAP for values in self.levels])
-        limits[self.is_param, 1] = np.minimum(MOST_GAIN, reach / gaps)
+        widest = np.array([_GAP_OF_TWO if len(values) == 2 else _GAP for values in self.levels])
+        limits[self.is_param, 1] = np.minimum(MOST_GAIN, widest / gaps)
         fixed = ~self.learned & (data.scaling.gain > 0)
         limits[fixed] = 1 / (choices.widths[fixed] * data.scaling.gain[fixed])[:, None]
         # A state that the trend explains to rounding has nothing to say about widths.
@@ -152,9 +152,9 @@ class Tuner:
         The likelihood takes rows for independent, and so overfits correlated ones.
         """
 
-        def score(trial: Hyperparameters) -> float:
+        def score(other: Hyperparameters) -> float:
             bar.update()
-            return self._score(trial, noise_free).value
+            return self._score(other, noise_free).value
 
         worthwhile = _CLEARLY if self.sparse.any() else WORTHWHILE
         groups = [self.is_param] if noise_free else [self.is_param, ~self.is_param]
@@ -164,10 +164,10 @@ class Tuner:
                 for factor in (0.5, 2.0):
                     before = best
                     for _ in range(_MOST_CHANGES):
-                        trial = self._scaled(hyper, group, factor)
-                        if (value := score(trial)) >= worthwhile * best:
+                        other = self._scaled(hyper, group, factor)
+                        if (value := score(other)) >= worthwhile * best:
                             break
-                        hyper, best = trial, value
+                        hyper, best = other, value
                     if best < before:
                         break
         return hyper
@@ -175,11 +175,11 @@ class Tuner:
     def _score(self, hyper: Hyperparameters, noise_free: bool) -> _Score:
         """Held-out errors of prediction and of identification, as a geometric mean.
 
-        Prediction alone favours a model that blurs the parameters' effect.
+        Prediction alone favours a model that smooths away the parameters' effect.
         """
         rows, folds = self.rows, self.folds
         features = self._features(
-            hyper, noise_free, min(_TRIAL_RANK, self.choices.most_rank), _TRIAL_RANK // 2
+            hyper, noise_free, min(_QUICK_RANK, self.choices.most_rank), _QUICK_RANK // 2
         )
         no_draws = np.zeros((features.size, rows.sizes[0], 0))
         found = cross_validate(

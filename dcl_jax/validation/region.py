@@ -1,13 +1,15 @@
-"""Where a recording or a rollout leaves what the training data covered."""
+"""What the training data covered, and where a recording or a rollout leaves that."""
 
 from collections.abc import Iterator
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 from jaxtyping import Float
 
-from dcl_jax.models.one_step.form import Model
+from dcl_jax.data.recordings import Rows
+from dcl_jax.runtime.checks import AnyArray
 from dcl_jax.runtime.numbers import SLACK
+from dcl_jax.search.box import Box
 
 # A share of a coordinate's trained range.
 MARGIN = 0.05
@@ -15,8 +17,26 @@ MARGIN = 0.05
 _SPIKES = 0.005
 
 
+class Region(NamedTuple):
+    """`params` is the default Π."""
+
+    states: Box
+    controls: Box
+    params: Box
+    # Root mean square of one step's change in each measured state.
+    change: Float[AnyArray, " n"]
+
+
+def region_of(rows: Rows) -> Region:
+    states, controls, params = (
+        Box(values.min(0), values.max(0)) for values in (rows.states, rows.controls, rows.params)
+    )
+    change = rows.next_states - rows.states[:, : rows.sizes[0]]
+    return Region(states, controls, params, np.sqrt(np.mean(change**2, axis=0)))
+
+
 def excursions(
-    model: Model,
+    model: Any,
     states: Float[np.ndarray, "samples n"],
     controls: Float[np.ndarray, "steps m"],
     params: Float[np.ndarray, " p"],

@@ -1,6 +1,5 @@
 """Rollouts of a model, in open or closed loop."""
 
-import math
 import warnings
 from collections.abc import Callable
 from functools import partial
@@ -11,25 +10,16 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
-from dcl_jax.models.one_step.form import Model, step
-from dcl_jax.models.region import excursions
+from dcl_jax.models.model import Model
+from dcl_jax.models.one_step.form import Form, step
 from dcl_jax.runtime.checks import AnyArray, as_columns, is_traced, require_count
-from dcl_jax.runtime.functions import UserFunction
+from dcl_jax.runtime.functions import UserFunction, as_feedback
+from dcl_jax.validation.region import excursions
 
 
 class _Augmented(NamedTuple):
     state: Float[AnyArray, " s"]
     params: Float[AnyArray, " p"]
-
-
-def as_feedback(feedback: Callable[..., Any], n: int, m: int) -> UserFunction:
-    law = UserFunction(feedback, n)
-    if math.prod(law.shape) != m:
-        raise ValueError(
-            f"feedback returned shape {law.shape} for a state of shape ({n},), but the model "
-            f"has {m} control(s). Return one value per control."
-        )
-    return law
 
 
 def as_controls(controls: Any, m: int, steps: int | None) -> Float[AnyArray, "steps m"]:
@@ -45,7 +35,7 @@ def as_controls(controls: Any, m: int, steps: int | None) -> Float[AnyArray, "st
 
 @partial(jax.jit, static_argnames="augmented")
 def simulate(
-    model: Model,
+    model: Form,
     state: Float[AnyArray, " s"],
     controls: Float[AnyArray, "steps m"],
     params: Float[AnyArray, " p"],
@@ -93,7 +83,7 @@ def rollout(
         raise ValueError(f"The model has {m} control(s). Pass controls, or a feedback law.")
     controls = as_controls(controls, m, steps)
     law = None if feedback is None else as_feedback(feedback, n, m)
-    path = simulate(model, state, controls, params, law, augmented)
+    path = simulate(model.form, state, controls, params, law, augmented)
     if not is_traced((path, model)):
         # Under feedback the controls that were given are only a part of those that acted.
         _warn_if_astray(model, *jax.device_get((path, controls[: 0 if law else None], params)))
@@ -101,7 +91,7 @@ def rollout(
 
 
 def _warn_if_astray(
-    model: Model, path: np.ndarray, controls: np.ndarray, params: np.ndarray
+    model: Form, path: np.ndarray, controls: np.ndarray, params: np.ndarray
 ) -> None:
     text, states = "", path[:, : len(model.columns.states)]
     if not (finite := np.isfinite(path).all(1)).all():

@@ -9,8 +9,7 @@ from plants import DUFFING, KNOWN_MASSES, error, spring_run, spring_runs
 
 import dcl_jax as dcl
 from dcl_jax import plots
-from dcl_jax.models.interface import Scores
-from dcl_jax.validation.weights import merits
+from dcl_jax.validation.weights import Scores, variant_weights
 
 
 @pytest.fixture(scope="module")
@@ -48,12 +47,12 @@ def test_one_noisy_sensor_needs_no_settings(spring_model, queries):
 def test_the_report_opens_with_the_accuracy(spring_model):
     report = spring_model.report
     assert str(report).startswith(
-        f"mass [kg] is identified to about ±{report.accuracy['mass [kg]']:.2g} kg, judged on "
-        "6 runs at 3 values left out."
+        f"mass [kg] is identified to about ±{report.accuracy['mass [kg]']:.2g} kg, "
+        "cross-validated on 6 runs at 3 values left out."
     )
     assert sum(report.predictors.values()) == pytest.approx(1)
     assert "no effect" not in str(report)
-    assert "only rollout, profile and sensitivity rest on it" in report.notes[0]
+    assert "only rollout rests on it" in report.notes[0]
 
 
 def test_shorter_queries_get_other_predictors_and_wider_intervals(spring_model, queries):
@@ -134,8 +133,8 @@ def test_grid_and_gradient_agree_on_each_predictors_loss(spring_model, queries):
     for name, vote in list(found.votes.items())[:3]:
         values = jax.vmap(losses[name])(nodes)
         assert nodes[values.argmin()] == pytest.approx(vote.params, abs=0.005)
-        slope = jax.jit(jax.grad(losses[name]))(nodes[200]).item()
-        assert slope == pytest.approx(float(values[201] - values[199]) / 0.002, rel=1e-3)
+        gradient = jax.jit(jax.grad(losses[name]))(nodes[200]).item()
+        assert gradient == pytest.approx(float(values[201] - values[199]) / 0.002, rel=1e-3)
 
 
 def test_no_length_of_query_compiles_a_window_again(spring_model, queries, compilations):
@@ -147,22 +146,22 @@ def test_no_length_of_query_compiles_a_window_again(spring_model, queries, compi
     assert not warm
 
 
-def test_the_figures_show_the_trial_and_the_losses(spring_model, small_model, queries):
+def test_the_figures_show_the_cross_validation_and_the_losses(spring_model, small_model, queries):
     truths, estimates = plots.plot_trial(spring_model).axes[0].lines[1].get_data()
     assert truths.tolist() == [1.25, 1.25, 1.5, 1.5, 1.75, 1.75]
     np.testing.assert_allclose(estimates, truths, atol=0.05)
     found = dcl.identify(spring_model, queries[5])
     masses, losses = plots.plot_losses(spring_model, queries[5], found).axes[0].lines[0].get_data()
     assert masses[losses.argmin()] == pytest.approx(queries[5].params[0], abs=0.02)
-    with pytest.raises(ValueError, match="had no trial"):
+    with pytest.raises(ValueError, match="was not cross-validated"):
         plots.plot_trial(small_model)
 
 
-def test_weights_follow_the_trial_errors():
+def test_weights_follow_the_cross_validated_errors():
     errors = np.array([0.01, 0.02])[:, None, None] * np.ones((2, 6, 1))
     scores = Scores(errors, 0 * errors, np.ones_like(errors))
     for values, ratio in ((1, 2), (3, 8), (6, 16)):
-        weights = merits(scores, (np.arange(6.0) % values)[:, None])
+        weights = variant_weights(scores, (np.arange(6.0) % values)[:, None])
         assert weights[0] / weights[1] == pytest.approx(ratio)
 
 
@@ -186,7 +185,7 @@ def test_two_parameters_at_scattered_values_and_one_without_effect(without_filte
 
 def test_two_values_leave_runs_out_and_say_so():
     model = dcl.fit(spring_runs([1.4, 1.6] * 3), rank=64)
-    assert "judged on 6 runs left out" in str(model.report)
+    assert "cross-validated on 6 runs left out" in str(model.report)
     assert any("cannot show the error between" in note for note in model.report.notes)
     assert scored(model, spring_runs([1.45, 1.5, 1.55], seed=1))[0] < 0.02
 
@@ -212,7 +211,7 @@ def test_a_far_longer_query_narrows_the_interval(spring_model):
     assert long[2] == 1
 
 
-def test_single_rows_form_no_trial_whatever_is_left_out(small_data, small_query):
+def test_single_rows_form_no_ensemble_whatever_is_left_out(small_data, small_query):
     model = dcl.fit(small_data, hold_out="values", rank=200)
     assert model.report.judged_runs == 0
     assert error(dcl.identify(model, small_query), small_query) < 1e-2

@@ -1,0 +1,87 @@
+"""A recording in the one form that every model reads."""
+
+from itertools import pairwise
+from typing import NamedTuple
+
+import jax
+import numpy as np
+from jaxtyping import Bool, Float, Int
+
+from dcl_jax.data.recordings import Rows
+from dcl_jax.data.spikes import LEAST_SAMPLES, mend_spikes
+from dcl_jax.data.wraps import quaternion_starts, unflip
+from dcl_jax.runtime.checks import AnyArray, is_traced, namespace
+
+
+class Query(NamedTuple):
+    """One or more runs, end to end, with a row for each transition.
+
+    Attributes:
+        rows: as they were logged.
+        previous, outputs: before and after each transition, without spikes or flips of sign.
+        ages, lengths: the row's place in its run, and that run's rows. Padding has a length of 0.
+    """
+
+    rows: Rows
+    previous: Float[AnyArray, "*rows n"]
+    outputs: Float[AnyArray, "*rows n"]
+    ages: Int[AnyArray, "*rows"]
+    lengths: Int[AnyArray, "*rows"]
+
+    @property
+    def present(self) -> Bool[AnyArray, "*rows"]:
+        return self.lengths > 0
+
+    @property
+    def longest(self) -> int:
+        return int(self.lengths.max())
+
+    @property
+    def samples(self) -> list[Float[np.ndarray, "_ n"]]:
+        """Each run's outputs, from its first sample on."""
+        firsts = np.flatnonzero(self.ages == 0)
+        runs = np.split(self.outputs, firsts[1:])
+        return [np.vstack([self.previous[at], run]) for at, run in zip(firsts, runs, strict=True)]
+
+    def take(self, index: slice | Int[np.ndarray, " kept"]) -> "Query":
+        return jax.tree.map(lambda field: field[index], self)
+
+    def stretch(self, first: int, rows: int) -> "Query":
+        """Some rows of one run, as a run of their own."""
+        part = self.take(np.s_[first : first + rows])
+        return part._replace(ages=np.arange(rows), lengths=np.full(rows, rows))
+
+    def padded(self, size: int) -> "Query":
+        """So that similar recordings share compiled code. The caller's own trace needs none."""
+        if is_traced(self):
+            return self
+        spare = np.arange(size) >= self.rows.size
+        # Unlike zeros, a real row is safe to evaluate.
+        rows, previous, outputs, ages, lengths = self.take(np.where(spare, -1, np.arange(size)))
+        rows = rows._replace(starts=rows.starts | spare)
+        return Query(rows, previous, outputs, ages * ~spare, lengths * ~spare)
+
+    def in_steps(self, per_octave: int, least: int) -> "Query":
+        """Padded to one of a few lengths in each octave."""
+        size = self.rows.size
+        return self.padded(size + -size % max(least, 2 ** (size.bit_length() - 1) // per_octave))
+
+
+def as_query(rows: Rows, robust: bool = True) -> Query:
+    """Where the runs cannot be seen, as in traced Transitions, each row stands alone."""
+    size, n, xp = rows.size, rows.sizes[0], namespace(rows)
+    firsts = np.arange(size) if is_traced(rows.starts) else np.flatnonzero(rows.starts)
+    lengths = np.diff(firsts, append=size)
+    previous, outputs = rows.states[:, :n], rows.next_states
+    if lengths.max() > 1:
+        edges = pairwise([*firsts, size])
+        runs = [(xp.vstack([previous[a], outputs[a:b]]), rows.controls[a:b]) for a, b in edges]
+        quaternions = quaternion_starts(xp.vstack([samples for samples, _ in runs]))
+        mended = []
+        for samples, inputs in runs:
+            samples = unflip(samples, quaternions)
+            has_range = len(samples) >= LEAST_SAMPLES
+            mended.append(mend_spikes(samples, inputs) if robust and has_range else samples)
+        previous, outputs = (xp.vstack([y[own] for y in mended]) for own in np.s_[:-1, 1:])
+    ages = np.arange(size) - np.repeat(firsts, lengths)
+    return Query(rows, previous, outputs, ages, np.repeat(lengths, lengths))

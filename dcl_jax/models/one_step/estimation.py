@@ -1,0 +1,173 @@
+"""The one-step model's estimate: a global search on the weighted one-step loss, and then multiple
+shooting on the simulation loss if the residuals look like sensor noise, which biases the first."""
+
+from functools import partial
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jaxtyping import Array, Bool, Float
+
+from dcl_jax.linalg import covariance_in_cube, select, when, zeros_like_output
+from dcl_jax.models.interface import PointEstimate, Settings
+from dcl_jax.models.one_step import uncertainty
+from dcl_jax.models.one_step.loss import OneStepLoss
+from dcl_jax.models.one_step.search import Search, evolve, search_one_step, weighted_quadratic
+from dcl_jax.models.one_step.shooting import cut_segments, free_size
+from dcl_jax.models.one_step.simulation_descent import Point, simulation_step
+from dcl_jax.models.one_step.simulation_fit import SimulationFit, fit_simulation
+from dcl_jax.models.one_step.weighting import Problem, Solution, model_variance, row_scales
+from dcl_jax.runtime.checks import AnyArray
+from dcl_jax.runtime.numbers import SLACK, TINY
+from dcl_jax.search.implicit import differentiable_minimum
+from dcl_jax.search.levenberg import bounded_step
+from dcl_jax.search.starts import quasi_random
+
+# Differences of the weighted loss, which is a χ²: one within which two minima are a tie, and
+# one within which the simulation loss might still reverse their order.
+_TIE, _WORTH_SIMULATING = 9.0, 40.0
+# Beyond its delays, a run needs this many rows for a simulation to say more than its first state.
+LEAST_SIMULATED = 4
+# Residuals may be sensor noise if they are this many times the model's error, or this many and
+# alternate. White noise alone would give them a correlation of -0.5.
+_LARGE, _NOTICEABLE, _ALTERNATING = 3, 0.5, -0.3
+# Gauss-Newton steps from the search's result to the minimum itself.
+_POLISH = 3
+
+
+class Chosen(NamedTuple):
+    """The solution to report. `rivals` are other minima, the closest in loss first."""
+
+    solution: Solution
+    rivals: Float[AnyArray, "*starts p"]
+    ties: Bool[AnyArray, "*starts"]
+    nodes: Float[AnyArray, "*rows f"]
+    simulated: Any = False
+    segment: Any = 1
+    strays: Any = False
+
+
+class Details(NamedTuple):
+    """What the warnings need. `expected` is the one-step error, were the query free of noise."""
+
+    one_step: Solution
+    chosen: Chosen
+    expected: Any
+    may_be_noisy: Any
+    can_simulate: Any
+
+
+def estimate(problem: Problem, settings: Settings) -> PointEstimate:
+    starts, spent = quasi_random(len(problem.box.lower)), 0
+    if settings.search == "evolution":
+        starts, spent = evolve(problem, settings.seed)
+    search, details, wanted = _search(problem, jax.device_put(starts), settings.loss)
+    if settings.loss != "one_step":
+        simulate = partial(_simulate, problem, search, details.chosen, settings.loss)
+        details = details._replace(chosen=when(wanted, simulate, details.chosen))
+    return _point_estimate(problem, details, jax.device_put(spent), settings.differentiable)
+
+
+def _is_finite(solution: Solution) -> Bool[Array, ""]:
+    return jnp.isfinite(solution.loss) & jnp.isfinite(solution.curvature).all()
+
+
+def _rivals(search: Search, within: float) -> tuple[Array, Array]:
+    order = jnp.argsort(jnp.where(search.separate, search.losses, jnp.inf))
+    close = search.separate & (search.losses <= search.best.loss + within)
+    return search.minima[order], close[order]
+
+
+@partial(jax.jit, static_argnames="loss")
+def _search(problem: Problem, starts: Array, loss: str) -> tuple[Search, Details, Bool[Array, ""]]:
+    """With whether to go on to the simulation loss."""
+    problem = jax.lax.stop_gradient(problem)
+    model, search = problem.model, search_one_step(problem, starts)
+    expected = jnp.maximum(model.errors.process, search.model_error).clip(
+        SLACK * model.region.change
+    )
+    excess = search.best.scale / expected
+    alternates = uncertainty.autocorrelation(search.best) < _ALTERNATING
+    noisy = ((excess > _LARGE) | ((excess > _NOTICEABLE) & alternates)).any()
+    runs = jnp.sum(problem.rows.starts * problem.present)
+    possible = problem.present.sum() >= (model.delays + LEAST_SIMULATED) * runs
+    chosen = Chosen(search.best, *_rivals(search, _TIE), problem.rows.states[:, : free_size(model)])
+    wanted = possible & _is_finite(search.best) & (noisy | (loss == "simulation"))
+    return search, Details(search.best, chosen, expected, noisy, possible), wanted
+
+
+@partial(jax.jit, static_argnames="loss")
+def _simulate(problem: Problem, search: Search, plain: Chosen, loss: str) -> Chosen:
+    """From the best minimum and its closest rival. `plain` stands if simulation does no good."""
+    problem, best = jax.lax.stop_gradient(problem), search.best
+    rivals, close = _rivals(search, _WORTH_SIMULATING)
+    blank, tried = zeros_like_output(fit_simulation, problem, best), jnp.array([True, close[0]])
+
+    def fit_from(start: tuple[Array, Array]) -> SimulationFit:
+        return when(start[0], partial(fit_simulation, problem, best._replace(unit=start[1])), blank)
+
+    fits = jax.lax.map(fit_from, (tried, jnp.stack([best.unit, rivals[0]])))
+    usable = tried & jax.vmap(_is_finite)(fits.best)
+    if loss != "simulation":
+        # Sensor noise enters a one-step residual twice, and a simulated one once. Disturbances and
+        # model error do the opposite, since a simulation piles them up.
+        one_step_noise = jnp.sqrt(uncertainty.squares(best) / best.rows)[None, :]
+        usable &= (fits.first_noise < one_step_noise).any(1)
+        usable &= jnp.log(fits.first_noise / best.scale[None, :]).mean(1) < 1
+    deviances = jax.vmap(lambda fit: fit.rows * jnp.log(uncertainty.squares(fit) + TINY).sum())(
+        fits.best
+    )
+    first, second = jnp.lexsort((deviances, -fits.segment, ~usable))
+    winner: SimulationFit = jax.tree.map(lambda field: field[first], fits)
+    tie = usable[second] & (fits.segment[second] == winner.segment)
+    tie &= deviances[second] < deviances[first] + _TIE
+    rivals = jnp.broadcast_to(fits.best.unit[second], rivals.shape)
+    simulated = Chosen(
+        winner.best, rivals, jnp.full(len(rivals), tie), winner.nodes, True, *winner[-2:]
+    )
+    chosen = select(usable.any(), simulated, plain)
+    evaluations = best.evaluations + fits.best.evaluations.sum()
+    return chosen._replace(solution=chosen.solution._replace(evaluations=evaluations))
+
+
+def _gauss_newton_step(problem: Problem, chosen: Chosen, unit: Array) -> Float[Array, " p"]:
+    """On the chosen loss, with the weights that the residuals at `unit` give."""
+
+    def on_one_step() -> Array:
+        loss = OneStepLoss(problem.model, problem.rows)
+        residuals = loss.residuals(problem.box.at(unit))
+        scale, _ = row_scales(problem, model_variance(problem), residuals)
+        return bounded_step(unit, weighted_quadratic(problem, loss, scale, unit), 0.0)[0]
+
+    def on_simulation() -> Array:
+        segments = cut_segments(problem.rows.starts, chosen.segment, problem.model.delays)
+        return simulation_step(problem, segments, chosen.solution.scale, Point(unit, chosen.nodes))
+
+    return jax.lax.cond(chosen.simulated, on_simulation, on_one_step)
+
+
+@partial(jax.jit, static_argnames="differentiable")
+def _point_estimate(
+    problem: Problem, details: Details, spent: Any, differentiable: bool
+) -> PointEstimate:
+    solution, unit = details.chosen.solution, details.chosen.solution.unit
+    if differentiable:
+        step = partial(_gauss_newton_step, problem, details.chosen)
+        unit = differentiable_minimum(step, unit, _POLISH)
+    noise = uncertainty.noise_covariance(solution)
+    covariance = noise + uncertainty.model_covariance(solution, details.one_step)
+    covariance += jnp.diag(~problem.model.errors.has_effect)
+    return PointEstimate(
+        unit,
+        covariance,
+        # A fold's model doubts the gap that it was left with, and the whole model does not.
+        # Counting that doubt would excuse the error between values, so only noise counts.
+        jnp.diag(noise),
+        jnp.diag(covariance_in_cube(solution.curvature)) * jnp.sum(solution.whitened**2),
+        jnp.diag(covariance) >= 1,
+        _is_finite(details.one_step),
+        solution.converged,
+        spent + solution.evaluations,
+        freedom=jnp.maximum(solution.rows - len(unit), 1),
+        details=details,
+    )

@@ -1,0 +1,66 @@
+"""What the searches need of a loss."""
+
+import abc
+from typing import Any, NamedTuple
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Float
+
+from dcl_jax.runtime.checks import AnyArray
+from dcl_jax.runtime.devices import map_blocks
+from dcl_jax.search.box import Box
+
+
+class Quadratic(NamedTuple):
+    """The Gauss-Newton model, loss(θ + d) ≈ loss + 2 d·gradient + d·curvature·d.
+
+    For residuals r with Jacobian J, these are rᵀr, Jᵀr and JᵀJ. `details` is the caller's.
+    """
+
+    loss: Any
+    gradient: Any = None
+    curvature: Any = None
+    details: Any = None
+
+
+def mean_square(residuals: Float[Array, "rows n"]) -> Float[Array, ""]:
+    """Over the rows, and summed over the outputs. A failure must not win an argmin as NaN."""
+    loss = jnp.sum(residuals**2) / len(residuals)
+    return jnp.where(jnp.isnan(loss), jnp.inf, loss)
+
+
+def least_squares(
+    residuals: Float[Array, "rows n"], jacobian: Float[Array, "rows n p"]
+) -> Quadratic:
+    flat, rows = jacobian.reshape(residuals.size, -1), len(residuals)
+    return Quadratic(mean_square(residuals), residuals.ravel() @ flat / rows, flat.T @ flat / rows)
+
+
+class Loss(eqx.Module):
+    """A positive function of θ for one recording, which is +inf where the model fails."""
+
+    @abc.abstractmethod
+    def __call__(self, params: Float[AnyArray, " p"]) -> Float[Array, ""]: ...
+
+    @abc.abstractmethod
+    def quadratic(self, params: Float[AnyArray, " p"]) -> Quadratic: ...
+
+    @property
+    def working_floats(self) -> int:
+        """About how many numbers one evaluation holds at once."""
+        return sum(np.size(leaf) for leaf in jax.tree.leaves(self))
+
+    def in_cube(self, box: Box, unit: Float[AnyArray, " p"]) -> Quadratic:
+        """The quadratic model in the unit cube of `box`."""
+        loss, gradient, curvature, _ = self.quadratic(box.at(unit))
+        return Quadratic(loss, gradient * box.span, curvature * box.span[:, None] * box.span[None])
+
+    def at_nodes(self, nodes: Float[AnyArray, "count p"]) -> Float[Array, " count"]:
+        return map_blocks(jax.vmap(self), nodes, self.working_floats)
+
+    def for_mesh(self, nodes: Float[np.ndarray, "count p"]) -> "Loss":
+        """The same loss, prepared for these nodes if that makes `at_nodes` quicker."""
+        return self
