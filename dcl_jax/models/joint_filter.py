@@ -1,5 +1,6 @@
 """The extended Kalman filter on the state and θ together, as one scan over a recording."""
 
+from functools import partial
 from typing import Any
 
 import jax
@@ -8,7 +9,7 @@ import numpy as np
 from jaxtyping import Array, Bool, Float
 
 from dcl_jax.data.query import Query
-from dcl_jax.linalg import select
+from dcl_jax.linalg import select, when
 from dcl_jax.models.dynamics import Dynamics, correct_joint, joined, predict_joint, restarted
 from dcl_jax.models.kalman import GATE, Belief, Correction
 from dcl_jax.runtime.checks import AnyArray
@@ -48,23 +49,27 @@ def run_filter(
     idle = Correction(jnp.zeros(n), jnp.ones(n), jnp.ones(n), jnp.zeros((n, whole)))
     worst = idle._replace(innovation=lost, variance=lost**2)
 
-    def advance(belief: Belief, row: Any) -> tuple[Belief, Correction]:
-        drive, previous, measured, age = row
-        belief = select(age == 0, restarted(dynamics, belief, previous, noise), belief)
+    # The scan carries the belief, and whether its state is still of use.
+    def advance(last: tuple[Belief, Any], row: Any) -> tuple[tuple[Belief, Any], Correction]:
+        (belief, is_sound), (drive, previous, measured, age) = last, row
+        again = partial(restarted, dynamics, belief, previous, noise)
+        belief = when((age == 0) | ~is_sound, again, belief)
         ahead = predict_joint(dynamics, box, belief, drive)
         new, correction = correct_joint(dynamics, ahead, measured, noise, gate)
         held = jnp.clip(new.mean, -_OVERSHOOT, 1 + _OVERSHOOT)
         new = new._replace(mean=jnp.where(np.arange(whole) < size, new.mean, held))
-        sound = (jnp.abs(correction.innovation) + jnp.sqrt(correction.variance) < lost).all()
-        failed = restarted(dynamics, belief, measured, noise), worst
-        return select(sound, (new, correction), failed)
+        is_sound = (jnp.abs(correction.innovation) + jnp.sqrt(correction.variance) < lost).all()
+        new, correction = select(is_sound, (new, correction), (belief, worst))
+        return (new, is_sound), correction
 
-    def visit(belief: Belief, row: Any) -> tuple[Belief, Correction]:
-        return jax.lax.cond(row[0], advance, lambda *_: (belief, idle), belief, row[1])
+    def visit(last: tuple[Belief, Any], row: Any) -> tuple[tuple[Belief, Any], Correction]:
+        return when(row[0], partial(advance, last, row[1]), (last, idle))
 
     rows = dynamics.drive_of(query), query.previous, query.outputs, query.ages
     first = joined(Belief(jnp.zeros(size), jnp.zeros((size, size))), prior)
-    return jax.lax.scan(visit, first, (used, rows))
+    (last, is_sound), corrections = jax.lax.scan(visit, (first, False), (used, rows))
+    measured = query.outputs[jnp.argmax(jnp.cumsum(used))]
+    return select(is_sound, last, restarted(dynamics, last, measured, noise)), corrections
 
 
 @jax.jit

@@ -89,10 +89,12 @@ def exponents_up_to(degree: int, varies: Bool[np.ndarray, " p"]) -> Int[np.ndarr
 
 def terms(position: Any, exponents: Int[AnyArray, "terms p"]) -> Any:
     """(..., p) to (..., terms), for NumPy and JAX arrays alike."""
-    table = 0 * position[..., None]
-    for coefficients in _COEFFICIENTS[::-1]:
-        table = table * position[..., None] + coefficients[(None,) * position.ndim]
-    return table[..., np.arange(exponents.shape[1]), exponents].prod(-1)
+    own = position[..., None, :]
+    table = 0 * own
+    # By Horner's rule, on each factor's own coefficients.
+    for coefficients in namespace(exponents).asarray(_COEFFICIENTS[::-1])[:, exponents]:
+        table = table * own + coefficients[(None,) * (own.ndim - 2)]
+    return table.prod(-1)
 
 
 def determined(design: Float[np.ndarray, "runs terms"]) -> Bool[np.ndarray, " terms"]:

@@ -69,22 +69,27 @@ class Step(NamedTuple):
         return jnp.stack(found)
 
 
-class _Stage(NamedTuple):
-    """A stage's dx/dt and the step's result so far, each with its Jacobian by the state and θ."""
-
-    velocity: Float[AnyArray, " d"]
-    tangent: Float[AnyArray, "d columns"]
-    following: Float[AnyArray, " d"]
-    derivative: Float[AnyArray, "d columns"]
-
-
 class Field(eqx.Module):
-    """`rates` are the radians in a unit of each state in `angles`."""
+    """What follows from the terms is kept, since a loop over rows would work it out in each row.
+
+    Attributes:
+        rates: the radians in a unit of each state in `angles`.
+        feeds: which state each term drives.
+        reads: for each factor, which of the states, sines and cosines it is.
+    """
 
     terms: Library
     links: Float[AnyArray, "d d"]
     rates: Float[AnyArray, " angles"]
     angles: tuple[int, ...] = eqx.field(static=True)
+    feeds: Float[AnyArray, "terms d"] = eqx.field(default=None)
+    reads: tuple[Float[AnyArray, "terms coordinates"], ...] = eqx.field(default=None)
+
+    def __post_init__(self) -> None:
+        self.feeds = np.eye(len(self.links))[self.terms.rows]
+        self.reads = tuple(
+            np.eye(1 + len(self.links) + 2 * len(self.angles))[self.terms.factors, 1:]
+        )
 
     def drive(self, inputs: Float[AnyArray, "all m"], rows: Any, firsts: Any = 0) -> Array:
         """What each factor takes from the inputs at some rows, as (row, factor, term)."""
@@ -107,20 +112,6 @@ class Field(eqx.Module):
         shaped, rise = _shape(terms.shapes, terms.gains * (c - terms.centres))
         return a * b * shaped, b * shaped, a * shaped, a * b * rise * terms.gains
 
-    @property
-    def feeds(self) -> Float[Array, "terms d"]:
-        return jax.nn.one_hot(self.terms.rows, len(self.links), dtype=float)
-
-    @property
-    def wiring(self) -> Float[Array, "entries sums"]:
-        """From the weighted `values` to the velocity and its derivatives, as one matrix."""
-        coordinates = 1 + len(self.links) + 2 * len(self.angles)
-        places = jnp.vstack(
-            [0 * self.terms.rows, jnp.where(self.terms.factors, self.terms.factors, -1)]
-        )
-        reads = jax.nn.one_hot(places, coordinates, dtype=float)
-        return (self.feeds[None, :, :, None] * reads[:, :, None, :]).reshape(places.size, -1)
-
     def step(
         self,
         state: Float[AnyArray, " d"],
@@ -133,39 +124,31 @@ class Field(eqx.Module):
         Autodiff would be several times slower, to compile and to run.
         """
         size, p, angles = len(state), weight_jacobian.shape[1], np.array(self.angles, int)
-        wiring, feeds = self.wiring, self.feeds
 
-        def stage(last: _Stage, rule: Any) -> tuple[_Stage, Any]:
-            ahead, share = rule
-            here = state + ahead * last.velocity
-            values = self.values(here, drive)
-            sums = (jnp.concatenate([weights * each for each in values]) @ wiring).reshape(size, -1)
-            velocity, jacobian = (
-                sums[:, 0] + times(self.links, here),
-                self.links + sums[:, 1 : 1 + size],
+        # `rate` is a stage's dx/dt, and `total` the result so far. Each is one column, followed by
+        # its Jacobian by the state and θ.
+        def stage(last: tuple[Array, Array], rule: Any) -> tuple[tuple[Array, Array], Any]:
+            (rate, total), (ahead, share) = last, rule
+            here = state + ahead * rate[:, 0]
+            values, *by_factor = (each[:, None] for each in self.values(here, drive))
+            by_coordinate = sum(map(jnp.multiply, by_factor, self.reads))
+            weighted = weights[:, None] * jnp.hstack([values, by_coordinate])
+            sums = times(self.feeds.T, jnp.hstack([weighted, values * weight_jacobian]))
+            velocity, by_state, by_sine, by_cosine, by_params = jnp.split(
+                sums, np.cumsum([1, size, len(angles), len(angles)]), axis=1
             )
+            jacobian = self.links + by_state
             if self.angles:
-                sines, cosines = (
-                    self._coordinates(here)[1 + size :].reshape(2, -1) * self.rates[None]
-                )
-                by_sine, by_cosine = jnp.split(sums[:, 1 + size :], 2, axis=1)
-                jacobian += times(
-                    by_sine * cosines[None] - by_cosine * sines[None], np.eye(size)[angles]
-                )
-            direct = (
-                jnp.hstack([jacobian, ((weight_jacobian.T * values[0][None]) @ feeds).T])
-                if p
-                else jacobian
-            )
-            tangent = direct + ahead * times(jacobian, last.tangent)
-            totals = last.following + share * velocity, last.derivative + share * tangent
-            return _Stage(velocity, tangent, *totals), (here, jacobian)
+                sines, cosines = self._coordinates(here)[1 + size :].reshape(2, 1, -1)
+                by_angle = (by_sine * cosines - by_cosine * sines) * self.rates[None]
+                jacobian += times(by_angle, np.eye(size)[angles])
+            tangent = jnp.hstack([jacobian, by_params]) + ahead * times(jacobian, rate[:, 1:])
+            rate = jnp.hstack([velocity + times(self.links, here)[:, None], tangent])
+            return (rate, total + share * rate), (here, jacobian)
 
-        unmoved = jnp.eye(size, size + p)
-        first = _Stage(0 * state, 0 * unmoved, state, unmoved)
-        end, stages = jax.lax.scan(stage, first, np.array([_AHEAD, _SHARES]).T)
-        by_state, by_params = jnp.split(end.derivative, [size], axis=1)
-        return Step(jnp.asarray(end.following), by_state, by_params, *stages)
+        first = jnp.hstack([state[:, None], jnp.eye(size, size + p)])
+        (_, end), stages = jax.lax.scan(stage, (0 * first, first), np.array([_AHEAD, _SHARES]).T)
+        return Step(end[:, 0], end[:, 1 : 1 + size], end[:, 1 + size :], *stages)
 
 
 def _shape(shapes: AnyArray, t: Array) -> tuple[Array, Array]:

@@ -3,7 +3,6 @@
 from typing import Any, NamedTuple
 
 import equinox as eqx
-import jax
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float, Int
@@ -51,6 +50,8 @@ class StateSpace(Dynamics):
     Attributes:
         disturbance: the covariance of the process noise, which is held over each step.
         prior: where the states of the known runs lay.
+        strengths: the usual size of each weighted term.
+        bends: from the states' variances to the error of taking the field for linear across them.
     """
 
     field: Field
@@ -62,6 +63,19 @@ class StateSpace(Dynamics):
     input_origin: Float[AnyArray, " m"]
     input_spread: Float[AnyArray, " m"]
     wraps: Wraps = eqx.field(static=True)
+    strengths: Float[AnyArray, " terms"] = eqx.field(default=None)
+    bends: Float[AnyArray, "d d"] = eqx.field(default=None)
+
+    def __post_init__(self) -> None:
+        terms, variances = self.field.terms, np.diag(self.prior.covariance)
+        of_states = np.pad(np.sqrt(variances), (1, 2 * len(self.field.angles)), constant_values=1)
+        sizes = of_states[terms.factors] * np.append(1, self.input_spread)[terms.channels]
+        last = np.where(terms.shapes == LINE, sizes[2], 1)
+        self.strengths = np.abs(self.weights[:, 0]) * sizes[0] * sizes[1] * last
+        reads = np.sum(self.field.reads, axis=0)[:, : self.size]
+        others = np.maximum(reads.sum(1) - 1, 0)
+        relative = reads / np.where(variances > 0, variances, np.inf)
+        self.bends = self.field.feeds.T @ (relative * (self.strengths * others / 2)[:, None])
 
     @property
     def unbounded(self) -> Bool[AnyArray, " n"]:
@@ -84,39 +98,21 @@ class StateSpace(Dynamics):
 
     def start(self, measured: Float[AnyArray, " n"], noise: Float[AnyArray, " n"]) -> Belief:
         # The first states are the outputs' own. They may begin anywhere, and the rest as usual.
-        mean = jnp.asarray(self.prior.mean)
-        mean = mean.at[: len(measured)].add(measured - self.outputs(mean))
+        offsets = measured - self.outputs(jnp.asarray(self.prior.mean))
+        mean = self.prior.mean + jnp.pad(offsets, (0, self.size - len(measured)))
         return kalman.correct(self.prior._replace(mean=mean), 0 * noise, self.sense, noise)[0]
-
-    @property
-    def _strengths(self) -> Float[Array, " terms"]:
-        """The usual size of each weighted term."""
-        terms, spreads = self.field.terms, jnp.sqrt(jnp.diag(self.prior.covariance))
-        of_states = jnp.pad(spreads, (1, 2 * len(self.field.angles)), constant_values=1)
-        sizes = of_states[terms.factors] * jnp.append(1, self.input_spread)[terms.channels]
-        last = jnp.where(terms.shapes == LINE, sizes[2], 1)
-        return jnp.abs(self.weights[:, 0]) * sizes[0] * sizes[1] * last
-
-    @property
-    def _bends(self) -> Float[Array, "d d"]:
-        """From the states' variances to the error of taking the field for linear across them."""
-        terms, variances = self.field.terms, jnp.diag(self.prior.covariance)
-        reads = jax.nn.one_hot(terms.factors - 1, self.size, dtype=float).sum(0)
-        others = jnp.maximum(reads.sum(1) - 1, 0)
-        relative = reads / jnp.where(variances > 0, variances, jnp.inf)[None, :]
-        return self.field.feeds.T @ (relative * (self._strengths * others / 2)[:, None])
 
     def drive(self, inputs: Any, rows: Any, ages: Any, firsts: Any = 0) -> Drive:
         lags = self.field.terms.lags.max(0)
         # The error of taking those inputs for the first one persists for all of the lag.
-        unseen = (lags[None, :] > ages[:, None]) * (lags * self._strengths**2)[None, :]
+        unseen = (lags[None, :] > ages[:, None]) * (lags * self.strengths**2)[None, :]
         factors = self.field.drive(inputs - self.input_origin[None, :], rows, firsts)
         return Drive(factors, unseen @ self.field.feeds)
 
     def process_noise(self, step: Step, drive: Drive, state: Belief) -> Float[Array, "d d"]:
         """The covariance that one step adds."""
         variances = jnp.minimum(jnp.diag(state.covariance), jnp.diag(self.prior.covariance))
-        doubt = drive.doubt + _PERSISTENCE * times(self._bends, variances) ** 2
+        doubt = drive.doubt + _PERSISTENCE * times(self.bends, variances) ** 2
         pushes = self.disturbance + jnp.eye(len(doubt)) * doubt[None, :]
         return times(times(step.carried, pushes), step.carried.T)
 
