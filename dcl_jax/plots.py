@@ -131,10 +131,8 @@ def plot_estimate(model: Model, query: Any, estimate: Estimate) -> Figure:
     if leader != ONE_STEP:  # The estimate's own fields describe the one-step model.
         member, read = read_for(model, query, estimate, leader)
         measured, fitted, shown = member.predict(read, estimate.params)
-        title, (fitted, errors) = (
-            leader.capitalize(),
-            np.where(shown, [fitted, measured - fitted], np.nan),
-        )
+        title = leader.capitalize()
+        fitted, errors = np.where(shown, [fitted, measured - fitted], np.nan)
     figure = _figure(10, len(names) + 1)
     halves = figure.add_gridspec(2, 1, height_ratios=[len(names), 1.1])
     top, bottom = figure.add_subfigure(halves[0]), figure.add_subfigure(halves[1])

@@ -195,10 +195,8 @@ def design_input(
         else np.round(quasi_random(p, _MOST_CORNERS))
     )
     points = np.vstack([quasi_random(p, samples), corners])
-    dynamics, region = (
-        model.predictor().dynamics,
-        Box(*(np.asarray(side)[:n] for side in model.region.states)),
-    )
+    dynamics = model.predictor().dynamics
+    region = Box(*(np.asarray(side)[:n] for side in model.region.states))
     usual = np.where(region.span > 0, _USUAL_NOISE * region.span, 1.0)
     noise = (usual if noise is None else as_positive(noise, n, "noise")) ** 2
     limits = model.region.controls if limits is None else as_box(limits, m, "limits")

@@ -103,10 +103,8 @@ def look_ahead(
     """The readings and their band. The past may be as short as one sample."""
     dynamics, spans = model.predictor().dynamics, np.asarray(model.bounds.span)
     # Centred on θ, which may lie outside the trained Π.
-    box, gains = (
-        Box(theta.mean - spans / 2, theta.mean + spans / 2),
-        1 / np.where(spans > 0, spans, np.inf),
-    )
+    box = Box(theta.mean - spans / 2, theta.mean + spans / 2)
+    gains = 1 / np.where(spans > 0, spans, np.inf)
     doubt = theta.covariance * np.outer(gains, gains) + _LEAST_VARIANCE * np.eye(len(spans))
     now, variances = _now(dynamics, box, past, Belief(np.full(len(spans), 0.5), doubt), noise)
     inputs = np.vstack([past[1], controls])

@@ -115,10 +115,8 @@ def _report(tracker: Tracker, bank: Filter) -> Track:
     units, variances = bank.belief.mean[:, own], jax.vmap(jnp.diag)(bank.belief.covariance)[:, own]
     best = units[jnp.argmax(scores)]
     variances = jax.nn.softmax(scores) @ (variances + (units - best[None, :]) ** 2)
-    params, half_width = (
-        box.at(best),
-        NORMAL_QUANTILE * jnp.sqrt(variances * box.span**2 + tracker.bias**2),
-    )
+    params = box.at(best)
+    half_width = NORMAL_QUANTILE * jnp.sqrt(variances * box.span**2 + tracker.bias**2)
     return Track(
         params,
         jnp.maximum(params - half_width, box.lower),

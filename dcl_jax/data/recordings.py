@@ -122,7 +122,6 @@ class Trajectory(eqx.Module):
 
 
 Recording = Transitions | Trajectory
-Data = Recording | Sequence[Recording]
 
 
 class Rows(NamedTuple):

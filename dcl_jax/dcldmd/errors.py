@@ -37,11 +37,9 @@ def training_errors(
         return map_on_devices(_kernel_residuals, (basis, weights), block, length)
 
     original = residuals(some.params)
-    size, spans, variance = (
-        np.sqrt(np.mean(original**2, axis=0)),
-        np.ptp(rows.params, axis=0),
-        np.zeros(p),
-    )
+    size = np.sqrt(np.mean(original**2, axis=0))
+    spans = np.ptp(rows.params, axis=0)
+    variance = np.zeros(p)
     for index, nudge in enumerate(np.diag(_NUDGE * spans)):
         gains = np.sqrt(np.mean((residuals(some.params + nudge) - original) ** 2, axis=0)) / _NUDGE
         variance[index] = spans[index] ** 2 / (

@@ -50,12 +50,10 @@ class Doubt(NamedTuple):
 def all_doubts(
     identifier: Identifier, reading: Reading, cause: Cause | None, noise: Float[np.ndarray, " n"]
 ) -> list[Doubt]:
-    model, box, interval, finding = (
-        identifier.on_host,
-        identifier.settings.box,
-        reading.interval,
-        reading.finding,
-    )
+    model = identifier.on_host
+    box = identifier.settings.box
+    interval = reading.interval
+    finding = reading.finding
     params, own = box.at(interval.unit), dict(reading.doubts)
     unexplained = own.pop("unexplained", None)
     doubts = [Doubt("transposed", TRANSPOSED)] if _is_transposed(reading) else []
@@ -93,10 +91,8 @@ def _is_transposed(reading: Reading) -> bool:
 
 
 def _named(model: Form, box: Box, cause: Cause) -> Doubt:
-    columns, values = (
-        model.columns,
-        [describe_params(model.columns, box.at(unit)) for unit in cause.units],
-    )
+    columns = model.columns
+    values = [describe_params(model.columns, box.at(unit)) for unit in cause.units]
     unlike = "The recording is unlike the known runs"
     if isinstance(cause, NoisyInput):
         return Doubt(

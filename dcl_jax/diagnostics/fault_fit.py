@@ -54,11 +54,9 @@ def deviance_of(values: Float[np.ndarray, "count n"]) -> float:
 
 class Adjuster:
     def __init__(self, identifier: Identifier, member: int, plain: Rows) -> None:
-        self._identifier, self._predictor, self._plain = (
-            identifier,
-            identifier.members[member],
-            plain,
-        )
+        self._identifier = identifier
+        self._predictor = identifier.members[member]
+        self._plain = plain
         # All suspects start from the same point.
         self._residuals = lru_cache(_REMEMBERED)(self._find_residuals)
 
@@ -82,10 +80,8 @@ class Adjuster:
         for fault in faults if free else ():
             nudged = [f._replace(size=f.size + _NUDGE * (f == fault)) for f in faults]
             columns.append((here.values - self.residuals(nudged, unit).values)[..., None] / _NUDGE)
-        jacobian, values = (
-            np.concatenate([here.sensitivities, *columns], axis=2),
-            tamed(here.values),
-        )
+        jacobian = np.concatenate([here.sensitivities, *columns], axis=2)
+        values = tamed(here.values)
         size = jacobian.shape[2]
         if not np.isfinite(np.sum(jacobian**2) + np.sum(values**2)):
             return Adjusted(tuple(faults), unit, np.inf, np.eye(size), np.zeros(size), np.inf)

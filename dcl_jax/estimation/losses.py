@@ -102,10 +102,8 @@ def refine(
         loss: as for `grid_search`.
     """
     (predictor, read), box = read_by(model, query, loss), search_box(model, bounds)
-    start, options = (
-        as_vector(start, len(box.lower), "start"),
-        checked_optimizer(optimizer, max_steps),
-    )
+    start = as_vector(start, len(box.lower), "start")
+    options = checked_optimizer(optimizer, max_steps)
     found, steps = descend(*on_device((predictor.loss(read), box, start)), *options)
     if is_traced(found):
         return found

@@ -162,10 +162,8 @@ def _validation_fields(names: tuple[str, ...], ensemble: Ensemble) -> dict[str, 
 def _simulator_notes(ensemble: Ensemble) -> list[str]:
     """Whether the members that forecast and track are any good."""
     known, simulator, notes = ensemble.validation, ensemble.simulator, []
-    shares, users = (
-        known.weights[:, known.passed].sum(1),
-        "forecast, predict, track and design_input",
-    )
+    shares = known.weights[:, known.passed].sum(1)
+    users = "forecast, predict, track and design_input"
     for at, member in list(enumerate(ensemble.members))[1:]:
         if member.dynamics is not None and shares[at] < NEGLIGIBLE * shares.max():
             still = f" {users} still rest on it, so their bands may be wide." * (at == simulator)

@@ -159,10 +159,8 @@ def _descend_in_rounds(
     """The last round, and where its descents ended. Their steps count those of all rounds."""
     model, unsure = problem.model, model_variance(problem)
     spread = 1 + unsure / (model.errors.one_step + least_scale(model))[None, :] ** 2
-    starts, rough = (
-        _spread_starts(units, rough_losses(problem, units)),
-        _rough_scale(problem),
-    )
+    starts = _spread_starts(units, rough_losses(problem, units))
+    rough = _rough_scale(problem)
 
     def advance(now: _Round, _: None) -> tuple[_Round, tuple[_Round, Descent]]:
         ends = jax.vmap(partial(descend_one_step, problem, folded, now.scale))(now.starts)

@@ -78,10 +78,8 @@ class Proposer:
         self._batch, self._structure, self._smoothed, self._rng = batch, structure, smoothed, rng
         self._longest_lag = min(MEMORY, int(_LONGEST_LAG * np.median(batch.lengths)))
         self._inputs = batch.inputs
-        signals, used = (
-            batch.signals,
-            {c for term in structure.equations.terms for c in term.coordinates},
-        )
+        signals = batch.signals
+        used = {c for term in structure.equations.terms for c in term.coordinates}
         # An input enters products at the lags where it already acts.
         acting = sorted(each for each in used if each.kind == INPUT)
         idle = set(range(self._inputs.shape[1])) - {each.channel for each in acting}
@@ -115,10 +113,8 @@ class Proposer:
 
     def _is_natural(self, term: Term) -> bool:
         """x·cos x would pass for a cubic, and then keep the cubic out."""
-        turns, own = (
-            self._batch.signals.wraps.turns,
-            [c for c in term.coordinates if c.kind != INPUT],
-        )
+        turns = self._batch.signals.wraps.turns
+        own = [c for c in term.coordinates if c.kind != INPUT]
         return all(
             turns[wave.channel] or sum(each.channel == wave.channel for each in own) == 1
             for wave in own
@@ -189,10 +185,8 @@ class Proposer:
 
     def _draw_shape(self) -> tuple[Shaped, np.ndarray]:
         rng = self._rng
-        coordinate, shape = (
-            self._lines[rng.integers(len(self._lines))],
-            int(rng.choice(list(_GAINS))),
-        )
+        coordinate = self._lines[rng.integers(len(self._lines))]
+        shape = int(rng.choice(list(_GAINS)))
         column = self._columns[coordinate]
         gain = np.exp(rng.uniform(*np.log(_GAINS[shape]))) / (column.std() + TINY)
         # Friction and hysteresis have their kinks at zero.

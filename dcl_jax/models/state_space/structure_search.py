@@ -121,12 +121,10 @@ def with_memory(structure: Structure, output: int, rate: float) -> Structure:
 
 def with_mode(structure: Structure, output: int, frequency: float, variance: float) -> Structure:
     """An oscillator whose position adds to an output."""
-    equations, place, speed, decay = (
-        structure.equations,
-        structure.size,
-        structure.size + 1,
-        _MODE_DECAY * frequency,
-    )
+    equations = structure.equations
+    place = structure.size
+    speed = structure.size + 1
+    decay = _MODE_DECAY * frequency
     push, spread = 2 * decay * frequency**2 * variance, np.sqrt(variance)
     grown = _with_state(structure, output, spread, _FAINT * push / frequency**2, driven=False)
     grown = _with_state(grown, output, spread * frequency, push, driven=True)
