@@ -59,7 +59,7 @@ def test_the_tutorial_finds_the_mass(here):
     assert len(band) == len(measured) - 100
     assert band["x measured"].between(band["x lower"], band["x upper"]).mean() > 0.9
     np.testing.assert_allclose(pd.read_csv("track.csv").mass[[199, 399]], [1.8, 1.2], atol=0.03)
-    for name in ("trial.png", "estimate.png"):
+    for name in ("validation.png", "estimate.png"):
         assert (here / name).read_bytes().startswith(b"\x89PNG")
     assert run("info model.npz")[1].startswith("mass is identified to about ±0.0")
 
@@ -74,6 +74,9 @@ def test_the_tutorials_python_agrees(here):
     assert names["estimate"].params[0] == pytest.approx(1.37, abs=0.02)
     printed = json.loads(run("identify model.npz rig/unknown.csv --json")[1])
     assert printed["params"]["mass"] == names["estimate"].params[0]
+    assert names["grid"].params[0] == pytest.approx(1.35)
+    for found in names["refined"].params, names["pure"]:
+        assert names["estimate"].lower < found < names["estimate"].upper
 
 
 def test_the_readme_example(tmp_path, monkeypatch):

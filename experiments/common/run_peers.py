@@ -1,5 +1,5 @@
 """Other ways to tell a parameter from a whole run. Each takes the known runs and a seed, and
-returns a function from a query to its parameters."""
+returns a function from a query to its parameters. Those on features also take a list of queries."""
 
 import warnings
 from collections.abc import Callable
@@ -29,10 +29,12 @@ def _from_features(runs: Runs, transform: Any, regressor: Any) -> Estimator:
     with warnings.catch_warnings(action="ignore"):
         regressor.fit(np.asarray(transform.fit_transform((known - centre) / spread), float), values)
 
-    def estimate(query: dcl.Trajectory) -> np.ndarray:
-        features = np.asarray(transform.transform((windows(query) - centre) / spread), float)
-        found = regressor.predict(features).reshape(3, -1).mean(0)
-        return np.clip(found, values.min(0), values.max(0))
+    def estimate(query: dcl.Trajectory | Runs) -> np.ndarray:
+        queries = query if isinstance(query, list) else [query]
+        asked = (np.concatenate(list(map(windows, queries))) - centre) / spread
+        found = regressor.predict(np.asarray(transform.transform(asked), float))
+        found = np.clip(found.reshape(len(queries), 3, -1).mean(1), values.min(0), values.max(0))
+        return found if queries is query else found[0]
 
     return estimate
 
