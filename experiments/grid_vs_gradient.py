@@ -132,11 +132,11 @@ def methods(problem: Problem) -> dict[str, Method]:
         )
 
     def descent(optimizer: str, nodes: np.ndarray | None) -> Method:
-        def run(query: dcl.Trajectory) -> dcl.Refinement:
+        def run(query: dcl.Trajectory) -> Any:
             start = centre if nodes is None else dcl.grid_search(model, query, nodes).params
             return dcl.refine(model, query, start, optimizer=optimizer)
 
-        def evaluations(query: dcl.Trajectory, found: dcl.Refinement) -> int:
+        def evaluations(query: dcl.Trajectory, found: Any) -> int:
             points = len(found.path)
             if optimizer == "lbfgs":
                 points += line_search.points(model, query, found.path[0])

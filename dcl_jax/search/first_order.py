@@ -1,5 +1,6 @@
 """A loss, descended by an optax optimiser."""
 
+from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import jax
@@ -41,6 +42,18 @@ def _to_unit(angles: Array) -> Array:
     return (1 + jnp.sin(angles)) / 2
 
 
+def _in_forward_mode(function: Callable[[Array], Array]) -> Callable[[Array], Array]:
+    """θ has few entries, and reverse mode would store and replay every row of a filter's pass."""
+    differentiable = jax.custom_jvp(function)
+
+    @differentiable.defjvp
+    def _(points: tuple[Array], tangents: tuple[Array]) -> tuple[Array, Array]:
+        gradient, value = jax.jacfwd(lambda at: (function(at),) * 2, has_aux=True)(*points)
+        return value, gradient @ tangents[0]
+
+    return differentiable
+
+
 def _is_minimum(loss: Loss, box: Box, unit: Float[Array, " p"]) -> Bool[Array, ""]:
     local = loss.in_cube(box, unit)
     on_faces = jnp.where(jnp.minimum(unit, 1 - unit) < _ON_FACE, jnp.round(unit), unit)
@@ -68,9 +81,7 @@ def optax_descent(
     optimizer = optax.with_extra_args_support(optimizer)
     first_loss = loss(box.at(start))
     scale = jnp.maximum(first_loss, TINY)
-
-    def relative_loss(angles: Array) -> Array:
-        return loss(box.at(_to_unit(angles))) / scale
+    relative_loss = _in_forward_mode(lambda angles: loss(box.at(_to_unit(angles))) / scale)
 
     def advance(now: _Progress) -> _Progress:
         angles, steps = getattr(now.params, "fast", now.params), now.trace.steps + 1
