@@ -55,6 +55,9 @@ def run() -> NoReturn:
     """The program's entry point."""
     if signal.getsignal(signal.SIGINT) is signal.default_int_handler:
         signal.signal(signal.SIGINT, _leave_at_once)
+    # On some processors XLA logs a false alarm of 3 kB for each program that it reads from the
+    # cache. Its real errors arrive as exceptions.
+    os.environ.setdefault("TF_CPP_MIN_LOG_LEVEL", "3")
     code = main()
     import jax
 
