@@ -13,6 +13,7 @@ from dcl_jax.linalg import select, when
 from dcl_jax.models.dynamics import Dynamics, correct_joint, joined, predict_joint, restarted
 from dcl_jax.models.kalman import GATE, Belief, Correction
 from dcl_jax.runtime.checks import AnyArray
+from dcl_jax.runtime.compiling import jit
 from dcl_jax.search.box import Box
 
 # How far θ may stray past Π on the way, in the unit cube.
@@ -29,7 +30,7 @@ _QUARTILE = 1.15
 PADDING = 1, 512
 
 
-@jax.jit
+@jit
 def run_filter(
     dynamics: Dynamics,
     box: Box,
@@ -72,7 +73,7 @@ def run_filter(
     return select(is_sound, last, restarted(dynamics, last, measured, noise)), corrections
 
 
-@jax.jit
+@jit
 def revised_noise(
     found: Correction,
     used: Bool[AnyArray, " rows"],

@@ -10,6 +10,7 @@ import numpy as np
 from jax.sharding import Mesh, NamedSharding, PartitionSpec
 
 from dcl_jax.runtime.checks import is_traced
+from dcl_jax.runtime.compiling import jit
 from dcl_jax.runtime.memory import block_length
 
 AXIS = "rows"
@@ -68,7 +69,7 @@ def map_blocks(function: Callable[[Any], Any], items: Any, floats_per_item: int)
     return jax.tree.map(lambda leaf: leaf.reshape(index.size, *leaf.shape[2:])[:count], results)
 
 
-@partial(jax.jit, static_argnums=(0, 1))
+@partial(jit, static_argnums=(0, 1))
 def run_on_mesh(function: Callable[..., Any], mesh: Mesh, shared: Any, items: Any) -> Any:
     """`function(shared, share of items)` on each device, with no communication."""
     whole, divided = PartitionSpec(), PartitionSpec(AXIS)

@@ -9,6 +9,7 @@ import jax.numpy as jnp
 from jaxtyping import Array, Float, Int
 
 from dcl_jax.runtime.checks import AnyArray, require_choice, require_count
+from dcl_jax.runtime.compiling import jit
 from dcl_jax.search.box import Box
 from dcl_jax.search.first_order import optax_descent
 from dcl_jax.search.levenberg import in_unit_cube
@@ -35,7 +36,7 @@ class Refinement:
     losses: Any
 
 
-@partial(jax.jit, static_argnames=("optimizer", "max_steps"))
+@partial(jit, static_argnames=("optimizer", "max_steps"))
 def descend(
     loss: Loss, box: Box, start: Float[AnyArray, " p"], optimizer: Any, max_steps: int
 ) -> tuple[Refinement, Int[Array, ""]]:

@@ -17,6 +17,7 @@ from jaxtyping import Array, Float, Int
 
 from dcl_jax.models.one_step.form import Basis
 from dcl_jax.runtime.checks import AnyArray
+from dcl_jax.runtime.compiling import jit
 from dcl_jax.runtime.devices import map_blocks
 
 # A coordinate with more values is scattered, or has a table that is too slow to rotate.
@@ -55,7 +56,7 @@ class MeshFactors(NamedTuple):
         return reduce(operator.mul, columns)
 
 
-@jax.jit
+@jit
 def _rotated_table(
     basis: Basis, levels: Float[AnyArray, " levels"], axis: int | Int[Array, ""]
 ) -> tuple[Array, ...]:

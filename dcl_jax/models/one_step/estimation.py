@@ -18,6 +18,7 @@ from dcl_jax.models.one_step.simulation_descent import Point, simulation_step
 from dcl_jax.models.one_step.simulation_fit import SimulationFit, fit_simulation
 from dcl_jax.models.one_step.weighting import Problem, Solution, model_variance, row_scales
 from dcl_jax.runtime.checks import AnyArray
+from dcl_jax.runtime.compiling import jit
 from dcl_jax.runtime.numbers import SLACK, TINY
 from dcl_jax.search.implicit import differentiable_minimum
 from dcl_jax.search.levenberg import bounded_step
@@ -78,7 +79,7 @@ def _rivals(search: Search, within: float) -> tuple[Array, Array]:
     return search.minima[order], close[order]
 
 
-@partial(jax.jit, static_argnames="loss")
+@partial(jit, static_argnames="loss")
 def _search(problem: Problem, starts: Array, loss: str) -> tuple[Search, Details, Bool[Array, ""]]:
     """With whether to go on to the simulation loss."""
     problem = jax.lax.stop_gradient(problem)
@@ -96,7 +97,7 @@ def _search(problem: Problem, starts: Array, loss: str) -> tuple[Search, Details
     return search, Details(search.best, chosen, expected, noisy, possible), wanted
 
 
-@partial(jax.jit, static_argnames="loss")
+@partial(jit, static_argnames="loss")
 def _simulate(problem: Problem, search: Search, plain: Chosen, loss: str) -> Chosen:
     """From the best minimum and its closest rival. `plain` stands if simulation does no good."""
     problem, best = jax.lax.stop_gradient(problem), search.best
@@ -146,7 +147,7 @@ def _gauss_newton_step(problem: Problem, chosen: Chosen, unit: Array) -> Float[A
     return jax.lax.cond(chosen.simulated, on_simulation, on_one_step)
 
 
-@partial(jax.jit, static_argnames="differentiable")
+@partial(jit, static_argnames="differentiable")
 def _point_estimate(
     problem: Problem, details: Details, spent: Any, differentiable: bool
 ) -> PointEstimate:

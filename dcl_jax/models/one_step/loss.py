@@ -15,6 +15,7 @@ from dcl_jax.linalg import value_and_jacobian
 from dcl_jax.models.one_step.compression import MeshFactors, factor_mesh
 from dcl_jax.models.one_step.form import Form, predict
 from dcl_jax.runtime.checks import AnyArray
+from dcl_jax.runtime.compiling import jit
 from dcl_jax.runtime.devices import map_blocks
 from dcl_jax.runtime.memory import block_length
 from dcl_jax.search.loss import Loss, Quadratic, least_squares, mean_square
@@ -78,7 +79,7 @@ class OneStepLoss(Loss):
         return eqx.tree_at(attrgetter("factors"), self, factors, is_leaf=lambda node: node is None)
 
 
-fold = jax.jit(lambda model, rows: OneStepLoss(model, rows))
+fold = jit(lambda model, rows: OneStepLoss(model, rows))
 
 
 def _plain(model: Form, rows: Rows, params: Float[AnyArray, " p"]) -> Float[Array, "rows n"]:

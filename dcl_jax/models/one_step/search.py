@@ -24,6 +24,7 @@ from dcl_jax.models.one_step.weighting import (
     trimmed_scale,
 )
 from dcl_jax.runtime.checks import AnyArray
+from dcl_jax.runtime.compiling import jit
 from dcl_jax.runtime.devices import map_blocks
 from dcl_jax.search.levenberg import Descent, in_unit_cube
 from dcl_jax.search.loss import Quadratic
@@ -69,7 +70,7 @@ def _rough_scale(
     return jnp.maximum(own, problem.model.region.change) + least_scale(problem.model)
 
 
-@jax.jit
+@jit
 def rough_losses(problem: Problem, units: Float[AnyArray, "count p"]) -> Float[Array, " count"]:
     scale = _rough_scale(problem)[None, :]
     return total_over_rows(

@@ -13,6 +13,7 @@ from jaxtyping import Array, Bool, Float, Int
 from dcl_jax.data.recordings import Rows
 from dcl_jax.models.one_step.form import Form, step
 from dcl_jax.runtime.checks import AnyArray
+from dcl_jax.runtime.compiling import jit
 
 # A rollout this many spans away from the recording has diverged, finite or not.
 _DIVERGED = 100.0
@@ -91,7 +92,7 @@ def propagate(
     return jax.lax.scan(advance, at_node, (restarts, by_state, forcing))[1]
 
 
-@jax.jit
+@jit
 def rollout_loss(
     model: Form, rows: Rows, params: Float[AnyArray, " p"], length: int | Int[Array, ""]
 ) -> Float[Array, ""]:

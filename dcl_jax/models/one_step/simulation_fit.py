@@ -24,6 +24,7 @@ from dcl_jax.models.one_step.weighting import (
     trimmed_scale,
 )
 from dcl_jax.runtime.checks import AnyArray
+from dcl_jax.runtime.compiling import jit
 from dcl_jax.runtime.devices import map_blocks
 from dcl_jax.search.levenberg import Descent
 
@@ -86,7 +87,7 @@ def _weights_from(problem: Problem, noise: AnyArray) -> Array:
     return jnp.where(problem.noise > 0, problem.noise, noise)
 
 
-@jax.jit
+@jit
 def _fit_segments(problem: Problem, length: Array, noise: AnyArray, start: Point) -> _Stage:
     model, rows, free = problem.model, problem.rows, free_size(problem.model)
     n, scale = rows.sizes[0], _weights_from(problem, noise)
@@ -123,7 +124,7 @@ class _Progress(NamedTuple):
     goes_on: Any = True
 
 
-@jax.jit
+@jit
 def fit_simulation(problem: Problem, one_step: Solution) -> SimulationFit:
     """From a one-step solution, triple the segments until the fit worsens by more than chance.
 

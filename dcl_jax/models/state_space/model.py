@@ -15,6 +15,7 @@ from dcl_jax.models.kalman import GATE, OPEN, Belief, Correction
 from dcl_jax.models.state_space.form import StateSpace
 from dcl_jax.models.state_space.search import Pass, Problem, one_pass, search
 from dcl_jax.runtime.checks import AnyArray, namespace
+from dcl_jax.runtime.compiling import jit
 from dcl_jax.search.box import Box
 from dcl_jax.search.implicit import differentiable_minimum
 from dcl_jax.search.loss import Loss, Quadratic, least_squares, mean_square
@@ -75,7 +76,7 @@ class StateSpaceModel(Predictor):
         return Prediction(query.outputs, -errors + query.outputs, used)
 
 
-@jax.jit
+@jit
 def _at(problem: Problem, params: Float[AnyArray, " p"], noise: Any) -> Correction:
     """The filter with θ known."""
     known = Belief(jnp.zeros(len(params)), jnp.zeros((len(params),) * 2))
@@ -96,7 +97,7 @@ class InnovationLoss(Loss):
         share = used.astype(float).mean() * found.variance.shape[1]
         return found.innovation * jnp.sqrt(jnp.exp(level) / found.variance / share)
 
-    @jax.jit
+    @jit
     def __call__(self, params: Float[AnyArray, " p"]) -> Float[Array, ""]:
         return mean_square(self._residuals(params))
 
@@ -110,7 +111,7 @@ def typical_squares(innovations: Any, used: Any) -> Any:
     return squares.mean(0, where=xp.arange(len(used))[:, None] < count - count // _UNTYPICAL)
 
 
-@partial(jax.jit, static_argnames="differentiable")
+@partial(jit, static_argnames="differentiable")
 def _estimate(
     model: StateSpaceModel, problem: Problem, noise: Any, differentiable: bool
 ) -> PointEstimate:
@@ -140,7 +141,7 @@ def _estimate(
     )
 
 
-@jax.jit
+@jit
 def _residuals(problem: Problem, unit: Float[AnyArray, " p"]) -> Residuals:
     prior = Belief(unit, _HELD * jnp.eye(len(unit)))
     return _with_params_held(one_pass(problem, prior, problem.dynamics.noise), problem.used, unit)

@@ -23,6 +23,7 @@ from dcl_jax.models.kalman import Belief, Correction
 from dcl_jax.models.state_space.field import Field, Step
 from dcl_jax.models.state_space.form import StateSpace
 from dcl_jax.runtime.checks import AnyArray
+from dcl_jax.runtime.compiling import jit
 
 # Rows between those that a run's averages are taken on.
 _STRIDE = 8
@@ -65,7 +66,7 @@ class Averages(NamedTuple):
     jacobians: Float[AnyArray, "*runs terms d"]
 
 
-@jax.jit
+@jit
 @partial(jax.vmap, in_axes=(None, 0))
 def filter_runs(model: StateSpace, run: Query) -> Trace:
     """At each run's own θ."""
@@ -113,7 +114,7 @@ def _information(
     return whitened.T @ whitened
 
 
-@jax.jit
+@jit
 @partial(jax.vmap, in_axes=(None, None, 0, 0))
 def smooth_runs(
     model: StateSpace, changes: Float[AnyArray, "changes d d"], run: Query, trace: Trace
@@ -161,7 +162,7 @@ def smooth_runs(
     )
 
 
-@jax.jit
+@jit
 @partial(jax.vmap, in_axes=(None, None, None, 0, 0))
 def linearise_runs(
     model: StateSpace, field: Field, owners: Float[AnyArray, "d n"], run: Query, trace: Trace

@@ -18,6 +18,7 @@ from dcl_jax.models.dynamics import Dynamics
 from dcl_jax.models.joint_filter import revised_noise, run_filter
 from dcl_jax.models.kalman import OPEN, Belief, Correction
 from dcl_jax.runtime.checks import AnyArray
+from dcl_jax.runtime.compiling import jit
 from dcl_jax.search.levenberg import Descent, LevenbergMarquardt
 from dcl_jax.search.loss import Quadratic
 from dcl_jax.search.starts import quasi_random
@@ -76,7 +77,7 @@ def _nearest_in_cube(point: Array, metric: Array) -> Array:
     return jax.lax.fori_loop(0, _SWEEPS * len(point) * (len(point) > 1), relax, point.clip(0, 1))
 
 
-@jax.jit
+@jit
 def one_pass(problem: Problem, prior: Belief, noise: Float[AnyArray, " n"]) -> Pass:
     p, used = len(prior.mean), problem.used[:, None]
     last, found = run_filter(*problem[:4], prior, noise, problem.gate)

@@ -3,7 +3,6 @@
 from collections.abc import Sequence
 from typing import Any, NamedTuple
 
-import jax
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
@@ -11,6 +10,7 @@ from jaxtyping import Array, Float
 from dcl_jax.models.windows.layout import Layout
 from dcl_jax.models.windows.regressors import Regressors
 from dcl_jax.runtime.checks import AnyArray
+from dcl_jax.runtime.compiling import jit
 
 # Bumps can fill only a few dimensions, and the solves cost their cube.
 COMPONENTS, CENTRES = 6, 100
@@ -57,7 +57,7 @@ class Features(NamedTuple):
         return jnp.hstack(parts).reshape(*rows.shape[:-1], -1)
 
 
-@jax.jit
+@jit
 def block_grams(
     windows: Regressors, features: Features, whitening: Float[AnyArray, "centres centres"]
 ) -> Float[Array, "blocks expanded expanded"]:

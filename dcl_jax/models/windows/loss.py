@@ -19,6 +19,7 @@ from jaxtyping import Array, Float, Int
 from dcl_jax.linalg import solve_small, value_and_jacobian
 from dcl_jax.models.polynomials import Axes, terms
 from dcl_jax.runtime.checks import AnyArray
+from dcl_jax.runtime.compiling import jit
 from dcl_jax.search.box import Box
 from dcl_jax.search.implicit import differentiable_minimum
 from dcl_jax.search.levenberg import bounded_step, in_unit_cube
@@ -75,7 +76,7 @@ class WindowLoss(Loss):
     def _basis(self, params: Float[AnyArray, " p"]) -> Float[Array, " terms"]:
         return terms(self.axes.position(params), self.exponents)
 
-    @jax.jit
+    @jit
     def __call__(self, params: Float[AnyArray, " p"]) -> Float[Array, ""]:
         logs = jnp.log(_block_losses(self.products, self._basis(params)))
         return jnp.nan_to_num(jnp.exp(self.shares @ logs.mean(1)), nan=jnp.inf, posinf=jnp.inf)

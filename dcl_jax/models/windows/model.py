@@ -19,6 +19,7 @@ from dcl_jax.models.windows.layout import BLOCKS, Layout
 from dcl_jax.models.windows.loss import WindowLoss, minimise
 from dcl_jax.models.windows.regressors import Regressors, is_target, regressors_of
 from dcl_jax.runtime.checks import AnyArray
+from dcl_jax.runtime.compiling import jit
 from dcl_jax.runtime.devices import map_blocks
 from dcl_jax.search.box import Box
 
@@ -100,7 +101,7 @@ class Window(Predictor):
         return Prediction(measured, measured - jnp.where(used, errors[:size], 0), used)
 
 
-@jax.jit
+@jit
 def _products(own: Regression, windows: Regressors) -> Float[Array, "variants blocks terms terms"]:
     """Each block's Q."""
 
@@ -111,7 +112,7 @@ def _products(own: Regression, windows: Regressors) -> Float[Array, "variants bl
     return windows.block_means(moments)
 
 
-@jax.jit
+@jit
 def _estimate(own: Regression, products: Array, count: Any, settings: Settings) -> PointEstimate:
     if not settings.robust:  # With every block made alike, the loss is plain least squares.
         products = jnp.repeat(products.mean(1, keepdims=True), BLOCKS, axis=1)
@@ -143,7 +144,7 @@ def _apply(own: Regression, windows: Regressors, rows: AnyArray, weights: Array)
     )
 
 
-@jax.jit
+@jit
 def _residuals(own: Regression, windows: Regressors, box: Box, unit: AnyArray) -> Residuals:
     weights, jacobian = value_and_jacobian(lambda at: own.at(box.lower + box.span * at), unit)
     found = _apply(own, windows, windows.targets, jnp.dstack([weights, -jacobian]))
@@ -151,7 +152,7 @@ def _residuals(own: Regression, windows: Regressors, box: Box, unit: AnyArray) -
     return Residuals(found[..., 0], found[..., 1:], rows)
 
 
-@jax.jit
+@jit
 def _errors(own: Regression, windows: Regressors, params: AnyArray) -> tuple[Array, Array, Array]:
     """The outputs' means after each transition, their errors, and the outputs that are read.
 

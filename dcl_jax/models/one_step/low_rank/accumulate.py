@@ -14,6 +14,7 @@ from jaxtyping import Array, Float
 from dcl_jax.data.recordings import Rows
 from dcl_jax.models.one_step.form import Base, Basis
 from dcl_jax.runtime.checks import AnyArray
+from dcl_jax.runtime.compiling import jit
 from dcl_jax.runtime.devices import AXIS, local_mesh, pad_rows, replicate, split
 
 # Whitening and the Gram matrix are both triangular. Strips this high skip most of their zeros.
@@ -51,7 +52,7 @@ def _block_strips(features: Features, rows: Rows, present: Float[Array, " rows"]
     return [part @ stacked[:end].T for part, end in zip(parts, edges[1:], strict=True)]
 
 
-@partial(jax.jit, static_argnums=0, donate_argnums=1)
+@partial(jit, static_argnums=0, donate_argnums=1)
 def add_blocks(
     mesh: Mesh,
     sums: list[Array],

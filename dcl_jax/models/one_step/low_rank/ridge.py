@@ -1,6 +1,5 @@
 """Ridge solutions of the normal equations, and their errors on held-out rows."""
 
-import jax
 import jax.numpy as jnp
 import numpy as np
 from jax.lax.linalg import triangular_solve
@@ -11,13 +10,14 @@ from dcl_jax.linalg import shifted_cholesky
 from dcl_jax.models.one_step.form import Base, Basis
 from dcl_jax.models.one_step.low_rank.accumulate import Features
 from dcl_jax.runtime.checks import AnyArray
+from dcl_jax.runtime.compiling import jit
 from dcl_jax.runtime.devices import map_on_devices, rows_per_call
 
 # The trend's terms lie almost in the kernel's span, so the sums' rounding needs a relative ridge.
 _JITTER = 1e-13
 
 
-@jax.jit
+@jit
 def solve_ridge(
     gram: Float[AnyArray, "size size"],
     ridge: float | Float[Array, ""],

@@ -12,6 +12,7 @@ from jaxtyping import Float
 from dcl_jax.data.recordings import Rows
 from dcl_jax.models.one_step.form import Base, Scaling
 from dcl_jax.runtime.checks import AnyArray
+from dcl_jax.runtime.compiling import jit
 from dcl_jax.runtime.functions import UserFunction
 
 # Variation below this share of a column's magnitude is rounding.
@@ -41,7 +42,7 @@ def difference_matrix(n: int, m: int, delays: int) -> Float[np.ndarray, "s s"] |
     return matrix
 
 
-@jax.jit
+@jit
 def _evaluate(base: Base, rows: Rows) -> tuple[AnyArray, AnyArray]:
     remainder = rows.next_states - base(rows.states, rows.controls, rows.params)
     return base.terms(rows.states, rows.controls), remainder
