@@ -1,16 +1,31 @@
 """Progress bars, on standard error."""
 
-from collections.abc import Iterable
+from collections.abc import Callable, Iterable, Iterator
 from typing import Any
 
 from tqdm import tqdm
+
+from dcl_jax.runtime.threads import stop_if_cancelled
+
+
+class _Bar(tqdm):
+    """Every long loop has a bar, shown or not. So this is where a cancelled worker stops."""
+
+    def __iter__(self) -> Iterator[Any]:
+        for step in super().__iter__():
+            stop_if_cancelled()
+            yield step
+
+    def update(self, n: float | None = 1) -> bool | None:
+        stop_if_cancelled()
+        return super().update(n)
 
 
 def progress_bar(
     steps: Iterable[Any] | None, label: str, show: bool | None, total: float | None = None
 ) -> tqdm:
     """With `show=None` the bar appears on a terminal only, once a step has taken a second."""
-    return tqdm(
+    return _Bar(
         steps,
         desc=label,
         total=total,
@@ -22,3 +37,21 @@ def progress_bar(
         if steps is None and total is None
         else "{l_bar}{bar}| {elapsed}<{remaining}",
     )
+
+
+class Stages:
+    """One line above the bars, with the stage of a fit and what has been found so far."""
+
+    def __init__(self, show: bool | None) -> None:
+        self._line = progress_bar(None, "Reading", show)
+        self._line.bar_format = "{desc} [{elapsed}]"
+
+    def begin(self, stage: str, found: Callable[[], str] = str) -> None:
+        if not self._line.disable:
+            so_far = found()
+            self._line.set_description_str(
+                f"Stage: {stage.replace('_', '-')}" + f". So far: {so_far}" * bool(so_far)
+            )
+
+    def close(self) -> None:
+        self._line.close()

@@ -1,42 +1,93 @@
 """Threads for work that is too small to keep several cores busy: compiling, and small solves."""
 
 import os
-from collections.abc import Callable, Iterator
-from concurrent.futures import Future, ThreadPoolExecutor
+import threading
+from collections.abc import Callable, Iterable, Iterator
+from concurrent.futures import CancelledError, Future, ThreadPoolExecutor
 from contextlib import contextmanager
+from contextvars import ContextVar
 from typing import Any
 
 import jax
 
 # NumPy holds the interpreter's lock for part of the work, so more threads would only wait.
 _MOST_WORKERS = 4
+# One for each pool that the present thread works for, the outermost first.
+_CANCELLED: ContextVar[tuple[threading.Event, ...]] = ContextVar("cancelled", default=())
 
 
 def usual_workers() -> int:
-    return min(os.cpu_count() or 1, _MOST_WORKERS)
+    cores = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count()
+    return min(cores or 1, _MOST_WORKERS)
 
 
-class _JaxThreads(ThreadPoolExecutor):
+def stop_if_cancelled() -> None:
+    """Ctrl-C reaches only the main thread, so workers have to ask."""
+    if any(event.is_set() for event in _CANCELLED.get()):
+        raise CancelledError
+
+
+class _Pool(ThreadPoolExecutor):
     """Threads that keep the caller's precision and device, which JAX holds for each thread."""
+
+    def __init__(self, workers: int) -> None:
+        super().__init__(workers)
+        self.cancelled = threading.Event()
 
     def submit(self, function: Callable[..., Any], /, *args: Any, **kwargs: Any) -> Future:
         x64, device = jax.enable_x64.value, jax.default_device.value
+        events = *_CANCELLED.get(), self.cancelled
 
         def run() -> Any:
+            _CANCELLED.set(events)
+            stop_if_cancelled()
             with jax.enable_x64(x64), jax.default_device(device):
                 return function(*args, **kwargs)
 
         return super().submit(run)
 
 
+class _OneBlasThread:
+    """The limit holds for the whole process, so the last to leave lifts it."""
+
+    def __init__(self) -> None:
+        self._lock, self._users = threading.Lock(), 0
+
+    def __enter__(self) -> None:
+        import scipy.linalg  # noqa: F401  Its BLAS must be loaded for its threads to be limited.
+        from threadpoolctl import threadpool_limits
+
+        with self._lock:
+            if not self._users:
+                self._limits = threadpool_limits(1, "blas")
+            self._users += 1
+
+    def __exit__(self, *_: Any) -> None:
+        with self._lock:
+            self._users -= 1
+            if not self._users:
+                self._limits.restore_original_limits()
+
+
+_ONE_BLAS_THREAD = _OneBlasThread()
+
+
 @contextmanager
 def side_by_side(workers: int) -> Iterator[ThreadPoolExecutor]:
-    """A pool, while BLAS keeps to the thread that calls it. Its own threads would fight these."""
-    import scipy.linalg  # noqa: F401  Its BLAS must be loaded for its threads to be limited.
-    from threadpoolctl import threadpool_limits
+    """A pool, while BLAS keeps to the thread that calls it. Its own threads would fight these.
 
-    with threadpool_limits(1, "blas"), _JaxThreads(workers) as pool:
+    Leaving it cancels the work that remains, without waiting for it.
+    """
+    pool = _Pool(workers)
+    with _ONE_BLAS_THREAD:
         try:
             yield pool
         finally:
-            pool.shutdown(cancel_futures=True)  # Ctrl-C need not wait for the rest.
+            pool.cancelled.set()
+            pool.shutdown(wait=False)
+
+
+def in_threads(function: Callable[..., Any], *items: Iterable[Any]) -> list[Any]:
+    """`map`, side by side."""
+    with side_by_side(usual_workers()) as pool:
+        return list(pool.map(function, *items))
