@@ -50,9 +50,8 @@ def duffing_queries():
 @pytest.fixture(scope="session")
 def pendulum_model():
     runs = [run for steps in (30, 45) for run in PENDULUM.runs(25, steps, steps, starts=SWINGS)]
-    with pytest.MonkeyPatch.context() as patch:  # Its tests are of the one-step model.
-        patch.delitem(KINDS, "filtered")
-        return dcl.fit(runs, delays=1, rank=512)
+    # Its tests are of the one-step model.
+    return dcl.fit(runs, delays=1, rank=512, predictors=["windows", "one_step"])
 
 
 @pytest.fixture

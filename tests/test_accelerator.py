@@ -21,12 +21,13 @@ from dcl_jax.models.checks import query_rows
 from dcl_jax.models.interface import Settings
 from dcl_jax.models.joint_filter import run_filter
 from dcl_jax.models.kalman import Belief
-from dcl_jax.models.one_step.low_rank import accumulate, centres, likelihood, ridge
+from dcl_jax.models.one_step.low_rank import accumulate, ridge
 from dcl_jax.models.one_step.search import search_one_step
 from dcl_jax.models.one_step.simulation_fit import fit_simulation
 from dcl_jax.models.one_step.weighting import make_problem
-from dcl_jax.models.state_space import passes
+from dcl_jax.models.state_space import passes, proposals
 from dcl_jax.models.windows.features import block_grams
+from dcl_jax.models.windows.fit import identify_from_grams
 from dcl_jax.runtime import devices
 from dcl_jax.search.mesh import mesh_losses
 from dcl_jax.search.refine import descend
@@ -46,8 +47,18 @@ def member_programs():
         "filter": (passes.filter_runs, system, runs),
         "smoother": (passes.smooth_runs, system, changes, runs, trace),
         "terms": (passes.linearise_runs, system, system.field, system.sense.T, runs, trace),
+        "term_screening": (proposals._explained, *np.ones((3, 2, 5)), np.ones(5), np.arange(5)),
         "joint_filter": (run_filter, system, model.bounds, query, query.present, prior, np.ones(1)),
         "window_grams": (block_grams, regressors, own.features, np.eye(100)),
+        "window_folds": (
+            identify_from_grams,
+            block_grams(regressors, own.features, np.eye(100)),
+            own.weights.swapaxes(0, 1),
+            np.ones((1, 1)),
+            own.exponents,
+            own.axes,
+            model.bounds,
+        ),
         "window_products": (lambda query: window.loss(query).products, query),
         "window_search": (lambda query: window.estimate(query, settings).unit, query),
     }
@@ -76,20 +87,6 @@ def programs(small_model):
             1e-3,
         ),
         "substitution": (linalg.tiled_solve, np.stack([np.eye(8)] * 3), x),
-        "likelihood": (
-            partial(likelihood.negative_log_likelihood, controls=(1, 2)),
-            np.zeros(4),
-            x,
-            u,
-            u,
-        ),
-        "centres": (
-            partial(centres.pivoted_cholesky, blocks=1),
-            model.basis,
-            0.0,
-            9,
-            jax.random.key(0),
-        ),
         "accumulation": (
             partial(accumulate.add_blocks, mesh),
             accumulate.zero_sums(features, mesh),
@@ -115,16 +112,16 @@ NAMES = [
     "filter",
     "smoother",
     "terms",
+    "term_screening",
     "joint_filter",
     "window_grams",
+    "window_folds",
     "window_products",
     "window_search",
     "gram",
     "interaction",
     "cholesky",
     "substitution",
-    "likelihood",
-    "centres",
     "accumulation",
     "ridge",
     "mesh",

@@ -166,6 +166,7 @@ def identify_with_cache(folder):
         "--json",
     ]
     environment = os.environ | {"DCL_JAX_CACHE": str(folder), "PYTHONWARNINGS": "ignore"}
+    del environment["TF_CPP_MIN_LOG_LEVEL"]  # Importing JAX has set it, which a shell has not.
     done = subprocess.run(command, env=environment, capture_output=True, text=True)
     assert (done.returncode, done.stderr) == (0, "")
     return json.loads(done.stdout)["params"]["mass"]

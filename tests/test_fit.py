@@ -135,8 +135,21 @@ def test_likelihood_gradient_matches_autodiff():
     rng = np.random.default_rng(0)
     data = rng.normal(size=(30, 4)), rng.normal(size=(30, 2)), rng.normal(size=(30, 2)), (1, 3)
     logs = rng.normal(size=7) / 2 - 1
-    expected = jax.grad(lambda at: negative_log_likelihood(at, *data)[0])(logs)
-    np.testing.assert_allclose(negative_log_likelihood(logs, *data)[1], expected, atol=1e-10)
+
+    def written_out(logs):
+        (points, terms, targets, _), (gains, ratios, ridge) = data, jnp.split(jnp.exp(logs), [4, 6])
+        inputs, others = (points * gains)[:, 1:3], (points * gains)[:, [0, 3]]
+        dots, squares = inputs @ inputs.T, jnp.sum((others[:, None] - others) ** 2, axis=2)
+        kernel = jnp.exp(-squares) * (1 + dots + ratios[0] * dots**2 + ratios.prod() * dots**3)
+        matrix = kernel + terms @ terms.T / 2 + ridge * jnp.eye(30)
+        fits = jnp.sum(targets * jnp.linalg.solve(matrix, targets), axis=0)
+        return (
+            jnp.log(fits).mean() + (jnp.linalg.slogdet(matrix)[1] - logs[:4].sum() / 2) / 30
+        ) / 2
+
+    value, gradient = negative_log_likelihood(logs, *data)
+    np.testing.assert_allclose(value, written_out(logs), atol=1e-10)
+    np.testing.assert_allclose(gradient, jax.grad(written_out)(logs), atol=1e-10)
 
 
 def folds_of(values):

@@ -147,7 +147,7 @@ def as_metadata(**fields):
         (lambda path: path.write_text("t,x\n"), "not a dcl-jax model"),
         (lambda path: rewrite(path, metadata=np.ones(3)), "not a dcl-jax model"),
         (
-            lambda path: rewrite(path, metadata=as_metadata(format="dcl-jax model", version=3)),
+            lambda path: rewrite(path, metadata=as_metadata(format="dcl-jax model", version=99)),
             "Upgrade",
         ),
         (lambda path: rewrite(path, weights=np.ones((3, 2))), "wrong shape"),

@@ -65,7 +65,9 @@ class Arx(Predictor):
         return Residuals(measured - predicted, self.sensitivity(query, unit) * box.span, rows)
 
 
-def arx_candidates(known):
+def arx_candidates(task):
+    known = task.known
+
     def fit(fold):
         kept = [
             at for at in range(len(known.pieces)) if fold is None or not known.held_out[fold, at]
@@ -88,7 +90,7 @@ def restore(settings, read, sizes):
 def test_a_new_kind_is_weighed_saved_and_used_by_every_function(monkeypatch, tmp_path):
     for rival in list(KINDS):
         monkeypatch.delitem(KINDS, rival)
-    monkeypatch.setitem(KINDS, "arx", Kind(Arx, arx_candidates, store, restore))
+    monkeypatch.setitem(KINDS, "arx", Kind("arx", Arx, arx_candidates, store, restore))
     dcl.save(dcl.fit(spring_runs(KNOWN_MASSES), rank=64, screen=False), tmp_path / "model.npz")
     model, (query,) = dcl.load(tmp_path / "model.npz"), spring_runs([1.4], seed=1)
     found, loss = dcl.identify(model, query), dcl.predictor_losses(model, query)["ARX"]

@@ -131,7 +131,7 @@ def test_a_position_without_effect_may_lie_anywhere():
 
 
 def test_the_fit_outlives_a_filter_that_diverges(monkeypatch, tmp_path):
-    monkeypatch.setattr(fit, "search_structure", lambda *_: None)
+    monkeypatch.setattr(fit.StructureSearch, "begin", lambda _: None)
     dcl.save(dcl.fit(spring_runs(KNOWN_MASSES), rank=16), tmp_path / "m.npz")
     model, (query,) = dcl.load(tmp_path / "m.npz"), spring_runs([1.37], 1)
     assert f"The {NAME} diverged" in str(model.report)

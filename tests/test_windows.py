@@ -20,10 +20,10 @@ from dcl_jax.models import polynomials
 from dcl_jax.models.interface import Settings
 from dcl_jax.models.windows import loss, regression
 from dcl_jax.models.windows.fit import LayoutFit
+from dcl_jax.models.windows.grams import Grams
 from dcl_jax.models.windows.layout import BLOCKS, Layout, ladder
 from dcl_jax.models.windows.plan import make_plan
 from dcl_jax.models.windows.regressors import regressors_of, window_columns
-from dcl_jax.runtime.threads import side_by_side
 from dcl_jax.search.box import Box
 from dcl_jax.validation import survey
 from dcl_jax.validation.folds import make_folds
@@ -75,9 +75,12 @@ def test_tiles_count_every_window_once(steps):
 
     def shares(tile, roots):
         """Of each newest output, in each block."""
-        return (jax.nn.one_hot(tile[..., 0].round(), steps) * roots[..., None] ** 2).sum(1)
+        return (
+            jax.nn.one_hot(tile[..., 0].round().astype(int), steps) * roots[..., None] ** 2
+        ).sum(1)
 
-    found, newest = windows.block_means(shares), windows.targets[: windows.count] - LAYOUT.lead
+    found = jax.jit(lambda each: each.block_means(shares))(windows)
+    newest = windows.targets[: windows.count] - LAYOUT.lead
     np.testing.assert_allclose(found.sum(1), 1)
     np.testing.assert_array_equal(np.nonzero(found)[1], newest)
     np.testing.assert_allclose(found.max(1) * np.count_nonzero(found, axis=1), 1)
@@ -156,7 +159,10 @@ def known():
 
 
 def test_cross_validation_identifies_a_run_as_the_window_fitted_without_it_does(known):
-    fitted, (piece, fold) = LayoutFit(known, make_plan(known, [LAYOUT]), LAYOUT), known.tests[0]
+    fitted, (piece, fold) = (
+        LayoutFit(known, make_plan(known, [LAYOUT]), Grams(), LAYOUT),
+        known.tests[0],
+    )
     for variant in (1, 5, 6):
         window = fitted.window(Choice(np.array([variant]), np.ones((1, 1))), int(fold))
         found = window.estimate(known.pieces[piece], Settings(known.box))
@@ -165,10 +171,14 @@ def test_cross_validation_identifies_a_run_as_the_window_fitted_without_it_does(
 
 
 def test_a_small_budget_changes_the_memory_and_not_the_result(known):
-    plan = make_plan(known, [LAYOUT])
-    assert plan.keeps_blocks
-    assert not make_plan(dataclasses.replace(known, most_floats=1e6), [LAYOUT]).keeps_blocks
-    first, second = (LayoutFit(known, plan._replace(keeps_blocks=x), LAYOUT) for x in (True, False))
+    ample, small = (
+        make_plan(dataclasses.replace(known, most_floats=x), [LAYOUT]) for x in (1e8, 1e6)
+    )
+    all_kept, few_kept = Grams(), Grams()
+    first = LayoutFit(known, ample, all_kept, LAYOUT)
+    second = LayoutFit(known, ample._replace(kept_floats=small.kept_floats), few_kept, LAYOUT)
+    assert len(all_kept._kept) == len(known.pieces)
+    assert sum(each.size for each in few_kept._kept.values()) <= 0.3e6
     jax.tree.map(np.testing.assert_array_equal, first.scores, second.scores)
 
 
@@ -176,7 +186,7 @@ def test_runs_beyond_the_sample_are_streamed_into_the_windows(known, monkeypatch
     monkeypatch.setattr(survey, "STRETCH_ROWS", 1000)
     sampled = known_of(spring_runs(KNOWN_MASSES, steps=200))
     assert sorted(sampled.values.ravel()) == sorted(set(KNOWN_MASSES))
-    fitted = LayoutFit(known, make_plan(known, [LAYOUT]), LAYOUT)
+    fitted = LayoutFit(known, make_plan(known, [LAYOUT]), Grams(), LAYOUT)
     choice = Choice(np.array([4]), np.ones((1, 1)))
     whole, fitted._known = fitted.window(choice, None).regression, sampled
     streamed = fitted.window(choice, None).regression
@@ -192,10 +202,3 @@ def test_stretches_are_even_parts_of_single_runs(lengths):
     for run in np.unique(runs[labels >= 0]):
         sizes = np.unique(labels[runs == run], return_counts=True)[1]
         assert sizes.max() <= min(6000, sizes.min() + len(sizes))
-
-
-def test_worker_threads_keep_the_callers_precision():
-    with side_by_side(2) as pool:
-        for x64, expected in ((False, np.float32), (True, np.float64)):
-            with jax.enable_x64(x64):
-                assert pool.submit(jax.numpy.ones, 1).result().dtype == expected

@@ -115,6 +115,8 @@ def fit(args: Namespace) -> int:
         source,
         args.delays,
         rank=args.rank,
+        predictors=args.predictors and args.predictors.split(","),
+        exhaustive=args.exhaustive,
         memory_gb=args.memory_gb,
         seed=args.seed,
         screen=args.screen,
@@ -186,7 +188,7 @@ def _given_params(args: Namespace, columns: dcl.Columns) -> np.ndarray:
 def _simulate(model: dcl.Model, measured: Any, controls: Any, params: np.ndarray) -> np.ndarray:
     """The states on every row, from those on the first."""
     lead = model.delays + 1
-    if model.ensemble and model.ensemble.simulator:
+    if model._simulator is not None:
         past, ahead = (measured[:lead], controls[: lead - 1]), controls[lead - 1 :]
         return np.vstack(
             [measured[:lead], look_ahead(model, past, ahead, known_params(model, params))[0]]

@@ -231,6 +231,14 @@ def _fit_options(fit: argparse.ArgumentParser) -> None:
     _spelling_options(logs)
     model = fit.add_argument_group("the model")
     model.add_argument(
+        "--predictors",
+        metavar="KIND,...",
+        help="of windows, state_space and one_step (default: all; windows alone is quickest)",
+    )
+    model.add_argument(
+        "--exhaustive", action="store_true", help="finish even the searches that are far behind"
+    )
+    model.add_argument(
         "--delays",
         type=int,
         default=0,

@@ -14,6 +14,7 @@ from dcl_jax.models.dynamics import Dynamics, correct_joint, joined, predict_joi
 from dcl_jax.models.kalman import Belief
 from dcl_jax.models.model import Model
 from dcl_jax.runtime.checks import AnyArray, as_positive, as_real, require_count
+from dcl_jax.runtime.compiling import jit
 from dcl_jax.runtime.numbers import UNIFORM_VARIANCE
 from dcl_jax.runtime.progress import progress_bar
 from dcl_jax.search.box import Box
@@ -121,7 +122,7 @@ def _outcome(
     return Outcome(variances, beyond.max(), jnp.sum(jnp.maximum(beyond + _MARGIN, 0) ** 2))
 
 
-@jax.jit
+@jit
 def _cost(
     units: Float[AnyArray, "steps m"], experiment: Experiment, penalties: Float[AnyArray, " count"]
 ) -> tuple[Float[Array, ""], Outcome]:
@@ -136,7 +137,7 @@ def _vagueness(outcome: Outcome, spans: AnyArray) -> Float[Array, ""]:
     return jnp.log(jnp.sum(outcome.variances * (spans > 0)[None, :], axis=1)).mean()
 
 
-_cost_and_gradient = jax.jit(jax.value_and_grad(_cost, has_aux=True))
+_cost_and_gradient = jit(jax.value_and_grad(_cost, has_aux=True))
 
 
 def _first_guesses(steps: int, m: int, seed: int) -> list[np.ndarray]:
@@ -195,7 +196,7 @@ def design_input(
         else np.round(quasi_random(p, _MOST_CORNERS))
     )
     points = np.vstack([quasi_random(p, samples), corners])
-    dynamics = model.predictor().dynamics
+    dynamics = model._dynamics("design_input")
     region = Box(*(np.asarray(side)[:n] for side in model.region.states))
     usual = np.where(region.span > 0, _USUAL_NOISE * region.span, 1.0)
     noise = (usual if noise is None else as_positive(noise, n, "noise")) ** 2

@@ -17,6 +17,7 @@ from dcl_jax.models.joint_filter import PADDING, revised_noise, run_filter
 from dcl_jax.models.kalman import Belief
 from dcl_jax.models.model import Model
 from dcl_jax.runtime.checks import as_positive, as_vector
+from dcl_jax.runtime.compiling import jit
 from dcl_jax.runtime.numbers import NORMAL_QUANTILE
 from dcl_jax.search.box import Box
 
@@ -101,7 +102,7 @@ def look_ahead(
     model: Model, past: Run, controls: np.ndarray, theta: Belief, noise: np.ndarray | None = None
 ) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
     """The readings and their band. The past may be as short as one sample."""
-    dynamics, spans = model.predictor().dynamics, np.asarray(model.bounds.span)
+    dynamics, spans = model._dynamics("forecast"), np.asarray(model.bounds.span)
     # Centred on θ, which may lie outside the trained Π.
     box = Box(theta.mean - spans / 2, theta.mean + spans / 2)
     gains = 1 / np.where(spans > 0, spans, np.inf)
@@ -142,7 +143,7 @@ def _now(
     return Belief(mean + by_unit @ (unit.mean - mean[size:]), covariance + restored), variances
 
 
-@jax.jit
+@jit
 def _onward(
     dynamics: Dynamics, box: Box, now: Belief, last: Any, inputs: Any, age: Any
 ) -> tuple[Float[Array, "steps n"], Float[Array, "steps n"]]:

@@ -13,6 +13,7 @@ from jaxtyping import Array, Float
 from dcl_jax.models.model import Model
 from dcl_jax.models.one_step.form import Form, step
 from dcl_jax.runtime.checks import AnyArray, as_columns, is_traced, require_count
+from dcl_jax.runtime.compiling import jit
 from dcl_jax.runtime.functions import UserFunction, as_feedback
 from dcl_jax.validation.region import excursions
 
@@ -33,7 +34,7 @@ def as_controls(controls: Any, m: int, steps: int | None) -> Float[AnyArray, "st
     return controls
 
 
-@partial(jax.jit, static_argnames="augmented")
+@partial(jit, static_argnames="augmented")
 def simulate(
     model: Form,
     state: Float[AnyArray, " s"],
@@ -83,7 +84,7 @@ def rollout(
         raise ValueError(f"The model has {m} control(s). Pass controls, or a feedback law.")
     controls = as_controls(controls, m, steps)
     law = None if feedback is None else as_feedback(feedback, n, m)
-    path = simulate(model.form, state, controls, params, law, augmented)
+    path = simulate(model._one_step("rollout"), state, controls, params, law, augmented)
     if not is_traced((path, model)):
         # Under feedback the controls that were given are only a part of those that acted.
         _warn_if_astray(model, *jax.device_get((path, controls[: 0 if law else None], params)))

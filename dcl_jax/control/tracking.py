@@ -18,6 +18,7 @@ from dcl_jax.models.dynamics import Dynamics, restarted
 from dcl_jax.models.kalman import Belief
 from dcl_jax.models.model import Model
 from dcl_jax.runtime.checks import AnyArray, as_positive, as_vector, require_x64
+from dcl_jax.runtime.compiling import jit
 from dcl_jax.runtime.functions import Jittable, jittable
 from dcl_jax.runtime.numbers import NORMAL_QUANTILE
 from dcl_jax.search.box import Box
@@ -75,7 +76,7 @@ class Tracker(Jittable):
         require_x64()
         n, _, p = model.columns.sizes
         self.box = jax.device_put(search_box(model, bounds))
-        self.columns, self.dynamics = model.columns, model.predictor().dynamics
+        self.columns, self.dynamics = model.columns, model._dynamics("Tracking")
         self.bias = jnp.asarray(model._param_bias)
         self.noise = None if noise is None else jnp.asarray(as_positive(noise, n, "noise"))
         self.drift = jnp.zeros(p) if drift is None else jnp.asarray(as_positive(drift, p, "drift"))
@@ -98,7 +99,7 @@ class Tracker(Jittable):
         )
 
 
-@jax.jit
+@jit
 def _start(
     tracker: Tracker, measurement: Float[AnyArray, " n"], guess: Float[AnyArray, " p"]
 ) -> TrackerState:
@@ -124,7 +125,7 @@ def _report(tracker: Tracker, bank: Filter) -> Track:
     )
 
 
-@jax.jit
+@jit
 def advance(
     tracker: Tracker,
     state: TrackerState,
@@ -146,7 +147,7 @@ def advance(
     return state, _report(tracker, bank)
 
 
-@jax.jit
+@jit
 def track_rows(tracker: Tracker, first: TrackerState, rows: Rows) -> Track:
     def step(state: TrackerState, row: Rows) -> tuple[TrackerState, Track]:
         restart = partial(restarted, tracker.dynamics, measured=row.states, noise=state.noise)

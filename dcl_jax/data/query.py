@@ -53,7 +53,7 @@ class Query(NamedTuple):
 
     def padded(self, size: int) -> "Query":
         """So that similar recordings share compiled code. The caller's own trace needs none."""
-        if is_traced(self):
+        if size == self.rows.size or is_traced(self):
             return self
         spare = np.arange(size) >= self.rows.size
         # Unlike zeros, a real row is safe to evaluate.

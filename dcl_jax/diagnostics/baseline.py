@@ -8,6 +8,7 @@ from dcl_jax.diagnostics import residual_tests
 from dcl_jax.diagnostics.residual_tests import Statistics
 from dcl_jax.models.candidates import Candidate
 from dcl_jax.models.interface import Predictor
+from dcl_jax.models.one_step.model import NAME
 from dcl_jax.validation.known import Known
 from dcl_jax.validation.record import NEGLIGIBLE, Baseline, ResidualTest, Scatter
 from dcl_jax.validation.weights import Choice
@@ -30,11 +31,14 @@ def _tested(candidates: Sequence[Candidate], standings: np.ndarray) -> list[int]
     One that also simulates comes first, since its residuals are the smallest and the whitest.
     """
     simulates = np.array([each.simulates for each in candidates]) & (standings >= NEGLIGIBLE)
+    least = [max(each.least_rows, residual_tests.LEAST_RESIDUALS) for each in candidates]
     chosen: list[int] = []
     for at in np.argsort(-standings - simulates, kind="stable").tolist():
-        if not chosen or candidates[at].least_rows < candidates[chosen[-1]].least_rows / 2:
+        if not chosen or least[at] < least[chosen[-1]] / 2:
             chosen.append(at)
-    return list(dict.fromkeys([*chosen, 0]))
+    return list(
+        dict.fromkeys([*chosen, *(at for at, c in enumerate(candidates) if c.name == NAME)])
+    )
 
 
 def _statistics(known: Known, read: Iterable[tuple[Predictor | None, int]]) -> list[Statistics]:

@@ -2,8 +2,9 @@
 
 from collections.abc import Callable
 from functools import partial
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
+import jax
 import numpy as np
 from jaxtyping import Bool, Float, Int
 
@@ -27,6 +28,8 @@ _OUTLYING = 3.7
 _FAR = 3.0
 # A label is borne out within this many half-widths of the estimate, or within this share of Π.
 _HALF_WIDTHS, _SLIGHT = 1.5, 0.02
+# An ensemble has to be this many times sharper than the first windows to show them anything new.
+_SHARPER = 1.5
 
 
 class Outliers(NamedTuple):
@@ -81,9 +84,14 @@ def _agreed(local: Outliers | None, known: Known) -> Outliers:
     return processes.from_first(local or nothing)
 
 
-def before_fit(known: Known) -> Outliers:
-    pieces = known.long_enough
-    return _agreed(_find(known, pieces, partial(screen, known, pieces)), known)
+def before_fit(known: Known, memory: dict[str, Any]) -> tuple[Outliers, Float[np.ndarray, " p"]]:
+    """The suspects, and the usual squared error of the windows that screened the runs."""
+    pieces, usual = known.long_enough, np.ones(len(known.spans))
+    identify = partial(screen, known, memory, pieces)
+    if first := len(pieces) >= _LEAST_RUNS and identify(np.zeros(len(pieces), bool)):
+        usual = np.median(_opinion(first, known.units[pieces]).squares, axis=0)
+    found = _find(known, pieces, first, identify) if first else None
+    return _agreed(found, known), processes.from_first(usual)
 
 
 def _apart_from_siblings(
@@ -95,14 +103,18 @@ def _apart_from_siblings(
     return np.where(np.abs(errors - shared) < np.abs(errors), errors - shared, errors)
 
 
-def after_fit(known: Known, model: Model) -> Outliers:
+def after_fit(known: Known, model: Model, usual: Float[np.ndarray, " p"]) -> Outliers:
     """The ensemble may be far sharper than the first windows, and show a smaller slip."""
     if model.ensemble is None:
         return _agreed(None, known)
-    validation, tested, rest = model.ensemble.validation, known.tests[:, 0], known.untested
-    leader = model.ensemble.members[int(np.asarray(validation.weights).sum(1).argmax())]
+    validation = jax.device_get(model.ensemble.validation)
+    tested, rest = known.tests[:, 0], known.untested
+    slips = _apart_from_siblings(validation.estimates - known.truths, known.truths) / known.spans
+    if not (_SHARPER**2 * np.median(slips**2, axis=0) < usual)[known.box.span > 0].any():
+        return _agreed(None, known)
+    leader = model.ensemble.members[int(validation.weights.sum(1).argmax())]
     answers = estimate_each(leader, [known.pieces[at] for at in rest], Settings(known.box))
-    found = dict(zip(tested.tolist(), np.asarray(validation.estimates), strict=True))
+    found = dict(zip(tested.tolist(), validation.estimates, strict=True))
     found |= {at: known.box.at(each.unit) for at, each in zip(rest, answers, strict=True) if each}
     pieces = np.array(list(found))
     labels = known.units[pieces]
@@ -112,7 +124,7 @@ def after_fit(known: Known, model: Model) -> Outliers:
     # looks better than it is.
     variances = errors**2 - own**2 + np.outer(~is_tested, np.median(errors[is_tested] ** 2, axis=0))
     screened = Screened((labels + own)[None], variances[None], np.ones((1, len(pieces))))
-    return _agreed(_find(known, pieces, lambda _: screened), known)
+    return _agreed(_find(known, pieces, screened, lambda _: screened), known)
 
 
 def confirmed(known: Known, suspects: Outliers, model: Model) -> Outliers:
@@ -132,14 +144,17 @@ def confirmed(known: Known, suspects: Outliers, model: Model) -> Outliers:
 
 
 def _find(
-    known: Known, pieces: Int[np.ndarray, " runs"], identify: Callable[..., Screened | None]
+    known: Known,
+    pieces: Int[np.ndarray, " runs"],
+    screened: Screened,
+    identify: Callable[..., Screened | None],
 ) -> Outliers | None:
     """A wrong run spoils the windows that identify the others. So the likeliest are barred from
     them, and only then compared with the rest."""
     labels, count = known.units[pieces], len(pieces)
-    if count < _LEAST_RUNS or not (found := identify(np.zeros(count, bool))):
+    if count < _LEAST_RUNS:
         return None
-    first = _opinion(found, labels)
+    first = _opinion(screened, labels)
     off = np.max(first.errors**2 / (np.median(first.squares, axis=0) + TINY), axis=1)
     off = np.maximum(off / _FAR**2, np.exp(2 * first.logs) / _FAR**2)
     barred = (off > 1) & (np.argsort(np.argsort(-off)) < _SUSPECTED * count)

@@ -13,6 +13,7 @@ from dcl_jax.diagnostics.check import Finding, check
 from dcl_jax.models.ensemble import member_weights, weighted_mean
 from dcl_jax.models.interface import PointEstimate, Settings, estimate_each
 from dcl_jax.models.model import Model
+from dcl_jax.models.one_step.model import NAME
 from dcl_jax.validation.intervals import Interval, interval_alone, interval_of
 from dcl_jax.validation.record import NEGLIGIBLE
 
@@ -129,7 +130,7 @@ class Identifier:
         finding = check(
             self.baseline, query.rows, reading.interval, self.validation, tested, self.spans
         )
-        if finding.is_tested and reading.tested:
+        if finding.is_tested and self.names[reading.tested] != NAME:
             # The check knows better than a member's own rule, which takes noise for a fault.
             reading.doubts.pop("unexplained", None)
         return reading._replace(finding=finding)

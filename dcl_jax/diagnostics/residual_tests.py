@@ -25,7 +25,7 @@ _EDGE = 0.1
 # The largest χ² over those splits has about this mean, and the spread of this many degrees.
 _CHANGE_MEAN, _CHANGE_FREEDOM = 3.5, 5.0
 # Fewer show no pattern.
-_LEAST_RESIDUALS = 12
+LEAST_RESIDUALS = 12
 # The lower quartile of the size of white noise's second differences, in its deviations.
 _QUARTILE_OF_BENDS = 0.3186 * 6**0.5
 # The past covers at most one part in this many of the recording.
@@ -132,7 +132,7 @@ def measure(
 ) -> Statistics | None:
     """None if the residuals are too few. What extra white noise could cause is left out."""
     count, n, p = residuals.sensitivities.shape
-    if count < _LEAST_RESIDUALS or not np.isfinite(
+    if count < LEAST_RESIDUALS or not np.isfinite(
         residuals.values.sum() + residuals.sensitivities.sum()
     ):
         return None
@@ -177,7 +177,7 @@ def motion(rows: Rows) -> Float[np.ndarray, " features"]:
 
 def input_noise(rows: Rows) -> Float[np.ndarray, " m"]:
     """The deviation of white noise on each input. Steps and ramps leave its calmest rows alone."""
-    if rows.size < _LEAST_RESIDUALS:
+    if rows.size < LEAST_RESIDUALS:
         return np.zeros(rows.sizes[1])
     bends = np.abs(np.diff(rows.controls, 2, axis=0))
     return np.asarray(np.quantile(bends, 0.25, axis=0) / _QUARTILE_OF_BENDS)

@@ -1,8 +1,9 @@
 """One choice of known runs: the sample of them, and the model that they give."""
 
-from concurrent.futures import wait
-from functools import cached_property
-from typing import Any
+from collections.abc import Sequence
+from concurrent.futures import Future
+from functools import cache, partial
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -10,71 +11,112 @@ from dcl_jax.data.columns import Columns, name_columns
 from dcl_jax.data.spikes import WithoutSpikes
 from dcl_jax.data.stream import Source, require_one_step
 from dcl_jax.data.sweeps import InSteadyPieces
-from dcl_jax.diagnostics.baseline import take_baseline
 from dcl_jax.diagnostics.outlier_runs import OutlierRuns
 from dcl_jax.diagnostics.outliers import Outliers, confirmed
-from dcl_jax.models.candidates import Candidate
-from dcl_jax.models.ensemble import Ensemble, make_ensemble
-from dcl_jax.models.kinds import KINDS
+from dcl_jax.estimation.assembly import accuracy_so_far, assemble
+from dcl_jax.models.candidates import Candidate, Task
+from dcl_jax.models.kinds import KINDS, ONE_STEP
 from dcl_jax.models.model import Model, as_model
 from dcl_jax.models.one_step.low_rank.choices import Choices
-from dcl_jax.models.one_step.low_rank.cross_validation import one_step_candidate
-from dcl_jax.models.one_step.low_rank.fit import fit_low_rank, make_tuner
+from dcl_jax.models.one_step.low_rank.cross_validation import first_look, one_step_candidate
+from dcl_jax.models.one_step.low_rank.fit import fit_low_rank, left_out, make_tuner
 from dcl_jax.runtime import processes
-from dcl_jax.runtime.progress import progress_bar
-from dcl_jax.runtime.threads import side_by_side
+from dcl_jax.runtime.progress import Stages
+from dcl_jax.runtime.threads import side_by_side, usual_workers
 from dcl_jax.validation.folds import distinct_rows, make_folds
-from dcl_jax.validation.known import Known, gather_known
+from dcl_jax.validation.known import gather_known
+from dcl_jax.validation.rivals import Rivals
 from dcl_jax.validation.survey import Survey, survey
-from dcl_jax.validation.weights import Selection, least_errors
 
 # Fewer leave nothing to hold out.
 _LEAST_ROWS = 10
 
 
+class Recipe(NamedTuple):
+    """The arguments of `fit`, checked, and the line that shows its progress."""
+
+    delays: int
+    hold_out: str
+    columns: Columns | None
+    choices: Choices
+    kinds: set[str]
+    exhaustive: bool
+    stages: Stages
+
+
 class Attempt:
-    """The data is surveyed at once, and the model is fitted when it is first asked for."""
+    """The data is surveyed at once, and the model is fitted when it is first asked for.
 
-    def __init__(
-        self, data: Source, delays: int, hold_out: str, columns: Columns | None, choices: Choices
-    ) -> None:
-        self._data, self._settings = data, (delays, hold_out, columns, choices)
+    `memory` is shared with the attempts that leave out a few runs, which then repeat little.
+    """
+
+    def __init__(self, data: Source, recipe: Recipe, memory: dict[str, Any] | None = None) -> None:
+        self._data, self._recipe, self.memory = data, recipe, {} if memory is None else memory
         self._reduced: dict[tuple[int, ...], Attempt | None] = {}
-        source, seed, progress = WithoutSpikes(InSteadyPieces(data)), choices.seed, choices.progress
-        self._rng, self._seen = np.random.default_rng(seed), survey(source, delays, seed, progress)
-        names = _checked_columns(self._seen, columns or data.columns)
-        self._choices = choices.laid_out(names, delays)
-        self._folds = make_folds(self._seen.take(np.s_[:]), self._seen.runs, hold_out, self._rng)
-        self.known = gather_known(
-            self._seen, self._folds, source, names, delays, choices.most_floats, seed, progress
+        (delays, hold_out, columns, choices), source = (
+            recipe[:4],
+            WithoutSpikes(InSteadyPieces(data)),
         )
+        seed, progress = choices.seed, choices.progress
+        self._seen = seen = survey(source, delays, seed, progress)
+        names = _checked_columns(seen, columns or data.columns)
+        self._choices = choices.laid_out(names, delays)
+        self._folds = make_folds(
+            seen.take(np.s_[:]), seen.runs, hold_out, np.random.default_rng(seed)
+        )
+        self.known = gather_known(
+            seen, self._folds, source, names, delays, choices.most_floats, seed, progress
+        )
+        self.model = cache(self._fit)
 
-    @cached_property
-    def model(self) -> Model:
-        """Fit and cross-validate every kind of model."""
-        known, seen = self.known, self._seen
-        tuner = make_tuner(seen, self._folds, known.delays, self._choices)
-        if not known.can_validate:
-            tuned = tuner.tune(tuner.first_guess(), least_errors([]))
-            return as_model(fit_low_rank(known, seen, tuner, tuned, self._rng).model)
+    def _fit(self) -> Model:
+        known, seen, recipe = self.known, self._seen, self._recipe
+        tuner = ONE_STEP in recipe.kinds and make_tuner(
+            seen, self._folds, known.delays, self._choices
+        )
+        if tuner and not known.can_validate:
+            return as_model(
+                fit_low_rank(known, seen, tuner, tuner.tuned(tuner.first_guess())).model
+            )
+        kinds = [
+            kind for kind in KINDS.values() if kind.name in recipe.kinds and known.can_validate
+        ]
+        jobs: list[Future] = []
+        with side_by_side(usual_workers()) as pool:
+            for kind in kinds:
+                task = Task(known, partial(self._rivals, jobs.copy()), self.memory)
+                jobs.append(pool.submit(kind.candidates, task))
+            may_stop = bool(kinds) and not recipe.exhaustive
+            look = tuner and pool.submit(first_look, known, tuner, self.memory, may_stop)
+            for at, kind in enumerate(kinds):
+                self._announce(kind.name, jobs[:at])
+                jobs[at].result()
+            self._announce(ONE_STEP if look else "ensemble", jobs)
+            first = look and look.result()
+        candidates = _candidates(jobs)
+        if tuner and first:
+            candidates.insert(0, one_step_candidate(known, seen, tuner, first, self._rivals(jobs)))
+        notes = [job.result() for job in jobs if isinstance(job.result(), str)]
+        if not candidates:
+            raise _nothing_fitted(recipe.kinds, notes)
+        ensemble = assemble(known, candidates, notes)
+        form = ensemble.members[0].form if tuner else left_out(known, seen, self._folds.kind)  # type: ignore[attr-defined]
+        return as_model(form, ensemble)
 
-        with side_by_side(1 + len(KINDS)) as pool:
-            guess = pool.submit(tuner.first_guess)
-            found = list(pool.map(lambda kind: kind.candidates(known), KINDS.values()))
-            wait([guess])
-        others = [each for own in found if not isinstance(own, str) for each in own]
-        rival = least_errors([each.scores for each in others])
-        fitted = fit_low_rank(known, seen, tuner, tuner.tune(guess.result(), rival), self._rng)
-        notes = tuple(each for each in found if isinstance(each, str))
-        ensemble = _ensemble(known, [one_step_candidate(fitted, known, rival), *others], notes)
-        return as_model(ensemble.members[0].form, ensemble)  # type: ignore[attr-defined]
+    def _rivals(self, jobs: Sequence[Future]) -> Rivals:
+        heeded = [] if self._recipe.exhaustive else _candidates(jobs)
+        return Rivals(self.known, [each.scores for each in heeded])
+
+    def _announce(self, stage: str, done: Sequence[Future]) -> None:
+        self._recipe.stages.begin(stage, lambda: accuracy_so_far(self.known, _candidates(done)))
 
     def _omitting(self, runs: OutlierRuns, found: Outliers) -> "Attempt":
         """Remembered, since a run that was cleared before the fit may be suspected after it."""
         key = tuple(found.pieces[found.is_harmful].tolist())
         if key not in self._reduced:
-            data = runs.without(found)
-            self._reduced[key] = None if data is None else Attempt(data, *self._settings)
+            # A run in other units has set every scale of what was learned with it.
+            data, memory = runs.without(found), None if found.is_huge.any() else self.memory
+            self._reduced[key] = None if data is None else Attempt(data, self._recipe, memory)
         return self._reduced[key] or self
 
     def without(self, suspects: Outliers) -> tuple["Attempt", list[str]]:
@@ -82,24 +124,24 @@ class Attempt:
         if not len(suspects.pieces):
             return self, []
         runs = OutlierRuns(self._data, self.known, suspects)
-        remaining = confirmed(self.known, suspects, self._omitting(runs, suspects).model)
+        remaining = confirmed(self.known, suspects, self._omitting(runs, suspects).model())
         return self._omitting(runs, remaining), runs.notes(remaining)
 
 
-def _ensemble(known: Known, candidates: list[Candidate], notes: tuple[str, ...]) -> Ensemble:
-    kept = [at for at, each in enumerate(candidates) if not at or each.simulates]
-    least_rows = np.array([each.least_rows for each in candidates])
-    selection = Selection(known, [each.scores for each in candidates], least_rows, kept)
-    choices = selection.choose(np.ones(len(known.tests), bool))
-    own, validation = processes.from_first((np.array(list(choices)), selection.record(choices)))
-    chosen = [(candidates[at], processes.from_first(choices.get(at, choices[0]))) for at in own]
-    steps = progress_bar(chosen, "Fitting the members", known.progress)
-    members: Any = [candidate.fit(choice, None) for candidate, choice in steps]
-    members[1:] = processes.from_first(members[1:])
-    baseline = take_baseline(known, validation.standings(known.box.span > 0), chosen, members)
-    record = validation, processes.from_first(baseline), notes
-    names = [candidate.name for candidate, _ in chosen]
-    return make_ensemble(dict(zip(names, members, strict=True)), known.box, *record)
+def _candidates(jobs: Sequence[Future]) -> list[Candidate]:
+    found = [job.result() for job in jobs]
+    return [each for own in found if not isinstance(own, str) for each in own]
+
+
+def _nothing_fitted(kinds: set[str], notes: list[str]) -> ValueError:
+    cause = " ".join(notes) or (
+        "They learn from unbroken runs at two or more parameter values, and these are too short, "
+        "too few, or left out row by row."
+    )
+    return ValueError(
+        f"None of the predictors {sorted(kinds)} could be fitted. {cause} Add {ONE_STEP!r} to "
+        "predictors, or leave that argument out."
+    )
 
 
 def _checked_columns(seen: Survey, given: Columns | None) -> Columns:

@@ -39,7 +39,8 @@ class Estimate:
         gains, offsets: of the channels that were asked for: reading = gain · truth + offset.
 
     `loss` and `loss_used` to `spikes` describe the one-step model at `params`, whichever members
-    gave the estimate. `plots.plot_estimate` shows the leading member's fit.
+    gave the estimate, or the leading member if the fit left that model out. `plots.plot_estimate`
+    always shows the leading member's fit.
     """
 
     names: tuple[str, ...]

@@ -2,16 +2,19 @@
 
 import dataclasses
 import warnings
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
+from contextlib import closing
 from typing import Any
 
 from dcl_jax.data.columns import Columns
 from dcl_jax.data.stream import as_source
 from dcl_jax.diagnostics.outliers import after_fit, before_fit
-from dcl_jax.estimation.attempt import Attempt
+from dcl_jax.estimation.attempt import Attempt, Recipe
+from dcl_jax.models.kinds import ONE_STEP, chosen_kinds
 from dcl_jax.models.model import Model
 from dcl_jax.models.one_step.low_rank.choices import Choices
 from dcl_jax.runtime.checks import require_count, require_x64
+from dcl_jax.runtime.progress import Stages
 
 
 def fit(
@@ -24,6 +27,8 @@ def fit(
     rank: int | None = None,
     centres: Any = None,
     control_degree: int | None = None,
+    predictors: Sequence[str] | None = None,
+    exhaustive: bool = False,
     hold_out: str = "auto",
     screen: bool = True,
     columns: Columns | None = None,
@@ -47,6 +52,9 @@ def fit(
         centres: data to pick the centres from, in place of a sample of `data`.
         control_degree: of the polynomial in the controls. 1 is strictly control-affine. By default
             3, with each power weighted by how much it helps.
+        predictors: the kinds of model to fit, of "windows", "state_space" and "one_step". By
+            default all. The windows alone are quickest, and only identify.
+        exhaustive: finish every search, even of a model that is too far behind to gain weight.
         hold_out: what to leave out when choosing and calibrating: "values", "runs" or "rows".
             Single rows cannot be identified, so with "rows" there is no ensemble.
         screen: leave out a run that clearly disagrees with its label, and name it in the report.
@@ -60,14 +68,25 @@ def fit(
     choices = Choices.checked(
         physics, widths, ridge, rank, centres, control_degree, memory_gb, seed, progress
     )
-    attempt, notes = Attempt(as_source(data), delays, hold_out, columns, choices), list[str]()
-    if screen and attempt.known.can_validate:
-        attempt, early = attempt.without(before_fit(attempt.known))
-        attempt, late = attempt.without(after_fit(attempt.known, attempt.model))
-        notes = early + late
+    kinds, notes = chosen_kinds(predictors), list[str]()
+    if ONE_STEP not in kinds and (choices.are_given or delays):
+        raise ValueError(
+            "delays, physics, widths, ridge, rank, centres and control_degree shape the one-step "
+            f"model, which predictors leaves out. Add {ONE_STEP!r} to it, or do not give them."
+        )
+    with closing(Stages(progress)) as stages:
+        recipe = Recipe(delays, hold_out, columns, choices, kinds, bool(exhaustive), stages)
+        attempt = Attempt(as_source(data), recipe)
+        if screen and attempt.known.can_validate:
+            stages.begin("screening the runs")
+            suspects, usual = before_fit(attempt.known, attempt.memory)
+            attempt, early = attempt.without(suspects)
+            attempt, late = attempt.without(after_fit(attempt.known, attempt.model(), usual))
+            notes = early + late
+        model = attempt.model()
     for note in notes:
         warnings.warn(note, stacklevel=2)
-    return _with_notes(attempt.model, notes)
+    return _with_notes(model, notes)
 
 
 def _with_notes(model: Model, notes: list[str]) -> Model:

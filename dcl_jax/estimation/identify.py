@@ -3,6 +3,7 @@
 from collections.abc import Sequence
 from typing import Any
 
+import jax
 import numpy as np
 
 from dcl_jax.data.query import as_query
@@ -13,10 +14,10 @@ from dcl_jax.diagnostics.doubts import all_doubts
 from dcl_jax.diagnostics.faults import GAIN, OFFSET, Fault, names_of, undo
 from dcl_jax.diagnostics.reading import Identifier, Reading
 from dcl_jax.estimation.estimate import Estimate, Vote
-from dcl_jax.models.checks import all_failed, query_rows, require_model, search_box
+from dcl_jax.models.checks import all_failed, query_rows, require_model, search_box, too_short_for
 from dcl_jax.models.interface import Settings
 from dcl_jax.models.model import Model
-from dcl_jax.models.one_step.model import OneStep
+from dcl_jax.models.one_step.model import NAME, OneStep
 from dcl_jax.runtime.checks import as_positive, is_traced, require_choice, require_count
 
 
@@ -80,6 +81,11 @@ def identify_batch(
         )
     queries = [as_recordings(query) for query in queries]
     recorded = [as_query(query_rows(model, query), bool(robust)) for query in queries]
+    if loss != "auto":
+        model._one_step(f"loss={loss!r}")
+    for query in recorded:
+        if not any(member.can_read(query) for member in model.members.values()):
+            raise too_short_for(model.predictor(), query, "auto")
     box, n = search_box(model, bounds), len(model.columns.states)
     noise = None if noise is None else as_positive(noise, n, "noise")
     asked = asked_faults(model, gains, offsets)
@@ -102,6 +108,19 @@ def _estimate(
     return _conclude(identifier, reading, cause, known)
 
 
+def _errors(
+    identifier: Identifier, reading: Reading
+) -> tuple[np.ndarray, np.ndarray, int, str, int]:
+    """As `OneStep.errors_at`. Without a one-step model they are the leading member's."""
+    settings, unit, found = identifier.settings, reading.interval.unit, reading.estimates
+    if NAME in identifier.names:
+        return OneStep(identifier.model.form).errors_at(reading.query, settings, unit, found.get(0))
+    leader = identifier.members[next(iter(found))]
+    measured, predicted, used = jax.device_get(leader.predict(reading.query, settings.box.at(unit)))
+    errors = measured - predicted
+    return errors, np.sqrt(np.sum(errors**2, axis=0) / used.sum(0).clip(1)), 0, "one_step", 1
+
+
 def _conclude(
     identifier: Identifier, reading: Reading, cause: Cause | None, known: Sequence[Fault]
 ) -> Estimate:
@@ -112,9 +131,7 @@ def _conclude(
     shifts = np.reshape(cause.units if cause else [], (-1, len(unit))) - unit
     factors = reading.finding.factors if reading.finding else 1.0
     interval = reading.interval.widened(factors, shifts.T @ shifts / 2)
-    errors, noise, spikes, loss_used, segment = OneStep(model.form).errors_at(
-        reading.query, settings, unit, found.get(0)
-    )
+    errors, noise, spikes, loss_used, segment = _errors(identifier, reading)
     if not np.isfinite(np.sum(errors**2)):
         raise all_failed()
     doubts = all_doubts(identifier, reading, cause, noise)

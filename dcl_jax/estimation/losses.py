@@ -12,17 +12,19 @@ from dcl_jax.models.model import Model
 from dcl_jax.models.one_step.loss import OneStepLoss
 from dcl_jax.models.one_step.shooting import rollout_loss
 from dcl_jax.runtime.checks import as_columns, as_vector, is_traced, require_count
+from dcl_jax.runtime.compiling import jit
 from dcl_jax.runtime.devices import on_device
 from dcl_jax.search.mesh import GridResult, best_node
 from dcl_jax.search.refine import Refinement, checked_optimizer, descend
 
-_one_step_loss = jax.jit(lambda form, rows, params: OneStepLoss(form, rows)(params))
+_one_step_loss = jit(lambda form, rows, params: OneStepLoss(form, rows)(params))
 
 
 def one_step_loss(model: Model, query: Any, params: Any) -> Float[Array, ""]:
     """The paper's loss, (1/N) Σ_k ‖z_{k+1} - F(z_k, u_k, θ)‖². Works under jit, vmap and grad."""
     rows = query_rows(model, query)
-    return _one_step_loss(model.form, rows, as_vector(params, len(model.columns.params), "params"))
+    params = as_vector(params, len(model.columns.params), "params")
+    return _one_step_loss(model._one_step("one_step_loss"), rows, params)
 
 
 def simulation_loss(
@@ -37,7 +39,7 @@ def simulation_loss(
     if segment is not None:
         require_count(segment, "segment")
     params = as_vector(params, len(model.columns.params), "params")
-    return rollout_loss(model.form, rows, params, segment or rows.size)
+    return rollout_loss(model._one_step("simulation_loss"), rows, params, segment or rows.size)
 
 
 def predictor_losses(model: Model, query: Any) -> dict[str, Callable[[Any], Float[Array, ""]]]:

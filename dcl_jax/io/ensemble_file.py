@@ -32,7 +32,7 @@ def store_ensemble(ensemble: Ensemble) -> tuple[dict[str, Any], dict[str, np.nda
         "motion": baseline.motion._asdict(),
         "usual": {"rows": baseline.rows, "input_noise": baseline.input_noise},
     }
-    for at, member in enumerate(ensemble.members[1:], 1):
+    for at, member in enumerate(ensemble.members[ensemble.names[0] == NAME :], 1):
         kind = next(name for name, kind in KINDS.items() if isinstance(member, kind.form))
         settings, groups[f"seat{at}"] = KINDS[kind].store(member)
         others.append({"kind": kind} | settings)
@@ -62,12 +62,13 @@ def restore_ensemble(archive: Archive, described: dict[str, Any], columns: Any) 
         for at, settings in enumerate(described["others"], 1)
     ]
     names, tested = tuple(map(str, described["names"])), described["examiners"]
-    sizes = {"s": 1 + len(others), "r": len(read("trial", "truths", (None, p))), "p": p}
+    first = int(NAME in names[:1])
+    sizes = {"s": first + len(others), "r": len(read("trial", "truths", (None, p))), "p": p}
     counts = {name: described[name] for name in ("runs", "values")}
     for name, count in (counts | {"recordings": sizes["r"]}).items():
         require_count(count, name)
     are_members = all(type(at) is int and 0 <= at < len(names) for at in tested)
-    if not (are_members and len(set(names)) == len(names) == sizes["s"] and names[0] == NAME):
+    if not (are_members and len(set(names)) == len(names) == sizes["s"] > 0):
         raise ValueError("the ensemble's names or residual tests do not match its members")
     arrays: dict[str, Any] = {
         field: read("trial", key, tuple(map(sizes.get, shape)), bool if key == "passed" else float)
@@ -90,7 +91,7 @@ def restore_ensemble(archive: Archive, described: dict[str, Any], columns: Any) 
     notes = tuple(map(str, described["notes"]))
 
     def around(form: Form) -> Ensemble:
-        members = dict(zip(names, [OneStep(form), *others], strict=True))
+        members = dict(zip(names, [OneStep(form)] * first + others, strict=True))
         return make_ensemble(members, form.bounds, *record, notes)
 
     return around

@@ -24,7 +24,7 @@ from dcl_jax.runtime.functions import UserFunction
 from dcl_jax.search.box import Box
 from dcl_jax.validation.region import Region
 
-FORMAT, VERSION = "dcl-jax model", 2
+FORMAT, VERSION = "dcl-jax model", 3
 # Far above any fit, and low enough that a hostile file cannot fill the memory.
 SIZE_LIMIT = 2**30
 _KERNELS: dict[str, Any] = {"gaussian": Gaussian, "exponential_dot": ExponentialDot}

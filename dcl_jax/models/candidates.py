@@ -8,7 +8,21 @@ import numpy as np
 from dcl_jax.models.interface import Predictor, Settings, estimate_each
 from dcl_jax.runtime.progress import progress_bar
 from dcl_jax.validation.known import Known
+from dcl_jax.validation.rivals import Rivals
 from dcl_jax.validation.weights import Choice, Scores
+
+
+class Task(NamedTuple):
+    """What a kind is fitted on. The kinds work side by side.
+
+    Attributes:
+        rivals: waits for the cheaper kinds, so ask only when there is something to decide.
+        memory: anything that a kind wants to keep for a fit of nearly the same runs.
+    """
+
+    known: Known
+    rivals: Callable[[], Rivals]
+    memory: dict[str, Any]
 
 
 class Candidate(NamedTuple):
@@ -17,6 +31,7 @@ class Candidate(NamedTuple):
     Attributes:
         fit: makes the model with the chosen variants: without a fold, or for None on all the data.
         simulates: it also forecasts, and so is kept whatever its weight.
+        stopped: the search that was cut short, if any.
     """
 
     name: str
@@ -24,6 +39,7 @@ class Candidate(NamedTuple):
     scores: Scores
     fit: Callable[[Choice, Any], Predictor | None]
     simulates: bool = False
+    stopped: str = ""
 
 
 def score(known: Known, name: str, without_fold: Callable[[int], Predictor | None]) -> Scores:

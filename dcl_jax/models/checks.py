@@ -25,6 +25,14 @@ def require_model(model: Any) -> None:
         )
 
 
+def too_short_for(predictor: Predictor, query: Query, loss: str) -> ValueError:
+    cure = "fit with the one-step model" if loss == "auto" else "leave loss at its default"
+    return ValueError(
+        f"{'The model' if loss == 'auto' else loss} needs a run of {predictor.least_rows} "
+        f"transitions, and the query's longest has {query.longest}. Record for longer, or {cure}."
+    )
+
+
 def query_rows(model: Model, query: Any, stacked: bool = True) -> Rows:
     """The query's rows. Parameter values that it carries are dropped unread."""
     require_model(model)
@@ -43,10 +51,7 @@ def read_by(model: Model, query: Any, loss: str) -> tuple[Predictor, Query]:
             'a Trajectory, or use loss="one_step".'
         )
     if not predictor.can_read(read := as_query(rows)):
-        raise ValueError(
-            f"{loss} needs a run of {predictor.least_rows} transitions, and the query's longest "
-            f"has {read.longest}. Record for longer, or leave loss at its default."
-        )
+        raise too_short_for(predictor, read, loss)
     return predictor, read
 
 

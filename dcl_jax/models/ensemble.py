@@ -20,6 +20,7 @@ from jaxtyping import Array, Float
 from dcl_jax.data.query import Query
 from dcl_jax.models.interface import PointEstimate, Prediction, Predictor, Residuals, Settings
 from dcl_jax.runtime.checks import AnyArray, namespace
+from dcl_jax.runtime.compiling import jit
 from dcl_jax.runtime.numbers import TINY
 from dcl_jax.search.box import Box
 from dcl_jax.search.levenberg import in_unit_cube
@@ -33,13 +34,13 @@ _FLAT = 1e-4
 
 
 class Ensemble(Predictor):
-    """The first member is the one-step model.
+    """The one-step model, if it was fitted, is the first member.
 
     Attributes:
         notes: on known runs that disagree, and on kinds that could not be fitted.
         importance: the weights of cross-validation. They and `simulator` are static, so that the
             members to run are known under a trace.
-        simulator: the member that forecasts and tracks.
+        simulator: the member that forecasts and tracks, if any can.
     """
 
     names: tuple[str, ...] = eqx.field(static=True)
@@ -49,7 +50,7 @@ class Ensemble(Predictor):
     baseline: Baseline
     notes: tuple[str, ...] = eqx.field(static=True)
     importance: tuple[tuple[float, ...], ...] = eqx.field(static=True)
-    simulator: int = eqx.field(static=True)
+    simulator: int | None = eqx.field(static=True)
 
     @property
     def least_rows(self) -> int:
@@ -57,7 +58,7 @@ class Ensemble(Predictor):
 
     @property
     def dynamics(self) -> Any:
-        return self.members[self.simulator].dynamics
+        return None if self.simulator is None else self.members[self.simulator].dynamics
 
     def active(self, query: Query) -> list[int]:
         """Of the members that can read the query, those with a real share, the weightiest first."""
@@ -92,7 +93,8 @@ class Ensemble(Predictor):
     def predict(
         self, query: Query, params: Float[AnyArray, " p"], simulated: bool = False
     ) -> Prediction:
-        member = self.members[self.simulator] if simulated else self.leader(query)
+        at = self.simulator if simulated else None
+        member = self.leader(query) if at is None else self.members[at]
         return member.predict(query, params, simulated)
 
 
@@ -103,13 +105,13 @@ def make_ensemble(
     baseline: Baseline,
     notes: tuple[str, ...],
 ) -> Ensemble:
-    """The simulator is the first member with dynamics that beats the one-step model, or that."""
+    """The simulator is the member with dynamics that identified best."""
     models, free = tuple(members.values()), box.span > 0
     importance = tuple(map(tuple, validation.weights[:, free | ~free.any()].tolist()))
     squares = np.mean(validation.errors**2, axis=1) + validation.variances + TINY
     logs = np.log(squares)[:, np.ptp(validation.truths, axis=0) > 0].sum(1)
-    better = (at for at in np.flatnonzero(logs < logs[0]) if models[at].dynamics is not None)
-    simulator = int(next(better, 0))
+    able = [at for at, each in enumerate(models) if each.dynamics is not None]
+    simulator = min(able, key=lambda at: logs[at], default=None)
     return Ensemble(tuple(members), models, box, validation, baseline, notes, importance, simulator)
 
 
@@ -181,7 +183,7 @@ class EnsembleLoss(Loss):
         return sum(each.working_floats for each in self.losses)
 
 
-@jax.jit
+@jit
 def _aligned(loss: Loss, box: Box, unit: Float[AnyArray, " p"]) -> tuple[Array, Quadratic]:
     """The shift from a member's estimate to the least of its loss, and the quadratic model there.
 
@@ -191,7 +193,7 @@ def _aligned(loss: Loss, box: Box, unit: Float[AnyArray, " p"]) -> tuple[Array, 
     return jnp.nan_to_num(end.point - unit) * box.span, end.local
 
 
-@jax.jit
+@jit
 def _scales(
     box: Box, weights: Float[AnyArray, "members p"], aligned: list[tuple[Array, Quadratic]]
 ) -> tuple[Float[Array, " members"], Float[Array, "members p"]]:

@@ -19,6 +19,7 @@ from jaxtyping import Array, Bool, Float, Int
 from dcl_jax.data.query import Query
 from dcl_jax.linalg import value_and_jacobian
 from dcl_jax.runtime.checks import AnyArray
+from dcl_jax.runtime.compiling import jit
 from dcl_jax.runtime.devices import is_one_cpu, map_items
 from dcl_jax.runtime.numbers import TINY
 from dcl_jax.search.box import Box
@@ -88,6 +89,8 @@ class PointEstimate(NamedTuple):
         excess: the residuals' size over that of the worst known run.
         freedom: the covariance's degrees of freedom, where they are few.
         residuals: at the estimate, if they came for free.
+        knows_own_error: the model can tell a real sensitivity from its own error, so it may read a
+            long recording where short known runs failed.
     """
 
     unit: Any
@@ -102,6 +105,7 @@ class PointEstimate(NamedTuple):
     freedom: Any = np.inf
     residuals: Residuals | None = None
     details: Any = None
+    knows_own_error: Any = False
 
 
 class Predictor(eqx.Module):
@@ -159,7 +163,7 @@ class Predictor(eqx.Module):
         return {"unexplained": text} if found.excess > _STRANGE else {}
 
 
-@jax.jit
+@jit
 def _least(loss: Loss, scale: Any, box: Box, start: Any) -> tuple[Any, Any, Any]:
     end = in_unit_cube(partial(loss.in_cube, box), _PROFILE_STEPS).run(start)
     return scale * end.local.loss, end.point, end.local.curvature

@@ -15,10 +15,11 @@ from dcl_jax.models.one_step.form import Form, step
 from dcl_jax.models.one_step.model import NAME, OneStep
 from dcl_jax.models.report import FitReport, make_report
 from dcl_jax.runtime.checks import AnyArray, as_columns, as_vector, require_choice, require_x64
+from dcl_jax.runtime.compiling import jit
 from dcl_jax.runtime.functions import jittable
 from dcl_jax.validation.record import bias_variance
 
-_step = jax.jit(step)
+_step = jit(step)
 
 
 class Model(Form):
@@ -35,7 +36,9 @@ class Model(Form):
 
     def __call__(self, state: Any, control: Any = None, params: Any = None) -> Float[Array, " s"]:
         """The next state."""
-        return _step(self.form, *self._checked(state, control, params))
+        return _step(
+            self._one_step("Predicting the next state"), *self._checked(state, control, params)
+        )
 
     @jittable
     def drift(self, state: Any, params: Any = None) -> Float[Array, " s"]:
@@ -85,18 +88,40 @@ class Model(Form):
         require_choice(loss, ("auto", "one_step", *self.members), "loss")
         if loss == "auto" and self.ensemble is not None:
             return self.ensemble
-        return self.members.get(loss, self.members[NAME])
+        return self.members.get(loss) or OneStep(self._one_step(f"loss={loss!r}"))
+
+    def _one_step(self, user: str) -> Form:
+        if NAME not in self.members:
+            raise ValueError(
+                f"{user} needs the {NAME}, which this fit left out. Fit again with "
+                '"one_step" among the predictors.'
+            )
+        return self.form
+
+    def _dynamics(self, user: str) -> Any:
+        if (dynamics := self.predictor().dynamics) is None:
+            raise ValueError(
+                f"{user} needs the state-space model or the {NAME}, and this fit has neither. Fit "
+                'again with "state_space" or "one_step" among the predictors.'
+            )
+        return dynamics
 
     @property
     def _unbounded_outputs(self) -> Bool[np.ndarray, " n"]:
-        if self.ensemble is None or not self.ensemble.simulator:
+        if self._simulator is None:
             return np.zeros(len(self.columns.states), bool)
-        return np.asarray(self.ensemble.dynamics.unbounded)
+        return np.asarray(self.predictor().dynamics.unbounded)
+
+    @property
+    def _simulator(self) -> int | None:
+        """The member that forecasts and tracks, unless that is the one-step model."""
+        at = None if self.ensemble is None else self.ensemble.simulator
+        return None if at is None or list(self.members)[at] == NAME else at
 
     @property
     def _param_bias(self) -> Float[AnyArray, " p"]:
         """The cross-validated error, beyond noise, of the member that simulates."""
-        if self.ensemble is None or not (at := self.ensemble.simulator):
+        if self.ensemble is None or (at := self._simulator) is None:
             return self.errors.param_variance**0.5
         known = jax.device_get(self.ensemble.validation)
         squares = np.mean(known.errors[at] ** 2, axis=0)

@@ -12,6 +12,7 @@ from dcl_jax.kernels import Gaussian
 from dcl_jax.models.ensemble import Ensemble
 from dcl_jax.models.one_step.errors import Errors
 from dcl_jax.models.one_step.form import Form
+from dcl_jax.models.one_step.model import NAME
 from dcl_jax.validation.record import NEGLIGIBLE, CrossValidation
 
 _LISTED_PREDICTORS = 5
@@ -39,7 +40,8 @@ class FitReport:
             could identify.
         judged_runs, judged_values: how many cross-validation left out. 0 where there was none.
         predictors: each member's weight in the ensemble, on a recording like the known ones.
-        errors: root mean square one-step error of each state.
+        errors: root mean square one-step error of each state. With `ridge` and `widths`, it is
+            empty if the one-step model was left out.
         widths: the distance along each coordinate at which the kernel falls to 1/e.
         hold_out: what was left out to measure `errors`: "values", "runs", "rows" or "none".
         notes: parameters that cannot be identified, and other cautions.
@@ -93,9 +95,11 @@ class FitReport:
             ]
             for name, width in self.widths.items()
         ]
-        heading = (
-            f"{self.rows:,} transitions, rank {self.rank:,}, degree {self.control_degree} in the "
-            f"controls.\nOne-step errors {_MEASURED_ON[self.hold_out]}:"
+        heading = f"{self.rows:,} transitions" + (
+            f", rank {self.rank:,}, degree {self.control_degree} in the controls.\n"
+            f"One-step errors {_MEASURED_ON[self.hold_out]}:"
+            if self.errors
+            else ". The one-step model was left out."
         )
         tables = [format_table(table) for table in (states, widths) if len(table) > 1]
         return "\n\n".join(
@@ -123,8 +127,8 @@ def make_report(form: Form, ensemble: Ensemble | None) -> FitReport:
     def named(names: Sequence[str], values: Any) -> dict[str, Any]:
         return dict(zip(names, values.tolist(), strict=True))
 
-    widths = {}
-    if isinstance(basis.kernel, Gaussian):
+    widths, is_fitted = {}, ensemble is None or NAME in ensemble.names
+    if is_fitted and isinstance(basis.kernel, Gaussian):
         gains = np.concatenate([basis.state_scaling.gain, basis.param_scaling.gain])
         coordinates = coordinate_names(columns, form.delays)
         with np.errstate(divide="ignore"):
@@ -135,11 +139,11 @@ def make_report(form: Form, ensemble: Ensemble | None) -> FitReport:
     return FitReport(
         int(errors.rows),
         int(form.weights.any(axis=1).sum()),
-        len(basis.control_powers) - 1 if columns.controls else 0,
+        len(basis.control_powers) - 1 if columns.controls and is_fitted else 0,
         errors.hold_out,
-        named(columns.states, errors.one_step),
+        named(columns.states, errors.one_step) if is_fitted else {},
         named(columns.states, region.change),
-        named(columns.states, errors.ridge),
+        named(columns.states, errors.ridge) if is_fitted else {},
         widths,
         {name: tuple(ends) for name, ends in bounds.items()},
         notes + ([*ensemble.notes, *_simulator_notes(ensemble)] if ensemble else []),
@@ -164,11 +168,13 @@ def _simulator_notes(ensemble: Ensemble) -> list[str]:
     known, simulator, notes = ensemble.validation, ensemble.simulator, []
     shares = known.weights[:, known.passed].sum(1)
     users = "forecast, predict, track and design_input"
-    for at, member in list(enumerate(ensemble.members))[1:]:
+    has_one_step = NAME in ensemble.names
+    for at, member in list(enumerate(ensemble.members))[has_one_step:]:
         if member.dynamics is not None and shares[at] < NEGLIGIBLE * shares.max():
             still = f" {users} still rest on it, so their bands may be wide." * (at == simulator)
             notes.append(f"The {ensemble.names[at]} has next to no weight.{still}")
-    if (np.abs(known.errors[0]).mean(0) > _FAR_BEHIND * known.half_width)[known.passed].any():
+    is_behind = np.abs(known.errors[0]).mean(0) > _FAR_BEHIND * known.half_width
+    if has_one_step and is_behind[known.passed].any():
         resting = "rollout rests on it. Use forecast."
         if not simulator:
             resting = f"rollout, {users} rest on it. If some states are not measured, or an input "

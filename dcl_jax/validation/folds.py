@@ -13,7 +13,7 @@ from dcl_jax.data.recordings import Rows
 from dcl_jax.runtime.checks import require_choice
 
 # Each costs a fit of every model.
-_MOST_FOLDS = 6
+_MOST_FOLDS = 4
 # With more groups than this, one held-out share of them says enough.
 FEW_GROUPS, _HELD_OUT_SHARE = 30, 0.15
 # Smaller groups, on average, are single rows that happen to touch.

@@ -110,9 +110,8 @@ def _unknown(
     spread = _disagreements(units[:, None], usual)[0] * spans**2
     agreed = (len(found) > 1) & (spread < known.half_width**2)
     blind = (np.sum(usual * [each.blind for each in found.values()], axis=0) > 0.5) & ~agreed
-    # The one-step model can tell a real sensitivity from its own error, so it may read a long
-    # recording where short known runs failed. The others would take any sensitivity for real.
-    failed = ~known.passed & (weights[np.array(list(found)) > 0].sum(0) > 0.5)
+    credulous = [not each.knows_own_error for each in found.values()]
+    failed = ~known.passed & (weights[credulous].sum(0) > 0.5)
     return (blind | failed) & (spans > 0)
 
 

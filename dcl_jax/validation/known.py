@@ -3,6 +3,7 @@
 import math
 from collections.abc import Iterator
 from dataclasses import dataclass
+from functools import cached_property
 
 import jax
 import numpy as np
@@ -51,7 +52,7 @@ class Known:
     def can_validate(self) -> bool:
         return len(self.tests) > 0
 
-    @property
+    @cached_property
     def values(self) -> Float[np.ndarray, "pieces p"]:
         found = [piece.rows.params[0] for piece in self.pieces]
         return np.reshape(found, (len(found), len(self.spans)))

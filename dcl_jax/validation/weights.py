@@ -42,12 +42,6 @@ class Choice(NamedTuple):
         return np.einsum("vp,vrp->rp", self.shares, field[self.variants])
 
 
-def least_errors(scores: Sequence[Scores]) -> Float[np.ndarray, " _"]:
-    """The root mean square error of the best variant on each parameter; +inf if there is none."""
-    squares = [np.mean(each.errors**2 + each.variances, axis=1) for each in scores]
-    return np.sqrt(np.vstack(squares).min(0)) if squares else np.full(1, np.inf)
-
-
 def variant_weights(
     scores: Scores, truths: Float[np.ndarray, "recordings p"]
 ) -> Float[np.ndarray, "variants p"]:
@@ -62,6 +56,15 @@ def variant_weights(
     logs = -(values * squares + np.log(scores.residual_ratios + _EXACT).mean(1)) / 2
     weights = np.exp(logs - logs.max(0)) + _EXACT
     return weights / weights.sum(0)
+
+
+def candidate_weights(
+    scores: Sequence[Scores], truths: Float[np.ndarray, "recordings p"]
+) -> list[Float[np.ndarray, "_ p"]]:
+    """Of each candidate's variants. Together they sum to 1."""
+    pooled = jax.tree.map(lambda *parts: np.concatenate(parts), *scores)
+    ends = np.cumsum([len(each.errors) for each in scores])[:-1]
+    return np.split(variant_weights(pooled, truths), ends)
 
 
 class Selection(NamedTuple):
@@ -85,9 +88,8 @@ class Selection(NamedTuple):
 
     def choose(self, recordings: Bool[np.ndarray, " recordings"]) -> dict[int, Choice]:
         """By candidate, on the evidence of some recordings."""
-        pooled = jax.tree.map(lambda *parts: np.concatenate(parts)[:, recordings], *self.scores)
-        ends = np.cumsum([len(each.errors) for each in self.scores])[:-1]
-        weights = np.split(variant_weights(pooled, self.known.truths[recordings]), ends)
+        scores = jax.tree.map(lambda field: field[:, recordings], list(self.scores))
+        weights = candidate_weights(scores, self.known.truths[recordings])
         varying = [each[:, np.asarray(self.known.box.span > 0)] for each in weights]
         best = {
             at: np.argsort(-varying[at].sum(1), kind="stable")[:MOST_VARIANTS]

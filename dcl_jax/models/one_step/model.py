@@ -29,6 +29,7 @@ from dcl_jax.models.one_step.weighting import (
     trimmed_scale,
 )
 from dcl_jax.runtime.checks import AnyArray
+from dcl_jax.runtime.compiling import jit
 from dcl_jax.runtime.devices import on_device, pad_rows
 from dcl_jax.search.box import Box
 
@@ -52,12 +53,13 @@ class OneStep(Predictor):
         return fold(*on_device((self.form, query.rows)))
 
     def estimate(self, query: Query, settings: Settings) -> PointEstimate:
-        return estimate(make_problem(self.form, query, settings), settings)
+        found = estimate(make_problem(self.form, query, settings), settings)
+        return found._replace(knows_own_error=True)
 
     def residuals(self, query: Query, box: Box, unit: Float[AnyArray, " p"]) -> Residuals:
         return _residuals(self.form, query.in_steps(*PADDING), box, unit)
 
-    @partial(jax.jit, static_argnames="simulated")
+    @partial(jit, static_argnames="simulated")
     def predict(self, query: Query, params: Any, simulated: bool = False) -> Prediction:
         form, rows, measured = self.form, query.rows, query.rows.next_states
         if simulated:
@@ -98,7 +100,7 @@ class OneStep(Predictor):
         return values, scale, spikes, method, int(chosen.segment) if chosen else 1
 
 
-@jax.jit
+@jit
 def _residuals(form: Form, query: Query, box: Box, unit: Float[AnyArray, " p"]) -> Residuals:
     values, jacobian = OneStepLoss(form, query.rows).linearise(box.at(unit))
     scale = (form.errors.one_step + least_scale(form))[None, :]
@@ -106,19 +108,19 @@ def _residuals(form: Form, query: Query, box: Box, unit: Float[AnyArray, " p"]) 
     return Residuals(values / scale, jacobian * box.span[None, None] / scale[:, :, None], rows)
 
 
-@jax.jit
+@jit
 def _scaled_errors(problem: Problem, unit: Float[AnyArray, " p"]) -> tuple[Array, Array]:
     values = OneStepLoss(problem.model, problem.rows).residuals(problem.box.at(unit))
     scale = trimmed_scale(values, problem.present[:, None], problem.threshold)
     return values, scale.clip(least_scale(problem.model)).clip(problem.noise)
 
 
-@jax.jit
+@jit
 def _row_scales(problem: Problem, residuals: Float[AnyArray, "rows n"]) -> Array:
     return row_scales(problem, model_variance(problem), residuals)[0]
 
 
-@partial(jax.jit, static_argnames="simulated")
+@partial(jit, static_argnames="simulated")
 def _least_loss(
     problem: Problem, scale: AnyArray, segment: AnyArray, simulated: bool, box: Box, start: Point
 ) -> tuple[Array, Point]:

@@ -18,6 +18,7 @@ from dcl_jax.models.state_space.signals import Signals
 from dcl_jax.models.state_space.structure import Structure, field_of, padded, state_space
 from dcl_jax.models.state_space.terms import Term
 from dcl_jax.runtime.devices import on_cpu
+from dcl_jax.runtime.threads import stop_if_cancelled
 
 # Sizes that structures are padded to. Each new pair compiles anew, which takes seconds.
 _STATES, _SLOTS = (4, 8, 12, 16, 24, 32, 48, 64), (24, 48, 96)
@@ -66,6 +67,7 @@ class Batch:
         self._present = np.arange(rows) < self.lengths[:, None]
 
     def _map(self, function: Callable[..., Any], *more: list[Trace]) -> list[Any]:
+        stop_if_cancelled()
         return list(self._each(lambda *x: jax.block_until_ready(function(*x)), self._groups, *more))
 
     def _by_run(self, groups: list[Any]) -> Any:

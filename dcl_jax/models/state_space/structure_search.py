@@ -18,11 +18,14 @@ from dcl_jax.models.state_space.structure import Equations, Structure, padded
 from dcl_jax.models.state_space.terms import STATE, Coordinate, Term
 from dcl_jax.models.state_space.training import Training
 from dcl_jax.runtime.numbers import TINY
+from dcl_jax.runtime.threads import in_threads
 
 _log = logging.getLogger(__name__)
 
 # These bound the time of a fit where more states keep paying a little.
 _ROUNDS_PER_STRUCTURE, _ROUNDS = 25, 70
+# Of the first structure, before it is asked whether to go on.
+_FIRST_ROUNDS = 8
 # Higher derivatives of a noisy output show nothing.
 _LONGEST_CHAIN = 4
 # A structure is given up when it is behind the best by this many times its recent progress.
@@ -164,12 +167,44 @@ def _orders(structure: Structure) -> np.ndarray:
     return np.bincount(structure.noise.partners, minlength=structure.size)[list(structure.tops)]
 
 
-class _Search:
+class StructureSearch:
+    """`tick` is told of each round.
+
+    Enough small terms can stand in for a missing state, and then hide it. So the states are first
+    sought under a higher complexity penalty.
+    """
+
     def __init__(
-        self, batch: Batch, rng: np.random.Generator, each: Callable, tick: Callable
+        self,
+        batch: Batch,
+        dependence: Dependence,
+        rng: np.random.Generator,
+        tick: Callable,
     ) -> None:
-        self._batch, self._rng, self._each, self._tick, self.rounds = batch, rng, each, tick, 0
-        self.tried: set[tuple[int, ...]] = set()
+        self._batch, self._rng, self._tick, self.rounds = batch, rng, tick, 0
+        n = len(batch.signals.noise)
+        # One sensor rarely shows the whole state, and several often do.
+        orders = (2,) if n == 1 else (1,) * n
+        self.tried: set[tuple[int, ...]] = {orders}
+        strictness = max(batch.samples / _SAMPLES_PER_PENALTY, 1)
+        first = chains(batch.signals, dependence, orders)
+        self._first = Training(batch, first, rng.spawn(1)[0], strictness)
+
+    def begin(self) -> Training | None:
+        """A few rounds on the first structure. None if the filter diverges."""
+        return self._train([self._first], _FIRST_ROUNDS)
+
+    @property
+    def is_complete(self) -> bool:
+        """The first structure explains the runs, so that finishing costs little."""
+        return self.is_white(self._first)
+
+    def finish(self) -> Training:
+        self._train([self._first], _ROUNDS_PER_STRUCTURE - _FIRST_ROUNDS)
+        best = self.add_states(self._first)
+        best = self.compare({"refined": best.current.structure}, 1.0) or best
+        is_sparse = len(best.current.structure.equations.terms) <= _SPARSE
+        return self.add_states(best) if is_sparse else best
 
     def is_white(self, training: Training) -> bool:
         return bool(leftover(self._batch, training.current).colour.max() < _WHITE)
@@ -192,10 +227,18 @@ class _Search:
     def compare(
         self, structures: dict[str, Structure], strictness: float, bar: float = np.inf
     ) -> Training | None:
-        """The best structure, if it gets under the bar. Those far behind stop early."""
         start = partial(Training, self._batch, strictness=strictness)
-        trainings = list(self._each(start, structures.values(), self._rng.spawn(len(structures))))
-        for _ in range(_ROUNDS_PER_STRUCTURE if trainings else 0):
+        trainings = in_threads(start, structures.values(), self._rng.spawn(len(structures)))
+        best = self._train(trainings, _ROUNDS_PER_STRUCTURE, bar)
+        for name, each in zip(structures, trainings, strict=True):
+            _log.info("%s: cost %.0f after %d rounds", name, each.cost, len(each.costs) - 1)
+        return best
+
+    def _train(
+        self, trainings: list[Training], rounds: int, bar: float = np.inf
+    ) -> Training | None:
+        """The best structure, if it gets under the bar. Those far behind stop early."""
+        for _ in range(rounds if trainings else 0):
             leader = min(trainings, key=attrgetter("cost"))
             if leader.is_over and leader.cost < bar and self.is_white(leader):
                 break
@@ -203,11 +246,9 @@ class _Search:
             hopeful = [
                 t for t in trainings if not t.is_over and t.cost - _HOPELESS * t.progress < goal
             ]
-            for _ in self._each(Training.advance, hopeful):
+            for _ in in_threads(Training.advance, hopeful):
                 self.rounds += 1
                 self._tick()
-        for name, each in zip(structures, trainings, strict=True):
-            _log.info("%s: cost %.0f after %d rounds", name, each.cost, len(each.costs) - 1)
         return min((t for t in trainings if t.cost < bar), key=attrgetter("cost"), default=None)
 
     def add_states(self, best: Training) -> Training:
@@ -219,27 +260,3 @@ class _Search:
                 break
             best = better
         return best
-
-
-def search_structure(
-    batch: Batch, dependence: Dependence, rng: np.random.Generator, each: Callable, tick: Callable
-) -> Training | None:
-    """None if the filter diverges. `each` maps over structures, and `tick` is told of each round.
-
-    Enough small terms can stand in for a missing state, and then hide it. So the states are first
-    sought under a higher complexity penalty.
-    """
-    search, n = _Search(batch, rng, each, tick), len(batch.signals.noise)
-    # One sensor rarely shows the whole state, and several often do.
-    first = (2,) if n == 1 else (1,) * n
-    search.tried.add(first)
-    strictness = max(batch.samples / _SAMPLES_PER_PENALTY, 1)
-    if not (
-        best := search.compare({"first": chains(batch.signals, dependence, first)}, strictness)
-    ):
-        return None
-    best = search.add_states(best)
-    best = search.compare({"refined": best.current.structure}, 1.0) or best
-    return (
-        search.add_states(best) if len(best.current.structure.equations.terms) <= _SPARSE else best
-    )

@@ -1,7 +1,8 @@
 """Each layout is fitted without each fold, and then identifies that fold's runs."""
 
-from collections.abc import Iterable
-from functools import cache, partial
+from collections.abc import Sequence
+from functools import partial
+from itertools import islice
 from typing import Any
 
 import jax
@@ -11,29 +12,29 @@ from jaxtyping import Array, Float
 
 from dcl_jax.data.query import Query
 from dcl_jax.models import polynomials
-from dcl_jax.models.candidates import Candidate
+from dcl_jax.models.candidates import Candidate, Task
 from dcl_jax.models.windows import regression
-from dcl_jax.models.windows.features import block_grams, choose_features
+from dcl_jax.models.windows.features import block_grams
+from dcl_jax.models.windows.grams import Basis, Grams
 from dcl_jax.models.windows.layout import BLOCKS, Layout, ladder
 from dcl_jax.models.windows.loss import Minimum, minimise
 from dcl_jax.models.windows.model import Regression, Usual, Window
 from dcl_jax.models.windows.plan import Plan, make_plan
-from dcl_jax.models.windows.regression import RIDGES
-from dcl_jax.models.windows.regressors import Regressors, is_target, regressors_of
+from dcl_jax.models.windows.regression import PILOT_RIDGE, RIDGES
+from dcl_jax.models.windows.regressors import is_target, regressors_of
 from dcl_jax.runtime import processes
 from dcl_jax.runtime.checks import AnyArray
+from dcl_jax.runtime.compiling import jit
 from dcl_jax.runtime.progress import progress_bar
 from dcl_jax.runtime.threads import side_by_side
 from dcl_jax.validation.known import Known
 from dcl_jax.validation.weights import MOST_VARIANTS, Choice, Scores
 
-# Windows from which the scales and the centres are chosen.
-_SAMPLE_WINDOWS = 1500
-
-_read = jax.jit(lambda windows, rows: windows.reader()(rows))
+# Their Gram matrices enter the normal equations in one matrix product.
+_RUNS_AT_ONCE = 16
 
 
-@jax.jit
+@jit
 def identify_from_grams(
     grams: Float[AnyArray, "blocks expanded expanded"],
     weights: Float[AnyArray, "solved expanded terms n"],
@@ -49,71 +50,83 @@ def identify_from_grams(
 class LayoutFit:
     """One layout's features, and its variants' scores on the left-out runs."""
 
-    def __init__(self, known: Known, plan: Plan, layout: Layout) -> None:
-        self._known, self._plan, self.layout = known, plan, layout
-        windows, n = list(map(self._windows, known.pieces)), len(plan.turns)
-        rows, design = np.array([each.count for each in windows]), plan.design(known.values)
-        used = np.flatnonzero(rows >= BLOCKS)
-        rng = np.random.default_rng([known.seed, layout.span, layout.ahead, round(layout.width)])
-        each = -(-_SAMPLE_WINDOWS // len(used))
-        sample = [
-            _read(windows[at], rng.choice(windows[at].targets[: rows[at]], each)) for at in used
-        ]
-        m = len(known.columns.controls)
-        self._basis = jax.device_put(choose_features(np.vstack(sample), layout, plan.turns, m, rng))
+    _steady: Float[np.ndarray, "used expanded expanded"] | None = None
 
-        def formed(piece: Any) -> np.ndarray:
-            return np.asarray(block_grams(windows[piece], *self._basis))
+    def __init__(self, known: Known, plan: Plan, grams: Grams, layout: Layout) -> None:
+        self._known, self._plan, self.layout, n = known, plan, layout, len(plan.turns)
+        self._basis = grams.basis(known, plan, layout)
+        self._blocks = partial(grams.blocks, plan, layout)
+        rows = np.array([is_target(each, layout).sum() for each in known.pieces])
+        self._used = used = np.flatnonzero(rows >= BLOCKS)
+        design = plan.design(known.values)
 
-        blocks = cache(formed) if plan.keeps_blocks else formed
-        # The pilot is a plain fit, with the middle ridge and at most the second degree.
-        grams = np.stack([blocks(at).mean(0) * rows[at] for at in used])
-        (weights,) = regression.fit(design[used], grams, n, RIDGES[1:2], plan.counts[:2][-1:])
+        def blocks(piece: Any) -> np.ndarray:
+            return self._blocks(known.pieces[piece])
+
+        # The pilot is a plain fit, of at most the second degree.
+        sums = np.stack([blocks(at).mean(0) * rows[at] for at in used])
+        (weights,) = regression.fit(design[used], sums, n, [PILOT_RIDGE], plan.counts[:2][-1:])
         losses = [regression.block_losses(blocks(at), design[at], weights) for at in used]
         self._pilot = regression.Pilot(weights, np.asarray(np.median(losses)))
-        grams = np.stack(
-            [self._pilot.steady_gram(blocks(at), design[at]) * rows[at] for at in used]
-        )
         (pieces, folds), found = known.tests.T, []
         shared = jax.device_put((plan.channels, plan.exponents, plan.axes, known.box))
-        for fold in np.unique(folds):
-            kept = ~known.held_out[fold, used]
-            weights = regression.fit(design[used[kept]], grams[kept], n, RIDGES, plan.counts)
+        for fold in np.unique(folds).tolist():
+            weights = self._without(fold, RIDGES)
             found += [
                 identify_from_grams(blocks(at), weights, *shared) for at in pieces[folds == fold]
             ]
+        # Few layouts become members, and all of them together would exceed the memory budget.
+        self._steady = None
         minima = jax.tree.map(lambda *each: np.stack(each, axis=1), *found)
         self.losses, (self.scores, self._usual) = minima.loss, _score(minima, rows[pieces], known)
 
-    def _windows(self, query: Query) -> Regressors:
-        return regressors_of(query, self.layout, self._plan.turns, self._plan.columns)
+    def _gram(self, piece: Query, blocks: np.ndarray, pilot: regression.Pilot) -> np.ndarray:
+        (terms,) = self._plan.design(piece.rows.params[:1])
+        return pilot.steady_gram(blocks, terms) * is_target(piece, self.layout).sum()
+
+    def _without(self, fold: int, ridges: Sequence[float]) -> np.ndarray:
+        known, plan = self._known, self._plan
+        if self._steady is None:
+            runs = [known.pieces[at] for at in self._used]
+            self._steady = np.stack([self._gram(e, self._blocks(e), self._pilot) for e in runs])
+        kept = ~known.held_out[fold, self._used]
+        design = plan.design(known.values[self._used[kept]])
+        return regression.fit(design, self._steady[kept], len(plan.turns), ridges, plan.counts)
+
+    def _on_all(self, basis: Basis, pilot: regression.Pilot, ridges: Sequence[float]) -> np.ndarray:
+        """From one more pass over all the data, on all processes."""
+        known, plan, layout = self._known, self._plan, self.layout
+
+        def blocks(piece: Query) -> np.ndarray:
+            if basis[0] is self._basis[0]:
+                return self._blocks(piece)
+            windows = regressors_of(piece, layout, plan.turns, plan.columns)
+            return np.asarray(block_grams(windows, *basis))
+
+        sums = np.zeros((len(plan.exponents),) * 2 + (len(pilot.weights),) * 2)
+        runs = (e for e in known.all_stretches() if is_target(e, layout).sum() >= BLOCKS)
+        while some := list(islice(runs, _RUNS_AT_ONCE)):
+            design = plan.design(np.array([each.rows.params[0] for each in some]))
+            grams = np.stack([self._gram(each, blocks(each), pilot) for each in some])
+            sums += regression.moments(design, grams)
+        usable = polynomials.determined(plan.design(known.values))
+        return regression.solve(processes.total(sums), usable, len(plan.turns), ridges, plan.counts)
 
     def window(self, choice: Choice, fold: int | None) -> Window:
-        """Without a fold, or else from one more pass over all the data, on all processes."""
-        known, plan, n = self._known, self._plan, len(self._plan.turns)
-        basis: Any = *self._basis, self._pilot
-        kept = np.arange(len(known.pieces))
-        pieces: Iterable[Query] = known.all_stretches()
-        if fold is None:
-            basis = processes.from_first(basis)
-        else:
-            kept = kept[~known.held_out[fold]]
-            pieces = [known.pieces[at] for at in kept]
-        features, whitening, pilot = basis
-        sums = np.zeros((len(plan.exponents),) * 2 + (len(pilot.weights),) * 2)
-        for piece in pieces:
-            if (windows := self._windows(piece)).count >= BLOCKS:
-                design = plan.design(piece.rows.params[:1])
-                blocks = np.asarray(block_grams(windows, features, whitening))
-                gram = pilot.steady_gram(blocks, design[0]) * windows.count
-                sums += regression.moments(design, gram[None])
-        sums = processes.total(sums) if fold is None else sums
+        """Without a fold, or else on all the data."""
+        plan, n = self._plan, len(self._plan.turns)
         # Spare places repeat a variant, with no share, so that all windows share compiled code.
         variants = np.resize(choice.variants, MOST_VARIANTS)
         shares = np.pad(choice.shares, ((0, MOST_VARIANTS - len(choice.shares)), (0, 0)))
-        solved, outputs = np.divmod(variants, len(plan.channels))
-        usable = polynomials.determined(plan.design(known.values[kept]))
-        weights = regression.solve(sums, usable, n, RIDGES, plan.counts)[solved]
+        shape = len(RIDGES), len(plan.counts), len(plan.channels)
+        by_ridge, degrees, outputs = np.unravel_index(variants, shape)
+        ridges, by_ridge = np.unique(np.take(RIDGES, by_ridge), return_inverse=True)
+        if fold is None:
+            (features, whitening), pilot = processes.from_first((self._basis, self._pilot))
+            weights = self._on_all((features, whitening), pilot, ridges.tolist())
+        else:
+            (features, whitening), weights = self._basis, self._without(fold, ridges.tolist())
+        weights = weights[by_ridge * len(plan.counts) + degrees]
         weights = weights.swapaxes(0, 1) * np.sqrt(plan.channels[outputs])[:, None, :]
         # With the whitening folded in, a query needs no product of that size.
         bumps = weights[1 + plan.columns : -n]
@@ -134,7 +147,9 @@ def _score(found: Minimum, rows: np.ndarray, known: Known) -> tuple[Scores, Usua
     return Scores(errors, naive * overlaps[:, None, None], ratios), usual
 
 
-def fit_layouts(known: Known, plan: Plan, layouts: list[Layout]) -> list[LayoutFit]:
+def fit_layouts(
+    known: Known, memory: dict[str, Any], plan: Plan, layouts: list[Layout]
+) -> list[LayoutFit]:
     """Those for which every fold leaves some run that is long enough to learn from."""
 
     def can_learn(layout: Layout) -> bool:
@@ -143,11 +158,14 @@ def fit_layouts(known: Known, plan: Plan, layouts: list[Layout]) -> list[LayoutF
 
     layouts = list(filter(can_learn, layouts))
     with side_by_side(plan.workers) as pool:
-        fits = pool.map(partial(LayoutFit, known, plan), layouts)
+        fits = pool.map(
+            partial(LayoutFit, known, plan, memory.setdefault("windows", Grams())), layouts
+        )
         return list(progress_bar(fits, "Cross-validating windows", known.progress, len(layouts)))
 
 
-def window_candidates(known: Known) -> list[Candidate]:
+def window_candidates(task: Task) -> list[Candidate]:
+    known = task.known
     layouts = ladder(known.shortest_test, *known.columns.sizes[:2])
-    fits = fit_layouts(known, make_plan(known, layouts), layouts) if layouts else []
+    fits = fit_layouts(known, task.memory, make_plan(known, layouts), layouts) if layouts else []
     return [Candidate(str(e.layout), e.layout.least_rows, e.scores, e.window) for e in fits]

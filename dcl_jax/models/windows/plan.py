@@ -9,7 +9,7 @@ from dcl_jax.data.wraps import find_turns
 from dcl_jax.models import polynomials
 from dcl_jax.models.polynomials import Axes
 from dcl_jax.models.windows.features import CENTRES
-from dcl_jax.models.windows.layout import BLOCKS, Layout
+from dcl_jax.models.windows.layout import Layout
 from dcl_jax.models.windows.regressors import window_columns
 from dcl_jax.runtime.threads import usual_workers
 from dcl_jax.validation.known import Known
@@ -20,6 +20,8 @@ _MOST_UNKNOWNS = 1400
 _MOST_ALONE = 8
 # Copies of the normal equations alive at once: in one solve, and in all threads.
 _SOLVING, _COPIES = 5, 20
+# Of the memory, for the runs' Gram matrices.
+_KEPT_SHARE = 0.3
 
 
 class Plan(NamedTuple):
@@ -30,8 +32,7 @@ class Plan(NamedTuple):
     degrees: list[int]
     # Rows: the whitened outputs that each variant reads.
     channels: Float[np.ndarray, "choices n"]
-    # Whether every block's Gram matrix fits in memory, or has to be formed again when needed.
-    keeps_blocks: bool
+    kept_floats: float
     workers: int
 
     @property
@@ -52,8 +53,9 @@ def make_plan(known: Known, layouts: list[Layout]) -> Plan:
     degrees = polynomials.choose_degrees(known.values, unknowns // size)
     exponents = polynomials.exponents_up_to(degrees[-1], np.asarray(known.box.span > 0))
     channels = np.vstack([np.full(n, 1 / n), np.eye(n)[: n * (1 < n <= _MOST_ALONE)]])
-    grams = len(known.pieces) * (BLOCKS + 2) + _SOLVING * len(exponents) ** 2
-    room = int(known.most_floats // (grams * (size + n) ** 2))
+    grams = 2 * len(known.pieces) + _SOLVING * len(exponents) ** 2
+    kept = _KEPT_SHARE * known.most_floats
+    room = int((known.most_floats - kept) // (grams * (size + n) ** 2))
     workers = max(min(room, usual_workers()), 1)
     axes = polynomials.choose_axes(known.values)
-    return Plan(turns, columns, axes, exponents, degrees, channels, room > 0, workers)
+    return Plan(turns, columns, axes, exponents, degrees, channels, kept, workers)

@@ -15,6 +15,7 @@ from dcl_jax.models.polynomials import determined
 
 # On standardised data. All are cross-validated.
 RIDGES = 1e-7, 1e-5, 1e-3
+PILOT_RIDGE = 1e-5
 # A block's weight is one over its residual plus this share of the usual one.
 _EVEN = 0.3
 # Of the targets' variance: keeps an output that is predicted exactly from infinite weight.

@@ -80,24 +80,25 @@ class Regressors(eqx.Module):
     spans: Spans
     turns: tuple[float, ...] = eqx.field(static=True)
 
-    def reader(self) -> Callable[[Any], Float[Array, "windows read"]]:
+    def reader(self) -> Callable[[Any], Float[AnyArray, "windows read"]]:
         """From predicted rows to their rows of the regressor matrix."""
+        xp = namespace(self)
         spans, spare = self.spans, (0.0,) * (self.signals.shape[1] - len(self.turns))
-        table = jnp.pad(unwrap(self.signals, self.turns + spare), ((0, 0), (0, 1)))
+        table = xp.pad(unwrap(self.signals, self.turns + spare), ((0, 0), (0, 1)))
         # Summing departures from the first row keeps a large offset from costing digits.
-        sums = jnp.cumsum(jnp.pad(table - table[:1], ((1, 0), (0, 0))), axis=0)
+        sums = xp.cumsum(xp.pad(table - table[:1], ((1, 0), (0, 0))), axis=0)
 
-        def read(rows: Any) -> Array:
+        def read(rows: Any) -> Any:
             late, early = (
-                sums[jnp.maximum(rows[:, None] + 1 - edge[None], 0), spans.channels[None]]
+                sums[xp.maximum(rows[:, None] + 1 - edge[None], 0), spans.channels[None]]
                 for edge in (spans.newer, spans.older)
             )
             means = (late - early) / (spans.older - spans.newer)[None] + table[:1, spans.channels]
-            means -= jnp.where(spans.references[None] < 0, 0, means[:, spans.references])
+            means -= xp.where(spans.references[None] < 0, 0, means[:, spans.references])
             if not any(self.turns):
                 return means
-            waves = jnp.sin(means * spans.rates[None] + spans.phases[None])
-            return jnp.where(spans.rates[None] > 0, waves, means)
+            waves = xp.sin(means * spans.rates[None] + spans.phases[None])
+            return xp.where(spans.rates[None] > 0, waves, means)
 
         return read
 
@@ -110,7 +111,7 @@ class Regressors(eqx.Module):
         def of_tile(first: Any) -> Array:
             within = first + jnp.arange(_TILE)[None, :]
             rows = jnp.asarray(self.targets)[edges[:-1, None] + jnp.minimum(within, sizes - 1)]
-            windows = read(rows.ravel()).reshape(BLOCKS, _TILE, -1)
+            windows = jnp.reshape(read(rows.ravel()), (BLOCKS, _TILE, -1))
             return moments(windows, jnp.sqrt((within < sizes) / sizes.astype(float)))
 
         def add(total: Array, first: Array) -> tuple[Array, None]:

@@ -1,7 +1,7 @@
 """A quick identification of every known run, by a few windows that were fitted without it."""
 
 import dataclasses
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 from jaxtyping import Bool, Float, Int
@@ -24,7 +24,10 @@ class Screened(NamedTuple):
 
 
 def screen(
-    known: Known, pieces: Int[np.ndarray, " runs"], barred: Bool[np.ndarray, " runs"]
+    known: Known,
+    memory: dict[str, Any],
+    pieces: Int[np.ndarray, " runs"],
+    barred: Bool[np.ndarray, " runs"],
 ) -> Screened | None:
     """No window learns from the `barred` runs. None if the runs are too short for any."""
     n, m, _ = known.columns.sizes
@@ -44,7 +47,7 @@ def screen(
     chosen = [
         e for e in layouts if len(e.past) == spans and e.width == 1 and e.ahead != 1
     ] or layouts
-    if not (tried := fit_layouts(dealt, plan, chosen)):
+    if not (tried := fit_layouts(dealt, memory, plan, chosen)):
         return None
     truths = dealt.units[dealt.tests[:, 0]]
     found = [(each.scores.errors + truths, each.scores.variances, each.losses) for each in tried]

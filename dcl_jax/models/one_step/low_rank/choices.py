@@ -31,7 +31,10 @@ _BLOCK_ROWS = 64, 8192
 
 @dataclass(frozen=True)
 class Choices:
-    """`widths` and `centres` are as the user gave them, until `laid_out` for the data's columns."""
+    """`widths` and `centres` are as the user gave them, until `laid_out` for the data's columns.
+
+    `are_given` says whether the user set any of them.
+    """
 
     physics: Callable[..., Any] | None
     widths: Any
@@ -43,6 +46,7 @@ class Choices:
     block_rows: int
     seed: int
     progress: bool | None
+    are_given: bool
 
     @classmethod
     def checked(
@@ -62,7 +66,8 @@ class Choices:
             require_count(control_degree, "control_degree")
         limits = _floats_in(memory_gb), *budget(memory_gb, rank)
         ridge = None if ridge is None else float(as_positive(ridge, 1, "ridge")[0])
-        return cls(physics, widths, ridge, centres, control_degree, *limits, seed, progress)
+        own = physics, widths, ridge, centres, control_degree
+        return cls(*own, *limits, seed, progress, any(each is not None for each in (*own, rank)))
 
     def laid_out(self, columns: Columns, delays: int) -> "Choices":
         """With the centres as rows, and one width per coordinate: NaN where it is to be learned."""

@@ -1,32 +1,65 @@
 """The low-rank model in cross-validation."""
 
+from typing import Any, NamedTuple
+
 import equinox as eqx
 import numpy as np
-from jaxtyping import Float
 
 from dcl_jax.data.recordings import concatenate_rows
 from dcl_jax.models.candidates import Candidate, score
-from dcl_jax.models.one_step.low_rank.fit import LowRankFit
-from dcl_jax.models.one_step.low_rank.held_out import (
-    identification_errors,
-    outclassed,
-    predict_held_out,
-)
+from dcl_jax.models.one_step.low_rank.accumulate import Features
+from dcl_jax.models.one_step.low_rank.fit import Validated, fit_low_rank, validate
+from dcl_jax.models.one_step.low_rank.held_out import identification_errors, predict_held_out
+from dcl_jax.models.one_step.low_rank.tuning import Guess, Tuner
 from dcl_jax.models.one_step.model import NAME, OneStep
 from dcl_jax.runtime import processes
 from dcl_jax.validation.folds import Folds
 from dcl_jax.validation.known import Known
+from dcl_jax.validation.record import NEGLIGIBLE
+from dcl_jax.validation.rivals import Rivals
+from dcl_jax.validation.survey import Survey
 from dcl_jax.validation.weights import Choice, Scores
+
+# The simulation loss cuts the errors that noise causes by about this factor.
+_BY_SIMULATION = 3.0
+
+
+class FirstLook(NamedTuple):
+    """`quick` is a fit with few centres and its scores, if the search may end there."""
+
+    guess: Guess
+    quick: tuple[Validated, Scores] | None
+
+
+def first_look(known: Known, tuner: Tuner, memory: dict[str, Any], may_stop: bool) -> FirstLook:
+    """A user who shapes this model wants it whatever its weight. On exact data it gains most from
+    more centres."""
+    guess = memory[NAME] = memory.get(NAME) or tuner.first_guess()
+    if not may_stop or guess.noise_free or tuner.choices.are_given or known.delays:
+        return FirstLook(guess, None)
+    found = validate(tuner, tuner.untuned(guess))
+    scores = _quick_scores(found.tuned.features, found.validation.fold_coefficients, known)
+    return FirstLook(guess, (found, scores))
 
 
 def one_step_candidate(
-    fitted: LowRankFit, known: Known, rival: Float[np.ndarray, " _"]
+    known: Known, seen: Survey, tuner: Tuner, first: FirstLook, rivals: Rivals
 ) -> Candidate:
-    """Identifying the left-out runs compiles and runs much, so a quick score first asks if the
-    model has a chance against the `rival` error."""
-    scores = _quick_scores(fitted, known)
-    if not outclassed(scores.errors[0], rival):
-        scores = score(known, NAME, lambda fold: OneStep(fitted.without_fold(fold)))
+    """Identifying the left-out runs compiles and runs much, so quick scores first ask if the
+    model has a chance."""
+
+    def is_hopeless(scores: Scores) -> bool:
+        standing = rivals.standing(scores, _BY_SIMULATION if rivals.are_noise_limited else 1)
+        return bool(processes.from_first(standing < NEGLIGIBLE))
+
+    if first.quick and is_hopeless(first.quick[1]):
+        fitted, scores = fit_low_rank(known, seen, tuner, first.quick[0]), first.quick[1]
+        stopped = f"the {NAME}'s search for widths and centres"
+    else:
+        fitted, stopped = fit_low_rank(known, seen, tuner, tuner.tuned(first.guess)), ""
+        scores = _quick_scores(fitted.features, fitted.fold_coefficients, known)
+        if not is_hopeless(scores):
+            scores = score(known, NAME, lambda fold: OneStep(fitted.without_fold(fold)))
     unseen = np.maximum(np.mean(scores.errors**2 - scores.variances, axis=(0, 1)), 0)
     unseen = processes.from_first(unseen * known.box.span**2)
     whole = eqx.tree_at(lambda form: form.errors.param_variance, fitted.model, unseen)
@@ -34,10 +67,10 @@ def one_step_candidate(
     def fit(_: Choice, fold: int | None) -> OneStep:
         return OneStep(whole if fold is None else fitted.without_fold(fold))
 
-    return Candidate(NAME, 1, scores, fit)
+    return Candidate(NAME, 1, scores, fit, stopped=stopped)
 
 
-def _quick_scores(fitted: LowRankFit, known: Known) -> Scores:
+def _quick_scores(features: Features, by_fold: list[np.ndarray], known: Known) -> Scores:
     """One Gauss-Newton step from the truth. It stays put where it sees nothing, so the variance
     that it expects is counted as error."""
     parts = [known.pieces[index].rows for index in known.tests[:, 0]]
@@ -45,10 +78,10 @@ def _quick_scores(fitted: LowRankFit, known: Known) -> Scores:
     labels = np.repeat(np.arange(len(parts)), sizes)
     held_out = known.tests[labels, 1] == np.arange(len(known.held_out))[:, None]
     held = predict_held_out(
-        fitted.features,
+        features,
         concatenate_rows(parts),
         Folds("runs", held_out, labels),
-        [each[..., :1] for each in fitted.fold_coefficients],
+        [each[..., :1] for each in by_fold],
         np.asarray(known.box.span),
     )
     errors, expected = identification_errors(held)

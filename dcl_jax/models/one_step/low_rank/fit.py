@@ -10,15 +10,16 @@ from jaxtyping import Float
 
 from dcl_jax.data.recordings import Rows
 from dcl_jax.data.stream import chunks
+from dcl_jax.kernels import Gaussian
 from dcl_jax.models.one_step.errors import DRAWS, Errors, count_levels
-from dcl_jax.models.one_step.form import Base, Form
+from dcl_jax.models.one_step.form import Base, Basis, Form, Scaling
 from dcl_jax.models.one_step.low_rank.accumulate import BLOCKS_PER_CALL, Features, accumulate
 from dcl_jax.models.one_step.low_rank.calibration import calibrate, detect_effects
 from dcl_jax.models.one_step.low_rank.choices import Choices
 from dcl_jax.models.one_step.low_rank.held_out import predict_held_out
 from dcl_jax.models.one_step.low_rank.ridge import solve_ridge
-from dcl_jax.models.one_step.low_rank.ridge_search import cross_validate
-from dcl_jax.models.one_step.low_rank.standardise import standardise
+from dcl_jax.models.one_step.low_rank.ridge_search import Validation, cross_validate
+from dcl_jax.models.one_step.low_rank.standardise import difference_matrix, standardise
 from dcl_jax.models.one_step.low_rank.tuning import Tuned, Tuner
 from dcl_jax.runtime import processes
 from dcl_jax.runtime.progress import progress_bar
@@ -67,15 +68,32 @@ def make_tuner(seen: Survey, folds: Folds, delays: int, choices: Choices) -> Tun
     return Tuner(rows, data, folds.take(seen.scattered), choices)
 
 
-def fit_low_rank(
-    known: Known, seen: Survey, tuner: Tuner, tuned: Tuned, rng: np.random.Generator
-) -> LowRankFit:
-    rows, folds, choices = tuner.rows, tuner.folds, tuner.choices
-    (n, _, p), (features, ridges, noise_free) = rows.sizes, tuned
-    features = jax.device_put(processes.from_first(features))
-    normals = rng.standard_normal((features.size, n, DRAWS))
+class Validated(NamedTuple):
+    """Features, and their fits without each fold. `normals` make the draws of the error."""
+
+    tuned: Tuned
+    normals: Float[np.ndarray, "features n draws"]
+    validation: Validation
+
+
+def validate(tuner: Tuner, tuned: Tuned) -> Validated:
+    rows, choices, rng = tuner.rows, tuner.choices, np.random.default_rng(tuner.choices.seed)
+    normals = rng.standard_normal((tuned.features.size, rows.sizes[0], DRAWS))
+    found = cross_validate(
+        tuned.features, rows, tuner.folds, tuned.ridges, normals, choices.block_rows
+    )
+    return Validated(tuned, normals, found)
+
+
+def fit_low_rank(known: Known, seen: Survey, tuner: Tuner, start: Tuned | Validated) -> LowRankFit:
+    """On all of the data, with every process taking part."""
+    rows, folds, choices, p = tuner.rows, tuner.folds, tuner.choices, tuner.rows.sizes[2]
     with progress_bar(None, "Choosing the ridge", choices.progress, total=2) as bar:
-        validated = cross_validate(features, rows, folds, ridges, normals, choices.block_rows)
+        if isinstance(start, Tuned) or jax.process_count() > 1:
+            own = start if isinstance(start, Tuned) else start.tuned
+            shared = jax.device_put(processes.from_first(own.features))
+            start = validate(tuner, own._replace(features=shared))
+        (features, _, noise_free), normals, validated = start
         bar.update()
         held = predict_held_out(features, rows, folds, validated.fold_coefficients)
     chosen, found = processes.from_first((validated.ridge, calibrate(held, noise_free)))
@@ -106,6 +124,25 @@ def fit_low_rank(
     variance = found.noise + found.shortfall
     by_fold = [_with_draws_scaled(each, variance) for each in validated.fold_coefficients]
     return LowRankFit(model, features, by_fold)
+
+
+def left_out(known: Known, seen: Survey, hold_out: str) -> Form:
+    """What a model holds in place of a one-step model: its data's extent, and no centres in use."""
+    (n, m, p), s = known.columns.sizes, seen.rows.states.shape[1]
+
+    def ignoring(size: int) -> Scaling:
+        return Scaling(np.zeros(size), np.zeros(size))
+
+    mixing = difference_matrix(n, m, known.delays)
+    parts: list[Any] = [*map(ignoring, (s, m, p)), *(np.zeros((1, d)) for d in (s, m, p))]
+    parts += [np.ones(2), mixing]
+    basis = Basis(Gaussian(1.0), *parts)
+    base, change = Base(np.zeros((1 + s + m, n)), ignoring(s + m), mixing), seen.region.change
+    draws = np.zeros((1, n, 1)), np.zeros((1 + s + m, n, 1))
+    counts = np.array(seen.total_rows), count_levels(seen.rows)
+    unknown = np.ones(n), np.zeros(p), np.ones(p, bool), np.zeros(n)
+    errors = Errors(change, change, *draws, *unknown, *counts, hold_out)
+    return Form(basis, np.zeros((1, n)), base, seen.region, errors, known.columns, known.delays)
 
 
 def _accumulate_all(features: Features, known: Known, choices: Choices) -> np.ndarray:

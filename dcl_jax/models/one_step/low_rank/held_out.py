@@ -16,9 +16,6 @@ from dcl_jax.runtime.checks import AnyArray
 from dcl_jax.runtime.devices import map_on_devices, rows_per_call
 from dcl_jax.validation.folds import Folds
 
-# Simulation cuts the one-step error by about three, so from this far behind it wins little weight.
-_HOPELESS = 6.0
-
 
 class HeldOut(NamedTuple):
     residuals: Float[np.ndarray, "rows n"]
@@ -94,8 +91,3 @@ def identification_errors(
         errors.append(inverse @ sensitivities.T @ (held.residuals[own] / scale.T).ravel())
         expected.append(np.diag(inverse))
     return np.array(errors), np.array(expected)
-
-
-def outclassed(errors: Float[np.ndarray, "recordings p"], rival: Float[np.ndarray, " _"]) -> bool:
-    """Whether another model is so far ahead, on every parameter, that more work is wasted."""
-    return bool((np.mean(errors**2, axis=0) >= (_HOPELESS * rival) ** 2).all())

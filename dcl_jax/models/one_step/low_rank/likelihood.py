@@ -1,17 +1,13 @@
-"""Widths, control terms and noise level, from the marginal likelihood of a few rows."""
+"""Widths, control terms and noise level, from the marginal likelihood of a few rows.
 
-from functools import partial
+Their number is bounded, and LAPACK inverts from a Cholesky factor in a third of JAX's operations.
+"""
+
 from typing import NamedTuple
 
-import jax
-import jax.numpy as jnp
 import numpy as np
-from jax.lax.linalg import triangular_solve
-from jaxtyping import Array, Float
+from jaxtyping import Float
 
-from dcl_jax.kernels import Gaussian, control_gram
-from dcl_jax.linalg import shifted_cholesky
-from dcl_jax.runtime.checks import AnyArray
 from dcl_jax.runtime.progress import progress_bar
 
 # An evaluation costs their cube.
@@ -29,65 +25,66 @@ _FIRST_RATIO, _FIRST_RIDGE, _RATIO_LIMITS, _MOST_RIDGE = 0.1, 1e-4, (1e-8, 10.0)
 
 class Hyperparameters(NamedTuple):
     # One over the width of each standardised coordinate: state, control, parameters.
-    gains: Float[AnyArray, " d"]
+    gains: Float[np.ndarray, " d"]
     # Ratios of successive weights in Σ_j a_j (u·v)^j, from a_2 / a_1 on.
-    ratios: Float[AnyArray, " ratios"]
-    ridge: Float[AnyArray, ""]
+    ratios: Float[np.ndarray, " ratios"]
+    ridge: Float[np.ndarray, ""]
 
     @property
-    def powers(self) -> Float[Array, " powers"]:
-        return jnp.concatenate([jnp.ones(2), jnp.cumprod(self.ratios)])
+    def powers(self) -> Float[np.ndarray, " powers"]:
+        return np.concatenate([np.ones(2), np.cumprod(self.ratios)])
 
 
-def _unpack(logs: Float[AnyArray, " all"], dimension: int) -> Hyperparameters:
-    values = jnp.exp(logs)
-    return Hyperparameters(values[:dimension], values[dimension:-1], values[-1])
+def _unpack(logs: Float[np.ndarray, " all"], dimension: int) -> Hyperparameters:
+    values = np.exp(logs)
+    return Hyperparameters(values[:dimension], values[dimension:-1], values[-1, ...])
 
 
-@partial(jax.jit, static_argnames="controls")
 def negative_log_likelihood(
-    logs: Float[AnyArray, " all"],
-    points: Float[AnyArray, "rows d"],
-    terms: Float[AnyArray, "rows terms"],
-    targets: Float[AnyArray, "rows n"],
+    logs: Float[np.ndarray, " all"],
+    points: Float[np.ndarray, "rows d"],
+    terms: Float[np.ndarray, "rows terms"],
+    targets: Float[np.ndarray, "rows n"],
     controls: tuple[int, int],
-) -> tuple[Float[Array, ""], Float[Array, " all"]]:
+) -> tuple[float, Float[np.ndarray, " all"]]:
     """Σ_o (N log y_oᵀK⁻¹y_o + log det K) / 2Nn and its gradient; amplitudes are profiled out."""
-    (size, dimension), n = points.shape, targets.shape[1]
-    hyper = _unpack(logs, dimension)
-    scaled = points * hyper.gains[None, :]
-    others = np.delete(np.arange(dimension), np.s_[controls[0] : controls[1]])
-    inputs = scaled[:, controls[0] : controls[1]]
-    smooth = Gaussian(1.0).gram(scaled[:, others], scaled[:, others])
-    kernel = smooth * control_gram(inputs, inputs, hyper.powers)
-    factor = shifted_cholesky(kernel + terms @ terms.T / terms.shape[1], hyper.ridge)
-    root = triangular_solve(factor, jnp.eye(size), left_side=True, lower=True)
-    white = root @ targets
-    fits = jnp.sum(white**2, axis=0)
-    value = jnp.log(fits).mean() / 2 + jnp.log(jnp.diag(factor)).mean()
+    from scipy.linalg import lapack  # Slow to import, and identification does without it.
+    from scipy.spatial.distance import cdist
 
-    # The gradient is Σ_ij by_entry_ij ∂K_ij. By hand it reduces to thin matrix products, where
-    # reverse mode would keep an N × N array for each coordinate.
-    alphas = root.T @ (white / jnp.sqrt(fits)[None, :])
-    by_entry = (root.T @ root / size - alphas @ alphas.T / n) / 2
+    (size, dimension), n, own = points.shape, targets.shape[1], slice(*controls)
+    hyper = _unpack(logs, dimension)
+    scaled = points * hyper.gains
+    inputs, others = scaled[:, own], np.delete(scaled, own, axis=1)
+    # The kernel is Σ_j a_j · parts[j].
+    parts, dots = np.empty((len(hyper.powers), size, size)), inputs @ inputs.T
+    np.exp(-cdist(others, others, "sqeuclidean"), out=parts[0])
+    for order in range(1, len(parts)):
+        np.multiply(parts[order - 1], dots, out=parts[order])
+    kernel = np.tensordot(hyper.powers, parts, 1)
+    matrix = terms @ (terms.T / terms.shape[1]) + kernel
+    matrix.flat[:: size + 1] += hyper.ridge
+    factor, failed = lapack.dpotrf(matrix.T, lower=True, overwrite_a=True)
+    if failed:
+        return np.inf, np.zeros_like(logs)
+    white = lapack.dtrtrs(factor, targets, lower=True)[0]
+    fits = np.sum(white**2, axis=0)
+    value = np.log(fits).mean() / 2 + np.log(np.diag(factor)).mean()
+
+    # The gradient is Σ_ij by_entry_ij ∂K_ij, which reduces to thin matrix products.
+    alphas = lapack.dtrtrs(factor, white / np.sqrt(fits), lower=True, trans=True)[0]
+    half = lapack.dpotri(factor, lower=True, overwrite_c=True)[0]
+    half.flat[:: size + 1] /= 2
+    by_entry = (half + half.T) / (2 * size) - alphas @ (alphas.T / (2 * n))
     weighted = by_entry * kernel
-    by_gain = -4 * (weighted.sum(1) @ scaled**2 - jnp.sum(scaled * (weighted @ scaled), axis=0))
-    orders = jnp.arange(len(hyper.powers))
-    through_dot = by_entry * smooth * control_gram(inputs, inputs, (orders * hyper.powers)[1:])
-    by_gain = by_gain.at[controls[0] : controls[1]].set(
-        2 * jnp.sum(inputs * (through_dot @ inputs), axis=0)
-    )
-    by_ratio = [
-        jnp.sum(by_entry * smooth * control_gram(inputs, inputs, hyper.powers * (orders >= order)))
-        for order in range(2, len(orders))
-    ]
+    by_gain = -4 * (weighted.sum(1) @ scaled**2 - np.sum(scaled * (weighted @ scaled), axis=0))
+    by_dot = np.tensordot((np.arange(len(parts)) * hyper.powers)[1:], parts[:-1], 1)
+    by_gain[own] = 2 * np.sum(inputs * (by_entry * by_dot @ inputs), axis=0)
+    by_power = hyper.powers[2:] * np.tensordot(parts[2:], by_entry, 2)
     # Where these rows see no effect, a weak prior holds a gain at the limit of detection. At zero,
     # the full data could not find the effect either.
     prior = 0.5 / (size * n)
-    value, by_gain = value - prior * logs[:dimension].sum(), by_gain - prior
-    return value, jnp.concatenate(
-        [by_gain, jnp.array([*by_ratio, hyper.ridge * jnp.trace(by_entry)])]
-    )
+    gradient = by_gain - prior, np.cumsum(by_power[::-1])[::-1], hyper.ridge * np.trace(by_entry)
+    return float(value - prior * logs[:dimension].sum()), np.hstack(gradient)
 
 
 def maximise_likelihood(
@@ -100,21 +97,21 @@ def maximise_likelihood(
     progress: bool | None,
 ) -> Hyperparameters:
     """`controls` is the range of columns of `points` that are controls."""
-    from scipy.optimize import minimize  # Slow to import, and identification does without it.
+    from scipy.optimize import minimize
 
     dimension, ratios = points.shape[1], degree - 1
     limits = np.log([*gain_limits, *[_RATIO_LIMITS] * ratios, (_LEAST_RIDGE, _MOST_RIDGE)])
     logs = np.log([*[0.5 / np.sqrt(dimension)] * dimension, *[_FIRST_RATIO] * ratios, _FIRST_RIDGE])
     logs = np.clip(logs, *limits.T)
     if targets.shape[1]:
-        data = jax.device_put((points, terms, targets / np.sqrt(np.mean(targets**2, axis=0))))
+        data = points, terms, targets / np.sqrt(np.mean(targets**2, axis=0))
         with progress_bar(None, "Learning widths", progress, total=_MOST_EVALUATIONS) as bar:
             worst = -np.inf
 
             def objective(logs: np.ndarray) -> tuple[float, np.ndarray]:
                 nonlocal worst
                 bar.update(bar.n < _MOST_EVALUATIONS)
-                value, gradient = jax.device_get(negative_log_likelihood(logs, *data, controls))
+                value, gradient = negative_log_likelihood(logs, *data, controls)
                 if not np.isfinite([value, *gradient]).all():
                     return worst + 1, np.zeros_like(logs)  # The line search then backs off.
                 worst = max(worst, float(value))
@@ -123,4 +120,4 @@ def maximise_likelihood(
             logs = minimize(
                 objective, logs, jac=True, method="L-BFGS-B", bounds=limits, options=_OPTIONS
             ).x
-    return jax.device_get(_unpack(logs, dimension))
+    return _unpack(logs, dimension)

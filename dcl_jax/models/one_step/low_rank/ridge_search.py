@@ -3,9 +3,8 @@
 from typing import NamedTuple
 
 import jax
-import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Float
+from jaxtyping import Float
 
 from dcl_jax.data.recordings import Rows
 from dcl_jax.models.one_step.low_rank.accumulate import Features, accumulate
@@ -20,7 +19,7 @@ WORTHWHILE = 0.99
 
 class Validation(NamedTuple):
     # The normal equations of the whole sample.
-    gram: Float[Array, "size size"]
+    gram: Float[np.ndarray, "size size"]
     ridge: Float[np.ndarray, " n"]
     # Mean absolute held-out error; a mean square would follow a few extreme rows.
     error: Float[np.ndarray, " n"]
@@ -38,8 +37,8 @@ def cross_validate(
 ) -> Validation:
     """Choose each state's ridge among `ridges`, which grow outward while an end is best."""
 
-    def gram_of(part: Rows) -> Array:
-        return jnp.asarray(accumulate(features, [part], block_rows))
+    def gram_of(part: Rows) -> np.ndarray:
+        return accumulate(features, [part], block_rows)
 
     parts = [rows.take(own) for own in folds.held_out]
     grams = [gram_of(part) for part in parts]
@@ -51,7 +50,7 @@ def cross_validate(
     def assess(new: list[float]) -> None:
         total = np.zeros((rows.sizes[0], len(new)))
         for fold in range(len(parts)):
-            rest = whole - grams[fold]
+            rest = jax.device_put(whole - grams[fold])
             found = [
                 jax.device_get(solve_ridge(rest, ridge, features.whitening, normals))
                 for ridge in new

@@ -4,7 +4,6 @@ from typing import Any, NamedTuple
 
 import jax
 import numpy as np
-from jaxtyping import Float
 
 from dcl_jax.data.recordings import Rows
 from dcl_jax.kernels import Gaussian
@@ -12,11 +11,7 @@ from dcl_jax.models.one_step.form import Basis, Scaling
 from dcl_jax.models.one_step.low_rank.accumulate import Features
 from dcl_jax.models.one_step.low_rank.centres import choose_centres
 from dcl_jax.models.one_step.low_rank.choices import POOL_ROWS, Choices
-from dcl_jax.models.one_step.low_rank.held_out import (
-    identification_errors,
-    outclassed,
-    predict_held_out,
-)
+from dcl_jax.models.one_step.low_rank.held_out import identification_errors, predict_held_out
 from dcl_jax.models.one_step.low_rank.likelihood import (
     LEAST_GAIN,
     LIKELIHOOD_ROWS,
@@ -29,12 +24,13 @@ from dcl_jax.models.one_step.low_rank.standardise import ROUNDING, Standardised
 from dcl_jax.runtime.numbers import TINY
 from dcl_jax.runtime.progress import progress_bar
 from dcl_jax.validation.folds import FEW_GROUPS, Folds, distinct_rows
-from dcl_jax.validation.record import VAGUE
 
 # Of the polynomial in the controls. The likelihood turns down the powers that do not help.
 _AUTO_DEGREE = 3
 # Widths are compared at a rank that is quick. The final one is a multiple, to share compiled code.
 _QUICK_RANK, _RANK_STEP = 640, 64
+# Enough to tell whether the model has a chance against the other kinds.
+_FIRST_RANK = 320
 # A relative ridge below this means that the likelihood found no noise.
 _NOISE_FREE = 1e-10
 # Exact data pushes the widths up until rounding stops them. More rows than the likelihood saw can
@@ -60,19 +56,11 @@ class Tuned(NamedTuple):
     noise_free: bool
 
 
-class _Score(NamedTuple):
-    value: float
-    features: Features
-    # Of identification, as shares of each range.
-    errors: Float[np.ndarray, "recordings p"]
-
-
 class Guess(NamedTuple):
-    """What the likelihood suggests, and how that did on held-out rows if it needs checking."""
+    """What the likelihood suggests."""
 
     hyper: Hyperparameters
     noise_free: bool
-    score: _Score | None
 
 
 class Tuner:
@@ -98,26 +86,19 @@ class Tuner:
                 (len(self.order) / LIKELIHOOD_ROWS) ** _DETAIL_POWER, 1, _MOST_NARROWING
             )
             hyper = self._scaled(hyper, ~self.sparse, narrower)
-        doubtful = self.sparse.any() or not noise_free
-        return Guess(hyper, noise_free, self._score(hyper, noise_free) if doubtful else None)
+        return Guess(hyper, noise_free)
 
-    def tune(self, guess: Guess, rival: Float[np.ndarray, " _"]) -> Tuned:
-        """`rival` is the least error that other models made in cross-validation."""
-        hyper, noise_free, score = guess
-        if score is not None:
-            if not noise_free and self._is_lost(score.errors, rival):
-                return Tuned(score.features, self._ridges(hyper, noise_free), noise_free)
-            hyper = self._search(hyper, noise_free, score.value)
+    def untuned(self, guess: Guess) -> Tuned:
+        """With few centres, and the guess's widths."""
+        features = self._features(*guess, min(_FIRST_RANK, self.choices.most_rank), _FIRST_RANK)
+        return Tuned(features, self._ridges(*guess), guess.noise_free)
+
+    def tuned(self, guess: Guess) -> Tuned:
+        hyper, noise_free = guess
+        if self.sparse.any() or not noise_free:
+            hyper = self._search(hyper, noise_free, self._score(*guess))
         features = self._features(hyper, noise_free, self.choices.most_rank, _RANK_STEP)
         return Tuned(features, self._ridges(hyper, noise_free), noise_free)
-
-    def _is_lost(self, errors: np.ndarray, rival: np.ndarray) -> bool:
-        """Whether the model is blind to what the windows see, as with states that are not measured.
-
-        No width mends that. A user who gave delays wants this model, and gets the search anyway.
-        """
-        blind = np.mean(errors**2, axis=0) > VAGUE**2
-        return self.data.base.mixing is None and bool(blind.all()) and outclassed(errors, rival)
 
     def _likelihood(self) -> Hyperparameters:
         data, choices = self.data, self.choices
@@ -154,7 +135,7 @@ class Tuner:
 
         def score(other: Hyperparameters) -> float:
             bar.update()
-            return self._score(other, noise_free).value
+            return self._score(other, noise_free)
 
         worthwhile = _CLEARLY if self.sparse.any() else WORTHWHILE
         groups = [self.is_param] if noise_free else [self.is_param, ~self.is_param]
@@ -172,7 +153,7 @@ class Tuner:
                         break
         return hyper
 
-    def _score(self, hyper: Hyperparameters, noise_free: bool) -> _Score:
+    def _score(self, hyper: Hyperparameters, noise_free: bool) -> float:
         """Held-out errors of prediction and of identification, as a geometric mean.
 
         Prediction alone favours a model that smooths away the parameters' effect.
@@ -192,13 +173,13 @@ class Tuner:
         )
         rounding = _ROUNDED_ERROR * np.abs(rows.next_states).max(0) + TINY
         logs = [np.log(found.error + rounding).mean()]
-        spans, errors = np.ptp(rows.params, axis=0), np.zeros((1, rows.sizes[2]))
+        spans = np.ptp(rows.params, axis=0)
         if folds.kind != "rows" and spans.any():
             held = predict_held_out(features, rows, folds, found.fold_coefficients, spans)
             errors, expected = identification_errors(held)
             errors = np.sqrt(errors**2 + expected + TINY)
             logs.append(np.log(errors.mean(0))[spans > 0].mean())
-        return _Score(float(np.exp(np.mean(logs))), features, errors)
+        return float(np.exp(np.mean(logs)))
 
     def _ridges(self, hyper: Hyperparameters, noise_free: bool) -> list[float]:
         if self.choices.ridge is not None:

@@ -1,0 +1,58 @@
+"""From cross-validated candidates to the ensemble: choose the members, and fit them on all runs."""
+
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+
+from dcl_jax.diagnostics.baseline import take_baseline
+from dcl_jax.models.candidates import Candidate
+from dcl_jax.models.ensemble import Ensemble, make_ensemble
+from dcl_jax.models.one_step.model import NAME
+from dcl_jax.runtime import processes
+from dcl_jax.runtime.progress import progress_bar
+from dcl_jax.validation.known import Known
+from dcl_jax.validation.record import CrossValidation
+from dcl_jax.validation.weights import Choice, Selection
+
+
+def _select(
+    known: Known, candidates: Sequence[Candidate]
+) -> tuple[dict[int, Choice], CrossValidation]:
+    kept = [at for at, each in enumerate(candidates) if each.simulates or each.name == NAME]
+    least_rows = np.array([each.least_rows for each in candidates])
+    selection = Selection(known, [each.scores for each in candidates], least_rows, kept)
+    choices = selection.choose(np.ones(len(known.tests), bool))
+    return choices, selection.record(choices)
+
+
+def accuracy_so_far(known: Known, candidates: Sequence[Candidate]) -> str:
+    if not candidates:
+        return ""
+    found = _select(known, candidates)[1]
+    widths = zip(known.columns.params, found.half_width, found.passed, strict=True)
+    return ", ".join(f"{name} to ±{width:.2g}" for name, width, passed in widths if passed)
+
+
+def _stopped_notes(candidates: Sequence[Candidate]) -> list[str]:
+    stopped = " and ".join(each.stopped for each in candidates[::-1] if each.stopped)
+    cure = "exhaustive=True or --exhaustive runs every search to its end."
+    return [f"Stopped early, for want of a chance at more weight: {stopped}. {cure}"] * bool(
+        stopped
+    )
+
+
+def assemble(known: Known, candidates: Sequence[Candidate], notes: Sequence[str]) -> Ensemble:
+    choices, validation = _select(known, candidates)
+    own, validation = processes.from_first((np.array(list(choices)), validation))
+    spare = next(iter(choices.values()))
+    chosen = [(candidates[at], processes.from_first(choices.get(at, spare))) for at in own]
+    steps = progress_bar(chosen, "Fitting the members", known.progress)
+    members: Any = [candidate.fit(choice, None) for candidate, choice in steps]
+    # The one-step model may hold the user's own function, and is the same on every process.
+    first = int(candidates[0].name == NAME)
+    members[first:] = processes.from_first(members[first:])
+    baseline = take_baseline(known, validation.standings(known.box.span > 0), chosen, members)
+    record = validation, processes.from_first(baseline), (*notes, *_stopped_notes(candidates))
+    names = [candidate.name for candidate, _ in chosen]
+    return make_ensemble(dict(zip(names, members, strict=True)), known.box, *record)

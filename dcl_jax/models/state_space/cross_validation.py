@@ -1,0 +1,117 @@
+"""The state-space model without each fold, from the runs' Gram matrices."""
+
+import dataclasses
+from contextlib import suppress
+from functools import cache
+
+import jax
+import numpy as np
+
+from dcl_jax.linalg import covariance_in_cube
+from dcl_jax.models import polynomials
+from dcl_jax.models.state_space import selection
+from dcl_jax.models.state_space.batch import Pass
+from dcl_jax.models.state_space.form import StateSpace
+from dcl_jax.models.state_space.model import StateSpaceModel, typical_squares
+from dcl_jax.models.state_space.sampling import Sample
+from dcl_jax.models.state_space.structure import Structure, state_space
+from dcl_jax.models.state_space.training import step_below
+from dcl_jax.search.loss import Quadratic
+from dcl_jax.validation.known import Known
+from dcl_jax.validation.weights import Scores
+
+# Terms are padded to a multiple of this, so that like models share compiled code.
+_TERM_STEP = 8
+# A fold's model may fit its own runs worse by this share of their samples, after so many tries.
+_WORSE, _FOLD_TRIES = 0.005, 4
+# Of the central difference in θ, as a share of Π.
+_NUDGE = 1e-4
+
+
+class Folded:
+    """A trained structure, and what becomes of it without each fold."""
+
+    def __init__(self, known: Known, sample: Sample, result: Pass) -> None:
+        self._known, (self._pieces, self._batch), self._result = known, sample, result
+        self._equations = result.structure.equations
+        self._evidence: selection.Evidence | None = None
+        try:
+            evidence = self._batch.evidence(result, [])
+        except np.linalg.LinAlgError:
+            evidence = None
+        if evidence and evidence.terms and np.isfinite(evidence.grams.sum() + evidence.rhs.sum()):
+            self._evidence = evidence
+        runs, found = self._pieces[:, None] == np.unique(self._pieces), result.correction
+        rows = np.repeat(runs, self._batch.lengths, axis=0).T
+        deviances = [found.deviance[own].mean() for own in rows]
+        squares = [typical_squares(found.innovation, own) for own in rows]
+        self.whole = StateSpaceModel(
+            self._system(result.structure),
+            np.array([np.median(deviances), max(deviances)]),
+            np.max([*squares, result.structure.noise.sensors / 2], axis=0),
+        )
+        self.without = cache(self._without)
+
+    def _system(self, structure: Structure) -> StateSpace:
+        terms = len(self._equations.terms)
+        slots = max(terms + -terms % _TERM_STEP, _TERM_STEP)
+        return jax.device_put(state_space(structure, self._batch.signals, slots, structure.size))
+
+    def _without(self, fold: int | None) -> StateSpaceModel | None:
+        """The warps, the coefficients in θ and the weights are fitted anew. None if that fails.
+
+        Hidden states can be shifted and scaled at no cost, along curves that a linear step leaves.
+        So the step is damped until the filter confirms it. Failing that, the best attempt is used.
+        """
+        if fold is None:
+            return self.whole
+        kept, old = ~self._known.held_out[fold, self._pieces], self._equations
+        if self._evidence is None or not kept.any():
+            return None
+        evidence, rows = self._evidence.of_runs(kept), np.repeat(kept, self._batch.lengths)
+        attempts, most = [Quadratic(np.inf)], len(old.terms)
+
+        def evaluate(length: float) -> Quadratic:
+            target, rng = evidence.after_step(old, length), np.random.default_rng(self._known.seed)
+            new = selection.select(target, old, np.ones(most), most, rng)
+            tried = self._batch.filter(self._result.structure._replace(equations=new))
+            deviance = tried.correction.deviance[rows].sum()
+            attempts.append(Quadratic(deviance, details=tried.structure))
+            return attempts[-1]
+
+        with np.errstate(all="ignore"), suppress(np.linalg.LinAlgError):
+            bar = np.sum(self._result.correction.deviance[rows] + _WORSE)
+            step_below(bar, evaluate, _FOLD_TRIES)
+        best = min(attempts, key=lambda each: each.loss).details
+        return best and dataclasses.replace(self.whole, system=self._system(best))
+
+    def quick_scores(self) -> Scores:
+        """One Gauss-Newton step from the truth, which needs no further pass of the filter.
+
+        The step stays put where it sees nothing, so the variance that it expects counts as error.
+        """
+        known, old = self._known, self._equations
+        errors, variances, ratios = np.ones((3, *known.truths.shape))
+        if self._evidence is None:
+            return Scores(errors[None], variances[None], ratios[None])
+        evidence = self._evidence.after_step(old, 1.0)
+        nudges = _NUDGE * np.diag(known.box.span)
+        for fold in np.unique(known.tests[:, 1]):
+            if not (kept := ~known.held_out[fold, self._pieces]).any():
+                continue
+            active = old.weights != 0
+            active &= polynomials.determined(old.dependence.basis(evidence.values[kept]))
+            weights = np.zeros_like(old.weights)
+            refitted = selection.refit(evidence.of_runs(kept), active, old.dependence)
+            weights[active.any(1)] = refitted.weights
+            at = old._replace(weights=weights).at
+            for test in np.flatnonzero(known.tests[:, 1] == fold):
+                if (own := self._pieces == known.tests[test, 0]).any():
+                    gram, truth = evidence.grams[own].sum(0), known.truths[test]
+                    jacobian = (at(truth + nudges) - at(truth - nudges)) / (2 * _NUDGE)
+                    covariance = covariance_in_cube(jacobian @ gram @ jacobian.T)
+                    downhill = evidence.rhs[own].sum(0) - gram @ at(truth[None])[0]
+                    errors[test] = np.clip(covariance @ jacobian @ downhill, -1, 1)
+                    variances[test] = np.diag(covariance)
+                    ratios[test] = variances[test] * self._batch.lengths[own].sum()
+        return Scores(errors[None], variances[None], ratios[None])

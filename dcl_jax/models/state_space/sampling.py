@@ -1,0 +1,92 @@
+"""Bounded samples of the known runs, as training batches of one length."""
+
+import math
+from collections.abc import Callable
+from itertools import pairwise
+from typing import NamedTuple
+
+import numpy as np
+from jaxtyping import Int
+
+from dcl_jax.models.state_space.batch import CPU_RUNS, Batch
+from dcl_jax.models.state_space.signals import Signals, read_signals
+from dcl_jax.runtime.threads import in_threads
+from dcl_jax.validation.known import Known
+
+# Samples on which the states are sought, and on which the result is then polished.
+_SEARCH_SAMPLES, _POLISH_SAMPLES = 8192, 40_000
+# The least runs that those come from. The first number is for each parameter.
+_SEARCH_RUNS, _POLISH_RUNS = 8, 24
+# However many outputs there are, it takes this many rows to see them move.
+_LEAST_ROWS = 2048
+# A shorter run only shows its first state, and more runs would each be cut too short.
+_SHORTEST_RUN, _MOST_RUNS = 8, 64
+# Floats held for each row and pair of states, over all structures that are being compared.
+_HELD = 40
+# The memory is planned for at least so many states.
+_USUAL_STATES = 8
+# Rows are padded to a multiple of this, so that like fits share compiled code.
+_ROW_STEP = 64
+
+
+class Sample(NamedTuple):
+    """`pieces` are the known ones that the batch's runs were cut from."""
+
+    pieces: Int[np.ndarray, " runs"]
+    batch: Batch
+
+
+def usable_pieces(known: Known) -> Int[np.ndarray, " usable"]:
+    return np.flatnonzero([piece.longest >= _SHORTEST_RUN for piece in known.pieces])
+
+
+class Sampler:
+    """`signals` are read from the runs, unless an earlier model's are given."""
+
+    def __init__(self, known: Known, signals: Signals | None = None) -> None:
+        self._known, self._usable = known, usable_pieces(known)
+        self._runs = [p.stretch(int(p.lengths.argmax()), p.longest) for p in known.pieces]
+        self.signals = signals or read_signals([self._runs[at] for at in self._usable])
+        size = max(2 * len(self.signals.noise), _USUAL_STATES)
+        self._searched = self._lengths(_SEARCH_SAMPLES, _SEARCH_RUNS * len(known.spans), size)
+        lengths = list(self._searched.values())
+        # Longer runs are cut to this, so that all of training compiles for one length.
+        rows = int(min(max(lengths), 2 * np.median(lengths)))
+        self._rows = rows + -rows % _ROW_STEP
+
+    def for_search(self) -> Sample:
+        return self._sample(self._searched, map)
+
+    def for_polish(self, states: int) -> Sample:
+        return self._sample(self._lengths(_POLISH_SAMPLES, _POLISH_RUNS, states), in_threads)
+
+    def for_scores(self, states: int) -> Sample:
+        """The beginnings of the runs that cross-validation tests, and of those at Π's edges."""
+        wanted = np.union1d(self._known.tests[:, 0], self._known.untested)
+        kept = np.intersect1d(wanted, self._usable).tolist() or list(self._searched)
+        limit = int(np.clip(self._affordable(states) // len(kept), _SHORTEST_RUN, self._rows))
+        return self._sample({at: min(self._runs[at].longest, limit) for at in kept}, in_threads)
+
+    def _affordable(self, states: int) -> int:
+        return int(self._known.most_floats // (_HELD * states**2))
+
+    def _lengths(self, samples: int, least_runs: int, states: int) -> dict[int, int]:
+        """The rows to take from the beginnings of some runs, which are spread over the values."""
+        rows = min(max(samples // len(self.signals.noise), _LEAST_ROWS), self._affordable(states))
+        usable, lengths = self._usable, np.array([run.longest for run in self._runs])
+        count = rows / np.median(lengths[usable]) // CPU_RUNS * CPU_RUNS
+        count = min(int(np.clip(count, least_runs, _MOST_RUNS)), len(usable))
+        order = usable[np.lexsort(self._known.values[usable].T)]
+        kept = order[np.linspace(0, len(order) - 1, count).round().astype(int)]
+        limits = np.arange(_SHORTEST_RUN, lengths.max() + 1)
+        totals = np.minimum(lengths[kept], limits[:, None]).sum(1)
+        limit = limits[max(int(np.searchsorted(totals, rows, "right")) - 1, 0)]
+        return {at: int(min(lengths[at], limit)) for at in kept.tolist()}
+
+    def _sample(self, lengths: dict[int, int], each: Callable) -> Sample:
+        pieces, parts = [], []
+        for at, length in lengths.items():
+            edges = np.linspace(0, length, 1 + math.ceil(length / self._rows), dtype=int).tolist()
+            parts += [self._runs[at].stretch(a, b - a) for a, b in pairwise(edges)]
+            pieces += [at] * (len(edges) - 1)
+        return Sample(np.array(pieces), Batch(parts, self.signals, self._rows, each))

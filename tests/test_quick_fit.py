@@ -1,0 +1,121 @@
+"""Kinds that the user leaves out, and searches that are stopped early."""
+
+import dataclasses
+from unittest import mock
+
+import numpy as np
+import pytest
+from plants import KNOWN_MASSES, error, spring_run, spring_runs
+
+import dcl_jax as dcl
+from dcl_jax import plots
+from dcl_jax.models.kinds import KINDS
+from dcl_jax.models.state_space.structure_search import StructureSearch
+from dcl_jax.models.windows import grams
+
+(QUERY,) = spring_runs([1.37], seed=1)
+PAST = dcl.Trajectory(QUERY.states[:301], QUERY.controls[:300])
+
+
+@pytest.fixture(scope="module")
+def windows():
+    unwanted = mock.Mock(side_effect=AssertionError)
+    with pytest.MonkeyPatch.context() as patch:
+        patch.setitem(KINDS, "filtered", KINDS["filtered"]._replace(candidates=unwanted))
+        patch.setattr("dcl_jax.estimation.attempt.make_tuner", unwanted)
+        return dcl.fit(spring_runs(KNOWN_MASSES), predictors=["windows"])
+
+
+def test_the_windows_alone_identify_and_come_back_from_a_file(windows, tmp_path):
+    dcl.save(windows, tmp_path / "model.npz")
+    found, again = (
+        dcl.identify(each, QUERY) for each in (windows, dcl.load(tmp_path / "model.npz"))
+    )
+    assert all(name.startswith(("window", "inputs")) for name in windows.report.predictors)
+    assert "The one-step model was left out" in str(windows.report)
+    assert error(found, QUERY) < 0.02
+    assert found.lower < 1.37 < found.upper
+    assert again.as_dict() == found.as_dict()
+    assert dcl.refine(windows, QUERY, [1.5]).params == pytest.approx(found.params, abs=2e-3)
+    assert plots.plot_estimate(windows, QUERY, found).axes
+
+
+@pytest.mark.parametrize(
+    ("use", "cure"),
+    [
+        (lambda model: model([0.0], [0.0], [1.5]), "one_step"),
+        (lambda model: dcl.rollout(model, [0.0], np.ones(3), [1.5]), "one_step"),
+        (lambda model: dcl.one_step_loss(model, QUERY, [1.5]), "one_step"),
+        (lambda model: dcl.simulation_loss(model, QUERY, [1.5]), "one_step"),
+        (lambda model: dcl.identify(model, QUERY, loss="simulation"), "one_step"),
+        (lambda model: dcl.refine(model, QUERY, [1.5], loss="one_step"), "one_step"),
+        (lambda model: dcl.forecast(model, PAST, np.ones(3)), "state_space"),
+        (lambda model: dcl.track(model, QUERY), "state_space"),
+        (lambda model: dcl.design_input(model, [0.0], 10), "state_space"),
+        (lambda model: dcl.identify(model, spring_runs([1.5], steps=3)), "Record for longer"),
+    ],
+)
+def test_a_function_names_the_kind_that_it_lacks(windows, use, cure):
+    with pytest.raises(ValueError, match=cure):
+        use(windows)
+
+
+@pytest.mark.parametrize(
+    ("options", "message"),
+    [
+        ({"predictors": ["forest"]}, "one or more of .'windows', 'state_space', 'one_step'"),
+        ({"predictors": []}, "one or more of"),
+        ({"predictors": ["windows"], "delays": 2}, "shape the one-step model"),
+        ({"predictors": ["windows"], "hold_out": "rows"}, "Add 'one_step'"),
+    ],
+)
+def test_a_choice_that_cannot_work_is_refused(options, message):
+    with pytest.raises(ValueError, match=message):
+        dcl.fit(spring_runs(KNOWN_MASSES), **options)
+
+
+def test_progress_shows_the_stage_and_the_accuracy_so_far(capsys):
+    dcl.fit(spring_runs(KNOWN_MASSES), predictors=["windows"], progress=True)
+    shown = capsys.readouterr().err
+    assert "Stage: windows" in shown
+    assert "So far: param[0] to ±0.0" in shown
+
+
+def test_a_mislabelled_run_costs_no_second_pass_over_the_others():
+    def passes(runs):
+        with mock.patch.object(grams, "block_grams", wraps=grams.block_grams) as counted:
+            return dcl.fit(runs, predictors=["windows"]).report.rows, counted.call_count
+
+    runs = spring_runs(KNOWN_MASSES)
+    clean = passes(runs)
+    runs[4] = dataclasses.replace(runs[4], params=1.75)
+    with pytest.warns(UserWarning, match="It was left out"):
+        rows, count = passes(runs)
+    assert rows == 9 * 400
+    assert count <= clean[1]
+
+
+def differing_specimens():
+    """Each has its own stiffness, which no model of the dynamics can know of."""
+    rng = np.random.default_rng(0)
+    return [spring_run(rng, mass, rng.uniform(3.4, 4.6)) for mass in np.repeat(KNOWN_MASSES, 2)]
+
+
+def test_a_search_that_cannot_win_is_stopped_and_still_forecasts(monkeypatch):
+    monkeypatch.setattr(StructureSearch, "finish", mock.Mock(side_effect=AssertionError))
+    model = dcl.fit(differing_specimens(), screen=False)
+    (note,) = (each for each in model.report.notes if each.startswith("Stopped early"))
+    assert "state-space model" in note
+    assert "exhaustive=True" in note
+    ahead = dcl.forecast(model, PAST, QUERY.controls[300:320])
+    assert np.std(ahead.states - QUERY.states[301:321]) < 0.2 * QUERY.states.std()
+    assert dcl.track(model, QUERY).params[-1] == pytest.approx(1.37, abs=0.15)
+
+
+def test_an_exhaustive_fit_stops_nothing(monkeypatch):
+    finish = mock.create_autospec(StructureSearch.finish, side_effect=lambda own: own._first)
+    monkeypatch.setattr(StructureSearch, "finish", finish)
+    kinds = ["windows", "state_space"]
+    model = dcl.fit(differing_specimens(), predictors=kinds, exhaustive=True, screen=False)
+    assert finish.call_count == 1
+    assert "Stopped early" not in str(model.report)
