@@ -14,8 +14,11 @@ from common import harness
 from common.run_peers import PEERS, Runs
 from common.sysid_peer import INTERPRETER
 
-Peer = Literal["minirocket", "multirocket", "catch22", "arx", "sysid"]
+Peer = Literal[
+    "minirocket", "multirocket", "catch22", "arx", "spectra_ridge", "spectra_trees", "sysid"
+]
 _NEEDS = {"minirocket": "aeon", "multirocket": "aeon", "catch22": "pycatch22"}
+_NEEDS |= {"spectra_ridge": "sklearn", "spectra_trees": "sklearn"}
 
 
 class Contest(harness.Study):

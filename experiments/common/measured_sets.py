@@ -1,4 +1,4 @@
-"""Five public sets of measured runs, read from the user's own clones. See docs/measured.md."""
+"""Public sets of measured runs, read from the user's own clones. See docs/measured.md."""
 
 import re
 import struct
@@ -13,6 +13,7 @@ from scipy.ndimage import median_filter
 from scipy.signal import resample_poly
 
 import dcl_jax as dcl
+from common import cloned_sets
 
 Runs = list[dcl.Trajectory]
 
@@ -146,12 +147,13 @@ SETS = {
     "crazyflie": (crazyflie, "CrazyPAD"),
     "induction_motor": (induction_motor, "ITSC"),
     "battery": (battery, "Panasonic-18650PF-Data", "panasonic_18650pf"),
-}
+} | cloned_sets.SETS
 
 
 def read_set(name: str, parent: Path) -> Runs:
     read, *clones = SETS[name]
-    for folder in (parent / each for each in (name, *clones)):
+    # A clone's name may begin with its owner's.
+    for folder in (parent / name, *(path for each in clones for path in parent.glob(f"*{each}"))):
         if folder.is_dir() and (runs := read(folder)):
             return runs
     raise ValueError(

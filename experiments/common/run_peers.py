@@ -80,6 +80,48 @@ def catch22(runs: Runs, seed: int) -> Estimator:
     )
 
 
+def _from_spectra(runs: Runs, regressor: Any) -> Estimator:
+    """Regress on each signal's log spectrum, moments and quantiles."""
+    from scipy.signal import welch
+    from scipy.stats import kurtosis, skew
+
+    segment = int(np.clip(min(len(run.controls) for run in runs) // 4, 8, 128))
+
+    def features(run: dcl.Trajectory) -> np.ndarray:
+        signals = np.hstack([run.states[:-1], run.controls])
+        spectrum = np.log(welch(signals, nperseg=segment, axis=0)[1] + 1e-30)
+        shapes = np.nan_to_num([skew(signals), kurtosis(signals)])
+        levels = signals.mean(0), np.log(signals.std(0) + 1e-12)
+        return np.vstack(
+            [spectrum, *levels, shapes, np.quantile(signals, [0.05, 0.5, 0.95], axis=0)]
+        ).ravel()
+
+    values = np.array([run.params for run in runs])
+    regressor.fit(list(map(features, runs)), values.squeeze())
+
+    def estimate(query: dcl.Trajectory | Runs) -> np.ndarray:
+        queries = query if isinstance(query, list) else [query]
+        found = regressor.predict(list(map(features, queries))).reshape(len(queries), -1)
+        found = np.clip(found, values.min(0), values.max(0))
+        return found if queries is query else found[0]
+
+    return estimate
+
+
+def spectra_ridge(runs: Runs, seed: int) -> Estimator:
+    from sklearn.linear_model import RidgeCV
+    from sklearn.pipeline import make_pipeline
+    from sklearn.preprocessing import StandardScaler
+
+    return _from_spectra(runs, make_pipeline(StandardScaler(), RidgeCV(np.logspace(-3, 4, 15))))
+
+
+def spectra_trees(runs: Runs, seed: int) -> Estimator:
+    from sklearn.ensemble import ExtraTreesRegressor
+
+    return _from_spectra(runs, ExtraTreesRegressor(100, max_features=0.3, random_state=seed))
+
+
 def arx(runs: Runs, seed: int, lags: int = 12, degree: int = 2) -> Estimator:
     """A linear one-step model whose coefficients are polynomials in one parameter."""
     values = np.array([run.params[0] for run in runs])
@@ -110,4 +152,7 @@ def arx(runs: Runs, seed: int, lags: int = 12, degree: int = 2) -> Estimator:
     return estimate
 
 
-PEERS = {peer.__name__: peer for peer in (minirocket, multirocket, catch22, arx, sysid)}
+PEERS = {
+    peer.__name__: peer
+    for peer in (minirocket, multirocket, catch22, arx, spectra_ridge, spectra_trees, sysid)
+}

@@ -1,0 +1,179 @@
+"""Nine public sets of measured runs, read at fixed commits from the user's own git clones, bare or
+not. docs/measured.md credits their makers."""
+
+import io
+import re
+import subprocess
+from collections.abc import Callable, Iterator
+from pathlib import Path
+from typing import Any, NamedTuple
+
+import numpy as np
+import pandas as pd
+from scipy.io import loadmat
+from scipy.signal import resample_poly
+
+import dcl_jax as dcl
+
+Runs = list[dcl.Trajectory]
+
+
+class Clone(NamedTuple):
+    git_folder: Path
+    commit: str
+
+    def _git(self, *arguments: str) -> bytes:
+        command = ["git", f"--git-dir={self.git_folder}", *arguments]
+        done = subprocess.run(command, capture_output=True, check=False)
+        if done.returncode:
+            raise ValueError(
+                f"git cannot read commit {self.commit} in {self.git_folder}. Clone it with all of "
+                f"its history. git said: {done.stderr.decode(errors='replace').strip()}"
+            )
+        return done.stdout
+
+    def open(self, path: str) -> io.BytesIO:
+        return io.BytesIO(self._git("show", f"{self.commit}:{path}"))
+
+    def files(self, pattern: str) -> Iterator[re.Match[str]]:
+        """The paths that match as a whole."""
+        listed = self._git("ls-tree", "-rz", "--name-only", self.commit).decode().split("\0")
+        return filter(None, map(re.compile(pattern).fullmatch, listed))
+
+
+def _run(outputs: Any, inputs: Any, value: Any) -> dcl.Trajectory:
+    return dcl.Trajectory(outputs, inputs, float(value))
+
+
+def _pieces(record: np.ndarray, count: int, rows: int, value: Any) -> Runs:
+    """Spread over one recording, each less its mean: a sensor's offset gives the label away."""
+    parts = [record[at : at + rows] for at in np.linspace(0, len(record) - rows, count).astype(int)]
+    return [_run(part - part.mean(0), None, value) for part in parts]
+
+
+def piston(clone: Clone) -> Runs:
+    """50 s at 20 Hz, without the pressure's own channel. The mean force is pressure times area, so
+    it is removed too."""
+    runs, times = {}, np.arange(2000, 53000, 10)
+    for path in clone.files(r".*/friction/(?:.*/)?[^/]+_(\d)bar[^/]*\.csv"):
+        table = np.loadtxt(file := clone.open(path[0]))
+        signals = np.column_stack([np.interp(times, table[:, 0], table[:, at]) for at in (4, 6)])
+        signals = resample_poly(signals, 1, 5, axis=0, padtype="line")[10:-10]
+        # Some files are copies of others.
+        runs.setdefault(file.getvalue(), _run(signals - signals.mean(0), None, path[1]))
+    return list(runs.values())
+
+
+def diver(clone: Clone) -> Runs:
+    """0.35 s at 2 kHz from just before entry. The coil's current and force saturate at the label,
+    and are left out."""
+    runs = []
+    for path in clone.files(r"data/nonlinear/.*?(\d+)nthreshold_(\d)mps.*"):
+        table = np.frombuffer(clone.open(path[0]).getvalue(), "<f4", offset=14720).reshape(-1, 11)
+        signals = resample_poly(table[:, [3, 7]].astype(float), 1, 25, axis=0, padtype="line")
+        start = round(2000 * (int(path[2]) / 9.81 - 0.015))
+        runs.append(_run(signals[start : start + 700], None, path[1]))
+    return runs
+
+
+def gearbox(clone: Clone) -> Runs:
+    paths = clone.files(r"Dataset/Gear Orginal/.*?hz(\d+).*\.csv")
+    tables = [(pd.read_csv(clone.open(path[0])).to_numpy(), path[1]) for path in paths]
+    return [run for table, load in tables for run in _pieces(table, 3, 4000, load)]
+
+
+def bearing(clone: Clone) -> Runs:
+    paths = clone.files(".*vload.*")
+    logs = [loadmat(clone.open(path[0]), simplify_cells=True)["bearing"] for path in paths]
+    return [run for log in logs for run in _pieces(log["gs"], 4, 4000, log["load"])]
+
+
+def generator(clone: Clone) -> Runs:
+    """From when the contactor closes. The neutral's and the fault's own channels give the label
+    away, and are left out."""
+    places = {1: 0.46, 4: 12.5, 6: 14.8, 7: 22.2, 9: 29.6, 10: 32.4, 11: 42.2, 12: 44.9}
+    places |= {13: 50.0, 16: 61.6, 18: 64.8, 19: 72.2, 21: 79.6, 22: 82.4, 23: 92.1, 24: 94.9}
+    machine, runs = "2KVA_4_SALIENT_POLES_FIXED_SPEED", []
+    for path in clone.files(rf".*{machine}/FAULT_GER_ZN_009_TYPE_AG_POS_D(\d\d)_GND_.*_INC000.*"):
+        table = pd.read_csv(clone.open(path[0])).to_numpy()[170:]
+        runs.append(_run(table[:, [8, 9, 10, 12]], table[:, 1:4], places[int(path[1])]))
+    return runs
+
+
+def cold_cell(clone: Clone) -> Runs:
+    """Six drive cycles of each recording. The current acts within the row."""
+    runs = []
+    for path in clone.files(r"dyn_data.*_([NP])(\d+)_s1[^_]*"):
+        log = pd.read_csv(clone.open(path[0]), skipinitialspace=True)
+        degrees = int(path[2]) * (-1 if path[1] == "N" else 1)
+        for cycle in range(1, 12, 2):
+            part = log[["voltage", "current"]].to_numpy()[1950 + 2100 * cycle :][:1401]
+            runs.append(_run(part[:-1, 0], part[1:, 1], degrees))
+    return runs
+
+
+def ageing_cell(clone: Clone) -> Runs:
+    """Every sixth discharge, cut to 1,600 s under load: the time to the cut-off is the label."""
+    index = pd.read_csv(clone.open("data/cleaned_dataset/metadata/metadata.csv"))
+    cells = index.battery_id.isin(["B0005", "B0006", "B0007", "B0018"])
+    index, runs = index[cells & (index.type == "discharge")], []
+    capacities = (
+        index[index.groupby("battery_id").cumcount() % 6 == 2].set_index("filename").Capacity
+    )
+    for path in clone.files(f".*/({'|'.join(map(re.escape, capacities.index))})"):
+        log = pd.read_csv(clone.open(path[0])).query("Current_measured < -1.5")
+        times, names = log.Time.iloc[0] + 20 * np.arange(80), ("Voltage", "Temperature")
+        volts, heat = (np.interp(times, log.Time, log[f"{name}_measured"]) for name in names)
+        # The first temperature differs from run to run.
+        runs.append(_run(np.column_stack([volts, heat - heat[0]]), None, capacities[path[1]]))
+    return runs
+
+
+def voltammetry(clone: Clone) -> Runs:
+    """The sixth sweep. A row is 10 mV, so the scan rate is not in the log. The potential acts
+    within the row."""
+    name, runs = r"_([\d.]+)mM_CV_(20|50|100|200|400)mVpS_(E\d)", []
+    for path in clone.files(rf"Test_data/Palmsens/.*?{name}.*scan_06\.csv"):
+        if path.groups() != ("10", "50", "E1"):  # That one is a copy.
+            table = pd.read_csv(clone.open(path[0]), skiprows=1).to_numpy()
+            runs.append(_run(table[:-1, 1:], table[1:, :1], np.log10(float(path[1]))))
+    return runs
+
+
+def hydraulic(clone: Clone) -> Runs:
+    """Stable cycles with a sound cooler and no leak. The pre-charge is confounded with drift."""
+    cooler, _, leak, charge, unstable = np.loadtxt(clone.open("data/profile.txt")).T
+    sensors = "PS1", "PS2", "PS3", "FS1", "EPS1"
+    files = [clone.open(f"data_compressed_1hz/{name}_normalized.csv") for name in sensors]
+    cycles = np.stack(list(map(np.loadtxt, files)), axis=-1)
+    kept = np.flatnonzero((cooler == 100) & (leak == 0) & (unstable == 0))
+    return [_run(cycles[at], None, charge[at]) for at in kept]
+
+
+def _at(commit: str, read: Callable[[Clone], Runs]) -> Callable[[Path], Runs]:
+    def from_folder(folder: Path) -> Runs:
+        heads = [*folder.glob("HEAD"), *folder.glob("*/HEAD")]
+        return read(Clone(heads[0].parent, commit)) if heads else []
+
+    return from_folder
+
+
+# Each reader, and the name of its clone.
+SETS = {
+    read.__name__: (_at(commit, read), name)
+    for read, commit, name in [
+        (piston, "6e0bcb4633bd", "3D-printed-pneumatic-actuator"),
+        (diver, "85fb9d6bf771", "CyberDiver"),
+        (
+            gearbox,
+            "f86d24084230",
+            "Enhanced-Gearbox-Fault-Diagnosis-with-Fusion-LSTM-CNN-Network-ISAV_2023",
+        ),
+        (bearing, "d3efefb6ce84", "RollingElementBearingFaultDiagnosis-Data"),
+        (generator, "76b6438bf4c6", "MitDev-Eletrica"),
+        (cold_cell, "e82af551ff09", "esctoolbox-python"),
+        (ageing_cell, "5cceebb92c83", "Battery-Aging-Analysis-Project-Done"),
+        (voltammetry, "c3a7971a4587", "H743Poten-Web"),
+        (hydraulic, "7d2af1342f5d", "Hydraulic-systems"),
+    ]
+}

@@ -1,0 +1,115 @@
+"""Cold fits and their scores, kept on disk so that a long study can resume."""
+
+import hashlib
+import json
+import time
+import warnings
+from collections.abc import Callable
+from pathlib import Path
+from typing import Any, NamedTuple
+
+import numpy as np
+
+import dcl_jax as dcl
+from common import harness
+from common.run_peers import PEERS, Runs
+
+# Forecasts start in the middle of so many queries, and go so far, or a quarter of the run.
+_FORECASTS, _AHEAD = 8, 50
+
+
+class Turn(NamedTuple):
+    """One fit and its queries. `name` tells it from the others in `folder`."""
+
+    known: Runs
+    queries: Runs
+    seed: int
+    name: str
+    folder: Path
+
+    def path(self, method: str, suffix: str) -> Path:
+        return self.folder / method / f"{self.name}_seed{self.seed}{suffix}"
+
+    def errors(self, estimates: Any) -> list[float]:
+        """In % of the range."""
+        return self.shares(np.asarray(estimates) - [query.params for query in self.queries])
+
+    def shares(self, differences: Any) -> list[float]:
+        spans = np.ptp([run.params for run in self.known], axis=0)
+        return np.max(100 * np.abs(differences) / spans, axis=1).tolist()
+
+
+def source_digest() -> str:
+    """So that fits by other code are not taken for this one's."""
+    sources = sorted(Path(dcl.__file__).parent.rglob("*.py"))
+    return hashlib.sha256(b"".join(path.read_bytes() for path in sources)).hexdigest()[:12]
+
+
+def _kept(path: Path, compute: Callable[[], dict[str, Any]]) -> dict[str, Any]:
+    if not path.exists():
+        path.parent.mkdir(parents=True, exist_ok=True)
+        unfinished = path.with_suffix(".part")
+        unfinished.write_text(json.dumps(compute()))
+        unfinished.replace(path)
+    return json.loads(path.read_text())
+
+
+def _timed(function: Callable[..., Any], *args: Any, **kwargs: Any) -> tuple[Any, dict[str, float]]:
+    begin = time.process_time()
+    result, seconds = harness.timed(function, *args, **kwargs)
+    return result, {"seconds": seconds, "cpu_seconds": time.process_time() - begin}
+
+
+def _forecast_errors(model: dcl.Model, turn: Turn, found: list[Any]) -> list[float]:
+    """Root mean squares, in deviations of each output over the known runs."""
+    spreads, errors = np.vstack([run.states for run in turn.known]).std(0), []
+    for query, estimate in list(zip(turn.queries, found, strict=True))[
+        :: -(-len(found) // _FORECASTS)
+    ]:
+        now, steps = len(query.states) // 2, min(_AHEAD, len(query.states) // 4)
+        past = dcl.Trajectory(query.states[: now + 1], query.controls[:now])
+        try:
+            ahead = dcl.forecast(model, past, query.controls[now : now + steps], estimate.params)
+        except ValueError:  # It diverged, or no member forecasts.
+            errors.append(np.inf)
+            continue
+        misses = (ahead.states - query.states[now + 1 : now + 1 + steps]) / spreads
+        errors.append(float(np.sqrt(np.mean(misses**2))))
+    return errors
+
+
+def _fit_and_score(turn: Turn, method: str, options: dict[str, Any], device: str) -> dict[str, Any]:
+    harness.start_jax(device)
+    warnings.simplefilter("ignore")
+    model, times = _timed(dcl.fit, turn.known, seed=turn.seed, progress=False, **options)
+    dcl.save(model, turn.path(method, ".npz"))
+    found = dcl.identify_batch(model, turn.queries)
+    pairs = list(zip(found, turn.queries, strict=True))
+    return times | {
+        "errors": turn.errors([each.params for each in found]),
+        "covered": [bool(((e.lower <= q.params) & (q.params <= e.upper)).all()) for e, q in pairs],
+        "half_widths": turn.shares([(each.upper - each.lower) / 2 for each in found]),
+        "warned": [bool(each.warnings) for each in found],
+        "forecast_errors": _forecast_errors(model, turn, found),
+        "weights": model.report.predictors,
+    }
+
+
+def of_ours(turn: Turn, options: dict[str, Any], device: str) -> dict[str, Any]:
+    """`options` go to `fit`, which runs in a process of its own and so compiles everything."""
+    words = [word for value in options.values() for word in np.ravel(value).astype(str)]
+    method = "-".join(["dcl-jax", source_digest(), *words])
+    arguments = turn, method, options, device
+    return _kept(
+        turn.path(method, ".json"), lambda: harness.in_fresh_process(_fit_and_score, *arguments)
+    )
+
+
+def of_peer(turn: Turn, name: str) -> dict[str, Any]:
+    def compute() -> dict[str, Any]:
+        # Numba compiles a peer once for each installation, which is not counted.
+        PEERS[name](turn.known, turn.seed)
+        estimate, times = _timed(PEERS[name], turn.known, turn.seed)
+        return times | {"errors": turn.errors([estimate(query) for query in turn.queries])}
+
+    return _kept(turn.path(name, ".json"), compute)
