@@ -130,10 +130,14 @@ class Field(eqx.Module):
         def stage(last: tuple[Array, Array], rule: Any) -> tuple[tuple[Array, Array], Any]:
             (rate, total), (ahead, share) = last, rule
             here = state + ahead * rate[:, 0]
-            values, *by_factor = (each[:, None] for each in self.values(here, drive))
-            by_coordinate = sum(map(jnp.multiply, by_factor, self.reads))
-            weighted = weights[:, None] * jnp.hstack([values, by_coordinate])
-            sums = times(self.feeds.T, jnp.hstack([weighted, values * weight_jacobian]))
+            values, *by_factor = self.values(here, drive)
+            # With the terms along the last axis, these are long vector operations.
+            by_coordinate = sum(
+                (weights * each)[None] * reads.T
+                for each, reads in zip(by_factor, self.reads, strict=True)
+            )
+            by_term = (weights * values)[None], by_coordinate, values[None] * weight_jacobian.T
+            sums = times(jnp.vstack(by_term), self.feeds).T
             velocity, by_state, by_sine, by_cosine, by_params = jnp.split(
                 sums, np.cumsum([1, size, len(angles), len(angles)]), axis=1
             )

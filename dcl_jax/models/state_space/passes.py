@@ -169,23 +169,23 @@ def linearise_runs(
 ) -> tuple[Float[Array, "size size"], Averages]:
     """The columns are a field's terms, then each state's gain from the sensor that owns it."""
     (size, n), count, found = owners.shape, len(field.terms.rows), trace.correction
+    inputs = run.rows.controls - model.input_origin[None, :]
 
     def forcing(here: Trace, row: tuple[Array, Array]) -> tuple[Array, Array, Array]:
-        drive, believed = row
+        drive, believed = field.drive(inputs, row[0][None])[0], row[1]
         values = jax.vmap(lambda state: field.values(state, drive)[0])(here.step.states)
         fed = here.step.by_stages() @ field.feeds.T
         pushed = sum(fed[at] * values[at][None] for at in range(len(fed)))
         after = jnp.eye(size, count + size, count) * believed[:, None]
         return jnp.pad(pushed, ((0, 0), (0, size))), jnp.zeros((n, count + size)), after
 
-    drive = field.drive(run.rows.controls - model.input_origin[None, :], run.ages)
     believed = (found.innovation * found.trust / jnp.sqrt(found.variance)) @ owners.T
-    gram = _information(model.sense, trace, forcing, (drive, believed), count + size)
+    gram = _information(model.sense, trace, forcing, (run.ages, believed), count + size)
 
     weights = run.present * (1.0 + run.ages) ** _AGE_POWER
-    some, drive, weights = jax.tree.map(lambda each: each[::_STRIDE], (trace, drive, weights))
+    some, ages, weights = jax.tree.map(lambda each: each[::_STRIDE], (trace, run.ages, weights))
     jacobians = jax.vmap(jax.jacfwd(lambda *at: field.values(*at)[0]))(
-        some.step.states[:, 1], drive
+        some.step.states[:, 1], field.drive(inputs, ages)
     )
     rows = some.step.transition, some.covariance, jacobians
     return gram, Averages(*(jnp.tensordot(weights / weights.sum(), each, 1) for each in rows))
