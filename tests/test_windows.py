@@ -171,14 +171,17 @@ def test_cross_validation_identifies_a_run_as_the_window_fitted_without_it_does(
 
 
 def test_a_small_budget_changes_the_memory_and_not_the_result(known):
-    ample, small = (
-        make_plan(dataclasses.replace(known, most_floats=x), [LAYOUT]) for x in (1e8, 1e6)
+    ample = make_plan(known, [LAYOUT])
+    small = make_plan(dataclasses.replace(known, most_floats=5e5), [LAYOUT])
+    assert (ample.holds_blocks, ample.holds_sums) == (True, True)
+    assert (small.holds_blocks, small.holds_sums) == (False, False)
+    tight = ample._replace(kept_floats=3e5, holds_blocks=False, holds_sums=False)
+    few, choice = Grams(), Choice(np.array([4]), np.ones((1, 1)))
+    first, second = LayoutFit(known, ample, Grams(), LAYOUT), LayoutFit(known, tight, few, LAYOUT)
+    assert 0 < sum(each.size for each in few._kept.values()) <= 3e5
+    np.testing.assert_allclose(
+        *(each.window(choice, None).regression.weights for each in (first, second))
     )
-    all_kept, few_kept = Grams(), Grams()
-    first = LayoutFit(known, ample, all_kept, LAYOUT)
-    second = LayoutFit(known, ample._replace(kept_floats=small.kept_floats), few_kept, LAYOUT)
-    assert len(all_kept._kept) == len(known.pieces)
-    assert sum(each.size for each in few_kept._kept.values()) <= 0.3e6
     jax.tree.map(np.testing.assert_array_equal, first.scores, second.scores)
 
 

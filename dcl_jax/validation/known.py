@@ -52,6 +52,11 @@ class Known:
     def can_validate(self) -> bool:
         return len(self.tests) > 0
 
+    @property
+    def is_whole(self) -> bool:
+        """The sample holds all of the data."""
+        return sum(piece.rows.size for piece in self.pieces) == self.total_rows
+
     @cached_property
     def values(self) -> Float[np.ndarray, "pieces p"]:
         found = [piece.rows.params[0] for piece in self.pieces]
@@ -90,7 +95,7 @@ class Known:
 
     def all_stretches(self) -> Iterator[Query]:
         """This process's share of all the runs. They are read anew, unless the sample has them."""
-        if sum(piece.rows.size for piece in self.pieces) == self.total_rows:
+        if self.is_whole:
             yield from self.pieces[jax.process_index() :: jax.process_count()]
             return
         for rows in chunks(self.source, self.delays, CHUNK_ROWS):

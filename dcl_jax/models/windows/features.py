@@ -12,7 +12,8 @@ from dcl_jax.models.windows.regressors import Regressors
 from dcl_jax.runtime.checks import AnyArray
 from dcl_jax.runtime.compiling import jit
 
-# Bumps can fill only a few dimensions, and the solves cost their cube.
+# Bumps can fill only a few dimensions, and the solves cost their cube. With 60, measured machines
+# are identified about 5% worse.
 COMPONENTS, CENTRES = 6, 100
 # A bump that the others explain to within this variance would only add rounding error.
 _LEAST_PIVOT = 1e-7
@@ -80,11 +81,12 @@ def _choose_centres(
 ) -> tuple[np.ndarray, np.ndarray]:
     """Randomly pivoted Cholesky: the centres, and the matrix that whitens their bumps."""
     factor, rest = np.zeros((CENTRES, len(points))), np.ones(len(points))
-    pivots: list[int] = []
+    halves, pivots = np.sum(points**2, axis=1) / 2, list[int]()
     while len(pivots) < CENTRES and rest.any():
         odds = np.cumsum(rest)
         pivot = int(np.searchsorted(odds, rng.random() * odds[-1], side="right"))
-        column = np.exp(-np.square(points - points[pivot]).sum(1) / 2) - factor[:, pivot] @ factor
+        column = np.exp(points @ points[pivot] - halves - halves[pivot])
+        column -= factor[: len(pivots), pivot] @ factor[: len(pivots)]
         factor[len(pivots)] = column / np.sqrt(rest[pivot])
         rest -= factor[len(pivots)] ** 2
         rest[rest < _LEAST_PIVOT] = 0

@@ -1,7 +1,7 @@
 """Each layout is fitted without each fold, and then identifies that fold's runs."""
 
 from collections.abc import Sequence
-from functools import partial
+from functools import lru_cache, partial
 from itertools import islice
 from typing import Any
 
@@ -50,8 +50,6 @@ def identify_from_grams(
 class LayoutFit:
     """One layout's features, and its variants' scores on the left-out runs."""
 
-    _steady: Float[np.ndarray, "used expanded expanded"] | None = None
-
     def __init__(self, known: Known, plan: Plan, grams: Grams, layout: Layout) -> None:
         self._known, self._plan, self.layout, n = known, plan, layout, len(plan.turns)
         self._basis = grams.basis(known, plan, layout)
@@ -60,55 +58,55 @@ class LayoutFit:
         self._used = used = np.flatnonzero(rows >= BLOCKS)
         design = plan.design(known.values)
 
-        def blocks(piece: Any) -> np.ndarray:
+        @lru_cache(None if plan.holds_blocks else 0)
+        def blocks(piece: int) -> np.ndarray:
             return self._blocks(known.pieces[piece])
 
         # The pilot is a plain fit, of at most the second degree.
-        sums = np.stack([blocks(at).mean(0) * rows[at] for at in used])
+        sums = np.stack([blocks(at).mean(0) * rows[at] for at in used.tolist()])
         (weights,) = regression.fit(design[used], sums, n, [PILOT_RIDGE], plan.counts[:2][-1:])
-        losses = [regression.block_losses(blocks(at), design[at], weights) for at in used]
+        losses = [regression.block_losses(blocks(at), design[at], weights) for at in used.tolist()]
         self._pilot = regression.Pilot(weights, np.asarray(np.median(losses)))
+        for own, at, loss in zip(sums, used.tolist(), losses, strict=True):
+            own[:] = self._pilot.steady_gram(blocks(at), loss) * rows[at]
+        self._sums: Float[np.ndarray, "used expanded expanded"] | None = sums
         (pieces, folds), found = known.tests.T, []
         shared = jax.device_put((plan.channels, plan.exponents, plan.axes, known.box))
         for fold in np.unique(folds).tolist():
-            weights = self._without(fold, RIDGES)
-            found += [
-                identify_from_grams(blocks(at), weights, *shared) for at in pieces[folds == fold]
-            ]
-        # Few layouts become members, and all of them together would exceed the memory budget.
-        self._steady = None
+            weights, tests = self._without(fold, RIDGES), pieces[folds == fold].tolist()
+            found += [identify_from_grams(blocks(at), weights, *shared) for at in tests]
         minima = jax.tree.map(lambda *each: np.stack(each, axis=1), *found)
         self.losses, (self.scores, self._usual) = minima.loss, _score(minima, rows[pieces], known)
+        self._sums = sums if plan.holds_sums else None
 
-    def _gram(self, piece: Query, blocks: np.ndarray, pilot: regression.Pilot) -> np.ndarray:
-        (terms,) = self._plan.design(piece.rows.params[:1])
-        return pilot.steady_gram(blocks, terms) * is_target(piece, self.layout).sum()
+    def _sum(self, run: Query, blocks: np.ndarray, pilot: regression.Pilot) -> np.ndarray:
+        (terms,) = self._plan.design(run.rows.params[:1])
+        losses = regression.block_losses(blocks, terms, pilot.weights)
+        return pilot.steady_gram(blocks, losses) * is_target(run, self.layout).sum()
 
-    def _without(self, fold: int, ridges: Sequence[float]) -> np.ndarray:
-        known, plan = self._known, self._plan
-        if self._steady is None:
+    def _without(self, fold: int | None, ridges: Sequence[float]) -> np.ndarray:
+        """From the sample."""
+        known, plan, sums = self._known, self._plan, self._sums
+        if sums is None:
             runs = [known.pieces[at] for at in self._used]
-            self._steady = np.stack([self._gram(e, self._blocks(e), self._pilot) for e in runs])
-        kept = ~known.held_out[fold, self._used]
+            sums = np.stack([self._sum(run, self._blocks(run), self._pilot) for run in runs])
+        kept = np.s_[:] if fold is None else ~known.held_out[fold, self._used]
         design = plan.design(known.values[self._used[kept]])
-        return regression.fit(design, self._steady[kept], len(plan.turns), ridges, plan.counts)
+        return regression.fit(design, sums[kept], len(plan.turns), ridges, plan.counts)
 
     def _on_all(self, basis: Basis, pilot: regression.Pilot, ridges: Sequence[float]) -> np.ndarray:
         """From one more pass over all the data, on all processes."""
         known, plan, layout = self._known, self._plan, self.layout
 
-        def blocks(piece: Query) -> np.ndarray:
-            if basis[0] is self._basis[0]:
-                return self._blocks(piece)
-            windows = regressors_of(piece, layout, plan.turns, plan.columns)
-            return np.asarray(block_grams(windows, *basis))
+        def of_run(run: Query) -> np.ndarray:
+            windows = regressors_of(run, layout, plan.turns, plan.columns)
+            return self._sum(run, np.asarray(block_grams(windows, *basis)), pilot)
 
         sums = np.zeros((len(plan.exponents),) * 2 + (len(pilot.weights),) * 2)
         runs = (e for e in known.all_stretches() if is_target(e, layout).sum() >= BLOCKS)
         while some := list(islice(runs, _RUNS_AT_ONCE)):
             design = plan.design(np.array([each.rows.params[0] for each in some]))
-            grams = np.stack([self._gram(each, blocks(each), pilot) for each in some])
-            sums += regression.moments(design, grams)
+            sums += regression.moments(design, np.stack(list(map(of_run, some))))
         usable = polynomials.determined(plan.design(known.values))
         return regression.solve(processes.total(sums), usable, len(plan.turns), ridges, plan.counts)
 
@@ -121,7 +119,7 @@ class LayoutFit:
         shape = len(RIDGES), len(plan.counts), len(plan.channels)
         by_ridge, degrees, outputs = np.unravel_index(variants, shape)
         ridges, by_ridge = np.unique(np.take(RIDGES, by_ridge), return_inverse=True)
-        if fold is None:
+        if fold is None and not (self._known.is_whole and jax.process_count() == 1):
             (features, whitening), pilot = processes.from_first((self._basis, self._pilot))
             weights = self._on_all((features, whitening), pilot, ridges.tolist())
         else:

@@ -5,8 +5,6 @@ over different runs.
 """
 
 import hashlib
-import threading
-from collections import OrderedDict
 
 import jax
 import numpy as np
@@ -28,12 +26,11 @@ Basis = tuple[Features, Float[AnyArray, "centres centres"]]
 
 
 class Grams:
-    """Past the plan's share of the memory, the oldest are dropped and formed again when needed."""
+    """Those past the plan's share of the memory are formed again when they are needed."""
 
     def __init__(self) -> None:
         self._bases: dict[tuple, Basis] = {}
-        self._kept: OrderedDict[tuple, np.ndarray] = OrderedDict()
-        self._lock = threading.Lock()
+        self._kept: dict[tuple, np.ndarray] = {}
 
     def basis(self, known: Known, plan: Plan, layout: Layout) -> Basis:
         """The features and their whitening, chosen on the first runs that ask for them."""
@@ -58,8 +55,6 @@ class Grams:
         key = which, hashlib.sha256(content).digest()
         if (found := self._kept.get(key)) is None:
             found = np.asarray(block_grams(regressors_of(run, *which), *self._bases[which]))
-            with self._lock:
+            if (len(self._kept) + 1) * found.size <= plan.kept_floats:
                 self._kept[key] = found
-                while len(self._kept) * found.size > plan.kept_floats:
-                    self._kept.popitem(last=False)
         return found

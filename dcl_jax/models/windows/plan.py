@@ -9,7 +9,7 @@ from dcl_jax.data.wraps import find_turns
 from dcl_jax.models import polynomials
 from dcl_jax.models.polynomials import Axes
 from dcl_jax.models.windows.features import CENTRES
-from dcl_jax.models.windows.layout import Layout
+from dcl_jax.models.windows.layout import BLOCKS, Layout
 from dcl_jax.models.windows.regressors import window_columns
 from dcl_jax.runtime.threads import usual_workers
 from dcl_jax.validation.known import Known
@@ -20,8 +20,8 @@ _MOST_UNKNOWNS = 1400
 _MOST_ALONE = 8
 # Copies of the normal equations alive at once: in one solve, and in all threads.
 _SOLVING, _COPIES = 5, 20
-# Of the memory, for the runs' Gram matrices.
-_KEPT_SHARE = 0.3
+# Of the memory: for the blocks' Gram matrices, and as much for their sums over each run.
+_KEPT_SHARE = 0.22
 
 
 class Plan(NamedTuple):
@@ -33,6 +33,9 @@ class Plan(NamedTuple):
     # Rows: the whitened outputs that each variant reads.
     channels: Float[np.ndarray, "choices n"]
     kept_floats: float
+    # Whether there is room for the blocks of the layouts in hand, and for all layouts' sums.
+    holds_blocks: bool
+    holds_sums: bool
     workers: int
 
     @property
@@ -53,9 +56,10 @@ def make_plan(known: Known, layouts: list[Layout]) -> Plan:
     degrees = polynomials.choose_degrees(known.values, unknowns // size)
     exponents = polynomials.exponents_up_to(degrees[-1], np.asarray(known.box.span > 0))
     channels = np.vstack([np.full(n, 1 / n), np.eye(n)[: n * (1 < n <= _MOST_ALONE)]])
-    grams = 2 * len(known.pieces) + _SOLVING * len(exponents) ** 2
-    kept = _KEPT_SHARE * known.most_floats
-    room = int((known.most_floats - kept) // (grams * (size + n) ** 2))
+    kept, runs, floats = _KEPT_SHARE * known.most_floats, len(known.pieces), (size + n) ** 2
+    in_hand = runs * (BLOCKS + 2) + _SOLVING * len(exponents) ** 2
+    room = int((known.most_floats - 2 * kept) // (in_hand * floats))
+    memory = kept, room > 0, len(layouts) * runs * floats <= kept
     workers = max(min(room, usual_workers()), 1)
     axes = polynomials.choose_axes(known.values)
-    return Plan(turns, columns, axes, exponents, degrees, channels, kept, workers)
+    return Plan(turns, columns, axes, exponents, degrees, channels, *memory, workers)

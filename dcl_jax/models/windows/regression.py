@@ -14,7 +14,7 @@ from dcl_jax.linalg import map_eigenvalues
 from dcl_jax.models.polynomials import determined
 
 # On standardised data. All are cross-validated.
-RIDGES = 1e-7, 1e-5, 1e-3
+RIDGES = 1e-7, 1e-4
 PILOT_RIDGE = 1e-5
 # A block's weight is one over its residual plus this share of the usual one.
 _EVEN = 0.3
@@ -26,7 +26,9 @@ def moments(
     design: Float[np.ndarray, "runs terms"], grams: Float[np.ndarray, "runs expanded expanded"]
 ) -> Float[np.ndarray, "terms terms expanded expanded"]:
     """Σ b_a b_b z zᵀ over the rows, with terms b and z = (regressors, targets)."""
-    return np.tensordot(design[:, :, None] * design[:, None, :], grams, (0, 0))
+    rows, of_run = np.unique(design, axis=0, return_inverse=True)
+    by_value = np.tensordot(np.eye(len(rows))[of_run.ravel()], grams, (0, 0))
+    return np.tensordot(rows[:, :, None] * rows[:, None, :], by_value, (0, 0))
 
 
 def solve(
@@ -84,7 +86,7 @@ def block_losses(
 ) -> Float[np.ndarray, " blocks"]:
     """Mean squared whitened residuals of one run, at its own θ."""
     at_truth = terms @ weights
-    return np.maximum(np.sum(blocks @ at_truth * at_truth, axis=(1, 2)), 0)
+    return np.maximum(np.tensordot(blocks, at_truth @ at_truth.T), 0)
 
 
 class Pilot(NamedTuple):
@@ -96,10 +98,9 @@ class Pilot(NamedTuple):
     def steady_gram(
         self,
         blocks: Float[np.ndarray, "blocks expanded expanded"],
-        terms: Float[np.ndarray, " terms"],
+        losses: Float[np.ndarray, " blocks"],
     ) -> Float[np.ndarray, "expanded expanded"]:
         """A run's Gram matrix, in which a knock or a noisy spell counts for less."""
-        losses = block_losses(blocks, terms, self.weights)
         return np.tensordot(1 / (losses / (self.usual_loss + _LEAST_RESIDUAL) + _EVEN), blocks, 1)
 
 
