@@ -15,15 +15,13 @@ from dcl_jax.models.state_space.form import StateSpace
 from dcl_jax.models.state_space.model import StateSpaceModel, typical_squares
 from dcl_jax.models.state_space.sampling import Sample
 from dcl_jax.models.state_space.structure import Structure, state_space
-from dcl_jax.models.state_space.training import step_below
-from dcl_jax.search.loss import Quadratic
 from dcl_jax.validation.known import Known
 from dcl_jax.validation.weights import Scores
 
 # Terms are padded to a multiple of this, so that like models share compiled code.
 _TERM_STEP = 8
-# A fold's model may fit its own runs worse by this share of their samples, after so many tries.
-_WORSE, _FOLD_TRIES = 0.005, 4
+# A fold's model may fit its own runs worse by this share of their samples. Else a shorter step is tried.
+_WORSE, _LENGTHS = 0.005, (1.0, 0.5, 0.2, 0.05)
 # Of the central difference in θ, as a share of Π.
 _NUDGE = 1e-4
 
@@ -69,20 +67,18 @@ class Folded:
         if self._evidence is None or not kept.any():
             return None
         evidence, rows = self._evidence.of_runs(kept), np.repeat(kept, self._batch.lengths)
-        attempts, most = [Quadratic(np.inf)], len(old.terms)
-
-        def evaluate(length: float) -> Quadratic:
-            target, rng = evidence.after_step(old, length), np.random.default_rng(self._known.seed)
-            new = selection.select(target, old, np.ones(most), most, rng)
-            tried = self._batch.filter(self._result.structure._replace(equations=new))
-            deviance = tried.correction.deviance[rows].sum()
-            attempts.append(Quadratic(deviance, details=tried.structure))
-            return attempts[-1]
-
+        allowed, most = np.sum(self._result.correction.deviance[rows] + _WORSE), len(old.terms)
+        best, least = None, np.inf
         with np.errstate(all="ignore"), suppress(np.linalg.LinAlgError):
-            bar = np.sum(self._result.correction.deviance[rows] + _WORSE)
-            step_below(bar, evaluate, _FOLD_TRIES)
-        best = min(attempts, key=lambda each: each.loss).details
+            for length in _LENGTHS:
+                rng = np.random.default_rng(self._known.seed)
+                target = evidence.after_step(old, length)
+                new = selection.select(target, old, np.ones(most), most, rng)
+                tried = self._batch.filter(self._result.structure._replace(equations=new))
+                if (deviance := tried.correction.deviance[rows].sum()) < least:
+                    best, least = tried.structure, deviance
+                if least < allowed:
+                    break
         return best and dataclasses.replace(self.whole, system=self._system(best))
 
     def quick_scores(self) -> Scores:

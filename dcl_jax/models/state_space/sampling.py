@@ -1,4 +1,4 @@
-"""Bounded samples of the known runs, as training batches of one length."""
+"""Bounded samples of the known runs, as training batches."""
 
 import math
 from collections.abc import Callable
@@ -40,6 +40,12 @@ def usable_pieces(known: Known) -> Int[np.ndarray, " usable"]:
     return np.flatnonzero([piece.longest >= _SHORTEST_RUN for piece in known.pieces])
 
 
+def _padded_rows(lengths: dict[int, int]) -> int:
+    """A few far longer runs are cut to this, since all are padded to it."""
+    rows = int(min(max(lengths.values()), 2 * np.median(list(lengths.values()))))
+    return rows + -rows % _ROW_STEP
+
+
 class Sampler:
     """`signals` are read from the runs, unless an earlier model's are given."""
 
@@ -49,23 +55,23 @@ class Sampler:
         self.signals = signals or read_signals([self._runs[at] for at in self._usable])
         size = max(2 * len(self.signals.noise), _USUAL_STATES)
         self._searched = self._lengths(_SEARCH_SAMPLES, _SEARCH_RUNS * len(known.spans), size)
-        lengths = list(self._searched.values())
-        # Longer runs are cut to this, so that all of training compiles for one length.
-        rows = int(min(max(lengths), 2 * np.median(lengths)))
-        self._rows = rows + -rows % _ROW_STEP
+        self._rows = _padded_rows(self._searched)
 
     def for_search(self) -> Sample:
-        return self._sample(self._searched, map)
+        return self._sample(self._searched, self._rows, map)
 
     def for_polish(self, states: int) -> Sample:
-        return self._sample(self._lengths(_POLISH_SAMPLES, _POLISH_RUNS, states), in_threads)
+        """Longer runs than the search's compile anew, but only they show the slow states."""
+        lengths = self._lengths(_POLISH_SAMPLES, _POLISH_RUNS, states)
+        return self._sample(lengths, max(_padded_rows(lengths), self._rows), in_threads)
 
     def for_scores(self, states: int) -> Sample:
         """The beginnings of the runs that cross-validation tests, and of those at Π's edges."""
         wanted = np.union1d(self._known.tests[:, 0], self._known.untested)
         kept = np.intersect1d(wanted, self._usable).tolist() or list(self._searched)
         limit = int(np.clip(self._affordable(states) // len(kept), _SHORTEST_RUN, self._rows))
-        return self._sample({at: min(self._runs[at].longest, limit) for at in kept}, in_threads)
+        lengths = {at: min(self._runs[at].longest, limit) for at in kept}
+        return self._sample(lengths, self._rows, in_threads)
 
     def _affordable(self, states: int) -> int:
         return int(self._known.most_floats // (_HELD * states**2))
@@ -83,10 +89,10 @@ class Sampler:
         limit = limits[max(int(np.searchsorted(totals, rows, "right")) - 1, 0)]
         return {at: int(min(lengths[at], limit)) for at in kept.tolist()}
 
-    def _sample(self, lengths: dict[int, int], each: Callable) -> Sample:
+    def _sample(self, lengths: dict[int, int], rows: int, each: Callable) -> Sample:
         pieces, parts = [], []
         for at, length in lengths.items():
-            edges = np.linspace(0, length, 1 + math.ceil(length / self._rows), dtype=int).tolist()
+            edges = np.linspace(0, length, 1 + math.ceil(length / rows), dtype=int).tolist()
             parts += [self._runs[at].stretch(a, b - a) for a, b in pairwise(edges)]
             pieces += [at] * (len(edges) - 1)
-        return Sample(np.array(pieces), Batch(parts, self.signals, self._rows, each))
+        return Sample(np.array(pieces), Batch(parts, self.signals, rows, each))

@@ -3,7 +3,6 @@
 import logging
 from collections.abc import Callable, Sequence
 from contextlib import suppress
-from itertools import count
 
 import numpy as np
 
@@ -129,17 +128,18 @@ class Training:
 
     def _step(self, kind: str, attempt: Callable[[float, int], Structure]) -> None:
         """From a length a little above the last that succeeded."""
-        tries, cost = count(), self._cost(self.current)
+        tried, cost = list[float](), self._cost(self.current)
 
         def evaluate(length: float) -> Quadratic:
-            passed = self._batch.filter(attempt(length, next(tries)))
+            passed = self._batch.filter(attempt(length, len(tried)))
+            tried.append(length)
             return Quadratic(self._cost(passed), details=passed)
 
         end = step_below(cost + _LEVEL, evaluate, _TRIES, self._lengths[kind])
         self.current = end.local.details if end.local.loss < cost else self.current
         # After a failure the length recovers half as fast.
-        damping = end.damping * (2 if end.improved and end.steps > 1 else 1)
-        self._lengths[kind] = float(np.clip(1 / damping, _SHORTEST, 1))
+        growth = _BACK_OFF / min(len(tried), 2) if end.improved else 1 / _BACK_OFF
+        self._lengths[kind] = float(np.clip(tried[-1] * growth, _SHORTEST, 1))
 
     def _step_noise(self, smoothed: Smoothed) -> None:
         structure, least = self.current.structure, self._batch.signals.least_noise
