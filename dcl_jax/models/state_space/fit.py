@@ -17,6 +17,7 @@ from dcl_jax.models.state_space.signals import Signals
 from dcl_jax.models.state_space.structure import Structure
 from dcl_jax.models.state_space.structure_search import StructureSearch
 from dcl_jax.models.state_space.training import Training
+from dcl_jax.runtime.numbers import TINY
 from dcl_jax.runtime.progress import progress_bar
 from dcl_jax.validation.known import Known
 from dcl_jax.validation.record import NEGLIGIBLE
@@ -70,17 +71,33 @@ class _Learner:
     def learn(self) -> Folded | None:
         if self._earlier and (folded := self._polished(*self._earlier[1:])):
             return folded
-        task, sample = self._task, self._sampler.for_search()
-        dependence = _dependence(task.known)
+        sample, dependence = self._sampler.for_search(), _dependence(self._task.known)
         search = StructureSearch(sample.batch, dependence, self._rng(), self._tick)
         if not (first := search.begin()):
             return None
-        if not (search.is_complete or task.rivals().are_noise_limited):
-            short = self._polished(first.current.structure, is_stopped=True)
-            if short and task.rivals().standing(short.quick_scores()) < 1:
-                return short
+        if not search.is_complete and (short := self._if_hopeless(search, first)):
+            return short
         found = search.finish().current.structure
         return self._polished(found, False) or self._trained(sample, found, 0, False)
+
+    def _if_hopeless(self, search: StructureSearch, first: Training) -> Folded | None:
+        """The model so far, if the search should end with it.
+
+        One that is behind may lack a state. Finding it can only pay where noise is the limit, and
+        there a preview shows whether it does.
+        """
+        rivals = self._task.rivals()
+        short = self._polished(first.current.structure, True) if rivals.scores else None
+        if not short or rivals.standing(before := short.quick_scores()) >= 1:
+            return None
+        if not (search.has_noisy_sensors or rivals.are_noise_limited):
+            return short
+        best = search.preview(self._rng())
+        if search.is_white(best) or not (short := self._polished(best.current.structure, True)):
+            return None
+        after = short.quick_scores()
+        gain = np.linalg.norm(before.errors) / (np.linalg.norm(after.errors) + TINY)
+        return short if rivals.standing(after, max(float(gain), 1)) < 1 else None
 
     def _polished(self, start: Structure, is_stopped: bool) -> Folded | None:
         """On more of the runs."""

@@ -26,6 +26,10 @@ _log = logging.getLogger(__name__)
 _ROUNDS_PER_STRUCTURE, _ROUNDS = 25, 70
 # Of the first structure, before it is asked whether to go on.
 _FIRST_ROUNDS = 8
+# Of a preview of further states: rounds for all structures, then for so many of the best.
+_PREVIEW_ROUNDS, _FINAL_ROUNDS, _FINALISTS = 3, 4, 2
+# Where sensor noise is this share of the innovations' variance, a filter has much to remove.
+_NOISY = 0.25
 # Higher derivatives of a noisy output show nothing.
 _LONGEST_CHAIN = 4
 # A structure is given up when it is behind the best by this many times its recent progress.
@@ -199,6 +203,23 @@ class StructureSearch:
         """The first structure explains the runs, so that finishing costs little."""
         return self.is_white(self._first)
 
+    @property
+    def has_noisy_sensors(self) -> bool:
+        structure, *_, found = self._first.current
+        return bool((structure.noise.sensors > _NOISY * np.median(found.variance, axis=0)).any())
+
+    def preview(self, rng: np.random.Generator) -> Training:
+        """A few rounds on each structure that `finish` would try next, which it leaves as it is."""
+        first = self._first
+        ideas = dict(self.ideas(first.current, self.tried.copy()))
+        structures = [first.current.structure, *ideas.values()]
+        start = partial(Training, self._batch, strictness=first.strictness)
+        trainings, rounds = in_threads(start, structures, rng.spawn(len(structures))), self.rounds
+        self._train(trainings, _PREVIEW_ROUNDS)
+        best = self._train(sorted(trainings, key=attrgetter("cost"))[:_FINALISTS], _FINAL_ROUNDS)
+        self.rounds = rounds
+        return best or first
+
     def finish(self) -> Training:
         self._train([self._first], _ROUNDS_PER_STRUCTURE - _FIRST_ROUNDS)
         best = self.add_states(self._first)
@@ -209,7 +230,8 @@ class StructureSearch:
     def is_white(self, training: Training) -> bool:
         return bool(leftover(self._batch, training.current).colour.max() < _WHITE)
 
-    def ideas(self, best: Pass) -> Iterator[tuple[str, Structure]]:
+    def ideas(self, best: Pass, tried: set[tuple[int, ...]]) -> Iterator[tuple[str, Structure]]:
+        """The chains' orders are added to those `tried`."""
         structure, signals, left = best.structure, self._batch.signals, leftover(self._batch, best)
         worst, wanting = int(left.colour.argmax()), left.colour > _WHITE
         if structure.size + 2 <= MOST_STATES:
@@ -220,8 +242,8 @@ class StructureSearch:
                 yield "offset", with_offset(structure, worst)
         for step in 1, -1:
             wanted = tuple(np.clip(_orders(structure) + step * wanting, 1, _LONGEST_CHAIN).tolist())
-            if wanted not in self.tried and sum(wanted) <= MOST_STATES:
-                self.tried.add(wanted)
+            if wanted not in tried and sum(wanted) <= MOST_STATES:
+                tried.add(wanted)
                 yield f"chains {wanted}", chains(signals, structure.equations.dependence, wanted)
 
     def compare(
@@ -253,9 +275,8 @@ class StructureSearch:
 
     def add_states(self, best: Training) -> Training:
         while self.rounds < _ROUNDS and not self.is_white(best):
-            better = self.compare(
-                dict(self.ideas(best.current)), best.strictness, best.cost - best.slight
-            )
+            ideas = dict(self.ideas(best.current, self.tried))
+            better = self.compare(ideas, best.strictness, best.cost - best.slight)
             if better is None:
                 break
             best = better
