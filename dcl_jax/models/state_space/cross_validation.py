@@ -20,7 +20,7 @@ from dcl_jax.validation.weights import Scores
 
 # Terms are padded to a multiple of this, so that like models share compiled code.
 _TERM_STEP = 8
-# A fold's model may fit its own runs worse by this share of their samples. Else a shorter step is tried.
+# A fold's step is shortened until it fits its runs worse by at most this share of their samples.
 _WORSE, _LENGTHS = 0.005, (1.0, 0.5, 0.2, 0.05)
 # Of the central difference in θ, as a share of Π.
 _NUDGE = 1e-4
