@@ -17,7 +17,6 @@ from dcl_jax.models.state_space.signals import Signals
 from dcl_jax.models.state_space.structure import Structure
 from dcl_jax.models.state_space.structure_search import StructureSearch
 from dcl_jax.models.state_space.training import Training
-from dcl_jax.runtime.numbers import TINY
 from dcl_jax.runtime.progress import progress_bar
 from dcl_jax.validation.known import Known
 from dcl_jax.validation.record import NEGLIGIBLE
@@ -75,7 +74,7 @@ class _Learner:
         search = StructureSearch(sample.batch, dependence, self._rng(), self._tick)
         if not (first := search.begin()):
             return None
-        if not search.is_complete and (short := self._if_hopeless(search, first)):
+        if short := self._if_hopeless(search, first):
             return short
         found = search.finish().current.structure
         return self._polished(found, False) or self._trained(sample, found, 0, False)
@@ -83,21 +82,21 @@ class _Learner:
     def _if_hopeless(self, search: StructureSearch, first: Training) -> Folded | None:
         """The model so far, if the search should end with it.
 
-        One that is behind may lack a state. Finding it can only pay where noise is the limit, and
-        there a preview shows whether it does.
+        One with white innovations costs little to finish. One that is behind may lack a state.
+        Finding that can only pay where noise is the limit, and there a preview shows if it does.
         """
         rivals = self._task.rivals()
-        short = self._polished(first.current.structure, True) if rivals.scores else None
-        if not short or rivals.standing(before := short.quick_scores()) >= 1:
-            return None
-        if not (search.has_noisy_sensors or rivals.are_noise_limited):
-            return short
-        best = search.preview(self._rng())
-        if search.is_white(best) or not (short := self._polished(best.current.structure, True)):
-            return None
-        after = short.quick_scores()
-        gain = np.linalg.norm(before.errors) / (np.linalg.norm(after.errors) + TINY)
-        return short if rivals.standing(after, max(float(gain), 1)) < 1 else None
+
+        def if_behind(training: Training) -> Folded | None:
+            if not rivals.scores or search.is_white(training):
+                return None
+            short = self._polished(training.current.structure, is_stopped=True)
+            return short if short and rivals.standing(short.quick_scores()) < 1 else None
+
+        short = if_behind(first)
+        if short and (search.has_noisy_sensors or rivals.are_noise_limited):
+            return if_behind(search.preview(self._rng()))
+        return short
 
     def _polished(self, start: Structure, is_stopped: bool) -> Folded | None:
         """On more of the runs."""

@@ -199,14 +199,9 @@ class StructureSearch:
         return self._train([self._first], _FIRST_ROUNDS)
 
     @property
-    def is_complete(self) -> bool:
-        """The first structure explains the runs, so that finishing costs little."""
-        return self.is_white(self._first)
-
-    @property
     def has_noisy_sensors(self) -> bool:
         structure, *_, found = self._first.current
-        return bool((structure.noise.sensors > _NOISY * np.median(found.variance, axis=0)).any())
+        return bool((structure.noise.sensors > _NOISY * np.median(found.variance, axis=0)).all())
 
     def preview(self, rng: np.random.Generator) -> Training:
         """A few rounds on each structure that `finish` would try next, which it leaves as it is."""
