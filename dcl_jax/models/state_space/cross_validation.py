@@ -75,7 +75,7 @@ class Folded:
                 target = evidence.after_step(old, length)
                 new = selection.select(target, old, np.ones(most), most, rng)
                 tried = self._batch.filter(self._result.structure._replace(equations=new))
-                if (deviance := tried.correction.deviance[rows].sum()) < least:
+                if (deviance := float(tried.correction.deviance[rows].sum())) < least:
                     best, least = tried.structure, deviance
                 if least < allowed:
                     break

@@ -83,18 +83,19 @@ class _Learner:
         """The model so far, if the search should end with it.
 
         One with white innovations costs little to finish. One that is behind may lack a state.
-        Finding that can only pay where noise is the limit, and there a preview shows if it does.
+        Finding that pays where noise limits the rivals. With noisy sensors it may pay even if
+        their bias does, and a preview shows whether.
         """
         rivals = self._task.rivals()
 
         def if_behind(training: Training) -> Folded | None:
-            if not rivals.scores or search.is_white(training):
+            if rivals.are_noise_limited or search.is_white(training):
                 return None
             short = self._polished(training.current.structure, is_stopped=True)
             return short if short and rivals.standing(short.quick_scores()) < 1 else None
 
         short = if_behind(first)
-        if short and (search.has_noisy_sensors or rivals.are_noise_limited):
+        if short and search.has_noisy_sensors:
             return if_behind(search.preview(self._rng()))
         return short
 
