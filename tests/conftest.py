@@ -6,10 +6,17 @@ import numpy as np
 import pytest
 from hypothesis import settings
 from plants import DUFFING, KNOWN_MASSES, PENDULUM, SWINGS, TWO_INPUTS, spring_runs
+from threadpoolctl import threadpool_limits
 
 import dcl_jax as dcl
 from dcl_jax.models.kinds import KINDS
 
+# Parallel workers get a core each. Their BLAS and XLA threads would otherwise fight over all.
+if (worker := os.environ.get("PYTEST_XDIST_WORKER")) and hasattr(os, "sched_setaffinity"):
+    cores = sorted(os.sched_getaffinity(0))
+    for thread in os.listdir("/proc/self/task"):
+        os.sched_setaffinity(int(thread), {cores[int(worker.removeprefix("gw")) % len(cores)]})
+    threadpool_limits(1)
 jax.config.update("jax_enable_x64", True)
 # The tests spend their time compiling, not running.
 _FLAGS = ["--xla_backend_optimization_level=1", "--xla_llvm_disable_expensive_passes=true"]
@@ -18,6 +25,11 @@ if jax.__version__.startswith("0.10."):  # XLA aborts on a flag that it does not
 os.environ["XLA_FLAGS"] = " ".join([*_FLAGS, os.environ.get("XLA_FLAGS", "")])
 settings.register_profile("quick", max_examples=15, deadline=None, derandomize=True, database=None)
 settings.load_profile("quick")
+
+
+def pytest_collection_modifyitems(items):
+    """The slowest files first, so that both workers end together."""
+    items.sort(key=lambda item: item.path.stem not in ("test_estimator", "test_sharding"))
 
 
 @pytest.fixture(scope="session")

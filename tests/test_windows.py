@@ -163,7 +163,7 @@ def test_cross_validation_identifies_a_run_as_the_window_fitted_without_it_does(
         LayoutFit(known, make_plan(known, [LAYOUT]), Grams(), LAYOUT),
         known.tests[0],
     )
-    for variant in (1, 5, 6):
+    for variant in (1, 3, 5):
         window = fitted.window(Choice(np.array([variant]), np.ones((1, 1))), int(fold))
         found = window.estimate(known.pieces[piece], Settings(known.box))
         error = known.box.at(found.unit) - known.truths[0]
