@@ -97,3 +97,12 @@ def spring_model():
 def without_filter(monkeypatch):
     """For tests of the other predictors, which the state-space model would outweigh."""
     monkeypatch.delitem(KINDS, "filtered")
+
+
+@pytest.fixture(autouse=True)
+def kinds_in_order():
+    """A kind that a test has taken out comes back last, and the order decides what is stopped."""
+    order = list(KINDS)
+    yield
+    for name in order:
+        KINDS[name] = KINDS.pop(name)
