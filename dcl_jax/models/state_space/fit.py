@@ -82,9 +82,9 @@ class _Learner:
     def _if_hopeless(self, search: StructureSearch, first: Training) -> Folded | None:
         """The model so far, if the search should end with it.
 
-        One with white innovations costs little to finish. One that is behind may lack a state.
-        Finding that pays where noise limits the rivals. With noisy sensors it may pay even if
-        their bias does, and a preview shows whether.
+        A model with white innovations is cheap to finish. One that is behind may only lack a state,
+        so it goes on where noise limits the windows. Otherwise, if the sensors are noisy, a few
+        rounds on larger structures decide.
         """
         rivals = self._task.rivals()
 

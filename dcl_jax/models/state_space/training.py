@@ -41,7 +41,7 @@ _GUESSED, _KEPT_SPREAD = 0.1, 0.1
 _ON_TRACK, _LOOSER, _MOST_LOOSENINGS = 1.2, 10, 6
 
 
-def step_below(
+def _step_below(
     bar: float, evaluate: Callable[[float], Quadratic], tries: int, length: float = 1.0
 ) -> Descent:
     """Ever shorter steps, until the filter confirms one. A step's length is 1 / its damping."""
@@ -135,7 +135,7 @@ class Training:
             tried.append(length)
             return Quadratic(self._cost(passed), details=passed)
 
-        end = step_below(cost + _LEVEL, evaluate, _TRIES, self._lengths[kind])
+        end = _step_below(cost + _LEVEL, evaluate, _TRIES, self._lengths[kind])
         self.current = end.local.details if end.local.loss < cost else self.current
         # After a failure the length recovers half as fast.
         growth = _BACK_OFF / min(len(tried), 2) if end.improved else 1 / _BACK_OFF

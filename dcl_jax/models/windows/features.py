@@ -13,7 +13,7 @@ from dcl_jax.runtime.checks import AnyArray
 from dcl_jax.runtime.compiling import jit
 
 # Bumps can fill only a few dimensions, and the solves cost their cube. With 60, measured machines
-# are identified about 5% worse.
+# are identified about 6% worse.
 COMPONENTS, CENTRES = 6, 100
 # A bump that the others explain to within this variance would only add rounding error.
 _LEAST_PIVOT = 1e-7

@@ -15,7 +15,7 @@ from dcl_jax.models import polynomials
 from dcl_jax.models.candidates import Candidate, Task
 from dcl_jax.models.windows import regression
 from dcl_jax.models.windows.features import block_grams
-from dcl_jax.models.windows.grams import Basis, Grams
+from dcl_jax.models.windows.grams import Grams, WhitenedFeatures
 from dcl_jax.models.windows.layout import BLOCKS, Layout, ladder
 from dcl_jax.models.windows.loss import Minimum, minimise
 from dcl_jax.models.windows.model import Regression, Usual, Window
@@ -94,7 +94,9 @@ class LayoutFit:
         design = plan.design(known.values[self._used[kept]])
         return regression.fit(design, sums[kept], len(plan.turns), ridges, plan.counts)
 
-    def _on_all(self, basis: Basis, pilot: regression.Pilot, ridges: Sequence[float]) -> np.ndarray:
+    def _on_all(
+        self, basis: WhitenedFeatures, pilot: regression.Pilot, ridges: Sequence[float]
+    ) -> np.ndarray:
         """From one more pass over all the data, on all processes."""
         known, plan, layout = self._known, self._plan, self.layout
 

@@ -22,17 +22,17 @@ from dcl_jax.validation.known import Known
 # Windows from which the scales and the centres are chosen.
 _SAMPLE_WINDOWS = 1500
 
-Basis = tuple[Features, Float[AnyArray, "centres centres"]]
+WhitenedFeatures = tuple[Features, Float[AnyArray, "centres centres"]]
 
 
 class Grams:
     """Those past the plan's share of the memory are formed again when they are needed."""
 
     def __init__(self) -> None:
-        self._bases: dict[tuple, Basis] = {}
+        self._bases: dict[tuple, WhitenedFeatures] = {}
         self._kept: dict[tuple, np.ndarray] = {}
 
-    def basis(self, known: Known, plan: Plan, layout: Layout) -> Basis:
+    def basis(self, known: Known, plan: Plan, layout: Layout) -> WhitenedFeatures:
         """The features and their whitening, chosen on the first runs that ask for them."""
         if (key := (layout, plan.turns, plan.columns)) not in self._bases:
             used = [each for each in known.pieces if is_target(each, layout).sum() >= BLOCKS]
