@@ -34,12 +34,19 @@ class Folds(NamedTuple):
 
 
 def _labels(*columns: np.ndarray) -> Int[np.ndarray, " rows"]:
-    return np.unique(np.column_stack(columns), axis=0, return_inverse=True)[1].ravel()
+    """The rank of each row among the distinct ones. `np.unique` along an axis is far slower."""
+    labels = np.zeros(len(columns[0]), int)
+    for column in np.column_stack(columns).T:
+        ranks = np.unique(column, return_inverse=True)[1]
+        labels = np.unique(labels * len(ranks) + ranks, return_inverse=True)[1]
+        if labels.max() + 1 == len(labels):
+            break
+    return labels
 
 
 def distinct_rows(rows: Rows) -> Int[np.ndarray, " distinct"]:
     """Indices of the rows that are no copy of an earlier one."""
-    return np.sort(np.unique(np.hstack(rows[:4]), axis=0, return_index=True)[1])
+    return np.sort(np.unique(_labels(*rows[:4]), return_index=True)[1])
 
 
 def _at_corner(params: Float[np.ndarray, "rows p"]) -> Bool[np.ndarray, " rows"]:

@@ -99,10 +99,19 @@ def penalty(equations: Equations, factors: Float[np.ndarray, " terms"]) -> float
 
 
 def _block_gains(blocks: np.ndarray, rhs: np.ndarray, used: np.ndarray) -> np.ndarray:
-    """rhsᵀ block⁻¹ rhs for each term, over its used coefficients."""
-    spare = (~used + _DEPENDENT * np.einsum("aii->ai", np.abs(blocks)) + TINY)[:, :, None]
-    blocks = blocks * (used[:, :, None] & used[:, None, :]) + spare * np.eye(used.shape[1])
-    return np.sum(used * rhs * np.linalg.solve(blocks, (used * rhs)[..., None])[..., 0], axis=1)
+    """rhsᵀ block⁻¹ rhs for each term, over its used coefficients.
+
+    Eliminating in all blocks at once is several times quicker than a solve for each.
+    """
+    blocks, rhs, gains = blocks.transpose(1, 2, 0).copy(), rhs.T.copy(), np.zeros(len(rhs))
+    spare = _DEPENDENT * np.abs(np.einsum("iia->ia", blocks)) + TINY
+    for at in np.flatnonzero(used.any(0)):
+        inverse = 1 / np.where(used[:, at], blocks[at, at] + spare[at], np.inf)
+        gains += rhs[at] ** 2 * inverse
+        factors = blocks[at, at + 1 :] * inverse
+        rhs[at + 1 :] -= factors * rhs[at]
+        blocks[at + 1 :, at + 1 :] -= factors[:, None] * blocks[at, at + 1 :]
+    return gains
 
 
 class _Appraisal(NamedTuple):
@@ -144,9 +153,11 @@ class _Stepwise:
             if failed:
                 return _Appraisal(active, np.inf, None)
             inverse = lapack.dtrtri(factor, lower=True)[0]
-        projected, fitted = inverse @ self._matrix[index], inverse @ self._rhs[index]
-        rest = (self._rhs - fitted @ projected).reshape(shape)
-        by_term = projected.T.reshape(*shape, -1)
+        projected, fitted = self._matrix[index].T @ inverse.T, inverse @ self._rhs[index]
+        rest, by_term = (
+            (self._rhs - projected @ fitted).reshape(shape),
+            projected.reshape(*shape, -1),
+        )
         blocks = self._blocks - by_term @ by_term.swapaxes(1, 2)
         room, present = np.einsum("aii->ai", blocks), active[:, 0]
         can_enter = ~present & (room[:, 0] > _DEPENDENT) & (present.sum() < self._most)
@@ -162,7 +173,9 @@ class _Stepwise:
         gains = np.where(may_add, rest**2 / np.maximum(room, _DEPENDENT) - self._penalties, -np.inf)
         gains[:, 1:] = np.where(active, self._penalties - dropped, gains)[:, 1:]
         entering = self._linear & (room > _DEPENDENT) & may_add[:, :1]
-        whole = _block_gains(blocks, rest, entering) - _block_gains(covariances, weights, active)
+        # A term in use can only leave, and any other can only enter, so one solve serves both.
+        blocks[present], rest[present] = covariances[present], weights[present]
+        whole = np.where(present, -1, 1) * _block_gains(blocks, rest, entering | active)
         whole += np.sum(self._penalties * active - self._penalties * entering, axis=1)
 
         better, cost = active.copy(), np.sum(self._penalties * active) - fitted @ fitted

@@ -60,7 +60,9 @@ class Structure(NamedTuple):
 
 
 def padded(array: np.ndarray, *shape: int) -> np.ndarray:
-    return np.pad(array, [(0, new - old) for new, old in zip(shape, array.shape, strict=True)])
+    result = np.zeros(shape, array.dtype)
+    result[tuple(map(slice, array.shape))] = array
+    return result
 
 
 def field_of(structure: Structure, signals: Signals, terms: Any, slots: int, size: int) -> Field:

@@ -63,7 +63,8 @@ class LayoutFit:
             return self._blocks(known.pieces[piece])
 
         # The pilot is a plain fit, of at most the second degree.
-        sums = np.stack([blocks(at).mean(0) * rows[at] for at in used.tolist()])
+        shares = np.full((len(rows), BLOCKS), rows[:, None] / BLOCKS)
+        sums = np.stack([np.tensordot(shares[at], blocks(at), 1) for at in used.tolist()])
         (weights,) = regression.fit(design[used], sums, n, [PILOT_RIDGE], plan.counts[:2][-1:])
         losses = [regression.block_losses(blocks(at), design[at], weights) for at in used.tolist()]
         self._pilot = regression.Pilot(weights, np.asarray(np.median(losses)))

@@ -53,8 +53,8 @@ def solve(
     # Terms are in order of degree, so one factorisation serves every degree.
     leading = np.repeat(kept, len(active))[:, None] < np.array(counts)
     found = np.zeros((len(ridges), len(counts), size, len(usable), n))
-    for weights, ridge in zip(found, ridges, strict=True):
-        shifted = matrix.copy()
+    copies = [*(matrix.copy() for _ in ridges[1:]), matrix]
+    for weights, ridge, shifted in zip(found, ridges, copies, strict=True):
         shifted.flat[:: len(matrix) + 1] += ridge
         factor = cholesky(shifted.T, lower=True, overwrite_a=True, check_finite=False)
         half = solve_triangular(factor, cross, lower=True, check_finite=False)
