@@ -128,7 +128,8 @@ def test_gram_solves_are_ridge_regressions_on_the_rows():
     rng = np.random.default_rng(0)
     design = polynomials.terms(np.array([[-1.0], [0.2], [1.0]]), np.arange(4)[:, None])
     rows = np.concatenate([np.ones((3, 50, 1)), rng.normal(size=(3, 50, 5))], axis=2)
-    found = regression.fit(design, rows.swapaxes(1, 2) @ rows, 2, [0.01, 1.0], [2, 4])
+    sums = regression.moments(design, rows.swapaxes(1, 2) @ rows)
+    found = regression.solve(sums, polynomials.determined(design), 2, [0.01, 1.0], [2, 4])
     # Three values determine three terms, so the fourth is left out.
     cases = [(0.01, 2), (0.01, 3), (1.0, 2), (1.0, 3)]
     for weights, (ridge, count) in zip(found, cases, strict=True):

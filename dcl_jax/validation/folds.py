@@ -4,7 +4,7 @@ Rows of one run share their errors, and rows at one parameter value say nothing 
 between. Holding out single rows of such data would reward a model that memorises them.
 """
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 from jaxtyping import Bool, Float, Int
@@ -33,7 +33,7 @@ class Folds(NamedTuple):
         return Folds(self.kind, self.held_out[:, rows], self.recordings[rows])
 
 
-def _labels(*columns: np.ndarray) -> Int[np.ndarray, " rows"]:
+def _labels(*columns: Any) -> Int[np.ndarray, " rows"]:
     """The rank of each row among the distinct ones. `np.unique` along an axis is far slower."""
     labels = np.zeros(len(columns[0]), int)
     for column in np.column_stack(columns).T:

@@ -1,5 +1,6 @@
 """Each layout is fitted without each fold, and then identifies that fold's runs."""
 
+import math
 from collections.abc import Sequence
 from functools import lru_cache, partial
 from itertools import islice
@@ -51,7 +52,7 @@ class LayoutFit:
     """One layout's features, and its variants' scores on the left-out runs."""
 
     def __init__(self, known: Known, plan: Plan, grams: Grams, layout: Layout) -> None:
-        self._known, self._plan, self.layout, n = known, plan, layout, len(plan.turns)
+        self._known, self._plan, self.layout = known, plan, layout
         self._basis = grams.basis(known, plan, layout)
         self._blocks = partial(grams.blocks, plan, layout)
         rows = np.array([is_target(each, layout).sum() for each in known.pieces])
@@ -63,9 +64,10 @@ class LayoutFit:
             return self._blocks(known.pieces[piece])
 
         # The pilot is a plain fit, of at most the second degree.
-        shares = np.full((len(rows), BLOCKS), rows[:, None] / BLOCKS)
-        sums = np.stack([np.tensordot(shares[at], blocks(at), 1) for at in used.tolist()])
-        (weights,) = regression.fit(design[used], sums, n, [PILOT_RIDGE], plan.counts[:2][-1:])
+        sums = np.empty((len(used), *(self._basis[0].size + len(plan.turns),) * 2))
+        for own, at in zip(sums, used.tolist(), strict=True):
+            own[:] = np.tensordot(np.full(BLOCKS, rows[at] / BLOCKS), blocks(at), 1)
+        (weights,) = self._solve(sums, rows >= 0, [PILOT_RIDGE], plan.counts[:2][-1:])
         losses = [regression.block_losses(blocks(at), design[at], weights) for at in used.tolist()]
         self._pilot = regression.Pilot(weights, np.asarray(np.median(losses)))
         for own, at, loss in zip(sums, used.tolist(), losses, strict=True):
@@ -85,15 +87,24 @@ class LayoutFit:
         losses = regression.block_losses(blocks, terms, pilot.weights)
         return pilot.steady_gram(blocks, losses) * is_target(run, self.layout).sum()
 
+    def _solve(
+        self, sums: np.ndarray, kept: np.ndarray, ridges: Sequence[float], counts: Sequence[int]
+    ) -> np.ndarray:
+        """From the `kept` pieces."""
+        plan, kept = self._plan, kept[self._used]
+        design = plan.design(self._known.values[self._used])
+        usable = polynomials.determined(design[kept]) & (np.arange(design.shape[1]) < counts[-1])
+        moments = regression.moments(design * kept[:, None], sums)
+        return regression.solve(moments, usable, len(plan.turns), ridges, counts)
+
     def _without(self, fold: int | None, ridges: Sequence[float]) -> np.ndarray:
         """From the sample."""
         known, plan, sums = self._known, self._plan, self._sums
         if sums is None:
             runs = [known.pieces[at] for at in self._used]
             sums = np.stack([self._sum(run, self._blocks(run), self._pilot) for run in runs])
-        kept = np.s_[:] if fold is None else ~known.held_out[fold, self._used]
-        design = plan.design(known.values[self._used[kept]])
-        return regression.fit(design, sums[kept], len(plan.turns), ridges, plan.counts)
+        kept = np.ones(len(known.pieces), bool) if fold is None else ~known.held_out[fold]
+        return self._solve(sums, kept, ridges, plan.counts)
 
     def _on_all(
         self, basis: WhitenedFeatures, pilot: regression.Pilot, ridges: Sequence[float]
@@ -105,7 +116,7 @@ class LayoutFit:
             windows = regressors_of(run, layout, plan.turns, plan.columns)
             return self._sum(run, np.asarray(block_grams(windows, *basis)), pilot)
 
-        sums = np.zeros((len(plan.exponents),) * 2 + (len(pilot.weights),) * 2)
+        sums = np.zeros((math.comb(len(plan.exponents) + 1, 2), *(len(pilot.weights),) * 2))
         runs = (e for e in known.all_stretches() if is_target(e, layout).sum() >= BLOCKS)
         while some := list(islice(runs, _RUNS_AT_ONCE)):
             design = plan.design(np.array([each.rows.params[0] for each in some]))

@@ -5,13 +5,13 @@ goes back to the rows. These solves are small and each happens once, so they sta
 """
 
 from collections.abc import Sequence
+from itertools import compress
 from typing import NamedTuple
 
 import numpy as np
 from jaxtyping import Bool, Float
 
 from dcl_jax.linalg import map_eigenvalues
-from dcl_jax.models.polynomials import determined
 
 # On standardised data. All are cross-validated.
 RIDGES = 1e-7, 1e-4
@@ -24,39 +24,47 @@ _LEAST_RESIDUAL = 1e-10
 
 def moments(
     design: Float[np.ndarray, "runs terms"], grams: Float[np.ndarray, "runs expanded expanded"]
-) -> Float[np.ndarray, "terms terms expanded expanded"]:
-    """Σ b_a b_b z zᵀ over the rows, with terms b and z = (regressors, targets)."""
-    rows, of_run = np.unique(design, axis=0, return_inverse=True)
-    by_value = np.tensordot(np.eye(len(rows))[of_run.ravel()], grams, (0, 0))
-    return np.tensordot(rows[:, :, None] * rows[:, None, :], by_value, (0, 0))
+) -> Float[np.ndarray, "pairs expanded expanded"]:
+    """Σ b_a b_b z zᵀ over the rows, for each pair of terms a ≤ b, with z = (regressors, targets).
+
+    A run whose terms are all 0 is left out.
+    """
+    first, second = np.triu_indices(design.shape[1])
+    return np.tensordot(design[:, first] * design[:, second], grams, (0, 0))
 
 
 def solve(
-    sums: Float[np.ndarray, "terms terms expanded expanded"],
+    sums: Float[np.ndarray, "pairs expanded expanded"],
     usable: Bool[np.ndarray, " terms"],
     n: int,
     ridges: Sequence[float],
     counts: Sequence[int],
 ) -> Float[np.ndarray, "variants expanded terms n"]:
     """Weights that give whitened residuals, for each ridge and each number of leading terms."""
-    from scipy.linalg import cholesky, solve_triangular  # Identification does without it.
+    from scipy.linalg import lapack, solve_triangular  # Identification does without it.
 
     # The first term and the first regressor are both 1, so their product is the total weight.
-    total, size, kept = sums[0, 0, 0, 0], sums.shape[2], np.flatnonzero(usable)
-    active = np.flatnonzero(np.diag(sums[0, 0])[:-n])
-    # Row (a, i) and column (b, j) of the normal equations. The Cholesky reads one triangle.
-    by_pair = np.zeros((len(kept), len(active)) * 2)
-    for a, b in zip(*np.triu_indices(len(kept)), strict=True):
-        by_pair[a, :, b] = sums[kept[a], kept[b]].take(active, 0).take(active, 1) / total
-    matrix = by_pair.reshape(len(kept) * len(active), -1)
-    cross = sums[kept, 0, :, -n:][:, active].reshape(-1, n) / total
+    total, size, kept = sums[0, 0, 0], sums.shape[1], np.flatnonzero(usable)
+    active, pairs = np.flatnonzero(np.diag(sums[0])[:-n]), np.triu_indices(len(usable))
+    is_kept = usable[pairs[0]] & usable[pairs[1]]
+    blocks = [
+        each[:-n, :-n] if len(active) == size - n else each.take(active, 0).take(active, 1)
+        for each in compress(sums, is_kept)
+    ]
+    cross = sums[kept, :, -n:][:, active].reshape(-1, n) / total
     # Terms are in order of degree, so one factorisation serves every degree.
     leading = np.repeat(kept, len(active))[:, None] < np.array(counts)
     found = np.zeros((len(ridges), len(counts), size, len(usable), n))
-    copies = [*(matrix.copy() for _ in ridges[1:]), matrix]
-    for weights, ridge, shifted in zip(found, ridges, copies, strict=True):
-        shifted.flat[:: len(matrix) + 1] += ridge
-        factor = cholesky(shifted.T, lower=True, overwrite_a=True, check_finite=False)
+    # Row (a, i) and column (b, j) of the normal equations. The Cholesky reads one triangle.
+    by_pair = np.empty((len(kept), len(active)) * 2)
+    matrix = by_pair.reshape(len(cross), -1)
+    for weights, ridge in zip(found, ridges, strict=True):
+        for a, b, block in zip(*np.triu_indices(len(kept)), blocks, strict=True):
+            np.multiply(block, 1 / total, out=by_pair[a, :, b])
+        matrix.flat[:: len(matrix) + 1] += ridge
+        factor, failed = lapack.dpotrf(matrix.T, lower=True, clean=False, overwrite_a=True)
+        if failed:
+            raise np.linalg.LinAlgError("A window's normal equations are not positive definite.")
         half = solve_triangular(factor, cross, lower=True, check_finite=False)
         halves = half[:, None, :] * leading[:, :, None]
         solved = solve_triangular(
@@ -67,7 +75,7 @@ def solve(
         by_term = solved.reshape(len(kept), len(active), len(counts), n).transpose(2, 1, 0, 3)
         weights[:, active[:, None], kept] = -by_term
         weights[:, -n:, 0] = np.eye(n)
-        weights[:] = weights @ _whitening(sums[0, 0, -n:, -n:] / total - explained)[:, None]
+        weights[:] = weights @ _whitening(sums[0, -n:, -n:] / total - explained)[:, None]
     return found.reshape(-1, *found.shape[2:])
 
 
@@ -102,13 +110,3 @@ class Pilot(NamedTuple):
     ) -> Float[np.ndarray, "expanded expanded"]:
         """A run's Gram matrix, in which a knock or a noisy spell counts for less."""
         return np.tensordot(1 / (losses / (self.usual_loss + _LEAST_RESIDUAL) + _EVEN), blocks, 1)
-
-
-def fit(
-    design: Float[np.ndarray, "runs terms"],
-    grams: Float[np.ndarray, "runs expanded expanded"],
-    n: int,
-    ridges: Sequence[float],
-    counts: Sequence[int],
-) -> Float[np.ndarray, "variants expanded terms n"]:
-    return solve(moments(design, grams), determined(design), n, ridges, counts)
