@@ -21,7 +21,7 @@ from dcl_jax.models.interface import Settings
 from dcl_jax.models.windows import loss, regression
 from dcl_jax.models.windows.fit import LayoutFit
 from dcl_jax.models.windows.grams import Grams
-from dcl_jax.models.windows.layout import BLOCKS, Layout, ladder
+from dcl_jax.models.windows.layout import BLOCKS, Layout, first_round, ladder, second_round
 from dcl_jax.models.windows.plan import make_plan
 from dcl_jax.models.windows.regressors import regressors_of, window_columns
 from dcl_jax.search.box import Box
@@ -124,6 +124,18 @@ def test_only_values_spread_by_ratio_get_a_logarithmic_axis():
     np.testing.assert_allclose(axes.params(axes.position(values))[0], values, atol=1e-12)
 
 
+@pytest.mark.parametrize("m", [0, 1])
+def test_every_scale_is_tried_and_then_every_shape_at_the_best(m):
+    layouts = ladder(1000, 1, m)
+    first = first_round(layouts, bool(m))
+    assert sorted(each.scale for each in first) == sorted({each.scale for each in layouts})
+    assert any(not each.same_row for each in first) == bool(m)
+    merits = np.array([[{(9, 4): 3, (3, 1): 2, (1, 4): 1}.get(e.scale, 0.0)] for e in first])
+    reserve, *others = second_round(layouts, first, merits)
+    assert str(reserve) == "window 4 back, 4 ahead"
+    assert others == [e for e in layouts if e.scale in [(9, 4), (3, 1)] and e not in first]
+
+
 def test_gram_solves_are_ridge_regressions_on_the_rows():
     rng = np.random.default_rng(0)
     design = polynomials.terms(np.array([[-1.0], [0.2], [1.0]]), np.arange(4)[:, None])
@@ -195,6 +207,11 @@ def test_runs_beyond_the_sample_are_streamed_into_the_windows(known, monkeypatch
     whole, fitted._known = fitted.window(choice, None).regression, sampled
     streamed = fitted.window(choice, None).regression
     np.testing.assert_allclose(streamed.weights, whole.weights, rtol=1e-6, atol=1e-8)
+    fitted = LayoutFit(sampled, make_plan(sampled, [LAYOUT]), Grams(), LAYOUT)
+    in_part = fitted.window(choice, None).regression
+    assert len(fitted._sampled) == 5
+    fitted._sampled.clear()
+    np.testing.assert_allclose(in_part.weights, fitted.window(choice, None).regression.weights)
 
 
 @given(st.lists(st.integers(1, 20_000), min_size=1, max_size=5))

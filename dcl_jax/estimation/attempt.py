@@ -84,7 +84,9 @@ class Attempt:
         jobs: list[Future] = []
         with side_by_side(usual_workers()) as pool:
             for kind in kinds:
-                task = Task(known, partial(self._rivals, jobs.copy()), self.memory)
+                task = Task(
+                    known, partial(self._rivals, jobs.copy()), self.memory, recipe.exhaustive
+                )
                 jobs.append(pool.submit(kind.candidates, task))
             may_stop = bool(kinds) and not recipe.exhaustive
             look = tuner and pool.submit(first_look, known, tuner, self.memory, may_stop)

@@ -54,7 +54,8 @@ def fit(
             3, with each power weighted by how much it helps.
         predictors: the kinds of model to fit, of "windows", "state_space" and "one_step". By
             default all. The windows alone are quickest, and only identify.
-        exhaustive: finish every search, even of a model that is too far behind to gain weight.
+        exhaustive: try every window, and finish every search, even of a model that is too far
+            behind to gain weight.
         hold_out: what to leave out when choosing and calibrating: "values", "runs" or "rows".
             Single rows cannot be identified, so with "rows" there is no ensemble.
         screen: leave out a run that clearly disagrees with its label, and name it in the report.

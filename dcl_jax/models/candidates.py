@@ -18,11 +18,13 @@ class Task(NamedTuple):
     Attributes:
         rivals: waits for the cheaper kinds, so ask only when there is something to decide.
         memory: anything that a kind wants to keep for a fit of nearly the same runs.
+        exhaustive: the user wants every candidate tried.
     """
 
     known: Known
     rivals: Callable[[], Rivals]
     memory: dict[str, Any]
+    exhaustive: bool = False
 
 
 class Candidate(NamedTuple):

@@ -16,8 +16,8 @@ from dcl_jax.models import polynomials
 from dcl_jax.models.candidates import Candidate, Task
 from dcl_jax.models.windows import regression
 from dcl_jax.models.windows.features import block_grams
-from dcl_jax.models.windows.grams import Grams, WhitenedFeatures
-from dcl_jax.models.windows.layout import BLOCKS, Layout, ladder
+from dcl_jax.models.windows.grams import Grams, WhitenedFeatures, digest
+from dcl_jax.models.windows.layout import BLOCKS, Layout, first_round, ladder, second_round
 from dcl_jax.models.windows.loss import Minimum, minimise
 from dcl_jax.models.windows.model import Regression, Usual, Window
 from dcl_jax.models.windows.plan import Plan, make_plan
@@ -29,7 +29,7 @@ from dcl_jax.runtime.compiling import jit
 from dcl_jax.runtime.progress import progress_bar
 from dcl_jax.runtime.threads import side_by_side
 from dcl_jax.validation.known import Known
-from dcl_jax.validation.weights import MOST_VARIANTS, Choice, Scores
+from dcl_jax.validation.weights import MOST_VARIANTS, Choice, Scores, candidate_weights
 
 # Their Gram matrices enter the normal equations in one matrix product.
 _RUNS_AT_ONCE = 16
@@ -80,7 +80,10 @@ class LayoutFit:
             found += [identify_from_grams(blocks(at), weights, *shared) for at in tests]
         minima = jax.tree.map(lambda *each: np.stack(each, axis=1), *found)
         self.losses, (self.scores, self._usual) = minima.loss, _score(minima, rows[pieces], known)
-        self._sums = sums if plan.holds_sums else None
+        self._sums, self._sampled = sums if plan.holds_sums else None, dict[bytes, np.ndarray]()
+        # A pass over all the data need not repeat these, unless another process's features win.
+        if plan.holds_sums and not known.is_whole and jax.process_count() == 1:
+            self._sampled = dict(zip((digest(known.pieces[at]) for at in used), sums, strict=True))
 
     def _sum(self, run: Query, blocks: np.ndarray, pilot: regression.Pilot) -> np.ndarray:
         (terms,) = self._plan.design(run.rows.params[:1])
@@ -113,6 +116,8 @@ class LayoutFit:
         known, plan, layout = self._known, self._plan, self.layout
 
         def of_run(run: Query) -> np.ndarray:
+            if (found := self._sampled.get(digest(run))) is not None:
+                return found
             windows = regressors_of(run, layout, plan.turns, plan.columns)
             return self._sum(run, np.asarray(block_grams(windows, *basis)), pilot)
 
@@ -178,6 +183,14 @@ def fit_layouts(
 
 def window_candidates(task: Task) -> list[Candidate]:
     known = task.known
-    layouts = ladder(known.shortest_test, *known.columns.sizes[:2])
-    fits = fit_layouts(known, task.memory, make_plan(known, layouts), layouts) if layouts else []
+    if not (layouts := ladder(known.shortest_test, *known.columns.sizes[:2])):
+        return []
+    fit = partial(fit_layouts, known, task.memory, make_plan(known, layouts))
+    # Several processes must fit the same layouts, and their scores may be rounded differently.
+    if task.exhaustive or jax.process_count() > 1:
+        fits = fit(layouts)
+    elif fits := fit(first_round(layouts, bool(known.columns.controls))):
+        weights = candidate_weights([each.scores for each in fits], known.truths)
+        merits = np.array([each.sum(0) for each in weights])[:, known.box.span > 0]
+        fits += fit(second_round(layouts, [each.layout for each in fits], merits))
     return [Candidate(str(e.layout), e.layout.least_rows, e.scores, e.window) for e in fits]

@@ -25,6 +25,12 @@ _SAMPLE_WINDOWS = 1500
 WhitenedFeatures = tuple[Features, Float[AnyArray, "centres centres"]]
 
 
+def digest(run: Query) -> bytes:
+    """Without a mislabelled run the others have new numbers, so runs go by their content."""
+    fields = run.previous, run.rows.controls, run.ages, run.rows.params[0]
+    return hashlib.sha256(b"".join(each.tobytes() for each in fields)).digest()
+
+
 class Grams:
     """Those past the plan's share of the memory are formed again when they are needed."""
 
@@ -50,9 +56,7 @@ class Grams:
     ) -> Float[np.ndarray, "blocks expanded expanded"]:
         stop_if_cancelled()
         which = layout, plan.turns, plan.columns
-        # Without a mislabelled run the others have new numbers, so they go by their content.
-        content = b"".join(each.tobytes() for each in (run.previous, run.rows.controls, run.ages))
-        key = which, hashlib.sha256(content).digest()
+        key = which, digest(run)
         if (found := self._kept.get(key)) is None:
             found = np.asarray(block_grams(regressors_of(run, *which), *self._bases[which]))
             if (len(self._kept) + 1) * found.size <= plan.kept_floats:

@@ -1,7 +1,8 @@
 """Which rows a window reads, and the ladder of windows that are cross-validated.
 
 A window holds means over spans that widen with age. That averages noise, and keeps hidden states
-and dead time in view. The same few shapes are tried at every time scale that the runs allow.
+and dead time in view. One shape is tried at every time scale and horizon that the runs allow, and
+the other shapes where that does best: the scale matters far more than the shape.
 """
 
 import itertools
@@ -9,6 +10,7 @@ from dataclasses import dataclass
 from functools import cached_property
 
 import numpy as np
+from jaxtyping import Float
 
 # A recording is scored in this many blocks, so that a disturbed part of it counts for less.
 BLOCKS = 8
@@ -21,6 +23,8 @@ _SCALE_RATIO = 3
 _MOST_COLUMNS = 130
 # In strides: no outputs at all, the next one, and one far enough for a slow effect to show.
 _HORIZONS = 0, 1, 4
+# The time scales and horizons at which every shape is tried, for each parameter.
+_FINALISTS = 2
 
 
 @dataclass(frozen=True)
@@ -39,6 +43,10 @@ class Layout:
     ahead: int
     same_row: bool
     width: float
+
+    @property
+    def scale(self) -> tuple[int, int]:
+        return self.stride, self.ahead
 
     @property
     def lead(self) -> int:
@@ -98,3 +106,26 @@ def ladder(rows: int, n: int, m: int) -> list[Layout]:
     ]
     usable = [each for each in layouts if max(2 * each.span, each.least_rows) <= rows]
     return list(dict.fromkeys(usable))
+
+
+def first_round(layouts: list[Layout], has_inputs: bool) -> list[Layout]:
+    """The first shape at each scale, or the one that suits feedback, where there is one."""
+    chosen: dict[tuple[int, int], Layout] = {}
+    for each in layouts:
+        if each.scale not in chosen or (has_inputs and not each.same_row):
+            chosen[each.scale] = each
+    return list(chosen.values())
+
+
+def second_round(
+    layouts: list[Layout], tried: list[Layout], merits: Float[np.ndarray, "tried p"]
+) -> list[Layout]:
+    """The other shapes at the best scales, and one that can read the shortest queries."""
+    rest, chosen = [each for each in layouts if each not in tried], set[Layout]()
+    for column in merits.T:
+        ranked = (tried[at].scale for at in np.argsort(-column, kind="stable"))
+        shapes = [own for scale in ranked if (own := [e for e in rest if e.scale == scale])]
+        chosen.update(itertools.chain(*shapes[:_FINALISTS]))
+        finest = next((own for own in shapes if own[0].stride == 1), [])
+        chosen.update(sorted(finest, key=lambda each: each.least_rows)[:1])
+    return [each for each in rest if each in chosen]
