@@ -154,10 +154,8 @@ class _Stepwise:
                 return _Appraisal(active, np.inf, None)
             inverse = lapack.dtrtri(factor, lower=True)[0]
         projected, fitted = self._matrix[index].T @ inverse.T, inverse @ self._rhs[index]
-        rest, by_term = (
-            (self._rhs - projected @ fitted).reshape(shape),
-            projected.reshape(*shape, -1),
-        )
+        rest = (self._rhs - projected @ fitted).reshape(shape)
+        by_term = projected.reshape(*shape, -1)
         blocks = self._blocks - by_term @ by_term.swapaxes(1, 2)
         room, present = np.einsum("aii->ai", blocks), active[:, 0]
         can_enter = ~present & (room[:, 0] > _DEPENDENT) & (present.sum() < self._most)

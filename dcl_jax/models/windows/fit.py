@@ -67,7 +67,7 @@ class LayoutFit:
         sums = np.empty((len(used), *(self._basis[0].size + len(plan.turns),) * 2))
         for own, at in zip(sums, used.tolist(), strict=True):
             own[:] = np.tensordot(np.full(BLOCKS, rows[at] / BLOCKS), blocks(at), 1)
-        (weights,) = self._solve(sums, rows >= 0, [PILOT_RIDGE], plan.counts[:2][-1:])
+        (weights,) = self._solve(sums, None, [PILOT_RIDGE], plan.counts[:2][-1:])
         losses = [regression.block_losses(blocks(at), design[at], weights) for at in used.tolist()]
         self._pilot = regression.Pilot(weights, np.asarray(np.median(losses)))
         for own, at, loss in zip(sums, used.tolist(), losses, strict=True):
@@ -81,7 +81,7 @@ class LayoutFit:
         minima = jax.tree.map(lambda *each: np.stack(each, axis=1), *found)
         self.losses, (self.scores, self._usual) = minima.loss, _score(minima, rows[pieces], known)
         self._sums, self._sampled = sums if plan.holds_sums else None, dict[bytes, np.ndarray]()
-        # A pass over all the data need not repeat these, unless another process's features win.
+        # A pass over all the data need not repeat these, if their features are this process's.
         if plan.holds_sums and not known.is_whole and jax.process_count() == 1:
             self._sampled = dict(zip((digest(known.pieces[at]) for at in used), sums, strict=True))
 
@@ -91,11 +91,12 @@ class LayoutFit:
         return pilot.steady_gram(blocks, losses) * is_target(run, self.layout).sum()
 
     def _solve(
-        self, sums: np.ndarray, kept: np.ndarray, ridges: Sequence[float], counts: Sequence[int]
+        self, sums: np.ndarray, fold: int | None, ridges: Sequence[float], counts: Sequence[int]
     ) -> np.ndarray:
-        """From the `kept` pieces."""
-        plan, kept = self._plan, kept[self._used]
-        design = plan.design(self._known.values[self._used])
+        """Without a fold's runs, or for None with all."""
+        known, plan, used = self._known, self._plan, self._used
+        kept = np.ones(len(used), bool) if fold is None else ~known.held_out[fold, used]
+        design = plan.design(known.values[used])
         usable = polynomials.determined(design[kept]) & (np.arange(design.shape[1]) < counts[-1])
         moments = regression.moments(design * kept[:, None], sums)
         return regression.solve(moments, usable, len(plan.turns), ridges, counts)
@@ -106,8 +107,7 @@ class LayoutFit:
         if sums is None:
             runs = [known.pieces[at] for at in self._used]
             sums = np.stack([self._sum(run, self._blocks(run), self._pilot) for run in runs])
-        kept = np.ones(len(known.pieces), bool) if fold is None else ~known.held_out[fold]
-        return self._solve(sums, kept, ridges, plan.counts)
+        return self._solve(sums, fold, ridges, plan.counts)
 
     def _on_all(
         self, basis: WhitenedFeatures, pilot: regression.Pilot, ridges: Sequence[float]
