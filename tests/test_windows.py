@@ -130,10 +130,11 @@ def test_every_scale_is_tried_and_then_every_shape_at_the_best(m):
     first = first_round(layouts, bool(m))
     assert sorted(each.scale for each in first) == sorted({each.scale for each in layouts})
     assert any(not each.same_row for each in first) == bool(m)
-    merits = np.array([[{(9, 4): 3, (3, 1): 2, (1, 4): 1}.get(e.scale, 0.0)] for e in first])
+    coarse = [scale for scale in [(9, 4), (3, 1), (9, 1), (9, 0), (3, 0)] if scale[1] or m]
+    merits = np.array([[2.0 * (e.scale in coarse) + (e.scale == (1, 4))] for e in first])
     reserve, *others = second_round(layouts, first, merits)
     assert str(reserve) == "window 4 back, 4 ahead"
-    assert others == [e for e in layouts if e.scale in [(9, 4), (3, 1)] and e not in first]
+    assert others == [e for e in layouts if e.scale in coarse and e not in first]
 
 
 def test_gram_solves_are_ridge_regressions_on_the_rows():

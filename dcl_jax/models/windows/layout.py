@@ -23,8 +23,6 @@ _SCALE_RATIO = 3
 _MOST_COLUMNS = 130
 # In strides: no outputs at all, the next one, and one far enough for a slow effect to show.
 _HORIZONS = 0, 1, 4
-# The time scales and horizons at which every shape is tried, for each parameter.
-_FINALISTS = 2
 
 
 @dataclass(frozen=True)
@@ -120,12 +118,12 @@ def first_round(layouts: list[Layout], has_inputs: bool) -> list[Layout]:
 def second_round(
     layouts: list[Layout], tried: list[Layout], merits: Float[np.ndarray, "tried p"]
 ) -> list[Layout]:
-    """The other shapes at the best scales, and one that can read the shortest queries."""
+    """The other shapes at the better half of the scales, and one that can read the shortest queries."""
     rest, chosen = [each for each in layouts if each not in tried], set[Layout]()
     for column in merits.T:
         ranked = (tried[at].scale for at in np.argsort(-column, kind="stable"))
         shapes = [own for scale in ranked if (own := [e for e in rest if e.scale == scale])]
-        chosen.update(itertools.chain(*shapes[:_FINALISTS]))
+        chosen.update(itertools.chain(*shapes[: -(-len(shapes) // 2)]))
         finest = next((own for own in shapes if own[0].stride == 1), [])
         chosen.update(sorted(finest, key=lambda each: each.least_rows)[:1])
     return [each for each in rest if each in chosen]
