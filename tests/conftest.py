@@ -1,4 +1,5 @@
 import contextlib
+import gc
 import os
 
 import jax
@@ -30,6 +31,14 @@ settings.load_profile("quick")
 def pytest_collection_modifyitems(items):
     """The slowest files first, so that both workers end together."""
     items.sort(key=lambda item: item.path.stem not in ("test_estimator", "test_sharding"))
+
+
+@pytest.fixture(autouse=True)
+def frozen_heap():
+    """JAX's caches hold millions of objects, which every full collection would walk again."""
+    yield
+    gc.collect()
+    gc.freeze()
 
 
 @pytest.fixture(scope="session")

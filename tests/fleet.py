@@ -8,7 +8,6 @@ import os
 import signal
 import sys
 from pathlib import Path
-from unittest import mock
 
 import jax
 import numpy as np
@@ -16,7 +15,6 @@ from plants import spring_runs
 
 import dcl_jax as dcl
 from dcl_jax.io import logs
-from dcl_jax.models.kinds import KINDS
 from dcl_jax.models.one_step.low_rank import fit as low_rank
 from dcl_jax.runtime import processes
 from dcl_jax.validation import survey
@@ -41,16 +39,15 @@ def estimates(model, folder):
     }
 
 
-def fit_without_filter(*arguments, **options):
-    with mock.patch.dict(KINDS):
-        del KINDS["filtered"]
-        return dcl.fit(*arguments, **options)
+def fit_one_step(folder, *others):
+    files = dcl.LogFiles(Path(folder, "logs"), COLUMNS)
+    return dcl.fit(files, rank=200, predictors=["one_step", *others], screen=False)
 
 
-def spring_estimates(folder, fit=fit_without_filter):
-    """One noisy sensor, where the windows decide. The sample holds half of the runs."""
+def spring_estimates(folder, predictors):
+    """One noisy sensor. The sample holds half of the runs."""
     survey.STRETCH_ROWS = 1000
-    model = fit(dcl.LogFiles(folder / "spring", SPRING_COLUMNS), rank=64)
+    model = dcl.fit(dcl.LogFiles(folder / "spring", SPRING_COLUMNS), predictors=predictors)
     queries = spring_runs([1.15, 1.4, 1.85], seed=1)
     return [each.params[0] for each in dcl.identify_batch(model, queries)]
 
@@ -64,12 +61,12 @@ def main(folder, output, coordinator=None, index=0, die=None):
         low_rank.standardise = lambda *_: os.kill(os.getpid(), signal.SIGKILL)
     opened, read_tables = set(), logs.read_tables
     logs.read_tables = lambda log, *rest: opened.add(log.name) or read_tables(log, *rest)
-    model = fit_without_filter(dcl.LogFiles(Path(folder, "logs"), COLUMNS), rank=200)
+    model = fit_one_step(folder) if coordinator else fit_one_step(folder, "windows")
     dcl.save(model, output)
     report = {"opened": sorted(opened), "devices": jax.device_count()}
     if coordinator:
-        report["masses"] = spring_estimates(Path(folder))
-        report["filtered_masses"] = spring_estimates(Path(folder), dcl.fit)
+        report["masses"] = spring_estimates(Path(folder), ["windows"])
+        report["filtered_masses"] = spring_estimates(Path(folder), ["state_space"])
     print(json.dumps(report | ({} if int(index) else estimates(model, Path(folder)))))
 
 

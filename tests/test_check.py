@@ -112,12 +112,12 @@ def test_a_mislabelled_run_is_named_and_left_out(without_filter, queries):
     assert np.median([error(dcl.identify(model, query), query) for query in queries]) < 0.01
 
 
-def test_cross_validation_shows_a_slip_that_the_screening_missed(without_filter, monkeypatch):
+def test_cross_validation_shows_a_slip_that_the_screening_missed(monkeypatch):
     monkeypatch.setattr("dcl_jax.diagnostics.outliers.screen", lambda *_: None)
     runs = spring_runs(np.repeat(np.linspace(1, 2, 5), 3))
     runs[1] = dataclasses.replace(runs[1], params=1.5)
     with pytest.warns(UserWarning, match=r"data\[1\] is labelled") as caught:
-        model = dcl.fit(runs, rank=64)
+        model = dcl.fit(runs, predictors=["windows"])
     assert len(caught) == 1
     assert model.report.rows == 14 * 400
 

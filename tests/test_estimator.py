@@ -3,6 +3,7 @@
 import json
 import subprocess
 import sys
+from functools import partial
 from pathlib import Path
 
 import jax
@@ -22,6 +23,8 @@ from dcl_jax.search.implicit import differentiable_minimum
 QUERIES = spring_runs([1.15, 1.4, 1.8], seed=1)
 OUTPUTS, INPUTS = (np.stack([getattr(q, name) for q in QUERIES]) for name in ("states", "controls"))
 NODES = dcl.mesh(1, 2, 0.05)
+# These programs are large, and run only a few times.
+jit = partial(jax.jit, compiler_options={"xla_backend_optimization_level": 0})
 
 
 @pytest.fixture(scope="module")
@@ -53,15 +56,16 @@ def assert_near(params, found, share):
 
 def assert_gradient(estimate, outputs, inputs, tolerance):
     """Along random directions, relative to the usual size of such a derivative."""
-    gradient = jax.jit(jax.grad(lambda y: estimate(y, inputs)[0]))(outputs)
+    both = jit(jax.value_and_grad(lambda y: estimate(y, inputs)[0]))
+    gradient = both(outputs)[1]
     for direction in np.random.default_rng(0).normal(size=(3, *outputs.shape)):
-        ahead, behind = (estimate(outputs + h * direction, inputs)[0] for h in (1e-5, -1e-5))
+        ahead, behind = (both(outputs + h * direction)[0] for h in (1e-5, -1e-5))
         expected = pytest.approx((ahead - behind) / 2e-5, abs=tolerance * np.linalg.norm(gradient))
         assert np.sum(gradient * direction) == expected
 
 
 def test_the_estimator_is_identify_under_jit_and_vmap(model, found):
-    assert_near(jax.jit(jax.vmap(dcl.estimator(model)))(OUTPUTS, INPUTS), found, 0.02)
+    assert_near(jit(jax.vmap(dcl.estimator(model)))(OUTPUTS, INPUTS), found, 0.02)
 
 
 def test_its_gradient_matches_finite_differences(model):
@@ -101,7 +105,7 @@ def test_they_work_under_jit_and_vmap_with_the_model_as_an_argument(model, found
         query = dcl.Trajectory(outputs, inputs)
         return dcl.refine(model, query, dcl.grid_search(model, query, NODES).params, max_steps=9)
 
-    refined = jax.jit(jax.vmap(search, (None, 0, 0)))(model, OUTPUTS, INPUTS)
+    refined = jit(jax.vmap(search, (None, 0, 0)))(model, OUTPUTS, INPUTS)
     assert_near(refined.params, found, 0.1)
     assert refined.path.shape == (3, 10, 1)
     np.testing.assert_array_equal(refined.path[:, -1], refined.params)
@@ -157,7 +161,7 @@ def test_a_missing_sample_is_refused_or_under_a_trace_gives_nan(windows_model):
     outputs[-1] = np.nan
     with pytest.raises(ValueError, match="outputs holds 1 NaN"):
         estimate(outputs, INPUTS[0])
-    assert np.isnan(jax.jit(estimate)(outputs, INPUTS[0])).all()
+    assert np.isnan(jit(estimate)(outputs, INPUTS[0])).all()
 
 
 def test_the_trackers_step_is_exported(small_model, small_query):

@@ -9,7 +9,6 @@ import numpy as np
 import pytest
 from plants import KNOWN_MASSES, TWO_INPUTS, spring_runs
 
-import dcl_jax as dcl
 from dcl_jax.validation import survey
 
 
@@ -46,9 +45,7 @@ def folder(tmp_path_factory):
 def single(folder):
     with pytest.MonkeyPatch.context() as patch:
         patch.setattr(survey, "SAMPLE_ROWS", fleet.SAMPLE_ROWS)
-        return fleet.estimates(
-            fleet.fit_without_filter(dcl.LogFiles(folder / "logs", fleet.COLUMNS), rank=200), folder
-        )
+        return fleet.estimates(fleet.fit_one_step(folder), folder)
 
 
 def run_together(*commands, devices=1):
@@ -116,7 +113,7 @@ def test_two_processes_agree_with_one(folder, single, tmp_path):
 def test_a_killed_process_ends_the_other_and_leaves_no_model(folder, tmp_path):
     address = loopback()
     options = "--state a,b --control u,v --param gain,coupling --run run"
-    options += f" --coordinator {address} --processes 2 --timeout {fleet.TIMEOUT}"
+    options += f" --predictors one_step --no-screen --coordinator {address} --processes 2 --timeout {fleet.TIMEOUT}"
     survivor = ["-m", "dcl_jax", "fit", folder / "logs", "-o", tmp_path / "m.npz", *options.split()]
     (_, err, code), (_, _, killed) = run_together(
         survivor, [fleet.__file__, folder, tmp_path / "other.npz", address, 1, "die"]

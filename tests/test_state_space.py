@@ -111,7 +111,7 @@ def test_an_offset_by_run_and_a_dead_time_are_found():
             for run, shift in zip(spring_runs(masses, seed, steps=260), shifts, strict=True)
         ]
 
-    model = dcl.fit(record(KNOWN_MASSES[1:-1], 0), rank=16)
+    model = dcl.fit(record(KNOWN_MASSES[1:-1], 0), predictors=["windows", "state_space"])
     queries = record(np.linspace(1.1, 1.9, 8), 1)
     assert np.median([error(dcl.identify(model, each), each) for each in queries]) < 0.004
 
@@ -124,7 +124,8 @@ def test_a_position_without_effect_may_lie_anywhere():
         return noisy(dcl.Trajectory(start + 0.1 * np.cumsum(speeds), inputs, mass), 0.005, start)
 
     rng = np.random.default_rng(0)
-    model = dcl.fit([drive(rng, mass, at) for at, mass in enumerate(KNOWN_MASSES[1:-1])], rank=16)
+    runs = [drive(rng, mass, at) for at, mass in enumerate(KNOWN_MASSES[1:-1])]
+    model = dcl.fit(runs, predictors=["windows", "state_space"])
     found = dcl.identify(model, drive(rng, 1.37, 500))
     assert found.params[0] == pytest.approx(1.37, abs=0.02)
     assert not found.warnings

@@ -56,13 +56,9 @@ class Query(NamedTuple):
         if size == self.rows.size or is_traced(self):
             return self
         spare = np.arange(size) >= self.rows.size
-
-        def extended(field: AnyArray) -> np.ndarray:
-            # Unlike zeros, a real row is safe to evaluate.
-            field = np.asarray(field)[:size]
-            return np.concatenate([field, field[-1:].repeat(size - len(field), axis=0)])
-
-        rows, previous, outputs, ages, lengths = jax.tree.map(extended, self)
+        # Unlike zeros, a real row is safe to evaluate.
+        taken = np.minimum(np.arange(size), self.rows.size - 1)
+        rows, previous, outputs, ages, lengths = jax.tree.map(lambda e: np.asarray(e)[taken], self)
         rows = rows._replace(starts=rows.starts | spare)
         return Query(rows, previous, outputs, ages * ~spare, lengths * ~spare)
 
