@@ -113,7 +113,8 @@ def test_two_processes_agree_with_one(folder, single, tmp_path):
 def test_a_killed_process_ends_the_other_and_leaves_no_model(folder, tmp_path):
     address = loopback()
     options = "--state a,b --control u,v --param gain,coupling --run run"
-    options += f" --predictors one_step --no-screen --coordinator {address} --processes 2 --timeout {fleet.TIMEOUT}"
+    options += " --predictors one_step --no-screen"
+    options += f" --coordinator {address} --processes 2 --timeout {fleet.TIMEOUT}"
     survivor = ["-m", "dcl_jax", "fit", folder / "logs", "-o", tmp_path / "m.npz", *options.split()]
     (_, err, code), (_, _, killed) = run_together(
         survivor, [fleet.__file__, folder, tmp_path / "other.npz", address, 1, "die"]

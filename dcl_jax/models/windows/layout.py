@@ -118,7 +118,7 @@ def first_round(layouts: list[Layout], has_inputs: bool) -> list[Layout]:
 def second_round(
     layouts: list[Layout], tried: list[Layout], merits: Float[np.ndarray, "tried p"]
 ) -> list[Layout]:
-    """The other shapes at the better half of the scales, and one that can read the shortest queries."""
+    """The other shapes at the better half of the scales, and one for the shortest queries."""
     rest, chosen = [each for each in layouts if each not in tried], set[Layout]()
     for column in merits.T:
         ranked = (tried[at].scale for at in np.argsort(-column, kind="stable"))
