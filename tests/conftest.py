@@ -28,9 +28,29 @@ settings.register_profile("quick", max_examples=15, deadline=None, derandomize=T
 settings.load_profile("quick")
 
 
+# Each set runs in one worker, where its files share fitted models and compiled code.
+_TOGETHER = {
+    "ensemble": ["check", "ensemble", "estimator", "new_predictor", "quick_fit", "state_space"],
+    "one_step": ["control", "fit", "identify", "model_file", "runtime", "user_functions"],
+}
+
+
+@pytest.hookimpl(tryfirst=True)
 def pytest_collection_modifyitems(items):
-    """The slowest files first, so that both workers end together."""
-    items.sort(key=lambda item: item.path.stem not in ("test_estimator", "test_sharding"))
+    """The slowest first, so that both workers end together."""
+
+    def group(item):
+        name = item.path.stem.removeprefix("test_")
+        if "spring_model" in item.fixturenames:
+            return "ensemble"
+        if "duffing_model" in item.fixturenames:
+            return "one_step"
+        return next((key for key, names in _TOGETHER.items() if name in names), name)
+
+    for item in items:
+        item.add_marker(pytest.mark.xdist_group(group(item)))
+    slow = [*_TOGETHER, "sharding", "cli"]
+    items.sort(key=lambda item: slow.index(group(item)) if group(item) in slow else len(slow))
 
 
 @pytest.fixture(autouse=True)
