@@ -22,8 +22,12 @@ paper: $(READY)
 	$(BIN)/python experiments/paper.py configs/paper_exponential.toml
 
 # Many tests start a process, and without bytecode each would compile JAX's source again.
+test: export PYTHONDONTWRITEBYTECODE =
+# Tracing and compiling wander over gigabytes of small objects, and are faster in huge pages.
+test: export PYTHONMALLOC = malloc
+test: export GLIBC_TUNABLES = glibc.malloc.hugetlb=1:glibc.malloc.top_pad=0x4000000:glibc.malloc.trim_threshold=0x40000000:glibc.malloc.mmap_threshold=0x2000000:glibc.malloc.tcache_count=1000
 test: $(READY)
-	PYTHONDONTWRITEBYTECODE= $(BIN)/python -m pytest -q -n 2 --dist loadgroup --no-loadscope-reorder
+	$(BIN)/python -m pytest -q -n 2 --dist loadgroup --no-loadscope-reorder
 
 lint: $(READY)
 	$(BIN)/ruff check .

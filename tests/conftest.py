@@ -55,7 +55,8 @@ def pytest_collection_modifyitems(items):
 
 @pytest.fixture(autouse=True)
 def frozen_heap():
-    """JAX's caches hold millions of objects, which every full collection would walk again."""
+    """JAX's caches hold millions of objects, which every collection would walk again."""
+    gc.set_threshold(200_000, 50, 50)
     yield
     gc.collect()
     gc.freeze()
