@@ -7,12 +7,14 @@ import jax
 import numpy as np
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
+from matplotlib.ticker import PercentFormatter
 
 from dcl_jax.control.tracking import Track
 from dcl_jax.estimation.estimate import Estimate
 from dcl_jax.estimation.sensitivity import profile, read_for, sensitivity
 from dcl_jax.models.model import Model
 from dcl_jax.models.one_step.model import NAME as ONE_STEP
+from dcl_jax.runtime.numbers import USUAL_LEVEL
 from dcl_jax.search.mesh import best_node
 
 __all__ = [
@@ -34,10 +36,16 @@ def _figure(width: float, rows: float) -> Figure:
     return Figure(figsize=(width, 0.6 + 1.9 * rows), layout="constrained")
 
 
+def _named(level: float, what: str = "interval") -> str:
+    return f"{100 * level:g}% {what}"
+
+
 def _draw_profiles(grid: Sequence[Axes], model: Model, query: Any, estimate: Estimate) -> None:
     found = profile(model, query, estimate)
     for index, axes in enumerate(grid):
-        axes.axvspan(estimate.lower[index], estimate.upper[index], alpha=0.15, label="95% interval")
+        axes.axvspan(
+            estimate.lower[index], estimate.upper[index], alpha=0.15, label=_named(estimate.level)
+        )
         axes.plot(found.values[index], found.losses[index], ".-")
         axes.axvline(estimate.params[index], color="black", linewidth=1)
         axes.set_xlabel(estimate.names[index], **_LITERAL)
@@ -55,7 +63,9 @@ def _draw_losses(grid: Sequence[Axes], model: Model, query: Any, estimate: Estim
         candidates = np.tile(estimate.params, (_LOSS_POINTS, 1))
         values = np.linspace(estimate.bounds[0][index], estimate.bounds[1][index], _LOSS_POINTS)
         candidates[:, index] = values
-        axes.axvspan(estimate.lower[index], estimate.upper[index], alpha=0.15, label="95% interval")
+        axes.axvspan(
+            estimate.lower[index], estimate.upper[index], alpha=0.15, label=_named(estimate.level)
+        )
         for label, loss in losses.items():
             curve = best_node(loss, candidates).losses
             style: Any = (
@@ -93,12 +103,13 @@ def plot_trial(model: Model) -> Figure:
     known, names = jax.device_get(model.ensemble.validation), model.columns.params
     figure = _figure(1 + 4 * len(names), 2.6)
     grid = figure.subplots(2, len(names), sharex="col", squeeze=False, height_ratios=[3, 2])
-    for (top, bottom), name, truths, estimates, half_width, ends in zip(
+    for (top, bottom), name, truths, estimates, half_width, in_ratios, ends in zip(
         grid.T,
         names,
         known.truths.T,
         known.estimates.T,
         known.half_width,
+        known.in_ratios,
         np.column_stack(model.bounds),
         strict=True,
     ):
@@ -106,7 +117,11 @@ def plot_trial(model: Model) -> Figure:
         top.plot(truths, estimates, "o", markersize=4, label="a run left out")
         bottom.axhspan(-half_width, half_width, alpha=0.15, label="usual 95% interval")
         bottom.axhline(0, color="black", linewidth=1)
-        bottom.plot(truths, estimates - truths, "o", markersize=4)
+        errors = np.log(estimates / truths) if in_ratios else estimates - truths
+        bottom.plot(truths, errors, "o", markersize=4)
+        if in_ratios:
+            top.loglog()
+            bottom.yaxis.set_major_formatter(PercentFormatter(1))
         bottom.set_xlabel(f"True {name}", **_LITERAL)
     for axes, label in zip(grid[:, 0], ("Estimate", "Error"), strict=True):
         axes.set_ylabel(label)
@@ -171,9 +186,17 @@ def plot_sensitivity(model: Model, query: Any, params: Any, *, simulated: bool =
 
 
 def plot_rollout(
-    model: Model, times: Any, predicted: Any, measured: Any = None, band: Any = None
+    model: Model,
+    times: Any,
+    predicted: Any,
+    measured: Any = None,
+    band: Any = None,
+    level: float = USUAL_LEVEL,
 ) -> Figure:
-    """Predictions at the last of `times`, with any measured ones and a band (lower, upper)."""
+    """Predictions at the last of `times`, with any measured ones and a band (lower, upper).
+
+    `level` is the band's, for the legend.
+    """
     later = times[len(times) - len(predicted) :]
     names = model.columns.states
     figure = _figure(8, len(names))
@@ -185,7 +208,7 @@ def plot_rollout(
         if band is not None:
             lower, upper = (side[:, index] for side in band)
             axes.fill_between(
-                later, lower, upper, color=line.get_color(), alpha=0.25, label="95% band"
+                later, lower, upper, color=line.get_color(), alpha=0.25, label=_named(level, "band")
             )
         axes.set_ylabel(names[index], **_LITERAL)
     grid[0].legend(fontsize="small")
@@ -193,15 +216,18 @@ def plot_rollout(
     return figure
 
 
-def plot_track(model: Model, track: Track, times: Any = None) -> Figure:
-    """Each parameter with its interval, against `times` in seconds or else against the step."""
+def plot_track(model: Model, track: Track, times: Any = None, level: float = USUAL_LEVEL) -> Figure:
+    """Each parameter with its interval, against `times` in seconds or else against the step.
+
+    `level` is that of the intervals, for the legend.
+    """
     names = model.columns.params
     figure = _figure(8, len(names))
     grid = figure.subplots(len(names), sharex=True, squeeze=False)[:, 0]
     along = np.arange(len(track.params)) if times is None else times
     for index, axes in enumerate(grid):
         axes.fill_between(
-            along, track.lower[:, index], track.upper[:, index], alpha=0.25, label="95% interval"
+            along, track.lower[:, index], track.upper[:, index], alpha=0.25, label=_named(level)
         )
         axes.plot(along, track.params[:, index], label="estimate")
         axes.set_ylabel(names[index], **_LITERAL)

@@ -30,8 +30,8 @@ settings.load_profile("quick")
 
 # Each set runs in one worker, where its files share fitted models and compiled code.
 _TOGETHER = {
-    "ensemble": ["check", "ensemble", "estimator", "new_predictor", "quick_fit", "state_space"],
-    "one_step": ["control", "fit", "identify", "model_file", "runtime", "user_functions"],
+    "ensemble": "calibration check ensemble estimator new_predictor quick_fit state_space",
+    "one_step": "control fit identify model_file runtime user_functions",
 }
 
 
@@ -45,7 +45,7 @@ def pytest_collection_modifyitems(items):
             return "ensemble"
         if "duffing_model" in item.fixturenames:
             return "one_step"
-        return next((key for key, names in _TOGETHER.items() if name in names), name)
+        return next((key for key, names in _TOGETHER.items() if name in names.split()), name)
 
     for item in items:
         item.add_marker(pytest.mark.xdist_group(group(item)))

@@ -64,6 +64,27 @@ def test_the_tutorial_finds_the_mass(here):
     assert run("info model.npz")[1].startswith("mass is identified to about ±0.0")
 
 
+def test_a_lower_level_narrows_the_interval(here):
+    usual, narrow = (
+        json.loads(run(f"identify model.npz rig/unknown.csv --json {level}")[1])
+        for level in ("", "--level 0.8")
+    )
+    assert usual["lower"]["mass"] < narrow["lower"]["mass"] < narrow["params"]["mass"]
+    assert narrow["level"] == 0.8
+
+
+def test_a_column_gives_the_groups(here, tmp_path):
+    for log in Path("rig/known").glob("*.csv"):
+        for day, half in enumerate(np.array_split(pd.read_csv(log).index, 2)):
+            pd.read_csv(log).loc[half].assign(day=day).to_csv(tmp_path / f"{day}{log.name}")
+    options = "--state x --control u --param mass --time t --group day --predictors windows"
+    code, out, err = run(f"fit {tmp_path} -o {tmp_path}/days.npz {options}")
+    assert code == 0, err
+    assert "in a new group" in out
+    assert "of 2 groups left out" in out
+    assert run(f"identify {tmp_path}/days.npz rig/unknown.csv")[0] == 0
+
+
 def test_the_demos_logs_keep_their_columns(here):
     assert list(pd.read_csv("rig/known/mass_1.25.csv")) == ["t", "x", "v", "u", "mass"]
 

@@ -9,6 +9,7 @@ from plants import DUFFING, KNOWN_MASSES, error, spring_run, spring_runs
 
 import dcl_jax as dcl
 from dcl_jax import plots
+from dcl_jax.validation.record import LeftOut
 from dcl_jax.validation.weights import Scores, variant_weights
 
 
@@ -161,7 +162,7 @@ def test_weights_follow_the_cross_validated_errors():
     errors = np.array([0.01, 0.02])[:, None, None] * np.ones((2, 6, 1))
     scores = Scores(errors, 0 * errors, np.ones_like(errors))
     for values, ratio in ((1, 2), (3, 8), (6, 16)):
-        weights = variant_weights(scores, (np.arange(6.0) % values)[:, None])
+        weights = variant_weights(scores, LeftOut(np.ones(6, bool), np.arange(6) % values), values)
         assert weights[0] / weights[1] == pytest.approx(ratio)
 
 

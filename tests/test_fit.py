@@ -5,12 +5,14 @@ import pytest
 from plants import DUFFING, PENDULUM, SWINGS, TWO_INPUTS, error, noisy
 
 import dcl_jax as dcl
+from dcl_jax.data.groups import NO_GROUP
 from dcl_jax.data.recordings import to_rows
 from dcl_jax.data.spikes import WithoutSpikes
 from dcl_jax.data.stream import as_source
 from dcl_jax.models.one_step.low_rank.likelihood import negative_log_likelihood
 from dcl_jax.validation import survey
 from dcl_jax.validation.folds import make_folds
+from dcl_jax.validation.survey import Labels
 
 pytestmark = pytest.mark.usefixtures("without_filter")
 
@@ -158,7 +160,10 @@ def folds_of(values):
         for seed, value in enumerate(values)
     ]
     rows = to_rows(runs)
-    folds = make_folds(rows, np.cumsum(rows.starts), "auto", np.random.default_rng(0))
+    runs = np.cumsum(rows.starts)
+    folds = make_folds(
+        rows, Labels(runs, runs, np.full_like(runs, NO_GROUP)), "auto", np.random.default_rng(0)
+    )
     return folds.kind, [np.unique(rows.params[own], axis=0).tolist() for own in folds.held_out]
 
 

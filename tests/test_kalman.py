@@ -83,7 +83,7 @@ def wrong_structure():
     known = spring_runs([1.0, 1.5, 2.0])
     runs, values = [as_query(to_rows(r)) for r in known], np.array([r.params for r in known])
     exponents = polynomials.exponents_up_to(3, np.ones(1, bool))
-    dependence = Dependence(polynomials.choose_axes(values), np.zeros(1), exponents)
+    dependence = Dependence(polynomials.choose_axes(values), np.zeros(1), exponents, np.zeros(1))
     batch = Batch(runs, read_signals(runs), 448)
     structure = growth.chains(batch.signals, dependence, (2,))
     weights = np.pad([[-0.06], [-0.2], [0.003]], ((0, 0), (0, 3)))

@@ -45,7 +45,7 @@ def matrix(windows):
 def known_of(runs, most_floats=2.5e8):
     source = as_source(runs)
     seen = survey.survey(source, 0, 0, False)
-    folds = make_folds(seen.rows, seen.runs, "auto", np.random.default_rng(0))
+    folds = make_folds(seen.rows, seen.labels, "auto", np.random.default_rng(0))
     columns = name_columns(None, seen.rows.sizes)
     return gather_known(seen, folds, source, columns, 0, most_floats, 0, False)
 

@@ -90,6 +90,7 @@ def fit(args: Namespace) -> int:
         args.average is not None,
         args.input_within_row,
         args.time_unit,
+        args.group,
     )
     # A shell's wildcard may match the model from an earlier fit.
     earlier = Path(args.output).resolve() if is_model_file(args.output) else None
@@ -144,7 +145,13 @@ def identify(args: Namespace) -> int:
         column_names(each, columns.names.__contains__) for each in (args.gain, args.offset)
     )
     estimates = dcl.identify_batch(
-        model, queries, loss=args.loss, noise=args.noise, gains=gains, offsets=offsets
+        model,
+        queries,
+        loss=args.loss,
+        noise=args.noise,
+        gains=gains,
+        offsets=offsets,
+        level=args.level,
     )
     names = [", ".join(map(str, group)) for group in groups]
     if args.json:
@@ -227,7 +234,7 @@ def predict(args: Namespace) -> int:
     else:
         rows = _past_rows(args.past, measured)
         past = dcl.Trajectory(measured[:rows], controls[: rows - 1])
-        found = dcl.forecast(model, past, controls[rows - 1 :], params)
+        found = dcl.forecast(model, past, controls[rows - 1 :], params, level=args.level)
         if params is None:
             say(describe_params(columns, found.params, 6))
         params, doubts, band = found.params, found.warnings, (found.lower, found.upper)
@@ -246,7 +253,7 @@ def predict(args: Namespace) -> int:
     if args.plot:
         from dcl_jax.plots import plot_rollout
 
-        save_plot(plot_rollout(model, times, states[rows:], measured, band), args.plot)
+        save_plot(plot_rollout(model, times, states[rows:], measured, band, args.level), args.plot)
     return 0
 
 
@@ -261,7 +268,7 @@ def track(args: Namespace) -> int:
     model, columns = _open(args)
     _check_table_outputs(args, columns)
     read = read_query(args.log, columns, args.decimal)
-    found = dcl.track(model, read.runs, noise=args.noise, drift=args.drift)
+    found = dcl.track(model, read.runs, noise=args.noise, drift=args.drift, level=args.level)
     times = np.concatenate([stamps[1:] for stamps in read.seconds])
     names, values = _with_bounds(columns.params, found)
     _emit(
@@ -272,5 +279,5 @@ def track(args: Namespace) -> int:
     if args.plot:
         from dcl_jax.plots import plot_track
 
-        save_plot(plot_track(model, found, times if columns.time else None), args.plot)
+        save_plot(plot_track(model, found, times if columns.time else None, args.level), args.plot)
     return 0

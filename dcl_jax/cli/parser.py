@@ -29,6 +29,12 @@ def _positive(text: str) -> float:
     raise argparse.ArgumentTypeError(f"{text!r} is not a positive number")
 
 
+def _level(text: str) -> float:
+    if (value := _positive(text)) >= 1:
+        raise argparse.ArgumentTypeError(f"{text!r} is not a share below 1, such as 0.95")
+    return value
+
+
 def _positives(text: str) -> Any:
     values = [_positive(part) for part in text.split(",")]
     return values[0] if len(values) == 1 else values
@@ -117,7 +123,7 @@ def build_parser() -> argparse.ArgumentParser:
         nargs="?",
         const=0,
         metavar="ROWS",
-        help="forecast with a 95%% band after this many measured rows (default: all that are)",
+        help="forecast with a band after this many measured rows (default: all that are)",
     )
 
     track = command(commands.track)
@@ -141,6 +147,13 @@ def build_parser() -> argparse.ArgumentParser:
             "-o", "--output", metavar="CSV", help="write the table here, not to stdout"
         )
     for sub, name in ((identify, "identify.png"), (predict, "predict.png"), (track, "track.png")):
+        sub.add_argument(
+            "--level",
+            type=_level,
+            default=0.95,
+            metavar="SHARE",
+            help="the confidence of the intervals (default: %(default)s)",
+        )
         _plot_option(sub, name, "the result")
         sub.add_argument(
             "--average",
@@ -215,6 +228,12 @@ def _fit_options(fit: argparse.ArgumentParser) -> None:
         help="times or timestamps; needed to notice gaps and other rates",
     )
     logs.add_argument("--run", metavar="NAME", help="tells the runs within one file apart")
+    logs.add_argument(
+        "--group",
+        metavar="NAME",
+        help="the specimen, day or operator, in the logs or the parameter table; "
+        "the accuracy is then for a new one",
+    )
     rate = logs.add_mutually_exclusive_group()
     rate.add_argument(
         "--step",

@@ -16,9 +16,9 @@ from dcl_jax.models.dynamics import Dynamics, joined, predict_joint
 from dcl_jax.models.joint_filter import PADDING, revised_noise, run_filter
 from dcl_jax.models.kalman import Belief
 from dcl_jax.models.model import Model
-from dcl_jax.runtime.checks import as_positive, as_vector
+from dcl_jax.runtime.checks import as_level, as_positive, as_vector
 from dcl_jax.runtime.compiling import jit
-from dcl_jax.runtime.numbers import NORMAL_QUANTILE
+from dcl_jax.runtime.numbers import NORMAL_QUANTILE, USUAL_LEVEL, quantile_ratio
 from dcl_jax.search.box import Box
 
 # A run's outputs, and the inputs between them.
@@ -30,7 +30,8 @@ _LEAST_VARIANCE = 1e-16
 
 
 class Forecast(NamedTuple):
-    """Row k is the reading after control k. The band should hold 95% of them, noise included.
+    """Row k is the reading after control k. The band should hold the share `level` of them,
+    noise included.
 
     Attributes:
         params: as given, or as identified from the past.
@@ -53,8 +54,9 @@ def forecast(
     *,
     steps: int | None = None,
     noise: Any = None,
+    level: float = USUAL_LEVEL,
 ) -> Forecast:
-    """Predict the readings that follow `past` under `controls`, with a 95% band.
+    """Predict the readings that follow `past` under `controls`, with a band.
 
     Args:
         past: what was measured up to now. It tells the states that no sensor shows.
@@ -62,7 +64,9 @@ def forecast(
         params: θ, if it is known. By default it is identified from `past`.
         steps: how far ahead, for a machine without controls.
         noise: each sensor's noise, as a standard deviation. By default it is estimated.
+        level: the share of the readings that the band should hold.
     """
+    level = as_level(level)
     if not isinstance(past, Trajectory):
         raise TypeError(
             f"past must be one Trajectory, the run that leads up to now, but got "
@@ -88,18 +92,23 @@ def forecast(
         theta, doubts = known_params(model, params), ([], [])
     run = np.asarray(runs[-1].states, float), np.asarray(runs[-1].controls, float)
     return Forecast(
-        *look_ahead(model, run, controls, theta, noise), np.asarray(theta.mean), *doubts
+        *look_ahead(model, run, controls, theta, noise, level), np.asarray(theta.mean), *doubts
     )
 
 
 def known_params(model: Model, params: Any) -> Belief:
     """Even the right θ is off by the model's own error."""
     values = np.asarray(as_vector(params, len(model.columns.params), "params"))
-    return Belief(values, np.diag(np.asarray(model._param_bias) ** 2))
+    return Belief(values, np.diag(np.asarray(model._param_bias.at(values)) ** 2))
 
 
 def look_ahead(
-    model: Model, past: Run, controls: np.ndarray, theta: Belief, noise: np.ndarray | None = None
+    model: Model,
+    past: Run,
+    controls: np.ndarray,
+    theta: Belief,
+    noise: np.ndarray | None = None,
+    level: float = USUAL_LEVEL,
 ) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
     """The readings and their band. The past may be as short as one sample."""
     dynamics, spans = model._dynamics("forecast"), np.asarray(model.bounds.span)
@@ -117,7 +126,9 @@ def look_ahead(
             f"The forecast diverged at step {finite.argmin()}. Keep the past, the controls and the "
             "parameters inside the ranges that the model was trained on."
         )
-    half_width = NORMAL_QUANTILE * np.sqrt(np.maximum(spread, 0) + variances)
+    half_width = (
+        NORMAL_QUANTILE * quantile_ratio(level) * np.sqrt(np.maximum(spread, 0) + variances)
+    )
     return states, states - half_width, states + half_width
 
 

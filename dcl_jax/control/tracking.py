@@ -6,7 +6,7 @@ from typing import Any, NamedTuple
 import equinox as eqx
 import jax
 import jax.numpy as jnp
-from jaxtyping import Float, Int
+from jaxtyping import Bool, Float, Int
 
 from dcl_jax.control import filter_bank
 from dcl_jax.control.filter_bank import Filter
@@ -17,15 +17,16 @@ from dcl_jax.models.checks import query_rows, search_box
 from dcl_jax.models.dynamics import Dynamics, restarted
 from dcl_jax.models.kalman import Belief
 from dcl_jax.models.model import Model
-from dcl_jax.runtime.checks import AnyArray, as_positive, as_vector, require_x64
+from dcl_jax.runtime.checks import AnyArray, as_level, as_positive, as_vector, require_x64
 from dcl_jax.runtime.compiling import jit
 from dcl_jax.runtime.functions import Jittable, jittable
-from dcl_jax.runtime.numbers import NORMAL_QUANTILE
+from dcl_jax.runtime.numbers import NORMAL_QUANTILE, USUAL_LEVEL, quantile_ratio
 from dcl_jax.search.box import Box
+from dcl_jax.validation.record import Bias
 
 
 class Track(NamedTuple):
-    """Estimates with 95% intervals: (p,) from one step, and (T, p) from `track`."""
+    """Estimates with intervals: (p,) from one step, and (T, p) from `track`."""
 
     params: Float[AnyArray, "*steps p"]
     lower: Float[AnyArray, "*steps p"]
@@ -60,24 +61,35 @@ class Tracker(Jittable):
         drift: how far each parameter wanders at random in one step, as a standard deviation.
             Jumps and ramps are followed without it.
         bounds: Π as (lower, upper). By default the box of the training parameters.
+        level: the share of the intervals that should hold the truth.
     """
 
     columns: Columns = eqx.field(static=True)
     dynamics: Dynamics
-    # The model's cross-validated error, beyond noise.
+    # The model's cross-validated error, beyond noise: of θ, or of ln θ where `in_ratios`.
     bias: Float[AnyArray, " p"]
+    in_ratios: Bool[AnyArray, " p"]
+    # The standard deviations in an interval's half-width.
+    quantile: Float[AnyArray, ""]
     box: Box
     noise: Float[AnyArray, " n"] | None
     drift: Float[AnyArray, " p"]
 
     def __init__(
-        self, model: Model, *, noise: Any = None, drift: Any = None, bounds: Any = None
+        self,
+        model: Model,
+        *,
+        noise: Any = None,
+        drift: Any = None,
+        bounds: Any = None,
+        level: float = USUAL_LEVEL,
     ) -> None:
         require_x64()
         n, _, p = model.columns.sizes
         self.box = jax.device_put(search_box(model, bounds))
         self.columns, self.dynamics = model.columns, model._dynamics("Tracking")
-        self.bias = jnp.asarray(model._param_bias)
+        self.bias, self.in_ratios = map(jnp.asarray, model._param_bias)
+        self.quantile = jnp.asarray(NORMAL_QUANTILE * quantile_ratio(as_level(level)), float)
         self.noise = None if noise is None else jnp.asarray(as_positive(noise, n, "noise"))
         self.drift = jnp.zeros(p) if drift is None else jnp.asarray(as_positive(drift, p, "drift"))
 
@@ -117,7 +129,8 @@ def _report(tracker: Tracker, bank: Filter) -> Track:
     best = units[jnp.argmax(scores)]
     variances = jax.nn.softmax(scores) @ (variances + (units - best[None, :]) ** 2)
     params = box.at(best)
-    half_width = NORMAL_QUANTILE * jnp.sqrt(variances * box.span**2 + tracker.bias**2)
+    bias = Bias(tracker.bias, tracker.in_ratios).at(params)
+    half_width = tracker.quantile * jnp.sqrt(variances * box.span**2 + bias**2)
     return Track(
         params,
         jnp.maximum(params - half_width, box.lower),
@@ -166,6 +179,7 @@ def track(
     noise: Any = None,
     drift: Any = None,
     bounds: Any = None,
+    level: float = USUAL_LEVEL,
 ) -> Track:
     """An estimate after each transition, (T, p): row k uses transitions 0 to k only.
 
@@ -173,5 +187,5 @@ def track(
     first guess; the other arguments are those of `Tracker`.
     """
     rows = query_rows(model, query, stacked=False)
-    tracker = Tracker(model, noise=noise, drift=drift, bounds=bounds)
+    tracker = Tracker(model, noise=noise, drift=drift, bounds=bounds, level=level)
     return jax.device_get(track_rows(tracker, tracker.start(rows.states[0], start), rows))

@@ -32,6 +32,8 @@ class Columns:
         input_within_row: the state answers an input in the same row, not in the next one.
         time_unit: of the numbers in `time`: "ns", "us", "ms", "s", "min", "h" or "d". By default
             the log's own, or else seconds.
+        group: the column, in the logs or in the parameter table, that says which specimen, day or
+            operator a known run belongs to. Queries need none.
     """
 
     states: Sequence[str]
@@ -44,6 +46,7 @@ class Columns:
     input_within_row: bool = False
     # Recordings are alike once they are in seconds.
     time_unit: str | None = field(default=None, compare=False)
+    group: str | None = None
 
     def __post_init__(self) -> None:
         for role in ("states", "controls", "params"):
@@ -63,6 +66,7 @@ class Columns:
     @property
     def names(self) -> tuple[str, ...]:
         extra = [name for name in (self.time, self.run) if name is not None]
+        extra += [self.group] if self.group not in (None, self.run) else []
         return (*self.states, *self.controls, *self.params, *extra)
 
     @property

@@ -1,7 +1,7 @@
 """Containers for recordings, and their conversion to regression rows."""
 
 import warnings
-from collections.abc import Sequence
+from collections.abc import Iterable, Sequence
 from itertools import pairwise
 from typing import Any, NamedTuple
 
@@ -11,6 +11,7 @@ import numpy as np
 from jaxtyping import Bool, Float, Int
 
 from dcl_jax.data.columns import Columns
+from dcl_jax.data.groups import Origin, as_group
 from dcl_jax.data.input_errors import TRANSPOSE, whole_stretches
 from dcl_jax.runtime.checks import AnyArray, as_columns, as_real, is_traced, namespace
 
@@ -29,13 +30,17 @@ def _one_per_row(value: Any, rows: int, name: str) -> AnyArray:
 
 
 class Transitions(eqx.Module):
-    """Single steps in any order: row k's control takes `states[k]` to `next_states[k]`."""
+    """Single steps in any order: row k's control takes `states[k]` to `next_states[k]`.
+
+    `columns` and `group` are as in a Trajectory.
+    """
 
     states: Float[AnyArray, "rows n"]
     controls: Float[AnyArray, "rows m"]
     next_states: Float[AnyArray, "rows n"]
     params: Float[AnyArray, "rows p"] | None
     columns: Columns | None = eqx.field(static=True)
+    group: Any = eqx.field(static=True, default=None)
 
     def __init__(
         self,
@@ -45,8 +50,9 @@ class Transitions(eqx.Module):
         params: Any = None,
         *,
         columns: Columns | None = None,
+        group: Any = None,
     ) -> None:
-        self.columns = columns
+        self.columns, self.group = columns, as_group(group)
         self.states = as_columns(states, "states")
         if self.states.size == 0:
             raise ValueError(
@@ -90,15 +96,25 @@ class Trajectory(eqx.Module):
     `params` is one vector, or has a row for each step where it changes slowly.
     NaN in the states or the controls marks a missing sample, at which the run is split.
     `columns` names the columns, and the log readers fill it in.
+    `group` says which specimen, day or operator a known run belongs to, by any name or number. A
+    fit then leaves whole groups out, and its intervals hold for a new one.
     """
 
     states: Float[AnyArray, "samples n"]
     controls: Float[AnyArray, "steps m"]
     params: Float[AnyArray, "*steps p"] | None
     columns: Columns | None = eqx.field(static=True)
+    group: Any = eqx.field(static=True, default=None)
+    _origin: Origin | None = eqx.field(static=True, default=None, init=False, repr=False)
 
     def __init__(
-        self, states: Any, controls: Any, params: Any = None, *, columns: Columns | None = None
+        self,
+        states: Any,
+        controls: Any,
+        params: Any = None,
+        *,
+        columns: Columns | None = None,
+        group: Any = None,
     ) -> None:
         self.states = as_columns(states, "states", gaps=True)
         steps = len(self.states) - 1
@@ -118,10 +134,29 @@ class Trajectory(eqx.Module):
             )
         self.controls = inputs[:steps]
         self.params = None if params is None else _run_params(as_real(params, "params"), steps)
-        self.columns = columns
+        self.columns, self.group = columns, as_group(group)
 
 
 Recording = Transitions | Trajectory
+
+
+def of_one_recording(pieces: list[Trajectory], origin: Origin | None = None) -> list[Trajectory]:
+    """Marks new pieces in place, so that cross-validation keeps them together."""
+    origin = origin or (Origin() if len(pieces) > 1 else None)
+    for piece in pieces:
+        object.__setattr__(piece, "_origin", origin)
+    return pieces
+
+
+def cut_run(run: Trajectory, steps: Iterable[slice], params: Any = None) -> list[Trajectory]:
+    """`params` has new ones for each piece."""
+    pieces = []
+    for at, own in enumerate(steps):
+        kept = run.params if run.params is None or run.params.ndim < 2 else run.params[own]
+        signals = run.states[own.start : own.stop + 1], run.controls[own]
+        label = kept if params is None else params[at]
+        pieces.append(Trajectory(*signals, label, columns=run.columns, group=run.group))
+    return of_one_recording(pieces, run._origin)
 
 
 class Rows(NamedTuple):
@@ -207,19 +242,13 @@ def recording_rows(recording: Recording, delays: int, begin: int, end: int) -> R
 
 def without_gaps(recording: Recording, name: str = "A run") -> list[Recording]:
     """A memory map is too large to search, and is checked as it is read."""
-    states, controls, params = recording.states, recording.controls, recording.params
+    states, controls = recording.states, recording.controls
+    if isinstance(recording, Transitions):
+        return [recording]
     unread = any(isinstance(each, np.memmap) or is_traced(each) for each in (states, controls))
     if unread or not (missing := np.isnan(states).sum() + np.isnan(controls).sum()):
         return [recording]
-    parts: list[Recording] = [
-        Trajectory(
-            states[steps.start : steps.stop + 1],
-            controls[steps],
-            params if params is None or params.ndim < 2 else params[steps],
-            columns=recording.columns,
-        )
-        for steps in whole_stretches(np.asarray(states), np.asarray(controls))
-    ]
+    parts = cut_run(recording, whole_stretches(np.asarray(states), np.asarray(controls)))
     if not parts:
         raise ValueError(
             f"{name} has {missing} NaN value(s), and no two successive samples without one. Leave "
@@ -228,7 +257,7 @@ def without_gaps(recording: Recording, name: str = "A run") -> list[Recording]:
     warnings.warn(
         f"{name} has {missing} NaN value(s); it is used as {len(parts)} run(s).", stacklevel=3
     )
-    return parts
+    return [*parts]
 
 
 def as_recordings(data: Any) -> list[Recording]:

@@ -6,7 +6,7 @@ from collections.abc import Iterator
 import numpy as np
 from jaxtyping import Bool, Float
 
-from dcl_jax.data.recordings import Recording, Trajectory
+from dcl_jax.data.recordings import Recording, Trajectory, cut_run
 from dcl_jax.data.stream import Source
 from dcl_jax.runtime.checks import AnyArray, namespace
 
@@ -59,17 +59,14 @@ class WithoutSpikes(Source):
         count = 0
         for run in self._source.recordings():
             # A memory map is too large to search whole.
-            is_searched = isinstance(run, Trajectory) and not isinstance(run.states, np.memmap)
-            if not is_searched or len(run.states) < LEAST_SAMPLES:
+            is_searched = len(run.states) >= LEAST_SAMPLES and not isinstance(run.states, np.memmap)
+            if not (is_searched and isinstance(run, Trajectory)):
                 yield run
                 continue
             spikes = np.flatnonzero(find_spikes(run.states, run.controls))
             count += len(spikes)
-            for first, end in zip([0, *(spikes + 1)], [*spikes, len(run.states)], strict=True):
-                if end - first >= 2:
-                    yield Trajectory(
-                        run.states[first:end], run.controls[first : end - 1], run.params
-                    )
+            ends = zip([0, *(spikes + 1)], [*(spikes - 1), len(run.controls)], strict=True)
+            yield from cut_run(run, (slice(first, end) for first, end in ends if end > first))
         if count and not self._reported:
             warnings.warn(
                 f"{count} sensor spike(s) in the training runs were left out of the fit.",

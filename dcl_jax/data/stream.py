@@ -3,11 +3,13 @@
 import abc
 import warnings
 from collections.abc import Iterator, Sequence
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
+from jaxtyping import Int
 
 from dcl_jax.data.columns import Columns, same_step
+from dcl_jax.data.groups import group_number
 from dcl_jax.data.input_errors import TRANSPOSED, looks_transposed
 from dcl_jax.data.recordings import (
     Recording,
@@ -53,6 +55,12 @@ class _InMemory(Source):
             [each.states for each in given.values() if isinstance(each, Trajectory)]
         ):
             warnings.warn(TRANSPOSED, stacklevel=4)
+        lacking = [name for name, each in given.items() if each.group is None]
+        if 0 < len(lacking) < len(given):
+            raise ValueError(
+                f"{lacking[0]} has no group, and other runs have one. Give every run its group, "
+                "or none."
+            )
         named = {each.columns for each in self._recordings if each.columns}
         if len({(each.states, each.controls, each.params) for each in named}) > 1:
             raise ValueError("The recordings name their columns differently. Read them all alike.")
@@ -70,20 +78,40 @@ def as_source(data: Any) -> Source:
     return data if isinstance(data, Source) else _InMemory(data)
 
 
+class Chunk(NamedTuple):
+    """`recordings` number a process's Trajectories as they were given, before any was cut. Each
+    run within Transitions stands alone, and has -1."""
+
+    rows: Rows
+    recordings: Int[np.ndarray, " rows"]
+    groups: Int[np.ndarray, " rows"]
+
+
 def chunks(source: Source, delays: int, length: int) -> Iterator[Rows]:
     """All rows in order, `length` at a time; only the last chunk may be shorter."""
-    parts: list[Rows] = []
+    return (chunk.rows for chunk in labelled_chunks(source, delays, length))
+
+
+def _joined(parts: list[Rows], labels: list[tuple[int, int]]) -> Chunk:
+    return Chunk(concatenate_rows(parts), *np.repeat(labels, [e.size for e in parts], axis=0).T)
+
+
+def labelled_chunks(source: Source, delays: int, length: int) -> Iterator[Chunk]:
+    parts, labels, firsts = list[Rows](), list[tuple[int, int]](), dict[Any, int]()
     room = length
-    for recording in source.recordings():
-        begin, count = 0, count_rows(recording, delays)
+    for at, recording in enumerate(source.recordings()):
+        begin, count, number = 0, count_rows(recording, delays), -1
+        if isinstance(recording, Trajectory):
+            number = firsts.setdefault(recording._origin.key, at) if recording._origin else at
         while begin < count:
             end = min(begin + room, count)
             # Reading one row early shows whether the cut fell inside a run.
             lead = min(begin, 1)
             parts.append(recording_rows(recording, delays, begin - lead, end).take(np.s_[lead:]))
+            labels.append((number, group_number(recording.group)))
             room, begin = room - (end - begin), end
             if not room:
-                yield concatenate_rows(parts)
-                parts, room = [], length
+                yield _joined(parts, labels)
+                parts, labels, room = [], [], length
     if parts:
-        yield concatenate_rows(parts)
+        yield _joined(parts, labels)

@@ -3,11 +3,12 @@
 from collections.abc import Iterator
 from functools import cached_property
 from itertools import pairwise
+from typing import TypeGuard
 
 import numpy as np
 from jaxtyping import Float
 
-from dcl_jax.data.recordings import Recording, Trajectory
+from dcl_jax.data.recordings import Recording, Trajectory, cut_run
 from dcl_jax.data.stream import Source
 
 # A piece ends once a parameter has moved by this share of its range over all the data.
@@ -20,7 +21,7 @@ _MOST_SCATTER = 0.1
 _STEP = 20.0
 
 
-def _sweeps(recording: Recording) -> bool:
+def _sweeps(recording: Recording) -> TypeGuard[Trajectory]:
     return isinstance(recording, Trajectory) and getattr(recording.params, "ndim", 0) == 2
 
 
@@ -67,7 +68,7 @@ class InSteadyPieces(Source):
         for run in self._source.recordings():
             yield from self._pieces(run) if _sweeps(run) else [run]
 
-    def _pieces(self, run: Recording) -> Iterator[Trajectory]:
+    def _pieces(self, run: Trajectory) -> list[Trajectory]:
         params = np.asarray(run.params)
         if params.shape[1] != len(self._ranges):
             raise ValueError(
@@ -83,5 +84,4 @@ class InSteadyPieces(Source):
                 "Change them more slowly, smooth them if they are noisy, or pass the rows as "
                 "Transitions, each with its own params."
             )
-        for (first, end), mean in zip(spans, means, strict=True):
-            yield Trajectory(run.states[first : end + 1], run.controls[first:end], mean)
+        return cut_run(run, (slice(*span) for span in spans), means)

@@ -3,9 +3,10 @@
 import numpy as np
 from jaxtyping import Array, Float
 
+from dcl_jax.data.levels import count_levels
 from dcl_jax.data.recordings import Rows
 from dcl_jax.models.kalman import OPEN
-from dcl_jax.models.one_step.errors import DRAWS, Errors, count_levels
+from dcl_jax.models.one_step.errors import DRAWS, Errors
 from dcl_jax.models.one_step.form import Basis
 from dcl_jax.runtime.checks import AnyArray
 from dcl_jax.runtime.devices import map_on_devices, rows_per_call
@@ -56,6 +57,6 @@ def training_errors(
         np.ones(p, bool),
         np.full(n, float(ridge)),
         np.array(rows.size),
-        count_levels(rows),
+        count_levels(rows.params),
         "none",
     )

@@ -5,12 +5,13 @@ from collections.abc import Iterable, Sequence
 import numpy as np
 
 from dcl_jax.diagnostics import residual_tests
+from dcl_jax.diagnostics.motion import usual_motion
 from dcl_jax.diagnostics.residual_tests import Statistics
 from dcl_jax.models.candidates import Candidate
 from dcl_jax.models.interface import Predictor
 from dcl_jax.models.one_step.model import NAME
 from dcl_jax.validation.known import Known
-from dcl_jax.validation.record import NEGLIGIBLE, Baseline, ResidualTest, Scatter
+from dcl_jax.validation.record import NEGLIGIBLE, Baseline, CrossValidation, ResidualTest, Scatter
 from dcl_jax.validation.weights import Choice
 
 # Signals up to this many times as rough as the roughest known run's hold no extra noise.
@@ -53,25 +54,30 @@ def _statistics(known: Known, read: Iterable[tuple[Predictor | None, int]]) -> l
 
 def take_baseline(
     known: Known,
-    standings: np.ndarray,
+    validation: CrossValidation,
     chosen: Sequence[tuple[Candidate, Choice]],
     members: Sequence[Predictor],
 ) -> Baseline:
     """Left-out runs are read by their folds' models, across wider gaps than a query's. The runs
     at the edges of Π are read by the whole ones, across none."""
     (left_out, folds), rest, tests = known.tests.T, known.untested, []
+    standings = validation.standings(known.box.span > 0)
     for member in _tested([candidate for candidate, _ in chosen], standings):
         candidate, choice = chosen[member]
         models = {at: candidate.fit(choice, at) for at in np.unique(folds).tolist()}
-        outside = _statistics(known, ((models[fold], at) for at, fold in known.tests.tolist()))
-        inside = _statistics(known, ((members[member], at) for at in rest))
-        if len(found := outside + inside) > 1:
-            usual = _scatter(*([each.logs for each in group] for group in (outside, inside)))
+        ways = [
+            _statistics(known, ((models[fold], at) for at, fold in known.tests[own].tolist()))
+            for own in (known.left_out.between, ~known.left_out.between)
+        ]
+        ways.append(_statistics(known, ((members[member], at) for at in rest)))
+        if len(found := [each for way in ways for each in way]) > 1:
+            usual = _scatter(*([each.logs for each in way] for way in ways))
             roughness = _ROUGHER * np.max([each.roughness for each in found], axis=0)
             swings = known.spans * np.sqrt(np.mean([each.swings**2 for each in found], axis=0))
             tests.append(ResidualTest(member, usual, roughness, swings))
-    runs = [known.pieces[at].rows for at in np.union1d(left_out, rest)]
-    motion = _scatter([residual_tests.motion(rows) for rows in runs])
+    read = np.union1d(left_out, rest)
+    runs = [known.pieces[at].rows for at in read]
+    motion = usual_motion(runs, validation.own_scale(known.values[read]))
     noise = _ROUGHER * np.max([residual_tests.input_noise(rows) for rows in runs], axis=0)
     rows = np.median([known.pieces[at].rows.size for at in left_out])
     return Baseline(tuple(tests), motion, noise, np.array(rows))

@@ -10,16 +10,18 @@ from jaxtyping import Float
 
 from dcl_jax.data.recordings import Rows
 from dcl_jax.diagnostics import residual_tests
+from dcl_jax.diagnostics.motion import shift_of
 from dcl_jax.models.interface import Residuals
 from dcl_jax.runtime.numbers import TINY, as_normal
+from dcl_jax.search.box import Box
 from dcl_jax.validation.intervals import Interval
 from dcl_jax.validation.record import STATISTICS, Baseline, CrossValidation, ResidualTest, Scatter
 
 # Over five statistics, an ordinary recording passes the first once in 10, the second once in 50.
 UNEASY, ALARMING = 2.05, 2.65
 # The least deviations of the logarithms. Runs of one session are more alike than a query need be:
-# in their residuals' size, in the part of a pattern that is beyond chance, and in their motion.
-_SIZE_SPREAD, _PATTERN_SPREAD, _MOTION_SPREAD = 0.1, 0.4, 0.25
+# in their residuals' size, and in the part of a pattern that is beyond chance.
+_SIZE_SPREAD, _PATTERN_SPREAD = 0.1, 0.4
 # A new kind of motion is worth a warning where it multiplies the variance by this.
 _NOVEL = 6.0
 # Keeps the degrees of freedom finite where all of the variance is the least one.
@@ -101,11 +103,15 @@ def check(
     interval: Interval,
     known: CrossValidation,
     tested: tuple[ResidualTest, Residuals] | None,
-    spans: Float[np.ndarray, " p"],
+    box: Box,
 ) -> Finding:
-    """`spans` are those of the searched Π."""
-    longer, usual = rows.size / float(baseline.rows), baseline.motion
-    surprises = {"discord": float(as_normal(interval.discord, known.runs + 1))}
+    """`box` is the searched Π."""
+    longer, usual, spans = (
+        rows.size / float(baseline.rows),
+        baseline.motion.scatter,
+        np.asarray(box.span),
+    )
+    surprises = {"discord": interval.discord}
     excess, factor = 1.0, np.ones(len(spans))
     found = tested and residual_tests.measure(rows, tested[1], np.asarray(tested[0].roughness))
     if tested and found:
@@ -117,8 +123,11 @@ def check(
         swung = _swung(tested[0], found, longer, spans) / (np.diag(interval.covariance) + TINY)
         factor = np.maximum(max(_widening(own[worst]), beyond), 1 + swung)
 
-    departures, shorter = residual_tests.motion(rows) - usual.mean, max(1 / longer, 1) ** 0.5
-    seen, least = usual.variance * shorter, _MOTION_SPREAD**2 * shorter
+    params = box.at(interval.unit)
+    variances = np.diag(interval.covariance) * (spans / known.sizes(params)) ** 2
+    departures, seen, least = shift_of(
+        baseline.motion, rows, known.own_scale(params), variances, longer
+    )
 
     def by_motion(own: np.ndarray) -> np.ndarray:
         # The largest of several two-sided surprises is larger by chance.

@@ -8,7 +8,7 @@ from jaxtyping import Bool, Float
 
 from dcl_jax.data.columns import describe_params
 from dcl_jax.data.input_errors import TRANSPOSED, looks_transposed
-from dcl_jax.diagnostics import faults
+from dcl_jax.diagnostics import faults, motion
 from dcl_jax.diagnostics.causes import Cause, Changed, NoisyInput
 from dcl_jax.diagnostics.check import Finding
 from dcl_jax.diagnostics.reading import Identifier, Reading
@@ -36,6 +36,10 @@ _CURES = {
     faults.OFFSET: "Zero the channel, or have the offset estimated (offsets=, --offset).",
     faults.SHIFT: "Line the columns up as in the known runs.",
 }
+_ONE_GROUP = (
+    "The known runs are all of one group, so the interval leaves out how a new one differs. Record "
+    "a second group. If you ask only about this one, fit without groups."
+)
 # A combination is identifiable within this deviation, and names parameters with this much of it.
 _CLEAR, _PART = VAGUE / 4, 0.05
 # Deviations of noise by which a reading may leave the training region.
@@ -71,6 +75,8 @@ def all_doubts(
         doubts.append(Doubt("unusual_motion", _unusual_motion(model, finding, finding.novel)))
     doubts += on_bounds(model, box, reading.median, interval.vagueness)
     doubts += between_two_values(model, params)
+    if identifier.validation is not None and identifier.validation.has_one_group:
+        doubts.append(Doubt("one_group", _ONE_GROUP))
     doubts += _outside_training(model, reading, params, noise, identifier.model._unbounded_outputs)
     doubts += [Doubt(*each) for each in own.items()]
     if not reading.converged:
@@ -128,10 +134,7 @@ def _unlike(finding: Finding | None) -> str:
 
 
 def _motion_of(model: Form, finding: Finding, feature: int) -> str:
-    states, controls, ratio = model.columns.states, model.columns.controls, finding.motion[feature]
-    name = [*states, *controls, *controls][feature]
-    how = "as much" if feature < len(states) + len(controls) else "as abruptly"
-    return f"{name} moves {ratio:.2g} times {how} as in the known runs"
+    return motion.describe(model.columns, feature, finding.motion[feature])
 
 
 def _unusual_motion(model: Form, finding: Finding, feature: int) -> str:

@@ -8,6 +8,7 @@ import jax
 import numpy as np
 from jaxtyping import Bool, Float, Int
 
+from dcl_jax.data.levels import at_levels
 from dcl_jax.diagnostics.reading import Identifier
 from dcl_jax.models.checks import search_box
 from dcl_jax.models.interface import Settings, estimate_each
@@ -71,7 +72,8 @@ def _opinion(found: Screened, labels: Float[np.ndarray, "runs p"]) -> _Opinion:
         np.median(np.take_along_axis(each, best, 0), axis=0)
         for each in (found.estimates, errors, squares)
     )
-    gaps = np.abs(labels[:, None] - labels[None])
+    levels = at_levels(labels)
+    gaps = np.abs(levels[:, None] - levels[None])
     nearest = np.where(gaps > 0, gaps, np.inf).min(1)
     logs = np.log(found.losses[best.ravel()]) / 2
     logs = np.median(logs - np.median(logs, axis=1, keepdims=True), axis=0)
@@ -98,6 +100,7 @@ def _apart_from_siblings(
     errors: Float[np.ndarray, "runs p"], labels: Float[np.ndarray, "runs p"]
 ) -> Float[np.ndarray, "runs p"]:
     """Runs at one value were left out together, so an error that they share is the model's."""
+    labels = at_levels(labels)
     siblings = (labels[:, None] == labels).all(2) & ~np.eye(len(labels), dtype=bool)
     shared = [np.median(errors[own], axis=0) if own.any() else 0 * errors[0] for own in siblings]
     return np.where(np.abs(errors - shared) < np.abs(errors), errors - shared, errors)

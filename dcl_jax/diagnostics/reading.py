@@ -95,7 +95,7 @@ class Identifier:
         ]
 
     def _weights(self, found: dict[int, PointEstimate]) -> np.ndarray:
-        return np.asarray(member_weights(self.validation, found, self.spans))
+        return np.asarray(member_weights(self.validation, found, self.settings.box))
 
     def _reading(self, query: Query, found: dict[int, PointEstimate]) -> Reading:
         if self.validation is None or self.settings.loss != "auto":
@@ -105,8 +105,11 @@ class Identifier:
             shares = self._weights(found) / self._weights(found).sum(0)
             order = np.array(list(found))[np.argsort(-shares.sum(1), kind="stable")]
             found = {at: found[at] for at in order.tolist()}
-            mean, weights = weighted_mean(found, self._weights(found))
-            interval = interval_of(self.validation, found, mean, weights, self.spans)
+            mean, weights = weighted_mean(self.validation, found, self.settings.box)
+            interval = interval_of(self.validation, found, mean, weights, self.settings.box)
+            # A regression has no model of the noise, so its misfit passes for noise too.
+            regressions = weights[[self.members[at].dynamics is None for at in found]].sum(0)
+            interval = interval._replace(bias=np.maximum(interval.bias, regressions))
         raised = [self.members[at].doubts(query, each, self.settings) for at, each in found.items()]
         # Each doubt is put in the words of its weightiest member.
         doubts = {
@@ -128,7 +131,7 @@ class Identifier:
             residuals = own.residuals or member.residuals(query, self.settings.box, own.unit)
             reading, tested = reading._replace(tested=test.member), (test, residuals.on_host())
         finding = check(
-            self.baseline, query.rows, reading.interval, self.validation, tested, self.spans
+            self.baseline, query.rows, reading.interval, self.validation, tested, self.settings.box
         )
         if finding.is_tested and self.names[reading.tested] != NAME:
             # The check knows better than a member's own rule, which takes noise for a fault.

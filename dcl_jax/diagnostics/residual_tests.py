@@ -1,4 +1,4 @@
-"""Residual analysis: tests of a model's residuals on a recording, and measures of its motion.
+"""Residual analysis: tests of a model's residuals on a recording.
 
 A fault in a sensor, an input or a clock adds a filtered copy of the signals to the residuals. So
 they are regressed on the signals' past. Each pattern is an F ratio, which is about 1 by chance.
@@ -11,7 +11,7 @@ from jaxtyping import Float, Int
 
 from dcl_jax.data.recordings import Rows
 from dcl_jax.models.interface import Residuals
-from dcl_jax.runtime.numbers import SLACK, TINY
+from dcl_jax.runtime.numbers import TINY
 
 # A residual counts for at most this many times the usual size of those around it.
 _SPIKE = 4.0
@@ -161,18 +161,6 @@ def measure(
     ]
     logs = np.log(np.maximum(found, [TINY, *[_LEAST_RATIO] * (len(found) - 1)]))
     return Statistics(logs, 2 / np.maximum(freedoms, _LEAST_FREEDOM), roughness, swings)
-
-
-def motion(rows: Rows) -> Float[np.ndarray, " features"]:
-    """Logarithms: of each output's and input's spread, then of how abrupt each input is.
-
-    An output's abruptness is left out, since white noise would change it.
-    """
-    signals = np.hstack([rows.next_states, rows.controls])
-    floors = SLACK * np.abs(signals).max(0) + TINY**0.5
-    spreads, n = signals.std(0) + floors, rows.sizes[0]
-    steps = np.sqrt(np.sum(np.diff(rows.controls, axis=0) ** 2, axis=0) / rows.size) + floors[n:]
-    return np.log(np.concatenate([spreads, steps / spreads[n:]]))
 
 
 def input_noise(rows: Rows) -> Float[np.ndarray, " m"]:

@@ -5,6 +5,7 @@ from typing import Any
 
 import numpy as np
 
+from dcl_jax.data.groups import NO_GROUP
 from dcl_jax.diagnostics.baseline import take_baseline
 from dcl_jax.models.candidates import Candidate
 from dcl_jax.models.ensemble import Ensemble, make_ensemble
@@ -30,8 +31,13 @@ def accuracy_so_far(known: Known, candidates: Sequence[Candidate]) -> str:
     if not candidates:
         return ""
     found = _select(known, candidates)[1]
-    widths = zip(known.columns.params, found.half_width, found.passed, strict=True)
-    return ", ".join(f"{name} to ±{width:.2g}" for name, width, passed in widths if passed)
+    widths = [
+        f"{w:.1%}" if r else f"{w:.2g}"
+        for w, r in zip(found.half_width, found.in_ratios, strict=True)
+    ]
+    return ", ".join(
+        f"{known.columns.params[at]} to ±{widths[at]}" for at in np.flatnonzero(found.passed)
+    )
 
 
 def _stopped_notes(candidates: Sequence[Candidate]) -> list[str]:
@@ -40,6 +46,14 @@ def _stopped_notes(candidates: Sequence[Candidate]) -> list[str]:
     return [f"Stopped early, for want of a chance at more weight: {stopped}. {cure}"] * bool(
         stopped
     )
+
+
+def _group_notes(known: Known, validation: CrossValidation) -> list[str]:
+    note = (
+        "No group could be left out and identified from the others. That takes two or more groups "
+        "whose parameters overlap, and hold_out at its default."
+    )
+    return [note] * bool((known.labels.groups != NO_GROUP).any() and not validation.groups)
 
 
 def assemble(known: Known, candidates: Sequence[Candidate], notes: Sequence[str]) -> Ensemble:
@@ -52,7 +66,11 @@ def assemble(known: Known, candidates: Sequence[Candidate], notes: Sequence[str]
     # The one-step model may hold the user's own function, and is the same on every process.
     first = int(candidates[0].name == NAME)
     members[first:] = processes.from_first(members[first:])
-    baseline = take_baseline(known, validation.standings(known.box.span > 0), chosen, members)
-    record = validation, processes.from_first(baseline), (*notes, *_stopped_notes(candidates))
+    baseline = take_baseline(known, validation, chosen, members)
+    record = (
+        validation,
+        processes.from_first(baseline),
+        (*notes, *_group_notes(known, validation), *_stopped_notes(candidates)),
+    )
     names = [candidate.name for candidate, _ in chosen]
     return make_ensemble(dict(zip(names, members, strict=True)), known.box, *record)

@@ -62,7 +62,7 @@ class Attempt:
         names = _checked_columns(seen, columns or data.columns)
         self._choices = choices.laid_out(names, delays)
         self._folds = make_folds(
-            seen.take(np.s_[:]), seen.runs, hold_out, np.random.default_rng(seed)
+            seen.take(np.s_[:]), seen.labels, hold_out, np.random.default_rng(seed)
         )
         self.known = gather_known(
             seen, self._folds, source, names, delays, choices.most_floats, seed, progress

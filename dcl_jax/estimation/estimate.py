@@ -9,6 +9,7 @@ from jaxtyping import Float
 
 from dcl_jax.models.one_step.model import NAME
 from dcl_jax.models.report import format_table
+from dcl_jax.runtime.numbers import USUAL_LEVEL
 
 
 class Vote(NamedTuple):
@@ -23,7 +24,7 @@ class Estimate:
     """Parameters, with how far to trust them. Printing gives a table.
 
     Attributes:
-        lower, upper: 95% intervals, cut at the edges of Π.
+        lower, upper: intervals at `level`, cut at the edges of Π.
         covariance: of measurement noise and the model's own error together.
         warnings: reasons for doubt, in plain words. Empty when all is well.
         loss: mean over rows of the squared residuals, summed over states, in the user's units.
@@ -63,6 +64,7 @@ class Estimate:
     codes: list[str] = field(default_factory=list)
     gains: dict[str, float] = field(default_factory=dict)
     offsets: dict[str, float] = field(default_factory=dict)
+    level: float = USUAL_LEVEL
 
     @property
     def _is_one_step_alone(self) -> bool:
@@ -82,12 +84,12 @@ class Estimate:
             for name, vote in self.votes.items()
         }
         plain = ["warnings", "codes", "loss", "converged", "loss_used", "segment", "spikes"]
-        plain += ["gains", "offsets"]
+        plain += ["gains", "offsets", "level"]
         arrays = {"covariance": self.covariance.tolist(), "noise": self.noise.tolist()}
         return named | {key: getattr(self, key) for key in plain} | arrays | {"votes": votes}
 
     def __repr__(self) -> str:
-        lines = [["parameter", "estimate", "95% interval"]]
+        lines = [["parameter", "estimate", f"{100 * self.level:g}% interval"]]
         for name, value, low, high in zip(
             self.names, self.params, self.lower, self.upper, strict=True
         ):

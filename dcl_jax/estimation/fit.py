@@ -56,8 +56,8 @@ def fit(
             default all. The windows alone are quickest, and only identify.
         exhaustive: try every window, and finish every search, even of a model that is too far
             behind to gain weight.
-        hold_out: what to leave out when choosing and calibrating: "values", "runs" or "rows".
-            Single rows cannot be identified, so with "rows" there is no ensemble.
+        hold_out: what to leave out when choosing and calibrating: "groups", "values", "runs" or
+            "rows". Single rows cannot be identified, so with "rows" there is no ensemble.
         screen: leave out a run that clearly disagrees with its label, and name it in the report.
         columns: names for reports and warnings. Logs and example plants bring their own.
         memory_gb: budget for the working arrays, whatever the number of rows.

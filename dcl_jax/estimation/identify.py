@@ -18,7 +18,8 @@ from dcl_jax.models.checks import all_failed, query_rows, require_model, search_
 from dcl_jax.models.interface import Settings
 from dcl_jax.models.model import Model
 from dcl_jax.models.one_step.model import NAME, OneStep
-from dcl_jax.runtime.checks import as_positive, is_traced, require_choice, require_count
+from dcl_jax.runtime.checks import as_level, as_positive, is_traced, require_choice, require_count
+from dcl_jax.runtime.numbers import USUAL_LEVEL
 
 
 def identify(
@@ -32,9 +33,10 @@ def identify(
     robust: bool = True,
     gains: str | Sequence[str] = (),
     offsets: str | Sequence[str] = (),
+    level: float = USUAL_LEVEL,
     seed: int = 0,
 ) -> Estimate:
-    """The parameters of the machine that made `query`, with 95% intervals and warnings.
+    """The parameters of the machine that made `query`, with intervals and warnings.
 
     Args:
         query: a Trajectory or Transitions. A list of them gives one joint estimate.
@@ -48,11 +50,12 @@ def identify(
         robust: ignore isolated spikes.
         gains, offsets: names of outputs or inputs whose calibration may have drifted since the
             known runs. Their gain or offset is estimated with θ, which widens its interval.
+        level: the share of such intervals that should hold the truth. It changes no warning.
         seed: for "evolution".
     """
     options: dict[str, Any] = {"loss": loss, "noise": noise, "bounds": bounds, "search": search}
     options |= {"robust": robust, "gains": gains, "offsets": offsets, "seed": seed}
-    return identify_batch(model, [query], **options)[0]
+    return identify_batch(model, [query], level=level, **options)[0]
 
 
 def identify_batch(
@@ -66,6 +69,7 @@ def identify_batch(
     robust: bool = True,
     gains: str | Sequence[str] = (),
     offsets: str | Sequence[str] = (),
+    level: float = USUAL_LEVEL,
     seed: int = 0,
 ) -> list[Estimate]:
     """`identify` for each of many independent queries, shared out among the devices."""
@@ -73,6 +77,7 @@ def identify_batch(
     require_choice(search, ("multistart", "evolution"), "search")
     require_count(seed, "seed", 0)
     require_model(model)
+    level = as_level(level)
     if is_traced((model, queries, bounds, noise)):
         raise TypeError(
             "identify checks its input and writes warnings, so it cannot run under jit, vmap or "
@@ -91,21 +96,25 @@ def identify_batch(
     asked = asked_faults(model, gains, offsets)
     identifier = Identifier(model, Settings(box, loss, noise, search, bool(robust), seed))
     readings = zip(queries, identifier.read(recorded), strict=True)
-    return [_estimate(identifier, query, reading, asked) for query, reading in readings]
+    return [_estimate(identifier, query, reading, asked, level) for query, reading in readings]
 
 
 def _estimate(
-    identifier: Identifier, query: Any, reading: Reading | None, asked: Sequence[Fault]
+    identifier: Identifier,
+    query: Any,
+    reading: Reading | None,
+    asked: Sequence[Fault],
+    level: float,
 ) -> Estimate:
     """Correct what the user asked for, then seek the cause of whatever is still strange."""
     if reading is None:
         raise all_failed()
     if not (asked or reading.is_strange):
-        return _conclude(identifier, reading, None, ())
+        return _conclude(identifier, reading, None, (), level)
     plain = query_rows(identifier.model, query, stacked=False)
     reading, known = calibrate(identifier, plain, reading, asked) if asked else (reading, ())
     cause = find_cause(identifier, undo(plain, known), reading) if reading.is_strange else None
-    return _conclude(identifier, reading, cause, known)
+    return _conclude(identifier, reading, cause, known, level)
 
 
 def _errors(
@@ -122,7 +131,11 @@ def _errors(
 
 
 def _conclude(
-    identifier: Identifier, reading: Reading, cause: Cause | None, known: Sequence[Fault]
+    identifier: Identifier,
+    reading: Reading,
+    cause: Cause | None,
+    known: Sequence[Fault],
+    level: float,
 ) -> Estimate:
     model, settings, rows = identifier.model, identifier.settings, reading.query.rows
     box, unit, found = settings.box, reading.interval.unit, reading.estimates
@@ -139,12 +152,13 @@ def _conclude(
         {names_of(model.columns, each)[0]: each.value for each in known if each.kind == kind}
         for kind in (GAIN, OFFSET)
     )
+    lower, upper = map(box.at, interval.ends(level))
     members = zip(found.items(), reading.weights, strict=True)
     return Estimate(
         tuple(model.columns.params),
         box.at(unit),
-        box.at(np.maximum(unit - interval.half_width, 0)),
-        box.at(np.minimum(unit + interval.half_width, 1)),
+        lower,
+        upper,
         interval.covariance * np.outer(box.span, box.span),
         [doubt.text for doubt in doubts],
         float(np.sum(errors**2) / rows.size),
@@ -161,4 +175,5 @@ def _conclude(
         [doubt.code for doubt in doubts],
         gains,
         offsets,
+        level,
     )

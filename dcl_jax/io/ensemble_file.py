@@ -1,5 +1,6 @@
 """The ensemble's part of a model file. The keys are part of the format: see docs/model-files.md."""
 
+from collections.abc import Callable
 from functools import partial
 from typing import Any
 
@@ -11,7 +12,16 @@ from dcl_jax.models.kinds import KINDS
 from dcl_jax.models.one_step.form import Form
 from dcl_jax.models.one_step.model import NAME, OneStep
 from dcl_jax.runtime.checks import require_count
-from dcl_jax.validation.record import STATISTICS, Baseline, CrossValidation, ResidualTest, Scatter
+from dcl_jax.validation.record import (
+    ROUGH_SPREAD,
+    STATISTICS,
+    Baseline,
+    CrossValidation,
+    LeftOut,
+    Motion,
+    ResidualTest,
+    Scatter,
+)
 
 # Each field of the cross-validation: its key, and its shape in members, recordings and parameters.
 _VALIDATION = {
@@ -29,7 +39,9 @@ def store_ensemble(ensemble: Ensemble) -> tuple[dict[str, Any], dict[str, np.nda
     known, baseline, others = ensemble.validation, ensemble.baseline, []
     groups = {
         "trial": {key: getattr(known, field) for field, (key, _) in _VALIDATION.items()},
-        "motion": baseline.motion._asdict(),
+        "left_out": known.left_out._asdict() | {"in_ratios": known.in_ratios},
+        "motion": baseline.motion.scatter._asdict()
+        | {key: getattr(baseline.motion, key) for key in Motion._fields[1:]},
         "usual": {"rows": baseline.rows, "input_noise": baseline.input_noise},
     }
     for at, member in enumerate(ensemble.members[ensemble.names[0] == NAME :], 1):
@@ -40,10 +52,50 @@ def store_ensemble(ensemble: Ensemble) -> tuple[dict[str, Any], dict[str, np.nda
         own = {"roughness": test.roughness, "swings": test.swings}
         groups[f"examiner{test.member}"] = test.statistics._asdict() | own
     described: dict[str, Any] = {"names": ensemble.names, "others": others, "notes": ensemble.notes}
-    described |= {"runs": known.runs, "values": known.values}
+    described |= {"runs": known.runs, "values": known.values, "groups": known.groups}
     described |= {"examiners": [test.member for test in baseline.tests]}
+    described |= {"has_one_group": known.has_one_group}
     arrays = {f"{g}_{key}": np.asarray(each) for g in groups for key, each in groups[g].items()}
     return described, arrays
+
+
+def _scatter(read: Callable[..., np.ndarray], size: int) -> Scatter:
+    return Scatter(read("mean", (size,)), read("variance", (size,)), read("runs", ()))
+
+
+def _validation(
+    read: Callable[..., np.ndarray], described: dict[str, Any], p: int
+) -> CrossValidation:
+    r = len(read("trial", "truths", (None, p)))
+    sizes = {"s": len(described["names"]), "r": r, "p": p}
+    counts = {name: described[name] for name in ("runs", "values")}
+    for name, count in (counts | {"recordings": r}).items():
+        require_count(count, name)
+    require_count(groups := described.get("groups", 0), "groups", 0)
+    arrays: dict[str, Any] = {
+        field: read("trial", key, tuple(map(sizes.get, shape)), bool if key == "passed" else float)
+        for field, (key, shape) in _VALIDATION.items()
+    }
+    # Version 2 took every run for independent, and every error for a difference.
+    left_out, in_ratios = LeftOut(np.ones(r, bool), np.arange(r)), np.zeros(p, bool)
+    if "groups" in described:
+        own = partial(read, "left_out")
+        left_out = LeftOut(own("between", (r,), bool), own("clusters", (r,), np.int64))
+        in_ratios = own("in_ratios", (p,), bool)
+    counts |= {"groups": groups, "has_one_group": bool(described.get("has_one_group"))}
+    return CrossValidation(**arrays, **counts, in_ratios=in_ratios, left_out=left_out)
+
+
+def _motion(read: Callable[..., np.ndarray], sizes: tuple[int, int, int], has_line: bool) -> Motion:
+    """Version 2 took the motion for the same at every θ, and lacked the inputs' kurtosis."""
+    (n, m, p), k = sizes, len(read("mean", (None,)))
+    if k not in (n + 2 * m, n + 3 * m):
+        raise ValueError("the features of motion do not match the model's columns")
+    if not has_line:
+        return Motion(_scatter(read, k), np.zeros(p), np.zeros((p, k)), np.full(k, ROUGH_SPREAD))
+    return Motion(
+        _scatter(read, k), read("centre", (p,)), read("slopes", (p, k)), read("least", (k,))
+    )
 
 
 def restore_ensemble(archive: Archive, described: dict[str, Any], columns: Any) -> Any:
@@ -53,41 +105,27 @@ def restore_ensemble(archive: Archive, described: dict[str, Any], columns: Any) 
     def read(prefix: str, name: str, *checks: Any) -> np.ndarray:
         return archive.read_checked(f"{prefix}_{name}", *checks)
 
-    def scatter(prefix: str, size: int) -> Scatter:
-        shapes = {"mean": (size,), "variance": (size,), "runs": ()}
-        return Scatter(*(read(prefix, name, shape) for name, shape in shapes.items()))
-
     others = [
         KINDS[settings["kind"]].restore(settings, partial(read, f"seat{at}"), columns.sizes)
         for at, settings in enumerate(described["others"], 1)
     ]
     names, tested = tuple(map(str, described["names"])), described["examiners"]
     first = int(NAME in names[:1])
-    sizes = {"s": first + len(others), "r": len(read("trial", "truths", (None, p))), "p": p}
-    counts = {name: described[name] for name in ("runs", "values")}
-    for name, count in (counts | {"recordings": sizes["r"]}).items():
-        require_count(count, name)
     are_members = all(type(at) is int and 0 <= at < len(names) for at in tested)
-    if not (are_members and len(set(names)) == len(names) == sizes["s"] > 0):
+    if not (are_members and len(set(names)) == len(names) == first + len(others) > 0):
         raise ValueError("the ensemble's names or residual tests do not match its members")
-    arrays: dict[str, Any] = {
-        field: read("trial", key, tuple(map(sizes.get, shape)), bool if key == "passed" else float)
-        for field, (key, shape) in _VALIDATION.items()
-    }
     tests = tuple(
         ResidualTest(
             at,
-            scatter(f"examiner{at}", len(STATISTICS)),
+            _scatter(partial(read, f"examiner{at}"), len(STATISTICS)),
             read(f"examiner{at}", "roughness", (n,)),
             read(f"examiner{at}", "swings", (2, p)),
         )
         for at in tested
     )
+    motion = _motion(partial(read, "motion"), columns.sizes, "groups" in described)
     usual = read("usual", "input_noise", (m,)), read("usual", "rows", ())
-    record = (
-        CrossValidation(**arrays, **counts),
-        Baseline(tests, scatter("motion", n + 2 * m), *usual),
-    )
+    record = _validation(read, described, p), Baseline(tests, motion, *usual)
     notes = tuple(map(str, described["notes"]))
 
     def around(form: Form) -> Ensemble:

@@ -3,67 +3,93 @@
 import re
 from collections.abc import Mapping, Sequence
 from pathlib import Path
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
 
+from dcl_jax.data.columns import Columns
+from dcl_jax.data.groups import as_group
 from dcl_jax.io import cells
 from dcl_jax.io.formats import read_tables
 from dcl_jax.io.formats.text.decoding import readings
-from dcl_jax.io.table import Request, Table, tidy
+from dcl_jax.io.table import NoSuchColumn, Request, Table, tidy
 from dcl_jax.runtime.checks import as_vector
 
 _FILE_COLUMNS = ("file", "filename", "file name", "path", "log", "name")
 _NUMBER = r"\d+(?:[.,p]\d+)?(?:e[-+]?\d+)?"
-Entries = list[tuple[str, np.ndarray]]
+# A file's name, and what its row gives: the values, and the group or None.
+Entries = list[tuple[str, tuple[tuple[float, ...], Any]]]
 
 
-def _entries_in(read: Table, names: Sequence[str]) -> Entries:
-    others = [
-        name for name, at in read.positions.items() if at not in map(read.positions.get, names)
-    ]
-    if not others:
-        raise ValueError(f"{read.source} needs a column of file names beside {list(names)}.")
-    values = np.column_stack([cells.numbers(read, name) for name in names])
-    for row, column in np.argwhere(np.isnan(values)):
-        raise read.error(row, names[column], "the value is missing. Fill it in, or delete the row.")
-    rows = zip(map(str, read[others[0]]), values, strict=True)
-    return [(name, own) for cell, own in rows for name in readings(cell)]
+class Labels(NamedTuple):
+    """What is known of a log from outside it."""
+
+    params: dict[str, float]
+    group: Any = None
 
 
-def _entries(table: Any, names: Sequence[str], decimal: str | None) -> Entries:
+def _entries_in(read: Table, key: str, names: Sequence[str], group: str | None) -> Entries:
+    values = np.reshape([cells.numbers(read, name) for name in names], (-1, len(read.lines))).T
+    blanks, groups = np.isnan(values), [None] * len(values)
+    if group is not None:
+        text, missing = cells.as_text(read[group])
+        blanks, groups = np.column_stack([blanks, missing]), text.tolist()
+    for row, column in np.argwhere(blanks):
+        name = [*names, str(group)][column]
+        raise read.error(row, name, "the value is missing. Fill it in, or delete the row.")
+    rows = zip(map(str, read[key]), map(tuple, values.tolist()), groups, strict=True)
+    return [(name, (own, label)) for cell, own, label in rows for name in readings(cell)]
+
+
+def _given_entry(key: str, given: Any, count: int, group: str | None) -> tuple[tuple, Any]:
+    has_group = group is not None and isinstance(given, list | tuple) and len(given) == count + 1
+    values = as_vector(given[:-1] if has_group else given, count, f"The params of {key}")
+    return tuple(np.asarray(values).tolist()), as_group(given[-1]) if has_group else None
+
+
+def _entries(
+    table: Any, names: Sequence[str], group: str | None, decimal: str | None
+) -> tuple[Sequence[str], Entries]:
+    """Also the parameters that it holds: all, or none in a table of groups alone."""
     if isinstance(table, Mapping):
-        return [
-            (str(key), np.asarray(as_vector(values, len(names), f"The params of {key}")))
-            for key, values in table.items()
-        ]
-    entries = []
-    for number, glance in enumerate(read_tables(table, Request(names, _FILE_COLUMNS, glance=True))):
+        rows = [(str(key), _given_entry(key, own, len(names), group)) for key, own in table.items()]
+        return names, rows
+    labels, entries = [] if group is None else [group], []
+    try:
+        held = read_tables(table, Request(labels, [*labels, *names], glance=True)) if labels else []
+    except NoSuchColumn:  # Then the logs hold the group.
+        labels, group, held = [], None, []
+    if held and not any(name in each.positions for each in held for name in names):
+        names = []
+    wanted = [*names, *labels]
+    request = Request(wanted, [*_FILE_COLUMNS, *labels], glance=True)
+    for number, glance in enumerate(read_tables(table, request) if wanted else []):
         # The file names are in a column that says so, or else in the first other one.
-        keys = [name for name in _FILE_COLUMNS if name in glance.positions and name not in names]
-        taken = [glance.positions[name] for name in names]
+        keys = [name for name in _FILE_COLUMNS if name in glance.positions and name not in wanted]
+        taken = [glance.positions[name] for name in wanted]
         keys += [f"@{at + 1}" for at in range(len(glance.header)) if at not in taken]
-        request = Request(names, keys[:1], decimal=decimal)
-        entries += _entries_in(read_tables(table, request)[number], names)
-    return entries
+        if not keys:
+            raise ValueError(f"{glance.source} needs a column of file names beside {wanted}.")
+        read = read_tables(table, Request(wanted, [keys[0], *labels], decimal=decimal))[number]
+        entries += _entries_in(read, keys[0], names, group)
+    return names, entries
 
 
-def _looked_up(log: Path, entries: Entries) -> np.ndarray:
+def _looked_up(log: Path, entries: Entries) -> tuple[tuple[float, ...], Any]:
     """The entry that spells out most of the log's path. Its extension may be left off."""
     path = log.absolute()
     for fold in (str, str.casefold):
         endings = [fold(tidy(each.as_posix())) for each in (path, path.with_suffix(""))]
-        matches: dict[int, list[np.ndarray]] = {}
-        for name, values in entries:
+        matches: dict[int, set[Any]] = {}
+        for name, given in entries:
             key = "/" + fold(tidy(name)).replace("\\", "/").removeprefix("./").lstrip("/")
             if any(("/" + ending).endswith(key) for ending in endings):
-                matches.setdefault(key.count("/"), []).append(values)
+                matches.setdefault(key.count("/"), set()).add(given)
         if matches:
-            best = np.unique(matches[max(matches)], axis=0)
-            if len(best) > 1:
+            if len(best := matches[max(matches)]) > 1:
                 raise ValueError(f"The parameter table gives {log} different values. Keep one row.")
-            return best[0]
+            return best.pop()
     raise ValueError(
         f"The parameter table has no row for {log}, or no number in it. Add one, or leave the "
         "file out."
@@ -111,19 +137,21 @@ def _spelled_out(log: Path, pattern: str, names: Sequence[str]) -> dict[str, flo
     return dict(zip(fields, last.pop(), strict=True))
 
 
-def known_params(
-    logs: Sequence[Any], names: Sequence[str], table: Any, pattern: str | None, decimal: str | None
-) -> list[dict[str, float]]:
-    """For each log. The table gives those that the pattern does not."""
+def known_labels(
+    logs: Sequence[Any], columns: Columns, table: Any, pattern: str | None, decimal: str | None
+) -> list[Labels]:
+    """For each log. The table gives the parameters that the pattern does not."""
     if table is None and pattern is None:
-        return [{} for _ in logs]
-    if not names:
+        return [Labels({}) for _ in logs]
+    if not (names := columns.params):
         raise ValueError("A parameter table or pattern needs the names of the parameters.")
     if any(isinstance(log, pd.DataFrame) for log in logs):
         raise ValueError("A DataFrame has no file name to look up. Give it parameter columns.")
-    found = [{} if pattern is None else _spelled_out(log, pattern, names) for log in logs]
-    if table is not None and (rest := [name for name in names if name not in found[0]]):
-        entries = _entries(table, rest, decimal)
-        for own, log in zip(found, logs, strict=True):
-            own |= dict(zip(rest, _looked_up(log, entries).tolist(), strict=True))
+    found = [Labels({} if pattern is None else _spelled_out(log, pattern, names)) for log in logs]
+    rest = [name for name in names if name not in found[0].params]
+    if table is not None and (rest or columns.group):
+        held, entries = _entries(table, rest, columns.group, decimal)
+        for at, log in enumerate(logs if held or entries else []):
+            values, group = _looked_up(log, entries)
+            found[at] = Labels(found[at].params | dict(zip(held, values, strict=True)), group)
     return found

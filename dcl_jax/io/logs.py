@@ -2,7 +2,7 @@
 
 import dataclasses
 import warnings
-from collections.abc import Iterator, Mapping, Sequence
+from collections.abc import Collection, Iterator, Sequence
 from typing import Any
 
 import jax
@@ -13,7 +13,7 @@ from dcl_jax.data.recordings import Trajectory
 from dcl_jax.data.stream import Source
 from dcl_jax.io.folders import list_logs
 from dcl_jax.io.formats import read_tables
-from dcl_jax.io.labels import known_params
+from dcl_jax.io.labels import known_labels
 from dcl_jax.io.runs import Runs, split_runs
 from dcl_jax.io.table import Request, Table
 
@@ -29,19 +29,18 @@ def only_table(log: Any, request: Request) -> Table:
 
 
 def _request(
-    columns: Columns, known: Mapping[str, float], decimal: str | None, query: bool
+    columns: Columns, known: Collection[str | None], decimal: str | None, query: bool
 ) -> Request:
     wanted = [name for name in columns.names if name not in known]
-    run = [columns.run] if columns.run else []
+    labels = [name for name in dict.fromkeys([columns.run, columns.group]) if name in wanted]
     # A query is often a single run, with no need of a column to say so.
-    return Request(
-        [name for name in wanted if not (query and name in run)], run, columns.time, decimal
-    )
+    needed = [name for name in wanted if not (query and name in labels)]
+    return Request(needed, labels, columns.time, decimal)
 
 
 def read_query(log: Any, columns: Columns, decimal: str | None) -> Runs:
     """The runs of one recording, with their times."""
-    columns = dataclasses.replace(columns, params=())
+    columns = dataclasses.replace(columns, params=(), group=None)
     found = split_runs(only_table(log, _request(columns, {}, decimal, True)), columns, {})
     if found.note:
         warnings.warn(found.note, stacklevel=2)
@@ -67,22 +66,25 @@ class LogFiles(Source):
         self.columns = self._asked = columns
         self._logs = list_logs(sources, columns.states, besides=param_table)
         self._decimal = decimal
-        self._known = known_params(self._logs, columns.params, param_table, param_pattern, decimal)
+        self._labels = known_labels(self._logs, columns, param_table, param_pattern, decimal)
         self._units: dict[str, tuple[str, str]] = {}
         self._reported: set[int] = set()
 
     def read(self, indices: Sequence[int], query: bool = False) -> Iterator[Trajectory]:
         for index in indices:
-            log, known, notes, runs = self._logs[index], self._known[index], [], []
-            columns = dataclasses.replace(self._asked, params=()) if query else self._asked
-            tables = read_tables(log, _request(columns, known, self._decimal, query))
+            log, (known, group), notes, runs = self._logs[index], self._labels[index], [], []
+            columns = (
+                dataclasses.replace(self._asked, params=(), group=None) if query else self._asked
+            )
+            given = [*known, None if group is None else columns.group]
+            tables = read_tables(log, _request(columns, given, self._decimal, query))
             if len(tables) > 1:
                 parts = ", ".join(table.source.removeprefix(f"{log}, ") for table in tables[:8])
                 notes.append(
                     f"{log}: {len(tables)} parts have the columns, and all are read: {parts}."
                 )
             for table in tables:
-                found = split_runs(table, columns, known)
+                found = split_runs(table, columns, known, group)
                 # The first log sets the time step that the rest are brought to.
                 columns = dataclasses.replace(columns, step=found.step)
                 notes += [found.note, *self._other_units(table)]
@@ -143,10 +145,11 @@ def read_logs(
     Args:
         columns: which columns to read. For a query, pass `model.columns`.
         param_table: parameter values by file name, for logs without such columns: a dict, or a
-            table with a column of file names and one per parameter.
+            table with a column of file names and one per parameter. It may also hold the group:
+            as a column, or in a dict after the values.
         param_pattern: finds parameter values in file or folder names, as "run_{mass}kg_*" does.
         decimal: "." or ",", for a file whose numbers leave it open.
-        query: read no parameters, and do without the run column if there is none.
+        query: read no parameters or groups, and do without the run column if there is none.
     """
     labels = {} if query else {"param_table": param_table, "param_pattern": param_pattern}
     logs = LogFiles(sources, columns, decimal=decimal, **labels)

@@ -173,7 +173,7 @@ def load(
                 for name in ("kernel", "domain_kernel")[: 1 + (metadata["method"] == "dcldmd")]
                 if name not in stored
             }
-            if metadata["hold_out"] not in ("values", "runs", "rows", "none"):
+            if metadata["hold_out"] not in ("values", "groups", "runs", "rows", "none"):
                 raise ValueError("hold_out is unknown")
         except (KeyError, TypeError, ValueError, AttributeError) as error:
             raise ValueError(f"{path} is a damaged dcl-jax model ({error!r}). {cure}") from None

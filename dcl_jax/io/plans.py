@@ -24,7 +24,7 @@ class Plan(NamedTuple):
 
 
 def read_plan(log: Any, columns: Columns, delays: int, decimal: str | None) -> Plan:
-    columns, n = dataclasses.replace(columns, params=(), run=None), len(columns.states)
+    columns, n = dataclasses.replace(columns, params=(), run=None, group=None), len(columns.states)
     table = only_table(log, Request(columns.names, (), columns.time, decimal))
     found = into_pieces(table, columns, {}, is_plan=True)
     note, (seconds, samples) = found.note(table.source), found.pieces[0]

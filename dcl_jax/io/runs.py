@@ -3,14 +3,14 @@
 import dataclasses
 from collections import Counter
 from collections.abc import Iterator, Mapping, Sequence
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
 from jaxtyping import Float
 
 from dcl_jax.data.columns import Columns
-from dcl_jax.data.recordings import Trajectory
+from dcl_jax.data.recordings import Trajectory, of_one_recording
 from dcl_jax.io import cells
 from dcl_jax.io.rates import Clock, Samples, averaged, choose_clock, is_sparse, resampled
 from dcl_jax.io.table import Table
@@ -31,12 +31,15 @@ class Pieces(NamedTuple):
     """A log on its clock, cut wherever it is broken. The columns are states, inputs, parameters.
 
     Attributes:
+        recordings, groups: of each piece. Those of one recording were cut apart by a gap.
         columns: with the step.
         remarks: what was done to the log.
         losses: what was lost or split, and how often.
     """
 
     pieces: list[Samples]
+    recordings: list[int]
+    groups: list[str | None]
     columns: Columns
     times: Times
     clock: Clock
@@ -86,7 +89,7 @@ def _is_swept(column: np.ndarray) -> bool:
     )
 
 
-def _groups(table: Table, columns: Columns) -> list[np.ndarray]:
+def _by_run(table: Table, columns: Columns) -> list[np.ndarray]:
     """The rows of each label in the run column. One that is given rarely holds until the next."""
     if columns.run is None or columns.run not in table.positions:
         return [np.arange(len(table.lines))]
@@ -94,8 +97,21 @@ def _groups(table: Table, columns: Columns) -> list[np.ndarray]:
     if is_sparse(codes >= 0, is_held=True):
         codes = pd.Series(codes).where(codes >= 0).ffill().bfill().to_numpy(int)
     order = np.argsort(codes, kind="stable")
-    groups = np.split(order, np.flatnonzero(np.diff(codes[order])) + 1)
-    return [rows for rows in groups if codes[rows[0]] >= 0]
+    runs = np.split(order, np.flatnonzero(np.diff(codes[order])) + 1)
+    return [rows for rows in runs if codes[rows[0]] >= 0]
+
+
+def _group_names(table: Table, columns: Columns, runs: Sequence[np.ndarray]) -> np.ndarray | None:
+    """Of each row. Within a run, one holds until the next."""
+    if columns.group is None or columns.group not in table.positions:
+        return None
+    text, missing = cells.as_text(table[columns.group])
+    names = text.where(~missing).to_numpy(object)
+    for rows in runs:
+        if missing[rows].all():
+            raise table.error(int(rows[0]), columns.group, "this run has no group. Fill it in.")
+        names[rows] = pd.Series(names[rows]).ffill().bfill()
+    return names
 
 
 def _resets(times: np.ndarray, mixed: np.ndarray | None) -> list[int]:
@@ -174,12 +190,12 @@ class _Log(NamedTuple):
 
 
 def _between_resets(
-    table: Table, columns: Columns, log: _Log, groups: Sequence[np.ndarray]
+    table: Table, columns: Columns, log: _Log, runs: Sequence[np.ndarray]
 ) -> list[np.ndarray]:
     times, signals = log.samples.times, log.samples.values[:, : sum(columns.sizes[:2])]
     # Without times, nothing shows how much passed at a line that is not data.
     breaks, parts = [] if columns.time else table.breaks, []
-    for rows in groups:
+    for rows in runs:
         resets = _resets(times[rows], signals[rows] if log.is_mixed else None)
         parts += np.split(rows, np.union1d(resets, np.searchsorted(rows, breaks)).astype(int))
     return [part for part in parts if len(part)]
@@ -219,24 +235,30 @@ def into_pieces(
     values, read = _read_values(table, columns, known_params, losses), read_times(table, columns)
     times, signals, params = read.seconds, values[:, : n + m], values[:, n + m :]
     sparse = [is_sparse(np.isfinite(signals[:, at]), is_held=at >= n) for at in range(n + m)]
-    is_mixed, groups = any(sparse) and columns.time is not None, _groups(table, columns)
+    is_mixed, runs = any(sparse) and columns.time is not None, _by_run(table, columns)
     log = _Log(Samples(times, values), slice(n * is_plan, None), is_mixed)
-    parts = _between_resets(table, columns, log, groups)
-    losses[_RESETS if columns.time else _BREAKS] = len(parts) - len(groups)
+    parts = _between_resets(table, columns, log, runs)
+    losses[_RESETS if columns.time else _BREAKS] = len(parts) - len(runs)
     _fill_rare_params(params, parts)
 
     is_known = np.isfinite(values[:, log.required]) & np.isfinite(times)[:, None]
     sound = np.zeros(size, bool)
-    for rows in groups:
+    for rows in runs:
         sound[rows] = True
     sound &= np.isfinite(times) if is_mixed else is_known.all(1)
     if sound.sum() < 2 or not is_known.any(0).all():
         raise _too_few(table, columns, values, times, sparse)
     losses[_MISSING] = 0 if is_mixed else int(size - sound.sum())
 
-    clock = choose_clock(table, columns, times, signals, groups, is_mixed)
+    clock = choose_clock(table, columns, times, signals, runs, is_mixed)
     if columns.time is not None:
         columns = dataclasses.replace(columns, step=columns.step or clock.step)
+    if (groups := _group_names(table, columns, runs)) is not None:
+        parts = [
+            own
+            for rows in parts
+            for own in np.split(rows, 1 + np.flatnonzero(groups[rows[1:]] != groups[rows[:-1]]))
+        ]
     parts = [own for rows in parts for own in _at_one_value(rows, params) if sound[own].any()]
     if len(parts) > max(size / _SHORTEST_RUNS, 2) and p:
         raise ValueError(
@@ -244,10 +266,15 @@ def into_pieces(
             "there are no runs. Give each run one value, in its column or with --param-table, or "
             f"change it slowly over at least {_SHORTEST_SWEEP} rows."
         )
-    pieces = [each for rows in parts for each in _on_clock(log, rows, columns, clock, losses)]
-    found = Pieces(
-        pieces, columns, read, clock, [*table.remarks, read.remark, clock.remark], losses
-    )
+    cut = [
+        (each, int(rows[0]))
+        for rows in parts
+        for each in _on_clock(log, rows, columns, clock, losses)
+    ]
+    pieces, firsts = [each for each, _ in cut], [first for _, first in cut]
+    names = [None if groups is None else groups[first] for first in firsts]
+    remarks = [*table.remarks, read.remark, clock.remark]
+    found = Pieces(pieces, firsts, names, columns, read, clock, remarks, losses)
     if not pieces:
         said = "; ".join(found.said())
         raise ValueError(
@@ -271,13 +298,26 @@ def _too_few(
     )
 
 
-def split_runs(table: Table, columns: Columns, known_params: Mapping[str, float]) -> Runs:
+def split_runs(
+    table: Table, columns: Columns, known_params: Mapping[str, float], group: Any = None
+) -> Runs:
+    """`group` is that of the whole log, if it is known from elsewhere."""
     found, (n, m, p) = into_pieces(table, columns, known_params), columns.sizes
-    runs = []
-    for _, samples in found.pieces:
+    by_recording: dict[int, list[Trajectory]] = {}
+    for (_, samples), recording, named in zip(
+        found.pieces, found.recordings, found.groups, strict=True
+    ):
         inputs = (samples[1:] if columns.input_within_row else samples[:-1])[:, n : n + m]
         params = samples[:, n + m :]
         own = params if np.ptp(params, axis=0).any() else params[0] if p else None
-        runs.append(Trajectory(samples[:, :n], inputs, own, columns=found.columns))
+        run = Trajectory(
+            samples[:, :n],
+            inputs,
+            own,
+            columns=found.columns,
+            group=named if group is None else group,
+        )
+        by_recording.setdefault(recording, []).append(run)
+    runs = [run for pieces in by_recording.values() for run in of_one_recording(pieces)]
     seconds = [piece.times for piece in found.pieces]
     return Runs(runs, seconds, found.times, found.columns.step, found.note(table.source))

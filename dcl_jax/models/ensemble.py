@@ -74,12 +74,12 @@ class Ensemble(Predictor):
         found = {at: self.members[at].estimate(query, settings) for at in self.active(query)}
         if len(found) == 1:
             return next(iter(found.values()))
-        return weighted_mean(found, member_weights(self.validation, found, settings.box.span))[0]
+        return weighted_mean(self.validation, found, settings.box)[0]
 
     def loss(self, query: Query) -> Loss:
         held, active = jax.lax.stop_gradient((self, query)), self.active(query)
         found = {at: held[0].members[at].estimate(held[1], Settings(self.box)) for at in active}
-        weights = member_weights(self.validation, found, self.box.span)
+        weights = member_weights(self.validation, found, self.box)
         losses = tuple(self.members[at].loss(query) for at in active)
         aligned = [
             _aligned(jax.lax.stop_gradient(loss), self.box, found[at].unit)
@@ -108,7 +108,7 @@ def make_ensemble(
     """The simulator is the member with dynamics that identified best."""
     models, free = tuple(members.values()), box.span > 0
     importance = tuple(map(tuple, validation.weights[:, free | ~free.any()].tolist()))
-    squares = np.mean(validation.errors**2, axis=1) + validation.variances + TINY
+    squares = validation.left_out.mean(validation.errors**2) + validation.variances + TINY
     logs = np.log(squares)[:, np.ptp(validation.truths, axis=0) > 0].sum(1)
     able = [at for at, each in enumerate(models) if each.dynamics is not None]
     simulator = min(able, key=lambda at: logs[at], default=None)
@@ -116,39 +116,48 @@ def make_ensemble(
 
 
 def member_weights(
-    validation: CrossValidation, found: Mapping[int, PointEstimate], spans: Float[AnyArray, " p"]
+    validation: CrossValidation, found: Mapping[int, PointEstimate], box: Box
 ) -> Float[AnyArray, "members p"]:
     """Those of cross-validation, less where this recording is noisier, shorter or quieter for a
     member than the known ones were. They do not yet sum to 1."""
-    xp, own = namespace(validation, found, spans), np.array(list(found))
+    xp, own = namespace(validation, found, box), np.array(list(found))
     errors, usual, weights = (
         xp.asarray(each)[own]
         for each in (validation.errors, validation.variances, validation.weights)
     )
-    variances = xp.array([xp.diag(each.covariance) for each in found.values()]) * spans[None] ** 2
+    spans = [box.span / validation.sizes(box.at(xp.nan_to_num(e.unit))) for e in found.values()]
+    variances = xp.array([xp.diag(e.covariance) for e in found.values()]) * xp.array(spans) ** 2
     is_finite = xp.array([each.is_finite for each in found.values()])[:, None]
-    squares = xp.mean(errors**2, axis=1) + usual + TINY
+    squares = validation.left_out.mean(errors**2) + usual + TINY
     kept = 1 / (1 + xp.maximum(xp.where(is_finite, variances, 0) - usual, 0) / squares)
     return xp.where(is_finite, weights * kept**SHARPNESS + TINY, 0)
 
 
 def weighted_mean(
-    found: Mapping[int, PointEstimate], weights: Float[AnyArray, "members p"]
+    validation: CrossValidation, found: Mapping[int, PointEstimate], box: Box
 ) -> tuple[PointEstimate, Float[Any, "members p"]]:
-    """With the weights scaled to sum to 1. The members share their noise: it cannot average out."""
-    xp = namespace(found, weights)
+    """And the weights, which sum to 1. The members share their noise: it cannot average out.
+
+    Where errors are ratios, the mean is geometric.
+    """
+    xp, weights = namespace(validation, found, box), member_weights(validation, found, box)
     weights = weights / weights.sum(0, keepdims=True)
 
     def stacked(field: str) -> Any:
         return xp.nan_to_num(xp.array([getattr(each, field) for each in found.values()]))
 
-    units, roots = stacked("unit"), xp.sqrt(weights)
+    units = stacked("unit")
+    sizes = validation.sizes(box.lower[None] + box.span[None] * units)
+    growth = xp.exp(xp.sum(weights * xp.log(sizes / sizes[:1]), axis=0))
+    # Summed from one of them, members that all lie on a face of Π leave the mean there.
+    by_ratios = sizes[0] * (growth - 1) / xp.where(box.span > 0, box.span, 1.0)
+    shift = xp.where(validation.in_ratios, by_ratios, xp.sum(weights * (units - units[:1]), axis=0))
+    roots = xp.sqrt(weights) * (sizes[0] * growth)[None] / sizes
     mean = PointEstimate(
-        # Summed from one of them, members that all lie on a face of Π leave the mean there.
-        units[0] + xp.sum(weights * (units - units[:1]), axis=0),
+        units[0] + shift,
         xp.einsum("sp,spq,sq->pq", roots, stacked("covariance"), roots),
-        xp.sum(weights * stacked("noise_variance"), axis=0),
-        xp.sum(weights * stacked("residual_ratio"), axis=0),
+        xp.sum(roots**2 * stacked("noise_variance"), axis=0),
+        xp.sum(roots**2 * stacked("residual_ratio"), axis=0),
         xp.sum(weights * stacked("blind"), axis=0) > 0.5,
         stacked("is_finite").any(),
         weights.mean(1) @ stacked("converged") >= 0.5,

@@ -17,7 +17,7 @@ from dcl_jax.models.report import FitReport, make_report
 from dcl_jax.runtime.checks import AnyArray, as_columns, as_vector, require_choice, require_x64
 from dcl_jax.runtime.compiling import jit
 from dcl_jax.runtime.functions import jittable
-from dcl_jax.validation.record import bias_variance
+from dcl_jax.validation.record import Bias, bias_variance
 
 _step = jit(step)
 
@@ -119,13 +119,13 @@ class Model(Form):
         return None if at is None or list(self.members)[at] == NAME else at
 
     @property
-    def _param_bias(self) -> Float[AnyArray, " p"]:
-        """The cross-validated error, beyond noise, of the member that simulates."""
+    def _param_bias(self) -> Bias:
+        """Of the member that simulates."""
         if self.ensemble is None or (at := self._simulator) is None:
-            return self.errors.param_variance**0.5
+            return Bias(self.errors.param_variance**0.5, np.zeros(len(self.columns.params), bool))
         known = jax.device_get(self.ensemble.validation)
-        squares = np.mean(known.errors[at] ** 2, axis=0)
-        return np.sqrt(bias_variance(squares, known.variances[at], known.runs))
+        squares = known.left_out.mean(known.errors**2)[at]
+        return Bias(bias_variance(squares, known.variances[at], known.runs) ** 0.5, known.in_ratios)
 
     def _checked(self, state: Any, control: Any, params: Any) -> tuple[AnyArray, ...]:
         require_x64()

@@ -8,6 +8,7 @@ import numpy as np
 from jaxtyping import Bool, Float, Int
 from numpy.polynomial.legendre import leg2poly
 
+from dcl_jax.data.levels import count_levels, is_logarithmic
 from dcl_jax.runtime.checks import AnyArray, namespace
 from dcl_jax.runtime.numbers import TINY
 
@@ -16,8 +17,8 @@ _GAPS_NEEDED = {2: 2, 3: 3, 5: 7}
 MOST_DEGREE = max(_GAPS_NEEDED)
 # Each degree is expected to matter this much less than the one before.
 _DECAY = 0.4
-# Over a narrower ratio of values, a polynomial follows a logarithm well enough.
-_WIDE_RATIO = 8.0
+# A bound of zero lies infinitely far down a logarithmic axis. One range below the data will do.
+LOWEST = -3
 # Row k: the coefficient of x^k in each scaled polynomial.
 _COEFFICIENTS = np.array(
     [
@@ -49,19 +50,7 @@ class Axes(NamedTuple):
 
 
 def choose_axes(values: Float[np.ndarray, "runs p"]) -> Axes:
-    """Values such as 1, 3, 10, 30 were chosen for an effect that goes with their logarithm."""
-
-    def unevenness(levels: np.ndarray) -> float:
-        return float(np.diff(levels).max() / np.diff(levels).mean())
-
-    logarithmic = np.array(
-        [
-            levels[0] > 0
-            and levels[-1] >= _WIDE_RATIO * levels[0]
-            and unevenness(np.log(levels)) < unevenness(levels)
-            for levels in map(np.unique, values.T)
-        ]
-    )
+    logarithmic = np.array(list(map(is_logarithmic, values.T)))
     size = len(logarithmic)
     scaled = Axes(logarithmic, np.zeros(size), np.ones(size)).position(values)
     radius = np.ptp(scaled, axis=0) / 2
@@ -70,7 +59,7 @@ def choose_axes(values: Float[np.ndarray, "runs p"]) -> Axes:
 
 def choose_degrees(values: Float[np.ndarray, "runs p"], most_terms: int) -> list[int]:
     """The degrees that the values can determine and the budget can hold. A line always stands."""
-    levels = [len(np.unique(column)) for column in values.T]
+    levels = count_levels(values).tolist()
     varying, freedom = sum(count > 1 for count in levels), sum(levels) - len(levels)
     return [1] + [
         degree

@@ -13,6 +13,7 @@ from dcl_jax.models.ensemble import Ensemble
 from dcl_jax.models.one_step.errors import Errors
 from dcl_jax.models.one_step.form import Form
 from dcl_jax.models.one_step.model import NAME
+from dcl_jax.validation.intervals import usual_half_width
 from dcl_jax.validation.record import NEGLIGIBLE, CrossValidation
 
 _LISTED_PREDICTORS = 5
@@ -20,10 +21,15 @@ _LISTED_PREDICTORS = 5
 _FAR_BEHIND = 5.0
 _MEASURED_ON = {
     "values": "on parameter values left out",
+    "groups": "on groups and values left out",
     "runs": "on runs left out",
     "rows": "on rows left out",
     "none": "on the training rows",
 }
+_SAME_SET_UP = (
+    "That holds for the same specimen and set-up as in the known runs. For a new specimen or\n"
+    "another day, record several, and give each run its group (group=, --group)."
+)
 
 
 def format_table(lines: list[list[str]]) -> str:
@@ -37,13 +43,17 @@ class FitReport:
 
     Attributes:
         accuracy: the usual half-width of a 95% interval, for each parameter that cross-validation
-            could identify.
-        judged_runs, judged_values: how many cross-validation left out. 0 where there was none.
+            could identify. With groups, it is for a new group.
+        known_group_accuracy: the same for a group that was among the known runs.
+        relative_accuracy: as a share of the value, for parameters whose labels span decades. Their
+            `accuracy` is that at the top of the range.
+        judged_runs, judged_values, judged_groups: how many cross-validation left out, or 0.
         predictors: each member's weight in the ensemble, on a recording like the known ones.
         errors: root mean square one-step error of each state. With `ridge` and `widths`, it is
             empty if the one-step model was left out.
         widths: the distance along each coordinate at which the kernel falls to 1/e.
-        hold_out: what was left out to measure `errors`: "values", "runs", "rows" or "none".
+        hold_out: what was left out to measure `errors`: "groups", "values", "runs", "rows" or
+            "none".
         notes: parameters that cannot be identified, and other cautions.
     """
 
@@ -61,17 +71,33 @@ class FitReport:
     judged_runs: int = 0
     judged_values: int = 0
     predictors: dict[str, float] = field(default_factory=dict)
+    judged_groups: int = 0
+    known_group_accuracy: dict[str, float] = field(default_factory=dict)
+    relative_accuracy: dict[str, float] = field(default_factory=dict)
+
+    def _about(self, name: str, half_width: float) -> str:
+        if name not in self.relative_accuracy:
+            return f"±{_rounded(half_width)}{_unit(name)}"
+        return f"±{_rounded(100 * half_width / self.bounds[name][1])}%"
+
+    def _promise(self, name: str, basis: str) -> str:
+        text = f"{name} is identified to about {self._about(name, self.accuracy[name])}"
+        if self.judged_groups:
+            text += " in a new group"
+        if name in self.known_group_accuracy:
+            text += f" and {self._about(name, self.known_group_accuracy[name])} in a known one"
+        return f"{text}, {basis}"
 
     def _opening(self) -> list[str]:
         if not self.judged_runs:
             return []
         runs, values = _counted(self.judged_runs, "run"), _counted(self.judged_values, "value")
-        tested = f"{runs} at {values} left out" if self.hold_out == "values" else f"{runs} left out"
-        basis = f"cross-validated on {tested}."
-        lines = [
-            f"{name} is identified to about ±{_rounded(half_width)}{_unit(name)}, {basis}"
-            for name, half_width in self.accuracy.items()
-        ]
+        where = {
+            "values": f" at {values}",
+            "groups": f" of {_counted(self.judged_groups, 'group')}",
+        }
+        basis = f"cross-validated on {runs}{where.get(self.hold_out, '')} left out."
+        lines = [self._promise(name, basis) for name in self.accuracy]
         shares = [["weight", "member of the ensemble"]] + [
             [f"{share:.0%}", name] for name, share in self.predictors.items() if round(share, 2)
         ]
@@ -80,7 +106,7 @@ class FitReport:
             shares[-len(rest) :] = [[f"{total:.0%}", f"{len(rest)} more"]]
         if not lines:
             return [f"No parameter could be identified, {basis}"]
-        return ["\n".join(lines), format_table(shares)]
+        return ["\n".join(lines + [_SAME_SET_UP] * (not self.judged_groups)), format_table(shares)]
 
     def __repr__(self) -> str:
         states = [["state", "error", "typical change", "ridge"]] + [
@@ -153,10 +179,17 @@ def make_report(form: Form, ensemble: Ensemble | None) -> FitReport:
 
 def _validation_fields(names: tuple[str, ...], ensemble: Ensemble) -> dict[str, Any]:
     known = ensemble.validation
-    widths = zip(names, known.half_width.tolist(), known.passed, strict=True)
+    sizes, has_both = known.sizes(ensemble.box.upper), known.groups and known.left_out.between.any()
+
+    def named(values: Any, kept: Any = True) -> dict[str, float]:
+        return {names[at]: float(values[at]) for at in np.flatnonzero(known.passed & kept)}
+
     shares = known.weights[:, known.passed | ~known.passed.any()].mean(1)
     return {
-        "accuracy": {name: half_width for name, half_width, passed in widths if passed},
+        "accuracy": named(known.half_width * sizes),
+        "known_group_accuracy": named(usual_half_width(known, [True]) * sizes) if has_both else {},
+        "relative_accuracy": named(known.half_width, known.in_ratios),
+        "judged_groups": known.groups,
         "judged_runs": known.runs,
         "judged_values": known.values,
         "predictors": {ensemble.names[at]: float(shares[at]) for at in np.argsort(-shares)},

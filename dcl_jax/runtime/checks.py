@@ -1,5 +1,6 @@
 """Input checks shared by the public entry points."""
 
+import numbers
 from typing import Any
 
 import jax
@@ -95,3 +96,11 @@ def require_count(value: Any, name: str, least: int = 1) -> None:
 def require_choice(value: Any, choices: tuple[str, ...], name: str) -> None:
     if value not in choices:
         raise ValueError(f"{name} must be one of {', '.join(choices)}, but got {value!r}.")
+
+
+def as_level(value: Any) -> float:
+    if not (isinstance(value, numbers.Real) and 0 < float(value) < 1):
+        raise ValueError(
+            f"level must be a share between 0 and 1, such as 0.95 for 95%, but got {value!r}."
+        )
+    return float(value)

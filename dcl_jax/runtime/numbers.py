@@ -10,8 +10,8 @@ TINY = 1e-300
 SLACK = 1e-9
 # Of a value that is uniform over a range of 1.
 UNIFORM_VARIANCE = 1 / 12
-# Standard deviations in a normal 95% interval.
-NORMAL_QUANTILE = 1.96
+# Of an interval, and the standard deviations in a normal one.
+USUAL_LEVEL, NORMAL_QUANTILE = 0.95, 1.96
 # Of Fisher's expansion in 1 / the degrees of freedom. The last is fitted to the remainder.
 _FISHER = NORMAL_QUANTILE, 2.372, 2.823, 5.55
 
@@ -19,6 +19,21 @@ _FISHER = NORMAL_QUANTILE, 2.372, 2.823, 5.55
 def student_quantile(freedom: Any) -> Any:
     """Student's 97.5% point."""
     return sum(term / freedom**power for power, term in enumerate(_FISHER))
+
+
+def student_freedom(quantile: Any) -> Any:
+    """The inverse of `student_quantile`, up to a million."""
+    freedoms = np.geomspace(1e6, 1, 1000)
+    return np.interp(quantile, student_quantile(freedoms), freedoms)
+
+
+def quantile_ratio(level: float, freedom: Any = np.inf) -> Any:
+    """The half-width of Student's interval at this level, over that at the usual one."""
+    if level == USUAL_LEVEL:
+        return 1.0
+    from scipy.special import stdtrit
+
+    return stdtrit(freedom, (1 + level) / 2) / stdtrit(freedom, (1 + USUAL_LEVEL) / 2)
 
 
 def as_normal(student: Any, freedom: Any) -> Any:

@@ -16,7 +16,7 @@ class Box(NamedTuple):
     def span(self) -> Float[AnyArray, " d"]:
         return self.upper - self.lower
 
-    def at(self, unit: Float[AnyArray, " d"]) -> Any:
+    def at(self, unit: Float[AnyArray, "*batch d"]) -> Any:
         """The point with these coordinates in the unit cube, exact on the faces."""
         from_lower, from_upper = self.lower + unit * self.span, self.upper - (1 - unit) * self.span
         return namespace(self, unit).where(unit < 0.5, from_lower, from_upper)

@@ -2,6 +2,9 @@
 
 Rows of one run share their errors, and rows at one parameter value say nothing about the values
 between. Holding out single rows of such data would reward a model that memorises them.
+
+Leaving out levels tests the gaps between them. Leaving out groups tests a new specimen or day. And
+among three levels, where the first tests only a straight line, leaving out runs tests the rest.
 """
 
 from typing import Any, NamedTuple
@@ -9,36 +12,49 @@ from typing import Any, NamedTuple
 import numpy as np
 from jaxtyping import Bool, Float, Int
 
+from dcl_jax.data.groups import NO_GROUP
+from dcl_jax.data.levels import at_levels, count_levels
 from dcl_jax.data.recordings import Rows
 from dcl_jax.runtime.checks import require_choice
+from dcl_jax.validation.survey import Labels
 
-# Each costs a fit of every model.
-_MOST_FOLDS = 4
-# With more groups than this, one held-out share of them says enough.
-FEW_GROUPS, _HELD_OUT_SHARE = 30, 0.15
+# Each costs a fit of every model. The second is for runs that are left out besides a level.
+_MOST_FOLDS, _RUN_FOLDS = 4, 2
+# With more groups than this, one fold says enough: about as many, within these shares of them.
+FEW_GROUPS, _HELD_OUT_SHARES = 30, (0.15, 1 / 3)
 # Smaller groups, on average, are single rows that happen to touch.
 LEAST_GROUP_ROWS = 4
-# Runs are cut into this many parts, unless each value has as many, so that it outlives a loss.
+# Where each level has one recording and none can be spared, they are cut into this many parts.
 _PARTS = 3
+# Without the middle one of so many, a model can only draw a straight line.
+FEW_LEVELS = 3
 
 
 class Folds(NamedTuple):
-    # "rows", "runs" or "values".
-    kind: str
+    """
+    Attributes:
+        kinds: what each fold leaves out: "rows", "runs", "groups" or "values".
+        recordings: rows with one label are identified as a whole.
+    """
+
+    kinds: tuple[str, ...]
     held_out: Bool[np.ndarray, "folds rows"]
-    # Rows with one label form one recording, which is identified as a whole.
     recordings: Int[np.ndarray, " rows"]
 
+    @property
+    def kind(self) -> str:
+        return self.kinds[0]
+
     def take(self, rows: Bool[np.ndarray, " rows"]) -> "Folds":
-        return Folds(self.kind, self.held_out[:, rows], self.recordings[rows])
+        return Folds(self.kinds, self.held_out[:, rows], self.recordings[rows])
 
 
-def _labels(*columns: Any) -> Int[np.ndarray, " rows"]:
+def ranks(*columns: Any) -> Int[np.ndarray, " rows"]:
     """The rank of each row among the distinct ones. `np.unique` along an axis is far slower."""
     labels = np.zeros(len(columns[0]), int)
     for column in np.column_stack(columns).T:
-        ranks = np.unique(column, return_inverse=True)[1]
-        labels = np.unique(labels * len(ranks) + ranks, return_inverse=True)[1]
+        own = np.unique(column, return_inverse=True)[1]
+        labels = np.unique(labels * len(own) + own, return_inverse=True)[1]
         if labels.max() + 1 == len(labels):
             break
     return labels
@@ -46,51 +62,64 @@ def _labels(*columns: Any) -> Int[np.ndarray, " rows"]:
 
 def distinct_rows(rows: Rows) -> Int[np.ndarray, " distinct"]:
     """Indices of the rows that are no copy of an earlier one."""
-    return np.sort(np.unique(_labels(*rows[:4]), return_index=True)[1])
+    return np.sort(np.unique(ranks(*rows[:4]), return_index=True)[1])
 
 
-def _at_corner(params: Float[np.ndarray, "rows p"]) -> Bool[np.ndarray, " rows"]:
-    return ((params == params.min(0)) | (params == params.max(0))).all(1)
+def within(levels: Float[np.ndarray, "rows p"], kept: Bool[np.ndarray, " rows"]) -> np.ndarray:
+    """The rows in the range of those that are kept. No query asks a model to extrapolate."""
+    low = levels[kept].min(0, initial=np.inf)
+    return ((low <= levels) & (levels <= levels[kept].max(0, initial=-np.inf))).all(1)
 
 
-def make_folds(
-    rows: Rows, runs: Int[np.ndarray, " rows"], kind: str, rng: np.random.Generator
-) -> Folds:
-    require_choice(kind, ("auto", "rows", "runs", "values"), "hold_out")
-    params = np.asarray(rows.params)
-    values = _labels(np.zeros(rows.size), params)
-    runs = _labels(runs)
-    most_groups = len(distinct_rows(rows)) / LEAST_GROUP_ROWS
-    has_runs, has_values = runs.max() < most_groups, values.max() < most_groups
-    # Without a corner of Π the model would have to extrapolate, which no query asks of it.
-    inner = ~_at_corner(params)
-    if kind == "auto":
-        kind = "values" if has_values and inner.any() else "runs" if has_runs else "rows"
+def _is_inner(levels: Float[np.ndarray, "rows p"]) -> Bool[np.ndarray, " rows"]:
+    """Without a corner of Π a model would have to extrapolate."""
+    return ~((levels == levels.min(0)) | (levels == levels.max(0))).all(1)
+
+
+def make_folds(rows: Rows, labels: Labels, kind: str, rng: np.random.Generator) -> Folds:
+    require_choice(kind, ("auto", "rows", "runs", "groups", "values"), "hold_out")
+    levels = at_levels(np.asarray(rows.params))
+    values, runs = ranks(levels), ranks(labels.runs)
+    most = len(distinct_rows(rows)) / LEAST_GROUP_ROWS
+    has_runs, has_values = runs.max() < most, values.max() < most
+    inner, found = _is_inner(levels), dict[str, list[np.ndarray]]()
+    if kind in ("auto", "groups") and labels.groups.min() != NO_GROUP:
+        found["groups"] = _spared(labels.groups, levels, _MOST_FOLDS)
+    if kind == "groups" and not found.get("groups"):
+        raise ValueError(
+            'hold_out="groups" needs runs in two or more groups whose parameters overlap. Give '
+            "each run its group, or leave hold_out at its default."
+        )
     if kind == "values" and not inner.any():
         raise ValueError(
             'hold_out="values" needs a parameter value between the extremes. Record at a third '
             'value, or use hold_out="runs".'
         )
-    if kind == "values":
-        held_out = _whole_levels(params, values) or _deal(values, values, inner, rng)
-    elif kind == "runs":
-        if runs.max() + 1 < _PARTS * (values.max() + 1):
-            runs = _labels(runs, _parts_of(runs))
-        held_out = _deal(runs, values, np.ones(rows.size, bool), rng)
-    else:
-        copies = _labels(*map(np.asarray, rows[:4]))
-        held_out = _deal(copies, values, np.ones(rows.size, bool), rng)
-    return Folds(kind, np.array(held_out), runs if has_runs else values)
+    if kind == "values" or (kind in ("auto", "groups") and has_values and inner.any()):
+        found["values"] = _whole_levels(levels, values) or _deal(values, values, inner, rng)
+        is_swept = ranks(labels.recordings, values).max() > ranks(labels.recordings).max()
+        is_few = bool((count_levels(levels) == FEW_LEVELS).any())
+        if kind == "auto" and has_runs and (is_few or is_swept) and not found.get("groups"):
+            found["runs"] = _spared(labels.recordings, levels, _RUN_FOLDS, keeps_levels=is_few)
+    if not any(found.values()) and (kind == "runs" or (kind == "auto" and has_runs)):
+        found["runs"] = _spared(labels.recordings, levels, _MOST_FOLDS, rng=rng)
+        if not found["runs"]:
+            runs = ranks(runs, _parts_of(runs))
+            found["runs"] = _deal(runs, values, np.ones(rows.size, bool), rng)
+    if not any(found.values()):
+        found["rows"] = _deal(ranks(*rows[:4]), values, np.ones(rows.size, bool), rng)
+    kinds, held_out = zip(*((name, fold) for name in found for fold in found[name]), strict=True)
+    return Folds(kinds, np.array(held_out), runs if has_runs else values)
 
 
 def _whole_levels(
-    params: Float[np.ndarray, "rows p"], values: Int[np.ndarray, " rows"]
+    levels: Float[np.ndarray, "rows p"], values: Int[np.ndarray, " rows"]
 ) -> list[np.ndarray]:
     """On a grid of values, the neighbours of a missing node still show its level of each
     parameter. Only the loss of a whole level tests the gaps."""
     gridded = [
         column
-        for column in params.T
+        for column in levels.T
         if 2 < len(np.unique(column)) <= min((values.max() + 1) / 2, FEW_GROUPS)
     ]
     folds = []
@@ -101,19 +130,41 @@ def _whole_levels(
     return folds
 
 
+def _in_order(labels: Int[np.ndarray, " rows"], values: Int[np.ndarray, " rows"]) -> np.ndarray:
+    """Dealing them out in order of their parameters keeps neighbours in different folds."""
+    distinct, first_rows = np.unique(labels, return_index=True)
+    return distinct[np.lexsort((first_rows, values[first_rows]))]
+
+
 def _deal(
-    groups: Int[np.ndarray, " rows"],
+    labels: Int[np.ndarray, " rows"],
     values: Int[np.ndarray, " rows"],
     eligible: Bool[np.ndarray, " rows"],
-    rng: np.random.Generator,
+    rng: np.random.Generator | None,
+    most: int = _MOST_FOLDS,
 ) -> list[np.ndarray]:
-    # Dealing groups out in order of their parameters keeps neighbours in different folds.
-    first_rows = np.flatnonzero(eligible)[np.unique(groups[eligible], return_index=True)[1]]
-    order = groups[first_rows[np.argsort(values[first_rows], kind="stable")]]
-    if len(order) > FEW_GROUPS:
-        return [np.isin(groups, rng.permutation(order)[: round(_HELD_OUT_SHARE * len(order))])]
-    count = min(len(order), _MOST_FOLDS)
-    return [np.isin(groups, order[first::count]) for first in range(count)]
+    order = _in_order(labels[eligible], values[eligible])
+    if rng and len(order) > FEW_GROUPS:
+        share = np.clip(FEW_GROUPS / len(order), *_HELD_OUT_SHARES)
+        return [np.isin(labels, rng.permutation(order)[: round(share * len(order))])]
+    count = min(len(order), most)
+    return [np.isin(labels, order[first::count]) for first in range(count)]
+
+
+def _spared(
+    labels: Int[np.ndarray, " rows"],
+    levels: Float[np.ndarray, "rows p"],
+    most: int,
+    rng: np.random.Generator | None = None,
+    keeps_levels: bool = False,
+) -> list[np.ndarray]:
+    """Folds of whole groups or recordings, of those that the rest can identify."""
+    values = ranks(levels)
+    cells = np.unique(ranks(labels, values), return_index=True)[1]
+    is_shared = np.bincount(values[cells])[values] > 1
+    eligible = np.isin(labels, labels[is_shared | (_is_inner(levels) & (not keeps_levels))])
+    folds = _deal(labels, values, eligible, rng, most)
+    return [fold for fold in folds if (within(levels, ~fold) & fold).any()]
 
 
 def _parts_of(runs: Int[np.ndarray, " rows"]) -> Int[np.ndarray, " rows"]:

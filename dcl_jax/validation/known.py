@@ -10,12 +10,14 @@ import numpy as np
 from jaxtyping import Bool, Float, Int
 
 from dcl_jax.data.columns import Columns
+from dcl_jax.data.levels import at_levels, count_levels, span_decades
 from dcl_jax.data.query import Query, as_query
 from dcl_jax.data.recordings import Rows, split_rows
 from dcl_jax.data.stream import Source, chunks
 from dcl_jax.search.box import Box
-from dcl_jax.validation.folds import LEAST_GROUP_ROWS, Folds
-from dcl_jax.validation.survey import CHUNK_ROWS, Survey, cut_stretches
+from dcl_jax.validation.folds import FEW_LEVELS, LEAST_GROUP_ROWS, Folds, ranks, within
+from dcl_jax.validation.record import LeftOut
+from dcl_jax.validation.survey import CHUNK_ROWS, Labels, Survey, cut_stretches
 
 # Cross-validation may cost a whole `identify` for each recording, and more would add little.
 _MOST_RECORDINGS, _MOST_TEST_ROWS = 48, 40_000
@@ -32,11 +34,15 @@ class Known:
 
     Attributes:
         pieces: each lies at one parameter value, and inside or outside each fold as a whole.
+        labels: of each piece.
+        kinds: what each fold leaves out.
         tests: the piece and the fold of each recording that is left out and identified.
         most_floats: the memory budget.
     """
 
     pieces: list[Query]
+    labels: Labels
+    kinds: tuple[str, ...]
     held_out: Bool[np.ndarray, "folds pieces"]
     tests: Int[np.ndarray, "recordings 2"]
     box: Box
@@ -61,6 +67,40 @@ class Known:
     def values(self) -> Float[np.ndarray, "pieces p"]:
         found = [piece.rows.params[0] for piece in self.pieces]
         return np.reshape(found, (len(found), len(self.spans)))
+
+    @cached_property
+    def levels(self) -> Float[np.ndarray, "pieces p"]:
+        return at_levels(self.values)
+
+    @cached_property
+    def in_ratios(self) -> Bool[np.ndarray, " p"]:
+        return span_decades(self.values)
+
+    @cached_property
+    def left_out(self) -> LeftOut:
+        pieces, kinds = self.tests[:, 0], np.array(self.kinds)[self.tests[:, 1]]
+        between = kinds == "values"
+        shared = np.where(
+            kinds == "groups", self.labels.groups[pieces], self.labels.recordings[pieces]
+        )
+        clusters = ranks(between, np.where(between, ranks(self.levels)[pieces], shared))
+        return LeftOut(between, clusters)
+
+    @cached_property
+    def _lacks_levels(self) -> Bool[np.ndarray, "recordings p"]:
+        counts = np.array([count_levels(self.levels[~own]) for own in self.held_out])
+        return counts[self.tests[:, 1]] < count_levels(self.values)
+
+    @cached_property
+    def is_sparse(self) -> Bool[np.ndarray, "recordings p"]:
+        """Where a test's fold left out the middle one of three levels."""
+        return self._lacks_levels & (count_levels(self.values) == FEW_LEVELS)
+
+    @cached_property
+    def gap_ratios(self) -> Float[np.ndarray, "recordings p"]:
+        """The mean gap between all the levels, over that with a test's level left out."""
+        gaps = np.maximum(count_levels(self.values), FEW_LEVELS) - 1
+        return np.where(self._lacks_levels & self.left_out.between[:, None], 1 - 1 / gaps, 1)
 
     @property
     def truths(self) -> Float[np.ndarray, "recordings p"]:
@@ -114,18 +154,25 @@ def gather_known(
     seed: int,
     progress: bool | None,
 ) -> Known:
-    pieces: list[Query] = []
-    box, held_out = seen.region.params, folds.held_out[:, :0]
+    pieces, firsts, box = list[Query](), np.zeros(0, int), seen.region.params
     # Single rows, each at a value of its own, form nothing that could be identified.
     if folds.kind != "rows" and box.span.any():
-        pieces, held_out = _cut_pieces(seen, folds)
+        pieces, firsts = _cut_pieces(seen, folds)
+    labels, held_out = Labels(*(each[firsts] for each in seen.labels)), folds.held_out[:, firsts]
     data = columns, source, delays, seen.total_rows
-    tests = _choose_tests(pieces, held_out)
-    return Known(pieces, held_out, tests, box, *data, most_floats, seed, progress)
+    levels = at_levels(np.asarray(seen.rows.params[firsts]))
+    tested = held_out & ~held_out.all(1, keepdims=True)
+    for own, kind in zip(tested, folds.kinds, strict=True):
+        own &= kind == "values" or within(levels, ~own)
+    tests = _choose_tests(pieces, tested, folds.kinds)
+    return Known(
+        pieces, labels, folds.kinds, held_out, tests, box, *data, most_floats, seed, progress
+    )
 
 
-def _cut_pieces(seen: Survey, folds: Folds) -> tuple[list[Query], Bool[np.ndarray, "folds _"]]:
-    """The sample's stretches. Without any, the single rows at each value form one recording."""
+def _cut_pieces(seen: Survey, folds: Folds) -> tuple[list[Query], Int[np.ndarray, " pieces"]]:
+    """The sample's stretches, and the first row of each. Without any, the single rows at each
+    value form one recording."""
     has_runs = (seen.stretches >= 0).any()
     used = np.flatnonzero((seen.stretches >= 0) | ~has_runs)
     groups = seen.stretches if has_runs else folds.recordings
@@ -134,22 +181,23 @@ def _cut_pieces(seen: Survey, folds: Folds) -> tuple[list[Query], Bool[np.ndarra
     order = np.argsort(labels.ravel(), kind="stable")
     rows: Rows = seen.take(used[order])
     pieces = [as_query(part) for part in split_rows(rows, labels.ravel()[order])]
-    return pieces, folds.held_out[:, used[first]]
+    return pieces, used[first]
 
 
 def _choose_tests(
-    pieces: list[Query], held_out: Bool[np.ndarray, "folds pieces"]
+    pieces: list[Query], tested: Bool[np.ndarray, "folds pieces"], kinds: tuple[str, ...]
 ) -> Int[np.ndarray, "recordings 2"]:
     """Pairs of a piece and a fold that lacks it, spread evenly over the folds."""
     sizes = np.array([piece.rows.size for piece in pieces], int)
-    folds, indices = np.nonzero(
-        held_out & ~held_out.all(1, keepdims=True) & (sizes >= LEAST_GROUP_ROWS)
-    )
+    folds, indices = np.nonzero(tested & (sizes >= LEAST_GROUP_ROWS))
     sizes = sizes[indices]
     if not len(sizes):
         return np.zeros((0, 2), int)
     longest = np.sort(sizes)[::-1]
     usual = longest[np.searchsorted(np.cumsum(longest), _KEPT_SHARE * sizes.sum())]
-    kept = np.flatnonzero(sizes >= _NEARLY * usual)
-    count = min(len(kept), _MOST_RECORDINGS, -(-_MOST_TEST_ROWS // int(sizes[kept].mean())))
-    return np.column_stack([indices, folds])[kept[np.linspace(0, len(kept) - 1, count).astype(int)]]
+    is_long, chosen = sizes >= _NEARLY * usual, []
+    most = min(_MOST_RECORDINGS, -(-_MOST_TEST_ROWS // int(sizes[is_long].mean())))
+    for kind in dict.fromkeys(kinds):
+        kept = np.flatnonzero(is_long & (np.array(kinds)[folds] == kind))
+        chosen.append(kept[np.linspace(0, len(kept) - 1, min(len(kept), most)).astype(int)])
+    return np.column_stack([indices, folds])[np.concatenate(chosen)]

@@ -4,9 +4,9 @@ from typing import Any, NamedTuple
 
 import equinox as eqx
 import numpy as np
-from jaxtyping import Bool, Float
+from jaxtyping import Bool, Float, Int
 
-from dcl_jax.runtime.checks import AnyArray
+from dcl_jax.runtime.checks import AnyArray, namespace
 
 # A member with less than this share of the leader's weight is not run.
 NEGLIGIBLE = 0.1
@@ -15,6 +15,10 @@ NEGLIGIBLE = 0.1
 SHARPNESS = 2
 # A standard deviation of this share of Π gives an interval as wide as Π itself.
 VAGUE = 0.25
+# Of the least left-out value: where the user's bounds reach down to zero, ratios end here.
+_LOWEST = 0.01
+# The least deviation of a feature of motion, as a logarithm, where nothing closer is known.
+ROUGH_SPREAD = 0.25
 # What the check of a recording measures in a member's residuals.
 STATISTICS = "size", "input", "past", "change"
 
@@ -24,9 +28,45 @@ def bias_variance(squares: Any, noise: Any, runs: int) -> Any:
     return np.maximum(squares - noise, np.minimum(squares, noise) / runs)
 
 
+class Bias(NamedTuple):
+    """A model's cross-validated error in θ beyond noise, as a standard deviation."""
+
+    size: Float[AnyArray, " p"]
+    in_ratios: Bool[AnyArray, " p"]
+
+    def at(self, params: Float[AnyArray, " p"]) -> Float[Any, " p"]:
+        return self.size * namespace(self, params).where(self.in_ratios, abs(params), 1.0)
+
+
+class LeftOut(NamedTuple):
+    """How each recording was left out.
+
+    Attributes:
+        between: with all of its level, and so as a query between the levels. The others were left
+            out with their group, or alone.
+        clusters: recordings with one number share the model's error: a level, or a group.
+    """
+
+    between: Bool[AnyArray, " recordings"]
+    clusters: Int[AnyArray, " recordings"]
+
+    def take(self, kept: Bool[np.ndarray, " recordings"] | slice) -> "LeftOut":
+        return LeftOut(self.between[kept], self.clusters[kept])
+
+    def mean(self, squares: Float[AnyArray, "models recordings p"]) -> Float[Any, "models p"]:
+        """Over the way of leaving out that is harder for each model."""
+        xp, ways = namespace(self, squares), (self.between, ~self.between)
+        far, near = (
+            xp.einsum("r,srp->sp", own / xp.maximum(own.sum(), 1), squares) for own in ways
+        )
+        return xp.maximum(far, near)
+
+
 class CrossValidation(eqx.Module):
-    """How each member identified the runs that it was fitted without, in the user's units. A run
-    is a recording here once for each fold that left it out.
+    """How each member identified the runs that it was fitted without. A run is a recording here
+    once for each fold that left it out.
+
+    Errors, variances and half-widths are in the user's units, or of ln θ where `in_ratios`.
 
     Attributes:
         weights: each member's share of the estimate on a recording like these.
@@ -34,7 +74,8 @@ class CrossValidation(eqx.Module):
         estimates: the ensemble's, with weights that the recording's own fold did not choose.
         half_width: of the usual interval.
         passed: whether any member told more of a parameter than its range does.
-        runs, values: how many distinct ones were left out.
+        runs, values, groups: how many distinct ones were left out.
+        has_one_group: the user says that groups matter, and yet no second one shows how much.
     """
 
     weights: Float[AnyArray, "members p"]
@@ -44,10 +85,26 @@ class CrossValidation(eqx.Module):
     estimates: Float[AnyArray, "recordings p"]
     half_width: Float[AnyArray, " p"]
     passed: Bool[AnyArray, " p"]
+    in_ratios: Bool[AnyArray, " p"]
+    left_out: LeftOut
     runs: int = eqx.field(static=True)
     values: int = eqx.field(static=True)
+    groups: int = eqx.field(static=True)
+    has_one_group: bool = eqx.field(static=True)
 
-    def standings(self, free: Bool[np.ndarray, " p"]) -> Float[np.ndarray, " members"]:
+    def sizes(self, params: Float[AnyArray, "*batch p"]) -> Float[Any, "*batch p"]:
+        """From the units of the errors to the user's, near these parameters."""
+        xp = namespace(self, params)
+        least, in_ratios = (
+            xp.broadcast_to(e, params.shape) for e in (self.truths.min(0), self.in_ratios)
+        )
+        return xp.where(in_ratios, xp.maximum(params, _LOWEST * least), 1.0)
+
+    def own_scale(self, params: Float[AnyArray, "*batch p"]) -> Float[np.ndarray, "*batch p"]:
+        """θ, or ln θ where its errors are ratios."""
+        return np.where(self.in_ratios, np.log(self.sizes(params)), params)
+
+    def standings(self, free: Bool[AnyArray, " p"]) -> Float[np.ndarray, " members"]:
         """Each member's weight over the leader's, for the free parameter where it does best."""
         return np.asarray((self.weights / self.weights.max(0))[:, free].max(1))
 
@@ -74,6 +131,20 @@ class ResidualTest(eqx.Module):
     swings: Float[AnyArray, "2 p"]
 
 
+class Motion(NamedTuple):
+    """How the known runs moved: a line in θ for each feature, and the scatter about it.
+
+    Attributes:
+        slopes: by θ, or by ln θ where errors are ratios, about `centre`.
+        least: the deviation that a feature is allowed, however alike the known runs were.
+    """
+
+    scatter: Scatter
+    centre: Float[AnyArray, " p"]
+    slopes: Float[AnyArray, "p k"]
+    least: Float[AnyArray, " k"]
+
+
 class Baseline(eqx.Module):
     """What an ordinary recording is like. The first test whose member can read one is used.
 
@@ -82,6 +153,6 @@ class Baseline(eqx.Module):
     """
 
     tests: tuple[ResidualTest, ...]
-    motion: Scatter
+    motion: Motion
     input_noise: Float[AnyArray, " m"]
     rows: Float[AnyArray, ""]

@@ -6,7 +6,7 @@ from typing import NamedTuple
 import numpy as np
 
 from dcl_jax.validation.known import Known
-from dcl_jax.validation.weights import Scores, candidate_weights
+from dcl_jax.validation.weights import Scores, as_shipped, candidate_weights
 
 # Errors within this many times their own noise are the work of that noise.
 _NOISE_LIMITED = 1.8
@@ -25,7 +25,7 @@ class Rivals(NamedTuple):
             return np.inf
         hoped = Scores(own.errors / gain, own.variances / gain**2, own.residual_ratios / gain**2)
         *others, weight = (
-            each.sum(0) for each in candidate_weights([*self.scores, hoped], self.known.truths)
+            each.sum(0) for each in candidate_weights([*self.scores, hoped], self.known)
         )
         return float((weight / np.max(others, axis=0))[self.known.box.span > 0].max())
 
@@ -35,8 +35,9 @@ class Rivals(NamedTuple):
         runs differ in ways that no model of their dynamics knows of."""
         if not self.scores:
             return True
-        weights = np.concatenate(candidate_weights(self.scores, self.known.truths))
-        errors = np.concatenate([np.mean(each.errors**2, axis=1) for each in self.scores])
-        noise = np.concatenate([each.variances.mean(1) for each in self.scores])
+        weights = np.concatenate(candidate_weights(self.scores, self.known))
+        scores = [as_shipped(each, self.known) for each in self.scores]
+        errors = np.concatenate([self.known.left_out.mean(each.errors**2) for each in scores])
+        noise = np.concatenate([each.variances.mean(1) for each in scores])
         ratios = np.sum(weights * errors, axis=0) / (np.sum(weights * noise, axis=0) + 1e-300)
         return bool((ratios[self.known.box.span > 0] < _NOISE_LIMITED**2).any())

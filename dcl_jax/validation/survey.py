@@ -11,7 +11,7 @@ import numpy as np
 from jaxtyping import Bool, Float, Int
 
 from dcl_jax.data.recordings import Rows, concatenate_rows, too_short
-from dcl_jax.data.stream import Source, chunks
+from dcl_jax.data.stream import Source, labelled_chunks
 from dcl_jax.runtime import processes
 from dcl_jax.runtime.checks import AnyArray
 from dcl_jax.runtime.progress import progress_bar
@@ -30,9 +30,17 @@ _LONGEST_STRETCH, _SHORTEST_STRETCH = 6000, 8
 _OWN_BITS = 44
 
 
+class Labels(NamedTuple):
+    """What each row belongs to. A gap or a spike cuts one recording into several unbroken runs."""
+
+    runs: Int[np.ndarray, " rows"]
+    recordings: Int[np.ndarray, " rows"]
+    groups: Int[np.ndarray, " rows"]
+
+
 class Sample(NamedTuple):
     rows: Rows
-    runs: Int[np.ndarray, " rows"]
+    labels: Labels
     # The position of each row in the data, and the lottery ticket of its piece.
     positions: Int[np.ndarray, " rows"]
     tickets: Float[np.ndarray, " rows"]
@@ -43,7 +51,7 @@ class Sample(NamedTuple):
 
 class Survey(NamedTuple):
     rows: Rows
-    runs: Int[np.ndarray, " rows"]
+    labels: Labels
     positions: Int[np.ndarray, " rows"]
     # Which rows came as short pieces, and the label of each row's stretch or -1.
     scattered: Bool[np.ndarray, " rows"]
@@ -68,13 +76,14 @@ def cut_stretches(starts: Bool[AnyArray, " rows"]) -> Int[np.ndarray, " rows"]:
 
 
 def _winning_stretches(sample: Sample) -> Bool[np.ndarray, " rows"]:
-    """Every parameter value gets one stretch before any gets a second."""
+    """Every parameter value in every group gets one stretch before any gets a second."""
     inside = np.flatnonzero(sample.stretches >= 0)
     labels, first, sizes = np.unique(
         sample.stretches[inside], return_index=True, return_counts=True
     )
     tickets, params = sample.stretch_tickets[inside[first]], sample.rows.params[inside[first]]
-    values = np.unique(np.column_stack([0 * tickets, params]), axis=0, return_inverse=True)[1]
+    cells = np.column_stack([sample.labels.groups[inside[first]], params])
+    values = np.unique(cells, axis=0, return_inverse=True)[1]
     by_value = np.lexsort((tickets, values.ravel()))
     grouped = values.ravel()[by_value]
     ranks = np.arange(len(labels)) - np.searchsorted(grouped, grouped)
@@ -90,7 +99,8 @@ def _winning_pieces(sample: Sample) -> Bool[np.ndarray, " rows"]:
 
 def _merge(samples: list[Sample]) -> Sample:
     rows = concatenate_rows([sample.rows for sample in samples])
-    merged = Sample(rows, *map(np.concatenate, zip(*(each[1:] for each in samples), strict=True)))
+    rest = jax.tree.map(lambda *parts: np.concatenate(parts), *(each[1:] for each in samples))
+    merged = Sample(rows, *rest)
     in_stretch = _winning_stretches(merged)
     kept = in_stretch | _winning_pieces(merged)
     merged = merged._replace(stretches=np.where(in_stretch, merged.stretches, -1))
@@ -113,13 +123,14 @@ def survey(source: Source, delays: int, seed: int, progress: bool | None) -> Sur
     kept: list[Sample] = []
     regions, counts = [], []
     run = position = jax.process_index() << _OWN_BITS
-    for rows in progress_bar(chunks(source, delays, CHUNK_ROWS), "Reading", progress):
+    first, read = run, labelled_chunks(source, delays, CHUNK_ROWS)
+    for rows, recordings, groups in progress_bar(read, "Reading", progress):
         runs, positions = run + np.cumsum(rows.starts), position + np.arange(rows.size)
         pieces = np.cumsum(rows.starts | (positions % _PIECE_ROWS == 0))
         begins = cut_stretches(rows.starts)
         sample = Sample(
             rows,
-            runs,
+            Labels(runs, np.where(recordings >= 0, 2 * (first + recordings) + 1, 2 * runs), groups),
             positions,
             rng.random(pieces[-1] + 1)[pieces],
             np.where(begins >= 0, position + begins, -1),
@@ -136,7 +147,7 @@ def survey(source: Source, delays: int, seed: int, progress: bool | None) -> Sur
     sample = _merge(samples)
     return Survey(
         sample.rows,
-        sample.runs,
+        sample.labels,
         sample.positions,
         _winning_pieces(sample),
         sample.stretches,

@@ -2,20 +2,23 @@
 
 import dataclasses
 from collections.abc import Sequence
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax
 import numpy as np
 from jaxtyping import Bool, Float, Int
 
+from dcl_jax.data.groups import NO_GROUP
 from dcl_jax.validation.intervals import usual_half_width
 from dcl_jax.validation.known import Known
-from dcl_jax.validation.record import NEGLIGIBLE, SHARPNESS, VAGUE, CrossValidation
+from dcl_jax.validation.record import NEGLIGIBLE, SHARPNESS, VAGUE, CrossValidation, LeftOut
 
 # More members cost every query time, and gained no accuracy. Each averages a few variants.
 _MOST_MEMBERS, MOST_VARIANTS = 10, 8
 # Each reserve can read a query this many times shorter than the one before it.
 _SHORTER = 2.0
+# A model that is right at the levels errs by less than a gap: in a root mean square, by this share.
+_OF_A_GAP = 0.15
 # Below any squared error, and far enough from zero that its powers stay finite.
 _EXACT = 1e-30
 
@@ -42,8 +45,36 @@ class Choice(NamedTuple):
         return np.einsum("vp,vrp->rp", self.shares, field[self.variants])
 
 
+def on_own_scale(scores: Scores, known: Known) -> Scores:
+    """Where labels span decades, in the unit cube of ln θ."""
+    own, (lower, upper), errors = known.in_ratios, known.box, scores.errors.copy()
+    truths, spans, gains = known.truths[:, own], known.spans[own], np.ones(known.truths.shape)
+    decades = np.log(upper[own] / lower[own])
+    estimates = np.clip(truths + spans * errors[..., own], lower[own], upper[own])
+    errors[..., own], gains[:, own] = np.log(estimates / truths) / decades, spans / truths / decades
+    return Scores(errors, scores.variances * gains**2, scores.residual_ratios * gains**2)
+
+
+def _across_smaller_gaps(
+    errors: Float[np.ndarray, "variants recordings p"], variances: Any, known: Known
+) -> Float[np.ndarray, "variants recordings p"]:
+    """What the runs at a left-out level share beyond noise is an error of interpolation. It shrinks
+    with the gaps once that level is back."""
+    inside = known.left_out.clusters[:, None] == known.left_out.clusters
+    shares = inside / inside.sum(1, keepdims=True)
+    means, noise = shares @ errors, shares**2 @ (variances * np.ones_like(errors))
+    beyond = np.maximum(1 - noise / (means**2 + _EXACT), 0)
+    return errors - means * (1 - np.sqrt(1 - beyond * (1 - known.gap_ratios**2)))
+
+
+def as_shipped(scores: Scores, known: Known) -> Scores:
+    """What the scores say of a model that has all of the levels."""
+    scaled = on_own_scale(scores, known)
+    return scaled._replace(errors=_across_smaller_gaps(scaled.errors, scaled.variances, known))
+
+
 def variant_weights(
-    scores: Scores, truths: Float[np.ndarray, "recordings p"]
+    scores: Scores, left_out: LeftOut, values: int
 ) -> Float[np.ndarray, "variants p"]:
     """Weights ∝ 1 / (error^values · residual-to-sensitivity ratio), in root mean squares.
 
@@ -51,20 +82,23 @@ def variant_weights(
     hundreds of variants some have a small error by luck. The ratio rests on every row, so luck
     cannot make it small, and it is given as much say as one more value.
     """
-    values = min(len(np.unique(truths, axis=0)), 2 * SHARPNESS)
-    squares = np.log(np.mean(scores.errors**2 + scores.variances, axis=1) + _EXACT)
-    logs = -(values * squares + np.log(scores.residual_ratios + _EXACT).mean(1)) / 2
+    errors, variances, ratios = scores
+    squares = np.log(left_out.mean(errors**2 + variances) + _EXACT)
+    logs = -(min(values, 2 * SHARPNESS) * squares + np.log(ratios + _EXACT).mean(1)) / 2
     weights = np.exp(logs - logs.max(0)) + _EXACT
     return weights / weights.sum(0)
 
 
 def candidate_weights(
-    scores: Sequence[Scores], truths: Float[np.ndarray, "recordings p"]
+    scores: Sequence[Scores], known: Known, kept: Any = np.s_[:]
 ) -> list[Float[np.ndarray, "_ p"]]:
-    """Of each candidate's variants. Together they sum to 1."""
-    pooled = jax.tree.map(lambda *parts: np.concatenate(parts), *scores)
+    """Of each candidate's variants. Together they sum to 1. Only the `kept` recordings count."""
+    pooled = as_shipped(jax.tree.map(lambda *parts: np.concatenate(parts), *scores), known)
+    shared = known.labels.groups if "groups" in known.kinds else known.levels
+    values = len(np.unique(shared[known.tests[kept, 0]], axis=0))
+    own = Scores(*(each[:, kept] for each in pooled))
     ends = np.cumsum([len(each.errors) for each in scores])[:-1]
-    return np.split(variant_weights(pooled, truths), ends)
+    return np.split(variant_weights(own, known.left_out.take(kept), values), ends)
 
 
 class Selection(NamedTuple):
@@ -88,8 +122,7 @@ class Selection(NamedTuple):
 
     def choose(self, recordings: Bool[np.ndarray, " recordings"]) -> dict[int, Choice]:
         """By candidate, on the evidence of some recordings."""
-        scores = jax.tree.map(lambda field: field[:, recordings], list(self.scores))
-        weights = candidate_weights(scores, self.known.truths[recordings])
+        weights = candidate_weights(self.scores, self.known, recordings)
         varying = [each[:, np.asarray(self.known.box.span > 0)] for each in weights]
         best = {
             at: np.argsort(-varying[at].sum(1), kind="stable")[:MOST_VARIANTS]
@@ -99,29 +132,64 @@ class Selection(NamedTuple):
         return {at: Choice(own, weights[at][own] / total) for at, own in best.items()}
 
     def _nested_errors(self) -> Float[np.ndarray, "recordings p"]:
-        """Errors flatter the weights that they chose, so the other folds choose for each fold."""
-        folds, errors = self.known.tests[:, 1], np.zeros_like(self.known.truths)
-        parts = folds if np.ptp(folds) else np.arange(len(folds)) % 2
+        """Errors flatter the weights that they chose, so the other folds choose for each fold. A
+        fold that is the only one of its kind is halved for that."""
+        known, errors = self.known, np.zeros_like(self.known.truths)
+        scores, folds = [on_own_scale(each, known) for each in self.scores], known.tests[:, 1]
+        kinds = np.array(known.kinds)[folds]
+        is_alone = np.array([np.ptp(folds[kinds == kind]) == 0 for kind in kinds])
+        parts = 2 * folds + is_alone * (np.arange(len(folds)) % 2)
         for own in parts == np.unique(parts)[:, None]:
             for at, choice in self.choose(~own | own.all()).items():
-                errors[own] += choice.weights.sum(0) * choice.mean(self.scores[at].errors)[own]
+                errors[own] += choice.weights.sum(0) * choice.mean(scores[at].errors)[own]
         return errors
 
     def record(self, choices: dict[int, Choice]) -> CrossValidation:
-        known, spans, nested = self.known, np.asarray(self.known.box.span), self._nested_errors()
-        chosen = [(choice, self.scores[at]) for at, choice in choices.items()]
+        known, nested = self.known, self._nested_errors()
+        in_ratios, spans = known.in_ratios, _own_spans(known)
+        chosen = [(choice, as_shipped(self.scores[at], known)) for at, choice in choices.items()]
+        errors = np.array([choice.mean(scores.errors) for choice, scores in chosen])
+        variances = np.array([choice.mean(scores.variances).mean(0) for choice, scores in chosen])
         found = CrossValidation(
             np.array([choice.weights.sum(0) for choice, _ in chosen]),
-            np.array([choice.mean(scores.errors) for choice, scores in chosen]) * spans,
-            np.array([choice.mean(scores.variances).mean(0) for choice, scores in chosen])
-            * spans**2,
+            _within_gaps(errors * spans, known),
+            variances * spans**2,
             known.truths,
-            known.truths + nested * spans,
+            known.truths * np.exp(nested * spans * in_ratios) + nested * spans * ~in_ratios,
             np.zeros(len(spans)),
             spans > 0,
-            len(np.unique(known.tests[:, 0])),
-            len(np.unique(known.truths, axis=0)),
+            in_ratios,
+            known.left_out,
+            *_counts(known),
+            len(set(known.labels.groups.tolist()) - {NO_GROUP}) == 1,
         )
         half_width = usual_half_width(found)
-        passed = (2 * half_width < spans) & (np.mean(nested**2, axis=0) < VAGUE**2)
+        squares = known.left_out.mean(_across_smaller_gaps(nested[None], 0.0, known) ** 2)[0]
+        passed = (2 * half_width < spans) & (squares < VAGUE**2)
         return dataclasses.replace(found, half_width=half_width, passed=passed)
+
+
+def _own_spans(known: Known) -> Float[np.ndarray, " p"]:
+    """Of θ, or of ln θ where errors are ratios."""
+    (lower, upper), own, spans = known.box, known.in_ratios, np.array(known.box.span)
+    spans[own] = np.log(upper[own] / lower[own])
+    return spans
+
+
+def _within_gaps(
+    errors: Float[np.ndarray, "members recordings p"], known: Known
+) -> Float[np.ndarray, "members recordings p"]:
+    """Caps a straight line's errors, where other tests show the model that is shipped."""
+    between, levels = known.left_out.between, np.sort(known.levels, axis=0)
+    levels[:, known.in_ratios] = np.log(levels[:, known.in_ratios])
+    is_line = known.is_sparse & between[:, None] & ~between.all()
+    most = np.where(is_line, _OF_A_GAP * np.diff(levels, axis=0).max(0), np.inf)
+    return np.clip(errors, -most, most)
+
+
+def _counts(known: Known) -> tuple[int, int, int]:
+    """Of the distinct runs, levels and groups that were left out."""
+    pieces, kinds = known.tests[:, 0], np.array(known.kinds)[known.tests[:, 1]]
+    levels = known.levels[pieces[(kinds == "values") | ("values" not in kinds)]]
+    groups = known.labels.groups[pieces[kinds == "groups"]]
+    return len(np.unique(pieces)), len(np.unique(levels, axis=0)), len(np.unique(groups))

@@ -41,26 +41,27 @@ class Clone(NamedTuple):
         return filter(None, map(re.compile(pattern).fullmatch, listed))
 
 
-def _run(outputs: Any, inputs: Any, value: Any) -> dcl.Trajectory:
-    return dcl.Trajectory(outputs, inputs, float(value))
+def _run(outputs: Any, inputs: Any, value: Any, group: Any) -> dcl.Trajectory:
+    """The group is the specimen or the working point."""
+    return dcl.Trajectory(outputs, inputs, float(value), group=group)
 
 
-def _pieces(record: np.ndarray, count: int, rows: int, value: Any) -> Runs:
+def _pieces(record: np.ndarray, count: int, rows: int, value: Any, group: str) -> Runs:
     """Spread over one recording, each less its mean: a sensor's offset gives the label away."""
     parts = [record[at : at + rows] for at in np.linspace(0, len(record) - rows, count).astype(int)]
-    return [_run(part - part.mean(0), None, value) for part in parts]
+    return [_run(part - part.mean(0), None, value, group) for part in parts]
 
 
 def piston(clone: Clone) -> Runs:
     """50 s at 20 Hz, without the pressure's own channel. The mean force is pressure times area, so
     it is removed too."""
     runs, times = {}, np.arange(2000, 53000, 10)
-    for path in clone.files(r".*/friction/(?:.*/)?[^/]+_(\d)bar[^/]*\.csv"):
+    for path in clone.files(r".*/friction/(?:.*/)?(?:\d_)?([^/]+)_(\d)bar[^/]*\.csv"):
         table = np.loadtxt(file := clone.open(path[0]))
         signals = np.column_stack([np.interp(times, table[:, 0], table[:, at]) for at in (4, 6)])
         signals = resample_poly(signals, 1, 5, axis=0, padtype="line")[10:-10]
         # Some files are copies of others.
-        runs.setdefault(file.getvalue(), _run(signals - signals.mean(0), None, path[1]))
+        runs.setdefault(file.getvalue(), _run(signals - signals.mean(0), None, path[2], path[1]))
     return list(runs.values())
 
 
@@ -72,20 +73,22 @@ def diver(clone: Clone) -> Runs:
         table = np.frombuffer(clone.open(path[0]).getvalue(), "<f4", offset=14720).reshape(-1, 11)
         signals = resample_poly(table[:, [3, 7]].astype(float), 1, 25, axis=0, padtype="line")
         start = round(2000 * (int(path[2]) / 9.81 - 0.015))
-        runs.append(_run(signals[start : start + 700], None, path[1]))
+        runs.append(_run(signals[start : start + 700], None, path[1], path[2]))
     return runs
 
 
 def gearbox(clone: Clone) -> Runs:
-    paths = clone.files(r"Dataset/Gear Orginal/.*?hz(\d+).*\.csv")
-    tables = [(pd.read_csv(clone.open(path[0])).to_numpy(), path[1]) for path in paths]
-    return [run for table, load in tables for run in _pieces(table, 3, 4000, load)]
+    paths = clone.files(r"Dataset/Gear Orginal/([^/]+)/.*?hz(\d+).*\.csv")
+    tables = [(pd.read_csv(clone.open(path[0])).to_numpy(), path) for path in paths]
+    return [run for table, path in tables for run in _pieces(table, 3, 4000, path[2], path[1])]
 
 
 def bearing(clone: Clone) -> Runs:
-    paths = clone.files(".*vload.*")
-    logs = [loadmat(clone.open(path[0]), simplify_cells=True)["bearing"] for path in paths]
-    return [run for log in logs for run in _pieces(log["gs"], 4, 4000, log["load"])]
+    runs = []
+    for path in clone.files(".*/([^_/]+)_vload.*"):
+        log = loadmat(clone.open(path[0]), simplify_cells=True)["bearing"]
+        runs += _pieces(log["gs"], 4, 4000, log["load"], path[1])
+    return runs
 
 
 def generator(clone: Clone) -> Runs:
@@ -94,9 +97,9 @@ def generator(clone: Clone) -> Runs:
     places = {1: 0.46, 4: 12.5, 6: 14.8, 7: 22.2, 9: 29.6, 10: 32.4, 11: 42.2, 12: 44.9}
     places |= {13: 50.0, 16: 61.6, 18: 64.8, 19: 72.2, 21: 79.6, 22: 82.4, 23: 92.1, 24: 94.9}
     machine, runs = "2KVA_4_SALIENT_POLES_FIXED_SPEED", []
-    for path in clone.files(rf".*{machine}/FAULT_GER_ZN_009_TYPE_AG_POS_D(\d\d)_GND_.*_INC000.*"):
+    for path in clone.files(rf".*{machine}/FAULT_GER_ZN_009_TYPE_AG_POS_D(\d\d)_GND_(.*)_INC000.*"):
         table = pd.read_csv(clone.open(path[0])).to_numpy()[170:]
-        runs.append(_run(table[:, [8, 9, 10, 12]], table[:, 1:4], places[int(path[1])]))
+        runs.append(_run(table[:, [8, 9, 10, 12]], table[:, 1:4], places[int(path[1])], path[2]))
     return runs
 
 
@@ -108,7 +111,7 @@ def cold_cell(clone: Clone) -> Runs:
         degrees = int(path[2]) * (-1 if path[1] == "N" else 1)
         for cycle in range(1, 12, 2):
             part = log[["voltage", "current"]].to_numpy()[1950 + 2100 * cycle :][:1401]
-            runs.append(_run(part[:-1, 0], part[1:, 1], degrees))
+            runs.append(_run(part[:-1, 0], part[1:, 1], degrees, cycle))
     return runs
 
 
@@ -117,15 +120,14 @@ def ageing_cell(clone: Clone) -> Runs:
     index = pd.read_csv(clone.open("data/cleaned_dataset/metadata/metadata.csv"))
     cells = index.battery_id.isin(["B0005", "B0006", "B0007", "B0018"])
     index, runs = index[cells & (index.type == "discharge")], []
-    capacities = (
-        index[index.groupby("battery_id").cumcount() % 6 == 2].set_index("filename").Capacity
-    )
-    for path in clone.files(f".*/({'|'.join(map(re.escape, capacities.index))})"):
+    index = index[index.groupby("battery_id").cumcount() % 6 == 2].set_index("filename")
+    for path in clone.files(f".*/({'|'.join(map(re.escape, index.index))})"):
         log = pd.read_csv(clone.open(path[0])).query("Current_measured < -1.5")
         times, names = log.Time.iloc[0] + 20 * np.arange(80), ("Voltage", "Temperature")
         volts, heat = (np.interp(times, log.Time, log[f"{name}_measured"]) for name in names)
         # The first temperature differs from run to run.
-        runs.append(_run(np.column_stack([volts, heat - heat[0]]), None, capacities[path[1]]))
+        outputs, row = np.column_stack([volts, heat - heat[0]]), index.loc[path[1]]
+        runs.append(_run(outputs, None, row.Capacity, row.battery_id))
     return runs
 
 
@@ -136,18 +138,18 @@ def voltammetry(clone: Clone) -> Runs:
     for path in clone.files(rf"Test_data/Palmsens/.*?{name}.*scan_06\.csv"):
         if path.groups() != ("10", "50", "E1"):  # That one is a copy.
             table = pd.read_csv(clone.open(path[0]), skiprows=1).to_numpy()
-            runs.append(_run(table[:-1, 1:], table[1:, :1], np.log10(float(path[1]))))
+            runs.append(_run(table[:-1, 1:], table[1:, :1], np.log10(float(path[1])), path[2]))
     return runs
 
 
 def hydraulic(clone: Clone) -> Runs:
     """Stable cycles with a sound cooler and no leak. The pre-charge is confounded with drift."""
-    cooler, _, leak, charge, unstable = np.loadtxt(clone.open("data/profile.txt")).T
+    cooler, valve, leak, charge, unstable = np.loadtxt(clone.open("data/profile.txt")).T
     sensors = "PS1", "PS2", "PS3", "FS1", "EPS1"
     files = [clone.open(f"data_compressed_1hz/{name}_normalized.csv") for name in sensors]
     cycles = np.stack(list(map(np.loadtxt, files)), axis=-1)
     kept = np.flatnonzero((cooler == 100) & (leak == 0) & (unstable == 0))
-    return [_run(cycles[at], None, charge[at]) for at in kept]
+    return [_run(cycles[at], None, charge[at], valve[at]) for at in kept]
 
 
 def _at(commit: str, read: Callable[[Clone], Runs]) -> Callable[[Path], Runs]:

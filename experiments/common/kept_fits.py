@@ -95,10 +95,19 @@ def _fit_and_score(turn: Turn, method: str, options: dict[str, Any], device: str
     }
 
 
+def _method(options: dict[str, Any]) -> str:
+    words = [word for value in options.values() for word in np.ravel(value).astype(str)]
+    return "-".join(["dcl-jax", source_digest(), *words])
+
+
+def our_model(turn: Turn, options: dict[str, Any], device: str) -> dcl.Model:
+    of_ours(turn, options, device)
+    return dcl.load(turn.path(_method(options), ".npz"))
+
+
 def of_ours(turn: Turn, options: dict[str, Any], device: str) -> dict[str, Any]:
     """`options` go to `fit`, which runs in a process of its own and so compiles everything."""
-    words = [word for value in options.values() for word in np.ravel(value).astype(str)]
-    method = "-".join(["dcl-jax", source_digest(), *words])
+    method = _method(options)
     arguments = turn, method, options, device
     return _kept(
         turn.path(method, ".json"), lambda: harness.in_fresh_process(_fit_and_score, *arguments)

@@ -1,5 +1,6 @@
 """Public sets of measured runs, read from the user's own clones. See docs/measured.md."""
 
+import dataclasses
 import re
 import struct
 import zipfile
@@ -162,10 +163,26 @@ def read_set(name: str, parent: Path) -> Runs:
     )
 
 
+def without_groups(runs: Runs) -> Runs:
+    return [dataclasses.replace(run, group=None) for run in runs]
+
+
+def group_folds(runs: Runs) -> list[tuple[Runs, Runs]]:
+    """The same for up to four turns of leaving whole groups out, with up to 16 queries inside the
+    known range. A set without groups has none."""
+    groups, turns = sorted({str(run.group) for run in runs if run.group is not None}), []
+    for first in range(count := min(len(groups), 4)):
+        known = [run for run in runs if str(run.group) not in groups[first::count]]
+        low, high = np.sort([run.params[0] for run in known])[[0, -1]]
+        others = [run for run in runs if str(run.group) in groups[first::count]]
+        turns.append((known, [run for run in others if low < run.params[0] < high][:16]))
+    return [turn for turn in turns if turn[1]]
+
+
 def folds(runs: Runs) -> list[tuple[Runs, Runs]]:
     """(known runs, queries) for each turn of leaving inner values out: one at a time where there
     are up to three, and otherwise every other one."""
-    inner = sorted({run.params[0] for run in runs})[1:-1]
+    inner, runs = sorted({run.params[0] for run in runs})[1:-1], without_groups(runs)
     turns = len(inner) if len(inner) <= 3 else 2
     return [
         (

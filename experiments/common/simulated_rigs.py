@@ -199,6 +199,13 @@ def _damper(x: jax.Array, u: jax.Array, params: jax.Array) -> jax.Array:
     return jnp.array([v, force / params[0], v - 2 * jnp.abs(v) * z - v * jnp.abs(z)])
 
 
+def _bouc_wen(x: jax.Array, u: jax.Array, params: jax.Array) -> jax.Array:
+    """The same, with a stiffer element that yields early."""
+    q, v, z = x
+    force = u - 0.3 * v - params[0] * q - z
+    return jnp.array([v, force, 4 * v - 3 * jnp.abs(v) * z - v * jnp.abs(z)])
+
+
 def _shaken_frame(x: jax.Array, u: jax.Array, params: jax.Array) -> jax.Array:
     return _frame(x, u, params).at[3].add(u)
 
@@ -381,5 +388,15 @@ RIGS = {
         stairs(-2, 2, 30),
         kicks=[2e-3, 0],
         dead_time=3,
+    ),
+    "bouc_wen": Rig(
+        _bouc_wen,
+        0.08,
+        1000,
+        [(1, 3)],
+        [[0] * 3, [0.05, 0.05, 0.01]],
+        [0.005],
+        smooth(0.05, 1.2),
+        kicks=[0, 1e-4, 1e-4],
     ),
 }

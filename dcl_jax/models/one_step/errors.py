@@ -1,10 +1,8 @@
 """What a one-step model knows about its own errors."""
 
 import equinox as eqx
-import numpy as np
 from jaxtyping import Bool, Float, Int
 
-from dcl_jax.data.recordings import Rows
 from dcl_jax.runtime.checks import AnyArray
 
 # They give a standard deviation to about 15%.
@@ -27,10 +25,6 @@ class Errors(eqx.Module):
     has_effect: Bool[AnyArray, " p"]
     ridge: Float[AnyArray, " n"]
     rows: Int[AnyArray, ""]
-    # Distinct values of each parameter in the training sample.
+    # Levels of each parameter in the training sample.
     levels: Int[AnyArray, " p"]
     hold_out: str = eqx.field(static=True)
-
-
-def count_levels(rows: Rows) -> Int[np.ndarray, " p"]:
-    return np.array([len(np.unique(column)) for column in rows.params.T], int)

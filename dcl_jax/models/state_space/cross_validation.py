@@ -8,13 +8,13 @@ import jax
 import numpy as np
 
 from dcl_jax.linalg import covariance_in_cube
-from dcl_jax.models import polynomials
 from dcl_jax.models.state_space import selection
 from dcl_jax.models.state_space.batch import Pass
 from dcl_jax.models.state_space.form import StateSpace
 from dcl_jax.models.state_space.model import StateSpaceModel, typical_squares
 from dcl_jax.models.state_space.sampling import Sample
 from dcl_jax.models.state_space.structure import Structure, state_space
+from dcl_jax.models.state_space.whiteness import leftover
 from dcl_jax.validation.known import Known
 from dcl_jax.validation.weights import Scores
 
@@ -24,6 +24,8 @@ _TERM_STEP = 8
 _WORSE, _LENGTHS = 0.005, (1.0, 0.5, 0.2, 0.05)
 # Of the central difference in θ, as a share of Π.
 _NUDGE = 1e-4
+# The error between three levels, over the squared bend: see `allowing_for_gaps`.
+_THIRD_ORDER = 0.5
 
 
 class Folded:
@@ -81,6 +83,23 @@ class Folded:
                     break
         return best and dataclasses.replace(self.whole, system=self._system(best))
 
+    def allowing_for_gaps(self, scores: Scores) -> Scores:
+        """A fold with two levels keeps the warp that all three showed, so its error at the middle
+        one lacks what the warp is wrong by. That part is added.
+
+        Where the warp moves the middle by a share b of the range, it follows an exponential or a
+        logarithm to b² / 4, and a power to three times that. But as far as the model leaves its
+        runs unexplained, all of b may be a quirk of that level's runs.
+        """
+        known, dependence = self._known, self._equations.dependence
+        positions = dependence.axes.position(known.truths)
+        bends = np.abs(dependence.warped(known.truths) - positions) / 2
+        unexplained = np.sqrt(leftover(self._batch, self._result).share)
+        to_cube = 2 * dependence.axes.params(positions)[1] / known.spans
+        added = bends * (_THIRD_ORDER * bends + unexplained) * to_cube * known.is_sparse
+        signs = np.where(np.sum(scores.errors * added, axis=1, keepdims=True) < 0, -1, 1)
+        return scores._replace(errors=np.clip(scores.errors + signs * added, -1, 1))
+
     def quick_scores(self) -> Scores:
         """One Gauss-Newton step from the truth, which needs no further pass of the filter.
 
@@ -96,7 +115,7 @@ class Folded:
             if not (kept := ~known.held_out[fold, self._pieces]).any():
                 continue
             active = old.weights != 0
-            active &= polynomials.determined(old.dependence.basis(evidence.values[kept]))
+            active &= evidence.of_runs(kept).determined(old.dependence)
             weights = np.zeros_like(old.weights)
             refitted = selection.refit(evidence.of_runs(kept), active, old.dependence)
             weights[active.any(1)] = refitted.weights
@@ -110,4 +129,4 @@ class Folded:
                     errors[test] = np.clip(covariance @ jacobian @ downhill, -1, 1)
                     variances[test] = np.diag(covariance)
                     ratios[test] = variances[test] * self._batch.lengths[own].sum()
-        return Scores(errors[None], variances[None], ratios[None])
+        return self.allowing_for_gaps(Scores(errors[None], variances[None], ratios[None]))

@@ -50,7 +50,7 @@ def state_space_candidates(task: Task) -> list[Candidate] | str:
         is_stopped, scores = task.memory[NAME].is_stopped, folded.quick_scores()
         # Identifying the left-out runs compiles and runs much.
         if not is_stopped or task.rivals().standing(scores) >= NEGLIGIBLE:
-            scores = score(known, NAME, folded.without)
+            scores = folded.allowing_for_gaps(score(known, NAME, folded.without))
     stopped, rows = f"the {NAME}'s structure search" * is_stopped, folded.whole.least_rows
     return [Candidate(NAME, rows, scores, lambda _, fold: folded.without(fold), True, stopped)]
 
@@ -125,4 +125,5 @@ def _dependence(known: Known) -> Dependence:
     varies, degrees = np.asarray(known.box.span > 0), range(1, _MOST_DEGREE + 1)
     fitting = [d for d in degrees if math.comb(varies.sum() + d, d) <= _MOST_COEFFICIENTS]
     exponents = polynomials.exponents_up_to(max(fitting, default=1), varies)
-    return Dependence(polynomials.choose_axes(known.values), np.zeros(len(varies)), exponents)
+    none = np.zeros(len(varies))
+    return Dependence(polynomials.choose_axes(known.values), none, exponents, none)

@@ -12,7 +12,7 @@ from dcl_jax.linalg import times, value_and_jacobian
 from dcl_jax.models import kalman, polynomials
 from dcl_jax.models.dynamics import Dynamics, Transition
 from dcl_jax.models.kalman import Belief
-from dcl_jax.models.polynomials import Axes
+from dcl_jax.models.polynomials import LOWEST, Axes
 from dcl_jax.models.state_space.field import LINE, Field, Step
 from dcl_jax.runtime.checks import AnyArray, namespace
 
@@ -25,17 +25,27 @@ _PERSISTENCE = 10.0
 class Dependence(NamedTuple):
     """Polynomials in (t + warp) / (1 + warp · t), where t runs from -1 to 1 over Π.
 
-    The right warp makes a weight that goes with 1 / (θ + constant), as for a mass, a line.
+    The right warp makes a weight that goes with 1 / (θ + constant), as for a mass, a line. On a
+    logarithmic axis a Box-Cox power comes first, which does the same for θ, √θ or 1 / θ.
     """
 
     axes: Axes
     warps: Float[AnyArray, " p"]
     exponents: Int[AnyArray, "basis p"]
+    powers: Float[AnyArray, " p"]
+
+    def warped(self, params: Any) -> Any:
+        xp, t = namespace(self, params), self.axes.position(params)
+        rates = xp.where(self.powers == 0, 1, self.powers * self.axes.radius)
+        raised = (
+            2 * xp.expm1(rates * ((t * (self.powers != 0)).clip(LOWEST) + 1)) / xp.expm1(2 * rates)
+            - 1
+        )
+        t = xp.where(self.powers == 0, t, raised)
+        return (t + self.warps) / xp.maximum(1 + self.warps * t, _LEAST_DENOMINATOR)
 
     def basis(self, params: Any) -> Any:
-        xp, t = namespace(self, params), self.axes.position(params)
-        warped = (t + self.warps) / xp.maximum(1 + self.warps * t, _LEAST_DENOMINATOR)
-        return polynomials.terms(warped, self.exponents)
+        return polynomials.terms(self.warped(params), self.exponents)
 
 
 class Drive(NamedTuple):

@@ -10,6 +10,7 @@ import numpy as np
 from jaxtyping import Bool, Float
 from scipy.linalg import lapack
 
+from dcl_jax.data.levels import at_levels, count_levels
 from dcl_jax.linalg import solve_scaled
 from dcl_jax.models import polynomials
 from dcl_jax.models.state_space.form import Dependence
@@ -24,6 +25,8 @@ _COEFFICIENT_PENALTY, _DEGREE_PENALTY = 6.0, 3.0
 _DEPENDENT = 1e-10
 # The pole of the most extreme warp lies a twentieth of Π beyond its edge.
 _MOST_WARP = 0.9
+# Of θ, either way: a little past the reciprocal.
+_MOST_POWER = 1.5
 # A term that one run supports by this share would learn that run, not the machine.
 _ONE_RUN = 0.7
 # Beyond this many terms, walking afresh costs more than a pass over the data.
@@ -59,6 +62,9 @@ class Evidence(NamedTuple):
     def of_terms(self, kept: np.ndarray) -> "Evidence":
         terms = tuple(self.terms[at] for at in kept)
         return Evidence(terms, self.grams[:, kept][:, :, kept], self.rhs[:, kept], self.values)
+
+    def determined(self, dependence: Dependence) -> Bool[np.ndarray, " basis"]:
+        return polynomials.determined(dependence.basis(at_levels(self.values)))
 
     def after_step(self, present: Equations, length: float) -> "Evidence":
         """From the normal equations of a change in the weights to those of the new weights.
@@ -138,7 +144,7 @@ class _Stepwise:
         broad = support.max(0) <= max(_ONE_RUN, _EVEN_SHARES / len(support)) * support.sum(0)
         # The runs' sensitivities differ by orders of magnitude where nothing disturbs them.
         broad |= [term.is_simple or term in equations.terms for term in evidence.terms]
-        self.allowed = broad[:, None] & polynomials.determined(design)[None, :]
+        self.allowed = broad[:, None] & evidence.determined(dependence)[None, :]
         self._linear = self.allowed & (dependence.exponents.sum(1) <= 1)[None, :]
         # Exact data explains so much that rounding would swamp the usual penalties.
         factors = np.maximum(factors, _ROUNDED_GAIN * np.max(self._rhs**2))
@@ -202,26 +208,30 @@ class _Stepwise:
 
 
 def fit_warps(evidence: Evidence, dependence: Dependence) -> Dependence:
-    """The warps under which weights that are linear in θ fit best. Two values show no bend."""
+    """The warps or powers under which weights that are linear in θ fit best. Two levels show no
+    bend, and leave it as it is."""
     from scipy.optimize import minimize_scalar  # Slow to import, and only a fit needs it.
 
-    bends = np.flatnonzero([len(np.unique(column)) > 2 for column in evidence.values.T])
-    linear, warps = dependence.exponents.sum(1) <= 1, np.zeros(len(dependence.warps))
+    is_free, by_power = count_levels(evidence.values) > 2, dependence.axes.logarithmic
+    linear, free = dependence.exponents.sum(1) <= 1, np.flatnonzero(is_free)
+    bends = np.where(is_free, 0, dependence.warps + dependence.powers)
 
-    def cost(warp: float, at: int) -> float:
-        warps[at] = warp
-        design = dependence._replace(warps=warps).basis(evidence.values)[:, linear]
-        matrix, rhs = evidence.equations(design)
+    def bent() -> Dependence:
+        return dependence._replace(warps=bends * ~by_power, powers=bends * by_power)
+
+    def cost(bend: float, at: int) -> float:
+        bends[at] = bend
+        matrix, rhs = evidence.equations(bent().basis(evidence.values)[:, linear])
         return -float(rhs @ solve_scaled(matrix, rhs))
 
-    nodes = np.linspace(-_MOST_WARP, _MOST_WARP, _WARP_NODES)
-    for at in bends.tolist() * min(len(bends), _WARP_TURNS) if evidence.terms else ():
+    for at in free.tolist() * min(len(free), _WARP_TURNS) if evidence.terms else ():
+        nodes = np.linspace(-1, 1, _WARP_NODES) * (_MOST_POWER if by_power[at] else _MOST_WARP)
         best = int(np.argmin([cost(node, at) for node in nodes]))
         ends = nodes[max(best - 1, 0)], nodes[min(best + 1, len(nodes) - 1)]
-        warps[at] = minimize_scalar(
+        bends[at] = minimize_scalar(
             cost, bounds=ends, args=(at,), options={"xatol": _WARP_PRECISION}
         ).x
-    return dependence._replace(warps=warps)
+    return bent()
 
 
 def attainable(evidence: Evidence, dependence: Dependence) -> float:

@@ -21,12 +21,14 @@ def store(member: StateSpaceModel) -> tuple[dict[str, Any], dict[str, Any]]:
         "angles": field.angles,
         "turns": model.wraps.turns,
         "quaternions": model.wraps.quaternions,
+        "has_powers": True,
     }
     arrays = field.terms._asdict() | model.dependence.axes._asdict() | model.prior._asdict()
     return settings, arrays | {name: getattr(model, name) for name in _OWN} | {
         "links": field.links,
         "rates": field.rates,
         "warps": model.dependence.warps,
+        "powers": model.dependence.powers,
         "exponents": model.dependence.exponents,
         "deviances": member.deviances,
         "worst_squares": member.worst_squares,
@@ -67,6 +69,7 @@ def restore(
             Axes(read("logarithmic", (p,), np.bool_), read("centre", (p,)), read("radius", (p,))),
             read("warps", (p,)),
             indices("exponents", (basis, p), 1 + MOST_DEGREE),
+            read("powers", (p,)) if settings.get("has_powers") else np.zeros(p),
         ),
         prior=Belief(read("mean", (d,)), read("covariance", (d, d))),
         wraps=wraps,

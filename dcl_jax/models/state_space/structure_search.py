@@ -4,20 +4,17 @@ import logging
 from collections.abc import Callable, Iterator, Sequence
 from functools import partial
 from operator import attrgetter
-from typing import NamedTuple
 
 import numpy as np
-from jaxtyping import Float
 
 from dcl_jax.models.state_space.batch import MOST_STATES, Batch, Pass
-from dcl_jax.models.state_space.field import MEMORY
 from dcl_jax.models.state_space.form import Dependence
 from dcl_jax.models.state_space.noise import Noise
 from dcl_jax.models.state_space.signals import Signals
 from dcl_jax.models.state_space.structure import Equations, Structure, padded
 from dcl_jax.models.state_space.terms import STATE, Coordinate, Term
 from dcl_jax.models.state_space.training import Training
-from dcl_jax.runtime.numbers import TINY
+from dcl_jax.models.state_space.whiteness import WHITE, leftover
 from dcl_jax.runtime.threads import in_threads
 
 _log = logging.getLogger(__name__)
@@ -36,10 +33,6 @@ _LONGEST_CHAIN = 4
 _HOPELESS = 3.0
 # A disturbance that has yet to prove itself starts at this share of the one that it joins.
 _FAINT = 1e-4
-# Innovations are white if their correlations exceed chance by less than this many deviations.
-_WHITE = 4.0
-# As far back as the model remembers its inputs.
-_LAGS = MEMORY + 1
 # While the states are sought, penalties rise by one for each this many samples.
 _SAMPLES_PER_PENALTY = 2000
 # Only a model of so few terms may lack a state whose effect is slight.
@@ -50,9 +43,6 @@ _MODE_DECAY, _MEMORY_DECAY = 0.2, 0.1
 # A new offset starts at this share of its output's spread, and a new memory leaves this share of
 # the disturbance that it stands for.
 _OFFSET_SPREAD, _LEFT_DISTURBANCE = 0.2, 0.1
-# A mode is sought in overlapping bands, from three periods a run to three rows a period: in
-# radians, this many over the run and this many in a row.
-_SLOWEST, _FASTEST, _BANDS = 20, 2.0, 40
 
 
 def chains(signals: Signals, dependence: Dependence, orders: Sequence[int]) -> Structure:
@@ -144,29 +134,6 @@ def with_mode(structure: Structure, output: int, frequency: float, variance: flo
     )
 
 
-class Leftover(NamedTuple):
-    """For each output's innovations: by how many deviations their correlations exceed chance, and
-    the frequency at which their spectrum stands out most, in radians per row."""
-
-    colour: Float[np.ndarray, " n"]
-    peaks: Float[np.ndarray, " n"]
-
-
-def leftover(batch: Batch, passed: Pass) -> Leftover:
-    found = passed.correction
-    whitened = np.asarray(found.innovation * np.sqrt(found.trust / found.variance))
-    power = np.abs(np.fft.rfft(whitened, 2 * len(whitened), axis=0)) ** 2
-    power /= np.sum(whitened**2, axis=0) + TINY
-    correlations = np.fft.irfft(power, axis=0)[1 : min(_LAGS, len(whitened))]
-    excess = np.cumsum(len(whitened) * correlations**2 - 1, axis=0)
-    colour = (excess / np.sqrt(2 + 2 * np.arange(len(excess)))[:, None]).max(0)
-    edges = np.geomspace(min(_SLOWEST / np.median(batch.lengths), 0.5), _FASTEST, _BANDS)
-    bins = np.searchsorted(np.linspace(0, np.pi, len(power)), edges)
-    sums = np.cumsum(power - 1, axis=0)[bins]
-    heights = (sums[2:] - sums[:-2]) / np.sqrt(bins[2:] - bins[:-2] + 1)[:, None]
-    return Leftover(colour, edges[1:-1][heights.argmax(0)])
-
-
 def _orders(structure: Structure) -> np.ndarray:
     return np.bincount(structure.noise.partners, minlength=structure.size)[list(structure.tops)]
 
@@ -223,12 +190,12 @@ class StructureSearch:
         return self.add_states(best) if is_sparse else best
 
     def is_white(self, training: Training) -> bool:
-        return bool(leftover(self._batch, training.current).colour.max() < _WHITE)
+        return bool(leftover(self._batch, training.current).colour.max() < WHITE)
 
     def ideas(self, best: Pass, tried: set[tuple[int, ...]]) -> Iterator[tuple[str, Structure]]:
         """The chains' orders are added to those `tried`."""
         structure, signals, left = best.structure, self._batch.signals, leftover(self._batch, best)
-        worst, wanting = int(left.colour.argmax()), left.colour > _WHITE
+        worst, wanting = int(left.colour.argmax()), left.colour > WHITE
         if structure.size + 2 <= MOST_STATES:
             variance = float(np.median(best.correction.variance[:, worst]))
             yield "mode", with_mode(structure, worst, left.peaks[worst], variance)

@@ -96,8 +96,8 @@ class LayoutFit:
         """Without a fold's runs, or for None with all."""
         known, plan, used = self._known, self._plan, self._used
         kept = np.ones(len(used), bool) if fold is None else ~known.held_out[fold, used]
-        design = plan.design(known.values[used])
-        usable = polynomials.determined(design[kept]) & (np.arange(design.shape[1]) < counts[-1])
+        design, levels = plan.design(known.values[used]), plan.design(known.levels[used])
+        usable = polynomials.determined(levels[kept]) & (np.arange(design.shape[1]) < counts[-1])
         moments = regression.moments(design * kept[:, None], sums)
         return regression.solve(moments, usable, len(plan.turns), ridges, counts)
 
@@ -126,7 +126,7 @@ class LayoutFit:
         while some := list(islice(runs, _RUNS_AT_ONCE)):
             design = plan.design(np.array([each.rows.params[0] for each in some]))
             sums += regression.moments(design, np.stack(list(map(of_run, some))))
-        usable = polynomials.determined(plan.design(known.values))
+        usable = polynomials.determined(plan.design(known.levels))
         return regression.solve(processes.total(sums), usable, len(plan.turns), ridges, plan.counts)
 
     def window(self, choice: Choice, fold: int | None) -> Window:
@@ -190,7 +190,7 @@ def window_candidates(task: Task) -> list[Candidate]:
     if task.exhaustive or jax.process_count() > 1:
         fits = fit(layouts)
     elif fits := fit(first_round(layouts, bool(known.columns.controls))):
-        weights = candidate_weights([each.scores for each in fits], known.truths)
+        weights = candidate_weights([each.scores for each in fits], known)
         merits = np.array([each.sum(0) for each in weights])[:, known.box.span > 0]
         fits += fit(second_round(layouts, [each.layout for each in fits], merits))
     return [Candidate(str(e.layout), e.layout.least_rows, e.scores, e.window) for e in fits]

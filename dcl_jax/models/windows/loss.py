@@ -17,7 +17,7 @@ import jax.numpy as jnp
 from jaxtyping import Array, Float, Int
 
 from dcl_jax.linalg import solve_small, value_and_jacobian
-from dcl_jax.models.polynomials import Axes, terms
+from dcl_jax.models.polynomials import LOWEST, Axes, terms
 from dcl_jax.runtime.checks import AnyArray
 from dcl_jax.runtime.compiling import jit
 from dcl_jax.search.box import Box
@@ -35,8 +35,6 @@ _MOST_STEPS, _POLISH = 20, 10
 _TOLERANCE = 1e-6
 # A curvature that keeps a flat direction finite, and far wider than the box.
 _FLAT = 1e-12
-# A bound of zero lies infinitely far down a logarithmic axis. One range below the data will do.
-_LOWEST = -3
 
 
 class Minimum(NamedTuple):
@@ -96,7 +94,7 @@ def minimise(
 ) -> Minimum:
     """A mesh on the polynomials' own axes, then Levenberg-Marquardt from its best point."""
     (lower, upper), blocks, size = map(axes.position, box), len(products), len(box.lower)
-    along = Box(jnp.where(axes.logarithmic, lower.clip(upper.clip(max=_LOWEST)), lower), upper)
+    along = Box(jnp.where(axes.logarithmic, lower.clip(upper.clip(max=LOWEST)), lower), upper)
 
     def basis(unit: Array) -> Array:
         return terms(along.lower + along.span * unit, exponents)

@@ -9,6 +9,7 @@ from jaxtyping import Bool, Float, Int
 from dcl_jax.models.windows.fit import fit_layouts
 from dcl_jax.models.windows.layout import ladder
 from dcl_jax.models.windows.plan import make_plan
+from dcl_jax.validation.folds import ranks
 from dcl_jax.validation.known import Known
 
 # Few, since every fit pays for them.
@@ -34,13 +35,20 @@ def screen(
     shortest = min(known.pieces[at].longest for at in pieces)
     if not (layouts := ladder(shortest, n, m)):
         return None
-    # Dealt in order of value, runs at one value fall into different folds.
-    folds = np.argsort(np.lexsort(known.values[pieces].T), kind="stable") % _FOLDS
-    held_out = np.zeros((_FOLDS, len(known.pieces)), bool)
-    held_out[folds, pieces] = held_out[:, pieces[barred]] = True
+    # Dealt in order of value, recordings at one value fall into different folds. A sweep is dealt
+    # piece by piece, since no other recording may be left to identify it.
+    turns = ranks(known.levels[:, ::-1], known.labels.recordings)
+    dealt_to = np.full(turns.max() + 1, -1)
+    dealt_to[np.unique(turns[pieces])] = np.arange(len(np.unique(turns[pieces]))) % _FOLDS
+    folds, held_out = dealt_to[turns[pieces]], dealt_to[turns] == np.arange(_FOLDS)[:, None]
+    held_out[:, pieces[barred]] = True
     order = np.argsort(folds, kind="stable")
     dealt = dataclasses.replace(
-        known, progress=False, held_out=held_out, tests=np.column_stack([pieces, folds])[order]
+        known,
+        progress=False,
+        kinds=("runs",) * _FOLDS,
+        held_out=held_out,
+        tests=np.column_stack([pieces, folds])[order],
     )
     # The whole ladder's plan shares compiled code with the fit.
     plan, spans = make_plan(known, layouts), max(len(each.past) for each in layouts)

@@ -99,9 +99,10 @@ def _has_rows(below: Sequence[str], separator: str, positions: list[int], names:
 
 
 def by_names(
-    lines: Sequence[str], wanted: Sequence[str], separators: str
+    lines: Sequence[str], wanted: Sequence[str], separators: str, labels: Sequence[str] = ()
 ) -> tuple[int, Layout | None]:
-    """The line that holds most of the wanted names, and how many it holds."""
+    """The line that holds most of the wanted names, and how many it holds. Columns of `labels`
+    hold words, which are no sign of a row of units."""
     names = [name for name in wanted if position_of(name) is None]
     pieces = [tidy(name).casefold().split('"')[0] for name in names]
     best: tuple[tuple[int, bool], Layout | None] = (0, True), None
@@ -112,16 +113,17 @@ def by_names(
         for separator in separators:
             below = _filled(lines[number + 1 : number + 1 + _SEARCHED_LINES], separator)
             cells, aliases = _names(line, separator, below)
-            positions = [at[0] for at in find_columns(cells, names, aliases).values() if at]
+            positions = {n: at[0] for n, at in find_columns(cells, names, aliases).items() if at}
+            numeric = [at for name, at in positions.items() if name not in labels]
             if len(positions) < max(best[0][0], 1) or not _is_header(cells[:_SAMPLED_CELLS]):
                 continue
             # A title may mention every name, but no table of its width lies below it.
-            is_whole = len(positions) == len(names) and _has_rows(
-                below, separator, positions, names
+            is_whole = len(positions) == len(names) and (
+                _has_rows(below, separator, numeric, names) if numeric else bool(below)
             )
             merit = min(len(positions), len(names) - 1) + is_whole, len(cells) > 1
             if best[1] is None or merit > best[0]:
-                best = merit, _laid_out(lines, number, separator, positions)
+                best = merit, _laid_out(lines, number, separator, numeric)
             if is_whole and best[1] is not None:
                 return len(names), best[1]
     return best[0][0], best[1]
@@ -139,7 +141,7 @@ def _laid_out(lines: Sequence[str], line: int, separator: str, positions: Sequen
         row = split(lines[number], separator)
         own = [row[index].strip() for index in positions if index < len(row)]
         # 1 is the unit of a pure number.
-        is_data = any(is_value(cell) and cell != "1" for cell in own)
+        is_data = not positions or any(is_value(cell) and cell != "1" for cell in own)
         if is_data or not any(map(is_word, own if any(own) else row[:_SAMPLED_CELLS])):
             if any(map(is_value, row[:_SAMPLED_CELLS])) or is_data:
                 first = number

@@ -51,7 +51,7 @@ def _find_layout(raw: bytes, request: Request, separators: str) -> tuple[str, La
     best: tuple[int, str, Layout | None] = -1, "utf-8", None
     for encoding in encodings(raw):
         lines = _head(raw, encoding)
-        matches, layout = by_names(lines, names, separators)
+        matches, layout = by_names(lines, names, separators, request.optional)
         is_legible = not any(re.search(UNDECODED_PATTERN, line) for line in lines[:_MARKED_ROWS])
         if matches > best[0] or (is_legible and not names):
             best = matches, encoding, layout

@@ -80,7 +80,7 @@ def _quick_scores(features: Features, by_fold: list[np.ndarray], known: Known) -
     held = predict_held_out(
         features,
         concatenate_rows(parts),
-        Folds("runs", held_out, labels),
+        Folds(known.kinds, held_out, labels),
         [each[..., :1] for each in by_fold],
         np.asarray(known.box.span),
     )

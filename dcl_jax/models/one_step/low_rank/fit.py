@@ -8,10 +8,11 @@ import jax
 import numpy as np
 from jaxtyping import Float
 
+from dcl_jax.data.levels import count_levels
 from dcl_jax.data.recordings import Rows
 from dcl_jax.data.stream import chunks
 from dcl_jax.kernels import Gaussian
-from dcl_jax.models.one_step.errors import DRAWS, Errors, count_levels
+from dcl_jax.models.one_step.errors import DRAWS, Errors
 from dcl_jax.models.one_step.form import Base, Basis, Form, Scaling
 from dcl_jax.models.one_step.low_rank.accumulate import BLOCKS_PER_CALL, Features, accumulate
 from dcl_jax.models.one_step.low_rank.calibration import calibrate, detect_effects
@@ -115,7 +116,7 @@ def fit_low_rank(known: Known, seen: Survey, tuner: Tuner, start: Tuned | Valida
         detect_effects(features, rows, coefficients, found.one_step),
         chosen,
         np.array(seen.total_rows),
-        count_levels(rows),
+        count_levels(rows.params),
         folds.kind,
     )
     model = Form(
@@ -139,7 +140,7 @@ def left_out(known: Known, seen: Survey, hold_out: str) -> Form:
     basis = Basis(Gaussian(1.0), *parts)
     base, change = Base(np.zeros((1 + s + m, n)), ignoring(s + m), mixing), seen.region.change
     draws = np.zeros((1, n, 1)), np.zeros((1 + s + m, n, 1))
-    counts = np.array(seen.total_rows), count_levels(seen.rows)
+    counts = np.array(seen.total_rows), count_levels(seen.rows.params)
     unknown = np.ones(n), np.zeros(p), np.ones(p, bool), np.zeros(n)
     errors = Errors(change, change, *draws, *unknown, *counts, hold_out)
     return Form(basis, np.zeros((1, n)), base, seen.region, errors, known.columns, known.delays)

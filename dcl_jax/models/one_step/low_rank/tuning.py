@@ -5,6 +5,7 @@ from typing import Any, NamedTuple
 import jax
 import numpy as np
 
+from dcl_jax.data.levels import at_levels
 from dcl_jax.data.recordings import Rows
 from dcl_jax.kernels import Gaussian
 from dcl_jax.models.one_step.form import Basis, Scaling
@@ -73,7 +74,8 @@ class Tuner:
         self.order = np.random.default_rng(choices.seed).permutation(distinct_rows(rows))
         self.is_param = np.arange(data.points.shape[1]) >= self.controls[1]
         self.learned = np.isnan(choices.widths)
-        self.levels = [np.unique(column) for column in data.points.T[self.is_param]]
+        firsts = [np.unique(each, return_index=True)[1] for each in at_levels(rows.params).T]
+        self.levels = [c[at] for c, at in zip(data.points.T[self.is_param], firsts, strict=True)]
         # A likelihood cannot tell the width along a parameter that takes few values.
         self.sparse = self.is_param.copy()
         self.sparse[self.is_param] = [1 < len(values) <= FEW_GROUPS for values in self.levels]

@@ -1,0 +1,49 @@
+"""What known runs share besides their parameters: a specimen, a day, or one recording."""
+
+import hashlib
+import numbers
+from contextlib import suppress
+from dataclasses import dataclass, field
+from typing import Any
+from uuid import UUID, uuid4
+
+import numpy as np
+
+NO_GROUP = -1
+
+
+@dataclass(frozen=True)
+class Origin:
+    """Marks the pieces of one recording. All compare equal, so that they share compiled code."""
+
+    key: UUID = field(default_factory=uuid4, compare=False)
+
+
+def as_group(group: Any) -> Any:
+    """A name, a number, a date or a tuple of them, as a plain Python value."""
+    if group is None:
+        return None
+    if getattr(group, "shape", None) == ():
+        group = str(group) if np.asarray(group).dtype.kind == "M" else np.asarray(group).item()
+    try:
+        hash(group)
+        if group == group and group != "":  # Only a missing value differs from itself.
+            return group
+    except TypeError:
+        pass
+    raise ValueError(
+        f"group must be one name or number for the whole run, but got {group!r:.60}. Say which "
+        "specimen, day or operator the run belongs to, or leave group out of every run."
+    )
+
+
+def group_number(group: Any) -> int:
+    """The same on every process, and for 3, 3.0 and "3", as tables of different formats hold it."""
+    if group is None:
+        return NO_GROUP
+    name = str(group)
+    if isinstance(group, str | numbers.Real):
+        with suppress(ValueError):
+            whole, _, decimals = name.partition(".")
+            name = str(int(whole)) if not decimals.strip("0") else name
+    return int.from_bytes(hashlib.sha256(name.encode(errors="replace")).digest()[:6])

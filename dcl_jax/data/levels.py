@@ -1,0 +1,61 @@
+"""The levels of a parameter: the values that an experiment was set to.
+
+A load that is weighed anew for every run gives many labels and few levels. Only levels say how a
+machine varies with the parameter, so they are what is counted and left out.
+"""
+
+import numpy as np
+from jaxtyping import Bool, Float, Int
+
+from dcl_jax.runtime.checks import AnyArray
+
+# The width of a level, over the least gap between levels. A lone cluster among single labels may be
+# a series of close settings, and has to be tighter.
+_NARROW, _TIGHT = 0.25, 0.02
+# Over a narrower ratio of values, a polynomial follows a logarithm well enough.
+_WIDE_RATIO = 8.0
+# From this ratio on, one half-width cannot suit both ends of the range.
+_DECADES = 30.0
+
+
+def is_logarithmic(labels: Float[np.ndarray, " runs"]) -> bool:
+    """Values such as 1, 3, 10, 30 were chosen for an effect that goes with their logarithm."""
+
+    def widest_gap(values: np.ndarray) -> float:
+        return float(np.diff(values).max() / np.ptp(values))
+
+    values = np.unique(labels)
+    is_wide = values[0] > 0 and values[-1] >= _WIDE_RATIO * values[0]
+    return bool(is_wide and widest_gap(np.log(values)) < widest_gap(values))
+
+
+def span_decades(labels: Float[np.ndarray, "runs p"]) -> Bool[np.ndarray, " p"]:
+    """The parameters whose errors are measured as ratios."""
+    return np.array([is_logarithmic(c) and c.max() >= _DECADES * c.min() for c in labels.T], bool)
+
+
+def _clusters(values: Float[np.ndarray, " distinct"]) -> Int[np.ndarray, " distinct"]:
+    """By single linkage of sorted values: the fewest clusters that are all narrow."""
+    gaps = np.diff(values)
+    sizes = np.unique(gaps)[::-1]
+    for least in sizes[:-1][sizes[1:] <= _NARROW * sizes[:-1]]:
+        clusters = np.cumsum(np.append(False, gaps >= least))
+        widths = np.bincount(clusters[1:], gaps * (gaps < least))
+        if widths.max() <= least * (_NARROW if np.mean(widths > 0) > 0.5 else _TIGHT):
+            return clusters
+    return np.arange(len(values))
+
+
+def at_levels(labels: Float[AnyArray, "runs p"]) -> Float[np.ndarray, "runs p"]:
+    """Each label, replaced by the middle one of its level."""
+    levels = np.array(labels, float)
+    for column in levels.T if len(levels) else ():
+        values, of_run = np.unique(column, return_inverse=True)
+        clusters = _clusters(np.log(values) if is_logarithmic(values) else values)
+        counts = np.bincount(clusters)
+        column[:] = values[np.cumsum(counts) - 1 - counts // 2][clusters[of_run]]
+    return levels
+
+
+def count_levels(labels: Float[AnyArray, "runs p"]) -> Int[np.ndarray, " p"]:
+    return np.array([len(np.unique(column)) for column in at_levels(labels).T], int)

@@ -1,0 +1,81 @@
+"""Covariate shift: how far a recording's motion lies from that of known runs at its θ.
+
+An approximate model is right only on average over the motions that it learned. The known runs'
+errors come of their small differences in motion, so a recording that differs by z times as much may
+be off by z times their error. That holds well inside the trained ranges.
+"""
+
+from typing import NamedTuple
+
+import numpy as np
+from jaxtyping import Float
+
+from dcl_jax.data.columns import Columns
+from dcl_jax.data.recordings import Rows
+from dcl_jax.runtime.numbers import SLACK, TINY
+from dcl_jax.validation.record import ROUGH_SPREAD, Motion, Scatter
+
+# The least deviations of the logarithms. An output's spread shows a change of gain, too. Inputs are
+# often repeated exactly, and a change in them that matters shows in the outputs.
+_OUTPUT_SPREAD, _INPUT_SPREAD = 0.015, 0.12
+# Runs to spare for each slope in θ.
+_RUNS_PER_SLOPE = 3
+_MANNERS = "as much", "as abruptly", "as steadily"
+
+
+def features(rows: Rows) -> Float[np.ndarray, " features"]:
+    """Logarithms: of each output's and input's spread, of how abrupt each input is, and of one
+    over its kurtosis, which is greatest where it only switches between two limits.
+
+    The outputs' shapes are left out, since white noise would change them.
+    """
+    signals = np.hstack([rows.next_states, rows.controls])
+    floors = SLACK * np.abs(signals).max(0) + TINY**0.5
+    spreads, n = signals.std(0) + floors, rows.sizes[0]
+    steps = np.sqrt(np.sum(np.diff(rows.controls, axis=0) ** 2, axis=0) / rows.size) + floors[n:]
+    peaks = np.mean(((rows.controls - rows.controls.mean(0)) / spreads[n:]) ** 4, axis=0)
+    return np.log(np.concatenate([spreads, steps / spreads[n:], 1 / np.maximum(peaks, 1)]))
+
+
+def usual_motion(runs: list[Rows], params: Float[np.ndarray, "runs p"]) -> Motion:
+    """`params` are on the scale of their errors."""
+    found, (n, m, _), centre = np.array(list(map(features, runs))), runs[0].sizes, params.mean(0)
+    scales = np.ptp(params, axis=0) + TINY
+    design = (params - centre) / scales * (len(runs) > _RUNS_PER_SLOPE * len(centre))
+    slopes, _, rank, _ = np.linalg.lstsq(design, found - found.mean(0), rcond=SLACK)
+    squares = np.sum((found - found.mean(0) - design @ slopes) ** 2, axis=0)
+    spare = max(len(runs) - rank - 1, 1)
+    scatter = Scatter(found.mean(0), squares / spare, np.array(float(len(runs) - rank)))
+    least = np.repeat([_OUTPUT_SPREAD, _INPUT_SPREAD], [n, 3 * m])
+    return Motion(scatter, centre, slopes * (scales > TINY)[:, None] / scales[:, None], least)
+
+
+class Shift(NamedTuple):
+    """Of each feature: its departure, the variance that was seen, and the least that is allowed."""
+
+    departures: Float[np.ndarray, " k"]
+    seen: Float[np.ndarray, " k"]
+    least: Float[np.ndarray, " k"]
+
+
+def shift_of(
+    usual: Motion,
+    rows: Rows,
+    params: Float[np.ndarray, " p"],
+    variances: Float[np.ndarray, " p"],
+    longer: float,
+) -> Shift:
+    """`longer` is the recording's length over a known run's. Another length shows another part of
+    a test, or less of a random one, so it is allowed more."""
+    expected = usual.scatter.mean + (params - usual.centre) @ usual.slopes
+    shorter, unlike = max(1 / longer, 1) ** 0.5, min(np.log2(longer) ** 2, 1)
+    least = np.maximum(usual.least**2, unlike * ROUGH_SPREAD**2) * shorter
+    doubt = variances @ usual.slopes**2
+    found = features(rows)[: len(expected)]
+    return Shift(found - expected, usual.scatter.variance * shorter + doubt, least + doubt)
+
+
+def describe(columns: Columns, feature: int, ratio: float) -> str:
+    named = [(name, _MANNERS[0]) for name in columns.states]
+    name, how = [*named, *((name, how) for how in _MANNERS for name in columns.controls)][feature]
+    return f"{name} moves {ratio:.2g} times {how} as in the known runs"
