@@ -23,9 +23,12 @@ from tqdm import tqdm
 import dcl_jax as dcl
 
 LEVELS = 0.5, 0.68, 0.8, 0.9, 0.95, 0.99
-USUAL = LEVELS.index(0.95)
+USUAL = 0.95
+# These are scored at every level. The other studies spoil their queries, which are slow to check.
+DRAWN = ["rigs", "rigs, three values", "measured", "new groups, given", "new groups, not given"]
 # The limits of a drive leave out this share of its samples on either side.
 _TAIL = 0.02
+_MOST_SPOILED = 8
 
 
 class Config(harness.Study):
@@ -78,29 +81,45 @@ def rig_cases(name: str, config: Config, seed: int) -> Iterator[Case]:
     yield Case(name, turn, {"rigs, three values": queries})
 
 
-def measured_cases(name: str, runs: Runs, kept: Path, seed: int) -> Iterator[Case]:
+def measured_cases(name: str, runs: Runs, config: Config, seed: int) -> Iterator[Case]:
+    kept = Path(config.kept)
     for at, (known, queries) in enumerate(measured_sets.folds(runs)):
-        studies = {"measured": queries, "measured, sensors 6% low": _read_low(queries)}
+        few = _read_low(queries[:: -(-len(queries) // _MOST_SPOILED)])
+        studies = {"measured": queries, "measured, sensors 6% low": few}
         yield Case(name, Turn(known, queries, seed, f"{name}_turn{at}", kept), studies)
     for at, (known, queries) in enumerate(measured_sets.group_folds(runs)):
         turn = Turn(known, queries, seed, f"{name}_groups{at}", kept)
-        yield Case(name, turn, {"new groups, groups given": queries})
-        known, queries = map(measured_sets.without_groups, (known, queries))
-        turn = Turn(known, queries, seed, f"{name}_ungrouped{at}", kept)
-        yield Case(name, turn, {"new groups, none given": queries})
+        yield Case(name, turn, {"new groups, given": queries})
+        if seed == config.seed:  # It is there only for contrast.
+            known, queries = map(measured_sets.without_groups, (known, queries))
+            turn = Turn(known, queries, seed, f"{name}_ungrouped{at}", kept)
+            yield Case(name, turn, {"new groups, not given": queries})
 
 
-def outcomes(model: dcl.Model, turn: Turn, queries: Runs) -> dict[str, Any]:
+def outcomes(model: dcl.Model, turn: Turn, queries: Runs, is_drawn: bool) -> dict[str, Any]:
     """For each query. Errors and half-widths are in % of the range."""
-    by_level = [dcl.identify_batch(model, queries, level=level) for level in LEVELS]
-    truths, usual = np.array([query.params for query in queries]), by_level[USUAL]
+    truths, levels = np.array([query.params for query in queries]), LEVELS if is_drawn else [USUAL]
+    by_level = [dcl.identify_batch(model, queries, level=level) for level in levels]
     lower, upper = np.moveaxis([[(e.lower, e.upper) for e in each] for each in by_level], 2, 0)
+    covered, usual = ((lower <= truths) & (truths <= upper)).all(2), levels.index(USUAL)
     return {
-        "covered": ((lower <= truths) & (truths <= upper)).all(2).T,
-        "warned": [bool(each.warnings) for each in usual],
-        "errors": turn.shares([each.params for each in usual] - truths),
-        "half_widths": turn.shares((upper - lower)[USUAL] / 2),
+        "by_level": covered.T.tolist(),
+        "covered": covered[usual].tolist(),
+        "warned": [bool(each.warnings) for each in by_level[usual]],
+        "errors": turn.shares([each.params for each in by_level[usual]] - truths),
+        "half_widths": turn.shares((upper - lower)[usual] / 2),
     }
+
+
+def score(case: Case, options: dict[str, Any]) -> dict[str, Any]:
+    def use(model: dcl.Model) -> dict[str, Any]:
+        studies = case.studies.items()
+        found = {name: outcomes(model, case.turn, own, name in DRAWN) for name, own in studies}
+        jax.clear_caches()
+        return found
+
+    count = len(case.turn.queries)
+    return kept_fits.from_our_model(case.turn, options, f"calibration{count}", use)
 
 
 def summary(parts: list[dict[str, Any]]) -> dict[str, Any]:
@@ -108,9 +127,10 @@ def summary(parts: list[dict[str, Any]]) -> dict[str, Any]:
     return {
         "error": float(np.median(pooled["errors"])),
         "width_over_error": float(np.median(pooled["half_widths"]) / np.median(pooled["errors"])),
+        "coverage": float(pooled["covered"].mean()),
         "warned": float(pooled["warned"].mean()),
-        "silently_wrong": float(np.mean(~pooled["covered"][:, USUAL] & ~pooled["warned"])),
-        "coverage": pooled["covered"].mean(0).round(3),
+        "silently_wrong": float(np.mean(~pooled["covered"] & ~pooled["warned"])),
+        "by_level": pooled["by_level"].mean(0).round(3),
     }
 
 
@@ -120,24 +140,24 @@ def overall(study: str, rows: list[dict[str, Any]]) -> dict[str, Any]:
     return {
         "study": study,
         "median_width_over_error": float(np.median(own["width_over_error"])),
+        "coverage": float(np.mean(own["coverage"])),
         "warned": float(np.mean(own["warned"])),
         "silently_wrong": float(np.mean(own["silently_wrong"])),
         "at_worst": max(own["silently_wrong"]),
-        "coverage": np.mean(own["coverage"], axis=0).round(3),
+        "by_level": np.mean(own["by_level"], axis=0).round(3),
     }
 
 
 def draw(rows: list[dict[str, Any]], means: list[dict[str, Any]]) -> Figure:
-    panels = [mean for mean in means if mean["study"].startswith(("rigs", "measured", "new"))]
-    panels = [mean for mean in panels if not mean["study"].endswith("low")]
+    panels = [mean for mean in means if mean["study"] in DRAWN]
     drawing, grid = harness.figure(len(panels), 1, sharey=True, squeeze=False)
     drawing.set_size_inches(1 + 2.2 * len(panels), 3)
     for axes, mean in zip(grid[0], panels, strict=True):
         for row in rows:
             if row["study"] == mean["study"]:
-                axes.plot(LEVELS, row["coverage"], color="0.75", linewidth=0.8)
+                axes.plot(LEVELS, row["by_level"], color="0.75", linewidth=0.8)
         axes.plot([0.5, 1], [0.5, 1], "k--", linewidth=1)
-        axes.plot(LEVELS, mean["coverage"], "o-")
+        axes.plot(LEVELS, mean["by_level"], "o-")
         axes.set_title(mean["study"].capitalize(), fontsize="medium")
         axes.set(xlabel="Nominal level", ylim=(0, 1.02))
     grid[0, 0].set_ylabel("Coverage")
@@ -154,16 +174,12 @@ def study(config: Config) -> harness.Outcome:
     for seed in range(config.seed, config.seed + config.seeds):
         cases += [case for name in config.rigs for case in rig_cases(name, config, seed)]
         for name, own in runs.items():
-            cases += measured_cases(name, own, Path(config.kept), seed)
-    options, found = (
-        {"predictors": config.predictors} if config.predictors else {},
-        defaultdict(list),
-    )
-    for subject, turn, studies in tqdm(cases, desc="Fits", leave=False):
-        model = kept_fits.our_model(turn, options, config.device)
-        for name, queries in studies.items():
-            found[name, subject].append(outcomes(model, turn, queries))
-        jax.clear_caches()
+            cases += measured_cases(name, own, config, seed)
+    options = {"predictors": config.predictors} if config.predictors else {}
+    found = defaultdict(list)
+    for case in tqdm(cases, desc="Fits", leave=False):
+        for name, own in score(case, options).items():
+            found[name, case.subject].append(own)
     rows = [{"study": key[0], "on": key[1]} | summary(parts) for key, parts in found.items()]
     means = [overall(name, rows) for name in dict.fromkeys(row["study"] for row in rows)]
     harness.print_table(sorted(rows, key=lambda row: row["study"]))

@@ -100,9 +100,19 @@ def _method(options: dict[str, Any]) -> str:
     return "-".join(["dcl-jax", source_digest(), *words])
 
 
-def our_model(turn: Turn, options: dict[str, Any], device: str) -> dcl.Model:
-    of_ours(turn, options, device)
-    return dcl.load(turn.path(_method(options), ".npz"))
+def from_our_model(
+    turn: Turn, options: dict[str, Any], name: str, use: Callable[[dcl.Model], dict[str, Any]]
+) -> dict[str, Any]:
+    """Where no kept model exists, it is fitted in this process, since it is not timed."""
+    method = _method(options)
+
+    def compute() -> dict[str, Any]:
+        if not (path := turn.path(method, ".npz")).exists():
+            with warnings.catch_warnings(action="ignore"):
+                dcl.save(dcl.fit(turn.known, seed=turn.seed, progress=False, **options), path)
+        return use(dcl.load(path))
+
+    return _kept(turn.path(method, f".{name}.json"), compute)
 
 
 def of_ours(turn: Turn, options: dict[str, Any], device: str) -> dict[str, Any]:
