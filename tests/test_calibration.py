@@ -13,7 +13,7 @@ from dcl_jax import plots
 from dcl_jax.data.recordings import recording_rows
 from dcl_jax.diagnostics import motion
 from dcl_jax.runtime.checks import as_level
-from dcl_jax.validation.intervals import _freedom
+from dcl_jax.validation.expected_error import _freedom
 
 BETWEEN = [1.1, 1.2, 1.3, 1.4, 1.6, 1.7, 1.8, 1.9]
 
@@ -49,6 +49,14 @@ def test_with_groups_the_interval_is_for_a_new_one(grouped):
     assert report.known_group_accuracy["param[0]"] < report.accuracy["param[0]"]
     assert "in a new group and ±" in str(report)
     assert "16 runs of 4 groups left out" in str(report)
+
+
+def test_two_unlike_groups_vouch_only_for_themselves():
+    model = dcl.fit(specimens(2, np.linspace(1, 2, 5), 0), predictors=["windows"], screen=False)
+    assert list(model.report.known_group_accuracy) == ["param[0]"]
+    assert "is identified only in a known group" in str(model.report)
+    assert "Record 4 or more" in str(model.report)
+    assert "too few or too unlike" in dcl.identify(model, spring_runs([1.4])).warnings[0]
 
 
 def test_without_groups_the_report_says_what_it_cannot_promise(spring_model):

@@ -10,7 +10,8 @@ from plants import DUFFING, KNOWN_MASSES, error, spring_run, spring_runs
 import dcl_jax as dcl
 from dcl_jax import plots
 from dcl_jax.validation.record import LeftOut
-from dcl_jax.validation.weights import Scores, variant_weights
+from dcl_jax.validation.scores import Scores
+from dcl_jax.validation.weights import variant_weights
 
 
 @pytest.fixture(scope="module")

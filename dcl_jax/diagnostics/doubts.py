@@ -157,6 +157,8 @@ def _cure_for_vagueness(identifier: Identifier, reading: Reading) -> str:
             return f"The model explains little even of its own data. {hidden}"
         return "Record for longer, or with a richer input."
     vague = np.diag(reading.interval.vagueness) > VAGUE**2
+    if identifier.validation.groups and not identifier.validation.passed[vague].all():
+        return "The known groups are too few or too unlike to vouch for a new one. Record more."
     if not identifier.validation.passed[vague].all():
         return (
             "The known runs hardly show it either, so the cure lies with them: add a sensor that "

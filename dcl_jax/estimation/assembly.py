@@ -16,6 +16,9 @@ from dcl_jax.validation.known import Known
 from dcl_jax.validation.record import CrossValidation
 from dcl_jax.validation.weights import Choice, Selection
 
+# With one fewer, Student's quantile is over twice the normal one.
+_ENOUGH_GROUPS = 4
+
 
 def _select(
     known: Known, candidates: Sequence[Candidate]
@@ -49,6 +52,11 @@ def _stopped_notes(candidates: Sequence[Candidate]) -> list[str]:
 
 
 def _group_notes(known: Known, validation: CrossValidation) -> list[str]:
+    if 0 < validation.groups < _ENOUGH_GROUPS:
+        return [
+            f"Only {validation.groups} group(s) could be left out. So few show poorly how a new "
+            f"one differs, which widens the interval. Record {_ENOUGH_GROUPS} or more."
+        ]
     note = (
         "No group could be left out and identified from the others. That takes two or more groups "
         "whose parameters overlap, and hold_out at its default."

@@ -9,7 +9,8 @@ from dcl_jax.models.interface import Predictor, Settings, estimate_each
 from dcl_jax.runtime.progress import progress_bar
 from dcl_jax.validation.known import Known
 from dcl_jax.validation.rivals import Rivals
-from dcl_jax.validation.weights import Choice, Scores
+from dcl_jax.validation.scores import Scores
+from dcl_jax.validation.weights import Choice
 
 
 class Task(NamedTuple):

@@ -81,6 +81,9 @@ class FitReport:
         return f"±{_rounded(100 * half_width / self.bounds[name][1])}%"
 
     def _promise(self, name: str, basis: str) -> str:
+        if name not in self.accuracy:
+            known = self._about(name, self.known_group_accuracy[name])
+            return f"{name} is identified only in a known group, to about {known}, {basis}"
         text = f"{name} is identified to about {self._about(name, self.accuracy[name])}"
         if self.judged_groups:
             text += " in a new group"
@@ -97,7 +100,7 @@ class FitReport:
             "groups": f" of {_counted(self.judged_groups, 'group')}",
         }
         basis = f"cross-validated on {runs}{where.get(self.hold_out, '')} left out."
-        lines = [self._promise(name, basis) for name in self.accuracy]
+        lines = [self._promise(name, basis) for name in self.accuracy | self.known_group_accuracy]
         shares = [["weight", "member of the ensemble"]] + [
             [f"{share:.0%}", name] for name, share in self.predictors.items() if round(share, 2)
         ]
@@ -181,16 +184,20 @@ def _validation_fields(names: tuple[str, ...], ensemble: Ensemble) -> dict[str, 
     known = ensemble.validation
     sizes, has_both = known.sizes(ensemble.box.upper), known.groups and known.left_out.between.any()
 
-    def named(values: Any, kept: Any = True) -> dict[str, float]:
-        return {names[at]: float(values[at]) for at in np.flatnonzero(known.passed & kept)}
+    in_known = usual_half_width(known, [True]) if has_both else np.full(len(names), np.inf)
+    spans = known.own_scale(ensemble.box.upper) - known.own_scale(ensemble.box.lower)
+
+    def named(values: Any, kept: Any) -> dict[str, float]:
+        return {names[at]: float(values[at]) for at in np.flatnonzero(kept)}
 
     shares = known.weights[:, known.passed | ~known.passed.any()].mean(1)
+    at_levels = int(known.left_out.between.sum())
     return {
-        "accuracy": named(known.half_width * sizes),
-        "known_group_accuracy": named(usual_half_width(known, [True]) * sizes) if has_both else {},
-        "relative_accuracy": named(known.half_width, known.in_ratios),
+        "accuracy": named(known.half_width * sizes, known.passed),
+        "known_group_accuracy": named(in_known * sizes, 2 * in_known < spans),
+        "relative_accuracy": named(known.half_width, known.passed & known.in_ratios),
         "judged_groups": known.groups,
-        "judged_runs": known.runs,
+        "judged_runs": known.runs if known.groups else min(known.runs, at_levels or known.runs),
         "judged_values": known.values,
         "predictors": {ensemble.names[at]: float(shares[at]) for at in np.argsort(-shares)},
     }
@@ -220,6 +227,7 @@ def _parameter_notes(
     names: Sequence[str], errors: Errors, known: CrossValidation | None
 ) -> list[str]:
     notes, passed = [], errors.has_effect if known is None else known.passed
+    more = "groups" if known is not None and known.groups else "runs"
     for name, levels, has_effect, is_told in zip(
         names, errors.levels, errors.has_effect, passed, strict=True
     ):
@@ -228,7 +236,7 @@ def _parameter_notes(
         elif not is_told and has_effect:
             notes.append(
                 f"{name} changes the recordings, but no model could tell it from runs that "
-                "were left out. Record more runs, at more values, or with a stronger input."
+                f"were left out. Record more {more}, at more values, or with a stronger input."
             )
         elif not is_told:
             notes.append(f"{name} has no effect on the recorded states that the fit can detect.")

@@ -21,12 +21,6 @@ def student_quantile(freedom: Any) -> Any:
     return sum(term / freedom**power for power, term in enumerate(_FISHER))
 
 
-def student_freedom(quantile: Any) -> Any:
-    """The inverse of `student_quantile`, up to a million."""
-    freedoms = np.geomspace(1e6, 1, 1000)
-    return np.interp(quantile, student_quantile(freedoms), freedoms)
-
-
 def quantile_ratio(level: float, freedom: Any = np.inf) -> Any:
     """The half-width of Student's interval at this level, over that at the usual one."""
     if level == USUAL_LEVEL:

@@ -6,7 +6,8 @@ from typing import NamedTuple
 import numpy as np
 
 from dcl_jax.validation.known import Known
-from dcl_jax.validation.weights import Scores, as_shipped, candidate_weights
+from dcl_jax.validation.scores import Scores, as_shipped
+from dcl_jax.validation.weights import candidate_weights
 
 # Errors within this many times their own noise are the work of that noise.
 _NOISE_LIMITED = 1.8

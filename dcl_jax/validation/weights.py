@@ -12,23 +12,20 @@ from dcl_jax.data.groups import NO_GROUP
 from dcl_jax.validation.intervals import usual_half_width
 from dcl_jax.validation.known import Known
 from dcl_jax.validation.record import NEGLIGIBLE, SHARPNESS, VAGUE, CrossValidation, LeftOut
+from dcl_jax.validation.scores import (
+    EXACT,
+    Scores,
+    across_smaller_gaps,
+    as_shipped,
+    on_own_scale,
+    own_spans,
+    within_gaps,
+)
 
 # More members cost every query time, and gained no accuracy. Each averages a few variants.
 _MOST_MEMBERS, MOST_VARIANTS = 10, 8
 # Each reserve can read a query this many times shorter than the one before it.
 _SHORTER = 2.0
-# A model that is right at the levels errs by less than a gap: in a root mean square, by this share.
-_OF_A_GAP = 0.15
-# Below any squared error, and far enough from zero that its powers stay finite.
-_EXACT = 1e-30
-
-
-class Scores(NamedTuple):
-    """Of a candidate's variants on the left-out recordings, in the unit cube of Π."""
-
-    errors: Float[np.ndarray, "variants recordings p"]
-    variances: Float[np.ndarray, "variants recordings p"]
-    residual_ratios: Float[np.ndarray, "variants recordings p"]
 
 
 class Choice(NamedTuple):
@@ -45,34 +42,6 @@ class Choice(NamedTuple):
         return np.einsum("vp,vrp->rp", self.shares, field[self.variants])
 
 
-def on_own_scale(scores: Scores, known: Known) -> Scores:
-    """Where labels span decades, in the unit cube of ln θ."""
-    own, (lower, upper), errors = known.in_ratios, known.box, scores.errors.copy()
-    truths, spans, gains = known.truths[:, own], known.spans[own], np.ones(known.truths.shape)
-    decades = np.log(upper[own] / lower[own])
-    estimates = np.clip(truths + spans * errors[..., own], lower[own], upper[own])
-    errors[..., own], gains[:, own] = np.log(estimates / truths) / decades, spans / truths / decades
-    return Scores(errors, scores.variances * gains**2, scores.residual_ratios * gains**2)
-
-
-def _across_smaller_gaps(
-    errors: Float[np.ndarray, "variants recordings p"], variances: Any, known: Known
-) -> Float[np.ndarray, "variants recordings p"]:
-    """What the runs at a left-out level share beyond noise is an error of interpolation. It shrinks
-    with the gaps once that level is back."""
-    inside = known.left_out.clusters[:, None] == known.left_out.clusters
-    shares = inside / inside.sum(1, keepdims=True)
-    means, noise = shares @ errors, shares**2 @ (variances * np.ones_like(errors))
-    beyond = np.maximum(1 - noise / (means**2 + _EXACT), 0)
-    return errors - means * (1 - np.sqrt(1 - beyond * (1 - known.gap_ratios**2)))
-
-
-def as_shipped(scores: Scores, known: Known) -> Scores:
-    """What the scores say of a model that has all of the levels."""
-    scaled = on_own_scale(scores, known)
-    return scaled._replace(errors=_across_smaller_gaps(scaled.errors, scaled.variances, known))
-
-
 def variant_weights(
     scores: Scores, left_out: LeftOut, values: int
 ) -> Float[np.ndarray, "variants p"]:
@@ -83,9 +52,9 @@ def variant_weights(
     cannot make it small, and it is given as much say as one more value.
     """
     errors, variances, ratios = scores
-    squares = np.log(left_out.mean(errors**2 + variances) + _EXACT)
-    logs = -(min(values, 2 * SHARPNESS) * squares + np.log(ratios + _EXACT).mean(1)) / 2
-    weights = np.exp(logs - logs.max(0)) + _EXACT
+    squares = np.log(left_out.mean(errors**2 + variances) + EXACT)
+    logs = -(min(values, 2 * SHARPNESS) * squares + np.log(ratios + EXACT).mean(1)) / 2
+    weights = np.exp(logs - logs.max(0)) + EXACT
     return weights / weights.sum(0)
 
 
@@ -146,13 +115,13 @@ class Selection(NamedTuple):
 
     def record(self, choices: dict[int, Choice]) -> CrossValidation:
         known, nested = self.known, self._nested_errors()
-        in_ratios, spans = known.in_ratios, _own_spans(known)
+        in_ratios, spans = known.in_ratios, own_spans(known)
         chosen = [(choice, as_shipped(self.scores[at], known)) for at, choice in choices.items()]
         errors = np.array([choice.mean(scores.errors) for choice, scores in chosen])
         variances = np.array([choice.mean(scores.variances).mean(0) for choice, scores in chosen])
         found = CrossValidation(
             np.array([choice.weights.sum(0) for choice, _ in chosen]),
-            _within_gaps(errors * spans, known),
+            within_gaps(errors * spans, known),
             variances * spans**2,
             known.truths,
             known.truths * np.exp(nested * spans * in_ratios) + nested * spans * ~in_ratios,
@@ -164,27 +133,9 @@ class Selection(NamedTuple):
             len(set(known.labels.groups.tolist()) - {NO_GROUP}) == 1,
         )
         half_width = usual_half_width(found)
-        squares = known.left_out.mean(_across_smaller_gaps(nested[None], 0.0, known) ** 2)[0]
+        squares = known.left_out.mean(across_smaller_gaps(nested[None], 0.0, known) ** 2)[0]
         passed = (2 * half_width < spans) & (squares < VAGUE**2)
         return dataclasses.replace(found, half_width=half_width, passed=passed)
-
-
-def _own_spans(known: Known) -> Float[np.ndarray, " p"]:
-    """Of θ, or of ln θ where errors are ratios."""
-    (lower, upper), own, spans = known.box, known.in_ratios, np.array(known.box.span)
-    spans[own] = np.log(upper[own] / lower[own])
-    return spans
-
-
-def _within_gaps(
-    errors: Float[np.ndarray, "members recordings p"], known: Known
-) -> Float[np.ndarray, "members recordings p"]:
-    """Caps a straight line's errors, where other tests show the model that is shipped."""
-    between, levels = known.left_out.between, np.sort(known.levels, axis=0)
-    levels[:, known.in_ratios] = np.log(levels[:, known.in_ratios])
-    is_line = known.is_sparse & between[:, None] & ~between.all()
-    most = np.where(is_line, _OF_A_GAP * np.diff(levels, axis=0).max(0), np.inf)
-    return np.clip(errors, -most, most)
 
 
 def _counts(known: Known) -> tuple[int, int, int]:

@@ -16,7 +16,7 @@ from dcl_jax.models.state_space.sampling import Sample
 from dcl_jax.models.state_space.structure import Structure, state_space
 from dcl_jax.models.state_space.whiteness import leftover
 from dcl_jax.validation.known import Known
-from dcl_jax.validation.weights import Scores
+from dcl_jax.validation.scores import Scores
 
 # Terms are padded to a multiple of this, so that like models share compiled code.
 _TERM_STEP = 8

@@ -29,7 +29,8 @@ from dcl_jax.runtime.compiling import jit
 from dcl_jax.runtime.progress import progress_bar
 from dcl_jax.runtime.threads import side_by_side
 from dcl_jax.validation.known import Known
-from dcl_jax.validation.weights import MOST_VARIANTS, Choice, Scores, candidate_weights
+from dcl_jax.validation.scores import Scores
+from dcl_jax.validation.weights import MOST_VARIANTS, Choice, candidate_weights
 
 # Their Gram matrices enter the normal equations in one matrix product.
 _RUNS_AT_ONCE = 16

@@ -17,8 +17,9 @@ from dcl_jax.validation.folds import Folds
 from dcl_jax.validation.known import Known
 from dcl_jax.validation.record import NEGLIGIBLE
 from dcl_jax.validation.rivals import Rivals
+from dcl_jax.validation.scores import Scores
 from dcl_jax.validation.survey import Survey
-from dcl_jax.validation.weights import Choice, Scores
+from dcl_jax.validation.weights import Choice
 
 # The simulation loss cuts the errors that noise causes by about this factor.
 _BY_SIMULATION = 3.0
