@@ -14,6 +14,8 @@ from dcl_jax.data.recordings import recording_rows
 from dcl_jax.diagnostics import motion
 from dcl_jax.runtime.checks import as_level
 from dcl_jax.validation.expected_error import _freedom
+from dcl_jax.validation.intervals import usual_half_width
+from dcl_jax.validation.record import CrossValidation, LeftOut
 
 BETWEEN = [1.1, 1.2, 1.3, 1.4, 1.6, 1.7, 1.8, 1.9]
 
@@ -93,6 +95,18 @@ def test_freedom_goes_from_the_runs_to_the_groups_that_they_share():
     own, shared = rng.normal(size=(100, 1)), rng.normal(size=(4, 1))[clusters]
     assert _freedom(own, clusters, 3) == pytest.approx(100, rel=0.1)
     assert _freedom(shared + 0.01 * own, clusters, 3) == pytest.approx(3, rel=0.01)
+
+
+@pytest.mark.parametrize("count", [3, 4, 10])
+def test_a_new_group_gets_the_textbook_prediction_interval(count):
+    offsets, groups = np.random.default_rng(0).normal(size=count), np.arange(6 * count) // 6
+    errors = (offsets - (offsets.sum() - offsets) / (count - 1))[groups, None]
+    one, yes, left_out = np.ones((1, 1)), np.ones(1, bool), LeftOut(groups < 0, groups)
+    record = one, errors[None], 1e-8 * one, 0 * errors, errors, one[0], yes, ~yes, left_out
+    known = CrossValidation(*record, len(groups), 6, count, False)
+    # Each was predicted from all but one.
+    expected = stats.t.ppf(0.975, count - 1) * offsets.std(ddof=1) * np.sqrt(1 + 1 / (count - 1))
+    assert usual_half_width(known) == pytest.approx(expected, rel=0.07)
 
 
 def test_three_weighed_levels_are_enough_where_the_equations_are_learned():

@@ -166,6 +166,16 @@ def test_a_log_gives_its_groups_and_a_query_needs_none(tmp_path):
     assert query.group is None
 
 
+def test_a_slip_of_the_pen_does_not_make_a_group():
+    def read(names):
+        return dcl.read_logs(pd.DataFrame({"x": range(4), "mass": 1, "cell": names}), COLUMNS)
+
+    (run,) = read(["Zoé 1", "ZOE\u0301 1", "zoé  1", "Zoé 1"])
+    assert len(run.states) == 4
+    with pytest.raises(ValueError, match="only this row of its run is in the group 'b'"):
+        read(list("aaab"))
+
+
 def test_the_run_column_may_be_the_group():
     log = pd.DataFrame({"x": range(6), "mass": 1, "cell": list("aaabbb")})
     runs = dcl.read_logs(log, dataclasses.replace(COLUMNS, run="cell"))

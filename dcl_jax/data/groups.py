@@ -2,6 +2,7 @@
 
 import hashlib
 import numbers
+import unicodedata
 from contextlib import suppress
 from dataclasses import dataclass, field
 from typing import Any
@@ -38,10 +39,11 @@ def as_group(group: Any) -> Any:
 
 
 def group_number(group: Any) -> int:
-    """The same on every process, and for 3, 3.0 and "3", as tables of different formats hold it."""
+    """The same on every process, and however it was typed or stored: "A" and "a", or 3.0 and "3".
+    One group under two names would stand on both sides of a fold."""
     if group is None:
         return NO_GROUP
-    name = str(group)
+    name = " ".join(unicodedata.normalize("NFKC", str(group)).casefold().split())
     if isinstance(group, str | numbers.Real):
         with suppress(ValueError):
             whole, _, decimals = name.partition(".")

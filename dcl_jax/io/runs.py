@@ -10,6 +10,7 @@ import pandas as pd
 from jaxtyping import Float
 
 from dcl_jax.data.columns import Columns
+from dcl_jax.data.groups import group_number
 from dcl_jax.data.recordings import Trajectory, of_one_recording
 from dcl_jax.io import cells
 from dcl_jax.io.rates import Clock, Samples, averaged, choose_clock, is_sparse, resampled
@@ -112,6 +113,19 @@ def _group_names(table: Table, columns: Columns, runs: Sequence[np.ndarray]) -> 
             raise table.error(int(rows[0]), columns.group, "this run has no group. Fill it in.")
         names[rows] = pd.Series(names[rows]).ffill().bfill()
     return names
+
+
+def _in_one_group(
+    table: Table, column: str, groups: np.ndarray, parts: Sequence[np.ndarray]
+) -> Iterator[np.ndarray]:
+    codes, names = pd.factorize(groups)
+    numbers = np.array([group_number(name) for name in names])[codes]
+    for rows in parts:
+        for own in np.split(rows, 1 + np.flatnonzero(np.diff(numbers[rows]))):
+            if len(own) == 1 < len(rows):
+                cure = f"only this row of its run is in the group {groups[own[0]]!r}. Correct it."
+                raise table.error(int(own[0]), column, cure)
+            yield own
 
 
 def _resets(times: np.ndarray, mixed: np.ndarray | None) -> list[int]:
@@ -254,11 +268,7 @@ def into_pieces(
     if columns.time is not None:
         columns = dataclasses.replace(columns, step=columns.step or clock.step)
     if (groups := _group_names(table, columns, runs)) is not None:
-        parts = [
-            own
-            for rows in parts
-            for own in np.split(rows, 1 + np.flatnonzero(groups[rows[1:]] != groups[rows[:-1]]))
-        ]
+        parts = list(_in_one_group(table, str(columns.group), groups, parts))
     parts = [own for rows in parts for own in _at_one_value(rows, params) if sound[own].any()]
     if len(parts) > max(size / _SHORTEST_RUNS, 2) and p:
         raise ValueError(
