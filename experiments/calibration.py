@@ -5,6 +5,7 @@ For the measured sets, pass --set folder=PATH as for measured.py, whose kept fit
 """
 
 import dataclasses
+import gc
 from collections import defaultdict
 from collections.abc import Iterator
 from pathlib import Path
@@ -115,7 +116,9 @@ def score(case: Case, options: dict[str, Any]) -> dict[str, Any]:
     def use(model: dcl.Model) -> dict[str, Any]:
         studies = case.studies.items()
         found = {name: outcomes(model, case.turn, own, name in DRAWN) for name, own in studies}
+        # Hundreds of fits would fill the memory with compiled code and dead arrays.
         jax.clear_caches()
+        gc.collect()
         return found
 
     count = len(case.turn.queries)
