@@ -38,9 +38,8 @@ def accuracy_so_far(known: Known, candidates: Sequence[Candidate]) -> str:
         f"{w:.1%}" if r else f"{w:.2g}"
         for w, r in zip(found.half_width, found.in_ratios, strict=True)
     ]
-    return ", ".join(
-        f"{known.columns.params[at]} to ±{widths[at]}" for at in np.flatnonzero(found.passed)
-    )
+    rows = zip(known.columns.params, widths, found.passed, strict=True)
+    return ", ".join(f"{name} to ±{width}" for name, width, passed in rows if passed)
 
 
 def _stopped_notes(candidates: Sequence[Candidate]) -> list[str]:
