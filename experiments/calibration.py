@@ -22,9 +22,9 @@ from pydantic import Field, PositiveInt
 from tqdm import tqdm
 
 import dcl_jax as dcl
+from dcl_jax.runtime.numbers import USUAL_LEVEL
 
 LEVELS = 0.5, 0.68, 0.8, 0.9, 0.95, 0.99
-USUAL = 0.95
 # These are scored at every level. The other studies spoil their queries, which are slow to check.
 DRAWN = ["rigs", "rigs, three values", "measured", "new groups, given", "new groups, not given"]
 # The limits of a drive leave out this share of its samples on either side.
@@ -99,10 +99,13 @@ def measured_cases(name: str, runs: Runs, config: Config, seed: int) -> Iterator
 
 def outcomes(model: dcl.Model, turn: Turn, queries: Runs, is_drawn: bool) -> dict[str, Any]:
     """For each query. Errors and half-widths are in % of the range."""
-    truths, levels = np.array([query.params for query in queries]), LEVELS if is_drawn else [USUAL]
+    truths, levels = (
+        np.array([query.params for query in queries]),
+        LEVELS if is_drawn else [USUAL_LEVEL],
+    )
     by_level = [dcl.identify_batch(model, queries, level=level) for level in levels]
     lower, upper = np.moveaxis([[(e.lower, e.upper) for e in each] for each in by_level], 2, 0)
-    covered, usual = ((lower <= truths) & (truths <= upper)).all(2), levels.index(USUAL)
+    covered, usual = ((lower <= truths) & (truths <= upper)).all(2), levels.index(USUAL_LEVEL)
     return {
         "by_level": covered.T.tolist(),
         "covered": covered[usual].tolist(),

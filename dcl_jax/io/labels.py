@@ -22,7 +22,7 @@ _NUMBER = r"\d+(?:[.,p]\d+)?(?:e[-+]?\d+)?"
 Entries = list[tuple[str, tuple[tuple[float, ...], Any]]]
 
 
-class Labels(NamedTuple):
+class LogLabels(NamedTuple):
     """What is known of a log from outside it."""
 
     params: dict[str, float]
@@ -139,19 +139,21 @@ def _spelled_out(log: Path, pattern: str, names: Sequence[str]) -> dict[str, flo
 
 def known_labels(
     logs: Sequence[Any], columns: Columns, table: Any, pattern: str | None, decimal: str | None
-) -> list[Labels]:
+) -> list[LogLabels]:
     """For each log. The table gives the parameters that the pattern does not."""
     if table is None and pattern is None:
-        return [Labels({}) for _ in logs]
+        return [LogLabels({}) for _ in logs]
     if not (names := columns.params):
         raise ValueError("A parameter table or pattern needs the names of the parameters.")
     if any(isinstance(log, pd.DataFrame) for log in logs):
         raise ValueError("A DataFrame has no file name to look up. Give it parameter columns.")
-    found = [Labels({} if pattern is None else _spelled_out(log, pattern, names)) for log in logs]
+    found = [
+        LogLabels({} if pattern is None else _spelled_out(log, pattern, names)) for log in logs
+    ]
     rest = [name for name in names if name not in found[0].params]
     if table is not None and (rest or columns.group):
         held, entries = _entries(table, rest, columns.group, decimal)
         for at, log in enumerate(logs if held or entries else []):
             values, group = _looked_up(log, entries)
-            found[at] = Labels(found[at].params | dict(zip(held, values, strict=True)), group)
+            found[at] = LogLabels(found[at].params | dict(zip(held, values, strict=True)), group)
     return found

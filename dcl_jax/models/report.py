@@ -46,7 +46,8 @@ class FitReport:
             could identify. With groups, it is for a new group.
         known_group_accuracy: the same for a group that was among the known runs.
         relative_accuracy: as a share of the value, for parameters whose labels span decades. Their
-            `accuracy` is that at the top of the range.
+            `accuracy` is that at the top of the range. It is for a known group where only such a
+            one can be identified.
         judged_runs, judged_values, judged_groups: how many cross-validation left out, or 0.
         predictors: each member's weight in the ensemble, on a recording like the known ones.
         errors: root mean square one-step error of each state. With `ridge` and `widths`, it is
@@ -183,9 +184,9 @@ def make_report(form: Form, ensemble: Ensemble | None) -> FitReport:
 def _validation_fields(names: tuple[str, ...], ensemble: Ensemble) -> dict[str, Any]:
     known = ensemble.validation
     sizes, has_both = known.sizes(ensemble.box.upper), known.groups and known.left_out.between.any()
-
     in_known = usual_half_width(known, [True]) if has_both else np.full(len(names), np.inf)
-    spans = known.own_scale(ensemble.box.upper) - known.own_scale(ensemble.box.lower)
+    passed_in_known = 2 * in_known < known.own_spans(ensemble.box)
+    promised = np.where(known.passed, known.half_width, in_known)
 
     def named(values: Any, kept: Any) -> dict[str, float]:
         return {names[at]: float(values[at]) for at in np.flatnonzero(kept)}
@@ -194,8 +195,8 @@ def _validation_fields(names: tuple[str, ...], ensemble: Ensemble) -> dict[str, 
     at_levels = int(known.left_out.between.sum())
     return {
         "accuracy": named(known.half_width * sizes, known.passed),
-        "known_group_accuracy": named(in_known * sizes, 2 * in_known < spans),
-        "relative_accuracy": named(known.half_width, known.passed & known.in_ratios),
+        "known_group_accuracy": named(in_known * sizes, passed_in_known),
+        "relative_accuracy": named(promised, (known.passed | passed_in_known) & known.in_ratios),
         "judged_groups": known.groups,
         "judged_runs": known.runs if known.groups else min(known.runs, at_levels or known.runs),
         "judged_values": known.values,

@@ -21,7 +21,7 @@ from dcl_jax.validation.record import CrossValidation
 # Keeps the exponential of a half-width in ln θ finite.
 _MOST_LOG = 85.0
 # The degrees of freedom of the members' disagreement. They are too alike to count one each.
-_OPINIONS = 4
+_DISAGREEMENT_FREEDOM = 4
 
 
 class Interval(NamedTuple):
@@ -66,15 +66,14 @@ def _within_box(covariance: Float[np.ndarray, "p p"]) -> Float[np.ndarray, "p p"
     return map_eigenvalues(lambda values: np.clip(values, 0, 1), covariance)
 
 
-def _quantiles(
+def _half_width(
     variances: Float[np.ndarray, " p"], freedom: Any, disagreement: Float[np.ndarray, " p"]
 ) -> tuple[Float[np.ndarray, " p"], Float[np.ndarray, " p"]]:
-    """Of the wider of two intervals, the expected error's and the disagreement's: its half-width
-    over the larger deviation, and its degrees of freedom."""
+    """Of the wider of two intervals, the expected error's and the disagreement's, and its degrees
+    of freedom."""
     own = student_quantile(freedom) * np.sqrt(variances)
-    other = student_quantile(_OPINIONS) * np.sqrt(disagreement)
-    larger = np.sqrt(np.maximum(variances, disagreement) + TINY)
-    return np.maximum(own, other) / larger, np.where(other > own, _OPINIONS, freedom)
+    other = student_quantile(_DISAGREEMENT_FREEDOM) * np.sqrt(disagreement)
+    return np.maximum(own, other), np.where(other > own, _DISAGREEMENT_FREEDOM, freedom)
 
 
 def usual_half_width(
@@ -83,10 +82,7 @@ def usual_half_width(
     weights = np.asarray(known.weights)
     disagreement = np.median(disagreements(known.errors, weights), axis=0)
     covariance, freedom = expected_error(known, list(range(len(weights))), weights, ways=ways)
-    variances = np.diag(covariance)
-    return _quantiles(variances, freedom, disagreement)[0] * np.sqrt(
-        np.maximum(variances, disagreement)
-    )
+    return _half_width(np.diag(covariance), freedom, disagreement)[0]
 
 
 def _unknown(
@@ -106,8 +102,7 @@ def _unknown(
 
 def _local_ranges(known: CrossValidation, box: Box, spans: Float[np.ndarray, " p"]) -> np.ndarray:
     """From shares of Π to shares of its range of ratios, where errors are ratios."""
-    decades = np.log(known.sizes(box.upper) / known.sizes(box.lower))
-    return np.where(decades > 0, spans / (decades + SLACK), 1)
+    return np.where(known.in_ratios & (spans > 0), spans / (known.own_spans(box) + SLACK), 1)
 
 
 def interval_of(
@@ -129,7 +124,8 @@ def interval_of(
     usual = known.left_out.mean(disagreements(known.errors[members], weights)[None])[0]
     # The members may differ more at other values than at the few that were left out.
     discord = as_normal(np.sqrt(disagreement / np.maximum(usual, variances)), known.values + 1)
-    quantiles, freedom = _quantiles(variances, freedom, disagreement)
+    half_width, freedom = _half_width(variances, freedom, disagreement)
+    quantiles = half_width / np.sqrt(np.maximum(variances, disagreement))
     covariance += scaled(apart.T @ apart, np.maximum(1 - variances / (disagreement + TINY), 0))
     covariance = scaled(covariance, 1 / np.where(spans > 0, spans, np.inf) ** 2)
     unknown = np.diag(_unknown(known, found, weights, spans))

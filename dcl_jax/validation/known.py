@@ -87,19 +87,23 @@ class Known:
         return LeftOut(between, clusters)
 
     @cached_property
+    def _level_counts(self) -> Int[np.ndarray, " p"]:
+        return count_levels(self.values)
+
+    @cached_property
     def _lacks_levels(self) -> Bool[np.ndarray, "recordings p"]:
         counts = np.array([count_levels(self.levels[~own]) for own in self.held_out])
-        return counts[self.tests[:, 1]] < count_levels(self.values)
+        return counts[self.tests[:, 1]] < self._level_counts
 
     @cached_property
     def is_sparse(self) -> Bool[np.ndarray, "recordings p"]:
         """Where a test's fold left out the middle one of three levels."""
-        return self._lacks_levels & (count_levels(self.values) == FEW_LEVELS)
+        return self._lacks_levels & (self._level_counts == FEW_LEVELS)
 
     @cached_property
     def gap_ratios(self) -> Float[np.ndarray, "recordings p"]:
         """The mean gap between all the levels, over that with a test's level left out."""
-        gaps = np.maximum(count_levels(self.values), FEW_LEVELS) - 1
+        gaps = np.maximum(self._level_counts, FEW_LEVELS) - 1
         return np.where(self._lacks_levels & self.left_out.between[:, None], 1 - 1 / gaps, 1)
 
     @property

@@ -7,6 +7,7 @@ import numpy as np
 from jaxtyping import Bool, Float, Int
 
 from dcl_jax.runtime.checks import AnyArray, namespace
+from dcl_jax.search.box import Box
 
 # A member with less than this share of the leader's weight is not run.
 NEGLIGIBLE = 0.1
@@ -103,6 +104,9 @@ class CrossValidation(eqx.Module):
     def own_scale(self, params: Float[AnyArray, "*batch p"]) -> Float[np.ndarray, "*batch p"]:
         """θ, or ln θ where its errors are ratios."""
         return np.where(self.in_ratios, np.log(self.sizes(params)), params)
+
+    def own_spans(self, box: Box) -> Float[np.ndarray, " p"]:
+        return self.own_scale(box.upper) - self.own_scale(box.lower)
 
     def standings(self, free: Bool[AnyArray, " p"]) -> Float[np.ndarray, " members"]:
         """Each member's weight over the leader's, for the free parameter where it does best."""

@@ -6,7 +6,7 @@ from typing import NamedTuple
 import numpy as np
 
 from dcl_jax.validation.known import Known
-from dcl_jax.validation.scores import Scores, as_shipped
+from dcl_jax.validation.scores import Scores, with_all_levels
 from dcl_jax.validation.weights import candidate_weights
 
 # Errors within this many times their own noise are the work of that noise.
@@ -37,7 +37,7 @@ class Rivals(NamedTuple):
         if not self.scores:
             return True
         weights = np.concatenate(candidate_weights(self.scores, self.known))
-        scores = [as_shipped(each, self.known) for each in self.scores]
+        scores = [with_all_levels(each, self.known) for each in self.scores]
         errors = np.concatenate([self.known.left_out.mean(each.errors**2) for each in scores])
         noise = np.concatenate([each.variances.mean(1) for each in scores])
         ratios = np.sum(weights * errors, axis=0) / (np.sum(weights * noise, axis=0) + 1e-300)

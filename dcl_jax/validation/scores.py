@@ -25,7 +25,7 @@ def on_own_scale(scores: Scores, known: Known) -> Scores:
     """Where labels span decades, in the unit cube of ln θ."""
     own, (lower, upper), errors = known.in_ratios, known.box, scores.errors.copy()
     truths, spans, gains = known.truths[:, own], known.spans[own], np.ones(known.truths.shape)
-    decades = np.log(upper[own] / lower[own])
+    decades = own_spans(known)[own]
     estimates = np.clip(truths + spans * errors[..., own], lower[own], upper[own])
     errors[..., own], gains[:, own] = np.log(estimates / truths) / decades, spans / truths / decades
     return Scores(errors, scores.variances * gains**2, scores.residual_ratios * gains**2)
@@ -43,7 +43,7 @@ def across_smaller_gaps(
     return errors - means * (1 - np.sqrt(1 - beyond * (1 - known.gap_ratios**2)))
 
 
-def as_shipped(scores: Scores, known: Known) -> Scores:
+def with_all_levels(scores: Scores, known: Known) -> Scores:
     """What the scores say of a model that has all of the levels."""
     scaled = on_own_scale(scores, known)
     return scaled._replace(errors=across_smaller_gaps(scaled.errors, scaled.variances, known))
@@ -59,7 +59,7 @@ def own_spans(known: Known) -> Float[np.ndarray, " p"]:
 def within_gaps(
     errors: Float[np.ndarray, "members recordings p"], known: Known
 ) -> Float[np.ndarray, "members recordings p"]:
-    """Caps a straight line's errors, where other tests show the model that is shipped."""
+    """Caps a straight line's errors, where other tests show the model that has all levels."""
     between, levels = known.left_out.between, np.sort(known.levels, axis=0)
     levels[:, known.in_ratios] = np.log(levels[:, known.in_ratios])
     is_line = known.is_sparse & between[:, None] & ~between.all()

@@ -16,9 +16,9 @@ from dcl_jax.validation.scores import (
     EXACT,
     Scores,
     across_smaller_gaps,
-    as_shipped,
     on_own_scale,
     own_spans,
+    with_all_levels,
     within_gaps,
 )
 
@@ -62,7 +62,7 @@ def candidate_weights(
     scores: Sequence[Scores], known: Known, kept: Any = np.s_[:]
 ) -> list[Float[np.ndarray, "_ p"]]:
     """Of each candidate's variants. Together they sum to 1. Only the `kept` recordings count."""
-    pooled = as_shipped(jax.tree.map(lambda *parts: np.concatenate(parts), *scores), known)
+    pooled = with_all_levels(jax.tree.map(lambda *parts: np.concatenate(parts), *scores), known)
     shared = known.labels.groups if "groups" in known.kinds else known.levels
     values = len(np.unique(shared[known.tests[kept, 0]], axis=0))
     own = Scores(*(each[:, kept] for each in pooled))
@@ -116,7 +116,9 @@ class Selection(NamedTuple):
     def record(self, choices: dict[int, Choice]) -> CrossValidation:
         known, nested = self.known, self._nested_errors()
         in_ratios, spans = known.in_ratios, own_spans(known)
-        chosen = [(choice, as_shipped(self.scores[at], known)) for at, choice in choices.items()]
+        chosen = [
+            (choice, with_all_levels(self.scores[at], known)) for at, choice in choices.items()
+        ]
         errors = np.array([choice.mean(scores.errors) for choice, scores in chosen])
         variances = np.array([choice.mean(scores.variances).mean(0) for choice, scores in chosen])
         found = CrossValidation(
