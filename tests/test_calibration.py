@@ -1,6 +1,7 @@
 """The promised accuracy: with groups, few or weighed levels, decades, and at other confidences."""
 
 import dataclasses
+import re
 from pathlib import Path
 
 import numpy as np
@@ -59,6 +60,16 @@ def test_two_unlike_groups_vouch_only_for_themselves():
     assert "is identified only in a known group" in str(model.report)
     assert "Record 4 or more" in str(model.report)
     assert "too few or too unlike" in dcl.identify(model, spring_runs([1.4])).warnings[0]
+
+
+def test_over_decades_a_known_group_is_promised_in_percent():
+    runs = specimens(2, np.linspace(1, 2, 5), 0)
+    runs = [dataclasses.replace(run, params=40.0**run.params) for run in runs]
+    report = dcl.fit(runs, predictors=["windows"], screen=False).report
+    share = report.known_group_accuracy["param[0]"] / 40**2
+    assert not report.accuracy
+    assert report.relative_accuracy["param[0]"] == pytest.approx(share)
+    assert re.search(r"only in a known group, to about ±[\d.]+%", str(report))
 
 
 def test_without_groups_the_report_says_what_it_cannot_promise(spring_model):
