@@ -131,7 +131,8 @@ def test_strange_queries_are_warned(spring_model, queries, spoil, expected):
 def test_grid_and_gradient_agree_on_each_predictors_loss(spring_model, queries):
     query, nodes = queries[12], dcl.mesh(1, 2, 0.001)
     found, losses = dcl.identify(spring_model, query), dcl.predictor_losses(spring_model, query)
-    assert losses["one-step model"](1.3) == dcl.one_step_loss(spring_model, query, 1.3)
+    papers = float(dcl.one_step_loss(spring_model, query, 1.3))
+    assert float(losses["one-step model"](1.3)) == pytest.approx(papers, rel=1e-12)
     for name, vote in list(found.votes.items())[:3]:
         values = jax.vmap(losses[name])(nodes)
         assert nodes[values.argmin()] == pytest.approx(vote.params, abs=0.005)
