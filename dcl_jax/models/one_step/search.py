@@ -179,8 +179,9 @@ def _descend_in_rounds(
 
 def _against_own_error(
     problem: Problem, folded: OneStepLoss, unit: Float[Array, " p"], local: Quadratic
-) -> tuple[Float[Array, "rows n draws"], Float[Array, "p p"]]:
-    """The model's plausible errors, and the curvature that their sensitivities cannot account for.
+) -> tuple[Float[Array, "rows n draws"], Float[Array, "p p"], Float[Array, "p p"]]:
+    """The model's plausible errors, the curvature that their sensitivities cannot account for, and
+    that which they can, unless the tangent misleads.
 
     Near the last recorded values the model flattens and its errors steepen, so the tangent there
     understates what a recording shows. A chord into Π does not.
@@ -207,7 +208,8 @@ def _against_own_error(
     # A chord may span a mirror image and show nothing, so the better of the two counts.
     both = jnp.stack([local.curvature, jnp.einsum("knp,knq->pq", chords, chords)]) - spurious
     ranks = jax.vmap(lambda each: map_eigenvalues(lambda x: 1.0 * (x > 0), each).trace())(both)
-    return draws, both[ranks.round().argmax()]
+    better = ranks.round().argmax()
+    return draws, both[better], spurious[0] * (better == 0)
 
 
 def search_one_step(problem: Problem, units: Float[AnyArray, "count p"]) -> Search:
@@ -216,7 +218,7 @@ def search_one_step(problem: Problem, units: Float[AnyArray, "count p"]) -> Sear
     last, ends = _descend_in_rounds(problem, folded, units)
     end = jax.tree.map(lambda field: field[jnp.argmin(ends.local.loss)], ends)
     local, (residuals, weights, jacobian) = end.local, end.local.details
-    draws, evidence = _against_own_error(problem, folded, end.point, local)
+    draws, evidence, spurious = _against_own_error(problem, folded, end.point, local)
     best = Solution(
         end.point,
         local.loss,
@@ -229,6 +231,7 @@ def search_one_step(problem: Problem, units: Float[AnyArray, "count p"]) -> Sear
         local.curvature,
         jnp.einsum("knp,knd->pd", jacobian * weights[:, :, None], draws),
         evidence,
+        spurious,
     )
 
     def loss_halfway_to(unit: Array) -> Array:

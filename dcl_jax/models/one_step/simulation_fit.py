@@ -157,14 +157,16 @@ def fit_simulation(problem: Problem, one_step: Solution) -> SimulationFit:
     first = shortest, one_step.scale, Point(one_step.unit, _first_nodes(problem, one_step))
     blank = _Progress(*first, zeros_like_output(_fit_segments, problem, *first), one_step.scale)
     end = jax.lax.while_loop(lambda now: now.goes_on, lengthen, blank)
-    solution, growth = _solution(problem, end.kept, end.steps)
+    solution, growth = _solution(problem, end.kept, end.steps, one_step)
     strays = end.refused & (end.kept.length == shortest) & (growth < _UNSTABLE)
     return SimulationFit(
         solution, end.kept.end.point.nodes, end.first_noise, end.kept.length, strays
     )
 
 
-def _solution(problem: Problem, stage: _Stage, steps: Array | int) -> tuple[Solution, Array]:
+def _solution(
+    problem: Problem, stage: _Stage, steps: Array | int, one_step: Solution
+) -> tuple[Solution, Array]:
     """The solution, and how much a segment amplifies an error in its starting state."""
     model, (unit, _), local = problem.model, stage.end.point, stage.end.local.details
     params, free = problem.box.at(unit), free_size(model)
@@ -195,6 +197,8 @@ def _solution(problem: Problem, stage: _Stage, steps: Array | int) -> tuple[Solu
     evidence = jnp.einsum("knp,knq->pq", real, real) - _SPURIOUS * jnp.einsum(
         "knp,knq->pq", shifted - real, shifted - real
     )
+    # So would the model's own error. Each may be too small alone, and yet both explain it all.
+    spurious = one_step.spurious * jnp.min(one_step.scale / stage.scale) ** 2
     solution = Solution(
         unit,
         stage.end.local.loss,
@@ -206,6 +210,7 @@ def _solution(problem: Problem, stage: _Stage, steps: Array | int) -> tuple[Solu
         local.sensitivities,
         stage.end.local.curvature,
         jnp.einsum("knp,knd->pd", local.sensitivities * local.weights[:, :, None], drifts),
-        evidence,
+        evidence - spurious,
+        spurious,
     )
     return solution, growth.max()

@@ -69,6 +69,8 @@ class Solution(NamedTuple):
     error_gradients: Float[AnyArray, "*batch p draws"]
     # Negative along directions that the recording cannot reveal, whatever the curvature says.
     evidence: Float[AnyArray, "*batch p p"]
+    # The one-step curvature that the model's own error would give, even at rest.
+    spurious: Float[AnyArray, "*batch p p"]
 
     @property
     def whitened(self) -> Float[AnyArray, "rows n"]:
