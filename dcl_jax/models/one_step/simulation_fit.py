@@ -197,7 +197,7 @@ def _solution(
     evidence = jnp.einsum("knp,knq->pq", real, real) - _SPURIOUS * jnp.einsum(
         "knp,knq->pq", shifted - real, shifted - real
     )
-    # So would the model's own error. Each may be too small alone, and yet both explain it all.
+    # The model's own error also shows a false sensitivity. It is rescaled to this fit's weights.
     spurious = one_step.spurious * jnp.min(one_step.scale / stage.scale) ** 2
     solution = Solution(
         unit,

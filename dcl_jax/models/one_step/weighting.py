@@ -69,7 +69,7 @@ class Solution(NamedTuple):
     error_gradients: Float[AnyArray, "*batch p draws"]
     # Negative along directions that the recording cannot reveal, whatever the curvature says.
     evidence: Float[AnyArray, "*batch p p"]
-    # The one-step curvature that the model's own error would give, even at rest.
+    # The part of the curvature that the model's own error would give, even at rest.
     spurious: Float[AnyArray, "*batch p p"]
 
     @property
