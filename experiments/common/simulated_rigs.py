@@ -206,6 +206,30 @@ def _bouc_wen(x: jax.Array, u: jax.Array, params: jax.Array) -> jax.Array:
     return jnp.array([v, force, 4 * v - 3 * jnp.abs(v) * z - v * jnp.abs(z)])
 
 
+def _gear_train(x: jax.Array, u: jax.Array, params: jax.Array) -> jax.Array:
+    """A motor drives a load through an elastic shaft with play. The states are the load's speed,
+    the twist, and the motor's speed."""
+    load, twist, motor = x
+    torque = 40 * (twist - jnp.clip(twist, -0.02, 0.02))
+    return jnp.array(
+        [(torque - 0.8 * load) / params[0], motor - load, (u - 1.5 * motor - torque) / 0.5]
+    )
+
+
+def _loose_linkage(x: jax.Array, u: jax.Array, params: jax.Array) -> jax.Array:
+    """The same between two positions, with the load on a spring."""
+    load, speed, motor, rate = x
+    force = 30 * (motor - load - jnp.clip(motor - load, -0.05, 0.05))
+    pushes = (force - 0.6 * speed - 3 * load) / params[0], (u - 2 * rate - force) / 0.4
+    return jnp.array([speed, pushes[0], rate, pushes[1]])
+
+
+def _saturated(x: jax.Array, u: jax.Array, params: jax.Array) -> jax.Array:
+    """A mass on a spring, pushed by an actuator that lags and then saturates."""
+    force = jnp.clip(x[2], -1, 1) - 0.5 * x[1] - 3 * x[0]
+    return jnp.array([x[1], force / params[0], 3 * (u - x[2])])
+
+
 def _shaken_frame(x: jax.Array, u: jax.Array, params: jax.Array) -> jax.Array:
     return _frame(x, u, params).at[3].add(u)
 
@@ -398,5 +422,28 @@ RIGS = {
         [0.005],
         smooth(0.05, 1.2),
         kicks=[0, 1e-4, 1e-4],
+    ),
+    "backlash": Rig(
+        _gear_train,
+        0.025,
+        1000,
+        [(1, 2)],
+        [[0] * 3, [0.05, 0.005, 0.05]],
+        [0.01],
+        smooth(0.04, 2.0),
+        kicks=[1e-4, 0, 1e-4],
+    ),
+    "loose_linkage": Rig(
+        _loose_linkage,
+        0.04,
+        1000,
+        [(1, 2)],
+        [[0] * 4, [0.02] * 4],
+        [0.005],
+        smooth(0.04, 1.5),
+        kicks=[0, 1e-4, 0, 1e-4],
+    ),
+    "saturation": Rig(
+        _saturated, 0.05, 1000, [(1, 2)], [[0] * 3, [0.1] * 3], [0.01], smooth(0.04, 1.6)
     ),
 }
