@@ -13,7 +13,7 @@ from dcl_jax.data.query import as_query
 from dcl_jax.data.recordings import to_rows
 from dcl_jax.data.wraps import find_wraps
 from dcl_jax.models import kalman, polynomials
-from dcl_jax.models.state_space import structure_search as growth
+from dcl_jax.models.state_space import growth
 from dcl_jax.models.state_space.batch import Batch
 from dcl_jax.models.state_space.field import BUMP, HINGE, MEMORY, STEP, Field
 from dcl_jax.models.state_space.form import Dependence

@@ -57,6 +57,7 @@ class Batch:
         self.values = np.array([run.rows.params[0] for run in runs])
         self.samples = int(self.lengths.sum()) * len(signals.noise)
         self.inputs = np.vstack([run.rows.controls for run in runs]) - signals.input_origin
+        self.outputs = np.vstack([run.outputs for run in runs])
         self.ages = np.concatenate([run.ages for run in runs])
         width = CPU_RUNS if on_cpu() else _ACCELERATOR_RUNS
         filled = [run.padded(rows) for run in runs + runs[-1:] * (-len(runs) % width)]

@@ -17,7 +17,7 @@ from jaxtyping import Array, Float, Int
 from dcl_jax.linalg import times
 from dcl_jax.runtime.checks import AnyArray
 
-LINE, STEP, HINGE, BUMP = SHAPES = range(4)
+LINE, STEP, HINGE, BUMP, CLIP, DEAD_ZONE = SHAPES = range(6)
 # The longest dead time, in rows.
 MEMORY = 255
 # How far each stage of Runge-Kutta's rule looks ahead, and its share of the step.
@@ -156,13 +156,19 @@ class Field(eqx.Module):
 
 
 def _shape(shapes: AnyArray, t: Array) -> tuple[Array, Array]:
-    """t, tanh t, t·tanh t or exp(-t²), and its derivative, all from one exponential."""
+    """t, tanh t, t·tanh t, exp(-t²), t clipped to ±1, or the rest of t; and its derivative.
+
+    One exponential serves all."""
     decay = jnp.exp(-jnp.where(shapes == BUMP, t * t, 2 * jnp.abs(t)))
     step = jnp.sign(t) * (1 - decay) / (1 + decay)
-    rise = 1 - step**2
+    rise, clipped, inside = 1 - step**2, t.clip(-1, 1), (jnp.abs(t) < 1).astype(t.dtype)
 
-    def pick(line: Array | float, of_step: Array, hinge: Array, bump: Array) -> Array:
-        bent = jnp.where(shapes == STEP, of_step, jnp.where(shapes == HINGE, hinge, bump))
-        return jnp.where(shapes == LINE, line, bent)
+    def pick(line: Any, *others: Array) -> Array:
+        for shape, value in enumerate(others, STEP):
+            line = jnp.where(shapes == shape, value, line)
+        return line
 
-    return pick(t, step, t * step, decay), pick(1.0, rise, step + t * rise, -2 * t * decay)
+    return (
+        pick(t, step, t * step, decay, clipped, t - clipped),
+        pick(1.0, rise, step + t * rise, -2 * t * decay, inside, 1 - inside),
+    )

@@ -1,6 +1,6 @@
 """Candidate terms for one round: simple ones, variations on those in use, and a screened pool."""
 
-from collections.abc import Iterator, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from itertools import chain, islice, zip_longest
 from typing import Any
 
@@ -9,7 +9,7 @@ import numpy as np
 from jaxtyping import Float
 
 from dcl_jax.models.state_space.batch import Batch
-from dcl_jax.models.state_space.field import BUMP, HINGE, MEMORY, STEP
+from dcl_jax.models.state_space.field import BUMP, CLIP, DEAD_ZONE, HINGE, MEMORY, STEP
 from dcl_jax.models.state_space.passes import Smoothed
 from dcl_jax.models.state_space.signals import Signals
 from dcl_jax.models.state_space.structure import Structure, padded
@@ -26,7 +26,13 @@ _PADDING = 16
 # Dead time is sought up to this share of a run.
 _LONGEST_LAG = 0.25
 # The range of a shape's gain, in 1 / the spread of its coordinate. A bump is never as sharp.
-_GAINS = {STEP: (0.5, 60.0), HINGE: (1.0, 60.0), BUMP: (0.4, 3.0)}
+_GAINS = {
+    STEP: (0.5, 60.0),
+    HINGE: (1.0, 60.0),
+    BUMP: (0.4, 3.0),
+    CLIP: (0.4, 10.0),
+    DEAD_ZONE: (0.5, 10.0),
+}
 # A shape in use is moved by about these steps in the log of its gain, each stretched at random, and
 # may grow this many times sharper than a new one.
 _STEPS, _STRETCH, _SHARPER = (0.7, 0.25, 0.07), (0.5, 1.5), 3
@@ -37,6 +43,13 @@ _DELAYED, _SCREENED = 4, 400
 # The pool is screened in float32. This is a bump's largest exponent there, and the share of a
 # term's square that may be rounding.
 _FLATTEST, _ROUNDING = 50, 1e-3
+_VALUES: dict[int, Callable[[np.ndarray], np.ndarray]] = {
+    STEP: np.tanh,
+    HINGE: lambda t: t * np.tanh(t),
+    BUMP: lambda t: np.exp(-np.minimum(t * t, _FLATTEST)),
+    CLIP: lambda t: t.clip(-1, 1),
+    DEAD_ZONE: lambda t: t - t.clip(-1, 1),
+}
 
 
 def _states(structure: Structure, signals: Signals) -> list[Coordinate]:
@@ -192,8 +205,7 @@ class Proposer:
         # Friction and hysteresis have their kinks at zero.
         centre = 0.0 if shape != BUMP and rng.random() < 0.5 else rng.choice(column)
         t = (gain * (column - centre)).astype(np.float32)
-        values = np.exp(-np.minimum(t * t, _FLATTEST)) if shape == BUMP else np.tanh(t)
-        return Shaped(coordinate, shape, gain, centre), values * t if shape == HINGE else values
+        return Shaped(coordinate, shape, gain, centre), _VALUES[shape](t)
 
     def _screened(self) -> Iterator[Term]:
         """Products of a plain part and one more factor, by how much they look like what is left.

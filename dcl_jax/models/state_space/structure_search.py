@@ -1,7 +1,8 @@
 """The structure search: start from chains of derivatives, and add states while the fit gains."""
 
 import logging
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Iterator
+from contextlib import suppress
 from functools import partial
 from operator import attrgetter
 
@@ -9,10 +10,9 @@ import numpy as np
 
 from dcl_jax.models.state_space.batch import MOST_STATES, Batch, Pass
 from dcl_jax.models.state_space.form import Dependence
-from dcl_jax.models.state_space.noise import Noise
-from dcl_jax.models.state_space.signals import Signals
-from dcl_jax.models.state_space.structure import Equations, Structure, padded
-from dcl_jax.models.state_space.terms import STATE, Coordinate, Term
+from dcl_jax.models.state_space.growth import chains, with_memory, with_mode, with_offset
+from dcl_jax.models.state_space.mechanisms import mechanisms
+from dcl_jax.models.state_space.structure import Structure
 from dcl_jax.models.state_space.training import Training
 from dcl_jax.models.state_space.whiteness import WHITE, leftover
 from dcl_jax.runtime.threads import in_threads
@@ -31,107 +31,14 @@ _NOISY = 0.25
 _LONGEST_CHAIN = 4
 # A structure is given up when it is behind the best by this many times its recent progress.
 _HOPELESS = 3.0
-# A disturbance that has yet to prove itself starts at this share of the one that it joins.
-_FAINT = 1e-4
 # While the states are sought, penalties rise by one for each this many samples.
 _SAMPLES_PER_PENALTY = 2000
 # Only a model of so few terms may lack a state whose effect is slight.
 _SPARSE = 16
-# A new mode is broad at first, since its frequency moves with θ. Both decays are shares: of that
-# frequency, and of the output's bandwidth.
-_MODE_DECAY, _MEMORY_DECAY = 0.2, 0.1
-# A new offset starts at this share of its output's spread, and a new memory leaves this share of
-# the disturbance that it stands for.
-_OFFSET_SPREAD, _LEFT_DISTURBANCE = 0.2, 0.1
-
-
-def chains(signals: Signals, dependence: Dependence, orders: Sequence[int]) -> Structure:
-    """Each output and its derivatives. With no terms yet, the filter is a smoother."""
-    n = len(orders)
-    owners = np.array([*range(n), *np.repeat(np.arange(n), np.array(orders) - 1)], int)
-    size, tops = len(owners), []
-    links, depths = np.zeros((size, size)), np.zeros(size)
-    for output in range(n):
-        chain = np.flatnonzero(owners == output)
-        links[chain[:-1], chain[1:]], depths[chain] = 1, np.arange(len(chain))
-        tops.append(int(chain[-1]))
-    driven, speeds = np.isin(np.arange(size), tops), signals.bandwidths[owners]
-    own = signals.noise[owners] * speeds ** (2 * depths + 2) * np.where(driven, 1, _FAINT)
-    return Structure(
-        Equations((), np.zeros((0, len(dependence.exponents))), dependence),
-        Noise(signals.noise, own, np.zeros(size), np.array(tops)[owners]),
-        links,
-        np.eye(n, size),
-        driven,
-        owners,
-        np.zeros(size, int),
-        tuple(tops),
-        np.zeros(size),
-        signals.spread[owners] * speeds**depths,
-    )
-
-
-def _with_state(
-    structure: Structure, output: int, spread: float, disturbance: float, driven: bool
-) -> Structure:
-    size, noise = structure.size + 1, structure.noise
-    return structure._replace(
-        noise=Noise(
-            noise.sensors,
-            np.append(noise.own, disturbance),
-            np.append(noise.shares, 0),
-            np.append(noise.partners, size - 1),
-        ),
-        links=padded(structure.links, size, size),
-        sense=padded(structure.sense, len(structure.sense), size),
-        driven=np.append(structure.driven, driven),
-        owners=np.append(structure.owners, output),
-        modes=np.append(structure.modes, 0),
-        mean=np.append(structure.mean, 0),
-        spread=np.append(structure.spread, spread),
-    )
-
-
-def with_offset(structure: Structure, output: int) -> Structure:
-    """A shift of one sensor that differs by run, and may wander."""
-    drift = _FAINT * structure.noise.sensors[output]
-    grown = _with_state(
-        structure, output, _OFFSET_SPREAD * structure.spread[output], drift, driven=False
-    )
-    grown.sense[output, -1] = 1
-    return grown
-
-
-def with_memory(structure: Structure, output: int, rate: float) -> Structure:
-    """A state that pushes an output's chain, and fades. At first it stands for the disturbance."""
-    top, equations, new = structure.tops[output], structure.equations, structure.size
-    push = structure.noise.own[top]
-    grown = _with_state(structure, output, np.sqrt(push), push * rate, driven=True)
-    grown.links[top, new] = 1
-    grown.noise.own[top] *= _LEFT_DISTURBANCE
-    fading = np.eye(1, equations.weights.shape[1]) * -rate
-    terms = *equations.terms, Term(new, (Coordinate(STATE, new),))
-    return grown._replace(
-        equations=Equations(terms, np.vstack([equations.weights, fading]), equations.dependence)
-    )
-
-
-def with_mode(structure: Structure, output: int, frequency: float, variance: float) -> Structure:
-    """An oscillator whose position adds to an output."""
-    equations = structure.equations
-    place = structure.size
-    speed = structure.size + 1
-    decay = _MODE_DECAY * frequency
-    push, spread = 2 * decay * frequency**2 * variance, np.sqrt(variance)
-    grown = _with_state(structure, output, spread, _FAINT * push / frequency**2, driven=False)
-    grown = _with_state(grown, output, spread * frequency, push, driven=True)
-    grown.sense[output, place] = grown.links[place, speed] = 1
-    grown.noise.partners[place], grown.modes[place:] = speed, place
-    terms = *equations.terms, *(Term(speed, (Coordinate(STATE, at),)) for at in (place, speed))
-    weights = np.eye(1, equations.weights.shape[1]) * [[-(frequency**2)], [-decay]]
-    return grown._replace(
-        equations=Equations(terms, np.vstack([equations.weights, weights]), equations.dependence)
-    )
+# For each output. More terms that are not simple may be standing in for a nonlinear state.
+_FEW_INTRICATE = 2
+# Of a new memory, as a share of its output's bandwidth.
+_MEMORY_DECAY = 0.1
 
 
 def _orders(structure: Structure) -> np.ndarray:
@@ -183,11 +90,30 @@ class StructureSearch:
         return best or first
 
     def finish(self) -> Training:
-        self._train([self._first], _ROUNDS_PER_STRUCTURE - _FIRST_ROUNDS)
-        best = self.add_states(self._first)
+        first = self._first
+        self._train([first], _ROUNDS_PER_STRUCTURE - _FIRST_ROUNDS)
+        if best := self._with_mechanism():
+            ideas = {} if self.is_white(first) else dict(self.ideas(first.current, self.tried))
+            best = self.compare(ideas, best.strictness, best.cost - best.slight) or best
+        best = self.add_states(best or first)
         best = self.compare({"refined": best.current.structure}, 1.0) or best
         is_sparse = len(best.current.structure.equations.terms) <= _SPARSE
         return self.add_states(best) if is_sparse else best
+
+    def _with_mechanism(self) -> Training | None:
+        """The best that beats the first structure. Its rounds leave the others' budget whole."""
+        first, rounds, structures = self._first, self.rounds, {}
+        structure, colour = first.current.structure, leftover(self._batch, first.current).colour
+        intricate = sum(not term.is_simple for term in structure.equations.terms)
+        if colour.max() < WHITE and intricate <= _FEW_INTRICATE * len(colour):
+            return None
+        if structure.equations.terms and structure.size + len(colour) + 2 <= MOST_STATES:
+            with suppress(np.linalg.LinAlgError):
+                found = mechanisms(self._batch, first.current, int(colour.argmax()), self._rng)
+                structures = dict(found)
+        best = self.compare(structures, first.strictness, first.cost - first.slight)
+        self.rounds = rounds
+        return best
 
     def is_white(self, training: Training) -> bool:
         return bool(leftover(self._batch, training.current).colour.max() < WHITE)
