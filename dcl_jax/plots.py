@@ -140,7 +140,8 @@ def plot_profiles(model: Model, query: Any, estimate: Estimate) -> Figure:
 
 def plot_estimate(model: Model, query: Any, estimate: Estimate) -> Figure:
     """The leading member's fit and residuals, and the losses that decided the estimate."""
-    names, leader = model.columns.states, next(iter(estimate.votes))
+    names, members = model.columns.states, model.members
+    leader = max(estimate.votes, key=lambda name: name not in members or members[name].predicts)
     title = "Simulation" if estimate.loss_used == "simulation" else "One step ahead"
     fitted, errors = estimate.predicted, estimate.residuals
     if leader != ONE_STEP:  # The estimate's own fields describe the one-step model.

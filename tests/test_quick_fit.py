@@ -63,7 +63,10 @@ def test_a_function_names_the_kind_that_it_lacks(windows, use, cure):
 @pytest.mark.parametrize(
     ("options", "message"),
     [
-        ({"predictors": ["forest"]}, "one or more of .'windows', 'state_space', 'one_step'"),
+        (
+            {"predictors": ["forest"]},
+            "one or more of .'summaries', 'windows', 'state_space', 'one_step'",
+        ),
         ({"predictors": []}, "one or more of"),
         ({"predictors": ["windows"], "delays": 2}, "shape the one-step model"),
         ({"predictors": ["windows"], "hold_out": "rows"}, "Add 'one_step'"),

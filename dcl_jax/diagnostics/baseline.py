@@ -11,7 +11,15 @@ from dcl_jax.models.candidates import Candidate
 from dcl_jax.models.interface import Predictor
 from dcl_jax.models.one_step.model import NAME
 from dcl_jax.validation.known import Known
-from dcl_jax.validation.record import NEGLIGIBLE, Baseline, CrossValidation, ResidualTest, Scatter
+from dcl_jax.validation.record import (
+    NEGLIGIBLE,
+    Baseline,
+    CrossValidation,
+    ResidualTest,
+    Scatter,
+    standings,
+)
+from dcl_jax.validation.scores import DIRECT
 from dcl_jax.validation.weights import Choice
 
 # Signals up to this many times as rough as the roughest known run's hold no extra noise.
@@ -26,15 +34,17 @@ def _scatter(*groups: Sequence[np.ndarray]) -> Scatter:
     return Scatter(mean, np.asarray(squares / max(count - len(filled), 1)), np.array(float(count)))
 
 
-def _tested(candidates: Sequence[Candidate], standings: np.ndarray) -> list[int]:
+def _tested(candidates: Sequence[Candidate], shares: np.ndarray) -> list[int]:
     """The best member that is always asked, then those that can read shorter queries.
 
     One that also simulates comes first, since its residuals are the smallest and the whitest.
     """
-    simulates = np.array([each.simulates for each in candidates]) & (standings >= NEGLIGIBLE)
+    simulates = np.array([each.simulates for each in candidates]) & (shares >= NEGLIGIBLE)
     least = [max(each.least_rows, residual_tests.LEAST_RESIDUALS) for each in candidates]
     chosen: list[int] = []
-    for at in np.argsort(-standings - simulates, kind="stable").tolist():
+    for at in np.argsort(-shares - simulates, kind="stable").tolist():
+        if candidates[at].scores.family == DIRECT:
+            continue
         if not chosen or least[at] < least[chosen[-1]] / 2:
             chosen.append(at)
     return list(
@@ -61,8 +71,8 @@ def take_baseline(
     """Left-out runs are read by their folds' models, across wider gaps than a query's. The runs
     at the edges of Π are read by the whole ones, across none."""
     (left_out, folds), rest, tests = known.tests.T, known.untested, []
-    standings = validation.standings(known.box.span > 0)
-    for member in _tested([candidate for candidate, _ in chosen], standings):
+    shares = standings(validation.weights[:, known.box.span > 0], [m.predicts for m in members])
+    for member in _tested([candidate for candidate, _ in chosen], shares):
         candidate, choice = chosen[member]
         models = {at: candidate.fit(choice, at) for at in np.unique(folds).tolist()}
         ways = [

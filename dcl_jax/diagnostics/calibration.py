@@ -35,6 +35,11 @@ def calibrate(
     identifier: Identifier, plain: Rows, reading: Reading, faults: Sequence[Fault]
 ) -> tuple[Reading, Sequence[Fault]]:
     """The estimate from the corrected recording, with the doubt that the corrections add."""
+    if not identifier.members[reading.tested].predicts:
+        raise ValueError(
+            "Gains and offsets are estimated from prediction errors, and the summaries have none. "
+            'Fit again with "windows" among the predictors.'
+        )
     for _ in range(_ROUNDS):
         adjuster = Adjuster(identifier, reading.tested, plain)
         found = adjuster.descend(adjuster.at(faults, reading.interval.unit), _MOST_STEPS)

@@ -115,7 +115,9 @@ def after_fit(known: Known, model: Model, usual: Float[np.ndarray, " p"]) -> Out
     slips = _apart_from_siblings(validation.estimates - known.truths, known.truths) / known.spans
     if not (_SHARPER**2 * np.median(slips**2, axis=0) < usual)[known.box.span > 0].any():
         return _agreed(None, known)
-    leader = model.ensemble.members[int(validation.weights.sum(1).argmax())]
+    # A direct regression would only repeat the labels of the runs that it learned.
+    members = model.ensemble.members
+    leader = members[np.argmax(validation.weights.sum(1) * [each.predicts for each in members])]
     answers = estimate_each(leader, [known.pieces[at] for at in rest], Settings(known.box))
     found = dict(zip(tested.tolist(), validation.estimates, strict=True))
     found |= {at: known.box.at(each.unit) for at, each in zip(rest, answers, strict=True) if each}

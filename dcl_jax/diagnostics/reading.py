@@ -15,7 +15,7 @@ from dcl_jax.models.interface import PointEstimate, Settings, estimate_each
 from dcl_jax.models.model import Model
 from dcl_jax.models.one_step.model import NAME
 from dcl_jax.validation.intervals import Interval, interval_alone, interval_of
-from dcl_jax.validation.record import NEGLIGIBLE
+from dcl_jax.validation.record import NEGLIGIBLE, standings
 
 
 class Reading(NamedTuple):
@@ -77,22 +77,28 @@ class Identifier:
             ask(0, list(range(len(queries))))
         else:
             free = (self.spans > 0) | ~self.spans.any()
-            standings = self.validation.standings(free)
-            for member in np.argsort(-standings, kind="stable").tolist():
+            predicts = [each.predicts for each in self.members]
+            shares = standings(self.validation.weights[:, free], predicts)
+            for member in np.argsort(-shares, kind="stable").tolist():
                 # Reserves are asked only where the leaders fall short.
-                leading = [self._weights(each).max(0) if each else 0 * self.spans for each in found]
+                rivals = [{at: own[at] for at in own if predicts[at]} for own in found]
+                leading = [self._weights(own).max(0) if own else 0 * self.spans for own in rivals]
                 needed = self.validation.weights[member] >= NEGLIGIBLE * np.reshape(
                     leading, (-1, len(free))
                 )
                 ask(
                     member,
                     np.flatnonzero(
-                        needed[:, free].any(1) | (standings[member] >= NEGLIGIBLE)
+                        needed[:, free].any(1) | (shares[member] >= NEGLIGIBLE)
                     ).tolist(),
                 )
         return [
             self._reading(*pair) if pair[1] else None for pair in zip(queries, found, strict=True)
         ]
+
+    def leader(self, found: dict[int, PointEstimate]) -> int:
+        """The first of these that predicts the outputs."""
+        return max(found, key=lambda at: self.members[at].predicts)
 
     def _weights(self, found: dict[int, PointEstimate]) -> np.ndarray:
         return np.asarray(member_weights(self.validation, found, self.settings.box))
@@ -121,7 +127,7 @@ class Identifier:
         units = [each.unit for each in found.values()]
         median = np.quantile(units, 0.5, axis=0, weights=weights, method="inverted_cdf")
         agreed = median, bool(mean.converged), doubts
-        reading = Reading(query, found, weights, interval, *agreed, next(iter(found)))
+        reading = Reading(query, found, weights, interval, *agreed, self.leader(found))
         return reading if self.baseline is None else self._checked(reading)
 
     def _checked(self, reading: Reading) -> Reading:

@@ -26,6 +26,7 @@ from dcl_jax.runtime.threads import side_by_side, usual_workers
 from dcl_jax.validation.folds import distinct_rows, make_folds
 from dcl_jax.validation.known import gather_known
 from dcl_jax.validation.rivals import Rivals
+from dcl_jax.validation.scores import FIXED
 from dcl_jax.validation.survey import Survey, survey
 
 # Fewer leave nothing to hold out.
@@ -107,7 +108,7 @@ class Attempt:
 
     def _rivals(self, jobs: Sequence[Future]) -> Rivals:
         heeded = [] if self._recipe.exhaustive else _candidates(jobs)
-        return Rivals(self.known, [each.scores for each in heeded])
+        return Rivals(self.known, [each.scores for each in heeded if each.scores.family == FIXED])
 
     def _announce(self, stage: str, done: Sequence[Future]) -> None:
         self._recipe.stages.begin(stage, lambda: accuracy_so_far(self.known, _candidates(done)))

@@ -124,7 +124,7 @@ def _errors(
     settings, unit, found = identifier.settings, reading.interval.unit, reading.estimates
     if NAME in identifier.names:
         return OneStep(identifier.model.form).errors_at(reading.query, settings, unit, found.get(0))
-    leader = identifier.members[next(iter(found))]
+    leader = identifier.members[identifier.leader(found)]
     measured, predicted, used = jax.device_get(leader.predict(reading.query, settings.box.at(unit)))
     errors = measured - predicted
     return errors, np.sqrt(np.sum(errors**2, axis=0) / used.sum(0).clip(1)), 0, "one_step", 1

@@ -9,6 +9,7 @@ is least at the weighted mean Σ_k w_k θ_k, to first order.
 
 from collections.abc import Mapping
 from functools import partial
+from operator import attrgetter
 from typing import Any
 
 import equinox as eqx
@@ -25,7 +26,7 @@ from dcl_jax.runtime.numbers import TINY
 from dcl_jax.search.box import Box
 from dcl_jax.search.levenberg import in_unit_cube
 from dcl_jax.search.loss import Loss, Quadratic
-from dcl_jax.validation.record import NEGLIGIBLE, SHARPNESS, Baseline, CrossValidation
+from dcl_jax.validation.record import NEGLIGIBLE, SHARPNESS, Baseline, CrossValidation, standings
 
 # The descent to the least of a member's loss starts next to it.
 _ALIGNING_STEPS, _ALIGNING_TOLERANCE = 10, 1e-7
@@ -63,12 +64,13 @@ class Ensemble(Predictor):
     def active(self, query: Query) -> list[int]:
         """Of the members that can read the query, those with a real share, the weightiest first."""
         readers = np.flatnonzero([each.can_read(query) for each in self.members])
-        weights = np.array(self.importance)[readers]
-        shares = (weights / weights.max(0)).max(1)
+        predicts = [self.members[at].predicts for at in readers]
+        shares = standings(np.array(self.importance)[readers], predicts)
         return readers[np.argsort(-shares, kind="stable")[: np.sum(shares >= NEGLIGIBLE)]].tolist()
 
     def leader(self, query: Query) -> Predictor:
-        return self.members[self.active(query)[0]]
+        """The weightiest that predicts the outputs."""
+        return max((self.members[at] for at in self.active(query)), key=attrgetter("predicts"))
 
     def estimate(self, query: Query, settings: Settings) -> PointEstimate:
         found = {at: self.members[at].estimate(query, settings) for at in self.active(query)}

@@ -9,7 +9,7 @@ from collections.abc import Callable, Sequence
 from functools import partial
 from itertools import groupby
 from operator import itemgetter
-from typing import Any, NamedTuple
+from typing import Any, ClassVar, NamedTuple
 
 import equinox as eqx
 import jax
@@ -109,7 +109,14 @@ class PointEstimate(NamedTuple):
 
 
 class Predictor(eqx.Module):
-    """Predicts a recording under each θ."""
+    """Predicts a recording under each θ.
+
+    Attributes:
+        predicts: false for a regression straight to θ. It has no residuals, and must see where a
+            query's runs begin.
+    """
+
+    predicts: ClassVar[bool] = True
 
     @property
     @abc.abstractmethod
@@ -179,7 +186,8 @@ def estimate_each(
     """On the host, from all of its devices. None where a query is too short, or the model fails."""
     readable = [at for at, query in enumerate(queries) if predictor.can_read(query)]
     # SciPy's evolution runs on the host.
-    if is_one_cpu() or len(readable) < 2 or settings.search == "evolution":
+    on_host = settings.search == "evolution" or not predictor.predicts
+    if is_one_cpu() or len(readable) < 2 or on_host:
         found = jax.device_get({at: predictor.estimate(queries[at], settings) for at in readable})
     else:
         found, padded = {}, {at: queries[at].in_steps(4, 8) for at in readable}

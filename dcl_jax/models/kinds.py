@@ -9,6 +9,9 @@ from dcl_jax.models.interface import Predictor
 from dcl_jax.models.state_space import storage as state_space
 from dcl_jax.models.state_space.fit import state_space_candidates
 from dcl_jax.models.state_space.model import StateSpaceModel
+from dcl_jax.models.summaries import storage as summaries
+from dcl_jax.models.summaries.fit import summary_candidates
+from dcl_jax.models.summaries.model import Summaries
 from dcl_jax.models.windows import storage as windows
 from dcl_jax.models.windows.fit import window_candidates
 from dcl_jax.models.windows.model import Window
@@ -27,6 +30,9 @@ class Kind(NamedTuple):
 
 # The cheapest first, since each is stopped if it cannot keep up with those before it.
 KINDS = {
+    "summaries": Kind(
+        "summaries", Summaries, summary_candidates, summaries.store, summaries.restore
+    ),
     "window": Kind("windows", Window, window_candidates, windows.store, windows.restore),
     "filtered": Kind(
         "state_space",

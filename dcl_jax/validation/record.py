@@ -1,5 +1,6 @@
 """What a model keeps of its cross-validation, for its intervals and for the check of a query."""
 
+from collections.abc import Sequence
 from typing import Any, NamedTuple
 
 import equinox as eqx
@@ -27,6 +28,17 @@ STATISTICS = "size", "input", "past", "change"
 def bias_variance(squares: Any, noise: Any, runs: int) -> Any:
     """What mean squared errors hold beyond noise: at least the noise that the runs left behind."""
     return np.maximum(squares - noise, np.minimum(squares, noise) / runs)
+
+
+def standings(
+    weights: Float[AnyArray, "members p"], predicts: Sequence[bool]
+) -> Float[np.ndarray, " members"]:
+    """Each member's weight over the leader's, for the parameter where it does best.
+
+    The leader is one that `predicts` the outputs, if any does. Those must all run even beside a far
+    better direct regression: they check the recording, and take over where it is new.
+    """
+    return np.asarray((weights / weights[np.array(predicts) | (not any(predicts))].max(0)).max(1))
 
 
 class Bias(NamedTuple):
@@ -107,10 +119,6 @@ class CrossValidation(eqx.Module):
 
     def own_spans(self, box: Box) -> Float[np.ndarray, " p"]:
         return self.own_scale(box.upper) - self.own_scale(box.lower)
-
-    def standings(self, free: Bool[AnyArray, " p"]) -> Float[np.ndarray, " members"]:
-        """Each member's weight over the leader's, for the free parameter where it does best."""
-        return np.asarray((self.weights / self.weights.max(0))[:, free].max(1))
 
 
 class Scatter(NamedTuple):

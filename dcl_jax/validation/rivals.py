@@ -14,7 +14,7 @@ _NOISE_LIMITED = 1.8
 
 
 class Rivals(NamedTuple):
-    """The scores of the cheaper kinds' candidates. Without any, no search is stopped."""
+    """The scores of the cheaper candidates in its family. Without any, no search is stopped."""
 
     known: Known
     scores: Sequence[Scores] = ()

@@ -11,6 +11,9 @@ from dcl_jax.validation.known import Known
 _OF_A_GAP = 0.15
 # Below any squared error, and far enough from zero that its powers stay finite.
 EXACT = 1e-30
+# Families of candidates: dynamics that θ alone sets, dynamics that also vary from run to run, and
+# regressions straight to θ.
+FIXED, VARYING, DIRECT = range(3)
 
 
 class Scores(NamedTuple):
@@ -19,6 +22,12 @@ class Scores(NamedTuple):
     errors: Float[np.ndarray, "variants recordings p"]
     variances: Float[np.ndarray, "variants recordings p"]
     residual_ratios: Float[np.ndarray, "variants recordings p"]
+    family: int = FIXED
+
+    def take(self, index: Any, family: int) -> "Scores":
+        return Scores(
+            self.errors[index], self.variances[index], self.residual_ratios[index], family
+        )
 
 
 def on_own_scale(scores: Scores, known: Known) -> Scores:
@@ -28,7 +37,8 @@ def on_own_scale(scores: Scores, known: Known) -> Scores:
     decades = own_spans(known)[own]
     estimates = np.clip(truths + spans * errors[..., own], lower[own], upper[own])
     errors[..., own], gains[:, own] = np.log(estimates / truths) / decades, spans / truths / decades
-    return Scores(errors, scores.variances * gains**2, scores.residual_ratios * gains**2)
+    variances, ratios = scores.variances * gains**2, scores.residual_ratios * gains**2
+    return Scores(errors, variances, ratios, scores.family)
 
 
 def across_smaller_gaps(

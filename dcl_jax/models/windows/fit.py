@@ -9,7 +9,7 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Float
+from jaxtyping import Array, Bool, Float
 
 from dcl_jax.data.query import Query
 from dcl_jax.models import polynomials
@@ -21,6 +21,7 @@ from dcl_jax.models.windows.layout import BLOCKS, Layout, first_round, ladder, s
 from dcl_jax.models.windows.loss import Minimum, minimise
 from dcl_jax.models.windows.model import Regression, Usual, Window
 from dcl_jax.models.windows.plan import Plan, make_plan
+from dcl_jax.models.windows.random_coefficients import principal_departures, without_departures
 from dcl_jax.models.windows.regression import PILOT_RIDGE, RIDGES
 from dcl_jax.models.windows.regressors import is_target, regressors_of
 from dcl_jax.runtime import processes
@@ -29,7 +30,7 @@ from dcl_jax.runtime.compiling import jit
 from dcl_jax.runtime.progress import progress_bar
 from dcl_jax.runtime.threads import side_by_side
 from dcl_jax.validation.known import Known
-from dcl_jax.validation.scores import Scores
+from dcl_jax.validation.scores import FIXED, VARYING, Scores
 from dcl_jax.validation.weights import MOST_VARIANTS, Choice, candidate_weights
 
 # Their Gram matrices enter the normal equations in one matrix product.
@@ -40,13 +41,26 @@ _RUNS_AT_ONCE = 16
 def identify_from_grams(
     grams: Float[AnyArray, "blocks expanded expanded"],
     weights: Float[AnyArray, "solved expanded terms n"],
+    departures: Float[AnyArray, "expanded components n"],
     channels: Float[AnyArray, "choices n"],
     *shared: Any,
 ) -> Minimum:
-    """Every variant's minimum for one run, as a Window would find it from the rows."""
-    by_output: Array = jnp.einsum("sean,kef,sfbn->snkab", weights, grams, weights)
-    products = jnp.einsum("cn,snkab->sckab", channels, by_output)
-    return jax.vmap(lambda each: minimise(each, *shared))(jnp.concatenate(products))
+    """Every variant's minimum for one run, as a Window would find it from the rows: first with
+    fixed weights, and then with random coefficients."""
+    terms = weights.shape[2]
+
+    def with_departures(own: Any, common: Any) -> Array:
+        return jnp.concatenate([own, jnp.broadcast_to(common, (len(own), *common.shape))], axis=-2)
+
+    moved = with_departures(
+        jnp.einsum("kef,sfbn->skebn", grams, weights),
+        jnp.einsum("kef,fbn->kebn", grams, departures),
+    )
+    by_output = jnp.einsum("sean,skebn->snkab", with_departures(weights, departures), moved)
+    products = jnp.concatenate(jnp.einsum("cn,snkab->sckab", channels, by_output))
+    varying = jax.vmap(partial(without_departures, terms=terms))(products)
+    both = jnp.concatenate([products[..., :terms, :terms], varying])
+    return jax.vmap(lambda each: minimise(each, *shared))(both)
 
 
 class LayoutFit:
@@ -76,11 +90,18 @@ class LayoutFit:
         self._sums: Float[np.ndarray, "used expanded expanded"] | None = sums
         (pieces, folds), found = known.tests.T, []
         shared = jax.device_put((plan.channels, plan.exponents, plan.axes, known.box))
-        for fold in np.unique(folds).tolist():
-            weights, tests = self._without(fold, RIDGES), pieces[folds == fold].tolist()
-            found += [identify_from_grams(blocks(at), weights, *shared) for at in tests]
+        solved = {
+            fold: self._solve(sums, fold, RIDGES, plan.counts) for fold in np.unique(folds).tolist()
+        }
+        departures = self._departures(sums, {fold: each[-1] for fold, each in solved.items()})
+        for (fold, weights), own in zip(solved.items(), departures, strict=True):
+            fitted, tests = jax.device_put((weights, own)), pieces[folds == fold].tolist()
+            found += [identify_from_grams(blocks(at), *fitted, *shared) for at in tests]
         minima = jax.tree.map(lambda *each: np.stack(each, axis=1), *found)
-        self.losses, (self.scores, self._usual) = minima.loss, _score(minima, rows[pieces], known)
+        scores, self._usual = _score(minima, rows[pieces], known)
+        half = len(minima.loss) // 2
+        self.losses, self.scores = minima.loss[:half], scores.take(np.s_[:half], FIXED)
+        self._varying_scores = scores.take(np.s_[half:], VARYING)
         self._sums, self._sampled = sums if plan.holds_sums else None, dict[bytes, np.ndarray]()
         # A pass over all the data need not repeat these, if their features are this process's.
         if plan.holds_sums and not known.is_whole and jax.process_count() == 1:
@@ -91,24 +112,32 @@ class LayoutFit:
         losses = regression.block_losses(blocks, terms, pilot.weights)
         return pilot.steady_gram(blocks, losses) * is_target(run, self.layout).sum()
 
+    def _kept(self, fold: int | None) -> Bool[np.ndarray, " used"]:
+        used = self._used
+        return np.ones(len(used), bool) if fold is None else ~self._known.held_out[fold, used]
+
     def _solve(
         self, sums: np.ndarray, fold: int | None, ridges: Sequence[float], counts: Sequence[int]
     ) -> np.ndarray:
         """Without a fold's runs, or for None with all."""
         known, plan, used = self._known, self._plan, self._used
-        kept = np.ones(len(used), bool) if fold is None else ~known.held_out[fold, used]
+        kept = self._kept(fold)
         design, levels = plan.design(known.values[used]), plan.design(known.levels[used])
         usable = polynomials.determined(levels[kept]) & (np.arange(design.shape[1]) < counts[-1])
         moments = regression.moments(design * kept[:, None], sums)
         return regression.solve(moments, usable, len(plan.turns), ridges, counts)
 
-    def _without(self, fold: int | None, ridges: Sequence[float]) -> np.ndarray:
-        """From the sample."""
-        known, plan, sums = self._known, self._plan, self._sums
-        if sums is None:
-            runs = [known.pieces[at] for at in self._used]
-            sums = np.stack([self._sum(run, self._blocks(run), self._pilot) for run in runs])
-        return self._solve(sums, fold, ridges, plan.counts)
+    def _departures(self, sums: np.ndarray, weights: dict[Any, np.ndarray]) -> Sequence[np.ndarray]:
+        """By fold. All variants share those from the firmest ridge and the highest degree."""
+        design = self._plan.design(self._known.values[self._used])
+        at_runs = np.stack([np.tensordot(design, each, (1, 1)) for each in weights.values()], 1)
+        return principal_departures(sums, at_runs, np.array(list(map(self._kept, weights))))
+
+    def _sampled_sums(self) -> Float[np.ndarray, "used expanded expanded"]:
+        if self._sums is not None:
+            return self._sums
+        runs = [self._known.pieces[at] for at in self._used]
+        return np.stack([self._sum(run, self._blocks(run), self._pilot) for run in runs])
 
     def _on_all(
         self, basis: WhitenedFeatures, pilot: regression.Pilot, ridges: Sequence[float]
@@ -130,7 +159,7 @@ class LayoutFit:
         usable = polynomials.determined(plan.design(known.levels))
         return regression.solve(processes.total(sums), usable, len(plan.turns), ridges, plan.counts)
 
-    def window(self, choice: Choice, fold: int | None) -> Window:
+    def window(self, choice: Choice, fold: int | None, varying: bool = False) -> Window:
         """Without a fold, or else on all the data."""
         plan, n = self._plan, len(self._plan.turns)
         # Spare places repeat a variant, with no share, so that all windows share compiled code.
@@ -143,15 +172,29 @@ class LayoutFit:
             (features, whitening), pilot = processes.from_first((self._basis, self._pilot))
             weights = self._on_all((features, whitening), pilot, ridges.tolist())
         else:
-            (features, whitening), weights = self._basis, self._without(fold, ridges.tolist())
+            (features, whitening), sums = self._basis, self._sampled_sums()
+            weights = self._solve(sums, fold, ridges.tolist(), plan.counts)
         weights = weights[by_ridge * len(plan.counts) + degrees]
+        if varying:
+            sums = self._sampled_sums()
+            (firmest,) = self._solve(sums, fold, RIDGES[-1:], plan.counts[-1:])
+            departures = self._departures(sums, {fold: firmest})[0]
+            weights = np.concatenate([weights, np.stack([departures] * len(weights))], axis=2)
         weights = weights.swapaxes(0, 1) * np.sqrt(plan.channels[outputs])[:, None, :]
         # With the whitening folded in, a query needs no product of that size.
         bumps = weights[1 + plan.columns : -n]
         bumps[:] = np.tensordot(whitening, bumps, 1)
-        usual = Usual(*(field[variants] for field in self._usual))
+        usual = Usual(*(field[variants + varying * math.prod(shape)] for field in self._usual))
+        weights, departures = np.split(weights, [len(plan.exponents)], axis=2)
         own = Regression(features, plan.axes, plan.exponents, weights, shares, usual)
-        return Window(self.layout, plan.turns, own)
+        return Window(self.layout, plan.turns, own, departures)
+
+    def candidates(self) -> list[Candidate]:
+        name, rows, varying = str(self.layout), self.layout.least_rows, self._varying_scores
+        return [
+            Candidate(name, rows, self.scores, self.window),
+            Candidate(f"{name}, varying", rows, varying, partial(self.window, varying=True)),
+        ]
 
 
 def _score(found: Minimum, rows: np.ndarray, known: Known) -> tuple[Scores, Usual]:
@@ -194,4 +237,4 @@ def window_candidates(task: Task) -> list[Candidate]:
         weights = candidate_weights([each.scores for each in fits], known)
         merits = np.array([each.sum(0) for each in weights])[:, known.box.span > 0]
         fits += fit(second_round(layouts, [each.layout for each in fits], merits))
-    return [Candidate(str(e.layout), e.layout.least_rows, e.scores, e.window) for e in fits]
+    return [candidate for each in fits for candidate in each.candidates()]

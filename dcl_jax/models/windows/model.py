@@ -17,6 +17,7 @@ from dcl_jax.models.polynomials import Axes, terms
 from dcl_jax.models.windows.features import Features
 from dcl_jax.models.windows.layout import BLOCKS, Layout
 from dcl_jax.models.windows.loss import WindowLoss, minimise
+from dcl_jax.models.windows.random_coefficients import without_departures
 from dcl_jax.models.windows.regressors import Regressors, is_target, regressors_of
 from dcl_jax.runtime.checks import AnyArray
 from dcl_jax.runtime.compiling import jit
@@ -60,12 +61,16 @@ class Regression(NamedTuple):
 class Window(Predictor):
     """One layout, and a few variants of its weights whose minima are averaged.
 
-    `turns` holds each output's full turn if it is an angle that wraps, and otherwise 0.
+    Attributes:
+        turns: each output's full turn if it is an angle that wraps, and otherwise 0.
+        departures: of the weights from run to run, if any. Only the loss allows for them, so
+            residuals and predictions are those of the average machine.
     """
 
     layout: Layout = eqx.field(static=True)
     turns: tuple[float, ...] = eqx.field(static=True)
     regression: Regression
+    departures: Float[AnyArray, "expanded variants components n"]
 
     @property
     def least_rows(self) -> int:
@@ -79,12 +84,13 @@ class Window(Predictor):
         return self.regression, regressors_of(query, self.layout, self.turns, columns)
 
     def loss(self, query: Query) -> WindowLoss:
-        own, products = self.regression, _products(*self._read(query))
+        own, products = self.regression, _products(*self._read(query), self.departures)
         return WindowLoss(products, own.exponents, own.axes, own.shares.mean(1))
 
     def estimate(self, query: Query, settings: Settings) -> PointEstimate:
         own, regressors = self._read(query)
-        return _estimate(own, _products(own, regressors), regressors.count, settings)
+        products = _products(own, regressors, self.departures)
+        return _estimate(own, products, regressors.count, settings)
 
     def residuals(self, query: Query, box: Box, unit: Float[AnyArray, " p"]) -> Residuals:
         """Of the weightiest variant."""
@@ -102,14 +108,20 @@ class Window(Predictor):
 
 
 @jit
-def _products(own: Regression, windows: Regressors) -> Float[Array, "variants blocks terms terms"]:
+def _products(
+    own: Regression, windows: Regressors, departures: AnyArray
+) -> Float[Array, "variants blocks terms terms"]:
     """Each block's Q."""
+    weights = jnp.concatenate([own.weights, departures], axis=2)
 
     def moments(tile: Array, roots: Array) -> Array:
-        parts = jnp.tensordot(own.features(tile) * roots[:, :, None], own.weights, 1)
+        parts = jnp.tensordot(own.features(tile) * roots[:, :, None], weights, 1)
         return jnp.einsum("krvan,krvbn->vkab", parts, parts)
 
-    return windows.block_means(moments)
+    products = windows.block_means(moments)
+    if not departures.size:
+        return products
+    return jax.vmap(lambda each: without_departures(each, len(own.exponents)))(products)
 
 
 @jit

@@ -17,10 +17,12 @@ _USUAL = "overlaps", "worst_losses", "least_slopes"
 
 
 def store(window: Window) -> tuple[dict[str, Any], dict[str, Any]]:
-    settings = {"layout": dataclasses.asdict(window.layout), "turns": window.turns}
+    settings: dict[str, Any] = {"layout": dataclasses.asdict(window.layout), "turns": window.turns}
     own = window.regression
     arrays = {name: getattr(own, name) for name in ("exponents", "weights", "shares")}
     arrays |= own.features._asdict() | own.axes._asdict()
+    if window.departures.size:
+        settings["varying"], arrays["departures"] = True, window.departures
     return settings, arrays | dict(zip(_USUAL, own.usual, strict=True))
 
 
@@ -55,4 +57,7 @@ def restore(
         shares,
         Usual(*map(read, _USUAL, shapes)),
     )
-    return Window(layout, turns, regression)
+    departures = regression.weights[:, :, :0]
+    if settings.get("varying"):
+        departures = read("departures", (*departures.shape[:2], None, n))
+    return Window(layout, turns, regression, departures)

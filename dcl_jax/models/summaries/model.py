@@ -1,0 +1,125 @@
+"""Summaries behind the interface of all models. They estimate θ directly, and predict no output."""
+
+from typing import Any, ClassVar
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Float
+
+from dcl_jax.data.query import Query
+from dcl_jax.models.interface import PointEstimate, Prediction, Predictor, Residuals, Settings
+from dcl_jax.models.polynomials import LOWEST, Axes
+from dcl_jax.models.summaries.novelty import novelty
+from dcl_jax.models.summaries.process import Process
+from dcl_jax.models.summaries.statistics import INTERVALS, Statistics, statistics_of
+from dcl_jax.runtime.checks import AnyArray, is_traced, namespace
+from dcl_jax.runtime.numbers import SLACK
+from dcl_jax.search.box import Box
+from dcl_jax.search.loss import Loss, Quadratic
+
+NAME = "summaries"
+# Of a long query, in lengths of a known run. More would only cost time.
+_MOST_PARTS = 16
+# Past the first novelty the variance grows, and at the second it is that of a blind guess.
+_NOVEL, _UNKNOWN = 2.0, 8.0
+
+
+class DirectLoss(Loss):
+    """1 + Σ_j (θ_j - estimate_j)² / variance_j."""
+
+    params: Float[AnyArray, " p"]
+    precisions: Float[AnyArray, " p"]
+
+    def __call__(self, params: Float[AnyArray, " p"]) -> Float[Array, ""]:
+        loss = 1 + jnp.sum(self.precisions * (params - self.params) ** 2)
+        return jnp.where(jnp.isnan(loss), jnp.inf, loss)
+
+    def quadratic(self, params: Float[AnyArray, " p"]) -> Quadratic:
+        gradient = self.precisions * (params - self.params)
+        return Quadratic(self(params), gradient, jnp.diag(self.precisions))
+
+
+class Summaries(Predictor):
+    """
+    Attributes:
+        rows, segment: of a known run, and of a segment of its spectrum.
+        origin, spread: of each output and input over the known runs.
+        known: their statistics. `usual_distances` are those between them.
+        processes: stacked, one for each parameter, to its position on `axes`.
+    """
+
+    predicts: ClassVar[bool] = False
+
+    rows: int = eqx.field(static=True)
+    segment: int = eqx.field(static=True)
+    origin: Float[AnyArray, " channels"]
+    spread: Float[AnyArray, " channels"]
+    known: Statistics
+    usual_distances: Float[AnyArray, " parts"]
+    axes: Axes
+    processes: Process
+
+    @property
+    def least_rows(self) -> int:
+        return least_rows(self.rows, self.segment)
+
+    def _statistics(self, query: Query) -> Statistics:
+        """Of each run that is long enough. One of several known lengths is cut into such parts."""
+        xp, (ages, lengths) = namespace(self, query), map(np.asarray, (query.ages, query.lengths))
+        parts = [
+            np.s_[first + at * size : first + (at + 1) * size]
+            for first in np.flatnonzero((ages == 0) & (lengths >= self.least_rows)).tolist()
+            for count in [max(round(lengths[first] / self.rows), 1)]
+            for size in [int(lengths[first]) // count]
+            for at in range(count)
+        ]
+        signals = xp.hstack([query.outputs, query.rows.controls])
+        scaled = (signals - self.origin[None]) / self.spread[None]
+        kept = parts[:: -(-len(parts) // _MOST_PARTS)]
+        found = [statistics_of(scaled[part], self.segment) for part in kept]
+        return Statistics(*map(xp.stack, zip(*found, strict=True)))
+
+    def regress(self, asked: Statistics, n: int) -> tuple[Float[Any, " p"], Float[Any, " p"]]:
+        """θ and its variance, from the parts of one query with `n` outputs."""
+        xp, size = namespace(self, asked), len(self.axes.centre)
+        each = [jax.tree.map(lambda field, at=at: field[at], self.processes) for at in range(size)]
+        positions = xp.stack([process(self.known, asked) for process in each], axis=1)
+        beyond = xp.maximum(novelty(self.known, asked, self.usual_distances, n) - _NOVEL, 0)
+        # Positions run from -1 to 1, where a blind guess has a variance of a third.
+        added = xp.minimum(beyond / (_UNKNOWN - _NOVEL), 2)[:, None] ** 2 / 3
+        noise = self.processes.noise[None] + SLACK**2
+        shares = 1 / (noise + added) / xp.sum(1 / (noise + added), axis=0, keepdims=True)
+        params, gains = self.axes.params(xp.sum(shares * positions, axis=0).clip(LOWEST, -LOWEST))
+        return params, xp.sum(shares * (shares * noise + added), axis=0) * gains**2
+
+    def _read(self, query: Query) -> tuple[Any, Any]:
+        own = self if is_traced((self, query)) else jax.device_get(self)
+        return own.regress(own._statistics(query), query.outputs.shape[1])
+
+    def loss(self, query: Query) -> DirectLoss:
+        params, variances = self._read(query)
+        return DirectLoss(params, 1 / variances)
+
+    def estimate(self, query: Query, settings: Settings) -> PointEstimate:
+        (params, variances), box = self._read(query), settings.box
+        xp = namespace(params, box)
+        spans = xp.where(box.span > 0, box.span, xp.inf)
+        unit, variances = xp.clip((params - box.lower) / spans, 0, 1), variances / spans**2
+        is_finite, blind = xp.isfinite(params.sum() + variances.sum()), np.zeros(len(unit), bool)
+        return PointEstimate(
+            unit, xp.diag(variances), variances, variances, blind, is_finite, True, 1
+        )
+
+    def residuals(self, query: Query, box: Box, unit: Float[AnyArray, " p"]) -> Residuals:
+        shape = query.outputs.shape
+        return Residuals(np.zeros(shape), np.zeros((*shape, len(unit))), np.full(shape[0], -1))
+
+    def predict(self, query: Query, params: Any, simulated: bool = False) -> Prediction:
+        return Prediction(query.outputs, query.outputs, np.zeros(query.outputs.shape, bool))
+
+
+def least_rows(rows: int, segment: int) -> int:
+    """The statistics of a much shorter run scatter more, or show only a part of the test."""
+    return max(rows // 2, segment, INTERVALS)
