@@ -42,6 +42,9 @@ def score_seed(turns: list[kept_fits.Turn], config: Config) -> dict[str, float]:
         "half_width": np.median(pooled("half_widths")),
         "warned": pooled("warned").mean(),
         "forecast_error": np.median(pooled("forecast_errors")),
+        "forecast_over_arx": np.median(pooled("forecast_errors"))
+        / np.median(pooled("arx_forecast_errors")),
+        "forecast_coverage": pooled("forecast_coverage").mean(),
         "seconds": pooled("seconds").mean(),
         "cpu_seconds": pooled("cpu_seconds").mean(),
         **{f"{name}_seconds": pooled("seconds", name).mean() for name in config.peers},

@@ -32,6 +32,7 @@ settings.load_profile("quick")
 _TOGETHER = {
     "ensemble": "calibration check ensemble estimator new_predictor quick_fit state_space",
     "one_step": "control fit identify model_file runtime user_functions",
+    "filter": "kalman mechanisms",
 }
 
 

@@ -27,7 +27,7 @@ from dcl_jax.models.one_step.simulation_fit import fit_simulation
 from dcl_jax.models.one_step.weighting import make_problem
 from dcl_jax.models.state_space import passes, proposals
 from dcl_jax.models.windows.features import block_grams
-from dcl_jax.models.windows.fit import identify_from_grams
+from dcl_jax.models.windows.layout_fit import identify_from_grams
 from dcl_jax.runtime import devices
 from dcl_jax.search.mesh import mesh_losses
 from dcl_jax.search.refine import descend
@@ -54,6 +54,7 @@ def member_programs():
             identify_from_grams,
             block_grams(regressors, own.features, np.eye(100)),
             own.weights.swapaxes(0, 1),
+            own.weights[:, 0],
             np.ones((1, 1)),
             own.exponents,
             own.axes,

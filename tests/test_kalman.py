@@ -15,7 +15,7 @@ from dcl_jax.data.wraps import find_wraps
 from dcl_jax.models import kalman, polynomials
 from dcl_jax.models.state_space import growth
 from dcl_jax.models.state_space.batch import Batch
-from dcl_jax.models.state_space.field import BUMP, HINGE, MEMORY, STEP, Field
+from dcl_jax.models.state_space.field import BUMP, CLIP, DEAD_ZONE, HINGE, MEMORY, STEP, Field
 from dcl_jax.models.state_space.form import Dependence
 from dcl_jax.models.state_space.noise import score
 from dcl_jax.models.state_space.signals import read_signals
@@ -57,15 +57,20 @@ def test_a_step_and_its_derivatives_match_scipy():
         Term(1, (), Shaped(V, STEP, 4.0, 0.0)),
         Term(0, (U,), Shaped(X, BUMP, 2.0, 0.3)),
         Term(1, (V,), Shaped(X, HINGE, 3.0, 0.1)),
+        *(Term(1, (), Shaped(X, s, gain, 0.0)) for s in (CLIP, DEAD_ZONE) for gain in (1.0, 3.0)),
     ]
-    field = Field(pack(terms, 5, 2, (0,)), np.array([[0, 0.1], [0, 0]]), np.array([2.0]), (0,))
-    inputs, weights = np.linspace(-30, 1, MEMORY + 1)[:, None], np.array([-3, 2, -1, 4, -2]) / 100
+    field = Field(pack(terms, 9, 2, (0,)), np.array([[0, 0.1], [0, 0]]), np.array([2.0]), (0,))
+    inputs, weights = (
+        np.linspace(-30, 1, MEMORY + 1)[:, None],
+        np.array([-3, 2, -1, 4, -2, 1, 2, 3, -4]) / 100,
+    )
 
     def exact(point):
         def derivative(_, state):
             (x, v), w, t = state, weights * point[2], 3 * (state[0] - 0.1)
             bump = w[3] * inputs[-1, 0] * np.exp(-((2 * (x - 0.3)) ** 2))
             force = w[0] * x**3 + w[1] * np.cos(2 * x) * inputs[-4, 0] + w[2] * np.tanh(4 * v)
+            force += w[5] * x + w[6] + w[8] * (3 * x - 1)
             return [0.1 * v + bump, force + w[4] * v * t * np.tanh(t)]
 
         return solve_ivp(derivative, (0, 1), point[:2], rtol=1e-12, atol=1e-14).y[:, -1]

@@ -40,6 +40,40 @@ def test_the_windows_alone_identify_and_come_back_from_a_file(windows, tmp_path)
     assert plots.plot_estimate(windows, QUERY, found).axes
 
 
+def test_the_windows_alone_forecast_within_their_band(windows, tmp_path):
+    dcl.save(windows, tmp_path / "model.npz")
+    loaded, errors, held = dcl.load(tmp_path / "model.npz"), [], []
+    for run in spring_runs([1.15, 1.4, 1.6, 1.85], seed=5):
+        past, truth = dcl.Trajectory(run.states[:300], run.controls[:299]), run.states[300:]
+        found = dcl.forecast(loaded, past, run.controls[299:], run.params)
+        errors.append(np.std(found.states - truth) / np.std(truth))
+        held.append((found.lower < truth) & (truth < found.upper))
+        assert not found.codes
+    assert max(errors) < 0.15
+    assert 0.85 < np.mean(held) < 1
+    harder = dcl.forecast(windows, past, 3 * run.controls[299:], run.params)
+    assert set(harder.codes) == {"forecast_outside"}
+
+
+@pytest.mark.parametrize("masses", [np.repeat([1.8, 1.2], 300), np.linspace(1.2, 1.8, 600)])
+def test_the_windows_alone_track_jumps_and_ramps(windows, masses):
+    run = spring_run(np.random.default_rng(0), masses, steps=600, params=1.0)
+    found, settled = dcl.track(windows, run), np.r_[120:300, 420:600]
+    params, lower, upper = np.array(found)[:, settled, 0]
+    assert np.median(abs(params - masses[settled])) < 0.04
+    assert np.mean((lower <= masses[settled]) & (masses[settled] <= upper)) > 0.85
+
+
+def test_the_windows_track_step_by_step_as_in_one_scan(windows):
+    tracker, steps = dcl.Tracker(windows, drift=1e-3), []
+    state = tracker.start(QUERY.states[0])
+    for control, measured in zip(QUERY.controls[:150], QUERY.states[1:151], strict=True):
+        state, estimate = tracker.step(state, control, measured)
+        steps.append(estimate.params)
+    np.testing.assert_allclose(steps, dcl.track(windows, QUERY, drift=1e-3).params[:150])
+    assert steps[-1] == pytest.approx(1.37, abs=0.05)
+
+
 @pytest.mark.parametrize(
     ("use", "cure"),
     [
@@ -49,8 +83,6 @@ def test_the_windows_alone_identify_and_come_back_from_a_file(windows, tmp_path)
         (lambda model: dcl.simulation_loss(model, QUERY, [1.5]), "one_step"),
         (lambda model: dcl.identify(model, QUERY, loss="simulation"), "one_step"),
         (lambda model: dcl.refine(model, QUERY, [1.5], loss="one_step"), "one_step"),
-        (lambda model: dcl.forecast(model, PAST, np.ones(3)), "state_space"),
-        (lambda model: dcl.track(model, QUERY), "state_space"),
         (lambda model: dcl.design_input(model, [0.0], 10), "state_space"),
         (lambda model: dcl.identify(model, spring_runs([1.5], steps=3)), "Record for longer"),
     ],

@@ -103,6 +103,16 @@ def test_a_designed_input_beats_random_ones_with_one_sensor(spring_model):
     assert strength(design.controls) > 2 * np.median(list(map(strength, random)))
 
 
+def test_a_design_that_gains_nothing_gives_way_to_a_known_input(spring_model):
+    options = {"bounds": (1.4, 1.6), "samples": 2, "iterations": 15}
+    # With so little noise, only the model's own error is left.
+    design = dcl.design_input(spring_model, [0.0], 80, noise=1e-6, **options)
+    known = np.concatenate([run.controls[:, 0] for run in spring_runs(KNOWN_MASSES)])
+    stretches = np.lib.stride_tricks.sliding_window_view(known, 80)
+    assert design.codes == ["no_gain"]
+    assert np.abs(stretches - design.controls[:, 0]).max(1).min() < 1e-12
+
+
 def test_an_offset_by_run_and_a_dead_time_are_found():
     def record(masses, seed):
         shifts = np.random.default_rng(seed).normal(0, 0.4, len(masses))

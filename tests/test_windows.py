@@ -19,10 +19,11 @@ from dcl_jax.data.wraps import find_turns
 from dcl_jax.models import polynomials
 from dcl_jax.models.interface import Settings
 from dcl_jax.models.windows import loss, regression
-from dcl_jax.models.windows.fit import LayoutFit
 from dcl_jax.models.windows.grams import Grams
 from dcl_jax.models.windows.layout import BLOCKS, Layout, first_round, ladder, second_round
+from dcl_jax.models.windows.layout_fit import LayoutFit
 from dcl_jax.models.windows.plan import make_plan
+from dcl_jax.models.windows.random_coefficients import without_departures
 from dcl_jax.models.windows.regressors import regressors_of, window_columns
 from dcl_jax.search.box import Box
 from dcl_jax.validation import survey
@@ -172,16 +173,37 @@ def known():
     return known_of(spring_runs(KNOWN_MASSES, steps=200))
 
 
-def test_cross_validation_identifies_a_run_as_the_window_fitted_without_it_does(known):
+@pytest.mark.parametrize("kind", ["fixed", "varying"])
+def test_cross_validation_identifies_a_run_as_the_window_fitted_without_it_does(known, kind):
     fitted, (piece, fold) = (
         LayoutFit(known, make_plan(known, [LAYOUT]), Grams(), LAYOUT),
         known.tests[0],
     )
+    candidate = fitted.candidates()[kind == "varying"]
     for variant in (1, 3, 5):
-        window = fitted.window(Choice(np.array([variant]), np.ones((1, 1))), int(fold))
+        window = candidate.fit(Choice(np.array([variant]), np.ones((1, 1))), int(fold))
         found = window.estimate(known.pieces[piece], Settings(known.box))
         error = known.box.at(found.unit) - known.truths[0]
-        np.testing.assert_allclose(error, fitted.scores.errors[variant, 0], atol=1e-6)
+        np.testing.assert_allclose(error, candidate.scores.errors[variant, 0], atol=1e-6)
+
+
+def test_the_schur_complement_is_the_least_over_the_departures():
+    columns, terms = np.random.default_rng(0).normal(size=(40, 7)), np.array([1, 0.3, -0.5])
+    products = np.stack([each.T @ each / 20 for each in np.split(columns, 2)])
+    stacked = np.vstack([columns[:, 3:] / np.sqrt(40), np.eye(4)])
+    least = np.linalg.lstsq(stacked, np.pad(columns[:, :3] @ terms / np.sqrt(40), (0, 4)))[1]
+    np.testing.assert_allclose(np.mean(terms @ without_departures(products, 3) @ terms), least)
+
+
+def test_varying_windows_look_past_a_gain_that_differs_by_run():
+    gains = np.random.default_rng(0).uniform(0.7, 1.3, 20)
+    runs = spring_runs(np.repeat(np.linspace(1, 2, 5), 4), steps=200, noise=0.005)
+    known = known_of(
+        [dataclasses.replace(r, controls=g * r.controls) for r, g in zip(runs, gains, strict=True)]
+    )
+    fits = LayoutFit(known, make_plan(known, [LAYOUT]), Grams(), LAYOUT).candidates()
+    fixed, varying = (np.abs(each.scores.errors).mean((1, 2)).min() for each in fits)
+    assert varying < fixed / 2
 
 
 def test_a_small_budget_changes_the_memory_and_not_the_result(known):
@@ -205,7 +227,7 @@ def test_runs_beyond_the_sample_are_streamed_into_the_windows(known, monkeypatch
     assert sorted(sampled.values.ravel()) == sorted(set(KNOWN_MASSES))
     fitted = LayoutFit(known, make_plan(known, [LAYOUT]), Grams(), LAYOUT)
     choice = Choice(np.array([4]), np.ones((1, 1)))
-    whole, fitted._known = fitted.window(choice, None).regression, sampled
+    whole, fitted.known = fitted.window(choice, None).regression, sampled
     streamed = fitted.window(choice, None).regression
     np.testing.assert_allclose(streamed.weights, whole.weights, rtol=1e-6, atol=1e-8)
     fitted = LayoutFit(sampled, make_plan(sampled, [LAYOUT]), Grams(), LAYOUT)

@@ -35,6 +35,7 @@ from dcl_jax.io.model_file import is_model_file
 from dcl_jax.io.output import csv_text, write_csv
 from dcl_jax.io.plans import read_plan
 from dcl_jax.io.table import Request, find_columns
+from dcl_jax.models.one_step.model import NAME
 from dcl_jax.runtime import processes
 from dcl_jax.validation.region import excursions
 
@@ -195,10 +196,10 @@ def _given_params(args: Namespace, columns: dcl.Columns) -> np.ndarray:
 def _simulate(model: dcl.Model, measured: Any, controls: Any, params: np.ndarray) -> np.ndarray:
     """The states on every row, from those on the first."""
     lead = model.delays + 1
-    if model._simulator is not None:
+    if model._simulator is not None or NAME not in model.members:
         past, ahead = (measured[:lead], controls[: lead - 1]), controls[lead - 1 :]
         return np.vstack(
-            [measured[:lead], look_ahead(model, past, ahead, known_params(model, params))[0]]
+            [measured[:lead], look_ahead(model, past, ahead, known_params(model, params)).means]
         )
     state = model.history(measured[:lead], controls[: lead - 1])
     with warnings.catch_warnings(action="ignore"):
@@ -227,10 +228,12 @@ def predict(args: Namespace) -> int:
     _check_table_outputs(args, columns)
     params = _given_params(args, columns) if args.param or args.past is None else None
     times, measured, controls, clock = read_plan(args.log, columns, model.delays, args.decimal)
-    rows, band, doubts = 0, None, []
+    rows, band = 0, None
     if args.past is None and params is not None:
         values = states = _simulate(model, measured, controls, params)
-        names = list(columns.states)
+        names, slack = list(columns.states), np.where(model._unbounded_outputs, np.inf, 0)
+        outside = excursions(model, states, controls, params, slack)
+        doubts = [f"The prediction leaves the training region: {text}." for text in outside]
     else:
         rows = _past_rows(args.past, measured)
         past = dcl.Trajectory(measured[:rows], controls[: rows - 1])
@@ -240,9 +243,6 @@ def predict(args: Namespace) -> int:
         params, doubts, band = found.params, found.warnings, (found.lower, found.upper)
         states = np.vstack([past.states, found.states])
         names, values = _with_bounds(columns.states, found[:3])
-    slack = np.where(model._unbounded_outputs, np.inf, 0)
-    outside = excursions(model, states[rows:], controls, params, slack)
-    doubts += [f"The prediction leaves the training region: {text}." for text in outside]
     for text in dict.fromkeys(doubts):
         say(f"warning: {text}")
     _emit(

@@ -1,27 +1,30 @@
 """The test input that best reveals the parameters."""
 
 import itertools
-from dataclasses import dataclass
-from typing import Any, NamedTuple
+from dataclasses import dataclass, field
+from functools import partial
+from typing import Any
 
 import jax
-import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Float, Int
+from jaxtyping import Float
 
+from dcl_jax.control.information import (
+    MARGIN,
+    Experiment,
+    Outcome,
+    cost,
+    cost_and_gradient,
+    vagueness,
+)
+from dcl_jax.control.monte_carlo import simulated_error
 from dcl_jax.models.checks import as_box, search_box
-from dcl_jax.models.dynamics import Dynamics, correct_joint, joined, predict_joint
-from dcl_jax.models.kalman import Belief
 from dcl_jax.models.model import Model
-from dcl_jax.runtime.checks import AnyArray, as_positive, as_real, require_count
-from dcl_jax.runtime.compiling import jit
-from dcl_jax.runtime.numbers import UNIFORM_VARIANCE
+from dcl_jax.runtime.checks import as_positive, as_real, require_count
 from dcl_jax.runtime.progress import progress_bar
 from dcl_jax.search.box import Box
 from dcl_jax.search.starts import quasi_random
 
-# States are steered away from this share of each side of the training box.
-_MARGIN = 0.04
 # The penalty on that grows between these, so that the design ends inside.
 _PENALTIES = 1.0, 2.0
 # A plant that inputs of this share of the limits throw out of the box cannot be kept in it.
@@ -30,8 +33,6 @@ _GENTLE = 0.04
 _GENTLE_GUESSES, _FIRST_GUESSES = 6, 96
 # A wave's shortest period in rows, just clear of the sampling limit.
 _SHORTEST_PERIOD = 3
-# In box widths outside it: where the readings count for nothing, and where the states are held.
-_DISTRUSTED, _HELD = 0.05, 0.2
 # Each costs a simulation in every iteration.
 _MOST_CORNERS = 8
 # A fair sensor's noise, as a share of its range.
@@ -40,6 +41,17 @@ _USUAL_NOISE = 0.01
 _RATE, _LAST_RATE, _MOMENTUM = 0.12, 0.05, 0.8
 # Should the last iterate still stray, a weaker copy of it is the nearest thing that does not.
 _WEAKER = np.linspace(1, 0.3, 15)
+# From each known run.
+_STRETCHES = 6
+# A design must leave under this share of a known input's error, since it asks more of the model.
+_GAIN = 0.85
+_NO_GAIN = (
+    "No designed input promises a better estimate than inputs like the known runs', so this is the "
+    "best of those. To gain more, record for longer, or add known runs that are driven harder."
+)
+
+# An input, in the unit cube of the limits, and what it would bring.
+_Attempt = tuple[np.ndarray, Outcome]
 
 
 @dataclass(frozen=True)
@@ -49,95 +61,14 @@ class InputDesign:
     Attributes:
         deviations: the standard deviation of each estimate at the given noise, as a median over Π.
         inside: the share of the sampled Π for which the predicted states stay in the training box.
+        warnings, codes: "no_gain" if the controls are just the best of the known runs' inputs.
     """
 
     controls: Float[np.ndarray, "steps m"]
     deviations: Float[np.ndarray, " p"]
     inside: float
-
-
-class Experiment(NamedTuple):
-    """All that a design holds fixed.
-
-    Attributes:
-        past, age: the inputs before the test, and how many of them are known.
-        region: what the outputs covered in training.
-        samples: points in the unit cube of `box`.
-    """
-
-    dynamics: Dynamics
-    state: Belief
-    past: Float[AnyArray, "memory m"]
-    age: Int[AnyArray, ""]
-    region: Box
-    limits: Box
-    box: Box
-    samples: Float[AnyArray, "count p"]
-    noise: Float[AnyArray, " n"]
-
-
-class Outcome(NamedTuple):
-    variances: Float[AnyArray, "*count p"]
-    # The furthest that a state strays, and the sum of squares past the margin, in box widths.
-    furthest: Float[AnyArray, "*count"]
-    excess: Float[AnyArray, "*count"]
-
-
-class _Expected(NamedTuple):
-    """`trusted` falls from 1 to 0 as the states leave the box, and the readings stop counting."""
-
-    belief: Belief
-    trusted: Float[Array, ""]
-
-
-def _outcome(
-    experiment: Experiment, controls: Float[Array, "steps m"], unit: Float[AnyArray, " p"]
-) -> Outcome:
-    """What the filter would know of θ, had the machine done just as predicted."""
-    dynamics, region, size = experiment.dynamics, experiment.region, experiment.dynamics.size
-    bounded = (region.span > 0) & ~dynamics.unbounded
-    spans = jnp.where(bounded, region.span, 1.0)
-
-    def advance(now: _Expected, drive: Any) -> tuple[_Expected, Array]:
-        belief = now.belief
-        mean, covariance = predict_joint(dynamics, experiment.box, belief, drive, cautious=False)
-        outputs = dynamics.outputs(mean[:size])
-        beyond = jnp.maximum(region.lower - outputs, outputs - region.upper) / spans
-        beyond = jnp.where(bounded, beyond, -1.0).max()
-        # Far outside its box the model means nothing, and its gradients would swamp the rest.
-        held = jnp.clip(outputs, region.lower - _HELD * spans, region.upper + _HELD * spans)
-        mean += jnp.pad(bounded * (held - outputs), (0, len(mean) - len(held)))
-        trusted = now.trusted * jnp.clip(1 - beyond / _DISTRUSTED, 0, 1)
-        ahead = Belief(mean, covariance)
-        known, _ = correct_joint(dynamics, ahead, dynamics.outputs(mean[:size]), experiment.noise)
-        covariance = belief.covariance + trusted * (known.covariance - belief.covariance)
-        return _Expected(Belief(mean, covariance), trusted), beyond
-
-    # θ is known only to lie in Π.
-    first = joined(experiment.state, Belief(unit, jnp.eye(len(unit)) * UNIFORM_VARIANCE))
-    inputs, steps = jnp.vstack([experiment.past, controls]), jnp.arange(len(controls))
-    drives = dynamics.drive(inputs, dynamics.memory + steps, experiment.age + steps)
-    last, beyond = jax.lax.scan(advance, _Expected(first, jnp.ones(())), drives)
-    variances = jnp.diag(last.belief.covariance)[size:]
-    return Outcome(variances, beyond.max(), jnp.sum(jnp.maximum(beyond + _MARGIN, 0) ** 2))
-
-
-@jit
-def _cost(
-    units: Float[AnyArray, "steps m"], experiment: Experiment, penalties: Float[AnyArray, " count"]
-) -> tuple[Float[Array, ""], Outcome]:
-    """The mean over Π of the log of the summed variances, plus a penalty for leaving the box."""
-    controls = jax.vmap(experiment.limits.at)(units)
-    outcome = jax.vmap(_outcome, (None, None, 0))(experiment, controls, experiment.samples)
-    straying = penalties * jnp.log1p(outcome.excess / (2 * _MARGIN**2))
-    return _vagueness(outcome, experiment.box.span) + straying.mean(), outcome
-
-
-def _vagueness(outcome: Outcome, spans: AnyArray) -> Float[Array, ""]:
-    return jnp.log(jnp.sum(outcome.variances * (spans > 0)[None, :], axis=1)).mean()
-
-
-_cost_and_gradient = jit(jax.value_and_grad(_cost, has_aux=True))
+    warnings: list[str] = field(default_factory=list)
+    codes: list[str] = field(default_factory=list)
 
 
 def _first_guesses(steps: int, m: int, seed: int) -> list[np.ndarray]:
@@ -170,17 +101,17 @@ def design_input(
     """Controls that minimise the variance of the estimate, averaged over Π, by Adam.
 
     Predicted states are kept inside the training box at every sampled θ, except where the plant
-    nears its edge even under gentle inputs around the middle of the limits.
+    nears its edge even under gentle inputs around the middle of the limits. The design is then
+    identified in simulation, by the whole ensemble, beside the best input of the known runs.
 
     Args:
         state: what the sensors read as the test starts, or `model.history` if it has delays.
         limits: of the controls, as (lower, upper). By default the range seen in training.
         bounds: the part of Π to design for, as (lower, upper).
-        noise: each state's sensor noise. By default 1% of its trained range.
+        noise: each state's sensor noise. By default that of the known runs, or without a
+            state-space model 1% of its trained range.
         samples: parameter values inside Π to average over, besides its corners.
     """
-    import optax  # Slow to import, and identification does without it.
-
     n, m, p = model.columns.sizes
     box = search_box(model, bounds)
     for name, count in (("steps", steps), ("samples", samples), ("iterations", iterations)):
@@ -198,8 +129,9 @@ def design_input(
     points = np.vstack([quasi_random(p, samples), corners])
     dynamics = model._dynamics("design_input")
     region = Box(*(np.asarray(side)[:n] for side in model.region.states))
-    usual = np.where(region.span > 0, _USUAL_NOISE * region.span, 1.0)
-    noise = (usual if noise is None else as_positive(noise, n, "noise")) ** 2
+    fair = np.where(region.span > 0, _USUAL_NOISE * region.span, 1.0) ** 2
+    fair = fair if model._simulator is None else np.asarray(dynamics.noise)
+    noise = fair if noise is None else as_positive(noise, n, "noise") ** 2
     limits = model.region.controls if limits is None else as_box(limits, m, "limits")
     if not model.delays or np.size(state) != n:
         state = model._checked(state, np.zeros(m), model.bounds.lower)[0]
@@ -208,39 +140,15 @@ def design_input(
     experiment = Experiment(
         dynamics, belief, past, np.array(age), region, limits, box, points, noise
     )
-    guesses = _first_guesses(steps, m, seed)
-    gentle = [0.5 + _GENTLE * np.sign(units - 0.5) / 2 for units in guesses[:_GENTLE_GUESSES]]
-    tried = [(units, _cost(units, experiment, np.zeros(len(points)))[1]) for units in gentle]
-    furthest = np.max([outcome.furthest for _, outcome in tried], axis=0)
-    # A plant that already grazes the edge is only discouraged from leaving: holding it in would
-    # take all the input away. Where every plant leaves by itself, holding it in is the task.
-    tame = furthest <= -2 * _MARGIN
-    tame = (tame | ~tame.any()).astype(float)
-    discouraged = _PENALTIES[0] * (furthest <= 0)
-
-    def rank(attempt: tuple[np.ndarray, Outcome]) -> tuple[float, float]:
-        vagueness = float(_vagueness(attempt[1], box.span))
-        escapes = float(np.sum(tame * ~(np.asarray(attempt[1].furthest) <= 0)))
-        return (escapes, vagueness) if np.isfinite(vagueness) else (np.inf, np.inf)
-
-    costs = [_cost(units, experiment, _PENALTIES[0] * tame)[0] for units in guesses]
-    units = guesses[np.argmin(np.nan_to_num(costs, nan=np.inf))]
-    optimizer = optax.chain(
-        optax.zero_nans(),
-        optax.clip_by_global_norm(1.0),
-        optax.adam(optax.cosine_decay_schedule(_RATE, iterations, _LAST_RATE), b1=_MOMENTUM),
-    )
-    moments, update = optimizer.init(units), jax.jit(optimizer.update)
-    for penalty in progress_bar(np.geomspace(*_PENALTIES, iterations), "Designing", progress):
-        (_, outcome), gradient = _cost_and_gradient(
-            units, experiment, np.maximum(penalty * tame, discouraged)
-        )
-        tried.append((units, outcome))
-        change, moments = update(gradient, moments)
-        units = np.clip(units + np.asarray(change), 0, 1)
-    weaker = [0.5 + share * (units - 0.5) for share in _WEAKER]
-    tried += [(each, _cost(each, experiment, tame)[1]) for each in weaker]
-    units, outcome = min(tried, key=rank)
+    tried, tame = _descend(experiment, _first_guesses(steps, m, seed), iterations, progress)
+    rank = partial(_rank, box, tame)
+    best, doubts = min(tried, key=rank), []
+    if like_known := _like_known(model, limits, steps):
+        usual = min(((each, cost(each, experiment, tame)[1]) for each in like_known), key=rank)
+        errors = [simulated_error(model, experiment, a, b, seed) for a, b in (best, usual)]
+        if not errors[0] < _GAIN * errors[1] and np.isfinite(rank(usual)[1]):
+            best, doubts = usual, [_NO_GAIN]
+    units, outcome = best
     if not np.isfinite(outcome.variances).all():
         raise ValueError(
             "The model is not finite from this state. Start inside the training region."
@@ -249,4 +157,59 @@ def design_input(
         np.asarray(jax.vmap(experiment.limits.at)(units)),
         np.sqrt(np.median(outcome.variances, axis=0)) * np.asarray(box.span),
         float(np.mean(np.asarray(outcome.furthest) <= 0)),
+        doubts,
+        ["no_gain"] * len(doubts),
     )
+
+
+def _like_known(model: Model, limits: Box, steps: int) -> list[np.ndarray]:
+    """Stretches of the known runs' inputs, in the unit cube of the limits."""
+    if model.ensemble is None or model.ensemble.examples is None:
+        return []
+    inputs, (lower, upper) = jax.device_get((model.ensemble.examples.inputs, limits))
+    units = np.clip((inputs - lower) / np.where(upper > lower, upper - lower, np.inf), 0, 1)
+    rows = np.arange(steps)
+    firsts = np.unique(np.linspace(0, max(inputs.shape[1] - steps, 0), _STRETCHES).astype(int))
+    return [run.take(first + rows, 0, mode="wrap") for run in units for first in firsts]
+
+
+def _rank(box: Box, tame: np.ndarray, attempt: _Attempt) -> tuple[float, float]:
+    spread = float(vagueness(attempt[1], box.span))
+    escapes = float(np.sum(tame * ~(np.asarray(attempt[1].furthest) <= 0)))
+    return (escapes, spread) if np.isfinite(spread) else (np.inf, np.inf)
+
+
+def _descend(
+    experiment: Experiment, guesses: list[np.ndarray], iterations: int, progress: bool | None
+) -> tuple[list[_Attempt], Float[np.ndarray, " count"]]:
+    """Every input that was tried, and the points of Π that are held inside the box."""
+    import optax  # Slow to import, and identification does without it.
+
+    gentle = [0.5 + _GENTLE * np.sign(units - 0.5) / 2 for units in guesses[:_GENTLE_GUESSES]]
+    tried = [
+        (units, cost(units, experiment, np.zeros(len(experiment.samples)))[1]) for units in gentle
+    ]
+    furthest = np.max([outcome.furthest for _, outcome in tried], axis=0)
+    # A plant that already grazes the edge is only discouraged from leaving: holding it in would
+    # take all the input away. Where every plant leaves by itself, holding it in is the task.
+    tame = furthest <= -2 * MARGIN
+    tame = (tame | ~tame.any()).astype(float)
+    discouraged = _PENALTIES[0] * (furthest <= 0)
+
+    costs = [cost(units, experiment, _PENALTIES[0] * tame)[0] for units in guesses]
+    units = guesses[np.argmin(np.nan_to_num(costs, nan=np.inf))]
+    optimizer = optax.chain(
+        optax.zero_nans(),
+        optax.clip_by_global_norm(1.0),
+        optax.adam(optax.cosine_decay_schedule(_RATE, iterations, _LAST_RATE), b1=_MOMENTUM),
+    )
+    moments, update = optimizer.init(units), jax.jit(optimizer.update)
+    for penalty in progress_bar(np.geomspace(*_PENALTIES, iterations), "Designing", progress):
+        (_, outcome), gradient = cost_and_gradient(
+            units, experiment, np.maximum(penalty * tame, discouraged)
+        )
+        tried.append((units, outcome))
+        change, moments = update(gradient, moments)
+        units = np.clip(units + np.asarray(change), 0, 1)
+    weaker = [0.5 + share * (units - 0.5) for share in _WEAKER]
+    return tried + [(each, cost(each, experiment, tame)[1]) for each in weaker], tame

@@ -1,32 +1,25 @@
 """What the sensors will read under new inputs, from a measured past."""
 
+from collections.abc import Iterator
+from functools import partial
 from typing import Any, NamedTuple
 
 import jax
-import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Float
+from jaxtyping import Float
 
+from dcl_jax.control.backtest import Combination, Combined, Forecaster
+from dcl_jax.control.forecasters import Run, by_filter, by_recursion
 from dcl_jax.control.rollout import as_controls
-from dcl_jax.data.query import as_query
-from dcl_jax.data.recordings import Trajectory, as_recordings, to_rows
+from dcl_jax.data.recordings import Trajectory, as_recordings
 from dcl_jax.estimation.identify import identify
 from dcl_jax.models.checks import query_rows
-from dcl_jax.models.dynamics import Dynamics, joined, predict_joint
-from dcl_jax.models.joint_filter import PADDING, revised_noise, run_filter
 from dcl_jax.models.kalman import Belief
 from dcl_jax.models.model import Model
 from dcl_jax.runtime.checks import as_level, as_positive, as_vector
-from dcl_jax.runtime.compiling import jit
 from dcl_jax.runtime.numbers import NORMAL_QUANTILE, USUAL_LEVEL, quantile_ratio
 from dcl_jax.search.box import Box
-
-# A run's outputs, and the inputs between them.
-Run = tuple[Any, Any]
-# Passes over the past in which the sensors' noise may be revised.
-_NOISE_PASSES = 4
-# Of a parameter that is given, in the unit cube. The filter needs some doubt to relate it by.
-_LEAST_VARIANCE = 1e-16
+from dcl_jax.validation.region import excursions
 
 
 class Forecast(NamedTuple):
@@ -35,7 +28,7 @@ class Forecast(NamedTuple):
 
     Attributes:
         params: as given, or as identified from the past.
-        warnings, codes: those of `identify`, if it was asked.
+        warnings, codes: those of `identify` if it was asked, then any on the forecast itself.
     """
 
     states: Float[np.ndarray, "steps n"]
@@ -87,13 +80,16 @@ def forecast(
     noise = None if noise is None else as_positive(noise, n, "noise")
     if params is None and p:
         found = identify(model, runs, noise=noise)
-        theta, doubts = Belief(found.params, found.covariance), (found.warnings, found.codes)
+        theta = Belief(found.params, found.covariance)
+        doubts = list(zip(found.warnings, found.codes, strict=True))
     else:
-        theta, doubts = known_params(model, params), ([], [])
+        theta, doubts = known_params(model, params), []
     run = np.asarray(runs[-1].states, float), np.asarray(runs[-1].controls, float)
-    return Forecast(
-        *look_ahead(model, run, controls, theta, noise, level), np.asarray(theta.mean), *doubts
-    )
+    ahead, params = look_ahead(model, run, controls, theta, noise), np.asarray(theta.mean)
+    doubts += _doubts(model, ahead, controls, params)
+    half_width = NORMAL_QUANTILE * quantile_ratio(level) * np.sqrt(ahead.variances)
+    band = ahead.means - half_width, ahead.means + half_width
+    return Forecast(ahead.means, *band, params, *([each[at] for each in doubts] for at in (0, 1)))
 
 
 def known_params(model: Model, params: Any) -> Belief:
@@ -102,72 +98,51 @@ def known_params(model: Model, params: Any) -> Belief:
     return Belief(values, np.diag(np.asarray(model._param_bias.at(values)) ** 2))
 
 
+def _combination(model: Model, rows: int, noise: np.ndarray | None) -> Combination:
+    """Of every forecaster that the model has, and that a past of these rows is long enough for."""
+    recursion, examples = jax.device_get(
+        (model.ensemble.recursion, model.ensemble.examples) if model.ensemble else (None, None)
+    )
+    forecasters: list[Forecaster] = []
+    if not recursion or model.predictor().dynamics is not None:
+        spans = np.asarray(model.bounds.span)
+        forecasters.append(partial(by_filter, model._dynamics("forecast"), spans, noise))
+    least, n = recursion.layout.span if recursion else 0, len(model.columns.states)
+    if recursion and (rows > least or not forecasters):
+        forecasters.append(partial(by_recursion, recursion))
+    known = [(known_params(model, at), (y, u)) for y, u, at in zip(*examples or (), strict=True)]
+    turns = recursion.turns if recursion else (0.0,) * n
+    ranges = Box(*np.asarray(model.region.states)[:, :n])
+    return Combination(forecasters, known, least, ranges, _unbounded(model), turns)
+
+
+def _unbounded(model: Model) -> np.ndarray:
+    recursion = model.ensemble and model.ensemble.recursion
+    return model._unbounded_outputs | (np.array(recursion.turns if recursion else 0) > 0)
+
+
 def look_ahead(
-    model: Model,
-    past: Run,
-    controls: np.ndarray,
-    theta: Belief,
-    noise: np.ndarray | None = None,
-    level: float = USUAL_LEVEL,
-) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-    """The readings and their band. The past may be as short as one sample."""
-    dynamics, spans = model._dynamics("forecast"), np.asarray(model.bounds.span)
-    # Centred on θ, which may lie outside the trained Π.
-    box = Box(theta.mean - spans / 2, theta.mean + spans / 2)
-    gains = 1 / np.where(spans > 0, spans, np.inf)
-    doubt = theta.covariance * np.outer(gains, gains) + _LEAST_VARIANCE * np.eye(len(spans))
-    now, variances = _now(dynamics, box, past, Belief(np.full(len(spans), 0.5), doubt), noise)
-    inputs = np.vstack([past[1], controls])
-    inputs = inputs[np.maximum(np.arange(len(past[1]) - dynamics.memory, len(inputs)), 0)]
-    age = np.array(len(past[1]))
-    states, spread = jax.device_get(_onward(dynamics, box, now, past[0][-1], inputs, age))
-    if not (finite := np.isfinite(states + spread).all(1)).all():
+    model: Model, past: Run, controls: np.ndarray, theta: Belief, noise: np.ndarray | None = None
+) -> Combined:
+    found = _combination(model, len(past[1]), noise)(theta, past, controls)
+    if not (finite := np.isfinite(found.means + found.variances).all(1)).all():
         raise ValueError(
             f"The forecast diverged at step {finite.argmin()}. Keep the past, the controls and the "
             "parameters inside the ranges that the model was trained on."
         )
-    half_width = (
-        NORMAL_QUANTILE * quantile_ratio(level) * np.sqrt(np.maximum(spread, 0) + variances)
-    )
-    return states, states - half_width, states + half_width
+    return found
 
 
-def _now(
-    dynamics: Dynamics, box: Box, past: Run, unit: Belief, noise: np.ndarray | None
-) -> tuple[Belief, np.ndarray]:
-    """The joint belief at the end of the past, and the sensors' variances."""
-    least, size = np.asarray(dynamics.noise), dynamics.size
-    variances = least if noise is None else noise**2
-    if not len(past[1]):
-        return joined(dynamics.start(past[0][0], variances), unit), variances
-    query = as_query(to_rows(Trajectory(*past)), robust=False).in_steps(*PADDING)
-    for _ in range(_NOISE_PASSES):
-        last, correction = run_filter(dynamics, box, query, query.present, unit, variances)
-        revised = np.asarray(revised_noise(correction, query.present, variances, least))
-        if noise is not None or not (revised != variances).any():
-            break
-        variances = revised
-    mean, covariance = jax.device_get(last)
-    # The past has told θ already, and must not count twice.
-    by_unit = np.linalg.solve(covariance[size:, size:], covariance[size:]).T
-    restored = by_unit @ (unit.covariance - covariance[size:, size:]) @ by_unit.T
-    return Belief(mean + by_unit @ (unit.mean - mean[size:]), covariance + restored), variances
-
-
-@jit
-def _onward(
-    dynamics: Dynamics, box: Box, now: Belief, last: Any, inputs: Any, age: Any
-) -> tuple[Float[Array, "steps n"], Float[Array, "steps n"]]:
-    size, sense = dynamics.size, dynamics.sense
-
-    def advance(belief: Belief, drive: Any) -> tuple[Belief, tuple[Array, Array]]:
-        belief = predict_joint(dynamics, box, belief, drive)
-        spread = jnp.sum((sense @ belief.covariance[:size, :size]) * sense, axis=1)
-        return belief, (dynamics.outputs(belief.mean[:size]), spread)
-
-    steps = jnp.arange(len(inputs) - dynamics.memory)
-    drives = dynamics.drive(inputs, dynamics.memory + steps, age + steps)
-    states, spread = jax.lax.scan(advance, now, drives)[1]
-    # An angle goes on from its last reading. A quaternion's flip is a smaller jump than a turn.
-    turns = last - dynamics.errors(last, now.mean[:size]) - dynamics.outputs(now.mean[:size])
-    return states + jnp.where(jnp.abs(turns) > jnp.pi, turns, 0)[None, :], spread
+def _doubts(
+    model: Model, found: Combined, controls: np.ndarray, params: np.ndarray
+) -> Iterator[tuple[str, str]]:
+    if names := ", ".join(np.array(model.columns.states)[found.is_poor]):
+        text = (
+            f"Tried on earlier parts of the past, the forecast of {names} was little better than "
+            "its mean. Forecast fewer steps, or log more of what drives the machine."
+        )
+        yield text, "poor_forecast"
+    slack = np.where(_unbounded(model), np.inf, 0)
+    cure = "Keep within that range, or add known runs that go as far."
+    for text in excursions(model, found.means, controls, params, slack):
+        yield f"The forecast leaves the training region: {text}. {cure}", "forecast_outside"

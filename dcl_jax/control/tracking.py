@@ -6,15 +6,16 @@ from typing import Any, NamedTuple
 import equinox as eqx
 import jax
 import jax.numpy as jnp
-from jaxtyping import Bool, Float, Int
+from jaxtyping import Array, Bool, Float, Int
 
 from dcl_jax.control import filter_bank
 from dcl_jax.control.filter_bank import Filter
+from dcl_jax.control.point_mass import PointMasses, PointMassFilter, make_filter
 from dcl_jax.data.columns import Columns
 from dcl_jax.data.recordings import Rows
 from dcl_jax.linalg import select
 from dcl_jax.models.checks import query_rows, search_box
-from dcl_jax.models.dynamics import Dynamics, restarted
+from dcl_jax.models.dynamics import restarted
 from dcl_jax.models.kalman import Belief
 from dcl_jax.models.model import Model
 from dcl_jax.runtime.checks import AnyArray, as_level, as_positive, as_vector, require_x64
@@ -42,8 +43,10 @@ class TrackerState(NamedTuple):
     steps: Int[AnyArray, ""]
 
 
+State = TrackerState | PointMasses
+
 # So that `jax.export` can serialise a step.
-for _tuple in Track, TrackerState, Filter, Belief:
+for _tuple in Track, TrackerState, PointMasses, Filter, Belief:
     jax.export.register_namedtuple_serialization(
         _tuple, serialized_name=f"dcl_jax.{_tuple.__name__}"
     )
@@ -57,7 +60,8 @@ class Tracker(Jittable):
         state, estimate = tracker.step(state, control, next_measurement)
 
     Args:
-        noise: each state's sensor noise, as a standard deviation. By default it is estimated.
+        noise: each state's sensor noise, as a standard deviation. By default it is estimated, as
+            it always is where the windows track.
         drift: how far each parameter wanders at random in one step, as a standard deviation.
             Jumps and ramps are followed without it.
         bounds: Π as (lower, upper). By default the box of the training parameters.
@@ -65,7 +69,9 @@ class Tracker(Jittable):
     """
 
     columns: Columns = eqx.field(static=True)
-    dynamics: Dynamics
+    # One of the two tracks.
+    dynamics: Any
+    windows: PointMassFilter | None
     # The model's cross-validated error, beyond noise: of θ, or of ln θ where `in_ratios`.
     bias: Float[AnyArray, " p"]
     in_ratios: Bool[AnyArray, " p"]
@@ -87,23 +93,27 @@ class Tracker(Jittable):
         require_x64()
         n, _, p = model.columns.sizes
         self.box = jax.device_put(search_box(model, bounds))
-        self.columns, self.dynamics = model.columns, model._dynamics("Tracking")
-        self.bias, self.in_ratios = map(jnp.asarray, model._param_bias)
+        self.columns = model.columns
         self.quantile = jnp.asarray(NORMAL_QUANTILE * quantile_ratio(as_level(level)), float)
         self.noise = None if noise is None else jnp.asarray(as_positive(noise, n, "noise"))
         self.drift = jnp.zeros(p) if drift is None else jnp.asarray(as_positive(drift, p, "drift"))
+        if model.ensemble is not None and model.ensemble.trackers:
+            steps = None if drift is None else self.drift
+            self.dynamics, self.windows = None, make_filter(model.ensemble, self.box, steps)
+            bias = model.ensemble.bias(model.ensemble.trackers)
+        else:
+            self.dynamics, self.windows, bias = model._dynamics("Tracking"), None, model._param_bias
+        self.bias, self.in_ratios = map(jnp.asarray, bias)
 
     @jittable
-    def start(self, measurement: Any, params: Any = None) -> TrackerState:
+    def start(self, measurement: Any, params: Any = None) -> State:
         """The state before any step. `params` is a first guess, by default the centre of Π."""
         n, _, p = self.columns.sizes
         guess = (self.box.lower + self.box.upper) / 2 if params is None else params
         return _start(self, as_vector(measurement, n, "measurement"), as_vector(guess, p, "params"))
 
     @jittable
-    def step(
-        self, state: TrackerState, control: Any, measurement: Any
-    ) -> tuple[TrackerState, Track]:
+    def step(self, state: State, control: Any, measurement: Any) -> tuple[State, Track]:
         """Take in the control that was applied, and the measurement that followed it."""
         n, m, _ = self.columns.sizes
         return advance(
@@ -114,21 +124,27 @@ class Tracker(Jittable):
 @jit
 def _start(
     tracker: Tracker, measurement: Float[AnyArray, " n"], guess: Float[AnyArray, " p"]
-) -> TrackerState:
+) -> State:
     dynamics, (n, m, _) = tracker.dynamics, tracker.columns.sizes
+    if tracker.windows is not None:
+        return tracker.windows.start(measurement, m, tracker.box.unit(guess))
     noise = jnp.asarray(dynamics.noise) if tracker.noise is None else tracker.noise**2
     bank = filter_bank.start_bank(dynamics.start(measurement, noise), tracker.box.unit(guess), n)
     never = jnp.zeros((), int)
     return TrackerState(bank, noise, jnp.zeros((dynamics.memory, m)), never, never)
 
 
-def _report(tracker: Tracker, bank: Filter) -> Track:
-    box, scores = tracker.box, filter_bank.standings(bank)
-    own = slice(tracker.dynamics.size, tracker.dynamics.size + len(box.lower))
+def _belief(tracker: Tracker, bank: Filter) -> tuple[Float[Array, " p"], Float[Array, " p"]]:
+    scores, size = filter_bank.standings(bank), tracker.dynamics.size
+    own = slice(size, size + len(tracker.drift))
     units, variances = bank.belief.mean[:, own], jax.vmap(jnp.diag)(bank.belief.covariance)[:, own]
     best = units[jnp.argmax(scores)]
-    variances = jax.nn.softmax(scores) @ (variances + (units - best[None, :]) ** 2)
-    params = box.at(best)
+    return best, jax.nn.softmax(scores) @ (variances + (units - best[None, :]) ** 2)
+
+
+def _report(tracker: Tracker, unit: Float[Array, " p"], variances: Float[Array, " p"]) -> Track:
+    box = tracker.box
+    params = box.at(unit)
     bias = Bias(tracker.bias, tracker.in_ratios).at(params)
     half_width = tracker.quantile * jnp.sqrt(variances * box.span**2 + bias**2)
     return Track(
@@ -141,10 +157,13 @@ def _report(tracker: Tracker, bank: Filter) -> Track:
 @jit
 def advance(
     tracker: Tracker,
-    state: TrackerState,
+    state: Any,
     control: Float[AnyArray, " m"],
     measurement: Float[AnyArray, " n"],
-) -> tuple[TrackerState, Track]:
+) -> tuple[State, Track]:
+    if tracker.windows is not None:
+        state = tracker.windows.step(state, control, measurement)
+        return state, _report(tracker, *tracker.windows.belief(state))
     dynamics, box, noise = tracker.dynamics, tracker.box, state.noise
     inputs = jnp.vstack([jnp.where(state.age > 0, state.inputs, control[None, :]), control])
     newest = jnp.array([dynamics.memory])
@@ -157,15 +176,20 @@ def advance(
     if tracker.noise is None:
         noise = jnp.maximum(filter_bank.revised_noise(bank, noise, state.steps), dynamics.noise)
     state = TrackerState(bank, noise, inputs[1:], state.age + 1, state.steps + 1)
-    return state, _report(tracker, bank)
+    return state, _report(tracker, *_belief(tracker, bank))
 
 
 @jit
-def track_rows(tracker: Tracker, first: TrackerState, rows: Rows) -> Track:
-    def step(state: TrackerState, row: Rows) -> tuple[TrackerState, Track]:
-        restart = partial(restarted, tracker.dynamics, measured=row.states, noise=state.noise)
+def track_rows(tracker: Tracker, first: State, rows: Rows) -> Track:
+    def after_gap(state: Any, measured: AnyArray) -> State:
+        if tracker.windows is not None:
+            return state._replace(measured=measured, age=0 * state.age)
+        restart = partial(restarted, tracker.dynamics, measured=measured, noise=state.noise)
         bank = state.bank._replace(belief=jax.vmap(restart)(state.bank.belief))
-        state = select(jnp.asarray(row.starts), state._replace(bank=bank, age=0 * state.age), state)
+        return state._replace(bank=bank, age=0 * state.age)
+
+    def step(state: State, row: Rows) -> tuple[State, Track]:
+        state = select(jnp.asarray(row.starts), after_gap(state, row.states), state)
         return advance(tracker, state, row.controls, row.next_states)
 
     return jax.lax.scan(step, first, rows)[1]

@@ -1,5 +1,6 @@
 """From cross-validated candidates to the ensemble: choose the members, and fit them on all runs."""
 
+import dataclasses
 from collections.abc import Sequence
 from typing import Any
 
@@ -8,10 +9,11 @@ import numpy as np
 from dcl_jax.data.groups import NO_GROUP
 from dcl_jax.diagnostics.baseline import take_baseline
 from dcl_jax.models.candidates import Candidate
-from dcl_jax.models.ensemble import Ensemble, make_ensemble
+from dcl_jax.models.ensemble import Ensemble, choose_trackers, make_ensemble
 from dcl_jax.models.one_step.model import NAME
 from dcl_jax.runtime import processes
 from dcl_jax.runtime.progress import progress_bar
+from dcl_jax.validation.examples import take_examples
 from dcl_jax.validation.known import Known
 from dcl_jax.validation.record import CrossValidation
 from dcl_jax.validation.weights import Choice, Selection
@@ -80,4 +82,11 @@ def assemble(known: Known, candidates: Sequence[Candidate], notes: Sequence[str]
         (*notes, *_group_notes(known, validation), *_stopped_notes(candidates)),
     )
     names = [candidate.name for candidate, _ in chosen]
-    return make_ensemble(dict(zip(names, members, strict=True)), known.box, *record)
+    ensemble = make_ensemble(dict(zip(names, members, strict=True)), known.box, *record)
+    recursion = next((each.recursion() for each in candidates if each.recursion), None)
+    return dataclasses.replace(
+        ensemble,
+        recursion=processes.from_first(recursion),
+        examples=take_examples(known),
+        trackers=choose_trackers(ensemble),
+    )

@@ -1,5 +1,6 @@
 """The ensemble's part of a model file. The keys are part of the format: see docs/model-files.md."""
 
+import dataclasses
 from collections.abc import Callable
 from functools import partial
 from typing import Any
@@ -11,7 +12,10 @@ from dcl_jax.models.ensemble import Ensemble, make_ensemble
 from dcl_jax.models.kinds import KINDS
 from dcl_jax.models.one_step.form import Form
 from dcl_jax.models.one_step.model import NAME, OneStep
+from dcl_jax.models.windows.model import Window
+from dcl_jax.models.windows.storage import restore_recursion, store_recursion
 from dcl_jax.runtime.checks import require_count
+from dcl_jax.validation.examples import Examples
 from dcl_jax.validation.record import (
     ROUGH_SPREAD,
     STATISTICS,
@@ -55,6 +59,11 @@ def store_ensemble(ensemble: Ensemble) -> tuple[dict[str, Any], dict[str, np.nda
     described |= {"runs": known.runs, "values": known.values, "groups": known.groups}
     described |= {"examiners": [test.member for test in baseline.tests]}
     described |= {"has_one_group": known.has_one_group}
+    described |= {"trackers": ensemble.trackers}
+    if ensemble.examples is not None:
+        described["has_examples"], groups["examples"] = True, ensemble.examples._asdict()
+    if ensemble.recursion is not None:
+        described["recursion"], groups["recursion"] = store_recursion(ensemble.recursion)
     arrays = {f"{g}_{key}": np.asarray(each) for g in groups for key, each in groups[g].items()}
     return described, arrays
 
@@ -98,6 +107,12 @@ def _motion(read: Callable[..., np.ndarray], sizes: tuple[int, int, int], has_li
     )
 
 
+def _examples(read: Callable[..., np.ndarray], sizes: tuple[int, int, int]) -> Examples:
+    (n, m, p), (runs, samples, _) = sizes, read("outputs", (None, None, sizes[0])).shape
+    shapes = (runs, samples, n), (runs, samples - 1, m), (runs, p)
+    return Examples(*map(read, Examples._fields, shapes))
+
+
 def restore_ensemble(archive: Archive, described: dict[str, Any], columns: Any) -> Any:
     """A function from the one-step model to the ensemble."""
     n, m, p = columns.sizes
@@ -126,10 +141,24 @@ def restore_ensemble(archive: Archive, described: dict[str, Any], columns: Any) 
     motion = _motion(partial(read, "motion"), columns.sizes, "groups" in described)
     usual = read("usual", "input_noise", (m,)), read("usual", "rows", ())
     record = _validation(read, described, p), Baseline(tests, motion, *usual)
-    notes = tuple(map(str, described["notes"]))
+    notes, trackers = tuple(map(str, described["notes"])), tuple(described.get("trackers", ()))
+    windows = [at for at, each in enumerate(others, first) if isinstance(each, Window)]
+    if not all(type(at) is int and at in windows for at in trackers):
+        raise ValueError("the ensemble's trackers are not among its windows")
+    recursion = described.get("recursion") and restore_recursion(
+        described["recursion"], partial(read, "recursion"), columns.sizes
+    )
+    examples = (
+        _examples(partial(read, "examples"), columns.sizes)
+        if described.get("has_examples")
+        else None
+    )
 
     def around(form: Form) -> Ensemble:
         members = dict(zip(names, [OneStep(form)] * first + others, strict=True))
-        return make_ensemble(members, form.bounds, *record, notes)
+        ensemble = make_ensemble(members, form.bounds, *record, notes)
+        return dataclasses.replace(
+            ensemble, recursion=recursion or None, examples=examples, trackers=trackers
+        )
 
     return around

@@ -35,6 +35,7 @@ class Candidate(NamedTuple):
         fit: makes the model with the chosen variants: without a fold, or for None on all the data.
         simulates: it also forecasts, and so is kept whatever its weight.
         stopped: the search that was cut short, if any.
+        recursion: makes its kind's forecaster, which is kept whatever becomes of the candidate.
     """
 
     name: str
@@ -43,6 +44,7 @@ class Candidate(NamedTuple):
     fit: Callable[[Choice, Any], Predictor | None]
     simulates: bool = False
     stopped: str = ""
+    recursion: Callable[[], Any] | None = None
 
 
 def score(known: Known, name: str, without_fold: Callable[[int], Predictor | None]) -> Scores:

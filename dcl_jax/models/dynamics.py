@@ -65,6 +65,10 @@ class Dynamics(eqx.Module):
         """As a designed test begins: the belief, the inputs before it, and how many are known."""
         return self.start(state[: len(noise)], noise), 0.0, 0
 
+    def beyond(self, state: Float[AnyArray, " d"]) -> Any:
+        """How far any hidden state lies outside its range in the known runs, in widths of it."""
+        return -1.0
+
     def drive_of(self, query: Query) -> Any:
         rows = jnp.arange(len(query.ages))
         return self.drive(query.rows.controls, rows, query.ages, rows - query.ages)

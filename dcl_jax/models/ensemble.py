@@ -7,7 +7,7 @@ Near its own estimate θ_k, member k's loss is l_k + H_k (θ - θ_k)². So
 is least at the weighted mean Σ_k w_k θ_k, to first order.
 """
 
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from functools import partial
 from operator import attrgetter
 from typing import Any
@@ -20,18 +20,32 @@ from jaxtyping import Array, Float
 
 from dcl_jax.data.query import Query
 from dcl_jax.models.interface import PointEstimate, Prediction, Predictor, Residuals, Settings
+from dcl_jax.models.windows.model import Window
+from dcl_jax.models.windows.recursion import Recursion
 from dcl_jax.runtime.checks import AnyArray, namespace
 from dcl_jax.runtime.compiling import jit
 from dcl_jax.runtime.numbers import TINY
 from dcl_jax.search.box import Box
 from dcl_jax.search.levenberg import in_unit_cube
 from dcl_jax.search.loss import Loss, Quadratic
-from dcl_jax.validation.record import NEGLIGIBLE, SHARPNESS, Baseline, CrossValidation, standings
+from dcl_jax.validation.examples import Examples
+from dcl_jax.validation.record import (
+    NEGLIGIBLE,
+    SHARPNESS,
+    Baseline,
+    Bias,
+    CrossValidation,
+    bias_variance,
+    standings,
+)
 
 # The descent to the least of a member's loss starts next to it.
 _ALIGNING_STEPS, _ALIGNING_TOLERANCE = 10, 1e-7
 # The least curvature, as a share of the loss: a member that sees nothing must not be amplified.
 _FLAT = 1e-4
+# A Kalman filter answers sooner than a window. So windows track only if they are this many times as
+# accurate, and then so many of them.
+_FAR_BETTER, _TRACKERS = 2.0, 4
 
 
 class Ensemble(Predictor):
@@ -41,7 +55,9 @@ class Ensemble(Predictor):
         notes: on known runs that disagree, and on kinds that could not be fitted.
         importance: the weights of cross-validation. They and `simulator` are static, so that the
             members to run are known under a trace.
-        simulator: the member that forecasts and tracks, if any can.
+        simulator: the member with dynamics, if any. It forecasts, tracks and designs inputs.
+        recursion: windows that forecast too.
+        trackers: the windows that track in place of the simulator, if they identify far better.
     """
 
     names: tuple[str, ...] = eqx.field(static=True)
@@ -52,6 +68,9 @@ class Ensemble(Predictor):
     notes: tuple[str, ...] = eqx.field(static=True)
     importance: tuple[tuple[float, ...], ...] = eqx.field(static=True)
     simulator: int | None = eqx.field(static=True)
+    recursion: Recursion | None = None
+    examples: Examples | None = None
+    trackers: tuple[int, ...] = eqx.field(static=True, default=())
 
     @property
     def least_rows(self) -> int:
@@ -71,6 +90,14 @@ class Ensemble(Predictor):
     def leader(self, query: Query) -> Predictor:
         """The weightiest that predicts the outputs."""
         return max((self.members[at] for at in self.active(query)), key=attrgetter("predicts"))
+
+    def bias(self, members: Sequence[int]) -> Bias:
+        """Of their weighted mean."""
+        known, own = jax.device_get(self.validation), np.array(members)
+        shares = known.weights[own] / known.weights[own].sum(0)
+        errors = np.einsum("sp,srp->rp", shares, known.errors[own])
+        squares, noise = known.left_out.mean(errors[None] ** 2)[0], shares * known.variances[own]
+        return Bias(bias_variance(squares, noise.sum(0), known.runs) ** 0.5, known.in_ratios)
 
     def estimate(self, query: Query, settings: Settings) -> PointEstimate:
         found = {at: self.members[at].estimate(query, settings) for at in self.active(query)}
@@ -115,6 +142,19 @@ def make_ensemble(
     able = [at for at, each in enumerate(models) if each.dynamics is not None]
     simulator = min(able, key=lambda at: logs[at], default=None)
     return Ensemble(tuple(members), models, box, validation, baseline, notes, importance, simulator)
+
+
+def choose_trackers(ensemble: Ensemble) -> tuple[int, ...]:
+    """The best few windows, and the one that needs the fewest rows to begin."""
+    known, members = ensemble.validation, ensemble.members
+    windows = [at for at, each in enumerate(members) if isinstance(each, Window)]
+    squares = known.left_out.mean(known.errors**2) + known.variances + TINY
+    logs = np.log(squares[:, ensemble.box.span > 0]).mean(1) / 2
+    behind = np.inf if ensemble.simulator is None else logs[ensemble.simulator]
+    if not windows or behind < logs[windows].min() + np.log(_FAR_BETTER):
+        return ()
+    best = sorted(windows, key=lambda at: -known.weights[at].sum())[:_TRACKERS]
+    return tuple(dict.fromkeys([*best, min(windows, key=lambda at: members[at].least_rows)]))
 
 
 def member_weights(

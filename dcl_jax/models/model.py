@@ -17,7 +17,7 @@ from dcl_jax.models.report import FitReport, make_report
 from dcl_jax.runtime.checks import AnyArray, as_columns, as_vector, require_choice, require_x64
 from dcl_jax.runtime.compiling import jit
 from dcl_jax.runtime.functions import jittable
-from dcl_jax.validation.record import Bias, bias_variance
+from dcl_jax.validation.record import Bias
 
 _step = jit(step)
 
@@ -120,12 +120,12 @@ class Model(Form):
 
     @property
     def _param_bias(self) -> Bias:
-        """Of the member that simulates."""
+        """Of the member that simulates, or else of the windows that track."""
+        if self.ensemble is not None and self.ensemble.simulator is None:
+            return self.ensemble.bias(self.ensemble.trackers or range(len(self.members)))
         if self.ensemble is None or (at := self._simulator) is None:
             return Bias(self.errors.param_variance**0.5, np.zeros(len(self.columns.params), bool))
-        known = jax.device_get(self.ensemble.validation)
-        squares = known.left_out.mean(known.errors**2)[at]
-        return Bias(bias_variance(squares, known.variances[at], known.runs) ** 0.5, known.in_ratios)
+        return self.ensemble.bias([at])
 
     def _checked(self, state: Any, control: Any, params: Any) -> tuple[AnyArray, ...]:
         require_x64()

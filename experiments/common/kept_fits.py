@@ -12,7 +12,7 @@ import numpy as np
 
 import dcl_jax as dcl
 from common import harness
-from common.run_peers import PEERS, Runs
+from common.run_peers import PEERS, Runs, arx_forecaster
 
 # Forecasts start in the middle of so many queries, and go so far, or a quarter of the run.
 _FORECASTS, _AHEAD = 8, 50
@@ -60,22 +60,26 @@ def _timed(function: Callable[..., Any], *args: Any, **kwargs: Any) -> tuple[Any
     return result, {"seconds": seconds, "cpu_seconds": time.process_time() - begin}
 
 
-def _forecast_errors(model: dcl.Model, turn: Turn, found: list[Any]) -> list[float]:
-    """Root mean squares, in deviations of each output over the known runs."""
-    spreads, errors = np.vstack([run.states for run in turn.known]).std(0), []
+def _forecasts(model: dcl.Model, turn: Turn, found: list[Any]) -> dict[str, list[float]]:
+    """Root mean squares, in deviations of each output over the known runs, ours and ARX's."""
+    spreads, rows = np.vstack([run.states for run in turn.known]).std(0), []
+    steps = min(_AHEAD, *(len(run.states) // 4 for run in turn.known + turn.queries))
+    peer = arx_forecaster(turn.known, steps)
     for query, estimate in list(zip(turn.queries, found, strict=True))[
         :: -(-len(found) // _FORECASTS)
     ]:
-        now, steps = len(query.states) // 2, min(_AHEAD, len(query.states) // 4)
+        now = len(query.states) // 2
         past = dcl.Trajectory(query.states[: now + 1], query.controls[:now])
+        truth, controls = query.states[now + 1 : now + 1 + steps], query.controls[now : now + steps]
         try:
-            ahead = dcl.forecast(model, past, query.controls[now : now + steps], estimate.params)
+            states, lower, upper = dcl.forecast(model, past, controls, estimate.params)[:3]
         except ValueError:  # It diverged, or no member forecasts.
-            errors.append(np.inf)
-            continue
-        misses = (ahead.states - query.states[now + 1 : now + 1 + steps]) / spreads
-        errors.append(float(np.sqrt(np.mean(misses**2))))
-    return errors
+            states = lower = upper = np.full(truth.shape, np.inf)
+        misses = (np.array([states, peer(query, now)]) - truth) / spreads
+        held = np.mean((lower <= truth) & (truth <= upper))
+        rows.append([*np.sqrt(np.mean(misses**2, axis=(1, 2))), held])
+    keys = "forecast_errors", "arx_forecast_errors", "forecast_coverage"
+    return dict(zip(keys, np.transpose(rows).tolist(), strict=True))
 
 
 def _fit_and_score(turn: Turn, method: str, options: dict[str, Any], device: str) -> dict[str, Any]:
@@ -90,7 +94,7 @@ def _fit_and_score(turn: Turn, method: str, options: dict[str, Any], device: str
         "covered": [bool(((e.lower <= q.params) & (q.params <= e.upper)).all()) for e, q in pairs],
         "half_widths": turn.shares([(each.upper - each.lower) / 2 for each in found]),
         "warned": [bool(each.warnings) for each in found],
-        "forecast_errors": _forecast_errors(model, turn, found),
+        **_forecasts(model, turn, found),
         "weights": model.report.predictors,
     }
 

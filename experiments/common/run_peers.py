@@ -3,6 +3,7 @@ returns a function from a query to its parameters. Those on features also take a
 
 import warnings
 from collections.abc import Callable
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -156,3 +157,39 @@ PEERS = {
     peer.__name__: peer
     for peer in (minirocket, multirocket, catch22, arx, spectra_ridge, spectra_trees, sysid)
 }
+
+
+def arx_forecaster(runs: Runs, steps: int) -> Callable[[dcl.Trajectory, int], np.ndarray]:
+    """From a run and a row to the `steps` outputs after it, by one linear model of all the runs.
+
+    Its lags and its ridge are those that forecast the known runs best.
+    """
+    signals = [np.hstack([run.states[:-1], run.controls]) for run in runs]
+    mean, spread, n = np.vstack(signals).mean(0), np.vstack(signals).std(0), runs[0].states.shape[1]
+    spread = np.where(spread > 0, spread, 1)
+
+    def fit(lags: int, ridge: float) -> np.ndarray:
+        rows = [
+            np.lib.stride_tricks.sliding_window_view((z - mean) / spread, (lags + 1, len(mean)))
+            for z in signals
+        ]
+        stacked = np.concatenate(rows)[:, 0]
+        x = np.column_stack([stacked[:, :-1].reshape(len(stacked), -1), np.ones(len(stacked))])
+        return np.linalg.solve(
+            x.T @ x + ridge * len(x) * np.eye(len(x.T)), x.T @ stacked[:, -1, :n]
+        )
+
+    def forecast(weights: np.ndarray, run: dcl.Trajectory, now: int) -> np.ndarray:
+        z = (np.hstack([run.states[:-1], run.controls]) - mean) / spread
+        lags = (len(weights) - 1) // len(mean)
+        for at in range(now + 1, now + 1 + steps):
+            z[at, :n] = np.append(z[at - lags : at], 1) @ weights
+        return z[now + 1 : now + 1 + steps, :n] * spread[:n] + mean[:n]
+
+    def cost(weights: np.ndarray) -> float:
+        middles = [(run, len(run.states) // 2) for run in runs]
+        misses = [forecast(weights, r, at) - r.states[at + 1 : at + 1 + steps] for r, at in middles]
+        return float(np.sqrt(np.mean((misses / spread[:n]) ** 2, axis=(1, 2))).mean())
+
+    fits = [fit(lags, ridge) for lags in (2, 4, 12) for ridge in (1e-7, 1e-3)]
+    return partial(forecast, min(fits, key=cost))

@@ -20,6 +20,8 @@ from dcl_jax.runtime.checks import AnyArray, namespace
 _LEAST_DENOMINATOR = 0.02
 # The rows for which an error of linearisation lasts, while a run's state is still vague.
 _PERSISTENCE = 10.0
+# The known runs' states went about this many of the prior's deviations, which are twice their own.
+_REACHED = 2.0
 
 
 class Dependence(NamedTuple):
@@ -96,6 +98,13 @@ class StateSpace(Dynamics):
     @property
     def spread(self) -> Float[AnyArray, " n"]:
         return jnp.sqrt(jnp.diag(self.prior.covariance)[: len(self.noise)])
+
+    def beyond(self, state: Float[AnyArray, " d"]) -> Float[Array, ""]:
+        spreads, n = jnp.sqrt(jnp.diag(self.prior.covariance)), len(self.noise)
+        apart = jnp.abs(state - self.prior.mean) / jnp.where(
+            spreads > 0, _REACHED * spreads, jnp.inf
+        )
+        return (jnp.max(apart[n:], initial=-1.0) - 1) / 2
 
     def weights_at(self, params: Float[AnyArray, " p"]) -> Float[Array, " terms"]:
         return times(self.weights, self.dependence.basis(params))

@@ -42,11 +42,11 @@ class Spans(NamedTuple):
 
 
 def window_columns(layout: Layout, turns: tuple[float, ...], m: int) -> int:
-    return len(_spans(layout, turns, m, 0).channels) - len(turns)
+    return len(spans_of(layout, turns, m, 0).channels) - len(turns)
 
 
 @cache
-def _spans(layout: Layout, turns: tuple[float, ...], m: int, columns: int) -> Spans:
+def spans_of(layout: Layout, turns: tuple[float, ...], m: int, columns: int) -> Spans:
     """The output spans, the input spans, the sine and cosine of any angle, zeros up to `columns`,
     and then what has to be predicted. An angle's own level enters through its sine and cosine."""
     n, newest = len(turns), layout.output_edges[:2]
@@ -128,5 +128,13 @@ def regressors_of(
     query, xp = query.in_steps(*_PADDING), namespace(query)
     chosen, inputs = is_target(query, layout), query.rows.controls
     targets = namespace(chosen).argsort(~chosen, stable=True)
-    spans = _spans(layout, turns, inputs.shape[1], columns)
+    spans = spans_of(layout, turns, inputs.shape[1], columns)
     return Regressors(xp.hstack([query.previous, inputs]), targets, chosen.sum(), spans, turns)
+
+
+def newest_window(
+    signals: Float[AnyArray, "rows channels"], spans: Spans, turns: tuple[float, ...]
+) -> Float[AnyArray, " read"]:
+    """The row of the regressor matrix that predicts the last of these rows."""
+    last = np.array([len(signals) - 1])
+    return Regressors(signals, np.arange(len(signals)), 1, spans, turns).reader()(last)[0]

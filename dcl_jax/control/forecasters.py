@@ -1,0 +1,106 @@
+"""Two ways to forecast: a Kalman filter that runs on, and windows fed their own predictions."""
+
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Float
+
+from dcl_jax.data.query import as_query
+from dcl_jax.data.recordings import Trajectory, to_rows
+from dcl_jax.models.dynamics import Dynamics, joined, predict_joint
+from dcl_jax.models.joint_filter import PADDING, revised_noise, run_filter
+from dcl_jax.models.kalman import Belief
+from dcl_jax.models.windows.recursion import Recursion
+from dcl_jax.runtime.compiling import jit
+from dcl_jax.runtime.numbers import UNIFORM_VARIANCE
+from dcl_jax.search.box import Box
+
+# A run's outputs, and the inputs between them.
+Run = tuple[Any, Any]
+# Passes over the past in which the sensors' noise may be revised.
+_NOISE_PASSES = 4
+# Of a parameter that is given, in the unit cube. The filter needs some doubt to relate it by.
+_LEAST_VARIANCE = 1e-16
+
+
+class Paths(NamedTuple):
+    """The readings to come, by one or more forecasters, and their variances."""
+
+    means: Float[np.ndarray, "forecasters steps n"]
+    variances: Float[np.ndarray, "forecasters steps n"]
+
+
+def by_recursion(own: Recursion, theta: Belief, past: Run, controls: np.ndarray) -> Paths:
+    """The variances are those seen on left-out runs. Further ahead they grow as a random walk's
+    do, but no more than an output that is anywhere in its range."""
+    latest, inputs = own.signals(past[0], np.vstack([past[1], controls]))
+    means = own.simulate(latest[None], inputs[None], np.asarray(theta.mean)[None])[:, 0]
+    seen, steps = np.asarray(own.errors) ** 2, np.arange(len(controls))
+    variances = seen[:, np.minimum(steps, seen.shape[1] - 1)]
+    most = np.where(own.turns, np.inf, np.ptp(own.ranges, axis=0) ** 2 * UNIFORM_VARIANCE)
+    grown = np.minimum(variances * (steps[:, None] + 1) / seen.shape[1], most)
+    return Paths(means, np.maximum(variances, grown))
+
+
+def by_filter(
+    dynamics: Dynamics,
+    spans: np.ndarray,
+    noise: np.ndarray | None,
+    theta: Belief,
+    past: Run,
+    controls: np.ndarray,
+) -> Paths:
+    """The past may be as short as one sample. `spans` are those of Π."""
+    # Centred on θ, which may lie outside the trained Π.
+    box = Box(theta.mean - spans / 2, theta.mean + spans / 2)
+    gains = 1 / np.where(spans > 0, spans, np.inf)
+    doubt = theta.covariance * np.outer(gains, gains) + _LEAST_VARIANCE * np.eye(len(spans))
+    now, variances = _now(dynamics, box, past, Belief(np.full(len(spans), 0.5), doubt), noise)
+    inputs = np.vstack([past[1], controls])
+    inputs = inputs[np.maximum(np.arange(len(past[1]) - dynamics.memory, len(inputs)), 0)]
+    age = np.array(len(past[1]))
+    states, spread = jax.device_get(_onward(dynamics, box, now, past[0][-1], inputs, age))
+    return Paths(states[None], (np.maximum(spread, 0) + variances)[None])
+
+
+def _now(
+    dynamics: Dynamics, box: Box, past: Run, unit: Belief, noise: np.ndarray | None
+) -> tuple[Belief, np.ndarray]:
+    """The joint belief at the end of the past, and the sensors' variances."""
+    least, size = np.asarray(dynamics.noise), dynamics.size
+    variances = least if noise is None else noise**2
+    if not len(past[1]):
+        return joined(dynamics.start(past[0][0], variances), unit), variances
+    query = as_query(to_rows(Trajectory(*past)), robust=False).in_steps(*PADDING)
+    for _ in range(_NOISE_PASSES):
+        last, correction = run_filter(dynamics, box, query, query.present, unit, variances)
+        revised = np.asarray(revised_noise(correction, query.present, variances, least))
+        if noise is not None or not (revised != variances).any():
+            break
+        variances = revised
+    mean, covariance = jax.device_get(last)
+    # The past has told θ already, and must not count twice.
+    by_unit = np.linalg.solve(covariance[size:, size:], covariance[size:]).T
+    restored = by_unit @ (unit.covariance - covariance[size:, size:]) @ by_unit.T
+    return Belief(mean + by_unit @ (unit.mean - mean[size:]), covariance + restored), variances
+
+
+@jit
+def _onward(
+    dynamics: Dynamics, box: Box, now: Belief, last: Any, inputs: Any, age: Any
+) -> tuple[Float[Array, "steps n"], Float[Array, "steps n"]]:
+    size, sense = dynamics.size, dynamics.sense
+
+    def advance(belief: Belief, drive: Any) -> tuple[Belief, tuple[Array, Array]]:
+        belief = predict_joint(dynamics, box, belief, drive)
+        spread = jnp.sum((sense @ belief.covariance[:size, :size]) * sense, axis=1)
+        return belief, (dynamics.outputs(belief.mean[:size]), spread)
+
+    steps = jnp.arange(len(inputs) - dynamics.memory)
+    drives = dynamics.drive(inputs, dynamics.memory + steps, age + steps)
+    states, spread = jax.lax.scan(advance, now, drives)[1]
+    # An angle goes on from its last reading. A quaternion's flip is a smaller jump than a turn.
+    turns = last - dynamics.errors(last, now.mean[:size]) - dynamics.outputs(now.mean[:size])
+    return states + jnp.where(jnp.abs(turns) > jnp.pi, turns, 0)[None, :], spread

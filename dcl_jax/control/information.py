@@ -1,0 +1,107 @@
+"""What a test would tell of θ: the variance that the Kalman filter would be left with."""
+
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jaxtyping import Array, Float, Int
+
+from dcl_jax.models.dynamics import Dynamics, correct_joint, joined, predict_joint
+from dcl_jax.models.kalman import Belief
+from dcl_jax.runtime.checks import AnyArray
+from dcl_jax.runtime.compiling import jit
+from dcl_jax.runtime.numbers import UNIFORM_VARIANCE
+from dcl_jax.search.box import Box
+
+# States are steered away from this share of each side of the training box.
+MARGIN = 0.04
+# In box widths outside it: where the readings count for nothing, and where the states are held.
+_DISTRUSTED, _HELD = 0.05, 0.2
+
+
+class Experiment(NamedTuple):
+    """All that a design holds fixed.
+
+    Attributes:
+        past, age: the inputs before the test, and how many of them are known.
+        region: what the outputs covered in training.
+        samples: points in the unit cube of `box`.
+    """
+
+    dynamics: Dynamics
+    state: Belief
+    past: Float[AnyArray, "memory m"]
+    age: Int[AnyArray, ""]
+    region: Box
+    limits: Box
+    box: Box
+    samples: Float[AnyArray, "count p"]
+    noise: Float[AnyArray, " n"]
+
+
+class Outcome(NamedTuple):
+    variances: Float[AnyArray, "*count p"]
+    # The furthest that a state strays, and the sum of squares past the margin, in box widths.
+    furthest: Float[AnyArray, "*count"]
+    excess: Float[AnyArray, "*count"]
+    outputs: Float[AnyArray, "*count steps n"]
+
+
+class _Expected(NamedTuple):
+    """`trusted` falls from 1 to 0 as the states leave the box, and the readings stop counting."""
+
+    belief: Belief
+    trusted: Float[Array, ""]
+
+
+def _outcome(
+    experiment: Experiment, controls: Float[Array, "steps m"], unit: Float[AnyArray, " p"]
+) -> Outcome:
+    """What the filter would know of θ, had the machine done just as predicted."""
+    dynamics, region, size = experiment.dynamics, experiment.region, experiment.dynamics.size
+    bounded = (region.span > 0) & ~dynamics.unbounded
+    spans = jnp.where(bounded, region.span, 1.0)
+
+    def advance(now: _Expected, drive: Any) -> tuple[_Expected, Any]:
+        belief = now.belief
+        mean, covariance = predict_joint(dynamics, experiment.box, belief, drive, cautious=False)
+        outputs = dynamics.outputs(mean[:size])
+        beyond = jnp.maximum(region.lower - outputs, outputs - region.upper) / spans
+        beyond = jnp.where(bounded, beyond, -1.0).max()
+        beyond = jnp.maximum(beyond, dynamics.beyond(mean[:size]))
+        # Far outside its box the model means nothing, and its gradients would swamp the rest.
+        held = jnp.clip(outputs, region.lower - _HELD * spans, region.upper + _HELD * spans)
+        mean += jnp.pad(bounded * (held - outputs), (0, len(mean) - len(held)))
+        trusted = now.trusted * jnp.clip(1 - beyond / _DISTRUSTED, 0, 1)
+        ahead = Belief(mean, covariance)
+        known, _ = correct_joint(dynamics, ahead, dynamics.outputs(mean[:size]), experiment.noise)
+        covariance = belief.covariance + trusted * (known.covariance - belief.covariance)
+        return _Expected(Belief(mean, covariance), trusted), (beyond, outputs)
+
+    # θ is known only to lie in Π.
+    first = joined(experiment.state, Belief(unit, jnp.eye(len(unit)) * UNIFORM_VARIANCE))
+    inputs, steps = jnp.vstack([experiment.past, controls]), jnp.arange(len(controls))
+    drives = dynamics.drive(inputs, dynamics.memory + steps, experiment.age + steps)
+    last, path = jax.lax.scan(advance, _Expected(first, jnp.ones(())), drives)
+    beyond, outputs = path
+    variances = jnp.diag(last.belief.covariance)[size:]
+    excess = jnp.sum(jnp.maximum(beyond + MARGIN, 0) ** 2)
+    return Outcome(variances, beyond.max(), excess, outputs)
+
+
+@jit
+def cost(
+    units: Float[AnyArray, "steps m"], experiment: Experiment, penalties: Float[AnyArray, " count"]
+) -> tuple[Float[Array, ""], Outcome]:
+    """The mean over Π of the log of the summed variances, plus a penalty for leaving the box."""
+    controls = jax.vmap(experiment.limits.at)(units)
+    outcome = jax.vmap(_outcome, (None, None, 0))(experiment, controls, experiment.samples)
+    straying = penalties * jnp.log1p(outcome.excess / (2 * MARGIN**2))
+    return vagueness(outcome, experiment.box.span) + straying.mean(), outcome
+
+
+def vagueness(outcome: Outcome, spans: AnyArray) -> Float[Array, ""]:
+    return jnp.log(jnp.sum(outcome.variances * (spans > 0)[None, :], axis=1)).mean()
+
+
+cost_and_gradient = jit(jax.value_and_grad(cost, has_aux=True))

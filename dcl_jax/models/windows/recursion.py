@@ -1,0 +1,89 @@
+"""Forecasts by the window that predicts the next row, fed its own predictions."""
+
+from functools import partial
+from typing import Any
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Float, Int
+
+from dcl_jax.data.wraps import unwrap
+from dcl_jax.models.polynomials import Axes, terms
+from dcl_jax.models.windows.features import Features
+from dcl_jax.models.windows.layout import Layout
+from dcl_jax.models.windows.regressors import Spans, newest_window, spans_of
+from dcl_jax.runtime.checks import AnyArray
+from dcl_jax.runtime.compiling import jit
+
+# Of an output's trained range: a recursion that leaves it by more has gone unstable, and is held.
+_HELD = 1.0
+
+
+class Recursion(eqx.Module):
+    """A few variants, such as a linear one (ARX) and one with bumps (NARX).
+
+    Attributes:
+        weights: from the regressors to the scaled change of the outputs.
+        ranges: the least and the most that each output read in the known runs.
+        errors: root mean squares on left-out runs, at each step ahead.
+    """
+
+    layout: Layout = eqx.field(static=True)
+    turns: tuple[float, ...] = eqx.field(static=True)
+    features: Features
+    axes: Axes
+    exponents: Int[AnyArray, "terms p"]
+    weights: Float[AnyArray, "variants regressors terms n"]
+    ranges: Float[AnyArray, "2 n"]
+    errors: Float[AnyArray, "variants steps n"]
+
+    def signals(
+        self, outputs: Float[np.ndarray, "past n"], inputs: Float[np.ndarray, "all m"]
+    ) -> tuple[Float[np.ndarray, "span channels"], Float[np.ndarray, "steps m"]]:
+        """The latest rows, and the input beside each row to come. Before a short past the machine
+        is taken to have rested, and the last input is held."""
+        now, inputs = len(outputs) - 1, np.vstack([inputs, inputs[-1:]])
+        rows = np.maximum(np.arange(now + 1 - self.layout.span, now + 1), 0)
+        latest = np.hstack([unwrap(outputs[rows[::-1]], self.turns)[::-1], inputs[rows]])
+        return latest, inputs[now + 1 :]
+
+    def simulate(
+        self,
+        latest: Float[AnyArray, "cases span channels"],
+        inputs: Float[AnyArray, "cases steps m"],
+        params: Float[AnyArray, "cases p"],
+    ) -> Float[np.ndarray, "variants cases steps n"]:
+        spans = spans_of(self.layout, self.turns, inputs.shape[2], self.features.columns)
+        margins = np.where(self.turns, np.inf, _HELD * np.ptp(self.ranges, axis=0))
+        basis = terms(self.axes.position(np.asarray(params)), np.asarray(self.exponents))
+        shared = self.features, spans, self.turns, self.ranges, margins
+        return np.asarray(_simulate(*shared, self.weights, latest, inputs, basis))
+
+
+@partial(jit, static_argnames="turns")
+def _simulate(
+    features: Features,
+    spans: Spans,
+    turns: tuple[float, ...],
+    ranges: Any,
+    margins: Any,
+    *arrays: Any,
+) -> Float[Array, "variants cases steps n"]:
+    n, gains = len(turns), features.target_gain
+
+    def run(weights: Array, latest: Array, inputs: Array, basis: Array) -> Array:
+        at_params, now = basis @ weights, latest[-1, :n]
+        limits = jnp.minimum(ranges[0], now) - margins, jnp.maximum(ranges[1], now) + margins
+
+        def advance(rows: Array, control: Array) -> tuple[Array, Array]:
+            rows = jnp.vstack([rows[1:], jnp.concatenate([rows[-1, :n], control])])
+            scaled = features(newest_window(rows, spans, turns))[:-n] @ at_params
+            change = features.shift[-n:] + scaled / jnp.where(gains > 0, gains, jnp.inf)
+            following = jnp.clip(rows[-1, :n] + change, *limits)
+            return rows.at[-1, :n].set(following), following
+
+        return jax.lax.scan(advance, latest, inputs)[1]
+
+    return jax.vmap(jax.vmap(run, (None, 0, 0, 0)), (0, None, None, None))(*arrays)
