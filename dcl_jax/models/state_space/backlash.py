@@ -128,7 +128,8 @@ def with_backlash(
     if not (explained := np.flatnonzero(left.min(1) < _UNEXPLAINED).tolist()):
         return None
 
-    grown = chains(batch.signals, dependence, [1 + (each < 2) for each in motions])
+    orders = [1 + (at in explained and motion < 2) for at, motion in enumerate(motions)]
+    grown = chains(batch.signals, dependence, orders)
     z, w, stiffness = grown.size, grown.size + 1, own.frequency**2
     twist = (own.gap + 1) / stiffness
     grown = with_state(grown, explained[0], twist, FAINT * _UNSURE / stiffness, driven=False)

@@ -30,7 +30,8 @@ def chains(signals: Signals, dependence: Dependence, orders: Sequence[int]) -> S
         chain = np.flatnonzero(owners == output)
         links[chain[:-1], chain[1:]], depths[chain] = 1, np.arange(len(chain))
         tops.append(int(chain[-1]))
-    driven, speeds = np.isin(np.arange(size), tops), signals.bandwidths[owners]
+    driven = np.isin(np.arange(size), tops) & signals.moves[owners]
+    speeds = signals.bandwidths[owners]
     own = signals.noise[owners] * speeds ** (2 * depths + 2) * np.where(driven, 1, FAINT)
     return Structure(
         Equations((), np.zeros((0, len(dependence.exponents))), dependence),

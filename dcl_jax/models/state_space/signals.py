@@ -4,7 +4,7 @@ from collections.abc import Sequence
 from typing import NamedTuple
 
 import numpy as np
-from jaxtyping import Float
+from jaxtyping import Bool, Float
 
 from dcl_jax.data.query import Query
 from dcl_jax.data.wraps import Wraps, find_wraps
@@ -46,12 +46,18 @@ class Signals(NamedTuple):
     angles: tuple[int, ...]
     rates: Float[np.ndarray, " angles"]
 
+    @property
+    def moves(self) -> Bool[np.ndarray, " n"]:
+        """False for an output that never changes, and so has no dynamics to learn."""
+        return self.bandwidths > _FINEST
+
 
 def _origin_and_spread(samples: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     """Equations are simplest about the user's own zero, so it is kept unless it lies far away."""
-    mean, spread = samples.mean(0), samples.std(0)
-    far = np.abs(mean) > np.ptp(samples, axis=0)
-    return far * mean, np.where(spread > 0, spread, 1.0)
+    # A constant's mean and deviation hold rounding, which a filter would take for motion.
+    ranges = np.ptp(samples, axis=0)
+    mean = np.where(ranges > 0, samples.mean(0), samples[0])
+    return (np.abs(mean) > ranges) * mean, np.where(ranges > 0, samples.std(0), 1.0)
 
 
 def _roughness(outputs: Sequence[np.ndarray], order: int) -> np.ndarray:
@@ -92,8 +98,8 @@ def read_signals(runs: Sequence[Query]) -> Signals:
     origin, spread = _origin_and_spread(logged)
     least = (_FINEST * spread) ** 2 + np.array(list(map(_quantum, logged.T))) ** 2 / 12
     noise = np.maximum(np.minimum(_roughness(outputs, _ORDER), _roughness(outputs, 1)), least)
-    bandwidths = _bandwidths(outputs, noise)
     ranges = np.ptp(logged, axis=0)
+    bandwidths = np.where(ranges > 0, _bandwidths(outputs, noise), _FINEST)
     angles = np.flatnonzero((turns > 0) | ((_ANGLE_RANGE[0] < ranges) & (ranges < _ANGLE_RANGE[1])))
     rates = 2 * np.pi / np.where(turns > 0, turns, 2 * np.pi)[angles]
     inputs = _origin_and_spread(np.vstack([run.rows.controls for run in runs]))
