@@ -12,6 +12,7 @@ from dcl_jax.diagnostics.faults import GAIN, SHIFT, Fault, suspects, undo
 from dcl_jax.diagnostics.reading import Identifier, Reading
 from dcl_jax.diagnostics.residual_tests import change_evidence, gauss_newton, input_noise, tamed
 from dcl_jax.runtime.numbers import TINY
+from dcl_jax.validation.region import excursions
 
 # Suspects are followed to their minimum if one step promises this share of the best one's gain.
 _FINALISTS, _PROMISING = 4, 0.4
@@ -134,6 +135,13 @@ def _cures(before: Reading, after: Reading | None, wholly: bool) -> bool:
     )
 
 
+def _is_unchecked(identifier: Identifier, reading: Reading) -> bool:
+    """Outside its training region a one-step model expects any error, so nothing looks strange."""
+    rows, params = reading.query.rows, identifier.settings.box.at(reading.interval.unit)
+    signals = np.asarray(rows.next_states), np.asarray(rows.controls), params
+    return reading.finding is None and any(excursions(identifier.on_host, *signals))
+
+
 def _parts(plain: Rows, row: int, delays: int) -> list[Rows]:
     """Before and after a row. A few on either side are left out, since it is only near."""
     slack = plain.size // _SLACK_PARTS
@@ -179,7 +187,7 @@ def _try_suspects(
     limit = best + min(_SIGNIFICANT + _RIVAL_SHARE * gain, gain / 2)
     rivals = [each for each in tried if each.deviance < limit]
     (after,) = identifier.read([identifier.query(undo(plain, rivals[0].faults))])
-    if not (after and _cures(reading, after, wholly)):
+    if not (after and _cures(reading, after, wholly)) or _is_unchecked(identifier, after):
         return None
     units = [after.interval.unit, *(each.unit for each in rivals[1:])]
     return Miscalibrated(tuple(each.faults[0] for each in rivals), units)
