@@ -65,7 +65,7 @@ def main(folder, output, coordinator=None, index=0, die=None):
     dcl.save(model, output)
     report = {"opened": sorted(opened), "devices": jax.device_count()}
     if coordinator:
-        report["masses"] = spring_estimates(Path(folder), ["windows"])
+        report["masses"] = spring_estimates(Path(folder), ["summaries", "windows"])
         report["filtered_masses"] = spring_estimates(Path(folder), ["state_space"])
     print(json.dumps(report | ({} if int(index) else estimates(model, Path(folder)))))
 

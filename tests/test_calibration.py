@@ -113,7 +113,18 @@ def test_a_new_group_gets_the_textbook_prediction_interval(count):
     offsets, groups = np.random.default_rng(0).normal(size=count), np.arange(6 * count) // 6
     errors = (offsets - (offsets.sum() - offsets) / (count - 1))[groups, None]
     one, yes, left_out = np.ones((1, 1)), np.ones(1, bool), LeftOut(groups < 0, groups)
-    record = one, errors[None], 1e-8 * one, 0 * errors, errors, one[0], yes, ~yes, left_out
+    record = (
+        one,
+        errors[None],
+        1e-8 * one,
+        0 * errors,
+        errors,
+        one[0],
+        0 * one[0],
+        yes,
+        ~yes,
+        left_out,
+    )
     known = CrossValidation(*record, len(groups), 6, count, False)
     # Each was predicted from all but one.
     expected = stats.t.ppf(0.975, count - 1) * offsets.std(ddof=1) * np.sqrt(1 + 1 / (count - 1))

@@ -156,7 +156,8 @@ def test_one_slow_sweep_in_a_log_is_enough():
     log = pd.DataFrame({"x": run.states[:-1, 0], "u": run.controls[:, 0], "m": masses + wobble})
     (read,) = dcl.read_logs(log, dcl.Columns("x", "u", "m"))
     np.testing.assert_array_equal(read.params[:, 0], log.m[:-1])
-    model, queries = dcl.fit(read), spring_runs([1.2, 1.5, 1.8], 2)
+    model = dcl.fit(read, predictors=["summaries", "windows", "state_space"])
+    queries = spring_runs([1.2, 1.5, 1.8], 2)
     assert max(error(dcl.identify(model, each), each) for each in queries) < 0.02
 
 

@@ -252,7 +252,7 @@ def _fit_options(fit: argparse.ArgumentParser) -> None:
     model.add_argument(
         "--predictors",
         metavar="KIND,...",
-        help="of windows, state_space and one_step (default: all; windows alone is quickest)",
+        help="of summaries, windows, state_space and one_step (default: all)",
     )
     model.add_argument(
         "--exhaustive", action="store_true", help="finish even the searches that are far behind"

@@ -1,8 +1,9 @@
 """A point-mass filter on θ, which tracks by the windows' residuals.
 
-It keeps a probability for each node of a mesh over Π. Each step lets θ jump anywhere with a small
-chance, and then weighs the nodes by their residuals. Neighbouring residuals share their errors, so
-each counts for only the share of an independent one that cross-validation found.
+It keeps a probability for each node of a mesh over Π. Each step lets θ wander a little, or jump
+anywhere with a small chance, and then weighs the nodes by their residuals. Neighbouring residuals
+share their errors, so each counts for only the share of an independent one that cross-validation
+found.
 """
 
 from typing import Any, NamedTuple, cast
@@ -26,6 +27,8 @@ from dcl_jax.search.starts import quasi_random
 _NODES = 257, 384
 # Jumps that are expected over the length of a known run, and their most chance in one step.
 _JUMPS, _MOST_JUMP = 3.0, 0.05
+# Of Π over that length, as a standard deviation. It lets the filter follow a ramp.
+_WANDER = 0.05
 # Degrees of freedom of the Student-t that scores the residuals.
 _TAILS = 4.0
 # The noise is that of so many recent rows, plus this share of the known runs'. Without the second,
@@ -56,7 +59,7 @@ class PointMassFilter(eqx.Module):
     Attributes:
         nodes: in the unit cube of the searched Π. `bases` are each window's polynomials there.
         shares, overlaps: each window's weight, and its rows that count as one.
-        moves: the chances of a step from each node to each other, where θ drifts.
+        moves: the chances of a step from each node to each other.
     """
 
     windows: tuple[Window, ...]
@@ -65,7 +68,7 @@ class PointMassFilter(eqx.Module):
     shares: Float[AnyArray, " windows"]
     overlaps: Float[AnyArray, " windows"]
     jump: Float[AnyArray, ""]
-    moves: Float[AnyArray, "nodes nodes"] | None
+    moves: Float[AnyArray, "nodes nodes"]
 
     def start(self, measured: Float[AnyArray, " n"], m: int, guess: Any) -> PointMasses:
         chances = jax.nn.softmax(-jnp.sum((self.nodes - guess[None]) ** 2, axis=1) / _GUESS**2 / 2)
@@ -91,8 +94,7 @@ class PointMassFilter(eqx.Module):
         squares, n = self._squares(signals, len(control)), len(measured)
         is_ready = last.age >= np.array([each.layout.span - 1 for each in self.windows])
         is_ready &= jnp.isfinite(squares).all(1)
-        chances = last.chances if self.moves is None else last.chances @ self.moves
-        chances = (1 - self.jump) * chances + self.jump / len(chances)
+        chances = (1 - self.jump) * (last.chances @ self.moves) + self.jump / len(self.nodes)
         squares = jnp.where(is_ready[:, None], squares, 0)
         noise = (last.squares + _QUIET)[:, None]
         deviances = (_TAILS + n) * jnp.log1p(n * squares / noise / _TAILS)
@@ -120,9 +122,7 @@ def _moves(nodes: Float[np.ndarray, "nodes p"], drift: AnyArray) -> Float[Array,
     return share * jax.nn.softmax(-squares / 2, axis=1) + (1 - share) * jnp.eye(len(nodes))
 
 
-def make_filter(
-    ensemble: Ensemble, box: Box, drift: Float[AnyArray, " p"] | None
-) -> PointMassFilter:
+def make_filter(ensemble: Ensemble, box: Box, drift: Float[AnyArray, " p"]) -> PointMassFilter:
     """`drift` is θ's random step, as a standard deviation."""
     p, windows = (
         len(box.lower),
@@ -134,7 +134,10 @@ def make_filter(
     bases = tuple(terms(each.axes.position(values), each.exponents) for each in own)
     hops = np.array([each.layout.hop for each in windows])
     overlaps = jnp.stack([each.shares.mean(1) @ each.usual.overlaps for each in own]) * hops
-    shares = ensemble.validation.weights[np.array(ensemble.trackers)].mean(1)
+    # A window lags by the rows that it reads.
+    lags = np.array([each.least_rows for each in windows])
+    shares = ensemble.validation.weights[np.array(ensemble.trackers)].mean(1) / lags
     jump = jnp.minimum(_JUMPS / ensemble.baseline.rows, _MOST_JUMP)
-    moves = None if drift is None else _moves(nodes, drift / jnp.where(box.span > 0, box.span, 1))
+    steps = drift / jnp.where(box.span > 0, box.span, 1)
+    moves = _moves(nodes, jnp.sqrt(steps**2 + _WANDER**2 / ensemble.baseline.rows))
     return PointMassFilter(windows, nodes, bases, shares / shares.sum(), overlaps, jump, moves)

@@ -98,8 +98,7 @@ class Tracker(Jittable):
         self.noise = None if noise is None else jnp.asarray(as_positive(noise, n, "noise"))
         self.drift = jnp.zeros(p) if drift is None else jnp.asarray(as_positive(drift, p, "drift"))
         if model.ensemble is not None and model.ensemble.trackers:
-            steps = None if drift is None else self.drift
-            self.dynamics, self.windows = None, make_filter(model.ensemble, self.box, steps)
+            self.dynamics, self.windows = None, make_filter(model.ensemble, self.box, self.drift)
             bias = model.ensemble.bias(model.ensemble.trackers)
         else:
             self.dynamics, self.windows, bias = model._dynamics("Tracking"), None, model._param_bias

@@ -39,7 +39,7 @@ def fit(
     """Learn to identify the parameters, and to predict the next state. It needs only `data`.
 
     `delays` to `control_degree` shape the one-step model, which `rollout` uses. Runs also give
-    a state-space model and NARX windows, and cross-validation weighs all in an ensemble.
+    a state-space model, NARX windows and summaries, and cross-validation weighs all in an ensemble.
 
     Args:
         data: Transitions, a Trajectory, a list of them, or `LogFiles`. Memory maps are streamed.
@@ -52,8 +52,8 @@ def fit(
         centres: data to pick the centres from, in place of a sample of `data`.
         control_degree: of the polynomial in the controls. 1 is strictly control-affine. By default
             3, with each power weighted by how much it helps.
-        predictors: the kinds of model to fit, of "windows", "state_space" and "one_step". By
-            default all. The windows alone are quickest, and only identify.
+        predictors: the kinds of model to fit, of "summaries", "windows", "state_space" and
+            "one_step". By default all. The first two are by far the quickest.
         exhaustive: try every window, and finish every search, even of a model that is too far
             behind to gain weight.
         hold_out: what to leave out when choosing and calibrating: "groups", "values", "runs" or

@@ -43,7 +43,8 @@ def store_ensemble(ensemble: Ensemble) -> tuple[dict[str, Any], dict[str, np.nda
     known, baseline, others = ensemble.validation, ensemble.baseline, []
     groups = {
         "trial": {key: getattr(known, field) for field, (key, _) in _VALIDATION.items()},
-        "left_out": known.left_out._asdict() | {"in_ratios": known.in_ratios},
+        "left_out": known.left_out._asdict()
+        | {"in_ratios": known.in_ratios, "disagreement": known.disagreement},
         "motion": baseline.motion.scatter._asdict()
         | {key: getattr(baseline.motion, key) for key in Motion._fields[1:]},
         "usual": {"rows": baseline.rows, "input_noise": baseline.input_noise},
@@ -87,10 +88,12 @@ def _validation(
     }
     # Version 2 took every run for independent, and every error for a difference.
     left_out, in_ratios = LeftOut(np.ones(r, bool), np.arange(r)), np.zeros(p, bool)
+    arrays["disagreement"] = np.zeros(p)
     if "groups" in described:
         own = partial(read, "left_out")
         left_out = LeftOut(own("between", (r,), bool), own("clusters", (r,), np.int64))
         in_ratios = own("in_ratios", (p,), bool)
+        arrays["disagreement"] = own("disagreement", (p,))
     counts |= {"groups": groups, "has_one_group": bool(described.get("has_one_group"))}
     return CrossValidation(**arrays, **counts, in_ratios=in_ratios, left_out=left_out)
 

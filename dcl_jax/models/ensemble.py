@@ -145,7 +145,7 @@ def make_ensemble(
 
 
 def choose_trackers(ensemble: Ensemble) -> tuple[int, ...]:
-    """The best few windows, and the one that needs the fewest rows to begin."""
+    """The few windows with most weight for their length, and the one that begins soonest."""
     known, members = ensemble.validation, ensemble.members
     windows = [at for at, each in enumerate(members) if isinstance(each, Window)]
     squares = known.left_out.mean(known.errors**2) + known.variances + TINY
@@ -153,8 +153,10 @@ def choose_trackers(ensemble: Ensemble) -> tuple[int, ...]:
     behind = np.inf if ensemble.simulator is None else logs[ensemble.simulator]
     if not windows or behind < logs[windows].min() + np.log(_FAR_BETTER):
         return ()
-    best = sorted(windows, key=lambda at: -known.weights[at].sum())[:_TRACKERS]
-    return tuple(dict.fromkeys([*best, min(windows, key=lambda at: members[at].least_rows)]))
+    best = sorted(windows, key=lambda at: -known.weights[at].sum() / members[at].least_rows)
+    return tuple(
+        dict.fromkeys([*best[:_TRACKERS], min(windows, key=lambda at: members[at].least_rows)])
+    )
 
 
 def member_weights(

@@ -208,17 +208,18 @@ def _simulator_notes(ensemble: Ensemble) -> list[str]:
     """Whether the members that forecast and track are any good."""
     known, simulator, notes = ensemble.validation, ensemble.simulator, []
     shares = known.weights[:, known.passed].sum(1)
-    users = "forecast, predict, track and design_input"
+    users = ["forecast"] * (ensemble.recursion is None) + ["track"] * (not ensemble.trackers)
+    listed = f"{', '.join(['predict', *users])} and design_input"
     has_one_step = NAME in ensemble.names
     for at, member in list(enumerate(ensemble.members))[has_one_step:]:
         if member.dynamics is not None and shares[at] < NEGLIGIBLE * shares.max():
-            still = f" {users} still rest on it, so their bands may be wide." * (at == simulator)
+            still = f" {listed} still rest on it, and may be rough." * (at == simulator)
             notes.append(f"The {ensemble.names[at]} has next to no weight.{still}")
     is_behind = np.abs(known.errors[0]).mean(0) > _FAR_BEHIND * known.half_width
     if has_one_step and is_behind[known.passed].any():
         resting = "rollout rests on it. Use forecast."
         if not simulator:
-            resting = f"rollout, {users} rest on it. If some states are not measured, or an input "
+            resting = f"rollout, {listed} rest on it. If some states are not measured, or an input "
             resting += "acts late, fit with delays."
         notes.append(f"The one-step model is far behind, and only {resting}")
     return notes

@@ -80,9 +80,9 @@ def usual_half_width(
     known: CrossValidation, ways: Sequence[bool] = (True, False)
 ) -> Float[np.ndarray, " p"]:
     weights = np.asarray(known.weights)
-    disagreement = np.median(disagreements(known.errors, weights), axis=0)
+    disagreement = np.median(disagreements(known.errors, weights), axis=0) - known.disagreement
     covariance, freedom = expected_error(known, list(range(len(weights))), weights, ways=ways)
-    return _half_width(np.diag(covariance), freedom, disagreement)[0]
+    return _half_width(np.diag(covariance), freedom, np.maximum(disagreement, 0))[0]
 
 
 def _unknown(
@@ -112,7 +112,8 @@ def interval_of(
     weights: Float[np.ndarray, "members p"],
     box: Box,
 ) -> Interval:
-    """For the weighted `mean` of the members' estimates. It is never surer than they agree."""
+    """For the weighted `mean` of the members' estimates. It widens where they agree less than
+    they did in cross-validation."""
     members, size = list(found), known.sizes(box.at(mean.unit))
     spans, values = box.span / size, box.at(np.array([each.unit for each in found.values()]))
     own = scaled(mean.covariance, spans**2)
@@ -124,9 +125,10 @@ def interval_of(
     usual = known.left_out.mean(disagreements(known.errors[members], weights)[None])[0]
     # The members may differ more at other values than at the few that were left out.
     discord = as_normal(np.sqrt(disagreement / np.maximum(usual, variances)), known.values + 1)
-    half_width, freedom = _half_width(variances, freedom, disagreement)
-    quantiles = half_width / np.sqrt(np.maximum(variances, disagreement))
-    covariance += scaled(apart.T @ apart, np.maximum(1 - variances / (disagreement + TINY), 0))
+    beyond = np.maximum(disagreement - known.disagreement, 0)
+    half_width, freedom = _half_width(variances, freedom, beyond)
+    quantiles = half_width / np.sqrt(np.maximum(variances, beyond))
+    covariance += scaled(apart.T @ apart, np.maximum(beyond - variances, 0) / (disagreement + TINY))
     covariance = scaled(covariance, 1 / np.where(spans > 0, spans, np.inf) ** 2)
     unknown = np.diag(_unknown(known, found, weights, spans))
     vague = _within_box(scaled(covariance, _local_ranges(known, box, spans) ** 2) + unknown)

@@ -86,6 +86,7 @@ class CrossValidation(eqx.Module):
         variances: what those recordings themselves showed of each member's error, on average.
         estimates: the ensemble's, with weights that the recording's own fold did not choose.
         half_width: of the usual interval.
+        disagreement: the variance among the members that `errors` already account for.
         passed: whether any member told more of a parameter than its range does.
         runs, values, groups: how many distinct ones were left out.
         has_one_group: the user says that groups matter, and yet no second one shows how much.
@@ -97,6 +98,7 @@ class CrossValidation(eqx.Module):
     truths: Float[AnyArray, "recordings p"]
     estimates: Float[AnyArray, "recordings p"]
     half_width: Float[AnyArray, " p"]
+    disagreement: Float[AnyArray, " p"]
     passed: Bool[AnyArray, " p"]
     in_ratios: Bool[AnyArray, " p"]
     left_out: LeftOut

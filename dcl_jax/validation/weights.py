@@ -8,6 +8,7 @@ import numpy as np
 from jaxtyping import Bool, Float, Int
 
 from dcl_jax.data.groups import NO_GROUP
+from dcl_jax.validation.expected_error import disagreements
 from dcl_jax.validation.intervals import usual_half_width
 from dcl_jax.validation.known import Known
 from dcl_jax.validation.record import NEGLIGIBLE, SHARPNESS, VAGUE, CrossValidation, LeftOut
@@ -173,12 +174,17 @@ class Selection(NamedTuple):
             known.truths,
             known.truths * np.exp(nested * spans * in_ratios) + nested * spans * ~in_ratios,
             np.zeros(len(spans)),
+            np.zeros(len(spans)),
             spans > 0,
             in_ratios,
             known.left_out,
             *_counts(known),
             len(set(known.labels.groups.tolist()) - {NO_GROUP}) == 1,
         )
+        # A few groups show their errors so poorly that any disagreement must count in full.
+        if not found.groups:
+            usual = np.median(disagreements(found.errors, found.weights), axis=0)
+            found = dataclasses.replace(found, disagreement=usual)
         half_width = usual_half_width(found)
         squares = known.left_out.mean(across_smaller_gaps(nested[None], 0.0, known) ** 2)[0]
         passed = (2 * half_width < spans) & (squares < VAGUE**2)
