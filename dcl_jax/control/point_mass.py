@@ -60,6 +60,7 @@ class PointMassFilter(eqx.Module):
         nodes: in the unit cube of the searched Π. `bases` are each window's polynomials there.
         shares, overlaps: each window's weight, and its rows that count as one.
         moves: the chances of a step from each node to each other.
+        unseen: the variance of θ's steps during the lag of the windows.
     """
 
     windows: tuple[Window, ...]
@@ -69,6 +70,7 @@ class PointMassFilter(eqx.Module):
     overlaps: Float[AnyArray, " windows"]
     jump: Float[AnyArray, ""]
     moves: Float[AnyArray, "nodes nodes"]
+    unseen: Float[AnyArray, " p"]
 
     def start(self, measured: Float[AnyArray, " n"], m: int, guess: Any) -> PointMasses:
         chances = jax.nn.softmax(-jnp.sum((self.nodes - guess[None]) ** 2, axis=1) / _GUESS**2 / 2)
@@ -107,7 +109,7 @@ class PointMassFilter(eqx.Module):
         """The mean and the variances, in the unit cube."""
         mean = jnp.dot(now.chances, self.nodes)
         rounding = UNIFORM_VARIANCE * _spacing(*self.nodes.shape) ** 2
-        return mean, now.chances @ (self.nodes - mean[None]) ** 2 + rounding
+        return mean, now.chances @ (self.nodes - mean[None]) ** 2 + rounding + self.unseen
 
 
 def _spacing(count: int, p: int) -> float:
@@ -134,10 +136,12 @@ def make_filter(ensemble: Ensemble, box: Box, drift: Float[AnyArray, " p"]) -> P
     bases = tuple(terms(each.axes.position(values), each.exponents) for each in own)
     hops = np.array([each.layout.hop for each in windows])
     overlaps = jnp.stack([each.shares.mean(1) @ each.usual.overlaps for each in own]) * hops
-    # A window lags by the rows that it reads.
-    lags = np.array([each.least_rows for each in windows])
+    # A window tells of θ at the middle of the rows that it reads.
+    lags = np.array([each.least_rows for each in windows]) / 2
     shares = ensemble.validation.weights[np.array(ensemble.trackers)].mean(1) / lags
+    shares /= shares.sum()
     jump = jnp.minimum(_JUMPS / ensemble.baseline.rows, _MOST_JUMP)
     steps = drift / jnp.where(box.span > 0, box.span, 1)
-    moves = _moves(nodes, jnp.sqrt(steps**2 + _WANDER**2 / ensemble.baseline.rows))
-    return PointMassFilter(windows, nodes, bases, shares / shares.sum(), overlaps, jump, moves)
+    variances = steps**2 + _WANDER**2 / ensemble.baseline.rows
+    moves, unseen = _moves(nodes, jnp.sqrt(variances)), variances * (shares @ lags)
+    return PointMassFilter(windows, nodes, bases, shares, overlaps, jump, moves, unseen)
