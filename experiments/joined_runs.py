@@ -34,10 +34,10 @@ def score(turn: kept_fits.Turn, config: Config, model: dcl.Model) -> dict[str, A
     truths = np.concatenate([np.full(len(run.states), run.params[0]) for run in runs])[1:]
     is_settled = np.concatenate([np.arange(len(run.states)) for run in runs])[1:] >= config.settling
     rows = np.arange(max(config.lengths), len(truths), config.hop)
-    params, lower, upper = np.array(dcl.track(model, dcl.Trajectory(states)))[..., 0]
+    params, lower, upper = np.array(dcl.track(model, dcl.Trajectory(states, None)))[..., 0]
     found = {"track": params[rows]}
     for length in config.lengths:
-        windows = [dcl.Trajectory(states[at + 1 - length : at + 2]) for at in rows]
+        windows = [dcl.Trajectory(states[at + 1 - length : at + 2], None) for at in rows]
         estimates = dcl.identify_batch(model, windows)
         found[f"identify, {length} rows"] = np.array([each.params[0] for each in estimates])
     squares = {

@@ -28,7 +28,7 @@ _NODES = 257, 384
 # Jumps that are expected over the length of a known run, and their most chance in one step.
 _JUMPS, _MOST_JUMP = 3.0, 0.05
 # Of Π over that length, as a standard deviation. It lets the filter follow a ramp.
-_WANDER = 0.05
+_WANDER = 0.08
 # Degrees of freedom of the Student-t that scores the residuals.
 _TAILS = 4.0
 # The noise is that of so many recent rows, plus this share of the known runs'. Without the second,
