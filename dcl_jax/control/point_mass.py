@@ -60,7 +60,7 @@ class PointMassFilter(eqx.Module):
         nodes: in the unit cube of the searched Π. `bases` are each window's polynomials there.
         shares, overlaps: each window's weight, and its rows that count as one.
         moves: the chances of a step from each node to each other.
-        unseen: the variance of θ's steps during the lag of the windows.
+        lag_variance: the variance of θ's steps during the lag of the windows.
     """
 
     windows: tuple[Window, ...]
@@ -70,7 +70,7 @@ class PointMassFilter(eqx.Module):
     overlaps: Float[AnyArray, " windows"]
     jump: Float[AnyArray, ""]
     moves: Float[AnyArray, "nodes nodes"]
-    unseen: Float[AnyArray, " p"]
+    lag_variance: Float[AnyArray, " p"]
 
     def start(self, measured: Float[AnyArray, " n"], m: int, guess: Any) -> PointMasses:
         chances = jax.nn.softmax(-jnp.sum((self.nodes - guess[None]) ** 2, axis=1) / _GUESS**2 / 2)
@@ -109,7 +109,7 @@ class PointMassFilter(eqx.Module):
         """The mean and the variances, in the unit cube."""
         mean = jnp.dot(now.chances, self.nodes)
         rounding = UNIFORM_VARIANCE * _spacing(*self.nodes.shape) ** 2
-        return mean, now.chances @ (self.nodes - mean[None]) ** 2 + rounding + self.unseen
+        return mean, now.chances @ (self.nodes - mean[None]) ** 2 + rounding + self.lag_variance
 
 
 def _spacing(count: int, p: int) -> float:
@@ -143,5 +143,5 @@ def make_filter(ensemble: Ensemble, box: Box, drift: Float[AnyArray, " p"]) -> P
     jump = jnp.minimum(_JUMPS / ensemble.baseline.rows, _MOST_JUMP)
     steps = drift / jnp.where(box.span > 0, box.span, 1)
     variances = steps**2 + _WANDER**2 / ensemble.baseline.rows
-    moves, unseen = _moves(nodes, jnp.sqrt(variances)), variances * (shares @ lags)
-    return PointMassFilter(windows, nodes, bases, shares, overlaps, jump, moves, unseen)
+    moves, lag_variance = _moves(nodes, jnp.sqrt(variances)), variances * (shares @ lags)
+    return PointMassFilter(windows, nodes, bases, shares, overlaps, jump, moves, lag_variance)
