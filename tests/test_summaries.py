@@ -115,3 +115,21 @@ def test_a_forecast_of_noise_says_that_it_is_poor(model):
     assert "poor_forecast" in found.codes
     # The gusts' deviation is 2.8, and the lag adds 15%.
     np.testing.assert_allclose((found.upper - found.lower)[5:].mean() / 3.92, 3.2, rtol=0.35)
+
+
+def test_the_interval_holds_the_others_answer_where_a_gain_misleads_them():
+    def runs(values, seed):
+        """The value sets the pole, which windows read, and the amplitude, which is easier."""
+        gusts = np.random.default_rng(seed).normal(size=(len(values), 1000))
+        return [
+            dcl.Trajectory(value * signal.lfilter([1], [1, 0.6 - 0.4 * value], own), None, value)
+            for value, own in zip(values, gusts, strict=True)
+        ]
+
+    known, queries = runs(np.repeat([1, 1.5, 2, 2.5, 3], 4), 0), runs(np.linspace(2, 2.8, 8), 1)
+    model = dcl.fit(known, predictors=[NAME, "windows"], screen=False)
+    low = [dataclasses.replace(run, states=0.7 * run.states) for run in queries]
+    usual, misled = (dcl.identify_batch(model, each) for each in (queries, low))
+    assert np.median([each.upper - each.lower for each in usual]) < 0.4
+    assert all(after.params < before.lower for before, after in zip(usual, misled, strict=True))
+    assert sum(run.params < each.upper for each, run in zip(misled, queries, strict=True)) >= 7

@@ -14,6 +14,7 @@ from dcl_jax.models.ensemble import member_weights, weighted_mean
 from dcl_jax.models.interface import PointEstimate, Settings, estimate_each
 from dcl_jax.models.model import Model
 from dcl_jax.models.one_step.model import NAME
+from dcl_jax.validation.hausman import disputed_shift
 from dcl_jax.validation.intervals import Interval, interval_alone, interval_of
 from dcl_jax.validation.record import NEGLIGIBLE, standings
 
@@ -99,6 +100,13 @@ class Identifier:
     def leader(self, found: dict[int, PointEstimate]) -> int:
         """The first of these that predicts the outputs."""
         return max(found, key=lambda at: self.members[at].predicts)
+
+    def disputed(self, reading: Reading) -> Float[np.ndarray, " p"]:
+        """As `disputed_shift`."""
+        if len(reading.estimates) == 1:
+            return np.zeros(len(self.spans))
+        predicts, box = [each.predicts for each in self.members], self.settings.box
+        return disputed_shift(self.validation, reading.estimates, reading.weights, predicts, box)
 
     def _weights(self, found: dict[int, PointEstimate]) -> np.ndarray:
         return np.asarray(member_weights(self.validation, found, self.settings.box))

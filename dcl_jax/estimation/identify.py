@@ -140,8 +140,9 @@ def _conclude(
     model, settings, rows = identifier.model, identifier.settings, reading.query.rows
     box, unit, found = settings.box, reading.interval.unit, reading.estimates
     # The interval widens by how strange the recording is, and to hold the answers that its cause
-    # would give. About two deviations make an interval.
+    # or the other members would give. About two deviations make an interval.
     shifts = np.reshape(cause.units if cause else [], (-1, len(unit))) - unit
+    shifts = np.vstack([shifts, identifier.disputed(reading)])
     factors = reading.finding.factors if reading.finding else 1.0
     interval = reading.interval.widened(factors, shifts.T @ shifts / 2)
     errors, noise, spikes, loss_used, segment = _errors(identifier, reading)
