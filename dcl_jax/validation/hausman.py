@@ -6,11 +6,11 @@ cross-validation, their answer may be the right one.
 """
 
 from collections.abc import Sequence
+from typing import Any
 
 import numpy as np
 from jaxtyping import Float
 
-from dcl_jax.models.interface import PointEstimate
 from dcl_jax.runtime.numbers import TINY
 from dcl_jax.search.box import Box
 from dcl_jax.validation.record import CrossValidation
@@ -21,7 +21,7 @@ _CHANCE = 2.0
 
 def disputed_shift(
     known: CrossValidation,
-    found: dict[int, PointEstimate],
+    found: dict[int, Any],
     weights: Float[np.ndarray, "members p"],
     predicts: Sequence[bool],
     box: Box,
