@@ -56,12 +56,16 @@ def assert_near(params, found, share):
     np.testing.assert_array_less(apart, share)
 
 
-def assert_gradient(estimate, outputs, inputs, tolerance):
+def with_gradient(estimate):
+    """One program for the first parameter, all of them, and the first one's gradient."""
+    return jit(jax.value_and_grad(lambda y, u: ((own := estimate(y, u))[0], own), has_aux=True))
+
+
+def assert_gradient(both, outputs, inputs, tolerance):
     """Along random directions, relative to the usual size of such a derivative."""
-    both = jit(jax.value_and_grad(lambda y: estimate(y, inputs)[0]))
-    gradient = both(outputs)[1]
+    gradient = both(outputs, inputs)[1]
     for direction in np.random.default_rng(0).normal(size=(3, *outputs.shape)):
-        ahead, behind = (both(outputs + h * direction)[0] for h in (1e-5, -1e-5))
+        ahead, behind = (both(outputs + h * direction, inputs)[0][0] for h in (1e-5, -1e-5))
         expected = pytest.approx((ahead - behind) / 2e-5, abs=tolerance * np.linalg.norm(gradient))
         assert np.sum(gradient * direction) == expected
 
@@ -71,7 +75,7 @@ def test_the_estimator_is_identify_under_jit_and_vmap(model, found):
 
 
 def test_its_gradient_matches_finite_differences(model):
-    assert_gradient(dcl.estimator(model), OUTPUTS[1], INPUTS[1], 0.01)
+    assert_gradient(with_gradient(dcl.estimator(model)), OUTPUTS[1], INPUTS[1], 0.01)
 
 
 def test_it_runs_where_the_package_is_not_imported_and_lowers_for_cuda(model, found, tmp_path):
@@ -90,10 +94,10 @@ assert "dcl_jax" not in sys.modules"""
 
 def test_a_model_without_an_ensemble_has_an_estimator(small_model, small_query):
     queries, estimate = [small_query, noisy(small_query, 0.01)], dcl.estimator(small_model)
-    found = dcl.identify_batch(small_model, queries)
+    found, both = dcl.identify_batch(small_model, queries), with_gradient(estimate)
     assert [each.loss_used for each in found] == ["one_step", "simulation"]
-    assert_near([estimate(each.states, each.controls) for each in queries], found, 0.1)
-    assert_gradient(estimate, queries[1].states, queries[1].controls, 0.02)
+    assert_near([both(each.states, each.controls)[0][1] for each in queries], found, 0.1)
+    assert_gradient(both, queries[1].states, queries[1].controls, 0.02)
 
 
 def test_a_mesh_and_refinement_find_what_identify_does(model, found):
