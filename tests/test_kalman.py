@@ -7,10 +7,11 @@ from hypothesis import given
 from hypothesis import strategies as st
 from plants import spring_runs
 from scipy.integrate import solve_ivp
+from scipy.spatial.transform import Rotation
 from scipy.stats import multivariate_normal
 
 from dcl_jax.data.query import as_query
-from dcl_jax.data.recordings import to_rows
+from dcl_jax.data.recordings import Trajectory, to_rows
 from dcl_jax.data.wraps import find_wraps
 from dcl_jax.models import kalman, polynomials
 from dcl_jax.models.state_space import growth
@@ -19,7 +20,7 @@ from dcl_jax.models.state_space.field import BUMP, CLIP, DEAD_ZONE, HINGE, MEMOR
 from dcl_jax.models.state_space.form import Dependence
 from dcl_jax.models.state_space.noise import score
 from dcl_jax.models.state_space.signals import read_signals
-from dcl_jax.models.state_space.structure import Equations
+from dcl_jax.models.state_space.structure import Equations, state_space
 from dcl_jax.models.state_space.terms import COSINE, INPUT, STATE, Coordinate, Shaped, Term, pack
 
 X, V, U = Coordinate(STATE, 0), Coordinate(STATE, 1), Coordinate(INPUT, 0)
@@ -149,3 +150,16 @@ def test_wraps_and_flips_are_undone(seed, turn):
     np.testing.assert_allclose(
         wraps.difference(logged[-1], jax.numpy.array(true[-1])), 0, atol=1e-9
     )
+
+
+@pytest.mark.parametrize(("swing", "is_free"), [(6.0, True), (0.3, False)])
+def test_an_attitude_has_no_limits_once_it_has_turned_every_way(swing, is_free):
+    angles = swing * np.sin(np.outer(np.arange(2000), [0.01, 0.017, 0.029]))
+    attitudes = Rotation.from_euler("xyz", angles).as_quat(canonical=True)
+    signals = read_signals([as_query(to_rows(Trajectory(attitudes, None, 1.0)))])
+    axes = polynomials.choose_axes(np.array([[1.0], [2.0]]))
+    dependence = Dependence(axes, np.zeros(1), np.zeros((1, 1), int), np.zeros(1))
+    terms = tuple(Term(at, (Coordinate(STATE, 3 - at),)) for at in range(4))
+    structure = growth.chains(signals, dependence, (1,) * 4)
+    structure = structure._replace(equations=Equations(terms, np.ones((4, 1)), dependence))
+    assert state_space(structure, signals, 4, 4).unbounded.tolist() == [is_free] * 4

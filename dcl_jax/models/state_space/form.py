@@ -22,6 +22,8 @@ _LEAST_DENOMINATOR = 0.02
 _PERSISTENCE = 10.0
 # The known runs' states went about this many of the prior's deviations, which are twice their own.
 _REACHED = 2.0
+# The spread of each part of a quaternion is 1 over all attitudes.
+_EVERY_WAY = 0.5
 
 
 class Dependence(NamedTuple):
@@ -91,9 +93,14 @@ class StateSpace(Dynamics):
 
     @property
     def unbounded(self) -> Bool[AnyArray, " n"]:
-        """Angles, and positions that have no effect on the motion."""
-        factors = self.field.terms.factors
-        return ~(factors[None] == 1 + np.arange(len(self.noise))[:, None, None]).any((1, 2))
+        """Angles, positions that have no effect on the motion, and attitudes that turned every
+        way: a quaternion's limits are then only those of its length and its sign."""
+        factors, outputs = self.field.terms.factors, np.arange(len(self.noise))
+        found = ~(factors[None] == 1 + outputs[:, None, None]).any((1, 2))
+        for first in self.wraps.quaternions:
+            own = (outputs - first) // 4 == 0
+            found = found | (own & (self.spread[first : first + 4].min() > _EVERY_WAY))
+        return found
 
     @property
     def spread(self) -> Float[AnyArray, " n"]:
