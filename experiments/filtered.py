@@ -1,4 +1,4 @@
-"""The state-space model beyond `identify`: gentler inputs, forecasts, tracking and input design."""
+"""The state-space model beyond `identify`: gentler inputs, forecasts and tracking."""
 
 import dataclasses
 from typing import Any
@@ -81,15 +81,6 @@ def tracking(model: dcl.Model, config: Config, seed: int) -> dict[str, float]:
     }
 
 
-def designed_over_usual(model: dcl.Model, config: Config, seed: int) -> float:
-    """Errors after 150 rows of a designed input, over those of the usual one, both within ±3."""
-    design = dcl.design_input(model, [0.0], 150, limits=(-3, 3), seed=seed, progress=False)
-    drives = lambda *_: design.controls[:, 0], lambda *args: np.clip(SPRING.drive(*args), -3, 3)
-    rigs = (dataclasses.replace(SPRING, steps=150, drive=drive) for drive in drives)
-    designed, usual = (median_error(model, rig.queries(2 * config.queries, seed)) for rig in rigs)
-    return designed / usual
-
-
 def from_one_sweep(config: Config, seed: int) -> float:
     """One known run, as long as the usual fifteen together, in which the mass rises steadily."""
     long = dataclasses.replace(SPRING, steps=15 * SPRING.steps)
@@ -110,7 +101,6 @@ def study(config: Config) -> harness.Outcome:
                 "gentler_spring": under_gentler_inputs(SPRING, model, config, seed),
                 "gentler_stage": under_gentler_inputs(stage, of_stage, config, seed),
                 "one_sweep": from_one_sweep(config, seed),
-                "designed_over_usual": designed_over_usual(model, config, seed),
             }
             | forecasts(model, config, seed)
             | tracking(model, config, seed)
