@@ -10,6 +10,7 @@ import pytest
 from logbook import LINES, LOG, ROWS, assert_reads_as_the_log, read, written
 
 import dcl_jax as dcl
+from dcl_jax.io.logs import Spelling
 from dcl_jax.io.plans import read_plan
 
 COUNT = np.arange(ROWS)
@@ -236,7 +237,7 @@ def test_a_plan_is_resampled_beyond_its_states():
     log.loc[1:, "x"] = np.nan
     columns = dataclasses.replace(dcl.Columns("x", "u", time="t"), step=0.1)
     with pytest.warns(match="resampled"):
-        plan = read_plan(log, columns, 0, None)
+        plan = read_plan(log, columns, 0, Spelling())
     np.testing.assert_array_equal(plan.states[:, 0], [wave(0), *[np.nan] * 100])
     np.testing.assert_array_equal(plan.controls[:, 0], stairs(np.arange(100) / 10))
 

@@ -30,7 +30,7 @@ from dcl_jax.control.forecasting import known_params, look_ahead
 from dcl_jax.data.columns import describe_params
 from dcl_jax.io.folders import list_logs
 from dcl_jax.io.formats import read_tables
-from dcl_jax.io.logs import LogFiles, read_logs, read_query
+from dcl_jax.io.logs import LogFiles, Spelling, read_logs, read_query
 from dcl_jax.io.model_file import is_model_file
 from dcl_jax.io.output import csv_text, write_csv
 from dcl_jax.io.plans import read_plan
@@ -69,7 +69,11 @@ def _in_first_log(args: Namespace) -> Callable[[str], bool]:
         try:
             with warnings.catch_warnings(action="ignore"):
                 logs = [log for log in list_logs(args.logs) if not is_model_file(log)]
-            tables = [t for log in logs[:1] for t in read_tables(log, Request(glance=True))]
+            tables = [
+                t
+                for log in logs[:1]
+                for t in read_tables(log, Request(glance=True, sheet=args.sheet))
+            ]
         except ValueError:
             return []
         names = [name for table in tables for name in table.header]
@@ -111,6 +115,7 @@ def fit(args: Namespace) -> int:
         param_table=args.param_table,
         param_pattern=args.param_pattern,
         decimal=args.decimal,
+        sheet=args.sheet,
     )
     say(f"Fitting {len(source)} log(s)...")
     model = dcl.fit(
@@ -141,7 +146,10 @@ def identify(args: Namespace) -> int:
     groups = [logs] if args.joint else [[log] for log in logs]
     plots = plot_paths(args.plot, len(groups))
     check_outputs([plot_output(path) for path in plots], [args.model, *logs])
-    queries = [read_logs(group, columns, decimal=args.decimal, query=True) for group in groups]
+    queries = [
+        read_logs(group, columns, decimal=args.decimal, sheet=args.sheet, query=True)
+        for group in groups
+    ]
     gains, offsets = (
         column_names(each, columns.names.__contains__) for each in (args.gain, args.offset)
     )
@@ -227,7 +235,9 @@ def predict(args: Namespace) -> int:
     model, columns = _open(args)
     _check_table_outputs(args, columns)
     params = _given_params(args, columns) if args.param or args.past is None else None
-    times, measured, controls, clock = read_plan(args.log, columns, model.delays, args.decimal)
+    times, measured, controls, clock = read_plan(
+        args.log, columns, model.delays, Spelling(args.decimal, args.sheet)
+    )
     rows, band = 0, None
     if args.past is None and params is not None:
         values = states = _simulate(model, measured, controls, params)
@@ -267,7 +277,7 @@ def track(args: Namespace) -> int:
     """Follow parameters that change during a log."""
     model, columns = _open(args)
     _check_table_outputs(args, columns)
-    read = read_query(args.log, columns, args.decimal)
+    read = read_query(args.log, columns, Spelling(args.decimal, args.sheet))
     found = dcl.track(model, read.runs, noise=args.noise, drift=args.drift, level=args.level)
     times = np.concatenate([stamps[1:] for stamps in read.seconds])
     names, values = _with_bounds(columns.params, found)

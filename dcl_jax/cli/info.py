@@ -119,7 +119,7 @@ def info(args: Namespace) -> int:
 
             save_plot(plot_trial(model), args.plot)
         return 0
-    logs, request = list_logs(args.file), Request(decimal=args.decimal)
+    logs, request = list_logs(args.file), Request(decimal=args.decimal, sheet=args.sheet)
     tables = (table for log in logs for table in read_tables(log, request))
     seen = [overview(table, args.time, args.time_unit, args.run) for table in tables]
     if not seen:

@@ -8,6 +8,7 @@ from typing import Any
 import dcl_jax
 from dcl_jax.cli import commands, demo, info
 from dcl_jax.data.time_units import TIME_UNITS, unit_named
+from dcl_jax.runtime.numbers import USUAL_LEVEL
 
 _EPILOG = """\
 example:
@@ -16,7 +17,7 @@ example:
 
 exit codes: 0 done, 1 a problem with the files or data, 2 a wrong command line,
 3 an estimate has warnings (only with --strict)"""
-_FORMATS = "text, Excel, NPZ, MAT, Parquet, TDMS, LVM or ULog"
+_FORMATS = "text, Excel, MAT, NumPy, HDF5, JSON, WAV, TDMS, MDF, ROS bags and more"
 _LOGS = f"files ({_FORMATS}), or folders of them"
 
 
@@ -150,7 +151,7 @@ def build_parser() -> argparse.ArgumentParser:
         sub.add_argument(
             "--level",
             type=_level,
-            default=0.95,
+            default=USUAL_LEVEL,
             metavar="SHARE",
             help="the confidence of the intervals (default: %(default)s)",
         )
@@ -199,6 +200,9 @@ def _spelling_options(sub: Any) -> None:
         metavar="MARK",
         help="'.' or ',' where the numbers leave it open",
     )
+    sub.add_argument(
+        "--sheet", metavar="NAME", help="of a workbook (default: all that have the columns)"
+    )
 
 
 def _fit_options(fit: argparse.ArgumentParser) -> None:
@@ -207,7 +211,8 @@ def _fit_options(fit: argparse.ArgumentParser) -> None:
     _plot_option(fit, "fit.png", "the estimates of runs left out against the truth")
     names: dict[str, Any] = {"action": "append", "default": [], "metavar": "NAME,..."}
     logs = fit.add_argument_group(
-        "reading the logs", "@2 names the second column. Write a comma in a name as \\,"
+        "reading the logs",
+        "@2 names the second column, and * stands for any text. Write a comma in a name as \\,",
     )
     logs.add_argument("--state", required=True, help="measured states", **names)
     logs.add_argument("--control", help="inputs; a row's input acts until the next row", **names)

@@ -14,6 +14,13 @@ import numpy as np
 from numpy.lib import format as npy
 
 
+def read_header(file: Any) -> tuple[tuple[int, ...], np.dtype]:
+    """The shape and the type of an NPY file's array."""
+    is_old = npy.read_magic(file) == (1, 0)
+    shape, _, dtype = (npy.read_array_header_1_0 if is_old else npy.read_array_header_2_0)(file)
+    return shape, dtype
+
+
 class Archive:
     """The arrays of an NPZ file, each read when it is asked for."""
 
@@ -23,14 +30,12 @@ class Archive:
         self.names = list(self._members)
         self.unpacked_bytes = sum(info.file_size for info in file.infolist())
 
-    def read(self, name: str) -> np.ndarray:
+    def describe(self, name: str) -> tuple[tuple[int, ...], np.dtype]:
+        """The shape and the type."""
         info = self._members[name]
         with self._file.open(info) as member:
             try:
-                old = npy.read_magic(member) == (1, 0)
-                shape, _, dtype = (npy.read_array_header_1_0 if old else npy.read_array_header_2_0)(
-                    member
-                )
+                shape, dtype = read_header(member)
             except (ValueError, SyntaxError, TokenError):
                 raise zipfile.BadZipFile(f"{name} is not an array") from None
             if dtype.hasobject:
@@ -38,7 +43,11 @@ class Archive:
             # NumPy would allocate whatever the header claims before it noticed.
             if math.prod(shape) * dtype.itemsize != info.file_size - member.tell():
                 raise zipfile.BadZipFile(f"{name} is not the size that it claims")
-            member.seek(0)
+        return shape, dtype
+
+    def read(self, name: str) -> np.ndarray:
+        self.describe(name)
+        with self._file.open(self._members[name]) as member:
             return npy.read_array(member, allow_pickle=False)
 
     def read_checked(

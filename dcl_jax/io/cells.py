@@ -7,7 +7,7 @@ import numpy as np
 import pandas as pd
 from jaxtyping import Bool, Float, Int
 
-from dcl_jax.io.table import Table
+from dcl_jax.io.table import HEAD_ROWS, Table
 
 MISSING = frozenset(
     {"", "nan", "-nan", "na", "n/a", "#n/a", "null", "none", "-", "--", "---", "<na>", "nat"}
@@ -16,6 +16,7 @@ MISSING = frozenset(
 UNDECODED, UNDECODED_PATTERN = 0xF700, "[\uf700-\uf7ff]"
 _SWITCHES = dict.fromkeys(("true", "on", "yes", "high", "open", "wahr", "ein"), "1")
 _SWITCHES |= dict.fromkeys(("false", "off", "no", "low", "closed", "falsch", "aus"), "0")
+_LEVELS = _SWITCHES | {"0": "0", "1": "1"}
 _NO_READING = (
     r"(?i)[-+]?(?:inf|infinity|ovf|ovld|over|overload|o\.?l\.?|1\.#(?:inf|ind|[qs]nan)\d*)"
     r"|#(?:div/0|num|value)!"
@@ -26,9 +27,11 @@ _OVERLOAD, _LOST = 9e37, (-999.0, -7999.0, -9999.0, -99999.0)
 _HUGE, _FAR = 1e9, 1e6
 # 1,234 and 1.234 are a fraction in some countries, and a whole number in others.
 _AMBIGUOUS = r"[-+]?[1-9]\d{0,2}[.,]\d{3}"
+# Fortran writes D for E.
+_EXPONENT = r"(?:[eE][-+]?\d+|[dD][-+]\d+)?"
 _NUMBER = {
-    ".": r"[-+]?(?:(?:[1-9]\d{0,2}(?:[, ']\d{3})+|\d+)(?:\.\d*)?|\.\d+)(?:[eE][-+]?\d+)?",
-    ",": r"[-+]?(?:(?:[1-9]\d{0,2}(?:[. ']\d{3})+|\d+)(?:,\d*)?|,\d+)(?:[eE][-+]?\d+)?",
+    ".": r"[-+]?(?:(?:[1-9]\d{0,2}(?:[, ']\d{3})+|\d+)(?:\.\d*)?|\.\d+)" + _EXPONENT,
+    ",": r"[-+]?(?:(?:[1-9]\d{0,2}(?:[. ']\d{3})+|\d+)(?:,\d*)?|,\d+)" + _EXPONENT,
 }
 _ONES = str.maketrans("23456789", "11111111")
 _PLAIN_SIGNS = str.maketrans({"\u2212": "-", "\u00a0": " ", "\u202f": " ", "\u2019": "'"})
@@ -50,6 +53,10 @@ def is_value(cell: str) -> bool:
         or cell.strip().lower() in _SWITCHES
         or bool(re.match(r"\s*\d.*(?:\d:\d\d|[-./]\d\d?[-./]\d)|\s*\d+:\d\d", cell))
     )
+
+
+def is_word(cell: str) -> bool:
+    return cell.strip().lower() not in MISSING and not is_value(cell)
 
 
 def decimal_marks(cells: Iterable[str]) -> set[str]:
@@ -74,6 +81,26 @@ def as_text(column: pd.Series) -> tuple[pd.Series, np.ndarray]:
     return text, text.str.lower().isin(MISSING).to_numpy()
 
 
+def switch_levels(table: Table, name: str) -> set[str]:
+    """What a column of words such as on and off holds. Empty for any other."""
+    if (column := table[name]).dtype.kind != "O":
+        return set()
+    levels = {str(cell).strip().lower() for cell in column.iloc[:HEAD_ROWS].dropna()} - MISSING
+    if levels <= _LEVELS.keys():
+        levels = {str(cell).strip().lower() for cell in column.dropna().unique()} - MISSING
+        levels = {level for level in levels if not re.fullmatch(_NO_READING, level)}
+    return levels if levels <= _LEVELS.keys() and levels - {"0", "1"} else set()
+
+
+def require_two_levels(where: str, name: str, levels: set[str]) -> None:
+    """Nothing says how far apart three words lie, or two that would be the same number."""
+    if len({_LEVELS[level] for level in levels}) < len(levels):
+        raise ValueError(
+            f"{where}: {name!r} holds the {len(levels)} levels {', '.join(sorted(levels))}. Words "
+            "are read as numbers only where there are two opposite ones. Write numbers for them."
+        )
+
+
 def numbers(table: Table, name: str) -> Float[np.ndarray, " rows"]:
     """NaN stands for a missing or infinite value. Anything unreadable is an error."""
     column = table[name]
@@ -82,11 +109,13 @@ def numbers(table: Table, name: str) -> Float[np.ndarray, " rows"]:
         return np.where(np.isfinite(values), values, np.nan)
     if column.dtype.kind == "c":
         raise table.error(0, name, "the values are complex. Save their parts as two columns.")
+    if column.dtype.kind == "O" and len(column) and isinstance(column[0], np.ndarray | list):
+        raise table.error(0, name, f"the cells are lists. Name one entry, as '{name}[0]'.")
     text, missing = as_text(column)
     missing = missing | text.str.fullmatch(_NO_READING).to_numpy(bool)
-    switches = text.str.lower().map(_SWITCHES)
-    if (switches.notna() | missing | text.isin(("0", "1"))).all():
-        text = switches.fillna(text).astype(str)
+    if levels := switch_levels(table, name):
+        require_two_levels(table.source, name, levels)
+        text = text.str.lower().map(_SWITCHES).fillna(text).astype(str)
     point, comma = (text.str.fullmatch(_NUMBER[mark]).to_numpy(bool) for mark in ".,")
     if (bad := ~(point | comma | missing)).any():
         row = int(bad.argmax())
@@ -112,6 +141,7 @@ def numbers(table: Table, name: str) -> Float[np.ndarray, " rows"]:
     by_comma = comma & (~point | (mark == ","))
     plain = text.str.replace(r"[, ']", "", regex=True)
     plain = plain.where(~by_comma, text.str.replace(r"[. ']", "", regex=True).str.replace(",", "."))
+    plain = plain.str.replace("[dD]", "e", regex=True)
     values = plain.where(~missing, "nan").to_numpy(object).astype(float)
     return np.where(np.isfinite(values), values, np.nan)
 
@@ -130,9 +160,19 @@ def sentinels(values: Float[np.ndarray, " rows"]) -> Bool[np.ndarray, " rows"]:
     return np.asarray(marked & (sizes > _APART * others) & ((others > 0) | (sizes >= _OVERLOAD)))
 
 
+def as_labels(column: pd.Series) -> tuple[pd.Series, np.ndarray]:
+    """The text, and where it is missing. `None` or `NA` is a label like any other, unless it only
+    fills the rows between labels that are given now and then."""
+    text, missing = as_text(column)
+    spelled = missing & text.str.lower().isin(("none", "na", "n/a", "null")).to_numpy()
+    stretches = np.count_nonzero(~missing[:-1] & missing[1:])
+    is_filler = stretches >= np.count_nonzero(~missing) > 0 and spelled.mean() > 0.5
+    return text, missing if is_filler else missing & ~spelled
+
+
 def labels(table: Table, name: str) -> Int[np.ndarray, " rows"]:
     """A code for each distinct label, in order of appearance, and -1 where it is missing."""
-    text, missing = as_text(table[name])
+    text, missing = as_labels(table[name])
     # In an unknown code page, a letter may be half of a character, and has no case.
     folded = text.where(text.str.contains(UNDECODED_PATTERN), text.str.casefold())
     return pd.factorize(folded.where(~missing))[0]

@@ -9,7 +9,8 @@ from typing import Any
 
 import pandas as pd
 
-from dcl_jax.io.formats import SUFFIXES, read_tables
+from dcl_jax.io.formats import read_tables
+from dcl_jax.io.formats.kinds import SUFFIXES, is_bag
 from dcl_jax.io.model_file import is_model_file
 from dcl_jax.io.table import NoTable, Request
 
@@ -49,12 +50,14 @@ def _logs_in(folder: Path, states: Sequence[str], besides: Path | None) -> Itera
     entries = [each for each in sorted(folder.iterdir()) if each.resolve() != besides]
     files = [each for each in entries if not each.is_dir()]
     folders = [each for each in entries if each.is_dir() and each.name[0] not in "._"]
+    bags = [each for each in folders if is_bag(each)]
+    folders = [each for each in folders if each not in bags]
     stems = {each.stem for each in files if each.suffix.lower() in _SURE}
     objections = {
         each: _objection(each, states, each.stem in stems or each.with_suffix("") in files)
         for each in files
     }
-    logs = [each for each, objection in objections.items() if objection is None]
+    logs = [each for each, objection in objections.items() if objection is None] + bags
     skipped = [f"{each.name} ({why})" for each, why in objections.items() if why]
     skipped += [f"{each.name} (a subfolder)" for each in folders if logs]
     if skipped:
@@ -77,7 +80,7 @@ def list_logs(sources: Any, states: Sequence[str] = (), besides: Any = None) -> 
             logs.append(source)
         elif not (path := Path(source)).exists():
             raise FileNotFoundError(f"{path} does not exist. Check the name and the folder.")
-        elif path.is_dir():
+        elif path.is_dir() and not is_bag(path):
             logs += _logs_in(path, states, skipped)
         elif path.resolve() != skipped:
             logs.append(path)

@@ -33,7 +33,7 @@ def _entries_in(read: Table, key: str, names: Sequence[str], group: str | None) 
     values = np.reshape([cells.numbers(read, name) for name in names], (-1, len(read.lines))).T
     blanks, groups = np.isnan(values), [None] * len(values)
     if group is not None:
-        text, missing = cells.as_text(read[group])
+        text, missing = cells.as_labels(read[group])
         blanks, groups = np.column_stack([blanks, missing]), text.tolist()
     for row, column in np.argwhere(blanks):
         name = [*names, str(group)][column]

@@ -3,7 +3,7 @@
 import dataclasses
 import warnings
 from collections.abc import Collection, Iterator, Sequence
-from typing import Any
+from typing import Any, NamedTuple
 
 import jax
 import pandas as pd
@@ -11,11 +11,12 @@ import pandas as pd
 from dcl_jax.data.columns import Columns
 from dcl_jax.data.recordings import Trajectory
 from dcl_jax.data.stream import Source
+from dcl_jax.io import cells
 from dcl_jax.io.folders import list_logs
 from dcl_jax.io.formats import read_tables
 from dcl_jax.io.labels import known_labels
 from dcl_jax.io.runs import Runs, split_runs
-from dcl_jax.io.table import Request, Table
+from dcl_jax.io.table import Request, Table, find_columns, fits_pattern, is_pattern, tidy
 
 
 def only_table(log: Any, request: Request) -> Table:
@@ -23,25 +24,61 @@ def only_table(log: Any, request: Request) -> Table:
     if others:
         raise ValueError(
             f"Both {first.source} and {others[0].source} have the columns, and this needs one "
-            "recording. Save it by itself."
+            "recording. Save it by itself, or pick a sheet with --sheet."
         )
     return first
 
 
+class Spelling(NamedTuple):
+    """What a user may have to say of a file, beside its columns."""
+
+    decimal: str | None = None
+    sheet: str | None = None
+
+
 def _request(
-    columns: Columns, known: Collection[str | None], decimal: str | None, query: bool
+    columns: Columns, known: Collection[str | None], spelling: Spelling, query: bool
 ) -> Request:
     wanted = [name for name in columns.names if name not in known]
     labels = [name for name in dict.fromkeys([columns.run, columns.group]) if name in wanted]
     # A query is often a single run, with no need of a column to say so.
     needed = [name for name in wanted if not (query and name in labels)]
-    return Request(needed, labels, columns.time, decimal)
+    return Request(needed, labels, columns.time, spelling.decimal, sheet=spelling.sheet)
 
 
-def read_query(log: Any, columns: Columns, decimal: str | None) -> Runs:
+def _as_query(columns: Columns) -> Columns:
+    return dataclasses.replace(columns, params=(), group=None)
+
+
+def _expanded(columns: Columns, log: Any, spelling: Spelling) -> Columns:
+    """A pattern that fits several of the log's columns stands for them all. One that fits a single
+    column stays, since that may have another name in each log."""
+    if not any(map(is_pattern, [*columns.states, *columns.controls])):
+        return columns
+    tables = read_tables(log, Request(glance=True, sheet=spelling.sheet))
+    paths = list(dict.fromkeys(tidy(name) for each in tables for name in each.header))
+    ends = list(dict.fromkeys(name.rpartition(".")[2] for name in paths))
+
+    def spelled_out(name: str) -> list[str]:
+        if not is_pattern(name) or tidy(name) in paths:
+            return [name]
+        fitting = [each for each in paths if each and fits_pattern(each, tidy(name))]
+        fitting = fitting or [each for each in ends if each and fits_pattern(each, tidy(name))]
+        taken = find_columns(fitting, [each for each in columns.names if not is_pattern(each)])
+        left = [each for at, each in enumerate(fitting) if [at] not in taken.values()]
+        return left if len(fitting) > 1 and left else [name]
+
+    states, controls = (
+        [each for name in names for each in spelled_out(name)]
+        for names in (columns.states, columns.controls)
+    )
+    return dataclasses.replace(columns, states=states, controls=controls)
+
+
+def read_query(log: Any, columns: Columns, spelling: Spelling) -> Runs:
     """The runs of one recording, with their times."""
-    columns = dataclasses.replace(columns, params=(), group=None)
-    found = split_runs(only_table(log, _request(columns, {}, decimal, True)), columns, {})
+    columns = _as_query(columns)
+    found = split_runs(only_table(log, _request(columns, {}, spelling, True)), columns, {})
     if found.note:
         warnings.warn(found.note, stacklevel=2)
     return found
@@ -62,22 +99,24 @@ class LogFiles(Source):
         param_table: Any = None,
         param_pattern: str | None = None,
         decimal: str | None = None,
+        sheet: str | None = None,
     ) -> None:
-        self.columns = self._asked = columns
+        if sheet is not None and not isinstance(sheet, str):
+            raise ValueError(f"sheet must be a sheet's name, but got {sheet!r}.")
         self._logs = list_logs(sources, columns.states, besides=param_table)
-        self._decimal = decimal
+        self._spelling = Spelling(decimal, sheet)
+        self.columns = self._asked = _expanded(columns, self._logs[0], self._spelling)
         self._labels = known_labels(self._logs, columns, param_table, param_pattern, decimal)
         self._units: dict[str, tuple[str, str]] = {}
+        self._levels: dict[str, set[str]] = {}
         self._reported: set[int] = set()
 
     def read(self, indices: Sequence[int], query: bool = False) -> Iterator[Trajectory]:
         for index in indices:
             log, (known, group), notes, runs = self._logs[index], self._labels[index], [], []
-            columns = (
-                dataclasses.replace(self._asked, params=(), group=None) if query else self._asked
-            )
+            columns = _as_query(self._asked) if query else self._asked
             given = [*known, None if group is None else columns.group]
-            tables = read_tables(log, _request(columns, given, self._decimal, query))
+            tables = read_tables(log, _request(columns, given, self._spelling, query))
             if len(tables) > 1:
                 parts = ", ".join(table.source.removeprefix(f"{log}, ") for table in tables[:8])
                 notes.append(
@@ -89,12 +128,21 @@ class LogFiles(Source):
                 columns = dataclasses.replace(columns, step=found.step)
                 notes += [found.note, *self._other_units(table)]
                 runs += found.runs
+                self._check_levels(table)
             self.columns = self._asked = dataclasses.replace(self._asked, step=columns.step)
             for note in filter(None, () if index in self._reported else notes):
                 warnings.warn(note, stacklevel=3)
             self._reported.add(index)
             del tables
             yield from runs
+
+    def _check_levels(self, table: Table) -> None:
+        """Each log may show only two of a switch's three levels."""
+        for name in (*self._asked.states, *self._asked.controls, *self._asked.params):
+            if name in table.positions and (words := cells.switch_levels(table, name) - {"0", "1"}):
+                seen = self._levels[name] = self._levels.get(name, set()) | words
+                if len(seen) % 2 or not seen.isdisjoint({"low", "high"}):
+                    cells.require_two_levels(f"{table.source} and the logs before it", name, seen)
 
     def _other_units(self, table: Table) -> Iterator[str]:
         for name in self._asked.names:
@@ -135,6 +183,7 @@ def read_logs(
     param_table: Any = None,
     param_pattern: str | None = None,
     decimal: str | None = None,
+    sheet: str | None = None,
     query: bool = False,
 ) -> list[Trajectory]:
     """Read log files, folders of them, or DataFrames. See docs/logs.md for the formats.
@@ -149,8 +198,9 @@ def read_logs(
             as a column, or in a dict after the values.
         param_pattern: finds parameter values in file or folder names, as "run_{mass}kg_*" does.
         decimal: "." or ",", for a file whose numbers leave it open.
+        sheet: the sheet to read in each workbook, by its name or a pattern such as "Channel*".
         query: read no parameters or groups, and do without the run column if there is none.
     """
     labels = {} if query else {"param_table": param_table, "param_pattern": param_pattern}
-    logs = LogFiles(sources, columns, decimal=decimal, **labels)
+    logs = LogFiles(sources, columns, decimal=decimal, sheet=sheet, **labels)
     return list(logs.read(range(len(logs)), query))

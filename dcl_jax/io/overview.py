@@ -13,7 +13,7 @@ from dcl_jax.data.time_units import TIME_UNITS, is_time_name, seconds_in, unit_i
 from dcl_jax.io import cells
 from dcl_jax.io.rates import is_sparse
 from dcl_jax.io.runs import into_pieces
-from dcl_jax.io.table import Request, Table, locate
+from dcl_jax.io.table import Request, Table, find_columns, locate
 
 
 class Column(NamedTuple):
@@ -62,7 +62,7 @@ def _leading_channel(table: Table, others: set[int | None]) -> int | None:
 
 
 def _column(table: Table, at: int, seconds: np.ndarray | None) -> Column:
-    position, name, unit = f"@{at + 1}", table.header[at], table.units.get(at, "")
+    position, name, unit = f"@{at + 1}", table.header[at].strip(), table.units.get(at, "")
     try:
         values = cells.numbers(table, position)
     except ValueError as error:
@@ -84,8 +84,14 @@ def overview(table: Table, time: str | None, time_unit: str | None, run: str | N
     """`table` holds every column. The time column is guessed, unless it is named."""
     aliases = {at: name.rpartition(".")[2] for at, name in enumerate(table.header)}
     given = [name for name in (time, run) if name]
-    named = locate(table.source, table.header, Request(given), aliases) if given else {}
-    time_at = named[time] if time else _time_position(table)
+    named: dict[str, int] = {}
+    for name, places in find_columns(table.header, given, aliases).items():
+        if not places:
+            locate(table.source, table.header, Request([name]), aliases)
+        # The column may be in another of the file's tables.
+        if here := [at for at in places if at in table.columns]:
+            named[name] = here[0]
+    time_at, run = named.get(time or "", _time_position(table)), run if run in named else None
     label = None if time_at is None else table.header[time_at] or f"@{time_at + 1}"
     # The rows stand for a state, so the runs are those that the clock allows.
     filler, size = len(table.header), len(table.lines)

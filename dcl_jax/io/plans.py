@@ -8,7 +8,7 @@ import numpy as np
 from jaxtyping import Float
 
 from dcl_jax.data.columns import Columns
-from dcl_jax.io.logs import only_table
+from dcl_jax.io.logs import Spelling, only_table
 from dcl_jax.io.runs import into_pieces
 from dcl_jax.io.table import Request
 from dcl_jax.io.times import Times
@@ -23,9 +23,11 @@ class Plan(NamedTuple):
     times: Times
 
 
-def read_plan(log: Any, columns: Columns, delays: int, decimal: str | None) -> Plan:
+def read_plan(log: Any, columns: Columns, delays: int, spelling: Spelling) -> Plan:
     columns, n = dataclasses.replace(columns, params=(), run=None, group=None), len(columns.states)
-    table = only_table(log, Request(columns.names, (), columns.time, decimal))
+    table = only_table(
+        log, Request(columns.names, (), columns.time, spelling.decimal, sheet=spelling.sheet)
+    )
     found = into_pieces(table, columns, {}, is_plan=True)
     note, (seconds, samples) = found.note(table.source), found.pieces[0]
     if len(found.pieces) > 1:

@@ -106,7 +106,7 @@ def _group_names(table: Table, columns: Columns, runs: Sequence[np.ndarray]) -> 
     """Of each row. Within a run, one holds until the next."""
     if columns.group is None or columns.group not in table.positions:
         return None
-    text, missing = cells.as_text(table[columns.group])
+    text, missing = cells.as_labels(table[columns.group])
     names = text.where(~missing).to_numpy(object)
     for rows in runs:
         if missing[rows].all():

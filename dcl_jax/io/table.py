@@ -1,10 +1,12 @@
 """A table of named columns as it was read, and the matching of names to it."""
 
 import difflib
+import fnmatch
 import re
 import unicodedata
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, field, replace
+from typing import NamedTuple
 
 import numpy as np
 import pandas as pd
@@ -12,6 +14,8 @@ import pandas as pd
 from dcl_jax.data.time_units import is_time_name, seconds_in
 
 BY_POSITION = "by position, as @2 for the second column"
+# What a column holds is judged from this many cells.
+HEAD_ROWS = 200
 _WITH_UNIT = re.compile(r"([^\[(]+?) ?[\[(](.*)[\])]")
 
 
@@ -24,6 +28,7 @@ class Request:
         time: which of the wanted names is the clock.
         decimal: the decimal mark, if the user gave it.
         glance: only the columns matter, so the rows may be left unread.
+        sheet: the name of a workbook's sheet to read, or a pattern for it.
     """
 
     wanted: Sequence[str] = ()
@@ -31,6 +36,7 @@ class Request:
     time: str | None = None
     decimal: str | None = None
     glance: bool = False
+    sheet: str | None = None
 
     @property
     def names(self) -> list[str]:
@@ -85,6 +91,35 @@ class Table:
         )
 
 
+class Grid(NamedTuple):
+    """Rows and columns of cells, of which only some may be wanted.
+
+    Attributes:
+        aliases: other names, by position.
+        head: a column's first cells, as text.
+        take: the columns at some positions, of which those in the second list stay text.
+    """
+
+    source: str
+    header: list[str]
+    aliases: Mapping[int, str]
+    head: Callable[[int], list[str]]
+    take: Callable[[list[int], list[int]], Table]
+
+    def find(self, names: Sequence[str]) -> dict[str, list[int]]:
+        return find_columns(self.header, names, self.aliases)
+
+    def locate(self, request: Request) -> dict[str, int]:
+        return locate(self.source, self.header, request, self.aliases)
+
+    def select(self, request: Request) -> Table:
+        positions = self.locate(request)
+        if request.glance:
+            return Table(self.source, self.header, positions, {}, np.zeros(0, int))
+        labels = [positions[name] for name in request.optional if name in positions]
+        return replace(self.take(sorted(positions.values()), labels), positions=positions)
+
+
 def tidy(name: object) -> str:
     return " ".join(unicodedata.normalize("NFKC", str(name)).replace("\ufeff", "").split())
 
@@ -92,6 +127,19 @@ def tidy(name: object) -> str:
 def position_of(name: str) -> int | None:
     """`@1` is the first column."""
     return int(name[1:]) - 1 if re.fullmatch(r"@[1-9][0-9]{0,8}", name) else None
+
+
+def is_pattern(name: str) -> bool:
+    return "*" in name or "?" in name
+
+
+def fits_pattern(name: str, pattern: str) -> bool:
+    """`*` stands for any text and `?` for one character. Brackets are themselves."""
+    return fnmatch.fnmatchcase(name.casefold(), pattern.casefold().replace("[", "[[]"))
+
+
+def _as_path(name: str) -> str:
+    return "." + name.replace("/", ".").lstrip(".")
 
 
 def _is_in_some_unit(cell: str, name: str) -> bool:
@@ -118,6 +166,13 @@ def find_columns(
             tries.append([position])
         if is_time_name(clean):  # Time is converted, so a log in another unit will do.
             tries.append([at for at, cell in spellings[0] if _is_in_some_unit(cell, clean)])
+        if aliases and not any(tries):  # The end of a path, with slashes or with dots.
+            end = _as_path(clean)
+            tries.append([at for at, cell in spellings[0] if _as_path(cell).endswith(end)])
+        if is_pattern(clean):
+            tries += [
+                [at for at, c in cells if c and fits_pattern(c, clean)] for cells in spellings
+            ]
         found[name] = next(filter(None, tries), [])
     return found
 
@@ -134,8 +189,9 @@ def locate(
             numbers = " and ".join(str(index + 1) for index in found[:5])
             full = list(dict.fromkeys(tidy(header[index]) for index in found[:5]))
             other_way = f"by its full name, among {full}, or " if len(full) > 1 else ""
+            verb = "both match" if is_pattern(name) else "are both named"
             raise ValueError(
-                f"{source}: columns {numbers} are both named {name!r}. Pick one {other_way}by "
+                f"{source}: columns {numbers} {verb} {name!r}. Pick one {other_way}by "
                 f"position, as @{found[0] + 1}."
             )
         if found and found[0] in positions.values():

@@ -2,12 +2,12 @@
 
 import math
 import re
-import warnings
 from typing import NamedTuple
 
 import numpy as np
 import pandas as pd
 from jaxtyping import Float
+from pandas.tseries.api import guess_datetime_format
 
 from dcl_jax.data.columns import Columns, same_step
 from dcl_jax.data.time_units import AS_LOGGED, TIME_UNITS, seconds_in, unit_in_name
@@ -21,6 +21,9 @@ _IN_WORDS |= {"min": "minutes", "h": "hours", "d": "days"}
 _UNIX_TIMES, _SERIAL_DAYS = (1e9, 4e9), ((25_569, 73_050), (719_529, 767_011))
 # Unless they are whole minutes, steps of so many seconds are doubted, and then not believed.
 _DOUBTFUL_STEP, _UNLIKELY_STEP = 10, 1000
+_LONGEST_STEP = 31 * _DAY
+# A column of timestamps may have this many forms, as with and without a fraction.
+_MOST_FORMS = 6
 # No log that is this fast has been running for hours.
 _FAST_STEP = 2e-4
 _CLOCK = r"(?:(\d+) ?(?:d|days?,?|-) ?)?(\d+):(\d\d?):(\d\d?(?:\.\d*)?)"
@@ -71,6 +74,11 @@ def read_times(table: Table, columns: Columns) -> Times:
     return Times(counted * tick, tick, origin, remark)
 
 
+def ticks_of(table: Table, name: str) -> Float[np.ndarray, " rows"]:
+    """Numbers that put the rows in the order of their times, in whatever unit."""
+    return read_times(table, Columns([""], time=name, time_unit=AS_LOGGED)).seconds
+
+
 def _declared(table: Table, name: str) -> float | None:
     in_name = unit_in_name(table.header[table.positions[name]])
     return seconds_in(table.unit_of(name)) or seconds_in(in_name or "")
@@ -112,7 +120,10 @@ def _guessed_tick(
         return 1.0, ""
 
     def is_likely(step: float, limit: float) -> bool:
-        return step < limit or _is_whole(step / _MINUTE)
+        """Among large numbers, any is close to a whole count of minutes."""
+        period = _MINUTE if step < _DAY else _DAY
+        is_whole = _is_whole(step / period) and abs(math.remainder(step, period)) <= 1
+        return step < limit or (is_whole and step <= _LONGEST_STEP)
 
     for tick in (TIME_UNITS[unit] for unit in ("s", "ms", "us", "ns")):
         is_dated = _UNIX_TIMES[0] < origin * tick < _UNIX_TIMES[1]
@@ -135,9 +146,9 @@ def _guessed_tick(
             f"{table.source}: the time unit of {columns.time!r} is in doubt. Its step would be "
             f"{usual:.6g} s in seconds (s), {', '.join(steps)}. Say which with {_HOW}."
         )
-    return 1.0, _doubt(
-        table, str(columns.time), None if is_likely(usual, _DOUBTFUL_STEP) else usual
-    )
+    # A minute in milliseconds is whole minutes in seconds too.
+    is_plain = is_likely(usual, _DOUBTFUL_STEP) and (usual < _UNLIKELY_STEP or usual % 1000 > 0)
+    return 1.0, _doubt(table, str(columns.time), None if is_plain else usual)
 
 
 def _doubt(table: Table, name: str, odd_step: float | None) -> str:
@@ -231,13 +242,22 @@ def _elapsed(stamps: pd.Series) -> Float[np.ndarray, " rows"]:
     return (stamps - stamps.dropna().iloc[0]).dt.total_seconds().to_numpy(float, na_value=np.nan)
 
 
+def _form(stamp: str, day_first: bool) -> str | None:
+    """Guessed on a date that reads both ways, since pandas warns where it overrules `day_first`."""
+    is_year_first = bool(re.search(r"(?<![\d:.])\d{4}([-./])\d\d?\1\d", stamp))
+    neutral = re.sub(r"(?<![\d:./-])\d\d?([-./ ])\d\d?\1(?=\d{4})", r"01\g<1>02\g<1>", stamp)
+    if neutral == stamp and not is_year_first and not re.search(r"[A-Za-z]{3}|0?1\D0?2\D", stamp):
+        return None
+    return guess_datetime_format(neutral, dayfirst=day_first and not is_year_first)
+
+
 def _local_stamps(text: pd.Series, missing: np.ndarray, day_first: bool) -> pd.Series:
-    with warnings.catch_warnings():
-        warnings.simplefilter("ignore")  # pandas remarks on each guess that it makes.
-        stamps = pd.to_datetime(text, dayfirst=day_first, utc=True, errors="coerce")
-        # Rows on a whole second often lack the fraction that the guessed format expects.
-        rest = stamps.isna() & ~missing
-        again = pd.to_datetime(
-            text[rest], dayfirst=day_first, format="mixed", utc=True, errors="coerce"
-        )
-    return pd.concat([stamps[~rest], again]).sort_index() if rest.any() else stamps
+    """Rows on a whole second often lack the fraction, and those at midnight the time."""
+    parts, rest = [], text[~missing]
+    for _ in range(_MOST_FORMS):
+        form = _form(rest.iloc[0], day_first) or "mixed"
+        stamps = pd.to_datetime(rest, format=form, dayfirst=day_first, utc=True, errors="coerce")
+        parts.append(stamps.dropna().dt.as_unit("ns"))
+        if not len(rest := rest[stamps.isna()]) or pd.isna(stamps.iloc[0]):
+            break
+    return pd.concat(parts).reindex(text.index)

@@ -2,16 +2,18 @@
 
 import dataclasses
 import re
+from functools import cache, partial
 from pathlib import Path
 from typing import NamedTuple
 
 import numpy as np
 
 from dcl_jax.io import cells
-from dcl_jax.io.channels import Channel, tables_of
+from dcl_jax.io.channel_tables import tables_of
+from dcl_jax.io.channels import Channel, Deferred
 from dcl_jax.io.formats.text.decoding import as_utf8, encodings, load
-from dcl_jax.io.formats.text.read import from_text
-from dcl_jax.io.table import Request, Table, find_columns
+from dcl_jax.io.formats.text.read import from_text, text_grid
+from dcl_jax.io.table import Request, Table
 
 _TIME = "X_Value"
 # From a segment's first field to the names of its columns.
@@ -56,23 +58,41 @@ def _ticks(table: Table, segments: list[_Segment], column: int) -> np.ndarray:
     return np.asarray(starts[owners] + steps[owners] * counts)
 
 
-def _channel(table: Table, segments: list[_Segment], column: int, is_timed: bool) -> Channel:
-    """Its clock is the nearest X column to its left, or else is in the headers."""
-    values, clock = table.columns[column].to_numpy(), None
-    if table.header[column] != "Comment":
+def _channels(table: Table, segments: list[_Segment], is_timed: bool) -> list[Channel]:
+    """In the file's order. A channel's clock is the nearest X column to its left, or else is in
+    the headers."""
+
+    @cache
+    def numbers(column: int) -> np.ndarray:
         name = table.header[column]
-        values = cells.numbers(dataclasses.replace(table, positions={name: column}), name)
-    if is_timed:
-        nearest = max(at for at in range(column) if table.header[at] == _TIME)
-        ticks = cells.numbers(table, f"@{nearest + 1}")
-        if np.isnan(ticks).all():
-            ticks = _ticks(table, segments, column if table.header[column] != "Comment" else 1)
-        # A slower channel's column ends early.
-        kept = np.isfinite(ticks)
-        values, clock = values[kept], Channel("", _TIME, ticks[kept], "s")
-    return Channel(
-        "", table.header[column], values, segments[0].cell("Y_Unit_Label", column), clock
-    )
+        if name == "Comment":
+            return table.columns[column].to_numpy()
+        return cells.numbers(dataclasses.replace(table, positions={name: column}), name)
+
+    def kept(column: int, x: int) -> np.ndarray:
+        """A slower channel's columns end early."""
+        is_known = np.isfinite(numbers(x))
+        return numbers(column)[is_known] if is_timed and is_known.any() else numbers(column)
+
+    channels, x = list[Channel](), 0
+    from_headers: dict[tuple[str, ...], Channel] = {}
+    for at, name in enumerate(table.header):
+        x = at if name == _TIME else x
+        is_blank = np.isnan(numbers(x)).all()
+        shape = (len(kept(x, x)),)
+        if at == x and not is_blank:
+            channels.append(Channel("", _TIME, kept(x, x), "s"))
+            continue
+        clock = None if is_blank else channels[x]
+        if is_blank:
+            own = x + 1 if name in (_TIME, "Comment") else at
+            key = tuple(each.cell(field, own) for each in segments for field in ("X0", "Delta_X"))
+            ticks = Deferred(shape, partial(_ticks, table, segments, own))
+            clock = from_headers.setdefault(key, Channel("", _TIME, ticks, "s"))
+        unit = segments[0].cell("Y_Unit_Label", at)
+        signal = Channel("", name, Deferred(shape, partial(kept, at, x)), unit, clock)
+        channels.append(clock if at == x and clock else signal)
+    return channels + [each for each in from_headers.values() if each not in channels]
 
 
 def read(path: Path, request: Request) -> list[Table]:
@@ -93,32 +113,8 @@ def read(path: Path, request: Request) -> list[Table]:
             )
     mark = re.search(rb"(?m)^Decimal_Separator.([.,])", text[:_HEADER_BYTES])
     decimal = request.decimal or (mark[1].decode() if mark else None)
-    table = from_text(str(path), body, Request(decimal=decimal), separator)
-    return _by_channel(table, segments, request)
-
-
-def _by_channel(table: Table, segments: list[_Segment], request: Request) -> list[Table]:
-    is_timed = request.time is not None or not request.wanted
-    # A position counts the X columns too, as an editor shows them.
-    found = find_columns(table.header, request.names)
-    signals = [at for at, name in enumerate(table.header) if name != _TIME and at in table.columns]
-    channels = [
-        _channel(table, segments, at, is_timed)
-        if at in signals and (not request.wanted or any(at in own for own in found.values()))
-        else Channel("", "" if name == _TIME else name, np.zeros(0))
-        for at, name in enumerate(table.header)
-        if request.wanted or at in signals
-    ]
-    # However an X column was named, it stands for each channel's own clock.
-    time = request.time
-    if time and [table.header[at] for at in found[time][:1]] == [_TIME]:
-        wanted = [_TIME if name == time else name for name in request.wanted]
-        request = dataclasses.replace(request, wanted=wanted, time=_TIME)
-    return [
-        dataclasses.replace(
-            each,
-            remarks=table.remarks,
-            positions={time if time and n == _TIME else n: at for n, at in each.positions.items()},
-        )
-        for each in tables_of(table.source, channels, request)
-    ]
+    grid = text_grid(str(path), body, Request(decimal=decimal), separator)
+    table = grid.select(Request())
+    channels = _channels(table, segments, request.time is not None or not request.wanted)
+    tables = tables_of(table.source, channels, request)
+    return [dataclasses.replace(each, remarks=table.remarks + each.remarks) for each in tables]

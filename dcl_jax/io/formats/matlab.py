@@ -1,6 +1,7 @@
-"""MATLAB files: by SciPy, or by mat-io for version 7.3 and for tables."""
+"""MATLAB files: by SciPy, or by mat-io for version 7.3 and for tables and other objects."""
 
 from collections.abc import Iterator
+from functools import partial
 from pathlib import Path
 from typing import Any
 
@@ -9,11 +10,22 @@ import pandas as pd
 from scipy.io import loadmat
 from scipy.io.matlab import matfile_version
 
-from dcl_jax.io.channels import Channel, array_channels, tables_of
-from dcl_jax.io.formats import is_installed, missing_extra
+from dcl_jax.io.channel_tables import tables_of
+from dcl_jax.io.channels import (
+    Channel,
+    Deferred,
+    Unreadable,
+    array_channels,
+    even_clock,
+    joined,
+    tree_channels,
+)
+from dcl_jax.io.formats.kinds import is_installed, require
 from dcl_jax.io.table import NoSuchColumn, Request, Table
 
-_HDF5 = 2
+_VERSION_5, _HDF5 = 1, 2
+# The header's pointer to where tables and other objects are kept, which SciPy cannot read.
+_OBJECTS = slice(116, 124)
 
 
 def _plain(value: Any) -> Any:
@@ -21,14 +33,18 @@ def _plain(value: Any) -> Any:
     if isinstance(value, pd.DataFrame):
         frame = value if value.index.name is None else value.reset_index()
         return {str(name): _table_column(frame[name]) for name in frame}
+    if hasattr(value, "classname") and hasattr(value, "properties"):
+        return _object(value.classname, value.properties)
     if not isinstance(value, np.ndarray):
         return value
+    items: list[Any]
     if value.dtype.names:
         items = [{name: _plain(each[name]) for name in value.dtype.names} for each in value.flat]
     elif value.dtype == object:
         items = [_plain(each) for each in value.flat]
     else:
         return value
+    items = [partial(_scope, each) if _is_scope(each) else each for each in items]
     return items[0] if len(items) == 1 else _gathered(items)
 
 
@@ -38,7 +54,7 @@ def _table_column(column: pd.Series) -> Any:
 
 
 def _is_single(value: Any) -> bool:
-    return not isinstance(value, dict | list) and np.size(value) <= 1
+    return not (isinstance(value, dict | list | tuple) or callable(value)) and np.size(value) <= 1
 
 
 def _gathered(items: list[Any]) -> Any:
@@ -52,16 +68,53 @@ def _gathered(items: list[Any]) -> Any:
     return items
 
 
-def _scope(path: str, struct: dict[str, Any]) -> Iterator[Channel]:
+def _text(value: Any) -> str:
+    return "".join(map(str, np.ravel(value))).strip("<> ")
+
+
+def _scope(struct: dict[str, Any], group: str, name: str) -> Iterator[Channel]:
     """Simulink's structure with time. A signal goes by its label, or else as `signals(2)`."""
-    times = np.ravel(struct["time"])
+    path, times, signals = joined(group, name), np.ravel(struct["time"]), struct["signals"]
     clock = Channel(path, "time", times, "s") if times.size else None
-    signals = struct["signals"] if isinstance(struct["signals"], list) else [struct["signals"]]
-    for number, signal in enumerate(signals, 1):
-        label = "".join(map(str, np.ravel(signal.get("label", "")))).strip("<> ")
-        yield from array_channels(
-            path, label or f"signals({number})", signal["values"], clock=clock
-        )
+    for number, signal in enumerate(signals if isinstance(signals, list) else [signals], 1):
+        label = _text(signal.get("label", "")) or f"signals({number})"
+        yield from array_channels(path, label, signal["values"], clock=clock)
+    if isinstance(signals, dict):  # A lone signal also goes by its field.
+        yield from array_channels(f"{path}.signals", "values", signals["values"], clock=clock)
+
+
+def _timeseries(fields: dict[str, Any], group: str, name: str) -> Iterator[Channel]:
+    about, path = fields["TimeInfo"].properties, joined(group, name)
+    unit, data = _text(about.get("Units", "s")), fields["Data_"]
+    if times := [each for own in (fields, about) if np.size(each := own.get("Time_", ()))]:
+        clock = Channel(path, "time", np.ravel(times[0]), unit)
+    else:
+        start, step, count = (about[key].item() for key in ("Start_", "Increment_", "Length"))
+        clock = even_clock(start, step, int(count), unit, path)
+    if not np.all(fields.get("IsTimeFirst_", True)):
+        data = np.moveaxis(data, -1, 0)
+    own = _text(getattr(fields.get("DataInfo"), "properties", {}).get("Units", ""))
+    yield from array_channels(group, name, Deferred(data.shape, lambda: data, own), clock=clock)
+
+
+def _object(kind: str, fields: Any) -> Any:
+    """Simulink's outputs and data sets are opened, down to their time series."""
+    fields = fields if isinstance(fields, dict) else {}
+    if kind == "timeseries" and np.size(fields.get("Data_", ())):
+        return partial(_timeseries, fields)
+    if kind == "Simulink.SimulationOutput" and "Data" in fields:
+        return _plain(fields["Data"])
+    if kind.startswith("Simulink.SimulationData.") and "Values" in fields:
+        return _plain(fields["Values"])
+    if kind == "Simulink.SimulationData.Dataset":
+        stored = getattr(fields.get("Storage_"), "properties", {}).get("Elements", ())
+        elements = list(np.ravel(stored))
+        names = [_text(getattr(each, "properties", {}).get("Name", "")) for each in elements]
+        if elements and all(names) and len(set(names)) == len(names):
+            return dict(zip(names, map(_plain, elements), strict=True))
+        if elements:
+            return [_plain(each) for each in elements]
+    return Unreadable(f"is an object of the class {kind}. Save its values as arrays.")
 
 
 def _is_scope(value: Any) -> bool:
@@ -71,54 +124,33 @@ def _is_scope(value: Any) -> bool:
     return all(isinstance(each, dict) and "values" in each for each in signals)
 
 
-def _channels(group: str, name: str, value: Any, elements: list[str]) -> Iterator[Channel]:
-    """The paths of arrays' elements are added to `elements`."""
-    path = f"{group}.{name}" if group else name
-    if _is_scope(value):
-        yield from _scope(path, value)
-        if isinstance(value["signals"], dict):  # A lone signal also goes by its field.
-            clock = Channel(path, "time", np.ravel(value["time"]), "s")
-            values = value["signals"]["values"]
-            yield from array_channels(f"{path}.signals", "values", values, clock=clock)
-    elif isinstance(value, dict):
-        for field, inner in value.items():
-            yield from _channels(path, field, inner, elements)
-    elif isinstance(value, list):
-        for number, item in enumerate(value, 1):
-            elements.append(f"{path}({number})")
-            yield from _channels(group, f"{name}({number})", item, elements)
-    else:
-        yield from array_channels(group, name, value)
-
-
 def _tables(path: Path, variables: dict[str, Any], request: Request) -> list[Table]:
-    elements: list[str] = []
-    channels = [
-        channel
-        for name, value in variables.items()
-        if not name.startswith("__")
-        for channel in _channels("", name, _plain(value), elements)
-    ]
-    inside = {e: [c for c in channels if f"{c.path}.".startswith(f"{e}.")] for e in elements}
-    outside = [each for each in channels if "(" not in each.group]
-    parts = {element: own + outside for element, own in inside.items()}
-    return tables_of(str(path), channels, request, parts)
+    tree = {name: _plain(each) for name, each in variables.items() if not name.startswith("__")}
+    return tables_of(str(path), list(tree_channels(tree)), request, lambda own: own.endswith(")"))
 
 
 def read(path: Path, request: Request) -> list[Table]:
     with path.open("rb") as file:
-        if matfile_version(file)[0] != _HDF5:
-            variables = loadmat(file)
-            # MATLAB keeps tables and other objects here, where SciPy cannot read them.
-            has_objects = "__function_workspace__" in variables
-            try:
-                if request.wanted or not (has_objects and is_installed("matio")):
-                    return _tables(path, variables, request)
-            except NoSuchColumn:
-                if not has_objects:
-                    raise
-    if not is_installed("matio"):
-        raise missing_extra(path, "a MATLAB file of version 7.3 or with tables")
-    from matio import load_from_mat
+        has_objects, version = (
+            bool(file.read(128)[_OBJECTS].strip(b"\0 ")),
+            matfile_version(file)[0],
+        )
+    title = "a MATLAB file of version 7.3 or with objects"
+    if version == _HDF5 or (version == _VERSION_5 and has_objects and is_installed("matio")):
+        require(path, title, "matio", "logs")
+        from matio import load_from_mat
 
-    return _tables(path, load_from_mat(path), request)
+        try:
+            variables = load_from_mat(path)
+        except Exception as error:
+            if version == _HDF5:
+                raise
+            first, *others = _tables(path, loadmat(path), request)
+            return [first.with_remark(f"its objects cannot be read ({error})"), *others]
+        return _tables(path, variables, request)
+    try:
+        return _tables(path, loadmat(path), request)
+    except NoSuchColumn:
+        if version == _VERSION_5 and has_objects:
+            require(path, title, "matio", "logs")
+        raise

@@ -2,17 +2,16 @@
 
 import logging
 from collections.abc import Iterator, Mapping
-from logging.handlers import BufferingHandler
+from functools import cache, partial
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 from nptdms import TdmsFile
 
-from dcl_jax.io.channels import Channel, tables_of
+from dcl_jax.io.channel_tables import tables_of
+from dcl_jax.io.channels import Channel, Deferred, even_clock
 from dcl_jax.io.table import Request, Table
-
-_MOST_COMPLAINTS = 1000
 
 
 def _constants(group: str, properties: Mapping[str, Any], channels: Any = ()) -> Iterator[Channel]:
@@ -27,38 +26,43 @@ def _start(channel: Any) -> np.datetime64 | None:
     return start if isinstance(start, np.datetime64) and start > np.datetime64("1905") else None
 
 
-def _channel(group: str, channel: Any, first: np.datetime64 | None) -> Channel:
-    clock, properties = None, channel.properties
-    if "wf_increment" in properties:
-        offset = properties.get("wf_start_offset", 0.0)
-        if first is not None and (start := _start(channel)) is not None:
-            offset += (start - first) / np.timedelta64(1, "s")
-        ticks = offset + properties["wf_increment"] * np.arange(len(channel))
-        clock = Channel("", "time", ticks, str(properties.get("wf_xunit_string", "s")))
-    return Channel(group, channel.name, channel[:], str(properties.get("unit_string", "")), clock)
+def _scaled(path: Path, channel: Any) -> np.ndarray:
+    """Of a scale that it cannot apply, npTDMS only logs a warning, and gives the raw values."""
+
+    def refuse(record: logging.LogRecord) -> bool:
+        raise ValueError(
+            f"{path}: {channel.name!r} has a scale that cannot be applied "
+            f"({record.getMessage()}). Save the scaled values."
+        )
+
+    logger = logging.getLogger("nptdms.scaling")
+    logger.addFilter(refuse)
+    try:
+        return np.asarray(channel[:])
+    finally:
+        logger.removeFilter(refuse)
 
 
 def read(path: Path, request: Request) -> list[Table]:
-    # npTDMS reads what it can of a file that was cut off, and only logs it.
-    complaints, logger = BufferingHandler(_MOST_COMPLAINTS), logging.getLogger("nptdms")
-    logger.addHandler(complaints)
-    try:
-        file = TdmsFile.read(path)
-    finally:
-        logger.removeHandler(complaints)
+    file, shared_clock = TdmsFile.read(path), cache(even_clock)
     starts = [_start(each) for group in file.groups() for each in group.channels()]
     first = min((each for each in starts if each is not None), default=None)
-    groups = {
-        group.name: [
-            *(_channel(group.name, each, first) for each in group.channels() if len(each)),
-            *_constants(group.name, group.properties, [each.name for each in group.channels()]),
-        ]
-        for group in file.groups()
-    }
-    channels = [each for own in groups.values() for each in own]
-    shared = list(_constants("", file.properties, [each.name for each in channels]))
-    parts = {f"group {name!r}": own + shared for name, own in groups.items()}
-    tables = tables_of(str(path), channels + shared, request, parts)
-    for record in complaints.buffer[:1]:
-        tables[0] = tables[0].with_remark(f"it may be cut off or damaged ({record.getMessage()})")
-    return tables
+
+    def channel_of(group: str, channel: Any) -> Channel:
+        clock, properties = None, channel.properties
+        if "wf_increment" in properties:
+            offset = properties.get("wf_start_offset", 0.0)
+            if first is not None and (start := _start(channel)) is not None:
+                offset += (start - first) / np.timedelta64(1, "s")
+            unit = str(properties.get("wf_xunit_string", "s"))
+            clock = shared_clock(offset, properties["wf_increment"], len(channel), unit)
+        values = Deferred((len(channel),), partial(_scaled, path, channel))
+        return Channel(group, channel.name, values, str(properties.get("unit_string", "")), clock)
+
+    channels: list[Channel] = []
+    for group in file.groups():
+        channels += [channel_of(group.name, each) for each in group.channels() if len(each)]
+        channels += _constants(group.name, group.properties, [c.name for c in group.channels()])
+    channels += _constants("", file.properties, [each.name for each in channels])
+    groups = {group.name for group in file.groups()}
+    return tables_of(str(path), channels, request, groups.__contains__, "group {!r}")

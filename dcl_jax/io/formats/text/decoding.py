@@ -23,7 +23,7 @@ _MARKS = {
     codecs.BOM_UTF16_BE: "utf-16",
 }
 _CODE_PAGES = ("cp1252", "cp1250", "cp1251", "cp1253", "cp850", "mac_roman", "cp932", "gb18030")
-_BINARY = (b"PK\x03\x04", b"\x89HDF", b"\x93NUMPY", b"\x89PNG", b"%PDF", b"BZh9", b"\xfd7zXZ")
+_BINARY = (b"PK\x03\x04", b"\x89HDF", b"\x93NUMPY", b"MATLAB 5.0", b"RIFF", b"PAR1\x15", b"TDSm")
 _NO_BREAK_SPACE = 0xA0
 # Half of the bytes of plain UTF-16 are zero, and none of other text.
 _ZEROS_OF_UTF16 = 0.25
@@ -45,7 +45,7 @@ def _blocks(path: Path, file: io.BufferedIOBase, most_bytes: float) -> bytes:
     while content.tell() < most_bytes and (block := file.read(LONGEST_LINE)):
         if not content.tell() and block.startswith(_BINARY):
             raise ValueError(
-                f"{path} is an archive or another binary file. Unpack it, or save it as CSV."
+                f"{path} holds a binary file, which is read only as itself. Unpack or save it."
             )
         ends = [at for at in (block.find(b"\n"), block.find(b"\r")) if at >= 0]
         if unended + min(ends, default=len(block)) > LONGEST_LINE:

@@ -6,8 +6,10 @@ from typing import NamedTuple
 import numpy as np
 from jaxtyping import Int
 
-from dcl_jax.io.cells import is_value
-from dcl_jax.io.formats.text.layout import MOST_COLUMNS, Layout, is_word, split
+from dcl_jax.io import footers
+from dcl_jax.io.cells import is_value, is_word
+from dcl_jax.io.formats.text.layout import Layout, split
+from dcl_jax.io.limits import MOST_COLUMNS
 from dcl_jax.io.table import BY_POSITION, find_columns, position_of
 
 # Rows may leave off their last cells if this share of them does, and at least this many.
@@ -21,6 +23,14 @@ _REMARKS = re.compile(r"comment|note|remark|event|mark|annot|messag|label|bemerk
 _PART_BYTES = 2**20
 # Of a header, compared on all rows at once. That leaves few to compare whole.
 _FIRST_BYTES = 8
+# A footer's label stands within this many cells.
+_FOOTER_CELLS = 50
+
+
+class HeaderTooWide(ValueError):
+    """The names cannot be matched to the columns, of which there are `width`."""
+
+    width = 0
 
 
 class Body(NamedTuple):
@@ -121,7 +131,7 @@ def _count_cells(text: bytes, ends: np.ndarray, separator: str) -> Int[np.ndarra
     return np.concatenate(counts) + (separator != " ")
 
 
-def _least_width(lines: _Lines, layout: Layout, counts: np.ndarray, by_name: bool) -> int:
+def _least_width(lines: _Lines, layout: Layout, counts: np.ndarray) -> int:
     """The fewest cells that a row may have: all, unless leaving off the last ones is the habit."""
     named = max((at + 1 for at, name in enumerate(layout.names) if name.strip()), default=0)
     widths, shares = np.unique(counts[counts > 0], return_counts=True)
@@ -129,7 +139,7 @@ def _least_width(lines: _Lines, layout: Layout, counts: np.ndarray, by_name: boo
         return named
     is_habit = (shares > _HABIT * shares.sum()) & (shares >= _LEAST_HABIT) & (widths > 1)
     usual = int(widths[shares.argmax()])
-    if layout.line is None or not by_name:
+    if layout.line is None:
         return min(usual, named or usual)
     least = min(int(widths[is_habit].min(initial=usual)), named)
     short = np.flatnonzero(counts == least)[: _PROBED_ROWS * (least < named)].tolist()
@@ -142,11 +152,14 @@ def _least_width(lines: _Lines, layout: Layout, counts: np.ndarray, by_name: boo
         and (widths.max() < named or is_cut)
         and (is_cut or ends_empty or not are_remarks)
     ):
-        raise lines.error_on(
+        problem = lines.error_on(
             layout.line + 1,
             f"the header has {named} cells, and is wider than the rows, which have {usual}. Put a "
             f"name that holds a blank or a comma in quotes, or pick the columns {BY_POSITION}.",
         )
+        error = HeaderTooWide(str(problem))
+        error.width = usual
+        raise error
     is_lenient = not ends_empty and (are_remarks or layout.separator != " ")
     return least if is_lenient and named <= _MOST_PADDING * least else named
 
@@ -168,12 +181,22 @@ class _Shape(NamedTuple):
     last: int
 
 
-def _shape(lines: _Lines, layout: Layout, by_name: bool) -> _Shape:
-    counts, most = lines.counts, len(layout.names)
-    least = _least_width(lines, layout, counts, by_name)
-    if not by_name and counts.any():
-        most = max(most, int(np.bincount(counts)[1:].argmax() + 1))
-    return _Shape(least, most, int(np.flatnonzero(counts >= least).max(initial=-1)))
+def _shape(lines: _Lines, layout: Layout) -> _Shape:
+    least = _least_width(lines, layout, lines.counts)
+    last = int(np.flatnonzero(lines.counts >= least).max(initial=-1))
+    return _Shape(least, len(layout.names), last)
+
+
+def _drop_footer(lines: _Lines, word: str) -> list[str]:
+    """Also says so, if it holds numbers."""
+    tail = np.flatnonzero(lines.counts)[-footers.TAIL_ROWS :].tolist()
+    cells = [lines.cells(row)[:_FOOTER_CELLS] for row in tail]
+    if not (count := footers.labelled_rows(cells)):
+        return []
+    lines.counts[tail[-count:]] = 0
+    if not any(is_value(cell) for row in cells[-count:] for cell in row):
+        return []
+    return [footers.remark(count, word, lines.numbers[tail[-count]])]
 
 
 def _odd_rows(lines: _Lines, shape: _Shape) -> list[int]:
@@ -212,7 +235,8 @@ def find_body(source: str, word: str, text: bytes, layout: Layout, wanted: list[
     headers = _repeats(lines, layout)
     lines.counts[headers] = 0
     names = [name for name in wanted if position_of(name) is None]
-    shape, messages, edits = _shape(lines, layout, bool(names) or not wanted), [], {}
+    remarks = _drop_footer(lines, word)
+    shape, messages, edits = _shape(lines, layout), [], {}
     for row in _odd_rows(lines, shape):
         cells = lines.cells(row)
         if not any(cell.strip() for cell in cells):
@@ -225,12 +249,12 @@ def find_body(source: str, word: str, text: bytes, layout: Layout, wanted: list[
             lines.counts[row] = 0
             messages += [row] * (row < shape.last)
     kept = np.flatnonzero(lines.counts)
-    remarks = tuple(
+    remarks += [
         f"{len(messages)} {word}(s) of text skipped, from {word} {lines.numbers[row]} on"
         for row in messages[:1]
-    )
+    ]
     breaks = np.searchsorted(kept, sorted(headers + messages)).tolist()
-    return Body(lines.edited(edits), lines.numbers[kept], breaks, remarks)
+    return Body(lines.edited(edits), lines.numbers[kept], breaks, tuple(remarks))
 
 
 def _is_message(cells: list[str], layout: Layout, least: int) -> bool:

@@ -1,11 +1,12 @@
 """Captures from a serial monitor: its stamps, and lines such as `t:0.1,x:2.5`."""
 
 import re
+from functools import partial
 
 import numpy as np
 import pandas as pd
 
-from dcl_jax.io.table import Request, Table, locate
+from dcl_jax.io.table import HEAD_ROWS, Grid, Table
 
 RECEIVED = "received"
 # Arduino's `10:15:00.000 -> `, PlatformIO's `10:15:00.000 > `, and a terminal's `[10:15:00.000] `.
@@ -43,15 +44,32 @@ def is_labelled(lines: list[str]) -> bool:
     return 2 * sum(bool(_pairs(line[:_PROBED_BYTES].strip())) for line in probed) > len(probed)
 
 
-def from_labelled(source: str, text: bytes, stamps: list[str] | None, request: Request) -> Table:
-    """A row ends with its line, or where each line has one pair, when a name comes again."""
+def labelled_grid(source: str, text: bytes, stamps: list[str] | None, decimal: str | None) -> Grid:
     lines = [line.strip() for line in text.decode().split("\n")]
     parsed = [(number, _pairs(line)) for number, line in enumerate(lines) if line]
-    is_stacked = all(len(pairs) <= 1 for _, pairs in parsed)
     header = list(dict.fromkeys(name for _, pairs in parsed for name, _, _ in pairs))
     header += [RECEIVED] * (stamps is not None and RECEIVED not in header)
-    positions = locate(source, header, request)
-    names = {header[index] for index in positions.values()}
+
+    def head(at: int) -> list[str]:
+        return [
+            cell for _, own in parsed[:HEAD_ROWS] for name, cell, _ in own if name == header[at]
+        ]
+
+    return Grid(source, header, {}, head, partial(_take, source, header, parsed, stamps, decimal))
+
+
+def _take(
+    source: str,
+    header: list[str],
+    parsed: list[tuple[int, list[tuple[str, str, str]]]],
+    stamps: list[str] | None,
+    decimal: str | None,
+    used: list[int],
+    labels: list[int],
+) -> Table:
+    """A row ends with its line, or where each line has one pair, when a name comes again."""
+    is_stacked = all(len(pairs) <= 1 for _, pairs in parsed)
+    names = {header[index] for index in used}
     rows: list[dict[str, str]] = []
     numbers, breaks, units = [], [], dict[str, str]()
     for number, pairs in parsed:
@@ -68,18 +86,18 @@ def from_labelled(source: str, text: bytes, stamps: list[str] | None, request: R
             units |= {name: unit for name, _, unit in pairs if unit}
     columns = {
         index: pd.Series([row.get(header[index], "") for row in rows], dtype=object)
-        for index in positions.values()
+        for index in used
     }
     skipped = sum(0 < row < len(rows) for row in breaks)
     return Table(
         source,
         header,
-        positions,
+        {},
         columns,
         np.array(numbers, int),
         {header.index(name): unit for name, unit in units.items()},
         "line",
-        request.decimal or ".",
+        decimal or ".",
         breaks,
         (f"{skipped} line(s) without data skipped",) * bool(skipped),
     )
