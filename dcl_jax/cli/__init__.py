@@ -1,5 +1,6 @@
 """The `dcl-jax` command. This module imports little, so that Ctrl-C is handled from the start."""
 
+import logging
 import os
 import signal
 import sys
@@ -58,6 +59,8 @@ def run() -> NoReturn:
     # On some processors XLA logs a false alarm of 3 kB for each program that it reads from the
     # cache. Its real errors arrive as exceptions.
     os.environ.setdefault("TF_CPP_MIN_LOG_LEVEL", "3")
+    # Without a home folder, Matplotlib says that it made a temporary one.
+    logging.getLogger("matplotlib").setLevel(logging.ERROR)
     code = main()
     import jax
 

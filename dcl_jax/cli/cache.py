@@ -16,6 +16,7 @@ _MOST_BYTES = 2**29
 # also kept programs there.
 _ENTRY = re.compile(r".+-[0-9a-f]{64}-cache|program-[0-9a-f]{64}")
 _UNREADABLE = r"Error reading persistent compilation cache entry for '([^']*)'"
+_UNWRITABLE = "Error writing persistent compilation cache entry"
 
 
 def private_folder() -> Path | None:
@@ -23,11 +24,13 @@ def private_folder() -> Path | None:
     setting = os.environ.get("DCL_JAX_CACHE")
     if setting == "":
         return None
-    folder = Path(setting or platformdirs.user_cache_dir("dcl-jax"))
     try:
+        folder = Path(setting or platformdirs.user_cache_dir("dcl-jax")).expanduser()
+        if not (setting or folder.is_absolute()):
+            return None
         folder.mkdir(mode=0o700, parents=True, exist_ok=True)
         status = folder.stat()
-    except OSError:
+    except (OSError, RuntimeError, KeyError):  # The last two where there is no home folder.
         return None
     if hasattr(os, "getuid") and (status.st_uid != os.getuid() or status.st_mode & 0o022):
         warnings.warn(
@@ -65,6 +68,7 @@ def _heal_on_warning(folder: Path) -> None:
                     path.unlink(missing_ok=True)
 
     warnings.filterwarnings("always", _UNREADABLE)
+    warnings.filterwarnings("ignore", _UNWRITABLE)
     warnings.showwarning = heal_or_show
 
 

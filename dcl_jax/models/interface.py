@@ -187,7 +187,7 @@ def estimate_each(
     readable = [at for at, query in enumerate(queries) if predictor.can_read(query)]
     # SciPy's evolution runs on the host.
     on_host = settings.search == "evolution" or not predictor.predicts
-    if is_one_cpu() or len(readable) < 2 or on_host:
+    if is_one_cpu(predictor) or len(readable) < 2 or on_host:
         found = jax.device_get({at: predictor.estimate(queries[at], settings) for at in readable})
     else:
         found, padded = {}, {at: queries[at].in_steps(4, 8) for at in readable}

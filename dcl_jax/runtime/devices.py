@@ -12,6 +12,7 @@ from jax.sharding import Mesh, NamedSharding, PartitionSpec
 from dcl_jax.runtime.checks import is_traced
 from dcl_jax.runtime.compiling import jit
 from dcl_jax.runtime.memory import block_length
+from dcl_jax.runtime.placement import working_devices
 
 AXIS = "rows"
 # The most rows in one call. Short data is padded to it, which costs a CPU more than further calls.
@@ -26,7 +27,7 @@ def on_device(tree: Any) -> Any:
 
 
 def on_cpu() -> bool:
-    return jax.default_backend() == "cpu"
+    return working_devices()[0].platform == "cpu"
 
 
 def _count(items: Any) -> int:
@@ -38,8 +39,8 @@ def pad_rows(array: np.ndarray, rows: int) -> np.ndarray:
     return np.concatenate([array, np.repeat(array[-1:], rows - len(array), axis=0)])
 
 
-def local_mesh(most: int | None = None) -> Mesh:
-    return Mesh(np.array(jax.local_devices()[:most]), (AXIS,))
+def local_mesh(most: int | None = None, beside: Any = None) -> Mesh:
+    return Mesh(np.array(working_devices(beside)[:most]), (AXIS,))
 
 
 def split(tree: Any, mesh: Mesh) -> Any:
@@ -91,8 +92,8 @@ def map_on_devices(
     Every block is sent before any result is fetched, so no device waits for the host.
     """
     count = _count(items)
-    length = length or -(-count // jax.local_device_count())
-    mesh = local_mesh(-(-count // length))
+    length = length or -(-count // len(working_devices(shared)))
+    mesh = local_mesh(-(-count // length), shared)
     shared, rows = replicate(shared, mesh), length * mesh.size
 
     def blocks(begin: int) -> Any:
@@ -109,9 +110,9 @@ def _for_each(function: Callable[..., Any]) -> Callable[..., Any]:
     return jax.vmap(function, (None, 0))
 
 
-def is_one_cpu() -> bool:
+def is_one_cpu(beside: Any = None) -> bool:
     """One item keeps a CPU busy, so batching would only have it wait for the slowest."""
-    return on_cpu() and jax.local_device_count() == 1
+    return [each.platform for each in working_devices(beside)] == ["cpu"]
 
 
 def map_items(
@@ -119,7 +120,8 @@ def map_items(
 ) -> list[Any]:
     """`map_on_devices` for a function of one item, and a list of like-shaped trees."""
     # On an accelerator, those in step share one block's memory.
-    most = 1 if on_cpu() else min(-(-len(items) // jax.local_device_count()), _LOOPS_IN_STEP)
+    devices = len(working_devices(shared))
+    most = 1 if on_cpu() else min(-(-len(items) // devices), _LOOPS_IN_STEP)
     stacked = jax.tree.map(lambda *leaves: np.stack(leaves), *items)
     length = block_length(floats_per_item, most)
     found = map_on_devices(_for_each(function), shared, stacked, length)

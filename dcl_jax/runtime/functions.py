@@ -10,7 +10,10 @@ from typing import Any, TypeVar, cast
 import equinox as eqx
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jaxtyping import Array
+
+from dcl_jax.runtime.checks import is_traced
 
 Method = TypeVar("Method", bound=Callable[..., Any])
 
@@ -24,6 +27,21 @@ class Jittable(eqx.Module):
 
     def __eq__(self, other: object) -> Any:
         return self is other or super().__eq__(other)
+
+    def __getstate__(self) -> dict[str, Any]:
+        """JAX would unpickle its own arrays in 32 bits, in a worker that has not yet set 64."""
+        return _map_arrays(np.asarray, jax.Array, vars(self))
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        with jax.enable_x64(True):
+            vars(self).update(_map_arrays(jax.device_put, np.ndarray, state))
+
+
+def _map_arrays(function: Callable[..., Any], kind: type, tree: Any) -> Any:
+    def converted(leaf: Any) -> Any:
+        return function(leaf) if isinstance(leaf, kind) and not is_traced(leaf) else leaf
+
+    return jax.tree.map(converted, tree, is_leaf=lambda node: isinstance(node, UserFunction))
 
 
 class _Binder:
@@ -94,7 +112,13 @@ class UserFunction(Jittable):
 
     def __reduce__(self) -> tuple[Any, ...]:
         """A trace cannot be pickled, so it is taken again."""
-        return UserFunction, (eqx.combine(self.arrays, self.program.source), *self.sizes)
+        arrays = _map_arrays(np.asarray, jax.Array, self.arrays)
+        return _traced_again, (eqx.combine(arrays, self.program.source), *self.sizes)
+
+
+def _traced_again(function: Callable[..., Any], *sizes: int) -> UserFunction:
+    with jax.enable_x64(True):
+        return UserFunction(function, *sizes)
 
 
 def as_feedback(feedback: Callable[..., Any], n: int, m: int) -> UserFunction:

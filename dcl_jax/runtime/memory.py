@@ -4,9 +4,9 @@ import contextlib
 from collections.abc import Iterator
 from functools import cache
 from pathlib import Path
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
-import jax
+from dcl_jax.runtime.placement import working_devices
 
 FLOAT_BYTES = 8
 # Blocks of this size stay in a CPU's last-level cache between the two passes over them.
@@ -61,22 +61,25 @@ def free_on_host() -> int:
     return min([psutil.virtual_memory().available, *_left_in_groups()])
 
 
-def _device_memory() -> dict[str, int]:
-    device = jax.local_devices()[0]
+def _device_memory(device: Any) -> dict[str, int]:
     return {} if device.platform == "cpu" else device.memory_stats() or {}
 
 
 def free_on_device() -> int:
-    stats = _device_memory()
+    stats = _device_memory(working_devices()[0])
     if "bytes_limit" not in stats:
         return free_on_host()
     return stats["bytes_limit"] - stats.get("bytes_in_use", 0)
 
 
 @cache
+def _block_bytes_on(device: Any) -> int:
+    return _device_memory(device).get("bytes_limit", 0) // _BLOCKS_IN_DEVICE or _CPU_BLOCK_BYTES
+
+
 def block_bytes() -> int:
     """The size of one temporary block: a share of an accelerator's memory, or of a CPU's cache."""
-    return _device_memory().get("bytes_limit", 0) // _BLOCKS_IN_DEVICE or _CPU_BLOCK_BYTES
+    return _block_bytes_on(working_devices()[0])
 
 
 def block_length(floats_per_item: int, count: int) -> int:

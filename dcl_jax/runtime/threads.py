@@ -4,7 +4,7 @@ import os
 import threading
 from collections.abc import Callable, Iterable, Iterator
 from concurrent.futures import CancelledError, Future, ThreadPoolExecutor
-from contextlib import contextmanager
+from contextlib import ExitStack, contextmanager
 from contextvars import ContextVar
 from typing import Any
 
@@ -12,6 +12,17 @@ import jax
 
 # NumPy holds the interpreter's lock for part of the work, so more threads would only wait.
 _MOST_WORKERS = 4
+# JAX holds these for each thread.
+_SETTINGS: tuple[Any, ...] = (
+    jax.enable_x64,
+    jax.default_device,
+    jax.default_matmul_precision,
+    jax.numpy_dtype_promotion,
+    jax.numpy_rank_promotion,
+    jax.debug_nans,
+    jax.debug_infs,
+    jax.log_compiles,
+)
 # One for each pool that the present thread works for, the outermost first.
 _CANCELLED: ContextVar[tuple[threading.Event, ...]] = ContextVar("cancelled", default=())
 
@@ -28,20 +39,22 @@ def stop_if_cancelled() -> None:
 
 
 class _Pool(ThreadPoolExecutor):
-    """Threads that keep the caller's precision and device, which JAX holds for each thread."""
+    """Threads that keep the caller's settings of JAX."""
 
     def __init__(self, workers: int) -> None:
         super().__init__(workers)
         self.cancelled = threading.Event()
 
     def submit(self, function: Callable[..., Any], /, *args: Any, **kwargs: Any) -> Future:
-        x64, device = jax.enable_x64.value, jax.default_device.value
+        settings = [(setting, setting.value) for setting in _SETTINGS]
         events = *_CANCELLED.get(), self.cancelled
 
         def run() -> Any:
             _CANCELLED.set(events)
             stop_if_cancelled()
-            with jax.enable_x64(x64), jax.default_device(device):
+            with ExitStack() as stack:
+                for setting, value in settings:
+                    stack.enter_context(setting(value))
                 return function(*args, **kwargs)
 
         return super().submit(run)

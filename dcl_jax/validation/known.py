@@ -3,7 +3,6 @@
 import math
 from collections.abc import Iterator
 from dataclasses import dataclass
-from functools import cached_property
 
 import jax
 import numpy as np
@@ -14,6 +13,7 @@ from dcl_jax.data.levels import at_levels, count_levels, span_decades
 from dcl_jax.data.query import Query, as_query
 from dcl_jax.data.recordings import Rows, split_rows
 from dcl_jax.data.stream import Source, chunks
+from dcl_jax.runtime.lazy import lazy
 from dcl_jax.search.box import Box
 from dcl_jax.validation.folds import FEW_LEVELS, LEAST_GROUP_ROWS, Folds, ranks, within
 from dcl_jax.validation.record import LeftOut
@@ -63,20 +63,20 @@ class Known:
         """The sample holds all of the data."""
         return sum(piece.rows.size for piece in self.pieces) == self.total_rows
 
-    @cached_property
+    @lazy
     def values(self) -> Float[np.ndarray, "pieces p"]:
         found = [piece.rows.params[0] for piece in self.pieces]
         return np.reshape(found, (len(found), len(self.spans)))
 
-    @cached_property
+    @lazy
     def levels(self) -> Float[np.ndarray, "pieces p"]:
         return at_levels(self.values)
 
-    @cached_property
+    @lazy
     def in_ratios(self) -> Bool[np.ndarray, " p"]:
         return span_decades(self.values)
 
-    @cached_property
+    @lazy
     def left_out(self) -> LeftOut:
         pieces, kinds = self.tests[:, 0], np.array(self.kinds)[self.tests[:, 1]]
         between = kinds == "values"
@@ -86,21 +86,21 @@ class Known:
         clusters = ranks(between, np.where(between, ranks(self.levels)[pieces], shared))
         return LeftOut(between, clusters)
 
-    @cached_property
+    @lazy
     def _level_counts(self) -> Int[np.ndarray, " p"]:
         return count_levels(self.values)
 
-    @cached_property
+    @lazy
     def _lacks_levels(self) -> Bool[np.ndarray, "recordings p"]:
         counts = np.array([count_levels(self.levels[~own]) for own in self.held_out])
         return counts[self.tests[:, 1]] < self._level_counts
 
-    @cached_property
+    @lazy
     def is_sparse(self) -> Bool[np.ndarray, "recordings p"]:
         """Where a test's fold left out the middle one of three levels."""
         return self._lacks_levels & (self._level_counts == FEW_LEVELS)
 
-    @cached_property
+    @lazy
     def gap_ratios(self) -> Float[np.ndarray, "recordings p"]:
         """The mean gap between all the levels, over that with a test's level left out."""
         gaps = np.maximum(self._level_counts, FEW_LEVELS) - 1

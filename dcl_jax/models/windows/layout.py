@@ -7,10 +7,11 @@ the other shapes where that does best: the scale matters far more than the shape
 
 import itertools
 from dataclasses import dataclass
-from functools import cached_property
 
 import numpy as np
 from jaxtyping import Float
+
+from dcl_jax.runtime.lazy import lazy
 
 # A recording is scored in this many blocks, so that a disturbed part of it counts for less.
 BLOCKS = 8
@@ -65,12 +66,12 @@ class Layout:
     def least_rows(self) -> int:
         return self.span + BLOCKS * self.hop
 
-    @cached_property
+    @lazy
     def output_edges(self) -> np.ndarray:
         """In rows before the predicted one, as are the input edges."""
         return self.lead + self.stride * np.array(self.past if self.ahead else self.past[:1])
 
-    @cached_property
+    @lazy
     def input_edges(self) -> np.ndarray:
         coming = np.arange(0, self.lead, self.stride)
         earlier = self.lead + self.stride * np.array(self.past[:-1])

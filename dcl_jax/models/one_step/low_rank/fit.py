@@ -23,6 +23,7 @@ from dcl_jax.models.one_step.low_rank.ridge_search import Validation, cross_vali
 from dcl_jax.models.one_step.low_rank.standardise import difference_matrix, standardise
 from dcl_jax.models.one_step.low_rank.tuning import Tuned, Tuner
 from dcl_jax.runtime import processes
+from dcl_jax.runtime.placement import working_devices
 from dcl_jax.runtime.progress import progress_bar
 from dcl_jax.validation.folds import Folds
 from dcl_jax.validation.known import Known
@@ -147,7 +148,7 @@ def left_out(known: Known, seen: Survey, hold_out: str) -> Form:
 
 
 def _accumulate_all(features: Features, known: Known, choices: Choices) -> np.ndarray:
-    length = BLOCKS_PER_CALL * jax.local_device_count() * choices.block_rows
+    length = BLOCKS_PER_CALL * len(working_devices()) * choices.block_rows
     with progress_bar(None, "Fitting", choices.progress, total=known.total_rows) as bar:
 
         def counted() -> Iterator[Rows]:
