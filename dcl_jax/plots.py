@@ -11,7 +11,7 @@ from matplotlib.ticker import PercentFormatter
 
 from dcl_jax.control.tracking import Track
 from dcl_jax.estimation.estimate import Estimate
-from dcl_jax.estimation.sensitivity import profile, read_for, sensitivity
+from dcl_jax.estimation.sensitivity import as_identified, profile, read_for, sensitivity
 from dcl_jax.models.model import Model
 from dcl_jax.models.one_step.model import NAME as ONE_STEP
 from dcl_jax.runtime.numbers import USUAL_LEVEL
@@ -86,7 +86,7 @@ def plot_losses(model: Model, query: Any, estimate: Estimate) -> Figure:
     """The ensemble's and its leaders' losses along each parameter, with the others held."""
     figure = _figure(4.5 + 3.5 * len(estimate.names), 1.4)
     grid = figure.subplots(1, len(estimate.names), squeeze=False)[0]
-    _draw_losses(list(grid), model, query, estimate)
+    _draw_losses(list(grid), *as_identified(model, query, estimate))
     return figure
 
 
@@ -140,6 +140,7 @@ def plot_profiles(model: Model, query: Any, estimate: Estimate) -> Figure:
 
 def plot_estimate(model: Model, query: Any, estimate: Estimate) -> Figure:
     """The leading member's fit and residuals, and the losses that decided the estimate."""
+    model, query, estimate = as_identified(model, query, estimate)
     names, members = model.columns.states, model.members
     leader = max(estimate.votes, key=lambda name: name not in members or members[name].predicts)
     title = "Simulation" if estimate.loss_used == "simulation" else "One step ahead"

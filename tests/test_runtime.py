@@ -1,6 +1,5 @@
 """Memory, devices and processes. A GPU and a container are stood in for by what they report."""
 
-from types import SimpleNamespace
 from unittest import mock
 
 import jax
@@ -56,12 +55,9 @@ def test_given_centres_keep_to_the_budget(small_data, small_query):
 def card(monkeypatch):
     """Of 64 MB, with 1 MB free. The work still runs on the CPU."""
     stats = {"bytes_limit": 64 * MB, "bytes_in_use": 63 * MB}
-    device = SimpleNamespace(platform="gpu", memory_stats=lambda: stats)
-    monkeypatch.setattr(memory, "jax", SimpleNamespace(local_devices=lambda: [device]))
-    monkeypatch.setattr(jax, "default_backend", lambda: "gpu")
-    memory.block_bytes.cache_clear()
-    yield
-    memory.block_bytes.cache_clear()
+    device = mock.Mock(platform="gpu", memory_stats=lambda: stats)
+    monkeypatch.setattr(memory, "working_devices", lambda: [device])
+    monkeypatch.setattr(devices, "on_cpu", lambda: False)
 
 
 def test_a_card_limits_what_lies_on_it_and_not_a_mesh(card, small_data):

@@ -28,6 +28,7 @@ from dcl_jax.cli.outputs import (
 )
 from dcl_jax.control.forecasting import known_params, look_ahead
 from dcl_jax.data.columns import describe_params
+from dcl_jax.estimation.sound_channels import moved_channels
 from dcl_jax.io.folders import list_logs
 from dcl_jax.io.formats import read_tables
 from dcl_jax.io.logs import LogFiles, Spelling, read_logs, read_query
@@ -203,12 +204,12 @@ def _given_params(args: Namespace, columns: dcl.Columns) -> np.ndarray:
 
 def _simulate(model: dcl.Model, measured: Any, controls: Any, params: np.ndarray) -> np.ndarray:
     """The states on every row, from those on the first."""
-    lead = model.delays + 1
+    lead, (outputs, inputs) = model.delays + 1, model.channels
     if model._simulator is not None or NAME not in model.members:
-        past, ahead = (measured[:lead], controls[: lead - 1]), controls[lead - 1 :]
-        return np.vstack(
-            [measured[:lead], look_ahead(model, past, ahead, known_params(model, params)).means]
-        )
+        past = outputs.take(measured[:lead]), inputs.take(controls[: lead - 1])
+        ahead, theta = inputs.take(controls[lead - 1 :]), known_params(model, params)
+        means = look_ahead(model.core, past, ahead, theta).means
+        return np.vstack([measured[:lead], outputs.expand(means, measured[lead - 1])])
     state = model.history(measured[:lead], controls[: lead - 1])
     with warnings.catch_warnings(action="ignore"):
         path = dcl.rollout(model, state, controls[lead - 1 :], params)
@@ -242,8 +243,10 @@ def predict(args: Namespace) -> int:
     if args.past is None and params is not None:
         values = states = _simulate(model, measured, controls, params)
         names, slack = list(columns.states), np.where(model._unbounded_outputs, np.inf, 0)
-        outside = excursions(model, states, controls, params, slack)
+        kept = model.channels.outputs.take(states), model.channels.inputs.take(controls)
+        outside = excursions(model.core, *kept, params, slack)
         doubts = [f"The prediction leaves the training region: {text}." for text in outside]
+        doubts += [each.text for each in moved_channels(model, states[:1], controls)]
     else:
         rows = _past_rows(args.past, measured)
         past = dcl.Trajectory(measured[:rows], controls[: rows - 1])

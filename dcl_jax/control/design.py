@@ -20,7 +20,7 @@ from dcl_jax.control.information import (
 from dcl_jax.control.monte_carlo import simulated_error
 from dcl_jax.models.checks import as_box, search_box
 from dcl_jax.models.model import Model
-from dcl_jax.runtime.checks import as_positive, as_real, require_count
+from dcl_jax.runtime.checks import as_positive, as_vector, require_count
 from dcl_jax.runtime.progress import progress_bar
 from dcl_jax.search.box import Box
 from dcl_jax.search.starts import quasi_random
@@ -112,8 +112,9 @@ def design_input(
             state-space model 1% of its trained range.
         samples: parameter values inside Π to average over, besides its corners.
     """
+    whole, columns, (outputs, inputs) = model, model.columns, model.channels
+    model, box = whole.core, search_box(whole, bounds)
     n, m, p = model.columns.sizes
-    box = search_box(model, bounds)
     for name, count in (("steps", steps), ("samples", samples), ("iterations", iterations)):
         require_count(count, name)
     if not m or not box.span.any():
@@ -131,11 +132,18 @@ def design_input(
     region = Box(*(np.asarray(side)[:n] for side in model.region.states))
     fair = np.where(region.span > 0, _USUAL_NOISE * region.span, 1.0) ** 2
     fair = fair if model._simulator is None else np.asarray(dynamics.noise)
-    noise = fair if noise is None else as_positive(noise, n, "noise") ** 2
-    limits = model.region.controls if limits is None else as_box(limits, m, "limits")
-    if not model.delays or np.size(state) != n:
-        state = model._checked(state, np.zeros(m), model.bounds.lower)[0]
-    belief, past, age = dynamics.test_start(as_real(state, "state").ravel(), noise)
+    noise = (
+        fair if noise is None else outputs.take(as_positive(noise, columns.states, "noise")) ** 2
+    )
+    if limits is not None:
+        limits = Box(*map(inputs.take, as_box(limits, columns.controls, "limits")))
+    limits = model.region.controls if limits is None else limits
+    if model.delays and np.size(state) == len(columns.states):
+        state = outputs.take(as_vector(state, columns.states, "state"))
+    else:
+        state = whole._checked(state, np.zeros(len(columns.controls)), box.lower)[0]
+        state = whole._kept_state(state)
+    belief, past, age = dynamics.test_start(state, noise)
     past = np.broadcast_to(past, (dynamics.memory, m))
     experiment = Experiment(
         dynamics, belief, past, np.array(age), region, limits, box, points, noise
@@ -154,7 +162,7 @@ def design_input(
             "The model is not finite from this state. Start inside the training region."
         )
     return InputDesign(
-        np.asarray(jax.vmap(experiment.limits.at)(units)),
+        inputs.expand(np.asarray(jax.vmap(experiment.limits.at)(units))),
         np.sqrt(np.median(outcome.variances, axis=0)) * np.asarray(box.span),
         float(np.mean(np.asarray(outcome.furthest) <= 0)),
         doubts,
@@ -164,9 +172,9 @@ def design_input(
 
 def _like_known(model: Model, limits: Box, steps: int) -> list[np.ndarray]:
     """Stretches of the known runs' inputs, in the unit cube of the limits."""
-    if model.ensemble is None or model.ensemble.examples is None:
+    if (examples := model._examples) is None:
         return []
-    inputs, (lower, upper) = jax.device_get((model.ensemble.examples.inputs, limits))
+    inputs, (lower, upper) = examples.inputs, jax.device_get(limits)
     units = np.clip((inputs - lower) / np.where(upper > lower, upper - lower, np.inf), 0, 1)
     rows = np.arange(steps)
     firsts = np.unique(np.linspace(0, max(inputs.shape[1] - steps, 0), _STRETCHES).astype(int))

@@ -15,7 +15,7 @@ from jaxtyping import Array, Float, Int
 
 from dcl_jax.linalg import select
 from dcl_jax.models.dynamics import Dynamics, correct_joint, joined, predict_joint, restarted
-from dcl_jax.models.kalman import Belief
+from dcl_jax.models.kalman import OPEN, Belief
 from dcl_jax.runtime.checks import AnyArray
 from dcl_jax.search.box import Box
 
@@ -78,29 +78,35 @@ def update(
     measured: Float[AnyArray, " n"],
     noise: Float[AnyArray, " n"],
     drift: Float[AnyArray, " p"],
+    first: tuple[Array, Array],
 ) -> Filter:
-    """One step of all filters. `noise` and `drift` are variances: of the sensors, and of θ."""
-    size, p = dynamics.size, len(drift)
+    """One step of all filters. `noise` and `drift` are variances: of the sensors, and of θ.
+
+    A reading of NaN is missing, and the filters coast through it. A filter that blows up starts
+    again from the readings and the variances in `first`.
+    """
+    size, p, is_read = dynamics.size, len(drift), ~jnp.isnan(measured)
 
     def step(old: Filter, wander: Array) -> Filter:
         mean, covariance = predict_joint(dynamics, box, old.belief, drive)
         covariance += jnp.diag(jnp.concatenate([jnp.zeros(size), drift, jnp.full(p, wander)]))
+        filled = jnp.where(is_read, measured, dynamics.outputs(mean[:size]))
         (mean, covariance), found = correct_joint(
-            dynamics, Belief(mean, covariance), measured, noise
+            dynamics, Belief(mean, covariance), filled, jnp.where(is_read, noise, OPEN)
         )
         mean = jnp.asarray(mean).at[size : size + p].set(jnp.clip(mean[size : size + p], 0, 1))
         surprise = jnp.sum(found.innovation**2 / found.variance)
-        deviance = jnp.log(found.variance).sum() + (len(noise) + _TAILS) * jnp.log1p(
-            surprise / _TAILS
-        )
+        deviance = jnp.log(found.variance).sum(where=is_read) + (
+            is_read.sum() + _TAILS
+        ) * jnp.log1p(surprise / _TAILS)
         new = Filter(
             Belief(mean, covariance),
             old.score - deviance / 2,
             old.age + 1,
-            jnp.vstack([found.innovation, old.innovations[:-1]]),
+            jnp.vstack([jnp.where(is_read, found.innovation, jnp.nan), old.innovations[:-1]]),
             jnp.vstack([found.variance - noise, old.doubts[:-1]]),
         )
-        belief = restarted(dynamics, old.belief, measured, noise)
+        belief = restarted(dynamics, old.belief, *first)
         failed = old._replace(belief=belief, score=old.score - _FAILED, age=new.age)
         return select(jnp.isfinite(deviance + mean.sum() + covariance.sum()), new, failed)
 
@@ -143,7 +149,8 @@ def spawn(
     (mean, covariance), p = leader.belief, (len(leader.belief.mean) - size) // 2
     # A leader that has missed a jump has lost the state as well, by about a sensor's error.
     seen = jnp.sum((sense @ covariance[:size, :size]) * sense, axis=1)
-    lost = jnp.pad(dynamics.errors(measured, mean[:size]) ** 2, (0, size - len(noise)))
+    errors = jnp.where(jnp.isnan(measured), 0, dynamics.errors(measured, mean[:size]))
+    lost = jnp.pad(errors**2, (0, size - len(noise)))
     doubt = jnp.concatenate([lost, jnp.full(p, _PRIOR_VARIANCE), jnp.zeros(p)])
     covariance = _keeping(covariance, size) * jnp.clip(jnp.min(noise / seen), 1, _MOST_DOUBT)
     belief = Belief(jnp.asarray(mean).at[size + p :].set(0), covariance + jnp.diag(doubt))

@@ -11,9 +11,10 @@ from jaxtyping import Float
 from dcl_jax.control.backtest import Combination, Combined, Forecaster
 from dcl_jax.control.forecasters import Run, by_filter, by_recursion
 from dcl_jax.control.rollout import as_controls
+from dcl_jax.data.channels import Subset
 from dcl_jax.data.recordings import Trajectory, as_recordings
 from dcl_jax.estimation.identify import identify
-from dcl_jax.models.checks import query_rows
+from dcl_jax.estimation.sound_channels import DEAD, moved_channels, sound_channels
 from dcl_jax.models.kalman import Belief
 from dcl_jax.models.model import Model
 from dcl_jax.runtime.checks import as_level, as_positive, as_vector
@@ -65,43 +66,57 @@ def forecast(
             f"past must be one Trajectory, the run that leads up to now, but got "
             f"{type(past).__name__}. Of a list from read_logs, pass the last."
         )
-    runs = as_recordings(past)
-    query_rows(model, runs)
-    if np.isnan(past.states[-2:]).any() or np.isnan(past.controls[-1]).any():
+    sound, columns, given = sound_channels(model, past), model.columns, model
+    model, (outputs, inputs) = sound.model.core, sound.model.channels
+    kept = sound.model.channels.take(sound.recordings[0])
+    if np.isnan(kept.states[-2:]).any() or np.isnan(kept.controls[-1]).any():
         raise ValueError(
             "past ends in a NaN. Cut it short, and begin the controls that much sooner."
         )
-    n, m, p = model.columns.sizes
+    n, m, p = columns.sizes
     if controls is None and m:
         raise ValueError(f"The model has {m} control(s). Pass one row of them for each step ahead.")
-    controls = np.asarray(as_controls(controls, m, steps))
+    controls = np.asarray(as_controls(controls, columns.controls, steps))
     if not len(controls):
         raise ValueError("controls is empty. Pass one row of them for each step ahead.")
-    noise = None if noise is None else as_positive(noise, n, "noise")
+    noise = None if noise is None else outputs.take(as_positive(noise, columns.states, "noise"))
+    found = dict.fromkeys([*sound.doubts, *moved_channels(given, np.zeros((0, n)), controls)])
+    doubts = [(each.text, each.code) for each in found]
+    runs, controls = as_recordings(kept), inputs.take(controls)
     if params is None and p:
-        found = identify(model, runs, noise=noise)
-        theta = Belief(found.params, found.covariance)
-        doubts = list(zip(found.warnings, found.codes, strict=True))
+        estimate = identify(model, runs, noise=noise)
+        theta = Belief(estimate.params, estimate.covariance)
+        doubts += [e for e in zip(estimate.warnings, estimate.codes, strict=True) if e[1] != DEAD]
     else:
-        theta, doubts = known_params(model, params), []
+        theta = known_params(model, params)
     run = np.asarray(runs[-1].states, float), np.asarray(runs[-1].controls, float)
     ahead, params = look_ahead(model, run, controls, theta, noise), np.asarray(theta.mean)
     doubts += _doubts(model, ahead, controls, params)
-    half_width = NORMAL_QUANTILE * quantile_ratio(level) * np.sqrt(ahead.variances)
-    band = ahead.means - half_width, ahead.means + half_width
-    return Forecast(ahead.means, *band, params, *([each[at] for each in doubts] for at in (0, 1)))
+    means = _all_outputs(outputs, ahead.means, np.asarray(sound.recordings[0].states[-1]))
+    deviations = outputs.deviations(np.sqrt(ahead.variances))
+    half_width = NORMAL_QUANTILE * quantile_ratio(level) * deviations
+    band = means - half_width, means + half_width
+    return Forecast(means, *band, params, *([each[at] for each in doubts] for at in (0, 1)))
+
+
+def _all_outputs(outputs: Subset, means: np.ndarray, last: np.ndarray) -> np.ndarray:
+    """A constant that has moved stays where it is now."""
+    expected = outputs.expand(means)
+    is_constant = outputs.deviations(np.ones(means.shape[1])) == 0
+    return np.where(is_constant & np.isfinite(last), last, expected)
 
 
 def known_params(model: Model, params: Any) -> Belief:
     """Even the right θ is off by the model's own error."""
-    values = np.asarray(as_vector(params, len(model.columns.params), "params"))
+    values = np.asarray(as_vector(params, model.columns.params, "params"))
     return Belief(values, np.diag(np.asarray(model._param_bias.at(values)) ** 2))
 
 
 def _combination(model: Model, rows: int, noise: np.ndarray | None) -> Combination:
     """Of every forecaster that the model has, and that a past of these rows is long enough for."""
-    recursion, examples = jax.device_get(
-        (model.ensemble.recursion, model.ensemble.examples) if model.ensemble else (None, None)
+    recursion, examples = (
+        jax.device_get(model.ensemble and model.ensemble.recursion),
+        model._examples,
     )
     forecasters: list[Forecaster] = []
     if not recursion or model.predictor().dynamics is not None:

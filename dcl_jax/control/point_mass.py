@@ -91,7 +91,8 @@ class PointMassFilter(eqx.Module):
     def step(
         self, last: PointMasses, control: Float[AnyArray, " m"], measured: Float[AnyArray, " n"]
     ) -> PointMasses:
-        """A window may read the input beside the row that it predicts, so it is one step late."""
+        """A window may read the input beside the row that it predicts, so it is one step late.
+        One that reads a NaN has no say."""
         signals = jnp.vstack([last.signals[1:], jnp.concatenate([last.measured, control])])
         squares, n = self._squares(signals, len(control)), len(measured)
         is_ready = last.age >= np.array([each.layout.span - 1 for each in self.windows])

@@ -1,7 +1,7 @@
 """Rollouts of a model, in open or closed loop."""
 
 import warnings
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from functools import partial
 from typing import Any, NamedTuple
 
@@ -10,9 +10,11 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
+from dcl_jax.data.channels import Channels
+from dcl_jax.estimation.sound_channels import moved_channels
 from dcl_jax.models.model import Model
 from dcl_jax.models.one_step.form import Form, step
-from dcl_jax.runtime.checks import AnyArray, as_columns, is_traced, require_count
+from dcl_jax.runtime.checks import AnyArray, as_named_columns, is_traced, require_count
 from dcl_jax.runtime.compiling import jit
 from dcl_jax.runtime.functions import UserFunction, as_feedback
 from dcl_jax.validation.region import excursions
@@ -23,12 +25,15 @@ class _Augmented(NamedTuple):
     params: Float[AnyArray, " p"]
 
 
-def as_controls(controls: Any, m: int, steps: int | None) -> Float[AnyArray, "steps m"]:
+def as_controls(
+    controls: Any, names: Sequence[str], steps: int | None
+) -> Float[AnyArray, "steps m"]:
     """Zeros, if none are given."""
+    m = len(names)
     if controls is None:
         require_count(steps, "Without controls, steps")
         controls = np.zeros((steps or 0, m))
-    controls = as_columns(controls, "controls")
+    controls = as_named_columns(controls, names, "controls")
     if controls.shape[1] != m or steps not in (None, len(controls)):
         raise ValueError(f"controls must have shape ({steps or 'T'}, {m}), not {controls.shape}.")
     return controls
@@ -42,7 +47,9 @@ def simulate(
     params: Float[AnyArray, " p"],
     feedback: UserFunction | None = None,
     augmented: bool = False,
+    channels: Channels = Channels(),  # noqa: B008
 ) -> Float[Array, "steps+1 columns"]:
+    """On the kept channels, though `feedback` takes and gives them all."""
     n = model.weights.shape[1]
 
     def observe(point: _Augmented) -> AnyArray:
@@ -50,7 +57,9 @@ def simulate(
 
     def advance(point: _Augmented, control: Any) -> tuple[_Augmented, AnyArray]:
         if feedback is not None:
-            control += feedback(point.state[:n]).reshape(control.shape)
+            control += channels.inputs.take(
+                feedback(channels.outputs.expand(point.state[:n])).ravel()
+            )
         following = point._replace(state=step(model, point.state, control, point.params))
         if augmented and model.operator is not None:
             features = model.basis(point.state[None], control[None], point.params[None])[0]
@@ -82,13 +91,25 @@ def rollout(
     state, _, params = model._checked(state, np.zeros(m), params)
     if controls is None and m and feedback is None:
         raise ValueError(f"The model has {m} control(s). Pass controls, or a feedback law.")
-    controls = as_controls(controls, m, steps)
+    controls, (outputs, inputs) = (
+        as_controls(controls, model.columns.controls, steps),
+        model.channels,
+    )
     law = None if feedback is None else as_feedback(feedback, n, m)
-    path = simulate(model._one_step("rollout"), state, controls, params, law, augmented)
+    form, first = model._one_step("rollout"), model._kept_state(state)
+    path = simulate(form, first, inputs.take(controls), params, law, augmented, model.channels)
     if not is_traced((path, model)):
         # Under feedback the controls that were given are only a part of those that acted.
-        _warn_if_astray(model, *jax.device_get((path, controls[: 0 if law else None], params)))
-    return path
+        given = np.asarray(controls[: 0 if law else None])
+        _warn_if_astray(form, np.asarray(path), inputs.take(given), np.asarray(params))
+        for doubt in moved_channels(model, np.zeros((0, n)), given):
+            warnings.warn(doubt.text, RuntimeWarning, stacklevel=2)
+    if model.channels.are_all:
+        return path
+    if not augmented:
+        return outputs.expand(path, state[:n])
+    history = partial(model.channels.expand_history, whole=model.columns, delays=model.delays)
+    return jnp.hstack([jax.vmap(history)(path[:, : len(first)]), path[:, len(first) :]])
 
 
 def _warn_if_astray(

@@ -1,24 +1,40 @@
 """Causal estimates of a parameter that changes."""
 
-from functools import partial
+import warnings
 from typing import Any, NamedTuple
 
 import equinox as eqx
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jaxtyping import Array, Bool, Float, Int
 
 from dcl_jax.control import filter_bank
 from dcl_jax.control.filter_bank import Filter
 from dcl_jax.control.point_mass import PointMasses, PointMassFilter, make_filter
+from dcl_jax.data.channels import Channels
 from dcl_jax.data.columns import Columns
-from dcl_jax.data.recordings import Rows
+from dcl_jax.data.recordings import Recording, Rows, Trajectory, concatenate_rows, to_rows
+from dcl_jax.diagnostics.dead_sensors import usual_of
+from dcl_jax.estimation.sound_channels import (
+    dead_channels,
+    describe_dead,
+    with_copies,
+    with_warnings,
+)
 from dcl_jax.linalg import select
-from dcl_jax.models.checks import query_rows, search_box
+from dcl_jax.models.checks import in_model_order, search_box
 from dcl_jax.models.dynamics import restarted
 from dcl_jax.models.kalman import Belief
 from dcl_jax.models.model import Model
-from dcl_jax.runtime.checks import AnyArray, as_level, as_positive, as_vector, require_x64
+from dcl_jax.runtime.checks import (
+    AnyArray,
+    as_level,
+    as_positive,
+    as_vector,
+    is_traced,
+    require_x64,
+)
 from dcl_jax.runtime.compiling import jit
 from dcl_jax.runtime.functions import Jittable, jittable
 from dcl_jax.runtime.numbers import NORMAL_QUANTILE, USUAL_LEVEL, quantile_ratio
@@ -34,7 +50,7 @@ class Track(NamedTuple):
     upper: Float[AnyArray, "*steps p"]
 
 
-class TrackerState(NamedTuple):
+class Banked(NamedTuple):
     bank: Filter
     noise: Float[AnyArray, " n"]
     # The latest inputs, oldest first, and the steps since the run began and in all.
@@ -43,10 +59,16 @@ class TrackerState(NamedTuple):
     steps: Int[AnyArray, ""]
 
 
-State = TrackerState | PointMasses
+class TrackerState(NamedTuple):
+    """`repeats` are the steps for which each of the `last` readings has stood."""
+
+    filter: Banked | PointMasses
+    last: Float[AnyArray, " n"]
+    repeats: Int[AnyArray, " n"]
+
 
 # So that `jax.export` can serialise a step.
-for _tuple in Track, TrackerState, PointMasses, Filter, Belief:
+for _tuple in Track, TrackerState, Banked, PointMasses, Filter, Belief:
     jax.export.register_namedtuple_serialization(
         _tuple, serialized_name=f"dcl_jax.{_tuple.__name__}"
     )
@@ -59,6 +81,8 @@ class Tracker(Jittable):
         state = tracker.start(first_measurement)
         state, estimate = tracker.step(state, control, next_measurement)
 
+    It coasts through a reading or a control of NaN, and does without a sensor that is stuck.
+
     Args:
         noise: each state's sensor noise, as a standard deviation. By default it is estimated, as
             it always is where the windows track.
@@ -69,6 +93,10 @@ class Tracker(Jittable):
     """
 
     columns: Columns = eqx.field(static=True)
+    channels: Channels
+    # The outputs' trained ranges, and the repeats of a reading that show its sensor stuck.
+    ranges: Box
+    patience: Float[AnyArray, " n"]
     # One of the two tracks.
     dynamics: Any
     windows: PointMassFilter | None
@@ -91,12 +119,17 @@ class Tracker(Jittable):
         level: float = USUAL_LEVEL,
     ) -> None:
         require_x64()
-        n, _, p = model.columns.sizes
         self.box = jax.device_put(search_box(model, bounds))
-        self.columns = model.columns
+        self.columns, self.channels = columns, channels = model.columns, model.channels
+        n, runs = len(model.core.columns.states), model.ensemble.runs if model.ensemble else None
+        self.ranges = Box(*(side[:n] for side in model.region.states))
+        usual = usual_of(runs) if runs and not is_traced(runs) else None
+        self.patience = jnp.asarray(usual.patience if usual else np.full(n, np.inf))
         self.quantile = jnp.asarray(NORMAL_QUANTILE * quantile_ratio(as_level(level)), float)
-        self.noise = None if noise is None else jnp.asarray(as_positive(noise, n, "noise"))
-        self.drift = jnp.zeros(p) if drift is None else jnp.asarray(as_positive(drift, p, "drift"))
+        noise = None if noise is None else jnp.asarray(as_positive(noise, columns.states, "noise"))
+        self.noise = channels.outputs.take(noise)
+        drift = None if drift is None else as_positive(drift, columns.params, "drift")
+        self.drift = jnp.zeros(len(columns.params)) if drift is None else jnp.asarray(drift)
         if model.ensemble is not None and model.ensemble.trackers:
             self.dynamics, self.windows = None, make_filter(model.ensemble, self.box, self.drift)
             bias = model.ensemble.bias(model.ensemble.trackers)
@@ -105,32 +138,47 @@ class Tracker(Jittable):
         self.bias, self.in_ratios = map(jnp.asarray, bias)
 
     @jittable
-    def start(self, measurement: Any, params: Any = None) -> State:
+    def start(self, measurement: Any, params: Any = None) -> TrackerState:
         """The state before any step. `params` is a first guess, by default the centre of Π."""
-        n, _, p = self.columns.sizes
         guess = (self.box.lower + self.box.upper) / 2 if params is None else params
-        return _start(self, as_vector(measurement, n, "measurement"), as_vector(guess, p, "params"))
+        guess = as_vector(guess, self.columns.params, "params")
+        return _start(self, self._outputs(measurement), guess)
 
     @jittable
-    def step(self, state: State, control: Any, measurement: Any) -> tuple[State, Track]:
+    def step(
+        self, state: TrackerState, control: Any, measurement: Any
+    ) -> tuple[TrackerState, Track]:
         """Take in the control that was applied, and the measurement that followed it."""
-        n, m, _ = self.columns.sizes
-        return advance(
-            self, state, as_vector(control, m, "control"), as_vector(measurement, n, "measurement")
-        )
+        control = as_vector(control, self.columns.controls, "control", gaps=True)
+        return advance(self, state, self.channels.inputs.take(control), self._outputs(measurement))
+
+    def _outputs(self, measurement: Any) -> AnyArray:
+        given = as_vector(measurement, self.columns.states, "measurement", gaps=True)
+        return self.channels.outputs.take(given)
+
+
+def _first(tracker: Tracker, measured: AnyArray, noise: AnyArray) -> tuple[Array, Array]:
+    """Readings and variances to start from. A missing one may lie anywhere in its range."""
+    is_read, ranges = jnp.isfinite(measured), tracker.ranges
+    middle = (ranges.lower + ranges.upper) / 2
+    return jnp.where(is_read, measured, middle), jnp.add(noise, ~is_read * ranges.span**2)
 
 
 @jit
 def _start(
     tracker: Tracker, measurement: Float[AnyArray, " n"], guess: Float[AnyArray, " p"]
-) -> State:
-    dynamics, (n, m, _) = tracker.dynamics, tracker.columns.sizes
+) -> TrackerState:
+    dynamics, unit = tracker.dynamics, tracker.box.unit(guess)
+    n, m, _ = tracker.channels.columns(tracker.columns).sizes
+    history = measurement, jnp.zeros(n, int)
     if tracker.windows is not None:
-        return tracker.windows.start(measurement, m, tracker.box.unit(guess))
+        return TrackerState(tracker.windows.start(measurement, m, unit), *history)
     noise = jnp.asarray(dynamics.noise) if tracker.noise is None else tracker.noise**2
-    bank = filter_bank.start_bank(dynamics.start(measurement, noise), tracker.box.unit(guess), n)
+    bank = filter_bank.start_bank(dynamics.start(*_first(tracker, measurement, noise)), unit, n)
     never = jnp.zeros((), int)
-    return TrackerState(bank, noise, jnp.zeros((dynamics.memory, m)), never, never)
+    return TrackerState(
+        Banked(bank, noise, jnp.zeros((dynamics.memory, m)), never, never), *history
+    )
 
 
 def _belief(tracker: Tracker, bank: Filter) -> tuple[Float[Array, " p"], Float[Array, " p"]]:
@@ -153,45 +201,76 @@ def _report(tracker: Tracker, unit: Float[Array, " p"], variances: Float[Array, 
     )
 
 
+def _step_bank(
+    tracker: Tracker, state: Banked, last: AnyArray, control: AnyArray, measured: Array
+) -> Banked:
+    """After an unknown input nothing can be predicted, so the state is then found anew."""
+    dynamics, box, noise, bank = tracker.dynamics, tracker.box, state.noise, state.bank
+    is_driven = jnp.isfinite(control).all()
+    control, measured = jnp.where(is_driven, control, 0), jnp.where(is_driven, measured, jnp.nan)
+    anew = jax.vmap(restarted, (None, 0, None, None))(
+        dynamics, bank.belief, *_first(tracker, last, noise)
+    )
+    bank = bank._replace(belief=select(state.age == 0, anew, bank.belief))
+    inputs = jnp.vstack([jnp.where(state.age > 0, state.inputs, control[None, :]), control])
+    newest = jnp.array([dynamics.memory])
+    drive = jax.tree.map(lambda rows: rows[0], dynamics.drive(inputs, newest, state.age[None]))
+    drift, first = (
+        tracker.drift / jnp.where(box.span > 0, box.span, 1),
+        _first(tracker, measured, noise),
+    )
+    bank = filter_bank.update(dynamics, box, bank, drive, measured, noise, drift**2, first)
+    spawned = filter_bank.spawn(dynamics, bank, measured, noise)
+    is_due = ((state.steps + 1) % filter_bank.SPAWN_EVERY == 0) & ~jnp.isnan(measured).all()
+    bank = filter_bank.rally(select(is_due, spawned, bank), len(drift))
+    if tracker.noise is None:
+        noise = jnp.maximum(filter_bank.revised_noise(bank, noise, state.steps), dynamics.noise)
+    return Banked(bank, noise, inputs[1:], is_driven * (state.age + 1), state.steps + 1)
+
+
 @jit
 def advance(
     tracker: Tracker,
     state: Any,
     control: Float[AnyArray, " m"],
     measurement: Float[AnyArray, " n"],
-) -> tuple[State, Track]:
-    if tracker.windows is not None:
-        state = tracker.windows.step(state, control, measurement)
-        return state, _report(tracker, *tracker.windows.belief(state))
-    dynamics, box, noise = tracker.dynamics, tracker.box, state.noise
-    inputs = jnp.vstack([jnp.where(state.age > 0, state.inputs, control[None, :]), control])
-    newest = jnp.array([dynamics.memory])
-    drive = jax.tree.map(lambda rows: rows[0], dynamics.drive(inputs, newest, state.age[None]))
-    drift = tracker.drift / jnp.where(box.span > 0, box.span, 1)
-    bank = filter_bank.update(dynamics, box, state.bank, drive, measurement, noise, drift**2)
-    spawned = filter_bank.spawn(dynamics, bank, measurement, noise)
-    bank = select((state.steps + 1) % filter_bank.SPAWN_EVERY == 0, spawned, bank)
-    bank = filter_bank.rally(bank, len(drift))
-    if tracker.noise is None:
-        noise = jnp.maximum(filter_bank.revised_noise(bank, noise, state.steps), dynamics.noise)
-    state = TrackerState(bank, noise, inputs[1:], state.age + 1, state.steps + 1)
-    return state, _report(tracker, *_belief(tracker, bank))
+) -> tuple[TrackerState, Track]:
+    repeats = (state.repeats + 1) * (measurement == state.last)
+    is_read = jnp.isfinite(measurement) & (repeats < tracker.patience)
+    measured = jnp.where(is_read, measurement, jnp.nan)
+    own: Banked | PointMasses
+    if tracker.windows is None:
+        last = jnp.where(state.repeats < tracker.patience, state.last, jnp.nan)
+        own = _step_bank(tracker, state.filter, last, control, measured)
+        belief = _belief(tracker, own.bank)
+    else:
+        own = tracker.windows.step(state.filter, control, measured)
+        belief = tracker.windows.belief(own)
+    return TrackerState(own, measurement, repeats), _report(tracker, *belief)
 
 
 @jit
-def track_rows(tracker: Tracker, first: State, rows: Rows) -> Track:
-    def after_gap(state: Any, measured: AnyArray) -> State:
-        if tracker.windows is not None:
-            return state._replace(measured=measured, age=0 * state.age)
-        restart = partial(restarted, tracker.dynamics, measured=measured, noise=state.noise)
-        bank = state.bank._replace(belief=jax.vmap(restart)(state.bank.belief))
-        return state._replace(bank=bank, age=0 * state.age)
-
-    def step(state: State, row: Rows) -> tuple[State, Track]:
-        state = select(jnp.asarray(row.starts), after_gap(state, row.states), state)
+def track_rows(tracker: Tracker, first: TrackerState, rows: Rows) -> Track:
+    def step(state: Any, row: Rows) -> tuple[TrackerState, Track]:
+        own = state.filter._replace(age=0 * state.filter.age)
+        own = own if tracker.windows is None else own._replace(measured=row.states)
+        state = select(jnp.asarray(row.starts), state._replace(filter=own, last=row.states), state)
         return advance(tracker, state, row.controls, row.next_states)
 
     return jax.lax.scan(step, first, rows)[1]
+
+
+def _rows_with_blanks(recordings: list[Recording]) -> Rows:
+    """One for each transition, so that the estimates line up with the log."""
+
+    def rows_of(recording: Recording) -> Rows:
+        if not isinstance(recording, Trajectory):
+            return to_rows(recording)
+        states, steps = recording.states, len(recording.controls)
+        blank = np.zeros((steps, 0)), np.arange(steps) == 0
+        return Rows(states[:-1], recording.controls, states[1:], *blank)
+
+    return concatenate_rows(list(map(rows_of, recordings)))
 
 
 def track(
@@ -209,6 +288,16 @@ def track(
     A list of recordings is followed in order, as one machine with gaps in its log. `start` is a
     first guess; the other arguments are those of `Tracker`.
     """
-    rows = query_rows(model, query, stacked=False)
+    recordings = in_model_order(model, query)
+    if model.ensemble is not None and model.ensemble.trackers:  # Windows need all of their sensors.
+        model, recordings = with_warnings(model, recordings)
+    else:
+        sound = with_copies(model, recordings)
+        recordings, faults = sound.recordings, describe_dead(dead_channels(model, sound.recordings))
+        said = [f"{faults}. The tracker does without it meanwhile."] * bool(faults)
+        for text in [*said, *(each.text for each in sound.doubts)]:
+            warnings.warn(text, stacklevel=2)
     tracker = Tracker(model, noise=noise, drift=drift, bounds=bounds, level=level)
-    return jax.device_get(track_rows(tracker, tracker.start(rows.states[0], start), rows))
+    first = tracker.start(recordings[0].states[0], start)
+    rows = _rows_with_blanks(list(map(model.channels.take, recordings)))
+    return jax.device_get(track_rows(tracker, first, rows))

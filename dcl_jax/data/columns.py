@@ -2,7 +2,7 @@
 
 import math
 from collections import Counter
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field
 from typing import Any
 
@@ -88,6 +88,28 @@ def name_columns(given: Columns | None, sizes: tuple[int, int, int]) -> Columns:
             f"{sizes}. Give one name per column."
         )
     return given
+
+
+def numbered_names(columns: Columns) -> dict[str, str]:
+    """Each column's name, by the one that it would have had from a plain array."""
+    return dict(zip(name_columns(None, columns.sizes).names, columns.names, strict=False))
+
+
+class ByName(dict[str, Any]):
+    """Also answers to `state[0]` and the like, where a DataFrame has brought better names."""
+
+    aliases: Mapping[str, str] = {}
+
+    @classmethod
+    def of(cls, values: Mapping[str, Any], aliases: Mapping[str, str]) -> "ByName":
+        found = cls(values)
+        found.aliases = aliases
+        return found
+
+    def __missing__(self, key: str) -> Any:
+        if self.aliases.get(key) not in self:
+            raise KeyError(key)
+        return self[self.aliases[key]]
 
 
 def coordinate_names(columns: Columns, delays: int) -> list[str]:

@@ -1,7 +1,9 @@
 """Containers for recordings, and their conversion to regression rows."""
 
+import dataclasses
 import warnings
 from collections.abc import Iterable, Sequence
+from contextlib import suppress
 from itertools import pairwise
 from typing import Any, NamedTuple
 
@@ -10,13 +12,37 @@ import jax
 import numpy as np
 from jaxtyping import Bool, Float, Int
 
-from dcl_jax.data.columns import Columns
+from dcl_jax.data.columns import Columns, name_columns
 from dcl_jax.data.groups import Origin, as_group
 from dcl_jax.data.input_errors import TRANSPOSE, whole_stretches
 from dcl_jax.runtime.checks import AnyArray, as_columns, as_real, is_traced, namespace
+from dcl_jax.runtime.labels import Labels, by_name, column_labels, entry_labels, positions_of
 
 # A longer vector of params, as long as its run, is one parameter that changes.
 _MOST_PARAMS = 32
+_FROM_CASES = (
+    " For X of shape (cases, channels, time) and its y, pass the one list "
+    "[dcl.Trajectory(x.T, None, value) for x, value in zip(X, y)]."
+)
+
+
+class _Labels(NamedTuple):
+    """The names that DataFrames and Series brought."""
+
+    states: Labels = None
+    controls: Labels = None
+    params: Labels = None
+
+
+def _as_named(columns: Columns | None, *tables: Any) -> tuple[list[Any], _Labels]:
+    """States, controls and params in the order of `columns`, or else with their own labels."""
+    labels = [*map(column_labels, tables[:2]), entry_labels(tables[2]) or column_labels(tables[2])]
+    if columns is None:
+        return list(tables), _Labels(*labels)
+    roles = zip(tables, labels, _Labels._fields, strict=True)
+    return [
+        by_name(each, own, getattr(columns, role), role) for each, own, role in roles
+    ], _Labels()
 
 
 def _one_per_row(value: Any, rows: int, name: str) -> AnyArray:
@@ -41,6 +67,7 @@ class Transitions(eqx.Module):
     params: Float[AnyArray, "rows p"] | None
     columns: Columns | None = eqx.field(static=True)
     group: Any = eqx.field(static=True, default=None)
+    _labels: _Labels = eqx.field(static=True, default=_Labels(), init=False, repr=False)
 
     def __init__(
         self,
@@ -53,6 +80,9 @@ class Transitions(eqx.Module):
         group: Any = None,
     ) -> None:
         self.columns, self.group = columns, as_group(group)
+        (states, controls, params), self._labels = _as_named(columns, states, controls, params)
+        if names := column_labels(states):
+            next_states = by_name(next_states, column_labels(next_states), names, "next_states")
         self.states = as_columns(states, "states")
         if self.states.size == 0:
             raise ValueError(
@@ -95,7 +125,7 @@ class Trajectory(eqx.Module):
     `controls` has T or T+1 rows for T+1 states; a last row that drives nothing is dropped.
     `params` is one vector, or has a row for each step where it changes slowly.
     NaN in the states or the controls marks a missing sample, at which the run is split.
-    `columns` names the columns, and the log readers fill it in.
+    `columns` names the columns, and the log readers fill it in. DataFrames go by their own names.
     `group` says which specimen, day or operator a known run belongs to, by any name or number. A
     fit then leaves whole groups out, and its intervals hold for a new one.
     """
@@ -106,6 +136,7 @@ class Trajectory(eqx.Module):
     columns: Columns | None = eqx.field(static=True)
     group: Any = eqx.field(static=True, default=None)
     _origin: Origin | None = eqx.field(static=True, default=None, init=False, repr=False)
+    _labels: _Labels = eqx.field(static=True, default=_Labels(), init=False, repr=False)
 
     def __init__(
         self,
@@ -116,6 +147,7 @@ class Trajectory(eqx.Module):
         columns: Columns | None = None,
         group: Any = None,
     ) -> None:
+        (states, controls, params), self._labels = _as_named(columns, states, controls, params)
         self.states = as_columns(states, "states", gaps=True)
         steps = len(self.states) - 1
         if steps < 1 or self.states.size == 0:
@@ -138,6 +170,61 @@ class Trajectory(eqx.Module):
 
 
 Recording = Transitions | Trajectory
+
+
+def changed(recording: Recording, **fields: Any) -> Recording:
+    """A copy with these fields replaced, unchecked."""
+    copy = object.__new__(type(recording))
+    vars(copy).update(vars(recording) | fields)
+    return copy
+
+
+def take_columns(recording: Recording, **kept: Sequence[int] | None) -> Recording:
+    """`kept` has the indices for some of states, controls and params. None keeps all."""
+    if isinstance(recording, Transitions):
+        kept["next_states"] = kept.get("states")
+    taken = {
+        role: getattr(recording, role)[..., np.array(own, int)]
+        for role, own in kept.items()
+        if own is not None and list(own) != list(range(getattr(recording, role).shape[-1]))
+    }
+    return changed(recording, **taken) if taken else recording
+
+
+def in_order_of(columns: Columns, recording: Recording) -> Recording:
+    """With the columns of its DataFrames, or of its own Columns, as `columns` has them."""
+    kept = {}
+    for role, labels in recording._labels._asdict().items():
+        names, own = getattr(columns, role), getattr(recording.columns, role, ())
+        labels = own if own and set(own) == set(names) else labels
+        if getattr(recording, role) is not None:
+            kept[role] = positions_of(labels, names, role, columns.names)
+    if not any(own is not None for own in kept.values()):
+        return recording
+    theirs = recording.columns and dataclasses.replace(
+        recording.columns,
+        **{role: getattr(columns, role) for role, own in kept.items() if own is not None},
+    )
+    return changed(take_columns(recording, **kept), columns=theirs, _labels=_Labels())
+
+
+def alike(recordings: Sequence[Recording], given: Columns | None) -> list[Recording]:
+    """Known runs with their columns in one order: that of `given`, or else of the first run."""
+    first = recordings[0]
+    if (columns := given or first.columns) is None and any(first._labels):
+        p = 0 if first.params is None else first.params.shape[-1]
+        columns = name_columns(None, (first.states.shape[1], first.controls.shape[1], p))
+        for role, labels in first._labels._asdict().items():
+            others = [getattr(each._labels, role) or labels for each in recordings]
+            # Runs that share no name have named their columns after themselves.
+            if labels and all(set(labels) & set(each) for each in others):
+                with suppress(ValueError):  # Nor is a name that stands twice of any use.
+                    columns = dataclasses.replace(columns, **{role: labels})
+    if columns is None:
+        return list(recordings)
+    ordered = [in_order_of(columns, each) for each in recordings]
+    is_named_anew = given is None and first.columns is None
+    return [changed(ordered[0], columns=columns), *ordered[1:]] if is_named_anew else ordered
 
 
 def of_one_recording(pieces: list[Trajectory], origin: Origin | None = None) -> list[Trajectory]:
@@ -272,6 +359,8 @@ def checked_recordings(data: Any) -> list[Recording]:
                 "Expected a Trajectory, Transitions or a list of them, but got "
                 f"{type(recording).__name__}. Wrap arrays in dcl.Trajectory(states, controls), "
                 "and read files or DataFrames with dcl.read_logs."
+                + _FROM_CASES
+                * (getattr(recording, "ndim", 0) in (2, 3) and not hasattr(recording, "iloc"))
             )
     if not recordings:
         raise ValueError("The list of recordings is empty. Give at least one.")

@@ -15,6 +15,7 @@ from dcl_jax.data.recordings import (
     Recording,
     Rows,
     Trajectory,
+    alike,
     checked_recordings,
     concatenate_rows,
     count_rows,
@@ -47,8 +48,9 @@ def require_one_step(steps: Sequence[float | None]) -> None:
 
 
 class _InMemory(Source):
-    def __init__(self, data: Any) -> None:
-        given = {f"data[{at}]": each for at, each in enumerate(checked_recordings(data))}
+    def __init__(self, data: Any, columns: Columns | None) -> None:
+        recordings = alike(checked_recordings(data), columns)
+        given = {f"data[{at}]": each for at, each in enumerate(recordings)}
         self._named = [(name, part) for name in given for part in without_gaps(given[name], name)]
         self._recordings = [each for _, each in self._named]
         if looks_transposed(
@@ -74,8 +76,8 @@ class _InMemory(Source):
         return iter(self._named)
 
 
-def as_source(data: Any) -> Source:
-    return data if isinstance(data, Source) else _InMemory(data)
+def as_source(data: Any, columns: Columns | None = None) -> Source:
+    return data if isinstance(data, Source) else _InMemory(data, columns)
 
 
 class Chunk(NamedTuple):

@@ -6,7 +6,7 @@ import jax
 import numpy as np
 
 from dcl_jax.data.columns import Columns, name_columns
-from dcl_jax.data.recordings import as_recordings, to_rows
+from dcl_jax.data.recordings import alike, checked_recordings, to_rows
 from dcl_jax.dcldmd.errors import training_errors
 from dcl_jax.dcldmd.operator import DENSE_COPIES, FACTOR_COPIES, Samples, require_memory
 from dcl_jax.kernels import Gaussian, as_kernel
@@ -45,9 +45,10 @@ def fit_dcldmd(
     require_x64()
     if as_real(ridge, "ridge").ndim or ridge < 0:
         raise ValueError(f"ridge must be one number, zero or positive, but got {ridge}.")
-    rows = to_rows(data)
+    recordings = alike(checked_recordings(data), columns)
+    rows = to_rows(recordings)
     n, m, p = rows.sizes
-    columns = name_columns(columns or as_recordings(data)[0].columns, rows.sizes)
+    columns = name_columns(columns or recordings[0].columns, rows.sizes)
     kernel = as_kernel(Gaussian(20.0) if kernel is None else kernel, n + p)
     samples = Samples(
         kernel,

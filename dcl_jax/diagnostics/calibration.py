@@ -5,6 +5,7 @@ from typing import Any
 
 import numpy as np
 
+from dcl_jax.data.columns import Columns, numbered_names
 from dcl_jax.data.recordings import Rows
 from dcl_jax.diagnostics.fault_fit import Adjuster
 from dcl_jax.diagnostics.faults import GAIN, OFFSET, Fault, channel_spans, undo
@@ -18,17 +19,25 @@ _ROUNDS = 2
 _MOST_STEPS = 20
 
 
-def asked_faults(model: Model, gains: Any, offsets: Any) -> list[Fault]:
-    """Offsets come first, since reading = gain · truth + offset."""
-    names, spans, found = [*model.columns.states, *model.columns.controls], channel_spans(model), []
-    for kind, asked in (OFFSET, offsets), (GAIN, gains):
-        listed = asked if isinstance(asked, Sequence) and not isinstance(asked, str) else [asked]
-        for name in dict.fromkeys(listed):
-            if name not in names:
-                raise ValueError(f"{kind}s names {name!r}, but the channels are {names}.")
-            at = names.index(name)
-            found.append(Fault(kind, (at,), scale=spans[at] if kind == OFFSET else 1.0))
-    return found
+def checked_names(columns: Columns, asked: Any, kind: str) -> list[str]:
+    names, aliases = [*columns.states, *columns.controls], numbered_names(columns)
+    listed = asked if isinstance(asked, Sequence) and not isinstance(asked, str) else [asked]
+    listed = [name if name in names else aliases.get(name, name) for name in listed]
+    for name in listed:
+        if name not in names:
+            raise ValueError(f"{kind}s names {name!r}, but the channels are {names}.")
+    return list(dict.fromkeys(listed))
+
+
+def asked_faults(model: Model, gains: Sequence[str], offsets: Sequence[str]) -> list[Fault]:
+    """Offsets come first, since reading = gain · truth + offset. A channel that the model does not
+    read has neither."""
+    names, spans = [*model.columns.states, *model.columns.controls], channel_spans(model)
+    return [
+        Fault(kind, (at,), scale=spans[at] if kind == OFFSET else 1.0)
+        for kind, asked in ((OFFSET, offsets), (GAIN, gains))
+        for at in (names.index(name) for name in asked if name in names)
+    ]
 
 
 def calibrate(

@@ -13,7 +13,7 @@ from dcl_jax.models.ensemble import Ensemble, choose_trackers, make_ensemble
 from dcl_jax.models.one_step.model import NAME
 from dcl_jax.runtime import processes
 from dcl_jax.runtime.progress import progress_bar
-from dcl_jax.validation.examples import take_examples
+from dcl_jax.validation.kept_runs import keep_runs
 from dcl_jax.validation.known import Known
 from dcl_jax.validation.record import CrossValidation
 from dcl_jax.validation.weights import Choice, Selection
@@ -87,6 +87,6 @@ def assemble(known: Known, candidates: Sequence[Candidate], notes: Sequence[str]
     return dataclasses.replace(
         ensemble,
         recursion=processes.from_first(recursion),
-        examples=take_examples(known),
+        runs=keep_runs(known),
         trackers=choose_trackers(ensemble),
     )

@@ -7,10 +7,14 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from dcl_jax.data.channels import Channels, OnChannels
 from dcl_jax.data.columns import Columns, name_columns
+from dcl_jax.data.levels import count_levels
+from dcl_jax.data.redundancy import find_channels
 from dcl_jax.data.spikes import WithoutSpikes
 from dcl_jax.data.stream import Source, require_one_step
 from dcl_jax.data.sweeps import InSteadyPieces
+from dcl_jax.data.wraps import quaternion_starts
 from dcl_jax.diagnostics.outlier_runs import OutlierRuns
 from dcl_jax.diagnostics.outliers import Outliers, confirmed
 from dcl_jax.estimation.assembly import accuracy_so_far, assemble
@@ -103,8 +107,23 @@ class Attempt:
         if not candidates:
             raise _nothing_fitted(recipe.kinds, notes)
         ensemble = assemble(known, candidates, notes)
-        form = ensemble.members[0].form if tuner else left_out(known, seen, self._folds.kind)  # type: ignore[attr-defined]
-        return as_model(form, ensemble)
+        if tuner:
+            return as_model(ensemble.members[0].form, ensemble)  # type: ignore[attr-defined]
+        levels = count_levels(seen.rows.params)
+        return as_model(left_out(known, seen.region, levels, self._folds.kind), ensemble)
+
+    def on_needed_channels(self) -> tuple["Attempt", Channels]:
+        """Without those that tell nothing new."""
+        rows, region, n = self._seen.take(np.s_[:]), self._seen.region, self.known.columns.sizes[0]
+        starts = quaternion_starts(rows.next_states)
+        ranges = np.maximum(region.states.span[:n], region.change), region.controls.span
+        channels = find_channels(rows, ranges, [at for at in starts if starts[at]])
+        if channels.are_all:
+            return self, channels
+        columns, recipe = self.known.columns, self._recipe
+        choices = recipe.choices.on_channels(channels, columns, recipe.delays)
+        recipe = recipe._replace(columns=channels.columns(columns), choices=choices)
+        return Attempt(OnChannels(self._data, channels), recipe), channels
 
     def _rivals(self, jobs: Sequence[Future]) -> Rivals:
         heeded = [] if self._recipe.exhaustive else _candidates(jobs)

@@ -7,6 +7,7 @@ from typing import Any, NamedTuple
 import numpy as np
 from jaxtyping import Float
 
+from dcl_jax.data.columns import ByName
 from dcl_jax.models.one_step.model import NAME
 from dcl_jax.models.report import format_table
 from dcl_jax.runtime.numbers import USUAL_LEVEL
@@ -74,7 +75,8 @@ class Estimate:
         """Plain values for JSON, with parameters by name."""
 
         def by_name(values: np.ndarray) -> dict[str, float]:
-            return dict(zip(self.names, values.tolist(), strict=True))
+            aliases = {f"param[{at}]": name for at, name in enumerate(self.names)}
+            return ByName.of(dict(zip(self.names, values.tolist(), strict=True)), aliases)
 
         named: dict[str, Any] = {
             key: by_name(getattr(self, key)) for key in ("params", "lower", "upper")

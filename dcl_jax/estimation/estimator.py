@@ -12,6 +12,7 @@ from dcl_jax.models.checks import read_by, require_model, search_box
 from dcl_jax.models.interface import Settings
 from dcl_jax.models.model import Model
 from dcl_jax.runtime.checks import as_real, require_x64
+from dcl_jax.runtime.labels import by_name, column_labels
 
 
 def estimator(
@@ -38,11 +39,14 @@ def estimator(
         run = Trajectory(outputs, inputs)
         predictor, query = read_by(model, run, loss)
         found = predictor.estimate(query, settings)
-        is_sound = found.is_finite & jnp.isfinite(run.states.sum() + run.controls.sum())
+        kept = model.channels.take(run)
+        is_sound = found.is_finite & jnp.isfinite(kept.states.sum() + kept.controls.sum())
         return jnp.where(is_sound, box.at(found.unit), jnp.nan)
 
     def estimate(outputs: Any, inputs: Any = None) -> Float[Array, " p"]:
         require_x64()
+        outputs = by_name(outputs, column_labels(outputs), model.columns.states, "outputs")
+        inputs = by_name(inputs, column_labels(inputs), model.columns.controls, "inputs")
         inputs = None if inputs is None else as_real(inputs, "inputs")
         return core(as_real(outputs, "outputs"), inputs)
 

@@ -6,12 +6,14 @@ from collections.abc import Callable, Sequence
 from contextlib import closing
 from typing import Any
 
+import numpy as np
+
 from dcl_jax.data.columns import Columns
 from dcl_jax.data.stream import as_source
 from dcl_jax.diagnostics.outliers import after_fit, before_fit
 from dcl_jax.estimation.attempt import Attempt, Recipe
 from dcl_jax.models.kinds import ONE_STEP, chosen_kinds
-from dcl_jax.models.model import Model
+from dcl_jax.models.model import Model, as_model
 from dcl_jax.models.one_step.low_rank.choices import Choices
 from dcl_jax.runtime.checks import require_count, require_x64
 from dcl_jax.runtime.progress import Stages
@@ -65,6 +67,12 @@ def fit(
         progress: show progress bars. By default, on a terminal only.
     """
     require_x64()
+    source = as_source(data, columns)
+    if np.ndim(delays):
+        raise TypeError(
+            "The second argument of fit is delays, and not y. Give each run its own values, as in "
+            "dcl.Trajectory(states, controls, params)."
+        )
     require_count(delays, "delays", 0)
     choices = Choices.checked(
         physics, widths, ridge, rank, centres, control_degree, memory_gb, seed, progress
@@ -77,7 +85,8 @@ def fit(
         )
     with closing(Stages(progress)) as stages:
         recipe = Recipe(delays, hold_out, columns, choices, kinds, bool(exhaustive), stages)
-        attempt = Attempt(as_source(data), recipe)
+        whole = Attempt(source, recipe)
+        attempt, channels = whole.on_needed_channels()
         if screen and attempt.known.can_validate:
             stages.begin("screening the runs")
             suspects, usual = before_fit(attempt.known, attempt.memory)
@@ -87,11 +96,7 @@ def fit(
         model = attempt.model()
     for note in notes:
         warnings.warn(note, stacklevel=2)
-    return _with_notes(model, notes)
-
-
-def _with_notes(model: Model, notes: list[str]) -> Model:
-    if model.ensemble is None:
-        return model
-    ensemble = dataclasses.replace(model.ensemble, notes=(*notes, *model.ensemble.notes))
-    return dataclasses.replace(model, ensemble=ensemble)
+    ensemble = model.ensemble and dataclasses.replace(
+        model.ensemble, notes=(*notes, *model.ensemble.notes)
+    )
+    return as_model(model.form, ensemble, channels, whole.known.columns)

@@ -1,5 +1,6 @@
 """`identify`: the ensemble's estimate, its interval, and what gives cause for doubt."""
 
+import dataclasses
 from collections.abc import Sequence
 from typing import Any
 
@@ -7,14 +8,21 @@ import jax
 import numpy as np
 
 from dcl_jax.data.query import as_query
-from dcl_jax.data.recordings import as_recordings
-from dcl_jax.diagnostics.calibration import asked_faults, calibrate
+from dcl_jax.diagnostics.calibration import asked_faults, calibrate, checked_names
 from dcl_jax.diagnostics.causes import Cause, find_cause
 from dcl_jax.diagnostics.doubts import all_doubts
 from dcl_jax.diagnostics.faults import GAIN, OFFSET, Fault, names_of, undo
 from dcl_jax.diagnostics.reading import Identifier, Reading
 from dcl_jax.estimation.estimate import Estimate, Vote
-from dcl_jax.models.checks import all_failed, query_rows, require_model, search_box, too_short_for
+from dcl_jax.estimation.sound_channels import Sound, sound_channels
+from dcl_jax.models.checks import (
+    all_failed,
+    kept_recordings,
+    query_rows,
+    require_model,
+    search_box,
+    too_short_for,
+)
 from dcl_jax.models.interface import Settings
 from dcl_jax.models.model import Model
 from dcl_jax.models.one_step.model import NAME, OneStep
@@ -84,17 +92,48 @@ def identify_batch(
             "grad. Use estimate = dcl.estimator(model), which can, or dcl.identify_batch for the "
             "intervals of many recordings."
         )
-    queries = [as_recordings(query) for query in queries]
-    recorded = [as_query(query_rows(model, query), bool(robust)) for query in queries]
+    noise = None if noise is None else as_positive(noise, model.columns.states, "noise")
+    settings = Settings(search_box(model, bounds), loss, noise, search, bool(robust), seed)
+    named = [
+        checked_names(model.columns, own, what) for own, what in ((gains, GAIN), (offsets, OFFSET))
+    ]
+    sound = [sound_channels(model, query, loss == "auto") for query in queries]
+    estimates: dict[int, Estimate] = {}
+    # Queries with the same dead sensors share a model.
+    for reader in {id(each.model): each.model for each in sound}.values():
+        own = [at for at, each in enumerate(sound) if each.model is reader]
+        found = _by_one_model(reader, [sound[at].recordings for at in own], settings, named, level)
+        for at, estimate in zip(own, found, strict=True):
+            estimates[at] = _with_all_channels(estimate, sound[at])
+    return [estimates[at] for at in range(len(sound))]
+
+
+def _with_all_channels(estimate: Estimate, sound: Sound) -> Estimate:
+    outputs = sound.model.channels.outputs
+    return dataclasses.replace(
+        estimate,
+        warnings=[*(doubt.text for doubt in sound.doubts), *estimate.warnings],
+        codes=[*(doubt.code for doubt in sound.doubts), *estimate.codes],
+        noise=outputs.deviations(estimate.noise),
+        predicted=outputs.expand(estimate.predicted),
+        residuals=outputs.changes(estimate.residuals),
+    )
+
+
+def _by_one_model(
+    whole: Model, queries: list[Any], settings: Settings, named: list[list[str]], level: float
+) -> list[Estimate]:
+    """`named` are the channels whose gains, and whose offsets, were asked for."""
+    model, loss, robust = whole.core, settings.loss, settings.robust
+    queries = [kept_recordings(whole, query) for query in queries]
+    recorded = [as_query(query_rows(model, query), robust) for query in queries]
     if loss != "auto":
         model._one_step(f"loss={loss!r}")
     for query in recorded:
         if not any(member.can_read(query) for member in model.members.values()):
             raise too_short_for(model.predictor(), query, "auto")
-    box, n = search_box(model, bounds), len(model.columns.states)
-    noise = None if noise is None else as_positive(noise, n, "noise")
-    asked = asked_faults(model, gains, offsets)
-    identifier = Identifier(model, Settings(box, loss, noise, search, bool(robust), seed))
+    asked, noise = asked_faults(model, *named), whole.channels.outputs.take(settings.noise)
+    identifier = Identifier(model, dataclasses.replace(settings, noise=noise))
     readings = zip(queries, identifier.read(recorded), strict=True)
     return [_estimate(identifier, query, reading, asked, level) for query, reading in readings]
 

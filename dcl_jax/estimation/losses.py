@@ -7,11 +7,12 @@ import jax
 import numpy as np
 from jaxtyping import Array, Float
 
+from dcl_jax.estimation.sound_channels import with_warnings
 from dcl_jax.models.checks import all_failed, query_rows, read_by, require_params, search_box
 from dcl_jax.models.model import Model
 from dcl_jax.models.one_step.loss import OneStepLoss
 from dcl_jax.models.one_step.shooting import rollout_loss
-from dcl_jax.runtime.checks import as_columns, as_vector, is_traced, require_count
+from dcl_jax.runtime.checks import as_named_columns, as_vector, is_traced, require_count
 from dcl_jax.runtime.compiling import jit
 from dcl_jax.runtime.devices import on_device
 from dcl_jax.search.mesh import GridResult, best_node
@@ -23,7 +24,7 @@ _one_step_loss = jit(lambda form, rows, params: OneStepLoss(form, rows)(params))
 def one_step_loss(model: Model, query: Any, params: Any) -> Float[Array, ""]:
     """The paper's loss, (1/N) Σ_k ‖z_{k+1} - F(z_k, u_k, θ)‖². Works under jit, vmap and grad."""
     rows = query_rows(model, query)
-    params = as_vector(params, len(model.columns.params), "params")
+    params = as_vector(params, model.columns.params, "params")
     return _one_step_loss(model._one_step("one_step_loss"), rows, params)
 
 
@@ -38,7 +39,7 @@ def simulation_loss(
     rows = query_rows(model, query)
     if segment is not None:
         require_count(segment, "segment")
-    params = as_vector(params, len(model.columns.params), "params")
+    params = as_vector(params, model.columns.params, "params")
     return rollout_loss(model._one_step("simulation_loss"), rows, params, segment or rows.size)
 
 
@@ -49,10 +50,11 @@ def predictor_losses(model: Model, query: Any) -> dict[str, Callable[[Any], Floa
     for which the query is too short are left out. The one-step model's is `one_step_loss`. Any
     other's is a mean squared residual, scaled to be about 1 on the known runs.
     """
-    read, size = read_by(model, query, "auto")[1], require_params(model)
+    model, query = with_warnings(model, query)
+    read, names = read_by(model, query, "auto")[1], require_params(model)
 
     def checked(member: Any) -> Callable[[Any], Array]:
-        return lambda params: member.loss(read)(as_vector(params, size, "params"))
+        return lambda params: member.loss(read)(as_vector(params, names, "params"))
 
     return {name: checked(each) for name, each in model.members.items() if each.can_read(read)}
 
@@ -66,8 +68,9 @@ def grid_search(model: Model, query: Any, candidates: Any, *, loss: str = "auto"
         loss: "auto" is the ensemble's, or without one `one_step_loss`. "one_step" is always that.
             A name from `model.report.predictors` picks that member's.
     """
-    (predictor, read), size = read_by(model, query, loss), require_params(model)
-    nodes = as_columns(candidates, "candidates")
+    model, query = with_warnings(model, query, loss)
+    (predictor, read), size = read_by(model, query, loss), len(require_params(model))
+    nodes = as_named_columns(candidates, model.columns.params, "candidates")
     if nodes.shape[1] != size or not len(nodes):
         raise ValueError(
             f"candidates has shape {nodes.shape}, but must be (C, {size}): at least one row, "
@@ -103,8 +106,9 @@ def refine(
         max_steps: by default 100 for "lm", 200 for "lbfgs" and 1,000 otherwise.
         loss: as for `grid_search`.
     """
+    model, query = with_warnings(model, query, loss)
     (predictor, read), box = read_by(model, query, loss), search_box(model, bounds)
-    start = as_vector(start, len(box.lower), "start")
+    start = as_vector(start, model.columns.params, "start")
     options = checked_optimizer(optimizer, max_steps)
     found, steps = descend(*on_device((predictor.loss(read), box, start)), *options)
     if is_traced(found):

@@ -1,5 +1,6 @@
 """How the prediction and the loss change with each parameter."""
 
+import dataclasses
 from dataclasses import dataclass
 from typing import Any
 
@@ -7,7 +8,8 @@ import numpy as np
 from jaxtyping import Array, Float
 
 from dcl_jax.estimation.estimate import Estimate
-from dcl_jax.models.checks import read_by, require_params
+from dcl_jax.estimation.sound_channels import sound_channels, with_warnings
+from dcl_jax.models.checks import kept_recordings, read_by, require_params
 from dcl_jax.models.model import Model
 from dcl_jax.runtime.checks import as_vector, require_count
 from dcl_jax.search.box import Box
@@ -21,10 +23,11 @@ def sensitivity(
     With an ensemble it is the leading member's, or if `simulated` that of the member that
     forecasts. It is 0 where a member predicts nothing. `loss` picks another, as in `grid_search`.
     """
+    model, query = with_warnings(model, query, loss)
     predictor, read = read_by(model, query, loss)
-    return predictor.sensitivity(
-        read, as_vector(params, require_params(model), "params"), simulated
-    )
+    params = as_vector(params, require_params(model), "params")
+    kept = predictor.sensitivity(read, params, simulated)
+    return model.channels.outputs.changes(kept.swapaxes(1, 2)).swapaxes(1, 2)
 
 
 @dataclass(frozen=True)
@@ -37,6 +40,17 @@ class Profile:
 
     values: Float[np.ndarray, "p points"]
     losses: Float[np.ndarray, "p points"]
+
+
+def as_identified(model: Model, query: Any, estimate: Estimate) -> tuple[Model, Any, Estimate]:
+    """The model that gave the estimate, with all three on the channels that it read."""
+    sound = sound_channels(model, query, not estimate._is_one_step_alone)
+    fields = "noise", "predicted", "residuals"
+    if estimate.residuals.shape[1] != len(model.columns.states):
+        raise ValueError("The estimate came from another model. Pass the one given to identify.")
+    kept = {name: sound.model.channels.outputs.take(getattr(estimate, name)) for name in fields}
+    runs = kept_recordings(sound.model, sound.recordings)
+    return sound.model.core, runs, dataclasses.replace(estimate, **kept)
 
 
 def read_for(model: Model, query: Any, estimate: Estimate, loss: str) -> tuple[Any, Any]:
@@ -63,6 +77,7 @@ def profile(
     They are those of the model that gave the estimate. `loss` picks another, as in `grid_search`.
     """
     require_count(points, "points", 3)
+    model, query, estimate = as_identified(model, query, estimate)
     predictor, read = read_for(model, query, estimate, loss)
     box, centre = Box(*estimate.bounds), estimate.params
     ends = np.clip(centre + reach * (np.array([estimate.lower, estimate.upper]) - centre), *box)

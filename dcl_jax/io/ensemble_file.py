@@ -8,14 +8,15 @@ from typing import Any
 import numpy as np
 
 from dcl_jax.io.archive import Archive
+from dcl_jax.io.possible import read_possible
 from dcl_jax.models.ensemble import Ensemble, make_ensemble
 from dcl_jax.models.kinds import KINDS
 from dcl_jax.models.one_step.form import Form
 from dcl_jax.models.one_step.model import NAME, OneStep
 from dcl_jax.models.windows.model import Window
 from dcl_jax.models.windows.storage import restore_recursion, store_recursion
-from dcl_jax.runtime.checks import require_count
-from dcl_jax.validation.examples import Examples
+from dcl_jax.runtime.checks import require_choice, require_count
+from dcl_jax.validation.kept_runs import KeptRuns
 from dcl_jax.validation.record import (
     ROUGH_SPREAD,
     STATISTICS,
@@ -61,8 +62,9 @@ def store_ensemble(ensemble: Ensemble) -> tuple[dict[str, Any], dict[str, np.nda
     described |= {"examiners": [test.member for test in baseline.tests]}
     described |= {"has_one_group": known.has_one_group}
     described |= {"trackers": ensemble.trackers}
-    if ensemble.examples is not None:
-        described["has_examples"], groups["examples"] = True, ensemble.examples._asdict()
+    if ensemble.runs is not None:
+        groups["kept"] = dict(vars(ensemble.runs))
+        described["folds"] = groups["kept"].pop("kinds")
     if ensemble.recursion is not None:
         described["recursion"], groups["recursion"] = store_recursion(ensemble.recursion)
     arrays = {f"{g}_{key}": np.asarray(each) for g in groups for key, each in groups[g].items()}
@@ -110,10 +112,30 @@ def _motion(read: Callable[..., np.ndarray], sizes: tuple[int, int, int], has_li
     )
 
 
-def _examples(read: Callable[..., np.ndarray], sizes: tuple[int, int, int]) -> Examples:
-    (n, m, p), (runs, samples, _) = sizes, read("outputs", (None, None, sizes[0])).shape
-    shapes = (runs, samples, n), (runs, samples - 1, m), (runs, p)
-    return Examples(*map(read, Examples._fields, shapes))
+def _kept_runs(
+    read: Callable[..., np.ndarray], kinds: Any, sizes: tuple[int, int, int]
+) -> KeptRuns:
+    (n, m, p), lengths = sizes, read("sizes", (None,), np.int64)
+    rows, pieces = int(lengths.sum()), len(lengths)
+    starts, tests = read("starts", (rows,), bool), read("tests", (None, 2), np.int64)
+    for kind in kinds:
+        require_choice(kind, ("values", "groups", "runs"), "A fold's kind")
+    if not (
+        starts[np.cumsum(lengths) - lengths].all() and (tests.max(0) < (pieces, len(kinds))).all()
+    ):
+        raise ValueError("the kept runs do not match their folds")
+    return KeptRuns(
+        read("outputs", (rows, n)),
+        read("inputs", (rows, m)),
+        starts,
+        read("firsts", (int(starts.sum()), n)),
+        lengths,
+        read("params", (pieces, p)),
+        read("labels", (3, pieces), np.int64),
+        read("held_out", (len(kinds), pieces), bool),
+        tests,
+        tuple(kinds),
+    )
 
 
 def restore_ensemble(archive: Archive, described: dict[str, Any], columns: Any) -> Any:
@@ -121,7 +143,7 @@ def restore_ensemble(archive: Archive, described: dict[str, Any], columns: Any) 
     n, m, p = columns.sizes
 
     def read(prefix: str, name: str, *checks: Any) -> np.ndarray:
-        return archive.read_checked(f"{prefix}_{name}", *checks)
+        return read_possible(archive, f"{prefix}_{name}", *checks)
 
     others = [
         KINDS[settings["kind"]].restore(settings, partial(read, f"seat{at}"), columns.sizes)
@@ -151,17 +173,14 @@ def restore_ensemble(archive: Archive, described: dict[str, Any], columns: Any) 
     recursion = described.get("recursion") and restore_recursion(
         described["recursion"], partial(read, "recursion"), columns.sizes
     )
-    examples = (
-        _examples(partial(read, "examples"), columns.sizes)
-        if described.get("has_examples")
-        else None
-    )
+    kinds = described.get("folds")
+    runs = _kept_runs(partial(read, "kept"), kinds, columns.sizes) if kinds else None
 
     def around(form: Form) -> Ensemble:
         members = dict(zip(names, [OneStep(form)] * first + others, strict=True))
         ensemble = make_ensemble(members, form.bounds, *record, notes)
         return dataclasses.replace(
-            ensemble, recursion=recursion or None, examples=examples, trackers=trackers
+            ensemble, recursion=recursion or None, runs=runs, trackers=trackers
         )
 
     return around

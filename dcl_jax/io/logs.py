@@ -12,6 +12,7 @@ from dcl_jax.data.columns import Columns
 from dcl_jax.data.recordings import Trajectory
 from dcl_jax.data.stream import Source
 from dcl_jax.io import cells
+from dcl_jax.io.blank_channels import split_query
 from dcl_jax.io.folders import list_logs
 from dcl_jax.io.formats import read_tables
 from dcl_jax.io.labels import known_labels
@@ -78,7 +79,7 @@ def _expanded(columns: Columns, log: Any, spelling: Spelling) -> Columns:
 def read_query(log: Any, columns: Columns, spelling: Spelling) -> Runs:
     """The runs of one recording, with their times."""
     columns = _as_query(columns)
-    found = split_runs(only_table(log, _request(columns, {}, spelling, True)), columns, {})
+    found = split_query(only_table(log, _request(columns, {}, spelling, True)), columns)
     if found.note:
         warnings.warn(found.note, stacklevel=2)
     return found
@@ -123,7 +124,11 @@ class LogFiles(Source):
                     f"{log}: {len(tables)} parts have the columns, and all are read: {parts}."
                 )
             for table in tables:
-                found = split_runs(table, columns, known, group)
+                found = (
+                    split_query(table, columns)
+                    if query
+                    else split_runs(table, columns, known, group)
+                )
                 # The first log sets the time step that the rest are brought to.
                 columns = dataclasses.replace(columns, step=found.step)
                 notes += [found.note, *self._other_units(table)]

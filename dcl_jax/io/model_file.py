@@ -10,16 +10,18 @@ from typing import Any
 import jax
 import numpy as np
 
+from dcl_jax.data.channels import Channels, OnKeptChannels, Subset
 from dcl_jax.data.columns import Columns
 from dcl_jax.data.time_units import AS_LOGGED
 from dcl_jax.io.archive import Archive, open_archive
 from dcl_jax.io.atomic import replacing
 from dcl_jax.io.ensemble_file import restore_ensemble, store_ensemble
+from dcl_jax.io.possible import read_possible
 from dcl_jax.kernels import ExponentialDot, Gaussian, Kernel, as_kernel
 from dcl_jax.models.model import Model, as_model
 from dcl_jax.models.one_step.errors import Errors
 from dcl_jax.models.one_step.form import Base, Basis, Form, Operator, Scaling
-from dcl_jax.runtime.checks import require_x64
+from dcl_jax.runtime.checks import require_choice, require_count, require_x64
 from dcl_jax.runtime.functions import UserFunction
 from dcl_jax.search.box import Box
 from dcl_jax.validation.region import Region
@@ -71,6 +73,7 @@ _ALGORITHM_1 = {
     "param_weights": ("operator.param_weights", "rp"),
     "operator_ridge": ("operator.ridge", ""),
 }
+_RELATION = "offsets", "mixing", "scatter"
 _DTYPES: dict[str, Any] = {"has_effect": np.bool_, "rows": np.int64, "levels": np.int64}
 # The share of it that arrays may take, which leaves room for their headers.
 _FILLED = 0.99
@@ -136,6 +139,10 @@ def save(model: Model, path: str | os.PathLike) -> None:
         name: np.asarray(attrgetter(attribute)(model), _DTYPES.get(name, np.float64))
         for name, (attribute, _) in _schema(metadata).items()
     }
+    for role, subset in model.channels._asdict().items():
+        if subset.kept is not None:
+            metadata[f"kept_{role}"] = subset.kept
+            arrays |= {f"{role}_{key}": np.asarray(getattr(subset, key)) for key in _RELATION}
     if model.ensemble is not None:
         metadata["panel"], more = store_ensemble(model.ensemble)
         arrays |= more
@@ -160,7 +167,11 @@ def load(
         try:
             # Version 1 took every time for seconds, so its step is in the unit of its logs.
             is_raw = metadata["version"] == 1 and metadata["columns"].get("time") is not None
-            columns = Columns(**metadata["columns"] | ({"time_unit": AS_LOGGED} if is_raw else {}))
+            whole = Columns(**metadata["columns"] | ({"time_unit": AS_LOGGED} if is_raw else {}))
+            _check_metadata(metadata, whole)
+            roles = zip(Channels._fields, whole.sizes, strict=False)
+            channels = Channels(*(_read_subset(archive, metadata, *role) for role in roles))
+            columns = channels.columns(whole)
             arrays = _read_arrays(archive, metadata, columns)
             # Version 1 is version 2 without an ensemble.
             described = metadata.get("panel")
@@ -173,9 +184,7 @@ def load(
                 for name in ("kernel", "domain_kernel")[: 1 + (metadata["method"] == "dcldmd")]
                 if name not in stored
             }
-            if metadata["hold_out"] not in ("values", "groups", "runs", "rows", "none"):
-                raise ValueError("hold_out is unknown")
-        except (KeyError, TypeError, ValueError, AttributeError) as error:
+        except (LookupError, TypeError, ValueError, AttributeError, OverflowError) as error:
             raise ValueError(f"{path} is a damaged dcl-jax model ({error!r}). {cure}") from None
     if "domain_kernel" in stored and domain_kernel is None:
         domain_kernel = kernel
@@ -188,8 +197,10 @@ def load(
             )
         if function is not None and name not in stored:
             raise ValueError(f"{path} was fitted without a {name} of your own. Do not pass one.")
+    if physics is not None and not channels.are_all:
+        given["physics"] = OnKeptChannels(physics, channels, whole, metadata["delays"])
     form = _assemble(arrays, metadata, columns, given | built_in)
-    model = as_model(form, around and around(form))
+    model = as_model(form, around and around(form), channels, whole)
     for name, values in _fingerprints(model).items():
         expected = stored[name]
         if (
@@ -219,7 +230,7 @@ def _read_metadata(archive: Archive, path: str | os.PathLike) -> dict[str, Any]:
     try:
         metadata = json.loads(archive.read("metadata").tobytes())
         ours, version = metadata["format"] == FORMAT, int(metadata["version"])
-    except (KeyError, TypeError, ValueError, RecursionError):
+    except (KeyError, TypeError, ValueError, RecursionError, OverflowError):
         ours, version = False, 0
     if not ours or version < 1:
         raise ValueError(f"{path} is not a dcl-jax model. Make one with dcl-jax fit or dcl.save.")
@@ -231,6 +242,29 @@ def _read_metadata(archive: Archive, path: str | os.PathLike) -> dict[str, Any]:
     return metadata
 
 
+def _check_metadata(metadata: dict[str, Any], columns: Columns) -> None:
+    require_count(metadata["version"], "version")
+    require_count(metadata["delays"], "delays", 0)
+    require_choice(metadata["method"], ("low_rank", "dcldmd"), "method")
+    require_choice(metadata["hold_out"], ("values", "groups", "runs", "rows", "none"), "hold_out")
+    if not all(isinstance(name, str) for name in columns.names):
+        raise ValueError("a column's name is no text")
+    if not {type(columns.average), type(columns.input_within_row)} <= {bool, int}:
+        raise ValueError("average and input_within_row must be true or false")
+    if not metadata["user_functions"].keys() <= {"kernel", "domain_kernel", "physics"}:
+        raise ValueError("a user's function is unknown")
+
+
+def _read_subset(archive: Archive, metadata: dict[str, Any], role: str, size: int) -> Subset:
+    if (kept := metadata.get(f"kept_{role}")) is None:
+        return Subset()
+    if kept != [at for at in range(size) if at in kept]:
+        raise ValueError(f"the kept {role} are not among the columns")
+    shapes = zip(_RELATION, [(size,), (len(kept), size), (size,)], strict=True)
+    arrays = (read_possible(archive, f"{role}_{key}", shape) for key, shape in shapes)
+    return Subset(tuple(map(int, kept)), *arrays)
+
+
 def _read_arrays(
     archive: Archive, metadata: dict[str, Any], columns: Columns
 ) -> dict[str, np.ndarray]:
@@ -240,10 +274,13 @@ def _read_arrays(
     arrays = {}
     for name, (_, letters) in _schema(metadata).items():
         shape = tuple(map(sizes.get, letters))
-        arrays[name] = archive.read_checked(name, shape, _DTYPES.get(name, np.float64))
+        arrays[name] = read_possible(archive, name, shape, _DTYPES.get(name, np.float64))
         sizes.update(zip(letters, arrays[name].shape, strict=True))
     if not (sizes["r"] and sizes["q"] and sizes["d"]):
         raise ValueError("the model is empty")
+    for role in "state", "control", "param":
+        if (arrays[f"{role}_lower"] > arrays[f"{role}_upper"]).any():
+            raise ValueError(f"{role}_lower exceeds {role}_upper")
     return arrays
 
 

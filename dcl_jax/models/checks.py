@@ -1,6 +1,6 @@
 """Checks that a query and a search box suit a model."""
 
-import dataclasses
+from collections.abc import Sequence
 from typing import Any
 
 import jax
@@ -8,7 +8,15 @@ import jax
 from dcl_jax.data.columns import same_step
 from dcl_jax.data.input_errors import TRANSPOSE
 from dcl_jax.data.query import Query, as_query
-from dcl_jax.data.recordings import Recording, Rows, as_recordings, to_rows
+from dcl_jax.data.recordings import (
+    Recording,
+    Rows,
+    as_recordings,
+    changed,
+    checked_recordings,
+    in_order_of,
+    to_rows,
+)
 from dcl_jax.data.time_units import AS_LOGGED, TIME_UNITS
 from dcl_jax.models.interface import Predictor
 from dcl_jax.models.model import Model
@@ -33,13 +41,24 @@ def too_short_for(predictor: Predictor, query: Query, loss: str) -> ValueError:
     )
 
 
-def query_rows(model: Model, query: Any, stacked: bool = True) -> Rows:
-    """The query's rows. Parameter values that it carries are dropped unread."""
+def in_model_order(model: Model, query: Any) -> list[Recording]:
+    """With all of the model's columns. Parameter values that it carries are dropped unread."""
     require_model(model)
-    recordings = as_recordings(query)
+    recordings = [
+        in_order_of(model.columns, changed(each, params=None)) for each in checked_recordings(query)
+    ]
     for recording in recordings:
         _require_same_columns(model, recording)
-    return to_rows([_without_params(each) for each in recordings], model.delays if stacked else 0)
+    return recordings
+
+
+def kept_recordings(model: Model, query: Any) -> list[Recording]:
+    """For `model.core`: with the channels that it keeps, and split at their missing samples."""
+    return as_recordings(list(map(model.channels.take, in_model_order(model, query))))
+
+
+def query_rows(model: Model, query: Any, stacked: bool = True) -> Rows:
+    return to_rows(kept_recordings(model, query), model.delays if stacked else 0)
 
 
 def read_by(model: Model, query: Any, loss: str) -> tuple[Predictor, Query]:
@@ -60,10 +79,6 @@ def all_failed() -> ValueError:
         "The loss is not finite for any parameter value tried, so there is no estimate. The query "
         "or the candidates lie far outside the training data: check their units and column order."
     )
-
-
-def _without_params(recording: Recording) -> Recording:
-    return recording if recording.params is None else dataclasses.replace(recording, params=None)
 
 
 def _require_same_columns(model: Model, recording: Recording) -> None:
@@ -94,25 +109,26 @@ def _require_same_columns(model: Model, recording: Recording) -> None:
         )
 
 
-def require_params(model: Model) -> int:
+def require_params(model: Model) -> Sequence[str]:
     if not model.columns.params:
         raise ValueError(
             "The model was fitted without parameters, so there is nothing to identify. Give the "
             "training data its params."
         )
-    return len(model.columns.params)
+    return model.columns.params
 
 
 def search_box(model: Model, bounds: Any) -> Box:
     """Π: the user's (lower, upper), or the box of the training parameters."""
-    size = require_params(model)
-    return jax.device_get(model.bounds) if bounds is None else as_box(bounds, size, "bounds")
+    names = require_params(model)
+    return jax.device_get(model.bounds) if bounds is None else as_box(bounds, names, "bounds")
 
 
-def as_box(sides: Any, size: int, name: str) -> Box:
+def as_box(sides: Any, names: Sequence[str], name: str) -> Box:
     if not hasattr(sides, "__len__") or len(sides) != 2:
-        raise ValueError(f"{name} must be a pair (lower, upper), each with {size} value(s).")
-    lower, upper = (as_vector(side, size, f"Each side of {name}") for side in sides)
+        raise ValueError(f"{name} must be a pair (lower, upper), each with {len(names)} value(s).")
+    sides = [sides.iloc[0], sides.iloc[1]] if hasattr(sides, "iloc") else sides
+    lower, upper = (as_vector(side, names, f"Each side of {name}") for side in sides)
     if not is_traced((lower, upper)) and (lower > upper).any():
         raise ValueError(f"{name} must be (lower, upper), but {lower} exceeds {upper} somewhere.")
     return Box(lower, upper)

@@ -28,7 +28,7 @@ from dcl_jax.runtime.numbers import TINY
 from dcl_jax.search.box import Box
 from dcl_jax.search.levenberg import in_unit_cube
 from dcl_jax.search.loss import Loss, Quadratic
-from dcl_jax.validation.examples import Examples
+from dcl_jax.validation.kept_runs import KeptRuns
 from dcl_jax.validation.record import (
     NEGLIGIBLE,
     SHARPNESS,
@@ -69,7 +69,7 @@ class Ensemble(Predictor):
     importance: tuple[tuple[float, ...], ...] = eqx.field(static=True)
     simulator: int | None = eqx.field(static=True)
     recursion: Recursion | None = None
-    examples: Examples | None = None
+    runs: KeptRuns | None = None
     trackers: tuple[int, ...] = eqx.field(static=True, default=())
 
     @property

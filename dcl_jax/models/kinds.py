@@ -6,6 +6,7 @@ from typing import Any, NamedTuple
 
 from dcl_jax.models.candidates import Candidate, Task
 from dcl_jax.models.interface import Predictor
+from dcl_jax.models.state_space import fewer_sensors
 from dcl_jax.models.state_space import storage as state_space
 from dcl_jax.models.state_space.fit import state_space_candidates
 from dcl_jax.models.state_space.model import StateSpaceModel
@@ -26,6 +27,8 @@ class Kind(NamedTuple):
     # To and from JSON values and named arrays. `restore` also gets the model's (n, m, p).
     store: Callable[..., tuple[dict[str, Any], dict[str, Any]]]
     restore: Callable[..., Predictor]
+    # Candidates on some of the channels, from a member. Without it, the kind is fitted anew.
+    on_channels: Callable[..., list[Candidate]] | None = None
 
 
 # The cheapest first, since each is stopped if it cannot keep up with those before it.
@@ -40,6 +43,7 @@ KINDS = {
         state_space_candidates,
         state_space.store,
         state_space.restore,
+        fewer_sensors.on_channels,
     ),
 }
 ONE_STEP = "one_step"

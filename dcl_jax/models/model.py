@@ -8,15 +8,24 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float
 
+from dcl_jax.data.channels import Channels
+from dcl_jax.data.columns import Columns
 from dcl_jax.data.recordings import stack_history
 from dcl_jax.models.ensemble import Ensemble
 from dcl_jax.models.interface import Predictor
-from dcl_jax.models.one_step.form import Form, step
+from dcl_jax.models.one_step.form import Form, push_history, step
 from dcl_jax.models.one_step.model import NAME, OneStep
 from dcl_jax.models.report import FitReport, make_report
-from dcl_jax.runtime.checks import AnyArray, as_columns, as_vector, require_choice, require_x64
+from dcl_jax.runtime.checks import (
+    AnyArray,
+    as_named_columns,
+    as_vector,
+    require_choice,
+    require_x64,
+)
 from dcl_jax.runtime.compiling import jit
 from dcl_jax.runtime.functions import jittable
+from dcl_jax.validation.kept_runs import Examples
 from dcl_jax.validation.record import Bias
 
 _step = jit(step)
@@ -30,15 +39,24 @@ class Model(Form):
 
     With delays, a state is the stacked history that `history` builds, and the measured
     states are its first entries.
+
+    `columns`, and all that a user gives or gets, have every channel. The arrays within are of those
+    that `channels` keeps.
     """
 
     ensemble: Ensemble | None = None
+    channels: Channels = Channels()
 
     def __call__(self, state: Any, control: Any = None, params: Any = None) -> Float[Array, " s"]:
         """The next state."""
-        return _step(
-            self._one_step("Predicting the next state"), *self._checked(state, control, params)
-        )
+        form, (outputs, inputs) = self._one_step("Predicting the next state"), self.channels
+        state, control, params = self._checked(state, control, params)
+        following = _step(form, self._kept_state(state), inputs.take(control), params)
+        if self.channels.are_all:
+            return following
+        last = state[: len(self.columns.states)]
+        measured = outputs.expand(following[: len(form.columns.states)], last)
+        return push_history(state, control, measured, self.delays)
 
     @jittable
     def drift(self, state: Any, params: Any = None) -> Float[Array, " s"]:
@@ -55,11 +73,10 @@ class Model(Form):
     def history(self, states: Any, controls: Any = None) -> Float[AnyArray, " s"]:
         """The stacked state at the last of `states`, which the controls up to it led to."""
         n, m, _ = self.columns.sizes
-        samples = as_columns(states, "states")
+        samples = as_named_columns(states, self.columns.states, "states")
         steps = len(samples) - 1
-        inputs = (
-            np.zeros((max(steps, 0), 0)) if controls is None else as_columns(controls, "controls")
-        )
+        controls = np.zeros((max(steps, 0), 0)) if controls is None else controls
+        inputs = as_named_columns(controls, self.columns.controls, "controls")
         inputs = inputs if self.delays else np.zeros((max(steps, 0), m))
         if steps < self.delays or samples.shape[1] != n or inputs[:steps].shape != (steps, m):
             raise ValueError(
@@ -71,12 +88,20 @@ class Model(Form):
     @property
     def report(self) -> FitReport:
         """Cross-validated accuracy, held-out errors, rank, widths and cautions."""
-        return make_report(*jax.device_get((self.form, self.ensemble)))
+        form, ensemble, channels = jax.device_get((self.form, self.ensemble, self.channels))
+        return make_report(form, ensemble, channels, self.columns)
 
     @property
     def form(self) -> Form:
         """The one-step model alone, which is quicker to pass to a jitted function."""
-        return Form(*(getattr(self, field.name) for field in dataclasses.fields(Form)))
+        return Form(**_fields(self, self.channels.columns(self.columns)))
+
+    @property
+    def core(self) -> "Model":
+        """The same model, for recordings that have only the channels that it keeps."""
+        return (
+            self if self.channels.are_all else Model(**_fields(self.form), ensemble=self.ensemble)
+        )
 
     @property
     def members(self) -> dict[str, Predictor]:
@@ -107,9 +132,14 @@ class Model(Form):
         return dynamics
 
     @property
+    def _examples(self) -> Examples | None:
+        runs = self.ensemble.runs if self.ensemble else None
+        return runs.examples(self.form.columns, self.bounds) if runs else None
+
+    @property
     def _unbounded_outputs(self) -> Bool[np.ndarray, " n"]:
         if self._simulator is None:
-            return np.zeros(len(self.columns.states), bool)
+            return np.zeros(self.weights.shape[1], bool)
         return np.asarray(self.predictor().dynamics.unbounded)
 
     @property
@@ -129,15 +159,29 @@ class Model(Form):
 
     def _checked(self, state: Any, control: Any, params: Any) -> tuple[AnyArray, ...]:
         require_x64()
-        _, m, p = self.columns.sizes
+        columns, (n, m, _) = self.columns, self.columns.sizes
         name = "state (build it with model.history)" if self.delays else "state"
         return (
-            as_vector(state, self.basis.state_centres.shape[1], name),
-            as_vector(control, m, "control"),
-            as_vector(params, p, "params"),
+            as_vector(state, n + (n + m) * self.delays if self.delays else columns.states, name),
+            as_vector(control, columns.controls, "control"),
+            as_vector(params, columns.params, "params"),
         )
 
+    def _kept_state(self, state: AnyArray) -> AnyArray:
+        return self.channels.take_history(state, self.columns, self.delays)
 
-def as_model(form: Form, ensemble: Ensemble | None = None) -> Model:
+
+def _fields(form: Form, columns: Columns | None = None) -> dict[str, Any]:
     fields = {field.name: getattr(form, field.name) for field in dataclasses.fields(Form)}
-    return jax.device_put(Model(**fields, ensemble=ensemble))
+    return fields | {"columns": columns or form.columns}
+
+
+def as_model(
+    form: Form,
+    ensemble: Ensemble | None = None,
+    channels: Channels | None = None,
+    columns: Columns | None = None,
+) -> Model:
+    """`form` and `ensemble` are of the `channels` that are kept, among all the `columns`."""
+    fields = _fields(form, columns)
+    return jax.device_put(Model(**fields, ensemble=ensemble, channels=channels or Channels()))

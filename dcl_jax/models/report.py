@@ -7,7 +7,9 @@ from typing import Any
 
 import numpy as np
 
-from dcl_jax.data.columns import coordinate_names
+from dcl_jax.data.channels import Channels
+from dcl_jax.data.columns import ByName, Columns, coordinate_names, numbered_names
+from dcl_jax.data.redundancy import relations
 from dcl_jax.kernels import Gaussian
 from dcl_jax.models.ensemble import Ensemble
 from dcl_jax.models.one_step.errors import Errors
@@ -151,8 +153,11 @@ def _unit(name: str) -> str:
     return f" {found[1].strip()}" if found else ""
 
 
-def make_report(form: Form, ensemble: Ensemble | None) -> FitReport:
-    basis, errors, columns, region = form.basis, form.errors, form.columns, form.region
+def make_report(
+    form: Form, ensemble: Ensemble | None, channels: Channels, columns: Columns
+) -> FitReport:
+    """`form` is of the channels that were kept, and `columns` name all."""
+    basis, errors, region, outputs = form.basis, form.errors, form.region, channels.outputs
 
     def named(names: Sequence[str], values: Any) -> dict[str, Any]:
         return dict(zip(names, values.tolist(), strict=True))
@@ -160,24 +165,35 @@ def make_report(form: Form, ensemble: Ensemble | None) -> FitReport:
     widths, is_fitted = {}, ensemble is None or NAME in ensemble.names
     if is_fitted and isinstance(basis.kernel, Gaussian):
         gains = np.concatenate([basis.state_scaling.gain, basis.param_scaling.gain])
-        coordinates = coordinate_names(columns, form.delays)
+        widths = dict.fromkeys(coordinate_names(columns, form.delays), np.inf)
         with np.errstate(divide="ignore"):
-            widths = named(coordinates, np.sqrt(basis.kernel.width) / gains)
-    bounds = named(columns.states, np.column_stack(region.states)[: len(columns.states)])
+            own = np.sqrt(basis.kernel.width) / gains
+        widths |= named(coordinate_names(form.columns, form.delays), own)
+    ends = outputs.expand(np.array(region.states)[:, : len(region.change)])
+    bounds = named(columns.states, np.sort(ends, axis=0).T)
     bounds |= named(columns.params, np.column_stack(region.params))
-    notes = _parameter_notes(columns.params, errors, ensemble.validation if ensemble else None)
+    notes = [
+        f"{name} is {relation} in the known runs, and was left out."
+        for name, relation in relations(channels, columns)
+    ]
+    notes += _parameter_notes(columns.params, errors, ensemble.validation if ensemble else None)
+    ridge = dict.fromkeys(columns.states, 0.0) | named(form.columns.states, errors.ridge)
+    fields: dict[str, Any] = {
+        "errors": named(columns.states, outputs.deviations(errors.one_step)) if is_fitted else {},
+        "typical_change": named(columns.states, outputs.deviations(region.change)),
+        "ridge": ridge if is_fitted else {},
+        "widths": widths,
+        "bounds": {name: tuple(ends) for name, ends in bounds.items()},
+    } | (_validation_fields(tuple(columns.params), ensemble) if ensemble else {})
+    aliases = numbered_names(columns)
+    fields |= {k: ByName.of(v, aliases) for k, v in fields.items() if isinstance(v, dict)}
     return FitReport(
         int(errors.rows),
         int(form.weights.any(axis=1).sum()),
-        len(basis.control_powers) - 1 if columns.controls and is_fitted else 0,
+        len(basis.control_powers) - 1 if form.columns.controls and is_fitted else 0,
         errors.hold_out,
-        named(columns.states, errors.one_step) if is_fitted else {},
-        named(columns.states, region.change),
-        named(columns.states, errors.ridge) if is_fitted else {},
-        widths,
-        {name: tuple(ends) for name, ends in bounds.items()},
-        notes + ([*ensemble.notes, *_simulator_notes(ensemble)] if ensemble else []),
-        **(_validation_fields(tuple(columns.params), ensemble) if ensemble else {}),
+        notes=notes + ([*ensemble.notes, *_simulator_notes(ensemble)] if ensemble else []),
+        **fields,
     )
 
 

@@ -1,6 +1,7 @@
 """Input checks shared by the public entry points."""
 
 import numbers
+from collections.abc import Sequence
 from typing import Any
 
 import jax
@@ -8,8 +9,12 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array
 
+from dcl_jax.runtime.labels import by_name, column_labels, entry_labels
+
 # Host and device arrays are interchangeable wherever this name appears in a shape annotation.
 AnyArray = Array | np.ndarray
+# How many entries a vector has, or their names, by which a Series is then read.
+Entries = int | Sequence[str]
 
 
 def require_x64() -> None:
@@ -70,19 +75,28 @@ def as_columns(value: Any, name: str, gaps: bool = False) -> AnyArray:
     return array[:, None] if array.ndim == 1 else array
 
 
-def as_vector(value: Any, size: int, name: str) -> AnyArray:
+def as_named_columns(value: Any, names: Sequence[str], name: str) -> AnyArray:
+    """`as_columns`, with a DataFrame's in the order of `names`."""
+    return as_columns(by_name(value, column_labels(value), names, name), name)
+
+
+def as_vector(value: Any, size: Entries, name: str, gaps: bool = False) -> AnyArray:
     """A vector of `size` entries; None stands for the empty one."""
-    array = np.zeros(0) if value is None else as_real(value, name)
+    if isinstance(size, Sequence):
+        value, size = by_name(value, entry_labels(value), size, name), len(size)
+    array = np.zeros(0) if value is None else as_real(value, name, gaps)
     if array.ndim > 1 or array.size != size:
         given = "None" if value is None else f"shape {array.shape}"
         raise ValueError(f"{name} must have shape ({size},) for this model, but got {given}.")
     return array.reshape(size)
 
 
-def as_positive(value: Any, size: int, name: str) -> np.ndarray:
+def as_positive(value: Any, size: Entries, name: str) -> np.ndarray:
     """`size` positive numbers, from one each or one for all."""
-    array = as_real(value, name)
-    array = np.asarray(as_vector(np.full(size, array) if array.ndim == 0 else array, size, name))
+    given = value
+    if entry_labels(value) is None and (one := as_real(value, name)).ndim == 0:
+        given = np.full(len(size) if isinstance(size, Sequence) else size, one)
+    array = np.asarray(as_vector(given, size, name))
     if (array <= 0).any():
         raise ValueError(f"{name} must be positive, but got {value}.")
     return array

@@ -37,6 +37,7 @@ class Known:
         labels: of each piece.
         kinds: what each fold leaves out.
         tests: the piece and the fold of each recording that is left out and identified.
+        source: of all the data. None if the pieces are all that is left of it.
         most_floats: the memory budget.
     """
 
@@ -47,7 +48,7 @@ class Known:
     tests: Int[np.ndarray, "recordings 2"]
     box: Box
     columns: Columns
-    source: Source
+    source: Source | None
     delays: int
     total_rows: int
     most_floats: float
@@ -139,7 +140,7 @@ class Known:
 
     def all_stretches(self) -> Iterator[Query]:
         """This process's share of all the runs. They are read anew, unless the sample has them."""
-        if self.is_whole:
+        if self.is_whole or self.source is None:
             yield from self.pieces[jax.process_index() :: jax.process_count()]
             return
         for rows in chunks(self.source, self.delays, CHUNK_ROWS):

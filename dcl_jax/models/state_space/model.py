@@ -75,6 +75,12 @@ class StateSpaceModel(Predictor):
         used = jnp.broadcast_to(problem.used[:size, None], errors.shape)
         return Prediction(query.outputs, -errors + query.outputs, used)
 
+    def usual_on(self, query: Query, params: Float[AnyArray, " p"]) -> tuple[Any, Any]:
+        """The mean deviance of a known run, and its typical squared innovations."""
+        problem = self._problem(query, None, GATE)
+        found = jax.device_get(_at(problem, params, self.system.noise))
+        return found.deviance[problem.used].mean(), typical_squares(found.innovation, problem.used)
+
 
 @jit
 def _at(problem: Problem, params: Float[AnyArray, " p"], noise: Any) -> Correction:

@@ -9,7 +9,8 @@ from typing import Any
 import numpy as np
 from jaxtyping import Float
 
-from dcl_jax.data.columns import Columns, coordinate_names
+from dcl_jax.data.channels import Channels, OnChannels, OnKeptChannels
+from dcl_jax.data.columns import Columns, coordinate_names, name_columns
 from dcl_jax.data.recordings import Rows, concatenate_rows, require_same_sizes, too_short
 from dcl_jax.data.stream import as_source, chunks
 from dcl_jax.runtime.checks import as_positive, require_count
@@ -72,18 +73,38 @@ class Choices:
     def laid_out(self, columns: Columns, delays: int) -> "Choices":
         """With the centres as rows, and one width per coordinate: NaN where it is to be learned."""
         n, m, _ = columns.sizes
-        centres = None if self.centres is None else self._affordable_centres(delays)
+        centres = None if self.centres is None else self._affordable_centres(columns, delays)
         require_same_sizes(columns.sizes, columns.sizes if centres is None else centres.sizes)
         first = n + (n + m) * delays
-        widths = _fixed_widths(self.widths, coordinate_names(columns, delays), (first, first + m))
+        names, widths = coordinate_names(columns, delays), self.widths
+        if isinstance(widths, Mapping):
+            numbered = coordinate_names(name_columns(None, columns.sizes), delays)
+            aliases = {a: b for a, b in zip(numbered, names, strict=True) if a not in names}
+            widths = {aliases.get(name, name): width for name, width in widths.items()}
+        widths = _fixed_widths(widths, names, (first, first + m))
         return dataclasses.replace(self, widths=widths, centres=centres)
 
-    def _affordable_centres(self, delays: int) -> Rows:
+    def on_channels(self, channels: Channels, columns: Columns, delays: int) -> "Choices":
+        """For a fit on some of the `columns`. The user's choices are for all of them."""
+        n, m, _ = columns.sizes
+        first, kept = n + (n + m) * delays, coordinate_names(channels.columns(columns), delays)
+        laid_out = dataclasses.replace(self, centres=None).laid_out(columns, delays).widths
+        given = zip(
+            coordinate_names(columns, delays),
+            np.delete(laid_out, np.s_[first : first + m]),
+            strict=True,
+        )
+        widths = {name: width for name, width in given if name in kept and np.isfinite(width)}
+        physics = self.physics and OnKeptChannels(self.physics, channels, columns, delays)
+        centres = self.centres and OnChannels(as_source(self.centres, columns), channels)
+        return dataclasses.replace(self, widths=widths, physics=physics, centres=centres)
+
+    def _affordable_centres(self, columns: Columns, delays: int) -> Rows:
         """All of the user's candidates, or as many as the budget holds, drawn evenly."""
         most = int(self.most_floats // (2 * self.most_rank + _FLOATS_PER_CANDIDATE))
         most, rng = max(most, POOL_ROWS), np.random.default_rng(self.seed)
         kept, tickets = list[Rows](), np.zeros(0)
-        for chunk in chunks(as_source(self.centres), delays, most):
+        for chunk in chunks(as_source(self.centres, columns), delays, most):
             tickets = np.append(tickets, rng.random(chunk.size))
             won = np.sort(np.argsort(tickets)[:most])
             kept, tickets = [concatenate_rows([*kept, chunk]).take(won)], tickets[won]
@@ -123,5 +144,5 @@ def _fixed_widths(
         as_positive(list(given.values()), len(given), "widths")
         values = np.array([given.get(name, np.nan) for name in names], float)
     else:
-        values = as_positive(widths, len(names), "widths")
+        values = as_positive(widths, names, "widths")
     return np.insert(values, controls[0], np.full(controls[1] - controls[0], np.nan))

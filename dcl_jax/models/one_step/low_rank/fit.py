@@ -27,6 +27,7 @@ from dcl_jax.runtime.placement import working_devices
 from dcl_jax.runtime.progress import progress_bar
 from dcl_jax.validation.folds import Folds
 from dcl_jax.validation.known import Known
+from dcl_jax.validation.region import Region
 from dcl_jax.validation.survey import Survey
 
 
@@ -128,9 +129,9 @@ def fit_low_rank(known: Known, seen: Survey, tuner: Tuner, start: Tuned | Valida
     return LowRankFit(model, features, by_fold)
 
 
-def left_out(known: Known, seen: Survey, hold_out: str) -> Form:
+def left_out(known: Known, region: Region, levels: np.ndarray, hold_out: str) -> Form:
     """What a model holds in place of a one-step model: its data's extent, and no centres in use."""
-    (n, m, p), s = known.columns.sizes, seen.rows.states.shape[1]
+    (n, m, p), s = known.columns.sizes, len(region.states.lower)
 
     def ignoring(size: int) -> Scaling:
         return Scaling(np.zeros(size), np.zeros(size))
@@ -139,12 +140,12 @@ def left_out(known: Known, seen: Survey, hold_out: str) -> Form:
     parts: list[Any] = [*map(ignoring, (s, m, p)), *(np.zeros((1, d)) for d in (s, m, p))]
     parts += [np.ones(2), mixing]
     basis = Basis(Gaussian(1.0), *parts)
-    base, change = Base(np.zeros((1 + s + m, n)), ignoring(s + m), mixing), seen.region.change
+    base, change = Base(np.zeros((1 + s + m, n)), ignoring(s + m), mixing), region.change
     draws = np.zeros((1, n, 1)), np.zeros((1 + s + m, n, 1))
-    counts = np.array(seen.total_rows), count_levels(seen.rows.params)
+    counts = np.array(known.total_rows), levels
     unknown = np.ones(n), np.zeros(p), np.ones(p, bool), np.zeros(n)
     errors = Errors(change, change, *draws, *unknown, *counts, hold_out)
-    return Form(basis, np.zeros((1, n)), base, seen.region, errors, known.columns, known.delays)
+    return Form(basis, np.zeros((1, n)), base, region, errors, known.columns, known.delays)
 
 
 def _accumulate_all(features: Features, known: Known, choices: Choices) -> np.ndarray:
@@ -152,6 +153,7 @@ def _accumulate_all(features: Features, known: Known, choices: Choices) -> np.nd
     with progress_bar(None, "Fitting", choices.progress, total=known.total_rows) as bar:
 
         def counted() -> Iterator[Rows]:
+            assert known.source is not None
             for chunk in chunks(known.source, known.delays, length):
                 yield chunk
                 bar.update(min(chunk.size * jax.process_count(), known.total_rows - bar.n))

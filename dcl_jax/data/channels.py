@@ -1,0 +1,187 @@
+"""The channels that a model uses, and how the others follow from them."""
+
+import dataclasses
+from collections.abc import Callable, Iterator, Sequence
+from typing import Any, NamedTuple
+
+import equinox as eqx
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Bool, Float
+
+from dcl_jax.data.columns import Columns
+from dcl_jax.data.groups import Origin
+from dcl_jax.data.recordings import (
+    Recording,
+    Trajectory,
+    changed,
+    of_one_recording,
+    take_columns,
+)
+from dcl_jax.data.stream import Source
+from dcl_jax.runtime.checks import AnyArray, namespace
+
+# A channel has moved if it strays by this many times its usual scatter, and this share of its size.
+_STRAYS, _ROUNDING = 3.0, 1e-6
+# Of a memory map, so many rows are copied at a time.
+_MAPPED_ROWS = 200_000
+
+
+class Subset(eqx.Module):
+    """All channels ≈ offsets + kept channels · mixing, to within a standard deviation `scatter`.
+
+    With no fields it keeps them all.
+    """
+
+    kept: tuple[int, ...] | None = eqx.field(static=True, default=None)
+    offsets: Float[AnyArray, " all"] | None = None
+    mixing: Float[AnyArray, "kept all"] | None = None
+    scatter: Float[AnyArray, " all"] | None = None
+
+    @property
+    def dropped(self) -> list[int]:
+        return [] if self.kept is None else sorted({*range(len(self._parts[0]))} - {*self.kept})
+
+    @property
+    def _parts(self) -> tuple[Any, Any, Any]:
+        return self.offsets, self.mixing, self.scatter
+
+    def sources(self, channel: int) -> list[int]:
+        """The kept channels that this one follows from."""
+        return [(self.kept or ())[at] for at in np.flatnonzero(self._parts[1][:, channel])]
+
+    def names(self, names: Sequence[str]) -> tuple[str, ...]:
+        return tuple(names) if self.kept is None else tuple(names[at] for at in self.kept)
+
+    def take(self, values: Any) -> Any:
+        return (
+            values if self.kept is None or values is None else values[..., np.array(self.kept, int)]
+        )
+
+    def changes(self, values: Any) -> Any:
+        """Of all channels, from those of the kept ones."""
+        return values if self.kept is None else values @ self._like(values)[1]
+
+    def expand(self, values: Any, last: Any = None) -> Any:
+        """All channels from the kept ones. Each stays as far off as in the `last` reading."""
+        if self.kept is None:
+            return values
+        offsets = self._like(values)[0] if last is None else last - self.changes(self.take(last))
+        return self.changes(values) + offsets.reshape((1,) * (values.ndim - 1) + (-1,))
+
+    def deviations(self, values: Any) -> Any:
+        """Standard deviations of all channels, from those of the kept ones."""
+        if self.kept is None:
+            return values
+        _, mixing, scatter = map(np.asarray, self._parts)
+        return np.sqrt(values**2 @ mixing**2 + scatter**2)
+
+    def _like(self, values: Any) -> list[Any]:
+        xp = namespace(self, values)
+        return [each if isinstance(values, Array) else xp.asarray(each) for each in self._parts]
+
+    def has_moved(self, values: Float[np.ndarray, "rows all"]) -> Bool[np.ndarray, " all"]:
+        """Blanks count as no move."""
+        if self.kept is None:
+            return np.zeros(values.shape[1], bool)
+        expected = self.expand(np.nan_to_num(self.take(values)))
+        is_blank = np.isnan(values) | (np.isnan(self.take(values)) @ (self._like(values)[1] != 0))
+        errors, sizes = (np.where(is_blank, 0, each) for each in (values - expected, values))
+        rms = np.sqrt(np.sum(errors**2, axis=0) / np.maximum(np.sum(~is_blank, axis=0), 1))
+        return rms > _STRAYS * self._like(values)[2] + _ROUNDING * np.abs(sizes).max(0)
+
+    def within(self, outer: "Subset") -> "Subset":
+        """This subset of the channels that `outer` keeps, as one of all of them."""
+        if self.kept is None or outer.kept is None:
+            return outer if self.kept is None else self
+        offsets, mixing, scatter = map(np.asarray, self._parts)
+        kept = tuple(outer.kept[at] for at in self.kept)
+        return Subset(kept, outer.expand(offsets), outer.changes(mixing), outer.deviations(scatter))
+
+
+class Channels(NamedTuple):
+    outputs: Subset = Subset()
+    inputs: Subset = Subset()
+
+    @property
+    def are_all(self) -> bool:
+        return self.outputs.kept is None and self.inputs.kept is None
+
+    def columns(self, whole: Columns) -> Columns:
+        if self.are_all:
+            return whole
+        states, controls = self.outputs.names(whole.states), self.inputs.names(whole.controls)
+        return dataclasses.replace(whole, states=states, controls=controls)
+
+    def take(self, recording: Recording) -> Recording:
+        if self.are_all:
+            return recording
+        kept = take_columns(recording, states=self.outputs.kept, controls=self.inputs.kept)
+        return changed(kept, columns=recording.columns and self.columns(recording.columns))
+
+    def _blocks(self, whole: Columns, delays: int) -> Iterator[tuple[Subset, int, int]]:
+        """The samples in a stacked history, each with its number of all and of kept channels."""
+        sizes = zip(self, whole.sizes, self.columns(whole).sizes, strict=False)
+        for block, count in zip(sizes, (delays + 1, delays), strict=True):
+            yield from [block] * count
+
+    def take_history(self, state: Any, whole: Columns, delays: int) -> Any:
+        if self.are_all:
+            return state
+        parts, first = [], 0
+        for subset, size, _ in self._blocks(whole, delays):
+            parts.append(subset.take(state[first : first + size]))
+            first += size
+        return namespace(parts).concatenate(parts)
+
+    def expand_history(self, state: Any, whole: Columns, delays: int) -> Any:
+        parts, first = [], 0
+        for subset, _, size in self._blocks(whole, delays):
+            parts.append(subset.expand(state[first : first + size]))
+            first += size
+        return namespace(parts).concatenate(parts)
+
+
+class OnKeptChannels(eqx.Module):
+    """The user's physics, which takes and gives all channels, as a function of the kept ones."""
+
+    physics: Callable[..., Any]
+    channels: Channels
+    columns: Columns = eqx.field(static=True)
+    delays: int = eqx.field(static=True)
+
+    def __call__(self, state: Any, control: Any, params: Any) -> Any:
+        whole = self.channels.expand_history(state, self.columns, self.delays)
+        following = jnp.ravel(
+            jnp.asarray(self.physics(whole, self.channels.inputs.expand(control), params))
+        )
+        if following.size != (n := len(self.columns.states)):
+            raise ValueError(f"physics returned {following.size} value(s). Return the {n} states.")
+        return self.channels.outputs.take(following)
+
+
+class OnChannels(Source):
+    """A source with only the kept channels."""
+
+    def __init__(self, source: Source, channels: Channels) -> None:
+        self._source, self._channels = source, channels
+
+    def recordings(self) -> Iterator[Recording]:
+        return (part for each in self._source.recordings() for part in self._parts(each))
+
+    def named(self) -> Iterator[tuple[str, Recording]]:
+        return ((name, part) for name, each in self._source.named() for part in self._parts(each))
+
+    def _parts(self, recording: Recording) -> Iterator[Recording]:
+        if not any(isinstance(each, np.memmap) for each in vars(recording).values()):
+            yield self._channels.take(recording)
+            return
+        is_run, origin = isinstance(recording, Trajectory), Origin()
+        for first in range(0, len(recording.controls), _MAPPED_ROWS):
+            fields = {
+                name: each[first : first + _MAPPED_ROWS + (is_run and name == "states")]
+                for name, each in vars(recording).items()
+                if getattr(each, "ndim", 0) == 2
+            }
+            part = self._channels.take(changed(recording, **fields))
+            yield of_one_recording([part], origin)[0] if isinstance(part, Trajectory) else part

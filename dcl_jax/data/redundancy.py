@@ -1,0 +1,151 @@
+"""Channels that tell nothing new: constants, copies of others, and outputs of pure noise.
+
+A copy's noise is its original's, which a Kalman filter would count twice, and a constant has no
+scale to be weighed by.
+"""
+
+from collections.abc import Iterator, Sequence
+
+import numpy as np
+from jaxtyping import Bool, Float
+
+from dcl_jax.data.channels import Channels, Subset
+from dcl_jax.data.columns import Columns
+from dcl_jax.data.recordings import Rows
+from dcl_jax.runtime.checks import AnyArray
+
+# Shares of a channel's size: a constant's range, and the rounding of six printed digits.
+_CONSTANT, _PRINTED = 1e-12, 6e-6
+# A copy is off by at most this many half steps of the logged digits, and this share of its spread.
+_HALF_STEPS, _FAITHFUL = 1.2, 0.02
+# A sum or a difference has at most so many parts, each with this share of its spread or more.
+_MOST_PARTS, _PART = 3, 1e-3
+# Of two copies the finer is kept, unless both have steps under this share of their spread.
+_FINE = 1e-4
+# Copies are sought on about so many rows, and on at least so many for each channel.
+_SAMPLED_ROWS, _ROWS_PER_CHANNEL = 4000, 5
+# Noise is told from a faint signal only on so many rows, by correlations up to so many rows apart.
+_LEAST_NOISE_ROWS, _LAGS = 1000, 256
+# In standard deviations. Noise passes this in one of some thousand correlations once in 10⁴.
+_CHANCE = 5.5
+
+
+def _quanta(values: Float[np.ndarray, "rows k"]) -> Float[np.ndarray, " k"]:
+    """The finest step between two readings."""
+    gaps = np.diff(np.sort(values, axis=0), axis=0)
+    return gaps.min(0, where=gaps > 0, initial=np.inf)
+
+
+def _as_copy(
+    values: Float[np.ndarray, "rows k"], quanta: np.ndarray, at: int, others: Sequence[int]
+) -> Float[np.ndarray, " k"] | None:
+    """Its factor on each channel, if it is a line in a few of the `others` up to rounding."""
+    centred, spreads, parts = values - values.mean(0), values.std(0), np.array(others, int)
+    for _ in range(2):  # On all the others, and then on those that count.
+        shares = np.linalg.lstsq(centred[:, parts] / spreads[parts], centred[:, at])[0]
+        is_part = np.abs(shares) > _PART * spreads[at]
+        factors, parts = shares[is_part] / spreads[parts[is_part]], parts[is_part]
+    errors = centred[:, at] - centred[:, parts] @ factors
+    rounding = _HALF_STEPS * quanta / 2 + _PRINTED * np.abs(values).max(0)
+    is_rounding = np.abs(errors).max() <= rounding[at] + np.abs(factors) @ rounding[parts]
+    if not (is_rounding and errors.std() < _FAITHFUL * spreads[at] and len(parts) <= _MOST_PARTS):
+        return None
+    return np.bincount(parts, factors, len(spreads))
+
+
+def _is_noise(signal: np.ndarray, others: Float[np.ndarray, "rows k"], runs: np.ndarray) -> bool:
+    """Neither it nor its size goes with its own past, with any other channel, or with the run."""
+    size = len(signal)
+    if size < _LEAST_NOISE_ROWS or abs(np.corrcoef(signal[1:], signal[:-1])[0, 1]) > 0.5:
+        return False
+
+    def with_sizes(values: np.ndarray) -> np.ndarray:
+        both = np.column_stack([values, np.abs(values - values.mean(0))])
+        both = both[:, np.ptp(both, axis=0) > 0]
+        return (both - both.mean(0)) / both.std(0)
+
+    own, lags = with_sizes(signal), np.r_[-_LAGS : _LAGS + 1]
+    spectra = np.fft.rfft(own, axis=0)
+    for at, column in enumerate(np.column_stack([own, with_sizes(others)]).T):
+        products = np.fft.irfft(spectra * np.fft.rfft(column).conj()[:, None], size, axis=0)
+        deviates = products[lags[(lags != 0) | (at >= own.shape[1])]] / np.sqrt(size)
+        if np.abs(deviates).max() > _CHANCE:
+            return False
+        if at == 0 and np.mean(deviates[:, 0] ** 2) > 1 + _CHANCE * np.sqrt(2 / _LAGS):
+            return False  # Box and Pierce's test, for a faint but lasting pattern.
+    counts = np.bincount(runs)
+    squares = np.sum([np.bincount(runs, each) ** 2 / counts for each in own.T], axis=1)
+    return bool(squares.max() < len(counts) + _CHANCE * np.sqrt(2 * len(counts)) + _CHANCE)
+
+
+def _subset(
+    values: Float[np.ndarray, "rows k"], is_idle: Bool[np.ndarray, " k"], is_needed: np.ndarray
+) -> Subset:
+    size, sample = values.shape[1], values[:: max(len(values) // _SAMPLED_ROWS, 1)]
+    moving, quanta, mixing = np.flatnonzero(~is_idle), _quanta(values), np.diag(1.0 * ~is_idle)
+    coarseness = np.ceil(np.log2(np.maximum(quanta[moving] / values.std(0)[moving], _FINE)) / 2)
+    # On the sample, a channel that stands out from all the others cannot be a copy.
+    is_sought = ~is_needed & _are_dependent(sample, moving)
+    kept: list[int] = []
+    for at in moving[np.lexsort((coarseness, ~is_needed[moving]))].tolist():
+        factors = _as_copy(values, quanta, at, kept) if kept and is_sought[at] else None
+        if factors is None:
+            kept.append(at)
+        else:
+            mixing[:, at] = factors
+    if len(kept) == size:
+        return Subset()
+    errors = values - values @ mixing
+    # About its first row, the mean of a constant is exact.
+    offsets = errors[0] + np.mean(errors - errors[0], axis=0)
+    return Subset(tuple(sorted(kept)), offsets, mixing[sorted(kept)], (errors - offsets).std(0))
+
+
+def _are_dependent(values: Float[np.ndarray, "rows k"], moving: np.ndarray) -> np.ndarray:
+    found, moving = np.zeros(values.shape[1], bool), moving[values.std(0)[moving] > 0]
+    if len(moving) > 1 and len(values) >= _ROWS_PER_CHANNEL * len(moving):
+        correlations = np.corrcoef(values[:, moving].T) + _FAITHFUL**4 * np.eye(len(moving))
+        found[moving] = np.diag(np.linalg.inv(correlations)) > _FAITHFUL**-2
+    return found
+
+
+def find_channels(rows: Rows, ranges: Sequence[AnyArray], quaternions: Sequence[int]) -> Channels:
+    """From a sample of the rows, and the ranges of the outputs and of the inputs in all of them.
+    A quaternion stays whole, and so does a model that would have no output left."""
+    outputs, inputs, n = np.asarray(rows.next_states), np.asarray(rows.controls), rows.sizes[0]
+    is_needed = np.isin(np.arange(n), np.add.outer(np.array(quaternions, int), np.arange(4)))
+    is_idle, is_unused = (
+        np.maximum(own, np.ptp(values, axis=0)) <= _CONSTANT * np.abs(values[0])
+        for values, own in zip((outputs, inputs), ranges, strict=True)
+    )
+    # What moves only outside the sample cannot be judged.
+    is_needed |= ~is_idle & (np.ptp(outputs, axis=0) == 0)
+    runs = np.cumsum(rows.starts) - rows.starts[0]
+    for at in np.flatnonzero(~is_idle & ~is_needed):
+        others = np.column_stack([np.delete(outputs, at, 1), inputs, rows.params])
+        # In single rows, the state before is not the row above.
+        others = np.column_stack([others, np.where(rows.starts[:, None], rows.states[:, :n], 0)])
+        is_idle[at] = _is_noise(outputs[:, at], others, runs)
+    is_idle &= ~is_needed & (not is_idle.all())
+    is_needed |= np.ptp(outputs, axis=0) == 0
+    return Channels(
+        _subset(outputs, is_idle, is_needed),
+        _subset(inputs, is_unused, np.ptp(inputs, axis=0) == 0),
+    )
+
+
+def _relation(subset: Subset, names: Sequence[str], at: int) -> str:
+    offsets, scatter = np.asarray(subset.offsets), np.asarray(subset.scatter)
+    sources = [names[each] for each in subset.sources(at)]
+    if len(sources) == 1:
+        return f"a copy of {sources[0]}"
+    if sources:
+        return f"a sum of multiples of {' and '.join(sources)}"
+    is_noisy = scatter[at] > _CONSTANT * abs(offsets[at])
+    return "only noise" if is_noisy else f"constant at {offsets[at]:.6g}"
+
+
+def relations(channels: Channels, columns: Columns) -> Iterator[tuple[str, str]]:
+    """The name of each channel that was left out, and what it was in the known runs."""
+    for subset, names in zip(channels, (columns.states, columns.controls), strict=True):
+        yield from ((names[at], _relation(subset, names, at)) for at in subset.dropped)

@@ -1,0 +1,66 @@
+"""The state-space model with some of its sensors. The others' states become hidden ones."""
+
+import dataclasses
+from collections.abc import Sequence
+
+import jax
+import numpy as np
+
+from dcl_jax.data.channels import Channels
+from dcl_jax.data.wraps import Wraps
+from dcl_jax.models.candidates import Candidate, score
+from dcl_jax.models.kalman import Belief
+from dcl_jax.models.state_space.field import Field
+from dcl_jax.models.state_space.form import StateSpace
+from dcl_jax.models.state_space.model import NAME, StateSpaceModel
+from dcl_jax.validation.known import Known
+from dcl_jax.validation.record import Bias
+
+# Runs on which the usual innovations are measured.
+_PROBED_RUNS = 12
+
+
+def _sensed_by(system: StateSpace, kept: Sequence[int]) -> StateSpace:
+    """The first states must be the outputs' own, so they are put in a new order."""
+    own, field, size = np.array(kept), system.field, system.size
+    order = np.array([*kept, *(at for at in range(size) if at not in kept)])
+    places, square = np.argsort(order), np.ix_(order, order)
+    coordinates = np.r_[0, 1 + places, 1 + size + np.arange(2 * len(field.angles))]
+    terms = field.terms._replace(
+        rows=places[field.terms.rows], factors=coordinates[field.terms.factors]
+    )
+    whole = [at for at in system.wraps.quaternions if {*range(at, at + 4)} <= {*kept}]
+    return dataclasses.replace(
+        system,
+        sense=system.sense[np.ix_(own, order)],
+        noise=system.noise[own],
+        field=Field(
+            terms, field.links[square], field.rates, tuple(places[list(field.angles)].tolist())
+        ),
+        disturbance=system.disturbance[square],
+        prior=Belief(system.prior.mean[order], system.prior.covariance[square]),
+        origin=system.origin[own],
+        wraps=Wraps(tuple(system.wraps.turns[at] for at in kept), tuple(map(kept.index, whole))),
+    )
+
+
+def on_channels(
+    member: StateSpaceModel, bias: Bias, known: Known, channels: Channels
+) -> list[Candidate]:
+    """It has seen the runs that it is tried on, so the `bias` of its cross-validation is added."""
+    if channels.inputs.kept is not None:
+        return []
+    kept = channels.outputs.kept or tuple(range(len(member.worst_squares)))
+    system = jax.device_put(_sensed_by(jax.device_get(member.system), kept))
+    model = StateSpaceModel(system, member.deviances, np.ones(len(kept)))
+    probed = known.long_enough[:: -(-len(known.long_enough) // _PROBED_RUNS)]
+    found = [model.usual_on(known.pieces[at], known.values[at]) for at in probed]
+    deviances, squares = map(np.array, zip(*found, strict=True))
+    if not np.isfinite(deviances.sum() + squares.sum()):
+        return []
+    usual = np.array([np.median(deviances), deviances.max()])
+    model = StateSpaceModel(system, usual, np.maximum(squares.max(0), np.asarray(system.noise) / 2))
+    scores = score(known, NAME, lambda _: model)
+    added = np.array([bias.at(truth) for truth in known.truths]) / known.spans
+    scores = scores._replace(errors=np.copysign(np.hypot(scores.errors, added), scores.errors))
+    return [Candidate(NAME, model.least_rows, scores, lambda *_: model, True)]

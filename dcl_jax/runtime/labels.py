@@ -1,0 +1,55 @@
+"""DataFrames and Series go by their names, wherever the model's columns have those names."""
+
+import warnings
+from collections.abc import Sequence
+from typing import Any
+
+Labels = tuple[str, ...] | None
+
+
+def _if_named(labels: Any) -> Labels:
+    # Timestamps and row numbers name nothing, and may be many.
+    is_named = len(labels) and all(isinstance(each, str) for each in labels)
+    return tuple(labels) if is_named else None
+
+
+def column_labels(table: Any) -> Labels:
+    """A Series is one column here."""
+    if hasattr(table, "columns") and hasattr(table, "shape"):
+        return _if_named(table.columns)
+    return _if_named([table.name]) if hasattr(table, "iloc") else None
+
+
+def entry_labels(vector: Any) -> Labels:
+    """A Series is one row here."""
+    return _if_named(vector.index) if hasattr(vector, "iloc") and vector.ndim == 1 else None
+
+
+def positions_of(
+    labels: Labels, names: Sequence[str], what: str, others: Sequence[str] = ()
+) -> list[int] | None:
+    """Where each name stands among the labels. None if they are to go by position, since the
+    labels are not the model's. `others` are its names for other roles."""
+    if labels is None:
+        return None
+    for fold in (str, lambda name: " ".join(name.casefold().split())):
+        given, wanted = [list(map(fold, each)) for each in (labels, names)]
+        if set(wanted) <= set(given) and len(set(wanted)) == len(wanted):
+            if twice := [name for name in wanted if given.count(name) > 1]:
+                raise ValueError(f"{what} has several columns named {twice[0]!r}. Keep one.")
+            return list(map(given.index, wanted))
+    ours = [(at, label) for at, label in enumerate(labels) if label in (*names, *others)]
+    if not ours:
+        return None
+    problem = f"{what} has the columns {list(labels)}, and the model needs {list(names)}"
+    if len(labels) != len(names) or any(names[at] != label for at, label in ours):
+        raise ValueError(f"{problem}. Name them so, in any order, or pass a plain array.")
+    warnings.warn(f"{problem}, so they are taken in that order.", stacklevel=2)
+    return None
+
+
+def by_name(value: Any, labels: Labels, names: Sequence[str], what: str) -> Any:
+    found = positions_of(labels, names, what)
+    if labels is None or found is None or found == list(range(len(labels))):
+        return value
+    return value[[labels[at] for at in found]]
