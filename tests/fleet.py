@@ -64,7 +64,11 @@ def main(folder, output, coordinator=None, index=0, die=None):
     model = fit_one_step(folder) if coordinator else fit_one_step(folder, "windows")
     dcl.save(model, output)
     report = {"opened": sorted(opened), "devices": jax.device_count()}
-    if coordinator:
+    if not coordinator:
+        query = dcl.read_logs(Path(folder, "queries.npz"), COLUMNS)[0]
+        moved = jax.device_put(model, jax.devices()[-1])
+        report["on_the_last"] = dcl.identify(moved, query, loss="one_step").params.tolist()
+    else:
         report["masses"] = spring_estimates(Path(folder), ["summaries", "windows"])
         report["filtered_masses"] = spring_estimates(Path(folder), ["state_space"])
     print(json.dumps(report | ({} if int(index) else estimates(model, Path(folder)))))

@@ -40,15 +40,15 @@ def _spring_step(mass, stiffness, dt):
     return expm(dt * np.array(system))[:2]
 
 
-def spring_run(rng, mass, stiffness=4.0, *, steps=400, dt=0.1, noise=0.02, params=None):
-    """A forced mass and spring with one noisy position sensor, sampled exactly."""
+def spring_run(rng, mass, stiffness=4.0, *, steps=400, dt=0.1, noise=0.02, params=None, sensors=1):
+    """A forced mass and spring, sampled exactly. Its noisy sensors read position and speed."""
     hold = max(round(0.5 / dt), 1)
     inputs = np.repeat(rng.uniform(-3, 3, steps), hold)[:steps]
     states = [rng.normal(0, 0.1, 2)]
     for force, now in np.broadcast(inputs, mass):
         states.append(_spring_step(now, stiffness, dt) @ [*states[-1], force])
-    position = np.array(states)[:, 0] + rng.normal(0, noise, steps + 1)
-    return dcl.Trajectory(position, inputs, mass if params is None else params)
+    readings = np.array(states)[:, :sensors] + rng.normal(0, noise, (steps + 1, sensors))
+    return dcl.Trajectory(readings, inputs, mass if params is None else params)
 
 
 def spring_runs(masses, seed=0, **options):

@@ -176,6 +176,17 @@ def test_the_cache_is_private(tmp_path, monkeypatch):
         assert cache.private_folder() is None
 
 
+def test_without_a_home_or_a_writable_folder_there_is_no_cache(tmp_path, monkeypatch, recwarn):
+    monkeypatch.chdir(tmp_path)
+    for name in ("HOME", "XDG_CACHE_HOME", "DCL_JAX_CACHE"):
+        monkeypatch.delenv(name, raising=False)
+    monkeypatch.setattr("pwd.getpwuid", {}.__getitem__)
+    assert cache.private_folder() is None
+    monkeypatch.setenv("DCL_JAX_CACHE", "/dev/null/cache")
+    assert cache.private_folder() is None
+    assert not (recwarn.list or list(tmp_path.iterdir()))
+
+
 def identify_with_cache(folder):
     command = [
         sys.executable,

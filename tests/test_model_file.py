@@ -103,6 +103,17 @@ def test_a_damaged_ensemble_is_refused(tmp_path, changes):
         dcl.load(tmp_path / "version_2.npz")
 
 
+@pytest.mark.parametrize(
+    "name",
+    ["param_upper", "param_variance", "seat3_noise", "seat3_covariance", "trial_variances"],
+)
+def test_impossible_values_are_refused(tmp_path, name):
+    path = Path(shutil.copy(FILES / "version_2.npz", tmp_path))
+    rewrite(path, **{name: -1 - np.abs(np.load(path)[name])})
+    with pytest.raises(ValueError, match=r"version_2\.npz is a damaged"):
+        dcl.load(path)
+
+
 @pytest.mark.parametrize("role", ["kernel", "physics"])
 def test_a_users_function_must_be_passed_again(small_data, tmp_path, role):
     if role == "kernel":

@@ -1,5 +1,7 @@
 """Memory, devices and processes. A GPU and a container are stood in for by what they report."""
 
+import re
+from importlib import metadata
 from unittest import mock
 
 import jax
@@ -40,6 +42,11 @@ def test_a_control_groups_use_is_taken_from_its_limit(tmp_path, monkeypatch, own
     assert memory.free_on_host() == 15 * MB
     with pytest.raises(MemoryError):
         dcl.mesh([0, 0], [1, 1], 0.001)
+
+
+def test_the_jax_that_miscompiles_long_sums_is_excluded():
+    (jax_itself,) = (each for each in metadata.requires("dcl-jax") if re.match("jax[>!]", each))
+    assert "!=0.10.2" in jax_itself and jax.__version__ != "0.10.2"
 
 
 def test_given_centres_keep_to_the_budget(small_data, small_query):

@@ -95,6 +95,7 @@ def assert_agree(found, single):
 def test_four_devices_agree_with_one(folder, single, tmp_path):
     found = report(run_together([fleet.__file__, folder, tmp_path / "m.npz"], devices=4)[0])
     assert found["devices"] == 4
+    assert found["on_the_last"] == pytest.approx(found["params"][0], abs=1e-6)
     assert_agree(found, single)
 
 

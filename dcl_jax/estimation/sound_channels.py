@@ -76,7 +76,7 @@ def with_copies(model: Model, recordings: list[Recording]) -> Sound:
     dead, doubts = dead_channels(model, recordings), list[Doubt]()
     for subset, role in zip(model.channels, ("states", "controls"), strict=True):
         names = getattr(model.columns, role)
-        for at, copy in ((at, copy) for copy in subset.dropped for at in subset.sources(copy)):
+        for at, copy in [(own, each) for each in subset.dropped for own in subset.sources(each)]:
             if names[at] not in dead:
                 continue
             tables = (_from_copy(subset, getattr(each, role), at, copy) for each in recordings)

@@ -128,7 +128,7 @@ def read(grid: Grid, request: Request) -> Table | None:
     for at, (code, value) in chosen.items():
         columns[at] = table.columns[value].where(codes == code)
         units[at] = _unit(table, roles, codes == code) or table.units.get(value, "")
-    table = dataclasses.replace(table, columns=columns, units=units)
+    table = dataclasses.replace(table, columns=columns, units=units, first_channel=width)
     if not request.wanted:
         return table.with_remark(f"each name in {key!r} is also a column, from @{width + 1} on")
     if unnamed := int(np.sum(codes < 0)):

@@ -56,6 +56,7 @@ def _time_position(table: Table) -> int | None:
 def _leading_channel(table: Table, others: set[int | None]) -> int | None:
     """The fastest, if each channel has rows of its own."""
     known = {at: each.notna().to_numpy() for at, each in table.columns.items() if at not in others}
+    known = {at: own for at, own in known.items() if at >= table.first_channel}
     numeric = [at for at in known if table.columns[at].dtype.kind == "f" or known[at].all()]
     lead = max(numeric, key=lambda at: known[at].sum(), default=None)
     return lead if lead is not None and is_sparse(known[lead], is_held=False) else None

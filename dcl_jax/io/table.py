@@ -63,6 +63,7 @@ class Table:
         decimal: the decimal mark, when it is known.
         breaks: rows before which something other than data was skipped.
         remarks: what the reader did or doubts, for the user.
+        first_channel: in a long table, the position after the file's own columns.
     """
 
     source: str
@@ -75,6 +76,7 @@ class Table:
     decimal: str | None = None
     breaks: Sequence[int] = ()
     remarks: tuple[str, ...] = ()
+    first_channel: int = 0
 
     def __getitem__(self, name: str) -> pd.Series:
         return self.columns[self.positions[name]].reset_index(drop=True)

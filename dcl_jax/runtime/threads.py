@@ -61,7 +61,8 @@ class _Pool(ThreadPoolExecutor):
 
 
 class _OneBlasThread:
-    """The limit holds for the whole process, so the last to leave lifts it."""
+    """The limit holds for the whole process, so the last to leave lifts it. threadpoolctl lets
+    only the thread that set a limit lift it, so one thread is kept for both."""
 
     def __init__(self) -> None:
         self._lock, self._users = threading.Lock(), 0
@@ -72,14 +73,16 @@ class _OneBlasThread:
 
         with self._lock:
             if not self._users:
-                self._limits = threadpool_limits(1, "blas")
+                self._owner = ThreadPoolExecutor(1)
+                self._limits = self._owner.submit(threadpool_limits, 1, "blas").result()
             self._users += 1
 
     def __exit__(self, *_: Any) -> None:
         with self._lock:
             self._users -= 1
             if not self._users:
-                self._limits.restore_original_limits()
+                with self._owner:
+                    self._owner.submit(self._limits.__exit__, None, None, None).result()
 
 
 _ONE_BLAS_THREAD = _OneBlasThread()
