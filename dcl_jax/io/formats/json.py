@@ -52,7 +52,7 @@ def _documents(path: Path) -> tuple[list[Any], str]:
             raise too_deep(path) from None
         except json.JSONDecodeError as error:
             if len(found) > 1 and "\n" not in text[at:].rstrip():
-                return found, "its last line is cut off, and was skipped"
+                return found, "its last line is cut off or not JSON, and was skipped"
             raise ValueError(
                 f"{path}, line {error.lineno}: it is truncated or not JSON ({error.msg}). Correct "
                 "that line, or export the file again."
