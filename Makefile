@@ -5,7 +5,7 @@ EXTRAS ?= dev
 BIN := $(VENV)/bin
 READY := $(VENV)/.installed-$(EXTRAS)
 
-.PHONY: install demo paper test lint
+.PHONY: install demo paper test lint docs gallery
 
 install: $(READY)
 
@@ -33,3 +33,16 @@ lint: $(READY)
 	$(BIN)/ruff check .
 	$(BIN)/ruff format --check .
 	$(BIN)/mypy
+
+docs: $(READY)
+	$(BIN)/sphinx-build --quiet --fresh-env --fail-on-warning docs results/site
+	@echo "Open results/site/index.html"
+
+# Runs the examples, and replaces the figures and printouts that the site shows.
+EXAMPLES ?= $(filter-out cart,$(basename $(notdir $(wildcard docs/examples/*.py))))
+gallery: $(READY)
+	mkdir -p results/gallery
+	set -e; cd results/gallery; for name in $(EXAMPLES); do \
+	    $(abspath $(BIN))/python ../../docs/examples/$$name.py > $$name.txt; \
+	    mv $$name.txt $$name.png ../../docs/examples/output; \
+	done

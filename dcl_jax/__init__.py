@@ -1,6 +1,7 @@
 """Identify a machine's parameters from recordings, without its equations.
 
-The names in `__all__`, `dcl_jax.systems` and `dcl_jax.plots` are public; the rest may change.
+The names in `__all__`, `dcl_jax.systems`, `dcl_jax.plots` and `dcl_jax.sklearn` are public. The
+rest may change.
 """
 
 import importlib
@@ -42,6 +43,7 @@ __all__ = [
     "rollout",
     "save",
     "sensitivity",
+    "sensor_worth",
     "simulation_loss",
     "systems",
     "track",
@@ -51,8 +53,8 @@ __all__ = [
 def __getattr__(name: str) -> Any:
     """JAX takes seconds to load, which the command's start and the readers' helper must not wait
     for. The log readers bring in pandas, which a program that works on arrays does not need."""
-    if name == "plots":
-        return importlib.import_module("dcl_jax.plots")
+    if name in ("plots", "sklearn"):
+        return importlib.import_module(f"dcl_jax.{name}")
     if name not in __all__:
         raise AttributeError(f"module 'dcl_jax' has no attribute {name!r}")
     home = "io.logs" if name in ("LogFiles", "read_logs") else "api"

@@ -22,6 +22,7 @@ from dcl_jax.estimation.losses import (
     simulation_loss,
 )
 from dcl_jax.estimation.sensitivity import profile, sensitivity
+from dcl_jax.estimation.sensor_worth import sensor_worth
 from dcl_jax.io.model_file import load, save
 from dcl_jax.kernels import ExponentialDot, Gaussian
 from dcl_jax.models.model import Model

@@ -12,6 +12,7 @@ from matplotlib.ticker import PercentFormatter
 from dcl_jax.control.tracking import Track
 from dcl_jax.estimation.estimate import Estimate
 from dcl_jax.estimation.sensitivity import as_identified, profile, read_for, sensitivity
+from dcl_jax.estimation.sensor_worth import SensorWorth
 from dcl_jax.models.model import Model
 from dcl_jax.models.one_step.model import NAME as ONE_STEP
 from dcl_jax.runtime.numbers import USUAL_LEVEL
@@ -23,6 +24,7 @@ __all__ = [
     "plot_profiles",
     "plot_rollout",
     "plot_sensitivity",
+    "plot_sensor_worth",
     "plot_track",
     "plot_trial",
 ]
@@ -184,6 +186,34 @@ def plot_sensitivity(model: Model, query: Any, params: Any, *, simulated: bool =
             f"∂ {model.columns.states[state]} / ∂ {model.columns.params[param]}", **_LITERAL
         )
     figure.supxlabel("Transition", fontsize="medium")
+    return figure
+
+
+def plot_sensor_worth(worth: SensorWorth) -> Figure:
+    """The half-width without each channel and with it alone, beside that with all of them."""
+    channels = list(worth.verdicts)
+    figure = _figure(3 + 4 * len(worth.names), 0.7 + 0.2 * len(channels))
+    grid = figure.subplots(1, len(worth.names), sharey=True, squeeze=False)[0]
+    series = [
+        ("without it", worth.without, "C0", -0.12),
+        ("with it alone", worth.alone, "C1", 0.12),
+    ]
+    for at, axes in enumerate(grid):
+        axes.axvline(worth.accuracy[at], color="black", linewidth=1, label="all channels")
+        for label, table, colour, shift in series:
+            rows = shift + np.array(list(map(channels.index, table)))
+            widths = np.array([each[at] for each in table.values()])
+            axes.plot(widths, rows, "o", color=colour, label=label)
+            # Where it fails, an arrow points off the scale.
+            failed, edge = rows[np.isinf(widths)], axes.get_yaxis_transform()
+            axes.plot(0 * failed + 1, failed, ">", color=colour, transform=edge, clip_on=False)
+        axes.set_xscale("log" if np.isfinite(worth.accuracy[at]) else "linear")
+        axes.margins(x=0.25)
+        axes.set_xlabel(f"Half-width of {worth.names[at]}", **_LITERAL)
+    labels = [f"{name}: {verdict}" for name, verdict in worth.verdicts.items()]
+    grid[0].set_yticks(range(len(channels)), labels, **_LITERAL)
+    grid[0].set_ylim(len(channels) - 0.5, -0.5)
+    grid[-1].legend(fontsize="small", loc="center left", bbox_to_anchor=(1.03, 0.5))
     return figure
 
 

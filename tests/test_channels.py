@@ -2,11 +2,13 @@
 
 import dataclasses
 import inspect
+import io
 import json
 import pickle
 import re
 import subprocess
 import sys
+from xml.etree import ElementTree
 
 import numpy as np
 import pandas as pd
@@ -14,6 +16,7 @@ import pytest
 from plants import KNOWN_MASSES, TWO_INPUTS, spring_runs
 
 import dcl_jax as dcl
+from dcl_jax import plots
 from dcl_jax.cli import main
 
 MASS = 1.37
@@ -171,3 +174,22 @@ def test_five_runs_under_feedback_identify():
     model = dcl.fit([record(pole) for pole in np.linspace(1, 1.4, 5)], predictors="windows")
     found = dcl.identify(model, record(MASS))
     assert holds_the_truth(found) and found.upper - found.lower < 0.1 and not found.warnings
+
+
+def test_the_table_of_sensors_tells_the_needed_from_the_worthless(bench):
+    worth = dcl.sensor_worth(bench)
+    assert [worth.verdicts[name] for name in ("spare", "hiss", "unused")] == ["worthless"] * 3
+    assert [worth.verdicts[name] for name in ("x", "x_mm", "u")] == ["spare", "spare", "needed"]
+    assert np.isinf(worth.alone["hiss"]) and worth.without["hiss"] == worth.accuracy
+    assert worth.accuracy < worth.without["v"] == worth.alone["x"] == worth.alone["x_mm"] < 0.05
+    assert worth.accuracy == pytest.approx(bench.report.accuracy["mass"], rel=0.5)
+    plots.plot_sensor_worth(worth).savefig(io.BytesIO())
+
+
+def test_a_notebook_shows_tables_with_the_names_escaped(bench):
+    names = dataclasses.replace(NAMES, params="<b>mass</b> & $")
+    model = dataclasses.replace(bench, columns=names)
+    for shown in model.report, dcl.identify(model, dcl.Trajectory(QUERY.states, QUERY.controls)):
+        page = ElementTree.fromstring(shown._repr_html_())
+        assert page.find("table") is not None and page.find(".//b") is None
+        assert names.params[0] in "".join(page.itertext())

@@ -29,7 +29,9 @@ def tables(draw):
 
 
 def shown(path):
-    options = dict.fromkeys(["plot", "decimal", "sheet", "time", "time_unit", "run"])
+    options = dict.fromkeys(
+        ["plot", "decimal", "sheet", "time", "time_unit", "run", "equations", "sensors"]
+    )
     with contextlib.redirect_stdout(io.StringIO()) as printed:
         info(Namespace(file=str(path), json=True, **options))
     return json.loads(printed.getvalue())

@@ -11,11 +11,13 @@ import numpy as np
 import dcl_jax as dcl
 from dcl_jax.cli.outputs import check_outputs, plot_output, plot_paths, print_json, save_plot, say
 from dcl_jax.data.time_units import AS_LOGGED
+from dcl_jax.estimation.sensor_worth import SensorWorth
 from dcl_jax.io.folders import list_logs
 from dcl_jax.io.formats import read_tables
 from dcl_jax.io.model_file import is_model_file
 from dcl_jax.io.overview import Column, Overview, overview
 from dcl_jax.io.table import Request
+from dcl_jax.runtime.display import format_table
 
 _LISTED_RUNS, _DRAWN_SIGNALS = 10, 16
 
@@ -68,9 +70,10 @@ def _as_text(seen: Overview) -> str:
         remarks = [each.remark, f"every {each.step:.4g} s" if each.step else ""]
         remark = ", ".join(filter(None, remarks))
         rows.append([each.position, each.name, each.unit, span, str(each.missing or ""), remark])
-    widths = [max(map(len, cells)) for cells in zip(*rows, strict=True)]
-    lines = [f"{seen.source}: {seen.rows:,} rows, {len(seen.columns):,} columns"]
-    lines += ["  ".join(map(str.ljust, row, widths)).rstrip() for row in rows]
+    lines = [
+        f"{seen.source}: {seen.rows:,} rows, {len(seen.columns):,} columns",
+        format_table(rows),
+    ]
     if seen.step:
         lines.append(
             f"Time: {seen.time!r}, in {seen.time_unit}. Step: {seen.step:.6g} s "
@@ -109,15 +112,38 @@ def _is_meant_as_model(path: Path) -> bool:
     return (head.startswith(b"PK") and b"metadata.npy" in head) or is_model_file(path)
 
 
+def _worth_as_dict(worth: SensorWorth) -> dict[str, Any]:
+    def named(widths: np.ndarray) -> dict[str, float | None]:
+        pairs = zip(worth.names, widths.tolist(), strict=True)
+        return {name: width if math.isfinite(width) else None for name, width in pairs}
+
+    tables = {"without": worth.without, "alone": worth.alone}
+    return {"accuracy": named(worth.accuracy), "verdicts": worth.verdicts, "notes": worth.notes} | {
+        key: {name: named(own) for name, own in table.items()} for key, table in tables.items()
+    }
+
+
+def _about_model(args: Namespace) -> None:
+    check_outputs([plot_output(args.plot)], [args.file])
+    model, worth = dcl.load(args.file), None
+    if args.equations or args.threshold is not None:
+        equations = model.equations(args.threshold or 0.0)
+        print_json(dataclasses.asdict(equations)) if args.json else print(equations)
+    elif args.sensors:
+        worth = dcl.sensor_worth(model)
+        print_json(_worth_as_dict(worth)) if args.json else print(worth)
+    else:
+        describe_model(model, args.json)
+    if args.plot:
+        from dcl_jax import plots
+
+        save_plot(plots.plot_sensor_worth(worth) if worth else plots.plot_trial(model), args.plot)
+
+
 def info(args: Namespace) -> int:
     """Describe a model, or show what is read from a log."""
-    if _is_meant_as_model(Path(args.file)):
-        check_outputs([plot_output(args.plot)], [args.file])
-        describe_model(model := dcl.load(args.file), args.json)
-        if args.plot:
-            from dcl_jax.plots import plot_trial
-
-            save_plot(plot_trial(model), args.plot)
+    if args.equations or args.sensors or _is_meant_as_model(Path(args.file)):
+        _about_model(args)
         return 0
     logs, request = list_logs(args.file), Request(decimal=args.decimal, sheet=args.sheet)
     tables = (table for log in logs for table in read_tables(log, request))

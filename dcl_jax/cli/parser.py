@@ -167,6 +167,17 @@ def build_parser() -> argparse.ArgumentParser:
     about.add_argument("file", metavar="MODEL|LOG", help="a model, a log, or a folder of logs")
     about.add_argument("--time", metavar="NAME", help="a log's time column (default: guessed)")
     about.add_argument("--run", metavar="NAME", help="tells the runs within one file apart")
+    shown = about.add_mutually_exclusive_group()
+    shown.add_argument("--equations", action="store_true", help="a model's differential equations")
+    shown.add_argument(
+        "--sensors", action="store_true", help="a model's accuracy without each channel"
+    )
+    about.add_argument(
+        "--threshold",
+        type=float,
+        metavar="SHARE",
+        help="fold small terms of the equations away, until a rate changes by this share, as 0.01",
+    )
     _spelling_options(about)
     _plot_option(about, "info.png", "a log's signals, or a model's cross-validation")
 

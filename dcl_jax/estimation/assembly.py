@@ -22,7 +22,7 @@ from dcl_jax.validation.weights import Choice, Selection
 _ENOUGH_GROUPS = 4
 
 
-def _select(
+def select(
     known: Known, candidates: Sequence[Candidate]
 ) -> tuple[dict[int, Choice], CrossValidation]:
     kept = [at for at, each in enumerate(candidates) if each.simulates or each.name == NAME]
@@ -35,7 +35,7 @@ def _select(
 def accuracy_so_far(known: Known, candidates: Sequence[Candidate]) -> str:
     if not candidates:
         return ""
-    found = _select(known, candidates)[1]
+    found = select(known, candidates)[1]
     widths = [
         f"{w:.1%}" if r else f"{w:.2g}"
         for w, r in zip(found.half_width, found.in_ratios, strict=True)
@@ -66,7 +66,7 @@ def _group_notes(known: Known, validation: CrossValidation) -> list[str]:
 
 
 def assemble(known: Known, candidates: Sequence[Candidate], notes: Sequence[str]) -> Ensemble:
-    choices, validation = _select(known, candidates)
+    choices, validation = select(known, candidates)
     own, validation = processes.from_first((np.array(list(choices)), validation))
     spare = next(iter(choices.values()))
     chosen = [(candidates[at], processes.from_first(choices.get(at, spare))) for at in own]

@@ -9,7 +9,7 @@ from jaxtyping import Float
 
 from dcl_jax.data.columns import ByName
 from dcl_jax.models.one_step.model import NAME
-from dcl_jax.models.report import format_table
+from dcl_jax.runtime.display import Shown, Table
 from dcl_jax.runtime.numbers import USUAL_LEVEL
 
 
@@ -21,7 +21,7 @@ class Vote(NamedTuple):
 
 
 @dataclass(frozen=True, repr=False)
-class Estimate:
+class Estimate(Shown):
     """Parameters, with how far to trust them. Printing gives a table.
 
     Attributes:
@@ -66,6 +66,7 @@ class Estimate:
     gains: dict[str, float] = field(default_factory=dict)
     offsets: dict[str, float] = field(default_factory=dict)
     level: float = USUAL_LEVEL
+    _between = "\n"
 
     @property
     def _is_one_step_alone(self) -> bool:
@@ -90,7 +91,7 @@ class Estimate:
         arrays = {"covariance": self.covariance.tolist(), "noise": self.noise.tolist()}
         return named | {key: getattr(self, key) for key in plain} | arrays | {"votes": votes}
 
-    def __repr__(self) -> str:
+    def _blocks(self) -> list[str | Table]:
         lines = [["parameter", "estimate", f"{100 * self.level:g}% interval"]]
         for name, value, low, high in zip(
             self.names, self.params, self.lower, self.upper, strict=True
@@ -115,6 +116,4 @@ class Estimate:
             )
         found = [f"Gain of {name}: {value:.4g}." for name, value in self.gains.items()]
         found += [f"Offset of {name}: {value:.3g}." for name, value in self.offsets.items()]
-        return "\n".join(
-            [format_table(lines), *found, summary, *(f"Warning: {text}" for text in self.warnings)]
-        )
+        return [lines, *found, summary, *(f"Warning: {text}" for text in self.warnings)]

@@ -12,6 +12,8 @@ from dcl_jax.data.channels import Channels
 from dcl_jax.data.columns import Columns
 from dcl_jax.data.recordings import stack_history
 from dcl_jax.models.ensemble import Ensemble
+from dcl_jax.models.equations.result import Equations
+from dcl_jax.models.equations.writing import write_equations
 from dcl_jax.models.interface import Predictor
 from dcl_jax.models.one_step.form import Form, push_history, step
 from dcl_jax.models.one_step.model import NAME, OneStep
@@ -19,6 +21,7 @@ from dcl_jax.models.report import FitReport, make_report
 from dcl_jax.runtime.checks import (
     AnyArray,
     as_named_columns,
+    as_positive,
     as_vector,
     require_choice,
     require_x64,
@@ -90,6 +93,25 @@ class Model(Form):
         """Cross-validated accuracy, held-out errors, rank, widths and cautions."""
         form, ensemble, channels = jax.device_get((self.form, self.ensemble, self.channels))
         return make_report(form, ensemble, channels, self.columns)
+
+    def equations(
+        self, threshold: float = 0.0, *, params: Any = None, step: float | None = None
+    ) -> Equations:
+        """The state-space model's differential equations, in the columns' names and units.
+
+        Args:
+            threshold: small terms are folded into the others, until a rate has changed by this
+                share of its root mean square over the known ranges. 0.01 is a good start.
+            params: the coefficients at these values, in place of formulas in the parameters.
+            step: the seconds between two rows, if the model does not know them.
+        """
+        require_x64()
+        if not 0 <= threshold < 1:
+            raise ValueError(f"threshold must be a share below 1, as 0.01, but got {threshold}.")
+        if params is not None:
+            params = np.asarray(as_vector(params, self.columns.params, "params"))
+        step = self.columns.step if step is None else float(as_positive(step, 1, "step")[0])
+        return write_equations(self.ensemble, self.form.columns, float(threshold), params, step)
 
     @property
     def form(self) -> Form:

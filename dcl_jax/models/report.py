@@ -15,6 +15,7 @@ from dcl_jax.models.ensemble import Ensemble
 from dcl_jax.models.one_step.errors import Errors
 from dcl_jax.models.one_step.form import Form
 from dcl_jax.models.one_step.model import NAME
+from dcl_jax.runtime.display import Shown, Table
 from dcl_jax.validation.intervals import usual_half_width
 from dcl_jax.validation.record import NEGLIGIBLE, CrossValidation
 
@@ -34,13 +35,8 @@ _SAME_SET_UP = (
 )
 
 
-def format_table(lines: list[list[str]]) -> str:
-    widths = [max(map(len, column)) for column in zip(*lines, strict=True)]
-    return "\n".join("  ".join(map(str.ljust, line, widths)).rstrip() for line in lines)
-
-
 @dataclass(frozen=True, repr=False)
-class FitReport:
+class FitReport(Shown):
     """Print it, or read its fields. All figures are in the user's units.
 
     Attributes:
@@ -94,7 +90,7 @@ class FitReport:
             text += f" and {self._about(name, self.known_group_accuracy[name])} in a known one"
         return f"{text}, {basis}"
 
-    def _opening(self) -> list[str]:
+    def _opening(self) -> list[str | Table]:
         if not self.judged_runs:
             return []
         runs, values = _counted(self.judged_runs, "run"), _counted(self.judged_values, "value")
@@ -112,9 +108,9 @@ class FitReport:
             shares[-len(rest) :] = [[f"{total:.0%}", f"{len(rest)} more"]]
         if not lines:
             return [f"No parameter could be identified, {basis}"]
-        return ["\n".join(lines + [_SAME_SET_UP] * (not self.judged_groups)), format_table(shares)]
+        return ["\n".join(lines + [_SAME_SET_UP] * (not self.judged_groups)), shares]
 
-    def __repr__(self) -> str:
+    def _blocks(self) -> list[str | Table]:
         states = [["state", "error", "typical change", "ridge"]] + [
             [name, f"{error:.2g}", f"{self.typical_change[name]:.2g}", f"{self.ridge[name]:.0e}"]
             for name, error in self.errors.items()
@@ -133,10 +129,8 @@ class FitReport:
             if self.errors
             else ". The one-step model was left out."
         )
-        tables = [format_table(table) for table in (states, widths) if len(table) > 1]
-        return "\n\n".join(
-            [*self._opening(), heading, *tables, *(f"Note: {note}" for note in self.notes)]
-        )
+        tables = [table for table in (states, widths) if len(table) > 1]
+        return [*self._opening(), heading, *tables, *(f"Note: {note}" for note in self.notes)]
 
 
 def _counted(count: int, noun: str) -> str:

@@ -7,6 +7,7 @@ second Python can be started, files are read in this one.
 import atexit
 import contextlib
 import ctypes
+import gc
 import math
 import os
 import pickle
@@ -62,10 +63,13 @@ def serve(parent: int) -> None:
     os.dup2(2, 1)  # Some readers print.
     import dcl_jax.io.formats  # noqa: F401  A broken installation must fail as a start.
 
+    # Readers make millions of small objects, which each collection would walk again.
+    gc.disable()
     answers.write(b"\n" + _READY)
     with contextlib.suppress(EOFError):
         while True:
             answers.flush()
+            gc.collect(0)
             folder, task = pickle.load(sys.stdin.buffer)
             os.chdir(folder)
             pickle.dump(task(), answers, pickle.HIGHEST_PROTOCOL)

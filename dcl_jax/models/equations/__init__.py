@@ -1,0 +1,1 @@
+"""The state-space model written out as differential equations."""

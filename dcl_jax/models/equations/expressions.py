@@ -1,0 +1,107 @@
+"""Formulas as text in Python's syntax: their names and numbers, their values, and their LaTeX."""
+
+import ast
+import keyword
+import math
+import operator
+import re
+import unicodedata
+from collections.abc import Iterable, Mapping
+from typing import Any
+
+import numpy as np
+
+TIME = "t"
+NUMPY = {name: getattr(np, name) for name in ("sin", "cos", "tanh", "exp", "log", "clip")}
+_OPERATORS: dict[type, Any] = {
+    ast.Add: operator.add,
+    ast.Sub: operator.sub,
+    ast.Mult: operator.mul,
+    ast.Div: operator.truediv,
+    ast.Pow: operator.pow,
+}
+_UNIT = re.compile(r"\s*[\[(][^\[\]()]*[^\d\s\[\]()][^\[\]()]*[\])]\s*$")
+
+
+class Names:
+    """Hands out identifiers that differ from each other and from the functions."""
+
+    def __init__(self) -> None:
+        self.taken = {TIME, *NUMPY}
+
+    def new(self, wanted: str) -> str:
+        text = unicodedata.normalize("NFKC", _UNIT.sub("", wanted) or wanted)
+        legal = "".join(each if f"a{each}".isidentifier() else "_" for each in text)
+        name = re.sub("_+", "_", legal).strip("_")
+        name = name if name.isidentifier() else f"c{name}"
+        while name in self.taken or keyword.iskeyword(name):
+            name += "_"
+        self.taken.add(name)
+        return name
+
+
+def number(value: float, digits: float) -> str:
+    return repr(float(f"{value:.{min(math.ceil(digits), 17)}g}")).removesuffix(".0")
+
+
+def added(parts: Iterable[str]) -> str:
+    return " + ".join(parts).replace(" + -", " - ") or "0"
+
+
+def shifted(text: str, centre: float, spread: float, digits: int) -> str:
+    """(text - centre), with as many digits as are needed against that spread."""
+    if abs(centre) < spread * 10.0**-digits:
+        return text
+    return f"({added([text, number(-centre, digits + math.log10(max(abs(centre) / spread, 1)))])})"
+
+
+def evaluate(formula: str, values: Mapping[str, Any]) -> Any:
+    """`values` has the names and the functions. Under "u()" it has u as a function of time."""
+
+    def value(node: ast.expr) -> Any:
+        match node:
+            case ast.Constant(constant):
+                return constant
+            case ast.Name(name):
+                return values[name]
+            case ast.UnaryOp(ast.USub(), operand):
+                return -value(operand)
+            case ast.BinOp(left, sign, right):
+                return _OPERATORS[type(sign)](value(left), value(right))
+            case ast.Call(ast.Name(name), arguments):
+                return values[name if name in NUMPY else f"{name}()"](*map(value, arguments))
+        raise ValueError(f"{formula!r} is not a formula.")
+
+    return value(ast.parse(formula, mode="eval").body)
+
+
+def _bracketed(node: ast.expr, within: tuple[type, ...]) -> str:
+    is_loose = isinstance(node, ast.BinOp) and isinstance(node.op, within)
+    return rf"\left({_latex(node)}\right)" if is_loose else _latex(node)
+
+
+def _latex(node: ast.expr) -> str:
+    sums = ast.Add, ast.Sub
+    match node:
+        case ast.Constant(constant):
+            return re.sub(r"e\+?(-?)0*(\d+)", r" \\cdot 10^{\1\2}", repr(constant))
+        case ast.Name(name):
+            return name if len(name) == 1 else r"\mathit{" + name.replace("_", r"\_") + "}"
+        case ast.UnaryOp(_, operand):
+            return f"-{_bracketed(operand, sums)}"
+        case ast.BinOp(ast.UnaryOp(_, left), ast.Div(), right) | ast.BinOp(left, ast.Div(), right):
+            return "-" * (left is not node.left) + rf"\frac{{{_latex(left)}}}{{{_latex(right)}}}"
+        case ast.BinOp(left, ast.Pow(), right):
+            return f"{{{_bracketed(left, tuple(_OPERATORS))}}}^{{{_latex(right)}}}"
+        case ast.BinOp(left, ast.Mult(), right):
+            return rf"{_bracketed(left, sums)} \, {_bracketed(right, sums)}"
+        case ast.BinOp(left, sign, right):
+            return f"{_latex(left)} {'+-'[isinstance(sign, ast.Sub)]} {_bracketed(right, sums)}"
+        case ast.Call(ast.Name(name) as function, arguments):
+            head = rf"\operatorname{{{name}}}" if name in NUMPY else _latex(function)
+            return rf"{head}\left({', '.join(map(_latex, arguments))}\right)"
+    raise ValueError(f"{ast.unparse(node)!r} is not a formula.")
+
+
+def latex(formula: str) -> str:
+    return _latex(ast.parse(formula, mode="eval").body)

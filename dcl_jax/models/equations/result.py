@@ -1,0 +1,76 @@
+"""The result of `model.equations()`."""
+
+from dataclasses import dataclass
+from typing import Any
+
+from dcl_jax.models.equations.expressions import NUMPY, TIME, evaluate, latex
+from dcl_jax.runtime.display import escape_markdown
+
+
+@dataclass(frozen=True, repr=False)
+class Equations:
+    """Differential equations. They print as text, and show as formulas in a notebook.
+
+    Each formula is text in Python's syntax. `u(t - 0.3)` is the input u of 0.3 ago.
+
+    Attributes:
+        rates: the derivative of each state, by its name. A measured state has its column's name,
+            `x_dot` is the derivative of x, and `z1` is a hidden state.
+        outputs: those that are a sum of several states.
+        definitions: of the warped parameters that the rates use.
+        notes: the unit of time, and what the names stand for.
+        warnings: where the equations do not explain the known runs. Empty when all is well.
+        inputs, params: their names in the formulas.
+    """
+
+    rates: dict[str, str]
+    outputs: dict[str, str]
+    definitions: dict[str, str]
+    notes: list[str]
+    warnings: list[str]
+    inputs: list[str]
+    params: list[str]
+
+    def _remarks(self) -> list[str]:
+        return [*self.notes, *(f"Warning: {text}" for text in self.warnings)]
+
+    def __repr__(self) -> str:
+        lines = [f"d({name})/d{TIME} = {rate}" for name, rate in self.rates.items()]
+        lines += [f"{name} = {own}" for name, own in (self.outputs | self.definitions).items()]
+        return "\n".join([*lines, "", *self._remarks()])
+
+    def latex(self) -> str:
+        """An `aligned` environment, for display math."""
+        sides = {rf"\frac{{d\,{latex(name)}}}{{d{TIME}}}": own for name, own in self.rates.items()}
+        sides |= {latex(name): own for name, own in (self.outputs | self.definitions).items()}
+        lines = " \\\\\n".join(f"{left} &= {latex(right)}" for left, right in sides.items())
+        return f"\\begin{{aligned}}\n{lines}\n\\end{{aligned}}"
+
+    def _repr_latex_(self) -> str:
+        return "\n\n".join([f"$${self.latex()}$$", *map(escape_markdown, self._remarks())])
+
+    def _repr_markdown_(self) -> str:
+        return self._repr_latex_()
+
+    def sympy(self) -> list[Any]:
+        """SymPy's `Eq` for each rate and then each output, with the definitions put in.
+
+        States, outputs and inputs are functions of the symbol t, and parameters are symbols.
+        """
+        try:
+            import sympy
+        except ImportError:
+            raise ImportError("This needs SymPy. Install it with pip install sympy.") from None
+        time = sympy.Symbol(TIME)
+
+        def clip(value: Any, low: int, high: int) -> Any:
+            return sympy.Min(sympy.Max(value, low), high)
+
+        values: dict[str, Any] = {name: getattr(sympy, name, clip) for name in NUMPY} | {TIME: time}
+        values |= {name: sympy.Symbol(name) for name in self.params}
+        for name in (*self.rates, *self.outputs, *self.inputs):
+            values |= {name: sympy.Function(name)(time), f"{name}()": sympy.Function(name)}
+        values |= {name: evaluate(own, values) for name, own in self.definitions.items()}
+        sides = [(values[name].diff(time), own) for name, own in self.rates.items()]
+        sides += [(values[name], own) for name, own in self.outputs.items()]
+        return [sympy.Eq(left, evaluate(right, values), evaluate=False) for left, right in sides]

@@ -1,0 +1,166 @@
+"""`fit` and `identify` as a scikit-learn regressor. It needs the sklearn extra."""
+
+import warnings
+from collections.abc import Sequence
+from typing import Any, Self
+
+import jax
+import numpy as np
+from jaxtyping import Float
+
+try:
+    from sklearn.base import BaseEstimator, RegressorMixin
+    from sklearn.utils import Tags, check_array, check_consistent_length, check_random_state
+    from sklearn.utils.validation import check_is_fitted
+except ImportError as error:
+    raise ImportError(
+        "dcl_jax.sklearn needs scikit-learn 1.6 or later. Install it with "
+        'pip install "dcl-jax[sklearn]", or in a clone with pip install ".[sklearn]".'
+    ) from error
+
+from dcl_jax.data.columns import Columns
+from dcl_jax.data.recordings import Trajectory
+from dcl_jax.estimation.estimate import Estimate
+from dcl_jax.estimation.fit import fit
+from dcl_jax.estimation.identify import identify_batch
+from dcl_jax.runtime.numbers import USUAL_LEVEL
+
+__all__ = ["ParameterRegressor"]
+
+_SHAPES = "Pass an array of shape (cases, channels, time), or a list of (channels, time) arrays."
+
+
+def _cases(X: Any) -> list[Float[np.ndarray, "channels _"]]:
+    """As in aeon, a case with one axis has one channel."""
+    options: dict[str, Any] = {"dtype": np.float64, "ensure_all_finite": "allow-nan"}
+    # Cases of unequal length come in a list, or in a vector of objects.
+    if not isinstance(X, list | tuple) and getattr(X, "ndim", None) != 1:
+        X = check_array(X, allow_nd=True, input_name="X", **options)
+    cases = [np.asarray(each) for each in X]
+    if not cases or any(each.ndim not in (1, 2) for each in cases):
+        raise ValueError(f"X holds no recordings. Reshape your data. {_SHAPES}")
+    cases = [check_array(np.atleast_2d(each), input_name="X", **options) for each in cases]
+    if len(counts := sorted({len(each) for each in cases})) > 1:
+        raise ValueError(f"The cases of X have {counts} channels, and must be alike. {_SHAPES}")
+    return cases
+
+
+class ParameterRegressor(RegressorMixin, BaseEstimator):
+    """Identifies one or several parameters from each recording.
+
+    `X` has the shape (cases, channels, time), or is a list of (channels, time) arrays of unequal
+    lengths, as in aeon. It switches 64-bit floats on for its own work, also in worker processes.
+
+    Args:
+        inputs: the channels, counted from 0, that are inputs. The others are outputs. An input
+            acts from its own sample to the next.
+        predictors, exhaustive, screen, memory_gb: as in `dcl_jax.fit`.
+        random_state: the seed of the fit.
+
+    Attributes:
+        model_: the fitted `dcl_jax.Model`.
+        n_features_in_: the number of channels.
+    """
+
+    def __init__(
+        self,
+        inputs: Sequence[int] | None = None,
+        *,
+        predictors: Sequence[str] | None = None,
+        exhaustive: bool = False,
+        screen: bool = True,
+        memory_gb: float = 2.0,
+        random_state: Any = 0,
+    ) -> None:
+        self.inputs = inputs
+        self.predictors = predictors
+        self.exhaustive = exhaustive
+        self.screen = screen
+        self.memory_gb = memory_gb
+        self.random_state = random_state
+
+    def __sklearn_tags__(self) -> Tags:
+        tags = super().__sklearn_tags__()
+        tags.input_tags.three_d_array = tags.input_tags.allow_nan = True
+        # A matrix is read as recordings of one channel, and never as a table of features.
+        tags.input_tags.two_d_array, tags.target_tags.multi_output = False, True
+        return tags
+
+    def _roles(self, channels: int) -> tuple[list[int], list[int]]:
+        """The outputs and the inputs."""
+        given = np.ravel([] if self.inputs is None else self.inputs).tolist()
+        valid = {at % channels for at in given if type(at) is int and -channels <= at < channels}
+        if not len(given) == len(valid) < channels:
+            raise ValueError(
+                f"inputs must list distinct channels from 0 to {channels - 1}, and leave one as an "
+                f"output, but got {self.inputs!r}. {_SHAPES}"
+            )
+        return [at for at in range(channels) if at not in valid], [at % channels for at in given]
+
+    def _run(self, case: np.ndarray, params: Any = None, group: Any = None) -> Trajectory:
+        outputs, inputs = self._channels
+        return Trajectory(case[outputs].T, case[inputs].T if inputs else None, params, group=group)
+
+    def fit(self, X: Any, y: Any, groups: Any = None) -> Self:
+        """Learn from recordings at known parameters.
+
+        Args:
+            y: of shape (cases,), or (cases, parameters).
+            groups: each case's specimen, day or operator. The intervals are then for a new one.
+        """
+        if y is None:
+            raise ValueError("The fit requires y to be passed, but the target y is None.")
+        options: dict[str, Any] = {"ensure_2d": False, "ensure_min_samples": 2, "input_name": "y"}
+        cases, values = _cases(X), check_array(y, dtype=np.float64, **options)
+        labels = [None] * len(cases) if groups is None else np.asarray(groups).tolist()
+        check_consistent_length(cases, values, labels)
+        self._channels = self._roles(len(cases[0]))
+        self.n_features_in_, self._shape = len(cases[0]), values.shape[1:]
+        params = [f"y[{at}]" for at in range(values.shape[1])] if self._shape else ["y"]
+        outputs, inputs = ([f"channel {at}" for at in own] for own in self._channels)
+        seed = self.random_state
+        if not isinstance(seed, int | np.integer):
+            seed = check_random_state(seed).randint(2**31 - 1)
+        with jax.enable_x64(True):
+            self.model_ = fit(
+                list(map(self._run, cases, values, labels)),
+                predictors=self.predictors,
+                exhaustive=self.exhaustive,
+                screen=self.screen,
+                columns=Columns(outputs, inputs, params),
+                memory_gb=self.memory_gb,
+                seed=int(seed),
+                progress=False,
+            )
+        return self
+
+    def _identify(self, X: Any, level: float) -> list[Estimate]:
+        check_is_fitted(self, "model_")
+        if len((cases := _cases(X))[0]) != self.n_features_in_:
+            raise ValueError(
+                f"X has {len(cases[0])} features, but {type(self).__name__} is expecting "
+                f"{self.n_features_in_} features as input. These are its channels. {_SHAPES}"
+            )
+        with jax.enable_x64(True):
+            found = identify_batch(self.model_, list(map(self._run, cases)), level=level)
+        if doubtful := [at for at, each in enumerate(found) if each.warnings]:
+            warnings.warn(
+                f"{len(doubtful)} of {len(found)} estimates are in doubt. Case {doubtful[0]}: "
+                f"{found[doubtful[0]].warnings[0]}",
+                stacklevel=3,
+            )
+        return found
+
+    def _stacked(self, found: list[Estimate], field: str) -> Float[np.ndarray, "cases *p"]:
+        return np.reshape([getattr(each, field) for each in found], (-1, *self._shape))
+
+    def predict(self, X: Any) -> Float[np.ndarray, "cases *p"]:
+        """The estimates, shaped as `y` was. It warns if `identify` doubts any of them."""
+        return self._stacked(self._identify(X, USUAL_LEVEL), "params")
+
+    def predict_interval(
+        self, X: Any, level: float = USUAL_LEVEL
+    ) -> tuple[Float[np.ndarray, "cases *p"], Float[np.ndarray, "cases *p"]]:
+        """The lower and the upper ends of the intervals, each shaped as `y` was."""
+        found = self._identify(X, level)
+        return self._stacked(found, "lower"), self._stacked(found, "upper")
