@@ -1,6 +1,6 @@
 """Fourteen measured machines, with no settings: error, coverage, width and time, beside six peers.
 
-Clone the sources that docs/measured.md lists into one folder, and pass --set folder=PATH
+Clone the sources that docs/benchmarks/accuracy.md lists into one folder, and pass --set folder=PATH
 Fits are kept, so a run that was cut short goes on where it stopped.
 """
 

@@ -30,7 +30,7 @@ settings.load_profile("quick")
 
 # Each set runs in one worker, where its files share fitted models and compiled code.
 _TOGETHER = {
-    "ensemble": "calibration channels check ensemble equations estimator new_predictor quick_fit state_space",
+    "ensemble": "calibration channels check ensemble estimator new_predictor quick_fit state_space",
     "one_step": "control fit identify model_file runtime user_functions",
     "filter": "kalman mechanisms",
 }

@@ -107,8 +107,15 @@ def test_the_readme_example(tmp_path, monkeypatch):
     np.testing.assert_allclose(names["estimate"].params, [1, -1, 0], atol=1e-2)
 
 
+def test_the_readmes_links_lead_somewhere():
+    links = re.findall(r"\]\(([^)#]+)", (ROOT / "README.md").read_text())
+    assert links and [link for link in links if not (ROOT / link).exists()] == []
+
+
 def test_the_reference_names_everything_public():
-    page = (ROOT / "docs/python.md").read_text()
+    listed = (ROOT / "docs/reference/api.md").read_text().split()
+    assert [name for name in dcl.__all__ if f"dcl_jax.{name}" not in listed] == ["systems"]
+    page = (ROOT / "docs/reference/python.md").read_text()
     public = [*dcl.__all__, *dcl.systems.__all__, *plots.__all__]
     assert [name for name in public if not re.search(rf"`(\w+\.)?{name}\b", page)] == []
 

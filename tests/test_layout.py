@@ -1,4 +1,4 @@
-"""The package's imports follow the table in docs/architecture.md, and form no circle."""
+"""The package's imports follow the table in docs/reference/architecture.md, and form no circle."""
 
 import ast
 import graphlib
@@ -24,7 +24,8 @@ def imports():
 
 
 def test_imports_point_upward():
-    table = (ROOT / "docs/architecture.md").read_text().split("## Layout")[1].split("\n## ")[0]
+    page = (ROOT / "docs/reference/architecture.md").read_text()
+    table = page.split("## Layout")[1].split("\n## ")[0]
     rows = [
         re.findall(r"`(\w+)", line.split("|")[1]) for line in table.splitlines() if "| `" in line
     ]

@@ -1,4 +1,4 @@
-"""A kind of model that the package has never seen, added as docs/architecture.md says."""
+"""A kind of model that the package has never seen, added as docs/reference/architecture.md says."""
 
 import jax
 import jax.numpy as jnp

@@ -1,4 +1,4 @@
-"""The ensemble's part of a model file. The keys are part of the format: see docs/model-files.md."""
+"""The ensemble's part of a model file. Its keys are fixed by docs/reference/model-files.md."""
 
 import dataclasses
 from collections.abc import Callable

@@ -1,4 +1,4 @@
-"""Limits that keep a wrong or a hostile file from filling the memory. See docs/logs.md."""
+"""Limits that keep a wrong or hostile file from filling the memory. See docs/reference/logs.md."""
 
 from collections.abc import Iterable
 from itertools import islice

@@ -191,7 +191,7 @@ def read_logs(
     sheet: str | None = None,
     query: bool = False,
 ) -> list[Trajectory]:
-    """Read log files, folders of them, or DataFrames. See docs/logs.md for the formats.
+    """Read log files, folders of them, or DataFrames. See docs/reference/logs.md for the formats.
 
     A missing value or a gap in time splits a run, with a warning that counts them. A warning
     also says when a log was resampled.

@@ -1,4 +1,4 @@
-"""Model files: an NPZ of named arrays, with JSON metadata as one more. See docs/model-files.md."""
+"""Model files: an NPZ of named arrays and JSON metadata. See docs/reference/model-files.md."""
 
 import dataclasses
 import json

@@ -1,4 +1,4 @@
-"""The clock of a log, and the rule that brings every channel to it. See docs/logs.md."""
+"""The clock of a log, and the rule that brings every channel to it. See docs/reference/logs.md."""
 
 from collections.abc import Iterator, Sequence
 from typing import NamedTuple

@@ -1,5 +1,5 @@
 """Nine public sets of measured runs, read at fixed commits from the user's own git clones, bare or
-not. docs/measured.md credits their makers."""
+not. docs/benchmarks/accuracy.md credits their makers."""
 
 import io
 import re

@@ -1,4 +1,4 @@
-"""Public sets of measured runs, read from the user's own clones. See docs/measured.md."""
+"""Public sets of measured runs, from the user's own clones. See docs/benchmarks/accuracy.md."""
 
 import dataclasses
 import re
@@ -158,7 +158,7 @@ def read_set(name: str, parent: Path) -> Runs:
         if folder.is_dir() and (runs := read(folder)):
             return runs
     raise ValueError(
-        f"No runs of {name} were found in {parent / clones[0]}. Clone it there (docs/measured.md "
+        f"No runs of {name} were found in {parent / clones[0]}. Clone it there (docs/benchmarks/accuracy.md "
         "lists the sources), pass --set folder=PATH, or leave it out of `sets`."
     )
 
