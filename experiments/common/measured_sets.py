@@ -158,8 +158,9 @@ def read_set(name: str, parent: Path) -> Runs:
         if folder.is_dir() and (runs := read(folder)):
             return runs
     raise ValueError(
-        f"No runs of {name} were found in {parent / clones[0]}. Clone it there (docs/benchmarks/accuracy.md "
-        "lists the sources), pass --set folder=PATH, or leave it out of `sets`."
+        f"No runs of {name} were found in {parent / clones[0]}. Clone it there "
+        "(docs/benchmarks/accuracy.md lists the sources), pass --set folder=PATH, or leave it out "
+        "of `sets`."
     )
 
 
