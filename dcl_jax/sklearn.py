@@ -2,7 +2,7 @@
 
 import warnings
 from collections.abc import Sequence
-from typing import Any, Self
+from typing import Any
 
 import jax
 import numpy as np
@@ -101,7 +101,7 @@ class ParameterRegressor(RegressorMixin, BaseEstimator):
         outputs, inputs = self._channels
         return Trajectory(case[outputs].T, case[inputs].T if inputs else None, params, group=group)
 
-    def fit(self, X: Any, y: Any, groups: Any = None) -> Self:
+    def fit(self, X: Any, y: Any, groups: Any = None) -> "ParameterRegressor":
         """Learn from recordings at known parameters.
 
         Args:
