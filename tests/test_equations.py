@@ -95,7 +95,7 @@ def test_every_shape_lag_angle_and_warp_is_written_exactly(spring_model, seed, w
         sense=np.eye(1, 2),
         field=Field(pack(terms, 9, 2, [0]), np.eye(2, k=1), np.array([0.7]), (0,)),
         dependence=Dependence(axes, np.array([warp]), exponents, np.array([power or 0.0])),
-        weights=rng.normal(size=(9, 4)),
+        weights=jax.numpy.asarray(rng.normal(size=(9, 4))),
         disturbance=np.zeros((2, 2)),
         prior=Belief(np.zeros(2), 4 * np.eye(2)),
         origin=np.array([300.0]),
@@ -107,7 +107,7 @@ def test_every_shape_lag_angle_and_warp_is_written_exactly(spring_model, seed, w
     equations = write_equations(made_up, Columns("x", "u", "mass"), 0.0, None, None)
     state, inputs, mass = rng.normal(size=2), rng.normal(size=(3, 1)), rng.uniform(1, 2, 1)
     values = system.field.values(state, system.field.drive(inputs, np.array([2]))[0])[0]
-    expected = (values * system.weights_at(mass)) @ system.field.feeds + [state[1], 0]
+    expected = np.array(values * system.weights_at(mass)) @ system.field.feeds + [state[1], 0]
     point = {"x": 300 + state[0], "z1": state[1], "u": 5 + inputs[2, 0], "u_2": 5 + inputs[0, 0]}
     point = {sympy.Symbol(name): own for name, own in (point | {"mass": mass[0]}).items()}
     found = [float(each.xreplace(point)) for each in parsed(equations).values()]

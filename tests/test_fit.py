@@ -1,3 +1,5 @@
+import re
+
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -94,7 +96,8 @@ def padded_data(small_data):
 
 def test_useless_columns_are_named_and_do_no_harm(padded_data, small_query):
     model = dcl.fit(padded_data)
-    fixed, idle = model.report.notes
+    constant, fixed, idle = model.report.notes
+    assert re.search(r"\bc\b", constant)
     assert fixed.startswith("fixed never varies")
     assert idle.startswith("idle has no effect")
     found = dcl.identify(

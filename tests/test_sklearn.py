@@ -1,5 +1,6 @@
 import pickle
 
+import jaxtyping
 import numpy as np
 import pytest
 from plants import spring_runs
@@ -17,6 +18,14 @@ Y = np.tile(np.linspace(1, 2, 8), 2)
 DAYS = np.repeat([0, 1], 8)
 X = np.array([[run.controls[:, 0], run.states[:-1, 0]] for run in spring_runs(Y)])
 QUICK = {"predictors": ["summaries"], "screen": False}
+
+
+@pytest.fixture(autouse=True)
+def without_type_checks():
+    """scikit-learn requires that a constructor take anything."""
+    jaxtyping.config.update("jaxtyping_disable", True)
+    yield
+    jaxtyping.config.update("jaxtyping_disable", False)
 
 
 def test_two_jobs_give_the_errors_of_fit_and_identify():

@@ -26,8 +26,8 @@ def on_device(tree: Any) -> Any:
     return tree if is_traced(tree) else jax.device_put(tree)
 
 
-def on_cpu() -> bool:
-    return working_devices()[0].platform == "cpu"
+def on_cpu(beside: Any = None) -> bool:
+    return working_devices(beside)[0].platform == "cpu"
 
 
 def _count(items: Any) -> int:
@@ -112,7 +112,7 @@ def _for_each(function: Callable[..., Any]) -> Callable[..., Any]:
 
 def is_one_cpu(beside: Any = None) -> bool:
     """One item keeps a CPU busy, so batching would only have it wait for the slowest."""
-    return [each.platform for each in working_devices(beside)] == ["cpu"]
+    return on_cpu(beside) and len(working_devices(beside)) == 1
 
 
 def map_items(
@@ -121,7 +121,7 @@ def map_items(
     """`map_on_devices` for a function of one item, and a list of like-shaped trees."""
     # On an accelerator, those in step share one block's memory.
     devices = len(working_devices(shared))
-    most = 1 if on_cpu() else min(-(-len(items) // devices), _LOOPS_IN_STEP)
+    most = 1 if on_cpu(shared) else min(-(-len(items) // devices), _LOOPS_IN_STEP)
     stacked = jax.tree.map(lambda *leaves: np.stack(leaves), *items)
     length = block_length(floats_per_item, most)
     found = map_on_devices(_for_each(function), shared, stacked, length)

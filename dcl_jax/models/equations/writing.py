@@ -23,7 +23,7 @@ from dcl_jax.models.state_space.model import NAME, StateSpaceModel
 _POINTS = 4096
 # Significant digits: of exact equations, and the fewest of folded ones.
 _DIGITS, _FEWEST_DIGITS = 6, 4
-# Of a rate. Even exact equations lose what is under this, which is only rounding.
+# Of a coefficient. Even exact equations lose what is under this, which is only rounding.
 _ROUNDING = 1e-9
 
 
@@ -59,10 +59,13 @@ class _Writer:
         self._thetas = rng.uniform(ends[0], ends[1], (_POINTS, len(params)))
         self._basis = variables.system.dependence.basis(self._thetas)
 
-    def _rate(
+    def _sum(
         self, terms: Sequence[Term], axes: Sequence[Axis], threshold: float
-    ) -> tuple[str, coefficients.Folded]:
+    ) -> tuple[list[str], coefficients.Folded]:
         exponents = self._variables.system.dependence.exponents * self._varies
+        values = self._values
+        if len(terms) == 1:  # Its coefficient is fitted alone, and so holds at every state.
+            values = {terms[0].formula: np.ones(_POINTS)}
         columns = [
             (term.formula, own)
             for term in terms
@@ -70,8 +73,8 @@ class _Writer:
         ]
         pairs = zip(axes, self._params, self._thetas.T, strict=True)
         along = np.column_stack([axis.values(name, own) for axis, name, own in pairs])
-        design = [self._values[formula] * np.prod(along**own, axis=1) for formula, own in columns]
-        target = sum(self._values[each.formula] * (self._basis @ each.weights) for each in terms)
+        design = [values[formula] * np.prod(along**own, axis=1) for formula, own in columns]
+        target = sum(values[each.formula] * (self._basis @ each.weights) for each in terms)
         found = coefficients.fold(np.column_stack(design), np.asarray(target), threshold)
         parts: dict[str, list[str]] = {}
         kept = (each for each, is_kept in zip(columns, found.kept, strict=True) if is_kept)
@@ -79,15 +82,30 @@ class _Writer:
             # Parts that cancel need more digits.
             text = number(weight, self._variables.digits + round(math.log10(max(abs(size), 1))))
             parts.setdefault(formula, []).append(text + "".join(map(Axis.power, axes, own)))
-        return added(_product(own, formula) for formula, own in parts.items()), found
+        return [_product(own, formula) for formula, own in parts.items()], found
+
+    def _groups(self, row: int, threshold: float) -> list[list[Term]]:
+        """The terms that may be folded into one another. One that acts only beyond the points,
+        such as an end stop, cannot be judged on them and is kept."""
+        together: list[Term] = []
+        groups = [together]
+        for term in self._terms:
+            if term.row == row and term.weights.any():
+                if threshold and (np.ptp(self._values[term.formula]) or not term.formula):
+                    together.append(term)
+                else:
+                    groups.append([term])
+        return [each for each in groups if each]
 
     def written(self, axes: Sequence[Axis], threshold: float) -> _Written:
         rates, monomials, error = {}, 0, 0.0
         for row, variable in self._variables.states.items():
-            rates[variable.name] = "0"
-            if terms := [each for each in self._terms if each.row == row and each.weights.any()]:
-                rates[variable.name], found = self._rate(terms, axes, threshold)
+            parts: list[str] = []
+            for terms in self._groups(row, threshold):
+                own, found = self._sum(terms, axes, max(threshold, _ROUNDING))
+                parts += own
                 monomials, error = monomials + len(found.weights), max(error, found.error)
+            rates[variable.name] = added(parts) if parts else "0"
         return _Written(rates, monomials, error)
 
 
@@ -102,7 +120,7 @@ def _plainest(
     writer: _Writer, axes: list[Axis], plain: list[list[Axis]], threshold: float
 ) -> tuple[list[Axis], _Written]:
     """A plain variable replaces a warped one if that costs no term."""
-    best = writer.written(axes, max(threshold, _ROUNDING))
+    best = writer.written(axes, threshold)
     for at, choices in enumerate(plain if threshold else []):
         for axis in choices[::-1]:
             others = [*axes[:at], axis, *axes[at + 1 :]]
