@@ -157,6 +157,19 @@ def test_mdf_applies_conversions_and_brings_groups_to_one_clock(tmp_path):
     np.testing.assert_allclose(run.controls[:, 0], LOG.u[:-1])
 
 
+@pytest.mark.parametrize(("version", "compression"), [("3.30", 0), ("4.10", 0), ("4.10", 2)])
+def test_mdf_of_many_megabytes_keeps_every_sample_in_place(tmp_path, version, compression):
+    x, u = np.random.default_rng(0).normal(size=(2, 300_001))
+    times, invalid = np.arange(len(x)) / 1000, np.arange(len(x)) == 200_000
+    marks = {"invalidation_bits": invalid} if version == "4.10" else {}
+    with MDF(version=version) as file:
+        file.append([Signal(x, times, name="x", **marks), Signal(u, times, name="u")])
+        path = file.save(tmp_path / "log", compression=compression)
+    runs, _ = read(path, time="time")
+    states = np.vstack([run.states for run in runs])
+    np.testing.assert_array_equal(states[:, 0], x[~invalid] if marks else x)
+
+
 def test_nested_json_lines_with_the_last_cut_off(tmp_path):
     lines = [json.dumps({"t": t, "imu": {"x": x}, "cmd": [u]}) for t, x, u in TABLE[1:]]
     path = written(tmp_path, "\n".join([*lines, '{"t": 0.3, "im']), "log.jsonl")

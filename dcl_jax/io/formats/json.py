@@ -16,6 +16,7 @@ from dcl_jax.io.table import NoTable, Request, Table
 
 _MOST_BYTES = 2**28
 _BLANKS = re.compile(r"\s*")
+_ROW_LABEL = re.compile(r"-?\d[\d.:TZ+ -]*$")
 
 
 def _text(path: Path) -> str:
@@ -101,9 +102,9 @@ class _Tree:
             own = dict(zip(map(str, names), map(list, zip(*rows, strict=True)), strict=True))
             rest = {k: v for k, v in value.items() if v is not names and v is not rows}
             return self.of(own | {k: v for k, v in rest.items() if k not in own}, depth)
-        if len(value) > 1 and all(re.match(r"-?\d[\d.:TZ+ -]*$", key) for key in value):
+        if len(value) > 1 and all(map(_ROW_LABEL.match, value)):
             items = list(value.values())
-            if not self._are_runs(items) and not any(isinstance(each, list) for each in items):
+            if not self._are_runs(items) and list not in map(type, items):
                 return self.columns(items, depth)
         return None
 

@@ -15,6 +15,8 @@ from dcl_jax.io.limits import Allowance, within_count
 from dcl_jax.io.table import Request, Table
 
 _BUS_EVENTS, _SYNCED_TO_TIME = 2, 1
+# asammdf copies a group's records for each channel, which is quicker in parts that fit the cache.
+_FRAGMENT_BYTES = 2**21
 _FRAMES = Unreadable(
     "holds raw frames of a CAN or another bus, and no signals. Decode them with their DBC file "
     "first, as asammdf's extract_bus_logging does."
@@ -65,6 +67,7 @@ def _channels(path: Path, file: Any) -> Iterator[Channel]:
 
 def read(path: Path, request: Request) -> list[Table]:
     with MDF(path, process_bus_logging=False) as file:  # type: ignore[call-arg]
+        file.configure(read_fragment_size=_FRAGMENT_BYTES)
         channels = within_count(path, _channels(path, file))
         if channels and all(each.data is _FRAMES for each in channels):
             raise ValueError(f"{path} is an ASAM MDF file that {_FRAMES.why}")
