@@ -22,7 +22,7 @@ paper: $(READY)
 	$(BIN)/python experiments/paper.py configs/paper_exponential.toml
 
 # Many tests start a process, and without bytecode each would compile JAX's source again.
-test: export PYTHONDONTWRITEBYTECODE =
+docs test: export PYTHONDONTWRITEBYTECODE =
 # Tracing and compiling wander over gigabytes of small objects, and are faster in huge pages.
 test: export PYTHONMALLOC = malloc
 test: export GLIBC_TUNABLES = glibc.malloc.hugetlb=1:glibc.malloc.top_pad=0x4000000:glibc.malloc.trim_threshold=0x40000000:glibc.malloc.mmap_threshold=0x2000000:glibc.malloc.tcache_count=1000

@@ -5,6 +5,8 @@ import os
 import jax
 import numpy as np
 import pytest
+import quick_compile
+import shape_checks
 from hypothesis import settings
 from plants import DUFFING, KNOWN_MASSES, PENDULUM, SWINGS, TWO_INPUTS, spring_runs
 from threadpoolctl import threadpool_limits
@@ -19,11 +21,8 @@ if (worker := os.environ.get("PYTEST_XDIST_WORKER")) and hasattr(os, "sched_seta
         os.sched_setaffinity(int(thread), {cores[int(worker.removeprefix("gw")) % len(cores)]})
     threadpool_limits(1)
 jax.config.update("jax_enable_x64", True)
-# The tests spend their time compiling, not running.
-_FLAGS = ["--xla_backend_optimization_level=1", "--xla_llvm_disable_expensive_passes=true"]
-if jax.__version__.startswith("0.10."):  # XLA aborts on a flag that it does not know.
-    _FLAGS += ["--xla_cpu_use_fusion_emitters=false", "--xla_cpu_parallel_codegen_split_count=1"]
-os.environ["XLA_FLAGS"] = " ".join([*_FLAGS, os.environ.get("XLA_FLAGS", "")])
+shape_checks.share_among_closures()
+quick_compile.optimise_only_inner_loops()
 settings.register_profile("quick", max_examples=15, deadline=None, derandomize=True, database=None)
 settings.load_profile("quick")
 

@@ -3,6 +3,7 @@
 Usage: fleet.py FOLDER OUTPUT [COORDINATOR INDEX [die]]
 """
 
+import gc
 import json
 import os
 import signal
@@ -11,6 +12,7 @@ from pathlib import Path
 
 import jax
 import numpy as np
+import quick_compile
 from plants import spring_runs
 
 import dcl_jax as dcl
@@ -54,6 +56,8 @@ def spring_estimates(folder, predictors):
 
 def main(folder, output, coordinator=None, index=0, die=None):
     jax.config.update("jax_enable_x64", True)
+    quick_compile.optimise_only_inner_loops()
+    gc.disable()  # Each collection would walk all of JAX's caches.
     survey.SAMPLE_ROWS = SAMPLE_ROWS
     if coordinator:
         processes.connect(coordinator, 2, int(index), TIMEOUT)

@@ -3,7 +3,6 @@
 import json
 import subprocess
 import sys
-from functools import partial
 from pathlib import Path
 
 import jax
@@ -23,8 +22,6 @@ from dcl_jax.search.implicit import differentiable_minimum
 QUERIES = spring_runs([1.15, 1.4, 1.8], seed=1)
 OUTPUTS, INPUTS = (np.stack([getattr(q, name) for q in QUERIES]) for name in ("states", "controls"))
 NODES = dcl.mesh(1, 2, 0.05)
-# These programs are large, and run only a few times.
-jit = partial(jax.jit, compiler_options={"xla_backend_optimization_level": 0})
 
 
 @pytest.fixture(scope="module")
@@ -58,7 +55,7 @@ def assert_near(params, found, share):
 
 def with_gradient(estimate):
     """One program for the first parameter, all of them, and the first one's gradient."""
-    return jit(jax.value_and_grad(lambda y, u: ((own := estimate(y, u))[0], own), has_aux=True))
+    return jax.jit(jax.value_and_grad(lambda y, u: ((own := estimate(y, u))[0], own), has_aux=True))
 
 
 def assert_gradient(both, outputs, inputs, tolerance):
@@ -71,7 +68,7 @@ def assert_gradient(both, outputs, inputs, tolerance):
 
 
 def test_the_estimator_is_identify_under_jit_and_vmap(model, found):
-    assert_near(jit(jax.vmap(dcl.estimator(model)))(OUTPUTS, INPUTS), found, 0.02)
+    assert_near(jax.jit(jax.vmap(dcl.estimator(model)))(OUTPUTS, INPUTS), found, 0.02)
 
 
 def test_its_gradient_matches_finite_differences(model):
@@ -111,7 +108,7 @@ def test_they_work_under_jit_and_vmap_with_the_model_as_an_argument(model, found
         query = dcl.Trajectory(outputs, inputs)
         return dcl.refine(model, query, dcl.grid_search(model, query, NODES).params, max_steps=9)
 
-    refined = jit(jax.vmap(search, (None, 0, 0)))(model, OUTPUTS, INPUTS)
+    refined = jax.jit(jax.vmap(search, (None, 0, 0)))(model, OUTPUTS, INPUTS)
     assert_near(refined.params, found, 0.1)
     assert refined.path.shape == (3, 10, 1)
     np.testing.assert_array_equal(refined.path[:, -1], refined.params)
@@ -167,7 +164,7 @@ def test_a_missing_sample_is_refused_or_under_a_trace_gives_nan(windows_model):
     outputs[-1] = np.nan
     with pytest.raises(ValueError, match="outputs holds 1 NaN"):
         estimate(outputs, INPUTS[0])
-    assert np.isnan(jit(estimate)(outputs, INPUTS[0])).all()
+    assert np.isnan(jax.jit(estimate)(outputs, INPUTS[0])).all()
 
 
 def test_the_trackers_step_is_exported(small_model, small_query):

@@ -53,8 +53,6 @@ def run_together(*commands, devices=1):
         "JAX_PLATFORMS": "cpu",
         "JAX_NUM_CPU_DEVICES": str(devices),
         "JAX_ENABLE_COMPILATION_CACHE": "false",
-        # Each process compiles everything anew, to run it on a few rows.
-        "XLA_FLAGS": os.environ["XLA_FLAGS"] + " --xla_backend_optimization_level=0",
     }
     options = {
         "env": environment,
