@@ -4,6 +4,8 @@ import pytest
 from beartype import beartype
 from jaxtyping import Float
 
+from dcl_jax.linalg import map_eigenvalues
+
 
 def scaling_by(gain):
     @jaxtyping.jaxtyped(typechecker=beartype)
@@ -19,3 +21,8 @@ def test_closures_that_share_their_checks_keep_their_values_and_are_each_checked
     for function, argument in ((triple, np.ones((1, 1))), (widen, np.ones(1))):
         with pytest.raises(jaxtyping.TypeCheckError):
             function(argument)
+
+
+def test_the_package_is_checked():
+    with pytest.raises(jaxtyping.TypeCheckError):
+        map_eigenvalues(np.sqrt, np.ones(3))
