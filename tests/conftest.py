@@ -22,6 +22,8 @@ if (worker := os.environ.get("PYTEST_XDIST_WORKER")) and hasattr(os, "sched_seta
     threadpool_limits(1)
 jax.config.update("jax_enable_x64", True)
 shape_checks.install()
+# The command line would otherwise fill the user's own cache, for all later tests too.
+os.environ["DCL_JAX_CACHE"] = ""
 quick_compile.optimise_only_inner_loops()
 settings.register_profile("quick", max_examples=15, deadline=None, derandomize=True, database=None)
 settings.load_profile("quick")

@@ -27,8 +27,7 @@ def blocks(page, language):
 
 def run(command):
     out, err = io.StringIO(), io.StringIO()
-    with pytest.MonkeyPatch.context() as patch, redirect_stdout(out), redirect_stderr(err):
-        patch.setenv("DCL_JAX_CACHE", "")
+    with redirect_stdout(out), redirect_stderr(err):
         code = main(shlex.split(command, comments=True))
     return code, out.getvalue(), err.getvalue()
 
