@@ -21,7 +21,7 @@ if (worker := os.environ.get("PYTEST_XDIST_WORKER")) and hasattr(os, "sched_seta
         os.sched_setaffinity(int(thread), {cores[int(worker.removeprefix("gw")) % len(cores)]})
     threadpool_limits(1)
 jax.config.update("jax_enable_x64", True)
-shape_checks.install()
+shape_checks.share_among_closures()
 # The command line would otherwise fill the user's own cache, for all later tests too.
 os.environ["DCL_JAX_CACHE"] = ""
 quick_compile.optimise_only_inner_loops()
@@ -53,10 +53,6 @@ def pytest_collection_modifyitems(items):
         item.add_marker(pytest.mark.xdist_group(group(item)))
     slow = [*_TOGETHER, "sharding", "cli"]
     items.sort(key=lambda item: slow.index(group(item)) if group(item) in slow else len(slow))
-
-
-def pytest_runtest_setup():
-    shape_checks.calls.clear()
 
 
 @pytest.fixture(autouse=True)

@@ -1,21 +1,21 @@
-"""Checks types and shapes on each function's first calls in each test.
+"""Makes the run-time checks of shapes cheaper, without leaving any out."""
 
-A fit calls the same functions thousands of times, and checking every call would take a fifth
-of its time. Checks are generated on first use, and closures share those of their definition.
-"""
-
-import collections
 import functools
 import threading
 
 import jaxtyping
 
-CHECKED_CALLS = 30
-calls = collections.Counter()
 _jaxtyped, _checked, _current = jaxtyping.jaxtyped, {}, threading.local()
 
 
-def _with_checks(function, definition, typechecker):
+def _once_for_each_definition(function=None, *, typechecker):
+    """A nested function is defined anew whenever its parent runs, and generating its checks
+    takes far longer than running them. So all its instances share the checks of the first."""
+    if function is None:
+        return functools.partial(_once_for_each_definition, typechecker=typechecker)
+    if isinstance(function, type) or "<locals>" not in function.__qualname__:
+        return _jaxtyped(function, typechecker=typechecker)
+    definition = function.__code__.co_filename, function.__code__.co_firstlineno
     if definition not in _checked:
 
         @functools.wraps(function)
@@ -23,26 +23,14 @@ def _with_checks(function, definition, typechecker):
             return _current.function(*args, **kwargs)
 
         _checked[definition] = _jaxtyped(current, typechecker=typechecker)
-    _current.function = function
-    return _checked[definition]
-
-
-def _on_first_calls(function=None, *, typechecker):
-    if function is None:
-        return functools.partial(_on_first_calls, typechecker=typechecker)
-    if isinstance(function, type):
-        return _jaxtyped(function, typechecker=typechecker)
-    definition = function.__code__.co_filename, function.__code__.co_firstlineno
 
     @functools.wraps(function)
     def call(*args, **kwargs):
-        calls[definition] += 1
-        if calls[definition] > CHECKED_CALLS:
-            return function(*args, **kwargs)
-        return _with_checks(function, definition, typechecker)(*args, **kwargs)
+        _current.function = function
+        return _checked[definition](*args, **kwargs)
 
     return call
 
 
-def install():
-    jaxtyping.jaxtyped = _on_first_calls
+def share_among_closures():
+    jaxtyping.jaxtyped = _once_for_each_definition
