@@ -21,7 +21,8 @@ paper: $(READY)
 	$(BIN)/python experiments/paper.py configs/paper_gaussian.toml
 	$(BIN)/python experiments/paper.py configs/paper_exponential.toml
 
-# Many tests start a process, and without bytecode each would compile JAX's source again.
+# The site's build and many tests each start a process that imports JAX. Without bytecode, each
+# would compile its source again.
 docs test: export PYTHONDONTWRITEBYTECODE =
 # Tracing and compiling wander over gigabytes of small objects, and are faster in huge pages.
 test: export PYTHONMALLOC = malloc

@@ -5,7 +5,9 @@ import threading
 
 import jaxtyping
 
-_jaxtyped, _checked, _current = jaxtyping.jaxtyped, {}, threading.local()
+_jaxtyped, _checked = jaxtyping.jaxtyped, {}
+# Tells the shared checks which closure to call. A fit calls closures from several threads.
+_current = threading.local()
 
 
 def _once_for_each_definition(function=None, *, typechecker):
