@@ -11,7 +11,7 @@ if TYPE_CHECKING:
     from dcl_jax.api import *  # noqa: F403
     from dcl_jax.io.logs import LogFiles, read_logs
 
-__version__ = "0.1.0"
+__version__ = "0.2.0"
 
 # ruff: noqa: F405
 __all__ = [

@@ -2,6 +2,7 @@
 
 import warnings
 from collections.abc import Sequence
+from functools import partial
 from typing import Any
 
 import jax
@@ -30,19 +31,34 @@ __all__ = ["ParameterRegressor"]
 _SHAPES = "Pass an array of shape (cases, channels, time), or a list of (channels, time) arrays."
 
 
+def _unmasked(values: Any) -> Any:
+    """Masked entries become NaN, which marks a missing sample. scikit-learn would drop the mask."""
+    if isinstance(values, list | tuple):
+        return [_unmasked(each) for each in values]
+    return values.astype(float).filled(np.nan) if np.ma.is_masked(values) else values
+
+
 def _cases(X: Any) -> list[Float[np.ndarray, "channels _"]]:
     """As in aeon, a case with one axis has one channel."""
     options: dict[str, Any] = {"dtype": np.float64, "ensure_all_finite": "allow-nan"}
+    X = _unmasked(X)
     # Cases of unequal length come in a list, or in a vector of objects.
     if not isinstance(X, list | tuple) and getattr(X, "ndim", None) != 1:
         X = check_array(X, allow_nd=True, input_name="X", **options)
-    cases = [np.asarray(each) for each in X]
+    cases = [np.asarray(_unmasked(each)) for each in X]
     if not cases or any(each.ndim not in (1, 2) for each in cases):
         raise ValueError(f"X holds no recordings. Reshape your data. {_SHAPES}")
     cases = [check_array(np.atleast_2d(each), input_name="X", **options) for each in cases]
     if len(counts := sorted({len(each) for each in cases})) > 1:
         raise ValueError(f"The cases of X have {counts} channels, and must be alike. {_SHAPES}")
     return cases
+
+
+def _run(
+    channels: tuple[list[int], list[int]], case: np.ndarray, params: Any = None, group: Any = None
+) -> Trajectory:
+    outputs, inputs = channels
+    return Trajectory(case[outputs].T, case[inputs].T if inputs else None, params, group=group)
 
 
 class ParameterRegressor(RegressorMixin, BaseEstimator):
@@ -97,10 +113,6 @@ class ParameterRegressor(RegressorMixin, BaseEstimator):
             )
         return [at for at in range(channels) if at not in valid], [at % channels for at in given]
 
-    def _run(self, case: np.ndarray, params: Any = None, group: Any = None) -> Trajectory:
-        outputs, inputs = self._channels
-        return Trajectory(case[outputs].T, case[inputs].T if inputs else None, params, group=group)
-
     def fit(self, X: Any, y: Any, groups: Any = None) -> "ParameterRegressor":
         """Learn from recordings at known parameters.
 
@@ -111,19 +123,18 @@ class ParameterRegressor(RegressorMixin, BaseEstimator):
         if y is None:
             raise ValueError("The fit requires y to be passed, but the target y is None.")
         options: dict[str, Any] = {"ensure_2d": False, "ensure_min_samples": 2, "input_name": "y"}
-        cases, values = _cases(X), check_array(y, dtype=np.float64, **options)
-        labels = [None] * len(cases) if groups is None else np.asarray(groups).tolist()
+        cases, values = _cases(X), check_array(_unmasked(y), dtype=np.float64, **options)
+        labels = [None] * len(cases) if groups is None else np.ma.asarray(groups).tolist()
         check_consistent_length(cases, values, labels)
-        self._channels = self._roles(len(cases[0]))
-        self.n_features_in_, self._shape = len(cases[0]), values.shape[1:]
-        params = [f"y[{at}]" for at in range(values.shape[1])] if self._shape else ["y"]
-        outputs, inputs = ([f"channel {at}" for at in own] for own in self._channels)
+        channels, shape = self._roles(len(cases[0])), values.shape[1:]
+        params = [f"y[{at}]" for at in range(values.shape[1])] if shape else ["y"]
+        outputs, inputs = ([f"channel {at}" for at in own] for own in channels)
         seed = self.random_state
         if not isinstance(seed, int | np.integer):
             seed = check_random_state(seed).randint(2**31 - 1)
         with jax.enable_x64(True):
-            self.model_ = fit(
-                list(map(self._run, cases, values, labels)),
+            model = fit(
+                list(map(partial(_run, channels), cases, values, labels)),
                 predictors=self.predictors,
                 exhaustive=self.exhaustive,
                 screen=self.screen,
@@ -132,6 +143,9 @@ class ParameterRegressor(RegressorMixin, BaseEstimator):
                 seed=int(seed),
                 progress=False,
             )
+        # A fit that fails must leave the earlier model with the channels that it was fitted on.
+        self.model_, self.n_features_in_ = model, len(cases[0])
+        self._channels, self._shape = channels, shape
         return self
 
     def _identify(self, X: Any, level: float) -> list[Estimate]:
@@ -142,7 +156,8 @@ class ParameterRegressor(RegressorMixin, BaseEstimator):
                 f"{self.n_features_in_} features as input. These are its channels. {_SHAPES}"
             )
         with jax.enable_x64(True):
-            found = identify_batch(self.model_, list(map(self._run, cases)), level=level)
+            queries = [_run(self._channels, case) for case in cases]
+            found = identify_batch(self.model_, queries, level=level)
         if doubtful := [at for at, each in enumerate(found) if each.warnings]:
             warnings.warn(
                 f"{len(doubtful)} of {len(found)} estimates are in doubt. Case {doubtful[0]}: "

@@ -13,6 +13,7 @@ from pathlib import Path
 import numpy as np
 import pandas as pd
 import pytest
+from matplotlib.figure import Figure
 
 import dcl_jax as dcl
 from dcl_jax import plots
@@ -268,9 +269,39 @@ def test_no_output_replaces_a_file_of_another_kind(here, command, victim):
 
 
 def test_an_output_replaces_an_earlier_one(here):
-    for _ in range(2):
-        assert run("predict model.npz rig/unknown.csv --param mass=1.2 -o twice.csv")[0] == 0
+    for mass in 1.2, 1.3:
+        assert run(f"predict model.npz rig/unknown.csv --param mass={mass} -o twice.csv")[0] == 0
         assert run("info rig/unknown.csv --plot twice.svg")[0] == 0
+
+
+@pytest.mark.parametrize("command", ["track", "predict --param mass=1.2"])
+def test_a_log_with_the_columns_of_an_output_is_replaced_only_by_force(here, tmp_path, command):
+    log = tmp_path / "measured.csv"
+    log.write_text("t,x\n0,1\n")
+    command = f"{command} model.npz rig/unknown.csv -o {log}"
+    code, _, err = run(command)
+    assert (code, log.read_text()) == (1, "t,x\n0,1\n") and "--force" in err
+    assert run(f"{command} --force")[0] == run(command)[0] == 0
+    log.write_text(edited := log.read_text() + "61,0\n")
+    assert (run(command)[0], log.read_text()) == (1, edited)
+
+
+def test_a_picture_from_elsewhere_and_an_input_are_safe(here):
+    Figure().savefig("photo.png")
+    assert "photo.png exists and is not" in run("info rig/unknown.csv --plot photo.png")[2]
+    assert "also an input" in run("track model.npz rig/unknown.csv -o rig/unknown.csv --force")[2]
+
+
+def test_the_demo_keeps_a_log_that_the_user_put_in_its_place(tmp_path):
+    assert run(f"demo {tmp_path} --logs-only")[0] == run(f"demo {tmp_path} --logs-only")[0] == 0
+    (tmp_path / "unknown.csv").write_text("mine")
+    assert run(f"demo {tmp_path} --logs-only")[0] == 1
+    assert (tmp_path / "unknown.csv").read_text() == "mine"
+
+
+def test_the_report_lists_the_labels_that_were_read(here):
+    assert "Labels read for mass: 1 (2 runs), 1.25 (2 runs), 1.5 (" in run("info model.npz")[1]
+    assert json.loads(run("info model.npz --json")[1])["labels"]["mass"]["1.75"] == 2
 
 
 def test_info_shows_what_is_read_from_a_log(here):

@@ -1,13 +1,18 @@
 import subprocess
 import sys
 
+import jax
+import jax.numpy as jnp
 import numpy as np
+import pandas as pd
 import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 
 import dcl_jax as dcl
 from dcl_jax.data.recordings import to_rows
+from dcl_jax.data.stream import as_source
+from dcl_jax.validation import survey
 
 Z = np.arange(10.0).reshape(5, 2)
 
@@ -57,3 +62,31 @@ def test_import_leaves_x64_off_and_fitting_then_refuses():
     program = "import dcl_jax as dcl; dcl.fit_dcldmd(dcl.Trajectory([0.0, 1.0], None))"
     result = subprocess.run([sys.executable, "-c", program], capture_output=True, text=True)
     assert 'jax.config.update("jax_enable_x64", True)' in result.stderr
+
+
+@pytest.mark.parametrize("wrap", [np.asarray, pd.DataFrame, np.ma.asarray, jnp.asarray])
+def test_a_recording_keeps_its_samples_when_the_buffer_is_filled_again(wrap):
+    buffer, label = Z.copy(), np.ones(1)
+    table = pd.DataFrame(buffer, copy=False) if wrap is pd.DataFrame else wrap(buffer)
+    run, steps = dcl.Trajectory(table, table, label), dcl.Transitions(table, table, table, table)
+    buffer[:], label[:] = -1, -1
+    for kept in run.states, *jax.tree.leaves(steps):
+        np.testing.assert_array_equal(kept, Z)
+    assert (run.controls.tolist(), run.params.tolist()) == (Z[:-1].tolist(), [1])
+
+
+def test_a_memory_map_is_not_copied(tmp_path):
+    np.save(tmp_path / "states.npy", Z)
+    mapped = np.load(tmp_path / "states.npy", mmap_mode="r")
+    assert np.shares_memory(dcl.Trajectory(mapped, None).states, mapped)
+    assert np.shares_memory(dcl.Transitions(mapped[:-1], None, mapped[1:]).next_states, mapped)
+
+
+def test_a_run_counts_once_for_its_label_however_it_is_cut(monkeypatch):
+    monkeypatch.setattr(survey, "CHUNK_ROWS", 7)
+    signal = np.sin(np.arange(30.0))
+    broken = np.where(np.arange(30) == 12, np.nan, signal)
+    runs = [dcl.Trajectory(x, None, label) for x, label in [(signal, 2), (broken, 2), (signal, -1)]]
+    with pytest.warns(match="NaN"):
+        seen = survey.survey(as_source(runs), 0, 0, False)
+    assert seen.label_counts.tolist() == [[-1, 1], [2, 2]]

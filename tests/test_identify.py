@@ -93,11 +93,17 @@ def test_two_training_values_are_not_trusted_in_between(small_model, small_query
 
 
 def test_evolution_finds_the_same_minimum(duffing_model, duffing_queries):
-    found = dcl.identify(duffing_model, duffing_queries[0], search="evolution")
-    np.testing.assert_allclose(
-        found.params, dcl.identify(duffing_model, duffing_queries[0]).params, atol=1e-4
-    )
-    assert found.evaluations < 20_000
+    """A descent ends once it can gain under 0.02 in χ², so two may end 4 · 0.02 apart in χ².
+
+    No distance in θ would do as a bound. The valley is flat along one direction, and there the
+    rounding of the kernel's sum decides where a descent ends.
+    """
+    for query in duffing_queries[:5]:
+        usual = dcl.identify(duffing_model, query)
+        found = dcl.identify(duffing_model, query, search="evolution")
+        apart = found.params - usual.params
+        assert apart @ np.linalg.solve(usual.covariance, apart) < 4 * 0.02
+        assert found.evaluations < 20_000
 
 
 def test_equal_bounds_hold_a_parameter(duffing_model, duffing_queries):

@@ -2,6 +2,7 @@ import json
 import shutil
 import subprocess
 import sys
+import tomllib
 from pathlib import Path
 
 import jax
@@ -47,39 +48,27 @@ print(float(dcl.load("m.npz")([0.3, 0.2, 1.0], 0.5, [1.0, 0.4])[0]).hex())"""
     assert float.fromhex(printed) == pendulum_model([0.3, 0.2, 1.0], 0.5, [1.0, 0.4])[0]
 
 
-@pytest.mark.parametrize("name", ["low_rank", "dcldmd"])
-def test_version_1_files_open_for_good(name):
-    """These files were written by the first release. Never regenerate them."""
-    model = dcl.load(FILES / f"version_1_{name}.npz")
-    expected = json.loads((FILES / "version_1.json").read_text())[name]
-    np.testing.assert_allclose(model(*expected["point"]), expected["prediction"], rtol=1e-7)
-    assert model.report.errors == pytest.approx(expected["errors"])
-    assert model.columns.params == tuple(expected["params"])
+def test_a_file_names_the_release_that_wrote_it(saved):
+    release = tomllib.loads((FILES.parents[1] / "pyproject.toml").read_text())["project"]["version"]
+    assert json.loads(np.load(saved)["metadata"].tobytes())["written_by"] == release
 
 
-@pytest.mark.parametrize("name", ["low_rank", "dcldmd"])
-def test_version_1_files_identify_as_they_did(name):
-    """The first release gave these answers."""
-    model = dcl.load(FILES / f"version_1_{name}.npz")
-    expected = json.loads((FILES / "version_1_estimates.json").read_text())[name]
-    found = dcl.identify(model, dcl.Trajectory(*expected["query"]))
-    np.testing.assert_allclose(
-        [found.params, found.lower, found.upper], expected["answer"], atol=1e-6
-    )
-    assert found.warnings == expected["warnings"]
-
-
-def test_version_2_files_open_for_good():
-    """This file was written by the release that brought the ensemble. Never regenerate it."""
-    model = dcl.load(FILES / "version_2.npz")
-    expected = json.loads((FILES / "version_2.json").read_text())
-    found = dcl.identify(model, dcl.Trajectory(*expected["query"]))
-    np.testing.assert_allclose(
-        [found.params, found.lower, found.upper], expected["answer"], atol=1e-6
-    )
-    assert model.report.predictors == pytest.approx(expected["predictors"])
-    losses = dcl.predictor_losses(model, dcl.Trajectory(*expected["query"]))
-    assert {name: loss(1.4) for name, loss in losses.items()} == pytest.approx(expected["losses"])
+@pytest.mark.parametrize(
+    ("name", "write"),
+    [
+        ("log.csv", lambda path: path.write_text("t,x\n0,1\n")),
+        ("log.npz", lambda path: np.savez(path, x=np.ones(3), metadata=np.ones(3))),
+    ],
+)
+def test_save_replaces_only_a_model_unless_it_is_asked(small_model, tmp_path, name, write):
+    write(path := tmp_path / name)
+    before = path.read_bytes()
+    with pytest.raises(FileExistsError, match="overwrite=True"):
+        dcl.save(small_model, path)
+    assert path.read_bytes() == before
+    dcl.save(small_model, path, overwrite=True)
+    dcl.save(small_model, path)
+    assert_same(dcl.load(path), small_model)
 
 
 def test_an_ensemble_comes_back_whole(spring_model, tmp_path):

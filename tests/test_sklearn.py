@@ -52,6 +52,21 @@ def test_unequal_cases_two_parameters_groups_and_a_pickle():
     np.testing.assert_allclose(found, np.c_[Y, 1 / Y][2:5], atol=0.15)
 
 
+def test_a_masked_sample_is_missing_and_a_failed_refit_changes_nothing():
+    regressor = ParameterRegressor([0], **QUICK).fit(X, Y)
+    before = regressor.predict(X[2:4])
+    is_masked = np.broadcast_to(np.arange(X.shape[2]) > 350, X[2:4].shape)
+    masked = np.ma.array(np.where(is_masked, -999, X[2:4]), mask=is_masked)
+    with pytest.warns(match="NaN"):
+        expected, *found = map(regressor.predict, (masked.filled(np.nan), masked, list(masked)))
+    np.testing.assert_array_equal(found, [expected] * 2)
+    with pytest.raises(ValueError, match="NaN"):
+        regressor.fit(X, np.ma.masked_greater(Y, 1.9))
+    with pytest.raises(ValueError, match="predictors must list"):
+        regressor.set_params(inputs=[1], predictors=["misspelt"]).fit(X, np.c_[Y, Y])
+    np.testing.assert_array_equal(regressor.predict(X[2:4]), before)
+
+
 @pytest.mark.parametrize("inputs", [[2], [0, 1], [0, 0], ["u"]])
 def test_inputs_must_be_some_of_the_channels(inputs):
     with pytest.raises(ValueError, match="inputs must list distinct channels from 0 to 1"):

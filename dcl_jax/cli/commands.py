@@ -57,9 +57,9 @@ def _open(args: Namespace) -> tuple[dcl.Model, dcl.Columns]:
     return model, dataclasses.replace(columns, average=average, time_unit=unit)
 
 
-def _check_table_outputs(args: Namespace, columns: dcl.Columns) -> None:
-    table = table_output(args.output, [columns.time or "step", *columns.states])
-    check_outputs([table, plot_output(args.plot)], [args.model, args.log])
+def _check_table_outputs(args: Namespace) -> None:
+    outputs = [table_output(args.output), plot_output(args.plot)]
+    check_outputs(outputs, [args.model, args.log], args.force)
 
 
 def _in_first_log(args: Namespace) -> Callable[[str], bool]:
@@ -104,7 +104,7 @@ def fit(args: Namespace) -> int:
     logs = [log for log in found if log.resolve() != earlier]
     outputs = [model_output(args.output), plot_output(args.plot)]
     if args.process_id == 0:
-        check_outputs(outputs, [*logs, args.param_table])
+        check_outputs(outputs, [*logs, args.param_table], args.force)
     if args.coordinator or args.processes != 1 or args.gpus:
         processes.connect(
             args.coordinator, args.processes, args.process_id, args.timeout, args.gpus
@@ -129,7 +129,7 @@ def fit(args: Namespace) -> int:
         seed=args.seed,
         screen=args.screen,
     )
-    dcl.save(model, args.output)
+    dcl.save(model, args.output, overwrite=args.force)
     if jax.process_index() == 0:
         describe_model(model, args.json)
         say(f"Wrote {args.output}")
@@ -146,7 +146,7 @@ def identify(args: Namespace) -> int:
     logs = list_logs(args.logs, columns.states, besides=args.model)
     groups = [logs] if args.joint else [[log] for log in logs]
     plots = plot_paths(args.plot, len(groups))
-    check_outputs([plot_output(path) for path in plots], [args.model, *logs])
+    check_outputs([plot_output(path) for path in plots], [args.model, *logs], args.force)
     queries = [
         read_logs(group, columns, decimal=args.decimal, sheet=args.sheet, query=True)
         for group in groups
@@ -234,7 +234,7 @@ def _past_rows(asked: int, measured: np.ndarray) -> int:
 def predict(args: Namespace) -> int:
     """Simulate the model under a log's inputs, or forecast from its first rows."""
     model, columns = _open(args)
-    _check_table_outputs(args, columns)
+    _check_table_outputs(args)
     params = _given_params(args, columns) if args.param or args.past is None else None
     times, measured, controls, clock = read_plan(
         args.log, columns, model.delays, Spelling(args.decimal, args.sheet)
@@ -279,7 +279,7 @@ def _with_bounds(names: Sequence[str], estimates: Any) -> tuple[list[str], np.nd
 def track(args: Namespace) -> int:
     """Follow parameters that change during a log."""
     model, columns = _open(args)
-    _check_table_outputs(args, columns)
+    _check_table_outputs(args)
     read = read_query(args.log, columns, Spelling(args.decimal, args.sheet))
     found = dcl.track(model, read.runs, noise=args.noise, drift=args.drift, level=args.level)
     times = np.concatenate([stamps[1:] for stamps in read.seconds])

@@ -13,7 +13,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
-from dcl_jax.cli.outputs import say
+from dcl_jax.cli.outputs import check_outputs, say, table_output
 from dcl_jax.io.output import write_csv
 from dcl_jax.runtime.checks import AnyArray
 from dcl_jax.systems import Plant
@@ -29,10 +29,11 @@ def _cart(
     return jnp.stack([z[1], (u[0] - 0.6 * z[1] - 3 * z[0] - z[0] ** 3) / mass[0]])
 
 
-def write_logs(folder: Path) -> None:
-    if folder.exists() and any(folder.iterdir()) and not (folder / _MARKER).exists():
+def write_logs(folder: Path, force: bool) -> None:
+    is_foreign = folder.exists() and any(folder.iterdir()) and not (folder / _MARKER).exists()
+    if is_foreign and not force:
         raise ValueError(
-            f"{folder} holds other files, which the demo might overwrite. Name a new folder."
+            f"{folder} holds other files, which the demo's would mix with. Name a new folder."
         )
     (folder / "known").mkdir(parents=True, exist_ok=True)
     (folder / _MARKER).touch()
@@ -40,11 +41,11 @@ def write_logs(folder: Path) -> None:
     rng = np.random.default_rng(0)
 
     def record(
-        name: str, masses: list[float], force: float, each: int, known: bool = False
+        name: str, masses: list[float], amplitude: float, each: int, known: bool = False
     ) -> None:
         """`each` steps at each of the masses in turn, under a force that steps twice a second."""
         rows = each * len(masses) + 1
-        inputs = np.repeat(rng.uniform(-force, force, rows), 5)[:rows]
+        inputs = np.repeat(rng.uniform(-amplitude, amplitude, rows), 5)[:rows]
         states = np.zeros((1, 2))
         for part, mass in enumerate(masses):
             moved = plant.run(states[-1], inputs[each * part :][:each], mass)
@@ -52,6 +53,7 @@ def write_logs(folder: Path) -> None:
         readings = rng.normal(states, _NOISE).T
         table = {"t": _STEP * np.arange(rows), "x": readings[0], "v": readings[1], "u": inputs}
         table |= {"mass": np.full(rows, masses[0])} if known else {}
+        check_outputs([table_output(folder / name)], [], force)
         write_csv(folder / name, list(table), np.round(list(table.values()), 3).T)
 
     for mass in _KNOWN_MASSES:
@@ -70,7 +72,7 @@ def demo(args: Namespace) -> int:
         parsed.command(parsed)
 
     folder = Path(args.folder)
-    write_logs(folder)
+    write_logs(folder, args.force)
     say(f"Wrote logs of a cart on a spring to {folder}")
     if args.logs_only:
         return 0
@@ -89,6 +91,7 @@ def demo(args: Namespace) -> int:
             "t",
             "-o",
             model,
+            *["--force"] * args.force,
         )
     run("identify", model, folder / "unknown.csv", *["--json"] * args.json)
     say(f"\nThe true mass is {_UNKNOWN_MASS}.")

@@ -124,7 +124,7 @@ def _worth_as_dict(worth: SensorWorth) -> dict[str, Any]:
 
 
 def _about_model(args: Namespace) -> None:
-    check_outputs([plot_output(args.plot)], [args.file])
+    check_outputs([plot_output(args.plot)], [args.file], args.force)
     model, worth = dcl.load(args.file), None
     if args.equations or args.threshold is not None:
         equations = model.equations(args.threshold or 0.0)
@@ -153,7 +153,7 @@ def info(args: Namespace) -> int:
             f"{args.file} holds no arrays of numbers. Check that it is the right file."
         )
     paths = plot_paths(args.plot, len(seen))
-    check_outputs([plot_output(path) for path in paths], logs)
+    check_outputs([plot_output(path) for path in paths], logs, args.force)
     if args.json:
         print_json(_as_dict(seen[0]) if len(seen) == 1 else [_as_dict(each) for each in seen])
     else:

@@ -1,6 +1,6 @@
-"""What commands print and write. None replaces a file that it reads, or one of another kind."""
+"""What commands print and write. Only --force replaces a file that dcl-jax did not write."""
 
-import csv
+import io
 import json
 import os
 import sys
@@ -8,10 +8,9 @@ from collections.abc import Callable, Sequence
 from pathlib import Path
 from typing import Any, NamedTuple
 
-from dcl_jax.io.atomic import replacing, require_writable
+from dcl_jax.io.atomic import require_replaceable, require_writable
 from dcl_jax.io.model_file import is_model_file
-
-_PLOT_MARKS = {".png": b"\x89PNG", ".pdf": b"%PDF", ".svg": b"<svg"}
+from dcl_jax.io.written import is_own_output, write_output
 
 
 def say(text: str) -> None:
@@ -30,20 +29,14 @@ class Output(NamedTuple):
     is_ours: Callable[[Path], bool]
 
 
-def _head(path: Path, size: int) -> bytes:
-    with path.open("rb") as file:
-        return file.read(size)
-
-
 def model_output(path: str) -> Output:
     return Output(path, "a dcl-jax model", is_model_file)
 
 
 def plot_output(path: str | Path | None) -> Output:
-    mark = _PLOT_MARKS.get(Path(path or "").suffix.lower(), b"")
-    if path and not mark:
+    if path and Path(path).suffix.lower() not in (".png", ".pdf", ".svg"):
         raise ValueError(f"--plot {path}: the name must end in .png, .pdf or .svg.")
-    return Output(path, "a plot", lambda file: mark in _head(file, 1024))
+    return Output(path, "a plot as dcl-jax wrote it", is_own_output)
 
 
 def plot_paths(path: str | None, count: int) -> list[Path]:
@@ -53,21 +46,15 @@ def plot_paths(path: str | None, count: int) -> list[Path]:
     return [Path(path).with_stem(f"{Path(path).stem}-{at + 1}") for at in range(count)]
 
 
-def table_output(path: str | None, predicted: Sequence[str]) -> Output:
-    """A log is a CSV file too. So a table of ours is known by its header: `predicted`, or
-    estimates that are each followed by their bounds."""
-
-    def is_ours(file: Path) -> bool:
-        first = "".join(_head(file, 2**16).decode("utf-8-sig", "replace").splitlines()[:1])
-        names = [name.removeprefix("'") for row in csv.reader([first]) for name in row]
-        bounded = [f"{name}{end}" for name in names[1::3] for end in ("", " lower", " upper")]
-        return names == list(predicted) or (len(names) > 1 and names[1:] == bounded)
-
-    return Output(path, "a table that predict or track wrote for this model", is_ours)
+def table_output(path: str | Path | None) -> Output:
+    return Output(path, "a table as dcl-jax wrote it", is_own_output)
 
 
-def check_outputs(outputs: Sequence[Output], inputs: Sequence[Any]) -> None:
-    """Before any long work, and so that a slip of the hand costs no log or model."""
+def check_outputs(outputs: Sequence[Output], inputs: Sequence[Any], force: bool) -> None:
+    """Refuse an output that would cost the user a file, before any long work has begun.
+
+    Even with `force`, no output replaces a file that the same command reads or writes.
+    """
     read, written = [each for each in inputs if each and os.path.exists(each)], set()
     for path, kind, is_ours in outputs:
         if not path:
@@ -75,15 +62,13 @@ def check_outputs(outputs: Sequence[Output], inputs: Sequence[Any]) -> None:
         target = require_writable(path)
         if target in written or (target.exists() and any(map(target.samefile, read))):
             raise ValueError(f"{path} is also an input, or another output. Choose another name.")
-        if target.exists() and target.stat().st_size and not is_ours(target):
-            raise ValueError(
-                f"{path} exists and is not {kind}, so it was left as it is. Was the output's name "
-                "forgotten? Choose another name, or delete the file first."
-            )
+        if not force:
+            require_replaceable(path, is_ours, kind, "--force")
         written.add(target)
 
 
 def save_plot(figure: Any, path: str | Path) -> None:
-    with replacing(path) as file:
-        figure.savefig(file, format=Path(path).suffix[1:].lower(), dpi=120)
+    picture = io.BytesIO()
+    figure.savefig(picture, format=Path(path).suffix[1:].lower(), dpi=120)
+    write_output(path, picture.getvalue())
     say(f"Wrote {path}")

@@ -81,6 +81,9 @@ def build_parser() -> argparse.ArgumentParser:
         sub.add_argument(
             "--json", action="store_true", help="print JSON, and nothing else, on stdout"
         )
+        sub.add_argument(
+            "--force", action="store_true", help="replace files that dcl-jax did not write"
+        )
         return sub
 
     _fit_options(command(commands.fit, reads_model=False))

@@ -21,8 +21,12 @@ from dcl_jax.data.recordings import (
 from dcl_jax.data.stream import Source
 from dcl_jax.runtime.checks import AnyArray, namespace
 
-# A channel has moved if it strays by this many times its usual scatter, and this share of its size.
-_STRAYS, _ROUNDING = 3.0, 1e-6
+# Arithmetic in float64, such as resampling, may move a reading by this share of its size.
+FLOAT_ROUNDING = 1e-12
+# Six printed digits round a signal that swings about zero by this share of its range.
+PRINTED_ROUNDING = 6e-6
+# A left-out channel has moved if it strays by this many times its scatter in the known runs.
+_STRAYS = 3.0
 # Of a memory map, so many rows are copied at a time.
 _MAPPED_ROWS = 200_000
 
@@ -86,9 +90,13 @@ class Subset(eqx.Module):
             return np.zeros(values.shape[1], bool)
         expected = self.expand(np.nan_to_num(self.take(values)))
         is_blank = np.isnan(values) | (np.isnan(self.take(values)) @ (self._like(values)[1] != 0))
-        errors, sizes = (np.where(is_blank, 0, each) for each in (values - expected, values))
+        errors, expected = (
+            np.where(is_blank, 0, values - expected),
+            np.ma.array(expected, mask=is_blank),
+        )
+        rounding = PRINTED_ROUNDING * expected.ptp(0) + FLOAT_ROUNDING * abs(expected).max(0)
         rms = np.sqrt(np.sum(errors**2, axis=0) / np.maximum(np.sum(~is_blank, axis=0), 1))
-        return rms > _STRAYS * self._like(values)[2] + _ROUNDING * np.abs(sizes).max(0)
+        return rms > _STRAYS * self._like(values)[2] + rounding.filled(0)
 
     def within(self, outer: "Subset") -> "Subset":
         """This subset of the channels that `outer` keeps, as one of all of them."""

@@ -1,7 +1,8 @@
 """Channels that tell nothing new: constants, copies of others, and outputs of pure noise.
 
 A copy's noise is its original's, which a Kalman filter would count twice, and a constant has no
-scale to be weighed by.
+scale to be weighed by. Every test here compares a channel with its own range, spread or resolution,
+so that neither its unit nor its zero matters. Only float64's own rounding grows with the offset.
 """
 
 from collections.abc import Iterator, Sequence
@@ -9,13 +10,11 @@ from collections.abc import Iterator, Sequence
 import numpy as np
 from jaxtyping import Bool, Float
 
-from dcl_jax.data.channels import Channels, Subset
+from dcl_jax.data.channels import FLOAT_ROUNDING, PRINTED_ROUNDING, Channels, Subset
 from dcl_jax.data.columns import Columns
 from dcl_jax.data.recordings import Rows
 from dcl_jax.runtime.checks import AnyArray
 
-# Shares of a channel's size: a constant's range, and the rounding of six printed digits.
-_CONSTANT, _PRINTED = 1e-12, 6e-6
 # A copy is off by at most this many half steps of the logged digits, and this share of its spread.
 _HALF_STEPS, _FAITHFUL = 1.2, 0.02
 # A sum or a difference has at most so many parts, each with this share of its spread or more.
@@ -31,9 +30,15 @@ _CHANCE = 5.5
 
 
 def _quanta(values: Float[np.ndarray, "rows k"]) -> Float[np.ndarray, " k"]:
-    """The finest step between two readings."""
+    """Each channel's resolution: the finest step between two readings.
+
+    Printed digits resolve large numbers more coarsely than small ones, so the step is also found in
+    the lowest and the highest quarter of the readings, and the coarsest counts.
+    """
     gaps = np.diff(np.sort(values, axis=0), axis=0)
-    return gaps.min(0, where=gaps > 0, initial=np.inf)
+    lowest, _, _, highest = np.array_split(gaps, 4)
+    steps = [part.min(0, where=part > 0, initial=np.inf) for part in (gaps, lowest, highest)]
+    return np.max(np.nan_to_num(steps, posinf=0), axis=0)
 
 
 def _as_copy(
@@ -46,7 +51,7 @@ def _as_copy(
         is_part = np.abs(shares) > _PART * spreads[at]
         factors, parts = shares[is_part] / spreads[parts[is_part]], parts[is_part]
     errors = centred[:, at] - centred[:, parts] @ factors
-    rounding = _HALF_STEPS * quanta / 2 + _PRINTED * np.abs(values).max(0)
+    rounding = _HALF_STEPS * quanta / 2 + PRINTED_ROUNDING * np.ptp(values, axis=0)
     is_rounding = np.abs(errors).max() <= rounding[at] + np.abs(factors) @ rounding[parts]
     if not (is_rounding and errors.std() < _FAITHFUL * spreads[at] and len(parts) <= _MOST_PARTS):
         return None
@@ -115,7 +120,7 @@ def find_channels(rows: Rows, ranges: Sequence[AnyArray], quaternions: Sequence[
     outputs, inputs, n = np.asarray(rows.next_states), np.asarray(rows.controls), rows.sizes[0]
     is_needed = np.isin(np.arange(n), np.add.outer(np.array(quaternions, int), np.arange(4)))
     is_idle, is_unused = (
-        np.maximum(own, np.ptp(values, axis=0)) <= _CONSTANT * np.abs(values[0])
+        np.maximum(own, np.ptp(values, axis=0)) <= FLOAT_ROUNDING * np.abs(values[0])
         for values, own in zip((outputs, inputs), ranges, strict=True)
     )
     # What moves only outside the sample cannot be judged.
@@ -141,7 +146,7 @@ def _relation(subset: Subset, names: Sequence[str], at: int) -> str:
         return f"a copy of {sources[0]}"
     if sources:
         return f"a sum of multiples of {' and '.join(sources)}"
-    is_noisy = scatter[at] > _CONSTANT * abs(offsets[at])
+    is_noisy = scatter[at] > FLOAT_ROUNDING * abs(offsets[at])
     return "only noise" if is_noisy else f"constant at {offsets[at]:.6g}"
 
 

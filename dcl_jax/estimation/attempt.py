@@ -64,6 +64,7 @@ class Attempt:
         )
         seed, progress = choices.seed, choices.progress
         self._seen = seen = survey(source, delays, seed, progress)
+        self.label_counts = seen.label_counts
         names = _checked_columns(seen, columns or data.columns)
         self._choices = choices.laid_out(names, delays)
         self._folds = make_folds(

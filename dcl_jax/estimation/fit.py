@@ -99,4 +99,4 @@ def fit(
     ensemble = model.ensemble and dataclasses.replace(
         model.ensemble, notes=(*notes, *model.ensemble.notes)
     )
-    return as_model(model.form, ensemble, channels, whole.known.columns)
+    return as_model(model.form, ensemble, channels, whole.known.columns, whole.label_counts)

@@ -3,7 +3,7 @@
 import os
 import secrets
 import shutil
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from pathlib import Path
 from typing import Any
@@ -23,6 +23,18 @@ def require_writable(path: str | os.PathLike) -> Path:
     if not os.access(target.parent, os.W_OK):
         raise PermissionError(f"Cannot write {path}: its folder is read-only. Choose another.")
     return target
+
+
+def require_replaceable(
+    path: str | os.PathLike, is_ours: Callable[[Path], bool], kind: str, option: str
+) -> None:
+    """Refuse to lose a file that is not of this `kind`. The user's `option` lifts the refusal."""
+    target = require_writable(path)
+    if target.exists() and target.stat().st_size and not is_ours(target):
+        raise FileExistsError(
+            f"{path} exists and is not {kind}, so it was left as it is. Was the output's name "
+            f"forgotten? Choose another name, or pass {option} to replace it."
+        )
 
 
 @contextmanager

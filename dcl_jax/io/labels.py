@@ -1,6 +1,5 @@
 """Parameter values for logs that hold none: from a table, or from their names."""
 
-import re
 from collections.abc import Mapping, Sequence
 from pathlib import Path
 from typing import Any, NamedTuple
@@ -13,11 +12,11 @@ from dcl_jax.data.groups import as_group
 from dcl_jax.io import cells
 from dcl_jax.io.formats import read_tables
 from dcl_jax.io.formats.text.decoding import readings
+from dcl_jax.io.name_patterns import labels_in_names
 from dcl_jax.io.table import NoSuchColumn, Request, Table, tidy
 from dcl_jax.runtime.checks import as_vector
 
 _FILE_COLUMNS = ("file", "filename", "file name", "path", "log", "name")
-_NUMBER = r"\d+(?:[.,p]\d+)?(?:e[-+]?\d+)?"
 # A file's name, and what its row gives: the values, and the group or None.
 Entries = list[tuple[str, tuple[tuple[float, ...], Any]]]
 
@@ -96,47 +95,6 @@ def _looked_up(log: Path, entries: Entries) -> tuple[tuple[float, ...], Any]:
     )
 
 
-def _compiled(pattern: str, names: Sequence[str]) -> tuple[re.Pattern[str], list[str]]:
-    """Also the parameters that it holds, in order."""
-    parts = re.split(r"\{([^{}]*)\}", pattern.replace("\\", "/"))
-    fields = parts[1::2]
-    if not fields or not set(fields) <= set(names) or len(set(fields)) < len(fields):
-        raise ValueError(
-            f"The pattern {pattern!r} must hold some of the parameters {list(names)} in braces, "
-            f"each once, as in 'run_{{{names[0]}}}kg_*'."
-        )
-    form = ""
-    for before in parts[:-1:2]:
-        # After a wildcard, a hyphen that follows a letter or a digit only separates.
-        sign = r"[-+]?" if before and before[-1] != "*" else r"(?:(?<![^\W_])[-+])?"
-        form += _literal(before) + rf"(?<!\d)(?<!\d[.,p])({sign}{_NUMBER})(?!\d|[.,p]\d)"
-    return re.compile(f"(?={form}{_literal(parts[-1])})", re.I), fields
-
-
-def _literal(text: str) -> str:
-    return re.escape(text).replace(r"\*", "[^/]*?")
-
-
-def _spelled_out(log: Path, pattern: str, names: Sequence[str]) -> dict[str, float]:
-    """From the last folder or file name in which the pattern ends."""
-    form, fields = _compiled(pattern, names)
-    path, matches = log.absolute().as_posix(), dict[int, set[tuple[float, ...]]]()
-    ends = set()
-    for found in form.finditer(path):
-        if (end := found.end(len(fields))) not in ends:  # A sign is not also left off.
-            ends.add(end)
-            values = tuple(float(re.sub("[,pP]", ".", each)) for each in found.groups())
-            matches.setdefault(path.count("/", 0, end), set()).add(values)
-    if not matches:
-        raise ValueError(f"{log} does not fit the pattern {pattern!r}. Rename it, or leave it out.")
-    if len(last := matches[max(matches)]) > 1:
-        raise ValueError(
-            f"{log} fits the pattern {pattern!r} in several ways: {sorted(last)}. Add the text "
-            "that stands around the value."
-        )
-    return dict(zip(fields, last.pop(), strict=True))
-
-
 def known_labels(
     logs: Sequence[Any], columns: Columns, table: Any, pattern: str | None, decimal: str | None
 ) -> list[LogLabels]:
@@ -147,9 +105,8 @@ def known_labels(
         raise ValueError("A parameter table or pattern needs the names of the parameters.")
     if any(isinstance(log, pd.DataFrame) for log in logs):
         raise ValueError("A DataFrame has no file name to look up. Give it parameter columns.")
-    found = [
-        LogLabels({} if pattern is None else _spelled_out(log, pattern, names)) for log in logs
-    ]
+    spelled = [{} for _ in logs] if pattern is None else labels_in_names(logs, pattern, names)
+    found = [LogLabels(params) for params in spelled]
     rest = [name for name in names if name not in found[0].params]
     if table is not None and (rest or columns.group):
         held, entries = _entries(table, rest, columns.group, decimal)

@@ -10,11 +10,12 @@ from typing import Any
 import jax
 import numpy as np
 
+import dcl_jax
 from dcl_jax.data.channels import Channels, OnKeptChannels, Subset
 from dcl_jax.data.columns import Columns
 from dcl_jax.data.time_units import AS_LOGGED
 from dcl_jax.io.archive import Archive, open_archive
-from dcl_jax.io.atomic import replacing
+from dcl_jax.io.atomic import replacing, require_replaceable
 from dcl_jax.io.ensemble_file import restore_ensemble, store_ensemble
 from dcl_jax.io.possible import read_possible
 from dcl_jax.kernels import ExponentialDot, Gaussian, Kernel, as_kernel
@@ -116,15 +117,21 @@ def _fingerprints(model: Model) -> dict[str, list[float]]:
     return {name: np.nan_to_num(np.ravel(values)).tolist() for name, values in found.items()}
 
 
-def save(model: Model, path: str | os.PathLike) -> None:
-    """Write a model to exactly this path, atomically. Of several processes, only one writes."""
+def save(model: Model, path: str | os.PathLike, *, overwrite: bool = False) -> None:
+    """Write a model to exactly this path, atomically. Of several processes, only one writes.
+
+    An earlier model at that path is replaced. Any other file is replaced only with `overwrite`.
+    """
     if not isinstance(model, Model):
         raise TypeError(f"save(model, path) needs a model first, but got {type(model).__name__}.")
     if jax.process_index():
         return
+    if not overwrite:
+        require_replaceable(path, is_model_file, "a dcl-jax model", "overwrite=True")
     metadata = {
         "format": FORMAT,
         "version": VERSION,
+        "written_by": dcl_jax.__version__,
         "method": "low_rank" if model.operator is None else "dcldmd",
         "columns": dataclasses.asdict(model.columns),
         "delays": int(model.delays),
@@ -143,6 +150,8 @@ def save(model: Model, path: str | os.PathLike) -> None:
         if subset.kept is not None:
             metadata[f"kept_{role}"] = subset.kept
             arrays |= {f"{role}_{key}": np.asarray(getattr(subset, key)) for key in _RELATION}
+    if model.label_counts is not None:
+        arrays["label_counts"] = np.asarray(model.label_counts)
     if model.ensemble is not None:
         metadata["panel"], more = store_ensemble(model.ensemble)
         arrays |= more
@@ -173,6 +182,9 @@ def load(
             channels = Channels(*(_read_subset(archive, metadata, *role) for role in roles))
             columns = channels.columns(whole)
             arrays = _read_arrays(archive, metadata, columns)
+            label_counts = None
+            if "label_counts" in archive.names:
+                label_counts = archive.read_checked("label_counts", (None, len(whole.params) + 1))
             # Version 1 is version 2 without an ensemble.
             described = metadata.get("panel")
             around = None if described is None else restore_ensemble(archive, described, columns)
@@ -200,7 +212,7 @@ def load(
     if physics is not None and not channels.are_all:
         given["physics"] = OnKeptChannels(physics, channels, whole, metadata["delays"])
     form = _assemble(arrays, metadata, columns, given | built_in)
-    model = as_model(form, around and around(form), channels, whole)
+    model = as_model(form, around and around(form), channels, whole, label_counts)
     for name, values in _fingerprints(model).items():
         expected = stored[name]
         if (

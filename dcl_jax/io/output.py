@@ -7,7 +7,7 @@ import numpy as np
 import pandas as pd
 from jaxtyping import Float
 
-from dcl_jax.io.atomic import replacing
+from dcl_jax.io.written import write_output
 
 
 def _as_text(name: str) -> str:
@@ -32,5 +32,4 @@ def csv_text(names: Sequence[str], values: Float[np.ndarray, "rows columns"]) ->
 def write_csv(
     path: str | os.PathLike, names: Sequence[str], values: Float[np.ndarray, "rows columns"]
 ) -> None:
-    with replacing(path) as file:
-        file.write(csv_text(names, values).encode())
+    write_output(path, csv_text(names, values).encode())

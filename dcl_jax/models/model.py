@@ -44,11 +44,13 @@ class Model(Form):
     states are its first entries.
 
     `columns`, and all that a user gives or gets, have every channel. The arrays within are of those
-    that `channels` keeps.
+    that `channels` keeps. Each row of `label_counts` is a label that the fit read, followed by the
+    number of runs that had it.
     """
 
     ensemble: Ensemble | None = None
     channels: Channels = Channels()
+    label_counts: Float[AnyArray, "labels columns"] | None = None
 
     def __call__(self, state: Any, control: Any = None, params: Any = None) -> Float[Array, " s"]:
         """The next state."""
@@ -92,7 +94,9 @@ class Model(Form):
     def report(self) -> FitReport:
         """Cross-validated accuracy, held-out errors, rank, widths and cautions."""
         form, ensemble, channels = jax.device_get((self.form, self.ensemble, self.channels))
-        return make_report(form, ensemble, channels, self.columns)
+        return make_report(
+            form, ensemble, channels, self.columns, jax.device_get(self.label_counts)
+        )
 
     def equations(
         self, threshold: float = 0.0, *, params: Any = None, step: float | None = None
@@ -203,7 +207,9 @@ def as_model(
     ensemble: Ensemble | None = None,
     channels: Channels | None = None,
     columns: Columns | None = None,
+    label_counts: Float[np.ndarray, "labels columns"] | None = None,
 ) -> Model:
     """`form` and `ensemble` are of the `channels` that are kept, among all the `columns`."""
     fields = _fields(form, columns)
-    return jax.device_put(Model(**fields, ensemble=ensemble, channels=channels or Channels()))
+    fields |= {"channels": channels or Channels(), "label_counts": label_counts}
+    return jax.device_put(Model(**fields, ensemble=ensemble))

@@ -6,6 +6,7 @@ from dataclasses import dataclass, field
 from typing import Any
 
 import numpy as np
+from jaxtyping import Float
 
 from dcl_jax.data.channels import Channels
 from dcl_jax.data.columns import ByName, Columns, coordinate_names, numbered_names
@@ -20,6 +21,8 @@ from dcl_jax.validation.intervals import usual_half_width
 from dcl_jax.validation.record import NEGLIGIBLE, CrossValidation
 
 _LISTED_PREDICTORS = 5
+# Of a parameter with more labels than this, only the number and the range are printed.
+_LISTED_LABELS = 40
 # The one-step model's error, in half-widths of the ensemble's interval, that deserves a note.
 _FAR_BEHIND = 5.0
 _MEASURED_ON = {
@@ -53,6 +56,8 @@ class FitReport(Shown):
         widths: the distance along each coordinate at which the kernel falls to 1/e.
         hold_out: what was left out to measure `errors`: "groups", "values", "runs", "rows" or
             "none".
+        labels: for each parameter, the values that the fit read and the number of runs at each.
+            It is empty for single rows at scattered values, and for Algorithm 1.
         notes: parameters that cannot be identified, and other cautions.
     """
 
@@ -73,6 +78,7 @@ class FitReport(Shown):
     judged_groups: int = 0
     known_group_accuracy: dict[str, float] = field(default_factory=dict)
     relative_accuracy: dict[str, float] = field(default_factory=dict)
+    labels: dict[str, dict[float, int]] = field(default_factory=dict)
 
     def _about(self, name: str, half_width: float) -> str:
         if name not in self.relative_accuracy:
@@ -130,7 +136,26 @@ class FitReport(Shown):
             else ". The one-step model was left out."
         )
         tables = [table for table in (states, widths) if len(table) > 1]
-        return [*self._opening(), heading, *tables, *(f"Note: {note}" for note in self.notes)]
+        labels = [_describe_labels(name, runs) for name, runs in self.labels.items()]
+        notes = [f"Note: {note}" for note in self.notes]
+        return [*self._opening(), *labels, heading, *tables, *notes]
+
+
+def _describe_labels(name: str, runs: dict[float, int]) -> str:
+    if len(runs) > _LISTED_LABELS:
+        return f"Labels read for {name}: {len(runs)} values from {min(runs):g} to {max(runs):g}."
+    listed = ", ".join(f"{value:.8g} ({_counted(count, 'run')})" for value, count in runs.items())
+    return f"Labels read for {name}: {listed}."
+
+
+def _runs_by_label(
+    names: Sequence[str], label_counts: Float[np.ndarray, "labels columns"]
+) -> dict[str, dict[float, int]]:
+    counts = label_counts[:, -1]
+    return {
+        name: {value: int(counts[column == value].sum()) for value in np.unique(column).tolist()}
+        for name, column in zip(names, label_counts[:, :-1].T, strict=True)
+    }
 
 
 def _counted(count: int, noun: str) -> str:
@@ -148,7 +173,11 @@ def _unit(name: str) -> str:
 
 
 def make_report(
-    form: Form, ensemble: Ensemble | None, channels: Channels, columns: Columns
+    form: Form,
+    ensemble: Ensemble | None,
+    channels: Channels,
+    columns: Columns,
+    label_counts: Float[np.ndarray, "labels columns"] | None,
 ) -> FitReport:
     """`form` is of the channels that were kept, and `columns` name all."""
     basis, errors, region, outputs = form.basis, form.errors, form.region, channels.outputs
@@ -177,6 +206,7 @@ def make_report(
         "typical_change": named(columns.states, outputs.deviations(region.change)),
         "ridge": ridge if is_fitted else {},
         "widths": widths,
+        "labels": {} if label_counts is None else _runs_by_label(columns.params, label_counts),
         "bounds": {name: tuple(ends) for name, ends in bounds.items()},
     } | (_validation_fields(tuple(columns.params), ensemble) if ensemble else {})
     aliases = numbered_names(columns)

@@ -36,20 +36,21 @@ def namespace(*values: Any) -> Any:
 
 
 def as_real(value: Any, name: str, gaps: bool = False) -> AnyArray:
-    """A finite float64 array. Tracers and memory maps pass through unread.
+    """A finite float64 copy, so that the caller may go on to fill its own array with other samples.
 
+    Tracers pass through unread, and so do memory maps of files, which may be larger than memory.
     With `gaps`, NaN may stand for a missing sample, and a masked entry becomes one.
     """
     if is_traced(value):
         return jnp.asarray(value, dtype=float)
-    if isinstance(value, np.memmap):
+    if isinstance(value, np.memmap) and value.filename is not None:
         return value
     if np.ma.is_masked(value) and not gaps:
         raise ValueError(f"{name} has masked entries. Drop those rows, or split the run there.")
     try:
         if np.iscomplexobj(value):
             raise TypeError("it is complex")
-        array = np.asarray(value, dtype=np.float64)
+        array = np.array(value, dtype=np.float64)
     except (TypeError, ValueError) as error:
         raise ValueError(f"{name} must be a rectangular array of real numbers: {error}") from None
     if np.ma.is_masked(value):

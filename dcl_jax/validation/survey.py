@@ -26,6 +26,8 @@ SAMPLE_ROWS, _PIECE_ROWS = 24_000, 200
 STRETCH_ROWS, _MOST_STRETCHES = 120_000, 120
 # The longest holds a dozen periods of 500 rows. The shortest is the least that shows any motion.
 _LONGEST_STRETCH, _SHORTEST_STRETCH = 6000, 8
+# With more distinct labels than this, the data is single rows at scattered values.
+_MOST_LABELS = 1000
 # Bits of a label that count one process's runs and rows. Those above keep the processes apart.
 _OWN_BITS = 44
 
@@ -58,6 +60,8 @@ class Survey(NamedTuple):
     stretches: Int[np.ndarray, " rows"]
     region: Region
     total_rows: int
+    # Each label in all of the data, followed by its number of runs. None if there are too many.
+    label_counts: Float[np.ndarray, "labels columns"] | None
 
     def take(self, index: Any) -> Rows:
         """These rows, with a run starting wherever they skip some of the data."""
@@ -116,12 +120,22 @@ def _cover(regions: list[Region], counts: list[int]) -> Region:
     return Region(hull(states), hull(controls), hull(params), change)
 
 
+def _summed_by_label(
+    counts: list[Float[np.ndarray, "_ columns"]],
+) -> Float[np.ndarray, "labels columns"]:
+    """Joins tables of labels and their numbers of runs. One label too many shows an overflow."""
+    table = np.vstack(counts)
+    labels, index = np.unique(table[:, :-1], axis=0, return_inverse=True)
+    return np.column_stack([labels, np.bincount(index.ravel(), table[:, -1])])[: _MOST_LABELS + 1]
+
+
 def survey(source: Source, delays: int, seed: int, progress: bool | None) -> Survey:
     """Data of up to SAMPLE_ROWS rows is its own sample. All processes get the same survey."""
     rng = np.random.default_rng([seed, jax.process_index()])
     (stretch_rng,) = rng.spawn(1)
     kept: list[Sample] = []
-    regions, counts = [], []
+    regions, counts, label_counts = list[Region](), list[int](), list[np.ndarray]()
+    previous = np.zeros((1, 0))
     run = position = jax.process_index() << _OWN_BITS
     first, read = run, labelled_chunks(source, delays, CHUNK_ROWS)
     for rows, recordings, groups in progress_bar(read, "Reading", progress):
@@ -137,14 +151,19 @@ def survey(source: Source, delays: int, seed: int, progress: bool | None) -> Sur
             stretch_rng.random(rows.size)[begins],
         )
         kept = [_merge([*kept, sample])]
+        # A run counts once for each label that it has, however gaps and chunks have cut it.
+        keys = np.column_stack([sample.labels.recordings - 2 * first, rows.params])
+        is_new = (np.diff(keys, axis=0, prepend=previous if counts else np.nan) != 0).any(1)
+        new_runs, previous = np.column_stack([rows.params, is_new])[is_new], keys[-1:]
+        label_counts = [_summed_by_label([*label_counts, new_runs])]
         regions.append(region_of(rows))
         counts.append(rows.size)
         run, position = runs[-1], position + rows.size
     if not kept:
         raise too_short(delays)
-    shares = processes.gather((kept[0], _cover(regions, counts), sum(counts)))
-    samples, regions, counts = map(list, zip(*shares, strict=True))
-    sample = _merge(samples)
+    shares = processes.gather((kept[0], _cover(regions, counts), sum(counts), label_counts[0]))
+    samples, regions, counts, label_counts = map(list, zip(*shares, strict=True))
+    sample, labels = _merge(samples), _summed_by_label(label_counts)
     return Survey(
         sample.rows,
         sample.labels,
@@ -153,4 +172,5 @@ def survey(source: Source, delays: int, seed: int, progress: bool | None) -> Sur
         sample.stretches,
         _cover(regions, counts),
         int(sum(counts)),
+        labels if len(labels) <= _MOST_LABELS else None,
     )

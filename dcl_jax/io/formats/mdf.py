@@ -11,6 +11,7 @@ from asammdf import MDF
 
 from dcl_jax.io.channel_tables import tables_of
 from dcl_jax.io.channels import Channel, Deferred, Unreadable
+from dcl_jax.io.formats.mdf_conversions import FloatConversion, on_floats
 from dcl_jax.io.limits import Allowance, within_count
 from dcl_jax.io.table import Request, Table
 
@@ -39,6 +40,16 @@ def _samples(path: Path, file: Any, allowance: Allowance, group: int, index: int
     return np.where(invalid, np.nan if values.dtype.kind in "fiub" else b"", values)
 
 
+def _times(file: Any, allowance: Allowance, group: int) -> np.ndarray:
+    allowance.take(file.groups[group].channel_group.cycles_nr)
+    times = np.asarray(file.get_master(group))
+    conversion = file.groups[group].channels[file.masters_db[group]].conversion
+    # Before version 4, asammdf applies only a linear conversion to the clock.
+    if file.version < "4" and isinstance(conversion, FloatConversion):
+        return conversion.convert(times)
+    return times
+
+
 def _channels(path: Path, file: Any) -> Iterator[Channel]:
     allowance = Allowance(path)
     filled = {at: each for at, each in enumerate(file.groups) if each.channel_group.cycles_nr}
@@ -50,14 +61,11 @@ def _channels(path: Path, file: Any) -> Iterator[Channel]:
             continue
         name, shape, clock = name * (len(filled) > 1), (about.cycles_nr,), None
 
-        def ticks(at: int = at, count: int = about.cycles_nr) -> np.ndarray:
-            allowance.take(count)
-            return np.asarray(file.get_master(at))
-
         # A group may also be sampled by angle or by distance.
         own = None if master is None else group.channels[master]
         if own and getattr(own, "sync_type", _SYNCED_TO_TIME) == _SYNCED_TO_TIME:
-            clock = Channel(name, own.name, Deferred(shape, cache(ticks)), "s")
+            times = cache(partial(_times, file, allowance, at))
+            clock = Channel(name, own.name, Deferred(shape, times), "s")
         for index, channel in enumerate(group.channels):
             if index != master or clock is None:
                 load = partial(_samples, path, file, allowance, at, index)
@@ -68,6 +76,9 @@ def _channels(path: Path, file: Any) -> Iterator[Channel]:
 def read(path: Path, request: Request) -> list[Table]:
     with MDF(path, process_bus_logging=False) as file:  # type: ignore[call-arg]
         file.configure(read_fragment_size=_FRAGMENT_BYTES)
+        for group in file.groups:
+            for channel in group.channels:
+                channel.conversion = on_floats(channel.conversion, path, channel.name)
         channels = within_count(path, _channels(path, file))
         if channels and all(each.data is _FRAMES for each in channels):
             raise ValueError(f"{path} is an ASAM MDF file that {_FRAMES.why}")
