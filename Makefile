@@ -5,7 +5,7 @@ EXTRAS ?= dev
 BIN := $(VENV)/bin
 READY := $(VENV)/.installed-$(EXTRAS)
 
-.PHONY: install demo paper test lint docs gallery
+.PHONY: install demo paper accelerator test lint docs gallery
 
 install: $(READY)
 
@@ -20,6 +20,11 @@ demo: $(READY)
 paper: $(READY)
 	$(BIN)/python experiments/paper.py configs/paper_gaussian.toml
 	$(BIN)/python experiments/paper.py configs/paper_exponential.toml
+	$(BIN)/python experiments/paper.py configs/paper_tuned.toml
+
+# For a card, first run: make install EXTRAS=cuda12
+accelerator: $(READY)
+	$(BIN)/python experiments/accelerator.py
 
 # The site's build and many tests each start a process that imports JAX. Without bytecode, each
 # would compile its source again.

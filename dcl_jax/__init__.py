@@ -18,8 +18,12 @@ __all__ = [
     "Columns",
     "ExponentialDot",
     "Gaussian",
+    "Kernel",
     "LogFiles",
+    "Matern",
     "Model",
+    "Polynomial",
+    "Separable",
     "Tracker",
     "Trajectory",
     "Transitions",
@@ -29,6 +33,7 @@ __all__ = [
     "fit",
     "fit_dcldmd",
     "forecast",
+    "gram_matrices",
     "grid_search",
     "identify",
     "identify_batch",
@@ -47,6 +52,7 @@ __all__ = [
     "simulation_loss",
     "systems",
     "track",
+    "tune_kernel",
 ]
 
 

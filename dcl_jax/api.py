@@ -10,7 +10,9 @@ from dcl_jax.data.columns import Columns
 from dcl_jax.data.recordings import Trajectory, Transitions
 from dcl_jax.dcldmd.algorithm import fit_dcldmd
 from dcl_jax.dcldmd.closed_loop import closed_loop_spectrum
+from dcl_jax.dcldmd.grams import gram_matrices
 from dcl_jax.dcldmd.modes import modes
+from dcl_jax.dcldmd.tuning import tune_kernel
 from dcl_jax.estimation.estimator import estimator
 from dcl_jax.estimation.fit import fit
 from dcl_jax.estimation.identify import identify, identify_batch
@@ -24,6 +26,6 @@ from dcl_jax.estimation.losses import (
 from dcl_jax.estimation.sensitivity import profile, sensitivity
 from dcl_jax.estimation.sensor_worth import sensor_worth
 from dcl_jax.io.model_file import load, save
-from dcl_jax.kernels import ExponentialDot, Gaussian
+from dcl_jax.kernels import ExponentialDot, Gaussian, Kernel, Matern, Polynomial, Separable
 from dcl_jax.models.model import Model
 from dcl_jax.search.mesh import mesh

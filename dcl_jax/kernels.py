@@ -1,65 +1,141 @@
-"""Kernels on one pair of points, and the Gram matrices assembled from them."""
+"""Kernels: positive definite functions k(x, y) of two augmented points x = (z, θ).
+
+Kernels are JAX pytrees whose leaves are their parameters, so `jax.grad` reaches a width through a
+whole fit. They compose by `+` and `*`, since sums and products of kernels are kernels again.
+
+A kernel *factors* if k(x, y) = k_z(z, z') k_θ(θ, θ'). A mesh search then evaluates k_z once for the
+query and k_θ once for each candidate, in place of k for every pair of the two.
+"""
 
 import abc
+import copy
 from collections.abc import Callable
-from typing import Any, ClassVar
+from typing import Any
 
+import equinox as eqx
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jaxtyping import Array, ArrayLike, Float
 
-from dcl_jax.runtime.checks import AnyArray, as_positive, as_real, is_traced
-from dcl_jax.runtime.functions import Jittable, UserFunction
+from dcl_jax.runtime.checks import AnyArray, as_real, is_traced, require_count
+from dcl_jax.runtime.functions import Jittable
+
+# The Matérn kernel is exp(-s) times a polynomial in s, with these coefficients for each smoothness.
+_MATERN_POLYNOMIALS = {0.5: (1.0,), 1.5: (1.0, 1.0), 2.5: (1.0, 1.0, 1 / 3)}
 
 
 class Kernel(Jittable):
-    """A positive definite function of two points."""
+    """The base class of kernels. A subclass declares its parameters and writes `__call__`::
 
-    # Whether k((z, θ), (z', θ')) = k(z, z') k(θ, θ'), which lets a query be folded.
-    factors: ClassVar[bool] = False
+        class Laplace(dcl.Kernel):
+            length: float
+
+            def __call__(self, x, y):
+                return jnp.exp(-jnp.abs(x - y).sum() / self.length)
+
+    Kernels can be added, multiplied, and scaled by a positive number.
+    """
 
     @abc.abstractmethod
-    def __call__(self, x: Float[AnyArray, " d"], y: Float[AnyArray, " d"]) -> Float[Array, ""]: ...
+    def __call__(self, x: Float[AnyArray, " d"], y: Float[AnyArray, " d"]) -> Float[Array, ""]:
+        """The kernel's value at two points."""
+
+    def gram(self, xs: Float[AnyArray, "a d"], ys: Float[AnyArray, "b d"]) -> Float[Array, "a b"]:
+        """The matrix of k(xs[i], ys[j])."""
+        return jax.vmap(lambda x: jax.vmap(lambda y: self(x, y))(ys))(xs)
+
+    def split(self, cut: int) -> "tuple[Kernel, Kernel] | None":
+        """Kernels on the first `cut` coordinates and on the rest, if this one is their product."""
+        return None
 
     @property
     def log_gradient(self) -> tuple[Any, Any] | None:
-        """(a, b) such that ∂ log k(x, y) / ∂x = a x + b y, where there are such."""
+        """Factors (a, b) such that ∂ log k(x, y) / ∂x = a x + b y, if there are such."""
         return None
 
-    def gram(self, xs: Float[AnyArray, "a d"], ys: Float[AnyArray, "b d"]) -> Float[Array, "a b"]:
-        return jax.vmap(lambda x: jax.vmap(lambda y: self(x, y))(ys))(xs)
+    def __add__(self, other: Any) -> "Kernel":
+        return Sum(self, _as_operand(other))
+
+    def __mul__(self, other: Any) -> "Kernel":
+        return Product(self, _as_operand(other))
+
+    __radd__, __rmul__ = __add__, __mul__
+    # NumPy would otherwise take `np.float64(2) * kernel` for an operation on an array of objects.
+    __array_ufunc__ = None
 
 
-class _Exponential(Kernel):
-    """exp(Σ_d term(x_d, y_d) / width)."""
+def _as_operand(other: Any) -> Kernel:
+    if callable(other) and not isinstance(other, Kernel):
+        raise TypeError("Only kernels and numbers can be combined. Subclass dcl.Kernel instead.")
+    return other if isinstance(other, Kernel) else Constant(other)
 
-    factors: ClassVar[bool] = True
-    width: Float[ArrayLike, ""]
 
-    def __init__(self, width: Any) -> None:
-        name = "The kernel's width"
-        checked = as_real(width, name) if is_traced(width) else as_positive(width, 1, name)
-        self.width = checked.reshape(())
+def _positive(value: Any, name: str, most_axes: int) -> AnyArray:
+    array = as_real(value, name)
+    if array.ndim > most_axes or not (is_traced(array) or (array > 0).all()):
+        wanted = "one positive number" + (", or one for each coordinate" if most_axes else "")
+        raise ValueError(f"{name} must be {wanted}, but got {value}.")
+    return array
 
-    @abc.abstractmethod
-    def _term(self, x: AnyArray, y: AnyArray) -> AnyArray: ...
+
+def _squared_difference(x: AnyArray, y: AnyArray) -> AnyArray:
+    """Unlike x² + y² - 2xy, this loses no digits for points far from the origin."""
+    return (x - y) ** 2
+
+
+class BuiltIn(Kernel):
+    """A kernel that assembles whole Gram matrices, which is faster than one pair at a time."""
 
     def __call__(self, x: Float[AnyArray, " d"], y: Float[AnyArray, " d"]) -> Float[Array, ""]:
-        return jnp.exp(jnp.sum(self._term(x, y)) / self.width)
+        return self.gram(x[None], y[None])[0, 0]
 
-    def gram(self, xs: Float[AnyArray, "a d"], ys: Float[AnyArray, "b d"]) -> Float[Array, "a b"]:
-        # A coordinate at a time vectorises along b, and unlike |x|² + |y|² - 2x·y never cancels.
+
+class WithWidth(BuiltIn):
+    """A function of Σ_j term(x_j, y_j) / width_j. A width has its coordinate's unit, squared."""
+
+    width: Float[ArrayLike, "*coordinates"]
+
+    def __init__(self, width: Any) -> None:
+        self.width = _positive(width, "A kernel's width", most_axes=1)
+
+    def with_width(self, width: Any) -> "WithWidth":
+        return eqx.tree_at(lambda kernel: kernel.width, copy.copy(self), width)
+
+    def _scaled_sum(
+        self, term: Callable[..., Any], xs: Float[AnyArray, "a d"], ys: Float[AnyArray, "b d"]
+    ) -> Float[Array, "a b"]:
+        width, dimension = jnp.asarray(self.width), xs.shape[1]
+        if width.size not in (1, dimension):
+            raise ValueError(
+                f"{type(self).__name__} has {width.size} widths, but its points have {dimension} "
+                "coordinates. Give one width, or one for each state and then each parameter."
+            )
+        # Taking one coordinate at a time lets the compiler vectorise along the matrix's rows.
         total = jnp.zeros((len(xs), len(ys)))
-        for x, y in zip(xs.T, ys.T, strict=True):
-            total += self._term(x[:, None], y[None, :])
-        return jnp.exp(total * (1 / self.width))
+        for x, y, gain in zip(xs.T, ys.T, jnp.broadcast_to(1 / width, dimension), strict=True):
+            total += term(x[:, None], y[None, :]) * gain
+        return total
+
+
+class _Exponential(WithWidth):
+    """The exponential of a sum is a product over the coordinates, so it splits anywhere."""
+
+    def split(self, cut: int) -> tuple[Kernel, Kernel]:
+        width: Any = self.width
+        if np.size(width) == 1:
+            return self.with_width(width.reshape(())), self.with_width(width.reshape(()))
+        return self.with_width(width[:cut]), self.with_width(width[cut:])
 
 
 class Gaussian(_Exponential):
-    """exp(-‖x - y‖² / width), as the paper writes it: there is no factor of 2."""
+    """exp(-‖x - y‖² / width), as the paper writes it: there is no factor of 2.
 
-    def _term(self, x: AnyArray, y: AnyArray) -> AnyArray:
-        return -((x - y) ** 2)
+    `width` is one number, or one for each state and then each parameter.
+    """
+
+    def gram(self, xs: Float[AnyArray, "a d"], ys: Float[AnyArray, "b d"]) -> Float[Array, "a b"]:
+        return jnp.exp(-self._scaled_sum(_squared_difference, xs, ys))
 
     @property
     def log_gradient(self) -> tuple[Any, Any]:
@@ -67,39 +143,110 @@ class Gaussian(_Exponential):
 
 
 class ExponentialDot(_Exponential):
-    """exp(x·y / width)."""
+    """exp(x·y / width), with one width or one for each coordinate."""
 
-    def _term(self, x: AnyArray, y: AnyArray) -> AnyArray:
-        return x * y
+    def gram(self, xs: Float[AnyArray, "a d"], ys: Float[AnyArray, "b d"]) -> Float[Array, "a b"]:
+        return jnp.exp(self._scaled_sum(jnp.multiply, xs, ys))
 
     @property
     def log_gradient(self) -> tuple[Any, Any]:
         return 0.0, 1 / self.width
 
 
-class UserKernel(Kernel):
-    function: UserFunction
+class Matern(WithWidth):
+    """The Matérn kernel of smoothness ν = 0.5, 1.5 or 2.5, for dynamics that have kinks.
 
-    def __call__(self, x: Float[AnyArray, " d"], y: Float[AnyArray, " d"]) -> Float[Array, ""]:
-        return jnp.asarray(self.function(x, y), dtype=float)
+    With s = √(2ν ‖x - y‖² / width) it is exp(-s), (1 + s) exp(-s) or (1 + s + s²/3) exp(-s). As in
+    `Gaussian`, a width is the square of a length scale, and each coordinate may have its own.
+    """
+
+    smoothness: float = eqx.field(static=True)
+
+    def __init__(self, width: Any, smoothness: float = 2.5) -> None:
+        if smoothness not in _MATERN_POLYNOMIALS:
+            raise ValueError(f"smoothness must be 0.5, 1.5 or 2.5, but got {smoothness!r}.")
+        super().__init__(width)
+        self.smoothness = float(smoothness)
+
+    def gram(self, xs: Float[AnyArray, "a d"], ys: Float[AnyArray, "b d"]) -> Float[Array, "a b"]:
+        square = 2 * self.smoothness * self._scaled_sum(_squared_difference, xs, ys)
+        # The root has no derivative at zero, where the kernel's own derivative is taken as zero.
+        s = jnp.where(square > 0, jnp.sqrt(jnp.where(square > 0, square, 1.0)), 0.0)
+        coefficients = enumerate(_MATERN_POLYNOMIALS[self.smoothness])
+        return sum(coefficient * s**power for power, coefficient in coefficients) * jnp.exp(-s)
 
 
-def as_kernel(kernel: Callable[..., Any] | Any, dimension: int) -> Kernel:
-    """A built-in kernel as it is, or a user's `k(x, y)` wrapped and checked."""
-    if isinstance(kernel, Kernel):
-        return kernel
-    if not callable(kernel) or isinstance(kernel, type):
-        raise TypeError(
-            f"A kernel is dcl.Gaussian(width), dcl.ExponentialDot(width) or a function "
-            f"k(x, y) of two points, but got {kernel!r}."
-        )
-    function = UserFunction(kernel, dimension, dimension)
-    if (shape := function.shape) != ():
-        raise ValueError(
-            f"The kernel returned shape {shape} for two points of shape ({dimension},). It must "
-            "return one number: sum over the coordinates."
-        )
-    return UserKernel(function)
+class Polynomial(WithWidth):
+    """(1 + x·y / width)^degree, with one width or one for each coordinate."""
+
+    degree: int = eqx.field(static=True)
+
+    def __init__(self, degree: int, width: Any = 1.0) -> None:
+        require_count(degree, "degree")
+        super().__init__(width)
+        self.degree = int(degree)
+
+    def gram(self, xs: Float[AnyArray, "a d"], ys: Float[AnyArray, "b d"]) -> Float[Array, "a b"]:
+        return (1 + self._scaled_sum(jnp.multiply, xs, ys)) ** self.degree
+
+
+class Constant(BuiltIn):
+    """A number that scales a kernel, or is added to one."""
+
+    value: Float[ArrayLike, ""]
+
+    def __init__(self, value: Any) -> None:
+        self.value = _positive(value, "A number that is combined with a kernel", most_axes=0)
+
+    def gram(self, xs: Float[AnyArray, "a d"], ys: Float[AnyArray, "b d"]) -> Float[Array, "a b"]:
+        return jnp.full((len(xs), len(ys)), self.value)
+
+    def split(self, cut: int) -> tuple[Kernel, Kernel]:
+        return self, Constant(1.0)
+
+
+class Sum(BuiltIn):
+    """left(x, y) + right(x, y)."""
+
+    left: Kernel
+    right: Kernel
+
+    def gram(self, xs: Float[AnyArray, "a d"], ys: Float[AnyArray, "b d"]) -> Float[Array, "a b"]:
+        return self.left.gram(xs, ys) + self.right.gram(xs, ys)
+
+
+class Product(BuiltIn):
+    """left(x, y) · right(x, y). It factors wherever both of them do."""
+
+    left: Kernel
+    right: Kernel
+
+    def gram(self, xs: Float[AnyArray, "a d"], ys: Float[AnyArray, "b d"]) -> Float[Array, "a b"]:
+        return self.left.gram(xs, ys) * self.right.gram(xs, ys)
+
+    def split(self, cut: int) -> tuple[Kernel, Kernel] | None:
+        left, right = self.left.split(cut), self.right.split(cut)
+        return (left[0] * right[0], left[1] * right[1]) if left and right else None
+
+
+class Separable(BuiltIn):
+    """state(z, z') · params(θ, θ'): one kernel on the state, times another on the parameters.
+
+    It gets the fast mesh search whatever the two are. Either may be a function k(x, y) of yours.
+    A fit fills in `state_size`, so give it only to evaluate the kernel by itself.
+    """
+
+    state: Any
+    params: Any
+    state_size: int | None = eqx.field(static=True, default=None)
+
+    def gram(self, xs: Float[AnyArray, "a d"], ys: Float[AnyArray, "b d"]) -> Float[Array, "a b"]:
+        if (n := self.state_size) is None:
+            raise ValueError("Outside a fit, Separable needs state_size, the number of states.")
+        return self.state.gram(xs[:, :n], ys[:, :n]) * self.params.gram(xs[:, n:], ys[:, n:])
+
+    def split(self, cut: int) -> tuple[Kernel, Kernel] | None:
+        return (self.state, self.params) if cut == self.state_size else None
 
 
 def control_gram(

@@ -8,8 +8,9 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 import numpy as np
+from jax.custom_batching import sequential_vmap
 from jax.lax.linalg import cholesky, triangular_solve
-from jaxtyping import Array, Bool, Float, Int
+from jaxtyping import Array, Float, Int
 
 from dcl_jax.runtime.checks import AnyArray, is_traced
 from dcl_jax.runtime.numbers import TINY
@@ -39,14 +40,15 @@ def _slot(row: Any, column: Any) -> Any:
 
 
 @partial(jax.jit, donate_argnums=0)
+@sequential_vmap  # Batched LAPACK calls can deadlock on a CPU.
 def factor_column(
     tiles: Float[Array, "tiles b b"],
     entries: Callable[..., Array],
     j: int | Int[Array, ""],
     size: int | Int[Array, ""],
-    ridge: float | Float[Array, ""],
-) -> tuple[Float[Array, "tiles b b"], Bool[Array, ""]]:
-    """Tile column j of the factor, in place, and whether it succeeded."""
+    ridge: float | Float[AnyArray, ""],
+) -> Float[Array, "tiles b b"]:
+    """Tile column j of the factor, in place. It is NaN where the factorisation has failed."""
     width = tiles.shape[1]
     count = math.isqrt(2 * len(tiles))
 
@@ -69,14 +71,13 @@ def factor_column(
         solved = triangular_solve(diagonal, tiles[_slot(i, j)].T, left_side=True, lower=True)
         return tiles.at[_slot(i, j)].set(solved.T)
 
-    tiles = jax.lax.fori_loop(j + 1, count, divide, tiles.at[_slot(j, j)].set(diagonal))
-    return tiles, jnp.isfinite(diagonal).all()
+    return jax.lax.fori_loop(j + 1, count, divide, tiles.at[_slot(j, j)].set(diagonal))
 
 
 def tiled_cholesky(
-    entries: Callable[..., Array], size: int, ridge: float, on_work: Callable[[float], object]
-) -> Float[Array, "tiles b b"] | None:
-    """Factor the matrix `entries(row indices, column indices)` plus ridge; None if that fails.
+    entries: Callable[..., Array], size: int, ridge: Any, on_work: Callable[[float], object]
+) -> Float[Array, "tiles b b"]:
+    """Factor the matrix `entries(row indices, column indices)` plus ridge, or give NaN.
 
     `entries` is a pytree, and `on_work` is told each share of the work as it is done.
     """
@@ -85,14 +86,13 @@ def tiled_cholesky(
     tiles = jnp.zeros((_slot(count, 0), width, width))
     work = [(count - j) * (j + 1) for j in range(count)]
     for j in range(count):
-        tiles, succeeded = factor_column(tiles, entries, j, size, ridge)
-        if not succeeded:
-            return None
+        tiles = jax.block_until_ready(factor_column(tiles, entries, j, size, ridge))
         on_work(work[j] / sum(work))
     return tiles
 
 
 @jax.jit
+@sequential_vmap
 def tiled_solve(
     tiles: Float[Array, "tiles b b"], rhs: Float[AnyArray, "size k"]
 ) -> Float[Array, "size k"]:

@@ -1,4 +1,8 @@
-"""Figures of estimates. Each function returns a Matplotlib figure and leaves pyplot alone."""
+"""Figures of estimates. Each function returns a Matplotlib figure and leaves pyplot alone.
+
+To draw into a figure of your own, pass `ax`: one Axes, an array with one for each panel in reading
+order, or a Figure or SubFigure in which the panels are then made.
+"""
 
 from collections.abc import Sequence
 from typing import Any
@@ -6,7 +10,7 @@ from typing import Any
 import jax
 import numpy as np
 from matplotlib.axes import Axes
-from matplotlib.figure import Figure
+from matplotlib.figure import Figure, FigureBase
 from matplotlib.ticker import PercentFormatter
 
 from dcl_jax.control.tracking import Track
@@ -34,8 +38,33 @@ _LITERAL: dict[str, Any] = {"parse_math": False, "usetex": False}
 _DRAWN_MEMBERS, _LOSS_POINTS = 5, 201
 
 
-def _figure(width: float, rows: float) -> Figure:
-    return Figure(figsize=(width, 0.6 + 1.9 * rows), layout="constrained")
+def _figure(width: float, height_in_panels: float) -> Figure:
+    return Figure(figsize=(width, 0.6 + 1.9 * height_in_panels), layout="constrained")
+
+
+def _given_axes(ax: Any, count: int) -> np.ndarray:
+    if len(grid := np.ravel(ax)) != count:
+        raise ValueError(
+            f"This figure has {count} panel(s), but ax holds {len(grid)}. Pass that many Axes, or "
+            "a Figure or SubFigure to make them in."
+        )
+    return grid
+
+
+def _panels(
+    ax: Any, shape: tuple[int, int], size: tuple[float, float], **options: Any
+) -> tuple[Figure, Any]:
+    """The figure, and a grid of axes in it. A new figure gets this `size`."""
+    ax = _figure(*size) if ax is None else ax
+    if isinstance(ax, FigureBase):
+        ax = ax.subplots(*shape, squeeze=False, **options)
+    grid = _given_axes(ax, shape[0] * shape[1]).reshape(shape)
+    return grid[0, 0].figure.figure, grid
+
+
+def _column_of_panels(ax: Any, count: int, height_in_panels: float) -> tuple[Figure, Any]:
+    figure, grid = _panels(ax, (count, 1), (8, height_in_panels), sharex=True)
+    return figure, grid[:, 0]
 
 
 def _named(level: float, what: str = "interval") -> str:
@@ -84,15 +113,15 @@ def _draw_losses(grid: Sequence[Axes], model: Model, query: Any, estimate: Estim
     grid[-1].legend(fontsize="small", loc="center left", bbox_to_anchor=(1, 0.5))
 
 
-def plot_losses(model: Model, query: Any, estimate: Estimate) -> Figure:
+def plot_losses(model: Model, query: Any, estimate: Estimate, *, ax: Any = None) -> Figure:
     """The ensemble's and its leaders' losses along each parameter, with the others held."""
-    figure = _figure(4.5 + 3.5 * len(estimate.names), 1.4)
-    grid = figure.subplots(1, len(estimate.names), squeeze=False)[0]
+    p = len(estimate.names)
+    figure, (grid,) = _panels(ax, (1, p), (4.5 + 3.5 * p, 1.4))
     _draw_losses(list(grid), *as_identified(model, query, estimate))
     return figure
 
 
-def plot_trial(model: Model) -> Figure:
+def plot_trial(model: Model, *, ax: Any = None) -> Figure:
     """Cross-validation: estimates of the left-out runs against their true values, and errors.
 
     Each run was also left out of choosing the weights that identified it.
@@ -103,8 +132,8 @@ def plot_trial(model: Model) -> Figure:
             "repeated values that could be left out. Fit it again on whole runs."
         )
     known, names = jax.device_get(model.ensemble.validation), model.columns.params
-    figure = _figure(1 + 4 * len(names), 2.6)
-    grid = figure.subplots(2, len(names), sharex="col", squeeze=False, height_ratios=[3, 2])
+    p = len(names)
+    figure, grid = _panels(ax, (2, p), (1 + 4 * p, 2.6), sharex="col", height_ratios=[3, 2])
     for (top, bottom), name, truths, estimates, half_width, in_ratios, ends in zip(
         grid.T,
         names,
@@ -131,17 +160,19 @@ def plot_trial(model: Model) -> Figure:
     return figure
 
 
-def plot_profiles(model: Model, query: Any, estimate: Estimate) -> Figure:
+def plot_profiles(model: Model, query: Any, estimate: Estimate, *, ax: Any = None) -> Figure:
     """The least loss with each parameter held near its estimate."""
-    figure = _figure(1 + 3 * len(estimate.names), 1)
-    _draw_profiles(
-        list(figure.subplots(1, len(estimate.names), squeeze=False)[0]), model, query, estimate
-    )
+    p = len(estimate.names)
+    figure, (grid,) = _panels(ax, (1, p), (1 + 3 * p, 1))
+    _draw_profiles(list(grid), model, query, estimate)
     return figure
 
 
-def plot_estimate(model: Model, query: Any, estimate: Estimate) -> Figure:
-    """The leading member's fit and residuals, and the losses that decided the estimate."""
+def plot_estimate(model: Model, query: Any, estimate: Estimate, *, ax: Any = None) -> Figure:
+    """The leading member's fit and residuals, and the losses that decided the estimate.
+
+    There are two panels for each output, and then one for each parameter.
+    """
     model, query, estimate = as_identified(model, query, estimate)
     names, members = model.columns.states, model.members
     leader = max(estimate.votes, key=lambda name: name not in members or members[name].predicts)
@@ -152,10 +183,14 @@ def plot_estimate(model: Model, query: Any, estimate: Estimate) -> Figure:
         measured, fitted, shown = member.predict(read, estimate.params)
         title = leader.capitalize()
         fitted, errors = np.where(shown, [fitted, measured - fitted], np.nan)
-    figure = _figure(10, len(names) + 1)
-    halves = figure.add_gridspec(2, 1, height_ratios=[len(names), 1.1])
-    top, bottom = figure.add_subfigure(halves[0]), figure.add_subfigure(halves[1])
-    grid = top.subplots(len(names), 2, sharex=True, squeeze=False)
+    n, p = len(names), len(estimate.names)
+    ax = _figure(10, n + 1) if ax is None else ax
+    if isinstance(ax, FigureBase):
+        halves = ax.add_gridspec(2, 1, height_ratios=[n, 1.1])
+        top, bottom = ax.add_subfigure(halves[0]), ax.add_subfigure(halves[1])
+        ax = np.append(top.subplots(n, 2, sharex=True), np.ravel(bottom.subplots(1, p)))
+    signals, losses = np.split(_given_axes(ax, 2 * n + p), [2 * n])
+    grid = signals.reshape(n, 2)
     steps = 1 + np.arange(len(estimate.predicted))
     for (fit, rest), name, predicted, residuals in zip(
         grid, names, fitted.T, errors.T, strict=True
@@ -170,30 +205,31 @@ def plot_estimate(model: Model, query: Any, estimate: Estimate) -> Figure:
     for axes in grid[-1]:
         axes.set_xlabel("Transition")
     draw = _draw_profiles if estimate._is_one_step_alone else _draw_losses
-    draw(list(bottom.subplots(1, len(estimate.names), squeeze=False)[0]), model, query, estimate)
-    return figure
+    draw(list(losses), model, query, estimate)
+    return grid[0, 0].figure.figure
 
 
-def plot_sensitivity(model: Model, query: Any, params: Any, *, simulated: bool = False) -> Figure:
+def plot_sensitivity(
+    model: Model, query: Any, params: Any, *, simulated: bool = False, ax: Any = None
+) -> Figure:
     """The derivative of each predicted state by each parameter."""
     jacobian = np.asarray(sensitivity(model, query, params, simulated=simulated))
     _, n, p = jacobian.shape
-    figure = _figure(1 + 3 * p, n)
-    grid: Any = figure.subplots(n, p, sharex=True, squeeze=False)
+    figure, grid = _panels(ax, (n, p), (1 + 3 * p, n), sharex=True)
     for state, param in np.ndindex(n, p):
         grid[state, param].plot(jacobian[:, state, param])
         grid[state, param].set_title(
             f"∂ {model.columns.states[state]} / ∂ {model.columns.params[param]}", **_LITERAL
         )
-    figure.supxlabel("Transition", fontsize="medium")
+    for axes in grid[-1]:
+        axes.set_xlabel("Transition")
     return figure
 
 
-def plot_sensor_worth(worth: SensorWorth) -> Figure:
+def plot_sensor_worth(worth: SensorWorth, *, ax: Any = None) -> Figure:
     """The half-width without each channel and with it alone, beside that with all of them."""
-    channels = list(worth.verdicts)
-    figure = _figure(3 + 4 * len(worth.names), 0.7 + 0.2 * len(channels))
-    grid = figure.subplots(1, len(worth.names), sharey=True, squeeze=False)[0]
+    channels, p = list(worth.verdicts), len(worth.names)
+    figure, (grid,) = _panels(ax, (1, p), (3 + 4 * p, 0.7 + 0.2 * len(channels)), sharey=True)
     series = [
         ("without it", worth.without, "C0", -0.12),
         ("with it alone", worth.alone, "C1", 0.12),
@@ -209,10 +245,10 @@ def plot_sensor_worth(worth: SensorWorth) -> Figure:
             axes.plot(0 * failed + 1, failed, ">", color=colour, transform=edge, clip_on=False)
         axes.set_xscale("log" if np.isfinite(worth.accuracy[at]) else "linear")
         axes.margins(x=0.25)
+        axes.set_ylim(len(channels) - 0.5, -0.5)
         axes.set_xlabel(f"Half-width of {worth.names[at]}", **_LITERAL)
     labels = [f"{name}: {verdict}" for name, verdict in worth.verdicts.items()]
     grid[0].set_yticks(range(len(channels)), labels, **_LITERAL)
-    grid[0].set_ylim(len(channels) - 0.5, -0.5)
     grid[-1].legend(fontsize="small", loc="center left", bbox_to_anchor=(1.03, 0.5))
     return figure
 
@@ -224,6 +260,8 @@ def plot_rollout(
     measured: Any = None,
     band: Any = None,
     level: float = USUAL_LEVEL,
+    *,
+    ax: Any = None,
 ) -> Figure:
     """Predictions at the last of `times`, with any measured ones and a band (lower, upper).
 
@@ -231,8 +269,7 @@ def plot_rollout(
     """
     later = times[len(times) - len(predicted) :]
     names = model.columns.states
-    figure = _figure(8, len(names))
-    grid = figure.subplots(len(names), sharex=True, squeeze=False)[:, 0]
+    figure, grid = _column_of_panels(ax, len(names), len(names))
     for index, axes in enumerate(grid):
         if measured is not None:
             axes.plot(times, measured[:, index], ".", markersize=4, label="measured")
@@ -248,14 +285,15 @@ def plot_rollout(
     return figure
 
 
-def plot_track(model: Model, track: Track, times: Any = None, level: float = USUAL_LEVEL) -> Figure:
+def plot_track(
+    model: Model, track: Track, times: Any = None, level: float = USUAL_LEVEL, *, ax: Any = None
+) -> Figure:
     """Each parameter with its interval, against `times` in seconds or else against the step.
 
     `level` is that of the intervals, for the legend.
     """
     names = model.columns.params
-    figure = _figure(8, len(names))
-    grid = figure.subplots(len(names), sharex=True, squeeze=False)[:, 0]
+    figure, grid = _column_of_panels(ax, len(names), len(names))
     along = np.arange(len(track.params)) if times is None else times
     for index, axes in enumerate(grid):
         axes.fill_between(
@@ -269,11 +307,14 @@ def plot_track(model: Model, track: Track, times: Any = None, level: float = USU
 
 
 def plot_signals(
-    title: str, seconds: np.ndarray | None, signals: Sequence[tuple[str, np.ndarray]]
+    title: str,
+    seconds: np.ndarray | None,
+    signals: Sequence[tuple[str, np.ndarray]],
+    *,
+    ax: Any = None,
 ) -> Figure:
     """For `dcl-jax info`. Samples are drawn as dots, so that a gap shows."""
-    figure = _figure(8, 0.6 * max(len(signals), 2))
-    grid = figure.subplots(max(len(signals), 1), sharex=True, squeeze=False)[:, 0]
+    figure, grid = _column_of_panels(ax, max(len(signals), 1), 0.6 * max(len(signals), 2))
     for axes, (name, values) in zip(grid, signals, strict=False):
         along = np.arange(len(values)) if seconds is None else seconds
         axes.plot(along, values, ".", markersize=2 if len(values) > 200 else 5, rasterized=True)

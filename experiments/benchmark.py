@@ -5,7 +5,7 @@ from functools import partial
 from typing import Any
 
 import numpy as np
-from common import duffing, harness, scoring, step_peers
+from common import duffing, harness, problems, scoring, step_peers
 from pydantic import Field, NonNegativeFloat, PositiveFloat, PositiveInt
 from tqdm import tqdm
 
@@ -32,7 +32,7 @@ def measure(config: Config, method: str, *settings: Any) -> dict[str, Any]:
         def estimate(query: dcl.Trajectory) -> np.ndarray:
             return dcl.identify(model, query).params
     elif method == "algorithm_1":
-        model, seconds = harness.timed(duffing.Algorithm1(kernel=settings[0]).fit, data)
+        model, seconds = harness.timed(problems.Algorithm1(kernel=settings[0]).fit, data)
         nodes = dcl.mesh([-3] * 3, [3] * 3, 0.5)
 
         def estimate(query: dcl.Trajectory) -> np.ndarray:

@@ -1,42 +1,66 @@
-"""The paper's experiment: the Duffing parameters by mesh, then by gradient."""
+"""The paper's experiment: fit Algorithm 1, and find the parameters by mesh and then by gradient.
+
+By default it runs on the paper's Duffing oscillator. experiments/README.md says how a config names
+your own plant, logs, kernel or loss.
+"""
 
 import jax
 import numpy as np
-from common import duffing, harness
+from common import duffing, harness, problems
 from matplotlib.figure import Figure
-from pydantic import NonNegativeInt, PositiveFloat
+from pydantic import NonNegativeInt
 
 import dcl_jax as dcl
 
-LABELS = ["$x_1$", "$x_2$", r"$\alpha$", r"$\beta$", r"$\delta$"]
+# The paper's mesh has this many divisions of each range, and is shifted by this share of one.
+_DIVISIONS, _SHIFT = 12, -0.6
+# The plain search evaluates this many nodes at once. The paper's 2,197 would take 18 GB.
+_PLAIN_BATCH = 13
 
 
-class Config(harness.Study):
-    model: duffing.Algorithm1 = duffing.Algorithm1()
-    spacing: PositiveFloat = 0.5
-    shift: float = -0.3
+class Config(problems.Setup):
+    """`spacing` and `shift` are in the parameters' units, and by default follow their ranges."""
+
+    spacing: problems.Spacing | None = None
+    shift: float | list[float] | None = None
     modes: NonNegativeInt = 0
     time_plain_search: bool = False
 
 
+def data_and_spacing(config: Config) -> tuple[problems.Data, np.ndarray]:
+    """The transitions, one query, and the mesh's spacing. A plant's query lies on a node."""
+    if config.logs.folder:
+        runs, queries, bounds = problems.logged_data(config.logs.read(), 1)
+        known = problems.sampled_steps(runs, config.model.samples, config.seed)
+    else:
+        bounds = np.array(config.make_plant().params).T
+    spacing = np.array(config.spacing or problems.spacing_for(bounds, _DIVISIONS))
+    if config.logs.folder:
+        return problems.Data(known, queries, bounds), spacing
+    if config.plant == problems.DUFFING:
+        known = duffing.PLANT.transitions(config.model.samples, config.seed)
+        return problems.Data(known, [duffing.paper_query(config.query_steps)], bounds), spacing
+    nodes, target = dcl.mesh(*bounds, spacing), [1 / 3, 2 / 3] @ bounds
+    truth = nodes[np.abs((nodes - target) / spacing).sum(1).argmin()]
+    return problems.plant_data(config, 1, np.column_stack([truth, truth])), spacing
+
+
 def study(config: Config) -> harness.Outcome:
-    query, data = (
-        duffing.paper_query(),
-        duffing.PLANT.transitions(config.model.samples, config.seed),
-    )
+    loss, ((data, (query,), bounds), spacing) = config.make_loss(), data_and_spacing(config)
     rate = harness.matmul_rate()
     model, fit_seconds = harness.timed(config.model.fit, data)
     costs = {
         "fit_seconds": fit_seconds,
         "matmul_gflops": rate / 1e9,
-        "fit_over_flop_floor": fit_seconds / (2 * config.model.samples**3 / 3 / rate),
+        "fit_over_flop_floor": fit_seconds / (2 * len(data.states) ** 3 / 3 / rate),
         "peak_gb": harness.peak_gb(),
     }
 
-    nodes = dcl.mesh([-3] * 3, [3] * 3, config.spacing)
-    on_mesh = dcl.grid_search(model, query, nodes)
-    shifted = dcl.grid_search(model, query, nodes + config.shift)
-    refined = dcl.refine(model, query, shifted.params)
+    nodes = dcl.mesh(*bounds, spacing)
+    shifted_nodes = nodes + (_SHIFT * spacing if config.shift is None else config.shift)
+    on_mesh = dcl.grid_search(model, query, nodes, loss=loss)
+    shifted = dcl.grid_search(model, query, shifted_nodes, loss=loss)
+    refined = dcl.refine(model, query, shifted.params, loss=loss)
     results = {"mesh": on_mesh, "shifted mesh": shifted, "shifted mesh, then gradient": refined}
     estimates = [
         {
@@ -49,17 +73,18 @@ def study(config: Config) -> harness.Outcome:
         for name, found in results.items()
     ]
 
+    n, start = query.states.shape[1], (query.states[0], query.controls, on_mesh.params)
     true = np.hstack([query.states, np.tile(query.params, (len(query.states), 1))])
-    predicted = np.asarray(
-        dcl.rollout(model, query.states[0], query.controls, on_mesh.params, augmented=True)
-    )
-    held = dcl.rollout(model, query.states[0], query.controls, on_mesh.params)
+    predicted = np.asarray(dcl.rollout(model, *start, augmented=True))
     errors = {
-        "rollout_error": float(np.abs(held - query.states).max()),
-        "augmented_rollout_error": float(np.abs(predicted - true)[:, :2].max()),
-        "parameter_drift": float(np.abs(predicted - true)[:, 2:].max()),
+        "rollout_error": float(np.abs(dcl.rollout(model, *start) - query.states).max()),
+        "augmented_rollout_error": float(np.abs(predicted - true)[:, :n].max()),
+        "parameter_drift": float(np.abs(predicted - true)[:, n:].max()),
     }
     extras = [time_searches(model, query, nodes)] if config.time_plain_search else []
+    if config.model.tune:
+        leaves = jax.tree.leaves(model.basis.kernel)
+        extras.append({"tuned_parameters": np.concatenate([np.ravel(leaf) for leaf in leaves])})
     if config.modes:
         found, seconds = harness.timed(dcl.modes, model, config.modes, progress=True)
         extras.append(
@@ -75,13 +100,13 @@ def study(config: Config) -> harness.Outcome:
     for row in (errors, costs, *extras):
         harness.print_table([row])
         numbers |= row
+    step = model.columns.step if config.logs.folder else config.make_plant().dt
+    names = [*model.columns.states, *model.columns.params]
     return numbers, {
-        "trajectories": trajectories(true, predicted),
-        "trajectory_errors": trajectory_errors(true - predicted),
+        "trajectories": over_time(names, step, "True and identified state", true, predicted),
+        "trajectory_errors": over_time(names, step, "True minus identified", true - predicted),
         "loss_on_mesh": loss_against_distance(nodes - query.params, on_mesh.losses),
-        "loss_shifted_mesh": loss_against_distance(
-            nodes + config.shift - query.params, shifted.losses
-        ),
+        "loss_shifted_mesh": loss_against_distance(shifted_nodes - query.params, shifted.losses),
     }
 
 
@@ -94,7 +119,7 @@ def time_searches(model: dcl.Model, query: dcl.Trajectory, nodes: np.ndarray) ->
             predicted = jax.vmap(model, (0, 0, None))(query.states[:-1], query.controls, params)
             return ((predicted - query.states[1:]) ** 2).sum(axis=1).mean()
 
-        return jax.lax.map(loss, nodes, batch_size=13)  # All at once would take 18 GB.
+        return jax.lax.map(loss, nodes, batch_size=_PLAIN_BATCH)
 
     plain_runs = [harness.timed(plain, model, nodes) for _ in range(3)]
     folded_runs = [harness.timed(dcl.grid_search, model, query, nodes) for _ in range(5)]
@@ -108,32 +133,33 @@ def time_searches(model: dcl.Model, query: dcl.Trajectory, nodes: np.ndarray) ->
     }
 
 
-def trajectories(true: np.ndarray, predicted: np.ndarray) -> Figure:
+def over_time(
+    names: list[str],
+    step: float | None,
+    label: str,
+    values: np.ndarray,
+    predicted: np.ndarray | None = None,
+) -> Figure:
+    """Each coordinate of the augmented state, with the model's prediction of it if there is one."""
     drawing, axes = harness.figure()
-    times = 0.1 * np.arange(len(true))
-    axes.plot(times, true, "o", markersize=5, label=LABELS)
-    axes.plot(times, predicted, "kx", markersize=3, label=["model"] + ["_"] * 4)
-    axes.set(xlabel="Time [s]", title="True and identified augmented state")
-    drawing.legend(loc="outside right upper")
-    return drawing
-
-
-def trajectory_errors(errors: np.ndarray) -> Figure:
-    drawing, axes = harness.figure()
-    axes.plot(0.1 * np.arange(len(errors)), errors, ".-", label=LABELS)
-    axes.set(xlabel="Time [s]", ylabel="True minus identified")
-    drawing.legend(loc="outside right upper")
+    times = (step or 1) * np.arange(len(values))
+    axes.plot(times, values, ".-" if predicted is None else "o", markersize=5, label=names)
+    if predicted is not None:
+        axes.plot(times, predicted, "kx", markersize=3)[0].set_label("model")
+    axes.set(xlabel="Time [s]" if step else "Step", ylabel=label)
+    drawing.legend(loc="outside right upper", ncols=1 + len(names) // 14)
     return drawing
 
 
 def loss_against_distance(offsets: np.ndarray, losses: np.ndarray) -> Figure:
+    """The nodes that lie nearest to the truth, up to the best one or to half of the mesh."""
     drawing, axes = harness.figure()
     distances, best = np.linalg.norm(offsets, axis=1), losses.argmin()
-    near = distances <= max(3, distances[best])
+    near = distances <= max(np.median(distances), distances[best])
     axes.plot(distances[near], losses[near], ".", label="mesh node")
     axes.plot(distances[best], losses[best], "ro", label="smallest loss")
-    axes.set(xlabel="Distance from the true parameters", ylabel="Mean squared error")
-    axes.legend()
+    axes.set(xlabel="Distance from the true parameters", ylabel="Loss")
+    drawing.legend(loc="outside upper center", ncols=2)
     return drawing
 
 

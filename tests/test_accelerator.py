@@ -15,7 +15,7 @@ from dcl_jax import linalg
 from dcl_jax.control import tracking
 from dcl_jax.data.query import as_query
 from dcl_jax.data.recordings import to_rows
-from dcl_jax.dcldmd import operator
+from dcl_jax.dcldmd import grams
 from dcl_jax.linalg import zeros_like_output
 from dcl_jax.models.checks import query_rows
 from dcl_jax.models.interface import Settings
@@ -71,21 +71,19 @@ def programs(small_model):
     rows = query_rows(model, TWO_INPUTS.runs(1, 8))
     x, u = np.random.default_rng(0).normal(size=(2, 16, 2))
     kernel, nodes = dcl.Gaussian(1.0), dcl.mesh([-1, -1], [1, 1], 0.015)
+    gram = grams.Gram(kernel, x, x, u, u)
     features = accumulate.Features(model.basis, np.eye(400), model.base)
     blocks = accumulate.deal_blocks(rows._replace(params=np.zeros((8, 2))), 4, 1)
     problem, starts = make_problem(model, as_query(rows), Settings(model.bounds)), quasi_random(2)
     solution = zeros_like_output(search_one_step, problem, starts).best._replace(scale=np.ones(2))
     tracker, loss = dcl.Tracker(model), model.predictor().loss(as_query(rows))
     return member_programs() | {
-        "gram": (operator.gram_beta, kernel, x, u, x, u),
-        "interaction": (operator.gram_product, kernel, x, x, u),
-        "cholesky": (
-            linalg.factor_column,
-            jnp.zeros((3, 8, 8)),
-            operator.Gram(kernel, x, u),
-            0,
-            16,
-            1e-3,
+        "gram": (grams.Gram.dense, gram),
+        "interaction": (grams.Gram.__matmul__, gram, u),
+        "cholesky": (linalg.factor_column, jnp.zeros((3, 8, 8)), gram, 0, 16, 1e-3),
+        "gradient_of_the_fit": (
+            jax.grad(lambda k: dcl.fit_dcldmd(dcl.Transitions(x, u, x), k).weights.sum()),
+            kernel,
         ),
         "substitution": (linalg.tiled_solve, np.stack([np.eye(8)] * 3), x),
         "accumulation": (
@@ -122,6 +120,7 @@ NAMES = [
     "gram",
     "interaction",
     "cholesky",
+    "gradient_of_the_fit",
     "substitution",
     "accumulation",
     "ridge",

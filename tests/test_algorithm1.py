@@ -1,3 +1,6 @@
+import warnings
+
+import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
@@ -7,7 +10,6 @@ from plants import TWO_INPUTS
 
 import dcl_jax as dcl
 from dcl_jax import linalg
-from dcl_jax.dcldmd import operator
 
 
 def gaussian(width):
@@ -26,6 +28,8 @@ class Transcription:
         g_beta = np.array([[k(x[i], x[j]) * u[i] @ u[j] for j in each] for i in each])
         g_d = np.array([[k_d(x[i], x[j]) for j in each] for i in each])
         interaction = np.array([[k_d(x[i], y[j]) for j in each] for i in each])
+
+        self.grams = g_d, g_beta, interaction
 
         def invert(gram):
             return np.linalg.inv(gram + ridge * np.eye(len(x))) if ridge else np.linalg.pinv(gram)
@@ -98,19 +102,72 @@ def test_no_controls_and_no_parameters():
         dcl.grid_search(model, dcl.Trajectory(z, None), [0.0])
 
 
-@given(st.integers(1, 4), st.integers(0, 2), st.integers(0, 999))
-def test_gram_assemblies_match_the_formulas(dimension, inputs, seed):
-    rng = np.random.default_rng(seed)
-    x, y = rng.normal(size=(2, 5, dimension))
-    u, v = rng.normal(size=(2, 5, inputs))
-    distances = ((x[:, None] - y[None]) ** 2).sum(-1)
-    for kernel, expected in [
-        (dcl.Gaussian(3.0), np.exp(-distances / 3)),
-        (dcl.ExponentialDot(3.0), np.exp(x @ y.T / 3)),
-    ]:
-        np.testing.assert_allclose(kernel(x[0], y[1]), expected[0, 1])
-        np.testing.assert_allclose(operator.gram_d(kernel, x, y), expected)
-        np.testing.assert_allclose(operator.gram_beta(kernel, x, u, y, v), expected * (1 + u @ v.T))
+def test_gram_matrices_match_the_transcription():
+    data = TWO_INPUTS.transitions(50)
+    found = dcl.gram_matrices(data, dcl.Gaussian(1.0), domain_kernel=dcl.Gaussian(0.7))
+    expected = Transcription(data, gaussian(1.0), gaussian(0.7), 1e-4).grams
+    np.testing.assert_allclose([found.domain, found.range, found.interaction], expected, rtol=1e-13)
+
+
+SOME = TWO_INPUTS.transitions(50)
+POINT = np.array([[0.3, -0.2], [0.5, 0.1], [-0.4, 0.6]])
+
+
+def predicted(widths=4.0, ridge=1e-3, states=SOME.states):
+    data = dcl.Transitions(states, SOME.controls, SOME.next_states, SOME.params)
+    return dcl.fit_dcldmd(data, dcl.Gaussian(widths), ridge)(*POINT).sum()
+
+
+@pytest.mark.parametrize("tile", [1000, 17])
+def test_gradients_through_the_fit_match_finite_differences(monkeypatch, tile):
+    """The matrices' condition is under 1e5, so a difference over 1e-5 has a rounding of 1e-6."""
+    monkeypatch.setattr(linalg, "LARGEST_TILE", tile)
+    arguments = [np.array([4.0, 3.0, 5.0, 6.0]), np.array(1e-3), SOME.states]
+    gradients = jax.jit(jax.grad(predicted, (0, 1, 2)))(*arguments)
+    for at, entry in [(0, 2), (1, ()), (2, (7, 1))]:
+        step = np.zeros_like(arguments[at])
+        step[entry] = 1e-5 * arguments[at][entry]
+        ahead, behind = (
+            predicted(*arguments[:at], arguments[at] + change, *arguments[at + 1 :])
+            for change in (step, -step)
+        )
+        difference = (ahead - behind) / (2 * step[entry])
+        np.testing.assert_allclose(gradients[at][entry], difference, rtol=1e-4)
+
+
+def test_the_fit_is_vmapped_over_seeds_and_gives_whole_models(small_query):
+    def fitted(key):
+        return dcl.fit_dcldmd(TWO_INPUTS.transitions(50, key), dcl.Gaussian(4.0), 1e-3)
+
+    keys = jax.random.split(jax.random.key(0), 3)
+    models = jax.jit(jax.vmap(fitted))(keys)
+    last, alone = jax.tree.map(lambda leaf: leaf[2], models), fitted(keys[2])
+    np.testing.assert_allclose(last(*POINT), alone(*POINT), atol=1e-9)
+    assert last.report.errors == pytest.approx(alone.report.errors)
+    assert np.ptp(models.weights[:, 0, 0]) > 0
+
+
+def test_a_failed_fit_is_nan_under_a_trace():
+    values = jax.vmap(lambda ridge: predicted(1e4, ridge))(jnp.array([0.0, 1e-3]))
+    assert np.isnan(values).tolist() == [True, False]
+
+
+@pytest.mark.parametrize(
+    ("units", "doubt"),
+    [
+        (1e-3, r"too wide.*state\[0\], state\[1\],"),
+        ([1, 1e-4], r"along state\[1\],"),
+        (1e3, "narrow"),
+    ],
+)
+def test_a_width_that_does_not_suit_the_unit_is_named(units, doubt):
+    data = dcl.Transitions(
+        SOME.states * units, SOME.controls, SOME.next_states * units, SOME.params
+    )
+    with pytest.warns(UserWarning, match=f"{doubt}.*tune_kernel"):
+        dcl.fit_dcldmd(data)
+    with warnings.catch_warnings(action="error"):
+        dcl.fit_dcldmd(SOME)
 
 
 def test_uneven_tiles_give_the_same_model(small_data, monkeypatch):

@@ -122,7 +122,7 @@ def test_loss_picks_the_papers_or_a_members(model, found):
     ):
         losses = dcl.grid_search(model, query, NODES, loss=loss).losses
         np.testing.assert_allclose(losses[::10], list(map(expected, NODES[::10])), rtol=1e-7)
-    with pytest.raises(ValueError, match="loss must be one of auto, one_step, one-step model"):
+    with pytest.raises(ValueError, match="loss must be one of auto, one_step, simulation, one-"):
         dcl.refine(model, query, [1.5], loss="windows")
     with pytest.raises(ValueError, match="needs a run of"):
         dcl.grid_search(model, dcl.Trajectory(OUTPUTS[0, :3], INPUTS[0, :2]), NODES, loss=leader)

@@ -19,6 +19,8 @@ EXPECTED = {
     "changing_mass": ("after 40 s:", 1.2, 0.02),
     "new_specimens": ("as groups:", 8, 1),
     "which_sensor": ("laser +±", 0.08, 0.04),
+    "tuned_kernel": ("falls by a factor of", 30, 25),
+    "own_problem": ("gradient:", 0.37, 0.002),
     "beside_a_peer": ("dcl-jax: median error", 0, 0.02),
 }
 

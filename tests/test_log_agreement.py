@@ -33,7 +33,7 @@ def shown(path):
         ["plot", "decimal", "sheet", "time", "time_unit", "run", "equations", "sensors"]
     )
     with contextlib.redirect_stdout(io.StringIO()) as printed:
-        info(Namespace(file=str(path), json=True, **options))
+        info(Namespace(file=str(path), json=True, force=False, **options))
     return json.loads(printed.getvalue())
 
 

@@ -64,3 +64,15 @@ def test_an_implicit_solver_follows_a_nonlinear_plant():
 def test_a_step_is_never_in_float32():
     with jax.enable_x64(False), pytest.raises(RuntimeError, match="64-bit"):
         dcl.systems.duffing().step(np.zeros(2), np.zeros(1), np.zeros(3))
+
+
+def test_keys_give_samples_that_can_be_vmapped():
+    plant, keys = dcl.systems.duffing(), jax.random.split(jax.random.key(0), 2)
+    steps = jax.vmap(lambda key: plant.transitions(5, key=key))(keys)
+    runs = jax.vmap(lambda key: plant.run([1, 0], 3, key=key))(keys)
+    alone = plant.transitions(5, keys[1])
+    np.testing.assert_allclose(steps.next_states[1], alone.next_states, atol=1e-10)
+    again = plant.run([1, 0], runs.controls[1], runs.params[1])
+    np.testing.assert_allclose(runs.states[1], again.states, atol=1e-10)
+    for drawn, limit in (steps.states, 3), (steps.params, 3), (runs.controls, 2), (runs.params, 3):
+        assert np.abs(drawn).max() <= limit and len(np.unique(drawn)) == drawn.size

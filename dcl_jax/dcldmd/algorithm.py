@@ -1,25 +1,53 @@
-"""Algorithm 1 of the paper."""
+"""Algorithm 1 of the paper: discrete control Liouville dynamic mode decomposition (DCLDMD).
 
+The model predicts the next augmented state x = (z, θ) as a sum over all M samples,
+
+    F(x, u) = Σ_j k(x, x_j) (1 + u·u_j) W_j,    W = (G_β + εI)⁻¹ Iᵀ (G_d + εI)⁻¹ X.
+
+The paper writes W as a singular value decomposition. Its factors multiply back to this product, so
+predicting needs no decomposition, and `modes` computes one on request.
+"""
+
+import warnings
 from typing import Any
 
-import jax
 import numpy as np
+from jaxtyping import Array, Float
 
 from dcl_jax.data.columns import Columns, name_columns
-from dcl_jax.data.recordings import alike, checked_recordings, to_rows
+from dcl_jax.data.recordings import Rows, alike, checked_recordings, to_rows
 from dcl_jax.dcldmd.errors import training_errors
-from dcl_jax.dcldmd.operator import DENSE_COPIES, FACTOR_COPIES, Samples, require_memory
-from dcl_jax.kernels import Gaussian, as_kernel
+from dcl_jax.dcldmd.grams import (
+    DENSE_COPIES,
+    FACTOR_COPIES,
+    Samples,
+    augmented_samples,
+    require_memory,
+)
+from dcl_jax.dcldmd.inverse import Regulariser
+from dcl_jax.dcldmd.width_check import unsuitable_width
 from dcl_jax.models.model import Model, as_model
 from dcl_jax.models.one_step.form import Base, Basis, Form, Operator, Scaling
-from dcl_jax.runtime.checks import as_real, require_x64
+from dcl_jax.runtime.checks import as_real, is_traced, namespace, require_x64
 from dcl_jax.validation.region import region_of
+
+
+def algorithm_1(samples: Samples, regulariser: Regulariser, direct: bool) -> Float[Array, "size d"]:
+    """The weights W, as a pure function of the samples, the kernels and the ridge."""
+    targets = samples.successors
+    if not direct:
+        # The identity function is expanded in the kernels of the domain: δ = G_d⁻¹ X.
+        expansion = regulariser.inverse(samples.domain, "G_d")(samples.points)
+        # The operator evaluates that expansion at the successors: Iᵀ δ.
+        targets = samples.interaction.T @ expansion
+    # The result is projected onto the kernels of the range, which carry the controls: G_β⁻¹ Iᵀ δ.
+    return regulariser.inverse(samples.range, "G_β")(targets)
 
 
 def fit_dcldmd(
     data: Any,
     kernel: Any = None,
-    ridge: float = 1e-6,
+    ridge: Any = 1e-6,
     *,
     domain_kernel: Any = None,
     pseudoinverse: bool = False,
@@ -29,78 +57,67 @@ def fit_dcldmd(
 ) -> Model:
     """Fit the paper's model, with every sample as a centre: M³ time and M² memory.
 
-        weights = (G_β + εI)⁻¹ Iᵀ (G_d + εI)⁻¹ X
+    It works under `jit` and `vmap`, and under `grad` by the kernel's parameters, the ridge and the
+    data. There no value can raise an error or a warning, and a failed fit predicts NaN.
 
     Args:
         data: Transitions, a Trajectory, or a list of them.
-        kernel: the kernel of G_β: `Gaussian`, `ExponentialDot` or a JAX function k(x, y) of two
-            augmented points. By default the paper's `Gaussian(20.0)`.
-        ridge: ε.
+        kernel: the kernel of G_β: a `Kernel`, or a JAX function k(x, y) of two augmented points.
+            By default the paper's `Gaussian(20.0)`.
+        ridge: ε, which is added to the diagonals of G_d and G_β.
         domain_kernel: the kernel of G_d and I, when it is not `kernel`.
-        pseudoinverse: use Moore-Penrose pseudoinverses in place of the ridge.
+        pseudoinverse: use Moore-Penrose pseudoinverses in place of the ridge. Derivatives are then
+            exact only if both matrices have full rank.
         direct: regress on the successors Y, rather than on their projection Iᵀ G_d⁻¹ X.
         columns: names for reports and warnings.
         progress: show progress bars. By default, on a terminal only.
     """
     require_x64()
-    if as_real(ridge, "ridge").ndim or ridge < 0:
+    ridge = as_real(ridge, "ridge")
+    if ridge.ndim or not (is_traced(ridge) or ridge >= 0):
         raise ValueError(f"ridge must be one number, zero or positive, but got {ridge}.")
     recordings = alike(checked_recordings(data), columns)
     rows = to_rows(recordings)
-    n, m, p = rows.sizes
     columns = name_columns(columns or recordings[0].columns, rows.sizes)
-    kernel = as_kernel(Gaussian(20.0) if kernel is None else kernel, n + p)
-    samples = Samples(
-        kernel,
-        kernel if domain_kernel is None else as_kernel(domain_kernel, n + p),
-        np.hstack([rows.states, rows.params]),
-        rows.controls,
-        np.hstack([rows.next_states, rows.params]),
-        float(ridge),
-        pseudoinverse,
-    )
-    require_memory(
-        rows.size,
-        DENSE_COPIES if pseudoinverse else FACTOR_COPIES,
-        "Algorithm 1",
-        "Use fewer rows, or dcl.fit, whose memory does not grow with them.",
-    )
-    weights = _solve_weights(samples, direct, progress)
+    cure = "Use fewer rows, or dcl.fit, whose memory does not grow with them."
+    require_memory(rows.size, DENSE_COPIES if pseudoinverse else FACTOR_COPIES, "Algorithm 1", cure)
 
-    def unscaled(size: int) -> Scaling:
-        return Scaling(np.zeros(size), np.ones(size))
+    samples = augmented_samples(rows, kernel, domain_kernel)
+    regulariser = Regulariser(ridge, bool(pseudoinverse), progress)
+    weights = algorithm_1(samples, regulariser, direct)
 
+    if not is_traced(weights):
+        if not np.isfinite(weights).all():
+            raise np.linalg.LinAlgError(
+                "The kernel overflowed at the successors, so the weights are not finite. Use a "
+                "wider kernel, or remove rows whose next state lies far outside the rest."
+            )
+        if doubt := unsuitable_width(samples, float(ridge), [*columns.states, *columns.params]):
+            warnings.warn(doubt, stacklevel=2)
+    return _as_one_step_model(rows, columns, samples, regulariser, weights)
+
+
+def _as_one_step_model(
+    rows: Rows,
+    columns: Columns,
+    samples: Samples,
+    regulariser: Regulariser,
+    weights: Float[Array, "size d"],
+) -> Model:
+    """The paper's model is the one-step model with all samples as centres, and with no trend."""
+    (n, m, p), xp = rows.sizes, namespace(rows)
+    state, control, param = (Scaling(np.zeros(size), np.ones(size)) for size in (n, m, p))
     centres = rows.states, rows.controls, rows.params
-    basis = Basis(kernel, unscaled(n), unscaled(m), unscaled(p), *centres, np.ones(2))
-    inputs = np.hstack([rows.states, rows.controls])
-    spread = inputs.std(0)
-    base = Base(
-        np.zeros((1 + n + m, n)),
-        Scaling(inputs.mean(0), 1 / np.where(spread > 0, spread, np.inf)),
-        carries_state=False,
-    )
+    basis = Basis(samples.kernel, state, control, param, *centres, np.ones(2))
+    # The trend is zero, but its terms also give the shape of the model's plausible errors.
+    inputs = xp.hstack([rows.states, rows.controls])
+    gains = 1 / xp.sqrt(xp.where(inputs.var(0) > 0, inputs.var(0), np.inf))
+    base = Base(np.zeros((1 + n + m, n)), Scaling(inputs.mean(0), gains), carries_state=False)
+    ridge, pseudoinverse, _ = regulariser
     operator = Operator(
-        samples.domain_kernel,
-        rows.next_states,
-        weights[:, n:],
-        np.array(float(ridge)),
-        pseudoinverse,
+        samples.domain_kernel, rows.next_states, weights[:, n:], ridge, pseudoinverse
     )
     errors = training_errors(basis, weights[:, :n], rows, ridge)
     return as_model(
         Form(basis, weights[:, :n], base, region_of(rows), errors, columns, operator=operator)
     )
-
-
-def _solve_weights(samples: Samples, direct: bool, progress: bool | None) -> np.ndarray:
-    targets = samples.successors
-    if not direct:
-        # The first factor is dropped before the second is built, which halves the peak memory.
-        targets = samples.interaction_transposed(samples.domain_solver(progress)(samples.points))
-    weights = jax.device_get(samples.range_solver(progress)(targets))
-    if not np.isfinite(weights).all():
-        raise np.linalg.LinAlgError(
-            "The kernel overflowed at the successors, so the weights are not finite. Use a "
-            "wider kernel, or remove rows whose next state lies far outside the rest."
-        )
-    return weights

@@ -13,14 +13,8 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Complex
 
-from dcl_jax.dcldmd.modes import checked_count, domain_row
-from dcl_jax.dcldmd.operator import (
-    DENSE_COPIES,
-    FACTOR_COPIES,
-    Samples,
-    gram_product,
-    require_memory,
-)
+from dcl_jax.dcldmd.grams import Gram, samples_of
+from dcl_jax.dcldmd.modes import both_inverses, checked_count, domain_row
 from dcl_jax.models.model import Model
 from dcl_jax.runtime.checks import as_real, require_x64
 from dcl_jax.runtime.functions import Jittable, as_feedback, jittable
@@ -60,27 +54,20 @@ def closed_loop_spectrum(
         count: how many to find, by Arnoldi iteration. By default all, from a dense matrix.
     """
     require_x64()
-    samples = Samples.of(model, "Eigenfunctions")
+    samples = samples_of(model, "Eigenfunctions")
     size, (n, m, _) = samples.size, model.columns.sizes
     count = checked_count(count, size)
     dense = _SPARSE * count > size
-    copies = DENSE_COPIES if dense or samples.pseudoinverse else 2 * FACTOR_COPIES
-    require_memory(size, copies, "Finding the spectrum", "Ask for a few, as in count=10.")
     inputs = np.zeros((size, m))
     if feedback is not None:
         law = as_feedback(feedback, n, m)
         applied = jax.vmap(lambda z: law(z).reshape(m))(samples.points[:, :n])
         inputs = np.asarray(as_real(applied, "The feedback at the training states"))
-    solve_d, solve_beta = samples.domain_solver(progress), samples.range_solver(progress)
-    closed, recorded = (
-        np.column_stack([np.ones(size), each]) for each in (inputs, samples.controls)
-    )
+    solve_d, solve_beta = both_inverses(model, samples, dense, "Finding the spectrum", progress)
+    closed_loop = Gram(samples.kernel, samples.points, samples.points, inputs, samples.controls)
 
     def apply(vectors: Any) -> Array:
-        weights = solve_beta(samples.interaction_transposed(vectors.reshape(size, -1)))
-        spread = (recorded[:, :, None] * weights[:, None, :]).reshape(size, -1)
-        values = gram_product(samples.kernel, samples.points, samples.points, spread)
-        return solve_d(jnp.einsum("ia,iak->ik", closed, values.reshape(size, m + 1, -1)))
+        return solve_d(closed_loop @ solve_beta(samples.interaction.T @ vectors.reshape(size, -1)))
 
     if dense:
         values, vectors = np.linalg.eig(apply(np.eye(size)))
@@ -93,10 +80,7 @@ def closed_loop_spectrum(
         )
     order = np.argsort(-np.abs(values), kind="stable")[:count]
     values, vectors = values[order].astype(complex), vectors[:, order].astype(complex)
-    real, imaginary = (
-        gram_product(samples.domain_kernel, samples.points, samples.points, part)
-        for part in (vectors.real, vectors.imag)
-    )
+    real, imaginary = samples.domain @ vectors.real, samples.domain @ vectors.imag
     # The modes expand the identity in the eigenfunctions, at the samples.
     modes = np.linalg.lstsq(np.asarray(real + 1j * imaginary), samples.points)[0].T
     return Spectrum(jnp.asarray(values), jnp.asarray(modes), jnp.asarray(vectors), model)

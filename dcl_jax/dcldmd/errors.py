@@ -1,5 +1,13 @@
-"""What Algorithm 1 can know of its own error."""
+"""What Algorithm 1 can know of its own error, for the intervals that `identify` gives with it.
 
+It leaves nothing out, so its error is measured on the training rows. Nothing is known of that
+error's shape, so all of it might mimic a change in a parameter.
+"""
+
+from typing import Any
+
+import jax
+import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
@@ -8,55 +16,59 @@ from dcl_jax.data.recordings import Rows
 from dcl_jax.models.kalman import OPEN
 from dcl_jax.models.one_step.errors import DRAWS, Errors
 from dcl_jax.models.one_step.form import Basis
-from dcl_jax.runtime.checks import AnyArray
-from dcl_jax.runtime.devices import map_on_devices, rows_per_call
+from dcl_jax.runtime.checks import AnyArray, is_traced
+from dcl_jax.runtime.compiling import jit
+from dcl_jax.runtime.devices import map_blocks
 
-# New rows err by more than training rows, and a query may reveal less than they do.
+# New rows err by up to this many times more than training rows.
 _TRAINING_MARGIN = 3.0
-# Rows that give a root mean square to a few percent, and a step in θ well above rounding.
-_ROWS, _NUDGE = 512, 0.01
+# This many rows give a root mean square to a few percent.
+_ROWS = 512
+# A parameter's effect is measured over this share of its range, which is well above rounding.
+_NUDGE = 0.01
 
 
-def _kernel_residuals(
-    shared: tuple[Basis, Float[AnyArray, "rank n"]], rows: Rows
-) -> Float[Array, "rows n"]:
-    basis, weights = shared
-    return -(basis(rows.states, rows.controls, rows.params) @ weights) + rows.next_states
+@jit
+def _error_and_variance(
+    basis: Basis, weights: Float[Array, "rank n"], rows: Rows, spans: Float[AnyArray, " p"]
+) -> tuple[Float[Array, " n"], Float[Array, " p"]]:
+    """Each state's root mean square error, and the variance in θ that such an error could cause."""
+
+    def predict(shift: Array) -> Array:
+        def of_block(block: Rows) -> Array:
+            return basis(block.states, block.controls, block.params + shift[None, :]) @ weights
+
+        return map_blocks(of_block, rows, basis.rank)
+
+    predicted = jax.lax.map(predict, jnp.vstack([0 * spans, jnp.diag(_NUDGE * spans)]))
+    error = jnp.sqrt(jnp.mean((predicted[0] - rows.next_states) ** 2, axis=0))
+    effects = jnp.sqrt(jnp.mean((predicted[1:] - predicted[:1]) ** 2, axis=1)) / _NUDGE
+    signal_to_error = effects / (_TRAINING_MARGIN * error[None, :] + 1 / OPEN)
+    return error, spans**2 / (1 + jnp.sum(signal_to_error**2, axis=1))
 
 
 def training_errors(
-    basis: Basis, weights: Float[np.ndarray, "rank n"], rows: Rows, ridge: float
+    basis: Basis, weights: Float[Array, "rank n"], rows: Rows, ridge: Any
 ) -> Errors:
-    """Algorithm 1 leaves nothing out, so its error is measured on the training rows. Nothing is
-    known of that error's shape: all of it might mimic a change in a parameter."""
-    n, m, p = rows.sizes
-    rng = np.random.default_rng(0)
+    (n, m, p), rng = rows.sizes, np.random.default_rng(0)
     some = rows.take(rng.permutation(rows.size)[:_ROWS])
-
-    def residuals(params: AnyArray) -> np.ndarray:
-        block, length = some._replace(params=params), rows_per_call(basis.rank)
-        return map_on_devices(_kernel_residuals, (basis, weights), block, length)
-
-    original = residuals(some.params)
-    size = np.sqrt(np.mean(original**2, axis=0))
-    spans = np.ptp(rows.params, axis=0)
-    variance = np.zeros(p)
-    for index, nudge in enumerate(np.diag(_NUDGE * spans)):
-        gains = np.sqrt(np.mean((residuals(some.params + nudge) - original) ** 2, axis=0)) / _NUDGE
-        variance[index] = spans[index] ** 2 / (
-            1 + np.sum((gains / (_TRAINING_MARGIN * size + 1 / OPEN)) ** 2)
-        )
-    offsets = size[:, None] * rng.standard_normal((1 + n + m, n, DRAWS))
+    spans = rows.params.max(0) - rows.params.min(0)
+    error, variance = _error_and_variance(*jax.lax.stop_gradient((basis, weights, some, spans)))
+    levels: AnyArray
+    if is_traced(rows.params):  # Close labels can be merged into levels only on the host.
+        levels = 1 + jnp.sum(jnp.diff(jnp.sort(rows.params, axis=0), axis=0) > 0, axis=0)
+    else:
+        levels = count_levels(rows.params)
     return Errors(
-        size,
-        size,
-        None,
-        offsets,
-        np.zeros(n),
-        variance,
-        np.ones(p, bool),
-        np.full(n, float(ridge)),
-        np.array(rows.size),
-        count_levels(rows.params),
-        "none",
+        one_step=error,
+        process=error,
+        kernel_draws=None,
+        trend_draws=error[None, :, None] * rng.standard_normal((1 + n + m, n, DRAWS)),
+        doubt=np.zeros(n),
+        param_variance=variance,
+        has_effect=np.ones(p, bool),
+        ridge=ridge * np.ones(n),
+        rows=np.array(rows.size),
+        levels=levels,
+        hold_out="none",
     )

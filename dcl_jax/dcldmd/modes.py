@@ -7,7 +7,8 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
-from dcl_jax.dcldmd.operator import DENSE_COPIES, FACTOR_COPIES, Samples, Solver, require_memory
+from dcl_jax.dcldmd.grams import DENSE_COPIES, FACTOR_COPIES, Samples, require_memory, samples_of
+from dcl_jax.dcldmd.inverse import Regulariser, Solver
 from dcl_jax.models.model import Model
 from dcl_jax.runtime.checks import AnyArray, require_count, require_x64
 from dcl_jax.runtime.functions import Jittable, jittable
@@ -59,18 +60,16 @@ def modes(model: Model, count: int | None = None, *, progress: bool | None = Non
     All of them take a dense M × M SVD. A few take about the time of the fit, and twice its memory.
     """
     require_x64()
-    samples = Samples.of(model, "Modes")
+    samples = samples_of(model, "Modes")
     count = checked_count(count, samples.size)
     dense = _SPARSE * (count + _SPARE_VECTORS) > samples.size
-    copies = DENSE_COPIES if dense or samples.pseudoinverse else 2 * FACTOR_COPIES
-    require_memory(samples.size, copies, "Finding modes", "Ask for a few, as in count=10.")
-    solve_d, solve_beta = samples.domain_solver(progress), samples.range_solver(progress)
+    solve_d, solve_beta = both_inverses(model, samples, dense, "Finding modes", progress)
 
     def apply(vectors: AnyArray) -> Array:
-        return solve_beta(samples.interaction_transposed(solve_d(vectors)))
+        return solve_beta(samples.interaction.T @ solve_d(vectors))
 
     def apply_transposed(vectors: AnyArray) -> Array:
-        return solve_d(samples.interaction(solve_beta(vectors)))
+        return solve_d(samples.interaction @ solve_beta(vectors))
 
     if dense:
         w, values, v_transposed = jnp.linalg.svd(apply(jnp.eye(samples.size)))
@@ -84,6 +83,17 @@ def modes(model: Model, count: int | None = None, *, progress: bool | None = Non
         v[:, :count],
         model,
     )
+
+
+def both_inverses(
+    model: Model, samples: Samples, is_dense: bool, task: str, progress: bool | None
+) -> tuple[Solver, Solver]:
+    """The inverses of G_d and of G_β that the model was fitted with, if memory holds the `task`."""
+    assert model.operator is not None
+    regulariser = Regulariser(model.operator.ridge, model.operator.pseudoinverse, progress)
+    copies = DENSE_COPIES if is_dense or regulariser.pseudoinverse else 2 * FACTOR_COPIES
+    require_memory(samples.size, copies, task, "Ask for a few, as in count=10.")
+    return regulariser.inverse(samples.domain, "G_d"), regulariser.inverse(samples.range, "G_β")
 
 
 def checked_count(count: int | None, size: int) -> int:

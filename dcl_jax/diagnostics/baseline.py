@@ -10,6 +10,7 @@ from dcl_jax.diagnostics.residual_tests import Statistics
 from dcl_jax.models.candidates import Candidate
 from dcl_jax.models.interface import Predictor
 from dcl_jax.models.one_step.model import NAME
+from dcl_jax.runtime.placement import on_host
 from dcl_jax.validation.known import Known
 from dcl_jax.validation.record import (
     NEGLIGIBLE,
@@ -52,6 +53,7 @@ def _tested(candidates: Sequence[Candidate], shares: np.ndarray) -> list[int]:
     )
 
 
+@on_host()
 def _statistics(known: Known, read: Iterable[tuple[Predictor | None, int]]) -> list[Statistics]:
     """Of each piece by its model, at its true θ."""
     found, truths = [], known.units

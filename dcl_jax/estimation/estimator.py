@@ -8,15 +8,17 @@ import jax.numpy as jnp
 from jaxtyping import Array, Float
 
 from dcl_jax.data.recordings import Trajectory
+from dcl_jax.estimation.losses import LossChoice, users_loss
 from dcl_jax.models.checks import read_by, require_model, search_box
 from dcl_jax.models.interface import Settings
 from dcl_jax.models.model import Model
 from dcl_jax.runtime.checks import as_real, require_x64
 from dcl_jax.runtime.labels import by_name, column_labels
+from dcl_jax.search.implicit import global_minimum
 
 
 def estimator(
-    model: Model, *, loss: str = "auto", bounds: Any = None
+    model: Model, *, loss: LossChoice = "auto", bounds: Any = None
 ) -> Callable[..., Float[Array, " p"]]:
     """A pure function `estimate(outputs, inputs) -> θ`, of shape (p,).
 
@@ -26,22 +28,28 @@ def estimator(
     value can raise an error, so θ is NaN if a sample is not finite or every member diverges.
 
     Args:
-        loss: "auto" for the ensemble, "one_step" for the one-step loss, or a member's name.
+        loss: "auto" for the ensemble, a member's name, or "one_step" or "simulation" as in
+            `identify`. A function of your own is as in `grid_search`, and gets the arrays as a
+            Trajectory.
         bounds: Π as (lower, upper). By default the box of the training parameters.
     """
     require_model(model)
-    model.predictor(loss)
     box = search_box(model, bounds)
-    settings = Settings(box, "one_step" if loss == "one_step" else "auto", differentiable=True)
+    if not callable(loss):
+        model.predictor(loss)
 
     @jax.jit
     def core(outputs: Array, inputs: Array | None) -> Float[Array, " p"]:
         run = Trajectory(outputs, inputs)
-        predictor, query = read_by(model, run, loss)
-        found = predictor.estimate(query, settings)
+        if callable(loss):
+            params = global_minimum(users_loss(model, run, loss), box)
+        else:
+            predictor, query = read_by(model, run, loss)
+            one_step_loss = loss if loss in ("one_step", "simulation") else "auto"
+            found = predictor.estimate(query, Settings(box, one_step_loss, differentiable=True))
+            params = jnp.where(found.is_finite, box.at(found.unit), jnp.nan)
         kept = model.channels.take(run)
-        is_sound = found.is_finite & jnp.isfinite(kept.states.sum() + kept.controls.sum())
-        return jnp.where(is_sound, box.at(found.unit), jnp.nan)
+        return jnp.where(jnp.isfinite(kept.states.sum() + kept.controls.sum()), params, jnp.nan)
 
     def estimate(outputs: Any, inputs: Any = None) -> Float[Array, " p"]:
         require_x64()

@@ -1,24 +1,39 @@
 """A model's losses on a recording, and grid and gradient search on them."""
 
+import math
 from collections.abc import Callable
 from typing import Any
 
 import jax
 import numpy as np
+from jax.tree_util import Partial
 from jaxtyping import Array, Float
 
 from dcl_jax.estimation.sound_channels import with_warnings
-from dcl_jax.models.checks import all_failed, query_rows, read_by, require_params, search_box
+from dcl_jax.models.checks import (
+    all_failed,
+    query_rows,
+    read_by,
+    require_model,
+    require_params,
+    search_box,
+)
 from dcl_jax.models.model import Model
 from dcl_jax.models.one_step.loss import OneStepLoss
-from dcl_jax.models.one_step.shooting import rollout_loss
+from dcl_jax.models.one_step.shooting import rollout_residuals
 from dcl_jax.runtime.checks import as_named_columns, as_vector, is_traced, require_count
 from dcl_jax.runtime.compiling import jit
 from dcl_jax.runtime.devices import on_device
+from dcl_jax.runtime.functions import UserFunction
+from dcl_jax.search.function_loss import FunctionLoss
+from dcl_jax.search.loss import Loss, mean_square
 from dcl_jax.search.mesh import GridResult, best_node
 from dcl_jax.search.refine import Refinement, checked_optimizer, descend
 
 _one_step_loss = jit(lambda form, rows, params: OneStepLoss(form, rows)(params))
+_simulation_loss = jit(lambda *arguments: mean_square(rollout_residuals(*arguments)))
+# A name, or a function (model, query, params) that gives one number or an array of residuals.
+LossChoice = str | Callable[..., Any]
 
 
 def one_step_loss(model: Model, query: Any, params: Any) -> Float[Array, ""]:
@@ -40,7 +55,7 @@ def simulation_loss(
     if segment is not None:
         require_count(segment, "segment")
     params = as_vector(params, model.columns.params, "params")
-    return rollout_loss(model._one_step("simulation_loss"), rows, params, segment or rows.size)
+    return _simulation_loss(model._one_step("simulation_loss"), rows, segment or rows.size, params)
 
 
 def predictor_losses(model: Model, query: Any) -> dict[str, Callable[[Any], Float[Array, ""]]]:
@@ -59,24 +74,56 @@ def predictor_losses(model: Model, query: Any) -> dict[str, Callable[[Any], Floa
     return {name: checked(each) for name, each in model.members.items() if each.can_read(read)}
 
 
-def grid_search(model: Model, query: Any, candidates: Any, *, loss: str = "auto") -> GridResult:
+def users_loss(model: Model, query: Any, function: Callable[..., Any]) -> FunctionLoss:
+    """The function gets the model and the query just as the user gave them."""
+    require_model(model)
+    size = len(require_params(model))
+    try:
+        traced = UserFunction(lambda params: function(model, query, params), size, wraps=function)
+    except (jax.errors.ConcretizationTypeError, jax.errors.TracerArrayConversionError) as error:
+        raise TypeError(
+            "The loss must be a JAX function of params. Use jax.numpy in place of NumPy, and "
+            "jnp.where in place of an if."
+        ) from error
+    if not math.prod(traced.shape):
+        raise ValueError("The loss returned an empty array. Return one number, or the residuals.")
+    return FunctionLoss(traced, has_residuals=traced.shape != ())
+
+
+def chosen_loss(model: Model, query: Any, loss: LossChoice) -> Loss:
+    """What a `loss` argument asks for, as a function of θ on this query."""
+    if callable(loss):
+        return users_loss(model, query, loss)
+    model, query = with_warnings(model, query, loss)
+    if loss == "simulation":
+        form, rows = model._one_step('loss="simulation"'), query_rows(model, query)
+        return FunctionLoss(Partial(rollout_residuals, form, rows, np.array(rows.size)), True)
+    predictor, read = read_by(model, query, loss)
+    return predictor.loss(read)
+
+
+def grid_search(
+    model: Model, query: Any, candidates: Any, *, loss: LossChoice = "auto"
+) -> GridResult:
     """Minimise the model's loss over the rows of `candidates`, (C, p), which stand for Π.
 
     Works under jit and vmap, where a `.loss` of +inf stands for the error that no node is finite.
 
     Args:
         loss: "auto" is the ensemble's, or without one `one_step_loss`. "one_step" is always that.
-            A name from `model.report.predictors` picks that member's.
+            "simulation" is `simulation_loss`. A name from `model.report.predictors` picks that
+            member's. A JAX function `(model, query, params)` of your own may give one number, or
+            residuals, whose squares are averaged over the first axis and summed over the others.
     """
-    model, query = with_warnings(model, query, loss)
-    (predictor, read), size = read_by(model, query, loss), len(require_params(model))
+    require_model(model)
+    size = len(require_params(model))
     nodes = as_named_columns(candidates, model.columns.params, "candidates")
     if nodes.shape[1] != size or not len(nodes):
         raise ValueError(
             f"candidates has shape {nodes.shape}, but must be (C, {size}): at least one row, "
             "with one column per parameter. dcl.mesh builds such an array."
         )
-    found = best_node(predictor.loss(read), nodes)
+    found = best_node(chosen_loss(model, query, loss), nodes)
     if is_traced(found):
         return found
     if not np.isfinite(found.loss):
@@ -89,10 +136,10 @@ def refine(
     query: Any,
     start: Any,
     *,
-    optimizer: Any = "lm",
+    optimizer: Any = "auto",
     bounds: Any = None,
     max_steps: int | None = None,
-    loss: str = "auto",
+    loss: LossChoice = "auto",
 ) -> Refinement:
     """Descend the model's loss from `start`, inside Π. The result is never worse than the start.
 
@@ -100,17 +147,19 @@ def refine(
 
     Args:
         start: (p,). A start outside Π is first moved to the nearest point inside.
-        optimizer: "lm" (Levenberg-Marquardt), "lbfgs", "adam", or any optax optimiser. Optax sees
-            each parameter's range as [-π/2, π/2], and the loss relative to its first value.
+        optimizer: "lm" (Levenberg-Marquardt), "lbfgs", "adam", or any optax optimiser. "auto" is
+            "lm", or "lbfgs" for a loss of yours that gives one number. On such a loss "lm" takes
+            damped Newton steps. Optax sees each parameter's range as [-π/2, π/2], and the loss
+            relative to its first value.
         bounds: Π as (lower, upper). By default the box of the training parameters.
         max_steps: by default 100 for "lm", 200 for "lbfgs" and 1,000 otherwise.
         loss: as for `grid_search`.
     """
-    model, query = with_warnings(model, query, loss)
-    (predictor, read), box = read_by(model, query, loss), search_box(model, bounds)
-    start = as_vector(start, model.columns.params, "start")
-    options = checked_optimizer(optimizer, max_steps)
-    found, steps = descend(*on_device((predictor.loss(read), box, start)), *options)
+    require_model(model)
+    box, start = search_box(model, bounds), as_vector(start, model.columns.params, "start")
+    function = chosen_loss(model, query, loss)
+    options = checked_optimizer(function, optimizer, max_steps)
+    found, steps = descend(*on_device((function, box, start)), *options)
     if is_traced(found):
         return found
     found, steps = jax.device_get((found, steps))

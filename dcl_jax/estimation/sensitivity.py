@@ -1,6 +1,7 @@
 """How the prediction and the loss change with each parameter."""
 
 import dataclasses
+from collections.abc import Callable
 from dataclasses import dataclass
 from typing import Any
 
@@ -8,10 +9,12 @@ import numpy as np
 from jaxtyping import Array, Float
 
 from dcl_jax.estimation.estimate import Estimate
+from dcl_jax.estimation.losses import LossChoice, chosen_loss
 from dcl_jax.estimation.sound_channels import sound_channels, with_warnings
 from dcl_jax.models.checks import kept_recordings, read_by, require_params
 from dcl_jax.models.model import Model
 from dcl_jax.runtime.checks import as_vector, require_count
+from dcl_jax.search import refine
 from dcl_jax.search.box import Box
 
 
@@ -26,7 +29,7 @@ def sensitivity(
     model, query = with_warnings(model, query, loss)
     predictor, read = read_by(model, query, loss)
     params = as_vector(params, require_params(model), "params")
-    kept = predictor.sensitivity(read, params, simulated)
+    kept = predictor.sensitivity(read, params, simulated or loss == "simulation")
     return model.channels.outputs.changes(kept.swapaxes(1, 2)).swapaxes(1, 2)
 
 
@@ -35,7 +38,8 @@ class Profile:
     """Row j: values of parameter j, and the least loss with it held at each.
 
     The losses are weighted as in the estimate and counted from their minimum. Were noise the only
-    error, the 95% interval would end where they rise to 3.84.
+    error, the 95% interval would end where they rise to 3.84. A loss of your own, and
+    "simulation", keep their own scale.
     """
 
     values: Float[np.ndarray, "p points"]
@@ -63,6 +67,23 @@ def read_for(model: Model, query: Any, estimate: Estimate, loss: str) -> tuple[A
     return read_by(model, query, next(iter(estimate.votes)) if alone else loss)
 
 
+def _profiler(
+    model: Model, query: Any, estimate: Estimate, loss: LossChoice
+) -> tuple[Callable[..., Any], Any]:
+    """A function from a box and a start to the least loss and its place, and a first start."""
+    if isinstance(loss, str) and loss != "simulation":
+        model, query, estimate = as_identified(model, query, estimate)
+        predictor, read = read_for(model, query, estimate, loss)
+        return predictor.profiler(read, estimate)
+    function = chosen_loss(model, query, loss)
+
+    def least(box: Box, start: Any) -> tuple[Any, Any]:
+        found = refine.least_within(function, box, start)
+        return found.loss, found.params
+
+    return least, estimate.params
+
+
 def profile(
     model: Model,
     query: Any,
@@ -70,19 +91,18 @@ def profile(
     *,
     points: int = 21,
     reach: float = 2.0,
-    loss: str = "auto",
+    loss: LossChoice = "auto",
 ) -> Profile:
     """Profile losses over `reach` times each interval of `estimate`, which came from `query`.
 
     They are those of the model that gave the estimate. `loss` picks another, as in `grid_search`.
     """
     require_count(points, "points", 3)
-    model, query, estimate = as_identified(model, query, estimate)
-    predictor, read = read_for(model, query, estimate, loss)
+    least_within, first = _profiler(model, query, estimate, loss)
     box, centre = Box(*estimate.bounds), estimate.params
     ends = np.clip(centre + reach * (np.array([estimate.lower, estimate.upper]) - centre), *box)
     values = np.linspace(ends[0], ends[1], points).T
-    losses, (least_within, first) = np.zeros_like(values), predictor.profiler(read, estimate)
+    losses = np.zeros_like(values)
     least, best = least_within(box, first)
     for index, row in enumerate(values):
         held = np.arange(len(centre)) == index

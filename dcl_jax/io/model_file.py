@@ -17,20 +17,20 @@ from dcl_jax.data.time_units import AS_LOGGED
 from dcl_jax.io.archive import Archive, open_archive
 from dcl_jax.io.atomic import replacing, require_replaceable
 from dcl_jax.io.ensemble_file import restore_ensemble, store_ensemble
+from dcl_jax.io.kernel_file import USERS_OWN, describe_kernel, restore_kernel
 from dcl_jax.io.possible import read_possible
-from dcl_jax.kernels import ExponentialDot, Gaussian, Kernel, as_kernel
 from dcl_jax.models.model import Model, as_model
 from dcl_jax.models.one_step.errors import Errors
 from dcl_jax.models.one_step.form import Base, Basis, Form, Operator, Scaling
 from dcl_jax.runtime.checks import require_choice, require_count, require_x64
 from dcl_jax.runtime.functions import UserFunction
 from dcl_jax.search.box import Box
+from dcl_jax.user_kernels import as_kernel
 from dcl_jax.validation.region import Region
 
-FORMAT, VERSION = "dcl-jax model", 3
+FORMAT, VERSION = "dcl-jax model", 4
 # Far above any fit, and low enough that a hostile file cannot fill the memory.
 SIZE_LIMIT = 2**30
-_KERNELS: dict[str, Any] = {"gaussian": Gaussian, "exponential_dot": ExponentialDot}
 
 # Name in the file: where the array lives in a Model, and its shape. The names are a promise to
 # users; the attributes may move. Sizes: n, m, p as everywhere; s stacked states; i = s + m;
@@ -88,13 +88,6 @@ def _schema(metadata: dict[str, Any]) -> dict[str, tuple[str, str]]:
     return _ARRAYS | by_method | (_DELAYED if metadata["delays"] else {})
 
 
-def _describe_kernel(kernel: Kernel) -> dict[str, Any]:
-    for name, kind in _KERNELS.items():
-        if type(kernel) is kind:
-            return {"kind": name, "width": float(kernel.width)}  # type: ignore[attr-defined]
-    return {"kind": "user"}
-
-
 def _fingerprints(model: Model) -> dict[str, list[float]]:
     """Values of the user's functions at a few points, so that load can tell a wrong one."""
     shares = np.array(_SAMPLED_AT)[:, None]
@@ -108,7 +101,7 @@ def _fingerprints(model: Model) -> dict[str, list[float]]:
         "domain_kernel": getattr(model.operator, "domain_kernel", None),
     }
     for name, kernel in kernels.items():
-        if kernel is not None and _describe_kernel(kernel)["kind"] == "user":
+        if kernel is not None and describe_kernel(kernel) == USERS_OWN:
             found[name] = kernel.gram(points, points)
     if model.base.physics is not None:
         found["physics"] = (
@@ -136,11 +129,11 @@ def save(model: Model, path: str | os.PathLike, *, overwrite: bool = False) -> N
         "columns": dataclasses.asdict(model.columns),
         "delays": int(model.delays),
         "hold_out": model.errors.hold_out,
-        "kernel": _describe_kernel(model.basis.kernel),
+        "kernel": describe_kernel(model.basis.kernel),
         "user_functions": _fingerprints(model),
     }
     if model.operator is not None:
-        metadata["domain_kernel"] = _describe_kernel(model.operator.domain_kernel)
+        metadata["domain_kernel"] = describe_kernel(model.operator.domain_kernel)
         metadata["pseudoinverse"] = bool(model.operator.pseudoinverse)
     arrays: dict[str, Any] = {
         name: np.asarray(attrgetter(attribute)(model), _DTYPES.get(name, np.float64))
@@ -192,11 +185,21 @@ def load(
                 name: np.array(values, float) for name, values in metadata["user_functions"].items()
             }
             built_in = {
-                name: _KERNELS[metadata[name]["kind"]](metadata[name]["width"])
+                name: restore_kernel(metadata[name])
                 for name in ("kernel", "domain_kernel")[: 1 + (metadata["method"] == "dcldmd")]
                 if name not in stored
             }
-        except (LookupError, TypeError, ValueError, AttributeError, OverflowError) as error:
+            centres = np.hstack([arrays["state_centres"], arrays["param_centres"]])
+            for each in built_in.values():  # This fails unless the widths match the coordinates.
+                jax.eval_shape(each.gram, centres, centres)
+        except (
+            LookupError,
+            TypeError,
+            ValueError,
+            AttributeError,
+            OverflowError,
+            RecursionError,
+        ) as error:
             raise ValueError(f"{path} is a damaged dcl-jax model ({error!r}). {cure}") from None
     if "domain_kernel" in stored and domain_kernel is None:
         domain_kernel = kernel
@@ -310,9 +313,9 @@ def _assemble(
         Scaling(*each(f"{role}_shift", f"{role}_gain")) for role in (*roles, "trend")
     )
     states, controls, params = (Box(*each(f"{role}_lower", f"{role}_upper")) for role in roles)
-    dimension = len(state.shift) + len(param.shift)
+    points = np.hstack(each("state_centres", "param_centres"))
     basis = Basis(
-        as_kernel(functions["kernel"], dimension),
+        as_kernel(functions["kernel"], points, len(state.shift)),
         state,
         control,
         param,
@@ -321,7 +324,7 @@ def _assemble(
     operator = None
     if metadata["method"] == "dcldmd":
         successors, param_weights, ridge = each(*_ALGORITHM_1)
-        domain_kernel = as_kernel(functions["domain_kernel"], dimension)
+        domain_kernel = as_kernel(functions["domain_kernel"], points, len(state.shift))
         operator = Operator(
             domain_kernel, successors, param_weights, ridge, bool(metadata.get("pseudoinverse"))
         )

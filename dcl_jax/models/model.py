@@ -27,6 +27,7 @@ from dcl_jax.runtime.checks import (
     require_x64,
 )
 from dcl_jax.runtime.compiling import jit
+from dcl_jax.runtime.devices import on_device
 from dcl_jax.runtime.functions import jittable
 from dcl_jax.validation.kept_runs import Examples
 from dcl_jax.validation.record import Bias
@@ -136,7 +137,7 @@ class Model(Form):
 
     def predictor(self, loss: str = "auto") -> Predictor:
         """What a `loss` argument asks for."""
-        require_choice(loss, ("auto", "one_step", *self.members), "loss")
+        require_choice(loss, ("auto", "one_step", "simulation", *self.members), "loss")
         if loss == "auto" and self.ensemble is not None:
             return self.ensemble
         return self.members.get(loss) or OneStep(self._one_step(f"loss={loss!r}"))
@@ -212,4 +213,4 @@ def as_model(
     """`form` and `ensemble` are of the `channels` that are kept, among all the `columns`."""
     fields = _fields(form, columns)
     fields |= {"channels": channels or Channels(), "label_counts": label_counts}
-    return jax.device_put(Model(**fields, ensemble=ensemble))
+    return on_device(Model(**fields, ensemble=ensemble))

@@ -50,13 +50,13 @@ def split(tree: Any, mesh: Mesh) -> Any:
 
 def replicate(tree: Any, mesh: Mesh) -> Any:
     """One device needs no copies, and placing a model's arrays anew costs a millisecond."""
-    whole = NamedSharding(mesh, PartitionSpec())
-    return jax.tree.map(
-        lambda leaf: (
-            leaf if mesh.size == 1 and isinstance(leaf, jax.Array) else jax.device_put(leaf, whole)
-        ),
-        tree,
-    )
+    whole, devices = NamedSharding(mesh, PartitionSpec()), set(mesh.devices.flat)
+
+    def placed(leaf: Any) -> Any:
+        is_there = isinstance(leaf, jax.Array) and mesh.size == 1 and leaf.devices() == devices
+        return leaf if is_there else jax.device_put(leaf, whole)
+
+    return jax.tree.map(placed, tree)
 
 
 def map_blocks(function: Callable[[Any], Any], items: Any, floats_per_item: int) -> Any:
@@ -99,9 +99,10 @@ def map_on_devices(
     def blocks(begin: int) -> Any:
         return split(jax.tree.map(lambda leaf: pad_rows(leaf[begin:][:rows], rows), items), mesh)
 
-    results = [
-        run_on_mesh(function, mesh, shared, blocks(begin)) for begin in range(0, count, rows)
-    ]
+    with jax.set_mesh(mesh):  # JAX refuses our mesh while the caller's own is set.
+        results = [
+            run_on_mesh(function, mesh, shared, blocks(begin)) for begin in range(0, count, rows)
+        ]
     return jax.tree.map(lambda *parts: np.concatenate(parts)[:count], *jax.device_get(results))
 
 

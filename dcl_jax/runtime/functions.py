@@ -89,8 +89,9 @@ class UserFunction(Jittable):
     shape: tuple[int, ...] = eqx.field(static=True)
     program: _Program = eqx.field(static=True)
 
-    def __init__(self, function: Callable[..., Any], *sizes: int) -> None:
-        """`sizes` are those of its arguments."""
+    def __init__(self, function: Callable[..., Any], *sizes: int, wraps: Any = None) -> None:
+        """`sizes` are those of its arguments. A closure that is made anew for each call names the
+        user's function that it `wraps`, so that its calls can share compiled code."""
         self.arrays, source = eqx.partition(function, eqx.is_array)
         leaves, structure = jax.tree.flatten(self.arrays)
         points = [jax.ShapeDtypeStruct((size,), float) for size in sizes]
@@ -104,6 +105,7 @@ class UserFunction(Jittable):
         evaluate = partial(jax.core.eval_jaxpr, traced.jaxpr)
         closed_over, leaves = jax.eval_shape(lambda: (self.closed_over, leaves))
         text = jax.jit(evaluate).lower(closed_over, *leaves, *points).as_text()
+        source = source if wraps is None else eqx.filter(wraps, eqx.is_array, inverse=True)
         self.program = _Program(hashlib.sha256(text.encode()).hexdigest(), source, evaluate)
 
     def __call__(self, *points: Any) -> Array:

@@ -1,5 +1,7 @@
 """Which devices the work goes to."""
 
+from collections.abc import Iterator
+from contextlib import contextmanager, suppress
 from typing import Any
 
 import jax
@@ -17,3 +19,20 @@ def working_devices(beside: Any = None) -> list[Any]:
     if default is None or isinstance(default, str):
         return jax.local_devices(backend=default)
     return [default]
+
+
+@contextmanager
+def on_host() -> Iterator[None]:
+    """Sends work to the host's CPU in place of a card.
+
+    A Kalman filter is thousands of tiny steps, each of which waits for the one before. A card would
+    start its kernels anew for every step, with almost nothing to do in parallel.
+    """
+    device = working_devices()[0]
+    if device.platform == "cpu":
+        yield
+        return
+    with suppress(RuntimeError):  # JAX_PLATFORMS may leave the CPU out.
+        device = jax.local_devices(backend="cpu")[0]
+    with jax.default_device(device):
+        yield

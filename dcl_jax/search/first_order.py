@@ -58,7 +58,8 @@ def _is_minimum(loss: Loss, box: Box, unit: Float[Array, " p"]) -> Bool[Array, "
     local = loss.in_cube(box, unit)
     on_faces = jnp.where(jnp.minimum(unit, 1 - unit) < _ON_FACE, jnp.round(unit), unit)
     moved, decrease = bounded_step(on_faces, local, _DAMPING)
-    return (jnp.abs(moved - unit).max() < _SHORT_STEP) | (decrease < _SLIGHT_GAIN * local.loss)
+    is_slight = decrease < _SLIGHT_GAIN * jnp.abs(local.loss)
+    return (jnp.abs(moved - unit).max() < _SHORT_STEP) | is_slight
 
 
 def _as_params(optimizer: Any, angles: Array) -> Any:
@@ -80,7 +81,7 @@ def optax_descent(
 
     optimizer = optax.with_extra_args_support(optimizer)
     first_loss = loss(box.at(start))
-    scale = jnp.maximum(first_loss, TINY)
+    scale = jnp.where(jnp.abs(first_loss) > TINY, jnp.abs(first_loss), 1.0)
     relative_loss = _in_forward_mode(lambda angles: loss(box.at(_to_unit(angles))) / scale)
 
     def advance(now: _Progress) -> _Progress:

@@ -8,6 +8,7 @@ whatever path the search took, and no iteration has to be stored.
 """
 
 from collections.abc import Callable
+from functools import partial
 from typing import Any
 
 import jax
@@ -16,6 +17,12 @@ from jaxtyping import Array, Float
 
 from dcl_jax.linalg import solve_small
 from dcl_jax.runtime.checks import AnyArray
+from dcl_jax.runtime.numbers import SLACK
+from dcl_jax.search.box import Box
+from dcl_jax.search.levenberg import bounded_step
+from dcl_jax.search.loss import Loss
+from dcl_jax.search.refine import least_within
+from dcl_jax.search.starts import quasi_random
 
 
 def differentiable_minimum(
@@ -37,3 +44,23 @@ def differentiable_minimum(
 
     start = jax.lax.stop_gradient(found)
     return jax.lax.custom_root(lambda at: at - step(at), start, solve, solve_tangent)
+
+
+def global_minimum(loss: Loss, box: Box) -> Float[Array, " p"]:
+    """The least point of any loss in the box, differentiable by the loss's data. NaN if it fails.
+
+    The search scores quasi-random points, and descends from the best of them.
+    """
+    fixed = jax.lax.stop_gradient(loss)
+    nodes = jax.vmap(box.at)(quasi_random(len(box.lower)))
+    found = least_within(fixed, box, nodes[fixed.at_nodes(nodes).argmin()])
+
+    def step(loss: Loss, unit: Array) -> Array:
+        return bounded_step(unit, loss.in_cube(box, unit), 0.0)[0]
+
+    # One more step reaches the fixed point itself, unless the loss has a kink there.
+    unit = box.unit(found.params)
+    polished = step(fixed, unit)
+    is_no_worse = fixed(box.at(polished)) <= found.loss + SLACK * jnp.abs(found.loss)
+    unit = differentiable_minimum(partial(step, loss), jnp.where(is_no_worse, polished, unit), 0)
+    return jnp.where(jnp.isfinite(found.loss), box.at(unit), jnp.nan)

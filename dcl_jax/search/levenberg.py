@@ -118,7 +118,7 @@ def bounded_step(
 
 def has_settled(now: Descent, decrease: Any, length: Any, tolerance: float) -> Any:
     """The next step promises under `tolerance` times the loss, or vanishes."""
-    slight = tolerance * now.local.loss
+    slight = tolerance * abs(now.local.loss)
     is_rounding = (length <= _ROUNDING_STEP) | (decrease <= _ROUNDING_GAIN * slight)
     return (decrease <= slight) | (length <= STEP_TOLERANCE) | (~now.improved & is_rounding)
 

@@ -40,7 +40,12 @@ def least_squares(
 
 
 class Loss(eqx.Module):
-    """A positive function of θ for one recording, which is +inf where the model fails."""
+    """A function of θ for one recording, which is +inf where the model fails."""
+
+    @property
+    def is_least_squares(self) -> bool:
+        """Whether `quadratic` is the Gauss-Newton model of some residuals."""
+        return True
 
     @abc.abstractmethod
     def __call__(self, params: Float[AnyArray, " p"]) -> Float[Array, ""]: ...

@@ -56,7 +56,7 @@ def descend(
 
 @cache
 def _named_optimizer(name: str, max_steps: int) -> Any:
-    require_choice(name, ("lm", "lbfgs", "adam"), "optimizer")
+    require_choice(name, ("auto", "lm", "lbfgs", "adam"), "optimizer")
     if name == "lm":
         return None
     import optax  # Slow to import, and the default optimiser does without it.
@@ -66,9 +66,11 @@ def _named_optimizer(name: str, max_steps: int) -> Any:
     return optax.adam(optax.cosine_decay_schedule(_ADAM_RATE, max_steps), b2=_ADAM_MEMORY)
 
 
-def checked_optimizer(optimizer: Any, max_steps: int | None) -> tuple[Any, int]:
+def checked_optimizer(loss: Loss, optimizer: Any, max_steps: int | None) -> tuple[Any, int]:
     """The user's choices, as `descend` takes them."""
     named = isinstance(optimizer, str)
+    if named and optimizer == "auto":
+        optimizer = "lm" if loss.is_least_squares else "lbfgs"
     if max_steps is None:
         max_steps = _DEFAULT_STEPS.get(optimizer if named else "", _FIRST_ORDER_STEPS)
     require_count(max_steps, "max_steps")
@@ -78,3 +80,8 @@ def checked_optimizer(optimizer: Any, max_steps: int | None) -> tuple[Any, int]:
             f"but got {optimizer!r}."
         )
     return _named_optimizer(optimizer, max_steps) if named else optimizer, int(max_steps)
+
+
+def least_within(loss: Loss, box: Box, start: Float[AnyArray, " p"]) -> Refinement:
+    """The nearest minimum in the box, by the optimiser that suits the loss."""
+    return descend(loss, box, start, *checked_optimizer(loss, "auto", None))[0]

@@ -10,7 +10,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float
 
-from dcl_jax.runtime.checks import AnyArray
+from dcl_jax.runtime.checks import AnyArray, is_traced
 from dcl_jax.runtime.devices import map_blocks
 from dcl_jax.runtime.functions import UserFunction
 
@@ -43,7 +43,10 @@ class Paths(NamedTuple):
     out_of_steps: Bool[AnyArray, "*runs"]
     unsolved: Bool[AnyArray, "*runs"]
 
-    def checked(self) -> np.ndarray:
+    def checked(self) -> AnyArray:
+        """The states, or an error with the cause of a failure. Under a trace a failure is NaN."""
+        if is_traced(self):
+            return self.states
         if self.out_of_steps.any():
             raise ValueError(
                 f"The solver reached its limit of {_MOST_STEPS:,} steps within one dt. If the "

@@ -1,5 +1,6 @@
 """A known plant, sampled with the input held over each step."""
 
+import itertools
 from collections.abc import Callable
 from dataclasses import dataclass
 from typing import Any
@@ -16,6 +17,7 @@ from dcl_jax.runtime.checks import (
     as_columns,
     as_real,
     as_vector,
+    is_traced,
     require_count,
     require_x64,
 )
@@ -78,12 +80,16 @@ class Plant:
     def _rule(self) -> Rule:
         return Rule(self.dt, self.solver, self.substeps)
 
-    def transitions(self, count: int, seed: int = 0) -> Transitions:
-        """Independent single steps of the whole state, uniform over the ranges."""
+    def transitions(self, count: int, seed: Any = 0, *, key: Any = None) -> Transitions:
+        """Independent single steps of the whole state, uniform over the ranges.
+
+        A Python integer seeds NumPy's generator. With a JAX PRNG key, given as `seed` or as `key`,
+        this works under `jit` and `vmap`, where a step that fails gives NaN.
+        """
         require_count(count, "count")
-        rng = np.random.default_rng(seed)
+        draw = _sampler(seed if key is None else key)
         states, params, controls = (
-            _uniform(rng, ranges, count) for ranges in (self.states, self.params, self.controls)
+            draw(ranges, count) for ranges in (self.states, self.params, self.controls)
         )
         following = self._paths(states, controls[:, None], params).checked()[:, 1]
         whole = len(self.measured) == len(self.states)
@@ -91,8 +97,23 @@ class Plant:
             states, controls, following, params, columns=self.columns if whole else None
         )
 
-    def run(self, state: Any, controls: Any, params: Any = None) -> Trajectory:
-        """One recording under the given controls, (T, m). Without controls, pass T itself."""
+    def run(
+        self, state: Any = None, controls: Any = None, params: Any = None, *, key: Any = None
+    ) -> Trajectory:
+        """One recording under the given controls, (T, m). It works under `jit` and `vmap`.
+
+        With a PRNG `key`, whatever you leave out is drawn uniformly from its ranges: the first
+        state, the parameters, and the controls if you pass the number T in their place. A plant
+        without controls takes T too. Unlike `runs`, this keeps a run that leaves the ranges.
+        """
+        if controls is None:
+            raise ValueError("Give the controls, or the number of steps in their place.")
+        if key is not None:
+            draw = _sampler(key)
+            drawn_state, drawn_params = draw(self.states), draw(self.params)
+            state = drawn_state if state is None else state
+            params = drawn_params if params is None else params
+            controls = draw(self.controls, controls) if isinstance(controls, int) else controls
         counted = isinstance(controls, int) and not self.controls
         inputs = np.zeros((controls, 0)) if counted else as_columns(controls, "controls")
         if inputs.shape[1] != len(self.controls):
@@ -105,7 +126,7 @@ class Plant:
         return self._record(path, inputs, values)
 
     def runs(
-        self, count: int, steps: int, seed: int = 0, *, starts: Any = None, params: Any = None
+        self, count: int, steps: int, seed: Any = 0, *, starts: Any = None, params: Any = None
     ) -> list[Trajectory]:
         """Recordings under inputs drawn afresh each step; those that leave `states` are redrawn.
 
@@ -113,13 +134,13 @@ class Plant:
         """
         require_count(count, "count")
         require_count(steps, "steps")
-        rng = np.random.default_rng(seed)
+        draw = _sampler(seed)
         low, high = np.array(self.states).T
         kept: list[Trajectory] = []
         for _ in range(_LEAST_DRAWS + _TRIES_PER_RUN * count // _RUNS_PER_DRAW):
-            values = _uniform(rng, self.params if params is None else params, _RUNS_PER_DRAW)
-            first = _uniform(rng, self.states if starts is None else starts, _RUNS_PER_DRAW)
-            inputs = _uniform(rng, self.controls, _RUNS_PER_DRAW, steps)
+            values = draw(self.params if params is None else params, _RUNS_PER_DRAW)
+            first = draw(self.states if starts is None else starts, _RUNS_PER_DRAW)
+            inputs = draw(self.controls, _RUNS_PER_DRAW, steps)
             found = self._paths(first, inputs, values)
             paths = found.states
             inside = ((paths >= low) & (paths <= high)).all(axis=(1, 2))
@@ -136,12 +157,26 @@ class Plant:
     def _paths(self, starts: AnyArray, controls: AnyArray, params: AnyArray) -> Paths:
         require_x64()
         dynamics = UserFunction(self.dynamics, starts.shape[1], controls.shape[2], params.shape[1])
-        return jax.device_get(integrate(dynamics, self._rule, starts, controls, params))
+        paths = integrate(dynamics, self._rule, starts, controls, params)
+        return paths if is_traced(paths) else jax.device_get(paths)
 
-    def _record(self, path: np.ndarray, controls: AnyArray, params: AnyArray) -> Trajectory:
-        return Trajectory(path[:, list(self.measured)], controls, params, columns=self.columns)
+    def _record(self, path: AnyArray, controls: AnyArray, params: AnyArray) -> Trajectory:
+        return Trajectory(path[:, np.array(self.measured)], controls, params, columns=self.columns)
 
 
-def _uniform(rng: np.random.Generator, ranges: Any, *shape: int) -> np.ndarray:
-    low, high = np.reshape(ranges, (-1, 2)).T
-    return rng.uniform(low, high, (*shape, len(low)))
+def _sampler(seed: Any) -> Callable[..., AnyArray]:
+    """A function `draw(ranges, *shape)` that gives fresh uniform samples on every call."""
+    require_x64()
+    is_jax = isinstance(seed, jax.Array)
+    if is_jax and seed.ndim == 0 and jnp.issubdtype(seed.dtype, jnp.integer):
+        seed = jax.random.key(seed)
+    rng, calls = None if is_jax else np.random.default_rng(seed), itertools.count()
+
+    def draw(ranges: Any, *shape: int) -> AnyArray:
+        low, high = np.reshape(ranges, (-1, 2)).T
+        if rng is not None:
+            return rng.uniform(low, high, (*shape, len(low)))
+        key = jax.random.fold_in(seed, next(calls))
+        return jax.random.uniform(key, (*shape, len(low)), float, low, high)
+
+    return draw

@@ -32,7 +32,7 @@ def region_of(rows: Rows) -> Region:
         Box(values.min(0), values.max(0)) for values in (rows.states, rows.controls, rows.params)
     )
     change = rows.next_states - rows.states[:, : rows.sizes[0]]
-    return Region(states, controls, params, np.sqrt(np.mean(change**2, axis=0)))
+    return Region(states, controls, params, (change**2).mean(0) ** 0.5)
 
 
 def excursions(

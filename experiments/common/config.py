@@ -4,7 +4,7 @@ import difflib
 import tomllib
 from collections.abc import Sequence
 from pathlib import Path
-from typing import Any, TypeVar
+from typing import Annotated, Any, TypeVar
 
 import pydantic
 
@@ -15,6 +15,12 @@ class Section(pydantic.BaseModel):
     model_config = pydantic.ConfigDict(extra="forbid", strict=True, allow_inf_nan=False)
 
 
+def _beside_the_config(path: str, info: pydantic.ValidationInfo) -> str:
+    return str(info.context / Path(path).expanduser()) if path and info.context else path
+
+
+# A path that, if it is relative, starts from the config's folder.
+ConfigPath = Annotated[str, pydantic.AfterValidator(_beside_the_config)]
 Schema = TypeVar("Schema", bound=Section)
 
 
@@ -31,7 +37,7 @@ def load_config(path: str | Path, schema: type[Schema], overrides: Sequence[str]
     for override in overrides:
         _apply(values, override)
     try:
-        return schema.model_validate(values)
+        return schema.model_validate(values, context=Path(path).parent)
     except pydantic.ValidationError as error:
         problems = "".join(f"\n  {_describe(problem, schema)}" for problem in error.errors())
         raise ValueError(f"{path}:{problems}") from None

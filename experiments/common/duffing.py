@@ -1,38 +1,22 @@
-"""The Duffing queries and Algorithm 1's settings, shared by the studies."""
-
-from typing import Literal
+"""The Duffing oscillator's queries, which the studies share."""
 
 import jax
 import numpy as np
-from pydantic import NonNegativeFloat, PositiveFloat, PositiveInt
 
 import dcl_jax as dcl
-from common.config import Section
 
 PLANT = dcl.systems.duffing()
 QUERY_PARAMS = [(0.3, 2.5), (-2.5, 2.5), (0.0, 2.0)]
 
 
-class Algorithm1(Section):
-    samples: PositiveInt = 20_000
-    kernel: Literal["gaussian", "exponential"] = "exponential"
-    width: PositiveFloat = 20.0
-    ridge: NonNegativeFloat = 1e-6
-    direct: bool = False
-
-    def fit(self, data: dcl.Transitions) -> dcl.Model:
-        kernel = (dcl.Gaussian if self.kernel == "gaussian" else dcl.ExponentialDot)(self.width)
-        return dcl.fit_dcldmd(data, kernel, self.ridge, direct=self.direct, progress=True)
-
-
-def paper_query() -> dcl.Trajectory:
+def paper_query(steps: int = 50) -> dcl.Trajectory:
     """The paper names no query; this is the one of its authors' earlier open-loop example."""
-    return PLANT.run([2.0, -2.0], np.sin(0.1 * np.arange(50)), [1.0, -1.0, 0.0])
+    return PLANT.run([2.0, -2.0], np.sin(0.1 * np.arange(steps)), [1.0, -1.0, 0.0])
 
 
-def benchmark_queries(count: int, seed: int) -> list[dcl.Trajectory]:
-    """Runs of 50 steps under random input that stay inside the training box."""
-    return PLANT.runs(count, 50, seed + 1000, starts=[(-2, 2)] * 2, params=QUERY_PARAMS)
+def benchmark_queries(count: int, seed: int, steps: int = 50) -> list[dcl.Trajectory]:
+    """Runs under random input that stay inside the training box."""
+    return PLANT.runs(count, steps, seed + 1000, starts=[(-2, 2)] * 2, params=QUERY_PARAMS)
 
 
 def error(estimate: np.ndarray, query: dcl.Trajectory) -> float:

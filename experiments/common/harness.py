@@ -39,7 +39,10 @@ def require_among(names: Iterable[str], choices: Iterable[str], key: str) -> Non
 
 
 def main(study: Callable[[Config], Outcome], schema: type[Config], default: str) -> None:
-    """Run a study that returns (numbers, figures), and write them beside the resolved config."""
+    """Run a study that returns (numbers, figures), and write them beside the resolved config.
+
+    A study that ran to its end and found a fault says so among its numbers, under "failure".
+    """
     parser = argparse.ArgumentParser(description=sys.modules[study.__module__].__doc__)
     parser.add_argument(
         "config",
@@ -58,6 +61,7 @@ def main(study: Callable[[Config], Outcome], schema: type[Config], default: str)
     try:
         overrides = args.set + ([f"device={args.device}"] if args.device else [])
         config = load_config(args.config, schema, overrides)
+        sys.path.insert(0, str(args.config.resolve().parent))  # It may name modules beside it.
         start_jax(config.device)
         folder.mkdir(parents=True, exist_ok=True)
         numbers, figures = study(config)
@@ -67,7 +71,10 @@ def main(study: Callable[[Config], Outcome], schema: type[Config], default: str)
         (folder / f"{name}.json").write_text(json.dumps(_plain(content), indent=1) + "\n")
     for name, drawing in figures.items():
         drawing.savefig(folder / f"{name}.png", dpi=110)
+        drawing.savefig(folder / f"{name}.pdf")
     print(f"\nWrote {folder}")
+    if "failure" in numbers:
+        sys.exit(f"error: {numbers['failure']}")
 
 
 def start_jax(device: str) -> None:

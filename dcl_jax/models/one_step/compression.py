@@ -1,8 +1,9 @@
 """The parameter factor of the kernel on a mesh, in low rank and exact to rounding.
 
-On a mesh each coordinate takes few values, and a kernel that factors is a product of one small
-table per coordinate. Rotated to its singular vectors, a table's rows shrink geometrically, so
-most products of rows fall below rounding: the paper's 2,197 nodes need a few hundred.
+On a mesh each coordinate takes few values, and a kernel that factors over θ's coordinates is a
+product of one small table for each. Rotated to its singular vectors, a smooth kernel's table has
+rows that shrink geometrically. So most products of rows fall below rounding, and the paper's 2,197
+nodes need a few hundred.
 """
 
 import operator
@@ -15,10 +16,11 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float, Int
 
+from dcl_jax.kernels import Kernel
 from dcl_jax.models.one_step.form import Basis
 from dcl_jax.runtime.checks import AnyArray
 from dcl_jax.runtime.compiling import jit
-from dcl_jax.runtime.devices import map_blocks
+from dcl_jax.runtime.devices import map_blocks, on_device
 
 # A coordinate with more values is scattered, or has a table that is too slow to rotate.
 _MOST_LEVELS = 256
@@ -58,31 +60,42 @@ class MeshFactors(NamedTuple):
 
 @jit
 def _rotated_table(
-    basis: Basis, levels: Float[AnyArray, " levels"], axis: int | Int[Array, ""]
+    kernel: Kernel, scaled: Float[AnyArray, " levels"], centres: Float[AnyArray, " rank"]
 ) -> tuple[Array, ...]:
-    centres = basis.param_centres[:, axis]
-    scaled = (levels - basis.param_scaling.shift[axis]) * basis.param_scaling.gain[axis]
-    table = basis.kernel.gram(scaled[:, None], centres[:, None])
+    """For one coordinate of θ: its kernel, and its scaled values on the mesh and at the centres."""
+    table = kernel.gram(scaled[:, None], centres[:, None])
     # Any rotation is exact, so a good one may be found on a few points across the centres' range.
     angles = jnp.linspace(0, jnp.pi, _PROBES)
     probes = centres.min() + jnp.ptp(centres) * (1 + jnp.cos(angles)) / 2
-    left = jnp.linalg.svd(jnp.nan_to_num(basis.kernel.gram(scaled[:, None], probes[:, None])))[0]
+    left = jnp.linalg.svd(jnp.nan_to_num(kernel.gram(scaled[:, None], probes[:, None])))[0]
     right = left.T @ table
     sizes = (jnp.abs(right) / jnp.linalg.norm(table, axis=0, keepdims=True)).max(axis=1)
-    return left, right, sizes, (table.max(axis=0) / table.min(axis=0)).max()
+    return left, right, sizes, (abs(table).max(axis=0) / abs(table).min(axis=0)).max()
+
+
+def _by_coordinate(kernel: Kernel, size: int) -> list[Kernel] | None:
+    """The kernel's factor on each of its coordinates, if it is a product of such."""
+    if size == 1:
+        return [kernel]
+    parts = kernel.split(1)
+    others = parts and _by_coordinate(parts[1], size - 1)
+    return [parts[0], *others] if parts and others else None
 
 
 def factor_mesh(basis: Basis, nodes: Float[np.ndarray, "count p"]) -> MeshFactors | None:
     """None where the candidates are no mesh, or nothing would be saved."""
-    if not basis.kernel.factors or len(nodes) * basis.rank < _LEAST_WORK:
+    if not basis.factors or len(nodes) * basis.rank < _LEAST_WORK:
         return None
+    kernels = _by_coordinate(basis.factors[1], nodes.shape[1])
     levels = [np.unique(values) for values in nodes.T]
-    if max(map(len, levels)) > _MOST_LEVELS:
+    if kernels is None or max(map(len, levels)) > _MOST_LEVELS:
         return None
     lefts, rights, contrast = [], [], 1.0
     terms, products = np.zeros((1, 0), int), np.ones(1)
-    for axis, values in enumerate(levels):
-        left, right, *measures = _rotated_table(basis, values, axis)
+    (shifts, gains), centres = jax.device_get((basis.param_scaling, basis.param_centres))
+    for axis, (kernel, values) in enumerate(zip(kernels, levels, strict=True)):
+        table = on_device(((values - shifts[axis]) * gains[axis], centres[:, axis]))
+        left, right, *measures = _rotated_table(kernel, *table)
         sizes, ratio = jax.device_get(measures)
         contrast *= ratio
         earlier, row = np.nonzero(products[:, None] * sizes > _NEGLIGIBLE)

@@ -49,6 +49,11 @@ class Basis(eqx.Module):
     def rank(self) -> int:
         return len(self.state_centres)
 
+    @property
+    def factors(self) -> tuple[Kernel, Kernel] | None:
+        """The kernel's factors on the state and on θ, if it has such."""
+        return self.kernel.split(self.state_centres.shape[1])
+
     def scale_states(self, states: Float[AnyArray, "rows s"]) -> Float[AnyArray, "rows s"]:
         return self.state_scaling(states if self.mixing is None else states @ self.mixing)
 
@@ -70,12 +75,14 @@ class Basis(eqx.Module):
         self, states: Float[AnyArray, "rows s"], controls: Float[AnyArray, "rows m"]
     ) -> Float[Array, "rows rank"]:
         """The factor that all candidates share. Only for a kernel that factors."""
-        part = self.kernel.gram(self.scale_states(states), self.state_centres)
+        assert self.factors is not None
+        part = self.factors[0].gram(self.scale_states(states), self.state_centres)
         return part * self._control_part(controls)
 
     def param_part(self, params: Float[AnyArray, "count p"]) -> Float[Array, "count rank"]:
         """The factor that all rows of a query share. Only for a kernel that factors."""
-        return self.kernel.gram(self.param_scaling(params), self.param_centres)
+        assert self.factors is not None
+        return self.factors[1].gram(self.param_scaling(params), self.param_centres)
 
 
 class Base(eqx.Module):
@@ -142,7 +149,7 @@ def predict(
 ) -> Float[Array, "rows n"]:
     """The next measured states of several rows at one θ."""
     basis, repeated = model.basis, jnp.broadcast_to(params, (len(states), len(params)))
-    if basis.kernel.factors and len(states) > 1:
+    if basis.factors and len(states) > 1:
         scaled = basis.param_part(params[None]).T * model.weights
         correction = basis.query_part(states, controls) @ scaled
     else:

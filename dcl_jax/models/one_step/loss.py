@@ -37,7 +37,7 @@ class OneStepLoss(Loss):
     def __init__(self, model: Form, rows: Rows) -> None:
         self.model, self.rows, self.factors = model, rows, None
         small = block_length(model.basis.rank // _KEPT_BLOCKS, rows.size) == rows.size
-        folds = model.basis.kernel.factors and small
+        folds = model.basis.factors and small
         self.shared = model.basis.query_part(rows.states, rows.controls) if folds else None
 
     def residuals(self, params: Float[AnyArray, " p"]) -> Float[Array, "rows n"]:
@@ -117,7 +117,7 @@ def total_over_rows(
         def total(residuals: Array) -> Array:
             return jnp.sum(counts[:, None] * penalty(residuals))
 
-        if not basis.kernel.factors:
+        if not basis.factors:
             plain = jax.vmap(lambda params: total(_plain(model, block, params)))
             return totals + map_blocks(plain, candidates, length * basis.rank), None
         shared = basis.query_part(block.states, block.controls)

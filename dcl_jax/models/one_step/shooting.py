@@ -13,7 +13,6 @@ from jaxtyping import Array, Bool, Float, Int
 from dcl_jax.data.recordings import Rows
 from dcl_jax.models.one_step.form import Form, step
 from dcl_jax.runtime.checks import AnyArray
-from dcl_jax.runtime.compiling import jit
 
 # A rollout this many spans away from the recording has diverged, finite or not.
 _DIVERGED = 100.0
@@ -92,13 +91,11 @@ def propagate(
     return jax.lax.scan(advance, at_node, (restarts, by_state, forcing))[1]
 
 
-@jit
-def rollout_loss(
-    model: Form, rows: Rows, params: Float[AnyArray, " p"], length: int | Int[Array, ""]
-) -> Float[Array, ""]:
+def rollout_residuals(
+    model: Form, rows: Rows, length: int | Int[AnyArray, ""], params: Float[AnyArray, " p"]
+) -> Float[Array, "rows n"]:
+    """The errors of rollouts that restart at least every `length` steps; +inf if one diverges."""
     restarts = cut_segments(rows.starts, length, model.delays).restarts
     _, predicted = shoot(model, rows, restarts, rows.states[:, : free_size(model)], params)
     residuals = -predicted + rows.next_states
-    return jnp.where(
-        has_diverged(model, rows, residuals), jnp.inf, jnp.sum(residuals**2) / rows.size
-    )
+    return jnp.where(has_diverged(model, rows, residuals), jnp.inf, residuals)

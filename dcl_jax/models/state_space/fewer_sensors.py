@@ -13,6 +13,7 @@ from dcl_jax.models.kalman import Belief
 from dcl_jax.models.state_space.field import Field
 from dcl_jax.models.state_space.form import StateSpace
 from dcl_jax.models.state_space.model import NAME, StateSpaceModel
+from dcl_jax.runtime.placement import on_host
 from dcl_jax.validation.known import Known
 from dcl_jax.validation.record import Bias
 
@@ -44,6 +45,7 @@ def _sensed_by(system: StateSpace, kept: Sequence[int]) -> StateSpace:
     )
 
 
+@on_host()
 def on_channels(
     member: StateSpaceModel, bias: Bias, known: Known, channels: Channels
 ) -> list[Candidate]:

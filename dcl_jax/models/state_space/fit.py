@@ -17,6 +17,7 @@ from dcl_jax.models.state_space.signals import Signals
 from dcl_jax.models.state_space.structure import Structure
 from dcl_jax.models.state_space.structure_search import StructureSearch
 from dcl_jax.models.state_space.training import Training
+from dcl_jax.runtime.placement import on_host
 from dcl_jax.runtime.progress import progress_bar
 from dcl_jax.validation.known import Known
 from dcl_jax.validation.record import NEGLIGIBLE
@@ -35,6 +36,7 @@ class _Found(NamedTuple):
     is_stopped: bool
 
 
+@on_host()
 def state_space_candidates(task: Task) -> list[Candidate] | str:
     """A note for the report if the model cannot be fitted."""
     known, usable = task.known, usable_pieces(task.known)
@@ -52,7 +54,8 @@ def state_space_candidates(task: Task) -> list[Candidate] | str:
         if not is_stopped or task.rivals().standing(scores) >= NEGLIGIBLE:
             scores = folded.allowing_for_gaps(score(known, NAME, folded.without))
     stopped, rows = f"the {NAME}'s structure search" * is_stopped, folded.whole.least_rows
-    return [Candidate(NAME, rows, scores, lambda _, fold: folded.without(fold), True, stopped)]
+    fit = on_host()(lambda _, fold: folded.without(fold))
+    return [Candidate(NAME, rows, scores, fit, True, stopped)]
 
 
 class _Learner:

@@ -109,7 +109,8 @@ def accumulate(
                 mesh,
             )
             # Waiting here lets the host prepare one call ahead, and no more.
-            sums = add_blocks(mesh, jax.block_until_ready(sums), shared, *blocks)
+            with jax.set_mesh(mesh):  # JAX refuses our mesh while the caller's own is set.
+                sums = add_blocks(mesh, jax.block_until_ready(sums), shared, *blocks)
     edges = _strip_edges(features)
     gram = np.zeros((edges[-1], edges[-1]))
     for (a, b), strip in zip(pairwise(edges), jax.device_get(sums), strict=True):

@@ -1,0 +1,89 @@
+"""The regularised inverse (G + εI)⁻¹ of a Gram matrix, as a function that JAX can differentiate.
+
+The derivative of w = (G + εI)⁻¹ b is one more solve with the same factor,
+
+    dw = (G + εI)⁻¹ (db - dG w - dε w).
+
+So the factorisation is never differentiated, and a gradient adds only M² work to the fit's M³.
+"""
+
+from collections.abc import Callable
+from functools import partial
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax.custom_batching import sequential_vmap
+from jax.tree_util import Partial
+from jaxtyping import Array, Float
+
+from dcl_jax.dcldmd.grams import Gram
+from dcl_jax.linalg import tiled_cholesky, tiled_solve
+from dcl_jax.runtime.checks import AnyArray, is_traced
+from dcl_jax.runtime.numbers import SLACK
+from dcl_jax.runtime.progress import progress_bar
+
+Solver = Callable[[Any], Array]
+_MATCH_THE_WIDTH = "Match the kernel's width to the data's squared size, as dcl.tune_kernel does."
+
+
+class Regulariser(NamedTuple):
+    """How a Gram matrix is inverted: with a ridge ε, or by the Moore-Penrose pseudoinverse."""
+
+    ridge: Any
+    pseudoinverse: bool = False
+    progress: bool | None = False
+
+    def inverse(self, gram: Gram, name: str) -> Solver:
+        """A function that applies the inverse to the columns of an array.
+
+        A failed factorisation raises an error that has the matrix's `name`. Under a trace no value
+        can raise an error, and the solutions are NaN instead.
+        """
+        fixed, ridge = jax.lax.stop_gradient((gram, self.ridge))
+        if self.pseudoinverse:
+            solve = Partial(_solve_by_eigenvectors, *_inverted_spectrum(fixed.dense()))
+            failure = f"{name} is not finite. {_MATCH_THE_WIDTH}"
+        else:
+            with progress_bar(None, f"Factorising {name}", self.progress, total=1 + SLACK) as bar:
+                solve = Partial(tiled_solve, tiled_cholesky(fixed, len(gram.xs), ridge, bar.update))
+            failure = (
+                f"The Cholesky factorisation of {name} failed: the matrix overflowed or is not "
+                "positive definite. Raise the ridge, or pass pseudoinverse=True. "
+                f"{_MATCH_THE_WIDTH}"
+            )
+        # A NaN anywhere in the work spreads to its last entry.
+        last = solve.args[0][(-1,) * solve.args[0].ndim]
+        if not (is_traced(last) or np.isfinite(last)):
+            raise np.linalg.LinAlgError(failure)
+        return partial(_differentiable, gram, 0.0 if self.pseudoinverse else self.ridge, solve)
+
+
+@jax.jit
+def _differentiable(
+    gram: Gram, ridge: Any, solve: Solver, rhs: Float[AnyArray, "size k"]
+) -> Float[Array, "size k"]:
+    def multiply(vectors: Array) -> Array:
+        return gram @ vectors + ridge * vectors
+
+    return jax.lax.custom_linear_solve(multiply, rhs, lambda _, b: solve(b), symmetric=True)
+
+
+@jax.jit
+@sequential_vmap  # Batched LAPACK calls can deadlock on a CPU.
+def _inverted_spectrum(
+    gram: Float[Array, "size size"],
+) -> tuple[Float[Array, "size size"], Float[Array, " size"]]:
+    """The eigenvectors, and the reciprocals of the eigenvalues that stand above rounding."""
+    values, vectors = jnp.linalg.eigh(gram)
+    is_kept = jnp.abs(values) > len(gram) * np.finfo(float).eps * jnp.abs(values).max()
+    vectors = jnp.where(jnp.isfinite(gram).all(), vectors, jnp.nan)
+    return vectors, jnp.where(is_kept, 1 / values, 0.0)
+
+
+def _solve_by_eigenvectors(
+    vectors: Float[Array, "size size"], reciprocals: Float[Array, " size"], rhs: Array
+) -> Array:
+    """Forming the pseudoinverse itself would smear its largest entries over smooth directions."""
+    return vectors @ (reciprocals[:, None] * (vectors.T @ rhs))

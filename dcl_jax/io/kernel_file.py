@@ -1,0 +1,44 @@
+"""Built-in kernels and their combinations, as the JSON values in a model file."""
+
+import dataclasses
+from typing import Any
+
+import numpy as np
+
+from dcl_jax import kernels
+from dcl_jax.kernels import Kernel
+
+# The names are part of the file format. So are each kernel's fields, which are its other keys.
+_KINDS: dict[str, type[Kernel]] = {
+    "gaussian": kernels.Gaussian,
+    "exponential_dot": kernels.ExponentialDot,
+    "matern": kernels.Matern,
+    "polynomial": kernels.Polynomial,
+    "constant": kernels.Constant,
+    "sum": kernels.Sum,
+    "product": kernels.Product,
+    "separable": kernels.Separable,
+}
+USERS_OWN = {"kind": "user"}
+
+
+def describe_kernel(kernel: Kernel) -> dict[str, Any]:
+    """`USERS_OWN` if any part of the kernel is the user's code, which a file cannot hold."""
+    kind = next((name for name, built_in in _KINDS.items() if type(kernel) is built_in), None)
+    if kind is None:
+        return USERS_OWN
+    fields = {field.name: getattr(kernel, field.name) for field in dataclasses.fields(kernel)}
+    described = {
+        name: describe_kernel(value) if isinstance(value, Kernel) else np.asarray(value).tolist()
+        for name, value in fields.items()
+    }
+    return USERS_OWN if USERS_OWN in described.values() else {"kind": kind} | described
+
+
+def restore_kernel(described: dict[str, Any]) -> Kernel:
+    fields = {
+        name: restore_kernel(value) if isinstance(value, dict) else value
+        for name, value in described.items()
+        if name != "kind"
+    }
+    return _KINDS[described["kind"]](**fields)
