@@ -236,6 +236,16 @@ def test_names_are_not_parsed_as_tex(small_data, small_query):
     assert figure.axes[0].get_title() == r"∂ $\bad{$ / ∂ $^^$"
 
 
+def test_a_plot_is_drawn_in_the_callers_axes(small_model, small_query):
+    asked, figure = (small_model, small_query, small_query.params), Figure()
+    grid = figure.subplots(2, 2)
+    assert plots.plot_sensitivity(*asked, ax=grid) is figure
+    assert len(figure.axes) == 4 and all(axes.lines for axes in grid.flat)
+    assert len(plots.plot_sensitivity(*asked, ax=Figure().subfigures(1, 2)[0]).axes) == 4
+    with pytest.raises(ValueError, match="4 panel.*holds 1"):
+        plots.plot_sensitivity(*asked, ax=grid[0, 0])
+
+
 def test_a_workbook_in_ms_and_a_sparse_log_identify_as_the_csv_does(here):
     log = pd.read_csv("rig/unknown.csv")
     log.assign(t=np.round(1000 * log.t)).to_excel("ms.xlsx", index=False)

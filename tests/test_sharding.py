@@ -5,10 +5,12 @@ import subprocess
 import sys
 
 import fleet
+import jax
 import numpy as np
 import pytest
 from plants import KNOWN_MASSES, TWO_INPUTS, spring_runs
 
+import dcl_jax as dcl
 from dcl_jax.validation import survey
 
 
@@ -124,3 +126,12 @@ def test_a_killed_process_ends_the_other_and_leaves_no_model(folder, tmp_path):
     assert code != 0
     assert "Traceback" not in err
     assert not list(tmp_path.iterdir())
+
+
+@pytest.mark.parametrize("kind", [jax.sharding.AxisType.Auto, jax.sharding.AxisType.Explicit])
+def test_a_callers_own_mesh_changes_nothing(kind, small_model, small_query):
+    nodes = dcl.mesh([-1, -1], [1, 1], 0.25)
+    expected = dcl.grid_search(small_model, small_query, nodes)
+    with jax.set_mesh(jax.make_mesh((1,), ("mine",), (kind,))):
+        found = dcl.grid_search(small_model, small_query, nodes)
+    np.testing.assert_allclose(found.losses, expected.losses)
