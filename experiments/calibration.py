@@ -105,14 +105,9 @@ def outcomes(model: dcl.Model, turn: Turn, queries: Runs, is_drawn: bool) -> dic
     )
     by_level = [dcl.identify_batch(model, queries, level=level) for level in levels]
     lower, upper = np.moveaxis([[(e.lower, e.upper) for e in each] for each in by_level], 2, 0)
-    covered, usual = ((lower <= truths) & (truths <= upper)).all(2), levels.index(USUAL_LEVEL)
-    return {
-        "by_level": covered.T.tolist(),
-        "covered": covered[usual].tolist(),
-        "warned": [bool(each.warnings) for each in by_level[usual]],
-        "errors": turn.shares([each.params for each in by_level[usual]] - truths),
-        "half_widths": turn.shares((upper - lower)[usual] / 2),
-    }
+    covered = ((lower <= truths) & (truths <= upper)).mean(2)
+    usual = by_level[levels.index(USUAL_LEVEL)]
+    return {"by_level": covered.T.tolist(), **turn.outcomes(queries, usual)}
 
 
 def score(case: Case, options: dict[str, Any]) -> dict[str, Any]:
@@ -135,7 +130,7 @@ def summary(parts: list[dict[str, Any]]) -> dict[str, Any]:
         "width_over_error": float(np.median(pooled["half_widths"]) / np.median(pooled["errors"])),
         "coverage": float(pooled["covered"].mean()),
         "warned": float(pooled["warned"].mean()),
-        "silently_wrong": float(np.mean(~pooled["covered"] & ~pooled["warned"])),
+        "silently_wrong": float(pooled["silently_wrong"].mean()),
         "by_level": pooled["by_level"].mean(0).round(3),
     }
 

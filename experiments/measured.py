@@ -1,4 +1,4 @@
-"""Fourteen measured machines, with no settings: error, coverage, width and time, beside six peers.
+"""Nineteen measured machines, with no settings: error, coverage, width and time, beside six peers.
 
 Clone the sources that docs/benchmarks/accuracy.md lists into one folder, and pass --set folder=PATH
 Fits are kept, so a run that was cut short goes on where it stopped.
@@ -41,6 +41,8 @@ def score_seed(turns: list[kept_fits.Turn], config: Config) -> dict[str, float]:
         "coverage": pooled("covered").mean(),
         "half_width": np.median(pooled("half_widths")),
         "warned": pooled("warned").mean(),
+        "silently_wrong": pooled("silently_wrong").mean(),
+        "interval_score": pooled("interval_scores").mean(),
         "forecast_error": np.median(pooled("forecast_errors")),
         "forecast_over_arx": np.median(pooled("forecast_errors"))
         / np.median(pooled("arx_forecast_errors")),

@@ -2,6 +2,7 @@
 
 import dataclasses
 import re
+from functools import partial
 from pathlib import Path
 
 import numpy as np
@@ -14,9 +15,6 @@ from dcl_jax import plots
 from dcl_jax.data.recordings import recording_rows
 from dcl_jax.diagnostics import motion
 from dcl_jax.runtime.checks import as_level
-from dcl_jax.validation.expected_error import _freedom
-from dcl_jax.validation.intervals import usual_half_width
-from dcl_jax.validation.record import CrossValidation, LeftOut
 
 BETWEEN = [1.1, 1.2, 1.3, 1.4, 1.6, 1.7, 1.8, 1.9]
 
@@ -101,36 +99,7 @@ def test_a_few_percent_in_amplitude_show_where_a_test_repeats_closely():
     assert deviations(1.0) < 1 < 3 < deviations(0.94)
 
 
-def test_freedom_goes_from_the_runs_to_the_groups_that_they_share():
-    clusters, rng = np.repeat(np.arange(4), 25), np.random.default_rng(0)
-    own, shared = rng.normal(size=(100, 1)), rng.normal(size=(4, 1))[clusters]
-    assert _freedom(own, clusters, 3) == pytest.approx(100, rel=0.1)
-    assert _freedom(shared + 0.01 * own, clusters, 3) == pytest.approx(3, rel=0.01)
-
-
-@pytest.mark.parametrize("count", [3, 4, 10])
-def test_a_new_group_gets_the_textbook_prediction_interval(count):
-    offsets, groups = np.random.default_rng(0).normal(size=count), np.arange(6 * count) // 6
-    errors = (offsets - (offsets.sum() - offsets) / (count - 1))[groups, None]
-    one, yes, left_out = np.ones((1, 1)), np.ones(1, bool), LeftOut(groups < 0, groups)
-    record = (
-        one,
-        errors[None],
-        1e-8 * one,
-        0 * errors,
-        errors,
-        one[0],
-        0 * one[0],
-        yes,
-        ~yes,
-        left_out,
-    )
-    known = CrossValidation(*record, len(groups), 6, count, False)
-    # Each was predicted from all but one.
-    expected = stats.t.ppf(0.975, count - 1) * offsets.std(ddof=1) * np.sqrt(1 + 1 / (count - 1))
-    assert usual_half_width(known) == pytest.approx(expected, rel=0.07)
-
-
+@pytest.mark.slow
 def test_three_weighed_levels_are_enough_where_the_equations_are_learned():
     masses = np.repeat([1.0, 1.5, 2.0], 3) + 0.002 * np.random.default_rng(0).normal(size=9)
     model = dcl.fit(spring_runs(masses), predictors=["windows", "state_space"])
@@ -189,11 +158,12 @@ def test_the_level_sets_the_share_that_is_covered(spring_model):
 
 
 def test_bands_and_tracks_take_a_level(spring_model):
-    (run,), share = spring_runs([1.5], seed=2), stats.norm.ppf(0.9) / stats.norm.ppf(0.975)
-    for ask in (
-        lambda **level: dcl.forecast(spring_model, run, run.controls[:20], [1.5], **level),
-        lambda **level: dcl.track(spring_model, run, **level),
+    (run,) = spring_runs([1.5], seed=2)
+    for law, ask in (
+        (stats.norm, partial(dcl.forecast, spring_model, run, run.controls[:20], [1.5])),
+        (stats.t(3 + 6), partial(dcl.track, spring_model, run)),
     ):
+        share = law.ppf(0.9) / law.ppf(0.975)
         narrow, usual = ask(level=0.8), ask()
         np.testing.assert_allclose(
             (narrow.upper - narrow.lower)[-20:], share * (usual.upper - usual.lower)[-20:]

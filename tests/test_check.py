@@ -2,6 +2,7 @@
 
 import dataclasses
 import json
+import warnings
 
 import jax
 import numpy as np
@@ -112,14 +113,44 @@ def test_a_mislabelled_run_is_named_and_left_out(without_filter, queries):
     assert np.median([error(dcl.identify(model, query), query) for query in queries]) < 0.01
 
 
-def test_cross_validation_shows_a_slip_that_the_screening_missed(monkeypatch):
-    monkeypatch.setattr("dcl_jax.diagnostics.outliers.screen", lambda *_: None)
-    runs = spring_runs(np.repeat(np.linspace(1, 2, 5), 3))
-    runs[1] = dataclasses.replace(runs[1], params=1.5)
-    with pytest.warns(UserWarning, match=r"data\[1\] is labelled") as caught:
+def test_a_suspect_without_witnesses_is_named_and_kept():
+    runs = spring_runs(np.linspace(1, 2, 11))
+    runs[2] = dataclasses.replace(runs[2], params=1.85)
+    with pytest.warns(UserWarning, match=r"data\[2\] is labelled .* It was kept") as caught:
         model = dcl.fit(runs, predictors=["windows"])
     assert len(caught) == 1
-    assert model.report.rows == 14 * 400
+    assert model.report.rows == 11 * 400
+
+
+@pytest.mark.parametrize(
+    ("run", "code"),
+    [
+        (lambda rng: spring_run(rng, 1.4, dt=0.09, noise=0.01), "unexplained"),
+        (lambda rng: spoiled(spring_run(rng, 1.4), lambda y, u: (1000 * y, u)), "unexplained"),
+        (lambda rng: spring_run(rng, 2.3), "on_bound"),
+        (lambda rng: dcl.Trajectory(np.zeros(401), np.zeros(400)), "not_identifiable"),
+    ],
+)
+def test_a_track_is_checked(spring_model, run, code):
+    with pytest.warns(UserWarning) as caught:
+        found = dcl.track(spring_model, run(np.random.default_rng(4)))
+    assert code in found.codes
+    assert found.warnings == [str(each.message) for each in caught]
+
+
+@pytest.mark.parametrize("masses", [np.repeat([1.8, 1.2], [150, 250]), np.linspace(1.2, 1.8, 400)])
+def test_a_jump_or_a_ramp_is_no_fault_of_a_track(spring_model, masses):
+    found = dcl.track(spring_model, spring_run(np.random.default_rng(4), masses, params=1.2))
+    params, lower, upper = found
+    assert found.codes == [] and lower[-1] < params[-1] < upper[-1]
+
+
+def test_padding_with_nan_is_no_dead_sensor(spring_model, queries):
+    padding = np.full((600, 1), np.nan)
+    padded = spoiled(queries[2], lambda y, u: (np.vstack([y, padding]), np.vstack([u, padding])))
+    with warnings.catch_warnings(action="ignore"):
+        found = dcl.identify(spring_model, padded)
+    assert found.as_dict() == dcl.identify(spring_model, queries[2]).as_dict()
 
 
 def test_missing_samples_split_a_run(spring_model, queries):
@@ -159,6 +190,7 @@ def test_a_rollout_warns_outside_the_training_region(small_model, control, param
     np.testing.assert_allclose(jax.jit(roll)(np.array(params, float)), eager)
 
 
+@pytest.mark.slow
 def test_a_value_near_the_edge_is_identifiable(without_filter, monkeypatch):
     """There the one-step model flattens, and its tangent alone shows nothing."""
     monkeypatch.delitem(KINDS, "window")
@@ -177,14 +209,15 @@ def test_a_value_near_the_edge_is_identifiable(without_filter, monkeypatch):
         assert holds(found, lag)
 
 
-def test_a_swing_is_the_shift_that_an_offset_would_bring():
-    rng, count = np.random.default_rng(1), 400
-    states, starts = rng.normal(size=(count + 1, 1)), np.arange(count) == 0
-    rows = Rows(states[:-1], np.zeros((count, 0)), states[1:], np.ones((count, 1)), starts)
-    sensitivities, values = (
-        30 + 20 * rng.normal(size=(count, 1, 1)),
-        2 + rng.normal(size=(count, 1)),
-    )
-    found = residual_tests.measure(rows, Residuals(values, sensitivities, np.arange(count)))
-    x, y = sensitivities.ravel(), values.ravel()
-    assert found.swings[0, 0] == pytest.approx(np.polyfit(x, y, 1)[0] - x @ y / (x @ x), rel=1e-3)
+def test_values_that_behave_alike_are_warned():
+    """The mass is least at 1.3, so 1.06 and 1.54 are the same machine."""
+    rng = np.random.default_rng(0)
+
+    def run(value):
+        return spring_run(rng, 1 + 2 * (value - 1.3) ** 2, params=value)
+
+    model = dcl.fit(list(map(run, KNOWN_MASSES)), predictors=["windows"], screen=False)
+    alike, clear = dcl.identify_batch(model, [run(1.06), run(1.9)])
+    assert "second_minimum" in alike.codes
+    assert holds(alike, 1.06) and holds(alike, 1.54)
+    assert holds(clear, 1.9) and not clear.codes

@@ -211,6 +211,7 @@ def identify_with_cache(folder):
     return json.loads(done.stdout)["params"]["mass"]
 
 
+@pytest.mark.slow
 def test_the_cache_heals_and_keeps_to_its_size(here, tmp_path):
     tmp_path.chmod(0o700)
     mass = identify_with_cache(tmp_path)
@@ -242,7 +243,7 @@ def test_a_plot_is_drawn_in_the_callers_axes(small_model, small_query):
     assert plots.plot_sensitivity(*asked, ax=grid) is figure
     assert len(figure.axes) == 4 and all(axes.lines for axes in grid.flat)
     assert len(plots.plot_sensitivity(*asked, ax=Figure().subfigures(1, 2)[0]).axes) == 4
-    with pytest.raises(ValueError, match="4 panel.*holds 1"):
+    with pytest.raises(ValueError, match=r"4 panel.*holds 1"):
         plots.plot_sensitivity(*asked, ax=grid[0, 0])
 
 

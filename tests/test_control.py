@@ -82,6 +82,7 @@ def test_analytic_jacobians_match_autodiff(request, name):
         np.testing.assert_allclose(ours[0], theirs[: ours.shape[1]], atol=1e-6)
 
 
+@pytest.mark.slow
 def test_a_designed_input_beats_random_ones_on_the_true_plant(duffing_model):
     centre, limits = np.array([1.2, 0.0, 1.0]), (-1.5, 2.0)
     design = dcl.design_input(

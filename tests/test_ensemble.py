@@ -9,9 +9,6 @@ from plants import DUFFING, KNOWN_MASSES, error, spring_run, spring_runs
 
 import dcl_jax as dcl
 from dcl_jax import plots
-from dcl_jax.validation.record import LeftOut
-from dcl_jax.validation.scores import Scores
-from dcl_jax.validation.weights import variant_weights
 
 
 @pytest.fixture(scope="module")
@@ -106,6 +103,21 @@ def test_bounds_are_obeyed(spring_model, queries):
     assert any("sits on its lower bound" in text for text in cut.warnings)
 
 
+def test_an_interval_is_cut_only_at_the_users_own_bounds(spring_model):
+    (query,) = spring_runs([2.001], seed=1)
+    free, cut = (dcl.identify(spring_model, query, bounds=each) for each in (None, (1, 2)))
+    assert free.lower < 2.001 < free.upper
+    assert cut.upper == 2
+
+
+def test_a_held_value_that_the_recording_contradicts_is_warned(spring_model, queries):
+    right, wrong = (
+        dcl.identify(spring_model, queries[7], bounds=(value, value))
+        for value in (queries[7].params, 1.8)
+    )
+    assert "pinned_value" in wrong.codes and not right.codes
+
+
 def test_spikes_are_ignored_unless_robust_is_off(spring_model, queries):
     query = queries[10]
     spiked = dcl.Trajectory(
@@ -160,14 +172,7 @@ def test_the_figures_show_the_cross_validation_and_the_losses(spring_model, smal
         plots.plot_trial(small_model)
 
 
-def test_weights_follow_the_cross_validated_errors():
-    errors = np.array([0.01, 0.02])[:, None, None] * np.ones((2, 6, 1))
-    scores = Scores(errors, 0 * errors, np.ones_like(errors))
-    for values, ratio in ((1, 2), (3, 8), (6, 16)):
-        weights = variant_weights(scores, LeftOut(np.ones(6, bool), np.arange(6) % values), values)
-        assert weights[0] / weights[1] == pytest.approx(ratio)
-
-
+@pytest.mark.slow
 def test_two_parameters_at_scattered_values_and_one_without_effect(without_filter):
     rng = np.random.default_rng(0)
 
@@ -186,6 +191,7 @@ def test_two_parameters_at_scattered_values_and_one_without_effect(without_filte
     assert all(each.warnings[0].startswith("idle is not identifiable") for each in found)
 
 
+@pytest.mark.slow
 def test_two_values_leave_runs_out_and_say_so():
     model = dcl.fit(spring_runs([1.4, 1.6] * 3), rank=64)
     assert "cross-validated on 6 runs left out" in str(model.report)
@@ -193,6 +199,7 @@ def test_two_values_leave_runs_out_and_say_so():
     assert scored(model, spring_runs([1.45, 1.5, 1.55], seed=1))[0] < 0.02
 
 
+@pytest.mark.slow
 def test_units_offsets_and_dead_columns_do_not_matter(spring_model, queries):
     def convert(runs):
         return [
@@ -211,7 +218,9 @@ def test_a_far_longer_query_narrows_the_interval(spring_model):
         scored(spring_model, spring_runs([1.2, 1.4, 1.6], 2, steps=k)) for k in (400, 8000)
     )
     assert long[1] < 0.9 * short[1]
-    assert long[2] == 1
+    assert long[2:] == (1, 0)
+    trials = dcl.identify(spring_model, spring_runs([1.4] * 20, 2))
+    assert not trials.warnings and trials.upper - trials.lower < 2 * short[1]
 
 
 def test_single_rows_form_no_ensemble_whatever_is_left_out(small_data, small_query):
@@ -220,6 +229,7 @@ def test_single_rows_form_no_ensemble_whatever_is_left_out(small_data, small_que
     assert error(dcl.identify(model, small_query), small_query) < 1e-2
 
 
+@pytest.mark.slow
 def test_exact_runs_at_a_few_values_go_to_the_one_step_model(without_filter):
     def runs(values, seed):
         ranges = ([(1, 1), (beta, beta), (0.5, 0.5)] for beta in values)

@@ -29,7 +29,7 @@ def windows_model():
     with pytest.MonkeyPatch.context() as patch:
         patch.delitem(KINDS, "filtered")
         # Each member is compiled again in each program.
-        patch.setattr("dcl_jax.validation.weights._MOST_MEMBERS", 4)
+        patch.setattr("dcl_jax.validation.selection._MOST_MEMBERS", 4)
         return dcl.fit(spring_runs(KNOWN_MASSES), rank=16, screen=False)
 
 

@@ -25,6 +25,7 @@ def test_every_config_suits_its_script(path):
     assert load_config(path, script.Config).seed == 0
 
 
+@pytest.mark.slow
 def test_the_paper_script_writes_its_results(tmp_path):
     options = ["--set", "model.samples=1500", "--device", "cpu", "--output", tmp_path]
     subprocess.run([sys.executable, ROOT / "experiments/paper.py", *options], check=True)

@@ -159,7 +159,7 @@ def test_a_spike_barely_moves_the_estimate(duffing_model, long_run, size, row):
 
 def test_hard_runs_with_true_labels_are_all_kept(pendulum_model):
     """The quick screening suspects a few of these short, wide swings."""
-    assert not any("It was" in note for note in pendulum_model.report.notes)
+    assert not any("It was left out" in note for note in pendulum_model.report.notes)
     assert pendulum_model.report.rows == 25 * (29 + 44)
 
 

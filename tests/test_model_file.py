@@ -83,7 +83,7 @@ def test_an_ensemble_comes_back_whole(spring_model, tmp_path):
         {"seat1_exponents": np.full((3, 1), 9)},
         {"seat2_mixing": np.eye(2)},
         {"trial_errors": np.zeros((1, 6, 1))},
-        {"trial_reach": np.array([np.inf])},
+        {"trial_truths": np.full((6, 1), np.inf)},
     ],
 )
 def test_a_damaged_ensemble_is_refused(tmp_path, changes):

@@ -1,6 +1,5 @@
 """Kinds that the user leaves out, and searches that are stopped early."""
 
-import dataclasses
 from unittest import mock
 
 import numpy as np
@@ -11,7 +10,6 @@ import dcl_jax as dcl
 from dcl_jax import plots
 from dcl_jax.models.kinds import KINDS
 from dcl_jax.models.state_space.structure_search import StructureSearch
-from dcl_jax.models.windows import grams
 
 (QUERY,) = spring_runs([1.37], seed=1)
 PAST = dcl.Trajectory(QUERY.states[:301], QUERY.controls[:300])
@@ -116,26 +114,13 @@ def test_progress_shows_the_stage_and_the_accuracy_so_far(capsys):
     assert "So far: param[0] to ±0.0" in shown
 
 
-def test_a_mislabelled_run_costs_no_second_pass_over_the_others():
-    def passes(runs):
-        with mock.patch.object(grams, "block_grams", wraps=grams.block_grams) as counted:
-            return dcl.fit(runs, predictors=["windows"]).report.rows, counted.call_count
-
-    runs = spring_runs(KNOWN_MASSES)
-    clean = passes(runs)
-    runs[4] = dataclasses.replace(runs[4], params=1.75)
-    with pytest.warns(UserWarning, match="It was left out"):
-        rows, count = passes(runs)
-    assert rows == 9 * 400
-    assert count <= clean[1]
-
-
 def differing_specimens():
     """Each has its own stiffness, which no model of the dynamics can know of."""
     rng = np.random.default_rng(0)
     return [spring_run(rng, mass, rng.uniform(3.4, 4.6)) for mass in np.repeat(KNOWN_MASSES, 2)]
 
 
+@pytest.mark.slow
 def test_a_search_that_cannot_win_is_stopped_and_still_forecasts(monkeypatch):
     monkeypatch.setattr(StructureSearch, "finish", mock.Mock(side_effect=AssertionError))
     model = dcl.fit(differing_specimens(), screen=False)

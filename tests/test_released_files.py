@@ -20,6 +20,8 @@ NAMES = sorted(path.stem for path in FILES.glob("version_*.npz"))
 # Another processor sums the kernel's terms in another order. The weights in these files cancel by a
 # factor of up to 1e7, which leaves this share of a prediction to rounding.
 ROUNDING = 1e-7
+# These arrays served only the old intervals, which the stored errors now give anew.
+OF_OLD_INTERVALS = "_reach", "_passed", "_clusters", "_disagreement", "_swings"
 
 
 @functools.cache
@@ -43,8 +45,8 @@ def assert_predicted_as_before(found, expected):
 @pytest.mark.parametrize("name", NAMES)
 def test_every_stored_array_is_in_the_model_and_is_saved_again(name, tmp_path):
     dcl.save(released(name), tmp_path / "again.npz")
-    stored = dict(np.load(FILES / f"{name}.npz"))
-    del stored["metadata"]
+    arrays = np.load(FILES / f"{name}.npz").items()
+    stored = {key: own for key, own in arrays if not key.endswith(("metadata", *OF_OLD_INTERVALS))}
     for model in released(name), dcl.load(tmp_path / "again.npz"):
         held = {np.asarray(leaf, float).tobytes() for leaf in jax.tree.leaves(model)}
         assert [key for key in stored if stored[key].astype(float).tobytes() not in held] == []

@@ -99,6 +99,7 @@ def test_four_devices_agree_with_one(folder, single, tmp_path):
     assert_agree(found, single)
 
 
+@pytest.mark.slow
 def test_two_processes_agree_with_one(folder, single, tmp_path):
     address = loopback()
     commands = [

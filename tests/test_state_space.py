@@ -113,6 +113,7 @@ def test_a_design_that_gains_nothing_gives_way_to_a_known_input(spring_model):
     assert np.abs(stretches - design.controls[:, 0]).max(1).min() < 1e-12
 
 
+@pytest.mark.slow
 def test_an_offset_by_run_and_a_dead_time_are_found():
     def record(masses, seed):
         shifts = np.random.default_rng(seed).normal(0, 0.4, len(masses))
@@ -150,6 +151,7 @@ def test_the_fit_outlives_a_filter_that_diverges(monkeypatch, tmp_path):
     assert error(dcl.identify(model, query), query) < 0.03
 
 
+@pytest.mark.slow
 def test_one_slow_sweep_in_a_log_is_enough():
     masses = np.linspace(1, 2, 4000)
     run, wobble = changing(masses), np.random.default_rng(1).normal(0, 0.005, 4000)

@@ -44,6 +44,7 @@ def test_an_implicit_solver_takes_a_stiff_plant(solver):
 @pytest.mark.parametrize(
     "sample", [lambda plant: plant.run([1, 2], 2), lambda plant: plant.runs(1, 1)]
 )
+@pytest.mark.slow
 def test_the_step_limit_is_named(sample):
     with pytest.raises(ValueError, match=r"limit of 4,096 steps.*stiff"):
         sample(dcl.systems.Plant(lambda z, *_: [1e7 * (z[1] - z[0]), -z[1]], [(0, 3)] * 2, dt=0.1))

@@ -29,7 +29,7 @@ from dcl_jax.search.box import Box
 from dcl_jax.validation import survey
 from dcl_jax.validation.folds import make_folds
 from dcl_jax.validation.known import gather_known
-from dcl_jax.validation.weights import Choice
+from dcl_jax.validation.selection import Choice
 
 LAYOUT = Layout(1, (0, 1, 2, 4, 8), 4, True, 1.0)
 

@@ -180,12 +180,13 @@ def identify(args: Namespace) -> int:
     return DOUBTFUL if args.strict and any(each.warnings for each in estimates) else 0
 
 
-def _emit(args: Namespace, names: list[str], values: np.ndarray) -> None:
+def _emit(args: Namespace, names: list[str], values: np.ndarray, **more: Any) -> None:
+    """`more` goes into the JSON, beside the table's columns."""
     if args.output:
         write_csv(args.output, names, values)
         say(f"Wrote {args.output}")
     if args.json:
-        print_json(dict(zip(names, values.T.tolist(), strict=True)))
+        print_json(dict(zip(names, values.T.tolist(), strict=True)) | more)
     elif not args.output:
         sys.stdout.write(csv_text(names, values))
 
@@ -288,9 +289,11 @@ def track(args: Namespace) -> int:
         args,
         [columns.time or "step", *names],
         np.column_stack([read.times.as_logged(times), values]),
+        warnings=found.warnings,
+        codes=found.codes,
     )
     if args.plot:
         from dcl_jax.plots import plot_track
 
         save_plot(plot_track(model, found, times if columns.time else None, args.level), args.plot)
-    return 0
+    return DOUBTFUL if args.strict and found.warnings else 0

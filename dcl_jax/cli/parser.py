@@ -16,7 +16,7 @@ example:
   dcl-jax identify model.npz new.csv
 
 exit codes: 0 done, 1 a problem with the files or data, 2 a wrong command line,
-3 an estimate has warnings (only with --strict)"""
+3 an estimate or a track has warnings (only with --strict)"""
 _FORMATS = "text, Excel, MAT, NumPy, HDF5, JSON, WAV, TDMS, MDF, ROS bags and more"
 _LOGS = f"files ({_FORMATS}), or folders of them"
 
@@ -107,7 +107,6 @@ def build_parser() -> argparse.ArgumentParser:
             metavar="NAME,...",
             help=f"estimate the {kind} of these columns too, for sensors that drift",
         )
-    identify.add_argument("--strict", action="store_true", help="exit with 3 if there are warnings")
 
     predict = command(commands.predict)
     predict.add_argument(
@@ -140,6 +139,7 @@ def build_parser() -> argparse.ArgumentParser:
     )
 
     for sub in (identify, track):
+        sub.add_argument("--strict", action="store_true", help="exit with 3 if there are warnings")
         sub.add_argument(
             "--noise",
             type=_positives,

@@ -16,7 +16,6 @@ from dcl_jax.data.wraps import unwrap
 from dcl_jax.models.kalman import Belief
 from dcl_jax.runtime.numbers import SLACK, TINY
 from dcl_jax.search.box import Box
-from dcl_jax.validation.record import NEGLIGIBLE
 
 Forecaster = Callable[[Belief, Run, np.ndarray], Paths]
 # A belief about θ, a run, the row to forecast from, and the steps.
@@ -32,6 +31,8 @@ _CHANCE = 2.0
 _RUNAWAY = 0.9
 # A forecast is poor if it leaves this share of the past's variance, and that of the trained range.
 _UNEXPLAINED, _OF_RANGE = 0.5, 0.05
+# A forecaster with less than this share of the best one's weight is left out.
+_LEAST_WEIGHT = 0.1
 
 
 class Combined(NamedTuple):
@@ -102,7 +103,7 @@ class Combination(NamedTuple):
             is_poor &= self.ranges.span > 0
         kept = self._sound(paths)
         weights = np.exp(logs[kept].min(0) - logs[kept])
-        weights = np.where(weights >= NEGLIGIBLE, weights, 0)[:, None]
+        weights = np.where(weights >= _LEAST_WEIGHT, weights, 0)[:, None]
         mean, variance = (
             np.sum(weights * each[kept], axis=0) / weights.sum(0) for each in (means, variances)
         )

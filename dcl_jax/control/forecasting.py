@@ -18,7 +18,7 @@ from dcl_jax.estimation.sound_channels import DEAD, moved_channels, sound_channe
 from dcl_jax.models.kalman import Belief
 from dcl_jax.models.model import Model
 from dcl_jax.runtime.checks import as_level, as_positive, as_vector
-from dcl_jax.runtime.numbers import NORMAL_QUANTILE, USUAL_LEVEL, quantile_ratio
+from dcl_jax.runtime.numbers import USUAL_LEVEL, student_quantile
 from dcl_jax.search.box import Box
 from dcl_jax.validation.region import excursions
 
@@ -94,7 +94,7 @@ def forecast(
     doubts += _doubts(model, ahead, controls, params)
     means = _all_outputs(outputs, ahead.means, np.asarray(sound.recordings[0].states[-1]))
     deviations = outputs.deviations(np.sqrt(ahead.variances))
-    half_width = NORMAL_QUANTILE * quantile_ratio(level) * deviations
+    half_width = student_quantile(np.inf, level) * deviations
     band = means - half_width, means + half_width
     return Forecast(means, *band, params, *([each[at] for each in doubts] for at in (0, 1)))
 

@@ -40,6 +40,6 @@ def simulated_error(
     bias = ensemble.bias(range(len(ensemble.members)))
     for reading, unit in zip(readings, np.asarray(experiment.samples)[points], strict=True):
         truth = experiment.box.at(unit)
-        error = box.span if reading is None else box.at(reading.interval.unit) - truth
+        error = box.span if reading is None else reading.interval.params - truth
         squares.append(np.sum((error**2 + bias.at(truth) ** 2) / spans**2))
     return float(np.sqrt(np.mean(squares)))

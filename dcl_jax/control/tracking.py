@@ -1,6 +1,7 @@
 """Causal estimates of a parameter that changes."""
 
 import warnings
+from collections.abc import Sequence
 from typing import Any, NamedTuple
 
 import equinox as eqx
@@ -12,18 +13,21 @@ from jaxtyping import Array, Bool, Float, Int
 from dcl_jax.control import filter_bank
 from dcl_jax.control.filter_bank import Filter
 from dcl_jax.control.point_mass import PointMasses, PointMassFilter, make_filter
+from dcl_jax.control.track_check import band_doubts, recording_doubts
 from dcl_jax.data.channels import Channels
 from dcl_jax.data.columns import Columns
 from dcl_jax.data.recordings import Recording, Rows, Trajectory, concatenate_rows, to_rows
 from dcl_jax.diagnostics.dead_sensors import usual_of
+from dcl_jax.diagnostics.doubts import Doubt
 from dcl_jax.estimation.sound_channels import (
+    DEAD,
     dead_channels,
     describe_dead,
+    sound_channels,
     with_copies,
-    with_warnings,
 )
 from dcl_jax.linalg import select
-from dcl_jax.models.checks import in_model_order, search_box
+from dcl_jax.models.checks import in_model_order, require_model, search_box
 from dcl_jax.models.dynamics import restarted
 from dcl_jax.models.kalman import Belief
 from dcl_jax.models.model import Model
@@ -37,8 +41,9 @@ from dcl_jax.runtime.checks import (
 )
 from dcl_jax.runtime.compiling import jit
 from dcl_jax.runtime.functions import Jittable, jittable
-from dcl_jax.runtime.numbers import NORMAL_QUANTILE, USUAL_LEVEL, quantile_ratio
+from dcl_jax.runtime.numbers import USUAL_LEVEL, student_quantile
 from dcl_jax.search.box import Box
+from dcl_jax.validation.intervals import freedom_of
 from dcl_jax.validation.record import Bias
 
 
@@ -48,6 +53,18 @@ class Track(NamedTuple):
     params: Float[AnyArray, "*steps p"]
     lower: Float[AnyArray, "*steps p"]
     upper: Float[AnyArray, "*steps p"]
+
+
+class CheckedTrack(Track):
+    """The result of `track`. It unpacks as `params, lower, upper`.
+
+    Attributes:
+        warnings: reasons for doubt, in plain words. There are none when all is well.
+        codes: one for each warning, as in an `Estimate`.
+    """
+
+    warnings: Sequence[str] = ()
+    codes: Sequence[str] = ()
 
 
 class Banked(NamedTuple):
@@ -88,7 +105,8 @@ class Tracker(Jittable):
             it always is where the windows track.
         drift: how far each parameter wanders at random in one step, as a standard deviation.
             Jumps and ramps are followed without it.
-        bounds: Π as (lower, upper). By default the box of the training parameters.
+        bounds: Π as (lower, upper). By default the box of the training parameters. The
+            intervals are cut only at bounds that you give.
         level: the share of the intervals that should hold the truth.
     """
 
@@ -106,6 +124,8 @@ class Tracker(Jittable):
     # The standard deviations in an interval's half-width.
     quantile: Float[AnyArray, ""]
     box: Box
+    # Whether the user gave the box, so that the intervals are cut at it.
+    is_bounded: bool = eqx.field(static=True)
     noise: Float[AnyArray, " n"] | None
     drift: Float[AnyArray, " p"]
 
@@ -119,13 +139,14 @@ class Tracker(Jittable):
         level: float = USUAL_LEVEL,
     ) -> None:
         require_x64()
-        self.box = jax.device_put(search_box(model, bounds))
+        self.box, self.is_bounded = jax.device_put(search_box(model, bounds)), bounds is not None
         self.columns, self.channels = columns, channels = model.columns, model.channels
         n, runs = len(model.core.columns.states), model.ensemble.runs if model.ensemble else None
         self.ranges = Box(*(side[:n] for side in model.region.states))
         usual = usual_of(runs) if runs and not is_traced(runs) else None
         self.patience = jnp.asarray(usual.patience if usual else np.full(n, np.inf))
-        self.quantile = jnp.asarray(NORMAL_QUANTILE * quantile_ratio(as_level(level)), float)
+        freedom = np.inf if model.ensemble is None else freedom_of(model.ensemble.validation)
+        self.quantile = jnp.asarray(student_quantile(freedom, as_level(level)), float)
         noise = None if noise is None else jnp.asarray(as_positive(noise, columns.states, "noise"))
         self.noise = channels.outputs.take(noise)
         drift = None if drift is None else as_positive(drift, columns.params, "drift")
@@ -194,11 +215,12 @@ def _report(tracker: Tracker, unit: Float[Array, " p"], variances: Float[Array, 
     params = box.at(unit)
     bias = Bias(tracker.bias, tracker.in_ratios).at(params)
     half_width = tracker.quantile * jnp.sqrt(variances * box.span**2 + bias**2)
-    return Track(
-        params,
-        jnp.maximum(params - half_width, box.lower),
-        jnp.minimum(params + half_width, box.upper),
-    )
+    ratio = jnp.exp(half_width / jnp.where(tracker.in_ratios, params, jnp.inf))
+    lower = jnp.where(tracker.in_ratios, params / ratio, params - half_width)
+    upper = jnp.where(tracker.in_ratios, params * ratio, params + half_width)
+    if tracker.is_bounded:
+        lower, upper = jnp.maximum(lower, box.lower), jnp.minimum(upper, box.upper)
+    return Track(params, lower, upper)
 
 
 def _step_bank(
@@ -282,22 +304,34 @@ def track(
     drift: Any = None,
     bounds: Any = None,
     level: float = USUAL_LEVEL,
-) -> Track:
+) -> CheckedTrack:
     """An estimate after each transition, (T, p): row k uses transitions 0 to k only.
 
     A list of recordings is followed in order, as one machine with gaps in its log. `start` is a
     first guess; the other arguments are those of `Tracker`.
+
+    The recording is checked as `identify` checks one. Each reason for doubt is in the result, and
+    is also raised as a Python warning.
     """
-    recordings = in_model_order(model, query)
+    require_model(model)
     if model.ensemble is not None and model.ensemble.trackers:  # Windows need all of their sensors.
-        model, recordings = with_warnings(model, recordings)
+        model, recordings, doubts = sound_channels(model, query)
     else:
-        sound = with_copies(model, recordings)
-        recordings, faults = sound.recordings, describe_dead(dead_channels(model, sound.recordings))
-        said = [f"{faults}. The tracker does without it meanwhile."] * bool(faults)
-        for text in [*said, *(each.text for each in sound.doubts)]:
-            warnings.warn(text, stacklevel=2)
+        _, recordings, doubts = with_copies(model, in_model_order(model, query))
+        if faults := describe_dead(dead_channels(model, recordings)):
+            doubts = [Doubt(DEAD, f"{faults}. The tracker does without it meanwhile."), *doubts]
     tracker = Tracker(model, noise=noise, drift=drift, bounds=bounds, level=level)
     first = tracker.start(recordings[0].states[0], start)
     rows = _rows_with_blanks(list(map(model.channels.take, recordings)))
-    return jax.device_get(track_rows(tracker, first, rows))
+    found = CheckedTrack(*jax.device_get(track_rows(tracker, first, rows)))
+    if is_traced(found):
+        return found
+    box = jax.device_get(tracker.box)
+    # A dead sensor would fail every check, and it has its own warning.
+    if not dead_channels(model, recordings):
+        doubts = [*doubts, *recording_doubts(model, recordings, box)]
+    doubts = [*doubts, *band_doubts(model, box, found.params, found.upper - found.lower)]
+    found.warnings, found.codes = [each.text for each in doubts], [each.code for each in doubts]
+    for text in found.warnings:
+        warnings.warn(text, stacklevel=2)
+    return found

@@ -4,6 +4,8 @@ A load that is weighed anew for every run gives many labels and few levels. Only
 machine varies with the parameter, so they are what is counted and left out.
 """
 
+from typing import Any
+
 import numpy as np
 from jaxtyping import Bool, Float, Int
 
@@ -59,3 +61,14 @@ def at_levels(labels: Float[AnyArray, "runs p"]) -> Float[np.ndarray, "runs p"]:
 
 def count_levels(labels: Float[AnyArray, "runs p"]) -> Int[np.ndarray, " p"]:
     return np.array([len(np.unique(column)) for column in at_levels(labels).T], int)
+
+
+def ranks(*columns: Any) -> Int[np.ndarray, " rows"]:
+    """The rank of each row among the distinct ones. `np.unique` along an axis is far slower."""
+    labels = np.zeros(len(columns[0]), int)
+    for column in np.column_stack(columns).T:
+        own = np.unique(column, return_inverse=True)[1]
+        labels = np.unique(labels * len(own) + own, return_inverse=True)[1]
+        if labels.max() + 1 == len(labels):
+            break
+    return labels

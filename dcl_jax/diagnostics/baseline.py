@@ -20,8 +20,7 @@ from dcl_jax.validation.record import (
     Scatter,
     standings,
 )
-from dcl_jax.validation.scores import DIRECT
-from dcl_jax.validation.weights import Choice
+from dcl_jax.validation.selection import Choice
 
 # Signals up to this many times as rough as the roughest known run's hold no extra noise.
 _ROUGHER = 1.2
@@ -44,7 +43,7 @@ def _tested(candidates: Sequence[Candidate], shares: np.ndarray) -> list[int]:
     least = [max(each.least_rows, residual_tests.LEAST_RESIDUALS) for each in candidates]
     chosen: list[int] = []
     for at in np.argsort(-shares - simulates, kind="stable").tolist():
-        if candidates[at].scores.family == DIRECT:
+        if not candidates[at].predicts:
             continue
         if not chosen or least[at] < least[chosen[-1]] / 2:
             chosen.append(at)
@@ -73,7 +72,8 @@ def take_baseline(
     """Left-out runs are read by their folds' models, across wider gaps than a query's. The runs
     at the edges of Π are read by the whole ones, across none."""
     (left_out, folds), rest, tests = known.tests.T, known.untested, []
-    shares = standings(validation.weights[:, known.box.span > 0], [m.predicts for m in members])
+    predicts = [member.predicts for member in members]
+    shares = standings(validation.weights[:, known.box.span > 0], predicts)
     for member in _tested([candidate for candidate, _ in chosen], shares):
         candidate, choice = chosen[member]
         models = {at: candidate.fit(choice, at) for at in np.unique(folds).tolist()}
@@ -85,8 +85,7 @@ def take_baseline(
         if len(found := [each for way in ways for each in way]) > 1:
             usual = _scatter(*([each.logs for each in way] for way in ways))
             roughness = _ROUGHER * np.max([each.roughness for each in found], axis=0)
-            swings = known.spans * np.sqrt(np.mean([each.swings**2 for each in found], axis=0))
-            tests.append(ResidualTest(member, usual, roughness, swings))
+            tests.append(ResidualTest(member, usual, roughness))
     read = np.union1d(left_out, rest)
     runs = [known.pieces[at].rows for at in read]
     motion = usual_motion(runs, validation.own_scale(known.values[read]))

@@ -9,9 +9,10 @@ from dcl_jax.data.columns import Columns, numbered_names
 from dcl_jax.data.recordings import Rows
 from dcl_jax.diagnostics.fault_fit import Adjuster
 from dcl_jax.diagnostics.faults import GAIN, OFFSET, Fault, channel_spans, undo
+from dcl_jax.diagnostics.identifiability import vague_parameters
 from dcl_jax.diagnostics.reading import Identifier, Reading
 from dcl_jax.models.model import Model
-from dcl_jax.validation.record import VAGUE
+from dcl_jax.validation.intervals import scaled
 
 # The first estimate is on the faulty recording, and a second starts from a better θ.
 _ROUNDS = 2
@@ -51,7 +52,7 @@ def calibrate(
         )
     for _ in range(_ROUNDS):
         adjuster = Adjuster(identifier, reading.tested, plain)
-        found = adjuster.descend(adjuster.at(faults, reading.interval.unit), _MOST_STEPS)
+        found = adjuster.descend(adjuster.at(faults, reading.mean.unit), _MOST_STEPS)
         (corrected,) = identifier.read([identifier.query(undo(plain, found.faults))])
         if corrected is None or not np.isfinite(found.deviance):
             raise ValueError(
@@ -61,10 +62,8 @@ def calibrate(
         reading, faults = corrected, found.faults
     # The residuals alone understate θ's variance, and are taken to understate this part alike.
     interval, (added, alone) = reading.interval, found.added_variance
-    roots = np.sqrt(np.maximum(np.diag(interval.covariance) / alone, 1)) * (
-        identifier.settings.box.span > 0
-    )
-    added = added * np.outer(roots, roots)
-    is_confounded = bool(np.diag(interval.vagueness).max() <= VAGUE**2)
-    interval = interval.widened(more=added)._replace(vagueness=interval.vagueness + added)
+    from_cube = (identifier.settings.box.span / interval.sizes) ** 2
+    added = scaled(added, np.maximum(np.diag(interval.covariance) / alone, from_cube))
+    is_confounded = not vague_parameters(identifier, reading).any()
+    interval = interval._replace(covariance=interval.covariance + added)
     return reading._replace(interval=interval, is_confounded=is_confounded), faults

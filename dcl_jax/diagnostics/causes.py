@@ -1,4 +1,8 @@
-"""The cause of a strange recording: each usual suspect is tried as one more unknown."""
+"""The cause of a strange recording: each usual suspect is tried as one more unknown.
+
+A suspect is named only if the evidence singles it out. It must explain the residuals clearly better
+than any other kind of suspect, and undoing it must leave an ordinary recording.
+"""
 
 from operator import attrgetter
 from typing import NamedTuple
@@ -7,6 +11,7 @@ import numpy as np
 from jaxtyping import Float
 
 from dcl_jax.data.recordings import Rows
+from dcl_jax.diagnostics.check import ALARMING
 from dcl_jax.diagnostics.fault_fit import Adjusted, Adjuster, deviance_of
 from dcl_jax.diagnostics.faults import GAIN, SHIFT, Fault, suspects, undo
 from dcl_jax.diagnostics.reading import Identifier, Reading
@@ -126,20 +131,16 @@ def _noisy_input(identifier: Identifier, reading: Reading) -> NoisyInput | None:
     return NoisyInput(at, float(noise[at])) if shares[at] > _FAINT else None
 
 
-def _cures(before: Reading, after: Reading | None, wholly: bool) -> bool:
-    """The recording has become ordinary, or at least has come more than half of the way."""
-    if after is None or wholly or not after.is_strange:
-        return after is not None and not after.is_strange
-    return bool(
-        before.finding and after.finding and after.finding.excess**2 < before.finding.excess
-    )
-
-
-def _is_unchecked(identifier: Identifier, reading: Reading) -> bool:
-    """Outside its training region a one-step model expects any error, so nothing looks strange."""
-    rows, params = reading.query.rows, identifier.settings.box.at(reading.interval.unit)
-    signals = np.asarray(rows.next_states), np.asarray(rows.controls), params
-    return reading.finding is None and any(excursions(identifier.on_host, *signals))
+def _is_ordinary(identifier: Identifier, reading: Reading | None) -> bool:
+    """Whether both the residuals and the motion are like those of the known runs."""
+    if reading is None or reading.is_strange:
+        return False
+    if reading.finding is not None:
+        return bool(reading.finding.novelties.max() <= ALARMING)
+    # Outside its training region a one-step model expects any error, so nothing looks strange.
+    rows = reading.query.rows
+    signals = np.asarray(rows.next_states), np.asarray(rows.controls), reading.interval.params
+    return not any(excursions(identifier.on_host, *signals))
 
 
 def _parts(plain: Rows, row: int, delays: int) -> list[Rows]:
@@ -155,17 +156,12 @@ def _parts(plain: Rows, row: int, delays: int) -> list[Rows]:
 
 
 def find_cause(identifier: Identifier, plain: Rows, reading: Reading) -> Cause | None:
-    # Noise on an input passes in part for a gain.
-    noisy = _noisy_input(identifier, reading)
-    return _try_suspects(identifier, plain, reading, wholly=noisy is not None) or noisy
+    return _best_suspect(identifier, plain, reading) or _noisy_input(identifier, reading)
 
 
-def _try_suspects(
-    identifier: Identifier, plain: Rows, reading: Reading, wholly: bool
-) -> Cause | None:
-    """The best suspect counts only if a new estimate and a new check bear it out."""
+def _best_suspect(identifier: Identifier, plain: Rows, reading: Reading) -> Cause | None:
     adjuster = Adjuster(identifier, reading.tested, plain)
-    none = adjuster.descend(adjuster.at([], reading.interval.unit), 2)
+    none = adjuster.descend(adjuster.at([], reading.mean.unit), 2)
     if not np.isfinite(none.deviance):
         return None
     tried = sorted(_first_steps(adjuster, identifier, reading, none), key=attrgetter("promise"))
@@ -176,18 +172,20 @@ def _try_suspects(
     best = min([changed, *(each.deviance for each in tried)])
     if not (gain := none.promise - best) > _SIGNIFICANT:
         return None
-    if best == changed:
+    limit = best + min(_SIGNIFICANT + _RIVAL_SHARE * gain, gain / 2)
+    rivals = [each for each in tried if each.deviance < limit]
+    if not rivals:
         row += identifier.model.delays
         parts = identifier.read(
             list(map(identifier.query, _parts(plain, row, identifier.model.delays)))
         )
-        if not (parts and all(_cures(reading, each, wholly) for each in parts)):
+        if not (parts and all(_is_ordinary(identifier, each) for each in parts)):
             return None
-        return Changed(row, [each.interval.unit for each in parts if each])
-    limit = best + min(_SIGNIFICANT + _RIVAL_SHARE * gain, gain / 2)
-    rivals = [each for each in tried if each.deviance < limit]
-    (after,) = identifier.read([identifier.query(undo(plain, rivals[0].faults))])
-    if not (after and _cures(reading, after, wholly)) or _is_unchecked(identifier, after):
+        return Changed(row, [each.mean.unit for each in parts if each])
+    if changed < limit or len({each.faults[0].kind for each in rivals}) > 1:
         return None
-    units = [after.interval.unit, *(each.unit for each in rivals[1:])]
+    (after,) = identifier.read([identifier.query(undo(plain, rivals[0].faults))])
+    if not (after and _is_ordinary(identifier, after)):
+        return None
+    units = [after.mean.unit, *(each.unit for each in rivals[1:])]
     return Miscalibrated(tuple(each.faults[0] for each in rivals), units)

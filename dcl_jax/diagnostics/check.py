@@ -1,6 +1,9 @@
 """How strange a recording is beside the known runs, and how much that widens its interval.
 
-Each statistic becomes a surprise: the standard normal deviate that is exceeded as rarely.
+Each statistic of its residuals and its motion is compared with the same statistic on the known
+runs. The result is a surprise z: the standard normal deviate that is exceeded as rarely. A fault
+that shows in the residuals by z deviations may have moved θ by as many, so the variance grows with
+z². Unusual motion is only warned of.
 """
 
 from typing import Any, NamedTuple
@@ -9,136 +12,91 @@ import numpy as np
 from jaxtyping import Float
 
 from dcl_jax.data.recordings import Rows
-from dcl_jax.diagnostics import residual_tests
 from dcl_jax.diagnostics.motion import shift_of
-from dcl_jax.models.interface import Residuals
-from dcl_jax.runtime.numbers import TINY, as_normal
-from dcl_jax.search.box import Box
+from dcl_jax.diagnostics.residual_tests import Statistics
+from dcl_jax.runtime.numbers import as_normal
 from dcl_jax.validation.intervals import Interval
-from dcl_jax.validation.record import STATISTICS, Baseline, CrossValidation, ResidualTest, Scatter
+from dcl_jax.validation.record import STATISTICS, Baseline, CrossValidation, Scatter
 
-# Over five statistics, an ordinary recording passes the first once in 10, the second once in 50.
+# An ordinary recording passes the first surprise about once in 10, and the second once in 50.
 UNEASY, ALARMING = 2.05, 2.65
-# The least deviations of the logarithms. Runs of one session are more alike than a query need be:
-# in their residuals' size, and in the part of a pattern that is beyond chance.
+# The runs of one session are more alike than a query need be. So the logarithms are allowed these
+# deviations at least: that of the residuals' size, and that of a pattern's part beyond chance.
 _SIZE_SPREAD, _PATTERN_SPREAD = 0.1, 0.4
-# A new kind of motion is worth a warning where it multiplies the variance by this.
-_NOVEL = 6.0
-# Keeps the degrees of freedom finite where all of the variance is the least one.
+# A new kind of motion is worth a warning where it could add this many times the variance.
+_NOVEL = 5.0
+# This keeps the degrees of freedom finite where all of a variance is the least that is allowed.
 _LEAST_SHARE = 1e-3
 
 
 class Finding(NamedTuple):
-    """
+    """The result of the check.
+
     Attributes:
-        surprises: by statistic.
-        excess: the most that a statistic exceeds its usual value, as a factor.
-        motion: each feature over its usual value. `novel` is the index of an alarming one.
-        factors: for the variance of each parameter.
+        surprises: of each statistic of the residuals. It is empty if they were too few to test.
+        motion: each feature of the motion, over its usual value.
+        novelties: the surprise of each of those features, in either direction.
+        model_share: the share of each variance that another kind of motion would change.
     """
 
     surprises: dict[str, float]
-    excess: float
     motion: Float[np.ndarray, " features"]
-    novel: int | None
-    factors: Float[np.ndarray, " p"]
+    novelties: Float[np.ndarray, " features"]
+    model_share: Float[np.ndarray, " p"]
 
     @property
-    def worst(self) -> str:
-        return max(self.surprises, key=self.surprises.__getitem__)
+    def surprise(self) -> float:
+        return max(self.surprises.values(), default=0.0)
 
     @property
-    def is_strange(self) -> bool:
-        return self.surprises[self.worst] > ALARMING
+    def factor(self) -> float:
+        """The variances are multiplied by this."""
+        return _widening(self.surprise)
 
     @property
-    def is_tested(self) -> bool:
-        return STATISTICS[0] in self.surprises
-
-
-def _surprises(
-    departures: np.ndarray, usual: Scatter, seen: Any, least: Any, most_freedom: Any = np.inf
-) -> np.ndarray:
-    """Only the part of the variance that exceeds the least one is uncertain, by Satterthwaite."""
-    variance, count = np.maximum(seen, least), float(usual.runs)
-    freedom = max(count - 1, 1) / np.maximum(1 - least / variance, _LEAST_SHARE) ** 2
-    freedom = np.minimum(freedom, most_freedom)
-    return np.asarray(as_normal(departures / np.sqrt(variance * (1 + 1 / count)), freedom))
-
-
-def _of_residuals(
-    test: ResidualTest, found: residual_tests.Statistics, longer: float
-) -> tuple[np.ndarray, np.ndarray]:
-    """The surprises, and the logarithms of the statistics over their usual values."""
-    usual, is_pattern = test.statistics, np.arange(len(STATISTICS)) > 0
-    # A pattern within chance is no fault, however faint those of the known runs were.
-    mean = np.where(is_pattern, np.maximum(usual.mean, 0), usual.mean)
-    # The part of a pattern that is the model's own error grows with the rows.
-    real = 1 - np.exp(-mean * is_pattern)
-    growth = 1 + real * max(longer - 1, 0)
-    real = 1 - (1 - real) / growth
-    least = found.chance + np.where(is_pattern, _PATTERN_SPREAD * real, _SIZE_SPREAD) ** 2
-    seen = usual.variance * np.where(is_pattern, 1, max(1 / longer, 1) ** 0.5)
-    departures = found.logs - mean - np.log(growth)
-    return _surprises(departures, usual, seen, least), departures
+    def moves_unusually(self) -> bool:
+        """Another kind of motion changes the model's own error, and leaves the noise as it is."""
+        return bool(self.model_share.max() * (_widening(self.novelties.max()) - 1) > _NOVEL)
 
 
 def _widening(surprise: float) -> float:
-    """A fault that shows by this many deviations may have moved θ by as many."""
     return 1 + max(surprise, UNEASY) ** 2 - UNEASY**2
 
 
-def _swung(
-    test: ResidualTest, found: residual_tests.Statistics, longer: float, spans: np.ndarray
-) -> Float[np.ndarray, " p"]:
-    """A variance that holds θ's swings, beyond the usual ones. A slight offset or change may
-    move θ far, and yet be lost among the patterns of a rough model."""
-    usual = test.swings**2 * max(1 / longer, 1) / np.where(spans > 0, spans, 1) ** 2
-    return np.asarray(np.maximum(found.swings**2 - UNEASY**2 * usual, 0).max(0) / 2)
+def _surprises(
+    departures: np.ndarray, runs: Any, seen: Any, least: Any, most_freedom: Any = np.inf
+) -> np.ndarray:
+    """By Student's t, for a variance that was `seen` on so many runs and is at least `least`.
+
+    Only the part beyond the least one is uncertain, which sets Satterthwaite's degrees of freedom.
+    """
+    variance = np.maximum(seen, least)
+    freedom = max(runs - 1, 1) / np.maximum(1 - least / variance, _LEAST_SHARE) ** 2
+    freedom = np.minimum(freedom, most_freedom)
+    return np.asarray(as_normal(departures / np.sqrt(variance * (1 + 1 / runs)), freedom))
 
 
-def check(
-    baseline: Baseline,
-    rows: Rows,
-    interval: Interval,
-    known: CrossValidation,
-    tested: tuple[ResidualTest, Residuals] | None,
-    box: Box,
-) -> Finding:
-    """`box` is the searched Π."""
-    longer, usual, spans = (
-        rows.size / float(baseline.rows),
-        baseline.motion.scatter,
-        np.asarray(box.span),
-    )
-    surprises = {"discord": interval.discord}
-    excess, factor = 1.0, np.ones(len(spans))
-    found = tested and residual_tests.measure(rows, tested[1], np.asarray(tested[0].roughness))
-    if tested and found:
-        own, departures = _of_residuals(tested[0], found, longer)
-        surprises |= dict(zip(STATISTICS, own.tolist(), strict=True))
-        excess, worst = float(np.exp(departures.max())), own.argmax()
-        # Past its uneasy value, a statistic's square deviation is at least the model's error's.
-        beyond = np.exp(departures[worst] * (1 - UNEASY / max(own[worst], UNEASY)))
-        swung = _swung(tested[0], found, longer, spans) / (np.diag(interval.covariance) + TINY)
-        factor = np.maximum(max(_widening(own[worst]), beyond), 1 + swung)
+def residual_surprises(usual: Scatter, found: Statistics, longer: float) -> dict[str, float]:
+    """`longer` is the recording's length over a known run's."""
+    is_pattern = np.arange(len(STATISTICS)) > 0
+    # A pattern within chance is no fault, however faint those of the known runs were.
+    mean = np.where(is_pattern, np.maximum(usual.mean, 0), usual.mean)
+    beyond_chance = 1 - np.exp(-mean * is_pattern)
+    least = found.chance + np.where(is_pattern, _PATTERN_SPREAD * beyond_chance, _SIZE_SPREAD) ** 2
+    seen = usual.variance * np.where(is_pattern, 1, max(1 / longer, 1) ** 0.5)
+    surprises = _surprises(found.logs - mean, float(usual.runs), seen, least)
+    return dict(zip(STATISTICS, surprises.tolist(), strict=True))
 
-    params = box.at(interval.unit)
-    variances = np.diag(interval.covariance) * (spans / known.sizes(params)) ** 2
-    departures, seen, least = shift_of(
-        baseline.motion, rows, known.own_scale(params), variances, longer
-    )
 
-    def by_motion(own: np.ndarray) -> np.ndarray:
-        # The largest of several two-sided surprises is larger by chance.
-        novelty = float(np.sqrt(max(np.max(own**2) - 2 * np.log(len(own)), 0)))
-        # Another kind of motion changes the model's error, and leaves the noise as it is.
-        return 1 + interval.bias * (_widening(novelty) - 1)
-
-    # How much an output moves depends on θ, and was seen at only a few values. So it may be θ that
-    # is new, and not the drive: reason enough to widen, but not to blame the recording.
-    freedom = np.where(np.arange(len(departures)) < rows.sizes[0], known.values + 1, np.inf)
-    plain, sure = (_surprises(departures, usual, seen, least, each) for each in (np.inf, freedom))
-    novel = int(np.argmax(sure**2)) if by_motion(sure).max() > _NOVEL else None
-    factors = np.maximum(factor, by_motion(plain))
-    return Finding(surprises, excess, np.exp(departures), novel, factors)
+def motion_novelties(
+    baseline: Baseline, known: CrossValidation, rows: Rows, interval: Interval
+) -> tuple[Float[np.ndarray, " features"], Float[np.ndarray, " features"]]:
+    """Each feature of the motion over its usual value at this θ, and its surprise."""
+    usual, params = baseline.motion, known.own_scale(interval.params)
+    longer = rows.size / float(baseline.rows)
+    departures, seen, least = shift_of(usual, rows, params, np.diag(interval.covariance), longer)
+    # How much an output moves depends on θ, and only a few levels have shown how.
+    freedom = np.where(np.arange(len(seen)) < rows.sizes[0], known.values + 1, np.inf)
+    surprises = _surprises(departures, float(usual.scatter.runs), seen, least, freedom)
+    # The largest of k two-sided surprises has a square that is about 2 ln k larger by chance.
+    return np.exp(departures), np.sqrt(np.maximum(surprises**2 - 2 * np.log(len(surprises)), 0))

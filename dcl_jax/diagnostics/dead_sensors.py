@@ -91,9 +91,18 @@ def _stuck_at(runs: Sequence[Trajectory], at: int, usual: Usual | None) -> str:
     return f"is stuck at {value:.6g}" + f" for {stuck:,} of {rows:,} rows" * (stuck < rows)
 
 
+def _without_padding(run: Trajectory) -> Trajectory:
+    """Runs of unequal length are often padded with NaN at an end, in all outputs at once."""
+    read = np.flatnonzero(~np.isnan(run.states).all(1))
+    if len(read) < 2 or np.ptp(read) == len(run.controls):
+        return run
+    return Trajectory(run.states[read[0] : read[-1] + 1], run.controls[read[0] : read[-1]])
+
+
 def find_dead(runs: Sequence[Trajectory], kept: KeptRuns | None) -> dict[int, str]:
     """What is wrong with each, by its place among the outputs and then the inputs. An input may
     well hold still, so it counts only if it is blank."""
+    runs = list(map(_without_padding, runs))
     outputs, inputs = (
         [np.asarray(getattr(r, role)) for r in runs] for role in ("states", "controls")
     )

@@ -10,26 +10,21 @@ from dcl_jax.data.columns import describe_params
 from dcl_jax.data.input_errors import TRANSPOSED, looks_transposed
 from dcl_jax.diagnostics import faults, motion
 from dcl_jax.diagnostics.causes import Cause, Changed, NoisyInput
-from dcl_jax.diagnostics.check import Finding
+from dcl_jax.diagnostics.check import ALARMING, Finding
+from dcl_jax.diagnostics.identifiability import cure_for_vague, describe_vague
 from dcl_jax.diagnostics.reading import Identifier, Reading
 from dcl_jax.models.one_step.form import Form
 from dcl_jax.runtime.numbers import SLACK
 from dcl_jax.search.box import Box
-from dcl_jax.validation.record import VAGUE
 from dcl_jax.validation.region import MARGIN, excursions
 
 # How far a recording may leave the training region while its residuals stay ordinary.
 _CHECKED_MARGIN = 0.25
-# A recording with under this share of the usual rows or motion owes its vagueness to that.
-_SCANT = 0.5
-# One-step errors above this share of a step's change point to something that is not measured.
-_POOR = 0.1
 _MEANINGS = {
     "size": "its residuals are larger than those of the known runs, and not as white noise is",
     "input": "its residuals follow the input",
     "past": "its residuals follow the motion",
     "change": "its parts give different answers",
-    "discord": "the ensemble's members disagree on it",
 }
 _CURES = {
     faults.GAIN: "Check the calibration and units, or have the gain estimated (gains=, --gain).",
@@ -40,8 +35,6 @@ _ONE_GROUP = (
     "The known runs are all of one group, so the interval leaves out how a new one differs. Record "
     "a second group. If you ask only about this one, fit without groups."
 )
-# A combination is identifiable within this deviation, and names parameters with this much of it.
-_CLEAR, _PART = VAGUE / 4, 0.05
 # Deviations of noise by which a reading may leave the training region.
 _NOISE_MARGIN = 3
 
@@ -52,34 +45,52 @@ class Doubt(NamedTuple):
 
 
 def all_doubts(
-    identifier: Identifier, reading: Reading, cause: Cause | None, noise: Float[np.ndarray, " n"]
+    identifier: Identifier,
+    reading: Reading,
+    cause: Cause | None,
+    is_vague: Bool[np.ndarray, " p"],
+    is_untested: Bool[np.ndarray, " p"],
+    noise: Float[np.ndarray, " n"],
 ) -> list[Doubt]:
-    model = identifier.on_host
-    box = identifier.settings.box
-    interval = reading.interval
-    finding = reading.finding
-    params, own = box.at(interval.unit), dict(reading.doubts)
-    unexplained = own.pop("unexplained", None)
+    """`is_vague` marks the parameters that are not identifiable, and `is_untested` those that may
+    lie where no fold tested. `noise` is each output's, as a standard deviation."""
+    model, box, finding = identifier.on_host, identifier.settings.box, reading.finding
+    params, own = reading.interval.params, dict(reading.doubts)
+    own.pop("unexplained", None)
     doubts = [Doubt("transposed", TRANSPOSED)] if _is_transposed(reading) else []
     if cause:
         doubts.append(_named(model, box, cause))
-    doubts += never_varied(model, box)
-    if vague := not_identifiable(model, box, interval.vagueness):
-        cure = "" if cause else _cure_for_vagueness(identifier, reading)
-        doubts.append(Doubt("not_identifiable", f"{vague} {cure}".rstrip()))
-    if reading.is_strange and not cause:
-        doubts.append(Doubt("unexplained", unexplained or _unlike(finding)))
+    doubts += _never_varied(model, box)
+    if is_vague.any():
+        cure = "" if cause else cure_for_vague(identifier, reading, is_vague)
+        text = describe_vague(identifier, reading, is_vague)
+        doubts.append(Doubt("not_identifiable", f"{text} {cure}".rstrip()))
     if cause:  # The rest would describe the fault's effects, and prescribe for those.
         return doubts
-    if finding and finding.novel is not None and not vague:
-        doubts.append(Doubt("unusual_motion", _unusual_motion(model, finding, finding.novel)))
-    doubts += on_bounds(model, box, reading.median, interval.vagueness)
-    doubts += between_two_values(model, params)
+    if reading.is_strange:
+        doubts.append(unexplained(reading))
+    # Where the residuals are strange too, a lesser change of the motion is worth naming.
+    is_novel = finding and reading.is_strange and finding.novelties.max() > ALARMING
+    if finding and (finding.moves_unusually or is_novel) and not is_vague.any():
+        doubts.append(_unusual_motion(model, finding))
+    units = [each.unit for each in reading.estimates.values()]
+    median = np.quantile(units, 0.5, axis=0, weights=reading.weights, method="inverted_cdf")
+    doubts += on_bounds(model, box, np.where(is_vague, 0.5, median))
+    is_in_gap = is_untested & ~is_vague
+    if identifier.validation is not None:
+        first, last = identifier.validation.look_alikes
+        lower, upper = reading.interval.ends()
+        is_alike = (first < last) & (first <= upper) & (lower <= last) & (box.span > 0)
+        doubts += [
+            _alike(model, at, first[at], last[at]) for at in np.flatnonzero(is_alike).tolist()
+        ]
+        is_in_gap &= ~is_alike
+    doubts += untested(model, params, is_in_gap)
     if identifier.validation is not None and identifier.validation.has_one_group:
         doubts.append(Doubt("one_group", _ONE_GROUP))
     doubts += _outside_training(model, reading, params, noise, identifier.model._unbounded_outputs)
     doubts += [Doubt(*each) for each in own.items()]
-    if not reading.converged:
+    if not reading.mean.converged:
         names = ", ".join(model.columns.params)
         text = (
             f"The search for {names} did not converge, so a better value may exist. Narrow the "
@@ -124,93 +135,51 @@ def _named(model: Form, box: Box, cause: Cause) -> Doubt:
     return Doubt(kind, f"{unlike}: {'; or '.join(stories)}. {_CURES[kind]}")
 
 
-def _unlike(finding: Finding | None) -> str:
-    meaning = _MEANINGS[finding.worst if finding else "size"]
-    return (
-        f"No parameter value explains the recording: {meaning}. Nor does one gain, offset, shift "
-        "in time or change of a parameter. Is this the same machine, at the same sampling rate, "
-        "with the same columns? If so, add runs like this one to the known runs."
+def unexplained(reading: Reading) -> Doubt:
+    """For a strange recording whose cause the evidence does not single out."""
+    if "unexplained" in reading.doubts or reading.finding is None:
+        return Doubt("unexplained", reading.doubts["unexplained"])
+    surprises = reading.finding.surprises
+    return Doubt(
+        "unexplained",
+        "No parameter value explains the recording: "
+        f"{_MEANINGS[max(surprises, key=surprises.__getitem__)]}. Is this the same machine, at the "
+        "same sampling rate, with the same columns, units and calibration? If so, add runs like "
+        "this one to the known runs.",
     )
 
 
-def _motion_of(model: Form, finding: Finding, feature: int) -> str:
-    return motion.describe(model.columns, feature, finding.motion[feature])
-
-
-def _unusual_motion(model: Form, finding: Finding, feature: int) -> str:
-    return (
-        f"{_motion_of(model, finding, feature)}, so the interval was widened. If its sensor and "
-        "units are right, drive the machine as in the known runs, or add runs like this to them."
+def _unusual_motion(model: Form, finding: Finding) -> Doubt:
+    """A changed input would explain a changed output, so it is named first."""
+    novelties, n = finding.novelties, len(model.columns.states)
+    first = n if novelties[n:].max(initial=0) > ALARMING else 0
+    feature = first + int(novelties[first:].argmax())
+    return Doubt(
+        "unusual_motion",
+        f"{motion.describe(model.columns, feature, finding.motion[feature])}, so their accuracy "
+        "may not hold. If its sensor and units are right, drive the machine as in the known runs, "
+        "or add runs like this to them.",
     )
 
 
-def _cure_for_vagueness(identifier: Identifier, reading: Reading) -> str:
-    model, finding, rows = identifier.on_host, reading.finding, reading.query.rows
-    if reading.is_confounded:
-        return (
-            "The gains and offsets that were asked for hide it. Calibrate those channels instead."
-        )
-    hidden = "If a state is not measured or the input acts late, fit on whole runs, with delays."
-    if identifier.validation is None or identifier.baseline is None or finding is None:
-        poor = (model.errors.one_step > _POOR * model.region.change).any()
-        if poor:
-            return f"The model explains little even of its own data. {hidden}"
-        return "Record for longer, or with a richer input."
-    vague = np.diag(reading.interval.vagueness) > VAGUE**2
-    if identifier.validation.groups and not identifier.validation.passed[vague].all():
-        return "The known groups are too few or too unlike to vouch for a new one. Record more."
-    if not identifier.validation.passed[vague].all():
-        return (
-            "The known runs hardly show it either, so the cure lies with them: add a sensor that "
-            "it affects, drive the machine harder, or record more."
-        ) + f" {hidden}" * (len(identifier.names) == 1)
-    if identifier.settings.loss != "auto":
-        return f"The one-step model was asked alone: leave loss at its default. {hidden}"
-    moving = finding.motion[: sum(rows.sizes[:2])]
-    if moving.min() < _SCANT:
-        return f"{_motion_of(model, finding, int(moving.argmin()))}. Drive the machine as in those."
-    if rows.size < _SCANT * identifier.baseline.rows:
-        return (
-            f"It has {rows.size:,} transitions, and a known run about "
-            f"{identifier.baseline.rows:,.0f}. "
-            "Record for longer."
-        )
-    if reading.is_strange:
-        return ""
-    return "Record for longer, with a richer input, or with less noise."
+def _alike(model: Form, at: int, first: float, last: float) -> Doubt:
+    return Doubt(
+        "second_minimum",
+        f"The machine behaves alike at {model.columns.params[at]} = {first:.3g} and {last:.3g}, so "
+        "another value between those may fit as well. Add a sensor that tells them apart, or fit "
+        "on a range in which the effect is monotonic.",
+    )
 
 
-def never_varied(model: Form, box: Box) -> Iterator[Doubt]:
+def _never_varied(model: Form, box: Box) -> Iterator[Doubt]:
     for name in np.array(model.columns.params)[(box.span == 0) & (model.errors.levels == 1)]:
         yield Doubt(
             "never_varied", f"{name} is not identifiable: it never varied in the training data."
         )
 
 
-def not_identifiable(model: Form, box: Box, covariance: Float[np.ndarray, "p p"]) -> str:
-    names, spans = np.array(model.columns.params), np.asarray(box.span)
-    vague = (np.diag(covariance) > VAGUE**2) & (spans > 0)
-    if not vague.any():
-        return ""
-    subject = f"{', '.join(names[vague])} {'is' if vague.sum() == 1 else 'are'}"
-    text = f"{subject} not identifiable from this recording."
-    variances, directions = np.linalg.eigh(covariance[np.ix_(vague, vague)])
-    for direction in directions.T[variances < _CLEAR**2]:
-        used = np.abs(direction) > _PART
-        factors = (direction / spans[vague])[used]
-        terms = " ".join(
-            f"{'+' if factor > 0 else '-'} {abs(factor):.3g}·{name}"
-            for factor, name in zip(factors / factors[0], names[vague][used], strict=True)
-        )
-        text += f" The combination {terms.removeprefix('+ 1·')} is identifiable."
-    return text
-
-
-def on_bounds(
-    model: Form, box: Box, unit: Float[np.ndarray, " p"], covariance: Float[np.ndarray, "p p"]
-) -> Iterator[Doubt]:
-    on_edge = (box.span > 0) & (np.minimum(unit, 1 - unit) < SLACK) & (np.diag(covariance) < 0.5)
-    for at in np.flatnonzero(on_edge).tolist():
+def on_bounds(model: Form, box: Box, unit: Float[np.ndarray, " p"]) -> Iterator[Doubt]:
+    for at in np.flatnonzero((box.span > 0) & (np.minimum(unit, 1 - unit) < SLACK)).tolist():
         side, (low, high) = round(unit[at]), np.array(model.bounds)[:, at]
         cure = "widen the bounds" if low < box[side][at] < high else "train over a wider range"
         yield Doubt(
@@ -220,18 +189,27 @@ def on_bounds(
         )
 
 
-def between_two_values(model: Form, params: Float[np.ndarray, " p"]) -> list[Doubt]:
-    return [
-        Doubt(
-            "two_values",
-            f"{name} was recorded at only two values, so its interval leaves out any curvature "
-            "between them. Record a third.",
-        )
-        for name, levels, at, low, high in zip(
-            model.columns.params, model.errors.levels, params, *model.bounds, strict=True
-        )
-        if levels == 2 and min(at - low, high - at) > MARGIN * (high - low)
-    ]
+def untested(
+    model: Form, params: Float[np.ndarray, " p"], in_gap: Bool[np.ndarray, " p"]
+) -> Iterator[Doubt]:
+    """With two values nothing tests the space between them, whatever the model."""
+    for name, value, levels, (low, high), is_in_gap in zip(
+        model.columns.params,
+        params,
+        model.errors.levels,
+        np.transpose(model.bounds),
+        in_gap,
+        strict=True,
+    ):
+        if levels == 2 and (is_in_gap or min(value - low, high - value) > MARGIN * (high - low)):
+            text = f"{name} was recorded at only two values, so nothing shows what lies between."
+            yield Doubt("two_values", f"{text} Record a third.")
+        elif is_in_gap:
+            yield Doubt(
+                "untested_gap",
+                f"{name} may lie in a gap between the known values that is wider than any that "
+                "cross-validation could test. Record a value there.",
+            )
 
 
 def _outside_training(
@@ -244,7 +222,7 @@ def _outside_training(
     """`unbounded` states may lie anywhere."""
     rows, finding = reading.query.rows, reading.finding
     slack = _NOISE_MARGIN * np.minimum(noise, MARGIN * model.region.states.span[: len(noise)])
-    is_ordinary = finding is not None and finding.is_tested and not reading.is_strange
+    is_ordinary = finding is not None and bool(finding.surprises) and not reading.is_strange
     signals = np.asarray(rows.next_states), np.asarray(rows.controls), params
     margin = _CHECKED_MARGIN if is_ordinary else MARGIN
     cure = "Keep within that range, or add known runs that go as far."

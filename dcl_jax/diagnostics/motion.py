@@ -15,9 +15,8 @@ from dcl_jax.data.recordings import Rows
 from dcl_jax.runtime.numbers import SLACK, TINY
 from dcl_jax.validation.record import ROUGH_SPREAD, Motion, Scatter
 
-# The least deviations of the logarithms. An output's spread shows a change of gain, too. Inputs are
-# often repeated exactly, and a change in them that matters shows in the outputs.
-_OUTPUT_SPREAD, _INPUT_SPREAD = 0.015, 0.12
+# However closely the known runs repeat, each logarithm is allowed this deviation.
+_LEAST_SPREAD = 0.015
 # Runs to spare for each slope in θ.
 _RUNS_PER_SLOPE = 3
 _MANNERS = "as much", "as abruptly", "as steadily"
@@ -39,14 +38,14 @@ def features(rows: Rows) -> Float[np.ndarray, " features"]:
 
 def usual_motion(runs: list[Rows], params: Float[np.ndarray, "runs p"]) -> Motion:
     """`params` are on the scale of their errors."""
-    found, (n, m, _), centre = np.array(list(map(features, runs))), runs[0].sizes, params.mean(0)
+    found, centre = np.array(list(map(features, runs))), params.mean(0)
     scales = np.ptp(params, axis=0) + TINY
     design = (params - centre) / scales * (len(runs) > _RUNS_PER_SLOPE * len(centre))
     slopes, _, rank, _ = np.linalg.lstsq(design, found - found.mean(0), rcond=SLACK)
     squares = np.sum((found - found.mean(0) - design @ slopes) ** 2, axis=0)
     spare = max(len(runs) - rank - 1, 1)
     scatter = Scatter(found.mean(0), squares / spare, np.array(float(len(runs) - rank)))
-    least = np.repeat([_OUTPUT_SPREAD, _INPUT_SPREAD], [n, 3 * m])
+    least = np.full(found.shape[1], _LEAST_SPREAD)
     return Motion(scatter, centre, slopes * (scales > TINY)[:, None] / scales[:, None], least)
 
 

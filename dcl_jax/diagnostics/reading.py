@@ -9,22 +9,23 @@ from jaxtyping import Float
 
 from dcl_jax.data.query import Query, as_query
 from dcl_jax.data.recordings import Rows, with_delays
-from dcl_jax.diagnostics.check import Finding, check
+from dcl_jax.diagnostics.check import ALARMING, Finding, motion_novelties, residual_surprises
+from dcl_jax.diagnostics.residual_tests import measure
 from dcl_jax.models.ensemble import member_weights, weighted_mean
 from dcl_jax.models.interface import PointEstimate, Settings, estimate_each
 from dcl_jax.models.model import Model
 from dcl_jax.models.one_step.model import NAME
-from dcl_jax.validation.hausman import disputed_shift
-from dcl_jax.validation.intervals import Interval, interval_alone, interval_of
+from dcl_jax.validation.intervals import Interval, interval_alone, interval_of, scaled
 from dcl_jax.validation.record import NEGLIGIBLE, standings
 
 
 class Reading(NamedTuple):
-    """Of one recording. A model without an ensemble has no finding.
+    """The result for one recording. A model without an ensemble has no finding.
 
     Attributes:
         estimates, weights: by member, the weightiest first.
-        median, converged, doubts: what members with at least half of the weight agree on.
+        mean: their weighted mean, in the unit cube of the searched Π.
+        doubts: the warnings that members with at least half of the weight agree on, by their code.
         tested: the member whose residuals show a fault best.
         is_confounded: whether any vagueness is the work of estimated gains and offsets.
     """
@@ -32,9 +33,8 @@ class Reading(NamedTuple):
     query: Query
     estimates: dict[int, PointEstimate]
     weights: Float[np.ndarray, "members p"]
+    mean: PointEstimate
     interval: Interval
-    median: Float[np.ndarray, " p"]
-    converged: bool
     doubts: dict[str, str]
     tested: int
     finding: Finding | None = None
@@ -42,22 +42,26 @@ class Reading(NamedTuple):
 
     @property
     def is_strange(self) -> bool:
-        return (
-            self.finding is not None and self.finding.is_strange
-        ) or "unexplained" in self.doubts
+        """Whether the residuals are unlike those of the known runs."""
+        is_surprising = self.finding is not None and self.finding.surprise > ALARMING
+        return is_surprising or "unexplained" in self.doubts
 
 
 class Identifier:
-    """A model, set up for one call of `identify`."""
+    """A model, set up for one call of `identify`.
 
-    def __init__(self, model: Model, settings: Settings) -> None:
-        self.model, self.settings, self.spans = model, settings, np.asarray(settings.box.span)
+    If θ `may_drift`, as it may while it is tracked, a steady change of it is no fault.
+    """
+
+    def __init__(self, model: Model, settings: Settings, may_drift: bool = False) -> None:
+        self.model, self.settings, self._may_drift = model, settings, may_drift
         self.names, self.members = list(model.members), list(model.members.values())
         self.on_host = jax.tree.map(np.asarray, model.form)
         self.validation: Any
         self.baseline: Any
         known = model.ensemble and (model.ensemble.validation, model.ensemble.baseline)
         self.validation, self.baseline = jax.tree.map(np.asarray, known) or (None, None)
+        self._is_alone = self.validation is None or settings.loss != "auto"
 
     def query(self, plain: Rows) -> Query:
         """From rows that have no delays stacked yet."""
@@ -66,88 +70,82 @@ class Identifier:
     def read(self, queries: Sequence[Query]) -> list[Reading | None]:
         """None where no member has an answer."""
         found: list[dict[int, PointEstimate]] = [{} for _ in queries]
-
-        def ask(member: int, wanted: list[int]) -> None:
-            answers = estimate_each(
-                self.members[member], [queries[at] for at in wanted], self.settings
-            )
+        for member, standing in self._members_in_order():
+            wanted = [at for at, own in enumerate(found) if self._is_needed(member, standing, own)]
+            asked = [queries[at] for at in wanted]
+            answers = estimate_each(self.members[member], asked, self.settings)
             for at, answer in zip(wanted, answers, strict=True):
                 found[at] |= {} if answer is None else {member: answer}
-
-        if self.validation is None or self.settings.loss != "auto":
-            ask(0, list(range(len(queries))))
-        else:
-            free = (self.spans > 0) | ~self.spans.any()
-            predicts = [each.predicts for each in self.members]
-            shares = standings(self.validation.weights[:, free], predicts)
-            for member in np.argsort(-shares, kind="stable").tolist():
-                # Reserves are asked only where the leaders fall short.
-                rivals = [{at: own[at] for at in own if predicts[at]} for own in found]
-                leading = [self._weights(own).max(0) if own else 0 * self.spans for own in rivals]
-                needed = self.validation.weights[member] >= NEGLIGIBLE * np.reshape(
-                    leading, (-1, len(free))
-                )
-                ask(
-                    member,
-                    np.flatnonzero(
-                        needed[:, free].any(1) | (shares[member] >= NEGLIGIBLE)
-                    ).tolist(),
-                )
-        return [
-            self._reading(*pair) if pair[1] else None for pair in zip(queries, found, strict=True)
-        ]
+        pairs = zip(queries, found, strict=True)
+        return [self._reading(query, own) if own else None for query, own in pairs]
 
     def leader(self, found: dict[int, PointEstimate]) -> int:
         """The first of these that predicts the outputs."""
         return max(found, key=lambda at: self.members[at].predicts)
 
-    def disputed(self, reading: Reading) -> Float[np.ndarray, " p"]:
-        """As `disputed_shift`."""
-        if len(reading.estimates) == 1:
-            return np.zeros(len(self.spans))
-        predicts, box = [each.predicts for each in self.members], self.settings.box
-        return disputed_shift(self.validation, reading.estimates, reading.weights, predicts, box)
+    def _members_in_order(self) -> list[tuple[int, float]]:
+        """Each member with its weight over the leader's, the weightiest first."""
+        if self._is_alone:
+            return [(0, 1.0)]
+        predicts = [each.predicts for each in self.members]
+        shares = standings(self.validation.weights[:, self._free], predicts)
+        return [(at, shares[at]) for at in np.argsort(-shares, kind="stable").tolist()]
 
-    def _weights(self, found: dict[int, PointEstimate]) -> np.ndarray:
-        return np.asarray(member_weights(self.validation, found, self.settings.box))
+    @property
+    def _free(self) -> np.ndarray:
+        spans = np.asarray(self.settings.box.span)
+        return (spans > 0) | ~spans.any()
+
+    def _is_needed(self, member: int, standing: float, found: dict[int, PointEstimate]) -> bool:
+        """A reserve is asked only where those that were asked before it fall short."""
+        leaders = {at: each for at, each in found.items() if self.members[at].predicts}
+        if standing >= NEGLIGIBLE or not leaders:
+            return True
+        leading = member_weights(self.validation, leaders, self.settings.box).max(0)
+        return bool((self.validation.weights[member] >= NEGLIGIBLE * leading)[self._free].any())
 
     def _reading(self, query: Query, found: dict[int, PointEstimate]) -> Reading:
-        if self.validation is None or self.settings.loss != "auto":
-            mean, weights = found[0], np.ones_like(self.spans[None])
-            interval = interval_alone(mean, self.on_host.errors.param_variance, self.spans)
+        box, known = self.settings.box, self.validation
+        if self._is_alone:
+            mean, weights = found[0], np.ones((1, len(box.span)))
+            interval = interval_alone(mean, self.on_host.errors.param_variance, box)
         else:
-            shares = self._weights(found) / self._weights(found).sum(0)
-            order = np.array(list(found))[np.argsort(-shares.sum(1), kind="stable")]
-            found = {at: found[at] for at in order.tolist()}
-            mean, weights = weighted_mean(self.validation, found, self.settings.box)
-            interval = interval_of(self.validation, found, mean, weights, self.settings.box)
+            mean, weights = weighted_mean(known, found, box)
+            order = np.argsort(-weights.sum(1), kind="stable")
+            found, weights = dict(list(found.items())[at] for at in order), weights[order]
+            estimates = box.at(np.array([each.unit for each in found.values()]))
+            own = box.at(mean.unit), scaled(mean.covariance, box.span**2)
+            interval = interval_of(known, list(found), weights, estimates, *own)
             # A regression has no model of the noise, so its misfit passes for noise too.
             regressions = weights[[self.members[at].dynamics is None for at in found]].sum(0)
-            interval = interval._replace(bias=np.maximum(interval.bias, regressions))
+            interval = interval._replace(model_share=np.maximum(interval.model_share, regressions))
         raised = [self.members[at].doubts(query, each, self.settings) for at, each in found.items()]
         # Each doubt is put in the words of its weightiest member.
         doubts = {
             code: text
-            for own in raised[::-1]
-            for code, text in own.items()
+            for own_doubts in raised[::-1]
+            for code, text in own_doubts.items()
             if weights[[code in each for each in raised]].sum() >= weights.sum() / 2
         }
-        units = [each.unit for each in found.values()]
-        median = np.quantile(units, 0.5, axis=0, weights=weights, method="inverted_cdf")
-        agreed = median, bool(mean.converged), doubts
-        reading = Reading(query, found, weights, interval, *agreed, self.leader(found))
+        reading = Reading(query, found, weights, mean, interval, doubts, self.leader(found))
         return reading if self.baseline is None else self._checked(reading)
 
     def _checked(self, reading: Reading) -> Reading:
-        query, found, tested = reading.query, reading.estimates, None
-        if test := next((each for each in self.baseline.tests if each.member in found), None):
-            own, member = found[test.member], self.members[test.member]
+        """The residuals are those of the first member that has a baseline and was asked."""
+        query, baseline, surprises = reading.query, self.baseline, {}
+        if test := next(
+            (each for each in baseline.tests if each.member in reading.estimates), None
+        ):
+            own, member = reading.estimates[test.member], self.members[test.member]
             residuals = own.residuals or member.residuals(query, self.settings.box, own.unit)
-            reading, tested = reading._replace(tested=test.member), (test, residuals.on_host())
-        finding = check(
-            self.baseline, query.rows, reading.interval, self.validation, tested, self.settings.box
-        )
-        if finding.is_tested and self.names[reading.tested] != NAME:
+            longer = query.rows.size / float(baseline.rows)
+            found = measure(
+                query.rows, residuals.on_host(), test.roughness, longer, self._may_drift
+            )
+            surprises = residual_surprises(test.statistics, found, longer) if found else {}
+            reading = reading._replace(tested=test.member)
+        if surprises and self.names[reading.tested] != NAME:
             # The check knows better than a member's own rule, which takes noise for a fault.
             reading.doubts.pop("unexplained", None)
-        return reading._replace(finding=finding)
+        motion = motion_novelties(baseline, self.validation, query.rows, reading.interval)
+        return reading._replace(finding=Finding(surprises, *motion, reading.interval.model_share))

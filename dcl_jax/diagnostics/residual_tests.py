@@ -1,16 +1,18 @@
 """Residual analysis: tests of a model's residuals on a recording.
 
 A fault in a sensor, an input or a clock adds a filtered copy of the signals to the residuals. So
-they are regressed on the signals' past. Each pattern is an F ratio, which is about 1 by chance.
+the whiteness test takes the signals' past as its regressors. Each pattern is an F ratio, which is
+about 1 by chance.
 """
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 from jaxtyping import Float, Int
 
 from dcl_jax.data.recordings import Rows
 from dcl_jax.models.interface import Residuals
+from dcl_jax.models.whiteness import find_pattern
 from dcl_jax.runtime.numbers import TINY
 
 # A residual counts for at most this many times the usual size of those around it.
@@ -30,24 +32,19 @@ LEAST_RESIDUALS = 12
 _QUARTILE_OF_BENDS = 0.3186 * 6**0.5
 # The past covers at most one part in this many of the recording.
 _PAST_PARTS = 10
-# A regressor that the earlier ones give to within this share counts for no freedom.
-_DEPENDENT, _JITTER = 1e-4, 1e-10
+# This share of its diagonal keeps a curvature positive definite.
+_JITTER = 1e-10
 # Far below its chance value of 1, a ratio would only inflate the known runs' scatter. With fewer
 # degrees of freedom than this, so would chance.
 _LEAST_RATIO, _LEAST_FREEDOM = 0.3, 3.0
 
 
 class Statistics(NamedTuple):
-    """In the order of STATISTICS: the logarithms, and the variance that chance gives them.
-
-    Attributes:
-        swings: how far θ moves if each output may have an offset, and if the halves may differ.
-    """
+    """In the order of STATISTICS: the logarithms, and the variance that chance gives them."""
 
     logs: Float[np.ndarray, " 4"]
     chance: Float[np.ndarray, " 4"]
     roughness: Float[np.ndarray, " n"]
-    swings: Float[np.ndarray, "2 p"]
 
 
 def run_bounds(rows: Rows) -> tuple[Int[np.ndarray, " rows"], Int[np.ndarray, " rows"]]:
@@ -83,15 +80,6 @@ def _regressors(rows: Rows, residuals: Residuals) -> tuple[Float[np.ndarray, "k 
     return np.vstack(found), 1 + len(found[1])
 
 
-def _explained(regressors: np.ndarray, values: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    """By the first 1, 2, ... regressors: each column's sum of squares, and their rank."""
-    gram = regressors @ regressors.T
-    gains = 1 / np.sqrt(np.diag(gram) + TINY)
-    factor = np.linalg.cholesky(gram * np.outer(gains, gains) + _JITTER * np.eye(len(gram)))
-    parts = np.linalg.solve(factor, gains[:, None] * (regressors @ values))
-    return np.cumsum(parts**2, axis=0), np.cumsum(np.diag(factor) > _DEPENDENT)
-
-
 def change_evidence(
     values: Float[np.ndarray, "count n"], jacobian: Float[np.ndarray, "count n p"]
 ) -> Float[np.ndarray, "count p"]:
@@ -117,50 +105,50 @@ def gauss_newton(
     return np.linalg.solve(curvature, values.ravel() @ flat), curvature
 
 
-def _swings(
-    values: Float[np.ndarray, "count n"], jacobian: Float[np.ndarray, "count n p"]
-) -> Float[np.ndarray, "2 p"]:
-    half = len(values) // 2
-    parts = (values, jacobian), (values - values.mean(0), jacobian - jacobian.mean(0))
-    halves = (values[:half], jacobian[:half]), (values[half:], jacobian[half:])
-    plain, centred, first, second = (gauss_newton(*each)[0] for each in (*parts, *halves))
-    return np.array([centred - plain, (second - first) / 2])
-
-
 def measure(
-    rows: Rows, residuals: Residuals, usual_roughness: Float[np.ndarray, " n"] | None = None
+    rows: Rows,
+    residuals: Residuals,
+    usual_roughness: Any = np.inf,
+    longer: float = 1.0,
+    may_drift: bool = False,
 ) -> Statistics | None:
-    """None if the residuals are too few. What extra white noise could cause is left out."""
-    count, n, p = residuals.sensitivities.shape
-    if count < LEAST_RESIDUALS or not np.isfinite(
-        residuals.values.sum() + residuals.sensitivities.sum()
-    ):
+    """None if the residuals are too few. What extra white noise could cause is left out.
+
+    A recording that is `longer` than a known run, by that factor, is judged as if it were not. More
+    rows would only show the model's own small error more clearly.
+    """
+    count, jacobian = len(residuals.rows), residuals.sensitivities
+    if count < LEAST_RESIDUALS or not np.isfinite(residuals.values.sum() + jacobian.sum()):
         return None
     values = tamed(residuals.values)
     sizes = np.mean(values**2, axis=0) + TINY
-    white, jacobian = values / np.sqrt(sizes), residuals.sensitivities / np.sqrt(sizes)[:, None]
-    swings = _swings(white, jacobian)
-    # What another θ would explain is the estimate's business.
-    flat = jacobian.reshape(-1, p)
-    white -= jacobian @ np.linalg.lstsq(flat.T @ flat, white.ravel() @ flat, rcond=None)[0]
+    white, jacobian = values / np.sqrt(sizes), jacobian / np.sqrt(sizes)[:, None]
+    # What another θ would explain is the estimate's business, and its drift is the tracker's.
+    times = np.linspace(-1, 1, count)[:, None, None]
+    trends = np.dstack([jacobian * times**power for power in range(1 + 2 * may_drift)])
+    flat = trends.reshape(white.size, -1)
+    white -= trends @ np.linalg.lstsq(flat.T @ flat, white.ravel() @ flat, rcond=None)[0]
     left = np.mean(white**2, axis=0)
-    sizes, live = sizes * left + TINY, max(np.count_nonzero(left), 1)
+    sizes, live = sizes * left + TINY, (left > 0) | ~left.any()
     white /= np.sqrt(left + TINY)
 
     roughness = sizes * np.mean(np.diff(white, axis=0) ** 2, axis=0) / 2
-    extra = np.zeros(n) if usual_roughness is None else np.maximum(roughness - usual_roughness, 0)
-    noise = np.minimum(_NOISE_GAIN * extra / sizes, 1)
+    noise = np.minimum(_NOISE_GAIN * np.maximum(roughness - usual_roughness, 0) / sizes, 1)[live]
     regressors, inputs = _regressors(rows, residuals)
-    explained, ranks = _explained(regressors, white)
-    freedoms = [count * live, ranks[inputs - 1] * live, ranks[-1] * live, _CHANGE_FREEDOM]
+    pattern = find_pattern(regressors @ regressors.T, regressors @ white[:, live], count)
+    pattern = pattern.as_if(count / longer)
+    change = change_evidence(white, jacobian).max() / _CHANGE_MEAN
     found = [
-        np.sum(sizes * (1 - noise)) / live,
-        explained[inputs - 1].sum() / freedoms[1],
-        np.maximum(explained[-1] - count * noise, 0).sum() / freedoms[2],
-        change_evidence(white, jacobian).max() / _CHANGE_MEAN,
+        np.mean(sizes[live] * (1 - noise)),
+        pattern.ratios[inputs - 1],
+        # Noise on the outputs is in the residuals and in their past alike.
+        pattern.ratios[-1] - pattern.rows * noise.mean() / pattern.freedom[-1],
+        0.0 if may_drift else 1 + (change - 1) * pattern.rows / count,
     ]
     logs = np.log(np.maximum(found, [TINY, *[_LEAST_RATIO] * (len(found) - 1)]))
-    return Statistics(logs, 2 / np.maximum(freedoms, _LEAST_FREEDOM), roughness, swings)
+    freedoms = live.sum() * np.array([pattern.rows, *pattern.freedom[[inputs - 1, -1]]])
+    chance = 2 / np.maximum([*freedoms, _CHANGE_FREEDOM], _LEAST_FREEDOM)
+    return Statistics(logs, chance, roughness)
 
 
 def input_noise(rows: Rows) -> Float[np.ndarray, " m"]:

@@ -8,6 +8,7 @@ import numpy as np
 
 from dcl_jax.data.groups import NO_GROUP
 from dcl_jax.diagnostics.baseline import take_baseline
+from dcl_jax.diagnostics.look_alikes import look_alikes
 from dcl_jax.models.candidates import Candidate
 from dcl_jax.models.ensemble import Ensemble, choose_trackers, make_ensemble
 from dcl_jax.models.one_step.model import NAME
@@ -16,7 +17,8 @@ from dcl_jax.runtime.progress import progress_bar
 from dcl_jax.validation.kept_runs import keep_runs
 from dcl_jax.validation.known import Known
 from dcl_jax.validation.record import CrossValidation
-from dcl_jax.validation.weights import Choice, Selection
+from dcl_jax.validation.scores import on_own_scale
+from dcl_jax.validation.selection import Choice, Selection
 
 # With one fewer, Student's quantile is over twice the normal one.
 _ENOUGH_GROUPS = 4
@@ -27,7 +29,9 @@ def select(
 ) -> tuple[dict[int, Choice], CrossValidation]:
     kept = [at for at, each in enumerate(candidates) if each.simulates or each.name == NAME]
     least_rows = np.array([each.least_rows for each in candidates])
-    selection = Selection(known, [each.scores for each in candidates], least_rows, kept)
+    scores = [on_own_scale(each.scores, known) for each in candidates]
+    predicts = np.array([each.predicts for each in candidates])
+    selection = Selection(known, scores, least_rows, predicts, kept)
     choices = selection.choose(np.ones(len(known.tests), bool))
     return choices, selection.record(choices)
 
@@ -65,6 +69,16 @@ def _group_notes(known: Known, validation: CrossValidation) -> list[str]:
     return [note] * bool((known.labels.groups != NO_GROUP).any() and not validation.groups)
 
 
+def _overlap_notes(known: Known) -> list[str]:
+    if not known.repeats:
+        return []
+    return [
+        f"{len(known.repeats)} of {len(known.pieces)} known runs hold the same samples as others, "
+        "as copies or overlapping windows do. Cross-validation kept such runs together. They add "
+        "little, so pass each recording once."
+    ]
+
+
 def assemble(known: Known, candidates: Sequence[Candidate], notes: Sequence[str]) -> Ensemble:
     choices, validation = select(known, candidates)
     own, validation = processes.from_first((np.array(list(choices)), validation))
@@ -75,11 +89,19 @@ def assemble(known: Known, candidates: Sequence[Candidate], notes: Sequence[str]
     # The one-step model may hold the user's own function, and is the same on every process.
     first = int(candidates[0].name == NAME)
     members[first:] = processes.from_first(members[first:])
+    leader = members[np.argmax(validation.weights.sum(1) * [each.predicts for each in members])]
+    spans = processes.from_first(look_alikes(known, validation, leader))
+    validation = dataclasses.replace(validation, look_alikes=spans)
     baseline = take_baseline(known, validation, chosen, members)
     record = (
         validation,
         processes.from_first(baseline),
-        (*notes, *_group_notes(known, validation), *_stopped_notes(candidates)),
+        (
+            *notes,
+            *_overlap_notes(known),
+            *_group_notes(known, validation),
+            *_stopped_notes(candidates),
+        ),
     )
     names = [candidate.name for candidate, _ in chosen]
     ensemble = make_ensemble(dict(zip(names, members, strict=True)), known.box, *record)

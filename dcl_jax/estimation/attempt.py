@@ -2,7 +2,7 @@
 
 from collections.abc import Sequence
 from concurrent.futures import Future
-from functools import cache, partial
+from functools import partial
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -15,8 +15,7 @@ from dcl_jax.data.spikes import WithoutSpikes
 from dcl_jax.data.stream import Source, require_one_step
 from dcl_jax.data.sweeps import InSteadyPieces
 from dcl_jax.data.wraps import quaternion_starts
-from dcl_jax.diagnostics.outlier_runs import OutlierRuns
-from dcl_jax.diagnostics.outliers import Outliers, confirmed
+from dcl_jax.diagnostics.screening import screened
 from dcl_jax.estimation.assembly import accuracy_so_far, assemble
 from dcl_jax.models.candidates import Candidate, Task
 from dcl_jax.models.kinds import KINDS, ONE_STEP
@@ -30,7 +29,7 @@ from dcl_jax.runtime.threads import side_by_side, usual_workers
 from dcl_jax.validation.folds import distinct_rows, make_folds
 from dcl_jax.validation.known import gather_known
 from dcl_jax.validation.rivals import Rivals
-from dcl_jax.validation.scores import FIXED
+from dcl_jax.validation.scores import on_own_scale
 from dcl_jax.validation.survey import Survey, survey
 
 # Fewer leave nothing to hold out.
@@ -50,14 +49,10 @@ class Recipe(NamedTuple):
 
 
 class Attempt:
-    """The data is surveyed at once, and the model is fitted when it is first asked for.
+    """The data is surveyed at once, and the model is fitted when it is asked for."""
 
-    `memory` is shared with the attempts that leave out a few runs, which then repeat little.
-    """
-
-    def __init__(self, data: Source, recipe: Recipe, memory: dict[str, Any] | None = None) -> None:
-        self._data, self._recipe, self.memory = data, recipe, {} if memory is None else memory
-        self._reduced: dict[tuple[int, ...], Attempt | None] = {}
+    def __init__(self, data: Source, recipe: Recipe) -> None:
+        self._data, self._recipe, self._memory = data, recipe, dict[str, Any]()
         (delays, hold_out, columns, choices), source = (
             recipe[:4],
             WithoutSpikes(InSteadyPieces(data)),
@@ -73,9 +68,8 @@ class Attempt:
         self.known = gather_known(
             seen, self._folds, source, names, delays, choices.most_floats, seed, progress
         )
-        self.model = cache(self._fit)
 
-    def _fit(self) -> Model:
+    def model(self) -> Model:
         known, seen, recipe = self.known, self._seen, self._recipe
         tuner = ONE_STEP in recipe.kinds and make_tuner(
             seen, self._folds, known.delays, self._choices
@@ -91,11 +85,11 @@ class Attempt:
         with side_by_side(usual_workers()) as pool:
             for kind in kinds:
                 task = Task(
-                    known, partial(self._rivals, jobs.copy()), self.memory, recipe.exhaustive
+                    known, partial(self._rivals, jobs.copy()), self._memory, recipe.exhaustive
                 )
                 jobs.append(pool.submit(kind.candidates, task))
             may_stop = bool(kinds) and not recipe.exhaustive
-            look = tuner and pool.submit(first_look, known, tuner, self.memory, may_stop)
+            look = tuner and pool.submit(first_look, known, tuner, may_stop)
             for at, kind in enumerate(kinds):
                 self._announce(kind.name, jobs[:at])
                 jobs[at].result()
@@ -128,27 +122,16 @@ class Attempt:
 
     def _rivals(self, jobs: Sequence[Future]) -> Rivals:
         heeded = [] if self._recipe.exhaustive else _candidates(jobs)
-        return Rivals(self.known, [each.scores for each in heeded if each.scores.family == FIXED])
+        scores = [on_own_scale(each.scores, self.known) for each in heeded if each.predicts]
+        return Rivals(self.known, scores)
 
     def _announce(self, stage: str, done: Sequence[Future]) -> None:
         self._recipe.stages.begin(stage, lambda: accuracy_so_far(self.known, _candidates(done)))
 
-    def _omitting(self, runs: OutlierRuns, found: Outliers) -> "Attempt":
-        """Remembered, since a run that was cleared before the fit may be suspected after it."""
-        key = tuple(found.pieces[found.is_harmful].tolist())
-        if key not in self._reduced:
-            # A run in other units has set every scale of what was learned with it.
-            data, memory = runs.without(found), None if found.is_huge.any() else self.memory
-            self._reduced[key] = None if data is None else Attempt(data, self._recipe, memory)
-        return self._reduced[key] or self
-
-    def without(self, suspects: Outliers) -> tuple["Attempt", list[str]]:
-        """A model without the suspects identifies them, and any that it clears are taken back."""
-        if not len(suspects.pieces):
-            return self, []
-        runs = OutlierRuns(self._data, self.known, suspects)
-        remaining = confirmed(self.known, suspects, self._omitting(runs, suspects).model())
-        return self._omitting(runs, remaining), runs.notes(remaining)
+    def screened(self) -> tuple["Attempt", list[str]]:
+        """Without the runs that their siblings contradict, and with a note on each suspect."""
+        data, notes = screened(self._data, self.known, self._memory)
+        return self if data is self._data else Attempt(data, self._recipe), notes
 
 
 def _candidates(jobs: Sequence[Future]) -> list[Candidate]:

@@ -25,7 +25,7 @@ class Estimate(Shown):
     """Parameters, with how far to trust them. Printing gives a table.
 
     Attributes:
-        lower, upper: intervals at `level`, cut at the edges of Π.
+        lower, upper: intervals at `level`, cut only at bounds that you gave.
         covariance: of measurement noise and the model's own error together.
         warnings: reasons for doubt, in plain words. Empty when all is well.
         loss: mean over rows of the squared residuals, summed over states, in the user's units.

@@ -10,7 +10,6 @@ import numpy as np
 
 from dcl_jax.data.columns import Columns
 from dcl_jax.data.stream import as_source
-from dcl_jax.diagnostics.outliers import after_fit, before_fit
 from dcl_jax.estimation.attempt import Attempt, Recipe
 from dcl_jax.models.kinds import ONE_STEP, chosen_kinds
 from dcl_jax.models.model import Model, as_model
@@ -60,7 +59,8 @@ def fit(
             behind to gain weight.
         hold_out: what to leave out when choosing and calibrating: "groups", "values", "runs" or
             "rows". Single rows cannot be identified, so with "rows" there is no ensemble.
-        screen: leave out a run that clearly disagrees with its label, and name it in the report.
+        screen: name any run that disagrees with its label. It is left out only if the other runs at
+            its value contradict it beyond doubt.
         columns: names for reports and warnings. Logs and example plants bring their own.
         memory_gb: budget for the working arrays, whatever the number of rows.
         seed: the same seed and data give the same model on one machine with one number of cores.
@@ -89,10 +89,7 @@ def fit(
         attempt, channels = whole.on_needed_channels()
         if screen and attempt.known.can_validate:
             stages.begin("screening the runs")
-            suspects, usual = before_fit(attempt.known, attempt.memory)
-            attempt, early = attempt.without(suspects)
-            attempt, late = attempt.without(after_fit(attempt.known, attempt.model(), usual))
-            notes = early + late
+            attempt, notes = attempt.screened()
         model = attempt.model()
     for note in notes:
         warnings.warn(note, stacklevel=2)

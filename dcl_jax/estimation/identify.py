@@ -1,8 +1,8 @@
 """`identify`: the ensemble's estimate, its interval, and what gives cause for doubt."""
 
 import dataclasses
-from collections.abc import Sequence
-from typing import Any
+from collections.abc import Iterator, Sequence
+from typing import Any, NamedTuple
 
 import jax
 import numpy as np
@@ -10,10 +10,12 @@ import numpy as np
 from dcl_jax.data.query import as_query
 from dcl_jax.diagnostics.calibration import asked_faults, calibrate, checked_names
 from dcl_jax.diagnostics.causes import Cause, find_cause
-from dcl_jax.diagnostics.doubts import all_doubts
+from dcl_jax.diagnostics.doubts import Doubt, all_doubts
 from dcl_jax.diagnostics.faults import GAIN, OFFSET, Fault, names_of, undo
+from dcl_jax.diagnostics.identifiability import vague_parameters
 from dcl_jax.diagnostics.reading import Identifier, Reading
 from dcl_jax.estimation.estimate import Estimate, Vote
+from dcl_jax.estimation.extent import extent_of
 from dcl_jax.estimation.sound_channels import Sound, sound_channels
 from dcl_jax.models.checks import (
     all_failed,
@@ -28,6 +30,24 @@ from dcl_jax.models.model import Model
 from dcl_jax.models.one_step.model import NAME, OneStep
 from dcl_jax.runtime.checks import as_level, as_positive, is_traced, require_choice, require_count
 from dcl_jax.runtime.numbers import USUAL_LEVEL
+from dcl_jax.search.box import Box
+
+# A recording contradicts a pinned value if its interval at this level excludes that value.
+_CONTRADICTION_LEVEL = 0.99
+
+
+class _Request(NamedTuple):
+    """The arguments of `identify` that the members do not see.
+
+    Attributes:
+        gains, offsets: the channels for which they were asked.
+        is_bounded: whether the user gave the bounds, so that the interval is cut at them.
+    """
+
+    gains: list[str]
+    offsets: list[str]
+    level: float
+    is_bounded: bool
 
 
 def identify(
@@ -53,7 +73,7 @@ def identify(
         noise: each state's sensor noise, as a standard deviation, for the one-step model. By
             default it is estimated.
         bounds: Π as (lower, upper). By default the box of the training parameters. Equal bounds
-            hold a parameter fixed.
+            hold a parameter fixed. An interval is cut only at bounds that you give.
         search: "multistart", or "evolution" to find the one-step model's starts without gradients.
         robust: ignore isolated spikes.
         gains, offsets: names of outputs or inputs whose calibration may have drifted since the
@@ -94,15 +114,18 @@ def identify_batch(
         )
     noise = None if noise is None else as_positive(noise, model.columns.states, "noise")
     settings = Settings(search_box(model, bounds), loss, noise, search, bool(robust), seed)
-    named = [
-        checked_names(model.columns, own, what) for own, what in ((gains, GAIN), (offsets, OFFSET))
-    ]
+    request = _Request(
+        checked_names(model.columns, gains, GAIN),
+        checked_names(model.columns, offsets, OFFSET),
+        level,
+        is_bounded=bounds is not None,
+    )
     sound = [sound_channels(model, query, loss == "auto") for query in queries]
     estimates: dict[int, Estimate] = {}
     # Queries with the same dead sensors share a model.
     for reader in {id(each.model): each.model for each in sound}.values():
         own = [at for at, each in enumerate(sound) if each.model is reader]
-        found = _by_one_model(reader, [sound[at].recordings for at in own], settings, named, level)
+        found = _by_one_model(reader, [sound[at].recordings for at in own], settings, request)
         for at, estimate in zip(own, found, strict=True):
             estimates[at] = _with_all_channels(estimate, sound[at])
     return [estimates[at] for at in range(len(sound))]
@@ -121,9 +144,8 @@ def _with_all_channels(estimate: Estimate, sound: Sound) -> Estimate:
 
 
 def _by_one_model(
-    whole: Model, queries: list[Any], settings: Settings, named: list[list[str]], level: float
+    whole: Model, queries: list[Any], settings: Settings, request: _Request
 ) -> list[Estimate]:
-    """`named` are the channels whose gains, and whose offsets, were asked for."""
     model, loss, robust = whole.core, settings.loss, settings.robust
     queries = [kept_recordings(whole, query) for query in queries]
     recorded = [as_query(query_rows(model, query), robust) for query in queries]
@@ -132,10 +154,10 @@ def _by_one_model(
     for query in recorded:
         if not any(member.can_read(query) for member in model.members.values()):
             raise too_short_for(model.predictor(), query, "auto")
-    asked, noise = asked_faults(model, *named), whole.channels.outputs.take(settings.noise)
-    identifier = Identifier(model, dataclasses.replace(settings, noise=noise))
+    settings = dataclasses.replace(settings, noise=whole.channels.outputs.take(settings.noise))
+    identifier, asked = Identifier(model, settings), asked_faults(model, *request[:2])
     readings = zip(queries, identifier.read(recorded), strict=True)
-    return [_estimate(identifier, query, reading, asked, level) for query, reading in readings]
+    return [_estimate(identifier, query, reading, asked, request) for query, reading in readings]
 
 
 def _estimate(
@@ -143,24 +165,46 @@ def _estimate(
     query: Any,
     reading: Reading | None,
     asked: Sequence[Fault],
-    level: float,
+    request: _Request,
 ) -> Estimate:
     """Correct what the user asked for, then seek the cause of whatever is still strange."""
     if reading is None:
         raise all_failed()
-    if not (asked or reading.is_strange):
-        return _conclude(identifier, reading, None, (), level)
-    plain = query_rows(identifier.model, query, stacked=False)
+    plain, cause = query_rows(identifier.model, query, stacked=False), None
     reading, known = calibrate(identifier, plain, reading, asked) if asked else (reading, ())
-    cause = find_cause(identifier, undo(plain, known), reading) if reading.is_strange else None
-    return _conclude(identifier, reading, cause, known, level)
+    contradictions = list(_contradicted_pins(identifier, reading))
+    if reading.is_strange and not contradictions:
+        cause = find_cause(identifier, undo(plain, known), reading)
+    return _conclude(identifier, reading, cause, known, contradictions, request)
+
+
+def _contradicted_pins(identifier: Identifier, reading: Reading) -> Iterator[Doubt]:
+    """Where equal bounds hold a parameter, the recording is identified once more with it free."""
+    model, box = identifier.model, identifier.settings.box
+    trained = identifier.on_host.bounds
+    is_pinned = (box.span == 0) & (trained.span > 0)
+    if not is_pinned.any():
+        return
+    wider = Box(np.minimum(box.lower, trained.lower), np.maximum(box.upper, trained.upper))
+    freed = Identifier(model, dataclasses.replace(identifier.settings, box=wider))
+    if (free := freed.read([reading.query])[0]) is None:
+        return
+    lower, upper = free.interval.ends(_CONTRADICTION_LEVEL)
+    is_excluded = ((box.lower < lower) | (upper < box.lower)) & ~vague_parameters(freed, free)
+    for at in np.flatnonzero(is_pinned & is_excluded).tolist():
+        yield Doubt(
+            "pinned_value",
+            f"{model.columns.params[at]} is held at {box.lower[at]:.6g}, but the recording puts it "
+            f"at {free.interval.params[at]:.4g}, so the other estimates are in doubt. Check that "
+            "value, or leave it free.",
+        )
 
 
 def _errors(
     identifier: Identifier, reading: Reading
 ) -> tuple[np.ndarray, np.ndarray, int, str, int]:
     """As `OneStep.errors_at`. Without a one-step model they are the leading member's."""
-    settings, unit, found = identifier.settings, reading.interval.unit, reading.estimates
+    settings, unit, found = identifier.settings, reading.mean.unit, reading.estimates
     if NAME in identifier.names:
         return OneStep(identifier.model.form).errors_at(reading.query, settings, unit, found.get(0))
     leader = identifier.members[identifier.leader(found)]
@@ -169,51 +213,52 @@ def _errors(
     return errors, np.sqrt(np.sum(errors**2, axis=0) / used.sum(0).clip(1)), 0, "one_step", 1
 
 
+def doubts_of(identifier: Identifier, reading: Reading) -> list[Doubt]:
+    """As `identify` raises them, without its search for a cause."""
+    found = _conclude(identifier, reading, None, (), [], _Request([], [], USUAL_LEVEL, False))
+    return list(map(Doubt, found.codes, found.warnings))
+
+
 def _conclude(
     identifier: Identifier,
     reading: Reading,
     cause: Cause | None,
     known: Sequence[Fault],
-    level: float,
+    contradictions: list[Doubt],
+    request: _Request,
 ) -> Estimate:
-    model, settings, rows = identifier.model, identifier.settings, reading.query.rows
-    box, unit, found = settings.box, reading.interval.unit, reading.estimates
-    # The interval widens by how strange the recording is, and to hold the answers that its cause
-    # or the other members would give. About two deviations make an interval.
-    shifts = np.reshape(cause.units if cause else [], (-1, len(unit))) - unit
-    shifts = np.vstack([shifts, identifier.disputed(reading)])
-    factors = reading.finding.factors if reading.finding else 1.0
-    interval = reading.interval.widened(factors, shifts.T @ shifts / 2)
+    model, box, rows = identifier.model, identifier.settings.box, reading.query.rows
     errors, noise, spikes, loss_used, segment = _errors(identifier, reading)
     if not np.isfinite(np.sum(errors**2)):
         raise all_failed()
-    doubts = all_doubts(identifier, reading, cause, noise)
+    is_vague = vague_parameters(identifier, reading)
+    extent = extent_of(identifier, reading, cause, is_vague, request.level, request.is_bounded)
+    doubts = all_doubts(identifier, reading, cause, is_vague, extent.is_untested, noise)
     gains, offsets = (
         {names_of(model.columns, each)[0]: each.value for each in known if each.kind == kind}
         for kind in (GAIN, OFFSET)
     )
-    lower, upper = map(box.at, interval.ends(level))
-    members = zip(found.items(), reading.weights, strict=True)
+    members = zip(reading.estimates.items(), reading.weights, strict=True)
     return Estimate(
-        tuple(model.columns.params),
-        box.at(unit),
-        lower,
-        upper,
-        interval.covariance * np.outer(box.span, box.span),
-        [doubt.text for doubt in doubts],
-        float(np.sum(errors**2) / rows.size),
-        reading.converged,
-        loss_used,
-        segment,
-        noise,
-        np.asarray(rows.next_states - errors),
-        errors,
-        spikes,
-        int(sum(each.evaluations for each in found.values())),
-        (np.asarray(box.lower), np.asarray(box.upper)),
-        {identifier.names[at]: Vote(box.at(own.unit), weight) for (at, own), weight in members},
-        [doubt.code for doubt in doubts],
-        gains,
-        offsets,
-        level,
+        names=tuple(model.columns.params),
+        params=reading.interval.params,
+        lower=extent.ends[0],
+        upper=extent.ends[1],
+        covariance=extent.covariance,
+        warnings=[doubt.text for doubt in contradictions + doubts],
+        codes=[doubt.code for doubt in contradictions + doubts],
+        loss=float(np.sum(errors**2) / rows.size),
+        converged=bool(reading.mean.converged),
+        loss_used=loss_used,
+        segment=segment,
+        noise=noise,
+        predicted=np.asarray(rows.next_states - errors),
+        residuals=errors,
+        spikes=spikes,
+        evaluations=int(sum(each.evaluations for each in reading.estimates.values())),
+        bounds=(np.asarray(box.lower), np.asarray(box.upper)),
+        votes={identifier.names[at]: Vote(box.at(e.unit), weight) for (at, e), weight in members},
+        gains=gains,
+        offsets=offsets,
+        level=request.level,
     )

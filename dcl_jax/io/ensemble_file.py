@@ -7,6 +7,7 @@ from typing import Any
 
 import numpy as np
 
+from dcl_jax.data.levels import at_levels
 from dcl_jax.io.archive import Archive
 from dcl_jax.io.possible import read_possible
 from dcl_jax.models.ensemble import Ensemble, make_ensemble
@@ -16,6 +17,7 @@ from dcl_jax.models.one_step.model import NAME, OneStep
 from dcl_jax.models.windows.model import Window
 from dcl_jax.models.windows.storage import restore_recursion, store_recursion
 from dcl_jax.runtime.checks import require_choice, require_count
+from dcl_jax.validation.intervals import with_verdict
 from dcl_jax.validation.kept_runs import KeptRuns
 from dcl_jax.validation.record import (
     ROUGH_SPREAD,
@@ -27,6 +29,7 @@ from dcl_jax.validation.record import (
     ResidualTest,
     Scatter,
 )
+from dcl_jax.validation.untested import tested_distances
 
 # Each field of the cross-validation: its key, and its shape in members, recordings and parameters.
 _VALIDATION = {
@@ -35,8 +38,6 @@ _VALIDATION = {
     "variances": ("variances", "sp"),
     "truths": ("truths", "rp"),
     "estimates": ("estimates", "rp"),
-    "half_width": ("reach", "p"),
-    "passed": ("passed", "p"),
 }
 
 
@@ -44,8 +45,12 @@ def store_ensemble(ensemble: Ensemble) -> tuple[dict[str, Any], dict[str, np.nda
     known, baseline, others = ensemble.validation, ensemble.baseline, []
     groups = {
         "trial": {key: getattr(known, field) for field, (key, _) in _VALIDATION.items()},
-        "left_out": known.left_out._asdict()
-        | {"in_ratios": known.in_ratios, "disagreement": known.disagreement},
+        "left_out": {"between": known.left_out.between, "in_ratios": known.in_ratios},
+        "tested": {
+            "labels": known.labels,
+            "distances": known.tested_distances,
+            "look_alikes": known.look_alikes,
+        },
         "motion": baseline.motion.scatter._asdict()
         | {key: getattr(baseline.motion, key) for key in Motion._fields[1:]},
         "usual": {"rows": baseline.rows, "input_noise": baseline.input_noise},
@@ -55,13 +60,12 @@ def store_ensemble(ensemble: Ensemble) -> tuple[dict[str, Any], dict[str, np.nda
         settings, groups[f"seat{at}"] = KINDS[kind].store(member)
         others.append({"kind": kind} | settings)
     for test in baseline.tests:
-        own = {"roughness": test.roughness, "swings": test.swings}
-        groups[f"examiner{test.member}"] = test.statistics._asdict() | own
+        groups[f"examiner{test.member}"] = test.statistics._asdict() | {"roughness": test.roughness}
     described: dict[str, Any] = {"names": ensemble.names, "others": others, "notes": ensemble.notes}
     described |= {"runs": known.runs, "values": known.values, "groups": known.groups}
     described |= {"examiners": [test.member for test in baseline.tests]}
     described |= {"has_one_group": known.has_one_group}
-    described |= {"trackers": ensemble.trackers}
+    described |= {"trackers": ensemble.trackers, "has_tested": True}
     if ensemble.runs is not None:
         groups["kept"] = dict(vars(ensemble.runs))
         described["folds"] = groups["kept"].pop("kinds")
@@ -76,7 +80,7 @@ def _scatter(read: Callable[..., np.ndarray], size: int) -> Scatter:
 
 
 def _validation(
-    read: Callable[..., np.ndarray], described: dict[str, Any], p: int
+    read: Callable[..., np.ndarray], described: dict[str, Any], runs: KeptRuns | None, p: int
 ) -> CrossValidation:
     r = len(read("trial", "truths", (None, p)))
     sizes = {"s": len(described["names"]), "r": r, "p": p}
@@ -85,19 +89,26 @@ def _validation(
         require_count(count, name)
     require_count(groups := described.get("groups", 0), "groups", 0)
     arrays: dict[str, Any] = {
-        field: read("trial", key, tuple(map(sizes.get, shape)), bool if key == "passed" else float)
+        field: read("trial", key, tuple(map(sizes.get, shape)))
         for field, (key, shape) in _VALIDATION.items()
     }
-    # Version 2 took every run for independent, and every error for a difference.
-    left_out, in_ratios = LeftOut(np.ones(r, bool), np.arange(r)), np.zeros(p, bool)
-    arrays["disagreement"] = np.zeros(p)
+    # Version 2 took every run for one between the levels, and every error for a difference.
+    between, in_ratios = np.ones(r, bool), np.zeros(p, bool)
     if "groups" in described:
-        own = partial(read, "left_out")
-        left_out = LeftOut(own("between", (r,), bool), own("clusters", (r,), np.int64))
-        in_ratios = own("in_ratios", (p,), bool)
-        arrays["disagreement"] = own("disagreement", (p,))
+        between = read("left_out", "between", (r,), bool)
+        in_ratios = read("left_out", "in_ratios", (p,), bool)
+    arrays["look_alikes"] = np.zeros((2, p))
+    if described.get("has_tested"):
+        arrays["look_alikes"] = read("tested", "look_alikes", (2, p))
+        labels, distances = read("tested", "labels", (None, p)), read("tested", "distances", (p,))
+    elif runs is not None:  # Version 3 has only the folds that show them.
+        labels = np.unique(at_levels(runs.params), axis=0)
+        distances = tested_distances(runs.params, runs.held_out, runs.tests)
+    else:  # Nothing shows a gap or labels that moved together, so none is assumed.
+        labels, distances = arrays["truths"][:1], np.zeros(p)
+    arrays |= {"labels": labels, "tested_distances": distances, "in_ratios": in_ratios}
     counts |= {"groups": groups, "has_one_group": bool(described.get("has_one_group"))}
-    return CrossValidation(**arrays, **counts, in_ratios=in_ratios, left_out=left_out)
+    return CrossValidation(**arrays, **counts, left_out=LeftOut(between))
 
 
 def _motion(read: Callable[..., np.ndarray], sizes: tuple[int, int, int], has_line: bool) -> Motion:
@@ -159,13 +170,11 @@ def restore_ensemble(archive: Archive, described: dict[str, Any], columns: Any) 
             at,
             _scatter(partial(read, f"examiner{at}"), len(STATISTICS)),
             read(f"examiner{at}", "roughness", (n,)),
-            read(f"examiner{at}", "swings", (2, p)),
         )
         for at in tested
     )
     motion = _motion(partial(read, "motion"), columns.sizes, "groups" in described)
     usual = read("usual", "input_noise", (m,)), read("usual", "rows", ())
-    record = _validation(read, described, p), Baseline(tests, motion, *usual)
     notes, trackers = tuple(map(str, described["notes"])), tuple(described.get("trackers", ()))
     windows = [at for at, each in enumerate(others, first) if isinstance(each, Window)]
     if not all(type(at) is int and at in windows for at in trackers):
@@ -175,9 +184,11 @@ def restore_ensemble(archive: Archive, described: dict[str, Any], columns: Any) 
     )
     kinds = described.get("folds")
     runs = _kept_runs(partial(read, "kept"), kinds, columns.sizes) if kinds else None
+    validation = _validation(read, described, runs, p)
 
     def around(form: Form) -> Ensemble:
         members = dict(zip(names, [OneStep(form)] * first + others, strict=True))
+        record = with_verdict(validation, form.bounds), Baseline(tests, motion, *usual)
         ensemble = make_ensemble(members, form.bounds, *record, notes)
         return dataclasses.replace(
             ensemble, recursion=recursion or None, runs=runs, trackers=trackers

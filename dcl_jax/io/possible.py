@@ -16,8 +16,8 @@ _POSITIVE = re.compile(
 _NOT_NEGATIVE = re.compile(
     r"typical_change|(one_step|process)_error|doubt|param_variance|(operator_)?ridge|levels"
     r"|control_powers|(state|control|param|trend)_gain|(outputs|inputs)_scatter"
-    r"|trial_(weights|variances|reach)|left_out_(disagreement|clusters)|usual_input_noise"
-    r"|(examiner|motion)_(variance|roughness|swings|least)|recursion_errors|kept_tests"
+    r"|trial_(weights|variances)|tested_distances|usual_input_noise"
+    r"|(examiner|motion)_(variance|roughness|least)|recursion_errors|kept_tests"
     r"|seat_(shares|worst_losses|least_slopes|noise|worst_squares|usual_distances|amplitudes)"
 )
 _COVARIANCE = re.compile(r"seat_(covariance|disturbance)")

@@ -9,8 +9,8 @@ from dcl_jax.models.interface import Predictor, Settings, estimate_each
 from dcl_jax.runtime.progress import progress_bar
 from dcl_jax.validation.known import Known
 from dcl_jax.validation.rivals import Rivals
-from dcl_jax.validation.scores import Scores
-from dcl_jax.validation.weights import Choice
+from dcl_jax.validation.scores import TUNED_PRIOR, Scores
+from dcl_jax.validation.selection import Choice
 
 
 class Task(NamedTuple):
@@ -18,7 +18,7 @@ class Task(NamedTuple):
 
     Attributes:
         rivals: waits for the cheaper kinds, so ask only when there is something to decide.
-        memory: anything that a kind wants to keep for a fit of nearly the same runs.
+        memory: what the screening of these runs has already computed.
         exhaustive: the user wants every candidate tried.
     """
 
@@ -36,6 +36,7 @@ class Candidate(NamedTuple):
         simulates: it also forecasts, and so is kept whatever its weight.
         stopped: the search that was cut short, if any.
         recursion: makes its kind's forecaster, which is kept whatever becomes of the candidate.
+        predicts: false for a regression straight to θ.
     """
 
     name: str
@@ -45,6 +46,7 @@ class Candidate(NamedTuple):
     simulates: bool = False
     stopped: str = ""
     recursion: Callable[[], Any] | None = None
+    predicts: bool = True
 
 
 def score(known: Known, name: str, without_fold: Callable[[int], Predictor | None]) -> Scores:
@@ -65,4 +67,4 @@ def score(known: Known, name: str, without_fold: Callable[[int], Predictor | Non
             if found is not None:
                 errors[at] = np.where(known.box.span > 0, found.unit - truths[at], 0)
                 variances[at], ratios[at] = found.noise_variance, found.residual_ratio
-    return Scores(errors[None], variances[None], ratios[None])
+    return Scores(errors[None], variances[None], ratios[None], name, TUNED_PRIOR)

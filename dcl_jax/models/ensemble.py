@@ -31,13 +31,13 @@ from dcl_jax.search.loss import Loss, Quadratic
 from dcl_jax.validation.kept_runs import KeptRuns
 from dcl_jax.validation.record import (
     NEGLIGIBLE,
-    SHARPNESS,
     Baseline,
     Bias,
     CrossValidation,
     bias_variance,
     standings,
 )
+from dcl_jax.validation.weights import on_recording
 
 # The descent to the least of a member's loss starts next to it.
 _ALIGNING_STEPS, _ALIGNING_TOLERANCE = 10, 1e-7
@@ -173,8 +173,8 @@ def member_weights(
     variances = xp.array([xp.diag(e.covariance) for e in found.values()]) * xp.array(spans) ** 2
     is_finite = xp.array([each.is_finite for each in found.values()])[:, None]
     squares = validation.left_out.mean(errors**2) + usual + TINY
-    kept = 1 / (1 + xp.maximum(xp.where(is_finite, variances, 0) - usual, 0) / squares)
-    return xp.where(is_finite, weights * kept**SHARPNESS + TINY, 0)
+    extra_noise = xp.where(is_finite, variances, 0) - usual
+    return xp.where(is_finite, on_recording(weights, squares, extra_noise), 0)
 
 
 def weighted_mean(

@@ -3,6 +3,7 @@
 import re
 from collections.abc import Sequence
 from dataclasses import dataclass, field
+from itertools import compress
 from typing import Any
 
 import numpy as np
@@ -19,6 +20,7 @@ from dcl_jax.models.one_step.model import NAME
 from dcl_jax.runtime.display import Shown, Table
 from dcl_jax.validation.intervals import usual_half_width
 from dcl_jax.validation.record import NEGLIGIBLE, CrossValidation
+from dcl_jax.validation.untested import TOGETHER, moved_together, untested_gaps
 
 _LISTED_PREDICTORS = 5
 # Of a parameter with more labels than this, only the number and the range are printed.
@@ -224,8 +226,8 @@ def make_report(
 def _validation_fields(names: tuple[str, ...], ensemble: Ensemble) -> dict[str, Any]:
     known = ensemble.validation
     sizes, has_both = known.sizes(ensemble.box.upper), known.groups and known.left_out.between.any()
-    in_known = usual_half_width(known, [True]) if has_both else np.full(len(names), np.inf)
-    passed_in_known = 2 * in_known < known.own_spans(ensemble.box)
+    in_known = usual_half_width(known, True) if has_both else np.full(len(names), np.inf)
+    passed_in_known = (2 * in_known < known.own_spans(ensemble.box)) & ~moved_together(known.labels)
     promised = np.where(known.passed, known.half_width, in_known)
 
     def named(values: Any, kept: Any) -> dict[str, float]:
@@ -270,9 +272,15 @@ def _parameter_notes(
 ) -> list[str]:
     notes, passed = [], errors.has_effect if known is None else known.passed
     more = "groups" if known is not None and known.groups else "runs"
-    for name, levels, has_effect, is_told in zip(
-        names, errors.levels, errors.has_effect, passed, strict=True
+    together = [] if known is None else list(compress(names, moved_together(known.labels)))
+    if together:
+        notes.append(f"{' and '.join(together)} cannot be told apart. {TOGETHER}")
+    gaps = [[] for _ in names] if known is None else untested_gaps(known)
+    for name, levels, has_effect, is_told, own_gaps in zip(
+        names, errors.levels, errors.has_effect, passed, gaps, strict=True
     ):
+        if name in together:
+            continue
         if levels == 1:
             notes.append(f"{name} never varies, so it cannot be identified. Record other values.")
         elif not is_told and has_effect:
@@ -286,6 +294,12 @@ def _parameter_notes(
             notes.append(
                 f"{name} takes only two values, so nothing checks the model between them. "
                 "Record a third."
+            )
+        elif own_gaps and errors.hold_out != "runs":
+            low, high = max(own_gaps, key=np.ptp)
+            notes.append(
+                f"Nothing checks the model for {name} between {low:.4g} and {high:.4g}, so "
+                "intervals there are wider. Record a value in that gap."
             )
     if known is not None and errors.hold_out == "runs":
         notes.append(

@@ -7,15 +7,16 @@ Leaving out levels tests the gaps between them. Leaving out groups tests a new s
 among three levels, where the first tests only a straight line, leaving out runs tests the rest.
 """
 
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 from jaxtyping import Bool, Float, Int
 
 from dcl_jax.data.groups import NO_GROUP
-from dcl_jax.data.levels import at_levels, count_levels
+from dcl_jax.data.levels import at_levels, count_levels, ranks
 from dcl_jax.data.recordings import Rows
 from dcl_jax.runtime.checks import require_choice
+from dcl_jax.validation.overlap import overlaps, repeated_runs
 from dcl_jax.validation.survey import Labels
 
 # Each costs a fit of every model. The second is for runs that are left out besides a level.
@@ -35,29 +36,23 @@ class Folds(NamedTuple):
     Attributes:
         kinds: what each fold leaves out: "rows", "runs", "groups" or "values".
         recordings: rows with one label are identified as a whole.
+        is_repeat: the rows of runs that hold the same samples as an earlier run. They are never
+            identified, and each fold leaves them out along with the runs that they overlap.
     """
 
     kinds: tuple[str, ...]
     held_out: Bool[np.ndarray, "folds rows"]
     recordings: Int[np.ndarray, " rows"]
+    is_repeat: Bool[np.ndarray, " rows"]
 
     @property
     def kind(self) -> str:
         return self.kinds[0]
 
     def take(self, rows: Bool[np.ndarray, " rows"]) -> "Folds":
-        return Folds(self.kinds, self.held_out[:, rows], self.recordings[rows])
-
-
-def ranks(*columns: Any) -> Int[np.ndarray, " rows"]:
-    """The rank of each row among the distinct ones. `np.unique` along an axis is far slower."""
-    labels = np.zeros(len(columns[0]), int)
-    for column in np.column_stack(columns).T:
-        own = np.unique(column, return_inverse=True)[1]
-        labels = np.unique(labels * len(own) + own, return_inverse=True)[1]
-        if labels.max() + 1 == len(labels):
-            break
-    return labels
+        return Folds(
+            self.kinds, self.held_out[:, rows], self.recordings[rows], self.is_repeat[rows]
+        )
 
 
 def distinct_rows(rows: Rows) -> Int[np.ndarray, " distinct"]:
@@ -78,6 +73,21 @@ def _is_inner(levels: Float[np.ndarray, "rows p"]) -> Bool[np.ndarray, " rows"]:
 
 def make_folds(rows: Rows, labels: Labels, kind: str, rng: np.random.Generator) -> Folds:
     require_choice(kind, ("auto", "rows", "runs", "groups", "values"), "hold_out")
+    runs = ranks(labels.runs)
+    overlap = overlaps(rows, runs)
+    is_repeat = repeated_runs(overlap)[runs]
+    # With a single run left, no fold could be formed.
+    is_repeat &= np.ptp(runs[~is_repeat]) > 0
+    own = _folds_of(rows.take(~is_repeat), Labels(*(e[~is_repeat] for e in labels)), kind, rng)
+    held_out, recordings = np.zeros((len(own.kinds), rows.size), bool), runs + rows.size
+    held_out[:, ~is_repeat], recordings[~is_repeat] = own.held_out, own.recordings
+    for fold in held_out:
+        fold |= is_repeat & (overlap @ np.bincount(runs, fold) > 0)[runs]
+    return Folds(own.kinds, held_out, ranks(recordings), is_repeat)
+
+
+def _folds_of(rows: Rows, labels: Labels, kind: str, rng: np.random.Generator) -> Folds:
+    """For runs that do not overlap."""
     levels = at_levels(np.asarray(rows.params))
     values, runs = ranks(levels), ranks(labels.runs)
     most = len(distinct_rows(rows)) / LEAST_GROUP_ROWS
@@ -109,7 +119,7 @@ def make_folds(rows: Rows, labels: Labels, kind: str, rng: np.random.Generator) 
     if not any(found.values()):
         found["rows"] = _deal(ranks(*rows[:4]), values, np.ones(rows.size, bool), rng)
     kinds, held_out = zip(*((name, fold) for name in found for fold in found[name]), strict=True)
-    return Folds(kinds, np.array(held_out), runs if has_runs else values)
+    return Folds(kinds, np.array(held_out), runs if has_runs else values, np.zeros(rows.size, bool))
 
 
 def _whole_levels(
@@ -117,11 +127,14 @@ def _whole_levels(
 ) -> list[np.ndarray]:
     """On a grid of values, the neighbours of a missing node still show its level of each
     parameter. Only the loss of a whole level tests the gaps."""
-    gridded = [
-        column
-        for column in levels.T
-        if 2 < len(np.unique(column)) <= min((values.max() + 1) / 2, FEW_GROUPS)
-    ]
+    points = levels[np.unique(values, return_index=True)[1]]
+
+    def is_gridded(column: Float[np.ndarray, " points"]) -> bool:
+        """Whether most of the points share their level with another."""
+        counts = np.unique(column, return_counts=True)[1]
+        return 2 < len(counts) <= FEW_GROUPS and 2 * int(np.sum(counts == 1)) < len(column)
+
+    gridded = levels.T[list(map(is_gridded, points.T))]
     folds = []
     for column in gridded:
         inner = np.unique(column)[1:-1]

@@ -1,154 +1,139 @@
-"""The interval of a recording's estimate, from its expected error and the members' disagreement."""
+"""The interval of an estimate, from one formula:
 
-from collections.abc import Sequence
+    variance = the recording's own noise
+             + the cross-validated mean square error, less the noise that those runs had
+             + the members' disagreement on this recording.
+
+Few errors give a variance only roughly, so the interval is Student's t. Where labels span decades,
+`interval_of` takes logarithms on the way in, and `Interval.ends` undoes them on the way out.
+"""
+
+import dataclasses
 from typing import Any, NamedTuple
 
 import numpy as np
 from jaxtyping import Bool, Float
 
-from dcl_jax.linalg import map_eigenvalues
-from dcl_jax.runtime.numbers import (
-    SLACK,
-    TINY,
-    as_normal,
-    quantile_ratio,
-    student_quantile,
-)
+from dcl_jax.data.levels import count_levels
+from dcl_jax.runtime.checks import AnyArray
+from dcl_jax.runtime.numbers import TINY, UNIFORM_VARIANCE, USUAL_LEVEL, student_quantile
 from dcl_jax.search.box import Box
-from dcl_jax.validation.expected_error import disagreements, expected_error, scaled
-from dcl_jax.validation.record import CrossValidation
+from dcl_jax.validation.record import CrossValidation, LeftOut, bias_variance
+from dcl_jax.validation.untested import moved_together
 
-# Keeps the exponential of a half-width in ln θ finite.
+# The runs at one left-out level share much of their error, so the degrees of freedom count levels.
+# This many more stand for what the separate runs and the recording's own noise tell.
+_EXTRA_FREEDOM = 6
+# A half-width in ln θ is cut here, which keeps its exponential finite.
 _MOST_LOG = 85.0
-# The degrees of freedom of the members' disagreement. They are too alike to count one each.
-_DISAGREEMENT_FREEDOM = 4
+
+
+def scaled(covariance: Float[np.ndarray, "p p"], factors: Any) -> Float[np.ndarray, "p p"]:
+    """The covariance with each variance multiplied by its factor, and the same correlations."""
+    return covariance * np.sqrt(np.outer(factors, factors))
+
+
+def model_covariance(
+    errors: Float[AnyArray, "members recordings p"],
+    noise: Float[AnyArray, "members p"],
+    left_out: LeftOut,
+    weights: Float[AnyArray, "members p"],
+    deviations: Float[AnyArray, "members p"],
+) -> Float[np.ndarray, "p p"]:
+    """The formula's last two terms, for the mean of the members with these weights.
+
+    `errors` and `noise` are the members' in cross-validation. `deviations` are those of their
+    estimates from the weighted mean, on the recording in hand.
+    """
+    mean_errors = np.einsum("sp,srp->rp", weights, errors)
+    squares = left_out.mean(mean_errors[None] ** 2)[0]
+    beyond_noise = bias_variance(squares, np.sum(weights * noise, axis=0), len(mean_errors))
+    unit_errors = mean_errors / (np.linalg.norm(mean_errors, axis=0) + TINY)
+    spread = np.sqrt(weights) * deviations
+    return scaled(unit_errors.T @ unit_errors, beyond_noise) + spread.T @ spread
+
+
+def freedom_of(known: CrossValidation) -> int:
+    """G groups give G - 1 degrees of freedom, as in a textbook prediction interval."""
+    return max(known.groups - 1, 1) if known.groups else known.values + _EXTRA_FREEDOM
 
 
 class Interval(NamedTuple):
-    """An estimate and its uncertainty, in the unit cube of the searched Π.
+    """An estimate in the user's units, and its uncertainty.
 
     Attributes:
-        vagueness: a covariance. Where it exceeds VAGUE², a parameter is not identifiable.
-        bias: the share of each variance that is the models' error, and not the recording's noise.
-        freedom: Student's degrees of freedom. `half_width` is that of the 95% interval.
-        sizes: the estimate itself where its errors are ratios, and otherwise infinite.
-        discord: the members' disagreement beside the usual one or the error, as a normal deviate.
+        covariance: of θ, or of ln θ where `in_ratios`.
+        freedom: the degrees of freedom of Student's t.
+        model_share: the share of each variance that is the model's error, and not noise.
     """
 
-    unit: Float[np.ndarray, " p"]
+    params: Float[np.ndarray, " p"]
     covariance: Float[np.ndarray, "p p"]
-    half_width: Float[np.ndarray, " p"]
-    vagueness: Float[np.ndarray, "p p"]
-    bias: Float[np.ndarray, " p"]
     freedom: Any
-    sizes: Any = np.inf
-    discord: float = 0.0
+    in_ratios: Bool[AnyArray, " p"]
+    model_share: Float[np.ndarray, " p"]
 
-    def ends(self, level: float) -> tuple[Float[np.ndarray, " p"], Float[np.ndarray, " p"]]:
-        half_width = self.half_width * quantile_ratio(level, self.freedom)
-        ratios = np.clip(half_width / self.sizes, SLACK, _MOST_LOG)
-        # An interval that is as wide as Π stays so in ratios.
-        below = np.where(half_width < 1, -np.expm1(-ratios) / ratios, 1)
-        above = np.expm1(ratios) / ratios
-        return np.maximum(self.unit - half_width * below, 0), np.minimum(
-            self.unit + half_width * above, 1
-        )
+    def half_width(self, level: float = USUAL_LEVEL) -> Float[np.ndarray, " p"]:
+        return student_quantile(self.freedom, level) * np.sqrt(np.diag(self.covariance))
 
-    def widened(self, factors: Any = 1.0, more: Any = 0.0) -> "Interval":
-        """With its variances multiplied, and a further covariance added."""
-        covariance = _within_box(scaled(self.covariance, factors * np.ones(len(self.unit))) + more)
-        growth = np.maximum(np.diag(covariance) / (np.diag(self.covariance) + TINY), 1)
-        return self._replace(covariance=covariance, half_width=self.half_width * np.sqrt(growth))
+    def ends(self, level: float = USUAL_LEVEL) -> Float[np.ndarray, "2 p"]:
+        steps = np.outer([-1, 1], self.half_width(level))
+        ratios = np.exp(np.clip(steps, -_MOST_LOG, _MOST_LOG))
+        return np.where(self.in_ratios, self.params * ratios, self.params + steps)
 
-
-def _within_box(covariance: Float[np.ndarray, "p p"]) -> Float[np.ndarray, "p p"]:
-    """Nothing is less known than Π itself."""
-    return map_eigenvalues(lambda values: np.clip(values, 0, 1), covariance)
-
-
-def _half_width(
-    variances: Float[np.ndarray, " p"], freedom: Any, disagreement: Float[np.ndarray, " p"]
-) -> tuple[Float[np.ndarray, " p"], Float[np.ndarray, " p"]]:
-    """Of the wider of two intervals, the expected error's and the disagreement's, and its degrees
-    of freedom."""
-    own = student_quantile(freedom) * np.sqrt(variances)
-    other = student_quantile(_DISAGREEMENT_FREEDOM) * np.sqrt(disagreement)
-    return np.maximum(own, other), np.where(other > own, _DISAGREEMENT_FREEDOM, freedom)
-
-
-def usual_half_width(
-    known: CrossValidation, ways: Sequence[bool] = (True, False)
-) -> Float[np.ndarray, " p"]:
-    weights = np.asarray(known.weights)
-    disagreement = np.median(disagreements(known.errors, weights), axis=0) - known.disagreement
-    covariance, freedom = expected_error(known, list(range(len(weights))), weights, ways=ways)
-    return _half_width(np.diag(covariance), freedom, np.maximum(disagreement, 0))[0]
-
-
-def _unknown(
-    known: CrossValidation, found: dict[int, Any], weights: np.ndarray, spans: np.ndarray
-) -> Bool[np.ndarray, " p"]:
-    """Parameters that most members find too faint, unless several read them alike even so. That
-    goes by the weights of cross-validation, since the worst members are the last to notice."""
-    usual = known.weights[list(found)] / known.weights[list(found)].sum(0)
-    units = np.array([each.unit for each in found.values()])
-    spread = disagreements(units[:, None], usual)[0] * spans**2
-    agreed = (len(found) > 1) & (spread < known.half_width**2)
-    blind = (np.sum(usual * [each.blind for each in found.values()], axis=0) > 0.5) & ~agreed
-    credulous = [not each.knows_own_error for each in found.values()]
-    failed = ~known.passed & (weights[credulous].sum(0) > 0.5)
-    return (blind | failed) & (spans > 0)
-
-
-def _local_ranges(known: CrossValidation, box: Box, spans: Float[np.ndarray, " p"]) -> np.ndarray:
-    """From shares of Π to shares of its range of ratios, where errors are ratios."""
-    return np.where(known.in_ratios & (spans > 0), spans / (known.own_spans(box) + SLACK), 1)
+    @property
+    def sizes(self) -> Float[np.ndarray, " p"]:
+        """These factors turn a small error into the user's units."""
+        return np.where(self.in_ratios, self.params, 1.0)
 
 
 def interval_of(
     known: CrossValidation,
-    found: dict[int, Any],
-    mean: Any,
+    members: list[int],
     weights: Float[np.ndarray, "members p"],
-    box: Box,
+    estimates: Float[np.ndarray, "members p"],
+    mean: Float[np.ndarray, " p"],
+    noise: Float[np.ndarray, "p p"],
 ) -> Interval:
-    """For the weighted `mean` of the members' estimates. It widens where they agree less than
-    they did in cross-validation."""
-    members, size = list(found), known.sizes(box.at(mean.unit))
-    spans, values = box.span / size, box.at(np.array([each.unit for each in found.values()]))
-    own = scaled(mean.covariance, spans**2)
-    apart = np.sqrt(weights) * (known.own_scale(values) - known.own_scale(box.at(mean.unit)))
-    disagreement = np.sum(apart**2, axis=0)
-    covariance, freedom = expected_error(known, members, weights, own, disagreement)
-    variances = np.diag(covariance) + TINY
-    bias = np.clip(1 - np.diag(own) / variances, 1 / (known.runs + 1), 1)
-    usual = known.left_out.mean(disagreements(known.errors[members], weights)[None])[0]
-    # The members may differ more at other values than at the few that were left out.
-    discord = as_normal(np.sqrt(disagreement / np.maximum(usual, variances)), known.values + 1)
-    beyond = np.maximum(disagreement - known.disagreement, 0)
-    half_width, freedom = _half_width(variances, freedom, beyond)
-    quantiles = half_width / np.sqrt(np.maximum(variances, beyond))
-    covariance += scaled(apart.T @ apart, np.maximum(beyond - variances, 0) / (disagreement + TINY))
-    covariance = scaled(covariance, 1 / np.where(spans > 0, spans, np.inf) ** 2)
-    unknown = np.diag(_unknown(known, found, weights, spans))
-    vague = _within_box(scaled(covariance, _local_ranges(known, box, spans) ** 2) + unknown)
-    covariance = _within_box(covariance + unknown)
-    return Interval(
-        mean.unit,
-        covariance,
-        quantiles * np.sqrt(np.diag(covariance)),
-        scaled(vague, (quantiles / 2) ** 2),
-        bias,
-        freedom,
-        np.where(known.in_ratios, 1 / (spans + TINY), np.inf),
-        float(discord.max()),
-    )
+    """The interval around the `mean` of some members' `estimates`, whose own covariance is `noise`.
+
+    All three are in the user's units. A parameter without noise is one that the user has pinned.
+    """
+    deviations = known.own_scale(estimates) - known.own_scale(mean)
+    noise = scaled(noise, known.sizes(mean) ** -2)
+    of_members = known.errors[members], known.variances[members], known.left_out
+    added = scaled(model_covariance(*of_members, weights, deviations), np.diag(noise) > 0)
+    share = np.diag(added) / (np.diag(noise + added) + TINY)
+    return Interval(mean, noise + added, freedom_of(known), known.in_ratios, share)
 
 
-def interval_alone(found: Any, bias: Any, spans: Any) -> Interval:
-    """For one model's estimate, given the variance that its cross-validation added, if any."""
-    covariance = found.covariance + np.diag(bias / np.where(spans > 0, spans, np.inf) ** 2)
-    variances = np.diag(covariance)
-    half_width = student_quantile(found.freedom) * np.sqrt(variances)
-    share = 1 - found.noise_variance / (variances + TINY)
-    return Interval(found.unit, covariance, half_width, found.covariance, share, found.freedom)
+def interval_alone(found: Any, bias: Float[AnyArray, " p"], box: Box) -> Interval:
+    """For the one-step model by itself. `bias` is the variance that its cross-validation adds."""
+    covariance = scaled(found.covariance, box.span**2) + np.diag(bias * (box.span > 0))
+    share = 1 - found.noise_variance * box.span**2 / (np.diag(covariance) + TINY)
+    return Interval(box.at(found.unit), covariance, found.freedom, np.zeros(len(bias), bool), share)
+
+
+def usual_half_width(known: CrossValidation, in_known_group: bool = False) -> np.ndarray:
+    """Of the 95% interval, on a recording like the known ones on which the members agree."""
+    kept = known.left_out.between if in_known_group else np.s_[:]
+    errors, left_out = known.errors[:, kept], known.left_out.take(kept)
+    added = model_covariance(errors, known.variances, left_out, known.weights, 0 * known.weights)
+    freedom = freedom_of(dataclasses.replace(known, groups=0) if in_known_group else known)
+    noise = np.sum(known.weights * known.variances, axis=0)
+    return student_quantile(freedom) * np.sqrt(noise + np.diag(added))
+
+
+def with_verdict(known: CrossValidation, box: Box) -> CrossValidation:
+    """Fills in the usual half-width, and which parameters cross-validation could identify.
+
+    A parameter passes if its interval is narrower than its range, and the left-out runs' estimates
+    err less than the constant guess that suits them best. Where one level alone was left out, that
+    guess would be exact, so it is then judged on values all over the range.
+    """
+    half_width, spans = usual_half_width(known), known.own_spans(box)
+    truths, estimates = map(known.own_scale, (known.truths, known.estimates))
+    guessed = np.where(count_levels(known.truths) > 1, truths.var(0), UNIFORM_VARIANCE * spans**2)
+    beats_guessing = np.mean((estimates - truths) ** 2, axis=0) < guessed
+    passed = beats_guessing & (2 * half_width < spans) & ~moved_together(known.labels)
+    return dataclasses.replace(known, half_width=half_width, passed=passed)

@@ -15,7 +15,7 @@ from dcl_jax.data.recordings import Rows, split_rows
 from dcl_jax.data.stream import Source, chunks
 from dcl_jax.runtime.lazy import lazy
 from dcl_jax.search.box import Box
-from dcl_jax.validation.folds import FEW_LEVELS, LEAST_GROUP_ROWS, Folds, ranks, within
+from dcl_jax.validation.folds import FEW_LEVELS, LEAST_GROUP_ROWS, Folds, within
 from dcl_jax.validation.record import LeftOut
 from dcl_jax.validation.survey import CHUNK_ROWS, Labels, Survey, cut_stretches
 
@@ -39,6 +39,7 @@ class Known:
         tests: the piece and the fold of each recording that is left out and identified.
         source: of all the data. None if the pieces are all that is left of it.
         most_floats: the memory budget.
+        repeats: the pieces that hold the same samples as earlier ones.
     """
 
     pieces: list[Query]
@@ -54,6 +55,7 @@ class Known:
     most_floats: float
     seed: int
     progress: bool | None
+    repeats: tuple[int, ...] = ()
 
     @property
     def can_validate(self) -> bool:
@@ -79,33 +81,13 @@ class Known:
 
     @lazy
     def left_out(self) -> LeftOut:
-        pieces, kinds = self.tests[:, 0], np.array(self.kinds)[self.tests[:, 1]]
-        between = kinds == "values"
-        shared = np.where(
-            kinds == "groups", self.labels.groups[pieces], self.labels.recordings[pieces]
-        )
-        clusters = ranks(between, np.where(between, ranks(self.levels)[pieces], shared))
-        return LeftOut(between, clusters)
-
-    @lazy
-    def _level_counts(self) -> Int[np.ndarray, " p"]:
-        return count_levels(self.values)
-
-    @lazy
-    def _lacks_levels(self) -> Bool[np.ndarray, "recordings p"]:
-        counts = np.array([count_levels(self.levels[~own]) for own in self.held_out])
-        return counts[self.tests[:, 1]] < self._level_counts
+        return LeftOut(np.array(self.kinds)[self.tests[:, 1]] == "values")
 
     @lazy
     def is_sparse(self) -> Bool[np.ndarray, "recordings p"]:
         """Where a test's fold left out the middle one of three levels."""
-        return self._lacks_levels & (self._level_counts == FEW_LEVELS)
-
-    @lazy
-    def gap_ratios(self) -> Float[np.ndarray, "recordings p"]:
-        """The mean gap between all the levels, over that with a test's level left out."""
-        gaps = np.maximum(self._level_counts, FEW_LEVELS) - 1
-        return np.where(self._lacks_levels & self.left_out.between[:, None], 1 - 1 / gaps, 1)
+        counts = np.array([count_levels(self.levels[~own]) for own in self.held_out])
+        return (counts[self.tests[:, 1]] < FEW_LEVELS) & (count_levels(self.values) == FEW_LEVELS)
 
     @property
     def truths(self) -> Float[np.ndarray, "recordings p"]:
@@ -135,7 +117,7 @@ class Known:
     @property
     def untested(self) -> Int[np.ndarray, " some"]:
         """An even sample of those that were never left out, such as the runs at the edges of Π."""
-        rest = np.setdiff1d(self.long_enough, self.tests[:, 0])
+        rest = np.setdiff1d(self.long_enough, [*self.tests[:, 0], *self.repeats])
         return rest[:: max(math.ceil(len(rest) / _MOST_UNTESTED), 1)]
 
     def all_stretches(self) -> Iterator[Query]:
@@ -166,12 +148,23 @@ def gather_known(
     labels, held_out = Labels(*(each[firsts] for each in seen.labels)), folds.held_out[:, firsts]
     data = columns, source, delays, seen.total_rows
     levels = at_levels(np.asarray(seen.rows.params[firsts]))
-    tested = held_out & ~held_out.all(1, keepdims=True)
-    for own, kind in zip(tested, folds.kinds, strict=True):
-        own &= kind == "values" or within(levels, ~own)
+    tested = held_out & ~held_out.all(1, keepdims=True) & ~folds.is_repeat[firsts]
+    for own, outside, kind in zip(tested, held_out, folds.kinds, strict=True):
+        own &= kind == "values" or within(levels, ~outside)
     tests = _choose_tests(pieces, tested, folds.kinds)
+    repeats = tuple(np.flatnonzero(folds.is_repeat[firsts]).tolist())
     return Known(
-        pieces, labels, folds.kinds, held_out, tests, box, *data, most_floats, seed, progress
+        pieces,
+        labels,
+        folds.kinds,
+        held_out,
+        tests,
+        box,
+        *data,
+        most_floats,
+        seed,
+        progress,
+        repeats,
     )
 
 

@@ -5,18 +5,16 @@ from typing import Any, NamedTuple
 
 import equinox as eqx
 import numpy as np
-from jaxtyping import Bool, Float, Int
+from jaxtyping import Bool, Float
 
 from dcl_jax.runtime.checks import AnyArray, namespace
 from dcl_jax.search.box import Box
 
 # A member with less than this share of the leader's weight is not run.
-NEGLIGIBLE = 0.1
+NEGLIGIBLE = 0.05
 # Weights go with the variance to this negative power. At 1 they would suit independent errors;
 # members share most of theirs, and then the better one deserves more.
 SHARPNESS = 2
-# A standard deviation of this share of Π gives an interval as wide as Π itself.
-VAGUE = 0.25
 # Of the least left-out value: where the user's bounds reach down to zero, ratios end here.
 _LOWEST = 0.01
 # The least deviation of a feature of motion, as a logarithm, where nothing closer is known.
@@ -57,14 +55,12 @@ class LeftOut(NamedTuple):
     Attributes:
         between: with all of its level, and so as a query between the levels. The others were left
             out with their group, or alone.
-        clusters: recordings with one number share the model's error: a level, or a group.
     """
 
     between: Bool[AnyArray, " recordings"]
-    clusters: Int[AnyArray, " recordings"]
 
-    def take(self, kept: Bool[np.ndarray, " recordings"] | slice) -> "LeftOut":
-        return LeftOut(self.between[kept], self.clusters[kept])
+    def take(self, kept: Bool[AnyArray, " recordings"] | slice) -> "LeftOut":
+        return LeftOut(self.between[kept])
 
     def mean(self, squares: Float[AnyArray, "models recordings p"]) -> Float[Any, "models p"]:
         """Over the way of leaving out that is harder for each model."""
@@ -79,17 +75,20 @@ class CrossValidation(eqx.Module):
     """How each member identified the runs that it was fitted without. A run is a recording here
     once for each fold that left it out.
 
-    Errors, variances and half-widths are in the user's units, or of ln θ where `in_ratios`.
+    Errors, variances, distances and half-widths are in the user's units, or of ln θ where
+    `in_ratios`.
 
     Attributes:
         weights: each member's share of the estimate on a recording like these.
         variances: what those recordings themselves showed of each member's error, on average.
         estimates: the ensemble's, with weights that the recording's own fold did not choose.
-        half_width: of the usual interval.
-        disagreement: the variance among the members that `errors` already account for.
-        passed: whether any member told more of a parameter than its range does.
+        labels: the distinct levels of all known runs.
+        tested_distances: the farthest that a left-out run lay from the levels of its fold.
+        look_alikes: the ends of a span of values that behave alike. They are equal if none do.
         runs, values, groups: how many distinct ones were left out.
         has_one_group: the user says that groups matter, and yet no second one shows how much.
+        half_width, passed: the usual interval, and whether each parameter could be identified.
+            They follow from the rest, and `intervals.with_verdict` fills them in.
     """
 
     weights: Float[AnyArray, "members p"]
@@ -97,15 +96,17 @@ class CrossValidation(eqx.Module):
     variances: Float[AnyArray, "members p"]
     truths: Float[AnyArray, "recordings p"]
     estimates: Float[AnyArray, "recordings p"]
-    half_width: Float[AnyArray, " p"]
-    disagreement: Float[AnyArray, " p"]
-    passed: Bool[AnyArray, " p"]
+    labels: Float[AnyArray, "levels p"]
+    tested_distances: Float[AnyArray, " p"]
+    look_alikes: Float[AnyArray, "2 p"]
     in_ratios: Bool[AnyArray, " p"]
     left_out: LeftOut
     runs: int = eqx.field(static=True)
     values: int = eqx.field(static=True)
     groups: int = eqx.field(static=True)
     has_one_group: bool = eqx.field(static=True)
+    half_width: Any = None
+    passed: Any = None
 
     def sizes(self, params: Float[AnyArray, "*batch p"]) -> Float[Any, "*batch p"]:
         """From the units of the errors to the user's, near these parameters."""
@@ -136,13 +137,11 @@ class ResidualTest(eqx.Module):
 
     Attributes:
         roughness: the most that they changed from row to row, for each output.
-        swings: the root mean square of each swing in θ, in the user's units.
     """
 
     member: int = eqx.field(static=True)
     statistics: Scatter
     roughness: Float[AnyArray, " n"]
-    swings: Float[AnyArray, "2 p"]
 
 
 class Motion(NamedTuple):

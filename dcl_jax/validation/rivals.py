@@ -5,30 +5,31 @@ from typing import NamedTuple
 
 import numpy as np
 
+from dcl_jax.runtime.numbers import TINY
 from dcl_jax.validation.known import Known
-from dcl_jax.validation.scores import Scores, with_all_levels
-from dcl_jax.validation.weights import candidate_weights
+from dcl_jax.validation.scores import Scores, on_own_scale
+from dcl_jax.validation.selection import candidate_weights
 
 # Errors within this many times their own noise are the work of that noise.
 _NOISE_LIMITED = 1.8
 
 
 class Rivals(NamedTuple):
-    """The scores of the cheaper candidates in its family. Without any, no search is stopped."""
+    """The cheaper candidates' scores, on their own scale. Without any, no search is stopped."""
 
     known: Known
     scores: Sequence[Scores] = ()
 
     def standing(self, own: Scores, gain: float = 1.0) -> float:
-        """A model's weight over the best rival's, for the parameter where it does best, if
+        """A model's weight over that of all its rivals, for the parameter where it does best, if
         further work divided its errors by `gain`."""
         if not self.scores:
             return np.inf
-        hoped = Scores(own.errors / gain, own.variances / gain**2, own.residual_ratios / gain**2)
-        *others, weight = (
-            each.sum(0) for each in candidate_weights([*self.scores, hoped], self.known)
-        )
-        return float((weight / np.max(others, axis=0))[self.known.box.span > 0].max())
+        hoped = own._replace(errors=own.errors / gain)
+        scores = [*self.scores, on_own_scale(hoped, self.known)]
+        *others, weights = candidate_weights(scores, self.known)
+        ratios = weights.sum(0) / np.concatenate(others).sum(0)
+        return float(ratios[self.known.box.span > 0].max())
 
     @property
     def are_noise_limited(self) -> bool:
@@ -37,8 +38,7 @@ class Rivals(NamedTuple):
         if not self.scores:
             return True
         weights = np.concatenate(candidate_weights(self.scores, self.known))
-        scores = [with_all_levels(each, self.known) for each in self.scores]
-        errors = np.concatenate([self.known.left_out.mean(each.errors**2) for each in scores])
-        noise = np.concatenate([each.variances.mean(1) for each in scores])
-        ratios = np.sum(weights * errors, axis=0) / (np.sum(weights * noise, axis=0) + 1e-300)
+        errors = np.concatenate([self.known.left_out.mean(each.errors**2) for each in self.scores])
+        noise = np.concatenate([each.variances.mean(1) for each in self.scores])
+        ratios = np.sum(weights * errors, axis=0) / (np.sum(weights * noise, axis=0) + TINY)
         return bool((ratios[self.known.box.span > 0] < _NOISE_LIMITED**2).any())

@@ -1,5 +1,5 @@
-"""Nine public sets of measured runs, read at fixed commits from the user's own git clones, bare or
-not. docs/benchmarks/accuracy.md credits their makers."""
+"""Fourteen public sets of measured runs, read at fixed commits from the user's own git clones, bare
+or not. docs/benchmarks/accuracy.md credits their makers."""
 
 import io
 import re
@@ -46,7 +46,7 @@ def _run(outputs: Any, inputs: Any, value: Any, group: Any) -> dcl.Trajectory:
     return dcl.Trajectory(outputs, inputs, float(value), group=group)
 
 
-def _pieces(record: np.ndarray, count: int, rows: int, value: Any, group: str) -> Runs:
+def _pieces(record: np.ndarray, count: int, rows: int, value: Any, group: str | None) -> Runs:
     """Spread over one recording, each less its mean: a sensor's offset gives the label away."""
     parts = [record[at : at + rows] for at in np.linspace(0, len(record) - rows, count).astype(int)]
     return [_run(part - part.mean(0), None, value, group) for part in parts]
@@ -152,6 +152,72 @@ def hydraulic(clone: Clone) -> Runs:
     return [_run(cycles[at], None, charge[at], valve[at]) for at in kept]
 
 
+def _slower(table: np.ndarray, factor: int) -> np.ndarray:
+    """Every factor-th row after a low-pass filter, without the ends that the filter spoils."""
+    return resample_poly(table, 1, factor, axis=0, padtype="line")[10:-10]
+
+
+def flutter(clone: Clone) -> Runs:
+    """Heave and pitch, each less its mean, since the sag follows the wind. The input is the file's
+    third row, which has no name there and is probably the shaker's force."""
+    runs = []
+    for path in clone.files(r".*CBC_(\w+)_v(\d\d)_(\d)\.mat"):
+        table = loadmat(clone.open(path[0]), simplify_cells=True)["data"][[0, 3, 2]].T
+        for piece in _pieces(_slower(table, 50), 4, 490, f"{path[2]}.{path[3]}", path[1]):
+            runs.append(_run(piece.states[:, :2], piece.states[:, 2:], piece.params[0], path[1]))
+    return runs
+
+
+def rijke_tube(clone: Clone) -> Runs:
+    """Sound pressure at 2.5 kHz. The tube sings from about 600 W up, and only hisses below."""
+    folder = "test_empirical/thermoacoustic/data/thermo_experiments/quasi_static_experiments"
+    powers, runs = np.loadtxt(clone.open(f"{folder}/control parameter/Heater_power_in_W.txt")), []
+    for number, watts in enumerate(powers, 1):
+        if number not in (11, 12):  # One of these is a copy of the other.
+            sound = np.loadtxt(clone.open(f"{folder}/{number}.txt"))[:, 1]
+            runs += _pieces(_slower(sound, 4), 3, 2400, watts, None)
+    return runs
+
+
+def hot_metal(clone: Clone) -> Runs:
+    """Cylinders that are squeezed at 10/s, at 2.5 kHz from just before the touch. The jaw's travel
+    acts within the row. The thermocouple's and the heater's channels are left out."""
+    folder, runs = "examples/dan-msc-case-studies/CS3", []
+    index = pd.read_excel(clone.open(f"{folder}/info/01 raw info.xlsx"), engine="calamine")
+    for test in index[index.rate == 10].itertuples():
+        log = pd.read_csv(clone.open(f"{folder}/data/01 raw data/{test.test_id}.csv"))
+        seconds, force, jaw = log[["Time(sec)", "Force(kN)", "Jaw(mm)"]].to_numpy().T
+        touch = np.flatnonzero(force[: force.argmax()] < 3)[-1]
+        times = seconds[touch] + np.arange(-25, 351) / 2500
+        table = np.column_stack([np.interp(times, seconds, signal) for signal in (force, jaw)])
+        table -= table[:10].mean(0)
+        runs.append(_run(table[:-1, :1], table[1:, 1:], test.temperature, test.material))
+    return runs
+
+
+def sand(clone: Clone) -> Runs:
+    """Drained triaxial tests. A row is 0.1% of axial strain, which is the input. The void ratio's
+    and the mean stress's channels are the labels, and are left out."""
+    strain, pressures, runs = np.arange(201) / 10, (50, 100, 200, 300, 400), []
+    for at in range(25):
+        table = np.loadtxt(clone.open(f"TMD-all/TMD{at + 1}.dat"), skiprows=3)
+        reached = np.maximum.accumulate(table[:, 0])
+        outputs = np.column_stack([np.interp(strain, reached, table[:, k]) for k in (5, 1)])
+        label = round(table[0, 4], 3), pressures[at % len(pressures)]
+        runs.append(dcl.Trajectory(outputs[:-1] - outputs[0], strain[1:], label))
+    return runs
+
+
+def assisted_bicycle(clone: Clone) -> Runs:
+    """The first 0.8 s after a push, at 100 Hz. Nine slow runs are shorter, and are left out."""
+    runs = []
+    for path in clone.files(r"finalized_logs/.*gain-(\d+)-speed-(\d+)-gyro.*"):
+        rates = pd.read_csv(clone.open(path[0]))[["gyro_x", "gyro_y", "gyro_z"]].to_numpy()
+        if len(rates) >= 80:
+            runs.append(dcl.Trajectory(rates[:80], None, [float(path[2]), float(path[1])]))
+    return runs
+
+
 def _at(commit: str, read: Callable[[Clone], Runs]) -> Callable[[Path], Runs]:
     def from_folder(folder: Path) -> Runs:
         heads = [*folder.glob("HEAD"), *folder.glob("*/HEAD")]
@@ -177,5 +243,10 @@ SETS = {
         (ageing_cell, "5cceebb92c83", "Battery-Aging-Analysis-Project-Done"),
         (voltammetry, "c3a7971a4587", "H743Poten-Web"),
         (hydraulic, "7d2af1342f5d", "Hydraulic-systems"),
+        (flutter, "b8ce1fd5768e", "ML_Hopf.jl"),
+        (rijke_tube, "221f020976f4", "deep-early-warnings-pnas"),
+        (hot_metal, "77357000ebe4", "paramaterial-examples"),
+        (sand, "1372ef2edf61", "mechanics-sand-model"),
+        (assisted_bicycle, "1670ec85902c", "find_eigenvalues"),
     ]
 }

@@ -1,5 +1,6 @@
 """Cold fits and their scores, kept on disk so that a long study can resume."""
 
+import dataclasses
 import hashlib
 import json
 import time
@@ -13,6 +14,7 @@ import numpy as np
 import dcl_jax as dcl
 from common import harness
 from common.run_peers import PEERS, Runs, arx_forecaster
+from dcl_jax.runtime.numbers import USUAL_LEVEL
 
 # Forecasts start in the middle of so many queries, and go so far, or a quarter of the run.
 _FORECASTS, _AHEAD = 8, 50
@@ -35,8 +37,29 @@ class Turn(NamedTuple):
         return self.shares(np.asarray(estimates) - [query.params for query in self.queries])
 
     def shares(self, differences: Any) -> list[float]:
+        """For each query, the mean over its parameters, in % of the range."""
         spans = np.ptp([run.params for run in self.known], axis=0)
-        return np.max(100 * np.abs(differences) / spans, axis=1).tolist()
+        return np.mean(100 * np.abs(differences) / spans, axis=1).tolist()
+
+    def outcomes(self, queries: Runs, found: list[Any]) -> dict[str, list[float]]:
+        """For each query, with each of its parameters counted alike.
+
+        The interval score is the width, plus 40 times any distance by which the truth lies outside.
+        """
+        truths, warned = (
+            np.array([query.params for query in queries]),
+            [bool(e.codes) for e in found],
+        )
+        params, lower, upper = np.swapaxes([(e.params, e.lower, e.upper) for e in found], 0, 1)
+        outside = np.maximum(lower - truths, 0) + np.maximum(truths - upper, 0)
+        return {
+            "errors": self.shares(params - truths),
+            "half_widths": self.shares((upper - lower) / 2),
+            "interval_scores": self.shares(upper - lower + 2 / (1 - USUAL_LEVEL) * outside),
+            "covered": np.mean(outside == 0, axis=1).tolist(),
+            "warned": list(map(float, warned)),
+            "silently_wrong": (np.mean(outside > 0, axis=1) * np.logical_not(warned)).tolist(),
+        }
 
 
 def source_digest() -> str:
@@ -88,12 +111,8 @@ def _fit_and_score(turn: Turn, method: str, options: dict[str, Any], device: str
     model, times = _timed(dcl.fit, turn.known, seed=turn.seed, progress=False, **options)
     dcl.save(model, turn.path(method, ".npz"))
     found = dcl.identify_batch(model, turn.queries)
-    pairs = list(zip(found, turn.queries, strict=True))
     return times | {
-        "errors": turn.errors([each.params for each in found]),
-        "covered": [bool(((e.lower <= q.params) & (q.params <= e.upper)).all()) for e, q in pairs],
-        "half_widths": turn.shares([(each.upper - each.lower) / 2 for each in found]),
-        "warned": [bool(each.warnings) for each in found],
+        **turn.outcomes(turn.queries, found),
         **_forecasts(model, turn, found),
         "weights": model.report.predictors,
     }
@@ -130,9 +149,15 @@ def of_ours(turn: Turn, options: dict[str, Any], device: str) -> dict[str, Any]:
 
 def of_peer(turn: Turn, name: str) -> dict[str, Any]:
     def compute() -> dict[str, Any]:
+        # A peer is fitted to each parameter alone.
+        labelled = [
+            [dataclasses.replace(run, params=run.params[at], columns=None) for run in turn.known]
+            for at in range(len(turn.known[0].params))
+        ]
         # Numba compiles a peer once for each installation, which is not counted.
-        PEERS[name](turn.known, turn.seed)
-        estimate, times = _timed(PEERS[name], turn.known, turn.seed)
-        return times | {"errors": turn.errors([estimate(query) for query in turn.queries])}
+        PEERS[name](labelled[0], turn.seed)
+        fitted, times = _timed(lambda: [PEERS[name](runs, turn.seed) for runs in labelled])
+        estimates = [np.hstack([each(query) for each in fitted]) for query in turn.queries]
+        return times | {"errors": turn.errors(estimates)}
 
     return _kept(turn.path(name, ".json"), compute)

@@ -182,13 +182,19 @@ def group_folds(runs: Runs) -> list[tuple[Runs, Runs]]:
 
 def folds(runs: Runs) -> list[tuple[Runs, Runs]]:
     """(known runs, queries) for each turn of leaving inner values out: one at a time where there
-    are up to three, and otherwise every other one."""
-    inner, runs = sorted({run.params[0] for run in runs})[1:-1], without_groups(runs)
-    turns = len(inner) if len(inner) <= 3 else 2
+    are up to three, and otherwise every other one. Of pairs of values, each of two turns leaves
+    out a random third of those that are not corners."""
+    runs, points = without_groups(runs), np.unique([run.params for run in runs], axis=0)
+    inner = points[~((points == points.min(0)) | (points == points.max(0))).all(1)]
+    if points.shape[1] == 1:
+        count = len(inner) if len(inner) <= 3 else 2
+        turns = [inner[turn::count] for turn in range(count)]
+    else:
+        turns = [np.random.default_rng(0).permutation(inner)[turn::3] for turn in range(2)]
     return [
         (
-            [run for run in runs if run.params[0] not in out],
-            [run for run in runs if run.params[0] in out],
+            [run for run in runs if not (run.params == out).all(1).any()],
+            [run for run in runs if (run.params == out).all(1).any()],
         )
-        for out in (inner[turn::turns] for turn in range(turns))
+        for out in turns
     ]

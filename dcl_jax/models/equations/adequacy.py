@@ -9,7 +9,7 @@ from jaxtyping import Float
 from dcl_jax.data.channels import Channels
 from dcl_jax.data.columns import Columns
 from dcl_jax.models.ensemble import Ensemble
-from dcl_jax.runtime.numbers import TINY
+from dcl_jax.models.whiteness import pattern_in_own_past
 
 # So many known runs are looked at, and their errors are predicted from up to so many earlier ones.
 _RUNS, _LAGS = 8, 24
@@ -19,13 +19,10 @@ _PREDICTABLE = 0.05
 _BEHIND = 3.0
 
 
-def _predictable_share(errors: Float[np.ndarray, " rows"]) -> float:
-    """The adjusted R² of an autoregression. A few large errors must not decide it."""
-    limit, lags = np.quantile(np.abs(errors), 0.99), min(_LAGS, len(errors) // 10)
-    rows = np.lib.stride_tricks.sliding_window_view(errors.clip(-limit, limit), 1 + lags)
-    rest = rows[:, -1] - rows[:, :-1] @ np.linalg.lstsq(rows[:, :-1], rows[:, -1])[0]
-    ratio = (rest @ rest) / (rows[:, -1] @ rows[:, -1] + TINY)
-    return float(1 - ratio * len(rows) / (len(rows) - lags))
+def _predictable_share(errors: Float[np.ndarray, " rows"], step: float) -> float:
+    """A few large errors must not decide the test, so they are cut."""
+    limit = np.quantile(np.abs(errors), 0.99)
+    return pattern_in_own_past(errors.clip(-limit, limit), _LAGS, step).share
 
 
 def _left_unexplained(ensemble: Ensemble, at: int, columns: Columns) -> float:
@@ -41,7 +38,9 @@ def _left_unexplained(ensemble: Ensemble, at: int, columns: Columns) -> float:
         # The first rows only find the state.
         errors.append(own[len(own) // 10 :])
     joined = np.vstack(errors)
-    return max(map(_predictable_share, joined.T)) if np.isfinite(joined).all() else 1.0
+    changes = [known.pieces[run].outputs - known.pieces[run].previous for run in runs]
+    steps = np.vstack(changes).std(0)
+    return max(map(_predictable_share, joined.T, steps)) if np.isfinite(joined).all() else 1.0
 
 
 def doubts(ensemble: Ensemble, at: int, columns: Columns) -> Iterator[str]:

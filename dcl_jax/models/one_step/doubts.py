@@ -10,13 +10,12 @@ from dcl_jax.models.one_step.estimation import LEAST_SIMULATED, Details
 from dcl_jax.models.one_step.form import Form
 from dcl_jax.models.one_step.uncertainty import autocorrelation
 from dcl_jax.models.one_step.weighting import Solution
-from dcl_jax.runtime.numbers import SLACK, TINY
+from dcl_jax.models.whiteness import WHITE, find_pattern
+from dcl_jax.runtime.numbers import TINY
 from dcl_jax.validation.intervals import interval_alone
 
 # Sensor noise stays below this share of a state's trained range.
 _MOST_NOISE = 0.1
-# Standard deviations by which a pattern in the residuals must beat chance.
-_SIGNIFICANT = 4.0
 # A residual is beyond the model at this many times its error. A drift must be larger, and in a
 # simulation, which piles errors up, larger again.
 _BEYOND, _DRIFT, _PILED_UP = 3, 4, 10
@@ -51,14 +50,8 @@ def _patterned_share(model: Form, rows: Rows, one_step: Solution) -> Float[np.nd
             ]
         )
         columns = columns[:, : len(target) // _ROWS_PER_REGRESSOR]
-        columns /= np.abs(columns).max(0) + TINY
-        fitted = columns @ np.linalg.lstsq(columns, target, rcond=SLACK)[0]
-        used, rest = columns.shape[1], np.sum((target - fitted) ** 2) + TINY
-        ratio = (fitted @ fitted / used) / (rest / (len(target) - used))
-        # Paulson's normal approximation of the F distribution.
-        a, b, root = 2 / (9 * used), 2 / (9 * (len(target) - used)), np.cbrt(ratio)
-        beats_chance = ((1 - b) * root - (1 - a)) / np.sqrt(b * root**2 + a) > _SIGNIFICANT
-        shares.append(beats_chance * (fitted @ fitted) / (fitted @ fitted + rest))
+        products = columns.T @ target / np.sqrt(np.mean(target**2) + TINY)
+        shares.append(find_pattern(columns.T @ columns, products[:, None], len(target)).share)
     return np.array(shares)
 
 
@@ -67,7 +60,7 @@ def _unexplained(model: Form, rows: Rows, details: Details) -> str | None:
     one_step, expected, solution = details.one_step, details.expected, details.chosen.solution
     size = np.sqrt(np.mean(one_step.whitened[: rows.size] ** 2, axis=0)) * one_step.scale
     patterned = size * np.sqrt(_patterned_share(model, rows, one_step)) > _BEYOND * expected
-    drifting = autocorrelation(solution) > max(0.5, _SIGNIFICANT / np.sqrt(rows.size))
+    drifting = autocorrelation(solution) > max(0.5, WHITE / np.sqrt(rows.size))
     drifting |= details.chosen.strays
     drifting &= solution.scale > _DRIFT * expected * (_PILED_UP if details.chosen.simulated else 1)
     huge = (size > _MOST_NOISE * model.region.states.span[: len(size)]) & (
@@ -97,10 +90,9 @@ def doubts(model: Form, rows: Rows, found: PointEstimate, settings: Settings) ->
         )
     if text := _unexplained(model, rows, details):
         raised["unexplained"] = text
-    half_width = interval_alone(found, model.errors.param_variance, settings.box.span).half_width
-    for tie in chosen.rivals[chosen.ties & (abs(chosen.rivals - found.unit) > half_width).any(1)][
-        :1
-    ]:
+    half_width = interval_alone(found, model.errors.param_variance, settings.box).half_width()
+    is_outside = (abs(chosen.rivals - found.unit) * settings.box.span > half_width).any(1)
+    for tie in chosen.rivals[chosen.ties & is_outside][:1]:
         values = describe_params(model.columns, settings.box.at(tie))
         raised["second_minimum"] = (
             f"A second minimum fits about as well: {values}. "

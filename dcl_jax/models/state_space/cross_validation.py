@@ -11,12 +11,12 @@ from dcl_jax.linalg import covariance_in_cube
 from dcl_jax.models.state_space import selection
 from dcl_jax.models.state_space.batch import Pass
 from dcl_jax.models.state_space.form import StateSpace
-from dcl_jax.models.state_space.model import StateSpaceModel, typical_squares
+from dcl_jax.models.state_space.leftover import leftover
+from dcl_jax.models.state_space.model import NAME, StateSpaceModel, typical_squares
 from dcl_jax.models.state_space.sampling import Sample
 from dcl_jax.models.state_space.structure import Structure, state_space
-from dcl_jax.models.state_space.whiteness import leftover
 from dcl_jax.validation.known import Known
-from dcl_jax.validation.scores import Scores
+from dcl_jax.validation.scores import QUICK_PRIOR, Scores
 
 # Terms are padded to a multiple of this, so that like models share compiled code.
 _TERM_STEP = 8
@@ -108,7 +108,7 @@ class Folded:
         known, old = self._known, self._equations
         errors, variances, ratios = np.ones((3, *known.truths.shape))
         if self._evidence is None:
-            return Scores(errors[None], variances[None], ratios[None])
+            return Scores(errors[None], variances[None], ratios[None], NAME, QUICK_PRIOR)
         evidence = self._evidence.after_step(old, 1.0)
         nudges = _NUDGE * np.diag(known.box.span)
         for fold in np.unique(known.tests[:, 1]):
@@ -129,4 +129,6 @@ class Folded:
                     errors[test] = np.clip(covariance @ jacobian @ downhill, -1, 1)
                     variances[test] = np.diag(covariance)
                     ratios[test] = variances[test] * self._batch.lengths[own].sum()
-        return self.allowing_for_gaps(Scores(errors[None], variances[None], ratios[None]))
+        return self.allowing_for_gaps(
+            Scores(errors[None], variances[None], ratios[None], NAME, QUICK_PRIOR)
+        )

@@ -2,7 +2,6 @@
 
 import math
 from collections.abc import Callable
-from typing import NamedTuple
 
 import numpy as np
 
@@ -13,7 +12,6 @@ from dcl_jax.models.state_space.cross_validation import Folded
 from dcl_jax.models.state_space.form import Dependence
 from dcl_jax.models.state_space.model import NAME
 from dcl_jax.models.state_space.sampling import Sample, Sampler, usable_pieces
-from dcl_jax.models.state_space.signals import Signals
 from dcl_jax.models.state_space.structure import Structure
 from dcl_jax.models.state_space.structure_search import StructureSearch
 from dcl_jax.models.state_space.training import Training
@@ -26,14 +24,6 @@ from dcl_jax.validation.record import NEGLIGIBLE
 _POLISH_ROUNDS, _SHORT_POLISH_ROUNDS = 15, 1
 # Of a weight in θ. Each coefficient multiplies the size of the regression that selects the terms.
 _MOST_DEGREE, _MOST_COEFFICIENTS = 3, 10
-
-
-class _Found(NamedTuple):
-    """What a fit without a mislabelled run starts from."""
-
-    signals: Signals
-    structure: Structure
-    is_stopped: bool
 
 
 @on_host()
@@ -49,7 +39,7 @@ def state_space_candidates(task: Task) -> list[Candidate] | str:
         learner = _Learner(task, bar.update)
         if not (folded := learner.learn()):
             return f"The {NAME} diverged while it was being learned, and was left out."
-        is_stopped, scores = task.memory[NAME].is_stopped, folded.quick_scores()
+        is_stopped, scores = learner.is_stopped, folded.quick_scores()
         # Identifying the left-out runs compiles and runs much.
         if not is_stopped or task.rivals().standing(scores) >= NEGLIGIBLE:
             scores = folded.allowing_for_gaps(score(known, NAME, folded.without))
@@ -63,24 +53,22 @@ class _Learner:
 
     def __init__(self, task: Task, tick: Callable) -> None:
         self._task, self._tick = task, tick
-        self._earlier: _Found | None = task.memory.get(NAME)
-        self._sampler = Sampler(task.known, self._earlier and self._earlier.signals)
+        self._sampler, self.is_stopped = Sampler(task.known), False
 
     def _rng(self) -> np.random.Generator:
         """A fresh one for each part, so that a search that goes on ends as an exhaustive one."""
         return np.random.default_rng(self._task.known.seed)
 
     def learn(self) -> Folded | None:
-        if self._earlier and (folded := self._polished(*self._earlier[1:])):
-            return folded
         sample, dependence = self._sampler.for_search(), _dependence(self._task.known)
         search = StructureSearch(sample.batch, dependence, self._rng(), self._tick)
         if not (first := search.begin()):
             return None
         if short := self._if_hopeless(search, first):
+            self.is_stopped = True
             return short
         found = search.finish().current.structure
-        return self._polished(found, False) or self._trained(sample, found, 0, False)
+        return self._polished(found, False) or self._trained(sample, found, 0)
 
     def _if_hopeless(self, search: StructureSearch, first: Training) -> Folded | None:
         """The model so far, if the search should end with it.
@@ -106,11 +94,9 @@ class _Learner:
         """On more of the runs."""
         draw = self._sampler.for_scores if is_stopped else self._sampler.for_polish
         rounds = _SHORT_POLISH_ROUNDS if is_stopped else _POLISH_ROUNDS
-        return self._trained(draw(start.size), start, rounds, is_stopped)
+        return self._trained(draw(start.size), start, rounds)
 
-    def _trained(
-        self, sample: Sample, start: Structure, rounds: int, is_stopped: bool
-    ) -> Folded | None:
+    def _trained(self, sample: Sample, start: Structure, rounds: int) -> Folded | None:
         training = Training(sample.batch, start, self._rng())
         while len(training.costs) <= rounds and not training.is_over:
             training.advance()
@@ -119,9 +105,7 @@ class _Learner:
                 break
         if not np.isfinite(training.cost):
             return None
-        result = training.current
-        self._task.memory[NAME] = _Found(self._sampler.signals, result.structure, is_stopped)
-        return Folded(self._task.known, sample, result)
+        return Folded(self._task.known, sample, training.current)
 
 
 def _dependence(known: Known) -> Dependence:

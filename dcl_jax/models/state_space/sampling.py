@@ -9,7 +9,7 @@ import numpy as np
 from jaxtyping import Int
 
 from dcl_jax.models.state_space.batch import CPU_RUNS, Batch
-from dcl_jax.models.state_space.signals import Signals, read_signals
+from dcl_jax.models.state_space.signals import read_signals
 from dcl_jax.runtime.threads import in_threads
 from dcl_jax.validation.known import Known
 
@@ -47,12 +47,10 @@ def _padded_rows(lengths: dict[int, int]) -> int:
 
 
 class Sampler:
-    """`signals` are read from the runs, unless an earlier model's are given."""
-
-    def __init__(self, known: Known, signals: Signals | None = None) -> None:
+    def __init__(self, known: Known) -> None:
         self._known, self._usable = known, usable_pieces(known)
         self._runs = [p.stretch(int(p.lengths.argmax()), p.longest) for p in known.pieces]
-        self.signals = signals or read_signals([self._runs[at] for at in self._usable])
+        self.signals = read_signals([self._runs[at] for at in self._usable])
         size = max(2 * len(self.signals.noise), _USUAL_STATES)
         self._searched = self._lengths(_SEARCH_SAMPLES, _SEARCH_RUNS * len(known.spans), size)
         self._rows = _padded_rows(self._searched)

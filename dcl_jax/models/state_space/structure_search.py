@@ -11,10 +11,11 @@ import numpy as np
 from dcl_jax.models.state_space.batch import MOST_STATES, Batch, Pass
 from dcl_jax.models.state_space.form import Dependence
 from dcl_jax.models.state_space.growth import chains, with_memory, with_mode, with_offset
+from dcl_jax.models.state_space.leftover import leftover
 from dcl_jax.models.state_space.mechanisms import mechanisms
 from dcl_jax.models.state_space.structure import Structure
 from dcl_jax.models.state_space.training import Training
-from dcl_jax.models.state_space.whiteness import WHITE, leftover
+from dcl_jax.models.whiteness import WHITE
 from dcl_jax.runtime.threads import in_threads
 
 _log = logging.getLogger(__name__)

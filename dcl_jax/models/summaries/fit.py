@@ -5,14 +5,14 @@ from functools import cache
 import jax
 import numpy as np
 
+from dcl_jax.data.levels import ranks
 from dcl_jax.models import polynomials
 from dcl_jax.models.candidates import Candidate, Task
 from dcl_jax.models.summaries.model import NAME, Summaries, least_rows
 from dcl_jax.models.summaries.novelty import usual_distances
 from dcl_jax.models.summaries.process import fit_process
 from dcl_jax.models.summaries.statistics import Statistics, statistics_of
-from dcl_jax.validation.folds import ranks
-from dcl_jax.validation.scores import DIRECT, Scores
+from dcl_jax.validation.scores import Scores
 
 # A spectrum is averaged over about twice this many segments, with rows within these limits.
 _PARTS, _SEGMENT_ROWS = 4, (8, 128)
@@ -59,5 +59,5 @@ def summary_candidates(task: Task) -> list[Candidate]:
     # A fold's processes have less to learn from, so the whole ones say what a query will show.
     gains = axes.params(axes.position(known.truths))[1] * (known.box.span > 0) / known.spans
     variances = without(None).processes.noise * gains**2
-    scores = Scores(errors[None], variances[None], variances[None], DIRECT)
-    return [Candidate(NAME, least, scores, lambda _, fold: without(fold))]
+    scores = Scores(errors[None], variances[None], variances[None], NAME)
+    return [Candidate(NAME, least, scores, lambda _, fold: without(fold), predicts=False)]

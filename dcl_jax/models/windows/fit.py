@@ -16,7 +16,8 @@ from dcl_jax.models.windows.regressors import is_target
 from dcl_jax.runtime.progress import progress_bar
 from dcl_jax.runtime.threads import side_by_side
 from dcl_jax.validation.known import Known
-from dcl_jax.validation.weights import candidate_weights
+from dcl_jax.validation.scores import on_own_scale
+from dcl_jax.validation.selection import candidate_weights
 
 
 def fit_layouts(
@@ -45,7 +46,7 @@ def window_candidates(task: Task) -> list[Candidate]:
     if task.exhaustive or jax.process_count() > 1:
         fits = fit(layouts)
     elif fits := fit(first_round(layouts, bool(known.columns.controls))):
-        weights = candidate_weights([each.scores for each in fits], known)
+        weights = candidate_weights([on_own_scale(each.scores, known) for each in fits], known)
         merits = np.array([each.sum(0) for each in weights])[:, known.box.span > 0]
         fits += fit(second_round(layouts, [each.layout for each in fits], merits))
     found = [candidate for each in fits for candidate in each.candidates()]

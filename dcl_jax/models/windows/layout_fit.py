@@ -28,11 +28,13 @@ from dcl_jax.runtime import processes
 from dcl_jax.runtime.checks import AnyArray
 from dcl_jax.runtime.compiling import jit
 from dcl_jax.validation.known import Known
-from dcl_jax.validation.scores import FIXED, VARYING, Scores
-from dcl_jax.validation.weights import MOST_VARIANTS, Choice
+from dcl_jax.validation.scores import Scores
+from dcl_jax.validation.selection import MOST_VARIANTS, Choice
 
 # Their Gram matrices enter the normal equations in one matrix product.
 _RUNS_AT_ONCE = 16
+# The windows compete as two families, with fixed and with varying weights, which share one prior.
+_PRIOR = 0.5
 
 
 @jit
@@ -98,8 +100,8 @@ class LayoutFit:
         minima = jax.tree.map(lambda *each: np.stack(each, axis=1), *found)
         scores, self._usual = _score(minima, rows[pieces], known)
         half = len(minima.loss) // 2
-        self.losses, self.scores = minima.loss[:half], scores.take(np.s_[:half], FIXED)
-        self._varying_scores = scores.take(np.s_[half:], VARYING)
+        self.losses, self.scores = minima.loss[:half], scores.take(np.s_[:half])
+        self._varying_scores = scores.take(np.s_[half:])._replace(family="varying windows")
         self._sums, self._sampled = sums if plan.holds_sums else None, dict[bytes, np.ndarray]()
         # A pass over all the data need not repeat these, if their features are this process's.
         if plan.holds_sums and not known.is_whole and jax.process_count() == 1:
@@ -203,4 +205,4 @@ def _score(found: Minimum, rows: np.ndarray, known: Known) -> tuple[Scores, Usua
     errors = (found.unit - known.units[known.tests[:, 0]]) * varies
     sensitivities = np.sqrt(losses[:, :, None] / np.where(varies, ratios, np.inf)) / known.spans
     usual = Usual(overlaps, losses.max(1), sensitivities.min(1))
-    return Scores(errors, naive * overlaps[:, None, None], ratios), usual
+    return Scores(errors, naive * overlaps[:, None, None], ratios, "windows", _PRIOR), usual

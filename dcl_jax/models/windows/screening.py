@@ -6,10 +6,10 @@ from typing import Any, NamedTuple
 import numpy as np
 from jaxtyping import Bool, Float, Int
 
+from dcl_jax.data.levels import ranks
 from dcl_jax.models.windows.fit import fit_layouts
 from dcl_jax.models.windows.layout import ladder
 from dcl_jax.models.windows.plan import make_plan
-from dcl_jax.validation.folds import ranks
 from dcl_jax.validation.known import Known
 
 # Few, since every fit pays for them.
@@ -30,7 +30,7 @@ def screen(
     pieces: Int[np.ndarray, " runs"],
     barred: Bool[np.ndarray, " runs"],
 ) -> Screened | None:
-    """No window learns from the `barred` runs. None if the runs are too short for any."""
+    """No window learns from the `barred` runs, or from repeats. None if the runs are too short."""
     n, m, _ = known.columns.sizes
     shortest = min(known.pieces[at].longest for at in pieces)
     if not (layouts := ladder(shortest, n, m)):
@@ -41,7 +41,7 @@ def screen(
     dealt_to = np.full(turns.max() + 1, -1)
     dealt_to[np.unique(turns[pieces])] = np.arange(len(np.unique(turns[pieces]))) % _FOLDS
     folds, held_out = dealt_to[turns[pieces]], dealt_to[turns] == np.arange(_FOLDS)[:, None]
-    held_out[:, pieces[barred]] = True
+    held_out[:, [*pieces[barred], *known.repeats]] = True
     order = np.argsort(folds, kind="stable")
     dealt = dataclasses.replace(
         known,

@@ -1,6 +1,6 @@
 """The low-rank model in cross-validation."""
 
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import equinox as eqx
 import numpy as np
@@ -17,9 +17,9 @@ from dcl_jax.validation.folds import Folds
 from dcl_jax.validation.known import Known
 from dcl_jax.validation.record import NEGLIGIBLE
 from dcl_jax.validation.rivals import Rivals
-from dcl_jax.validation.scores import Scores
+from dcl_jax.validation.scores import QUICK_PRIOR, Scores
+from dcl_jax.validation.selection import Choice
 from dcl_jax.validation.survey import Survey
-from dcl_jax.validation.weights import Choice
 
 # The simulation loss cuts the errors that noise causes by about this factor.
 _BY_SIMULATION = 3.0
@@ -32,10 +32,10 @@ class FirstLook(NamedTuple):
     quick: tuple[Validated, Scores] | None
 
 
-def first_look(known: Known, tuner: Tuner, memory: dict[str, Any], may_stop: bool) -> FirstLook:
+def first_look(known: Known, tuner: Tuner, may_stop: bool) -> FirstLook:
     """A user who shapes this model wants it whatever its weight. On exact data it gains most from
     more centres."""
-    guess = memory[NAME] = memory.get(NAME) or tuner.first_guess()
+    guess = tuner.first_guess()
     if not may_stop or guess.noise_free or tuner.choices.are_given or known.delays:
         return FirstLook(guess, None)
     found = validate(tuner, tuner.untuned(guess))
@@ -81,11 +81,11 @@ def _quick_scores(features: Features, by_fold: list[np.ndarray], known: Known) -
     held = predict_held_out(
         features,
         concatenate_rows(parts),
-        Folds(known.kinds, held_out, labels),
+        Folds(known.kinds, held_out, labels, np.zeros(len(labels), bool)),
         [each[..., :1] for each in by_fold],
         np.asarray(known.box.span),
     )
     errors, expected = identification_errors(held)
     errors = np.copysign(np.minimum(np.sqrt(errors**2 + expected), 1), errors)
     ratios = expected * held.residuals.shape[1] * sizes[:, None]
-    return Scores(errors[None], np.zeros_like(errors)[None], ratios[None])
+    return Scores(errors[None], np.zeros_like(errors)[None], ratios[None], NAME, QUICK_PRIOR)

@@ -1,0 +1,107 @@
+"""Reasons to doubt a track: `identify`'s check on stretches of its recording, and its own band.
+
+The stretches are as long as a known run. A jump of θ makes a stretch strange as a whole, but leaves
+most of its parts ordinary. So where the parts of a strange stretch disagree on θ, it counts only
+with the doubts that they share.
+"""
+
+from collections import Counter
+from collections.abc import Iterable, Iterator
+
+import numpy as np
+from jaxtyping import Float
+
+from dcl_jax.data.recordings import Recording, Rows
+from dcl_jax.diagnostics.doubts import Doubt, on_bounds
+from dcl_jax.diagnostics.reading import Identifier, Reading
+from dcl_jax.estimation.identify import doubts_of
+from dcl_jax.models.checks import query_rows
+from dcl_jax.models.interface import Settings
+from dcl_jax.models.model import Model
+from dcl_jax.runtime.checks import AnyArray
+from dcl_jax.search.box import Box
+
+# At most so many stretches are checked, evenly spread. Without known runs they have so many rows.
+_MOST_STRETCHES, _USUAL_ROWS = 8, 500
+# A strange stretch is cut into this many parts, and a doubt must hold in so many of them.
+_PARTS, _AGREEING = 4, 3
+# The parts agree on θ if their intervals at this level overlap.
+_AGREEMENT_LEVEL = 0.999
+# The other codes are about a single estimate of a steady θ.
+_CODES = (
+    "unexplained",
+    "unusual_motion",
+    "outside_training",
+    "two_values",
+    "untested_gap",
+    "one_group",
+)
+# A track is on a bound if it stays there for this share of its rows.
+_ON_BOUND = 0.1
+
+
+def recording_doubts(model: Model, recordings: list[Recording], box: Box) -> list[Doubt]:
+    """One for each code. `recordings` have all of the model's columns."""
+    identifier = Identifier(model.core, Settings(box), may_drift=True)
+    rows = query_rows(model, recordings, stacked=False)
+    usual = _USUAL_ROWS if identifier.baseline is None else int(identifier.baseline.rows)
+    count = int(np.clip(rows.size // usual, 1, _MOST_STRETCHES))
+    size = rows.size if rows.size < 2 * usual else usual
+    found: dict[str, Doubt] = {}
+    for stretch in _cut(rows, count, size):
+        (whole,) = _readings(identifier, [stretch])
+        doubts = _doubts(identifier, whole)
+        if whole and whole.is_strange:
+            parts = _readings(identifier, _cut(stretch, _PARTS, size // _PARTS))
+            votes = Counter(each.code for part in parts for each in _doubts(identifier, part))
+            doubts = [each for each in doubts if votes[each.code] >= _AGREEING or _agree(parts)]
+        found = {each.code: each for each in doubts} | found
+    return list(found.values())
+
+
+def _cut(rows: Rows, count: int, size: int) -> Iterator[Rows]:
+    for first in np.linspace(0, rows.size - size, count).astype(int):
+        part = rows.take(np.s_[first : first + size])
+        yield part._replace(starts=part.starts | (np.arange(size) == 0))
+
+
+def _readings(identifier: Identifier, stretches: Iterable[Rows]) -> list[Reading | None]:
+    """None where the rows are too few to be read."""
+
+    def read(rows: Rows) -> Reading | None:
+        longest = np.diff(np.flatnonzero(rows.starts), append=rows.size).max(initial=0)
+        is_readable = longest > identifier.model.delays
+        return identifier.read([identifier.query(rows)])[0] if is_readable else None
+
+    return list(map(read, stretches))
+
+
+def _agree(parts: list[Reading | None]) -> bool:
+    """Whether some θ lies in all of their intervals."""
+    ends = np.array([part.interval.ends(_AGREEMENT_LEVEL) for part in parts if part])
+    return len(ends) == len(parts) and bool((ends[:, 0].max(0) <= ends[:, 1].min(0)).all())
+
+
+def _doubts(identifier: Identifier, reading: Reading | None) -> list[Doubt]:
+    doubts = doubts_of(identifier, reading) if reading else []
+    return list({each.code: each for each in doubts if each.code in _CODES}.values())
+
+
+def band_doubts(
+    model: Model, box: Box, params: Float[AnyArray, "rows p"], widths: Float[AnyArray, "rows p"]
+) -> Iterator[Doubt]:
+    """From the track's estimates, and the widths of its band."""
+    is_vague = np.median(widths, axis=0) >= box.span
+    if model.ensemble is not None:
+        is_vague |= ~np.asarray(model.ensemble.validation.passed)
+    is_vague &= box.span > 0
+    if is_vague.any():
+        names = ", ".join(np.array(model.columns.params)[is_vague])
+        yield Doubt(
+            "not_identifiable",
+            f"The track tells nothing about {names}: it is no better than a guess within the "
+            "range. Drive the machine as in the known runs, and see the fit's report.",
+        )
+    low, high = map(box.unit, np.quantile(params, [_ON_BOUND, 1 - _ON_BOUND], axis=0))
+    nearest = np.where(low < 1 - high, low, high)
+    yield from on_bounds(model.form, box, np.where(is_vague, 0.5, nearest))

@@ -1,0 +1,176 @@
+"""Screening before the fit, for known runs that disagree with their label or with the rest.
+
+A few quick windows identify each run without having learned from it. A wrong run spoils the windows
+that identify the others, so the likeliest suspects are barred from them, and are only then compared
+with the rest. A suspect is left out where the other runs at its own value contradict it beyond
+doubt. Any other suspect is named and kept, so no value is ever lost.
+"""
+
+from collections.abc import Iterator
+from typing import Any, NamedTuple
+
+import numpy as np
+from jaxtyping import Bool, Float, Int
+
+from dcl_jax.data.columns import describe_params
+from dcl_jax.data.recordings import Recording, Rows, Trajectory
+from dcl_jax.data.stream import Source
+from dcl_jax.models.windows.screening import Screened, screen
+from dcl_jax.runtime import processes
+from dcl_jax.runtime.numbers import SLACK, TINY, as_normal
+from dcl_jax.validation.known import Known
+
+# Among fewer runs, none can be called the odd one.
+_LEAST_RUNS = 6
+# At most this share of the runs is suspected. The rest choose so many of the windows' variants.
+_SUSPECTED, _VARIANTS = 0.2, 8
+# A run is barred if its error or its residuals are this many times the usual ones.
+_FAR = 3.0
+# A barred run is named beyond this standard normal deviate, which one of 15 sound runs exceeds
+# once in 300 fits if the errors are normal.
+_OUTLYING = 3.7
+# Real errors have heavier tails. So a run is left out only if its error, or its motion, is this
+# many times that of every run that is not suspected, and so many of those share its label.
+_BEYOND_DOUBT, _WITNESSES = 5.0, 2
+
+
+class Suspects(NamedTuple):
+    """The pieces of the known runs that disagree with the others.
+
+    Attributes:
+        estimates: the parameters that each behaves like, in the user's units.
+        residuals: their size over that of the other runs, if it stands out, and otherwise 0.
+        is_contradicted: whether the runs at its own value leave no doubt.
+    """
+
+    pieces: Int[np.ndarray, " suspects"]
+    estimates: Float[np.ndarray, "suspects p"]
+    residuals: Float[np.ndarray, " suspects"]
+    is_contradicted: Bool[np.ndarray, " suspects"]
+
+
+class _Opinion(NamedTuple):
+    """The median over the best variants, in the unit cube of Π.
+
+    Attributes:
+        squares: the squared errors, with the variance that each variant expects added.
+        log_residuals: the logarithm of the residuals' size, over the median run's.
+    """
+
+    estimates: Float[np.ndarray, "runs p"]
+    errors: Float[np.ndarray, "runs p"]
+    squares: Float[np.ndarray, "runs p"]
+    log_residuals: Float[np.ndarray, " runs"]
+
+
+def _opinion(found: Screened, labels: Float[np.ndarray, "runs p"]) -> _Opinion:
+    # No window can place a run beyond the values of the others.
+    others = ~np.eye(len(labels), dtype=bool)[:, :, None]
+    low, high = np.where(others, labels, np.inf).min(1), np.where(others, labels, -np.inf).max(1)
+    errors = np.clip(found.estimates, low, high) - np.clip(labels, low, high)
+    squares = np.nan_to_num(errors**2 + np.minimum(found.variances, 1), nan=1)
+    trusted = np.sort(squares, axis=1)[:, : len(labels) - int(_SUSPECTED * len(labels))]
+    best = np.argsort(trusted.mean(1), axis=0)[:_VARIANTS, None, :]
+    estimates, errors, squares = (
+        np.median(np.take_along_axis(each, best, 0), axis=0)
+        for each in (found.estimates, errors, squares)
+    )
+    logs = np.log(found.losses[best.ravel()]) / 2
+    logs = np.median(logs - np.median(logs, axis=1, keepdims=True), axis=0)
+    return _Opinion(estimates, errors, squares, logs)
+
+
+def find_suspects(known: Known, memory: dict[str, Any]) -> Suspects:
+    """`memory` keeps the windows' Gram matrices for the fit."""
+    pieces = np.setdiff1d(known.long_enough, known.repeats)
+    labels, levels, count = known.units[pieces], known.levels[pieces], len(pieces)
+    none = Suspects(pieces[:0], labels[:0], np.zeros(0), np.zeros(0, bool))
+    if count < _LEAST_RUNS or not (found := screen(known, memory, pieces, np.zeros(count, bool))):
+        return none
+    # An error points to a wrong label only if it reaches halfway to another level.
+    gaps = abs(levels[:, None] - levels) / known.spans
+    halfway = np.where(gaps > 0, gaps, np.inf).min(1) / 2
+
+    def slips(opinion: _Opinion) -> Float[np.ndarray, "runs p"]:
+        return np.where(abs(opinion.errors) > halfway, abs(opinion.errors), 0)
+
+    first = _opinion(found, labels)
+    oddness = np.max(slips(first) / np.sqrt(np.median(first.squares, axis=0) + TINY), axis=1)
+    oddness = np.maximum(oddness, np.exp(first.log_residuals))
+    barred = (oddness > _FAR) & (np.argsort(np.argsort(-oddness)) < _SUSPECTED * count)
+    if not (barred.any() and (found := screen(known, memory, pieces, barred))):
+        return none
+    second, rest = _opinion(found, labels), int(np.sum(~barred))
+    ratios = slips(second) / np.sqrt(second.squares[~barred].mean(0) + TINY)
+    is_mislabelled = as_normal(ratios.max(1), rest) > _OUTLYING
+    logs = second.log_residuals - second.log_residuals[~barred].mean()
+    is_unlike = as_normal(logs / (logs[~barred].std(ddof=1) + SLACK), rest - 1) > _OUTLYING
+    is_unlike &= logs > np.log(_FAR)
+    is_suspect = barred & (is_mislabelled | is_unlike)
+
+    # A run in other units would set every scale of the fit.
+    spreads = np.array([np.hstack(known.pieces[at].rows[1:3]).std(0) for at in pieces])
+    is_huge = is_unlike & (spreads > _BEYOND_DOUBT * spreads[~is_suspect].max(0)).any(1)
+    worst = np.sqrt(second.squares[~is_suspect].max(0))
+    is_far = is_mislabelled & (slips(second) > _BEYOND_DOUBT * worst).any(1)
+    witnesses = np.sum(~gaps.any(2) & ~is_suspect, axis=1)
+    estimates = known.box.lower + second.estimates * known.box.span
+    is_contradicted = (is_huge | is_far) & (witnesses >= _WITNESSES)
+    fields = pieces, estimates, is_unlike * np.exp(logs), is_contradicted
+    return Suspects(*(field[is_suspect] for field in fields))
+
+
+class _Without(Source):
+    def __init__(self, source: Source, names: set[str]) -> None:
+        self._source, self._names, self.columns = source, names, source.columns
+
+    def recordings(self) -> Iterator[Recording]:
+        return (each for _, each in self.named())
+
+    def named(self) -> Iterator[tuple[str, Recording]]:
+        return (pair for pair in self._source.named() if pair[0] not in self._names)
+
+
+def screened(source: Source, known: Known, memory: dict[str, Any]) -> tuple[Source, list[str]]:
+    """The source without the runs that are left out, and a note on each suspect.
+
+    Each process looks for the suspects in its own share of the source.
+    """
+    suspects = processes.from_first(find_suspects(known, memory))
+    left_out, notes = set[str](), list[str]()
+    for name, recording in source.named() if len(suspects.pieces) else ():
+        inside = [_holds(recording, known.pieces[piece].rows) for piece in suspects.pieces]
+        if any(inside):
+            # Part of a sweep, or of a table of transitions, is no reason to lose the whole.
+            if suspects.is_contradicted[inside].any() and np.asarray(recording.params).ndim == 1:
+                left_out.add(name)
+            notes.append(_note(known, suspects, inside.index(True), name, name in left_out))
+    texts = processes.gather(np.frombuffer("\n".join(notes).encode(), np.uint8))
+    notes = [line for text in texts for line in text.tobytes().decode().splitlines()]
+    is_any_left_out = any(processes.gather(np.array(bool(left_out))))
+    return _Without(source, left_out) if is_any_left_out else source, notes
+
+
+def _holds(recording: Recording, rows: Rows) -> bool:
+    """Whether these rows were cut from the recording."""
+    states = recording.states[1:] if isinstance(recording, Trajectory) else recording.next_states
+    begins = np.flatnonzero((np.asarray(states) == rows.next_states[0]).all(1))
+    labelled = (np.atleast_2d(np.asarray(recording.params)) == rows.params[0]).all(1)
+    return bool(labelled.any() or len(labelled) > 1) and any(
+        np.array_equal(states[at : at + rows.size], rows.next_states) for at in begins
+    )
+
+
+def _note(known: Known, suspects: Suspects, at: int, name: str, is_left_out: bool) -> str:
+    label = describe_params(known.columns, known.values[suspects.pieces[at]], digits=3)
+    if suspects.residuals[at]:
+        text = (
+            f"{name} ({label}) is unlike the other known runs: its residuals are "
+            f"{suspects.residuals[at]:.2g} times theirs. Check its sensors, units and label."
+        )
+    else:
+        behaviour = describe_params(known.columns, suspects.estimates[at], digits=3)
+        text = f"{name} is labelled {label}, but behaves like {behaviour}."
+    if is_left_out:
+        return f"{text} It was left out; screen=False or --no-screen keeps it."
+    return f"{text} It was kept; if it is wrong, mend or remove it and fit again."

@@ -1,0 +1,61 @@
+"""From a reading to the interval that the user gets.
+
+The formula's interval is widened for a strange recording. It is then extended to hold what the
+formula cannot know of: untested values, the answer that a named cause would give, and the whole
+range of a parameter that is not identifiable. It is cut only at bounds that the user gave.
+"""
+
+from typing import NamedTuple
+
+import numpy as np
+from jaxtyping import Bool, Float
+
+from dcl_jax.diagnostics.causes import Cause
+from dcl_jax.diagnostics.reading import Identifier, Reading
+from dcl_jax.runtime.numbers import UNIFORM_VARIANCE
+from dcl_jax.validation.intervals import scaled
+from dcl_jax.validation.untested import untested_truths
+
+# Untested values are worth a warning where they make the interval this many times as wide.
+_FAR_WIDER = 2.0
+
+
+class Extent(NamedTuple):
+    """The interval's ends and the covariance, in the user's units.
+
+    Attributes:
+        is_untested: for each parameter, whether untested values account for much of its interval.
+    """
+
+    ends: Float[np.ndarray, "2 p"]
+    covariance: Float[np.ndarray, "p p"]
+    is_untested: Bool[np.ndarray, " p"]
+
+
+def extent_of(
+    identifier: Identifier,
+    reading: Reading,
+    cause: Cause | None,
+    is_vague: Bool[np.ndarray, " p"],
+    level: float,
+    is_bounded: bool,
+) -> Extent:
+    """`is_vague` marks the parameters that are not identifiable. `is_bounded` says that the
+    searched box is the user's."""
+    box, interval, known = identifier.settings.box, reading.interval, identifier.validation
+    if reading.finding is not None:
+        interval = interval._replace(covariance=reading.finding.factor * interval.covariance)
+    ends, is_untested = interval.ends(level), np.zeros(len(is_vague), bool)
+    answers = np.vstack(
+        [interval.params, *(box.at(unit) for unit in (cause.units if cause else ()))]
+    )
+    ends = ends - interval.params + [answers.min(0), answers.max(0)]
+    if known is not None:
+        usual, ends = interval.ends(), untested_truths(known, ends)
+        is_untested = np.ptp(untested_truths(known, usual), axis=0) > _FAR_WIDER * np.ptp(usual, 0)
+    whole = np.minimum(ends[0], box.lower), np.maximum(ends[1], box.upper)
+    ends = np.where(is_vague, whole, ends)
+    covariance = scaled(interval.covariance, interval.sizes**2)
+    lacking = np.maximum(UNIFORM_VARIANCE * box.span**2 - np.diag(covariance), 0)
+    covariance += np.diag(is_vague * lacking + np.ptp(answers, axis=0) ** 2 / 2)
+    return Extent(np.clip(ends, *box) if is_bounded else ends, covariance, is_untested)

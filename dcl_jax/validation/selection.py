@@ -1,0 +1,141 @@
+"""Which candidates become the ensemble's members, and the record of their cross-validation."""
+
+from collections.abc import Sequence
+from typing import Any, NamedTuple
+
+import numpy as np
+from jaxtyping import Bool, Float, Int
+
+from dcl_jax.data.groups import NO_GROUP
+from dcl_jax.runtime.numbers import TINY
+from dcl_jax.validation.intervals import with_verdict
+from dcl_jax.validation.known import Known
+from dcl_jax.validation.record import NEGLIGIBLE, CrossValidation
+from dcl_jax.validation.scores import Scores
+from dcl_jax.validation.untested import tested_distances
+from dcl_jax.validation.weights import ensemble_weights, on_recording
+
+# More members cost every query time, and gain no accuracy. Each averages a few variants.
+_MOST_MEMBERS, MOST_VARIANTS = 14, 8
+# Each reserve can read a query this many times shorter than the one before it.
+_SHORTER = 2.0
+
+
+class Choice(NamedTuple):
+    """Which of a candidate's variants are averaged, and their weights in the whole ensemble."""
+
+    variants: Int[np.ndarray, " kept"]
+    weights: Float[np.ndarray, "kept p"]
+
+    @property
+    def shares(self) -> Float[np.ndarray, "kept p"]:
+        return self.weights / self.weights.sum(0)
+
+    def mean(self, field: Float[np.ndarray, "variants recordings p"]) -> np.ndarray:
+        return np.einsum("vp,vrp->rp", self.shares, field[self.variants])
+
+
+def candidate_weights(
+    scores: Sequence[Scores], known: Known, kept: Any = np.s_[:]
+) -> list[Float[np.ndarray, "_ p"]]:
+    """`ensemble_weights` from the `kept` recordings. The scores are on their own scale."""
+    shared = known.labels.groups if "groups" in known.kinds else known.levels
+    levels = len(np.unique(shared[known.tests[kept, 0]], axis=0))
+    evidence = [each.take(np.s_[:, kept]) for each in scores]
+    return ensemble_weights(evidence, known.left_out.take(kept), levels)
+
+
+class Selection(NamedTuple):
+    """The candidates for the ensemble.
+
+    Attributes:
+        scores: on their own scale.
+        least_rows: of a run that each can read.
+        predicts: false for a regression straight to θ.
+        kept: the candidates that are members whatever their weight.
+    """
+
+    known: Known
+    scores: Sequence[Scores]
+    least_rows: Int[np.ndarray, " candidates"]
+    predicts: Bool[np.ndarray, " candidates"]
+    kept: Sequence[int]
+
+    def _members(self, weights: Float[np.ndarray, "candidates p"]) -> list[int]:
+        """The best for each parameter, and reserves for ever shorter queries. A direct regression
+        joins them, and displaces none."""
+        members, least = set(self.kept), self.least_rows
+        for column in weights.T:
+            order = np.argsort(-column, kind="stable")
+            order, direct = order[self.predicts[order]], order[~self.predicts[order]]
+            leaders = order[: max(_MOST_MEMBERS // weights.shape[1], _MOST_MEMBERS // 2)]
+            members |= set(leaders[column[leaders] >= NEGLIGIBLE * column[order[:1]]].tolist())
+            members |= set(direct[column[direct] >= NEGLIGIBLE * column[leaders].sum()].tolist())
+            while len(order) and len(order := order[least[order] < least[order[0]] / _SHORTER]):
+                members.add(int(order[0]))
+        return sorted(members)
+
+    def choose(self, recordings: Bool[np.ndarray, " recordings"]) -> dict[int, Choice]:
+        """The members by their candidates' indices, on the evidence of some recordings."""
+        weights = candidate_weights(self.scores, self.known, recordings)
+        varying = [each[:, np.asarray(self.known.box.span > 0)] for each in weights]
+        best = {
+            at: np.argsort(-varying[at].sum(1), kind="stable")[:MOST_VARIANTS]
+            for at in self._members(np.array([each.sum(0) for each in varying]))
+        }
+        # Members stand for the like candidates that were dropped, and so take their weight.
+        chosen = {at: weights[at][variants] for at, variants in best.items()}
+        for side in set(self.predicts[list(best)].tolist()):
+            alike = [at for at in best if self.predicts[at] == side]
+            whole = sum(weights[at].sum(0) for at in np.flatnonzero(self.predicts == side))
+            gain = whole / sum(chosen[at].sum(0) for at in alike)
+            chosen |= {at: chosen[at] * gain for at in alike}
+        total = sum(each.sum(0) for each in chosen.values())
+        return {at: Choice(variants, chosen[at] / total) for at, variants in best.items()}
+
+    def _of_members(self, choices: dict[int, Choice]) -> tuple[np.ndarray, ...]:
+        """Each member's weight, and its errors and their noise on the left-out recordings."""
+        members = [
+            (choice.weights.sum(0), *map(choice.mean, self.scores[at][:2]))
+            for at, choice in choices.items()
+        ]
+        return tuple(map(np.array, zip(*members, strict=True)))
+
+    def _nested_errors(self) -> Float[np.ndarray, "recordings p"]:
+        """Errors flatter the weights that they chose, so the other folds choose for each fold. A
+        fold that is the only one of its kind is halved for that."""
+        errors, folds = np.zeros_like(self.known.truths), self.known.tests[:, 1]
+        kinds = np.array(self.known.kinds)[folds]
+        is_alone = np.array([np.ptp(folds[kinds == kind]) == 0 for kind in kinds])
+        parts = 2 * folds + is_alone * (np.arange(len(folds)) % 2)
+        for part in parts == np.unique(parts)[:, None]:
+            rest = ~part | part.all()
+            weights, found, noise = self._of_members(self.choose(rest))
+            usual = noise[:, rest].mean(1)
+            squares = np.mean(found[:, rest] ** 2, axis=1) + usual + TINY
+            shares = on_recording(weights, squares, noise[:, part].swapaxes(0, 1) - usual)
+            errors[part] = np.einsum("rsp,srp->rp", shares, found[:, part]) / shares.sum(1)
+        return errors
+
+    def record(self, choices: dict[int, Choice]) -> CrossValidation:
+        known, nested = self.known, self._nested_errors()
+        weights, errors, noise = self._of_members(choices)
+        pieces, kinds = known.tests[:, 0], np.array(known.kinds)[known.tests[:, 1]]
+        levels = known.levels[pieces[(kinds == "values") | ("values" not in kinds)]]
+        found = CrossValidation(
+            weights=weights,
+            errors=errors,
+            variances=noise.mean(1),
+            truths=known.truths,
+            estimates=known.truths * np.exp(nested * known.in_ratios) + nested * ~known.in_ratios,
+            labels=np.unique(known.levels, axis=0),
+            tested_distances=tested_distances(known.values, known.held_out, known.tests),
+            look_alikes=np.zeros((2, len(known.spans))),
+            in_ratios=known.in_ratios,
+            left_out=known.left_out,
+            runs=len(np.unique(pieces)),
+            values=len(np.unique(levels, axis=0)),
+            groups=len(np.unique(known.labels.groups[pieces[kinds == "groups"]])),
+            has_one_group=len(set(known.labels.groups.tolist()) - {NO_GROUP}) == 1,
+        )
+        return with_verdict(found, known.box)

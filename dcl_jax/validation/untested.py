@@ -1,0 +1,72 @@
+"""Places that no fold of the cross-validation tested, so that its errors say nothing about them."""
+
+import numpy as np
+from jaxtyping import Bool, Float, Int
+
+from dcl_jax.data.levels import at_levels, span_decades
+from dcl_jax.runtime.checks import AnyArray
+from dcl_jax.validation.record import CrossValidation
+
+# Tested runs lay up to some distance from their folds' levels. The folds speak for a gap whose
+# middle lies up to this many times as far from its ends.
+_REACH = 1.5
+# Labels moved together if a combination of their ranks varies less than this. For two parameters,
+# that is a rank correlation of 0.95. A parameter takes part if it has this share of such a one.
+_LEAST_VARIANCE, _PART = 0.05, 0.1
+TOGETHER = (
+    "The known runs changed them only together. Add runs in which one changes alone, or label the "
+    "runs with one parameter."
+)
+
+
+def tested_distances(
+    labels: Float[AnyArray, "runs p"],
+    held_out: Bool[AnyArray, "folds runs"],
+    tests: Int[AnyArray, "recordings 2"],
+) -> Float[np.ndarray, " p"]:
+    """The farthest that a tested run lay from the nearest level that its fold learned from.
+
+    `tests` are pairs of a run and a fold. Distances are in ln θ where the labels span decades.
+    """
+    levels, in_ratios = at_levels(labels), span_decades(np.asarray(labels))
+    levels[:, in_ratios] = np.log(levels[:, in_ratios])
+    return np.max([abs(levels[~held_out[fold]] - levels[run]).min(0) for run, fold in tests], 0)
+
+
+def untested_gaps(known: CrossValidation) -> list[list[tuple[float, float]]]:
+    """For each parameter, the neighbouring levels that have untested values between them.
+
+    A value is untested if it lies much farther from every known level than any tested run did.
+    """
+    levels = np.sort(known.labels, axis=0)
+    is_wide = np.diff(known.own_scale(levels), axis=0) > 2 * _REACH * known.tested_distances
+    return [
+        [(column[at], column[at + 1]) for at in np.flatnonzero(own)]
+        for column, own in zip(levels.T, is_wide.T, strict=True)
+    ]
+
+
+def untested_truths(
+    known: CrossValidation, ends: Float[np.ndarray, "2 p"]
+) -> Float[np.ndarray, "2 p"]:
+    """The ends of an interval, extended over each untested gap or span of look-alikes it touches.
+
+    A truth there may give any estimate in that gap or span, and is often pulled to one of its ends.
+    """
+    extended = ends.copy()
+    for at, gaps in enumerate(untested_gaps(known)):
+        (lower, upper), (first, last) = ends[:, at], known.look_alikes[:, at]
+        gaps = [*gaps, (first, last)] if first < last else gaps
+        touched = [gap for gap in gaps if lower < upper and lower <= gap[1] and gap[0] <= upper]
+        extended[:, at] = np.min([(lower, upper), *touched]), np.max([(lower, upper), *touched])
+    return extended
+
+
+def moved_together(labels: Float[AnyArray, "levels p"]) -> Bool[np.ndarray, " p"]:
+    """The parameters that were only changed together, so that their effects cannot be separated."""
+    ranks = np.column_stack([np.unique(column, return_inverse=True)[1] for column in labels.T])
+    varies, together = ranks.any(0), np.zeros(labels.shape[1], bool)
+    if varies.sum() > 1:
+        variances, combinations = np.linalg.eigh(np.corrcoef(ranks[:, varies].T))
+        together[varies] = np.sum(combinations[:, variances < _LEAST_VARIANCE] ** 2, axis=1) > _PART
+    return together
