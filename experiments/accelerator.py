@@ -18,7 +18,7 @@ import dcl_jax as dcl
 
 
 class Sizes(NamedTuple):
-    """Of Algorithm 1's M, each axis of the large mesh, and the other tasks' data."""
+    """Of Algorithm 1's M, each axis of the large mesh, and the other tasks' data and models."""
 
     samples: int
     nodes_per_axis: int
@@ -26,11 +26,12 @@ class Sizes(NamedTuple):
     rows: int
     rig_steps: int
     batch: int
+    predictors: list[str] | None = None
 
 
 SIZES = {
     "full": Sizes(20_000, 100, 1000, 20_000, 1000, 1024),
-    "small": Sizes(300, 10, 100, 300, 100, 8),
+    "small": Sizes(300, 10, 100, 300, 100, 8, ["windows", "summaries"]),
 }
 # Algorithm 1 solves two systems whose condition number is M / ε, up to 2e10. Rounding of 1e-16 in
 # them moves a loss by up to this share of the losses' median.
@@ -95,7 +96,11 @@ def tasks(sizes: Sizes, seed: int, models: dict[str, dcl.Model]) -> Iterator[Tas
 
     rig = dataclasses.replace(RIGS["fast_spring"], steps=sizes.rig_steps)
     known, queries = rig.known(seed), rig.queries(sizes.batch, seed)
-    yield Task("fit on a rig", lambda: dcl.fit(known, seed=seed), estimate_of(queries[0]))
+    yield Task(
+        "fit on a rig",
+        lambda: dcl.fit(known, predictors=sizes.predictors, seed=seed),
+        estimate_of(queries[0]),
+    )
     # Both devices get the first one's model, so that their estimates differ by rounding alone.
     model = jax.device_put(jax.device_get(models.setdefault("shared", models["fit on a rig"])))
     batch = [np.stack([getattr(run, name) for run in queries]) for name in ("states", "controls")]

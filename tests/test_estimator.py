@@ -89,6 +89,7 @@ assert "dcl_jax" not in sys.modules"""
     assert_near([json.loads(printed)], found[:1], 0.02)
 
 
+@pytest.mark.slow
 def test_a_model_without_an_ensemble_has_an_estimator(small_model, small_query):
     queries, estimate = [small_query, noisy(small_query, 0.01)], dcl.estimator(small_model)
     found, both = dcl.identify_batch(small_model, queries), with_gradient(estimate)
