@@ -1,8 +1,8 @@
 """From a reading to the interval that the user gets.
 
 The formula's interval is widened for a strange recording. It is then extended to hold what the
-formula cannot know of: untested values, the answer that a named cause would give, and the whole
-range of a parameter that is not identifiable. It is cut only at bounds that the user gave.
+formula cannot know of: untested values, the answers that a named cause or Hausman's test would
+give, and the whole range of a parameter that is not identifiable. Only the user's bounds cut it.
 """
 
 from typing import NamedTuple
@@ -13,6 +13,7 @@ from jaxtyping import Bool, Float
 from dcl_jax.diagnostics.causes import Cause
 from dcl_jax.diagnostics.reading import Identifier, Reading
 from dcl_jax.runtime.numbers import UNIFORM_VARIANCE
+from dcl_jax.validation.hausman import disputed_shift
 from dcl_jax.validation.intervals import scaled
 from dcl_jax.validation.untested import untested_truths
 
@@ -32,6 +33,17 @@ class Extent(NamedTuple):
     is_untested: Bool[np.ndarray, " p"]
 
 
+def _without_regression(identifier: Identifier, reading: Reading) -> Float[np.ndarray, " p"]:
+    """The estimate, moved toward the members that predict as far as Hausman's test asks."""
+    members, units = list(reading.estimates), [each.unit for each in reading.estimates.values()]
+    predicts = np.array([identifier.members[at].predicts for at in members])
+    estimates = identifier.settings.box.at(np.array(units))
+    if identifier.validation is None:
+        return reading.interval.params
+    shift = disputed_shift(identifier.validation, members, reading.weights, estimates, predicts)
+    return reading.interval.params + shift
+
+
 def extent_of(
     identifier: Identifier,
     reading: Reading,
@@ -46,9 +58,8 @@ def extent_of(
     if reading.finding is not None:
         interval = interval._replace(covariance=reading.finding.factor * interval.covariance)
     ends, is_untested = interval.ends(level), np.zeros(len(is_vague), bool)
-    answers = np.vstack(
-        [interval.params, *(box.at(unit) for unit in (cause.units if cause else ()))]
-    )
+    by_cause = [box.at(unit) for unit in (cause.units if cause else ())]
+    answers = np.vstack([interval.params, _without_regression(identifier, reading), *by_cause])
     ends = ends - interval.params + [answers.min(0), answers.max(0)]
     if known is not None:
         usual, ends = interval.ends(), untested_truths(known, ends)

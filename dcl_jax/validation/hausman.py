@@ -1,0 +1,34 @@
+"""Hausman's test of a direct regression against the members that predict the outputs.
+
+The regression may be the more precise, but it can read θ from what merely went along with θ in the
+known runs, such as an amplitude. A sensor's gain then misleads it, and it has no residuals to show
+that. Where it departs from the others by more than it did in cross-validation, they may be right.
+"""
+
+import numpy as np
+from jaxtyping import Bool, Float
+
+from dcl_jax.runtime.numbers import TINY
+from dcl_jax.validation.record import CrossValidation
+
+# A departure of up to this many times its root mean square in cross-validation is chance.
+_CHANCE = 2.0
+
+
+def disputed_shift(
+    validation: CrossValidation,
+    members: list[int],
+    weights: Float[np.ndarray, "members p"],
+    estimates: Float[np.ndarray, "members p"],
+    predicts: Bool[np.ndarray, " members"],
+) -> Float[np.ndarray, " p"]:
+    """The way from the ensemble's estimate to that of the members that predict, beyond chance."""
+    if predicts.all() or not predicts.any():
+        return np.zeros(weights.shape[1])
+    others = weights * predicts[:, None]
+    contrast = others / others.sum(0) - weights
+    departure = np.sum(contrast * validation.own_scale(estimates), axis=0)
+    in_folds = np.einsum("sp,srp->rp", contrast, validation.errors[members])
+    by_chance = _CHANCE**2 * validation.left_out.mean(in_folds[None] ** 2)[0]
+    real_share = np.maximum(1 - by_chance / (departure**2 + TINY), 0)
+    return np.sum(contrast * estimates, axis=0) * np.sqrt(real_share)
