@@ -1,5 +1,6 @@
 """Kinds that the user leaves out, and searches that are stopped early."""
 
+import dataclasses
 from unittest import mock
 
 import numpy as np
@@ -10,6 +11,7 @@ import dcl_jax as dcl
 from dcl_jax import plots
 from dcl_jax.models.kinds import KINDS
 from dcl_jax.models.state_space.structure_search import StructureSearch
+from dcl_jax.models.windows import grams
 
 (QUERY,) = spring_runs([1.37], seed=1)
 PAST = dcl.Trajectory(QUERY.states[:301], QUERY.controls[:300])
@@ -112,6 +114,20 @@ def test_progress_shows_the_stage_and_the_accuracy_so_far(capsys):
     shown = capsys.readouterr().err
     assert "Stage: windows" in shown
     assert "So far: param[0] to ±0.0" in shown
+
+
+def test_a_mislabelled_run_costs_no_second_pass_over_the_others():
+    def passes(runs):
+        with mock.patch.object(grams, "block_grams", wraps=grams.block_grams) as counted:
+            return dcl.fit(runs, predictors=["windows"]).report.rows, counted.call_count
+
+    runs = spring_runs(KNOWN_MASSES)
+    clean = passes(runs)
+    runs[4] = dataclasses.replace(runs[4], params=1.75)
+    with pytest.warns(UserWarning, match="It was left out"):
+        rows, count = passes(runs)
+    assert rows == 9 * 400
+    assert count <= clean[1]
 
 
 def differing_specimens():

@@ -41,12 +41,14 @@ class Suspects(NamedTuple):
         estimates: the parameters that each behaves like, in the user's units.
         residuals: their size over that of the other runs, if it stands out, and otherwise 0.
         is_contradicted: whether the runs at its own value leave no doubt.
+        is_huge: whether it moves far more than any other run, as one in another unit does.
     """
 
     pieces: Int[np.ndarray, " suspects"]
     estimates: Float[np.ndarray, "suspects p"]
     residuals: Float[np.ndarray, " suspects"]
     is_contradicted: Bool[np.ndarray, " suspects"]
+    is_huge: Bool[np.ndarray, " suspects"]
 
 
 class _Opinion(NamedTuple):
@@ -84,7 +86,7 @@ def find_suspects(known: Known, memory: dict[str, Any]) -> Suspects:
     """`memory` keeps the windows' Gram matrices for the fit."""
     pieces = np.setdiff1d(known.long_enough, known.repeats)
     labels, levels, count = known.units[pieces], known.levels[pieces], len(pieces)
-    none = Suspects(pieces[:0], labels[:0], np.zeros(0), np.zeros(0, bool))
+    none = Suspects(pieces[:0], labels[:0], np.zeros(0), np.zeros(0, bool), np.zeros(0, bool))
     if count < _LEAST_RUNS or not (found := screen(known, memory, pieces, np.zeros(count, bool))):
         return none
     # An error points to a wrong label only if it reaches halfway to another level.
@@ -116,7 +118,7 @@ def find_suspects(known: Known, memory: dict[str, Any]) -> Suspects:
     witnesses = np.sum(~gaps.any(2) & ~is_suspect, axis=1)
     estimates = known.box.lower + second.estimates * known.box.span
     is_contradicted = (is_huge | is_far) & (witnesses >= _WITNESSES)
-    fields = pieces, estimates, is_unlike * np.exp(logs), is_contradicted
+    fields = pieces, estimates, is_unlike * np.exp(logs), is_contradicted, is_huge
     return Suspects(*(field[is_suspect] for field in fields))
 
 
@@ -137,6 +139,8 @@ def screened(source: Source, known: Known, memory: dict[str, Any]) -> tuple[Sour
     Each process looks for the suspects in its own share of the source.
     """
     suspects = processes.from_first(find_suspects(known, memory))
+    if suspects.is_huge.any():  # Such a run has set the scales of the windows' features.
+        memory.clear()
     left_out, notes = set[str](), list[str]()
     for name, recording in source.named() if len(suspects.pieces) else ():
         inside = [_holds(recording, known.pieces[piece].rows) for piece in suspects.pieces]

@@ -49,10 +49,13 @@ class Recipe(NamedTuple):
 
 
 class Attempt:
-    """The data is surveyed at once, and the model is fitted when it is asked for."""
+    """The data is surveyed at once, and the model is fitted when it is asked for.
 
-    def __init__(self, data: Source, recipe: Recipe) -> None:
-        self._data, self._recipe, self._memory = data, recipe, dict[str, Any]()
+    `memory` holds the Gram matrices that the screening has already formed for these runs.
+    """
+
+    def __init__(self, data: Source, recipe: Recipe, memory: dict[str, Any] | None = None) -> None:
+        self._data, self._recipe, self._memory = data, recipe, memory or {}
         (delays, hold_out, columns, choices), source = (
             recipe[:4],
             WithoutSpikes(InSteadyPieces(data)),
@@ -131,7 +134,7 @@ class Attempt:
     def screened(self) -> tuple["Attempt", list[str]]:
         """Without the runs that their siblings contradict, and with a note on each suspect."""
         data, notes = screened(self._data, self.known, self._memory)
-        return self if data is self._data else Attempt(data, self._recipe), notes
+        return self if data is self._data else Attempt(data, self._recipe, self._memory), notes
 
 
 def _candidates(jobs: Sequence[Future]) -> list[Candidate]:
