@@ -127,6 +127,7 @@ def test_a_suspect_without_witnesses_is_named_and_kept():
     [
         (lambda rng: spring_run(rng, 1.4, dt=0.09, noise=0.01), "unexplained"),
         (lambda rng: spoiled(spring_run(rng, 1.4), lambda y, u: (1000 * y, u)), "unexplained"),
+        (lambda rng: spring_run(rng, 1.4, dt=0.08), "on_bound"),
         (lambda rng: spring_run(rng, 2.3), "on_bound"),
         (lambda rng: dcl.Trajectory(np.zeros(401), np.zeros(400)), "not_identifiable"),
     ],

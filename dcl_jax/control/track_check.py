@@ -27,13 +27,14 @@ _MOST_STRETCHES, _USUAL_ROWS = 8, 500
 _PARTS, _AGREEING = 4, 3
 # The parts agree on θ if their intervals at this level overlap.
 _AGREEMENT_LEVEL = 0.999
-# The other codes are about a single estimate of a steady θ.
+# These warnings of `identify` hold for a track too. The others concern a single estimate.
 _CODES = (
     "unexplained",
     "unusual_motion",
     "outside_training",
     "two_values",
     "untested_gap",
+    "second_minimum",
     "one_group",
 )
 # A track is on a bound if it stays there for this share of its rows.
@@ -41,7 +42,7 @@ _ON_BOUND = 0.1
 
 
 def recording_doubts(model: Model, recordings: list[Recording], box: Box) -> list[Doubt]:
-    """One for each code. `recordings` have all of the model's columns."""
+    """There is at most one for each code. `recordings` have all of the model's columns."""
     identifier = Identifier(model.core, Settings(box), may_drift=True)
     rows = query_rows(model, recordings, stacked=False)
     usual = _USUAL_ROWS if identifier.baseline is None else int(identifier.baseline.rows)
@@ -53,8 +54,9 @@ def recording_doubts(model: Model, recordings: list[Recording], box: Box) -> lis
         doubts = _doubts(identifier, whole)
         if whole and whole.is_strange:
             parts = _readings(identifier, _cut(stretch, _PARTS, size // _PARTS))
-            votes = Counter(each.code for part in parts for each in _doubts(identifier, part))
-            doubts = [each for each in doubts if votes[each.code] >= _AGREEING or _agree(parts)]
+            if not _agree(parts):
+                votes = Counter(each.code for part in parts for each in _doubts(identifier, part))
+                doubts = [each for each in doubts if votes[each.code] >= _AGREEING]
         found = {each.code: each for each in doubts} | found
     return list(found.values())
 
@@ -90,7 +92,7 @@ def _doubts(identifier: Identifier, reading: Reading | None) -> list[Doubt]:
 def band_doubts(
     model: Model, box: Box, params: Float[AnyArray, "rows p"], widths: Float[AnyArray, "rows p"]
 ) -> Iterator[Doubt]:
-    """From the track's estimates, and the widths of its band."""
+    """Doubts a track whose band is as wide as the range, or whose estimates stay on a bound."""
     is_vague = np.median(widths, axis=0) >= box.span
     if model.ensemble is not None:
         is_vague |= ~np.asarray(model.ensemble.validation.passed)

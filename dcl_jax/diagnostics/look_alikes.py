@@ -35,24 +35,27 @@ def look_alikes(
             beyond = np.array(known.box)
             beyond[side, at] = next_level
             runs = [known.pieces[i].padded(rows) for i in pieces[known.levels[pieces, at] == level]]
-            rivals = _rivals(leader, runs, known.box, Box(*beyond), validation, at)
+            rivals = _second_minima(
+                leader, runs, known.box, Box(*beyond), validation, at, next_level
+            )
             if 2 * len(rivals) > len(runs):
                 ends += [level, np.median(rivals)]
         spans[:, at] = min(ends, default=0), max(ends, default=0)
     return spans
 
 
-def _rivals(
+def _second_minima(
     leader: Predictor,
     runs: list[Query],
     box: Box,
     beyond: Box,
     validation: CrossValidation,
     at: int,
+    next_level: float,
 ) -> list[float]:
     """Parameter `at` in each run's second minimum, where that fits no worse than the ends of the
     usual interval around its first one."""
-    found, next_level = [], np.array(beyond)[np.not_equal(beyond, box)].item()
+    found = []
     firsts, seconds = (estimate_each(leader, runs, Settings(each)) for each in (box, beyond))
     for first, second in zip(firsts, seconds, strict=True):
         if first is None or second is None:

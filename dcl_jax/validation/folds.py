@@ -87,7 +87,7 @@ def make_folds(rows: Rows, labels: Labels, kind: str, rng: np.random.Generator) 
 
 
 def _folds_of(rows: Rows, labels: Labels, kind: str, rng: np.random.Generator) -> Folds:
-    """For runs that do not overlap."""
+    """Makes the folds for runs of which no two overlap."""
     levels = at_levels(np.asarray(rows.params))
     values, runs = ranks(levels), ranks(labels.runs)
     most = len(distinct_rows(rows)) / LEAST_GROUP_ROWS

@@ -115,7 +115,7 @@ def interval_alone(found: Any, bias: Float[AnyArray, " p"], box: Box) -> Interva
 
 
 def usual_half_width(known: CrossValidation, in_known_group: bool = False) -> np.ndarray:
-    """Of the 95% interval, on a recording like the known ones on which the members agree."""
+    """The 95% interval's half-width on a recording like the known ones, if the members agree."""
     kept = known.left_out.between if in_known_group else np.s_[:]
     errors, left_out = known.errors[:, kept], known.left_out.take(kept)
     added = model_covariance(errors, known.variances, left_out, known.weights, 0 * known.weights)
