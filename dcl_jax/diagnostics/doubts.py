@@ -80,7 +80,7 @@ def all_doubts(
     if identifier.validation is not None:
         first, last = identifier.validation.look_alikes
         lower, upper = reading.interval.ends()
-        is_alike = (first < last) & (first <= upper) & (lower <= last) & (box.span > 0)
+        is_alike = (first < last) & (first <= upper) & (lower <= last) & is_untested
         doubts += [
             _alike(model, at, first[at], last[at]) for at in np.flatnonzero(is_alike).tolist()
         ]

@@ -17,15 +17,16 @@ from dcl_jax.validation.hausman import disputed_shift
 from dcl_jax.validation.intervals import scaled
 from dcl_jax.validation.untested import untested_truths
 
-# Untested values are worth a warning where they make the interval this many times as wide.
-_FAR_WIDER = 2.0
+# An interval that was extended over an untested place holds the truth. It is also warned if it then
+# covers more than this share of Π, and so tells little.
+_MOST_OF_RANGE = 0.5
 
 
 class Extent(NamedTuple):
     """The interval's ends and the covariance, in the user's units.
 
     Attributes:
-        is_untested: for each parameter, whether untested values account for much of its interval.
+        is_untested: for each parameter, whether untested values have made its interval that wide.
     """
 
     ends: Float[np.ndarray, "2 p"]
@@ -63,7 +64,8 @@ def extent_of(
     ends = ends - interval.params + [answers.min(0), answers.max(0)]
     if known is not None:
         usual, ends = interval.ends(), untested_truths(known, ends)
-        is_untested = np.ptp(untested_truths(known, usual), axis=0) > _FAR_WIDER * np.ptp(usual, 0)
+        width, extended = np.ptp(usual, axis=0), np.ptp(untested_truths(known, usual), axis=0)
+        is_untested = extended > np.maximum(width, _MOST_OF_RANGE * box.span)
     whole = np.minimum(ends[0], box.lower), np.maximum(ends[1], box.upper)
     ends = np.where(is_vague, whole, ends)
     covariance = scaled(interval.covariance, interval.sizes**2)
