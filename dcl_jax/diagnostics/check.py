@@ -36,13 +36,13 @@ class Finding(NamedTuple):
         surprises: of each statistic of the residuals. It is empty if they were too few to test.
         motion: each feature of the motion, over its usual value.
         novelties: the surprise of each of those features, in either direction.
-        model_share: the share of each variance that another kind of motion would change.
+        regression_share: for each parameter, the weight of the windows and the summaries.
     """
 
     surprises: dict[str, float]
     motion: Float[np.ndarray, " features"]
     novelties: Float[np.ndarray, " features"]
-    model_share: Float[np.ndarray, " p"]
+    regression_share: Float[np.ndarray, " p"]
 
     @property
     def surprise(self) -> float:
@@ -55,8 +55,9 @@ class Finding(NamedTuple):
 
     @property
     def moves_unusually(self) -> bool:
-        """Another kind of motion changes the model's own error, and leaves the noise as it is."""
-        return bool(self.model_share.max() * (_widening(self.novelties.max()) - 1) > _NOVEL)
+        """A regression is right only on average over the motions that it has learned from. A model
+        of the dynamics holds for any motion within its range, and its residuals show if not."""
+        return bool(self.regression_share.max() * (_widening(self.novelties.max()) - 1) > _NOVEL)
 
 
 def _widening(surprise: float) -> float:

@@ -1,6 +1,6 @@
 """What `identify` finds in a recording: the members' estimates, their mean, and the check on it."""
 
-from collections.abc import Sequence
+from collections.abc import Iterable, Sequence
 from typing import Any, NamedTuple
 
 import jax
@@ -115,10 +115,8 @@ class Identifier:
             found, weights = dict(list(found.items())[at] for at in order), weights[order]
             estimates = box.at(np.array([each.unit for each in found.values()]))
             own = box.at(mean.unit), scaled(mean.covariance, box.span**2)
-            interval = interval_of(known, list(found), weights, estimates, *own)
-            # A regression has no model of the noise, so its misfit passes for noise too.
-            regressions = weights[[self.members[at].dynamics is None for at in found]].sum(0)
-            interval = interval._replace(model_share=np.maximum(interval.model_share, regressions))
+            regressions = self._regression_share(found, weights)
+            interval = interval_of(known, list(found), weights, estimates, *own, regressions)
         raised = [self.members[at].doubts(query, each, self.settings) for at, each in found.items()]
         # Each doubt is put in the words of its weightiest member.
         doubts = {
@@ -148,4 +146,12 @@ class Identifier:
             # The check knows better than a member's own rule, which takes noise for a fault.
             reading.doubts.pop("unexplained", None)
         motion = motion_novelties(baseline, self.validation, query.rows, reading.interval)
-        return reading._replace(finding=Finding(surprises, *motion, reading.interval.model_share))
+        regressions = self._regression_share(reading.estimates, reading.weights)
+        finding = Finding(surprises, *motion, regressions)
+        return reading._replace(finding=finding)
+
+    def _regression_share(
+        self, asked: Iterable[int], weights: Float[np.ndarray, "members p"]
+    ) -> Float[np.ndarray, " p"]:
+        """The weight of the members that have no model of the dynamics."""
+        return weights[[self.members[at].dynamics is None for at in asked]].sum(0)

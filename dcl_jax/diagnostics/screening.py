@@ -29,9 +29,9 @@ _FAR = 3.0
 # A barred run is named beyond this standard normal deviate, which one of 15 sound runs exceeds
 # once in 300 fits if the errors are normal.
 _OUTLYING = 3.7
-# Real errors have heavier tails. So a run is left out only if its error, or its motion, is this
-# many times that of every run that is not suspected, and so many of those share its label.
-_BEYOND_DOUBT, _WITNESSES = 5.0, 2
+# Real errors have heavier tails. So a run is left out only if its error is the first, or its motion
+# the second, multiple of that of every unsuspected run, and so many of those share its label.
+_FAR_ERROR, _HUGE_MOTION, _WITNESSES = 10.0, 5.0, 2
 
 
 class Suspects(NamedTuple):
@@ -112,9 +112,9 @@ def find_suspects(known: Known, memory: dict[str, Any]) -> Suspects:
 
     # A run in other units would set every scale of the fit.
     spreads = np.array([np.hstack(known.pieces[at].rows[1:3]).std(0) for at in pieces])
-    is_huge = is_unlike & (spreads > _BEYOND_DOUBT * spreads[~is_suspect].max(0)).any(1)
+    is_huge = is_unlike & (spreads > _HUGE_MOTION * spreads[~is_suspect].max(0)).any(1)
     worst = np.sqrt(second.squares[~is_suspect].max(0))
-    is_far = is_mislabelled & (slips(second) > _BEYOND_DOUBT * worst).any(1)
+    is_far = is_mislabelled & (slips(second) > _FAR_ERROR * worst).any(1)
     witnesses = np.sum(~gaps.any(2) & ~is_suspect, axis=1)
     estimates = known.box.lower + second.estimates * known.box.span
     is_contradicted = (is_huge | is_far) & (witnesses >= _WITNESSES)

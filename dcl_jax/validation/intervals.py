@@ -16,13 +16,13 @@ from jaxtyping import Bool, Float
 
 from dcl_jax.data.levels import count_levels
 from dcl_jax.runtime.checks import AnyArray
-from dcl_jax.runtime.numbers import TINY, UNIFORM_VARIANCE, USUAL_LEVEL, student_quantile
+from dcl_jax.runtime.numbers import SLACK, TINY, UNIFORM_VARIANCE, USUAL_LEVEL, student_quantile
 from dcl_jax.search.box import Box
 from dcl_jax.validation.record import CrossValidation, LeftOut, bias_variance
 from dcl_jax.validation.untested import moved_together
 
 # The runs at one left-out level share much of their error, so the degrees of freedom count levels.
-# This many more stand for what the separate runs and the recording's own noise tell.
+# This many more stand for what the separate runs tell.
 _EXTRA_FREEDOM = 6
 # A half-width in ln θ is cut here, which keeps its exponential finite.
 _MOST_LOG = 85.0
@@ -64,14 +64,12 @@ class Interval(NamedTuple):
     Attributes:
         covariance: of θ, or of ln θ where `in_ratios`.
         freedom: the degrees of freedom of Student's t.
-        model_share: the share of each variance that is the model's error, and not noise.
     """
 
     params: Float[np.ndarray, " p"]
     covariance: Float[np.ndarray, "p p"]
     freedom: Any
     in_ratios: Bool[AnyArray, " p"]
-    model_share: Float[np.ndarray, " p"]
 
     def half_width(self, level: float = USUAL_LEVEL) -> Float[np.ndarray, " p"]:
         return student_quantile(self.freedom, level) * np.sqrt(np.diag(self.covariance))
@@ -94,24 +92,28 @@ def interval_of(
     estimates: Float[np.ndarray, "members p"],
     mean: Float[np.ndarray, " p"],
     noise: Float[np.ndarray, "p p"],
+    regression_share: Any = 1.0,
 ) -> Interval:
     """The interval around the `mean` of some members' `estimates`, whose own covariance is `noise`.
 
     All three are in the user's units. A parameter without noise is one that the user has pinned.
+
+    A model of the dynamics knows its noise well, which raises the degrees of freedom by
+    Satterthwaite's rule. A regression, whose weight is given, takes its misfit for noise.
     """
     deviations = known.own_scale(estimates) - known.own_scale(mean)
     noise = scaled(noise, known.sizes(mean) ** -2)
     of_members = known.errors[members], known.variances[members], known.left_out
     added = scaled(model_covariance(*of_members, weights, deviations), np.diag(noise) > 0)
     share = np.diag(added) / (np.diag(noise + added) + TINY)
-    return Interval(mean, noise + added, freedom_of(known), known.in_ratios, share)
+    freedom = freedom_of(known) / np.maximum(share, regression_share).clip(SLACK) ** 2
+    return Interval(mean, noise + added, freedom, known.in_ratios)
 
 
 def interval_alone(found: Any, bias: Float[AnyArray, " p"], box: Box) -> Interval:
     """For the one-step model by itself. `bias` is the variance that its cross-validation adds."""
     covariance = scaled(found.covariance, box.span**2) + np.diag(bias * (box.span > 0))
-    share = 1 - found.noise_variance * box.span**2 / (np.diag(covariance) + TINY)
-    return Interval(box.at(found.unit), covariance, found.freedom, np.zeros(len(bias), bool), share)
+    return Interval(box.at(found.unit), covariance, found.freedom, np.zeros(len(bias), bool))
 
 
 def usual_half_width(known: CrossValidation, in_known_group: bool = False) -> np.ndarray:
