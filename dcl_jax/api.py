@@ -25,7 +25,7 @@ from dcl_jax.estimation.losses import (
 )
 from dcl_jax.estimation.sensitivity import profile, sensitivity
 from dcl_jax.estimation.sensor_worth import sensor_worth
-from dcl_jax.io.model_file import load, save
 from dcl_jax.kernels import ExponentialDot, Gaussian, Kernel, Matern, Polynomial, Separable
 from dcl_jax.models.model import Model
 from dcl_jax.search.mesh import mesh
+from dcl_jax.storage.model_file import load, save

@@ -178,7 +178,7 @@ def plot_estimate(model: Model, query: Any, estimate: Estimate, *, ax: Any = Non
     leader = max(estimate.votes, key=lambda name: name not in members or members[name].predicts)
     title = "Simulation" if estimate.loss_used == "simulation" else "One step ahead"
     fitted, errors = estimate.predicted, estimate.residuals
-    if leader != ONE_STEP:  # The estimate's own fields describe the one-step model.
+    if leader != ONE_STEP:  # The figure leaves a gap where the member predicts nothing.
         member, read = read_for(model, query, estimate, leader)
         measured, fitted, shown = member.predict(read, estimate.params)
         title = leader.capitalize()

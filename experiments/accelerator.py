@@ -26,12 +26,11 @@ class Sizes(NamedTuple):
     rows: int
     rig_steps: int
     batch: int
-    predictors: list[str] | None = None
 
 
 SIZES = {
     "full": Sizes(20_000, 100, 1000, 20_000, 1000, 1024),
-    "small": Sizes(300, 10, 100, 300, 100, 8, ["windows", "summaries"]),
+    "small": Sizes(300, 10, 100, 300, 100, 8),
 }
 # Algorithm 1 solves two systems whose condition number is M / ε, up to 2e10. Rounding of 1e-16 in
 # them moves a loss by up to this share of the losses' median.
@@ -98,7 +97,7 @@ def tasks(sizes: Sizes, seed: int, models: dict[str, dcl.Model]) -> Iterator[Tas
     known, queries = rig.known(seed), rig.queries(sizes.batch, seed)
     yield Task(
         "fit on a rig",
-        lambda: dcl.fit(known, predictors=sizes.predictors, seed=seed),
+        lambda: dcl.fit(known, seed=seed),
         estimate_of(queries[0]),
     )
     # Both devices get the first one's model, so that their estimates differ by rounding alone.

@@ -83,7 +83,7 @@ def study(config: Config) -> harness.Outcome:
     }
     extras = [time_searches(model, query, nodes)] if config.time_plain_search else []
     if config.model.tune:
-        leaves = jax.tree.leaves(model.basis.kernel)
+        leaves = jax.tree.leaves(model.one_step.basis.kernel)
         extras.append({"tuned_parameters": np.concatenate([np.ravel(leaf) for leaf in leaves])})
     if config.modes:
         found, seconds = harness.timed(dcl.modes, model, config.modes, progress=True)

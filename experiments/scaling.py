@@ -15,7 +15,8 @@ from tqdm import tqdm
 import dcl_jax as dcl
 from dcl_jax.data.recordings import to_rows
 from dcl_jax.models.one_step.low_rank.accumulate import Features, accumulate
-from dcl_jax.models.one_step.low_rank.choices import budget
+from dcl_jax.models.one_step.low_rank.choices import limits
+from dcl_jax.runtime.effort import Effort
 
 FIELDS = "states", "controls", "next_states", "params"
 
@@ -83,12 +84,13 @@ def query_row(config: Config, folder: Path, steps: int) -> dict[str, Any]:
 def accumulation_rate(config: Config, folder: Path, rows: int) -> dict[str, Any]:
     """Whitening and the Gram matrix are triangular, so each needs rank² flops a row."""
     model, data = dcl.load(folder / "model.npz"), to_rows(mapped(folder, rows))
-    features = Features(model.basis, jnp.eye(model.basis.rank), model.base)
+    basis = model.one_step.basis
+    features = Features(basis, jnp.eye(basis.rank), model.one_step.base)
     seconds = [
-        harness.timed(accumulate, features, [part], budget(2.0, None)[1])[1]
+        harness.timed(accumulate, features, [part], limits(Effort().most_floats, None)[1])[1]
         for part in (data.take(np.s_[:10]), data)
     ][1]
-    achieved, rate = 2 * data.size * model.basis.rank**2 / seconds, harness.matmul_rate()
+    achieved, rate = 2 * data.size * basis.rank**2 / seconds, harness.matmul_rate()
     return {
         "accumulation_gflops": achieved / 1e9,
         "matmul_gflops": rate / 1e9,
@@ -105,13 +107,14 @@ def float32_mesh(config: Config, folder: Path, noisy: int) -> dict[str, Any]:
         model = dcl.fit(dcl.Transitions(data.states, data.controls, after, data.params))
     nodes, same, moved = dcl.mesh([-3] * 3, [3] * 3, 0.5), [], []
     single = jax.tree.map(
-        lambda leaf: np.asarray(leaf, np.float32), (model.basis.param_part(nodes), model.weights)
+        lambda leaf: np.asarray(leaf, np.float32),
+        (model.one_step.basis.param_part(nodes), model.one_step.weights),
     )
     for query in duffing.benchmark_queries(20, config.seed):
         point = query.states[:-1], query.controls
-        shared = np.asarray(model.basis.query_part(*point), np.float32)
+        shared = np.asarray(model.one_step.basis.query_part(*point), np.float32)
         sums = np.tensordot(single[0], shared.T[:, :, None] * single[1][:, None, :], 1)
-        rest = np.asarray(query.states[1:] - model.base(*point, np.zeros((50, 3))))
+        rest = np.asarray(query.states[1:] - model.one_step.base(*point, np.zeros((50, 3))))
         best, exact = (
             nodes[((rest - sums) ** 2).sum(axis=(1, 2)).argmin()],
             dcl.grid_search(model, query, nodes).params,
@@ -124,7 +127,7 @@ def float32_mesh(config: Config, folder: Path, noisy: int) -> dict[str, Any]:
         )
     return {
         "training_noise": 0.05 * noisy,
-        "largest_weight": float(np.abs(model.weights).max()),
+        "largest_weight": float(np.abs(model.one_step.weights).max()),
         "same_node": np.mean(same),
         "largest_change_after_refining": max(moved),
     }

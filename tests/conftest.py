@@ -128,7 +128,7 @@ def spring_model():
 @pytest.fixture
 def without_filter(monkeypatch):
     """For tests of the other predictors, which the state-space model would outweigh."""
-    monkeypatch.delitem(KINDS, "filtered")
+    monkeypatch.delitem(KINDS, "state_space")
 
 
 @pytest.fixture(autouse=True)

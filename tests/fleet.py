@@ -17,7 +17,7 @@ from plants import spring_runs
 
 import dcl_jax as dcl
 from dcl_jax.io import logs
-from dcl_jax.models.one_step.low_rank import fit as low_rank
+from dcl_jax.models.one_step.low_rank import tuning
 from dcl_jax.runtime import processes
 from dcl_jax.validation import survey
 
@@ -62,7 +62,7 @@ def main(folder, output, coordinator=None, index=0, die=None):
     if coordinator:
         processes.connect(coordinator, 2, int(index), TIMEOUT)
     if die:
-        low_rank.standardise = lambda *_: os.kill(os.getpid(), signal.SIGKILL)
+        tuning.standardise = lambda *_: os.kill(os.getpid(), signal.SIGKILL)
     opened, read_tables = set(), logs.read_tables
     logs.read_tables = lambda log, *rest: opened.add(log.name) or read_tables(log, *rest)
     model = fit_one_step(folder) if coordinator else fit_one_step(folder, "windows")

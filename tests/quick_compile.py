@@ -16,7 +16,7 @@ _jit = jax.jit
 def _jit_with_inner_loops_optimised(*args, **options):
     # Only the outermost jit has compiler options.
     if "compiler_options" in options and args[0].__module__.startswith(_INNER_LOOPS):
-        options["compiler_options"] = options["compiler_options"] | _OPTIMISED
+        options["compiler_options"] = _OPTIMISED | options["compiler_options"]
     return _jit(*args, **options)
 
 

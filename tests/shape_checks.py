@@ -6,7 +6,7 @@ import threading
 import jaxtyping
 
 _jaxtyped, _checked = jaxtyping.jaxtyped, {}
-# Tells the shared checks which closure to call. A fit calls closures from several threads.
+# Tells the shared checks which closure to call. Some tests call closures from several threads.
 _current = threading.local()
 
 

@@ -144,7 +144,7 @@ def test_the_fit_is_vmapped_over_seeds_and_gives_whole_models(small_query):
     last, alone = jax.tree.map(lambda leaf: leaf[2], models), fitted(keys[2])
     np.testing.assert_allclose(last(*POINT), alone(*POINT), atol=1e-9)
     assert last.report.errors == pytest.approx(alone.report.errors)
-    assert np.ptp(models.weights[:, 0, 0]) > 0
+    assert np.ptp(models.one_step.weights[:, 0, 0]) > 0
 
 
 def test_a_failed_fit_is_nan_under_a_trace():
@@ -174,7 +174,7 @@ def test_uneven_tiles_give_the_same_model(small_data, monkeypatch):
     whole = dcl.fit_dcldmd(small_data, dcl.Gaussian(2.0), 1e-3)
     monkeypatch.setattr(linalg, "LARGEST_TILE", 67)
     tiled = dcl.fit_dcldmd(small_data, dcl.Gaussian(2.0), 1e-3)
-    np.testing.assert_allclose(tiled.weights, whole.weights, atol=1e-7)
+    np.testing.assert_allclose(tiled.one_step.weights, whole.one_step.weights, atol=1e-7)
 
 
 @given(st.integers(1, 5), st.integers(0, 999))

@@ -104,7 +104,7 @@ def test_three_weighed_levels_are_enough_where_the_equations_are_learned():
     masses = np.repeat([1.0, 1.5, 2.0], 3) + 0.002 * np.random.default_rng(0).normal(size=9)
     model = dcl.fit(spring_runs(masses), predictors=["windows", "state_space"])
     found = dcl.identify_batch(model, queries := spring_runs(BETWEEN, seed=1))
-    assert model.errors.levels.tolist() == [3]
+    assert model.training.levels.tolist() == [3]
     assert errors(found, queries).max() < 0.005
     assert covered(found, queries).all()
     # Three levels cannot tell 1 / mass from a logarithm, which differs by 0.7% of the range.

@@ -188,7 +188,8 @@ def test_the_table_of_sensors_tells_the_needed_from_the_worthless(bench):
 
 def test_a_notebook_shows_tables_with_the_names_escaped(bench):
     names = dataclasses.replace(NAMES, params="<b>mass</b> & $")
-    model = dataclasses.replace(bench, columns=names)
+    kept = dataclasses.replace(bench.training, columns=bench.channels.columns(names))
+    model = dataclasses.replace(bench, columns=names, training=kept)
     for shown in model.report, dcl.identify(model, dcl.Trajectory(QUERY.states, QUERY.controls)):
         page = ElementTree.fromstring(shown._repr_html_())
         assert page.find("table") is not None and page.find(".//b") is None

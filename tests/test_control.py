@@ -74,9 +74,9 @@ def test_single_steps_match_the_scan_and_compile_once(pendulum_model, compilatio
 def test_analytic_jacobians_match_autodiff(request, name):
     model = request.getfixturevalue(name)
     state, control, params = (
-        box.at(np.full(len(box.lower), 0.55)) for box in jax.device_get(model.region[:3])
+        box.at(np.full(len(box.lower), 0.55)) for box in jax.device_get(model.training.region[:3])
     )
-    found = jax.jit(linearise)(model, state[None], control[None], params)
+    found = jax.jit(linearise)(model.one_step, state[None], control[None], params)
     expected = jax.jacfwd(model, (0, 2))(state, control, params)
     for ours, theirs in zip(found[1:], expected, strict=True):
         np.testing.assert_allclose(ours[0], theirs[: ours.shape[1]], atol=1e-6)

@@ -12,6 +12,7 @@ from hypothesis import strategies as st
 import dcl_jax as dcl
 from dcl_jax.data.recordings import to_rows
 from dcl_jax.data.stream import as_source
+from dcl_jax.runtime.effort import Effort
 from dcl_jax.validation import survey
 
 Z = np.arange(10.0).reshape(5, 2)
@@ -88,5 +89,5 @@ def test_a_run_counts_once_for_its_label_however_it_is_cut(monkeypatch):
     broken = np.where(np.arange(30) == 12, np.nan, signal)
     runs = [dcl.Trajectory(x, None, label) for x, label in [(signal, 2), (broken, 2), (signal, -1)]]
     with pytest.warns(match="NaN"):
-        seen = survey.survey(as_source(runs), 0, 0, False)
+        seen = survey.survey(as_source(runs), 0, Effort())
     assert seen.label_counts.tolist() == [[-1, 1], [2, 2]]

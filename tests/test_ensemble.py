@@ -71,7 +71,9 @@ def test_every_field_keeps_its_meaning(spring_model, queries):
     query = queries[7]
     found = dcl.identify(spring_model, query)
     np.testing.assert_allclose(found.predicted + found.residuals, query.states[1:], atol=1e-14)
-    assert found.loss == pytest.approx(dcl.one_step_loss(spring_model, query, found.params))
+    assert found.loss == pytest.approx(np.sum(found.residuals**2) / len(found.residuals))
+    # The state-space model leads, and its innovations are little more than the sensor's noise.
+    assert found.loss < dcl.one_step_loss(spring_model, query, found.params) / 4
     assert (found.loss_used, found.segment, found.noise.shape) == ("one_step", 1, (1,))
     assert found.converged
     mean = sum(vote.weight * vote.params for vote in found.votes.values())

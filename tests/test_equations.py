@@ -5,6 +5,7 @@ import json
 import re
 from pathlib import Path
 
+import equinox as eqx
 import jax
 import numpy as np
 import pytest
@@ -103,7 +104,7 @@ def test_every_shape_lag_angle_and_warp_is_written_exactly(spring_model, seed, w
         strengths=np.ones(9),
     )
     members = [*ensemble.members[:at], dataclasses.replace(ensemble.members[at], system=system)]
-    made_up = dataclasses.replace(ensemble, members=tuple(members), runs=None)
+    made_up = dataclasses.replace(ensemble, members=tuple(members), known=None)
     equations = write_equations(made_up, Columns("x", "u", "mass"), 0.0, None, None)
     state, inputs, mass = rng.normal(size=2), rng.normal(size=(3, 1)), rng.uniform(1, 2, 1)
     values = system.field.values(state, system.field.drive(inputs, np.array([2]))[0])[0]
@@ -130,10 +131,9 @@ def test_any_column_name_becomes_an_identifier_of_its_own():
 
 
 def test_equations_that_miss_something_say_so(spring_model):
-    ensemble = spring_model.ensemble
-    hum = 0.2 * np.sin(1.3 * np.arange(len(ensemble.runs.outputs)))[:, None]
-    runs = dataclasses.replace(ensemble.runs, outputs=ensemble.runs.outputs + hum)
-    model = dataclasses.replace(spring_model, ensemble=dataclasses.replace(ensemble, runs=runs))
+    runs = spring_model.ensemble.known.runs
+    hum = 0.2 * np.sin(1.3 * np.arange(len(runs.outputs)))[:, None]
+    model = eqx.tree_at(lambda m: m.default.known.runs.outputs, spring_model, runs.outputs + hum)
     assert "Warning: These equations do not explain the known runs" in str(model.equations())
 
 

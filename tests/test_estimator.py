@@ -27,7 +27,7 @@ NODES = dcl.mesh(1, 2, 0.05)
 @pytest.fixture(scope="module")
 def windows_model():
     with pytest.MonkeyPatch.context() as patch:
-        patch.delitem(KINDS, "filtered")
+        patch.delitem(KINDS, "state_space")
         # Each member is compiled again in each program.
         patch.setattr("dcl_jax.validation.selection._MOST_MEMBERS", 4)
         return dcl.fit(spring_runs(KNOWN_MASSES), rank=16, screen=False)

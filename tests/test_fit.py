@@ -11,7 +11,8 @@ from dcl_jax.data.groups import NO_GROUP
 from dcl_jax.data.recordings import to_rows
 from dcl_jax.data.spikes import WithoutSpikes
 from dcl_jax.data.stream import as_source
-from dcl_jax.models.one_step.low_rank.likelihood import negative_log_likelihood
+from dcl_jax.models.one_step.form import Basis, Scaling
+from dcl_jax.models.one_step.low_rank.likelihood import cost_and_gradient
 from dcl_jax.validation import survey
 from dcl_jax.validation.folds import make_folds
 from dcl_jax.validation.survey import Labels
@@ -112,7 +113,7 @@ def test_useless_columns_are_named_and_do_no_harm(padded_data, small_query):
 
 def test_a_seed_fixes_the_model(small_data):
     first, second = dcl.fit(small_data, seed=5), dcl.fit(small_data, seed=5)
-    np.testing.assert_array_equal(first.weights, second.weights)
+    np.testing.assert_array_equal(first.one_step.weights, second.one_step.weights)
 
 
 def test_overrides_are_obeyed(small_data):
@@ -136,13 +137,35 @@ def test_a_full_rank_fit_is_kernel_ridge():
     np.testing.assert_allclose(jax.vmap(model)(z)[:, 0], expected, atol=1e-4)
 
 
-def test_likelihood_gradient_matches_autodiff():
+def test_a_users_kernel_gives_ridge_regression_with_that_kernel():
+    z = np.random.default_rng(0).uniform(-2, 2, 30)
+    change = np.sin(3 * z)
+
+    def cauchy(x, y):
+        return 1 / (1 + jnp.sum((x - y) ** 2) / 0.1)
+
+    model = dcl.fit(dcl.Transitions(z, None, z + change), kernel=cauchy, ridge=1e-3)
+    terms = np.column_stack([np.ones(30), (z - z.mean()) / z.std()])
+    trend = terms @ np.linalg.lstsq(terms, change)[0]
+    gram = 1 / (1 + (z[:, None] - z) ** 2 / 0.1) + terms @ terms.T
+    expected = z + trend + gram @ np.linalg.solve(gram + 1e-3 * np.eye(30), change - trend)
+    np.testing.assert_allclose(jax.vmap(model)(z)[:, 0], expected, atol=1e-4)
+
+
+def test_a_users_kernel_identifies_and_is_saved(small_data, small_query, tmp_path):
+    model = dcl.fit(small_data, kernel=dcl.ExponentialDot(6.0))
+    dcl.save(model, tmp_path / "model.npz")
+    for each in model, dcl.load(tmp_path / "model.npz"):
+        assert error(dcl.identify(each, small_query), small_query) < 1e-2
+
+
+def test_the_likelihood_matches_its_formula():
     rng = np.random.default_rng(0)
-    data = rng.normal(size=(30, 4)), rng.normal(size=(30, 2)), rng.normal(size=(30, 2)), (1, 3)
+    data = rng.normal(size=(30, 4)), rng.normal(size=(30, 2)), rng.normal(size=(30, 2))
     logs = rng.normal(size=7) / 2 - 1
 
     def written_out(logs):
-        (points, terms, targets, _), (gains, ratios, ridge) = data, jnp.split(jnp.exp(logs), [4, 6])
+        (points, terms, targets), (gains, ratios, ridge) = data, jnp.split(jnp.exp(logs), [4, 6])
         inputs, others = (points * gains)[:, 1:3], (points * gains)[:, [0, 3]]
         dots, squares = inputs @ inputs.T, jnp.sum((others[:, None] - others) ** 2, axis=2)
         kernel = jnp.exp(-squares) * (1 + dots + ratios[0] * dots**2 + ratios.prod() * dots**3)
@@ -152,7 +175,9 @@ def test_likelihood_gradient_matches_autodiff():
             jnp.log(fits).mean() + (jnp.linalg.slogdet(matrix)[1] - logs[:4].sum() / 2) / 30
         ) / 2
 
-    value, gradient = negative_log_likelihood(logs, *data)
+    scalings = (Scaling(np.zeros(size), np.ones(size)) for size in (1, 2, 1))
+    unit = Basis(dcl.Gaussian(1.0), *scalings, *np.split(data[0], [1, 3], axis=1), np.ones(4))
+    value, gradient = cost_and_gradient(logs, unit, *data[1:])
     np.testing.assert_allclose(value, written_out(logs), atol=1e-10)
     np.testing.assert_allclose(gradient, jax.grad(written_out)(logs), atol=1e-10)
 

@@ -47,7 +47,7 @@ def test_search_matches_a_plain_vmap(small_data, small_query, kernel):
 
 def test_compressed_mesh_gives_the_same_losses(small_model, small_query):
     nodes = dcl.mesh([-1, -1], [1, 1], [0.01, 0.02])
-    assert len(factor_mesh(small_model.basis, nodes).terms) < 100
+    assert len(factor_mesh(small_model.one_step.basis, nodes).terms) < 100
     losses = dcl.grid_search(small_model, small_query, nodes).losses
     np.testing.assert_allclose(
         losses[::97], plain_losses(small_model, small_query, nodes[::97]), rtol=1e-7

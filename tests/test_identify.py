@@ -1,5 +1,4 @@
-import dataclasses
-
+import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -87,8 +86,8 @@ def test_a_mirror_image_is_reported():
 
 
 def test_two_training_values_are_not_trusted_in_between(small_model, small_query):
-    errors = dataclasses.replace(small_model.errors, levels=np.array([2, 400]))
-    (warning,) = dcl.identify(dataclasses.replace(small_model, errors=errors), small_query).warnings
+    model = eqx.tree_at(lambda each: each.training.levels, small_model, np.array([2, 400]))
+    (warning,) = dcl.identify(model, small_query).warnings
     assert "param[0] was recorded at only two values" in warning
 
 
@@ -177,11 +176,10 @@ def test_a_diverged_rollout_scores_infinity(duffing_model, duffing_queries):
     path = dcl.rollout(duffing_model, query.states[0], query.controls, [1, 0, 1])
     expected = np.sum((path - query.states) ** 2) / 50
     assert dcl.simulation_loss(duffing_model, query, [1, 0, 1]) == pytest.approx(expected)
-    unstable = dataclasses.replace(duffing_model.base, trend=duffing_model.base.trend + 1)
-    assert (
-        dcl.simulation_loss(dataclasses.replace(duffing_model, base=unstable), query, [1, 0, 1])
-        == np.inf
+    unstable = eqx.tree_at(
+        lambda m: m.one_step.base.trend, duffing_model, replace_fn=lambda x: x + 1
     )
+    assert dcl.simulation_loss(unstable, query, [1, 0, 1]) == np.inf
 
 
 def test_sensitivity_is_the_rollouts_derivative(pendulum_model):

@@ -10,8 +10,8 @@ from scipy.integrate import solve_ivp
 from scipy.spatial.transform import Rotation
 from scipy.stats import multivariate_normal
 
-from dcl_jax.data.query import as_query
 from dcl_jax.data.recordings import Trajectory, to_rows
+from dcl_jax.data.runs import as_runs
 from dcl_jax.data.wraps import find_wraps
 from dcl_jax.models import kalman, polynomials
 from dcl_jax.models.state_space import growth
@@ -22,6 +22,7 @@ from dcl_jax.models.state_space.noise import score
 from dcl_jax.models.state_space.signals import read_signals
 from dcl_jax.models.state_space.structure import Equations, state_space
 from dcl_jax.models.state_space.terms import COSINE, INPUT, STATE, Coordinate, Shaped, Term, pack
+from dcl_jax.runtime.effort import Effort
 
 X, V, U = Coordinate(STATE, 0), Coordinate(STATE, 1), Coordinate(INPUT, 0)
 correct = jax.jit(kalman.correct)
@@ -87,10 +88,10 @@ def test_a_step_and_its_derivatives_match_scipy():
 def wrong_structure():
     """Far from the truth, and strongly disturbed, so that the gain depends on the weights."""
     known = spring_runs([1.0, 1.5, 2.0])
-    runs, values = [as_query(to_rows(r)) for r in known], np.array([r.params for r in known])
+    runs, values = [as_runs(to_rows(r)) for r in known], np.array([r.params for r in known])
     exponents = polynomials.exponents_up_to(3, np.ones(1, bool))
     dependence = Dependence(polynomials.choose_axes(values), np.zeros(1), exponents, np.zeros(1))
-    batch = Batch(runs, read_signals(runs), 448)
+    batch = Batch(runs, read_signals(runs), 448, Effort())
     structure = growth.chains(batch.signals, dependence, (2,))
     weights = np.pad([[-0.06], [-0.2], [0.003]], ((0, 0), (0, 3)))
     equations = Equations(tuple(Term(1, (each,)) for each in (X, V, U)), weights, dependence)
@@ -156,7 +157,7 @@ def test_wraps_and_flips_are_undone(seed, turn):
 def test_an_attitude_has_no_limits_once_it_has_turned_every_way(swing, is_free):
     angles = swing * np.sin(np.outer(np.arange(2000), [0.01, 0.017, 0.029]))
     attitudes = Rotation.from_euler("xyz", angles).as_quat(canonical=True)
-    signals = read_signals([as_query(to_rows(Trajectory(attitudes, None, 1.0)))])
+    signals = read_signals([as_runs(to_rows(Trajectory(attitudes, None, 1.0)))])
     axes = polynomials.choose_axes(np.array([[1.0], [2.0]]))
     dependence = Dependence(axes, np.zeros(1), np.zeros((1, 1), int), np.zeros(1))
     terms = tuple(Term(at, (Coordinate(STATE, 3 - at),)) for at in range(4))

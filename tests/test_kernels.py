@@ -70,7 +70,11 @@ def test_every_built_in_kernel_is_saved_and_a_users_part_is_passed_again(tmp_pat
     data, path = TWO_INPUTS.transitions(50), tmp_path / "model.npz"
     kernel = sum((each for each, _ in BUILT_IN.values()), dcl.Gaussian(1.0))
     dcl.save(model := dcl.fit_dcldmd(data, kernel, 1e-3), path)
-    assert dcl.load(path).basis.kernel == model.basis.kernel == pickle.loads(pickle.dumps(kernel))
+    assert (
+        dcl.load(path).one_step.basis.kernel
+        == model.one_step.basis.kernel
+        == pickle.loads(pickle.dumps(kernel))
+    )
     dcl.save(model := dcl.fit_dcldmd(data, dcl.Gaussian(4.0) + Laplace(9.0), 1e-3), path)
     loaded = dcl.load(path, kernel=dcl.Gaussian(4.0) + Laplace(9.0))
     np.testing.assert_array_equal(loaded(*X[:3, :2]), model(*X[:3, :2]))
@@ -92,15 +96,15 @@ def test_every_built_in_kernel_is_saved_and_a_users_part_is_passed_again(tmp_pat
 )
 def test_a_kernel_that_factors_gets_the_fast_search(small_query, kernel, factors, is_compressed):
     model, nodes = dcl.fit_dcldmd(DATA, kernel, 1e-3), dcl.mesh([-1, -1], [1, 1], [0.01, 0.02])
-    assert bool(model.basis.factors) == factors
-    assert bool(factor_mesh(model.basis, nodes)) == is_compressed
+    assert bool(model.one_step.basis.factors) == factors
+    assert bool(factor_mesh(model.one_step.basis, nodes)) == is_compressed
     stride = 1 if factors else 997
     found = dcl.grid_search(model, small_query, nodes[::stride]).losses[:: 997 // stride]
     rows = small_query.states[:-1], small_query.controls
 
     def plain(params):
-        features = model.basis(*rows, jnp.tile(params, (30, 1)))
-        return jnp.sum((features @ model.weights - small_query.states[1:]) ** 2) / 30
+        features = model.one_step.basis(*rows, jnp.tile(params, (30, 1)))
+        return jnp.sum((features @ model.one_step.weights - small_query.states[1:]) ** 2) / 30
 
     np.testing.assert_allclose(found, jax.jit(jax.vmap(plain))(nodes[::997]), rtol=1e-7)
 

@@ -15,6 +15,7 @@ from dcl_jax.data.levels import at_levels, count_levels, span_decades
 from dcl_jax.data.spikes import WithoutSpikes
 from dcl_jax.data.stream import as_source
 from dcl_jax.data.sweeps import InSteadyPieces
+from dcl_jax.runtime.effort import Effort
 from dcl_jax.validation.folds import make_folds
 from dcl_jax.validation.survey import survey
 
@@ -71,7 +72,7 @@ def runs_at(values, groups=None, gaps=False):
 
 def left_out(runs, kind="auto"):
     """By kind, the runs of each fold. No run may stand on both sides of one."""
-    seen = survey(WithoutSpikes(InSteadyPieces(as_source(runs))), 0, 0, False)
+    seen = survey(WithoutSpikes(InSteadyPieces(as_source(runs))), 0, Effort()).sample
     folds = make_folds(seen.rows, seen.labels, kind, np.random.default_rng(0))
     owners, found = seen.rows.states[:, 0].astype(int), {}
     for name, own in zip(folds.kinds, folds.held_out, strict=True):

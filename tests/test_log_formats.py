@@ -262,7 +262,7 @@ def test_damaged_models_give_a_clear_error(tmp_path_factory, choose, name):
         tmp_path_factory.mktemp("model"), bytes(damaged(original.read_bytes(), choose)), "m.npz"
     )
     try:
-        weights, message = dcl.load(path).weights, path.name
+        weights, message = dcl.load(path).one_step.weights, path.name
     except ValueError as error:
         weights, message = None, str(error)
     assert path.name in message

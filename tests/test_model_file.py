@@ -11,9 +11,10 @@ import numpy as np
 import pytest
 
 import dcl_jax as dcl
-from dcl_jax.io import model_file
+from dcl_jax.storage import model_file
 
 FILES = Path(__file__).parent / "files"
+WEIGHTS = "model.default.weights"
 
 
 def assert_same(loaded, model):
@@ -150,9 +151,9 @@ def as_metadata(**fields):
             lambda path: rewrite(path, metadata=as_metadata(format="dcl-jax model", version=99)),
             "Upgrade",
         ),
-        (lambda path: rewrite(path, weights=np.ones((3, 2))), "wrong shape"),
-        (lambda path: rewrite(path, weights=np.full((400, 2), np.nan)), "not finite"),
-        (lambda path: rewrite(path, weights=np.array([None])), "pickled"),
+        (lambda path: rewrite(path, **{WEIGHTS: np.ones((3, 2))}), "wrong shape"),
+        (lambda path: rewrite(path, **{WEIGHTS: np.full((400, 2), np.nan)}), "not finite"),
+        (lambda path: rewrite(path, **{WEIGHTS: np.array([None])}), "pickled"),
     ],
 )
 def test_bad_files_are_refused(saved, damage, message):

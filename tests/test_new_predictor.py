@@ -9,8 +9,10 @@ from plants import KNOWN_MASSES, spring_runs
 import dcl_jax as dcl
 from dcl_jax.models.candidates import Candidate, score
 from dcl_jax.models.interface import PointEstimate, Prediction, Predictor, Residuals
-from dcl_jax.models.kinds import KINDS, Kind
+from dcl_jax.models.kinds import KINDS
 from dcl_jax.search.loss import Loss, least_squares, mean_square
+from dcl_jax.storage import schema
+from dcl_jax.storage.parts import Array, Record
 
 LAGS = 16
 
@@ -70,28 +72,21 @@ def arx_candidates(task):
 
     def fit(fold):
         kept = [
-            at for at in range(len(known.pieces)) if fold is None or not known.held_out[fold, at]
+            at for at in range(len(known.lengths)) if fold is None or not known.held_out[fold, at]
         ]
-        pasts, outputs, _ = zip(*(regressors(known.pieces[at]) for at in kept), strict=True)
+        pasts, outputs, _ = zip(*(regressors(known.piece(at)) for at in kept), strict=True)
         rows = [np.hstack([x, x * at]) for x, at in zip(pasts, known.values[kept], strict=True)]
         return Arx(np.linalg.lstsq(np.vstack(rows), np.vstack(outputs))[0].reshape(2, -1))
 
-    return [Candidate("ARX", 2 * LAGS, score(known, "ARX", fit), lambda _, fold: fit(fold))]
-
-
-def store(arx):
-    return {}, {"weights": arx.weights}
-
-
-def restore(settings, read, sizes):
-    return Arx(read("weights", (2, 2 * LAGS)))
+    return [Candidate("ARX", 2 * LAGS, score(task, "ARX", fit), lambda _, fold: fit(fold))]
 
 
 def test_a_new_kind_is_weighed_saved_and_used_by_every_function(monkeypatch, tmp_path):
     for rival in list(KINDS):
         monkeypatch.delitem(KINDS, rival)
-    monkeypatch.setitem(KINDS, "arx", Kind("arx", Arx, arx_candidates, store, restore))
-    dcl.save(dcl.fit(spring_runs(KNOWN_MASSES), rank=64, screen=False), tmp_path / "model.npz")
+    monkeypatch.setitem(KINDS, "arx", arx_candidates)
+    monkeypatch.setitem(schema.MEMBERS, "arx", Record(Arx, {"weights": Array(f"2 {2 * LAGS}")}))
+    dcl.save(dcl.fit(spring_runs(KNOWN_MASSES), screen=False), tmp_path / "model.npz")
     model, (query,) = dcl.load(tmp_path / "model.npz"), spring_runs([1.4], seed=1)
     found, loss = dcl.identify(model, query), dcl.predictor_losses(model, query)["ARX"]
     assert next(iter(found.votes)) == next(iter(model.report.predictors)) == "ARX"

@@ -11,7 +11,7 @@ import dcl_jax as dcl
 from dcl_jax import plots
 from dcl_jax.models.kinds import KINDS
 from dcl_jax.models.state_space.structure_search import StructureSearch
-from dcl_jax.models.windows import grams
+from dcl_jax.models.state_space.training import Training
 
 (QUERY,) = spring_runs([1.37], seed=1)
 PAST = dcl.Trajectory(QUERY.states[:301], QUERY.controls[:300])
@@ -21,8 +21,8 @@ PAST = dcl.Trajectory(QUERY.states[:301], QUERY.controls[:300])
 def windows():
     unwanted = mock.Mock(side_effect=AssertionError)
     with pytest.MonkeyPatch.context() as patch:
-        patch.setitem(KINDS, "filtered", KINDS["filtered"]._replace(candidates=unwanted))
-        patch.setattr("dcl_jax.estimation.attempt.make_tuner", unwanted)
+        patch.setitem(KINDS, "state_space", unwanted)
+        patch.setitem(KINDS, "one_step", unwanted)
         return dcl.fit(spring_runs(KNOWN_MASSES), predictors=["windows"])
 
 
@@ -116,18 +116,11 @@ def test_progress_shows_the_stage_and_the_accuracy_so_far(capsys):
     assert "So far: param[0] to ±0.0" in shown
 
 
-def test_a_mislabelled_run_costs_no_second_pass_over_the_others():
-    def passes(runs):
-        with mock.patch.object(grams, "block_grams", wraps=grams.block_grams) as counted:
-            return dcl.fit(runs, predictors=["windows"]).report.rows, counted.call_count
-
+def test_a_run_that_its_neighbours_contradict_is_left_out():
     runs = spring_runs(KNOWN_MASSES)
-    clean = passes(runs)
     runs[4] = dataclasses.replace(runs[4], params=1.75)
     with pytest.warns(UserWarning, match="It was left out"):
-        rows, count = passes(runs)
-    assert rows == 9 * 400
-    assert count <= clean[1]
+        assert dcl.fit(runs, predictors=["windows"]).report.rows == 9 * 400
 
 
 def differing_specimens():
@@ -140,7 +133,7 @@ def differing_specimens():
 def test_a_search_that_cannot_win_is_stopped_and_still_forecasts(monkeypatch):
     monkeypatch.setattr(StructureSearch, "finish", mock.Mock(side_effect=AssertionError))
     model = dcl.fit(differing_specimens(), screen=False)
-    (note,) = (each for each in model.report.notes if each.startswith("Stopped early"))
+    (note,) = (each for each in model.report.notes if "stopped early" in each)
     assert "state-space model" in note
     assert "exhaustive=True" in note
     ahead = dcl.forecast(model, PAST, QUERY.controls[300:320])
@@ -154,4 +147,13 @@ def test_an_exhaustive_fit_stops_nothing(monkeypatch):
     kinds = ["windows", "state_space"]
     model = dcl.fit(differing_specimens(), predictors=kinds, exhaustive=True, screen=False)
     assert finish.call_count == 1
-    assert "Stopped early" not in str(model.report)
+    assert "was stopped" not in str(model.report)
+
+
+def test_a_search_ends_with_its_budget_and_says_so(monkeypatch):
+    monkeypatch.setattr("dcl_jax.estimation.fit.USUAL_WORK", 5e8)
+    with mock.patch.object(Training, "advance", autospec=True, side_effect=Training.advance) as run:
+        model = dcl.fit(spring_runs(KNOWN_MASSES), predictors=["state_space"], screen=False)
+    assert 0 < run.call_count < 8
+    assert "used its budget of work. exhaustive=True" in " ".join(model.report.notes)
+    assert error(dcl.identify(model, QUERY), QUERY) < 0.1

@@ -22,6 +22,7 @@ NAMES = sorted(path.stem for path in FILES.glob("version_*.npz"))
 ROUNDING = 1e-7
 # These arrays served only the old intervals, which the stored errors now give anew.
 OF_OLD_INTERVALS = "_reach", "_passed", "_clusters", "_disagreement", "_swings"
+OF_ONE_STEP = "control_powers", "kernel_draws", "trend_draws"
 
 
 @functools.cache
@@ -47,8 +48,13 @@ def test_every_stored_array_is_in_the_model_and_is_saved_again(name, tmp_path):
     dcl.save(released(name), tmp_path / "again.npz")
     arrays = np.load(FILES / f"{name}.npz").items()
     stored = {key: own for key, own in arrays if not key.endswith(("metadata", *OF_OLD_INTERVALS))}
+    if released(name).one_step is None:  # The file then holds zeros and ones in that model's place.
+        stored = {key: own for key, own in stored.items() if key not in OF_ONE_STEP or own.std()}
+    again = np.load(tmp_path / "again.npz")
     for model in released(name), dcl.load(tmp_path / "again.npz"):
-        held = {np.asarray(leaf, float).tobytes() for leaf in jax.tree.leaves(model)}
+        # A model holds its kept runs unpacked, so those are compared as they are saved.
+        packed = [again[key] for key in again if ".known." in key]
+        held = {np.asarray(leaf, float).tobytes() for leaf in jax.tree.leaves(model) + packed}
         assert [key for key in stored if stored[key].astype(float).tobytes() not in held] == []
 
 

@@ -51,7 +51,7 @@ def test_the_process_relies_on_the_family_that_holds_the_parameter():
     values, families = rng.uniform(-1, 1, 60), rng.normal(size=(4, 60, 5, 1))
     families[2, :, 0, 0] = np.sinh(values) + 0.01 * rng.normal(size=60)
     known, asked = Statistics(*families[:, :40]), Statistics(*families[:, 40:])
-    fitted = process.fit_process(known, values[:40])
+    fitted = process.fit_process(known, values[:40], np.ones(40, bool))[0]
     errors = fitted(known, asked) - values[40:]
     assert fitted.amplitudes.argmax() // 2 == 2
     assert np.sqrt(np.mean(errors**2)) < 0.03

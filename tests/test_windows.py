@@ -11,49 +11,51 @@ from hypothesis import strategies as st
 from numpy.polynomial.legendre import legvander
 from plants import KNOWN_MASSES, spring_runs
 
-from dcl_jax.data.columns import name_columns
-from dcl_jax.data.query import as_query
 from dcl_jax.data.recordings import Trajectory, to_rows
+from dcl_jax.data.runs import as_runs
 from dcl_jax.data.stream import as_source
 from dcl_jax.data.wraps import find_turns
 from dcl_jax.models import polynomials
+from dcl_jax.models.candidates import Task
 from dcl_jax.models.interface import Settings
 from dcl_jax.models.windows import loss, regression
-from dcl_jax.models.windows.grams import Grams
-from dcl_jax.models.windows.layout import BLOCKS, Layout, first_round, ladder, second_round
+from dcl_jax.models.windows.layout import BLOCKS, Layout, ladder
 from dcl_jax.models.windows.layout_fit import LayoutFit
 from dcl_jax.models.windows.plan import make_plan
 from dcl_jax.models.windows.random_coefficients import without_departures
 from dcl_jax.models.windows.regressors import regressors_of, window_columns
+from dcl_jax.runtime.effort import Effort
 from dcl_jax.search.box import Box
 from dcl_jax.validation import survey
 from dcl_jax.validation.folds import make_folds
 from dcl_jax.validation.known import gather_known
 from dcl_jax.validation.selection import Choice
 
-LAYOUT = Layout(1, (0, 1, 2, 4, 8), 4, True, 1.0)
+LAYOUT = Layout(1, (0, 1, 2, 4, 8), 4, True)
 
 
 def regressors(runs, layout, turns):
-    query = as_query(to_rows([Trajectory(*run) for run in runs]), robust=False)
+    query = as_runs(to_rows([Trajectory(*run) for run in runs]), robust=False)
     return regressors_of(query, layout, turns, window_columns(layout, turns, query.rows.sizes[1]))
 
 
 def matrix(windows):
-    return windows.reader()(windows.targets[: windows.count])
+    return windows.read(windows.targets[: windows.count])
 
 
-def known_of(runs, most_floats=2.5e8):
-    source = as_source(runs)
-    seen = survey.survey(source, 0, 0, False)
-    folds = make_folds(seen.rows, seen.labels, "auto", np.random.default_rng(0))
-    columns = name_columns(None, seen.rows.sizes)
-    return gather_known(seen, folds, source, columns, 0, most_floats, 0, False)
+def task_of(runs):
+    seen = survey.survey(as_source(runs), 0, Effort())
+    folds = make_folds(seen.sample.rows, seen.sample.labels, "auto", np.random.default_rng(0))
+    return Task(gather_known(seen.sample, folds, seen.region.params), Effort(), survey=seen)
+
+
+def fit_layout(task, most_floats=2.5e8):
+    return LayoutFit(task, make_plan(task.known, [LAYOUT], most_floats), LAYOUT)
 
 
 @given(st.integers(1, 4), st.integers(0, 3), st.booleans(), st.integers(0, 2), st.integers(0, 99))
 def test_regressors_are_plain_means_of_single_runs(stride, ahead, same_row, m, seed):
-    rng, layout = np.random.default_rng(seed), Layout(stride, (0, 1, 3), ahead, same_row, 1.0)
+    rng, layout = np.random.default_rng(seed), Layout(stride, (0, 1, 3), ahead, same_row)
     runs = [(rng.normal(size=(k + 1, 2)), rng.normal(size=(k, m))) for k in (40, 2, 31)]
     expected = []
     for y, u in runs:
@@ -125,25 +127,13 @@ def test_only_values_spread_by_ratio_get_a_logarithmic_axis():
     np.testing.assert_allclose(axes.params(axes.position(values))[0], values, atol=1e-12)
 
 
-@pytest.mark.parametrize("m", [0, 1])
-def test_every_scale_is_tried_and_then_every_shape_at_the_best(m):
-    layouts = ladder(1000, 1, m)
-    first = first_round(layouts, bool(m))
-    assert sorted(each.scale for each in first) == sorted({each.scale for each in layouts})
-    assert any(not each.same_row for each in first) == bool(m)
-    coarse = [scale for scale in [(9, 4), (3, 1), (9, 1), (9, 0), (3, 0)] if scale[1] or m]
-    merits = np.array([[2.0 * (e.scale in coarse) + (e.scale == (1, 4))] for e in first])
-    reserve, *others = second_round(layouts, first, merits)
-    assert str(reserve) == "window 4 back, 4 ahead"
-    assert others == [e for e in layouts if e.scale in coarse and e not in first]
-
-
 def test_gram_solves_are_ridge_regressions_on_the_rows():
     rng = np.random.default_rng(0)
     design = polynomials.terms(np.array([[-1.0], [0.2], [1.0]]), np.arange(4)[:, None])
     rows = np.concatenate([np.ones((3, 50, 1)), rng.normal(size=(3, 50, 5))], axis=2)
-    sums = regression.moments(design, rows.swapaxes(1, 2) @ rows)
-    found = regression.solve(sums, polynomials.determined(design), 2, [0.01, 1.0], [2, 4])
+    usable = design * polynomials.determined(design)
+    sums = regression.moments(usable, np.ones(3), rows.swapaxes(1, 2) @ rows / 50)
+    found = np.vstack([regression.solve(sums, ridge, np.array([2, 4]), 2) for ridge in (0.01, 1.0)])
     # Three values determine three terms, so the fourth is left out.
     cases = [(0.01, 2), (0.01, 3), (1.0, 2), (1.0, 3)]
     for weights, (ridge, count) in zip(found, cases, strict=True):
@@ -169,20 +159,18 @@ def test_the_search_finds_the_least_of_a_fine_grid():
 
 
 @pytest.fixture(scope="module")
-def known():
-    return known_of(spring_runs(KNOWN_MASSES, steps=200))
+def task():
+    return task_of(spring_runs(KNOWN_MASSES, steps=200))
 
 
 @pytest.mark.parametrize("kind", ["fixed", "varying"])
-def test_cross_validation_identifies_a_run_as_the_window_fitted_without_it_does(known, kind):
-    fitted, (piece, fold) = (
-        LayoutFit(known, make_plan(known, [LAYOUT]), Grams(), LAYOUT),
-        known.tests[0],
-    )
+def test_cross_validation_identifies_a_run_as_the_window_fitted_without_it_does(task, kind):
+    known, fitted = task.known, fit_layout(task)
+    piece, fold = known.tests[0]
     candidate = fitted.candidates()[kind == "varying"]
     for variant in (1, 3, 5):
         window = candidate.fit(Choice(np.array([variant]), np.ones((1, 1))), int(fold))
-        found = window.estimate(known.pieces[piece], Settings(known.box))
+        found = window.estimate(known.piece(piece), Settings(known.box))
         error = known.box.at(found.unit) - known.truths[0]
         np.testing.assert_allclose(error, candidate.scores.errors[variant, 0], atol=1e-6)
 
@@ -198,43 +186,30 @@ def test_the_schur_complement_is_the_least_over_the_departures():
 def test_varying_windows_look_past_a_gain_that_differs_by_run():
     gains = np.random.default_rng(0).uniform(0.7, 1.3, 20)
     runs = spring_runs(np.repeat(np.linspace(1, 2, 5), 4), steps=200, noise=0.005)
-    known = known_of(
+    task = task_of(
         [dataclasses.replace(r, controls=g * r.controls) for r, g in zip(runs, gains, strict=True)]
     )
-    fits = LayoutFit(known, make_plan(known, [LAYOUT]), Grams(), LAYOUT).candidates()
+    fits = fit_layout(task).candidates()
     fixed, varying = (np.abs(each.scores.errors).mean((1, 2)).min() for each in fits)
     assert varying < fixed / 2
 
 
-def test_a_small_budget_changes_the_memory_and_not_the_result(known):
-    ample = make_plan(known, [LAYOUT])
-    small = make_plan(dataclasses.replace(known, most_floats=5e5), [LAYOUT])
-    assert (ample.holds_blocks, ample.holds_sums) == (True, True)
-    assert (small.holds_blocks, small.holds_sums) == (False, False)
-    tight = ample._replace(kept_floats=3e5, holds_blocks=False, holds_sums=False)
-    few, choice = Grams(), Choice(np.array([4]), np.ones((1, 1)))
-    first, second = LayoutFit(known, ample, Grams(), LAYOUT), LayoutFit(known, tight, few, LAYOUT)
-    assert 0 < sum(each.size for each in few._kept.values()) <= 3e5
-    np.testing.assert_allclose(
-        *(each.window(choice, None).regression.weights for each in (first, second))
-    )
-    jax.tree.map(np.testing.assert_array_equal, first.scores, second.scores)
+def test_a_small_memory_gives_smaller_gram_matrices_that_still_identify(task):
+    ample, small = fit_layout(task), fit_layout(task, 3e5)
+    assert 2 * BLOCKS * small.grams.size <= 3e5 < 2 * BLOCKS * ample.grams.size
+    best = [np.abs(each.scores[0].errors).mean((1, 2)).min() for each in (ample, small)]
+    assert best[1] < 2 * best[0]
 
 
-def test_runs_beyond_the_sample_are_streamed_into_the_windows(known, monkeypatch):
+def test_runs_beyond_the_sample_are_streamed_into_the_windows(task, monkeypatch):
     monkeypatch.setattr(survey, "STRETCH_ROWS", 1000)
-    sampled = known_of(spring_runs(KNOWN_MASSES, steps=200))
-    assert sorted(sampled.values.ravel()) == sorted(set(KNOWN_MASSES))
-    fitted = LayoutFit(known, make_plan(known, [LAYOUT]), Grams(), LAYOUT)
-    choice = Choice(np.array([4]), np.ones((1, 1)))
-    whole, fitted.known = fitted.window(choice, None).regression, sampled
+    sampled = task_of(spring_runs(KNOWN_MASSES, steps=200))
+    assert sorted(sampled.known.values.ravel()) == sorted(set(KNOWN_MASSES))
+    fitted, choice = fit_layout(task), Choice(np.array([4]), np.ones((1, 1)))
+    whole = fitted.window(choice, None).regression
+    fitted.task = task._replace(survey=sampled.survey)
     streamed = fitted.window(choice, None).regression
     np.testing.assert_allclose(streamed.weights, whole.weights, rtol=1e-6, atol=1e-8)
-    fitted = LayoutFit(sampled, make_plan(sampled, [LAYOUT]), Grams(), LAYOUT)
-    in_part = fitted.window(choice, None).regression
-    assert len(fitted._sampled) == 5
-    fitted._sampled.clear()
-    np.testing.assert_allclose(in_part.weights, fitted.window(choice, None).regression.weights)
 
 
 @given(st.lists(st.integers(1, 20_000), min_size=1, max_size=5))

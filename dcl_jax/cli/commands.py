@@ -32,12 +32,12 @@ from dcl_jax.estimation.sound_channels import moved_channels
 from dcl_jax.io.folders import list_logs
 from dcl_jax.io.formats import read_tables
 from dcl_jax.io.logs import LogFiles, Spelling, read_logs, read_query
-from dcl_jax.io.model_file import is_model_file
 from dcl_jax.io.output import csv_text, write_csv
 from dcl_jax.io.plans import read_plan
 from dcl_jax.io.table import Request, find_columns
 from dcl_jax.models.one_step.model import NAME
 from dcl_jax.runtime import processes
+from dcl_jax.storage.model_file import is_model_file
 from dcl_jax.validation.region import excursions
 
 DOUBTFUL = 3
@@ -245,7 +245,7 @@ def predict(args: Namespace) -> int:
         values = states = _simulate(model, measured, controls, params)
         names, slack = list(columns.states), np.where(model._unbounded_outputs, np.inf, 0)
         kept = model.channels.outputs.take(states), model.channels.inputs.take(controls)
-        outside = excursions(model.core, *kept, params, slack)
+        outside = excursions(model.training, *kept, params, slack)
         doubts = [f"The prediction leaves the training region: {text}." for text in outside]
         doubts += [each.text for each in moved_channels(model, states[:1], controls)]
     else:

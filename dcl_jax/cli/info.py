@@ -14,10 +14,10 @@ from dcl_jax.data.time_units import AS_LOGGED
 from dcl_jax.estimation.sensor_worth import SensorWorth
 from dcl_jax.io.folders import list_logs
 from dcl_jax.io.formats import read_tables
-from dcl_jax.io.model_file import is_model_file
 from dcl_jax.io.overview import Column, Overview, overview
 from dcl_jax.io.table import Request
 from dcl_jax.runtime.display import format_table
+from dcl_jax.storage.model_file import is_model_file
 
 _LISTED_RUNS, _DRAWN_SIGNALS = 10, 16
 

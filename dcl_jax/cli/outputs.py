@@ -9,8 +9,8 @@ from pathlib import Path
 from typing import Any, NamedTuple
 
 from dcl_jax.io.atomic import require_replaceable, require_writable
-from dcl_jax.io.model_file import is_model_file
 from dcl_jax.io.written import is_own_output, write_output
+from dcl_jax.storage.model_file import is_model_file
 
 
 def say(text: str) -> None:

@@ -129,7 +129,7 @@ def design_input(
     )
     points = np.vstack([quasi_random(p, samples), corners])
     dynamics = model._dynamics("design_input")
-    region = Box(*(np.asarray(side)[:n] for side in model.region.states))
+    region = Box(*(np.asarray(side)[:n] for side in model.training.region.states))
     fair = np.where(region.span > 0, _USUAL_NOISE * region.span, 1.0) ** 2
     fair = fair if model._simulator is None else np.asarray(dynamics.noise)
     noise = (
@@ -137,7 +137,7 @@ def design_input(
     )
     if limits is not None:
         limits = Box(*map(inputs.take, as_box(limits, columns.controls, "limits")))
-    limits = model.region.controls if limits is None else limits
+    limits = model.training.region.controls if limits is None else limits
     if model.delays and np.size(state) == len(columns.states):
         state = outputs.take(as_vector(state, columns.states, "state"))
     else:
@@ -172,9 +172,9 @@ def design_input(
 
 def _like_known(model: Model, limits: Box, steps: int) -> list[np.ndarray]:
     """Stretches of the known runs' inputs, in the unit cube of the limits."""
-    if (examples := model._examples) is None:
+    if model._known is None:
         return []
-    inputs, (lower, upper) = examples.inputs, jax.device_get(limits)
+    inputs, (lower, upper) = model._known.examples().inputs, jax.device_get(limits)
     units = np.clip((inputs - lower) / np.where(upper > lower, upper - lower, np.inf), 0, 1)
     rows = np.arange(steps)
     firsts = np.unique(np.linspace(0, max(inputs.shape[1] - steps, 0), _STRETCHES).astype(int))

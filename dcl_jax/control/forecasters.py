@@ -7,13 +7,14 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
-from dcl_jax.data.query import as_query
 from dcl_jax.data.recordings import Trajectory, to_rows
+from dcl_jax.data.runs import as_runs
 from dcl_jax.models.dynamics import Dynamics, joined, predict_joint
 from dcl_jax.models.joint_filter import PADDING, revised_noise, run_filter
 from dcl_jax.models.kalman import Belief
-from dcl_jax.models.windows.recursion import Recursion
+from dcl_jax.models.windows.recursion import FORECAST_PADDING, Recursion
 from dcl_jax.runtime.compiling import jit
+from dcl_jax.runtime.devices import padded_length
 from dcl_jax.runtime.numbers import UNIFORM_VARIANCE
 from dcl_jax.search.box import Box
 
@@ -58,10 +59,11 @@ def by_filter(
     gains = 1 / np.where(spans > 0, spans, np.inf)
     doubt = theta.covariance * np.outer(gains, gains) + _LEAST_VARIANCE * np.eye(len(spans))
     now, variances = _now(dynamics, box, past, Belief(np.full(len(spans), 0.5), doubt), noise)
-    inputs = np.vstack([past[1], controls])
-    inputs = inputs[np.maximum(np.arange(len(past[1]) - dynamics.memory, len(inputs)), 0)]
-    age = np.array(len(past[1]))
-    states, spread = jax.device_get(_onward(dynamics, box, now, past[0][-1], inputs, age))
+    age, steps = np.array(len(past[1])), len(controls)
+    rows = age + np.arange(-dynamics.memory, padded_length(steps, *FORECAST_PADDING))
+    inputs = np.vstack([past[1], controls]).take(rows, axis=0, mode="clip")
+    onward = _onward(dynamics, box, now, past[0][-1], inputs, age)
+    states, spread = (np.asarray(each)[:steps] for each in onward)
     return Paths(states[None], (np.maximum(spread, 0) + variances)[None])
 
 
@@ -73,7 +75,7 @@ def _now(
     variances = least if noise is None else noise**2
     if not len(past[1]):
         return joined(dynamics.start(past[0][0], variances), unit), variances
-    query = as_query(to_rows(Trajectory(*past)), robust=False).in_steps(*PADDING)
+    query = as_runs(to_rows(Trajectory(*past)), robust=False).in_steps(*PADDING)
     for _ in range(_NOISE_PASSES):
         last, correction = run_filter(dynamics, box, query, query.present, unit, variances)
         revised = np.asarray(revised_noise(correction, query.present, variances, least))

@@ -114,10 +114,8 @@ def known_params(model: Model, params: Any) -> Belief:
 
 def _combination(model: Model, rows: int, noise: np.ndarray | None) -> Combination:
     """Of every forecaster that the model has, and that a past of these rows is long enough for."""
-    recursion, examples = (
-        jax.device_get(model.ensemble and model.ensemble.recursion),
-        model._examples,
-    )
+    recursion = jax.device_get(model.ensemble and model.ensemble.recursion)
+    examples = model._known and model._known.examples()
     forecasters: list[Forecaster] = []
     if not recursion or model.predictor().dynamics is not None:
         spans = np.asarray(model.bounds.span)
@@ -127,7 +125,7 @@ def _combination(model: Model, rows: int, noise: np.ndarray | None) -> Combinati
         forecasters.append(partial(by_recursion, recursion))
     known = [(known_params(model, at), (y, u)) for y, u, at in zip(*examples or (), strict=True)]
     turns = recursion.turns if recursion else (0.0,) * n
-    ranges = Box(*np.asarray(model.region.states)[:, :n])
+    ranges = Box(*np.asarray(model.training.region.states)[:, :n])
     return Combination(forecasters, known, least, ranges, _unbounded(model), turns)
 
 
@@ -159,5 +157,5 @@ def _doubts(
         yield text, "poor_forecast"
     slack = np.where(_unbounded(model), np.inf, 0)
     cure = "Keep within that range, or add known runs that go as far."
-    for text in excursions(model, found.means, controls, params, slack):
+    for text in excursions(model.training, found.means, controls, params, slack):
         yield f"The forecast leaves the training region: {text}. {cure}", "forecast_outside"

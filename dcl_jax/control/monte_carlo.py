@@ -9,8 +9,8 @@ import numpy as np
 from jaxtyping import Float
 
 from dcl_jax.control.information import Experiment, Outcome
-from dcl_jax.data.query import as_query
 from dcl_jax.data.recordings import Trajectory
+from dcl_jax.data.runs import as_runs
 from dcl_jax.diagnostics.reading import Identifier
 from dcl_jax.models.checks import query_rows, search_box
 from dcl_jax.models.interface import Settings
@@ -33,7 +33,7 @@ def simulated_error(
     rng, box = np.random.default_rng(seed), search_box(model, None)
     points = np.arange(_TESTS) % len(outputs)
     noisy = outputs[points] + rng.normal(size=outputs[points].shape) * np.sqrt(experiment.noise)
-    queries = [as_query(query_rows(model, Trajectory(each, controls[1:]))) for each in noisy]
+    queries = [as_runs(query_rows(model, Trajectory(each, controls[1:]))) for each in noisy]
     readings, squares = Identifier(model, Settings(box)).read(queries), []
     ensemble, spans = model.ensemble, np.where(box.span > 0, box.span, np.inf)
     assert ensemble is not None

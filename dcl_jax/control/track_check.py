@@ -106,4 +106,4 @@ def band_doubts(
         )
     low, high = map(box.unit, np.quantile(params, [_ON_BOUND, 1 - _ON_BOUND], axis=0))
     nearest = np.where(low < 1 - high, low, high)
-    yield from on_bounds(model.form, box, np.where(is_vague, 0.5, nearest))
+    yield from on_bounds(model.training, box, np.where(is_vague, 0.5, nearest))

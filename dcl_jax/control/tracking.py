@@ -40,11 +40,15 @@ from dcl_jax.runtime.checks import (
     require_x64,
 )
 from dcl_jax.runtime.compiling import jit
+from dcl_jax.runtime.devices import padded_length
 from dcl_jax.runtime.functions import Jittable, jittable
 from dcl_jax.runtime.numbers import USUAL_LEVEL, student_quantile
 from dcl_jax.search.box import Box
 from dcl_jax.validation.intervals import freedom_of
 from dcl_jax.validation.record import Bias
+
+# A recording is padded to one of so many lengths in each octave, and to a multiple of so many rows.
+_PADDING = 4, 64
 
 
 class Track(NamedTuple):
@@ -141,8 +145,8 @@ class Tracker(Jittable):
         require_x64()
         self.box, self.is_bounded = jax.device_put(search_box(model, bounds)), bounds is not None
         self.columns, self.channels = columns, channels = model.columns, model.channels
-        n, runs = len(model.core.columns.states), model.ensemble.runs if model.ensemble else None
-        self.ranges = Box(*(side[:n] for side in model.region.states))
+        n, runs = len(model.training.columns.states), model._known
+        self.ranges = Box(*(side[:n] for side in model.training.region.states))
         usual = usual_of(runs) if runs and not is_traced(runs) else None
         self.patience = jnp.asarray(usual.patience if usual else np.full(n, np.inf))
         freedom = np.inf if model.ensemble is None else freedom_of(model.ensemble.validation)
@@ -323,7 +327,9 @@ def track(
     tracker = Tracker(model, noise=noise, drift=drift, bounds=bounds, level=level)
     first = tracker.start(recordings[0].states[0], start)
     rows = _rows_with_blanks(list(map(model.channels.take, recordings)))
-    found = CheckedTrack(*jax.device_get(track_rows(tracker, first, rows)))
+    padded = rows.take(np.arange(padded_length(rows.size, *_PADDING)).clip(max=rows.size - 1))
+    estimates = jax.device_get(track_rows(tracker, first, padded))
+    found = CheckedTrack(*(each[: rows.size] for each in estimates))
     if is_traced(found):
         return found
     box = jax.device_get(tracker.box)

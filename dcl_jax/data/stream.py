@@ -3,7 +3,7 @@
 import abc
 import warnings
 from collections.abc import Iterator, Sequence
-from typing import Any, NamedTuple
+from typing import Any
 
 import numpy as np
 from jaxtyping import Int
@@ -80,26 +80,20 @@ def as_source(data: Any, columns: Columns | None = None) -> Source:
     return data if isinstance(data, Source) else _InMemory(data, columns)
 
 
-class Chunk(NamedTuple):
-    """`recordings` number a process's Trajectories as they were given, before any was cut. Each
-    run within Transitions stands alone, and has -1."""
-
-    rows: Rows
-    recordings: Int[np.ndarray, " rows"]
-    groups: Int[np.ndarray, " rows"]
-
-
 def chunks(source: Source, delays: int, length: int) -> Iterator[Rows]:
     """All rows in order, `length` at a time; only the last chunk may be shorter."""
-    return (chunk.rows for chunk in labelled_chunks(source, delays, length))
+    return (rows for rows, _ in labelled_chunks(source, delays, length))
 
 
-def _joined(parts: list[Rows], labels: list[tuple[int, int]]) -> Chunk:
-    return Chunk(concatenate_rows(parts), *np.repeat(labels, [e.size for e in parts], axis=0).T)
+def labelled_chunks(
+    source: Source, delays: int, length: int
+) -> Iterator[tuple[Rows, Int[np.ndarray, "rows 2"]]]:
+    """`chunks`, each with the number of every row's recording and of its group.
 
-
-def labelled_chunks(source: Source, delays: int, length: int) -> Iterator[Chunk]:
-    parts, labels, firsts = list[Rows](), list[tuple[int, int]](), dict[Any, int]()
+    Recordings are a process's Trajectories as they were given, before any was cut. Each run within
+    Transitions stands alone, and has -1.
+    """
+    parts, labels, firsts = list[Rows](), list[np.ndarray](), dict[Any, int]()
     room = length
     for at, recording in enumerate(source.recordings()):
         begin, count, number = 0, count_rows(recording, delays), -1
@@ -110,10 +104,10 @@ def labelled_chunks(source: Source, delays: int, length: int) -> Iterator[Chunk]
             # Reading one row early shows whether the cut fell inside a run.
             lead = min(begin, 1)
             parts.append(recording_rows(recording, delays, begin - lead, end).take(np.s_[lead:]))
-            labels.append((number, group_number(recording.group)))
+            labels.append(np.tile([number, group_number(recording.group)], (end - begin, 1)))
             room, begin = room - (end - begin), end
             if not room:
-                yield _joined(parts, labels)
+                yield concatenate_rows(parts), np.vstack(labels)
                 parts, labels, room = [], [], length
     if parts:
-        yield _joined(parts, labels)
+        yield concatenate_rows(parts), np.vstack(labels)

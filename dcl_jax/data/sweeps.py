@@ -1,6 +1,7 @@
 """Known runs whose parameter changes slowly, such as one long warm-up."""
 
 from collections.abc import Iterator
+from functools import cached_property
 from itertools import pairwise
 from typing import TypeGuard
 
@@ -9,7 +10,6 @@ from jaxtyping import Float
 
 from dcl_jax.data.recordings import Recording, Trajectory, cut_run
 from dcl_jax.data.stream import Source
-from dcl_jax.runtime.lazy import lazy
 
 # A piece ends once a parameter has moved by this share of its range over all the data.
 _STEADY = 1 / 16
@@ -49,7 +49,7 @@ class InSteadyPieces(Source):
     def __init__(self, source: Source) -> None:
         self._source = source
 
-    @lazy
+    @cached_property
     def _ranges(self) -> Float[np.ndarray, " p"]:
         known = [
             np.atleast_2d(each.params)

@@ -16,7 +16,7 @@ from jaxtyping import Array, Float
 
 from dcl_jax.data.columns import Columns, name_columns
 from dcl_jax.data.recordings import Rows, alike, checked_recordings, to_rows
-from dcl_jax.dcldmd.errors import training_errors
+from dcl_jax.dcldmd.errors import training_errors, training_of
 from dcl_jax.dcldmd.grams import (
     DENSE_COPIES,
     FACTOR_COPIES,
@@ -26,10 +26,11 @@ from dcl_jax.dcldmd.grams import (
 )
 from dcl_jax.dcldmd.inverse import Regulariser
 from dcl_jax.dcldmd.width_check import unsuitable_width
-from dcl_jax.models.model import Model, as_model
+from dcl_jax.models.model import Model
 from dcl_jax.models.one_step.form import Base, Basis, Form, Operator, Scaling
+from dcl_jax.models.one_step.model import OneStep
 from dcl_jax.runtime.checks import as_real, is_traced, namespace, require_x64
-from dcl_jax.validation.region import region_of
+from dcl_jax.runtime.devices import on_device
 
 
 def algorithm_1(samples: Samples, regulariser: Regulariser, direct: bool) -> Float[Array, "size d"]:
@@ -118,6 +119,6 @@ def _as_one_step_model(
         samples.domain_kernel, rows.next_states, weights[:, n:], ridge, pseudoinverse
     )
     errors = training_errors(basis, weights[:, :n], rows, ridge)
-    return as_model(
-        Form(basis, weights[:, :n], base, region_of(rows), errors, columns, operator=operator)
-    )
+    training = training_of(rows, columns)
+    form = Form(basis, weights[:, :n], base, training.region, errors, columns, operator=operator)
+    return on_device(Model(OneStep(form), training, columns))

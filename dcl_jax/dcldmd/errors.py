@@ -11,6 +11,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
+from dcl_jax.data.columns import Columns
 from dcl_jax.data.levels import count_levels
 from dcl_jax.data.recordings import Rows
 from dcl_jax.models.kalman import OPEN
@@ -19,6 +20,7 @@ from dcl_jax.models.one_step.form import Basis
 from dcl_jax.runtime.checks import AnyArray, is_traced
 from dcl_jax.runtime.compiling import jit
 from dcl_jax.runtime.devices import map_blocks
+from dcl_jax.validation.region import Training, region_of
 
 # New rows err by up to this many times more than training rows.
 _TRAINING_MARGIN = 3.0
@@ -54,11 +56,6 @@ def training_errors(
     some = rows.take(rng.permutation(rows.size)[:_ROWS])
     spans = rows.params.max(0) - rows.params.min(0)
     error, variance = _error_and_variance(*jax.lax.stop_gradient((basis, weights, some, spans)))
-    levels: AnyArray
-    if is_traced(rows.params):  # Close labels can be merged into levels only on the host.
-        levels = 1 + jnp.sum(jnp.diff(jnp.sort(rows.params, axis=0), axis=0) > 0, axis=0)
-    else:
-        levels = count_levels(rows.params)
     return Errors(
         one_step=error,
         process=error,
@@ -68,7 +65,13 @@ def training_errors(
         param_variance=variance,
         has_effect=np.ones(p, bool),
         ridge=ridge * np.ones(n),
-        rows=np.array(rows.size),
-        levels=levels,
-        hold_out="none",
     )
+
+
+def training_of(rows: Rows, columns: Columns) -> Training:
+    levels: AnyArray
+    if is_traced(rows.params):  # Close labels can be merged into levels only on the host.
+        levels = 1 + jnp.sum(jnp.diff(jnp.sort(rows.params, axis=0), axis=0) > 0, axis=0)
+    else:
+        levels = count_levels(rows.params)
+    return Training(columns, region_of(rows), np.array(rows.size), levels, "none")

@@ -111,9 +111,9 @@ def augmented_samples(rows: Rows, kernel: Any, domain_kernel: Any) -> Samples:
 
 def samples_of(model: Model, task: str) -> Samples:
     """The samples that a model of Algorithm 1 was fitted on. `task` is for the error otherwise."""
-    basis, operator = model.basis, model.operator
-    if operator is None:
+    if model.one_step is None or (operator := model.one_step.operator) is None:
         raise ValueError(f"{task} belong to Algorithm 1. Fit the model with dcl.fit_dcldmd.")
+    basis = model.one_step.basis
     points = jnp.hstack([basis.state_centres, basis.param_centres])
     successors = jnp.hstack([operator.successors, basis.param_centres])
     return Samples(points, basis.control_centres, successors, basis.kernel, operator.domain_kernel)

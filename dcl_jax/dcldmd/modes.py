@@ -27,10 +27,9 @@ _SPARSE = 4
 
 def domain_row(model: Model, state: Any, params: Any) -> Float[Array, " size"]:
     """k_d(x, x_i) for every sample x_i."""
-    assert model.operator is not None
+    samples = samples_of(model, "Modes")
     state, _, params = model._checked(state, np.zeros(len(model.columns.controls)), params)
-    centres = jnp.hstack([model.basis.state_centres, model.basis.param_centres])
-    return model.operator.domain_kernel.gram(jnp.concatenate([state, params])[None], centres)[0]
+    return samples.domain_kernel.gram(jnp.concatenate([state, params])[None], samples.points)[0]
 
 
 class Modes(Jittable):
@@ -51,7 +50,7 @@ class Modes(Jittable):
     def psi(self, state: Any, control: Any = None, params: Any = None) -> Float[Array, " count"]:
         """ψ_j(x)(1, u) = Σ_i W_ij k(x, x_i)(1 + u·u_i)."""
         point = self.model._checked(state, control, params)
-        return self.model.basis(*(part[None] for part in point))[0] @ self.w
+        return self.model._one_step("psi").basis(*(part[None] for part in point))[0] @ self.w
 
 
 def modes(model: Model, count: int | None = None, *, progress: bool | None = None) -> Modes:
@@ -89,8 +88,9 @@ def both_inverses(
     model: Model, samples: Samples, is_dense: bool, task: str, progress: bool | None
 ) -> tuple[Solver, Solver]:
     """The inverses of G_d and of G_β that the model was fitted with, if memory holds the `task`."""
-    assert model.operator is not None
-    regulariser = Regulariser(model.operator.ridge, model.operator.pseudoinverse, progress)
+    operator = model._one_step(task).operator
+    assert operator is not None
+    regulariser = Regulariser(operator.ridge, operator.pseudoinverse, progress)
     copies = DENSE_COPIES if is_dense or regulariser.pseudoinverse else 2 * FACTOR_COPIES
     require_memory(samples.size, copies, task, "Ask for a few, as in count=10.")
     return regulariser.inverse(samples.domain, "G_d"), regulariser.inverse(samples.range, "G_β")

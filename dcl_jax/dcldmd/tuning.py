@@ -59,7 +59,8 @@ def _parameters(kernel: Any) -> tuple[Float[Array, " count"], Callable[[Any], An
 def _log_error(kernel: Any, training: Rows, left_out: Rows, **options: Any) -> Float[Array, ""]:
     """Each state's error counts in units of its spread, so that its own unit does not matter."""
     model = fit_dcldmd(Transitions(*training[:4]), kernel, progress=False, **options)
-    predicted = model.basis(left_out.states, left_out.controls, left_out.params) @ model.weights
+    form = model._one_step("tune_kernel")
+    predicted = form.basis(left_out.states, left_out.controls, left_out.params) @ form.weights
     variances = training.next_states.var(0)
     squares = jnp.mean((predicted - left_out.next_states) ** 2, axis=0)
     return jnp.log(jnp.sum(squares / np.where(variances > 0, variances, np.inf)))

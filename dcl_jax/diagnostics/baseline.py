@@ -57,7 +57,7 @@ def _statistics(known: Known, read: Iterable[tuple[Predictor | None, int]]) -> l
     """Of each piece by its model, at its true θ."""
     found, truths = [], known.units
     for model, at in read:
-        if model is not None and model.can_read(piece := known.pieces[at]):
+        if model is not None and model.can_read(piece := known.piece(at)):
             residuals = model.residuals(piece, known.box, truths[at]).on_host()
             found.append(residual_tests.measure(piece.rows, residuals))
     return [each for each in found if each]
@@ -87,8 +87,8 @@ def take_baseline(
             roughness = _ROUGHER * np.max([each.roughness for each in found], axis=0)
             tests.append(ResidualTest(member, usual, roughness))
     read = np.union1d(left_out, rest)
-    runs = [known.pieces[at].rows for at in read]
+    runs = [known.piece(at).rows for at in read]
     motion = usual_motion(runs, validation.own_scale(known.values[read]))
     noise = _ROUGHER * np.max([residual_tests.input_noise(rows) for rows in runs], axis=0)
-    rows = np.median([known.pieces[at].rows.size for at in left_out])
+    rows = np.median(known.lengths[left_out])
     return Baseline(tuple(tests), motion, noise, np.array(rows))

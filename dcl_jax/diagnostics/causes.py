@@ -140,7 +140,7 @@ def _is_ordinary(identifier: Identifier, reading: Reading | None) -> bool:
     # Outside its training region a one-step model expects any error, so nothing looks strange.
     rows = reading.query.rows
     signals = np.asarray(rows.next_states), np.asarray(rows.controls), reading.interval.params
-    return not any(excursions(identifier.on_host, *signals))
+    return not any(excursions(identifier.training, *signals))
 
 
 def _parts(plain: Rows, row: int, delays: int) -> list[Rows]:

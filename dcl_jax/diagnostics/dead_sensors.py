@@ -9,7 +9,7 @@ from jaxtyping import Bool, Float, Int
 
 from dcl_jax.data.recordings import Trajectory
 from dcl_jax.runtime.checks import AnyArray
-from dcl_jax.validation.kept_runs import KeptRuns
+from dcl_jax.validation.known import Known
 
 BLANK = "is blank"
 # A sensor is stuck once it has held one value this many times as long as in any known run.
@@ -53,8 +53,8 @@ def _spread(samples: Float[AnyArray, "rows n"]) -> Float[np.ndarray, " n"]:
     return np.ma.masked_invalid(samples).std(0).filled(0)
 
 
-def usual_of(kept: KeptRuns) -> Usual:
-    outputs, starts = jax.device_get((kept.outputs, kept.starts))
+def usual_of(kept: Known) -> Usual:
+    outputs, starts = jax.device_get((kept.runs.outputs, kept.runs.rows.starts))
     runs = [run for run in np.split(outputs, np.flatnonzero(starts)[1:]) if len(run) >= _LEAST_ROWS]
     holds = np.array([_repeats(run).max(0) for run in runs])
     holds_still = (2 * holds >= np.array([len(run) for run in runs])[:, None]).any(0)
@@ -99,7 +99,7 @@ def _without_padding(run: Trajectory) -> Trajectory:
     return Trajectory(run.states[read[0] : read[-1] + 1], run.controls[read[0] : read[-1]])
 
 
-def find_dead(runs: Sequence[Trajectory], kept: KeptRuns | None) -> dict[int, str]:
+def find_dead(runs: Sequence[Trajectory], kept: Known | None) -> dict[int, str]:
     """What is wrong with each, by its place among the outputs and then the inputs. An input may
     well hold still, so it counts only if it is blank."""
     runs = list(map(_without_padding, runs))

@@ -13,10 +13,9 @@ from dcl_jax.diagnostics.causes import Cause, Changed, NoisyInput
 from dcl_jax.diagnostics.check import ALARMING, Finding
 from dcl_jax.diagnostics.identifiability import cure_for_vague, describe_vague
 from dcl_jax.diagnostics.reading import Identifier, Reading
-from dcl_jax.models.one_step.form import Form
 from dcl_jax.runtime.numbers import SLACK
 from dcl_jax.search.box import Box
-from dcl_jax.validation.region import MARGIN, excursions
+from dcl_jax.validation.region import MARGIN, Training, excursions
 
 # How far a recording may leave the training region while its residuals stay ordinary.
 _CHECKED_MARGIN = 0.25
@@ -54,13 +53,13 @@ def all_doubts(
 ) -> list[Doubt]:
     """`is_vague` marks the parameters that are not identifiable, and `is_untested` those that may
     lie where no fold tested. `noise` is each output's, as a standard deviation."""
-    model, box, finding = identifier.on_host, identifier.settings.box, reading.finding
+    training, box, finding = identifier.training, identifier.settings.box, reading.finding
     params, own = reading.interval.params, dict(reading.doubts)
     own.pop("unexplained", None)
     doubts = [Doubt("transposed", TRANSPOSED)] if _is_transposed(reading) else []
     if cause:
-        doubts.append(_named(model, box, cause))
-    doubts += _never_varied(model, box)
+        doubts.append(_named(training, box, cause))
+    doubts += _never_varied(training, box)
     if is_vague.any():
         cure = "" if cause else cure_for_vague(identifier, reading, is_vague)
         text = describe_vague(identifier, reading, is_vague)
@@ -72,26 +71,28 @@ def all_doubts(
     # Where the residuals are strange too, a lesser change of the motion is worth naming.
     is_novel = finding and reading.is_strange and finding.novelties.max() > ALARMING
     if finding and (finding.moves_unusually or is_novel) and not is_vague.any():
-        doubts.append(_unusual_motion(model, finding))
+        doubts.append(_unusual_motion(training, finding))
     units = [each.unit for each in reading.estimates.values()]
     median = np.quantile(units, 0.5, axis=0, weights=reading.weights, method="inverted_cdf")
-    doubts += on_bounds(model, box, np.where(is_vague, 0.5, median))
+    doubts += on_bounds(training, box, np.where(is_vague, 0.5, median))
     is_in_gap = is_untested & ~is_vague
     if identifier.validation is not None:
         first, last = identifier.validation.look_alikes
         lower, upper = reading.interval.ends()
         is_alike = (first < last) & (first <= upper) & (lower <= last) & is_untested
         doubts += [
-            _alike(model, at, first[at], last[at]) for at in np.flatnonzero(is_alike).tolist()
+            _alike(training, at, first[at], last[at]) for at in np.flatnonzero(is_alike).tolist()
         ]
         is_in_gap &= ~is_alike
-    doubts += untested(model, params, is_in_gap)
+    doubts += untested(training, params, is_in_gap)
     if identifier.validation is not None and identifier.validation.has_one_group:
         doubts.append(Doubt("one_group", _ONE_GROUP))
-    doubts += _outside_training(model, reading, params, noise, identifier.model._unbounded_outputs)
+    doubts += _outside_training(
+        training, reading, params, noise, identifier.model._unbounded_outputs
+    )
     doubts += [Doubt(*each) for each in own.items()]
     if not reading.mean.converged:
-        names = ", ".join(model.columns.params)
+        names = ", ".join(training.columns.params)
         text = (
             f"The search for {names} did not converge, so a better value may exist. Narrow the "
             "bounds, and look at the fit (plot_estimate, --plot)."
@@ -107,9 +108,9 @@ def _is_transposed(reading: Reading) -> bool:
     return looks_transposed(reading.query.samples)
 
 
-def _named(model: Form, box: Box, cause: Cause) -> Doubt:
-    columns = model.columns
-    values = [describe_params(model.columns, box.at(unit)) for unit in cause.units]
+def _named(training: Training, box: Box, cause: Cause) -> Doubt:
+    columns = training.columns
+    values = [describe_params(training.columns, box.at(unit)) for unit in cause.units]
     unlike = "The recording is unlike the known runs"
     if isinstance(cause, NoisyInput):
         return Doubt(
@@ -149,55 +150,55 @@ def unexplained(reading: Reading) -> Doubt:
     )
 
 
-def _unusual_motion(model: Form, finding: Finding) -> Doubt:
+def _unusual_motion(training: Training, finding: Finding) -> Doubt:
     """A changed input would explain a changed output, so it is named first."""
-    novelties, n = finding.novelties, len(model.columns.states)
+    novelties, n = finding.novelties, len(training.columns.states)
     first = n if novelties[n:].max(initial=0) > ALARMING else 0
     feature = first + int(novelties[first:].argmax())
     return Doubt(
         "unusual_motion",
-        f"{motion.describe(model.columns, feature, finding.motion[feature])}, so their accuracy "
+        f"{motion.describe(training.columns, feature, finding.motion[feature])}, so their accuracy "
         "may not hold. If its sensor and units are right, drive the machine as in the known runs, "
         "or add runs like this to them.",
     )
 
 
-def _alike(model: Form, at: int, first: float, last: float) -> Doubt:
+def _alike(training: Training, at: int, first: float, last: float) -> Doubt:
     return Doubt(
         "second_minimum",
-        f"The machine behaves alike at {model.columns.params[at]} = {first:.3g} and {last:.3g}, so "
-        "another value between those may fit as well. Add a sensor that tells them apart, or fit "
-        "on a range in which the effect is monotonic.",
+        f"The machine behaves alike at {training.columns.params[at]} = {first:.3g} and {last:.3g}, "
+        "so another value between those may fit as well. Add a sensor that tells them apart, or "
+        "fit on a range in which the effect is monotonic.",
     )
 
 
-def _never_varied(model: Form, box: Box) -> Iterator[Doubt]:
-    for name in np.array(model.columns.params)[(box.span == 0) & (model.errors.levels == 1)]:
+def _never_varied(training: Training, box: Box) -> Iterator[Doubt]:
+    for name in np.array(training.columns.params)[(box.span == 0) & (training.levels == 1)]:
         yield Doubt(
             "never_varied", f"{name} is not identifiable: it never varied in the training data."
         )
 
 
-def on_bounds(model: Form, box: Box, unit: Float[np.ndarray, " p"]) -> Iterator[Doubt]:
+def on_bounds(training: Training, box: Box, unit: Float[np.ndarray, " p"]) -> Iterator[Doubt]:
     for at in np.flatnonzero((box.span > 0) & (np.minimum(unit, 1 - unit) < SLACK)).tolist():
-        side, (low, high) = round(unit[at]), np.array(model.bounds)[:, at]
+        side, (low, high) = round(unit[at]), np.array(training.bounds)[:, at]
         cure = "widen the bounds" if low < box[side][at] < high else "train over a wider range"
         yield Doubt(
             "on_bound",
-            f"{model.columns.params[at]} sits on its {Box._fields[side]} bound, "
+            f"{training.columns.params[at]} sits on its {Box._fields[side]} bound, "
             f"{box[side][at]:.6g}. The true value may lie beyond it: {cure}.",
         )
 
 
 def untested(
-    model: Form, params: Float[np.ndarray, " p"], in_gap: Bool[np.ndarray, " p"]
+    training: Training, params: Float[np.ndarray, " p"], in_gap: Bool[np.ndarray, " p"]
 ) -> Iterator[Doubt]:
     """With two values nothing tests the space between them, whatever the model."""
     for name, value, levels, (low, high), is_in_gap in zip(
-        model.columns.params,
+        training.columns.params,
         params,
-        model.errors.levels,
-        np.transpose(model.bounds),
+        training.levels,
+        np.transpose(training.bounds),
         in_gap,
         strict=True,
     ):
@@ -213,7 +214,7 @@ def untested(
 
 
 def _outside_training(
-    model: Form,
+    training: Training,
     reading: Reading,
     params: Float[np.ndarray, " p"],
     noise: Float[np.ndarray, " n"],
@@ -221,10 +222,10 @@ def _outside_training(
 ) -> Iterator[Doubt]:
     """`unbounded` states may lie anywhere."""
     rows, finding = reading.query.rows, reading.finding
-    slack = _NOISE_MARGIN * np.minimum(noise, MARGIN * model.region.states.span[: len(noise)])
+    slack = _NOISE_MARGIN * np.minimum(noise, MARGIN * training.region.states.span[: len(noise)])
     is_ordinary = finding is not None and bool(finding.surprises) and not reading.is_strange
     signals = np.asarray(rows.next_states), np.asarray(rows.controls), params
     margin = _CHECKED_MARGIN if is_ordinary else MARGIN
     cure = "Keep within that range, or add known runs that go as far."
-    for text in excursions(model, *signals, np.where(unbounded, np.inf, slack), margin):
+    for text in excursions(training, *signals, np.where(unbounded, np.inf, slack), margin):
         yield Doubt("outside_training", f"The recording leaves the training region: {text}. {cure}")

@@ -66,7 +66,7 @@ def output_gains(faults: Sequence[Fault], n: int) -> Float[np.ndarray, " n"]:
 
 def channel_spans(model: Model) -> list[float]:
     """The range of each output and input in the known runs, or 1 if it had none."""
-    states, controls = (np.ptp(box, axis=0) for box in model.region[:2])
+    states, controls = (np.ptp(box, axis=0) for box in model.training.region[:2])
     return [
         span or 1.0 for span in np.append(states[: len(model.columns.states)], controls).tolist()
     ]

@@ -60,11 +60,12 @@ def describe_vague(identifier: Identifier, reading: Reading, vague: Bool[np.ndar
 
 
 def cure_for_vague(identifier: Identifier, reading: Reading, vague: Bool[np.ndarray, " p"]) -> str:
-    model, known, rows = identifier.on_host, identifier.validation, reading.query.rows
+    training, known, rows = identifier.training, identifier.validation, reading.query.rows
     if reading.is_confounded:
         return "The gains and offsets that were asked for hide it. Calibrate those channels."
     if known is None or reading.finding is None:
-        if (model.errors.one_step > _POOR * model.region.change).any():
+        errors = np.asarray(identifier.model._one_step("identify").errors.one_step)
+        if (errors > _POOR * training.region.change).any():
             return f"The model explains little even of its own data. {_HIDDEN}"
         return "Record for longer, or with a richer input."
     if moved_together(known.labels)[vague].any():
@@ -81,7 +82,7 @@ def cure_for_vague(identifier: Identifier, reading: Reading, vague: Bool[np.ndar
         return f"The one-step model was asked alone: leave loss at its default. {_HIDDEN}"
     spreads, usual_rows = reading.finding.motion[: sum(rows.sizes[:2])], identifier.baseline.rows
     if spreads.min() < _SCANT:
-        text = motion.describe(model.columns, int(spreads.argmin()), spreads.min())
+        text = motion.describe(training.columns, int(spreads.argmin()), spreads.min())
         return f"{text}. Drive the machine as in those."
     if rows.size < _SCANT * usual_rows:
         lengths = f"It has {rows.size:,} transitions, and a known run about {usual_rows:,.0f}."

@@ -9,7 +9,7 @@ about as well, the model cannot order the values between the two.
 import numpy as np
 from jaxtyping import Float
 
-from dcl_jax.data.query import Query
+from dcl_jax.data.runs import Runs
 from dcl_jax.models.interface import Predictor, Settings, estimate_each
 from dcl_jax.search.box import Box
 from dcl_jax.validation.folds import FEW_LEVELS
@@ -26,7 +26,7 @@ def look_alikes(
     """
     spans, pieces = np.zeros((2, len(known.spans))), known.untested
     # At the length of the tested runs, their compiled code is used again.
-    rows = max(known.pieces[at].rows.size for at in [*known.tests[:, 0], *pieces])
+    rows = int(known.lengths[[*known.tests[:, 0], *pieces]].max())
     for at in np.flatnonzero(validation.passed).tolist():
         levels, ends = np.unique(known.levels[:, at]), []
         if len(levels) < FEW_LEVELS:
@@ -34,7 +34,7 @@ def look_alikes(
         for side, (level, next_level) in enumerate([levels[:2], levels[::-1][:2]]):
             beyond = np.array(known.box)
             beyond[side, at] = next_level
-            runs = [known.pieces[i].padded(rows) for i in pieces[known.levels[pieces, at] == level]]
+            runs = [known.piece(i).padded(rows) for i in pieces[known.levels[pieces, at] == level]]
             rivals = _second_minima(
                 leader, runs, known.box, Box(*beyond), validation, at, next_level
             )
@@ -46,7 +46,7 @@ def look_alikes(
 
 def _second_minima(
     leader: Predictor,
-    runs: list[Query],
+    runs: list[Runs],
     box: Box,
     beyond: Box,
     validation: CrossValidation,
@@ -55,10 +55,10 @@ def _second_minima(
 ) -> list[float]:
     """Parameter `at` in each run's second minimum, where that fits no worse than the ends of the
     usual interval around its first one."""
-    found = []
+    found, runs = [], list(filter(leader.can_read, runs))
     firsts, seconds = (estimate_each(leader, runs, Settings(each)) for each in (box, beyond))
     for first, second in zip(firsts, seconds, strict=True):
-        if first is None or second is None:
+        if not (first.is_finite and second.is_finite):
             continue
         half_width = (validation.half_width * validation.sizes(box.at(first.unit)))[at]
         # This is the loss at the end of the interval, over its least value.

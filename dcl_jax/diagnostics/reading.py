@@ -7,16 +7,15 @@ import jax
 import numpy as np
 from jaxtyping import Float
 
-from dcl_jax.data.query import Query, as_query
 from dcl_jax.data.recordings import Rows, with_delays
+from dcl_jax.data.runs import Runs, as_runs
 from dcl_jax.diagnostics.check import ALARMING, Finding, motion_novelties, residual_surprises
 from dcl_jax.diagnostics.residual_tests import measure
-from dcl_jax.models.ensemble import member_weights, weighted_mean
+from dcl_jax.models.ensemble import Ensemble, weighted_mean
 from dcl_jax.models.interface import PointEstimate, Settings, estimate_each
 from dcl_jax.models.model import Model
-from dcl_jax.models.one_step.model import NAME
+from dcl_jax.models.one_step.model import NAME, OneStep
 from dcl_jax.validation.intervals import Interval, interval_alone, interval_of, scaled
-from dcl_jax.validation.record import NEGLIGIBLE, standings
 
 
 class Reading(NamedTuple):
@@ -30,7 +29,7 @@ class Reading(NamedTuple):
         is_confounded: whether any vagueness is the work of estimated gains and offsets.
     """
 
-    query: Query
+    query: Runs
     estimates: dict[int, PointEstimate]
     weights: Float[np.ndarray, "members p"]
     mean: PointEstimate
@@ -56,26 +55,25 @@ class Identifier:
     def __init__(self, model: Model, settings: Settings, may_drift: bool = False) -> None:
         self.model, self.settings, self._may_drift = model, settings, may_drift
         self.names, self.members = list(model.members), list(model.members.values())
-        self.on_host = jax.tree.map(np.asarray, model.form)
         self.validation: Any
         self.baseline: Any
         known = model.ensemble and (model.ensemble.validation, model.ensemble.baseline)
         self.validation, self.baseline = jax.tree.map(np.asarray, known) or (None, None)
-        self._is_alone = self.validation is None or settings.loss != "auto"
+        self.training = jax.tree.map(np.asarray, model.training)
+        self._predictor = model.predictor(settings.loss)
 
-    def query(self, plain: Rows) -> Query:
+    def query(self, plain: Rows) -> Runs:
         """From rows that have no delays stacked yet."""
-        return as_query(with_delays(plain, self.model.delays), self.settings.robust)
+        return as_runs(with_delays(plain, self.model.delays), self.settings.robust)
 
-    def read(self, queries: Sequence[Query]) -> list[Reading | None]:
+    def read(self, queries: Sequence[Runs]) -> list[Reading | None]:
         """None where no member has an answer."""
-        found: list[dict[int, PointEstimate]] = [{} for _ in queries]
-        for member, standing in self._members_in_order():
-            wanted = [at for at, own in enumerate(found) if self._is_needed(member, standing, own)]
-            asked = [queries[at] for at in wanted]
-            answers = estimate_each(self.members[member], asked, self.settings)
-            for at, answer in zip(wanted, answers, strict=True):
-                found[at] |= {} if answer is None else {member: answer}
+        if isinstance(self._predictor, Ensemble):
+            answers = self._predictor.ask(queries, self.settings)
+        else:
+            alone = estimate_each(self._predictor, queries, self.settings)
+            answers = [{self.names.index(NAME): each} for each in alone]
+        found = [{at: each for at, each in own.items() if each.is_finite} for own in answers]
         pairs = zip(queries, found, strict=True)
         return [self._reading(query, own) if own else None for query, own in pairs]
 
@@ -83,32 +81,12 @@ class Identifier:
         """The first of these that predicts the outputs."""
         return max(found, key=lambda at: self.members[at].predicts)
 
-    def _members_in_order(self) -> list[tuple[int, float]]:
-        """Each member with its weight over the leader's, the weightiest first."""
-        if self._is_alone:
-            return [(0, 1.0)]
-        predicts = [each.predicts for each in self.members]
-        shares = standings(self.validation.weights[:, self._free], predicts)
-        return [(at, shares[at]) for at in np.argsort(-shares, kind="stable").tolist()]
-
-    @property
-    def _free(self) -> np.ndarray:
-        spans = np.asarray(self.settings.box.span)
-        return (spans > 0) | ~spans.any()
-
-    def _is_needed(self, member: int, standing: float, found: dict[int, PointEstimate]) -> bool:
-        """A reserve is asked only where those that were asked before it fall short."""
-        leaders = {at: each for at, each in found.items() if self.members[at].predicts}
-        if standing >= NEGLIGIBLE or not leaders:
-            return True
-        leading = member_weights(self.validation, leaders, self.settings.box).max(0)
-        return bool((self.validation.weights[member] >= NEGLIGIBLE * leading)[self._free].any())
-
-    def _reading(self, query: Query, found: dict[int, PointEstimate]) -> Reading:
+    def _reading(self, query: Runs, found: dict[int, PointEstimate]) -> Reading:
         box, known = self.settings.box, self.validation
-        if self._is_alone:
-            mean, weights = found[0], np.ones((1, len(box.span)))
-            interval = interval_alone(mean, self.on_host.errors.param_variance, box)
+        if isinstance(self._predictor, OneStep):
+            (mean,), weights = found.values(), np.ones((1, len(box.span)))
+            bias = np.asarray(self._predictor.form.errors.param_variance)
+            interval = interval_alone(mean, bias, box)
         else:
             mean, weights = weighted_mean(known, found, box)
             order = np.argsort(-weights.sum(1), kind="stable")

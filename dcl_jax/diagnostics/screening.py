@@ -7,18 +7,18 @@ doubt. Any other suspect is named and kept, so no value is ever lost.
 """
 
 from collections.abc import Iterator
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 from jaxtyping import Bool, Float, Int
 
-from dcl_jax.data.columns import describe_params
+from dcl_jax.data.columns import Columns, describe_params
 from dcl_jax.data.recordings import Recording, Rows, Trajectory
 from dcl_jax.data.stream import Source
+from dcl_jax.models.candidates import Task
 from dcl_jax.models.windows.screening import Screened, screen
 from dcl_jax.runtime import processes
 from dcl_jax.runtime.numbers import SLACK, TINY, as_normal
-from dcl_jax.validation.known import Known
 
 # Among fewer runs, none can be called the odd one.
 _LEAST_RUNS = 6
@@ -41,14 +41,12 @@ class Suspects(NamedTuple):
         estimates: the parameters that each behaves like, in the user's units.
         residuals: their size over that of the other runs, if it stands out, and otherwise 0.
         is_contradicted: whether the runs at its own value leave no doubt.
-        is_huge: whether it moves far more than any other run, as one in another unit does.
     """
 
     pieces: Int[np.ndarray, " suspects"]
     estimates: Float[np.ndarray, "suspects p"]
     residuals: Float[np.ndarray, " suspects"]
     is_contradicted: Bool[np.ndarray, " suspects"]
-    is_huge: Bool[np.ndarray, " suspects"]
 
 
 class _Opinion(NamedTuple):
@@ -82,12 +80,12 @@ def _opinion(found: Screened, labels: Float[np.ndarray, "runs p"]) -> _Opinion:
     return _Opinion(estimates, errors, squares, logs)
 
 
-def find_suspects(known: Known, memory: dict[str, Any]) -> Suspects:
-    """`memory` keeps the windows' Gram matrices for the fit."""
-    pieces = np.setdiff1d(known.long_enough, known.repeats)
+def find_suspects(task: Task) -> Suspects:
+    known = task.known
+    pieces = known.long_enough[~known.is_repeat[known.long_enough]]
     labels, levels, count = known.units[pieces], known.levels[pieces], len(pieces)
-    none = Suspects(pieces[:0], labels[:0], np.zeros(0), np.zeros(0, bool), np.zeros(0, bool))
-    if count < _LEAST_RUNS or not (found := screen(known, memory, pieces, np.zeros(count, bool))):
+    none = Suspects(pieces[:0], labels[:0], np.zeros(0), np.zeros(0, bool))
+    if count < _LEAST_RUNS or not (found := screen(task, pieces, np.zeros(count, bool))):
         return none
     # An error points to a wrong label only if it reaches halfway to another level.
     gaps = abs(levels[:, None] - levels) / known.spans
@@ -100,7 +98,7 @@ def find_suspects(known: Known, memory: dict[str, Any]) -> Suspects:
     oddness = np.max(slips(first) / np.sqrt(np.median(first.squares, axis=0) + TINY), axis=1)
     oddness = np.maximum(oddness, np.exp(first.log_residuals))
     barred = (oddness > _FAR) & (np.argsort(np.argsort(-oddness)) < _SUSPECTED * count)
-    if not (barred.any() and (found := screen(known, memory, pieces, barred))):
+    if not (barred.any() and (found := screen(task, pieces, barred))):
         return none
     second, rest = _opinion(found, labels), int(np.sum(~barred))
     ratios = slips(second) / np.sqrt(second.squares[~barred].mean(0) + TINY)
@@ -111,14 +109,14 @@ def find_suspects(known: Known, memory: dict[str, Any]) -> Suspects:
     is_suspect = barred & (is_mislabelled | is_unlike)
 
     # A run in other units would set every scale of the fit.
-    spreads = np.array([np.hstack(known.pieces[at].rows[1:3]).std(0) for at in pieces])
+    spreads = np.array([np.hstack(known.piece(at).rows[1:3]).std(0) for at in pieces])
     is_huge = is_unlike & (spreads > _HUGE_MOTION * spreads[~is_suspect].max(0)).any(1)
     worst = np.sqrt(second.squares[~is_suspect].max(0))
     is_far = is_mislabelled & (slips(second) > _FAR_ERROR * worst).any(1)
     witnesses = np.sum(~gaps.any(2) & ~is_suspect, axis=1)
     estimates = known.box.lower + second.estimates * known.box.span
     is_contradicted = (is_huge | is_far) & (witnesses >= _WITNESSES)
-    fields = pieces, estimates, is_unlike * np.exp(logs), is_contradicted, is_huge
+    fields = pieces, estimates, is_unlike * np.exp(logs), is_contradicted
     return Suspects(*(field[is_suspect] for field in fields))
 
 
@@ -133,22 +131,22 @@ class _Without(Source):
         return (pair for pair in self._source.named() if pair[0] not in self._names)
 
 
-def screened(source: Source, known: Known, memory: dict[str, Any]) -> tuple[Source, list[str]]:
+def screened(source: Source, task: Task, columns: Columns) -> tuple[Source, list[str]]:
     """The source without the runs that are left out, and a note on each suspect.
 
     Each process looks for the suspects in its own share of the source.
     """
-    suspects = processes.from_first(find_suspects(known, memory))
-    if suspects.is_huge.any():  # Such a run has set the scales of the windows' features.
-        memory.clear()
+    known, suspects = task.known, processes.from_first(find_suspects(task))
     left_out, notes = set[str](), list[str]()
     for name, recording in source.named() if len(suspects.pieces) else ():
-        inside = [_holds(recording, known.pieces[piece].rows) for piece in suspects.pieces]
+        inside = [_holds(recording, known.piece(piece).rows) for piece in suspects.pieces]
         if any(inside):
             # Part of a sweep, or of a table of transitions, is no reason to lose the whole.
             if suspects.is_contradicted[inside].any() and np.asarray(recording.params).ndim == 1:
                 left_out.add(name)
-            notes.append(_note(known, suspects, inside.index(True), name, name in left_out))
+            at = inside.index(True)
+            label = known.values[suspects.pieces[at]]
+            notes.append(_note(columns, label, suspects, at, name, name in left_out))
     texts = processes.gather(np.frombuffer("\n".join(notes).encode(), np.uint8))
     notes = [line for text in texts for line in text.tobytes().decode().splitlines()]
     is_any_left_out = any(processes.gather(np.array(bool(left_out))))
@@ -165,15 +163,17 @@ def _holds(recording: Recording, rows: Rows) -> bool:
     )
 
 
-def _note(known: Known, suspects: Suspects, at: int, name: str, is_left_out: bool) -> str:
-    label = describe_params(known.columns, known.values[suspects.pieces[at]], digits=3)
+def _note(
+    columns: Columns, values: np.ndarray, suspects: Suspects, at: int, name: str, is_left_out: bool
+) -> str:
+    label = describe_params(columns, values, digits=3)
     if suspects.residuals[at]:
         text = (
             f"{name} ({label}) is unlike the other known runs: its residuals are "
             f"{suspects.residuals[at]:.2g} times theirs. Check its sensors, units and label."
         )
     else:
-        behaviour = describe_params(known.columns, suspects.estimates[at], digits=3)
+        behaviour = describe_params(columns, suspects.estimates[at], digits=3)
         text = f"{name} is labelled {label}, but behaves like {behaviour}."
     if is_left_out:
         return f"{text} It was left out; screen=False or --no-screen keeps it."

@@ -6,6 +6,7 @@ from typing import Any
 
 import numpy as np
 
+from dcl_jax.data.columns import Columns
 from dcl_jax.data.groups import NO_GROUP
 from dcl_jax.diagnostics.baseline import take_baseline
 from dcl_jax.diagnostics.look_alikes import look_alikes
@@ -14,7 +15,6 @@ from dcl_jax.models.ensemble import Ensemble, choose_trackers, make_ensemble
 from dcl_jax.models.one_step.model import NAME
 from dcl_jax.runtime import processes
 from dcl_jax.runtime.progress import progress_bar
-from dcl_jax.validation.kept_runs import keep_runs
 from dcl_jax.validation.known import Known
 from dcl_jax.validation.record import CrossValidation
 from dcl_jax.validation.scores import on_own_scale
@@ -36,7 +36,7 @@ def select(
     return choices, selection.record(choices)
 
 
-def accuracy_so_far(known: Known, candidates: Sequence[Candidate]) -> str:
+def accuracy_so_far(known: Known, candidates: Sequence[Candidate], columns: Columns) -> str:
     if not candidates:
         return ""
     found = select(known, candidates)[1]
@@ -44,16 +44,14 @@ def accuracy_so_far(known: Known, candidates: Sequence[Candidate]) -> str:
         f"{w:.1%}" if r else f"{w:.2g}"
         for w, r in zip(found.half_width, found.in_ratios, strict=True)
     ]
-    rows = zip(known.columns.params, widths, found.passed, strict=True)
+    rows = zip(columns.params, widths, found.passed, strict=True)
     return ", ".join(f"{name} to ±{width}" for name, width, passed in rows if passed)
 
 
 def _stopped_notes(candidates: Sequence[Candidate]) -> list[str]:
-    stopped = " and ".join(each.stopped for each in candidates[::-1] if each.stopped)
-    cure = "exhaustive=True or --exhaustive runs every search to its end."
-    return [f"Stopped early, for want of a chance at more weight: {stopped}. {cure}"] * bool(
-        stopped
-    )
+    if not (stopped := [each.stopped for each in candidates if each.stopped]):
+        return []
+    return [f"{' '.join(stopped)} exhaustive=True or --exhaustive runs every search to its end."]
 
 
 def _group_notes(known: Known, validation: CrossValidation) -> list[str]:
@@ -70,45 +68,42 @@ def _group_notes(known: Known, validation: CrossValidation) -> list[str]:
 
 
 def _overlap_notes(known: Known) -> list[str]:
-    if not known.repeats:
+    if not known.is_repeat.any():
         return []
     return [
-        f"{len(known.repeats)} of {len(known.pieces)} known runs hold the same samples as others, "
-        "as copies or overlapping windows do. Cross-validation kept such runs together. They add "
-        "little, so pass each recording once."
+        f"{known.is_repeat.sum()} of {len(known.lengths)} known runs hold the same samples as "
+        "others, as copies or overlapping windows do. Cross-validation kept such runs together. "
+        "They add little, so pass each recording once."
     ]
 
 
-def assemble(known: Known, candidates: Sequence[Candidate], notes: Sequence[str]) -> Ensemble:
+def assemble(
+    known: Known, candidates: Sequence[Candidate], notes: Sequence[str], progress: bool | None
+) -> Ensemble:
+    """Hosts may round differently, so all processes take the choices and members of the first."""
     choices, validation = select(known, candidates)
     own, validation = processes.from_first((np.array(list(choices)), validation))
     spare = next(iter(choices.values()))
     chosen = [(candidates[at], processes.from_first(choices.get(at, spare))) for at in own]
-    steps = progress_bar(chosen, "Fitting the members", known.progress)
-    members: Any = [candidate.fit(choice, None) for candidate, choice in steps]
-    # The one-step model may hold the user's own function, and is the same on every process.
-    first = int(candidates[0].name == NAME)
-    members[first:] = processes.from_first(members[first:])
+    members: list[Any] = []
+    for candidate, choice in progress_bar(chosen, "Fitting the members", progress):
+        member = candidate.fit(choice, None)
+        # The one-step model may hold the user's own function, and is the same on every process.
+        members.append(member if candidate.name == NAME else processes.from_first(member))
     leader = members[np.argmax(validation.weights.sum(1) * [each.predicts for each in members])]
     spans = processes.from_first(look_alikes(known, validation, leader))
     validation = dataclasses.replace(validation, look_alikes=spans)
-    baseline = take_baseline(known, validation, chosen, members)
-    record = (
+    notes = [*notes, *_overlap_notes(known), *_group_notes(known, validation)]
+    ensemble = make_ensemble(
+        tuple(candidate.name for candidate, _ in chosen),
+        tuple(members),
+        known.box,
         validation,
-        processes.from_first(baseline),
-        (
-            *notes,
-            *_overlap_notes(known),
-            *_group_notes(known, validation),
-            *_stopped_notes(candidates),
+        baseline=processes.from_first(take_baseline(known, validation, chosen, members)),
+        notes=(*notes, *_stopped_notes(candidates)),
+        recursion=processes.from_first(
+            next((e.recursion for e in candidates if e.recursion), None)
         ),
+        known=known.shortened(),
     )
-    names = [candidate.name for candidate, _ in chosen]
-    ensemble = make_ensemble(dict(zip(names, members, strict=True)), known.box, *record)
-    recursion = next((each.recursion() for each in candidates if each.recursion), None)
-    return dataclasses.replace(
-        ensemble,
-        recursion=processes.from_first(recursion),
-        runs=keep_runs(known),
-        trackers=choose_trackers(ensemble),
-    )
+    return dataclasses.replace(ensemble, trackers=choose_trackers(ensemble))

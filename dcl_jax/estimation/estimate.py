@@ -40,9 +40,9 @@ class Estimate(Shown):
         codes: one for each warning, for programs to act on. The words may change, and these do not.
         gains, offsets: of the channels that were asked for: reading = gain · truth + offset.
 
-    `loss` and `loss_used` to `spikes` describe the one-step model at `params`, whichever members
-    gave the estimate, or the leading member if the fit left that model out. `plots.plot_estimate`
-    always shows the leading member's fit.
+    `loss` and `loss_used` to `spikes` describe the member that led, at `params`. That is the
+    weightiest one that predicts the outputs. Where it predicts nothing, as in a window's first
+    rows, the residuals are 0.
     """
 
     names: tuple[str, ...]

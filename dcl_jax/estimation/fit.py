@@ -1,21 +1,42 @@
 """`fit`: survey the data, fit every kind of model, and weigh them by cross-validation."""
 
-import dataclasses
 import warnings
 from collections.abc import Callable, Sequence
 from contextlib import closing
-from typing import Any
+from functools import partial
+from typing import Any, NamedTuple
 
 import numpy as np
 
+from dcl_jax.data.channels import Channels, OnChannels
 from dcl_jax.data.columns import Columns
-from dcl_jax.data.stream import as_source
-from dcl_jax.estimation.attempt import Attempt, Recipe
-from dcl_jax.models.kinds import ONE_STEP, chosen_kinds
-from dcl_jax.models.model import Model, as_model
+from dcl_jax.data.levels import count_levels
+from dcl_jax.data.redundancy import find_channels
+from dcl_jax.data.spikes import WithoutSpikes
+from dcl_jax.data.stream import Source, as_source
+from dcl_jax.data.sweeps import InSteadyPieces
+from dcl_jax.data.wraps import quaternion_starts
+from dcl_jax.diagnostics.screening import screened
+from dcl_jax.estimation.assembly import accuracy_so_far, assemble
+from dcl_jax.models.candidates import Candidate, Task
+from dcl_jax.models.interface import Predictor
+from dcl_jax.models.kinds import KINDS, ONE_STEP, chosen_kinds
+from dcl_jax.models.model import Model
 from dcl_jax.models.one_step.low_rank.choices import Choices
-from dcl_jax.runtime.checks import require_count, require_x64
+from dcl_jax.models.one_step.low_rank.fit import fit_low_rank
+from dcl_jax.models.one_step.low_rank.tuning import Tuner
+from dcl_jax.runtime.checks import as_positive, require_count, require_x64
+from dcl_jax.runtime.devices import on_device
+from dcl_jax.runtime.effort import USUAL_WORK, Effort
+from dcl_jax.runtime.memory import FLOAT_BYTES
 from dcl_jax.runtime.progress import Stages
+from dcl_jax.validation.folds import Folds, distinct_rows, make_folds
+from dcl_jax.validation.known import Known, gather_known
+from dcl_jax.validation.region import Training
+from dcl_jax.validation.survey import Survey, survey
+
+# Fewer rows leave nothing to hold out.
+_LEAST_ROWS = 10
 
 
 def fit(
@@ -23,6 +44,7 @@ def fit(
     delays: int = 0,
     *,
     physics: Callable[..., Any] | None = None,
+    kernel: Any = None,
     widths: Any = None,
     ridge: float | None = None,
     rank: int | None = None,
@@ -47,6 +69,9 @@ def fit(
         delays: past samples to stack onto the state, when it is only partly measured.
         physics: an approximate JAX model `(state, control, params) -> next measured state`. The
             kernel learns what it misses.
+        kernel: a `Kernel`, or a JAX function k(x, y) of two points (state, parameters) in your
+            units, as for `fit_dcldmd`. It is used as it is, in place of a Gaussian whose widths are
+            learned.
         widths: in your units: a dict of some coordinates, or one width per state and parameter.
         ridge: the noise variance relative to the kernel's.
         rank: the most centres to use, 2,048 by default. Fewer are taken when they suffice.
@@ -55,8 +80,8 @@ def fit(
             3, with each power weighted by how much it helps.
         predictors: the kinds of model to fit, of "summaries", "windows", "state_space" and
             "one_step". By default all. The first two are by far the quickest.
-        exhaustive: try every window, and finish every search, even of a model that is too far
-            behind to gain weight.
+        exhaustive: finish every search however long it takes, even that of a model which is too
+            far behind to gain weight.
         hold_out: what to leave out when choosing and calibrating: "groups", "values", "runs" or
             "rows". Single rows cannot be identified, so with "rows" there is no ensemble.
         screen: name any run that disagrees with its label. It is left out only if the other runs at
@@ -74,26 +99,101 @@ def fit(
             "dcl.Trajectory(states, controls, params)."
         )
     require_count(delays, "delays", 0)
-    choices = Choices.checked(
-        physics, widths, ridge, rank, centres, control_degree, memory_gb, seed, progress
-    )
+    require_count(seed, "seed", 0)
+    most_floats = float(as_positive(memory_gb, 1, "memory_gb")[0]) * 1e9 / FLOAT_BYTES
+    effort = Effort(seed, progress, most_floats, np.inf if exhaustive else USUAL_WORK)
+    choices = Choices(physics, kernel, widths, ridge, rank, centres, control_degree)
     kinds, notes = chosen_kinds(predictors), list[str]()
     if ONE_STEP not in kinds and (choices.are_given or delays):
         raise ValueError(
-            "delays, physics, widths, ridge, rank, centres and control_degree shape the one-step "
-            f"model, which predictors leaves out. Add {ONE_STEP!r} to it, or do not give them."
+            "delays, physics, kernel, widths, ridge, rank, centres and control_degree shape the "
+            f"one-step model, which predictors leaves out. Add {ONE_STEP!r} to it, or do not give "
+            "them."
         )
+    prepare = partial(_prepare, delays=delays, hold_out=hold_out, effort=effort)
     with closing(Stages(progress)) as stages:
-        recipe = Recipe(delays, hold_out, columns, choices, kinds, bool(exhaustive), stages)
-        whole = Attempt(source, recipe)
-        attempt, channels = whole.on_needed_channels()
-        if screen and attempt.known.can_validate:
+        prepared = prepare(source, columns)
+        whole, channels = prepared.survey, _needed_channels(prepared.survey)
+        choices.check(whole.columns, channels, delays, effort)
+        if not channels.are_all:
+            source = OnChannels(source, channels)
+            prepared = prepare(source, channels.columns(whole.columns))
+            choices = choices.on_channels(channels, whole.columns, delays)
+        if screen and prepared.known is not None:
             stages.begin("screening the runs")
-            attempt, notes = attempt.screened()
-        model = attempt.model()
+            kept, notes = screened(source, Task(prepared.known, effort), whole.columns)
+            prepared = prepared if kept is source else prepare(kept, prepared.survey.columns)
+        predictor = _fit_kinds(prepared, kinds, choices, effort, stages, notes)
     for note in notes:
         warnings.warn(note, stacklevel=2)
-    ensemble = model.ensemble and dataclasses.replace(
-        model.ensemble, notes=(*notes, *model.ensemble.notes)
-    )
-    return as_model(model.form, ensemble, channels, whole.known.columns, whole.label_counts)
+    seen, levels = prepared.survey, count_levels(prepared.survey.sample.rows.params)
+    counts = np.array(seen.total_rows), levels
+    training = Training(seen.columns, seen.region, *counts, prepared.folds.kind, whole.label_counts)
+    return on_device(Model(predictor, training, whole.columns, int(delays), channels))
+
+
+class _Prepared(NamedTuple):
+    """One choice of known runs. `known` is None if none of them can be left out and identified."""
+
+    survey: Survey
+    folds: Folds
+    known: Known | None
+
+
+def _prepare(
+    source: Source, columns: Columns | None, delays: int, hold_out: str, effort: Effort
+) -> _Prepared:
+    seen = survey(WithoutSpikes(InSteadyPieces(source)), delays, effort)
+    # Log files know their time step only once they have been read.
+    seen = seen.named(columns or source.columns)
+    rows, rng = seen.sample.take(np.s_[:]), np.random.default_rng(effort.seed)
+    if (count := len(distinct_rows(rows))) < _LEAST_ROWS:
+        raise ValueError(
+            f"The data holds {count} distinct transition(s), and a fit needs at least "
+            f"{_LEAST_ROWS}. Record for longer, with the machine moving."
+        )
+    folds = make_folds(rows, seen.sample.labels, hold_out, rng)
+    return _Prepared(seen, folds, gather_known(seen.sample, folds, seen.region.params))
+
+
+def _needed_channels(seen: Survey) -> Channels:
+    """All but those that tell nothing new."""
+    rows, region = seen.sample.take(np.s_[:]), seen.region
+    starts = quaternion_starts(rows.next_states)
+    ranges = np.maximum(region.states.span[: rows.sizes[0]], region.change), region.controls.span
+    return find_channels(rows, ranges, [at for at in starts if starts[at]])
+
+
+def _fit_kinds(
+    prepared: _Prepared,
+    kinds: list[str],
+    choices: Choices,
+    effort: Effort,
+    stages: Stages,
+    notes: list[str],
+) -> Predictor:
+    """The ensemble of these kinds, which are fitted one after another."""
+    (seen, folds, known), candidates, failures = prepared, list[Candidate](), []
+    if known is None and ONE_STEP in kinds:
+        tuner = Tuner(seen, folds, choices, effort)
+        return fit_low_rank(seen, tuner, tuner.tuned()).without(None)
+    for kind in kinds if known else ():
+        assert known is not None
+        stages.begin(kind, partial(accuracy_so_far, known, candidates, seen.columns))
+        # Some model must predict the outputs, however good a direct regression is.
+        may_stop = effort.work_left < np.inf and any(each.predicts for each in candidates)
+        rivals = [each.scores for each in candidates] if may_stop else []
+        found = KINDS[kind](Task(known, effort, tuple(rivals), seen, folds, choices))
+        failures += [found] if isinstance(found, str) else []
+        candidates += [] if isinstance(found, str) else found
+    if known is None or not candidates:
+        cause = " ".join(failures) or (
+            "They learn from unbroken runs at two or more parameter values, and these are too "
+            "short, too few, or left out row by row."
+        )
+        raise ValueError(
+            f"None of the predictors {kinds} could be fitted. {cause} Add {ONE_STEP!r} to "
+            "predictors, or leave that argument out."
+        )
+    stages.begin("ensemble", partial(accuracy_so_far, known, candidates, seen.columns))
+    return assemble(known, candidates, [*notes, *failures], effort.progress)

@@ -4,10 +4,10 @@ import dataclasses
 from collections.abc import Iterator, Sequence
 from typing import Any, NamedTuple
 
-import jax
 import numpy as np
 
-from dcl_jax.data.query import as_query
+from dcl_jax.data.recordings import as_recordings, to_rows
+from dcl_jax.data.runs import as_runs
 from dcl_jax.diagnostics.calibration import asked_faults, calibrate, checked_names
 from dcl_jax.diagnostics.causes import Cause, find_cause
 from dcl_jax.diagnostics.doubts import Doubt, all_doubts
@@ -19,15 +19,12 @@ from dcl_jax.estimation.extent import extent_of
 from dcl_jax.estimation.sound_channels import Sound, sound_channels
 from dcl_jax.models.checks import (
     all_failed,
-    kept_recordings,
-    query_rows,
     require_model,
     search_box,
     too_short_for,
 )
 from dcl_jax.models.interface import Settings
 from dcl_jax.models.model import Model
-from dcl_jax.models.one_step.model import NAME, OneStep
 from dcl_jax.runtime.checks import as_level, as_positive, is_traced, require_choice, require_count
 from dcl_jax.runtime.numbers import USUAL_LEVEL
 from dcl_jax.search.box import Box
@@ -147,13 +144,14 @@ def _by_one_model(
     whole: Model, queries: list[Any], settings: Settings, request: _Request
 ) -> list[Estimate]:
     model, loss, robust = whole.core, settings.loss, settings.robust
-    queries = [kept_recordings(whole, query) for query in queries]
-    recorded = [as_query(query_rows(model, query), robust) for query in queries]
-    if loss != "auto":
-        model._one_step(f"loss={loss!r}")
+    queries = [as_recordings(list(map(whole.channels.take, query))) for query in queries]
+    recorded, predictor = (
+        [as_runs(to_rows(e, model.delays), robust) for e in queries],
+        model.predictor(loss),
+    )
     for query in recorded:
-        if not any(member.can_read(query) for member in model.members.values()):
-            raise too_short_for(model.predictor(), query, "auto")
+        if not predictor.can_read(query):
+            raise too_short_for(predictor, query, "auto")
     settings = dataclasses.replace(settings, noise=whole.channels.outputs.take(settings.noise))
     identifier, asked = Identifier(model, settings), asked_faults(model, *request[:2])
     readings = zip(queries, identifier.read(recorded), strict=True)
@@ -170,7 +168,7 @@ def _estimate(
     """Correct what the user asked for, then seek the cause of whatever is still strange."""
     if reading is None:
         raise all_failed()
-    plain, cause = query_rows(identifier.model, query, stacked=False), None
+    plain, cause = to_rows(query), None
     reading, known = calibrate(identifier, plain, reading, asked) if asked else (reading, ())
     contradictions = list(_contradicted_pins(identifier, reading))
     if reading.is_strange and not contradictions:
@@ -181,7 +179,7 @@ def _estimate(
 def _contradicted_pins(identifier: Identifier, reading: Reading) -> Iterator[Doubt]:
     """Where equal bounds hold a parameter, the recording is identified once more with it free."""
     model, box = identifier.model, identifier.settings.box
-    trained = identifier.on_host.bounds
+    trained = identifier.training.bounds
     is_pinned = (box.span == 0) & (trained.span > 0)
     if not is_pinned.any():
         return
@@ -200,19 +198,6 @@ def _contradicted_pins(identifier: Identifier, reading: Reading) -> Iterator[Dou
         )
 
 
-def _errors(
-    identifier: Identifier, reading: Reading
-) -> tuple[np.ndarray, np.ndarray, int, str, int]:
-    """As `OneStep.errors_at`. Without a one-step model they are the leading member's."""
-    settings, unit, found = identifier.settings, reading.mean.unit, reading.estimates
-    if NAME in identifier.names:
-        return OneStep(identifier.model.form).errors_at(reading.query, settings, unit, found.get(0))
-    leader = identifier.members[identifier.leader(found)]
-    measured, predicted, used = jax.device_get(leader.predict(reading.query, settings.box.at(unit)))
-    errors = measured - predicted
-    return errors, np.sqrt(np.sum(errors**2, axis=0) / used.sum(0).clip(1)), 0, "one_step", 1
-
-
 def doubts_of(identifier: Identifier, reading: Reading) -> list[Doubt]:
     """As `identify` raises them, without its search for a cause."""
     found = _conclude(identifier, reading, None, (), [], _Request([], [], USUAL_LEVEL, False))
@@ -228,7 +213,10 @@ def _conclude(
     request: _Request,
 ) -> Estimate:
     model, box, rows = identifier.model, identifier.settings.box, reading.query.rows
-    errors, noise, spikes, loss_used, segment = _errors(identifier, reading)
+    leader = identifier.leader(reading.estimates)
+    errors, noise, spikes, loss_used, segment = identifier.members[leader].misfit(
+        reading.query, identifier.settings, reading.mean.unit, reading.estimates[leader]
+    )
     if not np.isfinite(np.sum(errors**2)):
         raise all_failed()
     is_vague = vague_parameters(identifier, reading)

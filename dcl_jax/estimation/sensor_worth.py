@@ -75,7 +75,7 @@ def sensor_worth(model: Model, *, progress: bool | None = None) -> SensorWorth:
     lost sensor's state for a hidden one. The one-step model has no part in it.
     """
     require_model(model)
-    if model.ensemble is None or model.ensemble.runs is None:
+    if model.ensemble is None or model.ensemble.known is None:
         raise ValueError(
             "This model keeps no runs to cross-validate on. It was fitted on single rows, or saved "
             "by an earlier release. Fit it again, on whole runs at several values."

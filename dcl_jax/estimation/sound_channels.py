@@ -50,8 +50,8 @@ def dead_channels(model: Model, recordings: Sequence[Recording]) -> dict[str, st
     runs = [run for run in map(model.channels.take, recordings) if isinstance(run, Trajectory)]
     if len(runs) < len(recordings) or not _can_search(model, runs):
         return {}
-    names, kept = model.form.columns.names, model.ensemble.runs if model.ensemble else None
-    return {names[at]: text for at, text in find_dead(runs, kept).items()}
+    names = model.training.columns.names
+    return {names[at]: text for at, text in find_dead(runs, model._known).items()}
 
 
 def describe_dead(dead: dict[str, str]) -> str:
@@ -98,7 +98,7 @@ def sound_channels(model: Model, query: Any, may_refit: bool = True) -> Sound:
         return sound
     faults, cure = describe_dead(dead), f"{_CURE}, or fit a model on the other channels."
     if fewer := may_refit and without_channels(model, list(dead)):
-        rest = ", ".join(fewer.form.columns.states)
+        rest = ", ".join(fewer.training.columns.states)
         text = f"{faults}. The result rests on {rest}, with an interval to match. {_CURE}."
         return Sound(fewer, recordings, [Doubt(DEAD, text), *doubts])
     if BLANK in dead.values() and not _has_transitions(model, recordings):

@@ -50,18 +50,6 @@ class Archive:
         with self._file.open(self._members[name]) as member:
             return npy.read_array(member, allow_pickle=False)
 
-    def read_checked(
-        self, name: str, shape: tuple[int | None, ...], dtype: Any = np.float64
-    ) -> np.ndarray:
-        """A finite array of this type and shape, in which None stands for any size."""
-        array = self.read(name)
-        fits = all(size in (None, found) for size, found in zip(shape, array.shape, strict=False))
-        if not fits or array.ndim != len(shape) or array.dtype != dtype:
-            raise ValueError(f"{name} has the wrong shape or type")
-        if not np.isfinite(array).all():
-            raise ValueError(f"{name} is not finite")
-        return array
-
 
 @contextmanager
 def open_archive(path: str | os.PathLike, what: str, cure: str) -> Iterator[Archive]:

@@ -11,8 +11,8 @@ import pandas as pd
 
 from dcl_jax.io.formats import read_tables
 from dcl_jax.io.formats.kinds import SUFFIXES, is_bag
-from dcl_jax.io.model_file import is_model_file
 from dcl_jax.io.table import NoTable, Request
+from dcl_jax.storage.model_file import is_model_file
 
 # In a folder these are always logs, so a missing column is an error. Other kinds must prove it.
 _SURE = (".csv", ".tsv", ".npz", ".mat")

@@ -7,7 +7,6 @@ import jax
 
 from dcl_jax.data.columns import same_step
 from dcl_jax.data.input_errors import TRANSPOSE
-from dcl_jax.data.query import Query, as_query
 from dcl_jax.data.recordings import (
     Recording,
     Rows,
@@ -17,6 +16,7 @@ from dcl_jax.data.recordings import (
     in_order_of,
     to_rows,
 )
+from dcl_jax.data.runs import Runs, as_runs
 from dcl_jax.data.time_units import AS_LOGGED, TIME_UNITS
 from dcl_jax.models.interface import Predictor
 from dcl_jax.models.model import Model
@@ -33,7 +33,7 @@ def require_model(model: Any) -> None:
         )
 
 
-def too_short_for(predictor: Predictor, query: Query, loss: str) -> ValueError:
+def too_short_for(predictor: Predictor, query: Runs, loss: str) -> ValueError:
     cure = "fit with the one-step model" if loss == "auto" else "leave loss at its default"
     return ValueError(
         f"{'The model' if loss == 'auto' else loss} needs a run of {predictor.least_rows} "
@@ -61,7 +61,7 @@ def query_rows(model: Model, query: Any, stacked: bool = True) -> Rows:
     return to_rows(kept_recordings(model, query), model.delays if stacked else 0)
 
 
-def read_by(model: Model, query: Any, loss: str) -> tuple[Predictor, Query]:
+def read_by(model: Model, query: Any, loss: str) -> tuple[Predictor, Runs]:
     """The model or member that `loss` names, and the query in the form that it reads."""
     rows, predictor = query_rows(model, query), model.predictor(loss)
     if is_traced(rows.starts) and (predictor is model.ensemble or predictor.least_rows > 1):
@@ -69,7 +69,7 @@ def read_by(model: Model, query: Any, loss: str) -> tuple[Predictor, Query]:
             "Under jit or vmap, Transitions do not show where their runs begin. Pass each run as "
             'a Trajectory, or use loss="one_step".'
         )
-    if not predictor.can_read(read := as_query(rows)):
+    if not predictor.can_read(read := as_runs(rows)):
         raise too_short_for(predictor, read, loss)
     return predictor, read
 

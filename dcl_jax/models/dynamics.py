@@ -8,7 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float
 
-from dcl_jax.data.query import Query
+from dcl_jax.data.runs import Runs
 from dcl_jax.linalg import times
 from dcl_jax.models import kalman
 from dcl_jax.models.kalman import Belief, Correction
@@ -69,7 +69,7 @@ class Dynamics(eqx.Module):
         """How far any hidden state lies outside its range in the known runs, in widths of it."""
         return -1.0
 
-    def drive_of(self, query: Query) -> Any:
+    def drive_of(self, query: Runs) -> Any:
         rows = jnp.arange(len(query.ages))
         return self.drive(query.rows.controls, rows, query.ages, rows - query.ages)
 

@@ -18,8 +18,15 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
-from dcl_jax.data.query import Query
-from dcl_jax.models.interface import PointEstimate, Prediction, Predictor, Residuals, Settings
+from dcl_jax.data.runs import Runs
+from dcl_jax.models.interface import (
+    PointEstimate,
+    Prediction,
+    Predictor,
+    Residuals,
+    Settings,
+    estimate_each,
+)
 from dcl_jax.models.windows.model import Window
 from dcl_jax.models.windows.recursion import Recursion
 from dcl_jax.runtime.checks import AnyArray, namespace
@@ -28,7 +35,7 @@ from dcl_jax.runtime.numbers import TINY
 from dcl_jax.search.box import Box
 from dcl_jax.search.levenberg import in_unit_cube
 from dcl_jax.search.loss import Loss, Quadratic
-from dcl_jax.validation.kept_runs import KeptRuns
+from dcl_jax.validation.known import Known
 from dcl_jax.validation.record import (
     NEGLIGIBLE,
     Baseline,
@@ -49,7 +56,7 @@ _FAR_BETTER, _TRACKERS = 2.0, 4
 
 
 class Ensemble(Predictor):
-    """The one-step model, if it was fitted, is the first member.
+    """The members, and what cross-validation found of them.
 
     Attributes:
         notes: on known runs that disagree, and on kinds that could not be fitted.
@@ -57,6 +64,7 @@ class Ensemble(Predictor):
             members to run are known under a trace.
         simulator: the member with dynamics, if any. It forecasts, tracks and designs inputs.
         recursion: windows that forecast too.
+        known: the runs and folds of the cross-validation, cut to a bounded size.
         trackers: the windows that track in place of the simulator, if they identify far better.
     """
 
@@ -69,25 +77,30 @@ class Ensemble(Predictor):
     importance: tuple[tuple[float, ...], ...] = eqx.field(static=True)
     simulator: int | None = eqx.field(static=True)
     recursion: Recursion | None = None
-    runs: KeptRuns | None = None
+    known: Known | None = None
     trackers: tuple[int, ...] = eqx.field(static=True, default=())
 
     @property
     def least_rows(self) -> int:
         return min(each.least_rows for each in self.members)
 
+    def can_read(self, query: Runs) -> bool:
+        return any(each.can_read(query) for each in self.members)
+
     @property
     def dynamics(self) -> Any:
         return None if self.simulator is None else self.members[self.simulator].dynamics
 
-    def active(self, query: Query) -> list[int]:
+    def active(self, query: Runs) -> list[int]:
         """Of the members that can read the query, those with a real share, the weightiest first."""
         readers = np.flatnonzero([each.can_read(query) for each in self.members])
+        if not len(readers):
+            return []
         predicts = [self.members[at].predicts for at in readers]
         shares = standings(np.array(self.importance)[readers], predicts)
         return readers[np.argsort(-shares, kind="stable")[: np.sum(shares >= NEGLIGIBLE)]].tolist()
 
-    def leader(self, query: Query) -> Predictor:
+    def leader(self, query: Runs) -> Predictor:
         """The weightiest that predicts the outputs."""
         return max((self.members[at] for at in self.active(query)), key=attrgetter("predicts"))
 
@@ -99,15 +112,22 @@ class Ensemble(Predictor):
         squares, noise = known.left_out.mean(errors[None] ** 2)[0], shares * known.variances[own]
         return Bias(bias_variance(squares, noise.sum(0), known.runs) ** 0.5, known.in_ratios)
 
-    def estimate(self, query: Query, settings: Settings) -> PointEstimate:
-        found = {at: self.members[at].estimate(query, settings) for at in self.active(query)}
-        if len(found) == 1:
-            return next(iter(found.values()))
-        return weighted_mean(self.validation, found, settings.box)[0]
+    def ask(self, queries: Sequence[Runs], settings: Settings) -> list[dict[int, PointEstimate]]:
+        """For each query, the estimates of its active members, the weightiest first."""
+        found: list[dict[int, Any]] = [dict.fromkeys(self.active(query)) for query in queries]
+        for member, predictor in enumerate(self.members):
+            asked = [at for at, own in enumerate(found) if member in own]
+            answers = estimate_each(predictor, [queries[at] for at in asked], settings)
+            for at, answer in zip(asked, answers, strict=True):
+                found[at][member] = answer
+        return found
 
-    def loss(self, query: Query) -> Loss:
+    def estimate(self, query: Runs, settings: Settings) -> PointEstimate:
+        return weighted_mean(self.validation, self.ask([query], settings)[0], settings.box)[0]
+
+    def loss(self, query: Runs) -> Loss:
         held, active = jax.lax.stop_gradient((self, query)), self.active(query)
-        found = {at: held[0].members[at].estimate(held[1], Settings(self.box)) for at in active}
+        (found,) = held[0].ask([held[1]], Settings(self.box))
         weights = member_weights(self.validation, found, self.box)
         losses = tuple(self.members[at].loss(query) for at in active)
         aligned = [
@@ -116,11 +136,11 @@ class Ensemble(Predictor):
         ]
         return EnsembleLoss(losses, *_scales(self.box, weights / weights.sum(0), aligned))
 
-    def residuals(self, query: Query, box: Box, unit: Float[AnyArray, " p"]) -> Residuals:
+    def residuals(self, query: Runs, box: Box, unit: Float[AnyArray, " p"]) -> Residuals:
         return self.leader(query).residuals(query, box, unit)
 
     def predict(
-        self, query: Query, params: Float[AnyArray, " p"], simulated: bool = False
+        self, query: Runs, params: Float[AnyArray, " p"], simulated: bool = False
     ) -> Prediction:
         at = self.simulator if simulated else None
         member = self.leader(query) if at is None else self.members[at]
@@ -128,20 +148,21 @@ class Ensemble(Predictor):
 
 
 def make_ensemble(
-    members: Mapping[str, Predictor],
+    names: tuple[str, ...],
+    members: tuple[Predictor, ...],
     box: Box,
     validation: CrossValidation,
-    baseline: Baseline,
-    notes: tuple[str, ...],
+    **others: Any,
 ) -> Ensemble:
-    """The simulator is the member with dynamics that identified best."""
-    models, free = tuple(members.values()), box.span > 0
+    """`others` are further fields. Of the members with dynamics, the best one is the simulator."""
+    free = box.span > 0
     importance = tuple(map(tuple, validation.weights[:, free | ~free.any()].tolist()))
     squares = validation.left_out.mean(validation.errors**2) + validation.variances + TINY
     logs = np.log(squares)[:, np.ptp(validation.truths, axis=0) > 0].sum(1)
-    able = [at for at, each in enumerate(models) if each.dynamics is not None]
+    able = [at for at, each in enumerate(members) if each.dynamics is not None]
     simulator = min(able, key=lambda at: logs[at], default=None)
-    return Ensemble(tuple(members), models, box, validation, baseline, notes, importance, simulator)
+    others |= {"importance": importance, "simulator": simulator}
+    return Ensemble(names, members, box, validation, **others)
 
 
 def choose_trackers(ensemble: Ensemble) -> tuple[int, ...]:

@@ -1,14 +1,12 @@
 """What every model offers, for the prediction-error method: θ is the value that predicts best.
 
-A model is a pure Equinox module. Its methods work under jit and vmap, except for `profiler` and
-`doubts`.
+A model is a pure Equinox module. Its methods work under jit and vmap, except for `profiler`,
+`misfit` and `doubts`.
 """
 
 import abc
 from collections.abc import Callable, Sequence
 from functools import partial
-from itertools import groupby
-from operator import itemgetter
 from typing import Any, ClassVar, NamedTuple
 
 import equinox as eqx
@@ -16,7 +14,7 @@ import jax
 import numpy as np
 from jaxtyping import Array, Bool, Float, Int
 
-from dcl_jax.data.query import Query
+from dcl_jax.data.runs import Runs
 from dcl_jax.linalg import value_and_jacobian
 from dcl_jax.runtime.checks import AnyArray
 from dcl_jax.runtime.compiling import jit
@@ -77,6 +75,27 @@ class Prediction(NamedTuple):
     is_predicted: Bool[AnyArray, "rows n"]
 
 
+class Misfit(NamedTuple):
+    """A model's errors on a recording, as an Estimate shows them, in the user's units.
+
+    Attributes:
+        residuals: for each transition. They are 0 where the model predicts nothing.
+        noise: their standard deviation, for each output.
+        spikes, loss_used, segment: as in an Estimate.
+    """
+
+    residuals: Float[np.ndarray, "rows n"]
+    noise: Float[np.ndarray, " n"]
+    spikes: int = 0
+    loss_used: str = "one_step"
+    segment: int = 1
+
+    @classmethod
+    def of(cls, residuals: Float[np.ndarray, "rows n"]) -> "Misfit":
+        counts = np.count_nonzero(residuals, axis=0).clip(1)
+        return cls(residuals, np.sqrt(np.sum(residuals**2, axis=0) / counts))
+
+
 class PointEstimate(NamedTuple):
     """One model's estimate from one recording, in the unit cube of the searched Π.
 
@@ -123,22 +142,22 @@ class Predictor(eqx.Module):
     def least_rows(self) -> int:
         """Of a run that it can read."""
 
-    def can_read(self, query: Query) -> bool:
+    def can_read(self, query: Runs) -> bool:
         return query.longest >= self.least_rows
 
     @abc.abstractmethod
-    def loss(self, query: Query) -> Loss: ...
+    def loss(self, query: Runs) -> Loss: ...
 
     @abc.abstractmethod
-    def estimate(self, query: Query, settings: Settings) -> PointEstimate:
+    def estimate(self, query: Runs, settings: Settings) -> PointEstimate:
         """The best θ in the box, by a global search and then refinement."""
 
     @abc.abstractmethod
-    def residuals(self, query: Query, box: Box, unit: Float[AnyArray, " p"]) -> Residuals: ...
+    def residuals(self, query: Runs, box: Box, unit: Float[AnyArray, " p"]) -> Residuals: ...
 
     @abc.abstractmethod
     def predict(
-        self, query: Query, params: Float[AnyArray, " p"], simulated: bool = False
+        self, query: Runs, params: Float[AnyArray, " p"], simulated: bool = False
     ) -> Prediction:
         """From the measured past, or if `simulated` from each run's first sample alone."""
 
@@ -148,11 +167,11 @@ class Predictor(eqx.Module):
         return None
 
     def sensitivity(
-        self, query: Query, params: Float[AnyArray, " p"], simulated: bool = False
+        self, query: Runs, params: Float[AnyArray, " p"], simulated: bool = False
     ) -> Float[Array, "rows n p"]:
         return value_and_jacobian(lambda at: self.predict(query, at, simulated)[1], params)[1]
 
-    def profiler(self, query: Query, estimate: Any) -> tuple[Callable[..., Any], Any]:
+    def profiler(self, query: Runs, estimate: Any) -> tuple[Callable[..., Any], Any]:
         """A function from a box and a start to the least χ² in that box and where it lies, and a
         first start. The loss is scaled so that its curvature matches the estimate's noise."""
         box, loss = Box(*estimate.bounds), self.loss(query)
@@ -161,7 +180,12 @@ class Predictor(eqx.Module):
         scale = np.count_nonzero(box.span) / (trace + TINY)
         return lambda box, start: _least(loss, scale, box, start)[:2], start
 
-    def doubts(self, query: Query, found: PointEstimate, settings: Settings) -> dict[str, str]:
+    def misfit(self, query: Runs, settings: Settings, unit: Any, own: PointEstimate) -> Misfit:
+        """At the ensemble's estimate `unit`. `own` is this model's estimate."""
+        measured, predicted, _ = jax.device_get(self.predict(query, settings.box.at(unit)))
+        return Misfit.of(measured - predicted)
+
+    def doubts(self, query: Runs, found: PointEstimate, settings: Settings) -> dict[str, str]:
         """Warnings by their code. They are raised if members with half of the weight agree."""
         text = (
             f"No parameter value explains the recording: its residuals are {found.excess:.3g} "
@@ -176,28 +200,22 @@ def _least(loss: Loss, scale: Any, box: Box, start: Any) -> tuple[Any, Any, Any]
     return scale * end.local.loss, end.point, end.local.curvature
 
 
-def _estimate(shared: tuple[Predictor, Settings], query: Query) -> PointEstimate:
+def _estimate(shared: tuple[Predictor, Settings], query: Runs) -> PointEstimate:
     return shared[0].estimate(query, shared[1])
 
 
 def estimate_each(
-    predictor: Predictor, queries: Sequence[Query], settings: Settings
-) -> list[PointEstimate | None]:
-    """On the host, from all of its devices. None where a query is too short, or the model fails."""
-    readable = [at for at, query in enumerate(queries) if predictor.can_read(query)]
+    predictor: Predictor, queries: Sequence[Runs], settings: Settings
+) -> list[PointEstimate]:
+    """The estimates from several queries, which are shared out among the devices."""
     # SciPy's evolution runs on the host.
     on_host = settings.search == "evolution" or not predictor.predicts
-    if is_one_cpu(predictor) or len(readable) < 2 or on_host:
-        found = jax.device_get({at: predictor.estimate(queries[at], settings) for at in readable})
-    else:
-        found, padded = {}, {at: queries[at].in_steps(4, 8) for at in readable}
-        for size, group in groupby(
-            sorted((padded[at].rows.size, at) for at in padded), itemgetter(0)
-        ):
-            own = [at for _, at in group]
-            floats = size * max(map(np.size, jax.tree.leaves(predictor)))
-            results = map_items(_estimate, (predictor, settings), [padded[i] for i in own], floats)
-            found.update(zip(own, results, strict=True))
-    return [
-        found[at] if at in found and found[at].is_finite else None for at in range(len(queries))
-    ]
+    if len(queries) < 2 or on_host or is_one_cpu(predictor):
+        return jax.device_get([predictor.estimate(query, settings) for query in queries])
+    found, padded = dict[int, Any](), [query.in_steps(4, 8) for query in queries]
+    for size in {query.rows.size for query in padded}:
+        own = [at for at, query in enumerate(padded) if query.rows.size == size]
+        floats = size * max(map(np.size, jax.tree.leaves(predictor)))
+        results = map_items(_estimate, (predictor, settings), [padded[at] for at in own], floats)
+        found.update(zip(own, results, strict=True))
+    return [found[at] for at in range(len(queries))]

@@ -8,7 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float
 
-from dcl_jax.data.query import Query
+from dcl_jax.data.runs import Runs
 from dcl_jax.linalg import select, when
 from dcl_jax.models.dynamics import Dynamics, correct_joint, joined, predict_joint, restarted
 from dcl_jax.models.kalman import GATE, Belief, Correction
@@ -34,7 +34,7 @@ PADDING = 1, 512
 def run_filter(
     dynamics: Dynamics,
     box: Box,
-    query: Query,
+    query: Runs,
     used: Bool[AnyArray, " rows"],
     prior: Belief,
     noise: Float[AnyArray, " n"],

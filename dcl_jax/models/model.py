@@ -1,8 +1,8 @@
-"""The model that users hold: the one-step model, and the ensemble if there is one."""
+"""The model that users hold: its members, their weights, and the record of its fit."""
 
-import dataclasses
 from typing import Any
 
+import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -27,31 +27,34 @@ from dcl_jax.runtime.checks import (
     require_x64,
 )
 from dcl_jax.runtime.compiling import jit
-from dcl_jax.runtime.devices import on_device
-from dcl_jax.runtime.functions import jittable
-from dcl_jax.validation.kept_runs import Examples
+from dcl_jax.runtime.functions import Jittable, jittable
+from dcl_jax.search.box import Box
+from dcl_jax.validation.known import Known
 from dcl_jax.validation.record import Bias
+from dcl_jax.validation.region import Training
 
 _step = jit(step)
 
 
-class Model(Form):
+class Model(Jittable):
     """A fitted model, from `fit`, `fit_dcldmd` or `load`. It is a JAX pytree.
 
-    Calling it predicts the next state, by the one-step model. A model that was fitted on runs also
-    holds an ensemble, which identifies.
+    It identifies by an ensemble of members. A model that was fitted on single rows has only the
+    one-step model, which is also the one that predicts the next state when the model is called.
 
     With delays, a state is the stacked history that `history` builds, and the measured
     states are its first entries.
 
-    `columns`, and all that a user gives or gets, have every channel. The arrays within are of those
-    that `channels` keeps. Each row of `label_counts` is a label that the fit read, followed by the
-    number of runs that had it.
+    `columns`, and all that a user gives or gets, have every channel. The members read only those
+    that `channels` keeps.
     """
 
-    ensemble: Ensemble | None = None
+    # The ensemble, or the one-step model where nothing could be cross-validated.
+    default: Predictor
+    training: Training
+    columns: Columns = eqx.field(static=True)
+    delays: int = eqx.field(static=True, default=0)
     channels: Channels = Channels()
-    label_counts: Float[AnyArray, "labels columns"] | None = None
 
     def __call__(self, state: Any, control: Any = None, params: Any = None) -> Float[Array, " s"]:
         """The next state."""
@@ -94,10 +97,8 @@ class Model(Form):
     @property
     def report(self) -> FitReport:
         """Cross-validated accuracy, held-out errors, rank, widths and cautions."""
-        form, ensemble, channels = jax.device_get((self.form, self.ensemble, self.channels))
-        return make_report(
-            form, ensemble, channels, self.columns, jax.device_get(self.label_counts)
-        )
+        own = jax.device_get(self)
+        return make_report(own.training, own.one_step, own.ensemble, own.channels, own.columns)
 
     def equations(
         self, threshold: float = 0.0, *, params: Any = None, step: float | None = None
@@ -116,42 +117,52 @@ class Model(Form):
         if params is not None:
             params = np.asarray(as_vector(params, self.columns.params, "params"))
         step = self.columns.step if step is None else float(as_positive(step, 1, "step")[0])
-        return write_equations(self.ensemble, self.form.columns, float(threshold), params, step)
+        return write_equations(self.ensemble, self.training.columns, float(threshold), params, step)
 
     @property
-    def form(self) -> Form:
-        """The one-step model alone, which is quicker to pass to a jitted function."""
-        return Form(**_fields(self, self.channels.columns(self.columns)))
+    def bounds(self) -> Box:
+        """Π, the box of the training parameters, as (lower, upper)."""
+        return self.training.bounds
+
+    @property
+    def ensemble(self) -> Ensemble | None:
+        return self.default if isinstance(self.default, Ensemble) else None
+
+    @property
+    def members(self) -> dict[str, Predictor]:
+        if self.ensemble is None:
+            return {NAME: self.default}
+        return dict(zip(self.ensemble.names, self.ensemble.members, strict=True))
+
+    @property
+    def one_step(self) -> Form | None:
+        """The one-step model's arrays, unless the fit left it out."""
+        return member.form if isinstance(member := self.members.get(NAME), OneStep) else None
 
     @property
     def core(self) -> "Model":
         """The same model, for recordings that have only the channels that it keeps."""
-        return (
-            self if self.channels.are_all else Model(**_fields(self.form), ensemble=self.ensemble)
-        )
-
-    @property
-    def members(self) -> dict[str, Predictor]:
-        others = self.ensemble and zip(self.ensemble.names, self.ensemble.members, strict=True)
-        return dict(others or {NAME: OneStep(self.form)})
+        if self.channels.are_all:
+            return self
+        return Model(self.default, self.training, self.training.columns, self.delays)
 
     def predictor(self, loss: str = "auto") -> Predictor:
         """What a `loss` argument asks for."""
         require_choice(loss, ("auto", "one_step", "simulation", *self.members), "loss")
-        if loss == "auto" and self.ensemble is not None:
-            return self.ensemble
+        if loss == "auto":
+            return self.default
         return self.members.get(loss) or OneStep(self._one_step(f"loss={loss!r}"))
 
     def _one_step(self, user: str) -> Form:
-        if NAME not in self.members:
+        if self.one_step is None:
             raise ValueError(
                 f"{user} needs the {NAME}, which this fit left out. Fit again with "
                 '"one_step" among the predictors.'
             )
-        return self.form
+        return self.one_step
 
     def _dynamics(self, user: str) -> Any:
-        if (dynamics := self.predictor().dynamics) is None:
+        if (dynamics := self.default.dynamics) is None:
             raise ValueError(
                 f"{user} needs the state-space model or the {NAME}, and this fit has neither. Fit "
                 'again with "state_space" or "one_step" among the predictors.'
@@ -159,15 +170,15 @@ class Model(Form):
         return dynamics
 
     @property
-    def _examples(self) -> Examples | None:
-        runs = self.ensemble.runs if self.ensemble else None
-        return runs.examples(self.form.columns, self.bounds) if runs else None
+    def _known(self) -> Known | None:
+        """The known runs that the model keeps, if any."""
+        return self.ensemble.known if self.ensemble else None
 
     @property
     def _unbounded_outputs(self) -> Bool[np.ndarray, " n"]:
         if self._simulator is None:
-            return np.zeros(self.weights.shape[1], bool)
-        return np.asarray(self.predictor().dynamics.unbounded)
+            return np.zeros(len(self.training.columns.states), bool)
+        return np.asarray(self.default.dynamics.unbounded)
 
     @property
     def _simulator(self) -> int | None:
@@ -181,7 +192,8 @@ class Model(Form):
         if self.ensemble is not None and self.ensemble.simulator is None:
             return self.ensemble.bias(self.ensemble.trackers or range(len(self.members)))
         if self.ensemble is None or (at := self._simulator) is None:
-            return Bias(self.errors.param_variance**0.5, np.zeros(len(self.columns.params), bool))
+            variance = self._one_step("Tracking").errors.param_variance
+            return Bias(variance**0.5, np.zeros(len(variance), bool))
         return self.ensemble.bias([at])
 
     def _checked(self, state: Any, control: Any, params: Any) -> tuple[AnyArray, ...]:
@@ -196,21 +208,3 @@ class Model(Form):
 
     def _kept_state(self, state: AnyArray) -> AnyArray:
         return self.channels.take_history(state, self.columns, self.delays)
-
-
-def _fields(form: Form, columns: Columns | None = None) -> dict[str, Any]:
-    fields = {field.name: getattr(form, field.name) for field in dataclasses.fields(Form)}
-    return fields | {"columns": columns or form.columns}
-
-
-def as_model(
-    form: Form,
-    ensemble: Ensemble | None = None,
-    channels: Channels | None = None,
-    columns: Columns | None = None,
-    label_counts: Float[np.ndarray, "labels columns"] | None = None,
-) -> Model:
-    """`form` and `ensemble` are of the `channels` that are kept, among all the `columns`."""
-    fields = _fields(form, columns)
-    fields |= {"channels": channels or Channels(), "label_counts": label_counts}
-    return on_device(Model(**fields, ensemble=ensemble))

@@ -12,9 +12,8 @@ from dcl_jax.data.levels import count_levels, is_logarithmic
 from dcl_jax.runtime.checks import AnyArray, namespace
 from dcl_jax.runtime.numbers import TINY
 
-# The gaps between values that each degree needs. A fifth swings wildly, and needs some to spare.
-_GAPS_NEEDED = {2: 2, 3: 3, 5: 7}
-MOST_DEGREE = max(_GAPS_NEEDED)
+# The highest degree that a model file may hold.
+MOST_DEGREE = 5
 # Each degree is expected to matter this much less than the one before.
 _DECAY = 0.4
 # A bound of zero lies infinitely far down a logarithmic axis. One range below the data will do.
@@ -57,15 +56,11 @@ def choose_axes(values: Float[np.ndarray, "runs p"]) -> Axes:
     return Axes(logarithmic, scaled.min(0) + radius, np.where(radius > 0, radius, 1.0))
 
 
-def choose_degrees(values: Float[np.ndarray, "runs p"], most_terms: int) -> list[int]:
-    """The degrees that the values can determine and the budget can hold. A line always stands."""
-    levels = count_levels(values).tolist()
-    varying, freedom = sum(count > 1 for count in levels), sum(levels) - len(levels)
-    return [1] + [
-        degree
-        for degree, least in _GAPS_NEEDED.items()
-        if freedom >= least and math.comb(varying + degree, degree) <= most_terms
-    ]
+def choose_degree(values: Float[np.ndarray, "runs p"], most: int, most_terms: int) -> int:
+    """The highest degree that the levels can determine, within two limits. It is at least 1."""
+    levels = count_levels(values)
+    varying, degrees = int(np.sum(levels > 1)), range(2, min(most, np.sum(levels - 1)) + 1)
+    return max((d for d in degrees if math.comb(varying + d, d) <= most_terms), default=1)
 
 
 def exponents_up_to(degree: int, varies: Bool[np.ndarray, " p"]) -> Int[np.ndarray, "terms p"]:

@@ -14,12 +14,13 @@ from dcl_jax.data.columns import ByName, Columns, coordinate_names, numbered_nam
 from dcl_jax.data.redundancy import relations
 from dcl_jax.kernels import Gaussian
 from dcl_jax.models.ensemble import Ensemble
-from dcl_jax.models.one_step.errors import Errors
 from dcl_jax.models.one_step.form import Form
 from dcl_jax.models.one_step.model import NAME
+from dcl_jax.runtime.checks import AnyArray
 from dcl_jax.runtime.display import Shown, Table
 from dcl_jax.validation.intervals import usual_half_width
 from dcl_jax.validation.record import NEGLIGIBLE, CrossValidation
+from dcl_jax.validation.region import Training
 from dcl_jax.validation.untested import TOGETHER, moved_together, untested_gaps
 
 _LISTED_PREDICTORS = 5
@@ -64,15 +65,15 @@ class FitReport(Shown):
     """
 
     rows: int
-    rank: int
-    control_degree: int
     hold_out: str
-    errors: dict[str, float]
     typical_change: dict[str, float]
-    ridge: dict[str, float]
-    widths: dict[str, float]
     bounds: dict[str, tuple[float, float]]
     notes: list[str]
+    rank: int = 0
+    control_degree: int = 0
+    errors: dict[str, float] = field(default_factory=dict)
+    ridge: dict[str, float] = field(default_factory=dict)
+    widths: dict[str, float] = field(default_factory=dict)
     accuracy: dict[str, float] = field(default_factory=dict)
     judged_runs: int = 0
     judged_values: int = 0
@@ -151,7 +152,7 @@ def _describe_labels(name: str, runs: dict[float, int]) -> str:
 
 
 def _runs_by_label(
-    names: Sequence[str], label_counts: Float[np.ndarray, "labels columns"]
+    names: Sequence[str], label_counts: Float[AnyArray, "labels columns"]
 ) -> dict[str, dict[float, int]]:
     counts = label_counts[:, -1]
     return {
@@ -174,53 +175,59 @@ def _unit(name: str) -> str:
     return f" {found[1].strip()}" if found else ""
 
 
+def _named(names: Sequence[str], values: Any) -> dict[str, Any]:
+    return dict(zip(names, values.tolist(), strict=True))
+
+
+def _one_step_fields(form: Form, channels: Channels, columns: Columns) -> dict[str, Any]:
+    basis, widths = form.basis, {}
+    if isinstance(basis.kernel, Gaussian):
+        gains = np.concatenate([basis.state_scaling.gain, basis.param_scaling.gain])
+        with np.errstate(divide="ignore"):
+            own = _named(
+                coordinate_names(form.columns, form.delays), basis.kernel.width**0.5 / gains
+            )
+        widths = dict.fromkeys(coordinate_names(columns, form.delays), np.inf) | own
+    return {
+        "rank": int(form.weights.any(axis=1).sum()),
+        "control_degree": len(basis.control_powers) - 1 if form.columns.controls else 0,
+        "errors": _named(columns.states, channels.outputs.deviations(form.errors.one_step)),
+        "ridge": dict.fromkeys(columns.states, 0.0)
+        | _named(form.columns.states, form.errors.ridge),
+        "widths": widths,
+    }
+
+
 def make_report(
-    form: Form,
+    training: Training,
+    form: Form | None,
     ensemble: Ensemble | None,
     channels: Channels,
     columns: Columns,
-    label_counts: Float[np.ndarray, "labels columns"] | None,
 ) -> FitReport:
-    """`form` is of the channels that were kept, and `columns` name all."""
-    basis, errors, region, outputs = form.basis, form.errors, form.region, channels.outputs
-
-    def named(names: Sequence[str], values: Any) -> dict[str, Any]:
-        return dict(zip(names, values.tolist(), strict=True))
-
-    widths, is_fitted = {}, ensemble is None or NAME in ensemble.names
-    if is_fitted and isinstance(basis.kernel, Gaussian):
-        gains = np.concatenate([basis.state_scaling.gain, basis.param_scaling.gain])
-        widths = dict.fromkeys(coordinate_names(columns, form.delays), np.inf)
-        with np.errstate(divide="ignore"):
-            own = np.sqrt(basis.kernel.width) / gains
-        widths |= named(coordinate_names(form.columns, form.delays), own)
+    """`columns` name all channels, and the rest is of those that were kept."""
+    region, outputs, label_counts = training.region, channels.outputs, training.label_counts
     ends = outputs.expand(np.array(region.states)[:, : len(region.change)])
-    bounds = named(columns.states, np.sort(ends, axis=0).T)
-    bounds |= named(columns.params, np.column_stack(region.params))
+    bounds = _named(columns.states, np.sort(ends, axis=0).T)
+    bounds |= _named(columns.params, np.column_stack(region.params))
     notes = [
         f"{name} is {relation} in the known runs, and was left out."
         for name, relation in relations(channels, columns)
     ]
-    notes += _parameter_notes(columns.params, errors, ensemble.validation if ensemble else None)
-    ridge = dict.fromkeys(columns.states, 0.0) | named(form.columns.states, errors.ridge)
+    notes += _parameter_notes(training, form, ensemble.validation if ensemble else None)
     fields: dict[str, Any] = {
-        "errors": named(columns.states, outputs.deviations(errors.one_step)) if is_fitted else {},
-        "typical_change": named(columns.states, outputs.deviations(region.change)),
-        "ridge": ridge if is_fitted else {},
-        "widths": widths,
+        "typical_change": _named(columns.states, outputs.deviations(region.change)),
         "labels": {} if label_counts is None else _runs_by_label(columns.params, label_counts),
         "bounds": {name: tuple(ends) for name, ends in bounds.items()},
-    } | (_validation_fields(tuple(columns.params), ensemble) if ensemble else {})
+    }
+    if form is not None:
+        fields |= _one_step_fields(form, channels, columns)
+    if ensemble is not None:
+        fields |= _validation_fields(tuple(columns.params), ensemble)
+        notes += [*ensemble.notes, *_simulator_notes(ensemble)]
     aliases = numbered_names(columns)
     fields |= {k: ByName.of(v, aliases) for k, v in fields.items() if isinstance(v, dict)}
-    return FitReport(
-        int(errors.rows),
-        int(form.weights.any(axis=1).sum()),
-        len(basis.control_powers) - 1 if form.columns.controls and is_fitted else 0,
-        errors.hold_out,
-        notes=notes + ([*ensemble.notes, *_simulator_notes(ensemble)] if ensemble else []),
-        **fields,
-    )
+    return FitReport(rows=int(training.rows), hold_out=training.hold_out, notes=notes, **fields)
 
 
 def _validation_fields(names: tuple[str, ...], ensemble: Ensemble) -> dict[str, Any]:
@@ -252,15 +259,19 @@ def _simulator_notes(ensemble: Ensemble) -> list[str]:
     shares = known.weights[:, known.passed].sum(1)
     users = ["forecast"] * (ensemble.recursion is None) + ["track"] * (not ensemble.trackers)
     listed = f"{', '.join(['predict', *users])} and design_input"
-    has_one_step = NAME in ensemble.names
-    for at, member in list(enumerate(ensemble.members))[has_one_step:]:
-        if member.dynamics is not None and shares[at] < NEGLIGIBLE * shares.max():
+    for at, name in enumerate(ensemble.names):
+        has_weight = shares[at] >= NEGLIGIBLE * shares.max()
+        if name != NAME and ensemble.members[at].dynamics is not None and not has_weight:
             still = f" {listed} still rest on it, and may be rough." * (at == simulator)
-            notes.append(f"The {ensemble.names[at]} has next to no weight.{still}")
-    is_behind = np.abs(known.errors[0]).mean(0) > _FAR_BEHIND * known.half_width
-    if has_one_step and is_behind[known.passed].any():
+            notes.append(f"The {name} has next to no weight.{still}")
+    if NAME not in ensemble.names:
+        return notes
+    one_step = ensemble.names.index(NAME)
+    if (np.abs(known.errors[one_step]).mean(0) > _FAR_BEHIND * known.half_width)[
+        known.passed
+    ].any():
         resting = "rollout rests on it. Use forecast."
-        if not simulator:
+        if simulator == one_step:
             resting = f"rollout, {listed} rest on it. If some states are not measured, or an input "
             resting += "acts late, fit with delays."
         notes.append(f"The one-step model is far behind, and only {resting}")
@@ -268,16 +279,18 @@ def _simulator_notes(ensemble: Ensemble) -> list[str]:
 
 
 def _parameter_notes(
-    names: Sequence[str], errors: Errors, known: CrossValidation | None
+    training: Training, form: Form | None, known: CrossValidation | None
 ) -> list[str]:
-    notes, passed = [], errors.has_effect if known is None else known.passed
+    names, notes = training.columns.params, []
+    effects = np.ones(len(names), bool) if form is None else form.errors.has_effect
+    passed = effects if known is None else known.passed
     more = "groups" if known is not None and known.groups else "runs"
     together = [] if known is None else list(compress(names, moved_together(known.labels)))
     if together:
         notes.append(f"{' and '.join(together)} cannot be told apart. {TOGETHER}")
     gaps = [[] for _ in names] if known is None else untested_gaps(known)
     for name, levels, has_effect, is_told, own_gaps in zip(
-        names, errors.levels, errors.has_effect, passed, gaps, strict=True
+        names, training.levels, effects, passed, gaps, strict=True
     ):
         if name in together:
             continue
@@ -295,13 +308,13 @@ def _parameter_notes(
                 f"{name} takes only two values, so nothing checks the model between them. "
                 "Record a third."
             )
-        elif own_gaps and errors.hold_out != "runs":
+        elif own_gaps and training.hold_out != "runs":
             low, high = max(own_gaps, key=np.ptp)
             notes.append(
                 f"Nothing checks the model for {name} between {low:.4g} and {high:.4g}, so "
                 "intervals there are wider. Record a value in that gap."
             )
-    if known is not None and errors.hold_out == "runs":
+    if known is not None and training.hold_out == "runs":
         notes.append(
             "Cross-validation left out runs, not values. It shows how runs at the recorded values "
             "scatter, and cannot show the error between those values."

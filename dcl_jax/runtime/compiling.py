@@ -7,15 +7,22 @@ from typing import Any
 import jax
 from jax.extend.core import get_opaque_trace_state
 
-# XLA's older CPU code generator takes under half the time, and its code runs as fast.
-_QUICK = {"xla_cpu_use_fusion_emitters": False}
+# XLA's older CPU code generator takes under half the time, and its code runs as fast. So does code
+# without LLVM's costliest passes. These programs are too small to gain from being compiled in the
+# usual 32 parts.
+_QUICK = {
+    "xla_cpu_use_fusion_emitters": False,
+    "xla_llvm_disable_expensive_passes": True,
+    "xla_cpu_parallel_codegen_split_count": 2,
+}
+_UNOPTIMISED = {"xla_backend_optimization_level": 0}
 with jax.ensure_compile_time_eval():
     _UNTRACED = get_opaque_trace_state()
 
 
 @cache
 def _options() -> dict[str, Any]:
-    """Later releases of JAX have only the newer generator, and refuse the option."""
+    """Later releases of JAX have only the newer generator, and refuse these options."""
     try:
         jax.jit(lambda x: x, compiler_options=_QUICK).lower(0).compile()
     except jax.errors.JaxRuntimeError:
@@ -23,13 +30,21 @@ def _options() -> dict[str, Any]:
     return _QUICK
 
 
-def jit(function: Callable[..., Any], **options: Any) -> Any:
+def jit(function: Callable[..., Any], optimise: bool = True, **options: Any) -> Any:
     """Only the outermost jit may have compiler options, so under a trace this is the plain one."""
-    plain = jax.jit(function, **options)
-    outermost = cache(lambda: jax.jit(function, compiler_options=_options(), **options))
+    plain, extra = jax.jit(function, **options), {} if optimise else _UNOPTIMISED
+    outermost = cache(lambda: jax.jit(function, compiler_options=_options() | extra, **options))
 
     @wraps(function)
     def call(*args: Any, **kwargs: Any) -> Any:
         return (outermost() if get_opaque_trace_state() == _UNTRACED else plain)(*args, **kwargs)
 
     return call
+
+
+def light_jit(function: Callable[..., Any], **options: Any) -> Any:
+    """For a program that does little, or does it in matrix products and factorisations.
+
+    Without the optimiser it compiles in a third of the time, which it could never win back.
+    """
+    return jit(function, optimise=False, **options)

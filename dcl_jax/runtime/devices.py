@@ -39,6 +39,11 @@ def pad_rows(array: np.ndarray, rows: int) -> np.ndarray:
     return np.concatenate([array, np.repeat(array[-1:], rows - len(array), axis=0)])
 
 
+def padded_length(size: int, per_octave: int, least: int) -> int:
+    """The next of a few lengths in each octave. Like recordings then share compiled code."""
+    return size + -size % max(least, 2 ** (size.bit_length() - 1) // per_octave)
+
+
 def local_mesh(most: int | None = None, beside: Any = None) -> Mesh:
     return Mesh(np.array(working_devices(beside)[:most]), (AXIS,))
 

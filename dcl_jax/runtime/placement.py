@@ -1,12 +1,16 @@
 """Which devices the work goes to."""
 
+import threading
 from collections.abc import Iterator
 from contextlib import contextmanager, suppress
 from typing import Any
 
 import jax
+from threadpoolctl import threadpool_limits
 
 from dcl_jax.runtime.checks import is_traced
+
+_BLAS_LOCK = threading.RLock()
 
 
 def working_devices(beside: Any = None) -> list[Any]:
@@ -35,4 +39,14 @@ def on_host() -> Iterator[None]:
     with suppress(RuntimeError):  # JAX_PLATFORMS may leave the CPU out.
         device = jax.local_devices(backend="cpu")[0]
     with jax.default_device(device):
+        yield
+
+
+@contextmanager
+def one_blas_thread() -> Iterator[None]:
+    """For many small matrices, on which BLAS's threads take several times as long as one does.
+
+    The limit holds for the whole process, so callers take turns and each restores what it found.
+    """
+    with _BLAS_LOCK, threadpool_limits(1, "blas"):
         yield

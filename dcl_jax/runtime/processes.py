@@ -33,6 +33,8 @@ def connect(
     share_a_host = count > 1 and host.startswith(_LOOPBACK)
     if cards is None and share_a_host and not any(name in os.environ for name in _CARD_SETTINGS):
         cards = [index]
+    # That service would catch SIGTERM, and only note it for a program that polls.
+    jax.config.update("jax_enable_preemption_service", False)
     jax.distributed.initialize(
         coordinator,
         count,
@@ -43,6 +45,9 @@ def connect(
         initialization_timeout=timeout or _START_UP,
         heartbeat_timeout_seconds=timeout or _SILENCE,
     )
+    # CPUs connect at their first exchange, and then wait only 30 s for each other. Later exchanges
+    # wait for a process that has more logs to read.
+    gather(np.zeros(1))
 
 
 @contextmanager

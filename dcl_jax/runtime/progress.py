@@ -1,31 +1,16 @@
 """Progress bars, on standard error."""
 
-from collections.abc import Callable, Iterable, Iterator
+from collections.abc import Callable, Iterable
 from typing import Any
 
 from tqdm import tqdm
-
-from dcl_jax.runtime.threads import stop_if_cancelled
-
-
-class _Bar(tqdm):
-    """Every long loop has a bar, shown or not. So this is where a cancelled worker stops."""
-
-    def __iter__(self) -> Iterator[Any]:
-        for step in super().__iter__():
-            stop_if_cancelled()
-            yield step
-
-    def update(self, n: float | None = 1) -> bool | None:
-        stop_if_cancelled()
-        return super().update(n)
 
 
 def progress_bar(
     steps: Iterable[Any] | None, label: str, show: bool | None, total: float | None = None
 ) -> tqdm:
     """With `show=None` the bar appears on a terminal only, once a step has taken a second."""
-    return _Bar(
+    return tqdm(
         steps,
         desc=label,
         total=total,

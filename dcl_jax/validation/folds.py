@@ -7,7 +7,7 @@ Leaving out levels tests the gaps between them. Leaving out groups tests a new s
 among three levels, where the first tests only a straight line, leaving out runs tests the rest.
 """
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 from jaxtyping import Bool, Float, Int
@@ -165,7 +165,7 @@ def _deal(
 
 
 def _spared(
-    labels: Int[np.ndarray, " rows"],
+    labels: Int[Any, " rows"],
     levels: Float[np.ndarray, "rows p"],
     most: int,
     rng: np.random.Generator | None = None,

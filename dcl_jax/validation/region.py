@@ -3,9 +3,11 @@
 from collections.abc import Iterator
 from typing import Any, NamedTuple
 
+import equinox as eqx
 import numpy as np
-from jaxtyping import Float
+from jaxtyping import Float, Int
 
+from dcl_jax.data.columns import Columns
 from dcl_jax.data.recordings import Rows
 from dcl_jax.runtime.checks import AnyArray
 from dcl_jax.runtime.numbers import SLACK
@@ -25,6 +27,27 @@ class Region(NamedTuple):
     params: Box
     # Root mean square of one step's change in each measured state.
     change: Float[AnyArray, " n"]
+
+
+class Training(eqx.Module):
+    """What a model was fitted on. `columns` and `region` are of the channels that it keeps.
+
+    Attributes:
+        levels: how many each parameter had.
+        hold_out: what was left out: "groups", "values", "runs", "rows" or "none".
+        label_counts: each label that the fit read, followed by the number of runs that had it.
+    """
+
+    columns: Columns = eqx.field(static=True)
+    region: Region
+    rows: Int[AnyArray, ""]
+    levels: Int[AnyArray, " p"]
+    hold_out: str = eqx.field(static=True)
+    label_counts: Float[AnyArray, "labels columns"] | None = None
+
+    @property
+    def bounds(self) -> Box:
+        return self.region.params
 
 
 def region_of(rows: Rows) -> Region:

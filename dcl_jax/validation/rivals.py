@@ -1,12 +1,19 @@
-"""Early stopping, as in successive halving: can a model still earn a share of the ensemble?"""
+"""The rule that stops a kind of model early: can it still earn a share of the ensemble?
+
+Each costly kind first takes a quick look at the runs. It goes on only if its scores would then get
+more than a negligible weight beside those of the cheaper kinds, its rivals. Where the rivals'
+errors are the work of noise, a model that filters that noise better may come from far behind, so
+its errors are first divided by what it can hope to gain. Otherwise the runs differ in ways that no
+model of their dynamics knows of, and further work would gain little.
+"""
 
 from collections.abc import Sequence
-from typing import NamedTuple
 
 import numpy as np
 
 from dcl_jax.runtime.numbers import TINY
 from dcl_jax.validation.known import Known
+from dcl_jax.validation.record import NEGLIGIBLE
 from dcl_jax.validation.scores import Scores, on_own_scale
 from dcl_jax.validation.selection import candidate_weights
 
@@ -14,31 +21,20 @@ from dcl_jax.validation.selection import candidate_weights
 _NOISE_LIMITED = 1.8
 
 
-class Rivals(NamedTuple):
-    """The cheaper candidates' scores, on their own scale. Without any, no search is stopped."""
+def has_a_chance(known: Known, rivals: Sequence[Scores], own: Scores, gain: float = 1.0) -> bool:
+    """The scores are in the unit cube of Π. A kind without rivals always has a chance."""
+    if not rivals:
+        return True
+    rivals = [on_own_scale(each, known) for each in rivals]
+    hoped = own._replace(errors=own.errors / (gain if _are_noise_limited(known, rivals) else 1))
+    *others, weights = candidate_weights([*rivals, on_own_scale(hoped, known)], known)
+    standings = weights.sum(0) / np.concatenate(others).sum(0)
+    return bool(standings[known.box.span > 0].max() >= NEGLIGIBLE)
 
-    known: Known
-    scores: Sequence[Scores] = ()
 
-    def standing(self, own: Scores, gain: float = 1.0) -> float:
-        """A model's weight over that of all its rivals, for the parameter where it does best, if
-        further work divided its errors by `gain`."""
-        if not self.scores:
-            return np.inf
-        hoped = own._replace(errors=own.errors / gain)
-        scores = [*self.scores, on_own_scale(hoped, self.known)]
-        *others, weights = candidate_weights(scores, self.known)
-        ratios = weights.sum(0) / np.concatenate(others).sum(0)
-        return float(ratios[self.known.box.span > 0].max())
-
-    @property
-    def are_noise_limited(self) -> bool:
-        """Only then can a model that filters the noise better come from far behind. Otherwise the
-        runs differ in ways that no model of their dynamics knows of."""
-        if not self.scores:
-            return True
-        weights = np.concatenate(candidate_weights(self.scores, self.known))
-        errors = np.concatenate([self.known.left_out.mean(each.errors**2) for each in self.scores])
-        noise = np.concatenate([each.variances.mean(1) for each in self.scores])
-        ratios = np.sum(weights * errors, axis=0) / (np.sum(weights * noise, axis=0) + TINY)
-        return bool((ratios[self.known.box.span > 0] < _NOISE_LIMITED**2).any())
+def _are_noise_limited(known: Known, scores: Sequence[Scores]) -> bool:
+    weights = np.concatenate(candidate_weights(scores, known))
+    errors = known.left_out.mean(np.concatenate([each.errors for each in scores]) ** 2)
+    noise = np.concatenate([each.variances.mean(1) for each in scores])
+    ratios = np.sum(weights * errors, axis=0) / (np.sum(weights * noise, axis=0) + TINY)
+    return bool((ratios[known.box.span > 0] < _NOISE_LIMITED**2).any())

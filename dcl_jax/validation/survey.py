@@ -4,16 +4,19 @@ The sample is the union of two lotteries. Short pieces from everywhere show the 
 machine visits, and a few long stretches show how it moves over time.
 """
 
+from collections.abc import Iterator
 from typing import Any, NamedTuple
 
 import jax
 import numpy as np
 from jaxtyping import Bool, Float, Int
 
-from dcl_jax.data.recordings import Rows, concatenate_rows, too_short
-from dcl_jax.data.stream import Source, labelled_chunks
+from dcl_jax.data.columns import Columns, name_columns
+from dcl_jax.data.recordings import Rows, concatenate_rows, split_rows, too_short
+from dcl_jax.data.stream import Source, chunks, labelled_chunks, require_one_step
 from dcl_jax.runtime import processes
 from dcl_jax.runtime.checks import AnyArray
+from dcl_jax.runtime.effort import Effort
 from dcl_jax.runtime.progress import progress_bar
 from dcl_jax.search.box import Box
 from dcl_jax.validation.region import Region, region_of
@@ -35,38 +38,66 @@ _OWN_BITS = 44
 class Labels(NamedTuple):
     """What each row belongs to. A gap or a spike cuts one recording into several unbroken runs."""
 
-    runs: Int[np.ndarray, " rows"]
-    recordings: Int[np.ndarray, " rows"]
-    groups: Int[np.ndarray, " rows"]
+    runs: Int[AnyArray, " rows"]
+    recordings: Int[AnyArray, " rows"]
+    groups: Int[AnyArray, " rows"]
 
 
 class Sample(NamedTuple):
+    """Some rows of the data.
+
+    Attributes:
+        positions, tickets: each row's place in the data, and the lottery ticket of its short piece.
+        stretches, stretch_tickets: the label of its stretch, or -1, and that stretch's ticket.
+    """
+
     rows: Rows
     labels: Labels
-    # The position of each row in the data, and the lottery ticket of its piece.
     positions: Int[np.ndarray, " rows"]
     tickets: Float[np.ndarray, " rows"]
-    # The label of its stretch, or -1, and that stretch's ticket.
     stretches: Int[np.ndarray, " rows"]
     stretch_tickets: Float[np.ndarray, " rows"]
 
-
-class Survey(NamedTuple):
-    rows: Rows
-    labels: Labels
-    positions: Int[np.ndarray, " rows"]
-    # Which rows came as short pieces, and the label of each row's stretch or -1.
-    scattered: Bool[np.ndarray, " rows"]
-    stretches: Int[np.ndarray, " rows"]
-    region: Region
-    total_rows: int
-    # Each label in all of the data, followed by its number of runs. None if there are too many.
-    label_counts: Float[np.ndarray, "labels columns"] | None
+    @property
+    def is_scattered(self) -> Bool[np.ndarray, " rows"]:
+        """The rows that won as short pieces."""
+        won = np.zeros(self.rows.size, bool)
+        won[np.argsort(self.tickets, kind="stable")[:SAMPLE_ROWS]] = True
+        return won
 
     def take(self, index: Any) -> Rows:
         """These rows, with a run starting wherever they skip some of the data."""
         rows = self.rows.take(index)
         return rows._replace(starts=rows.starts | (np.diff(self.positions[index], prepend=-2) != 1))
+
+
+class Survey(NamedTuple):
+    """The sample, what all of the data covers, and the way back to that data.
+
+    Attributes:
+        label_counts: each label, followed by its number of runs. None if there are too many.
+    """
+
+    sample: Sample
+    region: Region
+    total_rows: int
+    holds_all_stretches: bool
+    label_counts: Float[np.ndarray, "labels columns"] | None
+    source: Source
+    columns: Columns
+    delays: int
+
+    def named(self, given: Columns | None) -> "Survey":
+        """With these names in place of numbers. All processes must have the same time step."""
+        columns = name_columns(given, self.sample.rows.sizes)
+        require_one_step([float(step) for step in processes.gather(np.array(columns.step or 0.0))])
+        return self._replace(columns=columns)
+
+    def all_stretches(self) -> Iterator[Rows]:
+        """Reads this process's share of the runs anew."""
+        for rows in chunks(self.source, self.delays, CHUNK_ROWS):
+            labels = cut_stretches(rows.starts)
+            yield from split_rows(rows.take(labels >= 0), labels[labels >= 0])
 
 
 def cut_stretches(starts: Bool[AnyArray, " rows"]) -> Int[np.ndarray, " rows"]:
@@ -95,18 +126,12 @@ def _winning_stretches(sample: Sample) -> Bool[np.ndarray, " rows"]:
     return np.isin(sample.stretches, labels[order[np.cumsum(sizes[order]) <= STRETCH_ROWS]])
 
 
-def _winning_pieces(sample: Sample) -> Bool[np.ndarray, " rows"]:
-    won = np.zeros(sample.rows.size, bool)
-    won[np.argsort(sample.tickets, kind="stable")[:SAMPLE_ROWS]] = True
-    return won
-
-
 def _merge(samples: list[Sample]) -> Sample:
     rows = concatenate_rows([sample.rows for sample in samples])
     rest = jax.tree.map(lambda *parts: np.concatenate(parts), *(each[1:] for each in samples))
     merged = Sample(rows, *rest)
     in_stretch = _winning_stretches(merged)
-    kept = in_stretch | _winning_pieces(merged)
+    kept = in_stretch | merged.is_scattered
     merged = merged._replace(stretches=np.where(in_stretch, merged.stretches, -1))
     return jax.tree.map(lambda field: field[kept], merged)
 
@@ -129,16 +154,17 @@ def _summed_by_label(
     return np.column_stack([labels, np.bincount(index.ravel(), table[:, -1])])[: _MOST_LABELS + 1]
 
 
-def survey(source: Source, delays: int, seed: int, progress: bool | None) -> Survey:
+def survey(source: Source, delays: int, effort: Effort) -> Survey:
     """Data of up to SAMPLE_ROWS rows is its own sample. All processes get the same survey."""
-    rng = np.random.default_rng([seed, jax.process_index()])
+    rng = np.random.default_rng([effort.seed, jax.process_index()])
     (stretch_rng,) = rng.spawn(1)
     kept: list[Sample] = []
     regions, counts, label_counts = list[Region](), list[int](), list[np.ndarray]()
-    previous = np.zeros((1, 0))
+    previous, in_stretches = np.zeros((1, 0)), 0
     run = position = jax.process_index() << _OWN_BITS
     first, read = run, labelled_chunks(source, delays, CHUNK_ROWS)
-    for rows, recordings, groups in progress_bar(read, "Reading", progress):
+    for rows, numbers in progress_bar(read, "Reading", effort.progress):
+        recordings, groups = numbers.T
         runs, positions = run + np.cumsum(rows.starts), position + np.arange(rows.size)
         pieces = np.cumsum(rows.starts | (positions % _PIECE_ROWS == 0))
         begins = cut_stretches(rows.starts)
@@ -158,19 +184,15 @@ def survey(source: Source, delays: int, seed: int, progress: bool | None) -> Sur
         label_counts = [_summed_by_label([*label_counts, new_runs])]
         regions.append(region_of(rows))
         counts.append(rows.size)
+        in_stretches += int(np.sum(begins >= 0))
         run, position = runs[-1], position + rows.size
     if not kept:
         raise too_short(delays)
     shares = processes.gather((kept[0], _cover(regions, counts), sum(counts), label_counts[0]))
     samples, regions, counts, label_counts = map(list, zip(*shares, strict=True))
-    sample, labels = _merge(samples), _summed_by_label(label_counts)
-    return Survey(
-        sample.rows,
-        sample.labels,
-        sample.positions,
-        _winning_pieces(sample),
-        sample.stretches,
-        _cover(regions, counts),
-        int(sum(counts)),
-        labels if len(labels) <= _MOST_LABELS else None,
-    )
+    labels = _summed_by_label(label_counts)
+    listed = labels if len(labels) <= _MOST_LABELS else None
+    sample, region = _merge(samples), _cover(regions, counts)
+    holds_all = bool(np.sum(sample.stretches >= 0) == processes.total(np.array(in_stretches)))
+    columns = name_columns(None, sample.rows.sizes)
+    return Survey(sample, region, int(sum(counts)), holds_all, listed, source, columns, delays)

@@ -6,7 +6,6 @@ import jax
 import numpy as np
 from jaxtyping import Float
 
-from dcl_jax.data.channels import Channels
 from dcl_jax.data.columns import Columns
 from dcl_jax.models.ensemble import Ensemble
 from dcl_jax.models.whiteness import pattern_in_own_past
@@ -25,27 +24,27 @@ def _predictable_share(errors: Float[np.ndarray, " rows"], step: float) -> float
     return pattern_in_own_past(errors.clip(-limit, limit), _LAGS, step).share
 
 
-def _left_unexplained(ensemble: Ensemble, at: int, columns: Columns) -> float:
-    if ensemble.runs is None:
+def _left_unexplained(ensemble: Ensemble, at: int) -> float:
+    if ensemble.known is None:
         return 0.0
-    known, errors = ensemble.runs.known(columns, ensemble.box, Channels()), []
+    known, errors = jax.device_get(ensemble.known), []
     runs = known.long_enough[:: -(-len(known.long_enough) // _RUNS)]
     for run in runs:
         measured, predicted, used = jax.device_get(
-            ensemble.members[at].predict(known.pieces[run], known.values[run])
+            ensemble.members[at].predict(known.piece(run), known.values[run])
         )
         own = (measured - predicted)[used[:, 0]]
         # The first rows only find the state.
         errors.append(own[len(own) // 10 :])
     joined = np.vstack(errors)
-    changes = [known.pieces[run].outputs - known.pieces[run].previous for run in runs]
+    changes = [known.piece(run).outputs - known.piece(run).previous for run in runs]
     steps = np.vstack(changes).std(0)
     return max(map(_predictable_share, joined.T, steps)) if np.isfinite(joined).all() else 1.0
 
 
 def doubts(ensemble: Ensemble, at: int, columns: Columns) -> Iterator[str]:
     """Of member `at`. `columns` are those that it reads."""
-    if (share := _left_unexplained(ensemble, at, columns)) > _PREDICTABLE:
+    if (share := _left_unexplained(ensemble, at)) > _PREDICTABLE:
         yield (
             f"These equations do not explain the known runs: {share:.0%} of the variance of their "
             "prediction errors could have been predicted. A state, an input or a term is missing."

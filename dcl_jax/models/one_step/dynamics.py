@@ -31,7 +31,7 @@ class OneStepDynamics(Dynamics):
 
     def __init__(self, model: Form) -> None:
         self.model, self.memory = model, model.delays
-        self.sense = jnp.eye(len(model.columns.states), free_size(model))
+        self.sense = np.eye(len(model.columns.states), free_size(model))
         # The fit cannot tell sensor noise from its own error, so this is only a floor.
         self.noise = least_scale(model) ** 2
 

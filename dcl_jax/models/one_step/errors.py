@@ -1,7 +1,7 @@
 """What a one-step model knows about its own errors."""
 
 import equinox as eqx
-from jaxtyping import Bool, Float, Int
+from jaxtyping import Bool, Float
 
 from dcl_jax.runtime.checks import AnyArray
 
@@ -24,7 +24,3 @@ class Errors(eqx.Module):
     param_variance: Float[AnyArray, " p"]
     has_effect: Bool[AnyArray, " p"]
     ridge: Float[AnyArray, " n"]
-    rows: Int[AnyArray, ""]
-    # Levels of each parameter in the training sample.
-    levels: Int[AnyArray, " p"]
-    hold_out: str = eqx.field(static=True)

@@ -1,11 +1,12 @@
-"""The one-step model, which every fit returns: kernel ridge regression on a trend.
+"""The one-step model: kernel ridge regression on a trend.
 
     F(z, u, θ) = base(z, u, θ) + Σ_i k((z, θ), c_i) φ(u)·φ(u_i) w_i
 
 Each centre carries a control u_i of its own, so a centre is spent on u or u² only where needed.
 """
 
-from typing import NamedTuple
+import dataclasses
+from typing import Any, NamedTuple
 
 import equinox as eqx
 import jax
@@ -16,7 +17,7 @@ from dcl_jax.data.columns import Columns
 from dcl_jax.kernels import Kernel, control_gram
 from dcl_jax.models.one_step.errors import Errors
 from dcl_jax.runtime.checks import AnyArray
-from dcl_jax.runtime.functions import Jittable, UserFunction
+from dcl_jax.runtime.functions import UserFunction
 from dcl_jax.search.box import Box
 from dcl_jax.validation.region import Region
 
@@ -71,6 +72,21 @@ class Basis(eqx.Module):
         centres = jnp.hstack([self.state_centres, self.param_centres])
         return self.kernel.gram(points, centres) * self._control_part(controls)
 
+    def between_centres(self, first: Any, second: Any) -> Float[Array, "_ _"]:
+        """The kernel between two choices of its own centres, each given as an index."""
+        points = jnp.hstack([self.state_centres, self.param_centres])
+        controls = jnp.asarray(self.control_centres)
+        by_controls = control_gram(controls[first], controls[second], self.control_powers)
+        return self.kernel.gram(points[first], points[second]) * by_controls
+
+    def with_centres(self, index: Any) -> "Basis":
+        return dataclasses.replace(
+            self,
+            state_centres=self.state_centres[index],
+            control_centres=self.control_centres[index],
+            param_centres=self.param_centres[index],
+        )
+
     def query_part(
         self, states: Float[AnyArray, "rows s"], controls: Float[AnyArray, "rows m"]
     ) -> Float[Array, "rows rank"]:
@@ -123,7 +139,7 @@ class Operator(eqx.Module):
     pseudoinverse: bool = eqx.field(static=True)
 
 
-class Form(Jittable):
+class Form(eqx.Module):
     """With delays, a state is a stacked history whose first entries are the measured states."""
 
     basis: Basis
@@ -169,6 +185,10 @@ def draw_errors(
     values = jnp.tensordot(model.base.terms(states, controls), errors.trend_draws[..., :most], 1)
     if errors.kernel_draws is None:
         return values
+    if not basis.factors:
+        repeated = jnp.broadcast_to(params, (len(states), len(params)))
+        features = basis(states, controls, repeated)
+        return values + jnp.tensordot(features, errors.kernel_draws[..., :most], 1)
     scaled = basis.param_part(params[None]).T[:, :, None] * errors.kernel_draws[..., :most]
     return values + jnp.tensordot(basis.query_part(states, controls), scaled, 1)
 

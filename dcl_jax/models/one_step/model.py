@@ -9,8 +9,15 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
-from dcl_jax.data.query import Query
-from dcl_jax.models.interface import PointEstimate, Prediction, Predictor, Residuals, Settings
+from dcl_jax.data.runs import Runs
+from dcl_jax.models.interface import (
+    Misfit,
+    PointEstimate,
+    Prediction,
+    Predictor,
+    Residuals,
+    Settings,
+)
 from dcl_jax.models.one_step import doubts
 from dcl_jax.models.one_step.dynamics import OneStepDynamics
 from dcl_jax.models.one_step.estimation import estimate
@@ -26,7 +33,6 @@ from dcl_jax.models.one_step.weighting import (
     make_problem,
     model_variance,
     row_scales,
-    trimmed_scale,
 )
 from dcl_jax.runtime.checks import AnyArray
 from dcl_jax.runtime.compiling import jit
@@ -49,18 +55,18 @@ class OneStep(Predictor):
     def dynamics(self) -> OneStepDynamics:
         return OneStepDynamics(self.form)
 
-    def loss(self, query: Query) -> OneStepLoss:
+    def loss(self, query: Runs) -> OneStepLoss:
         return fold(*on_device((self.form, query.rows)))
 
-    def estimate(self, query: Query, settings: Settings) -> PointEstimate:
+    def estimate(self, query: Runs, settings: Settings) -> PointEstimate:
         found = estimate(make_problem(self.form, query, settings), settings)
         return found._replace(knows_own_error=True)
 
-    def residuals(self, query: Query, box: Box, unit: Float[AnyArray, " p"]) -> Residuals:
+    def residuals(self, query: Runs, box: Box, unit: Float[AnyArray, " p"]) -> Residuals:
         return _residuals(self.form, query.in_steps(*PADDING), box, unit)
 
     @partial(jit, static_argnames="simulated")
-    def predict(self, query: Query, params: Any, simulated: bool = False) -> Prediction:
+    def predict(self, query: Runs, params: Any, simulated: bool = False) -> Prediction:
         form, rows, measured = self.form, query.rows, query.rows.next_states
         if simulated:
             predicted = shoot(form, rows, rows.starts, rows.states[:, : free_size(form)], params)[1]
@@ -68,10 +74,10 @@ class OneStep(Predictor):
             predicted = -OneStepLoss(form, rows).residuals(params) + measured
         return Prediction(measured, predicted, jnp.ones(measured.shape, bool))
 
-    def doubts(self, query: Query, found: PointEstimate, settings: Settings) -> dict[str, str]:
+    def doubts(self, query: Runs, found: PointEstimate, settings: Settings) -> dict[str, str]:
         return doubts.doubts(jax.tree.map(np.asarray, self.form), query.rows, found, settings)
 
-    def profiler(self, query: Query, estimate: Any) -> tuple[Callable[..., Any], Any]:
+    def profiler(self, query: Runs, estimate: Any) -> tuple[Callable[..., Any], Any]:
         """With the loss and the weights of `estimate`."""
         problem = make_problem(self.form, query, Settings(Box(*estimate.bounds)))
         simulated, rows, scale = estimate.loss_used == "simulation", problem.rows, estimate.noise
@@ -80,39 +86,23 @@ class OneStep(Predictor):
         first = Point(problem.box.unit(estimate.params), rows.states[:, : free_size(self.form)])
         return partial(_least_loss, problem, scale, np.array(estimate.segment), simulated), first
 
-    def errors_at(
-        self, query: Query, settings: Settings, unit: np.ndarray, own: PointEstimate | None
-    ) -> tuple[np.ndarray, np.ndarray, int, str, int]:
-        """For an Estimate: residuals, their scale, spikes, the loss used and its segment.
-
-        `own` is this model's estimate, if it was asked for one.
-        """
-        problem, chosen = make_problem(self.form, query, settings), own and own.details.chosen
-        if chosen and (chosen.simulated or (unit == chosen.solution.unit).all()):
-            # The sensitivities already allow for refitting each segment's first state.
-            best, method = chosen.solution, "simulation" if chosen.simulated else "one_step"
-            values, scale = best.residuals - best.sensitivities @ (unit - best.unit), best.scale
-        else:
-            chosen, method = None, "one_step"
-            values, scale = jax.device_get(_scaled_errors(problem, unit))
+    def misfit(self, query: Runs, settings: Settings, unit: Any, own: PointEstimate) -> Misfit:
+        """With the loss that this model's own estimate used."""
+        problem, chosen = make_problem(self.form, query, settings), own.details.chosen
+        # The sensitivities already allow for refitting each segment's first state.
+        best, method = chosen.solution, "simulation" if chosen.simulated else "one_step"
+        values, scale = best.residuals - best.sensitivities @ (unit - best.unit), best.scale
         values = values[: query.rows.size]
         spikes = int((np.abs(values) > 2 * np.asarray(problem.threshold) * scale).sum())
-        return values, scale, spikes, method, int(chosen.segment) if chosen else 1
+        return Misfit(values, scale, spikes, method, int(chosen.segment))
 
 
 @jit
-def _residuals(form: Form, query: Query, box: Box, unit: Float[AnyArray, " p"]) -> Residuals:
+def _residuals(form: Form, query: Runs, box: Box, unit: Float[AnyArray, " p"]) -> Residuals:
     values, jacobian = OneStepLoss(form, query.rows).linearise(box.at(unit))
     scale = (form.errors.one_step + least_scale(form))[None, :]
     rows = jnp.where(query.present, jnp.arange(len(values)), -1)
     return Residuals(values / scale, jacobian * box.span[None, None] / scale[:, :, None], rows)
-
-
-@jit
-def _scaled_errors(problem: Problem, unit: Float[AnyArray, " p"]) -> tuple[Array, Array]:
-    values = OneStepLoss(problem.model, problem.rows).residuals(problem.box.at(unit))
-    scale = trimmed_scale(values, problem.present[:, None], problem.threshold)
-    return values, scale.clip(least_scale(problem.model)).clip(problem.noise)
 
 
 @jit

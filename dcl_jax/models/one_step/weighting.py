@@ -7,12 +7,12 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float, Int
 
-from dcl_jax.data.query import Query
 from dcl_jax.data.recordings import Rows
+from dcl_jax.data.runs import Runs
 from dcl_jax.models.interface import Settings
 from dcl_jax.models.kalman import OPEN
 from dcl_jax.models.one_step.form import Form, draw_errors
-from dcl_jax.runtime.checks import AnyArray
+from dcl_jax.runtime.checks import AnyArray, namespace
 from dcl_jax.runtime.devices import map_blocks, on_device
 from dcl_jax.runtime.numbers import TINY
 from dcl_jax.search.box import Box
@@ -44,7 +44,7 @@ class Problem(NamedTuple):
     threshold: Float[AnyArray, ""]
 
 
-def make_problem(model: Form, query: Query, settings: Settings) -> Problem:
+def make_problem(model: Form, query: Runs, settings: Settings) -> Problem:
     query, n = query.in_steps(*PADDING), len(model.columns.states)
     noise = np.zeros(n) if settings.noise is None else settings.noise
     threshold = np.array(_SPIKE_THRESHOLD if settings.robust else OPEN)
@@ -116,14 +116,14 @@ def trimmed_scale(
     return jnp.sqrt(jax.lax.fori_loop(0, _TRIMS, trim, jnp.full(squares.shape[1], jnp.inf)) + TINY)
 
 
-def least_scale(model: Form) -> Float[Array, " n"]:
+def least_scale(model: Form) -> Float[AnyArray, " n"]:
     """A floor under each channel's noise: a state that is predicted exactly must not get
     infinite weight."""
-    n = len(model.region.change)
+    xp, n = namespace(model.region, model.errors), len(model.region.change)
     lower, upper = model.region.states
-    rounding = _OF_STATE * jnp.maximum(jnp.abs(lower), jnp.abs(upper))[:n]
+    rounding = _OF_STATE * xp.maximum(abs(lower), abs(upper))[:n]
     floor = _OF_ERROR * model.errors.process + _OF_STEP * model.region.change + rounding
-    return jnp.where(floor > 0, floor, 1.0)
+    return xp.where(floor > 0, floor, 1.0)
 
 
 def model_variance(problem: Problem) -> Float[Array, "rows n"]:

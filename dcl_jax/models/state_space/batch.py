@@ -7,7 +7,7 @@ from typing import Any, NamedTuple
 import jax
 import numpy as np
 
-from dcl_jax.data.query import Query
+from dcl_jax.data.runs import Runs
 from dcl_jax.models.kalman import Correction
 from dcl_jax.models.state_space import passes
 from dcl_jax.models.state_space.form import StateSpace
@@ -18,13 +18,18 @@ from dcl_jax.models.state_space.signals import Signals
 from dcl_jax.models.state_space.structure import Structure, field_of, padded, state_space
 from dcl_jax.models.state_space.terms import Term
 from dcl_jax.runtime.devices import on_cpu
-from dcl_jax.runtime.threads import stop_if_cancelled
+from dcl_jax.runtime.effort import Effort
 
 # Sizes that structures are padded to. Each new pair compiles anew, which takes seconds.
 _STATES, _SLOTS = (4, 8, 12, 16, 24, 32, 48, 64), (24, 48, 96)
 MOST_STATES, MOST_TERMS = _STATES[-1], _SLOTS[-1]
+# Room is made at once for this many terms of each output, so that growing seldom needs a new size.
+_USUAL_TERMS = 7
 # Candidates beside the terms in use.
 _SPARE = 48
+# The operations of a round: for each row, state and slot, and for each pair of a term in use and a
+# candidate's coefficient. The last number is the cost of compiling for a further size.
+_PASS_WORK, _CHOICE_WORK, _COMPILE_WORK = 250, 2e4, 3e9
 # Runs to filter at once. A CPU gains little from more.
 CPU_RUNS, _ACCELERATOR_RUNS = 8, 64
 
@@ -42,17 +47,33 @@ class Pass(NamedTuple):
         total = float(self.correction.deviance.sum())
         return total if np.isfinite(total) else np.inf
 
+    @property
+    def is_at_step_accuracy(self) -> bool:
+        """Whether the innovations are no larger than the error of Runge-Kutta's rule.
+
+        With J the field's Jacobian, a step Δ errs by about J⁴ Δ / 120. The weights absorb that as
+        far as J is constant, so only its variation over a run counts.
+        """
+        trace = jax.device_get(self.traces[0])
+        jacobians, is_row = trace.step.jacobians[:, :, 1], trace.precision.any(-1)
+        steps = trace.step.following - trace.step.states[:, :, 0]
+        varying = jacobians - jacobians.mean(1, keepdims=True, where=is_row[..., None, None])
+        errors = varying @ (jacobians @ (jacobians @ (jacobians @ steps[..., None]))) / 120
+        sensed = errors[is_row][..., 0] @ np.asarray(self.model.sense).T
+        # The outputs are compared in their own spreads, since they may have any units.
+        spreads = self.structure.spread[: sensed.shape[1]]
+        sizes = [np.mean((each / spreads) ** 2) for each in (self.correction.innovation, sensed)]
+        return bool(sizes[0] <= sizes[1])
+
 
 def _bucket(sizes: Sequence[int], needed: int) -> int:
     return next(size for size in sizes if size >= needed)
 
 
 class Batch:
-    def __init__(
-        self, runs: list[Query], signals: Signals, rows: int, each: Callable = map
-    ) -> None:
-        """The runs are padded to `rows`. `each` maps over groups of them, maybe in threads."""
-        self.signals, self._each = signals, each
+    def __init__(self, runs: list[Runs], signals: Signals, rows: int, effort: Effort) -> None:
+        """The runs are padded to `rows`. Training on them spends the `effort`."""
+        self.signals, self.effort = signals, effort
         self.lengths = np.array([run.rows.size for run in runs])
         self.values = np.array([run.rows.params[0] for run in runs])
         self.samples = int(self.lengths.sum()) * len(signals.noise)
@@ -66,17 +87,20 @@ class Batch:
             for at in range(0, len(filled), width)
         ]
         self._present = np.arange(rows) < self.lengths[:, None]
+        self._padded_rows, self._compiled = rows * len(filled), set[tuple[int, int]]()
 
     def _map(self, function: Callable[..., Any], *more: list[Trace]) -> list[Any]:
-        stop_if_cancelled()
-        return list(self._each(lambda *x: jax.block_until_ready(function(*x)), self._groups, *more))
+        return list(map(function, self._groups, *more))
 
     def _by_run(self, groups: list[Any]) -> Any:
         return jax.tree.map(lambda *each: np.concatenate(each)[: len(self.lengths)], *groups)
 
     def filter(self, structure: Structure) -> Pass:
-        # A structure keeps room to grow, so that a round's new terms rarely need a new size.
-        sizes = _bucket(_SLOTS, len(structure.equations.terms)), _bucket(_STATES, structure.size)
+        usual = min(_USUAL_TERMS * len(structure.sense), _SLOTS[1])
+        slots = _bucket(_SLOTS, max(len(structure.equations.terms), usual))
+        sizes = slots, _bucket(_STATES, structure.size)
+        self.effort.spend(_COMPILE_WORK * (bool(self._compiled) and sizes not in self._compiled))
+        self._compiled.add(sizes)
         model = jax.device_put(state_space(structure, self.signals, *sizes))
         traces = self._map(partial(passes.filter_runs, model))
         found = self._by_run([each.correction for each in traces])
@@ -92,6 +116,12 @@ class Batch:
         by_process, by_sensor, gram = (each.sum(0) for each in found[4:])
         rows = process[:, :d], sensors, states[:, :d], values[:, : len(structure.equations.terms)]
         return Smoothed(*rows, by_process[:d, :d], by_sensor, gram[np.ix_(used, used)])
+
+    def spend_round(self, passed: Pass) -> None:
+        """Count a round of training: its passes over the rows, and its choice among the terms."""
+        (slots, basis), terms = passed.model.weights.shape, passed.structure.equations.terms
+        self.effort.spend(_PASS_WORK * self._padded_rows * passed.model.size * slots)
+        self.effort.spend(_CHOICE_WORK * len(terms) * (slots + _SPARE) * basis)
 
     def room(self, passed: Pass) -> int:
         """For candidates."""

@@ -15,6 +15,7 @@ from dcl_jax.models.state_space.leftover import leftover
 from dcl_jax.models.state_space.model import NAME, StateSpaceModel, typical_squares
 from dcl_jax.models.state_space.sampling import Sample
 from dcl_jax.models.state_space.structure import Structure, state_space
+from dcl_jax.runtime.placement import one_blas_thread
 from dcl_jax.validation.known import Known
 from dcl_jax.validation.scores import QUICK_PRIOR, Scores
 
@@ -31,9 +32,9 @@ _THIRD_ORDER = 0.5
 class Folded:
     """A trained structure, and what becomes of it without each fold."""
 
-    def __init__(self, known: Known, sample: Sample, result: Pass) -> None:
+    def __init__(self, known: Known, sample: Sample, result: Pass, seed: int) -> None:
         self._known, (self._pieces, self._batch), self._result = known, sample, result
-        self._equations = result.structure.equations
+        self._equations, self._seed = result.structure.equations, seed
         self._evidence: selection.Evidence | None = None
         try:
             evidence = self._batch.evidence(result, [])
@@ -57,6 +58,7 @@ class Folded:
         slots = max(terms + -terms % _TERM_STEP, _TERM_STEP)
         return jax.device_put(state_space(structure, self._batch.signals, slots, structure.size))
 
+    @one_blas_thread()
     def _without(self, fold: int | None) -> StateSpaceModel | None:
         """The warps, the coefficients in θ and the weights are fitted anew. None if that fails.
 
@@ -73,7 +75,7 @@ class Folded:
         best, least = None, np.inf
         with np.errstate(all="ignore"), suppress(np.linalg.LinAlgError):
             for length in _LENGTHS:
-                rng = np.random.default_rng(self._known.seed)
+                rng = np.random.default_rng(self._seed)
                 target = evidence.after_step(old, length)
                 new = selection.select(target, old, np.ones(most), most, rng)
                 tried = self._batch.filter(self._result.structure._replace(equations=new))
@@ -100,6 +102,7 @@ class Folded:
         signs = np.where(np.sum(scores.errors * added, axis=1, keepdims=True) < 0, -1, 1)
         return scores._replace(errors=np.clip(scores.errors + signs * added, -1, 1))
 
+    @one_blas_thread()
     def quick_scores(self) -> Scores:
         """One Gauss-Newton step from the truth, which needs no further pass of the filter.
 

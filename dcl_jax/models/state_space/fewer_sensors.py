@@ -8,13 +8,12 @@ import numpy as np
 
 from dcl_jax.data.channels import Channels
 from dcl_jax.data.wraps import Wraps
-from dcl_jax.models.candidates import Candidate, score
+from dcl_jax.models.candidates import Candidate, Task, score
 from dcl_jax.models.kalman import Belief
 from dcl_jax.models.state_space.field import Field
 from dcl_jax.models.state_space.form import StateSpace
 from dcl_jax.models.state_space.model import NAME, StateSpaceModel
 from dcl_jax.runtime.placement import on_host
-from dcl_jax.validation.known import Known
 from dcl_jax.validation.record import Bias
 
 # Runs on which the usual innovations are measured.
@@ -47,7 +46,7 @@ def _sensed_by(system: StateSpace, kept: Sequence[int]) -> StateSpace:
 
 @on_host()
 def on_channels(
-    member: StateSpaceModel, bias: Bias, known: Known, channels: Channels
+    member: StateSpaceModel, bias: Bias, task: Task, channels: Channels
 ) -> list[Candidate]:
     """It has seen the runs that it is tried on, so the `bias` of its cross-validation is added."""
     if channels.inputs.kept is not None:
@@ -55,14 +54,15 @@ def on_channels(
     kept = channels.outputs.kept or tuple(range(len(member.worst_squares)))
     system = jax.device_put(_sensed_by(jax.device_get(member.system), kept))
     model = StateSpaceModel(system, member.deviances, np.ones(len(kept)))
+    known = task.known
     probed = known.long_enough[:: -(-len(known.long_enough) // _PROBED_RUNS)]
-    found = [model.usual_on(known.pieces[at], known.values[at]) for at in probed]
+    found = [model.usual_on(known.piece(at), known.values[at]) for at in probed]
     deviances, squares = map(np.array, zip(*found, strict=True))
     if not np.isfinite(deviances.sum() + squares.sum()):
         return []
     usual = np.array([np.median(deviances), deviances.max()])
     model = StateSpaceModel(system, usual, np.maximum(squares.max(0), np.asarray(system.noise) / 2))
-    scores = score(known, NAME, lambda _: model)
+    scores = score(task, NAME, lambda _: model)
     added = np.array([bias.at(truth) for truth in known.truths]) / known.spans
     scores = scores._replace(errors=np.copysign(np.hypot(scores.errors, added), scores.errors))
     return [Candidate(NAME, model.least_rows, scores, lambda *_: model, True)]

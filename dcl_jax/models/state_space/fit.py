@@ -18,7 +18,7 @@ from dcl_jax.models.state_space.training import Training
 from dcl_jax.runtime.placement import on_host
 from dcl_jax.runtime.progress import progress_bar
 from dcl_jax.validation.known import Known
-from dcl_jax.validation.record import NEGLIGIBLE
+from dcl_jax.validation.rivals import has_a_chance
 
 # Polishing starts near its end, so the first is seldom met. The second is for a stopped search.
 _POLISH_ROUNDS, _SHORT_POLISH_ROUNDS = 15, 1
@@ -32,32 +32,32 @@ def state_space_candidates(task: Task) -> list[Candidate] | str:
     known, usable = task.known, usable_pieces(task.known)
     if not len(usable) or known.held_out[:, usable].all(1).any():
         return []
-    if len(known.columns.states) > MOST_STATES:
+    if known.sizes[0] > MOST_STATES:
         return f"The {NAME} takes at most {MOST_STATES} outputs, and was left out."
-    bar = progress_bar(None, "Searching structures", known.progress)
+    bar = progress_bar(None, "Searching structures", task.effort.progress)
     with bar, np.errstate(all="ignore"):
         learner = _Learner(task, bar.update)
         if not (folded := learner.learn()):
             return f"The {NAME} diverged while it was being learned, and was left out."
         is_stopped, scores = learner.is_stopped, folded.quick_scores()
         # Identifying the left-out runs compiles and runs much.
-        if not is_stopped or task.rivals().standing(scores) >= NEGLIGIBLE:
-            scores = folded.allowing_for_gaps(score(known, NAME, folded.without))
-    stopped, rows = f"the {NAME}'s structure search" * is_stopped, folded.whole.least_rows
+        if not is_stopped or has_a_chance(known, task.rivals, scores):
+            scores = folded.allowing_for_gaps(score(task, NAME, folded.without))
     fit = on_host()(lambda _, fold: folded.without(fold))
-    return [Candidate(NAME, rows, scores, fit, True, stopped)]
+    return [Candidate(NAME, folded.whole.least_rows, scores, fit, True, learner.note)]
 
 
 class _Learner:
-    """`tick` is told of each round."""
+    """`tick` is told of each round. `note` tells the user why the search was stopped, if it was."""
 
     def __init__(self, task: Task, tick: Callable) -> None:
         self._task, self._tick = task, tick
-        self._sampler, self.is_stopped = Sampler(task.known), False
+        self._sampler, self.is_stopped = Sampler(task.known, task.effort), False
+        self.note = ""
 
     def _rng(self) -> np.random.Generator:
         """A fresh one for each part, so that a search that goes on ends as an exhaustive one."""
-        return np.random.default_rng(self._task.known.seed)
+        return np.random.default_rng(self._task.effort.seed)
 
     def learn(self) -> Folded | None:
         sample, dependence = self._sampler.for_search(), _dependence(self._task.known)
@@ -66,8 +66,11 @@ class _Learner:
             return None
         if short := self._if_hopeless(search, first):
             self.is_stopped = True
+            self.note = f"The {NAME}'s search was stopped early, since it had no chance of weight."
             return short
         found = search.finish().current.structure
+        if sample.batch.effort.is_spent:
+            self.note = f"The {NAME}'s search was stopped when it had used its budget of work."
         return self._polished(found, False) or self._trained(sample, found, 0)
 
     def _if_hopeless(self, search: StructureSearch, first: Training) -> Folded | None:
@@ -77,13 +80,14 @@ class _Learner:
         so it goes on where noise limits the windows. Otherwise, if the sensors are noisy, a few
         rounds on larger structures decide.
         """
-        rivals = self._task.rivals()
+        known, rivals = self._task.known, self._task.rivals
 
         def if_behind(training: Training) -> Folded | None:
-            if rivals.are_noise_limited or search.is_white(training):
+            if not rivals or search.is_white(training):
                 return None
             short = self._polished(training.current.structure, is_stopped=True)
-            return short if short and rivals.standing(short.quick_scores()) < 1 else None
+            is_behind = short and not has_a_chance(known, rivals, short.quick_scores(), np.inf)
+            return short if is_behind else None
 
         short = if_behind(first)
         if short and search.has_noisy_sensors:
@@ -105,7 +109,7 @@ class _Learner:
                 break
         if not np.isfinite(training.cost):
             return None
-        return Folded(self._task.known, sample, training.current)
+        return Folded(self._task.known, sample, training.current, self._task.effort.seed)
 
 
 def _dependence(known: Known) -> Dependence:

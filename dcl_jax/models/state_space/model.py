@@ -5,11 +5,19 @@ from typing import Any
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jaxtyping import Array, Float
 
-from dcl_jax.data.query import Query
+from dcl_jax.data.runs import Runs
 from dcl_jax.linalg import solve_small, value_and_jacobian
-from dcl_jax.models.interface import PointEstimate, Prediction, Predictor, Residuals, Settings
+from dcl_jax.models.interface import (
+    Misfit,
+    PointEstimate,
+    Prediction,
+    Predictor,
+    Residuals,
+    Settings,
+)
 from dcl_jax.models.joint_filter import PADDING, run_filter
 from dcl_jax.models.kalman import GATE, OPEN, Belief, Correction
 from dcl_jax.models.state_space.form import StateSpace
@@ -52,22 +60,22 @@ class StateSpaceModel(Predictor):
     def dynamics(self) -> StateSpace:
         return self.system
 
-    def _problem(self, query: Query, box: Box | None, gate: float) -> Problem:
+    def _problem(self, query: Runs, box: Box | None, gate: float) -> Problem:
         query = query.in_steps(*PADDING)
         return Problem(self.system, box, query, query.lengths >= self.least_rows, gate)
 
-    def loss(self, query: Query) -> Loss:
+    def loss(self, query: Runs) -> Loss:
         # With no gate, the loss is smooth in θ.
         return InnovationLoss(self._problem(query, None, OPEN), self.deviances[0])
 
-    def estimate(self, query: Query, settings: Settings) -> PointEstimate:
+    def estimate(self, query: Runs, settings: Settings) -> PointEstimate:
         problem = self._problem(query, settings.box, GATE if settings.robust else OPEN)
         return _estimate(self, problem, settings.noise, settings.differentiable)
 
-    def residuals(self, query: Query, box: Box, unit: Float[AnyArray, " p"]) -> Residuals:
+    def residuals(self, query: Runs, box: Box, unit: Float[AnyArray, " p"]) -> Residuals:
         return _residuals(self._problem(query, box, OPEN), unit)
 
-    def predict(self, query: Query, params: Any, simulated: bool = False) -> Prediction:
+    def predict(self, query: Runs, params: Any, simulated: bool = False) -> Prediction:
         """Each output is predicted given those before it in its row."""
         problem, size = self._problem(query, None, GATE), query.rows.size
         # A filter that does not believe its sensors simulates.
@@ -75,7 +83,14 @@ class StateSpaceModel(Predictor):
         used = jnp.broadcast_to(problem.used[:size, None], errors.shape)
         return Prediction(query.outputs, -errors + query.outputs, used)
 
-    def usual_on(self, query: Query, params: Float[AnyArray, " p"]) -> tuple[Any, Any]:
+    def misfit(self, query: Runs, settings: Settings, unit: Any, own: PointEstimate) -> Misfit:
+        """The innovations of the last pass, moved to `unit` along their sensitivities."""
+        assert own.residuals is not None
+        values, sensitivities, rows, _ = own.residuals
+        innovations = (values - sensitivities @ (unit - own.unit)) * own.details
+        return Misfit.of(np.where(rows[:, None] >= 0, innovations, 0)[: query.rows.size])
+
+    def usual_on(self, query: Runs, params: Float[AnyArray, " p"]) -> tuple[Any, Any]:
         """The mean deviance of a known run, and its typical squared innovations."""
         problem = self._problem(query, None, GATE)
         found = jax.device_get(_at(problem, params, self.system.noise))
@@ -133,6 +148,7 @@ def _estimate(
         covariance = repeated(unit).covariance
     squares = typical_squares(last.correction.innovation, problem.used)
     squares /= model.worst_squares + jnp.maximum(last.noise - model.system.noise, 0)
+    residuals, deviations = _with_params_held(last, problem.used, last.estimate.mean)
     return PointEstimate(
         unit,
         covariance,
@@ -143,18 +159,23 @@ def _estimate(
         converged,
         passes * (1 + len(unit)),
         jnp.sqrt(squares.mean()),
-        residuals=_with_params_held(last, problem.used, last.estimate.mean),
+        residuals=residuals,
+        details=deviations,
     )
 
 
 @jit
 def _residuals(problem: Problem, unit: Float[AnyArray, " p"]) -> Residuals:
     prior = Belief(unit, _HELD * jnp.eye(len(unit)))
-    return _with_params_held(one_pass(problem, prior, problem.dynamics.noise), problem.used, unit)
+    passed = one_pass(problem, prior, problem.dynamics.noise)
+    return _with_params_held(passed, problem.used, unit)[0]
 
 
-def _with_params_held(passed: Pass, used: AnyArray, unit: Float[AnyArray, " p"]) -> Residuals:
-    """The whitened innovations had θ stood at `unit` throughout, and their sensitivities.
+def _with_params_held(
+    passed: Pass, used: AnyArray, unit: Float[AnyArray, " p"]
+) -> tuple[Residuals, Float[Array, "rows n"]]:
+    """The whitened innovations had θ stood at `unit` throughout, with their sensitivities, and the
+    deviations that whiten them.
 
     θ's gain is P · sensitivity / variance, and the gains also tell how its mean and P have moved.
     """
@@ -169,8 +190,9 @@ def _with_params_held(passed: Pass, used: AnyArray, unit: Float[AnyArray, " p"])
     values = innovation + jnp.sum(jacobian * apart, axis=1, keepdims=True)
     own = variance - jnp.sum(jacobian * shared, axis=1, keepdims=True)
     roots = jnp.sqrt(trust / jnp.maximum(own, _LEAST_OWN * variance))
-    return Residuals(
+    residuals = Residuals(
         (values * roots).reshape(found.innovation.shape),
         (jacobian * roots).reshape(*found.innovation.shape, p),
         jnp.where(used, jnp.arange(len(used)), -1),
     )
+    return residuals, 1 / roots.reshape(found.innovation.shape)

@@ -16,7 +16,7 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float
 
-from dcl_jax.data.query import Query
+from dcl_jax.data.runs import Runs
 from dcl_jax.linalg import select, times
 from dcl_jax.models import kalman
 from dcl_jax.models.kalman import Belief, Correction
@@ -68,7 +68,7 @@ class Averages(NamedTuple):
 
 @jit
 @partial(jax.vmap, in_axes=(None, 0))
-def filter_runs(model: StateSpace, run: Query) -> Trace:
+def filter_runs(model: StateSpace, run: Runs) -> Trace:
     """At each run's own θ."""
     weights = model.weights_at(run.rows.params[0])
 
@@ -117,7 +117,7 @@ def _information(
 @jit
 @partial(jax.vmap, in_axes=(None, None, 0, 0))
 def smooth_runs(
-    model: StateSpace, changes: Float[AnyArray, "changes d d"], run: Query, trace: Trace
+    model: StateSpace, changes: Float[AnyArray, "changes d d"], run: Runs, trace: Trace
 ) -> Smoothed:
     """Durbin and Koopman's disturbance smoother, one sensor at a time.
 
@@ -165,7 +165,7 @@ def smooth_runs(
 @jit
 @partial(jax.vmap, in_axes=(None, None, None, 0, 0))
 def linearise_runs(
-    model: StateSpace, field: Field, owners: Float[AnyArray, "d n"], run: Query, trace: Trace
+    model: StateSpace, field: Field, owners: Float[AnyArray, "d n"], run: Runs, trace: Trace
 ) -> tuple[Float[Array, "size size"], Averages]:
     """The columns are a field's terms, then each state's gain from the sensor that owns it."""
     (size, n), count, found = owners.shape, len(field.terms.rows), trace.correction

@@ -14,7 +14,7 @@ from dcl_jax.models.state_space.passes import Smoothed
 from dcl_jax.models.state_space.signals import Signals
 from dcl_jax.models.state_space.structure import Structure, padded
 from dcl_jax.models.state_space.terms import COSINE, INPUT, SINE, STATE, Coordinate, Shaped, Term
-from dcl_jax.runtime.compiling import jit
+from dcl_jax.runtime.compiling import light_jit
 from dcl_jax.runtime.numbers import SLACK, TINY
 
 # Shapes drawn for each round's pool, and the most plain factors that they are multiplied by.
@@ -259,7 +259,7 @@ class Proposer:
         return np.array(_explained(*arrays, push, some))[: len(left), : len(right)]
 
 
-@jit
+@light_jit
 def _explained(left: Any, right: Any, basis: Any, push: Any, some: Any) -> Float[Any, "left right"]:
     """What each product explains of `push`, beyond a `basis` that is given on `some` rows."""
     products = (left * push.astype(left.dtype)[None, :]) @ right.T

@@ -12,7 +12,7 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float
 
-from dcl_jax.data.query import Query
+from dcl_jax.data.runs import Runs
 from dcl_jax.linalg import map_eigenvalues, select, solve_small, zeros_like_output
 from dcl_jax.models.dynamics import Dynamics
 from dcl_jax.models.joint_filter import revised_noise, run_filter
@@ -44,7 +44,7 @@ class Problem(NamedTuple):
 
     dynamics: Dynamics
     box: Any
-    query: Query
+    query: Runs
     used: Bool[AnyArray, " rows"]
     gate: Any
 

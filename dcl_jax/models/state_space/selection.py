@@ -3,6 +3,7 @@
 It is stepwise, and reads the runs' Gram matrices alone.
 """
 
+import itertools
 from collections.abc import Sequence
 from typing import NamedTuple
 
@@ -16,6 +17,7 @@ from dcl_jax.models import polynomials
 from dcl_jax.models.state_space.form import Dependence
 from dcl_jax.models.state_space.structure import Equations
 from dcl_jax.models.state_space.terms import Term
+from dcl_jax.runtime.checks import AnyArray
 from dcl_jax.runtime.numbers import TINY
 
 # What a coefficient in θ must take off the deviance: three standard errors, and more for each
@@ -31,8 +33,9 @@ _MOST_POWER = 1.5
 _ONE_RUN = 0.7
 # Beyond this many terms, walking afresh costs more than a pass over the data.
 _FEW_TERMS = 16
-# Terms that are asked to make way in one round. Each costs a walk.
-_SWAPS = 8
+# Terms that are asked to make way in one round. Each costs a walk, of so many changes besides those
+# that bring in one term's coefficients. A longer one would only heap up poor substitutes.
+_SWAPS, _SWAP_CHANGES = 8, 6
 # Among few runs, one may have this many times its even share.
 _EVEN_SHARES = 3
 # Shares that are rounding: of what the best term explains, of a diagonal, and of the least penalty.
@@ -56,7 +59,7 @@ class Evidence(NamedTuple):
     rhs: Float[np.ndarray, "runs terms"]
     values: Float[np.ndarray, "runs p"]
 
-    def of_runs(self, kept: np.ndarray) -> "Evidence":
+    def of_runs(self, kept: AnyArray) -> "Evidence":
         return Evidence(self.terms, self.grams[kept], self.rhs[kept], self.values[kept])
 
     def of_terms(self, kept: np.ndarray) -> "Evidence":
@@ -191,11 +194,12 @@ class _Stepwise:
         return _Appraisal(active, cost, better if pays else None)
 
     def walk(self, active: Active, barred: int | None = None) -> _Appraisal:
+        """Single changes, while they pay. In place of a barred term, only a few are tried."""
         here = self.appraise(active, barred)
-        while (
-            here.better is not None
-            and (then := self.appraise(here.better, barred)).cost < here.cost
-        ):
+        for _ in itertools.count() if barred is None else range(_SWAP_CHANGES + active.shape[1]):
+            then = here if here.better is None else self.appraise(here.better, barred)
+            if not then.cost < here.cost:
+                break
             here = then
         return here
 

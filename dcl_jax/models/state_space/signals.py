@@ -6,7 +6,7 @@ from typing import NamedTuple
 import numpy as np
 from jaxtyping import Bool, Float
 
-from dcl_jax.data.query import Query
+from dcl_jax.data.runs import Runs
 from dcl_jax.data.wraps import Wraps, find_wraps
 
 # No sensor is taken to be finer than this share of its signal, which keeps the filter sound.
@@ -91,7 +91,7 @@ def _quantum(column: np.ndarray) -> float:
     )
 
 
-def read_signals(runs: Sequence[Query]) -> Signals:
+def read_signals(runs: Sequence[Runs]) -> Signals:
     samples = [run.samples[0] for run in runs]
     wraps, logged = find_wraps(samples), np.vstack(samples)
     outputs, turns = list(map(wraps.continuous, samples)), np.array(wraps.turns)

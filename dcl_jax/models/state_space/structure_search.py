@@ -16,7 +16,6 @@ from dcl_jax.models.state_space.mechanisms import mechanisms
 from dcl_jax.models.state_space.structure import Structure
 from dcl_jax.models.state_space.training import Training
 from dcl_jax.models.whiteness import WHITE
-from dcl_jax.runtime.threads import in_threads
 
 _log = logging.getLogger(__name__)
 
@@ -84,7 +83,7 @@ class StructureSearch:
         ideas = dict(self.ideas(first.current, self.tried.copy()))
         structures = [first.current.structure, *ideas.values()]
         start = partial(Training, self._batch, strictness=first.strictness)
-        trainings, rounds = in_threads(start, structures, rng.spawn(len(structures))), self.rounds
+        trainings, rounds = list(map(start, structures, rng.spawn(len(structures)))), self.rounds
         self._train(trainings, _PREVIEW_ROUNDS)
         best = self._train(sorted(trainings, key=attrgetter("cost"))[:_FINALISTS], _FINAL_ROUNDS)
         self.rounds = rounds
@@ -93,13 +92,21 @@ class StructureSearch:
     def finish(self) -> Training:
         first = self._first
         self._train([first], _ROUNDS_PER_STRUCTURE - _FIRST_ROUNDS)
+        if self._has_ended(first):
+            return first
         if best := self._with_mechanism():
             ideas = {} if self.is_white(first) else dict(self.ideas(first.current, self.tried))
             best = self.compare(ideas, best.strictness, best.cost - best.slight) or best
         best = self.add_states(best or first)
+        if self._has_ended(best):
+            return best
         best = self.compare({"refined": best.current.structure}, 1.0) or best
         is_sparse = len(best.current.structure.equations.terms) <= _SPARSE
         return self.add_states(best) if is_sparse else best
+
+    def _has_ended(self, best: Training) -> bool:
+        """No work is left, or what the model lacks is only the error of its time step."""
+        return self._batch.effort.is_spent or best.current.is_at_step_accuracy
 
     def _with_mechanism(self) -> Training | None:
         """The best that beats the first structure. Its rounds leave the others' budget whole."""
@@ -138,8 +145,10 @@ class StructureSearch:
     def compare(
         self, structures: dict[str, Structure], strictness: float, bar: float = np.inf
     ) -> Training | None:
+        if self._batch.effort.is_spent:
+            return None
         start = partial(Training, self._batch, strictness=strictness)
-        trainings = in_threads(start, structures.values(), self._rng.spawn(len(structures)))
+        trainings = list(map(start, structures.values(), self._rng.spawn(len(structures))))
         best = self._train(trainings, _ROUNDS_PER_STRUCTURE, bar)
         for name, each in zip(structures, trainings, strict=True):
             _log.info("%s: cost %.0f after %d rounds", name, each.cost, len(each.costs) - 1)
@@ -157,13 +166,14 @@ class StructureSearch:
             hopeful = [
                 t for t in trainings if not t.is_over and t.cost - _HOPELESS * t.progress < goal
             ]
-            for _ in in_threads(Training.advance, hopeful):
+            for training in hopeful:
+                training.advance()
                 self.rounds += 1
                 self._tick()
         return min((t for t in trainings if t.cost < bar), key=attrgetter("cost"), default=None)
 
     def add_states(self, best: Training) -> Training:
-        while self.rounds < _ROUNDS and not self.is_white(best):
+        while self.rounds < _ROUNDS and not (self.is_white(best) or self._has_ended(best)):
             ideas = dict(self.ideas(best.current, self.tried))
             better = self.compare(ideas, best.strictness, best.cost - best.slight)
             if better is None:

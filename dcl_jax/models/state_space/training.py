@@ -13,6 +13,7 @@ from dcl_jax.models.state_space.proposals import Proposer
 from dcl_jax.models.state_space.selection import Evidence
 from dcl_jax.models.state_space.structure import Structure
 from dcl_jax.models.state_space.terms import Term
+from dcl_jax.runtime.placement import one_blas_thread
 from dcl_jax.search.levenberg import Descent, LevenbergMarquardt
 from dcl_jax.search.loss import Quadratic
 
@@ -22,6 +23,8 @@ _log = logging.getLogger(__name__)
 _STATE_PENALTY = 20.0
 # Gains in deviance under this constant plus this share of the samples do not matter.
 _SLIGHT, _SLIGHT_SHARE = 5.0, 1e-3
+# At the accuracy of the time step, a round must take this share off the innovations' variance.
+_BRISK = 0.1
 # Rounds over which progress is measured. Proposals are random, so one may well bring nothing.
 _PATIENCE = 3
 # Terms for each output.
@@ -112,8 +115,17 @@ class Training:
 
     @property
     def is_over(self) -> bool:
-        return not (np.isfinite(self.cost) and self.progress > self.slight)
+        """The work is spent, or the rounds gain little, or only the time step limits the model."""
+        if self._batch.effort.is_spent or not (
+            np.isfinite(self.cost) and self.progress > self.slight
+        ):
+            return True
+        has_slowed = (
+            len(self.costs) > 1 and self.costs[-2] - self.cost < _BRISK * self._batch.samples
+        )
+        return has_slowed and self.current.is_at_step_accuracy
 
+    @one_blas_thread()
     def advance(self) -> None:
         batch = self._batch
         with np.errstate(all="ignore"):
@@ -124,6 +136,7 @@ class Training:
                 candidates = proposer.propose(batch.room(self.current))
                 self._step_equations(batch.evidence(self.current, candidates))
             self.costs.append(self._cost(self.current))
+        batch.spend_round(self.current)
         _log.debug("  %.0f, %d terms", self.cost, len(self.current.structure.equations.terms))
 
     def _step(self, kind: str, attempt: Callable[[float, int], Structure]) -> None:

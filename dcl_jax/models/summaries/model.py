@@ -8,7 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
-from dcl_jax.data.query import Query
+from dcl_jax.data.runs import Runs
 from dcl_jax.models.interface import PointEstimate, Prediction, Predictor, Residuals, Settings
 from dcl_jax.models.polynomials import LOWEST, Axes
 from dcl_jax.models.summaries.novelty import novelty
@@ -65,7 +65,7 @@ class Summaries(Predictor):
     def least_rows(self) -> int:
         return least_rows(self.rows, self.segment)
 
-    def _statistics(self, query: Query) -> Statistics:
+    def _statistics(self, query: Runs) -> Statistics:
         """Of each run that is long enough. One of several known lengths is cut into such parts."""
         xp, (ages, lengths) = namespace(self, query), map(np.asarray, (query.ages, query.lengths))
         parts = [
@@ -81,7 +81,7 @@ class Summaries(Predictor):
         found = [statistics_of(scaled[part], self.segment) for part in kept]
         return Statistics(*map(xp.stack, zip(*found, strict=True)))
 
-    def regress(self, asked: Statistics, n: int) -> tuple[Float[Any, " p"], Float[Any, " p"]]:
+    def _regress(self, asked: Statistics, n: int) -> tuple[Float[Any, " p"], Float[Any, " p"]]:
         """θ and its variance, from the parts of one query with `n` outputs."""
         xp, size = namespace(self, asked), len(self.axes.centre)
         each = [jax.tree.map(lambda field, at=at: field[at], self.processes) for at in range(size)]
@@ -94,15 +94,15 @@ class Summaries(Predictor):
         params, gains = self.axes.params(xp.sum(shares * positions, axis=0).clip(LOWEST, -LOWEST))
         return params, xp.sum(shares * (shares * noise + added), axis=0) * gains**2
 
-    def _read(self, query: Query) -> tuple[Any, Any]:
+    def _read(self, query: Runs) -> tuple[Any, Any]:
         own = self if is_traced((self, query)) else jax.device_get(self)
-        return own.regress(own._statistics(query), query.outputs.shape[1])
+        return own._regress(own._statistics(query), query.outputs.shape[1])
 
-    def loss(self, query: Query) -> DirectLoss:
+    def loss(self, query: Runs) -> DirectLoss:
         params, variances = self._read(query)
         return DirectLoss(params, 1 / variances)
 
-    def estimate(self, query: Query, settings: Settings) -> PointEstimate:
+    def estimate(self, query: Runs, settings: Settings) -> PointEstimate:
         (params, variances), box = self._read(query), settings.box
         xp = namespace(params, box)
         spans = xp.where(box.span > 0, box.span, xp.inf)
@@ -112,11 +112,11 @@ class Summaries(Predictor):
             unit, xp.diag(variances), variances, variances, blind, is_finite, True, 1
         )
 
-    def residuals(self, query: Query, box: Box, unit: Float[AnyArray, " p"]) -> Residuals:
+    def residuals(self, query: Runs, box: Box, unit: Float[AnyArray, " p"]) -> Residuals:
         shape = query.outputs.shape
         return Residuals(np.zeros(shape), np.zeros((*shape, len(unit))), np.full(shape[0], -1))
 
-    def predict(self, query: Query, params: Any, simulated: bool = False) -> Prediction:
+    def predict(self, query: Runs, params: Any, simulated: bool = False) -> Prediction:
         return Prediction(query.outputs, query.outputs, np.zeros(query.outputs.shape, bool))
 
 

@@ -4,13 +4,19 @@ Within a family, each statistic is scaled by how well it follows the parameter a
 amplitudes and the noise maximise the marginal likelihood, which so chooses among the families.
 """
 
+from functools import partial
 from typing import Any, NamedTuple
 
+import jax
+import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Float
+from jax.scipy.linalg import cho_solve
+from jaxtyping import Array, Bool, Float
 
+from dcl_jax.models.hyperparameters import most_likely
 from dcl_jax.models.summaries.statistics import Statistics
 from dcl_jax.runtime.checks import AnyArray, namespace
+from dcl_jax.runtime.compiling import light_jit
 from dcl_jax.runtime.numbers import SLACK, TINY
 
 # In units of a family's total variance. A narrower kernel learns the levels, and not the gaps.
@@ -21,7 +27,7 @@ _LEFT = 0.05
 _USUAL_NOISE, _LEAST_NOISE = 0.05, 1e-3
 # The prior on the amplitudes' logarithms: its precision, and its limits.
 _PRECISION, _LIMITS = 0.1, (-14, 6)
-_MOST_STEPS = 25
+_MOST_EVALUATIONS = 30
 
 
 class Process(NamedTuple):
@@ -40,52 +46,84 @@ class Process(NamedTuple):
     noise: Float[AnyArray, "*p"]
 
     def __call__(self, known: Statistics, asked: Statistics) -> Float[Any, " asked"]:
-        return self.offset + self.amplitudes @ (_kernels(self.gains, known, asked) @ self.weights)
+        centres = Statistics(*(family.mean(0) for family in known))
+        kernels = _kernels(self.gains, centres, known, asked)
+        return self.offset + self.amplitudes @ (kernels @ self.weights)
 
 
-def _kernels(gains: Statistics, known: Statistics, asked: Statistics) -> Any:
+def _kernels(gains: Statistics, centres: Statistics, known: Statistics, asked: Statistics) -> Any:
     xp, found = namespace(gains, known, asked), []
-    for gain, old, new in zip(gains, known, asked, strict=True):
-        centre = old.mean(0, keepdims=True)
-        a, b = (((each - centre) * gain[None]).reshape(len(each), -1) for each in (new, old))
+    for gain, centre, old, new in zip(gains, centres, known, asked, strict=True):
+        a, b = (((each - centre[None]) * gain[None]).reshape(len(each), -1) for each in (new, old))
         products = a @ b.T
         squares = xp.sum(a**2, axis=1)[:, None] + xp.sum(b**2, axis=1)[None, :] - 2 * products
         found += [products, _SQUARED_WIDTH * xp.exp(-squares / (2 * _SQUARED_WIDTH))]
     return xp.stack(found)
 
 
-def _gain(family: Float[np.ndarray, "runs k channels"], targets: np.ndarray) -> np.ndarray:
-    """The squared gains go with each statistic's signal-to-noise ratio, and sum to 1."""
-    spread = family.std(0)
-    inverse = 1 / np.where(spread > SLACK, spread, np.inf)
-    explained = (np.tensordot(targets, family - family.mean(0), 1) * inverse / len(targets)) ** 2
-    ratios = np.sqrt(explained / (1 - explained + _LEFT))
-    return np.sqrt(ratios / (ratios.sum() + TINY)) * inverse
+@light_jit
+def gains_and_kernels(
+    known: Statistics, targets: Float[AnyArray, " runs"], is_kept: Bool[AnyArray, " runs"]
+) -> tuple[Statistics, Float[Array, "kernels runs runs"]]:
+    """The gains that the kept runs give, and the kernels between all runs.
+
+    A family's squared gains go with its statistics' signal-to-noise ratios, and sum to 1.
+    """
+    shares, gains, centres = is_kept / is_kept.sum(), [], []
+    for family in known:
+        centres.append(jnp.tensordot(shares, family, 1))
+        centred = family - centres[-1][None]
+        spread = jnp.sqrt(jnp.tensordot(shares, centred**2, 1))
+        inverse = 1 / jnp.where(spread > SLACK, spread, jnp.inf)
+        explained = (jnp.tensordot(shares * targets, centred, 1) * inverse) ** 2
+        ratios = jnp.sqrt(explained / (1 - explained + _LEFT))
+        gains.append(jnp.sqrt(ratios / (ratios.sum() + TINY)) * inverse)
+    return Statistics(*gains), _kernels(Statistics(*gains), Statistics(*centres), known, known)
 
 
-def fit_process(known: Statistics, values: Float[np.ndarray, " runs"]) -> Process:
-    from scipy.optimize import minimize  # Slow to import, and only a fit needs it.
+def _usual_logs(kernels: int) -> np.ndarray:
+    return np.log([*[1 / kernels] * kernels, _USUAL_NOISE])
 
-    size, identity = values.std(), np.eye(len(values))
-    targets = (values - values.mean()) / (size + TINY)
-    gains = Statistics(*(_gain(np.asarray(family), targets) for family in known))
-    kernels = np.concatenate([_kernels(gains, known, known), identity[None]])
-    usual = np.log([*[1 / (len(kernels) - 1)] * (len(kernels) - 1), _USUAL_NOISE])
 
-    def covariance(logs: np.ndarray) -> np.ndarray:
-        # The constant kernel lets the offset be learned.
-        return np.tensordot(np.exp(logs), kernels, 1) + 1 + _LEAST_NOISE * identity
+@light_jit
+@partial(jax.value_and_grad, has_aux=True)
+def cost_and_gradient(
+    logs: Float[AnyArray, " amplitudes"],
+    kernels: Float[AnyArray, "kernels runs runs"],
+    targets: Float[AnyArray, " runs"],
+    is_kept: Bool[AnyArray, " runs"],
+) -> tuple[Float[Array, ""], Float[Array, "runs runs"]]:
+    """The negative log posterior of the kernels' amplitudes and the noise, on the kept runs.
 
-    def cost(logs: np.ndarray) -> tuple[float, np.ndarray]:
-        inverse = np.linalg.inv(matrix := covariance(logs))
-        weights, prior = inverse @ targets, _PRECISION * (logs - usual)
-        deviance = targets @ weights + np.linalg.slogdet(matrix)[1] + prior @ (logs - usual)
-        by_logs = np.exp(logs) * np.tensordot(kernels, inverse - np.outer(weights, weights), 2)
-        return deviance / 2, by_logs / 2 + prior
+    The inverse of their covariance comes with it. The other runs stand alone in that matrix.
+    """
+    variances, identity = jnp.exp(logs), jnp.eye(len(targets))
+    # The constant kernel lets the offset be learned.
+    covariance = jnp.tensordot(variances[:-1], kernels, 1) + 1
+    covariance += (variances[-1] + _LEAST_NOISE) * identity
+    are_both_kept = is_kept[:, None] & is_kept[None, :]
+    factor = jnp.linalg.cholesky(jnp.where(are_both_kept, covariance, identity))
+    deviance = targets @ cho_solve((factor, True), targets) + 2 * jnp.log(jnp.diag(factor)).sum()
+    prior = _PRECISION * jnp.sum((logs - _usual_logs(len(kernels))) ** 2)
+    return (deviance + prior) / 2, cho_solve((factor, True), identity)
 
-    limits, options = [_LIMITS] * len(usual), {"maxiter": _MOST_STEPS}
-    logs = minimize(cost, usual, jac=True, method="L-BFGS-B", bounds=limits, options=options).x
-    inverse = np.linalg.inv(covariance(logs))
-    weights = size * inverse @ targets
-    offset, noise = values.mean() + weights.sum(), np.mean((weights / np.diag(inverse)) ** 2)
-    return Process(gains, np.exp(logs[:-1]), weights, np.asarray(offset), np.asarray(noise))
+
+def fit_process(
+    known: Statistics, values: Float[np.ndarray, " runs"], is_kept: Bool[np.ndarray, " runs"]
+) -> tuple[Process, Float[np.ndarray, " runs"]]:
+    """The process that the kept runs give, and its estimate for every run."""
+    mean, size = values[is_kept].mean(), values[is_kept].std()
+    targets = is_kept * (values - mean) / (size + TINY)
+    gains, kernels = gains_and_kernels(known, targets, is_kept)
+
+    def objective(logs: np.ndarray) -> tuple[Array, Array]:
+        (cost, _), gradient = cost_and_gradient(logs, kernels, targets, is_kept)
+        return cost, gradient
+
+    limits = np.tile(_LIMITS, (len(kernels) + 1, 1)).astype(float)
+    logs = most_likely(objective, _usual_logs(len(kernels)), limits, _MOST_EVALUATIONS)
+    inverse = np.asarray(cost_and_gradient(logs, kernels, targets, is_kept)[0][1])
+    amplitudes, weights = np.exp(logs[:-1]), size * inverse @ targets
+    offset, noise = mean + weights.sum(), np.mean((weights / np.diag(inverse))[is_kept] ** 2)
+    process = Process(gains, amplitudes, weights, np.asarray(offset), np.asarray(noise))
+    return jax.device_get(process), offset + amplitudes @ (np.asarray(kernels) @ weights)

@@ -1,26 +1,33 @@
 """What a window is regressed on: itself, and Gaussian bumps over its leading components."""
 
-from collections.abc import Sequence
+from functools import partial
 from typing import Any, NamedTuple
 
+import jax
 import jax.numpy as jnp
-import numpy as np
-from jaxtyping import Array, Float
+from jaxtyping import Array, Float, Int
 
-from dcl_jax.models.windows.layout import Layout
-from dcl_jax.models.windows.regressors import Regressors
+from dcl_jax.models.ridge import pivoted_cholesky, whitened
+from dcl_jax.models.windows.layout import BLOCKS
+from dcl_jax.models.windows.regressors import TILE, Regressors, Spans
 from dcl_jax.runtime.checks import AnyArray
-from dcl_jax.runtime.compiling import jit
+from dcl_jax.runtime.compiling import jit, light_jit
 
-# Bumps can fill only a few dimensions, and the solves cost their cube. With 60, measured machines
-# are identified about 6% worse.
+# Bumps can fill only a few dimensions, and the solves cost the cube of their number. With half
+# as many, the windows' errors on simulated rigs are a quarter larger.
 COMPONENTS, CENTRES = 6, 100
 # A bump that the others explain to within this variance would only add rounding error.
 _LEAST_PIVOT = 1e-7
 # Variation below this share of a column's size is the rounding of the running sums.
 _ROUNDING = 1e-11
-# Half whitened: the small components count, but their noise does not take over.
+# The components are half whitened. The small ones then count, but their noise does not take over.
 _WHITENING = 0.25
+
+
+def _bumps(points: AnyArray, centres: AnyArray) -> Array:
+    """Points lie a few widths from the origin, so expanding the square cancels nothing."""
+    squares = jnp.sum(points**2, axis=1)[:, None] + jnp.sum(centres**2, axis=1)[None, :]
+    return jnp.exp(points @ centres.T - squares / 2)
 
 
 class Features(NamedTuple):
@@ -44,10 +51,7 @@ class Features(NamedTuple):
     def __call__(self, rows: Float[AnyArray, "*rows read"], whitening: Any = None) -> Array:
         centred = jnp.reshape(rows, (-1, len(self.shift))) - self.shift[None, :]
         windows, targets = centred[:, : self.columns], centred[:, self.columns :]
-        points = windows @ self.projection
-        # Points lie a few widths from the origin, so expanding the square cancels nothing.
-        halves = jnp.sum(points**2, axis=1)[:, None] + jnp.sum(self.centres**2, axis=1)[None, :]
-        bumps = jnp.exp(points @ self.centres.T - halves / 2)
+        bumps = _bumps(windows @ self.projection, self.centres)
         bumps = bumps if whitening is None else bumps @ whitening
         parts = (
             jnp.ones((len(bumps), 1)),
@@ -60,74 +64,75 @@ class Features(NamedTuple):
 
 @jit
 def block_grams(
-    windows: Regressors, features: Features, whitening: Float[AnyArray, "centres centres"]
-) -> Float[Array, "blocks expanded expanded"]:
-    """Each block's mean of z zᵀ, where z holds whitened regressors and targets."""
+    windows: Regressors,
+    counts: Int[AnyArray, " runs"],
+    features: Features,
+    whitening: Float[AnyArray, "centres centres"],
+) -> Float[Array, "runs blocks expanded expanded"]:
+    """The mean of z zᵀ over each block of each run, where z holds the regressors and the targets.
 
-    def moments(tile: Array, roots: Array) -> Array:
-        weighted = features(tile, whitening) * roots[:, :, None]
-        return jnp.einsum("kra,krb->kab", weighted, weighted)
+    `counts` are the numbers of windows in the runs, one after another.
+    """
+    size = features.size + len(features.target_gain)
 
-    return windows.block_means(moments)
+    def of_run(run: tuple[Array, Array]) -> Array:
+        def add(index: Array, total: Array) -> Array:
+            tile, roots = windows.tile(*run, index * TILE)
+            weighted = features(tile, whitening) * roots[:, :, None]
+            return total + jnp.einsum("kra,krb->kab", weighted, weighted)
 
+        tiles = -(-run[1] // (BLOCKS * TILE))
+        return jax.lax.fori_loop(0, tiles, add, jnp.zeros((BLOCKS, size, size)))
 
-def _inverse_spread(values: np.ndarray, sizes: np.ndarray) -> np.ndarray:
-    spread = values.std(0)
-    return 1 / np.where(spread > _ROUNDING * sizes, spread, np.inf)
-
-
-def _choose_centres(
-    points: Float[np.ndarray, "rows components"], rng: np.random.Generator
-) -> tuple[np.ndarray, np.ndarray]:
-    """Randomly pivoted Cholesky: the centres, and the matrix that whitens their bumps."""
-    factor, rest = np.zeros((CENTRES, len(points))), np.ones(len(points))
-    halves, pivots = np.sum(points**2, axis=1) / 2, list[int]()
-    while len(pivots) < CENTRES and rest.any():
-        odds = np.cumsum(rest)
-        pivot = int(np.searchsorted(odds, rng.random() * odds[-1], side="right"))
-        column = np.exp(points @ points[pivot] - halves - halves[pivot])
-        column -= factor[: len(pivots), pivot] @ factor[: len(pivots)]
-        factor[len(pivots)] = column / np.sqrt(rest[pivot])
-        rest -= factor[len(pivots)] ** 2
-        rest[rest < _LEAST_PIVOT] = 0
-        pivots.append(pivot)
-    count = len(pivots)
-    whitening = np.zeros((CENTRES, CENTRES))
-    whitening[:count, :count] = np.linalg.inv(np.triu(factor[:count, pivots]))
-    return points[np.resize(pivots, CENTRES)], whitening
+    return jax.lax.map(of_run, (jnp.cumsum(counts) - counts, counts))
 
 
+def _inverse_spread(centred: AnyArray, sizes: AnyArray) -> Array:
+    spread = jnp.sqrt(jnp.mean(centred**2, axis=0))
+    return 1 / jnp.where(spread > _ROUNDING * sizes, spread, jnp.inf)
+
+
+@partial(light_jit, static_argnames="n")
 def choose_features(
-    sample: Float[np.ndarray, "rows read"],
-    layout: Layout,
-    turns: Sequence[float],
-    m: int,
-    rng: np.random.Generator,
-) -> tuple[Features, Float[np.ndarray, "centres centres"]]:
-    """Features scaled to a sample of the regressor matrix, and the whitening of their bumps."""
-    n, shift = len(turns), sample.mean(0)
-    (windows, targets), sizes = np.split(sample - shift, [-n], axis=1), np.abs(sample).max(0)
-    outputs, inputs = n * (len(layout.output_edges) - 1), m * (len(layout.input_edges) - 1)
+    sample: Float[AnyArray, "rows read"],
+    spans: Spans,
+    odds: Float[AnyArray, "centres rows"],
+    n: int,
+) -> tuple[Features, Float[Array, "centres centres"]]:
+    """Features scaled to a sample of the regressor matrix, and the whitening of their bumps.
+
+    `odds` are the random numbers of `pivoted_cholesky`, and `n` is the number of outputs.
+    """
+    shift, sizes = sample.mean(0), jnp.abs(sample).max(0)
+    sizes += jnp.where(spans.references < 0, 0, sizes[spans.references])
+    centred = sample - shift[None]
+    windows, gains = centred[:, :-n], _inverse_spread(centred, sizes)
+    own_gains, channels = gains[:-n], jnp.where(spans.rates > 0, -1, spans.channels)[:-n]
 
     # The spans of one channel share a scale, so that the components keep its shape over time.
-    gains = _inverse_spread(windows, sizes[:-n])
-    for spans in (gains[:outputs].reshape(-1, n), gains[outputs:][:inputs].reshape(-1, m or 1)):
-        spans[:] = np.where(spans > 0, np.where(spans > 0, spans, np.inf).min(0, initial=np.inf), 0)
-
-    # Neighbouring spans are nearly equal, and a ridge would crush the difference that matters.
-    mixing = np.diag(gains)
-    mixing[:outputs, :outputs] = np.eye(outputs) - np.eye(outputs, k=n)
-    mixing[:, :outputs] *= _inverse_spread(windows @ mixing[:, :outputs], sizes[:outputs])
-
-    scaled = windows * gains
-    variances, axes = np.linalg.eigh(scaled.T @ scaled / len(scaled))
-    leading = np.flatnonzero(variances > _ROUNDING)[::-1][:COMPONENTS]
-    projection = np.zeros((len(gains), COMPONENTS))
-    projection[:, : len(leading)] = (
-        gains[:, None] * axes[:, leading] / variances[leading] ** _WHITENING
+    are_alike = (
+        (channels[:, None] == channels[None]) & (channels >= 0)[None] & (own_gains > 0)[None]
     )
-    projection /= layout.width * np.sqrt(np.sqrt(variances[leading]).sum() or 1.0)
-    centres, whitening = _choose_centres(windows @ projection, rng)
-    levels = sizes[:n] if layout.ahead else 0
-    target_gain = _inverse_spread(targets, sizes[-n:] + levels)
-    return Features(shift, mixing, projection, centres, target_gain), whitening
+    shared = jnp.minimum(own_gains, jnp.where(are_alike, own_gains[None], jnp.inf).min(1))
+
+    # An output's neighbouring spans are nearly equal, and a ridge would crush the difference that
+    # matters. So each but the newest enters as its difference from the next newer one.
+    is_output = (channels >= 0) & (channels < n)
+    differences = jnp.eye(len(channels)) - jnp.eye(len(channels), k=n) * is_output[None]
+    scales = jnp.where(is_output, _inverse_spread(windows @ differences, sizes[:-n]), shared)
+
+    scaled = windows * shared[None]
+    variances, axes = jnp.linalg.eigh(scaled.T @ scaled / len(scaled))
+    variances, axes = variances[-COMPONENTS:], axes[:, -COMPONENTS:]
+    # A bump is about as wide as the windows' spread.
+    is_real = variances > _ROUNDING
+    spread = jnp.sqrt(jnp.maximum(jnp.sum(jnp.sqrt(is_real * variances)), _ROUNDING))
+    lengths = jnp.where(is_real, variances, jnp.inf) ** _WHITENING * spread
+    projection = shared[:, None] * axes / lengths[None]
+
+    points = windows @ projection
+    pivots, factor = pivoted_cholesky(
+        lambda at: _bumps(points, points[at][None])[:, 0], jnp.ones(len(points)), _LEAST_PIVOT, odds
+    )
+    features = Features(shift, differences * scales[None], projection, points[pivots], gains[-n:])
+    return features, whitened(factor[:, pivots], jnp.eye(len(pivots))).T

@@ -1,17 +1,14 @@
 """Which rows a window reads, and the ladder of windows that are cross-validated.
 
 A window holds means over spans that widen with age. That averages noise, and keeps hidden states
-and dead time in view. One shape is tried at every time scale and horizon that the runs allow, and
-the other shapes where that does best: the scale matters far more than the shape.
+and dead time in view. A long and a short window are tried at every time scale and horizon that the
+runs allow.
 """
 
 import itertools
 from dataclasses import dataclass
 
 import numpy as np
-from jaxtyping import Float
-
-from dcl_jax.runtime.lazy import lazy
 
 # A recording is scored in this many blocks, so that a disturbed part of it counts for less.
 BLOCKS = 8
@@ -20,8 +17,9 @@ _LONG_PAST = 0, 1, 2, 3, 4, 5, 6, 8, 10, 13, 17, 23, 32
 _SHORT_PAST = 0, 1, 2, 4
 # Between one stride and the next. The spans of neighbouring scales then overlap well.
 _SCALE_RATIO = 3
-# With many channels the spans are fewer, to keep about this many columns.
-_MOST_COLUMNS = 130
+# With many channels the spans are fewer, to keep about the usual number of columns. They fall below
+# a few only to keep the most.
+_USUAL_COLUMNS, _MOST_COLUMNS, _FEW_SPANS = 48, 130, 4
 # In strides: no outputs at all, the next one, and one far enough for a slow effect to show.
 _HORIZONS = 0, 1, 4
 
@@ -34,14 +32,12 @@ class Layout:
         stride: rows in the narrowest span.
         ahead: 0 reads no outputs at all, as suits a force that its inputs alone explain.
         same_row: also read the input logged beside the predicted row, which may act within it.
-        width: of the Gaussian kernel, in units of the windows' spread.
     """
 
     stride: int
     past: tuple[int, ...]
     ahead: int
     same_row: bool
-    width: float
 
     @property
     def scale(self) -> tuple[int, int]:
@@ -66,12 +62,12 @@ class Layout:
     def least_rows(self) -> int:
         return self.span + BLOCKS * self.hop
 
-    @lazy
+    @property
     def output_edges(self) -> np.ndarray:
         """In rows before the predicted one, as are the input edges."""
         return self.lead + self.stride * np.array(self.past if self.ahead else self.past[:1])
 
-    @lazy
+    @property
     def input_edges(self) -> np.ndarray:
         coming = np.arange(0, self.lead, self.stride)
         earlier = self.lead + self.stride * np.array(self.past[:-1])
@@ -79,8 +75,7 @@ class Layout:
 
     def __str__(self) -> str:
         back = f"{self.stride * self.past[-1]} back"
-        read = f"window {back}, {self.lead} ahead" if self.ahead else f"inputs {back}"
-        return read if self.width == 1 else f"{read}, wide"
+        return f"window {back}, {self.lead} ahead" if self.ahead else f"inputs {back}"
 
 
 def _thinned(past: tuple[int, ...], spans: int) -> tuple[int, ...]:
@@ -91,40 +86,16 @@ def _thinned(past: tuple[int, ...], spans: int) -> tuple[int, ...]:
 
 def ladder(rows: int, n: int, m: int) -> list[Layout]:
     """The layouts that leave at least half of a run of this many rows to predict."""
-    spans = max(_MOST_COLUMNS // (n + m), 1)
-    shapes = [(_LONG_PAST, 1.0), (_LONG_PAST, 2.0), (_SHORT_PAST, 1.0)]
+    spans = max(_USUAL_COLUMNS // (n + m), min(_MOST_COLUMNS // (n + m), _FEW_SPANS), 1)
     strides = itertools.takewhile(lambda s: s < rows, (_SCALE_RATIO**k for k in itertools.count()))
     layouts = [
         # Under feedback the same row's input gives the output away, so one shape does without it.
-        Layout(stride, _thinned(past, spans), ahead, (ahead, width) != (1, 2.0), width)
+        Layout(stride, _thinned(past, spans), ahead, (ahead, past) != (1, _LONG_PAST))
         for stride in strides
-        for past, width in shapes
+        for past in (_LONG_PAST, _SHORT_PAST)
         for ahead in _HORIZONS
         # With no inputs either, only the outputs' level is left to read, and once is enough.
         if ahead or m or (stride, past) == (1, _SHORT_PAST)
     ]
     usable = [each for each in layouts if max(2 * each.span, each.least_rows) <= rows]
     return list(dict.fromkeys(usable))
-
-
-def first_round(layouts: list[Layout], has_inputs: bool) -> list[Layout]:
-    """The first shape at each scale, or the one that suits feedback, where there is one."""
-    chosen: dict[tuple[int, int], Layout] = {}
-    for each in layouts:
-        if each.scale not in chosen or (has_inputs and not each.same_row):
-            chosen[each.scale] = each
-    return list(chosen.values())
-
-
-def second_round(
-    layouts: list[Layout], tried: list[Layout], merits: Float[np.ndarray, "tried p"]
-) -> list[Layout]:
-    """The other shapes at the better half of the scales, and one for the shortest queries."""
-    rest, chosen = [each for each in layouts if each not in tried], set[Layout]()
-    for column in merits.T:
-        ranked = (tried[at].scale for at in np.argsort(-column, kind="stable"))
-        shapes = [own for scale in ranked if (own := [e for e in rest if e.scale == scale])]
-        chosen.update(itertools.chain(*shapes[: -(-len(shapes) // 2)]))
-        finest = next((own for own in shapes if own[0].stride == 1), [])
-        chosen.update(sorted(finest, key=lambda each: each.least_rows)[:1])
-    return [each for each in rest if each in chosen]

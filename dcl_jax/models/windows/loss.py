@@ -100,7 +100,7 @@ def minimise(
         return terms(along.lower + along.span * unit, exponents)
 
     held, points = jax.lax.stop_gradient(products), jnp.asarray(quasi_random(size))
-    scanned = jax.vmap(lambda unit: jnp.log(_block_losses(held, basis(unit))).sum())(points)
+    scanned = jax.vmap(lambda unit: _block_losses(held, basis(unit)).prod())(points)
     solver = in_unit_cube(partial(_quadratic, held, basis), _MOST_STEPS, _TOLERANCE)
     point, local, *_ = end = solver.run(points[jnp.argmin(scanned)])
     if differentiable:

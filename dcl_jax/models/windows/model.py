@@ -10,7 +10,7 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float, Int
 
-from dcl_jax.data.query import Query
+from dcl_jax.data.runs import Runs
 from dcl_jax.linalg import solve_small, value_and_jacobian
 from dcl_jax.models.interface import PointEstimate, Prediction, Predictor, Residuals, Settings
 from dcl_jax.models.polynomials import Axes, terms
@@ -19,8 +19,8 @@ from dcl_jax.models.windows.layout import BLOCKS, Layout
 from dcl_jax.models.windows.loss import WindowLoss, minimise
 from dcl_jax.models.windows.random_coefficients import without_departures
 from dcl_jax.models.windows.regressors import Regressors, is_target, regressors_of
-from dcl_jax.runtime.checks import AnyArray
-from dcl_jax.runtime.compiling import jit
+from dcl_jax.runtime.checks import AnyArray, namespace
+from dcl_jax.runtime.compiling import jit, light_jit
 from dcl_jax.runtime.devices import map_blocks
 from dcl_jax.search.box import Box
 
@@ -76,35 +76,35 @@ class Window(Predictor):
     def least_rows(self) -> int:
         return self.layout.least_rows
 
-    def can_read(self, query: Query) -> bool:
+    def can_read(self, query: Runs) -> bool:
         return bool(is_target(query, self.layout).sum() >= BLOCKS)
 
-    def _read(self, query: Query) -> tuple[Regression, Regressors]:
+    def _read(self, query: Runs) -> tuple[Regression, Regressors]:
         columns = self.regression.features.columns
         return self.regression, regressors_of(query, self.layout, self.turns, columns)
 
-    def loss(self, query: Query) -> WindowLoss:
+    def loss(self, query: Runs) -> WindowLoss:
         own, products = self.regression, _products(*self._read(query), self.departures)
         return WindowLoss(products, own.exponents, own.axes, own.shares.mean(1))
 
-    def estimate(self, query: Query, settings: Settings) -> PointEstimate:
+    def estimate(self, query: Runs, settings: Settings) -> PointEstimate:
         own, regressors = self._read(query)
         products = _products(own, regressors, self.departures)
         return _estimate(own, products, regressors.count, settings)
 
-    def residuals(self, query: Query, box: Box, unit: Float[AnyArray, " p"]) -> Residuals:
+    def residuals(self, query: Runs, box: Box, unit: Float[AnyArray, " p"]) -> Residuals:
         """Of the weightiest variant."""
         return _residuals(*self._read(query), box, unit)._replace(lead=self.layout.lead)
 
-    def predict(self, query: Query, params: Any, simulated: bool = False) -> Prediction:
+    def predict(self, query: Runs, params: Any, simulated: bool = False) -> Prediction:
         """Of the outputs' mean over the stride that ends with each transition."""
         if simulated:
             raise ValueError(f"A {self.layout} cannot simulate. Leave loss at its default.")
-        means, errors, is_read = _errors(*self._read(query), params)
+        means, errors, is_read = jax.device_get(_errors(*self._read(query), params))
         inside = (query.ages >= self.layout.span - 2) & (query.ages < query.lengths - 1)
-        used, size = inside[:, None] & is_read[None, :], query.rows.size
-        measured = jnp.where(used, means[:size], query.outputs)
-        return Prediction(measured, measured - jnp.where(used, errors[:size], 0), used)
+        used, size, xp = inside[:, None] & is_read[None, :], query.rows.size, namespace(errors)
+        measured = xp.where(used, means[:size], query.outputs)
+        return Prediction(measured, measured - xp.where(used, errors[:size], 0), used)
 
 
 @jit
@@ -124,7 +124,7 @@ def _products(
     return jax.vmap(lambda each: without_departures(each, len(own.exponents)))(products)
 
 
-@jit
+@light_jit
 def _estimate(own: Regression, products: Array, count: Any, settings: Settings) -> PointEstimate:
     if not settings.robust:  # With every block made alike, the loss is plain least squares.
         products = jnp.repeat(products.mean(1, keepdims=True), BLOCKS, axis=1)
@@ -150,10 +150,10 @@ def _estimate(own: Regression, products: Array, count: Any, settings: Settings) 
 
 
 def _apply(own: Regression, windows: Regressors, rows: AnyArray, weights: Array) -> Array:
-    read = windows.reader()
-    return map_blocks(
-        lambda some: jnp.tensordot(own.features(read(some)), weights, 1), rows, 4 * len(weights)
-    )
+    def of_block(some: Array) -> Array:
+        return jnp.tensordot(own.features(windows.read(some)), weights, 1)
+
+    return map_blocks(of_block, rows, 4 * len(weights))
 
 
 @jit
@@ -170,10 +170,10 @@ def _errors(own: Regression, windows: Regressors, params: AnyArray) -> tuple[Arr
 
     Where a variant reads one output alone, its error is that given the others.
     """
-    rows, n = 1 + jnp.arange(len(windows.targets)), len(windows.turns)
+    rows, n = 1 + jnp.arange(len(windows.targets)), len(own.features.target_gain)
     whitening = own.features.target_gain[:, None] * own.leading[-n:, 0]
     is_read = jnp.diag(whitening) != 0
     colouring = solve_small(jnp.where(is_read[None, :], whitening, jnp.eye(n)), jnp.eye(n))[0]
     levels = windows.spans._replace(references=jnp.full_like(windows.spans.references, -1))
     targets = eqx.tree_at(lambda each: each.spans, windows, jax.tree.map(lambda x: x[-n:], levels))
-    return targets.reader()(rows), _apply(own, windows, rows, own.at(params) @ colouring), is_read
+    return targets.read(rows), _apply(own, windows, rows, own.at(params) @ colouring), is_read

@@ -8,58 +8,50 @@ from jaxtyping import Float, Int
 from dcl_jax.data.wraps import find_turns
 from dcl_jax.models import polynomials
 from dcl_jax.models.polynomials import Axes
-from dcl_jax.models.windows.features import CENTRES
+from dcl_jax.models.windows.features import CENTRES, COMPONENTS
 from dcl_jax.models.windows.layout import BLOCKS, Layout
 from dcl_jax.models.windows.regressors import window_columns
-from dcl_jax.runtime.threads import usual_workers
 from dcl_jax.validation.known import Known
 
-# Each layout takes a dozen factorisations of this size at most.
-_MOST_UNKNOWNS = 1400
+# The highest degree in θ. It is lowered until the normal equations have at most so many unknowns.
+_DEGREE, _MOST_UNKNOWNS = 3, 1400
 # Up to this many outputs are also tried alone, since one may show θ and another only disturb.
 _MOST_ALONE = 8
-# Copies of the normal equations alive at once: in one solve, and in all threads.
-_SOLVING, _COPIES = 5, 20
-# Of the memory: for the blocks' Gram matrices, and as much for their sums over each run.
-_KEPT_SHARE = 0.22
+# The copies that are alive at once: of the normal equations, and of each run's Gram matrix.
+_NORMAL_COPIES, _GRAM_COPIES = 8, 2 * BLOCKS + 4
 
 
 class Plan(NamedTuple):
+    """
+    Attributes:
+        turns: each output's full turn if it is an angle that wraps, and otherwise 0.
+        columns, centres: the sizes that every layout's window and bumps are padded to.
+        counts: the number of polynomial terms up to the first, second and third degree.
+        channels: each row weighs the whitened outputs that a variant reads.
+    """
+
     turns: tuple[float, ...]
     columns: int
+    centres: int
     axes: Axes
     exponents: Int[np.ndarray, "terms p"]
-    degrees: list[int]
-    # Rows: the whitened outputs that each variant reads.
+    counts: Int[np.ndarray, " degrees"]
     channels: Float[np.ndarray, "choices n"]
-    kept_floats: float
-    # Whether there is room for the blocks of the layouts in hand, and for all layouts' sums.
-    holds_blocks: bool
-    holds_sums: bool
-    workers: int
-
-    @property
-    def counts(self) -> list[int]:
-        """Of the terms, up to each degree."""
-        return [int(np.sum(self.exponents.sum(1) <= degree)) for degree in self.degrees]
 
     def design(self, values: Any) -> np.ndarray:
         return polynomials.terms(self.axes.position(values), self.exponents)
 
 
-def make_plan(known: Known, layouts: list[Layout]) -> Plan:
-    n, m, _ = known.columns.sizes
-    turns = find_turns([run for piece in known.pieces for run in piece.samples])
-    columns = max(window_columns(layout, turns, m) for layout in layouts)
-    size = 1 + columns + CENTRES
-    unknowns = min(_MOST_UNKNOWNS, int(np.sqrt(known.most_floats / _COPIES)))
-    degrees = polynomials.choose_degrees(known.values, unknowns // size)
-    exponents = polynomials.exponents_up_to(degrees[-1], np.asarray(known.box.span > 0))
+def make_plan(known: Known, layouts: list[Layout], most_floats: float) -> Plan:
+    """A small memory lowers the number of bumps and the degree."""
+    (n, m, _), turns = known.sizes, find_turns(known.runs.samples)
+    columns = max(COMPONENTS, *(window_columns(layout, turns, m) for layout in layouts))
+    affordable = int(np.sqrt(most_floats / (_GRAM_COPIES * len(known.lengths))))
+    centres = int(np.clip(affordable - 1 - columns - n, COMPONENTS, CENTRES))
+    unknowns = min(_MOST_UNKNOWNS, int(np.sqrt(most_floats / _NORMAL_COPIES)))
+    degree = polynomials.choose_degree(known.values, _DEGREE, unknowns // (1 + columns + centres))
+    exponents = polynomials.exponents_up_to(degree, np.asarray(known.box.span > 0))
+    counts = np.sum(exponents.sum(1) <= np.arange(1, _DEGREE + 1)[:, None], axis=1)
     channels = np.vstack([np.full(n, 1 / n), np.eye(n)[: n * (1 < n <= _MOST_ALONE)]])
-    kept, runs, floats = _KEPT_SHARE * known.most_floats, len(known.pieces), (size + n) ** 2
-    in_hand = runs * (BLOCKS + 2) + _SOLVING * len(exponents) ** 2
-    room = int((known.most_floats - 2 * kept) // (in_hand * floats))
-    memory = kept, room > 0, len(layouts) * runs * floats <= kept
-    workers = max(min(room, usual_workers()), 1)
     axes = polynomials.choose_axes(known.values)
-    return Plan(turns, columns, axes, exponents, degrees, channels, *memory, workers)
+    return Plan(turns, columns, centres, axes, exponents, counts, channels)

@@ -6,15 +6,18 @@ minimises its mean squared residual plus |a|², so a change along them is not ta
 The best a is linear in the polynomial terms of θ, which leaves the loss a polynomial.
 """
 
-from collections.abc import Sequence
+from functools import partial
+from typing import NamedTuple
 
+import jax
 import jax.numpy as jnp
-import numpy as np
 from jaxtyping import Array, Bool, Float
 
 from dcl_jax.linalg import solve_small
+from dcl_jax.models.ridge import ridge_regression
 from dcl_jax.runtime.checks import AnyArray
-from dcl_jax.runtime.numbers import SLACK, TINY
+from dcl_jax.runtime.compiling import light_jit
+from dcl_jax.runtime.numbers import SLACK
 
 COMPONENTS = 10
 # A run's departure is shrunk by this share of the pooled Gram matrix, where it shows little itself.
@@ -25,39 +28,47 @@ _PENALTY = 1e-2
 _RIDGE = 1e-7
 
 
+class Corrections(NamedTuple):
+    """What each run alone would do to any weights.
+
+    Attributes:
+        operators: for each run, the matrix from the weights to its own correction of them.
+        metric: the pooled Gram matrix, which measures a correction by its effect on the residuals.
+    """
+
+    operators: Float[AnyArray, "runs regressors expanded"]
+    metric: Float[AnyArray, "regressors regressors"]
+
+
+@partial(light_jit, static_argnames="n")
+def corrections_of(grams: Float[AnyArray, "runs expanded expanded"], n: int) -> Corrections:
+    metric = grams.mean(0)[:-n, :-n] + _RIDGE * jnp.eye(grams.shape[1] - n)
+
+    def of_run(gram: Array) -> Array:
+        regression = ridge_regression(gram[:-n, :-n] + _SHRINKAGE * metric, gram[:-n], 0.0)
+        return regression.solve(regression.projected)
+
+    return Corrections(jax.lax.map(of_run, grams), metric)
+
+
+@light_jit
 def principal_departures(
-    grams: Float[np.ndarray, "runs expanded expanded"],
-    weights: Float[np.ndarray, "runs fits expanded n"],
-    kept: Bool[np.ndarray, "fits runs"],
-) -> Sequence[Float[np.ndarray, "expanded components n"]]:
-    """The U_j of several fits, from each one's `weights` at each run's θ, and the runs that it
-    learned from. The fits share one factorisation for each run."""
-    from scipy.linalg import cho_factor, cho_solve  # Identification does without it.
+    corrections: Corrections,
+    design: Float[AnyArray, "runs terms"],
+    is_kept: Bool[AnyArray, " runs"],
+    weights: Float[AnyArray, "expanded terms n"],
+) -> Float[Array, "expanded components n"]:
+    """The U_j of a fit that learned these weights from the kept runs.
 
-    runs, fits, size, n = weights.shape
-    # The first regressor is 1, so its square is a run's total weight.
-    pooled = np.tensordot(1 / (runs * grams[:, 0, 0]), grams, 1)[:-n, :-n]
-    pooled.flat[:: size - n + 1] += _RIDGE
-    departures = np.empty((fits, runs, size - n, n))
-    for run, (gram, own) in enumerate(zip(grams, weights, strict=True)):
-        factor = cho_factor(gram[:-n, :-n] + _SHRINKAGE * gram[0, 0] * pooled, check_finite=False)
-        solved = cho_solve(factor, gram[:-n] @ np.hstack(own), check_finite=False)
-        departures[:, run] = solved.reshape(-1, fits, n).swapaxes(0, 1)
-    return [_components(each[own], pooled) for each, own in zip(departures, kept, strict=True)]
-
-
-def _components(
-    departures: Float[np.ndarray, "runs regressors n"],
-    metric: Float[np.ndarray, "regressors regressors"],
-) -> Float[np.ndarray, "expanded components n"]:
-    """Scaled so that the penalty is |a|². Those that too few runs leave undetermined are 0."""
-    runs, size, n = departures.shape
-    weighted = np.tensordot(departures, metric, (1, 0)).swapaxes(1, 2)
-    variances, axes = np.linalg.eigh(np.tensordot(departures, weighted, ((1, 2), (1, 2))))
-    leading = np.flatnonzero(variances > SLACK * variances[-1] + TINY)[::-1][:COMPONENTS]
-    found = np.zeros((size + n, COMPONENTS, n))
-    found[:size, : len(leading)] = np.einsum("rj,ren->ejn", axes[:, leading], departures)
-    return found / np.sqrt(_PENALTY * runs)
+    They are scaled so that the penalty is |a|². Those that too few runs leave undetermined are 0.
+    """
+    at_truths = jnp.einsum("rt,etn->ren", design * is_kept[:, None], weights)
+    departures = corrections.operators @ at_truths
+    products = jnp.einsum("ren,ef,sfn->rs", departures, corrections.metric, departures)
+    variances, axes = jnp.linalg.eigh(products)
+    leading = (axes * (variances > SLACK * variances[-1])[None])[:, -COMPONENTS:]
+    found = jnp.einsum("rj,ren->ejn", leading, departures) / jnp.sqrt(_PENALTY * is_kept.sum())
+    return jnp.pad(found, ((0, weights.shape[2]), (0, COMPONENTS - found.shape[1]), (0, 0)))
 
 
 def without_departures(

@@ -16,9 +16,12 @@ from dcl_jax.models.windows.layout import Layout
 from dcl_jax.models.windows.regressors import Spans, newest_window, spans_of
 from dcl_jax.runtime.checks import AnyArray
 from dcl_jax.runtime.compiling import jit
+from dcl_jax.runtime.devices import padded_length
 
 # Of an output's trained range: a recursion that leaves it by more has gone unstable, and is held.
 _HELD = 1.0
+# A forecast's steps are padded to one length in each octave, and to at least so many.
+FORECAST_PADDING = 1, 64
 
 
 class Recursion(eqx.Module):
@@ -40,7 +43,7 @@ class Recursion(eqx.Module):
     errors: Float[AnyArray, "variants steps n"]
 
     def signals(
-        self, outputs: Float[np.ndarray, "past n"], inputs: Float[np.ndarray, "all m"]
+        self, outputs: Float[AnyArray, "past n"], inputs: Float[AnyArray, "all m"]
     ) -> tuple[Float[np.ndarray, "span channels"], Float[np.ndarray, "steps m"]]:
         """The latest rows, and the input beside each row to come. Before a short past the machine
         is taken to have rested, and the last input is held."""
@@ -59,7 +62,11 @@ class Recursion(eqx.Module):
         margins = np.where(self.turns, np.inf, _HELD * np.ptp(self.ranges, axis=0))
         basis = terms(self.axes.position(np.asarray(params)), np.asarray(self.exponents))
         shared = self.features, spans, self.turns, self.ranges, margins
-        return np.asarray(_simulate(*shared, self.weights, latest, inputs, basis))
+        steps = inputs.shape[1]
+        inputs = inputs[
+            :, np.minimum(np.arange(padded_length(steps, *FORECAST_PADDING)), steps - 1)
+        ]
+        return np.asarray(_simulate(*shared, self.weights, latest, inputs, basis))[:, :, :steps]
 
 
 @partial(jit, static_argnames="turns")

@@ -10,10 +10,10 @@ import numpy as np
 from jaxtyping import Float
 
 from dcl_jax.data.wraps import unwrap
-from dcl_jax.models.windows.features import CENTRES
 from dcl_jax.models.windows.layout_fit import LayoutFit
 from dcl_jax.models.windows.recursion import Recursion
 from dcl_jax.runtime.numbers import TINY
+from dcl_jax.runtime.placement import one_blas_thread
 
 _RIDGES = 1e-7, 1e-4, 1e-2
 # Forecasts in each fold, and their most steps. They go at most a quarter of a run ahead.
@@ -24,31 +24,33 @@ _GOLDEN = (5**0.5 - 1) / 2
 
 def _variants(fit: LayoutFit, fold: int | None) -> Float[np.ndarray, "variants regressors terms n"]:
     """The linear ones, and then those with bumps."""
-    n, sums, counts = len(fit.plan.turns), fit.sampled_sums(), [1, *fit.plan.counts[:2]]
-    bumps, linear = np.s_[-n - CENTRES : -n], sums.copy()
+    plan, n = fit.plan, len(fit.plan.turns)
+    bumps, linear = np.s_[-n - plan.centres : -n], np.array(fit.grams)
     linear[:, bumps], linear[:, :, bumps] = 0, 0
-    found = np.concatenate([fit.solve(each, fold, _RIDGES, counts) for each in (linear, sums)])
-    found[:, bumps] = np.einsum("ab,vbtn->vatn", fit.basis[1], found[:, bumps])
+    counts = np.append(1, plan.counts[:2])
+    solved = [fit.solve(grams, fold, _RIDGES, counts) for grams in (linear, fit.grams)]
+    found = np.concatenate(np.concatenate(solved))
+    found[:, bumps] = np.einsum("ab,vbtn->vatn", fit.whitening, found[:, bumps], optimize=True)
     # These give whitened residuals, which are 0 at the prediction.
     return -found[:, :-n] @ np.linalg.inv(found[:, None, -n:, 0])
 
 
+@one_blas_thread()
 def fit_recursion(fit: LayoutFit) -> Recursion:
     """`fit` is of a layout that predicts the next row. The best variant is kept, the best
     linear one, and the best plain ARX model, which no wrong θ can mislead."""
-    known, plan, layout = fit.known, fit.plan, fit.layout
-    pooled = np.vstack([piece.outputs for piece in known.pieces])
+    known, plan, layout = fit.task.known, fit.plan, fit.layout
+    pooled = known.runs.outputs
     ranges, steps = np.stack([pooled.min(0), pooled.max(0)]), min(known.shortest_test // 4, _STEPS)
     weights, squares = _variants(fit, None), []
     unknown = np.zeros((len(weights), steps, len(plan.turns)))
-    parts = fit.basis[0], plan.axes, plan.exponents, weights, ranges, unknown
+    parts = fit.features, plan.axes, plan.exponents, weights, ranges, unknown
     whole = Recursion(layout, plan.turns, *parts)
     for fold in np.unique(known.tests[:, 1]).tolist():
         own, cases = known.tests[known.tests[:, 1] == fold, 0], []
         for case in range(_CASES):
-            at = own[case * len(own) // _CASES]
-            piece = known.pieces[at]
-            run = piece.stretch(int(piece.lengths.argmax()), piece.longest)
+            at = int(own[case * len(own) // _CASES])
+            run = known.longest_run(at)
             now = layout.span + int(case * _GOLDEN % 1 * (run.longest - layout.span - steps))
             signals = whole.signals(run.previous[: now + 1], run.rows.controls[: now + steps])
             truth = unwrap(run.previous[now : now + steps + 1], plan.turns)[1:]

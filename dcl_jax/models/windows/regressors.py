@@ -9,18 +9,18 @@ import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Float, Int
+from jaxtyping import Array, Bool, Float, Int
 
-from dcl_jax.data.query import Query
+from dcl_jax.data.runs import Runs
 from dcl_jax.data.wraps import unwrap
 from dcl_jax.linalg import zeros_like_output
 from dcl_jax.models.windows.layout import BLOCKS, Layout
 from dcl_jax.runtime.checks import AnyArray, namespace
 
 # Windows of each block that are formed at once, which bounds the memory.
-_TILE = 32
+TILE = 32
 # Empty tiles are skipped, so one compiled length can serve many.
-_PADDING = 1, 1024
+PADDING = 1, 1024
 
 
 class Spans(NamedTuple):
@@ -66,75 +66,89 @@ def spans_of(layout: Layout, turns: tuple[float, ...], m: int, columns: int) -> 
     return Spans(*table[:4].astype(int), *table[4:])
 
 
-def is_target(query: Query, layout: Layout) -> Any:
+def is_target(query: Runs, layout: Layout) -> Any:
     """The rows whose first sample a window predicts. None crosses from one run into the next."""
     return (query.ages >= layout.span - 1) & ((query.lengths - 1 - query.ages) % layout.hop == 0)
 
 
 class Regressors(eqx.Module):
-    """The windows of a query. The first `count` of `targets` are the rows that they predict."""
+    """The windows of some runs. The first `count` of `targets` are the rows that they predict.
 
-    signals: Float[AnyArray, "rows channels"]
+    Attributes:
+        sums: the running sums of each channel's departure from its `origin`, which keeps a large
+            offset from costing digits. The last channel is all zeros.
+    """
+
+    sums: Float[AnyArray, "edges channels"]
+    origin: Float[AnyArray, " channels"]
     targets: Int[AnyArray, " rows"]
     count: Any
     spans: Spans
-    turns: tuple[float, ...] = eqx.field(static=True)
+    has_angles: bool = eqx.field(static=True)
 
-    def reader(self) -> Callable[[Any], Float[AnyArray, "windows read"]]:
-        """From predicted rows to their rows of the regressor matrix."""
-        xp = namespace(self)
-        spans, spare = self.spans, (0.0,) * (self.signals.shape[1] - len(self.turns))
-        table = xp.pad(unwrap(self.signals, self.turns + spare), ((0, 0), (0, 1)))
-        # Summing departures from the first row keeps a large offset from costing digits.
-        sums = xp.cumsum(xp.pad(table - table[:1], ((1, 0), (0, 0))), axis=0)
+    def read(self, rows: Int[AnyArray, " windows"]) -> Float[AnyArray, "windows read"]:
+        """The rows of the regressor matrix that predict these rows."""
+        xp, spans = namespace(self, rows), self.spans
+        sums, origin = xp.asarray(self.sums), xp.asarray(self.origin)
+        late, early = (
+            sums[xp.maximum(rows[:, None] + 1 - edge[None], 0), spans.channels[None]]
+            for edge in (spans.newer, spans.older)
+        )
+        means = (late - early) / (spans.older - spans.newer)[None] + origin[None, spans.channels]
+        means -= xp.where(spans.references[None] < 0, 0, means[:, spans.references])
+        if not self.has_angles:
+            return means
+        waves = xp.sin(means * spans.rates[None] + spans.phases[None])
+        return xp.where(spans.rates[None] > 0, waves, means)
 
-        def read(rows: Any) -> Any:
-            late, early = (
-                sums[xp.maximum(rows[:, None] + 1 - edge[None], 0), spans.channels[None]]
-                for edge in (spans.newer, spans.older)
-            )
-            means = (late - early) / (spans.older - spans.newer)[None] + table[:1, spans.channels]
-            means -= xp.where(spans.references[None] < 0, 0, means[:, spans.references])
-            if not any(self.turns):
-                return means
-            waves = xp.sin(means * spans.rates[None] + spans.phases[None])
-            return xp.where(spans.rates[None] > 0, waves, means)
-
-        return read
+    def tile(
+        self, first: Any, count: Any, skipped: Any
+    ) -> tuple[Float[Array, "blocks tile read"], Float[Array, "blocks tile"]]:
+        """Some windows from each block of the `count` that begin at `first`, and the root of each
+        window's share of its block. The first `skipped` of each block are left out."""
+        edges = first + jnp.arange(BLOCKS + 1) * count // BLOCKS
+        sizes, within = jnp.maximum(jnp.diff(edges), 1)[:, None], skipped + jnp.arange(TILE)[None]
+        rows = jnp.asarray(self.targets)[edges[:-1, None] + jnp.minimum(within, sizes - 1)]
+        windows = jnp.reshape(self.read(rows.ravel()), (BLOCKS, TILE, -1))
+        return windows, jnp.sqrt((within < sizes) / sizes.astype(float))
 
     def block_means(self, moments: Callable[[Array, Array], Array]) -> Array:
-        """The sum over tiles of `moments(windows, roots)`. Both have the axes (block, window), and
-        the squared roots are each window's share of its block."""
-        read, edges = self.reader(), jnp.arange(BLOCKS + 1) * self.count // BLOCKS
-        sizes = jnp.maximum(jnp.diff(edges), 1)[:, None]
+        """The sum of `moments` over all tiles, in a loop that reverse-mode autodiff accepts."""
 
-        def of_tile(first: Any) -> Array:
-            within = first + jnp.arange(_TILE)[None, :]
-            rows = jnp.asarray(self.targets)[edges[:-1, None] + jnp.minimum(within, sizes - 1)]
-            windows = jnp.reshape(read(rows.ravel()), (BLOCKS, _TILE, -1))
-            return moments(windows, jnp.sqrt((within < sizes) / sizes.astype(float)))
+        def of_tile(skipped: Any) -> Array:
+            return moments(*self.tile(0, self.count, skipped))
 
-        def add(total: Array, first: Array) -> tuple[Array, None]:
-            needed = first < sizes.max()
-            return jax.lax.cond(needed, lambda: total + of_tile(first), lambda: total), None
+        def add(total: Array, skipped: Array) -> tuple[Array, None]:
+            needed = skipped * BLOCKS < self.count
+            return jax.lax.cond(needed, lambda: total + of_tile(skipped), lambda: total), None
 
-        firsts = jnp.arange(0, -(-len(self.targets) // BLOCKS), _TILE)
-        return jax.lax.scan(add, zeros_like_output(of_tile, 0), firsts)[0]
+        tiles = jnp.arange(0, -(-len(self.targets) // BLOCKS), TILE)
+        return jax.lax.scan(add, zeros_like_output(of_tile, 0), tiles)[0]
 
 
-def regressors_of(
-    query: Query, layout: Layout, turns: tuple[float, ...], columns: int
+def _regressors(
+    signals: Float[AnyArray, "rows channels"],
+    is_predicted: Bool[AnyArray, " rows"],
+    spans: Spans,
+    turns: tuple[float, ...],
 ) -> Regressors:
-    query, xp = query.in_steps(*_PADDING), namespace(query)
-    chosen, inputs = is_target(query, layout), query.rows.controls
-    targets = namespace(chosen).argsort(~chosen, stable=True)
-    spans = spans_of(layout, turns, inputs.shape[1], columns)
-    return Regressors(xp.hstack([query.previous, inputs]), targets, chosen.sum(), spans, turns)
+    xp, spare = namespace(signals), (0.0,) * (signals.shape[1] - len(turns))
+    table = xp.hstack([unwrap(signals, turns + spare), xp.zeros((len(signals), 1))])
+    sums = xp.cumsum(xp.vstack([table[:1], table]) - table[:1], axis=0)
+    targets = namespace(is_predicted).argsort(~is_predicted, stable=True)
+    return Regressors(sums, table[0], targets, is_predicted.sum(), spans, any(turns))
+
+
+def regressors_of(runs: Runs, layout: Layout, turns: tuple[float, ...], columns: int) -> Regressors:
+    runs = runs.in_steps(*PADDING)
+    signals = namespace(runs).hstack([runs.previous, runs.rows.controls])
+    spans = spans_of(layout, turns, runs.rows.sizes[1], columns)
+    return _regressors(signals, is_target(runs, layout), spans, turns)
 
 
 def newest_window(
     signals: Float[AnyArray, "rows channels"], spans: Spans, turns: tuple[float, ...]
 ) -> Float[AnyArray, " read"]:
     """The row of the regressor matrix that predicts the last of these rows."""
-    last = np.array([len(signals) - 1])
-    return Regressors(signals, np.arange(len(signals)), 1, spans, turns).reader()(last)[0]
+    windows = _regressors(signals, np.ones(len(signals), bool), spans, turns)
+    return windows.read(windows.targets[-1:])[0]

@@ -7,8 +7,7 @@ from jaxtyping import Bool, Float
 
 from dcl_jax.data.recordings import Rows
 from dcl_jax.models.one_step.low_rank.accumulate import Features
-from dcl_jax.models.one_step.low_rank.held_out import HeldOut
-from dcl_jax.models.one_step.low_rank.ridge import expand
+from dcl_jax.models.one_step.low_rank.held_out import HeldOut, expand
 from dcl_jax.runtime.numbers import TINY
 
 # Draws are independent between states. What a basis lacks is not: position and velocity err

@@ -1,86 +1,83 @@
-"""Centres by blocked, randomly pivoted Cholesky, which also yields the features' whitening.
+"""The centres, by a randomly pivoted Cholesky factorisation that works in blocks.
 
-The pool of candidates is bounded, whatever the data. Compiling would take longer than this does.
+Thousands of centres may be needed. Each block draws some candidates in proportion to their
+unexplained variance and pivots among those, so that most of the work is in matrix products.
 """
 
-import dataclasses
+from functools import partial
 from typing import Any
 
+import jax
+import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Float, Int
+from jaxtyping import Array, Float, Int
 
 from dcl_jax.models.one_step.form import Basis
-from dcl_jax.runtime.threads import stop_if_cancelled
+from dcl_jax.models.ridge import pivoted_cholesky, whitened
+from dcl_jax.runtime.checks import AnyArray
+from dcl_jax.runtime.compiling import light_jit
 
-# Pivots at a time, which makes the updates matrix products.
-_BLOCK = 128
-# Candidates for them. Many that are drawn together turn out to be alike.
-_PROPOSALS = 3 * _BLOCK
+# The pivots in a block, and the candidates for them. Many that are drawn together are alike.
+_BLOCK, _PROPOSALS = 128, 384
 # A pivot smaller than this share of its diagonal entry is rounding error.
 _LEAST_PIVOT = 1e-14
 
-
-def _keep_centres(basis: Basis, index: Int[np.ndarray, " kept"]) -> Basis:
-    return dataclasses.replace(
-        basis,
-        state_centres=basis.state_centres[index],
-        control_centres=basis.control_centres[index],
-        param_centres=basis.param_centres[index],
-    )
+_whitened = light_jit(whitened)
 
 
-def pivoted_cholesky(
-    pool: Basis, tolerance: float, most: int, rng: np.random.Generator
-) -> tuple[Int[np.ndarray, " rank"], Float[np.ndarray, "rank rank"]]:
-    """Pivots among the pool's centres, and their lower triangular factor.
+@light_jit
+def _diagonal(pool: Basis) -> Float[Array, " pool"]:
+    return jax.vmap(lambda at: pool.between_centres(at, at)[0, 0])(jnp.arange(pool.rank)[:, None])
 
-    Stops at `most` pivots, or once no centre's unexplained variance exceeds `tolerance`.
-    """
-    from scipy.linalg import lapack, solve_triangular  # Identification does without SciPy.
-    from scipy.spatial.distance import cdist
 
-    points, inputs = np.hstack([pool.state_centres, pool.param_centres]), pool.control_centres
-    residual = np.polyval(pool.control_powers[::-1], np.sum(inputs**2, axis=1))
-    floors, most = np.maximum(tolerance, _LEAST_PIVOT * residual), min(most, pool.rank)
-    factor, pivots = np.zeros((most, pool.rank)), list[int]()
-
-    def unexplained(rows: np.ndarray, columns: Any) -> np.ndarray:
-        kernel = np.exp(-cdist(points[rows], points[columns], "sqeuclidean"))
-        kernel *= np.polyval(pool.control_powers[::-1], inputs[rows] @ inputs[columns].T)
-        return kernel - factor[: len(pivots), rows].T @ factor[: len(pivots), columns]
-
-    for _ in range(-(-most // _BLOCK)):
-        stop_if_cancelled()
-        if not len(left := np.flatnonzero(residual > floors)):
-            break
-        # Drawing in proportion to the residual follows the data; pure greed chases its outliers.
-        scores = np.log(residual[left]) + rng.gumbel(size=len(left))
-        proposed = left[np.argsort(-scores)[:_PROPOSALS]]
-        gram = unexplained(proposed, proposed)
-        lower, order, rank, _ = lapack.dpstrf(gram, tol=floors[proposed].min(), lower=True)
-        new = proposed[order[: min(rank, _BLOCK, most - len(pivots))] - 1]
-        new = new[np.cumprod(np.diag(lower)[: len(new)] ** 2 > floors[new]) > 0]
-        own = np.tril(lower[: len(new), : len(new)])
-        columns = solve_triangular(own, unexplained(new, np.s_[:]), lower=True, check_finite=False)
-        columns[:, new] = own.T
-        factor[len(pivots) :][: len(new)] = columns
-        residual -= np.sum(columns**2, axis=0)
-        residual[new] = 0
-        pivots += new.tolist()
-    return np.array(pivots, int), np.tril(factor[: len(pivots), pivots].T)
+@partial(light_jit, donate_argnums=1)
+def add_pivots(
+    pool: Basis,
+    factor: Float[AnyArray, "most pool"],
+    first: Any,
+    proposed: Int[AnyArray, " proposals"],
+    floors: Float[AnyArray, " proposals"],
+) -> tuple[Float[Array, "most pool"], Int[Array, " block"], Float[Array, " pool"]]:
+    """The factor with one more block of rows from `first` on, those rows' pivots, and the variance
+    that they explain. A pivot is -1 where no proposal was left."""
+    known = factor[:, proposed]
+    gram = pool.between_centres(proposed, proposed) - known.T @ known
+    greedy = jnp.ones((_BLOCK, len(proposed)))
+    chosen, among = pivoted_cholesky(lambda at: gram[at], jnp.diag(gram), floors, greedy)
+    pivots, at_pivots = jnp.asarray(proposed)[chosen], among[:, chosen]
+    rest = pool.between_centres(pivots, np.s_[:]) - known[:, chosen].T @ factor
+    rows, is_used = whitened(at_pivots, rest), jnp.diag(at_pivots) > 0
+    # The smallest pivots are near rounding, so their own entries are not computed a second time.
+    rows = rows.at[:, jnp.where(is_used, pivots, pool.rank)].set(jnp.triu(at_pivots), mode="drop")
+    factor = jax.lax.dynamic_update_slice(factor, rows, (first, 0))
+    return factor, jnp.where(is_used, pivots, -1), jnp.sum(rows**2, axis=0)
 
 
 def choose_centres(
     pool: Basis, tolerance: float, most: int, seed: int, multiple: int = 1
-) -> tuple[Basis, Float[np.ndarray, "rank rank"]]:
+) -> tuple[Basis, Float[Array, "rank rank"]]:
     """A basis on some of the pool's centres, and the lower triangular matrix that whitens it.
 
-    The rank is rounded up to a `multiple` with centres that the whitening ignores, so that
-    nearby ranks share compiled code.
+    It stops at `most` centres, or once no unexplained variance exceeds `tolerance`. The rank is
+    rounded up to a `multiple` with centres that the whitening ignores, so that nearby ranks share
+    compiled code.
     """
-    from scipy.linalg import solve_triangular
-
-    pivots, lower = pivoted_cholesky(pool, tolerance, most, np.random.default_rng(seed))
-    spare = -len(pivots) % multiple if len(pivots) else multiple
-    whitening = solve_triangular(lower, np.eye(len(pivots)), lower=True)
-    return _keep_centres(pool, np.pad(pivots, (0, spare))), np.pad(whitening, (0, spare))
+    rng, unexplained = np.random.default_rng(seed), np.array(_diagonal(pool))
+    floors, most = np.maximum(tolerance, _LEAST_PIVOT * unexplained), min(most, pool.rank)
+    pivots = np.full(most + -most % _BLOCK, -1)
+    factor = jax.device_put(np.zeros((len(pivots), pool.rank)))
+    for first in range(0, most, _BLOCK):
+        if not (is_left := unexplained > floors).any():
+            break
+        proposed = np.argsort(-(is_left * unexplained) / rng.standard_exponential(pool.rank))
+        proposed = proposed[:_PROPOSALS]
+        limits = np.where(is_left, floors, np.inf)[proposed]
+        factor, *found = add_pivots(pool, factor, first, proposed, limits)
+        new, explained = jax.device_get(found)
+        pivots[first : first + _BLOCK], unexplained = new, unexplained - explained
+        unexplained[new[new >= 0]] = 0
+    used = np.flatnonzero(pivots >= 0)[:most]
+    spare = -len(used) % multiple if len(used) else multiple
+    at_pivots = np.pad(np.asarray(factor)[np.ix_(used, pivots[used])], (0, spare))
+    whitening = _whitened(at_pivots, np.eye(len(at_pivots)))
+    return pool.with_centres(np.pad(pivots[used], (0, spare))), whitening

@@ -7,13 +7,13 @@ from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
-from jaxtyping import Float
 
 from dcl_jax.data.channels import Channels, OnChannels, OnKeptChannels
 from dcl_jax.data.columns import Columns, coordinate_names, name_columns
 from dcl_jax.data.recordings import Rows, concatenate_rows, require_same_sizes, too_short
 from dcl_jax.data.stream import as_source, chunks
 from dcl_jax.runtime.checks import as_positive, require_count
+from dcl_jax.runtime.effort import Effort
 from dcl_jax.runtime.memory import FLOAT_BYTES, block_bytes
 
 # Candidates for the centres. A few for each centre let the pivots choose well.
@@ -32,77 +32,73 @@ _BLOCK_ROWS = 64, 8192
 
 @dataclass(frozen=True)
 class Choices:
-    """`widths` and `centres` are as the user gave them, until `laid_out` for the data's columns.
+    """The arguments of `fit` that shape the one-step model. Each is None if it was left open."""
 
-    `are_given` says whether the user set any of them.
-    """
+    physics: Callable[..., Any] | None = None
+    kernel: Any = None
+    widths: Any = None
+    ridge: Any = None
+    rank: int | None = None
+    centres: Any = None
+    control_degree: int | None = None
 
-    physics: Callable[..., Any] | None
-    widths: Any
-    ridge: float | None
-    centres: Any
-    control_degree: int | None
-    most_floats: float
-    most_rank: int
-    block_rows: int
-    seed: int
-    progress: bool | None
-    are_given: bool
+    def __post_init__(self) -> None:
+        if self.control_degree is not None:
+            require_count(self.control_degree, "control_degree")
+        if self.ridge is not None:
+            as_positive(self.ridge, 1, "ridge")
+        if self.kernel is not None and self.widths is not None:
+            raise ValueError("A kernel brings its own widths. Give kernel or widths, but not both.")
 
-    @classmethod
-    def checked(
-        cls,
-        physics: Callable[..., Any] | None,
-        widths: Any,
-        ridge: Any,
-        rank: int | None,
-        centres: Any,
-        control_degree: int | None,
-        memory_gb: float,
-        seed: int,
-        progress: bool | None,
-    ) -> "Choices":
-        require_count(seed, "seed", 0)
-        if control_degree is not None:
-            require_count(control_degree, "control_degree")
-        limits = _floats_in(memory_gb), *budget(memory_gb, rank)
-        ridge = None if ridge is None else float(as_positive(ridge, 1, "ridge")[0])
-        own = physics, widths, ridge, centres, control_degree
-        return cls(*own, *limits, seed, progress, any(each is not None for each in (*own, rank)))
+    @property
+    def are_given(self) -> bool:
+        return any(value is not None for value in vars(self).values())
 
-    def laid_out(self, columns: Columns, delays: int) -> "Choices":
-        """With the centres as rows, and one width per coordinate: NaN where it is to be learned."""
-        n, m, _ = columns.sizes
-        centres = None if self.centres is None else self._affordable_centres(columns, delays)
-        require_same_sizes(columns.sizes, columns.sizes if centres is None else centres.sizes)
-        first = n + (n + m) * delays
-        names, widths = coordinate_names(columns, delays), self.widths
-        if isinstance(widths, Mapping):
-            numbered = coordinate_names(name_columns(None, columns.sizes), delays)
-            aliases = {a: b for a, b in zip(numbered, names, strict=True) if a not in names}
-            widths = {aliases.get(name, name): width for name, width in widths.items()}
-        widths = _fixed_widths(widths, names, (first, first + m))
-        return dataclasses.replace(self, widths=widths, centres=centres)
+    def check(self, columns: Columns, channels: Channels, delays: int, effort: Effort) -> None:
+        """Refuses a slip at once, and not after the other kinds have been fitted."""
+        limits(effort.most_floats, self.rank)
+        self.widths_by_name(columns, delays)
+        if self.kernel is not None and channels.outputs.kept is not None:
+            idle = [columns.states[at] for at in channels.outputs.dropped]
+            raise ValueError(
+                f"The outputs {idle} tell nothing new, so the model leaves them out, but your "
+                "kernel would read them. Drop those columns from the data."
+            )
+
+    def widths_by_name(self, columns: Columns, delays: int) -> dict[str, float]:
+        """The widths that the user fixed, by the name of their coordinate."""
+        names = coordinate_names(columns, delays)
+        if self.widths is not None and not isinstance(self.widths, Mapping):
+            return dict(zip(names, as_positive(self.widths, names, "widths"), strict=True))
+        numbered = coordinate_names(name_columns(None, columns.sizes), delays)
+        aliases = {a: b for a, b in zip(numbered, names, strict=True) if a not in names}
+        widths = self.widths or {}
+        given: dict[Any, float] = {aliases.get(name, name): widths[name] for name in widths}
+        if unknown := [name for name in given if name not in names]:
+            raise ValueError(f"widths names {unknown}, but the coordinates are {names}.")
+        as_positive(list(given.values()), len(given), "widths")
+        return given
 
     def on_channels(self, channels: Channels, columns: Columns, delays: int) -> "Choices":
         """For a fit on some of the `columns`. The user's choices are for all of them."""
-        n, m, _ = columns.sizes
-        first, kept = n + (n + m) * delays, coordinate_names(channels.columns(columns), delays)
-        laid_out = dataclasses.replace(self, centres=None).laid_out(columns, delays).widths
-        given = zip(
-            coordinate_names(columns, delays),
-            np.delete(laid_out, np.s_[first : first + m]),
-            strict=True,
+        kept, given = (
+            coordinate_names(channels.columns(columns), delays),
+            self.widths_by_name(columns, delays),
         )
-        widths = {name: width for name, width in given if name in kept and np.isfinite(width)}
-        physics = self.physics and OnKeptChannels(self.physics, channels, columns, delays)
-        centres = self.centres and OnChannels(as_source(self.centres, columns), channels)
-        return dataclasses.replace(self, widths=widths, physics=physics, centres=centres)
+        return dataclasses.replace(
+            self,
+            physics=self.physics and OnKeptChannels(self.physics, channels, columns, delays),
+            widths={name: given[name] for name in kept if name in given} or None,
+            centres=self.centres and OnChannels(as_source(self.centres, columns), channels),
+        )
 
-    def _affordable_centres(self, columns: Columns, delays: int) -> Rows:
-        """All of the user's candidates, or as many as the budget holds, drawn evenly."""
-        most = int(self.most_floats // (2 * self.most_rank + _FLOATS_PER_CANDIDATE))
-        most, rng = max(most, POOL_ROWS), np.random.default_rng(self.seed)
+    def given_centres(self, columns: Columns, delays: int, effort: Effort) -> Rows:
+        """All of the user's candidates, or as many as the memory holds, drawn evenly."""
+        floats = 2 * limits(effort.most_floats, self.rank)[0] + _FLOATS_PER_CANDIDATE
+        most, rng = (
+            max(int(effort.most_floats // floats), POOL_ROWS),
+            np.random.default_rng(effort.seed),
+        )
         kept, tickets = list[Rows](), np.zeros(0)
         for chunk in chunks(as_source(self.centres, columns), delays, most):
             tickets = np.append(tickets, rng.random(chunk.size))
@@ -110,39 +106,20 @@ class Choices:
             kept, tickets = [concatenate_rows([*kept, chunk]).take(won)], tickets[won]
         if not kept:
             raise too_short(delays)
+        require_same_sizes(columns.sizes, kept[0].sizes)
         return kept[0]
 
 
-def _floats_in(memory_gb: float) -> float:
-    return float(as_positive(memory_gb, 1, "memory_gb")[0]) * 1e9 / FLOAT_BYTES
-
-
-def budget(memory_gb: float, rank: int | None) -> tuple[int, int]:
-    """The largest rank, and the rows in one block, that the budget allows."""
-    floats = _floats_in(memory_gb)
+def limits(floats: float, rank: int | None) -> tuple[int, int]:
+    """The largest rank, and the rows in one block, that a memory of so many floats allows."""
     affordable = int(min(math.sqrt(floats / _SQUARE_COPIES), floats / (2 * POOL_ROWS)))
     if rank is not None:
         require_count(rank, "rank")
     if affordable < (rank or _LEAST_RANK):
         raise ValueError(
-            f"memory_gb={memory_gb:g} allows a rank of only {affordable}. Raise memory_gb, "
-            "or lower rank."
+            f"memory_gb={floats * FLOAT_BYTES / 1e9:g} allows a rank of only {affordable}. Raise "
+            "memory_gb, or lower rank."
         )
     most_rank = rank or min(affordable, _DEFAULT_RANK)
     block_floats = min(floats / _SQUARE_COPIES, block_bytes() / FLOAT_BYTES)
     return most_rank, int(np.clip(block_floats // max(most_rank, _DEFAULT_RANK), *_BLOCK_ROWS))
-
-
-def _fixed_widths(
-    widths: Any, names: list[str], controls: tuple[int, int]
-) -> Float[np.ndarray, " d"]:
-    """The user's widths laid out as (state, control, parameters), with NaN for the rest."""
-    if widths is None or isinstance(widths, Mapping):
-        given = dict(widths or {})
-        if unknown := [name for name in given if name not in names]:
-            raise ValueError(f"widths names {unknown}, but the coordinates are {names}.")
-        as_positive(list(given.values()), len(given), "widths")
-        values = np.array([given.get(name, np.nan) for name in names], float)
-    else:
-        values = as_positive(widths, names, "widths")
-    return np.insert(values, controls[0], np.full(controls[1] - controls[0], np.nan))

@@ -11,7 +11,6 @@ from dcl_jax.data.recordings import Rows
 from dcl_jax.linalg import covariance_in_cube
 from dcl_jax.models.one_step.form import Base, Basis
 from dcl_jax.models.one_step.low_rank.accumulate import Features
-from dcl_jax.models.one_step.low_rank.ridge import expand
 from dcl_jax.runtime.checks import AnyArray
 from dcl_jax.runtime.devices import map_on_devices, rows_per_call
 from dcl_jax.validation.folds import Folds
@@ -24,6 +23,24 @@ class HeldOut(NamedTuple):
     sensitivities: Float[np.ndarray, "rows n p"]
     recordings: Int[np.ndarray, " rows"]
     starts: Bool[np.ndarray, " rows"]
+
+
+def _expand(
+    shared: tuple[Basis, Base, Float[AnyArray, "features k"]], rows: Rows
+) -> tuple[Array, Array]:
+    basis, base, coefficients = shared
+    values = basis(rows.states, rows.controls, rows.params) @ coefficients[: basis.rank]
+    values += base.terms(rows.states, rows.controls) @ coefficients[basis.rank :]
+    return jnp.subtract(rows.next_states, base(rows.states, rows.controls, rows.params)), values
+
+
+def expand(
+    features: Features, rows: Rows, coefficients: Float[np.ndarray, "features n k"]
+) -> tuple[Float[np.ndarray, "rows n"], Float[np.ndarray, "rows n k"]]:
+    """The rows' targets, and what each column of coefficients makes of them."""
+    shared = features.basis, features.base, coefficients.reshape(len(coefficients), -1)
+    targets, values = map_on_devices(_expand, shared, rows, rows_per_call(features.size))
+    return targets, values.reshape(rows.size, *coefficients.shape[1:])
 
 
 def _sensitivities(

@@ -1,20 +1,44 @@
 """The ridge, and with it a score for a set of features, from held-out rows."""
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax
+import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Float
+from jaxtyping import Array, Float
 
 from dcl_jax.data.recordings import Rows
 from dcl_jax.models.one_step.low_rank.accumulate import Features, accumulate
-from dcl_jax.models.one_step.low_rank.ridge import expand, solve_ridge
+from dcl_jax.models.one_step.low_rank.held_out import expand
+from dcl_jax.models.ridge import ridge_regression
+from dcl_jax.runtime.checks import AnyArray
+from dcl_jax.runtime.compiling import light_jit
 from dcl_jax.validation.folds import Folds
 
 # From rounding to a model that is all ridge. The search goes outward by this factor.
 RIDGE_LIMITS, _OUTWARD = (1e-15, 1e4), 30.0
 # Held-out errors are themselves noisy: a smaller gain is no reason to search on.
 WORTHWHILE = 0.99
+# The trend's terms lie almost in the kernel's span, so the sums' rounding needs a relative ridge.
+_JITTER = 1e-13
+
+
+@light_jit
+def solve_ridge(
+    gram: Float[AnyArray, "size size"],
+    ridge: Any,
+    whitening: Float[AnyArray, "rank rank"],
+    normals: Float[AnyArray, "features n draws"],
+) -> Float[Array, "features n draws+1"]:
+    """Coefficients on the raw kernel functions and the trend's terms; NaN on failure.
+
+    For each state, column 0 is the fit and the rest are draws of its error under unit noise.
+    """
+    count, rank = len(normals), len(whitening)
+    ridges = ridge + _JITTER * jnp.diag(gram)[:count]
+    regression = ridge_regression(gram[:count, :count], gram[count:, :count].T, ridges)
+    white = regression.solve(jnp.dstack([regression.projected, normals]))
+    return jnp.vstack([jnp.tensordot(whitening, white[:rank], (0, 0)), white[rank:]])
 
 
 class Validation(NamedTuple):

@@ -25,7 +25,6 @@ class Standardised(NamedTuple):
     base: Base
     # Of the mixed state, the control and the parameters, side by side.
     scaling: Scaling
-    points: Float[np.ndarray, "rows d"]
     terms: Float[np.ndarray, "rows terms"]
     # What the base leaves unexplained.
     targets: Float[np.ndarray, "rows n"]
@@ -82,4 +81,4 @@ def standardise(rows: Rows, delays: int, physics: Callable[..., Any] | None) -> 
         )
     trend = np.linalg.lstsq(terms, remainder, rcond=_COLLINEAR)[0]
     base = dataclasses.replace(base, trend=trend)
-    return Standardised(base, scaling, np.asarray(scaling(mixed)), terms, remainder - terms @ trend)
+    return Standardised(base, scaling, terms, remainder - terms @ trend)

@@ -1,37 +1,42 @@
 """The features of the default fit: widths by likelihood, corrected on held-out data."""
 
+from functools import cached_property
 from typing import Any, NamedTuple
 
 import jax
 import numpy as np
 
+from dcl_jax.data.columns import coordinate_names
 from dcl_jax.data.levels import at_levels
 from dcl_jax.data.recordings import Rows
 from dcl_jax.kernels import Gaussian
 from dcl_jax.models.one_step.form import Basis, Scaling
 from dcl_jax.models.one_step.low_rank.accumulate import Features
 from dcl_jax.models.one_step.low_rank.centres import choose_centres
-from dcl_jax.models.one_step.low_rank.choices import POOL_ROWS, Choices
+from dcl_jax.models.one_step.low_rank.choices import POOL_ROWS, Choices, limits
 from dcl_jax.models.one_step.low_rank.held_out import identification_errors, predict_held_out
 from dcl_jax.models.one_step.low_rank.likelihood import (
     LEAST_GAIN,
-    LIKELIHOOD_ROWS,
     MOST_GAIN,
     Hyperparameters,
     maximise_likelihood,
 )
 from dcl_jax.models.one_step.low_rank.ridge_search import WORTHWHILE, cross_validate
-from dcl_jax.models.one_step.low_rank.standardise import ROUNDING, Standardised
+from dcl_jax.models.one_step.low_rank.standardise import ROUNDING, standardise
+from dcl_jax.runtime.effort import Effort
 from dcl_jax.runtime.numbers import TINY
 from dcl_jax.runtime.progress import progress_bar
+from dcl_jax.user_kernels import as_kernel
 from dcl_jax.validation.folds import FEW_GROUPS, Folds, distinct_rows
+from dcl_jax.validation.survey import Survey
 
+# An evaluation of the likelihood costs the cube of its rows. The first number is enough to tell
+# whether the model has a chance against the other kinds, with as many centres.
+QUICK_ROWS, FULL_ROWS = 256, 800
 # Of the polynomial in the controls. The likelihood turns down the powers that do not help.
 _AUTO_DEGREE = 3
 # Widths are compared at a rank that is quick. The final one is a multiple, to share compiled code.
-_QUICK_RANK, _RANK_STEP = 640, 64
-# Enough to tell whether the model has a chance against the other kinds.
-_FIRST_RANK = 320
+_COMPARED_RANK, _RANK_STEP = 640, 64
 # A relative ridge below this means that the likelihood found no noise.
 _NOISE_FREE = 1e-10
 # Exact data pushes the widths up until rounding stops them. More rows than the likelihood saw can
@@ -52,127 +57,133 @@ _BELOW_NOISE = 1e-3
 
 
 class Tuned(NamedTuple):
+    """The features, the first ridges to try on them, and whether the data seems exact."""
+
     features: Features
     ridges: list[float]
-    noise_free: bool
-
-
-class Guess(NamedTuple):
-    """What the likelihood suggests."""
-
-    hyper: Hyperparameters
-    noise_free: bool
+    is_exact: bool
 
 
 class Tuner:
-    """Makes the choices that the user left open, on one sample."""
+    """Makes the choices that the user left open, on the sample's scattered rows."""
 
-    def __init__(self, rows: Rows, data: Standardised, folds: Folds, choices: Choices) -> None:
-        self.rows, self.data, self.folds, self.choices = rows, data, folds, choices
-        first = rows.states.shape[1]
-        self.controls = first, first + rows.sizes[1]
-        self.order = np.random.default_rng(choices.seed).permutation(distinct_rows(rows))
-        self.is_param = np.arange(data.points.shape[1]) >= self.controls[1]
-        self.learned = np.isnan(choices.widths)
-        firsts = [np.unique(each, return_index=True)[1] for each in at_levels(rows.params).T]
-        self.levels = [c[at] for c, at in zip(data.points.T[self.is_param], firsts, strict=True)]
+    def __init__(self, survey: Survey, folds: Folds, choices: Choices, effort: Effort) -> None:
+        sample, columns, delays = survey.sample, survey.columns, survey.delays
+        self.rows, self.folds = sample.take(sample.is_scattered), folds.take(sample.is_scattered)
+        self.choices, self.effort = choices, effort.share()
+        self.most_rank, self.block_rows = limits(effort.most_floats, choices.rank)
+        self._data = standardise(self.rows, delays, choices.physics)
+        self._order = np.random.default_rng(effort.seed).permutation(distinct_rows(self.rows))
+        self._candidates = self.rows.take(self._order[:POOL_ROWS])
+        if choices.centres is not None:
+            self._candidates = choices.given_centres(columns, delays, effort)
+
+        s, (_, m, _) = self.rows.states.shape[1], self.rows.sizes
+        self._edges, coordinates = (s, s + m), np.arange(len(self._data.scaling.gain))
+        self._is_param, is_control = (
+            coordinates >= s + m,
+            (s <= coordinates) & (coordinates < s + m),
+        )
+        given = choices.widths_by_name(columns, delays)
+        widths = [given.get(name, np.nan) for name in coordinate_names(columns, delays)]
+        self._widths = np.insert(np.array(widths, float), s, np.full(m, np.nan))
+        self._scaling, self._mixing = self._data.scaling, self._data.base.mixing
+        self._kernel: Any = Gaussian(1.0)
+        if choices.kernel is not None:  # It reads the states and θ as they are.
+            points = np.hstack([self.rows.states, self.rows.params])
+            self._kernel, self._mixing = as_kernel(choices.kernel, points, s), None
+            shift, gain = self._scaling
+            self._scaling = Scaling(shift * is_control, np.where(is_control, gain, 1.0))
+            self._widths = np.where(is_control, np.nan, 1.0)
+
+        shift, gain = (each[s + m :] for each in self._scaling)
+        self._levels = list(map(np.unique, ((at_levels(self.rows.params) - shift) * gain).T))
         # A likelihood cannot tell the width along a parameter that takes few values.
-        self.sparse = self.is_param.copy()
-        self.sparse[self.is_param] = [1 < len(values) <= FEW_GROUPS for values in self.levels]
+        self._is_sparse = self._is_param.copy()
+        self._is_sparse[self._is_param] = [1 < len(each) <= FEW_GROUPS for each in self._levels]
 
-    def first_guess(self) -> Guess:
-        hyper = self._likelihood()
-        noise_free = bool(hyper.ridge < _NOISE_FREE)
-        if noise_free:
-            narrower = np.clip(
-                (len(self.order) / LIKELIHOOD_ROWS) ** _DETAIL_POWER, 1, _MOST_NARROWING
+    def _unit_basis(self, centres: Rows) -> Basis:
+        """With all gains and ratios at 1. A user's kernel is scaled to a usual size of 1."""
+        states = centres.states if self._mixing is None else centres.states @ self._mixing
+        points = self._scaling(np.hstack([states, centres.controls, centres.params]))
+        scalings = map(Scaling, *(np.split(each, self._edges) for each in self._scaling))
+        degree = (self.choices.control_degree or _AUTO_DEGREE) if centres.sizes[1] else 1
+        powers = np.ones(degree + 1) / self._kernel_size
+        parts: list[Any] = [*scalings, *np.split(points, self._edges, axis=1), powers, self._mixing]
+        return Basis(self._kernel, *parts)
+
+    @cached_property
+    def _kernel_size(self) -> float:
+        if self.choices.kernel is None:
+            return 1.0
+        points = np.hstack([self.rows.states, self.rows.params])[self._order[:QUICK_ROWS]]
+        if not 0 < (size := float(np.diag(self._kernel.gram(points, points)).mean())) < np.inf:
+            raise ValueError(
+                f"The kernel of a sample with itself is {size:g} on average, and must be positive "
+                "and finite. Check its widths against the data's units."
             )
-            hyper = self._scaled(hyper, ~self.sparse, narrower)
-        return Guess(hyper, noise_free)
+        return size
 
-    def untuned(self, guess: Guess) -> Tuned:
-        """With few centres, and the guess's widths."""
-        features = self._features(*guess, min(_FIRST_RANK, self.choices.most_rank), _FIRST_RANK)
-        return Tuned(features, self._ridges(*guess), guess.noise_free)
-
-    def tuned(self, guess: Guess) -> Tuned:
-        hyper, noise_free = guess
-        if self.sparse.any() or not noise_free:
-            hyper = self._search(hyper, noise_free, self._score(*guess))
-        features = self._features(hyper, noise_free, self.choices.most_rank, _RANK_STEP)
-        return Tuned(features, self._ridges(hyper, noise_free), noise_free)
-
-    def _likelihood(self) -> Hyperparameters:
-        data, choices = self.data, self.choices
-        limits = np.tile([LEAST_GAIN, MOST_GAIN], (len(self.learned), 1))
-        gaps = np.array([np.diff(values).max(initial=_GAP / MOST_GAIN) for values in self.levels])
-        widest = np.array([_GAP_OF_TWO if len(values) == 2 else _GAP for values in self.levels])
-        limits[self.is_param, 1] = np.minimum(MOST_GAIN, widest / gaps)
-        fixed = ~self.learned & (data.scaling.gain > 0)
-        limits[fixed] = 1 / (choices.widths[fixed] * data.scaling.gain[fixed])[:, None]
+    def by_likelihood(self, count: int) -> Hyperparameters:
+        """From so many rows."""
+        data, some = self._data, self._order[:count]
+        gaps = np.array([np.diff(each).max(initial=_GAP / MOST_GAIN) for each in self._levels])
+        widest = np.array([_GAP_OF_TWO if len(each) == 2 else _GAP for each in self._levels])
+        bounds = np.tile([LEAST_GAIN, MOST_GAIN], (len(self._widths), 1))
+        bounds[self._is_param, 1] = np.minimum(MOST_GAIN, widest / gaps)
+        fixed = np.isfinite(self._widths) & (self._scaling.gain > 0)
+        bounds[fixed] = 1 / (self._widths * self._scaling.gain)[fixed, None]
         # A state that the trend explains to rounding has nothing to say about widths.
-        some = self.order[:LIKELIHOOD_ROWS]
         rounding = _ROUNDED_TREND * np.abs(self.rows.next_states).max(0)
         targets = data.targets[some][:, np.abs(data.targets[some]).max(0) > rounding]
-        degree = (choices.control_degree or _AUTO_DEGREE) if self.rows.sizes[1] else 1
-        hyper = maximise_likelihood(
-            data.points[some],
-            data.terms[some],
-            targets,
-            self.controls,
-            degree,
-            limits,
-            choices.progress,
-        )
-        return hyper if targets.size else hyper._replace(ridge=np.array(0.0))
+        unit = self._unit_basis(self.rows.take(some))
+        return maximise_likelihood(unit, data.terms[some], targets, bounds)
+
+    def tuned(self) -> Tuned:
+        """With all of the centres, after the likelihood's widths have been corrected."""
+        hyper = self.by_likelihood(FULL_ROWS)
+        if is_exact(hyper):
+            narrower = np.clip((len(self._order) / FULL_ROWS) ** _DETAIL_POWER, 1, _MOST_NARROWING)
+            hyper = self._scaled(hyper, ~self._is_sparse, narrower)
+        if self._is_sparse.any() or not is_exact(hyper):
+            hyper = self._search(hyper)
+        return self.features(hyper, self.most_rank, _RANK_STEP)
 
     def _scaled(self, hyper: Hyperparameters, which: np.ndarray, factor: float) -> Hyperparameters:
-        return hyper._replace(gains=hyper.gains * np.where(which & self.learned, factor, 1.0))
+        factors = np.where(which & np.isnan(self._widths), factor, 1.0)
+        return hyper._replace(gains=hyper.gains * factors)
 
-    def _search(self, hyper: Hyperparameters, noise_free: bool, best: float) -> Hyperparameters:
+    def _search(self, hyper: Hyperparameters) -> Hyperparameters:
         """Halve or double the parameters' widths, then the others, while held-out rows gain.
 
         The likelihood takes rows for independent, and so overfits correlated ones.
         """
-
-        def score(other: Hyperparameters) -> float:
-            bar.update()
-            return self._score(other, noise_free)
-
-        worthwhile = _CLEARLY if self.sparse.any() else WORTHWHILE
-        groups = [self.is_param] if noise_free else [self.is_param, ~self.is_param]
-        groups = [group for group in groups if (group & self.learned).any()]
-        with progress_bar(None, "Validating widths", self.choices.progress) as bar:
-            for group in groups:
-                for factor in (0.5, 2.0):
-                    before = best
-                    for _ in range(_MOST_CHANGES):
-                        other = self._scaled(hyper, group, factor)
-                        if (value := score(other)) >= worthwhile * best:
-                            break
-                        hyper, best = other, value
-                    if best < before:
+        worthwhile = _CLEARLY if self._is_sparse.any() else WORTHWHILE
+        groups = [self._is_param] if is_exact(hyper) else [self._is_param, ~self._is_param]
+        groups = [group for group in groups if (group & np.isnan(self._widths)).any()]
+        best = self._score(hyper) if groups else np.inf
+        for group in progress_bar(groups, "Validating widths", self.effort.progress):
+            for factor in 0.5, 2.0:
+                before = best
+                for _ in range(_MOST_CHANGES):
+                    other = self._scaled(hyper, group, factor)
+                    if self.effort.is_spent or (value := self._score(other)) >= worthwhile * best:
                         break
+                    hyper, best = other, value
+                if best < before:
+                    break
         return hyper
 
-    def _score(self, hyper: Hyperparameters, noise_free: bool) -> float:
+    def _score(self, hyper: Hyperparameters) -> float:
         """Held-out errors of prediction and of identification, as a geometric mean.
 
         Prediction alone favours a model that smooths away the parameters' effect.
         """
         rows, folds = self.rows, self.folds
-        features = self._features(
-            hyper, noise_free, min(_QUICK_RANK, self.choices.most_rank), _QUICK_RANK // 2
-        )
+        features, ridges, _ = self.features(hyper, _COMPARED_RANK, _COMPARED_RANK // 2)
+        self.effort.spend(rows.size * features.size**2 / 4)
         no_draws = np.zeros((features.size, rows.sizes[0], 0))
-        found = cross_validate(
-            features,
-            rows,
-            folds,
-            self._ridges(hyper, noise_free),
-            no_draws,
-            self.choices.block_rows,
-        )
+        found = cross_validate(features, rows, folds, ridges, no_draws, self.block_rows)
         rounding = _ROUNDED_ERROR * np.abs(rows.next_states).max(0) + TINY
         logs = [np.log(found.error + rounding).mean()]
         spans = np.ptp(rows.params, axis=0)
@@ -183,42 +194,20 @@ class Tuner:
             logs.append(np.log(errors.mean(0))[spans > 0].mean())
         return float(np.exp(np.mean(logs)))
 
-    def _ridges(self, hyper: Hyperparameters, noise_free: bool) -> list[float]:
-        if self.choices.ridge is not None:
-            return [self.choices.ridge]
-        return (
-            list(_EXACT_RIDGES)
-            if noise_free
-            else [float(hyper.ridge) * factor for factor in _RIDGE_FACTORS]
+    def features(self, hyper: Hyperparameters, most: int, multiple: int) -> Tuned:
+        """With at most so many centres, padded to a `multiple`."""
+        pool, is_noise_free = hyper.applied_to(self._unit_basis(self._candidates)), is_exact(hyper)
+        tolerance = 0.0 if is_noise_free else _BELOW_NOISE * float(hyper.ridge)
+        chosen = choose_centres(
+            pool, tolerance, min(most, self.most_rank), self.effort.seed, multiple
         )
-
-    def _features(
-        self, hyper: Hyperparameters, noise_free: bool, most: int, multiple: int
-    ) -> Features:
-        data, given = self.data, self.choices.centres
-        points = data.points[self.order[:POOL_ROWS]]
-        if given is not None:
-            states = given.states if data.base.mixing is None else given.states @ data.base.mixing
-            points = np.asarray(data.scaling(np.hstack([states, given.controls, given.params])))
-
-        def parts(array: Any) -> list[np.ndarray]:
-            return np.split(array, self.controls, axis=-1)
-
-        state, control, param = map(
-            Scaling, parts(data.scaling.shift), parts(data.scaling.gain * hyper.gains)
+        ridges = np.ravel(
+            _EXACT_RIDGES if is_noise_free else hyper.ridge * np.array(_RIDGE_FACTORS)
         )
-        state_centres, control_centres, param_centres = parts(points * hyper.gains)
-        pool = Basis(
-            Gaussian(1.0),
-            state,
-            control,
-            param,
-            state_centres,
-            control_centres,
-            param_centres,
-            hyper.powers,
-            data.base.mixing,
-        )
-        tolerance = 0.0 if noise_free else _BELOW_NOISE * float(hyper.ridge)
-        chosen = choose_centres(pool, tolerance, most, self.choices.seed, multiple)
-        return jax.device_put(Features(*chosen, data.base))
+        ridges = ridges if self.choices.ridge is None else np.ravel(self.choices.ridge)
+        features = jax.device_put(Features(*chosen, self._data.base))
+        return Tuned(features, list(map(float, ridges)), is_noise_free)
+
+
+def is_exact(hyper: Hyperparameters) -> bool:
+    return bool(hyper.ridge < _NOISE_FREE)

@@ -1,4 +1,4 @@
-"""A recording in the one form that every model reads."""
+"""Runs in the one form that every model reads, whether they are known runs or a query."""
 
 from itertools import pairwise
 from typing import NamedTuple
@@ -11,10 +11,13 @@ from dcl_jax.data.recordings import Rows
 from dcl_jax.data.spikes import LEAST_SAMPLES, mend_spikes
 from dcl_jax.data.wraps import quaternion_starts, unflip
 from dcl_jax.runtime.checks import AnyArray, is_traced, namespace
+from dcl_jax.runtime.devices import padded_length
 
 
-class Query(NamedTuple):
-    """One or more runs, end to end, with a row for each transition.
+class Runs(NamedTuple):
+    """One or more runs end to end, with a row for each transition, and then any padding.
+
+    A batch of such arrays has one more axis in front.
 
     Attributes:
         rows: as they were logged.
@@ -43,15 +46,15 @@ class Query(NamedTuple):
         runs = np.split(self.outputs, firsts[1:])
         return [np.vstack([self.previous[at], run]) for at, run in zip(firsts, runs, strict=True)]
 
-    def take(self, index: slice | Int[np.ndarray, " kept"]) -> "Query":
-        return jax.tree.map(lambda field: field[index], self)
+    def take(self, index: slice | Int[np.ndarray, " kept"]) -> "Runs":
+        return Runs(self.rows.take(index), *(field[index] for field in self[1:]))
 
-    def stretch(self, first: int, rows: int) -> "Query":
+    def stretch(self, first: int, rows: int) -> "Runs":
         """Some rows of one run, as a run of their own."""
         part = self.take(np.s_[first : first + rows])
         return part._replace(ages=np.arange(rows), lengths=np.full(rows, rows))
 
-    def padded(self, size: int) -> "Query":
+    def padded(self, size: int) -> "Runs":
         """So that similar recordings share compiled code. The caller's own trace needs none."""
         if size == self.rows.size or is_traced(self):
             return self
@@ -60,15 +63,14 @@ class Query(NamedTuple):
         taken = np.minimum(np.arange(size), self.rows.size - 1)
         rows, previous, outputs, ages, lengths = jax.tree.map(lambda e: np.asarray(e)[taken], self)
         rows = rows._replace(starts=rows.starts | spare)
-        return Query(rows, previous, outputs, ages * ~spare, lengths * ~spare)
+        return Runs(rows, previous, outputs, ages * ~spare, lengths * ~spare)
 
-    def in_steps(self, per_octave: int, least: int) -> "Query":
+    def in_steps(self, per_octave: int, least: int) -> "Runs":
         """Padded to one of a few lengths in each octave."""
-        size = self.rows.size
-        return self.padded(size + -size % max(least, 2 ** (size.bit_length() - 1) // per_octave))
+        return self.padded(padded_length(self.rows.size, per_octave, least))
 
 
-def as_query(rows: Rows, robust: bool = True) -> Query:
+def as_runs(rows: Rows, robust: bool = True) -> Runs:
     """Where the runs cannot be seen, as in traced Transitions, each row stands alone."""
     size, n, xp = rows.size, rows.sizes[0], namespace(rows)
     firsts = np.arange(size) if is_traced(rows.starts) else np.flatnonzero(rows.starts)
@@ -85,4 +87,4 @@ def as_query(rows: Rows, robust: bool = True) -> Query:
             mended.append(mend_spikes(samples, inputs) if robust and has_range else samples)
         previous, outputs = (xp.vstack([y[own] for y in mended]) for own in np.s_[:-1, 1:])
     ages = np.arange(size) - np.repeat(firsts, lengths)
-    return Query(rows, previous, outputs, ages, np.repeat(lengths, lengths))
+    return Runs(rows, previous, outputs, ages, np.repeat(lengths, lengths))

@@ -36,6 +36,9 @@ def describe_kernel(kernel: Kernel) -> dict[str, Any]:
 
 
 def restore_kernel(described: dict[str, Any]) -> Kernel:
+    """A Gaussian holds the place of the user's own kernel, until that is attached."""
+    if described == USERS_OWN:
+        return kernels.Gaussian(1.0)
     fields = {
         name: restore_kernel(value) if isinstance(value, dict) else value
         for name, value in described.items()

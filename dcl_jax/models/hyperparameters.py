@@ -1,0 +1,41 @@
+"""The hyperparameters of a Gaussian process, which maximise its marginal likelihood.
+
+The likelihood is a jitted function, and its gradient comes from autodiff. The hyperparameters are
+few, so L-BFGS-B steps among them on the host.
+"""
+
+from collections.abc import Callable
+from typing import Any
+
+import jax
+import numpy as np
+from jaxtyping import Float
+
+from dcl_jax.runtime.placement import one_blas_thread
+
+# The hyperparameters need be right only roughly.
+_OPTIONS = {"maxls": 6, "ftol": 1e-5, "gtol": 3e-4, "maxcor": 30}
+
+
+@one_blas_thread()
+def most_likely(
+    cost_and_gradient: Callable[[np.ndarray], Any],
+    start: Float[np.ndarray, " k"],
+    limits: Float[np.ndarray, "k 2"],
+    most_evaluations: int,
+) -> Float[np.ndarray, " k"]:
+    """The least point of a negative log likelihood, which is NaN where its factorisation fails."""
+    from scipy.optimize import minimize  # It is slow to import, and only a fit needs it.
+
+    worst = 0.0
+
+    def objective(logs: np.ndarray) -> tuple[float, np.ndarray]:
+        nonlocal worst
+        value, gradient = jax.device_get(cost_and_gradient(logs))
+        if not np.isfinite([value, *gradient]).all():
+            return worst + 1, np.zeros_like(logs)  # The line search then backs off.
+        worst = max(worst, float(value))
+        return float(value), gradient
+
+    first, options = np.clip(start, *limits.T), _OPTIONS | {"maxfun": most_evaluations}
+    return minimize(objective, first, jac=True, method="L-BFGS-B", bounds=limits, options=options).x

@@ -1,0 +1,173 @@
+"""Old formats of the model file. Each migration turns a file's contents into the next version's.
+
+Up to version 3 a file is a flat dict of its metadata's keys and its arrays' names. From version 4
+on it is the nested dict that `schema.py` describes. Nothing else knows of the old formats.
+"""
+
+from collections.abc import Callable
+from typing import Any
+
+import numpy as np
+
+from dcl_jax.data.levels import at_levels
+from dcl_jax.data.time_units import AS_LOGGED
+from dcl_jax.validation.record import ROUGH_SPREAD
+from dcl_jax.validation.untested import tested_distances
+
+Plain = dict[str, Any]
+_AXES = "logarithmic centre radius"
+_FAMILIES = "levels spectrum cumulative course"
+
+
+def _from_version_1(file: Plain) -> Plain:
+    """Version 1 took every time for seconds, so its step is in the unit of its logs."""
+    if file["columns"].get("time") is None:
+        return file
+    return file | {"columns": file["columns"] | {"time_unit": AS_LOGGED}}
+
+
+def _from_version_2(file: Plain) -> Plain:
+    """Version 2 took every left-out run for one between the levels, every error for a difference,
+    and the motion for the same at every θ."""
+    if file.get("panel") is None:
+        return file
+    (recordings, p), features = file["trial_truths"].shape, len(file["motion_mean"])
+    return file | {
+        "left_out_between": np.ones(recordings, bool),
+        "left_out_in_ratios": np.zeros(p, bool),
+        "motion_centre": np.zeros(p),
+        "motion_slopes": np.zeros((p, features)),
+        "motion_least": np.full(features, ROUGH_SPREAD),
+    }
+
+
+def _with_prefix(file: Plain, prefix: str) -> Plain:
+    return {key.removeprefix(prefix): own for key, own in file.items() if key.startswith(prefix)}
+
+
+def _take(arrays: Plain, names: str) -> Plain:
+    return {name: arrays[name] for name in names.split()}
+
+
+def _one_step(file: Plain) -> Plain:
+    roles, is_algorithm_1 = ("state", "control", "param"), file["method"] == "dcldmd"
+    scalings = {role: _take(_with_prefix(file, f"{role}_"), "shift gain") for role in roles}
+    basis = _take(file, "kernel state_centres control_centres param_centres control_powers")
+    errors = _take(file, "trend_draws doubt param_variance has_effect ridge")
+    errors |= {"one_step": file["one_step_error"], "process": file["process_error"]}
+    errors["kernel_draws"] = None if is_algorithm_1 else file["kernel_draws"]
+    mixing, operator = {"mixing": file["mixing"] if file["delays"] else None}, None
+    if is_algorithm_1:
+        operator = _take(file, "domain_kernel successors param_weights pseudoinverse")
+        operator["ridge"] = file["operator_ridge"]
+    base = {"trend": file["trend"], "scaling": _take(_with_prefix(file, "trend_"), "shift gain")}
+    return {
+        "kind": "one_step",
+        "weights": file["weights"],
+        "basis": basis | mixing | {f"{role}_scaling": own for role, own in scalings.items()},
+        "base": base | mixing | {"carries_state": not is_algorithm_1},
+        "errors": errors,
+        "operator": operator,
+    }
+
+
+def _regressors(arrays: Plain) -> Plain:
+    features = _take(arrays, "shift mixing projection centres target_gain")
+    return {"features": features, "axes": _take(arrays, _AXES)} | arrays
+
+
+def _window(settings: Plain, arrays: Plain) -> Plain:
+    usual = arrays | {"least_sensitivities": arrays["least_slopes"]}
+    departures = arrays["departures"] if settings.get("varying") else arrays["weights"][:, :, :0]
+    regression = _regressors(arrays) | {"usual": usual}
+    return settings | {"regression": regression, "departures": departures}
+
+
+def _summaries(settings: Plain, arrays: Plain) -> Plain:
+    gains = {family: arrays[f"{family}_gains"] for family in _FAMILIES.split()}
+    parts = {"known": arrays, "axes": arrays, "processes": arrays | {"gains": gains}}
+    return settings | arrays | parts
+
+
+def _state_space(settings: Plain, arrays: Plain) -> Plain:
+    powers = arrays["powers"] if settings.get("has_powers") else np.zeros(len(arrays["warps"]))
+    system = arrays | {"prior": arrays, "wraps": settings}
+    system["field"] = arrays | {"angles": settings["angles"], "terms": arrays}
+    system["dependence"] = arrays | {"axes": arrays, "powers": powers}
+    return arrays | {"kind": "state_space", "system": system}
+
+
+def _validation(file: Plain, panel: Plain, known: Plain | None) -> Plain:
+    """Only the kept runs show which gaps were tested. Without them, no gap is assumed."""
+    trial, p = _with_prefix(file, "trial_"), file["trial_truths"].shape[1]
+    labels, distances = trial["truths"][:1], np.zeros(p)
+    if known is not None:
+        labels = np.unique(at_levels(known["params"]), axis=0)
+        distances = tested_distances(known["params"], known["held_out"], known["tests"])
+    counts = {"groups": 0, "has_one_group": False} | panel
+    tested = {"labels": labels, "tested_distances": distances, "look_alikes": np.zeros((2, p))}
+    left_out = _with_prefix(file, "left_out_")
+    return counts | trial | tested | {"left_out": left_out, "in_ratios": left_out["in_ratios"]}
+
+
+def _ensemble(file: Plain, panel: Plain) -> Plain:
+    """The one-step model came first. Where it was left out, its arrays were placeholders."""
+    kinds = {"window": _window, "summaries": _summaries, "filtered": _state_space}
+    members = [_one_step(file)] if panel["names"][0] == "one-step model" else []
+    for at, settings in enumerate(panel["others"], 1):
+        members.append(kinds[settings["kind"]](settings, _with_prefix(file, f"seat{at}_")))
+    tests = []
+    for at in panel["examiners"]:
+        arrays = _with_prefix(file, f"examiner{at}_")
+        tests.append(arrays | {"member": at, "statistics": arrays})
+    motion, known, recursion = _with_prefix(file, "motion_"), None, None
+    baseline = {"tests": tests, "motion": motion | {"scatter": motion}}
+    if panel.get("folds"):
+        known = _with_prefix(file, "kept_") | {
+            "kinds": panel["folds"],
+            "lengths": file["kept_sizes"],
+        }
+        known["is_repeat"] = np.zeros(len(known["lengths"]), bool)
+    if panel.get("recursion"):
+        recursion = panel["recursion"] | _regressors(_with_prefix(file, "recursion_"))
+    return _take(panel, "names notes") | {
+        "kind": "ensemble",
+        "members": members,
+        "validation": _validation(file, panel, known),
+        "baseline": baseline | _with_prefix(file, "usual_"),
+        "recursion": recursion,
+        "known": known,
+        "trackers": panel.get("trackers", []),
+    }
+
+
+def _from_version_3(file: Plain) -> Plain:
+    """The flat names become nested dicts. These may hold further keys, which are not read."""
+    channels = {
+        role: {name: file.get(f"{role}_{name}") for name in ("offsets", "mixing", "scatter")}
+        | {"kept": file.get(f"kept {role}")}
+        for role in ("outputs", "inputs")
+    }
+    region = {f"{role}s": _with_prefix(file, f"{role}_") for role in ("state", "control", "param")}
+    training = _take(file, "rows levels hold_out") | {"label_counts": None}
+    training["region"] = region | {"change": file["typical_change"]}
+    default = _one_step(file) if file.get("panel") is None else _ensemble(file, file["panel"])
+    parts = {"channels": channels, "training": training, "default": default}
+    return {
+        "user_functions": file["user_functions"],
+        "model": _take(file, "columns delays") | parts,
+    }
+
+
+_MIGRATIONS: list[Callable[[Plain], Plain]] = [_from_version_1, _from_version_2, _from_version_3]
+VERSION = len(_MIGRATIONS) + 1
+
+
+def migrated(metadata: Plain, arrays: dict[str, np.ndarray]) -> Plain:
+    """The contents of a file of an earlier version, as the present one has them."""
+    # In version 3, the lists of kept channels have the same names as the kept runs' signals.
+    channels = {f"kept {role}": metadata.get(f"kept_{role}") for role in ("outputs", "inputs")}
+    file = metadata | channels | arrays
+    for migration in _MIGRATIONS[metadata["version"] - 1 :]:
+        file = migration(file)
+    return file

@@ -1,0 +1,208 @@
+"""Model files: an NPZ of named arrays and JSON metadata. See docs/reference/model-files.md."""
+
+import dataclasses
+import json
+import os
+from collections.abc import Callable
+from typing import Any
+
+import equinox as eqx
+import jax
+import numpy as np
+
+import dcl_jax
+from dcl_jax.data.channels import OnKeptChannels
+from dcl_jax.io.archive import Archive, open_archive
+from dcl_jax.io.atomic import replacing, require_replaceable
+from dcl_jax.models.model import Model
+from dcl_jax.models.one_step.form import Form
+from dcl_jax.runtime.checks import require_count, require_x64
+from dcl_jax.runtime.devices import on_device
+from dcl_jax.runtime.functions import UserFunction
+from dcl_jax.storage.kernels import USERS_OWN, describe_kernel
+from dcl_jax.storage.migrations import VERSION, migrated
+from dcl_jax.storage.schema import MODEL
+from dcl_jax.user_kernels import as_kernel
+
+FORMAT = "dcl-jax model"
+# This is far above any fit, and low enough that a hostile file cannot fill the memory.
+SIZE_LIMIT = 2**30
+# The share of it that arrays may take, which leaves room for their headers.
+_FILLED = 0.99
+# Part of the format: where in the trained region a user's function is sampled, with no symmetry to
+# hide behind. Another machine may round its values differently, by up to this share.
+_SAMPLED_AT, _ALIKE = (0.23, 0.61, 0.87), 1e-7
+# Contents that are not as the schema says can raise any of these.
+_DAMAGE = LookupError, TypeError, ValueError, AttributeError, OverflowError, RecursionError
+
+
+def _kernels(form: Form) -> dict[str, Any]:
+    domain = {} if form.operator is None else {"domain_kernel": form.operator.domain_kernel}
+    return {"kernel": form.basis.kernel} | domain
+
+
+def _fingerprints(form: Form | None) -> dict[str, list[float]]:
+    """Values of the user's functions at a few points, so that load can tell a wrong one."""
+    if form is None:
+        return {}
+    shares = np.array(_SAMPLED_AT)[:, None]
+    states, controls, params = (
+        box.lower[None] + shares * box.span[None] for box in form.region[:3]
+    )
+    points = np.hstack([states, params])
+    found = {
+        name: kernel.gram(points, points)
+        for name, kernel in _kernels(form).items()
+        if describe_kernel(kernel) == USERS_OWN
+    }
+    if form.base.physics is not None:
+        found["physics"] = form.base(states, controls, params) - states[:, : form.weights.shape[1]]
+    return {name: np.nan_to_num(np.ravel(values)).tolist() for name, values in found.items()}
+
+
+def _set_arrays_aside(plain: Any, path: str, arrays: dict[str, Any]) -> Any:
+    """Moves each array to `arrays`, under its path, and leaves a reference in its place."""
+    if isinstance(plain, np.ndarray):
+        arrays[path] = plain
+        return {"array": path}
+    if isinstance(plain, dict):
+        return {key: _set_arrays_aside(own, f"{path}.{key}", arrays) for key, own in plain.items()}
+    if isinstance(plain, list):
+        return [_set_arrays_aside(own, f"{path}.{at}", arrays) for at, own in enumerate(plain)]
+    return plain
+
+
+def save(model: Model, path: str | os.PathLike, *, overwrite: bool = False) -> None:
+    """Write a model to exactly this path, atomically. Of several processes, only one writes.
+
+    An earlier model at that path is replaced. Any other file is replaced only with `overwrite`.
+    """
+    if not isinstance(model, Model):
+        raise TypeError(f"save(model, path) needs a model first, but got {type(model).__name__}.")
+    if jax.process_index():
+        return
+    if not overwrite:
+        require_replaceable(path, is_model_file, "a dcl-jax model", "overwrite=True")
+    arrays: dict[str, Any] = {}
+    metadata = {
+        "format": FORMAT,
+        "version": VERSION,
+        "written_by": dcl_jax.__version__,
+        "user_functions": _fingerprints(model.one_step),
+        "model": _set_arrays_aside(MODEL.write(model), "model", arrays),
+    }
+    if sum(array.nbytes for array in arrays.values()) > _FILLED * SIZE_LIMIT:
+        raise ValueError("The model exceeds the 1 GiB that load accepts. Fit it with a lower rank.")
+    with replacing(path) as file:
+        np.savez(file, metadata=np.frombuffer(json.dumps(metadata).encode(), np.uint8), **arrays)
+
+
+def load(
+    path: str | os.PathLike,
+    *,
+    kernel: Callable[..., Any] | None = None,
+    domain_kernel: Callable[..., Any] | None = None,
+    physics: Callable[..., Any] | None = None,
+) -> Model:
+    """Read a model. Files hold no code, so pass again any function that you gave the fit."""
+    require_x64()
+    cure = "Copy it again, or save the model anew."
+    with open_archive(path, "a dcl-jax model", cure) as archive:
+        metadata = _read_metadata(archive, path)
+        try:
+            contents = _contents(archive, metadata)
+            model = MODEL.read(contents["model"], {})
+            stored = {
+                name: np.array(own, float) for name, own in contents["user_functions"].items()
+            }
+            _check_functions(model.one_step, set(stored))
+        except _DAMAGE as error:
+            raise ValueError(f"{path} is a damaged dcl-jax model ({error!r}). {cure}") from None
+    if "domain_kernel" in stored and domain_kernel is None:
+        domain_kernel = kernel
+    given = {"kernel": kernel, "domain_kernel": domain_kernel, "physics": physics}
+    for name, function in given.items():
+        if function is None and name in stored:
+            raise ValueError(
+                f"{path} was fitted with your own {name}, which a file cannot hold. Pass it again, "
+                f"in Python: dcl.load(path, {name}=...)."
+            )
+        if function is not None and name not in stored:
+            raise ValueError(f"{path} was fitted without a {name} of your own. Do not pass one.")
+    model = on_device(_with_functions(model, **given) if stored else model)
+    for name, values in _fingerprints(model.one_step).items():
+        expected = stored[name]
+        if (
+            np.shape(values) != expected.shape
+            or np.abs(values - expected).max() > _ALIKE * np.abs(expected).max()
+        ):
+            raise ValueError(
+                f"This {name} is not the one that {path} was fitted with. Pass that one."
+            )
+    return model
+
+
+def _contents(archive: Archive, metadata: dict[str, Any]) -> dict[str, Any]:
+    """The file in the present format, with its arrays in their places. Each is used only once."""
+    require_count(metadata["version"], "version")
+    arrays = {name: archive.read(name) for name in archive.names}
+    text = arrays.pop("metadata").tobytes()
+    if metadata["version"] < VERSION:
+        return migrated(metadata, arrays)
+    return json.loads(text, object_hook=lambda e: arrays.pop(e["array"]) if "array" in e else e)
+
+
+def _check_functions(form: Form | None, users_own: set[str]) -> None:
+    kernels = {} if form is None else _kernels(form)
+    if not users_own <= {*kernels, *(["physics"] if kernels else [])}:
+        raise ValueError("a user's function is unknown")
+    if form is not None:  # This fails unless the widths match the coordinates.
+        centres = np.hstack([form.basis.state_centres, form.basis.param_centres])
+        for kernel in kernels.values():
+            jax.eval_shape(kernel.gram, centres, centres)
+
+
+def _with_functions(model: Model, kernel: Any, domain_kernel: Any, physics: Any) -> Model:
+    """The model with those of the user's functions that are not None."""
+    form = model._one_step("A function of your own")
+    basis, base, operator = form.basis, form.base, form.operator
+    points, s = np.hstack([basis.state_centres, basis.param_centres]), basis.state_centres.shape[1]
+    if kernel is not None:
+        basis = dataclasses.replace(basis, kernel=as_kernel(kernel, points, s))
+    if domain_kernel is not None and operator is not None:
+        operator = dataclasses.replace(operator, domain_kernel=as_kernel(domain_kernel, points, s))
+    if physics is not None:
+        if not model.channels.are_all:
+            physics = OnKeptChannels(physics, model.channels, model.columns, model.delays)
+        base = dataclasses.replace(base, physics=UserFunction(physics, s, *form.columns.sizes[1:]))
+    attached = dataclasses.replace(form, basis=basis, base=base, operator=operator)
+    return eqx.tree_at(lambda own: own.one_step, model, attached)
+
+
+def is_model_file(path: str | os.PathLike) -> bool:
+    try:
+        with open_archive(path, "", "") as archive:
+            return bool(_read_metadata(archive, path))
+    except (OSError, ValueError):
+        return False
+
+
+def _read_metadata(archive: Archive, path: str | os.PathLike) -> dict[str, Any]:
+    if archive.unpacked_bytes > SIZE_LIMIT:
+        raise ValueError(
+            f"{path} unpacks to {archive.unpacked_bytes / 2**30:.1f} GiB, and a model file may "
+            "hold at most 1 GiB. Check that it is the right file."
+        )
+    try:
+        metadata = json.loads(archive.read("metadata").tobytes())
+        ours, version = metadata["format"] == FORMAT, int(metadata["version"])
+    except (KeyError, TypeError, ValueError, RecursionError, OverflowError):
+        ours, version = False, 0
+    if not ours or version < 1:
+        raise ValueError(f"{path} is not a dcl-jax model. Make one with dcl-jax fit or dcl.save.")
+    if version > VERSION:
+        raise ValueError(
+            f"{path} has format version {version}, which is newer than this release's {VERSION}. "
+            "Upgrade dcl-jax."
+        )
+    return metadata

@@ -1,0 +1,204 @@
+"""The building blocks of the file's schema. Each writes a part of a model and reads it back.
+
+A part is written as plain values: dicts, lists, numbers, texts and NumPy arrays. Reading checks all
+of it, since a damaged array could otherwise give NaN or a false interval without any error.
+"""
+
+from collections import ChainMap
+from collections.abc import Callable, MutableMapping
+from typing import Any, NamedTuple, Protocol, runtime_checkable
+
+import numpy as np
+
+from dcl_jax.runtime.numbers import SLACK
+
+# The sizes that are known so far, by their names in the shapes. It also holds each field that has
+# been read, under a key such as "Model.columns".
+Scope = MutableMapping[str, Any]
+
+
+@runtime_checkable
+class Part(Protocol):
+    def write(self, value: Any) -> Any: ...
+
+    def read(self, plain: Any, scope: Scope) -> Any: ...
+
+
+def size_of(text: str, scope: Scope) -> int:
+    """The value of a sum of names and whole numbers, such as "1+s+m"."""
+    return sum(int(term) if term.isdigit() else scope[term] for term in text.split("+"))
+
+
+def _is_covariance(array: np.ndarray) -> bool:
+    roots = np.sqrt(np.where(np.diag(array) != 0, np.abs(np.diag(array)), 1))
+    return bool(np.linalg.eigvalsh(array / np.outer(roots, roots)).min(initial=0) > -np.sqrt(SLACK))
+
+
+_RULES: dict[str, Callable[[np.ndarray], Any]] = {
+    "finite": lambda array: True,
+    "positive": lambda array: (array > 0).all(),
+    "zero or more": lambda array: (array >= 0).all(),
+    "shares": lambda array: (array >= 0).all() and array.any(0).all(),
+    "in rising order": lambda array: (np.diff(array, axis=0) >= 0).all(),
+    "a covariance": _is_covariance,
+}
+
+
+class Array(NamedTuple):
+    """A finite array.
+
+    Attributes:
+        shape: the axes' sizes. A new name takes the size that is found, and "_" allows any.
+        rule: what its values must be, as a key of `_RULES`.
+        below: for indices, the size that they index. JAX would clamp one that is out of range.
+    """
+
+    shape: str
+    rule: str = "finite"
+    dtype: type = np.float64
+    below: str | None = None
+
+    def write(self, value: Any) -> np.ndarray:
+        return np.asarray(value, self.dtype)
+
+    def read(self, plain: Any, scope: Scope) -> np.ndarray:
+        axes = self.shape.split()
+        if not isinstance(plain, np.ndarray) or (plain.dtype, plain.ndim) != (
+            self.dtype,
+            len(axes),
+        ):
+            raise ValueError("has the wrong shape or type")
+        for axis, size in zip(axes, plain.shape, strict=True):
+            if axis != "_" and axis.isidentifier():
+                scope.setdefault(axis, size)
+            if axis != "_" and size_of(axis, scope) != size:
+                raise ValueError("has the wrong shape or type")
+        if not np.isfinite(plain).all():
+            raise ValueError("is not finite")
+        if not _RULES[self.rule](plain):
+            raise ValueError(f"is not {self.rule}")
+        if self.below and not ((plain >= 0) & (plain < size_of(self.below, scope))).all():
+            raise ValueError("is out of range")
+        return plain
+
+
+class Value(NamedTuple):
+    """A JSON value. `restore` turns it into the field, and raises an error if it is unfit."""
+
+    restore: Callable[[Any], Any]
+    describe: Callable[[Any], Any] = lambda value: value
+
+    def write(self, value: Any) -> Any:
+        return self.describe(value)
+
+    def read(self, plain: Any, scope: Scope) -> Any:
+        return self.restore(plain)
+
+
+class Index(NamedTuple):
+    """A whole number below a size."""
+
+    below: str
+
+    def write(self, value: Any) -> int:
+        return int(value)
+
+    def read(self, plain: Any, scope: Scope) -> int:
+        if type(plain) is not int or not 0 <= plain < size_of(self.below, scope):
+            raise ValueError("is out of range")
+        return plain
+
+
+class Derived(NamedTuple):
+    """A field that is not stored, since it follows from what has been read before it."""
+
+    derive: Callable[[Scope], Any]
+
+    def write(self, value: Any) -> None:
+        return None
+
+    def read(self, plain: Any, scope: Scope) -> Any:
+        return self.derive(scope)
+
+
+class Optional(NamedTuple):
+    """A part, or None. The sizes that it names are its own."""
+
+    part: Part
+
+    def write(self, value: Any) -> Any:
+        return None if value is None else self.part.write(value)
+
+    def read(self, plain: Any, scope: Scope) -> Any:
+        return None if plain is None else self.part.read(plain, ChainMap({}, scope))
+
+
+class Many(NamedTuple):
+    """A tuple of like parts, each with sizes of its own. `size` names their number."""
+
+    part: Part
+    size: str = ""
+
+    def write(self, value: Any) -> list[Any]:
+        return list(map(self.part.write, value))
+
+    def read(self, plain: Any, scope: Scope) -> tuple[Any, ...]:
+        if self.size and scope.setdefault(self.size, len(plain)) != len(plain):
+            raise ValueError("has the wrong length")
+        return tuple(self.part.read(each, ChainMap({}, scope)) for each in plain)
+
+
+class Record:
+    """An object of a class, stored as a dict of its fields, which are read in order.
+
+    Args:
+        build: makes the object from its fields, if the class itself does not.
+        unpack: gives the fields of an object, if they are not its attributes.
+        sizes: gives further sizes from the object that has been read.
+        is_sound: checks the object as a whole.
+    """
+
+    def __init__(
+        self,
+        kind: type,
+        fields: dict[str, Part],
+        *,
+        build: Callable[..., Any] | None = None,
+        unpack: Callable[[Any], dict[str, Any]] | None = None,
+        sizes: Callable[[Any, Scope], dict[str, int]] = lambda value, scope: {},
+        is_sound: Callable[[Any, Scope], Any] = lambda value, scope: True,
+    ) -> None:
+        self.kind, self._fields, self._build, self._unpack = kind, fields, build or kind, unpack
+        self._sizes, self._is_sound = sizes, is_sound
+
+    def write(self, value: Any) -> dict[str, Any]:
+        stored = {name: part for name, part in self._fields.items() if type(part) is not Derived}
+        fields = self._unpack(value) if self._unpack else {e: getattr(value, e) for e in stored}
+        return {name: part.write(fields[name]) for name, part in stored.items()}
+
+    def read(self, plain: Any, scope: Scope) -> Any:
+        fields = {}
+        for name, part in self._fields.items():
+            try:
+                fields[name] = part.read(None if type(part) is Derived else plain[name], scope)
+            except ValueError as error:
+                raise ValueError(f"{name}: {error}") from None
+            scope[f"{self.kind.__name__}.{name}"] = fields[name]
+        value = self._build(**fields)
+        scope.update(self._sizes(value, scope))
+        if not self._is_sound(value, scope):
+            raise ValueError("its parts do not match")
+        return value
+
+
+class OneOf(NamedTuple):
+    """One of several records, which the key "kind" tells apart."""
+
+    records: dict[str, Record]
+
+    def write(self, value: Any) -> dict[str, Any]:
+        kind = next(name for name, record in self.records.items() if type(value) is record.kind)
+        return {"kind": kind} | self.records[kind].write(value)
+
+    def read(self, plain: Any, scope: Scope) -> Any:
+        return self.records[plain["kind"]].read(plain, scope)

@@ -1,0 +1,497 @@
+"""What a model file holds. This one schema drives both saving and loading.
+
+The names of the fields are the file's format, so a change here needs a migration. Sizes: n outputs,
+m inputs and p parameters that the members read, and s entries in a stacked state.
+"""
+
+import dataclasses
+from collections.abc import Callable
+from functools import partial
+from typing import Any
+
+import numpy as np
+
+from dcl_jax.data.channels import Channels, Subset
+from dcl_jax.data.columns import Columns
+from dcl_jax.data.recordings import Rows
+from dcl_jax.data.runs import as_runs
+from dcl_jax.data.wraps import Wraps
+from dcl_jax.models.ensemble import Ensemble, make_ensemble
+from dcl_jax.models.kalman import Belief
+from dcl_jax.models.model import Model
+from dcl_jax.models.one_step.errors import Errors
+from dcl_jax.models.one_step.form import Base, Basis, Form, Operator, Scaling
+from dcl_jax.models.one_step.model import NAME, OneStep
+from dcl_jax.models.polynomials import MOST_DEGREE, Axes
+from dcl_jax.models.state_space.field import MEMORY, SHAPES, Field, Library
+from dcl_jax.models.state_space.form import Dependence, StateSpace
+from dcl_jax.models.state_space.model import StateSpaceModel
+from dcl_jax.models.summaries import statistics
+from dcl_jax.models.summaries.model import Summaries
+from dcl_jax.models.summaries.process import Process
+from dcl_jax.models.windows.features import Features
+from dcl_jax.models.windows.layout import Layout
+from dcl_jax.models.windows.model import Regression, Usual, Window
+from dcl_jax.models.windows.recursion import Recursion
+from dcl_jax.models.windows.regressors import window_columns
+from dcl_jax.runtime.checks import require_choice, require_count
+from dcl_jax.search.box import Box
+from dcl_jax.storage.kernels import describe_kernel, restore_kernel
+from dcl_jax.storage.parts import Array, Derived, Index, Many, OneOf, Optional, Record, Scope, Value
+from dcl_jax.validation.intervals import with_verdict
+from dcl_jax.validation.known import Known
+from dcl_jax.validation.record import (
+    STATISTICS,
+    Baseline,
+    CrossValidation,
+    LeftOut,
+    Motion,
+    ResidualTest,
+    Scatter,
+)
+from dcl_jax.validation.region import Region, Training
+from dcl_jax.validation.survey import Labels
+
+positive, not_negative = partial(Array, rule="positive"), partial(Array, rule="zero or more")
+flags, integers = partial(Array, dtype=np.bool_), partial(Array, dtype=np.int64)
+
+
+def _checked(require: Callable[[Any], Any]) -> Value:
+    return Value(lambda value: require(value) or value)
+
+
+def count(least: int) -> Value:
+    return _checked(partial(require_count, name="it", least=least))
+
+
+def choice(*choices: str) -> Value:
+    return _checked(partial(require_choice, choices=choices, name="it"))
+
+
+def box(size: str) -> Record:
+    fields: dict[str, Any] = dict.fromkeys(Box._fields, Array(size))
+    return Record(Box, fields, is_sound=lambda box, _: (box.span >= 0).all())
+
+
+def scaling(size: str) -> Record:
+    return Record(Scaling, {"shift": Array(size), "gain": not_negative(size)})
+
+
+def scatter(size: str) -> Record:
+    fields = {"mean": Array(size), "variance": not_negative(size), "runs": positive("")}
+    return Record(Scatter, dict(fields))
+
+
+BOUNDS = Derived(lambda scope: scope["Model.training"].bounds)
+AXES = Record(Axes, {"logarithmic": flags("p"), "centre": Array("p"), "radius": positive("p")})
+EXPONENTS = integers("terms p", below=f"1+{MOST_DEGREE}")
+TURNS = Many(Value(float), "n")
+
+# The one-step model. The user's own functions are attached after it has been read.
+
+KERNEL, MIXING = Value(restore_kernel, describe_kernel), Optional(Array("s s"))
+BASIS = Record(
+    Basis,
+    {
+        "kernel": KERNEL,
+        "state_scaling": scaling("s"),
+        "control_scaling": scaling("m"),
+        "param_scaling": scaling("p"),
+        "state_centres": Array("rank s"),
+        "control_centres": Array("rank m"),
+        "param_centres": Array("rank p"),
+        "control_powers": not_negative("powers"),
+        "mixing": MIXING,
+    },
+)
+BASE = Record(
+    Base,
+    {
+        "trend": Array("1+s+m n"),
+        "scaling": scaling("s+m"),
+        "mixing": MIXING,
+        "carries_state": Value(bool),
+    },
+)
+ERRORS = Record(
+    Errors,
+    {
+        **dict.fromkeys(["one_step", "process", "doubt", "ridge"], not_negative("n")),
+        "trend_draws": Array("1+s+m n draws"),
+        "kernel_draws": Optional(Array("rank n draws")),
+        "param_variance": not_negative("p"),
+        "has_effect": flags("p"),
+    },
+)
+OPERATOR = Record(
+    Operator,
+    {
+        "domain_kernel": KERNEL,
+        "successors": Array("rank n"),
+        "param_weights": Array("rank p"),
+        "ridge": not_negative(""),
+        "pseudoinverse": Value(bool),
+    },
+)
+ONE_STEP = Record(
+    OneStep,
+    {
+        "weights": Array("rank n"),
+        "basis": BASIS,
+        "base": BASE,
+        "errors": ERRORS,
+        "operator": Optional(OPERATOR),
+        "region": Derived(lambda scope: scope["Model.training"].region),
+        "columns": Derived(lambda scope: scope["Model.training"].columns),
+        "delays": Derived(lambda scope: scope["Model.delays"]),
+    },
+    build=lambda **fields: OneStep(Form(**fields)),
+    unpack=lambda member: vars(member.form),
+    is_sound=lambda _, scope: scope["rank"] and scope["powers"] and scope["draws"],
+)
+
+# The windows.
+
+LAYOUT = Record(
+    Layout,
+    {"stride": count(1), "past": Many(count(0)), "ahead": count(0), "same_row": Value(bool)},
+    is_sound=lambda own, _: len(own.past) > 1 and own.past[0] == 0 < min(np.diff(own.past)),
+)
+FEATURES = Record(
+    Features,
+    {
+        "mixing": Array("columns columns"),
+        "shift": Array("columns+n"),
+        "projection": Array("columns components"),
+        "centres": Array("centres components"),
+        "target_gain": Array("n"),
+    },
+)
+
+
+def _has_room(own: Window | Recursion, scope: Scope) -> bool:
+    return bool(window_columns(own.layout, own.turns, scope["m"]) <= scope["columns"])
+
+
+USUAL = Record(
+    Usual,
+    {
+        "overlaps": positive("variants"),
+        "worst_losses": not_negative("variants"),
+        "least_sensitivities": not_negative("variants p"),
+    },
+)
+REGRESSION = Record(
+    Regression,
+    {
+        "features": FEATURES,
+        "axes": AXES,
+        "exponents": EXPONENTS,
+        "weights": Array("1+columns+centres+n variants terms n"),
+        "shares": Array("variants p", "shares"),
+        "usual": USUAL,
+    },
+)
+WINDOW = Record(
+    Window,
+    {
+        "layout": LAYOUT,
+        "turns": TURNS,
+        "regression": REGRESSION,
+        "departures": Array("1+columns+centres+n variants _ n"),
+    },
+    is_sound=_has_room,
+)
+RECURSION = Record(
+    Recursion,
+    {
+        "layout": LAYOUT,
+        "turns": TURNS,
+        "features": FEATURES,
+        "axes": AXES,
+        "exponents": EXPONENTS,
+        "weights": Array("variants 1+columns+centres terms n"),
+        "ranges": Array("2 n", "in rising order"),
+        "errors": not_negative("variants _ n"),
+    },
+    is_sound=_has_room,
+)
+
+# The summaries.
+
+
+def _families(first: str) -> Record:
+    fields = statistics.Statistics._fields
+    return Record(statistics.Statistics, {e: Array(f"{first} {e} n+m") for e in fields})
+
+
+def _are_whole(own: Summaries, scope: Scope) -> bool:
+    sizes, families = [family.shape[1] for family in own.known], len(own.known)
+    has_all_distances = len(own.usual_distances) == families * (1 + bool(scope["m"]))
+    has_all_kernels = own.processes.amplitudes.shape[1] == 2 * families
+    return sizes == list(statistics.sizes(own.segment)) and has_all_distances and has_all_kernels
+
+
+PROCESS = Record(
+    Process,
+    {
+        "gains": _families("p"),
+        "amplitudes": not_negative("p _"),
+        "weights": Array("p runs"),
+        "offset": Array("p"),
+        "noise": not_negative("p"),
+    },
+)
+SUMMARIES = Record(
+    Summaries,
+    {
+        "rows": count(1),
+        "segment": count(2),
+        "origin": Array("n+m"),
+        "spread": positive("n+m"),
+        "known": _families("runs"),
+        "usual_distances": not_negative("_"),
+        "axes": AXES,
+        "processes": PROCESS,
+    },
+    is_sound=_are_whole,
+)
+
+# The state-space model, with d states.
+
+LIBRARY = Record(
+    Library,
+    {
+        "rows": integers("slots", below="d"),
+        "factors": integers("3 slots", below="1+d+angles+angles"),
+        "channels": integers("3 slots", below="1+m"),
+        "lags": integers("3 slots", below=f"1+{MEMORY}"),
+        "shapes": integers("slots", below=str(len(SHAPES))),
+        "gains": Array("slots"),
+        "centres": Array("slots"),
+    },
+)
+FIELD = Record(
+    Field,
+    {
+        "links": Array("d d"),
+        "angles": Many(Index("n"), "angles"),
+        "rates": Array("angles"),
+        "terms": LIBRARY,
+    },
+)
+DEPENDENCE = Record(
+    Dependence, {"axes": AXES, "warps": Array("p"), "exponents": EXPONENTS, "powers": Array("p")}
+)
+WRAPS = Record(
+    Wraps,
+    {"turns": TURNS, "quaternions": Many(Index("n"))},
+    is_sound=lambda own, _: all(first + 4 <= len(own.turns) for first in own.quaternions),
+)
+SYSTEM = Record(
+    StateSpace,
+    {
+        "field": FIELD,
+        "dependence": DEPENDENCE,
+        "weights": Array("slots terms"),
+        "sense": Array("n d"),
+        "noise": not_negative("n"),
+        "disturbance": Array("d d", "a covariance"),
+        "prior": Record(Belief, {"mean": Array("d"), "covariance": Array("d d", "a covariance")}),
+        "origin": Array("n"),
+        "input_origin": Array("m"),
+        "input_spread": positive("m"),
+        "wraps": WRAPS,
+        "memory": Derived(lambda _: MEMORY),
+    },
+    is_sound=lambda _, scope: scope["d"] >= scope["n"],
+)
+STATE_SPACE = Record(
+    StateSpaceModel,
+    {"system": SYSTEM, "deviances": Array("2"), "worst_squares": not_negative("n")},
+)
+
+# The ensemble.
+
+MEMBERS = {
+    "one_step": ONE_STEP,
+    "window": WINDOW,
+    "summaries": SUMMARIES,
+    "state_space": STATE_SPACE,
+}
+VALIDATION = Record(
+    CrossValidation,
+    {
+        "weights": Array("members p", "shares"),
+        "errors": Array("members recordings p"),
+        "variances": not_negative("members p"),
+        **dict.fromkeys(["truths", "estimates"], Array("recordings p")),
+        "labels": Array("_ p"),
+        "tested_distances": not_negative("p"),
+        "look_alikes": Array("2 p"),
+        "in_ratios": flags("p"),
+        "left_out": Record(LeftOut, {"between": flags("recordings")}),
+        **{"runs": count(1), "values": count(1), "groups": count(0)},
+        "has_one_group": Value(bool),
+        "box": BOUNDS,
+    },
+    build=lambda box, **fields: with_verdict(CrossValidation(**fields), box),
+)
+RESIDUAL_TEST = Record(
+    ResidualTest,
+    {
+        "member": Index("members"),
+        "statistics": scatter(str(len(STATISTICS))),
+        "roughness": not_negative("n"),
+    },
+)
+MOTION = Record(
+    Motion,
+    {
+        "scatter": scatter("features"),
+        "centre": Array("p"),
+        "slopes": Array("p features"),
+        "least": not_negative("features"),
+    },
+    # The last m features, the inputs' kurtosis, may be absent.
+    is_sound=lambda _, scope: scope["features"] - scope["n"] in (2 * scope["m"], 3 * scope["m"]),
+)
+BASELINE = Record(
+    Baseline,
+    {
+        "tests": Many(RESIDUAL_TEST),
+        "motion": MOTION,
+        "input_noise": not_negative("m"),
+        "rows": positive(""),
+    },
+)
+
+
+def _pack_known(known: Known) -> dict[str, Any]:
+    """Each sample is stored once, and each piece's parameters too."""
+    _, inputs, outputs, _, starts = known.runs.rows
+    signals = {"outputs": outputs, "inputs": inputs, "starts": starts, "params": known.values}
+    firsts, labels = np.asarray(known.runs.previous)[np.asarray(starts)], np.array(known.labels)
+    return vars(known) | signals | {"firsts": firsts, "labels": labels}
+
+
+def _unpack_known(
+    outputs: Any, inputs: Any, starts: Any, firsts: Any, params: Any, labels: Any, **fields: Any
+) -> Known:
+    previous, lengths = np.roll(outputs, 1, axis=0), fields["lengths"]
+    if lengths.max() > len(outputs) or lengths.sum() != len(outputs):
+        raise ValueError("the pieces do not match the rows")
+    previous[starts] = firsts
+    rows = Rows(previous, inputs, outputs, np.repeat(params, lengths, axis=0), starts)
+    return Known(runs=as_runs(rows, robust=False), labels=Labels(*labels), **fields)
+
+
+KNOWN = Record(
+    Known,
+    {
+        "outputs": Array("rows n"),
+        "inputs": Array("rows m"),
+        "starts": flags("rows"),
+        "firsts": Array("_ n"),
+        "lengths": integers("pieces", "positive"),
+        "params": Array("pieces p"),
+        "labels": integers("3 pieces"),
+        "is_repeat": flags("pieces"),
+        "kinds": Many(choice("values", "groups", "runs"), "folds"),
+        "held_out": flags("folds pieces"),
+        "tests": integers("_ 2", "zero or more"),
+        "box": BOUNDS,
+    },
+    build=_unpack_known,
+    unpack=_pack_known,
+    is_sound=lambda own, _: (
+        own.runs.rows.starts[own.firsts].all() and (own.tests.max(0) < own.held_out.T.shape).all()
+    ),
+)
+
+
+def _is_sound_ensemble(own: Ensemble, _: Scope) -> bool:
+    pairs = zip(own.names, own.members, strict=True)
+    are_named = all((name == NAME) == isinstance(member, OneStep) for name, member in pairs)
+    track = all(isinstance(own.members[at], Window) for at in own.trackers)
+    return are_named and track and len(set(own.names)) == len(own.names)
+
+
+ENSEMBLE = Record(
+    Ensemble,
+    {
+        "names": Many(Value(str), "members"),
+        "members": Many(OneOf(MEMBERS), "members"),
+        "box": BOUNDS,
+        "validation": VALIDATION,
+        "baseline": BASELINE,
+        "notes": Many(Value(str)),
+        "recursion": Optional(RECURSION),
+        "known": Optional(KNOWN),
+        "trackers": Many(Index("members")),
+    },
+    build=make_ensemble,
+    is_sound=_is_sound_ensemble,
+)
+
+# The model.
+
+
+def _restore_columns(plain: dict[str, Any]) -> Columns:
+    columns = Columns(**plain)
+    if not all(isinstance(name, str) for name in columns.names):
+        raise ValueError("a column's name is no text")
+    if not {type(columns.average), type(columns.input_within_row)} <= {bool, int}:
+        raise ValueError("average and input_within_row must be true or false")
+    return columns
+
+
+def _subset(role: str) -> Record:
+    """Of the outputs or the inputs. All of its fields are None where it keeps them all."""
+
+    def is_sound(own: Subset, scope: Scope) -> bool:
+        if own.kept is None:
+            return True
+        size = len(getattr(scope["Model.columns"], role))
+        shapes = [getattr(each, "shape", ()) for each in (own.offsets, own.mixing, own.scatter)]
+        is_ordered = list(own.kept) == [at for at in range(size) if at in own.kept]
+        return is_ordered and shapes == [(size,), (len(own.kept), size), (size,)]
+
+    fields = {"offsets": Array("_"), "mixing": Array("_ _"), "scatter": not_negative("_")}
+    optional = {name: Optional(part) for name, part in (fields | {"kept": Many(count(0))}).items()}
+    return Record(Subset, dict(optional), is_sound=is_sound)
+
+
+def _sizes(channels: Channels, scope: Scope) -> dict[str, int]:
+    n, m, p = channels.columns(scope["Model.columns"]).sizes
+    return {"n": n, "m": m, "p": p, "s": n + (n + m) * scope["Model.delays"]}
+
+
+CHANNELS = Record(
+    Channels, {"outputs": _subset("states"), "inputs": _subset("controls")}, sizes=_sizes
+)
+REGION = Record(
+    Region,
+    {"states": box("s"), "controls": box("m"), "params": box("p"), "change": not_negative("n")},
+)
+TRAINING = Record(
+    Training,
+    {
+        "columns": Derived(lambda scope: scope["Model.channels"].columns(scope["Model.columns"])),
+        "region": REGION,
+        "rows": integers("", "positive"),
+        "levels": integers("p", "zero or more"),
+        "hold_out": choice("values", "groups", "runs", "rows", "none"),
+        "label_counts": Optional(Array("_ p+1")),
+    },
+)
+MODEL = Record(
+    Model,
+    {
+        "columns": Value(_restore_columns, dataclasses.asdict),
+        "delays": count(0),
+        "channels": CHANNELS,
+        "training": TRAINING,
+        "default": OneOf({"ensemble": ENSEMBLE, "one_step": ONE_STEP}),
+    },
+)
