@@ -57,7 +57,7 @@ __all__ = [
 
 
 def __getattr__(name: str) -> Any:
-    """JAX takes seconds to load, which the command's start and the readers' helper must not wait
+    """JAX takes seconds to load, which the command's start and the readers' worker must not wait
     for. The log readers bring in pandas, which a program that works on arrays does not need."""
     if name in ("plots", "sklearn"):
         return importlib.import_module(f"dcl_jax.{name}")

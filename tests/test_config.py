@@ -12,7 +12,7 @@ class Outer(Section):
     model: Inner = Inner()
 
 
-@pytest.mark.parametrize("encoding", ["utf-8", "utf-8-sig", "utf-16"])
+@pytest.mark.parametrize("encoding", ["utf-8", "utf-8-sig"])
 def test_overrides_win(tmp_path, encoding):
     (tmp_path / "c.toml").write_text("seed = 3\n[model]\nridge = 2\n", encoding=encoding)
     config = load_config(tmp_path / "c.toml", Outer, ["seed=4", "model.kernel=b"])

@@ -3,7 +3,6 @@
 import contextlib
 import io
 import json
-from argparse import Namespace
 
 import numpy as np
 import pandas as pd
@@ -11,9 +10,10 @@ import pytest
 from common import log_writers
 from hypothesis import Phase, given, settings
 from hypothesis import strategies as st
-from logbook import read
+from logbook import LOG, read, written
 
 from dcl_jax.cli.info import info
+from dcl_jax.cli.parser import build_parser
 
 NAMES = ["force", "x", "y2", "Volts", "angle", "q_1", "drive"]
 
@@ -28,13 +28,30 @@ def tables(draw):
     )
 
 
+def printed(*arguments):
+    with contextlib.redirect_stdout(io.StringIO()) as output:
+        info(build_parser().parse_args(["info", *map(str, arguments)]))
+    return output.getvalue()
+
+
 def shown(path):
-    options = dict.fromkeys(
-        ["plot", "decimal", "sheet", "time", "time_unit", "run", "equations", "sensors"]
-    )
-    with contextlib.redirect_stdout(io.StringIO()) as printed:
-        info(Namespace(file=str(path), json=True, force=False, **options))
-    return json.loads(printed.getvalue())
+    return json.loads(printed(path, "--json"))
+
+
+def test_the_finest_of_several_clocks_is_taken(tmp_path):
+    stamps = [f"2024-01-31 12:00:{row // 10:02}" for row in range(len(LOG))]
+    seen = shown(written(tmp_path, LOG.assign(TimeStamp=stamps).iloc[:, ::-1].to_csv(index=False)))
+    assert (seen["time"], seen["step"]) == ("t", pytest.approx(0.01))
+
+
+def test_many_logs_make_one_table(tmp_path):
+    for number in range(3):
+        written(tmp_path, LOG.drop(9).to_csv(index=False), f"{number}.csv")
+    text = printed(tmp_path, "--stop", 0.2)
+    assert [line.split()[1:] for line in text.splitlines()[1:4]] == [
+        ["20", "3", "t", "0.01", "2", "1"]
+    ] * 3
+    assert text.count("gap(s)") == 1
 
 
 @pytest.mark.parametrize("file", log_writers.WRITERS)

@@ -174,3 +174,45 @@ def test_nested_json_lines_with_the_last_cut_off(tmp_path):
     lines = [json.dumps({"t": t, "imu": {"x": x}, "cmd": [u]}) for t, x, u in TABLE[1:]]
     path = written(tmp_path, "\n".join([*lines, '{"t": 0.3, "im']), "log.jsonl")
     assert_reads_as_the_log(path, note="cut off", states="imu.x", controls="cmd[0]")
+
+
+@pytest.mark.parametrize(
+    "header",
+    [
+        "t Run #1,x Run #1,u Run #1,t Run #2,x Run #2,u Run #2",
+        "t_1,x_1,u_1,t_2,x_2,u_2",
+        "t,x,u,t,x,u",
+        "Trial 1,,,Trial 2,,\nt,x,u,t,x,u",
+    ],
+)
+def test_runs_side_by_side_are_runs(tmp_path, header):
+    path = written(tmp_path, [header, *(f"{line},{line}" for line in LINES)])
+    assert_reads_as_the_log(path, copies=2, note="2 parts have the columns")
+
+
+def test_a_pattern_never_takes_runs_for_channels_and_a_run_may_end_early(tmp_path):
+    rows = [f"{line},{line if at < 12 else ',,'}" for at, line in enumerate(LINES)]
+    path = written(tmp_path, ["t Run 1,x Run 1,u Run 1,t Run 2,x Run 2,u Run 2", *rows])
+    runs, said = read(path, "x Run *", (), "t Run *")
+    assert [run.states.shape for run in runs] == [(ROWS, 1), (12, 1)]
+    assert "missing" not in said
+
+
+def test_stacked_header_rows_are_part_of_the_names(tmp_path):
+    path = written(tmp_path, [",cart,,motor,", "t,x,u,x,u", *(f"{line},7,7" for line in LINES)])
+    assert_reads_as_the_log(path, states="cart x", controls="cart u")
+    frame = pd.concat({"cart": LOG, "motor": LOG[["x", "u"]] * 0}, axis=1)
+    assert_reads_as_the_log(frame, states="cart x", controls="cart u")
+
+
+def test_sheets_are_joined_by_their_own_times(tmp_path):
+    fast = np.arange(2 * ROWS) / 200
+    sheets = {"Laser": [row[:2] for row in TABLE]}
+    sheets["Force"] = [["t", "x"], *zip(fast, LOG.u.repeat(2), strict=True)]
+    path = workbook(tmp_path / "log.xlsx", **sheets)
+    assert_reads_as_the_log(path, note="one clock", states="Laser.x", controls="Force.x")
+
+
+def test_a_sheet_with_only_some_of_the_columns_is_named(tmp_path):
+    path = workbook(tmp_path / "log.xlsx", one=TABLE, two=[row[:2] for row in TABLE])
+    assert_reads_as_the_log(path, note="sheet 'two' has no column 'u'")

@@ -13,7 +13,7 @@ import pytest
 from logbook import LOG, TEXT, assert_reads_as_the_log, read, written
 
 import dcl_jax as dcl
-from dcl_jax.io.formats import guarded, isolation
+from dcl_jax.io.formats import isolation
 
 # Only ends a test that would otherwise hang.
 PATIENCE = 60
@@ -22,10 +22,10 @@ PATIENCE = 60
 @pytest.mark.parametrize(
     ("name", "content", "message"),
     [
-        ("log.csv", b"version https://git-lfs.github.com/spec/v1\n", "Git LFS pointer"),
-        ("log.dat", b"CDF\x01" + bytes(99), "classic NetCDF"),
-        ("log.feather", b"ARROW1" + bytes(99), "Arrow or Feather"),
-        ("log.pkl", b"\x80\x04" + bytes(99), "a Python pickle"),
+        ("log.nc", b"CDF\x01" + bytes(range(99)), "a binary file .* pass the DataFrame"),
+        ("log.feather", b"ARROW1" + bytes(range(99)), "a binary file"),
+        ("log.pkl", b"\x80\x04" + bytes(range(99)), "a binary file"),
+        ("log.csv", np.random.default_rng(0).bytes(9999), "a binary file"),
         ("log.json", b'{"a":' * 40 + b"[1,2]" + b"}" * 40, "limit of 32 levels"),
         ("log.json", b"[" * 10**6, "limit of 32 levels"),
         ("log.json", b'{"x": [1, 2], "x": [3, 4]}', "'x' twice"),
@@ -71,22 +71,22 @@ def parquet(tmp_path):
 
 
 def test_the_helper_is_stopped_at_its_cap_on_memory(tmp_path, monkeypatch):
-    monkeypatch.setattr(guarded, "MOST_MEMORY", 2**20)
+    monkeypatch.setattr(isolation, "MOST_MEMORY", 2**20)
     with pytest.raises(ValueError, match="more memory than the limit"):
         read(written(tmp_path, LOG.to_json(orient="records", lines=True) * 50_000, "log.jsonl"))
 
 
 @pytest.mark.parametrize("executable", ["", "/nowhere/python", "/bin/true"])
 def test_a_helper_that_cannot_start_costs_no_file(parquet, monkeypatch, executable):
-    monkeypatch.setattr(isolation, "_helpers", {})
+    monkeypatch.setattr(isolation, "_pools", {})
     monkeypatch.setattr(sys, "executable", executable)
     assert_reads_as_the_log(parquet)
 
 
 def test_the_helper_ends_with_its_parent():
-    code = "from dcl_jax.io.formats import isolation as i; import functools as f, os, time;"
-    code += "print(i.run(os.getpid, None, 99, 1e10), flush=True);"
-    code += "i.run(f.partial(time.sleep, 999), None, 999, 1e10)"
+    code = "from dcl_jax.io.formats import isolation; import os, time;"
+    code += "pool = isolation._started_pool(); print(pool.submit(os.getpid).result(), flush=True);"
+    code += "pool.submit(time.sleep, 999).result()"
     with subprocess.Popen([sys.executable, "-c", code], stdout=subprocess.PIPE) as parent:
         helper = psutil.Process(int(parent.stdout.readline()))
         parent.send_signal(signal.SIGTERM)

@@ -10,7 +10,7 @@ import pytest
 from logbook import LINES, LOG, ROWS, assert_reads_as_the_log, read, written
 
 import dcl_jax as dcl
-from dcl_jax.io.logs import Spelling
+from dcl_jax.io.names import Spelling
 from dcl_jax.io.plans import read_plan
 
 COUNT = np.arange(ROWS)
@@ -251,3 +251,36 @@ def test_seconds_are_not_assumed_in_silence_where_they_are_doubtful(name, step, 
 @pytest.mark.parametrize("asked", ["t", "t [s]", "t (us)"])
 def test_the_time_column_is_found_under_another_unit(tmp_path, asked):
     assert_reads_as_the_log(timed(tmp_path, 10 * COUNT, "t [ms]"), 0.01, time=asked)
+
+
+def test_a_log_with_a_row_only_at_each_change_is_held():
+    edges = np.cumsum(np.resize([1, 7, 2, 30], 40))
+    (run,), said = read(pd.DataFrame({"t": edges / 1000, "x": np.arange(40) % 2}), controls=())
+    ticks = np.arange(edges[0], edges[-1] + 1)
+    np.testing.assert_array_equal(
+        run.states[:, 0], (np.searchsorted(edges, ticks, "right") - 1) % 2
+    )
+    assert "held" in said
+
+
+def test_a_plan_never_bridges_a_gap():
+    times = np.r_[np.arange(200) * 0.004, 20 + np.arange(200) * 0.016]
+    with pytest.raises(ValueError, match=r"gap.*one unbroken run"):
+        read_plan(log_at(times), dcl.Columns("x", time="t", step=0.01), 0, Spelling())
+
+
+def test_a_span_counts_from_the_first_row_and_is_not_remembered():
+    log = LOG.assign(t=LOG.t + 500, m=[2.0] + [np.nan] * (ROWS - 1))
+    (run,) = dcl.read_logs(log, dcl.Columns("x", "u", "m", "t", start=0.05, stop=0.2))
+    np.testing.assert_array_equal(run.states[:, 0], LOG.x[5:21])
+    assert (run.params[0], run.columns.start, run.columns.stop) == (2, None, None)
+    with pytest.raises(ValueError, match=r"0 row\(s\) between.*lasts 0\.29 s"):
+        read(log, start=501)
+
+
+def test_a_note_on_many_logs_is_told_once(tmp_path):
+    for number in range(4):
+        written(tmp_path, LOG.drop(range(9, 10 + number)).to_csv(), f"{number}.csv")
+    said = read(tmp_path)[1]
+    assert said.count("gap(s)") == 1
+    assert "3 more" in said

@@ -59,6 +59,8 @@ def run() -> NoReturn:
     # On some processors XLA logs a false alarm of 3 kB for each program that it reads from the
     # cache. Its real errors arrive as exceptions.
     os.environ.setdefault("TF_CPP_MIN_LOG_LEVEL", "3")
+    # The readers' worker is left without a farewell, and its pool's watchdog would remark on that.
+    os.environ.setdefault("PYTHONWARNINGS", "ignore:resource_tracker")
     # Without a home folder, Matplotlib says that it made a temporary one.
     logging.getLogger("matplotlib").setLevel(logging.ERROR)
     code = main()

@@ -14,7 +14,7 @@ import jax
 import numpy as np
 
 import dcl_jax as dcl
-from dcl_jax.cli.info import describe_model
+from dcl_jax.cli.info import describe_model, spelling_of
 from dcl_jax.cli.names import column_names
 from dcl_jax.cli.outputs import (
     check_outputs,
@@ -29,12 +29,12 @@ from dcl_jax.cli.outputs import (
 from dcl_jax.control.forecasting import known_params, look_ahead
 from dcl_jax.data.columns import describe_params
 from dcl_jax.estimation.sound_channels import moved_channels
+from dcl_jax.io import formats
 from dcl_jax.io.folders import list_logs
-from dcl_jax.io.formats import read_tables
-from dcl_jax.io.logs import LogFiles, Spelling, read_logs, read_query
+from dcl_jax.io.logs import LogFiles, read_query
+from dcl_jax.io.names import find_columns
 from dcl_jax.io.output import csv_text, write_csv
 from dcl_jax.io.plans import read_plan
-from dcl_jax.io.table import Request, find_columns
 from dcl_jax.models.one_step.model import NAME
 from dcl_jax.runtime import processes
 from dcl_jax.storage.model_file import is_model_file
@@ -54,7 +54,9 @@ def _open(args: Namespace) -> tuple[dcl.Model, dcl.Columns]:
     model = dcl.load(args.model)
     columns = model.columns
     average, unit = args.average or columns.average, args.time_unit or columns.time_unit
-    return model, dataclasses.replace(columns, average=average, time_unit=unit)
+    return model, dataclasses.replace(
+        columns, average=average, time_unit=unit, start=args.start, stop=args.stop
+    )
 
 
 def _check_table_outputs(args: Namespace) -> None:
@@ -70,14 +72,9 @@ def _in_first_log(args: Namespace) -> Callable[[str], bool]:
         try:
             with warnings.catch_warnings(action="ignore"):
                 logs = [log for log in list_logs(args.logs) if not is_model_file(log)]
-            tables = [
-                t
-                for log in logs[:1]
-                for t in read_tables(log, Request(glance=True, sheet=args.sheet))
-            ]
+            names = formats.column_names(logs[0], spelling_of(args)) if logs else []
         except ValueError:
             return []
-        names = [name for table in tables for name in table.header]
         return names + [name.rpartition(".")[2] for name in names]
 
     return lambda name: bool(find_columns(header(), [name])[name])
@@ -97,10 +94,12 @@ def fit(args: Namespace) -> int:
         args.input_within_row,
         args.time_unit,
         args.group,
+        args.start,
+        args.stop,
     )
     # A shell's wildcard may match the model from an earlier fit.
     earlier = Path(args.output).resolve() if is_model_file(args.output) else None
-    found = list_logs(args.logs, columns.states, besides=args.param_table)
+    found = list_logs(args.logs, columns.states, args.param_table, args.encoding)
     logs = [log for log in found if log.resolve() != earlier]
     outputs = [model_output(args.output), plot_output(args.plot)]
     if args.process_id == 0:
@@ -115,8 +114,7 @@ def fit(args: Namespace) -> int:
         columns,
         param_table=args.param_table,
         param_pattern=args.param_pattern,
-        decimal=args.decimal,
-        sheet=args.sheet,
+        **spelling_of(args)._asdict(),
     )
     say(f"Fitting {len(source)} log(s)...")
     model = dcl.fit(
@@ -143,14 +141,13 @@ def fit(args: Namespace) -> int:
 def identify(args: Namespace) -> int:
     """Estimate the parameters of new logs."""
     model, columns = _open(args)
-    logs = list_logs(args.logs, columns.states, besides=args.model)
+    logs = list_logs(args.logs, columns.states, args.model, args.encoding)
     groups = [logs] if args.joint else [[log] for log in logs]
     plots = plot_paths(args.plot, len(groups))
     check_outputs([plot_output(path) for path in plots], [args.model, *logs], args.force)
-    queries = [
-        read_logs(group, columns, decimal=args.decimal, sheet=args.sheet, query=True)
-        for group in groups
-    ]
+    source = LogFiles(logs, columns, **spelling_of(args)._asdict())
+    queries = [runs for _, runs in source.by_log(range(len(logs)), query=True)]
+    queries = [[run for runs in queries for run in runs]] if args.joint else queries
     gains, offsets = (
         column_names(each, columns.names.__contains__) for each in (args.gain, args.offset)
     )
@@ -237,9 +234,7 @@ def predict(args: Namespace) -> int:
     model, columns = _open(args)
     _check_table_outputs(args)
     params = _given_params(args, columns) if args.param or args.past is None else None
-    times, measured, controls, clock = read_plan(
-        args.log, columns, model.delays, Spelling(args.decimal, args.sheet)
-    )
+    times, measured, controls, clock = read_plan(args.log, columns, model.delays, spelling_of(args))
     rows, band = 0, None
     if args.past is None and params is not None:
         values = states = _simulate(model, measured, controls, params)
@@ -281,7 +276,7 @@ def track(args: Namespace) -> int:
     """Follow parameters that change during a log."""
     model, columns = _open(args)
     _check_table_outputs(args)
-    read = read_query(args.log, columns, Spelling(args.decimal, args.sheet))
+    read = read_query(args.log, columns, spelling_of(args))
     found = dcl.track(model, read.runs, noise=args.noise, drift=args.drift, level=args.level)
     times = np.concatenate([stamps[1:] for stamps in read.seconds])
     names, values = _with_bounds(columns.params, found)

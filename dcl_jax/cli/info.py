@@ -14,12 +14,17 @@ from dcl_jax.data.time_units import AS_LOGGED
 from dcl_jax.estimation.sensor_worth import SensorWorth
 from dcl_jax.io.folders import list_logs
 from dcl_jax.io.formats import read_tables
+from dcl_jax.io.logs import merged_notes
+from dcl_jax.io.names import Request, Spelling
 from dcl_jax.io.overview import Column, Overview, overview
-from dcl_jax.io.table import Request
 from dcl_jax.runtime.display import format_table
 from dcl_jax.storage.model_file import is_model_file
 
 _LISTED_RUNS, _DRAWN_SIGNALS = 10, 16
+
+
+def spelling_of(args: Namespace) -> Spelling:
+    return Spelling(args.decimal, args.sheet, args.encoding)
 
 
 def describe_model(model: dcl.Model, as_json: bool) -> None:
@@ -92,6 +97,32 @@ def _as_text(seen: Overview) -> str:
     return "\n".join([*lines, *(f"Note: {remark}" for remark in seen.remarks)])
 
 
+def _as_one_table(seen: list[Overview]) -> str:
+    """A row for each log, and then the columns that the logs have, with their whole range."""
+    rows = [["log", "rows", "columns", "time", "step (s)", "runs", "gaps"]]
+    by_name: dict[tuple[str, str], list[Column]] = {}
+    for each in seen:
+        counts = (
+            f"{each.rows:,}",
+            str(len(each.columns)),
+            each.time or "",
+            f"{each.step:.6g}" if each.step else "",
+        )
+        rows.append([each.source, *counts, str(len(each.runs)), str(each.gaps)])
+        for column in each.columns:
+            by_name.setdefault((column.name or column.position, column.unit), []).append(column)
+    lines = [format_table(rows), "", "Columns:"]
+    for (name, unit), columns in by_name.items():
+        ends = [end for column in columns for end in _range(column) or ()]
+        span = f", {min(ends):.6g} to {max(ends):.6g}" if ends else ""
+        rarity = f", in {len(columns)} of {len(seen)}" if len(columns) < len(seen) else ""
+        lines.append(f"  {columns[0].position} {name}{unit and f' ({unit})'}{span}{rarity}")
+    notes = merged_notes(
+        [(each.source, f"{remark.rstrip('.')}.") for each in seen for remark in each.remarks]
+    )
+    return "\n".join([*lines, *(f"Note: {note}" for note in notes)])
+
+
 def _signals(seen: Overview) -> list[tuple[str, np.ndarray]]:
     found = [
         (f"{each.name or each.position} {each.unit}".strip(), each.values)
@@ -124,8 +155,10 @@ def _worth_as_dict(worth: SensorWorth) -> dict[str, Any]:
 
 
 def _about_model(args: Namespace) -> None:
-    check_outputs([plot_output(args.plot)], [args.file], args.force)
-    model, worth = dcl.load(args.file), None
+    check_outputs([plot_output(args.plot)], args.files, args.force)
+    if len(args.files) > 1:
+        raise ValueError("info describes one model at a time. Name only one.")
+    model, worth = dcl.load(args.files[0]), None
     if args.equations or args.threshold is not None:
         equations = model.equations(args.threshold or 0.0)
         print_json(dataclasses.asdict(equations)) if args.json else print(equations)
@@ -142,22 +175,21 @@ def _about_model(args: Namespace) -> None:
 
 def info(args: Namespace) -> int:
     """Describe a model, or show what is read from a log."""
-    if args.equations or args.sensors or _is_meant_as_model(Path(args.file)):
+    if args.equations or args.sensors or _is_meant_as_model(Path(args.files[0])):
         _about_model(args)
         return 0
-    logs, request = list_logs(args.file), Request(decimal=args.decimal, sheet=args.sheet)
-    tables = (table for log in logs for table in read_tables(log, request))
-    seen = [overview(table, args.time, args.time_unit, args.run) for table in tables]
-    if not seen:
-        raise ValueError(
-            f"{args.file} holds no arrays of numbers. Check that it is the right file."
-        )
+    logs = list_logs(args.files, encoding=args.encoding)
+    tables = (
+        table for log in logs for table in read_tables(log, Request(spelling=spelling_of(args)))
+    )
+    given = args.time, args.time_unit, args.run, (args.start, args.stop)
+    seen = [overview(table, *given) for table in tables]
     paths = plot_paths(args.plot, len(seen))
     check_outputs([plot_output(path) for path in paths], logs, args.force)
     if args.json:
         print_json(_as_dict(seen[0]) if len(seen) == 1 else [_as_dict(each) for each in seen])
     else:
-        print("\n\n".join(map(_as_text, seen)))
+        print(_as_one_table(seen) if len(logs) > 1 else "\n\n".join(map(_as_text, seen)))
     for each, path in zip(seen, paths, strict=False):
         from dcl_jax.plots import plot_signals
 

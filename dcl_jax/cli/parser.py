@@ -167,7 +167,9 @@ def build_parser() -> argparse.ArgumentParser:
         _spelling_options(sub)
 
     about = command(info.info, reads_model=False)
-    about.add_argument("file", metavar="MODEL|LOG", help="a model, a log, or a folder of logs")
+    about.add_argument(
+        "files", nargs="+", metavar="MODEL|LOG", help="a model, or logs, or folders of logs"
+    )
     about.add_argument("--time", metavar="NAME", help="a log's time column (default: guessed)")
     about.add_argument("--run", metavar="NAME", help="tells the runs within one file apart")
     shown = about.add_mutually_exclusive_group()
@@ -217,6 +219,16 @@ def _spelling_options(sub: Any) -> None:
     sub.add_argument(
         "--sheet", metavar="NAME", help="of a workbook (default: all that have the columns)"
     )
+    sub.add_argument(
+        "--encoding", metavar="NAME", help="of a text file, such as cp1251 (default: detected)"
+    )
+    for option, end in ("--start", "from"), ("--stop", "up to"):
+        sub.add_argument(
+            option,
+            type=float,
+            metavar="SECONDS",
+            help=f"read each log {end} this time after its first row",
+        )
 
 
 def _fit_options(fit: argparse.ArgumentParser) -> None:

@@ -34,6 +34,8 @@ class Columns:
             the log's own, or else seconds.
         group: the column, in the logs or in the parameter table, that says which specimen, day or
             operator a known run belongs to. Queries need none.
+        start, stop: read only this span of each log, in seconds after its first row. A model does
+            not remember them.
     """
 
     states: Sequence[str]
@@ -47,6 +49,8 @@ class Columns:
     # Recordings are alike once they are in seconds.
     time_unit: str | None = field(default=None, compare=False)
     group: str | None = None
+    start: float | None = field(default=None, compare=False)
+    stop: float | None = field(default=None, compare=False)
 
     def __post_init__(self) -> None:
         for role in ("states", "controls", "params"):
@@ -62,6 +66,15 @@ class Columns:
             require_choice(self.time_unit, tuple(TIME_UNITS), "time_unit")
         if self.average and (self.step is None or self.time is None):
             raise ValueError("Averaging needs a time column, and the step to average down to.")
+        if (self.start, self.stop) != (None, None):
+            if self.time is None and self.step is None:
+                raise ValueError(
+                    "start and stop are in seconds, so name the time or give the step."
+                )
+            if not (self.start or 0) < (math.inf if self.stop is None else self.stop):
+                raise ValueError(
+                    f"stop must come after start, but got {self.start} to {self.stop}."
+                )
 
     @property
     def names(self) -> tuple[str, ...]:

@@ -1,42 +1,51 @@
 """Readings that stand on rows of their own, gathered into one row for each time."""
 
-import dataclasses
-
 import numpy as np
 import pandas as pd
-from jaxtyping import Int
+from jaxtyping import Bool, Int
 
 from dcl_jax.io import cells
-from dcl_jax.io.table import Request, Table
+from dcl_jax.io.names import Request
 from dcl_jax.io.times import ticks_of
 
 
-def aligned(table: Table, owners: Int[np.ndarray, " rows"], request: Request) -> Table:
-    """`owners` number the channel of each row. Rows where they are negative are not wanted."""
-    kept = np.flatnonzero(owners >= 0)
-    columns = {at: each.iloc[kept].reset_index(drop=True) for at, each in table.columns.items()}
-    table = dataclasses.replace(table, columns=columns, lines=table.lines[kept], breaks=())
-    keys = pd.DataFrame({"owner": owners[kept], "run": 0})
-    for name in request.optional:
-        if name in table.positions:
-            codes = pd.Series(cells.labels(table, name))
-            keys["run"] = keys.run * (len(kept) + 1) + codes.where(codes >= 0).ffill().fillna(0)
-    own = [keys.run, keys.owner]
+def _count_since(
+    events: Bool[np.ndarray, " rows"], resets: Bool[np.ndarray, " rows"]
+) -> np.ndarray:
+    """For each row, the number of events since the last reset."""
+    total = np.cumsum(events)
+    return np.asarray(total - np.maximum.accumulate(np.where(resets, total, 0)))
+
+
+def aligned(
+    table: pd.DataFrame, owners: Int[np.ndarray, " rows"], request: Request, merges: bool = True
+) -> pd.DataFrame:
+    """`owners` number the channel, or the clock, that each row belongs to. Unless it `merges`, the
+    rows are only put in order, so that each channel is later resampled from its own times."""
+    runs = np.zeros(len(table), int)
+    for name in filter(table.__contains__, request.optional):
+        codes = pd.Series(cells.labels(table, name))
+        runs = runs * (len(table) + 1) + codes.where(codes >= 0).ffill().fillna(0).to_numpy(int)
+    order = np.lexsort((owners, runs))
+    runs, owners = runs[order], owners[order]
+    begins = (np.diff(runs, prepend=-1) != 0) | (np.diff(owners, prepend=-1) != 0)
     if request.time:
-        keys["tick"] = ticks_of(table, request.time)
+        ticks = ticks_of(table, request.time)[order]
+    elif np.ptp(np.unique(owners, return_counts=True)[1]) > 1:
+        raise ValueError(
+            f"{table.attrs['source']}: the channels have different numbers of readings. Name the "
+            "time column (--time), and they are brought to one clock."
+        )
     else:
-        keys["tick"] = keys.groupby(own).cumcount()
-        if np.ptp(np.unique(keys.owner, return_counts=True)[1]) > 1:
-            raise ValueError(
-                f"{table.source}: the channels have different numbers of readings. Name the time "
-                "column (--time), and they are brought to one clock."
-            )
-    # A clock that is set back begins another recording.
-    keys["lap"] = (keys.tick.groupby(own).diff() < 0).groupby(own).cumsum()
-    keys["repeat"] = keys.groupby(["run", "owner", "lap", "tick"], dropna=False).cumcount()
-    rows = keys.groupby(["run", "lap", "tick", "repeat"], dropna=False).ngroup().to_numpy()
-    return dataclasses.replace(
-        table,
-        columns={at: each.groupby(rows).first() for at, each in columns.items()},
-        lines=pd.Series(table.lines).groupby(rows).first().to_numpy(),
-    )
+        ticks = _count_since(~begins, begins)
+    # A clock that is set back begins another recording, and a repeated time gets another row.
+    steps = np.diff(ticks, prepend=ticks[:1])
+    laps, repeats = _count_since(steps < 0, begins), _count_since(steps == 0, begins | (steps != 0))
+    keys = [key for key in (repeats, ticks, laps, runs) if key is ticks or key.any()]
+    in_time = np.lexsort(keys)
+    in_order = table.iloc[order[in_time]]
+    if merges:
+        is_new = np.any([np.diff(key[in_time], prepend=np.nan) != 0 for key in keys], axis=0)
+        in_order = in_order.groupby(np.cumsum(is_new)).first().set_axis(in_order.index[is_new])
+    in_order.attrs = table.attrs | {"breaks": []}
+    return in_order

@@ -11,14 +11,13 @@ from dcl_jax.data.recordings import Trajectory, changed
 from dcl_jax.io import cells
 from dcl_jax.io.rates import is_sparse
 from dcl_jax.io.runs import Runs, split_runs
-from dcl_jax.io.table import Table
 
 
-def _is_blank(table: Table, name: str, is_state: bool) -> bool:
+def _is_blank(table: pd.DataFrame, name: str, is_state: bool) -> bool:
     """An input may be logged only when it changes, and a state at a slower rate."""
-    middle = len(table.lines) // 2
+    middle = len(table) // 2
     # Text is slow to convert. A channel that is lost for most rows lacks one of these.
-    probed = [str(table[name][at]) for at in (0, middle, len(table.lines) - 1) if middle]
+    probed = [str(table[name].iloc[at]) for at in (0, middle, len(table) - 1) if middle]
     if all(map(cells.is_value, probed)) and table[name].dtype.kind == "O":
         return False
     values = cells.numbers(table, name)
@@ -27,7 +26,7 @@ def _is_blank(table: Table, name: str, is_state: bool) -> bool:
     return bool(is_lost or not known.any())
 
 
-def split_query(table: Table, columns: Columns) -> Runs:
+def split_query(table: pd.DataFrame, columns: Columns) -> Runs:
     """A dead sensor's column is NaN throughout, so that the others are not lost with it."""
     names = *columns.states, *columns.controls
     blank = [name for name in names if _is_blank(table, name, name in columns.states)]
@@ -46,7 +45,7 @@ def split_query(table: Table, columns: Columns) -> Runs:
         }
         return changed(run, **filled, columns=dataclasses.replace(columns, step=found.step))
 
-    note = f"{table.source}: {', '.join(map(repr, blank))} is blank in most rows or all."
+    note = f"{table.attrs['source']}: {', '.join(map(repr, blank))} is blank in most rows or all."
     return found._replace(
         runs=list(map(with_blanks, found.runs)), note=f"{note} {found.note}".strip()
     )

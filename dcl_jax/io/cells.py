@@ -2,18 +2,17 @@
 
 import re
 from collections.abc import Iterable
+from typing import Any
 
 import numpy as np
 import pandas as pd
 from jaxtyping import Bool, Float, Int
 
-from dcl_jax.io.table import HEAD_ROWS, Table
-
+# What a column holds is judged from this many cells.
+HEAD_ROWS = 200
 MISSING = frozenset(
     {"", "nan", "-nan", "na", "n/a", "#n/a", "null", "none", "-", "--", "---", "<na>", "nat"}
 )
-# A byte that the file's encoding does not explain is kept as this character plus its value.
-UNDECODED, UNDECODED_PATTERN = 0xF700, "[\uf700-\uf7ff]"
 _SWITCHES = dict.fromkeys(("true", "on", "yes", "high", "open", "wahr", "ein"), "1")
 _SWITCHES |= dict.fromkeys(("false", "off", "no", "low", "closed", "falsch", "aus"), "0")
 _LEVELS = _SWITCHES | {"0": "0", "1": "1"}
@@ -39,6 +38,17 @@ _PLAIN_SIGNS = str.maketrans({"\u2212": "-", "\u00a0": " ", "\u202f": " ", "\u20
 _APART = 3
 # A longer cell is prose.
 _LONGEST_VALUE = 100
+
+
+def cell_error(table: pd.DataFrame, row: int | np.integer, name: str, problem: str) -> ValueError:
+    """A table's index numbers its rows as the user's editor does."""
+    source, word = table.attrs["source"], table.attrs["row_word"]
+    return ValueError(f"{source}, {word} {table.index[row]}, column {name!r}: {problem}")
+
+
+def spelled(cells: Iterable[Any]) -> list[str]:
+    """A list or a missing value is blank."""
+    return ["" if np.ndim(cell) or pd.isna(cell) else str(cell).strip() for cell in cells]
 
 
 def is_number(cell: str) -> bool:
@@ -73,7 +83,8 @@ def decimal_marks(cells: Iterable[str]) -> set[str]:
 def as_text(column: pd.Series) -> tuple[pd.Series, np.ndarray]:
     text = (
         column.astype(object)
-        .where(column.notna(), "")
+        .where(column.notna().to_numpy(), "")
+        .reset_index(drop=True)
         .astype(str)
         .str.translate(_PLAIN_SIGNS)
         .str.strip()
@@ -81,7 +92,7 @@ def as_text(column: pd.Series) -> tuple[pd.Series, np.ndarray]:
     return text, text.str.lower().isin(MISSING).to_numpy()
 
 
-def switch_levels(table: Table, name: str) -> set[str]:
+def switch_levels(table: pd.DataFrame, name: str) -> set[str]:
     """What a column of words such as on and off holds. Empty for any other."""
     if (column := table[name]).dtype.kind != "O":
         return set()
@@ -101,29 +112,29 @@ def require_two_levels(where: str, name: str, levels: set[str]) -> None:
         )
 
 
-def numbers(table: Table, name: str) -> Float[np.ndarray, " rows"]:
+def numbers(table: pd.DataFrame, name: str) -> Float[np.ndarray, " rows"]:
     """NaN stands for a missing or infinite value. Anything unreadable is an error."""
     column = table[name]
     if column.dtype.kind in "fiub":
         values = column.to_numpy(float, na_value=np.nan)
         return np.where(np.isfinite(values), values, np.nan)
     if column.dtype.kind == "c":
-        raise table.error(0, name, "the values are complex. Save their parts as two columns.")
-    if column.dtype.kind == "O" and len(column) and isinstance(column[0], np.ndarray | list):
-        raise table.error(0, name, f"the cells are lists. Name one entry, as '{name}[0]'.")
+        raise cell_error(table, 0, name, "the values are complex. Save their parts as two columns.")
+    if column.dtype.kind == "O" and len(column) and isinstance(column.iloc[0], np.ndarray | list):
+        raise cell_error(table, 0, name, f"the cells are lists. Name one entry, as '{name}[0]'.")
     text, missing = as_text(column)
     missing = missing | text.str.fullmatch(_NO_READING).to_numpy(bool)
     if levels := switch_levels(table, name):
-        require_two_levels(table.source, name, levels)
+        require_two_levels(table.attrs["source"], name, levels)
         text = text.str.lower().map(_SWITCHES).fillna(text).astype(str)
     point, comma = (text.str.fullmatch(_NUMBER[mark]).to_numpy(bool) for mark in ".,")
     if (bad := ~(point | comma | missing)).any():
         row = int(bad.argmax())
-        raise table.error(
-            row, name, f"{text[row][:40]!r} is not a number. Correct it, or empty the cell."
+        raise cell_error(
+            table, row, name, f"{text[row][:40]!r} is not a number. Correct it, or empty the cell."
         )
     proven = {mark for mark, only in ((".", point & ~comma), (",", comma & ~point)) if only.any()}
-    mark = proven.pop() if len(proven) == 1 else None if proven else table.decimal
+    mark = proven.pop() if len(proven) == 1 else None if proven else table.attrs["decimal"]
     ambiguous = text.str.fullmatch(_AMBIGUOUS).to_numpy(bool)
     if mark is None and not text.str.contains(",").any():
         mark = "."
@@ -131,7 +142,8 @@ def numbers(table: Table, name: str) -> Float[np.ndarray, " rows"]:
     unsure = mark is None or (mark == "," and not text.str.contains(",").any())
     if unsure and ambiguous.any():
         row = int(ambiguous.argmax())
-        raise table.error(
+        raise cell_error(
+            table,
             row,
             name,
             f"{text[row]!r} may hold a decimal mark or a thousands separator. Save the file "
@@ -170,9 +182,9 @@ def as_labels(column: pd.Series) -> tuple[pd.Series, np.ndarray]:
     return text, missing if is_filler else missing & ~spelled
 
 
-def labels(table: Table, name: str) -> Int[np.ndarray, " rows"]:
+def labels(table: pd.DataFrame, name: str) -> Int[np.ndarray, " rows"]:
     """A code for each distinct label, in order of appearance, and -1 where it is missing."""
     text, missing = as_labels(table[name])
     # In an unknown code page, a letter may be half of a character, and has no case.
-    folded = text.where(text.str.contains(UNDECODED_PATTERN), text.str.casefold())
+    folded = text.where(text.str.contains("[^ -~]"), text.str.casefold())
     return pd.factorize(folded.where(~missing))[0]

@@ -11,7 +11,7 @@ import pandas as pd
 
 from dcl_jax.io.formats import read_tables
 from dcl_jax.io.formats.kinds import SUFFIXES, is_bag
-from dcl_jax.io.table import NoTable, Request
+from dcl_jax.io.names import NoTable, Request, Spelling
 from dcl_jax.storage.model_file import is_model_file
 
 # In a folder these are always logs, so a missing column is an error. Other kinds must prove it.
@@ -23,7 +23,7 @@ _ABOUT = re.compile(r"(?i)read_?me|licen[cs]e|notes?\b")
 _MOST_NAMED = 8
 
 
-def _objection(path: Path, states: Sequence[str], has_twin: bool) -> str | None:
+def _objection(path: Path, states: Sequence[str], spelling: Spelling, has_twin: bool) -> str | None:
     """Why a file in a folder is no log. Empty where that goes without saying."""
     suffix = path.suffix.lower()
     if _NO_LOGS.fullmatch(path.name) or (suffix == ".npz" and is_model_file(path)):
@@ -35,7 +35,7 @@ def _objection(path: Path, states: Sequence[str], has_twin: bool) -> str | None:
     if has_twin and suffix != ".txt":
         return "taken for a copy of the log with the same name"
     try:
-        read_tables(path, Request(states[:1], glance=True))
+        read_tables(path, Request(states[:1], spelling=spelling, glance=True))
     except ValueError as error:
         if _ABOUT.match(path.name):
             return ""
@@ -45,7 +45,9 @@ def _objection(path: Path, states: Sequence[str], has_twin: bool) -> str | None:
     return None
 
 
-def _logs_in(folder: Path, states: Sequence[str], besides: Path | None) -> Iterator[Path]:
+def _logs_in(
+    folder: Path, states: Sequence[str], spelling: Spelling, besides: Path | None
+) -> Iterator[Path]:
     """Subfolders are entered only where a folder holds no logs of its own."""
     entries = [each for each in sorted(folder.iterdir()) if each.resolve() != besides]
     files = [each for each in entries if not each.is_dir()]
@@ -54,7 +56,9 @@ def _logs_in(folder: Path, states: Sequence[str], besides: Path | None) -> Itera
     folders = [each for each in folders if each not in bags]
     stems = {each.stem for each in files if each.suffix.lower() in _SURE}
     objections = {
-        each: _objection(each, states, each.stem in stems or each.with_suffix("") in files)
+        each: _objection(
+            each, states, spelling, each.stem in stems or each.with_suffix("") in files
+        )
         for each in files
     }
     logs = [each for each, objection in objections.items() if objection is None] + bags
@@ -67,10 +71,12 @@ def _logs_in(folder: Path, states: Sequence[str], besides: Path | None) -> Itera
     yield from logs
     for each in () if logs else folders:
         if not each.is_symlink():
-            yield from _logs_in(each, states, besides)
+            yield from _logs_in(each, states, spelling, besides)
 
 
-def list_logs(sources: Any, states: Sequence[str] = (), besides: Any = None) -> list[Any]:
+def list_logs(
+    sources: Any, states: Sequence[str] = (), besides: Any = None, encoding: str | None = None
+) -> list[Any]:
     """Files and DataFrames, with each folder replaced by the logs in it."""
     single = isinstance(sources, str | os.PathLike | pd.DataFrame)
     skipped = Path(besides).resolve() if isinstance(besides, str | os.PathLike) else None
@@ -81,7 +87,7 @@ def list_logs(sources: Any, states: Sequence[str] = (), besides: Any = None) -> 
         elif not (path := Path(source)).exists():
             raise FileNotFoundError(f"{path} does not exist. Check the name and the folder.")
         elif path.is_dir() and not is_bag(path):
-            logs += _logs_in(path, states, skipped)
+            logs += _logs_in(path, states, Spelling(encoding=encoding), skipped)
         elif path.resolve() != skipped:
             logs.append(path)
     if not logs:

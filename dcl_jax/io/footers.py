@@ -1,14 +1,14 @@
 """Rows of statistics below a table, which are no samples."""
 
-import dataclasses
 import re
 from collections.abc import Sequence
 
 import numpy as np
+import pandas as pd
 from jaxtyping import Float
 
 from dcl_jax.io import cells
-from dcl_jax.io.table import Request, Table
+from dcl_jax.io.names import Request
 
 # A footer is sought in this many last rows.
 TAIL_ROWS = 60
@@ -68,22 +68,24 @@ def _are_statistics(values: Float[np.ndarray, "rows columns"], count: int) -> bo
     return bool(spread.any() and matches.any(axis=1).all() and matches[:, : len(central)].any())
 
 
-def without_unlabelled(table: Table, request: Request) -> Table:
+def without_unlabelled(table: pd.DataFrame, request: Request) -> pd.DataFrame:
     """Where no time column shows them up: last rows that stand apart, by a blank line or by a
     jump, and that equal the mean, the sum or the like of the rows above."""
     names = [name for name in request.wanted if name not in request.optional]
-    if request.time or request.glance or not names or len(table.lines) < 2 * _MOST_UNLABELLED:
+    if request.time or request.glance or not names or len(table) < 2 * _MOST_UNLABELLED:
         return table
     if any(table[name].dtype.kind not in "fiu" for name in names):
         return table
     recent = np.column_stack([table[name].iloc[-TAIL_ROWS:].to_numpy(float) for name in names])
     jumps = np.abs(np.diff(recent, axis=0))
     for count in range(_MOST_UNLABELLED, 0, -1):
-        is_apart = table.lines[-count] > table.lines[-count - 1] + 1
+        is_apart = table.index[-count] > table.index[-count - 1] + 1
         if is_apart or (jumps[-count] > 1.5 * jumps[:-count].max(axis=0)).any():
             values = np.column_stack([table[name].to_numpy(float) for name in names])
             if np.isfinite(values).all() and _are_statistics(values, count):
-                columns = {at: each.iloc[:-count] for at, each in table.columns.items()}
-                kept = dataclasses.replace(table, columns=columns, lines=table.lines[:-count])
-                return kept.with_remark(remark(count, table.row_word, table.lines[-count]))
+                kept = table.iloc[:-count]
+                kept.attrs["remarks"] += (
+                    remark(count, kept.attrs["row_word"], table.index[-count]),
+                )
+                return kept
     return table

@@ -10,10 +10,9 @@ import pandas as pd
 from dcl_jax.data.columns import Columns
 from dcl_jax.data.groups import as_group
 from dcl_jax.io import cells
-from dcl_jax.io.formats import read_tables
-from dcl_jax.io.formats.text.decoding import readings
+from dcl_jax.io.formats import column_names, read_tables
 from dcl_jax.io.name_patterns import labels_in_names
-from dcl_jax.io.table import NoSuchColumn, Request, Table, tidy
+from dcl_jax.io.names import Request, Spelling, find_columns, tidy, western_forms
 from dcl_jax.runtime.checks import as_vector
 
 _FILE_COLUMNS = ("file", "filename", "file name", "path", "log", "name")
@@ -28,17 +27,19 @@ class LogLabels(NamedTuple):
     group: Any = None
 
 
-def _entries_in(read: Table, key: str, names: Sequence[str], group: str | None) -> Entries:
-    values = np.reshape([cells.numbers(read, name) for name in names], (-1, len(read.lines))).T
+def _entries_in(read: pd.DataFrame, key: str, names: Sequence[str], group: str | None) -> Entries:
+    values = np.reshape([cells.numbers(read, name) for name in names], (-1, len(read))).T
     blanks, groups = np.isnan(values), [None] * len(values)
     if group is not None:
         text, missing = cells.as_labels(read[group])
         blanks, groups = np.column_stack([blanks, missing]), text.tolist()
     for row, column in np.argwhere(blanks):
         name = [*names, str(group)][column]
-        raise read.error(row, name, "the value is missing. Fill it in, or delete the row.")
+        raise cells.cell_error(
+            read, row, name, "the value is missing. Fill it in, or delete the row."
+        )
     rows = zip(map(str, read[key]), map(tuple, values.tolist()), groups, strict=True)
-    return [(name, (own, label)) for cell, own, label in rows for name in readings(cell)]
+    return [(name, (own, label)) for name, own, label in rows]
 
 
 def _given_entry(key: str, given: Any, count: int, group: str | None) -> tuple[tuple, Any]:
@@ -48,38 +49,40 @@ def _given_entry(key: str, given: Any, count: int, group: str | None) -> tuple[t
 
 
 def _entries(
-    table: Any, names: Sequence[str], group: str | None, decimal: str | None
+    table: Any, names: Sequence[str], group: str | None, spelling: Spelling
 ) -> tuple[Sequence[str], Entries]:
     """Also the parameters that it holds: all, or none in a table of groups alone."""
     if isinstance(table, Mapping):
         rows = [(str(key), _given_entry(key, own, len(names), group)) for key, own in table.items()]
         return names, rows
-    labels, entries = [] if group is None else [group], []
-    try:
-        held = read_tables(table, Request(labels, [*labels, *names], glance=True)) if labels else []
-    except NoSuchColumn:  # Then the logs hold the group.
-        labels, group, held = [], None, []
-    if held and not any(name in each.positions for each in held for name in names):
+    header = column_names(table, spelling)
+    # Unless the table has the group, the logs hold it.
+    group = group if group and find_columns(header, [group])[group] else None
+    if group and not any(find_columns(header, names).values()):
         names = []
-    wanted = [*names, *labels]
-    request = Request(wanted, [*_FILE_COLUMNS, *labels], glance=True)
-    for number, glance in enumerate(read_tables(table, request) if wanted else []):
-        # The file names are in a column that says so, or else in the first other one.
-        keys = [name for name in _FILE_COLUMNS if name in glance.positions and name not in wanted]
-        taken = [glance.positions[name] for name in wanted]
-        keys += [f"@{at + 1}" for at in range(len(glance.header)) if at not in taken]
-        if not keys:
-            raise ValueError(f"{glance.source} needs a column of file names beside {wanted}.")
-        read = read_tables(table, Request(wanted, [keys[0], *labels], decimal=decimal))[number]
-        entries += _entries_in(read, keys[0], names, group)
-    return names, entries
+    if not (wanted := [*names, *filter(None, [group])]):
+        return names, []
+    # The file names are in a column that says so, or else in the first other one.
+    glance = read_tables(table, Request(wanted, _FILE_COLUMNS, None, spelling, glance=True))[0]
+    keys = [name for name in _FILE_COLUMNS if name in glance and name not in wanted]
+    header = glance.attrs["header"]
+    taken = find_columns(header, wanted).values()
+    keys += [f"@{at + 1}" for at in range(len(header)) if [at] not in taken]
+    if not keys:
+        raise ValueError(f"{glance.attrs['source']} needs a column of file names beside {wanted}.")
+    tables = read_tables(table, Request(wanted, [keys[0], *wanted[len(names) :]], None, spelling))
+    return names, [entry for each in tables for entry in _entries_in(each, keys[0], names, group)]
 
 
 def _looked_up(log: Path, entries: Entries) -> tuple[tuple[float, ...], Any]:
     """The entry that spells out most of the log's path. Its extension may be left off."""
     path = log.absolute()
     for fold in (str, str.casefold):
-        endings = [fold(tidy(each.as_posix())) for each in (path, path.with_suffix(""))]
+        endings = [
+            fold(tidy(form))
+            for each in (path, path.with_suffix(""))
+            for form in western_forms(each.as_posix())
+        ]
         matches: dict[int, set[Any]] = {}
         for name, given in entries:
             key = "/" + fold(tidy(name)).replace("\\", "/").removeprefix("./").lstrip("/")
@@ -96,7 +99,7 @@ def _looked_up(log: Path, entries: Entries) -> tuple[tuple[float, ...], Any]:
 
 
 def known_labels(
-    logs: Sequence[Any], columns: Columns, table: Any, pattern: str | None, decimal: str | None
+    logs: Sequence[Any], columns: Columns, table: Any, pattern: str | None, spelling: Spelling
 ) -> list[LogLabels]:
     """For each log. The table gives the parameters that the pattern does not."""
     if table is None and pattern is None:
@@ -109,7 +112,7 @@ def known_labels(
     found = [LogLabels(params) for params in spelled]
     rest = [name for name in names if name not in found[0].params]
     if table is not None and (rest or columns.group):
-        held, entries = _entries(table, rest, columns.group, decimal)
+        held, entries = _entries(table, rest, columns.group, spelling._replace(sheet=None))
         for at, log in enumerate(logs if held or entries else []):
             values, group = _looked_up(log, entries)
             found[at] = LogLabels(found[at].params | dict(zip(held, values, strict=True)), group)

@@ -1,9 +1,10 @@
 """Reading users' logs into trajectories."""
 
 import dataclasses
+import re
 import warnings
 from collections.abc import Collection, Iterator, Sequence
-from typing import Any, NamedTuple
+from typing import Any
 
 import jax
 import pandas as pd
@@ -14,27 +15,23 @@ from dcl_jax.data.stream import Source
 from dcl_jax.io import cells
 from dcl_jax.io.blank_channels import split_query
 from dcl_jax.io.folders import list_logs
-from dcl_jax.io.formats import read_tables
+from dcl_jax.io.formats import column_names, read_tables
 from dcl_jax.io.labels import known_labels
+from dcl_jax.io.layouts import without_runs
+from dcl_jax.io.names import Request, Spelling, find_columns, fits_pattern, is_pattern, tidy
 from dcl_jax.io.runs import Runs, split_runs
-from dcl_jax.io.table import Request, Table, find_columns, fits_pattern, is_pattern, tidy
+
+_MOST_NAMED = 5
 
 
-def only_table(log: Any, request: Request) -> Table:
+def only_table(log: Any, request: Request) -> pd.DataFrame:
     first, *others = read_tables(log, request)
     if others:
         raise ValueError(
-            f"Both {first.source} and {others[0].source} have the columns, and this needs one "
-            "recording. Save it by itself, or pick a sheet with --sheet."
+            f"Both {first.attrs['source']} and {others[0].attrs['source']} have the columns, and "
+            "this needs one recording. Save it by itself, or pick a sheet with --sheet."
         )
     return first
-
-
-class Spelling(NamedTuple):
-    """What a user may have to say of a file, beside its columns."""
-
-    decimal: str | None = None
-    sheet: str | None = None
 
 
 def _request(
@@ -44,7 +41,7 @@ def _request(
     labels = [name for name in dict.fromkeys([columns.run, columns.group]) if name in wanted]
     # A query is often a single run, with no need of a column to say so.
     needed = [name for name in wanted if not (query and name in labels)]
-    return Request(needed, labels, columns.time, spelling.decimal, sheet=spelling.sheet)
+    return Request(needed, labels, columns.time, spelling)
 
 
 def _as_query(columns: Columns) -> Columns:
@@ -56,8 +53,7 @@ def _expanded(columns: Columns, log: Any, spelling: Spelling) -> Columns:
     column stays, since that may have another name in each log."""
     if not any(map(is_pattern, [*columns.states, *columns.controls])):
         return columns
-    tables = read_tables(log, Request(glance=True, sheet=spelling.sheet))
-    paths = list(dict.fromkeys(tidy(name) for each in tables for name in each.header))
+    paths = list(dict.fromkeys(map(tidy, without_runs(column_names(log, spelling)))))
     ends = list(dict.fromkeys(name.rpartition(".")[2] for name in paths))
 
     def spelled_out(name: str) -> list[str]:
@@ -85,6 +81,23 @@ def read_query(log: Any, columns: Columns, spelling: Spelling) -> Runs:
     return found
 
 
+def merged_notes(notes: Sequence[tuple[str, str]]) -> list[str]:
+    """From each log's name and note. Notes that differ only in their numbers are told once."""
+    alike: dict[str, list[tuple[str, str]]] = {}
+    for source, text in notes:
+        alike.setdefault(re.sub(r"(?<![\w'])\d[\d.]*(?:e[-+]\d+)?", "", text), []).append(
+            (source, text)
+        )
+    merged = []
+    for (source, text), *others in alike.values():
+        names = ", ".join(name for name, _ in others[:_MOST_NAMED])
+        names += ", ..." * (len(others) > _MOST_NAMED)
+        likeness = "The same" if all(own == text for _, own in others) else "Much the same"
+        more = f" {likeness} holds for {len(others)} more: {names}." if others else ""
+        merged.append(f"{source}: {text}{more}")
+    return merged
+
+
 class LogFiles(Source):
     """Logs for `fit` to read one at a time, so that they need not fit in memory together.
 
@@ -101,63 +114,79 @@ class LogFiles(Source):
         param_pattern: str | None = None,
         decimal: str | None = None,
         sheet: str | None = None,
+        encoding: str | None = None,
     ) -> None:
         if sheet is not None and not isinstance(sheet, str):
             raise ValueError(f"sheet must be a sheet's name, but got {sheet!r}.")
-        self._logs = list_logs(sources, columns.states, besides=param_table)
-        self._spelling = Spelling(decimal, sheet)
-        self.columns = self._asked = _expanded(columns, self._logs[0], self._spelling)
-        self._labels = known_labels(self._logs, columns, param_table, param_pattern, decimal)
+        self._logs = list_logs(sources, columns.states, param_table, encoding)
+        self._spelling = Spelling(decimal, sheet, encoding)
+        self._asked = _expanded(columns, self._logs[0], self._spelling)
+        self.columns = dataclasses.replace(self._asked, start=None, stop=None)
+        self._labels = known_labels(self._logs, columns, param_table, param_pattern, self._spelling)
         self._units: dict[str, tuple[str, str]] = {}
         self._levels: dict[str, set[str]] = {}
         self._reported: set[int] = set()
 
-    def read(self, indices: Sequence[int], query: bool = False) -> Iterator[Trajectory]:
-        for index in indices:
-            log, (known, group), notes, runs = self._logs[index], self._labels[index], [], []
-            columns = _as_query(self._asked) if query else self._asked
-            given = [*known, None if group is None else columns.group]
-            tables = read_tables(log, _request(columns, given, self._spelling, query))
-            if len(tables) > 1:
-                parts = ", ".join(table.source.removeprefix(f"{log}, ") for table in tables[:8])
-                notes.append(
-                    f"{log}: {len(tables)} parts have the columns, and all are read: {parts}."
-                )
-            for table in tables:
-                found = (
-                    split_query(table, columns)
-                    if query
-                    else split_runs(table, columns, known, group)
-                )
-                # The first log sets the time step that the rest are brought to.
-                columns = dataclasses.replace(columns, step=found.step)
-                notes += [found.note, *self._other_units(table)]
-                runs += found.runs
-                self._check_levels(table)
-            self.columns = self._asked = dataclasses.replace(self._asked, step=columns.step)
-            for note in filter(None, () if index in self._reported else notes):
-                warnings.warn(note, stacklevel=3)
-            self._reported.add(index)
-            del tables
-            yield from runs
+    def _read_one(self, index: int, query: bool, notes: list[tuple[str, str]]) -> list[Trajectory]:
+        """Each note is added as the name of its log, and its text."""
+        log, (known, group), runs = self._logs[index], self._labels[index], []
+        columns = _as_query(self._asked) if query else self._asked
+        given = [*known, None if group is None else columns.group]
+        tables = read_tables(log, _request(columns, given, self._spelling, query))
+        if len(tables) > 1:
+            parts = ", ".join(each.attrs["source"].removeprefix(f"{log}, ") for each in tables[:8])
+            name = "The DataFrame" if isinstance(log, pd.DataFrame) else str(log)
+            notes.append(
+                (name, f"{len(tables)} parts have the columns, and all are read: {parts}.")
+            )
+        for table in tables:
+            found = (
+                split_query(table, columns) if query else split_runs(table, columns, known, group)
+            )
+            # The first log sets the time step that the rest are brought to.
+            columns = dataclasses.replace(columns, step=found.step)
+            source, texts = table.attrs["source"], [found.note, *self._other_units(table)]
+            notes += [(source, text.removeprefix(f"{source}: ")) for text in texts if text]
+            runs += found.runs
+            self._check_levels(table)
+        self._asked = dataclasses.replace(self._asked, step=columns.step)
+        self.columns = dataclasses.replace(self._asked, start=None, stop=None)
+        return runs
 
-    def _check_levels(self, table: Table) -> None:
+    def by_log(
+        self, indices: Sequence[int], query: bool = False
+    ) -> Iterator[tuple[int, list[Trajectory]]]:
+        """The notes come at the end, and only when a log is read for the first time."""
+        notes: list[tuple[str, str]] = []
+        for index in indices:
+            runs = self._read_one(index, query, [] if index in self._reported else notes)
+            yield index, runs
+        self._reported.update(indices)
+        for note in merged_notes(notes):
+            warnings.warn(note, stacklevel=4)
+
+    def read(self, indices: Sequence[int], query: bool = False) -> Iterator[Trajectory]:
+        return (run for _, runs in self.by_log(indices, query) for run in runs)
+
+    def _check_levels(self, table: pd.DataFrame) -> None:
         """Each log may show only two of a switch's three levels."""
         for name in (*self._asked.states, *self._asked.controls, *self._asked.params):
-            if name in table.positions and (words := cells.switch_levels(table, name) - {"0", "1"}):
+            if name in table and (words := cells.switch_levels(table, name) - {"0", "1"}):
                 seen = self._levels[name] = self._levels.get(name, set()) | words
                 if len(seen) % 2 or not seen.isdisjoint({"low", "high"}):
-                    cells.require_two_levels(f"{table.source} and the logs before it", name, seen)
+                    cells.require_two_levels(
+                        f"{table.attrs['source']} and the logs before it", name, seen
+                    )
 
-    def _other_units(self, table: Table) -> Iterator[str]:
+    def _other_units(self, table: pd.DataFrame) -> Iterator[str]:
         for name in self._asked.names:
-            if name != self._asked.time and name in table.positions and table.unit_of(name):
-                unit = table.unit_of(name).strip("[]() ")
-                first, where = self._units.setdefault(name, (unit, table.source))
+            if name != self._asked.time and name in table and table.attrs["units"][name]:
+                unit = table.attrs["units"][name].strip("[]() ")
+                first, where = self._units.setdefault(name, (unit, table.attrs["source"]))
                 if unit != first:
                     yield (
-                        f"{table.source}: {name!r} is in {unit}, but in {where} it is in {first}. "
-                        "Only time is converted, so give all logs the same units."
+                        f"{table.attrs['source']}: {name!r} is in {unit}, but in {where} it is in "
+                        f"{first}. Only time is converted, so give all logs the same units."
                     )
 
     def __len__(self) -> int:
@@ -167,8 +196,8 @@ class LogFiles(Source):
         return self.read(self._share())
 
     def named(self) -> Iterator[tuple[str, Trajectory]]:
-        for index in self._share():
-            log, runs = self._logs[index], list(self.read([index]))
+        for index, runs in self.by_log(self._share()):
+            log = self._logs[index]
             name = f"DataFrame {index}" if isinstance(log, pd.DataFrame) else str(log)
             for number, run in enumerate(runs, 1):
                 yield name if len(runs) == 1 else f"Run {number} of {name}", run
@@ -189,6 +218,7 @@ def read_logs(
     param_pattern: str | None = None,
     decimal: str | None = None,
     sheet: str | None = None,
+    encoding: str | None = None,
     query: bool = False,
 ) -> list[Trajectory]:
     """Read log files, folders of them, or DataFrames. See docs/reference/logs.md for the formats.
@@ -204,8 +234,9 @@ def read_logs(
         param_pattern: finds parameter values in file or folder names, as "run_{mass}kg_*" does.
         decimal: "." or ",", for a file whose numbers leave it open.
         sheet: the sheet to read in each workbook, by its name or a pattern such as "Channel*".
+        encoding: of text files, such as "cp1251", where their letters are shown wrongly.
         query: read no parameters or groups, and do without the run column if there is none.
     """
     labels = {} if query else {"param_table": param_table, "param_pattern": param_pattern}
-    logs = LogFiles(sources, columns, decimal=decimal, sheet=sheet, **labels)
+    logs = LogFiles(sources, columns, decimal=decimal, sheet=sheet, encoding=encoding, **labels)
     return list(logs.read(range(len(logs)), query))

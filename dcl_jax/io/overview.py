@@ -1,7 +1,6 @@
 """What the readers see in a log, before any column has a role."""
 
-import dataclasses
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
@@ -11,9 +10,13 @@ from dcl_jax.data.columns import Columns
 from dcl_jax.data.resample import pace_of
 from dcl_jax.data.time_units import TIME_UNITS, is_time_name, seconds_in, unit_in_name
 from dcl_jax.io import cells
+from dcl_jax.io.names import Request, find_columns, locate
 from dcl_jax.io.rates import is_sparse
-from dcl_jax.io.runs import into_pieces
-from dcl_jax.io.table import Request, Table, find_columns, locate
+from dcl_jax.io.runs import into_pieces, within_span
+from dcl_jax.io.times import ticks_of
+
+# A clock is judged on so many rows. One that is not named as a time must advance on this share.
+_PROBED_ROWS, _MOSTLY = 2000, 0.9
 
 
 class Column(NamedTuple):
@@ -43,33 +46,47 @@ class Overview(NamedTuple):
     remarks: list[str]
 
 
-def _time_position(table: Table) -> int | None:
-    def merit(at: int) -> tuple[bool, bool]:
-        name, unit = table.header[at].rpartition(".")[2], table.units.get(at, "")
-        is_timed = bool(seconds_in(unit) or unit_in_name(name))
-        return is_time_name(name), is_timed or table.columns[at].dtype.kind in "mM"
+def _finest_clock(table: pd.DataFrame) -> str | None:
+    """Of the columns that are named or labelled as times, the one that advances on most rows."""
 
-    best = max(table.columns, key=merit, default=None)
-    return best if best is not None and any(merit(best)) else None
+    def merit(key: str) -> tuple[bool, bool, float, bool]:
+        name, column = (
+            table.attrs["headers"][key].rpartition(".")[2],
+            table[key].iloc[:_PROBED_ROWS],
+        )
+        is_named = is_time_name(name)
+        is_timed = bool(seconds_in(table.attrs["units"][key]) or unit_in_name(name))
+        is_timed = is_timed or column.dtype.kind in "mM"
+        if not (is_named or is_timed):
+            return False, False, 0.0, False
+        try:
+            steps = np.diff(ticks_of(table.iloc[:_PROBED_ROWS], key), prepend=np.nan)
+        except ValueError:
+            steps = np.zeros(1)
+        advancing = round(float(np.mean(steps > 0)), 1)
+        return is_named or advancing >= _MOSTLY, is_named, advancing, is_timed
+
+    merits = {key: merit(key) for key in table}
+    return max((key for key in table if any(merits[key])), key=merits.__getitem__, default=None)
 
 
-def _leading_channel(table: Table, others: set[int | None]) -> int | None:
+def _leading_channel(table: pd.DataFrame, others: set[str | None]) -> str | None:
     """The fastest, if each channel has rows of its own."""
-    known = {at: each.notna().to_numpy() for at, each in table.columns.items() if at not in others}
-    known = {at: own for at, own in known.items() if at >= table.first_channel}
-    numeric = [at for at in known if table.columns[at].dtype.kind == "f" or known[at].all()]
-    lead = max(numeric, key=lambda at: known[at].sum(), default=None)
+    keys = [key for key in table.attrs.get("channels", table) if key not in others]
+    known = {key: table[key].notna().to_numpy() for key in keys}
+    numeric = [key for key in known if table[key].dtype.kind == "f" or known[key].all()]
+    lead = max(numeric, key=lambda key: known[key].sum(), default=None)
     return lead if lead is not None and is_sparse(known[lead], is_held=False) else None
 
 
-def _column(table: Table, at: int, seconds: np.ndarray | None) -> Column:
-    position, name, unit = f"@{at + 1}", table.header[at].strip(), table.units.get(at, "")
+def _column(table: pd.DataFrame, position: str, seconds: np.ndarray | None) -> Column:
+    name, unit = table.attrs["headers"][position].strip(), table.attrs["units"][position]
     try:
         values = cells.numbers(table, position)
     except ValueError as error:
         text, missing = cells.as_text(table[position])
         is_numeric = text[~missing][:100].map(cells.is_number).mean() > 0.5
-        remark = str(error).removeprefix(f"{table.source}, ") if is_numeric else "text"
+        remark = str(error).removeprefix(f"{table.attrs['source']}, ") if is_numeric else "text"
         return Column(position, name, unit, None, int(missing.sum()), None, remark)
     marked = cells.sentinels(values)
     values, step = np.where(marked, np.nan, values), None
@@ -81,46 +98,53 @@ def _column(table: Table, at: int, seconds: np.ndarray | None) -> Column:
     return Column(position, name, unit, values, int(np.sum(~known)), step, remark)
 
 
-def overview(table: Table, time: str | None, time_unit: str | None, run: str | None) -> Overview:
-    """`table` holds every column. The time column is guessed, unless it is named."""
-    aliases = {at: name.rpartition(".")[2] for at, name in enumerate(table.header)}
-    given = [name for name in (time, run) if name]
-    named: dict[str, int] = {}
-    for name, places in find_columns(table.header, given, aliases).items():
-        if not places:
-            locate(table.source, table.header, Request([name]), aliases)
-        # The column may be in another of the file's tables.
-        if here := [at for at in places if at in table.columns]:
-            named[name] = here[0]
-    time_at, run = named.get(time or "", _time_position(table)), run if run in named else None
-    label = None if time_at is None else table.header[time_at] or f"@{time_at + 1}"
-    # The rows stand for a state, so the runs are those that the clock allows.
-    filler, size = len(table.header), len(table.lines)
-    lead = _leading_channel(table, {time_at, *named.values()}) if label else None
-    state = np.zeros(size) if lead is None else np.where(table.columns[lead].isna(), np.nan, 0)
-    roles = {"": filler} | named | ({label: time_at} if label and time_at is not None else {})
-    timed = dataclasses.replace(
-        table, positions=roles, columns=table.columns | {filler: pd.Series(state)}
+def _named(table: pd.DataFrame, name: str | None) -> str | None:
+    """The position of the user's column. None if it is in another of the file's tables."""
+    header = table.attrs["header"]
+    aliases = {at: each.rpartition(".")[2] for at, each in enumerate(header)}
+    places = find_columns(header, [name], aliases)[name] if name else []
+    if name and not places:
+        locate(table.attrs["source"], header, Request([name]), aliases)
+    return next((f"@{at + 1}" for at in places if f"@{at + 1}" in table), None)
+
+
+def overview(
+    table: pd.DataFrame,
+    time: str | None,
+    time_unit: str | None,
+    run: str | None,
+    span: tuple[Any, Any],
+) -> Overview:
+    """`table` holds every column, by its position. The time is guessed, unless it is named."""
+    source, headers = table.attrs["source"], table.attrs["headers"]
+    clock, run = _named(table, time) or _finest_clock(table), _named(table, run)
+    label = clock and (headers[clock] or clock)
+    table = within_span(
+        table, Columns("", time=clock, time_unit=time_unit, start=span[0], stop=span[1])
     )
-    seconds, step, unit, runs, gaps, remarks = None, None, None, [], 0, list(table.remarks)
+    lead = _leading_channel(table, {clock, run}) if clock else None
+    # The rows stand for a state, so the runs are those that the clock allows.
+    state = np.zeros(len(table)) if lead is None else np.where(table[lead].isna(), np.nan, 0)
+    timed = (
+        table[list(filter(None, {clock, run}))].rename(columns={clock: label}).assign(**{"": state})
+    )
+    timed.attrs |= {key: {label: table.attrs[key].get(clock)} for key in ("headers", "units")}
+    seconds, step, unit, runs, gaps, remarks = None, None, None, [], 0, list(table.attrs["remarks"])
     try:
         found = into_pieces(timed, Columns([""], time=label, run=run, time_unit=time_unit), {})
     except ValueError as error:
-        remarks.append(str(error).removeprefix(table.source).lstrip(":, "))
+        remarks.append(str(error).removeprefix(source).lstrip(":, "))
     else:
         runs = [(float(piece.times[0]), float(piece.times[-1])) for piece in found.pieces]
         gaps, step, tick = found.gaps, found.columns.step, found.times.tick
         remarks = found.said()
         if lead is not None:
-            name = table.header[lead] or f"@{lead + 1}"
+            name = headers[lead] or lead
             remarks = [each for each in remarks if each != found.clock.remark]
             remarks.append(f"the channels have their own rates. The step and runs are of {name!r}.")
         if label:
             seconds = found.times.seconds
             unit = next((name for name in TIME_UNITS if TIME_UNITS[name] == tick), f"{tick:g} s")
-    columns = [_column(table, at, seconds) for at in sorted(table.columns)]
-    columns = [
-        each._replace(remark="time") if at == time_at else each
-        for at, each in zip(sorted(table.columns), columns, strict=True)
-    ]
-    return Overview(table.source, size, columns, label, unit, seconds, step, runs, gaps, remarks)
+    columns = [_column(table, key, seconds) for key in table]
+    columns = [each._replace(remark="time") if each.position == clock else each for each in columns]
+    return Overview(source, len(table), columns, label, unit, seconds, step, runs, gaps, remarks)

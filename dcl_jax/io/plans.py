@@ -8,9 +8,9 @@ import numpy as np
 from jaxtyping import Float
 
 from dcl_jax.data.columns import Columns
-from dcl_jax.io.logs import Spelling, only_table
+from dcl_jax.io.logs import only_table
+from dcl_jax.io.names import Request, Spelling
 from dcl_jax.io.runs import into_pieces
-from dcl_jax.io.table import Request
 from dcl_jax.io.times import Times
 
 
@@ -25,19 +25,17 @@ class Plan(NamedTuple):
 
 def read_plan(log: Any, columns: Columns, delays: int, spelling: Spelling) -> Plan:
     columns, n = dataclasses.replace(columns, params=(), run=None, group=None), len(columns.states)
-    table = only_table(
-        log, Request(columns.names, (), columns.time, spelling.decimal, sheet=spelling.sheet)
-    )
+    table = only_table(log, Request(columns.names, (), columns.time, spelling))
     found = into_pieces(table, columns, {}, is_plan=True)
-    note, (seconds, samples) = found.note(table.source), found.pieces[0]
+    note, (seconds, samples) = found.note(table.attrs["source"]), found.pieces[0]
     if len(found.pieces) > 1:
         raise ValueError(f"{note} A prediction needs the inputs of one unbroken run.")
     if note:
         warnings.warn(note, stacklevel=2)
     if len(samples) < delays + 2 or np.isnan(samples[: delays + 1, :n]).any():
         raise ValueError(
-            f"{table.source} must give {', '.join(columns.states)} for its first {delays + 1} "
-            "step(s), to start from, and inputs for at least one more."
+            f"{table.attrs['source']} must give {', '.join(columns.states)} for its first "
+            f"{delays + 1} step(s), to start from, and inputs for at least one more."
         )
     controls = (samples[1:] if columns.input_within_row else samples[:-1])[:, n:]
     return Plan(seconds, samples[:, :n], controls, found.times)

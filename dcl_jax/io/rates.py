@@ -4,6 +4,7 @@ from collections.abc import Iterator, Sequence
 from typing import NamedTuple
 
 import numpy as np
+import pandas as pd
 from jaxtyping import Bool, Float
 
 from dcl_jax.data.columns import Columns, same_step
@@ -17,7 +18,7 @@ from dcl_jax.data.resample import (
     pace_of,
 )
 from dcl_jax.data.wraps import quaternion_starts, unflip
-from dcl_jax.io.table import Table
+from dcl_jax.io import cells
 
 # A log is interpolated up to the model's rate if its step is at most this many times the model's.
 _SLOWEST = 1.51
@@ -25,6 +26,8 @@ _SLOWEST = 1.51
 _ON_CHANGE = Pace(np.inf, np.inf, False)
 # Such an input is in under this share of the rows, and repeats a value in under this share.
 _RARE, _REPEATS = 0.25, 0.1
+# A log of changes is given at most this many ticks for each of its rows.
+_MOST_TICKS = 100
 # A step that is this many times too long is more likely in another unit.
 _OTHER_UNIT = 100
 # A last tick may lie this share of a step beyond the last sample, whose time was rounded.
@@ -46,6 +49,7 @@ class Clock(NamedTuple):
         lead, paces: the state that sets the ticks, and the pace of each state and input. There
             are no paces if the rows are taken as they are.
         remark: what is done, in words.
+        is_mixed: the channels have rates of their own.
     """
 
     step: float
@@ -53,6 +57,7 @@ class Clock(NamedTuple):
     lead: int = 0
     paces: Sequence[Pace] = ()
     remark: str = ""
+    is_mixed: bool = False
 
 
 def is_sparse(is_known: Bool[np.ndarray, " rows"], is_held: bool) -> bool:
@@ -69,13 +74,18 @@ def _intervals(times: np.ndarray, parts: Sequence[np.ndarray]) -> np.ndarray:
     return intervals[np.isfinite(intervals)]
 
 
-def _required_pace(table: Table, name: str, times: np.ndarray, parts: Sequence[np.ndarray]) -> Pace:
+def _required_pace(
+    table: pd.DataFrame, name: str, times: np.ndarray, parts: Sequence[np.ndarray]
+) -> Pace:
     intervals = _intervals(times, parts)
     if not len(intervals):
-        raise ValueError(f"{table.source} has no two successive rows with a time in {name!r}.")
+        raise ValueError(
+            f"{table.attrs['source']} has no two successive rows with a time in {name!r}."
+        )
     if (pace := pace_of(intervals)) is None:
         stalls = np.concatenate([rows[1:][np.diff(times[rows]) <= 0] for rows in parts])
-        raise table.error(
+        raise cells.cell_error(
+            table,
             stalls[0],
             name,
             "time does not advance, here and in most rows. Sort the rows from old to new, name "
@@ -103,12 +113,28 @@ def _input_pace(times: np.ndarray, values: np.ndarray, parts: Sequence[np.ndarra
     return pace._replace(gap=np.inf) if jumps and is_rare and not pace.is_even else pace
 
 
-def _step_for(table: Table, columns: Columns, own: float, fastest: float) -> float:
+def _state_pace(pace: Pace, times: np.ndarray, values: np.ndarray) -> Pace:
+    """A state that takes a few values may be logged only at each change, as by a logic analyser.
+
+    Its rows are then uneven, and it is a switch or never repeats a value. It holds between its
+    rows, and its step is that of its shortest spells.
+    """
+    if pace.is_even:
+        return pace
+    values, intervals = values[np.isfinite(values)], np.diff(times[np.isfinite(values)])
+    levels, never_repeats = len(np.unique(values)), np.diff(values[:-1]).all()
+    if not (levels == 2 or (never_repeats and 2 * levels <= len(values))):
+        return pace
+    shortest = np.quantile(intervals[intervals > 0], _REPEATS, method="lower")
+    return Pace(float(f"{max(shortest, pace.step / _MOST_TICKS):.6g}"), np.inf, False)
+
+
+def _step_for(table: pd.DataFrame, columns: Columns, own: float, fastest: float) -> float:
     if columns.step is None:
         return own
     if fastest > _SLOWEST * columns.step:
         raise ValueError(
-            f"{table.source} is sampled every {fastest:.4g} s, but the time step must be "
+            f"{table.attrs['source']} is sampled every {fastest:.4g} s, but the time step must be "
             f"{columns.step:.4g} s. Record at that rate, or fit with --average {fastest:.4g}."
             + f" If {columns.time!r} is not in seconds, give --time-unit."
             * (fastest > _OTHER_UNIT * columns.step)
@@ -123,7 +149,7 @@ def _describe(pace: Pace) -> str:
 
 
 def choose_clock(
-    table: Table,
+    table: pd.DataFrame,
     columns: Columns,
     times: Float[np.ndarray, " rows"],
     values: Float[np.ndarray, "rows signals"],
@@ -136,6 +162,12 @@ def choose_clock(
     n, names = len(columns.states), [*columns.states, *columns.controls]
     if not is_mixed:
         pace = _required_pace(table, columns.time, times, parts)
+        paces = [_state_pace(pace, times, column) for column in values.T[:n]]
+        if all(np.isinf(each.gap) for each in paces):
+            pace = min(paces)
+            step = columns.step or pace.step
+            remark = f"{_describe(pace)}, and held between its rows, at a step of {step:.4g} s"
+            return Clock(step, pace, 0, [pace] * len(names), remark)
         step = _step_for(table, columns, pace.step, pace.step)
         is_same = same_step(pace.step, step)
         if columns.average and (is_same or pace.step < step):
@@ -143,18 +175,27 @@ def choose_clock(
         if is_same and pace.is_even:
             return Clock(pace.step, pace)
         remark = f"{_describe(pace)}, and resampled to {step:.4g} s"
-        return Clock(step, pace, 0, [pace] * len(names), remark)
+        # A switch among other states shares their rows, and so their gaps.
+        lead = int(np.argmin([each.gap for each in paces]))
+        return Clock(step, pace, lead, paces + [pace] * (len(names) - n), remark)
 
     is_known = np.isfinite(values) & np.isfinite(times)[:, None]
     sampled = [[rows[own[rows]] for rows in parts] for own in is_known.T]
-    paces = [_required_pace(table, columns.time, times, each) for each in sampled[:n]]
+    paces = [
+        _state_pace(_required_pace(table, columns.time, times, rows), times, column)
+        for rows, column in zip(sampled[:n], values.T, strict=False)
+    ]
     paces += [_input_pace(times, values[:, at], sampled[at]) for at in range(n, len(names))]
     steps = np.array([pace.step for pace in paces])
-    step = _step_for(table, columns, float(steps[:n].max()), float(steps.min()))
-    lead = int(np.argmin(steps[:n] if columns.average else np.abs(np.log(steps[:n] / step))))
+    # A state that is held sets the clock only where all are.
+    leaders = [at for at in range(n) if np.isfinite(paces[at].gap)] or list(range(n))
+    step = _step_for(table, columns, float(steps[leaders].max()), float(steps.min()))
+    lead = min(
+        leaders, key=lambda at: steps[at] if columns.average else abs(np.log(steps[at] / step))
+    )
     rates = ", ".join(f"{name!r} {_describe(p)}" for name, p in zip(names, paces, strict=True))
     remark = f"{rates}; all brought to one clock of {step:.4g} s"
-    return Clock(step, paces[lead], lead, paces, remark)
+    return Clock(step, paces[lead], lead, paces, remark, is_mixed=True)
 
 
 def averaged(samples: Samples, clock: Clock, required: slice) -> Samples:
@@ -178,12 +219,13 @@ def averaged(samples: Samples, clock: Clock, required: slice) -> Samples:
 
 
 def _ticks(lead: Signal, step: float, end: float | None) -> list[np.ndarray]:
-    """For each stretch of the leading state, or else from its beginning to `end`."""
+    """For each stretch of the leading state, of which the last goes on to any `end`."""
     stretches = [lead.times[first : last + 1] for first, last in lead.stretches(step).tolist()]
     if end is None and lead.pace.is_even and same_step(lead.pace.step, step):
         return stretches
     spans = [(each[0], each[-1]) for each in stretches]
-    spans = spans if end is None else [(first, end) for first, _ in spans[:1]]
+    if end is not None and spans:
+        spans[-1] = spans[-1][0], end
     return [
         first + step * np.arange(int((last - first) / step + 1 + _ROUNDED)) for first, last in spans
     ]
@@ -208,11 +250,19 @@ def resampled(samples: Samples, columns: Columns, clock: Clock, to_end: bool) ->
         signals.append(Signal(times[own], column[own], pace))
     # Averaging comes afterwards, and starts from the leading state's own samples.
     step = min(clock.raw.step, clock.step) if columns.average else clock.step
-    parts = _ticks(signals[clock.lead], step, times.max() if to_end else None)
+    lead = signals[clock.lead]
+    if to_end and not clock.is_mixed:  # The rows show a gap even where they hold no state.
+        lead = Signal(times, times, lead.pace)
+    parts = _ticks(lead, step, times.max() if to_end else None)
     if not parts:
         return
     ticks = np.concatenate(parts)
-    found = [output_at(each, ticks, step) for each in signals[:n]]
+    found = [
+        output_at(each, ticks, step)
+        if np.isfinite(each.pace.gap)
+        else input_at(each, ticks, step, False)
+        for each in signals[:n]
+    ]
     found += [input_at(each, ticks, step, columns.input_within_row) for each in signals[n : n + m]]
     found += [np.interp(ticks, each.times, each.values) for each in signals[n + m :]]
     cuts = np.cumsum([len(each) for each in parts[:-1] if not columns.average], dtype=int)

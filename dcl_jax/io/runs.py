@@ -14,7 +14,6 @@ from dcl_jax.data.groups import group_number
 from dcl_jax.data.recordings import Trajectory, of_one_recording
 from dcl_jax.io import cells
 from dcl_jax.io.rates import Clock, Samples, averaged, choose_clock, is_sparse, resampled
-from dcl_jax.io.table import Table
 from dcl_jax.io.times import Times, read_times
 
 # A parameter that seldom keeps its value for this many rows is being swept, if the run is long.
@@ -26,6 +25,8 @@ _MISSING, _BREAKS = "row(s) with a missing value", "repeated header(s) or messag
 _FEW_CHANGES = 8
 # Shorter runs, on average, mean that a column was named as a parameter by mistake.
 _SHORTEST_RUNS = 3
+# A share of the step.
+_SPAN_SLACK = 1e-3
 
 
 class Pieces(NamedTuple):
@@ -90,10 +91,10 @@ def _is_swept(column: np.ndarray) -> bool:
     )
 
 
-def _by_run(table: Table, columns: Columns) -> list[np.ndarray]:
+def _by_run(table: pd.DataFrame, columns: Columns) -> list[np.ndarray]:
     """The rows of each label in the run column. One that is given rarely holds until the next."""
-    if columns.run is None or columns.run not in table.positions:
-        return [np.arange(len(table.lines))]
+    if columns.run is None or columns.run not in table:
+        return [np.arange(len(table))]
     codes = cells.labels(table, columns.run)
     if is_sparse(codes >= 0, is_held=True):
         codes = pd.Series(codes).where(codes >= 0).ffill().bfill().to_numpy(int)
@@ -102,21 +103,25 @@ def _by_run(table: Table, columns: Columns) -> list[np.ndarray]:
     return [rows for rows in runs if codes[rows[0]] >= 0]
 
 
-def _group_names(table: Table, columns: Columns, runs: Sequence[np.ndarray]) -> np.ndarray | None:
+def _group_names(
+    table: pd.DataFrame, columns: Columns, runs: Sequence[np.ndarray]
+) -> np.ndarray | None:
     """Of each row. Within a run, one holds until the next."""
-    if columns.group is None or columns.group not in table.positions:
+    if columns.group is None or columns.group not in table:
         return None
     text, missing = cells.as_labels(table[columns.group])
     names = text.where(~missing).to_numpy(object)
     for rows in runs:
         if missing[rows].all():
-            raise table.error(int(rows[0]), columns.group, "this run has no group. Fill it in.")
+            raise cells.cell_error(
+                table, int(rows[0]), columns.group, "this run has no group. Fill it in."
+            )
         names[rows] = pd.Series(names[rows]).ffill().bfill()
     return names
 
 
 def _in_one_group(
-    table: Table, column: str, groups: np.ndarray, parts: Sequence[np.ndarray]
+    table: pd.DataFrame, column: str, groups: np.ndarray, parts: Sequence[np.ndarray]
 ) -> Iterator[np.ndarray]:
     codes, names = pd.factorize(groups)
     numbers = np.array([group_number(name) for name in names])[codes]
@@ -124,7 +129,7 @@ def _in_one_group(
         for own in np.split(rows, 1 + np.flatnonzero(np.diff(numbers[rows]))):
             if len(own) == 1 < len(rows):
                 cure = f"only this row of its run is in the group {groups[own[0]]!r}. Correct it."
-                raise table.error(int(own[0]), column, cure)
+                raise cells.cell_error(table, int(own[0]), column, cure)
             yield own
 
 
@@ -161,10 +166,10 @@ def _at_one_value(rows: np.ndarray, params: np.ndarray) -> list[np.ndarray]:
 
 
 def _read_values(
-    table: Table, columns: Columns, known_params: Mapping[str, float], losses: Counter[str]
+    table: pd.DataFrame, columns: Columns, known_params: Mapping[str, float], losses: Counter[str]
 ) -> Float[np.ndarray, "rows columns"]:
     names = [*columns.states, *columns.controls, *columns.params]
-    values = np.empty((len(table.lines), len(names)), order="F")
+    values = np.empty((len(table), len(names)), order="F")
     for column, name in zip(values.T, names, strict=True):
         if name in known_params:
             column[:] = known_params[name]
@@ -204,11 +209,11 @@ class _Log(NamedTuple):
 
 
 def _between_resets(
-    table: Table, columns: Columns, log: _Log, runs: Sequence[np.ndarray]
+    table: pd.DataFrame, columns: Columns, log: _Log, runs: Sequence[np.ndarray]
 ) -> list[np.ndarray]:
     times, signals = log.samples.times, log.samples.values[:, : sum(columns.sizes[:2])]
     # Without times, nothing shows how much passed at a line that is not data.
-    breaks, parts = [] if columns.time else table.breaks, []
+    breaks, parts = [] if columns.time else table.attrs["breaks"], []
     for rows in runs:
         resets = _resets(times[rows], signals[rows] if log.is_mixed else None)
         parts += np.split(rows, np.union1d(resets, np.searchsorted(rows, breaks)).astype(int))
@@ -238,14 +243,45 @@ def _on_clock(
     losses["run(s) too short to use"] += not used
 
 
+def within_span(table: pd.DataFrame, columns: Columns) -> pd.DataFrame:
+    """The rows from `columns.start` to `columns.stop`, in seconds after the log's first time."""
+    if columns.start is None and columns.stop is None:
+        return table
+    elapsed = pd.Series(read_times(table, columns).seconds).ffill().bfill().to_numpy()
+    elapsed = (elapsed - elapsed[0]) * (1 if columns.time else columns.step or 1)
+    # A time that is written as the span's end belongs to it, however it was rounded.
+    slack = _SPAN_SLACK * np.median(np.abs(np.diff(elapsed)))
+    start = -np.inf if columns.start is None else columns.start - slack
+    stop = np.inf if columns.stop is None else columns.stop + slack
+    kept = np.flatnonzero((start <= elapsed) & (elapsed <= stop))
+    if len(kept) < 2:
+        raise ValueError(
+            f"{table.attrs['source']} has {len(kept)} row(s) between --start and --stop. They "
+            f"count seconds from a log's first row, and this one lasts {elapsed.max():.6g} s."
+        )
+    inside = table.iloc[kept].copy()
+    for name in {*columns.controls, *columns.params, columns.run, columns.group} & {*table}:
+        # A value that is given only now and then may have been set before the span began.
+        is_given = table[name].notna().to_numpy()
+        earlier = np.flatnonzero(is_given[: kept[0] + 1])
+        if len(earlier) and is_sparse(is_given, is_held=True):
+            inside.iloc[0, inside.columns.get_loc(name)] = table[name].iloc[earlier[-1]]
+    inside.attrs["breaks"] = np.searchsorted(kept, table.attrs["breaks"]).tolist()
+    return inside
+
+
 def into_pieces(
-    table: Table, columns: Columns, known_params: Mapping[str, float], is_plan: bool = False
+    table: pd.DataFrame, columns: Columns, known_params: Mapping[str, float], is_plan: bool = False
 ) -> Pieces:
     """Parameters are read from the table, unless they are known. A plan's states may be blank."""
-    size, (n, m, p) = len(table.lines), columns.sizes
-    if size < 2:
-        raise ValueError(f"{table.source} has {size} row(s) of data, and needs at least two.")
-    losses: Counter[str] = Counter()
+    if len(table) < 2:
+        raise ValueError(
+            f"{table.attrs['source']} has {len(table)} row(s) of data, and needs at least two."
+        )
+    table = within_span(table, columns)
+    # The span is of these logs alone, so a model does not remember it.
+    columns = dataclasses.replace(columns, start=None, stop=None)
+    size, (n, m, p), losses = len(table), columns.sizes, Counter[str]()
     values, read = _read_values(table, columns, known_params, losses), read_times(table, columns)
     times, signals, params = read.seconds, values[:, : n + m], values[:, n + m :]
     sparse = [is_sparse(np.isfinite(signals[:, at]), is_held=at >= n) for at in range(n + m)]
@@ -272,9 +308,9 @@ def into_pieces(
     parts = [own for rows in parts for own in _at_one_value(rows, params) if sound[own].any()]
     if len(parts) > max(size / _SHORTEST_RUNS, 2) and p:
         raise ValueError(
-            f"{table.source}: {', '.join(columns.params)} or the run changes on most rows, so "
-            "there are no runs. Give each run one value, in its column or with --param-table, or "
-            f"change it slowly over at least {_SHORTEST_SWEEP} rows."
+            f"{table.attrs['source']}: {', '.join(columns.params)} or the run changes on most "
+            "rows, so there are no runs. Give each run one value, in its column or with "
+            f"--param-table, or change it slowly over at least {_SHORTEST_SWEEP} rows."
         )
     cut = [
         (each, int(rows[0]))
@@ -283,33 +319,33 @@ def into_pieces(
     ]
     pieces, firsts = [each for each, _ in cut], [first for _, first in cut]
     names = [None if groups is None else groups[first] for first in firsts]
-    remarks = [*table.remarks, read.remark, clock.remark]
+    remarks = [*table.attrs["remarks"], read.remark, clock.remark]
     found = Pieces(pieces, firsts, names, columns, read, clock, remarks, losses)
     if not pieces:
         said = "; ".join(found.said())
         raise ValueError(
-            f"{table.source} holds no two successive samples{said and f' ({said})'}. "
+            f"{table.attrs['source']} holds no two successive samples{said and f' ({said})'}. "
             + (_NAME_TIME if any(sparse) and not is_mixed else "Record for longer.")
         )
     return found
 
 
 def _too_few(
-    table: Table, columns: Columns, values: np.ndarray, times: np.ndarray, sparse: list[bool]
+    table: pd.DataFrame, columns: Columns, values: np.ndarray, times: np.ndarray, sparse: list[bool]
 ) -> ValueError:
     names = [*columns.states, *columns.controls, *columns.params, columns.time, columns.run]
     blanks = [*np.isnan(values).sum(0).tolist(), int(np.isnan(times).sum())]
-    if columns.run in table.positions:
+    if columns.run in table:
         blanks.append(int(np.sum(cells.labels(table, str(columns.run)) < 0)))
     empty = {name: count for name, count in zip(names, blanks, strict=False) if count}
     return ValueError(
-        f"{table.source} has no two complete rows. Of {len(times)}, these are missing: {empty}. "
-        + (_NAME_TIME if any(sparse) and columns.time is None else "Fill them in.")
+        f"{table.attrs['source']} has no two complete rows. Of {len(times)}, these are missing: "
+        f"{empty}. " + (_NAME_TIME if any(sparse) and columns.time is None else "Fill them in.")
     )
 
 
 def split_runs(
-    table: Table, columns: Columns, known_params: Mapping[str, float], group: Any = None
+    table: pd.DataFrame, columns: Columns, known_params: Mapping[str, float], group: Any = None
 ) -> Runs:
     """`group` is that of the whole log, if it is known from elsewhere."""
     found, (n, m, p) = into_pieces(table, columns, known_params), columns.sizes
@@ -330,4 +366,4 @@ def split_runs(
         by_recording.setdefault(recording, []).append(run)
     runs = [run for pieces in by_recording.values() for run in of_one_recording(pieces)]
     seconds = [piece.times for piece in found.pieces]
-    return Runs(runs, seconds, found.times, found.columns.step, found.note(table.source))
+    return Runs(runs, seconds, found.times, found.columns.step, found.note(table.attrs["source"]))

@@ -12,7 +12,6 @@ from pandas.tseries.api import guess_datetime_format
 from dcl_jax.data.columns import Columns, same_step
 from dcl_jax.data.time_units import AS_LOGGED, TIME_UNITS, seconds_in, unit_in_name
 from dcl_jax.io import cells
-from dcl_jax.io.table import Table
 
 _MINUTE, _HOUR, _DAY = (TIME_UNITS[unit] for unit in ("min", "h", "d"))
 _IN_WORDS = {"ns": "nanoseconds", "us": "microseconds", "ms": "milliseconds"}
@@ -50,9 +49,9 @@ class Times(NamedTuple):
         return seconds if self.tick == 1 else self.origin + np.round(seconds / self.tick, 10)
 
 
-def read_times(table: Table, columns: Columns) -> Times:
+def read_times(table: pd.DataFrame, columns: Columns) -> Times:
     if (name := columns.time) is None:
-        return Times(np.arange(len(table.lines), dtype=float))
+        return Times(np.arange(len(table), dtype=float))
     column = table[name]
     if column.dtype.kind in "mM":
         return Times(_elapsed(column))
@@ -64,7 +63,7 @@ def read_times(table: Table, columns: Columns) -> Times:
     origin = float(values[np.isfinite(values).argmax()])
     counted = values - origin
     if column.dtype.kind in "iu" and not column.hasnans:  # A float has too few digits for ns.
-        counted = (column.to_numpy(np.int64) - np.int64(column[0])).astype(float)
+        counted = (column.to_numpy(np.int64) - np.int64(column.iloc[0])).astype(float)
     declared = _declared(table, name)
     tick, remark = _settled_tick(columns, counted, declared) or _guessed_tick(
         table, columns, counted, origin
@@ -74,14 +73,14 @@ def read_times(table: Table, columns: Columns) -> Times:
     return Times(counted * tick, tick, origin, remark)
 
 
-def ticks_of(table: Table, name: str) -> Float[np.ndarray, " rows"]:
+def ticks_of(table: pd.DataFrame, name: str) -> Float[np.ndarray, " rows"]:
     """Numbers that put the rows in the order of their times, in whatever unit."""
     return read_times(table, Columns([""], time=name, time_unit=AS_LOGGED)).seconds
 
 
-def _declared(table: Table, name: str) -> float | None:
-    in_name = unit_in_name(table.header[table.positions[name]])
-    return seconds_in(table.unit_of(name)) or seconds_in(in_name or "")
+def _declared(table: pd.DataFrame, name: str) -> float | None:
+    in_name = unit_in_name(table.attrs["headers"][name])
+    return seconds_in(table.attrs["units"][name]) or seconds_in(in_name or "")
 
 
 def _usual_step(values: Float[np.ndarray, " rows"]) -> float:
@@ -112,7 +111,7 @@ def _is_whole(count: float, tolerance: float = _ROUND) -> bool:
 
 
 def _guessed_tick(
-    table: Table, columns: Columns, values: Float[np.ndarray, " rows"], origin: float
+    table: pd.DataFrame, columns: Columns, values: Float[np.ndarray, " rows"], origin: float
 ) -> tuple[float, str]:
     """Seconds, unless the numbers are Unix times in another unit, or look unlike seconds."""
     usual = _usual_step(values)
@@ -143,18 +142,18 @@ def _guessed_tick(
     if others:
         steps = [f"{usual * TIME_UNITS[u]:.6g} s in {_IN_WORDS[u]} ({u})" for u in others]
         raise ValueError(
-            f"{table.source}: the time unit of {columns.time!r} is in doubt. Its step would be "
-            f"{usual:.6g} s in seconds (s), {', '.join(steps)}. Say which with {_HOW}."
+            f"{table.attrs['source']}: the time unit of {columns.time!r} is in doubt. Its step "
+            f"would be {usual:.6g} s in seconds (s), {', '.join(steps)}. Say which with {_HOW}."
         )
     # A minute in milliseconds is whole minutes in seconds too.
     is_plain = is_likely(usual, _DOUBTFUL_STEP) and (usual < _UNLIKELY_STEP or usual % 1000 > 0)
     return 1.0, _doubt(table, str(columns.time), None if is_plain else usual)
 
 
-def _doubt(table: Table, name: str, odd_step: float | None) -> str:
+def _doubt(table: pd.DataFrame, name: str, odd_step: float | None) -> str:
     labels = [
-        table.unit_of(name),
-        *re.findall(r"[\[(](.*)[\])]", table.header[table.positions[name]]),
+        table.attrs["units"][name],
+        *re.findall(r"[\[(](.*)[\])]", table.attrs["headers"][name]),
     ]
     reasons = [f"its unit is given as {each!r}" for each in labels if re.search(r"[^\W\d]", each)]
     reasons += [f"its step is {odd_step:.4g}"] if odd_step else []
@@ -162,7 +161,7 @@ def _doubt(table: Table, name: str, odd_step: float | None) -> str:
 
 
 def _from_text(
-    table: Table, columns: Columns, name: str, text: pd.Series, missing: np.ndarray
+    table: pd.DataFrame, columns: Columns, name: str, text: pd.Series, missing: np.ndarray
 ) -> Times:
     text = text.str.replace(r"(:\d\d),(\d)", r"\1.\2", regex=True)
     if text.str.contains(r"\d:\d\d:\d\d:\d{3}").any():  # Milliseconds, perhaps not padded.
@@ -189,7 +188,7 @@ def _unwrapped(seconds: Float[np.ndarray, " rows"], period: float) -> Float[np.n
     return np.asarray(seconds + period * np.cumsum(wraps))
 
 
-def _from_two_parts(table: Table, columns: Columns, name: str, text: pd.Series) -> Times:
+def _from_two_parts(table: pd.DataFrame, columns: Columns, name: str, text: pd.Series) -> Times:
     """13:50 is in minutes or in seconds, by its last part."""
     values = text.str.extract(r"(\d+):(.+)").astype(float).to_numpy() @ [_MINUTE, 1.0]
     tick = 1.0 if (values % 1 > 0).any() else None
@@ -204,7 +203,8 @@ def _from_two_parts(table: Table, columns: Columns, name: str, text: pd.Series) 
         tick = fitting[0] if fitting else None
     if tick is None:
         row = int(np.isfinite(values).argmax())
-        raise table.error(
+        raise cells.cell_error(
+            table,
             row,
             name,
             f"{text[row]!r} is ambiguous: it may be h:mm or m:ss. Give the time unit of its last "
@@ -214,7 +214,7 @@ def _from_two_parts(table: Table, columns: Columns, name: str, text: pd.Series) 
 
 
 def _from_stamps(
-    table: Table, name: str, text: pd.Series, missing: np.ndarray
+    table: pd.DataFrame, name: str, text: pd.Series, missing: np.ndarray
 ) -> Float[np.ndarray, " rows"]:
     stamps = pd.to_datetime(text, format="ISO8601", utc=True, errors="coerce")
     if stamps[~missing].notna().all():
@@ -223,15 +223,19 @@ def _from_stamps(
     whole = [_elapsed(each) for each in readings if each[~missing].notna().all()]
     if not whole:
         row = max(int((each.isna() & ~missing).to_numpy().argmax()) for each in (stamps, *readings))
-        raise table.error(
+        raise cells.cell_error(
+            table,
             row,
             name,
             f"{text[row][:40]!r} is not a time. Use a number, or the form 2024-01-31 12:00:00.5.",
         )
     if (differs := np.abs(whole[0] - whole[-1]) > TIME_UNITS["us"]).any():
         row = int(differs.argmax())
-        raise table.error(
-            row, name, f"{text[row]!r} may be day/month or month/day. Write dates as 2024-01-31."
+        raise cells.cell_error(
+            table,
+            row,
+            name,
+            f"{text[row]!r} may be day/month or month/day. Write dates as 2024-01-31.",
         )
     return whole[0]
 

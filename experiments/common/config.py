@@ -26,10 +26,8 @@ Schema = TypeVar("Schema", bound=Section)
 
 def load_config(path: str | Path, schema: type[Schema], overrides: Sequence[str] = ()) -> Schema:
     """Read a config, then apply overrides of the form `section.key=value`."""
-    raw = Path(path).read_bytes()
     try:
-        utf16 = raw[:2] in (b"\xff\xfe", b"\xfe\xff")
-        values = tomllib.loads(raw.decode("utf-16" if utf16 else "utf-8-sig"))
+        values = tomllib.loads(Path(path).read_text("utf-8-sig"))
     except UnicodeDecodeError:
         raise ValueError(f"{path} is not UTF-8 text. Save it as UTF-8, as TOML requires.") from None
     except tomllib.TOMLDecodeError as error:

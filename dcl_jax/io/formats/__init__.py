@@ -1,28 +1,45 @@
-"""Log formats. Each is a module with `read(path, request) -> list[Table]`, listed in `kinds`."""
+"""Log formats. Each is a module with `read(path, request)`, and is listed in `kinds`.
+
+A reader gives a pandas series for each channel, as `dcl_jax.io.series` describes them, and any
+remarks for the user as text. All that follows is shared by every format.
+"""
 
 from pathlib import Path
 from typing import Any
 
 import pandas as pd
 
-from dcl_jax.io.formats import frame, guarded
+from dcl_jax.io.formats import isolation
 from dcl_jax.io.formats.kinds import format_of, require
-from dcl_jax.io.table import Request, Table
+from dcl_jax.io.limits import Unreadable
+from dcl_jax.io.names import Request, Spelling
+from dcl_jax.io.parts import tables_of
+from dcl_jax.io.series import frame_channels
 
 
-def read_tables(log: Any, request: Request) -> list[Table]:
+def read_tables(log: Any, request: Request) -> list[pd.DataFrame]:
     """One table for most files, and one for each sheet or group that has the columns."""
-    if request.decimal not in (None, ".", ","):
-        raise ValueError(f"decimal must be one of '.' and ',', but got {request.decimal!r}.")
-    if isinstance(log, pd.DataFrame):
-        return [frame.from_frame("The DataFrame", log, request)]
-    path = Path(log)
-    kind = format_of(path)
-    if kind.needs:
-        require(path, kind.title, *kind.needs)
+    if (decimal := request.spelling.decimal) not in (None, ".", ","):
+        raise ValueError(f"decimal must be one of '.' and ',', but got {decimal!r}.")
+    source = "The DataFrame" if isinstance(log, pd.DataFrame) else str(log)
     try:
-        return (guarded.read_isolated if kind.is_isolated else guarded.read_here)(
-            kind, path, request
-        )
+        if isinstance(log, pd.DataFrame):
+            return tables_of(source, frame_channels(request, log), request)
+        kind = format_of(path := Path(log))
+        if kind.needs:
+            require(path, kind.title, *kind.needs)
+        if kind.is_isolated:
+            return isolation.read_tables(kind, path, request)
+        return kind.read_tables(path, request)
+    except Unreadable as error:
+        raise ValueError(f"{source} {error}") from None
     except MemoryError:
-        raise MemoryError(f"{path} does not fit in memory. Split it into several files.") from None
+        raise MemoryError(
+            f"{source} does not fit in memory. Split it into several files."
+        ) from None
+
+
+def column_names(log: Any, spelling: Spelling) -> list[str]:
+    """Of every sheet, without reading the rows."""
+    tables = read_tables(log, Request(spelling=spelling, glance=True))
+    return [name for table in tables for name in table.attrs["header"]]

@@ -1,32 +1,41 @@
-"""HDF5, by h5py: datasets, attributes as constants, and the frames that pandas stores.
+"""HDF5 and NetCDF-4, by h5py: datasets, attributes as constants, and the frames that pandas stores.
 
-Nothing is unpickled, and no other file is opened.
+Nothing is unpickled, and no other file is opened. pandas' own reader unpickles a file's attributes,
+so its two layouts are read here.
 """
 
 import math
 import pickletools
 import re
-from collections.abc import Callable
+import warnings
+from collections.abc import Callable, Iterator
 from functools import cache, partial
 from pathlib import Path
 from typing import Any
 
 import h5py
 import numpy as np
+import pandas as pd
 
-from dcl_jax.io.channel_tables import tables_of
-from dcl_jax.io.channels import Deferred, Unreadable, deferred, tree_channels
-from dcl_jax.io.limits import DEEPEST, MOST_COLUMNS, Allowance, too_deep, too_many, within_count
-from dcl_jax.io.table import Request, Table
+from dcl_jax.io.limits import Allowance, Unreadable, require_few, require_shallow
+from dcl_jax.io.names import Request
+from dcl_jax.io.series import Deferred, tree_channels
 
 _VALUE_BYTES = 8
 _ELSEWHERE = Unreadable("is kept in another file. Read that file, or copy the data into this one.")
 _PICKLED = Unreadable("holds pickled objects, which are never loaded. Save it as numbers.")
 # What PyTables and NetCDF keep for themselves.
 _INTERNAL = re.compile(r"_.*|CLASS|TITLE|VERSION|FLAVOR|FILTERS|PYTABLES_FORMAT_VERSION")
+# The attributes of the CF conventions that xarray applies.
+_CONVENTIONS = "scale_factor", "add_offset", "_FillValue", "missing_value", "_Unsigned"
 
 
-def _attribute(node: Any, name: str) -> Any:
+def _text(name: Any) -> str:
+    """h5py gives bytes for a name that is not UTF-8."""
+    return name.decode("latin_1") if isinstance(name, bytes) else str(name)
+
+
+def _attribute(node: Any, name: Any) -> Any:
     """A single number or text, or else None."""
     try:
         value = np.asarray(node.attrs.get(name)).squeeze()[()]
@@ -36,40 +45,113 @@ def _attribute(node: Any, name: str) -> Any:
     return value if isinstance(value, str | np.number | np.bool_) else None
 
 
-def _texts(raw: np.ndarray) -> list[str]:
-    return [each.decode(errors="replace") if isinstance(each, bytes) else str(each) for each in raw]
+def _physical(dataset: h5py.Dataset, raw: np.ndarray) -> np.ndarray:
+    """By the CF conventions, which NetCDF and many loggers follow."""
+    given = {key: dataset.attrs[key] for key in _CONVENTIONS if key in dataset.attrs}
+    given = {
+        key: _text(value).lower() if key == "_Unsigned" else np.squeeze(value)[()]
+        for key, value in given.items()
+    }
+    # xarray leaves two of them to its callers: the range of valid counts, and the default fill.
+    low, high = (dataset.attrs.get(f"valid_{end}", np.nan) for end in ("min", "max"))
+    limits = np.ravel(dataset.attrs.get("valid_range", np.append(low, high)))
+    is_blank = np.zeros(raw.shape, bool)
+    if "_NCProperties" in dataset.file.attrs and raw.itemsize > 1 and dataset.fillvalue:
+        is_blank |= raw == dataset.fillvalue
+    values = raw
+    if given:
+        import xarray
+
+        given |= {key: np.float64(given[key]) for key in _CONVENTIONS[:2] if key in given}
+        coded = xarray.Dataset({"values": ([f"axis {at}" for at in range(raw.ndim)], raw, given)})
+        with warnings.catch_warnings(action="ignore", category=xarray.SerializationWarning):
+            values = xarray.decode_cf(coded)["values"].to_numpy()
+    if limits.dtype.kind in "fiu" and not np.isnan(limits).all():
+        # Limits are in the counts' own type, unless they are those of the physical values.
+        is_physical = "valid_range" in dataset.attrs and limits.dtype.kind == "f" != raw.dtype.kind
+        judged = values if is_physical else raw
+        if given.get("_Unsigned") == "true" and not is_physical:
+            judged, limits = raw.astype(f"u{raw.itemsize}"), limits % 2.0 ** (8 * raw.itemsize)
+        is_blank |= (judged < limits[0]) | (judged > limits[1])
+    return np.where(is_blank, np.nan, values) if is_blank.any() else values
 
 
-def _as_times(load: Callable[[], np.ndarray], kind: Any) -> np.ndarray:
-    """pandas stores times as whole numbers, and their type beside them."""
-    found = re.match(r"(datetime64|timedelta64)(?:\[(\w+))?", str(kind))
-    return load().astype(np.int64).view(f"{found[1]}[{found[2] or 'ns'}]") if found else load()
+def _deferred(
+    shape: tuple[int, ...], dtype: np.dtype, load: Callable[[], Any], unit: str = ""
+) -> Any:
+    """A record array becomes a dict of its fields."""
+    if not dtype.names:
+        return Deferred(shape, load, unit)
+    whole = cache(load)
+    return {
+        name: _deferred(
+            shape + dtype[name].shape, dtype[name].base, partial(lambda key: whole()[key], name)
+        )
+        for name in dtype.names
+    }
+
+
+def _block(names: list[str], block: Any, kind: Any, categories: Any = None) -> dict[str, Any]:
+    """Some columns of a pandas frame. It stores times as whole numbers and categories as codes."""
+    if not isinstance(block, Deferred):
+        return dict.fromkeys(names, block if block is _ELSEWHERE else _PICKLED)
+    whole, timed = cache(block.load), re.match(r"(datetime64|timedelta64)(?:\[(\w+))?", str(kind))
+
+    def column(at: int) -> Any:
+        values = whole().reshape(-1, len(names))[:, at]
+        if categories is not None:
+            return pd.Series(categories.load()).reindex(values).to_numpy()
+        return values.astype(np.int64).view(f"{timed[1]}[{timed[2] or 'ns'}]") if timed else values
+
+    return {name: Deferred(block.shape[:1], partial(column, at)) for at, name in enumerate(names)}
+
+
+def _fixed_frame(group: h5py.Group, members: dict[str, Any]) -> dict[str, Any]:
+    columns: dict[str, Any] = {}
+    for number in range(int(group.attrs["nblocks"])):
+        names, values = (
+            list(map(str, members[f"block{number}_items"].load())),
+            f"block{number}_values",
+        )
+        columns |= _block(names, members[values], _attribute(group[values], "value_type"))
+    name, kind = (_attribute(group["axis1"], key) for key in ("name", "kind"))
+    index = _block(["index" if name in (None, "N.") else name], members["axis1"], kind)
+    ordered = {each: columns[each] for each in map(str, members["axis0"].load())}
+    return ordered | {name: own for name, own in index.items() if name not in ordered}
+
+
+def _table_frame(table: h5py.Dataset, members: dict[str, Any]) -> dict[str, Any]:
+    columns: dict[str, Any] = {}
+    for field, block in reversed(members["table"].items()):
+        names, kind, categories = [field], _attribute(table, f"{field}_dtype"), None
+        if field == "index":
+            kind = _attribute(table, "index_kind")
+        else:  # A pickled list of names, which is only scanned.
+            steps = pickletools.genops(bytes(table.attrs[f"{field}_kind"]))
+            names = [str(arg) for op, arg, _ in steps if re.search("UNICODE|INT", op.name)]
+        if _attribute(table, f"{field}_meta") == "category":
+            categories = members["meta"][field]["meta"]["table"]["values"]
+        columns = _block(names, block, kind, categories) | columns
+    return columns
 
 
 class _Tree:
-    def __init__(self, path: Path) -> None:
-        self._path, self._allowance, self._nodes = path, Allowance(path), 0
+    def __init__(self) -> None:
+        self._allowance, self._nodes = Allowance(), 0
 
     def _load(self, dataset: h5py.Dataset) -> np.ndarray:
         stored = max(dataset.size, math.prod(dataset.chunks or ()))
         self._allowance.take(stored * math.ceil(dataset.dtype.itemsize / _VALUE_BYTES))
-        if h5py.check_string_dtype(dataset.dtype):
-            return np.asarray(dataset.asstr(errors="replace")[()], object)
-        return np.asarray(dataset[()])
-
-    def _physical(self, dataset: h5py.Dataset) -> np.ndarray:
-        """By the CF conventions, which NetCDF and many loggers follow."""
-        values = raw = self._load(dataset)
-        if raw.dtype.kind not in "fiu":
-            return raw
-        keys = "scale_factor", "add_offset", "_FillValue", "missing_value"
-        scale, offset, *blanks = (_attribute(dataset, key) for key in keys)
-        if scale is not None or offset is not None:
-            values = raw * np.float64(1 if scale is None else scale) + np.float64(offset or 0)
-        for blank in blanks:
-            if isinstance(blank, np.number) and (raw == blank).any():
-                values = np.where(raw == blank, np.nan, values)
-        return values
+        if h5py.check_string_dtype(dataset.dtype):  # pandas writes UTF-8, but declares ASCII.
+            return np.asarray(dataset.asstr("utf-8", "replace")[()], object)
+        try:
+            raw = np.asarray(dataset[()])
+        except OSError:  # h5py has no conversion for PyTables' booleans, which need none.
+            if dataset.dtype.hasobject:
+                raise
+            raw = np.empty(dataset.shape, dataset.dtype)
+            dataset.id.read(h5py.h5s.ALL, h5py.h5s.ALL, raw, dataset.id.get_type())
+        return _physical(dataset, raw) if raw.dtype.kind in "fiu" else raw
 
     def _dataset(self, dataset: h5py.Dataset) -> Any:
         if dataset.is_virtual or dataset.external:
@@ -84,69 +166,40 @@ class _Tree:
             return Unreadable("holds no plain array. Save it as one.")
         units = (_attribute(dataset, key) for key in ("units", "unit", "Units", "Unit"))
         unit = str(next(filter(None, units), "")).partition(" since ")[0]
-        return deferred(dataset.shape, dataset.dtype, partial(self._physical, dataset), unit)
-
-    def _block(self, names: list[str], block: Any, kind: Any) -> dict[str, Any]:
-        if not isinstance(block, Deferred):
-            return dict.fromkeys(names, block if block is _ELSEWHERE else _PICKLED)
-        whole = cache(partial(_as_times, block.load, kind))
-
-        def column(at: int) -> np.ndarray:
-            return whole().reshape(-1, len(names))[:, at]
-
-        return {n: Deferred(block.shape[:1], partial(column, at)) for at, n in enumerate(names)}
-
-    def _fixed_frame(self, group: h5py.Group, members: dict[str, Any]) -> dict[str, Any]:
-        columns: dict[str, Any] = {}
-        for number in range(int(group.attrs["nblocks"])):
-            values = f"block{number}_values"
-            names, kind = _texts(members[f"block{number}_items"].load()), group[values]
-            columns |= self._block(names, members[values], _attribute(kind, "value_type"))
-        name, kind = (_attribute(group["axis1"], key) for key in ("name", "kind"))
-        index = self._block(["index" if name in (None, "N.") else name], members["axis1"], kind)
-        ordered = {each: columns[each] for each in _texts(members["axis0"].load())}
-        return ordered | {name: own for name, own in index.items() if name not in ordered}
-
-    def _table_frame(self, table: h5py.Dataset, fields: dict[str, Any]) -> dict[str, Any]:
-        columns: dict[str, Any] = {}
-        for field, block in reversed(fields.items()):
-            names, kind = [field], _attribute(table, f"{field}_dtype")
-            if field == "index":
-                kind = _attribute(table, "index_kind")
-            else:  # A pickled list of names, which is only scanned.
-                steps = pickletools.genops(bytes(table.attrs[f"{field}_kind"]))
-                names = [str(arg) for op, arg, _ in steps if re.search("UNICODE|INT", op.name)]
-            columns = self._block(names, block, kind) | columns
-        return columns
+        return _deferred(dataset.shape, dataset.dtype, partial(self._load, dataset), unit)
 
     def of(self, group: h5py.Group, above: tuple[Any, ...] = ()) -> dict[str, Any]:
-        if len(above) > DEEPEST:
-            raise too_deep(self._path)
+        require_shallow(len(above))
         members: dict[str, Any] = {}
-        for name in group:
+        for key in group:
             self._nodes += 1
-            if self._nodes > MOST_COLUMNS:
-                raise too_many(self._path)
-            link = group.get(name, getlink=True)
-            if isinstance(link, h5py.ExternalLink):
+            require_few(self._nodes)
+            name, key = _text(key), key if isinstance(key, bytes) else key.encode()
+            link = group.id.links.get_info(key).type
+            if link == h5py.h5l.TYPE_EXTERNAL:
                 members[name] = _ELSEWHERE
-            elif isinstance(link, h5py.SoftLink):  # Its way may lead through another file.
-                members[name] = Unreadable(f"is a link to {link.path!r}. Name that instead.")
-            elif isinstance(node := group[name], h5py.Dataset):
+            elif link == h5py.h5l.TYPE_SOFT:  # Its way may lead through another file.
+                target = _text(group.id.links.get_val(key))
+                members[name] = Unreadable(f"is a link to {target!r}. Name that instead.")
+            elif isinstance(node := group[key], h5py.Dataset):
                 members[name] = self._dataset(node)
             elif isinstance(node, h5py.Group) and node not in (*above, group):
                 members[name] = self.of(node, (*above, group))
         kind = _attribute(group, "pandas_type")
         if kind == "frame" and {"axis0", "axis1"} <= members.keys():
-            return self._fixed_frame(group, members)
+            return _fixed_frame(group, members)
         if kind == "frame_table" and isinstance(members.get("table"), dict):
-            return self._table_frame(group["table"], members["table"])
-        names = [name for name in group.attrs if not _INTERNAL.fullmatch(name)]
-        constants = {name: _attribute(group, name) for name in names if name not in members}
-        return members | {name: own for name, own in constants.items() if own is not None}
+            return _table_frame(group["table"], members)
+        constants = {
+            _text(key): _attribute(group, key)
+            for key in group.attrs
+            if not _INTERNAL.fullmatch(_text(key))
+        }
+        return members | {
+            name: own for name, own in constants.items() if own is not None and name not in members
+        }
 
 
-def read(path: Path, request: Request) -> list[Table]:
+def read(path: Path, request: Request) -> Iterator[pd.Series]:
     with h5py.File(path, "r", locking=False) as file:
-        channels = within_count(path, tree_channels(_Tree(path).of(file)))
-        return tables_of(str(path), channels, request, bool, "group {!r}")
+        yield from tree_channels(request, _Tree().of(file))

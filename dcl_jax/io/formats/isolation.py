@@ -1,190 +1,168 @@
-"""A helper process for readers with compiled code, so that their crash is only an error.
+"""Readers with compiled code run in a worker process, so that their crash is only an error.
 
-It is started when first needed, serves every later file, and ends with this process. Where no
-second Python can be started, files are read in this one.
+The worker is started when it is first needed, serves every later file, and ends with this process.
+Where no second Python can be started, files are read in this one. What a reader's library raises,
+warns of or logs is put into words for the user.
 """
 
-import atexit
 import contextlib
-import ctypes
 import gc
-import math
+import io
+import logging
 import os
-import pickle
 import re
 import signal
-import subprocess
 import sys
 import threading
 import time
-from collections.abc import Callable
-from concurrent.futures import Future
-from typing import IO, Any, cast
+import warnings
+from collections.abc import Iterator
+from concurrent.futures import BrokenExecutor
+from logging.handlers import BufferingHandler
+from pathlib import Path
+from typing import Any
 
+import pandas as pd
 import psutil
 
-_START = (
-    "import sys; parent, *sys.path[:] = sys.argv[1:]; "
-    f"from {__name__} import serve; serve(int(parent))"
-)
-# Whatever a site's start-up code prints comes before this line.
-_READY = b"dcl-jax reader ready\n"
-_START_SECONDS, _POLL_SECONDS = 120, 0.05
-_PR_SET_PDEATHSIG = 1
+from dcl_jax.io.formats.kinds import Format
+from dcl_jax.io.limits import MOST_MEMORY, Unreadable
+from dcl_jax.io.names import Request
+
+# A damaged file can send a reader round in circles. No sound one is this slow.
+_PATIENCE_SECONDS, _LEAST_BYTES_PER_SECOND = 60, 100_000
+_MOST_HEARD, _MOST_TOLD, _LONGEST_DETAIL = 1000, 3, 200
+# These are about code, and not about the file.
+_FOR_PROGRAMMERS = DeprecationWarning, PendingDeprecationWarning, FutureWarning, ResourceWarning
+
+# Each process's pool of one worker, since a fork must not share its parent's. It is None where no
+# worker would start.
+_pools: dict[int, Any] = {}
+_locks: dict[int, threading.Lock] = {}
 
 
-class Stopped(Exception):
-    """The helper crashed, or was stopped for taking too long or too much memory."""
+def _damaged(path: Path, kind: Format, detail: str) -> ValueError:
+    return ValueError(
+        f"{path} is truncated, damaged or not {kind.title} ({detail[:_LONGEST_DETAIL]}). Copy or "
+        "export it again."
+    )
 
-    def __init__(self, is_out_of_memory: bool) -> None:
-        self.is_out_of_memory = is_out_of_memory
+
+def _guarded(kind: Format, path: Path, request: Request) -> list[pd.DataFrame] | Exception:
+    try:
+        return kind.read_tables(path, request)
+    except ImportError as error:
+        return Unreadable(f"is {kind.title}, but its reader does not load ({error}). Reinstall it.")
+    except MemoryError:
+        return Unreadable(
+            f"takes more memory than the limit of {MOST_MEMORY >> 30} GB, or than there is. Split "
+            "it, or save fewer channels."
+        )
+    except KeyboardInterrupt:
+        raise
+    except BaseException as error:  # Libraries raise anything, and Rust's panics are no Exception.
+        is_worded = isinstance(error, Unreadable) or str(error).startswith(str(path))
+        if isinstance(error, ValueError) and is_worded:
+            return error
+        return _damaged(path, kind, str(error) or type(error).__name__)
 
 
-def _end_with(parent: int) -> None:
-    """Linux ends the helper even inside compiled code. Elsewhere a thread has to."""
-    if sys.platform == "linux":
-        with contextlib.suppress(OSError, AttributeError):
-            ctypes.CDLL(None).prctl(_PR_SET_PDEATHSIG, signal.SIGKILL)
-
-    def watch() -> None:
-        with contextlib.suppress(psutil.Error):
-            process = psutil.Process(parent)
-            while process.is_running() and process.status() != psutil.STATUS_ZOMBIE:
-                time.sleep(0.5)
+def _start_worker(parent: int) -> None:
+    def end_with_parent() -> None:
+        while os.getppid() == parent:
+            time.sleep(0.2)
         os._exit(1)
 
-    threading.Thread(target=watch, daemon=True).start()
-
-
-def serve(parent: int) -> None:
+    threading.Thread(target=end_with_parent, daemon=True).start()
     signal.signal(signal.SIGINT, signal.SIG_IGN)
-    _end_with(parent)
-    answers = os.fdopen(os.dup(1), "wb")
-    os.dup2(2, 1)  # Some readers print.
-    import dcl_jax.io.formats  # noqa: F401  A broken installation must fail as a start.
-
+    for stream in 1, 2:  # Some readers print.
+        os.dup2(os.open(os.devnull, os.O_WRONLY), stream)
     # Readers make millions of small objects, which each collection would walk again.
     gc.disable()
-    answers.write(b"\n" + _READY)
-    with contextlib.suppress(EOFError):
-        while True:
-            answers.flush()
-            gc.collect(0)
-            folder, task = pickle.load(sys.stdin.buffer)
-            os.chdir(folder)
-            pickle.dump(task(), answers, pickle.HIGHEST_PROTOCOL)
-            os.chdir(os.sep)  # Windows cannot delete a folder that a process is in.
 
 
-def _folder() -> str:
+@contextlib.contextmanager
+def _limited(seconds: int, more_bytes: int | None) -> Iterator[None]:
+    """On Linux, the worker ends after this long, and gets no more than this much memory."""
+    if sys.platform != "linux":
+        yield
+        return
+    own = psutil.Process()
+    before = own.rlimit(psutil.RLIMIT_DATA)
+    if more_bytes and before[0] == psutil.RLIM_INFINITY:
+        own.rlimit(psutil.RLIMIT_DATA, (own.memory_info().data + more_bytes, before[1]))
+    signal.alarm(seconds)
+    yield
+    signal.alarm(0)
+    own.rlimit(psutil.RLIMIT_DATA, before)
+
+
+def _in_worker(
+    kind: Format, path: Path, request: Request, folder: str, *limits: Any
+) -> list[pd.DataFrame] | Exception:
+    """It changes what all threads share, in order to hear the library's warnings."""
+    gc.collect(0)
+    with contextlib.suppress(Exception):  # What an import says is not about the file.
+        kind.reader()
+    logged, printed = BufferingHandler(_MOST_HEARD), io.StringIO()
+    logged.setLevel(logging.WARNING)
+    logging.root.addHandler(logged)
+    with (
+        contextlib.chdir(folder),
+        warnings.catch_warnings(record=True, action="always") as caught,
+        contextlib.redirect_stdout(printed),
+        _limited(*limits),
+    ):
+        tables = _guarded(kind, path, request)
+    logging.root.removeHandler(logged)
+    heard = [
+        str(each.message) for each in caught if not issubclass(each.category, _FOR_PROGRAMMERS)
+    ]
+    heard += [record.getMessage() for record in logged.buffer] + printed.getvalue().splitlines()
+    told = [" ".join(each.split())[:_LONGEST_DETAIL] for each in dict.fromkeys(heard) if each]
+    if told and tables and isinstance(tables, list):
+        said = "; ".join(told[:_MOST_TOLD])
+        tables[0].attrs["remarks"] += (f"it may be cut off or unusual: its reader warns ({said})",)
+    return tables
+
+
+def _started_pool() -> Any:
+    """In a frozen or embedding program, `sys.executable` is that program, and must not be run."""
+    from loky import ProcessPoolExecutor
+
+    if getattr(sys, "frozen", False) or not re.match(
+        "(?i)python|pypy", Path(sys.executable or "").name
+    ):
+        return None
+    # The worker is not replaced when it has grown, as it does with a large file.
+    options = {"initargs": (os.getpid(),), "env": {"LOKY_MAX_MEMORY_LEAK_SIZE": "1e15"}}
     try:
-        return os.getcwd()
-    except OSError:  # It was removed.
-        return os.sep
+        pool = ProcessPoolExecutor(1, initializer=_start_worker, **options)
+        pool.submit(os.chdir, os.sep).result()
+    except Exception:
+        return None
+    return pool
 
 
-def _command() -> list[str]:
-    """In a frozen or embedding program, `sys.executable` is that program."""
-    name = os.path.basename(sys.executable or "")
-    if getattr(sys, "frozen", False) or not re.match(r"(?i)python|pypy", name):
-        raise OSError("no Python to start")
-    flags = {"-I": "isolated", "-E": "ignore_environment", "-s": "no_user_site"}
-    options = [option for option, flag in flags.items() if getattr(sys.flags, flag)]
-    paths = [os.path.join(_folder(), each) for each in sys.path if isinstance(each, str)]
-    return [sys.executable, *options, "-c", _START, str(os.getpid()), *paths]
-
-
-class _Helper:
-    def __init__(self) -> None:
-        self._limits, self._is_out_of_memory = (math.inf, math.inf), False
-        self._is_busy, started = threading.Event(), Future[subprocess.Popen[bytes]]()
-        threading.Thread(target=self._supervise, args=(_command(), started), daemon=True).start()
-        self.process = started.result()
-        self._tasks = cast(IO[bytes], self.process.stdin)
-        self._answers = cast(IO[bytes], self.process.stdout)
-        with self._watched(_START_SECONDS, math.inf):
-            if _READY not in iter(self._answers.readline, b""):
-                raise OSError("it ended at its start")
-
-    def _supervise(self, command: list[str], started: Future[subprocess.Popen[bytes]]) -> None:
-        """Linux ties the helper to the thread that starts it, so that thread must last."""
-        pipe = subprocess.PIPE
+def read_tables(kind: Format, path: Path, request: Request) -> list[pd.DataFrame]:
+    size, process = 0, os.getpid()
+    for each in filter(Path.is_file, path.iterdir()) if path.is_dir() else [path]:
+        with each.open("rb") as file:  # A missing or locked file is no damaged one.
+            size += file.seek(0, io.SEEK_END)
+    limits = _PATIENCE_SECONDS + size // _LEAST_BYTES_PER_SECOND, MOST_MEMORY * kind.is_limited
+    task = _in_worker, kind, path, request, os.sep if path.is_absolute() else os.getcwd(), *limits
+    with _locks.setdefault(process, threading.Lock()):
+        if process not in _pools:
+            _pools[process] = _started_pool()
         try:
-            process = subprocess.Popen(command, stdin=pipe, stdout=pipe, stderr=subprocess.DEVNULL)
-        except Exception as error:
-            return started.set_exception(error)
-        started.set_result(process)
-        while self._is_busy.wait() and process.poll() is None:
-            deadline, most_bytes = self._limits
-            with contextlib.suppress(psutil.Error):
-                self._is_out_of_memory |= psutil.Process(process.pid).memory_info().rss > most_bytes
-            if self._is_out_of_memory or time.monotonic() > deadline:
-                process.kill()
-            time.sleep(_POLL_SECONDS)
-
-    @contextlib.contextmanager
-    def _watched(self, seconds: float, most_bytes: float) -> Any:
-        self._limits = time.monotonic() + seconds, most_bytes
-        self._is_busy.set()
-        try:
-            yield
-        except BaseException:
-            self.stop()  # Its answer would be taken for the next file's.
-            raise
-        self._is_busy.clear()
-
-    def run(self, task: Callable[[], Any], seconds: float, most_bytes: float) -> Any:
-        try:
-            with self._watched(seconds, most_bytes):
-                pickle.dump((_folder(), task), self._tasks)
-                self._tasks.flush()
-                return pickle.load(self._answers)
-        except (EOFError, OSError, pickle.UnpicklingError):
-            raise Stopped(self._is_out_of_memory) from None
-
-    def stop(self) -> None:
-        with contextlib.suppress(OSError), self.process:
-            self.process.kill()
-        self._is_busy.set()
-
-
-_lock = threading.Lock()
-# By the id of the process that started it, since a fork must not share its parent's. None where
-# it would not start.
-_helpers: dict[int, _Helper | None] = {}
-
-
-def _unlock() -> None:
-    """A fork may come while another thread reads."""
-    global _lock
-    _lock = threading.Lock()
-
-
-if hasattr(os, "register_at_fork"):
-    os.register_at_fork(after_in_child=_unlock)
-
-
-@atexit.register
-def _stop() -> None:
-    if helper := _helpers.pop(os.getpid(), None):
-        helper.stop()
-
-
-def _helper() -> _Helper | None:
-    if (known := _helpers.get(os.getpid())) and known.process.poll() is not None:
-        _stop()
-    if os.getpid() not in _helpers:
-        try:
-            _helpers[os.getpid()] = _Helper()
-        except (OSError, RuntimeError):
-            _helpers[os.getpid()] = None
-    return _helpers[os.getpid()]
-
-
-def run(
-    task: Callable[[], Any], instead: Callable[[], Any], seconds: float, most_bytes: float
-) -> Any:
-    """The result of `task` in the helper, or with no helper that of `instead`."""
-    with _lock:
-        helper = _helper()
-        return helper.run(task, seconds, most_bytes) if helper else instead()
+            pool = _pools[process]
+            answer = pool.submit(*task).result() if pool else _guarded(kind, path, request)
+        except BaseException as error:
+            if pool := _pools.pop(process):
+                pool.shutdown(kill_workers=True)
+            if not isinstance(error, BrokenExecutor):
+                raise
+            answer = _damaged(path, kind, "its reader crashed, hung or ran out of memory")
+    if isinstance(answer, Exception):
+        raise answer
+    return list(answer)

@@ -1,21 +1,27 @@
-"""The formats that are read, those that are only known, and how a file shows which it is in."""
+"""The formats that are read, and how a file shows which it is in."""
 
 import importlib.util
 import json
 import re
 import zipfile
 from pathlib import Path
-from typing import NamedTuple
+from typing import Any, NamedTuple
+
+import pandas as pd
+
+from dcl_jax.io.names import Request
+from dcl_jax.io.parts import tables_of
 
 
 class Format(NamedTuple):
     """
     Attributes:
-        module: beside this one, with `read(path, request) -> list[Table]`.
+        module: beside this one, with the function `read`.
         mark: a pattern for how its files begin.
         needs: the module that it imports, and the extra that installs it.
-        is_isolated: read in a helper process, since compiled code may crash on a damaged file.
-        is_limited: the helper's memory is capped.
+        is_isolated: read in a worker process, since compiled code may crash on a damaged file.
+        is_limited: the worker's memory is capped.
+        run_groups: a pattern for the groups of channels that may be runs.
     """
 
     module: str
@@ -25,12 +31,19 @@ class Format(NamedTuple):
     needs: tuple[str, str] | None = None
     is_isolated: bool = True
     is_limited: bool = False
+    run_groups: str = "(?!)"
+
+    def reader(self) -> Any:
+        return importlib.import_module(f"{__package__}.{self.module}").read
+
+    def read_tables(self, path: Path, request: Request) -> list[pd.DataFrame]:
+        return tables_of(str(path), self.reader()(path, request), request, self.run_groups)
 
 
 _ZIP, _HEAD_BYTES = rb"PK\x03\x04", 2**14
 TEXT = Format("text.read", "a text file", ".csv .tsv .txt .dat .log .gz", is_isolated=False)
-JSON = Format("json", "a JSON file", ".json .jsonl .ndjson", is_limited=True)
-NPZ = Format("npz", "an NPZ file", ".npz", _ZIP, is_isolated=False)
+JSON = Format("json", "a JSON file", ".json .jsonl .ndjson", is_limited=True, run_groups=".+")
+NPZ = Format("arrays", "an NPZ file", ".npz", _ZIP, is_isolated=False)
 SHEETS = Format(
     "excel",
     "a spreadsheet",
@@ -53,16 +66,24 @@ FORMATS = (
     NPZ,
     BAG,
     Format("lvm", "a LabVIEW file", ".lvm", rb"LabVIEW Measurement", is_isolated=False),
-    Format("matlab", "a MATLAB file", ".mat", rb"MATLAB (?:5\.0|7\.3) MAT"),
+    Format("matlab", "a MATLAB file", ".mat", rb"MATLAB (?:5\.0|7\.3) MAT", run_groups=r".*\)"),
     Format("parquet", "a Parquet file", ".parquet .pq", rb"PAR1\x15", ("pyarrow", "logs")),
-    Format("tdms", "a TDMS file", ".tdms", rb"TDSm", ("nptdms", "logs")),
+    Format("tdms", "a TDMS file", ".tdms", rb"TDSm", ("nptdms", "logs"), run_groups=".+"),
     Format("ulog", "a PX4 ULog file", ".ulg", rb"ULog\x01", ("pyulog", "logs")),
+    Format(
+        "hdf5",
+        "an HDF5 file",
+        ".h5 .hdf5 .hdf .nc",
+        rb"\x89HDF",
+        ("h5py", "logs"),
+        is_limited=True,
+        run_groups=".+",
+    ),
     *(
         Format(*each, is_limited=True)
         for each in [
             ("wav", "a WAV file", ".wav", rb"(?:RIF[FX]|RF64)....WAVE", None),
-            ("npy", "an NPY file", ".npy", rb"\x93NUMPY", None),
-            ("hdf5", "an HDF5 file", ".h5 .hdf5 .hdf .nc", rb"\x89HDF", ("h5py", "logs")),
+            ("arrays", "an NPY file", ".npy", rb"\x93NUMPY", None),
             ("uff", "a UFF file", ".uff .unv", rb" {4}-1 *\r?\n +\d+b?\s", ("pyuff", "logs")),
             ("mdf", "an ASAM MDF file", ".mf4 .mdf", rb"MDF {5}\d|UnFinMF ", ("asammdf", "mdf")),
         ]
@@ -70,57 +91,11 @@ FORMATS = (
 )
 SUFFIXES = tuple(suffix for each in FORMATS for suffix in each.suffixes.split())
 
-_EXPORT, _UNPACK = "Export it as CSV.", "Unpack it."
-# With no reader: the format's name, how its files begin, its suffixes, and the cure.
-_KNOWN = (
-    ("a Git LFS pointer", rb"version https://git-lfs", "", "Fetch the file with git lfs pull."),
-    ("classic NetCDF", rb"CDF[\x01\x02\x05]", "", "Save it as NetCDF-4, which is HDF5."),
-    ("HDF4", rb"\x0e\x03\x13\x01", "", "Convert it to HDF5."),
-    ("Arrow or Feather", rb"ARROW1|FEA1", ".arrow .feather", "Save it as Parquet."),
-    ("Avro", rb"Obj\x01", "", _EXPORT),
-    ("ORC", rb"ORC[\0-\x1f]", ".orc", _EXPORT),
-    ("an SQLite database", rb"SQLite format 3\0", "", _EXPORT),
-    ("an Access database", rb"....Standard (?:Jet|ACE) DB", "", _EXPORT),
-    ("a Python pickle", rb"\x80[\x02-\x05]", ".pkl .pickle", "It could run code. Save it as NPZ."),
-    ("R's data", rb"RD[XA]\d\n", ".rds .rdata .rda", _EXPORT),
-    ("Octave's own", rb"Octave-1-", "", "Save it with -v7."),
-    ("XML", rb"(?:\xef\xbb\xbf)?<\?xml", "", _EXPORT),
-    ("HTML", rb"(?i:\s*<(?:!doctype )?html)", "", "Download the file itself, or export it as CSV."),
-    ("FLAC", rb"fLaC", "", "Convert it to WAV."),
-    ("Ogg", rb"OggS\0", "", "Convert it to WAV."),
-    ("MP3", rb"ID3[\x02-\x04]", ".mp3", "Convert it to WAV."),
-    ("MP4", rb"....ftyp", "", "Convert its sound to WAV."),
-    ("AIFF", rb"FORM....AIF", "", "Convert it to WAV."),
-    ("Vector's BLF", rb"LOGG.\0\0\0", ".blf", "Decode it with its DBC file, to MDF or CSV."),
-    ("Dewesoft's", rb"MULTI_STREAM_FILE", ".dxd .dxz .d7d .d7z", _EXPORT),
-    ("imc FAMOS", rb"\|CF,\d|\|imc3", "", _EXPORT),
-    ("RPC III", rb"FORMAT[\0 ]{26}", ".rsp .rpc", _EXPORT),
-    ("ArduPilot's DataFlash", rb"\xa3\x95\x80", "", _EXPORT),
-    ("a MAVLink log", rb"(?!)", ".tlog", _EXPORT),
-    ("Betaflight's Blackbox", rb"H Product:Blackbox", ".bbl .bfl", "Decode it to CSV."),
-    ("WPILib's log", rb"WPILOG\0", "", _EXPORT),
-    ("BioLogic's MPR", rb"BIO-LOGIC MODULAR FILE", "", _EXPORT),
-    ("Neware's NDA", rb"NEWARE\d", ".nda .ndax", _EXPORT),
-    ("LeCroy's TRC", rb"(?:#9\d{9})?WAVEDESC", "", _EXPORT),
-    ("an oscilloscope's WFM or ISF", rb"..:WFM#|:WFMP", ".wfm .isf", _EXPORT),
-    ("EDF or BDF", rb"\xffBIOSEMI", ".edf .bdf", _EXPORT),
-    ("C3D", rb"(?!)", ".c3d", _EXPORT),
-    ("Simulink's own", rb"(?!)", ".slx .mldatx", "Save the signals as a MAT file."),
-    ("a picture", rb"\x89PNG|\xff\xd8\xff|GIF8[79]a", "", "Save the samples themselves."),
-    ("PDF", rb"%PDF-", "", "Save the samples themselves."),
-    ("a bzip2 archive", rb"BZh\d1AY", "", _UNPACK),
-    ("an xz archive", rb"\xfd7zXZ", "", _UNPACK),
-    ("a Zstandard archive", rb"\x28\xb5\x2f\xfd", "", _UNPACK),
-    ("a 7-Zip archive", rb"7z\xbc\xaf", "", _UNPACK),
-    ("a RAR archive", rb"Rar!\x1a", "", _UNPACK),
-    ("a tar archive", rb".{257}ustar", ".tgz", _UNPACK),
-)
-
 
 def is_bag(folder: Path) -> bool:
-    """ROS 2 keeps one recording in a folder."""
-    is_described = (folder / "metadata.yaml").is_file()
-    return is_described and any(each.suffix in BAG.suffixes.split() for each in folder.iterdir())
+    """ROS 2 keeps one recording in a folder, and may compress its files."""
+    suffixes = (suffix.lower() for each in folder.iterdir() for suffix in each.suffixes)
+    return (folder / "metadata.yaml").is_file() and not {*BAG.suffixes.split()}.isdisjoint(suffixes)
 
 
 def _is_json(head: bytes) -> bool:
@@ -136,6 +111,7 @@ def _is_json(head: bytes) -> bool:
 
 
 def _in_zip(path: Path) -> Format:
+    """The reader of text refuses an archive of any other kind, as it does every binary file."""
     try:
         with zipfile.ZipFile(path) as file:
             names = file.namelist()
@@ -145,11 +121,7 @@ def _in_zip(path: Path) -> Format:
         return NPZ
     if any(name.startswith("xl/") or name == "content.xml" for name in names):
         return SHEETS
-    raise _no_reader(path, "a ZIP archive", _UNPACK)
-
-
-def _no_reader(path: Path, name: str, cure: str) -> ValueError:
-    return ValueError(f"{path} is in a format that has no reader: {name}. {cure}")
+    return TEXT
 
 
 def format_of(path: Path) -> Format:
@@ -166,18 +138,13 @@ def format_of(path: Path) -> Format:
     marked = [each for each in FORMATS if re.match(each.mark, head, re.DOTALL)]
     if named in marked:
         return named
-    is_binary = b"\0" in head or head.startswith(b"\x1f\x8b")
-    for name, mark, endings, cure in _KNOWN:
-        has_mark = not marked and re.match(mark, head, re.DOTALL)
-        if has_mark or (is_binary and suffix in endings.split() and marked[:1] in ([], [SHEETS])):
-            raise _no_reader(path, name, cure)
     if marked:
         return _in_zip(path) if NPZ in marked else marked[0]
     is_packed_json = suffix == ".gz" and suffixes[0] in JSON.suffixes.split()
     if is_packed_json or (named == TEXT and _is_json(head)):
         return JSON
-    # Loggers often call their text files .xls.
-    return TEXT if suffix == ".xls" else named
+    # Loggers often call their text files .xls, and classic NetCDF is no HDF5.
+    return TEXT if suffix in (".xls", ".nc", ".hdf") else named
 
 
 def require(path: Path, title: str, library: str, extra: str) -> None:

@@ -1,19 +1,18 @@
 """LabVIEW's .lvm: delimited text, in segments whose headers may hold the clock."""
 
-import dataclasses
 import re
-from functools import cache, partial
+from collections.abc import Iterator
 from pathlib import Path
 from typing import NamedTuple
 
 import numpy as np
+import pandas as pd
 
 from dcl_jax.io import cells
-from dcl_jax.io.channel_tables import tables_of
-from dcl_jax.io.channels import Channel, Deferred
-from dcl_jax.io.formats.text.decoding import as_utf8, encodings, load
-from dcl_jax.io.formats.text.read import from_text, text_grid
-from dcl_jax.io.table import Request, Table
+from dcl_jax.io.formats.text.decoding import load
+from dcl_jax.io.formats.text.read import text_channels
+from dcl_jax.io.names import Request
+from dcl_jax.io.series import channel
 
 _TIME = "X_Value"
 # From a segment's first field to the names of its columns.
@@ -45,76 +44,50 @@ def _segments(text: bytes, separator: str) -> tuple[list[_Segment], bytes]:
     return segments, b"".join([*kept, text[end:]])
 
 
-def _ticks(table: Table, segments: list[_Segment], column: int) -> np.ndarray:
+def _clock_in_headers(signal: pd.Series, segments: list[_Segment], column: int) -> pd.Series:
     fields = [[each.cell(name, column) for name in ("X0", "Delta_X")] for each in segments]
     if not all(cells.is_number(cell) for pair in fields for cell in pair):
-        raise ValueError(
-            f"{table.source} has neither times nor an X0 and a Delta_X for "
-            f"{table.header[column]!r}. Save it with an X column, or name no time."
-        )
+        why = "is blank, and the headers lack an X0 or a Delta_X. Save it, or name no time."
+        return channel(_TIME, np.full(len(signal), np.nan), problem=why)
     starts, steps = np.array([[float(c.replace(",", ".")) for c in pair] for pair in fields]).T
-    owners = np.searchsorted([each.line for each in segments], table.lines) - 1
+    owners = np.searchsorted([each.line for each in segments], signal.index) - 1
     counts = np.arange(len(owners)) - np.searchsorted(owners, owners)
-    return np.asarray(starts[owners] + steps[owners] * counts)
+    return channel(_TIME, starts[owners] + steps[owners] * counts, rows=signal.index, unit="s")
 
 
-def _channels(table: Table, segments: list[_Segment], is_timed: bool) -> list[Channel]:
-    """In the file's order. A channel's clock is the nearest X column to its left, or else is in
-    the headers."""
-
-    @cache
-    def numbers(column: int) -> np.ndarray:
-        name = table.header[column]
-        if name == "Comment":
-            return table.columns[column].to_numpy()
-        return cells.numbers(dataclasses.replace(table, positions={name: column}), name)
-
-    def kept(column: int, x: int) -> np.ndarray:
-        """A slower channel's columns end early."""
-        is_known = np.isfinite(numbers(x))
-        return numbers(column)[is_known] if is_timed and is_known.any() else numbers(column)
-
-    channels, x = list[Channel](), 0
-    from_headers: dict[tuple[str, ...], Channel] = {}
-    for at, name in enumerate(table.header):
-        x = at if name == _TIME else x
-        is_blank = np.isnan(numbers(x)).all()
-        shape = (len(kept(x, x)),)
-        if at == x and not is_blank:
-            channels.append(Channel("", _TIME, kept(x, x), "s"))
-            continue
-        clock = None if is_blank else channels[x]
-        if is_blank:
-            own = x + 1 if name in (_TIME, "Comment") else at
-            key = tuple(each.cell(field, own) for each in segments for field in ("X0", "Delta_X"))
-            ticks = Deferred(shape, partial(_ticks, table, segments, own))
-            clock = from_headers.setdefault(key, Channel("", _TIME, ticks, "s"))
-        unit = segments[0].cell("Y_Unit_Label", at)
-        signal = Channel("", name, Deferred(shape, partial(kept, at, x)), unit, clock)
-        channels.append(clock if at == x and clock else signal)
-    return channels + [each for each in from_headers.values() if each not in channels]
-
-
-def read(path: Path, request: Request) -> list[Table]:
-    raw = load(path)
-    texts = (as_utf8(raw, encoding) for encoding in encodings(raw))
-    named = [name.encode() for name in request.names if not name.isascii()]
-    text = next((each for each in texts if all(name in each for name in named)), None)
-    text = text or as_utf8(raw, next(encodings(raw)))
+def read(path: Path, request: Request) -> Iterator[pd.Series]:
+    text = load(path, request)
     separator = "," if re.search(rb"(?m)^Separator,", text[:_HEADER_BYTES]) else "\t"
     segments, body = _segments(text, separator)
     if not segments:
-        return [from_text(str(path), raw, request)]
+        return iter(text_channels(str(path), text, request))
     for segment in segments:
         if segment.fields[_TIME] != segments[0].fields[_TIME]:
             raise ValueError(
                 f"{path}, line {segment.line}: this segment has other channels than the first. "
                 "Save it as a file of its own."
             )
-    mark = re.search(rb"(?m)^Decimal_Separator.([.,])", text[:_HEADER_BYTES])
-    decimal = request.decimal or (mark[1].decode() if mark else None)
-    grid = text_grid(str(path), body, Request(decimal=decimal), separator)
-    table = grid.select(Request())
-    channels = _channels(table, segments, request.time is not None or not request.wanted)
-    tables = tables_of(table.source, channels, request)
-    return [dataclasses.replace(each, remarks=table.remarks + each.remarks) for each in tables]
+    if not request.spelling.decimal and (
+        mark := re.search(rb"(?m)^Decimal_Separator.([.,])", text[:_HEADER_BYTES])
+    ):
+        request = request._replace(spelling=request.spelling._replace(decimal=mark[1].decode()))
+    channels = text_channels(str(path), body, Request(spelling=request.spelling), separator)
+    for at, each in enumerate(channels):
+        each.attrs["unit"] = "s" if each.name == _TIME else segments[0].cell("Y_Unit_Label", at)
+    # A channel's clock is the nearest X column to its left, or else is in its headers.
+    clocks, is_blank = dict[int, pd.Series](), channels[0].isna().all()
+    for at, each in enumerate(channels):
+        if each.name == _TIME:
+            nearest = each
+        elif each.name != "Comment":
+            clocks[at] = _clock_in_headers(each, segments, at) if is_blank else nearest
+    channels[0] = clocks[1]
+    has_several = sum(each.name == _TIME for each in channels) > 1
+    if has_several or not all(each.equals(clocks[1]) for each in clocks.values()):
+        for at, clock in clocks.items():
+            channels[at] = channel(
+                str(channels[at].name), channels[at], time=clock, **channels[at].attrs
+            )
+        for each in channels:
+            each.attrs |= {"is_clock": True} if each.name == _TIME else {}
+    return iter(channels)

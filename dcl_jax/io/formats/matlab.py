@@ -10,18 +10,18 @@ import pandas as pd
 from scipy.io import loadmat
 from scipy.io.matlab import matfile_version
 
-from dcl_jax.io.channel_tables import tables_of
-from dcl_jax.io.channels import (
-    Channel,
+from dcl_jax.io.formats.kinds import is_installed, require
+from dcl_jax.io.limits import Unreadable
+from dcl_jax.io.names import Request
+from dcl_jax.io.series import (
     Deferred,
-    Unreadable,
     array_channels,
+    channel,
     even_clock,
     joined,
     tree_channels,
+    unreadable,
 )
-from dcl_jax.io.formats.kinds import is_installed, require
-from dcl_jax.io.table import NoSuchColumn, Request, Table
 
 _VERSION_5, _HDF5 = 1, 2
 # The header's pointer to where tables and other objects are kept, which SciPy cannot read.
@@ -37,11 +37,12 @@ def _plain(value: Any) -> Any:
         return _object(value.classname, value.properties)
     if not isinstance(value, np.ndarray):
         return value
-    items: list[Any]
+    # MATLAB counts an array's elements down its columns.
+    items: list[Any] = list(value.ravel("F")) if value.dtype.hasobject or value.dtype.names else []
     if value.dtype.names:
-        items = [{name: _plain(each[name]) for name in value.dtype.names} for each in value.flat]
+        items = [{name: _plain(each[name]) for name in value.dtype.names} for each in items]
     elif value.dtype == object:
-        items = [_plain(each) for each in value.flat]
+        items = [_plain(each) for each in items]
     else:
         return value
     items = [partial(_scope, each) if _is_scope(each) else each for each in items]
@@ -72,29 +73,35 @@ def _text(value: Any) -> str:
     return "".join(map(str, np.ravel(value))).strip("<> ")
 
 
-def _scope(struct: dict[str, Any], group: str, name: str) -> Iterator[Channel]:
+def _scope(struct: dict[str, Any], request: Request, group: str, name: str) -> Iterator[pd.Series]:
     """Simulink's structure with time. A signal goes by its label, or else as `signals(2)`."""
     path, times, signals = joined(group, name), np.ravel(struct["time"]), struct["signals"]
-    clock = Channel(path, "time", times, "s") if times.size else None
+    clock = channel("time", times, path, unit="s") if times.size else None
     for number, signal in enumerate(signals if isinstance(signals, list) else [signals], 1):
         label = _text(signal.get("label", "")) or f"signals({number})"
-        yield from array_channels(path, label, signal["values"], clock=clock)
+        yield from array_channels(request, path, label, signal["values"], {}, clock)
     if isinstance(signals, dict):  # A lone signal also goes by its field.
-        yield from array_channels(f"{path}.signals", "values", signals["values"], clock=clock)
+        yield from array_channels(
+            request, f"{path}.signals", "values", signals["values"], {}, clock
+        )
 
 
-def _timeseries(fields: dict[str, Any], group: str, name: str) -> Iterator[Channel]:
+def _timeseries(
+    fields: dict[str, Any], request: Request, group: str, name: str
+) -> Iterator[pd.Series]:
     about, path = fields["TimeInfo"].properties, joined(group, name)
     unit, data = _text(about.get("Units", "s")), fields["Data_"]
     if times := [each for own in (fields, about) if np.size(each := own.get("Time_", ()))]:
-        clock = Channel(path, "time", np.ravel(times[0]), unit)
+        clock = channel("time", times[0], path, unit=unit)
     else:
         start, step, count = (about[key].item() for key in ("Start_", "Increment_", "Length"))
         clock = even_clock(start, step, int(count), unit, path)
     if not np.all(fields.get("IsTimeFirst_", True)):
         data = np.moveaxis(data, -1, 0)
     own = _text(getattr(fields.get("DataInfo"), "properties", {}).get("Units", ""))
-    yield from array_channels(group, name, Deferred(data.shape, lambda: data, own), clock=clock)
+    yield from array_channels(
+        request, group, name, Deferred(data.shape, lambda: data, own), {}, clock
+    )
 
 
 def _object(kind: str, fields: Any) -> Any:
@@ -124,20 +131,15 @@ def _is_scope(value: Any) -> bool:
     return all(isinstance(each, dict) and "values" in each for each in signals)
 
 
-def _tables(path: Path, variables: dict[str, Any], request: Request) -> list[Table]:
-    tree = {name: _plain(each) for name, each in variables.items() if not name.startswith("__")}
-    return tables_of(str(path), list(tree_channels(tree)), request, lambda own: own.endswith(")"))
-
-
-def read(path: Path, request: Request) -> list[Table]:
+def read(path: Path, request: Request) -> Iterator[pd.Series | str]:
     with path.open("rb") as file:
         has_objects, version = (
             bool(file.read(128)[_OBJECTS].strip(b"\0 ")),
             matfile_version(file)[0],
         )
-    title = "a MATLAB file of version 7.3 or with objects"
-    if version == _HDF5 or (version == _VERSION_5 and has_objects and is_installed("matio")):
-        require(path, title, "matio", "logs")
+    has_objects, variables = has_objects and version == _VERSION_5, None
+    if version == _HDF5 or (has_objects and is_installed("matio")):
+        require(path, "a MATLAB file of version 7.3", "matio", "logs")
         from matio import load_from_mat
 
         try:
@@ -145,12 +147,9 @@ def read(path: Path, request: Request) -> list[Table]:
         except Exception as error:
             if version == _HDF5:
                 raise
-            first, *others = _tables(path, loadmat(path), request)
-            return [first.with_remark(f"its objects cannot be read ({error})"), *others]
-        return _tables(path, variables, request)
-    try:
-        return _tables(path, loadmat(path), request)
-    except NoSuchColumn:
-        if version == _VERSION_5 and has_objects:
-            require(path, title, "matio", "logs")
-        raise
+            yield f"its objects cannot be read ({error})"
+    elif has_objects:
+        yield unreadable("objects, which need the logs extra", "cannot be read without it.")
+    variables = loadmat(path) if variables is None else variables
+    tree = {name: _plain(each) for name, each in variables.items() if not name.startswith("__")}
+    yield from tree_channels(request, tree)

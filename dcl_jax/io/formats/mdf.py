@@ -1,85 +1,109 @@
 """ASAM MDF 3 and 4, by asammdf. Each channel group has its own clock."""
 
 import logging
+import re
 from collections.abc import Iterator
 from functools import cache, partial
 from pathlib import Path
 from typing import Any
 
 import numpy as np
+import pandas as pd
 from asammdf import MDF
 
-from dcl_jax.io.channel_tables import tables_of
-from dcl_jax.io.channels import Channel, Deferred, Unreadable
 from dcl_jax.io.formats.mdf_conversions import FloatConversion, on_floats
-from dcl_jax.io.limits import Allowance, within_count
-from dcl_jax.io.table import Request, Table
+from dcl_jax.io.limits import Allowance, Unreadable
+from dcl_jax.io.names import Request, find_columns
+from dcl_jax.io.series import channel, on_demand, unreadable
 
-_BUS_EVENTS, _SYNCED_TO_TIME = 2, 1
+_BUS_EVENTS, _SYNCED_TO_TIME, _ALL_INVALID = 2, 1, 1
+# A table of texts may give one of these to a number that is no reading.
+_NO_READING = re.compile(rb"(?i)\b(?:sna|n/a|invalid|error|fault|(?:not[ _]?|un)available)\b")
 # asammdf copies a group's records for each channel, which is quicker in parts that fit the cache.
 _FRAGMENT_BYTES = 2**21
-_FRAMES = Unreadable(
+_FRAMES = (
     "holds raw frames of a CAN or another bus, and no signals. Decode them with their DBC file "
     "first, as asammdf's extract_bus_logging does."
 )
 logging.getLogger("asammdf").setLevel(logging.WARNING)
 
 
-def _samples(path: Path, file: Any, allowance: Allowance, group: int, index: int) -> np.ndarray:
-    """In physical units, and blank where the file marks them as invalid."""
+def _samples(file: Any, allowance: Allowance, group: int, index: int, is_label: bool) -> np.ndarray:
+    """In physical units, and blank where the file marks them as invalid.
+
+    Numbers that a table turns into texts stay numbers, unless they label runs.
+    """
+    if file.version >= "4" and file.groups[group].channels[index].flags & _ALL_INVALID:
+        raise Unreadable("is marked as invalid throughout. Record it again, or leave it out.")
     allowance.take(file.groups[group].channel_group.cycles_nr)
-    signal = file.get(group=group, index=index, ignore_invalidation_bits=True)
-    values, invalid = signal.samples, signal.invalidation_bits
+    get = partial(file.get, group=group, index=index, ignore_invalidation_bits=True)
+    values, invalid = (signal := get()).samples, signal.invalidation_bits
     if values.ndim > 1 or values.dtype.names:
-        raise ValueError(
-            f"{path}: {signal.name!r} holds an array or a structure in each sample. Name its "
-            "parts, or save them as channels."
+        raise Unreadable(
+            "holds an array or a structure in each sample. Name its parts, or save them as "
+            "channels."
         )
+    if (
+        values.dtype.kind == "S"
+        and not is_label
+        and (raw := get(raw=True).samples).dtype.kind in "fiu"
+    ):
+        blanks = list(filter(_NO_READING.search, np.unique(values).tolist()))
+        values = np.where(np.isin(values, blanks), np.nan, raw)
     if invalid is None or not np.any(invalid):
         return np.asarray(values)
     return np.where(invalid, np.nan if values.dtype.kind in "fiub" else b"", values)
 
 
-def _times(file: Any, allowance: Allowance, group: int) -> np.ndarray:
+def _clock(file: Any, allowance: Allowance, group: int, name: str) -> pd.Series:
     allowance.take(file.groups[group].channel_group.cycles_nr)
-    times = np.asarray(file.get_master(group))
-    conversion = file.groups[group].channels[file.masters_db[group]].conversion
-    # Before version 4, asammdf applies only a linear conversion to the clock.
-    if file.version < "4" and isinstance(conversion, FloatConversion):
-        return conversion.convert(times)
-    return times
+    master = file.groups[group].channels[file.masters_db[group]]
+    try:
+        times = np.asarray(file.get_master(group))
+        # Before version 4, asammdf applies only a linear conversion to the clock.
+        if file.version < "4" and isinstance(master.conversion, FloatConversion):
+            times = master.conversion.convert(times)
+    except Unreadable as error:
+        raise Unreadable(f"has no time: {master.name!r} {error}") from None
+    return channel(master.name, times, name, unit="s")
 
 
-def _channels(path: Path, file: Any) -> Iterator[Channel]:
-    allowance = Allowance(path)
+def _channels(file: Any, request: Request) -> Iterator[pd.Series]:
+    allowance = Allowance()
     filled = {at: each for at, each in enumerate(file.groups) if each.channel_group.cycles_nr}
     for at, group in filled.items():
         about, master = group.channel_group, file.masters_db.get(at)
         name = getattr(about, "acq_name", "") or f"group{at + 1}"
         if getattr(about, "flags", 0) & _BUS_EVENTS and "Frame" in group.channels[-1].name:
-            yield Channel("", name, _FRAMES)
+            yield unreadable(name, _FRAMES)
             continue
-        name, shape, clock = name * (len(filled) > 1), (about.cycles_nr,), None
-
         # A group may also be sampled by angle or by distance.
-        own = None if master is None else group.channels[master]
-        if own and getattr(own, "sync_type", _SYNCED_TO_TIME) == _SYNCED_TO_TIME:
-            times = cache(partial(_times, file, allowance, at))
-            clock = Channel(name, own.name, Deferred(shape, times), "s")
-        for index, channel in enumerate(group.channels):
-            if index != master or clock is None:
-                load = partial(_samples, path, file, allowance, at, index)
-                unit = file.get_channel_unit(group=at, index=index)
-                yield Channel(name, channel.name, Deferred(shape, load), unit, clock)
+        is_timed = (
+            master is not None
+            and getattr(group.channels[master], "sync_type", 1) == _SYNCED_TO_TIME
+        )
+        name = name * (len(filled) > 1)
+        clock = cache(partial(_clock, file, allowance, at, name)) if is_timed else lambda: None
+        for index, each in enumerate(group.channels):
+            if index != master or not is_timed:
+                is_label = any(find_columns([each.name], request.optional).values())
+                load = partial(_samples, file, allowance, at, index, is_label)
+                yield on_demand(
+                    request,
+                    each.name,
+                    load,
+                    name,
+                    clock,
+                    unit=file.get_channel_unit(group=at, index=index),
+                )
 
 
-def read(path: Path, request: Request) -> list[Table]:
+def read(path: Path, request: Request) -> Iterator[pd.Series]:
     with MDF(path, process_bus_logging=False) as file:  # type: ignore[call-arg]
         file.configure(read_fragment_size=_FRAGMENT_BYTES)
-        for group in file.groups:
-            for channel in group.channels:
-                channel.conversion = on_floats(channel.conversion, path, channel.name)
-        channels = within_count(path, _channels(path, file))
-        if channels and all(each.data is _FRAMES for each in channels):
-            raise ValueError(f"{path} is an ASAM MDF file that {_FRAMES.why}")
-        return tables_of(str(path), channels, request)
+        for each in (each for group in file.groups for each in group.channels):
+            each.conversion = on_floats(each.conversion)
+        channels = list(_channels(file, request))
+    if channels and all(each.attrs.get("problem") == _FRAMES for each in channels):
+        raise Unreadable(f"is an ASAM MDF file that {_FRAMES}")
+    return iter(channels)

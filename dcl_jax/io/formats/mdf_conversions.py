@@ -8,7 +8,6 @@ type, which overflows. So those conversions are replaced before any sample is re
 import ast
 import copy
 from dataclasses import dataclass
-from pathlib import Path
 from typing import Any
 
 import numpy as np
@@ -16,6 +15,8 @@ from asammdf.blocks import v4_blocks
 from asammdf.blocks.v2_v3_constants import CONVERSION_TYPE_FORMULA
 from asammdf.blocks.v4_constants import CONVERSION_TYPE_ALG
 from jaxtyping import Float, Real
+
+from dcl_jax.io.limits import Unreadable
 
 _CONSTANTS = {"pi": np.pi, "inf": np.inf, "nan": np.nan}
 # `^` is absent, since some tools mean a power by it and others an exclusive or.
@@ -58,8 +59,6 @@ class FloatConversion:
     """Stands in for asammdf's `conversion` of a channel, and gives it the counts as floats."""
 
     conversion: Any
-    path: Path
-    channel: str
 
     def __getattr__(self, name: str) -> Any:
         return getattr(self.conversion, name)
@@ -73,8 +72,8 @@ class FloatConversion:
         try:
             return _evaluate(ast.parse(formula, mode="eval").body, counts) + np.zeros_like(counts)
         except (LookupError, SyntaxError, ValueError, OverflowError, RecursionError):
-            raise ValueError(
-                f"{self.path}: {self.channel!r} is converted by the formula {formula!r:.100}, "
+            raise Unreadable(
+                f"is converted by the formula {formula!r:.100}, "
                 "which is not plain arithmetic, so it was not evaluated. Export the channel's "
                 "physical values, or write the formula with + - * / and functions such as pow."
             ) from None
@@ -86,17 +85,17 @@ def _is_formula(conversion: Any) -> bool:
     return bool(conversion.conversion_type == kind)
 
 
-def on_floats(conversion: Any, path: Path, channel: str) -> Any:
+def on_floats(conversion: Any) -> Any:
     """A copy of a channel's conversion in which no formula, at any depth, is left to asammdf."""
     if not hasattr(conversion, "convert"):  # There is none, or this is a table's text.
         return conversion
     is_rational = hasattr(conversion, "P6")  # A ratio of polynomials has six coefficients.
     if is_rational or _is_formula(conversion):
-        return FloatConversion(conversion, path, channel)
+        return FloatConversion(conversion)
     # A table may refer to a further conversion for each of its ranges. Channels share tables.
     table = copy.copy(conversion)
     table.referenced_blocks = {
-        key: on_floats(block, path, channel)
+        key: on_floats(block)
         for key, block in (getattr(conversion, "referenced_blocks", None) or {}).items()
     }
     return table

@@ -1,17 +1,19 @@
 """Parquet, by pyarrow. Fields of structs go by `struct.field`, and lists by `list[0]`."""
 
+from collections.abc import Iterator
 from pathlib import Path
 
+import pandas as pd
 import pyarrow as pa
 import pyarrow.parquet as pq
 
-from dcl_jax.io.formats.frame import from_frame
-from dcl_jax.io.table import Request, Table
+from dcl_jax.io.names import Request
+from dcl_jax.io.series import frame_channels
 
 
-def read(path: Path, request: Request) -> list[Table]:
+def read(path: Path, request: Request) -> Iterator[pd.Series | str]:
     with pq.ParquetFile(path, page_checksum_verification=True) as file:
         table = file.read()
     while any(pa.types.is_struct(each) for each in table.schema.types):
         table = table.flatten()
-    return [from_frame(str(path), table.to_pandas(), request, "__index_level_0__")]
+    return frame_channels(request, table.to_pandas(), "__index_level_0__")

@@ -3,19 +3,19 @@
 
 import dataclasses
 import re
+import tempfile
 from collections.abc import Iterator
-from functools import cache, partial
 from pathlib import Path
 from typing import Any
 
 import numpy as np
+import pandas as pd
 from rosbags.highlevel import AnyReader, AnyReaderError
 from rosbags.typesys import Stores, get_typestore
 
-from dcl_jax.io.channel_tables import tables_of
-from dcl_jax.io.channels import Channel, Deferred, Unreadable, joined
-from dcl_jax.io.limits import DEEPEST, Allowance, too_deep, within_count
-from dcl_jax.io.table import NoTable, Request, Table
+from dcl_jax.io.limits import Allowance, Unreadable, require_shallow
+from dcl_jax.io.names import Request
+from dcl_jax.io.series import channel, is_needed, joined, unreadable
 
 # A longer array is a picture, a scan or a cloud of points.
 _LONGEST_ARRAY = 256
@@ -23,16 +23,17 @@ _TOO_LONG = Unreadable(
     f"has more entries than the limit of {_LONGEST_ARRAY}. Publish a few of them."
 )
 # These say whose values a message holds.
-_IDENTITY = re.compile(r"(?:.*\.)?(?:(?:joint_)?names?\[\d+\]|child_frame_id)")
+_IDENTITY = re.compile(r"(?:.*\.)?(?:(?:joint_)?names?\[\d+\]|(?:child_)?frame_id)")
+# rosbags goes by a file's suffix, which follows from how the file begins.
+_SUFFIXES = {b"#ROS": ".bag", b"\x89MCA": ".mcap", b"SQLi": ".db3"}
 
 
 class _Nanoseconds(int):
     """A stamp or a duration."""
 
 
-def _fields(path: Path, value: Any, name: str = "", depth: int = 0) -> Iterator[tuple[str, Any]]:
-    if depth > DEEPEST:
-        raise too_deep(path)
+def _fields(value: Any, name: str = "", depth: int = 0) -> Iterator[tuple[str, Any]]:
+    require_shallow(depth)
     if isinstance(value, np.ndarray | list):
         if len(value) > _LONGEST_ARRAY:
             yield name, _TOO_LONG
@@ -40,7 +41,7 @@ def _fields(path: Path, value: Any, name: str = "", depth: int = 0) -> Iterator[
             yield from ((f"{name}[{at}]", each) for at, each in enumerate(value.tolist()))
         else:
             for at, each in enumerate(value):
-                yield from _fields(path, each, f"{name}[{at}]", depth + 1)
+                yield from _fields(each, f"{name}[{at}]", depth + 1)
     elif not dataclasses.is_dataclass(value):
         yield name, value
     elif getattr(value, "__msgtype__", "").startswith("builtin_interfaces/"):
@@ -48,74 +49,93 @@ def _fields(path: Path, value: Any, name: str = "", depth: int = 0) -> Iterator[
     else:
         for field, each in vars(value).items():
             if not field.startswith("__") and not field.isupper():  # Those are constants.
-                yield from _fields(path, each, joined(name, field), depth + 1)
+                yield from _fields(each, joined(name, field), depth + 1)
 
 
-def _columns(
-    path: Path, messages: Iterator[tuple[int, Any]], first: dict[str, Any], topic: str
-) -> dict[str, np.ndarray]:
-    """Of the fields that the first message has. The stamps go by the empty name."""
-    columns: dict[str, list[Any]] = {name: [] for name in first if first[name] is not _TOO_LONG}
-    stamps = []
-    for stamp, message in messages:
-        stamps.append(stamp)
-        found = dict(_fields(path, message))
-        for name, column in columns.items():
-            column.append(found.get(name, np.nan))
-    for name in filter(_IDENTITY.fullmatch, columns):
-        if len(names := list(dict.fromkeys(columns[name]))) > 1:
-            raise ValueError(
-                f"{path}: the messages of {topic} take turns between {names[:5]} in {name}, so "
-                "their values would be mixed. Publish each on a topic of its own."
-            )
-    kinds = {name: object if isinstance(first[name], str) else None for name in columns}
-    return {name: np.array(own, kinds[name]) for name, own in columns.items()} | {
-        "": np.array(stamps)
+def _sources(frame: pd.DataFrame, topic: str) -> dict[str, pd.DataFrame]:
+    """Sensors that share a topic each get a group of their own, such as `/imu[left]`."""
+    keys = [
+        name
+        for name in frame
+        if _IDENTITY.fullmatch(name) and frame[name].nunique(dropna=False) > 1
+    ]
+    # A frame that is only renamed, or that counts the messages, is no other sensor.
+    turns = {name: np.count_nonzero(np.diff(pd.factorize(frame[name])[0])) for name in keys}
+    keys = [
+        name
+        for name in keys
+        if not name.endswith("header.frame_id") or turns[name] >= frame[name].nunique()
+    ]
+    if not keys:
+        return {topic: frame}
+    return {
+        f"{topic}[{' '.join(map(str, key))}]": own
+        for key, own in frame.groupby(keys, sort=False, dropna=False)
     }
 
 
-def _channels(path: Path, reader: AnyReader, topic: str, allowance: Allowance) -> Iterator[Channel]:
+def _channels(
+    reader: AnyReader, topic: str, request: Request, allowance: Allowance
+) -> Iterator[pd.Series]:
     about = reader.topics[topic]
-
-    def messages() -> Iterator[tuple[int, Any]]:
-        for connection, stamp, raw in reader.messages(about.connections):
-            yield stamp, reader.deserialize(raw, connection.msgtype)
-
     if about.msgtype not in reader.typestore.fielddefs:
-        why = (
-            f"has the type {about.msgtype or 'of several messages'}, which the bag does not define."
+        kind = about.msgtype or "of several messages"
+        raise Unreadable(
+            f"has the type {kind}, which the bag does not define. Record it as MCAP, with one type."
         )
-        yield Channel("", topic, Unreadable(f"{why} Record it as MCAP, with one type."))
+    messages = (
+        (stamp, dict(_fields(reader.deserialize(raw, connection.msgtype))))
+        for connection, stamp, raw in reader.messages(about.connections)
+    )
+    stamp, first = next(messages)
+    names = [name for name in first if first[name] is not _TOO_LONG]
+    yield from (unreadable(name, _TOO_LONG, topic) for name in first if name not in names)
+    is_asked = any(name.lstrip("/").startswith(f"{topic.lstrip('/')}[") for name in request.names)
+    if not (is_asked or any(is_needed(request, topic, name) for name in names)):
+        yield from (channel(name, [], topic) for name in names)
         return
-    first = dict(_fields(path, next(messages())[1]))
+    allowance.take(about.msgcount * (1 + len(first)))
+    stamps, records = zip((stamp, first), *messages, strict=True)
+    sources = _sources(pd.DataFrame(records, np.array(stamps), names), topic)
+    for group, frame in sources.items():
+        clock = channel("time", frame.index, group, unit="ns")
+        for name in names:
+            yield channel(
+                name, frame[name], group, clock, unit="ns" * isinstance(first[name], _Nanoseconds)
+            )
+    why = (
+        f"would mix messages that take turns between sources. Name one, among {list(sources)[:5]}."
+    )
+    yield from (unreadable(name, why, topic) for name in names if topic not in sources)
 
-    @cache
-    def columns() -> dict[str, np.ndarray]:
-        allowance.take(about.msgcount * (1 + len(first)))
-        return _columns(path, messages(), first, topic)
 
-    def column(name: str) -> Deferred:
-        return Deferred((about.msgcount,), partial(lambda own: columns()[own], name))
+def _topics(path: Path, request: Request) -> Iterator[pd.Series]:
+    # Only the bags of Humble and earlier releases lack their messages' definitions.
+    with AnyReader([path], default_typestore=get_typestore(Stores.ROS2_HUMBLE)) as reader:
+        allowance = Allowance()
+        for topic in (name for name, about in reader.topics.items() if about.msgcount):
+            try:
+                yield from list(_channels(reader, topic, request, allowance))
+            except (Unreadable, AnyReaderError) as error:
+                why = error if isinstance(error, Unreadable) else f"cannot be decoded ({error})."
+                fields = [name for name in request.names if name.startswith(f"{topic}.")]
+                yield from (unreadable(name, why) for name in fields or [topic])
 
-    clock = Channel(topic, "time", column(""), "ns")
-    for name, value in first.items():
-        unit = "ns" if isinstance(value, _Nanoseconds) else ""
-        yield Channel(topic, name, value if value is _TOO_LONG else column(name), unit, clock)
 
-
-def read(path: Path, request: Request) -> list[Table]:
-    allowance = Allowance(path)
-    try:
-        with AnyReader([path], default_typestore=get_typestore(Stores.LATEST)) as reader:
-            topics = [name for name, about in reader.topics.items() if about.msgcount]
-            found = (each for name in topics for each in _channels(path, reader, name, allowance))
-            if not (channels := within_count(path, found)):
-                raise NoTable(f"{path} is a ROS bag with no messages. Record it again.")
-            return tables_of(str(path), channels, request)
-    except AnyReaderError as error:
-        if not re.search(r"(?i)profile|encoding|serialization format", str(error)):
-            raise
-        raise ValueError(
-            f"{path} is an MCAP file or a bag whose messages are not ROS 2's ({error}) Export "
-            "them as CSV."
-        ) from None
+def read(path: Path, request: Request) -> Iterator[pd.Series]:
+    suffix = "" if path.suffix == ".bag" else path.suffix
+    if path.is_file():
+        with path.open("rb") as file:
+            suffix = _SUFFIXES.get(file.read(4), path.suffix)
+    with tempfile.TemporaryDirectory() as folder:
+        if suffix != path.suffix:
+            (link := Path(folder, f"log{suffix}")).symlink_to(path.resolve())
+        try:
+            yield from _topics(path if suffix == path.suffix else link, request)
+        except AnyReaderError as error:
+            if not re.search(r"(?i)profile|encoding|serialization format", str(error)):
+                raise
+            raise Unreadable(
+                f"is an MCAP file or a bag whose messages are not ROS 2's ({error}) Export them as "
+                "CSV."
+            ) from None

@@ -1,68 +1,80 @@
 """National Instruments' TDMS, by npTDMS. Each group that has the columns is a run."""
 
 import logging
-from collections.abc import Iterator, Mapping
+from collections.abc import Iterator
 from functools import cache, partial
 from pathlib import Path
 from typing import Any
 
 import numpy as np
+import pandas as pd
 from nptdms import TdmsFile
 
-from dcl_jax.io.channel_tables import tables_of
-from dcl_jax.io.channels import Channel, Deferred, even_clock
-from dcl_jax.io.table import Request, Table
+from dcl_jax.io.limits import Unreadable
+from dcl_jax.io.names import Request
+from dcl_jax.io.series import channel, even_clock, on_demand
+
+# LabVIEW counts from 1904. A start within that year is relative, and has no date.
+_DATED = np.datetime64("1905")
 
 
-def _constants(group: str, properties: Mapping[str, Any], channels: Any = ()) -> Iterator[Channel]:
-    for name, value in properties.items():
-        if name not in channels:
-            yield Channel(group, name, np.array(value))
-
-
-def _start(channel: Any) -> np.datetime64 | None:
-    """LabVIEW writes its epoch, 1904, for a waveform that has no date."""
-    start = channel.properties.get("wf_start_time")
-    return start if isinstance(start, np.datetime64) and start > np.datetime64("1905") else None
-
-
-def _scaled(path: Path, channel: Any) -> np.ndarray:
+def _scaled(stored: Any) -> np.ndarray:
     """Of a scale that it cannot apply, npTDMS only logs a warning, and gives the raw values."""
 
     def refuse(record: logging.LogRecord) -> bool:
-        raise ValueError(
-            f"{path}: {channel.name!r} has a scale that cannot be applied "
-            f"({record.getMessage()}). Save the scaled values."
-        )
+        why = f"has a scale that cannot be applied ({record.getMessage()}). Save the scaled values."
+        raise Unreadable(why)
 
     logger = logging.getLogger("nptdms.scaling")
     logger.addFilter(refuse)
     try:
-        return np.asarray(channel[:])
+        return np.asarray(stored[:])
     finally:
         logger.removeFilter(refuse)
 
 
-def read(path: Path, request: Request) -> list[Table]:
+def _delays(stored: list[Any]) -> dict[str, float]:
+    """The seconds by which each waveform starts after the first. Beside dated starts, a relative
+    one says nothing."""
+    starts = {each.path: each.properties.get("wf_start_time") for each in stored}
+    starts = {path: start for path, start in starts.items() if isinstance(start, np.datetime64)}
+    starts = {path: start for path, start in starts.items() if start > _DATED} or starts
+    first = min(starts.values(), default=None)
+    return {path: (start - first) / np.timedelta64(1, "s") for path, start in starts.items()}
+
+
+def read(path: Path, request: Request) -> Iterator[pd.Series]:
     file, shared_clock = TdmsFile.read(path), cache(even_clock)
-    starts = [_start(each) for group in file.groups() for each in group.channels()]
-    first = min((each for each in starts if each is not None), default=None)
+    every = [each for group in file.groups() for each in group.channels() if len(each)]
+    delays, names = _delays(every), set[str]()
 
-    def channel_of(group: str, channel: Any) -> Channel:
-        clock, properties = None, channel.properties
-        if "wf_increment" in properties:
-            offset = properties.get("wf_start_offset", 0.0)
-            if first is not None and (start := _start(channel)) is not None:
-                offset += (start - first) / np.timedelta64(1, "s")
-            unit = str(properties.get("wf_xunit_string", "s"))
-            clock = shared_clock(offset, properties["wf_increment"], len(channel), unit)
-        values = Deferred((len(channel),), partial(_scaled, path, channel))
-        return Channel(group, channel.name, values, str(properties.get("unit_string", "")), clock)
+    def clock_of(stored: Any) -> pd.Series | None:
+        about = stored.properties
+        if "wf_increment" not in about:
+            return None
+        start = about.get("wf_start_offset", 0.0) + delays.get(stored.path, 0.0)
+        return shared_clock(
+            start, about["wf_increment"], len(stored), str(about.get("wf_xunit_string", "s"))
+        )
 
-    channels: list[Channel] = []
     for group in file.groups():
-        channels += [channel_of(group.name, each) for each in group.channels() if len(each)]
-        channels += _constants(group.name, group.properties, [c.name for c in group.channels()])
-    channels += _constants("", file.properties, [each.name for each in channels])
-    groups = {group.name for group in file.groups()}
-    return tables_of(str(path), channels, request, groups.__contains__, "group {!r}")
+        for each in filter(len, group.channels()):
+            unit = str(each.properties.get("unit_string", ""))
+            yield on_demand(
+                request,
+                each.name,
+                partial(_scaled, each),
+                group.name,
+                partial(clock_of, each),
+                unit=unit,
+            )
+        own = {each.name for each in group.channels()}
+        yield from (
+            channel(name, value, group.name)
+            for name, value in group.properties.items()
+            if name not in own
+        )
+        names |= own | {*group.properties}
+    yield from (
+        channel(name, value) for name, value in file.properties.items() if name not in names
+    )

@@ -1,16 +1,17 @@
 """The Universal File Format's data set 58, by pyuff. A function goes by its first ID line."""
 
 from collections import Counter
+from collections.abc import Iterator
 from pathlib import Path
 from typing import Any
 
 import numpy as np
+import pandas as pd
 import pyuff
 
-from dcl_jax.io.channel_tables import tables_of
-from dcl_jax.io.channels import Channel, Unreadable
-from dcl_jax.io.limits import within_count
-from dcl_jax.io.table import NoTable, Request, Table
+from dcl_jax.io.limits import Unreadable, require_few
+from dcl_jax.io.names import NoTable, Request
+from dcl_jax.io.series import channel, unreadable
 
 _FUNCTION, _GENERAL, _TIME_RESPONSE, _TIME = 58, 0, 1, 17
 _DIRECTIONS = "", "X", "Y", "Z", "RX", "RY", "RZ"
@@ -35,7 +36,7 @@ def _objection(function: dict[str, Any]) -> Unreadable | None:
             f"is a spectrum or another function (type {kind}), and no time record. Export the "
             "time responses."
         )
-    if len(function["data"]) != function["num_pts"]:
+    if len(function["data"]) < function["num_pts"]:
         return Unreadable(
             f"is truncated or damaged: it has {len(function['data'])} of {function['num_pts']} "
             "samples. Copy the file again."
@@ -43,7 +44,7 @@ def _objection(function: dict[str, Any]) -> Unreadable | None:
     return None
 
 
-def read(path: Path, request: Request) -> list[Table]:
+def read(path: Path, request: Request) -> Iterator[pd.Series]:
     if (size := path.stat().st_size) > _MOST_BYTES:
         raise ValueError(f"{path} is larger than the limit of {_MOST_BYTES >> 20} MB. Split it.")
     with path.open("rb") as raw:
@@ -52,24 +53,26 @@ def read(path: Path, request: Request) -> list[Table]:
             raise ValueError(f"{path} is truncated, or not a UFF file: it does not end with -1.")
     file = pyuff.UFF(str(path))
     kinds = file.get_set_types()
-    numbers = within_count(path, np.flatnonzero(kinds == _FUNCTION).tolist())
+    require_few(len(numbers := np.flatnonzero(kinds == _FUNCTION).tolist()))
     if not (functions := [file.read_sets(number) for number in numbers]):
         raise NoTable(
             f"{path} is a UFF file with no data set 58, only {np.unique(kinds).tolist()}. Export "
             "the time responses."
         )
     uses = Counter(_label(each["id1"]) for each in functions)
-    channels, clocks = [], dict[Any, Channel]()
+    clocks = dict[Any, pd.Series]()
     for each in functions:
         name = _label(each["id1"])
         name = name if name and uses[name] == 1 else f"{name} {_point(each)}".strip()
         if objection := _objection(each):
-            channels.append(Channel("", name, objection))
+            yield unreadable(name, objection)
             continue
-        own = Channel("", "time", each["x"], _label(each["abscissa_axis_units_lab"]) or "s")
-        clock = clocks.setdefault((each["x"].tobytes(), own.unit), own)
-        channels.append(
-            Channel("", name, each["data"], _label(each["ordinate_axis_units_lab"]), clock)
+        # Exporters may fill up the last line with zeros.
+        times, values = (each[key][: each["num_pts"]] for key in ("x", "data"))
+        unit = _label(each["abscissa_axis_units_lab"]) or "s"
+        clock = clocks.setdefault(
+            (times.tobytes(), unit), channel("time", times, unit=unit, is_clock=True)
         )
-    # So that @2 is the second function, as other programs count them.
-    return tables_of(str(path), [*channels, *clocks.values()], request)
+        yield channel(name, values, time=clock, unit=_label(each["ordinate_axis_units_lab"]))
+    # The times come last, so that @2 is the second function, as other programs count them.
+    yield from clocks.values()

@@ -1,18 +1,55 @@
 """WAV, by SciPy. The channels are `ch1`, `ch2`, ..., and whole numbers are scaled to ±1."""
 
+import io
+import re
+import struct
+from collections.abc import Iterator
 from functools import partial
 from pathlib import Path
 
 import numpy as np
+import pandas as pd
 from scipy.io import wavfile
 
-from dcl_jax.io.channel_tables import tables_of
-from dcl_jax.io.channels import Channel, Deferred, even_clock
-from dcl_jax.io.limits import Allowance, within_count
-from dcl_jax.io.table import Request, Table
+from dcl_jax.io.limits import Allowance, Unreadable
+from dcl_jax.io.names import Request
+from dcl_jax.io.series import even_clock, on_demand
 
 # Of the widest common sample. The exact count is checked once it is known.
 _SAMPLE_BYTES = 4
+# The head of a chunk, with its name and its size, or of a tag that a music program has added.
+_CHUNK = re.compile(rb"(?s)([A-Za-z_][\w ]{3})(.{4})|ID3[\2-\4]\0")
+
+
+def _sound_chunks(raw: bytes) -> tuple[bytes, str]:
+    """The file with only its format and its samples, and a remark if its header was stale.
+
+    A recorder that is cut off leaves the sizes of its last flush, where SciPy would stop.
+    """
+    at, layout = 12, b""
+    while raw.startswith(b"RIFF") and at + 8 <= len(raw):
+        name, size = struct.unpack_from("<4sI", raw, at)
+        end = at + 8 + size + size % 2
+        if name == b"data" and layout:
+            after, remark = _CHUNK.match(raw, end), ""
+            is_whole = after and end + int.from_bytes(after[2] or b"", "little") <= len(raw)
+            if end - size % 2 > len(raw) or (end < len(raw) and not is_whole):
+                frame = struct.unpack_from("<H", layout, 20)[0]
+                size = (len(raw) - at - 8) // frame * frame
+                remark = (
+                    "its header gives another length, as when it is cut off, so all of it is read"
+                )
+            head = b"WAVE" + layout + struct.pack("<4sI", name, size)
+            return b"".join(
+                [
+                    b"RIFF",
+                    struct.pack("<I", len(head) + size),
+                    head,
+                    memoryview(raw)[at + 8 :][:size],
+                ]
+            ), remark
+        layout, at = raw[at:end] if name == b"fmt " else layout, end
+    return raw, ""
 
 
 def _scaled(samples: np.ndarray) -> np.ndarray:
@@ -22,20 +59,19 @@ def _scaled(samples: np.ndarray) -> np.ndarray:
     return samples / half - (samples.dtype.kind == "u")
 
 
-def read(path: Path, request: Request) -> list[Table]:
-    Allowance(path).take(path.stat().st_size // _SAMPLE_BYTES)
+def read(path: Path, request: Request) -> Iterator[pd.Series | str]:
+    Allowance().take(path.stat().st_size // _SAMPLE_BYTES)
+    raw, remark = _sound_chunks(path.read_bytes())
     try:
-        rate, samples = wavfile.read(path)
+        rate, samples = wavfile.read(io.BytesIO(raw))
     except ValueError as error:
         if not str(error).startswith("Unknown wave file format"):
             raise
-        raise ValueError(f"{path} is a compressed WAV file ({error}) Save it as PCM.") from None
-    Allowance(path).take(samples.size)
+        raise Unreadable(f"is a compressed WAV file ({error}) Save it as PCM.") from None
+    Allowance().take(samples.size)
     if rate <= 0:
-        raise ValueError(f"{path} is damaged: its header gives a rate of {rate}. Export it again.")
+        raise Unreadable(f"is damaged: its header gives a rate of {rate}. Export it again.")
     clock = even_clock(0.0, 1 / rate, len(samples))
-    channels = (
-        Channel("", f"ch{number}", Deferred(own.shape, partial(_scaled, own)), clock=clock)
-        for number, own in enumerate(np.atleast_2d(samples.T), 1)
-    )
-    return tables_of(str(path), within_count(path, channels), request)
+    for number, own in enumerate(np.atleast_2d(samples.T), 1):
+        yield on_demand(request, f"ch{number}", partial(_scaled, own), time=lambda: clock)
+    yield from filter(None, [remark])

@@ -6,10 +6,12 @@ from collections import Counter
 from collections.abc import Sequence
 from typing import NamedTuple
 
+import pandas as pd
+
 from dcl_jax.data.time_units import is_time_name, seconds_in, unit_in_name, unit_in_title
 from dcl_jax.io.cells import is_number, is_value, is_word
 from dcl_jax.io.limits import MOST_COLUMNS
-from dcl_jax.io.table import find_columns, position_of, tidy
+from dcl_jax.io.names import find_columns, position_of, tidy
 
 # A space stands for any run of blanks.
 SEPARATORS = ",;\t| "
@@ -20,6 +22,8 @@ SAMPLED_LINES, SAMPLED_CELLS = 20, 50
 _COMMENT_MARK = re.compile(r"^[#%]\s+|^#(?=[^\W\d])")
 # Those are sought among this many, since blank lines and comments may lie between.
 _SEARCHED_LINES = 100
+# Rows of names above the lowest.
+_MOST_STACKED = 6
 
 
 class Layout(NamedTuple):
@@ -31,6 +35,7 @@ class Layout(NamedTuple):
         first: the first line of data.
         clock: the first time and the step, where the header gives them and no column does.
         remark: a doubt about where the data begin.
+        stacked: each column's name together with those in the header's other rows, if it has any.
     """
 
     separator: str
@@ -41,6 +46,15 @@ class Layout(NamedTuple):
     first: int
     clock: tuple[float, float] | None = None
     remark: str = ""
+    stacked: Sequence[str] = ()
+
+    @property
+    def full_names(self) -> list[str]:
+        return list(self.stacked[: len(self.names)] or self.names)
+
+    @property
+    def short_names(self) -> dict[int, str]:
+        return (dict(enumerate(self.names)) if self.stacked else {}) | self.aliases
 
 
 def split(line: str, separator: str) -> list[str]:
@@ -165,7 +179,44 @@ def laid_out(lines: Sequence[str], line: int, separator: str, positions: Sequenc
             at for at, name in enumerate(names) if is_time_name(name) and not unit_in_name(name)
         ]
         units |= {at: title for at in bare if not units.get(at)}
-    return _with_increment(Layout(separator, line, names, aliases, units, first))
+    above = [split(each, separator) for each in lines[:line][-_MOST_STACKED:]]
+    stacked = _stacked(names, above, worded, split("".join(lines[first : first + 1]), separator))
+    return _with_increment(Layout(separator, line, names, aliases, units, first, stacked=stacked))
+
+
+def _stacked(
+    names: list[str], above: list[list[str]], below: list[list[str]], data: list[str]
+) -> list[str]:
+    """The names with the rows of names above and below them, or nothing if there are none.
+
+    A row above is one of names if it spans the table. A name there may stand for the blank cells
+    to its right, as a merged cell does. Rows below are units, unless they tell equal names apart.
+    """
+    filled = [name.strip() for name in names if name.strip()]
+    are_repeated, rows = len(set(filled)) < len(filled), [[name.strip() for name in names]]
+    for row in reversed(above):
+        cells = [cell.strip() for cell in row]
+        places = [at for at, cell in enumerate(cells) if cell]
+        is_spread = len(places) > 1 and (
+            are_repeated or (len(names) > 3 and 2 * places[-1] >= len(names))
+        )
+        if not (is_spread and abs(len(cells) - len(names)) <= 1 and not cells[0].endswith(":")):
+            break
+        rows.insert(0, pd.Series([*cells, ""]).replace("", None).ffill().fillna("").tolist())
+    for row in below if are_repeated else ():
+        if len({*zip(*rows, row, strict=False)}) > len({*zip(*rows, strict=False)}):
+            rows.append([cell.strip() for cell in row] + [""] * len(names))
+    if len(rows) == 1 or not data:
+        return []
+    # A time keeps its own name, which says its unit, unless each block of columns has one.
+    is_lone = [is_time_name(name) and filled.count(name.strip()) == 1 for name in names]
+    # So does a panel of settings beside the data.
+    for at, cell in enumerate(data[: len(names)]):
+        is_lone[at] |= is_word(cell) or not (cell.strip() or names[at].strip())
+    return [
+        names[at] if is_lone[at] else " ".join(filter(None, dict.fromkeys(row[at] for row in rows)))
+        for at in range(len(names))
+    ]
 
 
 def _with_increment(layout: Layout) -> Layout:

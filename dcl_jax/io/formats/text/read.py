@@ -1,34 +1,24 @@
-"""Delimited text: find the encoding, the header and the rows, then let pandas parse."""
+"""Delimited text: find the header and the rows, then let pandas parse."""
 
-import dataclasses
 import io
 import re
-from functools import cache
+from collections.abc import Callable
 from pathlib import Path
+from typing import Any
 
 import numpy as np
 import pandas as pd
 
-from dcl_jax.io import footers
-from dcl_jax.io.cells import UNDECODED_PATTERN, decimal_marks
+from dcl_jax.io import layouts, long_tables
+from dcl_jax.io.cells import HEAD_ROWS, decimal_marks
 from dcl_jax.io.formats.text import serial
-from dcl_jax.io.formats.text.decoding import LONGEST_LINE, as_utf8, encodings, load, require_content
+from dcl_jax.io.formats.text.decoding import LONGEST_LINE, load
 from dcl_jax.io.formats.text.layout import SEPARATORS, Layout, by_names, filled_lines, split
 from dcl_jax.io.formats.text.rows import Body, HeaderTooWide, find_body, too_wide
 from dcl_jax.io.formats.text.shape import by_shape
-from dcl_jax.io.grids import table_of
 from dcl_jax.io.limits import MOST_COLUMNS
-from dcl_jax.io.table import (
-    BY_POSITION,
-    HEAD_ROWS,
-    Grid,
-    NoSuchColumn,
-    NoTable,
-    Request,
-    Table,
-    find_columns,
-    position_of,
-)
+from dcl_jax.io.names import BY_POSITION, NoSuchColumn, NoTable, Request, find_columns, position_of
+from dcl_jax.io.series import channel
 
 # The header is sought in these lines, which these bytes usually hold.
 _HEAD_LINES, _USUAL_HEAD_BYTES = 2000, 2**18
@@ -44,84 +34,64 @@ _OLD_PANDAS = tuple(map(int, pd.__version__.split(".")[:2])) < (3, 1)
 _EXACT_FLOATS = {"float_precision": "round_trip"} if _OLD_PANDAS else {}
 
 
-def read(path: Path, request: Request) -> list[Table]:
-    return [from_text(str(path), load(path, request.glance), request)]
+def read(path: Path, request: Request) -> list[pd.Series]:
+    return text_channels(str(path), load(path, request), request)
 
 
-def _head(raw: bytes, encoding: str) -> list[str]:
+def _head(text: bytes) -> list[str]:
     """The first lines. Where they are very long, more bytes are needed to see a few."""
-    is_wide = max(raw.count(end, 0, _USUAL_HEAD_BYTES) for end in b"\n\r") < _MARKED_ROWS
+    is_wide = text.count(b"\n", 0, _USUAL_HEAD_BYTES) < _MARKED_ROWS
     size = 2 * LONGEST_LINE if is_wide else _USUAL_HEAD_BYTES
-    text, _ = serial.without_stamps(as_utf8(raw[:size], encoding))
-    lines = text.decode().split("\n", _HEAD_LINES)
-    return lines[:-1] if len(lines) > _HEAD_LINES or len(raw) > size else lines
+    lines = text[:size].decode(errors="ignore").split("\n", _HEAD_LINES)
+    return lines[:-1] if len(lines) > _HEAD_LINES or len(text) > size else lines
 
 
 def _named(request: Request) -> list[str]:
     return [name for name in request.wanted if position_of(name) is None]
 
 
-def _count_found(layout: Layout | None, names: list[str]) -> int:
-    if layout is None:
-        return 0
-    header = [*layout.names, *["time"] * bool(layout.clock), serial.RECEIVED]
-    return sum(map(bool, find_columns(header, names, layout.aliases).values()))
-
-
-def _find_layout(
-    source: str, raw: bytes, request: Request, separators: str
-) -> tuple[str, Layout | None]:
-    """The encoding, and the layout. None stands for labelled lines, or for no table at all.
+def _find_layout(source: str, lines: list[str], request: Request, separators: str) -> Layout | None:
+    """None stands for labelled lines, or for no table at all.
 
     The shape of the text decides. Names help only where it shows no header that has them.
     """
-    names = _named(request)
-    best: tuple[int, str, Layout | None, Layout | None] = -1, "utf-8", None, None
-    for encoding in encodings(raw):
-        lines = _head(raw, encoding)
-        is_labelled = serial.is_labelled(lines)
-        layout = shaped = None if is_labelled else by_shape(lines, separators)
-        if (matches := _count_found(shaped, names)) < len(names):
-            count, named = by_names(lines, names, separators, request.optional)
-            # Names among the data, as in a side panel, make no header. Nor does prose.
-            is_above = named and (
-                (named.line or 0) < shaped.first if shaped else not (is_labelled or request.glance)
-            )
-            if count == len(names) or (is_above and (count > matches or not shaped)):
-                matches, layout = count, named
-        is_legible = not any(re.search(UNDECODED_PATTERN, line) for line in lines[:_MARKED_ROWS])
-        if matches > best[0] or (is_legible and not names):
-            best = matches, encoding, layout, shaped
-        if is_legible if not names else matches == len(names) or all(map(str.isascii, names)):
-            break
-    matches, encoding, layout, shaped = best
-    is_other = layout and shaped and layout.separator != shaped.separator
-    if is_other and matches == len(names) < len(request.wanted):
+    names, is_labelled, matches = _named(request), serial.is_labelled(lines), 0
+    if shaped := None if is_labelled else by_shape(lines, separators):
+        header = [*shaped.full_names, *["time"] * bool(shaped.clock), serial.RECEIVED]
+        matches = sum(map(bool, find_columns(header, names, shaped.short_names).values()))
+    if matches == len(names):
+        return shaped
+    count, named = by_names(lines, names, separators, request.optional)
+    # Names among the data, as in a side panel, make no header. Nor does prose.
+    is_above = named and (
+        (named.line or 0) < shaped.first if shaped else not (is_labelled or request.glance)
+    )
+    if not (count == len(names) or (is_above and (count > matches or not shaped))):
+        return shaped
+    if (
+        named
+        and shaped
+        and named.separator != shaped.separator
+        and count == len(names) < len(request.wanted)
+    ):
         raise ValueError(
             f"{source}: the names fit another separator than the rows show, so positions are in "
             "doubt. Give every column by its name, or every one by its position."
         )
-    return encoding, layout
+    return named
 
 
-def from_text(
+def text_channels(
     source: str, raw: bytes, request: Request, separators: str = SEPARATORS, word: str = "line"
-) -> Table:
-    """`word` is what the user's editor calls a line."""
-    grid = text_grid(source, raw, request, separators, word)
-    return footers.without_unlabelled(table_of(grid, request), request)
-
-
-def text_grid(
-    source: str, raw: bytes, request: Request, separators: str, word: str = "line"
-) -> Grid:
-    require_content(source, raw)
-    encoding, layout = _find_layout(source, raw, request, separators)
-    text, stamps = serial.without_stamps(as_utf8(raw, encoding))
-    lines = _head(raw, encoding)
+) -> list[pd.Series]:
+    """From UTF-8. `word` is what the user's editor calls a line."""
+    if not raw[:LONGEST_LINE].strip():
+        raise NoTable(f"{source} is empty. It needs a header row, and data below it.")
+    text, stamps = serial.without_stamps(raw)
+    layout = _find_layout(source, lines := _head(text), request, separators)
     if layout is None:
         if serial.is_labelled(lines):
-            return serial.labelled_grid(source, text, stamps, request.decimal)
+            return serial.labelled_channels(text, stamps, request)
         raise NoTable(
             f"{source} holds no table of numbers in its first {_HEAD_LINES:,} {word}s. It needs a "
             "header row, and data below it."
@@ -132,7 +102,17 @@ def text_grid(
         raise ValueError(f"{source}, {word} {line}: {too_wide(len(layout.names))}")
     if layout.line is None:
         layout = _without_header(source, word, layout, below, request)
-    return _grid(source, word, text, stamps, layout, below, request)
+    try:
+        return _channels(source, word, text, stamps, layout, below, request)
+    except HeaderTooWide as error:
+        if _named(request):
+            raise
+        # Then the columns have only their positions.
+        remark = "" if request.wanted else str(error).removeprefix(f"{source}, ")
+        bare = Layout(
+            layout.separator, None, [""] * error.width, {}, {}, layout.first, remark=remark
+        )
+        return _channels(source, word, text, stamps, bare, below, request)
 
 
 def _without_header(
@@ -172,7 +152,29 @@ def _body(source: str, word: str, text: bytes, layout: Layout, request: Request)
     return find_body(source, word, text, layout, list(request.wanted))
 
 
-def _grid(
+def _needed(
+    layout: Layout, head: Callable[[int], list[str]], request: Request
+) -> tuple[list[int], list[int]]:
+    """The columns that may be asked for or show how those are laid out, and the run labels.
+
+    Parsing is most of the time, so the others are skipped.
+    """
+    header, aliases = layout.full_names, layout.short_names
+    clocks = layouts.own_clocks(header, head, ())
+    aliases |= {at: name for at, (_, name) in layouts.runs_side_by_side(header, clocks).items()}
+    found = find_columns(header, request.names, aliases)
+    labels = [at for name in request.optional for at in found[name]]
+    if request.glance:
+        return [], []
+    if roles := long_tables.roles_of(layout.names, head):
+        return list(range(len(header))), [roles.key, *labels]
+    asked = {at for own in found.values() for at in own}
+    others = (layouts.other_clock(header, min(asked), at) for at in asked if request.time)
+    asked |= {*filter(None, others), *clocks.values()}
+    return sorted(asked) if request.wanted else list(range(len(header))), labels
+
+
+def _channels(
     source: str,
     word: str,
     text: bytes,
@@ -180,43 +182,58 @@ def _grid(
     layout: Layout,
     below: list[str],
     request: Request,
-) -> Grid:
+) -> list[pd.Series]:
     """`below` are the first lines of data."""
-    body = cache(lambda: _body(source, word, text, layout, request))
-    if not (_named(request) or request.glance):
-        try:
-            body()
-        except HeaderTooWide as error:  # Then the columns have only their positions.
-            remark = "" if request.wanted else str(error).removeprefix(f"{source}, ")
-            bare = Layout(layout.separator, None, [""] * error.width, {}, {}, layout.first)
-            return _grid(source, word, text, stamps, bare._replace(remark=remark), below, request)
-    width = len(layout.names)
-    header = [*layout.names, *["time"] * bool(layout.clock), *[serial.RECEIVED] * bool(stamps)]
-    first_rows = cache(lambda: [split(line, layout.separator) for line in below[:_MARKED_ROWS]])
-
-    def head(at: int) -> list[str]:
-        return [row[at].strip() for row in first_rows()[:HEAD_ROWS] if at < len(row)]
-
-    def take(used: list[int], labels: list[int]) -> Table:
-        own, lines = [at for at in used if at < width], body().lines
-        rows = body().text[:_USUAL_HEAD_BYTES].decode(errors="ignore").split("\n")[:-1]
-        cells = [split(row, layout.separator) for row in rows[:_MARKED_ROWS]]
-        marks = decimal_marks(
-            row[at] for row in cells for at in own[:_MARKED_COLUMNS] if at < len(row)
+    first_rows = [split(line, layout.separator) for line in below[:HEAD_ROWS]]
+    used, labels = _needed(
+        layout, lambda at: [row[at].strip() for row in first_rows if at < len(row)], request
+    )
+    is_read = bool(used or (stamps and not request.glance))
+    body = (
+        _body(source, word, text, layout, request)
+        if is_read
+        else Body(b"", np.zeros(0, int), [], ())
+    )
+    rows = body.text[:_USUAL_HEAD_BYTES].decode(errors="ignore").split("\n")[:-1]
+    cells = [split(row, layout.separator) for row in rows[:_MARKED_ROWS]]
+    marks = decimal_marks(
+        row[at] for row in cells for at in used[:_MARKED_COLUMNS] if at < len(row)
+    )
+    decimal = request.spelling.decimal or (marks.pop() if len(marks) == 1 else None)
+    columns = _parse(source, word, body, layout, used, labels, decimal) if used else {}
+    doubts = [layout.remark] if layout.remark and not _named(request) else []
+    about: dict[str, Any] = {
+        "row_word": word,
+        "decimal": decimal,
+        "breaks": body.breaks,
+        "remarks": (*doubts, *body.remarks),
+    }
+    lines, aliases = pd.Index(body.lines), layout.short_names
+    channels = [
+        channel(
+            name,
+            columns[at],
+            rows=lines,
+            unit=layout.units.get(at, ""),
+            alias=aliases.get(at, name),
+            **about,
         )
-        decimal = request.decimal or (marks.pop() if len(marks) == 1 else None)
-        columns = _parse(source, word, body(), layout, own, labels, decimal)
-        units = {at: unit for at, unit in layout.units.items() if at < width}
-        if layout.clock:
-            start, step = layout.clock
-            columns[width], units[width] = pd.Series(start + step * (lines - lines[:1])), "s"
-        if stamps:
-            columns[len(header) - 1] = pd.Series(np.array(stamps, object)[lines - 1])
-        table = Table(source, header, {}, columns, lines, units, word, decimal, body().breaks)
-        doubts = [layout.remark] if layout.remark and not _named(request) else []
-        return dataclasses.replace(table, remarks=(*doubts, *body().remarks))
-
-    return Grid(source, header, layout.aliases, head, take)
+        if at in columns
+        else channel(name, [], alias=aliases.get(at, name))
+        for at, name in enumerate(layout.full_names)
+    ]
+    if layout.clock:
+        start, step = layout.clock
+        channels.append(
+            channel(
+                "time", start + step * (body.lines - body.lines[:1]), rows=lines, unit="s", **about
+            )
+        )
+    if stamps:
+        channels.append(
+            channel(serial.RECEIVED, np.array(stamps, object)[body.lines - 1], rows=lines, **about)
+        )
+    return channels
 
 
 def _parse(
@@ -235,7 +252,7 @@ def _parse(
             io.BytesIO(top + body.text),
             sep=r"\s+" if separator == " " else separator,
             index_col=False,
-            usecols=used or [0],
+            usecols=used,
             dtype=dict.fromkeys(map(str, as_text), str),
             keep_default_na=False,
             na_values={str(at): [""] if at in as_text else _BLANKS for at in used},

@@ -10,7 +10,7 @@ from dcl_jax.io import footers
 from dcl_jax.io.cells import is_value, is_word
 from dcl_jax.io.formats.text.layout import Layout, split
 from dcl_jax.io.limits import MOST_COLUMNS
-from dcl_jax.io.table import BY_POSITION, find_columns, position_of
+from dcl_jax.io.names import BY_POSITION, find_columns, position_of
 
 # Rows may leave off their last cells if this share of them does, and at least this many.
 _HABIT, _LEAST_HABIT = 0.1, 3

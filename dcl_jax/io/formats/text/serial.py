@@ -1,12 +1,12 @@
 """Captures from a serial monitor: its stamps, and lines such as `t:0.1,x:2.5`."""
 
 import re
-from functools import partial
+from typing import Any
 
-import numpy as np
 import pandas as pd
 
-from dcl_jax.io.table import HEAD_ROWS, Grid, Table
+from dcl_jax.io.names import Request
+from dcl_jax.io.series import channel, is_needed
 
 RECEIVED = "received"
 # Arduino's `10:15:00.000 -> `, PlatformIO's `10:15:00.000 > `, and a terminal's `[10:15:00.000] `.
@@ -44,60 +44,35 @@ def is_labelled(lines: list[str]) -> bool:
     return 2 * sum(bool(_pairs(line[:_PROBED_BYTES].strip())) for line in probed) > len(probed)
 
 
-def labelled_grid(source: str, text: bytes, stamps: list[str] | None, decimal: str | None) -> Grid:
+def labelled_channels(text: bytes, stamps: list[str] | None, request: Request) -> list[pd.Series]:
+    """A row ends with its line, or where each line has one pair, when a name comes again."""
     lines = [line.strip() for line in text.decode().split("\n")]
     parsed = [(number, _pairs(line)) for number, line in enumerate(lines) if line]
-    header = list(dict.fromkeys(name for _, pairs in parsed for name, _, _ in pairs))
-    header += [RECEIVED] * (stamps is not None and RECEIVED not in header)
-
-    def head(at: int) -> list[str]:
-        return [
-            cell for _, own in parsed[:HEAD_ROWS] for name, cell, _ in own if name == header[at]
-        ]
-
-    return Grid(source, header, {}, head, partial(_take, source, header, parsed, stamps, decimal))
-
-
-def _take(
-    source: str,
-    header: list[str],
-    parsed: list[tuple[int, list[tuple[str, str, str]]]],
-    stamps: list[str] | None,
-    decimal: str | None,
-    used: list[int],
-    labels: list[int],
-) -> Table:
-    """A row ends with its line, or where each line has one pair, when a name comes again."""
+    units = {name: "" for _, pairs in parsed for name, _, _ in pairs}
+    names = {name for name in units if is_needed(request, "", name)}
     is_stacked = all(len(pairs) <= 1 for _, pairs in parsed)
-    names = {header[index] for index in used}
     rows: list[dict[str, str]] = []
-    numbers, breaks, units = [], [], dict[str, str]()
+    numbers, breaks = list[int](), list[int]()
     for number, pairs in parsed:
-        if not pairs:
+        own = {name: value for name, value, _ in pairs if name in names}
+        # A name comes twice where two lines ran together.
+        if not pairs or len(own) < sum(name in names for name, _, _ in pairs):
             breaks.append(len(rows))
-        elif own := {name: value for name, value, _ in pairs if name in names}:
-            if len(own) < sum(name in names for name, _, _ in pairs):
-                breaks.append(len(rows))  # Two lines ran together.
-                continue
+        elif own:
             if not (is_stacked and rows and not own.keys() & rows[-1].keys()):
                 rows.append({RECEIVED: stamps[number]} if stamps else {})
                 numbers.append(number + 1)
             rows[-1] |= own
             units |= {name: unit for name, _, unit in pairs if unit}
-    columns = {
-        index: pd.Series([row.get(header[index], "") for row in rows], dtype=object)
-        for index in used
-    }
-    skipped = sum(0 < row < len(rows) for row in breaks)
-    return Table(
-        source,
-        header,
-        {},
-        columns,
-        np.array(numbers, int),
-        {header.index(name): unit for name, unit in units.items()},
-        "line",
-        decimal or ".",
-        breaks,
-        (f"{skipped} line(s) without data skipped",) * bool(skipped),
+    units |= {RECEIVED: ""} if stamps else {}
+    frame, skipped = (
+        pd.DataFrame(rows, columns=list(units)),
+        sum(0 < row < len(rows) for row in breaks),
     )
+    about: dict[str, Any] = {
+        "row_word": "line",
+        "decimal": request.spelling.decimal or ".",
+        "breaks": breaks,
+    }
+    about["remarks"] = (f"{skipped} line(s) without data skipped",) if skipped else ()
+    return [channel(name, frame[name], rows=numbers, unit=units[name], **about) for name in units]

@@ -1,46 +1,51 @@
-"""A table of named columns as it was read, and the matching of names to it."""
+"""Finding a log's columns by the names, patterns and positions that a user gives."""
 
 import difflib
 import fnmatch
 import re
 import unicodedata
-from collections.abc import Callable, Mapping, Sequence
-from dataclasses import dataclass, field, replace
+from collections.abc import Mapping, Sequence
+from itertools import product
 from typing import NamedTuple
-
-import numpy as np
-import pandas as pd
 
 from dcl_jax.data.time_units import is_time_name, seconds_in
 
 BY_POSITION = "by position, as @2 for the second column"
-# What a column holds is judged from this many cells.
-HEAD_ROWS = 200
 _WITH_UNIT = re.compile(r"([^\[(]+?) ?[\[(](.*)[\])]")
+# A few names among numbers cannot show which code page a file is in, so it is shown as Western.
+_CODE_PAGES = "utf-8", "cp1250", "cp1251", "cp1253", "cp850", "mac_roman", "cp932", "gb18030"
 
 
-@dataclass(frozen=True)
-class Request:
-    """What a reader is asked for. If no name is wanted, it gives every column.
+class Spelling(NamedTuple):
+    """What a user may have to say of a file, beside its columns. See `read_logs`."""
+
+    decimal: str | None = None
+    sheet: str | None = None
+    encoding: str | None = None
+
+
+class Request(NamedTuple):
+    """The columns that are asked of a log. If no name is wanted, it gives all of them.
 
     Attributes:
         optional: names that may be absent. They are read as text.
         time: which of the wanted names is the clock.
-        decimal: the decimal mark, if the user gave it.
-        glance: only the columns matter, so the rows may be left unread.
-        sheet: the name of a workbook's sheet to read, or a pattern for it.
+        glance: only the names matter, so the rows may be left unread.
     """
 
     wanted: Sequence[str] = ()
     optional: Sequence[str] = ()
     time: str | None = None
-    decimal: str | None = None
+    spelling: Spelling = Spelling()
     glance: bool = False
-    sheet: str | None = None
 
     @property
     def names(self) -> list[str]:
         return list(dict.fromkeys([*self.wanted, *self.optional]))
+
+    @property
+    def signals(self) -> list[str]:
+        return [name for name in self.wanted if name != self.time]
 
 
 class NoSuchColumn(ValueError):
@@ -51,79 +56,17 @@ class NoTable(NoSuchColumn):
     """The file holds prose, or nothing."""
 
 
-@dataclass(frozen=True)
-class Table:
-    """Cells not yet converted.
-
-    Attributes:
-        positions: of the names asked for.
-        columns, units: by position. Columns that were not asked for may be absent.
-        lines: each row's number, as the user's editor would show it.
-        row_word: "line" in a text file.
-        decimal: the decimal mark, when it is known.
-        breaks: rows before which something other than data was skipped.
-        remarks: what the reader did or doubts, for the user.
-        first_channel: in a long table, the position after the file's own columns.
-    """
-
-    source: str
-    header: list[str]
-    positions: dict[str, int]
-    columns: dict[int, pd.Series]
-    lines: np.ndarray
-    units: dict[int, str] = field(default_factory=dict)
-    row_word: str = "row"
-    decimal: str | None = None
-    breaks: Sequence[int] = ()
-    remarks: tuple[str, ...] = ()
-    first_channel: int = 0
-
-    def __getitem__(self, name: str) -> pd.Series:
-        return self.columns[self.positions[name]].reset_index(drop=True)
-
-    def unit_of(self, name: str) -> str:
-        return self.units.get(self.positions[name], "")
-
-    def with_remark(self, remark: str) -> "Table":
-        return replace(self, remarks=(*self.remarks, remark))
-
-    def error(self, row: int | np.integer, name: str, problem: str) -> ValueError:
-        return ValueError(
-            f"{self.source}, {self.row_word} {self.lines[row]}, column {name!r}: {problem}"
-        )
-
-
-class Grid(NamedTuple):
-    """Rows and columns of cells, of which only some may be wanted.
-
-    Attributes:
-        aliases: other names, by position.
-        head: a column's first cells, as text.
-        take: the columns at some positions, of which those in the second list stay text.
-    """
-
-    source: str
-    header: list[str]
-    aliases: Mapping[int, str]
-    head: Callable[[int], list[str]]
-    take: Callable[[list[int], list[int]], Table]
-
-    def find(self, names: Sequence[str]) -> dict[str, list[int]]:
-        return find_columns(self.header, names, self.aliases)
-
-    def locate(self, request: Request) -> dict[str, int]:
-        return locate(self.source, self.header, request, self.aliases)
-
-    def select(self, request: Request) -> Table:
-        positions = self.locate(request)
-        if request.glance:
-            return Table(self.source, self.header, positions, {}, np.zeros(0, int))
-        labels = [positions[name] for name in request.optional if name in positions]
-        return replace(self.take(sorted(positions.values()), labels), positions=positions)
-
-
 def tidy(name: object) -> str:
     return " ".join(unicodedata.normalize("NFKC", str(name)).replace("\ufeff", "").split())
+
+
+def western_forms(name: str) -> set[str]:
+    """How this name looks where a file has it in another code page than the Western one."""
+    if name.isascii():
+        return {name}
+    pairs = product(_CODE_PAGES, ("cp1252", "latin_1"))
+    forms = (name.encode(page, "replace").decode(shown, "replace") for page, shown in pairs)
+    return {name, *(tidy(form) for form in forms if "?" not in form)}
 
 
 def position_of(name: str) -> int | None:
@@ -175,6 +118,9 @@ def find_columns(
             tries += [
                 [at for at, c in cells if c and fits_pattern(c, clean)] for cells in spellings
             ]
+        if not (any(tries) or clean.isascii()):
+            forms = {form for case in (name, name.upper()) for form in western_forms(case)}
+            tries += [[at for at, cell in cells if cell in forms] for cells in spellings]
         found[name] = next(filter(None, tries), [])
     return found
 
@@ -183,8 +129,6 @@ def locate(
     source: str, header: Sequence[str], request: Request, aliases: Mapping[int, str] | None = None
 ) -> dict[str, int]:
     """The one position of each name, or an error. `aliases` are other names, by position."""
-    if not request.wanted:
-        return {f"@{index + 1}": index for index in range(len(header))}
     positions: dict[str, int] = {}
     for name, found in find_columns(header, request.names, aliases).items():
         if len(found) > 1:
@@ -215,5 +159,7 @@ def _absent(source: str, header: Sequence[str], name: str) -> NoSuchColumn:
     near = [each for each in names if each.startswith(tuple(name + mark for mark in " [(,"))]
     near = near or difflib.get_close_matches(name, [each[:200] for each in names[:1000]], n=1)
     hint = f"Did you mean {near[0]!r}?" if near else "Check the name; dcl-jax info lists them all."
+    if not name.isascii():
+        hint += " If the file's letters look wrong, give its --encoding."
     shown = [each[:40] for each in names[:30]]
     return NoSuchColumn(f"{source} has no column {name!r}, only {shown}. {hint}")

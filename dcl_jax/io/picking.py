@@ -1,0 +1,276 @@
+"""From a reader's series to tables of the columns that were asked for, with one clock each.
+
+A table is a DataFrame. Its index numbers the rows as the user's editor would, and its `attrs` are:
+
+    source, row_word  what messages call it and its rows
+    headers, units    the file's own name and unit for each column
+    header            the names of all channels, in the order of `@1`, `@2`, ...
+    decimal           the decimal mark, where it is known
+    breaks            the rows before which something other than data was skipped
+    remarks           what was done or is doubted, for the user
+"""
+
+from collections.abc import Iterable, Mapping, Sequence
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from dcl_jax.data.time_units import seconds_in, unit_in_name
+from dcl_jax.io import layouts, long_tables
+from dcl_jax.io.alignment import aligned
+from dcl_jax.io.limits import Allowance
+from dcl_jax.io.listing import Listing
+from dcl_jax.io.names import Request, position_of
+from dcl_jax.io.series import joined
+
+
+def _clock_of(listing: Listing, source: str, signal: int, among: Sequence[int]) -> int | None:
+    """A channel beside it that has the time's name, or its own clock, or the nearest that has
+    the name. Naming one of the file's own clocks names them all."""
+    time, own = listing.request.time, set(listing.clocks.values())
+    if time is None:
+        return listing.clocks.get(signal)
+    named, group = listing.matching(time, among), listing.channels[signal].attrs["group"]
+    groups = {at: listing.channels[at].attrs["group"] for at in named}
+    above = [at for at in named if joined(group, "").startswith(joined(groups[at], ""))]
+    nearest = [at for at in above if groups[at] == max(groups[each] for each in above)]
+    fitting = [at for at in above if groups[at] == group and at not in own]
+    means_own = not own.isdisjoint(named) or (not named and time.lower() == "time")
+    fitting = fitting or (
+        [listing.clocks[signal]] if signal in listing.clocks and means_own else nearest or named
+    )
+    return fitting[0] if len(fitting) == 1 else listing.locate(source, Request([time]), among)[time]
+
+
+def _frame(
+    listing: Listing, source: str, positions: Mapping[str, int], columns: Mapping, index: pd.Index
+) -> pd.DataFrame:
+    chosen = {name: listing.channels[at] for name, at in positions.items()}
+    about: dict[str, Any] = next((each.attrs for each in chosen.values()), {})
+    table = pd.DataFrame(columns, index, copy=False)
+    table.attrs = {
+        "source": source,
+        "row_word": about.get("row_word", "row"),
+        "headers": {name: each.name for name, each in chosen.items()},
+        "units": {name: each.attrs["unit"] for name, each in chosen.items()},
+        "decimal": about.get("decimal", listing.request.spelling.decimal),
+        "breaks": list(about.get("breaks", ())),
+        "remarks": tuple(
+            dict.fromkeys(r for e in chosen.values() for r in e.attrs.get("remarks", ()))
+        ),
+    }
+    # Only these requests need it, and pandas copies the attrs with every column.
+    if listing.request.glance or not listing.request.wanted:
+        table.attrs["header"] = tuple(listing.header)
+    return table
+
+
+def _side_by_side(listing: Listing, source: str, positions: Mapping[str, int]) -> pd.DataFrame:
+    """Channels of one length, or of a long table's rows. A constant is on every row."""
+    chosen = {name: listing.channels[at] for name, at in positions.items()}
+    plain = [each for each in chosen.values() if "is_reading" not in each.attrs]
+    longest = max(plain or listing.channels, key=len)
+    if {len(each) for each in plain} - {1, len(longest)}:
+        lengths = {each.name: len(each) for each in plain if len(each) != 1}
+        raise ValueError(
+            f"{source}: the arrays differ in length, {lengths}. Give each one value per sample."
+        )
+    rows = pd.RangeIndex(1, len(longest) + 1) if "clock" in longest.attrs else longest.index
+
+    def values(each: pd.Series) -> pd.Series:
+        if "is_reading" in each.attrs:
+            each = each.reindex(pd.RangeIndex(len(rows)))
+        return (each if len(each) == len(rows) else each.repeat(len(rows))).set_axis(rows)
+
+    return _frame(listing, source, positions, {name: values(e) for name, e in chosen.items()}, rows)
+
+
+def picked_table(listing: Listing, source: str, among: Sequence[int]) -> pd.DataFrame:
+    """The columns that were asked for, from some of the channels."""
+    request = listing.request
+    positions = listing.locate(
+        source, Request(request.signals or request.wanted, request.optional), among
+    )
+    if request.glance:
+        return _frame(listing, source, positions, dict.fromkeys(positions, ()), pd.RangeIndex(0))
+    for name, at in positions.items():
+        if position_of(name) is not None and at in listing.given_clocks:
+            raise ValueError(
+                f"{source}: {name} is the clock, {listing.header[at]!r}, and no signal. Count the "
+                "columns as dcl-jax info does."
+            )
+    held = {name: at for name, at in positions.items() if "is_held" in listing.channels[at].attrs}
+    varying = [
+        at
+        for at in positions.values()
+        if len(listing.channels[at]) != 1 and at not in held.values()
+    ]
+    _require_readable(listing, source, positions.values())
+    clocks = {at: _clock_of(listing, source, at, among) for at in varying or positions.values()}
+    _require_readable(listing, source, [at for at in clocks.values() if at is not None])
+    table = _on_one_clock(
+        listing, source, {n: at for n, at in positions.items() if n not in held}, clocks
+    )
+    for name, at in held.items():
+        setting, ticks = (
+            listing.channels[at],
+            table[request.time] if request.time else listing.channels[listing.clocks[varying[0]]],
+        )
+        table[name] = setting.array[
+            np.maximum(np.searchsorted(setting.index, ticks, "right") - 1, 0)
+        ]
+        table.attrs["headers"][name], table.attrs["units"][name] = name, ""
+    return _with_layout(listing, table, positions, clocks)
+
+
+def _require_readable(listing: Listing, source: str, positions: Iterable[int]) -> None:
+    for each in (listing.channels[at] for at in positions):
+        if "problem" in each.attrs:
+            raise ValueError(f"{source}: {each.name!r} {each.attrs['problem']}")
+
+
+def _on_one_clock(
+    listing: Listing, source: str, positions: dict[str, int], clocks: Mapping[int, int | None]
+) -> pd.DataFrame:
+    """Channels on different clocks get blanks at the times of the others."""
+    time, distinct = listing.request.time, dict[int, list[int]]()
+    for at, clock in clocks.items():
+        if clock is not None:
+            twins = (each for each in distinct if _are_same_clock(listing, each, clock))
+            distinct.setdefault(next(twins, clock), []).append(at)
+    if len(distinct) <= 1:
+        table = _side_by_side(listing, source, positions | ({time: min(distinct)} if time else {}))
+        return _without_blank_end(table) if listing.runs else table
+    names = [listing.channels[at].attrs["alias"] for at in distinct]
+    if not time:
+        raise ValueError(
+            f"{source}: the channels have different clocks. Name the time column, "
+            f"{names[0]!r}, and they are brought to one."
+        )
+    if len({_tick(listing, at) for at in distinct}) > 1:
+        raise ValueError(f"{source}: the clocks {names} differ in their units. Give them one.")
+    # Constants and run labels go with every clock.
+    common = {
+        name: at
+        for name, at in positions.items()
+        if at not in clocks or (name in listing.request.optional and not listing.given_clocks)
+    }
+    pieces = []
+    for clock, signals in distinct.items():
+        own = {name: at for name, at in positions.items() if at in signals and name not in common}
+        fits = {
+            n: at
+            for n, at in common.items()
+            if len(listing.channels[at]) in (1, len(listing.channels[clock]))
+        }
+        piece = _side_by_side(listing, source, own | {time: clock} | fits)
+        pieces.append(_without_blank_end(piece, [time, *own]))
+    stacked = pd.concat(pieces)
+    stacked.attrs = _frame(
+        listing, source, positions | {time: min(distinct)}, {}, pd.RangeIndex(0)
+    ).attrs
+    owners = np.repeat(np.arange(len(pieces)), list(map(len, pieces)))
+    return aligned(stacked, owners, listing.request, merges=False)
+
+
+def _tick(listing: Listing, at: int) -> tuple[float | None, bool]:
+    clock = listing.channels[at]
+    seconds = seconds_in(clock.attrs["unit"]) or seconds_in(
+        unit_in_name(clock.attrs["alias"]) or ""
+    )
+    return seconds, clock.dtype.kind in "mM"
+
+
+def _are_same_clock(listing: Listing, first: int, second: int) -> bool:
+    return first == second or (
+        _tick(listing, first) == _tick(listing, second)
+        and listing.channels[first].array.equals(listing.channels[second].array)
+    )
+
+
+def _with_layout(
+    listing: Listing,
+    table: pd.DataFrame,
+    positions: Mapping[str, int],
+    clocks: Mapping[int, int | None],
+) -> pd.DataFrame:
+    """It gathers a long table's readings by their times, and remarks on a doubtful layout."""
+    remarks, source = [], table.attrs["source"]
+    if roles := listing.long_roles:
+        key, names = (
+            listing.channels[roles.key],
+            [e.name for e in listing.channels if "is_reading" in e.attrs],
+        )
+        if roles.is_sure and {*roles.values} & {*positions.values()}:
+            remarks.append(long_tables.as_one_signal(source, key, names))
+        owners = np.full(len(table), -1)
+        for at in positions.values():
+            if "is_reading" in listing.channels[at].attrs:
+                owners[listing.channels[at].index] = listing.channels[at].index[0]
+        if (owners >= 0).any():
+            if unnamed := int(key.isna().sum()):
+                remarks.append(f"{unnamed} row(s) with no name in {key.name!r} skipped")
+            table = aligned(table[owners >= 0], owners[owners >= 0], listing.request)
+    for at, clock in clocks.items() if not listing.clocks else ():
+        if clock is None:
+            continue
+        other = layouts.other_clock(listing.header, clock, at)
+        if (
+            other
+            and other not in clocks
+            and layouts.rises(head := listing.head(other))
+            and head != listing.head(clock)
+        ):
+            remarks.append(
+                f"{listing.header[at]!r} is read against {listing.request.time!r}, though it "
+                f"follows {listing.header[other]!r}. If that is its own time, give both one name"
+            )
+            break
+    table.attrs["remarks"] += tuple(filter(None, remarks))
+    return table
+
+
+def overview_tables(listing: Listing) -> list[pd.DataFrame]:
+    """All channels by their positions, in a table for each clock or length."""
+    if listing.request.glance:
+        return [_frame(listing, listing.source, {}, {}, pd.RangeIndex(0))]
+    families: dict[tuple, dict[str, int]] = {}
+    problems = [
+        f"{e.name!r} {e.attrs['problem']}" for e in listing.channels if "problem" in e.attrs
+    ]
+    rows = len(listing.channels[listing.long_roles.key]) if listing.long_roles else None
+    for at, each in sorted(enumerate(listing.channels), key=lambda pair: len(pair[1]) == 1):
+        clock = (
+            at
+            if at in listing.given_clocks
+            else listing.clocks.get(at)
+            if listing.given_clocks
+            else None
+        )
+        key = rows if "is_reading" in each.attrs else len(each), clock
+        if "problem" not in each.attrs:  # The constants join the first table.
+            families.setdefault(next(iter(families), key) if key == (1, None) else key, {})[
+                f"@{at + 1}"
+            ] = at
+    if problems and not any(size > 1 for size, _ in families):
+        raise ValueError(f"{listing.source}: {problems[0]}")
+    readings = tuple(
+        f"@{at + 1}" for at, e in enumerate(listing.channels) if "is_reading" in e.attrs
+    )
+    Allowance().take(len(readings) * (rows or 0))
+    tables = [
+        _side_by_side(listing, listing.source, dict(sorted(own.items(), key=lambda e: e[1])))
+        for own in families.values()
+    ]
+    for table in tables[-1:]:
+        table.attrs["remarks"] += (*listing.notes, *dict.fromkeys(problems))
+    if readings:
+        tables[0].attrs["channels"] = readings
+    return tables
+
+
+def _without_blank_end(table: pd.DataFrame, columns: Iterable[str] | None = None) -> pd.DataFrame:
+    """Beside a longer run or a faster channel, these columns end early."""
+    is_filled = table[list(table if columns is None else columns)].notna().any(axis=1).to_numpy()
+    return table.iloc[: len(table) - is_filled[::-1].argmax()] if len(table) else table
