@@ -4,6 +4,7 @@
 from dcl_jax import systems
 from dcl_jax.control.design import design_input
 from dcl_jax.control.forecasting import forecast
+from dcl_jax.control.linearize import linearize
 from dcl_jax.control.rollout import rollout
 from dcl_jax.control.tracking import Tracker, track
 from dcl_jax.data.columns import Columns
@@ -27,5 +28,7 @@ from dcl_jax.estimation.sensitivity import profile, sensitivity
 from dcl_jax.estimation.sensor_worth import sensor_worth
 from dcl_jax.kernels import ExponentialDot, Gaussian, Kernel, Matern, Polynomial, Separable
 from dcl_jax.models.model import Model
+from dcl_jax.scoring.page import save_report
+from dcl_jax.scoring.score import score
 from dcl_jax.search.mesh import mesh
 from dcl_jax.storage.model_file import load, save

@@ -13,6 +13,7 @@ from matplotlib.axes import Axes
 from matplotlib.figure import Figure, FigureBase
 from matplotlib.ticker import PercentFormatter
 
+from dcl_jax.control.linearize import linear_model, linearize
 from dcl_jax.control.tracking import Track
 from dcl_jax.estimation.estimate import Estimate
 from dcl_jax.estimation.sensitivity import as_identified, profile, read_for, sensitivity
@@ -25,8 +26,10 @@ from dcl_jax.search.mesh import best_node
 __all__ = [
     "plot_estimate",
     "plot_losses",
+    "plot_modes",
     "plot_profiles",
     "plot_rollout",
+    "plot_score",
     "plot_sensitivity",
     "plot_sensor_worth",
     "plot_track",
@@ -35,7 +38,7 @@ __all__ = [
 
 # Column names are the user's text, whatever dollar signs they hold.
 _LITERAL: dict[str, Any] = {"parse_math": False, "usetex": False}
-_DRAWN_MEMBERS, _LOSS_POINTS = 5, 201
+_DRAWN_MEMBERS, _LOSS_POINTS, _MODE_POINTS = 5, 201, 41
 
 
 def _figure(width: float, height_in_panels: float) -> Figure:
@@ -157,6 +160,73 @@ def plot_trial(model: Model, *, ax: Any = None) -> Figure:
     for axes, label in zip(grid[:, 0], ("Estimate", "Error"), strict=True):
         axes.set_ylabel(label)
         axes.legend(fontsize="small")
+    return figure
+
+
+def plot_score(score: Any, *, ax: Any = None) -> Figure:
+    """The estimates of `dcl.score` against the truth, and their errors with their intervals."""
+    p = len(score.summary)
+    figure, grid = _panels(ax, (2, p), (1 + 4 * p, 2.6), sharex="col", height_ratios=[3, 2])
+    for (top, bottom), (name, rows) in zip(
+        grid.T, score.table.groupby("parameter", sort=False), strict=True
+    ):
+        ends = rows[["truth", "estimate"]].to_numpy().ravel()
+        top.plot(
+            [ends.min(), ends.max()],
+            [ends.min(), ends.max()],
+            color="black",
+            linewidth=1,
+            label="truth",
+        )
+        bottom.axhline(0, color="black", linewidth=1)
+        kinds = np.select([rows.known, rows.codes.map(bool)], [2, 1], 0)
+        for kind, (label, marker) in enumerate(
+            [("a scored run", "o"), ("with a warning", "^"), ("a known run", "x")]
+        ):
+            if len(own := rows[kinds == kind]):
+                style: Any = {
+                    "marker": marker,
+                    "markersize": 4,
+                    "linestyle": "",
+                    "color": f"C{kind}",
+                }
+                top.plot(own.truth, own.estimate, label=label, **style)
+                bottom.vlines(
+                    own.truth, own.lower - own.truth, own.upper - own.truth, f"C{kind}", alpha=0.3
+                )
+                bottom.plot(own.truth, own.error, **style)
+        bottom.set_xlabel(f"True {name}", **_LITERAL)
+    grid[0, 0].set_ylabel("Estimate")
+    grid[1, 0].set_ylabel(f"Error, {_named(score.level)}")
+    grid[0, 0].legend(fontsize="small")
+    return figure
+
+
+def plot_modes(model: Model, state: Any = None, control: Any = None, *, ax: Any = None) -> Figure:
+    """The natural frequencies and damping ratios of `dcl.linearize`, over each parameter's range.
+
+    The other parameters are held at the middle of theirs.
+    """
+    (lower, upper), names = jax.device_get(model.bounds), model.columns.params
+    figure, grid = _panels(ax, (2, len(names)), (1 + 4 * len(names), 2.4), sharex="col")
+    for at, (top, bottom) in enumerate(grid.T):
+        for value in np.linspace(lower[at], upper[at], _MODE_POINTS):
+            found = linear_model(
+                model,
+                np.where(np.arange(len(names)) == at, value, (lower + upper) / 2),
+                state,
+                control,
+            )
+            for mode, (frequency, ratio) in enumerate(
+                zip(found.frequencies, found.damping_ratios, strict=True)
+            ):
+                top.plot(value, frequency, ".", color=f"C{mode}")
+                bottom.plot(value, ratio, ".", color=f"C{mode}")
+        bottom.set_xlabel(names[at], **_LITERAL)
+    grid[0, 0].set_ylabel(f"Natural frequency [{'Hz' if model.columns.step else 'cycles a row'}]")
+    grid[1, 0].set_ylabel("Damping ratio")
+    if linearize(model, (lower + upper) / 2, state, control).warnings:
+        grid[0, 0].set_title("In doubt: see the warnings of linearize", fontsize="medium")
     return figure
 
 
@@ -286,11 +356,18 @@ def plot_rollout(
 
 
 def plot_track(
-    model: Model, track: Track, times: Any = None, level: float = USUAL_LEVEL, *, ax: Any = None
+    model: Model,
+    track: Track,
+    times: Any = None,
+    level: float = USUAL_LEVEL,
+    *,
+    truth: Any = None,
+    ax: Any = None,
 ) -> Figure:
     """Each parameter with its interval, against `times` in seconds or else against the step.
 
-    `level` is that of the intervals, for the legend.
+    `level` is that of the intervals, for the legend. `truth` is a pair: some times, and a dict of
+    the true values at those times by each parameter's name.
     """
     names = model.columns.params
     figure, grid = _column_of_panels(ax, len(names), len(names))
@@ -300,6 +377,10 @@ def plot_track(
             along, track.lower[:, index], track.upper[:, index], alpha=0.25, label=_named(level)
         )
         axes.plot(along, track.params[:, index], label="estimate")
+        if truth is not None and names[index] in truth[1]:
+            at, values = np.asarray(truth[0]), np.asarray(truth[1][names[index]])
+            given = np.isfinite(values)
+            axes.step(at[given], values[given], "k--", where="post", linewidth=1, label="truth")
         axes.set_ylabel(names[index], **_LITERAL)
     grid[0].legend(fontsize="small")
     grid[-1].set_xlabel("Step" if times is None else "Time [s]")

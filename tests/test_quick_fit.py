@@ -32,7 +32,7 @@ def test_the_windows_alone_identify_and_come_back_from_a_file(windows, tmp_path)
         dcl.identify(each, QUERY) for each in (windows, dcl.load(tmp_path / "model.npz"))
     )
     assert all(name.startswith(("window", "inputs")) for name in windows.report.predictors)
-    assert "The one-step model was left out" in str(windows.report)
+    assert "The one-step model was left out" in windows.report.verbose()
     assert error(found, QUERY) < 0.02
     assert found.lower < 1.37 < found.upper
     assert again.as_dict() == found.as_dict()

@@ -1,6 +1,7 @@
 """What each command does. Results go to stdout, and everything else to stderr."""
 
 import dataclasses
+import json
 import os
 import sys
 import warnings
@@ -12,6 +13,7 @@ from typing import Any
 
 import jax
 import numpy as np
+import pandas as pd
 
 import dcl_jax as dcl
 from dcl_jax.cli.info import describe_model, spelling_of
@@ -22,21 +24,26 @@ from dcl_jax.cli.outputs import (
     plot_output,
     plot_paths,
     print_json,
+    report_output,
     save_plot,
     say,
     table_output,
 )
 from dcl_jax.control.forecasting import known_params, look_ahead
 from dcl_jax.data.columns import describe_params
+from dcl_jax.estimation.estimate import Estimate
 from dcl_jax.estimation.sound_channels import moved_channels
 from dcl_jax.io import formats
 from dcl_jax.io.folders import list_logs
-from dcl_jax.io.logs import LogFiles, read_query
+from dcl_jax.io.logs import LogFiles, merged_notes, read_query, read_truth
 from dcl_jax.io.names import find_columns
-from dcl_jax.io.output import csv_text, write_csv
+from dcl_jax.io.output import csv_text, frame_as_csv, write_csv
 from dcl_jax.io.plans import read_plan
+from dcl_jax.io.written import write_output
 from dcl_jax.models.one_step.model import NAME
 from dcl_jax.runtime import processes
+from dcl_jax.runtime.display import format_table, with_interval
+from dcl_jax.scoring.score import Score, estimates_table
 from dcl_jax.storage.model_file import is_model_file
 from dcl_jax.validation.region import excursions
 
@@ -80,6 +87,22 @@ def _in_first_log(args: Namespace) -> Callable[[str], bool]:
     return lambda name: bool(find_columns(header(), [name])[name])
 
 
+def _write_report(args: Namespace, model: dcl.Model, scored: Score | None = None) -> None:
+    if args.report:
+        dcl.save_report(model, args.report, scored, overwrite=args.force)
+        say(f"Wrote {args.report}")
+
+
+def _write_table(path: str | None, table: pd.DataFrame, as_json: Any) -> None:
+    """As JSON if the name says so, and otherwise as CSV."""
+    if path:
+        is_json = path.lower().endswith(".json")
+        write_output(
+            path, (json.dumps(as_json, indent=1) if is_json else frame_as_csv(table)).encode()
+        )
+        say(f"Wrote {path}")
+
+
 def fit(args: Namespace) -> int:
     """Learn a model from logs with known parameters."""
     exists = _in_first_log(args)
@@ -101,7 +124,7 @@ def fit(args: Namespace) -> int:
     earlier = Path(args.output).resolve() if is_model_file(args.output) else None
     found = list_logs(args.logs, columns.states, args.param_table, args.encoding)
     logs = [log for log in found if log.resolve() != earlier]
-    outputs = [model_output(args.output), plot_output(args.plot)]
+    outputs = [model_output(args.output), plot_output(args.plot), report_output(args.report)]
     if args.process_id == 0:
         check_outputs(outputs, [*logs, args.param_table], args.force)
     if args.coordinator or args.processes != 1 or args.gpus:
@@ -129,13 +152,58 @@ def fit(args: Namespace) -> int:
     )
     dcl.save(model, args.output, overwrite=args.force)
     if jax.process_index() == 0:
-        describe_model(model, args.json)
+        describe_model(model, args)
         say(f"Wrote {args.output}")
         if args.plot:
             from dcl_jax.plots import plot_trial
 
             save_plot(plot_trial(model), args.plot)
+        _write_report(args, model)
     return 0
+
+
+def _given_bounds(args: Namespace, columns: dcl.Columns) -> dict[str, tuple[float, float]] | None:
+    """The name may be left off where there is one parameter."""
+    bounds = {}
+    for name, ends in args.bounds:
+        found = find_columns(columns.params, [name])[name] if name else range(len(columns.params))
+        if len(found) != 1:
+            raise ValueError(
+                f"Give --bounds as NAME=LOW:HIGH, with names among {list(columns.params)}."
+            )
+        bounds[columns.params[found[0]]] = ends
+    return bounds or None
+
+
+def _as_one_table(names: Sequence[str], estimates: Sequence[Estimate]) -> str:
+    rows = [["log", "parameter", "estimate", f"{100 * estimates[0].level:g}% interval", "warnings"]]
+    for row in estimates_table(names, estimates).itertuples():
+        figures = with_interval(row.estimate, row.lower, row.upper)
+        rows.append([row.source, row.parameter, *figures, ", ".join(row.codes)])
+    pairs = [
+        (name, text) for name, each in zip(names, estimates, strict=True) for text in each.warnings
+    ]
+    return "\n".join([format_table(rows), *(f"Warning: {text}" for text in merged_notes(pairs))])
+
+
+def score(args: Namespace) -> int:
+    """Compare a model's estimates with the known parameters of some logs."""
+    model, columns = _open(args)
+    logs = list_logs(args.logs, columns.states, args.param_table, args.encoding)
+    logs = [log for log in logs if not is_model_file(log)]
+    outputs = [table_output(args.output), plot_output(args.plot), report_output(args.report)]
+    check_outputs(outputs, [args.model, *logs, args.param_table], args.force)
+    labels = {"param_table": args.param_table, "param_pattern": args.param_pattern}
+    source = LogFiles(
+        logs, dataclasses.replace(columns, group=None), **labels, **spelling_of(args)._asdict()
+    )
+    scored = dcl.score(model, source, level=args.level, bounds=_given_bounds(args, columns))
+    print_json(scored.as_dict()) if args.json else print(scored)
+    _write_table(args.output, scored.table, scored.as_dict())
+    if args.plot:
+        save_plot(scored.plot(), args.plot)
+    _write_report(args, model, scored)
+    return DOUBTFUL if args.strict and any(each.warnings for each in scored.estimates) else 0
 
 
 def identify(args: Namespace) -> int:
@@ -144,7 +212,9 @@ def identify(args: Namespace) -> int:
     logs = list_logs(args.logs, columns.states, args.model, args.encoding)
     groups = [logs] if args.joint else [[log] for log in logs]
     plots = plot_paths(args.plot, len(groups))
-    check_outputs([plot_output(path) for path in plots], [args.model, *logs], args.force)
+    check_outputs(
+        [*map(plot_output, plots), table_output(args.output)], [args.model, *logs], args.force
+    )
     source = LogFiles(logs, columns, **spelling_of(args)._asdict())
     queries = [runs for _, runs in source.by_log(range(len(logs)), query=True)]
     queries = [[run for runs in queries for run in runs]] if args.joint else queries
@@ -156,19 +226,22 @@ def identify(args: Namespace) -> int:
         queries,
         loss=args.loss,
         noise=args.noise,
+        bounds=_given_bounds(args, columns),
         gains=gains,
         offsets=offsets,
         level=args.level,
     )
     names = [", ".join(map(str, group)) for group in groups]
+    results = [
+        each.as_dict() | {"log": name, "runs": len(query)}
+        for each, name, query in zip(estimates, names, queries, strict=True)
+    ]
+    as_json = results[0] if len(results) == 1 else results
     if args.json:
-        results = [
-            each.as_dict() | {"log": name, "runs": len(query)}
-            for each, name, query in zip(estimates, names, queries, strict=True)
-        ]
-        print_json(results[0] if len(results) == 1 else results)
+        print_json(as_json)
     else:
-        print("\n\n".join(f"{name}\n{each}" for name, each in zip(names, estimates, strict=True)))
+        print(f"{names[0]}\n{estimates[0]}" if len(names) == 1 else _as_one_table(names, estimates))
+    _write_table(args.output, estimates_table(names, estimates), as_json)
     if args.plot:
         from dcl_jax.plots import plot_estimate
 
@@ -290,5 +363,9 @@ def track(args: Namespace) -> int:
     if args.plot:
         from dcl_jax.plots import plot_track
 
-        save_plot(plot_track(model, found, times if columns.time else None, args.level), args.plot)
+        along, truth = (
+            times if columns.time else None,
+            read_truth(args.log, columns, spelling_of(args)),
+        )
+        save_plot(plot_track(model, found, along, args.level, truth=truth), args.plot)
     return DOUBTFUL if args.strict and found.warnings else 0

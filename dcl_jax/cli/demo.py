@@ -20,6 +20,7 @@ from dcl_jax.systems import Plant
 
 _STEP, _NOISE, _ROWS, _JUMP_ROW = 0.1, 0.005, 600, 200
 _KNOWN_MASSES, _UNKNOWN_MASS = (1.0, 1.25, 1.5, 1.75, 2.0), 1.37
+_CHECKED_MASSES = 1.1, 1.4, 1.6, 1.9
 _MARKER = ".dcl-jax-demo"
 
 
@@ -61,6 +62,9 @@ def write_logs(folder: Path, force: bool) -> None:
             record(f"known/mass_{mass:.2f}{repeat}.csv", [mass], 3.0, _ROWS, known=True)
     record("unknown.csv", [_UNKNOWN_MASS], 2.5, _ROWS)
     record("changing.csv", [1.8, 1.2], 2.5, _JUMP_ROW)
+    (folder / "checks").mkdir(exist_ok=True)
+    for mass in _CHECKED_MASSES:
+        record(f"checks/mass_{mass:.2f}.csv", [mass], 2.5, _ROWS, known=True)
 
 
 def demo(args: Namespace) -> int:

@@ -10,6 +10,7 @@ import numpy as np
 
 import dcl_jax as dcl
 from dcl_jax.cli.outputs import check_outputs, plot_output, plot_paths, print_json, save_plot, say
+from dcl_jax.data.provenance import Provenance
 from dcl_jax.data.time_units import AS_LOGGED
 from dcl_jax.estimation.sensor_worth import SensorWorth
 from dcl_jax.io.folders import list_logs
@@ -27,16 +28,19 @@ def spelling_of(args: Namespace) -> Spelling:
     return Spelling(args.decimal, args.sheet, args.encoding)
 
 
-def describe_model(model: dcl.Model, as_json: bool) -> None:
+def describe_model(model: dcl.Model, args: Namespace) -> None:
     columns, report = model.columns, model.report
-    if as_json:
+    if args.json:
         widths = {
             name: width if math.isfinite(width) else None for name, width in report.widths.items()
         }
         print_json(
             {"columns": dataclasses.asdict(columns), "delays": model.delays}
             | dataclasses.asdict(report)
-            | {"widths": widths}
+            | {
+                "widths": widths,
+                "provenance": model.provenance and _provenance_as_dict(model.provenance),
+            }
         )
         return
     step = "not known, so a wrong rate goes unnoticed"
@@ -44,7 +48,7 @@ def describe_model(model: dcl.Model, as_json: bool) -> None:
         step = f"{columns.step:.6g} s" + ", if its logs were in seconds" * (
             columns.time_unit == AS_LOGGED
         )
-    print(report, end="\n\n")
+    print(report.verbose() if args.verbose else report, end="\n\n")
     print(
         f"States: {', '.join(columns.states)}. Controls: {', '.join(columns.controls) or 'none'}. "
         f"Parameters: {', '.join(columns.params) or 'none'}."
@@ -52,6 +56,26 @@ def describe_model(model: dcl.Model, as_json: bool) -> None:
     print(
         f"Time step: {step}{', by averaging' if columns.average else ''}. Delays: {model.delays}."
     )
+    if record := model.provenance:
+        print(
+            f"Fitted on {record.date} by dcl-jax {record.version}, on {len(record.sources)} "
+            "source(s)."
+        )
+        if args.verbose:
+            print(
+                "Settings: "
+                f"{', '.join(f'{name}={value}' for name, value in record.settings.items())}.\n"
+            )
+            print(
+                format_table(
+                    [["source", "SHA-256"], *([each.name, each.sha256] for each in record.sources)]
+                )
+            )
+
+
+def _provenance_as_dict(record: Provenance) -> dict[str, Any]:
+    sources = [{"name": each.name, "sha256": each.sha256} for each in record.sources]
+    return dataclasses.asdict(record) | {"sources": sources}
 
 
 def _range(column: Column) -> list[float] | None:
@@ -166,7 +190,7 @@ def _about_model(args: Namespace) -> None:
         worth = dcl.sensor_worth(model)
         print_json(_worth_as_dict(worth)) if args.json else print(worth)
     else:
-        describe_model(model, args.json)
+        describe_model(model, args)
     if args.plot:
         from dcl_jax import plots
 

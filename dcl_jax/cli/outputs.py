@@ -50,6 +50,12 @@ def table_output(path: str | Path | None) -> Output:
     return Output(path, "a table as dcl-jax wrote it", is_own_output)
 
 
+def report_output(path: str | None) -> Output:
+    if path and Path(path).suffix.lower() not in (".html", ".htm"):
+        raise ValueError(f"--report {path}: the name must end in .html.")
+    return Output(path, "a report as dcl-jax wrote it", is_own_output)
+
+
 def check_outputs(outputs: Sequence[Output], inputs: Sequence[Any], force: bool) -> None:
     """Refuse an output that would cost the user a file, before any long work has begun.
 

@@ -2,6 +2,7 @@
 
 import argparse
 import math
+import re
 from collections.abc import Callable
 from typing import Any
 
@@ -57,6 +58,16 @@ def _assignments(text: str) -> list[tuple[str, float]]:
         raise argparse.ArgumentTypeError(f"{text!r} is not of the form mass=1.2,offset=0") from None
 
 
+def _bounds(text: str) -> list[tuple[str, tuple[float, float]]]:
+    parts = re.findall(r"(?:(.+?)=)?([^,:=]+):([^,:=]+)(?:,|$)", text)
+    try:
+        if len(parts) == text.count(":") > 0:
+            return [(name.strip(" \"'"), (float(low), float(high))) for name, low, high in parts]
+    except ValueError:
+        pass
+    raise argparse.ArgumentTypeError(f"{text!r} is not of the form mass=1:2")
+
+
 def build_parser() -> argparse.ArgumentParser:
     parser = argparse.ArgumentParser(
         prog="dcl-jax",
@@ -108,6 +119,23 @@ def build_parser() -> argparse.ArgumentParser:
             help=f"estimate the {kind} of these columns too, for sensors that drift",
         )
 
+    score = command(commands.score)
+    score.add_argument("logs", nargs="+", metavar="LOG", help=f"{_LOGS}, with known parameters")
+    _label_options(score)
+    _report_option(score)
+    for sub in (identify, score):
+        sub.add_argument(
+            "-o", "--output", metavar="CSV", help="write the table here too; also JSON"
+        )
+        sub.add_argument(
+            "--bounds",
+            type=_bounds,
+            action="extend",
+            default=[],
+            metavar="NAME=LOW:HIGH,...",
+            help="search within these, and cut the intervals there (default: the known range)",
+        )
+
     predict = command(commands.predict)
     predict.add_argument(
         "log", metavar="LOG", help="the inputs, with the starting state in the first row(s)"
@@ -138,8 +166,9 @@ def build_parser() -> argparse.ArgumentParser:
         help="how far each parameter wanders at random in a step (default: it jumps or ramps)",
     )
 
-    for sub in (identify, track):
+    for sub in (identify, score, track):
         sub.add_argument("--strict", action="store_true", help="exit with 3 if there are warnings")
+    for sub in (identify, track):
         sub.add_argument(
             "--noise",
             type=_positives,
@@ -150,7 +179,12 @@ def build_parser() -> argparse.ArgumentParser:
         sub.add_argument(
             "-o", "--output", metavar="CSV", help="write the table here, not to stdout"
         )
-    for sub, name in ((identify, "identify.png"), (predict, "predict.png"), (track, "track.png")):
+    for name, sub in {
+        "identify": identify,
+        "score": score,
+        "predict": predict,
+        "track": track,
+    }.items():
         sub.add_argument(
             "--level",
             type=_level,
@@ -158,7 +192,7 @@ def build_parser() -> argparse.ArgumentParser:
             metavar="SHARE",
             help="the confidence of the intervals (default: %(default)s)",
         )
-        _plot_option(sub, name, "the result")
+        _plot_option(sub, f"{name}.png", "the result")
         sub.add_argument(
             "--average",
             action="store_true",
@@ -183,6 +217,7 @@ def build_parser() -> argparse.ArgumentParser:
         metavar="SHARE",
         help="fold small terms of the equations away, until a rate changes by this share, as 0.01",
     )
+    _verbose_option(about)
     _spelling_options(about)
     _plot_option(about, "info.png", "a log's signals, or a model's cross-validation")
 
@@ -191,6 +226,29 @@ def build_parser() -> argparse.ArgumentParser:
     example.add_argument("folder", nargs="?", default="dcl-jax-demo", help="default: %(default)s")
     example.add_argument("--logs-only", action="store_true", help="write the logs, and stop")
     return parser
+
+
+def _label_options(sub: Any) -> None:
+    sub.add_argument(
+        "--param-table",
+        metavar="TABLE",
+        help="parameter values by file or folder name, for logs without such columns",
+    )
+    sub.add_argument(
+        "--param-pattern",
+        metavar="PATTERN",
+        help="parameter values in file or folder names, as in 'run_{mass}kg_*'",
+    )
+
+
+def _report_option(sub: Any) -> None:
+    sub.add_argument("--report", metavar="HTML", help="write a test report, as one page to hand on")
+
+
+def _verbose_option(sub: Any) -> None:
+    sub.add_argument(
+        "--verbose", action="store_true", help="also print every member, setting and source"
+    )
 
 
 def _plot_option(sub: Any, default: str, subject: str) -> None:
@@ -235,6 +293,8 @@ def _fit_options(fit: argparse.ArgumentParser) -> None:
     fit.add_argument("logs", nargs="+", metavar="LOG", help=_LOGS)
     fit.add_argument("-o", "--output", required=True, metavar="MODEL", help="the file to write")
     _plot_option(fit, "fit.png", "the estimates of runs left out against the truth")
+    _report_option(fit)
+    _verbose_option(fit)
     names: dict[str, Any] = {"action": "append", "default": [], "metavar": "NAME,..."}
     logs = fit.add_argument_group(
         "reading the logs",
@@ -243,16 +303,7 @@ def _fit_options(fit: argparse.ArgumentParser) -> None:
     logs.add_argument("--state", required=True, help="measured states", **names)
     logs.add_argument("--control", help="inputs; a row's input acts until the next row", **names)
     logs.add_argument("--param", required=True, help="known parameters, to identify later", **names)
-    logs.add_argument(
-        "--param-table",
-        metavar="TABLE",
-        help="parameter values by file name, for logs without such columns",
-    )
-    logs.add_argument(
-        "--param-pattern",
-        metavar="PATTERN",
-        help="parameter values in file or folder names, as in 'run_{mass}kg_*'",
-    )
+    _label_options(logs)
     logs.add_argument(
         "--time",
         metavar="NAME",

@@ -15,6 +15,7 @@ from jaxtyping import Bool, Float, Int
 from dcl_jax.data.columns import Columns, name_columns
 from dcl_jax.data.groups import Origin, as_group
 from dcl_jax.data.input_errors import TRANSPOSE, whole_stretches
+from dcl_jax.data.provenance import LogFile
 from dcl_jax.runtime.checks import AnyArray, as_columns, as_real, is_traced, namespace
 from dcl_jax.runtime.labels import Labels, by_name, column_labels, entry_labels, positions_of
 
@@ -135,6 +136,7 @@ class Trajectory(eqx.Module):
     params: Float[AnyArray, "*steps p"] | None
     columns: Columns | None = eqx.field(static=True)
     group: Any = eqx.field(static=True, default=None)
+    _log: LogFile | None = eqx.field(static=True, default=None, init=False, repr=False)
     _origin: Origin | None = eqx.field(static=True, default=None, init=False, repr=False)
     _labels: _Labels = eqx.field(static=True, default=_Labels(), init=False, repr=False)
 

@@ -66,22 +66,24 @@ class InSteadyPieces(Source):
 
     def recordings(self) -> Iterator[Recording]:
         for run in self._source.recordings():
-            yield from self._pieces(run) if _sweeps(run) else [run]
+            yield from steady_pieces(run, self._ranges) if _sweeps(run) else [run]
 
-    def _pieces(self, run: Trajectory) -> list[Trajectory]:
-        params = np.asarray(run.params)
-        if params.shape[1] != len(self._ranges):
-            raise ValueError(
-                "The recordings disagree in their number of params. Give each the same."
-            )
-        spans = list(pairwise(_edges(params / self._ranges) if len(params) > 1 else [0, 1]))
-        # About its first row, the mean of a constant is exact.
-        means = [params[a] + np.mean(params[a:b] - params[a], axis=0) for a, b in spans]
-        held = np.repeat(means, [b - a for a, b in spans], axis=0)
-        if (np.std(params - held, axis=0) > _MOST_SCATTER * self._ranges).any():
-            raise ValueError(
-                f"A run's params change too fast to count as steady over {2 * _BLOCK_ROWS} rows. "
-                "Change them more slowly, smooth them if they are noisy, or pass the rows as "
-                "Transitions, each with its own params."
-            )
-        return cut_run(run, (slice(*span) for span in spans), means)
+
+def steady_pieces(run: Recording, ranges: Float[np.ndarray, " p"]) -> list[Recording]:
+    """Each is labelled with its mean parameters. `ranges` are theirs over all of the data."""
+    if not _sweeps(run):
+        return [run]
+    params = np.asarray(run.params)
+    if params.shape[1] != len(ranges):
+        raise ValueError("The recordings disagree in their number of params. Give each the same.")
+    spans = list(pairwise(_edges(params / ranges) if len(params) > 1 else [0, 1]))
+    # About its first row, the mean of a constant is exact.
+    means = [params[a] + np.mean(params[a:b] - params[a], axis=0) for a, b in spans]
+    held = np.repeat(means, [b - a for a, b in spans], axis=0)
+    if (np.std(params - held, axis=0) > _MOST_SCATTER * ranges).any():
+        raise ValueError(
+            f"A run's params change too fast to count as steady over {2 * _BLOCK_ROWS} rows. "
+            "Change them more slowly, smooth them if they are noisy, or pass the rows as "
+            "Transitions, each with its own params."
+        )
+    return [*cut_run(run, (slice(*span) for span in spans), means)]

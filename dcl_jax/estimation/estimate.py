@@ -1,6 +1,5 @@
 """The result of `identify`."""
 
-import math
 from dataclasses import dataclass, field
 from typing import Any, NamedTuple
 
@@ -9,7 +8,7 @@ from jaxtyping import Float
 
 from dcl_jax.data.columns import ByName
 from dcl_jax.models.one_step.model import NAME
-from dcl_jax.runtime.display import Shown, Table
+from dcl_jax.runtime.display import Shown, Table, with_interval
 from dcl_jax.runtime.numbers import USUAL_LEVEL
 
 
@@ -96,11 +95,7 @@ class Estimate(Shown):
         for name, value, low, high in zip(
             self.names, self.params, self.lower, self.upper, strict=True
         ):
-            # Two digits of the interval's width.
-            decimals = min(max(1 - math.floor(math.log10(high - low)), 0), 15) if high > low else 4
-            lines.append(
-                [name, f"{value:.{decimals}f}", f"{low:.{decimals}f} to {high:.{decimals}f}"]
-            )
+            lines.append([name, *with_interval(value, low, high)])
         method = (
             "One-step loss"
             if self.segment == 1

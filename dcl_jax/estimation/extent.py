@@ -51,10 +51,10 @@ def extent_of(
     cause: Cause | None,
     is_vague: Bool[np.ndarray, " p"],
     level: float,
-    is_bounded: bool,
+    is_bounded: Bool[np.ndarray, " p"] | bool,
 ) -> Extent:
-    """`is_vague` marks the parameters that are not identifiable. `is_bounded` says that the
-    searched box is the user's."""
+    """`is_vague` marks the parameters that are not identifiable. `is_bounded` marks those whose
+    searched range is the user's."""
     box, interval, known = identifier.settings.box, reading.interval, identifier.validation
     if reading.finding is not None:
         interval = interval._replace(covariance=reading.finding.factor * interval.covariance)
@@ -71,4 +71,4 @@ def extent_of(
     covariance = scaled(interval.covariance, interval.sizes**2)
     lacking = np.maximum(UNIFORM_VARIANCE * box.span**2 - np.diag(covariance), 0)
     covariance += np.diag(is_vague * lacking + np.ptp(answers, axis=0) ** 2 / 2)
-    return Extent(np.clip(ends, *box) if is_bounded else ends, covariance, is_untested)
+    return Extent(np.where(is_bounded, np.clip(ends, *box), ends), covariance, is_untested)

@@ -18,6 +18,7 @@ from dcl_jax.data.sweeps import InSteadyPieces
 from dcl_jax.data.wraps import quaternion_starts
 from dcl_jax.diagnostics.screening import screened
 from dcl_jax.estimation.assembly import accuracy_so_far, assemble
+from dcl_jax.estimation.provenance import provenance_of
 from dcl_jax.models.candidates import Candidate, Task
 from dcl_jax.models.interface import Predictor
 from dcl_jax.models.kinds import KINDS, ONE_STEP, chosen_kinds
@@ -110,9 +111,17 @@ def fit(
             f"one-step model, which predictors leaves out. Add {ONE_STEP!r} to it, or do not give "
             "them."
         )
+    settings = {
+        "delays": delays,
+        **vars(choices),
+        "predictors": kinds,
+        "exhaustive": exhaustive,
+    }
+    settings |= {"hold_out": hold_out, "screen": screen, "memory_gb": memory_gb, "seed": seed}
     prepare = partial(_prepare, delays=delays, hold_out=hold_out, effort=effort)
     with closing(Stages(progress)) as stages:
         prepared = prepare(source, columns)
+        provenance = provenance_of(source, settings)
         whole, channels = prepared.survey, _needed_channels(prepared.survey)
         choices.check(whole.columns, channels, delays, effort)
         if not channels.are_all:
@@ -129,7 +138,7 @@ def fit(
     seen, levels = prepared.survey, count_levels(prepared.survey.sample.rows.params)
     counts = np.array(seen.total_rows), levels
     training = Training(seen.columns, seen.region, *counts, prepared.folds.kind, whole.label_counts)
-    return on_device(Model(predictor, training, whole.columns, int(delays), channels))
+    return on_device(Model(predictor, training, whole.columns, int(delays), channels, provenance))
 
 
 class _Prepared(NamedTuple):

@@ -1,7 +1,7 @@
 """`identify`: the ensemble's estimate, its interval, and what gives cause for doubt."""
 
 import dataclasses
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterator, Mapping, Sequence
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -38,13 +38,13 @@ class _Request(NamedTuple):
 
     Attributes:
         gains, offsets: the channels for which they were asked.
-        is_bounded: whether the user gave the bounds, so that the interval is cut at them.
+        is_bounded: the parameters whose bounds the user gave, so that their intervals are cut.
     """
 
     gains: list[str]
     offsets: list[str]
     level: float
-    is_bounded: bool
+    is_bounded: Any
 
 
 def identify(
@@ -69,8 +69,9 @@ def identify(
             model alone, with that loss.
         noise: each state's sensor noise, as a standard deviation, for the one-step model. By
             default it is estimated.
-        bounds: Π as (lower, upper). By default the box of the training parameters. Equal bounds
-            hold a parameter fixed. An interval is cut only at bounds that you give.
+        bounds: Π as (lower, upper), or a dict of such pairs for some parameters. By default the
+            box of the training parameters. Equal bounds hold a parameter fixed. An interval is cut
+            only at bounds that you give.
         search: "multistart", or "evolution" to find the one-step model's starts without gradients.
         robust: ignore isolated spikes.
         gains, offsets: names of outputs or inputs whose calibration may have drifted since the
@@ -115,7 +116,12 @@ def identify_batch(
         checked_names(model.columns, gains, GAIN),
         checked_names(model.columns, offsets, OFFSET),
         level,
-        is_bounded=bounds is not None,
+        is_bounded=np.array(
+            [
+                name in bounds if isinstance(bounds, Mapping) else bounds is not None
+                for name in model.columns.params
+            ]
+        ),
     )
     sound = [sound_channels(model, query, loss == "auto") for query in queries]
     estimates: dict[int, Estimate] = {}

@@ -1,6 +1,7 @@
 """Parameter values for logs that hold none: from a table, or from their names."""
 
 from collections.abc import Mapping, Sequence
+from itertools import product
 from pathlib import Path
 from typing import Any, NamedTuple
 
@@ -15,7 +16,7 @@ from dcl_jax.io.name_patterns import labels_in_names
 from dcl_jax.io.names import Request, Spelling, find_columns, tidy, western_forms
 from dcl_jax.runtime.checks import as_vector
 
-_FILE_COLUMNS = ("file", "filename", "file name", "path", "log", "name")
+_FILE_COLUMNS = ("file", "filename", "file name", "path", "log", "name", "folder")
 # A file's name, and what its row gives: the values, and the group or None.
 Entries = list[tuple[str, tuple[tuple[float, ...], Any]]]
 
@@ -75,17 +76,18 @@ def _entries(
 
 
 def _looked_up(log: Path, entries: Entries) -> tuple[tuple[float, ...], Any]:
-    """The entry that spells out most of the log's path. Its extension may be left off."""
+    """The entry that spells out most of the log's path. Its extension may be left off. An entry
+    for a folder holds for the logs in it that have none of their own."""
     path = log.absolute()
-    for fold in (str, str.casefold):
+    for spellings, fold in product(
+        [(path, path.with_suffix("")), *zip(path.parents)], (str.__str__, str.casefold)
+    ):
         endings = [
-            fold(tidy(form))
-            for each in (path, path.with_suffix(""))
-            for form in western_forms(each.as_posix())
+            fold(tidy(form)) for each in spellings for form in western_forms(each.as_posix())
         ]
         matches: dict[int, set[Any]] = {}
         for name, given in entries:
-            key = "/" + fold(tidy(name)).replace("\\", "/").removeprefix("./").lstrip("/")
+            key = "/" + fold(tidy(name)).replace("\\", "/").removeprefix("./").strip("/")
             if any(("/" + ending).endswith(key) for ending in endings):
                 matches.setdefault(key.count("/"), set()).add(given)
         if matches:

@@ -7,10 +7,12 @@ from collections.abc import Collection, Iterator, Sequence
 from typing import Any
 
 import jax
+import numpy as np
 import pandas as pd
 
 from dcl_jax.data.columns import Columns
-from dcl_jax.data.recordings import Trajectory
+from dcl_jax.data.provenance import LogFile, hash_of_file, short_names
+from dcl_jax.data.recordings import Trajectory, changed
 from dcl_jax.data.stream import Source
 from dcl_jax.io import cells
 from dcl_jax.io.blank_channels import split_query
@@ -19,7 +21,8 @@ from dcl_jax.io.formats import column_names, read_tables
 from dcl_jax.io.labels import known_labels
 from dcl_jax.io.layouts import without_runs
 from dcl_jax.io.names import Request, Spelling, find_columns, fits_pattern, is_pattern, tidy
-from dcl_jax.io.runs import Runs, split_runs
+from dcl_jax.io.runs import Runs, split_runs, within_span
+from dcl_jax.io.times import read_times
 
 _MOST_NAMED = 5
 
@@ -98,6 +101,22 @@ def merged_notes(notes: Sequence[tuple[str, str]]) -> list[str]:
     return merged
 
 
+def read_truth(
+    log: Any, columns: Columns, spelling: Spelling
+) -> tuple[np.ndarray, dict[str, np.ndarray]]:
+    """The times of a log's rows, and its values of those parameters that it has columns for."""
+    found = find_columns(
+        header := column_names(log, spelling),
+        columns.params,
+        dict(enumerate(each.rpartition(".")[2] for each in header)),
+    )
+    if not (names := [name for name in columns.params if len(found[name]) == 1]):
+        return np.zeros(0), {}
+    wanted = [columns.states[0], *names, *filter(None, [columns.time])]
+    table = within_span(only_table(log, Request(wanted, (), columns.time, spelling)), columns)
+    return read_times(table, columns).seconds, {name: cells.numbers(table, name) for name in names}
+
+
 class LogFiles(Source):
     """Logs for `fit` to read one at a time, so that they need not fit in memory together.
 
@@ -126,10 +145,11 @@ class LogFiles(Source):
         self._units: dict[str, tuple[str, str]] = {}
         self._levels: dict[str, set[str]] = {}
         self._reported: set[int] = set()
+        self._hashes: dict[int, str] = {}
 
     def _read_one(self, index: int, query: bool, notes: list[tuple[str, str]]) -> list[Trajectory]:
         """Each note is added as the name of its log, and its text."""
-        log, (known, group), runs = self._logs[index], self._labels[index], []
+        log, (known, group), runs = self._logs[index], self._labels[index], list[Any]()
         columns = _as_query(self._asked) if query else self._asked
         given = [*known, None if group is None else columns.group]
         tables = read_tables(log, _request(columns, given, self._spelling, query))
@@ -147,20 +167,34 @@ class LogFiles(Source):
             columns = dataclasses.replace(columns, step=found.step)
             source, texts = table.attrs["source"], [found.note, *self._other_units(table)]
             notes += [(source, text.removeprefix(f"{source}: ")) for text in texts if text]
-            runs += found.runs
+            marks = {} if isinstance(log, pd.DataFrame) else {"_log": self._log_file(index, source)}
+            runs += [changed(run, **marks) for run in found.runs]
             self._check_levels(table)
         self._asked = dataclasses.replace(self._asked, step=columns.step)
         self.columns = dataclasses.replace(self._asked, start=None, stop=None)
         return runs
 
+    def _log_file(self, index: int, source: str) -> LogFile:
+        log, settings = self._logs[index], {"start": self._asked.start, "stop": self._asked.stop}
+        if index not in self._hashes:
+            self._hashes[index] = hash_of_file(log)
+        return LogFile(
+            str(log),
+            self._hashes[index],
+            source.removeprefix(str(log)),
+            settings | self._spelling._asdict(),
+        )
+
     def by_log(
         self, indices: Sequence[int], query: bool = False
     ) -> Iterator[tuple[int, list[Trajectory]]]:
         """The notes come at the end, and only when a log is read for the first time."""
-        notes: list[tuple[str, str]] = []
+        by_index: dict[int, list[tuple[str, str]]] = {index: [] for index in indices}
         for index in indices:
-            runs = self._read_one(index, query, [] if index in self._reported else notes)
-            yield index, runs
+            yield index, self._read_one(index, query, by_index[index])
+        notes = [
+            note for index in indices if index not in self._reported for note in by_index[index]
+        ]
         self._reported.update(indices)
         for note in merged_notes(notes):
             warnings.warn(note, stacklevel=4)
@@ -196,9 +230,12 @@ class LogFiles(Source):
         return self.read(self._share())
 
     def named(self) -> Iterator[tuple[str, Trajectory]]:
+        """A model keeps these names in its notes, so they are no whole paths."""
+        paths = [log for log in self._logs if not isinstance(log, pd.DataFrame)]
+        names = dict(zip(paths, short_names(paths), strict=True))
         for index, runs in self.by_log(self._share()):
             log = self._logs[index]
-            name = f"DataFrame {index}" if isinstance(log, pd.DataFrame) else str(log)
+            name = f"DataFrame {index}" if isinstance(log, pd.DataFrame) else names[log]
             for number, run in enumerate(runs, 1):
                 yield name if len(runs) == 1 else f"Run {number} of {name}", run
 

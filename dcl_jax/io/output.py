@@ -1,5 +1,6 @@
 """Tables written for spreadsheets."""
 
+import csv
 import os
 from collections.abc import Sequence
 
@@ -33,3 +34,15 @@ def write_csv(
     path: str | os.PathLike, names: Sequence[str], values: Float[np.ndarray, "rows columns"]
 ) -> None:
     write_output(path, csv_text(names, values).encode())
+
+
+def frame_as_csv(frame: pd.DataFrame) -> str:
+    """A list in a cell is joined by blanks."""
+
+    def spelled(cell: object) -> object:
+        text = " ".join(cell) if isinstance(cell, list) else cell
+        return _as_text(text) if isinstance(text, str) else text
+
+    return str(
+        frame.map(spelled).to_csv(index=False, lineterminator="\n", quoting=csv.QUOTE_NONNUMERIC)
+    )

@@ -1,6 +1,6 @@
 """Checks that a query and a search box suit a model."""
 
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from typing import Any
 
 import jax
@@ -121,6 +121,13 @@ def require_params(model: Model) -> Sequence[str]:
 def search_box(model: Model, bounds: Any) -> Box:
     """Π: the user's (lower, upper), or the box of the training parameters."""
     names = require_params(model)
+    if isinstance(bounds, Mapping):
+        if unknown := set(bounds) - set(names):
+            raise ValueError(
+                f"bounds names {sorted(unknown)}, but the parameters are {list(names)}."
+            )
+        trained = dict(zip(names, zip(*model.bounds, strict=True), strict=True))
+        bounds = tuple(zip(*(trained | dict(bounds)).values(), strict=True))
     return jax.device_get(model.bounds) if bounds is None else as_box(bounds, names, "bounds")
 
 

@@ -10,6 +10,7 @@ from jaxtyping import Array, Bool, Float
 
 from dcl_jax.data.channels import Channels
 from dcl_jax.data.columns import Columns
+from dcl_jax.data.provenance import Provenance
 from dcl_jax.data.recordings import stack_history
 from dcl_jax.models.ensemble import Ensemble
 from dcl_jax.models.equations.result import Equations
@@ -55,6 +56,8 @@ class Model(Jittable):
     columns: Columns = eqx.field(static=True)
     delays: int = eqx.field(static=True, default=0)
     channels: Channels = Channels()
+    # The sources, the date and the settings of `fit`. Other models have none.
+    provenance: Provenance | None = eqx.field(static=True, default=None)
 
     def __call__(self, state: Any, control: Any = None, params: Any = None) -> Float[Array, " s"]:
         """The next state."""

@@ -1,6 +1,7 @@
-"""A readable report of a fit: how well it identifies, and what its one-step model is like."""
+"""A readable report of a fit: how well it identifies, and what its estimates rest on."""
 
 import re
+from collections import defaultdict
 from collections.abc import Sequence
 from dataclasses import dataclass, field
 from itertools import compress
@@ -15,15 +16,30 @@ from dcl_jax.data.redundancy import relations
 from dcl_jax.kernels import Gaussian
 from dcl_jax.models.ensemble import Ensemble
 from dcl_jax.models.one_step.form import Form
-from dcl_jax.models.one_step.model import NAME
+from dcl_jax.models.one_step.model import NAME, OneStep
+from dcl_jax.models.state_space.model import StateSpaceModel
+from dcl_jax.models.summaries.leanings import leanings
+from dcl_jax.models.summaries.model import Summaries
+from dcl_jax.models.windows.model import Window
 from dcl_jax.runtime.checks import AnyArray
-from dcl_jax.runtime.display import Shown, Table
+from dcl_jax.runtime.display import Shown, Table, counted, rounded
 from dcl_jax.validation.intervals import usual_half_width
 from dcl_jax.validation.record import NEGLIGIBLE, CrossValidation
 from dcl_jax.validation.region import Training
 from dcl_jax.validation.untested import TOGETHER, moved_together, untested_gaps
 
-_LISTED_PREDICTORS = 5
+# Each kind of model, and what it does in plain words.
+_KINDS = {
+    "state_space": "the state-space model: differential equations, learned from the runs",
+    "windows": "the windows: regressions that predict the outputs from their recent past",
+    "summaries": "the summaries: a regression from a run's statistics, such as its spectrum",
+    "one_step": "the one-step model: a kernel model of the next state",
+}
+# A kind with less weight than this is shown as having none.
+_LEAST_WEIGHT = 0.005
+# Summaries with this much weight are explained, by so many statistics that have at least this
+# share.
+_LEADING, _LISTED_LEANINGS, _LEAST_LEANING = 0.25, 3, 0.05
 # Of a parameter with more labels than this, only the number and the range are printed.
 _LISTED_LABELS = 40
 # The one-step model's error, in half-widths of the ensemble's interval, that deserves a note.
@@ -43,7 +59,8 @@ _SAME_SET_UP = (
 
 @dataclass(frozen=True, repr=False)
 class FitReport(Shown):
-    """Print it, or read its fields. All figures are in the user's units.
+    """Print it, print `verbose()` for more, or read its fields. All figures are in the user's
+    units.
 
     Attributes:
         accuracy: the usual half-width of a 95% interval, for each parameter that cross-validation
@@ -54,6 +71,9 @@ class FitReport(Shown):
             one can be identified.
         judged_runs, judged_values, judged_groups: how many cross-validation left out, or 0.
         predictors: each member's weight in the ensemble, on a recording like the known ones.
+        kinds: the same weights summed by kind, under the names that `predictors=` takes.
+        leanings: for each parameter on which the summaries have much weight, the shares of their
+            estimate that come from statistics such as "the mean of x".
         errors: root mean square one-step error of each state. With `ridge` and `widths`, it is
             empty if the one-step model was left out.
         widths: the distance along each coordinate at which the kernel falls to 1/e.
@@ -82,11 +102,13 @@ class FitReport(Shown):
     known_group_accuracy: dict[str, float] = field(default_factory=dict)
     relative_accuracy: dict[str, float] = field(default_factory=dict)
     labels: dict[str, dict[float, int]] = field(default_factory=dict)
+    kinds: dict[str, float] = field(default_factory=dict)
+    leanings: dict[str, dict[str, float]] = field(default_factory=dict)
 
     def _about(self, name: str, half_width: float) -> str:
         if name not in self.relative_accuracy:
-            return f"±{_rounded(half_width)}{_unit(name)}"
-        return f"±{_rounded(100 * half_width / self.bounds[name][1])}%"
+            return f"±{rounded(half_width)}{_unit(name)}"
+        return f"±{rounded(100 * half_width / self.bounds[name][1])}%"
 
     def _promise(self, name: str, basis: str) -> str:
         if name not in self.accuracy:
@@ -99,55 +121,90 @@ class FitReport(Shown):
             text += f" and {self._about(name, self.known_group_accuracy[name])} in a known one"
         return f"{text}, {basis}"
 
-    def _opening(self) -> list[str | Table]:
+    def accuracy_blocks(self) -> list[str | Table]:
         if not self.judged_runs:
             return []
-        runs, values = _counted(self.judged_runs, "run"), _counted(self.judged_values, "value")
+        runs, values = counted(self.judged_runs, "run"), counted(self.judged_values, "value")
         where = {
             "values": f" at {values}",
-            "groups": f" of {_counted(self.judged_groups, 'group')}",
+            "groups": f" of {counted(self.judged_groups, 'group')}",
         }
         basis = f"cross-validated on {runs}{where.get(self.hold_out, '')} left out."
         lines = [self._promise(name, basis) for name in self.accuracy | self.known_group_accuracy]
-        shares = [["weight", "member of the ensemble"]] + [
-            [f"{share:.0%}", name] for name, share in self.predictors.items() if round(share, 2)
-        ]
-        if rest := shares[1 + _LISTED_PREDICTORS :]:
-            total = sum(list(self.predictors.values())[_LISTED_PREDICTORS:])
-            shares[-len(rest) :] = [[f"{total:.0%}", f"{len(rest)} more"]]
         if not lines:
             return [f"No parameter could be identified, {basis}"]
-        return ["\n".join(lines + [_SAME_SET_UP] * (not self.judged_groups)), shares]
+        return ["\n".join(lines + [_SAME_SET_UP] * (not self.judged_groups))]
 
-    def _blocks(self) -> list[str | Table]:
-        states = [["state", "error", "typical change", "ridge"]] + [
-            [name, f"{error:.2g}", f"{self.typical_change[name]:.2g}", f"{self.ridge[name]:.0e}"]
+    def basis_blocks(self) -> list[str | Table]:
+        weights = [
+            [f"{share:.0%}", _KINDS.get(kind, kind)]
+            for kind, share in self.kinds.items()
+            if share >= _LEAST_WEIGHT
+        ]
+        blocks: list[str | Table] = [[["weight", "kind of model"], *weights]] if weights else []
+        for name, shares in self.leanings.items():
+            most = [
+                f"{phrase} ({share:.0%})"
+                for phrase, share in shares.items()
+                if share >= _LEAST_LEANING
+            ]
+            listed = ", ".join(most[:_LISTED_LEANINGS]) or "no statistic in particular"
+            is_by_mean = any(each.startswith("the mean") for each in most[:_LISTED_LEANINGS])
+            caution = " A zero that drifts would pass for a change in it." if is_by_mean else ""
+            blocks.append(f"For {name}, the summaries lean most on {listed}.{caution}")
+        return blocks
+
+    def label_blocks(self) -> list[str | Table]:
+        return [_describe_labels(name, runs) for name, runs in self.labels.items()]
+
+    def _one_step_blocks(self, is_verbose: bool) -> list[str | Table]:
+        if not self.errors:
+            return ["The one-step model was left out."] if is_verbose else []
+        states = [["state", "error", "typical change", "ridge"][: 3 + is_verbose]] + [
+            [name, *map(rounded, (error, self.typical_change[name], self.ridge[name]))][
+                : 3 + is_verbose
+            ]
             for name, error in self.errors.items()
         ]
+        blocks: list[str | Table] = [
+            f"Errors in predicting one step, {_MEASURED_ON[self.hold_out]}:",
+            states,
+        ]
+        if not is_verbose:
+            return blocks
         widths = [["coordinate", "width", "trained range"]] + [
             [
                 name,
-                f"{width:.3g}" if np.isfinite(width) else "unused",
+                rounded(width) if np.isfinite(width) else "unused",
                 "{:.4g} to {:.4g}".format(*self.bounds[name]) if name in self.bounds else "",
             ]
             for name, width in self.widths.items()
         ]
-        heading = f"{self.rows:,} transitions" + (
-            f", rank {self.rank:,}, degree {self.control_degree} in the controls.\n"
-            f"One-step errors {_MEASURED_ON[self.hold_out]}:"
-            if self.errors
-            else ". The one-step model was left out."
+        shape = (
+            f"The one-step model has rank {self.rank:,}, and degree {self.control_degree} in the "
+            "controls."
         )
-        tables = [table for table in (states, widths) if len(table) > 1]
-        labels = [_describe_labels(name, runs) for name, runs in self.labels.items()]
-        notes = [f"Note: {note}" for note in self.notes]
-        return [*self._opening(), *labels, heading, *tables, *notes]
+        return [shape, *blocks, widths] if self.widths else [shape, *blocks]
+
+    def _blocks(self, is_verbose: bool = False) -> list[str | Table]:
+        blocks = [*self.accuracy_blocks(), *self.basis_blocks()]
+        if is_verbose and self.predictors:
+            members = [[f"{share:.0%}", name] for name, share in self.predictors.items()]
+            blocks.append([["weight", "member of the ensemble"], *members])
+        blocks += [*self.label_blocks(), f"The fit read {self.rows:,} transitions."]
+        if is_verbose or not self.kinds or self.kinds.get("one_step", 0) >= _LEAST_WEIGHT:
+            blocks += self._one_step_blocks(is_verbose)
+        return [*blocks, *(f"Note: {note}" for note in self.notes)]
+
+    def verbose(self) -> str:
+        """The printed report with every member's weight, and the one-step model's settings."""
+        return self._as_text(self._blocks(is_verbose=True))
 
 
 def _describe_labels(name: str, runs: dict[float, int]) -> str:
     if len(runs) > _LISTED_LABELS:
         return f"Labels read for {name}: {len(runs)} values from {min(runs):g} to {max(runs):g}."
-    listed = ", ".join(f"{value:.8g} ({_counted(count, 'run')})" for value, count in runs.items())
+    listed = ", ".join(f"{value:.8g} ({counted(count, 'run')})" for value, count in runs.items())
     return f"Labels read for {name}: {listed}."
 
 
@@ -159,14 +216,6 @@ def _runs_by_label(
         name: {value: int(counts[column == value].sum()) for value in np.unique(column).tolist()}
         for name, column in zip(names, label_counts[:, :-1].T, strict=True)
     }
-
-
-def _counted(count: int, noun: str) -> str:
-    return f"{count} {noun}{'s' * (count != 1)}"
-
-
-def _rounded(value: float) -> str:
-    return f"{float(f'{value:.2g}'):g}"
 
 
 def _unit(name: str) -> str:
@@ -224,6 +273,7 @@ def make_report(
         fields |= _one_step_fields(form, channels, columns)
     if ensemble is not None:
         fields |= _validation_fields(tuple(columns.params), ensemble)
+        fields |= _basis_fields(training.columns, ensemble, fields["predictors"])
         notes += [*ensemble.notes, *_simulator_notes(ensemble)]
     aliases = numbered_names(columns)
     fields |= {k: ByName.of(v, aliases) for k, v in fields.items() if isinstance(v, dict)}
@@ -251,6 +301,27 @@ def _validation_fields(names: tuple[str, ...], ensemble: Ensemble) -> dict[str, 
         "judged_values": known.values,
         "predictors": {ensemble.names[at]: float(shares[at]) for at in np.argsort(-shares)},
     }
+
+
+def _basis_fields(
+    columns: Columns, ensemble: Ensemble, weights: dict[str, float]
+) -> dict[str, Any]:
+    """`columns` are those that the ensemble reads, and `weights` are its members'."""
+    types = {
+        StateSpaceModel: "state_space",
+        Summaries: "summaries",
+        OneStep: "one_step",
+        Window: "windows",
+    }
+    kinds, found, known = defaultdict[str, float](float), {}, ensemble.validation
+    for name, member, shares in zip(ensemble.names, ensemble.members, known.weights, strict=True):
+        kinds[types.get(type(member), name)] += weights[name]
+        if isinstance(member, Summaries):
+            for at in np.flatnonzero((shares >= _LEADING) & known.passed).tolist():
+                found[columns.params[at]] = leanings(
+                    member, [*columns.states, *columns.controls], at
+                )
+    return {"kinds": dict(sorted(kinds.items(), key=lambda pair: -pair[1])), "leanings": found}
 
 
 def _simulator_notes(ensemble: Ensemble) -> list[str]:

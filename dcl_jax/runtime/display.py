@@ -1,6 +1,7 @@
 """A result as paragraphs and tables, shown as text or in a notebook."""
 
 import html
+import math
 import re
 
 # The first row is the header.
@@ -37,10 +38,29 @@ class Shown:
         raise NotImplementedError
 
     def __repr__(self) -> str:
-        blocks = (each if isinstance(each, str) else format_table(each) for each in self._blocks())
-        return self._between.join(blocks)
+        return self._as_text(self._blocks())
+
+    def _as_text(self, blocks: list[str | Table]) -> str:
+        return self._between.join(
+            each if isinstance(each, str) else format_table(each) for each in blocks
+        )
 
     def _repr_html_(self) -> str:
         # Otherwise a notebook would take the text between two dollar signs for a formula.
         body = "".join(map(_as_html, self._blocks()))
         return f'<div class="tex2jax_ignore mathjax_ignore">{body}</div>'
+
+
+def rounded(value: float) -> str:
+    """Errors and half-widths are all given to two significant digits."""
+    return f"{float(f'{value:.2g}'):g}"
+
+
+def with_interval(value: float, low: float, high: float) -> tuple[str, str]:
+    """An estimate and its interval, to two digits of the interval's width."""
+    decimals = min(max(1 - math.floor(math.log10(high - low)), 0), 15) if high > low else 4
+    return f"{value:.{decimals}f}", f"{low:.{decimals}f} to {high:.{decimals}f}"
+
+
+def counted(count: int, noun: str) -> str:
+    return f"{count} {noun}{'s' * (count != 1)}"

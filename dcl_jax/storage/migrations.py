@@ -152,7 +152,7 @@ def _from_version_3(file: Plain) -> Plain:
     training = _take(file, "rows levels hold_out") | {"label_counts": None}
     training["region"] = region | {"change": file["typical_change"]}
     default = _one_step(file) if file.get("panel") is None else _ensemble(file, file["panel"])
-    parts = {"channels": channels, "training": training, "default": default}
+    parts = {"channels": channels, "training": training, "default": default, "provenance": None}
     return {
         "user_functions": file["user_functions"],
         "model": _take(file, "columns delays") | parts,

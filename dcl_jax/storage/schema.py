@@ -13,6 +13,7 @@ import numpy as np
 
 from dcl_jax.data.channels import Channels, Subset
 from dcl_jax.data.columns import Columns
+from dcl_jax.data.provenance import Provenance, SourceFile
 from dcl_jax.data.recordings import Rows
 from dcl_jax.data.runs import as_runs
 from dcl_jax.data.wraps import Wraps
@@ -446,6 +447,16 @@ def _restore_columns(plain: dict[str, Any]) -> Columns:
     return columns
 
 
+def _restore_provenance(plain: dict[str, Any]) -> Provenance:
+    sources = [
+        SourceFile(str(name), str(own), tuple(map(str, runs)))
+        for name, own, runs in plain["sources"]
+    ]
+    return Provenance(
+        str(plain["date"]), str(plain["version"]), dict(plain["settings"]), tuple(sources)
+    )
+
+
 def _subset(role: str) -> Record:
     """Of the outputs or the inputs. All of its fields are None where it keeps them all."""
 
@@ -489,6 +500,7 @@ MODEL = Record(
     Model,
     {
         "columns": Value(_restore_columns, dataclasses.asdict),
+        "provenance": Optional(Value(_restore_provenance, dataclasses.asdict)),
         "delays": count(0),
         "channels": CHANNELS,
         "training": TRAINING,

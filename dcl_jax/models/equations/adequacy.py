@@ -42,11 +42,11 @@ def _left_unexplained(ensemble: Ensemble, at: int) -> float:
     return max(map(_predictable_share, joined.T, steps)) if np.isfinite(joined).all() else 1.0
 
 
-def doubts(ensemble: Ensemble, at: int, columns: Columns) -> Iterator[str]:
-    """Of member `at`. `columns` are those that it reads."""
+def doubts(ensemble: Ensemble, at: int, columns: Columns, subject: str) -> Iterator[str]:
+    """Of member `at`, which reads these `columns`. `subject` is what the warnings call it."""
     if (share := _left_unexplained(ensemble, at)) > _PREDICTABLE:
         yield (
-            f"These equations do not explain the known runs: {share:.0%} of the variance of their "
+            f"These {subject} do not explain the known runs: {share:.0%} of the variance of their "
             "prediction errors could have been predicted. A state, an input or a term is missing."
         )
     known = jax.device_get(ensemble.validation)
@@ -56,11 +56,11 @@ def doubts(ensemble: Ensemble, at: int, columns: Columns) -> Iterator[str]:
     ):
         if not passed:
             yield (
-                f"The fit could not identify {name} on runs left out, so these equations do not "
+                f"The fit could not identify {name} on runs left out, so these {subject} do not "
                 "explain its effect."
             )
         elif own > _BEHIND * best:
             yield (
-                f"These equations do not explain the effect of {name} well: on runs left out, "
+                f"These {subject} do not explain the effect of {name} well: on runs left out, "
                 f"their error in it is {own / best:.0f} times that of the best model."
             )

@@ -181,5 +181,5 @@ def write_equations(
     notes = list(_notes(variables, columns, [*outputs, *inputs, *thetas], step))
     if threshold:
         notes.append(f"Folding small terms away moved a rate by {written.error:.2%} at most.")
-    warnings = list(doubts(ensemble, at, columns))
+    warnings = list(doubts(ensemble, at, columns, "equations"))
     return Equations(written.rates, variables.readings(), warped, notes, warnings, inputs, thetas)

@@ -50,6 +50,21 @@ class Process(NamedTuple):
         kernels = _kernels(self.gains, centres, known, asked)
         return self.offset + self.amplitudes @ (kernels @ self.weights)
 
+    def slopes(self, known: Statistics) -> Statistics:
+        """The estimate's derivative by each statistic, at each known run."""
+        centres, found = Statistics(*(family.mean(0) for family in known)), []
+        gaussians = _kernels(self.gains, centres, known, known)[1::2] * self.weights[None]
+        pairs = self.amplitudes.reshape(-1, 2)
+        for gain, centre, family, (linear, curved), terms in zip(
+            self.gains, centres, known, pairs, gaussians, strict=True
+        ):
+            scaled = ((family - centre) * gain).reshape(len(family), -1)
+            pulls = (terms @ scaled - terms.sum(1)[:, None] * scaled) / _SQUARED_WIDTH
+            found.append(
+                (linear * self.weights @ scaled + curved * pulls).reshape(family.shape) * gain
+            )
+        return Statistics(*found)
+
 
 def _kernels(gains: Statistics, centres: Statistics, known: Statistics, asked: Statistics) -> Any:
     xp, found = namespace(gains, known, asked), []

@@ -1,0 +1,85 @@
+"""What a model was fitted on: the names and hashes of its sources, the date and the settings."""
+
+import hashlib
+import os
+from collections.abc import Sequence
+from dataclasses import dataclass, field
+from itertools import takewhile
+from pathlib import Path
+from typing import Any, NamedTuple
+
+import numpy as np
+
+# A memory map is hashed this many rows at a time.
+_HASHED_ROWS = 100_000
+
+
+class SourceFile(NamedTuple):
+    """One log, or one run that was given as arrays.
+
+    Attributes:
+        sha256: of the file's bytes, or else of the outputs.
+        runs: a short hash of each run's outputs, by which `score` knows that run again.
+    """
+
+    name: str
+    sha256: str
+    runs: tuple[str, ...]
+
+
+@dataclass(frozen=True)
+class Provenance:
+    """What a model was fitted on. It holds no absolute path.
+
+    Attributes:
+        date: of the fit, in UTC.
+        version: of dcl-jax.
+        settings: the arguments of `fit`, and those with which the logs were read.
+        sources: the `name` and the `sha256` of each log, or of each run's outputs.
+    """
+
+    # No field takes part in comparisons, so that models of one shape share their compiled code.
+    date: str = field(compare=False)
+    version: str = field(compare=False)
+    settings: dict[str, Any] = field(compare=False)
+    sources: tuple[SourceFile, ...] = field(compare=False)
+
+
+@dataclass(frozen=True)
+class LogFile:
+    """The log that a run was read from. All compare equal, so that runs share compiled code.
+
+    Attributes:
+        part: the sheet or the group within the file, as it goes on from the file's name.
+        settings: the options of the reading that `Columns` does not keep.
+    """
+
+    path: str = field(compare=False)
+    sha256: str = field(compare=False)
+    part: str = field(compare=False)
+    settings: dict[str, Any] = field(compare=False)
+
+
+def hash_of_array(values: Any) -> str:
+    digest = hashlib.sha256()
+    for first in range(0, len(values), _HASHED_ROWS):
+        digest.update(np.ascontiguousarray(values[first : first + _HASHED_ROWS], "<f8").data)
+    return digest.hexdigest()
+
+
+def hash_of_file(path: Path) -> str:
+    """For a folder, such as a ROS bag, it is that of its files one after another."""
+    digest = hashlib.sha256()
+    for each in sorted(path.iterdir()) if path.is_dir() else [path]:
+        if each.is_file():  # A pipe cannot be read a second time.
+            with each.open("rb") as file:
+                hashlib.file_digest(file, lambda: digest)
+    return digest.hexdigest()
+
+
+def short_names(paths: Sequence[Any]) -> list[str]:
+    """The paths below the folder that they share, which tell nothing of the user's machine."""
+    parts = [Path(os.path.abspath(each)).parts for each in paths]
+    folders = zip(*(own[:-1] for own in parts), strict=False)
+    shared = len(list(takewhile(lambda names: len(set(names)) == 1, folders)))
+    return ["/".join(own[max(shared, 1) :]) for own in parts]

@@ -1,0 +1,55 @@
+"""The record of a fit's sources, which a model keeps."""
+
+import json
+from datetime import UTC, datetime
+from typing import Any
+
+import numpy as np
+
+import dcl_jax
+from dcl_jax.data.provenance import Provenance, SourceFile, hash_of_array, short_names
+from dcl_jax.data.recordings import Recording
+from dcl_jax.data.stream import Source
+from dcl_jax.runtime import processes
+
+# Of a run's hash. More would only make the file larger.
+_RUN_DIGITS = 16
+
+
+def run_hash(recording: Recording) -> str:
+    return hash_of_array(recording.states)[:_RUN_DIGITS]
+
+
+def _as_plain(value: Any) -> Any:
+    """A user's function or data is recorded only as having been given."""
+    if isinstance(value, dict):
+        return {str(key): _as_plain(each) for key, each in value.items()}
+    if isinstance(value, list | tuple) and all(map(np.isscalar, value)):
+        return list(map(_as_plain, value))
+    value = value.item() if isinstance(value, np.generic) else value
+    if isinstance(value, float) and not np.isfinite(value):
+        return str(value)
+    return value if isinstance(value, str | int | float) else "given"
+
+
+def provenance_of(source: Source, settings: dict[str, Any]) -> Provenance:
+    """Of the runs of all processes. Settings that are None are left out."""
+    runs: dict[str, list[str]] = {}
+    for name, recording in source.named():
+        log = getattr(recording, "_log", None)
+        key = (
+            [log.path, log.sha256, True] if log else [name, hash_of_array(recording.states), False]
+        )
+        runs.setdefault(json.dumps(key), []).append(run_hash(recording))
+        settings = settings | (log.settings if log else {})
+    for text in processes.gather(np.frombuffer(json.dumps(runs).encode(), np.uint8)):
+        runs |= json.loads(text.tobytes())
+    keys = list(map(json.loads, runs))
+    paths = [name for name, _, is_file in keys if is_file]
+    names = dict(zip(paths, short_names(paths), strict=True))
+    sources = [
+        SourceFile(names.get(name, name), sha256, tuple(own))
+        for (name, sha256, _), own in zip(keys, runs.values(), strict=True)
+    ]
+    given = {name: _as_plain(value) for name, value in settings.items() if value is not None}
+    return Provenance(str(datetime.now(UTC).date()), dcl_jax.__version__, given, tuple(sources))

@@ -1,0 +1,63 @@
+"""The test report: one HTML page that needs no other file and no network."""
+
+import base64
+import dataclasses
+import io
+import os
+from typing import Any
+
+from dcl_jax.models.checks import require_model
+from dcl_jax.models.model import Model
+from dcl_jax.scoring.score import Score, save_text
+
+
+def _as_image(figure: Any) -> str:
+    """As an image of its own, a figure can neither run a script nor change the page."""
+    picture = io.BytesIO()
+    figure.savefig(
+        picture, format="svg", metadata=dict.fromkeys(["Date", "Creator", "Format", "Type"])
+    )
+    return f"data:image/svg+xml;base64,{base64.b64encode(picture.getvalue()).decode()}"
+
+
+def _warnings_by_code(score: Score) -> list[tuple[str, int, str, str]]:
+    """Each code, its number of runs, and the first of those runs with its warning."""
+    found: dict[str, list[tuple[str, str]]] = {}
+    sources = score.table.source[:: len(score.summary)]
+    for source, estimate in zip(sources, score.estimates, strict=True):
+        for code, text in dict(zip(estimate.codes, estimate.warnings, strict=True)).items():
+            found.setdefault(code, []).append((source, text))
+    return [(code, len(runs), *runs[0]) for code, runs in found.items()]
+
+
+def save_report(
+    model: Model, path: str | os.PathLike, score: Score | None = None, *, overwrite: bool = False
+) -> None:
+    """Write the model's test report as one HTML page, with the scored runs if there are any.
+
+    A file that dcl-jax did not write is replaced only with `overwrite`.
+    """
+    import jinja2
+
+    from dcl_jax.plots import plot_trial
+
+    require_model(model)
+    loader = jinja2.PackageLoader("dcl_jax", "scoring")
+    pages = jinja2.Environment(loader=loader, autoescape=True, trim_blocks=True, lstrip_blocks=True)
+    columns = dataclasses.asdict(model.columns)
+    page = pages.get_template("report.html").render(
+        columns=model.columns,
+        reading={
+            name: value
+            for name, value in columns.items()
+            if value
+            and name in ("time", "run", "group", "step", "average", "input_within_row", "time_unit")
+        },
+        report=model.report,
+        provenance=model.provenance,
+        trial=model.ensemble and _as_image(plot_trial(model)),
+        score=score,
+        score_figure=score and _as_image(score.plot()),
+        warnings=score and _warnings_by_code(score),
+    )
+    save_text(path, page, overwrite)

@@ -1,0 +1,218 @@
+"""`score`: identify runs whose parameters are known, and compare the estimates with the truth."""
+
+import json
+import os
+from collections import Counter
+from collections.abc import Iterator, Sequence
+from dataclasses import dataclass
+from typing import Any, NamedTuple
+
+import jax
+import numpy as np
+import pandas as pd
+
+from dcl_jax.data.provenance import short_names
+from dcl_jax.data.recordings import (
+    Recording,
+    as_recordings,
+    checked_recordings,
+    concatenate_rows,
+    in_order_of,
+    to_rows,
+)
+from dcl_jax.data.stream import Source
+from dcl_jax.data.sweeps import steady_pieces
+from dcl_jax.estimation.estimate import Estimate
+from dcl_jax.estimation.identify import identify_batch
+from dcl_jax.estimation.provenance import run_hash
+from dcl_jax.io.atomic import require_replaceable
+from dcl_jax.io.output import frame_as_csv
+from dcl_jax.io.written import is_own_output, write_output
+from dcl_jax.models.checks import require_model, require_params
+from dcl_jax.models.model import Model
+from dcl_jax.runtime.display import Shown, Table, counted, rounded, with_interval
+from dcl_jax.runtime.numbers import USUAL_LEVEL
+from dcl_jax.validation.overlap import overlaps
+
+
+def estimates_table(sources: Sequence[str], estimates: Sequence[Estimate]) -> pd.DataFrame:
+    """A row for each query and parameter."""
+    rows = [
+        (source, name, each.params[at], each.lower[at], each.upper[at], list(each.codes))
+        for source, each in zip(sources, estimates, strict=True)
+        for at, name in enumerate(each.names)
+    ]
+    return pd.DataFrame(
+        rows, columns=["source", "parameter", "estimate", "lower", "upper", "codes"]
+    )
+
+
+@dataclass(frozen=True, repr=False)
+class Score(Shown):
+    """How well a model identified runs whose parameters are known. Printing gives its tables.
+
+    Attributes:
+        table: a DataFrame with a row for each run and parameter. Its columns are `source`,
+            `parameter`, `truth`, `estimate`, `error` (the estimate less the truth), `lower`,
+            `upper`, `covered` (whether the interval holds the truth), `codes` (of the warnings),
+            and `known` (whether the model was fitted on that run).
+        estimates: what `identify` gave for each run.
+        notes: on runs that the model was fitted on, and on any that were too short.
+    """
+
+    table: pd.DataFrame
+    estimates: list[Estimate]
+    notes: list[str]
+    level: float = USUAL_LEVEL
+
+    @property
+    def summary(self) -> pd.DataFrame:
+        """A row for each parameter: the `median_error` and the `worst_error` by size, the `bias`,
+        which is the mean error, and the shares of the runs for `coverage` and `warned`."""
+        table = self.table.assign(size=self.table.error.abs(), warned=self.table.codes.map(bool))
+        return table.groupby("parameter", sort=False).agg(
+            runs=("error", "size"),
+            median_error=("size", "median"),
+            worst_error=("size", "max"),
+            bias=("error", "mean"),
+            coverage=("covered", "mean"),
+            warned=("warned", "mean"),
+        )
+
+    def as_dict(self) -> dict[str, Any]:
+        """Plain values for JSON."""
+        return {
+            "summary": self.summary.to_dict("index"),
+            "table": self.table.to_dict("records"),
+            "notes": self.notes,
+            "level": self.level,
+        }
+
+    def to_csv(self, path: str | os.PathLike, *, overwrite: bool = False) -> None:
+        """Write the table. A file that dcl-jax did not write is replaced only with `overwrite`."""
+        save_text(path, frame_as_csv(self.table), overwrite)
+
+    def to_json(self, path: str | os.PathLike, *, overwrite: bool = False) -> None:
+        """Write the summary, the table and the notes, with `overwrite` as in `to_csv`."""
+        save_text(path, json.dumps(self.as_dict(), indent=1, allow_nan=False), overwrite)
+
+    def plot(self, *, ax: Any = None) -> Any:
+        """The estimates and their errors against the truth, as a Matplotlib figure."""
+        from dcl_jax.plots import plot_score
+
+        return plot_score(self, ax=ax)
+
+    def summary_rows(self) -> Table:
+        held = f"held by the {100 * self.level:g}% interval"
+        return [["parameter", "median error", "worst error", "bias", held, "warned"]] + [
+            [
+                str(row.Index),
+                *map(rounded, (row.median_error, row.worst_error, row.bias)),
+                *(
+                    f"{round(share * row.runs)} of {row.runs}"
+                    for share in (row.coverage, row.warned)
+                ),
+            ]
+            for row in self.summary.itertuples()
+        ]
+
+    def run_rows(self) -> Table:
+        rows = [["run", "parameter", "truth", "estimate", "error", "interval", "held", "warnings"]]
+        for row in self.table.itertuples():
+            estimate, interval = with_interval(row.estimate, row.lower, row.upper)
+            figures = f"{row.truth:.6g}", estimate, rounded(row.error), interval
+            source, held = row.source + " (known)" * row.known, "yes" if row.covered else "no"
+            rows.append([source, row.parameter, *figures, held, ", ".join(row.codes)])
+        return rows
+
+    def _blocks(self) -> list[str | Table]:
+        return [self.run_rows(), self.summary_rows(), *(f"Note: {note}" for note in self.notes)]
+
+
+def save_text(path: str | os.PathLike, text: str, overwrite: bool) -> None:
+    if not overwrite:
+        require_replaceable(path, is_own_output, "a file as dcl-jax wrote it", "overwrite=True")
+    write_output(path, text.encode())
+
+
+class _Run(NamedTuple):
+    """`pieces` are the parts of one recording between its gaps, which are one query."""
+
+    source: str
+    truth: np.ndarray
+    pieces: list[Recording]
+    is_known: bool
+
+
+def _labelled_runs(model: Model, data: Any) -> Iterator[_Run]:
+    """A run whose parameters change is cut into steady pieces, as in the fit."""
+    recordings = list(data.recordings()) if isinstance(data, Source) else checked_recordings(data)
+    logs = [getattr(each, "_log", None) for each in recordings]
+    paths = [log.path for log in logs if log]
+    names, spans = dict(zip(paths, short_names(paths), strict=True)), np.asarray(model.bounds.span)
+    hashes = {own for each in getattr(model.provenance, "sources", ()) for own in each.runs}
+    runs: dict[tuple, _Run] = {}
+    for at, (given, log) in enumerate(zip(recordings, logs, strict=True)):
+        recording = in_order_of(model.columns, given)
+        source = names[log.path] + log.part if log else f"runs[{at}]"
+        if recording.params is None or recording.params.shape[-1] != len(spans):
+            raise ValueError(
+                f"{source} does not hold the true {', '.join(model.columns.params)}. Give each run "
+                "its params, and read logs without query=True."
+            )
+        is_known = any(run_hash(each) in hashes for each in as_recordings(recording))
+        origin = getattr(recording, "_origin", None)
+        for piece in steady_pieces(recording, np.where(spans > 0, spans, 1.0)):
+            labels = np.atleast_2d(np.asarray(piece.params))
+            if np.ptp(labels, axis=0).any():
+                raise ValueError(f"{source} has rows at several values. Pass one run for each.")
+            key = origin.key if origin else at, *labels[0].tolist()
+            runs.setdefault(key, _Run(source, labels[0], [], is_known)).pieces.append(piece)
+    counts, seen = Counter(run.source for run in runs.values()), Counter[str]()
+    for run in runs.values():
+        seen[run.source] += 1
+        number = f", run {seen[run.source]}" if counts[run.source] > 1 else ""
+        yield run._replace(source=run.source + number)
+
+
+def _shares_samples(model: Model, runs: list[_Run]) -> np.ndarray:
+    """Whether each run holds samples of the known runs that the model keeps, however it was cut."""
+    if (known := jax.device_get(model._known)) is None:
+        return np.zeros(len(runs), bool)
+    asked = [to_rows([model.channels.take(each) for each in run.pieces]) for run in runs]
+    owners = np.repeat(np.arange(1 + len(runs)), [known.runs.rows.size, *(e.size for e in asked)])
+    return overlaps(concatenate_rows([known.runs.rows, *asked]), owners)[[0]].toarray()[0, 1:] > 0
+
+
+def score(model: Model, runs: Any, *, level: float = USUAL_LEVEL, **options: Any) -> Score:
+    """Identify each run as `identify` does, and compare the estimate with its true parameters.
+
+    Args:
+        runs: a list of Trajectory objects with their params, or `LogFiles`. The pieces of one
+            recording between its gaps count as one run. A run whose parameters change is cut into
+            steady pieces.
+        level, options: as for `identify`.
+    """
+    require_model(model)
+    names, labelled, notes = require_params(model), list(_labelled_runs(model, runs)), []
+    least = model.default.least_rows + model.delays
+    scored = [run for run in labelled if max(len(each.controls) for each in run.pieces) >= least]
+    if len(scored) < len(labelled):
+        notes.append(
+            f"{counted(len(labelled) - len(scored), 'run')} had fewer than the {least} steps that "
+            "the model needs, and could not be scored."
+        )
+    if not scored:
+        raise ValueError(f"{notes[0]} Record for longer.")
+    estimates = identify_batch(model, [run.pieces for run in scored], level=level, **options)
+    is_known = _shares_samples(model, scored) | [run.is_known for run in scored]
+    if is_known.any():
+        notes.append(
+            f"{is_known.sum()} of {counted(len(scored), 'run')} were among the known runs of the "
+            "fit, so their errors are too small. Score runs that the model has not seen."
+        )
+    table = estimates_table([run.source for run in scored], estimates)
+    table.insert(2, "truth", np.concatenate([run.truth for run in scored]))
+    table.insert(4, "error", table.estimate - table.truth)
+    table.insert(7, "covered", table.truth.between(table.lower, table.upper))
+    return Score(table.assign(known=np.repeat(is_known, len(names))), estimates, notes, level)
