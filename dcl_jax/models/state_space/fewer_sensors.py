@@ -1,4 +1,8 @@
-"""The state-space model with some of its sensors. The others' states become hidden ones."""
+"""The state-space model with only some of its sensors.
+
+The equations are not trained again. The states of the dropped sensors become hidden ones, which the
+Kalman filter infers from the sensors that remain.
+"""
 
 import dataclasses
 from collections.abc import Sequence
@@ -16,31 +20,36 @@ from dcl_jax.models.state_space.model import NAME, StateSpaceModel
 from dcl_jax.runtime.placement import on_host
 from dcl_jax.validation.record import Bias
 
-# Runs on which the usual innovations are measured.
+# The usual size of the innovations is measured on at most this many known runs.
 _PROBED_RUNS = 12
 
 
 def _sensed_by(system: StateSpace, kept: Sequence[int]) -> StateSpace:
-    """The first states must be the outputs' own, so they are put in a new order."""
-    own, field, size = np.array(kept), system.field, system.size
+    """Return the system with only the sensors `kept`.
+
+    The first states must be the outputs' own, so the states are put in a new order.
+    """
+    sensors, field, size = np.array(kept), system.field, system.size
     order = np.array([*kept, *(at for at in range(size) if at not in kept)])
     places, square = np.argsort(order), np.ix_(order, order)
     coordinates = np.r_[0, 1 + places, 1 + size + np.arange(2 * len(field.angles))]
     terms = field.terms._replace(
         rows=places[field.terms.rows], factors=coordinates[field.terms.factors]
     )
-    whole = [at for at in system.wraps.quaternions if {*range(at, at + 4)} <= {*kept}]
+    quaternions = [at for at in system.wraps.quaternions if {*range(at, at + 4)} <= {*kept}]
     return dataclasses.replace(
         system,
-        sense=system.sense[np.ix_(own, order)],
-        noise=system.noise[own],
+        sense=system.sense[np.ix_(sensors, order)],
+        noise=system.noise[sensors],
         field=Field(
             terms, field.links[square], field.rates, tuple(places[list(field.angles)].tolist())
         ),
         disturbance=system.disturbance[square],
         prior=Belief(system.prior.mean[order], system.prior.covariance[square]),
-        origin=system.origin[own],
-        wraps=Wraps(tuple(system.wraps.turns[at] for at in kept), tuple(map(kept.index, whole))),
+        origin=system.origin[sensors],
+        wraps=Wraps(
+            tuple(system.wraps.turns[at] for at in kept), tuple(map(kept.index, quaternions))
+        ),
     )
 
 
@@ -48,7 +57,11 @@ def _sensed_by(system: StateSpace, kept: Sequence[int]) -> StateSpace:
 def on_channels(
     member: StateSpaceModel, bias: Bias, task: Task, channels: Channels
 ) -> list[Candidate]:
-    """It has seen the runs that it is tried on, so the `bias` of its cross-validation is added."""
+    """Return the member as a scored candidate that reads only these channels.
+
+    The member has seen the runs that it is scored on, so the `bias` of its cross-validation is
+    added to its errors. The list is empty if an input is dropped, or if the filter diverges.
+    """
     if channels.inputs.kept is not None:
         return []
     kept = channels.outputs.kept or tuple(range(len(member.worst_squares)))
@@ -56,8 +69,8 @@ def on_channels(
     model = StateSpaceModel(system, member.deviances, np.ones(len(kept)))
     known = task.known
     probed = known.long_enough[:: -(-len(known.long_enough) // _PROBED_RUNS)]
-    found = [model.usual_on(known.piece(at), known.values[at]) for at in probed]
-    deviances, squares = map(np.array, zip(*found, strict=True))
+    measures = [model.usual_on(known.piece(at), known.values[at]) for at in probed]
+    deviances, squares = map(np.array, zip(*measures, strict=True))
     if not np.isfinite(deviances.sum() + squares.sum()):
         return []
     usual = np.array([np.median(deviances), deviances.max()])

@@ -1,9 +1,12 @@
-"""The vector field of the state-space model, with time counted in rows.
+"""The sparse vector field of the state-space model, and its Runge-Kutta step.
 
     dx/dt = links · x + Σ_k w_k · e_{row k} · a_k · b_k · shape_k(c_k)
 
-Each library term is a product of three kernels of one coordinate each. A coordinate is 1, a state,
-the sine or cosine of an angle, or an input of some rows ago.
+Time is counted in rows. `links` is a fixed matrix that makes one state the derivative of another,
+or adds it to that derivative. As in SINDy, the sum is over a few terms from a library. Term k has
+the weight w_k and drives one state, whose unit vector is e_{row k}. It is a product of three
+factors of one coordinate each: a_k, b_k and c_k. A coordinate is 1, a state, the sine or cosine of
+an angle, or an input of some rows ago.
 """
 
 from typing import Any, NamedTuple
@@ -17,10 +20,12 @@ from jaxtyping import Array, Float, Int
 from dcl_jax.linalg import times
 from dcl_jax.runtime.checks import AnyArray
 
+# These are the shapes that a term's last factor may have: see `_shape`.
 LINE, STEP, HINGE, BUMP, CLIP, DEAD_ZONE = SHAPES = range(6)
-# The longest dead time, in rows.
+# This is the longest dead time, in rows.
 MEMORY = 255
-# How far each stage of Runge-Kutta's rule looks ahead, and its share of the step.
+# Each stage of Runge-Kutta's rule looks _AHEAD by a share of the step, and has one of the _SHARES
+# in the result.
 _AHEAD, _SHARES = (0.0, 0.5, 0.5, 1.0), (1 / 6, 1 / 3, 1 / 3, 1 / 6)
 
 
@@ -28,8 +33,9 @@ class Library(NamedTuple):
     """The library terms in use, as arrays. The last factor is shape(gain · (coordinate - centre)).
 
     Attributes:
-        factors: indices into (1, states, sines, cosines). An input's is 0.
-        channels: 1 + the input that a factor reads, `lags` rows ago; 0 if it reads none.
+        rows: the state that each term drives.
+        factors: indices into (1, states, sines, cosines). A factor that reads an input has 0.
+        channels: 1 + the input that a factor reads, `lags` rows ago, or 0 if it reads none.
     """
 
     rows: Int[AnyArray, " terms"]
@@ -42,7 +48,13 @@ class Library(NamedTuple):
 
 
 class Step(NamedTuple):
-    """One step, and where each of its four stages lay."""
+    """One Runge-Kutta step, with its derivatives.
+
+    Attributes:
+        following: the state after the step.
+        transition, by_params: its Jacobians by the state before the step, and by θ.
+        states, jacobians: the state and the field's Jacobian at each of the four stages.
+    """
 
     following: Float[Array, "*rows d"]
     transition: Float[Array, "*rows d d"]
@@ -52,7 +64,10 @@ class Step(NamedTuple):
 
     @property
     def carried(self) -> Float[Array, "*rows d d"]:
-        """What becomes of a push that is held over the step."""
+        """The change in the next state per unit of a push on dx/dt that is held over the step.
+
+        It is (transition + I) / 2, by the trapezoidal rule.
+        """
         size = self.transition.shape[-1]
         return (
             self.transition
@@ -60,22 +75,26 @@ class Step(NamedTuple):
         ) / 2
 
     def by_stages(self) -> Float[Array, "4 d d"]:
-        """The derivative of one row's result by each stage's velocity."""
+        """Return the derivative of one row's next state by the dx/dt of each stage."""
         identity = jnp.eye(len(self.following))
-        found = [_SHARES[3] * identity]
+        derivatives = [_SHARES[3] * identity]
         for at in 2, 1, 0:
-            through = _AHEAD[at + 1] * times(found[0], self.jacobians[at + 1])
-            found.insert(0, _SHARES[at] * identity + through)
-        return jnp.stack(found)
+            through = _AHEAD[at + 1] * times(derivatives[0], self.jacobians[at + 1])
+            derivatives.insert(0, _SHARES[at] * identity + through)
+        return jnp.stack(derivatives)
 
 
 class Field(eqx.Module):
-    """What follows from the terms is kept, since a loop over rows would work it out in each row.
+    """The vector field, without its weights.
+
+    `feeds` and `reads` follow from the terms. They are stored, since a loop over the rows would
+    otherwise work them out in each row.
 
     Attributes:
-        rates: the radians in a unit of each state in `angles`.
-        feeds: which state each term drives.
-        reads: for each factor, which of the states, sines and cosines it is.
+        angles: the states whose sine and cosine are coordinates.
+        rates: the radians in a unit of each of those states.
+        feeds: a one-hot matrix of the state that each term drives.
+        reads: for each factor, a one-hot matrix of the state, sine or cosine that it reads.
     """
 
     terms: Library
@@ -92,7 +111,11 @@ class Field(eqx.Module):
         )
 
     def drive(self, inputs: Float[AnyArray, "all m"], rows: Any, firsts: Any = 0) -> Array:
-        """What each factor takes from the inputs at some rows, as (row, factor, term)."""
+        """Return the input that each factor reads at some rows, as (row, factor, term).
+
+        A factor that reads no input gets 1. Inputs before the rows `firsts` are taken to equal
+        those there.
+        """
         table = jnp.hstack([jnp.ones((len(inputs), 1)), inputs])
         lagged = jnp.maximum(
             rows[:, None, None] - self.terms.lags[None], jnp.reshape(firsts, (-1, 1, 1))
@@ -106,7 +129,7 @@ class Field(eqx.Module):
     def values(
         self, state: Float[AnyArray, " d"], drive: Float[AnyArray, "3 terms"]
     ) -> tuple[Float[Array, " terms"], ...]:
-        """Each term, and its derivative by each of its three factors' coordinates."""
+        """Return each term's value, then its derivative by each of its three coordinates."""
         terms = self.terms
         a, b, c = self._coordinates(state).at[terms.factors].get(mode="promise_in_bounds") * drive
         shaped, rise = _shape(terms.shapes, terms.gains * (c - terms.centres))
@@ -119,9 +142,10 @@ class Field(eqx.Module):
         weights: Float[AnyArray, " terms"],
         weight_jacobian: Float[AnyArray, "terms p"],
     ) -> Step:
-        """Runge-Kutta's fourth-order rule, carrying the derivatives by the state and by θ along.
+        """Advance one row by Runge-Kutta's fourth-order rule, with derivatives by the state and θ.
 
-        Autodiff would be several times slower, to compile and to run.
+        `weight_jacobian` is the weights' derivative by θ. The derivatives are carried along by
+        hand, since autodiff would be several times slower, to compile and to run.
         """
         size, p, angles = len(state), weight_jacobian.shape[1], np.array(self.angles, int)
 
@@ -133,8 +157,8 @@ class Field(eqx.Module):
             values, *by_factor = self.values(here, drive)
             # With the terms along the last axis, these are long vector operations.
             by_coordinate = sum(
-                (weights * each)[None] * reads.T
-                for each, reads in zip(by_factor, self.reads, strict=True)
+                (weights * derivative)[None] * reads.T
+                for derivative, reads in zip(by_factor, self.reads, strict=True)
             )
             by_term = (weights * values)[None], by_coordinate, values[None] * weight_jacobian.T
             sums = times(jnp.vstack(by_term), self.feeds).T
@@ -156,15 +180,17 @@ class Field(eqx.Module):
 
 
 def _shape(shapes: AnyArray, t: Array) -> tuple[Array, Array]:
-    """t, tanh t, t·tanh t, exp(-t²), t clipped to ±1, or the rest of t; and its derivative.
+    """Return each term's shape at t, and its derivative.
 
-    One exponential serves all."""
+    In the order of SHAPES, they are t, tanh t, t·tanh t, exp(-t²), t clipped to ±1, and what that
+    clipping takes off t. One exponential serves them all.
+    """
     decay = jnp.exp(-jnp.where(shapes == BUMP, t * t, 2 * jnp.abs(t)))
     step = jnp.sign(t) * (1 - decay) / (1 + decay)
     rise, clipped, inside = 1 - step**2, t.clip(-1, 1), (jnp.abs(t) < 1).astype(t.dtype)
 
-    def pick(line: Any, *others: Array) -> Array:
-        for shape, value in enumerate(others, STEP):
+    def pick(line: Any, *curves: Array) -> Array:
+        for shape, value in enumerate(curves, STEP):
             line = jnp.where(shapes == shape, value, line)
         return line
 

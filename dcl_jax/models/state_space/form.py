@@ -1,4 +1,9 @@
-"""The state-space model: a field whose weights vary with θ, its sensors, and its noise."""
+"""The nonlinear state-space model in the form that the extended Kalman filter reads.
+
+    dx/dt = field(x, inputs; w(θ)) + process noise,    outputs = origin + sense · x + sensor noise
+
+Each weight in w is a polynomial in a warped θ, so one set of equations holds over all of Π.
+"""
 
 from typing import Any, NamedTuple
 
@@ -16,21 +21,29 @@ from dcl_jax.models.polynomials import LOWEST, Axes
 from dcl_jax.models.state_space.field import LINE, Field, Step
 from dcl_jax.runtime.checks import AnyArray, namespace
 
-# Keeps the warp finite where the user's bounds lie past its pole.
+# This floor on the warp's denominator keeps it finite where the user's bounds lie past its pole.
 _LEAST_DENOMINATOR = 0.02
-# The rows for which an error of linearisation lasts, while a run's state is still vague.
+# An error of linearisation is taken to last this many rows, while a run's state is still vague.
 _PERSISTENCE = 10.0
-# The known runs' states went about this many of the prior's deviations, which are twice their own.
+# The known runs' states reached about this many of the prior's standard deviations, which are twice
+# their own.
 _REACHED = 2.0
-# The spread of each part of a quaternion is 1 over all attitudes.
+# A quaternion has turned every way if each of its parts has a `spread` above this. Over all
+# attitudes, that spread is 1.
 _EVERY_WAY = 0.5
 
 
 class Dependence(NamedTuple):
-    """Polynomials in (t + warp) / (1 + warp · t), where t runs from -1 to 1 over Π.
+    """The basis in which the weights depend on θ: polynomials in (t + warp) / (1 + warp · t).
 
-    The right warp makes a weight that goes with 1 / (θ + constant), as for a mass, a line. On a
-    logarithmic axis a Box-Cox power comes first, which does the same for θ, √θ or 1 / θ.
+    t runs from -1 to 1 over the recorded values. The right warp makes a line of a weight that goes
+    with 1 / (θ + constant), as for a mass. On a logarithmic axis a Box-Cox power comes first, which
+    does the same for θ, √θ or 1 / θ.
+
+    Attributes:
+        axes: the map from θ to t.
+        warps, powers: each parameter's warp and Box-Cox power, or 0 where it has none.
+        exponents: the degree of each basis polynomial in each parameter.
     """
 
     axes: Axes
@@ -39,6 +52,7 @@ class Dependence(NamedTuple):
     powers: Float[AnyArray, " p"]
 
     def warped(self, params: Any) -> Any:
+        """Return θ's warped position, which also runs from -1 to 1 over the recorded values."""
         xp, t = namespace(self, params), self.axes.position(params)
         rates = xp.where(self.powers == 0, 1, self.powers * self.axes.radius)
         raised = (
@@ -53,19 +67,26 @@ class Dependence(NamedTuple):
 
 
 class Drive(NamedTuple):
+    """What a step needs of the inputs. `factors` holds the input that each factor reads."""
+
     factors: Float[Array, "*rows 3 terms"]
-    # The variance that each state gains from inputs that came before the run.
+    # This is the variance that each state gains from the unknown inputs before the run.
     doubt: Float[Array, "*rows d"]
 
 
 class StateSpace(Dynamics):
-    """outputs = origin + sense · x + noise, where x follows the field and has process noise.
+    """A field with its weights, its sensors and its noise.
+
+    The outputs are origin + sense · x + noise, where x follows the field and has process noise.
 
     Attributes:
+        weights: the coefficients of each term's weight, in the basis of `dependence`.
         disturbance: the covariance of the process noise, which is held over each step.
-        prior: where the states of the known runs lay.
+        prior: the mean of the known runs' states, with twice their standard deviations.
+        input_origin: the value that is taken off each input before the field reads it.
         strengths: the usual size of each weighted term.
-        bends: from the states' variances to the error of taking the field for linear across them.
+        bends: the map from the states' variances to the error of taking the field for linear across
+            them.
     """
 
     field: Field
@@ -87,26 +108,35 @@ class StateSpace(Dynamics):
         last = np.where(terms.shapes == LINE, sizes[2], 1)
         self.strengths = np.abs(self.weights[:, 0]) * sizes[0] * sizes[1] * last
         reads = np.sum(self.field.reads, axis=0)[:, : self.size]
-        others = np.maximum(reads.sum(1) - 1, 0)
+        further_factors = np.maximum(reads.sum(1) - 1, 0)
         relative = reads / np.where(variances > 0, variances, np.inf)
-        self.bends = self.field.feeds.T @ (relative * (self.strengths * others / 2)[:, None])
+        self.bends = self.field.feeds.T @ (
+            relative * (self.strengths * further_factors / 2)[:, None]
+        )
 
     @property
     def unbounded(self) -> Bool[AnyArray, " n"]:
-        """Angles, positions that have no effect on the motion, and attitudes that turned every
-        way: a quaternion's limits are then only those of its length and its sign."""
+        """Which outputs may take any value without leaving what the model has learned.
+
+        They are those whose state no term reads directly, such as angles and positions that have no
+        effect on the motion. So are attitudes that turned every way, since a quaternion's limits
+        are then only those of its length and its sign.
+        """
         factors, outputs = self.field.terms.factors, np.arange(len(self.noise))
-        found = ~(factors[None] == 1 + outputs[:, None, None]).any((1, 2))
+        is_unbounded = ~(factors[None] == 1 + outputs[:, None, None]).any((1, 2))
         for first in self.wraps.quaternions:
-            own = (outputs - first) // 4 == 0
-            found = found | (own & (self.spread[first : first + 4].min() > _EVERY_WAY))
-        return found
+            in_quaternion = (outputs - first) // 4 == 0
+            is_unbounded = is_unbounded | (
+                in_quaternion & (self.spread[first : first + 4].min() > _EVERY_WAY)
+            )
+        return is_unbounded
 
     @property
     def spread(self) -> Float[AnyArray, " n"]:
         return jnp.sqrt(jnp.diag(self.prior.covariance)[: len(self.noise)])
 
     def beyond(self, state: Float[AnyArray, " d"]) -> Float[Array, ""]:
+        """Return how far any hidden state lies outside its known range, in widths of that range."""
         spreads, n = jnp.sqrt(jnp.diag(self.prior.covariance)), len(self.noise)
         apart = jnp.abs(state - self.prior.mean) / jnp.where(
             spreads > 0, _REACHED * spreads, jnp.inf
@@ -120,23 +150,30 @@ class StateSpace(Dynamics):
         return self.origin + times(self.sense, state)
 
     def errors(self, measured: Float[AnyArray, " n"], state: Float[AnyArray, " d"]) -> Array:
+        """Return the measurement less the state's outputs, allowing for wraps and flips of sign."""
         return self.wraps.difference(measured, self.outputs(state))
 
     def start(self, measured: Float[AnyArray, " n"], noise: Float[AnyArray, " n"]) -> Belief:
-        # The first states are the outputs' own. They may begin anywhere, and the rest as usual.
+        """Return the belief about the state after a run's first measurement."""
+        # The first states are the outputs' own, and may begin anywhere. The rest begin at the
+        # prior's mean.
         offsets = measured - self.outputs(jnp.asarray(self.prior.mean))
         mean = self.prior.mean + jnp.pad(offsets, (0, self.size - len(measured)))
         return kalman.correct(self.prior._replace(mean=mean), 0 * noise, self.sense, noise)[0]
 
     def drive(self, inputs: Any, rows: Any, ages: Any, firsts: Any = 0) -> Drive:
+        """Return what the steps need of the inputs, at rows that are `ages` into their runs."""
         lags = self.field.terms.lags.max(0)
-        # The error of taking those inputs for the first one persists for all of the lag.
+        # Inputs before a run are taken to equal its first. That error persists for all of the lag.
         unseen = (lags[None, :] > ages[:, None]) * (lags * self.strengths**2)[None, :]
         factors = self.field.drive(inputs - self.input_origin[None, :], rows, firsts)
         return Drive(factors, unseen @ self.field.feeds)
 
     def process_noise(self, step: Step, drive: Drive, state: Belief) -> Float[Array, "d d"]:
-        """The covariance that one step adds."""
+        """Return the covariance that one step adds to the state.
+
+        It comes from the disturbance, the unknown inputs before the run, and the linearisation.
+        """
         variances = jnp.minimum(jnp.diag(state.covariance), jnp.diag(self.prior.covariance))
         doubt = drive.doubt + _PERSISTENCE * times(self.bends, variances) ** 2
         pushes = self.disturbance + jnp.eye(len(doubt)) * doubt[None, :]

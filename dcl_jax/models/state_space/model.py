@@ -1,4 +1,8 @@
-"""The state-space model behind the interface of all models."""
+"""The state-space model as a member of the ensemble, by the prediction-error method.
+
+Its estimate is the θ under which the extended Kalman filter's innovations are most likely. `search`
+finds that θ, and this module gives the result the interface that all models share.
+"""
 
 from functools import partial
 from typing import Any
@@ -29,22 +33,24 @@ from dcl_jax.search.implicit import differentiable_minimum
 from dcl_jax.search.loss import Loss, Quadratic, least_squares, mean_square
 
 NAME = "state-space model"
-# Deviance for each sample, above the worst known run's, that calls for a wider search.
+# A wider search is made if the deviance for each sample exceeds the worst known run's by this much.
 _WORSE = 0.2
-# A variance that holds θ in place, and still lets the gains show its sensitivities.
+# This prior variance, in the unit cube of Π, holds θ in place and still lets the gains show its
+# sensitivities.
 _HELD = 1e-16
-# The largest innovation in this many is left out: spikes, and the rows that find the state.
+# A typical square leaves out the largest innovation in every this many. Those come from spikes, and
+# from the rows in which the filter finds the state.
 _UNTYPICAL = 10
-# Of an innovation's variance: what is left without θ's part, whatever rounding makes of it.
+# Without θ's part, an innovation keeps at least this share of its variance, despite rounding.
 _LEAST_OWN = 1e-6
 
 
 class StateSpaceModel(Predictor):
-    """Its estimate is the θ under which the Kalman filter's innovations are least.
+    """A learned state-space model, and how well it predicted the known runs.
 
     Attributes:
-        deviances: for each sample: the usual one of the known runs, and the worst.
-        worst_squares: the largest mean squared innovation of a known run, for each output.
+        deviances: the median and the worst of the known runs' mean deviances for each sample.
+        worst_squares: for each output, the largest `typical_squares` of a known run.
     """
 
     system: StateSpace
@@ -53,7 +59,7 @@ class StateSpaceModel(Predictor):
 
     @property
     def least_rows(self) -> int:
-        """A run's first rows only tell its state."""
+        """The rows of the shortest run that it can read. A run's first rows only tell its state."""
         return self.system.size // len(self.worst_squares) + 2
 
     @property
@@ -76,7 +82,10 @@ class StateSpaceModel(Predictor):
         return _residuals(self._problem(query, box, OPEN), unit)
 
     def predict(self, query: Runs, params: Any, simulated: bool = False) -> Prediction:
-        """Each output is predicted given those before it in its row."""
+        """Predict each output from the past, and from the outputs before it in its own row.
+
+        If `simulated`, the prediction is from each run's first sample alone.
+        """
         problem, size = self._problem(query, None, GATE), query.rows.size
         # A filter that does not believe its sensors simulates.
         errors = _at(problem, params, self.system.noise + simulated * OPEN).innovation[:size]
@@ -84,39 +93,45 @@ class StateSpaceModel(Predictor):
         return Prediction(query.outputs, -errors + query.outputs, used)
 
     def misfit(self, query: Runs, settings: Settings, unit: Any, own: PointEstimate) -> Misfit:
-        """The innovations of the last pass, moved to `unit` along their sensitivities."""
+        """Return the innovations of the last pass, moved to `unit` along their sensitivities."""
         assert own.residuals is not None
         values, sensitivities, rows, _ = own.residuals
         innovations = (values - sensitivities @ (unit - own.unit)) * own.details
         return Misfit.of(np.where(rows[:, None] >= 0, innovations, 0)[: query.rows.size])
 
     def usual_on(self, query: Runs, params: Float[AnyArray, " p"]) -> tuple[Any, Any]:
-        """The mean deviance of a known run, and its typical squared innovations."""
+        """Return a known run's mean deviance and its typical squared innovations, at its true θ."""
         problem = self._problem(query, None, GATE)
-        found = jax.device_get(_at(problem, params, self.system.noise))
-        return found.deviance[problem.used].mean(), typical_squares(found.innovation, problem.used)
+        correction = jax.device_get(_at(problem, params, self.system.noise))
+        return correction.deviance[problem.used].mean(), typical_squares(
+            correction.innovation, problem.used
+        )
 
 
 @jit
 def _at(problem: Problem, params: Float[AnyArray, " p"], noise: Any) -> Correction:
-    """The filter with θ known."""
-    known = Belief(jnp.zeros(len(params)), jnp.zeros((len(params),) * 2))
+    """Run the filter with θ known and these sensor variances, and return its innovations."""
+    certain = Belief(jnp.zeros(len(params)), jnp.zeros((len(params),) * 2))
     return run_filter(
-        problem.dynamics, Box(params, params), *problem[2:4], known, noise, problem.gate
+        problem.dynamics, Box(params, params), *problem[2:4], certain, noise, problem.gate
     )[1]
 
 
 class InnovationLoss(Loss):
-    """The likelihood of the innovations, as a mean square that is about 1 on the known runs."""
+    """The innovations' likelihood, turned into a mean square that is about 1 on the known runs.
+
+    The whitened innovations are scaled by the geometric mean of their standard deviations, so that
+    a θ gains nothing by merely making the filter less sure.
+    """
 
     problem: Problem
     usual_deviance: Float[AnyArray, ""]
 
     def _residuals(self, params: Float[AnyArray, " p"]) -> Float[Array, "rows n"]:
-        found, used = _at(self.problem, params, self.problem.dynamics.noise), self.problem.used
-        level = jnp.log(found.variance).mean(where=used[:, None]) + 1 - self.usual_deviance
-        share = used.astype(float).mean() * found.variance.shape[1]
-        return found.innovation * jnp.sqrt(jnp.exp(level) / found.variance / share)
+        correction, used = _at(self.problem, params, self.problem.dynamics.noise), self.problem.used
+        level = jnp.log(correction.variance).mean(where=used[:, None]) + 1 - self.usual_deviance
+        share = used.astype(float).mean() * correction.variance.shape[1]
+        return correction.innovation * jnp.sqrt(jnp.exp(level) / correction.variance / share)
 
     @jit
     def __call__(self, params: Float[AnyArray, " p"]) -> Float[Array, ""]:
@@ -127,6 +142,7 @@ class InnovationLoss(Loss):
 
 
 def typical_squares(innovations: Any, used: Any) -> Any:
+    """Return each output's mean squared innovation over the used rows, without the largest few."""
     xp, count = namespace(innovations), used.sum()
     squares = xp.sort(xp.where(used[:, None], innovations**2, xp.inf), axis=0)
     return squares.mean(0, where=xp.arange(len(used))[:, None] < count - count // _UNTYPICAL)
@@ -136,6 +152,10 @@ def typical_squares(innovations: Any, used: Any) -> Any:
 def _estimate(
     model: StateSpaceModel, problem: Problem, noise: Any, differentiable: bool
 ) -> PointEstimate:
+    """Search for θ, and report the result with its covariance and residuals.
+
+    `noise` holds the sensors' standard deviations, or is None if the search is to find them.
+    """
     held = problem, model.deviances[1] + _WORSE, None if noise is None else noise**2
     last, converged, passes = search(*jax.lax.stop_gradient(held))
     unit, covariance = last.estimate
@@ -166,6 +186,7 @@ def _estimate(
 
 @jit
 def _residuals(problem: Problem, unit: Float[AnyArray, " p"]) -> Residuals:
+    """Return the whitened innovations and their sensitivities at `unit`, a θ in the unit cube."""
     prior = Belief(unit, _HELD * jnp.eye(len(unit)))
     passed = one_pass(problem, prior, problem.dynamics.noise)
     return _with_params_held(passed, problem.used, unit)[0]
@@ -174,25 +195,26 @@ def _residuals(problem: Problem, unit: Float[AnyArray, " p"]) -> Residuals:
 def _with_params_held(
     passed: Pass, used: AnyArray, unit: Float[AnyArray, " p"]
 ) -> tuple[Residuals, Float[Array, "rows n"]]:
-    """The whitened innovations had θ stood at `unit` throughout, with their sensitivities, and the
-    deviations that whiten them.
+    """Return the residuals had θ stood at `unit` throughout, and the deviations that whiten them.
 
-    θ's gain is P · sensitivity / variance, and the gains also tell how its mean and P have moved.
+    The residuals are the whitened innovations, with their sensitivities to θ. These need no further
+    pass. θ's gain is P · sensitivity / variance, where P is θ's covariance, and the gains also tell
+    how θ's mean and P moved during the pass.
     """
-    p, prior, found = len(unit), passed.prior, passed.correction
-    innovation, variance, trust = (each.reshape(-1, 1) for each in found[:3])
-    gain = found.gain[..., -p:].reshape(-1, p)
+    p, prior, correction = len(unit), passed.prior, passed.correction
+    innovation, variance, trust = (array.reshape(-1, 1) for array in correction[:3])
+    gain = correction.gain[..., -p:].reshape(-1, p)
     shared, moves = gain * variance / trust, gain * innovation
     learned = shared[:, :, None] * gain[:, None, :]
     doubts = prior.covariance[None] - jnp.cumsum(learned, axis=0) + learned
     jacobian = jax.vmap(solve_small)(doubts, shared[:, :, None])[0][:, :, 0]
     apart = (prior.mean - unit)[None] + jnp.cumsum(moves, axis=0) - moves
     values = innovation + jnp.sum(jacobian * apart, axis=1, keepdims=True)
-    own = variance - jnp.sum(jacobian * shared, axis=1, keepdims=True)
-    roots = jnp.sqrt(trust / jnp.maximum(own, _LEAST_OWN * variance))
+    held_variance = variance - jnp.sum(jacobian * shared, axis=1, keepdims=True)
+    roots = jnp.sqrt(trust / jnp.maximum(held_variance, _LEAST_OWN * variance))
     residuals = Residuals(
-        (values * roots).reshape(found.innovation.shape),
-        (jacobian * roots).reshape(*found.innovation.shape, p),
+        (values * roots).reshape(correction.innovation.shape),
+        (jacobian * roots).reshape(*correction.innovation.shape, p),
         jnp.where(used, jnp.arange(len(used)), -1),
     )
-    return residuals, 1 / roots.reshape(found.innovation.shape)
+    return residuals, 1 / roots.reshape(correction.innovation.shape)

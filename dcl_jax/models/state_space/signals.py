@@ -1,4 +1,7 @@
-"""What the known runs show before any model: scales, noise, bandwidth, and which outputs wrap."""
+"""What the known runs show before any model: scales, noise, bandwidth, and which outputs wrap.
+
+Training takes its starting values and its floors on the sensor noise from these.
+"""
 
 from collections.abc import Sequence
 from typing import NamedTuple
@@ -11,28 +14,32 @@ from dcl_jax.data.wraps import Wraps, find_wraps
 
 # No sensor is taken to be finer than this share of its signal, which keeps the filter sound.
 _FINEST = 1e-6
-# Over fewer radians a cubic stands in for a sine. Over more, the output is hardly an angle.
+# An output that does not wrap may be an angle if its range lies between these, in radians. Over
+# fewer radians a cubic stands in for a sine. Over more, the output is hardly an angle.
 _ANGLE_RANGE = 2.0, 2000.0
-# The bandwidth ends where the spectrum no longer stands this far out of the noise.
+# A frequency counts towards the bandwidth if its power is over this many times that of the noise.
 _CLEAR = 3.0
-# In radians per row. Runge-Kutta's rule fails not far beyond.
+# This is the largest bandwidth, in radians per row. Runge-Kutta's rule fails not far beyond it.
 _WIDEST_BAND = 1.5
-# A spectrum is averaged over this many parts of a run, with rows within these limits.
+# A spectrum is averaged over windows of 1 / _PARTS of the median run. Their number of rows is kept
+# within _PART_ROWS.
 _PARTS, _PART_ROWS = 4, (4, 512)
-# Readings lie on a grid if there are more gaps than this, and most are within this ratio of the
-# least.
+# Readings lie on a grid if there are more than _FEW_GAPS gaps between their distinct values, and
+# the median gap is under _SAME_GAP times the least.
 _FEW_GAPS, _SAME_GAP = 4, 1.01
-# Differences of this order hold little of a smooth motion.
+# Differences of this order hold little of a smooth motion, and so show the noise.
 _ORDER = 4
 
 
 class Signals(NamedTuple):
-    """In the user's units.
+    """The statistics of the outputs and the inputs, in the user's units.
 
     Attributes:
+        origin, spread: the value that each output is measured from, and its standard deviation.
+        input_origin, input_spread: the same for each input.
         noise, least_noise: a first guess of each sensor's variance, and its floor.
-        bandwidths: of each output, in radians per row.
-        angles, rates: outputs whose sine is worth a try, and the radians in their unit.
+        bandwidths: each output's bandwidth, in radians per row.
+        angles, rates: the outputs whose sine is worth a try, and the radians in their unit.
     """
 
     wraps: Wraps
@@ -48,12 +55,16 @@ class Signals(NamedTuple):
 
     @property
     def moves(self) -> Bool[np.ndarray, " n"]:
-        """False for an output that never changes, and so has no dynamics to learn."""
+        """Whether each output ever changes. One that does not has no dynamics to learn."""
         return self.bandwidths > _FINEST
 
 
 def _origin_and_spread(samples: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    """Equations are simplest about the user's own zero, so it is kept unless it lies far away."""
+    """Return each column's origin, and its standard deviation or 1 if it is constant.
+
+    Equations are simplest about the user's own zero. So the origin is 0, unless the mean lies
+    farther from 0 than the column's range. Then it is the mean.
+    """
     # A constant's mean and deviation hold rounding, which a filter would take for motion.
     ranges = np.ptp(samples, axis=0)
     mean = np.where(ranges > 0, samples.mean(0), samples[0])
@@ -61,12 +72,13 @@ def _origin_and_spread(samples: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
 
 
 def _roughness(outputs: Sequence[np.ndarray], order: int) -> np.ndarray:
-    """The variance of white noise that has such differences."""
-    differences = np.vstack([np.diff(each, order, axis=0) for each in outputs])
+    """Return the variance of the white noise whose differences of this order would be as large."""
+    differences = np.vstack([np.diff(run, order, axis=0) for run in outputs])
     return np.mean(differences**2, axis=0) / np.sum(np.poly(np.ones(order)) ** 2)
 
 
 def _bandwidths(outputs: Sequence[np.ndarray], noise: np.ndarray) -> np.ndarray:
+    """Return the width of the band in which each output's Welch spectrum clears the noise."""
     rows = int(np.clip(np.median(list(map(len, outputs))) // _PARTS, *_PART_ROWS))
     parts = np.vstack(
         [
@@ -82,7 +94,7 @@ def _bandwidths(outputs: Sequence[np.ndarray], noise: np.ndarray) -> np.ndarray:
 
 
 def _quantum(column: np.ndarray) -> float:
-    """The step of a sensor whose readings lie on a grid, and otherwise 0."""
+    """Return the step of a sensor whose readings lie on a grid, and otherwise 0."""
     gaps = np.diff(np.unique(column))
     return (
         float(gaps.min())

@@ -1,4 +1,8 @@
-"""A candidate structure: a state-space model while it is learned, unpadded and on the host."""
+"""A candidate structure: a state-space model while it is being learned.
+
+A structure is unpadded and on the host, so that states and terms are easy to add. `state_space`
+turns it into the padded form that the filter runs.
+"""
 
 from typing import Any, NamedTuple
 
@@ -12,7 +16,8 @@ from dcl_jax.models.state_space.noise import Noise
 from dcl_jax.models.state_space.signals import Signals
 from dcl_jax.models.state_space.terms import Term, pack
 
-# A belief about a run's first state is this many times wider than the known runs' states.
+# The prior on a run's first state has this many times the standard deviations of the known runs'
+# states.
 _BROADER = 2.0
 
 
@@ -24,18 +29,21 @@ class Equations(NamedTuple):
     dependence: Dependence
 
     def at(self, values: Float[np.ndarray, "runs p"]) -> Float[np.ndarray, "runs terms"]:
+        """Return each term's weight at each value of θ."""
         return self.dependence.basis(values) @ self.weights.T
 
 
 class Structure(NamedTuple):
-    """The first n states are the outputs' own.
+    """The states, equations and noise of a model. The first n states are the outputs' own.
 
     Attributes:
-        driven: states whose derivative is learned. The others follow their link, and inputs.
+        links: the fixed linear part of dx/dt, which makes one state the derivative of another.
+        sense: the matrix from the states to the outputs.
+        driven: the states whose derivative is learned. The others follow their link, and inputs.
         owners: the output that each state was added for.
         modes: for the states of an added oscillator, its first state; otherwise 0.
-        tops: for each output, the state that drives its chain of links.
-        mean, spread: of each state over the known runs.
+        tops: for each output, the last state of its chain of derivatives, which drives the rest.
+        mean, spread: each state's mean and standard deviation over the known runs.
     """
 
     equations: Equations
@@ -55,23 +63,28 @@ class Structure(NamedTuple):
 
     @property
     def offsets(self) -> Bool[np.ndarray, " d"]:
-        """States that only shift a sensor's reading."""
+        """Which states only shift a sensor's reading."""
         return self.sense.any(0) & ~self.links.any(1) & (np.arange(self.size) >= len(self.sense))
 
 
 def padded(array: np.ndarray, *shape: int) -> np.ndarray:
+    """Return the array with zeros appended along each axis, up to `shape`."""
     result = np.zeros(shape, array.dtype)
     result[tuple(map(slice, array.shape))] = array
     return result
 
 
 def field_of(structure: Structure, signals: Signals, terms: Any, slots: int, size: int) -> Field:
+    """Return the field of the structure's links and these terms, padded as in `state_space`."""
     packed = pack(terms, slots, size, signals.angles)
     return Field(packed, padded(structure.links, size, size), signals.rates, signals.angles)
 
 
 def state_space(structure: Structure, signals: Signals, slots: int, size: int) -> StateSpace:
-    """Padded to `slots` terms and `size` states, so that structures share compiled code."""
+    """Return the structure as a model that the filter can run.
+
+    It is padded to `slots` terms and `size` states, so that structures share compiled code.
+    """
     equations = structure.equations
     return StateSpace(
         sense=padded(structure.sense, len(structure.sense), size),

@@ -1,4 +1,7 @@
-"""Library terms one by one, as training proposes and compares them."""
+"""The library's terms one by one, as training proposes them, and their complexity penalties.
+
+`pack` turns them into the arrays that the vector field reads.
+"""
 
 from collections.abc import Sequence
 from typing import NamedTuple
@@ -7,20 +10,27 @@ import numpy as np
 
 from dcl_jax.models.state_space.field import LINE, Library
 
+# These are the kinds of coordinate.
 STATE, SINE, COSINE, INPUT = range(4)
-# The complexity penalty: what a term must take off the deviance, besides its coefficients in θ.
-# It is about twice the log of the number of rivals as simple as it is.
+# The complexity penalty is what a term must take off the deviance, besides its coefficients in θ.
+# It is _BASE_PENALTY, plus _FACTOR_PENALTY for each factor, plus _SHAPE_PENALTY for a shape. That
+# is about twice the log of the number of rival terms that are as simple.
 _BASE_PENALTY, _FACTOR_PENALTY, _SHAPE_PENALTY = 6.0, 5.0, 12.0
 
 
 class Coordinate(NamedTuple):
+    """A signal that a term reads: a state, its sine or cosine, or an input of `lag` rows ago.
+
+    `channel` is the index of the state or the input.
+    """
+
     kind: int
     channel: int
     lag: int = 0
 
 
 class Shaped(NamedTuple):
-    """shape(gain · (coordinate - centre))."""
+    """The nonlinear factor shape(gain · (coordinate - centre))."""
 
     coordinate: Coordinate
     shape: int
@@ -29,7 +39,10 @@ class Shaped(NamedTuple):
 
 
 class Term(NamedTuple):
-    """A product of at most three factors, which drives the state `row`."""
+    """A product of at most three factors, which adds to the derivative of the state `row`.
+
+    The factors are the `plain` coordinates, and at most one `shaped` one.
+    """
 
     row: int
     plain: tuple[Coordinate, ...] = ()
@@ -41,13 +54,17 @@ class Term(NamedTuple):
 
     @property
     def is_simple(self) -> bool:
-        """A constant, a state, or an input that acts at once."""
+        """Whether the term is a constant, a state, or an input that acts at once."""
         return self.penalty <= _BASE_PENALTY + _FACTOR_PENALTY
 
     @property
     def penalty(self) -> float:
+        """The deviance that the term must gain to be kept.
+
+        A lag counts as one more factor, and a sine or cosine as two more.
+        """
         factors = self.coordinates
-        unusual = sum((each.lag > 0) + 2 * (each.kind in (SINE, COSINE)) for each in factors)
+        unusual = sum((factor.lag > 0) + 2 * (factor.kind in (SINE, COSINE)) for factor in factors)
         shaped = self.shaped is not None
         return _BASE_PENALTY + _FACTOR_PENALTY * (len(factors) + unusual) + _SHAPE_PENALTY * shaped
 
@@ -56,7 +73,7 @@ class Term(NamedTuple):
 
 
 def pack(terms: Sequence[Term], slots: int, states: int, angles: Sequence[int]) -> Library:
-    """Spare slots hold the constant 1."""
+    """Return the terms as arrays of `slots` entries. Spare slots hold the constant 1."""
     factors, channels, lags = np.zeros((3, 3, slots), int)
     rows, shapes = np.zeros(slots, int), np.full(slots, LINE)
     gains, centres = np.ones(slots), np.zeros(slots)
