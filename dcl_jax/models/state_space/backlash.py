@@ -1,11 +1,12 @@
-"""A start for training a machine with play: two masses, fitted by their simulation error.
+"""The two-mass model of backlash, fitted by its simulation error, as a start for training.
 
     torque = ω² deadzone(twist) + c · d(twist)/dt
     d(load speed)/dt  =     μ torque - d₁ load speed - k₁ load position
     d(motor speed)/dt = u - (1 - μ) torque - d₂ motor speed - k₂ motor position
 
-Training steps downhill, and from rough weights it does not find the gap. These eight numbers can be
-searched globally. Each output is taken for a multiple of one body's position or speed.
+The twist is the motor's position less the load's. Training only steps downhill, and from rough
+weights it does not find the gap. This model has just eight numbers, so differential evolution can
+search them globally. Each output is taken to be a multiple of one body's position or speed.
 """
 
 from collections.abc import Callable
@@ -28,19 +29,29 @@ from dcl_jax.runtime.checks import AnyArray
 from dcl_jax.runtime.compiling import jit
 from dcl_jax.runtime.numbers import TINY
 
-# Of the one run that is simulated, and the share of them in which its first state still shows.
+# At most _ROWS rows of one run are simulated. The first share _SETTLING of them is not compared,
+# since the run's unknown first state still shows there.
 _ROWS, _SETTLING = 600, 0.15
-# Differential evolution: members for each number that is sought, generations, and fresh starts. The
-# true minimum is narrow, and several small populations find it more often than one large one.
+# Differential evolution has _MEMBERS members for each unknown and at most _GENERATIONS generations.
+# It starts afresh _STARTS times for positions, and as often for speeds. The true minimum is narrow,
+# and several small populations find it more often than one large one.
 _MEMBERS, _GENERATIONS, _STARTS = 10, 120, 6
-# Two masses that leave more of an output's variance than this are no model of it.
+# The two masses explain an output if they leave less than this share of its variance.
 _UNEXPLAINED = 0.03
-# Each state starts with a disturbance of this share of the input's variance.
+# Each acceleration starts with process noise of this share of the input's variance.
 _UNSURE = 1e-3
 
 
 class _Masses(NamedTuple):
-    """Time is in rows, and the input has a spread of 1. `gap` is in static twists."""
+    """The eight numbers of the model. Time is in rows, and the input has a spread of 1.
+
+    Attributes:
+        frequency: ω, in radians per row.
+        share: μ, the share of the torque that accelerates the load.
+        damping, load_damping, motor_damping: c, d₁ and d₂.
+        load_spring, motor_spring: k₁ and k₂.
+        gap: the dead zone's half width, in units of the static twist 1 / ω².
+    """
 
     frequency: Any
     share: Any
@@ -52,20 +63,29 @@ class _Masses(NamedTuple):
     gap: Any
 
 
+# The search stays between these bounds, and works on the logarithms.
 _LOWEST = _Masses(0.03, 0.02, 1e-3, 1e-3, 1e-3, 1e-5, 1e-5, 0.03)
 _HIGHEST = _Masses(1.2, 0.95, 0.3, 0.5, 0.5, 0.1, 0.1, 30.0)
 
 
-def _simulate(own: _Masses, inputs: Float[AnyArray, " rows"]) -> Float[Array, "rows 4 some"]:
-    """The load's and the motor's position, and then their speeds, by the leapfrog rule."""
-    stiffness = own.frequency**2
+def _simulate(masses: _Masses, inputs: Float[AnyArray, " rows"]) -> Float[Array, "rows 4 some"]:
+    """Simulate a population of models from rest, by the leapfrog rule.
+
+    The four motions are the load's and the motor's position, and then their speeds.
+    """
+    stiffness = masses.frequency**2
 
     def advance(state: Array, push: Any) -> tuple[Array, Array]:
-        (load, motor), (v, w), gap = state[:2] + state[2:] / 2, state[2:], own.gap / stiffness
+        (load, motor), (v, w), gap = state[:2] + state[2:] / 2, state[2:], masses.gap / stiffness
         twist = motor - load
-        torque = stiffness * (twist - twist.clip(-gap, gap)) + own.damping * (w - v)
-        v += own.share * torque - own.load_damping * v - own.load_spring * load
-        w += push - (1 - own.share) * torque - own.motor_damping * w - own.motor_spring * motor
+        torque = stiffness * (twist - twist.clip(-gap, gap)) + masses.damping * (w - v)
+        v += masses.share * torque - masses.load_damping * v - masses.load_spring * load
+        w += (
+            push
+            - (1 - masses.share) * torque
+            - masses.motor_damping * w
+            - masses.motor_spring * motor
+        )
         return (state := jnp.stack([load + v / 2, motor + w / 2, v, w])), state
 
     return jax.lax.scan(advance, jnp.zeros((4, len(stiffness))), inputs)[1]
@@ -75,7 +95,11 @@ def _simulate(own: _Masses, inputs: Float[AnyArray, " rows"]) -> Float[Array, "r
 def _regress(
     inputs: Float[AnyArray, " rows"], outputs: Float[AnyArray, "rows n"], logs: AnyArray
 ) -> tuple[Float[Array, "n 4 some"], Float[Array, "n 4 some"]]:
-    """Each output on each motion: the share of its variance that is left, and the slope."""
+    """Regress each output on each simulated motion, for a population of models.
+
+    `logs` holds the logarithms of their eight numbers. Return the share of the output's variance
+    that is left, and the slope.
+    """
     first = int(_SETTLING * len(inputs))
     motions = _simulate(_Masses(*jnp.exp(logs).reshape(len(logs), -1)), inputs)[first:]
     motions -= motions.mean(0, keepdims=True)
@@ -89,7 +113,11 @@ def _regress(
 def _search(
     regress: Callable[[np.ndarray], Any], rng: np.random.Generator
 ) -> Float[np.ndarray, " 8"]:
-    """Positions and speeds are tried apart, since either has minima that would trap the other."""
+    """Return the logarithms of the eight numbers that explain the outputs best.
+
+    The outputs are taken for positions and for speeds in separate searches, since either has minima
+    that would trap the other.
+    """
     from scipy.optimize import differential_evolution  # Slow to import, and only a fit needs it.
 
     def cost(logs: np.ndarray, motions: slice) -> np.ndarray:
@@ -103,49 +131,58 @@ def _search(
     return min((evolve(cost, limits, (motions,)) for motions in kinds), key=attrgetter("fun")).x
 
 
-def _accelerations(own: _Masses, motion: int, scale: float) -> Float[np.ndarray, "2 6"]:
-    """Of the load and the motor, by the input, the twist beyond the gap in gaps, the twist, its
-    rate, and the position and speed that a sensor of this `motion` and `scale` shows."""
+def _accelerations(masses: _Masses, motion: int, scale: float) -> Float[np.ndarray, "2 6"]:
+    """Return the load's and the motor's acceleration, as weights on six signals.
+
+    The signals are the input, the twist beyond the gap (in gaps), the twist, its rate, and the
+    position and the speed that a sensor shows. That sensor reads `scale` times the motion of index
+    `motion`.
+    """
     push, beyond, twist, rate, position, speed = np.eye(6)
-    torque, v = own.gap * beyond + own.damping * rate, speed / scale - motion % 2 * rate
+    torque, v = masses.gap * beyond + masses.damping * rate, speed / scale - motion % 2 * rate
     load, motor = (motion < 2) * (position / scale + np.outer(np.arange(2) - motion % 2, twist))
-    on_load = own.share * torque - own.load_damping * v - own.load_spring * load
-    on_motor = push - (1 - own.share) * torque - own.motor_damping * (v + rate)
-    return np.array([on_load, on_motor - own.motor_spring * motor])
+    on_load = masses.share * torque - masses.load_damping * v - masses.load_spring * load
+    on_motor = push - (1 - masses.share) * torque - masses.motor_damping * (v + rate)
+    return np.array([on_load, on_motor - masses.motor_spring * motor])
 
 
 def with_backlash(
     batch: Batch, dependence: Dependence, control: int, rng: np.random.Generator
 ) -> Structure | None:
-    """None if the two masses explain no output. The weights do not yet depend on θ."""
+    """Return a structure with the twist and its rate as hidden states, driven by input `control`.
+
+    The two masses are fitted to the run nearest to the centre of Π, so the weights do not yet
+    depend on θ. Return None if they explain no output.
+    """
     run = np.linalg.norm(dependence.axes.position(batch.values), axis=1).argmin()
     rows = batch.lengths[:run].sum() + np.arange(min(batch.lengths[run], _ROWS))
     size = batch.signals.input_spread[control]
     regress = partial(_regress, batch.inputs[rows, control] / size, batch.outputs[rows])
     best = _search(regress, rng)
-    left, slopes = (np.asarray(each)[..., 0] for each in regress(best))
-    motions, own = left.argmin(1).tolist(), _Masses(*np.exp(best))
+    left, slopes = (np.asarray(result)[..., 0] for result in regress(best))
+    motions, masses = left.argmin(1).tolist(), _Masses(*np.exp(best))
     if not (explained := np.flatnonzero(left.min(1) < _UNEXPLAINED).tolist()):
         return None
 
     orders = [1 + (at in explained and motion < 2) for at, motion in enumerate(motions)]
     grown = chains(batch.signals, dependence, orders)
-    z, w, stiffness = grown.size, grown.size + 1, own.frequency**2
-    twist = (own.gap + 1) / stiffness
+    z, w, stiffness = grown.size, grown.size + 1, masses.frequency**2
+    twist = (masses.gap + 1) / stiffness
     grown = with_state(grown, explained[0], twist, FAINT * _UNSURE / stiffness, driven=False)
-    grown = with_state(grown, explained[0], twist * own.frequency / 2, _UNSURE, driven=True)
+    grown = with_state(grown, explained[0], twist * masses.frequency / 2, _UNSURE, driven=True)
     grown.links[z, w], grown.noise.partners[z] = 1, w
 
     def driving(structure: Structure, row: int, output: int, mix: Any) -> Structure:
-        """A row gets a mix of the two bodies' accelerations, in terms of one output's states."""
+        """Add a mix of the two accelerations to the rate of state `row`, in one output's states."""
         scale, states = slopes[output, motions[output]], (z, w, output, structure.tops[output])
         terms = [
             Term(row, (Coordinate(INPUT, control),)),
-            Term(row, (), Shaped(Coordinate(STATE, z), DEAD_ZONE, stiffness / own.gap, 0.0)),
+            Term(row, (), Shaped(Coordinate(STATE, z), DEAD_ZONE, stiffness / masses.gap, 0.0)),
             *(Term(row, (Coordinate(STATE, at),)) for at in states),
         ]
-        weights = mix @ _accelerations(own, motions[output], scale) / [size, 1, 1, 1, 1, 1]
-        # Where the output is a speed, its last two terms are the same, and the first is 0.
+        weights = mix @ _accelerations(masses, motions[output], scale) / [size, 1, 1, 1, 1, 1]
+        # Where the output is a speed, the last two terms are the same. The first of them has a
+        # weight of 0, and the dictionary keeps the second.
         return with_terms(structure, dict(zip(terms, weights, strict=True)))
 
     grown = driving(grown, w, explained[0], np.array([-1, 1]))

@@ -1,4 +1,8 @@
-"""A training batch: known runs on the device, and what training computes from them."""
+"""A training batch: known runs on the device, and what training computes from them.
+
+The batch pads a structure to one of a few sizes, runs the compiled passes over the runs, and takes
+the padding off their results. It also charges that work to the fit's budget.
+"""
 
 from collections.abc import Callable, Sequence
 from functools import partial
@@ -20,22 +24,30 @@ from dcl_jax.models.state_space.terms import Term
 from dcl_jax.runtime.devices import on_cpu
 from dcl_jax.runtime.effort import Effort
 
-# Sizes that structures are padded to. Each new pair compiles anew, which takes seconds.
+# Structures are padded to one of these numbers of states, and of slots for terms. Each new pair
+# compiles anew, which takes seconds.
 _STATES, _SLOTS = (4, 8, 12, 16, 24, 32, 48, 64), (24, 48, 96)
 MOST_STATES, MOST_TERMS = _STATES[-1], _SLOTS[-1]
 # Room is made at once for this many terms of each output, so that growing seldom needs a new size.
 _USUAL_TERMS = 7
-# Candidates beside the terms in use.
+# This many slots for candidate terms are added to the model's own.
 _SPARE = 48
-# The operations of a round: for each row, state and slot, and for each pair of a term in use and a
-# candidate's coefficient. The last number is the cost of compiling for a further size.
+# These are estimated operations. A round costs _PASS_WORK for each row, state and slot, and
+# _CHOICE_WORK for each pair of a term in use and a candidate's coefficient. Compiling for a further
+# size costs _COMPILE_WORK.
 _PASS_WORK, _CHOICE_WORK, _COMPILE_WORK = 250, 2e4, 3e9
-# Runs to filter at once. A CPU gains little from more.
+# This many runs are filtered at once on a CPU, which gains little from more, and on an accelerator.
 CPU_RUNS, _ACCELERATOR_RUNS = 8, 64
 
 
 class Pass(NamedTuple):
-    """A structure's pass over the runs. `correction` has the rows of one run after another."""
+    """The result of filtering the batch's runs with one structure.
+
+    Attributes:
+        model: the structure, padded and on the device.
+        traces: the filter's record of each group of runs that was filtered at once.
+        correction: the innovations, without padding, with the rows of one run after another.
+    """
 
     structure: Structure
     model: StateSpace
@@ -44,6 +56,7 @@ class Pass(NamedTuple):
 
     @property
     def deviance(self) -> float:
+        """Minus twice the log likelihood, up to a constant. It is +inf if the filter diverged."""
         total = float(self.correction.deviance.sum())
         return total if np.isfinite(total) else np.inf
 
@@ -62,17 +75,27 @@ class Pass(NamedTuple):
         sensed = errors[is_row][..., 0] @ np.asarray(self.model.sense).T
         # The outputs are compared in their own spreads, since they may have any units.
         spreads = self.structure.spread[: sensed.shape[1]]
-        sizes = [np.mean((each / spreads) ** 2) for each in (self.correction.innovation, sensed)]
+        sizes = [np.mean((error / spreads) ** 2) for error in (self.correction.innovation, sensed)]
         return bool(sizes[0] <= sizes[1])
 
 
 def _bucket(sizes: Sequence[int], needed: int) -> int:
+    """Return the first of the sizes that is large enough."""
     return next(size for size in sizes if size >= needed)
 
 
 class Batch:
+    """A sample of the known runs, on which structures are filtered, smoothed and linearised.
+
+    Attributes:
+        lengths, values: the number of rows and the θ of each run.
+        samples: the number of rows times the number of outputs.
+        inputs, outputs: the rows of one run after another. The inputs are less their origin.
+        ages: each row's place in its run.
+    """
+
     def __init__(self, runs: list[Runs], signals: Signals, rows: int, effort: Effort) -> None:
-        """The runs are padded to `rows`. Training on them spends the `effort`."""
+        """Pad the runs to `rows` and put them on the device. Training spends the `effort`."""
         self.signals, self.effort = signals, effort
         self.lengths = np.array([run.rows.size for run in runs])
         self.values = np.array([run.rows.params[0] for run in runs])
@@ -93,9 +116,11 @@ class Batch:
         return list(map(function, self._groups, *more))
 
     def _by_run(self, groups: list[Any]) -> Any:
-        return jax.tree.map(lambda *each: np.concatenate(each)[: len(self.lengths)], *groups)
+        """Join the groups' results along the runs, and drop the runs that only fill a group."""
+        return jax.tree.map(lambda *parts: np.concatenate(parts)[: len(self.lengths)], *groups)
 
     def filter(self, structure: Structure) -> Pass:
+        """Run the Kalman filter of a structure over every run, at that run's known θ."""
         usual = min(_USUAL_TERMS * len(structure.sense), _SLOTS[1])
         slots = _bucket(_SLOTS, max(len(structure.equations.terms), usual))
         sizes = slots, _bucket(_STATES, structure.size)
@@ -103,47 +128,56 @@ class Batch:
         self._compiled.add(sizes)
         model = jax.device_put(state_space(structure, self.signals, *sizes))
         traces = self._map(partial(passes.filter_runs, model))
-        found = self._by_run([each.correction for each in traces])
-        return Pass(structure, model, traces, Correction(*(each[self._present] for each in found)))
+        by_run = self._by_run([trace.correction for trace in traces])
+        return Pass(
+            structure, model, traces, Correction(*(array[self._present] for array in by_run))
+        )
 
     def smooth(self, passed: Pass) -> Smoothed:
-        """Without padding, with the rows of one run after another, and the rest summed."""
+        """Run the disturbance smoother over a pass, and take the padding off its result.
+
+        The rows of one run follow another, and the information is summed over the runs.
+        """
         structure, (n, size), d = passed.structure, passed.model.sense.shape, passed.structure.size
         changes = padded(structure.noise.changes, 2 * size, size, size)
-        found = self._map(partial(passes.smooth_runs, passed.model, changes), passed.traces)
-        found, used = self._by_run(found), np.r_[: 2 * d, 2 * size : 2 * size + n]
-        process, sensors, states, values = (each[self._present] for each in found[:4])
-        by_process, by_sensor, gram = (each.sum(0) for each in found[4:])
+        smoothed = self._map(partial(passes.smooth_runs, passed.model, changes), passed.traces)
+        smoothed, used = self._by_run(smoothed), np.r_[: 2 * d, 2 * size : 2 * size + n]
+        process, sensors, states, values = (array[self._present] for array in smoothed[:4])
+        by_process, by_sensor, gram = (array.sum(0) for array in smoothed[4:])
         rows = process[:, :d], sensors, states[:, :d], values[:, : len(structure.equations.terms)]
         return Smoothed(*rows, by_process[:d, :d], by_sensor, gram[np.ix_(used, used)])
 
     def spend_round(self, passed: Pass) -> None:
-        """Count a round of training: its passes over the rows, and its choice among the terms."""
+        """Charge a round of training to the budget: its passes, and its choice among the terms."""
         (slots, basis), terms = passed.model.weights.shape, passed.structure.equations.terms
         self.effort.spend(_PASS_WORK * self._padded_rows * passed.model.size * slots)
         self.effort.spend(_CHOICE_WORK * len(terms) * (slots + _SPARE) * basis)
 
     def room(self, passed: Pass) -> int:
-        """For candidates."""
+        """Return how many candidate terms `evidence` can take beside those in use."""
         return len(passed.model.weights) + _SPARE - len(passed.structure.equations.terms)
 
     def evidence(self, passed: Pass, candidates: Sequence[Term]) -> Evidence:
-        """The normal equations of a change in the weights."""
-        structure, model, found = passed.structure, passed.model, passed.correction
+        """Return each run's Gauss-Newton equations for a change in the weights.
+
+        They cover the terms in use and then the candidates. A weight acts on the deviance directly,
+        through the filter's gain, and through the innovations' variance.
+        """
+        structure, model, correction = passed.structure, passed.model, passed.correction
         terms, (n, size) = (*structure.equations.terms, *candidates), model.sense.shape
         slots, count = len(model.weights) + _SPARE, len(terms)
         field = field_of(structure, self.signals, terms, slots, size)
         shared = jax.device_put((model, field, padded(np.eye(n)[structure.owners], size, n)))
-        sums, usual = self._by_run(
+        sums, averages = self._by_run(
             self._map(partial(passes.linearise_runs, *shared), passed.traces)
         )
 
-        squares = found.innovation**2 * found.trust / found.variance
+        squares = correction.innovation**2 * correction.trust / correction.variance
         surpluses = np.add.reduceat(squares - 1, np.flatnonzero(self.ages == 0))
         grams, rhs = np.zeros((len(sums), count, count)), np.zeros((len(sums), count))
         driven = np.array([term.row for term in terms], int)
-        for run, own in enumerate(zip(*usual, strict=True)):
-            gains, logs = through_gains(structure, driven, Averages(*own))
+        for run, run_averages in enumerate(zip(*averages, strict=True)):
+            gains, logs = through_gains(structure, driven, Averages(*run_averages))
             mixing = np.eye(count, slots + size + 1)
             mixing[:, slots : slots + structure.size] = gains
             mixed = mixing @ sums[run]

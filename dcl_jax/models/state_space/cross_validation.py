@@ -1,4 +1,10 @@
-"""The state-space model without each fold, from the runs' Gram matrices."""
+"""Cross-validation of the state-space model, by a Gauss-Newton step without each fold.
+
+Training anew for each fold would be slow. But near the trained weights, each run's deviance is a
+quadratic in them, given by its Gram matrix. So a fold's model is a regression on the Gram matrices
+of the runs that remain. The states, the terms to choose from and the noise levels still come from
+all runs, which flatters the model a little.
+"""
 
 import dataclasses
 from contextlib import suppress
@@ -19,18 +25,24 @@ from dcl_jax.runtime.placement import one_blas_thread
 from dcl_jax.validation.known import Known
 from dcl_jax.validation.scores import QUICK_PRIOR, Scores
 
-# Terms are padded to a multiple of this, so that like models share compiled code.
+# The number of terms is padded to a multiple of this, so that like models share compiled code.
 _TERM_STEP = 8
-# A fold's step is shortened until it fits its runs worse by at most this share of their samples.
+# A fold's step is tried at these _LENGTHS in turn, until the deviance of the remaining runs exceeds
+# the whole model's by less than _WORSE for each sample.
 _WORSE, _LENGTHS = 0.005, (1.0, 0.5, 0.2, 0.05)
-# Of the central difference in θ, as a share of Π.
+# This is the step of the central difference in θ, as a share of Π.
 _NUDGE = 1e-4
-# The error between three levels, over the squared bend: see `allowing_for_gaps`.
+# The warp's error between three levels is this times its squared bend: see `allowing_for_gaps`.
 _THIRD_ORDER = 0.5
 
 
 class Folded:
-    """A trained structure, and what becomes of it without each fold."""
+    """A trained structure, and the models that it gives without each fold.
+
+    Attributes:
+        whole: the model from all of the runs.
+        without: a cached function from a fold to the model without it.
+    """
 
     def __init__(self, known: Known, sample: Sample, result: Pass, seed: int) -> None:
         self._known, (self._pieces, self._batch), self._result = known, sample, result
@@ -42,10 +54,10 @@ class Folded:
             evidence = None
         if evidence and evidence.terms and np.isfinite(evidence.grams.sum() + evidence.rhs.sum()):
             self._evidence = evidence
-        runs, found = self._pieces[:, None] == np.unique(self._pieces), result.correction
+        runs, correction = self._pieces[:, None] == np.unique(self._pieces), result.correction
         rows = np.repeat(runs, self._batch.lengths, axis=0).T
-        deviances = [found.deviance[own].mean() for own in rows]
-        squares = [typical_squares(found.innovation, own) for own in rows]
+        deviances = [correction.deviance[piece_rows].mean() for piece_rows in rows]
+        squares = [typical_squares(correction.innovation, piece_rows) for piece_rows in rows]
         self.whole = StateSpaceModel(
             self._system(result.structure),
             np.array([np.median(deviances), max(deviances)]),
@@ -60,7 +72,10 @@ class Folded:
 
     @one_blas_thread()
     def _without(self, fold: int | None) -> StateSpaceModel | None:
-        """The warps, the coefficients in θ and the weights are fitted anew. None if that fails.
+        """Return the model without a fold, or None if it cannot be fitted.
+
+        The warps, the coefficients in θ and the weights are fitted anew. For a `fold` of None, the
+        result is the whole model.
 
         Hidden states can be shifted and scaled at no cost, along curves that a linear step leaves.
         So the step is damped until the filter confirms it. Failing that, the best attempt is used.
@@ -86,8 +101,10 @@ class Folded:
         return best and dataclasses.replace(self.whole, system=self._system(best))
 
     def allowing_for_gaps(self, scores: Scores) -> Scores:
-        """A fold with two levels keeps the warp that all three showed, so its error at the middle
-        one lacks what the warp is wrong by. That part is added.
+        """Widen the errors at the middle one of three levels by what the warp may be wrong by.
+
+        A fold with two levels keeps the warp that all three showed, so its error at the middle one
+        lacks that part.
 
         Where the warp moves the middle by a share b of the range, it follows an exponential or a
         logarithm to b² / 4, and a power to three times that. But as far as the model leaves its
@@ -104,9 +121,10 @@ class Folded:
 
     @one_blas_thread()
     def quick_scores(self) -> Scores:
-        """One Gauss-Newton step from the truth, which needs no further pass of the filter.
+        """Approximate each left-out run's error in θ by one Gauss-Newton step from the truth.
 
-        The step stays put where it sees nothing, so the variance that it expects counts as error.
+        That needs no further pass of the filter. The step stays put where it sees nothing, so the
+        variance that it expects counts as error.
         """
         known, old = self._known, self._equations
         errors, variances, ratios = np.ones((3, *known.truths.shape))
@@ -122,16 +140,18 @@ class Folded:
             weights = np.zeros_like(old.weights)
             refitted = selection.refit(evidence.of_runs(kept), active, old.dependence)
             weights[active.any(1)] = refitted.weights
-            at = old._replace(weights=weights).at
+            weights_at = old._replace(weights=weights).at
             for test in np.flatnonzero(known.tests[:, 1] == fold):
-                if (own := self._pieces == known.tests[test, 0]).any():
-                    gram, truth = evidence.grams[own].sum(0), known.truths[test]
-                    jacobian = (at(truth + nudges) - at(truth - nudges)) / (2 * _NUDGE)
+                if (is_tested := self._pieces == known.tests[test, 0]).any():
+                    gram, truth = evidence.grams[is_tested].sum(0), known.truths[test]
+                    jacobian = (weights_at(truth + nudges) - weights_at(truth - nudges)) / (
+                        2 * _NUDGE
+                    )
                     covariance = covariance_in_cube(jacobian @ gram @ jacobian.T)
-                    downhill = evidence.rhs[own].sum(0) - gram @ at(truth[None])[0]
+                    downhill = evidence.rhs[is_tested].sum(0) - gram @ weights_at(truth[None])[0]
                     errors[test] = np.clip(covariance @ jacobian @ downhill, -1, 1)
                     variances[test] = np.diag(covariance)
-                    ratios[test] = variances[test] * self._batch.lengths[own].sum()
+                    ratios[test] = variances[test] * self._batch.lengths[is_tested].sum()
         return self.allowing_for_gaps(
             Scores(errors[None], variances[None], ratios[None], NAME, QUICK_PRIOR)
         )

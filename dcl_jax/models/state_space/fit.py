@@ -1,4 +1,8 @@
-"""Learn the state-space model: a short search, and the whole one if it can still earn a share."""
+"""Learning the state-space model: a structure search, a polish on more rows, and cross-validation.
+
+The search is costly, so it begins with a few rounds. It goes on only if the model can still earn a
+share of the ensemble beside its rivals, which are the kinds of model that were fitted before it.
+"""
 
 import math
 from collections.abc import Callable
@@ -20,15 +24,21 @@ from dcl_jax.runtime.progress import progress_bar
 from dcl_jax.validation.known import Known
 from dcl_jax.validation.rivals import has_a_chance
 
-# Polishing starts near its end, so the first is seldom met. The second is for a stopped search.
+# Polishing takes at most _POLISH_ROUNDS rounds, and seldom all, since it starts near the optimum.
+# After a search that was stopped early it takes _SHORT_POLISH_ROUNDS.
 _POLISH_ROUNDS, _SHORT_POLISH_ROUNDS = 15, 1
-# Of a weight in θ. Each coefficient multiplies the size of the regression that selects the terms.
+# These limit the degree and the number of coefficients of a weight's polynomial in θ. Each
+# coefficient multiplies the size of the regression that selects the terms.
 _MOST_DEGREE, _MOST_COEFFICIENTS = 3, 10
 
 
 @on_host()
 def state_space_candidates(task: Task) -> list[Candidate] | str:
-    """A note for the report if the model cannot be fitted."""
+    """Learn the model, and return it as the one candidate of its kind.
+
+    The list is empty if no run is long enough, or if a fold would leave none to learn from. If
+    there are too many outputs, or if training diverges, return a note for the report instead.
+    """
     known, usable = task.known, usable_pieces(task.known)
     if not len(usable) or known.held_out[:, usable].all(1).any():
         return []
@@ -40,7 +50,8 @@ def state_space_candidates(task: Task) -> list[Candidate] | str:
         if not (folded := learner.learn()):
             return f"The {NAME} diverged while it was being learned, and was left out."
         is_stopped, scores = learner.is_stopped, folded.quick_scores()
-        # Identifying the left-out runs compiles and runs much.
+        # Identifying the left-out runs takes much compiling and computing, so a model without a
+        # chance keeps its quick scores.
         if not is_stopped or has_a_chance(known, task.rivals, scores):
             scores = folded.allowing_for_gaps(score(task, NAME, folded.without))
     fit = on_host()(lambda _, fold: folded.without(fold))
@@ -48,7 +59,12 @@ def state_space_candidates(task: Task) -> list[Candidate] | str:
 
 
 class _Learner:
-    """`tick` is told of each round. `note` tells the user why the search was stopped, if it was."""
+    """Runs the structure search and the polish. It calls `tick` after each round of training.
+
+    Attributes:
+        is_stopped: whether the search was stopped because the model had no chance of weight.
+        note: the text that tells the user why the search was stopped, if it was.
+    """
 
     def __init__(self, task: Task, tick: Callable) -> None:
         self._task, self._tick = task, tick
@@ -56,10 +72,15 @@ class _Learner:
         self.note = ""
 
     def _rng(self) -> np.random.Generator:
-        """A fresh one for each part, so that a search that goes on ends as an exhaustive one."""
+        """Return a generator that starts afresh from the fit's seed.
+
+        Each part of the learning takes its own, so that a search that is not stopped ends just as
+        an exhaustive one does.
+        """
         return np.random.default_rng(self._task.effort.seed)
 
     def learn(self) -> Folded | None:
+        """Return the trained model with its folds, or None if the filter diverges."""
         sample, dependence = self._sampler.for_search(), _dependence(self._task.known)
         search = StructureSearch(sample.batch, dependence, self._rng(), self._tick)
         if not (first := search.begin()):
@@ -68,17 +89,18 @@ class _Learner:
             self.is_stopped = True
             self.note = f"The {NAME}'s search was stopped early, since it had no chance of weight."
             return short
-        found = search.finish().current.structure
+        structure = search.finish().current.structure
         if sample.batch.effort.is_spent:
             self.note = f"The {NAME}'s search was stopped when it had used its budget of work."
-        return self._polished(found, False) or self._trained(sample, found, 0)
+        return self._polished(structure, False) or self._trained(sample, structure, 0)
 
     def _if_hopeless(self, search: StructureSearch, first: Training) -> Folded | None:
-        """The model so far, if the search should end with it.
+        """Return the model so far if the search should end with it, and otherwise None.
 
-        A model with white innovations is cheap to finish. One that is behind may only lack a state,
-        so it goes on where noise limits the windows. Otherwise, if the sensors are noisy, a few
-        rounds on larger structures decide.
+        The search goes on if the model's innovations are white, since it is then cheap to finish. A
+        model that is behind its rivals may only lack a state, so the search also goes on where
+        noise limits those rivals. Otherwise, if the sensors are noisy, a few rounds on larger
+        structures decide.
         """
         known, rivals = self._task.known, self._task.rivals
 
@@ -95,12 +117,13 @@ class _Learner:
         return short
 
     def _polished(self, start: Structure, is_stopped: bool) -> Folded | None:
-        """On more of the runs."""
+        """Train a structure further, on more of the runs than the search saw."""
         draw = self._sampler.for_scores if is_stopped else self._sampler.for_polish
         rounds = _SHORT_POLISH_ROUNDS if is_stopped else _POLISH_ROUNDS
         return self._trained(draw(start.size), start, rounds)
 
     def _trained(self, sample: Sample, start: Structure, rounds: int) -> Folded | None:
+        """Train a structure on a sample for at most `rounds` rounds. Return None if it diverges."""
         training = Training(sample.batch, start, self._rng())
         while len(training.costs) <= rounds and not training.is_over:
             training.advance()
@@ -113,8 +136,9 @@ class _Learner:
 
 
 def _dependence(known: Known) -> Dependence:
+    """Return the weights' polynomial basis in θ, of the highest degree allowed and with no warp."""
     varies, degrees = np.asarray(known.box.span > 0), range(1, _MOST_DEGREE + 1)
     fitting = [d for d in degrees if math.comb(varies.sum() + d, d) <= _MOST_COEFFICIENTS]
     exponents = polynomials.exponents_up_to(max(fitting, default=1), varies)
-    none = np.zeros(len(varies))
-    return Dependence(polynomials.choose_axes(known.values), none, exponents, none)
+    zeros = np.zeros(len(varies))
+    return Dependence(polynomials.choose_axes(known.values), zeros, exponents, zeros)

@@ -1,9 +1,13 @@
-"""How a weight acts through the filter's gain, which the sensitivity recursion holds fixed.
+"""The derivative of the Kalman gain by the weights, from the derivative of Riccati's equation.
 
-Where process noise dominates, that path is as strong as the direct one, and a step that ignores it
-goes uphill. It is taken from each run's average filter, by the derivative of Riccati's equation:
+    dP = F dP Fᵀ + dA P⁺ Aᵀ + A P⁺ dAᵀ,    F = A (I - K C),    dK = (I - K C) dP Cᵀ S⁻¹
 
-    dP = F dP Fᵀ + dA P⁺ Aᵀ + A P⁺ dAᵀ,    F = A (I - K C),    dK = (I - K C) dP Cᵀ S⁻¹.
+A is the transition, C the sensors' matrix and K the gain. P and P⁺ are the state's covariance
+before and after a correction, and S is the innovations' covariance.
+
+The sensitivity recursion in `passes` holds the gain fixed. But where process noise dominates, a
+weight acts as strongly through the gain as it does directly, and a step that ignores this goes
+uphill. So that path is added, as it is in each run's average filter.
 """
 
 import numpy as np
@@ -13,17 +17,22 @@ from dcl_jax.models.state_space.passes import Averages
 from dcl_jax.models.state_space.structure import Structure
 from dcl_jax.runtime.numbers import SLACK
 
-# The equation is summed over 2 to this power rows, since a filter need not have settled.
+# The equation is summed over 2 to this power rows, and not to its limit, since a filter need not
+# have settled.
 _DOUBLINGS = 7
 
 
 def through_gains(
     structure: Structure, rows: Int[np.ndarray, " terms"], usual: Averages
 ) -> tuple[Float[np.ndarray, "terms d"], Float[np.ndarray, "terms n"]]:
-    """For one run, the derivatives of the gain from each state's own whitened innovation, and of
-    the log of each innovation's variance."""
+    """Return how each term's weight changes the filter of one run.
+
+    `rows` are the states that the terms drive, and `usual` is the run's average filter. The first
+    result is the derivative of each state's gain from the whitened innovation of the output that
+    owns it. The second is the derivative of the log of each innovation's variance.
+    """
     size, sense, identity = structure.size, structure.sense, np.eye(structure.size)
-    a, corrected = (each[:size, :size] for each in (usual.transition, usual.covariance))
+    a, corrected = (matrix[:size, :size] for matrix in (usual.transition, usual.covariance))
     jacobians, carried = usual.jacobians[: len(rows), :size], (a + identity) / 2
     ahead = a @ corrected @ a.T + carried @ structure.noise.disturbance @ carried.T
     spread = sense @ ahead @ sense.T

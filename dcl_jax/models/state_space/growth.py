@@ -1,4 +1,8 @@
-"""The structures that a search tries: chains of derivatives, and linear states added to them."""
+"""The structures that the search tries: chains of integrators, and linear states added to them.
+
+A chain is an output and its first few derivatives, and the learned terms drive its last state. An
+added state is a sensor's offset, a fading memory, or one of the two states of an oscillator.
+"""
 
 from collections.abc import Mapping, Sequence
 from typing import Any
@@ -11,17 +15,21 @@ from dcl_jax.models.state_space.signals import Signals
 from dcl_jax.models.state_space.structure import Equations, Structure, padded
 from dcl_jax.models.state_space.terms import STATE, Coordinate, Term
 
-# A disturbance that has yet to prove itself starts at this share of the one that it joins.
+# A disturbance that has yet to prove itself starts at this share of the variance that it joins.
 FAINT = 1e-4
-# A new mode is broad at first, since its frequency moves with θ. This is a share of that frequency.
+# A new mode's damping coefficient is this share of its frequency. The mode is broad at first, since
+# its frequency moves with θ.
 _MODE_DECAY = 0.2
-# A new offset starts at this share of its output's spread, and a new memory leaves this share of
-# the disturbance that it stands for.
+# A new offset starts with the share _OFFSET_SPREAD of its output's spread. A new memory leaves the
+# share _LEFT_DISTURBANCE of the variance of the disturbance that it stands for.
 _OFFSET_SPREAD, _LEFT_DISTURBANCE = 0.2, 0.1
 
 
 def chains(signals: Signals, dependence: Dependence, orders: Sequence[int]) -> Structure:
-    """Each output and its derivatives. With no terms yet, the filter is a smoother."""
+    """Return a structure in which output i and its derivatives make a chain of `orders[i]` states.
+
+    It has no terms yet, so its filter only smooths the outputs.
+    """
     n = len(orders)
     owners = np.array([*range(n), *np.repeat(np.arange(n), np.array(orders) - 1)], int)
     size, tops = len(owners), []
@@ -32,10 +40,10 @@ def chains(signals: Signals, dependence: Dependence, orders: Sequence[int]) -> S
         tops.append(int(chain[-1]))
     driven = np.isin(np.arange(size), tops) & signals.moves[owners]
     speeds = signals.bandwidths[owners]
-    own = signals.noise[owners] * speeds ** (2 * depths + 2) * np.where(driven, 1, FAINT)
+    disturbances = signals.noise[owners] * speeds ** (2 * depths + 2) * np.where(driven, 1, FAINT)
     return Structure(
         Equations((), np.zeros((0, len(dependence.exponents))), dependence),
-        Noise(signals.noise, own, np.zeros(size), np.array(tops)[owners]),
+        Noise(signals.noise, disturbances, np.zeros(size), np.array(tops)[owners]),
         links,
         np.eye(n, size),
         driven,
@@ -50,6 +58,7 @@ def chains(signals: Signals, dependence: Dependence, orders: Sequence[int]) -> S
 def with_state(
     structure: Structure, output: int, spread: float, disturbance: float, driven: bool
 ) -> Structure:
+    """Append a state for an output, with no links or terms yet. `disturbance` is a variance."""
     size, noise = structure.size + 1, structure.noise
     return structure._replace(
         noise=Noise(
@@ -69,19 +78,23 @@ def with_state(
 
 
 def with_terms(structure: Structure, added: Mapping[Term, Any]) -> Structure:
-    """Each weight is a number, or a polynomial in θ. It adds to any that its term has."""
+    """Add terms to a structure, and drop any term whose weight is then zero.
+
+    Each weight is a number, or the coefficients of a polynomial in θ. It adds to any weight that
+    its term already has.
+    """
     terms, weights, dependence = structure.equations
-    found, constant = dict(zip(terms, weights, strict=True)), np.eye(weights.shape[1])[0]
+    totals, constant = dict(zip(terms, weights, strict=True)), np.eye(weights.shape[1])[0]
     for term, weight in added.items():
-        found[term] = found.get(term, 0) + (weight if np.ndim(weight) else weight * constant)
-    kept = {term: weight for term, weight in found.items() if weight.any()}
+        totals[term] = totals.get(term, 0) + (weight if np.ndim(weight) else weight * constant)
+    kept = {term: weight for term, weight in totals.items() if weight.any()}
     return structure._replace(
         equations=Equations(tuple(kept), np.array(list(kept.values())), dependence)
     )
 
 
 def with_offset(structure: Structure, output: int) -> Structure:
-    """A shift of one sensor that differs by run, and may wander."""
+    """Add a state that shifts one sensor's reading. It differs by run, and may wander."""
     drift = FAINT * structure.noise.sensors[output]
     grown = with_state(
         structure, output, _OFFSET_SPREAD * structure.spread[output], drift, driven=False
@@ -91,7 +104,10 @@ def with_offset(structure: Structure, output: int) -> Structure:
 
 
 def with_memory(structure: Structure, output: int, rate: float) -> Structure:
-    """A state that pushes an output's chain, and fades. At first it stands for the disturbance."""
+    """Add a state that pushes an output's chain, and fades at `rate` per row.
+
+    At first it stands for most of the chain's disturbance.
+    """
     top, new = structure.tops[output], structure.size
     push = structure.noise.own[top]
     grown = with_state(structure, output, np.sqrt(push), push * rate, driven=True)
@@ -101,7 +117,10 @@ def with_memory(structure: Structure, output: int, rate: float) -> Structure:
 
 
 def with_mode(structure: Structure, output: int, frequency: float, variance: float) -> Structure:
-    """An oscillator whose position adds to an output."""
+    """Add a damped oscillator whose position adds to an output.
+
+    `frequency` is in radians per row, and `variance` is that of the position.
+    """
     place = structure.size
     speed = structure.size + 1
     decay = _MODE_DECAY * frequency

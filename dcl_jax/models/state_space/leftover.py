@@ -1,4 +1,8 @@
-"""What a filter's innovations still hold that could have been predicted, and at what frequency."""
+"""A whiteness test and a periodogram of the filter's innovations.
+
+The innovations of a right model are white. The test tells the structure search which outputs still
+lack a state, and the periodogram's peak tells it at what frequency to try a new mode.
+"""
 
 from typing import NamedTuple
 
@@ -10,15 +14,20 @@ from dcl_jax.models.state_space.field import MEMORY
 from dcl_jax.models.whiteness import pattern_in_own_past
 from dcl_jax.runtime.numbers import TINY
 
-# A mode is sought in overlapping bands, from three periods a run to three rows a period: in
-# radians, this many over the run and this many in a row.
+# A mode is sought in overlapping bands, which have _BANDS edges in all. They run from _SLOWEST
+# radians over a run, or three periods, to _FASTEST radians in a row, or three rows a period.
 _SLOWEST, _FASTEST, _BANDS = 20, 2.0, 40
 
 
 class Leftover(NamedTuple):
-    """For each output's innovations: by how many deviations their pattern exceeds chance, and the
-    frequency at which their spectrum stands out most, in radians per row. `share` is the most of
-    any output's variance that could have been predicted."""
+    """What the innovations still hold that could have been predicted.
+
+    Attributes:
+        colour: for each output, the standard deviations by which its pattern exceeds chance.
+        peaks: for each output, the frequency at which its spectrum stands out most, in radians per
+            row.
+        share: the largest share of any output's innovation variance that was predictable.
+    """
 
     colour: Float[np.ndarray, " n"]
     peaks: Float[np.ndarray, " n"]
@@ -26,11 +35,11 @@ class Leftover(NamedTuple):
 
 
 def leftover(batch: Batch, passed: Pass) -> Leftover:
-    """The innovations are tested as far back as the model remembers its inputs."""
-    found = passed.correction
-    whitened = np.asarray(found.innovation * np.sqrt(found.trust / found.variance))
+    """Test the innovations of a pass, at lags as long as the model's memory of its inputs."""
+    correction = passed.correction
+    whitened = np.asarray(correction.innovation * np.sqrt(correction.trust / correction.variance))
     steps = np.diff(batch.outputs, axis=0)[batch.ages[1:] > 0].std(0)
-    steps /= np.sqrt(np.median(found.variance, axis=0))
+    steps /= np.sqrt(np.median(correction.variance, axis=0))
     patterns = [
         pattern_in_own_past(series, MEMORY, step)
         for series, step in zip(whitened.T, steps, strict=True)

@@ -1,6 +1,6 @@
-"""Hidden states that are nonlinear by nature: hysteresis, play, and a saturating actuator.
+"""Hidden states that are nonlinear by nature: Bouc-Wen hysteresis, backlash and saturation.
 
-The search cannot grow these from a linear state. Until such a state follows its own law the filter
+The search cannot grow these from a linear state. Until such a state follows its own law, the filter
 knows nothing of it, and so no term that reads it gains anything. Each therefore joins the model
 whole, with rough weights. Training then keeps, changes or drops its terms like any others.
 """
@@ -21,11 +21,12 @@ from dcl_jax.models.state_space.structure import Equations, Structure
 from dcl_jax.models.state_space.terms import INPUT, STATE, Coordinate, Shaped, Term
 from dcl_jax.runtime.numbers import TINY
 
-# The gain that makes a hinge an absolute value, in 1 / the spread of its coordinate.
+# At this gain, in 1 / the spread of its coordinate, a hinge is in effect an absolute value.
 _SHARP = 30.0
-# A new element's state is disturbed by this share of its variance, over one time constant.
+# A new hysteresis state is disturbed by this share of its variance, over one time constant.
 _UNSURE = 0.01
-# The actuators that are compared: rates in 1 / rows, and limits in spreads of the lagged input.
+# Actuators are compared on a grid of _RATES, in 1 / rows, and of _LIMITS, in spreads of the lagged
+# input.
 _RATES, _LIMITS = np.geomspace(0.01, 1, 16), np.geomspace(0.3, 2.5, 8)
 
 
@@ -34,12 +35,16 @@ def _state(at: int) -> Coordinate:
 
 
 def _weight(structure: Structure, row: int, coordinate: Coordinate) -> Float[np.ndarray, " basis"]:
+    """Return the weight of the linear term from a coordinate to state `row`, or zeros."""
     terms, weights, _ = structure.equations
-    return np.array([each == Term(row, (coordinate,)) for each in terms]) @ weights
+    return np.array([term == Term(row, (coordinate,)) for term in terms]) @ weights
 
 
 def _linear_part(batch: Batch, passed: Pass) -> Structure:
-    """The nearest model of simple terms. The others may be standing in for the element."""
+    """Return the nearest model of simple terms, with weights that are linear in the warped θ.
+
+    The other terms are dropped, since they may be standing in for the nonlinear element.
+    """
     structure, old = passed.structure, passed.structure.equations
     read = ((t.row, c._replace(lag=0)) for t in old.terms for c in t.coordinates if c.kind == INPUT)
     more = [term for row, c in dict.fromkeys(read) if (term := Term(row, (c,))) not in old.terms]
@@ -50,9 +55,10 @@ def _linear_part(batch: Batch, passed: Pass) -> Structure:
 
 
 def _with_hysteresis(structure: Structure, output: int, rate: float) -> Structure:
-    """Bouc and Wen's element, dz/dt = a v - b |v| z - c v |z|, with v the chain's last state.
+    """Add Bouc and Wen's element, dz/dt = a v - b |v| z - c v |z|, with v the chain's last state.
 
-    It starts as a spring that yields within the usual stroke, and takes half of the damping.
+    The force z adds to dv/dt. It starts as a spring that yields within the usual stroke, and takes
+    half of the damping.
     """
     top, new = structure.tops[output], structure.size
     v, z, speed = _state(top), _state(new), structure.spread[top]
@@ -70,7 +76,10 @@ def _with_hysteresis(structure: Structure, output: int, rate: float) -> Structur
 
 
 def _with_actuator(batch: Batch, passed: Pass, output: int, control: int) -> Structure:
-    """The terms that read an input make way for the first-order lag and limit most like them."""
+    """Replace the terms by which an input drives an output with a first-order lag and a clip.
+
+    The lag's rate and the clip's limit are those on a grid that best reproduce these terms.
+    """
     from scipy.signal import lfilter  # Slow to import, and only a fit needs it.
 
     structure, (terms, weights, dependence) = passed.structure, passed.structure.equations
@@ -79,14 +88,14 @@ def _with_actuator(batch: Batch, passed: Pass, output: int, control: int) -> Str
     basis = np.repeat(dependence.basis(batch.values), batch.lengths, axis=0)
     push = (batch.smooth(passed).values * (basis @ weights.T)) @ (reads & (rows == top))
     basis[:, dependence.exponents.sum(1) > 1] = 0
-    runs, found = np.split(batch.inputs[:, control], np.cumsum(batch.lengths)[:-1]), []
+    runs, fits = np.split(batch.inputs[:, control], np.cumsum(batch.lengths)[:-1]), []
     for rate in _RATES:
         lagged = np.concatenate([lfilter([-np.expm1(-rate)], [1, -np.exp(-rate)], u) for u in runs])
         for limit in _LIMITS * (spread := lagged.std() + TINY):
             design = basis * np.clip(lagged / limit, -1, 1)[:, None]
             gains = np.linalg.pinv(design.T @ design, hermitian=True) @ (push @ design)
-            found.append((push @ design @ gains, rate, limit, spread, gains * basis.any(0)))
-    _, rate, limit, spread, gains = max(found, key=itemgetter(0))
+            fits.append((push @ design @ gains, rate, limit, spread, gains * basis.any(0)))
+    _, rate, limit, spread, gains = max(fits, key=itemgetter(0))
     kept = ~reads | (structure.noise.partners[rows] != top)
     rest = Equations(tuple(compress(terms, kept)), weights[kept], dependence)
     grown = with_state(structure, output, spread, FAINT * spread**2 * rate, driven=True)
@@ -101,11 +110,16 @@ def _with_actuator(batch: Batch, passed: Pass, output: int, control: int) -> Str
 def mechanisms(
     batch: Batch, passed: Pass, output: int, rng: np.random.Generator
 ) -> Iterator[tuple[str, Structure]]:
-    """For one output, and the input that moves it most."""
+    """Yield the name and the starting structure of each nonlinear element, for one output.
+
+    The actuator and the backlash are tried on the input that moves this output most, if any does.
+    """
     linear, signals = _linear_part(batch, passed), batch.signals
     yield "hysteresis", _with_hysteresis(linear, output, signals.bandwidths[output] / 2)
     inputs = [Coordinate(INPUT, at) for at in range(len(signals.input_spread))]
-    weights = np.array([_weight(linear, linear.tops[output], each)[0] for each in inputs])
+    weights = np.array(
+        [_weight(linear, linear.tops[output], coordinate)[0] for coordinate in inputs]
+    )
     if weights.any():
         control = int(np.argmax(np.abs(weights) * signals.input_spread))
         yield "actuator", _with_actuator(batch, passed, output, control)

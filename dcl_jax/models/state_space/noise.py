@@ -1,4 +1,9 @@
-"""The sensor noise and the process noise, and a Newton step on their likelihood."""
+"""Maximum-likelihood estimation of the process and sensor noise, by average information.
+
+The disturbance smoother gives the likelihood's gradient by the noise levels, and the "average
+information" matrix, which stands in for its Hessian. Each round of training takes one damped Newton
+step with them. Variances move by their logarithms, and so stay positive.
+"""
 
 from typing import Any, NamedTuple
 
@@ -9,16 +14,25 @@ from dcl_jax.linalg import solve_scaled
 from dcl_jax.models.state_space.passes import Smoothed
 from dcl_jax.runtime.numbers import SLACK, TINY
 
-# The most that the log of a variance moves in one step.
+# The log of a variance moves by at most this much in one step.
 _LONGEST_STEP = 3.0
-# The damping of each entry starts here, and doubles while its step is too long.
+# Each entry's relative damping starts at _DAMPING for a full step. It doubles while that entry's
+# step is too long, up to _MOST_DOUBLINGS times.
 _DAMPING, _MOST_DOUBLINGS = 0.02, 20
-# A disturbance that explains less than this many rows has vanished, and must be able to return.
+# A disturbance that explains less than this many rows has vanished. It is lowered no further, so
+# that it can return.
 _VANISHED = 0.1
 
 
 class Noise(NamedTuple):
-    """Each state has a disturbance of its own, and a share of its partner's."""
+    """The noise levels. Each state has a disturbance of its own, and a share of its partner's.
+
+    Attributes:
+        sensors: each sensor's variance.
+        own: the variance of each state's own disturbance.
+        shares: the factor by which the partner's disturbance also drives the state.
+        partners: the index of each state's partner, or its own index if it has none.
+    """
 
     sensors: Float[np.ndarray, " n"]
     own: Float[np.ndarray, " d"]
@@ -32,6 +46,7 @@ class Noise(NamedTuple):
 
     @property
     def disturbance(self) -> Float[np.ndarray, "d d"]:
+        """The covariance of the process noise."""
         return self._mixing * self.own @ self._mixing.T
 
     @property
@@ -46,8 +61,11 @@ class Noise(NamedTuple):
 
 
 def score(noise: Noise, smoothed: Smoothed) -> tuple[np.ndarray, np.ndarray]:
-    """The deviance's gradient is the second minus the first: by the entries of `changes`, and then
-    by the log of each sensor's variance."""
+    """Return the observed and the expected part of the likelihood's score.
+
+    The deviance's gradient is the expected part minus the observed one. It is by the entries of
+    `Noise.changes`, and then by the log of each sensor's variance.
+    """
 
     def along(process: Any, sensors: Any) -> np.ndarray:
         return np.append(np.tensordot(noise.changes, process, 2), noise.sensors * sensors)
@@ -59,6 +77,11 @@ def score(noise: Noise, smoothed: Smoothed) -> tuple[np.ndarray, np.ndarray]:
 def improved(
     noise: Noise, smoothed: Smoothed, least: Float[np.ndarray, " n"], length: float
 ) -> Noise:
+    """Return the noise levels after one damped Newton step.
+
+    `least` is the floor of each sensor's variance. A `length` under 1 shortens the step, and damps
+    it more.
+    """
     size, (observed, expected) = len(noise.own), score(noise, smoothed)
     shares, downhill = slice(size, 2 * size), observed - expected
     stiffness = np.diag(smoothed.process_information) * noise.own[noise.partners]

@@ -1,11 +1,12 @@
-"""Training's passes over a batch of runs: filter, smooth, and linearise.
+"""Training's passes over a batch of runs: the Kalman filter, its smoother, and its sensitivities.
 
-With the gain held, the derivatives S of the state by the weights obey a linear recursion,
+With the gain K held, the derivatives S of the state by the weights w obey a linear recursion,
 
     S ← (I - K C) (A S + ∂step/∂w),
 
-so one Gram matrix for each run is all that a Gauss-Newton step needs. Driven by the smoothed
-process noise instead, the same recursion gives the "average information" on the noise levels.
+where A is the transition and C the sensors' matrix. So one Gram matrix for each run is all that a
+Gauss-Newton step needs. Driven by the smoothed process noise instead, the same recursion gives the
+"average information" on the noise levels.
 """
 
 from collections.abc import Callable
@@ -25,15 +26,20 @@ from dcl_jax.models.state_space.form import StateSpace
 from dcl_jax.runtime.checks import AnyArray
 from dcl_jax.runtime.compiling import jit
 
-# Rows between those that a run's averages are taken on.
+# A run's averages are taken on one row in this many.
 _STRIDE = 8
-# Rows weigh this power of their age, since a run's first covariances are the prior's, and orders of
-# magnitude larger.
+# In those averages a row weighs this power of its age, since a run's first covariances are the
+# prior's, and orders of magnitude larger.
 _AGE_POWER = 6
 
 
 class Trace(NamedTuple):
-    """Of each row. `precision` is the innovation's, as far as it was believed, and 0 in padding."""
+    """The filter's record of each row.
+
+    Attributes:
+        covariance: the state's covariance before the row's step.
+        precision: the innovation's inverse variance, times the trust in it. It is 0 in padding.
+    """
 
     covariance: Float[AnyArray, "*rows d d"]
     step: Step
@@ -42,11 +48,13 @@ class Trace(NamedTuple):
 
 
 class Smoothed(NamedTuple):
-    """The log likelihood's gradients by each row's process and sensor noise, and their information.
+    """The result of the disturbance smoother.
 
     Attributes:
-        gram: the average information on some changes of the noise.
-        states, values: the state and the library terms in the middle of each step.
+        process, sensors: the log likelihood's gradients by each row's process and sensor noise.
+        states, values: the filter's state and the library terms in the middle of each step.
+        process_information, sensor_information: the information on that noise, summed over rows.
+        gram: the average information on some changes of the noise levels.
     """
 
     process: Float[AnyArray, "*rows d"]
@@ -59,7 +67,7 @@ class Smoothed(NamedTuple):
 
 
 class Averages(NamedTuple):
-    """Weighted means over a run, of the filter and of each candidate's Jacobian by the state."""
+    """Weighted means over a run, of the filter's matrices and of each term's state Jacobian."""
 
     transition: Float[AnyArray, "*runs d d"]
     covariance: Float[AnyArray, "*runs d d"]
@@ -69,7 +77,7 @@ class Averages(NamedTuple):
 @jit
 @partial(jax.vmap, in_axes=(None, 0))
 def filter_runs(model: StateSpace, run: Runs) -> Trace:
-    """At each run's own θ."""
+    """Run the extended Kalman filter over each run, at that run's own θ."""
     weights = model.weights_at(run.rows.params[0])
 
     def advance(belief: Belief, row: Any) -> tuple[Belief, Trace]:
@@ -78,8 +86,10 @@ def filter_runs(model: StateSpace, run: Runs) -> Trace:
         noise = model.process_noise(step, drive, belief)
         ahead = kalman.predict(belief, step.following, step.transition, noise)
         errors = model.errors(measured, ahead.mean)
-        corrected, found = kalman.correct(ahead, errors, model.sense, model.noise)
-        trace = Trace(belief.covariance, step, found, present * found.trust / found.variance)
+        corrected, correction = kalman.correct(ahead, errors, model.sense, model.noise)
+        trace = Trace(
+            belief.covariance, step, correction, present * correction.trust / correction.variance
+        )
         return select(present, corrected, belief), trace
 
     rows = model.drive_of(run), run.outputs, run.present
@@ -89,10 +99,11 @@ def filter_runs(model: StateSpace, run: Runs) -> Trace:
 def _information(
     sense: Float[AnyArray, "n d"], trace: Trace, forcing: Callable[..., Any], rows: Any, size: int
 ) -> Float[Array, "{size}+1 {size}+1"]:
-    """The Gram matrix of the whitened innovations' derivatives, followed by the innovations.
+    """Return the Gram matrix of the whitened predictions' derivatives, and of the innovations.
 
-    `forcing` gives what each column adds in a row: to the prediction, to the outputs, and after
-    the correction.
+    The sensitivity recursion runs on `size` columns, and the whitened innovations are one more.
+    `forcing` gives what each column adds in a row: to the predicted state, to the outputs, and to
+    the state after the correction.
     """
 
     def take(sensitivity: Array, sensor: Any) -> tuple[Array, Array]:
@@ -119,9 +130,10 @@ def _information(
 def smooth_runs(
     model: StateSpace, changes: Float[AnyArray, "changes d d"], run: Runs, trace: Trace
 ) -> Smoothed:
-    """Durbin and Koopman's disturbance smoother, one sensor at a time.
+    """Run Durbin and Koopman's disturbance smoother over each run, one sensor at a time.
 
-    The Gram matrix is for `changes` of the process noise, then the log of each sensor's noise.
+    The Gram matrix is for the `changes` of the process noise, and then for the log of each sensor's
+    variance.
     """
     sense, (n, size) = model.sense, model.sense.shape
 
@@ -129,9 +141,9 @@ def smooth_runs(
     def undo_sensor(later: tuple[Array, Array], sensor: Any) -> tuple[tuple, tuple]:
         (gradient, curvature), (reads, innovation, precision, gain) = later, sensor
         score, bent = precision * innovation - times(gain, gradient), times(curvature, gain)
-        own, crossed = precision + times(gain, bent), jnp.outer(reads, bent)
-        curvature = curvature - crossed - crossed.T + own * jnp.outer(reads, reads)
-        return (gradient + score * reads, curvature), (score, own)
+        information, crossed = precision + times(gain, bent), jnp.outer(reads, bent)
+        curvature = curvature - crossed - crossed.T + information * jnp.outer(reads, reads)
+        return (gradient + score * reads, curvature), (score, information)
 
     def undo_row(later: tuple[Array, Array], row: Trace) -> tuple[tuple, tuple]:
         a, sensors = row.step.transition, (sense, row.correction.innovation, row.precision)
@@ -142,7 +154,9 @@ def smooth_runs(
         return (times(a.T, here[0]), (before + before.T) / 2), (*here, *scores)
 
     last, carried = (jnp.zeros(size), jnp.zeros((size, size))), trace.step.carried
-    gradients, curvatures, sensors, own = jax.lax.scan(undo_row, last, trace, reverse=True)[1]
+    gradients, curvatures, sensors, sensor_information = jax.lax.scan(
+        undo_row, last, trace, reverse=True
+    )[1]
     process, columns = jnp.einsum("ta,tab->tb", gradients, carried), len(changes) + n
 
     def forcing(here: Trace, row: tuple[Array, Array]) -> tuple[Array, Array, float]:
@@ -157,7 +171,7 @@ def smooth_runs(
         states,
         jax.vmap(model.field.values)(states, model.drive_of(run).factors)[0],
         jnp.einsum("tab,tac->bc", carried, curvatures @ carried),
-        own.sum(0),
+        sensor_information.sum(0),
         _information(sense, trace, forcing, rows, columns),
     )
 
@@ -167,8 +181,12 @@ def smooth_runs(
 def linearise_runs(
     model: StateSpace, field: Field, owners: Float[AnyArray, "d n"], run: Runs, trace: Trace
 ) -> tuple[Float[Array, "size size"], Averages]:
-    """The columns are a field's terms, then each state's gain from the sensor that owns it."""
-    (size, n), count, found = owners.shape, len(field.terms.rows), trace.correction
+    """Return each run's Gram matrix for a Gauss-Newton step, and its average filter.
+
+    The columns are the weights of the field's terms, then each state's gain from the sensor that
+    owns it, and last the innovations. `owners` is a one-hot matrix of those sensors.
+    """
+    (size, n), count, correction = owners.shape, len(field.terms.rows), trace.correction
     inputs = run.rows.controls - model.input_origin[None, :]
 
     def forcing(here: Trace, row: tuple[Array, Array]) -> tuple[Array, Array, Array]:
@@ -179,13 +197,15 @@ def linearise_runs(
         after = jnp.eye(size, count + size, count) * believed[:, None]
         return jnp.pad(pushed, ((0, 0), (0, size))), jnp.zeros((n, count + size)), after
 
-    believed = (found.innovation * found.trust / jnp.sqrt(found.variance)) @ owners.T
+    believed = (correction.innovation * correction.trust / jnp.sqrt(correction.variance)) @ owners.T
     gram = _information(model.sense, trace, forcing, (run.ages, believed), count + size)
 
     weights = run.present * (1.0 + run.ages) ** _AGE_POWER
-    some, ages, weights = jax.tree.map(lambda each: each[::_STRIDE], (trace, run.ages, weights))
-    jacobians = jax.vmap(jax.jacfwd(lambda *at: field.values(*at)[0]))(
-        some.step.states[:, 1], field.drive(inputs, ages)
+    strided, ages, weights = jax.tree.map(
+        lambda array: array[::_STRIDE], (trace, run.ages, weights)
     )
-    rows = some.step.transition, some.covariance, jacobians
-    return gram, Averages(*(jnp.tensordot(weights / weights.sum(), each, 1) for each in rows))
+    jacobians = jax.vmap(jax.jacfwd(lambda *point: field.values(*point)[0]))(
+        strided.step.states[:, 1], field.drive(inputs, ages)
+    )
+    rows = strided.step.transition, strided.covariance, jacobians
+    return gram, Averages(*(jnp.tensordot(weights / weights.sum(), array, 1) for array in rows))

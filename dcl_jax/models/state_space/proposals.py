@@ -1,4 +1,10 @@
-"""Candidate terms for one round: simple ones, variations on those in use, and a screened pool."""
+"""Candidate terms for one round of sparse regression.
+
+The library is too large to linearise whole, so each round tries a few dozen terms from four sources
+in turn: linear terms, variations on the terms in use, a random pool of products, and delayed
+inputs. A missing term shows in the smoothed process noise of the state that it should drive. So the
+last two sources are screened by their correlation with that noise, as in matching pursuit.
+"""
 
 from collections.abc import Callable, Iterator, Sequence
 from itertools import chain, islice, zip_longest
@@ -17,15 +23,17 @@ from dcl_jax.models.state_space.terms import COSINE, INPUT, SINE, STATE, Coordin
 from dcl_jax.runtime.compiling import light_jit
 from dcl_jax.runtime.numbers import SLACK, TINY
 
-# Shapes drawn for each round's pool, and the most plain factors that they are multiplied by.
+# Each round's pool draws _SHAPES shapes, and multiplies them by at most _MULTIPLIERS plain parts. A
+# plain part is a product of up to two coordinates.
 _SHAPES, _MULTIPLIERS = 40, 32
-# Rows on which the pool is compared with the terms in use.
+# The pool is compared with the terms in use on at most this many rows.
 _COMPARED_ROWS = 1200
 # The pool is padded to multiples of this, so that rounds share compiled code.
 _PADDING = 16
 # Dead time is sought up to this share of a run.
 _LONGEST_LAG = 0.25
-# The range of a shape's gain, in 1 / the spread of its coordinate. A bump is never as sharp.
+# A shape's gain is drawn from this range, in 1 / the spread of its coordinate. A bump is never as
+# sharp as the others may be.
 _GAINS = {
     STEP: (0.5, 60.0),
     HINGE: (1.0, 60.0),
@@ -33,15 +41,17 @@ _GAINS = {
     CLIP: (0.4, 10.0),
     DEAD_ZONE: (0.5, 10.0),
 }
-# A shape in use is moved by about these steps in the log of its gain, each stretched at random, and
-# may grow this many times sharper than a new one.
+# A shape in use is varied by these _STEPS in the log of its gain, and by step / gain in its centre.
+# Each step is stretched by a random factor within _STRETCH. The gain may grow to _SHARPER times the
+# most that a new shape has.
 _STEPS, _STRETCH, _SHARPER = (0.7, 0.25, 0.07), (0.5, 1.5), 3
-# A lag in use is moved by a row, and by strides drawn from this many, in these directions.
+# A lag in use is moved by one row, and by a stride in each of the _DIRECTIONS. The strides are
+# drawn from _STRIDES lengths, which are spaced in ratios.
 _STRIDES, _DIRECTIONS = 50, (1, -1, 1, -1)
-# The best that are looked at in a round: of the delayed inputs, and of the pool's products.
+# A round looks at the best _DELAYED delayed inputs, and at the best _SCREENED products of the pool.
 _DELAYED, _SCREENED = 4, 400
-# The pool is screened in float32. This is a bump's largest exponent there, and the share of a
-# term's square that may be rounding.
+# The pool is screened in float32. There _FLATTEST is a bump's largest exponent, and _ROUNDING is
+# the share of a term's square that may be rounding error.
 _FLATTEST, _ROUNDING = 50, 1e-3
 _VALUES: dict[int, Callable[[np.ndarray], np.ndarray]] = {
     STEP: np.tanh,
@@ -53,14 +63,21 @@ _VALUES: dict[int, Callable[[np.ndarray], np.ndarray]] = {
 
 
 def _states(structure: Structure, signals: Signals) -> list[Coordinate]:
-    """An angle that wraps enters through its sine and cosine alone."""
+    """Return the states that a term may read directly.
+
+    Offsets are left out. So is an angle that wraps, which enters through its sine and cosine alone.
+    """
     usable = ~structure.offsets
     usable[: len(structure.sense)] &= np.array(signals.wraps.turns) == 0
     return [Coordinate(STATE, at) for at in np.flatnonzero(usable).tolist()]
 
 
 def _is_redundant(structure: Structure, row: int, state: int) -> bool:
-    """A change of coordinates would undo any linear coupling between the modes of one output."""
+    """Return whether a linear term from `state` to `row` would add nothing.
+
+    Either the two are linked already, or they lie in different modes of one output. A change of
+    coordinates would undo any linear coupling between such modes.
+    """
     apart = (
         structure.modes[row] != structure.modes[state]
         and structure.owners[row] == structure.owners[state]
@@ -71,20 +88,26 @@ def _is_redundant(structure: Structure, row: int, state: int) -> bool:
 def linear_terms(
     structure: Structure, signals: Signals, more: Sequence[Coordinate] = ()
 ) -> list[Term]:
+    """Return the constant terms and those of one plain factor, which may also be one of `more`.
+
+    A state that is not driven gets only inputs, and an offset gets nothing.
+    """
     inputs = [Coordinate(INPUT, at) for at in range(len(signals.input_origin))]
     wrapped = np.flatnonzero(signals.wraps.turns).tolist()
     turning = [Coordinate(kind, at) for at in wrapped for kind in (SINE, COSINE)]
     factors = dict.fromkeys([*_states(structure, signals), *inputs, *turning, *more])
     return [Term(row) for row in np.flatnonzero(structure.driven).tolist()] + [
-        Term(row, (each,))
+        Term(row, (factor,))
         for row in np.flatnonzero(~structure.offsets).tolist()
-        for each in factors
-        if structure.driven[row] or each.kind == INPUT
-        if not (each.kind == STATE and _is_redundant(structure, row, each.channel))
+        for factor in factors
+        if structure.driven[row] or factor.kind == INPUT
+        if not (factor.kind == STATE and _is_redundant(structure, row, factor.channel))
     ]
 
 
 class Proposer:
+    """Proposes one round's candidate terms for a structure, from its smoothed pass."""
+
     def __init__(
         self, batch: Batch, structure: Structure, smoothed: Smoothed, rng: np.random.Generator
     ) -> None:
@@ -94,13 +117,16 @@ class Proposer:
         signals = batch.signals
         used = {c for term in structure.equations.terms for c in term.coordinates}
         # An input enters products at the lags where it already acts.
-        acting = sorted(each for each in used if each.kind == INPUT)
-        idle = set(range(self._inputs.shape[1])) - {each.channel for each in acting}
+        acting = sorted(coordinate for coordinate in used if coordinate.kind == INPUT)
+        idle = set(range(self._inputs.shape[1])) - {coordinate.channel for coordinate in acting}
         self._lines = _states(structure, signals) + acting + [Coordinate(INPUT, at) for at in idle]
         self._waves = [Coordinate(kind, at) for at in signals.angles for kind in (SINE, COSINE)]
-        self._columns = {each: self._read(each) for each in {*self._lines, *self._waves, *used}}
+        self._columns = {
+            coordinate: self._read(coordinate) for coordinate in {*self._lines, *self._waves, *used}
+        }
 
     def _read(self, coordinate: Coordinate) -> Float[np.ndarray, " rows"]:
+        """Return a coordinate's value in every row of the batch."""
         kind, channel, lag = coordinate
         if kind == INPUT:
             rows = np.arange(len(self._inputs)) - np.minimum(lag, self._batch.ages)
@@ -115,6 +141,7 @@ class Proposer:
         return [items[at] for at in self._rng.permutation(len(items))]
 
     def propose(self, count: int) -> list[Term]:
+        """Return at most `count` terms that are not in use, taken from the four sources in turn."""
         structure = self._structure
         sources = self._simple(), self._variations(), self._screened(), self._delayed()
         taken = dict.fromkeys(
@@ -125,25 +152,35 @@ class Proposer:
         return list(taken)[:count]
 
     def _is_natural(self, term: Term) -> bool:
-        """x·cos x would pass for a cubic, and then keep the cubic out."""
+        """Return False if a term reads a state's sine or cosine, and that state once more.
+
+        x·cos x would pass for a cubic, and then keep the cubic out. An angle that wraps is exempt.
+        """
         turns = self._batch.signals.wraps.turns
-        own = [c for c in term.coordinates if c.kind != INPUT]
+        of_states = [c for c in term.coordinates if c.kind != INPUT]
         return all(
-            turns[wave.channel] or sum(each.channel == wave.channel for each in own) == 1
-            for wave in own
+            turns[wave.channel] or sum(factor.channel == wave.channel for factor in of_states) == 1
+            for wave in of_states
             if wave.kind != STATE
         )
 
     def _simple(self) -> Iterator[Term]:
-        """Lines are too like each other for screening to tell which would help."""
+        """Return the linear terms in random order.
+
+        They are too like each other for screening to tell which would help.
+        """
         return iter(self._shuffled(linear_terms(self._structure, self._batch.signals, self._lines)))
 
     def _variations(self) -> Iterator[Term]:
-        each = [self._shuffled(list(self._vary(term))) for term in self._structure.equations.terms]
-        rounds = chain.from_iterable(zip_longest(*self._shuffled(each)))
+        """Return variations on the terms in use, taking one from each term in turn."""
+        by_term = [
+            self._shuffled(list(self._vary(term))) for term in self._structure.equations.terms
+        ]
+        rounds = chain.from_iterable(zip_longest(*self._shuffled(by_term)))
         return (term for term in rounds if term is not None)
 
     def _vary(self, term: Term) -> Iterator[Term]:
+        """Yield a term's neighbours, which differ in a gain, a centre, a factor or a lag."""
         rng, shaped = self._rng, term.shaped
         if shaped:
             spread = self._columns[shaped.coordinate].std()
@@ -159,7 +196,7 @@ class Proposer:
                 yield term._replace(plain=term.plain[1:])
         elif len(term.plain) == 1 and term.plain[0].kind == STATE:
             yield from (term.times(*term.plain * more) for more in (1, 2))
-        for old in sorted({each for each in term.coordinates if each.kind == INPUT}):
+        for old in sorted({factor for factor in term.coordinates if factor.kind == INPUT}):
             far = np.geomspace(2, max(self._longest_lag, 2), _STRIDES)
             for step in (
                 1,
@@ -170,33 +207,37 @@ class Proposer:
                     yield _replaced(term, old, old._replace(lag=old.lag + step))
 
     def _unexplained(self, row: int) -> tuple[np.ndarray, np.ndarray]:
-        """A state's smoothed disturbance without what its terms could give, and those terms."""
-        own = self._smoothed.values[
+        """Return the part of a state's smoothed disturbance that its terms cannot give.
+
+        The second result holds the values of those terms, each with a mean square of 1.
+        """
+        values = self._smoothed.values[
             :, [term.row == row for term in self._structure.equations.terms]
         ]
-        own = own / (np.sqrt(np.mean(own**2, axis=0)) + TINY)
+        values = values / (np.sqrt(np.mean(values**2, axis=0)) + TINY)
         push = self._smoothed.process[:, row]
-        gram = own.T @ own + SLACK * len(own) * np.eye(own.shape[1])
-        push = push - own @ np.linalg.solve(gram, push @ own)
-        return push / np.sqrt(self._smoothed.process_information[row, row] + TINY), own
+        gram = values.T @ values + SLACK * len(values) * np.eye(values.shape[1])
+        push = push - values @ np.linalg.solve(gram, push @ values)
+        return push / np.sqrt(self._smoothed.process_information[row, row] + TINY), values
 
     def _delayed(self) -> Iterator[Term]:
-        """Each input at the lag where it is most like a disturbance."""
+        """Yield the best few inputs, each at the lag where it is most like a disturbance."""
         if not self._inputs.shape[1]:
             return
         size = 2 ** int(np.log2(len(self._inputs) + MEMORY) + 1)
         inputs = (self._inputs - self._inputs.mean(0)) / self._batch.signals.input_spread
-        spectra, found = np.fft.rfft(inputs, size, axis=0).conj(), []
+        spectra, ranked = np.fft.rfft(inputs, size, axis=0).conj(), []
         for row in np.flatnonzero(self._structure.driven).tolist():
             product = np.fft.rfft(self._unexplained(row)[0], size)[:, None] * spectra
             alike = np.abs(np.fft.irfft(product, size, axis=0)[: self._longest_lag + 1])
-            found += [
+            ranked += [
                 (-column.max(), Term(row, (Coordinate(INPUT, at, int(column.argmax())),)))
                 for at, column in enumerate(alike.T)
             ]
-        yield from (term for _, term in sorted(found)[:_DELAYED])
+        yield from (term for _, term in sorted(ranked)[:_DELAYED])
 
     def _draw_shape(self) -> tuple[Shaped, np.ndarray]:
+        """Draw a shaped factor at random, and return it with its value in every row."""
         rng = self._rng
         coordinate = self._lines[rng.integers(len(self._lines))]
         shape = int(rng.choice(list(_GAINS)))
@@ -208,9 +249,10 @@ class Proposer:
         return Shaped(coordinate, shape, gain, centre), _VALUES[shape](t)
 
     def _screened(self) -> Iterator[Term]:
-        """Products of a plain part and one more factor, by how much they look like what is left.
+        """Yield products of a plain part and one more factor, best first.
 
-        That is two matrix products for thousands of terms, where a pass of the filter takes dozens.
+        They are ranked by how much they explain of the disturbance that is left. That takes two
+        matrix products for thousands of terms, where a pass of the filter can try only dozens.
         """
         plain = self._lines + self._waves
         if not plain:
@@ -220,11 +262,11 @@ class Proposer:
         pairs = [
             tuple(sorted((a, b))) for at, a in enumerate(self._lines) for b in self._lines[at:]
         ]
-        singles = self._shuffled([(each,) for each in plain])
+        singles = self._shuffled([(coordinate,) for coordinate in plain])
         lefts = list(dict.fromkeys([(), *singles, *grown, *self._shuffled(pairs)]))[:_MULTIPLIERS]
         ones = np.ones(len(self._inputs))
         left = np.array(
-            [np.prod([ones, *(units[c] for c in each)], axis=0) for each in lefts], np.float32
+            [np.prod([ones, *(units[c] for c in part)], axis=0) for part in lefts], np.float32
         )
         shapes = [self._draw_shape() for _ in range(_SHAPES * bool(self._lines))]
         right = np.array([*map(units.get, plain), *(values for _, values in shapes)], np.float32)
@@ -232,7 +274,7 @@ class Proposer:
         scores = np.array([self._scores(row, left, right) for row in rows])
         # A more complex term must promise more, and the best few of a kind stand for the rest.
         scores[:, :, len(plain) :] /= 2
-        scores /= np.array([1 + len(each) / 2 for each in lefts])[None, :, None]
+        scores /= np.array([1 + len(part) / 2 for part in lefts])[None, :, None]
         seen = set()
         for flat in np.argsort(-scores, axis=None)[:_SCREENED]:
             row, first, last = np.unravel_index(flat, scores.shape)
@@ -245,9 +287,10 @@ class Proposer:
                 yield term._replace(shaped=shapes[last - len(plain)][0])
 
     def _scores(self, row: int, left: np.ndarray, right: np.ndarray) -> np.ndarray:
-        push, own = self._unexplained(row)
-        some = self._rng.permutation(len(push))[:_COMPARED_ROWS]
-        basis = np.linalg.qr(own[some])[0].T
+        """Return what each product of `left` and `right` explains of state `row`'s disturbance."""
+        push, in_use = self._unexplained(row)
+        compared_rows = self._rng.permutation(len(push))[:_COMPARED_ROWS]
+        basis = np.linalg.qr(in_use[compared_rows])[0].T
         sizes = (
             _MULTIPLIERS,
             len(right) + -len(right) % _PADDING,
@@ -256,12 +299,16 @@ class Proposer:
         arrays = (
             padded(x, k, x.shape[1]) for x, k in zip((left, right, basis), sizes, strict=True)
         )
-        return np.array(_explained(*arrays, push, some))[: len(left), : len(right)]
+        return np.array(_explained(*arrays, push, compared_rows))[: len(left), : len(right)]
 
 
 @light_jit
 def _explained(left: Any, right: Any, basis: Any, push: Any, some: Any) -> Float[Any, "left right"]:
-    """What each product explains of `push`, beyond a `basis` that is given on `some` rows."""
+    """Return the sum of squares of `push` that each product explains beyond an orthonormal `basis`.
+
+    The basis is given only on `some` rows, and the products' norms are taken on those. So the
+    result is right only up to a common factor, which is enough to rank the products.
+    """
     products = (left * push.astype(left.dtype)[None, :]) @ right.T
     left, right = left[:, some], right[:, some]
     squares = left**2 @ (right**2).T
@@ -271,7 +318,8 @@ def _explained(left: Any, right: Any, basis: Any, push: Any, some: Any) -> Float
 
 
 def _replaced(term: Term, old: Coordinate, new: Coordinate) -> Term:
-    plain = tuple(sorted(new if each == old else each for each in term.plain))
+    """Return the term with the coordinate `new` wherever it had `old`."""
+    plain = tuple(sorted(new if factor == old else factor for factor in term.plain))
     if term.shaped and term.shaped.coordinate == old:
         return Term(term.row, plain, term.shaped._replace(coordinate=new))
     return term._replace(plain=plain)

@@ -1,4 +1,7 @@
-"""Bounded samples of the known runs, as training batches."""
+"""Samples of the known runs as training batches, of a size that bounds a fit's time and memory.
+
+A sample is a row of one output. A batch holds the beginnings of runs spread over the values of θ.
+"""
 
 import math
 from itertools import pairwise
@@ -12,17 +15,21 @@ from dcl_jax.models.state_space.signals import read_signals
 from dcl_jax.runtime.effort import Effort
 from dcl_jax.validation.known import Known
 
-# Samples on which the states are sought, and on which the result is then polished.
+# The states are sought on about _SEARCH_SAMPLES samples, and the result is polished on about
+# _POLISH_SAMPLES.
 _SEARCH_SAMPLES, _POLISH_SAMPLES = 8192, 40_000
-# The share of the budget of work that is kept for polishing.
+# This share of the budget of work is kept for polishing.
 _POLISH_WORK = 0.25
-# The least runs that those come from. The first number is for each parameter.
+# The search draws on at least _SEARCH_RUNS runs for each parameter, and the polish on at least
+# _POLISH_RUNS in all, if there are so many.
 _SEARCH_RUNS, _POLISH_RUNS = 8, 24
 # However many outputs there are, it takes this many rows to see them move.
 _LEAST_ROWS = 2048
-# A shorter run only shows its first state, and more runs would each be cut too short.
+# A run of fewer than _SHORTEST_RUN rows shows only its first state. With more than _MOST_RUNS runs,
+# each would be cut too short.
 _SHORTEST_RUN, _MOST_RUNS = 8, 64
-# Floats held for each row and pair of states, over all structures that are being compared.
+# This many floats are held for each row and pair of states, over all of the structures that are
+# being compared.
 _HELD = 40
 # The memory is planned for at least so many states.
 _USUAL_STATES = 8
@@ -31,23 +38,30 @@ _ROW_STEP = 64
 
 
 class Sample(NamedTuple):
-    """`pieces` are the known ones that the batch's runs were cut from."""
+    """A training batch. `pieces` holds the known piece that each of its runs was cut from."""
 
     pieces: Int[np.ndarray, " runs"]
     batch: Batch
 
 
 def usable_pieces(known: Known) -> Int[np.ndarray, " usable"]:
+    """Return the known pieces that hold a run long enough to train on."""
     return np.flatnonzero(known.longest >= _SHORTEST_RUN)
 
 
 def _padded_rows(lengths: dict[int, int]) -> int:
-    """A few far longer runs are cut to this, since all are padded to it."""
+    """Return the number of rows that a batch's runs are padded to.
+
+    It is about twice the median length at most, so that a few far longer runs do not set it. Those
+    are split into parts.
+    """
     rows = int(min(max(lengths.values()), 2 * np.median(list(lengths.values()))))
     return rows + -rows % _ROW_STEP
 
 
 class Sampler:
+    """Draws the batches for the search, for the polish, and for the scores of a stopped search."""
+
     def __init__(self, known: Known, effort: Effort) -> None:
         self._known, self._usable, self._effort = known, usable_pieces(known), effort
         self._runs = list(map(known.longest_run, range(len(known.lengths))))
@@ -60,12 +74,19 @@ class Sampler:
         return self._sample(self._searched, self._rows, 1 - _POLISH_WORK)
 
     def for_polish(self, states: int) -> Sample:
-        """Longer runs than the search's compile anew, but only they show the slow states."""
+        """Return the larger batch on which a structure of so many `states` is polished.
+
+        Longer runs than the search's compile anew, but only they show the slow states.
+        """
         lengths = self._lengths(_POLISH_SAMPLES, _POLISH_RUNS, states)
         return self._sample(lengths, max(_padded_rows(lengths), self._rows))
 
     def for_scores(self, states: int) -> Sample:
-        """The beginnings of the runs that cross-validation tests, and of those at Π's edges."""
+        """Return the beginnings of the runs that cross-validation tests, and of some others.
+
+        The others are never left out, such as the runs at Π's edges. The batch keeps the search's
+        padded length, so that the two share compiled code.
+        """
         wanted = np.union1d(self._known.tests[:, 0], self._known.untested)
         kept = np.intersect1d(wanted, self._usable).tolist() or list(self._searched)
         limit = int(np.clip(self._affordable(states) // len(kept), _SHORTEST_RUN, self._rows))
@@ -73,10 +94,11 @@ class Sampler:
         return self._sample(lengths, self._rows)
 
     def _affordable(self, states: int) -> int:
+        """Return how many rows fit into memory with so many states."""
         return int(self._effort.most_floats // (_HELD * states**2))
 
     def _lengths(self, samples: int, least_runs: int, states: int) -> dict[int, int]:
-        """The rows to take from the beginnings of some runs, which are spread over the values."""
+        """Choose pieces that are spread over the values, and return the rows to take from each."""
         rows = min(max(samples // len(self.signals.noise), _LEAST_ROWS), self._affordable(states))
         usable, lengths = self._usable, np.array([run.longest for run in self._runs])
         count = rows / np.median(lengths[usable]) // CPU_RUNS * CPU_RUNS
@@ -89,6 +111,10 @@ class Sampler:
         return {at: int(min(lengths[at], limit)) for at in kept.tolist()}
 
     def _sample(self, lengths: dict[int, int], rows: int, work: float = _POLISH_WORK) -> Sample:
+        """Make a batch of the pieces' beginnings, split into parts of at most `rows`.
+
+        The batch may spend the share `work` of the budget.
+        """
         pieces, parts = [], []
         for at, length in lengths.items():
             edges = np.linspace(0, length, 1 + math.ceil(length / rows), dtype=int).tolist()

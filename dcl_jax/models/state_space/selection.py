@@ -1,6 +1,12 @@
-"""Sparse regression: the library terms and coefficients in θ that earn their complexity penalty.
+"""Stepwise sparse regression, which chooses the library terms and their coefficients in θ.
 
-It is stepwise, and reads the runs' Gram matrices alone.
+Near the present weights, the deviance is a quadratic in them. The choice lowers
+
+    Σ_runs (wᵀ gram w - 2 wᵀ rhs) + Σ penalties of the coefficients in use,
+
+where w holds the terms' weights at the run's θ. Terms and coefficients enter or leave one at a
+time, for as long as that pays. This reads only the runs' Gram matrices, so it needs no pass of the
+filter.
 """
 
 import itertools
@@ -20,39 +26,50 @@ from dcl_jax.models.state_space.terms import Term
 from dcl_jax.runtime.checks import AnyArray
 from dcl_jax.runtime.numbers import TINY
 
-# What a coefficient in θ must take off the deviance: three standard errors, and more for each
-# degree.
+# A coefficient in θ must take _COEFFICIENT_PENALTY off the deviance, and _DEGREE_PENALTY more for
+# each degree. For a linear one, that is three standard errors.
 _COEFFICIENT_PENALTY, _DEGREE_PENALTY = 6.0, 3.0
-# A column that others reproduce to this share of its square adds only rounding error.
+# A column that the others reproduce to within this share of its square adds only rounding error.
 _DEPENDENT = 1e-10
-# The pole of the most extreme warp lies a twentieth of Π beyond its edge.
+# This is the largest warp. Its pole lies about a twentieth of Π beyond the edge.
 _MOST_WARP = 0.9
-# Of θ, either way: a little past the reciprocal.
+# This is the largest Box-Cox power of θ, of either sign. It lies a little past the reciprocal.
 _MOST_POWER = 1.5
-# A term that one run supports by this share would learn that run, not the machine.
+# A term that has more than this share of its support in one run would learn that run, and not the
+# machine.
 _ONE_RUN = 0.7
-# Beyond this many terms, walking afresh costs more than a pass over the data.
+# Beyond this many terms, a walk from the empty model costs more than a pass over the data.
 _FEW_TERMS = 16
-# Terms that are asked to make way in one round. Each costs a walk, of so many changes besides those
-# that bring in one term's coefficients. A longer one would only heap up poor substitutes.
+# At most _SWAPS terms are asked to make way in one round. Each costs a walk of _SWAP_CHANGES
+# changes, besides those that bring in one term's coefficients. A longer walk would only heap up
+# poor substitutes.
 _SWAPS, _SWAP_CHANGES = 8, 6
-# Among few runs, one may have this many times its even share.
+# Among few runs, one may have this many times its even share of a term's support.
 _EVEN_SHARES = 3
-# Shares that are rounding: of what the best term explains, of a diagonal, and of the least penalty.
+# These shares count as rounding error: _ROUNDED_GAIN of what the best term explains, _JITTER of the
+# normal equations' diagonal, and _ROUNDED_PENALTY of the least penalty.
 _ROUNDED_GAIN, _JITTER, _ROUNDED_PENALTY = 1e-11, 1e-13, 1e-3
-# All candidates at once are far from independent, and need more.
+# All of the candidates at once are far from independent, so their fit needs this larger ridge, as a
+# share of the diagonal.
 _RIDGE = 1e-8
-# Of a step of half the length.
+# This is the Levenberg-Marquardt damping at a step length of 1/2, relative to the Gram matrix's
+# diagonal.
 _DAMPING = 1e-4
-# A warp is bracketed on this many nodes, and then found to this precision. Several parameters take
-# a few turns.
+# A warp is bracketed on _WARP_NODES nodes, and then found to within _WARP_PRECISION. Several
+# parameters are fitted in turn, up to _WARP_TURNS times each.
 _WARP_NODES, _WARP_PRECISION, _WARP_TURNS = 7, 1e-6, 3
 
+# This mask marks the coefficients in use. Its first column is each term's constant part in θ.
 Active = Bool[np.ndarray, "terms basis"]
 
 
 class Evidence(NamedTuple):
-    """Near the present weights, a run's deviance is wᵀ gram w - 2 wᵀ rhs, plus a constant."""
+    """Each run's normal equations for the terms' weights.
+
+    Near the present weights, a run's deviance is wᵀ gram w - 2 wᵀ rhs, plus a constant. At first w
+    is a change in the weights, and after `after_step` it is the weights themselves. `values` holds
+    each run's θ.
+    """
 
     terms: tuple[Term, ...]
     grams: Float[np.ndarray, "runs terms terms"]
@@ -67,20 +84,24 @@ class Evidence(NamedTuple):
         return Evidence(terms, self.grams[:, kept][:, :, kept], self.rhs[:, kept], self.values)
 
     def determined(self, dependence: Dependence) -> Bool[np.ndarray, " basis"]:
+        """Return which polynomials in θ the runs' levels can tell apart from the earlier ones."""
         return polynomials.determined(dependence.basis(at_levels(self.values)))
 
     def after_step(self, present: Equations, length: float) -> "Evidence":
-        """From the normal equations of a change in the weights to those of the new weights.
+        """Turn the normal equations of a change in the weights into those of the new weights.
 
-        A step shorter than 1 is also damped, so that a direction that the runs barely show cannot
-        spoil the rest.
+        The change is scaled by √length, and so its squared size by `length`. A step shorter than 1
+        is also damped, so that a direction that the runs barely show cannot spoil the rest.
         """
         grams = self.grams * (1 + _DAMPING * (1 / length - 1) ** 2 * np.eye(len(self.terms)))
         held = np.einsum("rab,rb->ra", grams[:, :, : len(present.terms)], present.at(self.values))
         return self._replace(grams=grams, rhs=held + length**0.5 * self.rhs)
 
     def equations(self, design: Float[np.ndarray, "runs basis"]) -> tuple[np.ndarray, np.ndarray]:
-        """The normal equations, with each term's coefficients together."""
+        """Return the normal equations of the coefficients in θ, summed over the runs.
+
+        `design` holds the basis at each run's θ. Each term's coefficients lie together.
+        """
         size, count = len(self.terms), design.shape[1]
         products = (design[:, :, None] * design[:, None, :]).reshape(len(design), -1)
         blocks = (products.T @ self.grams.reshape(len(design), -1)).reshape(
@@ -91,6 +112,7 @@ class Evidence(NamedTuple):
 
 
 def _penalties(terms: Sequence[Term], dependence: Dependence) -> Float[np.ndarray, "terms basis"]:
+    """Return each coefficient's penalty. The constant one bears that of the term itself."""
     penalties = np.tile(
         _COEFFICIENT_PENALTY + _DEGREE_PENALTY * dependence.exponents.sum(1), (len(terms), 1)
     )
@@ -99,6 +121,7 @@ def _penalties(terms: Sequence[Term], dependence: Dependence) -> Float[np.ndarra
 
 
 def penalty(equations: Equations, factors: Float[np.ndarray, " terms"]) -> float:
+    """Return the complexity penalty of the equations, with each term's multiplied by its factor."""
     return float(
         factors
         @ np.sum(
@@ -108,7 +131,7 @@ def penalty(equations: Equations, factors: Float[np.ndarray, " terms"]) -> float
 
 
 def _block_gains(blocks: np.ndarray, rhs: np.ndarray, used: np.ndarray) -> np.ndarray:
-    """rhsᵀ block⁻¹ rhs for each term, over its used coefficients.
+    """Return rhsᵀ block⁻¹ rhs for each term, over its used coefficients.
 
     Eliminating in all blocks at once is several times quicker than a solve for each.
     """
@@ -124,14 +147,20 @@ def _block_gains(blocks: np.ndarray, rhs: np.ndarray, used: np.ndarray) -> np.nd
 
 
 class _Appraisal(NamedTuple):
+    """A choice of coefficients, and its cost: the penalties less the deviance that it explains."""
+
     active: Active
     cost: float
-    # The single change that lowers the cost most, if any does.
+    # This is the choice after the single change that lowers the cost most, or None if none does.
     better: Active | None
 
 
 class _Stepwise:
-    """Stepwise regression. A term enters with its constant part in θ, and maybe its linear ones."""
+    """Stepwise regression on one set of normal equations, with at most `most` terms.
+
+    A term enters with its constant part in θ, and maybe its linear ones. `allowed` marks the
+    coefficients that may be used at all.
+    """
 
     def __init__(
         self, evidence: Evidence, equations: Equations, factors: np.ndarray, most: int
@@ -145,7 +174,8 @@ class _Stepwise:
         self._blocks = np.einsum("aiaj->aij", self._matrix.reshape(*shape, *shape))
         support = np.einsum("raa->ra", evidence.grams)
         broad = support.max(0) <= max(_ONE_RUN, _EVEN_SHARES / len(support)) * support.sum(0)
-        # The runs' sensitivities differ by orders of magnitude where nothing disturbs them.
+        # Simple terms and those in use are exempt, since the runs' sensitivities differ by orders
+        # of magnitude where nothing disturbs them.
         broad |= [term.is_simple or term in equations.terms for term in evidence.terms]
         self.allowed = broad[:, None] & evidence.determined(dependence)[None, :]
         self._linear = self.allowed & (dependence.exponents.sum(1) <= 1)[None, :]
@@ -154,11 +184,15 @@ class _Stepwise:
         self._penalties = factors[:, None] * _penalties(evidence.terms, dependence)
 
     def appraise(self, active: Active, barred: int | None = None) -> _Appraisal:
+        """Return the cost of a choice, and its best single change. The term `barred` may not enter.
+
+        A change adds or drops one coefficient, or one whole term.
+        """
         index, shape = np.flatnonzero(active), active.shape
         inverse = np.zeros((0, 0))
         if len(index):
-            own = self._matrix[np.ix_(index, index)] + _JITTER * np.eye(len(index))
-            factor, failed = lapack.dpotrf(own, lower=True)
+            active_matrix = self._matrix[np.ix_(index, index)] + _JITTER * np.eye(len(index))
+            factor, failed = lapack.dpotrf(active_matrix, lower=True)
             if failed:
                 return _Appraisal(active, np.inf, None)
             inverse = lapack.dtrtri(factor, lower=True)[0]
@@ -194,7 +228,7 @@ class _Stepwise:
         return _Appraisal(active, cost, better if pays else None)
 
     def walk(self, active: Active, barred: int | None = None) -> _Appraisal:
-        """Single changes, while they pay. In place of a barred term, only a few are tried."""
+        """Make the best single change while it pays. With a barred term, make only a few."""
         here = self.appraise(active, barred)
         for _ in itertools.count() if barred is None else range(_SWAP_CHANGES + active.shape[1]):
             then = here if here.better is None else self.appraise(here.better, barred)
@@ -204,7 +238,10 @@ class _Stepwise:
         return here
 
     def swap(self, best: _Appraisal, rng: np.random.Generator) -> _Appraisal:
-        """A like but better term gains too little beside its twin to enter, so the twin leaves."""
+        """Bar a few of the terms in turn, and keep any cheaper choice that takes a term's place.
+
+        A like but better term gains too little beside its twin to enter, so the twin must leave.
+        """
         for term in rng.permutation(np.flatnonzero(best.active[:, 0]))[:_SWAPS].tolist():
             tried = self.walk(best.active & (np.arange(len(best.active)) != term)[:, None], term)
             best = tried if tried.cost < best.cost else best
@@ -212,8 +249,10 @@ class _Stepwise:
 
 
 def fit_warps(evidence: Evidence, dependence: Dependence) -> Dependence:
-    """The warps or powers under which weights that are linear in θ fit best. Two levels show no
-    bend, and leave it as it is."""
+    """Return the warps or powers under which weights that are linear in the warped θ fit best.
+
+    A parameter with only two levels shows no bend, and keeps the one that it has.
+    """
     from scipy.optimize import minimize_scalar  # Slow to import, and only a fit needs it.
 
     is_free, by_power = count_levels(evidence.values) > 2, dependence.axes.logarithmic
@@ -239,19 +278,23 @@ def fit_warps(evidence: Evidence, dependence: Dependence) -> Dependence:
 
 
 def attainable(evidence: Evidence, dependence: Dependence) -> float:
-    """The gain from all of the terms at once, each linear in θ, from the equations of a change."""
+    """Return the deviance that all of the terms at once would gain, each with a line in θ.
+
+    The evidence must be that of a change in the weights.
+    """
     design = dependence.basis(evidence.values)[:, dependence.exponents.sum(1) <= 1]
     matrix, rhs = evidence.equations(design)
     return float(rhs @ solve_scaled(matrix + _RIDGE * np.diag(np.diag(matrix)), rhs))
 
 
 def refit(evidence: Evidence, active: Active, dependence: Dependence) -> Equations:
+    """Fit the active coefficients by least squares, and drop the terms that have none."""
     kept = np.flatnonzero(active.any(1))
-    own, used = evidence.of_terms(kept), active[kept].ravel()
-    matrix, rhs = own.equations(dependence.basis(own.values))
+    kept_evidence, used = evidence.of_terms(kept), active[kept].ravel()
+    matrix, rhs = kept_evidence.equations(dependence.basis(kept_evidence.values))
     weights = np.zeros(active[kept].shape)
     weights.flat[used] = solve_scaled(matrix[np.ix_(used, used)], rhs[used])
-    return Equations(own.terms, weights, dependence)
+    return Equations(kept_evidence.terms, weights, dependence)
 
 
 def select(
@@ -261,7 +304,11 @@ def select(
     most: int,
     rng: np.random.Generator,
 ) -> Equations:
-    """The evidence's first terms are those in use. `factors` multiply each one's penalties."""
+    """Fit the warps, choose at most `most` terms by stepwise regression, and fit their weights.
+
+    The evidence's first terms must be those of `equations`, which are in use. `factors` multiply
+    each term's penalties.
+    """
     count = len(equations.terms)
     dependence = fit_warps(evidence.of_terms(np.arange(count)), equations.dependence)
     stepwise = _Stepwise(evidence, equations._replace(dependence=dependence), factors, most)
@@ -271,5 +318,5 @@ def select(
     )
     best = stepwise.walk(active)
     if count <= _FEW_TERMS or not np.isfinite(best.cost):
-        best = min(best, stepwise.walk(np.zeros_like(active)), key=lambda each: each.cost)
+        best = min(best, stepwise.walk(np.zeros_like(active)), key=lambda appraisal: appraisal.cost)
     return refit(evidence, stepwise.swap(best, rng).active, dependence)

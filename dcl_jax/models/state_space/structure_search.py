@@ -1,4 +1,10 @@
-"""The structure search: start from chains of derivatives, and add states while the fit gains."""
+"""Greedy forward selection of the model's states, by penalised likelihood.
+
+The search starts from chains of derivatives. While the innovations are not white, it trains several
+structures side by side, each with another mode, memory, offset or length of chain. The one of least
+cost goes on, if it beats the last. The cost is the deviance plus a complexity penalty. Nonlinear
+elements, such as hysteresis, are tried once, on the first structure.
+"""
 
 import logging
 from collections.abc import Callable, Iterator
@@ -19,37 +25,47 @@ from dcl_jax.models.whiteness import WHITE
 
 _log = logging.getLogger(__name__)
 
-# These bound the time of a fit where more states keep paying a little.
+# A structure is trained for at most _ROUNDS_PER_STRUCTURE rounds at a time, and no states are added
+# after _ROUNDS rounds in all. These bound the time where more states keep paying a little.
 _ROUNDS_PER_STRUCTURE, _ROUNDS = 25, 70
-# Of the first structure, before it is asked whether to go on.
+# The first structure is trained for this many rounds before the fit decides whether to go on.
 _FIRST_ROUNDS = 8
-# Of a preview of further states: rounds for all structures, then for so many of the best.
+# A preview of further states trains all structures for _PREVIEW_ROUNDS rounds, and then the best
+# _FINALISTS of them for _FINAL_ROUNDS more.
 _PREVIEW_ROUNDS, _FINAL_ROUNDS, _FINALISTS = 3, 4, 2
 # Where sensor noise is this share of the innovations' variance, a filter has much to remove.
 _NOISY = 0.25
-# Higher derivatives of a noisy output show nothing.
+# A chain has at most this many states, since higher derivatives of a noisy output show nothing.
 _LONGEST_CHAIN = 4
 # A structure is given up when it is behind the best by this many times its recent progress.
 _HOPELESS = 3.0
-# While the states are sought, penalties rise by one for each this many samples.
+# While the states are sought, the factor on the penalties is the number of samples over this, and
+# at least 1.
 _SAMPLES_PER_PENALTY = 2000
-# Only a model of so few terms may lack a state whose effect is slight.
+# Only a model of at most this many terms may lack a state whose effect is slight. Its states are
+# sought once more under the usual penalties.
 _SPARSE = 16
-# For each output. More terms that are not simple may be standing in for a nonlinear state.
+# A model may have this many terms for each output that are not simple. More may be standing in for
+# a nonlinear state.
 _FEW_INTRICATE = 2
-# Of a new memory, as a share of its output's bandwidth.
+# A new memory fades at this share of its output's bandwidth.
 _MEMORY_DECAY = 0.1
 
 
 def _orders(structure: Structure) -> np.ndarray:
+    """Return the number of states in each output's chain, all of which have its top as partner."""
     return np.bincount(structure.noise.partners, minlength=structure.size)[list(structure.tops)]
 
 
 class StructureSearch:
-    """`tick` is told of each round.
+    """The search over the states, on one batch. It calls `tick` after each round of training.
 
     Enough small terms can stand in for a missing state, and then hide it. So the states are first
     sought under a higher complexity penalty.
+
+    Attributes:
+        rounds: the rounds of training that count against the search's limit.
+        tried: the lengths of the outputs' chains that have been tried.
     """
 
     def __init__(
@@ -69,16 +85,22 @@ class StructureSearch:
         self._first = Training(batch, first, rng.spawn(1)[0], strictness)
 
     def begin(self) -> Training | None:
-        """A few rounds on the first structure. None if the filter diverges."""
+        """Train the first structure for a few rounds. Return None if the filter diverges."""
         return self._train([self._first], _FIRST_ROUNDS)
 
     @property
     def has_noisy_sensors(self) -> bool:
-        structure, *_, found = self._first.current
-        return bool((structure.noise.sensors > _NOISY * np.median(found.variance, axis=0)).all())
+        """Whether sensor noise is a large share of every output's innovation variance."""
+        structure, *_, correction = self._first.current
+        return bool(
+            (structure.noise.sensors > _NOISY * np.median(correction.variance, axis=0)).all()
+        )
 
     def preview(self, rng: np.random.Generator) -> Training:
-        """A few rounds on each structure that `finish` would try next, which it leaves as it is."""
+        """Briefly train the first structure and those that grow from it, and return the best.
+
+        The state of the search is left as it is, apart from the work that is spent.
+        """
         first = self._first
         ideas = dict(self.ideas(first.current, self.tried.copy()))
         structures = [first.current.structure, *ideas.values()]
@@ -90,6 +112,7 @@ class StructureSearch:
         return best or first
 
     def finish(self) -> Training:
+        """Carry out the rest of the search after `begin`, and return the best training."""
         first = self._first
         self._train([first], _ROUNDS_PER_STRUCTURE - _FIRST_ROUNDS)
         if self._has_ended(first):
@@ -105,11 +128,14 @@ class StructureSearch:
         return self.add_states(best) if is_sparse else best
 
     def _has_ended(self, best: Training) -> bool:
-        """No work is left, or what the model lacks is only the error of its time step."""
+        """Return whether no work is left, or the model's only error is that of its time step."""
         return self._batch.effort.is_spent or best.current.is_at_step_accuracy
 
     def _with_mechanism(self) -> Training | None:
-        """The best that beats the first structure. Its rounds leave the others' budget whole."""
+        """Return the best training with a nonlinear element, or None if none beats the first.
+
+        Its rounds do not count against the search's limit on rounds.
+        """
         first, rounds, structures = self._first, self.rounds, {}
         structure, colour = first.current.structure, leftover(self._batch, first.current).colour
         intricate = sum(not term.is_simple for term in structure.equations.terms)
@@ -117,8 +143,8 @@ class StructureSearch:
             return None
         if structure.equations.terms and structure.size + len(colour) + 2 <= MOST_STATES:
             with suppress(np.linalg.LinAlgError):
-                found = mechanisms(self._batch, first.current, int(colour.argmax()), self._rng)
-                structures = dict(found)
+                elements = mechanisms(self._batch, first.current, int(colour.argmax()), self._rng)
+                structures = dict(elements)
         best = self.compare(structures, first.strictness, first.cost - first.slight)
         self.rounds = rounds
         return best
@@ -127,7 +153,12 @@ class StructureSearch:
         return bool(leftover(self._batch, training.current).colour.max() < WHITE)
 
     def ideas(self, best: Pass, tried: set[tuple[int, ...]]) -> Iterator[tuple[str, Structure]]:
-        """The chains' orders are added to those `tried`."""
+        """Yield the name and the start of each structure to try after the best one.
+
+        The output whose innovations are least white gets a mode, a memory or an offset. The chains
+        of all outputs that are not white get a state more or less, and those orders are added to
+        `tried`.
+        """
         structure, signals, left = best.structure, self._batch.signals, leftover(self._batch, best)
         worst, wanting = int(left.colour.argmax()), left.colour > WHITE
         if structure.size + 2 <= MOST_STATES:
@@ -145,19 +176,26 @@ class StructureSearch:
     def compare(
         self, structures: dict[str, Structure], strictness: float, bar: float = np.inf
     ) -> Training | None:
+        """Train the structures side by side, and return the best whose cost is under `bar`.
+
+        Return None if there is no such structure, or if no work is left.
+        """
         if self._batch.effort.is_spent:
             return None
         start = partial(Training, self._batch, strictness=strictness)
         trainings = list(map(start, structures.values(), self._rng.spawn(len(structures))))
         best = self._train(trainings, _ROUNDS_PER_STRUCTURE, bar)
-        for name, each in zip(structures, trainings, strict=True):
-            _log.info("%s: cost %.0f after %d rounds", name, each.cost, len(each.costs) - 1)
+        for name, training in zip(structures, trainings, strict=True):
+            _log.info("%s: cost %.0f after %d rounds", name, training.cost, len(training.costs) - 1)
         return best
 
     def _train(
         self, trainings: list[Training], rounds: int, bar: float = np.inf
     ) -> Training | None:
-        """The best structure, if it gets under the bar. Those far behind stop early."""
+        """Advance the trainings, and return the best whose cost is under `bar`, or None.
+
+        Those that are far behind stop early.
+        """
         for _ in range(rounds if trainings else 0):
             leader = min(trainings, key=attrgetter("cost"))
             if leader.is_over and leader.cost < bar and self.is_white(leader):
@@ -173,6 +211,10 @@ class StructureSearch:
         return min((t for t in trainings if t.cost < bar), key=attrgetter("cost"), default=None)
 
     def add_states(self, best: Training) -> Training:
+        """Move on to better structures until the innovations are white, or a limit is reached.
+
+        The search also ends when no structure gains enough.
+        """
         while self.rounds < _ROUNDS and not (self.is_white(best) or self._has_ended(best)):
             ideas = dict(self.ideas(best.current, self.tried))
             better = self.compare(ideas, best.strictness, best.cost - best.slight)

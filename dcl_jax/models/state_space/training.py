@@ -1,4 +1,11 @@
-"""Rounds of training on one set of states: step the noise, choose terms, and step the weights."""
+"""The prediction-error method with a complexity penalty, on one set of states.
+
+    cost = deviance of the Kalman filter's innovations + penalties of states, terms and coefficients
+
+Each round takes a Newton step on the noise levels. Then it proposes terms, chooses among them, and
+takes a Levenberg-Marquardt step on the weights. Both steps rest on a local model, so each is kept
+only if a pass of the filter confirms that the cost has fallen.
+"""
 
 import logging
 from collections.abc import Callable, Sequence
@@ -19,35 +26,44 @@ from dcl_jax.search.loss import Quadratic
 
 _log = logging.getLogger(__name__)
 
-# In deviance: about two simple terms, for the noise levels and the first value that it brings.
+# A state must take this much off the deviance, which is as much as about two simple terms. That
+# pays for the noise levels and the first value that it brings.
 _STATE_PENALTY = 20.0
-# Gains in deviance under this constant plus this share of the samples do not matter.
+# A gain in deviance does not matter if it is under _SLIGHT plus _SLIGHT_SHARE for each sample.
 _SLIGHT, _SLIGHT_SHARE = 5.0, 1e-3
 # At the accuracy of the time step, a round must take this share off the innovations' variance.
 _BRISK = 0.1
-# Rounds over which progress is measured. Proposals are random, so one may well bring nothing.
+# Progress is measured over this many rounds. Proposals are random, so one may well bring nothing.
 _PATIENCE = 3
-# Terms for each output.
+# A model with more than this many terms for each output is crowded, and must gain more to go on.
 _ROOMY = 12
-# New terms in one round, besides those for each output. Later rounds see more clearly.
+# One round may add this many terms, and two more for each output. Later rounds see more clearly.
 _NEW_TERMS = 8
-# While a round could gain more deviance than this, penalties rise in proportion.
+# While a round could gain more deviance than this, the penalties of new terms that are not simple
+# rise in proportion.
 _NEAR = 200.0
-# Of a step in one round. Each failure shortens it by this factor, down to the last share.
+# A step is tried at most _TRIES times in one round. Each failure divides its length by _BACK_OFF,
+# down to the share _SHORTEST of a full step.
 _TRIES, _BACK_OFF, _SHORTEST = 3, 3.0, 0.01
-# A step that loses less than this was no overshoot, and a shorter one would gain nothing.
+# A step that raises the cost by less than this was no overshoot, and a shorter one would gain
+# nothing.
 _LEVEL = 2.0
-# The share of a run in which the filter still guesses, and the least that a state's spread keeps.
+# The filter is still guessing in the first share _GUESSED of a run. When a state's spread is
+# measured anew, it keeps at least the share _KEPT_SPREAD of its old value.
 _GUESSED, _KEPT_SPREAD = 0.1, 0.1
-# A filter is on track under this mean misfit. Until then its process noise grows by this factor, up
-# to so many times.
+# A filter is on track if its mean misfit, which is about the squared innovation in variances, is
+# under _ON_TRACK. Until then its process noise grows by the factor _LOOSER, up to _MOST_LOOSENINGS
+# times.
 _ON_TRACK, _LOOSER, _MOST_LOOSENINGS = 1.2, 10, 6
 
 
 def _step_below(
     bar: float, evaluate: Callable[[float], Quadratic], tries: int, length: float = 1.0
 ) -> Descent:
-    """Ever shorter steps, until the filter confirms one. A step's length is 1 / its damping."""
+    """Try ever shorter steps, until one costs less than `bar`.
+
+    A step's length is 1 / the solver's damping.
+    """
 
     def propose(now: Descent) -> tuple[float, bool]:
         return max(1 / now.damping, _SHORTEST), bool(now.improved)
@@ -57,6 +73,7 @@ def _step_below(
 
 
 def _with_seen_spread(structure: Structure, smoothed: Smoothed, batch: Batch) -> Structure:
+    """Update the states' means, and the hidden states' spreads, from the rows of a pass."""
     settled = batch.ages > _GUESSED * np.repeat(batch.lengths - 1, batch.lengths)
     states, n = np.asarray(smoothed.states[settled]), len(structure.sense)
     spread = np.maximum(states.std(0), _KEPT_SPREAD * structure.spread)
@@ -65,7 +82,10 @@ def _with_seen_spread(structure: Structure, smoothed: Smoothed, batch: Batch) ->
 
 
 def _on_track(batch: Batch, structure: Structure) -> Pass:
-    """A filter that keeps losing its track is no guide to better weights."""
+    """Return a pass of the structure, with its process noise raised until the filter keeps track.
+
+    A filter that keeps losing its track is no guide to better weights.
+    """
     for _ in range(1 + _MOST_LOOSENINGS):
         if (current := batch.filter(structure)).correction.misfit.mean() < _ON_TRACK:
             break
@@ -77,7 +97,10 @@ def _on_track(batch: Batch, structure: Structure) -> Pass:
 class Training:
     """The training of one structure. It can be paused, and taken up again.
 
-    `strictness` multiplies the complexity penalties of states, and of all but the simple terms.
+    Attributes:
+        strictness: the factor on the penalties of states, and of all but the simple terms.
+        current: the filter's pass with the best structure so far.
+        costs: the cost at the start, and after each round.
     """
 
     def __init__(
@@ -90,6 +113,7 @@ class Training:
             self.costs = [self._cost(self.current)]
 
     def _factors(self, terms: Sequence[Term]) -> np.ndarray:
+        """Return the factor on each term's penalties."""
         return np.array([1.0 if term.is_simple else self.strictness for term in terms])
 
     def _cost(self, passed: Pass) -> float:
@@ -99,7 +123,11 @@ class Training:
 
     @property
     def slight(self) -> float:
-        """A model of many terms is fitting what it cannot capture, and would creep on for ever."""
+        """The gain in cost that is too small to matter.
+
+        It is larger for a model of many terms, which is fitting what it cannot capture and would
+        creep on for ever.
+        """
         structure, gain = self.current.structure, _SLIGHT + _SLIGHT_SHARE * self._batch.samples
         crowding = max(len(structure.equations.terms) / (_ROOMY * len(structure.sense)), 1) ** 2
         return gain * max(self.strictness**0.5, crowding)
@@ -110,12 +138,16 @@ class Training:
 
     @property
     def progress(self) -> float:
-        """What the last few rounds gained."""
+        """The cost that the last few rounds gained, or +inf before there have been so many."""
         return self.costs[-1 - _PATIENCE] - self.cost if len(self.costs) > _PATIENCE else np.inf
 
     @property
     def is_over(self) -> bool:
-        """The work is spent, or the rounds gain little, or only the time step limits the model."""
+        """Whether training should end.
+
+        It ends when the work is spent, the filter has diverged, the rounds gain little, or only the
+        time step limits the model.
+        """
         if self._batch.effort.is_spent or not (
             np.isfinite(self.cost) and self.progress > self.slight
         ):
@@ -127,6 +159,7 @@ class Training:
 
     @one_blas_thread()
     def advance(self) -> None:
+        """Take one round: a step on the noise levels, and then one on the terms and weights."""
         batch = self._batch
         with np.errstate(all="ignore"):
             with suppress(np.linalg.LinAlgError):
@@ -140,7 +173,11 @@ class Training:
         _log.debug("  %.0f, %d terms", self.cost, len(self.current.structure.equations.terms))
 
     def _step(self, kind: str, attempt: Callable[[float, int], Structure]) -> None:
-        """From a length a little above the last that succeeded."""
+        """Try a step of one kind at ever shorter lengths, and keep it if it lowers the cost.
+
+        `attempt` gives the new structure from a length and the number of earlier tries. The first
+        length is a little above the last that succeeded.
+        """
         tried, cost = list[float](), self._cost(self.current)
 
         def evaluate(length: float) -> Quadratic:
@@ -164,6 +201,7 @@ class Training:
         self._step("noise", attempt)
 
     def _step_equations(self, evidence: Evidence) -> None:
+        """Choose terms and step their weights. The last try only refits the terms in use."""
         structure, old = self.current.structure, self.current.structure.equations
         most = min(len(old.terms) + _NEW_TERMS + 2 * len(structure.sense), MOST_TERMS)
         # Far from the optimum, any term would earn its penalty by standing in for what is missing.
@@ -174,8 +212,8 @@ class Training:
         def attempt(length: float, tries: int) -> Structure:
             target = evidence.after_step(old, length)
             if tries == _TRIES - 1:
-                own = target.of_terms(np.arange(len(old.terms)))
-                new = selection.refit(own, old.weights != 0, old.dependence)
+                in_use = target.of_terms(np.arange(len(old.terms)))
+                new = selection.refit(in_use, old.weights != 0, old.dependence)
             else:
                 factors = length * self._factors(evidence.terms)
                 factors = np.maximum(factors, is_new * max(recent / _NEAR, 1))
