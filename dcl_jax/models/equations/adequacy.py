@@ -1,4 +1,9 @@
-"""Whether the state-space model explains the known runs, so that its equations can be believed."""
+"""Model validation, which tells whether the learned equations can be believed.
+
+There are two tests. The prediction errors on the known runs should be white, so an autoregression
+should predict little of them. And in cross-validation, the model should identify θ nearly as well
+as the ensemble's best member.
+"""
 
 from collections.abc import Iterator
 
@@ -10,21 +15,30 @@ from dcl_jax.data.columns import Columns
 from dcl_jax.models.ensemble import Ensemble
 from dcl_jax.models.whiteness import pattern_in_own_past
 
-# So many known runs are looked at, and their errors are predicted from up to so many earlier ones.
+# At most _RUNS known runs are tested. Each error is predicted from up to _LAGS earlier ones.
 _RUNS, _LAGS = 8, 24
-# Of the innovations' variance. A model that is as good as the true equations stays below it.
+# A warning is given if more than this share of the innovations' variance is predictable. A model
+# that is as good as the true equations stays below it.
 _PREDICTABLE = 0.05
-# The model's cross-validated error in θ, over that of the best member.
+# A warning is given if the cross-validated error in θ is over this many times the best member's.
 _BEHIND = 3.0
 
 
 def _predictable_share(errors: Float[np.ndarray, " rows"], step: float) -> float:
-    """A few large errors must not decide the test, so they are cut."""
+    """Return the share of the errors' variance that their own past predicts.
+
+    `step` is the output's usual change in one row. A few large errors must not decide the test, so
+    the largest 1% are clipped.
+    """
     limit = np.quantile(np.abs(errors), 0.99)
     return pattern_in_own_past(errors.clip(-limit, limit), _LAGS, step).share
 
 
 def _left_unexplained(ensemble: Ensemble, at: int) -> float:
+    """Return the largest predictable share of member `at`'s errors, over the outputs.
+
+    It is 0 if the ensemble has kept no known runs, and 1 if the predictions are not finite.
+    """
     if ensemble.known is None:
         return 0.0
     known, errors = jax.device_get(ensemble.known), []
@@ -33,9 +47,9 @@ def _left_unexplained(ensemble: Ensemble, at: int) -> float:
         measured, predicted, used = jax.device_get(
             ensemble.members[at].predict(known.piece(run), known.values[run])
         )
-        own = (measured - predicted)[used[:, 0]]
+        run_errors = (measured - predicted)[used[:, 0]]
         # The first rows only find the state.
-        errors.append(own[len(own) // 10 :])
+        errors.append(run_errors[len(run_errors) // 10 :])
     joined = np.vstack(errors)
     changes = [known.piece(run).outputs - known.piece(run).previous for run in runs]
     steps = np.vstack(changes).std(0)
@@ -43,24 +57,27 @@ def _left_unexplained(ensemble: Ensemble, at: int) -> float:
 
 
 def doubts(ensemble: Ensemble, at: int, columns: Columns, subject: str) -> Iterator[str]:
-    """Of member `at`, which reads these `columns`. `subject` is what the warnings call it."""
+    """Yield a warning for each test that member `at` fails.
+
+    The member reads these `columns`, and `subject` is what the warnings call it.
+    """
     if (share := _left_unexplained(ensemble, at)) > _PREDICTABLE:
         yield (
             f"These {subject} do not explain the known runs: {share:.0%} of the variance of their "
             "prediction errors could have been predicted. A state, an input or a term is missing."
         )
-    known = jax.device_get(ensemble.validation)
-    errors = np.sqrt(known.left_out.mean(known.errors**2) + known.variances)
-    for name, passed, own, best in zip(
-        columns.params, known.passed, errors[at], errors.min(0), strict=True
+    validation = jax.device_get(ensemble.validation)
+    errors = np.sqrt(validation.left_out.mean(validation.errors**2) + validation.variances)
+    for name, passed, error, best in zip(
+        columns.params, validation.passed, errors[at], errors.min(0), strict=True
     ):
         if not passed:
             yield (
                 f"The fit could not identify {name} on runs left out, so these {subject} do not "
                 "explain its effect."
             )
-        elif own > _BEHIND * best:
+        elif error > _BEHIND * best:
             yield (
                 f"These {subject} do not explain the effect of {name} well: on runs left out, "
-                f"their error in it is {own / best:.0f} times that of the best model."
+                f"their error in it is {error / best:.0f} times that of the best model."
             )

@@ -1,7 +1,8 @@
-"""Weights as formulas of θ, and the folding of small terms into the others.
+"""Weights as formulas of θ, and backward elimination, which folds small terms into the others.
 
 A weight is a polynomial in a warped θ. Any variable that is a line in the warped one serves as
-well, so the plainest is taken: θ, 1/(θ + c), or θ/(1 + cθ).
+well, so the plainest is taken: θ, 1/(θ + c), or θ/(1 + cθ). On a logarithmic axis, log θ or a power
+of θ takes the place of θ.
 """
 
 import itertools
@@ -14,25 +15,31 @@ from jaxtyping import Bool, Float, Int
 from dcl_jax.models.equations.expressions import NUMPY, added, evaluate, number, shifted
 from dcl_jax.models.state_space.form import Dependence
 
-# A range this many times its own width from zero is centred, or its powers would cancel.
+# A range whose middle lies over this many times its width from zero is centred, since its powers
+# would otherwise cancel.
 _FAR = 5.0
-# Keeps a Gram matrix of like terms invertible.
+# This ridge keeps the Gram matrix of like terms invertible. Its diagonal is 1.
 _RIDGE = 1e-13
 
 
 class Axis(NamedTuple):
-    """The variable formula^sign. A `definition` says what a new name in `formula` stands for."""
+    """The variable formula^sign, in which the weights are written as polynomials.
+
+    A `definition` says what a new name in `formula` stands for.
+    """
 
     formula: str
     sign: int = 1
     definition: str = ""
 
     def values(self, name: str, params: Float[np.ndarray, " count"]) -> Float[np.ndarray, " count"]:
+        """Return the variable at these values of the parameter called `name`."""
         return np.asarray(evaluate(self.definition or self.formula, NUMPY | {name: params})) ** (
             self.sign
         )
 
     def power(self, exponent: int) -> str:
+        """Return the text that multiplies a number by this power of the variable, as in "/m**2"."""
         text = "*/"[self.sign < 0] + self.formula + f"**{exponent}" * (exponent > 1)
         return text * (exponent > 0)
 
@@ -45,7 +52,11 @@ def exact_axis(
     ends: Float[np.ndarray, "2"],
     digits: int,
 ) -> Axis:
-    """For parameter `at`, which goes by `name`. `spare` is a name that it may define."""
+    """Return a variable for parameter `at` in which the model's weights are polynomials.
+
+    The parameter goes by `name`, and `ends` are its bounds. If it is warped, the variable is
+    defined under the name `spare`.
+    """
     warp, power = float(dependence.warps[at]), float(dependence.powers[at])
     base = name
     if dependence.axes.logarithmic[at]:
@@ -64,13 +75,18 @@ def exact_axis(
 
 
 def plain_axes(name: str, ends: Float[np.ndarray, "2"]) -> list[Axis]:
+    """Return the variable θ, and also 1/θ and log θ if θ is positive between its `ends`."""
     return [Axis(name), *([Axis(name, -1), Axis(f"log({name})")] if ends.min() > 0 else [])]
 
 
 def exponents_below(exponents: Int[np.ndarray, "some p"]) -> list[tuple[int, ...]]:
-    """Of the monomials that these polynomials are made of."""
-    found = {each for own in exponents.tolist() for each in itertools.product(*map(_up_to, own))}
-    return sorted(found, key=lambda each: (sum(each), each))
+    """Return the exponents of the monomials that make up these polynomials, by total degree."""
+    monomials = {
+        monomial
+        for degrees in exponents.tolist()
+        for monomial in itertools.product(*map(_up_to, degrees))
+    }
+    return sorted(monomials, key=lambda monomial: (sum(monomial), monomial))
 
 
 def _up_to(degree: int) -> range:
@@ -78,8 +94,13 @@ def _up_to(degree: int) -> range:
 
 
 class Folded(NamedTuple):
-    """`sizes` are each kept column's part in the target, and `error` what is missing of it, as
-    shares of its root mean square."""
+    """A least-squares fit of a target on some of the columns.
+
+    Attributes:
+        weights: the coefficient of each kept column.
+        sizes: each kept column's part in the target, as a share of the target's root mean square.
+        error: the residual, as a share of the same.
+    """
 
     kept: Bool[np.ndarray, " columns"]
     weights: Float[np.ndarray, " some"]
@@ -90,8 +111,11 @@ class Folded(NamedTuple):
 def fold(
     design: Float[np.ndarray, "count columns"], target: Float[np.ndarray, " count"], most: float
 ) -> Folded:
-    """Backward elimination: the column that is missed least goes, and the rest are fitted again,
-    for as long as the error stays within `most`."""
+    """Fit the target on as few of the design's columns as backward elimination finds.
+
+    The column that is missed least goes, and the rest are fitted again, for as long as the relative
+    error stays within `most`.
+    """
     norms, size = np.linalg.norm(design, axis=0), np.linalg.norm(target) or 1.0
     triangle = np.asarray(np.linalg.qr(np.column_stack([design / norms, target / size]), "r"))
 
@@ -101,13 +125,13 @@ def fold(
         error = float(np.linalg.norm(aim - columns @ shares))
         return Folded(kept, shares * size / norms[kept], shares, error)
 
-    found = fitted(np.ones(len(norms), bool))
-    while found.kept.any():
-        columns = triangle[:, :-1][:, found.kept]
-        inverse = np.linalg.inv(columns.T @ columns + _RIDGE * np.eye(len(found.sizes)))
-        least = np.flatnonzero(found.kept)[np.argmin(found.sizes**2 / np.diag(inverse))]
-        fewer = fitted(found.kept & (np.arange(len(norms)) != least))
+    current = fitted(np.ones(len(norms), bool))
+    while current.kept.any():
+        columns = triangle[:, :-1][:, current.kept]
+        inverse = np.linalg.inv(columns.T @ columns + _RIDGE * np.eye(len(current.sizes)))
+        least = np.flatnonzero(current.kept)[np.argmin(current.sizes**2 / np.diag(inverse))]
+        fewer = fitted(current.kept & (np.arange(len(norms)) != least))
         if fewer.error > most:
             break
-        found = fewer
-    return found
+        current = fewer
+    return current

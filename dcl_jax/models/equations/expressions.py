@@ -20,18 +20,21 @@ _OPERATORS: dict[type, Any] = {
     ast.Div: operator.truediv,
     ast.Pow: operator.pow,
 }
+# This matches a unit in brackets at the end of a column's name, such as " [m/s]". Digits alone are
+# no unit.
 _UNIT = re.compile(r"\s*[\[(][^\[\]()]*[^\d\s\[\]()][^\[\]()]*[\])]\s*$")
 
 
 class Names:
-    """Hands out identifiers that differ from each other and from the functions."""
+    """Hands out identifiers that differ from each other, from the time and from the functions."""
 
     def __init__(self) -> None:
         self.taken = {TIME, *NUMPY}
 
     def new(self, wanted: str) -> str:
+        """Return an unused identifier that is as like `wanted` as it can be, without its unit."""
         text = unicodedata.normalize("NFKC", _UNIT.sub("", wanted) or wanted)
-        legal = "".join(each if f"a{each}".isidentifier() else "_" for each in text)
+        legal = "".join(character if f"a{character}".isidentifier() else "_" for character in text)
         name = re.sub("_+", "_", legal).strip("_")
         name = name if name.isidentifier() else f"c{name}"
         while name in self.taken or keyword.iskeyword(name):
@@ -41,22 +44,31 @@ class Names:
 
 
 def number(value: float, digits: float) -> str:
+    """Write a value to so many significant digits, which are rounded up and at most 17."""
     return repr(float(f"{value:.{min(math.ceil(digits), 17)}g}")).removesuffix(".0")
 
 
 def added(parts: Iterable[str]) -> str:
+    """Write the sum of some formulas, or "0" if there are none."""
     return " + ".join(parts).replace(" + -", " - ") or "0"
 
 
 def shifted(text: str, centre: float, spread: float, digits: int) -> str:
-    """(text - centre), with as many digits as are needed against that spread."""
+    """Write (text - centre), or the text alone if the centre is negligible.
+
+    The centre gets enough digits for the difference to have `digits` of them against its `spread`.
+    """
     if abs(centre) < spread * 10.0**-digits:
         return text
     return f"({added([text, number(-centre, digits + math.log10(max(abs(centre) / spread, 1)))])})"
 
 
 def evaluate(formula: str, values: Mapping[str, Any]) -> Any:
-    """`values` has the names and the functions. Under "u()" it has u as a function of time."""
+    """Return the value of a formula.
+
+    `values` holds the variables and the functions by name. Under a key such as "u()" it holds the
+    input u as a function of time.
+    """
 
     def value(node: ast.expr) -> Any:
         match node:
@@ -76,6 +88,7 @@ def evaluate(formula: str, values: Mapping[str, Any]) -> Any:
 
 
 def _bracketed(node: ast.expr, within: tuple[type, ...]) -> str:
+    """Return a node's LaTeX, in brackets if its operator is one of those `within`."""
     is_loose = isinstance(node, ast.BinOp) and isinstance(node.op, within)
     return rf"\left({_latex(node)}\right)" if is_loose else _latex(node)
 

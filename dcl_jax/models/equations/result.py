@@ -16,11 +16,12 @@ class Equations:
     Attributes:
         rates: the derivative of each state, by its name. A measured state has its column's name,
             `x_dot` is the derivative of x, and `z1` is a hidden state.
-        outputs: those that are a sum of several states.
-        definitions: of the warped parameters that the rates use.
+        outputs: the formula of each output that is a sum of several states.
+        definitions: the formula of each warped parameter that the rates use.
         notes: the unit of time, and what the names stand for.
-        warnings: where the equations do not explain the known runs. Empty when all is well.
-        inputs, params: their names in the formulas.
+        warnings: the ways in which the equations fail to explain the known runs. The list is empty
+            when all is well.
+        inputs, params: the names of the inputs and of the parameters in the formulas.
     """
 
     rates: dict[str, str]
@@ -36,13 +37,20 @@ class Equations:
 
     def __repr__(self) -> str:
         lines = [f"d({name})/d{TIME} = {rate}" for name, rate in self.rates.items()]
-        lines += [f"{name} = {own}" for name, own in (self.outputs | self.definitions).items()]
+        lines += [
+            f"{name} = {formula}" for name, formula in (self.outputs | self.definitions).items()
+        ]
         return "\n".join([*lines, "", *self._remarks()])
 
     def latex(self) -> str:
-        """An `aligned` environment, for display math."""
-        sides = {rf"\frac{{d\,{latex(name)}}}{{d{TIME}}}": own for name, own in self.rates.items()}
-        sides |= {latex(name): own for name, own in (self.outputs | self.definitions).items()}
+        """Return the equations as a LaTeX `aligned` environment, for display math."""
+        sides = {
+            rf"\frac{{d\,{latex(name)}}}{{d{TIME}}}": formula
+            for name, formula in self.rates.items()
+        }
+        sides |= {
+            latex(name): formula for name, formula in (self.outputs | self.definitions).items()
+        }
         lines = " \\\\\n".join(f"{left} &= {latex(right)}" for left, right in sides.items())
         return f"\\begin{{aligned}}\n{lines}\n\\end{{aligned}}"
 
@@ -53,7 +61,7 @@ class Equations:
         return self._repr_latex_()
 
     def sympy(self) -> list[Any]:
-        """SymPy's `Eq` for each rate and then each output, with the definitions put in.
+        """Return SymPy's `Eq` for each rate and then each output, with the definitions put in.
 
         States, outputs and inputs are functions of the symbol t, and parameters are symbols.
         """
@@ -70,7 +78,7 @@ class Equations:
         values |= {name: sympy.Symbol(name) for name in self.params}
         for name in (*self.rates, *self.outputs, *self.inputs):
             values |= {name: sympy.Function(name)(time), f"{name}()": sympy.Function(name)}
-        values |= {name: evaluate(own, values) for name, own in self.definitions.items()}
-        sides = [(values[name].diff(time), own) for name, own in self.rates.items()]
-        sides += [(values[name], own) for name, own in self.outputs.items()]
+        values |= {name: evaluate(formula, values) for name, formula in self.definitions.items()}
+        sides = [(values[name].diff(time), formula) for name, formula in self.rates.items()]
+        sides += [(values[name], formula) for name, formula in self.outputs.items()]
         return [sympy.Eq(left, evaluate(right, values), evaluate=False) for left, right in sides]

@@ -1,4 +1,7 @@
-"""The model's states under the user's names, and its library terms as formulas of them."""
+"""The model's states under the user's names, and its library terms as formulas of them.
+
+The model counts time in rows, and measures each signal from an origin. This module undoes both.
+"""
 
 import dataclasses
 from collections import Counter
@@ -12,6 +15,7 @@ from dcl_jax.models.equations.expressions import TIME, Names, added, number, shi
 from dcl_jax.models.state_space import field
 from dcl_jax.models.state_space.form import StateSpace
 
+# In these formulas {0} is gain · (coordinate - centre), and {1} is the same without the gain.
 _SHAPES = {
     field.STEP: "tanh({0})",
     field.HINGE: "{1}*tanh({0})",
@@ -22,7 +26,10 @@ _SHAPES = {
 
 
 class Variable(NamedTuple):
-    """The model's own state or input is scale · (variable - origin)."""
+    """A state or an input as the user sees it. The model's own is scale · (variable - origin).
+
+    `mean` and `spread` say where the variable usually lies, in the user's units.
+    """
 
     name: str
     origin: float
@@ -31,11 +38,15 @@ class Variable(NamedTuple):
     spread: float
 
     def drawn(self, rng: np.random.Generator, count: int) -> Float[np.ndarray, " count"]:
+        """Draw values from the uniform distribution that has this mean and standard deviation."""
         return self.mean + self.spread * np.sqrt(3) * rng.uniform(-1, 1, count)
 
 
 class Term(NamedTuple):
-    """The rate of the variable `row` gains weight(θ) · formula."""
+    """A term that adds weight(θ) · formula to the rate of the state `row`.
+
+    `weights` holds that weight's coefficients in the model's polynomial basis.
+    """
 
     row: int
     formula: str
@@ -43,7 +54,10 @@ class Term(NamedTuple):
 
 
 def _used_states(system: StateSpace) -> Int[np.ndarray, " used"]:
-    """Those that an output depends on. The rest are padding."""
+    """Return the states that an output depends on, directly or through other states.
+
+    The rest, such as padding, are left out of the equations.
+    """
     is_active, size = np.any(system.weights, axis=1), system.size
     reads = np.sum(system.field.reads, axis=0)[is_active, :size]
     drives = (system.field.links != 0) | (system.field.feeds[is_active].T @ reads > 0)
@@ -55,7 +69,16 @@ def _used_states(system: StateSpace) -> Int[np.ndarray, " used"]:
 
 @dataclasses.dataclass
 class Variables:
-    """`step` is the time between two rows. `outputs` and `inputs` are identifiers."""
+    """Names the model's states, and writes its terms as formulas of them.
+
+    Attributes:
+        outputs, controls: the identifiers of the outputs and of the inputs.
+        names: the source of further identifiers.
+        step: the time between two rows.
+        digits: the significant digits of the numbers in the formulas.
+        states: the Variable of each state in use, by its index in the model.
+        derivatives, hidden: the names of the states that are not measured, by their kind.
+    """
 
     system: StateSpace
     outputs: list[str]
@@ -80,6 +103,10 @@ class Variables:
         self.inputs = [Variable(name, mean, 1.0, mean, spread) for name, mean, spread in inputs]
 
     def _named(self, at: int) -> tuple[str, float, float]:
+        """Return the name, the origin and the scale of state `at`.
+
+        It is an output, the derivative of a state that has been named, or else a hidden state.
+        """
         system, links = self.system, self.system.field.links
         if at < len(self.outputs) and self._is_read[at]:
             return self.outputs[at], float(system.origin[at]), 1.0
@@ -93,21 +120,24 @@ class Variables:
         return self.hidden[-1], 0.0, 1.0
 
     def _shifted(self, variable: Variable, more: float = 0.0, lag: int = 0) -> str:
+        """Write a variable of `lag` rows ago, less its origin and `more`."""
         text = variable.name + f"({TIME} - {number(lag * self.step, 9)})" * (lag > 0)
         return shifted(text, variable.origin + more, variable.spread, self.digits)
 
     def _coordinate(self, place: int, slot: int, centre: float = 0.0) -> tuple[str, float]:
-        """The model's coordinate less `centre`, as a formula and its factor."""
-        own, size = self.system.field, self.system.size
-        at, channel, lag = (int(each[place, slot]) for each in own.terms[1:4])
+        """Return factor `place` of term `slot`, less `centre`, as a formula and its multiplier."""
+        vector_field, size = self.system.field, self.system.size
+        at, channel, lag = (int(table[place, slot]) for table in vector_field.terms[1:4])
         if channel or 0 < at <= size:
             variable = self.inputs[channel - 1] if channel else self.states[at - 1]
             return self._shifted(variable, centre / variable.scale, lag), variable.scale
         if not at:
             return "", 1.0 - centre
-        is_cosine, which = divmod(at - 1 - size, len(own.angles))
-        angle = self.states[own.angles[which]]
-        phase = self._scaled(float(own.rates[which]) * angle.scale, self._shifted(angle), 9)
+        is_cosine, which = divmod(at - 1 - size, len(vector_field.angles))
+        angle = self.states[vector_field.angles[which]]
+        phase = self._scaled(
+            float(vector_field.rates[which]) * angle.scale, self._shifted(angle), 9
+        )
         return shifted(f"{('sin', 'cos')[is_cosine]}({phase})", centre, 1.0, self.digits), 1.0
 
     @staticmethod
@@ -115,8 +145,9 @@ class Variables:
         return f"{number(factor, digits)}*{formula}".removeprefix("1*")
 
     def _term(self, slot: int) -> tuple[str, float]:
+        """Return the library term in a slot as a formula and its multiplier, without its weight."""
         terms = self.system.field.terms
-        shape, gain, centre = (each[slot].item() for each in terms[4:])
+        shape, gain, centre = (table[slot].item() for table in terms[4:])
         last, scale = self._coordinate(2, slot, centre)
         factors = [self._coordinate(0, slot), self._coordinate(1, slot), (last, gain * scale)]
         if shape != field.LINE:
@@ -127,38 +158,41 @@ class Variables:
         return product, float(np.prod([factor for _, factor in factors]))
 
     def terms(self) -> list[Term]:
-        """Per unit of time, and with like terms added up. A constant's formula is empty."""
-        system, found = self.system, dict[tuple[int, str], Any]()
+        """Return the links and the library terms per unit of time, with like terms added up.
+
+        A constant's formula is empty.
+        """
+        system, totals = self.system, dict[tuple[int, str], Any]()
         constant = np.eye(system.weights.shape[1])[0]
         for row, driven in self.states.items():
             parts = [
-                (self._shifted(other), other.scale * system.field.links[row, at] * constant)
-                for at, other in self.states.items()
+                (self._shifted(source), source.scale * system.field.links[row, at] * constant)
+                for at, source in self.states.items()
                 if system.field.links[row, at]
             ]
             for slot in np.flatnonzero((system.field.terms.rows == row) & system.weights.any(1)):
                 formula, factor = self._term(int(slot))
                 parts.append((formula, factor * system.weights[slot]))
             for formula, weights in parts:
-                total = found.get((row, formula), 0)
-                found[row, formula] = total + weights / (driven.scale * self.step)
-        return [Term(*key, weights) for key, weights in found.items()]
+                total = totals.get((row, formula), 0)
+                totals[row, formula] = total + weights / (driven.scale * self.step)
+        return [Term(*key, weights) for key, weights in totals.items()]
 
     def readings(self) -> dict[str, str]:
-        """The outputs that are no state of their own."""
-        found = {}
+        """Return the formula of each output that is a sum of several states."""
+        formulas = {}
         for at in np.flatnonzero(~self._is_read).tolist():
             sense, origin = self.system.sense[at], float(self.system.origin[at])
             parts = [
-                self._scaled(float(sense[k]) * each.scale, self._shifted(each), self.digits)
-                for k, each in self.states.items()
+                self._scaled(float(sense[k]) * state.scale, self._shifted(state), self.digits)
+                for k, state in self.states.items()
                 if sense[k]
             ]
-            found[self.outputs[at]] = added(parts + [number(origin, 12)] * (origin != 0))
-        return found
+            formulas[self.outputs[at]] = added(parts + [number(origin, 12)] * (origin != 0))
+        return formulas
 
 
 def identifiers(columns: Columns, names: Names) -> list[list[str]]:
-    """Of the outputs, the inputs and the parameters."""
+    """Return the identifiers of the outputs, of the inputs and of the parameters."""
     roles = columns.states, columns.controls, columns.params
-    return [list(map(names.new, own)) for own in roles]
+    return [list(map(names.new, role)) for role in roles]

@@ -1,4 +1,9 @@
-"""From the state-space model to its equations, in the user's names, units and time."""
+"""Writing the state-space model as differential equations, in the user's names, units and time.
+
+Each state's rate is evaluated at random states, inputs and θ. It is then fitted by least squares as
+a sum of library terms times monomials in θ. With a threshold, backward elimination folds the small
+terms into the others, which gives shorter equations at a stated error.
+"""
 
 import math
 from collections.abc import Iterator, Sequence
@@ -21,30 +26,44 @@ from dcl_jax.models.state_space.model import NAME, StateSpaceModel
 
 # Equations are compared at so many points, drawn over the known states, inputs and Π.
 _POINTS = 4096
-# Significant digits: of exact equations, and the fewest of folded ones.
+# Exact equations have _DIGITS significant digits, and folded ones have at least _FEWEST_DIGITS.
 _DIGITS, _FEWEST_DIGITS = 6, 4
-# Of a coefficient. Even exact equations lose what is under this, which is only rounding.
+# Even exact equations are folded to this relative error, since a smaller part of a coefficient is
+# only rounding.
 _ROUNDING = 1e-9
 
 
 def _points(variables: Variables, rng: np.random.Generator) -> dict[str, Any]:
-    """An input at each time in the past is drawn anew."""
+    """Draw random values of the states and inputs, as the `values` that `evaluate` takes.
+
+    An input is drawn anew for each time in the past.
+    """
     now = [*variables.states.values(), *variables.inputs]
     past = {
-        f"{each.name}()": cache(lambda _, each=each: each.drawn(rng, _POINTS))
-        for each in variables.inputs
+        f"{variable.name}()": cache(lambda _, variable=variable: variable.drawn(rng, _POINTS))
+        for variable in variables.inputs
     }
-    return NUMPY | {TIME: 0.0} | {each.name: each.drawn(rng, _POINTS) for each in now} | past
+    return (
+        NUMPY
+        | {TIME: 0.0}
+        | {variable.name: variable.drawn(rng, _POINTS) for variable in now}
+        | past
+    )
 
 
 class _Written(NamedTuple):
+    """The formula of each rate, their total of monomials, and the largest relative error."""
+
     rates: dict[str, str]
     monomials: int
     error: float
 
 
 class _Writer:
-    """Each rate is fitted, as a sum of terms times monomials in θ, to the model's own."""
+    """Fits each of the model's rates as a sum of terms times monomials in θ, and writes it.
+
+    `params` are the parameters' identifiers, and `ends` their lower and upper bounds.
+    """
 
     def __init__(
         self, variables: Variables, params: list[str], ends: Float[np.ndarray, "2 p"]
@@ -62,31 +81,35 @@ class _Writer:
     def _sum(
         self, terms: Sequence[Term], axes: Sequence[Axis], threshold: float
     ) -> tuple[list[str], coefficients.Folded]:
+        """Fold some terms within `threshold`. Return the texts of those kept, and the fit."""
         exponents = self._variables.system.dependence.exponents * self._varies
         values = self._values
         if len(terms) == 1:  # Its coefficient is fitted alone, and so holds at every state.
             values = {terms[0].formula: np.ones(_POINTS)}
         columns = [
-            (term.formula, own)
+            (term.formula, powers)
             for term in terms
-            for own in coefficients.exponents_below(exponents[term.weights != 0])
+            for powers in coefficients.exponents_below(exponents[term.weights != 0])
         ]
         pairs = zip(axes, self._params, self._thetas.T, strict=True)
-        along = np.column_stack([axis.values(name, own) for axis, name, own in pairs])
-        design = [values[formula] * np.prod(along**own, axis=1) for formula, own in columns]
-        target = sum(values[each.formula] * (self._basis @ each.weights) for each in terms)
-        found = coefficients.fold(np.column_stack(design), np.asarray(target), threshold)
+        along = np.column_stack([axis.values(name, theta) for axis, name, theta in pairs])
+        design = [values[formula] * np.prod(along**powers, axis=1) for formula, powers in columns]
+        target = sum(values[term.formula] * (self._basis @ term.weights) for term in terms)
+        folded = coefficients.fold(np.column_stack(design), np.asarray(target), threshold)
         parts: dict[str, list[str]] = {}
-        kept = (each for each, is_kept in zip(columns, found.kept, strict=True) if is_kept)
-        for (formula, own), weight, size in zip(kept, found.weights, found.sizes, strict=True):
+        kept = (column for column, is_kept in zip(columns, folded.kept, strict=True) if is_kept)
+        for (formula, powers), weight, size in zip(kept, folded.weights, folded.sizes, strict=True):
             # Parts that cancel need more digits.
             text = number(weight, self._variables.digits + round(math.log10(max(abs(size), 1))))
-            parts.setdefault(formula, []).append(text + "".join(map(Axis.power, axes, own)))
-        return [_product(own, formula) for formula, own in parts.items()], found
+            parts.setdefault(formula, []).append(text + "".join(map(Axis.power, axes, powers)))
+        return [_product(summands, formula) for formula, summands in parts.items()], folded
 
     def _groups(self, row: int, threshold: float) -> list[list[Term]]:
-        """The terms that may be folded into one another. One that acts only beyond the points,
-        such as an end stop, cannot be judged on them and is kept."""
+        """Split a rate's terms into groups, within which they may be folded into one another.
+
+        With no threshold, each term stands alone. So does one that acts only beyond the points,
+        such as an end stop, since it cannot be judged on them.
+        """
         together: list[Term] = []
         groups = [together]
         for term in self._terms:
@@ -95,21 +118,23 @@ class _Writer:
                     together.append(term)
                 else:
                     groups.append([term])
-        return [each for each in groups if each]
+        return [group for group in groups if group]
 
     def written(self, axes: Sequence[Axis], threshold: float) -> _Written:
+        """Write every rate with these variables for θ, folding its terms within `threshold`."""
         rates, monomials, error = {}, 0, 0.0
         for row, variable in self._variables.states.items():
             parts: list[str] = []
             for terms in self._groups(row, threshold):
-                own, found = self._sum(terms, axes, max(threshold, _ROUNDING))
-                parts += own
-                monomials, error = monomials + len(found.weights), max(error, found.error)
+                texts, folded = self._sum(terms, axes, max(threshold, _ROUNDING))
+                parts += texts
+                monomials, error = monomials + len(folded.weights), max(error, folded.error)
             rates[variable.name] = added(parts) if parts else "0"
         return _Written(rates, monomials, error)
 
 
 def _product(parts: list[str], formula: str) -> str:
+    """Write the sum of the parts times a formula, leaving out a factor of 1."""
     if not formula:
         return added(parts)
     weight = parts[0] if len(parts) == 1 else f"({added(parts)})"
@@ -119,20 +144,25 @@ def _product(parts: list[str], formula: str) -> str:
 def _plainest(
     writer: _Writer, axes: list[Axis], plain: list[list[Axis]], threshold: float
 ) -> tuple[list[Axis], _Written]:
-    """A plain variable replaces a warped one if that costs no term."""
+    """Return the plainest variables for θ, and the rates as they are written in them.
+
+    With a threshold, a plain variable replaces a warped one if that needs no further monomial and
+    keeps the error within the threshold.
+    """
     best = writer.written(axes, threshold)
     for at, choices in enumerate(plain if threshold else []):
         for axis in choices[::-1]:
-            others = [*axes[:at], axis, *axes[at + 1 :]]
-            found = writer.written(others, threshold)
-            if found.error <= threshold and found.monomials <= best.monomials:
-                axes, best = others, found
+            tried_axes = [*axes[:at], axis, *axes[at + 1 :]]
+            tried = writer.written(tried_axes, threshold)
+            if tried.error <= threshold and tried.monomials <= best.monomials:
+                axes, best = tried_axes, tried
     return axes, best
 
 
 def _notes(
     variables: Variables, columns: Columns, names: list[str], step: float | None
 ) -> Iterator[str]:
+    """Yield the notes on time, the inputs' timing, hidden states and renamed columns."""
     clock = f"is in seconds, and a row lasts {step:g} s" if step else "counts rows"
     held = " Inputs are held over each row." * bool(columns.controls)
     yield f"{TIME} {clock}.{held} The model takes one Runge-Kutta step in each."
@@ -152,7 +182,15 @@ def write_equations(
     params: Float[np.ndarray, " p"] | None,
     step: float | None,
 ) -> Equations:
-    """`columns` are those that the ensemble reads."""
+    """Return the equations of the ensemble's state-space model.
+
+    Args:
+        ensemble: the fitted ensemble. Without a state-space model in it, a ValueError is raised.
+        columns: the columns that the ensemble reads.
+        threshold: the share of a rate's root mean square by which folding may change it.
+        params: the one θ at which to write the weights as numbers, or None for formulas of θ.
+        step: the seconds between two rows, or None to count time in rows.
+    """
     if ensemble is None or NAME not in ensemble.names:
         raise ValueError(
             f"The equations are those of the {NAME}, and this fit has none. Fit on whole runs at "
@@ -168,8 +206,8 @@ def write_equations(
     variables = Variables(system, outputs, inputs, names, step or 1.0, digits)
     ends = np.array(box if params is None else [params, params])
     axes = [
-        coefficients.exact_axis(system.dependence, k, name, names.new(f"{name}_w"), own, digits)
-        for k, (name, own) in enumerate(zip(thetas, np.array(box).T, strict=True))
+        coefficients.exact_axis(system.dependence, k, name, names.new(f"{name}_w"), bounds, digits)
+        for k, (name, bounds) in enumerate(zip(thetas, np.array(box).T, strict=True))
     ]
     plain = list(map(coefficients.plain_axes, thetas, ends.T))
     axes, written = _plainest(_Writer(variables, thetas, ends), axes, plain, threshold)
