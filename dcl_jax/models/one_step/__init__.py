@@ -1,1 +1,1 @@
-"""The one-step model, whether low-rank or from Algorithm 1, and identification by it."""
+"""The kernel one-step model, its low-rank fit, and the estimation of θ with it."""

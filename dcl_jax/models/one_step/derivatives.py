@@ -1,4 +1,12 @@
-"""The model's value and Jacobians at many points, for the cost of one kernel assembly."""
+"""The one-step model's value and Jacobians at many points, for the cost of one kernel assembly.
+
+For the Gaussian and the exponential dot-product kernel, ∂k(x, c)/∂x = k(x, c) (a x + b c). So
+
+    ∂/∂x Σ_i k(x, c_i) w_i = a x Σ_i k(x, c_i) w_i + b Σ_i k(x, c_i) c_i w_i,
+
+and the derivatives are further columns of the one matrix product that gives the value. Autodiff
+would pass over the centres once for each derivative, so it serves only the base and other kernels.
+"""
 
 from collections.abc import Callable
 from functools import partial
@@ -15,6 +23,8 @@ from dcl_jax.runtime.devices import map_blocks
 
 
 class Linearisation(NamedTuple):
+    """The predicted next measured states, and their Jacobians by the stacked state and by θ."""
+
     value: Float[Array, "rows n"]
     by_state: Float[Array, "rows n s"]
     by_params: Float[Array, "rows n p"]
@@ -35,6 +45,7 @@ def linearise(
     controls: Float[AnyArray, "rows m"],
     params: Float[AnyArray, " p"],
 ) -> Linearisation:
+    """Linearise the model at each row for one θ, in blocks of rows that bound the memory."""
     repeated = jnp.broadcast_to(params, (len(states), len(params)))
     rows = states, controls, repeated
     return map_blocks(lambda block: _linearise(model, *block), rows, model.basis.rank)
@@ -46,8 +57,7 @@ def _linearise(
     controls: Float[AnyArray, "rows m"],
     params: Float[AnyArray, "rows p"],
 ) -> Linearisation:
-    """For the built-in kernels ∂k/∂x = k · (a x + b c), so the derivatives are further columns of
-    the one product that gives the value. Autodiff would pass over the centres once for each."""
+    """Linearise one block of rows, by the module's formula if the kernel allows it."""
     basis, n, size = model.basis, model.weights.shape[1], states.shape[1]
     if basis.kernel.log_gradient is None:
         return _by_autodiff(partial(predict, model), states, controls, params)

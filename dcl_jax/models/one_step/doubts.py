@@ -1,4 +1,9 @@
-"""What a one-step model's own residuals say against its estimate."""
+"""Residual tests for the one-step model, and the warnings that they raise against its estimate.
+
+At the right θ, the residuals are sensor noise plus the model's own error. A warning is raised if
+they are larger than that error and do not look like noise, if a second minimum fits about as well,
+or if the user chose the one-step loss although noise biases it.
+"""
 
 import numpy as np
 from jaxtyping import Float
@@ -16,19 +21,22 @@ from dcl_jax.validation.intervals import interval_alone
 
 # Sensor noise stays below this share of a state's trained range.
 _MOST_NOISE = 0.1
-# A residual is beyond the model at this many times its error. A drift must be larger, and in a
-# simulation, which piles errors up, larger again.
+# These are multiples of the model's own error. Residuals are beyond the model at _BEYOND times that
+# error, and a slow drift is at _DRIFT times. A simulation piles errors up, so there a drift must be
+# _PILED_UP times larger again.
 _BEYOND, _DRIFT, _PILED_UP = 3, 4, 10
-# A pattern is sought in no fewer rows, and with this many for each regressor.
+# A pattern is sought only in _LEAST_ROWS rows or more, and each regressor needs _ROWS_PER_REGRESSOR
+# of them.
 _LEAST_ROWS, _ROWS_PER_REGRESSOR = 12, 3
 # The one-step loss is called biased where every channel's correlation at lag one is below this.
 _BIASING = -0.2
 
 
 def _patterned_share(model: Form, rows: Rows, one_step: Solution) -> Float[np.ndarray, " n"]:
-    """The share of each channel's one-step residuals that inputs and older samples predict.
+    """Return the share of each channel's one-step residuals that inputs and older samples predict.
 
-    Sensor noise reaches back delays + 1 rows, so nothing this old can predict it.
+    A residual holds sensor noise from up to delays + 1 rows back. The samples and residuals that
+    serve as regressors are older than that, so they cannot predict such noise.
     """
     white, lag = one_step.whitened[: rows.size], model.delays + 2
     if rows.size < lag + _LEAST_ROWS:
@@ -56,7 +64,11 @@ def _patterned_share(model: Form, rows: Rows, one_step: Solution) -> Float[np.nd
 
 
 def _unexplained(model: Form, rows: Rows, details: Details) -> str | None:
-    """Residuals well above the model's own error that do not look like noise either."""
+    """Return a warning if the residuals are well above the model's error and unlike noise, or None.
+
+    Residuals are unlike noise if they have a pattern, if they drift, or if they are too large for
+    any sensor.
+    """
     one_step, expected, solution = details.one_step, details.expected, details.chosen.solution
     size = np.sqrt(np.mean(one_step.whitened[: rows.size] ** 2, axis=0)) * one_step.scale
     patterned = size * np.sqrt(_patterned_share(model, rows, one_step)) > _BEYOND * expected
@@ -77,9 +89,12 @@ def _unexplained(model: Form, rows: Rows, details: Details) -> str | None:
     )
 
 
-def doubts(model: Form, rows: Rows, found: PointEstimate, settings: Settings) -> dict[str, str]:
-    """Raises if the simulation loss was asked for, and could not be used."""
-    details, chosen, raised = found.details, found.details.chosen, {}
+def doubts(model: Form, rows: Rows, estimate: PointEstimate, settings: Settings) -> dict[str, str]:
+    """Return the warnings against an estimate, by their codes.
+
+    This raises a ValueError if the simulation loss was asked for and could not be used.
+    """
+    details, chosen, raised = estimate.details, estimate.details.chosen, {}
     if settings.loss == "simulation" and not chosen.simulated:
         raise ValueError(
             "Every simulation diverged, even over a few steps. Check that the query lies inside "
@@ -90,8 +105,8 @@ def doubts(model: Form, rows: Rows, found: PointEstimate, settings: Settings) ->
         )
     if text := _unexplained(model, rows, details):
         raised["unexplained"] = text
-    half_width = interval_alone(found, model.errors.param_variance, settings.box).half_width()
-    is_outside = (abs(chosen.rivals - found.unit) * settings.box.span > half_width).any(1)
+    half_width = interval_alone(estimate, model.errors.param_variance, settings.box).half_width()
+    is_outside = (abs(chosen.rivals - estimate.unit) * settings.box.span > half_width).any(1)
     for tie in chosen.rivals[chosen.ties & is_outside][:1]:
         values = describe_params(model.columns, settings.box.at(tie))
         raised["second_minimum"] = (

@@ -1,4 +1,9 @@
-"""A one-step model as the Kalman filter sees it. Its state is the measured part of a history."""
+"""The one-step model in state-space form, so that the extended Kalman filter can run on it.
+
+With d delays, the filter's state is the measured part of a history, x_k = (z_k, ..., z_{k-d}). A
+step predicts z_{k+1} and shifts the older samples down, and the sensors read z_k. The model's own
+error acts as the process noise. Past inputs are known, so they are no part of the state.
+"""
 
 from typing import Any, NamedTuple
 
@@ -14,19 +19,29 @@ from dcl_jax.models.one_step.shooting import free_size
 from dcl_jax.models.one_step.weighting import least_scale
 from dcl_jax.runtime.checks import AnyArray, as_vector
 
-# The model's error persists from step to step, so the filter takes it as this much larger.
+# The model's error persists from step to step, so the filter takes its standard deviation to be
+# this many times larger.
 _PERSISTENCE = 3.0
-# A state that is not predicted may lie this many spreads away, so the measurement decides it.
+# Where the next state is not predicted, its standard deviation grows by this many times `spread`,
+# so that the measurement decides it.
 _UNKNOWN = 10
 
 
 class Recent(NamedTuple):
-    # Newest first.
+    """The inputs that one step of the filter needs.
+
+    Attributes:
+        controls: the present input and one more for each delay, the newest first.
+        lacks_history: whether the run is still too young to fill the delays.
+    """
+
     controls: Float[Array, "*rows lags m"]
     lacks_history: Bool[Array, "*rows"]
 
 
 class OneStepDynamics(Dynamics):
+    """The transition and the sensors of a one-step model, as the Kalman filter sees them."""
+
     model: Form
 
     def __init__(self, model: Form) -> None:
@@ -53,7 +68,10 @@ class OneStepDynamics(Dynamics):
         return Recent(jnp.asarray(inputs)[lagged.T], jnp.asarray(ages) < self.memory)
 
     def test_start(self, state: Float[AnyArray, " s"], noise: Any) -> tuple[Belief, Any, int]:
-        """`state` is a whole history, so the inputs before the test are known too."""
+        """Return a designed test's first belief, the inputs before it, and their number.
+
+        `state` is a whole stacked history, so those inputs are known too.
+        """
         n, m, _ = self.model.columns.sizes
         state = as_vector(state, self.size + m * self.memory, "state (build it with model.history)")
         belief = self.start(state[:n], noise)._replace(mean=state[: self.size])
@@ -63,7 +81,7 @@ class OneStepDynamics(Dynamics):
         model, (n, size) = self.model, self.sense.shape
         history = jnp.concatenate([state.mean, drive.controls[1:].ravel()])
         value, by_state, by_params = (
-            each[0] for each in linearise(model, history[None], drive.controls[:1], params)
+            field[0] for field in linearise(model, history[None], drive.controls[:1], params)
         )
         error = _PERSISTENCE * (model.errors.process + least_scale(model))
         # At rest the true sensitivity is zero, and what the model shows is its own error.

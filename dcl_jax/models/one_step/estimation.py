@@ -1,5 +1,10 @@
-"""The one-step model's estimate: a global search on the weighted one-step loss, and then multiple
-shooting on the simulation loss if the residuals look like sensor noise, which biases the first."""
+"""The one-step model's estimate of θ, by the prediction-error method.
+
+A global search first minimises the weighted one-step loss. That loss predicts from measured states,
+so sensor noise biases it. If the residuals look like such noise, multiple shooting goes on to
+minimise the simulation loss, which is an output-error fit. That result is kept if it explains the
+query better, or if the user asked for it. Points are given in the unit cube of Π.
+"""
 
 from functools import partial
 from typing import Any, NamedTuple
@@ -24,20 +29,33 @@ from dcl_jax.search.implicit import differentiable_minimum
 from dcl_jax.search.levenberg import bounded_step
 from dcl_jax.search.starts import quasi_random
 
-# Differences of the weighted loss, which is a χ²: one within which two minima are a tie, and
-# one within which the simulation loss might still reverse their order.
+# Both are differences of the weighted loss, which is a χ². Two minima within _TIE of each other are
+# a tie. Within _WORTH_SIMULATING, the simulation loss might still reverse their order.
 _TIE, _WORTH_SIMULATING = 9.0, 40.0
-# Beyond its delays, a run needs this many rows for a simulation to say more than its first state.
+# The rows that the runs need on average, beyond the delays, for a simulation to tell more than
+# their first states.
 LEAST_SIMULATED = 4
-# Residuals may be sensor noise if they are this many times the model's error, or this many and
-# alternate. White noise alone would give them a correlation of -0.5.
+# Residuals may be sensor noise if they exceed _LARGE times the model's error. They may also be if
+# they exceed _NOTICEABLE times that error and their correlation at lag one is below _ALTERNATING.
+# White sensor noise alone would give them a correlation of -0.5.
 _LARGE, _NOTICEABLE, _ALTERNATING = 3, 0.5, -0.3
-# Gauss-Newton steps from the search's result to the minimum itself.
+# The number of Gauss-Newton steps that take a differentiable estimate from the search's result to
+# the minimum itself.
 _POLISH = 3
 
 
 class Chosen(NamedTuple):
-    """The solution to report. `rivals` are other minima, the closest in loss first."""
+    """The solution to report, on whichever loss was chosen.
+
+    Attributes:
+        rivals: other minima, the closest in loss first.
+        ties: whether each rival is a separate minimum that fits about as well.
+        nodes: the states from which the segments start. They are the measured ones unless
+            simulated.
+        simulated: whether the solution is that of the simulation loss.
+        segment: the most rows in one simulated segment.
+        strays: whether longer segments at once fitted worse, with no instability to blame.
+    """
 
     solution: Solution
     rivals: Float[AnyArray, "*starts p"]
@@ -49,7 +67,14 @@ class Chosen(NamedTuple):
 
 
 class Details(NamedTuple):
-    """What the warnings need. `expected` is the one-step error, were the query free of noise."""
+    """What the warnings need to know of an estimate.
+
+    Attributes:
+        one_step: the minimum of the one-step loss, whichever loss was chosen.
+        expected: each channel's one-step error, were the query free of noise.
+        may_be_noisy: whether the one-step residuals look like sensor noise.
+        can_simulate: whether the runs are long enough for the simulation loss.
+    """
 
     one_step: Solution
     chosen: Chosen
@@ -59,6 +84,7 @@ class Details(NamedTuple):
 
 
 def estimate(problem: Problem, settings: Settings) -> PointEstimate:
+    """Search the one-step loss, and go on to the simulation loss where that is called for."""
     starts, spent = quasi_random(len(problem.box.lower)), 0
     if settings.search == "evolution":
         starts, spent = evolve(problem, settings.seed)
@@ -74,6 +100,10 @@ def _is_finite(solution: Solution) -> Bool[Array, ""]:
 
 
 def _rivals(search: Search, within: float) -> tuple[Array, Array]:
+    """Return the minima, with the separate ones first by loss, and a mask of the close rivals.
+
+    A close rival is a separate minimum whose loss is at most `within` above the best.
+    """
     order = jnp.argsort(jnp.where(search.separate, search.losses, jnp.inf))
     close = search.separate & (search.losses <= search.best.loss + within)
     return search.minima[order], close[order]
@@ -81,7 +111,7 @@ def _rivals(search: Search, within: float) -> tuple[Array, Array]:
 
 @partial(jit, static_argnames="loss")
 def _search(problem: Problem, starts: Array, loss: str) -> tuple[Search, Details, Bool[Array, ""]]:
-    """With whether to go on to the simulation loss."""
+    """Search the one-step loss. The last result says whether to go on to the simulation loss."""
     problem = jax.lax.stop_gradient(problem)
     model, search = problem.model, search_one_step(problem, starts)
     expected = jnp.maximum(model.errors.process, search.model_error).clip(
@@ -99,7 +129,11 @@ def _search(problem: Problem, starts: Array, loss: str) -> tuple[Search, Details
 
 @partial(jit, static_argnames="loss")
 def _simulate(problem: Problem, search: Search, plain: Chosen, loss: str) -> Chosen:
-    """From the best minimum and its closest rival. `plain` stands if simulation does no good."""
+    """Minimise the simulation loss from the best minimum, and from its first rival if close.
+
+    The fit with the longer segments wins, and then the one with the lower deviance. The one-step
+    choice `plain` is returned if simulation does no good.
+    """
     problem, best = jax.lax.stop_gradient(problem), search.best
     rivals, close = _rivals(search, _WORTH_SIMULATING)
     blank, tried = zeros_like_output(fit_simulation, problem, best), jnp.array([True, close[0]])
@@ -132,7 +166,7 @@ def _simulate(problem: Problem, search: Search, plain: Chosen, loss: str) -> Cho
 
 
 def _gauss_newton_step(problem: Problem, chosen: Chosen, unit: Array) -> Float[Array, " p"]:
-    """On the chosen loss, with the weights that the residuals at `unit` give."""
+    """Return the point one step from `unit` on the chosen loss, reweighted at `unit`."""
 
     def on_one_step() -> Array:
         loss = OneStepLoss(problem.model, problem.rows)
@@ -151,12 +185,14 @@ def _gauss_newton_step(problem: Problem, chosen: Chosen, unit: Array) -> Float[A
 def _point_estimate(
     problem: Problem, details: Details, spent: Any, differentiable: bool
 ) -> PointEstimate:
+    """Return the chosen solution with its covariance, and make it differentiable if asked."""
     solution, unit = details.chosen.solution, details.chosen.solution.unit
     if differentiable:
         step = partial(_gauss_newton_step, problem, details.chosen)
         unit = differentiable_minimum(step, unit, _POLISH)
     noise = uncertainty.noise_covariance(solution)
     covariance = noise + uncertainty.model_covariance(solution, details.one_step)
+    # A parameter without any effect gets a variance of 1, which is the whole width of Π.
     covariance += jnp.diag(~problem.model.errors.has_effect)
     return PointEstimate(
         unit,

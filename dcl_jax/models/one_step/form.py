@@ -1,8 +1,14 @@
-"""The one-step model: kernel ridge regression on a trend.
+"""The one-step model: kernel ridge regression on top of an affine trend.
 
-    F(z, u, θ) = base(z, u, θ) + Σ_i k((z, θ), c_i) φ(u)·φ(u_i) w_i
+The model predicts the next measured state from the state z, the control u and the parameters θ,
 
+    F(z, u, θ) = base(z, u, θ) + Σ_i k((z, θ), c_i) φ(u)·φ(u_i) w_i.
+
+Here k is a kernel, c_i are its centres, w_i are the weights, and φ(u)·φ(v) is a polynomial in u·v.
 Each centre carries a control u_i of its own, so a centre is spent on u or u² only where needed.
+
+In the shapes, n counts the measured states, m the controls, p the parameters and `rank` the
+centres. A state has s entries, which is more than n where the model has delays.
 """
 
 import dataclasses
@@ -23,7 +29,7 @@ from dcl_jax.validation.region import Region
 
 
 class Scaling(NamedTuple):
-    """x ↦ (x - shift) · gain. A gain of zero ignores its coordinate."""
+    """The affine map x ↦ (x - shift) · gain. A gain of zero ignores its coordinate."""
 
     shift: Float[AnyArray, " d"]
     gain: Float[AnyArray, " d"]
@@ -33,7 +39,14 @@ class Scaling(NamedTuple):
 
 
 class Basis(eqx.Module):
-    """The functions k((z, θ), c_i) φ(u)·φ(u_i). Centres are stored already scaled."""
+    """The basis functions k((z, θ), c_i) φ(u)·φ(u_i), one for each centre.
+
+    Attributes:
+        state_centres, control_centres, param_centres: the centres, which are stored already scaled.
+        control_powers: the coefficients a_j in φ(u)·φ(v) = Σ_j a_j (u·v)^j.
+        mixing: a matrix that turns a stacked history into differences, which unlike its samples are
+            not nearly collinear. It is None where the state is read as it is.
+    """
 
     kernel: Kernel
     state_scaling: Scaling
@@ -43,7 +56,6 @@ class Basis(eqx.Module):
     control_centres: Float[AnyArray, "rank m"]
     param_centres: Float[AnyArray, "rank p"]
     control_powers: Float[AnyArray, " powers"]
-    # Turns a stacked history into differences, which unlike its samples are not nearly collinear.
     mixing: Float[AnyArray, "s s"] | None = None
 
     @property
@@ -52,7 +64,7 @@ class Basis(eqx.Module):
 
     @property
     def factors(self) -> tuple[Kernel, Kernel] | None:
-        """The kernel's factors on the state and on θ, if it has such."""
+        """The kernel's factors on the state and on θ, or None if it is not such a product."""
         return self.kernel.split(self.state_centres.shape[1])
 
     def scale_states(self, states: Float[AnyArray, "rows s"]) -> Float[AnyArray, "rows s"]:
@@ -73,13 +85,14 @@ class Basis(eqx.Module):
         return self.kernel.gram(points, centres) * self._control_part(controls)
 
     def between_centres(self, first: Any, second: Any) -> Float[Array, "_ _"]:
-        """The kernel between two choices of its own centres, each given as an index."""
+        """Return the kernel matrix between two sets of the centres, each given by an index."""
         points = jnp.hstack([self.state_centres, self.param_centres])
         controls = jnp.asarray(self.control_centres)
         by_controls = control_gram(controls[first], controls[second], self.control_powers)
         return self.kernel.gram(points[first], points[second]) * by_controls
 
     def with_centres(self, index: Any) -> "Basis":
+        """Return the basis that has only the centres at `index`."""
         return dataclasses.replace(
             self,
             state_centres=self.state_centres[index],
@@ -90,22 +103,29 @@ class Basis(eqx.Module):
     def query_part(
         self, states: Float[AnyArray, "rows s"], controls: Float[AnyArray, "rows m"]
     ) -> Float[Array, "rows rank"]:
-        """The factor that all candidates share. Only for a kernel that factors."""
+        """Return the factor in z and u, which every θ shares. The kernel must factor."""
         assert self.factors is not None
         part = self.factors[0].gram(self.scale_states(states), self.state_centres)
         return part * self._control_part(controls)
 
     def param_part(self, params: Float[AnyArray, "count p"]) -> Float[Array, "count rank"]:
-        """The factor that all rows of a query share. Only for a kernel that factors."""
+        """Return the factor in θ, which all rows of a query share. The kernel must factor."""
         assert self.factors is not None
         return self.factors[1].gram(self.param_scaling(params), self.param_centres)
 
 
 class Base(eqx.Module):
-    """What the kernel corrects: an affine trend, on top of z or of the user's physics."""
+    """The prediction that the kernel corrects: an affine trend plus z or the user's physics.
+
+    Attributes:
+        trend: the coefficients of `terms`.
+        scaling: the map that standardises the mixed state and the control for the trend.
+        mixing: the matrix that turns a stacked history into differences, if there are delays.
+        physics: the user's approximate prediction, which takes the place of z.
+        carries_state: whether z is added where there is no physics. Algorithm 1 does not add it.
+    """
 
     trend: Float[AnyArray, "terms n"]
-    # Standardises the mixed state and the control for the trend.
     scaling: Scaling
     mixing: Float[AnyArray, "s s"] | None = None
     physics: UserFunction | None = None
@@ -114,6 +134,7 @@ class Base(eqx.Module):
     def terms(
         self, states: Float[AnyArray, "rows s"], controls: Float[AnyArray, "rows m"]
     ) -> Float[Array, "rows terms"]:
+        """Return the trend's regressors: a constant 1, then the standardised state and control."""
         mixed = states if self.mixing is None else states @ self.mixing
         return jnp.hstack([jnp.ones((len(states), 1)), self.scaling(jnp.hstack([mixed, controls]))])
 
@@ -130,7 +151,14 @@ class Base(eqx.Module):
 
 
 class Operator(eqx.Module):
-    """What Algorithm 1 keeps beyond the state's prediction, for drift and modes on request."""
+    """The further results of Algorithm 1, from which its modes and its drift in θ are computed.
+
+    Attributes:
+        domain_kernel: the kernel k_d of the paper's matrices G_d and I.
+        successors: the next state of each training sample.
+        param_weights: the weights that predict the next θ, which Algorithm 1 treats as a state.
+        ridge, pseudoinverse: how the Gram matrices were inverted.
+    """
 
     domain_kernel: Kernel
     successors: Float[AnyArray, "rank n"]
@@ -140,7 +168,11 @@ class Operator(eqx.Module):
 
 
 class Form(eqx.Module):
-    """With delays, a state is a stacked history whose first entries are the measured states."""
+    """A fitted one-step model, with its training region and what it knows of its errors.
+
+    With d delays, a state is the stacked history (z_k, ..., z_{k-d}, u_{k-1}, ..., u_{k-d}). Only a
+    model from Algorithm 1 has an `operator`.
+    """
 
     basis: Basis
     weights: Float[AnyArray, "rank n"]
@@ -163,7 +195,7 @@ def predict(
     controls: Float[AnyArray, "rows m"],
     params: Float[AnyArray, " p"],
 ) -> Float[Array, "rows n"]:
-    """The next measured states of several rows at one θ."""
+    """Return F(z, u, θ), the next measured state, for several rows at one θ."""
     basis, repeated = model.basis, jnp.broadcast_to(params, (len(states), len(params)))
     if basis.factors and len(states) > 1:
         scaled = basis.param_part(params[None]).T * model.weights
@@ -180,7 +212,10 @@ def draw_errors(
     params: Float[AnyArray, " p"],
     most: int | None = None,
 ) -> Float[Array, "rows n draws"]:
-    """Plausible errors of the one-step prediction. Each draw is one smooth function."""
+    """Return plausible errors of the one-step prediction, for all draws or for the first `most`.
+
+    Each draw is one smooth function of z, u and θ, so it errs alike on rows that are alike.
+    """
     errors, basis = model.errors, model.basis
     values = jnp.tensordot(model.base.terms(states, controls), errors.trend_draws[..., :most], 1)
     if errors.kernel_draws is None:
@@ -199,7 +234,7 @@ def push_history(
     measured: Float[AnyArray, " n"],
     delays: int,
 ) -> Float[Array, " s"]:
-    """The stacked state one step on, given its newest measurement."""
+    """Return the stacked state one step later, given the control and the newest measurement."""
     n, m = len(measured), len(control)
     controls = jnp.concatenate([control, state[n * (delays + 1) :]])[: m * delays]
     return jnp.concatenate([measured, state[: n * delays], controls])
@@ -211,5 +246,6 @@ def step(
     control: Float[AnyArray, " m"],
     params: Float[AnyArray, " p"],
 ) -> Float[Array, " s"]:
+    """Simulate one step, and return the next stacked state."""
     measured = predict(model, state[None], control[None], params)[0]
     return push_history(state, control, measured, model.delays)

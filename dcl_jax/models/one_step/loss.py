@@ -1,4 +1,11 @@
-"""The paper's loss: the mean squared one-step prediction error, as a function of θ."""
+"""The paper's loss: the mean squared one-step prediction error over a query's N rows,
+
+    L(θ) = Σ_k ‖z_{k+1} - F(z_k, u_k, θ)‖² / N.
+
+A search evaluates it at many θ for one query. Where the kernel is a product of a factor in (z, u)
+and a factor in θ, the first is computed only once, which is called folding the query. Each θ then
+costs one row of kernel values and its share of a matrix product.
+"""
 
 from functools import partial
 from operator import attrgetter
@@ -20,14 +27,22 @@ from dcl_jax.runtime.devices import map_blocks
 from dcl_jax.runtime.memory import block_length
 from dcl_jax.search.loss import Loss, Quadratic, least_squares, mean_square
 
-# A query's kernel factor is kept between evaluations while it fills at most this many blocks.
+# A query's kernel factor is kept between evaluations if it fills at most this many blocks of
+# memory.
 _KEPT_BLOCKS = 16
-# Parameter factors are rebuilt for each block of rows, so one of those fills this many.
+# The factors in θ are rebuilt for each block of rows. So those blocks are made large, and one may
+# fill this many blocks of memory.
 _ROW_BLOCKS = 4
 
 
 class OneStepLoss(Loss):
-    """Everything that does not depend on θ is computed once."""
+    """The one-step loss of one query, as a function of θ.
+
+    Attributes:
+        shared: the kernel's factor in (z, u) at the query's rows. It is None if the kernel does not
+            factor, or if the array would be too large to keep.
+        factors: the low-rank form of the kernel's factor in θ, if `for_mesh` has found one.
+    """
 
     model: Form
     rows: Rows
@@ -41,7 +56,7 @@ class OneStepLoss(Loss):
         self.shared = model.basis.query_part(rows.states, rows.controls) if folds else None
 
     def residuals(self, params: Float[AnyArray, " p"]) -> Float[Array, "rows n"]:
-        """Measured minus predicted next states."""
+        """Return the measured next states minus the predicted ones."""
         model, basis = self.model, self.model.basis
         if self.shared is None:
             return map_blocks(lambda rows: _plain(model, rows, params), self.rows, basis.rank)
@@ -51,7 +66,7 @@ class OneStepLoss(Loss):
     def linearise(
         self, params: Float[AnyArray, " p"]
     ) -> tuple[Float[Array, "rows n"], Float[Array, "rows n p"]]:
-        """The residuals, and the prediction's derivative."""
+        """Return the residuals, and the prediction's Jacobian by θ, which is minus their own."""
         if self.shared is None:
             residuals, jacobian = value_and_jacobian(self.residuals, params)
             return residuals, -jacobian
@@ -79,15 +94,17 @@ class OneStepLoss(Loss):
         return eqx.tree_at(attrgetter("factors"), self, factors, is_leaf=lambda node: node is None)
 
 
+# This builds the loss in one compiled call.
 fold = jit(lambda model, rows: OneStepLoss(model, rows))
 
 
 def _plain(model: Form, rows: Rows, params: Float[AnyArray, " p"]) -> Float[Array, "rows n"]:
+    """Return the residuals by predicting these rows afresh, which works for any kernel."""
     return jnp.subtract(rows.next_states, predict(model, rows.states, rows.controls, params))
 
 
 def _remainder(model: Form, rows: Rows, params: Float[AnyArray, " p"]) -> Float[Array, "rows n"]:
-    """What the base leaves for the kernel to explain."""
+    """Return the part of the next states that the base leaves for the kernel to explain."""
     repeated = jnp.broadcast_to(params, (rows.size, len(params)))
     return jnp.subtract(rows.next_states, model.base(rows.states, rows.controls, repeated))
 
@@ -100,10 +117,10 @@ def total_over_rows(
     row_weights: Float[AnyArray, " rows"] | None = None,
     factors: MeshFactors | None = None,
 ) -> Float[Array, " count"]:
-    """Σ over rows and states of penalty(residual) for each candidate; +inf where that fails.
+    """Return Σ penalty(residual) over rows and states for each candidate θ, or +inf where it fails.
 
-    A block of rows is folded into a (centres × rows·n) matrix, after which a block of
-    candidates costs one kernel assembly and one matrix product.
+    If the kernel factors, a block of rows is folded into a (centres × rows·n) matrix. A block of
+    candidates then costs one kernel assembly and one matrix product.
     """
     basis, n = model.basis, model.weights.shape[1]
     row_weights = jnp.ones(rows.size) if row_weights is None else row_weights

@@ -1,4 +1,8 @@
-"""The one-step model behind the interface of all models."""
+"""The kernel one-step model, behind the `Predictor` interface that all models share.
+
+The model predicts the next outputs from the present state, the input and θ. `form.py` defines that
+prediction, and `estimation.py` finds the θ that predicts a query best.
+"""
 
 from collections.abc import Callable
 from functools import partial
@@ -43,7 +47,11 @@ NAME = "one-step model"
 
 
 class OneStep(Predictor):
-    """Its loss is the paper's. Its estimate turns to the simulation loss if sensors are noisy."""
+    """A one-step model as a member of the ensemble.
+
+    `loss` is always the paper's mean squared one-step error. Sensor noise biases that loss, so
+    `estimate` turns to the simulation loss where the residuals look like such noise.
+    """
 
     form: Form
 
@@ -59,8 +67,8 @@ class OneStep(Predictor):
         return fold(*on_device((self.form, query.rows)))
 
     def estimate(self, query: Runs, settings: Settings) -> PointEstimate:
-        found = estimate(make_problem(self.form, query, settings), settings)
-        return found._replace(knows_own_error=True)
+        point_estimate = estimate(make_problem(self.form, query, settings), settings)
+        return point_estimate._replace(knows_own_error=True)
 
     def residuals(self, query: Runs, box: Box, unit: Float[AnyArray, " p"]) -> Residuals:
         return _residuals(self.form, query.in_steps(*PADDING), box, unit)
@@ -78,7 +86,11 @@ class OneStep(Predictor):
         return doubts.doubts(jax.tree.map(np.asarray, self.form), query.rows, found, settings)
 
     def profiler(self, query: Runs, estimate: Any) -> tuple[Callable[..., Any], Any]:
-        """With the loss and the weights of `estimate`."""
+        """Return a function for the profile loss, and the point from which to start it.
+
+        The function takes a box and a start, and returns the least χ² in that box and where it
+        lies. It uses the same loss as `estimate` did, with weights from that estimate's residuals.
+        """
         problem = make_problem(self.form, query, Settings(Box(*estimate.bounds)))
         simulated, rows, scale = estimate.loss_used == "simulation", problem.rows, estimate.noise
         if not simulated:
@@ -87,7 +99,10 @@ class OneStep(Predictor):
         return partial(_least_loss, problem, scale, np.array(estimate.segment), simulated), first
 
     def misfit(self, query: Runs, settings: Settings, unit: Any, own: PointEstimate) -> Misfit:
-        """With the loss that this model's own estimate used."""
+        """Return the residuals of the loss that this model used, at the ensemble's `unit`.
+
+        They are the residuals at this model's own estimate, moved along their sensitivities.
+        """
         problem, chosen = make_problem(self.form, query, settings), own.details.chosen
         # The sensitivities already allow for refitting each segment's first state.
         best, method = chosen.solution, "simulation" if chosen.simulated else "one_step"
@@ -99,6 +114,7 @@ class OneStep(Predictor):
 
 @jit
 def _residuals(form: Form, query: Runs, box: Box, unit: Float[AnyArray, " p"]) -> Residuals:
+    """Return the one-step residuals and sensitivities, in units of the model's usual error."""
     values, jacobian = OneStepLoss(form, query.rows).linearise(box.at(unit))
     scale = (form.errors.one_step + least_scale(form))[None, :]
     rows = jnp.where(query.present, jnp.arange(len(values)), -1)
@@ -114,6 +130,7 @@ def _row_scales(problem: Problem, residuals: Float[AnyArray, "rows n"]) -> Array
 def _least_loss(
     problem: Problem, scale: AnyArray, segment: AnyArray, simulated: bool, box: Box, start: Point
 ) -> tuple[Array, Point]:
+    """Descend from `start` within `box`, and return the least loss and the point that has it."""
     problem = problem._replace(box=box)
     if simulated:
         segments = cut_segments(problem.rows.starts, segment, problem.model.delays)

@@ -1,4 +1,14 @@
-"""Global search on the weighted one-step loss: quasi-random multi-start, or evolution."""
+"""Multi-start Levenberg-Marquardt on the one-step loss, by iteratively reweighted least squares.
+
+The loss is a robust χ², summed over the rows k and the measured states,
+
+    χ²(θ) = Σ penalty((z_{k+1} - F(z_k, u_k, θ)) / σ_k).
+
+It may have several minima. So the search scores many points, which are quasi-random or come from
+differential evolution, and descends from the best few that lie apart. The standard deviations σ_k
+are unknown at first, so it descends in rounds, and estimates them anew from the best residuals of
+each round. Points are given in the unit cube of Π, the range that is searched.
+"""
 
 from functools import partial
 from typing import Any, NamedTuple
@@ -29,49 +39,63 @@ from dcl_jax.runtime.devices import map_blocks
 from dcl_jax.search.levenberg import Descent, in_unit_cube
 from dcl_jax.search.loss import Quadratic
 
-# A descent that needs more is crawling along a flat valley, and is reported as such.
+# The most steps in a descent. One that needs more is crawling along a flat valley, and is reported
+# as not converged.
 _MOST_STEPS = 40
 # Starts lie at least this far apart in some coordinate of the unit cube.
 _START_DISTANCE = 0.2
-# One descent on rough weights, then two on weights from the residuals.
+# The number of rounds of descent. The first uses rough weights, and the others take their weights
+# from the residuals.
 _ROUNDS = 3
-# A few draws give the size of the error's sensitivity to θ, which is all that is asked of it.
+# The number of the model's plausible errors that are differentiated by θ. Only the size of that
+# sensitivity is needed, and a few draws give it.
 _SENSITIVITY_DRAWS = 4
-# In the unit cube: the widest step that stays inside from anywhere.
+# These are the steps of two difference quotients, in the unit cube. _TANGENT approximates the
+# derivative, and _CHORD is the widest step that stays inside the cube from anywhere.
 _TANGENT, _CHORD = 1e-3, 0.5
-# Ends this close are one minimum, and one with this many times the least loss cannot recover.
+# Descents that end within _SAME_MINIMUM of each other, in the unit cube, have found one minimum. A
+# descent that ends with over _LOST times the least loss cannot recover.
 _SAME_MINIMUM, _LOST = 1e-3, 100
-# The χ² that separates two minima: two standard deviations.
+# Two minima are separate if the χ² halfway between them exceeds the worse one's by this much, which
+# is two standard deviations.
 _RIDGE = 4
-# Starts, however few the parameters. Mirror images come in twos and fours.
+# The least number of starts, however few the parameters. Mirror images come in twos and fours.
 _LEAST_STARTS = 4
-# Evolution only has to find the basins, since descents follow.
+# These options keep SciPy's differential evolution short. It only has to find the basins, since
+# descents follow.
 _EVOLUTION = {"maxiter": 100, "popsize": 12, "atol": 1e-6}
 
 
 class Search(NamedTuple):
+    """The result of the global search.
+
+    Attributes:
+        best: the solution at the least loss.
+        minima, losses: the point at which each start ended, and the loss there.
+        separate: whether the loss rises halfway from the best minimum to each of them.
+        model_error: the root mean square of the model's plausible errors on this query.
+    """
+
     best: Solution
-    # Where every start ended.
     minima: Float[AnyArray, "starts p"]
     losses: Float[AnyArray, " starts"]
-    # Whether the loss rises halfway from the best minimum to each.
     separate: Bool[AnyArray, " starts"]
-    # The size of the model's own error here.
     model_error: Float[AnyArray, " n"]
 
 
 def _rough_scale(
     problem: Problem,
 ) -> Float[Array, " n"]:
-    """Before any fit, a residual is set against the size of a step."""
+    """Return a scale for each channel's residuals before any fit: the size of one step's change."""
     rows = problem.rows
     changes = rows.next_states - rows.states[:, : rows.sizes[0]]
-    own = trimmed_scale(changes, problem.present[:, None], problem.threshold)
-    return jnp.maximum(own, problem.model.region.change) + least_scale(problem.model)
+    query_change = trimmed_scale(changes, problem.present[:, None], problem.threshold)
+    return jnp.maximum(query_change, problem.model.region.change) + least_scale(problem.model)
 
 
 @jit
 def rough_losses(problem: Problem, units: Float[AnyArray, "count p"]) -> Float[Array, " count"]:
+    """Return the loss at each of the points `units`, with the residuals on their rough scale."""
     scale = _rough_scale(problem)[None, :]
     return total_over_rows(
         problem.model,
@@ -83,7 +107,7 @@ def rough_losses(problem: Problem, units: Float[AnyArray, "count p"]) -> Float[A
 
 
 def evolve(problem: Problem, seed: int) -> tuple[Float[np.ndarray, "count p"], int]:
-    """The last population of SciPy's differential evolution, and its number of evaluations."""
+    """Run SciPy's differential evolution. Return its last population and its evaluation count."""
     from scipy.optimize import differential_evolution
 
     size = len(problem.box.lower)
@@ -102,7 +126,7 @@ def evolve(problem: Problem, seed: int) -> tuple[Float[np.ndarray, "count p"], i
 def _spread_starts(
     units: Float[AnyArray, "count p"], losses: Float[Array, " count"]
 ) -> Float[Array, "starts p"]:
-    """The best points that are not neighbours, so that a second minimum gets a start."""
+    """Return the best points that are not neighbours, so that a second minimum gets a start."""
     points = jnp.asarray(units)
 
     def pick(losses: Array, _: None) -> tuple[Array, Array]:
@@ -116,7 +140,10 @@ def _spread_starts(
 def weighted_quadratic(
     problem: Problem, loss: OneStepLoss, scale: Float[AnyArray, "rows n"], unit: AnyArray
 ) -> Quadratic:
-    """Its details are the residuals, their weights, and the sensitivities."""
+    """Return the Gauss-Newton model of the weighted loss at `unit`.
+
+    Its `details` are the residuals, their weights, and the prediction's sensitivities to `unit`.
+    """
     residuals, jacobian = loss.linearise(problem.box.at(unit))
     jacobian *= problem.box.span[None, None, :]
     standardised, present = residuals / scale, problem.present[:, None]
@@ -133,13 +160,17 @@ def weighted_quadratic(
 def descend_one_step(
     problem: Problem, loss: OneStepLoss, scale: Float[AnyArray, "rows n"], start: AnyArray
 ) -> Descent:
+    """Run Levenberg-Marquardt from `start`, with the standard deviations `scale` held fixed."""
     linearise = partial(weighted_quadratic, problem, loss, scale)
     return in_unit_cube(linearise, _MOST_STEPS, ENOUGH / problem.rows.next_states.size).run(start)
 
 
 def _contenders(ends: Descent) -> Float[Array, "starts p"]:
-    """Starts that lost, or that found the best minimum again, are moved onto the best. All descend
-    in step, so one that crawled on would hold up the rest."""
+    """Return the starts of the next round, which are the ends of this round's descents.
+
+    A descent that lost, or that found the best minimum again, is moved onto the best. All descend
+    in step, so one that crawled on would hold up the rest.
+    """
     losses = ends.local.loss
     best = ends.point[jnp.argmin(losses)][None, :]
     distinct = jnp.abs(ends.point - best).max(axis=1) > _SAME_MINIMUM
@@ -147,7 +178,12 @@ def _contenders(ends: Descent) -> Float[Array, "starts p"]:
 
 
 class _Round(NamedTuple):
-    """What a round of descents begins with: the deviation of each residual, and of each channel."""
+    """The values with which a round of descents begins.
+
+    Attributes:
+        scale: the standard deviation of each residual.
+        overall: the standard deviation of each channel as a whole.
+    """
 
     starts: Float[Array, "starts p"]
     scale: Float[Array, "rows n"]
@@ -157,7 +193,10 @@ class _Round(NamedTuple):
 def _descend_in_rounds(
     problem: Problem, folded: OneStepLoss, units: Float[AnyArray, "count p"]
 ) -> tuple[_Round, Descent]:
-    """The last round, and where its descents ended. Their steps count those of all rounds."""
+    """Descend and reweight in turn, and return the last round and the ends of its descents.
+
+    The `steps` of those ends count the steps of all rounds.
+    """
     model, unsure = problem.model, model_variance(problem)
     spread = 1 + unsure / (model.errors.one_step + least_scale(model))[None, :] ** 2
     starts = _spread_starts(units, rough_losses(problem, units))
@@ -180,11 +219,15 @@ def _descend_in_rounds(
 def _against_own_error(
     problem: Problem, folded: OneStepLoss, unit: Float[Array, " p"], local: Quadratic
 ) -> tuple[Float[Array, "rows n draws"], Float[Array, "p p"], Float[Array, "p p"]]:
-    """The model's plausible errors, the curvature that their sensitivities cannot account for, and
-    that which they can, unless the tangent misleads.
+    """Compare what the query shows of θ with what the model's own error could feign.
 
+    The model's errors vary with θ too, so they give the loss a spurious curvature. The evidence is
+    the curvature less that part. It is measured twice, along the tangent and along a chord into Π.
     Near the last recorded values the model flattens and its errors steepen, so the tangent there
-    understates what a recording shows. A chord into Π does not.
+    understates what a recording shows, and the chord does not.
+
+    Return the model's plausible errors at `unit`, the evidence, and the spurious curvature. The
+    last is zero if the chord gave the evidence, since the tangent then misleads.
     """
     model, size, (residuals, weights, _) = problem.model, len(unit), local.details
     roots = jnp.sqrt(weights)
@@ -205,15 +248,16 @@ def _against_own_error(
     spurious = jnp.einsum("kndap,kndaq->apq", rooted, rooted) / _SENSITIVITY_DRAWS
     chords = residuals[:, :, None] - jax.vmap(folded.residuals, out_axes=2)(far[size:])
     chords *= roots[:, :, None] / steps[None, None, size:]
-    # A chord may span a mirror image and show nothing, so the better of the two counts.
+    # A chord may span a mirror image and show nothing. So the measure that has more positive
+    # eigenvalues counts, and the tangent wins a tie.
     both = jnp.stack([local.curvature, jnp.einsum("knp,knq->pq", chords, chords)]) - spurious
-    ranks = jax.vmap(lambda each: map_eigenvalues(lambda x: 1.0 * (x > 0), each).trace())(both)
+    ranks = jax.vmap(lambda matrix: map_eigenvalues(lambda x: 1.0 * (x > 0), matrix).trace())(both)
     better = ranks.round().argmax()
     return draws, both[better], spurious[0] * (better == 0)
 
 
 def search_one_step(problem: Problem, units: Float[AnyArray, "count p"]) -> Search:
-    """Descend from the best few of the given points."""
+    """Descend from the best few of the points `units`, and return the minima that were found."""
     folded, present = OneStepLoss(problem.model, problem.rows), problem.present[:, None]
     last, ends = _descend_in_rounds(problem, folded, units)
     end = jax.tree.map(lambda field: field[jnp.argmin(ends.local.loss)], ends)

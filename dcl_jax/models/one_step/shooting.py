@@ -1,7 +1,11 @@
-"""The simulation loss, by multiple shooting: θ and each segment's first state are fitted.
+"""Multiple shooting: the one-step model is simulated in segments, each from its own first state.
 
-One scan runs through all rows and restarts from a free node wherever a segment begins, so the
-cost is linear in length, and the segments can change without recompiling.
+Those first states are the nodes, and they are fitted along with θ. Within a segment each prediction
+is fed back, x_{k+1} = F(x_k, u_k, θ), so sensor noise does not enter the model's input. Restarting
+at the nodes keeps errors from growing without bound.
+
+One scan runs through all rows and restarts wherever a segment begins. So the cost is linear in the
+rows, and the segments can change without recompiling.
 """
 
 from typing import Any, NamedTuple
@@ -14,20 +18,28 @@ from dcl_jax.data.recordings import Rows
 from dcl_jax.models.one_step.form import Form, step
 from dcl_jax.runtime.checks import AnyArray
 
-# A rollout this many spans away from the recording has diverged, finite or not.
+# A rollout has diverged, finite or not, once its error is this many times a state's extent. The
+# extent is the state's range in training plus its range in the query.
 _DIVERGED = 100.0
 
 
 class Segments(NamedTuple):
+    """The division of a query's rows into segments.
+
+    Attributes:
+        restarts: whether a segment begins at each row.
+        counted: whether each row's prediction enters the loss. It does not where its sample belongs
+            to the next node, so that each sample counts once.
+    """
+
     restarts: Bool[Array, " rows"]
-    # False where a row's sample belongs to the next node, so that each sample counts once.
     counted: Bool[Array, " rows"]
 
 
 def cut_segments(
     starts: Bool[AnyArray, " rows"], length: Int[AnyArray, ""] | int, delays: int
 ) -> Segments:
-    """Cut each run into equal segments of at most `length` rows."""
+    """Cut each run into nearly equal segments of at most `length` rows."""
     index = jnp.arange(len(starts))
     first = jax.lax.cummax(jnp.where(starts, index, 0))
     end = jax.lax.cummin(jnp.where(jnp.roll(starts, -1), index + 1, len(starts)), reverse=True)
@@ -42,7 +54,7 @@ def cut_segments(
 
 
 def free_size(model: Form) -> int:
-    """Entries of a stacked state that were measured; the rest are known past controls."""
+    """Return the number of measured entries in a stacked state. The rest are past controls."""
     return model.weights.shape[1] * (model.delays + 1)
 
 
@@ -53,7 +65,7 @@ def shoot(
     nodes: Float[AnyArray, "rows f"],
     params: Float[AnyArray, " p"],
 ) -> tuple[Float[Array, "rows s"], Float[Array, "rows n"]]:
-    """The simulated state before each row, and the predicted measurement after it."""
+    """Simulate, and return the state before each row and the predicted measurement after it."""
     fresh = jnp.hstack([nodes, rows.states[:, nodes.shape[1] :]])
 
     def advance(state: Array, row: tuple[Any, ...]) -> tuple[Array, tuple[Array, Array]]:
@@ -77,8 +89,11 @@ def propagate(
     forcing: Float[Array, "rows n k"],
     restarts: Bool[AnyArray, " rows"],
 ) -> Float[Array, "rows n f+k"]:
-    """Derivatives of the simulated measurements by their node, and by k inputs that push each
-    step by `forcing`."""
+    """Return the simulated samples' derivatives by their node, and by k further inputs.
+
+    This is the sensitivity equation S ← A S + B, which restarts at each node. `by_state` gives A,
+    and `forcing` gives B, the direct effect of those inputs on each step.
+    """
     _, n, free = by_state.shape
     at_node = jnp.eye(free, free + forcing.shape[2])
 
@@ -94,7 +109,10 @@ def propagate(
 def rollout_residuals(
     model: Form, rows: Rows, length: int | Int[AnyArray, ""], params: Float[AnyArray, " p"]
 ) -> Float[Array, "rows n"]:
-    """The errors of rollouts that restart at least every `length` steps; +inf if one diverges."""
+    """Return the errors of rollouts that restart from the data at least every `length` steps.
+
+    All of the errors are +inf if any rollout diverges.
+    """
     restarts = cut_segments(rows.starts, length, model.delays).restarts
     _, predicted = shoot(model, rows, restarts, rows.states[:, : free_size(model)], params)
     residuals = -predicted + rows.next_states

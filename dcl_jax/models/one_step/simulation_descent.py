@@ -1,4 +1,15 @@
-"""Gauss-Newton on the simulation loss, for θ and the state at the start of each segment."""
+"""Damped Gauss-Newton on the simulation loss, for θ and the state at the start of each segment.
+
+Those first states are the nodes. The loss sums the weighted errors of the simulated samples, and
+those of the nodes against their own measurements. A node affects only its own segment, so the
+nodes' block A of the normal equations is block diagonal. With B the coupling between the nodes and
+θ, and C the block of θ, the Schur complement
+
+    C - Bᵀ A⁻¹ B
+
+is the curvature in θ alone. It takes one small solve for each node, so a step is linear in the
+rows.
+"""
 
 from functools import partial
 from typing import Any, NamedTuple
@@ -28,25 +39,40 @@ from dcl_jax.runtime.checks import AnyArray
 from dcl_jax.search.levenberg import Descent, LevenbergMarquardt, bounded_step, has_settled
 from dcl_jax.search.loss import Quadratic
 
-# A descent starts from the last one's result, and needs few.
+# The most steps in a descent. Each starts from the result of the one before, and so needs few.
 _MOST_STEPS = 25
-# From their solution, the nodes follow a small change of θ or of the data in so many steps.
+# The number of steps in which nodes that were already fitted follow a small change of θ or of the
+# data.
 _REFITS = 3
 
 
 class Point(NamedTuple):
+    """The unknowns of the simulation loss.
+
+    Attributes:
+        unit: θ in the unit cube of Π.
+        nodes: a state for every row. Only the rows at which a segment starts matter.
+    """
+
     unit: Float[AnyArray, " p"]
-    # Only the rows at which a segment starts matter.
     nodes: Float[AnyArray, "rows f"]
 
 
 class Shot(NamedTuple):
-    """The details of a Gauss-Newton model without the nodes, by a Schur complement per segment."""
+    """The details of a Gauss-Newton model in θ, from which the nodes have been eliminated.
+
+    Attributes:
+        sensitivities: the simulated samples' Jacobian by θ, when the nodes are refitted as θ moves.
+        node_step, node_jacobian: the nodes' best step, which after a step d in θ is
+            `node_step - node_jacobian @ d`.
+        node_decrease: the decrease in the loss that `node_step` alone promises.
+        states: the simulated state before each row.
+        by_state: each row's one-step Jacobian by the measured part of that state.
+    """
 
     residuals: Float[Array, "rows n"]
     weights: Float[Array, "rows n"]
     sensitivities: Float[Array, "rows n p"]
-    # After a step d in θ, the best step of the nodes is node_step - node_jacobian @ d.
     node_step: Float[Array, "rows f"]
     node_jacobian: Float[Array, "rows f p"]
     node_decrease: Float[Array, ""]
@@ -55,6 +81,7 @@ class Shot(NamedTuple):
 
 
 def _linearise(problem: Problem, segments: Segments, scale: AnyArray, point: Point) -> Quadratic:
+    """Simulate from `point`, and return the Gauss-Newton model in θ. Its details are a `Shot`."""
     model, rows, threshold = problem.model, problem.rows, problem.threshold
     free, params = free_size(model), problem.box.at(point.unit)
     states, predicted = shoot(model, rows, segments.restarts, point.nodes, params)
@@ -77,6 +104,8 @@ def _linearise(problem: Problem, segments: Segments, scale: AnyArray, point: Poi
         has_diverged(model, rows, residuals * problem.present[:, None]), jnp.inf, loss + node_loss
     )
 
+    # Each segment's normal equations are summed at its first row. Every other row is idle, and gets
+    # an identity matrix so that it can be solved along with the rest.
     owner = jax.lax.cummax(jnp.where(segments.restarts, jnp.arange(rows.size), 0))
     columns = jnp.concatenate([jacobian, residuals[:, :, None]], axis=2)
     products = jnp.einsum("kna,knb->kab", jacobian * weights[:, :, None], columns)
@@ -102,6 +131,8 @@ def _linearise(problem: Problem, segments: Segments, scale: AnyArray, point: Poi
 def descend_simulation(
     problem: Problem, segments: Segments, scale: Float[AnyArray, " n"], start: Point
 ) -> Descent:
+    """Run Levenberg-Marquardt on θ and the nodes, with the noise levels `scale` held fixed."""
+
     def propose(now: Descent) -> tuple[Point, Array]:
         shot, share = now.local.details, 1 / (1 + now.damping)
         unit, decrease = bounded_step(now.point.unit, now.local, now.damping)
@@ -117,7 +148,7 @@ def descend_simulation(
 def simulation_step(
     problem: Problem, segments: Segments, scale: Float[AnyArray, " n"], start: Point
 ) -> Float[Array, " p"]:
-    """A Gauss-Newton step in θ, after the nodes and the noise levels have been fitted to it."""
+    """Refit the nodes and the noise levels at `start`, and return θ after one Gauss-Newton step."""
 
     def refit(last: tuple[Any, Any], _: None) -> tuple[tuple[Array, Array], Array]:
         local = _linearise(problem, segments, last[1], start._replace(nodes=last[0]))

@@ -1,4 +1,12 @@
-"""Minimising the simulation loss, on segments that grow for as long as the recording allows."""
+"""Multiple shooting on the simulation loss, with segments that grow as far as the query allows.
+
+A long simulation averages sensor noise away, but its loss has many minima. So the fit starts from
+the one-step solution on short segments, and triples their length in stages, each of which starts
+from the last. The unknowns are θ and the nodes, which are the segments' first states.
+
+A likelihood-ratio test decides when to stop. Longer segments have q fewer unknowns, so by chance
+alone the loss rises by a χ² of q ± √(2q). A stage whose loss rises by much more is refused.
+"""
 
 from typing import Any, NamedTuple
 
@@ -28,34 +36,48 @@ from dcl_jax.runtime.compiling import jit
 from dcl_jax.runtime.devices import map_blocks
 from dcl_jax.search.levenberg import Descent
 
-# Segments start at this many rows, and more for each delay: enough to pin down their first state.
+# The first segments have _SHORTEST rows, and _ROWS_PER_DELAY more for each delay. That is enough to
+# pin down their first state.
 _SHORTEST, _ROWS_PER_DELAY = 8, 3
-# Longer strides lose the minimum on unstable plants. The last one may stretch to the longest.
+# Each stage's segments are _GROWTH times as long as the last, since longer strides lose the minimum
+# on unstable plants. The last stride may be _STRETCH times larger, to reach the greatest length.
 _GROWTH, _STRETCH = 3, 1.5
-# A stage may fit worse than the last by this many times chance's mean, plus so many deviations.
+# A stage's loss may rise by _LENIENCE times the mean rise that chance gives, plus _DEVIATIONS of
+# that rise's standard deviations.
 _LENIENCE, _DEVIATIONS = 1.5, 4
-# The share of the residuals' freedom that is left, however many nodes there are.
+# The least share of the residuals' degrees of freedom that counts as left, however many nodes are
+# fitted.
 _LEAST_FREEDOM = 0.05
-# A segment that amplifies an error by this much excuses a poor fit.
+# A segment that amplifies an error in its first state by this factor is unstable, which excuses a
+# poor fit.
 _UNSTABLE = 10
 # Curvature within this factor of what noise alone would produce is no evidence.
 _SPURIOUS = 4.0
-# Longer segments would gain little, and the limit keeps the cost linear in the length.
+# The most rows in a segment. Longer ones would gain little, and the limit keeps the cost linear in
+# the query's length.
 _LONGEST = 1000
 
 
 class SimulationFit(NamedTuple):
+    """The minimum of the simulation loss, on the longest segments that were accepted.
+
+    Attributes:
+        nodes: the fitted states, of which only those that start a segment matter.
+        first_noise: the noise that the shortest segments left, to compare with the one-step
+            residuals.
+        segment: the most rows in one segment.
+        strays: whether the second stage was already refused, with no instability to blame.
+    """
+
     best: Solution
     nodes: Float[AnyArray, "*rows f"]
-    # The noise left by the shortest segments, to compare with the one-step residuals.
     first_noise: Float[AnyArray, "*batch n"]
     segment: Int[AnyArray, "*batch"]
-    # Whether the second length already fitted worse than chance, with no instability to blame.
     strays: Bool[AnyArray, "*batch"]
 
 
 def _first_nodes(problem: Problem, one_step: Solution) -> Float[Array, "rows f"]:
-    """The measured states, except that a spike is replaced by the next sound sample."""
+    """Return the measured states, with a spike replaced by the next sound state if that is near."""
     sound = (jnp.abs(one_step.residuals) <= 2 * problem.threshold * one_step.scale[None, :]).all(1)
     index = jnp.arange(len(sound))
     following = jax.lax.cummin(jnp.where(sound, index, len(sound)), reverse=True)
@@ -69,9 +91,11 @@ class _Stage(NamedTuple):
     """A descent on segments of one length, with residuals weighted by `scale`.
 
     Attributes:
-        noise: what the residuals imply.
-        loss, misfit: in units of that noise: in all, and for each degree of freedom.
-        unknowns: how many were fitted.
+        noise: each channel's standard deviation, as the residuals imply it.
+        loss: the loss with the residuals in units of that noise, or of the noise that the user
+            gave.
+        misfit: that loss for each degree of freedom.
+        unknowns: the number of values that were fitted, in θ and in the nodes.
     """
 
     end: Descent
@@ -84,11 +108,13 @@ class _Stage(NamedTuple):
 
 
 def _weights_from(problem: Problem, noise: AnyArray) -> Array:
+    """Return the standard deviations to weight by: the user's if given, or else `noise`."""
     return jnp.where(problem.noise > 0, problem.noise, noise)
 
 
 @jit
 def _fit_segments(problem: Problem, length: Array, noise: AnyArray, start: Point) -> _Stage:
+    """Fit θ and the nodes on segments of at most `length` rows, and estimate the noise anew."""
     model, rows, free = problem.model, problem.rows, free_size(problem.model)
     n, scale = rows.sizes[0], _weights_from(problem, noise)
     segments = cut_segments(rows.starts, length, model.delays)
@@ -99,19 +125,22 @@ def _fit_segments(problem: Problem, length: Array, noise: AnyArray, start: Point
     mask = jnp.concatenate([counted, jnp.repeat(at_nodes, model.delays + 1)])[:, None]
     unknowns = free * at_nodes.sum() + len(start.unit)
     freedom = jnp.maximum(1 - unknowns / (n * mask.sum()), _LEAST_FREEDOM)
-    found = trimmed_scale(residuals, mask, problem.threshold) / jnp.sqrt(freedom)
-    noise = jnp.maximum(found, least_scale(model))
+    implied_noise = trimmed_scale(residuals, mask, problem.threshold) / jnp.sqrt(freedom)
+    noise = jnp.maximum(implied_noise, least_scale(model))
     standardised = residuals / _weights_from(problem, noise)[None, :]
     loss = jnp.sum(mask * penalty(standardised, problem.threshold))
     return _Stage(end, length, scale, noise, loss, loss / (freedom * n * mask.sum()), unknowns)
 
 
 class _Progress(NamedTuple):
-    """
+    """The state of the loop that lengthens the segments.
+
     Attributes:
-        length, noise, start: of the stage to try next.
+        length, noise, start: the arguments of the stage to try next.
         kept: the last stage that was accepted. The first always is.
-        refused: whether the last was not.
+        first_noise: the noise that the first stage left.
+        steps: the evaluations of the loss in all stages so far.
+        refused: whether the stage that was tried last was refused.
     """
 
     length: Any
@@ -126,9 +155,10 @@ class _Progress(NamedTuple):
 
 @jit
 def fit_simulation(problem: Problem, one_step: Solution) -> SimulationFit:
-    """From a one-step solution, triple the segments until the fit worsens by more than chance.
+    """Start from a one-step solution, and triple the segments until the fit worsens beyond chance.
 
     That happens when the plant is chaotic, or when disturbances or the model's error pile up.
+    Otherwise the segments grow to the longest run, or to `_LONGEST` rows.
     """
     shortest = jnp.minimum(problem.longest, _SHORTEST + _ROWS_PER_DELAY * problem.model.delays)
     top = jnp.minimum(problem.longest, _LONGEST)
@@ -167,7 +197,7 @@ def fit_simulation(problem: Problem, one_step: Solution) -> SimulationFit:
 def _solution(
     problem: Problem, stage: _Stage, steps: Array | int, one_step: Solution
 ) -> tuple[Solution, Array]:
-    """The solution, and how much a segment amplifies an error in its starting state."""
+    """Return a stage's solution, and the most that a segment amplifies an error in its node."""
     model, (unit, _), local = problem.model, stage.end.point, stage.end.local.details
     params, free = problem.box.at(unit), free_size(model)
     draws = map_blocks(
@@ -184,7 +214,8 @@ def _solution(
         / stage.noise[None, :, None]
     )
 
-    # The fitted states follow the noise a little, and a machine at rest would seem to move.
+    # The fitted states follow the noise a little, so a machine at rest would seem to move. Shaking
+    # the states by as much shows the curvature that this alone would give.
     def jacobian(states: Array) -> Array:
         by_params = linearise(model, states, problem.rows.controls, params).by_params
         return by_params * problem.box.span[None, None, :] * jnp.sqrt(local.weights)[:, :, None]

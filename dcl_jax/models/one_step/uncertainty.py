@@ -1,4 +1,13 @@
-"""The covariance of the one-step model's estimate, in the unit cube of Π."""
+"""The covariance of the one-step model's estimate, in the unit cube of Π.
+
+With H = JᵀWJ the Gauss-Newton curvature of the weighted loss, it is the sum of
+
+    (H / f + I)⁻¹    for the noise, and    mean_d(s_d s_dᵀ)    for the model's own error.
+
+The factor f ≥ 1 allows for residuals that are correlated or uneven, as a sandwich estimator does.
+The identity is a prior that gives a flat direction the width of Π. Each s_d = (H + I)⁻¹ JᵀW e_d is
+the shift in the estimate that one of the model's plausible errors e_d would cause.
+"""
 
 from typing import Any
 
@@ -11,27 +20,32 @@ from dcl_jax.runtime.numbers import TINY
 
 
 def squares(solution: Solution) -> Any:
-    """Each channel's sum of squared residuals, without spikes."""
+    """Return each channel's sum of squared residuals, in which spikes are weighted down."""
     return (solution.whitened**2).sum(0) * solution.scale**2
 
 
 def autocorrelation(solution: Solution) -> Any:
-    """Of each channel's residuals, at lag one."""
+    """Return the autocorrelation of each channel's whitened residuals at lag one."""
     white = solution.whitened
     return (white[1:] * white[:-1]).sum(0) / ((white**2).sum(0) + TINY)
 
 
 def _inflation(solution: Solution, inverse: Array) -> Float[Array, ""]:
-    """How far the residuals' size, correlation and uneven spread exceed what the weights assume."""
+    """Return the factor f, at least 1, by which the variance exceeds what the weights assume.
+
+    It allows for the residuals' size, correlation and uneven spread. `inverse` is (H + I)⁻¹.
+    """
     rows, weights, jacobian = solution.rows, solution.weights, solution.sensitivities
     scores = jnp.einsum("knp,kn->kp", jacobian, weights * solution.residuals)
-    # Newey and West's long-run variance of the scores, with Bartlett's window.
+    # The first measure is Newey and West's long-run variance of the scores, with Bartlett's window.
     lags, most = jnp.round(rows ** (1 / 3)).astype(int), round(len(scores) ** (1 / 3))
     totals = jnp.cumsum(jnp.pad(scores, ((most, most), (0, 0))), axis=0)
     windows = (totals - jnp.roll(totals, lags, axis=0))[most:]
     informed = jnp.maximum(jnp.trace(inverse @ solution.curvature), 1.0)
     sandwich = jnp.trace(inverse @ windows.T @ windows) / lags / informed
-    # The fit absorbs slow errors into θ and so hides them from the scores, but not from this.
+    # The fit absorbs slow errors into θ, and so hides them from the scores. The second measure
+    # still sees them. It takes the residuals for an AR(1) process with correlation ρ, whose
+    # long-run variance is (1 + ρ) / (1 - ρ) times its variance.
     shares = jnp.einsum("knp,pq,knq,kn->n", jacobian, inverse, jacobian, weights)
     correlation = jnp.clip(autocorrelation(solution) - rows**-0.5, 0, 1 - 2 / (rows + 2))
     sizes = jnp.sum(solution.whitened**2, axis=0) / rows
@@ -40,17 +54,20 @@ def _inflation(solution: Solution, inverse: Array) -> Float[Array, ""]:
 
 
 def noise_covariance(solution: Solution) -> Float[Array, "p p"]:
+    """Return the covariance that is due to the query's noise."""
     inverse = covariance_in_cube(solution.curvature)
     return covariance_in_cube(solution.curvature / _inflation(solution, inverse))
 
 
 def model_covariance(solution: Solution, one_step: Solution) -> Float[Array, "p p"]:
-    """The model's own error, and the width of Π along directions that only that error informs.
+    """Return the covariance that is due to the model's own error.
 
-    A simulation starts from the one-step solution, and is blind wherever that is.
+    Along a direction in which that error could explain all of the curvature, the whole width of Π
+    is added. A simulation starts from the one-step solution, and so is blind wherever that is.
     """
     shifts = covariance_in_cube(solution.curvature) @ solution.error_gradients
     blind: Any = sum(
-        map_eigenvalues(lambda x: 1.0 * (x <= 0), e.evidence) for e in (solution, one_step)
+        map_eigenvalues(lambda x: 1.0 * (x <= 0), minimum.evidence)
+        for minimum in (solution, one_step)
     )
     return shifts @ shifts.T / shifts.shape[1] + map_eigenvalues(lambda x: x.clip(max=1), blind)

@@ -1,4 +1,13 @@
-"""How `identify` weighs residuals: by each channel's noise, and less once they are spikes."""
+"""Robust weighted least squares: how the one-step model weighs the residuals of a query.
+
+Each residual is divided by its standard deviation. That is its channel's noise, raised on rows
+where the training data left the model unsure. With a threshold t, a standardised residual r then
+costs
+
+    r²    if |r| ≤ t,    and    t² (2 - t² / r²)    beyond it.
+
+This is a redescending M-estimator. The cost levels off, so that a spike cannot pull the estimate.
+"""
 
 from typing import Any, NamedTuple
 
@@ -19,27 +28,38 @@ from dcl_jax.search.box import Box
 
 # Residuals within this many standard deviations count in full.
 _SPIKE_THRESHOLD = 4.0
-# Lengths to an octave, and the least padding: each length compiles once, and wastes under a fifth.
+# A query is padded to one of 4 lengths in each octave, and to a multiple of 8 rows. Each length
+# compiles once, and under a fifth of it is padding unless the query is very short.
 PADDING = 4, 8
-# A descent ends when it can gain less than this in χ²: a seventh of a standard deviation.
+# A descent ends when it can gain less than about this in χ², which is a seventh of a standard
+# deviation.
 ENOUGH = 0.02
-# Fixed points that settle in a few rounds: a scale without its spikes, and where the model is sure.
+# These are the rounds of two fixed-point iterations, which settle quickly. _TRIMS finds a scale
+# without its spikes, and _REFITS finds the residuals' size on the rows where the model is sure.
 _TRIMS, _REFITS = 4, 2
-# The residuals' size where the model is sure, at least, as a share of their size overall.
+# The residuals' size where the model is sure counts as at least this share of their size overall.
 _LEAST_SURE = 0.2
-# No channel's noise is under these shares: of the model's error, of a step, and of the state.
+# The floor under a channel's noise is the sum of three shares: _OF_ERROR of the model's error,
+# _OF_STEP of one step's usual change, and _OF_STATE of the state's largest magnitude.
 _OF_ERROR, _OF_STEP, _OF_STATE = 0.01, 1e-10, 1e-15
 
 
 class Problem(NamedTuple):
-    """A model and a query, padded to one of a few lengths."""
+    """A model, a query that is padded to one of a few lengths, and the settings of the search.
+
+    Attributes:
+        present: 1 on the query's own rows, and 0 on the padding.
+        longest: the number of rows in the longest run.
+        box: Π, the range that is searched.
+        noise: each channel's standard deviation as the user gave it, or zeros to have it estimated.
+        threshold: the size, in standard deviations, beyond which a residual is a spike.
+    """
 
     model: Form
     rows: Rows
     present: Float[AnyArray, " rows"]
     longest: Int[AnyArray, ""]
     box: Box
-    # Each channel's standard deviation, or zeros to have it estimated.
     noise: Float[AnyArray, " n"]
     threshold: Float[AnyArray, ""]
 
@@ -53,7 +73,21 @@ def make_problem(model: Form, query: Runs, settings: Settings) -> Problem:
 
 
 class Solution(NamedTuple):
-    """A minimum of either loss. Sensitivities are per unit of Π, and weighted by `weights`."""
+    """A minimum of the one-step loss or of the simulation loss, with what its covariance needs.
+
+    Attributes:
+        unit: θ in the unit cube of Π.
+        scale: each channel's standard deviation.
+        weights: the residuals' inverse variances W, reduced at spikes and zero on rows that do not
+            count.
+        sensitivities: the prediction's Jacobian J by `unit`, without any weights.
+        curvature: the loss's Gauss-Newton curvature, which is JᵀWJ for the one-step loss.
+        error_gradients: the change in the gradient that each of the model's plausible errors
+            causes.
+        evidence: the information on θ, less what errors alone could feign. It is negative along
+            directions that the recording cannot reveal, whatever the curvature says.
+        spurious: the part of the curvature that the model's own error would give, even at rest.
+    """
 
     unit: Any
     loss: Any
@@ -61,15 +95,11 @@ class Solution(NamedTuple):
     evaluations: Any
     scale: Float[AnyArray, "*batch n"]
     residuals: Float[AnyArray, "*batch rows n"]
-    # Inverse variances, reduced at spikes and zero on rows that do not count.
     weights: Float[AnyArray, "*batch rows n"]
     sensitivities: Float[AnyArray, "*batch rows n p"]
     curvature: Float[AnyArray, "*batch p p"]
-    # What each of the model's plausible errors adds to the gradient.
     error_gradients: Float[AnyArray, "*batch p draws"]
-    # Negative along directions that the recording cannot reveal, whatever the curvature says.
     evidence: Float[AnyArray, "*batch p p"]
-    # The part of the curvature that the model's own error would give, even at rest.
     spurious: Float[AnyArray, "*batch p p"]
 
     @property
@@ -78,13 +108,14 @@ class Solution(NamedTuple):
 
     @property
     def rows(self) -> Any:
+        """The number of rows that have any weight."""
         return self.weights.any(axis=1).sum()
 
 
 def penalty(
     standardised: Float[AnyArray, "*shape"], threshold: Float[AnyArray, ""]
 ) -> Float[Array, "*shape"]:
-    """r² up to the threshold, then levelling off at twice the threshold's square."""
+    """Return r² up to the threshold t, and beyond it a cost that levels off at 2t²."""
     squares, limit = jnp.square(standardised), threshold**2
     value = jnp.where(squares <= limit, squares, limit * (2 - limit / jnp.maximum(squares, limit)))
     return jnp.where(jnp.isfinite(standardised), value, jnp.inf)
@@ -93,7 +124,7 @@ def penalty(
 def spike_weights(
     standardised: Float[AnyArray, "*shape"], threshold: Float[AnyArray, ""]
 ) -> Float[Array, "*shape"]:
-    """d penalty / d r²."""
+    """Return d penalty / d r², which is each residual's weight in reweighted least squares."""
     return (jnp.maximum(jnp.abs(standardised), threshold) / threshold) ** -4
 
 
@@ -102,7 +133,7 @@ def trimmed_scale(
     counted: Float[AnyArray, "rows #n"],
     threshold: Float[AnyArray, ""],
 ) -> Float[Array, " n"]:
-    """Root mean square without isolated spikes.
+    """Return each channel's root mean square over the `counted` rows, without isolated spikes.
 
     A median would be more robust, but would take the few informative rows of a mostly idle
     recording for spikes.
@@ -117,8 +148,7 @@ def trimmed_scale(
 
 
 def least_scale(model: Form) -> Float[AnyArray, " n"]:
-    """A floor under each channel's noise: a state that is predicted exactly must not get
-    infinite weight."""
+    """Return a floor under each channel's noise, so that no channel gets infinite weight."""
     xp, n = namespace(model.region, model.errors), len(model.region.change)
     lower, upper = model.region.states
     rounding = _OF_STATE * xp.maximum(abs(lower), abs(upper))[:n]
@@ -127,9 +157,9 @@ def least_scale(model: Form) -> Float[AnyArray, " n"]:
 
 
 def model_variance(problem: Problem) -> Float[Array, "rows n"]:
-    """How unsure the training data left the model about each row.
+    """Return the variance of the model's own error at each row. Scarce data makes it large.
 
-    It is taken at the centre of Π: taken at the estimate, it would draw θ towards whichever
+    It is taken at the centre of Π. Taken at the estimate, it would draw θ towards whichever
     recorded value happened to visit the unusual rows.
     """
     model, centre = problem.model, (problem.box.lower + problem.box.upper) / 2
@@ -145,7 +175,12 @@ def row_scales(
     unsure: Float[AnyArray, "rows n"],
     residuals: Float[AnyArray, "rows n"],
 ) -> tuple[Float[Array, "rows n"], Float[Array, " n"]]:
-    """The standard deviation of each one-step residual, and of each channel overall."""
+    """Return the standard deviation of each one-step residual, and that of each channel overall.
+
+    A row's variance is modelled as σ² + `unsure`, where `unsure` comes from `model_variance`. A
+    short iteration fits σ, the residuals' size where the model is sure, and the result is then
+    rescaled to match the residuals.
+    """
     model, counted, threshold = problem.model, problem.present[:, None], problem.threshold
     # A difference of two noisy samples is never less noisy than one of them.
     floor = jnp.maximum(problem.noise, least_scale(model))
