@@ -1,1 +1,1 @@
-"""The fit of the one-step model, linear in the number of rows."""
+"""The low-rank (Nyström) fit of the one-step model, whose time is linear in the number of rows."""

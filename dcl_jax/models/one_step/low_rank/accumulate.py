@@ -1,4 +1,9 @@
-"""The normal equations, summed over blocks of rows and over devices."""
+"""The normal equations of the ridge regression, summed over blocks of rows and over devices.
+
+With the regressors X and the targets Y side by side as Z = [X, Y], the matrix ZᵀZ holds both XᵀX
+and XᵀY. It is a sum over rows, so its memory does not grow with the data. Only its lower triangle
+is needed, and that is kept as horizontal strips which end at the diagonal.
+"""
 
 from collections.abc import Iterable
 from functools import partial
@@ -17,9 +22,11 @@ from dcl_jax.runtime.checks import AnyArray
 from dcl_jax.runtime.compiling import jit
 from dcl_jax.runtime.devices import AXIS, local_mesh, pad_rows, replicate, split
 
-# Whitening and the Gram matrix are both triangular. Strips this high skip most of their zeros.
+# The number of rows in a strip. The whitening matrix and the needed part of ZᵀZ are both
+# triangular, and strips this high skip most of the rest.
 _STRIP = 256
-# Blocks sent to a device at once. XLA allocates its scratch space anew for each call.
+# The number of blocks that are sent to a device at once. XLA allocates its scratch space anew for
+# each call.
 BLOCKS_PER_CALL = 16
 
 
@@ -36,11 +43,13 @@ class Features(NamedTuple):
 
 
 def _strip_edges(features: Features) -> list[int]:
+    """Return the strips' edges in ZᵀZ. The last strip holds the trend and the targets."""
     rank = features.basis.rank
     return [*range(0, rank, _STRIP), rank, features.size + features.base.trend.shape[1]]
 
 
 def _block_strips(features: Features, rows: Rows, present: Float[Array, " rows"]) -> list[Array]:
+    """Return the strips of ZᵀZ for one block of rows. `present` is 0 on padding, or else 1."""
     basis, whitening, base = features
     edges = _strip_edges(features)
     kernel = basis(rows.states, rows.controls, rows.params).T * present[None, :]
@@ -60,7 +69,7 @@ def add_blocks(
     blocks: Rows,
     present: Float[Array, "devices blocks rows"],
 ) -> list[Array]:
-    """Each device adds its own blocks to its own sums; nothing is exchanged."""
+    """Return `sums` with the blocks added. Each device adds its own, and nothing is exchanged."""
 
     def on_device(
         sums: list[Array], features: Features, blocks: Rows, present: Array
@@ -71,15 +80,15 @@ def add_blocks(
 
         return jax.lax.fori_loop(0, (present[0, :, 0] > 0).sum(), add, sums)
 
-    own = PartitionSpec(AXIS)
-    specs = own, PartitionSpec(), own, own
-    return jax.shard_map(on_device, mesh=mesh, in_specs=specs, out_specs=own, check_vma=False)(
+    divided = PartitionSpec(AXIS)
+    specs = divided, PartitionSpec(), divided, divided
+    return jax.shard_map(on_device, mesh=mesh, in_specs=specs, out_specs=divided, check_vma=False)(
         sums, features, blocks, present
     )
 
 
 def deal_blocks(rows: Rows, block_rows: int, devices: int) -> tuple[Rows, np.ndarray]:
-    """Rows as (device, block, row), dealt evenly, and a mask of those that are not padding."""
+    """Deal the rows out evenly as (device, block, row), with a mask that is 0 on padding."""
     capacity = BLOCKS_PER_CALL * devices * block_rows
 
     def deal(array: np.ndarray) -> np.ndarray:
@@ -90,6 +99,7 @@ def deal_blocks(rows: Rows, block_rows: int, devices: int) -> tuple[Rows, np.nda
 
 
 def zero_sums(features: Features, mesh: Mesh) -> list[Array]:
+    """Return strips of zeros, with one set on each device."""
     return split(
         [np.zeros((mesh.size, b - a, b)) for a, b in pairwise(_strip_edges(features))], mesh
     )
@@ -98,7 +108,10 @@ def zero_sums(features: Features, mesh: Mesh) -> list[Array]:
 def accumulate(
     features: Features, chunks: Iterable[Rows], block_rows: int
 ) -> Float[np.ndarray, "size size"]:
-    """The lower triangle of ZᵀZ over this process's rows, where Z = [features, targets]."""
+    """Return ZᵀZ over this process's rows, where Z = [features, targets].
+
+    Only the lower triangle is complete.
+    """
     mesh = local_mesh()
     shared, sums = replicate(features, mesh), zero_sums(features, mesh)
     capacity = BLOCKS_PER_CALL * mesh.size * block_rows

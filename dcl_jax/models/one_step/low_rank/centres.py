@@ -1,7 +1,11 @@
-"""The centres, by a randomly pivoted Cholesky factorisation that works in blocks.
+"""The choice of the kernel's centres, by a randomly pivoted Cholesky factorisation in blocks.
 
-Thousands of centres may be needed. Each block draws some candidates in proportion to their
-unexplained variance and pivots among those, so that most of the work is in matrix products.
+The kernel matrix of a pool of candidates is approximated as K ≈ FᵀF, with one row of F for each
+pivot. The pivots become the centres, and the diagonal of K - FᵀF is the variance that they leave
+unexplained at each candidate.
+
+Thousands of centres may be needed. So each block draws some candidates in proportion to their
+unexplained variance and pivots greedily among those, and most of the work is in matrix products.
 """
 
 from functools import partial
@@ -17,7 +21,8 @@ from dcl_jax.models.ridge import pivoted_cholesky, whitened
 from dcl_jax.runtime.checks import AnyArray
 from dcl_jax.runtime.compiling import light_jit
 
-# The pivots in a block, and the candidates for them. Many that are drawn together are alike.
+# _BLOCK is the number of pivots in a block, and _PROPOSALS is the number of candidates drawn for
+# them. It is larger because many candidates that are drawn together are alike.
 _BLOCK, _PROPOSALS = 128, 384
 # A pivot smaller than this share of its diagonal entry is rounding error.
 _LEAST_PIVOT = 1e-14
@@ -27,6 +32,7 @@ _whitened = light_jit(whitened)
 
 @light_jit
 def _diagonal(pool: Basis) -> Float[Array, " pool"]:
+    """Return the kernel of each candidate with itself."""
     return jax.vmap(lambda at: pool.between_centres(at, at)[0, 0])(jnp.arange(pool.rank)[:, None])
 
 
@@ -38,14 +44,17 @@ def add_pivots(
     proposed: Int[AnyArray, " proposals"],
     floors: Float[AnyArray, " proposals"],
 ) -> tuple[Float[Array, "most pool"], Int[Array, " block"], Float[Array, " pool"]]:
-    """The factor with one more block of rows from `first` on, those rows' pivots, and the variance
-    that they explain. A pivot is -1 where no proposal was left."""
-    known = factor[:, proposed]
-    gram = pool.between_centres(proposed, proposed) - known.T @ known
+    """Choose a block of pivots among the `proposed` candidates, and add their rows from `first` on.
+
+    Return the factor F, the new pivots, and the variance that they explain at each candidate. A
+    pivot is -1 where no proposal was left with an unexplained variance above its floor.
+    """
+    at_proposed = factor[:, proposed]
+    gram = pool.between_centres(proposed, proposed) - at_proposed.T @ at_proposed
     greedy = jnp.ones((_BLOCK, len(proposed)))
     chosen, among = pivoted_cholesky(lambda at: gram[at], jnp.diag(gram), floors, greedy)
     pivots, at_pivots = jnp.asarray(proposed)[chosen], among[:, chosen]
-    rest = pool.between_centres(pivots, np.s_[:]) - known[:, chosen].T @ factor
+    rest = pool.between_centres(pivots, np.s_[:]) - at_proposed[:, chosen].T @ factor
     rows, is_used = whitened(at_pivots, rest), jnp.diag(at_pivots) > 0
     # The smallest pivots are near rounding, so their own entries are not computed a second time.
     rows = rows.at[:, jnp.where(is_used, pivots, pool.rank)].set(jnp.triu(at_pivots), mode="drop")
@@ -56,11 +65,11 @@ def add_pivots(
 def choose_centres(
     pool: Basis, tolerance: float, most: int, seed: int, multiple: int = 1
 ) -> tuple[Basis, Float[Array, "rank rank"]]:
-    """A basis on some of the pool's centres, and the lower triangular matrix that whitens it.
+    """Return a basis on some of the pool's centres, and the lower triangle that whitens it.
 
-    It stops at `most` centres, or once no unexplained variance exceeds `tolerance`. The rank is
-    rounded up to a `multiple` with centres that the whitening ignores, so that nearby ranks share
-    compiled code.
+    The choice stops at `most` centres, or once no unexplained variance exceeds `tolerance`. The
+    rank is rounded up to a `multiple` with centres that the whitening ignores, so that nearby ranks
+    share compiled code.
     """
     rng, unexplained = np.random.default_rng(seed), np.array(_diagonal(pool))
     floors, most = np.maximum(tolerance, _LEAST_PIVOT * unexplained), min(most, pool.rank)
@@ -72,8 +81,8 @@ def choose_centres(
         proposed = np.argsort(-(is_left * unexplained) / rng.standard_exponential(pool.rank))
         proposed = proposed[:_PROPOSALS]
         limits = np.where(is_left, floors, np.inf)[proposed]
-        factor, *found = add_pivots(pool, factor, first, proposed, limits)
-        new, explained = jax.device_get(found)
+        factor, *block = add_pivots(pool, factor, first, proposed, limits)
+        new, explained = jax.device_get(block)
         pivots[first : first + _BLOCK], unexplained = new, unexplained - explained
         unexplained[new[new >= 0]] = 0
     used = np.flatnonzero(pivots >= 0)[:most]

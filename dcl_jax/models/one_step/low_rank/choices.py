@@ -16,17 +16,23 @@ from dcl_jax.runtime.checks import as_positive, require_count
 from dcl_jax.runtime.effort import Effort
 from dcl_jax.runtime.memory import FLOAT_BYTES, block_bytes
 
-# Candidates for the centres. A few for each centre let the pivots choose well.
+# The number of rows that are candidates for the centres. A few for each centre let the pivots
+# choose well.
 POOL_ROWS = 5000
-# The fit's time goes with its square, and beyond it rounding limits the error anyway.
+# The most centres, unless the user gives a rank. The fit's time goes with the square of the rank,
+# and beyond this one rounding limits the error anyway.
 _DEFAULT_RANK = 2048
-# A budget that allows no more than a toy is a slip.
+# A memory budget that allows fewer centres than this is taken for a mistake, unless the user gives
+# a rank.
 _LEAST_RANK = 64
-# Matrices of rank² entries alive at once: one per fold, and the factorisations' copies.
+# The number of rank × rank matrices that are held at once: one for each fold, and the
+# factorisations' copies.
 _SQUARE_COPIES = 16
-# What a block of pivots holds for each candidate, beside two copies of the factor.
+# The number of floats that a block of pivots holds for each candidate, beside two copies of the
+# factor.
 _FLOATS_PER_CANDIDATE = 1024
-# A block of the normal equations' rows: fewer leave the product slow, and more gain nothing.
+# The least and the most rows in a block of the normal equations. Fewer leave the matrix product
+# slow, and more gain nothing.
 _BLOCK_ROWS = 64, 8192
 
 
@@ -55,7 +61,7 @@ class Choices:
         return any(value is not None for value in vars(self).values())
 
     def check(self, columns: Columns, channels: Channels, delays: int, effort: Effort) -> None:
-        """Refuses a slip at once, and not after the other kinds have been fitted."""
+        """Refuse a mistaken choice at once, before the other kinds of model are fitted."""
         limits(effort.most_floats, self.rank)
         self.widths_by_name(columns, delays)
         if self.kernel is not None and channels.outputs.kept is not None:
@@ -66,7 +72,7 @@ class Choices:
             )
 
     def widths_by_name(self, columns: Columns, delays: int) -> dict[str, float]:
-        """The widths that the user fixed, by the name of their coordinate."""
+        """Return the widths that the user fixed, by the name of their coordinate."""
         names = coordinate_names(columns, delays)
         if self.widths is not None and not isinstance(self.widths, Mapping):
             return dict(zip(names, as_positive(self.widths, names, "widths"), strict=True))
@@ -80,7 +86,7 @@ class Choices:
         return given
 
     def on_channels(self, channels: Channels, columns: Columns, delays: int) -> "Choices":
-        """For a fit on some of the `columns`. The user's choices are for all of them."""
+        """Return the choices for a fit on `channels`. The user made them for all `columns`."""
         kept, given = (
             coordinate_names(channels.columns(columns), delays),
             self.widths_by_name(columns, delays),
@@ -93,12 +99,13 @@ class Choices:
         )
 
     def given_centres(self, columns: Columns, delays: int, effort: Effort) -> Rows:
-        """All of the user's candidates, or as many as the memory holds, drawn evenly."""
+        """Return the user's candidates for centres, or a random sample that fits the memory."""
         floats = 2 * limits(effort.most_floats, self.rank)[0] + _FLOATS_PER_CANDIDATE
         most, rng = (
             max(int(effort.most_floats // floats), POOL_ROWS),
             np.random.default_rng(effort.seed),
         )
+        # This is reservoir sampling: each row draws a random ticket, and the lowest tickets stay.
         kept, tickets = list[Rows](), np.zeros(0)
         for chunk in chunks(as_source(self.centres, columns), delays, most):
             tickets = np.append(tickets, rng.random(chunk.size))
@@ -111,7 +118,7 @@ class Choices:
 
 
 def limits(floats: float, rank: int | None) -> tuple[int, int]:
-    """The largest rank, and the rows in one block, that a memory of so many floats allows."""
+    """Return the largest rank, and the rows in a block, that a memory of `floats` allows."""
     affordable = int(min(math.sqrt(floats / _SQUARE_COPIES), floats / (2 * POOL_ROWS)))
     if rank is not None:
         require_count(rank, "rank")

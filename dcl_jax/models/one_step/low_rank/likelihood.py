@@ -1,7 +1,12 @@
-"""The kernel's widths, the weights of the controls' powers and the noise level.
+"""The kernel's hyperparameters, by the marginal likelihood of a Gaussian process on a few rows.
 
-They maximise the marginal likelihood of a few rows under a Gaussian process. With each output's
-amplitude profiled out, the cost is Σ_o (N log y_oᵀ K⁻¹ y_o + log det K) / 2Nn.
+They are the kernel's widths, the weights of the controls' powers, and the noise level. Let y_o be
+the targets of output o, out of n, on N rows. Let K be their covariance: the sum of the kernel, a
+linear kernel for the trend, and the ridge. With each output's amplitude profiled out, the cost is
+
+    Σ_o (N log(y_oᵀ K⁻¹ y_o) + log det K) / 2Nn.
+
+It is smooth in the hyperparameters' logarithms, so a gradient search tunes all of them at once.
 """
 
 import dataclasses
@@ -18,21 +23,26 @@ from dcl_jax.models.ridge import ridge_regression
 from dcl_jax.runtime.checks import AnyArray, namespace
 from dcl_jax.runtime.compiling import light_jit
 
-# The limits on one over a width, in standard deviations.
+# The least and the largest gain. A gain is one over a width that is measured in its coordinate's
+# standard deviations.
 LEAST_GAIN, MOST_GAIN = 1e-5, 5.0
 # Below this ridge the likelihood's own rounding error misleads the optimiser.
 _LEAST_RIDGE = 1e-12
-# The widths need be right only roughly, and these evaluations are much of a small fit's time.
+# The most evaluations of the likelihood. The widths need be right only roughly, and these
+# evaluations are much of a small fit's time.
 _MOST_EVALUATIONS = 36
-# The search begins with a nearly affine control and little noise. Its limits only keep it finite.
+# The search begins with every ratio at _FIRST_RATIO and the ridge at _FIRST_RIDGE, which means a
+# nearly affine control and little noise. _RATIO_LIMITS and _MOST_RIDGE only keep those two finite.
 _FIRST_RATIO, _FIRST_RIDGE, _RATIO_LIMITS, _MOST_RIDGE = 0.1, 1e-4, (1e-8, 10.0), 1e2
 
 
 class Hyperparameters(NamedTuple):
-    """
+    """The settings of the kernel that the likelihood chooses.
+
     Attributes:
         gains: one over the width of each standardised coordinate: states, controls, parameters.
-        ratios: those of successive weights in Σ_j a_j (u·v)^j, from a_2 / a_1 on.
+        ratios: the ratios of successive weights in the controls' polynomial Σ_j a_j (u·v)^j, from
+            a_2 / a_1 on.
         ridge: the noise variance, relative to the kernel's.
     """
 
@@ -41,7 +51,7 @@ class Hyperparameters(NamedTuple):
     ridge: Any
 
     def applied_to(self, unit: Basis) -> Basis:
-        """The basis with these widths and powers, from one whose gains and ratios are all 1."""
+        """Return `unit`, a basis whose gains and ratios are all 1, with these in their place."""
         xp, changes = namespace(self), dict[str, Any]()
         edges = np.cumsum([len(unit.state_scaling.gain), len(unit.control_scaling.gain)])
         roles = "state", "control", "param"
@@ -54,6 +64,7 @@ class Hyperparameters(NamedTuple):
 
 
 def _unpack(logs: Float[AnyArray, " all"], unit: Basis) -> Hyperparameters:
+    """Return the hyperparameters from the logarithms of the gains, the ratios and the ridge."""
     values, gains = namespace(logs).exp(logs), len(logs) + 1 - len(unit.control_powers)
     return Hyperparameters(values[:gains], values[gains:-1], values[-1])
 
@@ -66,7 +77,10 @@ def cost_and_gradient(
     terms: Float[AnyArray, "rows terms"],
     targets: Float[AnyArray, "rows n"],
 ) -> Float[Array, ""]:
-    """The rows are the centres of `unit`, and `terms` are those of the trend."""
+    """Return the cost at the hyperparameters' logarithms `logs`. The decorator adds its gradient.
+
+    The rows are the centres of the basis `unit`, and `terms` are the trend's regressors at them.
+    """
     hyper = _unpack(logs, unit)
     kernel = hyper.applied_to(unit).between_centres(np.s_[:], np.s_[:])
     factor, white = ridge_regression(
@@ -84,7 +98,10 @@ def maximise_likelihood(
     targets: Float[np.ndarray, "rows n"],
     gain_limits: Float[np.ndarray, "d 2"],
 ) -> Hyperparameters:
-    """Without any targets, the data is exact and the first guess stands."""
+    """Return the most likely hyperparameters, with each gain between its two `gain_limits`.
+
+    If there are no targets, the data is exact. The first guess is then returned, with a ridge of 0.
+    """
     dimension, ratios = len(gain_limits), len(unit.control_powers) - 2
     limits = np.log([*gain_limits, *[_RATIO_LIMITS] * ratios, (_LEAST_RIDGE, _MOST_RIDGE)])
     logs = np.log([*[0.5 / np.sqrt(dimension)] * dimension, *[_FIRST_RATIO] * ratios, _FIRST_RIDGE])

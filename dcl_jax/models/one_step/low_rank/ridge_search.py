@@ -1,4 +1,12 @@
-"""The ridge, and with it a score for a set of features, from held-out rows."""
+"""The choice of each state's ridge λ by cross-validation, which also scores a set of features.
+
+The normal equations are sums over rows. So the fit without a fold f needs only a subtraction,
+
+    W_f = (XᵀX - X_fᵀX_f + λI)⁻¹ (XᵀY - X_fᵀY_f),
+
+and a further ridge costs one factorisation and one prediction for each fold. The ridge with the
+least mean absolute error on the held-out rows wins.
+"""
 
 from typing import Any, NamedTuple
 
@@ -15,11 +23,14 @@ from dcl_jax.runtime.checks import AnyArray
 from dcl_jax.runtime.compiling import light_jit
 from dcl_jax.validation.folds import Folds
 
-# From rounding to a model that is all ridge. The search goes outward by this factor.
+# RIDGE_LIMITS are the least and the largest ridge, from rounding to a model that is all ridge. The
+# search extends its range by the factor _OUTWARD at a time.
 RIDGE_LIMITS, _OUTWARD = (1e-15, 1e4), 30.0
-# Held-out errors are themselves noisy: a smaller gain is no reason to search on.
+# A search goes on only if the held-out error falls below this share of the best so far. Those
+# errors are themselves noisy, so a smaller gain means nothing.
 WORTHWHILE = 0.99
-# The trend's terms lie almost in the kernel's span, so the sums' rounding needs a relative ridge.
+# A further ridge, as a share of each diagonal entry. The trend's terms lie almost in the kernel's
+# span, so the sums' rounding could otherwise break the factorisation.
 _JITTER = 1e-13
 
 
@@ -30,9 +41,11 @@ def solve_ridge(
     whitening: Float[AnyArray, "rank rank"],
     normals: Float[AnyArray, "features n draws"],
 ) -> Float[Array, "features n draws+1"]:
-    """Coefficients on the raw kernel functions and the trend's terms; NaN on failure.
+    """Return the coefficients on the raw kernel functions and the trend's terms, or NaN on failure.
 
-    For each state, column 0 is the fit and the rest are draws of its error under unit noise.
+    `gram` is ZᵀZ for Z = [features, targets]. For each state, column 0 of the result is the fit.
+    The other columns are draws of its error under unit noise, made from the standard normal
+    `normals`.
     """
     count, rank = len(normals), len(whitening)
     ridges = ridge + _JITTER * jnp.diag(gram)[:count]
@@ -42,12 +55,19 @@ def solve_ridge(
 
 
 class Validation(NamedTuple):
-    # The normal equations of the whole sample.
+    """The result of cross-validating one set of features.
+
+    Attributes:
+        gram: the normal equations of the whole sample.
+        ridge: the ridge that was chosen for each state.
+        error: each state's mean absolute held-out error. A mean square would follow a few extreme
+            rows.
+        fold_coefficients: the result of `solve_ridge` without each fold, at the chosen ridges.
+    """
+
     gram: Float[np.ndarray, "size size"]
     ridge: Float[np.ndarray, " n"]
-    # Mean absolute held-out error; a mean square would follow a few extreme rows.
     error: Float[np.ndarray, " n"]
-    # What `solve_ridge` gave without each fold, at the chosen ridges.
     fold_coefficients: list[Float[np.ndarray, "features n columns"]]
 
 
@@ -59,12 +79,15 @@ def cross_validate(
     normals: Float[np.ndarray, "features n draws"],
     block_rows: int,
 ) -> Validation:
-    """Choose each state's ridge among `ridges`, which grow outward while an end is best."""
+    """Choose each state's ridge, starting from `ridges` and extending them while an end is best.
+
+    If only one ridge is given, it is kept.
+    """
 
     def gram_of(part: Rows) -> np.ndarray:
         return accumulate(features, [part], block_rows)
 
-    parts = [rows.take(own) for own in folds.held_out]
+    parts = [rows.take(in_fold) for in_fold in folds.held_out]
     grams = [gram_of(part) for part in parts]
     uses = folds.held_out.sum(0)
     whole = gram_of(rows) if uses.max() > 1 else sum(grams, gram_of(rows.take(uses == 0)))
@@ -75,16 +98,16 @@ def cross_validate(
         total = np.zeros((rows.sizes[0], len(new)))
         for fold in range(len(parts)):
             rest = jax.device_put(whole - grams[fold])
-            found = [
+            by_ridge = [
                 jax.device_get(solve_ridge(rest, ridge, features.whitening, normals))
                 for ridge in new
             ]
             if parts[fold].size:  # The sample of a long log may miss a rare value.
-                stacked = np.stack([each[..., 0] for each in found], -1)
+                stacked = np.stack([solution[..., 0] for solution in by_ridge], -1)
                 targets, fits = expand(features, parts[fold], stacked)
                 total += np.abs(targets[..., None] - fits).sum(0)
-            for ridge, each in zip(new, found, strict=True):
-                solutions.setdefault(ridge, []).append(each)
+            for ridge, solution in zip(new, by_ridge, strict=True):
+                solutions.setdefault(ridge, []).append(solution)
         total /= uses.sum()
         errors.update(zip(new, np.nan_to_num(total.T, nan=np.inf, posinf=np.inf), strict=True))
 
@@ -93,8 +116,8 @@ def cross_validate(
         while len(errors) > 1:
             tried = sorted(errors)
             edge = tried.pop(end)
-            others = np.min([errors[ridge] for ridge in tried], axis=0)
-            better = (errors[edge] < WORTHWHILE * others) | (np.isinf(others) & (factor > 1))
+            next_best = np.min([errors[ridge] for ridge in tried], axis=0)
+            better = (errors[edge] < WORTHWHILE * next_best) | (np.isinf(next_best) & (factor > 1))
             if not (better.any() and RIDGE_LIMITS[0] <= edge * factor <= RIDGE_LIMITS[1]):
                 break
             assess([edge * factor])

@@ -1,4 +1,9 @@
-"""Coordinates that are free of the user's units, and the affine trend in them."""
+"""Standardisation of the training rows, and the least-squares fit of an affine trend to them.
+
+Each coordinate gets zero mean and unit variance, so that the kernel's widths are free of the user's
+units. The trend is fitted to the change of state, or to what the user's physics misses. The kernel
+then has to explain only what the trend leaves.
+"""
 
 import dataclasses
 import math
@@ -17,21 +22,32 @@ from dcl_jax.runtime.functions import UserFunction
 
 # Variation below this share of a column's magnitude is rounding.
 ROUNDING = 1e-14
-# Terms that are collinear to within this share get no trend of their own.
+# The cutoff for singular values in the trend's fit, as a share of the largest. Terms that are
+# collinear to within it get no trend of their own.
 _COLLINEAR = 1e-10
 
 
 class Standardised(NamedTuple):
+    """The base with its fitted trend, and the training rows as the kernel's fit needs them.
+
+    Attributes:
+        scaling: the map that standardises the mixed state, the control and θ, side by side. The
+            mixed state is the stacked history turned into differences.
+        terms: the trend's regressors at each row.
+        targets: the part of each next state that the base leaves unexplained.
+    """
+
     base: Base
-    # Of the mixed state, the control and the parameters, side by side.
     scaling: Scaling
     terms: Float[np.ndarray, "rows terms"]
-    # What the base leaves unexplained.
     targets: Float[np.ndarray, "rows n"]
 
 
 def difference_matrix(n: int, m: int, delays: int) -> Float[np.ndarray, "s s"] | None:
-    """Maps a stacked history to (z, Δz, Δ²z, ...), and leaves its past controls as they are."""
+    """Return the matrix that maps a stacked history to (z, Δz, Δ²z, ...), or None without delays.
+
+    The history has n measured states and m controls. Its past controls are left as they are.
+    """
     if not delays:
         return None
     lags = range(delays + 1)
@@ -43,6 +59,7 @@ def difference_matrix(n: int, m: int, delays: int) -> Float[np.ndarray, "s s"] |
 
 @jit
 def _evaluate(base: Base, rows: Rows) -> tuple[AnyArray, AnyArray]:
+    """Return the trend's regressors, and the part of the next states that the base leaves."""
     remainder = rows.next_states - base(rows.states, rows.controls, rows.params)
     return base.terms(rows.states, rows.controls), remainder
 
@@ -59,6 +76,7 @@ def _checked_physics(physics: Callable[..., Any], rows: Rows) -> UserFunction:
 
 
 def standardise(rows: Rows, delays: int, physics: Callable[..., Any] | None) -> Standardised:
+    """Scale each coordinate and fit the trend. A constant coordinate gets a gain of zero."""
     n, m, p = rows.sizes
     mixing = difference_matrix(n, m, delays)
     raw = np.hstack([rows.states, rows.controls, rows.params])

@@ -1,4 +1,12 @@
-"""The features of the default fit: widths by likelihood, corrected on held-out data."""
+"""The choice of the kernel's widths and centres, by marginal likelihood and then cross-validation.
+
+A Gaussian process's likelihood on a few hundred rows gives one width for each coordinate. But it
+takes rows for independent, and it cannot tell the width along a parameter that has few levels. So
+the widths are then halved or doubled for as long as held-out data improves. On exact data, which
+has no noise, they are narrowed to suit the full number of rows. Last, the centres are chosen.
+
+A width here is a length ℓ in exp(-(x - c)² / ℓ²), and a gain is one over a standardised width.
+"""
 
 from functools import cached_property
 from typing import Any, NamedTuple
@@ -30,29 +38,37 @@ from dcl_jax.user_kernels import as_kernel
 from dcl_jax.validation.folds import FEW_GROUPS, Folds, distinct_rows
 from dcl_jax.validation.survey import Survey
 
-# An evaluation of the likelihood costs the cube of its rows. The first number is enough to tell
-# whether the model has a chance against the other kinds, with as many centres.
+# The numbers of rows that the likelihood sees, since an evaluation costs their cube. QUICK_ROWS,
+# with as many centres, is enough to tell whether the model has a chance against the other kinds.
+# The full fit uses FULL_ROWS.
 QUICK_ROWS, FULL_ROWS = 256, 800
-# Of the polynomial in the controls. The likelihood turns down the powers that do not help.
+# The default degree of the polynomial in the controls. The likelihood turns down the powers that do
+# not help.
 _AUTO_DEGREE = 3
-# Widths are compared at a rank that is quick. The final one is a multiple, to share compiled code.
+# Widths are compared with at most _COMPARED_RANK centres, which is quick. The final rank is a
+# multiple of _RANK_STEP, so that nearby ranks share compiled code.
 _COMPARED_RANK, _RANK_STEP = 640, 64
 # A relative ridge below this means that the likelihood found no noise.
 _NOISE_FREE = 1e-10
-# Exact data pushes the widths up until rounding stops them. More rows than the likelihood saw can
-# pin down more detail: the widths shrink by this power of their ratio, and at most by this factor.
+# Exact data pushes the widths up until rounding stops them, and more rows than the likelihood saw
+# can pin down more detail. So the widths shrink by the ratio of the two numbers of rows to the
+# power _DETAIL_POWER, and at most by the factor _MOST_NARROWING.
 _DETAIL_POWER, _MOST_NARROWING = 0.25, 1.5
-# The widest gap between recorded values, in kernel widths: a narrower kernel would leave holes. Two
-# values support a straight line and nothing more, which takes a wider one still.
+# The likelihood keeps the widest gap between a parameter's levels within _GAP kernel widths, since
+# a narrower kernel would leave holes. Two levels support a straight line and nothing more, which
+# takes a wider kernel still, so their gap is at most _GAP_OF_TWO widths.
 _GAP, _GAP_OF_TWO = 0.5, 0.05
-# A change of width must bring the score under this share. With a value left out the gaps are twice
-# as wide, which flatters a wide kernel. It is repeated at most so often.
+# Where a parameter has few levels, a change of width must bring the score under the share _CLEARLY
+# of the best. With a level left out the gaps are twice as wide, which flatters a wide kernel. A
+# change is made at most _MOST_CHANGES times in a row.
 _CLEARLY, _MOST_CHANGES = 0.8, 3
-# Of a state's size: what is left of a trend by rounding, and of a prediction.
+# Both are shares of a state's largest magnitude. _ROUNDED_TREND is what rounding leaves of an exact
+# trend, and _ROUNDED_ERROR is what it leaves of an exact prediction.
 _ROUNDED_TREND, _ROUNDED_ERROR = 10 * ROUNDING, 100 * ROUNDING
-# The first ridges to try: on exact data, and otherwise as multiples of the likelihood's.
+# The first ridges to try are _EXACT_RIDGES on exact data, and otherwise the likelihood's ridge
+# times each of _RIDGE_FACTORS.
 _EXACT_RIDGES, _RIDGE_FACTORS = (1e-14, 1e-12, 1e-10), (0.1, 1.0, 10.0, 100.0)
-# Centres stop once what they leave is this share of the noise.
+# No more centres are added once the variance that they leave is below this share of the noise's.
 _BELOW_NOISE = 1e-3
 
 
@@ -65,7 +81,10 @@ class Tuned(NamedTuple):
 
 
 class Tuner:
-    """Makes the choices that the user left open, on the sample's scattered rows."""
+    """The chooser of the settings that the user left open. It works on a sample of the rows.
+
+    That sample consists of the survey's short pieces, which are scattered over all of the data.
+    """
 
     def __init__(self, survey: Survey, folds: Folds, choices: Choices, effort: Effort) -> None:
         sample, columns, delays = survey.sample, survey.columns, survey.delays
@@ -89,24 +108,27 @@ class Tuner:
         self._widths = np.insert(np.array(widths, float), s, np.full(m, np.nan))
         self._scaling, self._mixing = self._data.scaling, self._data.base.mixing
         self._kernel: Any = Gaussian(1.0)
-        if choices.kernel is not None:  # It reads the states and θ as they are.
+        if choices.kernel is not None:  # A user's kernel reads the states and θ unscaled.
             points = np.hstack([self.rows.states, self.rows.params])
             self._kernel, self._mixing = as_kernel(choices.kernel, points, s), None
             shift, gain = self._scaling
             self._scaling = Scaling(shift * is_control, np.where(is_control, gain, 1.0))
             self._widths = np.where(is_control, np.nan, 1.0)
 
-        shift, gain = (each[s + m :] for each in self._scaling)
+        shift, gain = (field[s + m :] for field in self._scaling)
         self._levels = list(map(np.unique, ((at_levels(self.rows.params) - shift) * gain).T))
         # A likelihood cannot tell the width along a parameter that takes few values.
         self._is_sparse = self._is_param.copy()
-        self._is_sparse[self._is_param] = [1 < len(each) <= FEW_GROUPS for each in self._levels]
+        self._is_sparse[self._is_param] = [1 < len(levels) <= FEW_GROUPS for levels in self._levels]
 
     def _unit_basis(self, centres: Rows) -> Basis:
-        """With all gains and ratios at 1. A user's kernel is scaled to a usual size of 1."""
+        """Return the basis on these centres, with all gains and ratios at 1.
+
+        A user's kernel is scaled to a usual size of 1.
+        """
         states = centres.states if self._mixing is None else centres.states @ self._mixing
         points = self._scaling(np.hstack([states, centres.controls, centres.params]))
-        scalings = map(Scaling, *(np.split(each, self._edges) for each in self._scaling))
+        scalings = map(Scaling, *(np.split(field, self._edges) for field in self._scaling))
         degree = (self.choices.control_degree or _AUTO_DEGREE) if centres.sizes[1] else 1
         powers = np.ones(degree + 1) / self._kernel_size
         parts: list[Any] = [*scalings, *np.split(points, self._edges, axis=1), powers, self._mixing]
@@ -114,6 +136,7 @@ class Tuner:
 
     @cached_property
     def _kernel_size(self) -> float:
+        """The kernel's mean value k(x, x), which is 1 for the default Gaussian."""
         if self.choices.kernel is None:
             return 1.0
         points = np.hstack([self.rows.states, self.rows.params])[self._order[:QUICK_ROWS]]
@@ -125,22 +148,22 @@ class Tuner:
         return size
 
     def by_likelihood(self, count: int) -> Hyperparameters:
-        """From so many rows."""
-        data, some = self._data, self._order[:count]
-        gaps = np.array([np.diff(each).max(initial=_GAP / MOST_GAIN) for each in self._levels])
-        widest = np.array([_GAP_OF_TWO if len(each) == 2 else _GAP for each in self._levels])
+        """Return the hyperparameters that are most likely on `count` random rows."""
+        data, chosen = self._data, self._order[:count]
+        gaps = np.array([np.diff(levels).max(initial=_GAP / MOST_GAIN) for levels in self._levels])
+        widest = np.array([_GAP_OF_TWO if len(levels) == 2 else _GAP for levels in self._levels])
         bounds = np.tile([LEAST_GAIN, MOST_GAIN], (len(self._widths), 1))
         bounds[self._is_param, 1] = np.minimum(MOST_GAIN, widest / gaps)
         fixed = np.isfinite(self._widths) & (self._scaling.gain > 0)
         bounds[fixed] = 1 / (self._widths * self._scaling.gain)[fixed, None]
         # A state that the trend explains to rounding has nothing to say about widths.
         rounding = _ROUNDED_TREND * np.abs(self.rows.next_states).max(0)
-        targets = data.targets[some][:, np.abs(data.targets[some]).max(0) > rounding]
-        unit = self._unit_basis(self.rows.take(some))
-        return maximise_likelihood(unit, data.terms[some], targets, bounds)
+        targets = data.targets[chosen][:, np.abs(data.targets[chosen]).max(0) > rounding]
+        unit = self._unit_basis(self.rows.take(chosen))
+        return maximise_likelihood(unit, data.terms[chosen], targets, bounds)
 
     def tuned(self) -> Tuned:
-        """With all of the centres, after the likelihood's widths have been corrected."""
+        """Correct the likelihood's widths, and return the features of the full fit."""
         hyper = self.by_likelihood(FULL_ROWS)
         if is_exact(hyper):
             narrower = np.clip((len(self._order) / FULL_ROWS) ** _DETAIL_POWER, 1, _MOST_NARROWING)
@@ -150,13 +173,15 @@ class Tuner:
         return self.features(hyper, self.most_rank, _RANK_STEP)
 
     def _scaled(self, hyper: Hyperparameters, which: np.ndarray, factor: float) -> Hyperparameters:
+        """Multiply the gains of the coordinates `which` by `factor`, unless the user fixed them."""
         factors = np.where(which & np.isnan(self._widths), factor, 1.0)
         return hyper._replace(gains=hyper.gains * factors)
 
     def _search(self, hyper: Hyperparameters) -> Hyperparameters:
-        """Halve or double the parameters' widths, then the others, while held-out rows gain.
+        """Double or halve the parameters' widths, and then the others, while the score improves.
 
-        The likelihood takes rows for independent, and so overfits correlated ones.
+        The likelihood takes rows for independent, and so overfits correlated ones. On exact data,
+        only the parameters' widths are searched.
         """
         worthwhile = _CLEARLY if self._is_sparse.any() else WORTHWHILE
         groups = [self._is_param] if is_exact(hyper) else [self._is_param, ~self._is_param]
@@ -166,36 +191,37 @@ class Tuner:
             for factor in 0.5, 2.0:
                 before = best
                 for _ in range(_MOST_CHANGES):
-                    other = self._scaled(hyper, group, factor)
-                    if self.effort.is_spent or (value := self._score(other)) >= worthwhile * best:
+                    trial = self._scaled(hyper, group, factor)
+                    if self.effort.is_spent or (value := self._score(trial)) >= worthwhile * best:
                         break
-                    hyper, best = other, value
+                    hyper, best = trial, value
                 if best < before:
                     break
         return hyper
 
     def _score(self, hyper: Hyperparameters) -> float:
-        """Held-out errors of prediction and of identification, as a geometric mean.
+        """Return the geometric mean of the held-out errors of prediction and of identification.
 
-        Prediction alone favours a model that smooths away the parameters' effect.
+        Prediction alone favours a model that smooths away the parameters' effect. Identification is
+        left out only if the folds hold out single rows, or if no parameter varies.
         """
         rows, folds = self.rows, self.folds
         features, ridges, _ = self.features(hyper, _COMPARED_RANK, _COMPARED_RANK // 2)
         self.effort.spend(rows.size * features.size**2 / 4)
         no_draws = np.zeros((features.size, rows.sizes[0], 0))
-        found = cross_validate(features, rows, folds, ridges, no_draws, self.block_rows)
+        validation = cross_validate(features, rows, folds, ridges, no_draws, self.block_rows)
         rounding = _ROUNDED_ERROR * np.abs(rows.next_states).max(0) + TINY
-        logs = [np.log(found.error + rounding).mean()]
+        logs = [np.log(validation.error + rounding).mean()]
         spans = np.ptp(rows.params, axis=0)
         if folds.kind != "rows" and spans.any():
-            held = predict_held_out(features, rows, folds, found.fold_coefficients, spans)
+            held = predict_held_out(features, rows, folds, validation.fold_coefficients, spans)
             errors, expected = identification_errors(held)
             errors = np.sqrt(errors**2 + expected + TINY)
             logs.append(np.log(errors.mean(0))[spans > 0].mean())
         return float(np.exp(np.mean(logs)))
 
     def features(self, hyper: Hyperparameters, most: int, multiple: int) -> Tuned:
-        """With at most so many centres, padded to a `multiple`."""
+        """Choose at most `most` centres for these hyperparameters, and pad them to a `multiple`."""
         pool, is_noise_free = hyper.applied_to(self._unit_basis(self._candidates)), is_exact(hyper)
         tolerance = 0.0 if is_noise_free else _BELOW_NOISE * float(hyper.ridge)
         chosen = choose_centres(
@@ -210,4 +236,5 @@ class Tuner:
 
 
 def is_exact(hyper: Hyperparameters) -> bool:
+    """Return whether the likelihood found the data to be free of noise."""
     return bool(hyper.ridge < _NOISE_FREE)
