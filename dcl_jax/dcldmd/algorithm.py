@@ -4,8 +4,12 @@ The model predicts the next augmented state x = (z, θ) as a sum over all M samp
 
     F(x, u) = Σ_j k(x, x_j) (1 + u·u_j) W_j,    W = (G_β + εI)⁻¹ Iᵀ (G_d + εI)⁻¹ X.
 
-The paper writes W as a singular value decomposition. Its factors multiply back to this product, so
-predicting needs no decomposition, and `modes` computes one on request.
+The rows of X are the samples x_j, and ε is the ridge. G_β is the Gram matrix of the functions in
+that sum, and G_d is that of the domain's kernel k_d. The I in Iᵀ is not the identity: it holds
+k_d(x_i, y_j) between the samples and their successors y_j.
+
+The paper takes a singular value decomposition of the matrix that multiplies X. Its factors multiply
+back to this product, so predicting needs no decomposition, and `modes` computes one on request.
 """
 
 import warnings
@@ -34,7 +38,7 @@ from dcl_jax.runtime.devices import on_device
 
 
 def algorithm_1(samples: Samples, regulariser: Regulariser, direct: bool) -> Float[Array, "size d"]:
-    """The weights W, as a pure function of the samples, the kernels and the ridge."""
+    """Return the weights W, as a pure function of the samples, the kernels and the ridge."""
     targets = samples.successors
     if not direct:
         # The identity function is expanded in the kernels of the domain: δ = G_d⁻¹ X.
@@ -56,7 +60,7 @@ def fit_dcldmd(
     columns: Columns | None = None,
     progress: bool | None = None,
 ) -> Model:
-    """Fit the paper's model, with every sample as a centre: M³ time and M² memory.
+    """Fit the paper's model, with every sample as a centre. M samples take M³ time and M² memory.
 
     It works under `jit` and `vmap`, and under `grad` by the kernel's parameters, the ridge and the
     data. There no value can raise an error or a warning, and a failed fit predicts NaN.
@@ -105,7 +109,7 @@ def _as_one_step_model(
     regulariser: Regulariser,
     weights: Float[Array, "size d"],
 ) -> Model:
-    """The paper's model is the one-step model with all samples as centres, and with no trend."""
+    """Return the paper's model as a one-step model with all samples as centres and no trend."""
     (n, m, p), xp = rows.sizes, namespace(rows)
     state, control, param = (Scaling(np.zeros(size), np.ones(size)) for size in (n, m, p))
     centres = rows.states, rows.controls, rows.params

@@ -1,7 +1,13 @@
-"""The spectrum of Algorithm 1's model under feedback.
+"""Closed-loop DCLDMD: the Koopman spectrum of Algorithm 1's model under a feedback law u = μ(z).
 
-After Morrison, Abudia, Rosenfeld and Kamalapurkar (2024), the closed-loop DCLDMD that the paper
-builds on.
+G_d, G_β and I are the Gram matrices of the augmented samples x_i = (z_i, θ_i), whose controls were
+u_i. On the kernel functions k_d(x, x_i), one step of the closed loop acts as the matrix
+
+    G_d⁻¹ B G_β⁻¹ Iᵀ,    B[i, j] = k(x_i, x_j) (1 + μ(z_i)·u_j).
+
+Its eigenvectors give the eigenfunctions φ_j, each of which a step multiplies by its eigenvalue. The
+law enters only through B, so any law can be studied without new data. The method follows Morrison,
+Abudia, Rosenfeld and Kamalapurkar (2024), on which the paper builds.
 """
 
 from collections.abc import Callable
@@ -19,14 +25,22 @@ from dcl_jax.models.model import Model
 from dcl_jax.runtime.checks import as_real, require_x64
 from dcl_jax.runtime.functions import Jittable, as_feedback, jittable
 
-# Arnoldi iteration pays for fewer than one eigenvalue in this many.
+# Arnoldi iteration is used if there are at least this many samples for each wanted eigenvalue.
+# Otherwise it does not pay, and the dense matrix is used.
 _SPARSE = 10
-# About as fine as the solves' rounding allows.
+# The relative tolerance of Arnoldi iteration, which is about as fine as the solves' rounding
+# allows.
 _TOLERANCE = 1e-8
 
 
 class Spectrum(Jittable):
-    """Eigenvalues by falling magnitude, with x_k ≈ Σ_j modes_j · eigenvalues_j^k · φ_j(x_0)."""
+    """The closed loop's spectrum, with which x_k ≈ Σ_j modes_j · eigenvalues_j^k · φ_j(x_0).
+
+    Attributes:
+        eigenvalues: the eigenvalues, by falling magnitude.
+        modes: the coefficients that expand the augmented state x in the eigenfunctions, as columns.
+        vectors: each eigenfunction's coefficients on the samples' kernel functions, as columns.
+    """
 
     eigenvalues: Complex[Array, " count"]
     modes: Complex[Array, "d count"]
@@ -35,7 +49,7 @@ class Spectrum(Jittable):
 
     @jittable
     def eigenfunctions(self, state: Any, params: Any = None) -> Complex[Array, " count"]:
-        """φ_j(x) = Σ_i vectors_ij k_d(x, x_i)."""
+        """Return φ_j(x) = Σ_i vectors_ij k_d(x, x_i) for each eigenvalue j."""
         return domain_row(self.model, state, params) @ self.vectors
 
 
@@ -46,12 +60,16 @@ def closed_loop_spectrum(
     *,
     progress: bool | None = None,
 ) -> Spectrum:
-    """Eigenvectors of G_d⁻¹ B G_β⁻¹ Iᵀ, where B[i,j] = k(x_i, x_j)(1 + μ(x_i)·u_j).
+    """Return the eigenvalues, eigenfunctions and modes of a model under a feedback law μ.
+
+    They come from the eigenvectors of G_d⁻¹ B G_β⁻¹ Iᵀ, where B[i,j] = k(x_i, x_j)(1 + μ(z_i)·u_j).
 
     Args:
-        model: from `fit_dcldmd`.
+        model: a model from `fit_dcldmd`.
         feedback: μ(z), a JAX function of the state. None leaves the input at zero.
-        count: how many to find, by Arnoldi iteration. By default all, from a dense matrix.
+        count: the number of eigenvalues to find, the largest first. A few are found by Arnoldi
+            iteration. By default all are found, from a dense matrix.
+        progress: show progress bars. By default, on a terminal only.
     """
     require_x64()
     samples = samples_of(model, "Eigenfunctions")

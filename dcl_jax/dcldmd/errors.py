@@ -1,7 +1,11 @@
-"""What Algorithm 1 can know of its own error, for the intervals that `identify` gives with it.
+"""The error of Algorithm 1's model, for the intervals that `identify` gives with it.
 
-It leaves nothing out, so its error is measured on the training rows. Nothing is known of that
-error's shape, so all of it might mimic a change in a parameter.
+Algorithm 1 leaves nothing out, so its error is measured on the training rows, and a margin is
+added. Nothing is known of that error's shape, so all of it might mimic a change in a parameter. Let
+e_o be the error in state o with its margin, and s_o the change in that state's prediction over a
+parameter's whole range. Both are root mean squares. The parameter then gets the variance
+
+    range² / (1 + Σ_o (s_o / e_o)²).
 """
 
 from typing import Any
@@ -34,7 +38,7 @@ _NUDGE = 0.01
 def _error_and_variance(
     basis: Basis, weights: Float[Array, "rank n"], rows: Rows, spans: Float[AnyArray, " p"]
 ) -> tuple[Float[Array, " n"], Float[Array, " p"]]:
-    """Each state's root mean square error, and the variance in θ that such an error could cause."""
+    """Return each state's root mean square error, and the variance in θ that it could cause."""
 
     def predict(shift: Array) -> Array:
         def of_block(block: Rows) -> Array:
@@ -52,10 +56,14 @@ def _error_and_variance(
 def training_errors(
     basis: Basis, weights: Float[Array, "rank n"], rows: Rows, ridge: Any
 ) -> Errors:
+    """Return the model's errors, as measured on a random sample of its training rows.
+
+    The plausible error functions are random affine functions, scaled by each state's error.
+    """
     (n, m, p), rng = rows.sizes, np.random.default_rng(0)
-    some = rows.take(rng.permutation(rows.size)[:_ROWS])
+    sample = rows.take(rng.permutation(rows.size)[:_ROWS])
     spans = rows.params.max(0) - rows.params.min(0)
-    error, variance = _error_and_variance(*jax.lax.stop_gradient((basis, weights, some, spans)))
+    error, variance = _error_and_variance(*jax.lax.stop_gradient((basis, weights, sample, spans)))
     return Errors(
         one_step=error,
         process=error,
@@ -69,6 +77,7 @@ def training_errors(
 
 
 def training_of(rows: Rows, columns: Columns) -> Training:
+    """Return the record of what the model was fitted on, which says that nothing was held out."""
     levels: AnyArray
     if is_traced(rows.params):  # Close labels can be merged into levels only on the host.
         levels = 1 + jnp.sum(jnp.diff(jnp.sort(rows.params, axis=0), axis=0) > 0, axis=0)

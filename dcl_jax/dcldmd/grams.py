@@ -32,7 +32,7 @@ DENSE_COPIES = 8.0
 FACTOR_COPIES = 0.55
 # This many columns of tiles are held beside a factor while it is built.
 _SCRATCH_COLUMNS = 4
-# The paper's kernel is a Gaussian of this width.
+# The paper's kernel is the Gaussian exp(-‖x - y‖² / width) with this width.
 _PAPERS_WIDTH = 20.0
 
 
@@ -46,7 +46,7 @@ class Gram(eqx.Module):
     vs: Float[AnyArray, "b m"]
 
     def __call__(self, rows: Any, columns: Any) -> Float[Array, "rows columns"]:
-        """The block at these indices."""
+        """Return the block of the matrix at these row and column indices."""
         controls = control_gram(self.us[rows], self.vs[columns], jnp.ones(2))
         return self.kernel.gram(self.xs[rows], self.ys[columns]) * controls
 
@@ -73,7 +73,14 @@ def _product(gram: Gram, vectors: Float[AnyArray, "b k"]) -> Float[Array, "a k"]
 
 
 class Samples(NamedTuple):
-    """The training data as Algorithm 1 takes it, and the kernels of G_β and of G_d."""
+    """The training data as Algorithm 1 takes it, and the kernels of G_β and of G_d.
+
+    The properties `domain`, `range` and `interaction` are the matrices G_d, G_β and I.
+
+    Attributes:
+        points, successors: the augmented samples x_i = (z_i, θ_i), and y_i one step later.
+        kernel, domain_kernel: k and k_d.
+    """
 
     points: Float[AnyArray, "size d"]
     controls: Float[AnyArray, "size m"]
@@ -101,7 +108,11 @@ class Samples(NamedTuple):
 
 
 def augmented_samples(rows: Rows, kernel: Any, domain_kernel: Any) -> Samples:
-    """θ joins the state, as a coordinate that never changes. The kernels are the user's."""
+    """Return the samples with θ appended to the state, as coordinates that never change.
+
+    The kernels are given as the user gave them. `kernel` defaults to the paper's Gaussian, and
+    `domain_kernel` defaults to `kernel`.
+    """
     xp, n = namespace(rows), rows.sizes[0]
     points, successors = (xp.hstack([z, rows.params]) for z in (rows.states, rows.next_states))
     kernel = as_kernel(Gaussian(_PAPERS_WIDTH) if kernel is None else kernel, points, n)
@@ -110,7 +121,10 @@ def augmented_samples(rows: Rows, kernel: Any, domain_kernel: Any) -> Samples:
 
 
 def samples_of(model: Model, task: str) -> Samples:
-    """The samples that a model of Algorithm 1 was fitted on. `task` is for the error otherwise."""
+    """Return the samples that a model of Algorithm 1 was fitted on.
+
+    For any other model, this raises an error that names the `task`.
+    """
     if model.one_step is None or (operator := model.one_step.operator) is None:
         raise ValueError(f"{task} belong to Algorithm 1. Fit the model with dcl.fit_dcldmd.")
     basis = model.one_step.basis
@@ -134,7 +148,7 @@ class GramMatrices(NamedTuple):
 
 
 def gram_matrices(data: Any, kernel: Any = None, domain_kernel: Any = None) -> GramMatrices:
-    """The paper's G_d, G_β and I, as whole arrays. It works under `jit`, `vmap` and `grad`.
+    """Return the paper's G_d, G_β and I as whole arrays. It works under `jit`, `vmap` and `grad`.
 
     The arguments are those of `fit_dcldmd`.
     """

@@ -36,7 +36,7 @@ class Regulariser(NamedTuple):
     progress: bool | None = False
 
     def inverse(self, gram: Gram, name: str) -> Solver:
-        """A function that applies the inverse to the columns of an array.
+        """Factorise `gram`, and return a function that applies its inverse to an array's columns.
 
         A failed factorisation raises an error that has the matrix's `name`. Under a trace no value
         can raise an error, and the solutions are NaN instead.
@@ -64,6 +64,8 @@ class Regulariser(NamedTuple):
 def _differentiable(
     gram: Gram, ridge: Any, solve: Solver, rhs: Float[AnyArray, "size k"]
 ) -> Float[Array, "size k"]:
+    """Return `solve(rhs)`, with the derivative that (G + εI) w = rhs implies for it."""
+
     def multiply(vectors: Array) -> Array:
         return gram @ vectors + ridge * vectors
 
@@ -75,7 +77,7 @@ def _differentiable(
 def _inverted_spectrum(
     gram: Float[Array, "size size"],
 ) -> tuple[Float[Array, "size size"], Float[Array, " size"]]:
-    """The eigenvectors, and the reciprocals of the eigenvalues that stand above rounding."""
+    """Return the eigenvectors, and 1 / eigenvalue, or 0 where that eigenvalue is rounding."""
     values, vectors = jnp.linalg.eigh(gram)
     is_kept = jnp.abs(values) > len(gram) * np.finfo(float).eps * jnp.abs(values).max()
     vectors = jnp.where(jnp.isfinite(gram).all(), vectors, jnp.nan)
@@ -85,5 +87,8 @@ def _inverted_spectrum(
 def _solve_by_eigenvectors(
     vectors: Float[Array, "size size"], reciprocals: Float[Array, " size"], rhs: Array
 ) -> Array:
-    """Forming the pseudoinverse itself would smear its largest entries over smooth directions."""
+    """Apply the pseudoinverse to `rhs`, one factor at a time.
+
+    Forming the pseudoinverse itself would smear its largest entries over smooth directions.
+    """
     return vectors @ (reciprocals[:, None] * (vectors.T @ rhs))

@@ -1,4 +1,14 @@
-"""The pseudo-singular values, modes and functions of Algorithm 1."""
+"""The dynamic mode decomposition of Algorithm 1's model, by a singular value decomposition.
+
+G_d, G_β and I are the Gram matrices of the M augmented samples x_i = (z_i, θ_i), the rows of X.
+With the inverses regularised as in the fit,
+
+    G_β⁻¹ Iᵀ G_d⁻¹ = W Σ Vᵀ,    F(x, u) = Σ_j σ_j ξ_j ψ_j(x, u).
+
+The σ_j are the paper's pseudo-singular values, and ξ_j = Xᵀ v_j are its modes. The columns of V and
+W give the functions φ_j and ψ_j. Prediction needs none of this, so it is computed only on request.
+A model fitted with `direct=True` gets the same decomposition, which then only approximates its F.
+"""
 
 from typing import Any
 
@@ -14,26 +24,38 @@ from dcl_jax.runtime.checks import AnyArray, require_count, require_x64
 from dcl_jax.runtime.functions import Jittable, jittable
 from dcl_jax.runtime.progress import progress_bar
 
-# They cost next to nothing, and set the wanted modes apart from those left out.
+# The number of vectors that subspace iteration carries beyond the wanted modes. They cost next to
+# nothing, and set the wanted modes apart from those left out.
 _SPARE_VECTORS = 40
-# A spectrum that needs more is too flat for its leading modes to mean anything.
+# The most sweeps of subspace iteration. A spectrum that needs more is too flat for its leading
+# modes to mean anything.
 _MOST_SWEEPS = 200
-# Of the largest singular value. A small ridge lifts the solves' rounding above the first, so a
-# residual that has stopped falling passes under the second.
+# Both limit the residual, as a share of the largest singular value. The iteration has converged
+# below _TOLERANCE. A small ridge lifts the solves' rounding above that, so a residual that has
+# stopped falling is accepted below _STALLED.
 _TOLERANCE, _STALLED = 1e-7, 1e-3
-# Subspace iteration pays for fewer than one mode in this many.
+# Subspace iteration is used if there are at least this many samples for each of its vectors.
+# Otherwise it does not pay, and a dense SVD is used.
 _SPARSE = 4
 
 
 def domain_row(model: Model, state: Any, params: Any) -> Float[Array, " size"]:
-    """k_d(x, x_i) for every sample x_i."""
+    """Return k_d(x, x_i) for every sample x_i, at the point x = (state, params)."""
     samples = samples_of(model, "Modes")
     state, _, params = model._checked(state, np.zeros(len(model.columns.controls)), params)
     return samples.domain_kernel.gram(jnp.concatenate([state, params])[None], samples.points)[0]
 
 
 class Modes(Jittable):
-    """W Σ Vᵀ = G_β⁻¹ Iᵀ G_d⁻¹, so that F(x, u) = Σ_j σ_j ξ_j ψ_j(x, u) over all M modes."""
+    """The leading terms of the singular value decomposition W Σ Vᵀ = G_β⁻¹ Iᵀ G_d⁻¹.
+
+    Summed over all M modes, they give the model F(x, u) = Σ_j σ_j ξ_j ψ_j(x, u).
+
+    Attributes:
+        singular_values: the σ_j, the largest first.
+        xi: the modes ξ_j, as columns.
+        w, v: the leading columns of W and of V.
+    """
 
     singular_values: Float[Array, " count"]
     xi: Float[Array, "d count"]
@@ -43,18 +65,18 @@ class Modes(Jittable):
 
     @jittable
     def phi(self, state: Any, params: Any = None) -> Float[Array, " count"]:
-        """φ_j(x) = Σ_i V_ij k_d(x, x_i)."""
+        """Return φ_j(x) = Σ_i V_ij k_d(x, x_i) for each mode j."""
         return domain_row(self.model, state, params) @ self.v
 
     @jittable
     def psi(self, state: Any, control: Any = None, params: Any = None) -> Float[Array, " count"]:
-        """ψ_j(x)(1, u) = Σ_i W_ij k(x, x_i)(1 + u·u_i)."""
+        """Return ψ_j(x, u) = Σ_i W_ij k(x, x_i)(1 + u·u_i) for each mode j."""
         point = self.model._checked(state, control, params)
         return self.model._one_step("psi").basis(*(part[None] for part in point))[0] @ self.w
 
 
 def modes(model: Model, count: int | None = None, *, progress: bool | None = None) -> Modes:
-    """The leading `count` modes of a `fit_dcldmd` model, or all of them.
+    """Return the leading `count` modes of a `fit_dcldmd` model, or by default all of them.
 
     All of them take a dense M × M SVD. A few take about the time of the fit, and twice its memory.
     """
@@ -87,7 +109,10 @@ def modes(model: Model, count: int | None = None, *, progress: bool | None = Non
 def both_inverses(
     model: Model, samples: Samples, is_dense: bool, task: str, progress: bool | None
 ) -> tuple[Solver, Solver]:
-    """The inverses of G_d and of G_β that the model was fitted with, if memory holds the `task`."""
+    """Return functions that apply the inverses of G_d and of G_β, regularised as in the fit.
+
+    This raises a MemoryError that names the `task` if the free memory is too small for it.
+    """
     operator = model._one_step(task).operator
     assert operator is not None
     regulariser = Regulariser(operator.ridge, operator.pseudoinverse, progress)
@@ -97,6 +122,7 @@ def both_inverses(
 
 
 def checked_count(count: int | None, size: int) -> int:
+    """Return the number of modes to find, which is all `size` of them if `count` is None."""
     if count is None:
         return size
     require_count(count, "count")
@@ -108,8 +134,11 @@ def checked_count(count: int | None, size: int) -> int:
 def _leading_triplets(
     apply: Solver, apply_transposed: Solver, size: int, count: int, progress: bool | None
 ) -> tuple[Array, Array, Array]:
-    """Subspace iteration. A product costs the same for one vector as for dozens, since it
-    assembles I afresh, so a block method beats Lanczos here."""
+    """Return W, the singular values and V by subspace iteration. The first `count` have converged.
+
+    A product costs the same for one vector as for dozens, since it assembles I afresh. So a block
+    method beats Lanczos here.
+    """
     image = apply(np.random.default_rng(0).standard_normal((size, count + _SPARE_VECTORS)))
     previous = np.inf
     for _ in progress_bar(range(_MOST_SWEEPS), "Leading modes", progress):

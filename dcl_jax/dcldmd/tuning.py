@@ -22,16 +22,20 @@ from dcl_jax.runtime.checks import require_count, require_x64
 from dcl_jax.runtime.compiling import jit
 from dcl_jax.runtime.progress import progress_bar
 
-# The scan multiplies all positive parameters by each of these.
+# The scan multiplies all of the kernel's positive parameters by each of these factors.
 _SCAN = 10.0 ** np.arange(-6, 7)
 # Adam's first learning rate, in the parameters' logarithms. It falls to zero along a cosine.
 _LEARNING_RATE = 0.3
-# Fewer rows leave too few on either side of the split.
+# The least number of rows to tune on. Fewer leave too few on either side of the split.
 _LEAST_ROWS = 10
 
 
 def _with_widths(kernel: Any, choose: Callable[..., Any], variances: np.ndarray, n: int) -> Any:
-    """Each built-in part gets the widths `choose(its widths, its coordinates' variances)`."""
+    """Return the kernel with new widths in each of its built-in parts.
+
+    A part gets `choose(its widths, its coordinates' variances)`. The first `n` coordinates are the
+    states, and the rest are θ.
+    """
 
     def replaced(part: Any) -> Any:
         if isinstance(part, Separable):
@@ -45,7 +49,7 @@ def _with_widths(kernel: Any, choose: Callable[..., Any], variances: np.ndarray,
 
 
 def _parameters(kernel: Any) -> tuple[Float[Array, " count"], Callable[[Any], Any]]:
-    """A kernel's floating-point fields as one vector, and the kernel as a function of that."""
+    """Return a kernel's float fields as a vector, and a function from that to the kernel."""
     values, rest = eqx.partition(kernel, eqx.is_inexact_array_like)
     vector, unravel = ravel_pytree(values)
     if not vector.size:
@@ -57,7 +61,10 @@ def _parameters(kernel: Any) -> tuple[Float[Array, " count"], Callable[[Any], An
 
 
 def _log_error(kernel: Any, training: Rows, left_out: Rows, **options: Any) -> Float[Array, ""]:
-    """Each state's error counts in units of its spread, so that its own unit does not matter."""
+    """Fit on `training`, and return the logarithm of the mean squared one-step error on `left_out`.
+
+    Each state's error counts in units of its spread, so that its own unit does not matter.
+    """
     model = fit_dcldmd(Transitions(*training[:4]), kernel, progress=False, **options)
     form = model._one_step("tune_kernel")
     predicted = form.basis(left_out.states, left_out.controls, left_out.params) @ form.weights
@@ -78,17 +85,17 @@ def tune_kernel(
     seed: int = 0,
     progress: bool | None = None,
 ) -> Any:
-    """The kernel whose parameters minimise Algorithm 1's one-step error on left-out rows.
+    """Return the kernel whose parameters minimise Algorithm 1's one-step error on left-out rows.
 
     Every field of the kernel that holds floats is tuned, a subclass's too, and positive ones stay
     positive. On the left-out rows the result is never worse than the kernel that was given.
 
     Args:
-        data, kernel, ridge, direct: as you will give them to `fit_dcldmd`.
+        data, kernel, ridge, direct: the arguments that you will give to `fit_dcldmd`.
         per_coordinate: give each coordinate its own width, where a built-in kernel has one for all.
         samples: the most rows to fit on. Up to as many more are left out and predicted.
-        steps: of Adam. Each costs one fit on that sample.
-        seed: for the choice of rows.
+        steps: the number of Adam's steps. Each costs one fit on that sample.
+        seed: the seed for the choice of rows.
         progress: show a progress bar. By default, on a terminal only.
     """
     import optax  # It is slow to import, and few functions need it.
@@ -145,14 +152,17 @@ def tune_kernel(
 
 
 def _one_for_each(width: Any, variances: np.ndarray) -> Any:
+    """Return one width for each coordinate, by repeating a single width."""
     return np.full(len(variances), width) if np.size(width) == 1 else width
 
 
 def _like_the_variances(width: Any, variances: np.ndarray) -> Any:
+    """Return the coordinates' variances as widths, or their mean where the kernel has one width."""
     return variances if np.size(width) == len(variances) else np.full_like(width, variances.mean())
 
 
 def _best(tried: list[tuple[float, Array]]) -> Array:
+    """Return the point with the least error among the (error, point) pairs. Raise if all failed."""
     errors = np.array([error for error, _ in tried])
     if not (errors < np.inf).any():
         raise np.linalg.LinAlgError(

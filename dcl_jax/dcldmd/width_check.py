@@ -1,7 +1,7 @@
-"""Whether a kernel's width suits the size of the data, which depends on the user's units.
+"""A test of whether a kernel's width suits the size of the data, which depends on the user's units.
 
-The test holds for any kernel, since it reads only the correlation k(x, y) / √(k(x, x) k(y, y)).
-A kernel is too narrow if a sample hardly correlates with its nearest neighbour: the model then
+The test holds for any kernel, since it reads only the correlation k(x, y) / √(k(x, x) k(y, y)). A
+kernel is too narrow if a sample hardly correlates with its nearest neighbour: the model then
 memorises the samples. It is too wide along a coordinate if moving along it hardly lowers the
 correlation: the ridge then drowns that coordinate's effect.
 """
@@ -23,9 +23,11 @@ from dcl_jax.runtime.compiling import jit
 _PROBES = 64
 # A kernel is too narrow if the usual sample correlates less than this with its nearest neighbour.
 _LEAST_CORRELATION = 0.8
-# A kernel is flat along a coordinate if one standard deviation lowers the correlation by less.
+# A kernel is flat along a coordinate if a move of one standard deviation lowers the correlation by
+# less than this.
 _FLAT = 1e-4
-# That does harm if the ridge then shrinks the coordinate's linear effect by more than this share.
+# A flat kernel does harm if the ridge shrinks the coordinate's linear effect by more than this
+# share.
 _MOST_SHRINKAGE = 1e-3
 
 
@@ -33,7 +35,12 @@ _MOST_SHRINKAGE = 1e-3
 def _correlations(
     kernel: Kernel, points: Float[AnyArray, "size d"]
 ) -> tuple[Float[Array, ""], Float[Array, " d"], Float[Array, ""]]:
-    """The usual correlation with the nearest neighbour, its fall along each coordinate, and Σ k."""
+    """Return the three measures by which a width is judged.
+
+    The first is a sample's median correlation with its nearest neighbour. The second is the mean
+    fall in correlation over one standard deviation of each coordinate. The third is the trace of
+    the kernel's Gram matrix.
+    """
     index = np.linspace(0, len(points) - 1, min(len(points), _PROBES)).astype(int)
     pairwise, probes = jax.vmap(kernel), points[index]
     diagonal = pairwise(points, points)
@@ -50,7 +57,10 @@ def _correlations(
 
 
 def unsuitable_width(samples: Samples, ridge: float, names: Sequence[str]) -> str | None:
-    """A warning, if either kernel is too narrow or too wide. `names` are the coordinates'."""
+    """Return a warning if either kernel is too narrow or too wide, and otherwise None.
+
+    `names` are the names of the points' coordinates: the states, and then the parameters.
+    """
     cure = "Choose the widths with dcl.tune_kernel(data, kernel), or rescale the data."
     varies = np.ptp(np.asarray(samples.points), axis=0) > 0
     for kernel in dict.fromkeys([samples.kernel, samples.domain_kernel]):
