@@ -1,1 +1,1 @@
-"""Cross-validation: the sample of known runs, its folds, the weights, and the intervals."""
+"""Cross-validation samples the known runs, forms folds, and sets the weights and intervals."""

@@ -1,10 +1,14 @@
-"""Which rows to hold out together.
+"""Grouped cross-validation: this module decides which rows are held out together.
 
 Rows of one run share their errors, and rows at one parameter value say nothing about the values
 between. Holding out single rows of such data would reward a model that memorises them.
 
-Leaving out levels tests the gaps between them. Leaving out groups tests a new specimen or day. And
-among three levels, where the first tests only a straight line, leaving out runs tests the rest.
+Leaving out levels tests the gaps between them. Leaving out groups tests a new specimen or day.
+Among three levels, leaving out the middle one tests only a straight line, so runs are left out too.
+Single rows are held out only on request, or where no other fold can be formed.
+
+Here `levels` holds each row's parameters, rounded to their levels, and `values` numbers the
+distinct rows of `levels` in sorted order.
 """
 
 from typing import Any, NamedTuple
@@ -19,23 +23,26 @@ from dcl_jax.runtime.checks import require_choice
 from dcl_jax.validation.overlap import overlaps, repeated_runs
 from dcl_jax.validation.survey import Labels
 
-# Each costs a fit of every model. The second is for runs that are left out besides a level.
+# Each fold costs a fit of every model. _MOST_FOLDS bounds the folds of one way of leaving out, and
+# _RUN_FOLDS bounds the folds of runs that are left out in addition to levels.
 _MOST_FOLDS, _RUN_FOLDS = 4, 2
-# With more groups than this, one fold says enough: about as many, within these shares of them.
+# Among more than FEW_GROUPS values, runs or rows, one random fold says enough. It holds about
+# FEW_GROUPS of them, but its share of them stays between the two _HELD_OUT_SHARES.
 FEW_GROUPS, _HELD_OUT_SHARES = 30, (0.15, 1 / 3)
-# Smaller groups, on average, are single rows that happen to touch.
+# Runs or values need this many rows on average. Smaller ones are single rows that happen to touch.
 LEAST_GROUP_ROWS = 4
-# Where each level has one recording and none can be spared, they are cut into this many parts.
+# Where each level has one recording and none can be spared, each run is cut into this many parts.
 _PARTS = 3
-# Without the middle one of so many, a model can only draw a straight line.
+# Without the middle one of this many levels, a model can only draw a straight line.
 FEW_LEVELS = 3
 
 
 class Folds(NamedTuple):
-    """
+    """The folds of a cross-validation, as masks over the rows of the sample.
+
     Attributes:
         kinds: what each fold leaves out: "rows", "runs", "groups" or "values".
-        recordings: rows with one label are identified as a whole.
+        recordings: a label for each row. The rows with one label are identified as a whole.
         is_repeat: the rows of runs that hold the same samples as an earlier run. They are never
             identified, and each fold leaves them out along with the runs that they overlap.
     """
@@ -47,6 +54,7 @@ class Folds(NamedTuple):
 
     @property
     def kind(self) -> str:
+        """Return the main way of leaving out, which is that of the first fold."""
         return self.kinds[0]
 
     def take(self, rows: Bool[np.ndarray, " rows"]) -> "Folds":
@@ -56,46 +64,61 @@ class Folds(NamedTuple):
 
 
 def distinct_rows(rows: Rows) -> Int[np.ndarray, " distinct"]:
-    """Indices of the rows that are no copy of an earlier one."""
+    """Return the indices of the rows that are no copy of an earlier one."""
     return np.sort(np.unique(ranks(*rows[:4]), return_index=True)[1])
 
 
 def within(levels: Float[np.ndarray, "rows p"], kept: Bool[np.ndarray, " rows"]) -> np.ndarray:
-    """The rows in the range of those that are kept. No query asks a model to extrapolate."""
+    """Mark the rows whose parameters lie within the range of the `kept` rows.
+
+    Only those make a fair test, since no query asks a model to extrapolate.
+    """
     low = levels[kept].min(0, initial=np.inf)
     return ((low <= levels) & (levels <= levels[kept].max(0, initial=-np.inf))).all(1)
 
 
 def _is_inner(levels: Float[np.ndarray, "rows p"]) -> Bool[np.ndarray, " rows"]:
-    """Without a corner of Π a model would have to extrapolate."""
+    """Mark the rows that are at no corner of Π. Without a corner, a model must extrapolate."""
     return ~((levels == levels.min(0)) | (levels == levels.max(0))).all(1)
 
 
 def make_folds(rows: Rows, labels: Labels, kind: str, rng: np.random.Generator) -> Folds:
+    """Return the folds that `kind`, the `hold_out` argument of `fit`, asks for.
+
+    The folds are formed from runs that do not overlap. Each repeated run is then left out wherever
+    a run that it overlaps is.
+    """
     require_choice(kind, ("auto", "rows", "runs", "groups", "values"), "hold_out")
     runs = ranks(labels.runs)
     overlap = overlaps(rows, runs)
     is_repeat = repeated_runs(overlap)[runs]
     # With a single run left, no fold could be formed.
     is_repeat &= np.ptp(runs[~is_repeat]) > 0
-    own = _folds_of(rows.take(~is_repeat), Labels(*(e[~is_repeat] for e in labels)), kind, rng)
-    held_out, recordings = np.zeros((len(own.kinds), rows.size), bool), runs + rows.size
-    held_out[:, ~is_repeat], recordings[~is_repeat] = own.held_out, own.recordings
+    folds = _folds_of(
+        rows.take(~is_repeat), Labels(*(label[~is_repeat] for label in labels)), kind, rng
+    )
+    held_out, recordings = np.zeros((len(folds.kinds), rows.size), bool), runs + rows.size
+    held_out[:, ~is_repeat], recordings[~is_repeat] = folds.held_out, folds.recordings
     for fold in held_out:
         fold |= is_repeat & (overlap @ np.bincount(runs, fold) > 0)[runs]
-    return Folds(own.kinds, held_out, ranks(recordings), is_repeat)
+    return Folds(folds.kinds, held_out, ranks(recordings), is_repeat)
 
 
 def _folds_of(rows: Rows, labels: Labels, kind: str, rng: np.random.Generator) -> Folds:
-    """Makes the folds for runs of which no two overlap."""
+    """Return the folds for runs of which no two overlap.
+
+    "auto" leaves out groups and inner levels where it can. Without folds of groups, it also leaves
+    out runs if a parameter has three levels or a recording sweeps over several. If that gives no
+    fold, it falls back on whole recordings, then on parts of runs, and last on single rows.
+    """
     levels = at_levels(np.asarray(rows.params))
     values, runs = ranks(levels), ranks(labels.runs)
-    most = len(distinct_rows(rows)) / LEAST_GROUP_ROWS
-    has_runs, has_values = runs.max() < most, values.max() < most
-    inner, found = _is_inner(levels), dict[str, list[np.ndarray]]()
+    most_labels = len(distinct_rows(rows)) / LEAST_GROUP_ROWS
+    has_runs, has_values = runs.max() < most_labels, values.max() < most_labels
+    inner, folds_by_kind = _is_inner(levels), dict[str, list[np.ndarray]]()
     if kind in ("auto", "groups") and labels.groups.min() != NO_GROUP:
-        found["groups"] = _spared(labels.groups, levels, _MOST_FOLDS)
-    if kind == "groups" and not found.get("groups"):
+        folds_by_kind["groups"] = _spared(labels.groups, levels, _MOST_FOLDS)
+    if kind == "groups" and not folds_by_kind.get("groups"):
         raise ValueError(
             'hold_out="groups" needs runs in two or more groups whose parameters overlap. Give '
             "each run its group, or leave hold_out at its default."
@@ -106,31 +129,38 @@ def _folds_of(rows: Rows, labels: Labels, kind: str, rng: np.random.Generator) -
             'value, or use hold_out="runs".'
         )
     if kind == "values" or (kind in ("auto", "groups") and has_values and inner.any()):
-        found["values"] = _whole_levels(levels, values) or _deal(values, values, inner, rng)
+        folds_by_kind["values"] = _whole_levels(levels, values) or _deal(values, values, inner, rng)
         is_swept = ranks(labels.recordings, values).max() > ranks(labels.recordings).max()
         is_few = bool((count_levels(levels) == FEW_LEVELS).any())
-        if kind == "auto" and has_runs and (is_few or is_swept) and not found.get("groups"):
-            found["runs"] = _spared(labels.recordings, levels, _RUN_FOLDS, keeps_levels=is_few)
-    if not any(found.values()) and (kind == "runs" or (kind == "auto" and has_runs)):
-        found["runs"] = _spared(labels.recordings, levels, _MOST_FOLDS, rng=rng)
-        if not found["runs"]:
+        if kind == "auto" and has_runs and (is_few or is_swept) and not folds_by_kind.get("groups"):
+            folds_by_kind["runs"] = _spared(
+                labels.recordings, levels, _RUN_FOLDS, keeps_levels=is_few
+            )
+    if not any(folds_by_kind.values()) and (kind == "runs" or (kind == "auto" and has_runs)):
+        folds_by_kind["runs"] = _spared(labels.recordings, levels, _MOST_FOLDS, rng=rng)
+        if not folds_by_kind["runs"]:
             runs = ranks(runs, _parts_of(runs))
-            found["runs"] = _deal(runs, values, np.ones(rows.size, bool), rng)
-    if not any(found.values()):
-        found["rows"] = _deal(ranks(*rows[:4]), values, np.ones(rows.size, bool), rng)
-    kinds, held_out = zip(*((name, fold) for name in found for fold in found[name]), strict=True)
+            folds_by_kind["runs"] = _deal(runs, values, np.ones(rows.size, bool), rng)
+    if not any(folds_by_kind.values()):
+        folds_by_kind["rows"] = _deal(ranks(*rows[:4]), values, np.ones(rows.size, bool), rng)
+    kinds, held_out = zip(
+        *((name, fold) for name in folds_by_kind for fold in folds_by_kind[name]), strict=True
+    )
     return Folds(kinds, np.array(held_out), runs if has_runs else values, np.zeros(rows.size, bool))
 
 
 def _whole_levels(
     levels: Float[np.ndarray, "rows p"], values: Int[np.ndarray, " rows"]
 ) -> list[np.ndarray]:
-    """On a grid of values, the neighbours of a missing node still show its level of each
-    parameter. Only the loss of a whole level tests the gaps."""
+    """Return folds that leave out whole inner levels of each parameter that lies on a grid.
+
+    On a grid of values, the neighbours of a missing node still show its level of each parameter.
+    Only the loss of a whole level tests the gaps. The list is empty if there is no grid.
+    """
     points = levels[np.unique(values, return_index=True)[1]]
 
     def is_gridded(column: Float[np.ndarray, " points"]) -> bool:
-        """Whether most of the points share their level with another."""
+        """Return whether the levels are few, and most points share theirs with another point."""
         counts = np.unique(column, return_counts=True)[1]
         return 2 < len(counts) <= FEW_GROUPS and 2 * int(np.sum(counts == 1)) < len(column)
 
@@ -144,7 +174,10 @@ def _whole_levels(
 
 
 def _in_order(labels: Int[np.ndarray, " rows"], values: Int[np.ndarray, " rows"]) -> np.ndarray:
-    """Dealing them out in order of their parameters keeps neighbours in different folds."""
+    """Return the distinct labels in order of their parameters.
+
+    Dealing them out in this order keeps neighbours in different folds.
+    """
     distinct, first_rows = np.unique(labels, return_index=True)
     return distinct[np.lexsort((first_rows, values[first_rows]))]
 
@@ -156,6 +189,10 @@ def _deal(
     rng: np.random.Generator | None,
     most: int = _MOST_FOLDS,
 ) -> list[np.ndarray]:
+    """Deal the labels of the `eligible` rows into at most `most` folds, and return their masks.
+
+    With `rng` and more than FEW_GROUPS labels, a single fold is drawn at random instead.
+    """
     order = _in_order(labels[eligible], values[eligible])
     if rng and len(order) > FEW_GROUPS:
         share = np.clip(FEW_GROUPS / len(order), *_HELD_OUT_SHARES)
@@ -171,7 +208,11 @@ def _spared(
     rng: np.random.Generator | None = None,
     keeps_levels: bool = False,
 ) -> list[np.ndarray]:
-    """Folds of whole groups or recordings, of those that the rest can identify."""
+    """Return folds of whole groups or recordings that the remaining rows can identify.
+
+    A label can be spared if another label shares one of its values. Unless `keeps_levels` is set,
+    it can also be spared if it has a value that is no corner of Π.
+    """
     values = ranks(levels)
     cells = np.unique(ranks(labels, values), return_index=True)[1]
     is_shared = np.bincount(values[cells])[values] > 1
@@ -181,5 +222,6 @@ def _spared(
 
 
 def _parts_of(runs: Int[np.ndarray, " rows"]) -> Int[np.ndarray, " rows"]:
+    """Return which of the _PARTS equal parts of its run each row lies in."""
     _, first, lengths = np.unique(runs, return_index=True, return_counts=True)
     return _PARTS * (np.arange(len(runs)) - first[runs]) // lengths[runs]

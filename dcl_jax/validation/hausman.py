@@ -3,6 +3,11 @@
 The regression may be the more precise, but it can read θ from what merely went along with θ in the
 known runs, such as an amplitude. A sensor's gain then misleads it, and it has no residuals to show
 that. Where it departs from the others by more than it did in cross-validation, they may be right.
+
+Let d be the estimate of the members that predict, less that of the whole ensemble, and let s be the
+root mean square of d in cross-validation. The part of d that is beyond chance is
+
+    d · √max(1 - (2 s / d)², 0).
 """
 
 import numpy as np
@@ -22,11 +27,14 @@ def disputed_shift(
     estimates: Float[np.ndarray, "members p"],
     predicts: Bool[np.ndarray, " members"],
 ) -> Float[np.ndarray, " p"]:
-    """The way from the ensemble's estimate to that of the members that predict, beyond chance."""
+    """Return the shift from the ensemble's estimate toward that of the members that predict.
+
+    The part that chance explains is taken off. `estimates` and the result are in the user's units.
+    """
     if predicts.all() or not predicts.any():
         return np.zeros(weights.shape[1])
-    others = weights * predicts[:, None]
-    contrast = others / others.sum(0) - weights
+    predictor_weights = weights * predicts[:, None]
+    contrast = predictor_weights / predictor_weights.sum(0) - weights
     departure = np.sum(contrast * validation.own_scale(estimates), axis=0)
     in_folds = np.einsum("sp,srp->rp", contrast, validation.errors[members])
     by_chance = _CHANCE**2 * validation.left_out.mean(in_folds[None] ** 2)[0]

@@ -1,11 +1,12 @@
-"""The interval of an estimate, from one formula:
+"""The interval of an estimate is a prediction interval, whose variance has three terms:
 
     variance = the recording's own noise
              + the cross-validated mean square error, less the noise that those runs had
              + the members' disagreement on this recording.
 
-Few errors give a variance only roughly, so the interval is Student's t. Where labels span decades,
-`interval_of` takes logarithms on the way in, and `Interval.ends` undoes them on the way out.
+A few errors give a variance only roughly, so the interval is θ ± t √variance, with Student's t.
+Where labels span decades, `interval_of` takes logarithms on the way in, and `Interval.ends` undoes
+them on the way out.
 """
 
 import dataclasses
@@ -22,14 +23,14 @@ from dcl_jax.validation.record import CrossValidation, LeftOut, bias_variance
 from dcl_jax.validation.untested import moved_together
 
 # The runs at one left-out level share much of their error, so the degrees of freedom count levels.
-# This many more stand for what the separate runs tell.
+# This many further degrees stand for what the separate runs tell.
 _EXTRA_FREEDOM = 6
 # A half-width in ln θ is cut here, which keeps its exponential finite.
 _MOST_LOG = 85.0
 
 
 def scaled(covariance: Float[np.ndarray, "p p"], factors: Any) -> Float[np.ndarray, "p p"]:
-    """The covariance with each variance multiplied by its factor, and the same correlations."""
+    """Return the covariance with each variance times its factor, and the same correlations."""
     return covariance * np.sqrt(np.outer(factors, factors))
 
 
@@ -40,10 +41,10 @@ def model_covariance(
     weights: Float[AnyArray, "members p"],
     deviations: Float[AnyArray, "members p"],
 ) -> Float[np.ndarray, "p p"]:
-    """The formula's last two terms, for the mean of the members with these weights.
+    """Return the formula's last two terms, for the mean of the members with these weights.
 
-    `errors` and `noise` are the members' in cross-validation. `deviations` are those of their
-    estimates from the weighted mean, on the recording in hand.
+    `errors` and `noise` are the members' errors and noise variances in cross-validation.
+    `deviations` are their estimates less the weighted mean, on the recording in hand.
     """
     mean_errors = np.einsum("sp,srp->rp", weights, errors)
     squares = left_out.mean(mean_errors[None] ** 2)[0]
@@ -54,7 +55,11 @@ def model_covariance(
 
 
 def freedom_of(known: CrossValidation) -> int:
-    """G groups give G - 1 degrees of freedom, as in a textbook prediction interval."""
+    """Return the degrees of freedom of the cross-validated error.
+
+    G groups give G - 1, as in a textbook prediction interval. Without groups, the left-out levels
+    are counted.
+    """
     return max(known.groups - 1, 1) if known.groups else known.values + _EXTRA_FREEDOM
 
 
@@ -62,7 +67,7 @@ class Interval(NamedTuple):
     """An estimate in the user's units, and its uncertainty.
 
     Attributes:
-        covariance: of θ, or of ln θ where `in_ratios`.
+        covariance: the covariance of θ, or of ln θ where `in_ratios`.
         freedom: the degrees of freedom of Student's t.
     """
 
@@ -72,16 +77,18 @@ class Interval(NamedTuple):
     in_ratios: Bool[AnyArray, " p"]
 
     def half_width(self, level: float = USUAL_LEVEL) -> Float[np.ndarray, " p"]:
+        """Return the interval's half-width in θ, or in ln θ where `in_ratios`."""
         return student_quantile(self.freedom, level) * np.sqrt(np.diag(self.covariance))
 
     def ends(self, level: float = USUAL_LEVEL) -> Float[np.ndarray, "2 p"]:
+        """Return the interval's lower and upper ends, in the user's units."""
         steps = np.outer([-1, 1], self.half_width(level))
         ratios = np.exp(np.clip(steps, -_MOST_LOG, _MOST_LOG))
         return np.where(self.in_ratios, self.params * ratios, self.params + steps)
 
     @property
     def sizes(self) -> Float[np.ndarray, " p"]:
-        """These factors turn a small error into the user's units."""
+        """Return the factors that turn a small error into the user's units."""
         return np.where(self.in_ratios, self.params, 1.0)
 
 
@@ -94,12 +101,14 @@ def interval_of(
     noise: Float[np.ndarray, "p p"],
     regression_share: Any = 1.0,
 ) -> Interval:
-    """The interval around the `mean` of some members' `estimates`, whose own covariance is `noise`.
+    """Return the interval around `mean`, the weighted mean of some members' `estimates`.
 
-    All three are in the user's units. A parameter without noise is one that the user has pinned.
+    `noise` is the covariance that the recording's own noise gives that mean. All three are in the
+    user's units. A parameter without noise is one that the user has pinned.
 
     A model of the dynamics knows its noise well, which raises the degrees of freedom by
-    Satterthwaite's rule. A regression, whose weight is given, takes its misfit for noise.
+    Satterthwaite's rule. A regression takes its misfit for noise, and so does not raise them.
+    `regression_share` is the weight of such members.
     """
     deviations = known.own_scale(estimates) - known.own_scale(mean)
     noise = scaled(noise, known.sizes(mean) ** -2)
@@ -110,14 +119,21 @@ def interval_of(
     return Interval(mean, noise + added, freedom, known.in_ratios)
 
 
-def interval_alone(found: Any, bias: Float[AnyArray, " p"], box: Box) -> Interval:
-    """For the one-step model by itself. `bias` is the variance that its cross-validation adds."""
-    covariance = scaled(found.covariance, box.span**2) + np.diag(bias * (box.span > 0))
-    return Interval(box.at(found.unit), covariance, found.freedom, np.zeros(len(bias), bool))
+def interval_alone(estimate: Any, bias: Float[AnyArray, " p"], box: Box) -> Interval:
+    """Return the interval of the one-step model's PointEstimate, where that model answers alone.
+
+    `bias` is the variance that its cross-validation adds.
+    """
+    covariance = scaled(estimate.covariance, box.span**2) + np.diag(bias * (box.span > 0))
+    return Interval(box.at(estimate.unit), covariance, estimate.freedom, np.zeros(len(bias), bool))
 
 
 def usual_half_width(known: CrossValidation, in_known_group: bool = False) -> np.ndarray:
-    """The 95% interval's half-width on a recording like the known ones, if the members agree."""
+    """Return the 95% half-width on a recording like the known ones, if the members agree.
+
+    With `in_known_group`, it is that for a recording from one of the known groups, and so rests
+    only on the runs that were left out with their level.
+    """
     kept = known.left_out.between if in_known_group else np.s_[:]
     errors, left_out = known.errors[:, kept], known.left_out.take(kept)
     added = model_covariance(errors, known.variances, left_out, known.weights, 0 * known.weights)
@@ -127,11 +143,12 @@ def usual_half_width(known: CrossValidation, in_known_group: bool = False) -> np
 
 
 def with_verdict(known: CrossValidation, box: Box) -> CrossValidation:
-    """Fills in the usual half-width, and which parameters cross-validation could identify.
+    """Return the record with the usual half-width, and which parameters could be identified.
 
-    A parameter passes if its interval is narrower than its range, and the left-out runs' estimates
-    err less than the constant guess that suits them best. Where one level alone was left out, that
-    guess would be exact, so it is then judged on values all over the range.
+    A parameter passes if its interval is narrower than its range, it was not only changed together
+    with others, and the left-out runs' estimates err less than the constant guess that suits them
+    best. Where one level alone was left out, that guess would be exact, so it is then judged on
+    values all over the range.
     """
     half_width, spans = usual_half_width(known), known.own_spans(box)
     truths, estimates = map(known.own_scale, (known.truths, known.estimates))

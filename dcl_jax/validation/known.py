@@ -1,4 +1,8 @@
-"""The known runs in pieces: all to learn from, and some to be left out and identified."""
+"""The known runs, cut into the pieces on which every kind of model is cross-validated.
+
+Models learn from all of the pieces. A test is a piece that a fold leaves out, and that a model
+fitted without the fold then identifies. In array shapes, "recordings" counts the tests.
+"""
 
 import dataclasses
 import math
@@ -19,21 +23,26 @@ from dcl_jax.validation.folds import FEW_LEVELS, LEAST_GROUP_ROWS, Folds, within
 from dcl_jax.validation.record import LeftOut
 from dcl_jax.validation.survey import Labels, Sample
 
-# Cross-validation may cost a whole `identify` for each recording, and more would add little.
+# These bound the number of tests, and their rows in all, for each way of leaving out. A test may
+# cost a whole `identify`, and more tests would add little.
 _MOST_RECORDINGS, _MOST_TEST_ROWS = 48, 40_000
-# Scraps of runs would limit every model to what the shortest allows. The tests are the
-# pieces that hold this share of the rows, and any that are nearly as long.
+# Scraps of runs would limit every model to what the shortest allows. So the tests are the longest
+# pieces, which hold _KEPT_SHARE of the rows, and any piece that is at least _NEARLY times as long
+# as the shortest of those.
 _KEPT_SHARE, _NEARLY = 0.9, 0.7
-# Each costs an `identify` too.
+# At most this many of the pieces that are not tested are read, since each costs an `identify` too.
 _MOST_UNTESTED = 12
-# A model keeps at most this many values of its known runs. Longer runs are cut for that, but not
-# below so many rows. Runs with fewer rows than the last number show no motion, and are not kept.
+# A model keeps at most _MOST_KEPT_VALUES readings of its known runs. Longer pieces are cut for
+# that, but not below _SHORTEST_CUT rows. If the shortest test has fewer than _LEAST_KEPT_ROWS rows,
+# it shows no motion, and no runs are kept.
 _MOST_KEPT_VALUES, _SHORTEST_CUT, _LEAST_KEPT_ROWS = 2**20, 64, 8
-# These bound the time that is spent on examples.
+# There are at most _EXAMPLES example runs, of at most _EXAMPLE_ROWS rows, which bounds their cost.
 _EXAMPLES, _EXAMPLE_ROWS = 8, 1000
 
 
 class Examples(NamedTuple):
+    """The beginnings of a few known runs, all of one length, with their parameters."""
+
     outputs: Float[np.ndarray, "runs samples n"]
     inputs: Float[np.ndarray, "runs rows m"]
     params: Float[np.ndarray, "runs p"]
@@ -45,10 +54,12 @@ class Known(eqx.Module):
     Attributes:
         runs: the pieces, end to end. Each lies at one parameter value, and inside or outside each
             fold as a whole.
-        lengths, labels: of each piece.
-        is_repeat: marks the pieces that hold the same samples as earlier ones.
+        lengths: the number of rows in each piece.
+        labels: the run, the recording and the group that each piece belongs to.
+        is_repeat: the pieces that hold the same samples as earlier ones.
         kinds: what each fold leaves out.
         tests: the piece and the fold of each recording that is left out and identified.
+        box: Π, the range of the known parameters.
     """
 
     runs: Runs
@@ -62,11 +73,12 @@ class Known(eqx.Module):
 
     @property
     def sizes(self) -> tuple[int, int, int]:
-        """The numbers of outputs, inputs and parameters."""
+        """Return the numbers of outputs, inputs and parameters."""
         return self.runs.rows.sizes
 
     @property
     def firsts(self) -> Int[np.ndarray, " pieces"]:
+        """Return the index of each piece's first row in `runs`."""
         return np.cumsum(np.asarray(self.lengths)) - np.asarray(self.lengths)
 
     def piece(self, at: int | np.integer) -> Runs:
@@ -75,7 +87,7 @@ class Known(eqx.Module):
 
     @property
     def longest(self) -> Int[np.ndarray, " pieces"]:
-        """The rows of each piece's longest run."""
+        """Return the number of rows in each piece's longest run."""
         return np.maximum.reduceat(self.runs.lengths, self.firsts)
 
     def longest_run(self, at: int | np.integer) -> Runs:
@@ -84,66 +96,77 @@ class Known(eqx.Module):
 
     @property
     def values(self) -> Float[np.ndarray, "pieces p"]:
+        """Return each piece's exact parameters, in the user's units."""
         return np.asarray(self.runs.rows.params)[self.firsts]
 
     @property
     def levels(self) -> Float[np.ndarray, "pieces p"]:
+        """Return each piece's parameters, rounded to their levels."""
         return at_levels(self.values)
 
     @property
     def in_ratios(self) -> Bool[np.ndarray, " p"]:
+        """Mark the parameters whose labels span decades, so that their errors are ratios."""
         return span_decades(self.values)
 
     @property
     def left_out(self) -> LeftOut:
+        """Return how each test was left out."""
         return LeftOut(np.array(self.kinds)[self.tests[:, 1]] == "values")
 
     @property
     def is_sparse(self) -> Bool[np.ndarray, "recordings p"]:
-        """Where a test's fold left out the middle one of three levels."""
-        counts = np.array([count_levels(self.levels[~own]) for own in self.held_out])
+        """Mark the tests and parameters for which the fold lacks one of only three levels."""
+        counts = np.array([count_levels(self.levels[~fold]) for fold in self.held_out])
         return (counts[self.tests[:, 1]] < FEW_LEVELS) & (count_levels(self.values) == FEW_LEVELS)
 
     @property
     def truths(self) -> Float[np.ndarray, "recordings p"]:
+        """Return each test's true parameters, in the user's units."""
         return self.values[self.tests[:, 0]]
 
     @property
     def spans(self) -> Float[np.ndarray, " p"]:
-        """The range of each parameter, or 1 where it has none, so that it is safe to divide by."""
+        """Return each parameter's range, or 1 where it has none, so that it can be divided by."""
         return np.where(self.box.span > 0, self.box.span, 1.0)
 
     @property
     def units(self) -> Float[np.ndarray, "pieces p"]:
-        """The values in the unit cube of Π."""
+        """Return each piece's parameters in the unit cube of Π."""
         return (self.values - self.box.lower) / self.spans
 
     @property
     def shortest_test(self) -> int:
-        """The rows of the longest run in the shortest piece that is tested."""
+        """Return the number of unbroken rows that every tested piece can offer."""
         return int(self.longest[self.tests[:, 0]].min())
 
     @property
     def long_enough(self) -> Int[np.ndarray, " some"]:
-        """The pieces that are as long as the shortest test."""
+        """Return the indices of the pieces that are at least as long as the shortest test."""
         sizes = np.column_stack([self.lengths, self.longest])
         return np.flatnonzero((sizes >= sizes[self.tests[:, 0]].min(0)).all(1))
 
     @property
     def untested(self) -> Int[np.ndarray, " some"]:
-        """An even sample of those that were never left out, such as the runs at the edges of Π."""
+        """Return an even sample of the pieces that are no tests, such as those at Π's edges.
+
+        Repeats, and pieces that are shorter than every test, are not among them.
+        """
         rest = np.setdiff1d(self.long_enough, [*self.tests[:, 0], *np.flatnonzero(self.is_repeat)])
         return rest[:: max(math.ceil(len(rest) / _MOST_UNTESTED), 1)]
 
     def on_channels(self, channels: Channels) -> "Known":
-        """The same pieces and folds on some of the channels, and without delays."""
+        """Return the same pieces and folds on some of the channels, and without delays."""
         (outputs, inputs), runs = channels, self.runs
         previous, following = outputs.take(runs.previous), outputs.take(runs.outputs)
         rows = Rows(previous, inputs.take(runs.rows.controls), following, *runs.rows[3:])
         return dataclasses.replace(self, runs=as_runs(rows, robust=False))
 
     def shortened(self) -> "Known | None":
-        """What a model keeps, to compare forecasters on and to fit again without a dead sensor."""
+        """Return the shortened copy that a model keeps, or None if the runs are too short.
+
+        The model uses it to compare forecasters, and to fit again without a dead sensor.
+        """
         if self.shortest_test < _LEAST_KEPT_ROWS:
             return None
         limits = np.arange(_SHORTEST_CUT, max(int(self.lengths.max()), _SHORTEST_CUT) + 1)
@@ -154,7 +177,7 @@ class Known(eqx.Module):
         return dataclasses.replace(self, runs=runs, lengths=lengths).on_channels(Channels())
 
     def examples(self) -> Examples:
-        """The beginnings of a few runs, spread over the values."""
+        """Return the beginnings of a few runs, spread over the parameter values."""
         known = jax.device_get(self)
         order = known.long_enough[np.lexsort(known.values[known.long_enough].T)]
         kept = np.unique(order[np.linspace(0, len(order) - 1, _EXAMPLES).round().astype(int)])
@@ -165,9 +188,10 @@ class Known(eqx.Module):
 
 
 def gather_known(sample: Sample, folds: Folds, box: Box) -> Known | None:
-    """None where no recording can be left out and identified, as with single rows.
+    """Cut the sample into pieces, and choose the tests among them.
 
-    The pieces are the sample's stretches. Without any, the single rows at each value form one.
+    The pieces are the sample's stretches. Without any, the single rows at each value form one. The
+    result is None where no recording can be left out and identified, as with scattered single rows.
     """
     if folds.kind == "rows" or not box.span.any():
         return None
@@ -182,11 +206,11 @@ def gather_known(sample: Sample, folds: Folds, box: Box) -> Known | None:
     held_out, is_repeat = folds.held_out[:, order[firsts]], folds.is_repeat[order[firsts]]
     levels = at_levels(np.asarray(rows.params[firsts]))
     tested = held_out & ~held_out.all(1, keepdims=True) & ~is_repeat
-    for own, outside, kind in zip(tested, held_out, folds.kinds, strict=True):
-        own &= kind == "values" or within(levels, ~outside)
+    for fold_tests, outside, kind in zip(tested, held_out, folds.kinds, strict=True):
+        fold_tests &= kind == "values" or within(levels, ~outside)
     if not len(tests := _choose_tests(lengths, tested, folds.kinds)):
         return None
-    labels = Labels(*(each[order[firsts]] for each in sample.labels))
+    labels = Labels(*(label[order[firsts]] for label in sample.labels))
     return Known(as_runs(rows), lengths, labels, is_repeat, folds.kinds, held_out, tests, box)
 
 
@@ -195,16 +219,19 @@ def _choose_tests(
     tested: Bool[np.ndarray, "folds pieces"],
     kinds: tuple[str, ...],
 ) -> Int[np.ndarray, "recordings 2"]:
-    """Pairs of a piece and a fold that lacks it, spread evenly over the folds."""
+    """Return pairs of a piece and a fold that lacks it, spread evenly over the folds.
+
+    `sizes` holds each piece's number of rows, and `tested` marks the pairs that may be chosen.
+    """
     folds, indices = np.nonzero(tested & (sizes >= LEAST_GROUP_ROWS))
     sizes = sizes[indices]
     if not len(sizes):
         return np.zeros((0, 2), int)
     longest = np.sort(sizes)[::-1]
-    usual = longest[np.searchsorted(np.cumsum(longest), _KEPT_SHARE * sizes.sum())]
-    is_long, chosen = sizes >= _NEARLY * usual, []
-    most = min(_MOST_RECORDINGS, -(-_MOST_TEST_ROWS // int(sizes[is_long].mean())))
+    usual_size = longest[np.searchsorted(np.cumsum(longest), _KEPT_SHARE * sizes.sum())]
+    is_long, chosen = sizes >= _NEARLY * usual_size, []
+    most_tests = min(_MOST_RECORDINGS, -(-_MOST_TEST_ROWS // int(sizes[is_long].mean())))
     for kind in dict.fromkeys(kinds):
         kept = np.flatnonzero(is_long & (np.array(kinds)[folds] == kind))
-        chosen.append(kept[np.linspace(0, len(kept) - 1, min(len(kept), most)).astype(int)])
+        chosen.append(kept[np.linspace(0, len(kept) - 1, min(len(kept), most_tests)).astype(int)])
     return np.column_stack([indices, folds])[np.concatenate(chosen)]

@@ -1,8 +1,8 @@
-"""Known runs that hold the same samples, as copies or overlapping windows do.
+"""A guard against leakage between folds, by known runs that hold the same samples.
 
-A model that has learned from one such run has seen the other's noise, so it identifies that run
-better than it would a new one. Runs are compared by short sequences of their outputs' steps, which
-stay the same where each window was centred on its own.
+Copies and overlapping windows are such runs. A model that has learned from one has seen the other's
+noise, so it identifies that run better than it would a new one. Runs are compared by short
+sequences of their outputs' steps, which stay the same where each window was centred on its own.
 """
 
 import numpy as np
@@ -21,7 +21,7 @@ _LEAST_SHARE = 0.1
 
 
 def overlaps(rows: Rows, runs: Int[np.ndarray, " rows"]) -> csr_array:
-    """A symmetric matrix over the runs, which is nonzero where two of them hold the same samples.
+    """Return a symmetric matrix over the runs, which is nonzero where two share samples.
 
     `runs` numbers each row's run, from 0.
     """
@@ -29,7 +29,7 @@ def overlaps(rows: Rows, runs: Int[np.ndarray, " rows"]) -> csr_array:
     if rows.size < _SEQUENCE_ROWS:
         return csr_array((count, count))
     steps = ranks(np.float32(rows.next_states - rows.states[:, : rows.sizes[0]]))
-    sequences, owners = (sliding_window_view(each, _SEQUENCE_ROWS) for each in (steps, runs))
+    sequences, owners = (sliding_window_view(series, _SEQUENCE_ROWS) for series in (steps, runs))
     is_varied = 2 * np.count_nonzero(np.diff(sequences), axis=1) >= _SEQUENCE_ROWS
     counted = is_varied & (owners[:, 0] == owners[:, -1])
     if not counted.any():
@@ -42,7 +42,7 @@ def overlaps(rows: Rows, runs: Int[np.ndarray, " rows"]) -> csr_array:
 
 
 def repeated_runs(overlap: csr_array) -> Bool[np.ndarray, " runs"]:
-    """The runs to set aside so that no two of the rest overlap. Earlier runs are kept first."""
+    """Mark the runs to set aside so that no two of the rest overlap. Earlier runs are kept."""
     is_repeat = np.zeros(overlap.shape[0], bool)
     for run in np.flatnonzero(overlap.sum(1) > 1):
         if not is_repeat[run]:

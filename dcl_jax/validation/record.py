@@ -1,4 +1,8 @@
-"""What a model keeps of its cross-validation, for its intervals and for the check of a query."""
+"""The records that a model keeps of its cross-validation.
+
+`CrossValidation` holds the members' weights and errors, from which the intervals follow. `Baseline`
+describes an ordinary recording, for the check of a query.
+"""
 
 from collections.abc import Sequence
 from typing import Any, NamedTuple
@@ -15,23 +19,30 @@ NEGLIGIBLE = 0.05
 # Weights go with the variance to this negative power. At 1 they would suit independent errors;
 # members share most of theirs, and then the better one deserves more.
 SHARPNESS = 2
-# Of the least left-out value: where the user's bounds reach down to zero, ratios end here.
+# Where errors are ratios, θ counts as at least this share of the least left-out value. That keeps
+# ln θ finite where the user's bounds reach down to zero.
 _LOWEST = 0.01
-# The least deviation of a feature of motion, as a logarithm, where nothing closer is known.
+# The logarithm of a feature of motion is allowed this standard deviation where nothing closer is
+# known.
 ROUGH_SPREAD = 0.25
-# What the check of a recording measures in a member's residuals.
+# The check of a recording measures these in a member's residuals: their size, how well the inputs
+# predict them, how well the inputs and past outputs do, and the evidence that θ changes.
 STATISTICS = "size", "input", "past", "change"
 
 
 def bias_variance(squares: Any, noise: Any, runs: int) -> Any:
-    """What mean squared errors hold beyond noise: at least the noise that the runs left behind."""
+    """Return the part of the mean squared errors `squares` that exceeds the variance `noise`.
+
+    A model that was fitted on noisy runs keeps some of their noise. So the result is at least
+    min(squares, noise) / runs.
+    """
     return np.maximum(squares - noise, np.minimum(squares, noise) / runs)
 
 
 def standings(
     weights: Float[AnyArray, "members p"], predicts: Sequence[bool]
 ) -> Float[np.ndarray, " members"]:
-    """Each member's weight over the leader's, for the parameter where it does best.
+    """Return each member's weight over the leader's, for the parameter where it does best.
 
     The leader is one that `predicts` the outputs, if any does. Those must all run even beside a far
     better direct regression: they check the recording, and take over where it is new.
@@ -40,12 +51,13 @@ def standings(
 
 
 class Bias(NamedTuple):
-    """A model's cross-validated error in θ beyond noise, as a standard deviation."""
+    """A model's cross-validated error beyond noise, as a standard deviation of θ or of ln θ."""
 
     size: Float[AnyArray, " p"]
     in_ratios: Bool[AnyArray, " p"]
 
     def at(self, params: Float[AnyArray, " p"]) -> Float[Any, " p"]:
+        """Return the standard deviation in the user's units, near these parameters."""
         return self.size * namespace(self, params).where(self.in_ratios, abs(params), 1.0)
 
 
@@ -53,8 +65,8 @@ class LeftOut(NamedTuple):
     """How each recording was left out.
 
     Attributes:
-        between: with all of its level, and so as a query between the levels. The others were left
-            out with their group, or alone.
+        between: whether it was left out with all of its level, and so stood for a query between the
+            levels. The others were left out with their group, or alone.
     """
 
     between: Bool[AnyArray, " recordings"]
@@ -63,30 +75,32 @@ class LeftOut(NamedTuple):
         return LeftOut(self.between[kept])
 
     def mean(self, squares: Float[AnyArray, "models recordings p"]) -> Float[Any, "models p"]:
-        """Over the way of leaving out that is harder for each model."""
+        """Return each model's mean of `squares`, over the way of leaving out that is harder."""
         xp, ways = namespace(self, squares), (self.between, ~self.between)
-        far, near = (
-            xp.einsum("r,srp->sp", own / xp.maximum(own.sum(), 1), squares) for own in ways
+        between_levels, other_way = (
+            xp.einsum("r,srp->sp", way / xp.maximum(way.sum(), 1), squares) for way in ways
         )
-        return xp.maximum(far, near)
+        return xp.maximum(between_levels, other_way)
 
 
 class CrossValidation(eqx.Module):
-    """How each member identified the runs that it was fitted without. A run is a recording here
-    once for each fold that left it out.
+    """How each member identified the runs that it was fitted without.
+
+    A run counts as a recording here once for each fold that left it out and identified it.
 
     Errors, variances, distances and half-widths are in the user's units, or of ln θ where
     `in_ratios`.
 
     Attributes:
         weights: each member's share of the estimate on a recording like these.
-        variances: what those recordings themselves showed of each member's error, on average.
-        estimates: the ensemble's, with weights that the recording's own fold did not choose.
+        errors: each member's estimate less the truth, on each recording.
+        variances: the error variance that each member expected from noise, as a mean over them.
+        estimates: the ensemble's estimates, with weights that the recording's fold did not choose.
         labels: the distinct levels of all known runs.
         tested_distances: the farthest that a left-out run lay from the levels of its fold.
         look_alikes: the ends of a span of values that behave alike. They are equal if none do.
         runs, values, groups: how many distinct ones were left out.
-        has_one_group: the user says that groups matter, and yet no second one shows how much.
+        has_one_group: whether only one group was named, so that nothing shows how groups differ.
         half_width, passed: the usual interval, and whether each parameter could be identified.
             They follow from the rest, and `intervals.with_verdict` fills them in.
     """
@@ -109,23 +123,28 @@ class CrossValidation(eqx.Module):
     passed: Any = None
 
     def sizes(self, params: Float[AnyArray, "*batch p"]) -> Float[Any, "*batch p"]:
-        """From the units of the errors to the user's, near these parameters."""
+        """Return the factors from the errors' units to the user's, near these parameters."""
         xp = namespace(self, params)
         least, in_ratios = (
-            xp.broadcast_to(e, params.shape) for e in (self.truths.min(0), self.in_ratios)
+            xp.broadcast_to(field, params.shape) for field in (self.truths.min(0), self.in_ratios)
         )
         return xp.where(in_ratios, xp.maximum(params, _LOWEST * least), 1.0)
 
     def own_scale(self, params: Float[AnyArray, "*batch p"]) -> Float[np.ndarray, "*batch p"]:
-        """θ, or ln θ where its errors are ratios."""
+        """Return θ on the scale of its errors: ln θ where they are ratios, and otherwise θ."""
         return np.where(self.in_ratios, np.log(self.sizes(params)), params)
 
     def own_spans(self, box: Box) -> Float[np.ndarray, " p"]:
+        """Return the box's width in each parameter, on the scale of that parameter's errors."""
         return self.own_scale(box.upper) - self.own_scale(box.lower)
 
 
 class Scatter(NamedTuple):
-    """Of some logarithms over the known runs."""
+    """The mean and the variance of some statistics' logarithms over the known runs.
+
+    Attributes:
+        runs: the number of runs that they rest on, which sets the degrees of freedom.
+    """
 
     mean: Float[AnyArray, " k"]
     variance: Float[AnyArray, " k"]
@@ -136,7 +155,10 @@ class ResidualTest(eqx.Module):
     """A member whose residuals are tested, and what they were like on the known runs.
 
     Attributes:
-        roughness: the most that they changed from row to row, for each output.
+        member: its index in the ensemble.
+        statistics: the scatter of the logarithms of STATISTICS.
+        roughness: for each output, half the mean square of the residuals' steps from row to row.
+            It is that of the roughest known run, with a margin.
     """
 
     member: int = eqx.field(static=True)
@@ -148,8 +170,8 @@ class Motion(NamedTuple):
     """How the known runs moved: a line in θ for each feature, and the scatter about it.
 
     Attributes:
-        slopes: by θ, or by ln θ where errors are ratios, about `centre`.
-        least: the deviation that a feature is allowed, however alike the known runs were.
+        slopes: the features' derivatives by θ, or by ln θ where errors are ratios, about `centre`.
+        least: the standard deviation that a feature is allowed, however alike the known runs were.
     """
 
     scatter: Scatter
@@ -162,7 +184,8 @@ class Baseline(eqx.Module):
     """What an ordinary recording is like. The first test whose member can read one is used.
 
     Attributes:
-        input_noise: the most that each input showed.
+        input_noise: the most white noise that each input showed, with a margin, as a deviation.
+        rows: the median number of rows in a left-out recording.
     """
 
     tests: tuple[ResidualTest, ...]

@@ -1,4 +1,8 @@
-"""What the training data covered, and where a recording or a rollout leaves that."""
+"""The training region is the box that the training data covered.
+
+A model can only extrapolate outside it, so this module also finds where a recording or a rollout
+leaves it.
+"""
 
 from collections.abc import Iterator
 from typing import Any, NamedTuple
@@ -13,19 +17,20 @@ from dcl_jax.runtime.checks import AnyArray
 from dcl_jax.runtime.numbers import SLACK
 from dcl_jax.search.box import Box
 
-# A share of a coordinate's trained range.
+# A coordinate may leave its trained range by this share of that range.
 MARGIN = 0.05
-# A lone sample outside, or this share of them, is a spike, which the loss ignores.
+# A lone sample outside the region, or up to this share of the samples, is taken for a spike, which
+# the loss ignores.
 _SPIKES = 0.005
 
 
 class Region(NamedTuple):
-    """`params` is the default Π."""
+    """The ranges of the states, controls and parameters in the data. `params` is the default Π."""
 
     states: Box
     controls: Box
     params: Box
-    # Root mean square of one step's change in each measured state.
+    # This is the root mean square of one step's change in each measured state.
     change: Float[AnyArray, " n"]
 
 
@@ -33,7 +38,8 @@ class Training(eqx.Module):
     """What a model was fitted on. `columns` and `region` are of the channels that it keeps.
 
     Attributes:
-        levels: how many each parameter had.
+        rows: the number of transitions in all of the data.
+        levels: the number of levels of each parameter.
         hold_out: what was left out: "groups", "values", "runs", "rows" or "none".
         label_counts: each label that the fit read, followed by the number of runs that had it.
     """
@@ -47,6 +53,7 @@ class Training(eqx.Module):
 
     @property
     def bounds(self) -> Box:
+        """Return the default Π, which is the box of the training parameters."""
         return self.region.params
 
 
@@ -66,7 +73,12 @@ def excursions(
     slack: Any = 0.0,
     margin: float = MARGIN,
 ) -> Iterator[str]:
-    """`slack` is a further allowance for each state, and `margin` is for states and controls."""
+    """Yield a phrase for each state, control or parameter that leaves the training region.
+
+    `model` is anything with `columns` and a `region`. States and controls may leave their range by
+    the share `margin` of it, and parameters by MARGIN. `slack` is a further allowance for each
+    state, in its own unit.
+    """
     columns, region = model.columns, model.region
     groups = [
         (columns.states, states, region.states, margin, np.broadcast_to(slack, states.shape[1:])),

@@ -1,4 +1,4 @@
-"""The rule that stops a kind of model early: can it still earn a share of the ensemble?
+"""Early stopping: a kind of model is stopped if it can no longer earn a share of the ensemble.
 
 Each costly kind first takes a quick look at the runs. It goes on only if its scores would then get
 more than a negligible weight beside those of the cheaper kinds, its rivals. Where the rivals'
@@ -17,24 +17,32 @@ from dcl_jax.validation.record import NEGLIGIBLE
 from dcl_jax.validation.scores import Scores, on_own_scale
 from dcl_jax.validation.selection import candidate_weights
 
-# Errors within this many times their own noise are the work of that noise.
+# Errors are the work of noise if their root mean square is under this many times the standard
+# deviation that the noise explains.
 _NOISE_LIMITED = 1.8
 
 
-def has_a_chance(known: Known, rivals: Sequence[Scores], own: Scores, gain: float = 1.0) -> bool:
-    """The scores are in the unit cube of Π. A kind without rivals always has a chance."""
+def has_a_chance(known: Known, rivals: Sequence[Scores], scores: Scores, gain: float = 1.0) -> bool:
+    """Return whether a kind with these `scores` could earn more than a negligible weight.
+
+    All scores are in the unit cube of Π. `gain` is the factor by which the kind can hope to shrink
+    its errors, if its rivals are limited by noise. A kind without rivals always has a chance.
+    """
     if not rivals:
         return True
-    rivals = [on_own_scale(each, known) for each in rivals]
-    hoped = own._replace(errors=own.errors / (gain if _are_noise_limited(known, rivals) else 1))
-    *others, weights = candidate_weights([*rivals, on_own_scale(hoped, known)], known)
-    standings = weights.sum(0) / np.concatenate(others).sum(0)
+    rivals = [on_own_scale(rival, known) for rival in rivals]
+    hoped = scores._replace(
+        errors=scores.errors / (gain if _are_noise_limited(known, rivals) else 1)
+    )
+    *rival_weights, weights = candidate_weights([*rivals, on_own_scale(hoped, known)], known)
+    standings = weights.sum(0) / np.concatenate(rival_weights).sum(0)
     return bool(standings[known.box.span > 0].max() >= NEGLIGIBLE)
 
 
 def _are_noise_limited(known: Known, scores: Sequence[Scores]) -> bool:
+    """Return whether noise explains these candidates' weighted errors in some parameter."""
     weights = np.concatenate(candidate_weights(scores, known))
-    errors = known.left_out.mean(np.concatenate([each.errors for each in scores]) ** 2)
-    noise = np.concatenate([each.variances.mean(1) for each in scores])
+    errors = known.left_out.mean(np.concatenate([candidate.errors for candidate in scores]) ** 2)
+    noise = np.concatenate([candidate.variances.mean(1) for candidate in scores])
     ratios = np.sum(weights * errors, axis=0) / (np.sum(weights * noise, axis=0) + TINY)
     return bool((ratios[known.box.span > 0] < _NOISE_LIMITED**2).any())

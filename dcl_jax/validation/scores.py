@@ -1,4 +1,4 @@
-"""A candidate's errors on the runs that cross-validation left out."""
+"""Scores are a candidate model's errors on the runs that cross-validation left out."""
 
 from typing import Any, NamedTuple
 
@@ -7,8 +7,9 @@ from jaxtyping import Float
 
 from dcl_jax.validation.known import Known
 
-# The state-space model's terms and the one-step model's widths are chosen with all runs in view,
-# which flatters their scores. Quick scores, by one Gauss-Newton step from the truth, flatter more.
+# These prior weights discount scores that flatter a model. TUNED_PRIOR is for the state-space and
+# one-step models, whose terms and widths are chosen with all runs in view. QUICK_PRIOR is for quick
+# scores, by one Gauss-Newton step from the truth, which flatter more.
 TUNED_PRIOR, QUICK_PRIOR = 1 / 4, 1 / 16
 
 
@@ -18,9 +19,10 @@ class Scores(NamedTuple):
     Kinds of model give them in the unit cube of Π, and `on_own_scale` converts them.
 
     Attributes:
-        variances: those that each variant expected from noise alone.
+        errors: each estimate less the truth.
+        variances: the error variances that each variant expected from noise alone.
         residual_ratios: the squared residuals over the squared sensitivities to θ.
-        family: variants compete within a family, and then the families compete.
+        family: the family's name. Variants compete within a family, and then the families compete.
         prior: the family's weight before any errors are seen, beside the usual 1.
     """
 
@@ -36,7 +38,7 @@ class Scores(NamedTuple):
 
 
 def on_own_scale(scores: Scores, known: Known) -> Scores:
-    """In the user's units, or in ln θ for labels that span decades."""
+    """Return the scores in the user's units, or in ln θ for labels that span decades."""
     logged, truths, errors = known.in_ratios, known.truths, scores.errors * known.spans
     estimates = np.clip(truths + errors, *known.box)
     errors[..., logged] = np.log(estimates[..., logged] / truths[:, logged])

@@ -1,4 +1,9 @@
-"""Which candidates become the ensemble's members, and the record of their cross-validation."""
+"""Model selection: this module chooses the ensemble's members, and records their errors.
+
+The candidates with the most weight become members, along with reserves that can read shorter
+queries. Errors flatter the weights that were chosen on them, so the ensemble's own estimates come
+from nested cross-validation: the other folds choose the members and weights for each fold.
+"""
 
 from collections.abc import Sequence
 from typing import Any, NamedTuple
@@ -15,7 +20,9 @@ from dcl_jax.validation.scores import Scores
 from dcl_jax.validation.untested import tested_distances
 from dcl_jax.validation.weights import ensemble_weights, on_recording
 
-# More members cost every query time, and gain no accuracy. Each averages a few variants.
+# _MOST_MEMBERS bounds the members that are chosen for their weight, since more cost every query
+# time and gain no accuracy. Several parameters share that number, but each gets at least half. Each
+# member averages at most MOST_VARIANTS variants.
 _MOST_MEMBERS, MOST_VARIANTS = 14, 8
 # Each reserve can read a query this many times shorter than the one before it.
 _SHORTER = 2.0
@@ -29,19 +36,24 @@ class Choice(NamedTuple):
 
     @property
     def shares(self) -> Float[np.ndarray, "kept p"]:
+        """Return the variants' weights within the member, which sum to 1 for each parameter."""
         return self.weights / self.weights.sum(0)
 
     def mean(self, field: Float[np.ndarray, "variants recordings p"]) -> np.ndarray:
+        """Return the weighted mean of a field of Scores over the chosen variants."""
         return np.einsum("vp,vrp->rp", self.shares, field[self.variants])
 
 
 def candidate_weights(
     scores: Sequence[Scores], known: Known, kept: Any = np.s_[:]
 ) -> list[Float[np.ndarray, "_ p"]]:
-    """`ensemble_weights` from the `kept` recordings. The scores are on their own scale."""
+    """Return `ensemble_weights` on the evidence of the `kept` recordings.
+
+    The scores must have been converted by `on_own_scale`.
+    """
     shared = known.labels.groups if "groups" in known.kinds else known.levels
     levels = len(np.unique(shared[known.tests[kept, 0]], axis=0))
-    evidence = [each.take(np.s_[:, kept]) for each in scores]
+    evidence = [candidate.take(np.s_[:, kept]) for candidate in scores]
     return ensemble_weights(evidence, known.left_out.take(kept), levels)
 
 
@@ -49,9 +61,9 @@ class Selection(NamedTuple):
     """The candidates for the ensemble.
 
     Attributes:
-        scores: on their own scale.
-        least_rows: of a run that each can read.
-        predicts: false for a regression straight to θ.
+        scores: each candidate's scores, as converted by `on_own_scale`.
+        least_rows: the rows of the shortest run that each candidate can read.
+        predicts: whether each predicts the outputs. A regression straight to θ does not.
         kept: the candidates that are members whatever their weight.
     """
 
@@ -62,8 +74,11 @@ class Selection(NamedTuple):
     kept: Sequence[int]
 
     def _members(self, weights: Float[np.ndarray, "candidates p"]) -> list[int]:
-        """The best for each parameter, and reserves for ever shorter queries. A direct regression
-        joins them, and displaces none."""
+        """Return the indices of the candidates that become members.
+
+        They are the best for each parameter, and reserves for ever shorter queries. A direct
+        regression with enough weight joins them, and displaces none.
+        """
         members, least = set(self.kept), self.least_rows
         for column in weights.T:
             order = np.argsort(-column, kind="stable")
@@ -76,12 +91,16 @@ class Selection(NamedTuple):
         return sorted(members)
 
     def choose(self, recordings: Bool[np.ndarray, " recordings"]) -> dict[int, Choice]:
-        """The members by their candidates' indices, on the evidence of some recordings."""
+        """Return the members, by their candidates' indices, on the evidence of `recordings`."""
         weights = candidate_weights(self.scores, self.known, recordings)
-        varying = [each[:, np.asarray(self.known.box.span > 0)] for each in weights]
+        varying = [
+            variant_weights[:, np.asarray(self.known.box.span > 0)] for variant_weights in weights
+        ]
         best = {
             at: np.argsort(-varying[at].sum(1), kind="stable")[:MOST_VARIANTS]
-            for at in self._members(np.array([each.sum(0) for each in varying]))
+            for at in self._members(
+                np.array([variant_weights.sum(0) for variant_weights in varying])
+            )
         }
         # Members stand for the like candidates that were dropped, and so take their weight.
         chosen = {at: weights[at][variants] for at, variants in best.items()}
@@ -90,11 +109,11 @@ class Selection(NamedTuple):
             whole = sum(weights[at].sum(0) for at in np.flatnonzero(self.predicts == side))
             gain = whole / sum(chosen[at].sum(0) for at in alike)
             chosen |= {at: chosen[at] * gain for at in alike}
-        total = sum(each.sum(0) for each in chosen.values())
+        total = sum(variant_weights.sum(0) for variant_weights in chosen.values())
         return {at: Choice(variants, chosen[at] / total) for at, variants in best.items()}
 
     def _of_members(self, choices: dict[int, Choice]) -> tuple[np.ndarray, ...]:
-        """Each member's weight, and its errors and their noise on the left-out recordings."""
+        """Return the members' weights, and their errors and noise variances on each test."""
         members = [
             (choice.weights.sum(0), *map(choice.mean, self.scores[at][:2]))
             for at, choice in choices.items()
@@ -102,27 +121,34 @@ class Selection(NamedTuple):
         return tuple(map(np.array, zip(*members, strict=True)))
 
     def _nested_errors(self) -> Float[np.ndarray, "recordings p"]:
-        """Errors flatter the weights that they chose, so the other folds choose for each fold. A
-        fold that is the only one of its kind is halved for that."""
+        """Return the ensemble's error on each test, by nested cross-validation.
+
+        Errors flatter the weights that they chose, so the other folds choose for each fold. A fold
+        that is the only one of its kind is halved for that.
+        """
         errors, folds = np.zeros_like(self.known.truths), self.known.tests[:, 1]
         kinds = np.array(self.known.kinds)[folds]
         is_alone = np.array([np.ptp(folds[kinds == kind]) == 0 for kind in kinds])
         parts = 2 * folds + is_alone * (np.arange(len(folds)) % 2)
         for part in parts == np.unique(parts)[:, None]:
             rest = ~part | part.all()
-            weights, found, noise = self._of_members(self.choose(rest))
-            usual = noise[:, rest].mean(1)
-            squares = np.mean(found[:, rest] ** 2, axis=1) + usual + TINY
-            shares = on_recording(weights, squares, noise[:, part].swapaxes(0, 1) - usual)
-            errors[part] = np.einsum("rsp,srp->rp", shares, found[:, part]) / shares.sum(1)
+            weights, member_errors, noise = self._of_members(self.choose(rest))
+            usual_noise = noise[:, rest].mean(1)
+            squares = np.mean(member_errors[:, rest] ** 2, axis=1) + usual_noise + TINY
+            shares = on_recording(weights, squares, noise[:, part].swapaxes(0, 1) - usual_noise)
+            errors[part] = np.einsum("rsp,srp->rp", shares, member_errors[:, part]) / shares.sum(1)
         return errors
 
     def record(self, choices: dict[int, Choice]) -> CrossValidation:
+        """Return the record of cross-validation for the chosen members.
+
+        Its look-alikes are left empty, since they can be found only once the members are fitted.
+        """
         known, nested = self.known, self._nested_errors()
         weights, errors, noise = self._of_members(choices)
         pieces, kinds = known.tests[:, 0], np.array(known.kinds)[known.tests[:, 1]]
         levels = known.levels[pieces[(kinds == "values") | ("values" not in kinds)]]
-        found = CrossValidation(
+        validation = CrossValidation(
             weights=weights,
             errors=errors,
             variances=noise.mean(1),
@@ -138,4 +164,4 @@ class Selection(NamedTuple):
             groups=len(np.unique(known.labels.groups[pieces[kinds == "groups"]])),
             has_one_group=len(set(known.labels.groups.tolist()) - {NO_GROUP}) == 1,
         )
-        return with_verdict(found, known.box)
+        return with_verdict(validation, known.box)

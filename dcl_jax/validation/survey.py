@@ -1,7 +1,9 @@
-"""One pass over the data: its extent, and a bounded sample to make every choice on.
+"""Reservoir sampling: one pass over the data finds its extent, and draws a bounded sample.
 
-The sample is the union of two lotteries. Short pieces from everywhere show the states that the
-machine visits, and a few long stretches show how it moves over time.
+Every choice of the fit is made on that sample, which is the union of two lotteries. Short pieces
+from everywhere show the states that the machine visits, and a few long stretches show how it moves
+over time. Each piece and each stretch draws a random ticket, and the lowest tickets win. So the
+samples of chunks and of processes can be merged by holding the lotteries again.
 """
 
 from collections.abc import Iterator
@@ -21,17 +23,21 @@ from dcl_jax.runtime.progress import progress_bar
 from dcl_jax.search.box import Box
 from dcl_jax.validation.region import Region, region_of
 
-# Read at a time, which bounds the memory.
+# This many rows are read at a time, which bounds the memory.
 CHUNK_ROWS = 100_000
-# About ten rows for each centre, in pieces that still show how noise is correlated.
+# The short pieces have SAMPLE_ROWS rows in all, about ten for each centre of the one-step model.
+# Each has up to _PIECE_ROWS rows, which still show how noise is correlated.
 SAMPLE_ROWS, _PIECE_ROWS = 24_000, 200
-# These bound the time and the memory of cross-validation.
+# The sample holds at most _MOST_STRETCHES stretches, with STRETCH_ROWS rows in all. That bounds the
+# time and the memory of cross-validation.
 STRETCH_ROWS, _MOST_STRETCHES = 120_000, 120
-# The longest holds a dozen periods of 500 rows. The shortest is the least that shows any motion.
+# These are a stretch's most and fewest rows. The longest holds a dozen periods of 500 rows, and the
+# shortest is the least that shows any motion.
 _LONGEST_STRETCH, _SHORTEST_STRETCH = 6000, 8
 # With more distinct labels than this, the data is single rows at scattered values.
 _MOST_LABELS = 1000
-# Bits of a label that count one process's runs and rows. Those above keep the processes apart.
+# This many low bits of a label count one process's runs and rows. The bits above them hold the
+# process's index, which keeps the processes apart.
 _OWN_BITS = 44
 
 
@@ -60,13 +66,13 @@ class Sample(NamedTuple):
 
     @property
     def is_scattered(self) -> Bool[np.ndarray, " rows"]:
-        """The rows that won as short pieces."""
+        """Mark the rows that won the lottery of short pieces."""
         won = np.zeros(self.rows.size, bool)
         won[np.argsort(self.tickets, kind="stable")[:SAMPLE_ROWS]] = True
         return won
 
     def take(self, index: Any) -> Rows:
-        """These rows, with a run starting wherever they skip some of the data."""
+        """Return these rows, with a run starting wherever they skip some of the data."""
         rows = self.rows.take(index)
         return rows._replace(starts=rows.starts | (np.diff(self.positions[index], prepend=-2) != 1))
 
@@ -75,7 +81,8 @@ class Survey(NamedTuple):
     """The sample, what all of the data covers, and the way back to that data.
 
     Attributes:
-        label_counts: each label, followed by its number of runs. None if there are too many.
+        holds_all_stretches: whether every stretch of the data is in the sample.
+        label_counts: each label, followed by its number of runs, or None if there are too many.
     """
 
     sample: Sample
@@ -88,20 +95,26 @@ class Survey(NamedTuple):
     delays: int
 
     def named(self, given: Columns | None) -> "Survey":
-        """With these names in place of numbers. All processes must have the same time step."""
+        """Return the survey with the `given` names for its columns, in place of numbers.
+
+        All processes must have the same time step.
+        """
         columns = name_columns(given, self.sample.rows.sizes)
         require_one_step([float(step) for step in processes.gather(np.array(columns.step or 0.0))])
         return self._replace(columns=columns)
 
     def all_stretches(self) -> Iterator[Rows]:
-        """Reads this process's share of the runs anew."""
+        """Read this process's share of the data anew, and yield each stretch of it."""
         for rows in chunks(self.source, self.delays, CHUNK_ROWS):
             labels = cut_stretches(rows.starts)
             yield from split_rows(rows.take(labels >= 0), labels[labels >= 0])
 
 
 def cut_stretches(starts: Bool[AnyArray, " rows"]) -> Int[np.ndarray, " rows"]:
-    """For each row, where its stretch begins: an equal part of its run. -1 in a scrap of a run."""
+    """Return the index at which each row's stretch begins, or -1 if its run is too short.
+
+    Each run is cut into equal stretches of at most _LONGEST_STRETCH rows.
+    """
     index = np.arange(len(starts))
     begins = np.asarray(starts) | (index == 0)
     first, run = np.flatnonzero(begins), np.cumsum(begins) - 1
@@ -111,7 +124,10 @@ def cut_stretches(starts: Bool[AnyArray, " rows"]) -> Int[np.ndarray, " rows"]:
 
 
 def _winning_stretches(sample: Sample) -> Bool[np.ndarray, " rows"]:
-    """Every parameter value in every group gets one stretch before any gets a second."""
+    """Mark the rows of the stretches that win their lottery.
+
+    Every parameter value in every group gets one stretch before any gets a second.
+    """
     inside = np.flatnonzero(sample.stretches >= 0)
     labels, first, sizes = np.unique(
         sample.stretches[inside], return_index=True, return_counts=True
@@ -127,8 +143,9 @@ def _winning_stretches(sample: Sample) -> Bool[np.ndarray, " rows"]:
 
 
 def _merge(samples: list[Sample]) -> Sample:
+    """Join the samples, and keep only the rows that win one of the two lotteries."""
     rows = concatenate_rows([sample.rows for sample in samples])
-    rest = jax.tree.map(lambda *parts: np.concatenate(parts), *(each[1:] for each in samples))
+    rest = jax.tree.map(lambda *parts: np.concatenate(parts), *(sample[1:] for sample in samples))
     merged = Sample(rows, *rest)
     in_stretch = _winning_stretches(merged)
     kept = in_stretch | merged.is_scattered
@@ -137,6 +154,8 @@ def _merge(samples: list[Sample]) -> Sample:
 
 
 def _cover(regions: list[Region], counts: list[int]) -> Region:
+    """Return the smallest region that holds all of these. `counts` are their numbers of rows."""
+
     def hull(boxes: tuple[Box, ...]) -> Box:
         return Box(np.min([box.lower for box in boxes], 0), np.max([box.upper for box in boxes], 0))
 
@@ -148,14 +167,20 @@ def _cover(regions: list[Region], counts: list[int]) -> Region:
 def _summed_by_label(
     counts: list[Float[np.ndarray, "_ columns"]],
 ) -> Float[np.ndarray, "labels columns"]:
-    """Joins tables of labels and their numbers of runs. One label too many shows an overflow."""
+    """Join tables of labels and their numbers of runs, and sum the runs of equal labels.
+
+    The result is cut after one label more than _MOST_LABELS, which shows an overflow.
+    """
     table = np.vstack(counts)
     labels, index = np.unique(table[:, :-1], axis=0, return_inverse=True)
     return np.column_stack([labels, np.bincount(index.ravel(), table[:, -1])])[: _MOST_LABELS + 1]
 
 
 def survey(source: Source, delays: int, effort: Effort) -> Survey:
-    """Data of up to SAMPLE_ROWS rows is its own sample. All processes get the same survey."""
+    """Read the source once, and return its survey, which is the same on all processes.
+
+    Data of up to SAMPLE_ROWS rows is its own sample.
+    """
     rng = np.random.default_rng([effort.seed, jax.process_index()])
     (stretch_rng,) = rng.spawn(1)
     kept: list[Sample] = []

@@ -1,4 +1,8 @@
-"""Places that no fold of the cross-validation tested, so that its errors say nothing about them."""
+"""This module finds the places in Π that no fold of the cross-validation tested.
+
+The cross-validated errors say nothing about such places. They are wide gaps between levels, spans
+of values that behave alike, and combinations of parameters that were only changed together.
+"""
 
 import numpy as np
 from jaxtyping import Bool, Float, Int
@@ -10,9 +14,11 @@ from dcl_jax.validation.record import CrossValidation
 # Tested runs lay up to some distance from their folds' levels. The folds speak for a gap whose
 # middle lies up to this many times as far from its ends.
 _REACH = 1.5
-# Labels moved together if a combination of their ranks varies less than this. For two parameters,
-# that is a rank correlation of 0.95. A parameter takes part if it has this share of such a one.
+# Labels moved together if a combination of their standardised ranks has a variance under
+# _LEAST_VARIANCE. For two parameters, that is a rank correlation of 0.95. A parameter takes part if
+# its squared coefficients in such combinations sum to more than _PART.
 _LEAST_VARIANCE, _PART = 0.05, 0.1
+# This is the advice for parameters that moved together.
 TOGETHER = (
     "The known runs changed them only together. Add runs in which one changes alone, or label the "
     "runs with one parameter."
@@ -24,7 +30,7 @@ def tested_distances(
     held_out: Bool[AnyArray, "folds runs"],
     tests: Int[AnyArray, "recordings 2"],
 ) -> Float[np.ndarray, " p"]:
-    """The farthest that a tested run lay from the nearest level that its fold learned from.
+    """Return the farthest that a tested run lay from the nearest level that its fold learned from.
 
     `tests` are pairs of a run and a fold. Distances are in ln θ where the labels span decades.
     """
@@ -34,22 +40,22 @@ def tested_distances(
 
 
 def untested_gaps(known: CrossValidation) -> list[list[tuple[float, float]]]:
-    """For each parameter, the neighbouring levels that have untested values between them.
+    """Return each parameter's pairs of neighbouring levels with untested values between them.
 
     A value is untested if it lies much farther from every known level than any tested run did.
     """
     levels = np.sort(known.labels, axis=0)
     is_wide = np.diff(known.own_scale(levels), axis=0) > 2 * _REACH * known.tested_distances
     return [
-        [(column[at], column[at + 1]) for at in np.flatnonzero(own)]
-        for column, own in zip(levels.T, is_wide.T, strict=True)
+        [(column[at], column[at + 1]) for at in np.flatnonzero(is_wide_gap)]
+        for column, is_wide_gap in zip(levels.T, is_wide.T, strict=True)
     ]
 
 
 def untested_truths(
     known: CrossValidation, ends: Float[np.ndarray, "2 p"]
 ) -> Float[np.ndarray, "2 p"]:
-    """The ends of an interval, extended over each untested gap or span of look-alikes it touches.
+    """Return an interval's ends, extended over any untested gap or look-alike span it touches.
 
     A truth there may give any estimate in that gap or span, and is often pulled to one of its ends.
     """
@@ -63,7 +69,7 @@ def untested_truths(
 
 
 def moved_together(labels: Float[AnyArray, "levels p"]) -> Bool[np.ndarray, " p"]:
-    """The parameters that were only changed together, so that their effects cannot be separated."""
+    """Mark the parameters that were only changed together, whose effects cannot be separated."""
     ranks = np.column_stack([np.unique(column, return_inverse=True)[1] for column in labels.T])
     varies, together = ranks.any(0), np.zeros(labels.shape[1], bool)
     if varies.sum() > 1:

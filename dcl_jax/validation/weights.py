@@ -1,11 +1,15 @@
-"""The weights of the ensemble, from errors on left-out runs.
+"""Model averaging: the ensemble's weights follow from the errors on left-out runs.
 
     a variant's share of its family ∝ 1 / (error ^ min(levels, 4) · residual ratio)
     a family's share of the whole   ∝ prior / error ^ 4
 
-Both errors are root mean squares, and a family's is that of its weighted mean. The first rule is
-the likelihood of errors of unknown size, where the runs at one level share theirs. Among hundreds
-of variants some have a small error by luck, but a small ratio of residuals to sensitivity is no
+A variant is a candidate model with one choice of settings, such as its ridge, and a family holds
+the variants of one type of model. Both errors are root mean squares. A variant's includes the noise
+that it expected. A family's is that of its weighted mean, and counts once for each way of leaving
+runs out. The residual ratio is the size of the residuals over their sensitivity to θ.
+
+The first rule is the likelihood of errors of unknown size, where the runs at one level share
+theirs. Among hundreds of variants some have a small error by luck, but a small residual ratio is no
 luck. Families compete apart, because in one contest the windows would win by their number.
 """
 
@@ -27,32 +31,34 @@ _FLOOR = 1e-60
 def ensemble_weights(
     candidates: Sequence[Scores], left_out: LeftOut, levels: int
 ) -> list[Float[np.ndarray, "_ p"]]:
-    """The weights of each candidate's variants, which together sum to 1 for each parameter.
+    """Return the weights of each candidate's variants, which in all sum to 1 for each parameter.
 
     `levels` is the number of distinct levels, or groups, among the left-out runs.
     """
-    errors, noise, ratios = (np.concatenate([each[at] for each in candidates]) for at in range(3))
-    counts = [len(each.errors) for each in candidates]
-    families = np.repeat([each.family for each in candidates], counts)
+    errors, noise, ratios = (
+        np.concatenate([scores[at] for scores in candidates]) for at in range(3)
+    )
+    counts = [len(scores.errors) for scores in candidates]
+    families = np.repeat([scores.family for scores in candidates], counts)
     ways = [way for way in (left_out.between, ~left_out.between) if way.any()]
     merits = -min(levels / 2, SHARPNESS) * np.log(left_out.mean(errors**2 + noise) + _FLOOR)
     merits -= np.log(ratios + _FLOOR).mean(1) / 2
-    logs = np.zeros_like(merits)
-    for family, prior in {each.family: each.prior for each in candidates}.items():
+    log_weights = np.zeros_like(merits)
+    for family, prior in {scores.family: scores.prior for scores in candidates}.items():
         shares = softmax(merits[families == family], axis=0)
         squares = np.einsum("vp,vrp->rp", shares, errors[families == family]) ** 2
         # Each way of leaving runs out is evidence of its own.
         evidence = -SHARPNESS * sum(np.log(squares[way].mean(0) + _FLOOR) for way in ways)
-        logs[families == family] = np.log(prior * shares + _FLOOR) + evidence
-    return np.split(softmax(logs, axis=0) + _FLOOR, np.cumsum(counts)[:-1])
+        log_weights[families == family] = np.log(prior * shares + _FLOOR) + evidence
+    return np.split(softmax(log_weights, axis=0) + _FLOOR, np.cumsum(counts)[:-1])
 
 
 def on_recording(
     weights: Any, squares: Float[AnyArray, "members p"], extra_noise: Any
 ) -> Float[AnyArray, "*recordings members p"]:
-    """The members' weights on a recording that is noisier, shorter or quieter than the known ones.
+    """Return the members' weights on a recording that is noisier, shorter or quieter than usual.
 
-    Its `extra_noise` for each member, as a variance, adds to that member's usual mean square error.
-    The weights no longer sum to 1.
+    The recording's `extra_noise` for each member, as a variance, adds to `squares`, that member's
+    usual mean square error. The weights no longer sum to 1.
     """
     return weights * (squares / (squares + extra_noise.clip(0))) ** SHARPNESS + _FLOOR
