@@ -1,1 +1,1 @@
-"""The check of a query against the known runs, its causes, and mislabelled runs."""
+"""Diagnostics check a query against the known runs, seek its faults, and screen those runs."""

@@ -1,9 +1,13 @@
-"""How strange a recording is beside the known runs, and how much that widens its interval.
+"""Fault detection: how strange a recording is beside the known runs, and how much that matters.
 
 Each statistic of its residuals and its motion is compared with the same statistic on the known
-runs. The result is a surprise z: the standard normal deviate that is exceeded as rarely. A fault
-that shows in the residuals by z deviations may have moved θ by as many, so the variance grows with
-z². Unusual motion is only warned of.
+runs, by Student's t. The result is a surprise z: the standard normal deviate that is exceeded as
+rarely. A fault that shows in the residuals by z deviations may have moved θ by as many, so the
+residuals' largest surprise multiplies θ's variance by
+
+    1 + max(z² - UNEASY², 0),    for z > 0.
+
+Unusual motion is only warned of.
 """
 
 from typing import Any, NamedTuple
@@ -18,14 +22,17 @@ from dcl_jax.runtime.numbers import as_normal
 from dcl_jax.validation.intervals import Interval
 from dcl_jax.validation.record import STATISTICS, Baseline, CrossValidation, Scatter
 
-# An ordinary recording passes the first surprise about once in 10, and the second once in 50.
+# A surprise beyond UNEASY widens the interval, and one beyond ALARMING is warned of. An ordinary
+# recording exceeds the first about once in 10, and the second once in 50.
 UNEASY, ALARMING = 2.05, 2.65
-# The runs of one session are more alike than a query need be. So the logarithms are allowed these
-# deviations at least: that of the residuals' size, and that of a pattern's part beyond chance.
+# The runs of one session are more alike than a query need be, so the logarithms are allowed at
+# least these standard deviations. _SIZE_SPREAD is for the residuals' size, and _PATTERN_SPREAD is
+# for the part of a pattern that is beyond chance.
 _SIZE_SPREAD, _PATTERN_SPREAD = 0.1, 0.4
 # A new kind of motion is worth a warning where it could add this many times the variance.
 _NOVEL = 5.0
-# This keeps the degrees of freedom finite where all of a variance is the least that is allowed.
+# At least this share of a variance counts as uncertain. That keeps the degrees of freedom finite
+# where the variance is the least that is allowed.
 _LEAST_SHARE = 1e-3
 
 
@@ -33,7 +40,7 @@ class Finding(NamedTuple):
     """The result of the check.
 
     Attributes:
-        surprises: of each statistic of the residuals. It is empty if they were too few to test.
+        surprises: the surprise of each statistic of the residuals, or none if they were too few.
         motion: each feature of the motion, over its usual value.
         novelties: the surprise of each of those features, in either direction.
         regression_share: for each parameter, the weight of the windows and the summaries.
@@ -50,26 +57,31 @@ class Finding(NamedTuple):
 
     @property
     def factor(self) -> float:
-        """The variances are multiplied by this."""
+        """Return the factor by which the check multiplies θ's variances."""
         return _widening(self.surprise)
 
     @property
     def moves_unusually(self) -> bool:
-        """A regression is right only on average over the motions that it has learned from. A model
-        of the dynamics holds for any motion within its range, and its residuals show if not."""
+        """Return whether the motion is so new that it could mislead the regressions.
+
+        A regression is right only on average over the motions that it has learned from. A model of
+        the dynamics holds for any motion within its range, and its residuals show if it does not.
+        """
         return bool(self.regression_share.max() * (_widening(self.novelties.max()) - 1) > _NOVEL)
 
 
 def _widening(surprise: float) -> float:
+    """Return the factor on a variance for this surprise. It is 1 up to UNEASY."""
     return 1 + max(surprise, UNEASY) ** 2 - UNEASY**2
 
 
 def _surprises(
     departures: np.ndarray, runs: Any, seen: Any, least: Any, most_freedom: Any = np.inf
 ) -> np.ndarray:
-    """By Student's t, for a variance that was `seen` on so many runs and is at least `least`.
+    """Return the `departures` from the known runs' mean as normal deviates, by Student's t.
 
-    Only the part beyond the least one is uncertain, which sets Satterthwaite's degrees of freedom.
+    Their variance was `seen` on so many `runs`, and counts as at least `least`. Only the part
+    beyond `least` is uncertain, which sets Satterthwaite's degrees of freedom.
     """
     variance = np.maximum(seen, least)
     freedom = max(runs - 1, 1) / np.maximum(1 - least / variance, _LEAST_SHARE) ** 2
@@ -77,22 +89,27 @@ def _surprises(
     return np.asarray(as_normal(departures / np.sqrt(variance * (1 + 1 / runs)), freedom))
 
 
-def residual_surprises(usual: Scatter, found: Statistics, longer: float) -> dict[str, float]:
-    """`longer` is the recording's length over a known run's."""
+def residual_surprises(usual: Scatter, measured: Statistics, longer: float) -> dict[str, float]:
+    """Return the surprise of each statistic of a recording's residuals, by its name.
+
+    `longer` is the recording's length over a known run's.
+    """
     is_pattern = np.arange(len(STATISTICS)) > 0
     # A pattern within chance is no fault, however faint those of the known runs were.
     mean = np.where(is_pattern, np.maximum(usual.mean, 0), usual.mean)
     beyond_chance = 1 - np.exp(-mean * is_pattern)
-    least = found.chance + np.where(is_pattern, _PATTERN_SPREAD * beyond_chance, _SIZE_SPREAD) ** 2
+    least = (
+        measured.chance + np.where(is_pattern, _PATTERN_SPREAD * beyond_chance, _SIZE_SPREAD) ** 2
+    )
     seen = usual.variance * np.where(is_pattern, 1, max(1 / longer, 1) ** 0.5)
-    surprises = _surprises(found.logs - mean, float(usual.runs), seen, least)
+    surprises = _surprises(measured.logs - mean, float(usual.runs), seen, least)
     return dict(zip(STATISTICS, surprises.tolist(), strict=True))
 
 
 def motion_novelties(
     baseline: Baseline, known: CrossValidation, rows: Rows, interval: Interval
 ) -> tuple[Float[np.ndarray, " features"], Float[np.ndarray, " features"]]:
-    """Each feature of the motion over its usual value at this θ, and its surprise."""
+    """Return each feature of the motion over its usual value at this θ, and its surprise."""
     usual, params = baseline.motion, known.own_scale(interval.params)
     longer = rows.size / float(baseline.rows)
     departures, seen, least = shift_of(usual, rows, params, np.diag(interval.covariance), longer)

@@ -1,4 +1,8 @@
-"""Sensors that tell nothing in a recording: blank, stuck, or left with only their noise."""
+"""Detection of dead sensors, which tell nothing in a recording.
+
+A sensor is dead if it is blank, if it is stuck at one value while the machine moves, or if it shows
+only faint white noise while another output moves. The known runs show what is usual for each.
+"""
 
 from collections.abc import Sequence
 from typing import NamedTuple
@@ -14,22 +18,26 @@ from dcl_jax.validation.known import Known
 BLANK = "is blank"
 # A sensor is stuck once it has held one value this many times as long as in any known run.
 _LONGER = 3
-# To set it aside for the whole recording, that must be so many rows, and this share of them.
+# To set a sensor aside for the whole recording, it must be stuck for _STUCK_ROWS rows or for a
+# whole run, and for the share _STUCK_SHARE of all rows.
 _STUCK_ROWS, _STUCK_SHARE = 20, 0.1
-# A shorter recording shows too little.
+# A run, or a hold of one value, shows too little if it has fewer rows than this.
 _LEAST_ROWS = 8
-# As shares of the least spread in a known run: an output that moves, and one that is silent.
+# These are shares of an output's least standard deviation in any known run. The output moves if its
+# own is above _MOVING, and is silent if it is below _SILENT.
 _MOVING, _SILENT = 0.3, 0.1
-# The variance of a signal's steps over its own is 2 for white noise.
+# A signal counts as white if its steps have over this many times its own variance. For white noise
+# that ratio is 2.
 _WHITE = 1.5
 
 
 class Usual(NamedTuple):
-    """For each output, of the known runs.
+    """How each output behaved in the known runs.
 
     Attributes:
-        patience: the repeats of one value that show it stuck. Infinite if it may hold still.
-        spread: the least in any run.
+        patience: the repeats of one value that show it stuck, or infinity if it may hold still.
+        spread: its least standard deviation in any run.
+        is_white: whether it looked like white noise there too.
     """
 
     patience: Float[np.ndarray, " n"]
@@ -38,22 +46,25 @@ class Usual(NamedTuple):
 
 
 def _repeats(samples: Float[np.ndarray, "rows n"]) -> Int[np.ndarray, "rows n"]:
-    """For how many steps each reading has stood."""
+    """Return for how many steps each reading has stood unchanged."""
     rows = np.arange(len(samples))[:, None]
     is_new = np.diff(samples, axis=0, prepend=np.nan) != 0
     return rows - np.maximum.accumulate(rows * is_new)
 
 
 def _is_white(runs: Sequence[np.ndarray]) -> Bool[np.ndarray, " n"]:
+    """Mark the signals that change from row to row about as much as white noise does."""
     steps = sum(np.nansum(np.diff(run, axis=0) ** 2, axis=0) for run in runs)
     return np.asarray(steps > _WHITE * sum(len(run) * _spread(run) ** 2 for run in runs))
 
 
 def _spread(samples: Float[AnyArray, "rows n"]) -> Float[np.ndarray, " n"]:
+    """Return each column's standard deviation without its blanks, or 0 if all of it is blank."""
     return np.ma.masked_invalid(samples).std(0).filled(0)
 
 
 def usual_of(kept: Known) -> Usual:
+    """Measure how each output behaved in the known runs that a model keeps."""
     outputs, starts = jax.device_get((kept.runs.outputs, kept.runs.rows.starts))
     runs = [run for run in np.split(outputs, np.flatnonzero(starts)[1:]) if len(run) >= _LEAST_ROWS]
     holds = np.array([_repeats(run).max(0) for run in runs])
@@ -63,7 +74,7 @@ def usual_of(kept: Known) -> Usual:
 
 
 def _blank(signals: Sequence[np.ndarray]) -> Bool[np.ndarray, " k"]:
-    """Those that would cost more than half of the transitions."""
+    """Mark the channels whose blanks would cost more than half of the transitions."""
     gaps = np.vstack(
         [np.isnan(run[1:] + run[:-1]) if len(run) > 1 else np.isnan(run) for run in signals]
     )
@@ -71,7 +82,10 @@ def _blank(signals: Sequence[np.ndarray]) -> Bool[np.ndarray, " k"]:
 
 
 def _stuck_at(runs: Sequence[Trajectory], at: int, usual: Usual | None) -> str:
-    """A machine at rest holds its readings too, so something else must move meanwhile."""
+    """Return a phrase that says how output `at` is stuck, or "" if it is not.
+
+    A machine at rest holds its readings too, so something else must move meanwhile.
+    """
     rows, stuck, value = sum(len(run.controls) for run in runs), 0, 0.0
     for run in runs:
         repeats = _repeats(np.asarray(run.states[:, at : at + 1]))[:, 0]
@@ -80,7 +94,7 @@ def _stuck_at(runs: Sequence[Trajectory], at: int, usual: Usual | None) -> str:
         if count < max(patience, min(_STUCK_ROWS, len(run.controls)), _LEAST_ROWS):
             continue
         spreads = np.delete(_spread(run.states[end - count : end + 1]), at)
-        # A sensor that never repeats itself has noise, which shows at rest too.
+        # A sensor that hardly repeats itself in the known runs has noise, which shows at rest too.
         is_noisy = usual is None or patience <= 2 * _LONGER
         least = 0 if usual is None or is_noisy else _MOVING * np.delete(usual.spread, at)
         is_driven = is_noisy and count == len(run.controls) and _spread(run.controls).any()
@@ -92,7 +106,10 @@ def _stuck_at(runs: Sequence[Trajectory], at: int, usual: Usual | None) -> str:
 
 
 def _without_padding(run: Trajectory) -> Trajectory:
-    """Runs of unequal length are often padded with NaN at an end, in all outputs at once."""
+    """Return the run without the rows at its ends in which every output is NaN.
+
+    Runs of unequal length are often padded in that way.
+    """
     read = np.flatnonzero(~np.isnan(run.states).all(1))
     if len(read) < 2 or np.ptp(read) == len(run.controls):
         return run
@@ -100,25 +117,28 @@ def _without_padding(run: Trajectory) -> Trajectory:
 
 
 def find_dead(runs: Sequence[Trajectory], kept: Known | None) -> dict[int, str]:
-    """What is wrong with each, by its place among the outputs and then the inputs. An input may
-    well hold still, so it counts only if it is blank."""
+    """Return what is wrong with each dead channel, by its index among the outputs and then inputs.
+
+    `kept` holds the known runs, if the model has kept any. An input may well hold still, so it
+    counts only if it is blank.
+    """
     runs = list(map(_without_padding, runs))
     outputs, inputs = (
-        [np.asarray(getattr(r, role)) for r in runs] for role in ("states", "controls")
+        [np.asarray(getattr(run, role)) for run in runs] for role in ("states", "controls")
     )
     is_blank = np.append(_blank(outputs), _blank(inputs))
-    found = dict.fromkeys(np.flatnonzero(is_blank).tolist(), BLANK)
-    holds = np.max([_repeats(each).max(0) for each in outputs], axis=0)
+    dead = dict.fromkeys(np.flatnonzero(is_blank).tolist(), BLANK)
+    holds = np.max([_repeats(samples).max(0) for samples in outputs], axis=0)
     is_white = _is_white(outputs) & (len(holds) > 1) & (sum(map(len, outputs)) > _STUCK_ROWS)
     if not (is_white | (holds >= _LEAST_ROWS)).any():
-        return found
+        return dead
     usual = usual_of(kept) if kept else None
     for at in np.flatnonzero(holds >= _LEAST_ROWS).tolist():
-        if at not in found and (text := _stuck_at(runs, at, usual)):
-            found[at] = text
+        if at not in dead and (text := _stuck_at(runs, at, usual)):
+            dead[at] = text
     if usual:
-        spreads = np.max([_spread(each) for each in outputs], axis=0)
+        spreads = np.max([_spread(samples) for samples in outputs], axis=0)
         is_silent = is_white & ~usual.is_white & (spreads < _SILENT * usual.spread)
         if (~is_white & (spreads > _MOVING * usual.spread)).any():
-            found = dict.fromkeys(np.flatnonzero(is_silent).tolist(), "shows only noise") | found
-    return dict(sorted(found.items()))
+            dead = dict.fromkeys(np.flatnonzero(is_silent).tolist(), "shows only noise") | dead
+    return dict(sorted(dead.items()))

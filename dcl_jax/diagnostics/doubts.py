@@ -1,4 +1,4 @@
-"""Reasons not to trust an estimate, in plain words, each with a code that never changes."""
+"""This module words the warnings of an estimate, each of which has a code that never changes."""
 
 from collections.abc import Iterator
 from typing import NamedTuple
@@ -17,8 +17,9 @@ from dcl_jax.runtime.numbers import SLACK
 from dcl_jax.search.box import Box
 from dcl_jax.validation.region import MARGIN, Training, excursions
 
-# How far a recording may leave the training region while its residuals stay ordinary.
+# While its residuals stay ordinary, a recording may leave a trained range by this share of it.
 _CHECKED_MARGIN = 0.25
+# These say what it means when each statistic of the residuals is the most surprising one.
 _MEANINGS = {
     "size": "its residuals are larger than those of the known runs, and not as white noise is",
     "input": "its residuals follow the input",
@@ -34,11 +35,13 @@ _ONE_GROUP = (
     "The known runs are all of one group, so the interval leaves out how a new one differs. Record "
     "a second group. If you ask only about this one, fit without groups."
 )
-# Deviations of noise by which a reading may leave the training region.
+# A reading may also leave the training region by this many standard deviations of its noise.
 _NOISE_MARGIN = 3
 
 
 class Doubt(NamedTuple):
+    """A reason not to trust an estimate: a code for programs, and a text for people."""
+
     code: str
     text: str
 
@@ -51,11 +54,14 @@ def all_doubts(
     is_untested: Bool[np.ndarray, " p"],
     noise: Float[np.ndarray, " n"],
 ) -> list[Doubt]:
-    """`is_vague` marks the parameters that are not identifiable, and `is_untested` those that may
-    lie where no fold tested. `noise` is each output's, as a standard deviation."""
+    """Return the warnings for a reading, in the order in which the user sees them.
+
+    `is_vague` marks the parameters that are not identifiable, and `is_untested` those that may lie
+    where no fold tested. `noise` is the standard deviation of each output's noise.
+    """
     training, box, finding = identifier.training, identifier.settings.box, reading.finding
-    params, own = reading.interval.params, dict(reading.doubts)
-    own.pop("unexplained", None)
+    params, member_doubts = reading.interval.params, dict(reading.doubts)
+    member_doubts.pop("unexplained", None)
     doubts = [Doubt("transposed", TRANSPOSED)] if _is_transposed(reading) else []
     if cause:
         doubts.append(_named(training, box, cause))
@@ -72,7 +78,7 @@ def all_doubts(
     is_novel = finding and reading.is_strange and finding.novelties.max() > ALARMING
     if finding and (finding.moves_unusually or is_novel) and not is_vague.any():
         doubts.append(_unusual_motion(training, finding))
-    units = [each.unit for each in reading.estimates.values()]
+    units = [estimate.unit for estimate in reading.estimates.values()]
     median = np.quantile(units, 0.5, axis=0, weights=reading.weights, method="inverted_cdf")
     doubts += on_bounds(training, box, np.where(is_vague, 0.5, median))
     is_in_gap = is_untested & ~is_vague
@@ -90,7 +96,7 @@ def all_doubts(
     doubts += _outside_training(
         training, reading, params, noise, identifier.model._unbounded_outputs
     )
-    doubts += [Doubt(*each) for each in own.items()]
+    doubts += [Doubt(*doubt) for doubt in member_doubts.items()]
     if not reading.mean.converged:
         names = ", ".join(training.columns.params)
         text = (
@@ -102,6 +108,7 @@ def all_doubts(
 
 
 def _is_transposed(reading: Reading) -> bool:
+    """Return whether the query seems to have been given with time running across its columns."""
     rows = reading.query.rows
     if rows.size >= rows.sizes[0] * rows.starts.sum() or not (~rows.starts | (rows.size < 2)).any():
         return False
@@ -109,6 +116,7 @@ def _is_transposed(reading: Reading) -> bool:
 
 
 def _named(training: Training, box: Box, cause: Cause) -> Doubt:
+    """Return the warning that names a cause, with the θ that follows from it and the cure."""
     columns = training.columns
     values = [describe_params(training.columns, box.at(unit)) for unit in cause.units]
     unlike = "The recording is unlike the known runs"
@@ -137,7 +145,7 @@ def _named(training: Training, box: Box, cause: Cause) -> Doubt:
 
 
 def unexplained(reading: Reading) -> Doubt:
-    """For a strange recording whose cause the evidence does not single out."""
+    """Return the warning for a strange recording whose cause the evidence does not single out."""
     if "unexplained" in reading.doubts or reading.finding is None:
         return Doubt("unexplained", reading.doubts["unexplained"])
     surprises = reading.finding.surprises
@@ -151,7 +159,10 @@ def unexplained(reading: Reading) -> Doubt:
 
 
 def _unusual_motion(training: Training, finding: Finding) -> Doubt:
-    """A changed input would explain a changed output, so it is named first."""
+    """Return the warning that names the most unusual feature of the motion.
+
+    A changed input would explain a changed output, so an unusual input is named first.
+    """
     novelties, n = finding.novelties, len(training.columns.states)
     first = n if novelties[n:].max(initial=0) > ALARMING else 0
     feature = first + int(novelties[first:].argmax())
@@ -164,6 +175,7 @@ def _unusual_motion(training: Training, finding: Finding) -> Doubt:
 
 
 def _alike(training: Training, at: int, first: float, last: float) -> Doubt:
+    """Return the warning that parameter `at` acts alike at the values `first` and `last`."""
     return Doubt(
         "second_minimum",
         f"The machine behaves alike at {training.columns.params[at]} = {first:.3g} and {last:.3g}, "
@@ -173,6 +185,7 @@ def _alike(training: Training, at: int, first: float, last: float) -> Doubt:
 
 
 def _never_varied(training: Training, box: Box) -> Iterator[Doubt]:
+    """Yield a warning for each parameter that had one level in training, and is not searched."""
     for name in np.array(training.columns.params)[(box.span == 0) & (training.levels == 1)]:
         yield Doubt(
             "never_varied", f"{name} is not identifiable: it never varied in the training data."
@@ -180,6 +193,7 @@ def _never_varied(training: Training, box: Box) -> Iterator[Doubt]:
 
 
 def on_bounds(training: Training, box: Box, unit: Float[np.ndarray, " p"]) -> Iterator[Doubt]:
+    """Yield a warning for each free parameter that `unit` puts on a face of the unit cube."""
     for at in np.flatnonzero((box.span > 0) & (np.minimum(unit, 1 - unit) < SLACK)).tolist():
         side, (low, high) = round(unit[at]), np.array(training.bounds)[:, at]
         cure = "widen the bounds" if low < box[side][at] < high else "train over a wider range"
@@ -193,7 +207,10 @@ def on_bounds(training: Training, box: Box, unit: Float[np.ndarray, " p"]) -> It
 def untested(
     training: Training, params: Float[np.ndarray, " p"], in_gap: Bool[np.ndarray, " p"]
 ) -> Iterator[Doubt]:
-    """With two values nothing tests the space between them, whatever the model."""
+    """Yield a warning for each parameter that may lie between levels where no fold tested.
+
+    With only two levels, nothing tests the space between them, whatever the model.
+    """
     for name, value, levels, (low, high), is_in_gap in zip(
         training.columns.params,
         params,
@@ -220,7 +237,10 @@ def _outside_training(
     noise: Float[np.ndarray, " n"],
     unbounded: Bool[np.ndarray, " n"],
 ) -> Iterator[Doubt]:
-    """`unbounded` states may lie anywhere."""
+    """Yield a warning for each channel or parameter that leaves the training region.
+
+    The outputs that `unbounded` marks may lie anywhere.
+    """
     rows, finding = reading.query.rows, reading.finding
     slack = _NOISE_MARGIN * np.minimum(noise, MARGIN * training.region.states.span[: len(noise)])
     is_ordinary = finding is not None and bool(finding.surprises) and not reading.is_strange

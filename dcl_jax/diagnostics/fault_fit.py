@@ -1,4 +1,12 @@
-"""θ together with the sizes of some faults, by Gauss-Newton on one member's residuals."""
+"""Maximum likelihood for θ together with the sizes of some faults, by Gauss-Newton steps.
+
+The faults are undone in the recording, and one member predicts the result. With N residuals e of
+each output j, and each output's noise level left free, the descent minimises
+
+    deviance = N Σ_j ln mean(e_j²).
+
+The member gives the derivatives by θ. Those by the sizes are difference quotients.
+"""
 
 from collections.abc import Sequence
 from functools import lru_cache
@@ -16,20 +24,24 @@ from dcl_jax.runtime.numbers import TINY
 from dcl_jax.search.levenberg import Descent, LevenbergMarquardt
 from dcl_jax.search.loss import Quadratic
 
-# The step of a difference quotient in the size of a fault, well above the rounding of a model.
+# A difference quotient takes this step in a fault's size, well above the rounding of a model.
 _NUDGE = 1e-4
-# A step that promises less deviance than this ends the descent.
+# The descent ends when a step promises to lower the deviance by no more than this.
 _ENOUGH = 1.0
-# Residuals, which are as large as the recording.
+# The cache holds this many sets of residuals, each of which is as large as the recording.
 _REMEMBERED = 8
-# A suspect that needs more steps is not the cause. One that fails is shortened by this factor.
+# A suspect that needs more than _MOST_STEPS steps is not the cause. A step that fails is shortened
+# by the factor _BACK_OFF.
 _MOST_STEPS, _BACK_OFF = 8, 3
 
 
 class Adjusted(NamedTuple):
-    """
+    """A point of the descent, with the Gauss-Newton model there.
+
     Attributes:
-        deviance: with each output's noise level left free.
+        unit: θ in the unit cube of Π.
+        deviance: the deviance at this point, or infinity if the member diverges.
+        curvature: the Gauss-Newton matrix of θ and then the free sizes.
         step, promise: the next step in θ and the sizes, and the deviance that it should reach.
     """
 
@@ -42,17 +54,20 @@ class Adjusted(NamedTuple):
 
     @property
     def added_variance(self) -> tuple[Float[np.ndarray, "p p"], Float[np.ndarray, " p"]]:
-        """What the unknown sizes add to θ's covariance, and its variances without them."""
+        """Return what the unknown sizes add to θ's covariance, and θ's variances without them."""
         p = len(self.unit)
         alone = np.linalg.inv(self.curvature[:p, :p])
         return np.linalg.inv(self.curvature)[:p, :p] - alone, np.diag(alone)
 
 
 def deviance_of(values: Float[np.ndarray, "count n"]) -> float:
+    """Return the deviance of these residuals, after their spikes have been clipped."""
     return float(len(values) * np.log(np.mean(tamed(values) ** 2, axis=0) + TINY).sum())
 
 
 class Adjuster:
+    """An adjuster fits θ and faults to the rows `plain`, without delays, by one member."""
+
     def __init__(self, identifier: Identifier, member: int, plain: Rows) -> None:
         self._identifier = identifier
         self._predictor = identifier.members[member]
@@ -61,24 +76,34 @@ class Adjuster:
         self._residuals = lru_cache(_REMEMBERED)(self._find_residuals)
 
     def residuals(self, faults: Sequence[Fault], unit: Float[np.ndarray, " p"]) -> Residuals:
-        return self._residuals(tuple(each for each in faults if each.size), tuple(unit.tolist()))
+        """Return the residuals at θ = `unit` with the faults undone. Recent ones are cached."""
+        return self._residuals(tuple(fault for fault in faults if fault.size), tuple(unit.tolist()))
 
     def _find_residuals(self, faults: tuple[Fault, ...], unit: tuple[float, ...]) -> Residuals:
-        """In the units that were logged, or else shrinking an output would pass for a cure."""
+        """Compute the residuals, and scale them back to the units that were logged.
+
+        Otherwise shrinking an output would pass for a cure.
+        """
         query = self._identifier.query(undo(self._plain, faults))
-        found = self._predictor.residuals(
+        residuals = self._predictor.residuals(
             query, self._identifier.settings.box, np.array(unit)
         ).on_host()
-        gains = output_gains(faults, found.values.shape[1])
-        return found._replace(
-            values=found.values * gains, sensitivities=found.sensitivities * gains[:, None]
+        gains = output_gains(faults, residuals.values.shape[1])
+        return residuals._replace(
+            values=residuals.values * gains, sensitivities=residuals.sensitivities * gains[:, None]
         )
 
     def at(self, faults: Sequence[Fault], unit: np.ndarray, free: bool = True) -> Adjusted:
-        """Unless they are `free`, the sizes are held, and only θ steps."""
+        """Return the deviance and the next Gauss-Newton step, at these faults and θ = `unit`.
+
+        Unless they are `free`, the sizes are held, and only θ steps.
+        """
         here, columns = self.residuals(faults, unit), []
         for fault in faults if free else ():
-            nudged = [f._replace(size=f.size + _NUDGE * (f == fault)) for f in faults]
+            nudged = [
+                other_fault._replace(size=other_fault.size + _NUDGE * (other_fault == fault))
+                for other_fault in faults
+            ]
             columns.append((here.values - self.residuals(nudged, unit).values)[..., None] / _NUDGE)
         jacobian = np.concatenate([here.sensitivities, *columns], axis=2)
         values = tamed(here.values)
@@ -92,6 +117,7 @@ class Adjuster:
         return Adjusted(tuple(faults), unit, deviance_of(values), curvature, step, promise)
 
     def descend(self, start: Adjusted, steps: int = _MOST_STEPS) -> Adjusted:
+        """Return the point that at most `steps` damped Gauss-Newton steps reach from `start`."""
         p = len(start.unit)
         free = len(start.step) > p
 

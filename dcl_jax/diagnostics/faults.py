@@ -1,4 +1,9 @@
-"""The usual ways in which a log is wrong, and how to undo each."""
+"""Fault models: the usual ways in which a log is wrong, and how to undo each.
+
+offset:      reading(k) = truth(k) + value
+gain:        reading(k) = value · truth(k)
+time shift:  reading(k) = truth(k - value)
+"""
 
 from collections.abc import Sequence
 from typing import NamedTuple
@@ -15,11 +20,13 @@ OFFSET, GAIN, SHIFT = "offset", "gain", "time_shift"
 
 
 class Fault(NamedTuple):
-    """`channels` count the outputs, then the inputs. A size of 0 is no fault.
+    """An offset, a gain or a time shift that some channels share. A size of 0 is no fault.
 
     Attributes:
-        size: what is taken off, in units of `scale`; 1 less than what a reading is multiplied by;
-            or the rows by which it is logged late.
+        channels: indices that count the outputs, and then the inputs.
+        size: for an offset, what is taken off a reading, in units of `scale`. For a gain, a reading
+            is corrected by the factor 1 + size. For a shift, it is the rows by which the channels
+            are logged late.
     """
 
     kind: str
@@ -29,11 +36,12 @@ class Fault(NamedTuple):
 
     @property
     def value(self) -> float:
-        """As a user would state it. A gain is the reading over the truth."""
+        """Return the fault as a user would state it. A gain is the reading over the truth."""
         return 1 / (1 + self.size) if self.kind == GAIN else self.size * self.scale
 
 
 def _moved(values: np.ndarray, rows: Rows, by: int) -> np.ndarray:
+    """Return the values from `by` rows later. Each run's first and last values are held."""
     return values[np.clip(np.arange(rows.size) + by, *run_bounds(rows))]
 
 
@@ -46,17 +54,18 @@ def _undone(values: np.ndarray, rows: Rows, fault: Fault) -> np.ndarray:
 
 
 def undo(rows: Rows, faults: Sequence[Fault]) -> Rows:
-    """`rows` have no delays stacked."""
+    """Return the rows with the faults undone in order. `rows` must have no delays stacked."""
     n = rows.sizes[0]
     before, after = np.hstack([rows.states, rows.controls]), np.array(rows.next_states)
     for fault in faults:
-        own, outputs = list(fault.channels), [at for at in fault.channels if at < n]
-        before[:, own] = _undone(before[:, own], rows, fault)
+        channels, outputs = list(fault.channels), [at for at in fault.channels if at < n]
+        before[:, channels] = _undone(before[:, channels], rows, fault)
         after[:, outputs] = _undone(after[:, outputs], rows, fault)
     return rows._replace(states=before[:, :n], controls=before[:, n:], next_states=after)
 
 
 def output_gains(faults: Sequence[Fault], n: int) -> Float[np.ndarray, " n"]:
+    """Return the size of each output's gain under these faults, which is 1 if it has none."""
     gains = np.ones(n)
     for fault in faults:
         if fault.kind == GAIN:
@@ -65,7 +74,7 @@ def output_gains(faults: Sequence[Fault], n: int) -> Float[np.ndarray, " n"]:
 
 
 def channel_spans(model: Model) -> list[float]:
-    """The range of each output and input in the known runs, or 1 if it had none."""
+    """Return the range of each output and input in the known runs, or 1 if it had none."""
     states, controls = (np.ptp(box, axis=0) for box in model.training.region[:2])
     return [
         span or 1.0 for span in np.append(states[: len(model.columns.states)], controls).tolist()
@@ -73,13 +82,20 @@ def channel_spans(model: Model) -> list[float]:
 
 
 def suspects(model: Model) -> list[Fault]:
+    """Return the faults to try on a strange recording, each of size 0.
+
+    Each channel may have an offset, a gain or a shift. All outputs may also share a gain, and all
+    inputs a gain or a shift. A lone output gets no shift, since that of the inputs stands for it.
+    """
     n, spans = len(model.columns.states), channel_spans(model)
     outputs, inputs = tuple(range(n)), tuple(range(n, len(spans)))
-    each = [(at,) for at in outputs + inputs]
-    found = [Fault(OFFSET, own, scale=spans[own[0]]) for own in each]
-    found += [Fault(GAIN, own) for own in [*each, outputs, inputs] if own]
-    found += [Fault(SHIFT, own) for own in [inputs, *each[0 if n > 1 else 1 :]] if own]
-    return list(dict.fromkeys(found))
+    singles = [(at,) for at in outputs + inputs]
+    faults = [Fault(OFFSET, channels, scale=spans[channels[0]]) for channels in singles]
+    faults += [Fault(GAIN, channels) for channels in [*singles, outputs, inputs] if channels]
+    faults += [
+        Fault(SHIFT, channels) for channels in [inputs, *singles[0 if n > 1 else 1 :]] if channels
+    ]
+    return list(dict.fromkeys(faults))
 
 
 def names_of(columns: Columns, fault: Fault) -> list[str]:
@@ -87,6 +103,7 @@ def names_of(columns: Columns, fault: Fault) -> list[str]:
 
 
 def describe(columns: Columns, fault: Fault) -> str:
+    """Return the fault in words, such as "x reads about 5% high"."""
     names, value = names_of(columns, fault), fault.value
     subject, many = ", ".join(names), len(names) > 1
     reads, be = (f"{subject} read", "are") if many else (f"{subject} reads", "is")

@@ -1,4 +1,8 @@
-"""Which parameters a recording does not identify, which of their combinations it does, and why."""
+"""Practical identifiability: which parameters a recording does not identify, and why.
+
+Such parameters are called vague here. A linear combination of them may still be identifiable: it is
+an eigenvector of their covariance with a small eigenvalue.
+"""
 
 import numpy as np
 from jaxtyping import Bool
@@ -12,8 +16,8 @@ from dcl_jax.validation.untested import TOGETHER, moved_together
 _SCANT = 0.5
 # One-step errors above this share of a step's change point to something that is not measured.
 _POOR = 0.1
-# A combination is identifiable if its deviation is under the first share of Π. It names the
-# parameters that have the second share of it.
+# A combination is identifiable if its standard deviation in the unit cube of Π is under _CLEAR. It
+# names the parameters whose entries in its unit vector exceed _PART in size.
 _CLEAR, _PART = 1 / 16, 0.05
 # A faint sensitivity counts only where the interval is also this many times its usual width.
 _WIDER = 2.0
@@ -21,33 +25,46 @@ _HIDDEN = "If a state is not measured or the input acts late, fit on whole runs,
 
 
 def vague_parameters(identifier: Identifier, reading: Reading) -> Bool[np.ndarray, " p"]:
-    """Those whose interval is as wide as Π, that most members find too faint, or that failed in
-    cross-validation. Only a member that knows its own error can overrule such a failure."""
-    box, known, found = identifier.settings.box, identifier.validation, reading.estimates.values()
+    """Mark the parameters that the recording does not identify.
+
+    A parameter is vague if its interval is wider than Π, if most members find it too faint and its
+    interval is unusually wide, if it failed in cross-validation, or if it was only changed together
+    with others. Only members that know their own error can overrule a failure in cross-validation.
+    """
+    box, validation, estimates = (
+        identifier.settings.box,
+        identifier.validation,
+        reading.estimates.values(),
+    )
     interval = reading.interval
-    spans = known.own_spans(box) if interval.in_ratios.any() else box.span
+    spans = validation.own_spans(box) if interval.in_ratios.any() else box.span
     is_vague = 2 * interval.half_width() > spans
-    if known is not None and identifier.settings.loss == "auto":
+    if validation is not None and identifier.settings.loss == "auto":
         # The worst members are the last to notice, so the weights are those of cross-validation.
-        usual = known.weights[list(reading.estimates)]
-        is_faint = np.sum(usual * [each.blind for each in found], axis=0) > usual.sum(0) / 2
-        is_vague |= is_faint & (interval.half_width() > _WIDER * known.half_width)
-        credulous = reading.weights[[not each.knows_own_error for each in found]].sum(0)
-        is_vague |= (~known.passed & (credulous > 0.5)) | moved_together(known.labels)
+        usual_weights = validation.weights[list(reading.estimates)]
+        is_faint = (
+            np.sum(usual_weights * [estimate.blind for estimate in estimates], axis=0)
+            > usual_weights.sum(0) / 2
+        )
+        is_vague |= is_faint & (interval.half_width() > _WIDER * validation.half_width)
+        credulous = reading.weights[[not estimate.knows_own_error for estimate in estimates]].sum(0)
+        is_vague |= (~validation.passed & (credulous > 0.5)) | moved_together(validation.labels)
     return is_vague & (box.span > 0)
 
 
 def describe_vague(identifier: Identifier, reading: Reading, vague: Bool[np.ndarray, " p"]) -> str:
-    """The parameters' names, and any linear combination of them that is identifiable."""
+    """Return sentences that name the vague parameters, and any identifiable combination of them."""
     names, interval = np.array(identifier.model.columns.params)[vague], reading.interval
-    spans, known = np.asarray(identifier.settings.box.span)[vague], identifier.validation
+    spans, validation = np.asarray(identifier.settings.box.span)[vague], identifier.validation
     text = f"{', '.join(names)} {'are' if len(names) > 1 else 'is'} not identifiable"
     text += " from this recording."
     in_cube = scaled(
         interval.covariance[np.ix_(vague, vague)], (interval.sizes[vague] / spans) ** 2
     )
     variances, directions = np.linalg.eigh(in_cube)
-    is_shown = variances.max() > _CLEAR**2 and (known is None or known.passed[vague].all())
+    is_shown = variances.max() > _CLEAR**2 and (
+        validation is None or validation.passed[vague].all()
+    )
     for direction in directions.T[(variances < _CLEAR**2) & is_shown]:
         used = np.abs(direction) > _PART
         factors = (direction / spans)[used]
@@ -60,18 +77,22 @@ def describe_vague(identifier: Identifier, reading: Reading, vague: Bool[np.ndar
 
 
 def cure_for_vague(identifier: Identifier, reading: Reading, vague: Bool[np.ndarray, " p"]) -> str:
-    training, known, rows = identifier.training, identifier.validation, reading.query.rows
+    """Return advice for the likeliest reason why these parameters are vague.
+
+    The advice is empty if the recording is strange and no other reason shows.
+    """
+    training, validation, rows = identifier.training, identifier.validation, reading.query.rows
     if reading.is_confounded:
         return "The gains and offsets that were asked for hide it. Calibrate those channels."
-    if known is None or reading.finding is None:
+    if validation is None or reading.finding is None:
         errors = np.asarray(identifier.model._one_step("identify").errors.one_step)
         if (errors > _POOR * training.region.change).any():
             return f"The model explains little even of its own data. {_HIDDEN}"
         return "Record for longer, or with a richer input."
-    if moved_together(known.labels)[vague].any():
+    if moved_together(validation.labels)[vague].any():
         return TOGETHER
-    if not known.passed[vague].all():
-        if known.groups:
+    if not validation.passed[vague].all():
+        if validation.groups:
             return "The known groups are too few or too unlike to vouch for a new one. Record more."
         text = (
             "The known runs hardly show it either, so the cure lies with them: add a sensor that "

@@ -15,16 +15,20 @@ from dcl_jax.data.recordings import Rows
 from dcl_jax.runtime.numbers import SLACK, TINY
 from dcl_jax.validation.record import ROUGH_SPREAD, Motion, Scatter
 
-# However closely the known runs repeat, each logarithm is allowed this deviation.
+# However closely the known runs repeat, each logarithm is allowed this standard deviation.
 _LEAST_SPREAD = 0.015
-# Runs to spare for each slope in θ.
+# Slopes in θ are fitted only if there are more than this many runs for each parameter.
 _RUNS_PER_SLOPE = 3
+# These words describe a channel's spread, its abruptness, and one over its kurtosis.
 _MANNERS = "as much", "as abruptly", "as steadily"
 
 
 def features(rows: Rows) -> Float[np.ndarray, " features"]:
-    """Logarithms: of each output's and input's spread, of how abrupt each input is, and of one
-    over its kurtosis, which is greatest where it only switches between two limits.
+    """Return the logarithms of the features that describe a recording's motion.
+
+    They are each output's and each input's standard deviation, then each input's abruptness, which
+    is the size of its steps over that deviation, and then one over each input's kurtosis. The last
+    is greatest where an input only switches between two limits.
 
     The outputs' shapes are left out, since white noise would change them.
     """
@@ -37,20 +41,29 @@ def features(rows: Rows) -> Float[np.ndarray, " features"]:
 
 
 def usual_motion(runs: list[Rows], params: Float[np.ndarray, "runs p"]) -> Motion:
-    """`params` are on the scale of their errors."""
-    found, centre = np.array(list(map(features, runs))), params.mean(0)
+    """Fit a line in θ to each feature of the known runs, by least squares.
+
+    `params` holds θ, or ln θ where its errors are ratios.
+    """
+    run_features, centre = np.array(list(map(features, runs))), params.mean(0)
     scales = np.ptp(params, axis=0) + TINY
     design = (params - centre) / scales * (len(runs) > _RUNS_PER_SLOPE * len(centre))
-    slopes, _, rank, _ = np.linalg.lstsq(design, found - found.mean(0), rcond=SLACK)
-    squares = np.sum((found - found.mean(0) - design @ slopes) ** 2, axis=0)
-    spare = max(len(runs) - rank - 1, 1)
-    scatter = Scatter(found.mean(0), squares / spare, np.array(float(len(runs) - rank)))
-    least = np.full(found.shape[1], _LEAST_SPREAD)
+    slopes, _, rank, _ = np.linalg.lstsq(design, run_features - run_features.mean(0), rcond=SLACK)
+    squares = np.sum((run_features - run_features.mean(0) - design @ slopes) ** 2, axis=0)
+    freedom = max(len(runs) - rank - 1, 1)
+    scatter = Scatter(run_features.mean(0), squares / freedom, np.array(float(len(runs) - rank)))
+    least = np.full(run_features.shape[1], _LEAST_SPREAD)
     return Motion(scatter, centre, slopes * (scales > TINY)[:, None] / scales[:, None], least)
 
 
 class Shift(NamedTuple):
-    """Of each feature: its departure, the variance that was seen, and the least that is allowed."""
+    """How far each feature of a recording's motion lies from the known runs' line.
+
+    Attributes:
+        departures: the feature's logarithm, less the one that is expected at the estimated θ.
+        seen: the variance of such departures, as the known runs showed it.
+        least: the least variance that is allowed.
+    """
 
     departures: Float[np.ndarray, " k"]
     seen: Float[np.ndarray, " k"]
@@ -64,17 +77,23 @@ def shift_of(
     variances: Float[np.ndarray, " p"],
     longer: float,
 ) -> Shift:
-    """`longer` is the recording's length over a known run's. Another length shows another part of
-    a test, or less of a random one, so it is allowed more."""
+    """Return the shift of a recording whose θ was estimated as `params`, with these `variances`.
+
+    `longer` is the recording's length over a known run's. Another length shows another part of a
+    test, or less of a random one, so it is allowed more variance.
+    """
     expected = usual.scatter.mean + (params - usual.centre) @ usual.slopes
     shorter, unlike = max(1 / longer, 1) ** 0.5, min(np.log2(longer) ** 2, 1)
     least = np.maximum(usual.least**2, unlike * ROUGH_SPREAD**2) * shorter
-    doubt = variances @ usual.slopes**2
-    found = features(rows)[: len(expected)]
-    return Shift(found - expected, usual.scatter.variance * shorter + doubt, least + doubt)
+    from_params = variances @ usual.slopes**2
+    measured = features(rows)[: len(expected)]
+    return Shift(
+        measured - expected, usual.scatter.variance * shorter + from_params, least + from_params
+    )
 
 
 def describe(columns: Columns, feature: int, ratio: float) -> str:
+    """Return in words that the feature with this index is `ratio` times its usual value."""
     named = [(name, _MANNERS[0]) for name in columns.states]
     name, how = [*named, *((name, how) for how in _MANNERS for name in columns.controls)][feature]
     return f"{name} moves {ratio:.2g} times {how} as in the known runs"

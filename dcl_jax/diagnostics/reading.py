@@ -1,4 +1,7 @@
-"""What `identify` finds in a recording: the members' estimates, their mean, and the check on it."""
+"""This module reads a recording: it asks the members, averages them, and checks the result.
+
+`identify` builds its result from such a reading, and `track` uses them to check its recording.
+"""
 
 from collections.abc import Iterable, Sequence
 from typing import Any, NamedTuple
@@ -19,13 +22,16 @@ from dcl_jax.validation.intervals import Interval, interval_alone, interval_of, 
 
 
 class Reading(NamedTuple):
-    """The result for one recording. A model without an ensemble has no finding.
+    """The result for one recording.
 
     Attributes:
-        estimates, weights: by member, the weightiest first.
+        estimates, weights: each member's estimate, by its index, and its weights, the weightiest
+            first.
         mean: their weighted mean, in the unit cube of the searched Π.
+        interval: the interval before the check widens it.
         doubts: the warnings that members with at least half of the weight agree on, by their code.
         tested: the member whose residuals show a fault best.
+        finding: the result of the check. A model without an ensemble has none.
         is_confounded: whether any vagueness is the work of estimated gains and offsets.
     """
 
@@ -41,7 +47,7 @@ class Reading(NamedTuple):
 
     @property
     def is_strange(self) -> bool:
-        """Whether the residuals are unlike those of the known runs."""
+        """Return whether the residuals are unlike those of the known runs."""
         is_surprising = self.finding is not None and self.finding.surprise > ALARMING
         return is_surprising or "unexplained" in self.doubts
 
@@ -57,68 +63,86 @@ class Identifier:
         self.names, self.members = list(model.members), list(model.members.values())
         self.validation: Any
         self.baseline: Any
-        known = model.ensemble and (model.ensemble.validation, model.ensemble.baseline)
-        self.validation, self.baseline = jax.tree.map(np.asarray, known) or (None, None)
+        records = model.ensemble and (model.ensemble.validation, model.ensemble.baseline)
+        self.validation, self.baseline = jax.tree.map(np.asarray, records) or (None, None)
         self.training = jax.tree.map(np.asarray, model.training)
         self._predictor = model.predictor(settings.loss)
 
     def query(self, plain: Rows) -> Runs:
-        """From rows that have no delays stacked yet."""
+        """Return the query for rows that have no delays stacked yet."""
         return as_runs(with_delays(plain, self.model.delays), self.settings.robust)
 
     def read(self, queries: Sequence[Runs]) -> list[Reading | None]:
-        """None where no member has an answer."""
+        """Return a reading of each query, or None where no member has a finite answer."""
         if isinstance(self._predictor, Ensemble):
             answers = self._predictor.ask(queries, self.settings)
         else:
             alone = estimate_each(self._predictor, queries, self.settings)
-            answers = [{self.names.index(NAME): each} for each in alone]
-        found = [{at: each for at, each in own.items() if each.is_finite} for own in answers]
-        pairs = zip(queries, found, strict=True)
-        return [self._reading(query, own) if own else None for query, own in pairs]
+            answers = [{self.names.index(NAME): estimate} for estimate in alone]
+        finite = [
+            {at: estimate for at, estimate in answer.items() if estimate.is_finite}
+            for answer in answers
+        ]
+        pairs = zip(queries, finite, strict=True)
+        return [
+            self._reading(query, estimates) if estimates else None for query, estimates in pairs
+        ]
 
-    def leader(self, found: dict[int, PointEstimate]) -> int:
-        """The first of these that predicts the outputs."""
-        return max(found, key=lambda at: self.members[at].predicts)
+    def leader(self, estimates: dict[int, PointEstimate]) -> int:
+        """Return the first of these members that predicts the outputs, or else the first of all."""
+        return max(estimates, key=lambda at: self.members[at].predicts)
 
-    def _reading(self, query: Runs, found: dict[int, PointEstimate]) -> Reading:
-        box, known = self.settings.box, self.validation
+    def _reading(self, query: Runs, by_member: dict[int, PointEstimate]) -> Reading:
+        """Combine the members' estimates, by their index, into a checked reading."""
+        box, validation = self.settings.box, self.validation
         if isinstance(self._predictor, OneStep):
-            (mean,), weights = found.values(), np.ones((1, len(box.span)))
+            (mean,), weights = by_member.values(), np.ones((1, len(box.span)))
             bias = np.asarray(self._predictor.form.errors.param_variance)
             interval = interval_alone(mean, bias, box)
         else:
-            mean, weights = weighted_mean(known, found, box)
+            mean, weights = weighted_mean(validation, by_member, box)
             order = np.argsort(-weights.sum(1), kind="stable")
-            found, weights = dict(list(found.items())[at] for at in order), weights[order]
-            estimates = box.at(np.array([each.unit for each in found.values()]))
-            own = box.at(mean.unit), scaled(mean.covariance, box.span**2)
-            regressions = self._regression_share(found, weights)
-            interval = interval_of(known, list(found), weights, estimates, *own, regressions)
-        raised = [self.members[at].doubts(query, each, self.settings) for at, each in found.items()]
+            by_member, weights = dict(list(by_member.items())[at] for at in order), weights[order]
+            estimates = box.at(np.array([estimate.unit for estimate in by_member.values()]))
+            mean_and_noise = box.at(mean.unit), scaled(mean.covariance, box.span**2)
+            regressions = self._regression_share(by_member, weights)
+            interval = interval_of(
+                validation, list(by_member), weights, estimates, *mean_and_noise, regressions
+            )
+        raised = [
+            self.members[at].doubts(query, estimate, self.settings)
+            for at, estimate in by_member.items()
+        ]
         # Each doubt is put in the words of its weightiest member.
         doubts = {
             code: text
-            for own_doubts in raised[::-1]
-            for code, text in own_doubts.items()
-            if weights[[code in each for each in raised]].sum() >= weights.sum() / 2
+            for member_doubts in raised[::-1]
+            for code, text in member_doubts.items()
+            if weights[[code in codes for codes in raised]].sum() >= weights.sum() / 2
         }
-        reading = Reading(query, found, weights, mean, interval, doubts, self.leader(found))
+        reading = Reading(query, by_member, weights, mean, interval, doubts, self.leader(by_member))
         return reading if self.baseline is None else self._checked(reading)
 
     def _checked(self, reading: Reading) -> Reading:
-        """The residuals are those of the first member that has a baseline and was asked."""
+        """Return the reading with the finding of the check on its residuals and its motion.
+
+        The residuals are those of the first member that has a baseline and was asked.
+        """
         query, baseline, surprises = reading.query, self.baseline, {}
         if test := next(
-            (each for each in baseline.tests if each.member in reading.estimates), None
+            (option for option in baseline.tests if option.member in reading.estimates), None
         ):
-            own, member = reading.estimates[test.member], self.members[test.member]
-            residuals = own.residuals or member.residuals(query, self.settings.box, own.unit)
+            estimate, member = reading.estimates[test.member], self.members[test.member]
+            residuals = estimate.residuals or member.residuals(
+                query, self.settings.box, estimate.unit
+            )
             longer = query.rows.size / float(baseline.rows)
-            found = measure(
+            statistics = measure(
                 query.rows, residuals.on_host(), test.roughness, longer, self._may_drift
             )
-            surprises = residual_surprises(test.statistics, found, longer) if found else {}
+            surprises = (
+                residual_surprises(test.statistics, statistics, longer) if statistics else {}
+            )
             reading = reading._replace(tested=test.member)
         if surprises and self.names[reading.tested] != NAME:
             # The check knows better than a member's own rule, which takes noise for a fault.
@@ -131,5 +155,5 @@ class Identifier:
     def _regression_share(
         self, asked: Iterable[int], weights: Float[np.ndarray, "members p"]
     ) -> Float[np.ndarray, " p"]:
-        """The weight of the members that have no model of the dynamics."""
+        """Return the total weight of the `asked` members that have no model of the dynamics."""
         return weights[[self.members[at].dynamics is None for at in asked]].sum(0)

@@ -1,4 +1,4 @@
-"""Screening before the fit, for known runs that disagree with their label or with the rest.
+"""Outlier screening before the fit, for known runs that disagree with their label or the rest.
 
 A few quick windows identify each run without having learned from it. A wrong run spoils the windows
 that identify the others, so the likeliest suspects are barred from them, and are only then compared
@@ -20,17 +20,19 @@ from dcl_jax.models.windows.screening import Screened, screen
 from dcl_jax.runtime import processes
 from dcl_jax.runtime.numbers import SLACK, TINY, as_normal
 
-# Among fewer runs, none can be called the odd one.
+# Among fewer runs than this, none can be called the odd one.
 _LEAST_RUNS = 6
-# At most this share of the runs is suspected. The rest choose so many of the windows' variants.
+# At most the share _SUSPECTED of the runs is suspected. The errors of the rest choose the best
+# _VARIANTS of the windows' variants.
 _SUSPECTED, _VARIANTS = 0.2, 8
 # A run is barred if its error or its residuals are this many times the usual ones.
 _FAR = 3.0
 # A barred run is named beyond this standard normal deviate, which one of 15 sound runs exceeds
 # once in 300 fits if the errors are normal.
 _OUTLYING = 3.7
-# Real errors have heavier tails. So a run is left out only if its error is the first, or its motion
-# the second, multiple of that of every unsuspected run, and so many of those share its label.
+# Real errors have heavier tails. So a run is left out only if its error is _FAR_ERROR times, or a
+# channel's standard deviation _HUGE_MOTION times, that of every unsuspected run. At least
+# _WITNESSES unsuspected runs must also share its level.
 _FAR_ERROR, _HUGE_MOTION, _WITNESSES = 10.0, 5.0, 2
 
 
@@ -39,7 +41,7 @@ class Suspects(NamedTuple):
 
     Attributes:
         estimates: the parameters that each behaves like, in the user's units.
-        residuals: their size over that of the other runs, if it stands out, and otherwise 0.
+        residuals: the residuals' size over that of the other runs if it stands out, or else 0.
         is_contradicted: whether the runs at its own value leave no doubt.
     """
 
@@ -50,7 +52,7 @@ class Suspects(NamedTuple):
 
 
 class _Opinion(NamedTuple):
-    """The median over the best variants, in the unit cube of Π.
+    """What the windows say of each run, as medians over the best variants, in Π's unit cube.
 
     Attributes:
         squares: the squared errors, with the variance that each variant expects added.
@@ -63,48 +65,57 @@ class _Opinion(NamedTuple):
     log_residuals: Float[np.ndarray, " runs"]
 
 
-def _opinion(found: Screened, labels: Float[np.ndarray, "runs p"]) -> _Opinion:
+def _opinion(identified: Screened, labels: Float[np.ndarray, "runs p"]) -> _Opinion:
+    """Pool the variants that identify most of the runs best. `labels` are in the unit cube of Π."""
     # No window can place a run beyond the values of the others.
     others = ~np.eye(len(labels), dtype=bool)[:, :, None]
     low, high = np.where(others, labels, np.inf).min(1), np.where(others, labels, -np.inf).max(1)
-    errors = np.clip(found.estimates, low, high) - np.clip(labels, low, high)
-    squares = np.nan_to_num(errors**2 + np.minimum(found.variances, 1), nan=1)
+    errors = np.clip(identified.estimates, low, high) - np.clip(labels, low, high)
+    squares = np.nan_to_num(errors**2 + np.minimum(identified.variances, 1), nan=1)
     trusted = np.sort(squares, axis=1)[:, : len(labels) - int(_SUSPECTED * len(labels))]
     best = np.argsort(trusted.mean(1), axis=0)[:_VARIANTS, None, :]
     estimates, errors, squares = (
-        np.median(np.take_along_axis(each, best, 0), axis=0)
-        for each in (found.estimates, errors, squares)
+        np.median(np.take_along_axis(field, best, 0), axis=0)
+        for field in (identified.estimates, errors, squares)
     )
-    logs = np.log(found.losses[best.ravel()]) / 2
+    logs = np.log(identified.losses[best.ravel()]) / 2
     logs = np.median(logs - np.median(logs, axis=1, keepdims=True), axis=0)
     return _Opinion(estimates, errors, squares, logs)
 
 
 def find_suspects(task: Task) -> Suspects:
+    """Return the pieces that disagree with the others, from two rounds of identification.
+
+    The first round learns from all pieces, and bars the oddest. The second learns without those,
+    and tests their errors and residuals against the rest's by Student's t.
+    """
     known = task.known
     pieces = known.long_enough[~known.is_repeat[known.long_enough]]
     labels, levels, count = known.units[pieces], known.levels[pieces], len(pieces)
-    none = Suspects(pieces[:0], labels[:0], np.zeros(0), np.zeros(0, bool))
-    if count < _LEAST_RUNS or not (found := screen(task, pieces, np.zeros(count, bool))):
-        return none
+    no_suspects = Suspects(pieces[:0], labels[:0], np.zeros(0), np.zeros(0, bool))
+    if count < _LEAST_RUNS or not (identified := screen(task, pieces, np.zeros(count, bool))):
+        return no_suspects
     # An error points to a wrong label only if it reaches halfway to another level.
     gaps = abs(levels[:, None] - levels) / known.spans
     halfway = np.where(gaps > 0, gaps, np.inf).min(1) / 2
 
     def slips(opinion: _Opinion) -> Float[np.ndarray, "runs p"]:
+        """Return the size of each error that reaches halfway to another level, or else 0."""
         return np.where(abs(opinion.errors) > halfway, abs(opinion.errors), 0)
 
-    first = _opinion(found, labels)
+    first = _opinion(identified, labels)
     oddness = np.max(slips(first) / np.sqrt(np.median(first.squares, axis=0) + TINY), axis=1)
     oddness = np.maximum(oddness, np.exp(first.log_residuals))
     barred = (oddness > _FAR) & (np.argsort(np.argsort(-oddness)) < _SUSPECTED * count)
-    if not (barred.any() and (found := screen(task, pieces, barred))):
-        return none
-    second, rest = _opinion(found, labels), int(np.sum(~barred))
+    if not (barred.any() and (identified := screen(task, pieces, barred))):
+        return no_suspects
+    second, unbarred_count = _opinion(identified, labels), int(np.sum(~barred))
     ratios = slips(second) / np.sqrt(second.squares[~barred].mean(0) + TINY)
-    is_mislabelled = as_normal(ratios.max(1), rest) > _OUTLYING
+    is_mislabelled = as_normal(ratios.max(1), unbarred_count) > _OUTLYING
     logs = second.log_residuals - second.log_residuals[~barred].mean()
-    is_unlike = as_normal(logs / (logs[~barred].std(ddof=1) + SLACK), rest - 1) > _OUTLYING
+    is_unlike = (
+        as_normal(logs / (logs[~barred].std(ddof=1) + SLACK), unbarred_count - 1) > _OUTLYING
+    )
     is_unlike &= logs > np.log(_FAR)
     is_suspect = barred & (is_mislabelled | is_unlike)
 
@@ -121,18 +132,20 @@ def find_suspects(task: Task) -> Suspects:
 
 
 class _Without(Source):
+    """A source without the recordings that have these names."""
+
     def __init__(self, source: Source, names: set[str]) -> None:
         self._source, self._names, self.columns = source, names, source.columns
 
     def recordings(self) -> Iterator[Recording]:
-        return (each for _, each in self.named())
+        return (recording for _, recording in self.named())
 
     def named(self) -> Iterator[tuple[str, Recording]]:
         return (pair for pair in self._source.named() if pair[0] not in self._names)
 
 
 def screened(source: Source, task: Task, columns: Columns) -> tuple[Source, list[str]]:
-    """The source without the runs that are left out, and a note on each suspect.
+    """Return the source without the runs that are left out, and a note on each suspect.
 
     Each process looks for the suspects in its own share of the source.
     """
@@ -154,7 +167,7 @@ def screened(source: Source, task: Task, columns: Columns) -> tuple[Source, list
 
 
 def _holds(recording: Recording, rows: Rows) -> bool:
-    """Whether these rows were cut from the recording."""
+    """Return whether these rows were cut from the recording."""
     states = recording.states[1:] if isinstance(recording, Trajectory) else recording.next_states
     begins = np.flatnonzero((np.asarray(states) == rows.next_states[0]).all(1))
     labelled = (np.atleast_2d(np.asarray(recording.params)) == rows.params[0]).all(1)
@@ -166,6 +179,7 @@ def _holds(recording: Recording, rows: Rows) -> bool:
 def _note(
     columns: Columns, values: np.ndarray, suspects: Suspects, at: int, name: str, is_left_out: bool
 ) -> str:
+    """Return the note on suspect `at`, which has the label `values` in the recording `name`."""
     label = describe_params(columns, values, digits=3)
     if suspects.residuals[at]:
         text = (
