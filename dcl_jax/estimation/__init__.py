@@ -1,1 +1,1 @@
-"""The public recipes: fit, identify, the pure estimator, and the searches on a model's loss."""
+"""This package holds `fit`, `identify`, the pure estimator, and the searches on a model's loss."""

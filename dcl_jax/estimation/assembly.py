@@ -1,4 +1,4 @@
-"""From cross-validated candidates to the ensemble: choose the members, and fit them on all runs."""
+"""This module builds the ensemble: it chooses among the candidates, and fits them on all runs."""
 
 import dataclasses
 from collections.abc import Sequence
@@ -20,41 +20,53 @@ from dcl_jax.validation.record import CrossValidation
 from dcl_jax.validation.scores import on_own_scale
 from dcl_jax.validation.selection import Choice, Selection
 
-# With one fewer, Student's quantile is over twice the normal one.
+# Fewer left-out groups than this get a note, since Student's quantile is then over twice the normal
+# one.
 _ENOUGH_GROUPS = 4
 
 
 def select(
     known: Known, candidates: Sequence[Candidate]
 ) -> tuple[dict[int, Choice], CrossValidation]:
-    kept = [at for at, each in enumerate(candidates) if each.simulates or each.name == NAME]
-    least_rows = np.array([each.least_rows for each in candidates])
-    scores = [on_own_scale(each.scores, known) for each in candidates]
-    predicts = np.array([each.predicts for each in candidates])
+    """Return the chosen members by their candidates' indices, and their cross-validation.
+
+    The one-step model and any candidate that simulates are kept whatever their weight.
+    """
+    kept = [
+        at
+        for at, candidate in enumerate(candidates)
+        if candidate.simulates or candidate.name == NAME
+    ]
+    least_rows = np.array([candidate.least_rows for candidate in candidates])
+    scores = [on_own_scale(candidate.scores, known) for candidate in candidates]
+    predicts = np.array([candidate.predicts for candidate in candidates])
     selection = Selection(known, scores, least_rows, predicts, kept)
     choices = selection.choose(np.ones(len(known.tests), bool))
     return choices, selection.record(choices)
 
 
 def accuracy_so_far(known: Known, candidates: Sequence[Candidate], columns: Columns) -> str:
+    """Return the half-widths that these candidates reach, in words for the progress display."""
     if not candidates:
         return ""
-    found = select(known, candidates)[1]
+    validation = select(known, candidates)[1]
     widths = [
-        f"{w:.1%}" if r else f"{w:.2g}"
-        for w, r in zip(found.half_width, found.in_ratios, strict=True)
+        f"{width:.1%}" if is_ratio else f"{width:.2g}"
+        for width, is_ratio in zip(validation.half_width, validation.in_ratios, strict=True)
     ]
-    rows = zip(columns.params, widths, found.passed, strict=True)
+    rows = zip(columns.params, widths, validation.passed, strict=True)
     return ", ".join(f"{name} to ±{width}" for name, width, passed in rows if passed)
 
 
 def _stopped_notes(candidates: Sequence[Candidate]) -> list[str]:
-    if not (stopped := [each.stopped for each in candidates if each.stopped]):
+    """Return a note on the searches that were stopped early, if there were any."""
+    if not (stopped := [candidate.stopped for candidate in candidates if candidate.stopped]):
         return []
     return [f"{' '.join(stopped)} exhaustive=True or --exhaustive runs every search to its end."]
 
 
 def _group_notes(known: Known, validation: CrossValidation) -> list[str]:
+    """Return a note if the runs have groups, but few or none of those could be left out."""
     if 0 < validation.groups < _ENOUGH_GROUPS:
         return [
             f"Only {validation.groups} group(s) could be left out. So few show poorly how a new "
@@ -68,6 +80,7 @@ def _group_notes(known: Known, validation: CrossValidation) -> list[str]:
 
 
 def _overlap_notes(known: Known) -> list[str]:
+    """Return a note if some known runs hold the same samples as others."""
     if not known.is_repeat.any():
         return []
     return [
@@ -80,17 +93,20 @@ def _overlap_notes(known: Known) -> list[str]:
 def assemble(
     known: Known, candidates: Sequence[Candidate], notes: Sequence[str], progress: bool | None
 ) -> Ensemble:
-    """Hosts may round differently, so all processes take the choices and members of the first."""
+    """Choose the members, fit them on all known runs, and return the ensemble with its records.
+
+    Hosts may round differently, so all processes take the choices and members of the first.
+    """
     choices, validation = select(known, candidates)
-    own, validation = processes.from_first((np.array(list(choices)), validation))
+    indices, validation = processes.from_first((np.array(list(choices)), validation))
     spare = next(iter(choices.values()))
-    chosen = [(candidates[at], processes.from_first(choices.get(at, spare))) for at in own]
+    chosen = [(candidates[at], processes.from_first(choices.get(at, spare))) for at in indices]
     members: list[Any] = []
     for candidate, choice in progress_bar(chosen, "Fitting the members", progress):
         member = candidate.fit(choice, None)
         # The one-step model may hold the user's own function, and is the same on every process.
         members.append(member if candidate.name == NAME else processes.from_first(member))
-    leader = members[np.argmax(validation.weights.sum(1) * [each.predicts for each in members])]
+    leader = members[np.argmax(validation.weights.sum(1) * [fitted.predicts for fitted in members])]
     spans = processes.from_first(look_alikes(known, validation, leader))
     validation = dataclasses.replace(validation, look_alikes=spans)
     notes = [*notes, *_overlap_notes(known), *_group_notes(known, validation)]
@@ -102,7 +118,7 @@ def assemble(
         baseline=processes.from_first(take_baseline(known, validation, chosen, members)),
         notes=(*notes, *_stopped_notes(candidates)),
         recursion=processes.from_first(
-            next((e.recursion for e in candidates if e.recursion), None)
+            next((candidate.recursion for candidate in candidates if candidate.recursion), None)
         ),
         known=known.shortened(),
     )

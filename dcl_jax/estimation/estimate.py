@@ -1,4 +1,4 @@
-"""The result of `identify`."""
+"""This module defines the result of `identify`, and how it is printed."""
 
 from dataclasses import dataclass, field
 from typing import Any, NamedTuple
@@ -21,27 +21,31 @@ class Vote(NamedTuple):
 
 @dataclass(frozen=True, repr=False)
 class Estimate(Shown):
-    """Parameters, with how far to trust them. Printing gives a table.
+    """The estimated parameters, and how far to trust them. Printing gives a table.
 
     Attributes:
-        lower, upper: intervals at `level`, cut only at bounds that you gave.
-        covariance: of measurement noise and the model's own error together.
-        warnings: reasons for doubt, in plain words. Empty when all is well.
-        loss: mean over rows of the squared residuals, summed over states, in the user's units.
+        names, params: the parameters' names, and their estimates.
+        lower, upper: the ends of the intervals at `level`, cut only at bounds that you gave.
+        covariance: the covariance that measurement noise and the model's own error give together.
+        warnings: reasons for doubt, in plain words. The list is empty when all is well.
+        loss: the mean over rows of the squared residuals, summed over states, in your units.
         loss_used: "one_step" or "simulation".
-        segment: the most steps simulated from one fitted state; 1 for the one-step loss.
+        segment: the most steps simulated from one fitted state, or 1 for the one-step loss.
         noise: the standard deviation by which each state's residuals were weighted.
-        predicted, residuals: the fit to the state after each transition.
-        spikes: residuals that were far enough out to be ignored.
-        evaluations: of the loss, counting each column of a Jacobian as one.
+        predicted, residuals: the fit to the state after each transition, and its errors.
+        spikes: the number of residuals that were far enough out to be ignored.
+        evaluations: the number of evaluations of the loss. Each column of a Jacobian counts as one.
         bounds: the Π that was searched.
-        votes: by the name of each member that was asked, the weightiest first.
-        codes: one for each warning, for programs to act on. The words may change, and these do not.
-        gains, offsets: of the channels that were asked for: reading = gain · truth + offset.
+        votes: the estimate and the weight of each member that was asked, by its name, the
+            weightiest first.
+        codes: a code for each warning, for programs to act on. The words may change, and the codes
+            do not.
+        gains, offsets: the calibration of the channels that you named, where
+            reading = gain · truth + offset.
 
-    `loss` and `loss_used` to `spikes` describe the member that led, at `params`. That is the
-    weightiest one that predicts the outputs. Where it predicts nothing, as in a window's first
-    rows, the residuals are 0.
+    `loss`, and the fields from `loss_used` to `spikes`, describe the member that led, at `params`.
+    That is the weightiest one that predicts the outputs. Where it predicts nothing, as in a
+    window's first rows, the residuals are 0.
     """
 
     names: tuple[str, ...]
@@ -72,7 +76,7 @@ class Estimate(Shown):
         return set(self.votes) <= {NAME}
 
     def as_dict(self) -> dict[str, Any]:
-        """Plain values for JSON, with parameters by name."""
+        """Return the estimate as plain values for JSON, with the parameters by name."""
 
         def by_name(values: np.ndarray) -> dict[str, float]:
             aliases = {f"param[{at}]": name for at, name in enumerate(self.names)}
@@ -109,6 +113,6 @@ class Estimate(Shown):
                 f"An ensemble of {len(self.votes)} over {len(self.residuals):,} transitions, "
                 f"led by {leader} ({vote.weight.mean():.0%})."
             )
-        found = [f"Gain of {name}: {value:.4g}." for name, value in self.gains.items()]
-        found += [f"Offset of {name}: {value:.3g}." for name, value in self.offsets.items()]
-        return [lines, *found, summary, *(f"Warning: {text}" for text in self.warnings)]
+        calibrations = [f"Gain of {name}: {value:.4g}." for name, value in self.gains.items()]
+        calibrations += [f"Offset of {name}: {value:.3g}." for name, value in self.offsets.items()]
+        return [lines, *calibrations, summary, *(f"Warning: {text}" for text in self.warnings)]

@@ -1,4 +1,7 @@
-"""The estimate as a pure JAX function."""
+"""This module offers the estimate as a pure JAX function.
+
+Its derivative by the recording comes from the implicit function theorem, as in `search.implicit`.
+"""
 
 from collections.abc import Callable
 from typing import Any
@@ -20,7 +23,7 @@ from dcl_jax.search.implicit import global_minimum
 def estimator(
     model: Model, *, loss: LossChoice = "auto", bounds: Any = None
 ) -> Callable[..., Float[Array, " p"]]:
-    """A pure function `estimate(outputs, inputs) -> θ`, of shape (p,).
+    """Return a pure function `estimate(outputs, inputs) -> θ`, where θ has the shape (p,).
 
     It is the core of `identify`, without the checks, the interval and the warnings. It works under
     `jit`, `vmap`, `grad` and `jax.export`, and never calls the host. The arrays are one unbroken
@@ -31,7 +34,7 @@ def estimator(
         loss: "auto" for the ensemble, a member's name, or "one_step" or "simulation" as in
             `identify`. A function of your own is as in `grid_search`, and gets the arrays as a
             Trajectory.
-        bounds: Π as (lower, upper). By default the box of the training parameters.
+        bounds: Π as (lower, upper). By default it is the box of the training parameters.
     """
     require_model(model)
     box = search_box(model, bounds)
@@ -46,8 +49,8 @@ def estimator(
         else:
             predictor, query = read_by(model, run, loss)
             one_step_loss = loss if loss in ("one_step", "simulation") else "auto"
-            found = predictor.estimate(query, Settings(box, one_step_loss, differentiable=True))
-            params = jnp.where(found.is_finite, box.at(found.unit), jnp.nan)
+            point = predictor.estimate(query, Settings(box, one_step_loss, differentiable=True))
+            params = jnp.where(point.is_finite, box.at(point.unit), jnp.nan)
         kept = model.channels.take(run)
         return jnp.where(jnp.isfinite(kept.states.sum() + kept.controls.sum()), params, jnp.nan)
 

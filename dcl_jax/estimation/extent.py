@@ -1,8 +1,9 @@
-"""From a reading to the interval that the user gets.
+"""This module turns a reading into the interval that the user gets.
 
-The formula's interval is widened for a strange recording. It is then extended to hold what the
-formula cannot know of: untested values, the answers that a named cause or Hausman's test would
-give, and the whole range of a parameter that is not identifiable. Only the user's bounds cut it.
+The interval of `validation.intervals` is widened for a strange recording. It is then extended to
+hold what its formula cannot know of: untested values, the answers that a named cause or Hausman's
+test would give, and the whole range of a parameter that is not identifiable. Only the user's bounds
+cut it.
 """
 
 from typing import NamedTuple
@@ -26,7 +27,8 @@ class Extent(NamedTuple):
     """The interval's ends and the covariance, in the user's units.
 
     Attributes:
-        is_untested: for each parameter, whether untested values have made its interval that wide.
+        is_untested: for each parameter, whether untested values have widened its interval to over
+            half of Π.
     """
 
     ends: Float[np.ndarray, "2 p"]
@@ -35,8 +37,11 @@ class Extent(NamedTuple):
 
 
 def _without_regression(identifier: Identifier, reading: Reading) -> Float[np.ndarray, " p"]:
-    """The estimate, moved toward the members that predict as far as Hausman's test asks."""
-    members, units = list(reading.estimates), [each.unit for each in reading.estimates.values()]
+    """Return the estimate, moved toward the members that predict as far as Hausman's test asks."""
+    members, units = (
+        list(reading.estimates),
+        [estimate.unit for estimate in reading.estimates.values()],
+    )
     predicts = np.array([identifier.members[at].predicts for at in members])
     estimates = identifier.settings.box.at(np.array(units))
     if identifier.validation is None:
@@ -53,18 +58,21 @@ def extent_of(
     level: float,
     is_bounded: Bool[np.ndarray, " p"] | bool,
 ) -> Extent:
-    """`is_vague` marks the parameters that are not identifiable. `is_bounded` marks those whose
-    searched range is the user's."""
-    box, interval, known = identifier.settings.box, reading.interval, identifier.validation
+    """Return the final interval at `level`, and its covariance.
+
+    `is_vague` marks the parameters that are not identifiable, whose variance is at least that of a
+    uniform distribution over Π. `is_bounded` marks those whose searched range is the user's.
+    """
+    box, interval, validation = identifier.settings.box, reading.interval, identifier.validation
     if reading.finding is not None:
         interval = interval._replace(covariance=reading.finding.factor * interval.covariance)
     ends, is_untested = interval.ends(level), np.zeros(len(is_vague), bool)
     by_cause = [box.at(unit) for unit in (cause.units if cause else ())]
     answers = np.vstack([interval.params, _without_regression(identifier, reading), *by_cause])
     ends = ends - interval.params + [answers.min(0), answers.max(0)]
-    if known is not None:
-        usual, ends = interval.ends(), untested_truths(known, ends)
-        width, extended = np.ptp(usual, axis=0), np.ptp(untested_truths(known, usual), axis=0)
+    if validation is not None:
+        usual, ends = interval.ends(), untested_truths(validation, ends)
+        width, extended = np.ptp(usual, axis=0), np.ptp(untested_truths(validation, usual), axis=0)
         is_untested = extended > np.maximum(width, _MOST_OF_RANGE * box.span)
     whole = np.minimum(ends[0], box.lower), np.maximum(ends[1], box.upper)
     ends = np.where(is_vague, whole, ends)

@@ -1,4 +1,9 @@
-"""A model on some of its channels, from the runs that it keeps. It costs no structure search."""
+"""This module fits a model again on some of its channels, from the known runs that it keeps.
+
+That serves a recording with a dead sensor, and `sensor_worth`. The windows and the summaries are
+fitted anew. The state-space model keeps its equations, so no structure search is needed. The
+one-step model is left out.
+"""
 
 import dataclasses
 from collections.abc import Sequence
@@ -19,11 +24,15 @@ from dcl_jax.runtime.effort import Effort
 from dcl_jax.validation.known import Known
 from dcl_jax.validation.region import region_of
 
+# This cache holds each model's smaller models, by the sorted names of the dropped channels.
 _fitted: WeakKeyDictionary[Model, dict[tuple[str, ...], Model | None]] = WeakKeyDictionary()
 
 
 def _without(values: np.ndarray, names: Sequence[str], dropped: Sequence[str]) -> Subset:
-    """Of a dropped channel, only its mean and its spread in the known runs are left."""
+    """Return the subset of the channels `names` that lacks the `dropped` ones.
+
+    Of a dropped channel, only its mean and its spread in the known runs' `values` are left.
+    """
     is_kept = np.array([name not in dropped for name in names], bool)
     if is_kept.all():
         return Subset()
@@ -35,7 +44,10 @@ def _without(values: np.ndarray, names: Sequence[str], dropped: Sequence[str]) -
 def cross_validated(
     model: Model, dropped: Sequence[str]
 ) -> tuple[Channels, Known, list[Candidate]]:
-    """On the folds of the model's own fit. The channels are among those of `model.core`."""
+    """Return the channels that remain, the known runs on them, and the candidates' scores there.
+
+    The folds are those of the model's own fit. The channels are among those of `model.core`.
+    """
     ensemble, known, columns = model.ensemble, jax.device_get(model._known), model.training.columns
     assert ensemble is not None
     channels = Channels(
@@ -44,8 +56,8 @@ def cross_validated(
     )
     task, candidates = Task(known.on_channels(channels), Effort()), list[Candidate]()
     for name, fit_kind in KINDS.items():
-        if name not in ("state_space", ONE_STEP) and not isinstance(found := fit_kind(task), str):
-            candidates += found
+        if name not in ("state_space", ONE_STEP) and not isinstance(of_kind := fit_kind(task), str):
+            candidates += of_kind
     for at, member in enumerate(ensemble.members):
         if isinstance(member, StateSpaceModel):
             candidates += on_channels(member, ensemble.bias([at]), task, channels)
@@ -61,13 +73,16 @@ def _fit_without(model: Model, dropped: Sequence[str]) -> Model | None:
         columns=channels.columns(model.training.columns),
         region=region_of(known.runs.rows)._replace(params=known.box),
     )
-    nested = (own.within(outer) for own, outer in zip(channels, model.channels, strict=True))
+    nested = (inner.within(outer) for inner, outer in zip(channels, model.channels, strict=True))
     ensemble = assemble(known, candidates, (), progress=False)
     return on_device(Model(ensemble, training, model.columns, channels=Channels(*nested)))
 
 
 def without_channels(model: Model, dropped: Sequence[str]) -> Model | None:
-    """Fitted when it is first asked for, and remembered. None where that cannot be done."""
+    """Return the model without the `dropped` channels, or None if it cannot be fitted.
+
+    It is fitted when it is first asked for, and then remembered.
+    """
     has_output = not {*model.training.columns.states} <= {*dropped}
     # In a job of several processes, a fit waits for all of them.
     if not (model._known and has_output) or jax.process_count() > 1:

@@ -1,4 +1,9 @@
-"""`fit`: survey the data, fit every kind of model, and weigh them by cross-validation."""
+"""The training half of the prediction-error method: learn predictors that depend on θ.
+
+No one kind of predictor suits every machine, and the one that predicts best need not identify best.
+So `fit` surveys the data, screens the runs, fits every kind of model, and weighs the models by how
+well they identify runs that they were fitted without.
+"""
 
 import warnings
 from collections.abc import Callable, Sequence
@@ -36,7 +41,7 @@ from dcl_jax.validation.known import Known, gather_known
 from dcl_jax.validation.region import Training
 from dcl_jax.validation.survey import Survey, survey
 
-# Fewer rows leave nothing to hold out.
+# Fewer distinct transitions than this leave nothing to hold out.
 _LEAST_ROWS = 10
 
 
@@ -62,8 +67,9 @@ def fit(
 ) -> Model:
     """Learn to identify the parameters, and to predict the next state. It needs only `data`.
 
-    `delays` to `control_degree` shape the one-step model, which `rollout` uses. Runs also give
-    a state-space model, NARX windows and summaries, and cross-validation weighs all in an ensemble.
+    The arguments from `delays` to `control_degree` shape the one-step model, which `rollout` uses.
+    Runs also give a state-space model, NARX windows and summaries, and cross-validation weighs them
+    all in an ensemble.
 
     Args:
         data: Transitions, a Trajectory, a list of them, or `LogFiles`. Memory maps are streamed.
@@ -73,14 +79,15 @@ def fit(
         kernel: a `Kernel`, or a JAX function k(x, y) of two points (state, parameters) in your
             units, as for `fit_dcldmd`. It is used as it is, in place of a Gaussian whose widths are
             learned.
-        widths: in your units: a dict of some coordinates, or one width per state and parameter.
+        widths: the kernel's widths in your units, as a dict of some coordinates, or as one width
+            per state and parameter.
         ridge: the noise variance relative to the kernel's.
         rank: the most centres to use, 2,048 by default. Fewer are taken when they suffice.
         centres: data to pick the centres from, in place of a sample of `data`.
-        control_degree: of the polynomial in the controls. 1 is strictly control-affine. By default
-            3, with each power weighted by how much it helps.
+        control_degree: the degree of the polynomial in the controls. 1 is strictly control-affine.
+            By default it is 3, with each power weighted by how much it helps.
         predictors: the kinds of model to fit, of "summaries", "windows", "state_space" and
-            "one_step". By default all. The first two are by far the quickest.
+            "one_step". By default all are fitted. The first two are by far the quickest.
         exhaustive: finish every search however long it takes, even that of a model which is too
             far behind to gain weight.
         hold_out: what to leave out when choosing and calibrating: "groups", "values", "runs" or
@@ -88,9 +95,10 @@ def fit(
         screen: name any run that disagrees with its label. It is left out only if the other runs at
             its value contradict it beyond doubt.
         columns: names for reports and warnings. Logs and example plants bring their own.
-        memory_gb: budget for the working arrays, whatever the number of rows.
-        seed: the same seed and data give the same model on one machine with one number of cores.
-        progress: show progress bars. By default, on a terminal only.
+        memory_gb: the budget for the working arrays, in gigabytes, whatever the number of rows.
+        seed: the seed of the random choices. The same seed and data give the same model on one
+            machine with one number of cores.
+        progress: show progress bars. By default they are shown on a terminal only.
     """
     require_x64()
     source = as_source(data, columns)
@@ -142,7 +150,10 @@ def fit(
 
 
 class _Prepared(NamedTuple):
-    """One choice of known runs. `known` is None if none of them can be left out and identified."""
+    """The survey of a source, its folds, and its known runs in pieces.
+
+    `known` is None if no run can be left out and identified.
+    """
 
     survey: Survey
     folds: Folds
@@ -152,6 +163,7 @@ class _Prepared(NamedTuple):
 def _prepare(
     source: Source, columns: Columns | None, delays: int, hold_out: str, effort: Effort
 ) -> _Prepared:
+    """Survey the source, without spikes and with sweeps in steady pieces, and form the folds."""
     seen = survey(WithoutSpikes(InSteadyPieces(source)), delays, effort)
     # Log files know their time step only once they have been read.
     seen = seen.named(columns or source.columns)
@@ -166,7 +178,7 @@ def _prepare(
 
 
 def _needed_channels(seen: Survey) -> Channels:
-    """All but those that tell nothing new."""
+    """Return the channels to keep, which are all but those that tell nothing new."""
     rows, region = seen.sample.take(np.s_[:]), seen.region
     starts = quaternion_starts(rows.next_states)
     ranges = np.maximum(region.states.span[: rows.sizes[0]], region.change), region.controls.span
@@ -181,7 +193,10 @@ def _fit_kinds(
     stages: Stages,
     notes: list[str],
 ) -> Predictor:
-    """The ensemble of these kinds, which are fitted one after another."""
+    """Fit these kinds of model one after another, and return their ensemble.
+
+    Where no run can be left out and identified, the result is the one-step model alone.
+    """
     (seen, folds, known), candidates, failures = prepared, list[Candidate](), []
     if known is None and ONE_STEP in kinds:
         tuner = Tuner(seen, folds, choices, effort)
@@ -190,11 +205,11 @@ def _fit_kinds(
         assert known is not None
         stages.begin(kind, partial(accuracy_so_far, known, candidates, seen.columns))
         # Some model must predict the outputs, however good a direct regression is.
-        may_stop = effort.work_left < np.inf and any(each.predicts for each in candidates)
-        rivals = [each.scores for each in candidates] if may_stop else []
-        found = KINDS[kind](Task(known, effort, tuple(rivals), seen, folds, choices))
-        failures += [found] if isinstance(found, str) else []
-        candidates += [] if isinstance(found, str) else found
+        may_stop = effort.work_left < np.inf and any(candidate.predicts for candidate in candidates)
+        rivals = [candidate.scores for candidate in candidates] if may_stop else []
+        outcome = KINDS[kind](Task(known, effort, tuple(rivals), seen, folds, choices))
+        failures += [outcome] if isinstance(outcome, str) else []
+        candidates += [] if isinstance(outcome, str) else outcome
     if known is None or not candidates:
         cause = " ".join(failures) or (
             "They learn from unbroken runs at two or more parameter values, and these are too "

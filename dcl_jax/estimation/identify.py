@@ -1,4 +1,13 @@
-"""`identify`: the ensemble's estimate, its interval, and what gives cause for doubt."""
+"""The prediction-error method: a recording's θ is the value under which it is predicted best.
+
+Each member that predicts the outputs takes
+
+    θ = argmin over Π of Σ_k ‖y(k) - ŷ(k | θ)‖²,
+
+in its own weighting, and the estimate is the members' weighted mean. A model can fit a faulty
+recording sharply and wrongly. So `identify` also sets dead sensors aside, checks the recording
+against the known runs, seeks the cause of what is strange, and gives an interval and warnings.
+"""
 
 import dataclasses
 from collections.abc import Iterator, Mapping, Sequence
@@ -61,7 +70,7 @@ def identify(
     level: float = USUAL_LEVEL,
     seed: int = 0,
 ) -> Estimate:
-    """The parameters of the machine that made `query`, with intervals and warnings.
+    """Estimate the parameters of the machine that made `query`, with intervals and warnings.
 
     Args:
         query: a Trajectory or Transitions. A list of them gives one joint estimate.
@@ -69,15 +78,15 @@ def identify(
             model alone, with that loss.
         noise: each state's sensor noise, as a standard deviation, for the one-step model. By
             default it is estimated.
-        bounds: Π as (lower, upper), or a dict of such pairs for some parameters. By default the
-            box of the training parameters. Equal bounds hold a parameter fixed. An interval is cut
-            only at bounds that you give.
+        bounds: Π as (lower, upper), or a dict of such pairs for some parameters. By default it is
+            the box of the training parameters. Equal bounds hold a parameter fixed. An interval is
+            cut only at bounds that you give.
         search: "multistart", or "evolution" to find the one-step model's starts without gradients.
         robust: ignore isolated spikes.
         gains, offsets: names of outputs or inputs whose calibration may have drifted since the
             known runs. Their gain or offset is estimated with θ, which widens its interval.
         level: the share of such intervals that should hold the truth. It changes no warning.
-        seed: for "evolution".
+        seed: the seed of the "evolution" search.
     """
     options: dict[str, Any] = {"loss": loss, "noise": noise, "bounds": bounds, "search": search}
     options |= {"robust": robust, "gains": gains, "offsets": offsets, "seed": seed}
@@ -98,7 +107,7 @@ def identify_batch(
     level: float = USUAL_LEVEL,
     seed: int = 0,
 ) -> list[Estimate]:
-    """`identify` for each of many independent queries, shared out among the devices."""
+    """Run `identify` on each of many independent queries, shared out among the devices."""
     require_choice(loss, ("auto", "one_step", "simulation"), "loss")
     require_choice(search, ("multistart", "evolution"), "search")
     require_count(seed, "seed", 0)
@@ -126,15 +135,16 @@ def identify_batch(
     sound = [sound_channels(model, query, loss == "auto") for query in queries]
     estimates: dict[int, Estimate] = {}
     # Queries with the same dead sensors share a model.
-    for reader in {id(each.model): each.model for each in sound}.values():
-        own = [at for at, each in enumerate(sound) if each.model is reader]
-        found = _by_one_model(reader, [sound[at].recordings for at in own], settings, request)
-        for at, estimate in zip(own, found, strict=True):
+    for reader in {id(checked.model): checked.model for checked in sound}.values():
+        indices = [at for at, checked in enumerate(sound) if checked.model is reader]
+        answers = _by_one_model(reader, [sound[at].recordings for at in indices], settings, request)
+        for at, estimate in zip(indices, answers, strict=True):
             estimates[at] = _with_all_channels(estimate, sound[at])
     return [estimates[at] for at in range(len(sound))]
 
 
 def _with_all_channels(estimate: Estimate, sound: Sound) -> Estimate:
+    """Return the estimate on all of the user's outputs, with the channels' warnings put first."""
     outputs = sound.model.channels.outputs
     return dataclasses.replace(
         estimate,
@@ -149,10 +159,11 @@ def _with_all_channels(estimate: Estimate, sound: Sound) -> Estimate:
 def _by_one_model(
     whole: Model, queries: list[Any], settings: Settings, request: _Request
 ) -> list[Estimate]:
+    """Identify the queries by the model `whole`, on the channels that it keeps."""
     model, loss, robust = whole.core, settings.loss, settings.robust
     queries = [as_recordings(list(map(whole.channels.take, query))) for query in queries]
     recorded, predictor = (
-        [as_runs(to_rows(e, model.delays), robust) for e in queries],
+        [as_runs(to_rows(query, model.delays), robust) for query in queries],
         model.predictor(loss),
     )
     for query in recorded:
@@ -175,15 +186,18 @@ def _estimate(
     if reading is None:
         raise all_failed()
     plain, cause = to_rows(query), None
-    reading, known = calibrate(identifier, plain, reading, asked) if asked else (reading, ())
+    reading, corrections = calibrate(identifier, plain, reading, asked) if asked else (reading, ())
     contradictions = list(_contradicted_pins(identifier, reading))
     if reading.is_strange and not contradictions:
-        cause = find_cause(identifier, undo(plain, known), reading)
-    return _conclude(identifier, reading, cause, known, contradictions, request)
+        cause = find_cause(identifier, undo(plain, corrections), reading)
+    return _conclude(identifier, reading, cause, corrections, contradictions, request)
 
 
 def _contradicted_pins(identifier: Identifier, reading: Reading) -> Iterator[Doubt]:
-    """Where equal bounds hold a parameter, the recording is identified once more with it free."""
+    """Yield a warning for each parameter that is held at a value which the recording excludes.
+
+    Where equal bounds hold a parameter, the recording is identified once more with it free.
+    """
     model, box = identifier.model, identifier.settings.box
     trained = identifier.training.bounds
     is_pinned = (box.span == 0) & (trained.span > 0)
@@ -205,9 +219,9 @@ def _contradicted_pins(identifier: Identifier, reading: Reading) -> Iterator[Dou
 
 
 def doubts_of(identifier: Identifier, reading: Reading) -> list[Doubt]:
-    """As `identify` raises them, without its search for a cause."""
-    found = _conclude(identifier, reading, None, (), [], _Request([], [], USUAL_LEVEL, False))
-    return list(map(Doubt, found.codes, found.warnings))
+    """Return the warnings that `identify` would give for a reading, without seeking a cause."""
+    estimate = _conclude(identifier, reading, None, (), [], _Request([], [], USUAL_LEVEL, False))
+    return list(map(Doubt, estimate.codes, estimate.warnings))
 
 
 def _conclude(
@@ -218,6 +232,10 @@ def _conclude(
     contradictions: list[Doubt],
     request: _Request,
 ) -> Estimate:
+    """Build the Estimate from a reading, with its final interval and its warnings.
+
+    `known` holds the gains and offsets that were estimated at the user's request.
+    """
     model, box, rows = identifier.model, identifier.settings.box, reading.query.rows
     leader = identifier.leader(reading.estimates)
     errors, noise, spikes, loss_used, segment = identifier.members[leader].misfit(
@@ -229,7 +247,7 @@ def _conclude(
     extent = extent_of(identifier, reading, cause, is_vague, request.level, request.is_bounded)
     doubts = all_doubts(identifier, reading, cause, is_vague, extent.is_untested, noise)
     gains, offsets = (
-        {names_of(model.columns, each)[0]: each.value for each in known if each.kind == kind}
+        {names_of(model.columns, fault)[0]: fault.value for fault in known if fault.kind == kind}
         for kind in (GAIN, OFFSET)
     )
     members = zip(reading.estimates.items(), reading.weights, strict=True)
@@ -249,9 +267,12 @@ def _conclude(
         predicted=np.asarray(rows.next_states - errors),
         residuals=errors,
         spikes=spikes,
-        evaluations=int(sum(each.evaluations for each in reading.estimates.values())),
+        evaluations=int(sum(estimate.evaluations for estimate in reading.estimates.values())),
         bounds=(np.asarray(box.lower), np.asarray(box.upper)),
-        votes={identifier.names[at]: Vote(box.at(e.unit), weight) for (at, e), weight in members},
+        votes={
+            identifier.names[at]: Vote(box.at(estimate.unit), weight)
+            for (at, estimate), weight in members
+        },
         gains=gains,
         offsets=offsets,
         level=request.level,

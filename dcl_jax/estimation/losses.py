@@ -1,4 +1,4 @@
-"""A model's losses on a recording, and grid and gradient search on them."""
+"""This module offers a model's prediction-error losses, and grid and gradient search on them."""
 
 import math
 from collections.abc import Callable
@@ -32,12 +32,16 @@ from dcl_jax.search.refine import Refinement, checked_optimizer, descend
 
 _one_step_loss = jit(lambda form, rows, params: OneStepLoss(form, rows)(params))
 _simulation_loss = jit(lambda *arguments: mean_square(rollout_residuals(*arguments)))
-# A name, or a function (model, query, params) that gives one number or an array of residuals.
+# A loss is chosen by its name, or is a function (model, query, params) that gives one number or an
+# array of residuals.
 LossChoice = str | Callable[..., Any]
 
 
 def one_step_loss(model: Model, query: Any, params: Any) -> Float[Array, ""]:
-    """The paper's loss, (1/N) Σ_k ‖z_{k+1} - F(z_k, u_k, θ)‖². Works under jit, vmap and grad."""
+    """Return the paper's loss, (1/N) Σ_k ‖z_{k+1} - F(z_k, u_k, θ)‖².
+
+    F is the one-step model, z the state and u the control. It works under jit, vmap and grad.
+    """
     rows = query_rows(model, query)
     params = as_vector(params, model.columns.params, "params")
     return _one_step_loss(model._one_step("one_step_loss"), rows, params)
@@ -46,10 +50,11 @@ def one_step_loss(model: Model, query: Any, params: Any) -> Float[Array, ""]:
 def simulation_loss(
     model: Model, query: Any, params: Any, *, segment: int | None = None
 ) -> Float[Array, ""]:
-    """(1/N) Σ_k ‖z_k - ẑ_k‖² of a rollout from the first measured state; +inf if it diverges.
+    """Return (1/N) Σ_k ‖z_k - ẑ_k‖², where ẑ is a rollout from the first measured state.
 
-    With `segment`, the rollout restarts from the measurement at least that often. Works under
-    jit, vmap and grad. `identify` fits the starting states as well, and weighs the channels.
+    The loss is +inf if the rollout diverges. With `segment`, the rollout restarts from the
+    measurement at least once in that many steps. The function works under jit, vmap and grad.
+    `identify` fits the starting states as well, and weighs the channels.
     """
     rows = query_rows(model, query)
     if segment is not None:
@@ -59,11 +64,11 @@ def simulation_loss(
 
 
 def predictor_losses(model: Model, query: Any) -> dict[str, Callable[[Any], Float[Array, ""]]]:
-    """Each member's loss on `query`, as a function of θ that works under jit, vmap and grad.
+    """Return each member's loss on `query`, as a function of θ for jit, vmap and grad.
 
-    The keys are those of an estimate's `votes`, and of the reserves that were not asked. Those
-    for which the query is too short are left out. The one-step model's is `one_step_loss`. Any
-    other's is a mean squared residual, scaled to be about 1 on the known runs.
+    The keys are those of an estimate's `votes`, and the names of the reserves that were not asked.
+    Members for which the query is too short are left out. The one-step model's loss is
+    `one_step_loss`. Any other's is a mean squared residual, scaled to be about 1 on the known runs.
     """
     model, query = with_warnings(model, query)
     read, names = read_by(model, query, "auto")[1], require_params(model)
@@ -71,11 +76,16 @@ def predictor_losses(model: Model, query: Any) -> dict[str, Callable[[Any], Floa
     def checked(member: Any) -> Callable[[Any], Array]:
         return lambda params: member.loss(read)(as_vector(params, names, "params"))
 
-    return {name: checked(each) for name, each in model.members.items() if each.can_read(read)}
+    return {
+        name: checked(member) for name, member in model.members.items() if member.can_read(read)
+    }
 
 
 def users_loss(model: Model, query: Any, function: Callable[..., Any]) -> FunctionLoss:
-    """The function gets the model and the query just as the user gave them."""
+    """Return the user's `function` as a Loss of θ.
+
+    The function gets the model and the query just as the user gave them.
+    """
     require_model(model)
     size = len(require_params(model))
     try:
@@ -91,7 +101,7 @@ def users_loss(model: Model, query: Any, function: Callable[..., Any]) -> Functi
 
 
 def chosen_loss(model: Model, query: Any, loss: LossChoice) -> Loss:
-    """What a `loss` argument asks for, as a function of θ on this query."""
+    """Return the loss that a `loss` argument asks for, as a function of θ on this query."""
     if callable(loss):
         return users_loss(model, query, loss)
     model, query = with_warnings(model, query, loss)
@@ -107,13 +117,15 @@ def grid_search(
 ) -> GridResult:
     """Minimise the model's loss over the rows of `candidates`, (C, p), which stand for Π.
 
-    Works under jit and vmap, where a `.loss` of +inf stands for the error that no node is finite.
+    It works under jit and vmap. If no candidate's loss is finite, it then returns a `.loss` of
+    +inf in place of raising an error.
 
     Args:
-        loss: "auto" is the ensemble's, or without one `one_step_loss`. "one_step" is always that.
-            "simulation" is `simulation_loss`. A name from `model.report.predictors` picks that
-            member's. A JAX function `(model, query, params)` of your own may give one number, or
-            residuals, whose squares are averaged over the first axis and summed over the others.
+        loss: "auto" is the ensemble's loss, or `one_step_loss` if there is no ensemble. "one_step"
+            is `one_step_loss`, and "simulation" is `simulation_loss`. A name from
+            `model.report.predictors` picks that member's loss. A JAX function
+            `(model, query, params)` of your own may give one number, or residuals, whose squares
+            are averaged over the first axis and summed over the others.
     """
     require_model(model)
     size = len(require_params(model))
@@ -123,12 +135,12 @@ def grid_search(
             f"candidates has shape {nodes.shape}, but must be (C, {size}): at least one row, "
             "with one column per parameter. dcl.mesh builds such an array."
         )
-    found = best_node(chosen_loss(model, query, loss), nodes)
-    if is_traced(found):
-        return found
-    if not np.isfinite(found.loss):
+    best = best_node(chosen_loss(model, query, loss), nodes)
+    if is_traced(best):
+        return best
+    if not np.isfinite(best.loss):
         raise all_failed()
-    return GridResult(found.params, float(found.loss), found.losses)
+    return GridResult(best.params, float(best.loss), best.losses)
 
 
 def refine(
@@ -143,27 +155,27 @@ def refine(
 ) -> Refinement:
     """Descend the model's loss from `start`, inside Π. The result is never worse than the start.
 
-    Works under jit and vmap. For a derivative by the recording, use `estimator`.
+    It works under jit and vmap. For a derivative by the recording, use `estimator`.
 
     Args:
-        start: (p,). A start outside Π is first moved to the nearest point inside.
+        start: θ, of shape (p,). A start outside Π is first moved to the nearest point inside.
         optimizer: "lm" (Levenberg-Marquardt), "lbfgs", "adam", or any optax optimiser. "auto" is
             "lm", or "lbfgs" for a loss of yours that gives one number. On such a loss "lm" takes
             damped Newton steps. Optax sees each parameter's range as [-π/2, π/2], and the loss
             relative to its first value.
-        bounds: Π as (lower, upper). By default the box of the training parameters.
-        max_steps: by default 100 for "lm", 200 for "lbfgs" and 1,000 otherwise.
-        loss: as for `grid_search`.
+        bounds: Π as (lower, upper). By default it is the box of the training parameters.
+        max_steps: the most steps, by default 100 for "lm", 200 for "lbfgs" and 1,000 otherwise.
+        loss: the loss to descend, as for `grid_search`.
     """
     require_model(model)
     box, start = search_box(model, bounds), as_vector(start, model.columns.params, "start")
     function = chosen_loss(model, query, loss)
     options = checked_optimizer(function, optimizer, max_steps)
-    found, steps = descend(*on_device((function, box, start)), *options)
-    if is_traced(found):
-        return found
-    found, steps = jax.device_get((found, steps))
-    if not np.isfinite(found.loss):
+    result, steps = descend(*on_device((function, box, start)), *options)
+    if is_traced(result):
+        return result
+    result, steps = jax.device_get((result, steps))
+    if not np.isfinite(result.loss):
         raise all_failed()
-    iterates = found.path[: steps + 1], found.losses[: steps + 1]
-    return Refinement(found.params, float(found.loss), bool(found.converged), *iterates)
+    iterates = result.path[: steps + 1], result.losses[: steps + 1]
+    return Refinement(result.params, float(result.loss), bool(result.converged), *iterates)

@@ -1,4 +1,4 @@
-"""The record of a fit's sources, which a model keeps."""
+"""This module records a fit's sources, date and settings, which the model keeps."""
 
 import json
 from datetime import UTC, datetime
@@ -12,18 +12,22 @@ from dcl_jax.data.recordings import Recording
 from dcl_jax.data.stream import Source
 from dcl_jax.runtime import processes
 
-# Of a run's hash. More would only make the file larger.
+# This many hexadecimal digits of a run's hash are kept. More would only make the file larger.
 _RUN_DIGITS = 16
 
 
 def run_hash(recording: Recording) -> str:
+    """Return a short hash of the recording's states, by which a known run can be recognised."""
     return hash_of_array(recording.states)[:_RUN_DIGITS]
 
 
 def _as_plain(value: Any) -> Any:
-    """A user's function or data is recorded only as having been given."""
+    """Return a setting as plain values for JSON.
+
+    A user's function or data is recorded only as having been given.
+    """
     if isinstance(value, dict):
-        return {str(key): _as_plain(each) for key, each in value.items()}
+        return {str(key): _as_plain(entry) for key, entry in value.items()}
     if isinstance(value, list | tuple) and all(map(np.isscalar, value)):
         return list(map(_as_plain, value))
     value = value.item() if isinstance(value, np.generic) else value
@@ -33,7 +37,7 @@ def _as_plain(value: Any) -> Any:
 
 
 def provenance_of(source: Source, settings: dict[str, Any]) -> Provenance:
-    """Of the runs of all processes. Settings that are None are left out."""
+    """Return the provenance of the runs of all processes. Settings that are None are left out."""
     runs: dict[str, list[str]] = {}
     for name, recording in source.named():
         log = getattr(recording, "_log", None)
@@ -48,8 +52,8 @@ def provenance_of(source: Source, settings: dict[str, Any]) -> Provenance:
     paths = [name for name, _, is_file in keys if is_file]
     names = dict(zip(paths, short_names(paths), strict=True))
     sources = [
-        SourceFile(names.get(name, name), sha256, tuple(own))
-        for (name, sha256, _), own in zip(keys, runs.values(), strict=True)
+        SourceFile(names.get(name, name), sha256, tuple(hashes))
+        for (name, sha256, _), hashes in zip(keys, runs.values(), strict=True)
     ]
     given = {name: _as_plain(value) for name, value in settings.items() if value is not None}
     return Provenance(str(datetime.now(UTC).date()), dcl_jax.__version__, given, tuple(sources))

@@ -1,4 +1,9 @@
-"""How the prediction and the loss change with each parameter."""
+"""Sensitivity analysis and profile likelihood: how prediction and loss change with θ.
+
+The sensitivity is the Jacobian ∂ŷ/∂θ. The profile of parameter j at a value v is the least loss
+with θ_j held at v and the other parameters free. Unlike a covariance, it shows a loss that is no
+parabola.
+"""
 
 import dataclasses
 from collections.abc import Callable
@@ -21,10 +26,11 @@ from dcl_jax.search.box import Box
 def sensitivity(
     model: Model, query: Any, params: Any, *, simulated: bool = False, loss: str = "auto"
 ) -> Float[Array, "rows n p"]:
-    """∂(predicted state)/∂θ after each transition: from the measured past, or along a rollout.
+    """Return ∂(predicted state)/∂θ after each transition.
 
-    With an ensemble it is the leading member's, or if `simulated` that of the member that
-    forecasts. It is 0 where a member predicts nothing. `loss` picks another, as in `grid_search`.
+    The prediction is from the measured past, or along a rollout if `simulated`. With an ensemble it
+    is that of the leading member, or if `simulated` that of the member that forecasts. `loss` picks
+    another member, as in `grid_search`. The result is 0 where a member predicts nothing.
     """
     model, query = with_warnings(model, query, loss)
     predictor, read = read_by(model, query, loss)
@@ -35,7 +41,7 @@ def sensitivity(
 
 @dataclass(frozen=True)
 class Profile:
-    """Row j: values of parameter j, and the least loss with it held at each.
+    """Profile losses. Row j holds values of parameter j, and the least loss with it held at each.
 
     The losses are weighted as in the estimate and counted from their minimum. Were noise the only
     error, the 95% interval would end where they rise to 3.84. A loss of your own, and
@@ -47,7 +53,7 @@ class Profile:
 
 
 def as_identified(model: Model, query: Any, estimate: Estimate) -> tuple[Model, Any, Estimate]:
-    """The model that gave the estimate, with all three on the channels that it read."""
+    """Return the model that gave the estimate, the query and the estimate, on the channels read."""
     sound = sound_channels(model, query, not estimate._is_one_step_alone)
     fields = "noise", "predicted", "residuals"
     if estimate.residuals.shape[1] != len(model.columns.states):
@@ -58,7 +64,11 @@ def as_identified(model: Model, query: Any, estimate: Estimate) -> tuple[Model, 
 
 
 def read_for(model: Model, query: Any, estimate: Estimate, loss: str) -> tuple[Any, Any]:
-    """As `read_by`, for a query that `estimate` came from. One member alone is its own "auto"."""
+    """Return the predictor that `loss` asks for, and the query as that predictor reads it.
+
+    This is `read_by`, with a check that `estimate` came from this model and query. If one member
+    alone gave the estimate, "auto" means that member.
+    """
     alone = loss == "auto" and len(estimate.votes) == 1
     if not set(estimate.votes) <= set(model.members):
         raise ValueError("The estimate came from another model. Pass the one given to identify.")
@@ -70,7 +80,10 @@ def read_for(model: Model, query: Any, estimate: Estimate, loss: str) -> tuple[A
 def _profiler(
     model: Model, query: Any, estimate: Estimate, loss: LossChoice
 ) -> tuple[Callable[..., Any], Any]:
-    """A function from a box and a start to the least loss and its place, and a first start."""
+    """Return a minimiser and its first start.
+
+    The minimiser takes a box and a start, and returns the least loss in that box and its place.
+    """
     if isinstance(loss, str) and loss != "simulation":
         model, query, estimate = as_identified(model, query, estimate)
         predictor, read = read_for(model, query, estimate, loss)
@@ -78,8 +91,8 @@ def _profiler(
     function = chosen_loss(model, query, loss)
 
     def least(box: Box, start: Any) -> tuple[Any, Any]:
-        found = refine.least_within(function, box, start)
-        return found.loss, found.params
+        minimum = refine.least_within(function, box, start)
+        return minimum.loss, minimum.params
 
     return least, estimate.params
 
@@ -93,9 +106,10 @@ def profile(
     reach: float = 2.0,
     loss: LossChoice = "auto",
 ) -> Profile:
-    """Profile losses over `reach` times each interval of `estimate`, which came from `query`.
+    """Return each parameter's profile loss, over `reach` times its interval in `estimate`.
 
-    They are those of the model that gave the estimate. `loss` picks another, as in `grid_search`.
+    The estimate must have come from `query`. The losses are those of the model that gave it, unless
+    `loss` picks another, as in `grid_search`.
     """
     require_count(points, "points", 3)
     least_within, first = _profiler(model, query, estimate, loss)

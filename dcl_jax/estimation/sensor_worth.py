@@ -1,4 +1,8 @@
-"""Which sensor is worth having: cross-validation without each channel, and with it alone."""
+"""Sensor ablation: cross-validation without each channel, and with each output alone.
+
+A channel's worth is the factor by which the usual interval widens without it. The test of each
+output alone tells one that only repeats the others from one that shows nothing.
+"""
 
 import math
 from collections.abc import Sequence
@@ -16,8 +20,8 @@ from dcl_jax.models.model import Model
 from dcl_jax.runtime.display import Shown, Table
 from dcl_jax.runtime.progress import progress_bar
 
-# The growth of the half-width without a channel that is needed, and without one that helps. Below
-# the second, cross-validation on a few runs shows nothing for sure.
+# A channel is needed if some half-width grows by the factor _NEEDED without it, and helps if one
+# grows by _HELPS. Below that, cross-validation on a few runs shows nothing for sure.
 _NEEDED, _HELPS = 2.0, 1.2
 # An output tells nothing alone if its interval spans this share of the range.
 _BLIND = 0.5
@@ -25,17 +29,20 @@ _BLIND = 0.5
 
 @dataclass(frozen=True, repr=False)
 class SensorWorth(Shown):
-    """Usual half-widths of the 95% interval, in the user's units, each an array over the
-    parameters. They are infinite where a parameter cannot be identified. Printing gives a table.
+    """The accuracy with and without each channel. Printing gives a table.
+
+    Each accuracy is an array over the parameters, which holds the usual half-widths of the 95%
+    interval in your units. They are infinite where a parameter cannot be identified.
 
     Attributes:
-        names: of the parameters.
-        accuracy: with all channels.
-        without: with all but this output or input, by its name.
-        alone: with this output and no other. The inputs are kept.
-        verdicts: for each channel: "needed" if some half-width doubles without it, "helps" if one
-            grows by a fifth, "spare" if it tells only what the others do, or "worthless".
-        notes: on channels that the fit had left out.
+        names: the parameters' names.
+        accuracy: the half-widths with all channels.
+        without: the half-widths with all but one output or input, by its name.
+        alone: the half-widths with one output and no other, by its name. The inputs are kept.
+        verdicts: a word for each channel. It is "needed" if some half-width doubles without it,
+            "helps" if one grows by a fifth, "spare" if it tells only what the others do, and
+            otherwise "worthless".
+        notes: sentences on the channels that the fit had left out.
     """
 
     names: tuple[str, ...]
@@ -49,7 +56,7 @@ class SensorWorth(Shown):
         def cells(widths: np.ndarray | None) -> list[str]:
             if widths is None:
                 return [""] * len(self.names)
-            return [f"±{each:.2g}" if each < math.inf else "fails" for each in widths]
+            return [f"±{width:.2g}" if width < math.inf else "fails" for width in widths]
 
         heads = [f"{name}, {how}" for how in ("without it", "with it alone") for name in self.names]
         rows = [
@@ -58,21 +65,26 @@ class SensorWorth(Shown):
         ]
         whole = ", ".join(map("{} {}".format, self.names, cells(self.accuracy)))
         table = [["channel", *heads, "verdict"], *rows]
-        return [f"With all channels: {whole}.", table, *(f"Note: {each}" for each in self.notes)]
+        return [f"With all channels: {whole}.", table, *(f"Note: {note}" for note in self.notes)]
 
 
 def _verdict(whole: np.ndarray, without: np.ndarray, is_telling: bool) -> str:
+    """Return a channel's verdict, from the half-widths with all channels and without this one.
+
+    `is_telling` says whether it identifies some parameter alone, or is related to another channel.
+    """
     if (without > _HELPS * whole).any():
         return "needed" if (without > _NEEDED * whole).any() else "helps"
     return "spare" if is_telling else "worthless"
 
 
 def sensor_worth(model: Model, *, progress: bool | None = None) -> SensorWorth:
-    """The accuracy without each output or input, and with each output alone.
+    """Return the accuracy without each output or input, and with each output alone.
 
     It is cross-validated on the runs that the model keeps, with the folds of its fit. Only the
     windows and summaries are fitted again. The state-space model keeps its equations, and takes a
-    lost sensor's state for a hidden one. The one-step model has no part in it.
+    lost sensor's state for a hidden one. It is left out where an input is dropped, and the one-step
+    model is always left out.
     """
     require_model(model)
     if model.ensemble is None or model.ensemble.known is None:
@@ -91,8 +103,10 @@ def sensor_worth(model: Model, *, progress: bool | None = None) -> SensorWorth:
         _, known, candidates = cross_validated(model, dropped)
         if not candidates:
             return blind
-        found = select(known, candidates)[1]
-        return np.where(found.passed, found.half_width * found.sizes(known.box.upper), np.inf)
+        validation = select(known, candidates)[1]
+        return np.where(
+            validation.passed, validation.half_width * validation.sizes(known.box.upper), np.inf
+        )
 
     without, alone, verdicts, whole = {}, {}, {}, half_widths()
     for name in progress_bar([*columns.states, *columns.controls], "Leaving out", progress):
@@ -100,8 +114,8 @@ def sensor_worth(model: Model, *, progress: bool | None = None) -> SensorWorth:
         is_lost = name in read.names and not has_copy
         without[name] = half_widths(name) if is_lost else whole
         if name in columns.states:
-            others = (each for each in read.states if [each] != originals)
-            alone[name] = half_widths(*others)
+            other_outputs = (output for output in read.states if [output] != originals)
+            alone[name] = half_widths(*other_outputs)
         is_telling = bool(name in alone and (2 * alone[name] < _BLIND * spans).any())
         verdicts[name] = _verdict(whole, without[name], is_telling or has_copy)
     notes = [f"{name} is {what}." for name, what in relations(model.channels, columns)]
@@ -109,10 +123,14 @@ def sensor_worth(model: Model, *, progress: bool | None = None) -> SensorWorth:
 
 
 def _copies(model: Model, name: str) -> tuple[Sequence[str], bool]:
-    """The channels that the model reads for this one, and whether it follows from others."""
+    """Return the channels that the model reads for `name`, and whether `name` has a copy.
+
+    It has one if it follows from kept channels, or if a channel that the fit left out follows from
+    it.
+    """
     is_output = name in model.columns.states
     subset = model.channels[not is_output]
     names = model.columns.states if is_output else model.columns.controls
     if (at := names.index(name)) in subset.dropped:
-        return [names[each] for each in subset.sources(at)], bool(subset.sources(at))
-    return [name], any(at in subset.sources(each) for each in subset.dropped)
+        return [names[source] for source in subset.sources(at)], bool(subset.sources(at))
+    return [name], any(at in subset.sources(dropped) for dropped in subset.dropped)

@@ -1,4 +1,9 @@
-"""A recording's sound channels, and the model that can read them."""
+"""This module finds a recording's sound channels, and a model that can read them.
+
+A dead channel is worked out from a redundant one where the fit found such a copy. Otherwise the
+model is fitted again without it. If neither can be done, the result is warned of, or the recording
+is refused if its blanks leave no transition.
+"""
 
 import warnings
 from collections.abc import Iterator, Sequence
@@ -16,11 +21,15 @@ from dcl_jax.models.checks import in_model_order
 from dcl_jax.models.model import Model
 from dcl_jax.runtime.checks import is_traced
 
+# DEAD is the code of a dead sensor's warning, and _CURE is the advice in it.
 DEAD, _CURE = "dead_sensor", "Check the wiring"
 
 
 class Sound(NamedTuple):
-    """`recordings` have all the columns. `model` does without the dead ones, where it can."""
+    """A query's recordings, the model that is to read them, and the warnings on their channels.
+
+    `recordings` have all the columns. `model` does without the dead ones, where it can.
+    """
 
     model: Model
     recordings: list[Recording]
@@ -28,7 +37,7 @@ class Sound(NamedTuple):
 
 
 def moved_channels(model: Model, outputs: Any, inputs: Any) -> Iterator[Doubt]:
-    """Those that the fit left out, and that now differ from what they were."""
+    """Yield a warning for each channel that the fit left out, and that now behaves otherwise."""
     columns, was = model.columns, dict(relations(model.channels, model.columns))
     roles = zip(model.channels, (columns.states, columns.controls), (outputs, inputs), strict=True)
     for subset, names, values in roles:
@@ -41,12 +50,16 @@ def moved_channels(model: Model, outputs: Any, inputs: Any) -> Iterator[Doubt]:
 
 
 def _can_search(model: Model, recordings: Sequence[Recording]) -> bool:
-    is_mapped = any(isinstance(each.states, np.memmap) for each in recordings)
+    """Return whether dead channels can be sought, which memory maps and JAX traces rule out."""
+    is_mapped = any(isinstance(recording.states, np.memmap) for recording in recordings)
     return not (is_mapped or is_traced((model, recordings)))
 
 
 def dead_channels(model: Model, recordings: Sequence[Recording]) -> dict[str, str]:
-    """What is wrong with each, by its name."""
+    """Return what is wrong with each dead channel that the model reads, by its name.
+
+    Only Trajectories are searched, so the result is empty if any recording is not one.
+    """
     runs = [run for run in map(model.channels.take, recordings) if isinstance(run, Trajectory)]
     if len(runs) < len(recordings) or not _can_search(model, runs):
         return {}
@@ -59,9 +72,9 @@ def describe_dead(dead: dict[str, str]) -> str:
 
 
 def _from_copy(subset: Subset, table: np.ndarray, at: int, copy: int) -> np.ndarray:
-    """The table with one channel worked out from another that follows from it."""
-    others = np.isin(np.arange(table.shape[1]), list({*subset.sources(copy)} - {at}))
-    rest = subset.expand(subset.take(np.where(others, table, 0)))[:, copy]
+    """Return the table with channel `at` worked out from `copy`, which follows from it."""
+    is_other_source = np.isin(np.arange(table.shape[1]), list({*subset.sources(copy)} - {at}))
+    rest = subset.expand(subset.take(np.where(is_other_source, table, 0)))[:, copy]
     factor = np.asarray(subset.mixing)[(subset.kept or ()).index(at), copy]
     return np.where(
         np.arange(table.shape[1]) == at, ((table[:, copy] - rest) / factor)[:, None], table
@@ -69,23 +82,33 @@ def _from_copy(subset: Subset, table: np.ndarray, at: int, copy: int) -> np.ndar
 
 
 def with_copies(model: Model, recordings: list[Recording]) -> Sound:
-    """With what the channels that were left out can tell: a dead one's values, or that they have
-    moved."""
+    """Return the recordings with what the channels that the fit left out can tell.
+
+    Such a channel may give the values of a dead one. It is warned of if it has itself moved.
+    """
     if model.channels.are_all or not _can_search(model, recordings):
         return Sound(model, recordings, [])
     dead, doubts = dead_channels(model, recordings), list[Doubt]()
     for subset, role in zip(model.channels, ("states", "controls"), strict=True):
         names = getattr(model.columns, role)
-        for at, copy in [(own, each) for each in subset.dropped for own in subset.sources(each)]:
+        for at, copy in [
+            (source, dropped) for dropped in subset.dropped for source in subset.sources(dropped)
+        ]:
             if names[at] not in dead:
                 continue
-            tables = (_from_copy(subset, getattr(each, role), at, copy) for each in recordings)
-            mended = [changed(e, **{role: own}) for e, own in zip(recordings, tables, strict=True)]
+            tables = (
+                _from_copy(subset, getattr(recording, role), at, copy) for recording in recordings
+            )
+            mended = [
+                changed(recording, **{role: table})
+                for recording, table in zip(recordings, tables, strict=True)
+            ]
             if len(left := dead_channels(model, mended)) < len(dead):
                 text = f"{names[at]} {dead[names[at]]}, so it was worked out from {names[copy]}."
                 recordings, dead, doubts = mended, left, [*doubts, Doubt(DEAD, f"{text} {_CURE}.")]
     outputs, inputs = (
-        np.vstack([getattr(each, role) for each in recordings]) for role in ("states", "controls")
+        np.vstack([getattr(recording, role) for recording in recordings])
+        for role in ("states", "controls")
     )
     # A copy of a dead channel has nothing to be compared with.
     outputs[:, [name in dead for name in model.columns.states]] = np.nan
@@ -93,6 +116,11 @@ def with_copies(model: Model, recordings: list[Recording]) -> Sound:
 
 
 def sound_channels(model: Model, query: Any, may_refit: bool = True) -> Sound:
+    """Return the query's recordings, with a model that does without their dead channels.
+
+    That model is fitted only if `may_refit`. Where there is none, the given model is returned with
+    a warning.
+    """
     _, recordings, doubts = sound = with_copies(model, in_model_order(model, query))
     if not (dead := dead_channels(model, recordings)):
         return sound
@@ -108,14 +136,18 @@ def sound_channels(model: Model, query: Any, may_refit: bool = True) -> Sound:
 
 
 def _has_transitions(model: Model, runs: Sequence[Recording]) -> bool:
+    """Return whether any transition is free of blanks in the channels that the model reads."""
     kept = map(model.channels.take, runs)
-    sums = ((each.states.sum(1), each.controls.sum(1)) for each in kept)
+    sums = ((run.states.sum(1), run.controls.sum(1)) for run in kept)
     return any(np.isfinite(y[1:] + y[:-1] + u).any() for y, u in sums)
 
 
 def with_warnings(model: Model, query: Any, loss: str = "auto") -> tuple[Model, list[Recording]]:
-    """For results that have no place for warnings of their own."""
-    found = sound_channels(model, query, loss == "auto")
-    for doubt in found.doubts:
+    """Return the model and recordings of `sound_channels`, and issue its doubts as warnings.
+
+    This serves results that have no place for warnings of their own.
+    """
+    sound = sound_channels(model, query, loss == "auto")
+    for doubt in sound.doubts:
         warnings.warn(doubt.text, stacklevel=3)
-    return found.model, found.recordings
+    return sound.model, sound.recordings
