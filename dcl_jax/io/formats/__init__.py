@@ -1,7 +1,8 @@
-"""Log formats. Each is a module with `read(path, request)`, and is listed in `kinds`.
+"""The readers of logs. Each format is a module with `read(path, request)`, listed in `kinds`.
 
 A reader gives a pandas series for each channel, as `dcl_jax.io.series` describes them, and any
-remarks for the user as text. All that follows is shared by every format.
+remarks for the user as text. The steps that turn those series into tables and runs are shared by
+every format.
 """
 
 from pathlib import Path
@@ -18,7 +19,11 @@ from dcl_jax.io.series import frame_channels
 
 
 def read_tables(log: Any, request: Request) -> list[pd.DataFrame]:
-    """One table for most files, and one for each sheet or group that has the columns."""
+    """Read the requested columns of a log, which is a path or a DataFrame.
+
+    Most files give one table. A file with several sheets or groups gives a table for each of those
+    that has the columns.
+    """
     if (decimal := request.spelling.decimal) not in (None, ".", ","):
         raise ValueError(f"decimal must be one of '.' and ',', but got {decimal!r}.")
     source = "The DataFrame" if isinstance(log, pd.DataFrame) else str(log)
@@ -40,6 +45,6 @@ def read_tables(log: Any, request: Request) -> list[pd.DataFrame]:
 
 
 def column_names(log: Any, spelling: Spelling) -> list[str]:
-    """Of every sheet, without reading the rows."""
+    """Return the names of the columns in every sheet. Readers skip the rows where they can."""
     tables = read_tables(log, Request(spelling=spelling, glance=True))
     return [name for table in tables for name in table.attrs["header"]]

@@ -1,4 +1,8 @@
-"""NumPy's NPY and NPZ. A lone array goes by `data`, or by the names of its fields."""
+"""The reader of NumPy's NPY and NPZ files.
+
+The arrays of an NPZ file keep their names. The single array of an NPY file is named `data`, unless
+it is a record array, whose fields have names of their own.
+"""
 
 import math
 import zipfile
@@ -16,10 +20,15 @@ from dcl_jax.io.names import Request
 from dcl_jax.io.series import Deferred, tree_channels
 
 _CURE = "Save it with numpy.savez."
+# The limit on a file's values counts this many bytes as one value.
 _VALUE_BYTES = 8
 
 
 def _member(archive: Archive, name: str) -> Any:
+    """Return one array of an NPZ file, or the reason why it cannot be read.
+
+    A record array is loaded at once, and any other only when it is asked for.
+    """
     try:
         shape, dtype = archive.describe(name)
     except zipfile.BadZipFile as error:

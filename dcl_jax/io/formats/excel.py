@@ -1,4 +1,8 @@
-"""Spreadsheets, by python-calamine. Each sheet is laid out as text, and read as text is."""
+"""The reader of spreadsheets, which uses python-calamine.
+
+Each sheet is written out as tab-separated text and given to the text reader, so that headers, units
+and footers are found by the same rules.
+"""
 
 import csv
 import datetime
@@ -15,13 +19,15 @@ from dcl_jax.io.formats.text.read import text_channels
 from dcl_jax.io.limits import Unreadable
 from dcl_jax.io.names import NoSuchColumn, Request, fits_pattern, tidy
 
+# A sheet with such a name is taken for a summary, and is skipped if another sheet is a run.
 _SUMMARY = re.compile(r"(?i)statisti|summary|zusammenfassung")
 
 
 def _spelled(cell: Any) -> str:
+    """Return a cell as one line of text. A duration is written in seconds."""
     if isinstance(cell, float):
         text = repr(cell).removesuffix(".0")
-        # Beside text with decimal commas, 1.234 could pass for a thousand.
+        # Beside text with decimal commas, 1.234 could pass for 1234. So it is written as 1.2340.
         return text + "0" if text[-4:-3] == "." and "e" not in text else text
     if isinstance(cell, datetime.timedelta):
         return repr(cell.total_seconds())
@@ -29,31 +35,39 @@ def _spelled(cell: Any) -> str:
 
 
 def _sheet_channels(source: str, sheet: Any, request: Request) -> list[pd.Series]:
+    """Return the channels of one sheet. A column that begins with a duration gets the unit s."""
     rows, text = sheet.to_python(skip_empty_area=False), io.StringIO()
     csv.writer(text, delimiter="\t", lineterminator="\n").writerows(
         map(_spelled, row) for row in rows
     )
-    # `Sheet.name` tells columns apart where several sheets have the name.
-    request = request._replace(wanted=[e.removeprefix(f"{sheet.name}.") for e in request.wanted])
+    # The user may write `Sheet.name`, to tell columns apart where several sheets have the name.
+    request = request._replace(
+        wanted=[name.removeprefix(f"{sheet.name}.") for name in request.wanted]
+    )
     # A sheet of one column may be a text file that was pasted in.
     is_pasted = sheet.width == 1 and all(isinstance(cell, str) for row in rows for cell in row)
     channels = text_channels(
         source, text.getvalue().encode(), request, ",;| " if is_pasted else "\t", "row"
     )
-    for at, each in enumerate(channels[: len(rows[0])]):
-        if len(each) and isinstance(rows[each.index[0] - 1][at], datetime.timedelta):
-            each.attrs["unit"] = "s"
+    for at, series in enumerate(channels[: len(rows[0])]):
+        if len(series) and isinstance(rows[series.index[0] - 1][at], datetime.timedelta):
+            series.attrs["unit"] = "s"
     return channels
 
 
 def read(path: Path, request: Request) -> Iterator[pd.Series]:
-    asked, found, errors = request.spelling.sheet, list[pd.Series](), list[NoSuchColumn]()
+    """Return the channels of every worksheet, or of those that match the user's `sheet`.
+
+    Hidden sheets and summaries are marked with the attribute `aside`. A sheet that holds no table,
+    or lacks a header that is needed, is an error only if no other sheet gives channels.
+    """
+    asked, all_channels, errors = request.spelling.sheet, list[pd.Series](), list[NoSuchColumn]()
     with path.open("rb") as file, CalamineWorkbook.from_filelike(file) as book:
-        sheets = [each for each in book.sheets_metadata if each.typ == SheetTypeEnum.WorkSheet]
-        chosen = [each for each in sheets if fits_pattern(tidy(each.name), tidy(asked or "*"))]
+        sheets = [sheet for sheet in book.sheets_metadata if sheet.typ == SheetTypeEnum.WorkSheet]
+        chosen = [sheet for sheet in sheets if fits_pattern(tidy(sheet.name), tidy(asked or "*"))]
         if not chosen:
             raise Unreadable(
-                f"has no sheet {asked!r}, only {[e.name for e in sheets]}. Check the name."
+                f"has no sheet {asked!r}, only {[sheet.name for sheet in sheets]}. Check the name."
             )
         for sheet in chosen:
             notes = {"sheet": sheet.name} if len(sheets) > 1 else {}
@@ -66,9 +80,9 @@ def read(path: Path, request: Request) -> Iterator[pd.Series]:
                 channels = _sheet_channels(source, book.get_sheet_by_name(sheet.name), request)
             except NoSuchColumn as error:
                 channels, errors = [], [*errors, error]
-            for each in channels:
-                each.attrs |= notes
-            found += channels
-    if not found:
+            for series in channels:
+                series.attrs |= notes
+            all_channels += channels
+    if not all_channels:
         raise errors[0]
-    return iter(found)
+    return iter(all_channels)

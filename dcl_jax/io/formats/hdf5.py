@@ -1,7 +1,8 @@
-"""HDF5 and NetCDF-4, by h5py: datasets, attributes as constants, and the frames that pandas stores.
+"""The reader of HDF5 and NetCDF-4, which uses h5py.
 
-Nothing is unpickled, and no other file is opened. pandas' own reader unpickles a file's attributes,
-so its two layouts are read here.
+It reads datasets, the attributes of groups as constants, and the frames that pandas stores. Nothing
+is unpickled, and no other file is opened. pandas' own reader unpickles a file's attributes, so its
+two layouts, "fixed" and "table", are decoded here.
 """
 
 import math
@@ -21,38 +22,43 @@ from dcl_jax.io.limits import Allowance, Unreadable, require_few, require_shallo
 from dcl_jax.io.names import Request
 from dcl_jax.io.series import Deferred, tree_channels
 
+# The limit on a file's values counts this many bytes as one value.
 _VALUE_BYTES = 8
 _ELSEWHERE = Unreadable("is kept in another file. Read that file, or copy the data into this one.")
 _PICKLED = Unreadable("holds pickled objects, which are never loaded. Save it as numbers.")
-# What PyTables and NetCDF keep for themselves.
+# PyTables and NetCDF keep these attributes for themselves, so they are not offered as constants.
 _INTERNAL = re.compile(r"_.*|CLASS|TITLE|VERSION|FLAVOR|FILTERS|PYTABLES_FORMAT_VERSION")
-# The attributes of the CF conventions that xarray applies.
+# xarray applies these attributes of the Climate and Forecast (CF) conventions.
 _CONVENTIONS = "scale_factor", "add_offset", "_FillValue", "missing_value", "_Unsigned"
 
 
 def _text(name: Any) -> str:
-    """h5py gives bytes for a name that is not UTF-8."""
+    """Return a name as text. h5py gives bytes for a name that is not UTF-8."""
     return name.decode("latin_1") if isinstance(name, bytes) else str(name)
 
 
 def _attribute(node: Any, name: Any) -> Any:
-    """A single number or text, or else None."""
+    """Return an attribute's value if it is a single number or text, and otherwise None."""
     try:
         value = np.asarray(node.attrs.get(name)).squeeze()[()]
-    except (OSError, TypeError):  # Of a type that NumPy lacks.
+    except (OSError, TypeError):  # The attribute has a type that NumPy lacks.
         return None
     value = value.decode(errors="replace") if isinstance(value, bytes) else value
     return value if isinstance(value, str | np.number | np.bool_) else None
 
 
 def _physical(dataset: h5py.Dataset, raw: np.ndarray) -> np.ndarray:
-    """By the CF conventions, which NetCDF and many loggers follow."""
+    """Convert stored counts to physical values by the CF conventions.
+
+    The value is count · scale_factor + add_offset. Fill values, missing values and values outside
+    the valid range become NaN. NetCDF and many loggers follow these conventions.
+    """
     given = {key: dataset.attrs[key] for key in _CONVENTIONS if key in dataset.attrs}
     given = {
         key: _text(value).lower() if key == "_Unsigned" else np.squeeze(value)[()]
         for key, value in given.items()
     }
-    # xarray leaves two of them to its callers: the range of valid counts, and the default fill.
+    # xarray leaves two conventions to its callers: the valid range, and NetCDF's default fill.
     low, high = (dataset.attrs.get(f"valid_{end}", np.nan) for end in ("min", "max"))
     limits = np.ravel(dataset.attrs.get("valid_range", np.append(low, high)))
     is_blank = np.zeros(raw.shape, bool)
@@ -79,7 +85,7 @@ def _physical(dataset: h5py.Dataset, raw: np.ndarray) -> np.ndarray:
 def _deferred(
     shape: tuple[int, ...], dtype: np.dtype, load: Callable[[], Any], unit: str = ""
 ) -> Any:
-    """A record array becomes a dict of its fields."""
+    """Wrap an array that is loaded on demand. A record array becomes a dict of its fields."""
     if not dtype.names:
         return Deferred(shape, load, unit)
     whole = cache(load)
@@ -92,7 +98,11 @@ def _deferred(
 
 
 def _block(names: list[str], block: Any, kind: Any, categories: Any = None) -> dict[str, Any]:
-    """Some columns of a pandas frame. It stores times as whole numbers and categories as codes."""
+    """Return the columns in one block of a pandas frame, by name, to be loaded on demand.
+
+    pandas stores times as whole numbers, whose type is `kind`, and categories as codes, which index
+    `categories`. Both are decoded.
+    """
     if not isinstance(block, Deferred):
         return dict.fromkeys(names, block if block is _ELSEWHERE else _PICKLED)
     whole, timed = cache(block.load), re.match(r"(datetime64|timedelta64)(?:\[(\w+))?", str(kind))
@@ -107,6 +117,7 @@ def _block(names: list[str], block: Any, kind: Any, categories: Any = None) -> d
 
 
 def _fixed_frame(group: h5py.Group, members: dict[str, Any]) -> dict[str, Any]:
+    """Return the columns of a frame in pandas' "fixed" layout, in their order, then its index."""
     columns: dict[str, Any] = {}
     for number in range(int(group.attrs["nblocks"])):
         names, values = (
@@ -116,17 +127,18 @@ def _fixed_frame(group: h5py.Group, members: dict[str, Any]) -> dict[str, Any]:
         columns |= _block(names, members[values], _attribute(group[values], "value_type"))
     name, kind = (_attribute(group["axis1"], key) for key in ("name", "kind"))
     index = _block(["index" if name in (None, "N.") else name], members["axis1"], kind)
-    ordered = {each: columns[each] for each in map(str, members["axis0"].load())}
-    return ordered | {name: own for name, own in index.items() if name not in ordered}
+    ordered = {label: columns[label] for label in map(str, members["axis0"].load())}
+    return ordered | {name: column for name, column in index.items() if name not in ordered}
 
 
 def _table_frame(table: h5py.Dataset, members: dict[str, Any]) -> dict[str, Any]:
+    """Return the index and the columns of a frame in pandas' "table" layout."""
     columns: dict[str, Any] = {}
     for field, block in reversed(members["table"].items()):
         names, kind, categories = [field], _attribute(table, f"{field}_dtype"), None
         if field == "index":
             kind = _attribute(table, "index_kind")
-        else:  # A pickled list of names, which is only scanned.
+        else:  # The names are a pickled list, which is only scanned and never loaded.
             steps = pickletools.genops(bytes(table.attrs[f"{field}_kind"]))
             names = [str(arg) for op, arg, _ in steps if re.search("UNICODE|INT", op.name)]
         if _attribute(table, f"{field}_meta") == "category":
@@ -136,10 +148,16 @@ def _table_frame(table: h5py.Dataset, members: dict[str, Any]) -> dict[str, Any]
 
 
 class _Tree:
+    """A walk through one file, which counts its nodes and loaded values against the limits."""
+
     def __init__(self) -> None:
         self._allowance, self._nodes = Allowance(), 0
 
     def _load(self, dataset: h5py.Dataset) -> np.ndarray:
+        """Load a dataset as text or as physical values.
+
+        It counts against the limit with its own size, or with that of one chunk if that is larger.
+        """
         stored = max(dataset.size, math.prod(dataset.chunks or ()))
         self._allowance.take(stored * math.ceil(dataset.dtype.itemsize / _VALUE_BYTES))
         if h5py.check_string_dtype(dataset.dtype):  # pandas writes UTF-8, but declares ASCII.
@@ -154,6 +172,7 @@ class _Tree:
         return _physical(dataset, raw) if raw.dtype.kind in "fiu" else raw
 
     def _dataset(self, dataset: h5py.Dataset) -> Any:
+        """Return a dataset to be loaded on demand, or the reason why it cannot be read."""
         if dataset.is_virtual or dataset.external:
             return _ELSEWHERE
         plan = dataset.id.get_create_plist()
@@ -169,6 +188,10 @@ class _Tree:
         return _deferred(dataset.shape, dataset.dtype, partial(self._load, dataset), unit)
 
     def of(self, group: h5py.Group, above: tuple[Any, ...] = ()) -> dict[str, Any]:
+        """Return a group's members and constants by name, or its columns if it is a pandas frame.
+
+        `above` holds the groups that enclose it, so that a cycle of hard links is not followed.
+        """
         require_shallow(len(above))
         members: dict[str, Any] = {}
         for key in group:
@@ -178,7 +201,7 @@ class _Tree:
             link = group.id.links.get_info(key).type
             if link == h5py.h5l.TYPE_EXTERNAL:
                 members[name] = _ELSEWHERE
-            elif link == h5py.h5l.TYPE_SOFT:  # Its way may lead through another file.
+            elif link == h5py.h5l.TYPE_SOFT:  # Its path may lead through another file.
                 target = _text(group.id.links.get_val(key))
                 members[name] = Unreadable(f"is a link to {target!r}. Name that instead.")
             elif isinstance(node := group[key], h5py.Dataset):
@@ -196,7 +219,9 @@ class _Tree:
             if not _INTERNAL.fullmatch(_text(key))
         }
         return members | {
-            name: own for name, own in constants.items() if own is not None and name not in members
+            name: value
+            for name, value in constants.items()
+            if value is not None and name not in members
         }
 
 

@@ -1,4 +1,4 @@
-"""The formats that are read, and how a file shows which it is in."""
+"""The list of log formats, and the detection of a file's format from its first bytes or suffix."""
 
 import importlib.util
 import json
@@ -14,14 +14,20 @@ from dcl_jax.io.parts import tables_of
 
 
 class Format(NamedTuple):
-    """
+    """A file format, with the way to recognise it and to run its reader.
+
+    The default pattern `(?!)` matches nothing.
+
     Attributes:
-        module: beside this one, with the function `read`.
-        mark: a pattern for how its files begin.
-        needs: the module that it imports, and the extra that installs it.
-        is_isolated: read in a worker process, since compiled code may crash on a damaged file.
-        is_limited: the worker's memory is capped.
-        run_groups: a pattern for the groups of channels that may be runs.
+        module: the module in this package that has the format's function `read`.
+        title: what messages call such a file.
+        suffixes: the suffixes of its files, separated by spaces.
+        mark: a pattern for the bytes that its files begin with.
+        needs: the library that the reader imports, and the extra that installs it.
+        is_isolated: whether the file is read in a worker process, since compiled code may crash
+            on a damaged file.
+        is_limited: whether the worker's memory is capped.
+        run_groups: a pattern for the names of the groups of channels that may be runs.
     """
 
     module: str
@@ -34,12 +40,15 @@ class Format(NamedTuple):
     run_groups: str = "(?!)"
 
     def reader(self) -> Any:
+        """Import the format's module, and return its function `read`."""
         return importlib.import_module(f"{__package__}.{self.module}").read
 
     def read_tables(self, path: Path, request: Request) -> list[pd.DataFrame]:
         return tables_of(str(path), self.reader()(path, request), request, self.run_groups)
 
 
+# `_ZIP` is the pattern that a ZIP archive begins with. `_HEAD_BYTES` is the number of bytes that
+# are read to recognise a format.
 _ZIP, _HEAD_BYTES = rb"PK\x03\x04", 2**14
 TEXT = Format("text.read", "a text file", ".csv .tsv .txt .dat .log .gz", is_isolated=False)
 JSON = Format("json", "a JSON file", ".json .jsonl .ndjson", is_limited=True, run_groups=".+")
@@ -80,8 +89,8 @@ FORMATS = (
         run_groups=".+",
     ),
     *(
-        Format(*each, is_limited=True)
-        for each in [
+        Format(*fields, is_limited=True)
+        for fields in [
             ("wav", "a WAV file", ".wav", rb"(?:RIF[FX]|RF64)....WAVE", None),
             ("arrays", "an NPY file", ".npy", rb"\x93NUMPY", None),
             ("uff", "a UFF file", ".uff .unv", rb" {4}-1 *\r?\n +\d+b?\s", ("pyuff", "logs")),
@@ -89,29 +98,36 @@ FORMATS = (
         ]
     ),
 )
-SUFFIXES = tuple(suffix for each in FORMATS for suffix in each.suffixes.split())
+SUFFIXES = tuple(suffix for kind in FORMATS for suffix in kind.suffixes.split())
 
 
 def is_bag(folder: Path) -> bool:
-    """ROS 2 keeps one recording in a folder, and may compress its files."""
-    suffixes = (suffix.lower() for each in folder.iterdir() for suffix in each.suffixes)
+    """Return whether a folder is a ROS 2 bag, which is one recording.
+
+    ROS 2 may compress the bag's files, so the format's suffix need not be their last.
+    """
+    suffixes = (suffix.lower() for path in folder.iterdir() for suffix in path.suffixes)
     return (folder / "metadata.yaml").is_file() and not {*BAG.suffixes.split()}.isdisjoint(suffixes)
 
 
 def _is_json(head: bytes) -> bool:
-    """A table may have one line of JSON for a title."""
-    first, *others = head.removeprefix(b"\xef\xbb\xbf").lstrip().split(b"\n")
-    if not re.match(rb'(?:\[\s*)?\{\s*"', b"".join([first, *others])):
+    """Return whether a file's first bytes are JSON records, and not a table with a JSON title."""
+    first, *later_lines = head.removeprefix(b"\xef\xbb\xbf").lstrip().split(b"\n")
+    if not re.match(rb'(?:\[\s*)?\{\s*"', b"".join([first, *later_lines])):
         return False
     try:
         json.loads(first)
     except (ValueError, RecursionError):
         return True
-    return all(line.lstrip()[:1] in b"{" for line in others[:2])
+    return all(line.lstrip()[:1] in b"{" for line in later_lines[:2])
 
 
 def _in_zip(path: Path) -> Format:
-    """The reader of text refuses an archive of any other kind, as it does every binary file."""
+    """Tell an NPZ file from a spreadsheet by the names in the ZIP archive.
+
+    An archive of any other kind goes to the text reader, which refuses every binary file. A damaged
+    archive goes to the spreadsheet reader.
+    """
     try:
         with zipfile.ZipFile(path) as file:
             names = file.namelist()
@@ -125,17 +141,17 @@ def _in_zip(path: Path) -> Format:
 
 
 def format_of(path: Path) -> Format:
-    """By how the file begins, or else by its suffix."""
-    suffixes = [each.lower() for each in path.suffixes[-2:]] or [""]
+    """Return a file's format, judged by how the file begins, or else by its suffix."""
+    suffixes = [suffix.lower() for suffix in path.suffixes[-2:]] or [""]
     suffix = suffixes[-1]
-    named = next((each for each in FORMATS if suffix in each.suffixes.split()), TEXT)
+    named = next((kind for kind in FORMATS if suffix in kind.suffixes.split()), TEXT)
     if path.is_dir() and is_bag(path):
         return BAG
     if not path.is_file():  # A pipe can be read only once.
         return named
     with path.open("rb") as file:
         head = file.read(_HEAD_BYTES)
-    marked = [each for each in FORMATS if re.match(each.mark, head, re.DOTALL)]
+    marked = [kind for kind in FORMATS if re.match(kind.mark, head, re.DOTALL)]
     if named in marked:
         return named
     if marked:
@@ -148,6 +164,7 @@ def format_of(path: Path) -> Format:
 
 
 def require(path: Path, title: str, library: str, extra: str) -> None:
+    """Raise an error that names the extra to install, unless `library` is installed."""
     if not is_installed(library):
         raise ValueError(
             f"{path} is {title}, which needs the {extra} extra. Install it with "

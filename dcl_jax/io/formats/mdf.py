@@ -1,4 +1,4 @@
-"""ASAM MDF 3 and 4, by asammdf. Each channel group has its own clock."""
+"""The reader of ASAM MDF 3 and 4, which uses asammdf. Each channel group has its own clock."""
 
 import logging
 import re
@@ -16,10 +16,14 @@ from dcl_jax.io.limits import Allowance, Unreadable
 from dcl_jax.io.names import Request, find_columns
 from dcl_jax.io.series import channel, on_demand, unreadable
 
+# These codes are MDF 4's. `_BUS_EVENTS` is the flag of a group that logs a bus, `_SYNCED_TO_TIME`
+# the sync type of a master channel that is a time, and `_ALL_INVALID` the flag of a channel that
+# has no valid sample.
 _BUS_EVENTS, _SYNCED_TO_TIME, _ALL_INVALID = 2, 1, 1
-# A table of texts may give one of these to a number that is no reading.
+# A value-to-text table may give one of these texts to a number that is no reading.
 _NO_READING = re.compile(rb"(?i)\b(?:sna|n/a|invalid|error|fault|(?:not[ _]?|un)available)\b")
-# asammdf copies a group's records for each channel, which is quicker in parts that fit the cache.
+# asammdf copies a group's records for each channel. That is quicker in fragments of this many
+# bytes, which fit the processor's cache.
 _FRAGMENT_BYTES = 2**21
 _FRAMES = (
     "holds raw frames of a CAN or another bus, and no signals. Decode them with their DBC file "
@@ -29,9 +33,9 @@ logging.getLogger("asammdf").setLevel(logging.WARNING)
 
 
 def _samples(file: Any, allowance: Allowance, group: int, index: int, is_label: bool) -> np.ndarray:
-    """In physical units, and blank where the file marks them as invalid.
+    """Return a channel's samples in physical units, blank where the file marks them as invalid.
 
-    Numbers that a table turns into texts stay numbers, unless they label runs.
+    Numbers that a table turns into texts stay numbers, unless the channel is a label, as of runs.
     """
     if file.version >= "4" and file.groups[group].channels[index].flags & _ALL_INVALID:
         raise Unreadable("is marked as invalid throughout. Record it again, or leave it out.")
@@ -56,6 +60,7 @@ def _samples(file: Any, allowance: Allowance, group: int, index: int, is_label: 
 
 
 def _clock(file: Any, allowance: Allowance, group: int, name: str) -> pd.Series:
+    """Return the master channel of a group, in seconds."""
     allowance.take(file.groups[group].channel_group.cycles_nr)
     master = file.groups[group].channels[file.masters_db[group]]
     try:
@@ -69,8 +74,9 @@ def _clock(file: Any, allowance: Allowance, group: int, name: str) -> pd.Series:
 
 
 def _channels(file: Any, request: Request) -> Iterator[pd.Series]:
+    """Yield the channels of every group that has samples. Only those that are needed are loaded."""
     allowance = Allowance()
-    filled = {at: each for at, each in enumerate(file.groups) if each.channel_group.cycles_nr}
+    filled = {at: group for at, group in enumerate(file.groups) if group.channel_group.cycles_nr}
     for at, group in filled.items():
         about, master = group.channel_group, file.masters_db.get(at)
         name = getattr(about, "acq_name", "") or f"group{at + 1}"
@@ -84,13 +90,13 @@ def _channels(file: Any, request: Request) -> Iterator[pd.Series]:
         )
         name = name * (len(filled) > 1)
         clock = cache(partial(_clock, file, allowance, at, name)) if is_timed else lambda: None
-        for index, each in enumerate(group.channels):
+        for index, stored in enumerate(group.channels):
             if index != master or not is_timed:
-                is_label = any(find_columns([each.name], request.optional).values())
+                is_label = any(find_columns([stored.name], request.optional).values())
                 load = partial(_samples, file, allowance, at, index, is_label)
                 yield on_demand(
                     request,
-                    each.name,
+                    stored.name,
                     load,
                     name,
                     clock,
@@ -101,9 +107,9 @@ def _channels(file: Any, request: Request) -> Iterator[pd.Series]:
 def read(path: Path, request: Request) -> Iterator[pd.Series]:
     with MDF(path, process_bus_logging=False) as file:  # type: ignore[call-arg]
         file.configure(read_fragment_size=_FRAGMENT_BYTES)
-        for each in (each for group in file.groups for each in group.channels):
-            each.conversion = on_floats(each.conversion)
+        for stored in (stored for group in file.groups for stored in group.channels):
+            stored.conversion = on_floats(stored.conversion)
         channels = list(_channels(file, request))
-    if channels and all(each.attrs.get("problem") == _FRAMES for each in channels):
+    if channels and all(series.attrs.get("problem") == _FRAMES for series in channels):
         raise Unreadable(f"is an ASAM MDF file that {_FRAMES}")
     return iter(channels)

@@ -39,7 +39,10 @@ _FUNCTIONS |= {"ln": np.log, "min": np.minimum, "max": np.maximum}
 
 
 def _evaluate(node: ast.expr, counts: Float[np.ndarray, "..."]) -> Any:
-    """The value of a formula in x. Anything but numbers and arithmetic raises a LookupError."""
+    """Return the value of a formula at x = `counts`.
+
+    Anything but numbers, arithmetic and the listed constants and functions raises a LookupError.
+    """
     match node:
         case ast.Constant(int() | float() as number):
             return np.float64(number)
@@ -50,13 +53,16 @@ def _evaluate(node: ast.expr, counts: Float[np.ndarray, "..."]) -> Any:
         case ast.BinOp(left, operator, right):
             return _OPERATORS[type(operator)](_evaluate(left, counts), _evaluate(right, counts))
         case ast.Call(ast.Name(name), arguments, []) if len(arguments) == _FUNCTIONS[name].nin:
-            return _FUNCTIONS[name](*(_evaluate(each, counts) for each in arguments))
+            return _FUNCTIONS[name](*(_evaluate(argument, counts) for argument in arguments))
     raise LookupError
 
 
 @dataclass(frozen=True)
 class FloatConversion:
-    """Stands in for asammdf's `conversion` of a channel, and gives it the counts as floats."""
+    """A stand-in for asammdf's `conversion` of a channel, which works on the counts as floats.
+
+    It evaluates a formula itself, and passes any other conversion on to asammdf.
+    """
 
     conversion: Any
 
@@ -80,19 +86,24 @@ class FloatConversion:
 
 
 def _is_formula(conversion: Any) -> bool:
+    """Return whether a conversion is a formula in text. MDF 3 and 4 have different codes for it."""
     is_version_4 = isinstance(conversion, v4_blocks.ChannelConversion)
     kind = CONVERSION_TYPE_ALG if is_version_4 else CONVERSION_TYPE_FORMULA
     return bool(conversion.conversion_type == kind)
 
 
 def on_floats(conversion: Any) -> Any:
-    """A copy of a channel's conversion in which no formula, at any depth, is left to asammdf."""
+    """Return a copy of a channel's conversion that leaves no formula to asammdf.
+
+    Formulas and ratios of polynomials, at any depth, are wrapped in `FloatConversion`.
+    """
     if not hasattr(conversion, "convert"):  # There is none, or this is a table's text.
         return conversion
     is_rational = hasattr(conversion, "P6")  # A ratio of polynomials has six coefficients.
     if is_rational or _is_formula(conversion):
         return FloatConversion(conversion)
-    # A table may refer to a further conversion for each of its ranges. Channels share tables.
+    # A table may refer to a further conversion for each of its ranges. Channels share tables, so
+    # the table is copied before it is changed.
     table = copy.copy(conversion)
     table.referenced_blocks = {
         key: on_floats(block)

@@ -1,4 +1,7 @@
-"""Parquet, by pyarrow. Fields of structs go by `struct.field`, and lists by `list[0]`."""
+"""The reader of Parquet, which uses pyarrow.
+
+A field of a struct is named `struct.field`, and the entries of a list `list[0]`, `list[1]`, ...
+"""
 
 from collections.abc import Iterator
 from pathlib import Path
@@ -14,6 +17,6 @@ from dcl_jax.io.series import frame_channels
 def read(path: Path, request: Request) -> Iterator[pd.Series | str]:
     with pq.ParquetFile(path, page_checksum_verification=True) as file:
         table = file.read()
-    while any(pa.types.is_struct(each) for each in table.schema.types):
+    while any(pa.types.is_struct(column_type) for column_type in table.schema.types):
         table = table.flatten()
     return frame_channels(request, table.to_pandas(), "__index_level_0__")

@@ -1,5 +1,8 @@
-"""ROS 1 and 2 bags and MCAP, by rosbags. A field goes by `/topic.field`, and each topic has its own
-`time`, when the bag received it."""
+"""The reader of ROS 1 bags, ROS 2 bags and MCAP, which uses rosbags.
+
+A field is named `/topic.field`. Each topic has its own `time`, which is when the bag received each
+message.
+"""
 
 import dataclasses
 import re
@@ -17,43 +20,50 @@ from dcl_jax.io.limits import Allowance, Unreadable, require_shallow
 from dcl_jax.io.names import Request
 from dcl_jax.io.series import channel, is_needed, joined, unreadable
 
-# A longer array is a picture, a scan or a cloud of points.
+# An array in a message may have this many entries. A longer one is a picture, a scan or a cloud of
+# points.
 _LONGEST_ARRAY = 256
 _TOO_LONG = Unreadable(
     f"has more entries than the limit of {_LONGEST_ARRAY}. Publish a few of them."
 )
-# These say whose values a message holds.
+# Fields with these names say which joint or sensor a message's values belong to.
 _IDENTITY = re.compile(r"(?:.*\.)?(?:(?:joint_)?names?\[\d+\]|(?:child_)?frame_id)")
-# rosbags goes by a file's suffix, which follows from how the file begins.
+# rosbags chooses its reader by a file's suffix. This gives the suffix for a file's first four
+# bytes.
 _SUFFIXES = {b"#ROS": ".bag", b"\x89MCA": ".mcap", b"SQLi": ".db3"}
 
 
 class _Nanoseconds(int):
-    """A stamp or a duration."""
+    """A stamp or a duration, in nanoseconds."""
 
 
 def _fields(value: Any, name: str = "", depth: int = 0) -> Iterator[tuple[str, Any]]:
+    """Flatten a message into pairs of a path, such as `pose.x` or `effort[0]`, and a value."""
     require_shallow(depth)
     if isinstance(value, np.ndarray | list):
         if len(value) > _LONGEST_ARRAY:
             yield name, _TOO_LONG
         elif isinstance(value, np.ndarray):
-            yield from ((f"{name}[{at}]", each) for at, each in enumerate(value.tolist()))
+            yield from ((f"{name}[{at}]", entry) for at, entry in enumerate(value.tolist()))
         else:
-            for at, each in enumerate(value):
-                yield from _fields(each, f"{name}[{at}]", depth + 1)
+            for at, member in enumerate(value):
+                yield from _fields(member, f"{name}[{at}]", depth + 1)
     elif not dataclasses.is_dataclass(value):
         yield name, value
     elif getattr(value, "__msgtype__", "").startswith("builtin_interfaces/"):
         yield name or "data", _Nanoseconds(value.sec * 10**9 + value.nanosec)  # type: ignore
     else:
-        for field, each in vars(value).items():
-            if not field.startswith("__") and not field.isupper():  # Those are constants.
-                yield from _fields(each, joined(name, field), depth + 1)
+        for field, member in vars(value).items():
+            if not field.startswith("__") and not field.isupper():  # Capitals mark constants.
+                yield from _fields(member, joined(name, field), depth + 1)
 
 
 def _sources(frame: pd.DataFrame, topic: str) -> dict[str, pd.DataFrame]:
-    """Sensors that share a topic each get a group of their own, such as `/imu[left]`."""
+    """Split a topic's messages by the sensor that sent them.
+
+    Sensors that share a topic each get a group of their own, such as `/imu[left]`. A topic with one
+    sensor keeps its name.
+    """
     keys = [
         name
         for name in frame
@@ -69,14 +79,18 @@ def _sources(frame: pd.DataFrame, topic: str) -> dict[str, pd.DataFrame]:
     if not keys:
         return {topic: frame}
     return {
-        f"{topic}[{' '.join(map(str, key))}]": own
-        for key, own in frame.groupby(keys, sort=False, dropna=False)
+        f"{topic}[{' '.join(map(str, key))}]": messages
+        for key, messages in frame.groupby(keys, sort=False, dropna=False)
     }
 
 
 def _channels(
     reader: AnyReader, topic: str, request: Request, allowance: Allowance
 ) -> Iterator[pd.Series]:
+    """Yield the channels of one topic. Its first message decides which fields it has.
+
+    The other messages are decoded only if one of those fields is needed.
+    """
     about = reader.topics[topic]
     if about.msgtype not in reader.typestore.fielddefs:
         kind = about.msgtype or "of several messages"
@@ -110,6 +124,7 @@ def _channels(
 
 
 def _topics(path: Path, request: Request) -> Iterator[pd.Series]:
+    """Yield the channels of every topic. One that cannot be decoded does not stop the others."""
     # Only the bags of Humble and earlier releases lack their messages' definitions.
     with AnyReader([path], default_typestore=get_typestore(Stores.ROS2_HUMBLE)) as reader:
         allowance = Allowance()
@@ -123,6 +138,7 @@ def _topics(path: Path, request: Request) -> Iterator[pd.Series]:
 
 
 def read(path: Path, request: Request) -> Iterator[pd.Series]:
+    """Yield a bag's channels. A bag with a misleading suffix is opened through a temporary link."""
     suffix = "" if path.suffix == ".bag" else path.suffix
     if path.is_file():
         with path.open("rb") as file:

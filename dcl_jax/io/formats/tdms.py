@@ -1,4 +1,8 @@
-"""National Instruments' TDMS, by npTDMS. Each group that has the columns is a run."""
+"""The reader of National Instruments' TDMS, which uses npTDMS.
+
+Each group that has the columns is a run. The properties of a group or of the file are constants. A
+waveform's clock follows from its start and its `wf_increment`.
+"""
 
 import logging
 from collections.abc import Iterator
@@ -19,7 +23,10 @@ _DATED = np.datetime64("1905")
 
 
 def _scaled(stored: Any) -> np.ndarray:
-    """Of a scale that it cannot apply, npTDMS only logs a warning, and gives the raw values."""
+    """Return a channel's scaled values, or refuse the channel if its scale cannot be applied.
+
+    npTDMS would only log a warning of such a scale, and give the raw values.
+    """
 
     def refuse(record: logging.LogRecord) -> bool:
         why = f"has a scale that cannot be applied ({record.getMessage()}). Save the scaled values."
@@ -34,9 +41,11 @@ def _scaled(stored: Any) -> np.ndarray:
 
 
 def _delays(stored: list[Any]) -> dict[str, float]:
-    """The seconds by which each waveform starts after the first. Beside dated starts, a relative
-    one says nothing."""
-    starts = {each.path: each.properties.get("wf_start_time") for each in stored}
+    """Return the seconds by which each waveform starts after the earliest, by the channel's path.
+
+    If any start has a date, the relative starts cannot be compared with it, and are left out.
+    """
+    starts = {waveform.path: waveform.properties.get("wf_start_time") for waveform in stored}
     starts = {path: start for path, start in starts.items() if isinstance(start, np.datetime64)}
     starts = {path: start for path, start in starts.items() if start > _DATED} or starts
     first = min(starts.values(), default=None)
@@ -45,8 +54,8 @@ def _delays(stored: list[Any]) -> dict[str, float]:
 
 def read(path: Path, request: Request) -> Iterator[pd.Series]:
     file, shared_clock = TdmsFile.read(path), cache(even_clock)
-    every = [each for group in file.groups() for each in group.channels() if len(each)]
-    delays, names = _delays(every), set[str]()
+    filled = [stored for group in file.groups() for stored in group.channels() if len(stored)]
+    delays, names = _delays(filled), set[str]()
 
     def clock_of(stored: Any) -> pd.Series | None:
         about = stored.properties
@@ -58,23 +67,23 @@ def read(path: Path, request: Request) -> Iterator[pd.Series]:
         )
 
     for group in file.groups():
-        for each in filter(len, group.channels()):
-            unit = str(each.properties.get("unit_string", ""))
+        for stored in filter(len, group.channels()):
+            unit = str(stored.properties.get("unit_string", ""))
             yield on_demand(
                 request,
-                each.name,
-                partial(_scaled, each),
+                stored.name,
+                partial(_scaled, stored),
                 group.name,
-                partial(clock_of, each),
+                partial(clock_of, stored),
                 unit=unit,
             )
-        own = {each.name for each in group.channels()}
+        channel_names = {stored.name for stored in group.channels()}
         yield from (
             channel(name, value, group.name)
             for name, value in group.properties.items()
-            if name not in own
+            if name not in channel_names
         )
-        names |= own | {*group.properties}
+        names |= channel_names | {*group.properties}
     yield from (
         channel(name, value) for name, value in file.properties.items() if name not in names
     )

@@ -1,4 +1,8 @@
-"""The Universal File Format's data set 58, by pyuff. A function goes by its first ID line."""
+"""The reader of data set 58 of the Universal File Format (UFF), which uses pyuff.
+
+Each such set holds one function, and only functions of time are read. A function is named by its
+first ID line. If that is blank or repeated, the response's node and direction are added.
+"""
 
 from collections import Counter
 from collections.abc import Iterator
@@ -13,23 +17,30 @@ from dcl_jax.io.limits import Unreadable, require_few
 from dcl_jax.io.names import NoTable, Request
 from dcl_jax.io.series import channel, unreadable
 
+# These codes are the format's. `_FUNCTION` is the number of the data set. `_GENERAL` is the type
+# "general or unknown" of a function or of its abscissa, `_TIME_RESPONSE` is a type of function, and
+# `_TIME` is a type of abscissa.
 _FUNCTION, _GENERAL, _TIME_RESPONSE, _TIME = 58, 0, 1, 17
 _DIRECTIONS = "", "X", "Y", "Z", "RX", "RY", "RZ"
+# `_MOST_BYTES` is the largest size of a file. `_LINE_BYTES` is the number of bytes at its end in
+# which the closing -1 is sought.
 _MOST_BYTES, _LINE_BYTES = 2**29, 200
 
 
 def _label(text: str) -> str:
+    """Return a text field without its padding. The format writes NONE for an empty one."""
     return "" if text.strip().upper() == "NONE" else text.strip()
 
 
 def _point(function: dict[str, Any]) -> str:
-    """The response's node and direction, as `12+Z`."""
+    """Return the response's node and direction, as in `12+Z`."""
     direction = function["rsp_dir"]
     axis = _DIRECTIONS[abs(direction)] if abs(direction) < len(_DIRECTIONS) else ""
     return f"{function['rsp_node']}{axis and '+-'[direction < 0]}{axis}"
 
 
 def _objection(function: dict[str, Any]) -> Unreadable | None:
+    """Return the reason why a function is not a whole time record, or None if it is one."""
     kind, along = function["func_type"], function["abscissa_spec_data_type"]
     if kind != _TIME_RESPONSE and (kind != _GENERAL or along not in (_GENERAL, _TIME)):
         return Unreadable(
@@ -59,20 +70,20 @@ def read(path: Path, request: Request) -> Iterator[pd.Series]:
             f"{path} is a UFF file with no data set 58, only {np.unique(kinds).tolist()}. Export "
             "the time responses."
         )
-    uses = Counter(_label(each["id1"]) for each in functions)
+    uses = Counter(_label(function["id1"]) for function in functions)
     clocks = dict[Any, pd.Series]()
-    for each in functions:
-        name = _label(each["id1"])
-        name = name if name and uses[name] == 1 else f"{name} {_point(each)}".strip()
-        if objection := _objection(each):
+    for function in functions:
+        name = _label(function["id1"])
+        name = name if name and uses[name] == 1 else f"{name} {_point(function)}".strip()
+        if objection := _objection(function):
             yield unreadable(name, objection)
             continue
         # Exporters may fill up the last line with zeros.
-        times, values = (each[key][: each["num_pts"]] for key in ("x", "data"))
-        unit = _label(each["abscissa_axis_units_lab"]) or "s"
+        times, values = (function[key][: function["num_pts"]] for key in ("x", "data"))
+        unit = _label(function["abscissa_axis_units_lab"]) or "s"
         clock = clocks.setdefault(
             (times.tobytes(), unit), channel("time", times, unit=unit, is_clock=True)
         )
-        yield channel(name, values, time=clock, unit=_label(each["ordinate_axis_units_lab"]))
+        yield channel(name, values, time=clock, unit=_label(function["ordinate_axis_units_lab"]))
     # The times come last, so that @2 is the second function, as other programs count them.
     yield from clocks.values()

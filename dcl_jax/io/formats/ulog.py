@@ -1,4 +1,7 @@
-"""PX4's ULog, by pyulog. A field goes by `topic.field`, and each topic has its own `timestamp`."""
+"""The reader of PX4's ULog, which uses pyulog.
+
+A field is named `topic.field`, and each topic has its own `timestamp`, in microseconds.
+"""
 
 from collections.abc import Iterator
 from pathlib import Path
@@ -12,10 +15,14 @@ from dcl_jax.io.series import channel, is_needed
 
 
 def _setting(log: ULog, name: str) -> pd.Series:
-    changes = [(stamp, value) for stamp, own, value in log.changed_parameters if own == name]
+    """Return a setting of the vehicle, as a constant or as values that hold until they change."""
+    changes = [
+        (stamp, value) for stamp, setting, value in log.changed_parameters if setting == name
+    ]
     if not changes:
         return channel(name, log.initial_parameters[name])
-    # A change bears the stamp of the last sample before it.
+    # A change bears the stamp of the last sample before it, so it takes effect 1 µs later. The
+    # initial value then holds from time 0.
     first = -1, log.initial_parameters.get(name, np.nan)
     stamps, values = zip(first, *sorted(changes, key=lambda change: change[0]), strict=True)
     return channel(name, values, rows=np.array(stamps, np.int64) + 1, is_held=True)

@@ -1,4 +1,7 @@
-"""WAV, by SciPy. The channels are `ch1`, `ch2`, ..., and whole numbers are scaled to ±1."""
+"""The reader of WAV, which uses SciPy.
+
+The channels are named `ch1`, `ch2`, ..., and samples that are whole numbers are scaled to ±1.
+"""
 
 import io
 import re
@@ -15,16 +18,20 @@ from dcl_jax.io.limits import Allowance, Unreadable
 from dcl_jax.io.names import Request
 from dcl_jax.io.series import even_clock, on_demand
 
-# Of the widest common sample. The exact count is checked once it is known.
+# The widest common sample has this many bytes, which gives a first count of the samples from the
+# file's size. The exact count is checked once it is known.
 _SAMPLE_BYTES = 4
-# The head of a chunk, with its name and its size, or of a tag that a music program has added.
+# This matches the head of a chunk, with its name and its size, or that of an ID3 tag which a music
+# program has added.
 _CHUNK = re.compile(rb"(?s)([A-Za-z_][\w ]{3})(.{4})|ID3[\2-\4]\0")
 
 
 def _sound_chunks(raw: bytes) -> tuple[bytes, str]:
-    """The file with only its format and its samples, and a remark if its header was stale.
+    """Return the file with only its format and its samples, and a remark if its header was stale.
 
-    A recorder that is cut off leaves the sizes of its last flush, where SciPy would stop.
+    A recorder that is cut off leaves the sizes of its last flush, where SciPy would stop. So the
+    samples are taken to run to the end of the file, unless their stated size ends there or at
+    another chunk. A file that is not plain RIFF is returned as it is.
     """
     at, layout = 12, b""
     while raw.startswith(b"RIFF") and at + 8 <= len(raw):
@@ -53,6 +60,7 @@ def _sound_chunks(raw: bytes) -> tuple[bytes, str]:
 
 
 def _scaled(samples: np.ndarray) -> np.ndarray:
+    """Scale whole numbers to ±1. Unsigned samples have their zero in the middle of their range."""
     if samples.dtype.kind == "f":
         return samples
     half = 2.0 ** (8 * samples.dtype.itemsize - 1)
@@ -72,6 +80,6 @@ def read(path: Path, request: Request) -> Iterator[pd.Series | str]:
     if rate <= 0:
         raise Unreadable(f"is damaged: its header gives a rate of {rate}. Export it again.")
     clock = even_clock(0.0, 1 / rate, len(samples))
-    for number, own in enumerate(np.atleast_2d(samples.T), 1):
-        yield on_demand(request, f"ch{number}", partial(_scaled, own), time=lambda: clock)
+    for number, counts in enumerate(np.atleast_2d(samples.T), 1):
+        yield on_demand(request, f"ch{number}", partial(_scaled, counts), time=lambda: clock)
     yield from filter(None, [remark])
