@@ -1,4 +1,4 @@
-"""From a text file's bytes to UTF-8 with plain line ends, within the limits on size."""
+"""A text file is unpacked and decoded to UTF-8 with plain line ends, within the limits on size."""
 
 import gzip
 import io
@@ -11,13 +11,15 @@ from charset_normalizer import from_bytes
 from dcl_jax.io.limits import Unreadable
 from dcl_jax.io.names import Request
 
-# Limits that keep a wrong or a hostile file from filling the memory.
+# These limits, in bytes, keep a wrong or a hostile file from filling the memory. The first is on
+# one line, and the second on what a gzip file unpacks to.
 LONGEST_LINE = 2**22
 _MOST_UNPACKED = 2**32
-# Among more code pages than these, a few names above columns of numbers are taken for Chinese or
-# Arabic as often as for what they are.
+# The encoding is guessed among these only. With more code pages, a few names above columns of
+# numbers are taken for Chinese or Arabic as often as for what they are.
 _ENCODINGS = ["utf_8", "utf_16", "utf_16_le", "utf_16_be", "utf_32", "cp1252", "latin_1"]
-# A binary file has more than this share of control characters among its first so many.
+# A file is binary if control characters, which `_CONTROL` matches, make up more than the share
+# `_MOST_CONTROL` of its first `_PROBED` characters.
 _CONTROL, _MOST_CONTROL, _PROBED = re.compile(r"[\0-\b\x0e-\x19]"), 0.05, 4096
 _BINARY = (
     "is a binary file of a kind that has no reader. Unpack it or export it as CSV, or open it with "
@@ -26,7 +28,10 @@ _BINARY = (
 
 
 def _blocks(path: Path, file: io.BufferedIOBase, most_bytes: float) -> bytes:
-    """Read a block at a time, so that an endless line is refused before it fills the memory."""
+    """Read a file until it ends, or until at least `most_bytes` have been read.
+
+    It is read a block at a time, so that an endless line is refused before it fills the memory.
+    """
     content, unended = io.BytesIO(), 0
     while content.tell() < most_bytes and (block := file.read(LONGEST_LINE)):
         ends = [at for at in (block.find(b"\n"), block.find(b"\r")) if at >= 0]
@@ -50,6 +55,7 @@ def _is_binary(text: str) -> bool:
 
 
 def _unpacked(path: Path, most_bytes: float) -> bytes:
+    """Return a file's bytes, which are unpacked if it is gzip."""
     with path.open("rb") as file:
         if not file.peek(2).startswith(b"\x1f\x8b"):
             return _blocks(path, file, most_bytes)
@@ -63,7 +69,11 @@ def _unpacked(path: Path, most_bytes: float) -> bytes:
 
 
 def load(path: Path, request: Request) -> bytes:
-    """Unpacked, if it is gzip. A glance takes only the beginning."""
+    """Return a file's text as UTF-8, with a line feed at each line's end.
+
+    The encoding is guessed unless the request names it, and a binary file is refused. If the
+    request is only a glance at the names, only the file's beginning is read.
+    """
     raw, encoding = (
         _unpacked(path, 2 * LONGEST_LINE if request.glance else float("inf")),
         request.spelling.encoding,

@@ -1,4 +1,4 @@
-"""Delimited text: find the header and the rows, then let pandas parse."""
+"""The reader of delimited text. It finds the header and the rows, and then lets pandas parse."""
 
 import io
 import re
@@ -20,11 +20,11 @@ from dcl_jax.io.limits import MOST_COLUMNS
 from dcl_jax.io.names import BY_POSITION, NoSuchColumn, NoTable, Request, find_columns, position_of
 from dcl_jax.io.series import channel
 
-# The header is sought in these lines, which these bytes usually hold.
+# The header is sought in the first `_HEAD_LINES` lines, which usually fit in `_USUAL_HEAD_BYTES`.
 _HEAD_LINES, _USUAL_HEAD_BYTES = 2000, 2**18
-# The decimal mark is inferred from this corner of the table.
+# The decimal mark is inferred from this many rows, and this many of the columns that are parsed.
 _MARKED_ROWS, _MARKED_COLUMNS = 400, 20
-# pandas is quick on these. Other spellings of a missing value are read cell by cell.
+# pandas reads these as missing values, and quickly. Other spellings are read later, cell by cell.
 _BLANKS = ["", "nan", "NaN", "-nan", "-NaN", "NA", "N/A", "n/a", "#N/A", "null", "NULL", "None"]
 # With no header and more columns than this, each line may be a whole recording.
 _MANY_COLUMNS = 32
@@ -39,7 +39,7 @@ def read(path: Path, request: Request) -> list[pd.Series]:
 
 
 def _head(text: bytes) -> list[str]:
-    """The first lines. Where they are very long, more bytes are needed to see a few."""
+    """Return the first lines. Where they are very long, more bytes are decoded to see a few."""
     is_wide = text.count(b"\n", 0, _USUAL_HEAD_BYTES) < _MARKED_ROWS
     size = 2 * LONGEST_LINE if is_wide else _USUAL_HEAD_BYTES
     lines = text[:size].decode(errors="ignore").split("\n", _HEAD_LINES)
@@ -47,13 +47,16 @@ def _head(text: bytes) -> list[str]:
 
 
 def _named(request: Request) -> list[str]:
+    """Return the wanted columns that are given by name, and not by position."""
     return [name for name in request.wanted if position_of(name) is None]
 
 
 def _find_layout(source: str, lines: list[str], request: Request, separators: str) -> Layout | None:
-    """None stands for labelled lines, or for no table at all.
+    """Return the table's layout, or None if the lines are labelled, as in `x:2.5`, or hold no
+    table.
 
-    The shape of the text decides. Names help only where it shows no header that has them.
+    The shape of the text decides. The wanted names help only where the shape shows no header that
+    has them all.
     """
     names, is_labelled, matches = _named(request), serial.is_labelled(lines), 0
     if shaped := None if is_labelled else by_shape(lines, separators):
@@ -62,7 +65,7 @@ def _find_layout(source: str, lines: list[str], request: Request, separators: st
     if matches == len(names):
         return shaped
     count, named = by_names(lines, names, separators, request.optional)
-    # Names among the data, as in a side panel, make no header. Nor does prose.
+    # Names among the data, as in a side panel, make no header. Nor do names in prose.
     is_above = named and (
         (named.line or 0) < shaped.first if shaped else not (is_labelled or request.glance)
     )
@@ -84,7 +87,10 @@ def _find_layout(source: str, lines: list[str], request: Request, separators: st
 def text_channels(
     source: str, raw: bytes, request: Request, separators: str = SEPARATORS, word: str = "line"
 ) -> list[pd.Series]:
-    """From UTF-8. `word` is what the user's editor calls a line."""
+    """Return the channels of a text in UTF-8.
+
+    `source` is what messages call the text, and `word` is what the user's editor calls a line.
+    """
     if not raw[:LONGEST_LINE].strip():
         raise NoTable(f"{source} is empty. It needs a header row, and data below it.")
     text, stamps = serial.without_stamps(raw)
@@ -107,7 +113,8 @@ def text_channels(
     except HeaderTooWide as error:
         if _named(request):
             raise
-        # Then the columns have only their positions.
+        # The header does not fit the rows, but no name is wanted. So the columns keep only their
+        # positions.
         remark = "" if request.wanted else str(error).removeprefix(f"{source}, ")
         bare = Layout(
             layout.separator, None, [""] * error.width, {}, {}, layout.first, remark=remark
@@ -118,6 +125,12 @@ def text_channels(
 def _without_header(
     source: str, word: str, layout: Layout, lines: list[str], request: Request
 ) -> Layout:
+    """Check a table that has no header, and return its layout, perhaps with a remark.
+
+    If the values of a wide table change less than half as much along a line as down a column, each
+    line seems to be a whole recording. That is an error if there are more columns than lines, and
+    otherwise a remark. It is also an error to ask for a column by name.
+    """
     width = len(layout.names)
     if width > _MANY_COLUMNS and len(lines) > 2:
         cells = pd.DataFrame([split(line, layout.separator) for line in lines[:HEAD_ROWS]])
@@ -140,6 +153,7 @@ def _without_header(
 
 
 def _body(source: str, word: str, text: bytes, layout: Layout, request: Request) -> Body:
+    """Return the rows of data, without `# ` comments. A zero byte among them is an error."""
     if (at := text.find(0)) >= 0:  # pandas would end the cell there, and keep its first digits.
         line = text.count(b"\n", 0, at) + 1
         if line > layout.first:
@@ -155,22 +169,24 @@ def _body(source: str, word: str, text: bytes, layout: Layout, request: Request)
 def _needed(
     layout: Layout, head: Callable[[int], list[str]], request: Request
 ) -> tuple[list[int], list[int]]:
-    """The columns that may be asked for or show how those are laid out, and the run labels.
+    """Return the positions of the columns to parse, and of the labels, which are parsed as text.
 
-    Parsing is most of the time, so the others are skipped.
+    A column is parsed if it may be asked for, or if it shows how those are laid out, as a clock
+    does. Parsing takes most of the time, so the others are skipped. `head` gives a column's first
+    cells.
     """
     header, aliases = layout.full_names, layout.short_names
     clocks = layouts.own_clocks(header, head, ())
     aliases |= {at: name for at, (_, name) in layouts.runs_side_by_side(header, clocks).items()}
-    found = find_columns(header, request.names, aliases)
-    labels = [at for name in request.optional for at in found[name]]
+    matches = find_columns(header, request.names, aliases)
+    labels = [at for name in request.optional for at in matches[name]]
     if request.glance:
         return [], []
     if roles := long_tables.roles_of(layout.names, head):
         return list(range(len(header))), [roles.key, *labels]
-    asked = {at for own in found.values() for at in own}
-    others = (layouts.other_clock(header, min(asked), at) for at in asked if request.time)
-    asked |= {*filter(None, others), *clocks.values()}
+    asked = {at for positions in matches.values() for at in positions}
+    other_clocks = (layouts.other_clock(header, min(asked), at) for at in asked if request.time)
+    asked |= {*filter(None, other_clocks), *clocks.values()}
     return sorted(asked) if request.wanted else list(range(len(header))), labels
 
 
@@ -183,7 +199,11 @@ def _channels(
     below: list[str],
     request: Request,
 ) -> list[pd.Series]:
-    """`below` are the first lines of data."""
+    """Parse the table, and return a channel for each column. Those that are not needed are empty.
+
+    `below` holds the first lines of data. A clock that the header gives, and a serial monitor's
+    `stamps`, follow as further channels.
+    """
     first_rows = [split(line, layout.separator) for line in below[:HEAD_ROWS]]
     used, labels = _needed(
         layout, lambda at: [row[at].strip() for row in first_rows if at < len(row)], request
@@ -245,6 +265,10 @@ def _parse(
     as_text: list[int],
     decimal: str | None,
 ) -> dict[int, pd.Series]:
+    """Parse the `used` columns with pandas, and return them by position.
+
+    A column stays text if it is in `as_text`, or if pandas cannot read all of it as numbers.
+    """
     separator, width = layout.separator, len(layout.names)
     top = separator.join(map(str, range(width))).encode() + b"\n"
     try:
@@ -265,8 +289,8 @@ def _parse(
     except pd.errors.ParserError as error:
         if "memory" in str(error):
             raise MemoryError from None
-        found = re.search(r"row (\d+)", str(error))
-        row = min(int(found[1]) - 1, len(body.lines) - 1) if found else None
+        mention = re.search(r"row (\d+)", str(error))
+        row = min(int(mention[1]) - 1, len(body.lines) - 1) if mention else None
         where = "" if row is None else f", {word} {body.lines[row]}"
         raise ValueError(f"{source}{where}: a quote is left open. Close it.") from None
     if len(frame) != len(body.lines):

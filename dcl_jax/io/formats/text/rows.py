@@ -1,4 +1,9 @@
-"""Which lines of a text hold data. A line of another width than the rest would shift its cells."""
+"""The choice of the lines of a text table that hold data.
+
+A line with more or fewer cells than the rest could put its values in the wrong columns. So the
+cells of every line are counted before pandas parses them, and an odd line is mended, skipped or
+refused. Repeated headers and footers are skipped too.
+"""
 
 import re
 from typing import NamedTuple
@@ -12,29 +17,40 @@ from dcl_jax.io.formats.text.layout import Layout, split
 from dcl_jax.io.limits import MOST_COLUMNS
 from dcl_jax.io.names import BY_POSITION, find_columns, position_of
 
-# Rows may leave off their last cells if this share of them does, and at least this many.
+# Rows may leave off their last cells if that is the logger's habit: more than the share `_HABIT` of
+# the rows, and at least `_LEAST_HABIT` rows, have the same short width.
 _HABIT, _LEAST_HABIT = 0.1, 3
-# Short rows that are read to learn that habit.
+# This many short rows are read to see whether they end in an empty cell.
 _PROBED_ROWS = 200
 # Short rows are padded to the header's width, up to this many cells for each that is written.
 _MOST_PADDING = 16
+# A column with such a name holds occasional remarks, so rows may leave it off.
 _REMARKS = re.compile(r"comment|note|remark|event|mark|annot|messag|label|bemerk|kommentar", re.I)
-# Bytes at a time: these stay in the processor's cache, and bound the memory.
+# Cells are counted in parts of this many bytes, which stay in the processor's cache and bound the
+# memory.
 _PART_BYTES = 2**20
-# Of a header, compared on all rows at once. That leaves few to compare whole.
+# This many first bytes of a header are compared with all rows at once. That leaves few rows to
+# compare whole.
 _FIRST_BYTES = 8
 # A footer's label stands within this many cells.
 _FOOTER_CELLS = 50
 
 
 class HeaderTooWide(ValueError):
-    """The names cannot be matched to the columns, of which there are `width`."""
+    """The header has more names than the rows have cells. `width` is the rows' number of cells."""
 
     width = 0
 
 
 class Body(NamedTuple):
-    """`text` has one line for each row, and `lines` count from 1 at the file's first."""
+    """The rows of data, ready to be parsed.
+
+    Attributes:
+        text: one line for each row.
+        lines: each row's line in the file, counted from 1.
+        breaks: the rows before which a repeated header or a message was skipped.
+        remarks: what was skipped, for the user.
+    """
 
     text: bytes
     lines: Int[np.ndarray, " rows"]
@@ -43,7 +59,16 @@ class Body(NamedTuple):
 
 
 class _Lines:
-    """The lines from the first of data on, with the number of cells in each."""
+    """The lines from the first line of data on, with the number of cells in each.
+
+    A row is an index into these lines. Setting its count to 0 drops it.
+
+    Attributes:
+        above: the lines before the data.
+        starts, ends: each row's offsets in `text`, in bytes.
+        counts: each row's number of cells.
+        numbers: each row's line in the file, counted from 1.
+    """
 
     def __init__(self, source: str, word: str, text: bytes, layout: Layout) -> None:
         self._source, self._word, self.separator = source, word, layout.separator
@@ -63,7 +88,11 @@ class _Lines:
         self.numbers += np.searchsorted(np.searchsorted(ends, self._joined), np.arange(len(ends)))
 
     def _unquoted(self) -> bytes:
-        """The text with each quoted cell as one letter. Cells that span lines are joined first."""
+        """Return the text with each quoted cell as one letter, so that separators can be counted.
+
+        A cell that spans lines is also joined into one line in `self.text`. If it holds what looks
+        like a row of data, a quote was left open, and that is an error.
+        """
         blanks = rb"\t " if self.separator == " " else re.escape(self.separator).encode() + b" "
         quoted = re.compile(rb'"(?<![^\n%b]")[^"]*(?:""[^"]*)*"' % blanks)
         bare = quoted.sub(b"q", self.text)
@@ -71,13 +100,13 @@ class _Lines:
             return bare
         width = len(split(self.text[: self.text.find(b"\n")].decode(), self.separator))
 
-        def joined(found: re.Match[bytes]) -> bytes:
-            first, *rest = found[0].split(b"\n")
-            rows = [split(each.decode().replace('"', ""), self.separator) for each in rest]
+        def joined(cell: re.Match[bytes]) -> bytes:
+            first, *rest = cell[0].split(b"\n")
+            rows = [split(part.decode().replace('"', ""), self.separator) for part in rest]
             if any(len(row) >= width - 1 and sum(map(is_value, row)) > 1 for row in rows):
-                line = self._first + self.text.count(b"\n", 0, found.start())
+                line = self._first + self.text.count(b"\n", 0, cell.start())
                 raise self.error_on(line, "a quote is left open. Close it.")
-            self._joined += [found.start()] * len(rest)
+            self._joined += [cell.start()] * len(rest)
             return b" ".join([first, *rest])
 
         self.text = quoted.sub(joined, self.text)
@@ -96,7 +125,7 @@ class _Lines:
         return self.error_on(int(self.numbers[row]), problem)
 
     def edited(self, edits: dict[int, bytes]) -> bytes:
-        """The text with these rows replaced, and without those that have no cells."""
+        """Return the text with these rows replaced, and without the rows that have no cells."""
         new = {row: line + b"\n" for row, line in edits.items()}
         new |= dict.fromkeys(np.flatnonzero(self.counts == 0).tolist(), b"")
         pieces, begin = [], 0
@@ -106,7 +135,7 @@ class _Lines:
         return b"".join([*pieces, self.text[begin:]])
 
     def equal_to(self, line: bytes) -> list[int]:
-        """The rows that repeat this line."""
+        """Return the rows that repeat this line."""
         rows = np.flatnonzero(self.ends - self.starts == len(line))
         for at in range(min(len(line), _FIRST_BYTES)):
             rows = rows[np.frombuffer(self.text, np.uint8)[self.starts[rows] + at] == line[at]]
@@ -114,25 +143,32 @@ class _Lines:
 
 
 def _line_ends(text: bytes) -> Int[np.ndarray, " lines"]:
+    """Return the offset of each line's end. The last line need not have a line feed."""
     ends = np.flatnonzero(np.frombuffer(text, np.uint8) == ord("\n"))
     return ends if text.endswith(b"\n") or not text else np.append(ends, len(text))
 
 
 def _count_cells(text: bytes, ends: np.ndarray, separator: str) -> Int[np.ndarray, " lines"]:
+    """Count the cells of each line, by its separators or, between blanks, by its words."""
     codes, counts = np.frombuffer(text, np.uint8), [np.zeros(0, int)]
     cuts = np.unique(np.searchsorted(ends, np.arange(0, len(text), _PART_BYTES)))
-    for begin, own in zip(cuts, np.split(ends, cuts[1:]), strict=False):
+    for begin, part_ends in zip(cuts, np.split(ends, cuts[1:]), strict=False):
         start = ends[begin - 1] + 1 if begin else 0
-        part = codes[start : own[-1] if len(own) else start]
+        part = codes[start : part_ends[-1] if len(part_ends) else start]
         marks = part > ord(" ") if separator == " " else part == ord(separator)
         if separator == " ":
             marks[1:] &= part[:-1] <= ord(" ")
-        counts.append(np.diff(np.searchsorted(np.flatnonzero(marks), own - start), prepend=0))
+        counts.append(np.diff(np.searchsorted(np.flatnonzero(marks), part_ends - start), prepend=0))
     return np.concatenate(counts) + (separator != " ")
 
 
 def _least_width(lines: _Lines, layout: Layout, counts: np.ndarray) -> int:
-    """The fewest cells that a row may have: all, unless leaving off the last ones is the habit."""
+    """Return the fewest cells that a row may have.
+
+    A row needs a cell for every name, unless leaving off the last cells is the logger's habit.
+    Between blanks, an empty cell cannot be seen, so only columns of remarks may be left off there.
+    `HeaderTooWide` is raised if the rows are too narrow for the names to be theirs.
+    """
     named = max((at + 1 for at, name in enumerate(layout.names) if name.strip()), default=0)
     widths, shares = np.unique(counts[counts > 0], return_counts=True)
     if not len(widths):
@@ -143,7 +179,7 @@ def _least_width(lines: _Lines, layout: Layout, counts: np.ndarray) -> int:
         return min(usual, named or usual)
     least = min(int(widths[is_habit].min(initial=usual)), named)
     short = np.flatnonzero(counts == least)[: _PROBED_ROWS * (least < named)].tolist()
-    # Whoever writes an empty last cell does not leave cells off.
+    # A logger that writes an empty last cell does not leave cells off.
     ends_empty = bool(short) and all(not lines.cells(row)[-1].strip() for row in short)
     are_remarks = all(_REMARKS.search(name) for name in layout.names[least:named])
     is_cut = any(name.count("[") != name.count("]") for name in layout.names)
@@ -165,7 +201,7 @@ def _least_width(lines: _Lines, layout: Layout, counts: np.ndarray) -> int:
 
 
 def _repeats(lines: _Lines, layout: Layout) -> list[int]:
-    """Rows that repeat the header, and then those that repeat what stood around it."""
+    """Return the rows that repeat a line above the data, if the header is one that is repeated."""
     if layout.line is None or not lines.equal_to(lines.above[layout.line]):
         return []
     return sorted(
@@ -174,7 +210,7 @@ def _repeats(lines: _Lines, layout: Layout) -> list[int]:
 
 
 class _Shape(NamedTuple):
-    """A row of data has from `least` to `most` cells, and `last` is the last such row."""
+    """A row of data has from `least` to `most` cells, and `last` is the last row with enough."""
 
     least: int
     most: int
@@ -188,7 +224,7 @@ def _shape(lines: _Lines, layout: Layout) -> _Shape:
 
 
 def _drop_footer(lines: _Lines, word: str) -> list[str]:
-    """Also says so, if it holds numbers."""
+    """Drop the rows of statistics or text below the data. Return a remark if they hold values."""
     tail = np.flatnonzero(lines.counts)[-footers.TAIL_ROWS :].tolist()
     cells = [lines.cells(row)[:_FOOTER_CELLS] for row in tail]
     if not (count := footers.labelled_rows(cells)):
@@ -200,17 +236,22 @@ def _drop_footer(lines: _Lines, word: str) -> list[str]:
 
 
 def _odd_rows(lines: _Lines, shape: _Shape) -> list[int]:
-    """Too wide, too narrow, or nothing but separators."""
+    """Return the rows that are too wide, too narrow, or nothing but separators."""
     counts, codes = lines.counts, np.frombuffer(lines.text, np.uint8)
     odd = (counts > shape.most) | ((counts < shape.least) & (counts > 0))
-    # Most loggers that end a line with a separator end all so.
+    # Most loggers that end a line with a separator end all lines so. One empty cell too many is
+    # therefore not odd.
     is_closed = codes[lines.ends[odd] - 1] == ord(lines.separator)
     odd[odd] = (counts[odd] != shape.most + 1) | ~is_closed
     return np.flatnonzero(odd | ((counts > 0) & (lines.ends - lines.starts < counts))).tolist()
 
 
 def _mended(lines: _Lines, row: int, cells: list[str], shape: _Shape) -> bytes:
-    """A row of data whose width is odd, as it is to be parsed."""
+    """Return a row of data whose width is odd as it is to be parsed, or raise an error.
+
+    Surplus cells are dropped if they are empty. A short row is accepted only below the last full
+    row, and becomes a row of missing values.
+    """
     if any(cell.strip() for cell in cells[shape.most :]):
         raise lines.error(
             row,
@@ -229,6 +270,11 @@ def _mended(lines: _Lines, row: int, cells: list[str], shape: _Shape) -> bytes:
 
 
 def find_body(source: str, word: str, text: bytes, layout: Layout, wanted: list[str]) -> Body:
+    """Return the rows of data, without blank rows, repeated headers, messages and footers.
+
+    `source` is what errors call the text, and `word` is what they call a line. A row of odd width
+    that holds all the `wanted` names begins another table, which is an error.
+    """
     lines = _Lines(source, word, text, layout)
     if (widest := int(lines.counts.max(initial=0))) > MOST_COLUMNS:
         raise lines.error(int(lines.counts.argmax()), too_wide(widest))
@@ -258,12 +304,16 @@ def find_body(source: str, word: str, text: bytes, layout: Layout, wanted: list[
 
 
 def _is_message(cells: list[str], layout: Layout, least: int) -> bool:
-    """Between blanks, the words of a message are cells, and one of them may be a number."""
+    """Return whether a row is a message in words, although it holds a value.
+
+    Between blanks, the words of a message are cells, and one of them may be a number.
+    """
     words = sum(map(is_word, cells))
     return layout.separator == " " and is_word(cells[0]) and words > max(len(cells), least) / 2
 
 
 def too_wide(count: int) -> str:
+    """Return the message for a line that has more cells than the limit."""
     return (
         f"it has {count:,} cells or more, and the limit is {MOST_COLUMNS:,}. Each sample needs a "
         "line of its own."
