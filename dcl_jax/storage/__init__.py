@@ -1,1 +1,1 @@
-"""Model files: one schema for saving and loading, and a migration for each old format."""
+"""Model files are saved and loaded by one schema, with a migration for each old format."""

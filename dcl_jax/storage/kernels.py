@@ -1,4 +1,4 @@
-"""Built-in kernels and their combinations, as the JSON values in a model file."""
+"""Built-in kernels and their combinations are turned into a model file's JSON values, and back."""
 
 import dataclasses
 from typing import Any
@@ -19,11 +19,16 @@ _KINDS: dict[str, type[Kernel]] = {
     "product": kernels.Product,
     "separable": kernels.Separable,
 }
+# This stands in the file for a kernel that holds the user's own code.
 USERS_OWN = {"kind": "user"}
 
 
 def describe_kernel(kernel: Kernel) -> dict[str, Any]:
-    """`USERS_OWN` if any part of the kernel is the user's code, which a file cannot hold."""
+    """Return a kernel's kind and fields as a JSON value.
+
+    The result is `USERS_OWN` if any part of the kernel is the user's code, which a file cannot
+    hold.
+    """
     kind = next((name for name, built_in in _KINDS.items() if type(kernel) is built_in), None)
     if kind is None:
         return USERS_OWN
@@ -36,7 +41,10 @@ def describe_kernel(kernel: Kernel) -> dict[str, Any]:
 
 
 def restore_kernel(described: dict[str, Any]) -> Kernel:
-    """A Gaussian holds the place of the user's own kernel, until that is attached."""
+    """Rebuild a kernel from what `describe_kernel` gave.
+
+    A Gaussian holds the place of the user's own kernel, until `load` attaches that.
+    """
     if described == USERS_OWN:
         return kernels.Gaussian(1.0)
     fields = {

@@ -15,20 +15,28 @@ from dcl_jax.validation.record import ROUGH_SPREAD
 from dcl_jax.validation.untested import tested_distances
 
 Plain = dict[str, Any]
+# These are the names in version 3 of the arrays of the parameter axes, and of the summaries'
+# families.
 _AXES = "logarithmic centre radius"
 _FAMILIES = "levels spectrum cumulative course"
 
 
 def _from_version_1(file: Plain) -> Plain:
-    """Version 1 took every time for seconds, so its step is in the unit of its logs."""
+    """Mark the unit of time as that of the logs.
+
+    Version 1 took every time for seconds, so its step is in whatever unit its logs had.
+    """
     if file["columns"].get("time") is None:
         return file
     return file | {"columns": file["columns"] | {"time_unit": AS_LOGGED}}
 
 
 def _from_version_2(file: Plain) -> Plain:
-    """Version 2 took every left-out run for one between the levels, every error for a difference,
-    and the motion for the same at every θ."""
+    """Add the arrays that version 3 has for an ensemble, with the values that version 2 assumed.
+
+    Version 2 took every left-out run for one between the levels, every error for a difference and
+    not a ratio, and the motion for the same at every θ.
+    """
     if file.get("panel") is None:
         return file
     (recordings, p), features = file["trial_truths"].shape, len(file["motion_mean"])
@@ -42,14 +50,19 @@ def _from_version_2(file: Plain) -> Plain:
 
 
 def _with_prefix(file: Plain, prefix: str) -> Plain:
-    return {key.removeprefix(prefix): own for key, own in file.items() if key.startswith(prefix)}
+    """Return the entries whose keys begin with `prefix`, without that prefix."""
+    return {
+        key.removeprefix(prefix): value for key, value in file.items() if key.startswith(prefix)
+    }
 
 
 def _take(arrays: Plain, names: str) -> Plain:
+    """Return the entries with these names, which are separated by spaces."""
     return {name: arrays[name] for name in names.split()}
 
 
 def _one_step(file: Plain) -> Plain:
+    """Return the one-step model, whose arrays lie at the top level of a version 3 file."""
     roles, is_algorithm_1 = ("state", "control", "param"), file["method"] == "dcldmd"
     scalings = {role: _take(_with_prefix(file, f"{role}_"), "shift gain") for role in roles}
     basis = _take(file, "kernel state_centres control_centres param_centres control_powers")
@@ -64,7 +77,9 @@ def _one_step(file: Plain) -> Plain:
     return {
         "kind": "one_step",
         "weights": file["weights"],
-        "basis": basis | mixing | {f"{role}_scaling": own for role, own in scalings.items()},
+        "basis": basis
+        | mixing
+        | {f"{role}_scaling": scaling for role, scaling in scalings.items()},
         "base": base | mixing | {"carries_state": not is_algorithm_1},
         "errors": errors,
         "operator": operator,
@@ -72,11 +87,13 @@ def _one_step(file: Plain) -> Plain:
 
 
 def _regressors(arrays: Plain) -> Plain:
+    """Add the nested `features` and `axes` that a window and the recursion both have."""
     features = _take(arrays, "shift mixing projection centres target_gain")
     return {"features": features, "axes": _take(arrays, _AXES)} | arrays
 
 
 def _window(settings: Plain, arrays: Plain) -> Plain:
+    """Nest a window's arrays. Its departures are empty unless its settings say `varying`."""
     usual = arrays | {"least_sensitivities": arrays["least_slopes"]}
     departures = arrays["departures"] if settings.get("varying") else arrays["weights"][:, :, :0]
     regression = _regressors(arrays) | {"usual": usual}
@@ -84,12 +101,14 @@ def _window(settings: Plain, arrays: Plain) -> Plain:
 
 
 def _summaries(settings: Plain, arrays: Plain) -> Plain:
+    """Nest the arrays of the member that works on summary statistics."""
     gains = {family: arrays[f"{family}_gains"] for family in _FAMILIES.split()}
     parts = {"known": arrays, "axes": arrays, "processes": arrays | {"gains": gains}}
     return settings | arrays | parts
 
 
 def _state_space(settings: Plain, arrays: Plain) -> Plain:
+    """Nest a state-space model's arrays. Its powers are zero if the file has none."""
     powers = arrays["powers"] if settings.get("has_powers") else np.zeros(len(arrays["warps"]))
     system = arrays | {"prior": arrays, "wraps": settings}
     system["field"] = arrays | {"angles": settings["angles"], "terms": arrays}
@@ -98,7 +117,11 @@ def _state_space(settings: Plain, arrays: Plain) -> Plain:
 
 
 def _validation(file: Plain, panel: Plain, known: Plain | None) -> Plain:
-    """Only the kept runs show which gaps were tested. Without them, no gap is assumed."""
+    """Return the record of the cross-validation, from the arrays named `trial_` and `left_out_`.
+
+    Only the kept runs, `known`, show which gaps between the levels were tested. Without them, the
+    record gets a single label, so that no gap is assumed.
+    """
     trial, p = _with_prefix(file, "trial_"), file["trial_truths"].shape[1]
     labels, distances = trial["truths"][:1], np.zeros(p)
     if known is not None:
@@ -111,7 +134,11 @@ def _validation(file: Plain, panel: Plain, known: Plain | None) -> Plain:
 
 
 def _ensemble(file: Plain, panel: Plain) -> Plain:
-    """The one-step model came first. Where it was left out, its arrays were placeholders."""
+    """Return the ensemble, whose settings version 3 kept under the key `panel`.
+
+    The arrays of member k were named `seat{k}_`, and those of its residual test `examiner{k}_`. The
+    one-step model came first. Where it was left out, its arrays were placeholders.
+    """
     kinds = {"window": _window, "summaries": _summaries, "filtered": _state_space}
     members = [_one_step(file)] if panel["names"][0] == "one-step model" else []
     for at, settings in enumerate(panel["others"], 1):
@@ -142,7 +169,7 @@ def _ensemble(file: Plain, panel: Plain) -> Plain:
 
 
 def _from_version_3(file: Plain) -> Plain:
-    """The flat names become nested dicts. These may hold further keys, which are not read."""
+    """Turn the flat names into nested dicts. These may hold further keys, which are not read."""
     channels = {
         role: {name: file.get(f"{role}_{name}") for name in ("offsets", "mixing", "scatter")}
         | {"kept": file.get(f"kept {role}")}
@@ -164,7 +191,7 @@ VERSION = len(_MIGRATIONS) + 1
 
 
 def migrated(metadata: Plain, arrays: dict[str, np.ndarray]) -> Plain:
-    """The contents of a file of an earlier version, as the present one has them."""
+    """Return the contents of a file of an earlier version, as the present version has them."""
     # In version 3, the lists of kept channels have the same names as the kept runs' signals.
     channels = {f"kept {role}": metadata.get(f"kept_{role}") for role in ("outputs", "inputs")}
     file = metadata | channels | arrays

@@ -1,4 +1,7 @@
-"""Model files: an NPZ of named arrays and JSON metadata. See docs/reference/model-files.md."""
+"""Saving and loading a model, as an NPZ file of named arrays and JSON metadata.
+
+The file holds no pickle and no code. docs/reference/model-files.md describes the format.
+"""
 
 import dataclasses
 import json
@@ -25,24 +28,28 @@ from dcl_jax.storage.schema import MODEL
 from dcl_jax.user_kernels import as_kernel
 
 FORMAT = "dcl-jax model"
-# This is far above any fit, and low enough that a hostile file cannot fill the memory.
+# A file may unpack to this many bytes. That is far above any fit, and low enough that a hostile
+# file cannot fill the memory.
 SIZE_LIMIT = 2**30
-# The share of it that arrays may take, which leaves room for their headers.
+# The arrays may take this share of the limit, which leaves room for their headers.
 _FILLED = 0.99
-# Part of the format: where in the trained region a user's function is sampled, with no symmetry to
-# hide behind. Another machine may round its values differently, by up to this share.
+# `_SAMPLED_AT` says where a user's function is sampled, in shares of the trained range of each
+# coordinate. It is part of the format, and has no symmetry about the range's middle. Another
+# machine may round the function's values differently, so they may differ by `_ALIKE` times the
+# largest.
 _SAMPLED_AT, _ALIKE = (0.23, 0.61, 0.87), 1e-7
 # Contents that are not as the schema says can raise any of these.
 _DAMAGE = LookupError, TypeError, ValueError, AttributeError, OverflowError, RecursionError
 
 
 def _kernels(form: Form) -> dict[str, Any]:
+    """Return the one-step model's kernels, by the names of the arguments of `load`."""
     domain = {} if form.operator is None else {"domain_kernel": form.operator.domain_kernel}
     return {"kernel": form.basis.kernel} | domain
 
 
 def _fingerprints(form: Form | None) -> dict[str, list[float]]:
-    """Values of the user's functions at a few points, so that load can tell a wrong one."""
+    """Sample the user's functions at a few points, so that `load` can tell a wrong function."""
     if form is None:
         return {}
     shares = np.array(_SAMPLED_AT)[:, None]
@@ -50,32 +57,37 @@ def _fingerprints(form: Form | None) -> dict[str, list[float]]:
         box.lower[None] + shares * box.span[None] for box in form.region[:3]
     )
     points = np.hstack([states, params])
-    found = {
+    samples = {
         name: kernel.gram(points, points)
         for name, kernel in _kernels(form).items()
         if describe_kernel(kernel) == USERS_OWN
     }
     if form.base.physics is not None:
-        found["physics"] = form.base(states, controls, params) - states[:, : form.weights.shape[1]]
-    return {name: np.nan_to_num(np.ravel(values)).tolist() for name, values in found.items()}
+        samples["physics"] = (
+            form.base(states, controls, params) - states[:, : form.weights.shape[1]]
+        )
+    return {name: np.nan_to_num(np.ravel(values)).tolist() for name, values in samples.items()}
 
 
 def _set_arrays_aside(plain: Any, path: str, arrays: dict[str, Any]) -> Any:
-    """Moves each array to `arrays`, under its path, and leaves a reference in its place."""
+    """Move each array to `arrays`, under its path, and return the tree with references instead."""
     if isinstance(plain, np.ndarray):
         arrays[path] = plain
         return {"array": path}
     if isinstance(plain, dict):
-        return {key: _set_arrays_aside(own, f"{path}.{key}", arrays) for key, own in plain.items()}
+        return {
+            key: _set_arrays_aside(child, f"{path}.{key}", arrays) for key, child in plain.items()
+        }
     if isinstance(plain, list):
-        return [_set_arrays_aside(own, f"{path}.{at}", arrays) for at, own in enumerate(plain)]
+        return [_set_arrays_aside(child, f"{path}.{at}", arrays) for at, child in enumerate(plain)]
     return plain
 
 
 def save(model: Model, path: str | os.PathLike, *, overwrite: bool = False) -> None:
-    """Write a model to exactly this path, atomically. Of several processes, only one writes.
+    """Write a model to exactly this path, atomically.
 
-    An earlier model at that path is replaced. Any other file is replaced only with `overwrite`.
+    An earlier model at that path is replaced. Any other file is replaced only with `overwrite`. If
+    JAX runs in several processes, only the first one writes.
     """
     if not isinstance(model, Model):
         raise TypeError(f"save(model, path) needs a model first, but got {type(model).__name__}.")
@@ -113,7 +125,7 @@ def load(
             contents = _contents(archive, metadata)
             model = MODEL.read(contents["model"], {})
             stored = {
-                name: np.array(own, float) for name, own in contents["user_functions"].items()
+                name: np.array(values, float) for name, values in contents["user_functions"].items()
             }
             _check_functions(model.one_step, set(stored))
         except _DAMAGE as error:
@@ -143,16 +155,22 @@ def load(
 
 
 def _contents(archive: Archive, metadata: dict[str, Any]) -> dict[str, Any]:
-    """The file in the present format, with its arrays in their places. Each is used only once."""
+    """Return the file's contents in the present format, with the arrays in their places.
+
+    A file of the present version may refer to each array only once.
+    """
     require_count(metadata["version"], "version")
     arrays = {name: archive.read(name) for name in archive.names}
     text = arrays.pop("metadata").tobytes()
     if metadata["version"] < VERSION:
         return migrated(metadata, arrays)
-    return json.loads(text, object_hook=lambda e: arrays.pop(e["array"]) if "array" in e else e)
+    return json.loads(
+        text, object_hook=lambda node: arrays.pop(node["array"]) if "array" in node else node
+    )
 
 
 def _check_functions(form: Form | None, users_own: set[str]) -> None:
+    """Check the names of the user's functions, and that each kernel fits the model's centres."""
     kernels = {} if form is None else _kernels(form)
     if not users_own <= {*kernels, *(["physics"] if kernels else [])}:
         raise ValueError("a user's function is unknown")
@@ -163,7 +181,7 @@ def _check_functions(form: Form | None, users_own: set[str]) -> None:
 
 
 def _with_functions(model: Model, kernel: Any, domain_kernel: Any, physics: Any) -> Model:
-    """The model with those of the user's functions that are not None."""
+    """Return the model with those of the user's functions attached that are not None."""
     form = model._one_step("A function of your own")
     basis, base, operator = form.basis, form.base, form.operator
     points, s = np.hstack([basis.state_centres, basis.param_centres]), basis.state_centres.shape[1]
@@ -176,10 +194,11 @@ def _with_functions(model: Model, kernel: Any, domain_kernel: Any, physics: Any)
             physics = OnKeptChannels(physics, model.channels, model.columns, model.delays)
         base = dataclasses.replace(base, physics=UserFunction(physics, s, *form.columns.sizes[1:]))
     attached = dataclasses.replace(form, basis=basis, base=base, operator=operator)
-    return eqx.tree_at(lambda own: own.one_step, model, attached)
+    return eqx.tree_at(lambda tree: tree.one_step, model, attached)
 
 
 def is_model_file(path: str | os.PathLike) -> bool:
+    """Return whether the file's metadata is that of a model which this release can load."""
     try:
         with open_archive(path, "", "") as archive:
             return bool(_read_metadata(archive, path))
@@ -188,6 +207,7 @@ def is_model_file(path: str | os.PathLike) -> bool:
 
 
 def _read_metadata(archive: Archive, path: str | os.PathLike) -> dict[str, Any]:
+    """Return the JSON metadata, and refuse a file that is too large, foreign or too new."""
     if archive.unpacked_bytes > SIZE_LIMIT:
         raise ValueError(
             f"{path} unpacks to {archive.unpacked_bytes / 2**30:.1f} GiB, and a model file may "

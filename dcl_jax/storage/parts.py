@@ -1,7 +1,8 @@
 """The building blocks of the file's schema. Each writes a part of a model and reads it back.
 
-A part is written as plain values: dicts, lists, numbers, texts and NumPy arrays. Reading checks all
-of it, since a damaged array could otherwise give NaN or a false interval without any error.
+A part is written as plain values: dicts, lists, numbers, texts and NumPy arrays. Reading checks the
+type, shape and values of every array, since a damaged one could otherwise give NaN or a false
+interval without any error.
 """
 
 from collections import ChainMap
@@ -12,28 +13,36 @@ import numpy as np
 
 from dcl_jax.runtime.numbers import SLACK
 
-# The sizes that are known so far, by their names in the shapes. It also holds each field that has
-# been read, under a key such as "Model.columns".
+# A scope holds the sizes that are known so far, by their names in the shapes. It also holds each
+# field that has been read, under a key such as "Model.columns".
 Scope = MutableMapping[str, Any]
 
 
 @runtime_checkable
 class Part(Protocol):
+    """A piece of the schema. `write` turns a field into plain values, and `read` restores it."""
+
     def write(self, value: Any) -> Any: ...
 
     def read(self, plain: Any, scope: Scope) -> Any: ...
 
 
 def size_of(text: str, scope: Scope) -> int:
-    """The value of a sum of names and whole numbers, such as "1+s+m"."""
+    """Return the value of a sum of names and whole numbers, such as "1+s+m"."""
     return sum(int(term) if term.isdigit() else scope[term] for term in text.split("+"))
 
 
 def _is_covariance(array: np.ndarray) -> bool:
+    """Return whether a matrix, taken as symmetric, is positive semidefinite to within rounding.
+
+    It is first scaled to a unit diagonal, so that the answer does not depend on the states' units.
+    """
     roots = np.sqrt(np.where(np.diag(array) != 0, np.abs(np.diag(array)), 1))
     return bool(np.linalg.eigvalsh(array / np.outer(roots, roots)).min(initial=0) > -np.sqrt(SLACK))
 
 
+# These are the rules for an array's values. Each key completes the error message "is not ...".
+# Shares are zero or more, and no column of them is all zero.
 _RULES: dict[str, Callable[[np.ndarray], Any]] = {
     "finite": lambda array: True,
     "positive": lambda array: (array > 0).all(),
@@ -48,9 +57,11 @@ class Array(NamedTuple):
     """A finite array.
 
     Attributes:
-        shape: the axes' sizes. A new name takes the size that is found, and "_" allows any.
+        shape: the axes' sizes, separated by spaces, as in "1+s+m n". A name that is not yet in
+            the scope takes the size that is found, and "_" allows any size.
         rule: what its values must be, as a key of `_RULES`.
-        below: for indices, the size that they index. JAX would clamp one that is out of range.
+        below: the size that its values index, if they are indices. They are checked because JAX
+            would clamp one that is out of range.
     """
 
     shape: str
@@ -83,7 +94,12 @@ class Array(NamedTuple):
 
 
 class Value(NamedTuple):
-    """A JSON value. `restore` turns it into the field, and raises an error if it is unfit."""
+    """A JSON value.
+
+    Attributes:
+        restore: the function that turns it into the field, and raises an error if it is unfit.
+        describe: the function that turns the field into it.
+    """
 
     restore: Callable[[Any], Any]
     describe: Callable[[Any], Any] = lambda value: value
@@ -96,7 +112,7 @@ class Value(NamedTuple):
 
 
 class Index(NamedTuple):
-    """A whole number below a size."""
+    """A whole number from 0 up to, but not including, the size `below`."""
 
     below: str
 
@@ -122,7 +138,7 @@ class Derived(NamedTuple):
 
 
 class Optional(NamedTuple):
-    """A part, or None. The sizes that it names are its own."""
+    """A part that may be None. A size that it is the first to name is not seen outside it."""
 
     part: Part
 
@@ -134,7 +150,11 @@ class Optional(NamedTuple):
 
 
 class Many(NamedTuple):
-    """A tuple of like parts, each with sizes of its own. `size` names their number."""
+    """A tuple of like parts.
+
+    A size that one of them is the first to name is not seen by the others. `size`, if it is given,
+    is the name of their number in the scope.
+    """
 
     part: Part
     size: str = ""
@@ -145,17 +165,19 @@ class Many(NamedTuple):
     def read(self, plain: Any, scope: Scope) -> tuple[Any, ...]:
         if self.size and scope.setdefault(self.size, len(plain)) != len(plain):
             raise ValueError("has the wrong length")
-        return tuple(self.part.read(each, ChainMap({}, scope)) for each in plain)
+        return tuple(self.part.read(item, ChainMap({}, scope)) for item in plain)
 
 
 class Record:
     """An object of a class, stored as a dict of its fields, which are read in order.
 
     Args:
-        build: makes the object from its fields, if the class itself does not.
-        unpack: gives the fields of an object, if they are not its attributes.
-        sizes: gives further sizes from the object that has been read.
-        is_sound: checks the object as a whole.
+        kind: the class.
+        fields: the part that stores each field, by name.
+        build: a function that makes the object from its fields, if the class itself does not.
+        unpack: a function that gives an object's fields, if they are not its attributes.
+        sizes: a function that gives further sizes for the scope, once the object has been read.
+        is_sound: a function that checks the object as a whole.
     """
 
     def __init__(
@@ -173,7 +195,9 @@ class Record:
 
     def write(self, value: Any) -> dict[str, Any]:
         stored = {name: part for name, part in self._fields.items() if type(part) is not Derived}
-        fields = self._unpack(value) if self._unpack else {e: getattr(value, e) for e in stored}
+        fields = (
+            self._unpack(value) if self._unpack else {name: getattr(value, name) for name in stored}
+        )
         return {name: part.write(fields[name]) for name, part in stored.items()}
 
     def read(self, plain: Any, scope: Scope) -> Any:

@@ -1,7 +1,11 @@
-"""What a model file holds. This one schema drives both saving and loading.
+"""The schema of a model file, which drives both saving and loading.
 
-The names of the fields are the file's format, so a change here needs a migration. Sizes: n outputs,
-m inputs and p parameters that the members read, and s entries in a stacked state.
+`MODEL`, at the end, is the root, and `parts.py` defines the building blocks. The names of the
+fields are the file's format, so a change here needs a migration.
+
+In the shapes, n, m and p are the numbers of outputs, inputs and parameters that the members read. A
+state that is stacked with its delays has s = n + (n + m) · delays entries. Any other name takes its
+size from the first field that uses it.
 """
 
 import dataclasses
@@ -58,18 +62,22 @@ flags, integers = partial(Array, dtype=np.bool_), partial(Array, dtype=np.int64)
 
 
 def _checked(require: Callable[[Any], Any]) -> Value:
+    """Return the part for a JSON value that is kept as it is, unless `require` raises an error."""
     return Value(lambda value: require(value) or value)
 
 
 def count(least: int) -> Value:
+    """Return the part for a whole number of at least `least`."""
     return _checked(partial(require_count, name="it", least=least))
 
 
 def choice(*choices: str) -> Value:
+    """Return the part for a text that is one of `choices`."""
     return _checked(partial(require_choice, choices=choices, name="it"))
 
 
 def box(size: str) -> Record:
+    """Return the part for the bounds of `size` coordinates, with no lower one above its upper."""
     fields: dict[str, Any] = dict.fromkeys(Box._fields, Array(size))
     return Record(Box, fields, is_sound=lambda box, _: (box.span >= 0).all())
 
@@ -83,12 +91,14 @@ def scatter(size: str) -> Record:
     return Record(Scatter, dict(fields))
 
 
+# Several records share these parts: the range Π, the scaled parameter axes, the exponents of a
+# polynomial's terms in θ, and the full turn of each output, which is 0 unless it is an angle.
 BOUNDS = Derived(lambda scope: scope["Model.training"].bounds)
 AXES = Record(Axes, {"logarithmic": flags("p"), "centre": Array("p"), "radius": positive("p")})
 EXPONENTS = integers("terms p", below=f"1+{MOST_DEGREE}")
 TURNS = Many(Value(float), "n")
 
-# The one-step model. The user's own functions are attached after it has been read.
+# These records hold the one-step model. The user's own functions are attached after it is read.
 
 KERNEL, MIXING = Value(restore_kernel, describe_kernel), Optional(Array("s s"))
 BASIS = Record(
@@ -151,12 +161,14 @@ ONE_STEP = Record(
     is_sound=lambda _, scope: scope["rank"] and scope["powers"] and scope["draws"],
 )
 
-# The windows.
+# These records hold the windows, and the recursion that forecasts.
 
 LAYOUT = Record(
     Layout,
     {"stride": count(1), "past": Many(count(0)), "ahead": count(0), "same_row": Value(bool)},
-    is_sound=lambda own, _: len(own.past) > 1 and own.past[0] == 0 < min(np.diff(own.past)),
+    is_sound=lambda layout, _: (
+        len(layout.past) > 1 and layout.past[0] == 0 < min(np.diff(layout.past))
+    ),
 )
 FEATURES = Record(
     Features,
@@ -170,8 +182,9 @@ FEATURES = Record(
 )
 
 
-def _has_room(own: Window | Recursion, scope: Scope) -> bool:
-    return bool(window_columns(own.layout, own.turns, scope["m"]) <= scope["columns"])
+def _has_room(window: Window | Recursion, scope: Scope) -> bool:
+    """Return whether the stored features have at least as many columns as the layout needs."""
+    return bool(window_columns(window.layout, window.turns, scope["m"]) <= scope["columns"])
 
 
 USUAL = Record(
@@ -218,19 +231,25 @@ RECURSION = Record(
     is_sound=_has_room,
 )
 
-# The summaries.
+# These records hold the member that works on summary statistics.
 
 
 def _families(first: str) -> Record:
+    """Return the part for one array per family of statistics, whose first axis has size `first`."""
     fields = statistics.Statistics._fields
-    return Record(statistics.Statistics, {e: Array(f"{first} {e} n+m") for e in fields})
+    return Record(
+        statistics.Statistics, {family: Array(f"{first} {family} n+m") for family in fields}
+    )
 
 
-def _are_whole(own: Summaries, scope: Scope) -> bool:
-    sizes, families = [family.shape[1] for family in own.known], len(own.known)
-    has_all_distances = len(own.usual_distances) == families * (1 + bool(scope["m"]))
-    has_all_kernels = own.processes.amplitudes.shape[1] == 2 * families
-    return sizes == list(statistics.sizes(own.segment)) and has_all_distances and has_all_kernels
+def _are_whole(summaries: Summaries, scope: Scope) -> bool:
+    """Return whether the statistics, distances and amplitudes have the sizes of the families."""
+    sizes, families = [family.shape[1] for family in summaries.known], len(summaries.known)
+    has_all_distances = len(summaries.usual_distances) == families * (1 + bool(scope["m"]))
+    has_all_kernels = summaries.processes.amplitudes.shape[1] == 2 * families
+    return (
+        sizes == list(statistics.sizes(summaries.segment)) and has_all_distances and has_all_kernels
+    )
 
 
 PROCESS = Record(
@@ -258,7 +277,7 @@ SUMMARIES = Record(
     is_sound=_are_whole,
 )
 
-# The state-space model, with d states.
+# These records hold the state-space model, which has d states.
 
 LIBRARY = Record(
     Library,
@@ -287,7 +306,7 @@ DEPENDENCE = Record(
 WRAPS = Record(
     Wraps,
     {"turns": TURNS, "quaternions": Many(Index("n"))},
-    is_sound=lambda own, _: all(first + 4 <= len(own.turns) for first in own.quaternions),
+    is_sound=lambda wraps, _: all(first + 4 <= len(wraps.turns) for first in wraps.quaternions),
 )
 SYSTEM = Record(
     StateSpace,
@@ -312,7 +331,7 @@ STATE_SPACE = Record(
     {"system": SYSTEM, "deviances": Array("2"), "worst_squares": not_negative("n")},
 )
 
-# The ensemble.
+# These records hold the ensemble, its cross-validation and the known runs that it keeps.
 
 MEMBERS = {
     "one_step": ONE_STEP,
@@ -369,7 +388,12 @@ BASELINE = Record(
 
 
 def _pack_known(known: Known) -> dict[str, Any]:
-    """Each sample is stored once, and each piece's parameters too."""
+    """Return the fields of the known runs, with each sample and each piece's parameters stored
+    once.
+
+    A row's previous output is the output of the row before it. So it is stored, in `firsts`, only
+    for the rows that start a run.
+    """
     _, inputs, outputs, _, starts = known.runs.rows
     signals = {"outputs": outputs, "inputs": inputs, "starts": starts, "params": known.values}
     firsts, labels = np.asarray(known.runs.previous)[np.asarray(starts)], np.array(known.labels)
@@ -379,6 +403,7 @@ def _pack_known(known: Known) -> dict[str, Any]:
 def _unpack_known(
     outputs: Any, inputs: Any, starts: Any, firsts: Any, params: Any, labels: Any, **fields: Any
 ) -> Known:
+    """Rebuild the known runs from the fields that `_pack_known` gave."""
     previous, lengths = np.roll(outputs, 1, axis=0), fields["lengths"]
     if lengths.max() > len(outputs) or lengths.sum() != len(outputs):
         raise ValueError("the pieces do not match the rows")
@@ -405,17 +430,23 @@ KNOWN = Record(
     },
     build=_unpack_known,
     unpack=_pack_known,
-    is_sound=lambda own, _: (
-        own.runs.rows.starts[own.firsts].all() and (own.tests.max(0) < own.held_out.T.shape).all()
+    is_sound=lambda known, _: (
+        known.runs.rows.starts[known.firsts].all()
+        and (known.tests.max(0) < known.held_out.T.shape).all()
     ),
 )
 
 
-def _is_sound_ensemble(own: Ensemble, _: Scope) -> bool:
-    pairs = zip(own.names, own.members, strict=True)
+def _is_sound_ensemble(ensemble: Ensemble, _: Scope) -> bool:
+    """Return whether the members fit their names and roles.
+
+    The names must be distinct, the one-step model and no other member must have that model's name,
+    and every tracker must be a window.
+    """
+    pairs = zip(ensemble.names, ensemble.members, strict=True)
     are_named = all((name == NAME) == isinstance(member, OneStep) for name, member in pairs)
-    track = all(isinstance(own.members[at], Window) for at in own.trackers)
-    return are_named and track and len(set(own.names)) == len(own.names)
+    trackers_are_windows = all(isinstance(ensemble.members[at], Window) for at in ensemble.trackers)
+    return are_named and trackers_are_windows and len(set(ensemble.names)) == len(ensemble.names)
 
 
 ENSEMBLE = Record(
@@ -435,7 +466,7 @@ ENSEMBLE = Record(
     is_sound=_is_sound_ensemble,
 )
 
-# The model.
+# These records hold the model as a whole.
 
 
 def _restore_columns(plain: dict[str, Any]) -> Columns:
@@ -449,8 +480,8 @@ def _restore_columns(plain: dict[str, Any]) -> Columns:
 
 def _restore_provenance(plain: dict[str, Any]) -> Provenance:
     sources = [
-        SourceFile(str(name), str(own), tuple(map(str, runs)))
-        for name, own, runs in plain["sources"]
+        SourceFile(str(name), str(digest), tuple(map(str, runs)))
+        for name, digest, runs in plain["sources"]
     ]
     return Provenance(
         str(plain["date"]), str(plain["version"]), dict(plain["settings"]), tuple(sources)
@@ -458,15 +489,20 @@ def _restore_provenance(plain: dict[str, Any]) -> Provenance:
 
 
 def _subset(role: str) -> Record:
-    """Of the outputs or the inputs. All of its fields are None where it keeps them all."""
+    """Return the part for the kept outputs or inputs. `role` is "states" or "controls".
 
-    def is_sound(own: Subset, scope: Scope) -> bool:
-        if own.kept is None:
+    All of its fields are None where it keeps every channel.
+    """
+
+    def is_sound(subset: Subset, scope: Scope) -> bool:
+        if subset.kept is None:
             return True
         size = len(getattr(scope["Model.columns"], role))
-        shapes = [getattr(each, "shape", ()) for each in (own.offsets, own.mixing, own.scatter)]
-        is_ordered = list(own.kept) == [at for at in range(size) if at in own.kept]
-        return is_ordered and shapes == [(size,), (len(own.kept), size), (size,)]
+        shapes = [
+            getattr(array, "shape", ()) for array in (subset.offsets, subset.mixing, subset.scatter)
+        ]
+        is_ordered = list(subset.kept) == [at for at in range(size) if at in subset.kept]
+        return is_ordered and shapes == [(size,), (len(subset.kept), size), (size,)]
 
     fields = {"offsets": Array("_"), "mixing": Array("_ _"), "scatter": not_negative("_")}
     optional = {name: Optional(part) for name, part in (fields | {"kept": Many(count(0))}).items()}
@@ -474,6 +510,7 @@ def _subset(role: str) -> Record:
 
 
 def _sizes(channels: Channels, scope: Scope) -> dict[str, int]:
+    """Return the sizes n, m, p and s, which count only the channels that are kept."""
     n, m, p = channels.columns(scope["Model.columns"]).sizes
     return {"n": n, "m": m, "p": p, "s": n + (n + m) * scope["Model.delays"]}
 
