@@ -1,1 +1,1 @@
-"""Tracking, forecasting and input design."""
+"""This package tracks a changing θ, forecasts, linearises models and designs test inputs."""

@@ -1,4 +1,15 @@
-"""The test input that best reveals the parameters."""
+"""Optimal input design: the test input that best reveals the parameters.
+
+The criterion is A-optimality, averaged over sampled values of θ in Π:
+
+    minimise over u    mean over θ of log trace P(u, θ)  +  a penalty for leaving the training box.
+
+P is the covariance of θ, in the unit cube of Π, that the Kalman filter would be left with after the
+test. The training box is the range that the outputs covered in the known runs, and outside it the
+model cannot be trusted. Adam descends from the best of many square waves, and the input is clipped
+to its limits after each step. A Monte Carlo check then compares the design with the best stretch of
+the known runs' inputs, which is returned instead unless the design is clearly better.
+"""
 
 import itertools
 from dataclasses import dataclass, field
@@ -25,32 +36,38 @@ from dcl_jax.runtime.progress import progress_bar
 from dcl_jax.search.box import Box
 from dcl_jax.search.starts import quasi_random
 
-# The penalty on that grows between these, so that the design ends inside.
+# The weight of the penalty for leaving the training box grows from the first value to the second
+# during the descent, so that the design ends inside.
 _PENALTIES = 1.0, 2.0
-# A plant that inputs of this share of the limits throw out of the box cannot be kept in it.
+# A gentle input swings over this share of the limits, about their middle. A plant that such inputs
+# throw out of the box cannot be kept in it.
 _GENTLE = 0.04
-# Square waves: the gentle ones that test that, and all that compete to start the descent.
+# These count the gentle inputs that test this, and the square waves that compete to start the
+# descent.
 _GENTLE_GUESSES, _FIRST_GUESSES = 6, 96
-# A wave's shortest period in rows, just clear of the sampling limit.
+# This is a square wave's shortest period in rows, just clear of the sampling limit.
 _SHORTEST_PERIOD = 3
-# Each costs a simulation in every iteration.
+# At most this many corners of Π are sampled, since each costs a simulation in every iteration.
 _MOST_CORNERS = 8
-# A fair sensor's noise, as a share of its range.
+# This is the standard deviation of a fair sensor's noise, as a share of its trained range.
 _USUAL_NOISE = 0.01
-# Adam crosses the limits in a few steps, ends at this share of that pace, and turns quickly.
+# These are Adam's first learning rate, in widths of the limits, the share of that rate at which it
+# ends, and its momentum β₁. It crosses the limits in a few steps, and turns quickly.
 _RATE, _LAST_RATE, _MOMENTUM = 0.12, 0.05, 0.8
-# Should the last iterate still stray, a weaker copy of it is the nearest thing that does not.
+# The last iterate is also tried with its swings scaled by these factors. If it still leaves the
+# box, a weaker copy of it is the nearest input that does not.
 _WEAKER = np.linspace(1, 0.3, 15)
-# From each known run.
+# At most this many stretches of input are taken from each known run, to compete with the design.
 _STRETCHES = 6
-# A design must leave under this share of a known input's error, since it asks more of the model.
+# A design's simulated error must be under this share of the best known input's, since the design
+# asks more of the model.
 _GAIN = 0.85
 _NO_GAIN = (
     "No designed input promises a better estimate than inputs like the known runs', so this is the "
     "best of those. To gain more, record for longer, or add known runs that are driven harder."
 )
 
-# An input, in the unit cube of the limits, and what it would bring.
+# An attempt is an input, in the unit cube of the limits, and its predicted outcome.
 _Attempt = tuple[np.ndarray, Outcome]
 
 
@@ -72,7 +89,7 @@ class InputDesign:
 
 
 def _first_guesses(steps: int, m: int, seed: int) -> list[np.ndarray]:
-    """The middle of the limits, then square waves of random period, between random levels."""
+    """Return the unit cube's middle, and then square waves of random period and levels."""
     rng, clock = np.random.default_rng(seed), np.arange(steps)[:, None]
     guesses = [np.full((steps, m), 0.5)]
     for _ in range(_FIRST_GUESSES):
@@ -98,7 +115,7 @@ def design_input(
     seed: int = 0,
     progress: bool | None = None,
 ) -> InputDesign:
-    """Controls that minimise the variance of the estimate, averaged over Π, by Adam.
+    """Find the controls that minimise the variance of the estimate, averaged over Π, by Adam.
 
     Predicted states are kept inside the training box at every sampled θ, except where the plant
     nears its edge even under gentle inputs around the middle of the limits. The design is then
@@ -106,11 +123,11 @@ def design_input(
 
     Args:
         state: what the sensors read as the test starts, or `model.history` if it has delays.
-        limits: of the controls, as (lower, upper). By default the range seen in training.
+        limits: the limits of the controls, as (lower, upper). The default is the trained range.
         bounds: the part of Π to design for, as (lower, upper).
         noise: each state's sensor noise. By default that of the known runs, or without a
             state-space model 1% of its trained range.
-        samples: parameter values inside Π to average over, besides its corners.
+        samples: the number of parameter values inside Π to average over, besides its corners.
     """
     whole, columns, (outputs, inputs) = model, model.columns, model.channels
     model, box = whole.core, search_box(whole, bounds)
@@ -130,10 +147,12 @@ def design_input(
     points = np.vstack([quasi_random(p, samples), corners])
     dynamics = model._dynamics("design_input")
     region = Box(*(np.asarray(side)[:n] for side in model.training.region.states))
-    fair = np.where(region.span > 0, _USUAL_NOISE * region.span, 1.0) ** 2
-    fair = fair if model._simulator is None else np.asarray(dynamics.noise)
+    default_noise = np.where(region.span > 0, _USUAL_NOISE * region.span, 1.0) ** 2
+    default_noise = default_noise if model._simulator is None else np.asarray(dynamics.noise)
     noise = (
-        fair if noise is None else outputs.take(as_positive(noise, columns.states, "noise")) ** 2
+        default_noise
+        if noise is None
+        else outputs.take(as_positive(noise, columns.states, "noise")) ** 2
     )
     if limits is not None:
         limits = Box(*map(inputs.take, as_box(limits, columns.controls, "limits")))
@@ -152,10 +171,16 @@ def design_input(
     rank = partial(_rank, box, tame)
     best, doubts = min(tried, key=rank), []
     if like_known := _like_known(model, limits, steps):
-        usual = min(((each, cost(each, experiment, tame)[1]) for each in like_known), key=rank)
-        errors = [simulated_error(model, experiment, a, b, seed) for a, b in (best, usual)]
-        if not errors[0] < _GAIN * errors[1] and np.isfinite(rank(usual)[1]):
-            best, doubts = usual, [_NO_GAIN]
+        best_known = min(
+            ((candidate, cost(candidate, experiment, tame)[1]) for candidate in like_known),
+            key=rank,
+        )
+        errors = [
+            simulated_error(model, experiment, candidate, predicted, seed)
+            for candidate, predicted in (best, best_known)
+        ]
+        if not errors[0] < _GAIN * errors[1] and np.isfinite(rank(best_known)[1]):
+            best, doubts = best_known, [_NO_GAIN]
     units, outcome = best
     if not np.isfinite(outcome.variances).all():
         raise ValueError(
@@ -171,7 +196,7 @@ def design_input(
 
 
 def _like_known(model: Model, limits: Box, steps: int) -> list[np.ndarray]:
-    """Stretches of the known runs' inputs, in the unit cube of the limits."""
+    """Return stretches of the known runs' inputs, in the unit cube of the limits."""
     if model._known is None:
         return []
     inputs, (lower, upper) = model._known.examples().inputs, jax.device_get(limits)
@@ -182,6 +207,11 @@ def _like_known(model: Model, limits: Box, steps: int) -> list[np.ndarray]:
 
 
 def _rank(box: Box, tame: np.ndarray, attempt: _Attempt) -> tuple[float, float]:
+    """Return the key by which attempts are compared. The lowest is the best.
+
+    The key is first the number of sampled θ that leave the training box although `tame` marks them
+    to be held in, and then the design criterion.
+    """
     spread = float(vagueness(attempt[1], box.span))
     escapes = float(np.sum(tame * ~(np.asarray(attempt[1].furthest) <= 0)))
     return (escapes, spread) if np.isfinite(spread) else (np.inf, np.inf)
@@ -190,8 +220,12 @@ def _rank(box: Box, tame: np.ndarray, attempt: _Attempt) -> tuple[float, float]:
 def _descend(
     experiment: Experiment, guesses: list[np.ndarray], iterations: int, progress: bool | None
 ) -> tuple[list[_Attempt], Float[np.ndarray, " count"]]:
-    """Every input that was tried, and the points of Π that are held inside the box."""
-    import optax  # Slow to import, and identification does without it.
+    """Run Adam from the best of the guesses, and return the attempts and the mask `tame`.
+
+    The attempts are the gentle inputs, the iterates, and weaker copies of the last iterate. The
+    mask is 1 for each sampled θ whose states are to be held inside the training box.
+    """
+    import optax  # It is slow to import, and identification does without it.
 
     gentle = [0.5 + _GENTLE * np.sign(units - 0.5) / 2 for units in guesses[:_GENTLE_GUESSES]]
     tried = [
@@ -220,4 +254,4 @@ def _descend(
         change, moments = update(gradient, moments)
         units = np.clip(units + np.asarray(change), 0, 1)
     weaker = [0.5 + share * (units - 0.5) for share in _WEAKER]
-    return tried + [(each, cost(each, experiment, tame)[1]) for each in weaker], tame
+    return tried + [(weakened, cost(weakened, experiment, tame)[1]) for weakened in weaker], tame

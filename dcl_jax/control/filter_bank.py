@@ -1,9 +1,19 @@
-"""Kalman filters on the state, θ and its pace, each with another story of how θ has moved.
+"""Multiple-model adaptive estimation, by a bank of Kalman filters on the state, θ and θ's pace.
 
-A filter that forgets steadily must trade noise against lag, and drifts while the plant rests. So
-the holders never forget: each supposes that θ last jumped at another time, and a challenger with
-a wide prior starts every few steps. The followers suppose that θ ramps, each at another scale.
-Whichever has predicted the measurements best gives the estimate.
+A single filter that forgets steadily must trade noise against lag, and drifts while the plant
+rests. So each filter here stands for another hypothesis of how θ has moved.
+
+The holders suppose that θ is constant, each since a jump at another time, and never forget. Every
+few steps a new holder, the challenger, starts with a wide prior on θ. The followers suppose that θ
+ramps, each at another scale of pace. The pace is θ's change in one step.
+
+A filter's score is the log of its hypothesis's prior odds, plus the log likelihood of its
+innovations. That likelihood is a Student-t's, so that a spike counts for little. For n sensors with
+innovations e of variances s, and ν degrees of freedom, each step takes
+
+    ½ Σ log s + ½ (n + ν) log(1 + Σ (e² / s) / ν)
+
+off the score. The filter with the highest score is the leader, and gives the estimate.
 """
 
 from typing import Any, NamedTuple
@@ -19,37 +29,44 @@ from dcl_jax.models.kalman import OPEN, Belief
 from dcl_jax.runtime.checks import AnyArray
 from dcl_jax.search.box import Box
 
-# A challenger starts every few steps, and there are enough for each to outlast its grace.
+# These are the number of holders, and the steps from one challenger to the next. There are enough
+# holders for each challenger to outlast its grace.
 _HOLDERS, SPAWN_EVERY = 6, 5
-# Each filter's usual pace, in shares of Π a step. A holder has none.
+# Each filter has a usual pace, in shares of Π a step. A holder's is zero.
 _PACES = np.array([0.0] * _HOLDERS + [1e-4, 1e-3, 1e-2])
 # A follower's pace wanders by its own size while θ crosses this share of Π.
 _STRAIGHT = 0.3
-# A challenger cannot be replaced before the first age, nor lead before the second.
+# These are ages in steps. A challenger cannot be replaced before the first, nor lead before the
+# second.
 _GRACE, _MATURE = 15, 4
-# Minus the log of the prior odds of a jump, and of a ramp's beginning.
+# These are minus the log of the prior odds of a jump, and of a ramp's beginning or end.
 _JUMP_HANDICAP, _RAMP_HANDICAP = 9.0, 4.5
-# Of θ in the unit cube, at first and after a jump.
+# This is the variance of θ in the unit cube, at the start and after a jump.
 _PRIOR_VARIANCE = 0.1
-# Degrees of freedom of the Student-t that scores the predictions.
+# This is ν, the degrees of freedom of the Student-t that scores the predictions.
 _TAILS = 8.0
-# Steps whose median tells the sensors' noise, and the median of a squared N(0, 1).
+# The first is the number of recent steps whose median tells the sensors' noise. The second is the
+# median of a squared N(0, 1), which turns a median square into a variance.
 _WINDOW, _MEDIAN_SQUARE = 25, 0.455
-# A step's share of the noise estimate, the most that it counts for, and a ratio beyond chance.
+# These are one step's weight in the running estimate of the noise, the cap on a step's roughness
+# (which should average 1), and a ratio of variances that is too large to be chance.
 _NOISE_RATE, _ROUGHEST, _FAR_OFF = 0.02, 8.0, 4.0
-# What a filter loses by blowing up, which is more than it could win back.
+# A filter that blows up loses this much of its score, which is more than it could win back.
 _FAILED = 1e3
-# Only keep a lost filter's score finite, and the factor by which a challenger doubts the state.
+# These bounds only keep numbers finite. The first is the floor of a lost filter's score, and the
+# second caps the factor by which a challenger inflates the state's covariance.
 _LEAST_SCORE, _MOST_DOUBT = -1e6, 1e6
 
 
 class Filter(NamedTuple):
-    """One story, or the bank of them.
+    """One filter, or the whole bank with the filters along a first axis.
 
     Attributes:
-        belief: about the state, then θ in the unit cube, then its change in a step.
-        innovations, doubts: of the last steps, newest first and NaN before the first. A doubt is
-            the part of an innovation's variance that is not the sensor's.
+        belief: the mean and covariance of the state, then θ in the unit cube, then θ's pace.
+        score: the log odds of the filter's hypothesis, against the best one's.
+        age: the steps since the filter started. The first filters begin at the age of grace.
+        innovations: those of the last steps, newest first. Missing ones are NaN.
+        doubts: for each of those, the part of its variance that is not the sensor's noise.
     """
 
     belief: Belief
@@ -60,6 +77,11 @@ class Filter(NamedTuple):
 
 
 def start_bank(state: Belief, unit: Float[Array, " p"], outputs: int) -> Filter:
+    """Start every filter from this state, and from the guess `unit` of θ in the unit cube.
+
+    The first holder leads. The other holders begin as failed, to be replaced by challengers.
+    """
+
     def start(pace: Array, score: Array) -> Filter:
         variances = jnp.repeat(jnp.array([_PRIOR_VARIANCE, pace**2]), len(unit))
         belief = joined(state, Belief(jnp.append(unit, 0 * unit), jnp.diag(variances)))
@@ -80,10 +102,11 @@ def update(
     drift: Float[AnyArray, " p"],
     first: tuple[Array, Array],
 ) -> Filter:
-    """One step of all filters. `noise` and `drift` are variances: of the sensors, and of θ.
+    """Predict, correct and score every filter for one step.
 
-    A reading of NaN is missing, and the filters coast through it. A filter that blows up starts
-    again from the readings and the variances in `first`.
+    `noise` holds the sensors' variances, and `drift` those of θ's random step in the unit cube. A
+    reading of NaN is missing, and the filters coast through it. A filter that blows up starts again
+    from the readings and the variances in `first`.
     """
     size, p, is_read = dynamics.size, len(drift), ~jnp.isnan(measured)
 
@@ -91,20 +114,20 @@ def update(
         mean, covariance = predict_joint(dynamics, box, old.belief, drive)
         covariance += jnp.diag(jnp.concatenate([jnp.zeros(size), drift, jnp.full(p, wander)]))
         filled = jnp.where(is_read, measured, dynamics.outputs(mean[:size]))
-        (mean, covariance), found = correct_joint(
+        (mean, covariance), correction = correct_joint(
             dynamics, Belief(mean, covariance), filled, jnp.where(is_read, noise, OPEN)
         )
         mean = jnp.asarray(mean).at[size : size + p].set(jnp.clip(mean[size : size + p], 0, 1))
-        surprise = jnp.sum(found.innovation**2 / found.variance)
-        deviance = jnp.log(found.variance).sum(where=is_read) + (
+        surprise = jnp.sum(correction.innovation**2 / correction.variance)
+        deviance = jnp.log(correction.variance).sum(where=is_read) + (
             is_read.sum() + _TAILS
         ) * jnp.log1p(surprise / _TAILS)
         new = Filter(
             Belief(mean, covariance),
             old.score - deviance / 2,
             old.age + 1,
-            jnp.vstack([jnp.where(is_read, found.innovation, jnp.nan), old.innovations[:-1]]),
-            jnp.vstack([found.variance - noise, old.doubts[:-1]]),
+            jnp.vstack([jnp.where(is_read, correction.innovation, jnp.nan), old.innovations[:-1]]),
+            jnp.vstack([correction.variance - noise, old.doubts[:-1]]),
         )
         belief = restarted(dynamics, old.belief, *first)
         failed = old._replace(belief=belief, score=old.score - _FAILED, age=new.age)
@@ -115,7 +138,10 @@ def update(
 
 
 def standings(bank: Filter) -> Float[Array, " filters"]:
-    """Scores of those that may lead. A lone spike could favour a filter that has just started."""
+    """Return the scores, with -∞ for filters that are too young to lead.
+
+    A lone spike could favour a filter that has just started.
+    """
     return jnp.where(bank.age >= _MATURE, bank.score, -jnp.inf)
 
 
@@ -126,8 +152,12 @@ def _leader(bank: Filter) -> Filter:
 def revised_noise(
     bank: Filter, noise: Float[AnyArray, " n"], steps: Int[AnyArray, ""]
 ) -> Float[Array, " n"]:
-    """The sensors' variances. They follow the roughness of the leader's innovations, which a
-    missed change of θ hardly adds to, and leap where even the best filter shows them far off."""
+    """Return the sensors' variances, revised by the newest innovations.
+
+    The variances follow the roughness of the leader's innovations, which is half the squared
+    difference of the last two, each in its standard deviations. A missed change of θ hardly adds to
+    that. The variances leap where the recent medians of even the best filter show them far off.
+    """
     leader, squares = _leader(bank), bank.innovations**2 / _MEDIAN_SQUARE
     newest, before = leader.innovations[:2] / jnp.sqrt(leader.doubts[:2] + noise[None, :])
     roughness = jnp.nan_to_num(jnp.minimum((newest - before) ** 2 / 2, _ROUGHEST), nan=1)
@@ -138,6 +168,7 @@ def revised_noise(
 
 
 def _keeping(covariance: AnyArray, entries: int) -> Array:
+    """Keep the covariance of the first `entries` entries, and set the rest to zero."""
     return jnp.pad(covariance[:entries, :entries], (0, len(covariance) - entries))
 
 
@@ -169,7 +200,7 @@ def spawn(
 
 
 def rally(bank: Filter, p: int) -> Filter:
-    """A follower that has fallen far behind starts again from the leader."""
+    """Restart from the leader each follower that has fallen far behind. θ has `p` entries."""
     leader = _leader(bank)
     (mean, covariance), entries = leader.belief, len(leader.belief.mean) - p
 

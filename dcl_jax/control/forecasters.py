@@ -1,4 +1,12 @@
-"""Two ways to forecast: a Kalman filter that runs on, and windows fed their own predictions."""
+"""Multi-step prediction in two ways, each of which gives means and variances.
+
+`by_filter` runs an extended Kalman filter over the past, and then only its prediction step. The
+variance of a reading to come is c P cᵀ + r, where P is the state's covariance, c reads the sensor
+from the state, and r is the sensor's noise. P includes the effect of the uncertainty in θ.
+
+`by_recursion` feeds a window model (ARX or NARX) its own predictions. Its variances are the mean
+squared errors that it made on left-out runs.
+"""
 
 from typing import Any, NamedTuple
 
@@ -18,11 +26,12 @@ from dcl_jax.runtime.devices import padded_length
 from dcl_jax.runtime.numbers import UNIFORM_VARIANCE
 from dcl_jax.search.box import Box
 
-# A run's outputs, and the inputs between them.
+# A run is its outputs, and the inputs between them.
 Run = tuple[Any, Any]
-# Passes over the past in which the sensors' noise may be revised.
+# The filter passes over the past at most this many times, to revise the sensors' noise.
 _NOISE_PASSES = 4
-# Of a parameter that is given, in the unit cube. The filter needs some doubt to relate it by.
+# This variance, in the unit cube, is added to θ's. Even where θ is given exactly, the filter needs
+# some variance by which to relate the state to it.
 _LEAST_VARIANCE = 1e-16
 
 
@@ -33,14 +42,19 @@ class Paths(NamedTuple):
     variances: Float[np.ndarray, "forecasters steps n"]
 
 
-def by_recursion(own: Recursion, theta: Belief, past: Run, controls: np.ndarray) -> Paths:
-    """The variances are those seen on left-out runs. Further ahead they grow as a random walk's
-    do, but no more than an output that is anywhere in its range."""
-    latest, inputs = own.signals(past[0], np.vstack([past[1], controls]))
-    means = own.simulate(latest[None], inputs[None], np.asarray(theta.mean)[None])[:, 0]
-    seen, steps = np.asarray(own.errors) ** 2, np.arange(len(controls))
+def by_recursion(recursion: Recursion, theta: Belief, past: Run, controls: np.ndarray) -> Paths:
+    """Forecast with each variant of the window model, by feeding it its own predictions.
+
+    The variances are those seen on left-out runs. Further ahead they grow as a random walk's do,
+    but not beyond the variance of an output that is uniform over its range.
+    """
+    latest, inputs = recursion.signals(past[0], np.vstack([past[1], controls]))
+    means = recursion.simulate(latest[None], inputs[None], np.asarray(theta.mean)[None])[:, 0]
+    seen, steps = np.asarray(recursion.errors) ** 2, np.arange(len(controls))
     variances = seen[:, np.minimum(steps, seen.shape[1] - 1)]
-    most = np.where(own.turns, np.inf, np.ptp(own.ranges, axis=0) ** 2 * UNIFORM_VARIANCE)
+    most = np.where(
+        recursion.turns, np.inf, np.ptp(recursion.ranges, axis=0) ** 2 * UNIFORM_VARIANCE
+    )
     grown = np.minimum(variances * (steps[:, None] + 1) / seen.shape[1], most)
     return Paths(means, np.maximum(variances, grown))
 
@@ -53,8 +67,12 @@ def by_filter(
     past: Run,
     controls: np.ndarray,
 ) -> Paths:
-    """The past may be as short as one sample. `spans` are those of Π."""
-    # Centred on θ, which may lie outside the trained Π.
+    """Forecast with the Kalman filter, from a past that may be as short as one sample.
+
+    `spans` are the widths of Π. `noise` holds the sensors' standard deviations, which are estimated
+    from the past if it is None.
+    """
+    # The box is centred on θ, which may lie outside the trained Π.
     box = Box(theta.mean - spans / 2, theta.mean + spans / 2)
     gains = 1 / np.where(spans > 0, spans, np.inf)
     doubt = theta.covariance * np.outer(gains, gains) + _LEAST_VARIANCE * np.eye(len(spans))
@@ -63,14 +81,17 @@ def by_filter(
     rows = age + np.arange(-dynamics.memory, padded_length(steps, *FORECAST_PADDING))
     inputs = np.vstack([past[1], controls]).take(rows, axis=0, mode="clip")
     onward = _onward(dynamics, box, now, past[0][-1], inputs, age)
-    states, spread = (np.asarray(each)[:steps] for each in onward)
+    states, spread = (np.asarray(moment)[:steps] for moment in onward)
     return Paths(states[None], (np.maximum(spread, 0) + variances)[None])
 
 
 def _now(
     dynamics: Dynamics, box: Box, past: Run, unit: Belief, noise: np.ndarray | None
 ) -> tuple[Belief, np.ndarray]:
-    """The joint belief at the end of the past, and the sensors' variances."""
+    """Return the belief about the state and θ at the end of the past, and the sensors' variances.
+
+    `unit` is the belief about θ, in the unit cube of `box`.
+    """
     least, size = np.asarray(dynamics.noise), dynamics.size
     variances = least if noise is None else noise**2
     if not len(past[1]):
@@ -83,7 +104,8 @@ def _now(
             break
         variances = revised
     mean, covariance = jax.device_get(last)
-    # The past has told θ already, and must not count twice.
+    # The past may have given θ already, and must not count twice. So θ gets its prior belief back,
+    # and the state moves with it by its regression on θ.
     by_unit = np.linalg.solve(covariance[size:, size:], covariance[size:]).T
     restored = by_unit @ (unit.covariance - covariance[size:, size:]) @ by_unit.T
     return Belief(mean + by_unit @ (unit.mean - mean[size:]), covariance + restored), variances
@@ -93,6 +115,11 @@ def _now(
 def _onward(
     dynamics: Dynamics, box: Box, now: Belief, last: Any, inputs: Any, age: Any
 ) -> tuple[Float[Array, "steps n"], Float[Array, "steps n"]]:
+    """Predict from the belief `now`, and return the outputs' means and noise-free variances.
+
+    `last` is the latest reading, and `age` counts the steps of the past. `inputs` begin with the
+    `dynamics.memory` inputs that came before now.
+    """
     size, sense = dynamics.size, dynamics.sense
 
     def advance(belief: Belief, drive: Any) -> tuple[Belief, tuple[Array, Array]]:
@@ -103,6 +130,7 @@ def _onward(
     steps = jnp.arange(len(inputs) - dynamics.memory)
     drives = dynamics.drive(inputs, dynamics.memory + steps, age + steps)
     states, spread = jax.lax.scan(advance, now, drives)[1]
-    # An angle goes on from its last reading. A quaternion's flip is a smaller jump than a turn.
+    # An angle goes on from its last reading, so whole turns are added back. A quaternion's flip of
+    # sign is a smaller jump than π, and is not taken for a turn.
     turns = last - dynamics.errors(last, now.mean[:size]) - dynamics.outputs(now.mean[:size])
     return states + jnp.where(jnp.abs(turns) > jnp.pi, turns, 0)[None, :], spread

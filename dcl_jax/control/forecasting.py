@@ -1,4 +1,12 @@
-"""What the sensors will read under new inputs, from a measured past."""
+"""Forecasts of what the sensors will read under new inputs, from a measured past.
+
+θ is identified from the past, unless it is given. The Kalman filter and the window models then each
+predict ahead, and are averaged with weights from backtests. The band is Gaussian:
+
+    mean ± z · standard deviation,
+
+where z is the normal quantile for the level.
+"""
 
 from collections.abc import Iterator
 from functools import partial
@@ -24,11 +32,12 @@ from dcl_jax.validation.region import excursions
 
 
 class Forecast(NamedTuple):
-    """Row k is the reading after control k. The band should hold the share `level` of them,
-    noise included.
+    """The predicted readings and their band. Row k is the reading after control k.
+
+    The band should hold the share `level` of the readings, noise included.
 
     Attributes:
-        params: as given, or as identified from the past.
+        params: θ as it was given, or as it was identified from the past.
         warnings, codes: those of `identify` if it was asked, then any on the forecast itself.
     """
 
@@ -80,13 +89,19 @@ def forecast(
     if not len(controls):
         raise ValueError("controls is empty. Pass one row of them for each step ahead.")
     noise = None if noise is None else outputs.take(as_positive(noise, columns.states, "noise"))
-    found = dict.fromkeys([*sound.doubts, *moved_channels(given, np.zeros((0, n)), controls)])
-    doubts = [(each.text, each.code) for each in found]
+    channel_doubts = dict.fromkeys(
+        [*sound.doubts, *moved_channels(given, np.zeros((0, n)), controls)]
+    )
+    doubts = [(doubt.text, doubt.code) for doubt in channel_doubts]
     runs, controls = as_recordings(kept), inputs.take(controls)
     if params is None and p:
         estimate = identify(model, runs, noise=noise)
         theta = Belief(estimate.params, estimate.covariance)
-        doubts += [e for e in zip(estimate.warnings, estimate.codes, strict=True) if e[1] != DEAD]
+        doubts += [
+            doubt
+            for doubt in zip(estimate.warnings, estimate.codes, strict=True)
+            if doubt[1] != DEAD
+        ]
     else:
         theta = known_params(model, params)
     run = np.asarray(runs[-1].states, float), np.asarray(runs[-1].controls, float)
@@ -96,24 +111,24 @@ def forecast(
     deviations = outputs.deviations(np.sqrt(ahead.variances))
     half_width = student_quantile(np.inf, level) * deviations
     band = means - half_width, means + half_width
-    return Forecast(means, *band, params, *([each[at] for each in doubts] for at in (0, 1)))
+    return Forecast(means, *band, params, *([doubt[at] for doubt in doubts] for at in (0, 1)))
 
 
 def _all_outputs(outputs: Subset, means: np.ndarray, last: np.ndarray) -> np.ndarray:
-    """A constant that has moved stays where it is now."""
+    """Expand the kept outputs to all. A constant one that has moved stays at its `last` reading."""
     expected = outputs.expand(means)
     is_constant = outputs.deviations(np.ones(means.shape[1])) == 0
     return np.where(is_constant & np.isfinite(last), last, expected)
 
 
 def known_params(model: Model, params: Any) -> Belief:
-    """Even the right θ is off by the model's own error."""
+    """Return the belief about a given θ. Even the right θ is off by the model's own error."""
     values = np.asarray(as_vector(params, model.columns.params, "params"))
     return Belief(values, np.diag(np.asarray(model._param_bias.at(values)) ** 2))
 
 
 def _combination(model: Model, rows: int, noise: np.ndarray | None) -> Combination:
-    """Of every forecaster that the model has, and that a past of these rows is long enough for."""
+    """Combine every forecaster that the model has, and that a past of `rows` is long enough for."""
     recursion = jax.device_get(model.ensemble and model.ensemble.recursion)
     examples = model._known and model._known.examples()
     forecasters: list[Forecaster] = []
@@ -123,13 +138,16 @@ def _combination(model: Model, rows: int, noise: np.ndarray | None) -> Combinati
     least, n = recursion.layout.span if recursion else 0, len(model.columns.states)
     if recursion and (rows > least or not forecasters):
         forecasters.append(partial(by_recursion, recursion))
-    known = [(known_params(model, at), (y, u)) for y, u, at in zip(*examples or (), strict=True)]
+    known = [
+        (known_params(model, params), (y, u)) for y, u, params in zip(*examples or (), strict=True)
+    ]
     turns = recursion.turns if recursion else (0.0,) * n
     ranges = Box(*np.asarray(model.training.region.states)[:, :n])
     return Combination(forecasters, known, least, ranges, _unbounded(model), turns)
 
 
 def _unbounded(model: Model) -> np.ndarray:
+    """Mark the outputs that may leave their trained range, such as angles."""
     recursion = model.ensemble and model.ensemble.recursion
     return model._unbounded_outputs | (np.array(recursion.turns if recursion else 0) > 0)
 
@@ -137,19 +155,21 @@ def _unbounded(model: Model) -> np.ndarray:
 def look_ahead(
     model: Model, past: Run, controls: np.ndarray, theta: Belief, noise: np.ndarray | None = None
 ) -> Combined:
-    found = _combination(model, len(past[1]), noise)(theta, past, controls)
-    if not (finite := np.isfinite(found.means + found.variances).all(1)).all():
+    """Return the combined forecast on the kept channels, or raise an error if it is not finite."""
+    combined = _combination(model, len(past[1]), noise)(theta, past, controls)
+    if not (finite := np.isfinite(combined.means + combined.variances).all(1)).all():
         raise ValueError(
             f"The forecast diverged at step {finite.argmin()}. Keep the past, the controls and the "
             "parameters inside the ranges that the model was trained on."
         )
-    return found
+    return combined
 
 
 def _doubts(
-    model: Model, found: Combined, controls: np.ndarray, params: np.ndarray
+    model: Model, combined: Combined, controls: np.ndarray, params: np.ndarray
 ) -> Iterator[tuple[str, str]]:
-    if names := ", ".join(np.array(model.columns.states)[found.is_poor]):
+    """Yield a warning and its code where the forecast is poor, or leaves the training region."""
+    if names := ", ".join(np.array(model.columns.states)[combined.is_poor]):
         text = (
             f"Tried on earlier parts of the past, the forecast of {names} was little better than "
             "its mean. Forecast fewer steps, or log more of what drives the machine."
@@ -157,5 +177,5 @@ def _doubts(
         yield text, "poor_forecast"
     slack = np.where(_unbounded(model), np.inf, 0)
     cure = "Keep within that range, or add known runs that go as far."
-    for text in excursions(model.training, found.means, controls, params, slack):
+    for text in excursions(model.training, combined.means, controls, params, slack):
         yield f"The forecast leaves the training region: {text}. {cure}", "forecast_outside"

@@ -1,4 +1,14 @@
-"""What a test would tell of θ: the variance that the Kalman filter would be left with."""
+"""Covariance analysis of a test input: the variance of θ that a Kalman filter would be left with.
+
+The extended Kalman filter on the state and θ runs along the path that the model predicts. Every
+innovation is then zero, and only the covariance P changes, so no measurement is needed. The cost of
+an input is
+
+    mean over sampled θ of [log trace P_θ + penalty · log(1 + excess / (2 MARGIN²))],
+
+where P_θ is θ's block of the last P, and `excess` measures how far the outputs stray towards and
+beyond the edge of the training box. That box is the range that they covered in the known runs.
+"""
 
 from typing import Any, NamedTuple
 
@@ -15,7 +25,8 @@ from dcl_jax.search.box import Box
 
 # States are steered away from this share of each side of the training box.
 MARGIN = 0.04
-# In box widths outside it: where the readings count for nothing, and where the states are held.
+# Both are distances outside the training box, in its widths. At the first the readings count for
+# nothing, and at the second the predicted outputs are clipped.
 _DISTRUSTED, _HELD = 0.05, 0.2
 
 
@@ -23,9 +34,13 @@ class Experiment(NamedTuple):
     """All that a design holds fixed.
 
     Attributes:
+        state: the belief about the state as the test begins.
         past, age: the inputs before the test, and how many of them are known.
-        region: what the outputs covered in training.
-        samples: points in the unit cube of `box`.
+        region: the training box, which is what the outputs covered in the known runs.
+        limits: the limits of the inputs.
+        box: the part of Π to design for.
+        samples: the values of θ to average over, in the unit cube of `box`.
+        noise: the sensors' variances.
     """
 
     dynamics: Dynamics
@@ -40,15 +55,27 @@ class Experiment(NamedTuple):
 
 
 class Outcome(NamedTuple):
+    """What a test is predicted to bring, at one θ or at each sampled one.
+
+    Attributes:
+        variances: those of θ after the test, in the unit cube.
+        furthest: how far a state strays outside the training box at most, in box widths. It is
+            negative if all stay inside.
+        excess: the sum over the steps of the squared distance past the margin, in box widths.
+        outputs: the predicted outputs, without noise.
+    """
+
     variances: Float[AnyArray, "*count p"]
-    # The furthest that a state strays, and the sum of squares past the margin, in box widths.
     furthest: Float[AnyArray, "*count"]
     excess: Float[AnyArray, "*count"]
     outputs: Float[AnyArray, "*count steps n"]
 
 
 class _Expected(NamedTuple):
-    """`trusted` falls from 1 to 0 as the states leave the box, and the readings stop counting."""
+    """The filter's belief during the test, and how far its readings are trusted.
+
+    `trusted` falls from 1 to 0 as the states leave the box, and the readings stop counting.
+    """
 
     belief: Belief
     trusted: Float[Array, ""]
@@ -57,7 +84,7 @@ class _Expected(NamedTuple):
 def _outcome(
     experiment: Experiment, controls: Float[Array, "steps m"], unit: Float[AnyArray, " p"]
 ) -> Outcome:
-    """What the filter would know of θ, had the machine done just as predicted."""
+    """Return what the filter would know of θ, had the machine done just as predicted at `unit`."""
     dynamics, region, size = experiment.dynamics, experiment.region, experiment.dynamics.size
     bounded = (region.span > 0) & ~dynamics.unbounded
     spans = jnp.where(bounded, region.span, 1.0)
@@ -74,8 +101,10 @@ def _outcome(
         mean += jnp.pad(bounded * (held - outputs), (0, len(mean) - len(held)))
         trusted = now.trusted * jnp.clip(1 - beyond / _DISTRUSTED, 0, 1)
         ahead = Belief(mean, covariance)
-        known, _ = correct_joint(dynamics, ahead, dynamics.outputs(mean[:size]), experiment.noise)
-        covariance = belief.covariance + trusted * (known.covariance - belief.covariance)
+        corrected, _ = correct_joint(
+            dynamics, ahead, dynamics.outputs(mean[:size]), experiment.noise
+        )
+        covariance = belief.covariance + trusted * (corrected.covariance - belief.covariance)
         return _Expected(Belief(mean, covariance), trusted), (beyond, outputs)
 
     # θ is known only to lie in Π.
@@ -93,7 +122,11 @@ def _outcome(
 def cost(
     units: Float[AnyArray, "steps m"], experiment: Experiment, penalties: Float[AnyArray, " count"]
 ) -> tuple[Float[Array, ""], Outcome]:
-    """The mean over Π of the log of the summed variances, plus a penalty for leaving the box."""
+    """Return the design criterion plus the penalty for leaving the box, and the outcome.
+
+    `units` is the input in the unit cube of its limits. `penalties` has a weight for each sampled
+    θ.
+    """
     controls = jax.vmap(experiment.limits.at)(units)
     outcome = jax.vmap(_outcome, (None, None, 0))(experiment, controls, experiment.samples)
     straying = penalties * jnp.log1p(outcome.excess / (2 * MARGIN**2))
@@ -101,6 +134,7 @@ def cost(
 
 
 def vagueness(outcome: Outcome, spans: AnyArray) -> Float[Array, ""]:
+    """Return the mean over the sampled θ of the log of the varying parameters' summed variances."""
     return jnp.log(jnp.sum(outcome.variances * (spans > 0)[None, :], axis=1)).mean()
 
 

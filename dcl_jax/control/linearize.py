@@ -1,4 +1,4 @@
-"""The learned dynamics, linearised about an operating point.
+"""Jacobian linearisation of the learned dynamics about an operating point.
 
 One step of the model is x⁺ = F(x, u, θ). Autodiff gives its Jacobians at the point, so that small
 departures from it follow
@@ -40,8 +40,8 @@ class Linearization(Shown):
     Attributes:
         A, B, C, D: x[k+1] = A x[k] + B u[k] and y[k] = C x[k] + D u[k], with u held over each step.
         dt: the step in seconds. Where the model does not know it, it is None and time counts rows.
-        poles: in continuous time, in 1/s. Those of pure delays are left out.
-        frequencies, damping_ratios: of each oscillating mode, from the slowest on. The natural
+        poles: the poles in continuous time, in 1/s. Those of pure delays are left out.
+        frequencies, damping_ratios: those of each oscillating mode, slowest first. The natural
             frequencies are in Hz.
         warnings: where the dynamics do not explain the known runs, or the point lies outside them.
     """
@@ -56,7 +56,10 @@ class Linearization(Shown):
 
     @property
     def _modes(self) -> Complex[np.ndarray, " modes"]:
-        """A negative eigenvalue of A only alternates, and has no frequency of its own."""
+        """The upper pole of each complex pair.
+
+        A negative eigenvalue of A is left out. It only alternates, and has no frequency of its own.
+        """
         turns = self.poles.imag * (self.dt or 1)
         return self.poles[(turns > 0) & (turns < np.pi - SLACK)]
 
@@ -69,7 +72,7 @@ class Linearization(Shown):
         return -self._modes.real / np.abs(self._modes)
 
     def to_scipy(self) -> Any:
-        """SciPy's discrete `StateSpace`."""
+        """Return the model as SciPy's discrete `StateSpace`."""
         from scipy import signal
 
         return signal.StateSpace(self.A, self.B, self.C, self.D, dt=self.dt or True)
@@ -94,18 +97,22 @@ def _jacobians(
     control: Float[AnyArray, " m"],
     params: AnyArray,
 ) -> tuple[Float[Array, "d d"], Float[Array, "d lags m"]]:
-    """By the state, and by the input of this step and of each earlier one."""
+    """Return one step's Jacobians by the state, and by the input of this and each earlier step."""
     now = jnp.full(1, dynamics.memory)
 
     def following(state: Array, inputs: Array) -> Array:
-        drive = jax.tree.map(lambda each: each[0], dynamics.drive(inputs[::-1], now, now))
+        drive = jax.tree.map(lambda rows: rows[0], dynamics.drive(inputs[::-1], now, now))
         return dynamics.transition(Belief(state, jnp.zeros((len(state),) * 2)), drive, params)[0]
 
     return jax.jacrev(following, (0, 1))(state, jnp.tile(control, (dynamics.memory + 1, 1)))
 
 
 def _operating_point(model: Model, state: Any, control: Any) -> tuple[np.ndarray, np.ndarray]:
-    """The whole state and the kept inputs. What is not given is at its mean over the known runs."""
+    """Return the whole state and the kept inputs at the operating point.
+
+    What is not given is at its mean over the known runs. If the model does not hold those runs, it
+    is at the middle of its trained range.
+    """
     dynamics, known = jax.device_get((model._dynamics("linearize"), model._known))
     (outputs, inputs), region = model.channels, jax.device_get(model.training.region)
     n = len(dynamics.sense)
@@ -125,7 +132,7 @@ def _operating_point(model: Model, state: Any, control: Any) -> tuple[np.ndarray
 def linear_model(
     model: Model, params: Any, state: Any = None, control: Any = None
 ) -> Linearization:
-    """`linearize` without its warnings, which take longer."""
+    """Do what `linearize` does, without its warnings, which take longer."""
     dynamics, (outputs, inputs) = model._dynamics("linearize"), model.channels
     params = as_vector(params, model.columns.params, "params")
     by_state, by_inputs = jax.device_get(
@@ -151,14 +158,14 @@ def linear_model(
 
 
 def linearize(model: Model, params: Any, state: Any = None, control: Any = None) -> Linearization:
-    """The linear model of the learned dynamics at these parameters, with its modes.
+    """Return the linear model of the learned dynamics at these parameters, with its modes.
 
     Args:
         state, control: the outputs and the inputs at the operating point. By default they are the
             means over the known runs, as any hidden states always are.
     """
     require_model(model)
-    found, warnings = linear_model(model, params, state, control), list[str]()
+    linear, warnings = linear_model(model, params, state, control), list[str]()
     if (ensemble := model.ensemble) is not None and ensemble.simulator is not None:
         warnings += doubts(ensemble, ensemble.simulator, model.training.columns, "dynamics")
     point, applied = _operating_point(model, state, control)
@@ -166,4 +173,4 @@ def linearize(model: Model, params: Any, state: Any = None, control: Any = None)
     theta = np.asarray(as_vector(params, model.columns.params, "params"))
     outside = excursions(model.training, measured[None], applied[None], theta)
     warnings += [f"The point lies outside the known runs: {text}." for text in outside]
-    return replace(found, warnings=warnings)
+    return replace(linear, warnings=warnings)

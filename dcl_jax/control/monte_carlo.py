@@ -16,6 +16,7 @@ from dcl_jax.models.checks import query_rows, search_box
 from dcl_jax.models.interface import Settings
 from dcl_jax.models.model import Model
 
+# This many noisy tests are simulated. They take the sampled values of θ in turn.
 _TESTS = 32
 
 
@@ -26,14 +27,19 @@ def simulated_error(
     outcome: Outcome,
     seed: int,
 ) -> float:
-    """The root mean square over the sampled θ, in shares of Π. `units` span the input's limits."""
+    """Return the root mean square error of θ over the simulated tests, in shares of Π.
+
+    `units` is the input in the unit cube of its limits, and `outcome` holds the outputs predicted
+    for it. The error includes the ensemble's cross-validated bias. It is infinite if the test is
+    too short to read, or if its outputs are not finite.
+    """
     outputs, controls = jax.device_get((outcome.outputs, jax.vmap(experiment.limits.at)(units)))
     if len(controls) < model.delays + 2 or not np.isfinite(outputs).all():
         return np.inf
     rng, box = np.random.default_rng(seed), search_box(model, None)
     points = np.arange(_TESTS) % len(outputs)
     noisy = outputs[points] + rng.normal(size=outputs[points].shape) * np.sqrt(experiment.noise)
-    queries = [as_runs(query_rows(model, Trajectory(each, controls[1:]))) for each in noisy]
+    queries = [as_runs(query_rows(model, Trajectory(measured, controls[1:]))) for measured in noisy]
     readings, squares = Identifier(model, Settings(box)).read(queries), []
     ensemble, spans = model.ensemble, np.where(box.span > 0, box.span, np.inf)
     assert ensemble is not None

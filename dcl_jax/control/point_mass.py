@@ -1,9 +1,13 @@
-"""A point-mass filter on θ, which tracks by the windows' residuals.
+"""A point-mass filter on θ, which tracks by the residuals of the window models (ARX and NARX).
 
-It keeps a probability for each node of a mesh over Π. Each step lets θ wander a little, or jump
-anywhere with a small chance, and then weighs the nodes by their residuals. Neighbouring residuals
-share their errors, so each counts for only the share of an independent one that cross-validation
-found.
+It is Bayes's filter on a mesh over Π, with a probability p for each node. Each step lets θ wander a
+little, or jump anywhere with a small chance ε, and then weighs the nodes by their residuals:
+
+    p ← (1 - ε) p M + ε / nodes,    p ← p · likelihood, normalised.
+
+M holds the chances of a random walk from node to node. The likelihood is a Student-t's, and it is
+tempered: successive residuals share their errors, so each counts for only the share of an
+independent one that cross-validation found.
 """
 
 from typing import Any, NamedTuple, cast
@@ -23,27 +27,33 @@ from dcl_jax.runtime.numbers import SLACK, UNIFORM_VARIANCE
 from dcl_jax.search.box import Box
 from dcl_jax.search.starts import quasi_random
 
-# Of the mesh: for one parameter, and for each further one.
+# The mesh has the first number of nodes if there is one parameter. If there are more, it has the
+# second number for each parameter.
 _NODES = 257, 384
-# Jumps that are expected over the length of a known run, and their most chance in one step.
+# These are the number of jumps expected in the length of a known run, and the cap on the chance of
+# a jump in one step.
 _JUMPS, _MOST_JUMP = 3.0, 0.05
-# Of Π over that length, as a standard deviation. It lets the filter follow a ramp.
+# This is the standard deviation of θ's random walk over that length, as a share of Π. It lets the
+# filter follow a ramp.
 _WANDER = 0.08
-# Degrees of freedom of the Student-t that scores the residuals.
+# The Student-t that scores the residuals has this many degrees of freedom.
 _TAILS = 4.0
-# The noise is that of so many recent rows, plus this share of the known runs'. Without the second,
-# a machine at rest would pass the model's own error for evidence.
+# The noise variance is a running mean square over about the first number of rows, plus the second
+# number times the known runs' variance. Without that addition, a machine at rest would pass the
+# model's own error for evidence.
 _RECENT, _QUIET = 10.0, 1.0
-# The standard deviation about a first guess, in the unit cube.
+# This is the prior's standard deviation about a first guess of θ, in the unit cube.
 _GUESS = 0.3
 
 
 class PointMasses(NamedTuple):
-    """
+    """The state of the point-mass filter.
+
     Attributes:
+        chances: the probability of each node.
         signals: the latest outputs, each beside the input that followed it, oldest first.
         measured: the newest outputs, whose input is still to come.
-        squares: each window's recent mean squared residual, at the best node.
+        squares: each window's recent mean squared residual, averaged over the nodes by `chances`.
         age: the steps since the run began.
     """
 
@@ -55,10 +65,14 @@ class PointMasses(NamedTuple):
 
 
 class PointMassFilter(eqx.Module):
-    """
+    """What the point-mass filter holds fixed, with the methods that start and advance its state.
+
     Attributes:
-        nodes: in the unit cube of the searched Π. `bases` are each window's polynomials there.
-        shares, overlaps: each window's weight, and its rows that count as one.
+        nodes: the mesh, in the unit cube of the searched Π.
+        bases: each window's polynomials in θ, at the nodes.
+        shares: each window's weight.
+        overlaps: for each window, the number of rows that count as one independent row.
+        jump: the chance of a jump in one step.
         moves: the chances of a step from each node to each other.
         lag_variance: the variance of θ's steps during the lag of the windows.
     """
@@ -73,29 +87,38 @@ class PointMassFilter(eqx.Module):
     lag_variance: Float[AnyArray, " p"]
 
     def start(self, measured: Float[AnyArray, " n"], m: int, guess: Any) -> PointMasses:
+        """Start from a Gaussian about `guess` in the unit cube, for a machine with `m` inputs."""
         chances = jax.nn.softmax(-jnp.sum((self.nodes - guess[None]) ** 2, axis=1) / _GUESS**2 / 2)
-        signals = jnp.zeros((1 + max(each.layout.span for each in self.windows), len(measured) + m))
+        signals = jnp.zeros(
+            (1 + max(window.layout.span for window in self.windows), len(measured) + m)
+        )
         fresh = jnp.ones(len(self.windows)), jnp.zeros((), int)
         return PointMasses(chances, signals, jnp.asarray(measured), *fresh)
 
     def _squares(self, signals: Array, m: int) -> Float[Array, "windows nodes"]:
-        found = []
+        """Return each window's squared whitened residual on the newest row, at every node."""
+        squares = []
         for window, basis in zip(self.windows, self.bases, strict=True):
-            own, layout = window.regression, window.layout
-            spans = spans_of(layout, window.turns, m, own.features.columns)
-            row = own.features(newest_window(signals[-1 - layout.span :], spans, window.turns))
-            residuals = jnp.einsum("gt,vtn->vgn", basis, jnp.tensordot(row, own.weights, 1))
-            found.append(own.shares.mean(1) @ jnp.sum(residuals**2, axis=2))
-        return jnp.stack(found)
+            regression, layout = window.regression, window.layout
+            spans = spans_of(layout, window.turns, m, regression.features.columns)
+            row = regression.features(
+                newest_window(signals[-1 - layout.span :], spans, window.turns)
+            )
+            residuals = jnp.einsum("gt,vtn->vgn", basis, jnp.tensordot(row, regression.weights, 1))
+            squares.append(regression.shares.mean(1) @ jnp.sum(residuals**2, axis=2))
+        return jnp.stack(squares)
 
     def step(
         self, last: PointMasses, control: Float[AnyArray, " m"], measured: Float[AnyArray, " n"]
     ) -> PointMasses:
-        """A window may read the input beside the row that it predicts, so it is one step late.
-        One that reads a NaN has no say."""
+        """Take in the control that was applied, and the measurement that followed it.
+
+        A window may read the input beside the row that it predicts, so the filter is one step late.
+        A window that reads a NaN, or that still lacks some of its rows, has no say.
+        """
         signals = jnp.vstack([last.signals[1:], jnp.concatenate([last.measured, control])])
         squares, n = self._squares(signals, len(control)), len(measured)
-        is_ready = last.age >= np.array([each.layout.span - 1 for each in self.windows])
+        is_ready = last.age >= np.array([window.layout.span - 1 for window in self.windows])
         is_ready &= jnp.isfinite(squares).all(1)
         chances = (1 - self.jump) * (last.chances @ self.moves) + self.jump / len(self.nodes)
         squares = jnp.where(is_ready[:, None], squares, 0)
@@ -107,18 +130,22 @@ class PointMassFilter(eqx.Module):
         return PointMasses(chances, signals, jnp.asarray(measured), recent, last.age + 1)
 
     def belief(self, now: PointMasses) -> tuple[Float[Array, " p"], Float[Array, " p"]]:
-        """The mean and the variances, in the unit cube."""
+        """Return θ's mean and variances in the unit cube, allowing for the mesh and for the lag."""
         mean = jnp.dot(now.chances, self.nodes)
         rounding = UNIFORM_VARIANCE * _spacing(*self.nodes.shape) ** 2
         return mean, now.chances @ (self.nodes - mean[None]) ** 2 + rounding + self.lag_variance
 
 
 def _spacing(count: int, p: int) -> float:
+    """Return the usual distance between `count` nodes that fill a unit cube of `p` dimensions."""
     return count ** (-1 / p)
 
 
 def _moves(nodes: Float[np.ndarray, "nodes p"], drift: AnyArray) -> Float[Array, "nodes nodes"]:
-    """A step finer than the mesh becomes a rare one to a neighbour, of the same variance."""
+    """Return the transition matrix of a random walk whose step has the standard deviation `drift`.
+
+    A step finer than the mesh becomes a rare one to a neighbour, of the same variance.
+    """
     widths = jnp.maximum(drift, _spacing(*nodes.shape))
     squares = jnp.sum(((nodes[:, None] - nodes[None]) / widths[None, None]) ** 2, axis=2)
     share = jnp.max(drift / widths) ** 2
@@ -126,19 +153,22 @@ def _moves(nodes: Float[np.ndarray, "nodes p"], drift: AnyArray) -> Float[Array,
 
 
 def make_filter(ensemble: Ensemble, box: Box, drift: Float[AnyArray, " p"]) -> PointMassFilter:
-    """`drift` is θ's random step, as a standard deviation."""
+    """Build the filter from the ensemble's tracking windows, on a mesh over `box`.
+
+    `drift` is the standard deviation of θ's random step, in θ's own units.
+    """
     p, windows = (
         len(box.lower),
         cast(tuple[Window, ...], tuple(ensemble.members[at] for at in ensemble.trackers)),
     )
     nodes = np.linspace(0, 1, _NODES[0])[:, None] if p == 1 else quasi_random(p, _NODES[1] * p)
     values = jax.vmap(box.at)(jnp.asarray(nodes))
-    own = [each.regression for each in windows]
-    bases = tuple(terms(each.axes.position(values), each.exponents) for each in own)
-    hops = np.array([each.layout.hop for each in windows])
-    overlaps = jnp.stack([each.shares.mean(1) @ each.usual.overlaps for each in own]) * hops
+    regressions = [window.regression for window in windows]
+    bases = tuple(terms(fit.axes.position(values), fit.exponents) for fit in regressions)
+    hops = np.array([window.layout.hop for window in windows])
+    overlaps = jnp.stack([fit.shares.mean(1) @ fit.usual.overlaps for fit in regressions]) * hops
     # A window tells of θ at the middle of the rows that it reads.
-    lags = np.array([each.least_rows for each in windows]) / 2
+    lags = np.array([window.least_rows for window in windows]) / 2
     shares = ensemble.validation.weights[np.array(ensemble.trackers)].mean(1) / lags
     shares /= shares.sum()
     jump = jnp.minimum(_JUMPS / ensemble.baseline.rows, _MOST_JUMP)

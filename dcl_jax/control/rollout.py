@@ -1,4 +1,8 @@
-"""Rollouts of a model, in open or closed loop."""
+"""Rollouts of the one-step model, in open or closed loop.
+
+A rollout feeds the model its own predictions: z[k+1] = F(z[k], u[k] + μ(z[k]), θ), where μ is a
+feedback law, if one is given.
+"""
 
 import warnings
 from collections.abc import Callable, Sequence
@@ -21,6 +25,8 @@ from dcl_jax.validation.region import excursions
 
 
 class _Augmented(NamedTuple):
+    """The state with θ beside it, as the rollout carries them from step to step."""
+
     state: Float[AnyArray, " s"]
     params: Float[AnyArray, " p"]
 
@@ -28,7 +34,7 @@ class _Augmented(NamedTuple):
 def as_controls(
     controls: Any, names: Sequence[str], steps: int | None
 ) -> Float[AnyArray, "steps m"]:
-    """Zeros, if none are given."""
+    """Return the checked controls in the order of `names`. None becomes `steps` rows of zeros."""
     m = len(names)
     if controls is None:
         require_count(steps, "Without controls, steps")
@@ -49,7 +55,10 @@ def simulate(
     augmented: bool = False,
     channels: Channels = Channels(),  # noqa: B008
 ) -> Float[Array, "steps+1 columns"]:
-    """On the kept channels, though `feedback` takes and gives them all."""
+    """Return the path from `state` on, without the checks and warnings of `rollout`.
+
+    It works on the kept channels, though `feedback` takes and gives them all.
+    """
     n = model.weights.shape[1]
 
     def observe(point: _Augmented) -> AnyArray:
@@ -115,6 +124,7 @@ def rollout(
 def _warn_if_astray(
     model: Form, path: np.ndarray, controls: np.ndarray, params: np.ndarray
 ) -> None:
+    """Warn if the rollout diverged, or left the training region."""
     text, states = "", path[:, : len(model.columns.states)]
     if not (finite := np.isfinite(path).all(1)).all():
         text = f"The rollout diverged at step {finite.argmin()}."

@@ -1,8 +1,9 @@
-"""Reasons to doubt a track: `identify`'s check on stretches of its recording, and its own band.
+"""Reasons to doubt a track, from `identify`'s check on stretches of its recording, and its band.
 
-The stretches are as long as a known run. A jump of θ makes a stretch strange as a whole, but leaves
-most of its parts ordinary. So where the parts of a strange stretch disagree on θ, it counts only
-with the doubts that they share.
+The stretches are as long as a known run. A stretch is strange if its residuals are unlike those of
+the known runs. A jump of θ makes a stretch strange as a whole, but leaves most of its parts
+ordinary. So where the parts of a strange stretch disagree on θ, it counts only with the doubts that
+most of them share.
 """
 
 from collections import Counter
@@ -21,9 +22,11 @@ from dcl_jax.models.model import Model
 from dcl_jax.runtime.checks import AnyArray
 from dcl_jax.search.box import Box
 
-# At most so many stretches are checked, evenly spread. Without known runs they have so many rows.
+# The first is the most stretches that are checked, evenly spread. The second is a stretch's rows
+# where the model has no known runs to go by.
 _MOST_STRETCHES, _USUAL_ROWS = 8, 500
-# A strange stretch is cut into this many parts, and a doubt must hold in so many of them.
+# A strange stretch is cut into the first number of parts, and a doubt must hold in the second
+# number of them.
 _PARTS, _AGREEING = 4, 3
 # The parts agree on θ if their intervals at this level overlap.
 _AGREEMENT_LEVEL = 0.999
@@ -42,33 +45,37 @@ _ON_BOUND = 0.1
 
 
 def recording_doubts(model: Model, recordings: list[Recording], box: Box) -> list[Doubt]:
-    """There is at most one for each code. `recordings` have all of the model's columns."""
+    """Return `identify`'s doubts about stretches of the recordings, at most one for each code.
+
+    `recordings` have all of the model's columns.
+    """
     identifier = Identifier(model.core, Settings(box), may_drift=True)
     rows = query_rows(model, recordings, stacked=False)
     usual = _USUAL_ROWS if identifier.baseline is None else int(identifier.baseline.rows)
     count = int(np.clip(rows.size // usual, 1, _MOST_STRETCHES))
     size = rows.size if rows.size < 2 * usual else usual
-    found: dict[str, Doubt] = {}
+    by_code: dict[str, Doubt] = {}
     for stretch in _cut(rows, count, size):
         (whole,) = _readings(identifier, [stretch])
         doubts = _doubts(identifier, whole)
         if whole and whole.is_strange:
             parts = _readings(identifier, _cut(stretch, _PARTS, size // _PARTS))
             if not _agree(parts):
-                votes = Counter(each.code for part in parts for each in _doubts(identifier, part))
-                doubts = [each for each in doubts if votes[each.code] >= _AGREEING]
-        found = {each.code: each for each in doubts} | found
-    return list(found.values())
+                votes = Counter(doubt.code for part in parts for doubt in _doubts(identifier, part))
+                doubts = [doubt for doubt in doubts if votes[doubt.code] >= _AGREEING]
+        by_code = {doubt.code: doubt for doubt in doubts} | by_code
+    return list(by_code.values())
 
 
 def _cut(rows: Rows, count: int, size: int) -> Iterator[Rows]:
+    """Yield `count` evenly spread stretches of `size` rows, each of which begins a run."""
     for first in np.linspace(0, rows.size - size, count).astype(int):
         part = rows.take(np.s_[first : first + size])
         yield part._replace(starts=part.starts | (np.arange(size) == 0))
 
 
 def _readings(identifier: Identifier, stretches: Iterable[Rows]) -> list[Reading | None]:
-    """None where the rows are too few to be read."""
+    """Identify each stretch. The reading is None where the rows are too few to be read."""
 
     def read(rows: Rows) -> Reading | None:
         longest = np.diff(np.flatnonzero(rows.starts), append=rows.size).max(initial=0)
@@ -79,20 +86,25 @@ def _readings(identifier: Identifier, stretches: Iterable[Rows]) -> list[Reading
 
 
 def _agree(parts: list[Reading | None]) -> bool:
-    """Whether some θ lies in all of their intervals."""
+    """Return whether every part was read, and some θ lies in all of their intervals."""
     ends = np.array([part.interval.ends(_AGREEMENT_LEVEL) for part in parts if part])
     return len(ends) == len(parts) and bool((ends[:, 0].max(0) <= ends[:, 1].min(0)).all())
 
 
 def _doubts(identifier: Identifier, reading: Reading | None) -> list[Doubt]:
+    """Return the reading's doubts that apply to a track, one for each code."""
     doubts = doubts_of(identifier, reading) if reading else []
-    return list({each.code: each for each in doubts if each.code in _CODES}.values())
+    return list({doubt.code: doubt for doubt in doubts if doubt.code in _CODES}.values())
 
 
 def band_doubts(
     model: Model, box: Box, params: Float[AnyArray, "rows p"], widths: Float[AnyArray, "rows p"]
 ) -> Iterator[Doubt]:
-    """Doubts a track whose band is as wide as the range, or whose estimates stay on a bound."""
+    """Yield doubts for parameters that the track tells nothing about, or that stay on a bound.
+
+    It tells nothing if its median band is as wide as the range, or if the parameter did not pass
+    cross-validation.
+    """
     is_vague = np.median(widths, axis=0) >= box.span
     if model.ensemble is not None:
         is_vague |= ~np.asarray(model.ensemble.validation.passed)

@@ -1,4 +1,15 @@
-"""Causal estimates of a parameter that changes."""
+"""Recursive estimation of a parameter that changes, from the samples so far.
+
+One of two filters does the work. If the fit chose window models to track, a point-mass filter
+weighs their residuals on a mesh over Π (see `point_mass`). Otherwise a bank of extended Kalman
+filters runs on the model's dynamics (see `filter_bank`). Either gives an estimate and a variance,
+and the interval is
+
+    estimate ± t · √(variance + bias²),
+
+where t is Student's quantile and the bias is the model's cross-validated error, which no filter can
+see. For a parameter whose errors are measured as ratios, the interval is symmetric in ln θ.
+"""
 
 import warnings
 from collections.abc import Sequence
@@ -47,12 +58,13 @@ from dcl_jax.search.box import Box
 from dcl_jax.validation.intervals import freedom_of
 from dcl_jax.validation.record import Bias
 
-# A recording is padded to one of so many lengths in each octave, and to a multiple of so many rows.
+# A recording is padded so that similar lengths share compiled code. These are the number of lengths
+# in each octave, and the number of rows that every length is a multiple of.
 _PADDING = 4, 64
 
 
 class Track(NamedTuple):
-    """Estimates with intervals: (p,) from one step, and (T, p) from `track`."""
+    """Estimates of θ with their intervals, of shape (p,) from one step and (T, p) from `track`."""
 
     params: Float[AnyArray, "*steps p"]
     lower: Float[AnyArray, "*steps p"]
@@ -72,23 +84,34 @@ class CheckedTrack(Track):
 
 
 class Banked(NamedTuple):
+    """The state of tracking by the bank of Kalman filters.
+
+    Attributes:
+        noise: the sensors' variances, as given or as estimated so far.
+        inputs: the latest inputs, oldest first.
+        age: the steps since the run began, or since an input was last unknown.
+        steps: the steps in all.
+    """
+
     bank: Filter
     noise: Float[AnyArray, " n"]
-    # The latest inputs, oldest first, and the steps since the run began and in all.
     inputs: Float[AnyArray, "memory m"]
     age: Int[AnyArray, ""]
     steps: Int[AnyArray, ""]
 
 
 class TrackerState(NamedTuple):
-    """`repeats` are the steps for which each of the `last` readings has stood."""
+    """What a `Tracker` carries from one step to the next.
+
+    `repeats` counts the steps for which each of the `last` readings has stayed the same.
+    """
 
     filter: Banked | PointMasses
     last: Float[AnyArray, " n"]
     repeats: Int[AnyArray, " n"]
 
 
-# So that `jax.export` can serialise a step.
+# These tuples are registered so that `jax.export` can serialise a step.
 for _tuple in Track, TrackerState, Banked, PointMasses, Filter, Belief:
     jax.export.register_namedtuple_serialization(
         _tuple, serialized_name=f"dcl_jax.{_tuple.__name__}"
@@ -96,13 +119,14 @@ for _tuple in Track, TrackerState, Banked, PointMasses, Filter, Belief:
 
 
 class Tracker(Jittable):
-    """`track`, one sample at a time. Both methods also work under `jax.jit` and `jax.export`.
+    """A tracker does what `track` does, one sample at a time.
 
         tracker = dcl.Tracker(model)
         state = tracker.start(first_measurement)
         state, estimate = tracker.step(state, control, next_measurement)
 
-    It coasts through a reading or a control of NaN, and does without a sensor that is stuck.
+    Both methods also work under `jax.jit` and `jax.export`. The tracker coasts through a reading
+    or a control of NaN, and does without a sensor that is stuck.
 
     Args:
         noise: each state's sensor noise, as a standard deviation. By default it is estimated, as
@@ -116,19 +140,20 @@ class Tracker(Jittable):
 
     columns: Columns = eqx.field(static=True)
     channels: Channels
-    # The outputs' trained ranges, and the repeats of a reading that show its sensor stuck.
+    # These are the outputs' trained ranges, and how many repeats of a reading show its sensor
+    # stuck.
     ranges: Box
     patience: Float[AnyArray, " n"]
-    # One of the two tracks.
+    # One of these two does the tracking, and the other is None.
     dynamics: Any
     windows: PointMassFilter | None
-    # The model's cross-validated error, beyond noise: of θ, or of ln θ where `in_ratios`.
+    # This is the model's cross-validated error beyond noise, in θ, or in ln θ where `in_ratios`.
     bias: Float[AnyArray, " p"]
     in_ratios: Bool[AnyArray, " p"]
-    # The standard deviations in an interval's half-width.
+    # An interval's half-width is this many standard deviations.
     quantile: Float[AnyArray, ""]
     box: Box
-    # Whether the user gave the box, so that the intervals are cut at it.
+    # This is true if the user gave the box, and the intervals are then cut at it.
     is_bounded: bool = eqx.field(static=True)
     noise: Float[AnyArray, " n"] | None
     drift: Float[AnyArray, " p"]
@@ -164,7 +189,7 @@ class Tracker(Jittable):
 
     @jittable
     def start(self, measurement: Any, params: Any = None) -> TrackerState:
-        """The state before any step. `params` is a first guess, by default the centre of Π."""
+        """Return the state before any step. `params` is a first guess, by default Π's centre."""
         guess = (self.box.lower + self.box.upper) / 2 if params is None else params
         guess = as_vector(guess, self.columns.params, "params")
         return _start(self, self._outputs(measurement), guess)
@@ -183,7 +208,7 @@ class Tracker(Jittable):
 
 
 def _first(tracker: Tracker, measured: AnyArray, noise: AnyArray) -> tuple[Array, Array]:
-    """Readings and variances to start from. A missing one may lie anywhere in its range."""
+    """Return readings and variances to start from. A missing one may lie anywhere in its range."""
     is_read, ranges = jnp.isfinite(measured), tracker.ranges
     middle = (ranges.lower + ranges.upper) / 2
     return jnp.where(is_read, measured, middle), jnp.add(noise, ~is_read * ranges.span**2)
@@ -207,14 +232,22 @@ def _start(
 
 
 def _belief(tracker: Tracker, bank: Filter) -> tuple[Float[Array, " p"], Float[Array, " p"]]:
+    """Return the leading filter's θ in the unit cube, and the bank's mean square error about it.
+
+    Each filter counts by its probability, so the variances grow where likely filters disagree.
+    """
     scores, size = filter_bank.standings(bank), tracker.dynamics.size
-    own = slice(size, size + len(tracker.drift))
-    units, variances = bank.belief.mean[:, own], jax.vmap(jnp.diag)(bank.belief.covariance)[:, own]
+    theta_entries = slice(size, size + len(tracker.drift))
+    units, variances = (
+        bank.belief.mean[:, theta_entries],
+        jax.vmap(jnp.diag)(bank.belief.covariance)[:, theta_entries],
+    )
     best = units[jnp.argmax(scores)]
     return best, jax.nn.softmax(scores) @ (variances + (units - best[None, :]) ** 2)
 
 
 def _report(tracker: Tracker, unit: Float[Array, " p"], variances: Float[Array, " p"]) -> Track:
+    """Turn a mean and variances in the unit cube into an estimate and interval in θ's own units."""
     box = tracker.box
     params = box.at(unit)
     bias = Bias(tracker.bias, tracker.in_ratios).at(params)
@@ -230,7 +263,11 @@ def _report(tracker: Tracker, unit: Float[Array, " p"], variances: Float[Array, 
 def _step_bank(
     tracker: Tracker, state: Banked, last: AnyArray, control: AnyArray, measured: Array
 ) -> Banked:
-    """After an unknown input nothing can be predicted, so the state is then found anew."""
+    """Advance the bank by one step: update it, renew its filters, and revise the sensors' noise.
+
+    Nothing can be predicted across an unknown input. So at the step after one, as at the start of a
+    run, the state is found anew from the `last` reading.
+    """
     dynamics, box, noise, bank = tracker.dynamics, tracker.box, state.noise, state.bank
     is_driven = jnp.isfinite(control).all()
     control, measured = jnp.where(is_driven, control, 0), jnp.where(is_driven, measured, jnp.nan)
@@ -261,33 +298,40 @@ def advance(
     control: Float[AnyArray, " m"],
     measurement: Float[AnyArray, " n"],
 ) -> tuple[TrackerState, Track]:
+    """Do `Tracker.step` on the kept channels. A stuck sensor's reading counts as missing."""
     repeats = (state.repeats + 1) * (measurement == state.last)
     is_read = jnp.isfinite(measurement) & (repeats < tracker.patience)
     measured = jnp.where(is_read, measurement, jnp.nan)
-    own: Banked | PointMasses
+    filter_state: Banked | PointMasses
     if tracker.windows is None:
         last = jnp.where(state.repeats < tracker.patience, state.last, jnp.nan)
-        own = _step_bank(tracker, state.filter, last, control, measured)
-        belief = _belief(tracker, own.bank)
+        filter_state = _step_bank(tracker, state.filter, last, control, measured)
+        belief = _belief(tracker, filter_state.bank)
     else:
-        own = tracker.windows.step(state.filter, control, measured)
-        belief = tracker.windows.belief(own)
-    return TrackerState(own, measurement, repeats), _report(tracker, *belief)
+        filter_state = tracker.windows.step(state.filter, control, measured)
+        belief = tracker.windows.belief(filter_state)
+    return TrackerState(filter_state, measurement, repeats), _report(tracker, *belief)
 
 
 @jit
 def track_rows(tracker: Tracker, first: TrackerState, rows: Rows) -> Track:
+    """Scan the tracker over the rows. Where a run begins, it keeps θ and finds the state anew."""
+
     def step(state: Any, row: Rows) -> tuple[TrackerState, Track]:
-        own = state.filter._replace(age=0 * state.filter.age)
-        own = own if tracker.windows is None else own._replace(measured=row.states)
-        state = select(jnp.asarray(row.starts), state._replace(filter=own, last=row.states), state)
+        filter_state = state.filter._replace(age=0 * state.filter.age)
+        filter_state = (
+            filter_state if tracker.windows is None else filter_state._replace(measured=row.states)
+        )
+        state = select(
+            jnp.asarray(row.starts), state._replace(filter=filter_state, last=row.states), state
+        )
         return advance(tracker, state, row.controls, row.next_states)
 
     return jax.lax.scan(step, first, rows)[1]
 
 
 def _rows_with_blanks(recordings: list[Recording]) -> Rows:
-    """One for each transition, so that the estimates line up with the log."""
+    """Return a row for each transition, even one with NaN, so that the estimates match the log."""
 
     def rows_of(recording: Recording) -> Rows:
         if not isinstance(recording, Trajectory):
@@ -309,7 +353,7 @@ def track(
     bounds: Any = None,
     level: float = USUAL_LEVEL,
 ) -> CheckedTrack:
-    """An estimate after each transition, (T, p): row k uses transitions 0 to k only.
+    """Return an estimate after each transition, (T, p). Row k uses transitions 0 to k only.
 
     A list of recordings is followed in order, as one machine with gaps in its log. `start` is a
     first guess; the other arguments are those of `Tracker`.
@@ -329,15 +373,18 @@ def track(
     rows = _rows_with_blanks(list(map(model.channels.take, recordings)))
     padded = rows.take(np.arange(padded_length(rows.size, *_PADDING)).clip(max=rows.size - 1))
     estimates = jax.device_get(track_rows(tracker, first, padded))
-    found = CheckedTrack(*(each[: rows.size] for each in estimates))
-    if is_traced(found):
-        return found
+    tracked = CheckedTrack(*(series[: rows.size] for series in estimates))
+    if is_traced(tracked):
+        return tracked
     box = jax.device_get(tracker.box)
     # A dead sensor would fail every check, and it has its own warning.
     if not dead_channels(model, recordings):
         doubts = [*doubts, *recording_doubts(model, recordings, box)]
-    doubts = [*doubts, *band_doubts(model, box, found.params, found.upper - found.lower)]
-    found.warnings, found.codes = [each.text for each in doubts], [each.code for each in doubts]
-    for text in found.warnings:
+    doubts = [*doubts, *band_doubts(model, box, tracked.params, tracked.upper - tracked.lower)]
+    tracked.warnings, tracked.codes = (
+        [doubt.text for doubt in doubts],
+        [doubt.code for doubt in doubts],
+    )
+    for text in tracked.warnings:
         warnings.warn(text, stacklevel=2)
-    return found
+    return tracked
