@@ -1,1 +1,1 @@
-"""Columns, recordings, streams and their cleaning."""
+"""This package holds columns, recordings and streams of them, and cleans them for the models."""

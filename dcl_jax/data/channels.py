@@ -1,4 +1,8 @@
-"""The channels that a model uses, and how the others follow from them."""
+"""The channels that a model uses, and how the others follow from them.
+
+A channel is one output or one input. A fit leaves out those that tell nothing new, and keeps an
+affine map from the kept ones to all, so that the user still passes and gets every channel.
+"""
 
 import dataclasses
 from collections.abc import Callable, Iterator, Sequence
@@ -25,16 +29,19 @@ from dcl_jax.runtime.checks import AnyArray, namespace
 FLOAT_ROUNDING = 1e-12
 # Six printed digits round a signal that swings about zero by this share of its range.
 PRINTED_ROUNDING = 6e-6
-# A left-out channel has moved if it strays by this many times its scatter in the known runs.
+# A left-out channel has moved if its root mean square error, beyond rounding, is this many times
+# its scatter in the known runs.
 _STRAYS = 3.0
-# Of a memory map, so many rows are copied at a time.
+# A memory map is copied this many rows at a time.
 _MAPPED_ROWS = 200_000
 
 
 class Subset(eqx.Module):
-    """All channels ≈ offsets + kept channels · mixing, to within a standard deviation `scatter`.
+    """The kept outputs or the kept inputs, and the affine map from them to all.
 
-    With no fields it keeps them all.
+        all channels ≈ offsets + kept channels · mixing,
+
+    to within the standard deviations `scatter`. A Subset with no fields keeps every channel.
     """
 
     kept: tuple[int, ...] | None = eqx.field(static=True, default=None)
@@ -51,41 +58,46 @@ class Subset(eqx.Module):
         return self.offsets, self.mixing, self.scatter
 
     def sources(self, channel: int) -> list[int]:
-        """The kept channels that this one follows from."""
+        """Return the kept channels that this one follows from."""
         return [(self.kept or ())[at] for at in np.flatnonzero(self._parts[1][:, channel])]
 
     def names(self, names: Sequence[str]) -> tuple[str, ...]:
         return tuple(names) if self.kept is None else tuple(names[at] for at in self.kept)
 
     def take(self, values: Any) -> Any:
+        """Return the kept channels, which lie along the last axis."""
         return (
             values if self.kept is None or values is None else values[..., np.array(self.kept, int)]
         )
 
     def changes(self, values: Any) -> Any:
-        """Of all channels, from those of the kept ones."""
+        """Return the changes of all channels, given the changes of the kept ones."""
         return values if self.kept is None else values @ self._like(values)[1]
 
     def expand(self, values: Any, last: Any = None) -> Any:
-        """All channels from the kept ones. Each stays as far off as in the `last` reading."""
+        """Return all channels, given the kept ones.
+
+        If a `last` reading of all channels is given, the offsets are taken from it.
+        """
         if self.kept is None:
             return values
         offsets = self._like(values)[0] if last is None else last - self.changes(self.take(last))
         return self.changes(values) + offsets.reshape((1,) * (values.ndim - 1) + (-1,))
 
     def deviations(self, values: Any) -> Any:
-        """Standard deviations of all channels, from those of the kept ones."""
+        """Return the standard deviations of all channels, given those of the kept ones."""
         if self.kept is None:
             return values
         _, mixing, scatter = map(np.asarray, self._parts)
         return np.sqrt(values**2 @ mixing**2 + scatter**2)
 
     def _like(self, values: Any) -> list[Any]:
+        """Return the offsets, the mixing and the scatter as arrays that combine with `values`."""
         xp = namespace(self, values)
-        return [each if isinstance(values, Array) else xp.asarray(each) for each in self._parts]
+        return [part if isinstance(values, Array) else xp.asarray(part) for part in self._parts]
 
     def has_moved(self, values: Float[np.ndarray, "rows all"]) -> Bool[np.ndarray, " all"]:
-        """Blanks count as no move."""
+        """Mark the channels that no longer follow from the kept ones. A NaN counts as no move."""
         if self.kept is None:
             return np.zeros(values.shape[1], bool)
         expected = self.expand(np.nan_to_num(self.take(values)))
@@ -99,7 +111,7 @@ class Subset(eqx.Module):
         return rms > _STRAYS * self._like(values)[2] + rounding.filled(0)
 
     def within(self, outer: "Subset") -> "Subset":
-        """This subset of the channels that `outer` keeps, as one of all of them."""
+        """Restate this subset of the channels that `outer` keeps as a subset of all channels."""
         if self.kept is None or outer.kept is None:
             return outer if self.kept is None else self
         offsets, mixing, scatter = map(np.asarray, self._parts)
@@ -108,6 +120,8 @@ class Subset(eqx.Module):
 
 
 class Channels(NamedTuple):
+    """The outputs and the inputs that a model keeps."""
+
     outputs: Subset = Subset()
     inputs: Subset = Subset()
 
@@ -128,12 +142,13 @@ class Channels(NamedTuple):
         return changed(kept, columns=recording.columns and self.columns(recording.columns))
 
     def _blocks(self, whole: Columns, delays: int) -> Iterator[tuple[Subset, int, int]]:
-        """The samples in a stacked history, each with its number of all and of kept channels."""
+        """Yield each stacked sample's Subset, with its numbers of all and of kept channels."""
         sizes = zip(self, whole.sizes, self.columns(whole).sizes, strict=False)
         for block, count in zip(sizes, (delays + 1, delays), strict=True):
             yield from [block] * count
 
     def take_history(self, state: Any, whole: Columns, delays: int) -> Any:
+        """Return the kept channels of a state that has `delays` past samples stacked into it."""
         if self.are_all:
             return state
         parts, first = [], 0
@@ -143,6 +158,7 @@ class Channels(NamedTuple):
         return namespace(parts).concatenate(parts)
 
     def expand_history(self, state: Any, whole: Columns, delays: int) -> Any:
+        """Return a stacked state with all channels, given one with the kept channels."""
         parts, first = [], 0
         for subset, _, size in self._blocks(whole, delays):
             parts.append(subset.expand(state[first : first + size]))
@@ -175,21 +191,26 @@ class OnChannels(Source):
         self._source, self._channels = source, channels
 
     def recordings(self) -> Iterator[Recording]:
-        return (part for each in self._source.recordings() for part in self._parts(each))
+        return (part for recording in self._source.recordings() for part in self._parts(recording))
 
     def named(self) -> Iterator[tuple[str, Recording]]:
-        return ((name, part) for name, each in self._source.named() for part in self._parts(each))
+        return (
+            (name, part)
+            for name, recording in self._source.named()
+            for part in self._parts(recording)
+        )
 
     def _parts(self, recording: Recording) -> Iterator[Recording]:
-        if not any(isinstance(each, np.memmap) for each in vars(recording).values()):
+        """Yield the recording's kept channels. A memory map comes in pieces, to save memory."""
+        if not any(isinstance(array, np.memmap) for array in vars(recording).values()):
             yield self._channels.take(recording)
             return
         is_run, origin = isinstance(recording, Trajectory), Origin()
         for first in range(0, len(recording.controls), _MAPPED_ROWS):
             fields = {
-                name: each[first : first + _MAPPED_ROWS + (is_run and name == "states")]
-                for name, each in vars(recording).items()
-                if getattr(each, "ndim", 0) == 2
+                name: array[first : first + _MAPPED_ROWS + (is_run and name == "states")]
+                for name, array in vars(recording).items()
+                if getattr(array, "ndim", 0) == 2
             }
             part = self._channels.take(changed(recording, **fields))
             yield of_one_recording([part], origin)[0] if isinstance(part, Trajectory) else part

@@ -9,7 +9,7 @@ from typing import Any
 from dcl_jax.data.time_units import AS_LOGGED, TIME_UNITS
 from dcl_jax.runtime.checks import require_choice, require_count
 
-# Clocks differ a little. Beyond this share, one step no longer describes the other.
+# Clocks differ a little, so two time steps count as the same if they are within this share.
 STEP_SLACK = 0.01
 
 
@@ -30,7 +30,7 @@ class Columns:
             another rate is resampled.
         average: average rows down to one per `step` seconds.
         input_within_row: the state answers an input in the same row, not in the next one.
-        time_unit: of the numbers in `time`: "ns", "us", "ms", "s", "min", "h" or "d". By default
+        time_unit: the unit of `time`: "ns", "us", "ms", "s", "min", "h" or "d". By default it is
             the log's own, or else seconds.
         group: the column, in the logs or in the parameter table, that says which specimen, day or
             operator a known run belongs to. Queries need none.
@@ -46,7 +46,7 @@ class Columns:
     step: float | None = None
     average: bool = False
     input_within_row: bool = False
-    # Recordings are alike once they are in seconds.
+    # The unit takes no part in comparisons, since recordings are alike once they are in seconds.
     time_unit: str | None = field(default=None, compare=False)
     group: str | None = None
     start: float | None = field(default=None, compare=False)
@@ -84,11 +84,12 @@ class Columns:
 
     @property
     def sizes(self) -> tuple[int, int, int]:
+        """The numbers (n, m, p) of states, controls and parameters."""
         return len(self.states), len(self.controls), len(self.params)
 
 
 def name_columns(given: Columns | None, sizes: tuple[int, int, int]) -> Columns:
-    """The user's names, checked against the data's (n, m, p), or numbered ones."""
+    """Return the user's names, checked against the data's (n, m, p), or else numbered names."""
     if given is None:
         states, controls, params = (
             [f"{role}[{index}]" for index in range(size)]
@@ -104,20 +105,20 @@ def name_columns(given: Columns | None, sizes: tuple[int, int, int]) -> Columns:
 
 
 def numbered_names(columns: Columns) -> dict[str, str]:
-    """Each column's name, by the one that it would have had from a plain array."""
+    """Map the name that each column would have in a plain array, such as `state[0]`, to its own."""
     return dict(zip(name_columns(None, columns.sizes).names, columns.names, strict=False))
 
 
 class ByName(dict[str, Any]):
-    """Also answers to `state[0]` and the like, where a DataFrame has brought better names."""
+    """A dict by column name. It also answers to `state[0]` and the like, through its `aliases`."""
 
     aliases: Mapping[str, str] = {}
 
     @classmethod
     def of(cls, values: Mapping[str, Any], aliases: Mapping[str, str]) -> "ByName":
-        found = cls(values)
-        found.aliases = aliases
-        return found
+        by_name = cls(values)
+        by_name.aliases = aliases
+        return by_name
 
     def __missing__(self, key: str) -> Any:
         if self.aliases.get(key) not in self:
@@ -126,7 +127,7 @@ class ByName(dict[str, Any]):
 
 
 def coordinate_names(columns: Columns, delays: int) -> list[str]:
-    """Names of a stacked state's coordinates as the kernel sees them, then of the parameters."""
+    """Name a stacked state's coordinates as the kernel sees them, and then the parameters."""
     states = ["Δ" * order + name for order in range(delays + 1) for name in columns.states]
     controls = [f"{name}[k-{lag}]" for lag in range(1, delays + 1) for name in columns.controls]
     return [*states, *controls, *columns.params]

@@ -10,18 +10,25 @@ from uuid import UUID, uuid4
 
 import numpy as np
 
+# This is the group number of a run that has no group.
 NO_GROUP = -1
 
 
 @dataclass(frozen=True)
 class Origin:
-    """Marks the pieces of one recording. All compare equal, so that they share compiled code."""
+    """A mark that the pieces of one recording share. Only its `key` tells recordings apart.
+
+    All marks compare equal, so that runs share compiled code.
+    """
 
     key: UUID = field(default_factory=uuid4, compare=False)
 
 
 def as_group(group: Any) -> Any:
-    """A name, a number, a date or a tuple of them, as a plain Python value."""
+    """Check a group's label, and return it as a plain Python value.
+
+    The label may be a name, a number, a date or a tuple of them.
+    """
     if group is None:
         return None
     if getattr(group, "shape", None) == ():
@@ -39,8 +46,11 @@ def as_group(group: Any) -> Any:
 
 
 def group_number(group: Any) -> int:
-    """The same on every process, and however it was typed or stored: "A" and "a", or 3.0 and "3".
-    One group under two names would stand on both sides of a fold."""
+    """Hash a group's label to a number that is the same on every process.
+
+    The number does not depend on how the label was typed or stored: "A" and "a" agree, and so do
+    3.0 and "3". One group under two names would stand on both sides of a fold.
+    """
     if group is None:
         return NO_GROUP
     name = " ".join(unicodedata.normalize("NFKC", str(group)).casefold().split())

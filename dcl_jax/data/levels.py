@@ -1,7 +1,8 @@
-"""The levels of a parameter: the values that an experiment was set to.
+"""The levels of a parameter, which are the values that an experiment was set to.
 
 A load that is weighed anew for every run gives many labels and few levels. Only levels say how a
-machine varies with the parameter, so they are what is counted and left out.
+machine varies with the parameter, so they are what is counted, and what cross-validation leaves
+out. They are found by single-linkage clustering of each parameter's labels.
 """
 
 from typing import Any
@@ -11,17 +12,23 @@ from jaxtyping import Bool, Float, Int
 
 from dcl_jax.runtime.checks import AnyArray
 
-# The width of a level, over the least gap between levels. A lone cluster among single labels may be
-# a series of close settings, and has to be tighter.
+# Both bound the width of a level, as a share of the least gap between levels. The first holds if
+# most clusters have several labels. The second holds otherwise, since a lone cluster among single
+# labels may be a series of close settings.
 _NARROW, _TIGHT = 0.25, 0.02
-# Over a narrower ratio of values, a polynomial follows a logarithm well enough.
+# Labels may be logarithmic only if the largest is this many times the smallest. Over a narrower
+# ratio, a polynomial follows a logarithm well enough.
 _WIDE_RATIO = 8.0
-# From this ratio on, one half-width cannot suit both ends of the range.
+# From this ratio of the largest label to the smallest on, one half-width of an interval cannot suit
+# both ends of the range.
 _DECADES = 30.0
 
 
 def is_logarithmic(labels: Float[np.ndarray, " runs"]) -> bool:
-    """Values such as 1, 3, 10, 30 were chosen for an effect that goes with their logarithm."""
+    """Return whether the labels span a wide ratio, and are more evenly spread in their logarithm.
+
+    Values such as 1, 3, 10, 30 were chosen for an effect that goes with their logarithm.
+    """
 
     def widest_gap(values: np.ndarray) -> float:
         return float(np.diff(values).max() / np.ptp(values))
@@ -32,12 +39,15 @@ def is_logarithmic(labels: Float[np.ndarray, " runs"]) -> bool:
 
 
 def span_decades(labels: Float[np.ndarray, "runs p"]) -> Bool[np.ndarray, " p"]:
-    """The parameters whose errors are measured as ratios."""
-    return np.array([is_logarithmic(c) and c.max() >= _DECADES * c.min() for c in labels.T], bool)
+    """Mark the parameters whose labels span decades. Their errors are measured as ratios."""
+    return np.array(
+        [is_logarithmic(column) and column.max() >= _DECADES * column.min() for column in labels.T],
+        bool,
+    )
 
 
 def _clusters(values: Float[np.ndarray, " distinct"]) -> Int[np.ndarray, " distinct"]:
-    """By single linkage of sorted values: the fewest clusters that are all narrow."""
+    """Number the sorted values by single linkage, into the fewest clusters that are all narrow."""
     gaps = np.diff(values)
     sizes = np.unique(gaps)[::-1]
     for least in sizes[:-1][sizes[1:] <= _NARROW * sizes[:-1]]:
@@ -49,7 +59,7 @@ def _clusters(values: Float[np.ndarray, " distinct"]) -> Int[np.ndarray, " disti
 
 
 def at_levels(labels: Float[AnyArray, "runs p"]) -> Float[np.ndarray, "runs p"]:
-    """Each label, replaced by the middle one of its level."""
+    """Replace each label by the middle label of its level."""
     levels = np.array(labels, float)
     for column in levels.T if len(levels) else ():
         values, of_run = np.unique(column, return_inverse=True)
@@ -64,11 +74,11 @@ def count_levels(labels: Float[AnyArray, "runs p"]) -> Int[np.ndarray, " p"]:
 
 
 def ranks(*columns: Any) -> Int[np.ndarray, " rows"]:
-    """The rank of each row among the distinct ones. `np.unique` along an axis is far slower."""
+    """Return each row's rank among the distinct rows. `np.unique` along an axis is far slower."""
     labels = np.zeros(len(columns[0]), int)
     for column in np.column_stack(columns).T:
-        own = np.unique(column, return_inverse=True)[1]
-        labels = np.unique(labels * len(own) + own, return_inverse=True)[1]
+        column_ranks = np.unique(column, return_inverse=True)[1]
+        labels = np.unique(labels * len(column_ranks) + column_ranks, return_inverse=True)[1]
         if labels.max() + 1 == len(labels):
             break
     return labels

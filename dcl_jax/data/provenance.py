@@ -18,7 +18,7 @@ class SourceFile(NamedTuple):
     """One log, or one run that was given as arrays.
 
     Attributes:
-        sha256: of the file's bytes, or else of the outputs.
+        sha256: the hash of the file's bytes, or else of the run's outputs.
         runs: a short hash of each run's outputs, by which `score` knows that run again.
     """
 
@@ -32,8 +32,8 @@ class Provenance:
     """What a model was fitted on. It holds no absolute path.
 
     Attributes:
-        date: of the fit, in UTC.
-        version: of dcl-jax.
+        date: the date of the fit, in UTC.
+        version: the version of dcl-jax that made the fit.
         settings: the arguments of `fit`, and those with which the logs were read.
         sources: the `name` and the `sha256` of each log, or of each run's outputs.
     """
@@ -61,6 +61,7 @@ class LogFile:
 
 
 def hash_of_array(values: Any) -> str:
+    """Return the SHA-256 of the values as little-endian float64, in the order of their rows."""
     digest = hashlib.sha256()
     for first in range(0, len(values), _HASHED_ROWS):
         digest.update(np.ascontiguousarray(values[first : first + _HASHED_ROWS], "<f8").data)
@@ -68,18 +69,18 @@ def hash_of_array(values: Any) -> str:
 
 
 def hash_of_file(path: Path) -> str:
-    """For a folder, such as a ROS bag, it is that of its files one after another."""
+    """Return a file's SHA-256. For a folder, such as a ROS bag, its files are hashed in turn."""
     digest = hashlib.sha256()
-    for each in sorted(path.iterdir()) if path.is_dir() else [path]:
-        if each.is_file():  # A pipe cannot be read a second time.
-            with each.open("rb") as file:
+    for entry in sorted(path.iterdir()) if path.is_dir() else [path]:
+        if entry.is_file():  # A pipe cannot be read a second time.
+            with entry.open("rb") as file:
                 hashlib.file_digest(file, lambda: digest)
     return digest.hexdigest()
 
 
 def short_names(paths: Sequence[Any]) -> list[str]:
-    """The paths below the folder that they share, which tell nothing of the user's machine."""
-    parts = [Path(os.path.abspath(each)).parts for each in paths]
-    folders = zip(*(own[:-1] for own in parts), strict=False)
+    """Return the paths below their shared folder, so that they tell nothing of the user's disk."""
+    parts = [Path(os.path.abspath(path)).parts for path in paths]
+    folders = zip(*(path_parts[:-1] for path_parts in parts), strict=False)
     shared = len(list(takewhile(lambda names: len(set(names)) == 1, folders)))
-    return ["/".join(own[max(shared, 1) :]) for own in parts]
+    return ["/".join(path_parts[max(shared, 1) :]) for path_parts in parts]

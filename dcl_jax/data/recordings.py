@@ -19,8 +19,10 @@ from dcl_jax.data.provenance import LogFile
 from dcl_jax.runtime.checks import AnyArray, as_columns, as_real, is_traced, namespace
 from dcl_jax.runtime.labels import Labels, by_name, column_labels, entry_labels, positions_of
 
-# A longer vector of params, as long as its run, is one parameter that changes.
+# A vector of params that has an entry for each row of its run is read as one changing parameter, if
+# the run has more steps than this.
 _MOST_PARAMS = 32
+# This hint is for a user who passes a bare array, as time-series libraries lay them out.
 _FROM_CASES = (
     " For X of shape (cases, channels, time) and its y, pass the one list "
     "[dcl.Trajectory(x.T, None, value) for x, value in zip(X, y)]."
@@ -36,17 +38,22 @@ class _Labels(NamedTuple):
 
 
 def _as_named(columns: Columns | None, *tables: Any) -> tuple[list[Any], _Labels]:
-    """States, controls and params in the order of `columns`, or else with their own labels."""
+    """Return the states, controls and params, and the labels that they still go by.
+
+    If `columns` is given, the tables are put in its order, and their own labels are dropped.
+    """
     labels = [*map(column_labels, tables[:2]), entry_labels(tables[2]) or column_labels(tables[2])]
     if columns is None:
         return list(tables), _Labels(*labels)
     roles = zip(tables, labels, _Labels._fields, strict=True)
     return [
-        by_name(each, own, getattr(columns, role), role) for each, own, role in roles
+        by_name(table, table_labels, getattr(columns, role), role)
+        for table, table_labels, role in roles
     ], _Labels()
 
 
 def _one_per_row(value: Any, rows: int, name: str) -> AnyArray:
+    """Return `value` as a table that must have `rows` rows. None becomes a table of no columns."""
     array = np.zeros((rows, 0)) if value is None else as_columns(value, name)
     if len(array) != rows:
         raise ValueError(
@@ -102,6 +109,7 @@ class Transitions(eqx.Module):
 
 
 def _run_params(values: AnyArray, steps: int) -> AnyArray:
+    """Return a run's params as one vector, or as a table with a row for each step."""
     by_row = values.ndim > 0 and len(values) in (steps, steps + 1)
     if values.ndim <= 1 and not (by_row and steps > _MOST_PARAMS):
         return values.reshape(-1)
@@ -114,6 +122,7 @@ def _run_params(values: AnyArray, steps: int) -> AnyArray:
 
 
 def _which_is_transposed(states: tuple[int, ...], controls: tuple[int, ...]) -> str:
+    """Return a sentence that says which of these shapes looks transposed, or an empty string."""
     turned = {"states looks": (1, 0), "controls looks": (0, 1), "Both look": (1, 1)}
     fits = [name for name, (a, b) in turned.items() if states[a] - controls[b] in (0, 1)]
     longest = [name for name in fits if states[turned[name][0]] == max(states)]
@@ -175,62 +184,69 @@ Recording = Transitions | Trajectory
 
 
 def changed(recording: Recording, **fields: Any) -> Recording:
-    """A copy with these fields replaced, unchecked."""
+    """Return a copy with these fields replaced. The new fields are not checked."""
     copy = object.__new__(type(recording))
     vars(copy).update(vars(recording) | fields)
     return copy
 
 
 def take_columns(recording: Recording, **kept: Sequence[int] | None) -> Recording:
-    """`kept` has the indices for some of states, controls and params. None keeps all."""
+    """Return the recording with only some columns.
+
+    `kept` gives their indices for any of `states`, `controls` and `params`. None keeps them all.
+    """
     if isinstance(recording, Transitions):
         kept["next_states"] = kept.get("states")
     taken = {
-        role: getattr(recording, role)[..., np.array(own, int)]
-        for role, own in kept.items()
-        if own is not None and list(own) != list(range(getattr(recording, role).shape[-1]))
+        role: getattr(recording, role)[..., np.array(indices, int)]
+        for role, indices in kept.items()
+        if indices is not None and list(indices) != list(range(getattr(recording, role).shape[-1]))
     }
     return changed(recording, **taken) if taken else recording
 
 
 def in_order_of(columns: Columns, recording: Recording) -> Recording:
-    """With the columns of its DataFrames, or of its own Columns, as `columns` has them."""
+    """Put the recording's columns in the order of `columns`, by its own or its tables' names."""
     kept = {}
     for role, labels in recording._labels._asdict().items():
-        names, own = getattr(columns, role), getattr(recording.columns, role, ())
-        labels = own if own and set(own) == set(names) else labels
+        names, its_names = getattr(columns, role), getattr(recording.columns, role, ())
+        labels = its_names if its_names and set(its_names) == set(names) else labels
         if getattr(recording, role) is not None:
             kept[role] = positions_of(labels, names, role, columns.names)
-    if not any(own is not None for own in kept.values()):
+    if not any(positions is not None for positions in kept.values()):
         return recording
-    theirs = recording.columns and dataclasses.replace(
+    reordered = recording.columns and dataclasses.replace(
         recording.columns,
-        **{role: getattr(columns, role) for role, own in kept.items() if own is not None},
+        **{
+            role: getattr(columns, role)
+            for role, positions in kept.items()
+            if positions is not None
+        },
     )
-    return changed(take_columns(recording, **kept), columns=theirs, _labels=_Labels())
+    return changed(take_columns(recording, **kept), columns=reordered, _labels=_Labels())
 
 
 def alike(recordings: Sequence[Recording], given: Columns | None) -> list[Recording]:
-    """Known runs with their columns in one order: that of `given`, or else of the first run."""
+    """Put the known runs' columns in one order, that of `given` or else that of the first run."""
     first = recordings[0]
     if (columns := given or first.columns) is None and any(first._labels):
         p = 0 if first.params is None else first.params.shape[-1]
         columns = name_columns(None, (first.states.shape[1], first.controls.shape[1], p))
         for role, labels in first._labels._asdict().items():
-            others = [getattr(each._labels, role) or labels for each in recordings]
+            labels_by_run = [getattr(run._labels, role) or labels for run in recordings]
             # Runs that share no name have named their columns after themselves.
-            if labels and all(set(labels) & set(each) for each in others):
+            if labels and all(set(labels) & set(run_labels) for run_labels in labels_by_run):
                 with suppress(ValueError):  # Nor is a name that stands twice of any use.
                     columns = dataclasses.replace(columns, **{role: labels})
     if columns is None:
         return list(recordings)
-    ordered = [in_order_of(columns, each) for each in recordings]
+    ordered = [in_order_of(columns, run) for run in recordings]
     is_named_anew = given is None and first.columns is None
     return [changed(ordered[0], columns=columns), *ordered[1:]] if is_named_anew else ordered
 
 
 def of_one_recording(pieces: list[Trajectory], origin: Origin | None = None) -> list[Trajectory]:
-    """Marks new pieces in place, so that cross-validation keeps them together."""
+    """Mark new pieces in place as one recording's, so that cross-validation keeps them together."""
     origin = origin or (Origin() if len(pieces) > 1 else None)
     for piece in pieces:
         object.__setattr__(piece, "_origin", origin)
@@ -238,11 +254,11 @@ def of_one_recording(pieces: list[Trajectory], origin: Origin | None = None) -> 
 
 
 def cut_run(run: Trajectory, steps: Iterable[slice], params: Any = None) -> list[Trajectory]:
-    """`params` has new ones for each piece."""
+    """Cut a run into a piece for each slice of steps. `params` may give each piece new values."""
     pieces = []
-    for at, own in enumerate(steps):
-        kept = run.params if run.params is None or run.params.ndim < 2 else run.params[own]
-        signals = run.states[own.start : own.stop + 1], run.controls[own]
+    for at, span in enumerate(steps):
+        kept = run.params if run.params is None or run.params.ndim < 2 else run.params[span]
+        signals = run.states[span.start : span.stop + 1], run.controls[span]
         label = kept if params is None else params[at]
         pieces.append(Trajectory(*signals, label, columns=run.columns, group=run.group))
     return of_one_recording(pieces, run._origin)
@@ -255,7 +271,7 @@ class Rows(NamedTuple):
     controls: Float[AnyArray, "*rows m"]
     next_states: Float[AnyArray, "*rows n"]
     params: Float[AnyArray, "*rows p"]
-    # True where a row does not continue the one before it.
+    # This is true where a row does not continue the one before it.
     starts: Bool[AnyArray, "*rows"]
 
     @property
@@ -264,7 +280,7 @@ class Rows(NamedTuple):
 
     @property
     def sizes(self) -> tuple[int, int, int]:
-        """Numbers of measured states, controls and parameters."""
+        """The numbers of measured states, controls and parameters."""
         return self.next_states.shape[-1], self.controls.shape[-1], self.params.shape[-1]
 
     def take(self, index: Any) -> "Rows":
@@ -281,7 +297,10 @@ def split_rows(rows: Rows, labels: Int[np.ndarray, " rows"]) -> list[Rows]:
 def stack_history(
     states: Float[AnyArray, "samples n"], controls: Float[AnyArray, "steps m"], delays: int
 ) -> Float[AnyArray, "rows s"]:
-    """Row k is (z[k+d], ..., z[k], u[k+d-1], ..., u[k]): newest first."""
+    """Return the delay embedding, for d `delays`.
+
+    Row k is (z[k+d], ..., z[k], u[k+d-1], ..., u[k]), with the newest sample first.
+    """
     rows = len(states) - delays
     past_states = [states[lag : lag + rows] for lag in range(delays, -1, -1)]
     past_controls = [controls[lag : lag + rows] for lag in range(delays - 1, -1, -1)]
@@ -289,6 +308,7 @@ def stack_history(
 
 
 def count_rows(recording: Recording, delays: int) -> int:
+    """Count the transitions that have `delays` samples of history before them."""
     if isinstance(recording, Trajectory):
         return max(len(recording.controls) - delays, 0)
     if delays:
@@ -300,7 +320,7 @@ def count_rows(recording: Recording, delays: int) -> int:
 
 
 def recording_rows(recording: Recording, delays: int, begin: int, end: int) -> Rows:
-    """Rows begin to end of one recording. Of a memory map, only these are read."""
+    """Return the rows `begin` to `end` of one recording. Only these are read from a memory map."""
     xp = namespace(recording)
 
     def read(name: str, first: int, last: int) -> AnyArray:
@@ -330,11 +350,14 @@ def recording_rows(recording: Recording, delays: int, begin: int, end: int) -> R
 
 
 def without_gaps(recording: Recording, name: str = "A run") -> list[Recording]:
-    """A memory map is too large to search, and is checked as it is read."""
+    """Split a run at its missing samples, and warn if it has any.
+
+    A memory map is too large to search, so it is left whole and checked as it is read.
+    """
     states, controls = recording.states, recording.controls
     if isinstance(recording, Transitions):
         return [recording]
-    unread = any(isinstance(each, np.memmap) or is_traced(each) for each in (states, controls))
+    unread = any(isinstance(array, np.memmap) or is_traced(array) for array in (states, controls))
     if unread or not (missing := np.isnan(states).sum() + np.isnan(controls).sum()):
         return [recording]
     parts = cut_run(recording, whole_stretches(np.asarray(states), np.asarray(controls)))
@@ -350,10 +373,12 @@ def without_gaps(recording: Recording, name: str = "A run") -> list[Recording]:
 
 
 def as_recordings(data: Any) -> list[Recording]:
-    return [part for each in checked_recordings(data) for part in without_gaps(each)]
+    """Return the user's data as a list of recordings, with runs split at missing samples."""
+    return [part for recording in checked_recordings(data) for part in without_gaps(recording)]
 
 
 def checked_recordings(data: Any) -> list[Recording]:
+    """Return the user's data as a list, or raise an error unless it is one or more recordings."""
     recordings = list(data) if isinstance(data, list | tuple) else [data]
     for recording in recordings:
         if not isinstance(recording, Recording):
@@ -393,9 +418,9 @@ def too_short(delays: int) -> ValueError:
 
 
 def to_rows(data: Any, delays: int = 0) -> Rows:
-    """All rows of the data, in memory. No history crosses from one run into the next."""
-    counted = [(each, count_rows(each, delays)) for each in as_recordings(data)]
-    parts = [recording_rows(each, delays, 0, count) for each, count in counted if count]
+    """Return all rows of the data, in memory. No history crosses from one run into the next."""
+    counted = [(recording, count_rows(recording, delays)) for recording in as_recordings(data)]
+    parts = [recording_rows(recording, delays, 0, count) for recording, count in counted if count]
     if not parts:
         raise too_short(delays)
     return concatenate_rows(parts)

@@ -1,8 +1,11 @@
-"""Channels that tell nothing new: constants, copies of others, and outputs of pure noise.
+"""Detection of channels that tell nothing new: constants, copies of others, and pure noise.
 
 A copy's noise is its original's, which a Kalman filter would count twice, and a constant has no
-scale to be weighed by. Every test here compares a channel with its own range, spread or resolution,
-so that neither its unit nor its zero matters. Only float64's own rounding grows with the offset.
+scale to be weighed by. A copy is a channel that least squares on a few others reproduces to within
+rounding. An output is pure noise if it passes tests of whiteness and of cross-correlation.
+
+Every test here compares a channel with its own range, spread (standard deviation) or resolution, so
+that neither its unit nor its zero matters. Only float64's own rounding grows with the offset.
 """
 
 from collections.abc import Iterator, Sequence
@@ -15,22 +18,27 @@ from dcl_jax.data.columns import Columns
 from dcl_jax.data.recordings import Rows
 from dcl_jax.runtime.checks import AnyArray
 
-# A copy is off by at most this many half steps of the logged digits, and this share of its spread.
+# A copy's largest error is at most the first number of half steps of the logged digits, and the
+# standard deviation of its errors is under the second share of its spread.
 _HALF_STEPS, _FAITHFUL = 1.2, 0.02
-# A sum or a difference has at most so many parts, each with this share of its spread or more.
+# A copy may be a sum of at most the first number of channels, each of which makes up more than the
+# second share of its spread.
 _MOST_PARTS, _PART = 3, 1e-3
-# Of two copies the finer is kept, unless both have steps under this share of their spread.
+# Of two copies the finer is kept, unless both have resolutions under this share of their spread.
 _FINE = 1e-4
-# Copies are sought on about so many rows, and on at least so many for each channel.
+# The screening for copies samples about the first number of rows, and needs at least the second
+# number for each channel.
 _SAMPLED_ROWS, _ROWS_PER_CHANNEL = 4000, 5
-# Noise is told from a faint signal only on so many rows, by correlations up to so many rows apart.
+# The first is the fewest rows on which noise is told from a faint signal. The second is the longest
+# lag of the correlations, in rows.
 _LEAST_NOISE_ROWS, _LAGS = 1000, 256
-# In standard deviations. Noise passes this in one of some thousand correlations once in 10⁴.
+# This is the tests' threshold, in standard deviations. The chance that noise exceeds it in any of a
+# few thousand correlations is about 1 in 10⁴.
 _CHANCE = 5.5
 
 
 def _quanta(values: Float[np.ndarray, "rows k"]) -> Float[np.ndarray, " k"]:
-    """Each channel's resolution: the finest step between two readings.
+    """Return each channel's resolution, which is the finest step between two readings.
 
     Printed digits resolve large numbers more coarsely than small ones, so the step is also found in
     the lowest and the highest quarter of the readings, and the coarsest counts.
@@ -44,9 +52,12 @@ def _quanta(values: Float[np.ndarray, "rows k"]) -> Float[np.ndarray, " k"]:
 def _as_copy(
     values: Float[np.ndarray, "rows k"], quanta: np.ndarray, at: int, others: Sequence[int]
 ) -> Float[np.ndarray, " k"] | None:
-    """Its factor on each channel, if it is a line in a few of the `others` up to rounding."""
+    """Return the factor of channel `at` on each channel if it is a copy, and otherwise None.
+
+    It is a copy if it is an affine function of a few of the `others`, up to rounding.
+    """
     centred, spreads, parts = values - values.mean(0), values.std(0), np.array(others, int)
-    for _ in range(2):  # On all the others, and then on those that count.
+    for _ in range(2):  # It is regressed on all the others, and then on those that count.
         shares = np.linalg.lstsq(centred[:, parts] / spreads[parts], centred[:, at])[0]
         is_part = np.abs(shares) > _PART * spreads[at]
         factors, parts = shares[is_part] / spreads[parts[is_part]], parts[is_part]
@@ -59,7 +70,11 @@ def _as_copy(
 
 
 def _is_noise(signal: np.ndarray, others: Float[np.ndarray, "rows k"], runs: np.ndarray) -> bool:
-    """Neither it nor its size goes with its own past, with any other channel, or with the run."""
+    """Return whether the signal is pure noise.
+
+    It is if neither it nor its magnitude correlates with its own past or with any of the `others`,
+    and neither differs from run to run. `runs` has the number of each row's run.
+    """
     size = len(signal)
     if size < _LEAST_NOISE_ROWS or abs(np.corrcoef(signal[1:], signal[:-1])[0, 1]) > 0.5:
         return False
@@ -69,23 +84,28 @@ def _is_noise(signal: np.ndarray, others: Float[np.ndarray, "rows k"], runs: np.
         both = both[:, np.ptp(both, axis=0) > 0]
         return (both - both.mean(0)) / both.std(0)
 
-    own, lags = with_sizes(signal), np.r_[-_LAGS : _LAGS + 1]
-    spectra = np.fft.rfft(own, axis=0)
-    for at, column in enumerate(np.column_stack([own, with_sizes(others)]).T):
+    tested, lags = with_sizes(signal), np.r_[-_LAGS : _LAGS + 1]
+    spectra = np.fft.rfft(tested, axis=0)
+    for at, column in enumerate(np.column_stack([tested, with_sizes(others)]).T):
         products = np.fft.irfft(spectra * np.fft.rfft(column).conj()[:, None], size, axis=0)
-        deviates = products[lags[(lags != 0) | (at >= own.shape[1])]] / np.sqrt(size)
+        deviates = products[lags[(lags != 0) | (at >= tested.shape[1])]] / np.sqrt(size)
         if np.abs(deviates).max() > _CHANCE:
             return False
         if at == 0 and np.mean(deviates[:, 0] ** 2) > 1 + _CHANCE * np.sqrt(2 / _LAGS):
-            return False  # Box and Pierce's test, for a faint but lasting pattern.
+            return False  # This is Box and Pierce's test, for a faint but lasting pattern.
     counts = np.bincount(runs)
-    squares = np.sum([np.bincount(runs, each) ** 2 / counts for each in own.T], axis=1)
+    squares = np.sum([np.bincount(runs, series) ** 2 / counts for series in tested.T], axis=1)
     return bool(squares.max() < len(counts) + _CHANCE * np.sqrt(2 * len(counts)) + _CHANCE)
 
 
 def _subset(
     values: Float[np.ndarray, "rows k"], is_idle: Bool[np.ndarray, " k"], is_needed: np.ndarray
 ) -> Subset:
+    """Choose the channels to keep, and find how the others follow from them.
+
+    Channels that are `is_idle` are left out, as are copies. One that `is_needed` is never taken for
+    a copy.
+    """
     size, sample = values.shape[1], values[:: max(len(values) // _SAMPLED_ROWS, 1)]
     moving, quanta, mixing = np.flatnonzero(~is_idle), _quanta(values), np.diag(1.0 * ~is_idle)
     coarseness = np.ceil(np.log2(np.maximum(quanta[moving] / values.std(0)[moving], _FINE)) / 2)
@@ -107,21 +127,26 @@ def _subset(
 
 
 def _are_dependent(values: Float[np.ndarray, "rows k"], moving: np.ndarray) -> np.ndarray:
-    found, moving = np.zeros(values.shape[1], bool), moving[values.std(0)[moving] > 0]
+    """Mark the `moving` channels that the others nearly determine, by variance inflation."""
+    is_dependent, moving = np.zeros(values.shape[1], bool), moving[values.std(0)[moving] > 0]
     if len(moving) > 1 and len(values) >= _ROWS_PER_CHANNEL * len(moving):
         correlations = np.corrcoef(values[:, moving].T) + _FAITHFUL**4 * np.eye(len(moving))
-        found[moving] = np.diag(np.linalg.inv(correlations)) > _FAITHFUL**-2
-    return found
+        is_dependent[moving] = np.diag(np.linalg.inv(correlations)) > _FAITHFUL**-2
+    return is_dependent
 
 
 def find_channels(rows: Rows, ranges: Sequence[AnyArray], quaternions: Sequence[int]) -> Channels:
-    """From a sample of the rows, and the ranges of the outputs and of the inputs in all of them.
-    A quaternion stays whole, and so does a model that would have no output left."""
+    """Choose the outputs and the inputs that a model keeps.
+
+    `rows` is a sample of the data, and `ranges` holds the widths of the outputs and of the inputs
+    over all of it. `quaternions` has the first output of each quaternion, which stays whole. If
+    every output is constant or noise, none is left out for that.
+    """
     outputs, inputs, n = np.asarray(rows.next_states), np.asarray(rows.controls), rows.sizes[0]
     is_needed = np.isin(np.arange(n), np.add.outer(np.array(quaternions, int), np.arange(4)))
     is_idle, is_unused = (
-        np.maximum(own, np.ptp(values, axis=0)) <= FLOAT_ROUNDING * np.abs(values[0])
-        for values, own in zip((outputs, inputs), ranges, strict=True)
+        np.maximum(full_range, np.ptp(values, axis=0)) <= FLOAT_ROUNDING * np.abs(values[0])
+        for values, full_range in zip((outputs, inputs), ranges, strict=True)
     )
     # What moves only outside the sample cannot be judged.
     is_needed |= ~is_idle & (np.ptp(outputs, axis=0) == 0)
@@ -140,8 +165,9 @@ def find_channels(rows: Rows, ranges: Sequence[AnyArray], quaternions: Sequence[
 
 
 def _relation(subset: Subset, names: Sequence[str], at: int) -> str:
+    """Say in words what the left-out channel `at` was in the known runs."""
     offsets, scatter = np.asarray(subset.offsets), np.asarray(subset.scatter)
-    sources = [names[each] for each in subset.sources(at)]
+    sources = [names[source] for source in subset.sources(at)]
     if len(sources) == 1:
         return f"a copy of {sources[0]}"
     if sources:
@@ -151,6 +177,6 @@ def _relation(subset: Subset, names: Sequence[str], at: int) -> str:
 
 
 def relations(channels: Channels, columns: Columns) -> Iterator[tuple[str, str]]:
-    """The name of each channel that was left out, and what it was in the known runs."""
+    """Yield the name of each channel that was left out, and what it was in the known runs."""
     for subset, names in zip(channels, (columns.states, columns.controls), strict=True):
         yield from ((names[at], _relation(subset, names, at)) for at in subset.dropped)

@@ -1,4 +1,11 @@
-"""One channel's samples, brought to the ticks of another clock. Gaps stay NaN."""
+"""Resampling of one channel to the ticks of another clock. Gaps stay NaN.
+
+An output is smooth, so it is fitted by a penalised cubic B-spline (a P-spline), which minimises
+
+    Σ (sample - spline)² + λ Σ (third difference of the coefficients)².
+
+An input is held between its samples (a zero-order hold), so it is averaged over each new step.
+"""
 
 from typing import NamedTuple
 
@@ -11,32 +18,41 @@ from dcl_jax.data.columns import STEP_SLACK, same_step
 from dcl_jax.data.wraps import find_turns
 from dcl_jax.runtime.numbers import TINY
 
-# Intervals within half a step of the usual one are jitter, unless their spread exceeds this.
+# Intervals within half a step of the usual one are jitter, unless their standard deviation exceeds
+# this share of the step.
 _MOST_JITTER = 0.2
-# A larger share of odd intervals is uneven sampling, and not lost samples.
+# If more than this share of the intervals are further off, the sampling is uneven, and has not just
+# lost samples.
 MOST_IRREGULAR = 0.1
-# Of uneven sampling, an interval this many times the upper quartile is a gap.
+# In uneven sampling, an interval this many times the upper quartile is a gap.
 _UNEVEN_GAP = 3.0
 # Within this share of a step, an input belongs to the tick, and an output may be extrapolated.
 _NEAR = 0.25
-# On the third differences of a spline's coefficients. It costs 0.002% of a wave of ten steps,
-# and keeps noise from growing where samples fall between the knots.
+# This is λ, the weight of the penalty on the spline's third differences. It costs 0.002% of a wave
+# of ten steps, and keeps noise from growing where samples fall between the knots.
 _SMOOTHING = 4e-4
-# Cubic.
+# The spline is cubic.
 _DEGREE = 3
-# Of even sampling, an interval of this many steps is nearer to two than to one, and so a gap.
+# In even sampling, an interval of this many steps is nearer to two than to one, and so is a gap.
 EVEN_GAP = 1.5
 # An input shares the control cycle if this share of its stamps lie beside a tick, and its step is
 # at least this share of theirs.
 _MOSTLY = 0.9
-# Stamps that were written as text may be off by this share of a step, and by so many last digits.
+# Stamps that were written as text may be off by the first share of a step, plus the second number
+# of units in a float's last place.
 _ROUNDED_STEP, _ROUNDED_DIGITS = 1e-6, 4
-# Keeps the spline solvable where nothing else ties a coefficient.
+# This is added to the diagonal, to keep the spline solvable where nothing else ties a coefficient.
 _JITTER = 1e-14
 
 
 class Pace(NamedTuple):
-    """`gap` is the shortest interval that counts as one."""
+    """How a channel is sampled.
+
+    Attributes:
+        step: the mean of the ordinary intervals between samples.
+        gap: the shortest interval that counts as a gap.
+        is_even: whether the samples follow a steady clock, up to jitter and a few losses.
+    """
 
     step: float
     gap: float
@@ -44,7 +60,7 @@ class Pace(NamedTuple):
 
 
 def pace_of(intervals: Float[np.ndarray, " count"]) -> Pace | None:
-    """None if time does not advance in most of them."""
+    """Return the pace of these intervals, or None if time advances in no more than half of them."""
     usual = np.quantile(intervals, 0.5, method="lower") if len(intervals) else 0
     if usual <= 0:
         return None
@@ -58,14 +74,17 @@ def pace_of(intervals: Float[np.ndarray, " count"]) -> Pace | None:
 
 
 class Signal(NamedTuple):
-    """Finite samples, in order of time."""
+    """One channel's finite samples, in order of time."""
 
     times: Float[np.ndarray, " samples"]
     values: Float[np.ndarray, " samples"]
     pace: Pace
 
     def stretches(self, step: float) -> Int[np.ndarray, "count 2"]:
-        """The first and the last sample between gaps. A hole within one step is none."""
+        """Return the indices of the first and the last sample of each stretch between gaps.
+
+        An interval no longer than `step`, the new clock's, is never a gap.
+        """
         is_gap = np.diff(self.times) >= max(self.pace.gap, (1 + STEP_SLACK) * step)
         lasts = np.append(np.flatnonzero(is_gap), len(self.times) - 1)
         return np.column_stack([np.append(0, lasts[:-1] + 1), lasts])[: len(self.times)]
@@ -74,7 +93,10 @@ class Signal(NamedTuple):
 def _spline(
     times: np.ndarray, values: np.ndarray, ticks: np.ndarray, origin: float, spacing: float
 ) -> np.ndarray:
-    """Least squares, with knots every `spacing` from `origin`."""
+    """Fit the P-spline with knots every `spacing` from `origin`, and evaluate it at the ticks.
+
+    Samples that are too few for a cubic are interpolated linearly.
+    """
     if np.count_nonzero(np.diff(times)) < _DEGREE:
         return np.interp(ticks, times, values)
     x, at, level = (times - origin) / spacing, (ticks - origin) / spacing, values.mean()
@@ -94,30 +116,37 @@ def _spline(
 def output_at(
     signal: Signal, ticks: Float[np.ndarray, " ticks"], step: float
 ) -> Float[np.ndarray, " ticks"]:
-    """A cubic spline with one knot for each step, or for each sample if those are fewer.
+    """Return an output at the ticks, which are `step` apart.
 
-    As a filter it passes slow waves whole and in phase, and stops those that would alias.
+    The spline has one knot for each step, or for each sample if those are fewer. As a filter it
+    passes slow waves whole and in phase, and stops those that would alias. An angle is unwrapped
+    for the fit, and wrapped again afterwards.
     """
-    found, pace = np.full(len(ticks), np.nan), signal.pace
+    resampled, pace = np.full(len(ticks), np.nan), signal.pace
     is_faster = pace.step < step and not same_step(pace.step, step)
     (turn,) = find_turns([signal.values[:, None]]) if len(signal.values) > 1 else (0.0,)
     for first, last in signal.stretches(step).tolist():
         times, values = signal.times[first : last + 1], signal.values[first : last + 1]
-        own = slice(*np.searchsorted(ticks, [times[0] - _NEAR * step, times[-1] + _NEAR * step]))
-        if np.array_equal(times, ticks[own]):
-            found[own] = values
-        elif own.stop > own.start:
+        covered = slice(
+            *np.searchsorted(ticks, [times[0] - _NEAR * step, times[-1] + _NEAR * step])
+        )
+        if np.array_equal(times, ticks[covered]):
+            resampled[covered] = values
+        elif covered.stop > covered.start:
             smooth = np.unwrap(values, period=turn) if turn else values
-            knots = (ticks[own][0], step) if is_faster else (times[0], pace.step)
-            found[own] = _spline(times, smooth, ticks[own], *knots)
+            knots = (ticks[covered][0], step) if is_faster else (times[0], pace.step)
+            resampled[covered] = _spline(times, smooth, ticks[covered], *knots)
     if turn:
         lowest = 0.0 if signal.values.mean() > 0 and signal.values.min() > -turn / 4 else -turn / 2
-        found = (found - lowest) % turn + lowest
-    return found
+        resampled = (resampled - lowest) % turn + lowest
+    return resampled
 
 
 def _snapped(signal: Signal, ticks: Float[np.ndarray, " ticks"], step: float) -> np.ndarray:
-    """An input that is stamped just beside the ticks was set in the same control cycle."""
+    """Return an input's times, moved onto the ticks if they mostly lie just beside them.
+
+    An input that is stamped so was set in the same control cycle.
+    """
     after = np.minimum(np.searchsorted(ticks, signal.times - step / 2), len(ticks) - 1)
     apart = np.abs(ticks[after] - signal.times) / step
     is_near = apart <= _NEAR
@@ -129,7 +158,7 @@ def _snapped(signal: Signal, ticks: Float[np.ndarray, " ticks"], step: float) ->
 def input_at(
     signal: Signal, ticks: Float[np.ndarray, " ticks"], step: float, within_row: bool
 ) -> Float[np.ndarray, " ticks"]:
-    """The mean of the held input over the step after each tick, or else over the one before it."""
+    """Return the held input's mean over the step after each tick, or before it if `within_row`."""
     if within_row:
         mirrored = Signal(-signal.times[::-1], signal.values[::-1], signal.pace)
         return input_at(mirrored, -ticks[::-1], step, False)[::-1]
@@ -157,7 +186,10 @@ def input_at(
 def _is_held(
     signal: Signal, times: np.ndarray, ticks: np.ndarray, ends: np.ndarray, step: float
 ) -> Bool[np.ndarray, " ticks"]:
-    """The last sample before a gap holds for one more interval."""
+    """Mark the steps, from `ticks` to `ends`, over which the input is known.
+
+    The last sample before a gap holds for one more interval.
+    """
     firsts, lasts = times[signal.stretches(step).T]
     held_for = signal.pace.step if np.isfinite(signal.pace.gap) else np.inf
     owners = np.searchsorted(firsts, ticks + _NEAR * step, "right") - 1

@@ -20,8 +20,8 @@ class Runs(NamedTuple):
     A batch of such arrays has one more axis in front.
 
     Attributes:
-        rows: as they were logged.
-        previous, outputs: before and after each transition, without spikes or flips of sign.
+        rows: the transitions as they were logged.
+        previous, outputs: the outputs before and after each transition, without spikes or flips.
         ages, lengths: the row's place in its run, and that run's rows. Padding has a length of 0.
     """
 
@@ -33,6 +33,7 @@ class Runs(NamedTuple):
 
     @property
     def present(self) -> Bool[AnyArray, "*rows"]:
+        """True for each row that is not padding."""
         return self.lengths > 0
 
     @property
@@ -50,28 +51,36 @@ class Runs(NamedTuple):
         return Runs(self.rows.take(index), *(field[index] for field in self[1:]))
 
     def stretch(self, first: int, rows: int) -> "Runs":
-        """Some rows of one run, as a run of their own."""
+        """Return `rows` rows of one run, from the row `first` on, as a run of their own."""
         part = self.take(np.s_[first : first + rows])
         return part._replace(ages=np.arange(rows), lengths=np.full(rows, rows))
 
     def padded(self, size: int) -> "Runs":
-        """So that similar recordings share compiled code. The caller's own trace needs none."""
+        """Pad to `size` rows, so that similar recordings share compiled code.
+
+        Runs that the caller is tracing need no padding, and are returned as they are.
+        """
         if size == self.rows.size or is_traced(self):
             return self
         spare = np.arange(size) >= self.rows.size
         # Unlike zeros, a real row is safe to evaluate.
         taken = np.minimum(np.arange(size), self.rows.size - 1)
-        rows, previous, outputs, ages, lengths = jax.tree.map(lambda e: np.asarray(e)[taken], self)
+        rows, previous, outputs, ages, lengths = jax.tree.map(
+            lambda field: np.asarray(field)[taken], self
+        )
         rows = rows._replace(starts=rows.starts | spare)
         return Runs(rows, previous, outputs, ages * ~spare, lengths * ~spare)
 
     def in_steps(self, per_octave: int, least: int) -> "Runs":
-        """Padded to one of a few lengths in each octave."""
+        """Pad to one of `per_octave` lengths in each octave, and to at least `least` rows."""
         return self.padded(padded_length(self.rows.size, per_octave, least))
 
 
 def as_runs(rows: Rows, robust: bool = True) -> Runs:
-    """Where the runs cannot be seen, as in traced Transitions, each row stands alone."""
+    """Find the runs in the rows, and undo quaternions' flips of sign. If `robust`, mend spikes too.
+
+    Where the runs cannot be seen, as in traced Transitions, each row stands alone.
+    """
     size, n, xp = rows.size, rows.sizes[0], namespace(rows)
     firsts = np.arange(size) if is_traced(rows.starts) else np.flatnonzero(rows.starts)
     lengths = np.diff(firsts, append=size)
@@ -85,6 +94,6 @@ def as_runs(rows: Rows, robust: bool = True) -> Runs:
             samples = unflip(samples, quaternions)
             has_range = len(samples) >= LEAST_SAMPLES
             mended.append(mend_spikes(samples, inputs) if robust and has_range else samples)
-        previous, outputs = (xp.vstack([y[own] for y in mended]) for own in np.s_[:-1, 1:])
+        previous, outputs = (xp.vstack([y[side] for y in mended]) for side in np.s_[:-1, 1:])
     ages = np.arange(size) - np.repeat(firsts, lengths)
     return Runs(rows, previous, outputs, ages, np.repeat(lengths, lengths))

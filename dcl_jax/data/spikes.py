@@ -1,4 +1,11 @@
-"""Gross sensor spikes. Least squares would bend the whole model to fit one."""
+"""Detection of gross sensor spikes, since least squares would bend the whole model to fit one.
+
+The test is a running median of three samples. A sample is a spike if
+
+    |sample - median| > range of the medians + 8 · the median step between samples,
+
+unless the input had such a pulse just before. Known runs are split there, and a query is mended.
+"""
 
 import warnings
 from collections.abc import Iterator
@@ -10,13 +17,14 @@ from dcl_jax.data.recordings import Recording, Trajectory, cut_run
 from dcl_jax.data.stream import Source
 from dcl_jax.runtime.checks import AnyArray, namespace
 
-# A shorter run shows no range.
+# A run of fewer samples than this shows no range, and is not searched.
 LEAST_SAMPLES = 20
-# A spike must clear the range by this many usual steps, since noise alone stands out of it.
+# A spike must clear the range by this many median steps, since noise alone stands out of it.
 _CLEARANCE = 8
 
 
 def _between_neighbours(series: Float[AnyArray, "samples k"]) -> Float[AnyArray, "samples k"]:
+    """Clip each sample to lie between its two neighbours, which gives the median of the three."""
     xp = namespace(series)
     padded = xp.pad(series, ((1, 1), (0, 0)), mode="reflect")
     before, after = padded[:-2], padded[2:]
@@ -24,8 +32,10 @@ def _between_neighbours(series: Float[AnyArray, "samples k"]) -> Float[AnyArray,
 
 
 def _lone_peaks(series: Float[AnyArray, "samples k"]) -> tuple[AnyArray, AnyArray]:
-    """Where a sample stands out from both neighbours by more than the range of the rest, and the
-    columns that have a range."""
+    """Return a mask of the lone peaks, and a mask of the columns that have a range.
+
+    A lone peak stands out from both of its neighbours by more than the range of the rest.
+    """
     xp, smooth = namespace(series), _between_neighbours(series)
     steps = xp.abs(xp.diff(series, axis=0, prepend=series[1:2]))
     usual = (xp.ptp(smooth[1:-1], axis=0) + _CLEARANCE * xp.median(steps, axis=0))[None]
@@ -35,7 +45,7 @@ def _lone_peaks(series: Float[AnyArray, "samples k"]) -> tuple[AnyArray, AnyArra
 def find_spikes(
     outputs: Float[AnyArray, "samples n"], inputs: Float[AnyArray, "steps m"]
 ) -> Bool[AnyArray, " samples"]:
-    """Samples that jump out by more than the whole run's range, with no pulse of input to blame."""
+    """Mark samples that jump out by more than the run's range, with no pulse of input to blame."""
     peaks, has_range = _lone_peaks(outputs)
     pulses = _lone_peaks(inputs)[0].any(1) if inputs.size else np.zeros(len(inputs), bool)
     return (peaks & has_range).any(1) & ~namespace(pulses).pad(pulses, (1, 0))
@@ -44,13 +54,16 @@ def find_spikes(
 def mend_spikes(
     outputs: Float[AnyArray, "samples n"], inputs: Float[AnyArray, "steps m"]
 ) -> Float[AnyArray, "samples n"]:
-    """For a query, which a split might leave too short to read."""
+    """Replace each spike by the median of it and its neighbours.
+
+    This is for a query, which a split might leave too short to read.
+    """
     spikes = find_spikes(outputs, inputs)
     return namespace(spikes).where(spikes[:, None], _between_neighbours(outputs), outputs)
 
 
 class WithoutSpikes(Source):
-    """Splits runs at their spikes, and says so on the first pass."""
+    """A source whose runs are split at their spikes. It warns of them on the first pass."""
 
     def __init__(self, source: Source) -> None:
         self._source, self._reported = source, False

@@ -31,14 +31,17 @@ class Source(abc.ABC):
 
     @abc.abstractmethod
     def recordings(self) -> Iterator[Recording]:
-        """This process's share of the data. Each call starts from the beginning."""
+        """Yield this process's share of the data. Each call starts from the beginning."""
 
     def named(self) -> Iterator[tuple[str, Recording]]:
-        """The same, as the user knows them. The parts of one run share a name."""
-        return ((f"Run {number}", each) for number, each in enumerate(self.recordings(), 1))
+        """Yield the recordings with the names that the user knows. A run's parts share a name."""
+        return (
+            (f"Run {number}", recording) for number, recording in enumerate(self.recordings(), 1)
+        )
 
 
 def require_one_step(steps: Sequence[float | None]) -> None:
+    """Raise an error if the known time steps differ."""
     known = [step for step in steps if step]
     if known and not same_step(min(known), max(known)):
         raise ValueError(
@@ -48,25 +51,27 @@ def require_one_step(steps: Sequence[float | None]) -> None:
 
 
 class _InMemory(Source):
+    """The source for recordings that the user passed directly. It checks that they agree."""
+
     def __init__(self, data: Any, columns: Columns | None) -> None:
         recordings = alike(checked_recordings(data), columns)
-        given = {f"data[{at}]": each for at, each in enumerate(recordings)}
+        given = {f"data[{at}]": recording for at, recording in enumerate(recordings)}
         self._named = [(name, part) for name in given for part in without_gaps(given[name], name)]
-        self._recordings = [each for _, each in self._named]
+        self._recordings = [recording for _, recording in self._named]
         if looks_transposed(
-            [each.states for each in given.values() if isinstance(each, Trajectory)]
+            [recording.states for recording in given.values() if isinstance(recording, Trajectory)]
         ):
             warnings.warn(TRANSPOSED, stacklevel=4)
-        lacking = [name for name, each in given.items() if each.group is None]
+        lacking = [name for name, recording in given.items() if recording.group is None]
         if 0 < len(lacking) < len(given):
             raise ValueError(
                 f"{lacking[0]} has no group, and other runs have one. Give every run its group, "
                 "or none."
             )
-        named = {each.columns for each in self._recordings if each.columns}
-        if len({(each.states, each.controls, each.params) for each in named}) > 1:
+        named = {recording.columns for recording in self._recordings if recording.columns}
+        if len({(naming.states, naming.controls, naming.params) for naming in named}) > 1:
             raise ValueError("The recordings name their columns differently. Read them all alike.")
-        require_one_step([each.step for each in named])
+        require_one_step([naming.step for naming in named])
         self.columns = self._recordings[0].columns
 
     def recordings(self) -> Iterator[Recording]:
@@ -81,17 +86,17 @@ def as_source(data: Any, columns: Columns | None = None) -> Source:
 
 
 def chunks(source: Source, delays: int, length: int) -> Iterator[Rows]:
-    """All rows in order, `length` at a time; only the last chunk may be shorter."""
+    """Yield all rows in order, `length` at a time. Only the last chunk may be shorter."""
     return (rows for rows, _ in labelled_chunks(source, delays, length))
 
 
 def labelled_chunks(
     source: Source, delays: int, length: int
 ) -> Iterator[tuple[Rows, Int[np.ndarray, "rows 2"]]]:
-    """`chunks`, each with the number of every row's recording and of its group.
+    """Yield the `chunks`, each with the number of every row's recording and of its group.
 
-    Recordings are a process's Trajectories as they were given, before any was cut. Each run within
-    Transitions stands alone, and has -1.
+    The recordings are a process's Trajectories as they were given, so pieces that were cut from one
+    share its number. Each run within Transitions stands alone, and has the number -1.
     """
     parts, labels, firsts = list[Rows](), list[np.ndarray](), dict[Any, int]()
     room = length

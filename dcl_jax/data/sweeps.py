@@ -1,4 +1,8 @@
-"""Known runs whose parameter changes slowly, such as one long warm-up."""
+"""Known runs whose parameter changes slowly, such as one long warm-up.
+
+Such a sweep is taken to be quasi-static: it is cut into pieces within which θ hardly moves, and
+each piece counts as a run at its mean θ.
+"""
 
 from collections.abc import Iterator
 from functools import cached_property
@@ -15,17 +19,24 @@ from dcl_jax.data.stream import Source
 _STEADY = 1 / 16
 # Parameters are averaged over blocks of this many rows, since they may be measured with noise.
 _BLOCK_ROWS = 16
-# With more scatter than this share of the range within its pieces, a run has no one value anywhere.
+# If a parameter's standard deviation within the pieces exceeds this share of its range, the run has
+# no one value anywhere, and is refused.
 _MOST_SCATTER = 0.1
-# A change of this many usual ones is a step, where a piece ends exactly.
+# A change between two rows is a step if it is this many times the median change, and more than a
+# piece may move. A piece ends exactly at a step.
 _STEP = 20.0
 
 
 def _sweeps(recording: Recording) -> TypeGuard[Trajectory]:
+    """Return whether the recording is a run with a row of params for each step."""
     return isinstance(recording, Trajectory) and getattr(recording.params, "ndim", 0) == 2
 
 
 def _edges(shares: Float[np.ndarray, "steps p"]) -> list[int]:
+    """Return the row at which each piece begins, and then the end of the last.
+
+    `shares` are the parameters, divided by their ranges.
+    """
     moves = np.abs(np.diff(shares, axis=0))
     steps = 1 + np.flatnonzero(
         (moves > np.maximum(_STEADY, _STEP * np.median(moves, axis=0))).any(1)
@@ -44,23 +55,24 @@ def _edges(shares: Float[np.ndarray, "steps p"]) -> list[int]:
 
 
 class InSteadyPieces(Source):
-    """Cuts each such run into pieces, and takes each piece to lie at its mean parameters."""
+    """A source whose sweeps are cut into pieces, each of which lies at its mean parameters."""
 
     def __init__(self, source: Source) -> None:
         self._source = source
 
     @cached_property
     def _ranges(self) -> Float[np.ndarray, " p"]:
-        known = [
-            np.atleast_2d(each.params)
-            for each in self._source.recordings()
-            if each.params is not None
+        """The width of each parameter's range over all of the data, or 1 if it is constant."""
+        tables = [
+            np.atleast_2d(recording.params)
+            for recording in self._source.recordings()
+            if recording.params is not None
         ]
         ends = [
             end
-            for each in known
-            for end in (each.min(0), each.max(0))
-            if len(end) == known[0].shape[1]
+            for table in tables
+            for end in (table.min(0), table.max(0))
+            if len(end) == tables[0].shape[1]
         ]
         return np.where(np.ptp(ends, axis=0) > 0, np.ptp(ends, axis=0), 1.0)
 
@@ -70,7 +82,10 @@ class InSteadyPieces(Source):
 
 
 def steady_pieces(run: Recording, ranges: Float[np.ndarray, " p"]) -> list[Recording]:
-    """Each is labelled with its mean parameters. `ranges` are theirs over all of the data."""
+    """Cut a sweep into pieces, each labelled with its mean parameters. Other runs stay whole.
+
+    `ranges` are the widths of the parameters' ranges over all of the data.
+    """
     if not _sweeps(run):
         return [run]
     params = np.asarray(run.params)

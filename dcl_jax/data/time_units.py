@@ -3,9 +3,10 @@
 import re
 import unicodedata
 
-# Seconds in each.
+# This gives the number of seconds in each unit.
 TIME_UNITS = {"ns": 1e-9, "us": 1e-6, "ms": 1e-3, "s": 1.0, "min": 60.0, "h": 3600.0, "d": 86_400.0}
-# The unit of a version 1 model's step: that of its logs' numbers, whatever it was.
+# This is the unit of the step in a model file of version 1. It stands for the unit of the logs' own
+# numbers, whatever that was.
 AS_LOGGED = "as logged"
 
 _SPELLINGS = {
@@ -26,12 +27,13 @@ _ROS_NAMES = "%time", "field.header.stamp"
 
 
 def unit_named(text: str) -> str | None:
+    """Return the key of TIME_UNITS that the text spells, or None if it spells no unit."""
     plain = unicodedata.normalize("NFKC", text).strip(" \t[]()<>.").lower()
     return next((unit for unit, form in _SPELLINGS.items() if re.fullmatch(form, plain)), None)
 
 
 def seconds_in(text: str) -> float | None:
-    """Of a unit such as `ms`, or a tick such as `0.01 s` or `1/100 s`."""
+    """Return the seconds in a unit such as `ms` or a tick such as `1/100 s`, or else None."""
     form = r"(?s)^[\s\[(]*(\d+\.?\d*(?:[eE][-+]?\d+)?)?(?:/([1-9]\d*))?(.*)"
     count, parts, unit = re.findall(form, text)[0]
     named = unit_named(unit)
@@ -39,7 +41,10 @@ def seconds_in(text: str) -> float | None:
 
 
 def unit_in_name(name: str) -> str | None:
-    """`Time (ms)`, `time/ms`, `t_ms`, `TimeMS` and `millis` all say the same."""
+    """Return the unit that a column's name gives, as text that `seconds_in` reads, or else None.
+
+    `Time (ms)`, `time/ms`, `t_ms`, `TimeMS` and `millis` all say the same.
+    """
     if name in _ROS_NAMES:
         return "ns"
     bracketed = re.findall(r"[\[(]([^\[\]()]*)[\])]", name)
@@ -55,13 +60,14 @@ def unit_in_name(name: str) -> str | None:
 
 
 def unit_in_title(line: str) -> str | None:
-    """`Time unit: ms`, or `time in ms`, above the header."""
-    found = re.search(
+    """Return the unit that a line above the header gives, as in `Time unit: ms` or `time in ms`."""
+    match = re.search(
         r"(?i)\b(?:time(?:stamps?)?|horizontal|x)[ _]?(?:units?|in)\b\W+(\w+)", line[:500]
     )
-    return unit_named(found[1]) if found else None
+    return unit_named(match[1]) if match else None
 
 
 def is_time_name(name: str) -> bool:
+    """Return whether a column of this name looks like one of times."""
     # T is more often a temperature.
     return not re.match(r"\W*T(?![A-Za-z])", name) and bool(_TIME_NAME.fullmatch(name.strip()))

@@ -1,4 +1,8 @@
-"""Outputs that jump while the machine does not: wrapped angles, and quaternions."""
+"""Outputs that jump while the machine does not: wrapped angles, and quaternions that flip sign.
+
+An angle means the same after a full turn, and the quaternions q and -q are one attitude. This
+module finds such outputs from their values alone, and makes them continuous.
+"""
 
 import math
 from collections.abc import Sequence
@@ -11,33 +15,36 @@ from jaxtyping import Array, Float
 
 from dcl_jax.runtime.checks import AnyArray, namespace
 
-# Radians and degrees.
+# These are a full turn in radians and in degrees.
 _TURNS = 2 * math.pi, 360.0
-# Noise that is added after wrapping carries a reading a little past the turn.
+# An angle's range may be up to this many turns, since noise that is added after wrapping carries a
+# reading a little past the turn.
 _OVERSHOOT = 1.1
-# How far noise may take a quaternion's length from 1.
+# Noise may take a quaternion's length this far from 1.
 _OFF_UNIT = 0.05
-# In turns: a step that is too large to be motion, and one that is nearly whole.
+# Both are steps between samples, in turns. The first is too large to be motion, and the second is
+# nearly a whole turn.
 _LARGE, _WHOLE = 0.25, 0.75
-# The share of the rows that must have that length. The rest may be spikes.
+# A quaternion must have a length near 1 in this share of the rows. The rest may be spikes.
 _MOSTLY = 0.99
 
 
 def find_turns(runs: Sequence[Float[np.ndarray, "_ n"]]) -> tuple[float, ...]:
-    """Each column's full turn if it wraps, and otherwise 0.
+    """Return each column's full turn if it wraps, and otherwise 0.
 
     A column wraps if it stays within a turn, and its large steps are all nearly a whole turn.
     """
     ranges = np.ptp(np.vstack(runs), axis=0)
     steps = np.vstack([np.abs(np.diff(run, axis=0)) for run in runs])
-    found = np.zeros(len(ranges))
+    turns = np.zeros(len(ranges))
     for turn in _TURNS:
         whole, large = (steps > _WHOLE * turn).sum(0), (steps > _LARGE * turn).sum(0)
-        found[(ranges < _OVERSHOOT * turn) & (whole > 0) & (whole == large)] = turn
-    return tuple(found.tolist())
+        turns[(ranges < _OVERSHOOT * turn) & (whole > 0) & (whole == large)] = turn
+    return tuple(turns.tolist())
 
 
 def unwrap(samples: Float[AnyArray, "rows n"], turns: Sequence[float]) -> Float[AnyArray, "rows n"]:
+    """Remove the jumps of a whole turn from each column whose entry in `turns` is not 0."""
     if not any(turns):
         return samples
     xp, columns = namespace(samples), zip(samples.T, turns, strict=True)
@@ -45,11 +52,11 @@ def unwrap(samples: Float[AnyArray, "rows n"], turns: Sequence[float]) -> Float[
 
 
 def quaternion_starts(samples: Float[AnyArray, "rows n"]) -> dict[int, Any]:
-    """For each column, whether it and the next three form a vector of length 1 throughout."""
+    """Return, for each column, whether it and the next three form a vector of length 1."""
     xp = namespace(samples)
     lengths = [xp.linalg.norm(samples[:, at : at + 4], axis=1) for at in range(len(samples.T) - 3)]
-    misses = xp.array([xp.quantile(xp.abs(each - 1), _MOSTLY) for each in lengths])
-    # Of those that overlap, the closest counts.
+    misses = xp.array([xp.quantile(xp.abs(length - 1), _MOSTLY) for length in lengths])
+    # Where such sets of four columns overlap, only the one whose length is closest to 1 counts.
     return {
         at: (miss < _OFF_UNIT) & (misses[max(at - 3, 0) : at + 4].argmin() == min(at, 3))
         for at, miss in enumerate(misses)
@@ -57,12 +64,20 @@ def quaternion_starts(samples: Float[AnyArray, "rows n"]) -> dict[int, Any]:
 
 
 def unflip(samples: Float[AnyArray, "rows n"], starts: dict[int, Any]) -> Float[AnyArray, "rows n"]:
-    """q and -q are one attitude. Each sample gets the sign that continues the one before it."""
+    """Give each quaternion the sign that continues the sample before it.
+
+    `starts` says which columns begin a quaternion, as `quaternion_starts` does.
+    """
     xp = namespace(samples, starts)
     for first, is_quaternion in starts.items():
-        q, own = samples[:, first : first + 4], (np.arange(len(samples.T)) - first) // 4 == 0
+        q, is_component = (
+            samples[:, first : first + 4],
+            (np.arange(len(samples.T)) - first) // 4 == 0,
+        )
         flips = xp.cumsum(xp.pad(xp.sum(q[1:] * q[:-1], axis=1) < 0, (1, 0))) % 2 == 1
-        samples = xp.where(is_quaternion & flips[:, None] & own[None, :], -samples, samples)
+        samples = xp.where(
+            is_quaternion & flips[:, None] & is_component[None, :], -samples, samples
+        )
     return samples
 
 
@@ -74,6 +89,7 @@ class Wraps:
     quaternions: tuple[int, ...]
 
     def continuous(self, samples: Float[np.ndarray, "rows n"]) -> Float[np.ndarray, "rows n"]:
+        """Return the samples without flips of sign or jumps of a whole turn."""
         return np.asarray(
             unwrap(unflip(samples, dict.fromkeys(self.quaternions, True)), self.turns)
         )
@@ -81,11 +97,13 @@ class Wraps:
     def difference(
         self, measured: Float[AnyArray, " n"], predicted: Float[Array, " n"]
     ) -> Float[Array, " n"]:
-        """From the prediction to the nearest of the readings that mean the same."""
+        """Return measured - predicted, for the nearest of the readings that mean the same."""
         errors = -predicted + measured
         for first in self.quaternions:
-            q, own = measured[first : first + 4], predicted[first : first + 4]
-            errors = errors.at[first : first + 4].set(jnp.where(q @ own < 0, -q, q) - own)
+            q, predicted_q = measured[first : first + 4], predicted[first : first + 4]
+            errors = errors.at[first : first + 4].set(
+                jnp.where(q @ predicted_q < 0, -q, q) - predicted_q
+            )
         if any(self.turns):
             turns = np.array(self.turns)
             errors -= turns * jnp.round(errors / np.where(turns > 0, turns, 1))
@@ -94,4 +112,6 @@ class Wraps:
 
 def find_wraps(runs: Sequence[Float[np.ndarray, "_ n"]]) -> Wraps:
     starts = quaternion_starts(np.vstack(runs))
-    return Wraps(find_turns(runs), tuple(at for at, found in starts.items() if found))
+    return Wraps(
+        find_turns(runs), tuple(at for at, is_quaternion in starts.items() if is_quaternion)
+    )
