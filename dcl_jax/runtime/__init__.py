@@ -1,1 +1,1 @@
-"""Checks, memory budgets, devices, processes and progress. Knows nothing of the field."""
+"""This package handles checks, memory, devices, processes and progress, and knows no modelling."""

@@ -13,12 +13,12 @@ from dcl_jax.runtime.labels import by_name, column_labels, entry_labels
 
 # Host and device arrays are interchangeable wherever this name appears in a shape annotation.
 AnyArray = Array | np.ndarray
-# How many entries a vector has, or their names, by which a Series is then read.
+# This is how many entries a vector has, or else their names, by which a Series is then read.
 Entries = int | Sequence[str]
 
 
 def require_x64() -> None:
-    """Refuse to compute in float32: kernel weights are large and cancel."""
+    """Refuse to compute in float32, because kernel weights are large and cancel."""
     if jax.dtypes.canonicalize_dtype(np.float64) != np.float64:
         raise RuntimeError(
             "dcl-jax needs 64-bit floats, and JAX has them switched off. Add this line at the "
@@ -27,16 +27,17 @@ def require_x64() -> None:
 
 
 def is_traced(value: Any) -> bool:
+    """Return whether any leaf of the value is a JAX tracer, as under jit, vmap or grad."""
     return any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves(value))
 
 
 def namespace(*values: Any) -> Any:
-    """jax.numpy under a trace, and otherwise NumPy, which is quicker on small arrays."""
+    """Return jax.numpy if a value is traced, or else NumPy, which is quicker on small arrays."""
     return jnp if is_traced(values) else np
 
 
 def as_real(value: Any, name: str, gaps: bool = False) -> AnyArray:
-    """A finite float64 copy, so that the caller may go on to fill its own array with other samples.
+    """Return a finite float64 copy, so that the caller may refill its own array afterwards.
 
     Tracers pass through unread, and so do memory maps of files, which may be larger than memory.
     With `gaps`, NaN may stand for a missing sample, and a masked entry becomes one.
@@ -66,7 +67,7 @@ def as_real(value: Any, name: str, gaps: bool = False) -> AnyArray:
 
 
 def as_columns(value: Any, name: str, gaps: bool = False) -> AnyArray:
-    """A table with one row per sample; a 1-D series is one column."""
+    """Return a table with one row per sample. A 1-D series becomes one column."""
     array = as_real(value, name, gaps)
     if array.ndim not in (1, 2):
         raise ValueError(
@@ -77,12 +78,12 @@ def as_columns(value: Any, name: str, gaps: bool = False) -> AnyArray:
 
 
 def as_named_columns(value: Any, names: Sequence[str], name: str) -> AnyArray:
-    """`as_columns`, with a DataFrame's in the order of `names`."""
+    """Do as `as_columns` does, and put a DataFrame's columns in the order of `names`."""
     return as_columns(by_name(value, column_labels(value), names, name), name)
 
 
 def as_vector(value: Any, size: Entries, name: str, gaps: bool = False) -> AnyArray:
-    """A vector of `size` entries; None stands for the empty one."""
+    """Return a vector of `size` entries. None stands for the empty vector."""
     if isinstance(size, Sequence):
         value, size = by_name(value, entry_labels(value), size, name), len(size)
     array = np.zeros(0) if value is None else as_real(value, name, gaps)
@@ -93,10 +94,10 @@ def as_vector(value: Any, size: Entries, name: str, gaps: bool = False) -> AnyAr
 
 
 def as_positive(value: Any, size: Entries, name: str) -> np.ndarray:
-    """`size` positive numbers, from one each or one for all."""
+    """Return `size` positive numbers, given either one for each entry or one for all."""
     given = value
-    if entry_labels(value) is None and (one := as_real(value, name)).ndim == 0:
-        given = np.full(len(size) if isinstance(size, Sequence) else size, one)
+    if entry_labels(value) is None and (scalar := as_real(value, name)).ndim == 0:
+        given = np.full(len(size) if isinstance(size, Sequence) else size, scalar)
     array = np.asarray(as_vector(given, size, name))
     if (array <= 0).any():
         raise ValueError(f"{name} must be positive, but got {value}.")
@@ -114,6 +115,7 @@ def require_choice(value: Any, choices: tuple[str, ...], name: str) -> None:
 
 
 def as_level(value: Any) -> float:
+    """Return a confidence level as a float, or raise an error unless it lies between 0 and 1."""
     if not (isinstance(value, numbers.Real) and 0 < float(value) < 1):
         raise ValueError(
             f"level must be a share between 0 and 1, such as 0.95 for 95%, but got {value!r}."

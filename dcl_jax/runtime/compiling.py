@@ -1,4 +1,4 @@
-"""`jax.jit`, set to compile quickly: on a CPU, compiling is half of a small fit's time."""
+"""This is `jax.jit`, set to compile quickly. On a CPU, compiling is half of a small fit's time."""
 
 from collections.abc import Callable
 from functools import cache, wraps
@@ -16,13 +16,17 @@ _QUICK = {
     "xla_cpu_parallel_codegen_split_count": 2,
 }
 _UNOPTIMISED = {"xla_backend_optimization_level": 0}
+# JAX is in this state when nothing is being traced.
 with jax.ensure_compile_time_eval():
     _UNTRACED = get_opaque_trace_state()
 
 
 @cache
 def _options() -> dict[str, Any]:
-    """Later releases of JAX have only the newer generator, and refuse these options."""
+    """Return the options for quick compiling, or none if JAX refuses them.
+
+    Later releases of JAX have only the newer code generator, and do refuse them.
+    """
     try:
         jax.jit(lambda x: x, compiler_options=_QUICK).lower(0).compile()
     except jax.errors.JaxRuntimeError:
@@ -31,7 +35,10 @@ def _options() -> dict[str, Any]:
 
 
 def jit(function: Callable[..., Any], optimise: bool = True, **options: Any) -> Any:
-    """Only the outermost jit may have compiler options, so under a trace this is the plain one."""
+    """Wrap a function as `jax.jit` does, with the options for quick compiling.
+
+    Only the outermost jit may have compiler options, so under a trace this is the plain one.
+    """
     plain, extra = jax.jit(function, **options), {} if optimise else _UNOPTIMISED
     outermost = cache(lambda: jax.jit(function, compiler_options=_options() | extra, **options))
 
@@ -43,8 +50,9 @@ def jit(function: Callable[..., Any], optimise: bool = True, **options: Any) -> 
 
 
 def light_jit(function: Callable[..., Any], **options: Any) -> Any:
-    """For a program that does little, or does it in matrix products and factorisations.
+    """Compile without the optimiser, which takes a third of the time.
 
-    Without the optimiser it compiles in a third of the time, which it could never win back.
+    This suits a program that does little, or does it in matrix products and factorisations. There
+    the optimiser could never win back its own time.
     """
     return jit(function, optimise=False, **options)

@@ -1,4 +1,4 @@
-"""Work in bounded blocks: inside a jitted function, or from the host on all of its devices."""
+"""These helpers work in bounded blocks, inside a jitted function or across the host's devices."""
 
 from collections.abc import Callable
 from functools import cache, partial
@@ -14,19 +14,25 @@ from dcl_jax.runtime.compiling import jit
 from dcl_jax.runtime.memory import block_length
 from dcl_jax.runtime.placement import working_devices
 
+# This names the device mesh's one axis, along which rows are divided.
 AXIS = "rows"
-# The most rows in one call. Short data is padded to it, which costs a CPU more than further calls.
+# These are the most rows in one call, on a CPU and on an accelerator. Short data is padded to that
+# length, which costs a CPU more than further calls do.
 _CPU_ROWS, _ACCELERATOR_ROWS = 512, 8192
-# The most loops that an accelerator runs in step. All last as long as the slowest.
+# An accelerator runs at most this many loops in step. All of them last as long as the slowest.
 _LOOPS_IN_STEP = 16
 
 
 def on_device(tree: Any) -> Any:
-    """So that NumPy and JAX arguments share compiled code. device_put fails on a partial vmap."""
+    """Put the arrays on a device, so that NumPy and JAX arguments share compiled code.
+
+    A traced tree is left as it is, because device_put fails on a partial vmap.
+    """
     return tree if is_traced(tree) else jax.device_put(tree)
 
 
 def on_cpu(beside: Any = None) -> bool:
+    """Return whether work on the arrays `beside` goes to a CPU."""
     return working_devices(beside)[0].platform == "cpu"
 
 
@@ -35,16 +41,20 @@ def _count(items: Any) -> int:
 
 
 def pad_rows(array: np.ndarray, rows: int) -> np.ndarray:
-    """Repeat the last row: unlike zeros, a real row is safe to evaluate."""
+    """Pad to `rows` rows by repeating the last. Unlike zeros, a real row is safe to evaluate."""
     return np.concatenate([array, np.repeat(array[-1:], rows - len(array), axis=0)])
 
 
 def padded_length(size: int, per_octave: int, least: int) -> int:
-    """The next of a few lengths in each octave. Like recordings then share compiled code."""
+    """Round `size` up to one of `per_octave` lengths in each octave, and to at least `least`.
+
+    Recordings of similar length then share compiled code.
+    """
     return size + -size % max(least, 2 ** (size.bit_length() - 1) // per_octave)
 
 
 def local_mesh(most: int | None = None, beside: Any = None) -> Mesh:
+    """Return a mesh of this process's working devices, or of the first `most` of them."""
     return Mesh(np.array(working_devices(beside)[:most]), (AXIS,))
 
 
@@ -54,7 +64,11 @@ def split(tree: Any, mesh: Mesh) -> Any:
 
 
 def replicate(tree: Any, mesh: Mesh) -> Any:
-    """One device needs no copies, and placing a model's arrays anew costs a millisecond."""
+    """Put a whole copy of each array on every device of the mesh.
+
+    An array that is already on the mesh's only device is left alone, since placing a model's arrays
+    anew costs a millisecond.
+    """
     whole, devices = NamedSharding(mesh, PartitionSpec()), set(mesh.devices.flat)
 
     def placed(leaf: Any) -> Any:
@@ -77,7 +91,7 @@ def map_blocks(function: Callable[[Any], Any], items: Any, floats_per_item: int)
 
 @partial(jit, static_argnums=(0, 1))
 def run_on_mesh(function: Callable[..., Any], mesh: Mesh, shared: Any, items: Any) -> Any:
-    """`function(shared, share of items)` on each device, with no communication."""
+    """Call `function(shared, share of items)` on each device, with no communication."""
     whole, divided = PartitionSpec(), PartitionSpec(AXIS)
     return jax.shard_map(
         function, mesh=mesh, in_specs=(whole, divided), out_specs=divided, check_vma=False
@@ -85,16 +99,17 @@ def run_on_mesh(function: Callable[..., Any], mesh: Mesh, shared: Any, items: An
 
 
 def rows_per_call(floats_per_row: int) -> int:
-    """A length that does not depend on the data's, so that a function compiles once."""
+    """Return a block length that is independent of the data's, so that a function compiles once."""
     return block_length(floats_per_row, _CPU_ROWS if on_cpu() else _ACCELERATOR_ROWS)
 
 
 def map_on_devices(
     function: Callable[..., Any], shared: Any, items: Any, length: int | None = None
 ) -> Any:
-    """`function(shared, block)` for host arrays, in blocks of `length` rows or one for each device.
+    """Call `function(shared, block)` on blocks of the host arrays `items`, and join the results.
 
-    Every block is sent before any result is fetched, so no device waits for the host.
+    A block has `length` rows, and by default there is one block for each device. Every block is
+    sent before any result is fetched, so no device waits for the host.
     """
     count = _count(items)
     length = length or -(-count // len(working_devices(shared)))
@@ -113,22 +128,26 @@ def map_on_devices(
 
 @cache
 def _for_each(function: Callable[..., Any]) -> Callable[..., Any]:
+    """Vectorise a function over its second argument. The cache lets jit recognise the result."""
     return jax.vmap(function, (None, 0))
 
 
 def is_one_cpu(beside: Any = None) -> bool:
-    """One item keeps a CPU busy, so batching would only have it wait for the slowest."""
+    """Return whether the work goes to a single CPU device.
+
+    One item keeps a CPU busy, so batching would only have it wait for the slowest.
+    """
     return on_cpu(beside) and len(working_devices(beside)) == 1
 
 
 def map_items(
     function: Callable[..., Any], shared: Any, items: list[Any], floats_per_item: int
 ) -> list[Any]:
-    """`map_on_devices` for a function of one item, and a list of like-shaped trees."""
-    # On an accelerator, those in step share one block's memory.
+    """Return `function(shared, item)` for each of a list of like-shaped trees, on all devices."""
+    # On an accelerator, the items that run in step share one block's memory.
     devices = len(working_devices(shared))
     most = 1 if on_cpu(shared) else min(-(-len(items) // devices), _LOOPS_IN_STEP)
     stacked = jax.tree.map(lambda *leaves: np.stack(leaves), *items)
     length = block_length(floats_per_item, most)
-    found = map_on_devices(_for_each(function), shared, stacked, length)
-    return [jax.tree.map(itemgetter((index, ...)), found) for index in range(len(items))]
+    results = map_on_devices(_for_each(function), shared, stacked, length)
+    return [jax.tree.map(itemgetter((index, ...)), results) for index in range(len(items))]

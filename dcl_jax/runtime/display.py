@@ -1,10 +1,10 @@
-"""A result as paragraphs and tables, shown as text or in a notebook."""
+"""These helpers show a result as paragraphs and tables, in plain text or in a notebook."""
 
 import html
 import math
 import re
 
-# The first row is the header.
+# A table is a list of rows, of which the first is the header.
 Table = list[list[str]]
 
 
@@ -14,7 +14,7 @@ def format_table(lines: Table) -> str:
 
 
 def escape_markdown(text: str) -> str:
-    return re.sub(r"[\\`*_\[\]$~|]", lambda found: f"&#{ord(found[0])};", html.escape(text, False))
+    return re.sub(r"[\\`*_\[\]$~|]", lambda match: f"&#{ord(match[0])};", html.escape(text, False))
 
 
 def _as_html(block: str | Table) -> str:
@@ -22,15 +22,18 @@ def _as_html(block: str | Table) -> str:
         return f"<p>{html.escape(block)}</p>"
 
     def row(cells: list[str], tag: str) -> str:
-        own = (f'<{tag} style="text-align: left">{html.escape(each)}</{tag}>' for each in cells)
-        return f"<tr>{''.join(own)}</tr>"
+        tagged = (f'<{tag} style="text-align: left">{html.escape(cell)}</{tag}>' for cell in cells)
+        return f"<tr>{''.join(tagged)}</tr>"
 
     body = "".join(row(cells, "td") for cells in block[1:])
     return f"<table><thead>{row(block[0], 'th')}</thead><tbody>{body}</tbody></table>"
 
 
 class Shown:
-    """Prints as its `_blocks`, which may hold the user's own names."""
+    """A base for results that print as their `_blocks`.
+
+    The blocks may hold the user's own names, so they are escaped for a notebook.
+    """
 
     _between = "\n\n"
 
@@ -42,25 +45,26 @@ class Shown:
 
     def _as_text(self, blocks: list[str | Table]) -> str:
         return self._between.join(
-            each if isinstance(each, str) else format_table(each) for each in blocks
+            block if isinstance(block, str) else format_table(block) for block in blocks
         )
 
     def _repr_html_(self) -> str:
-        # Otherwise a notebook would take the text between two dollar signs for a formula.
+        # The div's classes stop a notebook from taking text between two dollar signs for a formula.
         body = "".join(map(_as_html, self._blocks()))
         return f'<div class="tex2jax_ignore mathjax_ignore">{body}</div>'
 
 
 def rounded(value: float) -> str:
-    """Errors and half-widths are all given to two significant digits."""
+    """Format a value to two significant digits, as all errors and half-widths are given."""
     return f"{float(f'{value:.2g}'):g}"
 
 
 def with_interval(value: float, low: float, high: float) -> tuple[str, str]:
-    """An estimate and its interval, to two digits of the interval's width."""
+    """Format an estimate and its interval, to two digits of the interval's width."""
     decimals = min(max(1 - math.floor(math.log10(high - low)), 0), 15) if high > low else 4
     return f"{value:.{decimals}f}", f"{low:.{decimals}f} to {high:.{decimals}f}"
 
 
 def counted(count: int, noun: str) -> str:
+    """Return a phrase such as "1 run" or "3 runs"."""
     return f"{count} {noun}{'s' * (count != 1)}"

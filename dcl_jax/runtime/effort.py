@@ -6,7 +6,7 @@ same model on a fast machine and a slow one.
 
 from dataclasses import dataclass, replace
 
-# One core does about this much work in 40 seconds.
+# This is a fit's usual budget, in operations. One core does about this much in 40 seconds.
 USUAL_WORK = 4e10
 
 
@@ -15,7 +15,7 @@ class Effort:
     """The settings that every kind of model is fitted under.
 
     Attributes:
-        most_floats: the memory for working arrays.
+        most_floats: the memory for working arrays, as a number of floats.
         work_left: the operations that searches may still spend. A search asks `is_spent` before
             each further round, and then keeps the best that it has found.
     """
@@ -26,7 +26,7 @@ class Effort:
     work_left: float = USUAL_WORK
 
     def share(self, fraction: float = 1.0) -> "Effort":
-        """The same settings, with this part of the work for one search to spend."""
+        """Return the same settings, with this fraction of the work left for one search to spend."""
         return replace(self, work_left=fraction * self.work_left)
 
     def spend(self, operations: float) -> None:

@@ -1,4 +1,4 @@
-"""Functions as JAX sees them: a user's as a pytree, and our modules as something to compile."""
+"""These wrappers make a user's function a pytree, and let `jax.jit` take modules and methods."""
 
 import hashlib
 import math
@@ -19,8 +19,11 @@ Method = TypeVar("Method", bound=Callable[..., Any])
 
 
 class Jittable(eqx.Module):
-    """A module that `jax.jit` accepts. That hashes a function and compares it with itself, which
-    Equinox would do array by array."""
+    """A module that `jax.jit` accepts as its function.
+
+    `jax.jit` hashes a function and compares it with itself, which Equinox would do array by array.
+    So this module is hashed by its identity, and is at once equal to itself.
+    """
 
     def __hash__(self) -> int:
         return id(self)
@@ -29,7 +32,10 @@ class Jittable(eqx.Module):
         return self is other or super().__eq__(other)
 
     def __getstate__(self) -> dict[str, Any]:
-        """JAX would unpickle its own arrays in 32 bits, in a worker that has not yet set 64."""
+        """Pickle the arrays as NumPy's.
+
+        JAX would unpickle its own arrays in 32 bits, in a worker that has not yet switched on 64.
+        """
         return _map_arrays(np.asarray, jax.Array, vars(self))
 
     def __setstate__(self, state: dict[str, Any]) -> None:
@@ -38,6 +44,8 @@ class Jittable(eqx.Module):
 
 
 def _map_arrays(function: Callable[..., Any], kind: type, tree: Any) -> Any:
+    """Apply `function` to each untraced leaf of the type `kind`, except within a UserFunction."""
+
     def converted(leaf: Any) -> Any:
         return function(leaf) if isinstance(leaf, kind) and not is_traced(leaf) else leaf
 
@@ -45,6 +53,8 @@ def _map_arrays(function: Callable[..., Any], kind: type, tree: Any) -> Any:
 
 
 class _Binder:
+    """A descriptor that binds a method to its module as a `jax.tree_util.Partial`."""
+
     def __init__(self, method: Callable[..., Any]) -> None:
         self._method = method
 
@@ -60,15 +70,16 @@ class _Binder:
 
 
 def jittable(method: Method) -> Method:
-    """The same for a module's method, which is still a pytree once it is bound."""
+    """Decorate a module's method so that `jax.jit` accepts it. Once bound, it is still a pytree."""
     return cast(Method, _Binder(method))
 
 
 @dataclass(frozen=True)
 class _Program:
-    """Compiled code is shared only where the same function still does the same.
+    """A traced function. Two share compiled code only if their sources and digests are equal.
 
-    The text alone would miss what only a derivative shows, such as a stopped gradient.
+    `digest` is a hash of the lowered program's text, which shows whether the function still does
+    the same. The text alone would miss what only a derivative shows, such as a stopped gradient.
     """
 
     digest: str
@@ -77,10 +88,11 @@ class _Program:
 
 
 class UserFunction(Jittable):
-    """What a function of vectors computes now. JAX would go on using its first trace, even after
-    a value that it closes over had changed.
+    """A snapshot of what a user's function of vectors computes now, as a pytree.
 
-    Its own arrays and those that it closes over are leaves, so new values compile nothing.
+    Given the function itself, JAX would go on using its first trace, even after a value that it
+    closes over had changed. The function's own arrays and those that it closes over are leaves
+    here, so new values compile nothing.
     """
 
     arrays: Any
@@ -90,8 +102,11 @@ class UserFunction(Jittable):
     program: _Program = eqx.field(static=True)
 
     def __init__(self, function: Callable[..., Any], *sizes: int, wraps: Any = None) -> None:
-        """`sizes` are those of its arguments. A closure that is made anew for each call names the
-        user's function that it `wraps`, so that its calls can share compiled code."""
+        """Trace the function on vectors whose lengths are `sizes`.
+
+        A closure that is made anew for each call names the user's function that it `wraps`, so that
+        its calls can share compiled code.
+        """
         self.arrays, source = eqx.partition(function, eqx.is_array)
         leaves, structure = jax.tree.flatten(self.arrays)
         points = [jax.ShapeDtypeStruct((size,), float) for size in sizes]
@@ -100,7 +115,7 @@ class UserFunction(Jittable):
             return jnp.asarray(eqx.combine(jax.tree.unflatten(structure, leaves), source)(*points))
 
         traced, output = jax.make_jaxpr(call, return_shape=True)(leaves, *points)
-        self.closed_over = [jnp.array(each, copy=True) for each in traced.consts]
+        self.closed_over = [jnp.array(constant, copy=True) for constant in traced.consts]
         self.sizes, self.shape = sizes, output.shape
         evaluate = partial(jax.core.eval_jaxpr, traced.jaxpr)
         closed_over, leaves = jax.eval_shape(lambda: (self.closed_over, leaves))
@@ -109,11 +124,11 @@ class UserFunction(Jittable):
         self.program = _Program(hashlib.sha256(text.encode()).hexdigest(), source, evaluate)
 
     def __call__(self, *points: Any) -> Array:
-        floats = (jnp.asarray(each, float) for each in points)
+        floats = (jnp.asarray(point, float) for point in points)
         return self.program.evaluate(self.closed_over, *jax.tree.leaves(self.arrays), *floats)[0]
 
     def __reduce__(self) -> tuple[Any, ...]:
-        """A trace cannot be pickled, so it is taken again."""
+        """Pickle the function itself, to be traced again on loading. A trace cannot be pickled."""
         arrays = _map_arrays(np.asarray, jax.Array, self.arrays)
         return _traced_again, (eqx.combine(arrays, self.program.source), *self.sizes)
 
@@ -124,6 +139,7 @@ def _traced_again(function: Callable[..., Any], *sizes: int) -> UserFunction:
 
 
 def as_feedback(feedback: Callable[..., Any], n: int, m: int) -> UserFunction:
+    """Trace a feedback law on `n` states, and check that it returns `m` controls."""
     law = UserFunction(feedback, n)
     if math.prod(law.shape) != m:
         raise ValueError(

@@ -8,32 +8,38 @@ Labels = tuple[str, ...] | None
 
 
 def _if_named(labels: Any) -> Labels:
+    """Return the labels as a tuple if they are all strings, and otherwise None."""
     # Timestamps and row numbers name nothing, and may be many.
-    is_named = len(labels) and all(isinstance(each, str) for each in labels)
+    is_named = len(labels) and all(isinstance(label, str) for label in labels)
     return tuple(labels) if is_named else None
 
 
 def column_labels(table: Any) -> Labels:
-    """A Series is one column here."""
+    """Return a table's column names, or None if it has none. A Series counts as one column."""
     if hasattr(table, "columns") and hasattr(table, "shape"):
         return _if_named(table.columns)
     return _if_named([table.name]) if hasattr(table, "iloc") else None
 
 
 def entry_labels(vector: Any) -> Labels:
-    """A Series is one row here."""
+    """Return the names of a Series's entries, or None for anything that has no such names."""
     return _if_named(vector.index) if hasattr(vector, "iloc") and vector.ndim == 1 else None
 
 
 def positions_of(
     labels: Labels, names: Sequence[str], what: str, others: Sequence[str] = ()
 ) -> list[int] | None:
-    """Where each name stands among the labels. None if they are to go by position, since the
-    labels are not the model's. `others` are its names for other roles."""
+    """Return the position of each of the model's `names` among a table's labels.
+
+    Names are matched exactly, or else without regard to case and spacing. The result is None if the
+    columns are to go by position, since the labels are not the model's. `others` are the model's
+    names for other roles. A partial match is an error, unless the counts agree and each matching
+    label is already in its place, which gives a warning.
+    """
     if labels is None:
         return None
     for fold in (str, lambda name: " ".join(name.casefold().split())):
-        given, wanted = [list(map(fold, each)) for each in (labels, names)]
+        given, wanted = [list(map(fold, spellings)) for spellings in (labels, names)]
         if set(wanted) <= set(given) and len(set(wanted)) == len(wanted):
             if twice := [name for name in wanted if given.count(name) > 1]:
                 raise ValueError(f"{what} has several columns named {twice[0]!r}. Keep one.")
@@ -49,7 +55,8 @@ def positions_of(
 
 
 def by_name(value: Any, labels: Labels, names: Sequence[str], what: str) -> Any:
-    found = positions_of(labels, names, what)
-    if labels is None or found is None or found == list(range(len(labels))):
+    """Return a DataFrame's columns or a Series's entries in the order of `names`, if they match."""
+    positions = positions_of(labels, names, what)
+    if labels is None or positions is None or positions == list(range(len(labels))):
         return value
-    return value[[labels[at] for at in found]]
+    return value[[labels[at] for at in positions]]

@@ -1,4 +1,4 @@
-"""Which devices the work goes to."""
+"""These helpers choose the devices that work goes to, and limit the threads of BLAS."""
 
 import threading
 from collections.abc import Iterator
@@ -14,8 +14,11 @@ _BLAS_LOCK = threading.RLock()
 
 
 def working_devices(beside: Any = None) -> list[Any]:
-    """Those that the user put these arrays on, or else the default device if one is set, or else
-    all of this process's."""
+    """Return the devices to work on.
+
+    They are those that the user put the arrays `beside` on, or else the default device if one is
+    set, or else all of this process's devices.
+    """
     for leaf in jax.tree.leaves(beside):
         if isinstance(leaf, jax.Array) and not is_traced(leaf) and leaf.committed:
             return sorted(leaf.sharding.addressable_devices, key=lambda device: device.id)
@@ -27,7 +30,7 @@ def working_devices(beside: Any = None) -> list[Any]:
 
 @contextmanager
 def on_host() -> Iterator[None]:
-    """Sends work to the host's CPU in place of a card.
+    """Send work to the host's CPU in place of an accelerator card.
 
     A Kalman filter is thousands of tiny steps, each of which waits for the one before. A card would
     start its kernels anew for every step, with almost nothing to do in parallel.
@@ -44,7 +47,7 @@ def on_host() -> Iterator[None]:
 
 @contextmanager
 def one_blas_thread() -> Iterator[None]:
-    """For many small matrices, on which BLAS's threads take several times as long as one does.
+    """Limit BLAS to one thread. On many small matrices its threads take several times as long.
 
     The limit holds for the whole process, so callers take turns and each restores what it found.
     """

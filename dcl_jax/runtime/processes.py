@@ -9,7 +9,8 @@ import jax
 import numpy as np
 from jax.experimental import multihost_utils
 
-# Seconds: of silence from a running process, and for all to start, which a scheduler may stagger.
+# These are timeouts in seconds. The first is for silence from a running process, and the second is
+# for all processes to start, which a scheduler may stagger.
 _SILENCE, _START_UP = 60, 300
 _LOOPBACK = "localhost", "127.", "[::1]"
 _CARD_SETTINGS = "CUDA_VISIBLE_DEVICES", "JAX_LOCAL_DEVICE_IDS"
@@ -33,7 +34,7 @@ def connect(
     share_a_host = count > 1 and host.startswith(_LOOPBACK)
     if cards is None and share_a_host and not any(name in os.environ for name in _CARD_SETTINGS):
         cards = [index]
-    # That service would catch SIGTERM, and only note it for a program that polls.
+    # The preemption service would catch SIGTERM, and only note it for a program that polls.
     jax.config.update("jax_enable_preemption_service", False)
     jax.distributed.initialize(
         coordinator,
@@ -52,8 +53,11 @@ def connect(
 
 @contextmanager
 def _without_source_locations() -> Iterator[None]:
-    """With jax 0.12 on CPUs, an all-reduce waits for ever unless all processes compiled it from
-    the same call stack. Hosts may differ in their scripts and in where they are installed."""
+    """Leave the call stack out of the programs that are compiled within this context.
+
+    With jax 0.12 on CPUs, an all-reduce waits for ever unless all processes compiled it from the
+    same call stack. Hosts may differ in their scripts and in where they are installed.
+    """
     setting = "jax_traceback_in_locations_limit"
     frames = jax.config.values[setting]
     jax.config.update(setting, 0)
@@ -64,12 +68,15 @@ def _without_source_locations() -> Iterator[None]:
 
 
 def gather(tree: Any) -> list[Any]:
-    """Every process's tree of host arrays. The arrays may differ in shape, but not in rank."""
+    """Return every process's tree of host arrays. The arrays may differ in shape, not in rank."""
     if jax.process_count() == 1:
         return [tree]
     leaves, structure = jax.tree.flatten(tree)
     gathered = [_gather_array(np.asarray(leaf)) for leaf in leaves]
-    return [jax.tree.unflatten(structure, each) for each in zip(*gathered, strict=True)]
+    return [
+        jax.tree.unflatten(structure, process_leaves)
+        for process_leaves in zip(*gathered, strict=True)
+    ]
 
 
 def _gather_array(array: np.ndarray) -> list[np.ndarray]:
@@ -80,7 +87,10 @@ def _gather_array(array: np.ndarray) -> list[np.ndarray]:
 
 
 def from_first(tree: Any) -> Any:
-    """Process 0's tree. Hosts may round differently, so their own choices could disagree."""
+    """Return process 0's tree on every process.
+
+    Hosts may round differently, so their own choices could disagree.
+    """
     if jax.process_count() == 1:
         return tree
 
@@ -99,7 +109,7 @@ def from_first(tree: Any) -> Any:
 
 
 def total(array: np.ndarray) -> np.ndarray:
-    """The sum over all processes, by one all-reduce."""
+    """Return the sum of the array over all processes, by one all-reduce."""
     if jax.process_count() == 1:
         return array
     leaders = [jax.local_devices(process_index=index)[0] for index in range(jax.process_count())]

@@ -9,7 +9,10 @@ from tqdm import tqdm
 def progress_bar(
     steps: Iterable[Any] | None, label: str, show: bool | None, total: float | None = None
 ) -> tqdm:
-    """With `show=None` the bar appears on a terminal only, once a step has taken a second."""
+    """Return a progress bar over the steps.
+
+    With `show=None` the bar appears on a terminal only, and only after a second has passed.
+    """
     return tqdm(
         steps,
         desc=label,
@@ -32,6 +35,7 @@ class Stages:
         self._line.bar_format = "{desc} [{elapsed}]"
 
     def begin(self, stage: str, found: Callable[[], str] = str) -> None:
+        """Show a new stage. `found` describes the results so far, and is called only if shown."""
         if not self._line.disable:
             so_far = found()
             self._line.set_description_str(

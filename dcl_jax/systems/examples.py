@@ -7,12 +7,14 @@ from dcl_jax.data.columns import Columns
 from dcl_jax.runtime.checks import AnyArray
 from dcl_jax.systems.plant import Plant
 
+# This is the acceleration of gravity, in m/s².
 _GRAVITY = 9.81
 
 
 def _duffing(
     z: Float[AnyArray, "2"], u: Float[AnyArray, "1"], params: Float[AnyArray, "3"]
 ) -> Float[Array, "2"]:
+    """Return dz/dt for ẍ = (2 + sin x) u - δ ẋ - β x - α x³."""
     position, velocity = z
     alpha, beta, delta = params
     force = (
@@ -22,7 +24,7 @@ def _duffing(
 
 
 def duffing() -> Plant:
-    """The paper's controlled Duffing oscillator, with its ranges and its step of 0.1 s."""
+    """Return the paper's controlled Duffing oscillator, with its ranges and its step of 0.1 s."""
     return Plant(
         _duffing,
         states=[(-3, 3)] * 2,
@@ -36,6 +38,7 @@ def duffing() -> Plant:
 def _pendulum(
     z: Float[AnyArray, "2"], u: Float[AnyArray, "1"], params: Float[AnyArray, "2"]
 ) -> Float[Array, "2"]:
+    """Return dz/dt for a point mass of 1 kg on a rod, with viscous damping and a torque u."""
     angle, rate = z
     length, damping = params
     return jnp.stack(
@@ -44,7 +47,7 @@ def _pendulum(
 
 
 def pendulum() -> Plant:
-    """A driven pendulum of 1 kg with unknown length and damping. Only its angle is measured."""
+    """Return a driven 1 kg pendulum of unknown length and damping. Only its angle is measured."""
     return Plant(
         _pendulum,
         states=[(-2.5, 2.5), (-8, 8)],
@@ -59,6 +62,8 @@ def pendulum() -> Plant:
 def _quadrotor(
     z: Float[AnyArray, "6"], u: Float[AnyArray, "2"], params: Float[AnyArray, "2"]
 ) -> Float[Array, "6"]:
+    """Return dz/dt for a rigid body in a vertical plane, with a thrust at each end of its arm."""
+    # These are in kg, kg·m² and m. `arm` is the distance from the body's centre to each rotor.
     body_mass, body_inertia, arm = 1.0, 0.04, 0.25
     _, _, pitch, vx, vy, rate = z
     payload, offset = params
@@ -75,7 +80,7 @@ def _quadrotor(
 
 
 def quadrotor() -> Plant:
-    """A planar quadrotor of 1 kg with two thrusts, and a payload at an offset along its arm."""
+    """Return a planar quadrotor of 1 kg with two thrusts, and a payload offset along its arm."""
     return Plant(
         _quadrotor,
         states=[(-3, 3), (-3, 3), (-1, 1), (-3, 3), (-3, 3), (-4, 4)],

@@ -1,4 +1,8 @@
-"""A plant's steps and whole runs, with the reason for any that fail."""
+"""Numerical integration of a plant's steps and whole runs, with the reason for any that fail.
+
+The input is held over each step (a zero-order hold). The default solver is the adaptive
+Dormand-Prince method of order 8.
+"""
 
 from collections.abc import Callable
 from functools import partial
@@ -14,22 +18,37 @@ from dcl_jax.runtime.checks import AnyArray, is_traced
 from dcl_jax.runtime.devices import map_blocks
 from dcl_jax.runtime.functions import UserFunction
 
-# Well below the error of the best fit, so that samples count as exact.
+# This is the solvers' relative and absolute tolerance. It is well below the error of the best fit,
+# so that samples count as exact.
 _TOLERANCE = 1e-11
-# In one sample. Runs go in step, so one that blows up holds up the rest for this long.
+# The adaptive solver takes at most this many steps within one sample. Runs go in step, so one that
+# blows up holds up the rest for this long.
 _MOST_STEPS = 4096
-# Copies of the state in one step of the adaptive solver.
+# The memory budget allows for this many copies of the state in one step of the adaptive solver.
 _STAGE_COPIES = 64
 
 
 class Rule(NamedTuple):
+    """How a plant is advanced by one sample.
+
+    Attributes:
+        dt: the seconds in one step, or None if the dynamics give the next state directly.
+        solver: a diffrax solver that takes fixed steps, or None for the adaptive one.
+        substeps: the number of fixed steps within `dt`.
+    """
+
     dt: float | None
     solver: Any
     substeps: int
 
 
 class Stepped(NamedTuple):
-    """The state is NaN where the solver gave up."""
+    """The result of one step. The state is NaN where the solver gave up.
+
+    Attributes:
+        out_of_steps: whether the adaptive solver reached its limit of steps.
+        unsolved: whether an implicit solver failed.
+    """
 
     state: Float[AnyArray, "*batch n"]
     out_of_steps: Bool[AnyArray, "*batch"]
@@ -37,14 +56,17 @@ class Stepped(NamedTuple):
 
 
 class Paths(NamedTuple):
-    """The flags are of each run's first failure."""
+    """The states of whole runs, with the flags of `Stepped` for each run's first failure."""
 
     states: Float[AnyArray, "*runs samples n"]
     out_of_steps: Bool[AnyArray, "*runs"]
     unsolved: Bool[AnyArray, "*runs"]
 
     def checked(self) -> AnyArray:
-        """The states, or an error with the cause of a failure. Under a trace a failure is NaN."""
+        """Return the states, or raise an error with the cause of a failure.
+
+        Under a trace nothing is raised, and a failure shows as NaN.
+        """
         if is_traced(self):
             return self.states
         if self.out_of_steps.any():
@@ -67,15 +89,18 @@ class Paths(NamedTuple):
 
 
 def _with_tolerance(solver: Any) -> Any:
-    """An implicit solver expects its tolerance from the step size's controller, and fixed steps
-    have none. Nor can they back off, so it gets full Newton steps in place of its chord."""
+    """Give an implicit solver a Newton root finder with a tolerance, unless it has a tolerance.
+
+    An implicit solver expects its tolerance from the step size's controller, and fixed steps have
+    none. Nor can they back off, so it gets full Newton steps in place of its chord method.
+    """
     import optimistix
 
     finder = getattr(solver, "root_finder", None)
     if finder is None or isinstance(finder.rtol, float | int):
         return solver
     newton: Any = optimistix.Newton(rtol=_TOLERANCE, atol=_TOLERANCE, cauchy_termination=False)
-    return eqx.tree_at(lambda each: each.root_finder, solver, newton)
+    return eqx.tree_at(lambda implicit: implicit.root_finder, solver, newton)
 
 
 def take_step(
@@ -85,9 +110,10 @@ def take_step(
     control: Float[AnyArray, " m"],
     params: Float[AnyArray, " p"],
 ) -> Stepped:
+    """Advance the plant by one sample, with the control held."""
     if rule.dt is None:
         return Stepped(jnp.asarray(dynamics(state, control, params)), *jnp.zeros(2, bool))
-    import diffrax  # Slow to import, and only sampling needs it.
+    import diffrax  # It is slow to import, and only sampling needs it.
 
     adaptive = rule.solver is None
     solution = diffrax.diffeqsolve(
@@ -119,11 +145,15 @@ def integrate(
     controls: Float[AnyArray, "runs steps m"],
     params: Float[AnyArray, "runs p"],
 ) -> Paths:
+    """Simulate each run from its start, in blocks of runs that fit the memory budget."""
+
     def one_run(start: Array, inputs: Array, values: Array) -> Paths:
         def advance(state: Any, control: Array) -> tuple[Any, Stepped]:
-            found = take_step(dynamics, rule, state, control, values)
+            stepped = take_step(dynamics, rule, state, control, values)
             was_sound = jnp.isfinite(state).all()
-            return found.state, Stepped(found.state, *(flag & was_sound for flag in found[1:]))
+            return stepped.state, Stepped(
+                stepped.state, *(flag & was_sound for flag in stepped[1:])
+            )
 
         steps = jax.lax.scan(advance, start, inputs)[1]
         return Paths(jnp.vstack([start, steps.state]), *map(jnp.any, steps[1:]))

@@ -24,14 +24,15 @@ from dcl_jax.runtime.checks import (
 from dcl_jax.runtime.functions import UserFunction
 from dcl_jax.systems.integration import Paths, Rule, integrate, take_step
 
-# Runs are drawn in batches of one size, which compile once. The search for those that stay inside
-# is given up after some batches, and some more draws for each run that is wanted.
+# The first is the number of runs in a batch, which is fixed so that it compiles once. The search
+# for runs that stay inside is given up after the second number of batches, plus the third number of
+# draws for each run that is wanted.
 _RUNS_PER_DRAW, _LEAST_DRAWS, _TRIES_PER_RUN = 64, 20, 200
 
 
 @dataclass(frozen=True)
 class Plant:
-    """Equations, and the ranges to sample them in: one (low, high) per coordinate.
+    """A plant's equations, and the ranges to sample them in: one (low, high) per coordinate.
 
     Attributes:
         dynamics: (z, u, θ) ↦ dz/dt when `dt` is given, and otherwise ↦ the next state.
@@ -71,9 +72,12 @@ class Plant:
         control: Float[AnyArray, " m"],
         params: Float[AnyArray, " p"],
     ) -> Float[Array, " n"]:
-        """The true next state, or NaN where the integration fails. Forward-differentiable."""
+        """Return the true next state, or NaN if the integration fails.
+
+        It can be differentiated in forward mode.
+        """
         require_x64()
-        point = (jnp.asarray(each, float) for each in (state, control, params))
+        point = (jnp.asarray(vector, float) for vector in (state, control, params))
         return jnp.asarray(take_step(self.dynamics, self._rule, *point).state)
 
     @property
@@ -81,7 +85,7 @@ class Plant:
         return Rule(self.dt, self.solver, self.substeps)
 
     def transitions(self, count: int, seed: Any = 0, *, key: Any = None) -> Transitions:
-        """Independent single steps of the whole state, uniform over the ranges.
+        """Draw independent single steps of the whole state, uniform over the ranges.
 
         A Python integer seeds NumPy's generator. With a JAX PRNG key, given as `seed` or as `key`,
         this works under `jit` and `vmap`, where a step that fails gives NaN.
@@ -100,7 +104,7 @@ class Plant:
     def run(
         self, state: Any = None, controls: Any = None, params: Any = None, *, key: Any = None
     ) -> Trajectory:
-        """One recording under the given controls, (T, m). It works under `jit` and `vmap`.
+        """Simulate one recording under the given controls, (T, m). It works under `jit` and `vmap`.
 
         With a PRNG `key`, whatever you leave out is drawn uniformly from its ranges: the first
         state, the parameters, and the controls if you pass the number T in their place. A plant
@@ -128,9 +132,10 @@ class Plant:
     def runs(
         self, count: int, steps: int, seed: Any = 0, *, starts: Any = None, params: Any = None
     ) -> list[Trajectory]:
-        """Recordings under inputs drawn afresh each step; those that leave `states` are redrawn.
+        """Simulate recordings under inputs that are drawn afresh at each step.
 
-        `starts` and `params` narrow the ranges of the initial state and of the parameters.
+        A run that leaves the ranges `states` is drawn again. `starts` and `params` narrow the
+        ranges of the initial state and of the parameters.
         """
         require_count(count, "count")
         require_count(steps, "steps")
@@ -141,14 +146,14 @@ class Plant:
             values = draw(self.params if params is None else params, _RUNS_PER_DRAW)
             first = draw(self.states if starts is None else starts, _RUNS_PER_DRAW)
             inputs = draw(self.controls, _RUNS_PER_DRAW, steps)
-            found = self._paths(first, inputs, values)
-            paths = found.states
+            batch = self._paths(first, inputs, values)
+            paths = batch.states
             inside = ((paths >= low) & (paths <= high)).all(axis=(1, 2))
             kept += map(self._record, paths[inside], inputs[inside], values[inside])
             if len(kept) >= count:
                 return kept[:count]
         if not np.isfinite(paths).all(axis=(1, 2)).any():
-            found.checked()
+            batch.checked()
         raise ValueError(
             f"Only {len(kept)} of {count} runs stayed inside the plant's state ranges. Take fewer "
             "steps, narrow `starts` or `params`, or widen the ranges."
@@ -161,11 +166,12 @@ class Plant:
         return paths if is_traced(paths) else jax.device_get(paths)
 
     def _record(self, path: AnyArray, controls: AnyArray, params: AnyArray) -> Trajectory:
+        """Return a simulated path as a Trajectory of the measured states."""
         return Trajectory(path[:, np.array(self.measured)], controls, params, columns=self.columns)
 
 
 def _sampler(seed: Any) -> Callable[..., AnyArray]:
-    """A function `draw(ranges, *shape)` that gives fresh uniform samples on every call."""
+    """Return a function `draw(ranges, *shape)` that gives fresh uniform samples on every call."""
     require_x64()
     is_jax = isinstance(seed, jax.Array)
     if is_jax and seed.ndim == 0 and jnp.issubdtype(seed.dtype, jnp.integer):
