@@ -1,1 +1,1 @@
-"""Grid search and gradient refinement, on any loss."""
+"""This package minimises any loss over θ, by grid search and by gradient refinement."""

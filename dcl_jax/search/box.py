@@ -1,4 +1,7 @@
-"""A box of values, such as the set Π of parameters that is searched."""
+"""A box holds a range for each coordinate, as does the set Π of parameters that is searched.
+
+The searches work in the box's unit cube, where 0 is the lower bound and 1 the upper one.
+"""
 
 from typing import Any, NamedTuple
 
@@ -17,9 +20,10 @@ class Box(NamedTuple):
         return self.upper - self.lower
 
     def at(self, unit: Float[AnyArray, "*batch d"]) -> Any:
-        """The point with these coordinates in the unit cube, exact on the faces."""
+        """Return the point with these coordinates in the unit cube. It is exact on the faces."""
         from_lower, from_upper = self.lower + unit * self.span, self.upper - (1 - unit) * self.span
         return namespace(self, unit).where(unit < 0.5, from_lower, from_upper)
 
     def unit(self, point: Float[AnyArray, " d"]) -> Float[Array, " d"]:
+        """Return a point's coordinates in the unit cube, clipped to lie between 0 and 1."""
         return jnp.clip((point - self.lower) / jnp.where(self.span > 0, self.span, 1.0), 0, 1)

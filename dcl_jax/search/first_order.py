@@ -1,4 +1,12 @@
-"""A loss, descended by an optax optimiser."""
+"""First-order descent within a box, by any optax optimiser, such as Adam or L-BFGS.
+
+These optimisers know no bounds. So they move unbounded angles φ, which give the point
+
+    θ = lower + (upper - lower) (1 + sin φ) / 2.
+
+The sine keeps any optimiser inside the box, whereas clipping would corrupt the curvature that
+L-BFGS estimates.
+"""
 
 from collections.abc import Callable
 from typing import Any, NamedTuple
@@ -12,16 +20,24 @@ from dcl_jax.search.box import Box
 from dcl_jax.search.levenberg import STEP_TOLERANCE, bounded_step
 from dcl_jax.search.loss import Loss
 
-# The sine is flat on the faces. So a start there is moved this far inside, and an end this near
-# counts as on them.
+# The sine is flat on the faces of the box. So a start on a face is moved _OFF_FACE inside, and an
+# end within _ON_FACE of a face counts as on it. Both are shares of a parameter's range.
 _OFF_FACE, _ON_FACE = 5e-4, 1e-6
-# Converged: a Gauss-Newton step would be this short in the unit cube, or gain this share.
+# A descent has converged if a Gauss-Newton step would be shorter than _SHORT_STEP in the unit cube,
+# or would lower the loss by less than the share _SLIGHT_GAIN.
 _SHORT_STEP, _SLIGHT_GAIN = 1e-5, 1e-6
-# Only keeps that step finite.
+# This damping, relative to the curvature's diagonal, only keeps that step finite.
 _DAMPING = 1e-9
 
 
 class Trace(NamedTuple):
+    """A trace records a descent, in arrays that have room for the most steps allowed.
+
+    Attributes:
+        path, losses: the start and each iterate in the unit cube, and their losses. The rows after
+            row `steps` are unused, and have an infinite loss.
+    """
+
     path: Float[Array, "most p"]
     losses: Float[Array, " most"]
     steps: Int[Array, ""]
@@ -29,7 +45,7 @@ class Trace(NamedTuple):
 
 
 class _Progress(NamedTuple):
-    """`params` and `memory` are the optimiser's. The trace's path is in the unit cube."""
+    """The loop carries this state. `params` are the optimiser's angles, and `memory` its state."""
 
     params: Any
     memory: Any
@@ -38,12 +54,15 @@ class _Progress(NamedTuple):
 
 
 def _to_unit(angles: Array) -> Array:
-    """A sine keeps any optimiser inside the box; clipping would corrupt L-BFGS's curvature."""
+    """Return the point of the unit cube that these angles stand for."""
     return (1 + jnp.sin(angles)) / 2
 
 
 def _in_forward_mode(function: Callable[[Array], Array]) -> Callable[[Array], Array]:
-    """θ has few entries, and reverse mode would store and replay every row of a filter's pass."""
+    """Return the same function, with a gradient that is computed in forward mode.
+
+    θ has few entries, and reverse mode would store and replay every row of a filter's pass.
+    """
     differentiable = jax.custom_jvp(function)
 
     @differentiable.defjvp
@@ -55,6 +74,7 @@ def _in_forward_mode(function: Callable[[Array], Array]) -> Callable[[Array], Ar
 
 
 def _is_minimum(loss: Loss, box: Box, unit: Float[Array, " p"]) -> Bool[Array, ""]:
+    """Return whether a Gauss-Newton step from this point would move or gain next to nothing."""
     local = loss.in_cube(box, unit)
     on_faces = jnp.where(jnp.minimum(unit, 1 - unit) < _ON_FACE, jnp.round(unit), unit)
     moved, decrease = bounded_step(on_faces, local, _DAMPING)
@@ -63,7 +83,11 @@ def _is_minimum(loss: Loss, box: Box, unit: Float[Array, " p"]) -> Bool[Array, "
 
 
 def _as_params(optimizer: Any, angles: Array) -> Any:
-    """Lookahead wants a slow and a fast copy, and takes its gradients at the fast one."""
+    """Return the angles in the form that the optimiser takes.
+
+    Lookahead needs a slow and a fast copy, and takes its gradients at the fast one. Every other
+    optimiser takes the plain array.
+    """
     import optax
 
     def is_lookahead(state: Any) -> bool:
@@ -77,7 +101,12 @@ def _as_params(optimizer: Any, angles: Array) -> Any:
 def optax_descent(
     loss: Loss, box: Box, start: Float[Array, " p"], optimizer: Any, max_steps: int
 ) -> Trace:
-    import optax  # Slow to import, and the default optimiser does without it.
+    """Descend from `start`, a point in the unit cube, and return the trace.
+
+    The optimiser sees the loss divided by its size at the start. The descent ends when the
+    optimiser pauses at a minimum, when the loss is not finite, or after `max_steps`.
+    """
+    import optax  # It is slow to import, and the default optimiser does without it.
 
     optimizer = optax.with_extra_args_support(optimizer)
     first_loss = loss(box.at(start))

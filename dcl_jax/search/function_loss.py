@@ -1,7 +1,8 @@
-"""A loss that is given as a function of θ, which returns residuals or one number.
+"""Gauss-Newton and Newton models of a loss that is given as a plain function of θ.
 
-Residuals get the Gauss-Newton model, and so Levenberg-Marquardt. One number gets Newton's model,
-with the Hessian's eigenvalues made positive so that every step leads downhill.
+A function that returns residuals gets the Gauss-Newton model, which suits Levenberg-Marquardt. A
+function that returns one number gets Newton's model, with the Hessian's eigenvalues made positive
+so that every step leads downhill.
 """
 
 from collections.abc import Callable
@@ -18,8 +19,13 @@ from dcl_jax.search.loss import Loss, Quadratic, least_squares, mean_square
 
 
 class FunctionLoss(Loss):
-    """`function` is a pytree. The squares of residuals are averaged over their first axis, and
-    summed over any others."""
+    """This loss wraps a function of θ.
+
+    Attributes:
+        function: a callable that is also a pytree.
+        has_residuals: whether it returns residuals, and not one number. Their squares are averaged
+            over their first axis, and summed over any others.
+    """
 
     function: Callable[..., Array]
     has_residuals: bool = eqx.field(static=True)

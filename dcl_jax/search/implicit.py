@@ -26,9 +26,9 @@ from dcl_jax.search.starts import quasi_random
 
 
 def differentiable_minimum(
-    step: Callable[[Array], Any], found: Float[AnyArray, " p"], polish: int
+    step: Callable[[Array], Any], minimum: Float[AnyArray, " p"], polish: int
 ) -> Float[Array, " p"]:
-    """The fixed point of `step` near `found`, differentiable by what `step` closes over.
+    """Return the fixed point of `step` near `minimum`, differentiable by what `step` closes over.
 
     A search stops once it is well within the noise. `polish` further steps make the result the
     fixed point itself, so that finite differences agree with the derivative.
@@ -39,28 +39,29 @@ def differentiable_minimum(
         return jnp.where(jnp.isfinite(moved).all(), moved, start)
 
     def solve_tangent(linear: Callable[[Array], Array], tangent: Array) -> Array:
-        identity = jnp.eye(len(found))
+        identity = jnp.eye(len(minimum))
         return solve_small(jax.vmap(linear, out_axes=1)(identity), identity)[0] @ tangent
 
-    start = jax.lax.stop_gradient(found)
+    start = jax.lax.stop_gradient(minimum)
     return jax.lax.custom_root(lambda at: at - step(at), start, solve, solve_tangent)
 
 
 def global_minimum(loss: Loss, box: Box) -> Float[Array, " p"]:
-    """The least point of any loss in the box, differentiable by the loss's data. NaN if it fails.
+    """Return the least point of any loss in the box, differentiable by the loss's data.
 
-    The search scores quasi-random points, and descends from the best of them.
+    The search scores quasi-random points, and descends from the best of them. The result is NaN if
+    that finds no finite loss.
     """
     fixed = jax.lax.stop_gradient(loss)
     nodes = jax.vmap(box.at)(quasi_random(len(box.lower)))
-    found = least_within(fixed, box, nodes[fixed.at_nodes(nodes).argmin()])
+    refinement = least_within(fixed, box, nodes[fixed.at_nodes(nodes).argmin()])
 
     def step(loss: Loss, unit: Array) -> Array:
         return bounded_step(unit, loss.in_cube(box, unit), 0.0)[0]
 
     # One more step reaches the fixed point itself, unless the loss has a kink there.
-    unit = box.unit(found.params)
+    unit = box.unit(refinement.params)
     polished = step(fixed, unit)
-    is_no_worse = fixed(box.at(polished)) <= found.loss + SLACK * jnp.abs(found.loss)
+    is_no_worse = fixed(box.at(polished)) <= refinement.loss + SLACK * jnp.abs(refinement.loss)
     unit = differentiable_minimum(partial(step, loss), jnp.where(is_no_worse, polished, unit), 0)
-    return jnp.where(jnp.isfinite(found.loss), box.at(unit), jnp.nan)
+    return jnp.where(jnp.isfinite(refinement.loss), box.at(unit), jnp.nan)

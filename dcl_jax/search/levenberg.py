@@ -1,8 +1,15 @@
-"""The one Levenberg-Marquardt driver: propose a damped step, keep it if the loss falls, and
-otherwise damp more.
+"""The Levenberg-Marquardt method, with one driver for every problem that uses it.
 
-The solvers in optimistix have no bounds, keep no path, cannot eliminate shooting nodes, and cannot
-run a problem whose size changes from step to step.
+With the gradient g and the curvature H of the Gauss-Newton model, a step d solves
+
+    (H + λ diag(H)) d = -g.
+
+A step that lowers the loss is kept, and the damping λ falls. Any other step is refused, and λ
+rises. So the method takes Gauss-Newton steps where its model holds, and short downhill steps where
+it does not.
+
+The solvers in optimistix do not serve here. They have no bounds, keep no path, cannot eliminate
+shooting nodes, and cannot run a problem whose size changes from step to step.
 """
 
 from collections.abc import Callable
@@ -18,21 +25,26 @@ from dcl_jax.runtime.checks import AnyArray, namespace
 from dcl_jax.runtime.numbers import TINY
 from dcl_jax.search.loss import Quadratic
 
-# Steps are measured in the unit cube, so this is a share of each parameter's range.
+# A step this short counts as none. Steps are measured in the unit cube, so this is a share of each
+# parameter's range.
 STEP_TOLERANCE = 1e-10
-# A step fails by rounding alone where it is this short, or promises under so many tolerances.
+# After a refused step, rounding is taken for the cause if the next one is shorter than
+# _ROUNDING_STEP in the unit cube, or promises under _ROUNDING_GAIN times the tolerated gain.
 _ROUNDING_STEP, _ROUNDING_GAIN = 3e-5, 20
-# Of the largest curvature: keeps a flat direction's step finite.
+# This share of the largest curvature is added to the diagonal, to keep a flat direction's step
+# finite.
 _JITTER = 1e-14
 
 
 class Descent(NamedTuple):
-    """
+    """A descent is in this state between two steps.
+
     Attributes:
-        point, local: the best so far, and the local model there.
-        improved: whether the last proposal became that.
-        steps: -1 until the start has been evaluated.
-        path: the points and their losses, if they are kept.
+        point, local: the best point so far, and the quadratic model there.
+        improved: whether the last proposal became the best point.
+        steps: the number of steps tried, which is -1 until the start has been evaluated.
+        proposal: the point to try next.
+        path: the best point after each step and its loss, if they are kept.
     """
 
     point: Any
@@ -46,11 +58,13 @@ class Descent(NamedTuple):
 
 
 class LevenbergMarquardt(NamedTuple):
-    """
+    """The driver keeps or refuses each step, and adapts the damping. The caller proposes steps.
+
     Attributes:
-        linearise: from a point to its Quadratic.
-        propose: from the Descent to the next point, and whether it has converged.
-        damping, factor: the least damping after a failure, and the factor by which it moves.
+        linearise: a function from a point to its Quadratic.
+        propose: a function from the Descent to the next point, and to whether it has converged.
+        damping: the least damping after a refused step.
+        factor: the factor by which the damping rises or falls.
     """
 
     linearise: Callable[[Any], Quadratic]
@@ -64,6 +78,7 @@ class LevenbergMarquardt(NamedTuple):
         return now._replace(proposal=proposal, converged=converged)
 
     def _step(self, now: Descent) -> Descent:
+        """Evaluate the proposal, keep it if the loss falls, and propose the next point."""
         tried = self.linearise(now.proposal)
         improved = tried.loss < now.local.loss
         raised = namespace(now.damping).maximum(now.damping * self.factor, self.damping)
@@ -72,7 +87,7 @@ class LevenbergMarquardt(NamedTuple):
         return self._proposing(Descent(point, local, damping, improved, now.steps + 1))
 
     def run(self, start: Any, keep_path: bool = False) -> Descent:
-        """As one loop on the device."""
+        """Run the descent as one loop on the device, and return its last state."""
         # The start is the loop's first proposal, so that `linearise` is compiled only once.
         solver = self._replace(linearise=jax.jit(self.linearise))
         blank = zeros_like_output(solver.linearise, start)._replace(loss=jnp.array(jnp.inf))
@@ -95,7 +110,10 @@ class LevenbergMarquardt(NamedTuple):
         return jax.lax.while_loop(goes_on, advance, first)
 
     def run_on_host(self, start: Any, local: Quadratic, damping: float = 1.0) -> Descent:
-        """For points that are no arrays, from a start that has been evaluated."""
+        """Run the descent as a Python loop, for points that are not arrays.
+
+        The start has been evaluated already, and `local` is its quadratic model.
+        """
         now = self._proposing(Descent(start, local, damping, False, 0))
         while not now.converged and now.steps < self.max_steps:
             now = self._step(now)
@@ -105,7 +123,11 @@ class LevenbergMarquardt(NamedTuple):
 def bounded_step(
     unit: Float[AnyArray, " p"], local: Quadratic, damping: Any
 ) -> tuple[Float[Array, " p"], Float[Array, ""]]:
-    """The next point in the unit cube, and the decrease that it promises if no face stops it."""
+    """Return the next point in the unit cube, and the decrease in the loss that the step promises.
+
+    A coordinate stays fixed if it lies on a face and downhill leads outside. The step is clipped to
+    the cube, and the promised decrease is that of the step before clipping.
+    """
     free = ~(((unit <= 0) & (local.gradient > 0)) | ((unit >= 1) & (local.gradient < 0)))
     diagonal = jnp.diag(local.curvature)
     floor = _JITTER * diagonal.max() + TINY
@@ -117,7 +139,11 @@ def bounded_step(
 
 
 def has_settled(now: Descent, decrease: Any, length: Any, tolerance: float) -> Any:
-    """The next step promises under `tolerance` times the loss, or vanishes."""
+    """Return whether the next step is not worth taking.
+
+    That is so if its promised `decrease` is under `tolerance` times the loss, if its `length`
+    vanishes, or if the last step failed by rounding alone.
+    """
     slight = tolerance * abs(now.local.loss)
     is_rounding = (length <= _ROUNDING_STEP) | (decrease <= _ROUNDING_GAIN * slight)
     return (decrease <= slight) | (length <= STEP_TOLERANCE) | (~now.improved & is_rounding)
@@ -131,5 +157,8 @@ def _propose_in_cube(tolerance: float, now: Descent) -> tuple[Array, Array]:
 def in_unit_cube(
     linearise: Callable[[Any], Quadratic], max_steps: int, tolerance: float = 1e-10
 ) -> LevenbergMarquardt:
-    """For θ in the unit cube of Π. A gain under `tolerance` times the loss is not worth a step."""
+    """Return the solver for θ in the unit cube of Π.
+
+    It stops when a step promises to gain less than `tolerance` times the loss.
+    """
     return LevenbergMarquardt(linearise, partial(_propose_in_cube, tolerance), max_steps)

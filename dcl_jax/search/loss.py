@@ -1,4 +1,4 @@
-"""What the searches need of a loss."""
+"""The searches need two things of a loss: its value at θ, and a quadratic model of it there."""
 
 import abc
 from typing import Any, NamedTuple
@@ -15,9 +15,11 @@ from dcl_jax.search.box import Box
 
 
 class Quadratic(NamedTuple):
-    """The Gauss-Newton model, loss(θ + d) ≈ loss + 2 d·gradient + d·curvature·d.
+    """This is the Gauss-Newton model, loss(θ + d) ≈ loss + 2 d·gradient + d·curvature·d.
 
-    For residuals r with Jacobian J, these are rᵀr, Jᵀr and JᵀJ. `details` is the caller's.
+    For residuals r with Jacobian J, the first three fields are rᵀr, Jᵀr and JᵀJ. So `gradient` and
+    `curvature` are half of the loss's own derivatives. `details` holds whatever the caller wants to
+    keep with them.
     """
 
     loss: Any
@@ -27,7 +29,10 @@ class Quadratic(NamedTuple):
 
 
 def mean_square(residuals: Float[Array, "rows n"]) -> Float[Array, ""]:
-    """Over the rows, and summed over the outputs. A failure must not win an argmin as NaN."""
+    """Return the squared residuals, averaged over the rows and summed over the outputs.
+
+    NaN becomes +inf, because a failure must not win an argmin.
+    """
     loss = jnp.sum(residuals**2) / len(residuals)
     return jnp.where(jnp.isnan(loss), jnp.inf, loss)
 
@@ -35,37 +40,40 @@ def mean_square(residuals: Float[Array, "rows n"]) -> Float[Array, ""]:
 def least_squares(
     residuals: Float[Array, "rows n"], jacobian: Float[Array, "rows n p"]
 ) -> Quadratic:
+    """Return the Gauss-Newton model of the residuals' `mean_square`."""
     flat, rows = jacobian.reshape(residuals.size, -1), len(residuals)
     return Quadratic(mean_square(residuals), residuals.ravel() @ flat / rows, flat.T @ flat / rows)
 
 
 class Loss(eqx.Module):
-    """A function of θ for one recording, which is +inf where the model fails."""
+    """A loss is a function of θ for one recording. It is +inf where the model fails."""
 
     @property
     def is_least_squares(self) -> bool:
-        """Whether `quadratic` is the Gauss-Newton model of some residuals."""
+        """This is true if `quadratic` is the Gauss-Newton model of some residuals."""
         return True
 
     @abc.abstractmethod
     def __call__(self, params: Float[AnyArray, " p"]) -> Float[Array, ""]: ...
 
     @abc.abstractmethod
-    def quadratic(self, params: Float[AnyArray, " p"]) -> Quadratic: ...
+    def quadratic(self, params: Float[AnyArray, " p"]) -> Quadratic:
+        """Return the quadratic model of the loss around these parameters."""
 
     @property
     def working_floats(self) -> int:
-        """About how many numbers one evaluation holds at once."""
+        """One evaluation holds about this many numbers in memory at once."""
         return sum(np.size(leaf) for leaf in jax.tree.leaves(self))
 
     def in_cube(self, box: Box, unit: Float[AnyArray, " p"]) -> Quadratic:
-        """The quadratic model in the unit cube of `box`."""
+        """Return the quadratic model at `unit`, in the coordinates of the unit cube of `box`."""
         loss, gradient, curvature, _ = self.quadratic(box.at(unit))
         return Quadratic(loss, gradient * box.span, curvature * box.span[:, None] * box.span[None])
 
     def at_nodes(self, nodes: Float[AnyArray, "count p"]) -> Float[Array, " count"]:
+        """Return the loss at each node. The nodes are taken in blocks, to bound the memory."""
         return map_blocks(jax.vmap(self), nodes, self.working_floats)
 
     def for_mesh(self, nodes: Float[np.ndarray, "count p"]) -> "Loss":
-        """The same loss, prepared for these nodes if that makes `at_nodes` quicker."""
+        """Return the same loss, prepared for these nodes if that makes `at_nodes` quicker."""
         return self

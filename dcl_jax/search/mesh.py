@@ -1,4 +1,7 @@
-"""Grid search, as in the paper: the best node of a mesh."""
+"""Grid search, as in the DCLDMDPID paper: the estimate is the mesh's node with the least loss.
+
+It needs no derivative and no start, but it is only as fine as the mesh.
+"""
 
 from dataclasses import dataclass
 from typing import Any
@@ -17,7 +20,12 @@ from dcl_jax.search.loss import Loss
 @jax.tree_util.register_dataclass
 @dataclass(frozen=True)
 class GridResult:
-    """The best candidate, its loss, and every candidate's loss (+inf where the model failed)."""
+    """A grid search returns the best candidate and the loss of every candidate.
+
+    Attributes:
+        params, loss: the best candidate, and its loss.
+        losses: every candidate's loss, which is +inf where the model failed.
+    """
 
     params: Any
     loss: Any
@@ -25,7 +33,10 @@ class GridResult:
 
 
 def mesh(lower: Any, upper: Any, spacing: Any) -> Float[np.ndarray, "count p"]:
-    """Nodes from `lower` up to at most `upper`. `spacing` is one number, or one per parameter."""
+    """Return the nodes of a regular mesh from `lower` up to at most `upper`, one in each row.
+
+    `spacing` is one number, or one per parameter.
+    """
     low, high = np.atleast_1d(as_real(lower, "lower"), as_real(upper, "upper"))
     if low.ndim != 1 or low.shape != high.shape or (low > high).any():
         raise ValueError(
@@ -51,7 +62,10 @@ def mesh_losses(loss: Loss, nodes: Float[AnyArray, "count p"]) -> Float[Array, "
 
 
 def best_node(loss: Loss, nodes: Float[AnyArray, "count p"]) -> GridResult:
-    """The nodes are shared among the devices, unless the caller's own program is being traced."""
+    """Evaluate the loss at every node, and return the best one.
+
+    The nodes are shared among the devices, unless the caller's own program is being traced.
+    """
     if is_traced((loss, nodes)):
         losses = mesh_losses(loss, nodes)
     else:

@@ -1,4 +1,8 @@
-"""Gradient refinement of a loss, by Levenberg-Marquardt or an optax optimiser."""
+"""Gradient refinement: a local descent of a loss within a box, from a given start.
+
+By default a least-squares loss is descended by Levenberg-Marquardt, and any other by L-BFGS. The
+user may also choose Adam, or give any optax optimiser.
+"""
 
 from dataclasses import dataclass
 from functools import cache, partial
@@ -15,18 +19,22 @@ from dcl_jax.search.first_order import optax_descent
 from dcl_jax.search.levenberg import in_unit_cube
 from dcl_jax.search.loss import Loss
 
-# Limits that a sound descent stays well within.
+# These are the default limits on the number of steps, which a sound descent stays well within.
+# _DEFAULT_STEPS holds them by name, and _FIRST_ORDER_STEPS serves every other optimiser.
 _DEFAULT_STEPS, _FIRST_ORDER_STEPS = {"lm": 100, "lbfgs": 200}, 1000
-# Adam's first steps cross Π in some dozens, and its memory of the first, steep gradients is short.
+# _ADAM_RATE is Adam's first learning rate, in radians of the angles that stand for θ, so some
+# dozens of steps cross Π. _ADAM_MEMORY is the decay of its mean squared gradient (b2), which is low
+# so that it soon forgets the first, steep gradients.
 _ADAM_RATE, _ADAM_MEMORY = 0.05, 0.99
 
 
 @jax.tree_util.register_dataclass
 @dataclass(frozen=True)
 class Refinement:
-    """The best point found. `path` and `losses` hold every iterate, from the start on.
+    """A refinement holds the best point that a descent found, and the way there.
 
-    Under `jit` or `vmap` they have max_steps + 1 rows, and the last iterate fills the rest.
+    `path` and `losses` hold every iterate, from the start on. Under `jit` or `vmap` they have
+    max_steps + 1 rows, and the last iterate fills the rest.
     """
 
     params: Any
@@ -40,7 +48,10 @@ class Refinement:
 def descend(
     loss: Loss, box: Box, start: Float[AnyArray, " p"], optimizer: Any, max_steps: int
 ) -> tuple[Refinement, Int[Array, ""]]:
-    """The result and its number of steps. An `optimizer` of None is Levenberg-Marquardt."""
+    """Descend from `start`, and return the result and its number of steps.
+
+    An `optimizer` of None stands for Levenberg-Marquardt.
+    """
     if optimizer is None:
         solver = in_unit_cube(partial(loss.in_cube, box), max_steps)
         end = solver.run(box.unit(start), keep_path=True)
@@ -56,10 +67,11 @@ def descend(
 
 @cache
 def _named_optimizer(name: str, max_steps: int) -> Any:
+    """Return the optax optimiser of this name, or None for Levenberg-Marquardt."""
     require_choice(name, ("auto", "lm", "lbfgs", "adam"), "optimizer")
     if name == "lm":
         return None
-    import optax  # Slow to import, and the default optimiser does without it.
+    import optax  # It is slow to import, and the default optimiser does without it.
 
     if name == "lbfgs":
         return optax.lbfgs()
@@ -67,7 +79,7 @@ def _named_optimizer(name: str, max_steps: int) -> Any:
 
 
 def checked_optimizer(loss: Loss, optimizer: Any, max_steps: int | None) -> tuple[Any, int]:
-    """The user's choices, as `descend` takes them."""
+    """Check the user's optimiser and step limit, and return them as `descend` takes them."""
     named = isinstance(optimizer, str)
     if named and optimizer == "auto":
         optimizer = "lm" if loss.is_least_squares else "lbfgs"
@@ -83,5 +95,5 @@ def checked_optimizer(loss: Loss, optimizer: Any, max_steps: int | None) -> tupl
 
 
 def least_within(loss: Loss, box: Box, start: Float[AnyArray, " p"]) -> Refinement:
-    """The nearest minimum in the box, by the optimiser that suits the loss."""
+    """Descend from `start` to a local minimum in the box, by the optimiser that suits the loss."""
     return descend(loss, box, start, *checked_optimizer(loss, "auto", None))[0]
