@@ -1,1 +1,1 @@
-"""Models that predict a recording under each θ: one interface, and one folder for each kind."""
+"""The models predict a recording under each θ. They share one interface, in a folder per kind."""

@@ -1,4 +1,4 @@
-"""What each kind of model brings to cross-validation."""
+"""Each kind of model is given a Task, and returns Candidates with their cross-validated scores."""
 
 from collections.abc import Callable
 from typing import Any, NamedTuple
@@ -16,13 +16,14 @@ from dcl_jax.validation.survey import Survey
 
 
 class Task(NamedTuple):
-    """What a kind is fitted on.
+    """A task holds what a kind of model is fitted on.
 
     Attributes:
-        rivals: the scores of the kinds before it. There are none in an exhaustive fit.
+        known: the sample of the known runs, with its folds.
+        rivals: the scores of the kinds that were fitted earlier. An exhaustive fit has none.
         survey, folds: all of the data, and the folds of its sample's rows. They are None where a
             model is fitted again on the runs that it has kept.
-        choices: those that the user made for the one-step model.
+        choices: the settings that the user chose for the one-step model.
     """
 
     known: Known
@@ -34,14 +35,18 @@ class Task(NamedTuple):
 
 
 class Candidate(NamedTuple):
-    """A model that may join the ensemble. It may have variants, such as ridges, to be averaged.
+    """A candidate is a model that may join the ensemble.
+
+    It may have variants, such as several ridges, whose estimates are averaged.
 
     Attributes:
-        fit: makes the model with the chosen variants: without a fold, or for None on all the data.
-        simulates: it also forecasts, and so is kept whatever its weight.
-        stopped: the search that was cut short, if any.
+        least_rows: the fewest rows of a run that it can read.
+        fit: a function that makes the model from the chosen variants and a fold to leave out. For a
+            fold of None it uses all of the data.
+        simulates: whether it also forecasts, and so is kept whatever its weight.
+        stopped: a note for the report if its search was cut short, and otherwise empty.
         recursion: its kind's forecaster, which is kept whatever becomes of the candidate.
-        predicts: false for a regression straight to θ.
+        predicts: whether it predicts the outputs, which a regression straight to θ does not.
     """
 
     name: str
@@ -55,24 +60,28 @@ class Candidate(NamedTuple):
 
 
 def score(task: Task, name: str, without_fold: Callable[[int], Predictor | None]) -> Scores:
-    """Identify each fold's runs by a model fitted without them. No answer is off by all of Π."""
+    """Identify each fold's runs by a model that was fitted without them, and return the scores.
+
+    `without_fold` gives that model, or None. A run that gets no finite estimate is scored as if it
+    were off by the whole range of Π.
+    """
     known, label = task.known, f"Cross-validating the {name}"
     (pieces, folds), truths = known.tests.T, known.units[known.tests[:, 0]]
     errors, variances, ratios = np.ones((3, *truths.shape))
-    # One length compiles once.
+    # All queries are padded to one length, so that the estimate compiles only once.
     longest = int(known.lengths[pieces].max())
     for fold in progress_bar(np.unique(folds).tolist(), label, task.effort.progress):
         if (predictor := without_fold(fold)) is None:
             continue
-        own = [
+        readable = [
             at
             for at in np.flatnonzero(folds == fold)
             if predictor.can_read(known.piece(pieces[at]))
         ]
-        queries = [known.piece(at).padded(longest) for at in pieces[own]]
+        queries = [known.piece(at).padded(longest) for at in pieces[readable]]
         estimates = estimate_each(predictor, queries, Settings(known.box))
-        for at, found in zip(own, estimates, strict=True):
-            if found.is_finite:
-                errors[at] = np.where(known.box.span > 0, found.unit - truths[at], 0)
-                variances[at], ratios[at] = found.noise_variance, found.residual_ratio
+        for at, estimate in zip(readable, estimates, strict=True):
+            if estimate.is_finite:
+                errors[at] = np.where(known.box.span > 0, estimate.unit - truths[at], 0)
+                variances[at], ratios[at] = estimate.noise_variance, estimate.residual_ratio
     return Scores(errors[None], variances[None], ratios[None], name, TUNED_PRIOR)

@@ -1,4 +1,4 @@
-"""Checks that a query and a search box suit a model."""
+"""These functions check that a query and a search box suit a model, and convert them for it."""
 
 from collections.abc import Mapping, Sequence
 from typing import Any
@@ -25,6 +25,7 @@ from dcl_jax.search.box import Box
 
 
 def require_model(model: Any) -> None:
+    """Raise an error unless this is a Model and JAX computes in float64."""
     require_x64()
     if not isinstance(model, Model):
         raise TypeError(
@@ -34,6 +35,7 @@ def require_model(model: Any) -> None:
 
 
 def too_short_for(predictor: Predictor, query: Runs, loss: str) -> ValueError:
+    """Return the error for a query whose runs are all too short for the predictor."""
     cure = "fit with the one-step model" if loss == "auto" else "leave loss at its default"
     return ValueError(
         f"{'The model' if loss == 'auto' else loss} needs a run of {predictor.least_rows} "
@@ -42,10 +44,14 @@ def too_short_for(predictor: Predictor, query: Runs, loss: str) -> ValueError:
 
 
 def in_model_order(model: Model, query: Any) -> list[Recording]:
-    """With all of the model's columns. Parameter values that it carries are dropped unread."""
+    """Return the query's recordings with all of the model's columns, in the model's order.
+
+    Any parameter values that the query carries are dropped unread.
+    """
     require_model(model)
     recordings = [
-        in_order_of(model.columns, changed(each, params=None)) for each in checked_recordings(query)
+        in_order_of(model.columns, changed(given, params=None))
+        for given in checked_recordings(query)
     ]
     for recording in recordings:
         _require_same_columns(model, recording)
@@ -53,28 +59,33 @@ def in_model_order(model: Model, query: Any) -> list[Recording]:
 
 
 def kept_recordings(model: Model, query: Any) -> list[Recording]:
-    """For `model.core`: with the channels that it keeps, and split at their missing samples."""
+    """Return the query's recordings as `model.core` reads them.
+
+    They have only the channels that the model keeps, and are split at their missing samples.
+    """
     return as_recordings(list(map(model.channels.take, in_model_order(model, query))))
 
 
 def query_rows(model: Model, query: Any, stacked: bool = True) -> Rows:
+    """Return the query's transitions. If `stacked`, each state includes the model's delays."""
     return to_rows(kept_recordings(model, query), model.delays if stacked else 0)
 
 
 def read_by(model: Model, query: Any, loss: str) -> tuple[Predictor, Runs]:
-    """The model or member that `loss` names, and the query in the form that it reads."""
+    """Return the model or member that `loss` names, and the query in the form that it reads."""
     rows, predictor = query_rows(model, query), model.predictor(loss)
     if is_traced(rows.starts) and (predictor is model.ensemble or predictor.least_rows > 1):
         raise TypeError(
             "Under jit or vmap, Transitions do not show where their runs begin. Pass each run as "
             'a Trajectory, or use loss="one_step".'
         )
-    if not predictor.can_read(read := as_runs(rows)):
-        raise too_short_for(predictor, read, loss)
-    return predictor, read
+    if not predictor.can_read(runs := as_runs(rows)):
+        raise too_short_for(predictor, runs, loss)
+    return predictor, runs
 
 
 def all_failed() -> ValueError:
+    """Return the error for a search that found no finite loss."""
     return ValueError(
         "The loss is not finite for any parameter value tried, so there is no estimate. The query "
         "or the candidates lie far outside the training data: check their units and column order."
@@ -82,27 +93,32 @@ def all_failed() -> ValueError:
 
 
 def _require_same_columns(model: Model, recording: Recording) -> None:
+    """Raise an error if the columns' number or order, or the time step, is not the model's."""
     ours = model.columns
     n, m, _ = ours.sizes
-    found = recording.states.shape[1], recording.controls.shape[1]
-    if found != (n, m):
+    widths = recording.states.shape[1], recording.controls.shape[1]
+    if widths != (n, m):
         raise ValueError(
-            f"The query has {found[0]} state and {found[1]} control column(s), but the model was "
+            f"The query has {widths[0]} state and {widths[1]} control column(s), but the model was "
             f"fitted on {n} and {m}. Give it the columns {[*ours.states, *ours.controls]}."
             + f" It looks transposed. {TRANSPOSE}"
-            * (len(recording.states) == n != found[0])
+            * (len(recording.states) == n != widths[0])
         )
     theirs = recording.columns
     if theirs is None:
         return
-    names = [[*c.states, *c.controls] for c in (ours, theirs)]
+    names = [[*columns.states, *columns.controls] for columns in (ours, theirs)]
     if names[0] != names[1] and set(names[0]) == set(names[1]):
         raise ValueError(
             f"The query's columns are in the order {names[1]}, and the model's in {names[0]}. "
             "Read the log with model.columns."
         )
     ticks = TIME_UNITS.values() if ours.time_unit == AS_LOGGED else [1.0]
-    if ours.step and theirs.step and not any(same_step(ours.step * t, theirs.step) for t in ticks):
+    if (
+        ours.step
+        and theirs.step
+        and not any(same_step(ours.step * tick, theirs.step) for tick in ticks)
+    ):
         raise ValueError(
             f"The query has a time step of {theirs.step:g} s, and the model of {ours.step:g} s. "
             "Read the log with model.columns, which brings it to the model's rate."
@@ -110,6 +126,7 @@ def _require_same_columns(model: Model, recording: Recording) -> None:
 
 
 def require_params(model: Model) -> Sequence[str]:
+    """Return the names of the model's parameters, or raise an error if it has none."""
     if not model.columns.params:
         raise ValueError(
             "The model was fitted without parameters, so there is nothing to identify. Give the "
@@ -119,7 +136,10 @@ def require_params(model: Model) -> Sequence[str]:
 
 
 def search_box(model: Model, bounds: Any) -> Box:
-    """Π: the user's (lower, upper), or the box of the training parameters."""
+    """Return Π, which is the user's `bounds` or else the box of the training parameters.
+
+    `bounds` is a pair (lower, upper), or a mapping from some parameters' names to such pairs.
+    """
     names = require_params(model)
     if isinstance(bounds, Mapping):
         if unknown := set(bounds) - set(names):
@@ -132,6 +152,7 @@ def search_box(model: Model, bounds: Any) -> Box:
 
 
 def as_box(sides: Any, names: Sequence[str], name: str) -> Box:
+    """Check a pair (lower, upper) and return it as a Box. Errors call the argument `name`."""
     if not hasattr(sides, "__len__") or len(sides) != 2:
         raise ValueError(f"{name} must be a pair (lower, upper), each with {len(names)} value(s).")
     sides = [sides.iloc[0], sides.iloc[1]] if hasattr(sides, "iloc") else sides

@@ -1,4 +1,12 @@
-"""A machine as the Kalman filter sees it, and the filter on its state and θ together."""
+"""The two steps of the joint extended Kalman filter, and the model of a machine that they need.
+
+The machine has a state x, inputs u, outputs y, a disturbance w and sensor noise v:
+
+    x[k + 1] = f(x[k], u, θ) + w,    y[k] = offset + C x[k] + v.
+
+The joint filter appends θ to the state, so that one filter estimates both. It holds θ in the unit
+cube of Π.
+"""
 
 import abc
 from typing import Any, NamedTuple
@@ -17,6 +25,14 @@ from dcl_jax.search.box import Box
 
 
 class Transition(NamedTuple):
+    """A transition is one step of the model, linearised.
+
+    Attributes:
+        following: the next state, f(x, u, θ).
+        by_state, by_params: the Jacobians ∂f/∂x and ∂f/∂θ.
+        disturbance: the covariance of w.
+    """
+
     following: Float[Array, " d"]
     by_state: Float[Array, "d d"]
     by_params: Float[Array, "d p"]
@@ -24,10 +40,10 @@ class Transition(NamedTuple):
 
 
 class Dynamics(eqx.Module):
-    """A model whose first states are the outputs' own.
+    """This is a machine as the Kalman filter sees it. Its first states belong to the outputs.
 
     Attributes:
-        sense: from the state to the outputs.
+        sense: the matrix C from the state to the outputs.
         noise: each sensor's variance in the known runs.
         memory: how many past inputs `drive` needs.
     """
@@ -38,55 +54,68 @@ class Dynamics(eqx.Module):
 
     @property
     def size(self) -> int:
+        """The state has this many entries."""
         return self.sense.shape[1]
 
     @property
     def unbounded(self) -> Bool[AnyArray, " n"]:
-        """Outputs that may take any value without leaving what the model has learned."""
+        """This marks the outputs that may take any value without leaving what the model learned."""
         return np.zeros(len(self.sense), bool)
 
     @property
     @abc.abstractmethod
     def spread(self) -> Float[AnyArray, " n"]:
-        """About half of each output's range in the known runs."""
+        """This is roughly half of each output's range in the known runs."""
 
     @abc.abstractmethod
     def start(self, measured: Float[AnyArray, " n"], noise: Float[AnyArray, " n"]) -> Belief:
-        """What a run's first measurement tells of the state."""
+        """Return what a run's first measurement tells of the state. `noise` holds variances."""
 
     @abc.abstractmethod
     def drive(self, inputs: Float[AnyArray, "all m"], rows: Any, ages: Any, firsts: Any = 0) -> Any:
-        """What `transition` needs of the inputs at some rows, which are `ages` into their runs.
+        """Return what `transition` needs of the inputs at `rows`, which lie `ages` into a run.
 
         Inputs before the rows `firsts` are taken to equal those there.
         """
 
     def test_start(self, state: Float[AnyArray, " s"], noise: Any) -> tuple[Belief, Any, int]:
-        """As a designed test begins: the belief, the inputs before it, and how many are known."""
+        """Return how a designed test begins at `state`.
+
+        The three results are the belief, the inputs before the test, and how many of those inputs
+        are known.
+        """
         return self.start(state[: len(noise)], noise), 0.0, 0
 
     def beyond(self, state: Float[AnyArray, " d"]) -> Any:
-        """How far any hidden state lies outside its range in the known runs, in widths of it."""
+        """Return how far the farthest hidden state lies outside its range in the known runs.
+
+        The distance is in widths of that range, and is negative inside it.
+        """
         return -1.0
 
     def drive_of(self, query: Runs) -> Any:
+        """Return the `drive` of every row of the query."""
         rows = jnp.arange(len(query.ages))
         return self.drive(query.rows.controls, rows, query.ages, rows - query.ages)
 
     @abc.abstractmethod
-    def transition(
-        self, state: Belief, drive: Any, params: Float[AnyArray, " p"]
-    ) -> Transition: ...
+    def transition(self, state: Belief, drive: Any, params: Float[AnyArray, " p"]) -> Transition:
+        """Return one step of the model, linearised at the belief's mean and at `params`."""
 
     @abc.abstractmethod
-    def outputs(self, state: Float[AnyArray, " d"]) -> Float[Array, " n"]: ...
+    def outputs(self, state: Float[AnyArray, " d"]) -> Float[Array, " n"]:
+        """Return what the sensors would read in this state, without noise."""
 
     def errors(self, measured: Float[AnyArray, " n"], state: Float[AnyArray, " d"]) -> Array:
+        """Return the measurement less the outputs that the state predicts."""
         return -self.outputs(state) + measured
 
 
 def joined(state: Belief, rest: Belief) -> Belief:
-    """A belief about the state, followed by θ in the unit cube of Π."""
+    """Return one belief about the state followed by `rest`, with no correlation between them.
+
+    `rest` is the belief about θ, in the unit cube of Π.
+    """
     size, more = len(state.mean), len(rest.mean)
     covariance = jnp.pad(state.covariance, (0, more)) + jnp.pad(rest.covariance, (size, 0))
     return Belief(jnp.concatenate([state.mean, rest.mean]), covariance)
@@ -95,18 +124,22 @@ def joined(state: Belief, rest: Belief) -> Belief:
 def predict_joint(
     dynamics: Dynamics, box: Box, belief: Belief, drive: Any, cautious: bool = True
 ) -> Belief:
-    """θ stays as it is, unless the belief ends with its change in each step."""
+    """Return the joint belief one step on, which is the filter's time update.
+
+    θ stays as it is, unless the belief ends with a further p entries, which are θ's change in each
+    step. If `cautious`, the state's covariance also grows by the error of linearising in θ.
+    """
     size, p, whole = dynamics.size, len(box.lower), len(belief.mean)
-    own = slice(size, size + p)
-    unit, vague = belief.mean[own], belief.covariance[own, own]
+    of_params = slice(size, size + p)
+    unit, theta_cov = belief.mean[of_params], belief.covariance[of_params, of_params]
     step = dynamics.transition(
         Belief(belief.mean[:size], belief.covariance[:size, :size]),
         drive,
         box.lower + box.span * unit,
     )
     jacobian = step.by_params * box.span[None, :]
-    # While θ is vague the linearisation is too, which must not pass for knowledge.
-    bend = times(times(jacobian, vague), jacobian.T) * sum(vague[at, at] for at in range(p))
+    # While θ is uncertain the linearisation is too, and the filter must not take it for exact.
+    bend = times(times(jacobian, theta_cov), jacobian.T) * sum(theta_cov[at, at] for at in range(p))
     moves = np.eye(whole - size, whole, size) + np.eye(whole - size, whole, size + p)
     of_state = jnp.pad(jnp.hstack([step.by_state, jacobian]), ((0, 0), (0, whole - size - p)))
     return kalman.predict(
@@ -124,6 +157,7 @@ def correct_joint(
     noise: Float[AnyArray, " n"],
     gate: Float[AnyArray, ""] | float = kalman.GATE,
 ) -> tuple[Belief, Correction]:
+    """Take in one row of measurements, which is the joint filter's measurement update."""
     size = dynamics.size
     p = len(belief.mean) - size
     errors, sense = dynamics.errors(measured, belief.mean[:size]), dynamics.sense

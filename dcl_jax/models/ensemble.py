@@ -1,4 +1,7 @@
-"""The ensemble: a weighted mean of the members' estimates, and a loss that is least there.
+"""Model averaging: the ensemble's estimate is a weighted mean of its members' estimates.
+
+The weights w_k come from cross-validation. Grid search and refinement need a loss, so the ensemble
+also has one that is least at that mean.
 
 Near its own estimate θ_k, member k's loss is l_k + H_k (θ - θ_k)². So
 
@@ -46,26 +49,33 @@ from dcl_jax.validation.record import (
 )
 from dcl_jax.validation.weights import on_recording
 
-# The descent to the least of a member's loss starts next to it.
+# A descent from a member's estimate to the least of its loss starts next to its goal. It takes at
+# most _ALIGNING_STEPS, and ends when a step would gain under the share _ALIGNING_TOLERANCE.
 _ALIGNING_STEPS, _ALIGNING_TOLERANCE = 10, 1e-7
-# The least curvature, as a share of the loss: a member that sees nothing must not be amplified.
+# This is added to each curvature in the unit cube, as a share of the loss. The losses are divided
+# by their curvatures, and a member that sees nothing of θ must not be amplified.
 _FLAT = 1e-4
-# A Kalman filter answers sooner than a window. So windows track only if they are this many times as
-# accurate, and then so many of them.
+# A Kalman filter answers sooner than a window. So the windows track only if the filter's model has
+# at least _FAR_BETTER times the error of the best one. Then the best _TRACKERS windows do.
 _FAR_BETTER, _TRACKERS = 2.0, 4
 
 
 class Ensemble(Predictor):
-    """The members, and what cross-validation found of them.
+    """An ensemble holds the members, and what cross-validation found of them.
 
     Attributes:
-        notes: on known runs that disagree, and on kinds that could not be fitted.
+        box: Π, the range of the known runs' parameters.
+        baseline: what an ordinary recording is like, for the check of a query.
+        notes: remarks for the report, as on known runs that disagree, and on kinds that could not
+            be fitted.
         importance: the weights of cross-validation. They and `simulator` are static, so that the
             members to run are known under a trace.
-        simulator: the member with dynamics, if any. It forecasts, tracks and designs inputs.
-        recursion: windows that forecast too.
+        simulator: the index of the best member with dynamics, if any. It forecasts, tracks and
+            designs inputs.
+        recursion: the windows' forecaster, if any.
         known: the runs and folds of the cross-validation, cut to a bounded size.
-        trackers: the windows that track in place of the simulator, if they identify far better.
+        trackers: the indices of the windows that track in place of the simulator, if they identify
+            far better.
     """
 
     names: tuple[str, ...] = eqx.field(static=True)
@@ -82,18 +92,21 @@ class Ensemble(Predictor):
 
     @property
     def least_rows(self) -> int:
-        return min(each.least_rows for each in self.members)
+        return min(member.least_rows for member in self.members)
 
     def can_read(self, query: Runs) -> bool:
-        return any(each.can_read(query) for each in self.members)
+        return any(member.can_read(query) for member in self.members)
 
     @property
     def dynamics(self) -> Any:
         return None if self.simulator is None else self.members[self.simulator].dynamics
 
     def active(self, query: Runs) -> list[int]:
-        """Of the members that can read the query, those with a real share, the weightiest first."""
-        readers = np.flatnonzero([each.can_read(query) for each in self.members])
+        """Return the indices of the members to run on the query, the weightiest first.
+
+        They are those that can read it, and whose weight is not negligible beside the leader's.
+        """
+        readers = np.flatnonzero([member.can_read(query) for member in self.members])
         if not len(readers):
             return []
         predicts = [self.members[at].predicts for at in readers]
@@ -101,37 +114,44 @@ class Ensemble(Predictor):
         return readers[np.argsort(-shares, kind="stable")[: np.sum(shares >= NEGLIGIBLE)]].tolist()
 
     def leader(self, query: Runs) -> Predictor:
-        """The weightiest that predicts the outputs."""
+        """Return the weightiest active member, with preference for those that predict outputs."""
         return max((self.members[at] for at in self.active(query)), key=attrgetter("predicts"))
 
     def bias(self, members: Sequence[int]) -> Bias:
-        """Of their weighted mean."""
-        known, own = jax.device_get(self.validation), np.array(members)
-        shares = known.weights[own] / known.weights[own].sum(0)
-        errors = np.einsum("sp,srp->rp", shares, known.errors[own])
-        squares, noise = known.left_out.mean(errors[None] ** 2)[0], shares * known.variances[own]
-        return Bias(bias_variance(squares, noise.sum(0), known.runs) ** 0.5, known.in_ratios)
+        """Return the cross-validated error, beyond noise, of these members' weighted mean."""
+        record, chosen = jax.device_get(self.validation), np.array(members)
+        shares = record.weights[chosen] / record.weights[chosen].sum(0)
+        errors = np.einsum("sp,srp->rp", shares, record.errors[chosen])
+        squares, noise = (
+            record.left_out.mean(errors[None] ** 2)[0],
+            shares * record.variances[chosen],
+        )
+        return Bias(bias_variance(squares, noise.sum(0), record.runs) ** 0.5, record.in_ratios)
 
     def ask(self, queries: Sequence[Runs], settings: Settings) -> list[dict[int, PointEstimate]]:
-        """For each query, the estimates of its active members, the weightiest first."""
-        found: list[dict[int, Any]] = [dict.fromkeys(self.active(query)) for query in queries]
+        """Return for each query its active members' estimates, by index, the weightiest first."""
+        by_query: list[dict[int, Any]] = [dict.fromkeys(self.active(query)) for query in queries]
         for member, predictor in enumerate(self.members):
-            asked = [at for at, own in enumerate(found) if member in own]
+            asked = [at for at, by_member in enumerate(by_query) if member in by_member]
             answers = estimate_each(predictor, [queries[at] for at in asked], settings)
             for at, answer in zip(asked, answers, strict=True):
-                found[at][member] = answer
-        return found
+                by_query[at][member] = answer
+        return by_query
 
     def estimate(self, query: Runs, settings: Settings) -> PointEstimate:
         return weighted_mean(self.validation, self.ask([query], settings)[0], settings.box)[0]
 
     def loss(self, query: Runs) -> Loss:
-        held, active = jax.lax.stop_gradient((self, query)), self.active(query)
-        (found,) = held[0].ask([held[1]], Settings(self.box))
-        weights = member_weights(self.validation, found, self.box)
+        """Return a loss that is least at the ensemble's estimate, to first order.
+
+        Its scales and shifts are constants, which have no derivative by the query.
+        """
+        frozen, active = jax.lax.stop_gradient((self, query)), self.active(query)
+        (estimates,) = frozen[0].ask([frozen[1]], Settings(self.box))
+        weights = member_weights(self.validation, estimates, self.box)
         losses = tuple(self.members[at].loss(query) for at in active)
         aligned = [
-            _aligned(jax.lax.stop_gradient(loss), self.box, found[at].unit)
+            _aligned(jax.lax.stop_gradient(loss), self.box, estimates[at].unit)
             for at, loss in zip(active, losses, strict=True)
         ]
         return EnsembleLoss(losses, *_scales(self.box, weights / weights.sum(0), aligned))
@@ -152,69 +172,88 @@ def make_ensemble(
     members: tuple[Predictor, ...],
     box: Box,
     validation: CrossValidation,
-    **others: Any,
+    **fields: Any,
 ) -> Ensemble:
-    """`others` are further fields. Of the members with dynamics, the best one is the simulator."""
+    """Return the ensemble of these members. `fields` are its further attributes.
+
+    Of the members with dynamics, the one with the least cross-validated error is the simulator.
+    """
     free = box.span > 0
     importance = tuple(map(tuple, validation.weights[:, free | ~free.any()].tolist()))
     squares = validation.left_out.mean(validation.errors**2) + validation.variances + TINY
     logs = np.log(squares)[:, np.ptp(validation.truths, axis=0) > 0].sum(1)
-    able = [at for at, each in enumerate(members) if each.dynamics is not None]
-    simulator = min(able, key=lambda at: logs[at], default=None)
-    others |= {"importance": importance, "simulator": simulator}
-    return Ensemble(names, members, box, validation, **others)
+    with_dynamics = [at for at, member in enumerate(members) if member.dynamics is not None]
+    simulator = min(with_dynamics, key=lambda at: logs[at], default=None)
+    fields |= {"importance": importance, "simulator": simulator}
+    return Ensemble(names, members, box, validation, **fields)
 
 
 def choose_trackers(ensemble: Ensemble) -> tuple[int, ...]:
-    """The few windows with most weight for their length, and the one that begins soonest."""
-    known, members = ensemble.validation, ensemble.members
-    windows = [at for at, each in enumerate(members) if isinstance(each, Window)]
-    squares = known.left_out.mean(known.errors**2) + known.variances + TINY
+    """Return the indices of the windows that track, or none if the simulator does well enough.
+
+    They are the few with most weight for their length, and the one that needs the fewest rows.
+    """
+    validation, members = ensemble.validation, ensemble.members
+    windows = [at for at, member in enumerate(members) if isinstance(member, Window)]
+    squares = validation.left_out.mean(validation.errors**2) + validation.variances + TINY
     logs = np.log(squares[:, ensemble.box.span > 0]).mean(1) / 2
-    behind = np.inf if ensemble.simulator is None else logs[ensemble.simulator]
-    if not windows or behind < logs[windows].min() + np.log(_FAR_BETTER):
+    simulator_log = np.inf if ensemble.simulator is None else logs[ensemble.simulator]
+    if not windows or simulator_log < logs[windows].min() + np.log(_FAR_BETTER):
         return ()
-    best = sorted(windows, key=lambda at: -known.weights[at].sum() / members[at].least_rows)
+    best = sorted(windows, key=lambda at: -validation.weights[at].sum() / members[at].least_rows)
     return tuple(
         dict.fromkeys([*best[:_TRACKERS], min(windows, key=lambda at: members[at].least_rows)])
     )
 
 
 def member_weights(
-    validation: CrossValidation, found: Mapping[int, PointEstimate], box: Box
+    validation: CrossValidation, estimates: Mapping[int, PointEstimate], box: Box
 ) -> Float[AnyArray, "members p"]:
-    """Those of cross-validation, less where this recording is noisier, shorter or quieter for a
-    member than the known ones were. They do not yet sum to 1."""
-    xp, own = namespace(validation, found, box), np.array(list(found))
+    """Return the members' weights on one recording. They do not yet sum to 1.
+
+    They are the weights of cross-validation, lowered where this recording is noisier, shorter or
+    quieter for a member than the known ones were. A member that failed has a weight of 0.
+    """
+    xp, members = namespace(validation, estimates, box), np.array(list(estimates))
     errors, usual, weights = (
-        xp.asarray(each)[own]
-        for each in (validation.errors, validation.variances, validation.weights)
+        xp.asarray(field)[members]
+        for field in (validation.errors, validation.variances, validation.weights)
     )
-    spans = [box.span / validation.sizes(box.at(xp.nan_to_num(e.unit))) for e in found.values()]
-    variances = xp.array([xp.diag(e.covariance) for e in found.values()]) * xp.array(spans) ** 2
-    is_finite = xp.array([each.is_finite for each in found.values()])[:, None]
+    spans = [
+        box.span / validation.sizes(box.at(xp.nan_to_num(estimate.unit)))
+        for estimate in estimates.values()
+    ]
+    variances = (
+        xp.array([xp.diag(estimate.covariance) for estimate in estimates.values()])
+        * xp.array(spans) ** 2
+    )
+    is_finite = xp.array([estimate.is_finite for estimate in estimates.values()])[:, None]
     squares = validation.left_out.mean(errors**2) + usual + TINY
     extra_noise = xp.where(is_finite, variances, 0) - usual
     return xp.where(is_finite, on_recording(weights, squares, extra_noise), 0)
 
 
 def weighted_mean(
-    validation: CrossValidation, found: Mapping[int, PointEstimate], box: Box
+    validation: CrossValidation, estimates: Mapping[int, PointEstimate], box: Box
 ) -> tuple[PointEstimate, Float[Any, "members p"]]:
-    """And the weights, which sum to 1. The members share their noise: it cannot average out.
+    """Return the weighted mean of the members' estimates, and the weights, which sum to 1.
 
-    Where errors are ratios, the mean is geometric.
+    The members share the recording's noise, so it cannot average out, and the covariance is the
+    weighted mean of theirs. Where errors are ratios, the mean is geometric.
     """
-    xp, weights = namespace(validation, found, box), member_weights(validation, found, box)
+    xp, weights = namespace(validation, estimates, box), member_weights(validation, estimates, box)
     weights = weights / weights.sum(0, keepdims=True)
 
     def stacked(field: str) -> Any:
-        return xp.nan_to_num(xp.array([getattr(each, field) for each in found.values()]))
+        return xp.nan_to_num(
+            xp.array([getattr(estimate, field) for estimate in estimates.values()])
+        )
 
     units = stacked("unit")
     sizes = validation.sizes(box.lower[None] + box.span[None] * units)
     growth = xp.exp(xp.sum(weights * xp.log(sizes / sizes[:1]), axis=0))
-    # Summed from one of them, members that all lie on a face of Π leave the mean there.
+    # The mean is summed as a shift from the first member, so that members that all lie on a face of
+    # Π leave it exactly there.
     by_ratios = sizes[0] * (growth - 1) / xp.where(box.span > 0, box.span, 1.0)
     shift = xp.where(validation.in_ratios, by_ratios, xp.sum(weights * (units - units[:1]), axis=0))
     roots = xp.sqrt(weights) * (sizes[0] * growth)[None] / sizes
@@ -232,36 +271,39 @@ def weighted_mean(
 
 
 class EnsembleLoss(Loss):
-    """Σ_k scales_k · loss_k(θ + shifts_k), which is about 1 at its least."""
+    """The ensemble's loss is Σ_k scales_k · loss_k(θ + shifts_k), which is about 1 at its least."""
 
     losses: tuple[Loss, ...]
     scales: Float[AnyArray, " members"]
     shifts: Float[AnyArray, "members p"]
 
     def _total(self, parts: list[Any]) -> Any:
+        """Return the scaled sum of the members' parts. One with no scale adds 0, even for NaN."""
+
         def scaled(*values: Array) -> Any:
             return sum(jnp.where(s > 0, s * v, 0) for s, v in zip(self.scales, values, strict=True))
 
         return jax.tree.map(scaled, *parts)
 
     def __call__(self, params: Float[AnyArray, " p"]) -> Float[Array, ""]:
-        return self._total([each(params + self.shifts[at]) for at, each in enumerate(self.losses)])
+        return self._total([loss(params + self.shifts[at]) for at, loss in enumerate(self.losses)])
 
     def quadratic(self, params: Float[AnyArray, " p"]) -> Quadratic:
         return self._total(
-            [each.quadratic(params + self.shifts[at]) for at, each in enumerate(self.losses)]
+            [loss.quadratic(params + self.shifts[at]) for at, loss in enumerate(self.losses)]
         )
 
     @property
     def working_floats(self) -> int:
-        return sum(each.working_floats for each in self.losses)
+        return sum(loss.working_floats for loss in self.losses)
 
 
 @jit
 def _aligned(loss: Loss, box: Box, unit: Float[AnyArray, " p"]) -> tuple[Array, Quadratic]:
-    """The shift from a member's estimate to the least of its loss, and the quadratic model there.
+    """Return the shift from a member's estimate to its loss's least point, and the model there.
 
-    They differ where the estimate averages variants, ignores spikes, or comes from a simulation.
+    The shift is in the user's units, and the quadratic model is in the unit cube. The two points
+    differ where the estimate averages variants, ignores spikes, or comes from a simulation.
     """
     end = in_unit_cube(partial(loss.in_cube, box), _ALIGNING_STEPS, _ALIGNING_TOLERANCE).run(unit)
     return jnp.nan_to_num(end.point - unit) * box.span, end.local
@@ -271,7 +313,8 @@ def _aligned(loss: Loss, box: Box, unit: Float[AnyArray, " p"]) -> tuple[Array, 
 def _scales(
     box: Box, weights: Float[AnyArray, "members p"], aligned: list[tuple[Array, Quadratic]]
 ) -> tuple[Float[Array, " members"], Float[Array, "members p"]]:
-    shifts, local = jax.tree.map(lambda *each: jnp.stack(each), *aligned)
+    """Return the EnsembleLoss's scales and shifts. Member k's scale goes with w_k / H_k."""
+    shifts, local = jax.tree.map(lambda *fields: jnp.stack(fields), *aligned)
     least, free = jnp.nan_to_num(local.loss, posinf=1) + TINY, (box.span > 0)[None, :]
     shares = jnp.sum(weights * free, axis=1) * jnp.isfinite(local.loss)
     curvatures = jnp.nan_to_num(jax.vmap(jnp.diag)(local.curvature)) / least[:, None] + _FLAT

@@ -1,7 +1,7 @@
-"""The hyperparameters of a Gaussian process, which maximise its marginal likelihood.
+"""Type-II maximum likelihood: a Gaussian process's hyperparameters maximise its evidence.
 
-The likelihood is a jitted function, and its gradient comes from autodiff. The hyperparameters are
-few, so L-BFGS-B steps among them on the host.
+The evidence, or marginal likelihood, is a jitted function, and its gradient comes from autodiff.
+The hyperparameters are few, so L-BFGS-B steps among them on the host.
 """
 
 from collections.abc import Callable
@@ -13,7 +13,9 @@ from jaxtyping import Float
 
 from dcl_jax.runtime.placement import one_blas_thread
 
-# The hyperparameters need be right only roughly.
+# These options of SciPy's L-BFGS-B are loose, since the hyperparameters need be right only roughly.
+# In order, they are the most steps of a line search, the relative gain and the gradient at which it
+# stops, and the number of past steps from which it estimates the curvature.
 _OPTIONS = {"maxls": 6, "ftol": 1e-5, "gtol": 3e-4, "maxcor": 30}
 
 
@@ -24,7 +26,10 @@ def most_likely(
     limits: Float[np.ndarray, "k 2"],
     most_evaluations: int,
 ) -> Float[np.ndarray, " k"]:
-    """The least point of a negative log likelihood, which is NaN where its factorisation fails."""
+    """Return the point within `limits` where a negative log likelihood is least.
+
+    The cost may be NaN where its factorisation fails. It then counts as worse than any so far.
+    """
     from scipy.optimize import minimize  # It is slow to import, and only a fit needs it.
 
     worst = 0.0

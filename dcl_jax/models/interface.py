@@ -1,4 +1,7 @@
-"""What every model offers, for the prediction-error method: θ is the value that predicts best.
+"""The prediction-error method, as the interface that every model offers.
+
+A model predicts a recording's outputs under each θ. The estimate is the θ in Π whose prediction
+errors have the least loss.
 
 A model is a pure Equinox module. Its methods work under jit and vmap, except for `profiler`,
 `misfit` and `doubts`.
@@ -24,17 +27,19 @@ from dcl_jax.search.box import Box
 from dcl_jax.search.levenberg import in_unit_cube
 from dcl_jax.search.loss import Loss
 
-# Residuals this many times those of the worst known run belong to no known machine.
+# Residuals this many times as large as those of the worst known run belong to no known machine.
 _STRANGE = 3.0
-# Each point of a profile starts from its neighbour's solution.
+# A point of a profile takes at most this many steps, since it starts from its neighbour's solution.
 _PROFILE_STEPS = 40
 
 
 class Settings(eqx.Module):
-    """The arguments of `identify`. A model takes those that apply to it.
+    """The settings hold the arguments of `identify`. A model takes those that apply to it.
 
     Attributes:
-        differentiable: give the estimate a derivative by the query, which costs further steps.
+        box: Π, the range that is searched.
+        differentiable: whether the estimate gets a derivative by the query, which costs further
+            steps.
     """
 
     box: Box
@@ -47,13 +52,14 @@ class Settings(eqx.Module):
 
 
 class Residuals(NamedTuple):
-    """Prediction errors in order of time, whitened to about 1 on the known runs.
+    """Residuals are prediction errors in order of time, whitened to about 1 on the known runs.
 
     Attributes:
-        values: column j is in proportion to output j's unit. It is 0 if that output is ignored.
+        values: the errors. Column j is in proportion to output j's unit, and is 0 if that output is
+            ignored.
         sensitivities: the prediction's Jacobian, in the unit cube of the searched Π.
         rows: the transition whose end each residual is about, or -1 for padding.
-        lead: rows from the newest output that was read to that end.
+        lead: the number of rows from the newest output that was read to that end.
     """
 
     values: Float[Any, "*count n"]
@@ -62,13 +68,16 @@ class Residuals(NamedTuple):
     lead: Any = 1
 
     def on_host(self) -> "Residuals":
-        """Without the padding."""
+        """Return the residuals as NumPy arrays, without the padding."""
         values, sensitivities, rows, lead = jax.device_get(self)
         return Residuals(values[rows >= 0], sensitivities[rows >= 0], rows[rows >= 0], int(lead))
 
 
 class Prediction(NamedTuple):
-    """In the user's units, for each transition. Where nothing is predicted, the two are equal."""
+    """A prediction holds the outputs after each transition, in the user's units.
+
+    Where nothing is predicted, `predicted` equals `measured`.
+    """
 
     measured: Float[AnyArray, "rows n"]
     predicted: Float[AnyArray, "rows n"]
@@ -76,12 +85,12 @@ class Prediction(NamedTuple):
 
 
 class Misfit(NamedTuple):
-    """A model's errors on a recording, as an Estimate shows them, in the user's units.
+    """A misfit holds a model's errors on a recording in the user's units, as an Estimate does.
 
     Attributes:
-        residuals: for each transition. They are 0 where the model predicts nothing.
+        residuals: the errors for each transition. They are 0 where the model predicts nothing.
         noise: their standard deviation, for each output.
-        spikes, loss_used, segment: as in an Estimate.
+        spikes, loss_used, segment: the fields of the same names in an Estimate.
     """
 
     residuals: Float[np.ndarray, "rows n"]
@@ -92,24 +101,28 @@ class Misfit(NamedTuple):
 
     @classmethod
     def of(cls, residuals: Float[np.ndarray, "rows n"]) -> "Misfit":
+        """Return the misfit whose noise is the root mean square of the residuals that are not 0."""
         counts = np.count_nonzero(residuals, axis=0).clip(1)
         return cls(residuals, np.sqrt(np.sum(residuals**2, axis=0) / counts))
 
 
 class PointEstimate(NamedTuple):
-    """One model's estimate from one recording, in the unit cube of the searched Π.
+    """This is one model's estimate from one recording, in the unit cube of the searched Π.
 
     Attributes:
-        covariance: as far as the recording itself shows. Cross-validation adds what it cannot.
-        noise_variance: the part of it that the recording is to blame for, and not the model.
+        unit: the estimate of θ.
+        covariance: its covariance, as far as the recording itself shows it. Cross-validation adds
+            what the recording cannot show.
+        noise_variance: the part of the variance that is due to the recording, and not the model.
         residual_ratio: the squared residuals over the squared sensitivities. It is the squared
             error if all of the residual were to mimic a change in a parameter.
-        blind: parameters that show too faintly for the covariance to be trusted.
+        blind: a mask of the parameters that show too faintly for the covariance to be trusted.
+        evaluations: how often the loss was evaluated.
         excess: the residuals' size over that of the worst known run.
         freedom: the covariance's degrees of freedom, where they are few.
-        residuals: at the estimate, if they came for free.
-        knows_own_error: the model can tell a real sensitivity from its own error, so it may read a
-            long recording where short known runs failed.
+        residuals: the residuals at the estimate, if the search gave them at no further cost.
+        knows_own_error: whether the model can tell a real sensitivity from its own error. If so, it
+            may read a long recording where short known runs failed.
     """
 
     unit: Any
@@ -128,11 +141,11 @@ class PointEstimate(NamedTuple):
 
 
 class Predictor(eqx.Module):
-    """Predicts a recording under each θ.
+    """A predictor is a model that predicts a recording under each θ.
 
     Attributes:
-        predicts: false for a regression straight to θ. It has no residuals, and must see where a
-            query's runs begin.
+        predicts: whether it really predicts the outputs. A regression straight to θ does not. It
+            has no residuals, and must see where a query's runs begin.
     """
 
     predicts: ClassVar[bool] = True
@@ -140,40 +153,50 @@ class Predictor(eqx.Module):
     @property
     @abc.abstractmethod
     def least_rows(self) -> int:
-        """Of a run that it can read."""
+        """A run needs at least this many rows for the model to read it."""
 
     def can_read(self, query: Runs) -> bool:
         return query.longest >= self.least_rows
 
     @abc.abstractmethod
-    def loss(self, query: Runs) -> Loss: ...
+    def loss(self, query: Runs) -> Loss:
+        """Return the loss on this query, as a function of θ."""
 
     @abc.abstractmethod
     def estimate(self, query: Runs, settings: Settings) -> PointEstimate:
-        """The best θ in the box, by a global search and then refinement."""
+        """Return the best θ in the box, by a global search and then refinement."""
 
     @abc.abstractmethod
-    def residuals(self, query: Runs, box: Box, unit: Float[AnyArray, " p"]) -> Residuals: ...
+    def residuals(self, query: Runs, box: Box, unit: Float[AnyArray, " p"]) -> Residuals:
+        """Return the whitened prediction errors at `unit`, a point in the unit cube of `box`."""
 
     @abc.abstractmethod
     def predict(
         self, query: Runs, params: Float[AnyArray, " p"], simulated: bool = False
     ) -> Prediction:
-        """From the measured past, or if `simulated` from each run's first sample alone."""
+        """Predict the outputs from the measured past.
+
+        If `simulated`, the only output that is read is each run's first sample.
+        """
 
     @property
     def dynamics(self) -> Any:
-        """The Dynamics with which it tracks and forecasts, if it can."""
+        """This is the Dynamics with which the model tracks and forecasts, or None if it cannot."""
         return None
 
     def sensitivity(
         self, query: Runs, params: Float[AnyArray, " p"], simulated: bool = False
     ) -> Float[Array, "rows n p"]:
+        """Return the Jacobian of the predicted outputs by θ, in the user's units."""
         return value_and_jacobian(lambda at: self.predict(query, at, simulated)[1], params)[1]
 
     def profiler(self, query: Runs, estimate: Any) -> tuple[Callable[..., Any], Any]:
-        """A function from a box and a start to the least χ² in that box and where it lies, and a
-        first start. The loss is scaled so that its curvature matches the estimate's noise."""
+        """Return the function that a profile likelihood needs, and a first start for it.
+
+        The function takes a box and a start in its unit cube. It returns the least χ² in that box,
+        and the point where that lies. χ² is the loss, scaled so that its curvature matches the
+        estimate's noise.
+        """
         box, loss = Box(*estimate.bounds), self.loss(query)
         start, noise = box.unit(estimate.params), self.estimate(query, Settings(box)).covariance
         trace = np.sum(_least(loss, 1.0, box, start)[2] * noise)
@@ -181,12 +204,15 @@ class Predictor(eqx.Module):
         return lambda box, start: _least(loss, scale, box, start)[:2], start
 
     def misfit(self, query: Runs, settings: Settings, unit: Any, own: PointEstimate) -> Misfit:
-        """At the ensemble's estimate `unit`. `own` is this model's estimate."""
+        """Return the errors at the ensemble's estimate `unit`. `own` is this model's estimate."""
         measured, predicted, _ = jax.device_get(self.predict(query, settings.box.at(unit)))
         return Misfit.of(measured - predicted)
 
     def doubts(self, query: Runs, found: PointEstimate, settings: Settings) -> dict[str, str]:
-        """Warnings by their code. They are raised if members with half of the weight agree."""
+        """Return this model's warnings about its estimate, by their codes.
+
+        A warning reaches the user if members with half of the weight raise it.
+        """
         text = (
             f"No parameter value explains the recording: its residuals are {found.excess:.3g} "
             "times those of any known run. Is this the same machine, in the same units?"
@@ -196,6 +222,7 @@ class Predictor(eqx.Module):
 
 @jit
 def _least(loss: Loss, scale: Any, box: Box, start: Any) -> tuple[Any, Any, Any]:
+    """Return the scaled least loss in the box, and its point and curvature in the unit cube."""
     end = in_unit_cube(partial(loss.in_cube, box), _PROFILE_STEPS).run(start)
     return scale * end.local.loss, end.point, end.local.curvature
 
@@ -207,15 +234,17 @@ def _estimate(shared: tuple[Predictor, Settings], query: Runs) -> PointEstimate:
 def estimate_each(
     predictor: Predictor, queries: Sequence[Runs], settings: Settings
 ) -> list[PointEstimate]:
-    """The estimates from several queries, which are shared out among the devices."""
-    # SciPy's evolution runs on the host.
+    """Return the estimates from several queries, which are shared out among the devices."""
+    # SciPy's differential evolution runs on the host, and so does a regression straight to θ.
     on_host = settings.search == "evolution" or not predictor.predicts
     if len(queries) < 2 or on_host or is_one_cpu(predictor):
         return jax.device_get([predictor.estimate(query, settings) for query in queries])
-    found, padded = dict[int, Any](), [query.in_steps(4, 8) for query in queries]
+    estimates, padded = dict[int, Any](), [query.in_steps(4, 8) for query in queries]
     for size in {query.rows.size for query in padded}:
-        own = [at for at, query in enumerate(padded) if query.rows.size == size]
+        same_size = [at for at, query in enumerate(padded) if query.rows.size == size]
         floats = size * max(map(np.size, jax.tree.leaves(predictor)))
-        results = map_items(_estimate, (predictor, settings), [padded[at] for at in own], floats)
-        found.update(zip(own, results, strict=True))
-    return [found[at] for at in range(len(queries))]
+        results = map_items(
+            _estimate, (predictor, settings), [padded[at] for at in same_size], floats
+        )
+        estimates.update(zip(same_size, results, strict=True))
+    return [estimates[at] for at in range(len(queries))]

@@ -1,4 +1,9 @@
-"""The extended Kalman filter on the state and θ together, as one scan over a recording."""
+"""The joint extended Kalman filter, which estimates the state and θ together over a recording.
+
+θ is appended to the state as a constant, so one pass gives its mean and covariance, and every row's
+innovation. The pass is one scan over the steps in `dynamics.py`. The innovations also show whether
+the sensors' noise was set rightly.
+"""
 
 from functools import partial
 from typing import Any
@@ -16,17 +21,18 @@ from dcl_jax.runtime.checks import AnyArray
 from dcl_jax.runtime.compiling import jit
 from dcl_jax.search.box import Box
 
-# How far θ may stray past Π on the way, in the unit cube.
+# θ may stray this far past Π during a pass, as a share of its range.
 _OVERSHOOT = 0.1
-# A prediction this many times an output's spread away has blown up.
+# A prediction has blown up if it is off by this many times an output's spread plus its noise.
 _LOST = 100.0
-# Differences of the innovations are rougher than expected by up to this factor by chance alone.
+# By chance alone, the variance of the innovations' differences may be off by up to this factor.
 _CHANCE = 1.5
-# Fewer show no noise level.
+# A recording with fewer rows than this shows no noise level.
 _LEAST_ROWS = 8
-# The upper quartile of |N(0, 1)|.
+# This is the upper quartile of |N(0, 1)|.
 _QUARTILE = 1.15
-# The scan skips padding at little cost, so one compiled length can serve many.
+# A recording is padded to one length in each octave, and to at least 512 rows. The scan skips
+# padding at little cost, so one compiled length can serve many.
 PADDING = 1, 512
 
 
@@ -40,7 +46,7 @@ def run_filter(
     noise: Float[AnyArray, " n"],
     gate: Float[AnyArray, ""] | float = GATE,
 ) -> tuple[Belief, Correction]:
-    """The joint belief after the last used row, and what each row brought.
+    """Return the joint belief after the last used row, and each row's correction.
 
     `prior` is on θ in the unit cube, and `noise` holds the sensors' variances. Only θ carries over
     to the start of a run, or past a row where a poor θ made the model blow up.
@@ -75,15 +81,20 @@ def run_filter(
 
 @jit
 def revised_noise(
-    found: Correction,
+    corrections: Correction,
     used: Bool[AnyArray, " rows"],
     noise: Float[AnyArray, " n"],
     least: Float[AnyArray, " n"],
 ) -> Float[Array, " n"]:
-    """The sensors' variances, by differences, which leave out the model's slow errors."""
-    variances = jnp.where(used[:, None], found.variance, jnp.nan)
-    steps = jnp.abs(jnp.diff(found.innovation / jnp.sqrt(variances), axis=0))
+    """Return the sensors' variances, revised by the innovations of a pass that assumed `noise`.
+
+    The differences of successive innovations leave out the model's slow errors. In units of the
+    filter's own deviation, they should have a variance of 2. A sensor's variance is revised only if
+    they clearly have another, and then to no less than `least`.
+    """
+    variances = jnp.where(used[:, None], corrections.variance, jnp.nan)
+    steps = jnp.abs(jnp.diff(corrections.innovation / jnp.sqrt(variances), axis=0))
     ratios = (jnp.nanquantile(steps, 0.75, axis=0) / _QUARTILE) ** 2 / 2
-    clear = ((ratios > _CHANCE) | (ratios < 1 / _CHANCE)) & (used.sum() >= _LEAST_ROWS)
+    is_clear = ((ratios > _CHANCE) | (ratios < 1 / _CHANCE)) & (used.sum() >= _LEAST_ROWS)
     revised = noise + jnp.nanmedian(variances, axis=0) * (ratios - 1)
-    return jnp.where(clear, jnp.maximum(revised, least), noise)
+    return jnp.where(is_clear, jnp.maximum(revised, least), noise)

@@ -16,17 +16,19 @@ from dcl_jax.runtime.checks import AnyArray, namespace
 
 # A squared innovation of more variances than this is believed only in part: 1 in 1,000 by chance.
 GATE = 11.0
-# A gate or a threshold that nothing exceeds, and whose square is still finite.
+# Nothing exceeds a gate or a threshold of this size, and its square is still finite.
 OPEN = 1e100
 
 
 class Belief(NamedTuple):
+    """A belief is a Gaussian distribution of the state."""
+
     mean: Float[AnyArray, "*batch d"]
     covariance: Float[AnyArray, "*batch d d"]
 
 
 class Correction(NamedTuple):
-    """What each sensor brought, given those before it.
+    """A correction records what each sensor brought, given the sensors before it.
 
     Attributes:
         variance: what the filter expected of the innovation's square.
@@ -40,13 +42,13 @@ class Correction(NamedTuple):
 
     @property
     def misfit(self) -> Float[AnyArray, "*batch"]:
-        """The squared innovation in variances, which grows only as a logarithm beyond the gate."""
+        """This is the squared innovation in variances, which grows as a logarithm past the gate."""
         squares = self.innovation**2 / self.variance * self.trust
         return squares * (1 - namespace(self).log(self.trust))
 
     @property
     def deviance(self) -> Float[AnyArray, "*batch"]:
-        """Minus twice the log likelihood, up to a constant."""
+        """This is minus twice the log likelihood, up to a constant."""
         return self.misfit + namespace(self).log(self.variance)
 
 
@@ -56,6 +58,10 @@ def predict(
     transition: Float[Array, "d d"],
     disturbance: Float[Array, "d d"],
 ) -> Belief:
+    """Return the belief one step on: its mean is `following`, and P ← A P Aᵀ + Q.
+
+    A is the `transition` matrix, and Q is the covariance of the `disturbance`.
+    """
     covariance = times(times(transition, belief.covariance), transition.T) + disturbance
     return Belief(following, (covariance + covariance.T) / 2)
 
@@ -77,17 +83,17 @@ def correct(
     can_be_lost = jnp.arange(size) < size - constants
 
     def take(current: Belief, sensor: Any) -> tuple[Belief, Correction]:
-        error, reads, own_noise = sensor
+        error, reads, sensor_noise = sensor
         innovation = error - times(reads, current.mean - belief.mean)
         shared = times(current.covariance, reads)
-        variance = jnp.maximum(times(reads, shared), 0) + own_noise
+        variance = jnp.maximum(times(reads, shared), 0) + sensor_noise
         trust = gate / jnp.maximum(innovation**2 / variance, gate)
         gain, refused = trust * shared / variance, can_be_lost * shared / variance * innovation
         half = current.covariance - jnp.outer(gain, shared)
-        believed_noise = own_noise + (1 / trust - 1) * variance
+        believed_noise = sensor_noise + (1 / trust - 1) * variance
         covariance = half + jnp.outer(believed_noise * gain - times(half, reads), gain)
         covariance += (1 - trust) * jnp.outer(refused, refused)
-        found = Correction(innovation, variance, trust, gain)
-        return Belief(current.mean + gain * innovation, covariance), found
+        correction = Correction(innovation, variance, trust, gain)
+        return Belief(current.mean + gain * innovation, covariance), correction
 
     return jax.lax.scan(take, belief, (errors, sense, noise), unroll=len(noise) <= 2)

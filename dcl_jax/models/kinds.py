@@ -1,4 +1,4 @@
-"""The kinds of model that a fit tries."""
+"""This module lists the kinds of model that a fit tries, and reads the user's choice of them."""
 
 import re
 from collections.abc import Callable, Sequence
@@ -11,8 +11,9 @@ from dcl_jax.models.summaries.fit import summary_candidates
 from dcl_jax.models.windows.fit import window_candidates
 
 ONE_STEP = "one_step"
-# Each kind's fit, by its name in `fit(predictors=...)`. In place of candidates it may give a note
-# for the report. The cheapest stand first, since each is stopped if it cannot keep up with them.
+# This maps each kind's name in `fit(predictors=...)` to the function that fits it. In place of
+# candidates, a function may return a note for the report. The cheapest kinds stand first, because a
+# later one is stopped if it cannot keep up with those before it.
 KINDS: dict[str, Callable[[Task], list[Candidate] | str]] = {
     "summaries": summary_candidates,
     "windows": window_candidates,
@@ -22,7 +23,10 @@ KINDS: dict[str, Callable[[Task], list[Candidate] | str]] = {
 
 
 def chosen_kinds(predictors: str | Sequence[str] | None) -> list[str]:
-    """From the user's names, which may also be spelled as in a report."""
+    """Return the kinds that the user named, in the order of fitting, or all of them for None.
+
+    A name may also be spelled as in a report, such as "state-space model".
+    """
     if predictors is None:
         return list(KINDS)
 

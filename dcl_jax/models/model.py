@@ -1,4 +1,4 @@
-"""The model that users hold: its members, their weights, and the record of its fit."""
+"""The Model is what users hold. It has the members, their weights, and the record of its fit."""
 
 from typing import Any
 
@@ -38,7 +38,7 @@ _step = jit(step)
 
 
 class Model(Jittable):
-    """A fitted model, from `fit`, `fit_dcldmd` or `load`. It is a JAX pytree.
+    """A Model is the result of `fit`, `fit_dcldmd` or `load`. It is a JAX pytree.
 
     It identifies by an ensemble of members. A model that was fitted on single rows has only the
     one-step model, which is also the one that predicts the next state when the model is called.
@@ -50,17 +50,17 @@ class Model(Jittable):
     that `channels` keeps.
     """
 
-    # The ensemble, or the one-step model where nothing could be cross-validated.
+    # This is the ensemble, or the one-step model where nothing could be cross-validated.
     default: Predictor
     training: Training
     columns: Columns = eqx.field(static=True)
     delays: int = eqx.field(static=True, default=0)
     channels: Channels = Channels()
-    # The sources, the date and the settings of `fit`. Other models have none.
+    # This records the sources, the date and the settings of `fit`. Other models have none.
     provenance: Provenance | None = eqx.field(static=True, default=None)
 
     def __call__(self, state: Any, control: Any = None, params: Any = None) -> Float[Array, " s"]:
-        """The next state."""
+        """Return the next state, as the one-step model predicts it."""
         form, (outputs, inputs) = self._one_step("Predicting the next state"), self.channels
         state, control, params = self._checked(state, control, params)
         following = _step(form, self._kept_state(state), inputs.take(control), params)
@@ -72,18 +72,21 @@ class Model(Jittable):
 
     @jittable
     def drift(self, state: Any, params: Any = None) -> Float[Array, " s"]:
-        """f(z, θ): the next state under zero input."""
+        """Return f(z, θ), the next state under zero input."""
         return self(state, np.zeros(len(self.columns.controls)), params)
 
     @jittable
     def control_matrix(self, state: Any, params: Any = None) -> Float[Array, "s m"]:
-        """g(z, θ) = ∂F/∂u at zero input, so that a control-affine model is f + g u."""
+        """Return g(z, θ) = ∂F/∂u at zero input, so that a control-affine model is F = f + g u."""
         zero = jnp.zeros(len(self.columns.controls))
         return jax.jacfwd(lambda control: self(state, control, params))(zero)
 
     @jittable
     def history(self, states: Any, controls: Any = None) -> Float[AnyArray, " s"]:
-        """The stacked state at the last of `states`, which the controls up to it led to."""
+        """Return the stacked state at the last of `states`.
+
+        `controls` are the inputs between those samples.
+        """
         n, m, _ = self.columns.sizes
         samples = as_named_columns(states, self.columns.states, "states")
         steps = len(samples) - 1
@@ -99,19 +102,22 @@ class Model(Jittable):
 
     @property
     def report(self) -> FitReport:
-        """Cross-validated accuracy, held-out errors, rank, widths and cautions."""
-        own = jax.device_get(self)
-        return make_report(own.training, own.one_step, own.ensemble, own.channels, own.columns)
+        """The report gives cross-validated accuracy, held-out errors, rank, widths and cautions."""
+        model = jax.device_get(self)
+        return make_report(
+            model.training, model.one_step, model.ensemble, model.channels, model.columns
+        )
 
     def equations(
         self, threshold: float = 0.0, *, params: Any = None, step: float | None = None
     ) -> Equations:
-        """The state-space model's differential equations, in the columns' names and units.
+        """Return the state-space model's differential equations, in the columns' names and units.
 
         Args:
-            threshold: small terms are folded into the others, until a rate has changed by this
-                share of its root mean square over the known ranges. 0.01 is a good start.
-            params: the coefficients at these values, in place of formulas in the parameters.
+            threshold: the share of a rate's root mean square over the known ranges by which it may
+                change when small terms are folded into the others. 0.01 is a good start.
+            params: values at which to give the coefficients, in place of formulas in the
+                parameters.
             step: the seconds between two rows, if the model does not know them.
         """
         require_x64()
@@ -124,7 +130,7 @@ class Model(Jittable):
 
     @property
     def bounds(self) -> Box:
-        """Π, the box of the training parameters, as (lower, upper)."""
+        """This is Π, the box of the training parameters, as (lower, upper)."""
         return self.training.bounds
 
     @property
@@ -139,24 +145,25 @@ class Model(Jittable):
 
     @property
     def one_step(self) -> Form | None:
-        """The one-step model's arrays, unless the fit left it out."""
+        """These are the one-step model's arrays, or None if the fit left it out."""
         return member.form if isinstance(member := self.members.get(NAME), OneStep) else None
 
     @property
     def core(self) -> "Model":
-        """The same model, for recordings that have only the channels that it keeps."""
+        """This is the same model, for recordings that have only the channels that it keeps."""
         if self.channels.are_all:
             return self
         return Model(self.default, self.training, self.training.columns, self.delays)
 
     def predictor(self, loss: str = "auto") -> Predictor:
-        """What a `loss` argument asks for."""
+        """Return the predictor that a `loss` argument asks for."""
         require_choice(loss, ("auto", "one_step", "simulation", *self.members), "loss")
         if loss == "auto":
             return self.default
         return self.members.get(loss) or OneStep(self._one_step(f"loss={loss!r}"))
 
     def _one_step(self, user: str) -> Form:
+        """Return the one-step model's arrays, or raise an error that says `user` needs them."""
         if self.one_step is None:
             raise ValueError(
                 f"{user} needs the {NAME}, which this fit left out. Fit again with "
@@ -165,6 +172,7 @@ class Model(Jittable):
         return self.one_step
 
     def _dynamics(self, user: str) -> Any:
+        """Return the model for the Kalman filter, or raise an error that says `user` needs one."""
         if (dynamics := self.default.dynamics) is None:
             raise ValueError(
                 f"{user} needs the state-space model or the {NAME}, and this fit has neither. Fit "
@@ -174,24 +182,31 @@ class Model(Jittable):
 
     @property
     def _known(self) -> Known | None:
-        """The known runs that the model keeps, if any."""
+        """These are the known runs that the model keeps, or None if it keeps none."""
         return self.ensemble.known if self.ensemble else None
 
     @property
     def _unbounded_outputs(self) -> Bool[np.ndarray, " n"]:
+        """This marks the outputs that may take any value without leaving what the model learned."""
         if self._simulator is None:
             return np.zeros(len(self.training.columns.states), bool)
         return np.asarray(self.default.dynamics.unbounded)
 
     @property
     def _simulator(self) -> int | None:
-        """The member that forecasts and tracks, unless that is the one-step model."""
+        """This is the index of the member that forecasts and tracks.
+
+        It is None if that member is the one-step model, or if there is no such member.
+        """
         at = None if self.ensemble is None else self.ensemble.simulator
         return None if at is None or list(self.members)[at] == NAME else at
 
     @property
     def _param_bias(self) -> Bias:
-        """Of the member that simulates, or else of the windows that track."""
+        """This is the error in θ, beyond noise, of the member that simulates.
+
+        Without such a member it is that of the windows that track, or else of the whole ensemble.
+        """
         if self.ensemble is not None and self.ensemble.simulator is None:
             return self.ensemble.bias(self.ensemble.trackers or range(len(self.members)))
         if self.ensemble is None or (at := self._simulator) is None:
@@ -200,6 +215,7 @@ class Model(Jittable):
         return self.ensemble.bias([at])
 
     def _checked(self, state: Any, control: Any, params: Any) -> tuple[AnyArray, ...]:
+        """Check the user's state, control and parameters, and return them as vectors."""
         require_x64()
         columns, (n, m, _) = self.columns, self.columns.sizes
         name = "state (build it with model.history)" if self.delays else "state"
@@ -210,4 +226,5 @@ class Model(Jittable):
         )
 
     def _kept_state(self, state: AnyArray) -> AnyArray:
+        """Return a stacked state with only the channels that the members read."""
         return self.channels.take_history(state, self.columns, self.delays)

@@ -1,4 +1,13 @@
-"""How a model's weights vary with θ: Legendre polynomials, in order of total degree."""
+"""A Legendre polynomial basis in θ, by which a model's weights vary with the parameters.
+
+Each parameter, or its logarithm, is scaled to a position x_j that runs from -1 to 1 over the
+recorded values. With P_k the Legendre polynomial of degree k, the term with the exponents k_j is
+
+    b(θ) = Π_j 0.4^k_j P_k_j(x_j).
+
+Legendre polynomials are orthogonal over that range, and the factor makes a ridge shrink the higher
+degrees more. The terms stand in order of total degree, so a lower degree uses the first few.
+"""
 
 import itertools
 import math
@@ -12,43 +21,51 @@ from dcl_jax.data.levels import count_levels, is_logarithmic
 from dcl_jax.runtime.checks import AnyArray, namespace
 from dcl_jax.runtime.numbers import TINY
 
-# The highest degree that a model file may hold.
+# A model file may hold polynomials of at most this degree.
 MOST_DEGREE = 5
-# Each degree is expected to matter this much less than the one before.
+# Each degree is expected to matter this many times as much as the one before.
 _DECAY = 0.4
-# A bound of zero lies infinitely far down a logarithmic axis. One range below the data will do.
+# This is the lowest position that is used, and lies one whole range below the recorded values. A
+# bound of zero would lie infinitely far down a logarithmic axis.
 LOWEST = -3
-# Row k: the coefficient of x^k in each scaled polynomial.
+# Row k holds the coefficient of x^k in each scaled polynomial.
 _COEFFICIENTS = np.array(
     [
         np.pad(leg2poly([0] * degree + [_DECAY**degree]), (0, MOST_DEGREE - degree))
         for degree in range(MOST_DEGREE + 1)
     ]
 ).T
-# A term that the earlier ones give to within this is not determined.
+# A term is not determined if the earlier ones give it to within this root mean square error.
 _DEPENDENT = 1e-8
 
 
 class Axes(NamedTuple):
-    """Coordinates that run from -1 to 1 over the recorded values of each parameter."""
+    """The axes give each parameter a position that runs from -1 to 1 over its recorded values.
+
+    Attributes:
+        centre, radius: the middle and the half-width of those values, or of their logarithms on an
+            axis that is `logarithmic`.
+    """
 
     logarithmic: Bool[AnyArray, " p"]
     centre: Float[AnyArray, " p"]
     radius: Float[AnyArray, " p"]
 
     def position(self, params: Any) -> Any:
+        """Return the position of θ on these axes."""
         xp = namespace(self, params)
         positive = xp.where(self.logarithmic, xp.maximum(params, TINY), 1.0)
         return (xp.where(self.logarithmic, xp.log(positive), params) - self.centre) / self.radius
 
     def params(self, position: Any) -> tuple[Any, Any]:
-        """θ, and its derivative by the position."""
+        """Return θ at a position, and its derivative by the position."""
         xp, linear = namespace(self, position), self.centre + self.radius * position
         powers = xp.exp(xp.where(self.logarithmic, linear, 0))
         return xp.where(self.logarithmic, powers, linear), self.radius * powers
 
 
 def choose_axes(values: Float[np.ndarray, "runs p"]) -> Axes:
+    """Return the axes for these recorded values, logarithmic where their spacing suits that."""
     logarithmic = np.array(list(map(is_logarithmic, values.T)))
     size = len(logarithmic)
     scaled = Axes(logarithmic, np.zeros(size), np.ones(size)).position(values)
@@ -57,33 +74,46 @@ def choose_axes(values: Float[np.ndarray, "runs p"]) -> Axes:
 
 
 def choose_degree(values: Float[np.ndarray, "runs p"], most: int, most_terms: int) -> int:
-    """The highest degree that the levels can determine, within two limits. It is at least 1."""
+    """Return the highest total degree that the levels can determine, and at least 1.
+
+    A degree above 1 is at most `most`, and has at most `most_terms` terms.
+    """
     levels = count_levels(values)
     varying, degrees = int(np.sum(levels > 1)), range(2, min(most, np.sum(levels - 1)) + 1)
-    return max((d for d in degrees if math.comb(varying + d, d) <= most_terms), default=1)
+    return max(
+        (degree for degree in degrees if math.comb(varying + degree, degree) <= most_terms),
+        default=1,
+    )
 
 
 def exponents_up_to(degree: int, varies: Bool[np.ndarray, " p"]) -> Int[np.ndarray, "terms p"]:
+    """Return the exponents of every term up to this total degree, in the parameters that vary."""
     factors = itertools.chain.from_iterable(
         itertools.combinations_with_replacement(np.flatnonzero(varies), total)
         for total in range(degree + 1)
     )
-    return np.array([np.bincount(np.array(each, int), minlength=len(varies)) for each in factors])
+    return np.array([np.bincount(np.array(term, int), minlength=len(varies)) for term in factors])
 
 
 def terms(position: Any, exponents: Int[AnyArray, "terms p"]) -> Any:
-    """(..., p) to (..., terms), for NumPy and JAX arrays alike."""
-    own = position[..., None, :]
-    table = 0 * own
-    # By Horner's rule, on each factor's own coefficients.
+    """Return the terms' values, of shape (..., terms), at positions of shape (..., p).
+
+    It takes NumPy and JAX arrays alike.
+    """
+    positions = position[..., None, :]
+    table = 0 * positions
+    # Horner's rule evaluates each factor of each term, with that factor's own coefficients.
     for coefficients in namespace(exponents).asarray(_COEFFICIENTS[::-1])[:, exponents]:
-        table = table * own + coefficients[(None,) * (own.ndim - 2)]
+        table = table * positions + coefficients[(None,) * (positions.ndim - 2)]
     return table.prod(-1)
 
 
 def determined(design: Float[np.ndarray, "runs terms"]) -> Bool[np.ndarray, " terms"]:
-    """The terms that these runs tell apart from the earlier ones. Of two terms that look alike at
-    every recorded value, the ridge would use both, and the model would sag in between."""
+    """Return a mask of the terms that these runs tell apart from the earlier terms.
+
+    Of two terms that look alike at every recorded value, the ridge would use both, and the model
+    would sag between those values.
+    """
     kept = np.zeros(design.shape[1], bool)
     for index, column in enumerate(design.T):
         rest = column - design[:, kept] @ np.linalg.lstsq(design[:, kept], column)[0]

@@ -1,4 +1,4 @@
-"""A readable report of a fit: how well it identifies, and what its estimates rest on."""
+"""The report of a fit says in words how well it identifies, and what its estimates rest on."""
 
 import re
 from collections import defaultdict
@@ -28,21 +28,23 @@ from dcl_jax.validation.record import NEGLIGIBLE, CrossValidation
 from dcl_jax.validation.region import Training
 from dcl_jax.validation.untested import TOGETHER, moved_together, untested_gaps
 
-# Each kind of model, and what it does in plain words.
+# The report describes each kind of model in these plain words.
 _KINDS = {
     "state_space": "the state-space model: differential equations, learned from the runs",
     "windows": "the windows: regressions that predict the outputs from their recent past",
     "summaries": "the summaries: a regression from a run's statistics, such as its spectrum",
     "one_step": "the one-step model: a kernel model of the next state",
 }
-# A kind with less weight than this is shown as having none.
+# A kind with less than this share of the weight is shown as having none.
 _LEAST_WEIGHT = 0.005
-# Summaries with this much weight are explained, by so many statistics that have at least this
-# share.
+# The summaries are explained for a parameter if they have the share _LEADING of its weight. The
+# report then lists up to _LISTED_LEANINGS statistics, each of which accounts for at least the share
+# _LEAST_LEANING of their estimate.
 _LEADING, _LISTED_LEANINGS, _LEAST_LEANING = 0.25, 3, 0.05
-# Of a parameter with more labels than this, only the number and the range are printed.
+# If a parameter has more labels than this, only their number and their range are printed.
 _LISTED_LABELS = 40
-# The one-step model's error, in half-widths of the ensemble's interval, that deserves a note.
+# The one-step model gets a note if its mean error exceeds this many half-widths of the ensemble's
+# interval.
 _FAR_BEHIND = 5.0
 _MEASURED_ON = {
     "values": "on parameter values left out",
@@ -59,29 +61,30 @@ _SAME_SET_UP = (
 
 @dataclass(frozen=True, repr=False)
 class FitReport(Shown):
-    """Print it, print `verbose()` for more, or read its fields. All figures are in the user's
-    units.
+    """The report says how well a fit identifies, and what its estimates rest on.
+
+    Print it, print `verbose()` for more, or read its fields. All figures are in the user's units.
 
     Attributes:
         accuracy: the usual half-width of a 95% interval, for each parameter that cross-validation
             could identify. With groups, it is for a new group.
         known_group_accuracy: the same for a group that was among the known runs.
-        relative_accuracy: as a share of the value, for parameters whose labels span decades. Their
-            `accuracy` is that at the top of the range. It is for a known group where only such a
-            one can be identified.
+        relative_accuracy: the half-width as a share of the value, for parameters whose labels span
+            decades. Their `accuracy` is that at the top of the range. If a parameter can be
+            identified only in a known group, the share is for such a group.
         judged_runs, judged_values, judged_groups: how many cross-validation left out, or 0.
         predictors: each member's weight in the ensemble, on a recording like the known ones.
         kinds: the same weights summed by kind, under the names that `predictors=` takes.
         leanings: for each parameter on which the summaries have much weight, the shares of their
             estimate that come from statistics such as "the mean of x".
-        errors: root mean square one-step error of each state. With `ridge` and `widths`, it is
+        errors: the root mean square one-step error of each state. Like `ridge` and `widths`, it is
             empty if the one-step model was left out.
         widths: the distance along each coordinate at which the kernel falls to 1/e.
         hold_out: what was left out to measure `errors`: "groups", "values", "runs", "rows" or
             "none".
-        labels: for each parameter, the values that the fit read and the number of runs at each.
-            It is empty for single rows at scattered values, and for Algorithm 1.
-        notes: parameters that cannot be identified, and other cautions.
+        labels: for each parameter, the values that the fit read and the number of runs at each. It
+            is empty for single rows at scattered values, and for Algorithm 1.
+        notes: remarks on parameters that cannot be identified, and other cautions.
     """
 
     rows: int
@@ -106,11 +109,13 @@ class FitReport(Shown):
     leanings: dict[str, dict[str, float]] = field(default_factory=dict)
 
     def _about(self, name: str, half_width: float) -> str:
+        """Return a half-width as text, in the parameter's unit or in percent of its value."""
         if name not in self.relative_accuracy:
             return f"±{rounded(half_width)}{_unit(name)}"
         return f"±{rounded(100 * half_width / self.bounds[name][1])}%"
 
     def _promise(self, name: str, basis: str) -> str:
+        """Return the sentence on one parameter's accuracy, which ends with `basis`."""
         if name not in self.accuracy:
             known = self._about(name, self.known_group_accuracy[name])
             return f"{name} is identified only in a known group, to about {known}, {basis}"
@@ -122,6 +127,7 @@ class FitReport(Shown):
         return f"{text}, {basis}"
 
     def accuracy_blocks(self) -> list[str | Table]:
+        """Return the paragraph on how well each parameter is identified, if that was tested."""
         if not self.judged_runs:
             return []
         runs, values = counted(self.judged_runs, "run"), counted(self.judged_values, "value")
@@ -136,6 +142,7 @@ class FitReport(Shown):
         return ["\n".join(lines + [_SAME_SET_UP] * (not self.judged_groups))]
 
     def basis_blocks(self) -> list[str | Table]:
+        """Return the table of the kinds' weights, and sentences on what the summaries lean on."""
         weights = [
             [f"{share:.0%}", _KINDS.get(kind, kind)]
             for kind, share in self.kinds.items()
@@ -143,21 +150,23 @@ class FitReport(Shown):
         ]
         blocks: list[str | Table] = [[["weight", "kind of model"], *weights]] if weights else []
         for name, shares in self.leanings.items():
-            most = [
+            leading = [
                 f"{phrase} ({share:.0%})"
                 for phrase, share in shares.items()
                 if share >= _LEAST_LEANING
             ]
-            listed = ", ".join(most[:_LISTED_LEANINGS]) or "no statistic in particular"
-            is_by_mean = any(each.startswith("the mean") for each in most[:_LISTED_LEANINGS])
+            listed = ", ".join(leading[:_LISTED_LEANINGS]) or "no statistic in particular"
+            is_by_mean = any(entry.startswith("the mean") for entry in leading[:_LISTED_LEANINGS])
             caution = " A zero that drifts would pass for a change in it." if is_by_mean else ""
             blocks.append(f"For {name}, the summaries lean most on {listed}.{caution}")
         return blocks
 
     def label_blocks(self) -> list[str | Table]:
+        """Return a sentence for each parameter, which lists the labels that the fit read."""
         return [_describe_labels(name, runs) for name, runs in self.labels.items()]
 
     def _one_step_blocks(self, is_verbose: bool) -> list[str | Table]:
+        """Return the one-step model's errors, and if verbose its rank, ridges and widths."""
         if not self.errors:
             return ["The one-step model was left out."] if is_verbose else []
         states = [["state", "error", "typical change", "ridge"][: 3 + is_verbose]] + [
@@ -187,6 +196,7 @@ class FitReport(Shown):
         return [shape, *blocks, widths] if self.widths else [shape, *blocks]
 
     def _blocks(self, is_verbose: bool = False) -> list[str | Table]:
+        """Return all paragraphs and tables of the report, in the order of printing."""
         blocks = [*self.accuracy_blocks(), *self.basis_blocks()]
         if is_verbose and self.predictors:
             members = [[f"{share:.0%}", name] for name, share in self.predictors.items()]
@@ -197,7 +207,7 @@ class FitReport(Shown):
         return [*blocks, *(f"Note: {note}" for note in self.notes)]
 
     def verbose(self) -> str:
-        """The printed report with every member's weight, and the one-step model's settings."""
+        """Return the report's text with each member's weight and the one-step model's settings."""
         return self._as_text(self._blocks(is_verbose=True))
 
 
@@ -211,6 +221,7 @@ def _describe_labels(name: str, runs: dict[float, int]) -> str:
 def _runs_by_label(
     names: Sequence[str], label_counts: Float[AnyArray, "labels columns"]
 ) -> dict[str, dict[float, int]]:
+    """Return for each parameter the number of runs at each of its values."""
     counts = label_counts[:, -1]
     return {
         name: {value: int(counts[column == value].sum()) for value in np.unique(column).tolist()}
@@ -219,9 +230,9 @@ def _runs_by_label(
 
 
 def _unit(name: str) -> str:
-    """From a name such as "mass [kg]"."""
-    found = re.search(r"[\[(]([^\[\]()]*[^\d\s\[\]()][^\[\]()]*)[\])]\s*$", name)
-    return f" {found[1].strip()}" if found else ""
+    """Return the unit in a name such as "mass [kg]" after a space, or "" if the name has none."""
+    match = re.search(r"[\[(]([^\[\]()]*[^\d\s\[\]()][^\[\]()]*)[\])]\s*$", name)
+    return f" {match[1].strip()}" if match else ""
 
 
 def _named(names: Sequence[str], values: Any) -> dict[str, Any]:
@@ -229,14 +240,15 @@ def _named(names: Sequence[str], values: Any) -> dict[str, Any]:
 
 
 def _one_step_fields(form: Form, channels: Channels, columns: Columns) -> dict[str, Any]:
+    """Return the report's fields on the one-step model. An unused coordinate has infinite width."""
     basis, widths = form.basis, {}
     if isinstance(basis.kernel, Gaussian):
         gains = np.concatenate([basis.state_scaling.gain, basis.param_scaling.gain])
         with np.errstate(divide="ignore"):
-            own = _named(
+            used_widths = _named(
                 coordinate_names(form.columns, form.delays), basis.kernel.width**0.5 / gains
             )
-        widths = dict.fromkeys(coordinate_names(columns, form.delays), np.inf) | own
+        widths = dict.fromkeys(coordinate_names(columns, form.delays), np.inf) | used_widths
     return {
         "rank": int(form.weights.any(axis=1).sum()),
         "control_degree": len(basis.control_powers) - 1 if form.columns.controls else 0,
@@ -254,7 +266,10 @@ def make_report(
     channels: Channels,
     columns: Columns,
 ) -> FitReport:
-    """`columns` name all channels, and the rest is of those that were kept."""
+    """Return the report of a fit.
+
+    `columns` names all channels, whereas `training`, `form` and `ensemble` know only the kept ones.
+    """
     region, outputs, label_counts = training.region, channels.outputs, training.label_counts
     ends = outputs.expand(np.array(region.states)[:, : len(region.change)])
     bounds = _named(columns.states, np.sort(ends, axis=0).T)
@@ -276,29 +291,37 @@ def make_report(
         fields |= _basis_fields(training.columns, ensemble, fields["predictors"])
         notes += [*ensemble.notes, *_simulator_notes(ensemble)]
     aliases = numbered_names(columns)
-    fields |= {k: ByName.of(v, aliases) for k, v in fields.items() if isinstance(v, dict)}
+    fields |= {
+        key: ByName.of(value, aliases) for key, value in fields.items() if isinstance(value, dict)
+    }
     return FitReport(rows=int(training.rows), hold_out=training.hold_out, notes=notes, **fields)
 
 
 def _validation_fields(names: tuple[str, ...], ensemble: Ensemble) -> dict[str, Any]:
-    known = ensemble.validation
-    sizes, has_both = known.sizes(ensemble.box.upper), known.groups and known.left_out.between.any()
-    in_known = usual_half_width(known, True) if has_both else np.full(len(names), np.inf)
-    passed_in_known = (2 * in_known < known.own_spans(ensemble.box)) & ~moved_together(known.labels)
-    promised = np.where(known.passed, known.half_width, in_known)
+    """Return the report's fields on accuracy and weights, which come from cross-validation."""
+    record = ensemble.validation
+    sizes, has_both = (
+        record.sizes(ensemble.box.upper),
+        record.groups and record.left_out.between.any(),
+    )
+    in_known = usual_half_width(record, True) if has_both else np.full(len(names), np.inf)
+    passed_in_known = (2 * in_known < record.own_spans(ensemble.box)) & ~moved_together(
+        record.labels
+    )
+    promised = np.where(record.passed, record.half_width, in_known)
 
     def named(values: Any, kept: Any) -> dict[str, float]:
         return {names[at]: float(values[at]) for at in np.flatnonzero(kept)}
 
-    shares = known.weights[:, known.passed | ~known.passed.any()].mean(1)
-    at_levels = int(known.left_out.between.sum())
+    shares = record.weights[:, record.passed | ~record.passed.any()].mean(1)
+    at_levels = int(record.left_out.between.sum())
     return {
-        "accuracy": named(known.half_width * sizes, known.passed),
+        "accuracy": named(record.half_width * sizes, record.passed),
         "known_group_accuracy": named(in_known * sizes, passed_in_known),
-        "relative_accuracy": named(promised, (known.passed | passed_in_known) & known.in_ratios),
-        "judged_groups": known.groups,
-        "judged_runs": known.runs if known.groups else min(known.runs, at_levels or known.runs),
-        "judged_values": known.values,
+        "relative_accuracy": named(promised, (record.passed | passed_in_known) & record.in_ratios),
+        "judged_groups": record.groups,
+        "judged_runs": record.runs if record.groups else min(record.runs, at_levels or record.runs),
+        "judged_values": record.values,
         "predictors": {ensemble.names[at]: float(shares[at]) for at in np.argsort(-shares)},
     }
 
@@ -306,28 +329,31 @@ def _validation_fields(names: tuple[str, ...], ensemble: Ensemble) -> dict[str, 
 def _basis_fields(
     columns: Columns, ensemble: Ensemble, weights: dict[str, float]
 ) -> dict[str, Any]:
-    """`columns` are those that the ensemble reads, and `weights` are its members'."""
+    """Return the report's `kinds` and `leanings`.
+
+    `columns` are those that the ensemble reads, and `weights` are its members' weights by name.
+    """
     types = {
         StateSpaceModel: "state_space",
         Summaries: "summaries",
         OneStep: "one_step",
         Window: "windows",
     }
-    kinds, found, known = defaultdict[str, float](float), {}, ensemble.validation
-    for name, member, shares in zip(ensemble.names, ensemble.members, known.weights, strict=True):
+    kinds, leaning, record = defaultdict[str, float](float), {}, ensemble.validation
+    for name, member, shares in zip(ensemble.names, ensemble.members, record.weights, strict=True):
         kinds[types.get(type(member), name)] += weights[name]
         if isinstance(member, Summaries):
-            for at in np.flatnonzero((shares >= _LEADING) & known.passed).tolist():
-                found[columns.params[at]] = leanings(
+            for at in np.flatnonzero((shares >= _LEADING) & record.passed).tolist():
+                leaning[columns.params[at]] = leanings(
                     member, [*columns.states, *columns.controls], at
                 )
-    return {"kinds": dict(sorted(kinds.items(), key=lambda pair: -pair[1])), "leanings": found}
+    return {"kinds": dict(sorted(kinds.items(), key=lambda pair: -pair[1])), "leanings": leaning}
 
 
 def _simulator_notes(ensemble: Ensemble) -> list[str]:
-    """Whether the members that forecast and track are any good."""
-    known, simulator, notes = ensemble.validation, ensemble.simulator, []
-    shares = known.weights[:, known.passed].sum(1)
+    """Return notes on any member that can forecast and track, but identifies poorly."""
+    record, simulator, notes = ensemble.validation, ensemble.simulator, []
+    shares = record.weights[:, record.passed].sum(1)
     users = ["forecast"] * (ensemble.recursion is None) + ["track"] * (not ensemble.trackers)
     listed = f"{', '.join(['predict', *users])} and design_input"
     for at, name in enumerate(ensemble.names):
@@ -338,8 +364,8 @@ def _simulator_notes(ensemble: Ensemble) -> list[str]:
     if NAME not in ensemble.names:
         return notes
     one_step = ensemble.names.index(NAME)
-    if (np.abs(known.errors[one_step]).mean(0) > _FAR_BEHIND * known.half_width)[
-        known.passed
+    if (np.abs(record.errors[one_step]).mean(0) > _FAR_BEHIND * record.half_width)[
+        record.passed
     ].any():
         resting = "rollout rests on it. Use forecast."
         if simulator == one_step:
@@ -352,6 +378,7 @@ def _simulator_notes(ensemble: Ensemble) -> list[str]:
 def _parameter_notes(
     training: Training, form: Form | None, known: CrossValidation | None
 ) -> list[str]:
+    """Return notes on parameters that cannot be identified, or whose range is not all tested."""
     names, notes = training.columns.params, []
     effects = np.ones(len(names), bool) if form is None else form.errors.has_effect
     passed = effects if known is None else known.passed
@@ -360,7 +387,7 @@ def _parameter_notes(
     if together:
         notes.append(f"{' and '.join(together)} cannot be told apart. {TOGETHER}")
     gaps = [[] for _ in names] if known is None else untested_gaps(known)
-    for name, levels, has_effect, is_told, own_gaps in zip(
+    for name, levels, has_effect, is_told, parameter_gaps in zip(
         names, training.levels, effects, passed, gaps, strict=True
     ):
         if name in together:
@@ -379,8 +406,8 @@ def _parameter_notes(
                 f"{name} takes only two values, so nothing checks the model between them. "
                 "Record a third."
             )
-        elif own_gaps and training.hold_out != "runs":
-            low, high = max(own_gaps, key=np.ptp)
+        elif parameter_gaps and training.hold_out != "runs":
+            low, high = max(parameter_gaps, key=np.ptp)
             notes.append(
                 f"Nothing checks the model for {name} between {low:.4g} and {high:.4g}, so "
                 "intervals there are wider. Record a value in that gap."

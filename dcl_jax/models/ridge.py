@@ -1,8 +1,8 @@
-"""Ridge regression on Nyström features, from Gram matrices. The windows and the one-step model
-are both such regressions.
+"""Ridge regression on Nyström features, from Gram matrices.
 
-With regressors X and targets Y, the weights are W = (XᵀX + λI)⁻¹ XᵀY. Only the sums XᵀX and XᵀY are
-needed, and those add over blocks of rows, runs, devices and hosts.
+The windows and the one-step model are both such regressions. With regressors X and targets Y, the
+weights are W = (XᵀX + λI)⁻¹ XᵀY. Only the sums XᵀX and XᵀY are needed, and those add over blocks of
+rows, runs, devices and hosts.
 
 The regressors are kernel functions k(x, c_i) at a few centres c_i. A randomly pivoted Cholesky
 factorisation L Lᵀ of the kernel chooses the centres, and L⁻¹ whitens their functions. The ridge
@@ -22,7 +22,7 @@ from dcl_jax.runtime.checks import AnyArray
 
 
 class Ridge(NamedTuple):
-    """A regression, solved halfway. It is NaN where the factorisation has failed.
+    """This is a regression that is solved halfway. It is NaN where the factorisation has failed.
 
     Attributes:
         factor: the lower triangular L, with L Lᵀ = XᵀX + λI.
@@ -33,8 +33,11 @@ class Ridge(NamedTuple):
     projected: Float[Array, "size n"]
 
     def solve(self, columns: Float[Array, "size *rest"]) -> Float[Array, "size *rest"]:
-        """L⁻ᵀ columns. From `projected` that gives the weights, and from standard normal numbers
-        it gives draws of the weights' error under noise of unit variance."""
+        """Return L⁻ᵀ columns.
+
+        From `projected` that gives the weights. From standard normal numbers it gives draws of the
+        weights' error under noise of unit variance.
+        """
         flat = columns.reshape(len(columns), -1)
         return solve_triangular(self.factor, flat, lower=True, trans=1).reshape(columns.shape)
 
@@ -42,7 +45,11 @@ class Ridge(NamedTuple):
 def ridge_regression(
     gram: Float[AnyArray, "size size"], cross: Float[AnyArray, "size n"], ridge: Any
 ) -> Ridge:
-    """From the lower triangle of XᵀX, from XᵀY, and from one ridge or one for each regressor."""
+    """Factorise the normal equations, and return the regression solved halfway.
+
+    `gram` is XᵀX, of which only the lower triangle is read, and `cross` is XᵀY. `ridge` is one
+    number, or one for each regressor.
+    """
     factor = shifted_cholesky(gram, ridge)
     return Ridge(factor, solve_triangular(factor, cross, lower=True))
 
@@ -53,7 +60,7 @@ def pivoted_cholesky(
     floors: Any,
     odds: Float[AnyArray, "steps size"],
 ) -> tuple[Int[Array, " steps"], Float[Array, "steps size"]]:
-    """The pivots of a kernel matrix that is given by its columns, and the rows of its factor.
+    """Return the pivots and the factor's rows for a kernel matrix that is given by its columns.
 
     Each step takes the point whose unexplained variance times its `odds` is largest. Odds that are
     one over exponential draws pick a point in proportion to that variance, which follows the data
@@ -62,13 +69,13 @@ def pivoted_cholesky(
     """
 
     def pivot(last: tuple[Array, Array], step: Any) -> tuple[tuple[Array, Array], Array]:
-        (factor, unexplained), (row, own_odds) = last, step
+        (factor, unexplained), (row, step_odds) = last, step
         unexplained = jnp.where(unexplained > floors, unexplained, 0)
-        chosen = jnp.argmax(unexplained * own_odds)
+        chosen = jnp.argmax(unexplained * step_odds)
         variance = jnp.where(unexplained[chosen] > 0, unexplained[chosen], jnp.inf)
-        new = (column(chosen) - factor[:, chosen] @ factor) / jnp.sqrt(variance)
-        new = new.at[chosen].set(jnp.sqrt(unexplained[chosen]))
-        return (factor.at[row].set(new), (unexplained - new**2).at[chosen].set(0)), chosen
+        entries = (column(chosen) - factor[:, chosen] @ factor) / jnp.sqrt(variance)
+        entries = entries.at[chosen].set(jnp.sqrt(unexplained[chosen]))
+        return (factor.at[row].set(entries), (unexplained - entries**2).at[chosen].set(0)), chosen
 
     first = jnp.zeros(odds.shape), jnp.asarray(diagonal)
     (factor, _), pivots = jax.lax.scan(pivot, first, (jnp.arange(len(odds)), odds))
@@ -78,7 +85,10 @@ def pivoted_cholesky(
 def whitened(
     at_pivots: Float[AnyArray, "rank rank"], columns: Float[AnyArray, "rank k"]
 ) -> Float[Array, "rank k"]:
-    """L⁻¹ columns, from the factor's columns at its pivots. Unused pivots give rows of zeros."""
+    """Return L⁻¹ columns, where `at_pivots` holds the factor's columns at its pivots.
+
+    Unused pivots give rows of zeros.
+    """
     is_used = jnp.diag(at_pivots) > 0
     lower = jnp.tril(at_pivots.T) + jnp.diag(~is_used)
     return solve_triangular(lower, columns, lower=True) * is_used[:, None]

@@ -21,17 +21,18 @@ from dcl_jax.runtime.numbers import TINY
 WHITE = 4.0
 # Residuals are negligible below this share of the signal's change in one step.
 _NEGLIGIBLE = 1e-4
-# A regressor that the earlier ones give to within the first share adds no degree of freedom. The
-# second keeps their Gram matrix positive definite.
+# A regressor adds no degree of freedom if the earlier ones give it to within the share _DEPENDENT
+# of its norm. _JITTER is added to the unit diagonal of their Gram matrix, to keep it positive
+# definite.
 _DEPENDENT, _JITTER = 1e-4, 1e-10
 
 
 class Pattern(NamedTuple):
-    """The test's result for each number k of regressors.
+    """A pattern holds the test's result for each number k of regressors.
 
     Attributes:
-        excess: the normalised sum of squares that they explain, less the k of chance.
-        freedom: how many of them are independent.
+        excess: the normalised sum of squares that the regressors explain, less what chance would.
+        freedom: how many of the regressors are independent.
         rows: the number of residuals that the result is stated for.
     """
 
@@ -41,22 +42,22 @@ class Pattern(NamedTuple):
 
     @property
     def ratios(self) -> Float[np.ndarray, " k"]:
-        """Fisher's F, which is about 1 by chance."""
+        """These are Fisher's F ratios, which are about 1 by chance."""
         return 1 + self.excess / self.freedom
 
     @property
     def deviations(self) -> float:
-        """By how many standard deviations the pattern exceeds chance, at most."""
+        """The pattern exceeds chance by this many standard deviations, at the worst k."""
         return float(np.max(self.excess / np.sqrt(2 * self.freedom)))
 
     @property
     def share(self) -> float:
-        """The share of the residuals' variance that could beyond doubt have been predicted."""
+        """This share of the residuals' variance could beyond doubt have been predicted."""
         beyond_chance = self.excess - WHITE * np.sqrt(2 * self.freedom)
         return float(np.clip(beyond_chance.max() / self.rows, 0, 1))
 
     def as_if(self, rows: float) -> "Pattern":
-        """What no more than this many rows would have shown of the same pattern."""
+        """Return what no more than this many rows would have shown of the same pattern."""
         fewer = min(rows / self.rows, 1)
         return Pattern(fewer * self.excess, self.freedom, fewer * self.rows)
 
@@ -64,7 +65,7 @@ class Pattern(NamedTuple):
 def find_pattern(
     gram: Float[np.ndarray, "k k"], products: Float[np.ndarray, "k n"], rows: int
 ) -> Pattern:
-    """The mean pattern of n series of residuals, each of which has a mean square of 1.
+    """Return the mean pattern of n series of residuals, each of which has a mean square of 1.
 
     `gram` holds the regressors' products with each other, and `products` those with the residuals.
     """
@@ -76,7 +77,7 @@ def find_pattern(
 
 
 def pattern_in_own_past(residuals: Float[np.ndarray, " rows"], lags: int, step: float) -> Pattern:
-    """The test with the residuals' own past as regressors, which is an autoregression.
+    """Run the test with the residuals' own past as regressors, which is an autoregression.
 
     `step` is the signal's usual change in one step, in the residuals' unit.
     """
