@@ -1,4 +1,8 @@
-"""The summaries in cross-validation. Each run's statistics are taken once, and a fold is a mask."""
+"""The fit and the cross-validation of the summaries, which regress θ on a run's statistics.
+
+Each run's statistics are taken once. A fold is then only a mask over the runs, so all folds share
+their compiled code.
+"""
 
 import jax
 import numpy as np
@@ -13,13 +17,19 @@ from dcl_jax.models.summaries.process import Process, fit_process
 from dcl_jax.models.summaries.statistics import Statistics, statistics_of
 from dcl_jax.validation.scores import Scores
 
-# A spectrum is averaged over about twice this many segments, with rows within these limits.
+# A segment of Welch's spectrum is the shortest tested run divided into _PARTS. Segments overlap by
+# half, so about twice as many are averaged. _SEGMENT_ROWS are the fewest and the most rows of one.
 _PARTS, _SEGMENT_ROWS = 4, (8, 128)
-# In every fold. Here a run is a single sample, and fewer cannot choose among the families.
+# Every fold must keep this many runs to learn from. Here a run is a single sample, and fewer cannot
+# choose among the families of statistics.
 _LEAST_RUNS = 6
 
 
 def summary_candidates(task: Task) -> list[Candidate]:
+    """Return the summaries as one cross-validated candidate.
+
+    The list is empty if some fold keeps too few runs, or runs at only one level.
+    """
     known, (pieces, folds) = task.known, task.known.tests.T
     rows = int(np.median(known.longest[pieces]))
     segment = int(np.clip(known.shortest_test // _PARTS, *_SEGMENT_ROWS))
@@ -28,19 +38,22 @@ def summary_candidates(task: Task) -> list[Candidate]:
     if kept.sum(1).min() < _LEAST_RUNS:
         return []
     levels = ranks(known.levels[used])
-    if min(np.ptp(levels[own]) for own in kept) == 0:
+    if min(np.ptp(levels[in_fold]) for in_fold in kept) == 0:
         return []
-    runs = [np.hstack([each.outputs, each.rows.controls]) for each in map(known.piece, used)]
+    runs = [np.hstack([piece.outputs, piece.rows.controls]) for piece in map(known.piece, used)]
     origin, spread = np.vstack(runs).mean(0), np.vstack(runs).std(0)
     spread = np.where(np.ptp(np.vstack(runs), axis=0) > 0, spread, np.maximum(abs(origin), 1))
-    found = [statistics_of((run - origin) / spread, segment) for run in runs]
-    statistics = Statistics(*map(np.stack, zip(*found, strict=True)))
+    by_run = [statistics_of((run - origin) / spread, segment) for run in runs]
+    statistics = Statistics(*map(np.stack, zip(*by_run, strict=True)))
     axes = polynomials.choose_axes(known.values)
 
     def fit_on(is_kept: np.ndarray) -> tuple[Process, np.ndarray]:
-        """The processes and their estimates, stacked with one for each parameter."""
-        each = [fit_process(statistics, e, is_kept) for e in axes.position(known.values[used]).T]
-        return jax.tree.map(lambda *fields: np.stack(fields), *each)
+        """Return the processes and their estimates, stacked with one for each parameter."""
+        fits = [
+            fit_process(statistics, positions, is_kept)
+            for positions in axes.position(known.values[used]).T
+        ]
+        return jax.tree.map(lambda *fields: np.stack(fields), *fits)
 
     estimates = np.full((len(kept), *known.values.shape), np.nan)
     for fold in np.unique(folds).tolist():

@@ -1,8 +1,11 @@
-"""Which statistics the summaries lean on, in words.
+"""Attribution by gradient times input: which statistics the summaries' estimate leans on.
 
-Over the known runs, the estimate's departure from its mean is about the sum, over the statistics,
-of each one's departure times the estimate's slope along it. A statistic's share is the part of the
-estimate's variance that its terms account for.
+Over the known runs, the estimate's departure from its mean is about a sum over the statistics s_i,
+
+    estimate - mean(estimate) ≈ Σ_i (∂estimate/∂s_i) (s_i - mean(s_i)).
+
+A statistic's share is the part of the estimate's variance that its term accounts for, which is the
+covariance of the two. The report puts the shares into words.
 """
 
 from collections.abc import Sequence
@@ -14,20 +17,24 @@ from dcl_jax.models.summaries.model import Summaries
 from dcl_jax.models.summaries.statistics import Statistics
 from dcl_jax.runtime.checks import AnyArray
 
-# The rows of `Statistics.levels`.
+# These are the rows of `Statistics.levels`. _SHAPE takes the skewness and the kurtosis.
 _MEAN, _SPREAD, _SHAPE, _QUANTILES = 0, 1, slice(2, 4), slice(4, None)
 
 
 def leanings(summaries: Summaries, channels: Sequence[str], parameter: int) -> dict[str, float]:
-    """Shares by phrases such as "the mean of x", the largest first. They sum to 1."""
+    """Return the shares for one parameter, by phrases such as "the mean of x", the largest first.
+
+    A negative share counts as 0, and the rest sum to 1.
+    """
     known, process = (
         summaries.known,
-        jax.tree.map(lambda each: each[parameter], summaries.processes),
+        jax.tree.map(lambda field: field[parameter], summaries.processes),
     )
     estimates, slopes = process(known, known), process.slopes(known)
     departures = Statistics(*(family - family.mean(0) for family in known))
 
     def part(terms: AnyArray) -> np.ndarray:
+        """Return each channel's covariance of these terms with the estimate, up to a factor."""
         return np.einsum("r,rsc->c", estimates - estimates.mean(), terms)
 
     terms = Statistics(*map(np.multiply, slopes, departures))

@@ -1,4 +1,10 @@
-"""Summaries behind the interface of all models. They estimate θ directly, and predict no output."""
+"""The summaries: Gaussian process regression from a run's statistics straight to θ.
+
+They predict no output, but stand behind the same interface as the other models. A long query is cut
+into parts as long as a known run, and the parts' estimates are averaged with inverse-variance
+weights. A part's variance is the process's leave-one-out error, plus a term that grows where the
+part is unlike every known run.
+"""
 
 from typing import Any, ClassVar
 
@@ -20,14 +26,16 @@ from dcl_jax.search.box import Box
 from dcl_jax.search.loss import Loss, Quadratic
 
 NAME = "summaries"
-# Of a long query, in lengths of a known run. More would only cost time.
+# At most this many parts of a query are read, each about as long as a known run. More would only
+# cost time.
 _MOST_PARTS = 16
-# Past the first novelty the variance grows, and at the second it is that of a blind guess.
+# A novelty is a squared distance to the nearest known run, over the usual one. Past _NOVEL the
+# variance grows, and at _UNKNOWN it is that of a blind guess.
 _NOVEL, _UNKNOWN = 2.0, 8.0
 
 
 class DirectLoss(Loss):
-    """1 + Σ_j (θ_j - estimate_j)² / variance_j."""
+    """This loss is a parabola around the estimate: 1 + Σ_j (θ_j - estimate_j)² / variance_j."""
 
     params: Float[AnyArray, " p"]
     precisions: Float[AnyArray, " p"]
@@ -42,12 +50,14 @@ class DirectLoss(Loss):
 
 
 class Summaries(Predictor):
-    """
+    """This member estimates θ from the statistics of a query.
+
     Attributes:
-        rows, segment: of a known run, and of a segment of its spectrum.
-        origin, spread: of each output and input over the known runs.
-        known: their statistics. `usual_distances` are those between them.
-        processes: stacked, one for each parameter, to its position on `axes`.
+        rows, segment: the number of rows in a usual known run, and in a segment of its spectrum.
+        origin, spread: the mean and the scale of each output and input over the known runs.
+        known: the statistics of the known runs.
+        usual_distances: the usual squared distances between known runs at different levels.
+        processes: a stack of one process for each parameter, which gives its position on `axes`.
     """
 
     predicts: ClassVar[bool] = False
@@ -66,7 +76,10 @@ class Summaries(Predictor):
         return least_rows(self.rows, self.segment)
 
     def _statistics(self, query: Runs) -> Statistics:
-        """Of each run that is long enough. One of several known lengths is cut into such parts."""
+        """Return the statistics of each of the query's runs that is long enough.
+
+        A run that is several times as long as a known one is cut into parts of about that length.
+        """
         xp, (ages, lengths) = namespace(self, query), map(np.asarray, (query.ages, query.lengths))
         parts = [
             np.s_[first + at * size : first + (at + 1) * size]
@@ -78,14 +91,16 @@ class Summaries(Predictor):
         signals = xp.hstack([query.outputs, query.rows.controls])
         scaled = (signals - self.origin[None]) / self.spread[None]
         kept = parts[:: -(-len(parts) // _MOST_PARTS)]
-        found = [statistics_of(scaled[part], self.segment) for part in kept]
-        return Statistics(*map(xp.stack, zip(*found, strict=True)))
+        by_part = [statistics_of(scaled[part], self.segment) for part in kept]
+        return Statistics(*map(xp.stack, zip(*by_part, strict=True)))
 
     def _regress(self, asked: Statistics, n: int) -> tuple[Float[Any, " p"], Float[Any, " p"]]:
-        """θ and its variance, from the parts of one query with `n` outputs."""
+        """Return θ and its variance, from the statistics of a query's parts. It has `n` outputs."""
         xp, size = namespace(self, asked), len(self.axes.centre)
-        each = [jax.tree.map(lambda field, at=at: field[at], self.processes) for at in range(size)]
-        positions = xp.stack([process(self.known, asked) for process in each], axis=1)
+        processes = [
+            jax.tree.map(lambda field, at=at: field[at], self.processes) for at in range(size)
+        ]
+        positions = xp.stack([process(self.known, asked) for process in processes], axis=1)
         beyond = xp.maximum(novelty(self.known, asked, self.usual_distances, n) - _NOVEL, 0)
         # Positions run from -1 to 1, where a blind guess has a variance of a third.
         added = xp.minimum(beyond / (_UNKNOWN - _NOVEL), 2)[:, None] ** 2 / 3
@@ -95,8 +110,9 @@ class Summaries(Predictor):
         return params, xp.sum(shares * (shares * noise + added), axis=0) * gains**2
 
     def _read(self, query: Runs) -> tuple[Any, Any]:
-        own = self if is_traced((self, query)) else jax.device_get(self)
-        return own._regress(own._statistics(query), query.outputs.shape[1])
+        """Return θ and its variance for a query. Outside a trace, the model is read on the host."""
+        summaries = self if is_traced((self, query)) else jax.device_get(self)
+        return summaries._regress(summaries._statistics(query), query.outputs.shape[1])
 
     def loss(self, query: Runs) -> DirectLoss:
         params, variances = self._read(query)
@@ -113,13 +129,18 @@ class Summaries(Predictor):
         )
 
     def residuals(self, query: Runs, box: Box, unit: Float[AnyArray, " p"]) -> Residuals:
+        """Return residuals that are all padding, since no output is predicted."""
         shape = query.outputs.shape
         return Residuals(np.zeros(shape), np.zeros((*shape, len(unit))), np.full(shape[0], -1))
 
     def predict(self, query: Runs, params: Any, simulated: bool = False) -> Prediction:
+        """Return the measured outputs, with none marked as predicted."""
         return Prediction(query.outputs, query.outputs, np.zeros(query.outputs.shape, bool))
 
 
 def least_rows(rows: int, segment: int) -> int:
-    """The statistics of a much shorter run scatter more, or show only a part of the test."""
+    """Return the fewest rows of a run that the summaries read, if a known run has `rows`.
+
+    The statistics of a much shorter run scatter more, or show only a part of the test.
+    """
     return max(rows // 2, segment, INTERVALS)

@@ -1,7 +1,13 @@
-"""Novelty detection: how far a run lies from its nearest known one.
+"""Novelty detection by the nearest neighbour: how far a run lies from its nearest known one.
 
-The process learns the known runs' inputs along with the machine. Its own variance cannot tell when
-they change, since it ignores every statistic that did not follow θ. These distances count them all.
+Distances are mean squared differences of standardised statistics. They are taken in several parts,
+one for the outputs and one for the inputs in each family of statistics. Then
+
+    novelty = max over the parts of (distance to the nearest known run / usual distance).
+
+The Gaussian process learns the known runs' inputs along with the machine. Its own variance cannot
+tell when they change, since it ignores every statistic that did not follow θ. These distances count
+all statistics.
 """
 
 from typing import Any
@@ -12,29 +18,41 @@ from jaxtyping import Float, Int
 from dcl_jax.models.summaries.statistics import Statistics
 from dcl_jax.runtime.checks import AnyArray, namespace
 
-# The least deviation of a statistic, since known runs may repeat an input exactly.
+# A statistic's standard deviation counts as at least this, since known runs may repeat an input
+# exactly. The statistics have no unit.
 _LEAST_SPREAD = 0.02
-# A known run is seldom farther than this quantile from those at other levels.
+# The usual distance is this quantile, over the known runs, of the distance to the nearest run at
+# another level.
 _SELDOM = 0.9
-# In variances of the statistics. Nearer than this, no run is new.
+# The usual distance is at least this, in variances of the statistics. No nearer run is new.
 _LEAST_DISTANCE = 0.5
 
 
 def _distances(known: Statistics, asked: Statistics, n: int) -> Float[Any, "parts asked known"]:
-    """Mean squares, for the outputs and the inputs in each family."""
-    xp, found = namespace(known, asked), []
-    for old, new in zip(known, asked, strict=True):
-        centre, spread = old.mean(0)[None], xp.sqrt(old.var(0) + _LEAST_SPREAD**2)[None]
-        for own in (np.s_[:n], np.s_[n:])[: 1 + (old.shape[2] > n)]:
-            a, b = (((e - centre) / spread)[..., own].reshape(len(e), -1) for e in (new, old))
+    """Return the distance from each asked run to each known one, in each part.
+
+    The first `n` channels are the outputs.
+    """
+    xp, by_part = namespace(known, asked), []
+    for known_family, asked_family in zip(known, asked, strict=True):
+        centre, spread = (
+            known_family.mean(0)[None],
+            xp.sqrt(known_family.var(0) + _LEAST_SPREAD**2)[None],
+        )
+        for channels in (np.s_[:n], np.s_[n:])[: 1 + (known_family.shape[2] > n)]:
+            a, b = (
+                ((family - centre) / spread)[..., channels].reshape(len(family), -1)
+                for family in (asked_family, known_family)
+            )
             squares = xp.sum(a**2, axis=1)[:, None] + xp.sum(b**2, axis=1)[None, :] - 2 * a @ b.T
-            found.append(squares / a.shape[1])
-    return xp.stack(found)
+            by_part.append(squares / a.shape[1])
+    return xp.stack(by_part)
 
 
 def usual_distances(
     known: Statistics, levels: Int[np.ndarray, " runs"], n: int
 ) -> Float[np.ndarray, " parts"]:
+    """Return for each part how far a known run may usually lie from those at other levels."""
     nearest = np.where(levels[:, None] == levels, np.inf, _distances(known, known, n)).min(2)
     return np.maximum(np.quantile(nearest, _SELDOM, axis=1), _LEAST_DISTANCE)
 
@@ -42,5 +60,5 @@ def usual_distances(
 def novelty(
     known: Statistics, asked: Statistics, usual: Float[AnyArray, " parts"], n: int
 ) -> Float[Any, " asked"]:
-    """The squared distance over the usual one, in the part where that is greatest."""
+    """Return each asked run's distance over the usual one, in the part where that is greatest."""
     return (_distances(known, asked, n).min(2) / usual[:, None]).max(0)

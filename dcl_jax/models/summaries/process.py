@@ -1,7 +1,13 @@
-"""A Gaussian process for each parameter, with a linear and a Gaussian kernel on each family.
+"""Gaussian process regression from a run's statistics to one parameter.
 
-Within a family, each statistic is scaled by how well it follows the parameter alone. The kernels'
-amplitudes and the noise maximise the marginal likelihood, which so chooses among the families.
+Each family f of statistics has a linear and a Gaussian kernel. With a_f and b_f the centred and
+scaled statistics of two runs, and w the squared width,
+
+    k(a, b) = 1 + Σ_f α_f a_f·b_f + β_f w exp(-|a_f - b_f|² / 2w).
+
+Within a family, each statistic is scaled by how well it alone follows the parameter. The amplitudes
+α_f and β_f and the noise maximise the marginal likelihood under a weak prior, and that chooses
+among the families.
 """
 
 from functools import partial
@@ -19,23 +25,29 @@ from dcl_jax.runtime.checks import AnyArray, namespace
 from dcl_jax.runtime.compiling import light_jit
 from dcl_jax.runtime.numbers import SLACK, TINY
 
-# In units of a family's total variance. A narrower kernel learns the levels, and not the gaps.
+# This is the Gaussian kernel's squared width, in units of a family's total variance. A narrower
+# kernel learns the levels, and not the gaps between them.
 _SQUARED_WIDTH = 8.0
-# Of a statistic's variance, that is taken for unexplained: no single one may take all the weight.
+# This share of each statistic's variance is added to the part that the parameter does not explain,
+# so that no single statistic can take all the weight.
 _LEFT = 0.05
-# Shares of the parameter's variance: the noise that is expected, and the least.
+# _USUAL_NOISE is the noise that the prior expects, and _LEAST_NOISE is always added to the noise.
+# Both are shares of the parameter's variance.
 _USUAL_NOISE, _LEAST_NOISE = 0.05, 1e-3
-# The prior on the amplitudes' logarithms: its precision, and its limits.
+# The logarithms of the amplitudes and of the noise have a Gaussian prior with the precision
+# _PRECISION, and are kept between the _LIMITS.
 _PRECISION, _LIMITS = 0.1, (-14, 6)
+# The search for those logarithms stops after about this many evaluations of the cost.
 _MOST_EVALUATIONS = 30
 
 
 class Process(NamedTuple):
-    """
+    """A fitted process estimates one parameter, as offset + Σ_runs weight · k(asked run, run).
+
     Attributes:
-        gains: for each statistic's departure from the known runs' mean.
-        amplitudes: of each family's linear and Gaussian kernel.
-        weights: of the known runs.
+        gains: the factor on each statistic's departure from the known runs' mean.
+        amplitudes: the factors α and β on each family's linear and Gaussian kernel.
+        weights: the weight of each known run.
         noise: the mean squared error of leaving out one run at a time.
     """
 
@@ -46,13 +58,14 @@ class Process(NamedTuple):
     noise: Float[AnyArray, "*p"]
 
     def __call__(self, known: Statistics, asked: Statistics) -> Float[Any, " asked"]:
+        """Return the estimate for each asked run."""
         centres = Statistics(*(family.mean(0) for family in known))
         kernels = _kernels(self.gains, centres, known, asked)
         return self.offset + self.amplitudes @ (kernels @ self.weights)
 
     def slopes(self, known: Statistics) -> Statistics:
-        """The estimate's derivative by each statistic, at each known run."""
-        centres, found = Statistics(*(family.mean(0) for family in known)), []
+        """Return the estimate's derivative by each statistic, at each known run."""
+        centres, by_family = Statistics(*(family.mean(0) for family in known)), []
         gaussians = _kernels(self.gains, centres, known, known)[1::2] * self.weights[None]
         pairs = self.amplitudes.reshape(-1, 2)
         for gain, centre, family, (linear, curved), terms in zip(
@@ -60,29 +73,34 @@ class Process(NamedTuple):
         ):
             scaled = ((family - centre) * gain).reshape(len(family), -1)
             pulls = (terms @ scaled - terms.sum(1)[:, None] * scaled) / _SQUARED_WIDTH
-            found.append(
+            by_family.append(
                 (linear * self.weights @ scaled + curved * pulls).reshape(family.shape) * gain
             )
-        return Statistics(*found)
+        return Statistics(*by_family)
 
 
 def _kernels(gains: Statistics, centres: Statistics, known: Statistics, asked: Statistics) -> Any:
-    xp, found = namespace(gains, known, asked), []
-    for gain, centre, old, new in zip(gains, centres, known, asked, strict=True):
-        a, b = (((each - centre[None]) * gain[None]).reshape(len(each), -1) for each in (new, old))
+    """Return each family's linear and Gaussian kernel, in the shape (kernels, asked, known)."""
+    xp, kernels = namespace(gains, known, asked), []
+    for gain, centre, known_family, asked_family in zip(gains, centres, known, asked, strict=True):
+        a, b = (
+            ((family - centre[None]) * gain[None]).reshape(len(family), -1)
+            for family in (asked_family, known_family)
+        )
         products = a @ b.T
         squares = xp.sum(a**2, axis=1)[:, None] + xp.sum(b**2, axis=1)[None, :] - 2 * products
-        found += [products, _SQUARED_WIDTH * xp.exp(-squares / (2 * _SQUARED_WIDTH))]
-    return xp.stack(found)
+        kernels += [products, _SQUARED_WIDTH * xp.exp(-squares / (2 * _SQUARED_WIDTH))]
+    return xp.stack(kernels)
 
 
 @light_jit
 def gains_and_kernels(
     known: Statistics, targets: Float[AnyArray, " runs"], is_kept: Bool[AnyArray, " runs"]
 ) -> tuple[Statistics, Float[Array, "kernels runs runs"]]:
-    """The gains that the kept runs give, and the kernels between all runs.
+    """Return the gains that the kept runs give, and the kernels between all runs.
 
-    A family's squared gains go with its statistics' signal-to-noise ratios, and sum to 1.
+    `targets` are the parameter's standardised values. On standardised statistics, a family's
+    squared gains go with the signal-to-noise ratios, in amplitude, and sum to 1.
     """
     shares, gains, centres = is_kept / is_kept.sum(), [], []
     for family in known:
@@ -97,6 +115,7 @@ def gains_and_kernels(
 
 
 def _usual_logs(kernels: int) -> np.ndarray:
+    """Return the prior's mean: the logarithms of equal amplitudes, and then of the usual noise."""
     return np.log([*[1 / kernels] * kernels, _USUAL_NOISE])
 
 
@@ -108,9 +127,10 @@ def cost_and_gradient(
     targets: Float[AnyArray, " runs"],
     is_kept: Bool[AnyArray, " runs"],
 ) -> tuple[Float[Array, ""], Float[Array, "runs runs"]]:
-    """The negative log posterior of the kernels' amplitudes and the noise, on the kept runs.
+    """Return the negative log posterior of the amplitudes and the noise, on the kept runs.
 
-    The inverse of their covariance comes with it. The other runs stand alone in that matrix.
+    The decorator makes the result ((cost, inverse), gradient), with the inverse of the runs'
+    covariance. The runs that are not kept have the identity's rows in that matrix, and no effect.
     """
     variances, identity = jnp.exp(logs), jnp.eye(len(targets))
     # The constant kernel lets the offset be learned.
@@ -126,7 +146,7 @@ def cost_and_gradient(
 def fit_process(
     known: Statistics, values: Float[np.ndarray, " runs"], is_kept: Bool[np.ndarray, " runs"]
 ) -> tuple[Process, Float[np.ndarray, " runs"]]:
-    """The process that the kept runs give, and its estimate for every run."""
+    """Return the process that the kept runs give, and its estimate for every run."""
     mean, size = values[is_kept].mean(), values[is_kept].std()
     targets = is_kept * (values - mean) / (size + TINY)
     gains, kernels = gains_and_kernels(known, targets, is_kept)

@@ -1,7 +1,8 @@
-"""One vector of statistics for a run, in four families. Inputs and outputs are treated alike.
+"""Summary statistics of a run: moments and quantiles, Welch's spectrum, and the course in time.
 
-All are dimensionless: logarithms, shares, or multiples of a spread. Occupation times, ARX weights
-and band powers were tried too, and added nothing to these.
+They form four families, and treat inputs and outputs alike. All are dimensionless: logarithms,
+shares, or multiples of a spread. Occupation times, ARX weights and band powers are left out,
+because they add nothing to these.
 """
 
 from typing import Any, NamedTuple
@@ -12,19 +13,20 @@ from jaxtyping import Float
 from dcl_jax.runtime.checks import AnyArray, namespace
 
 _QUANTILES = np.array([0.02, 0.1, 0.25, 0.5, 0.75, 0.9, 0.98])
-# Of a run's course.
+# A run's course is its mean over this many equal intervals.
 INTERVALS = 16
-# Of a channel's spread over all known runs: keeps the logarithm of a silent one finite.
+# This share of a channel's spread over all known runs keeps the logarithms of a silent one finite.
 _SILENCE = 1e-6
-# The same for the kurtosis, which is otherwise at least 1.
+# This does the same for a silent channel's kurtosis. That of any other channel is at least 1.
 _LEAST_KURTOSIS = 1e-3
 
 
 class Statistics(NamedTuple):
-    """
+    """These are the four families of statistics, with a column for each channel.
+
     Attributes:
         levels: the mean, the log spread, the skewness, the log kurtosis and some quantiles.
-        spectrum: Welch's, as logarithms.
+        spectrum: the logarithm of Welch's power spectrum.
         cumulative: the share of the power below each frequency, which follows a moving peak.
         course: the standardised run's mean over equal intervals, for a test that is repeated.
     """
@@ -36,10 +38,12 @@ class Statistics(NamedTuple):
 
 
 def sizes(segment: int) -> tuple[int, ...]:
+    """Return how many statistics each family has for one channel."""
     return 4 + len(_QUANTILES), segment // 2 + 1, segment // 2, INTERVALS
 
 
 def _power(signals: Any, segment: int) -> Float[Any, "frequencies channels"]:
+    """Return Welch's power spectrum, from Hann-tapered segments that overlap by half."""
     xp, starts = namespace(signals), np.arange(0, len(signals) - segment + 1, segment // 2)
     parts = signals[starts[:, None] + np.arange(segment)]
     tapered = (parts - parts.mean(1, keepdims=True)) * np.hanning(segment + 2)[None, 1:-1, None]
@@ -48,7 +52,11 @@ def _power(signals: Any, segment: int) -> Float[Any, "frequencies channels"]:
 
 
 def statistics_of(signals: Float[AnyArray, "rows channels"], segment: int) -> Statistics:
-    """`signals` are scaled to a spread of 1 over all known runs. `segment` is Welch's, in rows."""
+    """Return the statistics of one run.
+
+    `signals` are scaled to a spread of 1 over all known runs. `segment` is the number of rows in a
+    segment of Welch's spectrum.
+    """
     xp, mean = namespace(signals), signals.mean(0, keepdims=True)
     spread = xp.sqrt(signals.var(0, keepdims=True) + _SILENCE**2)
     standard, power = (signals - mean) / spread, _power(signals, segment)

@@ -1,1 +1,5 @@
-"""NARX models whose weights vary with θ (linear parameter-varying, LPV): windows, for short."""
+"""NARX models whose weights vary with θ, which makes them linear parameter-varying (LPV).
+
+NARX stands for nonlinear autoregressive with exogenous inputs. Each model predicts the outputs from
+a window of past outputs and inputs, so they are called windows for short.
+"""

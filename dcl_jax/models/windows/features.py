@@ -1,4 +1,13 @@
-"""What a window is regressed on: itself, and Gaussian bumps over its leading components."""
+"""The features of a NARX model: linear terms, and Gaussian radial basis functions (bumps).
+
+A window w holds means of past outputs and inputs. With w centred, its features are
+
+    (1, M w, exp(-|P w - c_1|² / 2), exp(-|P w - c_2|² / 2), ...).
+
+M scales the linear terms. P projects onto the window's leading principal components, since bumps
+can fill only a few dimensions. The centres c_i are sampled windows that a randomly pivoted Cholesky
+factorisation chooses, as in Nyström's method.
+"""
 
 from functools import partial
 from typing import Any, NamedTuple
@@ -13,25 +22,39 @@ from dcl_jax.models.windows.regressors import TILE, Regressors, Spans
 from dcl_jax.runtime.checks import AnyArray
 from dcl_jax.runtime.compiling import jit, light_jit
 
-# Bumps can fill only a few dimensions, and the solves cost the cube of their number. With half
-# as many, the windows' errors on simulated rigs are a quarter larger.
+# The bumps lie in COMPONENTS principal components, and there are at most CENTRES of them. The
+# solves cost the cube of their number, but with half as many, the windows' errors on simulated rigs
+# are a quarter larger.
 COMPONENTS, CENTRES = 6, 100
 # A bump that the others explain to within this variance would only add rounding error.
 _LEAST_PIVOT = 1e-7
 # Variation below this share of a column's size is the rounding of the running sums.
 _ROUNDING = 1e-11
-# The components are half whitened. The small ones then count, but their noise does not take over.
+# Each component is divided by its variance to this power, which whitens it by half. The small
+# components then count, but their noise does not take over.
 _WHITENING = 0.25
 
 
 def _bumps(points: AnyArray, centres: AnyArray) -> Array:
-    """Points lie a few widths from the origin, so expanding the square cancels nothing."""
+    """Return exp(-|point - centre|² / 2) for each point and each centre.
+
+    Points lie only a few widths from the origin, so expanding the square loses no digits.
+    """
     squares = jnp.sum(points**2, axis=1)[:, None] + jnp.sum(centres**2, axis=1)[None, :]
     return jnp.exp(points @ centres.T - squares / 2)
 
 
 class Features(NamedTuple):
-    """Maps a row of the regressor matrix to (1, linear terms, bumps, scaled targets)."""
+    """The features map a row of the regressor matrix to (1, linear terms, bumps, scaled targets).
+
+    Such a row holds the window's columns, and then the n targets that are to be predicted.
+
+    Attributes:
+        shift: the row's mean, which is subtracted first.
+        mixing: the matrix from the window to its linear terms.
+        projection: the matrix from the window to its principal components, in widths of a bump.
+        target_gain: one over each target's standard deviation, or 0 for a constant target.
+    """
 
     shift: Float[AnyArray, " read"]
     mixing: Float[AnyArray, "columns columns"]
@@ -45,10 +68,11 @@ class Features(NamedTuple):
 
     @property
     def size(self) -> int:
-        """Regressors, without the targets."""
+        """There are this many regressors, not counting the targets."""
         return 1 + self.columns + len(self.centres)
 
     def __call__(self, rows: Float[AnyArray, "*rows read"], whitening: Any = None) -> Array:
+        """Return the features of these rows. A `whitening` matrix, if given, mixes the bumps."""
         centred = jnp.reshape(rows, (-1, len(self.shift))) - self.shift[None, :]
         windows, targets = centred[:, : self.columns], centred[:, self.columns :]
         bumps = _bumps(windows @ self.projection, self.centres)
@@ -69,9 +93,9 @@ def block_grams(
     features: Features,
     whitening: Float[AnyArray, "centres centres"],
 ) -> Float[Array, "runs blocks expanded expanded"]:
-    """The mean of z zᵀ over each block of each run, where z holds the regressors and the targets.
+    """Return the mean of z zᵀ over each block of each run, with z the regressors and the targets.
 
-    `counts` are the numbers of windows in the runs, one after another.
+    `counts` are the numbers of windows in the runs, which follow one another.
     """
     size = features.size + len(features.target_gain)
 
@@ -88,6 +112,7 @@ def block_grams(
 
 
 def _inverse_spread(centred: AnyArray, sizes: AnyArray) -> Array:
+    """Return one over each column's spread, or 0 where that is only rounding beside its size."""
     spread = jnp.sqrt(jnp.mean(centred**2, axis=0))
     return 1 / jnp.where(spread > _ROUNDING * sizes, spread, jnp.inf)
 
@@ -99,7 +124,7 @@ def choose_features(
     odds: Float[AnyArray, "centres rows"],
     n: int,
 ) -> tuple[Features, Float[Array, "centres centres"]]:
-    """Features scaled to a sample of the regressor matrix, and the whitening of their bumps.
+    """Return features scaled to a sample of the regressor matrix, and their bumps' whitening.
 
     `odds` are the random numbers of `pivoted_cholesky`, and `n` is the number of outputs.
     """
@@ -107,13 +132,13 @@ def choose_features(
     sizes += jnp.where(spans.references < 0, 0, sizes[spans.references])
     centred = sample - shift[None]
     windows, gains = centred[:, :-n], _inverse_spread(centred, sizes)
-    own_gains, channels = gains[:-n], jnp.where(spans.rates > 0, -1, spans.channels)[:-n]
+    window_gains, channels = gains[:-n], jnp.where(spans.rates > 0, -1, spans.channels)[:-n]
 
     # The spans of one channel share a scale, so that the components keep its shape over time.
     are_alike = (
-        (channels[:, None] == channels[None]) & (channels >= 0)[None] & (own_gains > 0)[None]
+        (channels[:, None] == channels[None]) & (channels >= 0)[None] & (window_gains > 0)[None]
     )
-    shared = jnp.minimum(own_gains, jnp.where(are_alike, own_gains[None], jnp.inf).min(1))
+    shared = jnp.minimum(window_gains, jnp.where(are_alike, window_gains[None], jnp.inf).min(1))
 
     # An output's neighbouring spans are nearly equal, and a ridge would crush the difference that
     # matters. So each but the newest enters as its difference from the next newer one.

@@ -1,4 +1,4 @@
-"""The windows of every layout that the known runs allow, each cross-validated."""
+"""This module fits and cross-validates a NARX window for every layout that the runs allow."""
 
 from collections.abc import Iterator
 
@@ -11,7 +11,10 @@ from dcl_jax.runtime.progress import progress_bar
 
 
 def fit_layouts(task: Task, plan: Plan, layouts: list[Layout]) -> Iterator[LayoutFit]:
-    """Those for which every fold leaves some run that is long enough to learn from."""
+    """Yield the fit of each layout for which every fold leaves a run long enough to learn from.
+
+    To save memory, a fit forgets its Gram matrices when the next fit is asked for.
+    """
     known = task.known
     for layout in progress_bar(layouts, "Cross-validating windows", task.effort.progress):
         is_used = window_counts(known.runs, known.firsts, layout) >= BLOCKS
@@ -21,7 +24,10 @@ def fit_layouts(task: Task, plan: Plan, layouts: list[Layout]) -> Iterator[Layou
 
 
 def window_candidates(task: Task) -> list[Candidate]:
-    """The first layout that predicts the next row also gives the windows' forecaster."""
+    """Return two candidates for each layout, with fixed weights and with random coefficients.
+
+    The first layout that predicts the next row also gives the windows' forecaster.
+    """
     known, candidates, recursion = task.known, list[Candidate](), None
     if not (layouts := ladder(known.shortest_test, *known.sizes[:2])):
         return []
@@ -29,4 +35,4 @@ def window_candidates(task: Task) -> list[Candidate]:
         candidates += fitted.candidates()
         if recursion is None and fitted.layout.scale == (1, 1):
             recursion = fit_recursion(fitted)
-    return [each._replace(recursion=recursion) for each in candidates]
+    return [candidate._replace(recursion=recursion) for candidate in candidates]

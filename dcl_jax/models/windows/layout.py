@@ -1,8 +1,8 @@
-"""Which rows a window reads, and the ladder of windows that are cross-validated.
+"""The lag structure of a NARX model: which rows a window reads, and which layouts are tried.
 
-A window holds means over spans that widen with age. That averages noise, and keeps hidden states
-and dead time in view. A long and a short window are tried at every time scale and horizon that the
-runs allow.
+In place of single lags, a window holds means over spans of rows that widen with age. That averages
+noise, and keeps hidden states and dead time in view. Cross-validation tries a ladder of layouts: a
+long and a short window at every time scale and horizon that the runs allow.
 """
 
 import itertools
@@ -12,26 +12,32 @@ import numpy as np
 
 # A recording is scored in this many blocks, so that a disturbed part of it counts for less.
 BLOCKS = 8
-# Edges of the spans, in strides before the newest sample.
+# These are the edges of a long and a short window's spans, in strides before the newest sample.
 _LONG_PAST = 0, 1, 2, 3, 4, 5, 6, 8, 10, 13, 17, 23, 32
 _SHORT_PAST = 0, 1, 2, 4
-# Between one stride and the next. The spans of neighbouring scales then overlap well.
+# Each stride is this many times the one before. The spans of neighbouring scales then overlap well.
 _SCALE_RATIO = 3
-# With many channels the spans are fewer, to keep about the usual number of columns. They fall below
-# a few only to keep the most.
+# With many channels the spans are fewer, so that a window keeps about _USUAL_COLUMNS columns. A
+# channel gets fewer than _FEW_SPANS spans only to keep the window near _MOST_COLUMNS.
 _USUAL_COLUMNS, _MOST_COLUMNS, _FEW_SPANS = 48, 130, 4
-# In strides: no outputs at all, the next one, and one far enough for a slow effect to show.
+# These are the horizons, in strides. 0 reads no outputs at all, 1 predicts the next stride, and 4
+# lies far enough ahead for a slow effect to show.
 _HORIZONS = 0, 1, 4
 
 
 @dataclass(frozen=True)
 class Layout:
-    """Predict the outputs' mean over one stride, `ahead` strides after the newest output read.
+    """A layout says which rows a window reads, and which it predicts.
+
+    It predicts the outputs' mean over one stride, `ahead` strides after the newest output read.
 
     Attributes:
-        stride: rows in the narrowest span.
-        ahead: 0 reads no outputs at all, as suits a force that its inputs alone explain.
-        same_row: also read the input logged beside the predicted row, which may act within it.
+        stride: the number of rows in the narrowest span.
+        past: the edges of the spans, in strides before the newest output that is read.
+        ahead: the horizon in strides. At 0 no outputs are read at all, as suits a force that its
+            inputs alone explain.
+        same_row: whether the input logged beside the predicted row is read too, since it may act
+            within that row.
     """
 
     stride: int
@@ -45,30 +51,32 @@ class Layout:
 
     @property
     def lead(self) -> int:
-        """Rows from the newest output that is read to the last that is predicted."""
+        """The last row that is predicted lies this many rows after the newest output read."""
         return self.stride * max(self.ahead, 1)
 
     @property
     def span(self) -> int:
-        """Rows from the oldest that is read to the last that is predicted."""
+        """A window covers this many rows, from the oldest that is read to the last predicted."""
         return self.lead + self.stride * self.past[-1]
 
     @property
     def hop(self) -> int:
-        """Rows between windows. Closer ones would repeat each other."""
+        """Successive windows lie this many rows apart. Closer ones would repeat each other."""
         return -(-self.stride // 2)
 
     @property
     def least_rows(self) -> int:
+        """A run of this many rows has at least one window for each block."""
         return self.span + BLOCKS * self.hop
 
     @property
     def output_edges(self) -> np.ndarray:
-        """In rows before the predicted one, as are the input edges."""
+        """These are the edges of the outputs' spans, in rows before the last predicted one."""
         return self.lead + self.stride * np.array(self.past if self.ahead else self.past[:1])
 
     @property
     def input_edges(self) -> np.ndarray:
+        """These are the edges of the inputs' spans, in rows before the last predicted one."""
         coming = np.arange(0, self.lead, self.stride)
         earlier = self.lead + self.stride * np.array(self.past[:-1])
         return 1 + np.concatenate([np.full(int(self.same_row), -1), coming, earlier])
@@ -79,15 +87,21 @@ class Layout:
 
 
 def _thinned(past: tuple[int, ...], spans: int) -> tuple[int, ...]:
+    """Return the edges of at most this many spans. Thinned edges are spaced geometrically."""
     if spans >= len(past) - 1:
         return past
     return 0, *np.unique(np.geomspace(1, past[-1], spans).round().astype(int)).tolist()
 
 
 def ladder(rows: int, n: int, m: int) -> list[Layout]:
-    """The layouts that leave at least half of a run of this many rows to predict."""
+    """Return the layouts that leave at least half of a run of this many rows to predict.
+
+    The machine has `n` outputs and `m` inputs.
+    """
     spans = max(_USUAL_COLUMNS // (n + m), min(_MOST_COLUMNS // (n + m), _FEW_SPANS), 1)
-    strides = itertools.takewhile(lambda s: s < rows, (_SCALE_RATIO**k for k in itertools.count()))
+    strides = itertools.takewhile(
+        lambda length: length < rows, (_SCALE_RATIO**k for k in itertools.count())
+    )
     layouts = [
         # Under feedback the same row's input gives the output away, so one shape does without it.
         Layout(stride, _thinned(past, spans), ahead, (ahead, past) != (1, _LONG_PAST))
@@ -97,5 +111,5 @@ def ladder(rows: int, n: int, m: int) -> list[Layout]:
         # With no inputs either, only the outputs' level is left to read, and once is enough.
         if ahead or m or (stride, past) == (1, _SHORT_PAST)
     ]
-    usable = [each for each in layouts if max(2 * each.span, each.least_rows) <= rows]
+    usable = [layout for layout in layouts if max(2 * layout.span, layout.least_rows) <= rows]
     return list(dict.fromkeys(usable))

@@ -1,4 +1,9 @@
-"""One layout is fitted without each fold, and then identifies that fold's runs.
+"""The fit and the cross-validation of the NARX models of one layout.
+
+The fit is a weighted ridge regression. A pilot fit gives each block of each run a weight that falls
+with its loss, so that a knock or a noisy spell counts for less. The weights are then solved for
+without each fold, and identify that fold's runs. A variant is one choice of the ridge, the degree
+in θ, and the outputs that are read.
 
 The work is done by a few jitted programs on Gram matrices. A layout is an array and a fold is a
 mask, so each program compiles once for a whole fit.
@@ -38,16 +43,17 @@ from dcl_jax.validation.known import Known
 from dcl_jax.validation.scores import Scores
 from dcl_jax.validation.selection import MOST_VARIANTS, Choice
 
-# The ridges on standardised data: those that are cross-validated, and that of the pilot fit.
+# Cross-validation chooses among _RIDGES, and the pilot fit uses _PILOT_RIDGE. All act on
+# standardised data.
 _RIDGES, _PILOT_RIDGE = (1e-7, 1e-4), 1e-5
-# A block's weight is one over its pilot's loss plus this share of the usual loss. A knock or a
-# noisy spell then counts for less.
+# A block's weight goes with one over the sum of its pilot's loss and this share of the usual loss.
 _EVEN = 0.3
 # The scales and the centres are chosen on about this many windows.
 _SAMPLE_WINDOWS = 1500
 # Runs beyond the sample are read this many at a time.
 _RUNS_AT_ONCE = 16
-# The windows compete as two families, with fixed and with varying weights, which share one prior.
+# The windows compete as two families, with fixed and with varying weights. Each has this prior
+# weight, so that together they have the usual 1.
 _PRIOR = 0.5
 
 
@@ -60,14 +66,17 @@ def identify_from_grams(
     channels: Float[AnyArray, "choices n"],
     *shared: Any,
 ) -> Minimum:
-    """Every variant's minimum for each tested run, as a Window would find it from the rows.
+    """Return every variant's minimum for each tested run, as a Window would find it from the rows.
 
-    The variants with fixed weights come first, and then those with random coefficients.
+    The variants with fixed weights come first, and then those with random coefficients. Runs that
+    are not tested get zeros. `shared` are the further arguments of `minimise`.
     """
     terms = weights.shape[2]
 
-    def with_departures(own: Any, common: Any) -> Array:
-        return jnp.concatenate([own, jnp.broadcast_to(common, (len(own), *common.shape))], axis=-2)
+    def with_departures(by_variant: Any, common: Any) -> Array:
+        return jnp.concatenate(
+            [by_variant, jnp.broadcast_to(common, (len(by_variant), *common.shape))], axis=-2
+        )
 
     @jax.jit
     def of_run(grams: Array) -> Minimum:
@@ -79,7 +88,7 @@ def identify_from_grams(
         products = jnp.concatenate(jnp.einsum("cn,snkab->sckab", channels, by_output))
         varying = jax.vmap(partial(without_departures, terms=terms))(products)
         both = jnp.concatenate([products[..., :terms, :terms], varying])
-        return jax.vmap(lambda each: minimise(each, *shared))(both)
+        return jax.vmap(lambda variant: minimise(variant, *shared))(both)
 
     def if_tested(at: Array) -> Minimum:
         return jax.lax.cond(is_tested[at], lambda: of_run(blocks[at]), lambda: blank)
@@ -89,18 +98,19 @@ def identify_from_grams(
 
 
 def window_counts(runs: Runs, firsts: Any, layout: Layout) -> Int[np.ndarray, " pieces"]:
-    """The number of windows in each piece of these runs, which begin at the rows `firsts`."""
+    """Return the number of windows in each piece of the runs. Pieces begin at the rows `firsts`."""
     return np.add.reduceat(is_target(runs, layout), firsts)
 
 
 class LayoutFit:
-    """One layout's features, its weights in each fold, and its scores on the left-out runs.
+    """This holds one layout's features, its weights in each fold, and its cross-validated scores.
 
     Attributes:
         grams, run_weights: each run's Gram matrix, and its weight in the regression. `grams` is
             kept only until `forget_grams` is called.
-        scores: of the variants with fixed weights, and of those with random coefficients.
-        losses: those of the first on each left-out run.
+        scores: the scores of the variants with fixed weights, and of those with random
+            coefficients.
+        losses: the least loss of each variant with fixed weights, on each left-out run.
     """
 
     @one_blas_thread()
@@ -134,20 +144,23 @@ class LayoutFit:
             self._fits[fold] = weights, departures
             if fold is not None:
                 is_tested = np.isin(np.arange(len(counts)), tested := pieces[folds == fold])
-                found = identify_from_grams(blocks, is_tested, weights, departures, *shared)
-                minima.append([np.asarray(field)[tested] for field in found])
+                minimum = identify_from_grams(blocks, is_tested, weights, departures, *shared)
+                minima.append([np.asarray(field)[tested] for field in minimum])
         in_order = np.argsort(np.argsort(folds, kind="stable"))
-        found = Minimum(
-            *(np.concatenate(e)[in_order].swapaxes(0, 1) for e in zip(*minima, strict=True))
+        minimum = Minimum(
+            *(
+                np.concatenate(by_fold)[in_order].swapaxes(0, 1)
+                for by_fold in zip(*minima, strict=True)
+            )
         )
-        scores, self._usual = _score(found, counts[pieces], known)
-        half = len(found.loss) // 2
+        scores, self._usual = _score(minimum, counts[pieces], known)
+        half = len(minimum.loss) // 2
         varying = scores.take(np.s_[half:])._replace(family="varying windows")
-        self.scores, self.losses = (scores.take(np.s_[:half]), varying), found.loss[:half]
+        self.scores, self.losses = (scores.take(np.s_[:half]), varying), minimum.loss[:half]
         self._on_all_data = cache(self._stream)
 
     def _choose_features(self, windows: Any, counts: Int[np.ndarray, " runs"]) -> Any:
-        """From a sample that takes as many windows from each run."""
+        """Return the features and their whitening, from a sample with equal parts of each run."""
         rng = np.random.default_rng([self.task.effort.seed, self.layout.span, self.layout.ahead])
         runs = np.resize(np.flatnonzero(counts >= BLOCKS), _SAMPLE_WINDOWS)
         chosen = (np.cumsum(counts) - counts)[runs] + rng.integers(counts[runs])
@@ -156,6 +169,7 @@ class LayoutFit:
         return choose_features(sample, windows.spans, odds, len(self.plan.turns))
 
     def _weigh(self, blocks: Array, block_weights: np.ndarray) -> None:
+        """Set each run's Gram matrix and weight from those of its blocks."""
         self.grams: Any = regression.run_grams(blocks, block_weights.astype(float))
         self.run_weights = block_weights.sum(1, dtype=float)
 
@@ -163,12 +177,15 @@ class LayoutFit:
         self.grams = None
 
     def _is_kept(self, fold: int | None) -> Bool[np.ndarray, " runs"]:
+        """Return a mask of the runs that the fit without this fold learns from."""
         return (self.run_weights > 0) & (fold is None or ~self.task.known.held_out[fold])
 
     def _variants(self, weights: np.ndarray) -> Float[np.ndarray, "solved expanded terms n"]:
+        """Return the weights with one axis for all ridges and all degrees that differ."""
         return np.concatenate(weights[:, self._degrees])
 
     def _solve(self, sums: Any, ridges: Any, counts: np.ndarray) -> np.ndarray:
+        """Return the weights for each ridge and degree, from the sums of the normal equations."""
         solved = [regression.solve(sums, ridge, counts, len(self.plan.turns)) for ridge in ridges]
         if not np.isfinite(weights := np.stack(solved)).all():
             raise np.linalg.LinAlgError("A window's normal equations are not positive definite.")
@@ -177,7 +194,10 @@ class LayoutFit:
     def solve(
         self, grams: AnyArray, fold: int | None, ridges: Any, counts: Int[np.ndarray, " degrees"]
     ) -> Float[np.ndarray, "ridges degrees expanded terms n"]:
-        """The weights without a fold's runs, or for None with all of the sample."""
+        """Return the weights without a fold's runs, or for None with all of the sample.
+
+        `counts` holds the number of polynomial terms for each degree.
+        """
         is_kept = self._is_kept(fold)
         design = self._design * polynomials.determined(self._levels[is_kept])
         return self._solve(
@@ -185,16 +205,19 @@ class LayoutFit:
         )
 
     def _stream(self) -> tuple[Any, Any, np.ndarray]:
-        """The features, their whitening and the weights, from a pass of all processes over all of
-        the data. Hosts may round differently, so all take the features of the first."""
+        """Return the features, their whitening and the weights, fitted on all of the data.
+
+        All processes take part in this pass. Hosts may round differently, so all take the features
+        and the pilot of the first.
+        """
         plan, layout, survey = self.plan, self.layout, self.task.survey
         assert survey is not None
-        own = self.features, self.whitening, *self._pilot
-        features, whitening, pilot, usual_loss = processes.from_first(own)
+        on_this_host = self.features, self.whitening, *self._pilot
+        features, whitening, pilot, usual_loss = processes.from_first(on_this_host)
         sums = np.zeros((len(plan.exponents),) * 2 + (len(pilot),) * 2)
         stretches, is_usable = survey.all_stretches(), polynomials.determined(self._levels)
-        while some := list(islice(stretches, _RUNS_AT_ONCE)):
-            runs, spare = as_runs(concatenate_rows(some)), (0, _RUNS_AT_ONCE - len(some))
+        while batch := list(islice(stretches, _RUNS_AT_ONCE)):
+            runs, spare = as_runs(concatenate_rows(batch)), (0, _RUNS_AT_ONCE - len(batch))
             firsts = np.flatnonzero(runs.ages == 0)
             counts = np.pad(window_counts(runs, firsts, layout), spare)
             design = np.pad(plan.design(runs.rows.params[firsts]), (spare, (0, 0)))
@@ -208,7 +231,10 @@ class LayoutFit:
         return features, whitening, self._variants(solved)
 
     def window(self, choice: Choice, fold: int | None, varying: bool = False) -> Window:
-        """Without a fold, or else on all of the data."""
+        """Return the Window with the chosen variants, without a fold or for None on all the data.
+
+        If `varying`, it has random coefficients.
+        """
         plan, survey, n = self.plan, self.task.survey, len(self.plan.turns)
         features, whitening, (weights, departures) = self.features, self.whitening, self._fits[fold]
         if fold is None and survey is not None and not survey.holds_all_stretches:
@@ -225,10 +251,11 @@ class LayoutFit:
         bumps[:] = np.tensordot(np.asarray(whitening), bumps, 1)
         usual = Usual(*(field[variants + varying * len(self.losses)] for field in self._usual))
         weights, departures = np.split(both, [len(plan.exponents)], axis=2)
-        own = Regression(features, plan.axes, plan.exponents, weights, shares, usual)
-        return Window(self.layout, plan.turns, own, departures)
+        fitted = Regression(features, plan.axes, plan.exponents, weights, shares, usual)
+        return Window(self.layout, plan.turns, fitted, departures)
 
     def candidates(self) -> list[Candidate]:
+        """Return the candidate with fixed weights, and the one with random coefficients."""
         name, rows, (fixed, varying) = str(self.layout), self.layout.least_rows, self.scores
         return [
             Candidate(name, rows, fixed, self.window),
@@ -239,16 +266,23 @@ class LayoutFit:
 def _block_weights(
     relative_losses: Float[np.ndarray, "runs blocks"], counts: Int[np.ndarray, " runs"]
 ) -> Float[np.ndarray, "runs blocks"]:
-    """A run with fewer windows than blocks is left out."""
+    """Return each block's weight in the regression, from its pilot's loss over the usual loss.
+
+    A run with fewer windows than blocks is left out.
+    """
     return (counts * (counts >= BLOCKS))[:, None] / (relative_losses + _EVEN)
 
 
-def _score(found: Minimum, counts: np.ndarray, known: Known) -> tuple[Scores, Usual]:
-    ratios, losses = np.einsum("vrpp->vrp", found.residual_ratio), np.asarray(found.loss)
+def _score(minima: Minimum, counts: np.ndarray, known: Known) -> tuple[Scores, Usual]:
+    """Return the variants' scores on the left-out runs, and what is usual for each variant.
+
+    `counts` are the numbers of windows in those runs.
+    """
+    ratios, losses = np.einsum("vrpp->vrp", minima.residual_ratio), np.asarray(minima.loss)
     naive, varies = ratios / counts[None, :, None], np.asarray(known.box.span > 0)
     # Neighbouring windows share their errors, and the blocks' disagreement shows how much.
-    overlaps = np.maximum(np.mean(found.scatter[..., varies] / naive[..., varies], axis=(1, 2)), 1)
-    errors = (np.asarray(found.unit) - known.units[known.tests[:, 0]]) * varies
+    overlaps = np.maximum(np.mean(minima.scatter[..., varies] / naive[..., varies], axis=(1, 2)), 1)
+    errors = (np.asarray(minima.unit) - known.units[known.tests[:, 0]]) * varies
     sensitivities = np.sqrt(losses[:, :, None] / np.where(varies, ratios, np.inf)) / known.spans
     usual = Usual(overlaps, losses.max(1), sensitivities.min(1))
     return Scores(errors, naive * overlaps[:, None, None], ratios, "windows", _PRIOR), usual

@@ -1,11 +1,13 @@
-"""A window's loss over θ, and its minimum.
+"""The prediction-error loss of a NARX window over θ, and its minimum.
 
-With b(θ) the polynomial terms, a block's mean squared residual is b(θ)ᵀ Q b(θ) for a small matrix
-Q that is formed once. The loss is the geometric mean over the blocks,
+A recording is cut into K blocks. With b(θ) the polynomial terms, block k's mean squared residual is
+b(θ)ᵀ Q_k b(θ), for a small matrix Q_k that is formed once. The code calls these matrices
+`products`. The loss is the geometric mean over the blocks,
 
-    L(θ) = Π_k (b(θ)ᵀ Q_k b(θ))^(1/K),
+    L(θ) = Π_k (b(θ)ᵀ Q_k b(θ) + QUIET)^(1/K).
 
-which is what the likelihood becomes when each block has a noise level of its own.
+Apart from the floor QUIET, that is what the likelihood becomes when each block has a noise level of
+its own.
 """
 
 from collections.abc import Callable
@@ -26,36 +28,49 @@ from dcl_jax.search.levenberg import bounded_step, in_unit_cube
 from dcl_jax.search.loss import Loss, Quadratic
 from dcl_jax.search.starts import quasi_random
 
-# Residuals are scaled to a mean square of 1 in training. A block far quieter than that is at
-# rest, where the residual is the model's own error and must not gain weight.
+# This is added to each block's mean squared residual, which is scaled to 1 in training. A block far
+# quieter than that is at rest, where the residual is the model's own error and must not gain
+# weight.
 QUIET = 0.1
-# The loss is nearly a parabola around the best point of the mesh.
+# Levenberg-Marquardt takes at most _MOST_STEPS, since the loss is nearly a parabola around the best
+# start. A differentiable estimate then takes _POLISH further Gauss-Newton steps.
 _MOST_STEPS, _POLISH = 20, 10
-# A relative gain that moves the estimate by a tenth of its noise over 1e4 independent rows.
+# The descent ends when a step would gain less than this share of the loss. Such a gain moves the
+# estimate by a tenth of its noise over 1e4 independent rows.
 _TOLERANCE = 1e-6
-# A curvature that keeps a flat direction finite, and far wider than the box.
+# This relative curvature keeps the variance along a flat direction finite, and far wider than the
+# box.
 _FLAT = 1e-12
 
 
 class Minimum(NamedTuple):
-    """In the unit cube of the searched Π."""
+    """This is the minimum of one variant's loss, in the unit cube of the searched Π.
+
+    Attributes:
+        unit, loss: the least point, and the loss there.
+        residual_ratio: the loss over its curvature. It would be the estimate's covariance if the
+            recording had one independent row.
+        scatter: the estimate's variance, as the blocks' disagreement shows it.
+    """
 
     unit: Float[AnyArray, "*batch p"]
     loss: Float[AnyArray, "*batch"]
-    # The loss over its curvature: the covariance, had the recording one independent row.
     residual_ratio: Float[AnyArray, "*batch p p"]
-    # The variance that the blocks' disagreement shows.
     scatter: Float[AnyArray, "*batch p"]
     converged: Any
     evaluations: Any
 
 
 def _block_losses(products: AnyArray, values: AnyArray) -> Array:
+    """Return bᵀ Q b + QUIET for each block, where b holds the polynomial terms' `values`."""
     return jnp.maximum(jnp.einsum("a,...ab,b->...", values, products, values), 0) + QUIET
 
 
 def _quadratic(products: AnyArray, basis: Callable[[Any], Array], at: AnyArray) -> Quadratic:
-    """Of one variant. Its details are the gradients of the blocks' log losses."""
+    """Return the Gauss-Newton model of one variant's loss.
+
+    Its details are the halved gradients of the blocks' log losses.
+    """
     here, jacobian = value_and_jacobian(basis, at)
     losses = _block_losses(products, here)
     weighted = jnp.einsum("ap,kab->kpb", jacobian, products) / losses[:, None, None]
@@ -64,7 +79,7 @@ def _quadratic(products: AnyArray, basis: Callable[[Any], Array], at: AnyArray) 
 
 
 class WindowLoss(Loss):
-    """The variants' losses, as their weighted geometric mean."""
+    """A window's loss is the weighted geometric mean of its variants' losses."""
 
     products: Float[AnyArray, "variants blocks terms terms"]
     exponents: Int[AnyArray, "terms p"]
@@ -80,9 +95,11 @@ class WindowLoss(Loss):
         return jnp.nan_to_num(jnp.exp(self.shares @ logs.mean(1)), nan=jnp.inf, posinf=jnp.inf)
 
     def quadratic(self, params: Float[AnyArray, " p"]) -> Quadratic:
-        each = jax.vmap(partial(_quadratic, basis=self._basis, at=params))(self.products)
-        weights = self(params) * self.shares / each.loss
-        return Quadratic(self(params), *(jnp.tensordot(weights, field, 1) for field in each[1:3]))
+        variants = jax.vmap(partial(_quadratic, basis=self._basis, at=params))(self.products)
+        weights = self(params) * self.shares / variants.loss
+        return Quadratic(
+            self(params), *(jnp.tensordot(weights, field, 1) for field in variants[1:3])
+        )
 
 
 def minimise(
@@ -92,16 +109,20 @@ def minimise(
     box: Box,
     differentiable: bool = False,
 ) -> Minimum:
-    """A mesh on the polynomials' own axes, then Levenberg-Marquardt from its best point."""
+    """Return the minimum of one variant's loss in the box.
+
+    The search scores quasi-random points on the polynomials' own axes, and Levenberg-Marquardt
+    descends from the best of them.
+    """
     (lower, upper), blocks, size = map(axes.position, box), len(products), len(box.lower)
-    along = Box(jnp.where(axes.logarithmic, lower.clip(upper.clip(max=LOWEST)), lower), upper)
+    on_axes = Box(jnp.where(axes.logarithmic, lower.clip(upper.clip(max=LOWEST)), lower), upper)
 
     def basis(unit: Array) -> Array:
-        return terms(along.lower + along.span * unit, exponents)
+        return terms(on_axes.lower + on_axes.span * unit, exponents)
 
-    held, points = jax.lax.stop_gradient(products), jnp.asarray(quasi_random(size))
-    scanned = jax.vmap(lambda unit: _block_losses(held, basis(unit)).prod())(points)
-    solver = in_unit_cube(partial(_quadratic, held, basis), _MOST_STEPS, _TOLERANCE)
+    frozen, points = jax.lax.stop_gradient(products), jnp.asarray(quasi_random(size))
+    scanned = jax.vmap(lambda unit: _block_losses(frozen, basis(unit)).prod())(points)
+    solver = in_unit_cube(partial(_quadratic, frozen, basis), _MOST_STEPS, _TOLERANCE)
     point, local, *_ = end = solver.run(points[jnp.argmin(scanned)])
     if differentiable:
         linearise = partial(_quadratic, products, basis)
@@ -112,11 +133,13 @@ def minimise(
     curvature = local.curvature / local.loss
     ratio = solve_small(curvature + jnp.diag(_FLAT * (1 + jnp.diag(curvature))), jnp.eye(size))[0]
     shifts = (local.details - local.details.mean(0, keepdims=True)) @ ratio
-    params, gains = axes.params(along.at(point))
-    gains *= along.span / jnp.where(box.span > 0, box.span, jnp.inf)
+    params, gains = axes.params(on_axes.at(point))
+    gains *= on_axes.span / jnp.where(box.span > 0, box.span, jnp.inf)
     return Minimum(
         # Only the faces of the axes are exact, so they are carried over as they are.
-        jnp.where((point == 1) | ((point == 0) & (along.lower == lower)), point, box.unit(params)),
+        jnp.where(
+            (point == 1) | ((point == 0) & (on_axes.lower == lower)), point, box.unit(params)
+        ),
         local.loss,
         ratio * jnp.outer(gains, gains),
         jnp.sum(shifts**2, axis=0) / (blocks * (blocks - 1)) * gains**2,

@@ -1,6 +1,11 @@
 """A fitted window: a NARX model whose weights are polynomials in θ.
 
-y[k + h] - y[k] ≈ Σ_b terms_b(θ) · W_b · features(outputs up to k, inputs up to k + h)
+The model is nonlinear and autoregressive, with exogenous inputs. It predicts h rows ahead by
+
+    y[k + h] - y[k] ≈ Σ_b terms_b(θ) · W_b · features(outputs up to k, inputs up to k + h).
+
+The estimate is the θ that predicts a query best. The residual is linear in the polynomial terms, so
+one pass over the query gives small matrices Q, from which the loss follows at every θ.
 """
 
 from typing import Any, NamedTuple
@@ -24,23 +29,36 @@ from dcl_jax.runtime.compiling import jit, light_jit
 from dcl_jax.runtime.devices import map_blocks
 from dcl_jax.search.box import Box
 
-# A machine at rest still shows a sensitivity to θ, which is the window's own error. Measured, that
-# is mostly 7 or more times fainter than in the faintest known run, and in ordinary queries under 2.
+# A parameter counts as unseen if a query's sensitivity to it is this many times fainter than in the
+# faintest known run. A machine at rest still shows a sensitivity, which is the window's own error.
+# That is mostly 7 or more times fainter, and an ordinary query's is under 2 times fainter.
 _FAINT = 4.0
 
 
 class Usual(NamedTuple):
-    """What cross-validation showed of each variant."""
+    """This records what cross-validation showed of each variant.
 
-    # How many neighbouring windows count as one independent row.
+    Attributes:
+        overlaps: how many neighbouring windows count as one independent row.
+        worst_losses: the greatest loss of a left-out run, at its estimate.
+        least_sensitivities: the least that a left-out run's residuals changed, per unit of each
+            parameter.
+    """
+
     overlaps: Float[AnyArray, " variants"]
     worst_losses: Float[AnyArray, " variants"]
-    # The least that a run's residuals changed with each parameter.
     least_sensitivities: Float[AnyArray, "variants p"]
 
 
 class Regression(NamedTuple):
-    """`weights` go from features and targets to the coefficients of the whitened residual."""
+    """A regression holds the arrays of a window's variants.
+
+    Attributes:
+        axes, exponents: the definition of the polynomial terms in θ.
+        weights: the map from the features and the targets to the whitened residual's coefficient
+            for each polynomial term.
+        shares: each variant's share of the estimate of each parameter.
+    """
 
     features: Features
     axes: Axes
@@ -51,20 +69,21 @@ class Regression(NamedTuple):
 
     @property
     def leading(self) -> Float[Array, "expanded terms n"]:
-        """The weights of the weightiest variant."""
+        """These are the weights of the variant with the greatest share."""
         return jnp.asarray(self.weights)[:, self.shares.mean(1).argmax()]
 
     def at(self, params: Float[AnyArray, " p"]) -> Float[Array, "expanded n"]:
+        """Return that variant's map from the features and targets to the residuals at this θ."""
         return terms(self.axes.position(params), self.exponents) @ self.leading
 
 
 class Window(Predictor):
-    """One layout, and a few variants of its weights whose minima are averaged.
+    """A window has one layout, and a few variants of its weights whose minima are averaged.
 
     Attributes:
         turns: each output's full turn if it is an angle that wraps, and otherwise 0.
-        departures: of the weights from run to run, if any. Only the loss allows for them, so
-            residuals and predictions are those of the average machine.
+        departures: the directions in which the weights vary from run to run, if any. Only the loss
+            allows for them, so residuals and predictions are those of the average machine.
     """
 
     layout: Layout = eqx.field(static=True)
@@ -80,24 +99,27 @@ class Window(Predictor):
         return bool(is_target(query, self.layout).sum() >= BLOCKS)
 
     def _read(self, query: Runs) -> tuple[Regression, Regressors]:
+        """Return the regression, and the query's windows in this layout."""
         columns = self.regression.features.columns
         return self.regression, regressors_of(query, self.layout, self.turns, columns)
 
     def loss(self, query: Runs) -> WindowLoss:
-        own, products = self.regression, _products(*self._read(query), self.departures)
-        return WindowLoss(products, own.exponents, own.axes, own.shares.mean(1))
+        regression, products = self.regression, _products(*self._read(query), self.departures)
+        return WindowLoss(
+            products, regression.exponents, regression.axes, regression.shares.mean(1)
+        )
 
     def estimate(self, query: Runs, settings: Settings) -> PointEstimate:
-        own, regressors = self._read(query)
-        products = _products(own, regressors, self.departures)
-        return _estimate(own, products, regressors.count, settings)
+        regression, regressors = self._read(query)
+        products = _products(regression, regressors, self.departures)
+        return _estimate(regression, products, regressors.count, settings)
 
     def residuals(self, query: Runs, box: Box, unit: Float[AnyArray, " p"]) -> Residuals:
-        """Of the weightiest variant."""
+        """Return the whitened residuals of the variant with the greatest share."""
         return _residuals(*self._read(query), box, unit)._replace(lead=self.layout.lead)
 
     def predict(self, query: Runs, params: Any, simulated: bool = False) -> Prediction:
-        """Of the outputs' mean over the stride that ends with each transition."""
+        """Predict the outputs' mean over the stride that ends with each transition."""
         if simulated:
             raise ValueError(f"A {self.layout} cannot simulate. Leave loss at its default.")
         means, errors, is_read = jax.device_get(_errors(*self._read(query), params))
@@ -109,71 +131,91 @@ class Window(Predictor):
 
 @jit
 def _products(
-    own: Regression, windows: Regressors, departures: AnyArray
+    regression: Regression, windows: Regressors, departures: AnyArray
 ) -> Float[Array, "variants blocks terms terms"]:
-    """Each block's Q."""
-    weights = jnp.concatenate([own.weights, departures], axis=2)
+    """Return each variant's matrix Q for each block. Its mean squared residual is b(θ)ᵀ Q b(θ).
+
+    Here b(θ) are the polynomial terms. Any random coefficients are set to their best values.
+    """
+    weights = jnp.concatenate([regression.weights, departures], axis=2)
 
     def moments(tile: Array, roots: Array) -> Array:
-        parts = jnp.tensordot(own.features(tile) * roots[:, :, None], weights, 1)
+        parts = jnp.tensordot(regression.features(tile) * roots[:, :, None], weights, 1)
         return jnp.einsum("krvan,krvbn->vkab", parts, parts)
 
     products = windows.block_means(moments)
     if not departures.size:
         return products
-    return jax.vmap(lambda each: without_departures(each, len(own.exponents)))(products)
+    return jax.vmap(lambda forms: without_departures(forms, len(regression.exponents)))(products)
 
 
 @light_jit
-def _estimate(own: Regression, products: Array, count: Any, settings: Settings) -> PointEstimate:
+def _estimate(
+    regression: Regression, products: Array, count: Any, settings: Settings
+) -> PointEstimate:
+    """Return the weighted mean of the variants' minima, for a query with `count` windows."""
     if not settings.robust:  # With every block made alike, the loss is plain least squares.
         products = jnp.repeat(products.mean(1, keepdims=True), BLOCKS, axis=1)
-    shared = own.exponents, own.axes, settings.box, settings.differentiable
-    found = jax.vmap(lambda each: minimise(each, *shared))(products)
-    shares, (overlaps, worst, faintest) = own.shares, own.usual
-    roots, overall, units = jnp.sqrt(shares), shares.mean(1), found.unit
-    ratios = found.residual_ratio * roots[:, :, None] * roots[:, None, :]
+    shared = regression.exponents, regression.axes, settings.box, settings.differentiable
+    minima = jax.vmap(lambda variant: minimise(variant, *shared))(products)
+    shares, (overlaps, worst, faintest) = regression.shares, regression.usual
+    roots, overall, units = jnp.sqrt(shares), shares.mean(1), minima.unit
+    ratios = minima.residual_ratio * roots[:, :, None] * roots[:, None, :]
     covariance = jnp.einsum("v,vpq->pq", overlaps / count, ratios)
-    # The squared ratio of the faintest known run's sensitivity to this one's.
-    fainter = jax.vmap(jnp.diag)(found.residual_ratio) * (faintest * settings.box.span[None]) ** 2
+    # Divided by the loss, this is the squared ratio of the faintest known run's sensitivity to the
+    # query's.
+    fainter = jax.vmap(jnp.diag)(minima.residual_ratio) * (faintest * settings.box.span[None]) ** 2
     return PointEstimate(
         units[0] + jnp.sum(shares * (units - units[:1]), axis=0),
         covariance,
         jnp.diag(covariance),
         jnp.diag(ratios.sum(0)),
-        jnp.prod((fainter / found.loss[:, None]) ** shares, axis=0) > _FAINT**2,
-        jnp.isfinite(found.loss.sum() + ratios.sum()),
-        overall @ found.converged >= 0.5,
-        jnp.sum(found.evaluations * (overall > 0)),
-        jnp.prod((found.loss / worst) ** (overall / 2)),
+        jnp.prod((fainter / minima.loss[:, None]) ** shares, axis=0) > _FAINT**2,
+        jnp.isfinite(minima.loss.sum() + ratios.sum()),
+        overall @ minima.converged >= 0.5,
+        jnp.sum(minima.evaluations * (overall > 0)),
+        jnp.prod((minima.loss / worst) ** (overall / 2)),
     )
 
 
-def _apply(own: Regression, windows: Regressors, rows: AnyArray, weights: Array) -> Array:
+def _apply(regression: Regression, windows: Regressors, rows: AnyArray, weights: Array) -> Array:
+    """Return the features of the windows that predict `rows`, times `weights`."""
+
     def of_block(some: Array) -> Array:
-        return jnp.tensordot(own.features(windows.read(some)), weights, 1)
+        return jnp.tensordot(regression.features(windows.read(some)), weights, 1)
 
     return map_blocks(of_block, rows, 4 * len(weights))
 
 
 @jit
-def _residuals(own: Regression, windows: Regressors, box: Box, unit: AnyArray) -> Residuals:
-    weights, jacobian = value_and_jacobian(lambda at: own.at(box.lower + box.span * at), unit)
-    found = _apply(own, windows, windows.targets, jnp.dstack([weights, -jacobian]))
-    rows = jnp.where(jnp.arange(len(found)) < windows.count, windows.targets - 1, -1)
-    return Residuals(found[..., 0], found[..., 1:], rows)
+def _residuals(regression: Regression, windows: Regressors, box: Box, unit: AnyArray) -> Residuals:
+    """Return the leading variant's residuals, and its sensitivities in the unit cube of `box`."""
+    weights, jacobian = value_and_jacobian(
+        lambda at: regression.at(box.lower + box.span * at), unit
+    )
+    applied = _apply(regression, windows, windows.targets, jnp.dstack([weights, -jacobian]))
+    rows = jnp.where(jnp.arange(len(applied)) < windows.count, windows.targets - 1, -1)
+    return Residuals(applied[..., 0], applied[..., 1:], rows)
 
 
 @jit
-def _errors(own: Regression, windows: Regressors, params: AnyArray) -> tuple[Array, Array, Array]:
-    """The outputs' means after each transition, their errors, and the outputs that are read.
+def _errors(
+    regression: Regression, windows: Regressors, params: AnyArray
+) -> tuple[Array, Array, Array]:
+    """Return the outputs' means after each transition, their errors, and which outputs are read.
 
     Where a variant reads one output alone, its error is that given the others.
     """
-    rows, n = 1 + jnp.arange(len(windows.targets)), len(own.features.target_gain)
-    whitening = own.features.target_gain[:, None] * own.leading[-n:, 0]
+    rows, n = 1 + jnp.arange(len(windows.targets)), len(regression.features.target_gain)
+    whitening = regression.features.target_gain[:, None] * regression.leading[-n:, 0]
     is_read = jnp.diag(whitening) != 0
     colouring = solve_small(jnp.where(is_read[None, :], whitening, jnp.eye(n)), jnp.eye(n))[0]
     levels = windows.spans._replace(references=jnp.full_like(windows.spans.references, -1))
-    targets = eqx.tree_at(lambda each: each.spans, windows, jax.tree.map(lambda x: x[-n:], levels))
-    return targets.read(rows), _apply(own, windows, rows, own.at(params) @ colouring), is_read
+    targets = eqx.tree_at(
+        lambda regressors: regressors.spans, windows, jax.tree.map(lambda field: field[-n:], levels)
+    )
+    return (
+        targets.read(rows),
+        _apply(regression, windows, rows, regression.at(params) @ colouring),
+        is_read,
+    )

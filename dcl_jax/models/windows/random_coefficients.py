@@ -19,17 +19,19 @@ from dcl_jax.runtime.checks import AnyArray
 from dcl_jax.runtime.compiling import light_jit
 from dcl_jax.runtime.numbers import SLACK
 
+# The weights vary along this many principal components U_j.
 COMPONENTS = 10
-# A run's departure is shrunk by this share of the pooled Gram matrix, where it shows little itself.
+# This share of the pooled Gram matrix is added to a run's own. It shrinks the run's departure in
+# the directions where the run shows little.
 _SHRINKAGE = 0.03
-# Of the mean squared residual: the cost of a departure of one standard deviation.
+# A departure of one standard deviation costs this share of the usual mean squared residual.
 _PENALTY = 1e-2
-# On standardised data. It keeps a regressor that never moves from a division by zero.
+# This ridge, on standardised data, keeps a regressor that never moves from a division by zero.
 _RIDGE = 1e-7
 
 
 class Corrections(NamedTuple):
-    """What each run alone would do to any weights.
+    """The corrections say how each run, fitted alone, would change any given weights.
 
     Attributes:
         operators: for each run, the matrix from the weights to its own correction of them.
@@ -42,6 +44,7 @@ class Corrections(NamedTuple):
 
 @partial(light_jit, static_argnames="n")
 def corrections_of(grams: Float[AnyArray, "runs expanded expanded"], n: int) -> Corrections:
+    """Return the corrections, from the runs' Gram matrices. Their last `n` columns are targets."""
     metric = grams.mean(0)[:-n, :-n] + _RIDGE * jnp.eye(grams.shape[1] - n)
 
     def of_run(gram: Array) -> Array:
@@ -58,7 +61,7 @@ def principal_departures(
     is_kept: Bool[AnyArray, " runs"],
     weights: Float[AnyArray, "expanded terms n"],
 ) -> Float[Array, "expanded components n"]:
-    """The U_j of a fit that learned these weights from the kept runs.
+    """Return the U_j of a fit that learned these weights from the kept runs.
 
     They are scaled so that the penalty is |a|². Those that too few runs leave undetermined are 0.
     """
@@ -67,15 +70,20 @@ def principal_departures(
     products = jnp.einsum("ren,ef,sfn->rs", departures, corrections.metric, departures)
     variances, axes = jnp.linalg.eigh(products)
     leading = (axes * (variances > SLACK * variances[-1])[None])[:, -COMPONENTS:]
-    found = jnp.einsum("rj,ren->ejn", leading, departures) / jnp.sqrt(_PENALTY * is_kept.sum())
-    return jnp.pad(found, ((0, weights.shape[2]), (0, COMPONENTS - found.shape[1]), (0, 0)))
+    components = jnp.einsum("rj,ren->ejn", leading, departures) / jnp.sqrt(_PENALTY * is_kept.sum())
+    return jnp.pad(
+        components, ((0, weights.shape[2]), (0, COMPONENTS - components.shape[1]), (0, 0))
+    )
 
 
 def without_departures(
     products: Float[AnyArray, "blocks both both"], terms: int
 ) -> Float[Array, "blocks terms terms"]:
-    """From each block's quadratic form in (terms, a) to that in the terms, at the best a of the
-    whole recording: a Schur complement."""
+    """Return each block's quadratic form in the terms alone, from its form in (terms, a).
+
+    The coefficients a are set to the best for the whole recording, and their penalty |a|² is
+    included. The mean over the blocks is then a Schur complement.
+    """
     mean = jnp.mean(products, axis=0)
     penalised = mean[terms:, terms:] + jnp.eye(len(mean) - terms)
     best = -solve_small(penalised, mean[terms:, :terms])[0]

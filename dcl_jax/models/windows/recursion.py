@@ -1,4 +1,11 @@
-"""Forecasts by the window that predicts the next row, fed its own predictions."""
+"""Free-run simulation of a NARX model, by which the windows forecast.
+
+The window that predicts the next row is fed its own predictions:
+
+    y[k + 1] = y[k] + W(θ) · features(predicted outputs up to k, inputs).
+
+Such a recursion can go unstable, so its outputs are held near their range in the known runs.
+"""
 
 from functools import partial
 from typing import Any
@@ -18,19 +25,21 @@ from dcl_jax.runtime.checks import AnyArray
 from dcl_jax.runtime.compiling import jit
 from dcl_jax.runtime.devices import padded_length
 
-# Of an output's trained range: a recursion that leaves it by more has gone unstable, and is held.
+# A forecast may leave an output's trained range by this many widths of that range. Beyond that it
+# has gone unstable, and is held at the limit.
 _HELD = 1.0
-# A forecast's steps are padded to one length in each octave, and to at least so many.
+# A forecast's steps are padded to one length in each octave, and to at least 64.
 FORECAST_PADDING = 1, 64
 
 
 class Recursion(eqx.Module):
-    """A few variants, such as a linear one (ARX) and one with bumps (NARX).
+    """This forecaster has a few variants, such as a linear one (ARX) and one with bumps (NARX).
 
     Attributes:
-        weights: from the regressors to the scaled change of the outputs.
+        turns: each output's full turn if it is an angle that wraps, and otherwise 0.
+        weights: the map from the regressors to the scaled change of the outputs.
         ranges: the least and the most that each output read in the known runs.
-        errors: root mean squares on left-out runs, at each step ahead.
+        errors: the root mean square errors on left-out runs, at each step ahead.
     """
 
     layout: Layout = eqx.field(static=True)
@@ -45,8 +54,11 @@ class Recursion(eqx.Module):
     def signals(
         self, outputs: Float[AnyArray, "past n"], inputs: Float[AnyArray, "all m"]
     ) -> tuple[Float[np.ndarray, "span channels"], Float[np.ndarray, "steps m"]]:
-        """The latest rows, and the input beside each row to come. Before a short past the machine
-        is taken to have rested, and the last input is held."""
+        """Return the latest rows of outputs and inputs, and the input beside each row to come.
+
+        `inputs` cover the past and the future. Before a short past the machine is taken to have
+        rested, and the last input is held for one more row.
+        """
         now, inputs = len(outputs) - 1, np.vstack([inputs, inputs[-1:]])
         rows = np.maximum(np.arange(now + 1 - self.layout.span, now + 1), 0)
         latest = np.hstack([unwrap(outputs[rows[::-1]], self.turns)[::-1], inputs[rows]])
@@ -58,6 +70,7 @@ class Recursion(eqx.Module):
         inputs: Float[AnyArray, "cases steps m"],
         params: Float[AnyArray, "cases p"],
     ) -> Float[np.ndarray, "variants cases steps n"]:
+        """Return each variant's forecast of each case, from what `signals` gave and from its θ."""
         spans = spans_of(self.layout, self.turns, inputs.shape[2], self.features.columns)
         margins = np.where(self.turns, np.inf, _HELD * np.ptp(self.ranges, axis=0))
         basis = terms(self.axes.position(np.asarray(params)), np.asarray(self.exponents))
@@ -78,6 +91,10 @@ def _simulate(
     margins: Any,
     *arrays: Any,
 ) -> Float[Array, "variants cases steps n"]:
+    """Run the recursion for every variant and every case.
+
+    `arrays` are the variants' weights, and the cases' latest rows, inputs and polynomial terms.
+    """
     n, gains = len(turns), features.target_gain
 
     def run(weights: Array, latest: Array, inputs: Array, basis: Array) -> Array:

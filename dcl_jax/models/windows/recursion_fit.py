@@ -1,7 +1,8 @@
-"""The variants of a window that forecast best, many steps ahead, on runs that were left out.
+"""The choice of the windows' forecaster, by its simulation error on runs that were left out.
 
-What predicts the next row best may drift or go unstable when it is fed its own errors. So firmer
-ridges, weights that ignore θ, and no bumps at all are tried here too.
+The variant that predicts the next row best may drift or go unstable when it is fed its own errors.
+So the variants are judged many steps ahead, and they include firmer ridges, weights that ignore θ,
+and linear models without the Gaussian bumps.
 """
 
 import dataclasses
@@ -15,30 +16,39 @@ from dcl_jax.models.windows.recursion import Recursion
 from dcl_jax.runtime.numbers import TINY
 from dcl_jax.runtime.placement import one_blas_thread
 
+# These ridges are tried, on standardised data.
 _RIDGES = 1e-7, 1e-4, 1e-2
-# Forecasts in each fold, and their most steps. They go at most a quarter of a run ahead.
+# Each fold is tested by _CASES forecasts. They go at most _STEPS rows ahead, and at most a quarter
+# of a run.
 _CASES, _STEPS = 24, 64
-# Multiples of this spread the forecasts evenly over a run.
+# Multiples of the golden ratio, modulo 1, spread the forecasts' origins evenly over a run.
 _GOLDEN = (5**0.5 - 1) / 2
 
 
 def _variants(fit: LayoutFit, fold: int | None) -> Float[np.ndarray, "variants regressors terms n"]:
-    """The linear ones, and then those with bumps."""
+    """Return every variant's weights, fitted without a fold or for None on the whole sample.
+
+    The linear variants come first, and then those with bumps. Within each half they are in order of
+    ridge, and for each ridge of degree 0, 1 and 2 in θ.
+    """
     plan, n = fit.plan, len(fit.plan.turns)
     bumps, linear = np.s_[-n - plan.centres : -n], np.array(fit.grams)
     linear[:, bumps], linear[:, :, bumps] = 0, 0
     counts = np.append(1, plan.counts[:2])
     solved = [fit.solve(grams, fold, _RIDGES, counts) for grams in (linear, fit.grams)]
-    found = np.concatenate(np.concatenate(solved))
-    found[:, bumps] = np.einsum("ab,vbtn->vatn", fit.whitening, found[:, bumps], optimize=True)
-    # These give whitened residuals, which are 0 at the prediction.
-    return -found[:, :-n] @ np.linalg.inv(found[:, None, -n:, 0])
+    weights = np.concatenate(np.concatenate(solved))
+    weights[:, bumps] = np.einsum("ab,vbtn->vatn", fit.whitening, weights[:, bumps], optimize=True)
+    # These weights give whitened residuals. Solving for a residual of 0 gives the prediction.
+    return -weights[:, :-n] @ np.linalg.inv(weights[:, None, -n:, 0])
 
 
 @one_blas_thread()
 def fit_recursion(fit: LayoutFit) -> Recursion:
-    """`fit` is of a layout that predicts the next row. The best variant is kept, the best
-    linear one, and the best plain ARX model, which no wrong θ can mislead."""
+    """Return the forecaster, from the fit of a layout that predicts the next row.
+
+    It keeps up to three variants: the best one, the best linear one, and the best plain ARX model,
+    whose weights ignore θ so that no wrong θ can mislead it.
+    """
     known, plan, layout = fit.task.known, fit.plan, fit.layout
     pooled = known.runs.outputs
     ranges, steps = np.stack([pooled.min(0), pooled.max(0)]), min(known.shortest_test // 4, _STEPS)
@@ -47,17 +57,17 @@ def fit_recursion(fit: LayoutFit) -> Recursion:
     parts = fit.features, plan.axes, plan.exponents, weights, ranges, unknown
     whole = Recursion(layout, plan.turns, *parts)
     for fold in np.unique(known.tests[:, 1]).tolist():
-        own, cases = known.tests[known.tests[:, 1] == fold, 0], []
+        pieces, cases = known.tests[known.tests[:, 1] == fold, 0], []
         for case in range(_CASES):
-            at = int(own[case * len(own) // _CASES])
+            at = int(pieces[case * len(pieces) // _CASES])
             run = known.longest_run(at)
             now = layout.span + int(case * _GOLDEN % 1 * (run.longest - layout.span - steps))
             signals = whole.signals(run.previous[: now + 1], run.rows.controls[: now + steps])
             truth = unwrap(run.previous[now : now + steps + 1], plan.turns)[1:]
             cases.append((*signals, known.values[at], truth))
         *asked, truths = map(np.stack, zip(*cases, strict=True))
-        found = dataclasses.replace(whole, weights=_variants(fit, fold)).simulate(*asked)
-        squares.append(np.nan_to_num((found - truths) ** 2))
+        forecasts = dataclasses.replace(whole, weights=_variants(fit, fold)).simulate(*asked)
+        squares.append(np.nan_to_num((forecasts - truths) ** 2))
     squared = np.concatenate(squares, axis=1)
     costs = np.sqrt(np.mean(squared / (pooled.var(0) + TINY), axis=(2, 3))).mean(1)
     linear = costs[: len(costs) // 2].reshape(len(_RIDGES), -1)

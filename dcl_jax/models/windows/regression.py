@@ -1,6 +1,7 @@
-"""A window's weights, by ridge regression on the runs' Gram matrices alone.
+"""Ridge regression for a NARX window's weights, from the runs' Gram matrices alone.
 
-θ is constant within a run, so with b(θ) the polynomial terms, the normal equations are
+The regressors are the products of the window's features with the polynomial terms b(θ). θ is
+constant within a run, so the matrix of the normal equations is
 
     Σ_runs (b bᵀ) ⊗ Gram,
 
@@ -28,7 +29,7 @@ def run_grams(
     blocks: Float[AnyArray, "runs blocks expanded expanded"],
     weights: Float[AnyArray, "runs blocks"],
 ) -> Float[Array, "runs expanded expanded"]:
-    """Each run's Gram matrix, as the weighted mean of those of its blocks."""
+    """Return each run's Gram matrix, as the weighted mean of those of its blocks."""
     shares = weights / (weights.sum(1, keepdims=True) + TINY)
     return jnp.einsum("rk,rkab->rab", shares, blocks)
 
@@ -39,7 +40,7 @@ def moments(
     weights: Float[AnyArray, " runs"],
     grams: Float[AnyArray, "runs expanded expanded"],
 ) -> Float[Array, "terms terms expanded expanded"]:
-    """Σ b_a b_b z zᵀ over the rows, for each pair of terms, with z = (regressors, targets)."""
+    """Return Σ b_a b_b z zᵀ over the rows for each pair of terms. z is (regressors, targets)."""
     return jnp.tensordot(jnp.einsum("r,ra,rb->rab", weights, design, design), grams, (0, 0))
 
 
@@ -50,7 +51,11 @@ def solve(
     counts: Int[AnyArray, " degrees"],
     n: int,
 ) -> Float[Array, "degrees expanded terms n"]:
-    """The weights that give whitened residuals, for each of these numbers of leading terms."""
+    """Return the weights that map (regressors, targets) to whitened residuals.
+
+    `sums` come from `moments`, and `n` is the number of targets. There is one set of weights for
+    each of the `counts`, which uses only that many leading terms.
+    """
     # The first term and the first regressor are both 1, so their product is the total weight.
     means, terms, size = sums / sums[0, 0, 0, 0], len(sums), sums.shape[2] - n
     gram = means[:, :, :size, :size].transpose(0, 2, 1, 3).reshape(terms * size, -1)
@@ -69,7 +74,7 @@ def solve(
 
 
 def _whitening(covariance: Float[Array, "n n"]) -> Float[Array, "n n"]:
-    """The inverse root that keeps each whitened residual closest to its own output."""
+    """Return the covariance's inverse root that keeps each residual nearest its own output."""
     covariance = covariance + LEAST_RESIDUAL * jnp.eye(len(covariance))
     gains = jnp.maximum(jnp.diag(covariance), LEAST_RESIDUAL) ** -0.5
     values, vectors = jnp.linalg.eigh(covariance * jnp.outer(gains, gains))
@@ -82,6 +87,6 @@ def block_losses(
     design: Float[AnyArray, "runs terms"],
     weights: Float[AnyArray, "expanded terms n"],
 ) -> Float[Array, "runs blocks"]:
-    """The mean squared whitened residuals of each block, at its run's own θ."""
+    """Return the mean squared whitened residual of each block, at its run's own θ."""
     at_truth = jnp.einsum("rt,etn->ren", design, weights)
     return jnp.einsum("rkef,ref->rk", blocks, at_truth @ at_truth.mT).clip(0)

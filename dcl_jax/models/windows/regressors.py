@@ -1,4 +1,9 @@
-"""The regressor matrix of a layout. From running sums, any span's mean is one difference."""
+"""The regressor matrix of a NARX model, whose columns are means over spans of past rows.
+
+With S the running sum of a channel, its mean over the rows a to b - 1 is (S[b] - S[a]) / (b - a).
+So a span of any width costs one difference, and rows of the matrix are formed only when needed.
+Each row is one window, followed by the targets that it predicts.
+"""
 
 from collections.abc import Callable
 from functools import cache
@@ -17,19 +22,23 @@ from dcl_jax.linalg import zeros_like_output
 from dcl_jax.models.windows.layout import BLOCKS, Layout
 from dcl_jax.runtime.checks import AnyArray, namespace
 
-# Windows of each block that are formed at once, which bounds the memory.
+# This many windows of each block are formed at once, as a tile, which bounds the memory.
 TILE = 32
-# Empty tiles are skipped, so one compiled length can serve many.
+# Runs are padded to one length in each octave, and to at least 1024 rows. Empty tiles are skipped,
+# so one compiled length can serve many.
 PADDING = 1, 1024
 
 
 class Spans(NamedTuple):
-    """Each column is a channel's mean from `older` to `newer` rows before the predicted one.
+    """The spans define the columns of the regressor matrix, each of which is a channel's mean.
 
-    Channel -1 is all zeros. As arrays, all layouts of a fit share their compiled code.
+    They are arrays, so that all layouts of a fit share their compiled code.
 
     Attributes:
-        references: the column whose mean is subtracted, or -1.
+        channels: the channel of each column. Channel -1 is all zeros.
+        newer, older: the span, which runs from `newer` to `older` - 1 rows before the predicted
+            row.
+        references: the column whose mean is subtracted, or -1 for none.
         rates, phases: where the rate is not 0, the column is sin(rate · mean + phase).
     """
 
@@ -42,41 +51,53 @@ class Spans(NamedTuple):
 
 
 def window_columns(layout: Layout, turns: tuple[float, ...], m: int) -> int:
+    """Return how many columns a window has with `m` inputs, without padding or targets."""
     return len(spans_of(layout, turns, m, 0).channels) - len(turns)
 
 
 @cache
 def spans_of(layout: Layout, turns: tuple[float, ...], m: int, columns: int) -> Spans:
-    """The output spans, the input spans, the sine and cosine of any angle, zeros up to `columns`,
-    and then what has to be predicted. An angle's own level enters through its sine and cosine."""
+    """Return the spans of a layout, for `m` inputs and an output for each of the `turns`.
+
+    The columns are the output spans, the input spans, the sine and cosine of any angle, zeros up to
+    `columns`, and then the targets. An angle's own level enters only through its sine and cosine.
+    """
     n, newest = len(turns), layout.output_edges[:2]
-    own: list[Any] = [
-        (j, *e, j if turns[j] else -1, 0, 0)
-        for e in pairwise(layout.output_edges)
+    entries: list[Any] = [
+        (j, *lags, j if turns[j] else -1, 0, 0)
+        for lags in pairwise(layout.output_edges)
         for j in range(n)
     ]
-    own += [(n + j, *edges, -1, 0, 0) for edges in pairwise(layout.input_edges) for j in range(m)]
+    entries += [
+        (n + j, *edges, -1, 0, 0) for edges in pairwise(layout.input_edges) for j in range(m)
+    ]
     angles = np.flatnonzero(turns)[: n * layout.ahead]
-    own += [(j, *newest, -1, 2 * np.pi / turns[j], at) for at in (0, np.pi / 2) for j in angles]
-    own += [(-1, 0, 1, -1, 0, 0)] * (columns - len(own))
+    entries += [
+        (j, *newest, -1, 2 * np.pi / turns[j], phase) for phase in (0, np.pi / 2) for j in angles
+    ]
+    entries += [(-1, 0, 1, -1, 0, 0)] * (columns - len(entries))
     for j in range(n):
         channel, reference = (j, j) if layout.ahead else (-1 if turns[j] else j, -1)
-        own.append((channel, 0, layout.stride, reference, 0, 0))
-    table = np.array(own, float).T
+        entries.append((channel, 0, layout.stride, reference, 0, 0))
+    table = np.array(entries, float).T
     return Spans(*table[:4].astype(int), *table[4:])
 
 
 def is_target(query: Runs, layout: Layout) -> Any:
-    """The rows whose first sample a window predicts. None crosses from one run into the next."""
+    """Return a mask of the rows whose first sample a window predicts.
+
+    No window crosses from one run into the next.
+    """
     return (query.ages >= layout.span - 1) & ((query.lengths - 1 - query.ages) % layout.hop == 0)
 
 
 class Regressors(eqx.Module):
-    """The windows of some runs. The first `count` of `targets` are the rows that they predict.
+    """This holds the windows of some runs, as running sums from which any of them can be read.
 
     Attributes:
         sums: the running sums of each channel's departure from its `origin`, which keeps a large
             offset from costing digits. The last channel is all zeros.
+        targets, count: indices of rows, of which the first `count` are those that are predicted.
     """
 
     sums: Float[AnyArray, "edges channels"]
@@ -87,7 +108,7 @@ class Regressors(eqx.Module):
     has_angles: bool = eqx.field(static=True)
 
     def read(self, rows: Int[AnyArray, " windows"]) -> Float[AnyArray, "windows read"]:
-        """The rows of the regressor matrix that predict these rows."""
+        """Return the rows of the regressor matrix that predict these rows of the runs."""
         xp, spans = namespace(self, rows), self.spans
         sums, origin = xp.asarray(self.sums), xp.asarray(self.origin)
         late, early = (
@@ -104,8 +125,11 @@ class Regressors(eqx.Module):
     def tile(
         self, first: Any, count: Any, skipped: Any
     ) -> tuple[Float[Array, "blocks tile read"], Float[Array, "blocks tile"]]:
-        """Some windows from each block of the `count` that begin at `first`, and the root of each
-        window's share of its block. The first `skipped` of each block are left out."""
+        """Return a tile of windows from each block, and the roots of their shares of that block.
+
+        The blocks divide the `count` windows that begin at `first`. The tile begins `skipped`
+        windows into each block, and places past the block's end have a share of 0.
+        """
         edges = first + jnp.arange(BLOCKS + 1) * count // BLOCKS
         sizes, within = jnp.maximum(jnp.diff(edges), 1)[:, None], skipped + jnp.arange(TILE)[None]
         rows = jnp.asarray(self.targets)[edges[:-1, None] + jnp.minimum(within, sizes - 1)]
@@ -113,7 +137,10 @@ class Regressors(eqx.Module):
         return windows, jnp.sqrt((within < sizes) / sizes.astype(float))
 
     def block_means(self, moments: Callable[[Array, Array], Array]) -> Array:
-        """The sum of `moments` over all tiles, in a loop that reverse-mode autodiff accepts."""
+        """Return the sum of `moments` over all tiles, by a loop that reverse mode accepts.
+
+        `moments` takes the two results of `tile`, so a sum of weighted squares is a block's mean.
+        """
 
         def of_tile(skipped: Any) -> Array:
             return moments(*self.tile(0, self.count, skipped))
@@ -132,6 +159,7 @@ def _regressors(
     spans: Spans,
     turns: tuple[float, ...],
 ) -> Regressors:
+    """Return the windows of these signals, whose columns are the outputs and then the inputs."""
     xp, spare = namespace(signals), (0.0,) * (signals.shape[1] - len(turns))
     table = xp.hstack([unwrap(signals, turns + spare), xp.zeros((len(signals), 1))])
     sums = xp.cumsum(xp.vstack([table[:1], table]) - table[:1], axis=0)
@@ -140,6 +168,7 @@ def _regressors(
 
 
 def regressors_of(runs: Runs, layout: Layout, turns: tuple[float, ...], columns: int) -> Regressors:
+    """Return the windows of these runs in a layout, padded with zeros to `columns` columns."""
     runs = runs.in_steps(*PADDING)
     signals = namespace(runs).hstack([runs.previous, runs.rows.controls])
     spans = spans_of(layout, turns, runs.rows.sizes[1], columns)
@@ -149,6 +178,6 @@ def regressors_of(runs: Runs, layout: Layout, turns: tuple[float, ...], columns:
 def newest_window(
     signals: Float[AnyArray, "rows channels"], spans: Spans, turns: tuple[float, ...]
 ) -> Float[AnyArray, " read"]:
-    """The row of the regressor matrix that predicts the last of these rows."""
+    """Return the row of the regressor matrix that predicts the last of these rows."""
     windows = _regressors(signals, np.ones(len(signals), bool), spans, turns)
     return windows.read(windows.targets[-1:])[0]
