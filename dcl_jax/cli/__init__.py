@@ -1,4 +1,7 @@
-"""The `dcl-jax` command. This module imports little, so that Ctrl-C is handled from the start."""
+"""The `dcl-jax` command starts here.
+
+This module imports little, so that Ctrl-C is handled from the start.
+"""
 
 import logging
 import os
@@ -8,14 +11,17 @@ import warnings
 from collections.abc import Sequence
 from typing import Any, NoReturn
 
+# These are the exit codes for a problem with the files or the data, and for Ctrl-C.
 FAILED, INTERRUPTED = 1, 130
 
 
 def _show_warning(message: Any, *_: Any, **__: Any) -> None:
+    """Print a Python warning as a plain note on stderr, without its file and line."""
     print(f"note: {message}", file=sys.stderr)
 
 
 def main(argv: Sequence[str] | None = None) -> int:
+    """Run a command and return its exit code. An expected error is printed without a traceback."""
     import jax
 
     from dcl_jax.cli.cache import enable_caches
@@ -25,7 +31,7 @@ def main(argv: Sequence[str] | None = None) -> int:
     jax.config.update("jax_enable_x64", True)
     for stream in (sys.stdout, sys.stderr):
         if hasattr(stream, "reconfigure"):
-            stream.reconfigure(errors="backslashreplace")  # A legacy console lacks Δ.
+            stream.reconfigure(errors="backslashreplace")  # A legacy console cannot print Δ.
     try:
         with warnings.catch_warnings():
             warnings.showwarning = _show_warning
@@ -45,7 +51,10 @@ def main(argv: Sequence[str] | None = None) -> int:
 
 
 def _leave_at_once(*_: Any) -> NoReturn:
-    """An exception could be lost in an import or a finaliser, or wait for a compilation."""
+    """Handle Ctrl-C by removing any half-written files and ending the process.
+
+    A KeyboardInterrupt could be lost in an import or a finaliser, or wait for a compilation.
+    """
     if atomic := sys.modules.get("dcl_jax.io.atomic"):
         for partial in list(getattr(atomic, "unfinished", ())):
             partial.unlink(missing_ok=True)
@@ -53,13 +62,14 @@ def _leave_at_once(*_: Any) -> NoReturn:
 
 
 def run() -> NoReturn:
-    """The program's entry point."""
+    """Run the command and end the process. This is the program's entry point."""
     if signal.getsignal(signal.SIGINT) is signal.default_int_handler:
         signal.signal(signal.SIGINT, _leave_at_once)
     # On some processors XLA logs a false alarm of 3 kB for each program that it reads from the
     # cache. Its real errors arrive as exceptions.
     os.environ.setdefault("TF_CPP_MIN_LOG_LEVEL", "3")
-    # The readers' worker is left without a farewell, and its pool's watchdog would remark on that.
+    # The log readers' worker process is not shut down in order, and the resource tracker of its
+    # pool would warn of that.
     os.environ.setdefault("PYTHONWARNINGS", "ignore:resource_tracker")
     # Without a home folder, Matplotlib says that it made a temporary one.
     logging.getLogger("matplotlib").setLevel(logging.ERROR)

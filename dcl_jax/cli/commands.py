@@ -1,4 +1,8 @@
-"""What each command does. Results go to stdout, and everything else to stderr."""
+"""These functions carry out the commands `fit`, `score`, `identify`, `predict` and `track`.
+
+Each returns its exit code, and its docstring is its line in --help. Results go to stdout, and
+everything else goes to stderr.
+"""
 
 import dataclasses
 import json
@@ -47,17 +51,21 @@ from dcl_jax.scoring.score import Score, estimates_table
 from dcl_jax.storage.model_file import is_model_file
 from dcl_jax.validation.region import excursions
 
+# With --strict, this is the exit code for a result that has warnings.
 DOUBTFUL = 3
 
 
 def _reserve_stdout() -> None:
-    """JAX's transport between CPUs greets on stdout, from C++. Send that to stderr."""
+    """Keep stdout for Python's own output, and send whatever else is written there to stderr.
+
+    JAX's transport between CPU processes prints a greeting on stdout, from C++.
+    """
     sys.stdout = os.fdopen(os.dup(1), "w", errors="backslashreplace")
     os.dup2(2, 1)
 
 
 def _open(args: Namespace) -> tuple[dcl.Model, dcl.Columns]:
-    """The model, and the columns to read its queries with."""
+    """Load the model, and return it with the columns by which its queries are to be read."""
     model = dcl.load(args.model)
     columns = model.columns
     average, unit = args.average or columns.average, args.time_unit or columns.time_unit
@@ -67,12 +75,16 @@ def _open(args: Namespace) -> tuple[dcl.Model, dcl.Columns]:
 
 
 def _check_table_outputs(args: Namespace) -> None:
+    """Check that `predict` or `track` may write the table and the plot that were asked for."""
     outputs = [table_output(args.output), plot_output(args.plot)]
     check_outputs(outputs, [args.model, args.log], args.force)
 
 
 def _in_first_log(args: Namespace) -> Callable[[str], bool]:
-    """Whether a name is that of a column. Any error is left for the reading proper to raise."""
+    """Return a function that tells whether a name is that of a column in the first log.
+
+    A log that cannot be read has no columns here. Its error is raised when the fit reads it.
+    """
 
     @cache
     def header() -> list[str]:
@@ -88,13 +100,14 @@ def _in_first_log(args: Namespace) -> Callable[[str], bool]:
 
 
 def _write_report(args: Namespace, model: dcl.Model, scored: Score | None = None) -> None:
+    """Write the HTML test report, if --report asked for one."""
     if args.report:
         dcl.save_report(model, args.report, scored, overwrite=args.force)
         say(f"Wrote {args.report}")
 
 
 def _write_table(path: str | None, table: pd.DataFrame, as_json: Any) -> None:
-    """As JSON if the name says so, and otherwise as CSV."""
+    """If a path is given, write `as_json` to a name that ends in .json, or else `table` as CSV."""
     if path:
         is_json = path.lower().endswith(".json")
         write_output(
@@ -122,8 +135,8 @@ def fit(args: Namespace) -> int:
     )
     # A shell's wildcard may match the model from an earlier fit.
     earlier = Path(args.output).resolve() if is_model_file(args.output) else None
-    found = list_logs(args.logs, columns.states, args.param_table, args.encoding)
-    logs = [log for log in found if log.resolve() != earlier]
+    listed = list_logs(args.logs, columns.states, args.param_table, args.encoding)
+    logs = [log for log in listed if log.resolve() != earlier]
     outputs = [model_output(args.output), plot_output(args.plot), report_output(args.report)]
     if args.process_id == 0:
         check_outputs(outputs, [*logs, args.param_table], args.force)
@@ -163,27 +176,35 @@ def fit(args: Namespace) -> int:
 
 
 def _given_bounds(args: Namespace, columns: dcl.Columns) -> dict[str, tuple[float, float]] | None:
-    """The name may be left off where there is one parameter."""
+    """Return the ranges of --bounds by each parameter's name, or None if none were given.
+
+    The user may leave the name off where the model has one parameter.
+    """
     bounds = {}
     for name, ends in args.bounds:
-        found = find_columns(columns.params, [name])[name] if name else range(len(columns.params))
-        if len(found) != 1:
+        matches = find_columns(columns.params, [name])[name] if name else range(len(columns.params))
+        if len(matches) != 1:
             raise ValueError(
                 f"Give --bounds as NAME=LOW:HIGH, with names among {list(columns.params)}."
             )
-        bounds[columns.params[found[0]]] = ends
+        bounds[columns.params[matches[0]]] = ends
     return bounds or None
 
 
 def _as_one_table(names: Sequence[str], estimates: Sequence[Estimate]) -> str:
+    """Return the estimates of several logs as one text table, followed by their warnings."""
     rows = [["log", "parameter", "estimate", f"{100 * estimates[0].level:g}% interval", "warnings"]]
     for row in estimates_table(names, estimates).itertuples():
         figures = with_interval(row.estimate, row.lower, row.upper)
         rows.append([row.source, row.parameter, *figures, ", ".join(row.codes)])
-    pairs = [
-        (name, text) for name, each in zip(names, estimates, strict=True) for text in each.warnings
+    named_warnings = [
+        (name, text)
+        for name, estimate in zip(names, estimates, strict=True)
+        for text in estimate.warnings
     ]
-    return "\n".join([format_table(rows), *(f"Warning: {text}" for text in merged_notes(pairs))])
+    return "\n".join(
+        [format_table(rows), *(f"Warning: {text}" for text in merged_notes(named_warnings))]
+    )
 
 
 def score(args: Namespace) -> int:
@@ -203,7 +224,9 @@ def score(args: Namespace) -> int:
     if args.plot:
         save_plot(scored.plot(), args.plot)
     _write_report(args, model, scored)
-    return DOUBTFUL if args.strict and any(each.warnings for each in scored.estimates) else 0
+    return (
+        DOUBTFUL if args.strict and any(estimate.warnings for estimate in scored.estimates) else 0
+    )
 
 
 def identify(args: Namespace) -> int:
@@ -219,7 +242,7 @@ def identify(args: Namespace) -> int:
     queries = [runs for _, runs in source.by_log(range(len(logs)), query=True)]
     queries = [[run for runs in queries for run in runs]] if args.joint else queries
     gains, offsets = (
-        column_names(each, columns.names.__contains__) for each in (args.gain, args.offset)
+        column_names(option, columns.names.__contains__) for option in (args.gain, args.offset)
     )
     estimates = dcl.identify_batch(
         model,
@@ -233,8 +256,8 @@ def identify(args: Namespace) -> int:
     )
     names = [", ".join(map(str, group)) for group in groups]
     results = [
-        each.as_dict() | {"log": name, "runs": len(query)}
-        for each, name, query in zip(estimates, names, queries, strict=True)
+        estimate.as_dict() | {"log": name, "runs": len(query)}
+        for estimate, name, query in zip(estimates, names, queries, strict=True)
     ]
     as_json = results[0] if len(results) == 1 else results
     if args.json:
@@ -247,11 +270,14 @@ def identify(args: Namespace) -> int:
 
         for query, estimate, path in zip(queries, estimates, plots, strict=True):
             save_plot(plot_estimate(model, query, estimate), path)
-    return DOUBTFUL if args.strict and any(each.warnings for each in estimates) else 0
+    return DOUBTFUL if args.strict and any(estimate.warnings for estimate in estimates) else 0
 
 
 def _emit(args: Namespace, names: list[str], values: np.ndarray, **more: Any) -> None:
-    """`more` goes into the JSON, beside the table's columns."""
+    """Write a table to the file of --output, and print it as JSON if --json asks for that.
+
+    With neither option it is printed as CSV. `more` goes into the JSON, beside the table's columns.
+    """
     if args.output:
         write_csv(args.output, names, values)
         say(f"Wrote {args.output}")
@@ -262,19 +288,23 @@ def _emit(args: Namespace, names: list[str], values: np.ndarray, **more: Any) ->
 
 
 def _given_params(args: Namespace, columns: dcl.Columns) -> np.ndarray:
+    """Return the values of --param in the model's order. Each parameter must be given once."""
     given = [name for name, _ in args.param]
-    found = find_columns(given, columns.params)
-    if len(given) != len(columns.params) or any(len(at) != 1 for at in found.values()):
+    matches = find_columns(given, columns.params)
+    if len(given) != len(columns.params) or any(len(places) != 1 for places in matches.values()):
         raise ValueError(
             "Give each parameter once: --param "
             f"{','.join(f'{name}=VALUE' for name in columns.params)}"
             f"{'' if given else '. Or identify them from measured rows, with --past.'}"
         )
-    return np.array([args.param[at][1] for (at,) in found.values()])
+    return np.array([args.param[at][1] for (at,) in matches.values()])
 
 
 def _simulate(model: dcl.Model, measured: Any, controls: Any, params: np.ndarray) -> np.ndarray:
-    """The states on every row, from those on the first."""
+    """Return the outputs on every row, simulated under `controls` from the first measured rows.
+
+    The first `model.delays + 1` rows start the simulation, and are returned as they were measured.
+    """
     lead, (outputs, inputs) = model.delays + 1, model.channels
     if model._simulator is not None or NAME not in model.members:
         past = outputs.take(measured[:lead]), inputs.take(controls[: lead - 1])
@@ -293,6 +323,10 @@ def _simulate(model: dcl.Model, measured: Any, controls: Any, params: np.ndarray
 
 
 def _past_rows(asked: int, measured: np.ndarray) -> int:
+    """Return the number of rows that a forecast takes as its measured past.
+
+    `asked` is the value of --past. If it is 0, all rows before the first missing output are taken.
+    """
     given = int(np.append(np.isfinite(measured).all(1), False).argmin())
     if not 2 <= (asked or given) <= min(given, len(measured) - 1):
         raise ValueError(
@@ -315,16 +349,16 @@ def predict(args: Namespace) -> int:
         kept = model.channels.outputs.take(states), model.channels.inputs.take(controls)
         outside = excursions(model.training, *kept, params, slack)
         doubts = [f"The prediction leaves the training region: {text}." for text in outside]
-        doubts += [each.text for each in moved_channels(model, states[:1], controls)]
+        doubts += [doubt.text for doubt in moved_channels(model, states[:1], controls)]
     else:
         rows = _past_rows(args.past, measured)
         past = dcl.Trajectory(measured[:rows], controls[: rows - 1])
-        found = dcl.forecast(model, past, controls[rows - 1 :], params, level=args.level)
+        forecast = dcl.forecast(model, past, controls[rows - 1 :], params, level=args.level)
         if params is None:
-            say(describe_params(columns, found.params, 6))
-        params, doubts, band = found.params, found.warnings, (found.lower, found.upper)
-        states = np.vstack([past.states, found.states])
-        names, values = _with_bounds(columns.states, found[:3])
+            say(describe_params(columns, forecast.params, 6))
+        params, doubts, band = forecast.params, forecast.warnings, (forecast.lower, forecast.upper)
+        states = np.vstack([past.states, forecast.states])
+        names, values = _with_bounds(columns.states, forecast[:3])
     for text in dict.fromkeys(doubts):
         say(f"warning: {text}")
     _emit(
@@ -340,7 +374,10 @@ def predict(args: Namespace) -> int:
 
 
 def _with_bounds(names: Sequence[str], estimates: Any) -> tuple[list[str], np.ndarray]:
-    """Each column, followed by its lower and its upper bound."""
+    """Return the names and the values of a table in which each column is followed by its bounds.
+
+    `estimates` holds three arrays of shape (rows, columns): values, lower bounds and upper bounds.
+    """
     named = [f"{name}{suffix}" for name in names for suffix in ("", " lower", " upper")]
     return named, np.stack(estimates, axis=2).reshape(-1, len(named))
 
@@ -349,16 +386,16 @@ def track(args: Namespace) -> int:
     """Follow parameters that change during a log."""
     model, columns = _open(args)
     _check_table_outputs(args)
-    read = read_query(args.log, columns, spelling_of(args))
-    found = dcl.track(model, read.runs, noise=args.noise, drift=args.drift, level=args.level)
-    times = np.concatenate([stamps[1:] for stamps in read.seconds])
-    names, values = _with_bounds(columns.params, found)
+    query = read_query(args.log, columns, spelling_of(args))
+    tracked = dcl.track(model, query.runs, noise=args.noise, drift=args.drift, level=args.level)
+    times = np.concatenate([stamps[1:] for stamps in query.seconds])
+    names, values = _with_bounds(columns.params, tracked)
     _emit(
         args,
         [columns.time or "step", *names],
-        np.column_stack([read.times.as_logged(times), values]),
-        warnings=found.warnings,
-        codes=found.codes,
+        np.column_stack([query.times.as_logged(times), values]),
+        warnings=tracked.warnings,
+        codes=tracked.codes,
     )
     if args.plot:
         from dcl_jax.plots import plot_track
@@ -367,5 +404,5 @@ def track(args: Namespace) -> int:
             times if columns.time else None,
             read_truth(args.log, columns, spelling_of(args)),
         )
-        save_plot(plot_track(model, found, along, args.level, truth=truth), args.plot)
-    return DOUBTFUL if args.strict and found.warnings else 0
+        save_plot(plot_track(model, tracked, along, args.level, truth=truth), args.plot)
+    return DOUBTFUL if args.strict and tracked.warnings else 0

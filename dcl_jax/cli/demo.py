@@ -1,6 +1,10 @@
-"""Example logs of a cart on a spring, and a first run on their noisy position sensor alone.
+"""`dcl-jax demo` writes logs of a cart on a spring, and identifies its mass from them.
 
-Users' scripts may read these files, so their names and columns stay, and the row of the jump.
+The cart obeys mass · ẍ = u - 0.6 ẋ - 3 x - x³. The logs hold its noisy position and velocity, but
+the fit reads only the position.
+
+Users' scripts may read these files, so their names, their columns and the row at which the mass
+jumps must not change.
 """
 
 import shlex
@@ -18,19 +22,26 @@ from dcl_jax.io.output import write_csv
 from dcl_jax.runtime.checks import AnyArray
 from dcl_jax.systems import Plant
 
+# `_STEP` is the time step in seconds, and `_NOISE` is each sensor's standard deviation. A log at
+# one mass has `_ROWS` steps. In changing.csv the mass jumps after `_JUMP_ROW` steps.
 _STEP, _NOISE, _ROWS, _JUMP_ROW = 0.1, 0.005, 600, 200
+# The fit learns from logs at the known masses, and unknown.csv is recorded at the unknown one.
 _KNOWN_MASSES, _UNKNOWN_MASS = (1.0, 1.25, 1.5, 1.75, 2.0), 1.37
+# The logs at these masses are kept out of the fit, for `dcl-jax score`.
 _CHECKED_MASSES = 1.1, 1.4, 1.6, 1.9
+# An empty file of this name marks a folder as the demo's own, so that it may be used again.
 _MARKER = ".dcl-jax-demo"
 
 
 def _cart(
     z: Float[AnyArray, "2"], u: Float[AnyArray, "1"], mass: Float[AnyArray, "1"]
 ) -> Float[Array, "2"]:
+    """Return the time derivative of the state z = (position, velocity) under the force u."""
     return jnp.stack([z[1], (u[0] - 0.6 * z[1] - 3 * z[0] - z[0] ** 3) / mass[0]])
 
 
 def write_logs(folder: Path, force: bool) -> None:
+    """Write the example logs. A folder of other files is used only with `force`."""
     is_foreign = folder.exists() and any(folder.iterdir()) and not (folder / _MARKER).exists()
     if is_foreign and not force:
         raise ValueError(
@@ -42,14 +53,18 @@ def write_logs(folder: Path, force: bool) -> None:
     rng = np.random.default_rng(0)
 
     def record(
-        name: str, masses: list[float], amplitude: float, each: int, known: bool = False
+        name: str, masses: list[float], amplitude: float, steps: int, known: bool = False
     ) -> None:
-        """`each` steps at each of the masses in turn, under a force that steps twice a second."""
-        rows = each * len(masses) + 1
+        """Write a log with this many steps at each of the masses in turn.
+
+        The force takes a new random value within ±`amplitude` twice a second. The log has a column
+        for the mass only if that is `known`.
+        """
+        rows = steps * len(masses) + 1
         inputs = np.repeat(rng.uniform(-amplitude, amplitude, rows), 5)[:rows]
         states = np.zeros((1, 2))
         for part, mass in enumerate(masses):
-            moved = plant.run(states[-1], inputs[each * part :][:each], mass)
+            moved = plant.run(states[-1], inputs[steps * part :][:steps], mass)
             states = np.vstack([states, moved.states[1:]])
         readings = rng.normal(states, _NOISE).T
         table = {"t": _STEP * np.arange(rows), "x": readings[0], "v": readings[1], "u": inputs}
@@ -71,6 +86,7 @@ def demo(args: Namespace) -> int:
     """Write example logs, fit a model to them, and identify one more."""
 
     def run(*words: object) -> None:
+        """Show a command line, and run it."""
         say(f"\n$ dcl-jax {shlex.join(map(str, words))}")
         parsed = args.parse(list(map(str, words)))
         parsed.command(parsed)

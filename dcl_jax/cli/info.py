@@ -1,4 +1,4 @@
-"""`dcl-jax info`: what a model holds, or what the readers see in a log."""
+"""`dcl-jax info` describes what a model holds, or what the readers see in a log."""
 
 import dataclasses
 import math
@@ -21,14 +21,17 @@ from dcl_jax.io.overview import Column, Overview, overview
 from dcl_jax.runtime.display import format_table
 from dcl_jax.storage.model_file import is_model_file
 
+# For one log, at most `_LISTED_RUNS` runs are listed and `_DRAWN_SIGNALS` signals are drawn.
 _LISTED_RUNS, _DRAWN_SIGNALS = 10, 16
 
 
 def spelling_of(args: Namespace) -> Spelling:
+    """Return the options that say how a log is written: its decimal mark, sheet and encoding."""
     return Spelling(args.decimal, args.sheet, args.encoding)
 
 
 def describe_model(model: dcl.Model, args: Namespace) -> None:
+    """Print the fit's report with the model's columns, time step and sources, as text or JSON."""
     columns, report = model.columns, model.report
     if args.json:
         widths = {
@@ -68,37 +71,47 @@ def describe_model(model: dcl.Model, args: Namespace) -> None:
             )
             print(
                 format_table(
-                    [["source", "SHA-256"], *([each.name, each.sha256] for each in record.sources)]
+                    [
+                        ["source", "SHA-256"],
+                        *([source.name, source.sha256] for source in record.sources),
+                    ]
                 )
             )
 
 
 def _provenance_as_dict(record: Provenance) -> dict[str, Any]:
-    sources = [{"name": each.name, "sha256": each.sha256} for each in record.sources]
+    """Return the record of a model's sources for JSON, without the hashes of single runs."""
+    sources = [{"name": source.name, "sha256": source.sha256} for source in record.sources]
     return dataclasses.asdict(record) | {"sources": sources}
 
 
 def _range(column: Column) -> list[float] | None:
+    """Return a column's least and greatest value, or None if it holds no numbers."""
     if column.values is None or np.isnan(column.values).all():
         return None
     return [float(np.nanmin(column.values)), float(np.nanmax(column.values))]
 
 
 def _as_dict(seen: Overview) -> dict[str, Any]:
+    """Return a log's overview for JSON, with each column's range in place of its samples."""
+
     def plain(record: Any, without: str) -> dict[str, Any]:
         return {key: value for key, value in record._asdict().items() if key != without}
 
-    columns = [plain(each, "values") | {"range": _range(each)} for each in seen.columns]
+    columns = [plain(column, "values") | {"range": _range(column)} for column in seen.columns]
     return plain(seen, "seconds") | {"columns": columns}
 
 
 def _as_text(seen: Overview) -> str:
+    """Return one log's overview as text: its columns, its time step, its runs and any notes."""
     rows = [["", "name", "unit", "range", "blank", ""]]
-    for each in seen.columns:
-        span = "{:.6g} to {:.6g}".format(*found) if (found := _range(each)) else ""
-        remarks = [each.remark, f"every {each.step:.4g} s" if each.step else ""]
+    for column in seen.columns:
+        span = "{:.6g} to {:.6g}".format(*ends) if (ends := _range(column)) else ""
+        remarks = [column.remark, f"every {column.step:.4g} s" if column.step else ""]
         remark = ", ".join(filter(None, remarks))
-        rows.append([each.position, each.name, each.unit, span, str(each.missing or ""), remark])
+        rows.append(
+            [column.position, column.name, column.unit, span, str(column.missing or ""), remark]
+        )
     lines = [
         f"{seen.source}: {seen.rows:,} rows, {len(seen.columns):,} columns",
         format_table(rows),
@@ -122,18 +135,18 @@ def _as_text(seen: Overview) -> str:
 
 
 def _as_one_table(seen: list[Overview]) -> str:
-    """A row for each log, and then the columns that the logs have, with their whole range."""
+    """Return text with a row for each log, and then each column with its range over all logs."""
     rows = [["log", "rows", "columns", "time", "step (s)", "runs", "gaps"]]
     by_name: dict[tuple[str, str], list[Column]] = {}
-    for each in seen:
+    for log in seen:
         counts = (
-            f"{each.rows:,}",
-            str(len(each.columns)),
-            each.time or "",
-            f"{each.step:.6g}" if each.step else "",
+            f"{log.rows:,}",
+            str(len(log.columns)),
+            log.time or "",
+            f"{log.step:.6g}" if log.step else "",
         )
-        rows.append([each.source, *counts, str(len(each.runs)), str(each.gaps)])
-        for column in each.columns:
+        rows.append([log.source, *counts, str(len(log.runs)), str(log.gaps)])
+        for column in log.columns:
             by_name.setdefault((column.name or column.position, column.unit), []).append(column)
     lines = [format_table(rows), "", "Columns:"]
     for (name, unit), columns in by_name.items():
@@ -142,24 +155,29 @@ def _as_one_table(seen: list[Overview]) -> str:
         rarity = f", in {len(columns)} of {len(seen)}" if len(columns) < len(seen) else ""
         lines.append(f"  {columns[0].position} {name}{unit and f' ({unit})'}{span}{rarity}")
     notes = merged_notes(
-        [(each.source, f"{remark.rstrip('.')}.") for each in seen for remark in each.remarks]
+        [(log.source, f"{remark.rstrip('.')}.") for log in seen for remark in log.remarks]
     )
     return "\n".join([*lines, *(f"Note: {note}" for note in notes)])
 
 
 def _signals(seen: Overview) -> list[tuple[str, np.ndarray]]:
-    found = [
-        (f"{each.name or each.position} {each.unit}".strip(), each.values)
-        for each in seen.columns
-        if each.values is not None and each.remark != "time" and _range(each)
+    """Return the label and the values of each signal to draw. Time and text are left out."""
+    signals = [
+        (f"{column.name or column.position} {column.unit}".strip(), column.values)
+        for column in seen.columns
+        if column.values is not None and column.remark != "time" and _range(column)
     ]
-    if len(found) > _DRAWN_SIGNALS:
-        say(f"note: only the first {_DRAWN_SIGNALS} of {len(found)} signals are drawn.")
-    return found[:_DRAWN_SIGNALS]
+    if len(signals) > _DRAWN_SIGNALS:
+        say(f"note: only the first {_DRAWN_SIGNALS} of {len(signals)} signals are drawn.")
+    return signals[:_DRAWN_SIGNALS]
 
 
 def _is_meant_as_model(path: Path) -> bool:
-    """A damaged model, or one from a later release, should be refused as a model."""
+    """Return whether a file is a model, or begins as one does.
+
+    A damaged model, or one from a later release, should be refused as a model and not read as a
+    log.
+    """
     if not path.is_file():
         return False
     with path.open("rb") as file:
@@ -168,17 +186,21 @@ def _is_meant_as_model(path: Path) -> bool:
 
 
 def _worth_as_dict(worth: SensorWorth) -> dict[str, Any]:
+    """Return the sensors' worth for JSON, where a half-width that is not finite becomes None."""
+
     def named(widths: np.ndarray) -> dict[str, float | None]:
         pairs = zip(worth.names, widths.tolist(), strict=True)
         return {name: width if math.isfinite(width) else None for name, width in pairs}
 
     tables = {"without": worth.without, "alone": worth.alone}
     return {"accuracy": named(worth.accuracy), "verdicts": worth.verdicts, "notes": worth.notes} | {
-        key: {name: named(own) for name, own in table.items()} for key, table in tables.items()
+        key: {name: named(half_widths) for name, half_widths in table.items()}
+        for key, table in tables.items()
     }
 
 
 def _about_model(args: Namespace) -> None:
+    """Print a model's equations, its sensors' worth or its report, and draw any plot asked for."""
     check_outputs([plot_output(args.plot)], args.files, args.force)
     if len(args.files) > 1:
         raise ValueError("info describes one model at a time. Name only one.")
@@ -211,11 +233,17 @@ def info(args: Namespace) -> int:
     paths = plot_paths(args.plot, len(seen))
     check_outputs([plot_output(path) for path in paths], logs, args.force)
     if args.json:
-        print_json(_as_dict(seen[0]) if len(seen) == 1 else [_as_dict(each) for each in seen])
+        print_json(
+            _as_dict(seen[0])
+            if len(seen) == 1
+            else [_as_dict(log_overview) for log_overview in seen]
+        )
     else:
         print(_as_one_table(seen) if len(logs) > 1 else "\n\n".join(map(_as_text, seen)))
-    for each, path in zip(seen, paths, strict=False):
+    for log_overview, path in zip(seen, paths, strict=False):
         from dcl_jax.plots import plot_signals
 
-        save_plot(plot_signals(each.source, each.seconds, _signals(each)), path)
+        save_plot(
+            plot_signals(log_overview.source, log_overview.seconds, _signals(log_overview)), path
+        )
     return 0

@@ -1,21 +1,27 @@
-"""Lists of column names on the command line, where a name may hold a comma."""
+"""These functions split lists of column names at commas, although a name may hold a comma."""
 
 import re
 from collections.abc import Callable, Sequence
 
-# In quotes, or made of escaped commas, brackets and other characters.
+# This matches one name. A comma belongs to the name if it stands in quotes, in brackets or in
+# parentheses, or after a backslash.
 _NAME = re.compile(
     r"""\s*(?:"([^"]*)"|'([^']*)')\s*(?=[,=]|$)([^,]*)|((?:\\,|\[[^\[\]]*\]|\([^()]*\)|[^,])+)"""
 )
 
 
 def split_names(text: str) -> list[str]:
-    found = ("".join(parts) for parts in _NAME.findall(text))
-    return [name.replace("\\,", ",").strip() for name in found if name.strip()]
+    """Return the names in a comma-separated list, without their quotes and escapes."""
+    names = ("".join(parts) for parts in _NAME.findall(text))
+    return [name.replace("\\,", ",").strip() for name in names if name.strip()]
 
 
 def column_names(arguments: Sequence[str], exists: Callable[[str], bool]) -> list[str]:
-    """The shell takes the quotes off `"x, mm"`, so parts that name a column together are one."""
+    """Return the names in all uses of an option. `exists` tells whether a name is a column's.
+
+    The shell takes the quotes off `"x, mm"`. So neighbouring parts are joined again where they name
+    a column together, unless each of them names a column by itself.
+    """
     names = []
     for argument in arguments:
         parts = split_names(argument)

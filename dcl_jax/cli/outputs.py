@@ -1,4 +1,7 @@
-"""What commands print and write. Only --force replaces a file that dcl-jax did not write."""
+"""These functions print the commands' results, and guard the files that they write.
+
+Only --force replaces a file that dcl-jax did not write.
+"""
 
 import io
 import json
@@ -14,6 +17,7 @@ from dcl_jax.storage.model_file import is_model_file
 
 
 def say(text: str) -> None:
+    """Print a message on stderr, so that stdout holds only results."""
     print(text, file=sys.stderr, flush=True)
 
 
@@ -22,7 +26,13 @@ def print_json(content: Any) -> None:
 
 
 class Output(NamedTuple):
-    """`is_ours` tells whether a file that is already there is of this `kind`."""
+    """A command is about to write this file.
+
+    Attributes:
+        path: the file's name, or None if the user did not ask for it.
+        kind: the words that describe such a file in an error message.
+        is_ours: a test of whether a file that is already there is of this kind.
+    """
 
     path: str | Path | None
     kind: str
@@ -40,7 +50,7 @@ def plot_output(path: str | Path | None) -> Output:
 
 
 def plot_paths(path: str | None, count: int) -> list[Path]:
-    """Numbered, if there are several."""
+    """Return a path for each of `count` plots, or none without `path`. Several are numbered."""
     if path is None or count == 1:
         return [Path(path)] if path else []
     return [Path(path).with_stem(f"{Path(path).stem}-{at + 1}") for at in range(count)]
@@ -61,7 +71,7 @@ def check_outputs(outputs: Sequence[Output], inputs: Sequence[Any], force: bool)
 
     Even with `force`, no output replaces a file that the same command reads or writes.
     """
-    read, written = [each for each in inputs if each and os.path.exists(each)], set()
+    read, written = [source for source in inputs if source and os.path.exists(source)], set()
     for path, kind, is_ours in outputs:
         if not path:
             continue

@@ -1,4 +1,4 @@
-"""The command line's grammar and help."""
+"""This module defines the commands, their options and their help texts."""
 
 import argparse
 import math
@@ -32,23 +32,27 @@ def _positive(text: str) -> float:
 
 
 def _level(text: str) -> float:
+    """Parse a confidence level, which lies strictly between 0 and 1."""
     if (value := _positive(text)) >= 1:
         raise argparse.ArgumentTypeError(f"{text!r} is not a share below 1, such as 0.95")
     return value
 
 
 def _positives(text: str) -> Any:
+    """Parse one positive number, or a comma-separated list of them."""
     values = [_positive(part) for part in text.split(",")]
     return values[0] if len(values) == 1 else values
 
 
 def _indices(text: str) -> list[int]:
+    """Parse a list of whole numbers, such as "0,1"."""
     if not all(part.strip().isdecimal() for part in text.split(",")):
         raise argparse.ArgumentTypeError(f"{text!r} is not of the form 0,1")
     return [int(part) for part in text.split(",")]
 
 
 def _assignments(text: str) -> list[tuple[str, float]]:
+    """Parse "mass=1.2,offset=0" into pairs of a name and a value. A name may hold a comma."""
     try:
         # A part without a value is the beginning of the next name.
         parts = ",".join(part + "\n" * ("=" in part) for part in text.split(",")).split("\n,")
@@ -59,6 +63,7 @@ def _assignments(text: str) -> list[tuple[str, float]]:
 
 
 def _bounds(text: str) -> list[tuple[str, tuple[float, float]]]:
+    """Parse "mass=1:2,offset=0:1" into names and ranges. A name that is left off is empty."""
     parts = re.findall(r"(?:(.+?)=)?([^,:=]+):([^,:=]+)(?:,|$)", text)
     try:
         if len(parts) == text.count(":") > 0:
@@ -69,6 +74,7 @@ def _bounds(text: str) -> list[tuple[str, tuple[float, float]]]:
 
 
 def build_parser() -> argparse.ArgumentParser:
+    """Return the parser. In its result, `command` is the function that does the work."""
     parser = argparse.ArgumentParser(
         prog="dcl-jax",
         description="Identify a machine's parameters from recordings, without its equations.",
@@ -80,6 +86,7 @@ def build_parser() -> argparse.ArgumentParser:
     subparsers = parser.add_subparsers(required=True, metavar="COMMAND")
 
     def command(function: Callable[..., int], reads_model: bool = True) -> argparse.ArgumentParser:
+        """Add a command with the function's name and docstring, and the options that all share."""
         sub = subparsers.add_parser(
             function.__name__,
             help=function.__doc__,
@@ -229,6 +236,7 @@ def build_parser() -> argparse.ArgumentParser:
 
 
 def _label_options(sub: Any) -> None:
+    """Add the options that give the known parameters of logs without such columns."""
     sub.add_argument(
         "--param-table",
         metavar="TABLE",
@@ -252,6 +260,7 @@ def _verbose_option(sub: Any) -> None:
 
 
 def _plot_option(sub: Any, default: str, subject: str) -> None:
+    """Add --plot. `default` is the file that it writes when the user gives no name."""
     sub.add_argument(
         "--plot",
         nargs="?",
@@ -262,6 +271,7 @@ def _plot_option(sub: Any, default: str, subject: str) -> None:
 
 
 def _spelling_options(sub: Any) -> None:
+    """Add the options that say how a log is written, and which part of it to read."""
     sub.add_argument(
         "--time-unit",
         type=lambda text: unit_named(text) or text,

@@ -1,1 +1,1 @@
-"""Scoring a model on labelled runs, and the test report."""
+"""This package scores a model on runs with known parameters, and writes its test report."""

@@ -1,4 +1,4 @@
-"""The test report: one HTML page that needs no other file and no network."""
+"""This module writes the test report, as one HTML page that needs no other file or network."""
 
 import base64
 import dataclasses
@@ -12,7 +12,10 @@ from dcl_jax.scoring.score import Score, save_text
 
 
 def _as_image(figure: Any) -> str:
-    """As an image of its own, a figure can neither run a script nor change the page."""
+    """Return a Matplotlib figure as the data URL of an SVG image.
+
+    As an image of its own, a figure can neither run a script nor change the page.
+    """
     picture = io.BytesIO()
     figure.savefig(
         picture, format="svg", metadata=dict.fromkeys(["Date", "Creator", "Format", "Type"])
@@ -21,21 +24,22 @@ def _as_image(figure: Any) -> str:
 
 
 def _warnings_by_code(score: Score) -> list[tuple[str, int, str, str]]:
-    """Each code, its number of runs, and the first of those runs with its warning."""
-    found: dict[str, list[tuple[str, str]]] = {}
+    """Return each warning code with its number of runs, the first of them, and that run's text."""
+    runs_by_code: dict[str, list[tuple[str, str]]] = {}
     sources = score.table.source[:: len(score.summary)]
     for source, estimate in zip(sources, score.estimates, strict=True):
         for code, text in dict(zip(estimate.codes, estimate.warnings, strict=True)).items():
-            found.setdefault(code, []).append((source, text))
-    return [(code, len(runs), *runs[0]) for code, runs in found.items()]
+            runs_by_code.setdefault(code, []).append((source, text))
+    return [(code, len(runs), *runs[0]) for code, runs in runs_by_code.items()]
 
 
 def save_report(
     model: Model, path: str | os.PathLike, score: Score | None = None, *, overwrite: bool = False
 ) -> None:
-    """Write the model's test report as one HTML page, with the scored runs if there are any.
+    """Write the model's test report as one HTML page.
 
-    A file that dcl-jax did not write is replaced only with `overwrite`.
+    If `score` is given, which is a result of `dcl.score`, the page also shows the scored runs. A
+    file that dcl-jax did not write is replaced only with `overwrite`.
     """
     import jinja2
 
@@ -43,9 +47,11 @@ def save_report(
 
     require_model(model)
     loader = jinja2.PackageLoader("dcl_jax", "scoring")
-    pages = jinja2.Environment(loader=loader, autoescape=True, trim_blocks=True, lstrip_blocks=True)
+    templates = jinja2.Environment(
+        loader=loader, autoescape=True, trim_blocks=True, lstrip_blocks=True
+    )
     columns = dataclasses.asdict(model.columns)
-    page = pages.get_template("report.html").render(
+    page = templates.get_template("report.html").render(
         columns=model.columns,
         reading={
             name: value

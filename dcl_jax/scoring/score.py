@@ -1,4 +1,9 @@
-"""`score`: identify runs whose parameters are known, and compare the estimates with the truth."""
+"""Hold-out validation: identify runs whose parameters are known, and compare with the truth.
+
+An error is the estimate less the truth. The coverage is the share of the intervals that hold the
+truth, and should be near their level. Runs that the model was fitted on flatter it, so they are
+recognised and marked, either by their hash or by samples that they share with the known runs.
+"""
 
 import json
 import os
@@ -36,11 +41,18 @@ from dcl_jax.validation.overlap import overlaps
 
 
 def estimates_table(sources: Sequence[str], estimates: Sequence[Estimate]) -> pd.DataFrame:
-    """A row for each query and parameter."""
+    """Return a table with a row for each query and parameter. `sources` names the queries."""
     rows = [
-        (source, name, each.params[at], each.lower[at], each.upper[at], list(each.codes))
-        for source, each in zip(sources, estimates, strict=True)
-        for at, name in enumerate(each.names)
+        (
+            source,
+            name,
+            estimate.params[at],
+            estimate.lower[at],
+            estimate.upper[at],
+            list(estimate.codes),
+        )
+        for source, estimate in zip(sources, estimates, strict=True)
+        for at, name in enumerate(estimate.names)
     ]
     return pd.DataFrame(
         rows, columns=["source", "parameter", "estimate", "lower", "upper", "codes"]
@@ -49,7 +61,7 @@ def estimates_table(sources: Sequence[str], estimates: Sequence[Estimate]) -> pd
 
 @dataclass(frozen=True, repr=False)
 class Score(Shown):
-    """How well a model identified runs whose parameters are known. Printing gives its tables.
+    """A score shows how well a model identified runs with known parameters. It prints as tables.
 
     Attributes:
         table: a DataFrame with a row for each run and parameter. Its columns are `source`,
@@ -57,7 +69,8 @@ class Score(Shown):
             `upper`, `covered` (whether the interval holds the truth), `codes` (of the warnings),
             and `known` (whether the model was fitted on that run).
         estimates: what `identify` gave for each run.
-        notes: on runs that the model was fitted on, and on any that were too short.
+        notes: remarks on runs that the model was fitted on, and on any that were too short.
+        level: the share of the intervals that should hold the truth.
     """
 
     table: pd.DataFrame
@@ -67,8 +80,12 @@ class Score(Shown):
 
     @property
     def summary(self) -> pd.DataFrame:
-        """A row for each parameter: the `median_error` and the `worst_error` by size, the `bias`,
-        which is the mean error, and the shares of the runs for `coverage` and `warned`."""
+        """This DataFrame sums up the table, with a row for each parameter.
+
+        `runs` counts the scored runs. `median_error` and `worst_error` are the median and the
+        largest absolute error, and `bias` is the mean error. `coverage` is the share of the runs
+        whose interval holds the truth, and `warned` is the share that have a warning.
+        """
         table = self.table.assign(size=self.table.error.abs(), warned=self.table.codes.map(bool))
         return table.groupby("parameter", sort=False).agg(
             runs=("error", "size"),
@@ -80,7 +97,7 @@ class Score(Shown):
         )
 
     def as_dict(self) -> dict[str, Any]:
-        """Plain values for JSON."""
+        """Return the summary, the table, the notes and the level as plain values for JSON."""
         return {
             "summary": self.summary.to_dict("index"),
             "table": self.table.to_dict("records"),
@@ -97,12 +114,13 @@ class Score(Shown):
         save_text(path, json.dumps(self.as_dict(), indent=1, allow_nan=False), overwrite)
 
     def plot(self, *, ax: Any = None) -> Any:
-        """The estimates and their errors against the truth, as a Matplotlib figure."""
+        """Return a Matplotlib figure of the estimates and their errors against the truth."""
         from dcl_jax.plots import plot_score
 
         return plot_score(self, ax=ax)
 
     def summary_rows(self) -> Table:
+        """Return the summary as rows of text under a header, for printing and for the report."""
         held = f"held by the {100 * self.level:g}% interval"
         return [["parameter", "median error", "worst error", "bias", held, "warned"]] + [
             [
@@ -117,6 +135,7 @@ class Score(Shown):
         ]
 
     def run_rows(self) -> Table:
+        """Return the table as rows of text under a header, for printing and for the report."""
         rows = [["run", "parameter", "truth", "estimate", "error", "interval", "held", "warnings"]]
         for row in self.table.itertuples():
             estimate, interval = with_interval(row.estimate, row.lower, row.upper)
@@ -130,13 +149,21 @@ class Score(Shown):
 
 
 def save_text(path: str | os.PathLike, text: str, overwrite: bool) -> None:
+    """Write a text file. One that dcl-jax did not write is replaced only with `overwrite`."""
     if not overwrite:
         require_replaceable(path, is_own_output, "a file as dcl-jax wrote it", "overwrite=True")
     write_output(path, text.encode())
 
 
 class _Run(NamedTuple):
-    """`pieces` are the parts of one recording between its gaps, which are one query."""
+    """Such a run lies at one value of the parameters, and is identified as one query.
+
+    Attributes:
+        source: the name under which it is listed.
+        truth: its true parameters.
+        pieces: the parts of its recording that lie at this value, between any gaps.
+        is_known: whether its hash shows that the fit read it.
+    """
 
     source: str
     truth: np.ndarray
@@ -145,12 +172,16 @@ class _Run(NamedTuple):
 
 
 def _labelled_runs(model: Model, data: Any) -> Iterator[_Run]:
-    """A run whose parameters change is cut into steady pieces, as in the fit."""
+    """Yield the runs to score, each with its true parameters and a name.
+
+    A run whose parameters change is cut into steady pieces, as in the fit. Pieces of one recording
+    that have the same value form one run. Where a source gives several runs, they are numbered.
+    """
     recordings = list(data.recordings()) if isinstance(data, Source) else checked_recordings(data)
-    logs = [getattr(each, "_log", None) for each in recordings]
+    logs = [getattr(recording, "_log", None) for recording in recordings]
     paths = [log.path for log in logs if log]
     names, spans = dict(zip(paths, short_names(paths), strict=True)), np.asarray(model.bounds.span)
-    hashes = {own for each in getattr(model.provenance, "sources", ()) for own in each.runs}
+    hashes = {digest for file in getattr(model.provenance, "sources", ()) for digest in file.runs}
     runs: dict[tuple, _Run] = {}
     for at, (given, log) in enumerate(zip(recordings, logs, strict=True)):
         recording = in_order_of(model.columns, given)
@@ -160,7 +191,7 @@ def _labelled_runs(model: Model, data: Any) -> Iterator[_Run]:
                 f"{source} does not hold the true {', '.join(model.columns.params)}. Give each run "
                 "its params, and read logs without query=True."
             )
-        is_known = any(run_hash(each) in hashes for each in as_recordings(recording))
+        is_known = any(run_hash(part) in hashes for part in as_recordings(recording))
         origin = getattr(recording, "_origin", None)
         for piece in steady_pieces(recording, np.where(spans > 0, spans, 1.0)):
             labels = np.atleast_2d(np.asarray(piece.params))
@@ -176,12 +207,17 @@ def _labelled_runs(model: Model, data: Any) -> Iterator[_Run]:
 
 
 def _shares_samples(model: Model, runs: list[_Run]) -> np.ndarray:
-    """Whether each run holds samples of the known runs that the model keeps, however it was cut."""
+    """Return whether each run holds samples of the known runs that the model keeps.
+
+    Unlike a hash, this recognises a known run however it was cut.
+    """
     if (known := jax.device_get(model._known)) is None:
         return np.zeros(len(runs), bool)
-    asked = [to_rows([model.channels.take(each) for each in run.pieces]) for run in runs]
-    owners = np.repeat(np.arange(1 + len(runs)), [known.runs.rows.size, *(e.size for e in asked)])
-    return overlaps(concatenate_rows([known.runs.rows, *asked]), owners)[[0]].toarray()[0, 1:] > 0
+    queries = [to_rows([model.channels.take(piece) for piece in run.pieces]) for run in runs]
+    owners = np.repeat(
+        np.arange(1 + len(runs)), [known.runs.rows.size, *(rows.size for rows in queries)]
+    )
+    return overlaps(concatenate_rows([known.runs.rows, *queries]), owners)[[0]].toarray()[0, 1:] > 0
 
 
 def score(model: Model, runs: Any, *, level: float = USUAL_LEVEL, **options: Any) -> Score:
@@ -191,12 +227,12 @@ def score(model: Model, runs: Any, *, level: float = USUAL_LEVEL, **options: Any
         runs: a list of Trajectory objects with their params, or `LogFiles`. The pieces of one
             recording between its gaps count as one run. A run whose parameters change is cut into
             steady pieces.
-        level, options: as for `identify`.
+        level, options: the keyword arguments of `identify`.
     """
     require_model(model)
     names, labelled, notes = require_params(model), list(_labelled_runs(model, runs)), []
     least = model.default.least_rows + model.delays
-    scored = [run for run in labelled if max(len(each.controls) for each in run.pieces) >= least]
+    scored = [run for run in labelled if max(len(piece.controls) for piece in run.pieces) >= least]
     if len(scored) < len(labelled):
         notes.append(
             f"{counted(len(labelled) - len(scored), 'run')} had fewer than the {least} steps that "
