@@ -60,8 +60,12 @@ __all__ = [
 
 
 def __getattr__(name: str) -> Any:
-    """JAX takes seconds to load, which the command's start and the readers' worker must not wait
-    for. The log readers bring in pandas, which a program that works on arrays does not need."""
+    """Import a public name when it is first used.
+
+    JAX takes seconds to load, and neither the start of the command nor the log readers' worker
+    process should wait for that. The log readers also bring in pandas, so they are loaded apart
+    from the other names.
+    """
     if name in ("plots", "sklearn"):
         return importlib.import_module(f"dcl_jax.{name}")
     if name not in __all__:

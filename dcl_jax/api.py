@@ -1,4 +1,4 @@
-"""The public names, which `dcl_jax` loads from here when the first is used."""
+"""This module gathers the public names. `dcl_jax` imports it when one of them is first used."""
 
 # ruff: noqa: F401
 from dcl_jax import systems

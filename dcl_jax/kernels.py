@@ -1,4 +1,6 @@
-"""Kernels: positive definite functions k(x, y) of two augmented points x = (z, θ).
+"""Positive definite kernels k(x, y), for DCLDMD and for the one-step model's regression.
+
+Each argument is an augmented point x = (z, θ): the state z, followed by the parameters θ.
 
 Kernels are JAX pytrees whose leaves are their parameters, so `jax.grad` reaches a width through a
 whole fit. They compose by `+` and `*`, since sums and products of kernels are kernels again.
@@ -21,12 +23,13 @@ from jaxtyping import Array, ArrayLike, Float
 from dcl_jax.runtime.checks import AnyArray, as_real, is_traced, require_count
 from dcl_jax.runtime.functions import Jittable
 
-# The Matérn kernel is exp(-s) times a polynomial in s, with these coefficients for each smoothness.
+# The Matérn kernel is exp(-s) times a polynomial in the scaled distance s. For each smoothness ν,
+# these are the polynomial's coefficients, from the constant term upward.
 _MATERN_POLYNOMIALS = {0.5: (1.0,), 1.5: (1.0, 1.0), 2.5: (1.0, 1.0, 1 / 3)}
 
 
 class Kernel(Jittable):
-    """The base class of kernels. A subclass declares its parameters and writes `__call__`::
+    """All kernels derive from this class. A subclass declares its parameters and its `__call__`::
 
         class Laplace(dcl.Kernel):
             length: float
@@ -39,19 +42,22 @@ class Kernel(Jittable):
 
     @abc.abstractmethod
     def __call__(self, x: Float[AnyArray, " d"], y: Float[AnyArray, " d"]) -> Float[Array, ""]:
-        """The kernel's value at two points."""
+        """Return the kernel's value k(x, y) at two points."""
 
     def gram(self, xs: Float[AnyArray, "a d"], ys: Float[AnyArray, "b d"]) -> Float[Array, "a b"]:
-        """The matrix of k(xs[i], ys[j])."""
+        """Return the Gram matrix, whose entry (i, j) is k(xs[i], ys[j])."""
         return jax.vmap(lambda x: jax.vmap(lambda y: self(x, y))(ys))(xs)
 
     def split(self, cut: int) -> "tuple[Kernel, Kernel] | None":
-        """Kernels on the first `cut` coordinates and on the rest, if this one is their product."""
+        """Return two kernels whose product is this one, or None if no such pair is known.
+
+        The first reads the first `cut` coordinates of a point, and the second reads the rest.
+        """
         return None
 
     @property
     def log_gradient(self) -> tuple[Any, Any] | None:
-        """Factors (a, b) such that ∂ log k(x, y) / ∂x = a x + b y, if there are such."""
+        """Return (a, b) such that ∂ log k(x, y) / ∂x = a x + b y, or None if none are known."""
         return None
 
     def __add__(self, other: Any) -> "Kernel":
@@ -65,13 +71,18 @@ class Kernel(Jittable):
     __array_ufunc__ = None
 
 
-def _as_operand(other: Any) -> Kernel:
-    if callable(other) and not isinstance(other, Kernel):
+def _as_operand(operand: Any) -> Kernel:
+    """Return an operand of `+` or `*` as a kernel. A number becomes a constant kernel."""
+    if callable(operand) and not isinstance(operand, Kernel):
         raise TypeError("Only kernels and numbers can be combined. Subclass dcl.Kernel instead.")
-    return other if isinstance(other, Kernel) else Constant(other)
+    return operand if isinstance(operand, Kernel) else Constant(operand)
 
 
 def _positive(value: Any, name: str, most_axes: int) -> AnyArray:
+    """Return `value` as an array, after checking that it has at most `most_axes` axes.
+
+    Its entries must also be positive, which cannot be checked while JAX traces them.
+    """
     array = as_real(value, name)
     if array.ndim > most_axes or not (is_traced(array) or (array > 0).all()):
         wanted = "one positive number" + (", or one for each coordinate" if most_axes else "")
@@ -80,19 +91,22 @@ def _positive(value: Any, name: str, most_axes: int) -> AnyArray:
 
 
 def _squared_difference(x: AnyArray, y: AnyArray) -> AnyArray:
-    """Unlike x² + y² - 2xy, this loses no digits for points far from the origin."""
+    """Return (x - y)². Unlike x² + y² - 2xy, it loses no digits for points far from the origin."""
     return (x - y) ** 2
 
 
 class BuiltIn(Kernel):
-    """A kernel that assembles whole Gram matrices, which is faster than one pair at a time."""
+    """A built-in kernel assembles whole Gram matrices, which is faster than one pair at a time."""
 
     def __call__(self, x: Float[AnyArray, " d"], y: Float[AnyArray, " d"]) -> Float[Array, ""]:
         return self.gram(x[None], y[None])[0, 0]
 
 
 class WithWidth(BuiltIn):
-    """A function of Σ_j term(x_j, y_j) / width_j. A width has its coordinate's unit, squared."""
+    """Such a kernel is a function of the sum Σ_j term(x_j, y_j) / width_j over the coordinates.
+
+    The term is a squared difference or a product, so a width has its coordinate's unit, squared.
+    """
 
     width: Float[ArrayLike, "*coordinates"]
 
@@ -100,11 +114,13 @@ class WithWidth(BuiltIn):
         self.width = _positive(width, "A kernel's width", most_axes=1)
 
     def with_width(self, width: Any) -> "WithWidth":
+        """Return a copy of this kernel with another width, which is not checked."""
         return eqx.tree_at(lambda kernel: kernel.width, copy.copy(self), width)
 
     def _scaled_sum(
         self, term: Callable[..., Any], xs: Float[AnyArray, "a d"], ys: Float[AnyArray, "b d"]
     ) -> Float[Array, "a b"]:
+        """Return the matrix of Σ_j term(x_j, y_j) / width_j, for each x in `xs` and y in `ys`."""
         width, dimension = jnp.asarray(self.width), xs.shape[1]
         if width.size not in (1, dimension):
             raise ValueError(
@@ -119,7 +135,7 @@ class WithWidth(BuiltIn):
 
 
 class _Exponential(WithWidth):
-    """The exponential of a sum is a product over the coordinates, so it splits anywhere."""
+    """Such a kernel is the exponential of a sum over the coordinates, so it factors at any cut."""
 
     def split(self, cut: int) -> tuple[Kernel, Kernel]:
         width: Any = self.width
@@ -129,7 +145,7 @@ class _Exponential(WithWidth):
 
 
 class Gaussian(_Exponential):
-    """exp(-‖x - y‖² / width), as the paper writes it: there is no factor of 2.
+    """The Gaussian kernel is exp(-‖x - y‖² / width). As in the paper, there is no factor of 2.
 
     `width` is one number, or one for each state and then each parameter.
     """
@@ -143,7 +159,10 @@ class Gaussian(_Exponential):
 
 
 class ExponentialDot(_Exponential):
-    """exp(x·y / width), with one width or one for each coordinate."""
+    """The exponential dot product kernel is exp(x·y / width).
+
+    `width` is one number, or one for each state and then each parameter.
+    """
 
     def gram(self, xs: Float[AnyArray, "a d"], ys: Float[AnyArray, "b d"]) -> Float[Array, "a b"]:
         return jnp.exp(self._scaled_sum(jnp.multiply, xs, ys))
@@ -154,7 +173,7 @@ class ExponentialDot(_Exponential):
 
 
 class Matern(WithWidth):
-    """The Matérn kernel of smoothness ν = 0.5, 1.5 or 2.5, for dynamics that have kinks.
+    """The Matérn kernel, of smoothness ν = 0.5, 1.5 or 2.5, suits dynamics that have kinks.
 
     With s = √(2ν ‖x - y‖² / width) it is exp(-s), (1 + s) exp(-s) or (1 + s + s²/3) exp(-s). As in
     `Gaussian`, a width is the square of a length scale, and each coordinate may have its own.
@@ -177,7 +196,10 @@ class Matern(WithWidth):
 
 
 class Polynomial(WithWidth):
-    """(1 + x·y / width)^degree, with one width or one for each coordinate."""
+    """The polynomial kernel is (1 + x·y / width)^degree.
+
+    `width` is one number, or one for each state and then each parameter.
+    """
 
     degree: int = eqx.field(static=True)
 
@@ -191,7 +213,7 @@ class Polynomial(WithWidth):
 
 
 class Constant(BuiltIn):
-    """A number that scales a kernel, or is added to one."""
+    """A constant kernel stands for a positive number that scales a kernel, or is added to one."""
 
     value: Float[ArrayLike, ""]
 
@@ -206,7 +228,7 @@ class Constant(BuiltIn):
 
 
 class Sum(BuiltIn):
-    """left(x, y) + right(x, y)."""
+    """The sum of two kernels is left(x, y) + right(x, y)."""
 
     left: Kernel
     right: Kernel
@@ -216,7 +238,7 @@ class Sum(BuiltIn):
 
 
 class Product(BuiltIn):
-    """left(x, y) · right(x, y). It factors wherever both of them do."""
+    """The product of two kernels is left(x, y) · right(x, y). It factors wherever both do."""
 
     left: Kernel
     right: Kernel
@@ -230,10 +252,11 @@ class Product(BuiltIn):
 
 
 class Separable(BuiltIn):
-    """state(z, z') · params(θ, θ'): one kernel on the state, times another on the parameters.
+    """A separable kernel is state(z, z') · params(θ, θ'), the product of two given kernels.
 
-    It gets the fast mesh search whatever the two are. Either may be a function k(x, y) of yours.
-    A fit fills in `state_size`, so give it only to evaluate the kernel by itself.
+    `state` reads the state, and `params` reads the parameters. Either may be a function k(x, y) of
+    yours, and the product gets the fast mesh search whatever the two are. A fit fills in
+    `state_size`, the number of states, so give it only to evaluate the kernel by itself.
     """
 
     state: Any
@@ -252,7 +275,10 @@ class Separable(BuiltIn):
 def control_gram(
     us: Float[AnyArray, "a m"], vs: Float[AnyArray, "b m"], powers: Float[AnyArray, " terms"]
 ) -> Float[Array, "a b"]:
-    """φ(u)·φ(v) = Σ_j powers[j] (u·v)^j. The paper's 1 + u·v has powers (1, 1)."""
+    """Return the Gram matrix of the polynomial kernel on the inputs, Σ_j powers[j] (u·v)^j.
+
+    This is φ(u)·φ(v) for the input features φ. The paper's 1 + u·v has the powers (1, 1).
+    """
     dot = jnp.zeros((len(us), len(vs)))
     for u, v in zip(us.T, vs.T, strict=True):
         dot += u[:, None] * v[None, :]

@@ -1,4 +1,11 @@
-"""Array routines that libraries do badly: very large factorisations, and batches of small work."""
+"""Linear algebra for two cases that LAPACK serves badly: huge matrices, and many small ones.
+
+A huge positive definite matrix is factored as L Lᵀ by a tiled Cholesky factorisation, which stores
+only the lower triangle. Small matrices are handled by Gauss-Jordan elimination and Jacobi's
+eigenvalue method in plain array operations, because batched LAPACK calls can deadlock on a CPU.
+
+The last few functions are helpers for code that must run both inside and outside a JAX trace.
+"""
 
 import math
 from collections.abc import Callable
@@ -15,27 +22,30 @@ from jaxtyping import Array, Float, Int
 from dcl_jax.runtime.checks import AnyArray, is_traced
 from dcl_jax.runtime.numbers import TINY
 
-# One LAPACK Cholesky of a 20,000² matrix crashes OpenBLAS's AVX-512 kernels, and JAX would hold
-# several copies of it. Tiles avoid both, and only the lower triangle is ever stored.
+# A square tile has at most this many rows. One LAPACK Cholesky of a 20,000² matrix crashes
+# OpenBLAS's AVX-512 kernels, and JAX would hold several copies of that matrix. Tiles avoid both.
 LARGEST_TILE = 1000
-# Beyond this size, a written-out product costs more to compile than it saves.
+# `times` writes out a product whose inner dimension is at most this. A longer one would cost more
+# to compile than it saves.
 _LONGEST_UNROLLED = 9
-# On a diagonal of ones: keeps an exactly singular system solvable.
+# This share of a matrix's diagonal counts as rounding. `solve_scaled` adds it, to keep a singular
+# system solvable, and `_jacobi` takes a smaller off-diagonal entry for zero.
 _JITTER = 1e-14
-# Jacobi's method converges quadratically, and has met rounding by then.
+# Jacobi's method makes this many sweeps over the off-diagonal entries. It converges quadratically,
+# and has reached the level of rounding by then.
 _SWEEPS = 8
 
 
 def shifted_cholesky(
     matrix: Float[AnyArray, "a a"], shift: float | Float[AnyArray, "*#a"]
 ) -> Float[Array, "a a"]:
-    """Lower Cholesky factor of matrix + diag(shift); NaN where it fails."""
+    """Return the lower Cholesky factor of matrix + diag(shift), which is NaN if that fails."""
     index = jnp.arange(len(matrix))
     return cholesky(jnp.asarray(matrix).at[index, index].add(shift), symmetrize_input=False)
 
 
 def _slot(row: Any, column: Any) -> Any:
-    """Where a tile of the lower triangle is stored."""
+    """Return the index at which a tile is stored. The lower triangle is stored row by row."""
     return row * (row + 1) // 2 + column
 
 
@@ -48,7 +58,11 @@ def factor_column(
     size: int | Int[Array, ""],
     ridge: float | Float[AnyArray, ""],
 ) -> Float[Array, "tiles b b"]:
-    """Tile column j of the factor, in place. It is NaN where the factorisation has failed."""
+    """Fill in tile column j of the Cholesky factor, given the columns before it.
+
+    The matrix has `size` rows, and `entries` and `ridge` are as in `tiled_cholesky`. The memory of
+    `tiles` is reused for the result, which is NaN where the factorisation has failed.
+    """
     width = tiles.shape[1]
     count = math.isqrt(2 * len(tiles))
 
@@ -63,7 +77,8 @@ def factor_column(
         )
         return tiles.at[_slot(i, j)].set(block)
 
-    # All products come before all LAPACK calls: alternating them sets two thread pools fighting.
+    # All products come before all LAPACK calls, since alternating them makes two thread pools
+    # compete for the cores.
     tiles = jax.lax.fori_loop(j, count, reduce, tiles)
     diagonal = shifted_cholesky(tiles[_slot(j, j)], ridge)
 
@@ -77,9 +92,11 @@ def factor_column(
 def tiled_cholesky(
     entries: Callable[..., Array], size: int, ridge: Any, on_work: Callable[[float], object]
 ) -> Float[Array, "tiles b b"]:
-    """Factor the matrix `entries(row indices, column indices)` plus ridge, or give NaN.
+    """Return the tiles of the lower triangular L with L Lᵀ = A + ridge · I, or NaN on failure.
 
-    `entries` is a pytree, and `on_work` is told each share of the work as it is done.
+    A has `size` rows, and is never held whole: `entries(row indices, column indices)` returns a
+    block of it, and must be a pytree. After each column of tiles, `on_work` is called with that
+    column's share of the work.
     """
     count = -(-size // LARGEST_TILE)
     width = -(-size // count)
@@ -96,7 +113,7 @@ def tiled_cholesky(
 def tiled_solve(
     tiles: Float[Array, "tiles b b"], rhs: Float[AnyArray, "size k"]
 ) -> Float[Array, "size k"]:
-    """(L Lᵀ)⁻¹ rhs."""
+    """Return (L Lᵀ)⁻¹ rhs by forward and back substitution, for the L of `tiled_cholesky`."""
     count, width = math.isqrt(2 * len(tiles)), tiles.shape[1]
     parts = jnp.pad(rhs, ((0, count * width - len(rhs)), (0, 0))).reshape(count, width, -1)
     solve = partial(triangular_solve, left_side=True, lower=True)
@@ -119,9 +136,10 @@ def tiled_solve(
 def solve_small(
     matrix: Float[AnyArray, "d d"], rhs: Float[AnyArray, "d k"]
 ) -> tuple[Float[Array, "d k"], Float[Array, ""]]:
-    """matrix⁻¹ rhs and log det matrix, for a small positive definite matrix.
+    """Return matrix⁻¹ rhs and log det matrix, for a small positive definite matrix.
 
-    Gauss-Jordan in plain array operations, because vmapped LAPACK calls can deadlock on the CPU.
+    It uses Gauss-Jordan elimination without pivoting, in plain array operations, because vmapped
+    LAPACK calls can deadlock on the CPU.
     """
     size = len(matrix)
 
@@ -136,9 +154,10 @@ def solve_small(
 
 
 def times(left: Any, right: Any) -> Any:
-    """left @ right for a matrix and a matrix or vector, inside a loop over rows.
+    """Return left @ right, for use inside a compiled loop over the rows of a recording.
 
-    Written out, a small product fuses with its neighbours, where a call would cost twice as much.
+    A small product is written out as a sum, which the compiler fuses with its neighbours. A call to
+    the matrix routine would cost twice as much.
     """
     if not 0 < len(right) <= _LONGEST_UNROLLED:
         return left @ right
@@ -150,14 +169,17 @@ def times(left: Any, right: Any) -> Any:
 def solve_scaled(
     matrix: Float[np.ndarray, "a a"], rhs: Float[np.ndarray, " a"]
 ) -> Float[np.ndarray, " a"]:
-    """On the host, for normal equations whose unknowns differ in size by many orders."""
+    """Solve matrix · x = rhs in NumPy, after scaling the matrix to a diagonal of ones.
+
+    The scaling suits normal equations whose unknowns differ in size by many orders of magnitude.
+    """
     scales = (np.abs(np.diag(matrix)) + TINY) ** -0.5
     scaled = matrix * scales[:, None] * scales[None, :] + _JITTER * np.eye(len(rhs))
     return np.asarray(scales * np.linalg.solve(scaled, scales * rhs))
 
 
 def _jacobi(matrix: Float[Array, "d d"]) -> tuple[Float[Array, " d"], Float[Array, "d d"]]:
-    """Eigenvalues and eigenvectors by Jacobi's rotations, which need no LAPACK."""
+    """Return a symmetric matrix's eigenvalues and eigenvectors, by Jacobi's rotations."""
     identity = jnp.eye(len(matrix))
 
     def rotate(state: tuple[Array, Array], pair: Array) -> tuple[tuple[Array, Array], None]:
@@ -175,36 +197,54 @@ def _jacobi(matrix: Float[Array, "d d"]) -> tuple[Float[Array, " d"], Float[Arra
 
 
 def map_eigenvalues(function: Callable[[Any], Any], matrix: Float[AnyArray, "*batch d d"]) -> Any:
-    """A function of small symmetric matrices. Under a trace it takes one at a time."""
+    """Return V function(Λ) Vᵀ for a small symmetric matrix V Λ Vᵀ.
+
+    Outside a JAX trace it also takes a stack of matrices. Under a trace it takes only one, and uses
+    Jacobi's method, which needs no LAPACK.
+    """
     values, vectors = _jacobi(jnp.asarray(matrix)) if is_traced(matrix) else np.linalg.eigh(matrix)
     return vectors * function(values)[..., None, :] @ vectors.swapaxes(-1, -2)
 
 
 def covariance_in_cube(curvature: Float[AnyArray, "p p"]) -> Any:
-    """The inverse with a unit prior, so that a flat direction gets the cube's width."""
+    """Return (curvature + I)⁻¹, the covariance of θ where its range is scaled to the unit cube.
+
+    The identity is a prior of unit variance, so a direction in which the loss is flat gets the
+    cube's width. Negative eigenvalues of the curvature count as zero.
+    """
     return map_eigenvalues(lambda values: 1 / (values.clip(0) + 1), curvature)
 
 
 def value_and_jacobian(function: Callable[..., Any], *arguments: Any) -> tuple[Array, ...]:
-    """The value, then its derivative by each argument, from one evaluation."""
-    both = jax.jacfwd(lambda *at: (function(*at),) * 2, tuple(range(len(arguments))), has_aux=True)
-    jacobians, value = both(*arguments)
+    """Return the function's value and then its Jacobian by each argument, from one evaluation."""
+    differentiate = jax.jacfwd(
+        lambda *point: (function(*point),) * 2, tuple(range(len(arguments))), has_aux=True
+    )
+    jacobians, value = differentiate(*arguments)
     return value, *jacobians
 
 
 def zeros_like_output(function: Callable[..., Any], *args: Any) -> Any:
-    """Room in a loop's state for a result to come. A jitted `function` is traced only once."""
+    """Return zeros shaped like `function(*args)`, without running the function.
+
+    They hold the place of a result in a loop's first state. A jitted `function` is traced only
+    once.
+    """
     return jax.tree.map(jnp.zeros_like, jax.eval_shape(function, *args))
 
 
 def select(condition: Any, if_true: Any, if_false: Any) -> Any:
+    """Choose between two pytrees of one shape, by a condition that may be traced."""
     if not is_traced(condition):
         return if_true if condition else if_false
     return jax.tree.map(lambda a, b: jnp.where(condition, a, b), if_true, if_false)
 
 
 def when(condition: Any, work: Callable[[], Any], otherwise: Any) -> Any:
-    """Outside a trace, work that is not needed is not even compiled."""
+    """Return `work()` if the condition holds, and `otherwise` if not.
+
+    The condition may be traced. If it is not, work that is not needed is not even compiled.
+    """
     if is_traced(condition):
         return jax.lax.cond(condition, work, lambda: otherwise)
     return work() if jax.device_get(condition) else otherwise

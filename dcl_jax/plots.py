@@ -1,4 +1,4 @@
-"""Figures of estimates. Each function returns a Matplotlib figure and leaves pyplot alone.
+"""These functions draw results. Each returns a Matplotlib figure and leaves pyplot alone.
 
 To draw into a figure of your own, pass `ax`: one Axes, an array with one for each panel in reading
 order, or a Figure or SubFigure in which the panels are then made.
@@ -36,16 +36,20 @@ __all__ = [
     "plot_trial",
 ]
 
-# Column names are the user's text, whatever dollar signs they hold.
+# Column names are the user's text, so these options keep a dollar sign from starting a formula.
 _LITERAL: dict[str, Any] = {"parse_math": False, "usetex": False}
+# A figure of losses shows at most `_DRAWN_MEMBERS` members, each at `_LOSS_POINTS` values of a
+# parameter. `plot_modes` linearises the model at `_MODE_POINTS` values of each parameter.
 _DRAWN_MEMBERS, _LOSS_POINTS, _MODE_POINTS = 5, 201, 41
 
 
 def _figure(width: float, height_in_panels: float) -> Figure:
+    """Return a new figure. Its width is in inches, and its height is in panels of 1.9 inches."""
     return Figure(figsize=(width, 0.6 + 1.9 * height_in_panels), layout="constrained")
 
 
 def _given_axes(ax: Any, count: int) -> np.ndarray:
+    """Return the user's axes as a flat array, after checking that there are `count` of them."""
     if len(grid := np.ravel(ax)) != count:
         raise ValueError(
             f"This figure has {count} panel(s), but ax holds {len(grid)}. Pass that many Axes, or "
@@ -57,7 +61,7 @@ def _given_axes(ax: Any, count: int) -> np.ndarray:
 def _panels(
     ax: Any, shape: tuple[int, int], size: tuple[float, float], **options: Any
 ) -> tuple[Figure, Any]:
-    """The figure, and a grid of axes in it. A new figure gets this `size`."""
+    """Return the figure, and a grid of axes in it. A new figure gets `size`, as in `_figure`."""
     ax = _figure(*size) if ax is None else ax
     if isinstance(ax, FigureBase):
         ax = ax.subplots(*shape, squeeze=False, **options)
@@ -66,21 +70,24 @@ def _panels(
 
 
 def _column_of_panels(ax: Any, count: int, height_in_panels: float) -> tuple[Figure, Any]:
+    """Return the figure, and `count` panels in one column that share their horizontal axis."""
     figure, grid = _panels(ax, (count, 1), (8, height_in_panels), sharex=True)
     return figure, grid[:, 0]
 
 
 def _named(level: float, what: str = "interval") -> str:
+    """Return a label for the legend, such as "95% interval"."""
     return f"{100 * level:g}% {what}"
 
 
 def _draw_profiles(grid: Sequence[Axes], model: Model, query: Any, estimate: Estimate) -> None:
-    found = profile(model, query, estimate)
+    """Draw each parameter's profile loss in its own panel, with the estimate and its interval."""
+    profiles = profile(model, query, estimate)
     for index, axes in enumerate(grid):
         axes.axvspan(
             estimate.lower[index], estimate.upper[index], alpha=0.15, label=_named(estimate.level)
         )
-        axes.plot(found.values[index], found.losses[index], ".-")
+        axes.plot(profiles.values[index], profiles.losses[index], ".-")
         axes.axvline(estimate.params[index], color="black", linewidth=1)
         axes.set_xlabel(estimate.names[index], **_LITERAL)
         axes.locator_params(axis="x", nbins=4)
@@ -89,10 +96,11 @@ def _draw_profiles(grid: Sequence[Axes], model: Model, query: Any, estimate: Est
 
 
 def _draw_losses(grid: Sequence[Axes], model: Model, query: Any, estimate: Estimate) -> None:
+    """Draw the losses along each parameter, each divided by its least value on that curve."""
     shown = [(f"{name} ({vote.weight.mean():.0%})", name) for name, vote in estimate.votes.items()]
     shown = [("ensemble", "auto")] * (len(shown) > 1) + shown[:_DRAWN_MEMBERS]
-    read = {label: read_for(model, query, estimate, name) for label, name in shown}
-    losses = {label: predictor.loss(own) for label, (predictor, own) in read.items()}
+    readers = {label: read_for(model, query, estimate, name) for label, name in shown}
+    losses = {label: predictor.loss(runs) for label, (predictor, runs) in readers.items()}
     for index, axes in enumerate(grid):
         candidates = np.tile(estimate.params, (_LOSS_POINTS, 1))
         values = np.linspace(estimate.bounds[0][index], estimate.bounds[1][index], _LOSS_POINTS)
@@ -117,7 +125,10 @@ def _draw_losses(grid: Sequence[Axes], model: Model, query: Any, estimate: Estim
 
 
 def plot_losses(model: Model, query: Any, estimate: Estimate, *, ax: Any = None) -> Figure:
-    """The ensemble's and its leaders' losses along each parameter, with the others held."""
+    """Plot the losses of the ensemble and of its leading members along each parameter.
+
+    The other parameters are held at their estimates. Each curve is divided by its least value.
+    """
     p = len(estimate.names)
     figure, (grid,) = _panels(ax, (1, p), (4.5 + 3.5 * p, 1.4))
     _draw_losses(list(grid), *as_identified(model, query, estimate))
@@ -125,7 +136,7 @@ def plot_losses(model: Model, query: Any, estimate: Estimate, *, ax: Any = None)
 
 
 def plot_trial(model: Model, *, ax: Any = None) -> Figure:
-    """Cross-validation: estimates of the left-out runs against their true values, and errors.
+    """Plot the cross-validation: the left-out runs' estimates and errors against the truth.
 
     Each run was also left out of choosing the weights that identified it.
     """
@@ -134,16 +145,16 @@ def plot_trial(model: Model, *, ax: Any = None) -> Figure:
             "This model was not cross-validated, since it was not fitted by dcl.fit on runs or "
             "repeated values that could be left out. Fit it again on whole runs."
         )
-    known, names = jax.device_get(model.ensemble.validation), model.columns.params
+    validation, names = jax.device_get(model.ensemble.validation), model.columns.params
     p = len(names)
     figure, grid = _panels(ax, (2, p), (1 + 4 * p, 2.6), sharex="col", height_ratios=[3, 2])
     for (top, bottom), name, truths, estimates, half_width, in_ratios, ends in zip(
         grid.T,
         names,
-        known.truths.T,
-        known.estimates.T,
-        known.half_width,
-        known.in_ratios,
+        validation.truths.T,
+        validation.estimates.T,
+        validation.half_width,
+        validation.in_ratios,
         np.column_stack(model.bounds),
         strict=True,
     ):
@@ -164,7 +175,7 @@ def plot_trial(model: Model, *, ax: Any = None) -> Figure:
 
 
 def plot_score(score: Any, *, ax: Any = None) -> Figure:
-    """The estimates of `dcl.score` against the truth, and their errors with their intervals."""
+    """Plot the estimates of `dcl.score` against the truth, and their errors with intervals."""
     p = len(score.summary)
     figure, grid = _panels(ax, (2, p), (1 + 4 * p, 2.6), sharex="col", height_ratios=[3, 2])
     for (top, bottom), (name, rows) in zip(
@@ -183,18 +194,22 @@ def plot_score(score: Any, *, ax: Any = None) -> Figure:
         for kind, (label, marker) in enumerate(
             [("a scored run", "o"), ("with a warning", "^"), ("a known run", "x")]
         ):
-            if len(own := rows[kinds == kind]):
+            if len(marked := rows[kinds == kind]):
                 style: Any = {
                     "marker": marker,
                     "markersize": 4,
                     "linestyle": "",
                     "color": f"C{kind}",
                 }
-                top.plot(own.truth, own.estimate, label=label, **style)
+                top.plot(marked.truth, marked.estimate, label=label, **style)
                 bottom.vlines(
-                    own.truth, own.lower - own.truth, own.upper - own.truth, f"C{kind}", alpha=0.3
+                    marked.truth,
+                    marked.lower - marked.truth,
+                    marked.upper - marked.truth,
+                    f"C{kind}",
+                    alpha=0.3,
                 )
-                bottom.plot(own.truth, own.error, **style)
+                bottom.plot(marked.truth, marked.error, **style)
         bottom.set_xlabel(f"True {name}", **_LITERAL)
     grid[0, 0].set_ylabel("Estimate")
     grid[1, 0].set_ylabel(f"Error, {_named(score.level)}")
@@ -203,22 +218,23 @@ def plot_score(score: Any, *, ax: Any = None) -> Figure:
 
 
 def plot_modes(model: Model, state: Any = None, control: Any = None, *, ax: Any = None) -> Figure:
-    """The natural frequencies and damping ratios of `dcl.linearize`, over each parameter's range.
+    """Plot the natural frequencies and damping ratios of `dcl.linearize` along each parameter.
 
-    The other parameters are held at the middle of theirs.
+    Each parameter runs over its known range, while the others are held at the middle of theirs.
+    `state` and `control` give the operating point, as in `dcl.linearize`.
     """
     (lower, upper), names = jax.device_get(model.bounds), model.columns.params
     figure, grid = _panels(ax, (2, len(names)), (1 + 4 * len(names), 2.4), sharex="col")
     for at, (top, bottom) in enumerate(grid.T):
         for value in np.linspace(lower[at], upper[at], _MODE_POINTS):
-            found = linear_model(
+            linearization = linear_model(
                 model,
                 np.where(np.arange(len(names)) == at, value, (lower + upper) / 2),
                 state,
                 control,
             )
             for mode, (frequency, ratio) in enumerate(
-                zip(found.frequencies, found.damping_ratios, strict=True)
+                zip(linearization.frequencies, linearization.damping_ratios, strict=True)
             ):
                 top.plot(value, frequency, ".", color=f"C{mode}")
                 bottom.plot(value, ratio, ".", color=f"C{mode}")
@@ -231,7 +247,10 @@ def plot_modes(model: Model, state: Any = None, control: Any = None, *, ax: Any 
 
 
 def plot_profiles(model: Model, query: Any, estimate: Estimate, *, ax: Any = None) -> Figure:
-    """The least loss with each parameter held near its estimate."""
+    """Plot each parameter's profile loss near its estimate.
+
+    The profile loss is the least loss over the other parameters, with this one held.
+    """
     p = len(estimate.names)
     figure, (grid,) = _panels(ax, (1, p), (1 + 3 * p, 1))
     _draw_profiles(list(grid), model, query, estimate)
@@ -239,7 +258,7 @@ def plot_profiles(model: Model, query: Any, estimate: Estimate, *, ax: Any = Non
 
 
 def plot_estimate(model: Model, query: Any, estimate: Estimate, *, ax: Any = None) -> Figure:
-    """The leading member's fit and residuals, and the losses that decided the estimate.
+    """Plot the leading member's fit and residuals, and the losses that decided the estimate.
 
     There are two panels for each output, and then one for each parameter.
     """
@@ -249,8 +268,8 @@ def plot_estimate(model: Model, query: Any, estimate: Estimate, *, ax: Any = Non
     title = "Simulation" if estimate.loss_used == "simulation" else "One step ahead"
     fitted, errors = estimate.predicted, estimate.residuals
     if leader != ONE_STEP:  # The figure leaves a gap where the member predicts nothing.
-        member, read = read_for(model, query, estimate, leader)
-        measured, fitted, shown = member.predict(read, estimate.params)
+        member, runs = read_for(model, query, estimate, leader)
+        measured, fitted, shown = member.predict(runs, estimate.params)
         title = leader.capitalize()
         fitted, errors = np.where(shown, [fitted, measured - fitted], np.nan)
     n, p = len(names), len(estimate.names)
@@ -262,13 +281,13 @@ def plot_estimate(model: Model, query: Any, estimate: Estimate, *, ax: Any = Non
     signals, losses = np.split(_given_axes(ax, 2 * n + p), [2 * n])
     grid = signals.reshape(n, 2)
     steps = 1 + np.arange(len(estimate.predicted))
-    for (fit, rest), name, predicted, residuals in zip(
+    for (fit, residual_axes), name, predicted, residuals in zip(
         grid, names, fitted.T, errors.T, strict=True
     ):
         fit.plot(steps, predicted + residuals, ".", markersize=4, label="measured")
         fit.plot(steps, predicted, linewidth=1, label="predicted")
         fit.set_ylabel(name, **_LITERAL)
-        rest.plot(steps, residuals, linewidth=0.8)
+        residual_axes.plot(steps, residuals, linewidth=0.8)
     grid[0, 0].legend(fontsize="small")
     grid[0, 0].set_title(title)
     grid[0, 1].set_title("Residuals")
@@ -282,7 +301,7 @@ def plot_estimate(model: Model, query: Any, estimate: Estimate, *, ax: Any = Non
 def plot_sensitivity(
     model: Model, query: Any, params: Any, *, simulated: bool = False, ax: Any = None
 ) -> Figure:
-    """The derivative of each predicted state by each parameter."""
+    """Plot the derivative of each predicted state by each parameter, along the recording."""
     jacobian = np.asarray(sensitivity(model, query, params, simulated=simulated))
     _, n, p = jacobian.shape
     figure, grid = _panels(ax, (n, p), (1 + 3 * p, n), sharex=True)
@@ -297,7 +316,10 @@ def plot_sensitivity(
 
 
 def plot_sensor_worth(worth: SensorWorth, *, ax: Any = None) -> Figure:
-    """The half-width without each channel and with it alone, beside that with all of them."""
+    """Plot the interval's half-width without each channel, and with that channel alone.
+
+    `worth` comes from `dcl.sensor_worth`. A line marks the half-width with all of the channels.
+    """
     channels, p = list(worth.verdicts), len(worth.names)
     figure, (grid,) = _panels(ax, (1, p), (3 + 4 * p, 0.7 + 0.2 * len(channels)), sharey=True)
     series = [
@@ -308,7 +330,7 @@ def plot_sensor_worth(worth: SensorWorth, *, ax: Any = None) -> Figure:
         axes.axvline(worth.accuracy[at], color="black", linewidth=1, label="all channels")
         for label, table, colour, shift in series:
             rows = shift + np.array(list(map(channels.index, table)))
-            widths = np.array([each[at] for each in table.values()])
+            widths = np.array([half_widths[at] for half_widths in table.values()])
             axes.plot(widths, rows, "o", color=colour, label=label)
             # Where it fails, an arrow points off the scale.
             failed, edge = rows[np.isinf(widths)], axes.get_yaxis_transform()
@@ -333,9 +355,11 @@ def plot_rollout(
     *,
     ax: Any = None,
 ) -> Figure:
-    """Predictions at the last of `times`, with any measured ones and a band (lower, upper).
+    """Plot predicted outputs against time, with the measured ones and a band if they are given.
 
-    `level` is the band's, for the legend.
+    `measured` has a row for each of `times`. `predicted` may be shorter, and its rows then belong
+    to the last of those times. `band` is a pair (lower, upper) shaped like `predicted`, and `level`
+    is its level, for the legend.
     """
     later = times[len(times) - len(predicted) :]
     names = model.columns.states
@@ -364,7 +388,7 @@ def plot_track(
     truth: Any = None,
     ax: Any = None,
 ) -> Figure:
-    """Each parameter with its interval, against `times` in seconds or else against the step.
+    """Plot each tracked parameter with its interval, against `times` in seconds or else the step.
 
     `level` is that of the intervals, for the legend. `truth` is a pair: some times, and a dict of
     the true values at those times by each parameter's name.
@@ -378,9 +402,9 @@ def plot_track(
         )
         axes.plot(along, track.params[:, index], label="estimate")
         if truth is not None and names[index] in truth[1]:
-            at, values = np.asarray(truth[0]), np.asarray(truth[1][names[index]])
+            stamps, values = np.asarray(truth[0]), np.asarray(truth[1][names[index]])
             given = np.isfinite(values)
-            axes.step(at[given], values[given], "k--", where="post", linewidth=1, label="truth")
+            axes.step(stamps[given], values[given], "k--", where="post", linewidth=1, label="truth")
         axes.set_ylabel(names[index], **_LITERAL)
     grid[0].legend(fontsize="small")
     grid[-1].set_xlabel("Step" if times is None else "Time [s]")
@@ -394,7 +418,7 @@ def plot_signals(
     *,
     ax: Any = None,
 ) -> Figure:
-    """For `dcl-jax info`. Samples are drawn as dots, so that a gap shows."""
+    """Plot a log's signals for `dcl-jax info`. Samples are drawn as dots, so that a gap shows."""
     figure, grid = _column_of_panels(ax, max(len(signals), 1), 0.6 * max(len(signals), 2))
     for axes, (name, values) in zip(grid, signals, strict=False):
         along = np.arange(len(values)) if seconds is None else seconds

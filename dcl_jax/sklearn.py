@@ -1,4 +1,7 @@
-"""`fit` and `identify` as a scikit-learn regressor. It needs the sklearn extra."""
+"""This module wraps `fit` and `identify` as a scikit-learn regressor.
+
+It needs scikit-learn, which the package's `sklearn` extra installs.
+"""
 
 import warnings
 from collections.abc import Sequence
@@ -32,24 +35,30 @@ _SHAPES = "Pass an array of shape (cases, channels, time), or a list of (channel
 
 
 def _unmasked(values: Any) -> Any:
-    """Masked entries become NaN, which marks a missing sample. scikit-learn would drop the mask."""
+    """Replace masked entries by NaN, which marks a missing sample.
+
+    scikit-learn's own checks would drop the mask.
+    """
     if isinstance(values, list | tuple):
-        return [_unmasked(each) for each in values]
+        return [_unmasked(entry) for entry in values]
     return values.astype(float).filled(np.nan) if np.ma.is_masked(values) else values
 
 
 def _cases(X: Any) -> list[Float[np.ndarray, "channels _"]]:
-    """As in aeon, a case with one axis has one channel."""
+    """Check `X`, and return each case as an array of shape (channels, time).
+
+    As in aeon, a case with one axis has one channel.
+    """
     options: dict[str, Any] = {"dtype": np.float64, "ensure_all_finite": "allow-nan"}
     X = _unmasked(X)
     # Cases of unequal length come in a list, or in a vector of objects.
     if not isinstance(X, list | tuple) and getattr(X, "ndim", None) != 1:
         X = check_array(X, allow_nd=True, input_name="X", **options)
-    cases = [np.asarray(_unmasked(each)) for each in X]
-    if not cases or any(each.ndim not in (1, 2) for each in cases):
+    cases = [np.asarray(_unmasked(case)) for case in X]
+    if not cases or any(case.ndim not in (1, 2) for case in cases):
         raise ValueError(f"X holds no recordings. Reshape your data. {_SHAPES}")
-    cases = [check_array(np.atleast_2d(each), input_name="X", **options) for each in cases]
-    if len(counts := sorted({len(each) for each in cases})) > 1:
+    cases = [check_array(np.atleast_2d(case), input_name="X", **options) for case in cases]
+    if len(counts := sorted({len(case) for case in cases})) > 1:
         raise ValueError(f"The cases of X have {counts} channels, and must be alike. {_SHAPES}")
     return cases
 
@@ -57,15 +66,17 @@ def _cases(X: Any) -> list[Float[np.ndarray, "channels _"]]:
 def _run(
     channels: tuple[list[int], list[int]], case: np.ndarray, params: Any = None, group: Any = None
 ) -> Trajectory:
+    """Return one case as a Trajectory. `channels` holds the indices of its outputs and inputs."""
     outputs, inputs = channels
     return Trajectory(case[outputs].T, case[inputs].T if inputs else None, params, group=group)
 
 
 class ParameterRegressor(RegressorMixin, BaseEstimator):
-    """Identifies one or several parameters from each recording.
+    """This regressor identifies one or several parameters from each recording.
 
     `X` has the shape (cases, channels, time), or is a list of (channels, time) arrays of unequal
-    lengths, as in aeon. It switches 64-bit floats on for its own work, also in worker processes.
+    lengths, as in aeon. A case is one recording. The regressor switches 64-bit floats on for its
+    own work, also in worker processes.
 
     Args:
         inputs: the channels, counted from 0, that are inputs. The others are outputs. An input
@@ -103,7 +114,7 @@ class ParameterRegressor(RegressorMixin, BaseEstimator):
         return tags
 
     def _roles(self, channels: int) -> tuple[list[int], list[int]]:
-        """The outputs and the inputs."""
+        """Return the indices of the outputs and of the inputs, among this many channels."""
         given = np.ravel([] if self.inputs is None else self.inputs).tolist()
         valid = {at % channels for at in given if type(at) is int and -channels <= at < channels}
         if not len(given) == len(valid) < channels:
@@ -117,7 +128,7 @@ class ParameterRegressor(RegressorMixin, BaseEstimator):
         """Learn from recordings at known parameters.
 
         Args:
-            y: of shape (cases,), or (cases, parameters).
+            y: the known parameters, of shape (cases,) or (cases, parameters).
             groups: each case's specimen, day or operator. The intervals are then for a new one.
         """
         if y is None:
@@ -128,7 +139,7 @@ class ParameterRegressor(RegressorMixin, BaseEstimator):
         check_consistent_length(cases, values, labels)
         channels, shape = self._roles(len(cases[0])), values.shape[1:]
         params = [f"y[{at}]" for at in range(values.shape[1])] if shape else ["y"]
-        outputs, inputs = ([f"channel {at}" for at in own] for own in channels)
+        outputs, inputs = ([f"channel {at}" for at in indices] for indices in channels)
         seed = self.random_state
         if not isinstance(seed, int | np.integer):
             seed = check_random_state(seed).randint(2**31 - 1)
@@ -149,6 +160,7 @@ class ParameterRegressor(RegressorMixin, BaseEstimator):
         return self
 
     def _identify(self, X: Any, level: float) -> list[Estimate]:
+        """Identify every case, and raise one Python warning if any estimate is in doubt."""
         check_is_fitted(self, "model_")
         if len((cases := _cases(X))[0]) != self.n_features_in_:
             raise ValueError(
@@ -157,25 +169,26 @@ class ParameterRegressor(RegressorMixin, BaseEstimator):
             )
         with jax.enable_x64(True):
             queries = [_run(self._channels, case) for case in cases]
-            found = identify_batch(self.model_, queries, level=level)
-        if doubtful := [at for at, each in enumerate(found) if each.warnings]:
+            estimates = identify_batch(self.model_, queries, level=level)
+        if doubtful := [at for at, estimate in enumerate(estimates) if estimate.warnings]:
             warnings.warn(
-                f"{len(doubtful)} of {len(found)} estimates are in doubt. Case {doubtful[0]}: "
-                f"{found[doubtful[0]].warnings[0]}",
+                f"{len(doubtful)} of {len(estimates)} estimates are in doubt. Case {doubtful[0]}: "
+                f"{estimates[doubtful[0]].warnings[0]}",
                 stacklevel=3,
             )
-        return found
+        return estimates
 
-    def _stacked(self, found: list[Estimate], field: str) -> Float[np.ndarray, "cases *p"]:
-        return np.reshape([getattr(each, field) for each in found], (-1, *self._shape))
+    def _stacked(self, estimates: list[Estimate], field: str) -> Float[np.ndarray, "cases *p"]:
+        """Return one field of all the estimates, as an array shaped as `y` was."""
+        return np.reshape([getattr(estimate, field) for estimate in estimates], (-1, *self._shape))
 
     def predict(self, X: Any) -> Float[np.ndarray, "cases *p"]:
-        """The estimates, shaped as `y` was. It warns if `identify` doubts any of them."""
+        """Return the estimates, shaped as `y` was. It warns if `identify` doubts any of them."""
         return self._stacked(self._identify(X, USUAL_LEVEL), "params")
 
     def predict_interval(
         self, X: Any, level: float = USUAL_LEVEL
     ) -> tuple[Float[np.ndarray, "cases *p"], Float[np.ndarray, "cases *p"]]:
-        """The lower and the upper ends of the intervals, each shaped as `y` was."""
-        found = self._identify(X, level)
-        return self._stacked(found, "lower"), self._stacked(found, "upper")
+        """Return the lower and the upper ends of the intervals, each shaped as `y` was."""
+        estimates = self._identify(X, level)
+        return self._stacked(estimates, "lower"), self._stacked(estimates, "upper")

@@ -1,4 +1,6 @@
-"""A user's kernel, made ready for a fit: traced as it is now, and tested for whether it factors.
+"""Prepare a user's kernel for a fit, and test whether it is a product of two kernels.
+
+The search over θ is faster for such a product. The function is traced as it stands at the fit.
 
 If k(x, y) = k₁(x₁, y₁) k₂(x₂, y₂), then holding x₂ and y₂ at those of any anchor point a leaves
 k₁ times a constant. So the factors can be had from k alone, and
@@ -32,14 +34,16 @@ from dcl_jax.runtime.checks import AnyArray, is_traced
 from dcl_jax.runtime.compiling import jit
 from dcl_jax.runtime.functions import UserFunction
 
-# The identity is tested on all pairs of this many samples, to this share of each kernel value.
+# The identity is tested on all pairs of `_PROBES` samples. It must hold to within `_ROUNDING`, as a
+# share of each kernel value.
 _PROBES, _ROUNDING = 64, 1e-12
 
 
 class UserKernel(Kernel):
-    """The user's function on the coordinates `first` to `last`, with the others at the anchor.
+    """This kernel is a user's function, or one factor of it.
 
-    `cuts` are the positions at which the whole function factors.
+    It reads the coordinates from `first` up to but not including `last`, and holds the others at
+    those of `anchor`. `cuts` are the positions at which the whole function factors.
     """
 
     function: UserFunction
@@ -63,7 +67,7 @@ class UserKernel(Kernel):
 
 @jit
 def _splits_hold(kernel: UserKernel, points: Float[AnyArray, "probes d"]) -> Bool[Array, " _"]:
-    """For each of the kernel's `cuts`, whether the two factors there multiply to the kernel."""
+    """Return, for each of the kernel's `cuts`, whether its two factors multiply to the kernel."""
     whole, holds = kernel.gram(points, points), []
     for cut in kernel.cuts:
         left, right = dataclasses.replace(kernel, last=cut), dataclasses.replace(kernel, first=cut)
@@ -75,6 +79,7 @@ def _splits_hold(kernel: UserKernel, points: Float[AnyArray, "probes d"]) -> Boo
 
 
 def _traced(function: Any, points: Float[AnyArray, "samples d"]) -> UserKernel:
+    """Check and trace a user's function, and return it with the cuts at which it factors."""
     size, dimension = points.shape
     if not callable(function) or isinstance(function, type):
         raise TypeError(
@@ -98,9 +103,11 @@ def _traced(function: Any, points: Float[AnyArray, "samples d"]) -> UserKernel:
 
 
 def as_kernel(kernel: Any, points: Float[AnyArray, "samples d"], state_size: int | None) -> Kernel:
-    """The kernel for these augmented samples, whose first `state_size` coordinates are states.
+    """Return the kernel ready for a fit on these augmented samples.
 
-    Built-in kernels stay as they are. Each function or subclass of the user's is traced.
+    The first `state_size` coordinates of a sample are states. It is None inside a `Separable`,
+    whose parts cannot be divided again. Built-in kernels stay as they are, and each function or
+    subclass of the user's is traced.
     """
     if type(kernel) in (Gaussian, ExponentialDot, Matern, Polynomial, Constant, UserKernel):
         return kernel
