@@ -1,4 +1,7 @@
-"""Reading NPZ files that may be damaged or foreign, without pickle and within a size limit."""
+"""This module reads NPZ files that may be damaged or foreign.
+
+It never unpickles, and it checks each array's declared size before any memory is allocated.
+"""
 
 import lzma
 import math
@@ -15,14 +18,19 @@ from numpy.lib import format as npy
 
 
 def read_header(file: Any) -> tuple[tuple[int, ...], np.dtype]:
-    """The shape and the type of an NPY file's array."""
+    """Return the shape and the dtype of an NPY file's array."""
     is_old = npy.read_magic(file) == (1, 0)
     shape, _, dtype = (npy.read_array_header_1_0 if is_old else npy.read_array_header_2_0)(file)
     return shape, dtype
 
 
 class Archive:
-    """The arrays of an NPZ file, each read when it is asked for."""
+    """An open NPZ file, whose arrays are read only when they are asked for.
+
+    Attributes:
+        names: the names of the arrays.
+        unpacked_bytes: the size of all arrays once unpacked, for the caller to hold to a limit.
+    """
 
     def __init__(self, file: zipfile.ZipFile) -> None:
         self._file = file
@@ -31,7 +39,7 @@ class Archive:
         self.unpacked_bytes = sum(info.file_size for info in file.infolist())
 
     def describe(self, name: str) -> tuple[tuple[int, ...], np.dtype]:
-        """The shape and the type."""
+        """Return an array's shape and dtype, after checking that it is safe to read."""
         info = self._members[name]
         with self._file.open(info) as member:
             try:
@@ -53,6 +61,10 @@ class Archive:
 
 @contextmanager
 def open_archive(path: str | os.PathLike, what: str, cure: str) -> Iterator[Archive]:
+    """Open an NPZ file, and turn any sign of damage into a ValueError.
+
+    In that error's message, `what` says what the file should be and `cure` says what to do.
+    """
     with open(path, "rb") as raw:
         try:
             with zipfile.ZipFile(raw) as file:

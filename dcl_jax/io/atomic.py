@@ -1,4 +1,7 @@
-"""Writing a file so that a failure leaves the earlier one whole."""
+"""Atomic file replacement, so that a failed write leaves the earlier file whole.
+
+The content goes to a temporary file in the same folder, which is then renamed to the target.
+"""
 
 import os
 import secrets
@@ -8,11 +11,13 @@ from contextlib import contextmanager
 from pathlib import Path
 from typing import Any
 
-# For a program that leaves without unwinding to remove.
+# These temporary files are still being written. A program that exits without unwinding its stack
+# must remove them itself.
 unfinished: set[Path] = set()
 
 
 def require_writable(path: str | os.PathLike) -> Path:
+    """Return the resolved path, or raise an error that says why no file can be written there."""
     target = Path(path).resolve()
     if target.is_dir():
         raise IsADirectoryError(f"{path} is a folder. Give the name of a file to write.")
@@ -28,7 +33,10 @@ def require_writable(path: str | os.PathLike) -> Path:
 def require_replaceable(
     path: str | os.PathLike, is_ours: Callable[[Path], bool], kind: str, option: str
 ) -> None:
-    """Refuse to lose a file that is not of this `kind`. The user's `option` lifts the refusal."""
+    """Refuse to overwrite a file that has content and that `is_ours` does not recognise.
+
+    In the message, `kind` says what was expected and `option` names the user's way to insist.
+    """
     target = require_writable(path)
     if target.exists() and target.stat().st_size and not is_ours(target):
         raise FileExistsError(
@@ -39,7 +47,7 @@ def require_replaceable(
 
 @contextmanager
 def replacing(path: str | os.PathLike) -> Iterator[Any]:
-    """A binary file that takes the place of `path` only once it is complete and on disk."""
+    """Yield a binary file that takes the place of `path` only once it is complete and on disk."""
     target = require_writable(path)
     partial = target.with_name(f".{secrets.token_hex(6)}.partial")
     unfinished.add(partial)

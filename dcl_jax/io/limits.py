@@ -1,18 +1,25 @@
-"""Limits that keep a wrong or hostile file from filling the memory. See docs/reference/logs.md."""
+"""These limits keep a wrong or hostile file from filling the memory.
 
+docs/reference/logs.md says which formats each applies to.
+"""
+
+# A table may have this many columns or channels.
 MOST_COLUMNS = 20_000
+# This many values may be read from one file.
 MOST_VALUES = 2**27
+# Groups, records and lists may be nested this many levels deep.
 DEEPEST = 32
-# For what no header announces, such as a block that unpacks without end.
+# A reader's worker process may use this many bytes. That catches what no header announces, such as
+# a block that unpacks without end.
 MOST_MEMORY = 2**32
 
 
 class Unreadable(ValueError):
-    """A channel or a file that cannot be used. Its text goes on from that one's name."""
+    """A channel or a file cannot be used. The message is written to follow its name."""
 
 
 class Allowance:
-    """Counts the values taken from one file, before they are read."""
+    """A count of the values taken from one file, which refuses too many before they are read."""
 
     def __init__(self) -> None:
         self._taken = 0

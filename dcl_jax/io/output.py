@@ -1,4 +1,4 @@
-"""Tables written for spreadsheets."""
+"""This module writes tables as CSV text that a spreadsheet can open safely."""
 
 import csv
 import os
@@ -12,7 +12,7 @@ from dcl_jax.io.written import write_output
 
 
 def _as_text(name: str) -> str:
-    """A leading apostrophe stops a spreadsheet from running a name as a formula."""
+    """Prefix an apostrophe to a name that a spreadsheet would otherwise run as a formula."""
     risky = name.lstrip().startswith(("=", "+", "-", "@")) or name.startswith(("\t", "\r"))
     return f"'{name}" if risky else name
 
@@ -37,7 +37,7 @@ def write_csv(
 
 
 def frame_as_csv(frame: pd.DataFrame) -> str:
-    """A list in a cell is joined by blanks."""
+    """Return a DataFrame as CSV text. The items of a list in a cell are joined by spaces."""
 
     def spelled(cell: object) -> object:
         text = " ".join(cell) if isinstance(cell, list) else cell
