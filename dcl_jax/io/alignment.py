@@ -1,4 +1,8 @@
-"""Readings that stand on rows of their own, gathered into one row for each time."""
+"""Time alignment of channels whose readings stand on rows of their own.
+
+A long table has one reading on each row, and channels with different clocks are stacked one below
+the other. This module sorts such rows by run and time, and can merge the rows of one time.
+"""
 
 import numpy as np
 import pandas as pd
@@ -12,7 +16,7 @@ from dcl_jax.io.times import ticks_of
 def _count_since(
     events: Bool[np.ndarray, " rows"], resets: Bool[np.ndarray, " rows"]
 ) -> np.ndarray:
-    """For each row, the number of events since the last reset."""
+    """Return, for each row, the number of events since the last reset."""
     total = np.cumsum(events)
     return np.asarray(total - np.maximum.accumulate(np.where(resets, total, 0)))
 
@@ -20,8 +24,13 @@ def _count_since(
 def aligned(
     table: pd.DataFrame, owners: Int[np.ndarray, " rows"], request: Request, merges: bool = True
 ) -> pd.DataFrame:
-    """`owners` number the channel, or the clock, that each row belongs to. Unless it `merges`, the
-    rows are only put in order, so that each channel is later resampled from its own times."""
+    """Return the rows in order of run and time.
+
+    `owners` numbers the channel, or the clock, that each row belongs to. If `merges` is true, the
+    readings of one time are merged into one row. Otherwise the rows are only sorted, so that each
+    channel is later resampled from its own times. Without a time column, the k-th readings of all
+    channels count as simultaneous.
+    """
     runs = np.zeros(len(table), int)
     for name in filter(table.__contains__, request.optional):
         codes = pd.Series(cells.labels(table, name))

@@ -1,4 +1,8 @@
-"""Numbers and labels from cells, as people and spreadsheets spell them."""
+"""This module reads numbers and labels from cells, as people and spreadsheets spell them.
+
+It knows decimal commas, thousands separators, words such as on and off, and the marks that
+instruments write for a lost reading. A table is a DataFrame as `dcl_jax.io.picking` describes it.
+"""
 
 import re
 from collections.abc import Iterable
@@ -8,46 +12,54 @@ import numpy as np
 import pandas as pd
 from jaxtyping import Bool, Float, Int
 
-# What a column holds is judged from this many cells.
+# What a column holds is judged from this many of its first cells.
 HEAD_ROWS = 200
+# These spellings, in lower case, stand for a missing value.
 MISSING = frozenset(
     {"", "nan", "-nan", "na", "n/a", "#n/a", "null", "none", "-", "--", "---", "<na>", "nat"}
 )
+# These words for a switch's position are read as 1 and 0.
 _SWITCHES = dict.fromkeys(("true", "on", "yes", "high", "open", "wahr", "ein"), "1")
 _SWITCHES |= dict.fromkeys(("false", "off", "no", "low", "closed", "falsch", "aus"), "0")
 _LEVELS = _SWITCHES | {"0": "0", "1": "1"}
+# Instruments and spreadsheets write these for an overflow or a failed formula.
 _NO_READING = (
     r"(?i)[-+]?(?:inf|infinity|ovf|ovld|over|overload|o\.?l\.?|1\.#(?:inf|ind|[qs]nan)\d*)"
     r"|#(?:div/0|num|value)!"
 )
-# Instruments mark an overload with 9.9E37 or the largest float, and loggers a lost sample so.
+# Some numbers are sentinels, which stand for no reading. Instruments mark an overload with 9.9E37
+# or the largest float, so any magnitude from _OVERLOAD up is one. Loggers mark a lost sample with
+# one of the values in _LOST.
 _OVERLOAD, _LOST = 9e37, (-999.0, -7999.0, -9999.0, -99999.0)
-# Other makers have marks of their own, as 1E+30: one huge size, a million times any reading.
+# Other makers have sentinels of their own, such as 1E+30. Such a sentinel has one magnitude of at
+# least _HUGE, which is more than _FAR times that of any reading.
 _HUGE, _FAR = 1e9, 1e6
 # 1,234 and 1.234 are a fraction in some countries, and a whole number in others.
 _AMBIGUOUS = r"[-+]?[1-9]\d{0,2}[.,]\d{3}"
-# Fortran writes D for E.
+# Fortran writes an exponent with D in place of E.
 _EXPONENT = r"(?:[eE][-+]?\d+|[dD][-+]\d+)?"
+# These are the forms of a number for each decimal mark, with optional thousands separators.
 _NUMBER = {
     ".": r"[-+]?(?:(?:[1-9]\d{0,2}(?:[, ']\d{3})+|\d+)(?:\.\d*)?|\.\d+)" + _EXPONENT,
     ",": r"[-+]?(?:(?:[1-9]\d{0,2}(?:[. ']\d{3})+|\d+)(?:,\d*)?|,\d+)" + _EXPONENT,
 }
 _ONES = str.maketrans("23456789", "11111111")
+# Typographic minus signs, spaces and apostrophes are read as their ASCII forms.
 _PLAIN_SIGNS = str.maketrans({"\u2212": "-", "\u00a0": " ", "\u202f": " ", "\u2019": "'"})
-# Such a mark must also be this many times any other reading.
+# A sentinel's magnitude must also be more than this many times that of any reading in its column.
 _APART = 3
-# A longer cell is prose.
+# A cell of this many characters or more is prose, and never a value.
 _LONGEST_VALUE = 100
 
 
 def cell_error(table: pd.DataFrame, row: int | np.integer, name: str, problem: str) -> ValueError:
-    """A table's index numbers its rows as the user's editor does."""
+    """Return an error that names a cell as the user's editor does. `row` is a position from 0."""
     source, word = table.attrs["source"], table.attrs["row_word"]
     return ValueError(f"{source}, {word} {table.index[row]}, column {name!r}: {problem}")
 
 
 def spelled(cells: Iterable[Any]) -> list[str]:
-    """A list or a missing value is blank."""
+    """Return each cell as stripped text. A list or a missing value becomes an empty string."""
     return ["" if np.ndim(cell) or pd.isna(cell) else str(cell).strip() for cell in cells]
 
 
@@ -57,7 +69,7 @@ def is_number(cell: str) -> bool:
 
 
 def is_value(cell: str) -> bool:
-    """A number, a time or a switch's position, as opposed to a name or a unit."""
+    """Return whether a cell is a number, a time or a switch's position, and not a name or unit."""
     return len(cell) < _LONGEST_VALUE and (
         is_number(cell)
         or cell.strip().lower() in _SWITCHES
@@ -66,13 +78,15 @@ def is_value(cell: str) -> bool:
 
 
 def is_word(cell: str) -> bool:
+    """Return whether a cell holds text that is neither a value nor a mark for a missing one."""
     return cell.strip().lower() not in MISSING and not is_value(cell)
 
 
 def decimal_marks(cells: Iterable[str]) -> set[str]:
-    """The decimal marks that these cells prove."""
+    """Return the decimal marks that these cells prove, by being a number under one mark only."""
     marks = set()
-    for cell in {cell.translate(_ONES) for cell in cells}:  # Few shapes recur.
+    # With every digit above 0 written as 1, only a few distinct cells are left to test.
+    for cell in {cell.translate(_ONES) for cell in cells}:
         cell = cell.translate(_PLAIN_SIGNS).strip()
         fits = [mark for mark, pattern in _NUMBER.items() if re.fullmatch(pattern, cell)]
         if len(fits) == 1:
@@ -81,6 +95,7 @@ def decimal_marks(cells: Iterable[str]) -> set[str]:
 
 
 def as_text(column: pd.Series) -> tuple[pd.Series, np.ndarray]:
+    """Return a column as stripped text with an index from 0, and a mask of its missing cells."""
     text = (
         column.astype(object)
         .where(column.notna().to_numpy(), "")
@@ -93,7 +108,7 @@ def as_text(column: pd.Series) -> tuple[pd.Series, np.ndarray]:
 
 
 def switch_levels(table: pd.DataFrame, name: str) -> set[str]:
-    """What a column of words such as on and off holds. Empty for any other."""
+    """Return the levels of a column of words such as on and off, or an empty set for any other."""
     if (column := table[name]).dtype.kind != "O":
         return set()
     levels = {str(cell).strip().lower() for cell in column.iloc[:HEAD_ROWS].dropna()} - MISSING
@@ -104,7 +119,10 @@ def switch_levels(table: pd.DataFrame, name: str) -> set[str]:
 
 
 def require_two_levels(where: str, name: str, levels: set[str]) -> None:
-    """Nothing says how far apart three words lie, or two that would be the same number."""
+    """Refuse a switch in which two levels would be read as the same number.
+
+    That holds for any three levels, and nothing says how far apart such words lie.
+    """
     if len({_LEVELS[level] for level in levels}) < len(levels):
         raise ValueError(
             f"{where}: {name!r} holds the {len(levels)} levels {', '.join(sorted(levels))}. Words "
@@ -113,7 +131,11 @@ def require_two_levels(where: str, name: str, levels: set[str]) -> None:
 
 
 def numbers(table: pd.DataFrame, name: str) -> Float[np.ndarray, " rows"]:
-    """NaN stands for a missing or infinite value. Anything unreadable is an error."""
+    """Return a column as floats, with NaN for a missing or infinite value.
+
+    A cell that is unreadable, or whose decimal mark is in doubt, is an error. The column's own
+    cells decide the mark where they can, and otherwise the table's mark is used.
+    """
     column = table[name]
     if column.dtype.kind in "fiub":
         values = column.to_numpy(float, na_value=np.nan)
@@ -159,22 +181,34 @@ def numbers(table: pd.DataFrame, name: str) -> Float[np.ndarray, " rows"]:
 
 
 def sentinels(values: Float[np.ndarray, " rows"]) -> Bool[np.ndarray, " rows"]:
-    """Where a number stands for no reading. It must lie far from all the column's others."""
+    """Return a mask of the numbers that stand for no reading, such as -9999 or 9.9E37.
+
+    Such a number counts only if its magnitude is far above that of all the column's readings.
+    """
     sizes = np.abs(values)
     if not np.fmax.reduce(sizes, initial=0) >= -max(_LOST):
         return np.zeros(len(values), bool)
     marked = (sizes >= _OVERLOAD) | np.isin(values, _LOST)
     is_huge = (sizes >= _HUGE) & ~marked
-    rest = np.fmax.reduce(sizes[~is_huge & ~marked], initial=0)
-    if is_huge.any() and np.ptp(sizes[is_huge]) == 0 and sizes[is_huge][0] > _FAR * rest:
+    largest_ordinary = np.fmax.reduce(sizes[~is_huge & ~marked], initial=0)
+    if (
+        is_huge.any()
+        and np.ptp(sizes[is_huge]) == 0
+        and sizes[is_huge][0] > _FAR * largest_ordinary
+    ):
         marked |= is_huge
-    others = np.fmax.reduce(sizes[~marked], initial=0)
-    return np.asarray(marked & (sizes > _APART * others) & ((others > 0) | (sizes >= _OVERLOAD)))
+    largest_reading = np.fmax.reduce(sizes[~marked], initial=0)
+    return np.asarray(
+        marked & (sizes > _APART * largest_reading) & ((largest_reading > 0) | (sizes >= _OVERLOAD))
+    )
 
 
 def as_labels(column: pd.Series) -> tuple[pd.Series, np.ndarray]:
-    """The text, and where it is missing. `None` or `NA` is a label like any other, unless it only
-    fills the rows between labels that are given now and then."""
+    """Return a column of labels as text, and a mask of the rows that have no label.
+
+    `None` or `NA` is a label like any other, unless it only fills the rows between labels that are
+    given now and then.
+    """
     text, missing = as_text(column)
     spelled = missing & text.str.lower().isin(("none", "na", "n/a", "null")).to_numpy()
     stretches = np.count_nonzero(~missing[:-1] & missing[1:])
@@ -183,8 +217,9 @@ def as_labels(column: pd.Series) -> tuple[pd.Series, np.ndarray]:
 
 
 def labels(table: pd.DataFrame, name: str) -> Int[np.ndarray, " rows"]:
-    """A code for each distinct label, in order of appearance, and -1 where it is missing."""
+    """Return each row's label as a code, in order of first appearance, or -1 if it is missing."""
     text, missing = as_labels(table[name])
-    # In an unknown code page, a letter may be half of a character, and has no case.
+    # Only ASCII labels are compared without case. In an unknown code page, a letter may be half of
+    # a character, and then has no case.
     folded = text.where(text.str.contains("[^ -~]"), text.str.casefold())
     return pd.factorize(folded.where(~missing))[0]

@@ -1,4 +1,8 @@
-"""Tables that hold more than one clock or run: `Time, A, Time, B`, or `x Run 1, x Run 2`."""
+"""This module recognises tables that hold several clocks or several runs side by side.
+
+In `Time, A, Time, B` each channel has its own clock, and `x Run 1, x Run 2` holds two runs. Columns
+are given by their positions from 0.
+"""
 
 import re
 from collections.abc import Callable, Collection, Sequence
@@ -10,40 +14,49 @@ from dcl_jax.data.time_units import is_time_name
 from dcl_jax.io import cells
 from dcl_jax.io.names import tidy
 
-# A column's first cells as text, from its position.
+# Such a function takes a column's position, and returns its first cells as text.
 Head = Callable[[int], list[str]]
 _BRACKETED = re.compile(r"[\[(].*?[\])]")
+# This matches the tag of a run within a name, such as "Run #1" or "(trial 2)".
 _RUN = re.compile(
     r"(?i)[\[(]?(?<![^\W_])((?:run|trial|test|repeat|rep|take|lauf|versuch|messung|essai)"
     r"[ _-]?#?\d+)(?![^\W_])[\])]?"
 )
+# This matches a number that ends a name or stands just before its unit.
 _NUMBERED = re.compile(r"[ _.#-]*\d+(?= ?[\[(]|$)")
-# A clock falls back on at most this share of its rows.
+# A clock steps backward on at most this share of its rows.
 _RESETS = 0.1
 
 
 def _stem(header: Sequence[str], at: int) -> str:
-    """The name without units, numbers or its neighbour's name: `t_A` beside `A` is `t`."""
-    own, *beside = (
-        _BRACKETED.sub("", _RUN.sub("", tidy(header[each]))).strip()
-        for each in (at, at + 1, at - 1)
-        if 0 <= each < len(header)
+    """Return a column's name without units, numbers or a neighbour's name.
+
+    For example, `t_A` beside `A` gives `t`.
+    """
+    name, *beside = (
+        _BRACKETED.sub("", _RUN.sub("", tidy(header[position]))).strip()
+        for position in (at, at + 1, at - 1)
+        if 0 <= position < len(header)
     )
-    for other in beside:
-        if other and not is_time_name(other) and other in own:
-            own = re.sub(rf"(?<![^\W_]){re.escape(other)}(?![^\W_])", "", own)
-    return " ".join(re.findall(r"[^\W\d_]+", own))
+    for neighbour in beside:
+        if neighbour and not is_time_name(neighbour) and neighbour in name:
+            name = re.sub(rf"(?<![^\W_]){re.escape(neighbour)}(?![^\W_])", "", name)
+    return " ".join(re.findall(r"[^\W\d_]+", name))
 
 
 def rises(head: list[str]) -> bool:
-    """As a clock does, unlike a temperature."""
+    """Return whether these cells vary and seldom fall, like a clock and unlike a temperature."""
     values = [cell for cell in head if cells.is_value(cell)]
     numbers = pd.to_numeric(pd.Series(values, dtype=object).str.replace(",", "."), "coerce")
     return len(set(values)) > 1 and bool((numbers.diff() < 0).mean() <= _RESETS)
 
 
 def own_clocks(header: Sequence[str], head: Head, signals: Collection[int]) -> dict[int, int]:
-    """Each column's own time column, if several are named alike and stand between the others.
+    """Return the position of each column's own time column, or an empty dict if there is none.
+
+    Columns have their own times if several rising columns have like names of a time, and no two of
+    them are adjacent. Each clock serves the columns after it. If the table ends with a clock and
+    does not begin with one, each serves the columns before it.
 
     `signals` are the columns that the user has asked for, which are then no clocks.
     """
@@ -64,13 +77,17 @@ def own_clocks(header: Sequence[str], head: Head, signals: Collection[int]) -> d
 
 
 def other_clock(header: Sequence[str], time: int, signal: int) -> int | None:
-    """A time column that is named otherwise, and stands nearer to the signal than `time` does."""
-    other = max((at for at in range(signal) if is_time_name(header[at])), default=time)
-    return other if other > time + 1 and not is_time_name(header[other - 1]) else None
+    """Return the position of another time column between `time` and `signal`, or None.
+
+    That column may be the signal's own clock. One that directly follows `time` or any other time
+    column does not count.
+    """
+    nearest = max((at for at in range(signal) if is_time_name(header[at])), default=time)
+    return nearest if nearest > time + 1 and not is_time_name(header[nearest - 1]) else None
 
 
 def without_runs(header: Sequence[str]) -> list[str]:
-    """`x Run #1` and `x Run #2` are both `x`."""
+    """Return the names without their runs, so that `x Run #1` and `x Run #2` are both `x`."""
     runs = runs_side_by_side(header, {})
     return [
         runs[at][1] if at in runs and "." not in name else name for at, name in enumerate(header)
@@ -78,18 +95,19 @@ def without_runs(header: Sequence[str]) -> list[str]:
 
 
 def runs_side_by_side(header: Sequence[str], clocks: dict[int, int]) -> dict[int, tuple[str, str]]:
-    """The run of each column that has one, and the column's name within it.
+    """Return the run of each column that belongs to one, and the column's name within that run.
 
-    Names may say their run. Otherwise runs are blocks with a time each, and the same names apart
-    from a number.
+    The names may say their run. Otherwise the runs are blocks of columns that have a clock each,
+    and the same names apart from a number. `clocks` is the result of `own_clocks`.
     """
-    tags = {at: found[1] for at, name in enumerate(header) if (found := _RUN.search(name))}
+    tags = {at: match[1] for at, name in enumerate(header) if (match := _RUN.search(name))}
     if len(set(tags.values())) > 1:
         names = {at: tidy(_RUN.sub("", header[at])).strip(" _.:-") for at in tags}
         return {at: (tag, names[at] or header[at]) for at, tag in tags.items()}
     bare = {at: _NUMBERED.sub("", tidy(header[at]), 1) for at in clocks if header[at].strip()}
     blocks = {
-        own: sorted(bare[at] for at in bare if clocks[at] == own) for own in {*clocks.values()}
+        clock: sorted(bare[at] for at in bare if clocks[at] == clock)
+        for clock in {*clocks.values()}
     }
     if len(set(map(tuple, blocks.values()))) != 1:
         return {}

@@ -1,6 +1,7 @@
-"""Long tables, with one row for each reading: its time, its channel's name and its value.
+"""Pivoting of long tables, which have one row for each reading: time, channel name and value.
 
-Each channel is offered as a further column, after the file's own.
+The column of channel names is called the key. Each channel is offered as a further column, after
+the file's own, because the value column read whole would mix the channels.
 """
 
 from collections.abc import Sequence
@@ -16,16 +17,24 @@ from dcl_jax.io.limits import MOST_COLUMNS
 from dcl_jax.io.names import tidy
 from dcl_jax.io.series import CHANNEL_NAME, UNIT_NAME, VALUE_NAME, channel
 
-# Names take turns if they come round this many times.
+# The names in a column take turns if they come round in one order at least this many times.
 _ROUNDS = 4
-# Or if the name changes, or the time repeats, on this share of the rows.
+# They also take turns if the name changes on more than this share of the rows. Unless the column is
+# headed as one of channels, only a change at a repeated time counts.
 _OFTEN = 0.25
 # A long table is narrow, so its key is sought among this many columns.
 _PROBED_COLUMNS = 12
 
 
 class Roles(NamedTuple):
-    """Positions. `is_sure` says that the key's rows cannot be those of one signal."""
+    """The positions of a long table's columns.
+
+    Attributes:
+        key: the column of channel names.
+        values: the columns of readings.
+        unit: the column of units, if there is one.
+        is_sure: whether the key surely names channels, so that the rows are not one signal.
+    """
 
     key: int
     values: list[int]
@@ -38,7 +47,11 @@ def _is_text(head: list[str]) -> bool:
 
 
 def _takes_turns(names: list[str], times: list[str], is_named: bool) -> bool:
-    """A column that is not named for channels may be a status, and must prove more."""
+    """Return whether the names in a column alternate, as those of interleaved channels do.
+
+    `is_named` says that the column is headed as one of channels. Any other may be a status, so its
+    names must be periodic, or must change while the time stands still.
+    """
     count, pairs = len(set(names)), range(1, len(names))
     if count < 2 or len(names) < 2 * count:
         return False
@@ -51,7 +64,7 @@ def _takes_turns(names: list[str], times: list[str], is_named: bool) -> bool:
 
 
 def roles_of(header: Sequence[str], head: Head) -> Roles | None:
-    """None unless the table is a long one."""
+    """Return the roles of the columns if the table is a long one, and otherwise None."""
     names = list(map(tidy, header))
     values, named, units = (
         [at for at, name in enumerate(names) if form.fullmatch(name)]
@@ -61,10 +74,12 @@ def roles_of(header: Sequence[str], head: Head) -> Roles | None:
     clocks = [at for at, name in enumerate(names) if is_time_name(name)]
     keys = list(named)
     if values or (clocks and len(names) - len(units) == 3):
-        others = [at for at in range(len(names)) if at not in {*named, *units, *values, *clocks}]
-        keys += [at for at in others[:_PROBED_COLUMNS] if _is_text(head(at))]
+        unassigned = [
+            at for at in range(len(names)) if at not in {*named, *units, *values, *clocks}
+        ]
+        keys += [at for at in unassigned[:_PROBED_COLUMNS] if _is_text(head(at))]
     times = head(clocks[0]) if clocks and keys else []
-    # A signal may be called `sensor` too, and its values are no names.
+    # A signal may be called `sensor` too, but then its cells are measurements and not names.
     keys = [at for at in keys if all(map(_is_name, head(at)))]
     turning = [
         at for at in keys if _takes_turns(head(at), times, at in named and _is_text(head(at)))
@@ -76,35 +91,41 @@ def roles_of(header: Sequence[str], head: Head) -> Roles | None:
         return Roles(key, values, next(iter(units), None), is_sure)
     if not (turning and clocks):
         return None
-    others = [at for at in range(len(names)) if at not in {*keys, *units, *clocks}]
-    values = [at for at in others if not _is_text(head(at))]
+    unassigned = [at for at in range(len(names)) if at not in {*keys, *units, *clocks}]
+    values = [at for at in unassigned if not _is_text(head(at))]
     return Roles(turning[0], values, next(iter(units), None), True) if values else None
 
 
 def _is_name(cell: str) -> bool:
+    """Return whether a cell can name a channel, as text or an unsigned whole number can."""
     return not cells.is_number(cell) or cell.removesuffix(".0").isdecimal()
 
 
 def readings(columns: Sequence[pd.Series], roles: Roles) -> list[pd.Series]:
-    """A channel for each name in the key column. Its index says which of the rows are its own."""
+    """Return a channel for each name in the key and each value column.
+
+    A channel's index holds the positions of its rows in the table. The list is empty if the names
+    are too many to be channels.
+    """
     key = columns[roles.key]
     codes, levels = pd.factorize(key.to_numpy(object))
     if len(levels) > min(len(codes) / 2, MOST_COLUMNS / len(roles.values)):
         return []
-    found = []
+    channels = []
     for code, rows in pd.Series(codes).groupby(codes).indices.items():
         if code >= 0:
             level = tidy(levels[code])
             title = (
                 level if cells.is_word(level) else f"{tidy(key.name)} {level.removesuffix('.0')}"
             )
-            found += [_reading(columns, roles, title, at, rows) for at in roles.values]
-    return found
+            channels += [_reading(columns, roles, title, at, rows) for at in roles.values]
+    return channels
 
 
 def _reading(
     columns: Sequence[pd.Series], roles: Roles, title: str, at: int, rows: np.ndarray
 ) -> pd.Series:
+    """Return the channel `title`, from these rows of the value column at position `at`."""
     name = title + f".{tidy(columns[at].name)}" * (len(roles.values) > 1)
     given = [] if roles.unit is None else columns[roles.unit].iloc[rows].dropna().unique()
     attrs: dict[str, Any] = {
@@ -117,8 +138,11 @@ def _reading(
 
 
 def as_one_signal(source: str, key: pd.Series, names: Sequence[str]) -> str:
-    """A remark where the value column is asked for whole, which is right only if its channels are
-    runs that follow each other."""
+    """Return the remark for a value column that is asked for whole, or refuse to read it so.
+
+    Reading it whole is right only if its channels are runs that follow each other, so channels that
+    take turns are an error. A single channel needs no remark.
+    """
     codes, levels = pd.factorize(key.to_numpy(object))
     if len(levels) < 2:
         return ""

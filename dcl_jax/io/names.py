@@ -1,4 +1,4 @@
-"""Finding a log's columns by the names, patterns and positions that a user gives."""
+"""This module finds a log's columns by the names, patterns and positions that a user gives."""
 
 import difflib
 import fnmatch
@@ -11,13 +11,15 @@ from typing import NamedTuple
 from dcl_jax.data.time_units import is_time_name, seconds_in
 
 BY_POSITION = "by position, as @2 for the second column"
+# This splits a name such as `t [ms]` into the bare name and the unit.
 _WITH_UNIT = re.compile(r"([^\[(]+?) ?[\[(](.*)[\])]")
-# A few names among numbers cannot show which code page a file is in, so it is shown as Western.
+# A few names among numbers cannot show which code page a file is in, so it is decoded as Western. A
+# user's name is then sought as it would look if the file were in one of these code pages.
 _CODE_PAGES = "utf-8", "cp1250", "cp1251", "cp1253", "cp850", "mac_roman", "cp932", "gb18030"
 
 
 class Spelling(NamedTuple):
-    """What a user may have to say of a file, beside its columns. See `read_logs`."""
+    """What a user may have to say of a file besides its columns. `read_logs` explains each."""
 
     decimal: str | None = None
     sheet: str | None = None
@@ -25,12 +27,15 @@ class Spelling(NamedTuple):
 
 
 class Request(NamedTuple):
-    """The columns that are asked of a log. If no name is wanted, it gives all of them.
+    """The columns that are asked of a log. If no name is wanted, the log gives all its columns.
 
     Attributes:
-        optional: names that may be absent. They are read as text.
-        time: which of the wanted names is the clock.
-        glance: only the names matter, so the rows may be left unread.
+        wanted: the names that must be present.
+        optional: the names of label columns, which are read as text. One may be absent, unless it
+            is also wanted.
+        time: the wanted name that is the clock.
+        spelling: the decimal mark, sheet and encoding that the user gave.
+        glance: whether only the names matter, so that the rows may be left unread.
     """
 
     wanted: Sequence[str] = ()
@@ -57,11 +62,12 @@ class NoTable(NoSuchColumn):
 
 
 def tidy(name: object) -> str:
+    """Return a name in Unicode's NFKC form, without a byte order mark or stray spaces."""
     return " ".join(unicodedata.normalize("NFKC", str(name)).replace("\ufeff", "").split())
 
 
 def western_forms(name: str) -> set[str]:
-    """How this name looks where a file has it in another code page than the Western one."""
+    """Return the name, and how it looks if written in another code page and read as Western."""
     if name.isascii():
         return {name}
     pairs = product(_CODE_PAGES, ("cp1252", "latin_1"))
@@ -70,7 +76,7 @@ def western_forms(name: str) -> set[str]:
 
 
 def position_of(name: str) -> int | None:
-    """`@1` is the first column."""
+    """Return the index that a name such as `@1` stands for, which is 0, or None for any other."""
     return int(name[1:]) - 1 if re.fullmatch(r"@[1-9][0-9]{0,8}", name) else None
 
 
@@ -79,7 +85,10 @@ def is_pattern(name: str) -> bool:
 
 
 def fits_pattern(name: str, pattern: str) -> bool:
-    """`*` stands for any text and `?` for one character. Brackets are themselves."""
+    """Return whether a name fits a pattern, in any letter case.
+
+    `*` stands for any text and `?` for one character. Brackets stand for themselves.
+    """
     return fnmatch.fnmatchcase(name.casefold(), pattern.casefold().replace("[", "[[]"))
 
 
@@ -88,19 +97,26 @@ def _as_path(name: str) -> str:
 
 
 def _is_in_some_unit(cell: str, name: str) -> bool:
-    own = _WITH_UNIT.fullmatch(cell)
+    """Return whether a header cell is `name` with any unit of time, as `t [ms]` is for `t`."""
+    labelled = _WITH_UNIT.fullmatch(cell)
     bare = wanted[1] if (wanted := _WITH_UNIT.fullmatch(name)) else name
-    return bool(own and own[1].casefold() == bare.casefold() and seconds_in(own[2]))
+    return bool(labelled and labelled[1].casefold() == bare.casefold() and seconds_in(labelled[2]))
 
 
 def find_columns(
     header: Sequence[str], wanted: Sequence[str], aliases: Mapping[int, str] | None = None
 ) -> dict[str, list[int]]:
-    """Where each name may be. Letter case counts only where it tells two names apart."""
+    """Return, for each wanted name, the positions of all the columns that it may mean.
+
+    The first of these rules that finds a column decides: the exact name, the name in another letter
+    case, a position, a time in another unit, the end of a path, a pattern, and the name in another
+    code page. Letter case thus counts only where it tells two names apart. `aliases` are other
+    names of the columns, by position.
+    """
     spellings = [list(enumerate(map(tidy, header)))]
     spellings.append([(index, tidy(alias)) for index, alias in (aliases or {}).items()])
     names = [tidy(name) for name in wanted]
-    found = {}
+    matches = {}
     for name, clean in zip(wanted, names, strict=True):
         tries = [[index for index, cell in cells if cell == clean] for cells in spellings]
         tries += [
@@ -111,55 +127,61 @@ def find_columns(
             tries.append([position])
         if is_time_name(clean):  # Time is converted, so a log in another unit will do.
             tries.append([at for at, cell in spellings[0] if _is_in_some_unit(cell, clean)])
-        if aliases and not any(tries):  # The end of a path, with slashes or with dots.
+        if aliases and not any(tries):  # The name may end a path, with slashes or dots.
             end = _as_path(clean)
             tries.append([at for at, cell in spellings[0] if _as_path(cell).endswith(end)])
         if is_pattern(clean):
             tries += [
-                [at for at, c in cells if c and fits_pattern(c, clean)] for cells in spellings
+                [at for at, cell in cells if cell and fits_pattern(cell, clean)]
+                for cells in spellings
             ]
         if not (any(tries) or clean.isascii()):
             forms = {form for case in (name, name.upper()) for form in western_forms(case)}
             tries += [[at for at, cell in cells if cell in forms] for cells in spellings]
-        found[name] = next(filter(None, tries), [])
-    return found
+        matches[name] = next(filter(None, tries), [])
+    return matches
 
 
 def locate(
     source: str, header: Sequence[str], request: Request, aliases: Mapping[int, str] | None = None
 ) -> dict[str, int]:
-    """The one position of each name, or an error. `aliases` are other names, by position."""
+    """Return the one position of each requested name. `aliases` are other names, by position.
+
+    It is an error if a name is ambiguous, if two names mean one column, or if a wanted name is
+    absent.
+    """
     positions: dict[str, int] = {}
-    for name, found in find_columns(header, request.names, aliases).items():
-        if len(found) > 1:
-            numbers = " and ".join(str(index + 1) for index in found[:5])
-            full = list(dict.fromkeys(tidy(header[index]) for index in found[:5]))
+    for name, matches in find_columns(header, request.names, aliases).items():
+        if len(matches) > 1:
+            numbers = " and ".join(str(index + 1) for index in matches[:5])
+            full = list(dict.fromkeys(tidy(header[index]) for index in matches[:5]))
             other_way = f"by its full name, among {full}, or " if len(full) > 1 else ""
             verb = "both match" if is_pattern(name) else "are both named"
             raise ValueError(
                 f"{source}: columns {numbers} {verb} {name!r}. Pick one {other_way}by "
-                f"position, as @{found[0] + 1}."
+                f"position, as @{matches[0] + 1}."
             )
-        if found and found[0] in positions.values():
+        if matches and matches[0] in positions.values():
             raise ValueError(
-                f"{source}: column {header[found[0]]!r} matches two of the names asked for. Name "
+                f"{source}: column {header[matches[0]]!r} matches two of the names asked for. Name "
                 "it once, with the same letter case as the file."
             )
-        if found:
-            positions[name] = found[0]
+        if matches:
+            positions[name] = matches[0]
         elif name in request.wanted:
             raise _absent(source, header, name)
     return positions
 
 
 def _absent(source: str, header: Sequence[str], name: str) -> NoSuchColumn:
+    """Return the error for a missing column, which suggests the nearest name."""
     if position_of(name) is not None:
         return NoSuchColumn(f"{source} has no column {name!r}, only {len(header)} column(s).")
     names = [tidy(cell) for cell in header if tidy(cell)]
-    near = [each for each in names if each.startswith(tuple(name + mark for mark in " [(,"))]
-    near = near or difflib.get_close_matches(name, [each[:200] for each in names[:1000]], n=1)
+    near = [column for column in names if column.startswith(tuple(name + mark for mark in " [(,"))]
+    near = near or difflib.get_close_matches(name, [column[:200] for column in names[:1000]], n=1)
     hint = f"Did you mean {near[0]!r}?" if near else "Check the name; dcl-jax info lists them all."
     if not name.isascii():
         hint += " If the file's letters look wrong, give its --encoding."
-    shown = [each[:40] for each in names[:30]]
+    shown = [column[:40] for column in names[:30]]
     return NoSuchColumn(f"{source} has no column {name!r}, only {shown}. {hint}")

@@ -1,13 +1,17 @@
-"""From a reader's series to tables of the columns that were asked for, with one clock each.
+"""This module gathers a reader's series into tables of the requested columns, with one clock each.
 
 A table is a DataFrame. Its index numbers the rows as the user's editor would, and its `attrs` are:
 
-    source, row_word  what messages call it and its rows
+    source, row_word  what messages call the table and its rows
     headers, units    the file's own name and unit for each column
     header            the names of all channels, in the order of `@1`, `@2`, ...
     decimal           the decimal mark, where it is known
     breaks            the rows before which something other than data was skipped
-    remarks           what was done or is doubted, for the user
+    remarks           notes for the user on what was done or is doubted
+    channels          the columns that are the channels of a long table
+
+A table has `header` only if the request is a glance or wants every column, and `channels` only if
+every column of a long table is wanted.
 """
 
 from collections.abc import Iterable, Mapping, Sequence
@@ -26,17 +30,22 @@ from dcl_jax.io.series import joined
 
 
 def _clock_of(listing: Listing, source: str, signal: int, among: Sequence[int]) -> int | None:
-    """A channel beside it that has the time's name, or its own clock, or the nearest that has
-    the name. Naming one of the file's own clocks names them all."""
-    time, own = listing.request.time, set(listing.clocks.values())
+    """Return the position of the time column that a signal is read against, or None.
+
+    The first choice is a plain channel in the signal's group that has the time's name. The second
+    is the signal's own clock, if the name is that of any channel's own clock, since naming one
+    names them all. The third is the nearest channel with the name. If no time is named, the result
+    is the signal's own clock, if it has one.
+    """
+    time, own_clocks = listing.request.time, set(listing.clocks.values())
     if time is None:
         return listing.clocks.get(signal)
     named, group = listing.matching(time, among), listing.channels[signal].attrs["group"]
     groups = {at: listing.channels[at].attrs["group"] for at in named}
     above = [at for at in named if joined(group, "").startswith(joined(groups[at], ""))]
-    nearest = [at for at in above if groups[at] == max(groups[each] for each in above)]
-    fitting = [at for at in above if groups[at] == group and at not in own]
-    means_own = not own.isdisjoint(named) or (not named and time.lower() == "time")
+    nearest = [at for at in above if groups[at] == max(groups[candidate] for candidate in above)]
+    fitting = [at for at in above if groups[at] == group and at not in own_clocks]
+    means_own = not own_clocks.isdisjoint(named) or (not named and time.lower() == "time")
     fitting = fitting or (
         [listing.clocks[signal]] if signal in listing.clocks and means_own else nearest or named
     )
@@ -46,48 +55,56 @@ def _clock_of(listing: Listing, source: str, signal: int, among: Sequence[int]) 
 def _frame(
     listing: Listing, source: str, positions: Mapping[str, int], columns: Mapping, index: pd.Index
 ) -> pd.DataFrame:
+    """Return a table of `columns`, with the `attrs` of the channels at `positions`."""
     chosen = {name: listing.channels[at] for name, at in positions.items()}
-    about: dict[str, Any] = next((each.attrs for each in chosen.values()), {})
+    about: dict[str, Any] = next((series.attrs for series in chosen.values()), {})
     table = pd.DataFrame(columns, index, copy=False)
     table.attrs = {
         "source": source,
         "row_word": about.get("row_word", "row"),
-        "headers": {name: each.name for name, each in chosen.items()},
-        "units": {name: each.attrs["unit"] for name, each in chosen.items()},
+        "headers": {name: series.name for name, series in chosen.items()},
+        "units": {name: series.attrs["unit"] for name, series in chosen.items()},
         "decimal": about.get("decimal", listing.request.spelling.decimal),
         "breaks": list(about.get("breaks", ())),
         "remarks": tuple(
-            dict.fromkeys(r for e in chosen.values() for r in e.attrs.get("remarks", ()))
+            dict.fromkeys(
+                remark for series in chosen.values() for remark in series.attrs.get("remarks", ())
+            )
         ),
     }
-    # Only these requests need it, and pandas copies the attrs with every column.
+    # Only these requests need the header, and pandas copies the attrs with every column.
     if listing.request.glance or not listing.request.wanted:
         table.attrs["header"] = tuple(listing.header)
     return table
 
 
 def _side_by_side(listing: Listing, source: str, positions: Mapping[str, int]) -> pd.DataFrame:
-    """Channels of one length, or of a long table's rows. A constant is on every row."""
+    """Return a table of channels that have one length, or that lie on a long table's rows.
+
+    A constant is repeated on every row. A long table's channel is blank on the rows of the others.
+    """
     chosen = {name: listing.channels[at] for name, at in positions.items()}
-    plain = [each for each in chosen.values() if "is_reading" not in each.attrs]
+    plain = [series for series in chosen.values() if "is_reading" not in series.attrs]
     longest = max(plain or listing.channels, key=len)
-    if {len(each) for each in plain} - {1, len(longest)}:
-        lengths = {each.name: len(each) for each in plain if len(each) != 1}
+    if {len(series) for series in plain} - {1, len(longest)}:
+        lengths = {series.name: len(series) for series in plain if len(series) != 1}
         raise ValueError(
             f"{source}: the arrays differ in length, {lengths}. Give each one value per sample."
         )
     rows = pd.RangeIndex(1, len(longest) + 1) if "clock" in longest.attrs else longest.index
 
-    def values(each: pd.Series) -> pd.Series:
-        if "is_reading" in each.attrs:
-            each = each.reindex(pd.RangeIndex(len(rows)))
-        return (each if len(each) == len(rows) else each.repeat(len(rows))).set_axis(rows)
+    def values(series: pd.Series) -> pd.Series:
+        if "is_reading" in series.attrs:
+            series = series.reindex(pd.RangeIndex(len(rows)))
+        return (series if len(series) == len(rows) else series.repeat(len(rows))).set_axis(rows)
 
-    return _frame(listing, source, positions, {name: values(e) for name, e in chosen.items()}, rows)
+    return _frame(
+        listing, source, positions, {name: values(series) for name, series in chosen.items()}, rows
+    )
 
 
 def picked_table(listing: Listing, source: str, among: Sequence[int]) -> pd.DataFrame:
-    """The columns that were asked for, from some of the channels."""
+    """Return the table of the requested columns, from the channels at the positions `among`."""
     request = listing.request
     positions = listing.locate(
         source, Request(request.signals or request.wanted, request.optional), among
@@ -112,6 +129,7 @@ def picked_table(listing: Listing, source: str, among: Sequence[int]) -> pd.Data
     table = _on_one_clock(
         listing, source, {n: at for n, at in positions.items() if n not in held}, clocks
     )
+    # A setting has, on each row, the value that it was last given.
     for name, at in held.items():
         setting, ticks = (
             listing.channels[at],
@@ -125,19 +143,23 @@ def picked_table(listing: Listing, source: str, among: Sequence[int]) -> pd.Data
 
 
 def _require_readable(listing: Listing, source: str, positions: Iterable[int]) -> None:
-    for each in (listing.channels[at] for at in positions):
-        if "problem" in each.attrs:
-            raise ValueError(f"{source}: {each.name!r} {each.attrs['problem']}")
+    for series in (listing.channels[at] for at in positions):
+        if "problem" in series.attrs:
+            raise ValueError(f"{source}: {series.name!r} {series.attrs['problem']}")
 
 
 def _on_one_clock(
     listing: Listing, source: str, positions: dict[str, int], clocks: Mapping[int, int | None]
 ) -> pd.DataFrame:
-    """Channels on different clocks get blanks at the times of the others."""
+    """Return the channels in one table with one time column.
+
+    `clocks` gives the position of each signal's clock. Channels on different clocks get blanks at
+    the times of the others, and are resampled later.
+    """
     time, distinct = listing.request.time, dict[int, list[int]]()
     for at, clock in clocks.items():
         if clock is not None:
-            twins = (each for each in distinct if _are_same_clock(listing, each, clock))
+            twins = (earlier for earlier in distinct if _are_same_clock(listing, earlier, clock))
             distinct.setdefault(next(twins, clock), []).append(at)
     if len(distinct) <= 1:
         table = _side_by_side(listing, source, positions | ({time: min(distinct)} if time else {}))
@@ -158,14 +180,16 @@ def _on_one_clock(
     }
     pieces = []
     for clock, signals in distinct.items():
-        own = {name: at for name, at in positions.items() if at in signals and name not in common}
+        on_clock = {
+            name: at for name, at in positions.items() if at in signals and name not in common
+        }
         fits = {
             n: at
             for n, at in common.items()
             if len(listing.channels[at]) in (1, len(listing.channels[clock]))
         }
-        piece = _side_by_side(listing, source, own | {time: clock} | fits)
-        pieces.append(_without_blank_end(piece, [time, *own]))
+        piece = _side_by_side(listing, source, on_clock | {time: clock} | fits)
+        pieces.append(_without_blank_end(piece, [time, *on_clock]))
     stacked = pd.concat(pieces)
     stacked.attrs = _frame(
         listing, source, positions | {time: min(distinct)}, {}, pd.RangeIndex(0)
@@ -175,6 +199,7 @@ def _on_one_clock(
 
 
 def _tick(listing: Listing, at: int) -> tuple[float | None, bool]:
+    """Return a clock's declared unit in seconds, and whether its type is a date or a duration."""
     clock = listing.channels[at]
     seconds = seconds_in(clock.attrs["unit"]) or seconds_in(
         unit_in_name(clock.attrs["alias"]) or ""
@@ -195,12 +220,12 @@ def _with_layout(
     positions: Mapping[str, int],
     clocks: Mapping[int, int | None],
 ) -> pd.DataFrame:
-    """It gathers a long table's readings by their times, and remarks on a doubtful layout."""
+    """Gather a long table's readings by their times, and remark on a doubtful layout."""
     remarks, source = [], table.attrs["source"]
     if roles := listing.long_roles:
         key, names = (
             listing.channels[roles.key],
-            [e.name for e in listing.channels if "is_reading" in e.attrs],
+            [series.name for series in listing.channels if "is_reading" in series.attrs],
         )
         if roles.is_sure and {*roles.values} & {*positions.values()}:
             remarks.append(long_tables.as_one_signal(source, key, names))
@@ -215,16 +240,16 @@ def _with_layout(
     for at, clock in clocks.items() if not listing.clocks else ():
         if clock is None:
             continue
-        other = layouts.other_clock(listing.header, clock, at)
+        nearer = layouts.other_clock(listing.header, clock, at)
         if (
-            other
-            and other not in clocks
-            and layouts.rises(head := listing.head(other))
+            nearer
+            and nearer not in clocks
+            and layouts.rises(head := listing.head(nearer))
             and head != listing.head(clock)
         ):
             remarks.append(
                 f"{listing.header[at]!r} is read against {listing.request.time!r}, though it "
-                f"follows {listing.header[other]!r}. If that is its own time, give both one name"
+                f"follows {listing.header[nearer]!r}. If that is its own time, give both one name"
             )
             break
     table.attrs["remarks"] += tuple(filter(None, remarks))
@@ -232,15 +257,17 @@ def _with_layout(
 
 
 def overview_tables(listing: Listing) -> list[pd.DataFrame]:
-    """All channels by their positions, in a table for each clock or length."""
+    """Return all channels under their positions, in one table for each clock or length."""
     if listing.request.glance:
         return [_frame(listing, listing.source, {}, {}, pd.RangeIndex(0))]
     families: dict[tuple, dict[str, int]] = {}
     problems = [
-        f"{e.name!r} {e.attrs['problem']}" for e in listing.channels if "problem" in e.attrs
+        f"{series.name!r} {series.attrs['problem']}"
+        for series in listing.channels
+        if "problem" in series.attrs
     ]
     rows = len(listing.channels[listing.long_roles.key]) if listing.long_roles else None
-    for at, each in sorted(enumerate(listing.channels), key=lambda pair: len(pair[1]) == 1):
+    for at, series in sorted(enumerate(listing.channels), key=lambda pair: len(pair[1]) == 1):
         clock = (
             at
             if at in listing.given_clocks
@@ -248,20 +275,22 @@ def overview_tables(listing: Listing) -> list[pd.DataFrame]:
             if listing.given_clocks
             else None
         )
-        key = rows if "is_reading" in each.attrs else len(each), clock
-        if "problem" not in each.attrs:  # The constants join the first table.
+        key = rows if "is_reading" in series.attrs else len(series), clock
+        if "problem" not in series.attrs:  # The constants join the first table.
             families.setdefault(next(iter(families), key) if key == (1, None) else key, {})[
                 f"@{at + 1}"
             ] = at
     if problems and not any(size > 1 for size, _ in families):
         raise ValueError(f"{listing.source}: {problems[0]}")
     readings = tuple(
-        f"@{at + 1}" for at, e in enumerate(listing.channels) if "is_reading" in e.attrs
+        f"@{at + 1}" for at, series in enumerate(listing.channels) if "is_reading" in series.attrs
     )
     Allowance().take(len(readings) * (rows or 0))
     tables = [
-        _side_by_side(listing, listing.source, dict(sorted(own.items(), key=lambda e: e[1])))
-        for own in families.values()
+        _side_by_side(
+            listing, listing.source, dict(sorted(family.items(), key=lambda pair: pair[1]))
+        )
+        for family in families.values()
     ]
     for table in tables[-1:]:
         table.attrs["remarks"] += (*listing.notes, *dict.fromkeys(problems))
@@ -271,6 +300,9 @@ def overview_tables(listing: Listing) -> list[pd.DataFrame]:
 
 
 def _without_blank_end(table: pd.DataFrame, columns: Iterable[str] | None = None) -> pd.DataFrame:
-    """Beside a longer run or a faster channel, these columns end early."""
+    """Drop the last rows in which all `columns` are blank.
+
+    Columns end early where they stand beside a longer run or a faster channel.
+    """
     is_filled = table[list(table if columns is None else columns)].notna().any(axis=1).to_numpy()
     return table.iloc[: len(table) - is_filled[::-1].argmax()] if len(table) else table

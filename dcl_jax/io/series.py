@@ -1,18 +1,24 @@
-"""What a reader returns: a named pandas series for each channel of a log.
+"""This module builds what every reader returns: a named pandas series for each channel of a log.
 
 A series is named by its path, such as `imu.x`. Its index is its own time if the format gives it
 one, and otherwise numbers its rows. Its `attrs` hold the rest:
 
     group, alias   the path without its last part, and a shorter name that also finds it
-    unit           of the values
+    unit           the unit of the values
     clock          the group, name and unit of its own time
-    problem        why it cannot be used, if so
-    is_held        it is a setting, which keeps each value until the next
+    problem        the reason that it cannot be used, if there is one
+    sheet, aside   its sheet in a workbook, and any reason not to take that sheet for a run
 
-    is_clock       it is the time of other series, and has a position of its own
-    sheet, aside   the sheet of a workbook, and any reason to take that sheet for no run
+These keys are flags, which count by being present:
 
-A series of one value stands for a constant. One that was not asked for may be empty.
+    is_held        It is a setting, which keeps each value until the next.
+    is_clock       It is the time of other series, and has a position of its own.
+    is_last        It is no signal, and is listed after the other channels.
+    is_reading     It is a channel of a long table, and its index holds the positions of its rows.
+
+A series from text also has the `row_word`, `decimal`, `breaks` and `remarks` that
+`dcl_jax.io.picking` describes. A series of one value stands for a constant. One that was not asked
+for may be empty.
 """
 
 import re
@@ -28,7 +34,7 @@ from dcl_jax.io import cells, footers
 from dcl_jax.io.limits import MOST_COLUMNS, Allowance, Unreadable, require_few, require_shallow
 from dcl_jax.io.names import Request, find_columns, position_of
 
-# The columns of a long table, which say what each row's channel, value and unit are.
+# These match the names of a long table's columns, which give each row's channel, value and unit.
 CHANNEL_NAME = re.compile(
     r"(?i)_?(?:ch|chan|channel|kanal|topic|signal|sensor|variable|tag|field|key|parameter|metric"
     r"|quantity|series|pid|entity)[ _]?(?:name|id)?"
@@ -42,7 +48,7 @@ def joined(group: str, name: str) -> str:
 
 
 def _plain(values: Any) -> Any:
-    """The values in a type that pandas keeps as it is, with text as Python's own strings."""
+    """Return the values in a type that pandas keeps as it is, with text as plain strings."""
     if isinstance(values, pd.Series | pd.Index):
         is_text = values.dtype.kind in "OSU"
         return np.asarray(values) if is_text else values.array
@@ -62,7 +68,11 @@ def channel(
     rows: Any = None,
     **attrs: Any,
 ) -> pd.Series:
-    """`time` is the channel that holds its own clock. Without one, `rows` may number its rows."""
+    """Return the series for one channel, with `attrs` added to the defaults.
+
+    `time` is the channel that holds its own clock. Without one, `rows` may number its rows, which
+    otherwise count from 1.
+    """
     values = _plain(values)
     rows = pd.RangeIndex(1, len(values) + 1) if rows is None else rows
     if time is not None and len(values) == len(time):
@@ -81,14 +91,15 @@ def channel(
 def even_clock(
     start: float, step: float, count: int, unit: str = "s", group: str = ""
 ) -> pd.Series:
+    """Return a channel named `time`, of `count` evenly spaced times."""
     return channel("time", start + step * np.arange(count), group, unit=unit)
 
 
 def is_needed(request: Request, group: str, name: str) -> bool:
-    """Whether a channel may be among those asked for, or may show how they are laid out."""
+    """Return whether a channel may be among those asked for, or may show how they are laid out."""
     if request.glance:
         return False
-    if not request.wanted or any(position_of(each) is not None for each in request.names):
+    if not request.wanted or any(position_of(asked) is not None for asked in request.names):
         return True
     if any(form.fullmatch(name) for form in (CHANNEL_NAME, VALUE_NAME, UNIT_NAME)):
         return True
@@ -103,7 +114,7 @@ def on_demand(
     time: Callable[[], Any] = lambda: None,
     **attrs: Any,
 ) -> pd.Series:
-    """A channel whose values and time are loaded only if they are needed."""
+    """Return a channel whose values and time are loaded only if the request needs them."""
     if not is_needed(request, group, name):
         return channel(name, [], group)
     try:
@@ -113,7 +124,10 @@ def on_demand(
 
 
 def unreadable(name: str, why: Any, group: str = "") -> pd.Series:
-    """Something that the file names, but that is no signal. It has no place among the positions."""
+    """Return an empty channel for something that the file names, but that is no signal.
+
+    It is listed after the signals, so that it does not shift their positions.
+    """
     return channel(name, [], group, problem=str(why), is_last=True)
 
 
@@ -126,13 +140,20 @@ class Deferred(NamedTuple):
 
 
 def _squeezed(value: Any) -> tuple[int, ...]:
+    """Return a value's shape without its axes of length 1."""
     return tuple(size for size in getattr(value, "shape", ()) if size != 1)
 
 
 def _time_axis(shape: tuple[int, ...], beside: Mapping[str, Any]) -> int:
-    """The longer side, unless a time vector beside the matrix fits only the shorter."""
+    """Return the axis of a matrix along which time runs.
+
+    That is the longer one, unless a time vector `beside` the matrix fits the shorter and no vector
+    fits the longer. In a square matrix, time runs down the rows.
+    """
     longer = int(shape[1] > shape[0])
-    vectors = {name: own[0] for name, each in beside.items() if len(own := _squeezed(each)) == 1}
+    vectors = {
+        name: sizes[0] for name, array in beside.items() if len(sizes := _squeezed(array)) == 1
+    }
     timed = [size for name, size in vectors.items() if is_time_name(name)]
     fits_shorter = shape[1 - longer] in timed and shape[longer] not in vectors.values()
     return 1 - longer if fits_shorter else longer
@@ -146,7 +167,10 @@ def array_channels(
     beside: Mapping[str, Any],
     time: pd.Series | None = None,
 ) -> Iterator[pd.Series]:
-    """One for a vector or a single value, and `name[0]`, `name[1]`, ... for a matrix."""
+    """Yield one channel for a vector or a scalar, and `name[0]`, `name[1]`, ... for a matrix.
+
+    `beside` holds the array's neighbours in the file, which may show along which axis time runs.
+    """
     if not isinstance(array, Deferred):
         array = Deferred(np.shape(array), partial(np.asarray, array))
     make = partial(on_demand, request, group=group, time=lambda: time, unit=array.unit)
@@ -159,15 +183,16 @@ def array_channels(
         axis = _time_axis(shape, beside if time is None else {"time": time})
         signals = cache(lambda: np.moveaxis(array.load().reshape(shape), axis, 1))
         for at in range(shape[1 - axis]):
-            yield make(f"{name}[{at}]", partial(lambda own: signals()[own], at))
+            yield make(f"{name}[{at}]", partial(lambda index: signals()[index], at))
 
 
 def tree_channels(
     request: Request, tree: Mapping[str, Any], group: str = ""
 ) -> Iterator[pd.Series]:
-    """The fields of a dict go by `dict.field`, and the elements of a list by `list(1)`.
+    """Yield the channels of nested dicts, lists and arrays.
 
-    A function in the tree gives its own channels, from the request, its group and its name.
+    The fields of a dict are named `dict.field`, and the elements of a list `list(1)`, `list(2)`,
+    ... A function in the tree gives its own channels, from the request, its group and its name.
     """
     for name, value in tree.items():
         if isinstance(value, np.ndarray) and value.dtype.names:
@@ -186,7 +211,11 @@ def tree_channels(
 
 
 def nested_columns(name: str, column: pd.Series, depth: int = 0) -> dict[str, Any]:
-    """A column of records as a dict of columns, and one of lists as `name[0]`, `name[1]`, ..."""
+    """Return a column as a tree for `tree_channels`.
+
+    A column of records becomes a dict of columns, and one of lists becomes `name[0]`, `name[1]`,
+    ...
+    """
     require_shallow(depth)
     given = column.dropna() if column.dtype.kind == "O" else column[:0]
     kinds = set(map(type, given))
@@ -201,7 +230,7 @@ def nested_columns(name: str, column: pd.Series, depth: int = 0) -> dict[str, An
     require_few(len(keys))
     Allowance().take(len(keys) * len(column))
     entries = given.tolist()
-    if kinds == {np.ndarray} and {each.shape for each in entries} == {(len(keys),)}:
+    if kinds == {np.ndarray} and {entry.shape for entry in entries} == {(len(keys),)}:
         entries = np.stack(entries)
     elif np.ndarray in kinds:
         entries = list(map(list, entries))
@@ -217,9 +246,10 @@ def nested_columns(name: str, column: pd.Series, depth: int = 0) -> dict[str, An
 def frame_channels(
     request: Request, frame: pd.DataFrame, index_name: str = "index"
 ) -> Iterator[pd.Series | str]:
-    """A DataFrame's columns, then its index, and then the entries of columns that hold lists.
+    """Yield a DataFrame's columns, then its index, then the entries of its lists and records.
 
-    An index that has a name comes first, and one without it goes by `index_name`.
+    An index that has a name comes first. One without a name goes by `index_name`, and is left out
+    if it only counts the rows. A labelled footer is dropped, and a remark says so.
     """
     last = frame.iloc[-footers.TAIL_ROWS :]
     rows = last.reset_index(allow_duplicates=True) if last.index.dtype.kind == "O" else last
@@ -233,9 +263,9 @@ def frame_channels(
         frame = frame.reset_index(allow_duplicates=True)
     # Columns may have several levels of names, as stacked header rows do.
     levels = [
-        [str(each) for each in (name if isinstance(name, tuple) else [name])] for name in frame
+        [str(level) for level in (name if isinstance(name, tuple) else [name])] for name in frame
     ]
-    columns = [(list(filter(None, own)), frame.iloc[:, at]) for at, own in enumerate(levels)]
+    columns = [(list(filter(None, names)), frame.iloc[:, at]) for at, names in enumerate(levels)]
     is_counted = frame.index.dtype.kind in "iu" and index_name == "index"
     is_counted = is_counted or isinstance(frame.index, pd.RangeIndex)
     if frame.index.names == [None] and [index_name] not in levels and not is_counted:
