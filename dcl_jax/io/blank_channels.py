@@ -1,4 +1,8 @@
-"""A query's log in which a sensor was dead."""
+"""This module reads a query in which a sensor was dead.
+
+A missing value normally splits a run, so one dead sensor would cost every row. Instead the log is
+split by its other channels, and the dead one is returned as NaN.
+"""
 
 import dataclasses
 from typing import Any
@@ -14,9 +18,14 @@ from dcl_jax.io.runs import Runs, split_runs
 
 
 def _is_blank(table: pd.DataFrame, name: str, is_state: bool) -> bool:
-    """An input may be logged only when it changes, and a state at a slower rate."""
+    """Return whether a channel counts as dead.
+
+    An input may be logged only when it changes, so it is dead only if it has no value at all. A
+    state is also dead if it lacks most rows, unless its blanks recur as those of a slower rate do.
+    """
     middle = len(table) // 2
-    # Text is slow to convert. A channel that is lost for most rows lacks one of these.
+    # Text is slow to convert, so the first, middle and last cells are tried first. A channel that
+    # is lost for most rows in one stretch lacks one of them.
     probed = [str(table[name].iloc[at]) for at in (0, middle, len(table) - 1) if middle]
     if all(map(cells.is_value, probed)) and table[name].dtype.kind == "O":
         return False
@@ -27,14 +36,17 @@ def _is_blank(table: pd.DataFrame, name: str, is_state: bool) -> bool:
 
 
 def split_query(table: pd.DataFrame, columns: Columns) -> Runs:
-    """A dead sensor's column is NaN throughout, so that the others are not lost with it."""
+    """Split a query's table into runs, in which a dead sensor's column is NaN throughout.
+
+    If every state is dead, the table is split as it stands.
+    """
     names = *columns.states, *columns.controls
     blank = [name for name in names if _is_blank(table, name, name in columns.states)]
     if not blank or {*columns.states} <= {*blank}:
         return split_runs(table, columns, {})
     roles = {role: getattr(columns, role) for role in ("states", "controls")}
     rest = {role: [name for name in names if name not in blank] for role, names in roles.items()}
-    found = split_runs(table, dataclasses.replace(columns, **rest), {})  # type: ignore[arg-type]
+    query = split_runs(table, dataclasses.replace(columns, **rest), {})  # type: ignore[arg-type]
 
     def with_blanks(run: Trajectory) -> Any:
         filled = {
@@ -43,9 +55,9 @@ def split_query(table: pd.DataFrame, columns: Columns) -> Runs:
             .to_numpy(float)
             for role, names in roles.items()
         }
-        return changed(run, **filled, columns=dataclasses.replace(columns, step=found.step))
+        return changed(run, **filled, columns=dataclasses.replace(columns, step=query.step))
 
     note = f"{table.attrs['source']}: {', '.join(map(repr, blank))} is blank in most rows or all."
-    return found._replace(
-        runs=list(map(with_blanks, found.runs)), note=f"{note} {found.note}".strip()
+    return query._replace(
+        runs=list(map(with_blanks, query.runs)), note=f"{note} {query.note}".strip()
     )

@@ -1,4 +1,7 @@
-"""Parameter values for logs that hold none: from a table, or from their names."""
+"""This module finds parameter values for logs that hold none, in a table or in their names.
+
+The parameter table may also give each log's group.
+"""
 
 from collections.abc import Mapping, Sequence
 from itertools import product
@@ -16,19 +19,21 @@ from dcl_jax.io.name_patterns import labels_in_names
 from dcl_jax.io.names import Request, Spelling, find_columns, tidy, western_forms
 from dcl_jax.runtime.checks import as_vector
 
+# The parameter table's column of file names is sought under these names, in this order.
 _FILE_COLUMNS = ("file", "filename", "file name", "path", "log", "name", "folder")
-# A file's name, and what its row gives: the values, and the group or None.
+# An entry pairs a file's name with what its row gives: the parameter values, and the group or None.
 Entries = list[tuple[str, tuple[tuple[float, ...], Any]]]
 
 
 class LogLabels(NamedTuple):
-    """What is known of a log from outside it."""
+    """The parameter values and the group that are known of a log from outside it."""
 
     params: dict[str, float]
     group: Any = None
 
 
 def _entries_in(read: pd.DataFrame, key: str, names: Sequence[str], group: str | None) -> Entries:
+    """Return the entries of a parameter table whose column `key` holds the file names."""
     values = np.reshape([cells.numbers(read, name) for name in names], (-1, len(read))).T
     blanks, groups = np.isnan(values), [None] * len(values)
     if group is not None:
@@ -40,10 +45,11 @@ def _entries_in(read: pd.DataFrame, key: str, names: Sequence[str], group: str |
             read, row, name, "the value is missing. Fill it in, or delete the row."
         )
     rows = zip(map(str, read[key]), map(tuple, values.tolist()), groups, strict=True)
-    return [(name, (own, label)) for name, own, label in rows]
+    return [(name, (params, label)) for name, params, label in rows]
 
 
 def _given_entry(key: str, given: Any, count: int, group: str | None) -> tuple[tuple, Any]:
+    """Return the parameter values and the group from one item of a user's dict."""
     has_group = group is not None and isinstance(given, list | tuple) and len(given) == count + 1
     values = as_vector(given[:-1] if has_group else given, count, f"The params of {key}")
     return tuple(np.asarray(values).tolist()), as_group(given[-1]) if has_group else None
@@ -52,9 +58,14 @@ def _given_entry(key: str, given: Any, count: int, group: str | None) -> tuple[t
 def _entries(
     table: Any, names: Sequence[str], group: str | None, spelling: Spelling
 ) -> tuple[Sequence[str], Entries]:
-    """Also the parameters that it holds: all, or none in a table of groups alone."""
+    """Return the names of the parameters that a table or a dict holds, and its entries.
+
+    It holds all of `names`, or none if it is a table of groups alone.
+    """
     if isinstance(table, Mapping):
-        rows = [(str(key), _given_entry(key, own, len(names), group)) for key, own in table.items()]
+        rows = [
+            (str(key), _given_entry(key, given, len(names), group)) for key, given in table.items()
+        ]
         return names, rows
     header = column_names(table, spelling)
     # Unless the table has the group, the logs hold it.
@@ -72,18 +83,23 @@ def _entries(
     if not keys:
         raise ValueError(f"{glance.attrs['source']} needs a column of file names beside {wanted}.")
     tables = read_tables(table, Request(wanted, [keys[0], *wanted[len(names) :]], None, spelling))
-    return names, [entry for each in tables for entry in _entries_in(each, keys[0], names, group)]
+    return names, [entry for part in tables for entry in _entries_in(part, keys[0], names, group)]
 
 
 def _looked_up(log: Path, entries: Entries) -> tuple[tuple[float, ...], Any]:
-    """The entry that spells out most of the log's path. Its extension may be left off. An entry
-    for a folder holds for the logs in it that have none of their own."""
+    """Return the values and the group of the entry that spells out most of the log's path.
+
+    An entry may leave off the extension, and its letter case is ignored if nothing matches
+    otherwise. An entry for a folder holds for the logs in it that have no entry of their own.
+    """
     path = log.absolute()
     for spellings, fold in product(
         [(path, path.with_suffix("")), *zip(path.parents)], (str.__str__, str.casefold)
     ):
         endings = [
-            fold(tidy(form)) for each in spellings for form in western_forms(each.as_posix())
+            fold(tidy(form))
+            for spelling in spellings
+            for form in western_forms(spelling.as_posix())
         ]
         matches: dict[int, set[Any]] = {}
         for name, given in entries:
@@ -103,7 +119,7 @@ def _looked_up(log: Path, entries: Entries) -> tuple[tuple[float, ...], Any]:
 def known_labels(
     logs: Sequence[Any], columns: Columns, table: Any, pattern: str | None, spelling: Spelling
 ) -> list[LogLabels]:
-    """For each log. The table gives the parameters that the pattern does not."""
+    """Return the labels of each log. The table gives the parameters that the pattern does not."""
     if table is None and pattern is None:
         return [LogLabels({}) for _ in logs]
     if not (names := columns.params):
@@ -111,11 +127,11 @@ def known_labels(
     if any(isinstance(log, pd.DataFrame) for log in logs):
         raise ValueError("A DataFrame has no file name to look up. Give it parameter columns.")
     spelled = [{} for _ in logs] if pattern is None else labels_in_names(logs, pattern, names)
-    found = [LogLabels(params) for params in spelled]
-    rest = [name for name in names if name not in found[0].params]
+    labels = [LogLabels(params) for params in spelled]
+    rest = [name for name in names if name not in labels[0].params]
     if table is not None and (rest or columns.group):
         held, entries = _entries(table, rest, columns.group, spelling._replace(sheet=None))
         for at, log in enumerate(logs if held or entries else []):
             values, group = _looked_up(log, entries)
-            found[at] = LogLabels(found[at].params | dict(zip(held, values, strict=True)), group)
-    return found
+            labels[at] = LogLabels(labels[at].params | dict(zip(held, values, strict=True)), group)
+    return labels

@@ -1,4 +1,4 @@
-"""Reading users' logs into trajectories."""
+"""This module reads users' logs into trajectories, through `read_logs` and `LogFiles`."""
 
 import dataclasses
 import re
@@ -24,14 +24,16 @@ from dcl_jax.io.names import Request, Spelling, find_columns, fits_pattern, is_p
 from dcl_jax.io.runs import Runs, split_runs, within_span
 from dcl_jax.io.times import read_times
 
+# A note that holds for several logs names at most this many after the first.
 _MOST_NAMED = 5
 
 
 def only_table(log: Any, request: Request) -> pd.DataFrame:
-    first, *others = read_tables(log, request)
-    if others:
+    """Return a log's table, and refuse a log in which several parts have the columns."""
+    first, *further = read_tables(log, request)
+    if further:
         raise ValueError(
-            f"Both {first.attrs['source']} and {others[0].attrs['source']} have the columns, and "
+            f"Both {first.attrs['source']} and {further[0].attrs['source']} have the columns, and "
             "this needs one recording. Save it by itself, or pick a sheet with --sheet."
         )
     return first
@@ -40,6 +42,7 @@ def only_table(log: Any, request: Request) -> pd.DataFrame:
 def _request(
     columns: Columns, known: Collection[str | None], spelling: Spelling, query: bool
 ) -> Request:
+    """Return the request for all columns but those whose values are `known` from elsewhere."""
     wanted = [name for name in columns.names if name not in known]
     labels = [name for name in dict.fromkeys([columns.run, columns.group]) if name in wanted]
     # A query is often a single run, with no need of a column to say so.
@@ -52,8 +55,10 @@ def _as_query(columns: Columns) -> Columns:
 
 
 def _expanded(columns: Columns, log: Any, spelling: Spelling) -> Columns:
-    """A pattern that fits several of the log's columns stands for them all. One that fits a single
-    column stays, since that may have another name in each log."""
+    """Return the columns with each pattern replaced by the log's names that fit it.
+
+    A pattern that fits a single column stays, since that column may have another name in each log.
+    """
     if not any(map(is_pattern, [*columns.states, *columns.controls])):
         return columns
     paths = list(dict.fromkeys(map(tidy, without_runs(column_names(log, spelling)))))
@@ -62,41 +67,44 @@ def _expanded(columns: Columns, log: Any, spelling: Spelling) -> Columns:
     def spelled_out(name: str) -> list[str]:
         if not is_pattern(name) or tidy(name) in paths:
             return [name]
-        fitting = [each for each in paths if each and fits_pattern(each, tidy(name))]
-        fitting = fitting or [each for each in ends if each and fits_pattern(each, tidy(name))]
-        taken = find_columns(fitting, [each for each in columns.names if not is_pattern(each)])
-        left = [each for at, each in enumerate(fitting) if [at] not in taken.values()]
+        fitting = [path for path in paths if path and fits_pattern(path, tidy(name))]
+        fitting = fitting or [end for end in ends if end and fits_pattern(end, tidy(name))]
+        taken = find_columns(fitting, [named for named in columns.names if not is_pattern(named)])
+        left = [column for at, column in enumerate(fitting) if [at] not in taken.values()]
         return left if len(fitting) > 1 and left else [name]
 
     states, controls = (
-        [each for name in names for each in spelled_out(name)]
+        [column for name in names for column in spelled_out(name)]
         for names in (columns.states, columns.controls)
     )
     return dataclasses.replace(columns, states=states, controls=controls)
 
 
 def read_query(log: Any, columns: Columns, spelling: Spelling) -> Runs:
-    """The runs of one recording, with their times."""
+    """Return the runs of one recording with their times, and warn of what was done to it."""
     columns = _as_query(columns)
-    found = split_query(only_table(log, _request(columns, {}, spelling, True)), columns)
-    if found.note:
-        warnings.warn(found.note, stacklevel=2)
-    return found
+    query = split_query(only_table(log, _request(columns, {}, spelling, True)), columns)
+    if query.note:
+        warnings.warn(query.note, stacklevel=2)
+    return query
 
 
 def merged_notes(notes: Sequence[tuple[str, str]]) -> list[str]:
-    """From each log's name and note. Notes that differ only in their numbers are told once."""
+    """Return the warnings for pairs of a log's name and a note.
+
+    Notes that differ only in their numbers are told once.
+    """
     alike: dict[str, list[tuple[str, str]]] = {}
     for source, text in notes:
         alike.setdefault(re.sub(r"(?<![\w'])\d[\d.]*(?:e[-+]\d+)?", "", text), []).append(
             (source, text)
         )
     merged = []
-    for (source, text), *others in alike.values():
-        names = ", ".join(name for name, _ in others[:_MOST_NAMED])
-        names += ", ..." * (len(others) > _MOST_NAMED)
-        likeness = "The same" if all(own == text for _, own in others) else "Much the same"
-        more = f" {likeness} holds for {len(others)} more: {names}." if others else ""
+    for (source, text), *similar in alike.values():
+        names = ", ".join(name for name, _ in similar[:_MOST_NAMED])
+        names += ", ..." * (len(similar) > _MOST_NAMED)
+        likeness = "The same" if all(wording == text for _, wording in similar) else "Much the same"
+        more = f" {likeness} holds for {len(similar)} more: {names}." if similar else ""
         merged.append(f"{source}: {text}{more}")
     return merged
 
@@ -104,13 +112,13 @@ def merged_notes(notes: Sequence[tuple[str, str]]) -> list[str]:
 def read_truth(
     log: Any, columns: Columns, spelling: Spelling
 ) -> tuple[np.ndarray, dict[str, np.ndarray]]:
-    """The times of a log's rows, and its values of those parameters that it has columns for."""
-    found = find_columns(
+    """Return the times of a log's rows, and the values of the parameters it has columns for."""
+    matches = find_columns(
         header := column_names(log, spelling),
         columns.params,
-        dict(enumerate(each.rpartition(".")[2] for each in header)),
+        dict(enumerate(path.rpartition(".")[2] for path in header)),
     )
-    if not (names := [name for name in columns.params if len(found[name]) == 1]):
+    if not (names := [name for name in columns.params if len(matches[name]) == 1]):
         return np.zeros(0), {}
     wanted = [columns.states[0], *names, *filter(None, [columns.time])]
     table = within_span(only_table(log, Request(wanted, (), columns.time, spelling)), columns)
@@ -118,10 +126,10 @@ def read_truth(
 
 
 class LogFiles(Source):
-    """Logs for `fit` to read one at a time, so that they need not fit in memory together.
+    """Logs that `fit` reads one at a time, so that they need not fit in memory together.
 
-    With several processes, give all the same list: each reads only its own share.
-    The arguments are those of `read_logs`.
+    With several processes, give all of them the same list. Each reads only its own share. The
+    arguments are those of `read_logs`.
     """
 
     def __init__(
@@ -148,33 +156,34 @@ class LogFiles(Source):
         self._hashes: dict[int, str] = {}
 
     def _read_one(self, index: int, query: bool, notes: list[tuple[str, str]]) -> list[Trajectory]:
-        """Each note is added as the name of its log, and its text."""
+        """Return the runs of one log, and append its notes to `notes` as (name, text) pairs."""
         log, (known, group), runs = self._logs[index], self._labels[index], list[Any]()
         columns = _as_query(self._asked) if query else self._asked
         given = [*known, None if group is None else columns.group]
         tables = read_tables(log, _request(columns, given, self._spelling, query))
         if len(tables) > 1:
-            parts = ", ".join(each.attrs["source"].removeprefix(f"{log}, ") for each in tables[:8])
+            parts = ", ".join(part.attrs["source"].removeprefix(f"{log}, ") for part in tables[:8])
             name = "The DataFrame" if isinstance(log, pd.DataFrame) else str(log)
             notes.append(
                 (name, f"{len(tables)} parts have the columns, and all are read: {parts}.")
             )
         for table in tables:
-            found = (
+            split = (
                 split_query(table, columns) if query else split_runs(table, columns, known, group)
             )
             # The first log sets the time step that the rest are brought to.
-            columns = dataclasses.replace(columns, step=found.step)
-            source, texts = table.attrs["source"], [found.note, *self._other_units(table)]
+            columns = dataclasses.replace(columns, step=split.step)
+            source, texts = table.attrs["source"], [split.note, *self._other_units(table)]
             notes += [(source, text.removeprefix(f"{source}: ")) for text in texts if text]
             marks = {} if isinstance(log, pd.DataFrame) else {"_log": self._log_file(index, source)}
-            runs += [changed(run, **marks) for run in found.runs]
+            runs += [changed(run, **marks) for run in split.runs]
             self._check_levels(table)
         self._asked = dataclasses.replace(self._asked, step=columns.step)
         self.columns = dataclasses.replace(self._asked, start=None, stop=None)
         return runs
 
     def _log_file(self, index: int, source: str) -> LogFile:
+        """Return the record of where a run came from: its file, hash, part and read settings."""
         log, settings = self._logs[index], {"start": self._asked.start, "stop": self._asked.stop}
         if index not in self._hashes:
             self._hashes[index] = hash_of_file(log)
@@ -188,7 +197,10 @@ class LogFiles(Source):
     def by_log(
         self, indices: Sequence[int], query: bool = False
     ) -> Iterator[tuple[int, list[Trajectory]]]:
-        """The notes come at the end, and only when a log is read for the first time."""
+        """Yield each index with the runs of its log.
+
+        The notes are issued as warnings after the last log, and only for a log's first reading.
+        """
         by_index: dict[int, list[tuple[str, str]]] = {index: [] for index in indices}
         for index in indices:
             yield index, self._read_one(index, query, by_index[index])
@@ -200,10 +212,11 @@ class LogFiles(Source):
             warnings.warn(note, stacklevel=4)
 
     def read(self, indices: Sequence[int], query: bool = False) -> Iterator[Trajectory]:
+        """Yield the runs of the logs at these indices."""
         return (run for _, runs in self.by_log(indices, query) for run in runs)
 
     def _check_levels(self, table: pd.DataFrame) -> None:
-        """Each log may show only two of a switch's three levels."""
+        """Refuse a switch that has three levels over all logs, though each may show only two."""
         for name in (*self._asked.states, *self._asked.controls, *self._asked.params):
             if name in table and (words := cells.switch_levels(table, name) - {"0", "1"}):
                 seen = self._levels[name] = self._levels.get(name, set()) | words
@@ -213,6 +226,7 @@ class LogFiles(Source):
                     )
 
     def _other_units(self, table: pd.DataFrame) -> Iterator[str]:
+        """Yield a note for each column whose unit differs from the first one given for it."""
         for name in self._asked.names:
             if name != self._asked.time and name in table and table.attrs["units"][name]:
                 unit = table.attrs["units"][name].strip("[]() ")
@@ -230,7 +244,7 @@ class LogFiles(Source):
         return self.read(self._share())
 
     def named(self) -> Iterator[tuple[str, Trajectory]]:
-        """A model keeps these names in its notes, so they are no whole paths."""
+        """Yield each run with a name. A model's notes keep the names, so they omit whole paths."""
         paths = [log for log in self._logs if not isinstance(log, pd.DataFrame)]
         names = dict(zip(paths, short_names(paths), strict=True))
         for index, runs in self.by_log(self._share()):
@@ -240,6 +254,7 @@ class LogFiles(Source):
                 yield name if len(runs) == 1 else f"Run {number} of {name}", run
 
     def _share(self) -> range:
+        """Return the indices of the logs that this process reads."""
         if len(self) < jax.process_count():
             raise ValueError(
                 f"There are {len(self)} log(s) for {jax.process_count()} processes. Start fewer."
@@ -264,15 +279,15 @@ def read_logs(
     also says when a log was resampled.
 
     Args:
-        columns: which columns to read. For a query, pass `model.columns`.
+        columns: the columns to read. For a query, pass `model.columns`.
         param_table: parameter values by file name, for logs without such columns: a dict, or a
             table with a column of file names and one per parameter. It may also hold the group:
             as a column, or in a dict after the values.
-        param_pattern: finds parameter values in file or folder names, as "run_{mass}kg_*" does.
-        decimal: "." or ",", for a file whose numbers leave it open.
+        param_pattern: a pattern for the values in file or folder names, such as "run_{mass}kg_*".
+        decimal: the decimal mark, "." or ",", for a file whose numbers leave it open.
         sheet: the sheet to read in each workbook, by its name or a pattern such as "Channel*".
-        encoding: of text files, such as "cp1251", where their letters are shown wrongly.
-        query: read no parameters or groups, and do without the run column if there is none.
+        encoding: the encoding of text files, such as "cp1251", if their letters are shown wrongly.
+        query: whether the logs are queries, which need no parameters, groups or run column.
     """
     labels = {} if query else {"param_table": param_table, "param_pattern": param_pattern}
     logs = LogFiles(sources, columns, decimal=decimal, sheet=sheet, encoding=encoding, **labels)

@@ -1,20 +1,31 @@
-"""Parameter values that stand in the names of files and folders, as in run_1.5kg_03.csv."""
+"""This module reads parameter values from file and folder names, such as run_1.5kg_03.csv.
+
+In a pattern such as "run_{mass}kg_*", braces stand for a number and `*` for any text within one
+name. A number that could be read in two ways is refused, since a wrong label would spoil the fit.
+"""
 
 import re
 from collections.abc import Sequence
 from pathlib import Path
 from typing import NamedTuple
 
+# The decimal mark may be a point, a comma or a p, as in 1p5.
 _NUMBER = r"\d+(?:[.,p]\d+)?(?:e[-+]?\d+)?"
-# These stand for a minus sign in names: n20degC, m20degC, neg_20degC, or a dash from a text editor.
+# These may stand for a minus sign, as in n20degC, m20degC, neg_20degC or a typographic dash.
 _SIGN_WORD = re.compile(r"(?i)(?<![^\W\d_])[nm]$|(?:neg(?:ative)?|minus)[_ ]?$|[‐-―]$")
-# This point may be a decimal one, as in run_.5kg.
+# A point just before the number may be a decimal one, as in run_.5kg.
 _LEADING_POINT = re.compile(r"(?<![^\W_])\.$")
+# The comma in 1,000 may be a decimal mark or a thousands separator.
 _THOUSANDS = re.compile(r"[-+]?[1-9]\d{0,2},\d{3}")
 
 
 class _Label(NamedTuple):
-    """A number in a name. `before` is the text in front of it, unless the pattern spells that."""
+    """A number that was found in a name.
+
+    Attributes:
+        number: its text, with any sign.
+        before: the path up to the number, or nothing if the pattern spells out what precedes it.
+    """
 
     number: str
     before: str
@@ -32,11 +43,12 @@ class _Label(NamedTuple):
 
 
 def _literal(text: str) -> str:
+    """Return a regular expression for a pattern's own text, in which `*` is a wildcard."""
     return re.escape(text).replace(r"\*", "[^/]*?")
 
 
 def _labels_of(log: Path, pattern: str, parts: list[str]) -> list[_Label]:
-    """From the last folder or file name in which the pattern ends.
+    """Return the numbers of the match that ends deepest in the log's absolute path.
 
     `parts` alternates between the pattern's own text and the names in its braces.
     """
@@ -49,7 +61,8 @@ def _labels_of(log: Path, pattern: str, parts: list[str]) -> list[_Label]:
     path = log.absolute().as_posix().replace("−", "-")
     by_depth, ends = dict[int, dict[tuple[float, ...], list[_Label]]](), set()
     for match in re.finditer(f"(?i)(?={form}{_literal(parts[-1])})", path):
-        if (end := match.end(len(is_open))) not in ends:  # A sign is not also left off.
+        # Only the first match that ends here counts, so -20 is not also read as 20.
+        if (end := match.end(len(is_open))) not in ends:
             ends.add(end)
             labels = [
                 _Label(match[at], path[: match.start(at)] if follows_anything else "")
@@ -68,7 +81,10 @@ def _labels_of(log: Path, pattern: str, parts: list[str]) -> list[_Label]:
 
 
 def _other_reading(label: _Label, name: str, prefixes: set[str]) -> str | None:
-    """What else the number may mean. `prefixes` are those of this parameter in all the logs."""
+    """Return what else the number may mean, or None if it is unambiguous.
+
+    `prefixes` holds the prefixes of this parameter's number in all the logs.
+    """
     stem, mark = label.prefix[:-1], label.prefix[-1:]
     # In a campaign of m1kg and m2kg, the m names the mass.
     is_initial = prefixes == {name[:1].lower()}
@@ -84,7 +100,7 @@ def _other_reading(label: _Label, name: str, prefixes: set[str]) -> str | None:
 def labels_in_names(
     logs: Sequence[Path], pattern: str, names: Sequence[str]
 ) -> list[dict[str, float]]:
-    """For each log, the parameters that the pattern holds. An ambiguous value is refused."""
+    """Return, for each log, the parameters that the pattern holds. An ambiguous one is refused."""
     parts = re.split(r"\{([^{}]*)\}", pattern.replace("\\", "/"))
     fields = parts[1::2]
     if not fields or not set(fields) <= set(names) or len(set(fields)) < len(fields):

@@ -1,4 +1,4 @@
-"""What the readers see in a log, before any column has a role."""
+"""This module describes a log for `dcl-jax info`, before any column has been given a role."""
 
 from typing import Any, NamedTuple
 
@@ -15,12 +15,21 @@ from dcl_jax.io.rates import is_sparse
 from dcl_jax.io.runs import into_pieces, within_span
 from dcl_jax.io.times import ticks_of
 
-# A clock is judged on so many rows. One that is not named as a time must advance on this share.
+# A clock is judged on its first _PROBED_ROWS rows. Of the columns that are not named as a time,
+# those that advance on the share _MOSTLY of these rows come first.
 _PROBED_ROWS, _MOSTLY = 2000, 0.9
 
 
 class Column(NamedTuple):
-    """`values` are None for text. `step` is given if the column is slower than the rows."""
+    """What is shown of one column.
+
+    Attributes:
+        position: its place, such as "@2".
+        values: its numbers, or None if it cannot be read as numbers.
+        missing: the number of rows without a value.
+        step: its own sampling interval in seconds, if it is slower than the rows.
+        remark: "time", "text", a count of overloads or the reason that it is unreadable, if any.
+    """
 
     position: str
     name: str
@@ -32,7 +41,15 @@ class Column(NamedTuple):
 
 
 class Overview(NamedTuple):
-    """`runs` are the first and last second of each, or rows if there is no time."""
+    """What is shown of one table.
+
+    Attributes:
+        time, time_unit: the name of the time column, and the unit that it was read in.
+        seconds: the time of each row.
+        step: the sampling interval in seconds.
+        runs: the first and last second of each run, or its first and last row if there is no time.
+        gaps: the number of gaps or repeats in time.
+    """
 
     source: str
     rows: int
@@ -47,7 +64,11 @@ class Overview(NamedTuple):
 
 
 def _finest_clock(table: pd.DataFrame) -> str | None:
-    """Of the columns that are named or labelled as times, the one that advances on most rows."""
+    """Return the position of the likeliest time column, or None if there is no candidate.
+
+    The candidates have the name, the unit or the type of a time. Those with the name come first,
+    and among them the one that advances on most rows wins.
+    """
 
     def merit(key: str) -> tuple[bool, bool, float, bool]:
         name, column = (
@@ -70,9 +91,9 @@ def _finest_clock(table: pd.DataFrame) -> str | None:
     return max((key for key in table if any(merits[key])), key=merits.__getitem__, default=None)
 
 
-def _leading_channel(table: pd.DataFrame, others: set[str | None]) -> str | None:
-    """The fastest, if each channel has rows of its own."""
-    keys = [key for key in table.attrs.get("channels", table) if key not in others]
+def _leading_channel(table: pd.DataFrame, excluded: set[str | None]) -> str | None:
+    """Return the fastest channel if each channel has rows of its own, and otherwise None."""
+    keys = [key for key in table.attrs.get("channels", table) if key not in excluded]
     known = {key: table[key].notna().to_numpy() for key in keys}
     numeric = [key for key in known if table[key].dtype.kind == "f" or known[key].all()]
     lead = max(numeric, key=lambda key: known[key].sum(), default=None)
@@ -80,6 +101,7 @@ def _leading_channel(table: pd.DataFrame, others: set[str | None]) -> str | None
 
 
 def _column(table: pd.DataFrame, position: str, seconds: np.ndarray | None) -> Column:
+    """Describe the column at `position`. `seconds` holds the times of the rows, if known."""
     name, unit = table.attrs["headers"][position].strip(), table.attrs["units"][position]
     try:
         values = cells.numbers(table, position)
@@ -99,9 +121,12 @@ def _column(table: pd.DataFrame, position: str, seconds: np.ndarray | None) -> C
 
 
 def _named(table: pd.DataFrame, name: str | None) -> str | None:
-    """The position of the user's column. None if it is in another of the file's tables."""
+    """Return the position of a column that the user named, such as "@2".
+
+    The result is None if no name was given, or if the column is in another of the file's tables.
+    """
     header = table.attrs["header"]
-    aliases = {at: each.rpartition(".")[2] for at, each in enumerate(header)}
+    aliases = {at: path.rpartition(".")[2] for at, path in enumerate(header)}
     places = find_columns(header, [name], aliases)[name] if name else []
     if name and not places:
         locate(table.attrs["source"], header, Request([name]), aliases)
@@ -115,7 +140,11 @@ def overview(
     run: str | None,
     span: tuple[Any, Any],
 ) -> Overview:
-    """`table` holds every column, by its position. The time is guessed, unless it is named."""
+    """Describe a table that holds every column under its position, as `@1`, `@2`, ...
+
+    The time column is guessed unless `time` names it. `span` holds the start and the stop in
+    seconds, either of which may be None.
+    """
     source, headers = table.attrs["source"], table.attrs["headers"]
     clock, run = _named(table, time) or _finest_clock(table), _named(table, run)
     label = clock and (headers[clock] or clock)
@@ -123,7 +152,8 @@ def overview(
         table, Columns("", time=clock, time_unit=time_unit, start=span[0], stop=span[1])
     )
     lead = _leading_channel(table, {clock, run}) if clock else None
-    # The rows stand for a state, so the runs are those that the clock allows.
+    # A dummy state, known on every row or on the leading channel's, is split like a real one. So
+    # the runs are those that the clock allows.
     state = np.zeros(len(table)) if lead is None else np.where(table[lead].isna(), np.nan, 0)
     timed = (
         table[list(filter(None, {clock, run}))].rename(columns={clock: label}).assign(**{"": state})
@@ -131,20 +161,22 @@ def overview(
     timed.attrs |= {key: {label: table.attrs[key].get(clock)} for key in ("headers", "units")}
     seconds, step, unit, runs, gaps, remarks = None, None, None, [], 0, list(table.attrs["remarks"])
     try:
-        found = into_pieces(timed, Columns([""], time=label, run=run, time_unit=time_unit), {})
+        cut = into_pieces(timed, Columns([""], time=label, run=run, time_unit=time_unit), {})
     except ValueError as error:
         remarks.append(str(error).removeprefix(source).lstrip(":, "))
     else:
-        runs = [(float(piece.times[0]), float(piece.times[-1])) for piece in found.pieces]
-        gaps, step, tick = found.gaps, found.columns.step, found.times.tick
-        remarks = found.said()
+        runs = [(float(piece.times[0]), float(piece.times[-1])) for piece in cut.pieces]
+        gaps, step, tick = cut.gaps, cut.columns.step, cut.times.tick
+        remarks = cut.said()
         if lead is not None:
             name = headers[lead] or lead
-            remarks = [each for each in remarks if each != found.clock.remark]
+            remarks = [remark for remark in remarks if remark != cut.clock.remark]
             remarks.append(f"the channels have their own rates. The step and runs are of {name!r}.")
         if label:
-            seconds = found.times.seconds
+            seconds = cut.times.seconds
             unit = next((name for name in TIME_UNITS if TIME_UNITS[name] == tick), f"{tick:g} s")
     columns = [_column(table, key, seconds) for key in table]
-    columns = [each._replace(remark="time") if each.position == clock else each for each in columns]
+    columns = [
+        column._replace(remark="time") if column.position == clock else column for column in columns
+    ]
     return Overview(source, len(table), columns, label, unit, seconds, step, runs, gaps, remarks)

@@ -1,4 +1,7 @@
-"""Reading a planned test: inputs on every row, and states on the first rows at least."""
+"""This module reads a planned test, whose outputs are to be predicted.
+
+A plan gives the inputs on every row, and the states on at least the first rows.
+"""
 
 import dataclasses
 import warnings
@@ -15,7 +18,14 @@ from dcl_jax.io.times import Times
 
 
 class Plan(NamedTuple):
-    """`states` are NaN where they are not given."""
+    """One unbroken run of planned inputs.
+
+    Attributes:
+        seconds: the time of each sample.
+        states: the states, which are NaN where they are not given.
+        controls: the input over each step between two samples.
+        times: the log's time column, which converts seconds back to its unit.
+    """
 
     seconds: Float[np.ndarray, " samples"]
     states: Float[np.ndarray, "samples n"]
@@ -24,11 +34,12 @@ class Plan(NamedTuple):
 
 
 def read_plan(log: Any, columns: Columns, delays: int, spelling: Spelling) -> Plan:
+    """Read a plan, which must give the first `delays + 1` states for the model to start from."""
     columns, n = dataclasses.replace(columns, params=(), run=None, group=None), len(columns.states)
     table = only_table(log, Request(columns.names, (), columns.time, spelling))
-    found = into_pieces(table, columns, {}, is_plan=True)
-    note, (seconds, samples) = found.note(table.attrs["source"]), found.pieces[0]
-    if len(found.pieces) > 1:
+    cut = into_pieces(table, columns, {}, is_plan=True)
+    note, (seconds, samples) = cut.note(table.attrs["source"]), cut.pieces[0]
+    if len(cut.pieces) > 1:
         raise ValueError(f"{note} A prediction needs the inputs of one unbroken run.")
     if note:
         warnings.warn(note, stacklevel=2)
@@ -38,4 +49,4 @@ def read_plan(log: Any, columns: Columns, delays: int, spelling: Spelling) -> Pl
             f"{delays + 1} step(s), to start from, and inputs for at least one more."
         )
     controls = (samples[1:] if columns.input_within_row else samples[:-1])[:, n:]
-    return Plan(seconds, samples[:, :n], controls, found.times)
+    return Plan(seconds, samples[:, :n], controls, cut.times)

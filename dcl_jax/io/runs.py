@@ -1,4 +1,12 @@
-"""From the columns of one log to unbroken, evenly sampled runs."""
+"""Segmentation of one log's table into unbroken, evenly sampled runs.
+
+The models predict each sample from the ones before it, so a run must not reach across a break. The
+rows are first split by the run column, where time runs backward, where the group changes, and where
+a held parameter takes a new value. Each part is then brought to one clock by `dcl_jax.io.rates`,
+and cut at its gaps and missing values. The losses are counted for a note.
+
+Throughout, n, m and p are the numbers of states, inputs and parameters.
+"""
 
 import dataclasses
 from collections import Counter
@@ -16,25 +24,30 @@ from dcl_jax.io import cells
 from dcl_jax.io.rates import Clock, Samples, averaged, choose_clock, is_sparse, resampled
 from dcl_jax.io.times import Times, read_times
 
-# A parameter that seldom keeps its value for this many rows is being swept, if the run is long.
+# A parameter is being swept if it keeps its value for a median of fewer than _SHORTEST_HOLD rows,
+# in a run of at least _SHORTEST_SWEEP rows.
 _SHORTEST_HOLD, _SHORTEST_SWEEP = 4, 64
 _GAPS, _RESETS = "gap(s) or repeat(s) in time", "place(s) where time runs backward"
 _NAME_TIME = "If the channels have different rates, name the time column (--time)."
 _MISSING, _BREAKS = "row(s) with a missing value", "repeated header(s) or message(s)"
-# Up to this many changes are steps between held values, however close.
+# Up to this many changes of a parameter are steps between held values, however close they are.
 _FEW_CHANGES = 8
-# Shorter runs, on average, mean that a column was named as a parameter by mistake.
+# If runs have fewer rows than this on average, a column was named as a parameter by mistake.
 _SHORTEST_RUNS = 3
-# A share of the step.
+# A row may lie this share of a step outside the span from start to stop, and still belong to it.
 _SPAN_SLACK = 1e-3
 
 
 class Pieces(NamedTuple):
-    """A log on its clock, cut wherever it is broken. The columns are states, inputs, parameters.
+    """A log on its clock, cut wherever it is broken.
 
     Attributes:
-        recordings, groups: of each piece. Those of one recording were cut apart by a gap.
-        columns: with the step.
+        pieces: the unbroken stretches, whose columns are the states, inputs and parameters.
+        recordings: a number for each piece, which is shared by pieces that a gap cut apart.
+        groups: the group of each piece.
+        columns: the columns, with the step filled in if there is a time column.
+        times: the time of each row, before any resampling.
+        clock: the clock that the pieces are on.
         remarks: what was done to the log.
         losses: what was lost or split, and how often.
     """
@@ -53,17 +66,25 @@ class Pieces(NamedTuple):
         return self.losses[_GAPS]
 
     def said(self) -> list[str]:
+        """Return the remarks, followed by one that counts the losses."""
         counted = ", ".join(f"{count} {cause}" for cause, count in self.losses.items() if count)
         return list(filter(None, [*self.remarks, counted]))
 
     def note(self, source: str) -> str:
-        """Empty when there is nothing to say."""
+        """Return the warning for the user, which is empty when there is nothing to say."""
         said = "; ".join(self.said())
         return said and f"{source}: {said}; it is used as {len(self.pieces)} run(s)."
 
 
 class Runs(NamedTuple):
-    """`seconds` are of each run's samples, and row numbers if there is no time column."""
+    """The runs of one table.
+
+    Attributes:
+        seconds: the times of each run's samples, or their row numbers if there is no time column.
+        times: the time of each row, before any resampling.
+        step: the step in seconds, if it is known.
+        note: the warning for the user, which may be empty.
+    """
 
     runs: list[Trajectory]
     seconds: list[Float[np.ndarray, " _"]]
@@ -73,8 +94,9 @@ class Runs(NamedTuple):
 
 
 def _changes(values: np.ndarray) -> np.ndarray:
+    """Return each value's difference from the last known one, or 0 where either is lacking."""
     differences = np.zeros(len(values))
-    if np.isfinite(values).all():  # The usual case, at a third of the cost.
+    if np.isfinite(values).all():  # This usual case takes a third of the time.
         np.subtract(values[1:], values[:-1], out=differences[1:])
         return differences
     known = np.flatnonzero(np.isfinite(values))
@@ -83,6 +105,7 @@ def _changes(values: np.ndarray) -> np.ndarray:
 
 
 def _is_swept(column: np.ndarray) -> bool:
+    """Return whether a parameter changes all the time, and not in steps between held values."""
     holds = np.diff(np.flatnonzero(_changes(column)))
     return bool(
         len(column) >= _SHORTEST_SWEEP
@@ -92,7 +115,10 @@ def _is_swept(column: np.ndarray) -> bool:
 
 
 def _by_run(table: pd.DataFrame, columns: Columns) -> list[np.ndarray]:
-    """The rows of each label in the run column. One that is given rarely holds until the next."""
+    """Return the rows of each label in the run column, or all rows if there is no such column.
+
+    A label that is given rarely holds until the next. Otherwise rows without one are left out.
+    """
     if columns.run is None or columns.run not in table:
         return [np.arange(len(table))]
     codes = cells.labels(table, columns.run)
@@ -106,7 +132,10 @@ def _by_run(table: pd.DataFrame, columns: Columns) -> list[np.ndarray]:
 def _group_names(
     table: pd.DataFrame, columns: Columns, runs: Sequence[np.ndarray]
 ) -> np.ndarray | None:
-    """Of each row. Within a run, one holds until the next."""
+    """Return each row's group, or None if the table has no group column.
+
+    Within a run, a group's name holds until the next one is given.
+    """
     if columns.group is None or columns.group not in table:
         return None
     text, missing = cells.as_labels(table[columns.group])
@@ -123,51 +152,64 @@ def _group_names(
 def _in_one_group(
     table: pd.DataFrame, column: str, groups: np.ndarray, parts: Sequence[np.ndarray]
 ) -> Iterator[np.ndarray]:
+    """Split each part where its group changes. A lone row in another group is an error."""
     codes, names = pd.factorize(groups)
     numbers = np.array([group_number(name) for name in names])[codes]
     for rows in parts:
-        for own in np.split(rows, 1 + np.flatnonzero(np.diff(numbers[rows]))):
-            if len(own) == 1 < len(rows):
-                cure = f"only this row of its run is in the group {groups[own[0]]!r}. Correct it."
-                raise cells.cell_error(table, int(own[0]), column, cure)
-            yield own
+        for stretch in np.split(rows, 1 + np.flatnonzero(np.diff(numbers[rows]))):
+            if len(stretch) == 1 < len(rows):
+                cure = (
+                    f"only this row of its run is in the group {groups[stretch[0]]!r}. Correct it."
+                )
+                raise cells.cell_error(table, int(stretch[0]), column, cure)
+            yield stretch
 
 
 def _resets(times: np.ndarray, mixed: np.ndarray | None) -> list[int]:
-    """Channels at mixed rates may be stamped a little out of order, so each is asked alone."""
+    """Return the rows at which time runs backward.
+
+    `mixed` holds the signals if their rates differ. Such channels may be stamped a little out of
+    order, so each is checked alone, and a reset that several of them show counts once.
+    """
     if mixed is None:
         return np.flatnonzero(_changes(times) < 0).tolist()
     steps: list[tuple[int, int]] = []
     for column in mixed.T:
-        own = np.flatnonzero(np.isfinite(column + times))
-        back = np.flatnonzero(np.diff(times[own]) < 0)
-        steps += zip(own[back + 1].tolist(), own[back].tolist(), strict=True)
-    found = [0]
+        rows = np.flatnonzero(np.isfinite(column + times))
+        back = np.flatnonzero(np.diff(times[rows]) < 0)
+        steps += zip(rows[back + 1].tolist(), rows[back].tolist(), strict=True)
+    resets = [0]
     for row, previous in sorted(steps):
-        found += [row] * (previous >= found[-1])
-    return found[1:]
+        resets += [row] * (previous >= resets[-1])
+    return resets[1:]
 
 
 def _fill_rare_params(params: np.ndarray, parts: Sequence[np.ndarray]) -> None:
-    """In place: a value that is given rarely holds until the next, unless it is being swept."""
+    """Fill in place the blanks of each parameter that is given only now and then.
+
+    A value holds until the next, and the first one also fills the rows before it. A parameter that
+    changes at over half of its samples, and more than `_FEW_CHANGES` times, is taken for a sweep
+    and interpolated linearly.
+    """
     for column in params.T:
         for rows in parts if is_sparse(np.isfinite(column), is_held=True) else ():
-            own = pd.Series(column[rows])
+            given = pd.Series(column[rows])
             is_moving = np.count_nonzero(_changes(column[rows])) > max(
-                own.count() / 2, _FEW_CHANGES
+                given.count() / 2, _FEW_CHANGES
             )
-            column[rows] = (own.interpolate() if is_moving else own.ffill()).bfill()
+            column[rows] = (given.interpolate() if is_moving else given.ffill()).bfill()
 
 
 def _at_one_value(rows: np.ndarray, params: np.ndarray) -> list[np.ndarray]:
-    """Split where a held parameter takes a new value."""
-    moved = [_changes(each) != 0 for each in params[rows].T if not _is_swept(each)]
+    """Split the rows where a held parameter takes a new value. A swept one splits nothing."""
+    moved = [_changes(column) != 0 for column in params[rows].T if not _is_swept(column)]
     return np.split(rows, np.flatnonzero(np.any(moved, axis=0)))
 
 
 def _read_values(
     table: pd.DataFrame, columns: Columns, known_params: Mapping[str, float], losses: Counter[str]
 ) -> Float[np.ndarray, "rows columns"]:
+    """Return the states, inputs and parameters. Overloads become NaN, and count in `losses`."""
     names = [*columns.states, *columns.controls, *columns.params]
     values = np.empty((len(table), len(names)), order="F")
     for column, name in zip(values.T, names, strict=True):
@@ -183,25 +225,39 @@ def _read_values(
 
 
 def _cut(samples: Samples, clock: Clock, columns: Columns, required: slice) -> Iterator[Samples]:
-    """At gaps and at missing values. A run's last input drives nothing, and need not be known."""
+    """Return the stretches of two or more samples between gaps and missing values.
+
+    In a resampled log, the input at one end of a stretch drives nothing, and need not be known.
+    That is the last input, or the first with `input_within_row`.
+    """
     (n, m, _), (times, values) = columns.sizes, samples
     good = np.isfinite(values[:, required]).all(axis=1) & np.isfinite(times)
     opens = closes = good
     if clock.paces:
-        others = np.isfinite(np.delete(values, np.s_[n : n + m], axis=1)[:, required]).all(axis=1)
-        others |= bool(required.start)
-        opens, closes = (others, good) if columns.input_within_row else (good, others)
+        good_without_inputs = np.isfinite(
+            np.delete(values, np.s_[n : n + m], axis=1)[:, required]
+        ).all(axis=1)
+        good_without_inputs |= bool(required.start)
+        opens, closes = (
+            (good_without_inputs, good) if columns.input_within_row else (good, good_without_inputs)
+        )
     linked = opens[:-1] & closes[1:] & ~_is_irregular(times, clock)
     edges = np.flatnonzero(np.diff(linked, prepend=False, append=False)).reshape(-1, 2)
     return (Samples(times[first : last + 1], values[first : last + 1]) for first, last in edges)
 
 
 def _is_irregular(times: np.ndarray, clock: Clock) -> np.ndarray:
+    """Return, for each interval, whether it is off the clock's step by half a step or more."""
     return np.asarray(np.abs(np.diff(times) / clock.step - 1) >= 0.5)
 
 
 class _Log(NamedTuple):
-    """Every row, in numbers. `required` are the columns that a sound row has."""
+    """Every row of a log, as numbers.
+
+    Attributes:
+        required: the columns that a complete row has. For a plan, they leave out the states.
+        is_mixed: whether the channels have rates of their own.
+    """
 
     samples: Samples
     required: slice
@@ -211,8 +267,9 @@ class _Log(NamedTuple):
 def _between_resets(
     table: pd.DataFrame, columns: Columns, log: _Log, runs: Sequence[np.ndarray]
 ) -> list[np.ndarray]:
+    """Split each run where time runs backward or, without times, where a line was skipped."""
     times, signals = log.samples.times, log.samples.values[:, : sum(columns.sizes[:2])]
-    # Without times, nothing shows how much passed at a line that is not data.
+    # Without times, nothing shows how much time passed at a line that is not data.
     breaks, parts = [] if columns.time else table.attrs["breaks"], []
     for rows in runs:
         resets = _resets(times[rows], signals[rows] if log.is_mixed else None)
@@ -223,11 +280,14 @@ def _between_resets(
 def _on_clock(
     log: _Log, rows: np.ndarray, columns: Columns, clock: Clock, losses: Counter[str]
 ) -> Iterator[Samples]:
-    """The pieces of some rows that have one run label and one value."""
-    own, (n, m, _) = Samples(log.samples.times[rows], log.samples.values[rows]), columns.sizes
-    stretches = [own]
-    if clock.paces and np.isfinite(own.values[:, n + m :]).any(0).all():
-        stretches = list(resampled(own, columns, clock, to_end=bool(log.required.start)))
+    """Yield the unbroken pieces of some rows on the clock, and count what is lost in `losses`.
+
+    The rows have one run label, and one value of each held parameter.
+    """
+    logged, (n, m, _) = Samples(log.samples.times[rows], log.samples.values[rows]), columns.sizes
+    stretches = [logged]
+    if clock.paces and np.isfinite(logged.values[:, n + m :]).any(0).all():
+        stretches = list(resampled(logged, columns, clock, to_end=bool(log.required.start)))
         losses[_GAPS] += max(len(stretches) - 1, 0)
     used = 0
     for samples in stretches:
@@ -235,7 +295,7 @@ def _on_clock(
         pieces = list(_cut(samples, clock, columns, log.required))
         gaps = int(_is_irregular(samples.times, clock).sum())
         losses[_GAPS] += max(gaps, len(pieces) - 1) if log.is_mixed else gaps
-        kept = sum(len(each.times) for each in pieces)
+        kept = sum(len(piece.times) for piece in pieces)
         if log.is_mixed:
             losses["step(s) that some channel does not cover"] += len(samples.times) - kept
         used += kept
@@ -244,7 +304,7 @@ def _on_clock(
 
 
 def within_span(table: pd.DataFrame, columns: Columns) -> pd.DataFrame:
-    """The rows from `columns.start` to `columns.stop`, in seconds after the log's first time."""
+    """Return the rows from `columns.start` to `columns.stop`, in seconds after the first time."""
     if columns.start is None and columns.stop is None:
         return table
     elapsed = pd.Series(read_times(table, columns).seconds).ffill().bfill().to_numpy()
@@ -273,7 +333,11 @@ def within_span(table: pd.DataFrame, columns: Columns) -> pd.DataFrame:
 def into_pieces(
     table: pd.DataFrame, columns: Columns, known_params: Mapping[str, float], is_plan: bool = False
 ) -> Pieces:
-    """Parameters are read from the table, unless they are known. A plan's states may be blank."""
+    """Bring a table to one clock, and cut it wherever it is broken.
+
+    The parameters are read from the table, unless they are in `known_params`. With `is_plan`, the
+    states may be blank.
+    """
     if len(table) < 2:
         raise ValueError(
             f"{table.attrs['source']} has {len(table)} row(s) of data, and needs at least two."
@@ -305,7 +369,9 @@ def into_pieces(
         columns = dataclasses.replace(columns, step=columns.step or clock.step)
     if (groups := _group_names(table, columns, runs)) is not None:
         parts = list(_in_one_group(table, str(columns.group), groups, parts))
-    parts = [own for rows in parts for own in _at_one_value(rows, params) if sound[own].any()]
+    parts = [
+        stretch for rows in parts for stretch in _at_one_value(rows, params) if sound[stretch].any()
+    ]
     if len(parts) > max(size / _SHORTEST_RUNS, 2) and p:
         raise ValueError(
             f"{table.attrs['source']}: {', '.join(columns.params)} or the run changes on most "
@@ -313,26 +379,27 @@ def into_pieces(
             f"--param-table, or change it slowly over at least {_SHORTEST_SWEEP} rows."
         )
     cut = [
-        (each, int(rows[0]))
+        (piece, int(rows[0]))
         for rows in parts
-        for each in _on_clock(log, rows, columns, clock, losses)
+        for piece in _on_clock(log, rows, columns, clock, losses)
     ]
-    pieces, firsts = [each for each, _ in cut], [first for _, first in cut]
+    pieces, firsts = [piece for piece, _ in cut], [first for _, first in cut]
     names = [None if groups is None else groups[first] for first in firsts]
     remarks = [*table.attrs["remarks"], read.remark, clock.remark]
-    found = Pieces(pieces, firsts, names, columns, read, clock, remarks, losses)
+    result = Pieces(pieces, firsts, names, columns, read, clock, remarks, losses)
     if not pieces:
-        said = "; ".join(found.said())
+        said = "; ".join(result.said())
         raise ValueError(
             f"{table.attrs['source']} holds no two successive samples{said and f' ({said})'}. "
             + (_NAME_TIME if any(sparse) and not is_mixed else "Record for longer.")
         )
-    return found
+    return result
 
 
 def _too_few(
     table: pd.DataFrame, columns: Columns, values: np.ndarray, times: np.ndarray, sparse: list[bool]
 ) -> ValueError:
+    """Return the error for a log without two complete rows, which counts each column's blanks."""
     names = [*columns.states, *columns.controls, *columns.params, columns.time, columns.run]
     blanks = [*np.isnan(values).sum(0).tolist(), int(np.isnan(times).sum())]
     if columns.run in table:
@@ -347,23 +414,25 @@ def _too_few(
 def split_runs(
     table: pd.DataFrame, columns: Columns, known_params: Mapping[str, float], group: Any = None
 ) -> Runs:
-    """`group` is that of the whole log, if it is known from elsewhere."""
-    found, (n, m, p) = into_pieces(table, columns, known_params), columns.sizes
+    """Return a table's runs as trajectories.
+
+    `group` is the group of the whole log, if it is known from elsewhere. The pieces of one
+    recording are marked as such, so that cross-validation keeps them together.
+    """
+    cut, (n, m, p) = into_pieces(table, columns, known_params), columns.sizes
     by_recording: dict[int, list[Trajectory]] = {}
-    for (_, samples), recording, named in zip(
-        found.pieces, found.recordings, found.groups, strict=True
-    ):
+    for (_, samples), recording, named in zip(cut.pieces, cut.recordings, cut.groups, strict=True):
         inputs = (samples[1:] if columns.input_within_row else samples[:-1])[:, n : n + m]
         params = samples[:, n + m :]
-        own = params if np.ptp(params, axis=0).any() else params[0] if p else None
+        run_params = params if np.ptp(params, axis=0).any() else params[0] if p else None
         run = Trajectory(
             samples[:, :n],
             inputs,
-            own,
-            columns=found.columns,
+            run_params,
+            columns=cut.columns,
             group=named if group is None else group,
         )
         by_recording.setdefault(recording, []).append(run)
     runs = [run for pieces in by_recording.values() for run in of_one_recording(pieces)]
-    seconds = [piece.times for piece in found.pieces]
-    return Runs(runs, seconds, found.times, found.columns.step, found.note(table.attrs["source"]))
+    seconds = [piece.times for piece in cut.pieces]
+    return Runs(runs, seconds, cut.times, cut.columns.step, cut.note(table.attrs["source"]))
