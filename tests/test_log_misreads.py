@@ -179,3 +179,71 @@ def test_a_name_in_another_code_page_is_found_and_can_be_declared(tmp_path, name
     np.testing.assert_array_equal(run.states[:, 0], LOG.x)
     with pytest.raises(ValueError, match=r"cannot be read as utf-8.*--encoding"):
         dcl.read_logs(path, dcl.Columns(name), encoding="utf-8")
+
+
+@pytest.mark.parametrize(("time", "temperature"), [("t [s]", "T"), ("t", "T")])
+def test_a_temperature_is_not_taken_for_the_time(time, temperature):
+    frame = pd.DataFrame({time: TIMES, temperature: 20 + np.arange(ROWS) ** 1.1, "x": LOG.x})
+    for states in ["T"], ["x"]:
+        (run,) = dcl.read_logs(frame, dcl.Columns(states, time="t"))
+        assert run.columns.step == pytest.approx(TIMES[1] - TIMES[0])
+
+
+def test_one_column_is_not_both_the_time_and_a_signal():
+    with pytest.raises(ValueError, match=r"matches two of the names|no column"):
+        dcl.read_logs(pd.DataFrame({"T": 20.0 + np.arange(ROWS)}), dcl.Columns(["T"], time="t"))
+
+
+def test_clocks_that_follow_their_channels_may_have_a_label_after_them():
+    times = np.arange(200) / 100
+    frame = pd.DataFrame({"A": times, "t_A": times, "B": 2 * times, "t_B": times + 0.25, "mass": 3})
+    (run,) = dcl.read_logs(frame, dcl.Columns(["A", "B"], params=["mass"], time="t_A"))
+    np.testing.assert_allclose(run.states[:, 1], 2 * (run.states[:, 0] - 0.25), atol=1e-9)
+
+
+def test_a_span_keeps_the_value_that_each_run_gave_on_its_first_row():
+    laps = [LOG.assign(mass=[mass] + [np.nan] * (ROWS - 1)) for mass in (1.0, 2.0, 3.0)]
+    columns = dcl.Columns(["x"], params=["mass"], time="t", start=float(TIMES[5] - TIMES[0]))
+    runs = dcl.read_logs(pd.concat(laps, ignore_index=True), columns)
+    assert [float(run.params[0]) for run in runs] == [1, 2, 3]
+
+
+def test_a_run_label_on_a_clock_of_its_own_holds_from_its_time(tmp_path):
+    times = np.arange(100) / 10
+    with MDF() as file:
+        file.append([Signal(times**2, times, name="x")])
+        file.append([Signal(np.array([1, 2]), np.array([0.0, 5.0]), name="lap")])
+        file.save(tmp_path / "log.mf4")
+    runs = dcl.read_logs(tmp_path / "log.mf4", dcl.Columns(["x"], time="time", run="lap"))
+    assert [float(run.states[0, 0]) for run in runs] == pytest.approx([0, 25], abs=1.1)
+
+
+def test_unread_columns_show_that_a_point_may_separate_thousands(tmp_path):
+    (tmp_path / "log.csv").write_text("x;y\n" + "998;0,5\n1.002;0,25\n" * 10)
+    with pytest.raises(ValueError, match="thousands separator"):
+        dcl.read_logs(tmp_path / "log.csv", dcl.Columns(["x"]))
+
+
+def test_a_serial_log_that_changes_its_unit_is_refused(tmp_path):
+    (tmp_path / "log.txt").write_text("x: 900 mV\nx: 1.1 V\n" * 10)
+    with pytest.raises(ValueError, match="both V and mV"):
+        dcl.read_logs(tmp_path / "log.txt", dcl.Columns(["x"]))
+
+
+def test_a_matrix_of_cells_keeps_its_columns(tmp_path):
+    savemat(tmp_path / "log.mat", {"y": LOG[["x", "u"]].to_numpy(object)})
+    (run,) = dcl.read_logs(tmp_path / "log.mat", dcl.Columns(["y[0]", "y[1]"]))
+    np.testing.assert_array_equal(run.states, LOG[["x", "u"]])
+
+
+def test_a_sheet_without_a_header_is_not_skipped_in_silence(tmp_path):
+    with pd.ExcelWriter(tmp_path / "log.xlsx") as book:
+        LOG.to_excel(book, sheet_name="first", index=False)
+        LOG.to_excel(book, sheet_name="continued", index=False, header=False)
+    assert "continued" in str(read(tmp_path / "log.xlsx")[1])
+
+
+def test_a_pattern_finds_the_binary_logs_of_a_folder(tmp_path):
+    pd.DataFrame({"x1": LOG.x, "x2": LOG.u}).to_parquet(tmp_path / "log.parquet")
+    (run,) = dcl.read_logs(tmp_path, dcl.Columns(["x*"]))
+    assert run.states.shape == (ROWS, 2)

@@ -39,7 +39,7 @@ def select(
     ]
     least_rows = np.array([candidate.least_rows for candidate in candidates])
     scores = [on_own_scale(candidate.scores, known) for candidate in candidates]
-    predicts = np.array([candidate.predicts for candidate in candidates])
+    predicts = np.array([candidate.scores.predicts for candidate in candidates])
     selection = Selection(known, scores, least_rows, predicts, kept)
     choices = selection.choose(np.ones(len(known.tests), bool))
     return choices, selection.record(choices)

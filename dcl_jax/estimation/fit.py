@@ -205,7 +205,9 @@ def _fit_kinds(
         assert known is not None
         stages.begin(kind, partial(accuracy_so_far, known, candidates, seen.columns))
         # Some model must predict the outputs, however good a direct regression is.
-        may_stop = effort.work_left < np.inf and any(candidate.predicts for candidate in candidates)
+        may_stop = effort.work_left < np.inf and any(
+            candidate.scores.predicts for candidate in candidates
+        )
         rivals = [candidate.scores for candidate in candidates] if may_stop else []
         outcome = KINDS[kind](Task(known, effort, tuple(rivals), seen, folds, choices))
         failures += [outcome] if isinstance(outcome, str) else []

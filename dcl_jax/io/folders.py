@@ -11,7 +11,7 @@ import pandas as pd
 
 from dcl_jax.io.formats import read_tables
 from dcl_jax.io.formats.kinds import SUFFIXES, is_bag
-from dcl_jax.io.names import NoTable, Request, Spelling
+from dcl_jax.io.names import NoTable, Request, Spelling, is_pattern
 from dcl_jax.storage.model_file import is_model_file
 
 # In a folder, files with these suffixes are taken for logs unread, so a missing column is an error.
@@ -43,7 +43,8 @@ def _objection(path: Path, states: Sequence[str], spelling: Spelling, has_twin: 
     if has_twin and suffix != ".txt":
         return "taken for a copy of the log with the same name"
     try:
-        read_tables(path, Request(states[:1], spelling=spelling, glance=True))
+        named = [name for name in states if not is_pattern(name)]
+        read_tables(path, Request(named[:1], spelling=spelling, glance=True))
     except ValueError as error:
         if _ABOUT.match(path.name):
             return ""
@@ -75,7 +76,9 @@ def _logs_in(
     }
     logs = [file for file, objection in objections.items() if objection is None] + bags
     skipped = [f"{file.name} ({why})" for file, why in objections.items() if why]
-    skipped += [f"{subfolder.name} (a subfolder)" for subfolder in folders if logs]
+    skipped += [
+        f"{subfolder.name} (a subfolder)" for subfolder in folders if logs or subfolder.is_symlink()
+    ]
     if skipped:
         more = f", and {len(skipped) - _MOST_NAMED} more" * (len(skipped) > _MOST_NAMED)
         named = ", ".join(skipped[:_MOST_NAMED])
@@ -91,8 +94,8 @@ def list_logs(
 ) -> list[Any]:
     """Return the given files and DataFrames, with each folder replaced by the logs in it.
 
-    The first of `states` is the column by which a doubtful file shows that it is a log. The file
-    `besides`, such as the parameter table, is left out.
+    The first of `states` that is no pattern is the column by which a doubtful file shows that it is
+    a log. The file `besides`, such as the parameter table, is left out.
     """
     single = isinstance(sources, str | os.PathLike | pd.DataFrame)
     skipped = Path(besides).resolve() if isinstance(besides, str | os.PathLike) else None

@@ -55,8 +55,9 @@ def own_clocks(header: Sequence[str], head: Head, signals: Collection[int]) -> d
     """Return the position of each column's own time column, or an empty dict if there is none.
 
     Columns have their own times if several rising columns have like names of a time, and no two of
-    them are adjacent. Each clock serves the columns after it. If the table ends with a clock and
-    does not begin with one, each serves the columns before it.
+    them are adjacent. Each clock serves the columns after it. It serves those before it if the
+    table does not begin with a clock, and either ends with one or names each after the column
+    before it.
 
     `signals` are the columns that the user has asked for, which are then no clocks.
     """
@@ -68,11 +69,14 @@ def own_clocks(header: Sequence[str], head: Head, signals: Collection[int]) -> d
         is_apart = len(clocks) > 1 and np.diff(clocks).min() > 1
         if is_apart and not {*clocks} & {*signals} and all(rises(head(at)) for at in clocks):
             columns = np.arange(max(at for at, name in enumerate(header) if name.strip()) + 1)
-            follows = clocks[0] > 0 and clocks[-1] == columns[-1]
-            owners = np.searchsorted(clocks, columns, "left" if follows else "right") - (
-                not follows
+            is_named_after = all(
+                _BRACKETED.sub("", header[at - 1]).strip() in header[at] for at in clocks
             )
-            return dict(enumerate(np.array(clocks)[owners.clip(0)].tolist()))
+            if clocks[0] > 0 and (clocks[-1] == columns[-1] or is_named_after):
+                owners = np.searchsorted(clocks, columns, "left")
+            else:
+                owners = np.searchsorted(clocks, columns, "right") - 1
+            return dict(enumerate(np.take(clocks, owners, mode="clip").tolist()))
     return {}
 
 

@@ -127,7 +127,8 @@ class Listing:
         """Return the positions of all channels that a name may mean, or of those in `among`."""
         among = range(len(self.channels)) if among is None else among
         header, aliases = self._names(among)
-        return [among[at] for at in find_columns(header, [name], aliases)[name]]
+        matches = find_columns(header, [name], aliases, self.request.names)
+        return [among[at] for at in matches[name]]
 
     def locate(self, source: str, request: Request, among: Sequence[int]) -> dict[str, int]:
         """Return the one position in `among` of each requested name, or raise an error."""

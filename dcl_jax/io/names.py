@@ -104,29 +104,33 @@ def _is_in_some_unit(cell: str, name: str) -> bool:
 
 
 def find_columns(
-    header: Sequence[str], wanted: Sequence[str], aliases: Mapping[int, str] | None = None
+    header: Sequence[str],
+    wanted: Sequence[str],
+    aliases: Mapping[int, str] | None = None,
+    others: Sequence[str] = (),
 ) -> dict[str, list[int]]:
     """Return, for each wanted name, the positions of all the columns that it may mean.
 
-    The first of these rules that finds a column decides: the exact name, the name in another letter
-    case, a position, a time in another unit, the end of a path, a pattern, and the name in another
-    code page. Letter case thus counts only where it tells two names apart. `aliases` are other
-    names of the columns, by position.
+    The first of these rules that finds a column decides: the exact name, a time in another unit,
+    the name in another letter case, a position, the end of a path, a pattern, and the name in
+    another code page. Letter case thus counts only where it tells two names apart, as `t` and `T`.
+    `others` are further names that the user gave, and `aliases` are other names of the columns, by
+    position.
     """
     spellings = [list(enumerate(map(tidy, header)))]
     spellings.append([(index, tidy(alias)) for index, alias in (aliases or {}).items()])
-    names = [tidy(name) for name in wanted]
+    names = {tidy(name) for name in (*wanted, *others)}
     matches = {}
-    for name, clean in zip(wanted, names, strict=True):
+    for name, clean in zip(wanted, map(tidy, wanted), strict=True):
         tries = [[index for index, cell in cells if cell == clean] for cells in spellings]
+        if is_time_name(clean):  # Time is converted, so a log in another unit will do.
+            tries.append([at for at, cell in spellings[0] if _is_in_some_unit(cell, clean)])
         tries += [
             [at for at, cell in cells if cell.casefold() == clean.casefold() and cell not in names]
             for cells in spellings
         ]
         if (position := position_of(name)) is not None and position < len(header):
             tries.append([position])
-        if is_time_name(clean):  # Time is converted, so a log in another unit will do.
-            tries.append([at for at, cell in spellings[0] if _is_in_some_unit(cell, clean)])
         if aliases and not any(tries):  # The name may end a path, with slashes or dots.
             end = _as_path(clean)
             tries.append([at for at, cell in spellings[0] if _as_path(cell).endswith(end)])
@@ -151,7 +155,8 @@ def locate(
     absent.
     """
     positions: dict[str, int] = {}
-    for name, matches in find_columns(header, request.names, aliases).items():
+    clock = [request.time] if request.time else []
+    for name, matches in find_columns(header, request.names, aliases, clock).items():
         if len(matches) > 1:
             numbers = " and ".join(str(index + 1) for index in matches[:5])
             full = list(dict.fromkeys(tidy(header[index]) for index in matches[:5]))
@@ -162,15 +167,20 @@ def locate(
                 f"position, as @{matches[0] + 1}."
             )
         if matches and matches[0] in positions.values():
-            raise ValueError(
-                f"{source}: column {header[matches[0]]!r} matches two of the names asked for. Name "
-                "it once, with the same letter case as the file."
-            )
+            raise named_twice(source, header[matches[0]])
         if matches:
             positions[name] = matches[0]
         elif name in request.wanted:
             raise _absent(source, header, name)
     return positions
+
+
+def named_twice(source: str, column: str) -> ValueError:
+    """Return the error for a column that two of the user's names mean."""
+    return ValueError(
+        f"{source}: column {column!r} matches two of the names asked for. Name it once, with the "
+        "same letter case as the file."
+    )
 
 
 def _absent(source: str, header: Sequence[str], name: str) -> NoSuchColumn:

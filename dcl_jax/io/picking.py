@@ -25,7 +25,7 @@ from dcl_jax.io import layouts, long_tables
 from dcl_jax.io.alignment import aligned
 from dcl_jax.io.limits import Allowance
 from dcl_jax.io.listing import Listing
-from dcl_jax.io.names import Request, position_of
+from dcl_jax.io.names import Request, named_twice, position_of
 from dcl_jax.io.series import joined
 
 
@@ -49,7 +49,10 @@ def _clock_of(listing: Listing, source: str, signal: int, among: Sequence[int]) 
     fitting = fitting or (
         [listing.clocks[signal]] if signal in listing.clocks and means_own else nearest or named
     )
-    return fitting[0] if len(fitting) == 1 else listing.locate(source, Request([time]), among)[time]
+    if len(fitting) == 1:
+        return fitting[0]
+    # The name is absent or ambiguous, and `locate` raises the error that says which.
+    return listing.locate(source, Request([time]), among)[time]
 
 
 def _frame(
@@ -107,7 +110,7 @@ def picked_table(listing: Listing, source: str, among: Sequence[int]) -> pd.Data
     """Return the table of the requested columns, from the channels at the positions `among`."""
     request = listing.request
     positions = listing.locate(
-        source, Request(request.signals or request.wanted, request.optional), among
+        source, request._replace(wanted=request.signals or request.wanted), among
     )
     if request.glance:
         return _frame(listing, source, positions, dict.fromkeys(positions, ()), pd.RangeIndex(0))
@@ -126,6 +129,9 @@ def picked_table(listing: Listing, source: str, among: Sequence[int]) -> pd.Data
     _require_readable(listing, source, positions.values())
     clocks = {at: _clock_of(listing, source, at, among) for at in varying or positions.values()}
     _require_readable(listing, source, [at for at in clocks.values() if at is not None])
+    shared = [at for at in positions.values() if at in clocks.values()]
+    if shared and request.time and request.signals:
+        raise named_twice(source, listing.header[shared[0]])
     table = _on_one_clock(
         listing, source, {n: at for n, at in positions.items() if n not in held}, clocks
     )
@@ -195,7 +201,9 @@ def _on_one_clock(
         listing, source, positions | {time: min(distinct)}, {}, pd.RangeIndex(0)
     ).attrs
     owners = np.repeat(np.arange(len(pieces)), list(map(len, pieces)))
-    return aligned(stacked, owners, listing.request, merges=False)
+    # A label with a clock of its own is sorted by time, as a signal is.
+    labels = [name for name in listing.request.optional if name in common]
+    return aligned(stacked, owners, listing.request._replace(optional=labels), merges=False)
 
 
 def _tick(listing: Listing, at: int) -> tuple[float | None, bool]:

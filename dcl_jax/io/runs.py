@@ -320,12 +320,13 @@ def within_span(table: pd.DataFrame, columns: Columns) -> pd.DataFrame:
             f"count seconds from a log's first row, and this one lasts {elapsed.max():.6g} s."
         )
     inside = table.iloc[kept].copy()
+    # The span begins once in each run whose time starts anew.
+    entries = np.flatnonzero(np.diff(kept, prepend=-2) > 1)
     for name in {*columns.controls, *columns.params, columns.run, columns.group} & {*table}:
         # A value that is given only now and then may have been set before the span began.
-        is_given = table[name].notna().to_numpy()
-        earlier = np.flatnonzero(is_given[: kept[0] + 1])
-        if len(earlier) and is_sparse(is_given, is_held=True):
-            inside.iloc[0, inside.columns.get_loc(name)] = table[name].iloc[earlier[-1]]
+        if is_sparse(table[name].notna().to_numpy(), is_held=True):
+            held = table[name].ffill().to_numpy()[kept[entries]]
+            inside.iloc[entries, inside.columns.get_loc(name)] = held
     inside.attrs["breaks"] = np.searchsorted(kept, table.attrs["breaks"]).tolist()
     return inside
 

@@ -46,7 +46,6 @@ class Candidate(NamedTuple):
         simulates: whether it also forecasts, and so is kept whatever its weight.
         stopped: a note for the report if its search was cut short, and otherwise empty.
         recursion: its kind's forecaster, which is kept whatever becomes of the candidate.
-        predicts: whether it predicts the outputs, which a regression straight to θ does not.
     """
 
     name: str
@@ -56,7 +55,6 @@ class Candidate(NamedTuple):
     simulates: bool = False
     stopped: str = ""
     recursion: Any = None
-    predicts: bool = True
 
 
 def score(task: Task, name: str, without_fold: Callable[[int], Predictor | None]) -> Scores:

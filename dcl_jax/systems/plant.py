@@ -96,7 +96,7 @@ class Plant:
             draw(ranges, count) for ranges in (self.states, self.params, self.controls)
         )
         following = self._paths(states, controls[:, None], params).checked()[:, 1]
-        whole = len(self.measured) == len(self.states)
+        whole = self.measured == tuple(range(len(self.states)))
         return Transitions(
             states, controls, following, params, columns=self.columns if whole else None
         )

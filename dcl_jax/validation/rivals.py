@@ -40,9 +40,15 @@ def has_a_chance(known: Known, rivals: Sequence[Scores], scores: Scores, gain: f
 
 
 def _are_noise_limited(known: Known, scores: Sequence[Scores]) -> bool:
-    """Return whether noise explains these candidates' weighted errors in some parameter."""
+    """Return whether noise explains these candidates' weighted errors in some parameter.
+
+    Only a model that predicts the outputs can measure their noise. Where a regression straight to θ
+    holds most of the weight, the runs differ by more than their dynamics, and the answer is no.
+    """
     weights = np.concatenate(candidate_weights(scores, known))
-    errors = known.left_out.mean(np.concatenate([candidate.errors for candidate in scores]) ** 2)
-    noise = np.concatenate([candidate.variances.mean(1) for candidate in scores])
-    ratios = np.sum(weights * errors, axis=0) / (np.sum(weights * noise, axis=0) + TINY)
-    return bool((ratios[known.box.span > 0] < _NOISE_LIMITED**2).any())
+    predicts = np.concatenate([np.full(len(rival.errors), rival.predicts) for rival in scores])
+    errors = known.left_out.mean(np.concatenate([rival.errors for rival in scores]) ** 2)
+    noise = np.concatenate([rival.variances.mean(1) for rival in scores])
+    ratios = (weights * errors)[predicts].sum(0) / ((weights * noise)[predicts].sum(0) + TINY)
+    predictors_lead = weights[predicts].sum(0) > weights.sum(0) / 2
+    return bool((predictors_lead & (ratios < _NOISE_LIMITED**2))[known.box.span > 0].any())

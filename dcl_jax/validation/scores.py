@@ -24,6 +24,7 @@ class Scores(NamedTuple):
         residual_ratios: the squared residuals over the squared sensitivities to θ.
         family: the family's name. Variants compete within a family, and then the families compete.
         prior: the family's weight before any errors are seen, beside the usual 1.
+        predicts: whether the model predicts the outputs, which a regression straight to θ does not.
     """
 
     errors: Float[np.ndarray, "variants recordings p"]
@@ -31,6 +32,7 @@ class Scores(NamedTuple):
     residual_ratios: Float[np.ndarray, "variants recordings p"]
     family: str
     prior: float = 1.0
+    predicts: bool = True
 
     def take(self, index: Any) -> "Scores":
         errors, variances, ratios = (field[index] for field in self[:3])

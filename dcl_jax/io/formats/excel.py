@@ -17,7 +17,7 @@ from python_calamine import CalamineWorkbook, SheetTypeEnum, SheetVisibleEnum
 
 from dcl_jax.io.formats.text.read import text_channels
 from dcl_jax.io.limits import Unreadable
-from dcl_jax.io.names import NoSuchColumn, Request, fits_pattern, tidy
+from dcl_jax.io.names import NoSuchColumn, NoTable, Request, fits_pattern, tidy
 
 # A sheet with such a name is taken for a summary, and is skipped if another sheet is a run.
 _SUMMARY = re.compile(r"(?i)statisti|summary|zusammenfassung")
@@ -55,11 +55,12 @@ def _sheet_channels(source: str, sheet: Any, request: Request) -> list[pd.Series
     return channels
 
 
-def read(path: Path, request: Request) -> Iterator[pd.Series]:
-    """Return the channels of every worksheet, or of those that match the user's `sheet`.
+def read(path: Path, request: Request) -> Iterator[pd.Series | str]:
+    """Yield the channels of every worksheet, or of those that match the user's `sheet`.
 
     Hidden sheets and summaries are marked with the attribute `aside`. A sheet that holds no table,
-    or lacks a header that is needed, is an error only if no other sheet gives channels.
+    or lacks a header that is needed, is an error if no other sheet gives channels. Otherwise a
+    table without a header is skipped with a remark.
     """
     asked, all_channels, errors = request.spelling.sheet, list[pd.Series](), list[NoSuchColumn]()
     with path.open("rb") as file, CalamineWorkbook.from_filelike(file) as book:
@@ -85,4 +86,7 @@ def read(path: Path, request: Request) -> Iterator[pd.Series]:
             all_channels += channels
     if not all_channels:
         raise errors[0]
-    return iter(all_channels)
+    yield from all_channels
+    yield from (
+        f"a sheet was skipped ({error})" for error in errors if not isinstance(error, NoTable)
+    )

@@ -55,7 +55,13 @@ def _plain(value: Any) -> Any:
     else:
         return value
     items = [partial(_scope, item) if _is_scope(item) else item for item in items]
-    return items[0] if len(items) == 1 else _gathered(items)
+    if len(items) == 1:
+        return items[0]
+    gathered = _gathered(items)
+    # A matrix of cells that each hold one number stays a matrix.
+    return (
+        gathered.reshape(value.shape, order="F") if isinstance(gathered, np.ndarray) else gathered
+    )
 
 
 def _table_column(column: pd.Series) -> Any:

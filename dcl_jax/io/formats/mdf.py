@@ -21,7 +21,9 @@ from dcl_jax.io.series import channel, on_demand, unreadable
 # has no valid sample.
 _BUS_EVENTS, _SYNCED_TO_TIME, _ALL_INVALID = 2, 1, 1
 # A value-to-text table may give one of these texts to a number that is no reading.
-_NO_READING = re.compile(rb"(?i)\b(?:sna|n/a|invalid|error|fault|(?:not[ _]?|un)available)\b")
+_NO_READING = re.compile(
+    rb"(?i)(?<![a-z])(?<!no[ _])(?:sna|n/a|invalid|error|fault|(?:not[ _]?|un)available)(?![a-z])"
+)
 # asammdf copies a group's records for each channel. That is quicker in fragments of this many
 # bytes, which fit the processor's cache.
 _FRAGMENT_BYTES = 2**21

@@ -65,5 +65,6 @@ def summary_candidates(task: Task) -> list[Candidate]:
     # A fold's processes have less to learn from, so the whole ones say what a query will show.
     gains = axes.params(axes.position(known.truths))[1] * (known.box.span > 0) / known.spans
     variances = processes.noise * gains**2
-    scores = Scores(np.nan_to_num(errors, nan=1.0)[None], variances[None], variances[None], NAME)
-    return [Candidate(NAME, whole.least_rows, scores, lambda *_: whole, predicts=False)]
+    errors = np.nan_to_num(errors, nan=1.0)
+    scores = Scores(errors[None], variances[None], variances[None], NAME, predicts=False)
+    return [Candidate(NAME, whole.least_rows, scores, lambda *_: whole)]

@@ -219,6 +219,8 @@ def _channels(
     marks = decimal_marks(
         row[at] for row in cells for at in used[:_MARKED_COLUMNS] if at < len(row)
     )
+    # Where the parsed columns leave the mark open, the others may show it.
+    marks = marks or decimal_marks(cell for row in cells for cell in row[:_MARKED_COLUMNS])
     decimal = request.spelling.decimal or (marks.pop() if len(marks) == 1 else None)
     columns = _parse(source, word, body, layout, used, labels, decimal) if used else {}
     doubts = [layout.remark] if layout.remark and not _named(request) else []

@@ -92,4 +92,12 @@ def labelled_channels(text: bytes, stamps: list[str] | None, request: Request) -
         "breaks": breaks,
     }
     about["remarks"] = (f"{skipped} line(s) without data skipped",) if skipped else ()
-    return [channel(name, frame[name], rows=numbers, unit=units[name], **about) for name in units]
+    channels = [
+        channel(name, frame[name], rows=numbers, unit=units[name], **about) for name in units
+    ]
+    # The last line may have been cut off within a unit.
+    written = {(name, unit) for _, pairs in parsed[:-1] for name, _, unit in pairs if unit}
+    for series in channels:
+        if len(seen := sorted(unit for name, unit in written if name == series.name)) > 1:
+            series.attrs["problem"] = f"is in both {seen[0]} and {seen[1]}. Log it in one unit."
+    return channels
