@@ -3,7 +3,7 @@
 import jax
 import numpy as np
 import pytest
-from plants import DUFFING, PENDULUM, SWINGS, noisy
+from plants import DUFFING, PENDULUM, SWINGS, noisy, spring_runs
 
 import dcl_jax as dcl
 from dcl_jax.models.one_step.derivatives import linearise
@@ -137,3 +137,17 @@ def test_duffing_under_feedback(duffing_model):
     )
     predicted = dcl.rollout(duffing_model, start, params=params, feedback=feedback, steps=50)
     np.testing.assert_allclose(predicted[1:], true, atol=1e-2)
+
+
+def test_nearby_lengths_share_their_compiled_code(spring_model, compilations):
+    (run,) = spring_runs([1.4], seed=3)
+
+    def track_and_forecast(rows):
+        past = dcl.Trajectory(run.states[: rows + 1], run.controls[:rows])
+        ahead = dcl.forecast(spring_model, past, run.controls[rows : 2 * rows - 150], 1.4)
+        return len(dcl.track(spring_model, past).params), len(ahead.states)
+
+    track_and_forecast(201)
+    with compilations() as compiled:
+        assert track_and_forecast(202) == (202, 52)
+    assert compiled == []

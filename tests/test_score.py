@@ -148,3 +148,26 @@ def test_identify_prints_one_table_and_keeps_to_its_bounds(bench, capsys):
     table = pd.read_csv(bench / "found.csv")
     np.testing.assert_allclose(table.estimate, [2, 2.5, 4], atol=0.2)
     assert (table.lower.min(), table.upper.max()) == (2, 4)
+
+
+def test_a_log_with_a_dead_sensor_is_scored_as_it_is_identified(bench, tmp_path):
+    model = dcl.load(bench / "model.npz")
+    pd.read_csv(bench / "checks/<i>1.csv").assign(y=np.nan).to_csv(tmp_path / "dead.csv")
+    with pytest.warns(UserWarning, match="blank"):
+        (row,) = dcl.score(model, dcl.LogFiles(tmp_path, model.columns)).table.itertuples()
+        estimate = dcl.identify(model, dcl.read_logs(tmp_path, model.columns, query=True))
+    assert (row.truth, row.estimate, row.codes[0]) == (2.5, estimate.params[0], "dead_sensor")
+
+
+def test_a_run_of_short_scraps_is_skipped_with_a_note(spring_model):
+    whole, other = spring_runs([1.2, 1.7], seed=7)
+    states = np.where(np.arange(len(other.states))[:, None] % 3, other.states, np.nan)
+    score = dcl.score(spring_model, [whole, dcl.Trajectory(states, other.controls, other.params)])
+    assert score.table.truth.tolist() == [1.2]
+    assert "could not be scored" in score.notes[0]
+
+
+def test_bounds_with_a_stray_end_are_refused(bench, capsys):
+    with pytest.raises(SystemExit):
+        main(["identify", str(bench / "model.npz"), "log.csv", "--bounds", "mass=1:2,k=3"])
+    assert "mass=1:2" in capsys.readouterr().err

@@ -1,5 +1,6 @@
 import json
 import os
+import signal
 import socket
 import subprocess
 import sys
@@ -136,3 +137,12 @@ def test_a_callers_own_mesh_changes_nothing(kind, small_model, small_query):
     with jax.set_mesh(jax.make_mesh((1,), ("mine",), (kind,))):
         found = dcl.grid_search(small_model, small_query, nodes)
     np.testing.assert_allclose(found.losses, expected.losses)
+
+
+def test_sigterm_ends_a_process_that_has_joined_a_job():
+    program = (
+        "import os, signal, sys, time; from dcl_jax.runtime import processes; "
+        "processes.connect(sys.argv[1], 1, 0); os.kill(os.getpid(), signal.SIGTERM); time.sleep(20)"
+    )
+    ((_, _, code),) = run_together(["-c", program, loopback()])
+    assert code == -signal.SIGTERM

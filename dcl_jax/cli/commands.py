@@ -39,7 +39,7 @@ from dcl_jax.estimation.estimate import Estimate
 from dcl_jax.estimation.sound_channels import moved_channels
 from dcl_jax.io import formats
 from dcl_jax.io.folders import list_logs
-from dcl_jax.io.logs import LogFiles, merged_notes, read_query, read_truth
+from dcl_jax.io.logs import LogFiles, merged_notes, read_query, read_truth, without_labels
 from dcl_jax.io.names import find_columns
 from dcl_jax.io.output import csv_text, frame_as_csv, write_csv
 from dcl_jax.io.plans import read_plan
@@ -167,11 +167,11 @@ def fit(args: Namespace) -> int:
     if jax.process_index() == 0:
         describe_model(model, args)
         say(f"Wrote {args.output}")
+        _write_report(args, model)
         if args.plot:
             from dcl_jax.plots import plot_trial
 
             save_plot(plot_trial(model), args.plot)
-        _write_report(args, model)
     return 0
 
 
@@ -238,7 +238,7 @@ def identify(args: Namespace) -> int:
     check_outputs(
         [*map(plot_output, plots), table_output(args.output)], [args.model, *logs], args.force
     )
-    source = LogFiles(logs, columns, **spelling_of(args)._asdict())
+    source = LogFiles(logs, without_labels(columns), **spelling_of(args)._asdict())
     queries = [runs for _, runs in source.by_log(range(len(logs)), query=True)]
     queries = [[run for runs in queries for run in runs]] if args.joint else queries
     gains, offsets = (

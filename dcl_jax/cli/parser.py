@@ -66,7 +66,7 @@ def _bounds(text: str) -> list[tuple[str, tuple[float, float]]]:
     """Parse "mass=1:2,offset=0:1" into names and ranges. A name that is left off is empty."""
     parts = re.findall(r"(?:(.+?)=)?([^,:=]+):([^,:=]+)(?:,|$)", text)
     try:
-        if len(parts) == text.count(":") > 0:
+        if len(parts) == text.count(":") > 0 and "," not in text.rpartition(":")[2]:
             return [(name.strip(" \"'"), (float(low), float(high))) for name, low, high in parts]
     except ValueError:
         pass

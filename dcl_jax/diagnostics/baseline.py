@@ -52,7 +52,7 @@ def _tested(candidates: Sequence[Candidate], shares: np.ndarray) -> list[int]:
     ]
     chosen: list[int] = []
     for at in np.argsort(-shares - simulates, kind="stable").tolist():
-        if not candidates[at].predicts:
+        if not candidates[at].scores.predicts:
             continue
         if not chosen or least_rows[at] < least_rows[chosen[-1]] / 2:
             chosen.append(at)

@@ -5,6 +5,7 @@ split by its other channels, and the dead one is returned as NaN.
 """
 
 import dataclasses
+from collections.abc import Mapping
 from typing import Any
 
 import numpy as np
@@ -35,7 +36,7 @@ def _is_blank(table: pd.DataFrame, name: str, is_state: bool) -> bool:
     return bool(is_lost or not known.any())
 
 
-def split_query(table: pd.DataFrame, columns: Columns) -> Runs:
+def split_query(table: pd.DataFrame, columns: Columns, known_params: Mapping[str, float]) -> Runs:
     """Split a query's table into runs, in which a dead sensor's column is NaN throughout.
 
     If every state is dead, the table is split as it stands.
@@ -43,10 +44,11 @@ def split_query(table: pd.DataFrame, columns: Columns) -> Runs:
     names = *columns.states, *columns.controls
     blank = [name for name in names if _is_blank(table, name, name in columns.states)]
     if not blank or {*columns.states} <= {*blank}:
-        return split_runs(table, columns, {})
+        return split_runs(table, columns, known_params)
     roles = {role: getattr(columns, role) for role in ("states", "controls")}
     rest = {role: [name for name in names if name not in blank] for role, names in roles.items()}
-    query = split_runs(table, dataclasses.replace(columns, **rest), {})  # type: ignore[arg-type]
+    live = dataclasses.replace(columns, states=rest["states"], controls=rest["controls"])
+    query = split_runs(table, live, known_params)
 
     def with_blanks(run: Trajectory) -> Any:
         filled = {

@@ -50,7 +50,8 @@ def _request(
     return Request(needed, labels, columns.time, spelling)
 
 
-def _as_query(columns: Columns) -> Columns:
+def without_labels(columns: Columns) -> Columns:
+    """Return the columns of a query, which has neither parameters nor a group."""
     return dataclasses.replace(columns, params=(), group=None)
 
 
@@ -82,8 +83,8 @@ def _expanded(columns: Columns, log: Any, spelling: Spelling) -> Columns:
 
 def read_query(log: Any, columns: Columns, spelling: Spelling) -> Runs:
     """Return the runs of one recording with their times, and warn of what was done to it."""
-    columns = _as_query(columns)
-    query = split_query(only_table(log, _request(columns, {}, spelling, True)), columns)
+    columns = without_labels(columns)
+    query = split_query(only_table(log, _request(columns, {}, spelling, True)), columns, {})
     if query.note:
         warnings.warn(query.note, stacklevel=2)
     return query
@@ -158,7 +159,7 @@ class LogFiles(Source):
     def _read_one(self, index: int, query: bool, notes: list[tuple[str, str]]) -> list[Trajectory]:
         """Return the runs of one log, and append its notes to `notes` as (name, text) pairs."""
         log, (known, group), runs = self._logs[index], self._labels[index], list[Any]()
-        columns = _as_query(self._asked) if query else self._asked
+        columns = self._asked
         given = [*known, None if group is None else columns.group]
         tables = read_tables(log, _request(columns, given, self._spelling, query))
         if len(tables) > 1:
@@ -169,7 +170,9 @@ class LogFiles(Source):
             )
         for table in tables:
             split = (
-                split_query(table, columns) if query else split_runs(table, columns, known, group)
+                split_query(table, columns, known)
+                if query
+                else split_runs(table, columns, known, group)
             )
             # The first log sets the time step that the rest are brought to.
             columns = dataclasses.replace(columns, step=split.step)
@@ -199,7 +202,8 @@ class LogFiles(Source):
     ) -> Iterator[tuple[int, list[Trajectory]]]:
         """Yield each index with the runs of its log.
 
-        The notes are issued as warnings after the last log, and only for a log's first reading.
+        A `query` may lack the run column, and may have a dead sensor. The notes are issued as
+        warnings after the last log, and only for a log's first reading.
         """
         by_index: dict[int, list[tuple[str, str]]] = {index: [] for index in indices}
         for index in indices:
@@ -290,5 +294,6 @@ def read_logs(
         query: whether the logs are queries, which need no parameters, groups or run column.
     """
     labels = {} if query else {"param_table": param_table, "param_pattern": param_pattern}
+    columns = without_labels(columns) if query else columns
     logs = LogFiles(sources, columns, decimal=decimal, sheet=sheet, encoding=encoding, **labels)
     return list(logs.read(range(len(logs)), query))

@@ -19,18 +19,21 @@ import pandas as pd
 from dcl_jax.data.provenance import short_names
 from dcl_jax.data.recordings import (
     Recording,
-    as_recordings,
+    Trajectory,
+    changed,
     checked_recordings,
     concatenate_rows,
+    cut_run,
     in_order_of,
     to_rows,
+    whole_stretches,
 )
-from dcl_jax.data.stream import Source
 from dcl_jax.data.sweeps import steady_pieces
 from dcl_jax.estimation.estimate import Estimate
 from dcl_jax.estimation.identify import identify_batch
 from dcl_jax.estimation.provenance import run_hash
 from dcl_jax.io.atomic import require_replaceable
+from dcl_jax.io.logs import LogFiles
 from dcl_jax.io.output import frame_as_csv
 from dcl_jax.io.written import is_own_output, write_output
 from dcl_jax.models.checks import require_model, require_params
@@ -170,6 +173,22 @@ class _Run(NamedTuple):
     pieces: list[Recording]
     is_known: bool
 
+    def stretches(self, model: Model) -> list[Recording]:
+        """Return the unbroken stretches of the channels that the model reads."""
+        return [part for piece in self.pieces for part in _unbroken(model.channels.take(piece))]
+
+
+def _unbroken(recording: Recording) -> list[Recording]:
+    """Return the stretches between a recording's gaps. A channel that is all blank makes no gap."""
+    if not isinstance(recording, Trajectory):
+        return [recording]
+    states, controls = (
+        np.where(np.isnan(values).all(0), 0.0, values)
+        for values in (recording.states, recording.controls)
+    )
+    filled = changed(recording, states=states, controls=controls)
+    return [*cut_run(filled, whole_stretches(states, controls))]
+
 
 def _labelled_runs(model: Model, data: Any) -> Iterator[_Run]:
     """Yield the runs to score, each with its true parameters and a name.
@@ -177,7 +196,9 @@ def _labelled_runs(model: Model, data: Any) -> Iterator[_Run]:
     A run whose parameters change is cut into steady pieces, as in the fit. Pieces of one recording
     that have the same value form one run. Where a source gives several runs, they are numbered.
     """
-    recordings = list(data.recordings()) if isinstance(data, Source) else checked_recordings(data)
+    if isinstance(data, LogFiles):
+        data = list(data.read(range(len(data)), query=True))
+    recordings = checked_recordings(data)
     logs = [getattr(recording, "_log", None) for recording in recordings]
     paths = [log.path for log in logs if log]
     names, spans = dict(zip(paths, short_names(paths), strict=True)), np.asarray(model.bounds.span)
@@ -191,7 +212,7 @@ def _labelled_runs(model: Model, data: Any) -> Iterator[_Run]:
                 f"{source} does not hold the true {', '.join(model.columns.params)}. Give each run "
                 "its params, and read logs without query=True."
             )
-        is_known = any(run_hash(part) in hashes for part in as_recordings(recording))
+        is_known = any(run_hash(part) in hashes for part in _unbroken(recording))
         origin = getattr(recording, "_origin", None)
         for piece in steady_pieces(recording, np.where(spans > 0, spans, 1.0)):
             labels = np.atleast_2d(np.asarray(piece.params))
@@ -213,7 +234,7 @@ def _shares_samples(model: Model, runs: list[_Run]) -> np.ndarray:
     """
     if (known := jax.device_get(model._known)) is None:
         return np.zeros(len(runs), bool)
-    queries = [to_rows([model.channels.take(piece) for piece in run.pieces]) for run in runs]
+    queries = [to_rows(run.stretches(model)) for run in runs]
     owners = np.repeat(
         np.arange(1 + len(runs)), [known.runs.rows.size, *(rows.size for rows in queries)]
     )
@@ -232,7 +253,9 @@ def score(model: Model, runs: Any, *, level: float = USUAL_LEVEL, **options: Any
     require_model(model)
     names, labelled, notes = require_params(model), list(_labelled_runs(model, runs)), []
     least = model.default.least_rows + model.delays
-    scored = [run for run in labelled if max(len(piece.controls) for piece in run.pieces) >= least]
+    scored = [
+        run for run in labelled if any(len(part.controls) >= least for part in run.stretches(model))
+    ]
     if len(scored) < len(labelled):
         notes.append(
             f"{counted(len(labelled) - len(scored), 'run')} had fewer than the {least} steps that "
