@@ -151,3 +151,10 @@ def test_nearby_lengths_share_their_compiled_code(spring_model, compilations):
     with compilations() as compiled:
         assert track_and_forecast(202) == (202, 52)
     assert compiled == []
+
+
+def test_a_track_is_cut_only_at_the_bounds_that_were_given(duffing_model, jump):
+    first = duffing_model.columns.params[0]
+    found = dcl.track(duffing_model, noisy(jump, 0.05), bounds={first: (0.9, 2.1)})
+    assert found.lower[:, 0].min() == 0.9
+    assert (found.lower[:, 1:] < np.asarray(duffing_model.bounds.lower)[1:]).any()

@@ -14,7 +14,7 @@ import dcl_jax as dcl
 from dcl_jax.storage import model_file
 
 FILES = Path(__file__).parent / "files"
-WEIGHTS = "model.default.weights"
+WEIGHTS = "default.weights"
 
 
 def assert_same(loaded, model):
@@ -151,6 +151,8 @@ def as_metadata(**fields):
             lambda path: rewrite(path, metadata=as_metadata(format="dcl-jax model", version=99)),
             "Upgrade",
         ),
+        (lambda path: rewrite(path, weights=np.ones(3)), "weights is no part"),
+        (lambda path: rewrite(path, param_lower=np.full(2, 9.0)), "damaged"),
         (lambda path: rewrite(path, **{WEIGHTS: np.ones((3, 2))}), "wrong shape"),
         (lambda path: rewrite(path, **{WEIGHTS: np.full((400, 2), np.nan)}), "not finite"),
         (lambda path: rewrite(path, **{WEIGHTS: np.array([None])}), "pickled"),

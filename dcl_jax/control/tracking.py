@@ -38,7 +38,7 @@ from dcl_jax.estimation.sound_channels import (
     with_copies,
 )
 from dcl_jax.linalg import select
-from dcl_jax.models.checks import in_model_order, require_model, search_box
+from dcl_jax.models.checks import has_given_bounds, in_model_order, require_model, search_box
 from dcl_jax.models.dynamics import restarted
 from dcl_jax.models.kalman import Belief
 from dcl_jax.models.model import Model
@@ -153,8 +153,8 @@ class Tracker(Jittable):
     # An interval's half-width is this many standard deviations.
     quantile: Float[AnyArray, ""]
     box: Box
-    # This is true if the user gave the box, and the intervals are then cut at it.
-    is_bounded: bool = eqx.field(static=True)
+    # These mark the parameters whose bounds the user gave. Only their intervals are cut at the box.
+    is_bounded: tuple[bool, ...] = eqx.field(static=True)
     noise: Float[AnyArray, " n"] | None
     drift: Float[AnyArray, " p"]
 
@@ -168,7 +168,8 @@ class Tracker(Jittable):
         level: float = USUAL_LEVEL,
     ) -> None:
         require_x64()
-        self.box, self.is_bounded = jax.device_put(search_box(model, bounds)), bounds is not None
+        self.box = jax.device_put(search_box(model, bounds))
+        self.is_bounded = has_given_bounds(model, bounds)
         self.columns, self.channels = columns, channels = model.columns, model.channels
         n, runs = len(model.training.columns.states), model._known
         self.ranges = Box(*(side[:n] for side in model.training.region.states))
@@ -255,8 +256,9 @@ def _report(tracker: Tracker, unit: Float[Array, " p"], variances: Float[Array, 
     ratio = jnp.exp(half_width / jnp.where(tracker.in_ratios, params, jnp.inf))
     lower = jnp.where(tracker.in_ratios, params / ratio, params - half_width)
     upper = jnp.where(tracker.in_ratios, params * ratio, params + half_width)
-    if tracker.is_bounded:
-        lower, upper = jnp.maximum(lower, box.lower), jnp.minimum(upper, box.upper)
+    is_bounded = np.array(tracker.is_bounded)
+    lower = jnp.where(is_bounded, jnp.maximum(lower, box.lower), lower)
+    upper = jnp.where(is_bounded, jnp.minimum(upper, box.upper), upper)
     return Track(params, lower, upper)
 
 

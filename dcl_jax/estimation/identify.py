@@ -10,7 +10,7 @@ against the known runs, seeks the cause of what is strange, and gives an interva
 """
 
 import dataclasses
-from collections.abc import Iterator, Mapping, Sequence
+from collections.abc import Iterator, Sequence
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -28,6 +28,7 @@ from dcl_jax.estimation.extent import extent_of
 from dcl_jax.estimation.sound_channels import Sound, sound_channels
 from dcl_jax.models.checks import (
     all_failed,
+    has_given_bounds,
     require_model,
     search_box,
     too_short_for,
@@ -125,12 +126,7 @@ def identify_batch(
         checked_names(model.columns, gains, GAIN),
         checked_names(model.columns, offsets, OFFSET),
         level,
-        is_bounded=np.array(
-            [
-                name in bounds if isinstance(bounds, Mapping) else bounds is not None
-                for name in model.columns.params
-            ]
-        ),
+        is_bounded=np.array(has_given_bounds(model, bounds)),
     )
     sound = [sound_channels(model, query, loss == "auto") for query in queries]
     estimates: dict[int, Estimate] = {}

@@ -135,6 +135,13 @@ def require_params(model: Model) -> Sequence[str]:
     return model.columns.params
 
 
+def has_given_bounds(model: Model, bounds: Any) -> tuple[bool, ...]:
+    """Mark the parameters whose bounds the user gave, and whose intervals are cut at them."""
+    if isinstance(bounds, Mapping):
+        return tuple(name in bounds for name in model.columns.params)
+    return (bounds is not None,) * len(model.columns.params)
+
+
 def search_box(model: Model, bounds: Any) -> Box:
     """Return Π, which is the user's `bounds` or else the box of the training parameters.
 

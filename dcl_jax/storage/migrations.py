@@ -180,10 +180,7 @@ def _from_version_3(file: Plain) -> Plain:
     training["region"] = region | {"change": file["typical_change"]}
     default = _one_step(file) if file.get("panel") is None else _ensemble(file, file["panel"])
     parts = {"channels": channels, "training": training, "default": default, "provenance": None}
-    return {
-        "user_functions": file["user_functions"],
-        "model": _take(file, "columns delays") | parts,
-    }
+    return _take(file, "user_functions columns delays") | parts
 
 
 _MIGRATIONS: list[Callable[[Plain], Plain]] = [_from_version_1, _from_version_2, _from_version_3]

@@ -38,6 +38,11 @@ _FILLED = 0.99
 # machine may round the function's values differently, so they may differ by `_ALIKE` times the
 # largest.
 _SAMPLED_AT, _ALIKE = (0.23, 0.61, 0.87), 1e-7
+# An array is named by its path in the model. The ends of Π have short names, since other programs
+# look them up.
+_SHORT_NAMES = {f"training.region.params.{end}": f"param_{end}" for end in ("lower", "upper")}
+# The metadata has these keys beside the model's own fields.
+_HEADER = "format", "version", "written_by", "user_functions"
 # Contents that are not as the schema says can raise any of these.
 _DAMAGE = LookupError, TypeError, ValueError, AttributeError, OverflowError, RecursionError
 
@@ -72,8 +77,9 @@ def _fingerprints(form: Form | None) -> dict[str, list[float]]:
 def _set_arrays_aside(plain: Any, path: str, arrays: dict[str, Any]) -> Any:
     """Move each array to `arrays`, under its path, and return the tree with references instead."""
     if isinstance(plain, np.ndarray):
-        arrays[path] = plain
-        return {"array": path}
+        name = _SHORT_NAMES.get(path, path)
+        arrays[name] = plain
+        return {"array": name}
     if isinstance(plain, dict):
         return {
             key: _set_arrays_aside(child, f"{path}.{key}", arrays) for key, child in plain.items()
@@ -101,7 +107,9 @@ def save(model: Model, path: str | os.PathLike, *, overwrite: bool = False) -> N
         "version": VERSION,
         "written_by": dcl_jax.__version__,
         "user_functions": _fingerprints(model.one_step),
-        "model": _set_arrays_aside(MODEL.write(model), "model", arrays),
+        **{
+            name: _set_arrays_aside(part, name, arrays) for name, part in MODEL.write(model).items()
+        },
     }
     if sum(array.nbytes for array in arrays.values()) > _FILLED * SIZE_LIMIT:
         raise ValueError("The model exceeds the 1 GiB that load accepts. Fit it with a lower rank.")
@@ -123,7 +131,7 @@ def load(
         metadata = _read_metadata(archive, path)
         try:
             contents = _contents(archive, metadata)
-            model = MODEL.read(contents["model"], {})
+            model = MODEL.read(contents, {})
             stored = {
                 name: np.array(values, float) for name, values in contents["user_functions"].items()
             }
@@ -157,16 +165,20 @@ def load(
 def _contents(archive: Archive, metadata: dict[str, Any]) -> dict[str, Any]:
     """Return the file's contents in the present format, with the arrays in their places.
 
-    A file of the present version may refer to each array only once.
+    A file of the present version must refer to each array exactly once, and have no unknown key.
+    An edit under a wrong name would otherwise be ignored in silence.
     """
     require_count(metadata["version"], "version")
     arrays = {name: archive.read(name) for name in archive.names}
     text = arrays.pop("metadata").tobytes()
     if metadata["version"] < VERSION:
         return migrated(metadata, arrays)
-    return json.loads(
+    contents = json.loads(
         text, object_hook=lambda node: arrays.pop(node["array"]) if "array" in node else node
     )
+    if unknown := sorted({*arrays, *contents} - {*_HEADER, *MODEL.fields}):
+        raise ValueError(f"{unknown[0]} is no part of this format")
+    return contents
 
 
 def _check_functions(form: Form | None, users_own: set[str]) -> None:

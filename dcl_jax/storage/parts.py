@@ -190,11 +190,11 @@ class Record:
         sizes: Callable[[Any, Scope], dict[str, int]] = lambda value, scope: {},
         is_sound: Callable[[Any, Scope], Any] = lambda value, scope: True,
     ) -> None:
-        self.kind, self._fields, self._build, self._unpack = kind, fields, build or kind, unpack
+        self.kind, self.fields, self._build, self._unpack = kind, fields, build or kind, unpack
         self._sizes, self._is_sound = sizes, is_sound
 
     def write(self, value: Any) -> dict[str, Any]:
-        stored = {name: part for name, part in self._fields.items() if type(part) is not Derived}
+        stored = {name: part for name, part in self.fields.items() if type(part) is not Derived}
         fields = (
             self._unpack(value) if self._unpack else {name: getattr(value, name) for name in stored}
         )
@@ -202,7 +202,7 @@ class Record:
 
     def read(self, plain: Any, scope: Scope) -> Any:
         fields = {}
-        for name, part in self._fields.items():
+        for name, part in self.fields.items():
             try:
                 fields[name] = part.read(None if type(part) is Derived else plain[name], scope)
             except ValueError as error:
