@@ -60,6 +60,12 @@ def test_a_known_run_is_noticed_however_it_was_cut(spring_model):
     assert "2 of 3 runs were among the known" in str(score)
 
 
+def test_a_run_outside_the_trained_range_is_noted(spring_model):
+    assert "1 of 2 runs lie outside" in str(
+        dcl.score(spring_model, spring_runs([1.2, 2.6], seed=7))
+    )
+
+
 def test_a_run_without_its_truth_is_refused(spring_model):
     (run,) = spring_runs([1.3])
     with pytest.raises(ValueError, match=r"runs\[0\] does not hold the true mass"):

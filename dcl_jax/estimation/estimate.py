@@ -110,8 +110,8 @@ class Estimate(Shown):
         if not self._is_one_step_alone:
             leader, vote = next(iter(self.votes.items()))
             summary = (
-                f"An ensemble of {len(self.votes)} over {len(self.residuals):,} transitions, "
-                f"led by {leader} ({vote.weight.mean():.0%})."
+                f"It read {len(self.residuals):,} transitions. The member with the most weight is "
+                f"the {leader} ({vote.weight.mean():.0%})."
             )
         calibrations = [f"Gain of {name}: {value:.4g}." for name, value in self.gains.items()]
         calibrations += [f"Offset of {name}: {value:.3g}." for name, value in self.offsets.items()]

@@ -358,9 +358,8 @@ def _simulator_notes(ensemble: Ensemble) -> list[str]:
     listed = f"{', '.join(['predict', *users])} and design_input"
     for at, name in enumerate(ensemble.names):
         has_weight = shares[at] >= NEGLIGIBLE * shares.max()
-        if name != NAME and ensemble.members[at].dynamics is not None and not has_weight:
-            still = f" {listed} still rest on it, and may be rough." * (at == simulator)
-            notes.append(f"The {name} has next to no weight.{still}")
+        if name != NAME and at == simulator and not has_weight:
+            notes.append(f"The {name} identifies poorly. {listed} rest on it, and may be rough.")
     if NAME not in ensemble.names:
         return notes
     one_step = ensemble.names.index(NAME)

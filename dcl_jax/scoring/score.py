@@ -72,7 +72,8 @@ class Score(Shown):
             `upper`, `covered` (whether the interval holds the truth), `codes` (of the warnings),
             and `known` (whether the model was fitted on that run).
         estimates: what `identify` gave for each run.
-        notes: remarks on runs that the model was fitted on, and on any that were too short.
+        notes: remarks on runs that the model was fitted on, that lie outside its range, or that
+            were too short.
         level: the share of the intervals that should hold the truth.
     """
 
@@ -269,6 +270,12 @@ def score(model: Model, runs: Any, *, level: float = USUAL_LEVEL, **options: Any
         notes.append(
             f"{is_known.sum()} of {counted(len(scored), 'run')} were among the known runs of the "
             "fit, so their errors are too small. Score runs that the model has not seen."
+        )
+    lower, upper = model.bounds
+    if outside := sum(((run.truth < lower) | (run.truth > upper)).any() for run in scored):
+        notes.append(
+            f"{outside} of {counted(len(scored), 'run')} lie outside the range of the known runs, "
+            "where the model's accuracy does not hold."
         )
     table = estimates_table([run.source for run in scored], estimates)
     table.insert(2, "truth", np.concatenate([run.truth for run in scored]))

@@ -87,7 +87,7 @@ class _Learner:
             return None
         if short := self._if_hopeless(search, first):
             self.is_stopped = True
-            self.note = f"The {NAME}'s search was stopped early, since it had no chance of weight."
+            self.note = f"The {NAME}'s search was stopped early, because others were more accurate."
             return short
         structure = search.finish().current.structure
         if sample.batch.effort.is_spent:

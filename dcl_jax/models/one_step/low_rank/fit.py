@@ -169,7 +169,7 @@ def one_step_candidates(task: Task) -> list[Candidate]:
         if not processes.from_first(is_exact(hyper)):
             fitted = fit_low_rank(survey, tuner, tuner.features(hyper, QUICK_ROWS, QUICK_ROWS))
             scores = _quick_scores(fitted, known)
-    stopped = f"The {NAME}'s search was stopped early, since it had no chance of weight."
+    stopped = f"The {NAME}'s search was stopped early, because others were more accurate."
     if fitted is None or is_hopeful(scores):
         fitted, stopped = fit_low_rank(survey, tuner, tuner.tuned()), ""
         # Identifying the left-out runs in full is slow to compile and to run, so it is done only if
