@@ -9,7 +9,7 @@ from typing import TYPE_CHECKING, Any
 
 if TYPE_CHECKING:
     from dcl_jax.api import *  # noqa: F403
-    from dcl_jax.io.logs import LogFiles, read_logs
+    from dcl_jax.logs.reading import LogFiles, read_logs
 
 __version__ = "0.2.0"
 
@@ -70,7 +70,7 @@ def __getattr__(name: str) -> Any:
         return importlib.import_module(f"dcl_jax.{name}")
     if name not in __all__:
         raise AttributeError(f"module 'dcl_jax' has no attribute {name!r}")
-    home = "io.logs" if name in ("LogFiles", "read_logs") else "api"
+    home = "logs.reading" if name in ("LogFiles", "read_logs") else "api"
     globals()[name] = getattr(importlib.import_module(f"dcl_jax.{home}"), name)
     return globals()[name]
 

@@ -16,7 +16,7 @@ import quick_compile
 from plants import spring_runs
 
 import dcl_jax as dcl
-from dcl_jax.io import logs
+from dcl_jax.logs import reading
 from dcl_jax.models.one_step.low_rank import tuning
 from dcl_jax.runtime import processes
 from dcl_jax.validation import survey
@@ -63,8 +63,8 @@ def main(folder, output, coordinator=None, index=0, die=None):
         processes.connect(coordinator, 2, int(index), TIMEOUT)
     if die:
         tuning.standardise = lambda *_: os.kill(os.getpid(), signal.SIGKILL)
-    opened, read_tables = set(), logs.read_tables
-    logs.read_tables = lambda log, *rest: opened.add(log.name) or read_tables(log, *rest)
+    opened, read_tables = set(), reading.read_tables
+    reading.read_tables = lambda log, *rest: opened.add(log.name) or read_tables(log, *rest)
     model = fit_one_step(folder) if coordinator else fit_one_step(folder, "windows")
     dcl.save(model, output)
     report = {"opened": sorted(opened), "devices": jax.device_count()}

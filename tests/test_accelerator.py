@@ -28,9 +28,9 @@ from dcl_jax.models.one_step.simulation_fit import fit_simulation
 from dcl_jax.models.one_step.weighting import make_problem
 from dcl_jax.runtime import compiling, devices
 from dcl_jax.runtime.checks import is_traced
+from dcl_jax.search.box import quasi_random
 from dcl_jax.search.mesh import mesh_losses
 from dcl_jax.search.refine import descend
-from dcl_jax.search.starts import quasi_random
 
 
 def query_programs():

@@ -7,7 +7,7 @@ from plants import TWO_INPUTS
 from scipy.optimize import least_squares
 
 import dcl_jax as dcl
-from dcl_jax.models.one_step.compression import factor_mesh
+from dcl_jax.models.one_step.loss import factor_mesh
 from dcl_jax.runtime import memory
 
 NODES = dcl.mesh([-1, -1], [1, 1], 0.25)

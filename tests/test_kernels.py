@@ -11,7 +11,7 @@ from sklearn.gaussian_process.kernels import RBF, Matern
 from sklearn.metrics.pairwise import polynomial_kernel
 
 import dcl_jax as dcl
-from dcl_jax.models.one_step.compression import factor_mesh
+from dcl_jax.models.one_step.loss import factor_mesh
 
 X, Y = np.random.default_rng(0).normal(size=(2, 5, 4))
 WIDTHS = np.array([3.0, 5.0, 2.0, 7.0])

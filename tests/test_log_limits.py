@@ -13,7 +13,7 @@ import pytest
 from logbook import LOG, TEXT, assert_reads_as_the_log, read, written
 
 import dcl_jax as dcl
-from dcl_jax.io.formats import isolation
+from dcl_jax.logs.formats import isolation
 
 # Only ends a test that would otherwise hang.
 PATIENCE = 60
@@ -84,7 +84,7 @@ def test_a_helper_that_cannot_start_costs_no_file(parquet, monkeypatch, executab
 
 
 def test_the_helper_ends_with_its_parent():
-    code = "from dcl_jax.io.formats import isolation; import os, time;"
+    code = "from dcl_jax.logs.formats import isolation; import os, time;"
     code += "pool = isolation._started_pool(); print(pool.submit(os.getpid).result(), flush=True);"
     code += "pool.submit(time.sleep, 999).result()"
     with subprocess.Popen([sys.executable, "-c", code], stdout=subprocess.PIPE) as parent:

@@ -10,8 +10,8 @@ import pytest
 from logbook import LINES, LOG, ROWS, assert_reads_as_the_log, read, written
 
 import dcl_jax as dcl
-from dcl_jax.io.names import Spelling
-from dcl_jax.io.plans import read_plan
+from dcl_jax.logs.names import Spelling
+from dcl_jax.logs.plans import read_plan
 
 COUNT = np.arange(ROWS)
 HOURS_MINUTES = [f"{(23 + (50 + k) // 60) % 24}:{(50 + k) % 60:02}" for k in COUNT]

@@ -7,7 +7,7 @@ import pytest
 from scipy.io import savemat
 
 import dcl_jax as dcl
-from dcl_jax.io.output import csv_text
+from dcl_jax.storage.writing import csv_text
 
 COLUMNS = dcl.Columns(["x", "Höhe"], ["u"], ["mass"], "t")
 STATES = np.random.default_rng(0).normal(0, [1, 2000], (12, 2)).round(4)

@@ -20,8 +20,7 @@ from dcl_jax.models.candidates import Task
 from dcl_jax.models.interface import Settings
 from dcl_jax.models.windows import loss, regression
 from dcl_jax.models.windows.layout import BLOCKS, Layout, ladder
-from dcl_jax.models.windows.layout_fit import LayoutFit
-from dcl_jax.models.windows.plan import make_plan
+from dcl_jax.models.windows.layout_fit import LayoutFit, make_plan
 from dcl_jax.models.windows.random_coefficients import without_departures
 from dcl_jax.models.windows.regressors import regressors_of, window_columns
 from dcl_jax.runtime.effort import Effort

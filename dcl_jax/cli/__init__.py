@@ -55,7 +55,7 @@ def _leave_at_once(*_: Any) -> NoReturn:
 
     A KeyboardInterrupt could be lost in an import or a finaliser, or wait for a compilation.
     """
-    if atomic := sys.modules.get("dcl_jax.io.atomic"):
+    if atomic := sys.modules.get("dcl_jax.storage.writing"):
         for partial in list(getattr(atomic, "unfinished", ())):
             partial.unlink(missing_ok=True)
     os._exit(INTERRUPTED)

@@ -2,11 +2,14 @@
 
 Each returns its exit code, and its docstring is its line in --help. Results go to stdout, and
 everything else goes to stderr.
+
+These functions split lists of column names at commas, although a name may hold a comma.
 """
 
 import dataclasses
 import json
 import os
+import re
 import sys
 import warnings
 from argparse import Namespace
@@ -21,7 +24,6 @@ import pandas as pd
 
 import dcl_jax as dcl
 from dcl_jax.cli.info import describe_model, spelling_of
-from dcl_jax.cli.names import column_names
 from dcl_jax.cli.outputs import (
     check_outputs,
     model_output,
@@ -37,22 +39,55 @@ from dcl_jax.control.forecasting import known_params, look_ahead
 from dcl_jax.data.columns import describe_params
 from dcl_jax.estimation.estimate import Estimate
 from dcl_jax.estimation.sound_channels import moved_channels
-from dcl_jax.io import formats
-from dcl_jax.io.folders import list_logs
-from dcl_jax.io.logs import LogFiles, merged_notes, read_query, read_truth, without_labels
-from dcl_jax.io.names import find_columns
-from dcl_jax.io.output import csv_text, frame_as_csv, write_csv
-from dcl_jax.io.plans import read_plan
-from dcl_jax.io.written import write_output
+from dcl_jax.logs import formats
+from dcl_jax.logs.folders import list_logs
+from dcl_jax.logs.names import find_columns
+from dcl_jax.logs.plans import read_plan
+from dcl_jax.logs.reading import LogFiles, merged_notes, read_query, read_truth, without_labels
 from dcl_jax.models.one_step.model import NAME
 from dcl_jax.runtime import processes
 from dcl_jax.runtime.display import format_table, with_interval
 from dcl_jax.scoring.score import Score, estimates_table
 from dcl_jax.storage.model_file import is_model_file
+from dcl_jax.storage.writing import csv_text, frame_as_csv, write_csv, write_output
 from dcl_jax.validation.region import excursions
+
+# This matches one name. A comma belongs to the name if it stands in quotes, in brackets or in
+# parentheses, or after a backslash.
+_NAME = re.compile(
+    r"""\s*(?:"([^"]*)"|'([^']*)')\s*(?=[,=]|$)([^,]*)|((?:\\,|\[[^\[\]]*\]|\([^()]*\)|[^,])+)"""
+)
 
 # With --strict, this is the exit code for a result that has warnings.
 DOUBTFUL = 3
+
+
+def split_names(text: str) -> list[str]:
+    """Return the names in a comma-separated list, without their quotes and escapes."""
+    names = ("".join(parts) for parts in _NAME.findall(text))
+    return [name.replace("\\,", ",").strip() for name in names if name.strip()]
+
+
+def column_names(arguments: Sequence[str], exists: Callable[[str], bool]) -> list[str]:
+    """Return the names in all uses of an option. `exists` tells whether a name is a column's.
+
+    The shell takes the quotes off `"x, mm"`. So neighbouring parts are joined again where they name
+    a column together, unless each of them names a column by itself.
+    """
+    names = []
+    for argument in arguments:
+        parts = split_names(argument)
+        while parts:
+            joined = [
+                (count, name)
+                for count in range(len(parts), 1, -1)
+                for name in (", ".join(parts[:count]), ",".join(parts[:count]))
+                if exists(name) and not all(map(exists, parts[:count]))
+            ]
+            count, name = joined[0] if joined else (1, parts[0])
+            names.append(name)
+            parts = parts[count:]
+    return names
 
 
 def _reserve_stdout() -> None:

@@ -18,8 +18,8 @@ import numpy as np
 from jaxtyping import Array, Float
 
 from dcl_jax.cli.outputs import check_outputs, say, table_output
-from dcl_jax.io.output import write_csv
 from dcl_jax.runtime.checks import AnyArray
+from dcl_jax.storage.writing import write_csv
 from dcl_jax.systems import Plant
 
 # `_STEP` is the time step in seconds, and `_NOISE` is each sensor's standard deviation. A log at

@@ -13,11 +13,11 @@ from dcl_jax.cli.outputs import check_outputs, plot_output, plot_paths, print_js
 from dcl_jax.data.provenance import Provenance
 from dcl_jax.data.time_units import AS_LOGGED
 from dcl_jax.estimation.sensor_worth import SensorWorth
-from dcl_jax.io.folders import list_logs
-from dcl_jax.io.formats import read_tables
-from dcl_jax.io.logs import merged_notes
-from dcl_jax.io.names import Request, Spelling
-from dcl_jax.io.overview import Column, Overview, overview
+from dcl_jax.logs.folders import list_logs
+from dcl_jax.logs.formats import read_tables
+from dcl_jax.logs.names import Request, Spelling
+from dcl_jax.logs.overview import Column, Overview, overview
+from dcl_jax.logs.reading import merged_notes
 from dcl_jax.runtime.display import format_table
 from dcl_jax.storage.model_file import is_model_file
 

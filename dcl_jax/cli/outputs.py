@@ -11,9 +11,13 @@ from collections.abc import Callable, Sequence
 from pathlib import Path
 from typing import Any, NamedTuple
 
-from dcl_jax.io.atomic import require_replaceable, require_writable
-from dcl_jax.io.written import is_own_output, write_output
 from dcl_jax.storage.model_file import is_model_file
+from dcl_jax.storage.writing import (
+    is_own_output,
+    require_replaceable,
+    require_writable,
+    write_output,
+)
 
 
 def say(text: str) -> None:

@@ -24,7 +24,7 @@ import numpy as np
 from jaxtyping import Array, Float, Int
 
 from dcl_jax.linalg import select
-from dcl_jax.models.dynamics import Dynamics, correct_joint, joined, predict_joint, restarted
+from dcl_jax.models.joint_filter import Dynamics, correct_joint, joined, predict_joint, restarted
 from dcl_jax.models.kalman import OPEN, Belief
 from dcl_jax.runtime.checks import AnyArray
 from dcl_jax.search.box import Box

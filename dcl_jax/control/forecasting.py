@@ -16,8 +16,14 @@ import jax
 import numpy as np
 from jaxtyping import Float
 
-from dcl_jax.control.backtest import Combination, Combined, Forecaster
-from dcl_jax.control.forecasters import Run, by_filter, by_recursion
+from dcl_jax.control.forecasters import (
+    Combination,
+    Combined,
+    Forecaster,
+    Run,
+    by_filter,
+    by_recursion,
+)
 from dcl_jax.control.rollout import as_controls
 from dcl_jax.data.channels import Subset
 from dcl_jax.data.recordings import Trajectory, as_recordings

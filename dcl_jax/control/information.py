@@ -16,7 +16,7 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float, Int
 
-from dcl_jax.models.dynamics import Dynamics, correct_joint, joined, predict_joint
+from dcl_jax.models.joint_filter import Dynamics, correct_joint, joined, predict_joint
 from dcl_jax.models.kalman import Belief
 from dcl_jax.runtime.checks import AnyArray
 from dcl_jax.runtime.compiling import jit

@@ -18,8 +18,8 @@ import numpy as np
 from jaxtyping import Array, Complex, Float
 
 from dcl_jax.models.checks import require_model
-from dcl_jax.models.dynamics import Dynamics
 from dcl_jax.models.equations.adequacy import doubts
+from dcl_jax.models.joint_filter import Dynamics
 from dcl_jax.models.kalman import Belief
 from dcl_jax.models.model import Model
 from dcl_jax.models.state_space.form import StateSpace

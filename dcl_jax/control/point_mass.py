@@ -24,8 +24,7 @@ from dcl_jax.models.windows.model import Window
 from dcl_jax.models.windows.regressors import newest_window, spans_of
 from dcl_jax.runtime.checks import AnyArray
 from dcl_jax.runtime.numbers import SLACK, UNIFORM_VARIANCE
-from dcl_jax.search.box import Box
-from dcl_jax.search.starts import quasi_random
+from dcl_jax.search.box import Box, quasi_random
 
 # The mesh has the first number of nodes if there is one parameter. If there are more, it has the
 # second number for each parameter.

@@ -39,7 +39,7 @@ from dcl_jax.estimation.sound_channels import (
 )
 from dcl_jax.linalg import select
 from dcl_jax.models.checks import has_given_bounds, in_model_order, require_model, search_box
-from dcl_jax.models.dynamics import restarted
+from dcl_jax.models.joint_filter import restarted
 from dcl_jax.models.kalman import Belief
 from dcl_jax.models.model import Model
 from dcl_jax.runtime.checks import (

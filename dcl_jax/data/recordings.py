@@ -1,4 +1,7 @@
-"""Containers for recordings, and their conversion to regression rows."""
+"""Containers for recordings, and their conversion to regression rows.
+
+Checks for two common faults in the user's arrays: missing samples, and a transposed table.
+"""
 
 import dataclasses
 import warnings
@@ -14,10 +17,17 @@ from jaxtyping import Bool, Float, Int
 
 from dcl_jax.data.columns import Columns, name_columns
 from dcl_jax.data.groups import Origin, as_group
-from dcl_jax.data.input_errors import TRANSPOSE, whole_stretches
 from dcl_jax.data.provenance import LogFile
 from dcl_jax.runtime.checks import AnyArray, as_columns, as_real, is_traced, namespace
 from dcl_jax.runtime.labels import Labels, by_name, column_labels, entry_labels, positions_of
+
+TRANSPOSE = "Time runs down the rows: transpose an array whose samples run along its columns."
+TRANSPOSED = f"The states have more columns than rows, and look transposed. {TRANSPOSE}"
+# A table looks transposed if the mean squared difference down its rows is this many times that
+# across its columns, since neighbours in time are closer than neighbouring channels.
+_SMOOTHER = 4.0
+# A table needs this many columns to show whether it is smooth across them.
+_LEAST_COLUMNS = 5
 
 # A vector of params that has an entry for each row of its run is read as one changing parameter, if
 # the run has more steps than this.
@@ -27,6 +37,28 @@ _FROM_CASES = (
     " For X of shape (cases, channels, time) and its y, pass the one list "
     "[dcl.Trajectory(x.T, None, value) for x, value in zip(X, y)]."
 )
+
+
+def whole_stretches(
+    states: Float[np.ndarray, "samples n"], controls: Float[np.ndarray, "steps m"]
+) -> list[slice]:
+    """Return the stretches of steps that have their input, and a state on either side."""
+    present = ~np.isnan(states).any(1)
+    sound = present[:-1] & present[1:] & ~np.isnan(controls).any(1)
+    edges = np.flatnonzero(np.diff(sound, prepend=False, append=False)).tolist()
+    return list(map(slice, edges[::2], edges[1::2]))
+
+
+def looks_transposed(tables: Sequence[AnyArray]) -> bool:
+    """Return whether all tables are wider than long, and change more smoothly across than down."""
+    if not (
+        tables and all(table.shape[1] >= max(len(table) + 1, _LEAST_COLUMNS) for table in tables)
+    ):
+        return False
+    down, across = (
+        np.mean([np.mean(np.diff(table, axis=axis) ** 2) for table in tables]) for axis in (0, 1)
+    )
+    return bool(down > _SMOOTHER * across)
 
 
 class _Labels(NamedTuple):

@@ -10,8 +10,8 @@ from jaxtyping import Int
 
 from dcl_jax.data.columns import Columns, same_step
 from dcl_jax.data.groups import group_number
-from dcl_jax.data.input_errors import TRANSPOSED, looks_transposed
 from dcl_jax.data.recordings import (
+    TRANSPOSED,
     Recording,
     Rows,
     Trajectory,
@@ -19,6 +19,7 @@ from dcl_jax.data.recordings import (
     checked_recordings,
     concatenate_rows,
     count_rows,
+    looks_transposed,
     recording_rows,
     without_gaps,
 )

@@ -19,8 +19,7 @@ from dcl_jax.data.columns import Columns
 from dcl_jax.data.levels import count_levels
 from dcl_jax.data.recordings import Rows
 from dcl_jax.models.kalman import OPEN
-from dcl_jax.models.one_step.errors import DRAWS, Errors
-from dcl_jax.models.one_step.form import Basis
+from dcl_jax.models.one_step.form import DRAWS, Basis, Errors
 from dcl_jax.runtime.checks import AnyArray, is_traced
 from dcl_jax.runtime.compiling import jit
 from dcl_jax.runtime.devices import map_blocks

@@ -21,8 +21,8 @@ from jaxtyping import Array, Float
 from dcl_jax.dcldmd.grams import Gram
 from dcl_jax.linalg import tiled_cholesky, tiled_solve
 from dcl_jax.runtime.checks import AnyArray, is_traced
+from dcl_jax.runtime.display import progress_bar
 from dcl_jax.runtime.numbers import SLACK
-from dcl_jax.runtime.progress import progress_bar
 
 Solver = Callable[[Any], Array]
 _MATCH_THE_WIDTH = "Match the kernel's width to the data's squared size, as dcl.tune_kernel does."

@@ -21,8 +21,8 @@ from dcl_jax.dcldmd.grams import DENSE_COPIES, FACTOR_COPIES, Samples, require_m
 from dcl_jax.dcldmd.inverse import Regulariser, Solver
 from dcl_jax.models.model import Model
 from dcl_jax.runtime.checks import AnyArray, require_count, require_x64
+from dcl_jax.runtime.display import progress_bar
 from dcl_jax.runtime.functions import Jittable, jittable
-from dcl_jax.runtime.progress import progress_bar
 
 # The number of vectors that subspace iteration carries beyond the wanted modes. They cost next to
 # nothing, and set the wanted modes apart from those left out.

@@ -20,7 +20,7 @@ from dcl_jax.dcldmd.algorithm import fit_dcldmd
 from dcl_jax.kernels import Gaussian, Separable, WithWidth
 from dcl_jax.runtime.checks import require_count, require_x64
 from dcl_jax.runtime.compiling import jit
-from dcl_jax.runtime.progress import progress_bar
+from dcl_jax.runtime.display import progress_bar
 
 # The scan multiplies all of the kernel's positive parameters by each of these factors.
 _SCAN = 10.0 ** np.arange(-6, 7)

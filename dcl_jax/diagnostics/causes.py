@@ -15,8 +15,8 @@ import numpy as np
 from jaxtyping import Float
 
 from dcl_jax.data.recordings import Rows
+from dcl_jax.diagnostics.calibration import Adjusted, Adjuster, deviance_of
 from dcl_jax.diagnostics.check import ALARMING
-from dcl_jax.diagnostics.fault_fit import Adjusted, Adjuster, deviance_of
 from dcl_jax.diagnostics.faults import GAIN, SHIFT, Fault, suspects, undo
 from dcl_jax.diagnostics.reading import Identifier, Reading
 from dcl_jax.diagnostics.residual_tests import change_evidence, gauss_newton, input_noise, tamed

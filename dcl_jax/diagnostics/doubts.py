@@ -7,7 +7,7 @@ import numpy as np
 from jaxtyping import Bool, Float
 
 from dcl_jax.data.columns import describe_params
-from dcl_jax.data.input_errors import TRANSPOSED, looks_transposed
+from dcl_jax.data.recordings import TRANSPOSED, looks_transposed
 from dcl_jax.diagnostics import faults, motion
 from dcl_jax.diagnostics.causes import Cause, Changed, NoisyInput
 from dcl_jax.diagnostics.check import ALARMING, Finding

@@ -14,7 +14,7 @@ from dcl_jax.models.candidates import Candidate
 from dcl_jax.models.ensemble import Ensemble, choose_trackers, make_ensemble
 from dcl_jax.models.one_step.model import NAME
 from dcl_jax.runtime import processes
-from dcl_jax.runtime.progress import progress_bar
+from dcl_jax.runtime.display import progress_bar
 from dcl_jax.validation.known import Known
 from dcl_jax.validation.record import CrossValidation
 from dcl_jax.validation.scores import on_own_scale

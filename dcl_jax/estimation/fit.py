@@ -33,9 +33,9 @@ from dcl_jax.models.one_step.low_rank.fit import fit_low_rank
 from dcl_jax.models.one_step.low_rank.tuning import Tuner
 from dcl_jax.runtime.checks import as_positive, require_count, require_x64
 from dcl_jax.runtime.devices import on_device
+from dcl_jax.runtime.display import Stages
 from dcl_jax.runtime.effort import USUAL_WORK, Effort
 from dcl_jax.runtime.memory import FLOAT_BYTES
-from dcl_jax.runtime.progress import Stages
 from dcl_jax.validation.folds import Folds, distinct_rows, make_folds
 from dcl_jax.validation.known import Known, gather_known
 from dcl_jax.validation.region import Training

@@ -25,8 +25,7 @@ from dcl_jax.runtime.checks import as_named_columns, as_vector, is_traced, requi
 from dcl_jax.runtime.compiling import jit
 from dcl_jax.runtime.devices import on_device
 from dcl_jax.runtime.functions import UserFunction
-from dcl_jax.search.function_loss import FunctionLoss
-from dcl_jax.search.loss import Loss, mean_square
+from dcl_jax.search.loss import FunctionLoss, Loss, mean_square
 from dcl_jax.search.mesh import GridResult, best_node
 from dcl_jax.search.refine import Refinement, checked_optimizer, descend
 

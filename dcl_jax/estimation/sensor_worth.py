@@ -17,8 +17,7 @@ from dcl_jax.estimation.assembly import select
 from dcl_jax.estimation.fewer_channels import cross_validated
 from dcl_jax.models.checks import require_model
 from dcl_jax.models.model import Model
-from dcl_jax.runtime.display import Shown, Table
-from dcl_jax.runtime.progress import progress_bar
+from dcl_jax.runtime.display import Shown, Table, progress_bar
 
 # A channel is needed if some half-width grows by the factor _NEEDED without it, and helps if one
 # grows by _HELPS. Below that, cross-validation on a few runs shows nothing for sure.

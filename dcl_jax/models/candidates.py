@@ -6,8 +6,8 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from dcl_jax.models.interface import Predictor, Settings, estimate_each
+from dcl_jax.runtime.display import progress_bar
 from dcl_jax.runtime.effort import Effort
-from dcl_jax.runtime.progress import progress_bar
 from dcl_jax.validation.folds import Folds
 from dcl_jax.validation.known import Known
 from dcl_jax.validation.scores import TUNED_PRIOR, Scores

@@ -6,8 +6,8 @@ from typing import Any
 import jax
 
 from dcl_jax.data.columns import same_step
-from dcl_jax.data.input_errors import TRANSPOSE
 from dcl_jax.data.recordings import (
+    TRANSPOSE,
     Recording,
     Rows,
     as_recordings,

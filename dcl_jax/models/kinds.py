@@ -7,7 +7,7 @@ from typing import Any
 from dcl_jax.models.candidates import Candidate, Task
 from dcl_jax.models.one_step.low_rank.fit import one_step_candidates
 from dcl_jax.models.state_space.fit import state_space_candidates
-from dcl_jax.models.summaries.fit import summary_candidates
+from dcl_jax.models.summaries.model import summary_candidates
 from dcl_jax.models.windows.fit import window_candidates
 
 ONE_STEP = "one_step"

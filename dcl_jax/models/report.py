@@ -18,8 +18,7 @@ from dcl_jax.models.ensemble import Ensemble
 from dcl_jax.models.one_step.form import Form
 from dcl_jax.models.one_step.model import NAME, OneStep
 from dcl_jax.models.state_space.model import StateSpaceModel
-from dcl_jax.models.summaries.leanings import leanings
-from dcl_jax.models.summaries.model import Summaries
+from dcl_jax.models.summaries.model import Summaries, leanings
 from dcl_jax.models.windows.model import Window
 from dcl_jax.runtime.checks import AnyArray
 from dcl_jax.runtime.display import Shown, Table, counted, rounded

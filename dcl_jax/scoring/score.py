@@ -32,15 +32,13 @@ from dcl_jax.data.sweeps import steady_pieces
 from dcl_jax.estimation.estimate import Estimate
 from dcl_jax.estimation.identify import identify_batch
 from dcl_jax.estimation.provenance import run_hash
-from dcl_jax.io.atomic import require_replaceable
-from dcl_jax.io.logs import LogFiles
-from dcl_jax.io.output import frame_as_csv
-from dcl_jax.io.written import is_own_output, write_output
+from dcl_jax.logs.reading import LogFiles
 from dcl_jax.models.checks import require_model, require_params
 from dcl_jax.models.model import Model
 from dcl_jax.runtime.display import Shown, Table, counted, rounded, with_interval
 from dcl_jax.runtime.numbers import USUAL_LEVEL
-from dcl_jax.validation.overlap import overlaps
+from dcl_jax.storage.writing import frame_as_csv, is_own_output, require_replaceable, write_output
+from dcl_jax.validation.folds import overlaps
 
 
 def estimates_table(sources: Sequence[str], estimates: Sequence[Estimate]) -> pd.DataFrame:

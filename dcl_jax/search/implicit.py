@@ -18,11 +18,10 @@ from jaxtyping import Array, Float
 from dcl_jax.linalg import solve_small
 from dcl_jax.runtime.checks import AnyArray
 from dcl_jax.runtime.numbers import SLACK
-from dcl_jax.search.box import Box
+from dcl_jax.search.box import Box, quasi_random
 from dcl_jax.search.levenberg import bounded_step
 from dcl_jax.search.loss import Loss
 from dcl_jax.search.refine import least_within
-from dcl_jax.search.starts import quasi_random
 
 
 def differentiable_minimum(

@@ -2,22 +2,41 @@
 
 By default a least-squares loss is descended by Levenberg-Marquardt, and any other by L-BFGS. The
 user may also choose Adam, or give any optax optimiser.
+
+First-order descent within a box, by any optax optimiser, such as Adam or L-BFGS.
+
+These optimisers know no bounds. So they move unbounded angles φ, which give the point
+
+    θ = lower + (upper - lower) (1 + sin φ) / 2.
+
+The sine keeps any optimiser inside the box, whereas clipping would corrupt the curvature that
+L-BFGS estimates.
 """
 
+from collections.abc import Callable
 from dataclasses import dataclass
 from functools import cache, partial
-from typing import Any
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
-from jaxtyping import Array, Float, Int
+from jaxtyping import Array, Bool, Float, Int
 
 from dcl_jax.runtime.checks import AnyArray, require_choice, require_count
 from dcl_jax.runtime.compiling import jit
+from dcl_jax.runtime.numbers import TINY
 from dcl_jax.search.box import Box
-from dcl_jax.search.first_order import optax_descent
-from dcl_jax.search.levenberg import in_unit_cube
+from dcl_jax.search.levenberg import STEP_TOLERANCE, bounded_step, in_unit_cube
 from dcl_jax.search.loss import Loss
+
+# The sine is flat on the faces of the box. So a start on a face is moved _OFF_FACE inside, and an
+# end within _ON_FACE of a face counts as on it. Both are shares of a parameter's range.
+_OFF_FACE, _ON_FACE = 5e-4, 1e-6
+# A descent has converged if a Gauss-Newton step would be shorter than _SHORT_STEP in the unit cube,
+# or would lower the loss by less than the share _SLIGHT_GAIN.
+_SHORT_STEP, _SLIGHT_GAIN = 1e-5, 1e-6
+# This damping, relative to the curvature's diagonal, only keeps that step finite.
+_DAMPING = 1e-9
 
 # These are the default limits on the number of steps, which a sound descent stays well within.
 # _DEFAULT_STEPS holds them by name, and _FIRST_ORDER_STEPS serves every other optimiser.
@@ -26,6 +45,121 @@ _DEFAULT_STEPS, _FIRST_ORDER_STEPS = {"lm": 100, "lbfgs": 200}, 1000
 # dozens of steps cross Π. _ADAM_MEMORY is the decay of its mean squared gradient (b2), which is low
 # so that it soon forgets the first, steep gradients.
 _ADAM_RATE, _ADAM_MEMORY = 0.05, 0.99
+
+
+class Trace(NamedTuple):
+    """A trace records a descent, in arrays that have room for the most steps allowed.
+
+    Attributes:
+        path, losses: the start and each iterate in the unit cube, and their losses. The rows after
+            row `steps` are unused, and have an infinite loss.
+    """
+
+    path: Float[Array, "most p"]
+    losses: Float[Array, " most"]
+    steps: Int[Array, ""]
+    converged: Bool[Array, ""]
+
+
+class _Progress(NamedTuple):
+    """The loop carries this state. `params` are the optimiser's angles, and `memory` its state."""
+
+    params: Any
+    memory: Any
+    trace: Trace
+    is_over: Bool[Array, ""]
+
+
+def _to_unit(angles: Array) -> Array:
+    """Return the point of the unit cube that these angles stand for."""
+    return (1 + jnp.sin(angles)) / 2
+
+
+def _in_forward_mode(function: Callable[[Array], Array]) -> Callable[[Array], Array]:
+    """Return the same function, with a gradient that is computed in forward mode.
+
+    θ has few entries, and reverse mode would store and replay every row of a filter's pass.
+    """
+    differentiable = jax.custom_jvp(function)
+
+    @differentiable.defjvp
+    def _(points: tuple[Array], tangents: tuple[Array]) -> tuple[Array, Array]:
+        gradient, value = jax.jacfwd(lambda at: (function(at),) * 2, has_aux=True)(*points)
+        return value, gradient @ tangents[0]
+
+    return differentiable
+
+
+def _is_minimum(loss: Loss, box: Box, unit: Float[Array, " p"]) -> Bool[Array, ""]:
+    """Return whether a Gauss-Newton step from this point would move or gain next to nothing."""
+    local = loss.in_cube(box, unit)
+    on_faces = jnp.where(jnp.minimum(unit, 1 - unit) < _ON_FACE, jnp.round(unit), unit)
+    moved, decrease = bounded_step(on_faces, local, _DAMPING)
+    is_slight = decrease < _SLIGHT_GAIN * jnp.abs(local.loss)
+    return (jnp.abs(moved - unit).max() < _SHORT_STEP) | is_slight
+
+
+def _as_params(optimizer: Any, angles: Array) -> Any:
+    """Return the angles in the form that the optimiser takes.
+
+    Lookahead needs a slow and a fast copy, and takes its gradients at the fast one. Every other
+    optimiser takes the plain array.
+    """
+    import optax
+
+    def is_lookahead(state: Any) -> bool:
+        return isinstance(state, optax.LookaheadState)
+
+    pair = optax.LookaheadParams.init_synced(angles)
+    states = jax.tree.leaves(jax.eval_shape(optimizer.init, pair), is_leaf=is_lookahead)
+    return pair if any(map(is_lookahead, states)) else angles
+
+
+def optax_descent(
+    loss: Loss, box: Box, start: Float[Array, " p"], optimizer: Any, max_steps: int
+) -> Trace:
+    """Descend from `start`, a point in the unit cube, and return the trace.
+
+    The optimiser sees the loss divided by its size at the start. The descent ends when the
+    optimiser pauses at a minimum, when the loss is not finite, or after `max_steps`.
+    """
+    import optax  # It is slow to import, and the default optimiser does without it.
+
+    optimizer = optax.with_extra_args_support(optimizer)
+    first_loss = loss(box.at(start))
+    scale = jnp.where(jnp.abs(first_loss) > TINY, jnp.abs(first_loss), 1.0)
+    relative_loss = _in_forward_mode(lambda angles: loss(box.at(_to_unit(angles))) / scale)
+
+    def advance(now: _Progress) -> _Progress:
+        angles, steps = getattr(now.params, "fast", now.params), now.trace.steps + 1
+        value, grad = jax.value_and_grad(relative_loss)(angles)
+        trace = now.trace._replace(
+            path=now.trace.path.at[steps].set(_to_unit(angles)),
+            losses=now.trace.losses.at[steps].set(value * scale),
+            steps=steps,
+        )
+        change, memory = optimizer.update(
+            grad, now.memory, now.params, value=value, grad=grad, value_fn=relative_loss
+        )
+        # Many optimisers pause: to warm up, to gather gradients, or when a gradient changes sign.
+        has_paused = jnp.abs(getattr(change, "fast", change)).max() <= STEP_TOLERANCE
+        has_ended = jax.lax.cond(
+            has_paused, lambda: _is_minimum(loss, box, _to_unit(angles)), lambda: False
+        )
+        params = optax.apply_updates(now.params, change)
+        return _Progress(
+            params, memory, trace._replace(converged=has_ended), has_ended | ~jnp.isfinite(value)
+        )
+
+    params = _as_params(optimizer, jnp.arcsin(2 * jnp.clip(start, _OFF_FACE, 1 - _OFF_FACE) - 1))
+    losses = jnp.full(max_steps + 1, jnp.inf).at[0].set(first_loss)
+    blank = Trace(jnp.tile(start, (max_steps + 1, 1)), losses, jnp.array(0), jnp.array(False))
+    first = _Progress(params, optimizer.init(params), blank, jnp.array(False))
+    trace = jax.lax.while_loop(
+        lambda now: ~now.is_over & (now.trace.steps < max_steps), advance, first
+    ).trace
+    converged = trace.converged | _is_minimum(loss, box, trace.path[jnp.argmin(trace.losses)])
+    return trace._replace(converged=converged)
 
 
 @jax.tree_util.register_dataclass

@@ -15,8 +15,7 @@ import numpy as np
 
 import dcl_jax
 from dcl_jax.data.channels import OnKeptChannels
-from dcl_jax.io.archive import Archive, open_archive
-from dcl_jax.io.atomic import replacing, require_replaceable
+from dcl_jax.logs.archive import Archive, open_archive
 from dcl_jax.models.model import Model
 from dcl_jax.models.one_step.form import Form
 from dcl_jax.runtime.checks import require_count, require_x64
@@ -25,6 +24,7 @@ from dcl_jax.runtime.functions import UserFunction
 from dcl_jax.storage.kernels import USERS_OWN, describe_kernel
 from dcl_jax.storage.migrations import VERSION, migrated
 from dcl_jax.storage.schema import MODEL
+from dcl_jax.storage.writing import replacing, require_replaceable
 from dcl_jax.user_kernels import as_kernel
 
 FORMAT = "dcl-jax model"

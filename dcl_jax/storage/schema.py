@@ -24,8 +24,7 @@ from dcl_jax.data.wraps import Wraps
 from dcl_jax.models.ensemble import Ensemble, make_ensemble
 from dcl_jax.models.kalman import Belief
 from dcl_jax.models.model import Model
-from dcl_jax.models.one_step.errors import Errors
-from dcl_jax.models.one_step.form import Base, Basis, Form, Operator, Scaling
+from dcl_jax.models.one_step.form import Base, Basis, Errors, Form, Operator, Scaling
 from dcl_jax.models.one_step.model import NAME, OneStep
 from dcl_jax.models.polynomials import MOST_DEGREE, Axes
 from dcl_jax.models.state_space.field import MEMORY, SHAPES, Field, Library

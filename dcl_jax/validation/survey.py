@@ -18,8 +18,8 @@ from dcl_jax.data.recordings import Rows, concatenate_rows, split_rows, too_shor
 from dcl_jax.data.stream import Source, chunks, labelled_chunks, require_one_step
 from dcl_jax.runtime import processes
 from dcl_jax.runtime.checks import AnyArray
+from dcl_jax.runtime.display import progress_bar
 from dcl_jax.runtime.effort import Effort
-from dcl_jax.runtime.progress import progress_bar
 from dcl_jax.search.box import Box
 from dcl_jax.validation.region import Region, region_of
 

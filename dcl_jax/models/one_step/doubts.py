@@ -11,9 +11,8 @@ from jaxtyping import Float
 from dcl_jax.data.columns import describe_params
 from dcl_jax.data.recordings import Rows
 from dcl_jax.models.interface import PointEstimate, Settings
-from dcl_jax.models.one_step.estimation import LEAST_SIMULATED, Details
+from dcl_jax.models.one_step.estimation import LEAST_SIMULATED, Details, autocorrelation
 from dcl_jax.models.one_step.form import Form
-from dcl_jax.models.one_step.uncertainty import autocorrelation
 from dcl_jax.models.one_step.weighting import Solution
 from dcl_jax.models.whiteness import WHITE, find_pattern
 from dcl_jax.runtime.numbers import TINY

@@ -11,7 +11,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float
 
-from dcl_jax.models.dynamics import Dynamics, Transition
+from dcl_jax.models.joint_filter import Dynamics, Transition
 from dcl_jax.models.kalman import Belief
 from dcl_jax.models.one_step.derivatives import linearise
 from dcl_jax.models.one_step.form import Form

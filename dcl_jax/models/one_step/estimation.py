@@ -4,6 +4,16 @@ A global search first minimises the weighted one-step loss. That loss predicts f
 so sensor noise biases it. If the residuals look like such noise, multiple shooting goes on to
 minimise the simulation loss, which is an output-error fit. That result is kept if it explains the
 query better, or if the user asked for it. Points are given in the unit cube of Π.
+
+The covariance of the one-step model's estimate, in the unit cube of Π.
+
+With H = JᵀWJ the Gauss-Newton curvature of the weighted loss, it is the sum of
+
+    (H / f + I)⁻¹    for the noise, and    mean_d(s_d s_dᵀ)    for the model's own error.
+
+The factor f ≥ 1 allows for residuals that are correlated or uneven, as a sandwich estimator does.
+The identity is a prior that gives a flat direction the width of Π. Each s_d = (H + I)⁻¹ JᵀW e_d is
+the shift in the estimate that one of the model's plausible errors e_d would cause.
 """
 
 from functools import partial
@@ -13,21 +23,24 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float
 
-from dcl_jax.linalg import covariance_in_cube, select, when, zeros_like_output
+from dcl_jax.linalg import covariance_in_cube, map_eigenvalues, select, when, zeros_like_output
 from dcl_jax.models.interface import PointEstimate, Settings
-from dcl_jax.models.one_step import uncertainty
 from dcl_jax.models.one_step.loss import OneStepLoss
 from dcl_jax.models.one_step.search import Search, evolve, search_one_step, weighted_quadratic
 from dcl_jax.models.one_step.shooting import cut_segments, free_size
-from dcl_jax.models.one_step.simulation_descent import Point, simulation_step
-from dcl_jax.models.one_step.simulation_fit import SimulationFit, fit_simulation
+from dcl_jax.models.one_step.simulation_fit import (
+    Point,
+    SimulationFit,
+    fit_simulation,
+    simulation_step,
+)
 from dcl_jax.models.one_step.weighting import Problem, Solution, model_variance, row_scales
 from dcl_jax.runtime.checks import AnyArray
 from dcl_jax.runtime.compiling import jit
 from dcl_jax.runtime.numbers import SLACK, TINY
+from dcl_jax.search.box import quasi_random
 from dcl_jax.search.implicit import differentiable_minimum
 from dcl_jax.search.levenberg import bounded_step
-from dcl_jax.search.starts import quasi_random
 
 # Both are differences of the weighted loss, which is a χ². Two minima within _TIE of each other are
 # a tie. Within _WORTH_SIMULATING, the simulation loss might still reverse their order.
@@ -42,6 +55,60 @@ _LARGE, _NOTICEABLE, _ALTERNATING = 3, 0.5, -0.3
 # The number of Gauss-Newton steps that take a differentiable estimate from the search's result to
 # the minimum itself.
 _POLISH = 3
+
+
+def squares(solution: Solution) -> Any:
+    """Return each channel's sum of squared residuals, in which spikes are weighted down."""
+    return (solution.whitened**2).sum(0) * solution.scale**2
+
+
+def autocorrelation(solution: Solution) -> Any:
+    """Return the autocorrelation of each channel's whitened residuals at lag one."""
+    white = solution.whitened
+    return (white[1:] * white[:-1]).sum(0) / ((white**2).sum(0) + TINY)
+
+
+def _inflation(solution: Solution, inverse: Array) -> Float[Array, ""]:
+    """Return the factor f, at least 1, by which the variance exceeds what the weights assume.
+
+    It allows for the residuals' size, correlation and uneven spread. `inverse` is (H + I)⁻¹.
+    """
+    rows, weights, jacobian = solution.rows, solution.weights, solution.sensitivities
+    scores = jnp.einsum("knp,kn->kp", jacobian, weights * solution.residuals)
+    # The first measure is Newey and West's long-run variance of the scores, with Bartlett's window.
+    lags, most = jnp.round(rows ** (1 / 3)).astype(int), round(len(scores) ** (1 / 3))
+    totals = jnp.cumsum(jnp.pad(scores, ((most, most), (0, 0))), axis=0)
+    windows = (totals - jnp.roll(totals, lags, axis=0))[most:]
+    informed = jnp.maximum(jnp.trace(inverse @ solution.curvature), 1.0)
+    sandwich = jnp.trace(inverse @ windows.T @ windows) / lags / informed
+    # The fit absorbs slow errors into θ, and so hides them from the scores. The second measure
+    # still sees them. It takes the residuals for an AR(1) process with correlation ρ, whose
+    # long-run variance is (1 + ρ) / (1 - ρ) times its variance.
+    shares = jnp.einsum("knp,pq,knq,kn->n", jacobian, inverse, jacobian, weights)
+    correlation = jnp.clip(autocorrelation(solution) - rows**-0.5, 0, 1 - 2 / (rows + 2))
+    sizes = jnp.sum(solution.whitened**2, axis=0) / rows
+    slow = shares @ (sizes * (1 + correlation) / (1 - correlation)) / informed
+    return jnp.fmax(1.0, jnp.fmax(sandwich, slow))
+
+
+def noise_covariance(solution: Solution) -> Float[Array, "p p"]:
+    """Return the covariance that is due to the query's noise."""
+    inverse = covariance_in_cube(solution.curvature)
+    return covariance_in_cube(solution.curvature / _inflation(solution, inverse))
+
+
+def model_covariance(solution: Solution, one_step: Solution) -> Float[Array, "p p"]:
+    """Return the covariance that is due to the model's own error.
+
+    Along a direction in which that error could explain all of the curvature, the whole width of Π
+    is added. A simulation starts from the one-step solution, and so is blind wherever that is.
+    """
+    shifts = covariance_in_cube(solution.curvature) @ solution.error_gradients
+    blind: Any = sum(
+        map_eigenvalues(lambda x: 1.0 * (x <= 0), minimum.evidence)
+        for minimum in (solution, one_step)
+    )
+    return shifts @ shifts.T / shifts.shape[1] + map_eigenvalues(lambda x: x.clip(max=1), blind)
 
 
 class Chosen(NamedTuple):
@@ -118,7 +185,7 @@ def _search(problem: Problem, starts: Array, loss: str) -> tuple[Search, Details
         SLACK * model.region.change
     )
     excess = search.best.scale / expected
-    alternates = uncertainty.autocorrelation(search.best) < _ALTERNATING
+    alternates = autocorrelation(search.best) < _ALTERNATING
     noisy = ((excess > _LARGE) | ((excess > _NOTICEABLE) & alternates)).any()
     runs = jnp.sum(problem.rows.starts * problem.present)
     possible = problem.present.sum() >= (model.delays + LEAST_SIMULATED) * runs
@@ -146,12 +213,10 @@ def _simulate(problem: Problem, search: Search, plain: Chosen, loss: str) -> Cho
     if loss != "simulation":
         # Sensor noise enters a one-step residual twice, and a simulated one once. Disturbances and
         # model error do the opposite, since a simulation piles them up.
-        one_step_noise = jnp.sqrt(uncertainty.squares(best) / best.rows)[None, :]
+        one_step_noise = jnp.sqrt(squares(best) / best.rows)[None, :]
         usable &= (fits.first_noise < one_step_noise).any(1)
         usable &= jnp.log(fits.first_noise / best.scale[None, :]).mean(1) < 1
-    deviances = jax.vmap(lambda fit: fit.rows * jnp.log(uncertainty.squares(fit) + TINY).sum())(
-        fits.best
-    )
+    deviances = jax.vmap(lambda fit: fit.rows * jnp.log(squares(fit) + TINY).sum())(fits.best)
     first, second = jnp.lexsort((deviances, -fits.segment, ~usable))
     winner: SimulationFit = jax.tree.map(lambda field: field[first], fits)
     tie = usable[second] & (fits.segment[second] == winner.segment)
@@ -190,8 +255,8 @@ def _point_estimate(
     if differentiable:
         step = partial(_gauss_newton_step, problem, details.chosen)
         unit = differentiable_minimum(step, unit, _POLISH)
-    noise = uncertainty.noise_covariance(solution)
-    covariance = noise + uncertainty.model_covariance(solution, details.one_step)
+    noise = noise_covariance(solution)
+    covariance = noise + model_covariance(solution, details.one_step)
     # A parameter without any effect gets a variance of 1, which is the whole width of Π.
     covariance += jnp.diag(~problem.model.errors.has_effect)
     return PointEstimate(

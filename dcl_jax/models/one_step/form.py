@@ -9,6 +9,8 @@ Each centre carries a control u_i of its own, so a centre is spent on u or u² o
 
 In the shapes, n counts the measured states, m the controls, p the parameters and `rank` the
 centres. A state has s entries, which is more than n where the model has delays.
+
+What a one-step model knows about its own errors.
 """
 
 import dataclasses
@@ -17,15 +19,44 @@ from typing import Any, NamedTuple
 import equinox as eqx
 import jax
 import jax.numpy as jnp
-from jaxtyping import Array, Float
+from jaxtyping import Array, Bool, Float
 
 from dcl_jax.data.columns import Columns
 from dcl_jax.kernels import Kernel, control_gram
-from dcl_jax.models.one_step.errors import Errors
 from dcl_jax.runtime.checks import AnyArray
 from dcl_jax.runtime.functions import UserFunction
 from dcl_jax.search.box import Box
 from dcl_jax.validation.region import Region
+
+# The number of plausible error functions. They give a standard deviation to about 15%.
+DRAWS = 24
+
+
+class Errors(eqx.Module):
+    """The sizes and shapes of a model's errors, as its intervals and warnings need them.
+
+    Attributes:
+        one_step: each measured state's root mean square one-step error.
+        process: the part of that error which is not sensor noise.
+        kernel_draws, trend_draws: plausible error functions, as coefficients on the kernel
+            functions and on the trend's terms. Algorithm 1 has no kernel draws.
+        doubt: the factor that turns the draws' mean square at a row into the extra squared error
+            there, as measured on held-out rows.
+        param_variance: the squared error in θ that a query's own residuals do not show. The
+            low-rank fit measures it by cross-validation, and Algorithm 1 infers it from its
+            training error.
+        has_effect: whether each parameter measurably changes the prediction.
+        ridge: the ridge with which each measured state was fitted.
+    """
+
+    one_step: Float[AnyArray, " n"]
+    process: Float[AnyArray, " n"]
+    kernel_draws: Float[AnyArray, "rank n draws"] | None
+    trend_draws: Float[AnyArray, "terms n draws"]
+    doubt: Float[AnyArray, " n"]
+    param_variance: Float[AnyArray, " p"]
+    has_effect: Bool[AnyArray, " p"]
+    ridge: Float[AnyArray, " n"]
 
 
 class Scaling(NamedTuple):

@@ -29,7 +29,7 @@ from dcl_jax.models.one_step.form import Form
 from dcl_jax.models.one_step.loss import OneStepLoss, fold
 from dcl_jax.models.one_step.search import descend_one_step
 from dcl_jax.models.one_step.shooting import cut_segments, free_size, shoot
-from dcl_jax.models.one_step.simulation_descent import Point, descend_simulation
+from dcl_jax.models.one_step.simulation_fit import Point, descend_simulation
 from dcl_jax.models.one_step.weighting import (
     PADDING,
     Problem,

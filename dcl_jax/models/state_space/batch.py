@@ -2,6 +2,17 @@
 
 The batch pads a structure to one of a few sizes, runs the compiled passes over the runs, and takes
 the padding off their results. It also charges that work to the fit's budget.
+
+The derivative of the Kalman gain by the weights, from the derivative of Riccati's equation.
+
+    dP = F dP Fᵀ + dA P⁺ Aᵀ + A P⁺ dAᵀ,    F = A (I - K C),    dK = (I - K C) dP Cᵀ S⁻¹
+
+A is the transition, C the sensors' matrix and K the gain. P and P⁺ are the state's covariance
+before and after a correction, and S is the innovations' covariance.
+
+The sensitivity recursion in `passes` holds the gain fixed. But where process noise dominates, a
+weight acts as strongly through the gain as it does directly, and a step that ignores this goes
+uphill. So that path is added, as it is in each run's average filter.
 """
 
 from collections.abc import Callable, Sequence
@@ -10,12 +21,12 @@ from typing import Any, NamedTuple
 
 import jax
 import numpy as np
+from jaxtyping import Float, Int
 
 from dcl_jax.data.runs import Runs
 from dcl_jax.models.kalman import Correction
 from dcl_jax.models.state_space import passes
 from dcl_jax.models.state_space.form import StateSpace
-from dcl_jax.models.state_space.gains import through_gains
 from dcl_jax.models.state_space.passes import Averages, Smoothed, Trace
 from dcl_jax.models.state_space.selection import Evidence
 from dcl_jax.models.state_space.signals import Signals
@@ -23,6 +34,11 @@ from dcl_jax.models.state_space.structure import Structure, field_of, padded, st
 from dcl_jax.models.state_space.terms import Term
 from dcl_jax.runtime.devices import on_cpu
 from dcl_jax.runtime.effort import Effort
+from dcl_jax.runtime.numbers import SLACK
+
+# The equation is summed over 2 to this power rows, and not to its limit, since a filter need not
+# have settled.
+_DOUBLINGS = 7
 
 # Structures are padded to one of these numbers of states, and of slots for terms. Each new pair
 # compiles anew, which takes seconds.
@@ -38,6 +54,36 @@ _SPARE = 48
 _PASS_WORK, _CHOICE_WORK, _COMPILE_WORK = 250, 2e4, 3e9
 # This many runs are filtered at once on a CPU, which gains little from more, and on an accelerator.
 CPU_RUNS, _ACCELERATOR_RUNS = 8, 64
+
+
+def through_gains(
+    structure: Structure, rows: Int[np.ndarray, " terms"], usual: Averages
+) -> tuple[Float[np.ndarray, "terms d"], Float[np.ndarray, "terms n"]]:
+    """Return how each term's weight changes the filter of one run.
+
+    `rows` are the states that the terms drive, and `usual` is the run's average filter. The first
+    result is the derivative of each state's gain from the whitened innovation of the output that
+    owns it. The second is the derivative of the log of each innovation's variance.
+    """
+    size, sense, identity = structure.size, structure.sense, np.eye(structure.size)
+    a, corrected = (matrix[:size, :size] for matrix in (usual.transition, usual.covariance))
+    jacobians, carried = usual.jacobians[: len(rows), :size], (a + identity) / 2
+    ahead = a @ corrected @ a.T + carried @ structure.noise.disturbance @ carried.T
+    spread = sense @ ahead @ sense.T
+    spread += np.diag(structure.noise.sensors + SLACK * np.diag(spread))
+    whitened = np.linalg.solve(np.linalg.cholesky(spread), sense)
+    keep = identity - ahead @ whitened.T @ whitened
+    closed = a @ keep
+    closed /= max(np.abs(np.linalg.eigvals(closed)).max(), 1)
+    shared = corrected @ a.T + structure.noise.disturbance @ carried.T / 2
+    change = carried.T[rows][:, :, None] * (jacobians @ carried @ shared)[:, None, :]
+    change = change + change.swapaxes(1, 2)
+    for _ in range(_DOUBLINGS):
+        change, closed = change + closed @ change @ closed.T, closed @ closed
+    seen = change @ whitened.T
+    return (keep @ seen)[:, np.arange(size), structure.owners], np.einsum(
+        "nd,adn->an", whitened, seen
+    )
 
 
 class Pass(NamedTuple):

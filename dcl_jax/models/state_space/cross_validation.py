@@ -17,7 +17,7 @@ from dcl_jax.linalg import covariance_in_cube
 from dcl_jax.models.state_space import selection
 from dcl_jax.models.state_space.batch import Pass
 from dcl_jax.models.state_space.form import StateSpace
-from dcl_jax.models.state_space.leftover import leftover
+from dcl_jax.models.state_space.innovations import leftover
 from dcl_jax.models.state_space.model import NAME, StateSpaceModel, typical_squares
 from dcl_jax.models.state_space.sampling import Sample
 from dcl_jax.models.state_space.structure import Structure, state_space

@@ -19,10 +19,10 @@ from dcl_jax.models.state_space.sampling import Sample, Sampler, usable_pieces
 from dcl_jax.models.state_space.structure import Structure
 from dcl_jax.models.state_space.structure_search import StructureSearch
 from dcl_jax.models.state_space.training import Training
+from dcl_jax.runtime.display import progress_bar
 from dcl_jax.runtime.placement import on_host
-from dcl_jax.runtime.progress import progress_bar
 from dcl_jax.validation.known import Known
-from dcl_jax.validation.rivals import has_a_chance
+from dcl_jax.validation.selection import has_a_chance
 
 # Polishing takes at most _POLISH_ROUNDS rounds, and seldom all, since it starts near the optimum.
 # After a search that was stopped early it takes _SHORT_POLISH_ROUNDS.

@@ -15,7 +15,7 @@ from jaxtyping import Array, Bool, Float, Int
 from dcl_jax.data.wraps import Wraps
 from dcl_jax.linalg import times, value_and_jacobian
 from dcl_jax.models import kalman, polynomials
-from dcl_jax.models.dynamics import Dynamics, Transition
+from dcl_jax.models.joint_filter import Dynamics, Transition
 from dcl_jax.models.kalman import Belief
 from dcl_jax.models.polynomials import LOWEST, Axes
 from dcl_jax.models.state_space.field import LINE, Field, Step

@@ -25,7 +25,7 @@ from dcl_jax.models.interface import (
 from dcl_jax.models.joint_filter import PADDING, run_filter
 from dcl_jax.models.kalman import GATE, OPEN, Belief, Correction
 from dcl_jax.models.state_space.form import StateSpace
-from dcl_jax.models.state_space.search import Pass, Problem, one_pass, search
+from dcl_jax.models.state_space.iterated_filter import Pass, Problem, one_pass, search
 from dcl_jax.runtime.checks import AnyArray, namespace
 from dcl_jax.runtime.compiling import jit
 from dcl_jax.search.box import Box

@@ -17,7 +17,7 @@ import numpy as np
 from dcl_jax.models.state_space.batch import MOST_STATES, Batch, Pass
 from dcl_jax.models.state_space.form import Dependence
 from dcl_jax.models.state_space.growth import chains, with_memory, with_mode, with_offset
-from dcl_jax.models.state_space.leftover import leftover
+from dcl_jax.models.state_space.innovations import leftover
 from dcl_jax.models.state_space.mechanisms import mechanisms
 from dcl_jax.models.state_space.structure import Structure
 from dcl_jax.models.state_space.training import Training

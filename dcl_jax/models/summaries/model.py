@@ -4,8 +4,23 @@ They predict no output, but stand behind the same interface as the other models.
 into parts as long as a known run, and the parts' estimates are averaged with inverse-variance
 weights. A part's variance is the process's leave-one-out error, plus a term that grows where the
 part is unlike every known run.
+
+Attribution by gradient times input: which statistics the summaries' estimate leans on.
+
+Over the known runs, the estimate's departure from its mean is about a sum over the statistics s_i,
+
+    estimate - mean(estimate) ≈ Σ_i (∂estimate/∂s_i) (s_i - mean(s_i)).
+
+A statistic's share is the part of the estimate's variance that its term accounts for, which is the
+covariance of the two. The report puts the shares into words.
+
+The fit and the cross-validation of the summaries, which regress θ on a run's statistics.
+
+Each run's statistics are taken once. A fold is then only a mask over the runs, so all folds share
+their compiled code.
 """
 
+from collections.abc import Sequence
 from typing import Any, ClassVar
 
 import equinox as eqx
@@ -14,16 +29,25 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
+from dcl_jax.data.levels import ranks
 from dcl_jax.data.runs import Runs
+from dcl_jax.models import polynomials
+from dcl_jax.models.candidates import Candidate, Task
 from dcl_jax.models.interface import PointEstimate, Prediction, Predictor, Residuals, Settings
 from dcl_jax.models.polynomials import LOWEST, Axes
-from dcl_jax.models.summaries.novelty import novelty
-from dcl_jax.models.summaries.process import Process
-from dcl_jax.models.summaries.statistics import INTERVALS, Statistics, statistics_of
+from dcl_jax.models.summaries.process import Process, fit_process
+from dcl_jax.models.summaries.statistics import (
+    INTERVALS,
+    Statistics,
+    novelty,
+    statistics_of,
+    usual_distances,
+)
 from dcl_jax.runtime.checks import AnyArray, is_traced, namespace
 from dcl_jax.runtime.numbers import SLACK
 from dcl_jax.search.box import Box
 from dcl_jax.search.loss import Loss, Quadratic
+from dcl_jax.validation.scores import Scores
 
 NAME = "summaries"
 # At most this many parts of a query are read, each about as long as a known run. More would only
@@ -32,6 +56,16 @@ _MOST_PARTS = 16
 # A novelty is a squared distance to the nearest known run, over the usual one. Past _NOVEL the
 # variance grows, and at _UNKNOWN it is that of a blind guess.
 _NOVEL, _UNKNOWN = 2.0, 8.0
+
+# These are the rows of `Statistics.levels`. _SHAPE takes the skewness and the kurtosis.
+_MEAN, _SPREAD, _SHAPE, _QUANTILES = 0, 1, slice(2, 4), slice(4, None)
+
+# A segment of Welch's spectrum is the shortest tested run divided into _PARTS. Segments overlap by
+# half, so about twice as many are averaged. _SEGMENT_ROWS are the fewest and the most rows of one.
+_PARTS, _SEGMENT_ROWS = 4, (8, 128)
+# Every fold must keep this many runs to learn from. Here a run is a single sample, and fewer cannot
+# choose among the families of statistics.
+_LEAST_RUNS = 6
 
 
 class DirectLoss(Loss):
@@ -144,3 +178,84 @@ def least_rows(rows: int, segment: int) -> int:
     The statistics of a much shorter run scatter more, or show only a part of the test.
     """
     return max(rows // 2, segment, INTERVALS)
+
+
+def leanings(summaries: Summaries, channels: Sequence[str], parameter: int) -> dict[str, float]:
+    """Return the shares for one parameter, by phrases such as "the mean of x", the largest first.
+
+    A negative share counts as 0, and the rest sum to 1.
+    """
+    known, process = (
+        summaries.known,
+        jax.tree.map(lambda field: field[parameter], summaries.processes),
+    )
+    estimates, slopes = process(known, known), process.slopes(known)
+    departures = Statistics(*(family - family.mean(0) for family in known))
+
+    def part(terms: AnyArray) -> np.ndarray:
+        """Return each channel's covariance of these terms with the estimate, up to a factor."""
+        return np.einsum("r,rsc->c", estimates - estimates.mean(), terms)
+
+    terms = Statistics(*map(np.multiply, slopes, departures))
+    # The quantiles move with the mean, and only the rest of their change is one of spread.
+    with_mean = slopes.levels[:, _QUANTILES] * departures.levels[:, [_MEAN]]
+    parts = {
+        "the mean": part(terms.levels[:, [_MEAN]]) + part(with_mean),
+        "the spread": part(terms.levels[:, [_SPREAD]])
+        + part(terms.levels[:, _QUANTILES] - with_mean),
+        "the skewness and kurtosis": part(terms.levels[:, _SHAPE]),
+        "the spectrum": part(terms.spectrum) + part(terms.cumulative),
+        "the course over time": part(terms.course),
+    }
+    sizes = {
+        f"{what} of {channel}": max(float(size), 0.0)
+        for what, by_channel in parts.items()
+        for channel, size in zip(channels, by_channel, strict=True)
+    }
+    total = sum(sizes.values()) or 1.0
+    return {phrase: sizes[phrase] / total for phrase in sorted(sizes, key=lambda key: -sizes[key])}
+
+
+def summary_candidates(task: Task) -> list[Candidate]:
+    """Return the summaries as one cross-validated candidate.
+
+    The list is empty if some fold keeps too few runs, or runs at only one level.
+    """
+    known, (pieces, folds) = task.known, task.known.tests.T
+    rows = int(np.median(known.longest[pieces]))
+    segment = int(np.clip(known.shortest_test // _PARTS, *_SEGMENT_ROWS))
+    used = np.flatnonzero(known.longest >= least_rows(rows, segment))
+    kept = ~np.asarray(known.held_out)[:, used]
+    if kept.sum(1).min() < _LEAST_RUNS:
+        return []
+    levels = ranks(known.levels[used])
+    if min(np.ptp(levels[in_fold]) for in_fold in kept) == 0:
+        return []
+    runs = [np.hstack([piece.outputs, piece.rows.controls]) for piece in map(known.piece, used)]
+    origin, spread = np.vstack(runs).mean(0), np.vstack(runs).std(0)
+    spread = np.where(np.ptp(np.vstack(runs), axis=0) > 0, spread, np.maximum(abs(origin), 1))
+    by_run = [statistics_of((run - origin) / spread, segment) for run in runs]
+    statistics = Statistics(*map(np.stack, zip(*by_run, strict=True)))
+    axes = polynomials.choose_axes(known.values)
+
+    def fit_on(is_kept: np.ndarray) -> tuple[Process, np.ndarray]:
+        """Return the processes and their estimates, stacked with one for each parameter."""
+        fits = [
+            fit_process(statistics, positions, is_kept)
+            for positions in axes.position(known.values[used]).T
+        ]
+        return jax.tree.map(lambda *fields: np.stack(fields), *fits)
+
+    estimates = np.full((len(kept), *known.values.shape), np.nan)
+    for fold in np.unique(folds).tolist():
+        estimates[fold, used] = axes.params(fit_on(kept[fold])[1].T.clip(LOWEST, -LOWEST))[0]
+    errors = (np.clip(estimates[folds, pieces], *known.box) - known.truths) / known.spans
+    processes, _ = fit_on(np.ones(len(used), bool))
+    usual = usual_distances(statistics, levels, known.sizes[0])
+    whole = Summaries(rows, segment, origin, spread, statistics, usual, axes, processes)
+    # A fold's processes have less to learn from, so the whole ones say what a query will show.
+    gains = axes.params(axes.position(known.truths))[1] * (known.box.span > 0) / known.spans
+    variances = processes.noise * gains**2
+    errors = np.nan_to_num(errors, nan=1.0)
+    scores = Scores(errors[None], variances[None], variances[None], NAME, predicts=False)
+    return [Candidate(NAME, whole.least_rows, scores, lambda *_: whole)]

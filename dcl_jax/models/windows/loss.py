@@ -22,11 +22,10 @@ from dcl_jax.linalg import solve_small, value_and_jacobian
 from dcl_jax.models.polynomials import LOWEST, Axes, terms
 from dcl_jax.runtime.checks import AnyArray
 from dcl_jax.runtime.compiling import jit
-from dcl_jax.search.box import Box
+from dcl_jax.search.box import Box, quasi_random
 from dcl_jax.search.implicit import differentiable_minimum
 from dcl_jax.search.levenberg import bounded_step, in_unit_cube
 from dcl_jax.search.loss import Loss, Quadratic
-from dcl_jax.search.starts import quasi_random
 
 # This is added to each block's mean squared residual, which is scaled to 1 in training. A block far
 # quieter than that is at rest, where the residual is the model's own error and must not gain

@@ -22,18 +22,22 @@ from dcl_jax.models.one_step.form import Basis, Scaling
 from dcl_jax.models.one_step.low_rank.accumulate import Features
 from dcl_jax.models.one_step.low_rank.centres import choose_centres
 from dcl_jax.models.one_step.low_rank.choices import POOL_ROWS, Choices, limits
-from dcl_jax.models.one_step.low_rank.held_out import identification_errors, predict_held_out
+from dcl_jax.models.one_step.low_rank.cross_validation import (
+    WORTHWHILE,
+    cross_validate,
+    identification_errors,
+    predict_held_out,
+)
 from dcl_jax.models.one_step.low_rank.likelihood import (
     LEAST_GAIN,
     MOST_GAIN,
     Hyperparameters,
     maximise_likelihood,
 )
-from dcl_jax.models.one_step.low_rank.ridge_search import WORTHWHILE, cross_validate
 from dcl_jax.models.one_step.low_rank.standardise import ROUNDING, standardise
+from dcl_jax.runtime.display import progress_bar
 from dcl_jax.runtime.effort import Effort
 from dcl_jax.runtime.numbers import TINY
-from dcl_jax.runtime.progress import progress_bar
 from dcl_jax.user_kernels import as_kernel
 from dcl_jax.validation.folds import FEW_GROUPS, Folds, distinct_rows
 from dcl_jax.validation.survey import Survey

@@ -1,0 +1,196 @@
+"""Readers with compiled code run in a worker process, so that their crash is only an error.
+
+The worker is started when it is first needed, serves every later file, and ends with this process.
+What a reader's library raises becomes an error that names the file, and what it warns of, logs or
+prints becomes a remark for the user. Where no second Python can be started, files are read in this
+process, without those remarks and without the limits on time and memory.
+"""
+
+import contextlib
+import gc
+import io
+import logging
+import os
+import re
+import signal
+import sys
+import threading
+import time
+import warnings
+from collections.abc import Iterator
+from concurrent.futures import BrokenExecutor
+from logging.handlers import BufferingHandler
+from pathlib import Path
+from typing import Any
+
+import pandas as pd
+import psutil
+
+from dcl_jax.logs.formats.kinds import Format
+from dcl_jax.logs.limits import MOST_MEMORY, Unreadable
+from dcl_jax.logs.names import Request
+
+# A damaged file can send a reader into an endless loop. So a reader gets `_PATIENCE_SECONDS`, and
+# one more second for each `_LEAST_BYTES_PER_SECOND` bytes of the file. No sound file is read this
+# slowly.
+_PATIENCE_SECONDS, _LEAST_BYTES_PER_SECOND = 60, 100_000
+# `_MOST_HEARD` is the number of log records that are buffered, `_MOST_TOLD` the number of messages
+# that a remark quotes, and `_LONGEST_DETAIL` the length of a quoted message in characters.
+_MOST_HEARD, _MOST_TOLD, _LONGEST_DETAIL = 1000, 3, 200
+# These warnings are about code, and not about the file.
+_FOR_PROGRAMMERS = DeprecationWarning, PendingDeprecationWarning, FutureWarning, ResourceWarning
+
+# Each process has its own pool of one worker, and its own lock, since a fork must not share its
+# parent's. The keys are process ids. A pool is None where no worker would start.
+_pools: dict[int, Any] = {}
+_locks: dict[int, threading.Lock] = {}
+
+
+def _damaged(path: Path, kind: Format, detail: str) -> ValueError:
+    return ValueError(
+        f"{path} is truncated, damaged or not {kind.title} ({detail[:_LONGEST_DETAIL]}). Copy or "
+        "export it again."
+    )
+
+
+def _guarded(kind: Format, path: Path, request: Request) -> list[pd.DataFrame] | Exception:
+    """Read a file's tables. A failure is returned, not raised, as an error in the user's words."""
+    try:
+        return kind.read_tables(path, request)
+    except ImportError as error:
+        return Unreadable(f"is {kind.title}, but its reader does not load ({error}). Reinstall it.")
+    except MemoryError:
+        return Unreadable(
+            f"takes more memory than the limit of {MOST_MEMORY >> 30} GB, or than there is. Split "
+            "it, or save fewer channels."
+        )
+    except KeyboardInterrupt:
+        raise
+    except BaseException as error:  # Libraries raise anything, and Rust's panics are no Exception.
+        is_worded = isinstance(error, Unreadable) or str(error).startswith(str(path))
+        if isinstance(error, ValueError) and is_worded:
+            return error
+        return _damaged(path, kind, str(error) or type(error).__name__)
+
+
+def _start_worker(parent: int) -> None:
+    """Make a new worker print nothing, ignore Ctrl-C, and end when the process `parent` does."""
+
+    def end_with_parent() -> None:
+        while os.getppid() == parent:
+            time.sleep(0.2)
+        os._exit(1)
+
+    threading.Thread(target=end_with_parent, daemon=True).start()
+    signal.signal(signal.SIGINT, signal.SIG_IGN)
+    for stream in 1, 2:  # Some readers print.
+        os.dup2(os.open(os.devnull, os.O_WRONLY), stream)
+    # Readers make millions of small objects, which each collection would walk again.
+    gc.disable()
+
+
+@contextlib.contextmanager
+def _limited(seconds: int, more_bytes: int | None) -> Iterator[None]:
+    """On Linux, end the worker after `seconds`, and let its memory grow by `more_bytes` at most.
+
+    The memory is left alone if `more_bytes` is 0 or None, or if the process already has a limit.
+    """
+    if sys.platform != "linux":
+        yield
+        return
+    process = psutil.Process()
+    before = process.rlimit(psutil.RLIMIT_DATA)
+    if more_bytes and before[0] == psutil.RLIM_INFINITY:
+        process.rlimit(psutil.RLIMIT_DATA, (process.memory_info().data + more_bytes, before[1]))
+    signal.alarm(seconds)
+    yield
+    signal.alarm(0)
+    process.rlimit(psutil.RLIMIT_DATA, before)
+
+
+def _in_worker(
+    kind: Format, path: Path, request: Request, folder: str, *limits: Any
+) -> list[pd.DataFrame] | Exception:
+    """Read a file within `limits`, and add the library's warnings to the first table as a remark.
+
+    This must run in the worker, because it changes what all threads share: the working directory,
+    the warning filters, the log handlers and the standard output.
+    """
+    gc.collect(0)
+    with contextlib.suppress(Exception):  # What an import says is not about the file.
+        kind.reader()
+    logged, printed = BufferingHandler(_MOST_HEARD), io.StringIO()
+    logged.setLevel(logging.WARNING)
+    logging.root.addHandler(logged)
+    with (
+        contextlib.chdir(folder),
+        warnings.catch_warnings(record=True, action="always") as caught,
+        contextlib.redirect_stdout(printed),
+        _limited(*limits),
+    ):
+        tables = _guarded(kind, path, request)
+    logging.root.removeHandler(logged)
+    messages = [
+        str(warning.message)
+        for warning in caught
+        if not issubclass(warning.category, _FOR_PROGRAMMERS)
+    ]
+    messages += [record.getMessage() for record in logged.buffer] + printed.getvalue().splitlines()
+    distinct = [
+        " ".join(message.split())[:_LONGEST_DETAIL]
+        for message in dict.fromkeys(messages)
+        if message
+    ]
+    if distinct and tables and isinstance(tables, list):
+        quoted = "; ".join(distinct[:_MOST_TOLD])
+        tables[0].attrs["remarks"] += (
+            f"it may be cut off or unusual: its reader warns ({quoted})",
+        )
+    return tables
+
+
+def _started_pool() -> Any:
+    """Start a pool of one worker, or return None if none can be started.
+
+    In a frozen or embedding program, `sys.executable` is that program, and must not be run.
+    """
+    from loky import ProcessPoolExecutor
+
+    if getattr(sys, "frozen", False) or not re.match(
+        "(?i)python|pypy", Path(sys.executable or "").name
+    ):
+        return None
+    # The variable keeps loky from replacing the worker when it has grown, as it does with a large
+    # file.
+    options = {"initargs": (os.getpid(),), "env": {"LOKY_MAX_MEMORY_LEAK_SIZE": "1e15"}}
+    try:
+        pool = ProcessPoolExecutor(1, initializer=_start_worker, **options)
+        pool.submit(os.chdir, os.sep).result()
+    except Exception:
+        return None
+    return pool
+
+
+def read_tables(kind: Format, path: Path, request: Request) -> list[pd.DataFrame]:
+    """Read a file's tables in the worker. After a crash, the next file gets a new worker."""
+    size, process = 0, os.getpid()
+    for file_path in filter(Path.is_file, path.iterdir()) if path.is_dir() else [path]:
+        with file_path.open("rb") as file:  # A missing or locked file is no damaged one.
+            size += file.seek(0, io.SEEK_END)
+    limits = _PATIENCE_SECONDS + size // _LEAST_BYTES_PER_SECOND, MOST_MEMORY * kind.is_limited
+    task = _in_worker, kind, path, request, os.sep if path.is_absolute() else os.getcwd(), *limits
+    with _locks.setdefault(process, threading.Lock()):
+        if process not in _pools:
+            _pools[process] = _started_pool()
+        try:
+            pool = _pools[process]
+            answer = pool.submit(*task).result() if pool else _guarded(kind, path, request)
+        except BaseException as error:
+            if pool := _pools.pop(process):
+                pool.shutdown(kill_workers=True)
+            if not isinstance(error, BrokenExecutor):
+                raise
+            answer = _damaged(path, kind, "its reader crashed, hung or ran out of memory")
+    if isinstance(answer, Exception):
+        raise answer
+    return list(answer)

@@ -1,0 +1,198 @@
+"""The reader of JSON and JSON Lines.
+
+A file may hold a list of records with one sample each, arrays by name, or either of these within
+other objects. It is turned into a tree of dicts, lists and columns, whose paths name the channels.
+"""
+
+import gzip
+import json
+import re
+from collections.abc import Iterator
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from dcl_jax.data.time_units import is_time_name
+from dcl_jax.logs.limits import DEEPEST, Unreadable, require_few, require_shallow
+from dcl_jax.logs.names import NoTable, Request
+from dcl_jax.logs.series import Deferred, nested_columns, tree_channels
+
+# A file may hold this many bytes once it is unpacked.
+_MOST_BYTES = 2**28
+_BLANKS = re.compile(r"\s*")
+# A key that looks like a number or a timestamp may be the label of a row.
+_ROW_LABEL = re.compile(r"-?\d[\d.:TZ+ -]*$")
+
+
+def _unique(pairs: list[tuple[str, Any]]) -> dict[str, Any]:
+    """Build a JSON object's dict, and refuse a repeated key, which would lose a value."""
+    if len(members := dict(pairs)) < len(pairs):
+        names = pd.Index([name for name, _ in pairs])
+        raise Unreadable(
+            f"has an object with the key {names[names.duplicated()][0]!r} twice. Rename one."
+        )
+    return members
+
+
+def _documents(path: Path) -> tuple[list[Any], list[str]]:
+    """Return the file's top-level JSON values, and a remark if its last line was skipped.
+
+    The file may be packed by gzip. A broken last line is skipped only after two or more whole
+    values.
+    """
+    with path.open("rb") as file:
+        is_packed = file.peek(2).startswith(b"\x1f\x8b")
+        raw = (gzip.GzipFile(fileobj=file) if is_packed else file).read(_MOST_BYTES + 1)
+    if len(raw) > _MOST_BYTES:
+        raise Unreadable(
+            f"is larger than the limit of {_MOST_BYTES >> 20} MB for JSON. Split it, or save it as "
+            "Parquet."
+        )
+    text, decoder = (
+        raw.decode(json.detect_encoding(raw), "backslashreplace"),
+        json.JSONDecoder(object_pairs_hook=_unique),
+    )
+    documents, end = list[Any](), 0
+    while (at := _BLANKS.match(text, end).end()) < len(text):  # type: ignore[union-attr]
+        try:
+            document, end = decoder.raw_decode(text, at)
+        except RecursionError:
+            require_shallow(DEEPEST + 1)
+        except json.JSONDecodeError as error:
+            if len(documents) > 1 and "\n" not in text[at:].rstrip():
+                return documents, ["its last line is cut off or not JSON, and was skipped"]
+            raise ValueError(
+                f"{path}, line {error.lineno}: it is truncated or not JSON ({error.msg}). Correct "
+                "that line, or export the file again."
+            ) from None
+        documents.append(document)
+    return documents, []
+
+
+def _samples(items: list[Any], depth: int) -> Any:
+    """Turn a list with one item for each sample into a column, or into a dict of columns.
+
+    A field that an item lacks is blank in that sample.
+    """
+    return nested_columns("", pd.Series(items), depth).popitem()[1]
+
+
+def _are_runs(items: list[Any]) -> bool:
+    """Return whether the items are records of whole signals, and not records of one sample each.
+
+    The first record decides. A list in it is a signal if it has more than four entries and more
+    than there are records, if it has a time's name, or if its own first record has a time.
+    """
+
+    def holds_signal(record: Any, depth: int) -> bool:
+        require_shallow(depth)
+        return isinstance(record, dict) and any(
+            len(field) > max(len(items), 4) or is_time_name(name) or _has_time(field[:1])
+            if isinstance(field, list)
+            else holds_signal(field, depth + 1)
+            for name, field in record.items()
+        )
+
+    return any(holds_signal(item, 0) for item in items[:1])
+
+
+def _has_time(records: list[Any]) -> bool:
+    """Return whether any of the records has a key that names a time."""
+    return any(isinstance(record, dict) and any(map(is_time_name, record)) for record in records)
+
+
+def _by_row_label(value: Any) -> pd.Series | None:
+    """Return an object's members as rows, or None if they are not labelled rows.
+
+    pandas writes rows as the members of an object. Members have no order in JSON, so they are
+    sorted by their labels: as numbers if all labels are numbers, and otherwise as text.
+    """
+    if not (isinstance(value, dict) and len(value) > 1 and all(map(_ROW_LABEL.match, value))):
+        return None
+    items, labels = list(value.values()), pd.Index(list(value), object)
+    if _are_runs(items) or list in map(type, items):
+        return None
+    numbers = pd.to_numeric(labels, errors="coerce")
+    return pd.Series(items, labels if numbers.hasnans else numbers).sort_index(kind="stable")
+
+
+def _with_index(columns: Any, index: pd.Index) -> Any:
+    """Add the rows' labels as the column `index`, since they may be times.
+
+    Labels that only count the rows from 0 are left out, and an existing column `index` is kept.
+    """
+    if not isinstance(columns, dict) or index.equals(pd.RangeIndex(len(index))):
+        return columns
+    return columns | {"index": columns.get("index", Deferred(index.shape, lambda: index))}
+
+
+def _of_object(value: dict[str, Any], depth: int) -> Any:
+    """Turn a JSON object into a dict of columns or of further trees.
+
+    Three layouts of `DataFrame.to_json` are recognised, in this order: names in `columns` with rows
+    in `data` or `values`, rows by their labels, and columns that each hold their rows by label.
+    """
+    names, rows = value.get("columns"), value.get("data", value.get("values"))
+    if (
+        isinstance(names, list)
+        and isinstance(rows, list)
+        and {len(row) if isinstance(row, list) else -1 for row in rows} == {len(names)}
+        and len(set(map(str, names))) == len(names)
+    ):
+        columns = dict(zip(map(str, names), map(list, zip(*rows, strict=True)), strict=True))
+        value = columns | {
+            key: member
+            for key, member in value.items()
+            if member is not names and member is not rows and key not in columns
+        }
+    if (rows := _by_row_label(value)) is not None:
+        return _with_index(_samples(rows.tolist(), depth), rows.index)
+    labelled = {name: _by_row_label(member) for name, member in value.items()}
+    if value and all(
+        column is not None and not isinstance(column.iloc[0], dict) for column in labelled.values()
+    ):
+        frame = pd.DataFrame(labelled)
+        return _with_index({name: frame[name].to_numpy() for name in frame}, frame.index)
+    return {name: _tree(member, depth + 1) for name, member in value.items()}
+
+
+def _tree(value: Any, depth: int = 0) -> Any:
+    """Turn a JSON value into a tree for `tree_channels`, in which lists of samples are columns.
+
+    A list of runs stays a list. A list of lists becomes a matrix, or named columns if its first row
+    is a header.
+    """
+    require_shallow(depth)
+    if isinstance(value, dict):
+        return _of_object(value, depth)
+    if not isinstance(value, list):
+        return np.array(np.nan if value is None else value)
+    is_matrix = bool(value) and all(isinstance(item, list) for item in value)
+    if _are_runs(value) or (
+        is_matrix and any(isinstance(cell, list | dict) for row in value for cell in row[:1])
+    ):
+        require_few(len(value))
+        return [_tree(item, depth + 1) for item in value]
+    if not is_matrix:
+        return _samples(value, depth)
+    if len(set(map(len, value))) > 1:
+        return Unreadable("has rows of different lengths. Give every row the same.")
+    is_named = all(isinstance(cell, str) for cell in value[0]) and len({*value[0]}) == len(value[0])
+    if is_named and len(value) > 1 and not all(isinstance(cell, str) for cell in value[1]):
+        return _of_object({"columns": value[0], "data": value[1:]}, depth)
+    return pd.Series([cell for row in value for cell in row]).to_numpy().reshape(len(value), -1)
+
+
+def read(path: Path, request: Request) -> Iterator[pd.Series | str]:
+    documents, remarks = _documents(path)
+    if not documents:
+        raise NoTable(f"{path} is empty. It needs a record for each sample.")
+    tree = _tree(documents[0] if len(documents) == 1 else documents)
+    tree = tree if isinstance(tree, dict) else {"data": tree}
+    # The whole file is in memory by now, so every channel is given, whatever was requested.
+    channels = list(tree_channels(Request(), tree))
+    if all(len(series) == 1 for series in channels):
+        raise NoTable(f"{path} holds no table, only single values. It needs lists of samples.")
+    return iter([*channels, *remarks])

@@ -1,0 +1,89 @@
+"""The reader of National Instruments' TDMS, which uses npTDMS.
+
+Each group that has the columns is a run. The properties of a group or of the file are constants. A
+waveform's clock follows from its start and its `wf_increment`.
+"""
+
+import logging
+from collections.abc import Iterator
+from functools import cache, partial
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from nptdms import TdmsFile
+
+from dcl_jax.logs.limits import Unreadable
+from dcl_jax.logs.names import Request
+from dcl_jax.logs.series import channel, even_clock, on_demand
+
+# LabVIEW counts from 1904. A start within that year is relative, and has no date.
+_DATED = np.datetime64("1905")
+
+
+def _scaled(stored: Any) -> np.ndarray:
+    """Return a channel's scaled values, or refuse the channel if its scale cannot be applied.
+
+    npTDMS would only log a warning of such a scale, and give the raw values.
+    """
+
+    def refuse(record: logging.LogRecord) -> bool:
+        why = f"has a scale that cannot be applied ({record.getMessage()}). Save the scaled values."
+        raise Unreadable(why)
+
+    logger = logging.getLogger("nptdms.scaling")
+    logger.addFilter(refuse)
+    try:
+        return np.asarray(stored[:])
+    finally:
+        logger.removeFilter(refuse)
+
+
+def _delays(stored: list[Any]) -> dict[str, float]:
+    """Return the seconds by which each waveform starts after the earliest, by the channel's path.
+
+    If any start has a date, the relative starts cannot be compared with it, and are left out.
+    """
+    starts = {waveform.path: waveform.properties.get("wf_start_time") for waveform in stored}
+    starts = {path: start for path, start in starts.items() if isinstance(start, np.datetime64)}
+    starts = {path: start for path, start in starts.items() if start > _DATED} or starts
+    first = min(starts.values(), default=None)
+    return {path: (start - first) / np.timedelta64(1, "s") for path, start in starts.items()}
+
+
+def read(path: Path, request: Request) -> Iterator[pd.Series]:
+    file, shared_clock = TdmsFile.read(path), cache(even_clock)
+    filled = [stored for group in file.groups() for stored in group.channels() if len(stored)]
+    delays, names = _delays(filled), set[str]()
+
+    def clock_of(stored: Any) -> pd.Series | None:
+        about = stored.properties
+        if "wf_increment" not in about:
+            return None
+        start = about.get("wf_start_offset", 0.0) + delays.get(stored.path, 0.0)
+        return shared_clock(
+            start, about["wf_increment"], len(stored), str(about.get("wf_xunit_string", "s"))
+        )
+
+    for group in file.groups():
+        for stored in filter(len, group.channels()):
+            unit = str(stored.properties.get("unit_string", ""))
+            yield on_demand(
+                request,
+                stored.name,
+                partial(_scaled, stored),
+                group.name,
+                partial(clock_of, stored),
+                unit=unit,
+            )
+        channel_names = {stored.name for stored in group.channels()}
+        yield from (
+            channel(name, value, group.name)
+            for name, value in group.properties.items()
+            if name not in channel_names
+        )
+        names |= channel_names | {*group.properties}
+    yield from (
+        channel(name, value) for name, value in file.properties.items() if name not in names
+    )

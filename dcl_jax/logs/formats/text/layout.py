@@ -1,0 +1,291 @@
+"""The header of a text table: its names, the units below it, and the search for it by name.
+
+`shape` finds the header from where the values lie. `by_names` is the fallback, which looks for the
+names that the user asked for. Once either has chosen the header's line, `laid_out` reads the lines
+around it.
+"""
+
+import csv
+import re
+from collections import Counter
+from collections.abc import Sequence
+from typing import NamedTuple
+
+import pandas as pd
+
+from dcl_jax.data.time_units import is_time_name, seconds_in, unit_in_name, unit_in_title
+from dcl_jax.logs.cells import is_number, is_value, is_word
+from dcl_jax.logs.limits import MOST_COLUMNS
+from dcl_jax.logs.names import find_columns, position_of, tidy
+
+# These characters may separate cells. The space stands for any run of blanks.
+SEPARATORS = ",;\t| "
+# This many rows of words may lie between the names and the data. Loggers put units there, and
+# perhaps a kind and a channel.
+MOST_UNIT_ROWS = 3
+# The table's shape is inferred from this many lines, and this many cells of each.
+SAMPLED_LINES, SAMPLED_CELLS = 20, 50
+_COMMENT_MARK = re.compile(r"^[#%]\s+|^#(?=[^\W\d])")
+# The sampled lines are sought among this many lines below the header, since blank lines and
+# comments may lie between them.
+_SEARCHED_LINES = 100
+# A stacked header may have this many rows of names above its lowest.
+_MOST_STACKED = 6
+
+
+class Layout(NamedTuple):
+    """Where a table lies in a text, and what its header says. Lines count from 0.
+
+    Attributes:
+        line: the header's line. It is None if there is no header, and the names are then blank.
+        aliases: shorter names that also find the columns, by position.
+        units: the columns' units, by position.
+        first: the first line of data.
+        clock: the first time and the step, where the header gives them and no column does.
+        remark: a doubt about how the table was read, for the user.
+        stacked: each column's name together with those in the header's other rows, if it has any.
+    """
+
+    separator: str
+    line: int | None
+    names: list[str]
+    aliases: dict[int, str]
+    units: dict[int, str]
+    first: int
+    clock: tuple[float, float] | None = None
+    remark: str = ""
+    stacked: Sequence[str] = ()
+
+    @property
+    def full_names(self) -> list[str]:
+        """The columns' names, which include the other rows of a stacked header."""
+        return list(self.stacked[: len(self.names)] or self.names)
+
+    @property
+    def short_names(self) -> dict[int, str]:
+        """The other names that find a column, by position: its alias, or its name unstacked."""
+        return (dict(enumerate(self.names)) if self.stacked else {}) | self.aliases
+
+
+def split(line: str, separator: str) -> list[str]:
+    """Split a line into cells, and respect quotes.
+
+    A line with far more cells than a table may have is not split to its end, which bounds the
+    memory.
+    """
+    if separator == " ":
+        line = " ".join(line.split(None, MOST_COLUMNS))
+    if '"' in line and line.count(separator) < 2 * MOST_COLUMNS:
+        try:
+            return next(csv.reader([line], delimiter=separator, skipinitialspace=True), [])
+        except csv.Error:
+            pass
+    return line.split(separator, MOST_COLUMNS) if line else []
+
+
+def filled_lines(lines: Sequence[str], separator: str) -> list[str]:
+    """Return the lines that are neither `# ` comments nor only blanks, quotes and separators."""
+    return [line for line in lines if line.strip(f' \t"{separator}') and line[:2] != "# "]
+
+
+def header_names(
+    line: str, separator: str, below: Sequence[str]
+) -> tuple[list[str], dict[int, str]]:
+    """Return the names in a header line, and their aliases by position.
+
+    Where blanks separate the cells, `t [s]` and `left wheel` may each be one name. They are read so
+    if that gives as many names as the lines `below` have cells. The alias is then the name without
+    its unit.
+    """
+    line = _COMMENT_MARK.sub("", line)
+    cells = split(line, separator)
+    widths = Counter(
+        len(split(row, separator)) for row in below[:SAMPLED_LINES] if separator == " "
+    )
+    if not widths or len(cells) <= (width := widths.most_common(1)[0][0]):
+        return cells, {}
+    with_units = re.findall(r"\S+(?:\s+(?:\[[^\]]*\]|\([^)]*\)))?", line)
+    for names in with_units, re.split(r"\s{2,}|\t", line.strip()):
+        if len(names) == width:
+            return names, {
+                at: re.sub(r"\s+[\[(].*[\])]$", "", name) for at, name in enumerate(names)
+            }
+    return cells, {}
+
+
+def _is_header(cells: Sequence[str]) -> bool:
+    """Return whether these cells could be names.
+
+    Numbers name columns only beside a word, or where they count the columns from 0 or from 1.
+    """
+    filled = [cell.strip() for cell in cells if cell.strip()]
+    counted = ([str(at + start) for at in range(len(filled))] for start in (0, 1))
+    return any(map(is_word, filled)) or not any(map(is_number, filled)) or filled in counted
+
+
+def _has_rows(below: Sequence[str], separator: str, positions: list[int], names: list[str]) -> bool:
+    """Return whether values stand at `positions` in one of the first few lines `below`.
+
+    The answer is no if an earlier one of those lines has all the `names`, since that is the header.
+    """
+    for line in below[: MOST_UNIT_ROWS + 2]:
+        cells = split(line, separator)
+        wanted_cells = [cells[index] for index in positions if index < len(cells)]
+        # Short rows may be the header's fault. They are accepted here, and a later check reports
+        # them.
+        is_full = (
+            len(wanted_cells) == len(positions) or sum(map(is_number, cells[:SAMPLED_CELLS])) > 1
+        )
+        if is_full and any(map(is_value, wanted_cells)):
+            return True
+        if any(
+            all(find_columns(split(line, candidate), names).values()) for candidate in SEPARATORS
+        ):
+            return False
+    return False
+
+
+def by_names(
+    lines: Sequence[str], wanted: Sequence[str], separators: str, labels: Sequence[str] = ()
+) -> tuple[int, Layout | None]:
+    """Find the line that holds most of the wanted names, and return their number and its layout.
+
+    The first line that has all the names, with data below it, wins. A line that has them all but no
+    data counts one fewer. The layout is None if no line has any. The columns named in `labels` hold
+    words, which are no sign of a row of units.
+    """
+    names = [name for name in wanted if position_of(name) is None]
+    pieces = [tidy(name).casefold().split('"')[0] for name in names]
+    best: tuple[tuple[int, bool], Layout | None] = (0, True), None
+    for number, line in enumerate(lines):
+        folded = tidy(line).casefold()
+        if not any(piece in folded for piece in pieces):
+            continue
+        for separator in separators:
+            below = filled_lines(lines[number + 1 : number + 1 + _SEARCHED_LINES], separator)
+            cells, aliases = header_names(line, separator, below)
+            positions = {
+                name: at[0] for name, at in find_columns(cells, names, aliases).items() if at
+            }
+            numeric = [at for name, at in positions.items() if name not in labels]
+            if len(positions) < max(best[0][0], 1) or not _is_header(cells[:SAMPLED_CELLS]):
+                continue
+            # A title may mention every name, but no table of its width lies below it.
+            is_whole = len(positions) == len(names) and (
+                _has_rows(below, separator, numeric, names) if numeric else bool(below)
+            )
+            merit = min(len(positions), len(names) - 1) + is_whole, len(cells) > 1
+            if best[1] is None or merit > best[0]:
+                best = merit, laid_out(lines, number, separator, numeric)
+            if is_whole and best[1] is not None:
+                return len(names), best[1]
+    return best[0][0], best[1]
+
+
+def is_reading(cells: Sequence[str]) -> bool:
+    """Return whether these cells are a row of data, as opposed to a row of units.
+
+    A 1 is not counted as a value, since it is the unit of a pure number. A row of data may hold
+    flags in words, if it begins with a value or has at least as many values as words.
+    """
+    values = [is_value(cell) and cell.strip() != "1" for cell in cells]
+    return any(values) and (values[0] or sum(values) >= sum(map(is_word, cells)))
+
+
+def laid_out(lines: Sequence[str], line: int, separator: str, positions: Sequence[int]) -> Layout:
+    """Return the layout of a table whose header is on `line`.
+
+    `positions` are the columns that hold numbers. Blank lines, and a few rows of units and other
+    words, may lie between the header and the data. Where there are several such rows, a unit of
+    time is preferred, and otherwise the first row gives the unit. A title above the header may give
+    the unit of a time column that has none.
+    """
+    below = filled_lines(lines[line + 1 : line + 1 + _SEARCHED_LINES], separator)
+    names, aliases = header_names(lines[line], separator, below)
+    worded: list[list[str]] = []
+    first = line + 1
+    for number in range(line + 1, len(lines)):
+        if not filled_lines([lines[number]], separator):
+            continue
+        row = split(lines[number], separator)
+        numeric_cells = [row[index].strip() for index in positions if index < len(row)]
+        is_data = not positions or is_reading(numeric_cells)
+        if is_data or not any(
+            map(is_word, numeric_cells if any(numeric_cells) else row[:SAMPLED_CELLS])
+        ):
+            if any(map(is_value, row[:SAMPLED_CELLS])) or is_data:
+                first = number
+                break
+        elif len(worded) == MOST_UNIT_ROWS:
+            worded = []
+            break
+        else:
+            worded.append(row)
+    units = {
+        at: next((cell for cell in cells if seconds_in(cell)), cells[0])
+        for at in range(len(names))
+        if (cells := [row[at].strip() for row in worded if at < len(row)])
+    }
+    if title := next(filter(None, map(unit_in_title, lines[:line])), None):
+        bare = [
+            at for at, name in enumerate(names) if is_time_name(name) and not unit_in_name(name)
+        ]
+        units |= {at: title for at in bare if not units.get(at)}
+    above = [split(earlier_line, separator) for earlier_line in lines[:line][-_MOST_STACKED:]]
+    stacked = _stacked(names, above, worded, split("".join(lines[first : first + 1]), separator))
+    return _with_increment(Layout(separator, line, names, aliases, units, first, stacked=stacked))
+
+
+def _stacked(
+    names: list[str], above: list[list[str]], below: list[list[str]], data: list[str]
+) -> list[str]:
+    """Join the names with the rows of names above and below them. Return [] if there are none.
+
+    A row above is one of names if it spans the table. A name there may stand for the blank cells to
+    its right, as a merged cell does. Rows below are units, unless they tell equal names apart.
+    """
+    filled = [name.strip() for name in names if name.strip()]
+    are_repeated, rows = len(set(filled)) < len(filled), [[name.strip() for name in names]]
+    for row in reversed(above):
+        cells = [cell.strip() for cell in row]
+        places = [at for at, cell in enumerate(cells) if cell]
+        is_spread = len(places) > 1 and (
+            are_repeated or (len(names) > 3 and 2 * places[-1] >= len(names))
+        )
+        if not (is_spread and abs(len(cells) - len(names)) <= 1 and not cells[0].endswith(":")):
+            break
+        rows.insert(0, pd.Series([*cells, ""]).replace("", None).ffill().fillna("").tolist())
+    for row in below if are_repeated else ():
+        if len({*zip(*rows, row, strict=False)}) > len({*zip(*rows, strict=False)}):
+            rows.append([cell.strip() for cell in row] + [""] * len(names))
+    if len(rows) == 1 or not data:
+        return []
+    # A time keeps its own name, which says its unit, unless each block of columns has one.
+    is_lone = [is_time_name(name) and filled.count(name.strip()) == 1 for name in names]
+    # So does a panel of settings beside the data.
+    for at, cell in enumerate(data[: len(names)]):
+        is_lone[at] |= is_word(cell) or not (cell.strip() or names[at].strip())
+    return [
+        names[at] if is_lone[at] else " ".join(filter(None, dict.fromkeys(row[at] for row in rows)))
+        for at in range(len(names))
+    ]
+
+
+def _with_increment(layout: Layout) -> Layout:
+    """Take the clock from the header of a Rigol oscilloscope's file. Other layouts are unchanged.
+
+    Such a header ends in the columns Start and Increment, which have no data, and whose values
+    stand in the row of units. If the first column numbers the rows, the increment becomes its unit.
+    Otherwise the start and the increment become the layout's `clock`.
+    """
+    names = [name.strip().lower() for name in layout.names if name.strip()]
+    start, step = (layout.units.get(len(names) - back, "") for back in (2, 1))
+    if names[-2:] != ["start", "increment"] or not is_number(step):
+        return layout
+    layout = layout._replace(names=layout.names[: len(names) - 2])
+    if names[0] == "x" or layout.units[0].lower() == "sequence":
+        return layout._replace(units=layout.units | {0: f"{step} s"})
+    first, increment = (
+        float(cell.replace(",", ".")) if is_number(cell) else 0.0 for cell in (start, step)
+    )
+    return layout._replace(clock=(first, increment))

@@ -1,0 +1,320 @@
+"""The choice of the lines of a text table that hold data.
+
+A line with more or fewer cells than the rest could put its values in the wrong columns. So the
+cells of every line are counted before pandas parses them, and an odd line is mended, skipped or
+refused. Repeated headers and footers are skipped too.
+"""
+
+import re
+from typing import NamedTuple
+
+import numpy as np
+from jaxtyping import Int
+
+from dcl_jax.logs import footers
+from dcl_jax.logs.cells import is_value, is_word
+from dcl_jax.logs.formats.text.layout import Layout, split
+from dcl_jax.logs.limits import MOST_COLUMNS
+from dcl_jax.logs.names import BY_POSITION, find_columns, position_of
+
+# Rows may leave off their last cells if that is the logger's habit: more than the share `_HABIT` of
+# the rows, and at least `_LEAST_HABIT` rows, have the same short width.
+_HABIT, _LEAST_HABIT = 0.1, 3
+# This many short rows are read to see whether they end in an empty cell.
+_PROBED_ROWS = 200
+# Short rows are padded to the header's width, up to this many cells for each that is written.
+_MOST_PADDING = 16
+# A column with such a name holds occasional remarks, so rows may leave it off.
+_REMARKS = re.compile(r"comment|note|remark|event|mark|annot|messag|label|bemerk|kommentar", re.I)
+# Cells are counted in parts of this many bytes, which stay in the processor's cache and bound the
+# memory.
+_PART_BYTES = 2**20
+# This many first bytes of a header are compared with all rows at once. That leaves few rows to
+# compare whole.
+_FIRST_BYTES = 8
+# A footer's label stands within this many cells.
+_FOOTER_CELLS = 50
+
+
+class HeaderTooWide(ValueError):
+    """The header has more names than the rows have cells. `width` is the rows' number of cells."""
+
+    width = 0
+
+
+class Body(NamedTuple):
+    """The rows of data, ready to be parsed.
+
+    Attributes:
+        text: one line for each row.
+        lines: each row's line in the file, counted from 1.
+        breaks: the rows before which a repeated header or a message was skipped.
+        remarks: what was skipped, for the user.
+    """
+
+    text: bytes
+    lines: Int[np.ndarray, " rows"]
+    breaks: list[int]
+    remarks: tuple[str, ...]
+
+
+class _Lines:
+    """The lines from the first line of data on, with the number of cells in each.
+
+    A row is an index into these lines. Setting its count to 0 drops it.
+
+    Attributes:
+        above: the lines before the data.
+        starts, ends: each row's offsets in `text`, in bytes.
+        counts: each row's number of cells.
+        numbers: each row's line in the file, counted from 1.
+    """
+
+    def __init__(self, source: str, word: str, text: bytes, layout: Layout) -> None:
+        self._source, self._word, self.separator = source, word, layout.separator
+        begin = 0
+        for _ in range(layout.first):
+            begin = text.find(b"\n", begin) + 1 or len(text)
+        self.above = text[:begin].split(b"\n")
+        self.text, self._first = text[begin:], layout.first + 1
+        self._joined: list[int] = []
+        has_quotes = b'"' in self.text
+        bare = self._unquoted() if has_quotes else self.text
+        ends = self.ends = _line_ends(self.text)
+        self.starts = np.append(0, ends[:-1] + 1)[: len(ends)]
+        self.counts = _count_cells(bare, _line_ends(bare) if has_quotes else ends, self.separator)
+        self.counts[ends == self.starts] = 0
+        self.numbers = self._first + np.arange(len(ends))
+        self.numbers += np.searchsorted(np.searchsorted(ends, self._joined), np.arange(len(ends)))
+
+    def _unquoted(self) -> bytes:
+        """Return the text with each quoted cell as one letter, so that separators can be counted.
+
+        A cell that spans lines is also joined into one line in `self.text`. If it holds what looks
+        like a row of data, a quote was left open, and that is an error.
+        """
+        blanks = rb"\t " if self.separator == " " else re.escape(self.separator).encode() + b" "
+        quoted = re.compile(rb'"(?<![^\n%b]")[^"]*(?:""[^"]*)*"' % blanks)
+        bare = quoted.sub(b"q", self.text)
+        if bare.count(b"\n") == self.text.count(b"\n"):
+            return bare
+        width = len(split(self.text[: self.text.find(b"\n")].decode(), self.separator))
+
+        def joined(cell: re.Match[bytes]) -> bytes:
+            first, *rest = cell[0].split(b"\n")
+            rows = [split(part.decode().replace('"', ""), self.separator) for part in rest]
+            if any(len(row) >= width - 1 and sum(map(is_value, row)) > 1 for row in rows):
+                line = self._first + self.text.count(b"\n", 0, cell.start())
+                raise self.error_on(line, "a quote is left open. Close it.")
+            self._joined += [cell.start()] * len(rest)
+            return b" ".join([first, *rest])
+
+        self.text = quoted.sub(joined, self.text)
+        return bare
+
+    def raw(self, row: int) -> bytes:
+        return self.text[self.starts[row] : self.ends[row]]
+
+    def cells(self, row: int) -> list[str]:
+        return split(self.raw(row).decode(), self.separator)
+
+    def error_on(self, line: int, problem: str) -> ValueError:
+        return ValueError(f"{self._source}, {self._word} {line}: {problem}")
+
+    def error(self, row: int, problem: str) -> ValueError:
+        return self.error_on(int(self.numbers[row]), problem)
+
+    def edited(self, edits: dict[int, bytes]) -> bytes:
+        """Return the text with these rows replaced, and without the rows that have no cells."""
+        new = {row: line + b"\n" for row, line in edits.items()}
+        new |= dict.fromkeys(np.flatnonzero(self.counts == 0).tolist(), b"")
+        pieces, begin = [], 0
+        for row in sorted(new):
+            pieces += [self.text[begin : self.starts[row]], new[row]]
+            begin = self.ends[row] + 1
+        return b"".join([*pieces, self.text[begin:]])
+
+    def equal_to(self, line: bytes) -> list[int]:
+        """Return the rows that repeat this line."""
+        rows = np.flatnonzero(self.ends - self.starts == len(line))
+        for at in range(min(len(line), _FIRST_BYTES)):
+            rows = rows[np.frombuffer(self.text, np.uint8)[self.starts[rows] + at] == line[at]]
+        return [row for row in rows.tolist() if self.raw(row) == line]
+
+
+def _line_ends(text: bytes) -> Int[np.ndarray, " lines"]:
+    """Return the offset of each line's end. The last line need not have a line feed."""
+    ends = np.flatnonzero(np.frombuffer(text, np.uint8) == ord("\n"))
+    return ends if text.endswith(b"\n") or not text else np.append(ends, len(text))
+
+
+def _count_cells(text: bytes, ends: np.ndarray, separator: str) -> Int[np.ndarray, " lines"]:
+    """Count the cells of each line, by its separators or, between blanks, by its words."""
+    codes, counts = np.frombuffer(text, np.uint8), [np.zeros(0, int)]
+    cuts = np.unique(np.searchsorted(ends, np.arange(0, len(text), _PART_BYTES)))
+    for begin, part_ends in zip(cuts, np.split(ends, cuts[1:]), strict=False):
+        start = ends[begin - 1] + 1 if begin else 0
+        part = codes[start : part_ends[-1] if len(part_ends) else start]
+        marks = part > ord(" ") if separator == " " else part == ord(separator)
+        if separator == " ":
+            marks[1:] &= part[:-1] <= ord(" ")
+        counts.append(np.diff(np.searchsorted(np.flatnonzero(marks), part_ends - start), prepend=0))
+    return np.concatenate(counts) + (separator != " ")
+
+
+def _least_width(lines: _Lines, layout: Layout, counts: np.ndarray) -> int:
+    """Return the fewest cells that a row may have.
+
+    A row needs a cell for every name, unless leaving off the last cells is the logger's habit.
+    Between blanks, an empty cell cannot be seen, so only columns of remarks may be left off there.
+    `HeaderTooWide` is raised if the rows are too narrow for the names to be theirs.
+    """
+    named = max((at + 1 for at, name in enumerate(layout.names) if name.strip()), default=0)
+    widths, shares = np.unique(counts[counts > 0], return_counts=True)
+    if not len(widths):
+        return named
+    is_habit = (shares > _HABIT * shares.sum()) & (shares >= _LEAST_HABIT) & (widths > 1)
+    usual = int(widths[shares.argmax()])
+    if layout.line is None:
+        return min(usual, named or usual)
+    least = min(int(widths[is_habit].min(initial=usual)), named)
+    short = np.flatnonzero(counts == least)[: _PROBED_ROWS * (least < named)].tolist()
+    # A logger that writes an empty last cell does not leave cells off.
+    ends_empty = bool(short) and all(not lines.cells(row)[-1].strip() for row in short)
+    are_remarks = all(_REMARKS.search(name) for name in layout.names[least:named])
+    is_cut = any(name.count("[") != name.count("]") for name in layout.names)
+    if (
+        usual < named
+        and (widths.max() < named or is_cut)
+        and (is_cut or ends_empty or not are_remarks)
+    ):
+        problem = lines.error_on(
+            layout.line + 1,
+            f"the header has {named} cells, and is wider than the rows, which have {usual}. Put a "
+            f"name that holds a blank or a comma in quotes, or pick the columns {BY_POSITION}.",
+        )
+        error = HeaderTooWide(str(problem))
+        error.width = usual
+        raise error
+    is_lenient = not ends_empty and (are_remarks or layout.separator != " ")
+    return least if is_lenient and named <= _MOST_PADDING * least else named
+
+
+def _repeats(lines: _Lines, layout: Layout) -> list[int]:
+    """Return the rows that repeat a line above the data, if the header is one that is repeated."""
+    if layout.line is None or not lines.equal_to(lines.above[layout.line]):
+        return []
+    return sorted(
+        {row for line in set(lines.above) if line.strip() for row in lines.equal_to(line)}
+    )
+
+
+class _Shape(NamedTuple):
+    """A row of data has from `least` to `most` cells, and `last` is the last row with enough."""
+
+    least: int
+    most: int
+    last: int
+
+
+def _shape(lines: _Lines, layout: Layout) -> _Shape:
+    least = _least_width(lines, layout, lines.counts)
+    last = int(np.flatnonzero(lines.counts >= least).max(initial=-1))
+    return _Shape(least, len(layout.names), last)
+
+
+def _drop_footer(lines: _Lines, word: str) -> list[str]:
+    """Drop the rows of statistics or text below the data. Return a remark if they hold values."""
+    tail = np.flatnonzero(lines.counts)[-footers.TAIL_ROWS :].tolist()
+    cells = [lines.cells(row)[:_FOOTER_CELLS] for row in tail]
+    if not (count := footers.labelled_rows(cells)):
+        return []
+    lines.counts[tail[-count:]] = 0
+    if not any(is_value(cell) for row in cells[-count:] for cell in row):
+        return []
+    return [footers.remark(count, word, lines.numbers[tail[-count]])]
+
+
+def _odd_rows(lines: _Lines, shape: _Shape) -> list[int]:
+    """Return the rows that are too wide, too narrow, or nothing but separators."""
+    counts, codes = lines.counts, np.frombuffer(lines.text, np.uint8)
+    odd = (counts > shape.most) | ((counts < shape.least) & (counts > 0))
+    # Most loggers that end a line with a separator end all lines so. One empty cell too many is
+    # therefore not odd.
+    is_closed = codes[lines.ends[odd] - 1] == ord(lines.separator)
+    odd[odd] = (counts[odd] != shape.most + 1) | ~is_closed
+    return np.flatnonzero(odd | ((counts > 0) & (lines.ends - lines.starts < counts))).tolist()
+
+
+def _mended(lines: _Lines, row: int, cells: list[str], shape: _Shape) -> bytes:
+    """Return a row of data whose width is odd as it is to be parsed, or raise an error.
+
+    Surplus cells are dropped if they are empty. A short row is accepted only below the last full
+    row, and becomes a row of missing values.
+    """
+    if any(cell.strip() for cell in cells[shape.most :]):
+        raise lines.error(
+            row,
+            f"there are more cells than the table's {shape.most}. Name every column, and with "
+            "decimal commas separate the cells by semicolons.",
+        )
+    if len(cells) > shape.most:
+        return lines.raw(row).rstrip(f" {lines.separator}".encode())
+    if row > shape.last:
+        return b"NaN"  # The last line was cut off, or is a footer.
+    raise lines.error(
+        row,
+        f"there are {len(cells)} cell(s), and the others have {shape.least}, so the row is short. "
+        "Correct that line, or delete it.",
+    )
+
+
+def find_body(source: str, word: str, text: bytes, layout: Layout, wanted: list[str]) -> Body:
+    """Return the rows of data, without blank rows, repeated headers, messages and footers.
+
+    `source` is what errors call the text, and `word` is what they call a line. A row of odd width
+    that holds all the `wanted` names begins another table, which is an error.
+    """
+    lines = _Lines(source, word, text, layout)
+    if (widest := int(lines.counts.max(initial=0))) > MOST_COLUMNS:
+        raise lines.error(int(lines.counts.argmax()), too_wide(widest))
+    headers = _repeats(lines, layout)
+    lines.counts[headers] = 0
+    names = [name for name in wanted if position_of(name) is None]
+    remarks = _drop_footer(lines, word)
+    shape, messages, edits = _shape(lines, layout), [], {}
+    for row in _odd_rows(lines, shape):
+        cells = lines.cells(row)
+        if not any(cell.strip() for cell in cells):
+            lines.counts[row] = 0
+        elif any(map(is_value, cells)) and not _is_message(cells, layout, shape.least):
+            edits[row] = _mended(lines, row, cells, shape)
+        elif names and all(find_columns(cells, names).values()):
+            raise lines.error(row, "another header begins here. Give it a file of its own.")
+        else:
+            lines.counts[row] = 0
+            messages += [row] * (row < shape.last)
+    kept = np.flatnonzero(lines.counts)
+    remarks += [
+        f"{len(messages)} {word}(s) of text skipped, from {word} {lines.numbers[row]} on"
+        for row in messages[:1]
+    ]
+    breaks = np.searchsorted(kept, sorted(headers + messages)).tolist()
+    return Body(lines.edited(edits), lines.numbers[kept], breaks, tuple(remarks))
+
+
+def _is_message(cells: list[str], layout: Layout, least: int) -> bool:
+    """Return whether a row is a message in words, although it holds a value.
+
+    Between blanks, the words of a message are cells, and one of them may be a number.
+    """
+    words = sum(map(is_word, cells))
+    return layout.separator == " " and is_word(cells[0]) and words > max(len(cells), least) / 2
+
+
+def too_wide(count: int) -> str:
+    """Return the message for a line that has more cells than the limit."""
+    return (
+        f"it has {count:,} cells or more, and the limit is {MOST_COLUMNS:,}. Each sample needs a "
+        "line of its own."
+    )

@@ -1,0 +1,103 @@
+"""Captures from a serial monitor, which may stamp each line with the time that it was received.
+
+The lines are either an ordinary table, or labelled pairs such as `t:0.1,x:2.5`.
+"""
+
+import re
+from typing import Any
+
+import pandas as pd
+
+from dcl_jax.logs.names import Request
+from dcl_jax.logs.series import channel, is_needed
+
+# This is the name of the channel that holds the monitor's stamps.
+RECEIVED = "received"
+# A stamp is Arduino's `10:15:00.000 -> `, PlatformIO's `10:15:00.000 > `, or a terminal's
+# `[10:15:00.000] `.
+_CLOCK = rb"(?:\d{4}-\d\d-\d\d[ T])?\d\d:\d\d:\d\d(?:[.:]\d+)?"
+_STAMP = re.compile(rb"(?m)^(?:(%b) -?> ?|\[(%b)\] ?)" % (_CLOCK, _CLOCK))
+_NAME, _WORD = r"[^\W\d][^,;:=\t|]{0,60}?", r"[^\s,;|:=]+"
+# A pair is a name and a value, perhaps with a unit. Teleplot begins a pair with >.
+_PAIR = re.compile(rf">?\s*({_NAME})\s*[:=]\s*({_WORD})(?: (?!\S+\s*[:=])({_WORD}))?[\s,;|]*")
+# Labelled pairs are recognised from `_PROBED_LINES` lines, each cut to `_PROBED_BYTES` characters.
+# Stamps are recognised from the text's first `_PROBED_BYTES` bytes.
+_PROBED_LINES, _PROBED_BYTES = 200, 20_000
+
+
+def without_stamps(text: bytes) -> tuple[bytes, list[str] | None]:
+    """Return the text as it was sent, and the time at which each line was received.
+
+    Unless most of the first lines have a stamp, the text is unchanged and the times are None.
+    """
+    probed = [line for line in text[:_PROBED_BYTES].split(b"\n") if line.strip()]
+    if 2 * sum(bool(_STAMP.match(line)) for line in probed) <= len(probed):
+        return text, None
+    matches = [_STAMP.match(line) for line in text.split(b"\n")]
+    return _STAMP.sub(b"", text), [
+        (stamp[1] or stamp[2]).decode() if stamp else "" for stamp in matches
+    ]
+
+
+def _pairs(line: str) -> list[tuple[str, str, str]]:
+    """Return each pair's name, value and unit, or [] unless the whole line is made of pairs."""
+    pairs, at = [], 0
+    while at < len(line):
+        if not (pair := _PAIR.match(line, at)):
+            return []
+        pairs.append((pair[1], pair[2], pair[3] or ""))
+        at = pair.end()
+    return pairs
+
+
+def is_labelled(lines: list[str]) -> bool:
+    """Return whether most of the last lines are made of labelled pairs."""
+    probed = [line for line in lines if line.strip()][-_PROBED_LINES:]
+    return 2 * sum(bool(_pairs(line[:_PROBED_BYTES].strip())) for line in probed) > len(probed)
+
+
+def labelled_channels(text: bytes, stamps: list[str] | None, request: Request) -> list[pd.Series]:
+    """Return a channel for each name in the labelled lines.
+
+    Each line is one row. But if no line has more than one pair, a row goes on until a name comes
+    again. A line that is not made of pairs, or that repeats a needed name, is skipped and marks a
+    break.
+    """
+    lines = [line.strip() for line in text.decode().split("\n")]
+    parsed = [(number, _pairs(line)) for number, line in enumerate(lines) if line]
+    units = {name: "" for _, pairs in parsed for name, _, _ in pairs}
+    names = {name for name in units if is_needed(request, "", name)}
+    is_stacked = all(len(pairs) <= 1 for _, pairs in parsed)
+    rows: list[dict[str, str]] = []
+    numbers, breaks = list[int](), list[int]()
+    for number, pairs in parsed:
+        values = {name: value for name, value, _ in pairs if name in names}
+        # A name comes twice where two lines ran together.
+        if not pairs or len(values) < sum(name in names for name, _, _ in pairs):
+            breaks.append(len(rows))
+        elif values:
+            if not (is_stacked and rows and not values.keys() & rows[-1].keys()):
+                rows.append({RECEIVED: stamps[number]} if stamps else {})
+                numbers.append(number + 1)
+            rows[-1] |= values
+            units |= {name: unit for name, _, unit in pairs if unit}
+    units |= {RECEIVED: ""} if stamps else {}
+    frame, skipped = (
+        pd.DataFrame(rows, columns=list(units)),
+        sum(0 < row < len(rows) for row in breaks),
+    )
+    about: dict[str, Any] = {
+        "row_word": "line",
+        "decimal": request.spelling.decimal or ".",
+        "breaks": breaks,
+    }
+    about["remarks"] = (f"{skipped} line(s) without data skipped",) if skipped else ()
+    channels = [
+        channel(name, frame[name], rows=numbers, unit=units[name], **about) for name in units
+    ]
+    # The last line may have been cut off within a unit.
+    written = {(name, unit) for _, pairs in parsed[:-1] for name, _, unit in pairs if unit}
+    for series in channels:
+        if len(seen := sorted(unit for name, unit in written if name == series.name)) > 1:
+            series.attrs["problem"] = f"is in both {seen[0]} and {seen[1]}. Log it in one unit."
+    return channels

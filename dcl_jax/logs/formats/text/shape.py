@@ -1,0 +1,201 @@
+"""The search for a text's table by where its values lie, whatever columns are asked for.
+
+The last of the given lines are most likely to be data, so they decide the separator, the width and
+which columns hold numbers. The first rows of that shape begin the data, and the header is the line
+just above them that looks most like names.
+"""
+
+import re
+from collections import Counter
+from collections.abc import Sequence
+
+from dcl_jax.data.time_units import is_time_name
+from dcl_jax.logs.cells import is_number, is_value, is_word
+from dcl_jax.logs.formats.text.layout import (
+    MOST_UNIT_ROWS,
+    SAMPLED_CELLS,
+    SAMPLED_LINES,
+    Layout,
+    filled_lines,
+    header_names,
+    is_reading,
+    laid_out,
+    split,
+)
+from dcl_jax.runtime.numbers import SLACK
+
+# A table may be shorter than the settings above it, and is then recognised by this many last lines.
+_FEW_LINES = 4
+_BRACKETED = re.compile(r"[\[(].*[\])]")
+
+
+def _last_rows(lines: Sequence[str], separator: str, count: int) -> list[list[str]]:
+    """Return the cells of the last `count` lines that are neither blank nor comments."""
+    return [split(line, separator) for line in filled_lines(lines, separator)[-count:]]
+
+
+def _separator(lines: Sequence[str], separators: str, count: int) -> str:
+    """Return the separator that leaves the most values whole in the last `count` lines.
+
+    Blanks also stand within cells, as in dates. So they yield to any other separator that gives
+    most rows one width, and leaves no run of numbers in a cell.
+    """
+    rows = {separator: _last_rows(lines, separator, count) for separator in separators}
+
+    def merit(separator: str) -> float:
+        sampled = [row[:SAMPLED_CELLS] for row in rows[separator]]
+        return sum(sum(map(is_value, row)) ** 2 / sum(map(bool, row), SLACK) for row in sampled)
+
+    def is_clean(separator: str) -> bool:
+        widths = Counter(map(len, rows[separator])).most_common(1)
+        cells = [cell.split() for row in rows[separator][-2:] for cell in row[:SAMPLED_CELLS]]
+        has_runs = any(
+            len(words) > 1 and all(map(is_number, words)) and not is_number(" ".join(words))
+            for words in cells
+        )
+        is_even = any(
+            width > 1 and 2 * frequency > len(rows[separator]) for width, frequency in widths
+        )
+        return is_even and not has_runs and merit(separator) > 0
+
+    best = max(separators, key=merit)
+    clean = (
+        [separator for separator in separators if separator != " " and is_clean(separator)]
+        if best == " "
+        else []
+    )
+    return max(clean, key=merit, default=best)
+
+
+def _numeric(rows: Sequence[Sequence[str]], width: int) -> list[int]:
+    """Return the positions of the columns that hold values, and at least as many values as words.
+
+    Some words are allowed because, in a short file, the header and the units are among these rows.
+    """
+    columns = [
+        [row[at] for row in rows if at < len(row)] for at in range(min(width, SAMPLED_CELLS))
+    ]
+    return [
+        at
+        for at, column in enumerate(columns)
+        if (count := sum(map(is_value, column))) and count >= sum(map(is_word, column))
+    ]
+
+
+class _Rows:
+    """The lines that are neither blank nor comments, seen as rows of a table of a given shape.
+
+    Attributes:
+        numeric: the positions of the columns that hold numbers.
+        numbers: each row's index in `lines`.
+    """
+
+    def __init__(
+        self, lines: Sequence[str], separator: str, width: int, numeric: list[int]
+    ) -> None:
+        self.lines, self.separator, self.width, self.numeric = lines, separator, width, numeric
+        self.numbers = [at for at, line in enumerate(lines) if filled_lines([line], separator)]
+
+    def whole(self, row: int) -> list[str]:
+        """Return all the cells of a row."""
+        return split(self.lines[self.numbers[row]], self.separator)
+
+    def cells(self, row: int) -> list[str]:
+        """Return a row's cells in the columns of numbers."""
+        all_cells = self.whole(row)
+        return [all_cells[at].strip() for at in self.numeric if at < len(all_cells)]
+
+    def is_clean(self, row: int) -> bool:
+        """Return whether a row is full, and has a value and no word in the columns of numbers."""
+        cells = self.cells(row)
+        is_full = len(self.whole(row)) >= self.width
+        return is_full and any(map(is_value, cells)) and not any(map(is_word, cells))
+
+    def first_clean(self, start: int) -> int | None:
+        """Return the first of two clean rows from `start` on. The last row may stand alone."""
+        rows = range(len(self.numbers))
+        return next((at for at in rows[start:] if all(map(self.is_clean, rows[at : at + 2]))), None)
+
+    def top(self, begin: int) -> int:
+        """Return the first row of data, given that `begin` is the first clean row.
+
+        Rows above `begin` may be data too, with flags in words. Those words recur, unlike the names
+        of settings in a preamble.
+        """
+        top = begin
+        while top and is_reading(self.cells(top - 1)) and 2 * len(self.whole(top - 1)) > self.width:
+            top -= 1
+        leads = [cells[0] for at in range(top, begin) if is_word((cells := self.cells(at))[0])]
+        return top if 2 * len(set(leads)) <= len(leads) or not leads else begin
+
+    def header(self, top: int) -> int | None:
+        """Return the line, among the few above row `top`, that looks most like names, or else None.
+
+        Lines are ranked by whether words stand above most columns of numbers, then by whether they
+        name a time, and then by their number of distinct names.
+        """
+        above = range(
+            self.numbers[max(top - MOST_UNIT_ROWS - 1, 0)] if top else 0, self.numbers[top]
+        )
+        below = filled_lines(self.lines[self.numbers[top] :][: 2 * SAMPLED_LINES], self.separator)
+        names = {at: header_names(self.lines[at], self.separator, below)[0] for at in above}
+
+        def likeness(line: int) -> tuple[bool, bool, int]:
+            cells = [cell.strip() for cell in names[line][:SAMPLED_CELLS] if is_word(cell)]
+            named = {cell for cell in cells if not _BRACKETED.fullmatch(cell)}
+            numeric_names = [names[line][at] for at in self.numeric]
+            is_worded = 2 * sum(map(is_word, numeric_names)) > len(numeric_names)
+            return is_worded, any(map(is_time_name, cells)), min(len(named), self.width)
+
+        # A separator may end the rows, and not the header.
+        least = self.width - (
+            not self.whole(top)[-1].strip() and self.width - 1 not in self.numeric
+        )
+        full = [at for at in above if len(names[at]) >= max(least, self.numeric[-1] + 1)]
+        full = [at for at in full if likeness(at)[2] > (self.width > 2) or likeness(at)[1]]
+        if (best := max(full, key=likeness, default=None)) is None:
+            return None
+        # A title may list the names too, so the lowest line that has them is taken.
+        return max(at for at in full if sorted(names[at]) == sorted(names[best]))
+
+    def is_counted(self, row: int) -> bool:
+        """Return whether a row is the header 0, 1, 2, ... that pandas gives to a plain array.
+
+        The row is taken for data if whole numbers also stand below it.
+        """
+        cells = [cell.strip() for cell in self.whole(row) if cell.strip()]
+        below = [self.cells(at) for at in range(row + 1, len(self.numbers))[:SAMPLED_LINES]]
+        is_count = len(cells) > 1 and cells == [str(at) for at in range(len(cells))]
+        return is_count and not any(
+            cell.lstrip("-").isdecimal() for later_row in below for cell in later_row[-len(cells) :]
+        )
+
+
+def by_shape(lines: Sequence[str], separators: str) -> Layout | None:
+    """Return the layout of the table in these lines, or None if they hold no table of numbers."""
+    return _by_last(lines, separators, SAMPLED_LINES) or _by_last(lines, separators, _FEW_LINES)
+
+
+def _by_last(lines: Sequence[str], separators: str, count: int) -> Layout | None:
+    """Return the layout of a table with the shape of the last `count` lines, or else None."""
+    separator = _separator(lines, separators, count)
+    last = _last_rows(lines, separator, count)
+    width = Counter(map(len, last)).most_common(1)[0][0] if last else 0
+    numeric = _numeric(last, width)
+    if not numeric or 2 * sum(len(row) >= width for row in last) < len(last):
+        return None
+    rows = _Rows(lines, separator, width, numeric)
+    if (begin := rows.first_clean(0)) is None:
+        return None
+    top = rows.top(begin)
+    if (line := rows.header(top)) is not None:
+        return laid_out(lines, line, separator, numeric)
+    # Numbers above the header, such as a count of rows, are a preamble.
+    for row in range(begin, len(rows.numbers) - 1)[:SAMPLED_LINES]:
+        if all(map(is_word, rows.cells(row))) and len(rows.whole(row)) == width > 1:
+            return laid_out(lines, rows.numbers[row], separator, numeric)
+    first = rows.numbers[top]
+    if rows.is_counted(top):
+        remark = f"line {first + 1} counts the columns, and was taken for a header"
+        return laid_out(lines, first, separator, numeric)._replace(remark=remark)
+    return Layout(separator, None, [""] * width, {}, {}, first)
