@@ -31,8 +31,8 @@ settings.load_profile("quick")
 
 # Each set runs in one worker, where its files share fitted models and compiled code.
 _TOGETHER = {
-    "ensemble": "calibration channels check ensemble estimator new_predictor quick_fit state_space",
-    "one_step": "control fit identify model_file runtime user_functions",
+    "ensemble": "promised_accuracy channels check default_fit estimator new_kind kinds state_space",
+    "one_step": "tracking one_step_fit one_step_estimate model_file budgets functions",
     "filter": "kalman mechanisms",
 }
 
@@ -51,7 +51,7 @@ def pytest_collection_modifyitems(items):
 
     for item in items:
         item.add_marker(pytest.mark.xdist_group(group(item)))
-    slow = [*_TOGETHER, "sharding", "cli"]
+    slow = [*_TOGETHER, "processes", "commands"]
     items.sort(key=lambda item: slow.index(group(item)) if group(item) in slow else len(slow))
 
 

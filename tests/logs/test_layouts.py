@@ -12,7 +12,7 @@ from asammdf import MDF, Signal
 from logbook import LINES, LOG, ROWS, TEXT, assert_reads_as_the_log, read, written
 from nptdms import ChannelObject, TdmsWriter
 from scipy.io import savemat
-from test_log_formats import ARRAYS, TABLE, ulog, workbook
+from test_formats import ARRAYS, TABLE, ulog, workbook
 
 import dcl_jax as dcl
 

@@ -14,7 +14,7 @@ import pytest
 
 import dcl_jax as dcl
 
-FILES = Path(__file__).parent / "files"
+FILES = Path(__file__).parents[1] / "files"
 VERSION_3 = json.loads((FILES / "version_3.json").read_text())
 NAMES = sorted(path.stem for path in FILES.glob("version_*.npz"))
 # Another processor sums the kernel's terms in another order. The weights in these files cancel by a

@@ -5,7 +5,7 @@ import graphlib
 import re
 from pathlib import Path
 
-ROOT = Path(__file__).parent.parent
+ROOT = Path(__file__).parents[2]
 
 
 def module_of(path):

@@ -13,7 +13,7 @@ import pytest
 import dcl_jax as dcl
 from dcl_jax.storage import model_file
 
-FILES = Path(__file__).parent / "files"
+FILES = Path(__file__).parents[1] / "files"
 WEIGHTS = "default.weights"
 
 

@@ -143,7 +143,10 @@ def test_groups_and_ratios_are_saved(grouped, over_decades, tmp_path):
 
 
 def test_an_earlier_file_answers_the_same_once_it_is_saved_again(tmp_path):
-    model, (query,) = dcl.load(Path(__file__).parent / "files/version_2.npz"), spring_runs([1.4])
+    model, (query,) = (
+        dcl.load(Path(__file__).parents[1] / "files/version_2.npz"),
+        spring_runs([1.4]),
+    )
     dcl.save(model, tmp_path / "model.npz")
     again = dcl.identify(dcl.load(tmp_path / "model.npz"), query)
     assert again.as_dict() == dcl.identify(model, query).as_dict()

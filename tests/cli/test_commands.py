@@ -19,7 +19,7 @@ import dcl_jax as dcl
 from dcl_jax import plots
 from dcl_jax.cli import cache, main
 
-ROOT = Path(__file__).parent.parent
+ROOT = Path(__file__).parents[2]
 
 
 def blocks(page, language):

@@ -34,7 +34,7 @@ from dcl_jax.search.refine import descend
 
 
 def query_programs():
-    model = dcl.load(Path(__file__).parent / "files/version_2.npz")
+    model = dcl.load(Path(__file__).parents[1] / "files/version_2.npz")
     _, window, *_, state_space = model.ensemble.members
     system, prior = state_space.dynamics, Belief(np.full(1, 0.5), np.eye(1))
     query, settings = as_runs(to_rows(spring_runs([1.5], steps=150))), Settings(model.bounds)

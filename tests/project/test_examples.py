@@ -9,7 +9,7 @@ import pytest
 
 import dcl_jax as dcl
 
-FOLDER = Path(__file__).parent.parent / "docs/examples"
+FOLDER = Path(__file__).parents[2] / "docs/examples"
 # What each must print: the first number after some words, and its tolerance.
 EXPECTED = {
     "from_logs": ("mass", 1.37, 0.01),

@@ -37,7 +37,7 @@ def windows_model():
 def model(request, windows_model):
     if request.param == "windows":
         return windows_model
-    return dcl.load(Path(__file__).parent / "files/version_2.npz")
+    return dcl.load(Path(__file__).parents[1] / "files/version_2.npz")
 
 
 @pytest.fixture(scope="module")

@@ -257,7 +257,7 @@ def test_damaged_logs_give_a_clear_error(tmp_path_factory, sound, choose):
 @settings(max_examples=60)
 @given(st.randoms(use_true_random=True), st.sampled_from(["version_1_low_rank", "version_2"]))
 def test_damaged_models_give_a_clear_error(tmp_path_factory, choose, name):
-    original = Path(__file__).parent / f"files/{name}.npz"
+    original = Path(__file__).parents[1] / f"files/{name}.npz"
     path = written(
         tmp_path_factory.mktemp("model"), bytes(damaged(original.read_bytes(), choose)), "m.npz"
     )

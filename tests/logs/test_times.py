@@ -90,7 +90,7 @@ def test_a_querys_unit_is_held_against_the_models_step(tmp_path):
 
 
 def test_a_version_1_model_accepts_the_logs_that_it_was_fitted_on(tmp_path):
-    arrays = dict(np.load(Path(__file__).parent / "files/version_1_dcldmd.npz"))
+    arrays = dict(np.load(Path(__file__).parents[1] / "files/version_1_dcldmd.npz"))
     metadata = json.loads(arrays["metadata"].tobytes())
     metadata["columns"] |= {"time": "Time (ms)", "step": 10.0}
     np.savez(

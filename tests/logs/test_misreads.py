@@ -14,7 +14,7 @@ from nptdms import ChannelObject, TdmsWriter
 from rosbags import rosbag2
 from rosbags.typesys import Stores, get_typestore
 from scipy.io import savemat, wavfile
-from test_log_formats import ARRAYS
+from test_formats import ARRAYS
 
 import dcl_jax as dcl
 

@@ -11,7 +11,7 @@ from common import harness
 from common.config import load_config
 from plants import TWO_INPUTS
 
-ROOT = Path(__file__).parent.parent
+ROOT = Path(__file__).parents[2]
 SCRIPTS = dict.fromkeys(["demo", "paper_gaussian", "paper_exponential", "paper_tuned"], "paper")
 SCRIPTS |= dict.fromkeys(["pendulum", "quadrotor", "coupled_masses"], "other_plants")
 SCRIPTS["more_rigs"] = "rigs"

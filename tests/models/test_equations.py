@@ -138,7 +138,7 @@ def test_equations_that_miss_something_say_so(spring_model):
 
 
 def test_the_command_prints_them_for_an_older_file_too(capsys):
-    path = Path(__file__).parent / "files/version_2.npz"
+    path = Path(__file__).parents[1] / "files/version_2.npz"
     assert main(["info", str(path), "--equations", "--threshold", "0.01", "--json"]) == 0
     assert json.loads(capsys.readouterr().out)["rates"] == dcl.load(path).equations(0.01).rates
 
