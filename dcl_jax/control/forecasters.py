@@ -52,8 +52,6 @@ _NOISE_PASSES = 4
 # some variance by which to relate the state to it.
 _LEAST_VARIANCE = 1e-16
 
-# A forecaster takes a belief about θ, the past run, and the inputs to come.
-Forecaster = Callable[[Belief, Run, np.ndarray], Paths]
 # A trial is a belief about θ, a run, the row to forecast from, and the number of steps ahead.
 _Trial = tuple[Belief, Run, int, int]
 
@@ -79,6 +77,10 @@ class Paths(NamedTuple):
 
     means: Float[np.ndarray, "forecasters steps n"]
     variances: Float[np.ndarray, "forecasters steps n"]
+
+
+# A forecaster takes a belief about θ, the past run, and the inputs to come.
+Forecaster = Callable[[Belief, Run, np.ndarray], Paths]
 
 
 def by_recursion(recursion: Recursion, theta: Belief, past: Run, controls: np.ndarray) -> Paths:

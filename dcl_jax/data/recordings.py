@@ -8,7 +8,7 @@ import warnings
 from collections.abc import Iterable, Sequence
 from contextlib import suppress
 from itertools import pairwise
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, TypeVar
 
 import equinox as eqx
 import jax
@@ -215,7 +215,10 @@ class Trajectory(eqx.Module):
 Recording = Transitions | Trajectory
 
 
-def changed(recording: Recording, **fields: Any) -> Recording:
+_AnyRecording = TypeVar("_AnyRecording", bound=Recording)
+
+
+def changed(recording: _AnyRecording, **fields: Any) -> _AnyRecording:
     """Return a copy with these fields replaced. The new fields are not checked."""
     copy = object.__new__(type(recording))
     vars(copy).update(vars(recording) | fields)
