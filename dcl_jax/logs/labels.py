@@ -20,8 +20,8 @@ import pandas as pd
 from dcl_jax.data.columns import Columns
 from dcl_jax.data.groups import as_group
 from dcl_jax.logs import cells
-from dcl_jax.logs.formats import column_names, read_tables
-from dcl_jax.logs.names import Request, Spelling, find_columns, tidy, western_forms
+from dcl_jax.logs.formats import read_tables
+from dcl_jax.logs.names import NoSuchColumn, Request, Spelling, find_columns, tidy, western_forms
 from dcl_jax.runtime.checks import as_vector
 
 # The decimal mark may be a point, a comma or a p, as in 1p5.
@@ -184,15 +184,19 @@ def _entries(
             (str(key), _given_entry(key, given, len(names), group)) for key, given in table.items()
         ]
         return names, rows
-    header = column_names(table, spelling)
-    # Unless the table has the group, the logs hold it.
-    group = group if group and find_columns(header, [group])[group] else None
-    if group and not any(find_columns(header, names).values()):
-        names = []
+    if group:
+        # A table may be mostly words, so its header is sought by the names that it should have.
+        request = Request([group], [group, *names], None, spelling, glance=True)
+        try:
+            held = read_tables(table, request)[0]
+            names = names if any(name in held for name in names) else []
+        except NoSuchColumn:  # The logs then hold the group.
+            group = None
     if not (wanted := [*names, *filter(None, [group])]):
         return names, []
     # The file names are in a column that says so, or else in the first other one.
-    glance = read_tables(table, Request(wanted, _FILE_COLUMNS, None, spelling, glance=True))[0]
+    worded = [*_FILE_COLUMNS, *wanted[len(names) :]]
+    glance = read_tables(table, Request(wanted, worded, None, spelling, glance=True))[0]
     keys = [name for name in _FILE_COLUMNS if name in glance and name not in wanted]
     header = glance.attrs["header"]
     taken = find_columns(header, wanted).values()

@@ -118,7 +118,8 @@ def on_demand(
     if not is_needed(request, group, name):
         return channel(name, [], group)
     try:
-        return channel(name, load(), group, time(), **attrs)
+        clock = time()  # A fault of the clock would otherwise be blamed on the values.
+        return channel(name, load(), group, clock, **attrs)
     except Unreadable as error:
         return channel(name, [], group, problem=str(error))
 

@@ -32,7 +32,7 @@ from dcl_jax.models.interface import (
 )
 from dcl_jax.models.windows.model import Window
 from dcl_jax.models.windows.recursion import Recursion
-from dcl_jax.runtime.checks import AnyArray, namespace
+from dcl_jax.runtime.checks import AnyArray, is_traced, namespace
 from dcl_jax.runtime.compiling import jit
 from dcl_jax.runtime.numbers import TINY
 from dcl_jax.search.box import Box
@@ -146,7 +146,9 @@ class Ensemble(Predictor):
 
         Its scales and shifts are constants, which have no derivative by the query.
         """
-        frozen, active = jax.lax.stop_gradient((self, query)), self.active(query)
+        # Under jit, stop_gradient would also turn the runs' lengths into traced values.
+        traced, concrete = eqx.partition((self, query), is_traced)
+        frozen, active = eqx.combine(jax.lax.stop_gradient(traced), concrete), self.active(query)
         (estimates,) = frozen[0].ask([frozen[1]], Settings(self.box))
         weights = member_weights(self.validation, estimates, self.box)
         losses = tuple(self.members[at].loss(query) for at in active)

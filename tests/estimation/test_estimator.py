@@ -16,7 +16,6 @@ from scipy.linalg import sqrtm
 import dcl_jax as dcl
 from dcl_jax import plots
 from dcl_jax.linalg import map_eigenvalues
-from dcl_jax.models.kinds import KINDS
 from dcl_jax.search.implicit import differentiable_minimum
 
 QUERIES = spring_runs([1.15, 1.4, 1.8], seed=1)
@@ -27,10 +26,14 @@ NODES = dcl.mesh(1, 2, 0.05)
 @pytest.fixture(scope="module")
 def windows_model():
     with pytest.MonkeyPatch.context() as patch:
-        patch.delitem(KINDS, "state_space")
         # Each member is compiled again in each program.
         patch.setattr("dcl_jax.validation.selection._MOST_MEMBERS", 4)
-        return dcl.fit(spring_runs(KNOWN_MASSES), rank=16, screen=False)
+        return dcl.fit(
+            spring_runs(KNOWN_MASSES),
+            rank=16,
+            screen=False,
+            predictors=["summaries", "windows", "one_step"],
+        )
 
 
 @pytest.fixture(scope="module", params=["state-space", "windows"])
@@ -123,7 +126,7 @@ def test_loss_picks_the_papers_or_a_members(model, found):
     ):
         losses = dcl.grid_search(model, query, NODES, loss=loss).losses
         np.testing.assert_allclose(losses[::10], list(map(expected, NODES[::10])), rtol=1e-7)
-    with pytest.raises(ValueError, match="loss must be one of auto, one_step, simulation, one-"):
+    with pytest.raises(ValueError, match=r"loss must be one of auto, one_step, simulation, .*one-"):
         dcl.refine(model, query, [1.5], loss="windows")
     with pytest.raises(ValueError, match="needs a run of"):
         dcl.grid_search(model, dcl.Trajectory(OUTPUTS[0, :3], INPUTS[0, :2]), NODES, loss=leader)
@@ -136,7 +139,8 @@ def test_the_profile_and_the_figure_show_the_leader(model, found):
     assert (profile.losses[0, [0, -1]] > 2).all()
     fit, rest, *_ = plots.plot_estimate(model, query, estimate).axes
     assert fit.get_title() == next(iter(estimate.votes)).capitalize()
-    assert np.nanstd(rest.lines[0].get_ydata()) < 0.5 * estimate.residuals.std()
+    one_step = dcl.identify(model, query, loss="one_step")
+    assert np.nanstd(rest.lines[0].get_ydata()) < 0.5 * one_step.residuals.std()
 
 
 def test_the_sensitivity_is_near_the_true_plants(model):
@@ -145,7 +149,7 @@ def test_the_sensitivity_is_near_the_true_plants(model):
 
     true = (positions(1.501).states - positions(1.499).states)[1:] / 0.002
     assert dcl.sensitivity(model, positions(1.5), [1.5]).shape == (400, 1, 1)
-    if model.ensemble.simulator:
+    if "state-space model" in model.members:
         ours = dcl.sensitivity(model, positions(1.5), [1.5], simulated=True)[..., 0]
         assert np.linalg.norm(ours - true) < 0.1 * np.linalg.norm(true)
 

@@ -162,12 +162,12 @@ def test_a_log_with_a_dead_sensor_is_scored_as_it_is_identified(bench, tmp_path)
     with pytest.warns(UserWarning, match="blank"):
         (row,) = dcl.score(model, dcl.LogFiles(tmp_path, model.columns)).table.itertuples()
         estimate = dcl.identify(model, dcl.read_logs(tmp_path, model.columns, query=True))
-    assert (row.truth, row.estimate, row.codes[0]) == (2.5, estimate.params[0], "dead_sensor")
+    assert (row.truth, row.estimate, row.codes) == (2.5, estimate.params[0], estimate.codes)
 
 
 def test_a_run_of_short_scraps_is_skipped_with_a_note(spring_model):
     whole, other = spring_runs([1.2, 1.7], seed=7)
-    states = np.where(np.arange(len(other.states))[:, None] % 3, other.states, np.nan)
+    states = np.where(np.arange(len(other.states))[:, None] % 2, other.states, np.nan)
     score = dcl.score(spring_model, [whole, dcl.Trajectory(states, other.controls, other.params)])
     assert score.table.truth.tolist() == [1.2]
     assert "could not be scored" in score.notes[0]

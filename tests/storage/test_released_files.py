@@ -22,7 +22,7 @@ NAMES = sorted(path.stem for path in FILES.glob("version_*.npz"))
 ROUNDING = 1e-7
 # These arrays served only the old intervals, which the stored errors now give anew.
 OF_OLD_INTERVALS = "_reach", "_passed", "_clusters", "_disagreement", "_swings"
-OF_ONE_STEP = "control_powers", "kernel_draws", "trend_draws"
+OF_ONE_STEP = "control_powers", "trend", "kernel_draws", "trend_draws"
 
 
 @functools.cache

@@ -6,6 +6,7 @@ prints becomes a remark for the user. Where no second Python can be started, fil
 process, without those remarks and without the limits on time and memory.
 """
 
+import atexit
 import contextlib
 import gc
 import io
@@ -44,6 +45,8 @@ _FOR_PROGRAMMERS = DeprecationWarning, PendingDeprecationWarning, FutureWarning,
 # parent's. The keys are process ids. A pool is None where no worker would start.
 _pools: dict[int, Any] = {}
 _locks: dict[int, threading.Lock] = {}
+# A pool that outlived loky's own modules would print an error as Python exits.
+atexit.register(_pools.clear)
 
 
 def _damaged(path: Path, kind: Format, detail: str) -> ValueError:

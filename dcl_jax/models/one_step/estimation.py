@@ -37,7 +37,7 @@ from dcl_jax.models.one_step.simulation_fit import (
 from dcl_jax.models.one_step.weighting import Problem, Solution, model_variance, row_scales
 from dcl_jax.runtime.checks import AnyArray
 from dcl_jax.runtime.compiling import jit
-from dcl_jax.runtime.numbers import SLACK, TINY
+from dcl_jax.runtime.numbers import SLACK, TINY, UNIFORM_VARIANCE
 from dcl_jax.search.box import quasi_random
 from dcl_jax.search.implicit import differentiable_minimum
 from dcl_jax.search.levenberg import bounded_step
@@ -100,12 +100,13 @@ def noise_covariance(solution: Solution) -> Float[Array, "p p"]:
 def model_covariance(solution: Solution, one_step: Solution) -> Float[Array, "p p"]:
     """Return the covariance that is due to the model's own error.
 
-    Along a direction in which that error could explain all of the curvature, the whole width of Π
-    is added. A simulation starts from the one-step solution, and so is blind wherever that is.
+    Along a direction in which the evidence beyond that error is no more than that of a uniform
+    guess, the whole width of Π is added. A simulation starts from the one-step solution, and so is
+    blind wherever that is.
     """
     shifts = covariance_in_cube(solution.curvature) @ solution.error_gradients
     blind: Any = sum(
-        map_eigenvalues(lambda x: 1.0 * (x <= 0), minimum.evidence)
+        map_eigenvalues(lambda x: 1.0 * (x <= 1 / UNIFORM_VARIANCE), minimum.evidence)
         for minimum in (solution, one_step)
     )
     return shifts @ shifts.T / shifts.shape[1] + map_eigenvalues(lambda x: x.clip(max=1), blind)
