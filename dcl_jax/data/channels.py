@@ -6,22 +6,17 @@ affine map from the kept ones to all, so that the user still passes and gets eve
 
 import dataclasses
 from collections.abc import Callable, Iterator, Sequence
+from itertools import compress
 from typing import Any, NamedTuple
 
 import equinox as eqx
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Bool, Float
+from jaxtyping import Bool, Float
 
 from dcl_jax.data.columns import Columns
 from dcl_jax.data.groups import Origin
-from dcl_jax.data.recordings import (
-    Recording,
-    Trajectory,
-    changed,
-    of_one_recording,
-    take_columns,
-)
+from dcl_jax.data.recordings import Recording, Trajectory, changed, take_columns
 from dcl_jax.data.stream import Source
 from dcl_jax.runtime.checks import AnyArray, namespace
 
@@ -49,30 +44,30 @@ class Subset(eqx.Module):
     mixing: Float[AnyArray, "kept all"] | None = None
     scatter: Float[AnyArray, " all"] | None = None
 
-    @property
-    def dropped(self) -> list[int]:
-        return [] if self.kept is None else sorted({*range(len(self._parts[0]))} - {*self.kept})
+    def _arrays(self, *values: Any) -> list[Any]:
+        """Return the offsets, the mixing and the scatter as arrays that combine with `values`."""
+        return list(map(namespace(self, values).asarray, (self.offsets, self.mixing, self.scatter)))
 
     @property
-    def _parts(self) -> tuple[Any, Any, Any]:
-        return self.offsets, self.mixing, self.scatter
+    def dropped(self) -> list[int]:
+        return [] if self.kept is None else sorted({*range(np.size(self.offsets))} - {*self.kept})
 
     def sources(self, channel: int) -> list[int]:
         """Return the kept channels that this one follows from."""
-        return [(self.kept or ())[at] for at in np.flatnonzero(self._parts[1][:, channel])]
+        return list(compress(self.kept or (), np.asarray(self.mixing)[:, channel]))
 
     def names(self, names: Sequence[str]) -> tuple[str, ...]:
         return tuple(names) if self.kept is None else tuple(names[at] for at in self.kept)
 
     def take(self, values: Any) -> Any:
         """Return the kept channels, which lie along the last axis."""
-        return (
-            values if self.kept is None or values is None else values[..., np.array(self.kept, int)]
-        )
+        if self.kept is None or values is None:
+            return values
+        return values[..., np.array(self.kept, int)]
 
     def changes(self, values: Any) -> Any:
         """Return the changes of all channels, given the changes of the kept ones."""
-        return values if self.kept is None else values @ self._like(values)[1]
+        return values if self.kept is None else values @ self._arrays(values)[1]
 
     def expand(self, values: Any, last: Any = None) -> Any:
         """Return all channels, given the kept ones.
@@ -81,40 +76,33 @@ class Subset(eqx.Module):
         """
         if self.kept is None:
             return values
-        offsets = self._like(values)[0] if last is None else last - self.changes(self.take(last))
+        offsets = self._arrays(values)[0] if last is None else last - self.changes(self.take(last))
         return self.changes(values) + offsets.reshape((1,) * (values.ndim - 1) + (-1,))
 
     def deviations(self, values: Any) -> Any:
         """Return the standard deviations of all channels, given those of the kept ones."""
         if self.kept is None:
             return values
-        _, mixing, scatter = map(np.asarray, self._parts)
+        _, mixing, scatter = self._arrays()
         return np.sqrt(values**2 @ mixing**2 + scatter**2)
-
-    def _like(self, values: Any) -> list[Any]:
-        """Return the offsets, the mixing and the scatter as arrays that combine with `values`."""
-        xp = namespace(self, values)
-        return [part if isinstance(values, Array) else xp.asarray(part) for part in self._parts]
 
     def has_moved(self, values: Float[np.ndarray, "rows all"]) -> Bool[np.ndarray, " all"]:
         """Mark the channels that no longer follow from the kept ones. A NaN counts as no move."""
         if self.kept is None:
             return np.zeros(values.shape[1], bool)
-        expected = self.expand(np.nan_to_num(self.take(values)))
-        is_blank = np.isnan(values) | (np.isnan(self.take(values)) @ (self._like(values)[1] != 0))
-        errors, expected = (
-            np.where(is_blank, 0, values - expected),
-            np.ma.array(expected, mask=is_blank),
-        )
+        _, mixing, scatter = self._arrays()
+        is_blank = np.isnan(values) | (np.isnan(self.take(values)) @ (mixing != 0))
+        expected = np.ma.array(self.expand(np.nan_to_num(self.take(values))), mask=is_blank)
         rounding = PRINTED_ROUNDING * expected.ptp(0) + FLOAT_ROUNDING * abs(expected).max(0)
+        errors = np.where(is_blank, 0, values - expected.data)
         rms = np.sqrt(np.sum(errors**2, axis=0) / np.maximum(np.sum(~is_blank, axis=0), 1))
-        return rms > _STRAYS * self._like(values)[2] + rounding.filled(0)
+        return rms > _STRAYS * scatter + rounding.filled(0)
 
     def within(self, outer: "Subset") -> "Subset":
         """Restate this subset of the channels that `outer` keeps as a subset of all channels."""
         if self.kept is None or outer.kept is None:
             return outer if self.kept is None else self
-        offsets, mixing, scatter = map(np.asarray, self._parts)
+        offsets, mixing, scatter = self._arrays()
         kept = tuple(outer.kept[at] for at in self.kept)
         return Subset(kept, outer.expand(offsets), outer.changes(mixing), outer.deviations(scatter))
 
@@ -141,28 +129,23 @@ class Channels(NamedTuple):
         kept = take_columns(recording, states=self.outputs.kept, controls=self.inputs.kept)
         return changed(kept, columns=recording.columns and self.columns(recording.columns))
 
-    def _blocks(self, whole: Columns, delays: int) -> Iterator[tuple[Subset, int, int]]:
-        """Yield each stacked sample's Subset, with its numbers of all and of kept channels."""
-        sizes = zip(self, whole.sizes, self.columns(whole).sizes, strict=False)
-        for block, count in zip(sizes, (delays + 1, delays), strict=True):
-            yield from [block] * count
+    def _samples(self, state: Any, columns: Columns, delays: int) -> Iterator[tuple[Subset, Any]]:
+        """Split a stacked state that has these `columns` into its samples, each with its Subset."""
+        subsets = [self.outputs] * (delays + 1) + [self.inputs] * delays
+        widths = np.repeat(columns.sizes[:2], [delays + 1, delays])
+        return zip(subsets, namespace(state).split(state, np.cumsum(widths)[:-1]), strict=True)
 
     def take_history(self, state: Any, whole: Columns, delays: int) -> Any:
         """Return the kept channels of a state that has `delays` past samples stacked into it."""
         if self.are_all:
             return state
-        parts, first = [], 0
-        for subset, size, _ in self._blocks(whole, delays):
-            parts.append(subset.take(state[first : first + size]))
-            first += size
+        parts = [subset.take(sample) for subset, sample in self._samples(state, whole, delays)]
         return namespace(parts).concatenate(parts)
 
     def expand_history(self, state: Any, whole: Columns, delays: int) -> Any:
         """Return a stacked state with all channels, given one with the kept channels."""
-        parts, first = [], 0
-        for subset, _, size in self._blocks(whole, delays):
-            parts.append(subset.expand(state[first : first + size]))
-            first += size
+        samples = self._samples(state, self.columns(whole), delays)
+        parts = [subset.expand(sample) for subset, sample in samples]
         return namespace(parts).concatenate(parts)
 
 
@@ -176,9 +159,8 @@ class OnKeptChannels(eqx.Module):
 
     def __call__(self, state: Any, control: Any, params: Any) -> Any:
         whole = self.channels.expand_history(state, self.columns, self.delays)
-        following = jnp.ravel(
-            jnp.asarray(self.physics(whole, self.channels.inputs.expand(control), params))
-        )
+        all_inputs = self.channels.inputs.expand(control)
+        following = jnp.asarray(self.physics(whole, all_inputs, params)).ravel()
         if following.size != (n := len(self.columns.states)):
             raise ValueError(f"physics returned {following.size} value(s). Return the {n} states.")
         return self.channels.outputs.take(following)
@@ -194,23 +176,22 @@ class OnChannels(Source):
         return (part for recording in self._source.recordings() for part in self._parts(recording))
 
     def named(self) -> Iterator[tuple[str, Recording]]:
-        return (
-            (name, part)
-            for name, recording in self._source.named()
-            for part in self._parts(recording)
-        )
+        for name, recording in self._source.named():
+            yield from ((name, part) for part in self._parts(recording))
 
     def _parts(self, recording: Recording) -> Iterator[Recording]:
         """Yield the recording's kept channels. A memory map comes in pieces, to save memory."""
         if not any(isinstance(array, np.memmap) for array in vars(recording).values()):
             yield self._channels.take(recording)
             return
-        is_run, origin = isinstance(recording, Trajectory), Origin()
+        origin = Origin()
         for first in range(0, len(recording.controls), _MAPPED_ROWS):
+            end = first + _MAPPED_ROWS
             fields = {
-                name: array[first : first + _MAPPED_ROWS + (is_run and name == "states")]
+                name: array[first:end]
                 for name, array in vars(recording).items()
                 if getattr(array, "ndim", 0) == 2
             }
-            part = self._channels.take(changed(recording, **fields))
-            yield of_one_recording([part], origin)[0] if isinstance(part, Trajectory) else part
+            if isinstance(recording, Trajectory):
+                fields |= {"states": recording.states[first : end + 1], "_origin": origin}
+            yield self._channels.take(changed(recording, **fields))

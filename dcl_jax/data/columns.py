@@ -66,20 +66,16 @@ class Columns:
             require_choice(self.time_unit, tuple(TIME_UNITS), "time_unit")
         if self.average and (self.step is None or self.time is None):
             raise ValueError("Averaging needs a time column, and the step to average down to.")
-        if (self.start, self.stop) != (None, None):
-            if self.time is None and self.step is None:
-                raise ValueError(
-                    "start and stop are in seconds, so name the time or give the step."
-                )
-            if not (self.start or 0) < (math.inf if self.stop is None else self.stop):
-                raise ValueError(
-                    f"stop must come after start, but got {self.start} to {self.stop}."
-                )
+        has_span = (self.start, self.stop) != (None, None)
+        if has_span and self.time is None and self.step is None:
+            raise ValueError("start and stop are in seconds, so name the time or give the step.")
+        if not (self.start or 0) < (math.inf if self.stop is None else self.stop):
+            raise ValueError(f"stop must come after start, but got {self.start} to {self.stop}.")
 
     @property
     def names(self) -> tuple[str, ...]:
-        extra = [name for name in (self.time, self.run) if name is not None]
-        extra += [self.group] if self.group not in (None, self.run) else []
+        group = None if self.group == self.run else self.group
+        extra = [name for name in (self.time, self.run, group) if name is not None]
         return (*self.states, *self.controls, *self.params, *extra)
 
     @property

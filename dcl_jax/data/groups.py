@@ -33,12 +33,10 @@ def as_group(group: Any) -> Any:
         return None
     if getattr(group, "shape", None) == ():
         group = str(group) if np.asarray(group).dtype.kind == "M" else np.asarray(group).item()
-    try:
+    with suppress(TypeError):
         hash(group)
         if group == group and group != "":  # Only a missing value differs from itself.
             return group
-    except TypeError:
-        pass
     raise ValueError(
         f"group must be one name or number for the whole run, but got {group!r:.60}. Say which "
         "specimen, day or operator the run belongs to, or leave group out of every run."

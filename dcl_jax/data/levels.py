@@ -12,9 +12,9 @@ from jaxtyping import Bool, Float, Int
 
 from dcl_jax.runtime.checks import AnyArray
 
-# Both bound the width of a level, as a share of the least gap between levels. The first holds if
-# most clusters have several labels. The second holds otherwise, since a lone cluster among single
-# labels may be a series of close settings.
+# A level is at most _NARROW wide, as a share of the least gap between levels. Unless most clusters
+# have several labels, the bound is _TIGHT, since a lone cluster among single labels may be a series
+# of close settings.
 _NARROW, _TIGHT = 0.25, 0.02
 # Labels may be logarithmic only if the largest is this many times the smallest. Over a narrower
 # ratio, a polynomial follows a logarithm well enough.
@@ -40,10 +40,8 @@ def is_logarithmic(labels: Float[np.ndarray, " runs"]) -> bool:
 
 def span_decades(labels: Float[np.ndarray, "runs p"]) -> Bool[np.ndarray, " p"]:
     """Mark the parameters whose labels span decades. Their errors are measured as ratios."""
-    return np.array(
-        [is_logarithmic(column) and column.max() >= _DECADES * column.min() for column in labels.T],
-        bool,
-    )
+    is_wide = labels.max(0) >= _DECADES * labels.min(0)
+    return is_wide & np.array([is_logarithmic(column) for column in labels.T], bool)
 
 
 def _clusters(values: Float[np.ndarray, " distinct"]) -> Int[np.ndarray, " distinct"]:
@@ -61,7 +59,9 @@ def _clusters(values: Float[np.ndarray, " distinct"]) -> Int[np.ndarray, " disti
 def at_levels(labels: Float[AnyArray, "runs p"]) -> Float[np.ndarray, "runs p"]:
     """Replace each label by the middle label of its level."""
     levels = np.array(labels, float)
-    for column in levels.T if len(levels) else ():
+    if not len(levels):
+        return levels
+    for column in levels.T:
         values, of_run = np.unique(column, return_inverse=True)
         clusters = _clusters(np.log(values) if is_logarithmic(values) else values)
         counts = np.bincount(clusters)

@@ -1,6 +1,11 @@
-"""Containers for recordings, and their conversion to regression rows.
+"""The recordings that users pass, and their conversion to the rows of a regression.
 
-Checks for two common faults in the user's arrays: missing samples, and a transposed table.
+A `Trajectory` is one unbroken run, and `Transitions` are single steps in any order. Both become
+`Rows`, where row k holds a state z[k], its input u[k], the next state z[k+1] and the parameters θ.
+With delays, the state is the delay embedding that `stack_history` gives.
+
+On the way, columns are put in order by their names, runs are split at missing samples, and a table
+that looks transposed is pointed out.
 """
 
 import dataclasses
@@ -28,37 +33,9 @@ TRANSPOSED = f"The states have more columns than rows, and look transposed. {TRA
 _SMOOTHER = 4.0
 # A table needs this many columns to show whether it is smooth across them.
 _LEAST_COLUMNS = 5
-
 # A vector of params that has an entry for each row of its run is read as one changing parameter, if
 # the run has more steps than this.
 _MOST_PARAMS = 32
-# This hint is for a user who passes a bare array, as time-series libraries lay them out.
-_FROM_CASES = (
-    " For X of shape (cases, channels, time) and its y, pass the one list "
-    "[dcl.Trajectory(x.T, None, value) for x, value in zip(X, y)]."
-)
-
-
-def whole_stretches(
-    states: Float[np.ndarray, "samples n"], controls: Float[np.ndarray, "steps m"]
-) -> list[slice]:
-    """Return the stretches of steps that have their input, and a state on either side."""
-    present = ~np.isnan(states).any(1)
-    sound = present[:-1] & present[1:] & ~np.isnan(controls).any(1)
-    edges = np.flatnonzero(np.diff(sound, prepend=False, append=False)).tolist()
-    return list(map(slice, edges[::2], edges[1::2]))
-
-
-def looks_transposed(tables: Sequence[AnyArray]) -> bool:
-    """Return whether all tables are wider than long, and change more smoothly across than down."""
-    if not (
-        tables and all(table.shape[1] >= max(len(table) + 1, _LEAST_COLUMNS) for table in tables)
-    ):
-        return False
-    down, across = (
-        np.mean([np.mean(np.diff(table, axis=axis) ** 2) for table in tables]) for axis in (0, 1)
-    )
-    return bool(down > _SMOOTHER * across)
 
 
 class _Labels(NamedTuple):
@@ -69,19 +46,16 @@ class _Labels(NamedTuple):
     params: Labels = None
 
 
-def _as_named(columns: Columns | None, *tables: Any) -> tuple[list[Any], _Labels]:
+def _as_named(columns: Columns | None, *tables: Any) -> tuple[Sequence[Any], _Labels]:
     """Return the states, controls and params, and the labels that they still go by.
 
     If `columns` is given, the tables are put in its order, and their own labels are dropped.
     """
     labels = [*map(column_labels, tables[:2]), entry_labels(tables[2]) or column_labels(tables[2])]
     if columns is None:
-        return list(tables), _Labels(*labels)
-    roles = zip(tables, labels, _Labels._fields, strict=True)
-    return [
-        by_name(table, table_labels, getattr(columns, role), role)
-        for table, table_labels, role in roles
-    ], _Labels()
+        return tables, _Labels(*labels)
+    names = columns.states, columns.controls, columns.params
+    return list(map(by_name, tables, labels, names, _Labels._fields)), _Labels()
 
 
 def _one_per_row(value: Any, rows: int, name: str) -> AnyArray:
@@ -155,10 +129,12 @@ def _run_params(values: AnyArray, steps: int) -> AnyArray:
 
 def _which_is_transposed(states: tuple[int, ...], controls: tuple[int, ...]) -> str:
     """Return a sentence that says which of these shapes looks transposed, or an empty string."""
-    turned = {"states looks": (1, 0), "controls looks": (0, 1), "Both look": (1, 1)}
-    fits = [name for name, (a, b) in turned.items() if states[a] - controls[b] in (0, 1)]
-    longest = [name for name in fits if states[turned[name][0]] == max(states)]
-    return f" {longest[0]} transposed." if longest else ""
+    time_axes = {"states looks": (1, 0), "controls looks": (0, 1), "Both look": (1, 1)}
+    for subject, (state_axis, control_axis) in time_axes.items():
+        samples = states[state_axis]
+        if samples == max(states) and samples - controls[control_axis] in (0, 1):
+            return f" {subject} transposed."
+    return ""
 
 
 class Trajectory(eqx.Module):
@@ -198,9 +174,8 @@ class Trajectory(eqx.Module):
                 f"states has shape {self.states.shape}, but a trajectory needs at least two "
                 f"rows and one column. {TRANSPOSE}"
             )
-        inputs = as_columns(
-            np.zeros((steps, 0)) if controls is None else controls, "controls", True
-        )
+        controls = np.zeros((steps, 0)) if controls is None else controls
+        inputs = as_columns(controls, "controls", gaps=True)
         if len(inputs) not in (steps, steps + 1):
             raise ValueError(
                 f"controls has shape {inputs.shape}, but states has {steps + 1} rows. Give "
@@ -244,20 +219,14 @@ def in_order_of(columns: Columns, recording: Recording) -> Recording:
     """Put the recording's columns in the order of `columns`, by its own or its tables' names."""
     kept = {}
     for role, labels in recording._labels._asdict().items():
-        names, its_names = getattr(columns, role), getattr(recording.columns, role, ())
-        labels = its_names if its_names and set(its_names) == set(names) else labels
+        wanted, given = getattr(columns, role), getattr(recording.columns, role, ())
+        labels = given if given and set(given) == set(wanted) else labels
         if getattr(recording, role) is not None:
-            kept[role] = positions_of(labels, names, role, columns.names)
-    if not any(positions is not None for positions in kept.values()):
+            kept[role] = positions_of(labels, wanted, role, columns.names)
+    names = {role: getattr(columns, role) for role in kept if kept[role] is not None}
+    if not names:
         return recording
-    reordered = recording.columns and dataclasses.replace(
-        recording.columns,
-        **{
-            role: getattr(columns, role)
-            for role, positions in kept.items()
-            if positions is not None
-        },
-    )
+    reordered = recording.columns and dataclasses.replace(recording.columns, **names)
     return changed(take_columns(recording, **kept), columns=reordered, _labels=_Labels())
 
 
@@ -292,9 +261,9 @@ def cut_run(run: Trajectory, steps: Iterable[slice], params: Any = None) -> list
     """Cut a run into a piece for each slice of steps. `params` may give each piece new values."""
     pieces = []
     for at, span in enumerate(steps):
-        kept = run.params if run.params is None or run.params.ndim < 2 else run.params[span]
+        label = run.params if run.params is None or run.params.ndim < 2 else run.params[span]
+        label = label if params is None else params[at]
         signals = run.states[span.start : span.stop + 1], run.controls[span]
-        label = kept if params is None else params[at]
         pieces.append(Trajectory(*signals, label, columns=run.columns, group=run.group))
     return of_one_recording(pieces, run._origin)
 
@@ -372,16 +341,33 @@ def recording_rows(recording: Recording, delays: int, begin: int, end: int) -> R
         return Rows(states, read("controls", begin, end), next_states, params, starts)
     samples = read("states", begin, end + delays + 1)
     controls = read("controls", begin, end + delays)
-    if recording.params is not None:
-        by_row = recording.params.ndim == 2
-        params = (
-            read("params", begin + delays, end + delays)
-            if by_row
-            else xp.tile(recording.params, (end - begin, 1))
-        )
+    if np.ndim(recording.params) == 2:
+        params = read("params", begin + delays, end + delays)
+    elif recording.params is not None:
+        params = xp.tile(recording.params, (end - begin, 1))
     history = stack_history(samples, controls, delays)[:-1]
     starts = np.arange(end - begin) == 0
     return Rows(history, controls[delays:], samples[delays + 1 :], params, starts)
+
+
+def looks_transposed(tables: Sequence[AnyArray]) -> bool:
+    """Return whether all tables are wider than long, and change more smoothly across than down."""
+    if not tables or any(table.shape[1] < max(len(table) + 1, _LEAST_COLUMNS) for table in tables):
+        return False
+    down, across = (
+        np.mean([np.mean(np.diff(table, axis=axis) ** 2) for table in tables]) for axis in (0, 1)
+    )
+    return bool(down > _SMOOTHER * across)
+
+
+def whole_stretches(
+    states: Float[np.ndarray, "samples n"], controls: Float[np.ndarray, "steps m"]
+) -> list[slice]:
+    """Return the stretches of steps that have their input, and a state on either side."""
+    present = ~np.isnan(states).any(1)
+    sound = present[:-1] & present[1:] & ~np.isnan(controls).any(1)
+    edges = np.flatnonzero(np.diff(sound, prepend=False, append=False)).tolist()
+    return list(map(slice, edges[::2], edges[1::2]))
 
 
 def without_gaps(recording: Recording, name: str = "A run") -> list[Recording]:
@@ -417,13 +403,18 @@ def checked_recordings(data: Any) -> list[Recording]:
     recordings = list(data) if isinstance(data, list | tuple) else [data]
     for recording in recordings:
         if not isinstance(recording, Recording):
-            raise TypeError(
+            message = (
                 "Expected a Trajectory, Transitions or a list of them, but got "
                 f"{type(recording).__name__}. Wrap arrays in dcl.Trajectory(states, controls), "
                 "and read files or DataFrames with dcl.read_logs."
-                + _FROM_CASES
-                * (getattr(recording, "ndim", 0) in (2, 3) and not hasattr(recording, "iloc"))
             )
+            # A bare array is probably laid out as time-series libraries do it.
+            if getattr(recording, "ndim", 0) in (2, 3) and not hasattr(recording, "iloc"):
+                message += (
+                    " For X of shape (cases, channels, time) and its y, pass the one list "
+                    "[dcl.Trajectory(x.T, None, value) for x, value in zip(X, y)]."
+                )
+            raise TypeError(message)
     if not recordings:
         raise ValueError("The list of recordings is empty. Give at least one.")
     return recordings
@@ -431,11 +422,10 @@ def checked_recordings(data: Any) -> list[Recording]:
 
 def require_same_sizes(first: tuple[int, int, int], other: tuple[int, int, int]) -> None:
     if first != other:
+        hint = f" {TRANSPOSE}" if first[0] != other[0] else ""
         raise ValueError(
             f"The recordings disagree: one has {first} states, controls and parameters, and "
-            f"another {other}. Give every recording the same columns, and its params."
-            + f" {TRANSPOSE}"
-            * (first[0] != other[0])
+            f"another {other}. Give every recording the same columns, and its params.{hint}"
         )
 
 

@@ -18,20 +18,22 @@ from dcl_jax.data.columns import Columns
 from dcl_jax.data.recordings import Rows
 from dcl_jax.runtime.checks import AnyArray
 
-# A copy's largest error is at most the first number of half steps of the logged digits, and the
-# standard deviation of its errors is under the second share of its spread.
-_HALF_STEPS, _FAITHFUL = 1.2, 0.02
-# A copy may be a sum of at most the first number of channels, each of which makes up more than the
-# second share of its spread.
-_MOST_PARTS, _PART = 3, 1e-3
+# A copy's largest error is at most this many half steps of the logged digits.
+_HALF_STEPS = 1.2
+# The standard deviation of a copy's errors is under this share of its spread.
+_FAITHFUL = 0.02
+# A copy may be a sum of at most _MOST_PARTS channels, each of which makes up more than the share
+# _LEAST_PART of its spread.
+_MOST_PARTS, _LEAST_PART = 3, 1e-3
 # Of two copies the finer is kept, unless both have resolutions under this share of their spread.
 _FINE = 1e-4
-# The screening for copies samples about the first number of rows, and needs at least the second
-# number for each channel.
+# The screening for copies samples about _SAMPLED_ROWS rows, and needs at least _ROWS_PER_CHANNEL
+# for each channel.
 _SAMPLED_ROWS, _ROWS_PER_CHANNEL = 4000, 5
-# The first is the fewest rows on which noise is told from a faint signal. The second is the longest
-# lag of the correlations, in rows.
-_LEAST_NOISE_ROWS, _LAGS = 1000, 256
+# Noise is told from a faint signal only on at least this many rows.
+_LEAST_NOISE_ROWS = 1000
+# This is the longest lag of the correlations, in rows.
+_LAGS = 256
 # This is the tests' threshold, in standard deviations. The chance that noise exceeds it in any of a
 # few thousand correlations is about 1 in 10⁴.
 _CHANCE = 5.5
@@ -56,10 +58,11 @@ def _as_copy(
 
     It is a copy if it is an affine function of a few of the `others`, up to rounding.
     """
-    centred, spreads, parts = values - values.mean(0), values.std(0), np.array(others, int)
+    centred, spreads = values - values.mean(0), values.std(0)
+    parts = np.array(others, int)
     for _ in range(2):  # It is regressed on all the others, and then on those that count.
         shares = np.linalg.lstsq(centred[:, parts] / spreads[parts], centred[:, at])[0]
-        is_part = np.abs(shares) > _PART * spreads[at]
+        is_part = np.abs(shares) > _LEAST_PART * spreads[at]
         factors, parts = shares[is_part] / spreads[parts[is_part]], parts[is_part]
     errors = centred[:, at] - centred[:, parts] @ factors
     rounding = _HALF_STEPS * quanta / 2 + PRINTED_ROUNDING * np.ptp(values, axis=0)
@@ -84,7 +87,8 @@ def _is_noise(signal: np.ndarray, others: Float[np.ndarray, "rows k"], runs: np.
         both = both[:, np.ptp(both, axis=0) > 0]
         return (both - both.mean(0)) / both.std(0)
 
-    tested, lags = with_sizes(signal), np.r_[-_LAGS : _LAGS + 1]
+    tested = with_sizes(signal)
+    lags = np.r_[-_LAGS : _LAGS + 1]
     spectra = np.fft.rfft(tested, axis=0)
     for at, column in enumerate(np.column_stack([tested, with_sizes(others)]).T):
         products = np.fft.irfft(spectra * np.fft.rfft(column).conj()[:, None], size, axis=0)
@@ -106,10 +110,11 @@ def _subset(
     Channels that are `is_idle` are left out, as are copies. One that `is_needed` is never taken for
     a copy.
     """
-    size, sample = values.shape[1], values[:: max(len(values) // _SAMPLED_ROWS, 1)]
-    moving, quanta, mixing = np.flatnonzero(~is_idle), _quanta(values), np.diag(1.0 * ~is_idle)
+    moving, mixing = np.flatnonzero(~is_idle), np.diag(1.0 * ~is_idle)
+    quanta = _quanta(values)
     coarseness = np.ceil(np.log2(np.maximum(quanta[moving] / values.std(0)[moving], _FINE)) / 2)
     # On the sample, a channel that stands out from all the others cannot be a copy.
+    sample = values[:: max(len(values) // _SAMPLED_ROWS, 1)]
     is_sought = ~is_needed & _are_dependent(sample, moving)
     kept: list[int] = []
     for at in moving[np.lexsort((coarseness, ~is_needed[moving]))].tolist():
@@ -118,7 +123,7 @@ def _subset(
             kept.append(at)
         else:
             mixing[:, at] = factors
-    if len(kept) == size:
+    if len(kept) == values.shape[1]:
         return Subset()
     errors = values - values @ mixing
     # About its first row, the mean of a constant is exact.
@@ -128,7 +133,8 @@ def _subset(
 
 def _are_dependent(values: Float[np.ndarray, "rows k"], moving: np.ndarray) -> np.ndarray:
     """Mark the `moving` channels that the others nearly determine, by variance inflation."""
-    is_dependent, moving = np.zeros(values.shape[1], bool), moving[values.std(0)[moving] > 0]
+    is_dependent = np.zeros(values.shape[1], bool)
+    moving = moving[values.std(0)[moving] > 0]
     if len(moving) > 1 and len(values) >= _ROWS_PER_CHANNEL * len(moving):
         correlations = np.corrcoef(values[:, moving].T) + _FAITHFUL**4 * np.eye(len(moving))
         is_dependent[moving] = np.diag(np.linalg.inv(correlations)) > _FAITHFUL**-2
@@ -156,7 +162,7 @@ def find_channels(rows: Rows, ranges: Sequence[AnyArray], quaternions: Sequence[
         # In single rows, the state before is not the row above.
         others = np.column_stack([others, np.where(rows.starts[:, None], rows.states[:, :n], 0)])
         is_idle[at] = _is_noise(outputs[:, at], others, runs)
-    is_idle &= ~is_needed & (not is_idle.all())
+    is_idle &= False if is_idle.all() else ~is_needed
     is_needed |= np.ptp(outputs, axis=0) == 0
     return Channels(
         _subset(outputs, is_idle, is_needed),

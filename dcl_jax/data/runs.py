@@ -11,7 +11,7 @@ from dcl_jax.data.recordings import Rows
 from dcl_jax.data.spikes import LEAST_SAMPLES, mend_spikes
 from dcl_jax.data.wraps import quaternion_starts, unflip
 from dcl_jax.runtime.checks import AnyArray, is_traced, namespace
-from dcl_jax.runtime.devices import padded_length
+from dcl_jax.runtime.devices import pad_rows, padded_length
 
 
 class Runs(NamedTuple):
@@ -63,13 +63,9 @@ class Runs(NamedTuple):
         if size == self.rows.size or is_traced(self):
             return self
         spare = np.arange(size) >= self.rows.size
-        # Unlike zeros, a real row is safe to evaluate.
-        taken = np.minimum(np.arange(size), self.rows.size - 1)
-        rows, previous, outputs, ages, lengths = jax.tree.map(
-            lambda field: np.asarray(field)[taken], self
-        )
-        rows = rows._replace(starts=rows.starts | spare)
-        return Runs(rows, previous, outputs, ages * ~spare, lengths * ~spare)
+        runs = jax.tree.map(lambda field: pad_rows(np.asarray(field), size), self)
+        rows = runs.rows._replace(starts=runs.rows.starts | spare)
+        return runs._replace(rows=rows, ages=runs.ages * ~spare, lengths=runs.lengths * ~spare)
 
     def in_steps(self, per_octave: int, least: int) -> "Runs":
         """Pad to one of `per_octave` lengths in each octave, and to at least `least` rows."""

@@ -36,13 +36,14 @@ def _lone_peaks(series: Float[AnyArray, "samples k"]) -> tuple[AnyArray, AnyArra
 
     A lone peak stands out from both of its neighbours by more than the range of the rest.
     """
-    xp, smooth = namespace(series), _between_neighbours(series)
+    xp = namespace(series)
+    smooth = _between_neighbours(series)
     steps = xp.abs(xp.diff(series, axis=0, prepend=series[1:2]))
     usual = (xp.ptp(smooth[1:-1], axis=0) + _CLEARANCE * xp.median(steps, axis=0))[None]
     return xp.abs(series - smooth) > usual, usual > 0
 
 
-def find_spikes(
+def _find_spikes(
     outputs: Float[AnyArray, "samples n"], inputs: Float[AnyArray, "steps m"]
 ) -> Bool[AnyArray, " samples"]:
     """Mark samples that jump out by more than the run's range, with no pulse of input to blame."""
@@ -58,7 +59,7 @@ def mend_spikes(
 
     This is for a query, which a split might leave too short to read.
     """
-    spikes = find_spikes(outputs, inputs)
+    spikes = _find_spikes(outputs, inputs)
     return namespace(spikes).where(spikes[:, None], _between_neighbours(outputs), outputs)
 
 
@@ -66,7 +67,8 @@ class WithoutSpikes(Source):
     """A source whose runs are split at their spikes. It warns of them on the first pass."""
 
     def __init__(self, source: Source) -> None:
-        self._source, self._reported = source, False
+        self._source = source
+        self._has_warned = False
 
     def recordings(self) -> Iterator[Recording]:
         count = 0
@@ -76,13 +78,11 @@ class WithoutSpikes(Source):
             if not (is_searched and isinstance(run, Trajectory)):
                 yield run
                 continue
-            spikes = np.flatnonzero(find_spikes(run.states, run.controls))
+            spikes = np.flatnonzero(_find_spikes(run.states, run.controls))
             count += len(spikes)
             ends = zip([0, *(spikes + 1)], [*(spikes - 1), len(run.controls)], strict=True)
             yield from cut_run(run, (slice(first, end) for first, end in ends if end > first))
-        if count and not self._reported:
-            warnings.warn(
-                f"{count} sensor spike(s) in the training runs were left out of the fit.",
-                stacklevel=1,
-            )
-        self._reported = True
+        if count and not self._has_warned:
+            message = f"{count} sensor spike(s) in the training runs were left out of the fit."
+            warnings.warn(message, stacklevel=1)
+        self._has_warned = True

@@ -36,17 +36,16 @@ class Source(abc.ABC):
 
     def named(self) -> Iterator[tuple[str, Recording]]:
         """Yield the recordings with the names that the user knows. A run's parts share a name."""
-        return (
-            (f"Run {number}", recording) for number, recording in enumerate(self.recordings(), 1)
-        )
+        for number, recording in enumerate(self.recordings(), 1):
+            yield f"Run {number}", recording
 
 
 def require_one_step(steps: Sequence[float | None]) -> None:
     """Raise an error if the known time steps differ."""
-    known = [step for step in steps if step]
-    if known and not same_step(min(known), max(known)):
+    given = [step for step in steps if step]
+    if given and not same_step(min(given), max(given)):
         raise ValueError(
-            f"The recordings have time steps from {min(known):g} to {max(known):g} s. Average "
+            f"The recordings have time steps from {min(given):g} to {max(given):g} s. Average "
             "them all down to one step."
         )
 
@@ -58,10 +57,7 @@ class _InMemory(Source):
         recordings = alike(checked_recordings(data), columns)
         given = {f"data[{at}]": recording for at, recording in enumerate(recordings)}
         self._named = [(name, part) for name in given for part in without_gaps(given[name], name)]
-        self._recordings = [recording for _, recording in self._named]
-        if looks_transposed(
-            [recording.states for recording in given.values() if isinstance(recording, Trajectory)]
-        ):
+        if looks_transposed([run.states for run in recordings if isinstance(run, Trajectory)]):
             warnings.warn(TRANSPOSED, stacklevel=4)
         lacking = [name for name, recording in given.items() if recording.group is None]
         if 0 < len(lacking) < len(given):
@@ -69,14 +65,14 @@ class _InMemory(Source):
                 f"{lacking[0]} has no group, and other runs have one. Give every run its group, "
                 "or none."
             )
-        named = {recording.columns for recording in self._recordings if recording.columns}
+        named = {recording.columns for recording in recordings if recording.columns}
         if len({(naming.states, naming.controls, naming.params) for naming in named}) > 1:
             raise ValueError("The recordings name their columns differently. Read them all alike.")
         require_one_step([naming.step for naming in named])
-        self.columns = self._recordings[0].columns
+        self.columns = recordings[0].columns
 
     def recordings(self) -> Iterator[Recording]:
-        return iter(self._recordings)
+        return (recording for _, recording in self._named)
 
     def named(self) -> Iterator[tuple[str, Recording]]:
         return iter(self._named)
@@ -102,7 +98,9 @@ def labelled_chunks(
     parts, labels, firsts = list[Rows](), list[np.ndarray](), dict[Any, int]()
     room = length
     for at, recording in enumerate(source.recordings()):
-        begin, count, number = 0, count_rows(recording, delays), -1
+        begin = 0
+        count = count_rows(recording, delays)
+        number = -1
         if isinstance(recording, Trajectory):
             number = firsts.setdefault(recording._origin.key, at) if recording._origin else at
         while begin < count:

@@ -38,9 +38,8 @@ def _edges(shares: Float[np.ndarray, "steps p"]) -> list[int]:
     `shares` are the parameters, divided by their ranges.
     """
     moves = np.abs(np.diff(shares, axis=0))
-    steps = 1 + np.flatnonzero(
-        (moves > np.maximum(_STEADY, _STEP * np.median(moves, axis=0))).any(1)
-    )
+    is_step = moves > np.maximum(_STEADY, _STEP * np.median(moves, axis=0))
+    steps = 1 + np.flatnonzero(is_step.any(1))
     edges = []
     for first, end in pairwise([0, *steps.tolist(), len(shares)]):
         edges.append(first)
@@ -63,18 +62,14 @@ class InSteadyPieces(Source):
     @cached_property
     def _ranges(self) -> Float[np.ndarray, " p"]:
         """The width of each parameter's range over all of the data, or 1 if it is constant."""
-        tables = [
-            np.atleast_2d(recording.params)
-            for recording in self._source.recordings()
-            if recording.params is not None
-        ]
-        ends = [
-            end
-            for table in tables
-            for end in (table.min(0), table.max(0))
-            if len(end) == tables[0].shape[1]
-        ]
-        return np.where(np.ptp(ends, axis=0) > 0, np.ptp(ends, axis=0), 1.0)
+        ends = []
+        for recording in self._source.recordings():
+            if recording.params is not None:
+                table = np.atleast_2d(recording.params)
+                ends += [table.min(0), table.max(0)]
+        # A run with another number of parameters is refused later, with a message of its own.
+        widths = np.ptp([end for end in ends if len(end) == len(ends[0])], axis=0)
+        return np.where(widths > 0, widths, 1.0)
 
     def recordings(self) -> Iterator[Recording]:
         for run in self._source.recordings():

@@ -61,9 +61,8 @@ def unit_in_name(name: str) -> str | None:
 
 def unit_in_title(line: str) -> str | None:
     """Return the unit that a line above the header gives, as in `Time unit: ms` or `time in ms`."""
-    match = re.search(
-        r"(?i)\b(?:time(?:stamps?)?|horizontal|x)[ _]?(?:units?|in)\b\W+(\w+)", line[:500]
-    )
+    form = r"(?i)\b(?:time(?:stamps?)?|horizontal|x)[ _]?(?:units?|in)\b\W+(\w+)"
+    match = re.search(form, line[:500])
     return unit_named(match[1]) if match else None
 
 

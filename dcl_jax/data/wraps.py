@@ -22,8 +22,8 @@ _TURNS = 2 * math.pi, 360.0
 _OVERSHOOT = 1.1
 # Noise may take a quaternion's length this far from 1.
 _OFF_UNIT = 0.05
-# Both are steps between samples, in turns. The first is too large to be motion, and the second is
-# nearly a whole turn.
+# A step between samples of over _LARGE turns is too large to be motion, and one of over _WHOLE
+# turns is nearly a whole turn.
 _LARGE, _WHOLE = 0.25, 0.75
 # A quaternion must have a length near 1 in this share of the rows. The rest may be spikes.
 _MOSTLY = 0.99
@@ -47,7 +47,8 @@ def unwrap(samples: Float[AnyArray, "rows n"], turns: Sequence[float]) -> Float[
     """Remove the jumps of a whole turn from each column whose entry in `turns` is not 0."""
     if not any(turns):
         return samples
-    xp, columns = namespace(samples), zip(samples.T, turns, strict=True)
+    xp = namespace(samples)
+    columns = zip(samples.T, turns, strict=True)
     return xp.column_stack([xp.unwrap(x, period=turn) if turn else x for x, turn in columns])
 
 
@@ -70,14 +71,10 @@ def unflip(samples: Float[AnyArray, "rows n"], starts: dict[int, Any]) -> Float[
     """
     xp = namespace(samples, starts)
     for first, is_quaternion in starts.items():
-        q, is_component = (
-            samples[:, first : first + 4],
-            (np.arange(len(samples.T)) - first) // 4 == 0,
-        )
+        q = samples[:, first : first + 4]
         flips = xp.cumsum(xp.pad(xp.sum(q[1:] * q[:-1], axis=1) < 0, (1, 0))) % 2 == 1
-        samples = xp.where(
-            is_quaternion & flips[:, None] & is_component[None, :], -samples, samples
-        )
+        is_component = (np.arange(len(samples.T)) - first) // 4 == 0
+        samples = xp.where(is_quaternion & flips[:, None] & is_component[None], -samples, samples)
     return samples
 
 
@@ -90,9 +87,8 @@ class Wraps:
 
     def continuous(self, samples: Float[np.ndarray, "rows n"]) -> Float[np.ndarray, "rows n"]:
         """Return the samples without flips of sign or jumps of a whole turn."""
-        return np.asarray(
-            unwrap(unflip(samples, dict.fromkeys(self.quaternions, True)), self.turns)
-        )
+        unflipped = unflip(samples, dict.fromkeys(self.quaternions, True))
+        return np.asarray(unwrap(unflipped, self.turns))
 
     def difference(
         self, measured: Float[AnyArray, " n"], predicted: Float[Array, " n"]
@@ -101,9 +97,8 @@ class Wraps:
         errors = -predicted + measured
         for first in self.quaternions:
             q, predicted_q = measured[first : first + 4], predicted[first : first + 4]
-            errors = errors.at[first : first + 4].set(
-                jnp.where(q @ predicted_q < 0, -q, q) - predicted_q
-            )
+            nearest = jnp.where(q @ predicted_q < 0, -q, q)
+            errors = errors.at[first : first + 4].set(nearest - predicted_q)
         if any(self.turns):
             turns = np.array(self.turns)
             errors -= turns * jnp.round(errors / np.where(turns > 0, turns, 1))
@@ -112,6 +107,4 @@ class Wraps:
 
 def find_wraps(runs: Sequence[Float[np.ndarray, "_ n"]]) -> Wraps:
     starts = quaternion_starts(np.vstack(runs))
-    return Wraps(
-        find_turns(runs), tuple(at for at, is_quaternion in starts.items() if is_quaternion)
-    )
+    return Wraps(find_turns(runs), tuple(first for first in starts if starts[first]))
