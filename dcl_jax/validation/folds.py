@@ -7,14 +7,12 @@ Leaving out levels tests the gaps between them. Leaving out groups tests a new s
 Among three levels, leaving out the middle one tests only a straight line, so runs are left out too.
 Single rows are held out only on request, or where no other fold can be formed.
 
+Copies and overlapping windows would leak between the folds. A model that has learned from one has
+seen the other's noise, so it identifies that run better than it would a new one. Such runs are
+therefore left out together.
+
 Here `levels` holds each row's parameters, rounded to their levels, and `values` numbers the
 distinct rows of `levels` in sorted order.
-
-A guard against leakage between folds, by known runs that hold the same samples.
-
-Copies and overlapping windows are such runs. A model that has learned from one has seen the other's
-noise, so it identifies that run better than it would a new one. Runs are compared by short
-sequences of their outputs' steps, which stay the same where each window was centred on its own.
 """
 
 from typing import Any, NamedTuple
@@ -30,12 +28,6 @@ from dcl_jax.data.recordings import Rows
 from dcl_jax.runtime.checks import require_choice
 from dcl_jax.validation.survey import Labels
 
-# A sequence has this many steps. It counts only if at least half of them differ from the step
-# before, since a sensor at rest or on a ramp repeats itself by chance.
-_SEQUENCE_ROWS = 16
-# A run overlaps another if that one holds this share of its sequences.
-_LEAST_SHARE = 0.1
-
 # Each fold costs a fit of every model. _MOST_FOLDS bounds the folds of one way of leaving out, and
 # _RUN_FOLDS bounds the folds of runs that are left out in addition to levels.
 _MOST_FOLDS, _RUN_FOLDS = 4, 2
@@ -48,37 +40,11 @@ LEAST_GROUP_ROWS = 4
 _PARTS = 3
 # Without the middle one of this many levels, a model can only draw a straight line.
 FEW_LEVELS = 3
-
-
-def overlaps(rows: Rows, runs: Int[np.ndarray, " rows"]) -> csr_array:
-    """Return a symmetric matrix over the runs, which is nonzero where two share samples.
-
-    `runs` numbers each row's run, from 0.
-    """
-    count = runs.max() + 1
-    if rows.size < _SEQUENCE_ROWS:
-        return csr_array((count, count))
-    steps = ranks(np.float32(rows.next_states - rows.states[:, : rows.sizes[0]]))
-    sequences, owners = (sliding_window_view(series, _SEQUENCE_ROWS) for series in (steps, runs))
-    is_varied = 2 * np.count_nonzero(np.diff(sequences), axis=1) >= _SEQUENCE_ROWS
-    counted = is_varied & (owners[:, 0] == owners[:, -1])
-    if not counted.any():
-        return csr_array((count, count))
-    places = owners[counted, 0], ranks(sequences[counted])
-    holds = csr_array((np.ones(counted.sum()), places), (count, len(steps))).sign()
-    shared = holds @ holds.T
-    is_held = shared.multiply(1 / np.maximum(shared.diagonal(), 1)[:, None]) >= _LEAST_SHARE
-    return csr_array(is_held + is_held.T, dtype=float)
-
-
-def repeated_runs(overlap: csr_array) -> Bool[np.ndarray, " runs"]:
-    """Mark the runs to set aside so that no two of the rest overlap. Earlier runs are kept."""
-    is_repeat = np.zeros(overlap.shape[0], bool)
-    for run in np.flatnonzero(overlap.sum(1) > 1):
-        if not is_repeat[run]:
-            partners = overlap[[run]].indices
-            is_repeat[partners[partners > run]] = True
-    return is_repeat
+# Runs are compared by sequences of this many steps. One counts only if at least half of its steps
+# differ from the step before, since a sensor at rest or on a ramp repeats itself by chance.
+_SEQUENCE_ROWS = 16
+# A run overlaps another if that one holds this share of its sequences.
+_LEAST_SHARE = 0.1
 
 
 class Folds(NamedTuple):
@@ -102,9 +68,7 @@ class Folds(NamedTuple):
         return self.kinds[0]
 
     def take(self, rows: Bool[np.ndarray, " rows"]) -> "Folds":
-        return Folds(
-            self.kinds, self.held_out[:, rows], self.recordings[rows], self.is_repeat[rows]
-        )
+        return Folds(self.kinds, *(field[..., rows] for field in self[1:]))
 
 
 def distinct_rows(rows: Rows) -> Int[np.ndarray, " distinct"]:
@@ -117,8 +81,8 @@ def within(levels: Float[np.ndarray, "rows p"], kept: Bool[np.ndarray, " rows"])
 
     Only those make a fair test, since no query asks a model to extrapolate.
     """
-    low = levels[kept].min(0, initial=np.inf)
-    return ((low <= levels) & (levels <= levels[kept].max(0, initial=-np.inf))).all(1)
+    low, high = levels[kept].min(0, initial=np.inf), levels[kept].max(0, initial=-np.inf)
+    return ((low <= levels) & (levels <= high)).all(1)
 
 
 def _is_inner(levels: Float[np.ndarray, "rows p"]) -> Bool[np.ndarray, " rows"]:
@@ -135,17 +99,49 @@ def make_folds(rows: Rows, labels: Labels, kind: str, rng: np.random.Generator) 
     require_choice(kind, ("auto", "rows", "runs", "groups", "values"), "hold_out")
     runs = ranks(labels.runs)
     overlap = overlaps(rows, runs)
-    is_repeat = repeated_runs(overlap)[runs]
+    is_repeat = _repeated_runs(overlap)[runs]
     # With a single run left, no fold could be formed.
     is_repeat &= np.ptp(runs[~is_repeat]) > 0
-    folds = _folds_of(
-        rows.take(~is_repeat), Labels(*(label[~is_repeat] for label in labels)), kind, rng
-    )
-    held_out, recordings = np.zeros((len(folds.kinds), rows.size), bool), runs + rows.size
+    kept_labels = Labels(*(label[~is_repeat] for label in labels))
+    folds = _folds_of(rows.take(~is_repeat), kept_labels, kind, rng)
+    held_out = np.zeros((len(folds.kinds), rows.size), bool)
+    recordings = runs + rows.size
     held_out[:, ~is_repeat], recordings[~is_repeat] = folds.held_out, folds.recordings
     for fold in held_out:
         fold |= is_repeat & (overlap @ np.bincount(runs, fold) > 0)[runs]
     return Folds(folds.kinds, held_out, ranks(recordings), is_repeat)
+
+
+def overlaps(rows: Rows, runs: Int[np.ndarray, " rows"]) -> csr_array:
+    """Return a symmetric matrix over the runs, which is nonzero where two share samples.
+
+    `runs` numbers each row's run, from 0. Runs are compared by short sequences of their outputs'
+    steps, which stay the same where each window was centred on its own.
+    """
+    count = runs.max() + 1
+    if rows.size < _SEQUENCE_ROWS:
+        return csr_array((count, count))
+    steps = ranks(np.float32(rows.next_states - rows.states[:, : rows.sizes[0]]))
+    sequences, owners = (sliding_window_view(series, _SEQUENCE_ROWS) for series in (steps, runs))
+    is_varied = 2 * np.count_nonzero(np.diff(sequences), axis=1) >= _SEQUENCE_ROWS
+    counted = is_varied & (owners[:, 0] == owners[:, -1])
+    if not counted.any():
+        return csr_array((count, count))
+    places = owners[counted, 0], ranks(sequences[counted])
+    holds = csr_array((np.ones(counted.sum()), places), (count, len(steps))).sign()
+    shared = holds @ holds.T
+    is_held = shared.multiply(1 / np.maximum(shared.diagonal(), 1)[:, None]) >= _LEAST_SHARE
+    return csr_array(is_held + is_held.T, dtype=float)
+
+
+def _repeated_runs(overlap: csr_array) -> Bool[np.ndarray, " runs"]:
+    """Mark the runs to set aside so that no two of the rest overlap. Earlier runs are kept."""
+    is_repeat = np.zeros(overlap.shape[0], bool)
+    for run in np.flatnonzero(overlap.sum(1) > 1):
+        if not is_repeat[run]:
+            partners = overlap[[run]].indices
+            is_repeat[partners[partners > run]] = True
+    return is_repeat
 
 
 def _folds_of(rows: Rows, labels: Labels, kind: str, rng: np.random.Generator) -> Folds:
@@ -159,10 +155,11 @@ def _folds_of(rows: Rows, labels: Labels, kind: str, rng: np.random.Generator) -
     values, runs = ranks(levels), ranks(labels.runs)
     most_labels = len(distinct_rows(rows)) / LEAST_GROUP_ROWS
     has_runs, has_values = runs.max() < most_labels, values.max() < most_labels
-    inner, folds_by_kind = _is_inner(levels), dict[str, list[np.ndarray]]()
+    inner = _is_inner(levels)
+    by_kind: dict[str, list[np.ndarray]] = {"groups": [], "values": [], "runs": [], "rows": []}
     if kind in ("auto", "groups") and labels.groups.min() != NO_GROUP:
-        folds_by_kind["groups"] = _spared(labels.groups, levels, _MOST_FOLDS)
-    if kind == "groups" and not folds_by_kind.get("groups"):
+        by_kind["groups"] = _spared(labels.groups, levels, _MOST_FOLDS)
+    if kind == "groups" and not by_kind["groups"]:
         raise ValueError(
             'hold_out="groups" needs runs in two or more groups whose parameters overlap. Give '
             "each run its group, or leave hold_out at its default."
@@ -173,24 +170,21 @@ def _folds_of(rows: Rows, labels: Labels, kind: str, rng: np.random.Generator) -
             'value, or use hold_out="runs".'
         )
     if kind == "values" or (kind in ("auto", "groups") and has_values and inner.any()):
-        folds_by_kind["values"] = _whole_levels(levels, values) or _deal(values, values, inner, rng)
+        by_kind["values"] = _whole_levels(levels, values) or _deal(values, values, inner, rng)
         is_swept = ranks(labels.recordings, values).max() > ranks(labels.recordings).max()
         is_few = bool((count_levels(levels) == FEW_LEVELS).any())
-        if kind == "auto" and has_runs and (is_few or is_swept) and not folds_by_kind.get("groups"):
-            folds_by_kind["runs"] = _spared(
-                labels.recordings, levels, _RUN_FOLDS, keeps_levels=is_few
-            )
-    if not any(folds_by_kind.values()) and (kind == "runs" or (kind == "auto" and has_runs)):
-        folds_by_kind["runs"] = _spared(labels.recordings, levels, _MOST_FOLDS, rng=rng)
-        if not folds_by_kind["runs"]:
+        if kind == "auto" and has_runs and (is_few or is_swept) and not by_kind["groups"]:
+            by_kind["runs"] = _spared(labels.recordings, levels, _RUN_FOLDS, keeps_levels=is_few)
+    if not any(by_kind.values()) and (kind == "runs" or (kind == "auto" and has_runs)):
+        by_kind["runs"] = _spared(labels.recordings, levels, _MOST_FOLDS, rng=rng)
+        if not by_kind["runs"]:
             runs = ranks(runs, _parts_of(runs))
-            folds_by_kind["runs"] = _deal(runs, values, np.ones(rows.size, bool), rng)
-    if not any(folds_by_kind.values()):
-        folds_by_kind["rows"] = _deal(ranks(*rows[:4]), values, np.ones(rows.size, bool), rng)
-    kinds, held_out = zip(
-        *((name, fold) for name in folds_by_kind for fold in folds_by_kind[name]), strict=True
-    )
-    return Folds(kinds, np.array(held_out), runs if has_runs else values, np.zeros(rows.size, bool))
+            by_kind["runs"] = _deal(runs, values, np.ones(rows.size, bool), rng)
+    if not any(by_kind.values()):
+        by_kind["rows"] = _deal(ranks(*rows[:4]), values, np.ones(rows.size, bool), rng)
+    kinds = tuple(name for name, folds in by_kind.items() for _ in folds)
+    held_out = np.array([fold for folds in by_kind.values() for fold in folds])
+    return Folds(kinds, held_out, runs if has_runs else values, np.zeros(rows.size, bool))
 
 
 def _whole_levels(
@@ -217,15 +211,6 @@ def _whole_levels(
     return folds
 
 
-def _in_order(labels: Int[np.ndarray, " rows"], values: Int[np.ndarray, " rows"]) -> np.ndarray:
-    """Return the distinct labels in order of their parameters.
-
-    Dealing them out in this order keeps neighbours in different folds.
-    """
-    distinct, first_rows = np.unique(labels, return_index=True)
-    return distinct[np.lexsort((first_rows, values[first_rows]))]
-
-
 def _deal(
     labels: Int[np.ndarray, " rows"],
     values: Int[np.ndarray, " rows"],
@@ -235,9 +220,11 @@ def _deal(
 ) -> list[np.ndarray]:
     """Deal the labels of the `eligible` rows into at most `most` folds, and return their masks.
 
-    With `rng` and more than FEW_GROUPS labels, a single fold is drawn at random instead.
+    They are dealt in order of their parameters, which keeps neighbours in different folds. With
+    `rng` and more than FEW_GROUPS labels, a single fold is drawn at random instead.
     """
-    order = _in_order(labels[eligible], values[eligible])
+    distinct, first_rows = np.unique(labels[eligible], return_index=True)
+    order = distinct[np.lexsort((first_rows, values[eligible][first_rows]))]
     if rng and len(order) > FEW_GROUPS:
         share = np.clip(FEW_GROUPS / len(order), *_HELD_OUT_SHARES)
         return [np.isin(labels, rng.permutation(order)[: round(share * len(order))])]
@@ -260,7 +247,7 @@ def _spared(
     values = ranks(levels)
     cells = np.unique(ranks(labels, values), return_index=True)[1]
     is_shared = np.bincount(values[cells])[values] > 1
-    eligible = np.isin(labels, labels[is_shared | (_is_inner(levels) & (not keeps_levels))])
+    eligible = np.isin(labels, labels[is_shared if keeps_levels else is_shared | _is_inner(levels)])
     folds = _deal(labels, values, eligible, rng, most)
     return [fold for fold in folds if (within(levels, ~fold) & fold).any()]
 

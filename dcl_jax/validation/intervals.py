@@ -34,7 +34,7 @@ def scaled(covariance: Float[np.ndarray, "p p"], factors: Any) -> Float[np.ndarr
     return covariance * np.sqrt(np.outer(factors, factors))
 
 
-def model_covariance(
+def _model_covariance(
     errors: Float[AnyArray, "members recordings p"],
     noise: Float[AnyArray, "members p"],
     left_out: LeftOut,
@@ -54,13 +54,13 @@ def model_covariance(
     return scaled(unit_errors.T @ unit_errors, beyond_noise) + spread.T @ spread
 
 
-def freedom_of(known: CrossValidation) -> int:
+def freedom_of(record: CrossValidation) -> int:
     """Return the degrees of freedom of the cross-validated error.
 
     G groups give G - 1, as in a textbook prediction interval. Without groups, the left-out levels
     are counted.
     """
-    return max(known.groups - 1, 1) if known.groups else known.values + _EXTRA_FREEDOM
+    return max(record.groups - 1, 1) if record.groups else record.values + _EXTRA_FREEDOM
 
 
 class Interval(NamedTuple):
@@ -93,7 +93,7 @@ class Interval(NamedTuple):
 
 
 def interval_of(
-    known: CrossValidation,
+    record: CrossValidation,
     members: list[int],
     weights: Float[np.ndarray, "members p"],
     estimates: Float[np.ndarray, "members p"],
@@ -110,13 +110,13 @@ def interval_of(
     Satterthwaite's rule. A regression takes its misfit for noise, and so does not raise them.
     `regression_share` is the weight of such members.
     """
-    deviations = known.own_scale(estimates) - known.own_scale(mean)
-    noise = scaled(noise, known.sizes(mean) ** -2)
-    of_members = known.errors[members], known.variances[members], known.left_out
-    added = scaled(model_covariance(*of_members, weights, deviations), np.diag(noise) > 0)
+    deviations = record.own_scale(estimates) - record.own_scale(mean)
+    noise = scaled(noise, record.sizes(mean) ** -2)
+    of_members = record.errors[members], record.variances[members], record.left_out
+    added = scaled(_model_covariance(*of_members, weights, deviations), np.diag(noise) > 0)
     share = np.diag(added) / (np.diag(noise + added) + TINY)
-    freedom = freedom_of(known) / np.maximum(share, regression_share).clip(SLACK) ** 2
-    return Interval(mean, noise + added, freedom, known.in_ratios)
+    freedom = freedom_of(record) / np.maximum(share, regression_share).clip(SLACK) ** 2
+    return Interval(mean, noise + added, freedom, record.in_ratios)
 
 
 def interval_alone(estimate: Any, bias: Float[AnyArray, " p"], box: Box) -> Interval:
@@ -128,21 +128,23 @@ def interval_alone(estimate: Any, bias: Float[AnyArray, " p"], box: Box) -> Inte
     return Interval(box.at(estimate.unit), covariance, estimate.freedom, np.zeros(len(bias), bool))
 
 
-def usual_half_width(known: CrossValidation, in_known_group: bool = False) -> np.ndarray:
+def usual_half_width(record: CrossValidation, in_known_group: bool = False) -> np.ndarray:
     """Return the 95% half-width on a recording like the known ones, if the members agree.
 
     With `in_known_group`, it is that for a recording from one of the known groups, and so rests
     only on the runs that were left out with their level.
     """
-    kept = known.left_out.between if in_known_group else np.s_[:]
-    errors, left_out = known.errors[:, kept], known.left_out.take(kept)
-    added = model_covariance(errors, known.variances, left_out, known.weights, 0 * known.weights)
-    freedom = freedom_of(dataclasses.replace(known, groups=0) if in_known_group else known)
-    noise = np.sum(known.weights * known.variances, axis=0)
+    kept = record.left_out.between if in_known_group else np.s_[:]
+    errors, left_out = record.errors[:, kept], record.left_out.take(kept)
+    added = _model_covariance(
+        errors, record.variances, left_out, record.weights, 0 * record.weights
+    )
+    freedom = freedom_of(dataclasses.replace(record, groups=0) if in_known_group else record)
+    noise = np.sum(record.weights * record.variances, axis=0)
     return student_quantile(freedom) * np.sqrt(noise + np.diag(added))
 
 
-def with_verdict(known: CrossValidation, box: Box) -> CrossValidation:
+def with_verdict(record: CrossValidation, box: Box) -> CrossValidation:
     """Return the record with the usual half-width, and which parameters could be identified.
 
     A parameter passes if its interval is narrower than its range, it was not only changed together
@@ -150,9 +152,9 @@ def with_verdict(known: CrossValidation, box: Box) -> CrossValidation:
     best. Where one level alone was left out, that guess would be exact, so it is then judged on
     values all over the range.
     """
-    half_width, spans = usual_half_width(known), known.own_spans(box)
-    truths, estimates = map(known.own_scale, (known.truths, known.estimates))
-    guessed = np.where(count_levels(known.truths) > 1, truths.var(0), UNIFORM_VARIANCE * spans**2)
+    half_width, spans = usual_half_width(record), record.own_spans(box)
+    truths, estimates = map(record.own_scale, (record.truths, record.estimates))
+    guessed = np.where(count_levels(record.truths) > 1, truths.var(0), UNIFORM_VARIANCE * spans**2)
     beats_guessing = np.mean((estimates - truths) ** 2, axis=0) < guessed
-    passed = beats_guessing & (2 * half_width < spans) & ~moved_together(known.labels)
-    return dataclasses.replace(known, half_width=half_width, passed=passed)
+    passed = beats_guessing & (2 * half_width < spans) & ~moved_together(record.labels)
+    return dataclasses.replace(record, half_width=half_width, passed=passed)

@@ -33,9 +33,10 @@ _KEPT_SHARE, _NEARLY = 0.9, 0.7
 # At most this many of the pieces that are not tested are read, since each costs an `identify` too.
 _MOST_UNTESTED = 12
 # A model keeps at most _MOST_KEPT_VALUES readings of its known runs. Longer pieces are cut for
-# that, but not below _SHORTEST_CUT rows. If the shortest test has fewer than _LEAST_KEPT_ROWS rows,
-# it shows no motion, and no runs are kept.
-_MOST_KEPT_VALUES, _SHORTEST_CUT, _LEAST_KEPT_ROWS = 2**20, 64, 8
+# that, but not below _SHORTEST_CUT rows.
+_MOST_KEPT_VALUES, _SHORTEST_CUT = 2**20, 64
+# If the shortest test has fewer rows than this, it shows no motion, and no runs are kept.
+_LEAST_KEPT_ROWS = 8
 # There are at most _EXAMPLES example runs, of at most _EXAMPLE_ROWS rows, which bounds their cost.
 _EXAMPLES, _EXAMPLE_ROWS = 8, 1000
 
@@ -173,7 +174,8 @@ class Known(eqx.Module):
         totals = np.minimum(self.lengths, limits[:, None]).sum(1) * sum(self.sizes[:2])
         limit = limits[max(int(np.sum(totals <= _MOST_KEPT_VALUES)) - 1, 0)]
         places = np.arange(self.runs.rows.size) - np.repeat(self.firsts, self.lengths)
-        runs, lengths = self.runs.take(np.flatnonzero(places < limit)), self.lengths.clip(0, limit)
+        runs = self.runs.take(np.flatnonzero(places < limit))
+        lengths = self.lengths.clip(0, limit)
         return dataclasses.replace(self, runs=runs, lengths=lengths).on_channels(Channels())
 
     def examples(self) -> Examples:
@@ -200,14 +202,16 @@ def gather_known(sample: Sample, folds: Folds, box: Box) -> Known | None:
     owners = sample.stretches if has_runs else folds.recordings
     pieces = ranks(owners[used], folds.held_out.T[used])
     order, lengths = used[np.argsort(pieces, kind="stable")], np.bincount(pieces)
-    rows, firsts = sample.take(order), np.cumsum(lengths) - lengths
+    rows = sample.take(order)
+    firsts = np.cumsum(lengths) - lengths
     rows.starts[firsts] = True
 
     held_out, is_repeat = folds.held_out[:, order[firsts]], folds.is_repeat[order[firsts]]
     levels = at_levels(np.asarray(rows.params[firsts]))
     tested = held_out & ~held_out.all(1, keepdims=True) & ~is_repeat
     for fold_tests, outside, kind in zip(tested, held_out, folds.kinds, strict=True):
-        fold_tests &= kind == "values" or within(levels, ~outside)
+        if kind != "values":
+            fold_tests &= within(levels, ~outside)
     if not len(tests := _choose_tests(lengths, tested, folds.kinds)):
         return None
     labels = Labels(*(label[order[firsts]] for label in sample.labels))
@@ -229,8 +233,9 @@ def _choose_tests(
         return np.zeros((0, 2), int)
     longest = np.sort(sizes)[::-1]
     usual_size = longest[np.searchsorted(np.cumsum(longest), _KEPT_SHARE * sizes.sum())]
-    is_long, chosen = sizes >= _NEARLY * usual_size, []
-    most_tests = min(_MOST_RECORDINGS, -(-_MOST_TEST_ROWS // int(sizes[is_long].mean())))
+    is_long = sizes >= _NEARLY * usual_size
+    most_tests = min(_MOST_RECORDINGS, math.ceil(_MOST_TEST_ROWS / int(sizes[is_long].mean())))
+    chosen = []
     for kind in dict.fromkeys(kinds):
         kept = np.flatnonzero(is_long & (np.array(kinds)[folds] == kind))
         chosen.append(kept[np.linspace(0, len(kept) - 1, min(len(kept), most_tests)).astype(int)])

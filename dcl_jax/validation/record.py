@@ -12,6 +12,7 @@ import numpy as np
 from jaxtyping import Bool, Float
 
 from dcl_jax.runtime.checks import AnyArray, namespace
+from dcl_jax.runtime.numbers import TINY
 from dcl_jax.search.box import Box
 
 # A member with less than this share of the leader's weight is not run.
@@ -47,7 +48,8 @@ def standings(
     The leader is one that `predicts` the outputs, if any does. Those must all run even beside a far
     better direct regression: they check the recording, and take over where it is new.
     """
-    return np.asarray((weights / weights[np.array(predicts) | (not any(predicts))].max(0)).max(1))
+    may_lead = weights[np.array(predicts)] if any(predicts) else weights
+    return np.asarray((weights / may_lead.max(0)).max(1))
 
 
 class Bias(NamedTuple):
@@ -76,11 +78,10 @@ class LeftOut(NamedTuple):
 
     def mean(self, squares: Float[AnyArray, "models recordings p"]) -> Float[Any, "models p"]:
         """Return each model's mean of `squares`, over the way of leaving out that is harder."""
-        xp, ways = namespace(self, squares), (self.between, ~self.between)
-        between_levels, other_way = (
-            xp.einsum("r,srp->sp", way / xp.maximum(way.sum(), 1), squares) for way in ways
-        )
-        return xp.maximum(between_levels, other_way)
+        xp = namespace(self, squares)
+        ways = xp.asarray(self.between), ~xp.asarray(self.between)
+        means = [xp.einsum("r,srp->sp", way / xp.maximum(way.sum(), 1), squares) for way in ways]
+        return xp.maximum(*means)
 
 
 class CrossValidation(eqx.Module):
@@ -122,12 +123,17 @@ class CrossValidation(eqx.Module):
     half_width: Any = None
     passed: Any = None
 
+    @property
+    def usual_squares(self) -> Float[Any, "members p"]:
+        """This is each member's mean squared error, plus the noise variance that it expected."""
+        errors, variances = map(namespace(self).asarray, (self.errors, self.variances))
+        return self.left_out.mean(errors**2) + variances + TINY
+
     def sizes(self, params: Float[AnyArray, "*batch p"]) -> Float[Any, "*batch p"]:
         """Return the factors from the errors' units to the user's, near these parameters."""
         xp = namespace(self, params)
-        least, in_ratios = (
-            xp.broadcast_to(field, params.shape) for field in (self.truths.min(0), self.in_ratios)
-        )
+        least = xp.broadcast_to(self.truths.min(0), params.shape)
+        in_ratios = xp.broadcast_to(self.in_ratios, params.shape)
         return xp.where(in_ratios, xp.maximum(params, _LOWEST * least), 1.0)
 
     def own_scale(self, params: Float[AnyArray, "*batch p"]) -> Float[np.ndarray, "*batch p"]:

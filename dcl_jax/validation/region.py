@@ -90,9 +90,8 @@ def excursions(
         for name, column, low, high, extra in zip(names, values.T, *sides, extras, strict=False):
             allowed = share * (high - low) + extra + SLACK * max(abs(low), abs(high))
             beyond = np.maximum(low - column, column - high)
-            if np.sum(beyond > allowed) > min(
-                max(1, _SPIKES * len(column)), max(len(column) - 1, 0)
-            ):
+            most_spikes = min(max(1, _SPIKES * len(column)), max(len(column) - 1, 0))
+            if np.sum(beyond > allowed) > most_spikes:
                 yield (
                     f"{name} reaches {column[beyond.argmax()]:.4g}, and training covered "
                     f"{low:.4g} to {high:.4g}"

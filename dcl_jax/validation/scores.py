@@ -41,12 +41,10 @@ class Scores(NamedTuple):
 
 def on_own_scale(scores: Scores, known: Known) -> Scores:
     """Return the scores in the user's units, or in ln θ for labels that span decades."""
-    logged, truths, errors = known.in_ratios, known.truths, scores.errors * known.spans
+    logged, truths = known.in_ratios, known.truths
+    errors = scores.errors * known.spans
     estimates = np.clip(truths + errors, *known.box)
     errors[..., logged] = np.log(estimates[..., logged] / truths[:, logged])
     gains = (known.spans / np.where(logged, truths, 1)) ** 2
-    return scores._replace(
-        errors=errors,
-        variances=gains * scores.variances,
-        residual_ratios=gains * scores.residual_ratios,
-    )
+    variances, ratios = gains * scores.variances, gains * scores.residual_ratios
+    return scores._replace(errors=errors, variances=variances, residual_ratios=ratios)

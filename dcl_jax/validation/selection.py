@@ -1,16 +1,12 @@
-"""Model selection: this module chooses the ensemble's members, and records their errors.
+"""Model selection by cross-validation: which candidates join the ensemble, and which are stopped.
 
 The candidates with the most weight become members, along with reserves that can read shorter
 queries. Errors flatter the weights that were chosen on them, so the ensemble's own estimates come
 from nested cross-validation: the other folds choose the members and weights for each fold.
 
-Early stopping: a kind of model is stopped if it can no longer earn a share of the ensemble.
-
-Each costly kind first takes a quick look at the runs. It goes on only if its scores would then get
-more than a negligible weight beside those of the cheaper kinds, its rivals. Where the rivals'
-errors are the work of noise, a model that filters that noise better may come from far behind, so
-its errors are first divided by what it can hope to gain. Otherwise the runs differ in ways that no
-model of their dynamics knows of, and further work would gain little.
+The same weights stop a costly kind of model early. Such a kind first takes a quick look at the
+runs, and goes on only if its scores would get more than a negligible weight beside those of the
+cheaper kinds, its rivals.
 """
 
 from collections.abc import Sequence
@@ -28,13 +24,13 @@ from dcl_jax.validation.scores import Scores, on_own_scale
 from dcl_jax.validation.untested import tested_distances
 from dcl_jax.validation.weights import ensemble_weights, on_recording
 
-# _MOST_MEMBERS bounds the members that are chosen for their weight, since more cost every query
-# time and gain no accuracy. Several parameters share that number, but each gets at least half. Each
-# member averages at most MOST_VARIANTS variants.
-_MOST_MEMBERS, MOST_VARIANTS = 14, 8
+# At most this many members are chosen for their weight, since more cost every query time and gain
+# no accuracy. Several parameters share that number, but each gets at least half.
+_MOST_MEMBERS = 14
+# Each member averages at most this many variants.
+MOST_VARIANTS = 8
 # Each reserve can read a query this many times shorter than the one before it.
 _SHORTER = 2.0
-
 # Errors are the work of noise if their root mean square is under this many times the standard
 # deviation that the noise explains.
 _NOISE_LIMITED = 1.8
@@ -56,7 +52,7 @@ class Choice(NamedTuple):
         return np.einsum("vp,vrp->rp", self.shares, field[self.variants])
 
 
-def candidate_weights(
+def _candidate_weights(
     scores: Sequence[Scores], known: Known, kept: Any = np.s_[:]
 ) -> list[Float[np.ndarray, "_ p"]]:
     """Return `ensemble_weights` on the evidence of the `kept` recordings.
@@ -91,7 +87,8 @@ class Selection(NamedTuple):
         They are the best for each parameter, and reserves for ever shorter queries. A direct
         regression with enough weight joins them, and displaces none.
         """
-        members, least = set(self.kept), self.least_rows
+        members = set(self.kept)
+        least = self.least_rows
         for column in weights.T:
             order = np.argsort(-column, kind="stable")
             order, direct = order[self.predicts[order]], order[~self.predicts[order]]
@@ -104,21 +101,18 @@ class Selection(NamedTuple):
 
     def choose(self, recordings: Bool[np.ndarray, " recordings"]) -> dict[int, Choice]:
         """Return the members, by their candidates' indices, on the evidence of `recordings`."""
-        weights = candidate_weights(self.scores, self.known, recordings)
-        varying = [
-            variant_weights[:, np.asarray(self.known.box.span > 0)] for variant_weights in weights
-        ]
+        weights = _candidate_weights(self.scores, self.known, recordings)
+        varies = np.asarray(self.known.box.span > 0)
+        of_varying = [variant_weights[:, varies] for variant_weights in weights]
+        members = self._members(np.array([variants.sum(0) for variants in of_varying]))
         best = {
-            at: np.argsort(-varying[at].sum(1), kind="stable")[:MOST_VARIANTS]
-            for at in self._members(
-                np.array([variant_weights.sum(0) for variant_weights in varying])
-            )
+            at: np.argsort(-of_varying[at].sum(1), kind="stable")[:MOST_VARIANTS] for at in members
         }
         # Members stand for the like candidates that were dropped, and so take their weight.
         chosen = {at: weights[at][variants] for at, variants in best.items()}
-        for side in set(self.predicts[list(best)].tolist()):
-            alike = [at for at in best if self.predicts[at] == side]
-            whole = sum(weights[at].sum(0) for at in np.flatnonzero(self.predicts == side))
+        for predicts in set(self.predicts[members].tolist()):
+            alike = [at for at in members if self.predicts[at] == predicts]
+            whole = sum(weights[at].sum(0) for at in np.flatnonzero(self.predicts == predicts))
             gain = whole / sum(chosen[at].sum(0) for at in alike)
             chosen |= {at: chosen[at] * gain for at in alike}
         total = sum(variant_weights.sum(0) for variant_weights in chosen.values())
@@ -126,11 +120,10 @@ class Selection(NamedTuple):
 
     def _of_members(self, choices: dict[int, Choice]) -> tuple[np.ndarray, ...]:
         """Return the members' weights, and their errors and noise variances on each test."""
-        members = [
-            (choice.weights.sum(0), *map(choice.mean, self.scores[at][:2]))
-            for at, choice in choices.items()
-        ]
-        return tuple(map(np.array, zip(*members, strict=True)))
+        weights = [choice.weights.sum(0) for choice in choices.values()]
+        errors = [choice.mean(self.scores[at].errors) for at, choice in choices.items()]
+        noise = [choice.mean(self.scores[at].variances) for at, choice in choices.items()]
+        return np.array(weights), np.array(errors), np.array(noise)
 
     def _nested_errors(self) -> Float[np.ndarray, "recordings p"]:
         """Return the ensemble's error on each test, by nested cross-validation.
@@ -138,12 +131,13 @@ class Selection(NamedTuple):
         Errors flatter the weights that they chose, so the other folds choose for each fold. A fold
         that is the only one of its kind is halved for that.
         """
-        errors, folds = np.zeros_like(self.known.truths), self.known.tests[:, 1]
+        errors = np.zeros_like(self.known.truths)
+        folds = self.known.tests[:, 1]
         kinds = np.array(self.known.kinds)[folds]
         is_alone = np.array([np.ptp(folds[kinds == kind]) == 0 for kind in kinds])
         parts = 2 * folds + is_alone * (np.arange(len(folds)) % 2)
         for part in parts == np.unique(parts)[:, None]:
-            rest = ~part | part.all()
+            rest = part if part.all() else ~part
             weights, member_errors, noise = self._of_members(self.choose(rest))
             usual_noise = noise[:, rest].mean(1)
             squares = np.mean(member_errors[:, rest] ** 2, axis=1) + usual_noise + TINY
@@ -156,10 +150,11 @@ class Selection(NamedTuple):
 
         Its look-alikes are left empty, since they can be found only once the members are fitted.
         """
-        known, nested = self.known, self._nested_errors()
+        known = self.known
+        nested = self._nested_errors()
         weights, errors, noise = self._of_members(choices)
         pieces, kinds = known.tests[:, 0], np.array(known.kinds)[known.tests[:, 1]]
-        levels = known.levels[pieces[(kinds == "values") | ("values" not in kinds)]]
+        levels = known.levels[pieces[kinds == "values"] if "values" in kinds else pieces]
         validation = CrossValidation(
             weights=weights,
             errors=errors,
@@ -182,16 +177,19 @@ class Selection(NamedTuple):
 def has_a_chance(known: Known, rivals: Sequence[Scores], scores: Scores, gain: float = 1.0) -> bool:
     """Return whether a kind with these `scores` could earn more than a negligible weight.
 
-    All scores are in the unit cube of Π. `gain` is the factor by which the kind can hope to shrink
-    its errors, if its rivals are limited by noise. A kind without rivals always has a chance.
+    All scores are in the unit cube of Π. A kind without rivals always has a chance.
+
+    Where the rivals' errors are the work of noise, a model that filters that noise better may come
+    from far behind. So its errors are first divided by `gain`, the factor that it can hope for.
+    Otherwise the runs differ in ways that no model of their dynamics knows of, and further work
+    would gain little.
     """
     if not rivals:
         return True
     rivals = [on_own_scale(rival, known) for rival in rivals]
-    hoped = scores._replace(
-        errors=scores.errors / (gain if _are_noise_limited(known, rivals) else 1)
-    )
-    *rival_weights, weights = candidate_weights([*rivals, on_own_scale(hoped, known)], known)
+    if _are_noise_limited(known, rivals):
+        scores = scores._replace(errors=scores.errors / gain)
+    *rival_weights, weights = _candidate_weights([*rivals, on_own_scale(scores, known)], known)
     standings = weights.sum(0) / np.concatenate(rival_weights).sum(0)
     return bool(standings[known.box.span > 0].max() >= NEGLIGIBLE)
 
@@ -202,7 +200,7 @@ def _are_noise_limited(known: Known, scores: Sequence[Scores]) -> bool:
     Only a model that predicts the outputs can measure their noise. Where a regression straight to θ
     holds most of the weight, the runs differ by more than their dynamics, and the answer is no.
     """
-    weights = np.concatenate(candidate_weights(scores, known))
+    weights = np.concatenate(_candidate_weights(scores, known))
     predicts = np.concatenate([np.full(len(rival.errors), rival.predicts) for rival in scores])
     errors = known.left_out.mean(np.concatenate([rival.errors for rival in scores]) ** 2)
     noise = np.concatenate([rival.variances.mean(1) for rival in scores])

@@ -38,7 +38,7 @@ _LONGEST_STRETCH, _SHORTEST_STRETCH = 6000, 8
 _MOST_LABELS = 1000
 # This many low bits of a label count one process's runs and rows. The bits above them hold the
 # process's index, which keeps the processes apart.
-_OWN_BITS = 44
+_COUNTING_BITS = 44
 
 
 class Labels(NamedTuple):
@@ -129,16 +129,14 @@ def _winning_stretches(sample: Sample) -> Bool[np.ndarray, " rows"]:
     Every parameter value in every group gets one stretch before any gets a second.
     """
     inside = np.flatnonzero(sample.stretches >= 0)
-    labels, first, sizes = np.unique(
-        sample.stretches[inside], return_index=True, return_counts=True
-    )
+    stretches = sample.stretches[inside]
+    labels, first, sizes = np.unique(stretches, return_index=True, return_counts=True)
     tickets, params = sample.stretch_tickets[inside[first]], sample.rows.params[inside[first]]
-    cells = np.column_stack([sample.labels.groups[inside[first]], params])
-    values = np.unique(cells, axis=0, return_inverse=True)[1]
-    by_value = np.lexsort((tickets, values.ravel()))
-    grouped = values.ravel()[by_value]
-    ranks = np.arange(len(labels)) - np.searchsorted(grouped, grouped)
-    order = by_value[np.argsort(ranks + tickets[by_value])][:_MOST_STRETCHES]
+    keys = np.column_stack([sample.labels.groups[inside[first]], params])
+    cells = np.unique(keys, axis=0, return_inverse=True)[1].ravel()
+    by_cell = np.lexsort((tickets, cells))
+    places_in_cell = np.arange(len(labels)) - np.searchsorted(cells[by_cell], cells[by_cell])
+    order = by_cell[np.argsort(places_in_cell + tickets[by_cell])][:_MOST_STRETCHES]
     return np.isin(sample.stretches, labels[order[np.cumsum(sizes[order]) <= STRETCH_ROWS]])
 
 
@@ -185,31 +183,35 @@ def survey(source: Source, delays: int, effort: Effort) -> Survey:
     (stretch_rng,) = rng.spawn(1)
     kept: list[Sample] = []
     regions, counts, label_counts = list[Region](), list[int](), list[np.ndarray]()
-    previous, in_stretches = np.zeros((1, 0)), 0
-    run = position = jax.process_index() << _OWN_BITS
-    first, read = run, labelled_chunks(source, delays, CHUNK_ROWS)
+    last_key: Any = np.nan
+    rows_in_stretches = 0
+    first_label = run = position = jax.process_index() << _COUNTING_BITS
+    read = labelled_chunks(source, delays, CHUNK_ROWS)
     for rows, numbers in progress_bar(read, "Reading", effort.progress):
-        recordings, groups = numbers.T
+        given, groups = numbers.T
         runs, positions = run + np.cumsum(rows.starts), position + np.arange(rows.size)
+        # Odd labels stand for Trajectories, and even ones for the runs within Transitions.
+        recordings = np.where(given >= 0, 2 * (first_label + given) + 1, 2 * runs)
         pieces = np.cumsum(rows.starts | (positions % _PIECE_ROWS == 0))
         begins = cut_stretches(rows.starts)
         sample = Sample(
-            rows,
-            Labels(runs, np.where(recordings >= 0, 2 * (first + recordings) + 1, 2 * runs), groups),
-            positions,
-            rng.random(pieces[-1] + 1)[pieces],
-            np.where(begins >= 0, position + begins, -1),
-            stretch_rng.random(rows.size)[begins],
+            rows=rows,
+            labels=Labels(runs, recordings, groups),
+            positions=positions,
+            tickets=rng.random(pieces[-1] + 1)[pieces],
+            stretches=np.where(begins >= 0, position + begins, -1),
+            stretch_tickets=stretch_rng.random(rows.size)[begins],
         )
         kept = [_merge([*kept, sample])]
         # A run counts once for each label that it has, however gaps and chunks have cut it.
-        keys = np.column_stack([sample.labels.recordings - 2 * first, rows.params])
-        is_new = (np.diff(keys, axis=0, prepend=previous if counts else np.nan) != 0).any(1)
-        new_runs, previous = np.column_stack([rows.params, is_new])[is_new], keys[-1:]
+        keys = np.column_stack([recordings - 2 * first_label, rows.params])
+        is_new = (np.diff(keys, axis=0, prepend=last_key) != 0).any(1)
+        new_runs = np.column_stack([rows.params, is_new])[is_new]
+        last_key = keys[-1:]
         label_counts = [_summed_by_label([*label_counts, new_runs])]
         regions.append(region_of(rows))
         counts.append(rows.size)
-        in_stretches += int(np.sum(begins >= 0))
+        rows_in_stretches += int(np.sum(begins >= 0))
         run, position = runs[-1], position + rows.size
     if not kept:
         raise too_short(delays)
@@ -218,6 +220,6 @@ def survey(source: Source, delays: int, effort: Effort) -> Survey:
     labels = _summed_by_label(label_counts)
     listed = labels if len(labels) <= _MOST_LABELS else None
     sample, region = _merge(samples), _cover(regions, counts)
-    holds_all = bool(np.sum(sample.stretches >= 0) == processes.total(np.array(in_stretches)))
+    holds_all = bool(np.sum(sample.stretches >= 0) == processes.total(np.array(rows_in_stretches)))
     columns = name_columns(None, sample.rows.sizes)
     return Survey(sample, region, int(sum(counts)), holds_all, listed, source, columns, delays)

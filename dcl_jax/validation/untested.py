@@ -39,13 +39,13 @@ def tested_distances(
     return np.max([abs(levels[~held_out[fold]] - levels[run]).min(0) for run, fold in tests], 0)
 
 
-def untested_gaps(known: CrossValidation) -> list[list[tuple[float, float]]]:
+def untested_gaps(record: CrossValidation) -> list[list[tuple[float, float]]]:
     """Return each parameter's pairs of neighbouring levels with untested values between them.
 
     A value is untested if it lies much farther from every known level than any tested run did.
     """
-    levels = np.sort(known.labels, axis=0)
-    is_wide = np.diff(known.own_scale(levels), axis=0) > 2 * _REACH * known.tested_distances
+    levels = np.sort(record.labels, axis=0)
+    is_wide = np.diff(record.own_scale(levels), axis=0) > 2 * _REACH * record.tested_distances
     return [
         [(column[at], column[at + 1]) for at in np.flatnonzero(is_wide_gap)]
         for column, is_wide_gap in zip(levels.T, is_wide.T, strict=True)
@@ -53,25 +53,27 @@ def untested_gaps(known: CrossValidation) -> list[list[tuple[float, float]]]:
 
 
 def untested_truths(
-    known: CrossValidation, ends: Float[np.ndarray, "2 p"]
+    record: CrossValidation, ends: Float[np.ndarray, "2 p"]
 ) -> Float[np.ndarray, "2 p"]:
     """Return an interval's ends, extended over any untested gap or look-alike span it touches.
 
     A truth there may give any estimate in that gap or span, and is often pulled to one of its ends.
     """
     extended = ends.copy()
-    for at, gaps in enumerate(untested_gaps(known)):
-        (lower, upper), (first, last) = ends[:, at], known.look_alikes[:, at]
+    for at, gaps in enumerate(untested_gaps(record)):
+        (lower, upper), (first, last) = ends[:, at], record.look_alikes[:, at]
         gaps = [*gaps, (first, last)] if first < last else gaps
-        touched = [gap for gap in gaps if lower < upper and lower <= gap[1] and gap[0] <= upper]
-        extended[:, at] = np.min([(lower, upper), *touched]), np.max([(lower, upper), *touched])
+        if lower < upper:
+            spans = [(lower, upper), *(gap for gap in gaps if lower <= gap[1] and gap[0] <= upper)]
+            extended[:, at] = np.min(spans), np.max(spans)
     return extended
 
 
 def moved_together(labels: Float[AnyArray, "levels p"]) -> Bool[np.ndarray, " p"]:
     """Mark the parameters that were only changed together, whose effects cannot be separated."""
     ranks = np.column_stack([np.unique(column, return_inverse=True)[1] for column in labels.T])
-    varies, together = ranks.any(0), np.zeros(labels.shape[1], bool)
+    varies = ranks.any(0)
+    together = np.zeros(labels.shape[1], bool)
     if varies.sum() > 1:
         variances, combinations = np.linalg.eigh(np.corrcoef(ranks[:, varies].T))
         together[varies] = np.sum(combinations[:, variances < _LEAST_VARIANCE] ** 2, axis=1) > _PART

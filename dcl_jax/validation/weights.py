@@ -35,9 +35,9 @@ def ensemble_weights(
 
     `levels` is the number of distinct levels, or groups, among the left-out runs.
     """
-    errors, noise, ratios = (
-        np.concatenate([scores[at] for scores in candidates]) for at in range(3)
-    )
+    errors = np.concatenate([scores.errors for scores in candidates])
+    noise = np.concatenate([scores.variances for scores in candidates])
+    ratios = np.concatenate([scores.residual_ratios for scores in candidates])
     counts = [len(scores.errors) for scores in candidates]
     families = np.repeat([scores.family for scores in candidates], counts)
     ways = [way for way in (left_out.between, ~left_out.between) if way.any()]
