@@ -5,19 +5,8 @@ into parts as long as a known run, and the parts' estimates are averaged with in
 weights. A part's variance is the process's leave-one-out error, plus a term that grows where the
 part is unlike every known run.
 
-Attribution by gradient times input: which statistics the summaries' estimate leans on.
-
-Over the known runs, the estimate's departure from its mean is about a sum over the statistics s_i,
-
-    estimate - mean(estimate) ≈ Σ_i (∂estimate/∂s_i) (s_i - mean(s_i)).
-
-A statistic's share is the part of the estimate's variance that its term accounts for, which is the
-covariance of the two. The report puts the shares into words.
-
-The fit and the cross-validation of the summaries, which regress θ on a run's statistics.
-
-Each run's statistics are taken once. A fold is then only a mask over the runs, so all folds share
-their compiled code.
+The fit takes each known run's statistics once. A fold is then only a mask over the runs, so all
+folds share their compiled code.
 """
 
 from collections.abc import Sequence
@@ -56,16 +45,16 @@ _MOST_PARTS = 16
 # A novelty is a squared distance to the nearest known run, over the usual one. Past _NOVEL the
 # variance grows, and at _UNKNOWN it is that of a blind guess.
 _NOVEL, _UNKNOWN = 2.0, 8.0
-
-# These are the rows of `Statistics.levels`. _SHAPE takes the skewness and the kurtosis.
-_MEAN, _SPREAD, _SHAPE, _QUANTILES = 0, 1, slice(2, 4), slice(4, None)
-
-# A segment of Welch's spectrum is the shortest tested run divided into _PARTS. Segments overlap by
-# half, so about twice as many are averaged. _SEGMENT_ROWS are the fewest and the most rows of one.
-_PARTS, _SEGMENT_ROWS = 4, (8, 128)
+# A segment of Welch's spectrum is the shortest tested run divided by this. Segments overlap by
+# half, so about twice as many are averaged.
+_SEGMENTS = 4
+# These are the fewest and the most rows of such a segment.
+_SEGMENT_ROWS = 8, 128
 # Every fold must keep this many runs to learn from. Here a run is a single sample, and fewer cannot
 # choose among the families of statistics.
 _LEAST_RUNS = 6
+# These are the rows of `Statistics.levels`. _SHAPE takes the skewness and the kurtosis.
+_MEAN, _SPREAD, _SHAPE, _QUANTILES = 0, 1, slice(2, 4), slice(4, None)
 
 
 class DirectLoss(Loss):
@@ -107,21 +96,20 @@ class Summaries(Predictor):
 
     @property
     def least_rows(self) -> int:
-        return least_rows(self.rows, self.segment)
+        return _least_rows(self.rows, self.segment)
 
     def _statistics(self, query: Runs) -> Statistics:
         """Return the statistics of each of the query's runs that is long enough.
 
         A run that is several times as long as a known one is cut into parts of about that length.
         """
-        xp, (ages, lengths) = namespace(self, query), map(np.asarray, (query.ages, query.lengths))
-        parts = [
-            np.s_[first + at * size : first + (at + 1) * size]
-            for first in np.flatnonzero((ages == 0) & (lengths >= self.least_rows)).tolist()
-            for count in [max(round(lengths[first] / self.rows), 1)]
-            for size in [int(lengths[first]) // count]
-            for at in range(count)
-        ]
+        xp = namespace(self, query)
+        ages, lengths = np.asarray(query.ages), np.asarray(query.lengths)
+        parts = []
+        for first in np.flatnonzero((ages == 0) & (lengths >= self.least_rows)).tolist():
+            count = max(round(lengths[first] / self.rows), 1)
+            size = int(lengths[first]) // count
+            parts += [slice(first + at * size, first + (at + 1) * size) for at in range(count)]
         signals = xp.hstack([query.outputs, query.rows.controls])
         scaled = (signals - self.origin[None]) / self.spread[None]
         kept = parts[:: -(-len(parts) // _MOST_PARTS)]
@@ -130,10 +118,8 @@ class Summaries(Predictor):
 
     def _regress(self, asked: Statistics, n: int) -> tuple[Float[Any, " p"], Float[Any, " p"]]:
         """Return θ and its variance, from the statistics of a query's parts. It has `n` outputs."""
-        xp, size = namespace(self, asked), len(self.axes.centre)
-        processes = [
-            jax.tree.map(lambda field, at=at: field[at], self.processes) for at in range(size)
-        ]
+        xp = namespace(self, asked)
+        processes = map(self.processes.take, range(len(self.axes.centre)))
         positions = xp.stack([process(self.known, asked) for process in processes], axis=1)
         beyond = xp.maximum(novelty(self.known, asked, self.usual_distances, n) - _NOVEL, 0)
         # Positions run from -1 to 1, where a blind guess has a variance of a third.
@@ -153,13 +139,20 @@ class Summaries(Predictor):
         return DirectLoss(params, 1 / variances)
 
     def estimate(self, query: Runs, settings: Settings) -> PointEstimate:
-        (params, variances), box = self._read(query), settings.box
+        params, variances = self._read(query)
+        box = settings.box
         xp = namespace(params, box)
         spans = xp.where(box.span > 0, box.span, xp.inf)
         unit, variances = xp.clip((params - box.lower) / spans, 0, 1), variances / spans**2
-        is_finite, blind = xp.isfinite(params.sum() + variances.sum()), np.zeros(len(unit), bool)
         return PointEstimate(
-            unit, xp.diag(variances), variances, variances, blind, is_finite, True, 1
+            unit=unit,
+            covariance=xp.diag(variances),
+            noise_variance=variances,
+            residual_ratio=variances,
+            blind=np.zeros(len(unit), bool),
+            is_finite=xp.isfinite(params.sum() + variances.sum()),
+            converged=True,
+            evaluations=1,
         )
 
     def residuals(self, query: Runs, box: Box, unit: Float[AnyArray, " p"]) -> Residuals:
@@ -172,7 +165,7 @@ class Summaries(Predictor):
         return Prediction(query.outputs, query.outputs, np.zeros(query.outputs.shape, bool))
 
 
-def least_rows(rows: int, segment: int) -> int:
+def _least_rows(rows: int, segment: int) -> int:
     """Return the fewest rows of a run that the summaries read, if a known run has `rows`.
 
     The statistics of a much shorter run scatter more, or show only a part of the test.
@@ -183,13 +176,15 @@ def least_rows(rows: int, segment: int) -> int:
 def leanings(summaries: Summaries, channels: Sequence[str], parameter: int) -> dict[str, float]:
     """Return the shares for one parameter, by phrases such as "the mean of x", the largest first.
 
-    A negative share counts as 0, and the rest sum to 1.
+    This is attribution by gradient times input. Over the known runs, with s_i the statistics,
+
+        estimate - mean(estimate) ≈ Σ_i (∂estimate/∂s_i) (s_i - mean(s_i)).
+
+    A statistic's share is the part of the estimate's variance that its term accounts for, which is
+    the covariance of the two. A negative share counts as 0, and the rest sum to 1.
     """
-    known, process = (
-        summaries.known,
-        jax.tree.map(lambda field: field[parameter], summaries.processes),
-    )
-    estimates, slopes = process(known, known), process.slopes(known)
+    known, process = summaries.known, summaries.processes.take(parameter)
+    estimates, slopes = process(known, known), jax.device_get(process.slopes(known))
     departures = Statistics(*(family - family.mean(0) for family in known))
 
     def part(terms: AnyArray) -> np.ndarray:
@@ -199,10 +194,10 @@ def leanings(summaries: Summaries, channels: Sequence[str], parameter: int) -> d
     terms = Statistics(*map(np.multiply, slopes, departures))
     # The quantiles move with the mean, and only the rest of their change is one of spread.
     with_mean = slopes.levels[:, _QUANTILES] * departures.levels[:, [_MEAN]]
+    with_spread = terms.levels[:, _QUANTILES] - with_mean
     parts = {
         "the mean": part(terms.levels[:, [_MEAN]]) + part(with_mean),
-        "the spread": part(terms.levels[:, [_SPREAD]])
-        + part(terms.levels[:, _QUANTILES] - with_mean),
+        "the spread": part(terms.levels[:, [_SPREAD]]) + part(with_spread),
         "the skewness and kurtosis": part(terms.levels[:, _SHAPE]),
         "the spectrum": part(terms.spectrum) + part(terms.cumulative),
         "the course over time": part(terms.course),
@@ -221,10 +216,11 @@ def summary_candidates(task: Task) -> list[Candidate]:
 
     The list is empty if some fold keeps too few runs, or runs at only one level.
     """
-    known, (pieces, folds) = task.known, task.known.tests.T
+    known = task.known
+    pieces, folds = task.known.tests.T
     rows = int(np.median(known.longest[pieces]))
-    segment = int(np.clip(known.shortest_test // _PARTS, *_SEGMENT_ROWS))
-    used = np.flatnonzero(known.longest >= least_rows(rows, segment))
+    segment = int(np.clip(known.shortest_test // _SEGMENTS, *_SEGMENT_ROWS))
+    used = np.flatnonzero(known.longest >= _least_rows(rows, segment))
     kept = ~np.asarray(known.held_out)[:, used]
     if kept.sum(1).min() < _LEAST_RUNS:
         return []
@@ -232,18 +228,17 @@ def summary_candidates(task: Task) -> list[Candidate]:
     if min(np.ptp(levels[in_fold]) for in_fold in kept) == 0:
         return []
     runs = [np.hstack([piece.outputs, piece.rows.controls]) for piece in map(known.piece, used)]
-    origin, spread = np.vstack(runs).mean(0), np.vstack(runs).std(0)
-    spread = np.where(np.ptp(np.vstack(runs), axis=0) > 0, spread, np.maximum(abs(origin), 1))
+    pooled = np.vstack(runs)
+    origin = pooled.mean(0)
+    spread = np.where(np.ptp(pooled, axis=0) > 0, pooled.std(0), np.maximum(abs(origin), 1))
     by_run = [statistics_of((run - origin) / spread, segment) for run in runs]
     statistics = Statistics(*map(np.stack, zip(*by_run, strict=True)))
     axes = polynomials.choose_axes(known.values)
 
     def fit_on(is_kept: np.ndarray) -> tuple[Process, np.ndarray]:
         """Return the processes and their estimates, stacked with one for each parameter."""
-        fits = [
-            fit_process(statistics, positions, is_kept)
-            for positions in axes.position(known.values[used]).T
-        ]
+        positions = axes.position(known.values[used])
+        fits = [fit_process(statistics, column, is_kept) for column in positions.T]
         return jax.tree.map(lambda *fields: np.stack(fields), *fits)
 
     estimates = np.full((len(kept), *known.values.shape), np.nan)

@@ -63,20 +63,14 @@ class Process(NamedTuple):
         kernels = _kernels(self.gains, centres, known, asked)
         return self.offset + self.amplitudes @ (kernels @ self.weights)
 
+    def take(self, parameter: int) -> "Process":
+        """Return one parameter's process, from a stack with one for each."""
+        return jax.tree.map(lambda field: field[parameter], self)
+
+    @light_jit
     def slopes(self, known: Statistics) -> Statistics:
         """Return the estimate's derivative by each statistic, at each known run."""
-        centres, by_family = Statistics(*(family.mean(0) for family in known)), []
-        gaussians = _kernels(self.gains, centres, known, known)[1::2] * self.weights[None]
-        pairs = self.amplitudes.reshape(-1, 2)
-        for gain, centre, family, (linear, curved), terms in zip(
-            self.gains, centres, known, pairs, gaussians, strict=True
-        ):
-            scaled = ((family - centre) * gain).reshape(len(family), -1)
-            pulls = (terms @ scaled - terms.sum(1)[:, None] * scaled) / _SQUARED_WIDTH
-            by_family.append(
-                (linear * self.weights @ scaled + curved * pulls).reshape(family.shape) * gain
-            )
-        return Statistics(*by_family)
+        return jax.grad(lambda asked: self(known, asked).sum())(known)
 
 
 def _kernels(gains: Statistics, centres: Statistics, known: Statistics, asked: Statistics) -> Any:
@@ -132,7 +126,8 @@ def cost_and_gradient(
     The decorator makes the result ((cost, inverse), gradient), with the inverse of the runs'
     covariance. The runs that are not kept have the identity's rows in that matrix, and no effect.
     """
-    variances, identity = jnp.exp(logs), jnp.eye(len(targets))
+    variances = jnp.exp(logs)
+    identity = jnp.eye(len(targets))
     # The constant kernel lets the offset be learned.
     covariance = jnp.tensordot(variances[:-1], kernels, 1) + 1
     covariance += (variances[-1] + _LEAST_NOISE) * identity
@@ -159,6 +154,7 @@ def fit_process(
     logs = most_likely(objective, _usual_logs(len(kernels)), limits, _MOST_EVALUATIONS)
     inverse = np.asarray(cost_and_gradient(logs, kernels, targets, is_kept)[0][1])
     amplitudes, weights = np.exp(logs[:-1]), size * inverse @ targets
-    offset, noise = mean + weights.sum(), np.mean((weights / np.diag(inverse))[is_kept] ** 2)
+    offset = mean + weights.sum()
+    noise = np.mean((weights / np.diag(inverse))[is_kept] ** 2)
     process = Process(gains, amplitudes, weights, np.asarray(offset), np.asarray(noise))
     return jax.device_get(process), offset + amplitudes @ (np.asarray(kernels) @ weights)

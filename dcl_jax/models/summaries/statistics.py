@@ -4,10 +4,9 @@ They form four families, and treat inputs and outputs alike. All are dimensionle
 shares, or multiples of a spread. Occupation times, ARX weights and band powers are left out,
 because they add nothing to these.
 
-Novelty detection by the nearest neighbour: how far a run lies from its nearest known one.
-
-Distances are mean squared differences of standardised statistics. They are taken in several parts,
-one for the outputs and one for the inputs in each family of statistics. Then
+The statistics also show how novel a run is, by its distance to the nearest known one. Distances are
+mean squared differences of standardised statistics. They are taken in several parts, one for the
+outputs and one for the inputs in each family. Then
 
     novelty = max over the parts of (distance to the nearest known run / usual distance).
 
@@ -23,6 +22,7 @@ from jaxtyping import Float, Int
 
 from dcl_jax.runtime.checks import AnyArray, namespace
 
+# These quantiles of each channel are among its statistics.
 _QUANTILES = np.array([0.02, 0.1, 0.25, 0.5, 0.75, 0.9, 0.98])
 # A run's course is its mean over this many equal intervals.
 INTERVALS = 16
@@ -30,7 +30,6 @@ INTERVALS = 16
 _SILENCE = 1e-6
 # This does the same for a silent channel's kurtosis. That of any other channel is at least 1.
 _LEAST_KURTOSIS = 1e-3
-
 # A statistic's standard deviation counts as at least this, since known runs may repeat an input
 # exactly. The statistics have no unit.
 _LEAST_SPREAD = 0.02
@@ -64,7 +63,8 @@ def sizes(segment: int) -> tuple[int, ...]:
 
 def _power(signals: Any, segment: int) -> Float[Any, "frequencies channels"]:
     """Return Welch's power spectrum, from Hann-tapered segments that overlap by half."""
-    xp, starts = namespace(signals), np.arange(0, len(signals) - segment + 1, segment // 2)
+    xp = namespace(signals)
+    starts = np.arange(0, len(signals) - segment + 1, segment // 2)
     parts = signals[starts[:, None] + np.arange(segment)]
     tapered = (parts - parts.mean(1, keepdims=True)) * np.hanning(segment + 2)[None, 1:-1, None]
     spectra = xp.fft.rfft(tapered, axis=1)
@@ -79,7 +79,8 @@ def statistics_of(signals: Float[AnyArray, "rows channels"], segment: int) -> St
     """
     xp, mean = namespace(signals), signals.mean(0, keepdims=True)
     spread = xp.sqrt(signals.var(0, keepdims=True) + _SILENCE**2)
-    standard, power = (signals - mean) / spread, _power(signals, segment)
+    standard = (signals - mean) / spread
+    power = _power(signals, segment)
     shape = xp.mean(standard**3, axis=0), xp.log(xp.mean(standard**4, axis=0) + _LEAST_KURTOSIS)
     inside = np.arange(len(signals)) * INTERVALS // len(signals) == np.arange(INTERVALS)[:, None]
     return Statistics(
@@ -97,11 +98,10 @@ def _distances(known: Statistics, asked: Statistics, n: int) -> Float[Any, "part
     """
     xp, by_part = namespace(known, asked), []
     for known_family, asked_family in zip(known, asked, strict=True):
-        centre, spread = (
-            known_family.mean(0)[None],
-            xp.sqrt(known_family.var(0) + _LEAST_SPREAD**2)[None],
-        )
-        for channels in (np.s_[:n], np.s_[n:])[: 1 + (known_family.shape[2] > n)]:
+        centre = known_family.mean(0)[None]
+        spread = xp.sqrt(known_family.var(0) + _LEAST_SPREAD**2)[None]
+        has_inputs = known_family.shape[2] > n
+        for channels in [np.s_[:n], np.s_[n:]] if has_inputs else [np.s_[:n]]:
             a, b = (
                 ((family - centre) / spread)[..., channels].reshape(len(family), -1)
                 for family in (asked_family, known_family)
