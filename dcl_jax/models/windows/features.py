@@ -77,13 +77,9 @@ class Features(NamedTuple):
         windows, targets = centred[:, : self.columns], centred[:, self.columns :]
         bumps = _bumps(windows @ self.projection, self.centres)
         bumps = bumps if whitening is None else bumps @ whitening
-        parts = (
-            jnp.ones((len(bumps), 1)),
-            windows @ self.mixing,
-            bumps,
-            targets * self.target_gain[None],
-        )
-        return jnp.hstack(parts).reshape(*rows.shape[:-1], -1)
+        linear, scaled = windows @ self.mixing, targets * self.target_gain[None]
+        features = jnp.hstack([jnp.ones((len(bumps), 1)), linear, bumps, scaled])
+        return features.reshape(*rows.shape[:-1], -1)
 
 
 @jit
@@ -132,12 +128,12 @@ def choose_features(
     sizes += jnp.where(spans.references < 0, 0, sizes[spans.references])
     centred = sample - shift[None]
     windows, gains = centred[:, :-n], _inverse_spread(centred, sizes)
-    window_gains, channels = gains[:-n], jnp.where(spans.rates > 0, -1, spans.channels)[:-n]
+    window_gains = gains[:-n]
+    channels = jnp.where(spans.rates > 0, -1, spans.channels)[:-n]
 
     # The spans of one channel share a scale, so that the components keep its shape over time.
-    are_alike = (
-        (channels[:, None] == channels[None]) & (channels >= 0)[None] & (window_gains > 0)[None]
-    )
+    is_moving = (channels >= 0) & (window_gains > 0)
+    are_alike = (channels[:, None] == channels[None]) & is_moving[None]
     shared = jnp.minimum(window_gains, jnp.where(are_alike, window_gains[None], jnp.inf).min(1))
 
     # An output's neighbouring spans are nearly equal, and a ridge would crush the difference that

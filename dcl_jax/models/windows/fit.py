@@ -1,10 +1,9 @@
-"""This module fits and cross-validates a NARX window for every layout that the runs allow.
+"""The fit of the NARX windows: a candidate for every layout that the runs allow, and a forecaster.
 
-The choice of the windows' forecaster, by its simulation error on runs that were left out.
-
-The variant that predicts the next row best may drift or go unstable when it is fed its own errors.
-So the variants are judged many steps ahead, and they include firmer ridges, weights that ignore θ,
-and linear models without the Gaussian bumps.
+The forecaster is chosen by its simulation error on runs that were left out. The variant that
+predicts the next row best may drift or go unstable when it is fed its own errors. So the variants
+are judged many steps ahead, and they include firmer ridges, weights that ignore θ, and linear
+models without the Gaussian bumps.
 """
 
 import dataclasses
@@ -22,13 +21,42 @@ from dcl_jax.runtime.display import progress_bar
 from dcl_jax.runtime.numbers import TINY
 from dcl_jax.runtime.placement import one_blas_thread
 
-# These ridges are tried, on standardised data.
+# The forecaster tries these ridges, on standardised data.
 _RIDGES = 1e-7, 1e-4, 1e-2
 # Each fold is tested by _CASES forecasts. They go at most _STEPS rows ahead, and at most a quarter
 # of a run.
 _CASES, _STEPS = 24, 64
 # Multiples of the golden ratio, modulo 1, spread the forecasts' origins evenly over a run.
 _GOLDEN = (5**0.5 - 1) / 2
+
+
+def window_candidates(task: Task) -> list[Candidate]:
+    """Return two candidates for each layout, with fixed weights and with random coefficients.
+
+    The first layout that predicts the next row also gives the windows' forecaster.
+    """
+    known = task.known
+    if not (layouts := ladder(known.shortest_test, *known.sizes[:2])):
+        return []
+    candidates, recursion = list[Candidate](), None
+    for fitted in fit_layouts(task, make_plan(known, layouts, task.effort.most_floats), layouts):
+        candidates += fitted.candidates()
+        if recursion is None and fitted.layout.stride == fitted.layout.ahead == 1:
+            recursion = _fit_recursion(fitted)
+    return [candidate._replace(recursion=recursion) for candidate in candidates]
+
+
+def fit_layouts(task: Task, plan: Plan, layouts: list[Layout]) -> Iterator[LayoutFit]:
+    """Yield the fit of each layout for which every fold leaves a run long enough to learn from.
+
+    To save memory, a fit forgets its Gram matrices when the next fit is asked for.
+    """
+    known = task.known
+    for layout in progress_bar(layouts, "Cross-validating windows", task.effort.progress):
+        is_used = window_counts(known.runs, known.firsts, layout) >= BLOCKS
+        if not known.held_out[:, is_used].all(1).any():
+            yield (fitted := LayoutFit(task, plan, layout))
+            del fitted.grams
 
 
 def _variants(fit: LayoutFit, fold: int | None) -> Float[np.ndarray, "variants regressors terms n"]:
@@ -38,7 +66,8 @@ def _variants(fit: LayoutFit, fold: int | None) -> Float[np.ndarray, "variants r
     ridge, and for each ridge of degree 0, 1 and 2 in θ.
     """
     plan, n = fit.plan, len(fit.plan.turns)
-    bumps, linear = np.s_[-n - plan.centres : -n], np.array(fit.grams)
+    bumps = np.s_[-n - plan.centres : -n]
+    linear = np.array(fit.grams)
     linear[:, bumps], linear[:, :, bumps] = 0, 0
     counts = np.append(1, plan.counts[:2])
     solved = [fit.solve(grams, fold, _RIDGES, counts) for grams in (linear, fit.grams)]
@@ -49,7 +78,7 @@ def _variants(fit: LayoutFit, fold: int | None) -> Float[np.ndarray, "variants r
 
 
 @one_blas_thread()
-def fit_recursion(fit: LayoutFit) -> Recursion:
+def _fit_recursion(fit: LayoutFit) -> Recursion:
     """Return the forecaster, from the fit of a layout that predicts the next row.
 
     It keeps up to three variants: the best one, the best linear one, and the best plain ARX model,
@@ -57,13 +86,17 @@ def fit_recursion(fit: LayoutFit) -> Recursion:
     """
     known, plan, layout = fit.task.known, fit.plan, fit.layout
     pooled = known.runs.outputs
-    ranges, steps = np.stack([pooled.min(0), pooled.max(0)]), min(known.shortest_test // 4, _STEPS)
-    weights, squares = _variants(fit, None), []
-    unknown = np.zeros((len(weights), steps, len(plan.turns)))
-    parts = fit.features, plan.axes, plan.exponents, weights, ranges, unknown
-    whole = Recursion(layout, plan.turns, *parts)
+    ranges = np.stack([pooled.min(0), pooled.max(0)])
+    steps = min(known.shortest_test // 4, _STEPS)
+    weights = _variants(fit, None)
+    no_errors = np.zeros((len(weights), steps, len(plan.turns)))
+    whole = Recursion(
+        layout, plan.turns, fit.features, plan.axes, plan.exponents, weights, ranges, no_errors
+    )
+    squares = []
     for fold in np.unique(known.tests[:, 1]).tolist():
-        pieces, cases = known.tests[known.tests[:, 1] == fold, 0], []
+        pieces = known.tests[known.tests[:, 1] == fold, 0]
+        cases = []
         for case in range(_CASES):
             at = int(pieces[case * len(pieces) // _CASES])
             run = known.longest_run(at)
@@ -79,31 +112,3 @@ def fit_recursion(fit: LayoutFit) -> Recursion:
     linear = costs[: len(costs) // 2].reshape(len(_RIDGES), -1)
     best = np.unique([linear[:, 0].argmin() * linear.shape[1], linear.argmin(), costs.argmin()])
     return dataclasses.replace(whole, weights=weights[best], errors=np.sqrt(squared[best].mean(1)))
-
-
-def fit_layouts(task: Task, plan: Plan, layouts: list[Layout]) -> Iterator[LayoutFit]:
-    """Yield the fit of each layout for which every fold leaves a run long enough to learn from.
-
-    To save memory, a fit forgets its Gram matrices when the next fit is asked for.
-    """
-    known = task.known
-    for layout in progress_bar(layouts, "Cross-validating windows", task.effort.progress):
-        is_used = window_counts(known.runs, known.firsts, layout) >= BLOCKS
-        if not known.held_out[:, is_used].all(1).any():
-            yield (fitted := LayoutFit(task, plan, layout))
-            fitted.forget_grams()
-
-
-def window_candidates(task: Task) -> list[Candidate]:
-    """Return two candidates for each layout, with fixed weights and with random coefficients.
-
-    The first layout that predicts the next row also gives the windows' forecaster.
-    """
-    known, candidates, recursion = task.known, list[Candidate](), None
-    if not (layouts := ladder(known.shortest_test, *known.sizes[:2])):
-        return []
-    for fitted in fit_layouts(task, make_plan(known, layouts, task.effort.most_floats), layouts):
-        candidates += fitted.candidates()
-        if recursion is None and fitted.layout.scale == (1, 1):
-            recursion = fit_recursion(fitted)
-    return [candidate._replace(recursion=recursion) for candidate in candidates]

@@ -5,7 +5,6 @@ noise, and keeps hidden states and dead time in view. Cross-validation tries a l
 long and a short window at every time scale and horizon that the runs allow.
 """
 
-import itertools
 from dataclasses import dataclass
 
 import numpy as np
@@ -44,10 +43,6 @@ class Layout:
     past: tuple[int, ...]
     ahead: int
     same_row: bool
-
-    @property
-    def scale(self) -> tuple[int, int]:
-        return self.stride, self.ahead
 
     @property
     def lead(self) -> int:
@@ -99,9 +94,8 @@ def ladder(rows: int, n: int, m: int) -> list[Layout]:
     The machine has `n` outputs and `m` inputs.
     """
     spans = max(_USUAL_COLUMNS // (n + m), min(_MOST_COLUMNS // (n + m), _FEW_SPANS), 1)
-    strides = itertools.takewhile(
-        lambda length: length < rows, (_SCALE_RATIO**k for k in itertools.count())
-    )
+    # These are more strides than can fit, and the longest are dropped below.
+    strides = [_SCALE_RATIO**power for power in range(rows.bit_length())]
     layouts = [
         # Under feedback the same row's input gives the output away, so one shape does without it.
         Layout(stride, _thinned(past, spans), ahead, (ahead, past) != (1, _LONG_PAST))

@@ -6,12 +6,10 @@ without each fold, and identify that fold's runs. A variant is one choice of the
 in θ, and the outputs that are read.
 
 The work is done by a few jitted programs on Gram matrices. A layout is an array and a fold is a
-mask, so each program compiles once for a whole fit.
-
-All layouts of one fit follow one plan, so that they share compiled code and a memory budget.
+mask, and all layouts follow one plan of sizes, so each program compiles once for a whole fit.
 """
 
-from functools import cache, partial
+from functools import cached_property, partial
 from itertools import islice
 from typing import Any, NamedTuple
 
@@ -42,6 +40,7 @@ from dcl_jax.runtime import processes
 from dcl_jax.runtime.checks import AnyArray
 from dcl_jax.runtime.compiling import jit
 from dcl_jax.runtime.placement import one_blas_thread
+from dcl_jax.search.box import Box
 from dcl_jax.validation.known import Known
 from dcl_jax.validation.scores import Scores
 from dcl_jax.validation.selection import MOST_VARIANTS, Choice
@@ -54,7 +53,6 @@ _MOST_ALONE = 8
 # At one time, memory holds _NORMAL_COPIES copies of the normal equations, and _GRAM_COPIES of each
 # run's Gram matrix.
 _NORMAL_COPIES, _GRAM_COPIES = 8, 2 * BLOCKS + 4
-
 # Cross-validation chooses among _RIDGES, and the pilot fit uses _PILOT_RIDGE. All act on
 # standardised data.
 _RIDGES, _PILOT_RIDGE = (1e-7, 1e-4), 1e-5
@@ -98,7 +96,8 @@ def make_plan(known: Known, layouts: list[Layout], most_floats: float) -> Plan:
 
     A small memory lowers the number of bumps and the degree.
     """
-    (n, m, _), turns = known.sizes, find_turns(known.runs.samples)
+    n, m, _ = known.sizes
+    turns = find_turns(known.runs.samples)
     columns = max(COMPONENTS, *(window_columns(layout, turns, m) for layout in layouts))
     affordable = int(np.sqrt(most_floats / (_GRAM_COPIES * len(known.lengths))))
     centres = int(np.clip(affordable - 1 - columns - n, COMPONENTS, CENTRES))
@@ -106,7 +105,8 @@ def make_plan(known: Known, layouts: list[Layout], most_floats: float) -> Plan:
     degree = polynomials.choose_degree(known.values, _DEGREE, unknowns // (1 + columns + centres))
     exponents = polynomials.exponents_up_to(degree, np.asarray(known.box.span > 0))
     counts = np.sum(exponents.sum(1) <= np.arange(1, _DEGREE + 1)[:, None], axis=1)
-    channels = np.vstack([np.full(n, 1 / n), np.eye(n)[: n * (1 < n <= _MOST_ALONE)]])
+    alone = np.eye(n) if 1 < n <= _MOST_ALONE else []
+    channels = np.vstack([np.full(n, 1 / n), *alone])
     axes = polynomials.choose_axes(known.values)
     return Plan(turns, columns, centres, axes, exponents, counts, channels)
 
@@ -118,19 +118,20 @@ def identify_from_grams(
     weights: Float[AnyArray, "solved expanded terms n"],
     departures: Float[AnyArray, "expanded components n"],
     channels: Float[AnyArray, "choices n"],
-    *shared: Any,
+    exponents: Int[AnyArray, "terms p"],
+    axes: Axes,
+    box: Box,
 ) -> Minimum:
     """Return every variant's minimum for each tested run, as a Window would find it from the rows.
 
     The variants with fixed weights come first, and then those with random coefficients. Runs that
-    are not tested get zeros. `shared` are the further arguments of `minimise`.
+    are not tested get zeros.
     """
     terms = weights.shape[2]
 
     def with_departures(by_variant: Any, common: Any) -> Array:
-        return jnp.concatenate(
-            [by_variant, jnp.broadcast_to(common, (len(by_variant), *common.shape))], axis=-2
-        )
+        repeated = jnp.broadcast_to(common, (len(by_variant), *common.shape))
+        return jnp.concatenate([by_variant, repeated], axis=-2)
 
     @jax.jit
     def of_run(grams: Array) -> Minimum:
@@ -142,7 +143,7 @@ def identify_from_grams(
         products = jnp.concatenate(jnp.einsum("cn,snkab->sckab", channels, by_output))
         varying = jax.vmap(partial(without_departures, terms=terms))(products)
         both = jnp.concatenate([products[..., :terms, :terms], varying])
-        return jax.vmap(lambda variant: minimise(variant, *shared))(both)
+        return jax.vmap(lambda variant: minimise(variant, exponents, axes, box))(both)
 
     def if_tested(at: Array) -> Minimum:
         return jax.lax.cond(is_tested[at], lambda: of_run(blocks[at]), lambda: blank)
@@ -160,8 +161,7 @@ class LayoutFit:
     """This holds one layout's features, its weights in each fold, and its cross-validated scores.
 
     Attributes:
-        grams, run_weights: each run's Gram matrix, and its weight in the regression. `grams` is
-            kept only until `forget_grams` is called.
+        grams: each run's Gram matrix. Only `solve` needs them once the fit is made.
         scores: the scores of the variants with fixed weights, and of those with random
             coefficients.
         losses: the least loss of each variant with fixed weights, on each left-out run.
@@ -169,49 +169,49 @@ class LayoutFit:
 
     @one_blas_thread()
     def __init__(self, task: Task, plan: Plan, layout: Layout) -> None:
-        known, n = task.known, len(plan.turns)
         self.task, self.plan, self.layout = task, plan, layout
+        known = task.known
         self._design, self._levels = plan.design(known.values), plan.design(known.levels)
-        self._degrees = np.unique(plan.counts, return_index=True)[1]
         windows = regressors_of(known.runs, layout, plan.turns, plan.columns)
         counts = window_counts(known.runs, known.firsts, layout)
         self.features, self.whitening = self._choose_features(windows, counts)
         blocks = block_grams(windows, counts, self.features, self.whitening)
 
         # The pilot is a plain fit of at most the second degree.
-        self._weigh(blocks, np.repeat(counts[:, None] * (counts[:, None] >= BLOCKS), BLOCKS, 1))
+        self._weigh(blocks, np.tile(_counted(counts), BLOCKS))
         pilot = self.solve(self.grams, None, [_PILOT_RIDGE], plan.counts)[0, 1]
         losses = np.asarray(regression.block_losses(blocks, self._design, pilot))
-        self._pilot = pilot, np.median(losses[counts >= BLOCKS]) + regression.LEAST_RESIDUAL
-        self._weigh(blocks, _block_weights(losses / self._pilot[1], counts))
+        usual_loss = np.median(losses[counts >= BLOCKS]) + regression.LEAST_RESIDUAL
+        self._pilot = pilot, usual_loss
+        self._weigh(blocks, _block_weights(losses / usual_loss, counts))
 
-        corrections, self._fits, minima = corrections_of(self.grams, n), {}, []
-        (pieces, folds), shared = (
-            known.tests.T,
-            (plan.channels, plan.exponents, plan.axes, known.box),
-        )
-        for fold in None, *np.unique(folds).tolist():
+        corrections = corrections_of(self.grams, len(plan.turns))
+        self._fits = {}
+        for fold in None, *np.unique(known.tests[:, 1]).tolist():
             weights = self._variants(self.solve(self.grams, fold, _RIDGES, plan.counts))
             # All variants share the departures from the firmest ridge and the highest degree.
             is_kept = self._is_kept(fold)
             departures = principal_departures(corrections, self._design, is_kept, weights[-1])
             self._fits[fold] = weights, departures
-            if fold is not None:
-                is_tested = np.isin(np.arange(len(counts)), tested := pieces[folds == fold])
-                minimum = identify_from_grams(blocks, is_tested, weights, departures, *shared)
-                minima.append([np.asarray(field)[tested] for field in minimum])
-        in_order = np.argsort(np.argsort(folds, kind="stable"))
-        minimum = Minimum(
-            *(
-                np.concatenate(by_fold)[in_order].swapaxes(0, 1)
-                for by_fold in zip(*minima, strict=True)
-            )
-        )
-        scores, self._usual = _score(minimum, counts[pieces], known)
-        half = len(minimum.loss) // 2
+
+        minima = self._identify_tests(blocks)
+        scores, self._usual = _score(minima, counts[known.tests[:, 0]], known)
+        half = len(minima.loss) // 2
         varying = scores.take(np.s_[half:])._replace(family="varying windows")
-        self.scores, self.losses = (scores.take(np.s_[:half]), varying), minimum.loss[:half]
-        self._on_all_data = cache(self._stream)
+        self.scores = scores.take(np.s_[:half]), varying
+        self.losses = minima.loss[:half]
+
+    def _identify_tests(self, blocks: Array) -> Minimum:
+        """Return every variant's minimum on each test, by the weights of that test's fold."""
+        known, plan = self.task.known, self.plan
+        pieces, folds = known.tests.T
+        shared = plan.channels, plan.exponents, plan.axes, known.box
+        by_fold = []
+        distinct_folds, places = np.unique(folds, return_inverse=True)
+        for fold in distinct_folds.tolist():
+            is_tested = np.isin(np.arange(len(blocks)), pieces[folds == fold])
+            by_fold.append(identify_from_grams(blocks, is_tested, *self._fits[fold], *shared))
+        return jax.tree.map(lambda *field: np.stack(field)[places, pieces].swapaxes(0, 1), *by_fold)
 
     def _choose_features(self, windows: Any, counts: Int[np.ndarray, " runs"]) -> Any:
         """Return the features and their whitening, from a sample with equal parts of each run."""
@@ -224,19 +224,17 @@ class LayoutFit:
 
     def _weigh(self, blocks: Array, block_weights: np.ndarray) -> None:
         """Set each run's Gram matrix and weight from those of its blocks."""
-        self.grams: Any = regression.run_grams(blocks, block_weights.astype(float))
-        self.run_weights = block_weights.sum(1, dtype=float)
-
-    def forget_grams(self) -> None:
-        self.grams = None
+        self.grams = regression.run_grams(blocks, block_weights.astype(float))
+        self._run_weights = block_weights.sum(1, dtype=float)
 
     def _is_kept(self, fold: int | None) -> Bool[np.ndarray, " runs"]:
         """Return a mask of the runs that the fit without this fold learns from."""
-        return (self.run_weights > 0) & (fold is None or ~self.task.known.held_out[fold])
+        is_used = self._run_weights > 0
+        return is_used if fold is None else is_used & ~self.task.known.held_out[fold]
 
     def _variants(self, weights: np.ndarray) -> Float[np.ndarray, "solved expanded terms n"]:
         """Return the weights with one axis for all ridges and all degrees that differ."""
-        return np.concatenate(weights[:, self._degrees])
+        return np.concatenate(weights[:, np.unique(self.plan.counts, return_index=True)[1]])
 
     def _solve(self, sums: Any, ridges: Any, counts: np.ndarray) -> np.ndarray:
         """Return the weights for each ridge and degree, from the sums of the normal equations."""
@@ -254,12 +252,12 @@ class LayoutFit:
         """
         is_kept = self._is_kept(fold)
         design = self._design * polynomials.determined(self._levels[is_kept])
-        return self._solve(
-            regression.moments(design, self.run_weights * is_kept, grams), ridges, counts
-        )
+        sums = regression.moments(design, self._run_weights * is_kept, grams)
+        return self._solve(sums, ridges, counts)
 
-    def _stream(self) -> tuple[Any, Any, np.ndarray]:
-        """Return the features, their whitening and the weights, fitted on all of the data.
+    @cached_property
+    def _on_all_data(self) -> tuple[Any, Any, np.ndarray]:
+        """These are the features, their whitening and the weights, fitted on all of the data.
 
         All processes take part in this pass. Hosts may round differently, so all take the features
         and the pilot of the first.
@@ -269,9 +267,11 @@ class LayoutFit:
         on_this_host = self.features, self.whitening, *self._pilot
         features, whitening, pilot, usual_loss = processes.from_first(on_this_host)
         sums = np.zeros((len(plan.exponents),) * 2 + (len(pilot),) * 2)
-        stretches, is_usable = survey.all_stretches(), polynomials.determined(self._levels)
+        is_usable = polynomials.determined(self._levels)
+        stretches = survey.all_stretches()
         while batch := list(islice(stretches, _RUNS_AT_ONCE)):
-            runs, spare = as_runs(concatenate_rows(batch)), (0, _RUNS_AT_ONCE - len(batch))
+            runs = as_runs(concatenate_rows(batch))
+            spare = (0, _RUNS_AT_ONCE - len(batch))
             firsts = np.flatnonzero(runs.ages == 0)
             counts = np.pad(window_counts(runs, firsts, layout), spare)
             design = np.pad(plan.design(runs.rows.params[firsts]), (spare, (0, 0)))
@@ -290,9 +290,10 @@ class LayoutFit:
         If `varying`, it has random coefficients.
         """
         plan, survey, n = self.plan, self.task.survey, len(self.plan.turns)
-        features, whitening, (weights, departures) = self.features, self.whitening, self._fits[fold]
+        features, whitening = self.features, self.whitening
+        weights, departures = self._fits[fold]
         if fold is None and survey is not None and not survey.holds_all_stretches:
-            features, whitening, weights = self._on_all_data()
+            features, whitening, weights = self._on_all_data
         # Spare places repeat a variant, with no share, so that all windows share compiled code.
         variants = np.resize(choice.variants, MOST_VARIANTS)
         shares = np.pad(choice.shares, ((0, MOST_VARIANTS - len(choice.shares)), (0, 0)))
@@ -303,28 +304,32 @@ class LayoutFit:
         # With the whitening folded in, a query needs no product of that size.
         bumps = both[1 + plan.columns : -n]
         bumps[:] = np.tensordot(np.asarray(whitening), bumps, 1)
-        usual = Usual(*(field[variants + varying * len(self.losses)] for field in self._usual))
+        first = len(self.losses) if varying else 0
+        usual = Usual(*(field[first + variants] for field in self._usual))
         weights, departures = np.split(both, [len(plan.exponents)], axis=2)
         fitted = Regression(features, plan.axes, plan.exponents, weights, shares, usual)
         return Window(self.layout, plan.turns, fitted, departures)
 
     def candidates(self) -> list[Candidate]:
         """Return the candidate with fixed weights, and the one with random coefficients."""
-        name, rows, (fixed, varying) = str(self.layout), self.layout.least_rows, self.scores
+        name, rows = str(self.layout), self.layout.least_rows
+        fixed, varying = self.scores
         return [
             Candidate(name, rows, fixed, self.window),
             Candidate(f"{name}, varying", rows, varying, partial(self.window, varying=True)),
         ]
 
 
+def _counted(counts: Int[np.ndarray, " runs"]) -> Int[np.ndarray, "runs 1"]:
+    """Return each run's number of windows, or 0 if it has fewer windows than blocks."""
+    return np.where(counts >= BLOCKS, counts, 0)[:, None]
+
+
 def _block_weights(
     relative_losses: Float[np.ndarray, "runs blocks"], counts: Int[np.ndarray, " runs"]
 ) -> Float[np.ndarray, "runs blocks"]:
-    """Return each block's weight in the regression, from its pilot's loss over the usual loss.
-
-    A run with fewer windows than blocks is left out.
-    """
-    return (counts * (counts >= BLOCKS))[:, None] / (relative_losses + _EVEN)
+    """Return each block's weight in the regression, from its pilot's loss over the usual loss."""
+    return _counted(counts) / (relative_losses + _EVEN)
 
 
 def _score(minima: Minimum, counts: np.ndarray, known: Known) -> tuple[Scores, Usual]:
@@ -333,7 +338,8 @@ def _score(minima: Minimum, counts: np.ndarray, known: Known) -> tuple[Scores, U
     `counts` are the numbers of windows in those runs.
     """
     ratios, losses = np.einsum("vrpp->vrp", minima.residual_ratio), np.asarray(minima.loss)
-    naive, varies = ratios / counts[None, :, None], np.asarray(known.box.span > 0)
+    naive = ratios / counts[None, :, None]
+    varies = np.asarray(known.box.span > 0)
     # Neighbouring windows share their errors, and the blocks' disagreement shows how much.
     overlaps = np.maximum(np.mean(minima.scatter[..., varies] / naive[..., varies], axis=(1, 2)), 1)
     errors = (np.asarray(minima.unit) - known.units[known.tests[:, 0]]) * varies

@@ -96,9 +96,8 @@ class WindowLoss(Loss):
     def quadratic(self, params: Float[AnyArray, " p"]) -> Quadratic:
         variants = jax.vmap(partial(_quadratic, basis=self._basis, at=params))(self.products)
         weights = self(params) * self.shares / variants.loss
-        return Quadratic(
-            self(params), *(jnp.tensordot(weights, field, 1) for field in variants[1:3])
-        )
+        gradient, curvature = (jnp.tensordot(weights, field, 1) for field in variants[1:3])
+        return Quadratic(self(params), gradient, curvature)
 
 
 def minimise(
@@ -113,13 +112,15 @@ def minimise(
     The search scores quasi-random points on the polynomials' own axes, and Levenberg-Marquardt
     descends from the best of them.
     """
-    (lower, upper), blocks, size = map(axes.position, box), len(products), len(box.lower)
+    blocks, size = len(products), len(box.lower)
+    lower, upper = map(axes.position, box)
     on_axes = Box(jnp.where(axes.logarithmic, lower.clip(upper.clip(max=LOWEST)), lower), upper)
 
     def basis(unit: Array) -> Array:
         return terms(on_axes.lower + on_axes.span * unit, exponents)
 
-    frozen, points = jax.lax.stop_gradient(products), jnp.asarray(quasi_random(size))
+    frozen = jax.lax.stop_gradient(products)
+    points = jnp.asarray(quasi_random(size))
     scanned = jax.vmap(lambda unit: _block_losses(frozen, basis(unit)).prod())(points)
     solver = in_unit_cube(partial(_quadratic, frozen, basis), _MOST_STEPS, _TOLERANCE)
     point, local, *_ = end = solver.run(points[jnp.argmin(scanned)])
@@ -134,14 +135,13 @@ def minimise(
     shifts = (local.details - local.details.mean(0, keepdims=True)) @ ratio
     params, gains = axes.params(on_axes.at(point))
     gains *= on_axes.span / jnp.where(box.span > 0, box.span, jnp.inf)
+    # Only the faces of the axes are exact, so they are carried over as they are.
+    is_on_face = (point == 1) | ((point == 0) & (on_axes.lower == lower))
     return Minimum(
-        # Only the faces of the axes are exact, so they are carried over as they are.
-        jnp.where(
-            (point == 1) | ((point == 0) & (on_axes.lower == lower)), point, box.unit(params)
-        ),
-        local.loss,
-        ratio * jnp.outer(gains, gains),
-        jnp.sum(shifts**2, axis=0) / (blocks * (blocks - 1)) * gains**2,
-        end.converged,
-        len(points) + (end.steps + 1) * (size + 1),
+        unit=jnp.where(is_on_face, point, box.unit(params)),
+        loss=local.loss,
+        residual_ratio=ratio * jnp.outer(gains, gains),
+        scatter=jnp.sum(shifts**2, axis=0) / (blocks * (blocks - 1)) * gains**2,
+        converged=end.converged,
+        evaluations=len(points) + (end.steps + 1) * (size + 1),
     )

@@ -8,6 +8,7 @@ The estimate is the θ that predicts a query best. The residual is linear in the
 one pass over the query gives small matrices Q, from which the loss follows at every θ.
 """
 
+import dataclasses
 from typing import Any, NamedTuple
 
 import equinox as eqx
@@ -23,7 +24,7 @@ from dcl_jax.models.windows.features import Features
 from dcl_jax.models.windows.layout import BLOCKS, Layout
 from dcl_jax.models.windows.loss import WindowLoss, minimise
 from dcl_jax.models.windows.random_coefficients import without_departures
-from dcl_jax.models.windows.regressors import Regressors, is_target, regressors_of
+from dcl_jax.models.windows.regressors import Regressors, Spans, is_target, regressors_of
 from dcl_jax.runtime.checks import AnyArray, namespace
 from dcl_jax.runtime.compiling import jit, light_jit
 from dcl_jax.runtime.devices import map_blocks
@@ -104,10 +105,10 @@ class Window(Predictor):
         return self.regression, regressors_of(query, self.layout, self.turns, columns)
 
     def loss(self, query: Runs) -> WindowLoss:
-        regression, products = self.regression, _products(*self._read(query), self.departures)
-        return WindowLoss(
-            products, regression.exponents, regression.axes, regression.shares.mean(1)
-        )
+        regression, regressors = self._read(query)
+        products = _products(regression, regressors, self.departures)
+        shares = regression.shares.mean(1)
+        return WindowLoss(products, regression.exponents, regression.axes, shares)
 
     def estimate(self, query: Runs, settings: Settings) -> PointEstimate:
         regression, regressors = self._read(query)
@@ -124,7 +125,8 @@ class Window(Predictor):
             raise ValueError(f"A {self.layout} cannot simulate. Leave loss at its default.")
         means, errors, is_read = jax.device_get(_errors(*self._read(query), params))
         inside = (query.ages >= self.layout.span - 2) & (query.ages < query.lengths - 1)
-        used, size, xp = inside[:, None] & is_read[None, :], query.rows.size, namespace(errors)
+        used = inside[:, None] & is_read[None, :]
+        xp, size = namespace(errors), query.rows.size
         measured = xp.where(used, means[:size], query.outputs)
         return Prediction(measured, measured - xp.where(used, errors[:size], 0), used)
 
@@ -158,7 +160,8 @@ def _estimate(
         products = jnp.repeat(products.mean(1, keepdims=True), BLOCKS, axis=1)
     shared = regression.exponents, regression.axes, settings.box, settings.differentiable
     minima = jax.vmap(lambda variant: minimise(variant, *shared))(products)
-    shares, (overlaps, worst, faintest) = regression.shares, regression.usual
+    shares = regression.shares
+    overlaps, worst, faintest = regression.usual
     roots, overall, units = jnp.sqrt(shares), shares.mean(1), minima.unit
     ratios = minima.residual_ratio * roots[:, :, None] * roots[:, None, :]
     covariance = jnp.einsum("v,vpq->pq", overlaps / count, ratios)
@@ -166,15 +169,15 @@ def _estimate(
     # query's.
     fainter = jax.vmap(jnp.diag)(minima.residual_ratio) * (faintest * settings.box.span[None]) ** 2
     return PointEstimate(
-        units[0] + jnp.sum(shares * (units - units[:1]), axis=0),
-        covariance,
-        jnp.diag(covariance),
-        jnp.diag(ratios.sum(0)),
-        jnp.prod((fainter / minima.loss[:, None]) ** shares, axis=0) > _FAINT**2,
-        jnp.isfinite(minima.loss.sum() + ratios.sum()),
-        overall @ minima.converged >= 0.5,
-        jnp.sum(minima.evaluations * (overall > 0)),
-        jnp.prod((minima.loss / worst) ** (overall / 2)),
+        unit=units[0] + jnp.sum(shares * (units - units[:1]), axis=0),
+        covariance=covariance,
+        noise_variance=jnp.diag(covariance),
+        residual_ratio=jnp.diag(ratios.sum(0)),
+        blind=jnp.prod((fainter / minima.loss[:, None]) ** shares, axis=0) > _FAINT**2,
+        is_finite=jnp.isfinite(minima.loss.sum() + ratios.sum()),
+        converged=overall @ minima.converged >= 0.5,
+        evaluations=jnp.sum(minima.evaluations * (overall > 0)),
+        excess=jnp.prod((minima.loss / worst) ** (overall / 2)),
     )
 
 
@@ -206,16 +209,12 @@ def _errors(
 
     Where a variant reads one output alone, its error is that given the others.
     """
-    rows, n = 1 + jnp.arange(len(windows.targets)), len(regression.features.target_gain)
+    rows = 1 + jnp.arange(len(windows.targets))
+    n = len(regression.features.target_gain)
     whitening = regression.features.target_gain[:, None] * regression.leading[-n:, 0]
     is_read = jnp.diag(whitening) != 0
     colouring = solve_small(jnp.where(is_read[None, :], whitening, jnp.eye(n)), jnp.eye(n))[0]
-    levels = windows.spans._replace(references=jnp.full_like(windows.spans.references, -1))
-    targets = eqx.tree_at(
-        lambda regressors: regressors.spans, windows, jax.tree.map(lambda field: field[-n:], levels)
-    )
-    return (
-        targets.read(rows),
-        _apply(regression, windows, rows, regression.at(params) @ colouring),
-        is_read,
-    )
+    # Without their references, the targets' spans give the outputs and not their changes.
+    targets = Spans(*(field[-n:] for field in windows.spans))._replace(references=jnp.full(n, -1))
+    means = dataclasses.replace(windows, spans=targets).read(rows)
+    return means, _apply(regression, windows, rows, regression.at(params) @ colouring), is_read

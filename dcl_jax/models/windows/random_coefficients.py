@@ -71,9 +71,8 @@ def principal_departures(
     variances, axes = jnp.linalg.eigh(products)
     leading = (axes * (variances > SLACK * variances[-1])[None])[:, -COMPONENTS:]
     components = jnp.einsum("rj,ren->ejn", leading, departures) / jnp.sqrt(_PENALTY * is_kept.sum())
-    return jnp.pad(
-        components, ((0, weights.shape[2]), (0, COMPONENTS - components.shape[1]), (0, 0))
-    )
+    targets, spare = weights.shape[2], COMPONENTS - components.shape[1]
+    return jnp.pad(components, ((0, targets), (0, spare), (0, 0)))
 
 
 def without_departures(

@@ -59,7 +59,8 @@ class Recursion(eqx.Module):
         `inputs` cover the past and the future. Before a short past the machine is taken to have
         rested, and the last input is held for one more row.
         """
-        now, inputs = len(outputs) - 1, np.vstack([inputs, inputs[-1:]])
+        now = len(outputs) - 1
+        inputs = np.vstack([inputs, inputs[-1:]])
         rows = np.maximum(np.arange(now + 1 - self.layout.span, now + 1), 0)
         latest = np.hstack([unwrap(outputs[rows[::-1]], self.turns)[::-1], inputs[rows]])
         return latest, inputs[now + 1 :]
@@ -74,31 +75,26 @@ class Recursion(eqx.Module):
         spans = spans_of(self.layout, self.turns, inputs.shape[2], self.features.columns)
         margins = np.where(self.turns, np.inf, _HELD * np.ptp(self.ranges, axis=0))
         basis = terms(self.axes.position(np.asarray(params)), np.asarray(self.exponents))
-        shared = self.features, spans, self.turns, self.ranges, margins
         steps = inputs.shape[1]
-        inputs = inputs[
-            :, np.minimum(np.arange(padded_length(steps, *FORECAST_PADDING)), steps - 1)
-        ]
-        return np.asarray(_simulate(*shared, self.weights, latest, inputs, basis))[:, :, :steps]
+        spare = padded_length(steps, *FORECAST_PADDING) - steps
+        inputs = np.pad(inputs, ((0, 0), (0, spare), (0, 0)), "edge")
+        return np.asarray(_simulate(self, spans, margins, (latest, inputs, basis)))[:, :, :steps]
 
 
-@partial(jit, static_argnames="turns")
+@jit
 def _simulate(
-    features: Features,
-    spans: Spans,
-    turns: tuple[float, ...],
-    ranges: Any,
-    margins: Any,
-    *arrays: Any,
+    recursion: Recursion, spans: Spans, margins: Float[AnyArray, " n"], cases: tuple[Any, Any, Any]
 ) -> Float[Array, "variants cases steps n"]:
     """Run the recursion for every variant and every case.
 
-    `arrays` are the variants' weights, and the cases' latest rows, inputs and polynomial terms.
+    `cases` holds their latest rows, their inputs and their polynomial terms.
     """
+    features, turns, ranges = recursion.features, recursion.turns, recursion.ranges
     n, gains = len(turns), features.target_gain
 
     def run(weights: Array, latest: Array, inputs: Array, basis: Array) -> Array:
-        at_params, now = basis @ weights, latest[-1, :n]
+        at_params = basis @ weights
+        now = latest[-1, :n]
         limits = jnp.minimum(ranges[0], now) - margins, jnp.maximum(ranges[1], now) + margins
 
         def advance(rows: Array, control: Array) -> tuple[Array, Array]:
@@ -110,4 +106,4 @@ def _simulate(
 
         return jax.lax.scan(advance, latest, inputs)[1]
 
-    return jax.vmap(jax.vmap(run, (None, 0, 0, 0)), (0, None, None, None))(*arrays)
+    return jax.vmap(lambda weights: jax.vmap(partial(run, weights))(*cases))(recursion.weights)

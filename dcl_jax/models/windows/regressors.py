@@ -62,19 +62,17 @@ def spans_of(layout: Layout, turns: tuple[float, ...], m: int, columns: int) -> 
     The columns are the output spans, the input spans, the sine and cosine of any angle, zeros up to
     `columns`, and then the targets. An angle's own level enters only through its sine and cosine.
     """
-    n, newest = len(turns), layout.output_edges[:2]
-    entries: list[Any] = [
-        (j, *lags, j if turns[j] else -1, 0, 0)
-        for lags in pairwise(layout.output_edges)
-        for j in range(n)
-    ]
-    entries += [
-        (n + j, *edges, -1, 0, 0) for edges in pairwise(layout.input_edges) for j in range(m)
-    ]
-    angles = np.flatnonzero(turns)[: n * layout.ahead]
-    entries += [
-        (j, *newest, -1, 2 * np.pi / turns[j], phase) for phase in (0, np.pi / 2) for j in angles
-    ]
+    n = len(turns)
+    newest = layout.output_edges[:2]
+    # Each entry holds one column's fields of Spans.
+    entries: list[Any] = []
+    for edges in pairwise(layout.output_edges):
+        entries += [(j, *edges, j if turns[j] else -1, 0, 0) for j in range(n)]
+    for edges in pairwise(layout.input_edges):
+        entries += [(n + j, *edges, -1, 0, 0) for j in range(m)]
+    angles = [j for j in range(n) if turns[j] and layout.ahead]
+    for phase in 0, np.pi / 2:
+        entries += [(j, *newest, -1, 2 * np.pi / turns[j], phase) for j in angles]
     entries += [(-1, 0, 1, -1, 0, 0)] * (columns - len(entries))
     for j in range(n):
         channel, reference = (j, j) if layout.ahead else (-1 if turns[j] else j, -1)
@@ -131,7 +129,8 @@ class Regressors(eqx.Module):
         windows into each block, and places past the block's end have a share of 0.
         """
         edges = first + jnp.arange(BLOCKS + 1) * count // BLOCKS
-        sizes, within = jnp.maximum(jnp.diff(edges), 1)[:, None], skipped + jnp.arange(TILE)[None]
+        sizes = jnp.maximum(jnp.diff(edges), 1)[:, None]
+        within = skipped + jnp.arange(TILE)[None]
         rows = jnp.asarray(self.targets)[edges[:-1, None] + jnp.minimum(within, sizes - 1)]
         windows = jnp.reshape(self.read(rows.ravel()), (BLOCKS, TILE, -1))
         return windows, jnp.sqrt((within < sizes) / sizes.astype(float))
@@ -160,7 +159,8 @@ def _regressors(
     turns: tuple[float, ...],
 ) -> Regressors:
     """Return the windows of these signals, whose columns are the outputs and then the inputs."""
-    xp, spare = namespace(signals), (0.0,) * (signals.shape[1] - len(turns))
+    xp = namespace(signals)
+    spare = (0.0,) * (signals.shape[1] - len(turns))
     table = xp.hstack([unwrap(signals, turns + spare), xp.zeros((len(signals), 1))])
     sums = xp.cumsum(xp.vstack([table[:1], table]) - table[:1], axis=0)
     targets = namespace(is_predicted).argsort(~is_predicted, stable=True)
