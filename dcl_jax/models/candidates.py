@@ -63,19 +63,18 @@ def score(task: Task, name: str, without_fold: Callable[[int], Predictor | None]
     `without_fold` gives that model, or None. A run that gets no finite estimate is scored as if it
     were off by the whole range of Π.
     """
-    known, label = task.known, f"Cross-validating the {name}"
-    (pieces, folds), truths = known.tests.T, known.units[known.tests[:, 0]]
+    known = task.known
+    pieces, folds = known.tests.T
+    truths = known.units[known.tests[:, 0]]
     errors, variances, ratios = np.ones((3, *truths.shape))
     # All queries are padded to one length, so that the estimate compiles only once.
     longest = int(known.lengths[pieces].max())
+    label = f"Cross-validating the {name}"
     for fold in progress_bar(np.unique(folds).tolist(), label, task.effort.progress):
         if (predictor := without_fold(fold)) is None:
             continue
-        readable = [
-            at
-            for at in np.flatnonzero(folds == fold)
-            if predictor.can_read(known.piece(pieces[at]))
-        ]
+        tests = np.flatnonzero(folds == fold)
+        readable = [at for at in tests if predictor.can_read(known.piece(pieces[at]))]
         queries = [known.piece(at).padded(longest) for at in pieces[readable]]
         estimates = estimate_each(predictor, queries, Settings(known.box))
         for at, estimate in zip(readable, estimates, strict=True):

@@ -49,10 +49,8 @@ def in_model_order(model: Model, query: Any) -> list[Recording]:
     Any parameter values that the query carries are dropped unread.
     """
     require_model(model)
-    recordings = [
-        in_order_of(model.columns, changed(given, params=None))
-        for given in checked_recordings(query)
-    ]
+    unlabelled = [changed(recording, params=None) for recording in checked_recordings(query)]
+    recordings = [in_order_of(model.columns, recording) for recording in unlabelled]
     for recording in recordings:
         _require_same_columns(model, recording)
     return recordings
@@ -73,7 +71,8 @@ def query_rows(model: Model, query: Any, stacked: bool = True) -> Rows:
 
 def read_by(model: Model, query: Any, loss: str) -> tuple[Predictor, Runs]:
     """Return the model or member that `loss` names, and the query in the form that it reads."""
-    rows, predictor = query_rows(model, query), model.predictor(loss)
+    rows = query_rows(model, query)
+    predictor = model.predictor(loss)
     if is_traced(rows.starts) and (predictor is model.ensemble or predictor.least_rows > 1):
         raise TypeError(
             "Under jit or vmap, Transitions do not show where their runs begin. Pass each run as "
@@ -94,33 +93,31 @@ def all_failed() -> ValueError:
 
 def _require_same_columns(model: Model, recording: Recording) -> None:
     """Raise an error if the columns' number or order, or the time step, is not the model's."""
-    ours = model.columns
-    n, m, _ = ours.sizes
+    fitted, given = model.columns, recording.columns
+    n, m, _ = fitted.sizes
     widths = recording.states.shape[1], recording.controls.shape[1]
+    names = [*fitted.states, *fitted.controls]
     if widths != (n, m):
+        is_transposed = len(recording.states) == n != widths[0]
+        hint = f" It looks transposed. {TRANSPOSE}" if is_transposed else ""
         raise ValueError(
             f"The query has {widths[0]} state and {widths[1]} control column(s), but the model was "
-            f"fitted on {n} and {m}. Give it the columns {[*ours.states, *ours.controls]}."
-            + f" It looks transposed. {TRANSPOSE}"
-            * (len(recording.states) == n != widths[0])
+            f"fitted on {n} and {m}. Give it the columns {names}.{hint}"
         )
-    theirs = recording.columns
-    if theirs is None:
+    if given is None:
         return
-    names = [[*columns.states, *columns.controls] for columns in (ours, theirs)]
-    if names[0] != names[1] and set(names[0]) == set(names[1]):
+    given_names = [*given.states, *given.controls]
+    if given_names != names and set(given_names) == set(names):
         raise ValueError(
-            f"The query's columns are in the order {names[1]}, and the model's in {names[0]}. "
+            f"The query's columns are in the order {given_names}, and the model's in {names}. "
             "Read the log with model.columns."
         )
-    ticks = TIME_UNITS.values() if ours.time_unit == AS_LOGGED else [1.0]
-    if (
-        ours.step
-        and theirs.step
-        and not any(same_step(ours.step * tick, theirs.step) for tick in ticks)
-    ):
+    if fitted.step is None or given.step is None:
+        return
+    ticks = TIME_UNITS.values() if fitted.time_unit == AS_LOGGED else [1.0]
+    if not any(same_step(fitted.step * tick, given.step) for tick in ticks):
         raise ValueError(
-            f"The query has a time step of {theirs.step:g} s, and the model of {ours.step:g} s. "
+            f"The query has a time step of {given.step:g} s, and the model of {fitted.step:g} s. "
             "Read the log with model.columns, which brings it to the model's rate."
         )
 
@@ -149,10 +146,8 @@ def search_box(model: Model, bounds: Any) -> Box:
     """
     names = require_params(model)
     if isinstance(bounds, Mapping):
-        if unknown := set(bounds) - set(names):
-            raise ValueError(
-                f"bounds names {sorted(unknown)}, but the parameters are {list(names)}."
-            )
+        if unknown := sorted(set(bounds) - set(names)):
+            raise ValueError(f"bounds names {unknown}, but the parameters are {list(names)}.")
         trained = dict(zip(names, zip(*model.bounds, strict=True), strict=True))
         bounds = tuple(zip(*(trained | dict(bounds)).values(), strict=True))
     return jax.device_get(model.bounds) if bounds is None else as_box(bounds, names, "bounds")

@@ -119,14 +119,13 @@ class Ensemble(Predictor):
 
     def bias(self, members: Sequence[int]) -> Bias:
         """Return the cross-validated error, beyond noise, of these members' weighted mean."""
-        record, chosen = jax.device_get(self.validation), np.array(members)
+        record = jax.device_get(self.validation)
+        chosen = np.array(members)
         shares = record.weights[chosen] / record.weights[chosen].sum(0)
         errors = np.einsum("sp,srp->rp", shares, record.errors[chosen])
-        squares, noise = (
-            record.left_out.mean(errors[None] ** 2)[0],
-            shares * record.variances[chosen],
-        )
-        return Bias(bias_variance(squares, noise.sum(0), record.runs) ** 0.5, record.in_ratios)
+        squares = record.left_out.mean(errors[None] ** 2)[0]
+        noise = np.sum(shares * record.variances[chosen], axis=0)
+        return Bias(bias_variance(squares, noise, record.runs) ** 0.5, record.in_ratios)
 
     def ask(self, queries: Sequence[Runs], settings: Settings) -> list[dict[int, PointEstimate]]:
         """Return for each query its active members' estimates, by index, the weightiest first."""
@@ -146,13 +145,13 @@ class Ensemble(Predictor):
 
         Its scales and shifts are constants, which have no derivative by the query.
         """
-        frozen, active = jax.lax.stop_gradient((self, query)), self.active(query)
-        (estimates,) = frozen[0].ask([frozen[1]], Settings(self.box))
-        weights = member_weights(self.validation, estimates, self.box)
-        losses = tuple(self.members[at].loss(query) for at in active)
+        frozen, frozen_query = jax.lax.stop_gradient((self, query))
+        (estimates,) = frozen.ask([frozen_query], Settings(self.box))
+        weights = _member_weights(self.validation, estimates, self.box)
+        losses = tuple(self.members[at].loss(query) for at in estimates)
         aligned = [
-            _aligned(jax.lax.stop_gradient(loss), self.box, estimates[at].unit)
-            for at, loss in zip(active, losses, strict=True)
+            _aligned(jax.lax.stop_gradient(loss), self.box, estimate.unit)
+            for loss, estimate in zip(losses, estimates.values(), strict=True)
         ]
         return EnsembleLoss(losses, *_scales(self.box, weights / weights.sum(0), aligned))
 
@@ -180,8 +179,7 @@ def make_ensemble(
     """
     free = box.span > 0
     importance = tuple(map(tuple, validation.weights[:, free | ~free.any()].tolist()))
-    squares = validation.left_out.mean(validation.errors**2) + validation.variances + TINY
-    logs = np.log(squares)[:, np.ptp(validation.truths, axis=0) > 0].sum(1)
+    logs = np.log(validation.usual_squares)[:, np.ptp(validation.truths, axis=0) > 0].sum(1)
     with_dynamics = [at for at, member in enumerate(members) if member.dynamics is not None]
     simulator = min(with_dynamics, key=lambda at: logs[at], default=None)
     fields |= {"importance": importance, "simulator": simulator}
@@ -195,18 +193,16 @@ def choose_trackers(ensemble: Ensemble) -> tuple[int, ...]:
     """
     validation, members = ensemble.validation, ensemble.members
     windows = [at for at, member in enumerate(members) if isinstance(member, Window)]
-    squares = validation.left_out.mean(validation.errors**2) + validation.variances + TINY
-    logs = np.log(squares[:, ensemble.box.span > 0]).mean(1) / 2
+    logs = np.log(validation.usual_squares[:, ensemble.box.span > 0]).mean(1) / 2
     simulator_log = np.inf if ensemble.simulator is None else logs[ensemble.simulator]
     if not windows or simulator_log < logs[windows].min() + np.log(_FAR_BETTER):
         return ()
     best = sorted(windows, key=lambda at: -validation.weights[at].sum() / members[at].least_rows)
-    return tuple(
-        dict.fromkeys([*best[:_TRACKERS], min(windows, key=lambda at: members[at].least_rows)])
-    )
+    shortest = min(windows, key=lambda at: members[at].least_rows)
+    return tuple(dict.fromkeys([*best[:_TRACKERS], shortest]))
 
 
-def member_weights(
+def _member_weights(
     validation: CrossValidation, estimates: Mapping[int, PointEstimate], box: Box
 ) -> Float[AnyArray, "members p"]:
     """Return the members' weights on one recording. They do not yet sum to 1.
@@ -214,22 +210,15 @@ def member_weights(
     They are the weights of cross-validation, lowered where this recording is noisier, shorter or
     quieter for a member than the known ones were. A member that failed has a weight of 0.
     """
-    xp, members = namespace(validation, estimates, box), np.array(list(estimates))
-    errors, usual, weights = (
-        xp.asarray(field)[members]
-        for field in (validation.errors, validation.variances, validation.weights)
-    )
-    spans = [
-        box.span / validation.sizes(box.at(xp.nan_to_num(estimate.unit)))
-        for estimate in estimates.values()
-    ]
-    variances = (
-        xp.array([xp.diag(estimate.covariance) for estimate in estimates.values()])
-        * xp.array(spans) ** 2
-    )
+    xp = namespace(validation, estimates, box)
+    fields = validation.weights, validation.usual_squares, validation.variances
+    weights, squares, usual_noise = (xp.asarray(field)[np.array([*estimates])] for field in fields)
+    noise = []
+    for estimate in estimates.values():
+        spans = box.span / validation.sizes(box.at(xp.nan_to_num(estimate.unit)))
+        noise.append(xp.diag(estimate.covariance) * spans**2)
     is_finite = xp.array([estimate.is_finite for estimate in estimates.values()])[:, None]
-    squares = validation.left_out.mean(errors**2) + usual + TINY
-    extra_noise = xp.where(is_finite, variances, 0) - usual
+    extra_noise = xp.where(is_finite, xp.array(noise), 0) - usual_noise
     return xp.where(is_finite, on_recording(weights, squares, extra_noise), 0)
 
 
@@ -241,13 +230,12 @@ def weighted_mean(
     The members share the recording's noise, so it cannot average out, and the covariance is the
     weighted mean of theirs. Where errors are ratios, the mean is geometric.
     """
-    xp, weights = namespace(validation, estimates, box), member_weights(validation, estimates, box)
+    xp = namespace(validation, estimates, box)
+    weights = _member_weights(validation, estimates, box)
     weights = weights / weights.sum(0, keepdims=True)
 
     def stacked(field: str) -> Any:
-        return xp.nan_to_num(
-            xp.array([getattr(estimate, field) for estimate in estimates.values()])
-        )
+        return xp.nan_to_num(xp.array(list(map(attrgetter(field), estimates.values()))))
 
     units = stacked("unit")
     sizes = validation.sizes(box.lower[None] + box.span[None] * units)
@@ -258,14 +246,14 @@ def weighted_mean(
     shift = xp.where(validation.in_ratios, by_ratios, xp.sum(weights * (units - units[:1]), axis=0))
     roots = xp.sqrt(weights) * (sizes[0] * growth)[None] / sizes
     mean = PointEstimate(
-        units[0] + shift,
-        xp.einsum("sp,spq,sq->pq", roots, stacked("covariance"), roots),
-        xp.sum(roots**2 * stacked("noise_variance"), axis=0),
-        xp.sum(roots**2 * stacked("residual_ratio"), axis=0),
-        xp.sum(weights * stacked("blind"), axis=0) > 0.5,
-        stacked("is_finite").any(),
-        weights.mean(1) @ stacked("converged") >= 0.5,
-        stacked("evaluations").sum(),
+        unit=units[0] + shift,
+        covariance=xp.einsum("sp,spq,sq->pq", roots, stacked("covariance"), roots),
+        noise_variance=xp.sum(roots**2 * stacked("noise_variance"), axis=0),
+        residual_ratio=xp.sum(roots**2 * stacked("residual_ratio"), axis=0),
+        blind=xp.sum(weights * stacked("blind"), axis=0) > 0.5,
+        is_finite=stacked("is_finite").any(),
+        converged=weights.mean(1) @ stacked("converged") >= 0.5,
+        evaluations=stacked("evaluations").sum(),
     )
     return mean, weights
 
@@ -289,9 +277,8 @@ class EnsembleLoss(Loss):
         return self._total([loss(params + self.shifts[at]) for at, loss in enumerate(self.losses)])
 
     def quadratic(self, params: Float[AnyArray, " p"]) -> Quadratic:
-        return self._total(
-            [loss.quadratic(params + self.shifts[at]) for at, loss in enumerate(self.losses)]
-        )
+        parts = [loss.quadratic(params + self.shifts[at]) for at, loss in enumerate(self.losses)]
+        return self._total(parts)
 
     @property
     def working_floats(self) -> int:
@@ -315,7 +302,8 @@ def _scales(
 ) -> tuple[Float[Array, " members"], Float[Array, "members p"]]:
     """Return the EnsembleLoss's scales and shifts. Member k's scale goes with w_k / H_k."""
     shifts, local = jax.tree.map(lambda *fields: jnp.stack(fields), *aligned)
-    least, free = jnp.nan_to_num(local.loss, posinf=1) + TINY, (box.span > 0)[None, :]
+    least = jnp.nan_to_num(local.loss, posinf=1) + TINY
+    free = (box.span > 0)[None, :]
     shares = jnp.sum(weights * free, axis=1) * jnp.isfinite(local.loss)
     curvatures = jnp.nan_to_num(jax.vmap(jnp.diag)(local.curvature)) / least[:, None] + _FLAT
     # With several parameters, a member's curvature is its mean ratio to the usual one.

@@ -42,5 +42,6 @@ def most_likely(
         worst = max(worst, float(value))
         return float(value), gradient
 
-    first, options = np.clip(start, *limits.T), _OPTIONS | {"maxfun": most_evaluations}
+    first = np.clip(start, *limits.T)
+    options = _OPTIONS | {"maxfun": most_evaluations}
     return minimize(objective, first, jac=True, method="L-BFGS-B", bounds=limits, options=options).x

@@ -31,6 +31,8 @@ from dcl_jax.search.loss import Loss
 _STRANGE = 3.0
 # A point of a profile takes at most this many steps, since it starts from its neighbour's solution.
 _PROFILE_STEPS = 40
+# The queries of a batch are padded to four lengths in each octave, and to at least 8 rows.
+_PADDING = 4, 8
 
 
 class Settings(eqx.Module):
@@ -121,6 +123,7 @@ class PointEstimate(NamedTuple):
         excess: the residuals' size over that of the worst known run.
         freedom: the covariance's degrees of freedom, where they are few.
         residuals: the residuals at the estimate, if the search gave them at no further cost.
+        details: whatever else the model's own `misfit` and `doubts` need.
         knows_own_error: whether the model can tell a real sensitivity from its own error. If so, it
             may read a long recording where short known runs failed.
     """
@@ -197,27 +200,29 @@ class Predictor(eqx.Module):
         and the point where that lies. χ² is the loss, scaled so that its curvature matches the
         estimate's noise.
         """
-        box, loss = Box(*estimate.bounds), self.loss(query)
-        start, noise = box.unit(estimate.params), self.estimate(query, Settings(box)).covariance
+        box = Box(*estimate.bounds)
+        loss = self.loss(query)
+        start = box.unit(estimate.params)
+        noise = self.estimate(query, Settings(box)).covariance
         trace = np.sum(_least(loss, 1.0, box, start)[2] * noise)
         scale = np.count_nonzero(box.span) / (trace + TINY)
         return lambda box, start: _least(loss, scale, box, start)[:2], start
 
-    def misfit(self, query: Runs, settings: Settings, unit: Any, own: PointEstimate) -> Misfit:
-        """Return the errors at the ensemble's estimate `unit`. `own` is this model's estimate."""
+    def misfit(self, query: Runs, settings: Settings, unit: Any, estimate: PointEstimate) -> Misfit:
+        """Return the errors at the ensemble's estimate `unit`, given this model's `estimate`."""
         measured, predicted, _ = jax.device_get(self.predict(query, settings.box.at(unit)))
         return Misfit.of(measured - predicted)
 
-    def doubts(self, query: Runs, found: PointEstimate, settings: Settings) -> dict[str, str]:
+    def doubts(self, query: Runs, estimate: PointEstimate, settings: Settings) -> dict[str, str]:
         """Return this model's warnings about its estimate, by their codes.
 
         A warning reaches the user if members with half of the weight raise it.
         """
         text = (
-            f"No parameter value explains the recording: its residuals are {found.excess:.3g} "
+            f"No parameter value explains the recording: its residuals are {estimate.excess:.3g} "
             "times those of any known run. Is this the same machine, in the same units?"
         )
-        return {"unexplained": text} if found.excess > _STRANGE else {}
+        return {"unexplained": text} if estimate.excess > _STRANGE else {}
 
 
 @jit
@@ -239,12 +244,12 @@ def estimate_each(
     on_host = settings.search == "evolution" or not predictor.predicts
     if len(queries) < 2 or on_host or is_one_cpu(predictor):
         return jax.device_get([predictor.estimate(query, settings) for query in queries])
-    estimates, padded = dict[int, Any](), [query.in_steps(4, 8) for query in queries]
+    padded = [query.in_steps(*_PADDING) for query in queries]
+    estimates: dict[int, PointEstimate] = {}
     for size in {query.rows.size for query in padded}:
         same_size = [at for at, query in enumerate(padded) if query.rows.size == size]
         floats = size * max(map(np.size, jax.tree.leaves(predictor)))
-        results = map_items(
-            _estimate, (predictor, settings), [padded[at] for at in same_size], floats
-        )
+        batch = [padded[at] for at in same_size]
+        results = map_items(_estimate, (predictor, settings), batch, floats)
         estimates.update(zip(same_size, results, strict=True))
     return [estimates[at] for at in range(len(queries))]

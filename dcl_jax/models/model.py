@@ -61,7 +61,8 @@ class Model(Jittable):
 
     def __call__(self, state: Any, control: Any = None, params: Any = None) -> Float[Array, " s"]:
         """Return the next state, as the one-step model predicts it."""
-        form, (outputs, inputs) = self._one_step("Predicting the next state"), self.channels
+        form = self._one_step("Predicting the next state")
+        outputs, inputs = self.channels
         state, control, params = self._checked(state, control, params)
         following = _step(form, self._kept_state(state), inputs.take(control), params)
         if self.channels.are_all:
@@ -104,9 +105,8 @@ class Model(Jittable):
     def report(self) -> FitReport:
         """The report gives cross-validated accuracy, held-out errors, rank, widths and cautions."""
         model = jax.device_get(self)
-        return make_report(
-            model.training, model.one_step, model.ensemble, model.channels, model.columns
-        )
+        channels, columns = model.channels, model.columns
+        return make_report(model.training, model.one_step, model.ensemble, channels, columns)
 
     def equations(
         self, threshold: float = 0.0, *, params: Any = None, step: float | None = None

@@ -59,7 +59,8 @@ class Axes(NamedTuple):
 
     def params(self, position: Any) -> tuple[Any, Any]:
         """Return θ at a position, and its derivative by the position."""
-        xp, linear = namespace(self, position), self.centre + self.radius * position
+        xp = namespace(self, position)
+        linear = self.centre + self.radius * position
         powers = xp.exp(xp.where(self.logarithmic, linear, 0))
         return xp.where(self.logarithmic, powers, linear), self.radius * powers
 
@@ -79,11 +80,11 @@ def choose_degree(values: Float[np.ndarray, "runs p"], most: int, most_terms: in
     A degree above 1 is at most `most`, and has at most `most_terms` terms.
     """
     levels = count_levels(values)
-    varying, degrees = int(np.sum(levels > 1)), range(2, min(most, np.sum(levels - 1)) + 1)
-    return max(
-        (degree for degree in degrees if math.comb(varying + degree, degree) <= most_terms),
-        default=1,
-    )
+    varying = int(np.sum(levels > 1))
+    for degree in range(min(most, np.sum(levels - 1)), 1, -1):
+        if math.comb(varying + degree, degree) <= most_terms:
+            return degree
+    return 1
 
 
 def exponents_up_to(degree: int, varies: Bool[np.ndarray, " p"]) -> Int[np.ndarray, "terms p"]:

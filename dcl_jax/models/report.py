@@ -27,6 +27,13 @@ from dcl_jax.validation.record import NEGLIGIBLE, CrossValidation
 from dcl_jax.validation.region import Training
 from dcl_jax.validation.untested import TOGETHER, moved_together, untested_gaps
 
+# These are the kinds' names in `fit(predictors=...)`. Any other member goes by its own name.
+_KIND_OF = {
+    StateSpaceModel: "state_space",
+    Window: "windows",
+    Summaries: "summaries",
+    OneStep: "one_step",
+}
 # The report describes each kind of model in these plain words.
 _KINDS = {
     "state_space": "the state-space model: differential equations, learned from the runs",
@@ -116,8 +123,8 @@ class FitReport(Shown):
     def _promise(self, name: str, basis: str) -> str:
         """Return the sentence on one parameter's accuracy, which ends with `basis`."""
         if name not in self.accuracy:
-            known = self._about(name, self.known_group_accuracy[name])
-            return f"{name} is identified only in a known group, to about {known}, {basis}"
+            about = self._about(name, self.known_group_accuracy[name])
+            return f"{name} is identified only in a known group, to about {about}, {basis}"
         text = f"{name} is identified to about {self._about(name, self.accuracy[name])}"
         if self.judged_groups:
             text += " in a new group"
@@ -130,15 +137,12 @@ class FitReport(Shown):
         if not self.judged_runs:
             return []
         runs, values = counted(self.judged_runs, "run"), counted(self.judged_values, "value")
-        where = {
-            "values": f" at {values}",
-            "groups": f" of {counted(self.judged_groups, 'group')}",
-        }
+        where = {"values": f" at {values}", "groups": f" of {counted(self.judged_groups, 'group')}"}
         basis = f"cross-validated on {runs}{where.get(self.hold_out, '')} left out."
         lines = [self._promise(name, basis) for name in self.accuracy | self.known_group_accuracy]
         if not lines:
             return [f"No parameter could be identified, {basis}"]
-        return ["\n".join(lines + [_SAME_SET_UP] * (not self.judged_groups))]
+        return ["\n".join(lines if self.judged_groups else [*lines, _SAME_SET_UP])]
 
     def basis_blocks(self) -> list[str | Table]:
         """Return the table of the kinds' weights, and sentences on what the summaries lean on."""
@@ -149,13 +153,10 @@ class FitReport(Shown):
         ]
         blocks: list[str | Table] = [[["weight", "kind of model"], *weights]] if weights else []
         for name, shares in self.leanings.items():
-            leading = [
-                f"{phrase} ({share:.0%})"
-                for phrase, share in shares.items()
-                if share >= _LEAST_LEANING
-            ]
-            listed = ", ".join(leading[:_LISTED_LEANINGS]) or "no statistic in particular"
-            is_by_mean = any(entry.startswith("the mean") for entry in leading[:_LISTED_LEANINGS])
+            leading = [key for key in shares if shares[key] >= _LEAST_LEANING][:_LISTED_LEANINGS]
+            listed = ", ".join(f"{phrase} ({shares[phrase]:.0%})" for phrase in leading)
+            listed = listed or "no statistic in particular"
+            is_by_mean = any(phrase.startswith("the mean") for phrase in leading)
             caution = " A zero that drifts would pass for a change in it." if is_by_mean else ""
             blocks.append(f"For {name}, the summaries lean most on {listed}.{caution}")
         return blocks
@@ -168,31 +169,22 @@ class FitReport(Shown):
         """Return the one-step model's errors, and if verbose its rank, ridges and widths."""
         if not self.errors:
             return ["The one-step model was left out."] if is_verbose else []
-        states = [["state", "error", "typical change", "ridge"][: 3 + is_verbose]] + [
-            [name, *map(rounded, (error, self.typical_change[name], self.ridge[name]))][
-                : 3 + is_verbose
-            ]
-            for name, error in self.errors.items()
-        ]
-        blocks: list[str | Table] = [
-            f"Errors in predicting one step, {_MEASURED_ON[self.hold_out]}:",
-            states,
-        ]
+        title = f"Errors in predicting one step, {_MEASURED_ON[self.hold_out]}:"
+        states = [["state", "error", "typical change", "ridge"]]
+        for name, error in self.errors.items():
+            figures = error, self.typical_change[name], self.ridge[name]
+            states.append([name, *map(rounded, figures)])
         if not is_verbose:
-            return blocks
-        widths = [["coordinate", "width", "trained range"]] + [
-            [
-                name,
-                rounded(width) if np.isfinite(width) else "unused",
-                "{:.4g} to {:.4g}".format(*self.bounds[name]) if name in self.bounds else "",
-            ]
-            for name, width in self.widths.items()
-        ]
+            return [title, [row[:-1] for row in states]]
+        widths = [["coordinate", "width", "trained range"]]
+        for name, width in self.widths.items():
+            trained = "{:.4g} to {:.4g}".format(*self.bounds[name]) if name in self.bounds else ""
+            widths.append([name, rounded(width) if np.isfinite(width) else "unused", trained])
         shape = (
             f"The one-step model has rank {self.rank:,}, and degree {self.control_degree} in the "
             "controls."
         )
-        return [shape, *blocks, widths] if self.widths else [shape, *blocks]
+        return [shape, title, states, widths] if self.widths else [shape, title, states]
 
     def _blocks(self, is_verbose: bool = False) -> list[str | Table]:
         """Return all paragraphs and tables of the report, in the order of printing."""
@@ -240,20 +232,20 @@ def _named(names: Sequence[str], values: Any) -> dict[str, Any]:
 
 def _one_step_fields(form: Form, channels: Channels, columns: Columns) -> dict[str, Any]:
     """Return the report's fields on the one-step model. An unused coordinate has infinite width."""
-    basis, widths = form.basis, {}
+    basis = form.basis
+    widths = {}
     if isinstance(basis.kernel, Gaussian):
         gains = np.concatenate([basis.state_scaling.gain, basis.param_scaling.gain])
+        used = coordinate_names(form.columns, form.delays)
+        widths = dict.fromkeys(coordinate_names(columns, form.delays), np.inf)
         with np.errstate(divide="ignore"):
-            used_widths = _named(
-                coordinate_names(form.columns, form.delays), basis.kernel.width**0.5 / gains
-            )
-        widths = dict.fromkeys(coordinate_names(columns, form.delays), np.inf) | used_widths
+            widths |= _named(used, basis.kernel.width**0.5 / gains)
+    ridges = _named(form.columns.states, form.errors.ridge)
     return {
         "rank": int(form.weights.any(axis=1).sum()),
         "control_degree": len(basis.control_powers) - 1 if form.columns.controls else 0,
         "errors": _named(columns.states, channels.outputs.deviations(form.errors.one_step)),
-        "ridge": dict.fromkeys(columns.states, 0.0)
-        | _named(form.columns.states, form.errors.ridge),
+        "ridge": dict.fromkeys(columns.states, 0.0) | ridges,
         "widths": widths,
     }
 
@@ -290,23 +282,21 @@ def make_report(
         fields |= _basis_fields(training.columns, ensemble, fields["predictors"])
         notes += [*ensemble.notes, *_simulator_notes(ensemble)]
     aliases = numbered_names(columns)
-    fields |= {
-        key: ByName.of(value, aliases) for key, value in fields.items() if isinstance(value, dict)
-    }
+    for key, value in fields.items():
+        if isinstance(value, dict):
+            fields[key] = ByName.of(value, aliases)
     return FitReport(rows=int(training.rows), hold_out=training.hold_out, notes=notes, **fields)
 
 
 def _validation_fields(names: tuple[str, ...], ensemble: Ensemble) -> dict[str, Any]:
     """Return the report's fields on accuracy and weights, which come from cross-validation."""
     record = ensemble.validation
-    sizes, has_both = (
-        record.sizes(ensemble.box.upper),
-        record.groups and record.left_out.between.any(),
-    )
-    in_known = usual_half_width(record, True) if has_both else np.full(len(names), np.inf)
-    passed_in_known = (2 * in_known < record.own_spans(ensemble.box)) & ~moved_together(
-        record.labels
-    )
+    sizes = record.sizes(ensemble.box.upper)
+    in_known = np.full(len(names), np.inf)
+    if record.groups and record.left_out.between.any():
+        in_known = usual_half_width(record, in_known_group=True)
+    is_narrow = 2 * in_known < record.own_spans(ensemble.box)
+    passed_in_known = is_narrow & ~moved_together(record.labels)
     promised = np.where(record.passed, record.half_width, in_known)
 
     def named(values: Any, kept: Any) -> dict[str, float]:
@@ -332,39 +322,35 @@ def _basis_fields(
 
     `columns` are those that the ensemble reads, and `weights` are its members' weights by name.
     """
-    types = {
-        StateSpaceModel: "state_space",
-        Summaries: "summaries",
-        OneStep: "one_step",
-        Window: "windows",
-    }
-    kinds, leaning, record = defaultdict[str, float](float), {}, ensemble.validation
+    record = ensemble.validation
+    channels = [*columns.states, *columns.controls]
+    kinds: dict[str, float] = defaultdict(float)
+    leaning = {}
     for name, member, shares in zip(ensemble.names, ensemble.members, record.weights, strict=True):
-        kinds[types.get(type(member), name)] += weights[name]
+        kinds[_KIND_OF.get(type(member), name)] += weights[name]
         if isinstance(member, Summaries):
             for at in np.flatnonzero((shares >= _LEADING) & record.passed).tolist():
-                leaning[columns.params[at]] = leanings(
-                    member, [*columns.states, *columns.controls], at
-                )
+                leaning[columns.params[at]] = leanings(member, channels, at)
     return {"kinds": dict(sorted(kinds.items(), key=lambda pair: -pair[1])), "leanings": leaning}
 
 
 def _simulator_notes(ensemble: Ensemble) -> list[str]:
     """Return notes on any member that can forecast and track, but identifies poorly."""
-    record, simulator, notes = ensemble.validation, ensemble.simulator, []
-    shares = record.weights[:, record.passed].sum(1)
-    users = ["forecast"] * (ensemble.recursion is None) + ["track"] * (not ensemble.trackers)
-    listed = f"{', '.join(['predict', *users])} and design_input"
-    for at, name in enumerate(ensemble.names):
-        has_weight = shares[at] >= NEGLIGIBLE * shares.max()
-        if name != NAME and at == simulator and not has_weight:
+    record, simulator = ensemble.validation, ensemble.simulator
+    users = "predict, forecast" if ensemble.recursion is None else "predict"
+    if not ensemble.trackers:
+        users += ", track"
+    listed = f"{users} and design_input"
+    notes = []
+    if simulator is not None and (name := ensemble.names[simulator]) != NAME:
+        shares = record.weights[:, record.passed].sum(1)
+        if shares[simulator] < NEGLIGIBLE * shares.max():
             notes.append(f"The {name} identifies poorly. {listed} rest on it, and may be rough.")
     if NAME not in ensemble.names:
         return notes
     one_step = ensemble.names.index(NAME)
-    if (np.abs(record.errors[one_step]).mean(0) > _FAR_BEHIND * record.half_width)[
-        record.passed
-    ].any():
+    is_far_behind = np.abs(record.errors[one_step]).mean(0) > _FAR_BEHIND * record.half_width
+    if (is_far_behind & record.passed).any():
         resting = "rollout rests on it. Use forecast."
         if simulator == one_step:
             resting = f"rollout, {listed} rest on it. If some states are not measured, or an input "
@@ -374,17 +360,16 @@ def _simulator_notes(ensemble: Ensemble) -> list[str]:
 
 
 def _parameter_notes(
-    training: Training, form: Form | None, known: CrossValidation | None
+    training: Training, form: Form | None, record: CrossValidation | None
 ) -> list[str]:
     """Return notes on parameters that cannot be identified, or whose range is not all tested."""
-    names, notes = training.columns.params, []
+    names = training.columns.params
     effects = np.ones(len(names), bool) if form is None else form.errors.has_effect
-    passed = effects if known is None else known.passed
-    more = "groups" if known is not None and known.groups else "runs"
-    together = [] if known is None else list(compress(names, moved_together(known.labels)))
-    if together:
-        notes.append(f"{' and '.join(together)} cannot be told apart. {TOGETHER}")
-    gaps = [[] for _ in names] if known is None else untested_gaps(known)
+    passed = effects if record is None else record.passed
+    more = "groups" if record is not None and record.groups else "runs"
+    together = [] if record is None else list(compress(names, moved_together(record.labels)))
+    gaps = [[] for _ in names] if record is None else untested_gaps(record)
+    notes = [f"{' and '.join(together)} cannot be told apart. {TOGETHER}"] if together else []
     for name, levels, has_effect, is_told, parameter_gaps in zip(
         names, training.levels, effects, passed, gaps, strict=True
     ):
@@ -410,7 +395,7 @@ def _parameter_notes(
                 f"Nothing checks the model for {name} between {low:.4g} and {high:.4g}, so "
                 "intervals there are wider. Record a value in that gap."
             )
-    if known is not None and training.hold_out == "runs":
+    if record is not None and training.hold_out == "runs":
         notes.append(
             "Cross-validation left out runs, not values. It shows how runs at the recorded values "
             "scatter, and cannot show the error between those values."
