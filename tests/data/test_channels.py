@@ -76,16 +76,16 @@ def test_an_idle_channel_that_moves_is_named_alone_and_the_estimate_stands(bench
 
 @pytest.mark.parametrize("reading", [np.nan, 0.0, 0.7])
 def test_a_dead_sensor_is_named_and_the_others_answer(bench, reading):
-    whole, found = dcl.identify_batch(bench, [QUERY, query_with(v=reading)])
-    assert found.codes == ["dead_sensor"] and found.warnings[0].startswith("v is")
-    assert holds_the_truth(found)
-    assert whole.upper - whole.lower < found.upper - found.lower < 0.05
+    whole, estimate = dcl.identify_batch(bench, [QUERY, query_with(v=reading)])
+    assert estimate.codes == ["dead_sensor"] and estimate.warnings[0].startswith("v is")
+    assert holds_the_truth(estimate)
+    assert whole.upper - whole.lower < estimate.upper - estimate.lower < 0.05
 
 
 def test_a_copy_stands_in_for_its_dead_original(bench):
-    whole, found = dcl.identify_batch(bench, [QUERY, query_with(x=0.0)])
-    assert found.params == pytest.approx(whole.params, abs=1e-6)
-    assert "worked out from x_mm" in found.warnings[0]
+    whole, estimate = dcl.identify_batch(bench, [QUERY, query_with(x=0.0)])
+    assert estimate.params == pytest.approx(whole.params, abs=1e-6)
+    assert "worked out from x_mm" in estimate.warnings[0]
 
 
 def test_a_log_with_a_blank_column_is_identified(bench, tmp_path, capsys):
@@ -93,20 +93,20 @@ def test_a_log_with_a_blank_column_is_identified(bench, tmp_path, capsys):
     log.assign(v=np.nan, unused=0, u=PLAIN.controls).to_csv(tmp_path / "log.csv", index=False)
     dcl.save(bench, tmp_path / "model.npz")
     assert main(["identify", str(tmp_path / "model.npz"), str(tmp_path / "log.csv"), "--json"]) == 0
-    found = json.loads(capsys.readouterr().out)
-    assert found["codes"] == ["dead_sensor"]
-    assert found["params"]["mass"] == pytest.approx(MASS, abs=0.01)
+    printed = json.loads(capsys.readouterr().out)
+    assert printed["codes"] == ["dead_sensor"]
+    assert printed["params"]["mass"] == pytest.approx(MASS, abs=0.01)
 
 
 def test_a_tracker_coasts_through_missing_readings(bench):
     states, controls, tracker = QUERY.states.copy(), QUERY.controls.copy(), dcl.Tracker(bench)
     states[0], states[100:120], states[200:300, 2], controls[150] = np.nan, np.nan, np.nan, np.nan
-    state, found = tracker.start(states[0]), []
+    state, estimates = tracker.start(states[0]), []
     for control, measurement in zip(controls, states[1:], strict=True):
         state, estimate = tracker.step(state, control, measurement)
-        found.append(estimate)
-    assert np.isfinite(found).all()
-    assert np.abs(np.array(found)[90:, 0] - MASS).max() < 0.05
+        estimates.append(estimate)
+    assert np.isfinite(estimates).all()
+    assert np.abs(np.array(estimates)[90:, 0] - MASS).max() < 0.05
 
 
 def test_a_forecast_gives_idle_channels_too(bench):
@@ -127,8 +127,8 @@ def test_physics_and_delays_are_given_every_channel():
     *runs, query = map(padded, TWO_INPUTS.runs(13, 30))
     model = dcl.fit(runs, 1, physics=physics, rank=16, hold_out="rows")
     start = model.history(query.states[:2], query.controls[:1])
-    found = dcl.rollout(model, start, query.controls[1:], query.params)
-    np.testing.assert_allclose(found[-29:, :3], query.states[2:], atol=1e-4)
+    path = dcl.rollout(model, start, query.controls[1:], query.params)
+    np.testing.assert_allclose(path[-29:, :3], query.states[2:], atol=1e-4)
 
 
 def test_a_frames_columns_go_by_their_names(bench):
@@ -172,8 +172,12 @@ def test_five_runs_under_feedback_identify():
         return dcl.Trajectory(states, inputs, pole)
 
     model = dcl.fit([record(pole) for pole in np.linspace(1, 1.4, 5)], predictors="windows")
-    found = dcl.identify(model, record(MASS))
-    assert holds_the_truth(found) and found.upper - found.lower < 0.1 and not found.warnings
+    estimate = dcl.identify(model, record(MASS))
+    assert (
+        holds_the_truth(estimate)
+        and estimate.upper - estimate.lower < 0.1
+        and not estimate.warnings
+    )
 
 
 def test_the_table_of_sensors_tells_the_needed_from_the_worthless(bench):

@@ -74,10 +74,10 @@ def left_out(runs, kind="auto"):
     """By kind, the runs of each fold. No run may stand on both sides of one."""
     seen = survey(WithoutSpikes(InSteadyPieces(as_source(runs))), 0, Effort()).sample
     folds = make_folds(seen.rows, seen.labels, kind, np.random.default_rng(0))
-    owners, found = seen.rows.states[:, 0].astype(int), {}
-    for name, own in zip(folds.kinds, folds.held_out, strict=True):
-        found.setdefault(name, []).append((set(owners[own]), set(owners[~own])))
-    return found
+    owners, by_kind = seen.rows.states[:, 0].astype(int), {}
+    for name, held_out in zip(folds.kinds, folds.held_out, strict=True):
+        by_kind.setdefault(name, []).append((set(owners[held_out]), set(owners[~held_out])))
+    return by_kind
 
 
 def whole(folds):
@@ -86,9 +86,9 @@ def whole(folds):
 
 
 def test_a_weighed_level_is_left_out_as_one():
-    found = left_out(runs_at(np.repeat([1, 2, 3], 2) + 0.002 * np.arange(6)))
-    assert whole(found["values"]) == [[2, 3]]
-    assert whole(found["runs"]) == [[0, 2, 4], [1, 3, 5]]
+    folds = left_out(runs_at(np.repeat([1, 2, 3], 2) + 0.002 * np.arange(6)))
+    assert whole(folds["values"]) == [[2, 3]]
+    assert whole(folds["runs"]) == [[0, 2, 4], [1, 3, 5]]
 
 
 @pytest.mark.parametrize("values", [[1, 1, 2, 2], [1, 1, 1, 2, 2, 2], [1, 2, 3, 4]])
@@ -110,20 +110,20 @@ def test_whole_sweeps_are_left_out():
 
 
 def test_groups_and_levels_are_both_left_out():
-    found = left_out(runs_at([1, 2, 3, 4] * 3, list("aaaabbbbcccc")))
-    assert whole(found["groups"]) == [[0, 1, 2, 3], [4, 5, 6, 7], [8, 9, 10, 11]]
-    assert whole(found["values"]) == [[1, 5, 9], [2, 6, 10]]
+    folds = left_out(runs_at([1, 2, 3, 4] * 3, list("aaaabbbbcccc")))
+    assert whole(folds["groups"]) == [[0, 1, 2, 3], [4, 5, 6, 7], [8, 9, 10, 11]]
+    assert whole(folds["values"]) == [[1, 5, 9], [2, 6, 10]]
     assert set(left_out(runs_at([1, 2, 3, 4] * 3, list("aaaabbbbcccc")), "values")) == {"values"}
 
 
 def test_a_group_that_holds_an_edge_alone_stays_in():
-    found = left_out(runs_at([1, 1, 2, 2, 3, 3, 4, 4], list("aabbccdd")))
-    assert whole(found["groups"]) == [[2, 3], [4, 5]]
+    folds = left_out(runs_at([1, 1, 2, 2, 3, 3, 4, 4], list("aabbccdd")))
+    assert whole(folds["groups"]) == [[2, 3], [4, 5]]
 
 
 def test_a_group_is_the_same_however_a_table_spells_its_number():
-    assert len({group_number(each) for each in (3, 3.0, "3", "3.00", np.int8(3))}) == 1
-    assert len({group_number(each) for each in (3, "3.1", "3.10", "B", ("B", 3), None)}) == 6
+    assert len({group_number(label) for label in (3, 3.0, "3", "3.00", np.int8(3))}) == 1
+    assert len({group_number(label) for label in (3, "3.1", "3.10", "B", ("B", 3), None)}) == 6
 
 
 def test_a_group_survives_a_copy():

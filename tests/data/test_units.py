@@ -80,10 +80,10 @@ def test_the_estimate_is_the_same(predictors, share_of_interval):
     allowed = share_of_interval * (plain.upper - plain.lower)
     for largest_offset in 30, 1e6:
         units, offsets = 10 ** rng.uniform(-9, 9, 6), largest_offset * rng.uniform(-1, 1, 6)
-        found = identified(predictors, units, offsets)
+        shifted = identified(predictors, units, offsets)
         for name in "params", "lower", "upper":
-            assert abs(getattr(found, name) - getattr(plain, name)) < allowed
-        assert found.codes == plain.codes
+            assert abs(getattr(shifted, name) - getattr(plain, name)) < allowed
+        assert shifted.codes == plain.codes
 
 
 def test_a_copy_with_six_printed_digits_is_found():

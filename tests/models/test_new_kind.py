@@ -88,12 +88,12 @@ def test_a_new_kind_is_weighed_saved_and_used_by_every_function(monkeypatch, tmp
     monkeypatch.setitem(schema.MEMBERS, "arx", Record(Arx, {"weights": Array(f"2 {2 * LAGS}")}))
     dcl.save(dcl.fit(spring_runs(KNOWN_MASSES), screen=False), tmp_path / "model.npz")
     model, (query,) = dcl.load(tmp_path / "model.npz"), spring_runs([1.4], seed=1)
-    found, loss = dcl.identify(model, query), dcl.predictor_losses(model, query)["ARX"]
-    assert next(iter(found.votes)) == next(iter(model.report.predictors)) == "ARX"
-    assert found.params[0] == pytest.approx(1.4, abs=0.15)
-    assert found.lower < 1.4 < found.upper
+    estimate, loss = dcl.identify(model, query), dcl.predictor_losses(model, query)["ARX"]
+    assert next(iter(estimate.votes)) == next(iter(model.report.predictors)) == "ARX"
+    assert estimate.params[0] == pytest.approx(1.4, abs=0.15)
+    assert estimate.lower < 1.4 < estimate.upper
     assert loss([1.4]) < loss([1.9])
     pure = dcl.estimator(model)(query.states, query.controls)
     for params in (pure, dcl.refine(model, query, [1.9]).params):
-        assert params == pytest.approx(found.params, abs=1e-3)
-    assert dcl.profile(model, query, found, points=3).losses.argmin() == 1
+        assert params == pytest.approx(estimate.params, abs=1e-3)
+    assert dcl.profile(model, query, estimate, points=3).losses.argmin() == 1

@@ -59,18 +59,18 @@ def test_the_process_relies_on_the_family_that_holds_the_parameter():
 
 
 def test_they_read_the_strength_of_a_disturbance(model):
-    found = list(zip(dcl.identify_batch(model, QUERIES), QUERIES, strict=True))
+    pairs = list(zip(dcl.identify_batch(model, QUERIES), QUERIES, strict=True))
     assert model.report.predictors[NAME] > 0.9
-    assert np.median([abs(each.params - run.params) for each, run in found]) < 0.1
-    assert sum(each.lower < run.params < each.upper for each, run in found) >= 8
+    assert np.median([abs(estimate.params - run.params) for estimate, run in pairs]) < 0.1
+    assert sum(estimate.lower < run.params < estimate.upper for estimate, run in pairs) >= 8
 
 
 def test_they_lose_their_weight_on_another_drive_or_a_short_run(model):
     (driven,), (short,) = gusty([2.0], 2, drive=5.0), gusty([2.0], 2, rows=100)
-    found = dcl.identify(model, driven)
-    assert found.votes[NAME].weight < 0.3
-    assert found.lower < 2 < found.upper
-    assert found.warnings
+    estimate = dcl.identify(model, driven)
+    assert estimate.votes[NAME].weight < 0.3
+    assert estimate.lower < 2 < estimate.upper
+    assert estimate.warnings
     assert NAME not in dcl.identify(model, short).votes
 
 
@@ -83,20 +83,20 @@ def test_a_long_query_or_several_are_read_in_parts(model):
 def test_the_searches_the_estimator_the_figure_and_the_file_cover_them(model, tmp_path):
     dcl.save(model, tmp_path / "model.npz")
     query = QUERIES[4]
-    found, again = (dcl.identify(m, query) for m in (model, dcl.load(tmp_path / "model.npz")))
-    assert again.as_dict() == found.as_dict()
+    estimate, again = (dcl.identify(m, query) for m in (model, dcl.load(tmp_path / "model.npz")))
+    assert again.as_dict() == estimate.as_dict()
     grid = dcl.grid_search(model, query, np.linspace(1, 3, 201), loss=NAME)
-    own, pure = found.votes[NAME].params, dcl.estimator(model, loss=NAME)
-    assert grid.params == pytest.approx(own, abs=0.005)
-    assert dcl.refine(model, query, [1.1]).params == pytest.approx(found.params, abs=0.01)
+    vote, pure = estimate.votes[NAME].params, dcl.estimator(model, loss=NAME)
+    assert grid.params == pytest.approx(vote, abs=0.005)
+    assert dcl.refine(model, query, [1.1]).params == pytest.approx(estimate.params, abs=0.01)
 
     def scaled(gain):
         return pure(gain * query.states, query.controls)[0]
 
     value, slope = jax.value_and_grad(scaled)(1.0)
-    assert value == pytest.approx(own[0])
+    assert value == pytest.approx(vote[0])
     assert slope == pytest.approx(float(scaled(1.0001) - scaled(0.9999)) / 2e-4, rel=1e-4)
-    assert plots.plot_estimate(model, query, found).axes[0].get_title() != NAME.capitalize()
+    assert plots.plot_estimate(model, query, estimate).axes[0].get_title() != NAME.capitalize()
 
 
 def test_alone_they_identify_and_say_what_they_cannot_do():
@@ -111,10 +111,10 @@ def test_alone_they_identify_and_say_what_they_cannot_do():
 
 
 def test_a_forecast_of_noise_says_that_it_is_poor(model):
-    found = dcl.forecast(model, QUERIES[-1], np.zeros(20))
-    assert "poor_forecast" in found.codes
+    forecast = dcl.forecast(model, QUERIES[-1], np.zeros(20))
+    assert "poor_forecast" in forecast.codes
     # The gusts' deviation is 2.8, and the lag adds 15%.
-    np.testing.assert_allclose((found.upper - found.lower)[5:].mean() / 3.92, 3.2, rtol=0.35)
+    np.testing.assert_allclose((forecast.upper - forecast.lower)[5:].mean() / 3.92, 3.2, rtol=0.35)
 
 
 def test_the_interval_holds_the_others_answer_where_a_gain_misleads_them():
@@ -122,14 +122,16 @@ def test_the_interval_holds_the_others_answer_where_a_gain_misleads_them():
         """The value sets the pole, which windows read, and the amplitude, which is easier."""
         gusts = np.random.default_rng(seed).normal(size=(len(values), 1000))
         return [
-            dcl.Trajectory(value * signal.lfilter([1], [1, 0.6 - 0.4 * value], own), None, value)
-            for value, own in zip(values, gusts, strict=True)
+            dcl.Trajectory(value * signal.lfilter([1], [1, 0.6 - 0.4 * value], pushes), None, value)
+            for value, pushes in zip(values, gusts, strict=True)
         ]
 
     known, queries = runs(np.repeat([1, 1.5, 2, 2.5, 3], 4), 0), runs(np.linspace(2, 2.8, 8), 1)
     model = dcl.fit(known, predictors=[NAME, "windows"], screen=False)
     low = [dataclasses.replace(run, states=0.7 * run.states) for run in queries]
-    usual, misled = (dcl.identify_batch(model, each) for each in (queries, low))
-    assert np.median([each.upper - each.lower for each in usual]) < 0.4
+    usual, misled = (dcl.identify_batch(model, batch) for batch in (queries, low))
+    assert np.median([estimate.upper - estimate.lower for estimate in usual]) < 0.4
     assert all(after.params < before.lower for before, after in zip(usual, misled, strict=True))
-    assert sum(run.params < each.upper for each, run in zip(misled, queries, strict=True)) >= 7
+    assert (
+        sum(run.params < estimate.upper for estimate, run in zip(misled, queries, strict=True)) >= 7
+    )

@@ -67,8 +67,8 @@ def test_regressors_are_plain_means_of_single_runs(stride, ahead, same_row, m, s
             inputs = [u[begin:end].mean(0) for end, begin in itertools.pairwise(edges)]
             aim = y[last + 1 - stride : last + 1].mean(0) - (past[0] if ahead else 0)
             expected.append(np.concatenate([*(past if ahead else []), *inputs, aim]))
-    found = matrix(regressors(runs, layout, (0.0, 0.0)))
-    np.testing.assert_allclose(found, expected, atol=1e-12)
+    read = matrix(regressors(runs, layout, (0.0, 0.0)))
+    np.testing.assert_allclose(read, expected, atol=1e-12)
 
 
 @pytest.mark.parametrize("steps", [20, 131, 700])
@@ -81,11 +81,11 @@ def test_tiles_count_every_window_once(steps):
             jax.nn.one_hot(tile[..., 0].round().astype(int), steps) * roots[..., None] ** 2
         ).sum(1)
 
-    found = jax.jit(lambda each: each.block_means(shares))(windows)
+    by_block = jax.jit(lambda traced: traced.block_means(shares))(windows)
     newest = windows.targets[: windows.count] - LAYOUT.lead
-    np.testing.assert_allclose(found.sum(1), 1)
-    np.testing.assert_array_equal(np.nonzero(found)[1], newest)
-    np.testing.assert_allclose(found.max(1) * np.count_nonzero(found, axis=1), 1)
+    np.testing.assert_allclose(by_block.sum(1), 1)
+    np.testing.assert_array_equal(np.nonzero(by_block)[1], newest)
+    np.testing.assert_allclose(by_block.max(1) * np.count_nonzero(by_block, axis=1), 1)
 
 
 def test_a_wrapped_angle_reads_as_the_turning_one():
@@ -97,16 +97,16 @@ def test_a_wrapped_angle_reads_as_the_turning_one():
         0,
         0,
     )
-    found = [matrix(regressors([(y, None)], LAYOUT, (360.0,))) for y in (wrapped, angle + 720)]
-    np.testing.assert_allclose(*found, atol=1e-9)
+    matrices = [matrix(regressors([(y, None)], LAYOUT, (360.0,))) for y in (wrapped, angle + 720)]
+    np.testing.assert_allclose(*matrices, atol=1e-9)
 
 
 @given(st.integers(1, 7000), st.integers(1, 40), st.integers(0, 5))
 def test_the_ladder_fits_the_runs_and_climbs_with_them(rows, n, m):
     layouts = ladder(rows, n, m)
-    assert all(2 * each.span <= rows >= each.least_rows for each in layouts)
+    assert all(2 * layout.span <= rows >= layout.least_rows for layout in layouts)
     assert len(set(map(str, layouts))) == len(layouts)
-    assert rows < 20 or max(each.span for each in layouts) > rows / 8
+    assert rows < 20 or max(layout.span for layout in layouts) > rows / 8
 
 
 def test_terms_are_scaled_legendre_products():
@@ -132,10 +132,12 @@ def test_gram_solves_are_ridge_regressions_on_the_rows():
     rows = np.concatenate([np.ones((3, 50, 1)), rng.normal(size=(3, 50, 5))], axis=2)
     usable = design * polynomials.determined(design)
     sums = regression.moments(usable, np.ones(3), rows.swapaxes(1, 2) @ rows / 50)
-    found = np.vstack([regression.solve(sums, ridge, np.array([2, 4]), 2) for ridge in (0.01, 1.0)])
+    solved = np.vstack(
+        [regression.solve(sums, ridge, np.array([2, 4]), 2) for ridge in (0.01, 1.0)]
+    )
     # Three values determine three terms, so the fourth is left out.
     cases = [(0.01, 2), (0.01, 3), (1.0, 2), (1.0, 3)]
-    for weights, (ridge, count) in zip(found, cases, strict=True):
+    for weights, (ridge, count) in zip(solved, cases, strict=True):
         x = np.vstack([np.kron(b[:count], z[:, :4]) for b, z in zip(design, rows, strict=True)])
         y = rows[:, :, 4:].reshape(-1, 2)
         rest = y - x @ np.linalg.solve(x.T @ x / 150 + ridge * np.eye(4 * count), x.T @ y / 150)
@@ -151,10 +153,10 @@ def test_the_search_finds_the_least_of_a_fine_grid():
     products = parts.swapaxes(2, 3) @ parts
     box = Box(-np.ones(1), np.ones(1))
     axes = polynomials.choose_axes(np.array(box))
-    found = jax.vmap(lambda each: loss.minimise(each, exponents, axes, box))(products)
+    minima = jax.vmap(lambda variant: loss.minimise(variant, exponents, axes, box))(products)
     terms = polynomials.terms(np.linspace(-1, 1, 4001)[:, None], exponents)
     grid = np.exp(np.log(np.einsum("ga,vkab,gb->vkg", terms, products, terms) + loss.QUIET).mean(1))
-    np.testing.assert_allclose(found.loss, grid.min(1), rtol=1e-4)
+    np.testing.assert_allclose(minima.loss, grid.min(1), rtol=1e-4)
 
 
 @pytest.fixture(scope="module")
@@ -169,14 +171,14 @@ def test_cross_validation_identifies_a_run_as_the_window_fitted_without_it_does(
     candidate = fitted.candidates()[kind == "varying"]
     for variant in (1, 3, 5):
         window = candidate.fit(Choice(np.array([variant]), np.ones((1, 1))), int(fold))
-        found = window.estimate(known.piece(piece), Settings(known.box))
-        error = known.box.at(found.unit) - known.truths[0]
+        estimate = window.estimate(known.piece(piece), Settings(known.box))
+        error = known.box.at(estimate.unit) - known.truths[0]
         np.testing.assert_allclose(error, candidate.scores.errors[variant, 0], atol=1e-6)
 
 
 def test_the_schur_complement_is_the_least_over_the_departures():
     columns, terms = np.random.default_rng(0).normal(size=(40, 7)), np.array([1, 0.3, -0.5])
-    products = np.stack([each.T @ each / 20 for each in np.split(columns, 2)])
+    products = np.stack([block.T @ block / 20 for block in np.split(columns, 2)])
     stacked = np.vstack([columns[:, 3:] / np.sqrt(40), np.eye(4)])
     least = np.linalg.lstsq(stacked, np.pad(columns[:, :3] @ terms / np.sqrt(40), (0, 4)))[1]
     np.testing.assert_allclose(np.mean(terms @ without_departures(products, 3) @ terms), least)
@@ -189,14 +191,14 @@ def test_varying_windows_look_past_a_gain_that_differs_by_run():
         [dataclasses.replace(r, controls=g * r.controls) for r, g in zip(runs, gains, strict=True)]
     )
     fits = fit_layout(task).candidates()
-    fixed, varying = (np.abs(each.scores.errors).mean((1, 2)).min() for each in fits)
+    fixed, varying = (np.abs(fit.scores.errors).mean((1, 2)).min() for fit in fits)
     assert varying < fixed / 2
 
 
 def test_a_small_memory_gives_smaller_gram_matrices_that_still_identify(task):
     ample, small = fit_layout(task), fit_layout(task, 3e5)
     assert 2 * BLOCKS * small.grams.size <= 3e5 < 2 * BLOCKS * ample.grams.size
-    best = [np.abs(each.scores[0].errors).mean((1, 2)).min() for each in (ample, small)]
+    best = [np.abs(fit.scores[0].errors).mean((1, 2)).min() for fit in (ample, small)]
     assert best[1] < 2 * best[0]
 
 

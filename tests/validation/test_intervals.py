@@ -24,7 +24,7 @@ def record(errors, noise=0.0, levels=(1.0, 1.25, 1.5, 1.75, 2.0), **fields):
     """Members of equal weight, whose `errors` are (members, recordings) at the inner levels."""
     errors, labels = np.array(errors, float)[..., None], np.array(levels)[:, None]
     truths = np.resize(labels[1:-1], errors.shape[1:])
-    known = CrossValidation(
+    validation = CrossValidation(
         weights=np.full((len(errors), 1), 1 / len(errors)),
         errors=errors,
         variances=np.full((len(errors), 1), noise),
@@ -40,14 +40,16 @@ def record(errors, noise=0.0, levels=(1.0, 1.25, 1.5, 1.75, 2.0), **fields):
         groups=0,
         has_one_group=False,
     )
-    return dataclasses.replace(known, **fields)
+    return dataclasses.replace(validation, **fields)
 
 
-def interval(known, estimates, noise, mean=None):
+def interval(validation, estimates, noise, mean=None):
     estimates = np.array(estimates, float)[:, None]
     mean = estimates.mean(0) if mean is None else np.array([mean])
     members = list(range(len(estimates)))
-    return interval_of(known, members, known.weights, estimates, mean, np.array([[noise]]))
+    return interval_of(
+        validation, members, validation.weights, estimates, mean, np.array([[noise]])
+    )
 
 
 def test_variants_and_families_are_weighed_by_their_errors():
@@ -64,10 +66,10 @@ def test_variants_and_families_are_weighed_by_their_errors():
 
 
 def test_the_interval_is_the_documented_formula():
-    known = record([[0.03, -0.03] * 3, [0.05, -0.05] * 3], noise=0.02**2)
-    found = interval(known, [1.39, 1.41], 0.05**2)
+    validation = record([[0.03, -0.03] * 3, [0.05, -0.05] * 3], noise=0.02**2)
+    bounds = interval(validation, [1.39, 1.41], 0.05**2)
     half_width = stats.t.ppf(0.975, 3 + 6) * np.sqrt(0.05**2 + (0.04**2 - 0.02**2) + 0.01**2)
-    np.testing.assert_allclose(found.ends()[:, 0], [1.4 - half_width, 1.4 + half_width])
+    np.testing.assert_allclose(bounds.ends()[:, 0], [1.4 - half_width, 1.4 + half_width])
 
 
 @pytest.mark.parametrize("bias", [0.0, 0.01, 0.05])
@@ -75,15 +77,17 @@ def test_it_covers_where_each_level_has_a_bias_of_its_own(bias):
     rng, held = np.random.default_rng(0), []
     for _ in range(400):
         errors = np.resize(rng.normal(0, bias, 6), 18) + rng.normal(0, 0.01, 18)
-        known = record([errors], 0.01**2, np.linspace(1, 2, 8))
-        lower, upper = interval(known, [1.5 + rng.normal(0, np.hypot(bias, 0.01))], 0.01**2).ends()
+        validation = record([errors], 0.01**2, np.linspace(1, 2, 8))
+        lower, upper = interval(
+            validation, [1.5 + rng.normal(0, np.hypot(bias, 0.01))], 0.01**2
+        ).ends()
         held.append(lower < 1.5 < upper)
     assert 0.92 < np.mean(held) < 0.99
 
 
 def test_over_decades_the_interval_is_one_of_ratios():
-    known = record([[0.1, -0.1]], levels=[0.1, 1, 10, 100.0], in_ratios=np.ones(1, bool))
-    small, large = (interval(known, [at], (0.01 * at) ** 2).ends()[:, 0] for at in (0.3, 30))
+    validation = record([[0.1, -0.1]], levels=[0.1, 1, 10, 100.0], in_ratios=np.ones(1, bool))
+    small, large = (interval(validation, [at], (0.01 * at) ** 2).ends()[:, 0] for at in (0.3, 30))
     np.testing.assert_allclose(100 * small, large)
     assert large.prod() == pytest.approx(30**2)
 
@@ -92,10 +96,10 @@ def test_over_decades_the_interval_is_one_of_ratios():
 def test_a_new_group_gets_the_textbook_prediction_interval(count):
     offsets = np.random.default_rng(0).normal(size=count)
     errors = np.repeat(offsets - (offsets.sum() - offsets) / (count - 1), 6)
-    known = record([errors], 1e-8, groups=count, left_out=LeftOut(np.zeros(len(errors), bool)))
+    validation = record([errors], 1e-8, groups=count, left_out=LeftOut(np.zeros(len(errors), bool)))
     # Each was predicted from all but one.
     expected = stats.t.ppf(0.975, count - 1) * offsets.std(ddof=1) * np.sqrt(1 + 1 / (count - 1))
-    assert usual_half_width(known) == pytest.approx(expected, rel=0.07)
+    assert usual_half_width(validation) == pytest.approx(expected, rel=0.07)
 
 
 def test_a_parameter_that_is_no_better_than_guessed_does_not_pass():
@@ -106,9 +110,12 @@ def test_a_parameter_that_is_no_better_than_guessed_does_not_pass():
 
 
 def test_an_interval_that_touches_an_untested_gap_holds_all_of_it():
-    known = record([[0.001] * 3], levels=[1, 1.08, 1.16, 1.24, 2])
+    validation = record([[0.001] * 3], levels=[1, 1.08, 1.16, 1.24, 2])
     for ends, expected in ([1.98, 2.01], [1.24, 2.01]), ([1.1, 1.12], [1.1, 1.12]):
-        assert untested.untested_truths(known, np.array(ends)[:, None]).ravel().tolist() == expected
+        assert (
+            untested.untested_truths(validation, np.array(ends)[:, None]).ravel().tolist()
+            == expected
+        )
 
 
 def test_labels_that_only_move_together_are_found():

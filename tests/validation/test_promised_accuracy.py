@@ -19,21 +19,21 @@ from dcl_jax.runtime.checks import as_level
 BETWEEN = [1.1, 1.2, 1.3, 1.4, 1.6, 1.7, 1.8, 1.9]
 
 
-def covered(found, queries):
-    pairs = zip(found, queries, strict=True)
+def covered(estimates, queries):
+    pairs = zip(estimates, queries, strict=True)
     return np.array([e.lower[0] <= q.params[0] <= e.upper[0] for e, q in pairs])
 
 
-def errors(found, queries):
-    return np.abs([e.params[0] - q.params[0] for e, q in zip(found, queries, strict=True)])
+def errors(estimates, queries):
+    return np.abs([e.params[0] - q.params[0] for e, q in zip(estimates, queries, strict=True)])
 
 
 def specimens(count, masses, seed):
     """Each carries a mass of its own that its labels do not know of."""
     rng = np.random.default_rng(seed)
     return [
-        dataclasses.replace(spring_run(rng, mass + own, params=mass), group=f"cart {at}")
-        for at, own in enumerate(0.08 * stats.norm.ppf((np.arange(count) + 0.5) / count))
+        dataclasses.replace(spring_run(rng, mass + extra, params=mass), group=f"cart {at}")
+        for at, extra in enumerate(0.08 * stats.norm.ppf((np.arange(count) + 0.5) / count))
         for mass in masses
     ]
 
@@ -103,10 +103,10 @@ def test_a_few_percent_in_amplitude_show_where_a_test_repeats_closely():
 def test_three_weighed_levels_are_enough_where_the_equations_are_learned():
     masses = np.repeat([1.0, 1.5, 2.0], 3) + 0.002 * np.random.default_rng(0).normal(size=9)
     model = dcl.fit(spring_runs(masses), predictors=["windows", "state_space"])
-    found = dcl.identify_batch(model, queries := spring_runs(BETWEEN, seed=1))
+    estimates = dcl.identify_batch(model, queries := spring_runs(BETWEEN, seed=1))
     assert model.training.levels.tolist() == [3]
-    assert errors(found, queries).max() < 0.005
-    assert covered(found, queries).all()
+    assert errors(estimates, queries).max() < 0.005
+    assert covered(estimates, queries).all()
     # Three levels cannot tell 1 / mass from a logarithm, which differs by 0.7% of the range.
     assert 0.007 < model.report.accuracy["param[0]"] < 0.06
 
@@ -123,10 +123,10 @@ def over_decades():
 
 def test_each_decade_gets_an_interval_of_its_own_size(over_decades):
     model, queries = over_decades
-    found = dcl.identify_batch(model, queries)
-    assert covered(found, queries).all()
-    assert max(each.upper[0] / each.lower[0] for each in found) < 1.2
-    assert found[0].lower * found[0].upper == pytest.approx(found[0].params ** 2)
+    estimates = dcl.identify_batch(model, queries)
+    assert covered(estimates, queries).all()
+    assert max(estimate.upper[0] / estimate.lower[0] for estimate in estimates) < 1.2
+    assert estimates[0].lower * estimates[0].upper == pytest.approx(estimates[0].params ** 2)
     assert "%, cross-validated" in str(model.report)
     assert model.report.accuracy["param[0]"] == pytest.approx(
         100 * model.report.relative_accuracy["param[0]"]
@@ -154,7 +154,7 @@ def test_an_earlier_file_answers_the_same_once_it_is_saved_again(tmp_path):
 
 def test_the_level_sets_the_share_that_is_covered(spring_model):
     queries = spring_runs(np.linspace(1.1, 1.9, 60), seed=3)
-    half, usual = (dcl.identify_batch(spring_model, queries, level=each) for each in (0.5, 0.95))
+    half, usual = (dcl.identify_batch(spring_model, queries, level=level) for level in (0.5, 0.95))
     assert 0.35 < covered(half, queries).mean() < 0.75
     assert [(e.params, e.codes) for e in half] == [(e.params, e.codes) for e in usual]
     assert "50% interval" in str(half[0])
