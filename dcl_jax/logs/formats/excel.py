@@ -8,7 +8,6 @@ import csv
 import datetime
 import io
 import re
-from collections.abc import Iterator
 from pathlib import Path
 from typing import Any
 
@@ -16,6 +15,7 @@ import pandas as pd
 from python_calamine import CalamineWorkbook, SheetTypeEnum, SheetVisibleEnum
 
 from dcl_jax.logs.formats.text.read import text_channels
+from dcl_jax.logs.formats.text.rows import Source
 from dcl_jax.logs.limits import Unreadable
 from dcl_jax.logs.names import NoSuchColumn, NoTable, Request, fits_pattern, tidy
 
@@ -36,40 +36,40 @@ def _spelled(cell: Any) -> str:
 
 def _sheet_channels(source: str, sheet: Any, request: Request) -> list[pd.Series]:
     """Return the channels of one sheet. A column that begins with a duration gets the unit s."""
-    rows, text = sheet.to_python(skip_empty_area=False), io.StringIO()
-    csv.writer(text, delimiter="\t", lineterminator="\n").writerows(
-        map(_spelled, row) for row in rows
-    )
+    rows = sheet.to_python(skip_empty_area=False)
+    text = io.StringIO()
+    writer = csv.writer(text, delimiter="\t", lineterminator="\n")
+    writer.writerows(map(_spelled, row) for row in rows)
     # The user may write `Sheet.name`, to tell columns apart where several sheets have the name.
-    request = request._replace(
-        wanted=[name.removeprefix(f"{sheet.name}.") for name in request.wanted]
-    )
+    wanted = [name.removeprefix(f"{sheet.name}.") for name in request.wanted]
     # A sheet of one column may be a text file that was pasted in.
     is_pasted = sheet.width == 1 and all(isinstance(cell, str) for row in rows for cell in row)
+    separators = ",;| " if is_pasted else "\t"
     channels = text_channels(
-        source, text.getvalue().encode(), request, ",;| " if is_pasted else "\t", "row"
+        Source(source, "row"), text.getvalue().encode(), request._replace(wanted=wanted), separators
     )
-    for at, series in enumerate(channels[: len(rows[0])]):
-        if len(series) and isinstance(rows[series.index[0] - 1][at], datetime.timedelta):
+    for column, series in enumerate(channels[: len(rows[0])]):
+        if len(series) and isinstance(rows[series.index[0] - 1][column], datetime.timedelta):
             series.attrs["unit"] = "s"
     return channels
 
 
-def read(path: Path, request: Request) -> Iterator[pd.Series | str]:
-    """Yield the channels of every worksheet, or of those that match the user's `sheet`.
+def read(path: Path, request: Request) -> list[pd.Series | str]:
+    """Return the channels of every worksheet, or of those that match the user's `sheet`.
 
     Hidden sheets and summaries are marked with the attribute `aside`. A sheet that holds no table,
     or lacks a header that is needed, is an error if no other sheet gives channels. Otherwise a
     table without a header is skipped with a remark.
     """
-    asked, all_channels, errors = request.spelling.sheet, list[pd.Series](), list[NoSuchColumn]()
+    asked = request.spelling.sheet
+    channels: list[pd.Series] = []
+    errors: list[NoSuchColumn] = []
     with path.open("rb") as file, CalamineWorkbook.from_filelike(file) as book:
         sheets = [sheet for sheet in book.sheets_metadata if sheet.typ == SheetTypeEnum.WorkSheet]
         chosen = [sheet for sheet in sheets if fits_pattern(tidy(sheet.name), tidy(asked or "*"))]
         if not chosen:
-            raise Unreadable(
-                f"has no sheet {asked!r}, only {[sheet.name for sheet in sheets]}. Check the name."
-            )
+            names = [sheet.name for sheet in sheets]
+            raise Unreadable(f"has no sheet {asked!r}, only {names}. Check the name.")
         for sheet in chosen:
             notes = {"sheet": sheet.name} if len(sheets) > 1 else {}
             if sheet.visible != SheetVisibleEnum.Visible:
@@ -78,15 +78,12 @@ def read(path: Path, request: Request) -> Iterator[pd.Series | str]:
                 notes["aside"] = "a summary"
             source = f"{path}, sheet {sheet.name!r}" if len(sheets) > 1 else str(path)
             try:
-                channels = _sheet_channels(source, book.get_sheet_by_name(sheet.name), request)
+                for series in _sheet_channels(source, book.get_sheet_by_name(sheet.name), request):
+                    series.attrs |= notes
+                    channels.append(series)
             except NoSuchColumn as error:
-                channels, errors = [], [*errors, error]
-            for series in channels:
-                series.attrs |= notes
-            all_channels += channels
-    if not all_channels:
+                errors.append(error)
+    if not channels:
         raise errors[0]
-    yield from all_channels
-    yield from (
-        f"a sheet was skipped ({error})" for error in errors if not isinstance(error, NoTable)
-    )
+    skipped = [error for error in errors if not isinstance(error, NoTable)]
+    return [*channels, *(f"a sheet was skipped ({error})" for error in skipped)]

@@ -5,7 +5,6 @@ Such a file is delimited text in segments, each with a header. The time is in co
 """
 
 import re
-from collections.abc import Iterator
 from pathlib import Path
 from typing import NamedTuple
 
@@ -15,6 +14,7 @@ import pandas as pd
 from dcl_jax.logs import cells
 from dcl_jax.logs.formats.text.decoding import load
 from dcl_jax.logs.formats.text.read import text_channels
+from dcl_jax.logs.formats.text.rows import Source
 from dcl_jax.logs.names import Request
 from dcl_jax.logs.series import channel
 
@@ -48,12 +48,19 @@ def _segments(text: bytes, separator: str) -> tuple[list[_Segment], bytes]:
     All headers become blank lines, except for the line that names the first segment's columns. So
     every row keeps its line number.
     """
-    segments, kept, end, line = list[_Segment](), [], 0, 1
+    segments: list[_Segment] = []
+    kept = []
+    end = 0
+    line = 1
     for header in _SEGMENT.finditer(text):
-        before, lines = text[end : header.start()], header[0].decode().split("\n")
-        line, end = line + before.count(b"\n") + len(lines) - 1, header.end()
-        kept.append(before if segments else b"\n" * before.count(b"\n"))
-        kept.append(b"\n" * (len(lines) - 1) + (b"" if segments else lines[-1].encode()))
+        passed = text[end : header.end()].count(b"\n")
+        lines = header[0].decode().split("\n")
+        if segments:
+            kept += [text[end : header.start()], b"\n" * (len(lines) - 1)]
+        else:
+            kept += [b"\n" * passed, lines[-1].encode()]
+        line += passed
+        end = header.end()
         rows = [header_line.split(separator) for header_line in lines]
         segments.append(_Segment(line, {row[0]: row for row in rows}))
     return segments, b"".join([*kept, text[end:]])
@@ -65,48 +72,44 @@ def _clock_in_headers(signal: pd.Series, segments: list[_Segment], column: int) 
     if not all(cells.is_number(cell) for pair in fields for cell in pair):
         why = "is blank, and the headers lack an X0 or a Delta_X. Save it, or name no time."
         return channel(_TIME, np.full(len(signal), np.nan), problem=why)
-    starts, steps = np.array(
-        [[float(cell.replace(",", ".")) for cell in pair] for pair in fields]
-    ).T
+    starts, steps = np.char.replace(fields, ",", ".").astype(float).T
     owners = np.searchsorted([segment.line for segment in segments], signal.index) - 1
     counts = np.arange(len(owners)) - np.searchsorted(owners, owners)
     return channel(_TIME, starts[owners] + steps[owners] * counts, rows=signal.index, unit="s")
 
 
-def read(path: Path, request: Request) -> Iterator[pd.Series]:
+def read(path: Path, request: Request) -> list[pd.Series]:
     """Return the file's channels. Each carries its own clock, unless the file has only one."""
+    source = Source(str(path))
     text = load(path, request)
     separator = "," if re.search(rb"(?m)^Separator,", text[:_HEADER_BYTES]) else "\t"
     segments, body = _segments(text, separator)
     if not segments:
-        return iter(text_channels(str(path), text, request))
+        return text_channels(source, text, request)
     for segment in segments:
         if segment.fields[_TIME] != segments[0].fields[_TIME]:
-            raise ValueError(
-                f"{path}, line {segment.line}: this segment has other channels than the first. "
-                "Save it as a file of its own."
-            )
-    if not request.spelling.decimal and (
-        mark := re.search(rb"(?m)^Decimal_Separator.([.,])", text[:_HEADER_BYTES])
-    ):
-        request = request._replace(spelling=request.spelling._replace(decimal=mark[1].decode()))
-    channels = text_channels(str(path), body, Request(spelling=request.spelling), separator)
-    for at, series in enumerate(channels):
-        series.attrs["unit"] = "s" if series.name == _TIME else segments[0].cell("Y_Unit_Label", at)
+            why = "this segment has other channels than the first. Save it as a file of its own."
+            raise source.error(segment.line, why)
+    spelling = request.spelling
+    if mark := re.search(rb"(?m)^Decimal_Separator.([.,])", text[:_HEADER_BYTES]):
+        spelling = spelling._replace(decimal=spelling.decimal or mark[1].decode())
+    channels = text_channels(source, body, Request(spelling=spelling), separator)
     # A channel's clock is the nearest X column to its left, or else is in its headers.
-    clocks, is_blank = dict[int, pd.Series](), channels[0].isna().all()
-    for at, series in enumerate(channels):
+    clocks: dict[int, pd.Series] = {}
+    times = []
+    is_blank = channels[0].isna().all()
+    for column, series in enumerate(channels):
+        series.attrs["unit"] = segments[0].cell("Y_Unit_Label", column)
         if series.name == _TIME:
-            nearest = series
+            series.attrs["unit"] = "s"
+            times.append(series)
         elif series.name != "Comment":
-            clocks[at] = _clock_in_headers(series, segments, at) if is_blank else nearest
+            clocks[column] = _clock_in_headers(series, segments, column) if is_blank else times[-1]
     channels[0] = clocks[1]
-    has_several = sum(series.name == _TIME for series in channels) > 1
-    if has_several or not all(clock.equals(clocks[1]) for clock in clocks.values()):
-        for at, clock in clocks.items():
-            channels[at] = channel(
-                str(channels[at].name), channels[at], time=clock, **channels[at].attrs
-            )
-        for series in channels:
-            series.attrs |= {"is_clock": True} if series.name == _TIME else {}
-    return iter(channels)
+    if len(times) > 1 or not all(clock.equals(clocks[1]) for clock in clocks.values()):
+        for column, clock in clocks.items():
+            series = channels[column]
+            channels[column] = channel(str(series.name), series, time=clock, **series.attrs)
+        for clock in channels[0], *times:
+            clock.attrs["is_clock"] = True
+    return channels

@@ -18,9 +18,13 @@ _MOST_UNPACKED = 2**32
 # The encoding is guessed among these only. With more code pages, a few names above columns of
 # numbers are taken for Chinese or Arabic as often as for what they are.
 _ENCODINGS = ["utf_8", "utf_16", "utf_16_le", "utf_16_be", "utf_32", "cp1252", "latin_1"]
+# charset-normalizer rejects a text that looks messier than this, which no table of numbers does.
+_ANY_MESS = 9
 # A file is binary if control characters, which `_CONTROL` matches, make up more than the share
 # `_MOST_CONTROL` of its first `_PROBED` characters.
-_CONTROL, _MOST_CONTROL, _PROBED = re.compile(r"[\0-\b\x0e-\x19]"), 0.05, 4096
+_CONTROL = re.compile(r"[\0-\b\x0e-\x19]")
+_MOST_CONTROL = 0.05
+_PROBED = 4096
 _BINARY = (
     "is a binary file of a kind that has no reader. Unpack it or export it as CSV, or open it with "
     "its own library and pass the DataFrame: dcl.read_logs(frame, columns)."
@@ -32,9 +36,10 @@ def _blocks(path: Path, file: io.BufferedIOBase, most_bytes: float) -> bytes:
 
     It is read a block at a time, so that an endless line is refused before it fills the memory.
     """
-    content, unended = io.BytesIO(), 0
+    content = io.BytesIO()
+    unended = 0  # This many bytes have been read since the last line's end.
     while content.tell() < most_bytes and (block := file.read(LONGEST_LINE)):
-        ends = [at for at in (block.find(b"\n"), block.find(b"\r")) if at >= 0]
+        ends = [end for end in (block.find(b"\n"), block.find(b"\r")) if end >= 0]
         if unended + min(ends, default=len(block)) > LONGEST_LINE:
             if _is_binary(block[:_PROBED].decode("latin_1")):
                 raise Unreadable(_BINARY)
@@ -51,7 +56,8 @@ def _blocks(path: Path, file: io.BufferedIOBase, most_bytes: float) -> bytes:
 
 
 def _is_binary(text: str) -> bool:
-    return len(_CONTROL.findall(head := text[:_PROBED].rstrip("\0"))) > _MOST_CONTROL * len(head)
+    head = text[:_PROBED].rstrip("\0")
+    return len(_CONTROL.findall(head)) > _MOST_CONTROL * len(head)
 
 
 def _unpacked(path: Path, most_bytes: float) -> bytes:
@@ -74,16 +80,13 @@ def load(path: Path, request: Request) -> bytes:
     The encoding is guessed unless the request names it, and a binary file is refused. If the
     request is only a glance at the names, only the file's beginning is read.
     """
-    raw, encoding = (
-        _unpacked(path, 2 * LONGEST_LINE if request.glance else float("inf")),
-        request.spelling.encoding,
-    )
+    raw = _unpacked(path, 2 * LONGEST_LINE if request.glance else float("inf"))
+    encoding = request.spelling.encoding
     try:
-        text = (
-            raw.decode(encoding)
-            if encoding
-            else str(from_bytes(raw, threshold=9, cp_isolation=_ENCODINGS).best())
-        )
+        if encoding:
+            text = raw.decode(encoding)
+        else:
+            text = str(from_bytes(raw, threshold=_ANY_MESS, cp_isolation=_ENCODINGS).best())
     except (LookupError, UnicodeDecodeError) as error:
         raise Unreadable(f"cannot be read as {encoding} ({error}). Check --encoding.") from None
     if _is_binary(text):

@@ -7,16 +7,15 @@ around it.
 
 import csv
 import re
-from collections import Counter
 from collections.abc import Sequence
+from itertools import accumulate
+from statistics import mode
 from typing import NamedTuple
-
-import pandas as pd
 
 from dcl_jax.data.time_units import is_time_name, seconds_in, unit_in_name, unit_in_title
 from dcl_jax.logs.cells import is_number, is_value, is_word
 from dcl_jax.logs.limits import MOST_COLUMNS
-from dcl_jax.logs.names import find_columns, position_of, tidy
+from dcl_jax.logs.names import find_columns, tidy
 
 # These characters may separate cells. The space stands for any run of blanks.
 SEPARATORS = ",;\t| "
@@ -24,7 +23,8 @@ SEPARATORS = ",;\t| "
 # perhaps a kind and a channel.
 MOST_UNIT_ROWS = 3
 # The table's shape is inferred from this many lines, and this many cells of each.
-SAMPLED_LINES, SAMPLED_CELLS = 20, 50
+SAMPLED_LINES = 20
+SAMPLED_CELLS = 50
 _COMMENT_MARK = re.compile(r"^[#%]\s+|^#(?=[^\W\d])")
 # The sampled lines are sought among this many lines below the header, since blank lines and
 # comments may lie between them.
@@ -88,9 +88,17 @@ def filled_lines(lines: Sequence[str], separator: str) -> list[str]:
     return [line for line in lines if line.strip(f' \t"{separator}') and line[:2] != "# "]
 
 
-def header_names(
-    line: str, separator: str, below: Sequence[str]
-) -> tuple[list[str], dict[int, str]]:
+def _lines_below(lines: Sequence[str], header: int, separator: str) -> list[str]:
+    """Return the first filled lines below a header."""
+    return filled_lines(lines[header + 1 : header + 1 + _SEARCHED_LINES], separator)
+
+
+def usual_width(rows: Sequence[Sequence[str]]) -> int:
+    """Return the most common number of cells in these rows, or 0 if there are no rows."""
+    return mode(map(len, rows)) if rows else 0
+
+
+def header_names(line: str, separator: str, below: list[str]) -> tuple[list[str], dict[int, str]]:
     """Return the names in a header line, and their aliases by position.
 
     Where blanks separate the cells, `t [s]` and `left wheel` may each be one name. They are read so
@@ -99,17 +107,13 @@ def header_names(
     """
     line = _COMMENT_MARK.sub("", line)
     cells = split(line, separator)
-    widths = Counter(
-        len(split(row, separator)) for row in below[:SAMPLED_LINES] if separator == " "
-    )
-    if not widths or len(cells) <= (width := widths.most_common(1)[0][0]):
+    if separator != " " or not below:
         return cells, {}
+    width = usual_width([split(row, separator) for row in below[:SAMPLED_LINES]])
     with_units = re.findall(r"\S+(?:\s+(?:\[[^\]]*\]|\([^)]*\)))?", line)
     for names in with_units, re.split(r"\s{2,}|\t", line.strip()):
-        if len(names) == width:
-            return names, {
-                at: re.sub(r"\s+[\[(].*[\])]$", "", name) for at, name in enumerate(names)
-            }
+        if len(names) == width < len(cells):
+            return names, dict(enumerate(re.sub(r"\s+[\[(].*[\])]$", "", name) for name in names))
     return cells, {}
 
 
@@ -119,7 +123,7 @@ def _is_header(cells: Sequence[str]) -> bool:
     Numbers name columns only beside a word, or where they count the columns from 0 or from 1.
     """
     filled = [cell.strip() for cell in cells if cell.strip()]
-    counted = ([str(at + start) for at in range(len(filled))] for start in (0, 1))
+    counted = ([str(start + index) for index in range(len(filled))] for start in (0, 1))
     return any(map(is_word, filled)) or not any(map(is_number, filled)) or filled in counted
 
 
@@ -133,53 +137,48 @@ def _has_rows(below: Sequence[str], separator: str, positions: list[int], names:
         wanted_cells = [cells[index] for index in positions if index < len(cells)]
         # Short rows may be the header's fault. They are accepted here, and a later check reports
         # them.
-        is_full = (
-            len(wanted_cells) == len(positions) or sum(map(is_number, cells[:SAMPLED_CELLS])) > 1
-        )
-        if is_full and any(map(is_value, wanted_cells)):
+        is_full = len(wanted_cells) == len(positions)
+        has_numbers = sum(map(is_number, cells[:SAMPLED_CELLS])) > 1
+        if (is_full or has_numbers) and any(map(is_value, wanted_cells)):
             return True
-        if any(
-            all(find_columns(split(line, candidate), names).values()) for candidate in SEPARATORS
-        ):
+        if any(all(find_columns(split(line, other), names).values()) for other in SEPARATORS):
             return False
     return False
 
 
 def by_names(
-    lines: Sequence[str], wanted: Sequence[str], separators: str, labels: Sequence[str] = ()
+    lines: Sequence[str], names: list[str], separators: str, labels: Sequence[str] = ()
 ) -> tuple[int, Layout | None]:
-    """Find the line that holds most of the wanted names, and return their number and its layout.
+    """Find the line that holds most of the names, and return their number and its layout.
 
     The first line that has all the names, with data below it, wins. A line that has them all but no
     data counts one fewer. The layout is None if no line has any. The columns named in `labels` hold
     words, which are no sign of a row of units.
     """
-    names = [name for name in wanted if position_of(name) is None]
     pieces = [tidy(name).casefold().split('"')[0] for name in names]
-    best: tuple[tuple[int, bool], Layout | None] = (0, True), None
+    best = None
+    # A line's merit is its count of names, and then whether it has several cells.
+    best_merit = 0, False
     for number, line in enumerate(lines):
         folded = tidy(line).casefold()
         if not any(piece in folded for piece in pieces):
             continue
         for separator in separators:
-            below = filled_lines(lines[number + 1 : number + 1 + _SEARCHED_LINES], separator)
+            below = _lines_below(lines, number, separator)
             cells, aliases = header_names(line, separator, below)
-            positions = {
-                name: at[0] for name, at in find_columns(cells, names, aliases).items() if at
-            }
-            numeric = [at for name, at in positions.items() if name not in labels]
-            if len(positions) < max(best[0][0], 1) or not _is_header(cells[:SAMPLED_CELLS]):
+            matches = find_columns(cells, names, aliases)
+            present = [name for name in names if matches[name]]
+            if len(present) < max(best_merit[0], 1) or not _is_header(cells[:SAMPLED_CELLS]):
                 continue
+            numeric = [matches[name][0] for name in present if name not in labels]
             # A title may mention every name, but no table of its width lies below it.
-            is_whole = len(positions) == len(names) and (
-                _has_rows(below, separator, numeric, names) if numeric else bool(below)
-            )
-            merit = min(len(positions), len(names) - 1) + is_whole, len(cells) > 1
-            if best[1] is None or merit > best[0]:
-                best = merit, laid_out(lines, number, separator, numeric)
-            if is_whole and best[1] is not None:
-                return len(names), best[1]
-    return best[0][0], best[1]
+            has_data = _has_rows(below, separator, numeric, names) if numeric else bool(below)
+            if present == names and has_data:
+                return len(names), laid_out(lines, number, separator, numeric)
+            merit = min(len(present), len(names) - 1), len(cells) > 1
+            if best is None or merit > best_merit:
+                best, best_merit = laid_out(lines, number, separator, numeric), merit
+    return best_merit[0], best
 
 
 def is_reading(cells: Sequence[str]) -> bool:
@@ -192,45 +191,47 @@ def is_reading(cells: Sequence[str]) -> bool:
     return any(values) and (values[0] or sum(values) >= sum(map(is_word, cells)))
 
 
-def laid_out(lines: Sequence[str], line: int, separator: str, positions: Sequence[int]) -> Layout:
-    """Return the layout of a table whose header is on `line`.
+def _rows_of_words(
+    lines: Sequence[str], header: int, separator: str, positions: Sequence[int]
+) -> tuple[list[list[str]], int]:
+    """Return the rows of units and other words below a header, and the first line of data.
 
-    `positions` are the columns that hold numbers. Blank lines, and a few rows of units and other
-    words, may lie between the header and the data. Where there are several such rows, a unit of
-    time is preferred, and otherwise the first row gives the unit. A title above the header may give
-    the unit of a time column that has none.
+    `positions` are the columns that hold numbers. If there are too many rows of words, they are
+    all taken for data.
     """
-    below = filled_lines(lines[line + 1 : line + 1 + _SEARCHED_LINES], separator)
-    names, aliases = header_names(lines[line], separator, below)
     worded: list[list[str]] = []
-    first = line + 1
-    for number in range(line + 1, len(lines)):
+    for number in range(header + 1, len(lines)):
         if not filled_lines([lines[number]], separator):
             continue
         row = split(lines[number], separator)
-        numeric_cells = [row[index].strip() for index in positions if index < len(row)]
-        is_data = not positions or is_reading(numeric_cells)
-        if is_data or not any(
-            map(is_word, numeric_cells if any(numeric_cells) else row[:SAMPLED_CELLS])
-        ):
-            if any(map(is_value, row[:SAMPLED_CELLS])) or is_data:
-                first = number
-                break
-        elif len(worded) == MOST_UNIT_ROWS:
-            worded = []
-            break
-        else:
+        cells = [row[column].strip() for column in positions if column < len(row)]
+        if not positions or is_reading(cells):
+            return worded, number
+        if any(map(is_word, cells if any(cells) else row[:SAMPLED_CELLS])):
+            if len(worded) == MOST_UNIT_ROWS:
+                return [], header + 1
             worded.append(row)
-    units = {
-        at: next((cell for cell in cells if seconds_in(cell)), cells[0])
-        for at in range(len(names))
-        if (cells := [row[at].strip() for row in worded if at < len(row)])
-    }
-    if title := next(filter(None, map(unit_in_title, lines[:line])), None):
-        bare = [
-            at for at, name in enumerate(names) if is_time_name(name) and not unit_in_name(name)
-        ]
-        units |= {at: title for at in bare if not units.get(at)}
+        elif any(map(is_value, row[:SAMPLED_CELLS])):
+            return worded, number
+    return worded, header + 1
+
+
+def laid_out(lines: Sequence[str], line: int, separator: str, positions: Sequence[int]) -> Layout:
+    """Return the layout of a table whose header is on `line`, and whose numbers are at `positions`.
+
+    Where several rows of words lie below the header, a unit of time is preferred, and otherwise the
+    first row gives the unit. A title above the header may give the unit of a time column that has
+    none.
+    """
+    names, aliases = header_names(lines[line], separator, _lines_below(lines, line, separator))
+    worded, first = _rows_of_words(lines, line, separator, positions)
+    title = next(filter(None, map(unit_in_title, lines[:line])), None)
+    units = {}
+    for column, name in enumerate(names):
+        if cells := [row[column].strip() for row in worded if column < len(row)]:
+            units[column] = next(filter(seconds_in, cells), cells[0])
+        if title and is_time_name(name) and not (unit_in_name(name) or units.get(column)):
+            units[column] = title
     above = [split(earlier_line, separator) for earlier_line in lines[:line][-_MOST_STACKED:]]
     stacked = _stacked(names, above, worded, split("".join(lines[first : first + 1]), separator))
     return _with_increment(Layout(separator, line, names, aliases, units, first, stacked=stacked))
@@ -243,32 +244,37 @@ def _stacked(
 
     A row above is one of names if it spans the table. A name there may stand for the blank cells to
     its right, as a merged cell does. Rows below are units, unless they tell equal names apart.
+    `data` is the first row of data.
     """
-    filled = [name.strip() for name in names if name.strip()]
-    are_repeated, rows = len(set(filled)) < len(filled), [[name.strip() for name in names]]
+    rows = [[name.strip() for name in names]]
+    filled = list(filter(None, rows[0]))
+    are_repeated = len(set(filled)) < len(filled)
     for row in reversed(above):
         cells = [cell.strip() for cell in row]
-        places = [at for at, cell in enumerate(cells) if cell]
-        is_spread = len(places) > 1 and (
-            are_repeated or (len(names) > 3 and 2 * places[-1] >= len(names))
-        )
-        if not (is_spread and abs(len(cells) - len(names)) <= 1 and not cells[0].endswith(":")):
+        places = [column for column, cell in enumerate(cells) if cell]
+        if len(places) < 2 or abs(len(cells) - len(names)) > 1 or cells[0].endswith(":"):
             break
-        rows.insert(0, pd.Series([*cells, ""]).replace("", None).ffill().fillna("").tolist())
-    for row in below if are_repeated else ():
-        if len({*zip(*rows, row, strict=False)}) > len({*zip(*rows, strict=False)}):
+        if not (are_repeated or (len(names) > 3 and 2 * places[-1] >= len(names))):
+            break
+        rows.insert(0, list(accumulate([*cells, ""], lambda left, cell: cell or left)))
+    for row in below:
+        if are_repeated and len({*zip(*rows, row, strict=False)}) > len(
+            {*zip(*rows, strict=False)}
+        ):
             rows.append([cell.strip() for cell in row] + [""] * len(names))
     if len(rows) == 1 or not data:
         return []
-    # A time keeps its own name, which says its unit, unless each block of columns has one.
-    is_lone = [is_time_name(name) and filled.count(name.strip()) == 1 for name in names]
-    # So does a panel of settings beside the data.
-    for at, cell in enumerate(data[: len(names)]):
-        is_lone[at] |= is_word(cell) or not (cell.strip() or names[at].strip())
-    return [
-        names[at] if is_lone[at] else " ".join(filter(None, dict.fromkeys(row[at] for row in rows)))
-        for at in range(len(names))
-    ]
+
+    def full_name(column: int, name: str) -> str:
+        # A time keeps its own name, which says its unit, unless each block of columns has one.
+        if is_time_name(name) and filled.count(name.strip()) == 1:
+            return name
+        # So does a panel of settings beside the data.
+        if column < len(data) and (is_word(data[column]) or not (data[column] + name).strip()):
+            return name
+        return " ".join(filter(None, dict.fromkeys(row[column] for row in rows)))
+
+    return [full_name(column, name) for column, name in enumerate(names)]
 
 
 def _with_increment(layout: Layout) -> Layout:
@@ -285,7 +291,5 @@ def _with_increment(layout: Layout) -> Layout:
     layout = layout._replace(names=layout.names[: len(names) - 2])
     if names[0] == "x" or layout.units[0].lower() == "sequence":
         return layout._replace(units=layout.units | {0: f"{step} s"})
-    first, increment = (
-        float(cell.replace(",", ".")) if is_number(cell) else 0.0 for cell in (start, step)
-    )
-    return layout._replace(clock=(first, increment))
+    first = float(start.replace(",", ".")) if is_number(start) else 0.0
+    return layout._replace(clock=(first, float(step.replace(",", "."))))

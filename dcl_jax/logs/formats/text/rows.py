@@ -15,7 +15,7 @@ from dcl_jax.logs import footers
 from dcl_jax.logs.cells import is_value, is_word
 from dcl_jax.logs.formats.text.layout import Layout, split
 from dcl_jax.logs.limits import MOST_COLUMNS
-from dcl_jax.logs.names import BY_POSITION, find_columns, position_of
+from dcl_jax.logs.names import BY_POSITION, find_columns
 
 # Rows may leave off their last cells if that is the logger's habit: more than the share `_HABIT` of
 # the rows, and at least `_LEAST_HABIT` rows, have the same short width.
@@ -26,14 +26,22 @@ _PROBED_ROWS = 200
 _MOST_PADDING = 16
 # A column with such a name holds occasional remarks, so rows may leave it off.
 _REMARKS = re.compile(r"comment|note|remark|event|mark|annot|messag|label|bemerk|kommentar", re.I)
-# Cells are counted in parts of this many bytes, which stay in the processor's cache and bound the
-# memory.
-_PART_BYTES = 2**20
 # This many first bytes of a header are compared with all rows at once. That leaves few rows to
 # compare whole.
 _FIRST_BYTES = 8
 # A footer's label stands within this many cells.
 _FOOTER_CELLS = 50
+
+
+class Source(NamedTuple):
+    """What messages call a text, and what the user's editor calls one of its lines."""
+
+    name: str
+    row_word: str = "line"
+
+    def error(self, line: int | np.integer, problem: str) -> ValueError:
+        """Return an error that names a line, which is counted from 1."""
+        return ValueError(f"{self.name}, {self.row_word} {line}: {problem}")
 
 
 class HeaderTooWide(ValueError):
@@ -70,13 +78,12 @@ class _Lines:
         numbers: each row's line in the file, counted from 1.
     """
 
-    def __init__(self, source: str, word: str, text: bytes, layout: Layout) -> None:
-        self._source, self._word, self.separator = source, word, layout.separator
-        begin = 0
-        for _ in range(layout.first):
-            begin = text.find(b"\n", begin) + 1 or len(text)
-        self.above = text[:begin].split(b"\n")
-        self.text, self._first = text[begin:], layout.first + 1
+    def __init__(self, source: Source, text: bytes, layout: Layout) -> None:
+        self.source = source
+        self.separator = layout.separator
+        self.above = text.split(b"\n", layout.first)
+        self.text = self.above.pop() if len(self.above) > layout.first else b""
+        self._first = layout.first + 1
         self._joined: list[int] = []
         has_quotes = b'"' in self.text
         bare = self._unquoted() if has_quotes else self.text
@@ -105,7 +112,7 @@ class _Lines:
             rows = [split(part.decode().replace('"', ""), self.separator) for part in rest]
             if any(len(row) >= width - 1 and sum(map(is_value, row)) > 1 for row in rows):
                 line = self._first + self.text.count(b"\n", 0, cell.start())
-                raise self.error_on(line, "a quote is left open. Close it.")
+                raise self.source.error(line, "a quote is left open. Close it.")
             self._joined += [cell.start()] * len(rest)
             return b" ".join([first, *rest])
 
@@ -118,17 +125,12 @@ class _Lines:
     def cells(self, row: int) -> list[str]:
         return split(self.raw(row).decode(), self.separator)
 
-    def error_on(self, line: int, problem: str) -> ValueError:
-        return ValueError(f"{self._source}, {self._word} {line}: {problem}")
-
-    def error(self, row: int, problem: str) -> ValueError:
-        return self.error_on(int(self.numbers[row]), problem)
-
     def edited(self, edits: dict[int, bytes]) -> bytes:
         """Return the text with these rows replaced, and without the rows that have no cells."""
         new = {row: line + b"\n" for row, line in edits.items()}
         new |= dict.fromkeys(np.flatnonzero(self.counts == 0).tolist(), b"")
-        pieces, begin = [], 0
+        pieces = []
+        begin = 0
         for row in sorted(new):
             pieces += [self.text[begin : self.starts[row]], new[row]]
             begin = self.ends[row] + 1
@@ -137,8 +139,8 @@ class _Lines:
     def equal_to(self, line: bytes) -> list[int]:
         """Return the rows that repeat this line."""
         rows = np.flatnonzero(self.ends - self.starts == len(line))
-        for at in range(min(len(line), _FIRST_BYTES)):
-            rows = rows[np.frombuffer(self.text, np.uint8)[self.starts[rows] + at] == line[at]]
+        for offset, code in enumerate(line[:_FIRST_BYTES]):
+            rows = rows[np.frombuffer(self.text, np.uint8)[self.starts[rows] + offset] == code]
         return [row for row in rows.tolist() if self.raw(row) == line]
 
 
@@ -150,45 +152,40 @@ def _line_ends(text: bytes) -> Int[np.ndarray, " lines"]:
 
 def _count_cells(text: bytes, ends: np.ndarray, separator: str) -> Int[np.ndarray, " lines"]:
     """Count the cells of each line, by its separators or, between blanks, by its words."""
-    codes, counts = np.frombuffer(text, np.uint8), [np.zeros(0, int)]
-    cuts = np.unique(np.searchsorted(ends, np.arange(0, len(text), _PART_BYTES)))
-    for begin, part_ends in zip(cuts, np.split(ends, cuts[1:]), strict=False):
-        start = ends[begin - 1] + 1 if begin else 0
-        part = codes[start : part_ends[-1] if len(part_ends) else start]
-        marks = part > ord(" ") if separator == " " else part == ord(separator)
-        if separator == " ":
-            marks[1:] &= part[:-1] <= ord(" ")
-        counts.append(np.diff(np.searchsorted(np.flatnonzero(marks), part_ends - start), prepend=0))
-    return np.concatenate(counts) + (separator != " ")
+    codes = np.frombuffer(text, np.uint8)
+    if separator == " ":
+        marks = codes > ord(" ")
+        marks[1:] &= codes[:-1] <= ord(" ")
+    else:
+        marks = codes == ord(separator)
+    return np.diff(np.searchsorted(np.flatnonzero(marks), ends), prepend=0) + (separator != " ")
 
 
-def _least_width(lines: _Lines, layout: Layout, counts: np.ndarray) -> int:
+def _least_width(lines: _Lines, layout: Layout) -> int:
     """Return the fewest cells that a row may have.
 
     A row needs a cell for every name, unless leaving off the last cells is the logger's habit.
     Between blanks, an empty cell cannot be seen, so only columns of remarks may be left off there.
     `HeaderTooWide` is raised if the rows are too narrow for the names to be theirs.
     """
-    named = max((at + 1 for at, name in enumerate(layout.names) if name.strip()), default=0)
-    widths, shares = np.unique(counts[counts > 0], return_counts=True)
+    named = max((count for count, name in enumerate(layout.names, 1) if name.strip()), default=0)
+    widths, shares = np.unique(lines.counts[lines.counts > 0], return_counts=True)
     if not len(widths):
         return named
-    is_habit = (shares > _HABIT * shares.sum()) & (shares >= _LEAST_HABIT) & (widths > 1)
     usual = int(widths[shares.argmax()])
     if layout.line is None:
-        return min(usual, named or usual)
-    least = min(int(widths[is_habit].min(initial=usual)), named)
-    short = np.flatnonzero(counts == least)[: _PROBED_ROWS * (least < named)].tolist()
+        return usual
+    is_habit = (shares > _HABIT * shares.sum()) & (shares >= _LEAST_HABIT) & (widths > 1)
+    least = int(widths[is_habit].min(initial=usual))
+    if least >= named:
+        return named
     # A logger that writes an empty last cell does not leave cells off.
-    ends_empty = bool(short) and all(not lines.cells(row)[-1].strip() for row in short)
+    short = np.flatnonzero(lines.counts == least)[:_PROBED_ROWS].tolist()
+    ends_empty = not any(lines.cells(row)[-1].strip() for row in short)
     are_remarks = all(_REMARKS.search(name) for name in layout.names[least:named])
     is_cut = any(name.count("[") != name.count("]") for name in layout.names)
-    if (
-        usual < named
-        and (widths.max() < named or is_cut)
-        and (is_cut or ends_empty or not are_remarks)
-    ):
-        problem = lines.error_on(
+    if usual < named and (is_cut or (widths.max() < named and (ends_empty or not are_remarks))):
+        problem = lines.source.error(
             layout.line + 1,
             f"the header has {named} cells, and is wider than the rows, which have {usual}. Put a "
             f"name that holds a blank or a comma in quotes, or pick the columns {BY_POSITION}.",
@@ -204,26 +201,10 @@ def _repeats(lines: _Lines, layout: Layout) -> list[int]:
     """Return the rows that repeat a line above the data, if the header is one that is repeated."""
     if layout.line is None or not lines.equal_to(lines.above[layout.line]):
         return []
-    return sorted(
-        {row for line in set(lines.above) if line.strip() for row in lines.equal_to(line)}
-    )
+    return [row for line in set(lines.above) if line.strip() for row in lines.equal_to(line)]
 
 
-class _Shape(NamedTuple):
-    """A row of data has from `least` to `most` cells, and `last` is the last row with enough."""
-
-    least: int
-    most: int
-    last: int
-
-
-def _shape(lines: _Lines, layout: Layout) -> _Shape:
-    least = _least_width(lines, layout, lines.counts)
-    last = int(np.flatnonzero(lines.counts >= least).max(initial=-1))
-    return _Shape(least, len(layout.names), last)
-
-
-def _drop_footer(lines: _Lines, word: str) -> list[str]:
+def _drop_footer(lines: _Lines) -> list[str]:
     """Drop the rows of statistics or text below the data. Return a remark if they hold values."""
     tail = np.flatnonzero(lines.counts)[-footers.TAIL_ROWS :].tolist()
     cells = [lines.cells(row)[:_FOOTER_CELLS] for row in tail]
@@ -232,73 +213,78 @@ def _drop_footer(lines: _Lines, word: str) -> list[str]:
     lines.counts[tail[-count:]] = 0
     if not any(is_value(cell) for row in cells[-count:] for cell in row):
         return []
-    return [footers.remark(count, word, lines.numbers[tail[-count]])]
+    return [footers.remark(count, lines.source.row_word, lines.numbers[tail[-count]])]
 
 
-def _odd_rows(lines: _Lines, shape: _Shape) -> list[int]:
-    """Return the rows that are too wide, too narrow, or nothing but separators."""
-    counts, codes = lines.counts, np.frombuffer(lines.text, np.uint8)
-    odd = (counts > shape.most) | ((counts < shape.least) & (counts > 0))
+def _odd_rows(lines: _Lines, least: int, most: int) -> list[int]:
+    """Return the rows with more than `most` cells, fewer than `least`, or only separators."""
+    counts = lines.counts
+    odd = (counts > most) | ((counts < least) & (counts > 0))
     # Most loggers that end a line with a separator end all lines so. One empty cell too many is
     # therefore not odd.
-    is_closed = codes[lines.ends[odd] - 1] == ord(lines.separator)
-    odd[odd] = (counts[odd] != shape.most + 1) | ~is_closed
+    is_closed = np.frombuffer(lines.text, np.uint8)[lines.ends[odd] - 1] == ord(lines.separator)
+    odd[odd] = (counts[odd] != most + 1) | ~is_closed
     return np.flatnonzero(odd | ((counts > 0) & (lines.ends - lines.starts < counts))).tolist()
 
 
-def _mended(lines: _Lines, row: int, cells: list[str], shape: _Shape) -> bytes:
+def _mended(lines: _Lines, row: int, least: int, most: int, is_last: bool) -> bytes:
     """Return a row of data whose width is odd as it is to be parsed, or raise an error.
 
-    Surplus cells are dropped if they are empty. A short row is accepted only below the last full
-    row, and becomes a row of missing values.
+    Surplus cells are dropped if they are empty. A short row is accepted only if no full row follows
+    it, which `is_last` says, and becomes a row of missing values.
     """
-    if any(cell.strip() for cell in cells[shape.most :]):
-        raise lines.error(
-            row,
-            f"there are more cells than the table's {shape.most}. Name every column, and with "
-            "decimal commas separate the cells by semicolons.",
+    cells = lines.cells(row)
+    if any(cell.strip() for cell in cells[most:]):
+        raise lines.source.error(
+            lines.numbers[row],
+            f"there are more cells than the table's {most}. Name every column, and with decimal "
+            "commas separate the cells by semicolons.",
         )
-    if len(cells) > shape.most:
+    if len(cells) > most:
         return lines.raw(row).rstrip(f" {lines.separator}".encode())
-    if row > shape.last:
+    if is_last:
         return b"NaN"  # The last line was cut off, or is a footer.
-    raise lines.error(
-        row,
-        f"there are {len(cells)} cell(s), and the others have {shape.least}, so the row is short. "
-        "Correct that line, or delete it.",
-    )
+    problem = f"there are {len(cells)} cell(s), and the others have {least}, so the row is short."
+    raise lines.source.error(lines.numbers[row], f"{problem} Correct that line, or delete it.")
 
 
-def find_body(source: str, word: str, text: bytes, layout: Layout, wanted: list[str]) -> Body:
-    """Return the rows of data, without blank rows, repeated headers, messages and footers.
+def find_body(source: Source, text: bytes, layout: Layout, names: list[str]) -> Body:
+    """Return the rows of data, without comments, blank rows, repeated headers, messages or footers.
 
-    `source` is what errors call the text, and `word` is what they call a line. A row of odd width
-    that holds all the `wanted` names begins another table, which is an error.
+    A row of odd width that holds all the wanted `names` begins another table, which is an error.
     """
-    lines = _Lines(source, word, text, layout)
+    # At a zero byte, pandas would end the cell and keep its first digits.
+    if (zero := text.find(0)) >= 0 and (line := text.count(b"\n", 0, zero) + 1) > layout.first:
+        raise source.error(line, "the file holds a zero byte, so it is damaged. Delete that line.")
+    if b"#" in text:
+        text = re.sub(rb"(?m)^# .*", b"", text)
+    lines = _Lines(source, text, layout)
     if (widest := int(lines.counts.max(initial=0))) > MOST_COLUMNS:
-        raise lines.error(int(lines.counts.argmax()), too_wide(widest))
+        raise source.error(lines.numbers[lines.counts.argmax()], too_wide(widest))
     headers = _repeats(lines, layout)
     lines.counts[headers] = 0
-    names = [name for name in wanted if position_of(name) is None]
-    remarks = _drop_footer(lines, word)
-    shape, messages, edits = _shape(lines, layout), [], {}
-    for row in _odd_rows(lines, shape):
+    remarks = _drop_footer(lines)
+    least, most = _least_width(lines, layout), len(layout.names)
+    last_full = int(np.flatnonzero(lines.counts >= least).max(initial=-1))
+    messages = []
+    edits = {}
+    for row in _odd_rows(lines, least, most):
         cells = lines.cells(row)
         if not any(cell.strip() for cell in cells):
             lines.counts[row] = 0
-        elif any(map(is_value, cells)) and not _is_message(cells, layout, shape.least):
-            edits[row] = _mended(lines, row, cells, shape)
+        elif any(map(is_value, cells)) and not _is_message(cells, layout, least):
+            edits[row] = _mended(lines, row, least, most, is_last=row > last_full)
         elif names and all(find_columns(cells, names).values()):
-            raise lines.error(row, "another header begins here. Give it a file of its own.")
+            problem = "another header begins here. Give it a file of its own."
+            raise source.error(lines.numbers[row], problem)
         else:
             lines.counts[row] = 0
-            messages += [row] * (row < shape.last)
+            if row < last_full:
+                messages.append(row)
+    if messages:
+        word, first = source.row_word, lines.numbers[messages[0]]
+        remarks.append(f"{len(messages)} {word}(s) of text skipped, from {word} {first} on")
     kept = np.flatnonzero(lines.counts)
-    remarks += [
-        f"{len(messages)} {word}(s) of text skipped, from {word} {lines.numbers[row]} on"
-        for row in messages[:1]
-    ]
     breaks = np.searchsorted(kept, sorted(headers + messages)).tolist()
     return Body(lines.edited(edits), lines.numbers[kept], breaks, tuple(remarks))
 
@@ -314,7 +300,5 @@ def _is_message(cells: list[str], layout: Layout, least: int) -> bool:
 
 def too_wide(count: int) -> str:
     """Return the message for a line that has more cells than the limit."""
-    return (
-        f"it has {count:,} cells or more, and the limit is {MOST_COLUMNS:,}. Each sample needs a "
-        "line of its own."
-    )
+    cure = "Each sample needs a line of its own."
+    return f"it has {count:,} cells or more, and the limit is {MOST_COLUMNS:,}. {cure}"

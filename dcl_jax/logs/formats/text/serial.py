@@ -4,7 +4,7 @@ The lines are either an ordinary table, or labelled pairs such as `t:0.1,x:2.5`.
 """
 
 import re
-from typing import Any
+from functools import partial
 
 import pandas as pd
 
@@ -17,12 +17,14 @@ RECEIVED = "received"
 # `[10:15:00.000] `.
 _CLOCK = rb"(?:\d{4}-\d\d-\d\d[ T])?\d\d:\d\d:\d\d(?:[.:]\d+)?"
 _STAMP = re.compile(rb"(?m)^(?:(%b) -?> ?|\[(%b)\] ?)" % (_CLOCK, _CLOCK))
-_NAME, _WORD = r"[^\W\d][^,;:=\t|]{0,60}?", r"[^\s,;|:=]+"
+_NAME = r"[^\W\d][^,;:=\t|]{0,60}?"
+_WORD = r"[^\s,;|:=]+"
 # A pair is a name and a value, perhaps with a unit. Teleplot begins a pair with >.
 _PAIR = re.compile(rf">?\s*({_NAME})\s*[:=]\s*({_WORD})(?: (?!\S+\s*[:=])({_WORD}))?[\s,;|]*")
 # Labelled pairs are recognised from `_PROBED_LINES` lines, each cut to `_PROBED_BYTES` characters.
 # Stamps are recognised from the text's first `_PROBED_BYTES` bytes.
-_PROBED_LINES, _PROBED_BYTES = 200, 20_000
+_PROBED_LINES = 200
+_PROBED_BYTES = 20_000
 
 
 def without_stamps(text: bytes) -> tuple[bytes, list[str] | None]:
@@ -33,21 +35,19 @@ def without_stamps(text: bytes) -> tuple[bytes, list[str] | None]:
     probed = [line for line in text[:_PROBED_BYTES].split(b"\n") if line.strip()]
     if 2 * sum(bool(_STAMP.match(line)) for line in probed) <= len(probed):
         return text, None
-    matches = [_STAMP.match(line) for line in text.split(b"\n")]
-    return _STAMP.sub(b"", text), [
-        (stamp[1] or stamp[2]).decode() if stamp else "" for stamp in matches
-    ]
+    matches = map(_STAMP.match, text.split(b"\n"))
+    stamps = [(match[1] or match[2]).decode() if match else "" for match in matches]
+    return _STAMP.sub(b"", text), stamps
 
 
 def _pairs(line: str) -> list[tuple[str, str, str]]:
     """Return each pair's name, value and unit, or [] unless the whole line is made of pairs."""
-    pairs, at = [], 0
-    while at < len(line):
-        if not (pair := _PAIR.match(line, at)):
-            return []
+    pairs = []
+    end = 0
+    while end < len(line) and (pair := _PAIR.match(line, end)):
         pairs.append((pair[1], pair[2], pair[3] or ""))
-        at = pair.end()
-    return pairs
+        end = pair.end()
+    return pairs if end == len(line) else []
 
 
 def is_labelled(lines: list[str]) -> bool:
@@ -69,7 +69,8 @@ def labelled_channels(text: bytes, stamps: list[str] | None, request: Request) -
     names = {name for name in units if is_needed(request, "", name)}
     is_stacked = all(len(pairs) <= 1 for _, pairs in parsed)
     rows: list[dict[str, str]] = []
-    numbers, breaks = list[int](), list[int]()
+    numbers: list[int] = []
+    breaks: list[int] = []
     for number, pairs in parsed:
         values = {name: value for name, value, _ in pairs if name in names}
         # A name comes twice where two lines ran together.
@@ -81,20 +82,14 @@ def labelled_channels(text: bytes, stamps: list[str] | None, request: Request) -
                 numbers.append(number + 1)
             rows[-1] |= values
             units |= {name: unit for name, _, unit in pairs if unit}
-    units |= {RECEIVED: ""} if stamps else {}
-    frame, skipped = (
-        pd.DataFrame(rows, columns=list(units)),
-        sum(0 < row < len(rows) for row in breaks),
-    )
-    about: dict[str, Any] = {
-        "row_word": "line",
-        "decimal": request.spelling.decimal or ".",
-        "breaks": breaks,
-    }
-    about["remarks"] = (f"{skipped} line(s) without data skipped",) if skipped else ()
-    channels = [
-        channel(name, frame[name], rows=numbers, unit=units[name], **about) for name in units
-    ]
+    if stamps:
+        units[RECEIVED] = ""
+    frame = pd.DataFrame(rows, columns=list(units))
+    skipped = sum(0 < row < len(rows) for row in breaks)
+    remarks = (f"{skipped} line(s) without data skipped",) if skipped else ()
+    decimal = request.spelling.decimal or "."
+    make = partial(channel, row_word="line", decimal=decimal, breaks=breaks, remarks=remarks)
+    channels = [make(name, frame[name], rows=numbers, unit=units[name]) for name in units]
     # The last line may have been cut off within a unit.
     written = {(name, unit) for _, pairs in parsed[:-1] for name, _, unit in pairs if unit}
     for series in channels:

@@ -6,7 +6,6 @@ just above them that looks most like names.
 """
 
 import re
-from collections import Counter
 from collections.abc import Sequence
 
 from dcl_jax.data.time_units import is_time_name
@@ -21,6 +20,7 @@ from dcl_jax.logs.formats.text.layout import (
     is_reading,
     laid_out,
     split,
+    usual_width,
 )
 from dcl_jax.runtime.numbers import SLACK
 
@@ -47,39 +47,31 @@ def _separator(lines: Sequence[str], separators: str, count: int) -> str:
         return sum(sum(map(is_value, row)) ** 2 / sum(map(bool, row), SLACK) for row in sampled)
 
     def is_clean(separator: str) -> bool:
-        widths = Counter(map(len, rows[separator])).most_common(1)
-        cells = [cell.split() for row in rows[separator][-2:] for cell in row[:SAMPLED_CELLS]]
-        has_runs = any(
-            len(words) > 1 and all(map(is_number, words)) and not is_number(" ".join(words))
-            for words in cells
-        )
-        is_even = any(
-            width > 1 and 2 * frequency > len(rows[separator]) for width, frequency in widths
-        )
-        return is_even and not has_runs and merit(separator) > 0
+        widths = list(map(len, rows[separator]))
+        width = usual_width(rows[separator])
+        is_even = width > 1 and 2 * widths.count(width) > len(widths)
+        cells = [cell for row in rows[separator][-2:] for cell in row[:SAMPLED_CELLS]]
+        return is_even and not any(map(_is_run_of_numbers, cells)) and merit(separator) > 0
 
     best = max(separators, key=merit)
-    clean = (
-        [separator for separator in separators if separator != " " and is_clean(separator)]
-        if best == " "
-        else []
-    )
-    return max(clean, key=merit, default=best)
+    if best != " ":
+        return best
+    return max(filter(is_clean, separators.replace(" ", "")), key=merit, default=best)
 
 
-def _numeric(rows: Sequence[Sequence[str]], width: int) -> list[int]:
-    """Return the positions of the columns that hold values, and at least as many values as words.
+def _is_run_of_numbers(cell: str) -> bool:
+    """Return whether a cell holds several numbers, and not one whose thousands are set apart."""
+    words = cell.split()
+    return len(words) > 1 and all(map(is_number, words)) and not is_number(" ".join(words))
+
+
+def _is_numeric(rows: Sequence[Sequence[str]], column: int) -> bool:
+    """Return whether a column holds values, and at least as many values as words.
 
     Some words are allowed because, in a short file, the header and the units are among these rows.
     """
-    columns = [
-        [row[at] for row in rows if at < len(row)] for at in range(min(width, SAMPLED_CELLS))
-    ]
-    return [
-        at
-        for at, column in enumerate(columns)
-        if (count := sum(map(is_value, column))) and count >= sum(map(is_word, column))
-    ]
+    cells = [row[column] for row in rows if column < len(row)]
+    return sum(map(is_value, cells)) >= max(sum(map(is_word, cells)), 1)
 
 
 class _Rows:
@@ -90,11 +82,11 @@ class _Rows:
         numbers: each row's index in `lines`.
     """
 
-    def __init__(
-        self, lines: Sequence[str], separator: str, width: int, numeric: list[int]
-    ) -> None:
+    def __init__(self, lines: list[str], separator: str, width: int, numeric: list[int]) -> None:
         self.lines, self.separator, self.width, self.numeric = lines, separator, width, numeric
-        self.numbers = [at for at, line in enumerate(lines) if filled_lines([line], separator)]
+        self.numbers = [
+            index for index, line in enumerate(lines) if filled_lines([line], separator)
+        ]
 
     def whole(self, row: int) -> list[str]:
         """Return all the cells of a row."""
@@ -103,7 +95,7 @@ class _Rows:
     def cells(self, row: int) -> list[str]:
         """Return a row's cells in the columns of numbers."""
         all_cells = self.whole(row)
-        return [all_cells[at].strip() for at in self.numeric if at < len(all_cells)]
+        return [all_cells[column].strip() for column in self.numeric if column < len(all_cells)]
 
     def is_clean(self, row: int) -> bool:
         """Return whether a row is full, and has a value and no word in the columns of numbers."""
@@ -111,10 +103,10 @@ class _Rows:
         is_full = len(self.whole(row)) >= self.width
         return is_full and any(map(is_value, cells)) and not any(map(is_word, cells))
 
-    def first_clean(self, start: int) -> int | None:
-        """Return the first of two clean rows from `start` on. The last row may stand alone."""
+    def first_clean(self) -> int | None:
+        """Return the first of two clean rows. The last row may stand alone."""
         rows = range(len(self.numbers))
-        return next((at for at in rows[start:] if all(map(self.is_clean, rows[at : at + 2]))), None)
+        return next((row for row in rows if all(map(self.is_clean, rows[row : row + 2]))), None)
 
     def top(self, begin: int) -> int:
         """Return the first row of data, given that `begin` is the first clean row.
@@ -125,8 +117,8 @@ class _Rows:
         top = begin
         while top and is_reading(self.cells(top - 1)) and 2 * len(self.whole(top - 1)) > self.width:
             top -= 1
-        leads = [cells[0] for at in range(top, begin) if is_word((cells := self.cells(at))[0])]
-        return top if 2 * len(set(leads)) <= len(leads) or not leads else begin
+        leads = list(filter(is_word, (self.cells(row)[0] for row in range(top, begin))))
+        return top if 2 * len(set(leads)) <= len(leads) else begin
 
     def header(self, top: int) -> int | None:
         """Return the line, among the few above row `top`, that looks most like names, or else None.
@@ -134,29 +126,31 @@ class _Rows:
         Lines are ranked by whether words stand above most columns of numbers, then by whether they
         name a time, and then by their number of distinct names.
         """
-        above = range(
-            self.numbers[max(top - MOST_UNIT_ROWS - 1, 0)] if top else 0, self.numbers[top]
-        )
-        below = filled_lines(self.lines[self.numbers[top] :][: 2 * SAMPLED_LINES], self.separator)
-        names = {at: header_names(self.lines[at], self.separator, below)[0] for at in above}
+        first = self.numbers[top]
+        highest = self.numbers[max(top - MOST_UNIT_ROWS - 1, 0)] if top else 0
+        below = filled_lines(self.lines[first : first + 2 * SAMPLED_LINES], self.separator)
+        above = range(highest, first)
+        names = {line: header_names(self.lines[line], self.separator, below)[0] for line in above}
 
         def likeness(line: int) -> tuple[bool, bool, int]:
             cells = [cell.strip() for cell in names[line][:SAMPLED_CELLS] if is_word(cell)]
             named = {cell for cell in cells if not _BRACKETED.fullmatch(cell)}
-            numeric_names = [names[line][at] for at in self.numeric]
+            numeric_names = [names[line][column] for column in self.numeric]
             is_worded = 2 * sum(map(is_word, numeric_names)) > len(numeric_names)
             return is_worded, any(map(is_time_name, cells)), min(len(named), self.width)
 
         # A separator may end the rows, and not the header.
-        least = self.width - (
-            not self.whole(top)[-1].strip() and self.width - 1 not in self.numeric
-        )
-        full = [at for at in above if len(names[at]) >= max(least, self.numeric[-1] + 1)]
-        full = [at for at in full if likeness(at)[2] > (self.width > 2) or likeness(at)[1]]
-        if (best := max(full, key=likeness, default=None)) is None:
+        is_closed = not self.whole(top)[-1].strip()
+        least = max(self.width - is_closed, self.numeric[-1] + 1)
+        full = [line for line in above if len(names[line]) >= least]
+        # A header names a time, or else has a name, and two of them above a wider table.
+        least_names = 2 if self.width > 2 else 1
+        full = [line for line in full if likeness(line)[1] or likeness(line)[2] >= least_names]
+        if not full:
             return None
         # A title may list the names too, so the lowest line that has them is taken.
-        return max(at for at in full if sorted(names[at]) == sorted(names[best]))
+        best = max(full, key=likeness)
+        return max(line for line in full if sorted(names[line]) == sorted(names[best]))
 
     def is_counted(self, row: int) -> bool:
         """Return whether a row is the header 0, 1, 2, ... that pandas gives to a plain array.
@@ -164,28 +158,28 @@ class _Rows:
         The row is taken for data if whole numbers also stand below it.
         """
         cells = [cell.strip() for cell in self.whole(row) if cell.strip()]
-        below = [self.cells(at) for at in range(row + 1, len(self.numbers))[:SAMPLED_LINES]]
-        is_count = len(cells) > 1 and cells == [str(at) for at in range(len(cells))]
-        return is_count and not any(
-            cell.lstrip("-").isdecimal() for later_row in below for cell in later_row[-len(cells) :]
-        )
+        if len(cells) < 2 or cells != list(map(str, range(len(cells)))):
+            return False
+        later_rows = range(row + 1, len(self.numbers))[:SAMPLED_LINES]
+        below = [cell for later in later_rows for cell in self.cells(later)[-len(cells) :]]
+        return not any(cell.lstrip("-").isdecimal() for cell in below)
 
 
-def by_shape(lines: Sequence[str], separators: str) -> Layout | None:
+def by_shape(lines: list[str], separators: str) -> Layout | None:
     """Return the layout of the table in these lines, or None if they hold no table of numbers."""
     return _by_last(lines, separators, SAMPLED_LINES) or _by_last(lines, separators, _FEW_LINES)
 
 
-def _by_last(lines: Sequence[str], separators: str, count: int) -> Layout | None:
+def _by_last(lines: list[str], separators: str, count: int) -> Layout | None:
     """Return the layout of a table with the shape of the last `count` lines, or else None."""
     separator = _separator(lines, separators, count)
     last = _last_rows(lines, separator, count)
-    width = Counter(map(len, last)).most_common(1)[0][0] if last else 0
-    numeric = _numeric(last, width)
+    width = usual_width(last)
+    numeric = [column for column in range(min(width, SAMPLED_CELLS)) if _is_numeric(last, column)]
     if not numeric or 2 * sum(len(row) >= width for row in last) < len(last):
         return None
     rows = _Rows(lines, separator, width, numeric)
-    if (begin := rows.first_clean(0)) is None:
+    if (begin := rows.first_clean()) is None:
         return None
     top = rows.top(begin)
     if (line := rows.header(top)) is not None:
