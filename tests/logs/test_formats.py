@@ -2,7 +2,6 @@
 
 import datetime
 import struct
-import sys
 from pathlib import Path
 
 import matio
@@ -87,7 +86,7 @@ def structs(*items):
 
 
 def scope(times, **signals):
-    items = ({"values": own[:, None], "label": name} for name, own in signals.items())
+    items = ({"values": values[:, None], "label": name} for name, values in signals.items())
     return {"time": times[:, None], "signals": structs(*items), "blockName": "rig/Scope"}
 
 
@@ -157,7 +156,7 @@ def ulog(**topics):
     parts += [message(b"F", f"{n}_topic:uint64_t timestamp;double {n};".encode()) for n in topics]
     for number, (name, samples) in enumerate(topics.items()):
         parts.append(message(b"A", struct.pack("<BH", 0, number) + f"{name}_topic".encode()))
-        parts += [message(b"D", struct.pack("<HQd", number, *each)) for each in samples]
+        parts += [message(b"D", struct.pack("<HQd", number, *sample)) for sample in samples]
     return b"".join(parts)
 
 
@@ -208,12 +207,6 @@ def test_labview_by_position_and_with_a_bad_cell(tmp_path):
     )
     with pytest.raises(ValueError, match="line 12, column 'x': 'bad'"):
         read(written(tmp_path, text.replace("1.3272", "bad"), "log.lvm"), time="X_Value")
-
-
-def test_without_the_extra_the_error_says_how_to_install_it(tmp_path, monkeypatch):
-    monkeypatch.setitem(sys.modules, "python_calamine", None)
-    with pytest.raises(ValueError, match=r'pip install "dcl-jax\[logs\]"'):
-        read(workbook(tmp_path / "log.xlsx", data=TABLE))
 
 
 @pytest.fixture(scope="module")

@@ -1,5 +1,6 @@
-"""Files that are refused, and the helper process that reads binary ones."""
+"""Files that are refused, and the worker process that reads binary ones."""
 
+import os
 import signal
 import subprocess
 import sys
@@ -56,11 +57,19 @@ def test_hdf5_opens_no_other_file(tmp_path):
 
 
 @pytest.mark.parametrize(
-    ("name", "library", "extra"), [("a.mf4", "asammdf", "mdf"), ("a.bag", "rosbags", "ros")]
+    ("name", "reader", "library", "extra"),
+    [
+        ("a.xlsx", "excel", "python_calamine", "logs"),
+        ("a.mf4", "mdf", "asammdf", "mdf"),
+        ("a.bag", "ros", "rosbags.highlevel", "ros"),
+    ],
 )
-def test_a_refusal_names_the_missing_extra(tmp_path, monkeypatch, name, library, extra):
+def test_a_refusal_names_the_missing_extra(tmp_path, monkeypatch, name, reader, library, extra):
+    # Only this process lacks the library, so it has to do the reading.
+    monkeypatch.setattr(isolation, "_pools", {os.getpid(): None})
+    monkeypatch.delitem(sys.modules, f"dcl_jax.logs.formats.{reader}", raising=False)
     monkeypatch.setitem(sys.modules, library, None)
-    with pytest.raises(ValueError, match=rf"dcl-jax\[{extra}\]"):
+    with pytest.raises(ValueError, match=rf'pip install "dcl-jax\[{extra}\]"'):
         read(written(tmp_path, bytes(99), name))
 
 
@@ -70,31 +79,31 @@ def parquet(tmp_path):
     return tmp_path / "log.parquet"
 
 
-def test_the_helper_is_stopped_at_its_cap_on_memory(tmp_path, monkeypatch):
+def test_the_worker_is_stopped_at_its_cap_on_memory(tmp_path, monkeypatch):
     monkeypatch.setattr(isolation, "MOST_MEMORY", 2**20)
     with pytest.raises(ValueError, match="more memory than the limit"):
         read(written(tmp_path, LOG.to_json(orient="records", lines=True) * 50_000, "log.jsonl"))
 
 
 @pytest.mark.parametrize("executable", ["", "/nowhere/python", "/bin/true"])
-def test_a_helper_that_cannot_start_costs_no_file(parquet, monkeypatch, executable):
+def test_a_worker_that_cannot_start_costs_no_file(parquet, monkeypatch, executable):
     monkeypatch.setattr(isolation, "_pools", {})
     monkeypatch.setattr(sys, "executable", executable)
     assert_reads_as_the_log(parquet)
 
 
-def test_the_helper_ends_with_its_parent():
+def test_the_worker_ends_with_its_parent():
     code = "from dcl_jax.logs.formats import isolation; import os, time;"
     code += "pool = isolation._started_pool(); print(pool.submit(os.getpid).result(), flush=True);"
     code += "pool.submit(time.sleep, 999).result()"
     with subprocess.Popen([sys.executable, "-c", code], stdout=subprocess.PIPE) as parent:
-        helper = psutil.Process(int(parent.stdout.readline()))
+        worker = psutil.Process(int(parent.stdout.readline()))
         parent.send_signal(signal.SIGTERM)
     for _ in range(10 * PATIENCE):
-        if not psutil.wait_procs([helper], 0.1)[1] or helper.status() == psutil.STATUS_ZOMBIE:
+        if not psutil.wait_procs([worker], 0.1)[1] or worker.status() == psutil.STATUS_ZOMBIE:
             return
-    helper.kill()
-    pytest.fail("The helper outlived its parent.")
+    worker.kill()
+    pytest.fail("The worker outlived its parent.")
 
 
 def test_reading_in_threads_leaves_warnings_alone(tmp_path, parquet):

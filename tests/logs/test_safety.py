@@ -24,8 +24,8 @@ def mdf_file(folder, conversion, version="4.10", clock=None):
         x = Signal(COUNTS, LOG.t.values, name="x", conversion=conversion)
         file.append([x, Signal(LOG.u.values, LOG.t.values, name="u")])
         if clock:
-            own = Signal(COUNTS, LOG.t.values, name="own", conversion={"formula": clock})
-            file.append([own])
+            donor = Signal(COUNTS, LOG.t.values, name="donor", conversion={"formula": clock})
+            file.append([donor])
             file.groups[0].channels[0].conversion = file.groups[1].channels[1].conversion
         return file.save(folder / "log")
 

@@ -11,7 +11,7 @@ from typing import Any
 import pandas as pd
 
 from dcl_jax.logs.formats import isolation
-from dcl_jax.logs.formats.kinds import format_of, require
+from dcl_jax.logs.formats.kinds import format_of
 from dcl_jax.logs.limits import Unreadable
 from dcl_jax.logs.names import Request, Spelling
 from dcl_jax.logs.parts import tables_of
@@ -30,9 +30,8 @@ def read_tables(log: Any, request: Request) -> list[pd.DataFrame]:
     try:
         if isinstance(log, pd.DataFrame):
             return tables_of(source, frame_channels(request, log), request)
-        kind = format_of(path := Path(log))
-        if kind.needs:
-            require(path, kind.title, *kind.needs)
+        path = Path(log)
+        kind = format_of(path)
         if kind.is_isolated:
             return isolation.read_tables(kind, path, request)
         return kind.read_tables(path, request)

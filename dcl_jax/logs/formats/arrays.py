@@ -38,17 +38,16 @@ def _member(archive: Archive, name: str) -> Any:
 
 def read(path: Path, request: Request) -> Iterator[pd.Series]:
     with path.open("rb") as file:
-        is_lone = file.peek(1).startswith(b"\x93")
-        shape, dtype = read_header(file) if is_lone else ((), np.dtype(float))
-    if not is_lone:
+        header = read_header(file) if file.peek(1).startswith(b"\x93") else None
+    if header is None:
         with open_archive(path, "an NPZ file of plain arrays", _CURE) as archive:
-            yield from tree_channels(
-                request, {name: _member(archive, name) for name in archive.names}
-            )
+            members = {name: _member(archive, name) for name in archive.names}
+            yield from tree_channels(request, members)
         return
+    shape, dtype = header
     if dtype.hasobject:
         raise Unreadable("holds pickled objects, which are never loaded. Save numbers.")
     Allowance().take(math.prod(shape) * math.ceil(dtype.itemsize / _VALUE_BYTES))
     array = np.load(path, allow_pickle=False)
-    fields = {name: array[name] for name in array.dtype.names or ()}
+    fields = {name: array[name] for name in dtype.names or ()}
     yield from tree_channels(request, fields or {"data": array})

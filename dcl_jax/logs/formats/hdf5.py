@@ -28,8 +28,10 @@ _ELSEWHERE = Unreadable("is kept in another file. Read that file, or copy the da
 _PICKLED = Unreadable("holds pickled objects, which are never loaded. Save it as numbers.")
 # PyTables and NetCDF keep these attributes for themselves, so they are not offered as constants.
 _INTERNAL = re.compile(r"_.*|CLASS|TITLE|VERSION|FLAVOR|FILTERS|PYTABLES_FORMAT_VERSION")
-# xarray applies these attributes of the Climate and Forecast (CF) conventions.
-_CONVENTIONS = "scale_factor", "add_offset", "_FillValue", "missing_value", "_Unsigned"
+# These attributes of the Climate and Forecast (CF) conventions scale a dataset's counts, and the
+# next mark the counts that are no reading.
+_SCALING = "scale_factor", "add_offset"
+_MARKS = "_FillValue", "missing_value"
 
 
 def _text(name: Any) -> str:
@@ -53,48 +55,46 @@ def _physical(dataset: h5py.Dataset, raw: np.ndarray) -> np.ndarray:
     The value is count · scale_factor + add_offset. Fill values, missing values and values outside
     the valid range become NaN. NetCDF and many loggers follow these conventions.
     """
-    given = {key: dataset.attrs[key] for key in _CONVENTIONS if key in dataset.attrs}
-    given = {
-        key: _text(value).lower() if key == "_Unsigned" else np.squeeze(value)[()]
-        for key, value in given.items()
-    }
-    # xarray leaves two conventions to its callers: the valid range, and NetCDF's default fill.
-    low, high = (dataset.attrs.get(f"valid_{end}", np.nan) for end in ("min", "max"))
-    limits = np.ravel(dataset.attrs.get("valid_range", np.append(low, high)))
+    attrs = dataset.attrs
+    coding = {key: np.squeeze(attrs[key])[()] for key in _MARKS if key in attrs}
+    coding |= {key: np.float64(np.squeeze(attrs[key])) for key in _SCALING if key in attrs}
+    if "_Unsigned" in attrs:
+        coding["_Unsigned"] = _text(attrs["_Unsigned"]).lower()
+    values = raw
+    if coding:
+        import xarray
+
+        axes = [f"axis {axis}" for axis in range(raw.ndim)]
+        with warnings.catch_warnings(action="ignore", category=xarray.SerializationWarning):
+            values = xarray.decode_cf(xarray.Dataset({"x": (axes, raw, coding)}))["x"].to_numpy()
+    # xarray leaves two conventions to its callers: NetCDF's default fill, and the valid range.
     is_blank = np.zeros(raw.shape, bool)
     if "_NCProperties" in dataset.file.attrs and raw.itemsize > 1 and dataset.fillvalue:
         is_blank |= raw == dataset.fillvalue
-    values = raw
-    if given:
-        import xarray
-
-        given |= {key: np.float64(given[key]) for key in _CONVENTIONS[:2] if key in given}
-        coded = xarray.Dataset({"values": ([f"axis {at}" for at in range(raw.ndim)], raw, given)})
-        with warnings.catch_warnings(action="ignore", category=xarray.SerializationWarning):
-            values = xarray.decode_cf(coded)["values"].to_numpy()
+    ends = np.append(attrs.get("valid_min", np.nan), attrs.get("valid_max", np.nan))
+    limits = np.ravel(attrs.get("valid_range", ends))
     if limits.dtype.kind in "fiu" and not np.isnan(limits).all():
         # Limits are in the counts' own type, unless they are those of the physical values.
-        is_physical = "valid_range" in dataset.attrs and limits.dtype.kind == "f" != raw.dtype.kind
-        judged = values if is_physical else raw
-        if given.get("_Unsigned") == "true" and not is_physical:
-            judged, limits = raw.astype(f"u{raw.itemsize}"), limits % 2.0 ** (8 * raw.itemsize)
+        judged = raw
+        if "valid_range" in attrs and limits.dtype.kind == "f" and raw.dtype.kind != "f":
+            judged = values
+        elif coding.get("_Unsigned") == "true":
+            judged = raw.astype(f"u{raw.itemsize}")
+            limits = limits % 2.0 ** (8 * raw.itemsize)
         is_blank |= (judged < limits[0]) | (judged > limits[1])
     return np.where(is_blank, np.nan, values) if is_blank.any() else values
 
 
-def _deferred(
-    shape: tuple[int, ...], dtype: np.dtype, load: Callable[[], Any], unit: str = ""
-) -> Any:
+def _deferred(shape: tuple[int, ...], dtype: np.dtype, load: Callable, unit: str = "") -> Any:
     """Wrap an array that is loaded on demand. A record array becomes a dict of its fields."""
     if not dtype.names:
         return Deferred(shape, load, unit)
     whole = cache(load)
-    return {
-        name: _deferred(
-            shape + dtype[name].shape, dtype[name].base, partial(lambda key: whole()[key], name)
-        )
-        for name in dtype.names
-    }
+
+    def field(name: str) -> Any:
+        return _deferred(shape + dtype[name].shape, dtype[name].base, lambda: whole()[name])
+
+    return {name: field(name) for name in dtype.names}
 
 
 def _block(names: list[str], block: Any, kind: Any, categories: Any = None) -> dict[str, Any]:
@@ -105,26 +105,26 @@ def _block(names: list[str], block: Any, kind: Any, categories: Any = None) -> d
     """
     if not isinstance(block, Deferred):
         return dict.fromkeys(names, block if block is _ELSEWHERE else _PICKLED)
-    whole, timed = cache(block.load), re.match(r"(datetime64|timedelta64)(?:\[(\w+))?", str(kind))
+    whole = cache(block.load)
+    timed = re.match(r"(datetime64|timedelta64)(?:\[(\w+))?", str(kind))
 
-    def column(at: int) -> Any:
-        values = whole().reshape(-1, len(names))[:, at]
+    def column(index: int) -> Any:
+        values = whole().reshape(-1, len(names))[:, index]
         if categories is not None:
             return pd.Series(categories.load()).reindex(values).to_numpy()
         return values.astype(np.int64).view(f"{timed[1]}[{timed[2] or 'ns'}]") if timed else values
 
-    return {name: Deferred(block.shape[:1], partial(column, at)) for at, name in enumerate(names)}
+    rows = block.shape[:1]
+    return {name: Deferred(rows, partial(column, index)) for index, name in enumerate(names)}
 
 
 def _fixed_frame(group: h5py.Group, members: dict[str, Any]) -> dict[str, Any]:
     """Return the columns of a frame in pandas' "fixed" layout, in their order, then its index."""
     columns: dict[str, Any] = {}
     for number in range(int(group.attrs["nblocks"])):
-        names, values = (
-            list(map(str, members[f"block{number}_items"].load())),
-            f"block{number}_values",
-        )
-        columns |= _block(names, members[values], _attribute(group[values], "value_type"))
+        names = list(map(str, members[f"block{number}_items"].load()))
+        key = f"block{number}_values"
+        columns |= _block(names, members[key], _attribute(group[key], "value_type"))
     name, kind = (_attribute(group["axis1"], key) for key in ("name", "kind"))
     index = _block(["index" if name in (None, "N.") else name], members["axis1"], kind)
     ordered = {label: columns[label] for label in map(str, members["axis0"].load())}
@@ -135,14 +135,15 @@ def _table_frame(table: h5py.Dataset, members: dict[str, Any]) -> dict[str, Any]
     """Return the index and the columns of a frame in pandas' "table" layout."""
     columns: dict[str, Any] = {}
     for field, block in reversed(members["table"].items()):
-        names, kind, categories = [field], _attribute(table, f"{field}_dtype"), None
         if field == "index":
+            names = [field]
             kind = _attribute(table, "index_kind")
         else:  # The names are a pickled list, which is only scanned and never loaded.
             steps = pickletools.genops(bytes(table.attrs[f"{field}_kind"]))
             names = [str(arg) for op, arg, _ in steps if re.search("UNICODE|INT", op.name)]
-        if _attribute(table, f"{field}_meta") == "category":
-            categories = members["meta"][field]["meta"]["table"]["values"]
+            kind = _attribute(table, f"{field}_dtype")
+        is_coded = _attribute(table, f"{field}_meta") == "category"
+        categories = members["meta"][field]["meta"]["table"]["values"] if is_coded else None
         columns = _block(names, block, kind, categories) | columns
     return columns
 
@@ -151,7 +152,8 @@ class _Tree:
     """A walk through one file, which counts its nodes and loaded values against the limits."""
 
     def __init__(self) -> None:
-        self._allowance, self._nodes = Allowance(), 0
+        self._allowance = Allowance()
+        self._nodes = 0
 
     def _load(self, dataset: h5py.Dataset) -> np.ndarray:
         """Load a dataset as text or as physical values.
@@ -187,7 +189,7 @@ class _Tree:
         unit = str(next(filter(None, units), "")).partition(" since ")[0]
         return _deferred(dataset.shape, dataset.dtype, partial(self._load, dataset), unit)
 
-    def of(self, group: h5py.Group, above: tuple[Any, ...] = ()) -> dict[str, Any]:
+    def members(self, group: h5py.Group, above: tuple[Any, ...] = ()) -> dict[str, Any]:
         """Return a group's members and constants by name, or its columns if it is a pandas frame.
 
         `above` holds the groups that enclose it, so that a cycle of hard links is not followed.
@@ -197,7 +199,8 @@ class _Tree:
         for key in group:
             self._nodes += 1
             require_few(self._nodes)
-            name, key = _text(key), key if isinstance(key, bytes) else key.encode()
+            name = _text(key)
+            key = key if isinstance(key, bytes) else key.encode()
             link = group.id.links.get_info(key).type
             if link == h5py.h5l.TYPE_EXTERNAL:
                 members[name] = _ELSEWHERE
@@ -207,24 +210,21 @@ class _Tree:
             elif isinstance(node := group[key], h5py.Dataset):
                 members[name] = self._dataset(node)
             elif isinstance(node, h5py.Group) and node not in (*above, group):
-                members[name] = self.of(node, (*above, group))
+                members[name] = self.members(node, (*above, group))
         kind = _attribute(group, "pandas_type")
         if kind == "frame" and {"axis0", "axis1"} <= members.keys():
             return _fixed_frame(group, members)
         if kind == "frame_table" and isinstance(members.get("table"), dict):
             return _table_frame(group["table"], members)
-        constants = {
-            _text(key): _attribute(group, key)
-            for key in group.attrs
-            if not _INTERNAL.fullmatch(_text(key))
-        }
-        return members | {
-            name: value
-            for name, value in constants.items()
-            if value is not None and name not in members
-        }
+        for key in group.attrs:
+            if (
+                not _INTERNAL.fullmatch(_text(key))
+                and (value := _attribute(group, key)) is not None
+            ):
+                members.setdefault(_text(key), value)
+        return members
 
 
 def read(path: Path, request: Request) -> Iterator[pd.Series]:
     with h5py.File(path, "r", locking=False) as file:
-        yield from tree_channels(request, _Tree().of(file))
+        yield from tree_channels(request, _Tree().members(file))

@@ -19,7 +19,6 @@ import time
 import warnings
 from collections.abc import Iterator
 from concurrent.futures import BrokenExecutor
-from logging.handlers import BufferingHandler
 from pathlib import Path
 from typing import Any
 
@@ -33,12 +32,15 @@ from dcl_jax.logs.names import Request
 # A damaged file can send a reader into an endless loop. So a reader gets `_PATIENCE_SECONDS`, and
 # one more second for each `_LEAST_BYTES_PER_SECOND` bytes of the file. No sound file is read this
 # slowly.
-_PATIENCE_SECONDS, _LEAST_BYTES_PER_SECOND = 60, 100_000
-# `_MOST_HEARD` is the number of log records that are buffered, `_MOST_TOLD` the number of messages
-# that a remark quotes, and `_LONGEST_DETAIL` the length of a quoted message in characters.
-_MOST_HEARD, _MOST_TOLD, _LONGEST_DETAIL = 1000, 3, 200
+_PATIENCE_SECONDS = 60
+_LEAST_BYTES_PER_SECOND = 100_000
+# A remark quotes this many of a library's messages, and this many characters of each.
+_MOST_QUOTED = 3
+_LONGEST_DETAIL = 200
 # These warnings are about code, and not about the file.
 _FOR_PROGRAMMERS = DeprecationWarning, PendingDeprecationWarning, FutureWarning, ResourceWarning
+# loky would replace a worker that has grown, as it does with a large file. This setting stops that.
+_WORKER_ENVIRONMENT = {"LOKY_MAX_MEMORY_LEAK_SIZE": "1e15"}
 
 # Each process has its own pool of one worker, and its own lock, since a fork must not share its
 # parent's. The keys are process ids. A pool is None where no worker would start.
@@ -58,7 +60,10 @@ def _guarded(kind: Format, path: Path, request: Request) -> list[pd.DataFrame] |
     try:
         return kind.read_tables(path, request)
     except ImportError as error:
-        return Unreadable(f"is {kind.title}, but its reader does not load ({error}). Reinstall it.")
+        return Unreadable(
+            f"is {kind.title}, which needs the {kind.extra} extra ({error}). Install it with pip "
+            f'install "dcl-jax[{kind.extra}]", or in a clone with pip install ".[{kind.extra}]".'
+        )
     except MemoryError:
         return Unreadable(
             f"takes more memory than the limit of {MOST_MEMORY >> 30} GB, or than there is. Split "
@@ -93,25 +98,25 @@ def _start_worker(parent: int) -> None:
 def _limited(seconds: int, more_bytes: int | None) -> Iterator[None]:
     """On Linux, end the worker after `seconds`, and let its memory grow by `more_bytes` at most.
 
-    The memory is left alone if `more_bytes` is 0 or None, or if the process already has a limit.
+    The memory is left alone if `more_bytes` is None, or if the process already has a limit.
     """
     if sys.platform != "linux":
         yield
         return
     process = psutil.Process()
-    before = process.rlimit(psutil.RLIMIT_DATA)
-    if more_bytes and before[0] == psutil.RLIM_INFINITY:
-        process.rlimit(psutil.RLIMIT_DATA, (process.memory_info().data + more_bytes, before[1]))
+    soft, hard = process.rlimit(psutil.RLIMIT_DATA)
+    if more_bytes and soft == psutil.RLIM_INFINITY:
+        process.rlimit(psutil.RLIMIT_DATA, (process.memory_info().data + more_bytes, hard))
     signal.alarm(seconds)
     yield
     signal.alarm(0)
-    process.rlimit(psutil.RLIMIT_DATA, before)
+    process.rlimit(psutil.RLIMIT_DATA, (soft, hard))
 
 
 def _in_worker(
-    kind: Format, path: Path, request: Request, folder: str, *limits: Any
+    kind: Format, path: Path, request: Request, folder: str, seconds: int, more_bytes: int | None
 ) -> list[pd.DataFrame] | Exception:
-    """Read a file within `limits`, and add the library's warnings to the first table as a remark.
+    """Read a file within the limits, and add the library's warnings to the first table's remarks.
 
     This must run in the worker, because it changes what all threads share: the working directory,
     the warning filters, the log handlers and the standard output.
@@ -119,52 +124,39 @@ def _in_worker(
     gc.collect(0)
     with contextlib.suppress(Exception):  # What an import says is not about the file.
         kind.reader()
-    logged, printed = BufferingHandler(_MOST_HEARD), io.StringIO()
-    logged.setLevel(logging.WARNING)
-    logging.root.addHandler(logged)
+    sys.stdout = printed = io.StringIO()
+    logging.basicConfig(stream=printed, format="%(message)s", level=logging.WARNING, force=True)
     with (
         contextlib.chdir(folder),
         warnings.catch_warnings(record=True, action="always") as caught,
-        contextlib.redirect_stdout(printed),
-        _limited(*limits),
+        _limited(seconds, more_bytes),
     ):
         tables = _guarded(kind, path, request)
-    logging.root.removeHandler(logged)
-    messages = [
-        str(warning.message)
-        for warning in caught
-        if not issubclass(warning.category, _FOR_PROGRAMMERS)
-    ]
-    messages += [record.getMessage() for record in logged.buffer] + printed.getvalue().splitlines()
-    distinct = [
-        " ".join(message.split())[:_LONGEST_DETAIL]
-        for message in dict.fromkeys(messages)
-        if message
-    ]
+    warned = [warning.message for warning in caught]
+    messages = [str(message) for message in warned if not isinstance(message, _FOR_PROGRAMMERS)]
+    distinct = list(dict.fromkeys(filter(None, messages + printed.getvalue().splitlines())))
     if distinct and tables and isinstance(tables, list):
-        quoted = "; ".join(distinct[:_MOST_TOLD])
-        tables[0].attrs["remarks"] += (
-            f"it may be cut off or unusual: its reader warns ({quoted})",
-        )
+        quotes = [" ".join(text.split())[:_LONGEST_DETAIL] for text in distinct[:_MOST_QUOTED]]
+        remark = f"it may be cut off or unusual: its reader warns ({'; '.join(quotes)})"
+        tables[0].attrs["remarks"] += (remark,)
     return tables
 
 
 def _started_pool() -> Any:
     """Start a pool of one worker, or return None if none can be started.
 
-    In a frozen or embedding program, `sys.executable` is that program, and must not be run.
+    In a frozen or embedding program, `sys.executable` is that program, and must not be run. A
+    worker of `multiprocessing.Pool` may have no children.
     """
     from loky import ProcessPoolExecutor
 
-    if getattr(sys, "frozen", False) or not re.match(
-        "(?i)python|pypy", Path(sys.executable or "").name
-    ):
+    is_python = re.match("(?i)python|pypy", Path(sys.executable or "").name)
+    if getattr(sys, "frozen", False) or not is_python:
         return None
-    # The variable keeps loky from replacing the worker when it has grown, as it does with a large
-    # file.
-    options = {"initargs": (os.getpid(),), "env": {"LOKY_MAX_MEMORY_LEAK_SIZE": "1e15"}}
     try:
-        pool = ProcessPoolExecutor(1, initializer=_start_worker, **options)
+        pool = ProcessPoolExecutor(
+            1, initializer=_start_worker, initargs=(os.getpid(),), env=_WORKER_ENVIRONMENT
+        )
         pool.submit(os.chdir, os.sep).result()
     except Exception:
         return None
@@ -173,24 +165,28 @@ def _started_pool() -> Any:
 
 def read_tables(kind: Format, path: Path, request: Request) -> list[pd.DataFrame]:
     """Read a file's tables in the worker. After a crash, the next file gets a new worker."""
-    size, process = 0, os.getpid()
-    for file_path in filter(Path.is_file, path.iterdir()) if path.is_dir() else [path]:
+    size = 0
+    files = filter(Path.is_file, path.iterdir()) if path.is_dir() else [path]
+    for file_path in files:
         with file_path.open("rb") as file:  # A missing or locked file is no damaged one.
             size += file.seek(0, io.SEEK_END)
-    limits = _PATIENCE_SECONDS + size // _LEAST_BYTES_PER_SECOND, MOST_MEMORY * kind.is_limited
-    task = _in_worker, kind, path, request, os.sep if path.is_absolute() else os.getcwd(), *limits
+    seconds = _PATIENCE_SECONDS + size // _LEAST_BYTES_PER_SECOND
+    more_bytes = MOST_MEMORY if kind.is_limited else None
+    folder = os.sep if path.is_absolute() else os.getcwd()
+    task = _in_worker, kind, path, request, folder, seconds, more_bytes
+    process = os.getpid()
     with _locks.setdefault(process, threading.Lock()):
         if process not in _pools:
             _pools[process] = _started_pool()
+        pool = _pools[process]
         try:
-            pool = _pools[process]
             answer = pool.submit(*task).result() if pool else _guarded(kind, path, request)
         except BaseException as error:
-            if pool := _pools.pop(process):
+            if _pools.pop(process):
                 pool.shutdown(kill_workers=True)
             if not isinstance(error, BrokenExecutor):
                 raise
             answer = _damaged(path, kind, "its reader crashed, hung or ran out of memory")
     if isinstance(answer, Exception):
         raise answer
-    return list(answer)
+    return answer

@@ -7,7 +7,7 @@ other objects. It is turned into a tree of dicts, lists and columns, whose paths
 import gzip
 import json
 import re
-from collections.abc import Iterator
+from collections import Counter
 from pathlib import Path
 from typing import Any
 
@@ -21,7 +21,9 @@ from dcl_jax.logs.series import Deferred, nested_columns, tree_channels
 
 # A file may hold this many bytes once it is unpacked.
 _MOST_BYTES = 2**28
-_BLANKS = re.compile(r"\s*")
+_NOT_BLANK = re.compile(r"\S")
+# A list of up to this many entries in a record is one sample of a vector, such as a quaternion.
+_LONGEST_VECTOR = 4
 # A key that looks like a number or a timestamp may be the label of a row.
 _ROW_LABEL = re.compile(r"-?\d[\d.:TZ+ -]*$")
 
@@ -29,10 +31,8 @@ _ROW_LABEL = re.compile(r"-?\d[\d.:TZ+ -]*$")
 def _unique(pairs: list[tuple[str, Any]]) -> dict[str, Any]:
     """Build a JSON object's dict, and refuse a repeated key, which would lose a value."""
     if len(members := dict(pairs)) < len(pairs):
-        names = pd.Index([name for name, _ in pairs])
-        raise Unreadable(
-            f"has an object with the key {names[names.duplicated()][0]!r} twice. Rename one."
-        )
+        name, _ = Counter(name for name, _ in pairs).most_common(1)[0]
+        raise Unreadable(f"has an object with the key {name!r} twice. Rename one.")
     return members
 
 
@@ -46,22 +46,19 @@ def _documents(path: Path) -> tuple[list[Any], list[str]]:
         is_packed = file.peek(2).startswith(b"\x1f\x8b")
         raw = (gzip.GzipFile(fileobj=file) if is_packed else file).read(_MOST_BYTES + 1)
     if len(raw) > _MOST_BYTES:
-        raise Unreadable(
-            f"is larger than the limit of {_MOST_BYTES >> 20} MB for JSON. Split it, or save it as "
-            "Parquet."
-        )
-    text, decoder = (
-        raw.decode(json.detect_encoding(raw), "backslashreplace"),
-        json.JSONDecoder(object_pairs_hook=_unique),
-    )
-    documents, end = list[Any](), 0
-    while (at := _BLANKS.match(text, end).end()) < len(text):  # type: ignore[union-attr]
+        limit = f"the limit of {_MOST_BYTES >> 20} MB for JSON"
+        raise Unreadable(f"is larger than {limit}. Split it, or save it as Parquet.")
+    text = raw.decode(json.detect_encoding(raw), "backslashreplace")
+    decoder = json.JSONDecoder(object_pairs_hook=_unique)
+    documents: list[Any] = []
+    end = 0
+    while opening := _NOT_BLANK.search(text, end):
         try:
-            document, end = decoder.raw_decode(text, at)
+            document, end = decoder.raw_decode(text, opening.start())
         except RecursionError:
             require_shallow(DEEPEST + 1)
         except json.JSONDecodeError as error:
-            if len(documents) > 1 and "\n" not in text[at:].rstrip():
+            if len(documents) > 1 and "\n" not in text[end:].strip():
                 return documents, ["its last line is cut off or not JSON, and was skipped"]
             raise ValueError(
                 f"{path}, line {error.lineno}: it is truncated or not JSON ({error.msg}). Correct "
@@ -86,16 +83,15 @@ def _are_runs(items: list[Any]) -> bool:
     than there are records, if it has a time's name, or if its own first record has a time.
     """
 
-    def holds_signal(record: Any, depth: int) -> bool:
+    def is_signal(name: str, field: Any, depth: int) -> bool:
         require_shallow(depth)
-        return isinstance(record, dict) and any(
-            len(field) > max(len(items), 4) or is_time_name(name) or _has_time(field[:1])
-            if isinstance(field, list)
-            else holds_signal(field, depth + 1)
-            for name, field in record.items()
-        )
+        if isinstance(field, list):
+            is_long = len(field) > max(len(items), _LONGEST_VECTOR)
+            return is_long or is_time_name(name) or _has_time(field[:1])
+        members = field.items() if isinstance(field, dict) else ()
+        return any(is_signal(key, member, depth + 1) for key, member in members)
 
-    return any(holds_signal(item, 0) for item in items[:1])
+    return any(isinstance(item, dict) and is_signal("", item, 0) for item in items[:1])
 
 
 def _has_time(records: list[Any]) -> bool:
@@ -111,9 +107,10 @@ def _by_row_label(value: Any) -> pd.Series | None:
     """
     if not (isinstance(value, dict) and len(value) > 1 and all(map(_ROW_LABEL.match, value))):
         return None
-    items, labels = list(value.values()), pd.Index(list(value), object)
+    items = list(value.values())
     if _are_runs(items) or list in map(type, items):
         return None
+    labels = pd.Index(list(value), object)
     numbers = pd.to_numeric(labels, errors="coerce")
     return pd.Series(items, labels if numbers.hasnans else numbers).sort_index(kind="stable")
 
@@ -128,25 +125,29 @@ def _with_index(columns: Any, index: pd.Index) -> Any:
     return columns | {"index": columns.get("index", Deferred(index.shape, lambda: index))}
 
 
+def _with_named_columns(value: dict[str, Any]) -> dict[str, Any]:
+    """Replace names in `columns` and rows in `data` or `values` by a list for each column.
+
+    An object of any other form is returned as it is.
+    """
+    key = "data" if "data" in value else "values"
+    names, rows = value.get("columns"), value.get(key)
+    if not (isinstance(names, list) and isinstance(rows, list) and rows):
+        return value
+    if not all(isinstance(row, list) and len(row) == len(names) for row in rows):
+        return value
+    columns = dict(zip(map(str, names), map(list, zip(*rows, strict=True)), strict=True))
+    others = {name: value[name] for name in value if name not in ("columns", key, *columns)}
+    return columns | others if len(columns) == len(names) else value
+
+
 def _of_object(value: dict[str, Any], depth: int) -> Any:
     """Turn a JSON object into a dict of columns or of further trees.
 
     Three layouts of `DataFrame.to_json` are recognised, in this order: names in `columns` with rows
     in `data` or `values`, rows by their labels, and columns that each hold their rows by label.
     """
-    names, rows = value.get("columns"), value.get("data", value.get("values"))
-    if (
-        isinstance(names, list)
-        and isinstance(rows, list)
-        and {len(row) if isinstance(row, list) else -1 for row in rows} == {len(names)}
-        and len(set(map(str, names))) == len(names)
-    ):
-        columns = dict(zip(map(str, names), map(list, zip(*rows, strict=True)), strict=True))
-        value = columns | {
-            key: member
-            for key, member in value.items()
-            if member is not names and member is not rows and key not in columns
-        }
+    value = _with_named_columns(value)
     if (rows := _by_row_label(value)) is not None:
         return _with_index(_samples(rows.tolist(), depth), rows.index)
     labelled = {name: _by_row_label(member) for name, member in value.items()}
@@ -170,9 +171,8 @@ def _tree(value: Any, depth: int = 0) -> Any:
     if not isinstance(value, list):
         return np.array(np.nan if value is None else value)
     is_matrix = bool(value) and all(isinstance(item, list) for item in value)
-    if _are_runs(value) or (
-        is_matrix and any(isinstance(cell, list | dict) for row in value for cell in row[:1])
-    ):
+    is_deeper = is_matrix and any(row and isinstance(row[0], list | dict) for row in value)
+    if _are_runs(value) or is_deeper:
         require_few(len(value))
         return [_tree(item, depth + 1) for item in value]
     if not is_matrix:
@@ -185,7 +185,7 @@ def _tree(value: Any, depth: int = 0) -> Any:
     return pd.Series([cell for row in value for cell in row]).to_numpy().reshape(len(value), -1)
 
 
-def read(path: Path, request: Request) -> Iterator[pd.Series | str]:
+def read(path: Path, request: Request) -> list[pd.Series | str]:
     documents, remarks = _documents(path)
     if not documents:
         raise NoTable(f"{path} is empty. It needs a record for each sample.")
@@ -195,4 +195,4 @@ def read(path: Path, request: Request) -> Iterator[pd.Series | str]:
     channels = list(tree_channels(Request(), tree))
     if all(len(series) == 1 for series in channels):
         raise NoTable(f"{path} holds no table, only single values. It needs lists of samples.")
-    return iter([*channels, *remarks])
+    return [*channels, *remarks]

@@ -1,6 +1,6 @@
 """The list of log formats, and the detection of a file's format from its first bytes or suffix."""
 
-import importlib.util
+import importlib
 import json
 import re
 import zipfile
@@ -11,6 +11,12 @@ import pandas as pd
 
 from dcl_jax.logs.names import Request
 from dcl_jax.logs.parts import tables_of
+
+# A ZIP archive begins with this pattern, and an old Excel file with the next.
+_ZIP = rb"PK\x03\x04"
+_OLE = rb"\xd0\xcf\x11\xe0"
+# A format is recognised from this many of a file's first bytes.
+_HEAD_BYTES = 2**14
 
 
 class Format(NamedTuple):
@@ -23,7 +29,7 @@ class Format(NamedTuple):
         title: what messages call such a file.
         suffixes: the suffixes of its files, separated by spaces.
         mark: a pattern for the bytes that its files begin with.
-        needs: the library that the reader imports, and the extra that installs it.
+        extra: the extra to install if the reader's library is missing.
         is_isolated: whether the file is read in a worker process, since compiled code may crash
             on a damaged file.
         is_limited: whether the worker's memory is capped.
@@ -34,7 +40,7 @@ class Format(NamedTuple):
     title: str
     suffixes: str
     mark: bytes = rb"(?!)"
-    needs: tuple[str, str] | None = None
+    extra: str = "logs"
     is_isolated: bool = True
     is_limited: bool = False
     run_groups: str = "(?!)"
@@ -47,56 +53,30 @@ class Format(NamedTuple):
         return tables_of(str(path), self.reader()(path, request), request, self.run_groups)
 
 
-# `_ZIP` is the pattern that a ZIP archive begins with. `_HEAD_BYTES` is the number of bytes that
-# are read to recognise a format.
-_ZIP, _HEAD_BYTES = rb"PK\x03\x04", 2**14
-TEXT = Format("text.read", "a text file", ".csv .tsv .txt .dat .log .gz", is_isolated=False)
-JSON = Format("json", "a JSON file", ".json .jsonl .ndjson", is_limited=True, run_groups=".+")
-NPZ = Format("arrays", "an NPZ file", ".npz", _ZIP, is_isolated=False)
-SHEETS = Format(
-    "excel",
-    "a spreadsheet",
-    ".xlsx .xlsm .xlsb .xls .ods",
-    _ZIP + rb"|\xd0\xcf\x11\xe0",
-    ("python_calamine", "logs"),
-)
-BAG = Format(
-    "ros",
-    "a ROS bag",
-    ".bag .mcap .db3",
-    rb"#ROSBAG V|\x89MCAP|SQLite format 3\0(?=.*TABLE topics)",
-    ("rosbags", "ros"),
-    is_limited=True,
-)
+_TEXT = Format("text.read", "a text file", ".csv .tsv .txt .dat .log .gz", is_isolated=False)
+_JSON = Format("json", "a JSON file", ".json .jsonl .ndjson", is_limited=True, run_groups=".+")
+_SHEETS = Format("excel", "a spreadsheet", ".xlsx .xlsm .xlsb .xls .ods", _ZIP + b"|" + _OLE)
+_NPZ = Format("arrays", "an NPZ file", ".npz", _ZIP, is_isolated=False)
+_BAG_MARK = rb"#ROSBAG V|\x89MCAP|SQLite format 3\0(?=.*TABLE topics)"
+_BAG = Format("ros", "a ROS bag", ".bag .mcap .db3", _BAG_MARK, "ros", is_limited=True)
 FORMATS = (
-    TEXT,
-    JSON,
-    SHEETS,
-    NPZ,
-    BAG,
+    _TEXT,
+    _JSON,
+    _SHEETS,
+    _NPZ,
+    _BAG,
     Format("lvm", "a LabVIEW file", ".lvm", rb"LabVIEW Measurement", is_isolated=False),
     Format("matlab", "a MATLAB file", ".mat", rb"MATLAB (?:5\.0|7\.3) MAT", run_groups=r".*\)"),
-    Format("parquet", "a Parquet file", ".parquet .pq", rb"PAR1\x15", ("pyarrow", "logs")),
-    Format("tdms", "a TDMS file", ".tdms", rb"TDSm", ("nptdms", "logs"), run_groups=".+"),
-    Format("ulog", "a PX4 ULog file", ".ulg", rb"ULog\x01", ("pyulog", "logs")),
+    Format("parquet", "a Parquet file", ".parquet .pq", rb"PAR1\x15"),
+    Format("tdms", "a TDMS file", ".tdms", rb"TDSm", run_groups=".+"),
+    Format("ulog", "a PX4 ULog file", ".ulg", rb"ULog\x01"),
     Format(
-        "hdf5",
-        "an HDF5 file",
-        ".h5 .hdf5 .hdf .nc",
-        rb"\x89HDF",
-        ("h5py", "logs"),
-        is_limited=True,
-        run_groups=".+",
+        "hdf5", "an HDF5 file", ".h5 .hdf5 .hdf .nc", rb"\x89HDF", is_limited=True, run_groups=".+"
     ),
-    *(
-        Format(*fields, is_limited=True)
-        for fields in [
-            ("wav", "a WAV file", ".wav", rb"(?:RIF[FX]|RF64)....WAVE", None),
-            ("arrays", "an NPY file", ".npy", rb"\x93NUMPY", None),
-            ("uff", "a UFF file", ".uff .unv", rb" {4}-1 *\r?\n +\d+b?\s", ("pyuff", "logs")),
-            ("mdf", "an ASAM MDF file", ".mf4 .mdf", rb"MDF {5}\d|UnFinMF ", ("asammdf", "mdf")),
-        ]
-    ),
+    Format("wav", "a WAV file", ".wav", rb"(?:RIF[FX]|RF64)....WAVE", is_limited=True),
+    Format("arrays", "an NPY file", ".npy", rb"\x93NUMPY", is_limited=True),
+    Format("uff", "a UFF file", ".uff .unv", rb" {4}-1 *\r?\n +\d+b?\s", is_limited=True),
+    Format("mdf", "an ASAM MDF file", ".mf4 .mdf", rb"MDF {5}\d|UnFinMF ", "mdf", is_limited=True),
 )
 SUFFIXES = tuple(suffix for kind in FORMATS for suffix in kind.suffixes.split())
 
@@ -106,8 +86,8 @@ def is_bag(folder: Path) -> bool:
 
     ROS 2 may compress the bag's files, so the format's suffix need not be their last.
     """
-    suffixes = (suffix.lower() for path in folder.iterdir() for suffix in path.suffixes)
-    return (folder / "metadata.yaml").is_file() and not {*BAG.suffixes.split()}.isdisjoint(suffixes)
+    suffixes = {suffix.lower() for path in folder.iterdir() for suffix in path.suffixes}
+    return (folder / "metadata.yaml").is_file() and not suffixes.isdisjoint(_BAG.suffixes.split())
 
 
 def _is_json(head: bytes) -> bool:
@@ -132,21 +112,24 @@ def _in_zip(path: Path) -> Format:
         with zipfile.ZipFile(path) as file:
             names = file.namelist()
     except (zipfile.BadZipFile, OSError, ValueError, RuntimeError):
-        return SHEETS
+        return _SHEETS
     if names and all(name.endswith(".npy") for name in names):
-        return NPZ
+        return _NPZ
     if any(name.startswith("xl/") or name == "content.xml" for name in names):
-        return SHEETS
-    return TEXT
+        return _SHEETS
+    return _TEXT
+
+
+def _by_suffix(path: Path) -> Format:
+    """Return the format that a file's suffix names. A file with an unknown suffix is text."""
+    return next((kind for kind in FORMATS if path.suffix.lower() in kind.suffixes.split()), _TEXT)
 
 
 def format_of(path: Path) -> Format:
     """Return a file's format, judged by how the file begins, or else by its suffix."""
-    suffixes = [suffix.lower() for suffix in path.suffixes[-2:]] or [""]
-    suffix = suffixes[-1]
-    named = next((kind for kind in FORMATS if suffix in kind.suffixes.split()), TEXT)
     if path.is_dir() and is_bag(path):
-        return BAG
+        return _BAG
+    named = _by_suffix(path)
     if not path.is_file():  # A pipe can be read only once.
         return named
     with path.open("rb") as file:
@@ -155,25 +138,9 @@ def format_of(path: Path) -> Format:
     if named in marked:
         return named
     if marked:
-        return _in_zip(path) if NPZ in marked else marked[0]
-    is_packed_json = suffix == ".gz" and suffixes[0] in JSON.suffixes.split()
-    if is_packed_json or (named == TEXT and _is_json(head)):
-        return JSON
+        return _in_zip(path) if _NPZ in marked else marked[0]
+    is_packed_json = path.suffix.lower() == ".gz" and _by_suffix(Path(path.stem)) == _JSON
+    if is_packed_json or (named == _TEXT and _is_json(head)):
+        return _JSON
     # Loggers often call their text files .xls, and classic NetCDF is no HDF5.
-    return TEXT if suffix in (".xls", ".nc", ".hdf") else named
-
-
-def require(path: Path, title: str, library: str, extra: str) -> None:
-    """Raise an error that names the extra to install, unless `library` is installed."""
-    if not is_installed(library):
-        raise ValueError(
-            f"{path} is {title}, which needs the {extra} extra. Install it with "
-            f'pip install "dcl-jax[{extra}]", or in a clone with pip install ".[{extra}]".'
-        )
-
-
-def is_installed(library: str) -> bool:
-    try:
-        return importlib.util.find_spec(library) is not None
-    except ImportError:
-        return False
+    return _TEXT if path.suffix.lower() in (".xls", ".nc", ".hdf") else named

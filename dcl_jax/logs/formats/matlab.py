@@ -13,7 +13,6 @@ import pandas as pd
 from scipy.io import loadmat
 from scipy.io.matlab import matfile_version
 
-from dcl_jax.logs.formats.kinds import is_installed, require
 from dcl_jax.logs.limits import Unreadable
 from dcl_jax.logs.names import Request
 from dcl_jax.logs.series import (
@@ -47,21 +46,20 @@ def _plain(value: Any) -> Any:
     if not isinstance(value, np.ndarray):
         return value
     # MATLAB counts an array's elements down its columns.
-    items: list[Any] = list(value.ravel("F")) if value.dtype.hasobject or value.dtype.names else []
-    if value.dtype.names:
-        items = [{name: _plain(struct[name]) for name in value.dtype.names} for struct in items]
+    items: list[Any]
+    if fields := value.dtype.names:
+        items = [{name: _plain(struct[name]) for name in fields} for struct in value.ravel("F")]
     elif value.dtype == object:
-        items = [_plain(item) for item in items]
+        items = [_plain(cell) for cell in value.ravel("F")]
     else:
         return value
     items = [partial(_scope, item) if _is_scope(item) else item for item in items]
     if len(items) == 1:
         return items[0]
     gathered = _gathered(items)
-    # A matrix of cells that each hold one number stays a matrix.
-    return (
-        gathered.reshape(value.shape, order="F") if isinstance(gathered, np.ndarray) else gathered
-    )
+    if isinstance(gathered, np.ndarray):  # A matrix of cells with one number each stays a matrix.
+        return gathered.reshape(value.shape, order="F")
+    return gathered
 
 
 def _table_column(column: pd.Series) -> Any:
@@ -82,9 +80,8 @@ def _gathered(items: list[Any]) -> Any:
     """
     if all(map(_is_single, items)):
         return np.array([np.ravel(item)[0] if np.size(item) else np.nan for item in items])
-    if all(isinstance(item, dict) and item.keys() == items[0].keys() for item in items) and all(
-        _is_single(field) for item in items for field in item.values()
-    ):
+    are_alike = all(isinstance(item, dict) and item.keys() == items[0].keys() for item in items)
+    if are_alike and all(_is_single(field) for item in items for field in item.values()):
         return {name: _gathered([item[name] for item in items]) for name in items[0]}
     return items
 
@@ -99,39 +96,41 @@ def _scope(struct: dict[str, Any], request: Request, group: str, name: str) -> I
 
     A signal is named by its label, or else by its number, as in `signals(2)`.
     """
-    path, times, signals = joined(group, name), np.ravel(struct["time"]), struct["signals"]
+    path = joined(group, name)
+    times, signals = np.ravel(struct["time"]), struct["signals"]
     clock = channel("time", times, path, unit="s") if times.size else None
     for number, signal in enumerate(signals if isinstance(signals, list) else [signals], 1):
         label = _text(signal.get("label", "")) or f"signals({number})"
         yield from array_channels(request, path, label, signal["values"], {}, clock)
     if isinstance(signals, dict):  # A lone signal also goes by its field.
-        yield from array_channels(
-            request, f"{path}.signals", "values", signals["values"], {}, clock
-        )
+        field = joined(path, "signals")
+        yield from array_channels(request, field, "values", signals["values"], {}, clock)
 
 
-def _timeseries(
-    fields: dict[str, Any], request: Request, group: str, name: str
-) -> Iterator[pd.Series]:
-    """Yield the channels of a `timeseries` object, on its own clock.
+def _properties(value: Any) -> Any:
+    """Return an object's properties by name. Anything but an object has none."""
+    return getattr(value, "properties", {})
+
+
+def _timeseries(fields: dict, request: Request, group: str, name: str) -> Iterator[pd.Series]:
+    """Return the channels of a `timeseries` object, on its own clock.
 
     The object holds either its times, or the start, the step and the length of an even clock.
     """
-    about, path = fields["TimeInfo"].properties, joined(group, name)
-    time_unit, data = _text(about.get("Units", "s")), fields["Data_"]
-    if times := [
-        stored for holder in (fields, about) if np.size(stored := holder.get("Time_", ()))
-    ]:
-        clock = channel("time", times[0], path, unit=time_unit)
+    path = joined(group, name)
+    timing = fields["TimeInfo"].properties
+    time_unit = _text(timing.get("Units", "s"))
+    times = fields["Time_"] if np.size(fields.get("Time_", ())) else timing.get("Time_", ())
+    if np.size(times):
+        clock = channel("time", times, path, unit=time_unit)
     else:
-        start, step, count = (about[key].item() for key in ("Start_", "Increment_", "Length"))
+        start, step, count = (timing[key].item() for key in ("Start_", "Increment_", "Length"))
         clock = even_clock(start, step, int(count), time_unit, path)
+    data = fields["Data_"]
     if not np.all(fields.get("IsTimeFirst_", True)):
         data = np.moveaxis(data, -1, 0)
-    data_unit = _text(getattr(fields.get("DataInfo"), "properties", {}).get("Units", ""))
-    yield from array_channels(
-        request, group, name, Deferred(data.shape, lambda: data, data_unit), {}, clock
-    )
+    unit = _text(_properties(fields.get("DataInfo")).get("Units", ""))
+    return array_channels(request, group, name, Deferred(data.shape, lambda: data, unit), {}, clock)
 
 
 def _object(kind: str, fields: Any) -> Any:
@@ -147,9 +146,8 @@ def _object(kind: str, fields: Any) -> Any:
     if kind.startswith("Simulink.SimulationData.") and "Values" in fields:
         return _plain(fields["Values"])
     if kind == "Simulink.SimulationData.Dataset":
-        stored = getattr(fields.get("Storage_"), "properties", {}).get("Elements", ())
-        elements = list(np.ravel(stored))
-        names = [_text(getattr(element, "properties", {}).get("Name", "")) for element in elements]
+        elements = list(np.ravel(_properties(fields.get("Storage_")).get("Elements", ())))
+        names = [_text(_properties(element).get("Name", "")) for element in elements]
         if elements and all(names) and len(set(names)) == len(names):
             return dict(zip(names, map(_plain, elements), strict=True))
         if elements:
@@ -167,25 +165,21 @@ def _is_scope(value: Any) -> bool:
 
 def read(path: Path, request: Request) -> Iterator[pd.Series | str]:
     with path.open("rb") as file:
-        has_objects, version = (
-            bool(file.read(128)[_OBJECTS].strip(b"\0 ")),
-            matfile_version(file)[0],
-        )
-    has_objects, variables = has_objects and version == _VERSION_5, None
-    if version == _HDF5 or (has_objects and is_installed("matio")):
-        require(path, "a MATLAB file of version 7.3", "matio", "logs")
-        from matio import load_from_mat
-
+        has_objects = bool(file.read(_OBJECTS.stop)[_OBJECTS].strip(b"\0 "))
+        version, _ = matfile_version(file)
+    variables = None
+    if version == _HDF5 or (version == _VERSION_5 and has_objects):
         try:
+            from matio import load_from_mat
+
             variables = load_from_mat(path)
         except Exception as error:
             if version == _HDF5:
                 raise
-            yield f"its objects cannot be read ({error})"
-    elif has_objects:
-        yield unreadable("objects, which need the logs extra", "cannot be read without it.")
+            if isinstance(error, ImportError):
+                yield unreadable("objects, which need the logs extra", "cannot be read without it.")
+            else:
+                yield f"its objects cannot be read ({error})"
     variables = loadmat(path) if variables is None else variables
-    tree = {
-        name: _plain(variable) for name, variable in variables.items() if not name.startswith("__")
-    }
+    tree = {name: _plain(value) for name, value in variables.items() if not name.startswith("__")}
     yield from tree_channels(request, tree)

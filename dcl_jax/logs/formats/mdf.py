@@ -1,10 +1,9 @@
 """The reader of ASAM MDF 3 and 4, which uses asammdf. Each channel group has its own clock.
 
-Conversions from an MDF file's raw counts to physical values, as arithmetic on floats.
-
-A channel may give its conversion as a formula in text. asammdf would hand that text to SymPy, which
-runs it as Python, or skip it where SymPy is missing. It also squares whole numbers in their own
-type, which overflows. So those conversions are replaced before any sample is read.
+A channel's conversion turns its raw counts into physical values, and may be a formula in text.
+asammdf would hand that text to SymPy, which runs it as Python, or skip it where SymPy is missing.
+It also squares whole numbers in their own type, which overflows. So before any sample is read,
+those conversions are replaced by plain arithmetic on floats.
 """
 
 import ast
@@ -29,6 +28,7 @@ from dcl_jax.logs.limits import Allowance, Unreadable
 from dcl_jax.logs.names import Request, find_columns
 from dcl_jax.logs.series import channel, on_demand, unreadable
 
+# A formula may use these constants, operators and functions.
 _CONSTANTS = {"pi": np.pi, "inf": np.inf, "nan": np.nan}
 # `^` is absent, since some tools mean a power by it and others an exclusive or.
 _OPERATORS: dict[type, np.ufunc] = {
@@ -47,11 +47,11 @@ _NUMPY_NAMES = (
 )
 _FUNCTIONS: dict[str, np.ufunc] = {name: getattr(np, name) for name in _NUMPY_NAMES.split()}
 _FUNCTIONS |= {"ln": np.log, "min": np.minimum, "max": np.maximum}
-
-# These codes are MDF 4's. `_BUS_EVENTS` is the flag of a group that logs a bus, `_SYNCED_TO_TIME`
-# the sync type of a master channel that is a time, and `_ALL_INVALID` the flag of a channel that
-# has no valid sample.
-_BUS_EVENTS, _SYNCED_TO_TIME, _ALL_INVALID = 2, 1, 1
+# These codes are MDF 4's. They are the flag of a group that logs a bus, the sync type of a master
+# channel that is a time, and the flag of a channel that has no valid sample.
+_BUS_EVENTS = 2
+_SYNCED_TO_TIME = 1
+_ALL_INVALID = 1
 # A value-to-text table may give one of these texts to a number that is no reading.
 _NO_READING = re.compile(
     rb"(?i)(?<![a-z])(?<!no[ _])(?:sna|n/a|invalid|error|fault|(?:not[ _]?|un)available)(?![a-z])"
@@ -63,6 +63,8 @@ _FRAMES = (
     "holds raw frames of a CAN or another bus, and no signals. Decode them with their DBC file "
     "first, as asammdf's extract_bus_logging does."
 )
+
+# asammdf would keep its warnings to itself.
 logging.getLogger("asammdf").setLevel(logging.WARNING)
 
 
@@ -86,7 +88,7 @@ def _evaluate(node: ast.expr, counts: Float[np.ndarray, "..."]) -> Any:
 
 
 @dataclass(frozen=True)
-class FloatConversion:
+class _FloatConversion:
     """A stand-in for asammdf's `conversion` of a channel, which works on the counts as floats.
 
     It evaluates a formula itself, and passes any other conversion on to asammdf.
@@ -120,23 +122,21 @@ def _is_formula(conversion: Any) -> bool:
     return bool(conversion.conversion_type == kind)
 
 
-def on_floats(conversion: Any) -> Any:
+def _on_floats(conversion: Any) -> Any:
     """Return a copy of a channel's conversion that leaves no formula to asammdf.
 
-    Formulas and ratios of polynomials, at any depth, are wrapped in `FloatConversion`.
+    Formulas and ratios of polynomials, at any depth, are wrapped in `_FloatConversion`.
     """
     if not hasattr(conversion, "convert"):  # There is none, or this is a table's text.
         return conversion
     is_rational = hasattr(conversion, "P6")  # A ratio of polynomials has six coefficients.
     if is_rational or _is_formula(conversion):
-        return FloatConversion(conversion)
+        return _FloatConversion(conversion)
     # A table may refer to a further conversion for each of its ranges. Channels share tables, so
     # the table is copied before it is changed.
     table = copy.copy(conversion)
-    table.referenced_blocks = {
-        key: on_floats(block)
-        for key, block in (getattr(conversion, "referenced_blocks", None) or {}).items()
-    }
+    blocks = getattr(conversion, "referenced_blocks", None) or {}
+    table.referenced_blocks = {key: _on_floats(block) for key, block in blocks.items()}
     return table
 
 
@@ -149,17 +149,13 @@ def _samples(file: Any, allowance: Allowance, group: int, index: int, is_label: 
         raise Unreadable("is marked as invalid throughout. Record it again, or leave it out.")
     allowance.take(file.groups[group].channel_group.cycles_nr)
     get = partial(file.get, group=group, index=index, ignore_invalidation_bits=True)
-    values, invalid = (signal := get()).samples, signal.invalidation_bits
+    signal = get()
+    values, invalid = signal.samples, signal.invalidation_bits
     if values.ndim > 1 or values.dtype.names:
-        raise Unreadable(
-            "holds an array or a structure in each sample. Name its parts, or save them as "
-            "channels."
-        )
-    if (
-        values.dtype.kind == "S"
-        and not is_label
-        and (raw := get(raw=True).samples).dtype.kind in "fiu"
-    ):
+        cure = "Name its parts, or save them as channels."
+        raise Unreadable(f"holds an array or a structure in each sample. {cure}")
+    is_text = values.dtype.kind == "S"
+    if is_text and not is_label and (raw := get(raw=True).samples).dtype.kind in "fiu":
         blanks = list(filter(_NO_READING.search, np.unique(values).tolist()))
         values = np.where(np.isin(values, blanks), np.nan, raw)
     if invalid is None or not np.any(invalid):
@@ -174,7 +170,7 @@ def _clock(file: Any, allowance: Allowance, group: int, name: str) -> pd.Series:
     try:
         times = np.asarray(file.get_master(group))
         # Before version 4, asammdf applies only a linear conversion to the clock.
-        if file.version < "4" and isinstance(master.conversion, FloatConversion):
+        if file.version < "4" and isinstance(master.conversion, _FloatConversion):
             times = master.conversion.convert(times)
     except Unreadable as error:
         raise Unreadable(f"has no time: {master.name!r} {error}") from None
@@ -184,40 +180,36 @@ def _clock(file: Any, allowance: Allowance, group: int, name: str) -> pd.Series:
 def _channels(file: Any, request: Request) -> Iterator[pd.Series]:
     """Yield the channels of every group that has samples. Only those that are needed are loaded."""
     allowance = Allowance()
-    filled = {at: group for at, group in enumerate(file.groups) if group.channel_group.cycles_nr}
-    for at, group in filled.items():
-        about, master = group.channel_group, file.masters_db.get(at)
-        name = getattr(about, "acq_name", "") or f"group{at + 1}"
-        if getattr(about, "flags", 0) & _BUS_EVENTS and "Frame" in group.channels[-1].name:
+    filled = [number for number, group in enumerate(file.groups) if group.channel_group.cycles_nr]
+    for number in filled:
+        group = file.groups[number]
+        name = getattr(group.channel_group, "acq_name", "") or f"group{number + 1}"
+        is_bus = getattr(group.channel_group, "flags", 0) & _BUS_EVENTS
+        if is_bus and "Frame" in group.channels[-1].name:
             yield unreadable(name, _FRAMES)
             continue
-        # A group may also be sampled by angle or by distance.
-        is_timed = (
-            master is not None
-            and getattr(group.channels[master], "sync_type", 1) == _SYNCED_TO_TIME
-        )
-        name = name * (len(filled) > 1)
-        clock = cache(partial(_clock, file, allowance, at, name)) if is_timed else lambda: None
+        if len(filled) == 1:
+            name = ""
+        master = file.masters_db.get(number)
+        # A group may also be sampled by angle or by distance. Before version 4, it is always time.
+        sync_type = None if master is None else getattr(group.channels[master], "sync_type", 1)
+        is_timed = sync_type == _SYNCED_TO_TIME
+        clock = cache(partial(_clock, file, allowance, number, name)) if is_timed else lambda: None
         for index, stored in enumerate(group.channels):
             if index != master or not is_timed:
                 is_label = any(find_columns([stored.name], request.optional).values())
-                load = partial(_samples, file, allowance, at, index, is_label)
-                yield on_demand(
-                    request,
-                    stored.name,
-                    load,
-                    name,
-                    clock,
-                    unit=file.get_channel_unit(group=at, index=index),
-                )
+                load = partial(_samples, file, allowance, number, index, is_label)
+                unit = file.get_channel_unit(group=number, index=index)
+                yield on_demand(request, stored.name, load, name, clock, unit=unit)
 
 
-def read(path: Path, request: Request) -> Iterator[pd.Series]:
+def read(path: Path, request: Request) -> list[pd.Series]:
     with MDF(path, process_bus_logging=False) as file:  # type: ignore[call-arg]
         file.configure(read_fragment_size=_FRAGMENT_BYTES)
-        for stored in (stored for group in file.groups for stored in group.channels):
-            stored.conversion = on_floats(stored.conversion)
+        for group in file.groups:
+            for stored in group.channels:
+                stored.conversion = _on_floats(stored.conversion)
         channels = list(_channels(file, request))
     if channels and all(series.attrs.get("problem") == _FRAMES for series in channels):
         raise Unreadable(f"is an ASAM MDF file that {_FRAMES}")
-    return iter(channels)
+    return channels

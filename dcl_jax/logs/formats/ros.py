@@ -23,9 +23,7 @@ from dcl_jax.logs.series import channel, is_needed, joined, unreadable
 # An array in a message may have this many entries. A longer one is a picture, a scan or a cloud of
 # points.
 _LONGEST_ARRAY = 256
-_TOO_LONG = Unreadable(
-    f"has more entries than the limit of {_LONGEST_ARRAY}. Publish a few of them."
-)
+_TOO_LONG = f"has more entries than the limit of {_LONGEST_ARRAY}. Publish a few of them."
 # Fields with these names say which joint or sensor a message's values belong to.
 _IDENTITY = re.compile(r"(?:.*\.)?(?:(?:joint_)?names?\[\d+\]|(?:child_)?frame_id)")
 # rosbags chooses its reader by a file's suffix. This gives the suffix for a file's first four
@@ -44,10 +42,10 @@ def _fields(value: Any, name: str = "", depth: int = 0) -> Iterator[tuple[str, A
         if len(value) > _LONGEST_ARRAY:
             yield name, _TOO_LONG
         elif isinstance(value, np.ndarray):
-            yield from ((f"{name}[{at}]", entry) for at, entry in enumerate(value.tolist()))
+            yield from ((f"{name}[{index}]", entry) for index, entry in enumerate(value.tolist()))
         else:
-            for at, member in enumerate(value):
-                yield from _fields(member, f"{name}[{at}]", depth + 1)
+            for index, member in enumerate(value):
+                yield from _fields(member, f"{name}[{index}]", depth + 1)
     elif not dataclasses.is_dataclass(value):
         yield name, value
     elif getattr(value, "__msgtype__", "").startswith("builtin_interfaces/"):
@@ -64,24 +62,16 @@ def _sources(frame: pd.DataFrame, topic: str) -> dict[str, pd.DataFrame]:
     Sensors that share a topic each get a group of their own, such as `/imu[left]`. A topic with one
     sensor keeps its name.
     """
-    keys = [
-        name
-        for name in frame
-        if _IDENTITY.fullmatch(name) and frame[name].nunique(dropna=False) > 1
-    ]
-    # A frame that is only renamed, or that counts the messages, is no other sensor.
-    turns = {name: np.count_nonzero(np.diff(pd.factorize(frame[name])[0])) for name in keys}
-    keys = [
-        name
-        for name in keys
-        if not name.endswith("header.frame_id") or turns[name] >= frame[name].nunique()
-    ]
+    keys = []
+    for name in filter(_IDENTITY.fullmatch, frame):
+        turns = np.count_nonzero(np.diff(pd.factorize(frame[name])[0]))
+        # A frame that is only renamed, or that counts the messages, is no other sensor.
+        if turns and (not name.endswith("header.frame_id") or turns >= frame[name].nunique()):
+            keys.append(name)
     if not keys:
         return {topic: frame}
-    return {
-        f"{topic}[{' '.join(map(str, key))}]": messages
-        for key, messages in frame.groupby(keys, sort=False, dropna=False)
-    }
+    groups = frame.groupby(keys, sort=False, dropna=False)
+    return {f"{topic}[{' '.join(map(str, key))}]": messages for key, messages in groups}
 
 
 def _channels(
@@ -114,13 +104,12 @@ def _channels(
     for group, frame in sources.items():
         clock = channel("time", frame.index, group, unit="ns")
         for name in names:
-            yield channel(
-                name, frame[name], group, clock, unit="ns" * isinstance(first[name], _Nanoseconds)
-            )
-    why = (
-        f"would mix messages that take turns between sources. Name one, among {list(sources)[:5]}."
-    )
-    yield from (unreadable(name, why, topic) for name in names if topic not in sources)
+            unit = "ns" if isinstance(first[name], _Nanoseconds) else ""
+            yield channel(name, frame[name], group, clock, unit=unit)
+    if topic not in sources:
+        cure = f"Name one, among {list(sources)[:5]}."
+        why = f"would mix messages that take turns between sources. {cure}"
+        yield from (unreadable(name, why, topic) for name in names)
 
 
 def _topics(path: Path, request: Request) -> Iterator[pd.Series]:
@@ -139,19 +128,20 @@ def _topics(path: Path, request: Request) -> Iterator[pd.Series]:
 
 def read(path: Path, request: Request) -> Iterator[pd.Series]:
     """Yield a bag's channels. A bag with a misleading suffix is opened through a temporary link."""
+    # A folder is a ROS 2 bag, which rosbags would take for a ROS 1 file if it ended in .bag.
     suffix = "" if path.suffix == ".bag" else path.suffix
     if path.is_file():
         with path.open("rb") as file:
             suffix = _SUFFIXES.get(file.read(4), path.suffix)
     with tempfile.TemporaryDirectory() as folder:
+        opened = path
         if suffix != path.suffix:
-            (link := Path(folder, f"log{suffix}")).symlink_to(path.resolve())
+            opened = Path(folder, f"log{suffix}")
+            opened.symlink_to(path.resolve())
         try:
-            yield from _topics(path if suffix == path.suffix else link, request)
+            yield from _topics(opened, request)
         except AnyReaderError as error:
             if not re.search(r"(?i)profile|encoding|serialization format", str(error)):
                 raise
-            raise Unreadable(
-                f"is an MCAP file or a bag whose messages are not ROS 2's ({error}) Export them as "
-                "CSV."
-            ) from None
+            why = f"is an MCAP file or a bag whose messages are not ROS 2's ({error})"
+            raise Unreadable(f"{why} Export them as CSV.") from None

@@ -53,37 +53,28 @@ def _delays(stored: list[Any]) -> dict[str, float]:
 
 
 def read(path: Path, request: Request) -> Iterator[pd.Series]:
-    file, shared_clock = TdmsFile.read(path), cache(even_clock)
+    file = TdmsFile.read(path)
     filled = [stored for group in file.groups() for stored in group.channels() if len(stored)]
-    delays, names = _delays(filled), set[str]()
+    delays = _delays(filled)
+    shared_clock = cache(even_clock)
 
     def clock_of(stored: Any) -> pd.Series | None:
         about = stored.properties
         if "wf_increment" not in about:
             return None
         start = about.get("wf_start_offset", 0.0) + delays.get(stored.path, 0.0)
-        return shared_clock(
-            start, about["wf_increment"], len(stored), str(about.get("wf_xunit_string", "s"))
-        )
+        unit = str(about.get("wf_xunit_string", "s"))
+        return shared_clock(start, about["wf_increment"], len(stored), unit)
 
     for group in file.groups():
         for stored in filter(len, group.channels()):
+            load, clock = partial(_scaled, stored), partial(clock_of, stored)
             unit = str(stored.properties.get("unit_string", ""))
-            yield on_demand(
-                request,
-                stored.name,
-                partial(_scaled, stored),
-                group.name,
-                partial(clock_of, stored),
-                unit=unit,
-            )
-        channel_names = {stored.name for stored in group.channels()}
-        yield from (
-            channel(name, value, group.name)
-            for name, value in group.properties.items()
-            if name not in channel_names
-        )
-        names |= channel_names | {*group.properties}
-    yield from (
-        channel(name, value) for name, value in file.properties.items() if name not in names
-    )
+            yield on_demand(request, stored.name, load, group.name, clock, unit=unit)
+        # A property is left out if a channel, or a property nearer to the channels, has its name.
+        for name, value in group.properties.items():
+            if name not in group:
+                yield channel(name, value, group.name)
+    for name, value in file.properties.items():
+        if not any(name in group or name in group.properties for group in file.groups()):
+            yield channel(name, value)

@@ -17,14 +17,19 @@ from dcl_jax.logs.limits import Unreadable, require_few
 from dcl_jax.logs.names import NoTable, Request
 from dcl_jax.logs.series import channel, unreadable
 
-# These codes are the format's. `_FUNCTION` is the number of the data set. `_GENERAL` is the type
-# "general or unknown" of a function or of its abscissa, `_TIME_RESPONSE` is a type of function, and
-# `_TIME` is a type of abscissa.
-_FUNCTION, _GENERAL, _TIME_RESPONSE, _TIME = 58, 0, 1, 17
-_DIRECTIONS = "", "X", "Y", "Z", "RX", "RY", "RZ"
-# `_MOST_BYTES` is the largest size of a file. `_LINE_BYTES` is the number of bytes at its end in
-# which the closing -1 is sought.
-_MOST_BYTES, _LINE_BYTES = 2**29, 200
+# These codes are the format's. They are the number of the data set, the type "general or unknown"
+# of a function or of its abscissa, a type of function, and a type of abscissa.
+_FUNCTION = 58
+_GENERAL = 0
+_TIME_RESPONSE = 1
+_TIME = 17
+# A response's direction is a signed number.
+_AXES = dict(enumerate(["X", "Y", "Z", "RX", "RY", "RZ"], 1))
+# A file may have this many bytes.
+_MOST_BYTES = 2**29
+# The closing -1 is sought in this many of its last bytes.
+_LINE_BYTES = 200
+_CURE = "Export the time responses."
 
 
 def _label(text: str) -> str:
@@ -35,43 +40,39 @@ def _label(text: str) -> str:
 def _point(function: dict[str, Any]) -> str:
     """Return the response's node and direction, as in `12+Z`."""
     direction = function["rsp_dir"]
-    axis = _DIRECTIONS[abs(direction)] if abs(direction) < len(_DIRECTIONS) else ""
-    return f"{function['rsp_node']}{axis and '+-'[direction < 0]}{axis}"
+    sign = "-" if direction < 0 else "+"
+    axis = sign + _AXES[abs(direction)] if abs(direction) in _AXES else ""
+    return f"{function['rsp_node']}{axis}"
 
 
-def _objection(function: dict[str, Any]) -> Unreadable | None:
+def _objection(function: dict[str, Any]) -> str | None:
     """Return the reason why a function is not a whole time record, or None if it is one."""
     kind, along = function["func_type"], function["abscissa_spec_data_type"]
     if kind != _TIME_RESPONSE and (kind != _GENERAL or along not in (_GENERAL, _TIME)):
-        return Unreadable(
-            f"is a spectrum or another function (type {kind}), and no time record. Export the "
-            "time responses."
-        )
-    if len(function["data"]) < function["num_pts"]:
-        return Unreadable(
-            f"is truncated or damaged: it has {len(function['data'])} of {function['num_pts']} "
-            "samples. Copy the file again."
-        )
+        return f"is a spectrum or another function (type {kind}), and no time record. {_CURE}"
+    count, stated = len(function["data"]), function["num_pts"]
+    if count < stated:
+        return f"is truncated or damaged: it has {count} of {stated} samples. Copy the file again."
     return None
 
 
 def read(path: Path, request: Request) -> Iterator[pd.Series]:
     if (size := path.stat().st_size) > _MOST_BYTES:
-        raise ValueError(f"{path} is larger than the limit of {_MOST_BYTES >> 20} MB. Split it.")
+        raise Unreadable(f"is larger than the limit of {_MOST_BYTES >> 20} MB. Split it.")
     with path.open("rb") as raw:
         raw.seek(max(size - _LINE_BYTES, 0))
         if not raw.read().rstrip(b"\0\x1a \r\n").endswith(b" -1"):  # pyuff would skip that set.
-            raise ValueError(f"{path} is truncated, or not a UFF file: it does not end with -1.")
+            raise Unreadable("is truncated, or not a UFF file: it does not end with -1.")
     file = pyuff.UFF(str(path))
     kinds = file.get_set_types()
-    require_few(len(numbers := np.flatnonzero(kinds == _FUNCTION).tolist()))
-    if not (functions := [file.read_sets(number) for number in numbers]):
-        raise NoTable(
-            f"{path} is a UFF file with no data set 58, only {np.unique(kinds).tolist()}. Export "
-            "the time responses."
-        )
+    numbers = np.flatnonzero(kinds == _FUNCTION).tolist()
+    if not numbers:
+        others = np.unique(kinds).tolist()
+        raise NoTable(f"{path} is a UFF file with no data set 58, only {others}. {_CURE}")
+    require_few(len(numbers))
+    functions = [file.read_sets(number) for number in numbers]
     uses = Counter(_label(function["id1"]) for function in functions)
-    clocks = dict[Any, pd.Series]()
+    clocks: dict[tuple[bytes, str], pd.Series] = {}
     for function in functions:
         name = _label(function["id1"])
         name = name if name and uses[name] == 1 else f"{name} {_point(function)}".strip()
@@ -81,9 +82,8 @@ def read(path: Path, request: Request) -> Iterator[pd.Series]:
         # Exporters may fill up the last line with zeros.
         times, values = (function[key][: function["num_pts"]] for key in ("x", "data"))
         unit = _label(function["abscissa_axis_units_lab"]) or "s"
-        clock = clocks.setdefault(
-            (times.tobytes(), unit), channel("time", times, unit=unit, is_clock=True)
-        )
+        clock = channel("time", times, unit=unit, is_clock=True)
+        clock = clocks.setdefault((times.tobytes(), unit), clock)
         yield channel(name, values, time=clock, unit=_label(function["ordinate_axis_units_lab"]))
     # The times come last, so that @2 is the second function, as other programs count them.
     yield from clocks.values()

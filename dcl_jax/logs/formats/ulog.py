@@ -16,9 +16,7 @@ from dcl_jax.logs.series import channel, is_needed
 
 def _setting(log: ULog, name: str) -> pd.Series:
     """Return a setting of the vehicle, as a constant or as values that hold until they change."""
-    changes = [
-        (stamp, value) for stamp, setting, value in log.changed_parameters if setting == name
-    ]
+    changes = [(stamp, value) for stamp, key, value in log.changed_parameters if key == name]
     if not changes:
         return channel(name, log.initial_parameters[name])
     # A change bears the stamp of the last sample before it, so it takes effect 1 µs later. The
@@ -38,11 +36,9 @@ def read(path: Path, request: Request) -> Iterator[pd.Series | str]:
             yield channel(field, values, name, clock) if is_asked else channel(field, [], name)
     # There are over a thousand settings, so they are offered only by name.
     changed = dict.fromkeys(name for _, name, _ in log.changed_parameters)
-    yield from (
-        _setting(log, name)
-        for name in request.names
-        if name in changed or name in log.initial_parameters
-    )
+    for name in request.names:
+        if name in changed or name in log.initial_parameters:
+            yield _setting(log, name)
     if log.file_corruption:
         yield "damaged messages skipped"
     if changed and not request.wanted:

@@ -21,42 +21,42 @@ from dcl_jax.logs.series import even_clock, on_demand
 # The widest common sample has this many bytes, which gives a first count of the samples from the
 # file's size. The exact count is checked once it is known.
 _SAMPLE_BYTES = 4
-# This matches the head of a chunk, with its name and its size, or that of an ID3 tag which a music
-# program has added.
-_CHUNK = re.compile(rb"(?s)([A-Za-z_][\w ]{3})(.{4})|ID3[\2-\4]\0")
+# A chunk begins with its name and its size.
+_CHUNK_HEAD = struct.Struct("<4sI")
+# This matches the head of a chunk and captures its size, or matches that of an ID3 tag which a
+# music program has added.
+_CHUNK = re.compile(rb"(?s)[A-Za-z_][\w ]{3}(.{4})|ID3[\2-\4]\0")
+# The format chunk gives the size of one sample of all channels at this offset, in bytes.
+_FRAME_SIZE_OFFSET = 20
 
 
-def _sound_chunks(raw: bytes) -> tuple[bytes, str]:
-    """Return the file with only its format and its samples, and a remark if its header was stale.
+def _sound_chunks(raw: bytes) -> tuple[bytes, bool]:
+    """Return the file with only its format and its samples, and whether its header was stale.
 
     A recorder that is cut off leaves the sizes of its last flush, where SciPy would stop. So the
     samples are taken to run to the end of the file, unless their stated size ends there or at
     another chunk. A file that is not plain RIFF is returned as it is.
     """
-    at, layout = 12, b""
-    while raw.startswith(b"RIFF") and at + 8 <= len(raw):
-        name, size = struct.unpack_from("<4sI", raw, at)
-        end = at + 8 + size + size % 2
-        if name == b"data" and layout:
-            after, remark = _CHUNK.match(raw, end), ""
-            is_whole = after and end + int.from_bytes(after[2] or b"", "little") <= len(raw)
-            if end - size % 2 > len(raw) or (end < len(raw) and not is_whole):
-                frame = struct.unpack_from("<H", layout, 20)[0]
-                size = (len(raw) - at - 8) // frame * frame
-                remark = (
-                    "its header gives another length, as when it is cut off, so all of it is read"
-                )
-            head = b"WAVE" + layout + struct.pack("<4sI", name, size)
-            return b"".join(
-                [
-                    b"RIFF",
-                    struct.pack("<I", len(head) + size),
-                    head,
-                    memoryview(raw)[at + 8 :][:size],
-                ]
-            ), remark
-        layout, at = raw[at:end] if name == b"fmt " else layout, end
-    return raw, ""
+    offset = len(b"RIFF....WAVE")
+    format_chunk = b""
+    while raw.startswith(b"RIFF") and offset + _CHUNK_HEAD.size <= len(raw):
+        name, size = _CHUNK_HEAD.unpack_from(raw, offset)
+        start = offset + _CHUNK_HEAD.size
+        end = start + size + size % 2
+        if name == b"fmt ":
+            format_chunk = raw[offset:end]
+        elif name == b"data" and format_chunk:
+            after = _CHUNK.match(raw, end)
+            is_followed = after and end + int.from_bytes(after[1] or b"", "little") <= len(raw)
+            is_stale = start + size > len(raw) or (end < len(raw) and not is_followed)
+            if is_stale:
+                (frame_bytes,) = struct.unpack_from("<H", format_chunk, _FRAME_SIZE_OFFSET)
+                size = (len(raw) - start) // frame_bytes * frame_bytes
+            head = b"WAVE" + format_chunk + _CHUNK_HEAD.pack(name, size)
+            head = _CHUNK_HEAD.pack(b"RIFF", len(head) + size) + head
+            return head + memoryview(raw)[start : start + size], is_stale
+        offset = end
+    return raw, False
 
 
 def _scaled(samples: np.ndarray) -> np.ndarray:
@@ -69,7 +69,7 @@ def _scaled(samples: np.ndarray) -> np.ndarray:
 
 def read(path: Path, request: Request) -> Iterator[pd.Series | str]:
     Allowance().take(path.stat().st_size // _SAMPLE_BYTES)
-    raw, remark = _sound_chunks(path.read_bytes())
+    raw, is_stale = _sound_chunks(path.read_bytes())
     try:
         rate, samples = wavfile.read(io.BytesIO(raw))
     except ValueError as error:
@@ -82,4 +82,5 @@ def read(path: Path, request: Request) -> Iterator[pd.Series | str]:
     clock = even_clock(0.0, 1 / rate, len(samples))
     for number, counts in enumerate(np.atleast_2d(samples.T), 1):
         yield on_demand(request, f"ch{number}", partial(_scaled, counts), time=lambda: clock)
-    yield from filter(None, [remark])
+    if is_stale:
+        yield "its header gives another length, as when it is cut off, so all of it is read"
