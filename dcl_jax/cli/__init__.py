@@ -12,7 +12,7 @@ from collections.abc import Sequence
 from typing import Any, NoReturn
 
 # These are the exit codes for a problem with the files or the data, and for Ctrl-C.
-FAILED, INTERRUPTED = 1, 130
+_FAILED, _INTERRUPTED = 1, 130
 
 
 def _show_warning(message: Any, *_: Any, **__: Any) -> None:
@@ -24,7 +24,7 @@ def main(argv: Sequence[str] | None = None) -> int:
     """Run a command and return its exit code. An expected error is printed without a traceback."""
     import jax
 
-    from dcl_jax.cli.cache import enable_caches
+    from dcl_jax.cli.cache import enable_cache
     from dcl_jax.cli.parser import build_parser
 
     args = build_parser().parse_args(argv)
@@ -35,19 +35,19 @@ def main(argv: Sequence[str] | None = None) -> int:
     try:
         with warnings.catch_warnings():
             warnings.showwarning = _show_warning
-            # Processes that share a cache folder could read each other's half-written entries.
+            # Hosts may share the cache's folder, on a network where its lock does not hold.
             if not getattr(args, "coordinator", None):
-                enable_caches()
+                enable_cache()
             code = args.command(args)
         sys.stdout.flush()
         return code
     except BrokenPipeError:
-        return FAILED
+        return _FAILED
     except KeyboardInterrupt:
-        return INTERRUPTED
+        return _INTERRUPTED
     except (ValueError, OSError, MemoryError, jax.errors.JaxRuntimeError) as error:
         print(f"error: {error}", file=sys.stderr)
-        return FAILED
+        return _FAILED
 
 
 def _leave_at_once(*_: Any) -> NoReturn:
@@ -55,10 +55,10 @@ def _leave_at_once(*_: Any) -> NoReturn:
 
     A KeyboardInterrupt could be lost in an import or a finaliser, or wait for a compilation.
     """
-    if atomic := sys.modules.get("dcl_jax.storage.writing"):
-        for partial in list(getattr(atomic, "unfinished", ())):
+    if writing := sys.modules.get("dcl_jax.storage.writing"):
+        for partial in list(getattr(writing, "unfinished", ())):
             partial.unlink(missing_ok=True)
-    os._exit(INTERRUPTED)
+    os._exit(_INTERRUPTED)
 
 
 def run() -> NoReturn:

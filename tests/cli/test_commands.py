@@ -7,12 +7,15 @@ import re
 import shlex
 import subprocess
 import sys
+import warnings
 from contextlib import chdir, redirect_stderr, redirect_stdout
 from pathlib import Path
 
+import jax
 import numpy as np
 import pandas as pd
 import pytest
+from jax.experimental.compilation_cache import compilation_cache
 from matplotlib.figure import Figure
 
 import dcl_jax as dcl
@@ -195,15 +198,7 @@ def test_without_a_home_or_a_writable_folder_there_is_no_cache(tmp_path, monkeyp
 
 
 def identify_with_cache(folder):
-    command = [
-        sys.executable,
-        "-m",
-        "dcl_jax",
-        "identify",
-        "model.npz",
-        "rig/unknown.csv",
-        "--json",
-    ]
+    command = [sys.executable, *shlex.split("-m dcl_jax identify model.npz rig/unknown.csv --json")]
     environment = os.environ | {"DCL_JAX_CACHE": str(folder), "PYTHONWARNINGS": "ignore"}
     del environment["TF_CPP_MIN_LOG_LEVEL"]  # Importing JAX has set it, which a shell has not.
     done = subprocess.run(command, env=environment, capture_output=True, text=True)
@@ -211,22 +206,49 @@ def identify_with_cache(folder):
     return json.loads(done.stdout)["params"]["mass"]
 
 
+def write_stale(path):
+    path.touch()
+    os.truncate(path, 2**30)  # A hole, which takes no room on the disk.
+
+
 @pytest.mark.slow
 def test_the_cache_heals_and_keeps_to_its_size(here, tmp_path):
     tmp_path.chmod(0o700)
+    folder = tmp_path / "dcl-jax-programs"
+    folder.mkdir(0o700)
+    stale, foreign = folder / "jit_old-cache", tmp_path / "my-cache"
+    write_stale(stale)
+    write_stale(foreign)
+    (folder / "jit_old-atime").write_bytes(bytes(8))
     mass = identify_with_cache(tmp_path)
     assert mass == pytest.approx(1.37, abs=0.02)
-    cut = max(tmp_path.glob("*-cache"), key=lambda path: path.stat().st_size)
+    assert not stale.exists()
+
+    cut = max(folder.glob("*-cache"), key=lambda path: path.stat().st_size)
     size = cut.stat().st_size
     os.truncate(cut, size // 2)
-    stale, foreign = tmp_path / f"jit_old-{'0' * 64}-cache", tmp_path / "my-cache"
-    for path in (stale, foreign):
-        path.touch()
-        os.truncate(path, 2**30)  # A hole, which takes no room on the disk.
-        os.utime(path, (0, 0))
     assert identify_with_cache(tmp_path) == mass
     assert cut.stat().st_size > 0.9 * size
-    assert (stale.exists(), foreign.exists()) == (False, True)
+    assert foreign.exists()
+
+
+def test_an_entry_without_its_time_of_use_does_not_stop_the_cache(tmp_path, monkeypatch):
+    """A command leaves one if it is killed between writing the two files."""
+    monkeypatch.setenv("DCL_JAX_CACHE", str(tmp_path / "cache"))
+    orphan = cache.private_folder() / "jit_killed-cache"
+    orphan.touch()
+    settings = {name: value for name, value in jax.config.values.items() if "_cache_" in name}
+    try:
+        with warnings.catch_warnings():
+            cache.enable_cache()
+            compilation_cache.reset_cache()
+            for function in (lambda x: x + 1), (lambda x: x + 2):
+                jax.jit(function)(0)
+    finally:
+        for name, value in settings.items():
+            jax.config.update(name, value)
+        compilation_cache.reset_cache()
+    assert not orphan.exists() and list(orphan.parent.glob("*-cache"))
 
 
 def test_names_are_not_parsed_as_tex(small_data, small_query):
