@@ -1,9 +1,7 @@
 """These functions carry out the commands `fit`, `score`, `identify`, `predict` and `track`.
 
 Each returns its exit code, and its docstring is its line in --help. Results go to stdout, and
-everything else goes to stderr.
-
-These functions split lists of column names at commas, although a name may hold a comma.
+everything else goes to stderr. A command checks its output files before it begins any long work.
 """
 
 import dataclasses
@@ -24,17 +22,7 @@ import pandas as pd
 
 import dcl_jax as dcl
 from dcl_jax.cli.info import describe_model, spelling_of
-from dcl_jax.cli.outputs import (
-    check_outputs,
-    model_output,
-    plot_output,
-    plot_paths,
-    print_json,
-    report_output,
-    save_plot,
-    say,
-    table_output,
-)
+from dcl_jax.cli.outputs import check_outputs, plot_paths, print_json, save_plot, say
 from dcl_jax.control.forecasting import known_params, look_ahead
 from dcl_jax.data.columns import describe_params
 from dcl_jax.estimation.estimate import Estimate
@@ -49,7 +37,7 @@ from dcl_jax.runtime import processes
 from dcl_jax.runtime.display import format_table, with_interval
 from dcl_jax.scoring.score import Score, estimates_table
 from dcl_jax.storage.model_file import is_model_file
-from dcl_jax.storage.writing import csv_text, frame_as_csv, write_csv, write_output
+from dcl_jax.storage.writing import csv_text, frame_as_csv, write_output
 from dcl_jax.validation.region import excursions
 
 # This matches one name. A comma belongs to the name if it stands in quotes, in brackets or in
@@ -57,26 +45,21 @@ from dcl_jax.validation.region import excursions
 _NAME = re.compile(
     r"""\s*(?:"([^"]*)"|'([^']*)')\s*(?=[,=]|$)([^,]*)|((?:\\,|\[[^\[\]]*\]|\([^()]*\)|[^,])+)"""
 )
-
 # With --strict, this is the exit code for a result that has warnings.
-DOUBTFUL = 3
+_DOUBTFUL = 3
 
 
-def split_names(text: str) -> list[str]:
-    """Return the names in a comma-separated list, without their quotes and escapes."""
-    names = ("".join(parts) for parts in _NAME.findall(text))
-    return [name.replace("\\,", ",").strip() for name in names if name.strip()]
-
-
-def column_names(arguments: Sequence[str], exists: Callable[[str], bool]) -> list[str]:
-    """Return the names in all uses of an option. `exists` tells whether a name is a column's.
+def _split_names(arguments: Sequence[str], exists: Callable[[str], bool]) -> list[str]:
+    """Return the names in all uses of an option, which are lists with commas between the names.
 
     The shell takes the quotes off `"x, mm"`. So neighbouring parts are joined again where they name
-    a column together, unless each of them names a column by itself.
+    a column together, unless each of them names a column by itself. `exists` tells whether a name
+    is a column's.
     """
     names = []
     for argument in arguments:
-        parts = split_names(argument)
+        parts = ["".join(match).replace("\\,", ",").strip() for match in _NAME.findall(argument)]
+        parts = [part for part in parts if part]
         while parts:
             joined = [
                 (count, name)
@@ -88,31 +71,6 @@ def column_names(arguments: Sequence[str], exists: Callable[[str], bool]) -> lis
             names.append(name)
             parts = parts[count:]
     return names
-
-
-def _reserve_stdout() -> None:
-    """Keep stdout for Python's own output, and send whatever else is written there to stderr.
-
-    JAX's transport between CPU processes prints a greeting on stdout, from C++.
-    """
-    sys.stdout = os.fdopen(os.dup(1), "w", errors="backslashreplace")
-    os.dup2(2, 1)
-
-
-def _open(args: Namespace) -> tuple[dcl.Model, dcl.Columns]:
-    """Load the model, and return it with the columns by which its queries are to be read."""
-    model = dcl.load(args.model)
-    columns = model.columns
-    average, unit = args.average or columns.average, args.time_unit or columns.time_unit
-    return model, dataclasses.replace(
-        columns, average=average, time_unit=unit, start=args.start, stop=args.stop
-    )
-
-
-def _check_table_outputs(args: Namespace) -> None:
-    """Check that `predict` or `track` may write the table and the plot that were asked for."""
-    outputs = [table_output(args.output), plot_output(args.plot)]
-    check_outputs(outputs, [args.model, args.log], args.force)
 
 
 def _in_first_log(args: Namespace) -> Callable[[str], bool]:
@@ -134,6 +92,38 @@ def _in_first_log(args: Namespace) -> Callable[[str], bool]:
     return lambda name: bool(find_columns(header(), [name])[name])
 
 
+def _reserve_stdout() -> None:
+    """Keep stdout for Python's own output, and send whatever else is written there to stderr.
+
+    JAX's transport between CPU processes prints a greeting on stdout, from C++.
+    """
+    sys.stdout = os.fdopen(os.dup(1), "w", errors="backslashreplace")
+    os.dup2(2, 1)
+
+
+def _open(args: Namespace) -> tuple[dcl.Model, dcl.Columns]:
+    """Load the model, and return it with the columns by which its queries are to be read."""
+    model = dcl.load(args.model)
+    return model, dataclasses.replace(
+        model.columns,
+        average=args.average or model.columns.average,
+        time_unit=args.time_unit or model.columns.time_unit,
+        start=args.start,
+        stop=args.stop,
+    )
+
+
+def _labelled_logs(args: Namespace, logs: Sequence[Path], columns: dcl.Columns) -> LogFiles:
+    """Return logs with known parameters, which may also come from a table or the files' names."""
+    labels = {"param_table": args.param_table, "param_pattern": args.param_pattern}
+    return LogFiles(logs, columns, **labels, **spelling_of(args)._asdict())
+
+
+def _exit_code(args: Namespace, results: Sequence[Any]) -> int:
+    """Return 0, unless --strict was given and one of the results has warnings."""
+    return _DOUBTFUL if args.strict and any(result.warnings for result in results) else 0
+
+
 def _write_report(args: Namespace, model: dcl.Model, scored: Score | None = None) -> None:
     """Write the HTML test report, if --report asked for one."""
     if args.report:
@@ -145,9 +135,8 @@ def _write_table(path: str | None, table: pd.DataFrame, as_json: Any) -> None:
     """If a path is given, write `as_json` to a name that ends in .json, or else `table` as CSV."""
     if path:
         is_json = path.lower().endswith(".json")
-        write_output(
-            path, (json.dumps(as_json, indent=1) if is_json else frame_as_csv(table)).encode()
-        )
+        text = json.dumps(as_json, indent=1) if is_json else frame_as_csv(table)
+        write_output(path, text.encode())
         say(f"Wrote {path}")
 
 
@@ -155,24 +144,24 @@ def fit(args: Namespace) -> int:
     """Learn a model from logs with known parameters."""
     exists = _in_first_log(args)
     columns = dcl.Columns(
-        column_names(args.state, exists),
-        column_names(args.control, exists),
-        column_names(args.param, exists),
-        args.time,
-        args.run,
-        args.average or args.step,
-        args.average is not None,
-        args.input_within_row,
-        args.time_unit,
-        args.group,
-        args.start,
-        args.stop,
+        states=_split_names(args.state, exists),
+        controls=_split_names(args.control, exists),
+        params=_split_names(args.param, exists),
+        time=args.time,
+        run=args.run,
+        step=args.average or args.step,
+        average=args.average is not None,
+        input_within_row=args.input_within_row,
+        time_unit=args.time_unit,
+        group=args.group,
+        start=args.start,
+        stop=args.stop,
     )
     # A shell's wildcard may match the model from an earlier fit.
     earlier = Path(args.output).resolve() if is_model_file(args.output) else None
     listed = list_logs(args.logs, columns.states, args.param_table, args.encoding)
     logs = [log for log in listed if log.resolve() != earlier]
-    outputs = [model_output(args.output), plot_output(args.plot), report_output(args.report)]
+    outputs = [("model", args.output), ("plot", args.plot), ("report", args.report)]
     if args.process_id == 0:
         check_outputs(outputs, [*logs, args.param_table], args.force)
     if args.coordinator or args.processes != 1 or args.gpus:
@@ -180,13 +169,7 @@ def fit(args: Namespace) -> int:
             args.coordinator, args.processes, args.process_id, args.timeout, args.gpus
         )
         _reserve_stdout()
-    source = LogFiles(
-        logs,
-        columns,
-        param_table=args.param_table,
-        param_pattern=args.param_pattern,
-        **spelling_of(args)._asdict(),
-    )
+    source = _labelled_logs(args, logs, columns)
     say(f"Fitting {len(source)} log(s)...")
     model = dcl.fit(
         source,
@@ -196,7 +179,7 @@ def fit(args: Namespace) -> int:
         exhaustive=args.exhaustive,
         memory_gb=args.memory_gb,
         seed=args.seed,
-        screen=args.screen,
+        screen=not args.no_screen,
     )
     dcl.save(model, args.output, overwrite=args.force)
     if jax.process_index() == 0:
@@ -204,9 +187,7 @@ def fit(args: Namespace) -> int:
         say(f"Wrote {args.output}")
         _write_report(args, model)
         if args.plot:
-            from dcl_jax.plots import plot_trial
-
-            save_plot(plot_trial(model), args.plot)
+            save_plot(dcl.plots.plot_trial(model), args.plot)
     return 0
 
 
@@ -215,14 +196,13 @@ def _given_bounds(args: Namespace, columns: dcl.Columns) -> dict[str, tuple[floa
 
     The user may leave the name off where the model has one parameter.
     """
+    names = list(columns.params)
     bounds = {}
     for name, ends in args.bounds:
-        matches = find_columns(columns.params, [name])[name] if name else range(len(columns.params))
+        matches = find_columns(names, [name])[name] if name else range(len(names))
         if len(matches) != 1:
-            raise ValueError(
-                f"Give --bounds as NAME=LOW:HIGH, with names among {list(columns.params)}."
-            )
-        bounds[columns.params[matches[0]]] = ends
+            raise ValueError(f"Give --bounds as NAME=LOW:HIGH, with names among {names}.")
+        bounds[names[matches[0]]] = ends
     return bounds or None
 
 
@@ -232,14 +212,9 @@ def _as_one_table(names: Sequence[str], estimates: Sequence[Estimate]) -> str:
     for row in estimates_table(names, estimates).itertuples():
         figures = with_interval(row.estimate, row.lower, row.upper)
         rows.append([row.source, row.parameter, *figures, ", ".join(row.codes)])
-    named_warnings = [
-        (name, text)
-        for name, estimate in zip(names, estimates, strict=True)
-        for text in estimate.warnings
-    ]
-    return "\n".join(
-        [format_table(rows), *(f"Warning: {text}" for text in merged_notes(named_warnings))]
-    )
+    pairs = zip(names, estimates, strict=True)
+    notes = merged_notes([(name, text) for name, estimate in pairs for text in estimate.warnings])
+    return "\n".join([format_table(rows), *(f"Warning: {text}" for text in notes)])
 
 
 def score(args: Namespace) -> int:
@@ -247,21 +222,16 @@ def score(args: Namespace) -> int:
     model, columns = _open(args)
     logs = list_logs(args.logs, columns.states, args.param_table, args.encoding)
     logs = [log for log in logs if not is_model_file(log)]
-    outputs = [table_output(args.output), plot_output(args.plot), report_output(args.report)]
+    outputs = [("table", args.output), ("plot", args.plot), ("report", args.report)]
     check_outputs(outputs, [args.model, *logs, args.param_table], args.force)
-    labels = {"param_table": args.param_table, "param_pattern": args.param_pattern}
-    source = LogFiles(
-        logs, dataclasses.replace(columns, group=None), **labels, **spelling_of(args)._asdict()
-    )
+    source = _labelled_logs(args, logs, dataclasses.replace(columns, group=None))
     scored = dcl.score(model, source, level=args.level, bounds=_given_bounds(args, columns))
     print_json(scored.as_dict()) if args.json else print(scored)
     _write_table(args.output, scored.table, scored.as_dict())
     if args.plot:
         save_plot(scored.plot(), args.plot)
     _write_report(args, model, scored)
-    return (
-        DOUBTFUL if args.strict and any(estimate.warnings for estimate in scored.estimates) else 0
-    )
+    return _exit_code(args, scored.estimates)
 
 
 def identify(args: Namespace) -> int:
@@ -270,23 +240,20 @@ def identify(args: Namespace) -> int:
     logs = list_logs(args.logs, columns.states, args.model, args.encoding)
     groups = [logs] if args.joint else [[log] for log in logs]
     plots = plot_paths(args.plot, len(groups))
-    check_outputs(
-        [*map(plot_output, plots), table_output(args.output)], [args.model, *logs], args.force
-    )
+    outputs = [("table", args.output), *(("plot", path) for path in plots)]
+    check_outputs(outputs, [args.model, *logs], args.force)
     source = LogFiles(logs, without_labels(columns), **spelling_of(args)._asdict())
     queries = [runs for _, runs in source.by_log(range(len(logs)), query=True)]
-    queries = [[run for runs in queries for run in runs]] if args.joint else queries
-    gains, offsets = (
-        column_names(option, columns.names.__contains__) for option in (args.gain, args.offset)
-    )
+    if args.joint:
+        queries = [[run for runs in queries for run in runs]]
     estimates = dcl.identify_batch(
         model,
         queries,
         loss=args.loss,
         noise=args.noise,
         bounds=_given_bounds(args, columns),
-        gains=gains,
-        offsets=offsets,
+        gains=_split_names(args.gain, columns.names.__contains__),
+        offsets=_split_names(args.offset, columns.names.__contains__),
         level=args.level,
     )
     names = [", ".join(map(str, group)) for group in groups]
@@ -300,21 +267,18 @@ def identify(args: Namespace) -> int:
     else:
         print(f"{names[0]}\n{estimates[0]}" if len(names) == 1 else _as_one_table(names, estimates))
     _write_table(args.output, estimates_table(names, estimates), as_json)
-    if args.plot:
-        from dcl_jax.plots import plot_estimate
-
-        for query, estimate, path in zip(queries, estimates, plots, strict=True):
-            save_plot(plot_estimate(model, query, estimate), path)
-    return DOUBTFUL if args.strict and any(estimate.warnings for estimate in estimates) else 0
+    for query, estimate, path in zip(queries, estimates, plots, strict=False):
+        save_plot(dcl.plots.plot_estimate(model, query, estimate), path)
+    return _exit_code(args, estimates)
 
 
-def _emit(args: Namespace, names: list[str], values: np.ndarray, **more: Any) -> None:
-    """Write a table to the file of --output, and print it as JSON if --json asks for that.
+def _write_series(args: Namespace, names: list[str], values: np.ndarray, **more: Any) -> None:
+    """Write a time series to the file of --output, and print it as JSON if --json asks for that.
 
     With neither option it is printed as CSV. `more` goes into the JSON, beside the table's columns.
     """
     if args.output:
-        write_csv(args.output, names, values)
+        write_output(args.output, csv_text(names, values).encode())
         say(f"Wrote {args.output}")
     if args.json:
         print_json(dict(zip(names, values.T.tolist(), strict=True)) | more)
@@ -322,17 +286,24 @@ def _emit(args: Namespace, names: list[str], values: np.ndarray, **more: Any) ->
         sys.stdout.write(csv_text(names, values))
 
 
+def _with_bounds(names: Sequence[str], estimates: Any) -> tuple[list[str], np.ndarray]:
+    """Return the names and the values of a table in which each column is followed by its bounds.
+
+    `estimates` holds three arrays of shape (rows, columns): values, lower bounds and upper bounds.
+    """
+    named = [f"{name}{suffix}" for name in names for suffix in ("", " lower", " upper")]
+    return named, np.stack(estimates, axis=2).reshape(-1, len(named))
+
+
 def _given_params(args: Namespace, columns: dcl.Columns) -> np.ndarray:
     """Return the values of --param in the model's order. Each parameter must be given once."""
     given = [name for name, _ in args.param]
     matches = find_columns(given, columns.params)
     if len(given) != len(columns.params) or any(len(places) != 1 for places in matches.values()):
-        raise ValueError(
-            "Give each parameter once: --param "
-            f"{','.join(f'{name}=VALUE' for name in columns.params)}"
-            f"{'' if given else '. Or identify them from measured rows, with --past.'}"
-        )
-    return np.array([args.param[at][1] for (at,) in matches.values()])
+        form = ",".join(f"{name}=VALUE" for name in columns.params)
+        other_way = "" if given else ". Or identify them from measured rows, with --past."
+        raise ValueError(f"Give each parameter once: --param {form}{other_way}")
+    return np.array([args.param[position][1] for (position,) in matches.values()])
 
 
 def _simulate(model: dcl.Model, measured: Any, controls: Any, params: np.ndarray) -> np.ndarray:
@@ -340,11 +311,12 @@ def _simulate(model: dcl.Model, measured: Any, controls: Any, params: np.ndarray
 
     The first `model.delays + 1` rows start the simulation, and are returned as they were measured.
     """
-    lead, (outputs, inputs) = model.delays + 1, model.channels
+    lead = model.delays + 1
+    outputs, inputs = model.channels
     if model._simulator is not None or NAME not in model.members:
         past = outputs.take(measured[:lead]), inputs.take(controls[: lead - 1])
-        ahead, theta = inputs.take(controls[lead - 1 :]), known_params(model, params)
-        means = look_ahead(model.core, past, ahead, theta).means
+        ahead = inputs.take(controls[lead - 1 :])
+        means = look_ahead(model.core, past, ahead, known_params(model, params)).means
         return np.vstack([measured[:lead], outputs.expand(means, measured[lead - 1])])
     state = model.history(measured[:lead], controls[: lead - 1])
     with warnings.catch_warnings(action="ignore"):
@@ -374,70 +346,52 @@ def _past_rows(asked: int, measured: np.ndarray) -> int:
 def predict(args: Namespace) -> int:
     """Simulate the model under a log's inputs, or forecast from its first rows."""
     model, columns = _open(args)
-    _check_table_outputs(args)
+    check_outputs([("table", args.output), ("plot", args.plot)], [args.model, args.log], args.force)
     params = _given_params(args, columns) if args.param or args.past is None else None
     times, measured, controls, clock = read_plan(args.log, columns, model.delays, spelling_of(args))
-    rows, band = 0, None
     if args.past is None and params is not None:
-        values = states = _simulate(model, measured, controls, params)
-        names, slack = list(columns.states), np.where(model._unbounded_outputs, np.inf, 0)
+        first = 0
+        states = _simulate(model, measured, controls, params)
+        band = None
+        names, values = list(columns.states), states
         kept = model.channels.outputs.take(states), model.channels.inputs.take(controls)
+        slack = np.where(model._unbounded_outputs, np.inf, 0)
         outside = excursions(model.training, *kept, params, slack)
         doubts = [f"The prediction leaves the training region: {text}." for text in outside]
         doubts += [doubt.text for doubt in moved_channels(model, states[:1], controls)]
     else:
-        rows = _past_rows(args.past, measured)
-        past = dcl.Trajectory(measured[:rows], controls[: rows - 1])
-        forecast = dcl.forecast(model, past, controls[rows - 1 :], params, level=args.level)
+        first = _past_rows(args.past, measured)
+        past = dcl.Trajectory(measured[:first], controls[: first - 1])
+        forecast = dcl.forecast(model, past, controls[first - 1 :], params, level=args.level)
         if params is None:
             say(describe_params(columns, forecast.params, 6))
-        params, doubts, band = forecast.params, forecast.warnings, (forecast.lower, forecast.upper)
-        states = np.vstack([past.states, forecast.states])
-        names, values = _with_bounds(columns.states, forecast[:3])
+        states = np.asarray(forecast.states)
+        band = forecast.lower, forecast.upper
+        names, values = _with_bounds(columns.states, [states, *band])
+        doubts = forecast.warnings
     for text in dict.fromkeys(doubts):
         say(f"warning: {text}")
-    _emit(
-        args,
-        [columns.time or "step", *names],
-        np.column_stack([clock.as_logged(times[rows:]), values]),
-    )
+    table = np.column_stack([clock.as_logged(times[first:]), values])
+    _write_series(args, [columns.time or "step", *names], table)
     if args.plot:
-        from dcl_jax.plots import plot_rollout
-
-        save_plot(plot_rollout(model, times, states[rows:], measured, band, args.level), args.plot)
+        figure = dcl.plots.plot_rollout(model, times, states, measured, band, args.level)
+        save_plot(figure, args.plot)
     return 0
-
-
-def _with_bounds(names: Sequence[str], estimates: Any) -> tuple[list[str], np.ndarray]:
-    """Return the names and the values of a table in which each column is followed by its bounds.
-
-    `estimates` holds three arrays of shape (rows, columns): values, lower bounds and upper bounds.
-    """
-    named = [f"{name}{suffix}" for name in names for suffix in ("", " lower", " upper")]
-    return named, np.stack(estimates, axis=2).reshape(-1, len(named))
 
 
 def track(args: Namespace) -> int:
     """Follow parameters that change during a log."""
     model, columns = _open(args)
-    _check_table_outputs(args)
+    check_outputs([("table", args.output), ("plot", args.plot)], [args.model, args.log], args.force)
     query = read_query(args.log, columns, spelling_of(args))
     tracked = dcl.track(model, query.runs, noise=args.noise, drift=args.drift, level=args.level)
     times = np.concatenate([stamps[1:] for stamps in query.seconds])
-    names, values = _with_bounds(columns.params, tracked)
-    _emit(
-        args,
-        [columns.time or "step", *names],
-        np.column_stack([query.times.as_logged(times), values]),
-        warnings=tracked.warnings,
-        codes=tracked.codes,
-    )
+    names, values = _with_bounds(columns.params, [tracked.params, tracked.lower, tracked.upper])
+    table = np.column_stack([query.times.as_logged(times), values])
+    doubts = {"warnings": tracked.warnings, "codes": tracked.codes}
+    _write_series(args, [columns.time or "step", *names], table, **doubts)
     if args.plot:
-        from dcl_jax.plots import plot_track
-
-        along, truth = (
-            times if columns.time else None,
-            read_truth(args.log, columns, spelling_of(args)),
-        )
-        save_plot(plot_track(model, tracked, along, args.level, truth=truth), args.plot)
-    return DOUBTFUL if args.strict and tracked.warnings else 0
+        along = times if columns.time else None
+        truth = read_truth(args.log, columns, spelling_of(args))
+        save_plot(dcl.plots.plot_track(model, tracked, along, args.level, truth=truth), args.plot)
+    return _exit_code(args, [tracked])

@@ -7,9 +7,9 @@ import io
 import json
 import os
 import sys
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
 from pathlib import Path
-from typing import Any, NamedTuple
+from typing import Any
 
 from dcl_jax.storage.model_file import is_model_file
 from dcl_jax.storage.writing import (
@@ -18,6 +18,11 @@ from dcl_jax.storage.writing import (
     require_writable,
     write_output,
 )
+
+# The name of a plot or a report must have one of these endings.
+_ENDINGS = {"plot": (".png", ".pdf", ".svg"), "report": (".html", ".htm")}
+# Plots are saved with this many dots per inch.
+_DPI = 120
 
 
 def say(text: str) -> None:
@@ -29,66 +34,40 @@ def print_json(content: Any) -> None:
     print(json.dumps(content, indent=1, allow_nan=False))
 
 
-class Output(NamedTuple):
-    """A command is about to write this file.
-
-    Attributes:
-        path: the file's name, or None if the user did not ask for it.
-        kind: the words that describe such a file in an error message.
-        is_ours: a test of whether a file that is already there is of this kind.
-    """
-
-    path: str | Path | None
-    kind: str
-    is_ours: Callable[[Path], bool]
-
-
-def model_output(path: str) -> Output:
-    return Output(path, "a dcl-jax model", is_model_file)
-
-
-def plot_output(path: str | Path | None) -> Output:
-    if path and Path(path).suffix.lower() not in (".png", ".pdf", ".svg"):
-        raise ValueError(f"--plot {path}: the name must end in .png, .pdf or .svg.")
-    return Output(path, "a plot as dcl-jax wrote it", is_own_output)
-
-
 def plot_paths(path: str | None, count: int) -> list[Path]:
     """Return a path for each of `count` plots, or none without `path`. Several are numbered."""
-    if path is None or count == 1:
-        return [Path(path)] if path else []
-    return [Path(path).with_stem(f"{Path(path).stem}-{at + 1}") for at in range(count)]
+    if not path:
+        return []
+    plot = Path(path)
+    return [plot] if count == 1 else [plot.with_stem(f"{plot.stem}-{k + 1}") for k in range(count)]
 
 
-def table_output(path: str | Path | None) -> Output:
-    return Output(path, "a table as dcl-jax wrote it", is_own_output)
-
-
-def report_output(path: str | None) -> Output:
-    if path and Path(path).suffix.lower() not in (".html", ".htm"):
-        raise ValueError(f"--report {path}: the name must end in .html.")
-    return Output(path, "a report as dcl-jax wrote it", is_own_output)
-
-
-def check_outputs(outputs: Sequence[Output], inputs: Sequence[Any], force: bool) -> None:
+def check_outputs(outputs: Sequence[tuple[str, Any]], inputs: Sequence[Any], force: bool) -> None:
     """Refuse an output that would cost the user a file, before any long work has begun.
 
-    Even with `force`, no output replaces a file that the same command reads or writes.
+    Each output is a kind ("model", "table", "plot" or "report") and a path, which is None if the
+    user did not ask for it. Even with `force`, no output replaces a file that the same command
+    reads or writes.
     """
-    read, written = [source for source in inputs if source and os.path.exists(source)], set()
-    for path, kind, is_ours in outputs:
+    read = [source for source in inputs if source and os.path.exists(source)]
+    written = set()
+    for kind, path in outputs:
         if not path:
             continue
+        if kind in _ENDINGS and Path(path).suffix.lower() not in _ENDINGS[kind]:
+            endings = " or ".join(_ENDINGS[kind])
+            raise ValueError(f"--{kind} {path}: the name must end in {endings}.")
         target = require_writable(path)
         if target in written or (target.exists() and any(map(target.samefile, read))):
             raise ValueError(f"{path} is also an input, or another output. Choose another name.")
         if not force:
-            require_replaceable(path, is_ours, kind, "--force")
+            is_ours = is_model_file if kind == "model" else is_own_output
+            require_replaceable(path, is_ours, f"a {kind} as dcl-jax wrote it", "--force")
         written.add(target)
 
 
 def save_plot(figure: Any, path: str | Path) -> None:
     picture = io.BytesIO()
-    figure.savefig(picture, format=Path(path).suffix[1:].lower(), dpi=120)
+    figure.savefig(picture, format=Path(path).suffix[1:].lower(), dpi=_DPI)
     write_output(path, picture.getvalue())
     say(f"Wrote {path}")

@@ -4,6 +4,7 @@ import argparse
 import math
 import re
 from collections.abc import Callable
+from functools import partial
 from typing import Any
 
 import dcl_jax
@@ -18,8 +19,15 @@ example:
 
 exit codes: 0 done, 1 a problem with the files or data, 2 a wrong command line,
 3 an estimate or a track has warnings (only with --strict)"""
+# These help texts are each shown in several places.
 _FORMATS = "text, Excel, MAT, NumPy, HDF5, JSON, WAV, TDMS, MDF, ROS bags and more"
 _LOGS = f"files ({_FORMATS}), or folders of them"
+_NOISE = "each state's sensor noise (default: estimated)"
+_REPORT = "write a test report, as one page to hand on"
+_RUN = "tells the runs within one file apart"
+_STRICT = "exit with 3 if there are warnings"
+_TABLE = "write the table here, not to stdout"
+_VERBOSE = "also print every member, setting and source"
 
 
 def _positive(text: str) -> float:
@@ -83,191 +91,49 @@ def build_parser() -> argparse.ArgumentParser:
         allow_abbrev=False,
     )
     parser.add_argument("--version", action="version", version=f"dcl-jax {dcl_jax.__version__}")
+    parser.set_defaults(parse=parser.parse_args)  # The demo runs other commands through this.
     subparsers = parser.add_subparsers(required=True, metavar="COMMAND")
-
-    def command(function: Callable[..., int], reads_model: bool = True) -> argparse.ArgumentParser:
-        """Add a command with the function's name and docstring, and the options that all share."""
-        sub = subparsers.add_parser(
-            function.__name__,
-            help=function.__doc__,
-            description=function.__doc__,
-            allow_abbrev=False,
-        )
+    for function, add_options in _COMMANDS.items():
+        name, text = function.__name__, function.__doc__
+        sub = subparsers.add_parser(name, help=text, description=text, allow_abbrev=False)
         sub.set_defaults(command=function)
-        if reads_model:
-            sub.add_argument("model", metavar="MODEL", help="a file written by dcl-jax fit")
-        sub.add_argument(
-            "--json", action="store_true", help="print JSON, and nothing else, on stdout"
-        )
-        sub.add_argument(
-            "--force", action="store_true", help="replace files that dcl-jax did not write"
-        )
-        return sub
-
-    _fit_options(command(commands.fit, reads_model=False))
-
-    identify = command(commands.identify)
-    identify.add_argument("logs", nargs="+", metavar="LOG", help=_LOGS)
-    identify.add_argument(
-        "--joint", action="store_true", help="one estimate from all logs, not one each"
-    )
-    identify.add_argument(
-        "--loss",
-        choices=["auto", "one_step", "simulation"],
-        default="auto",
-        help="ask the one-step model alone, with this loss (default: the ensemble)",
-    )
-    for kind in ("gain", "offset"):
-        identify.add_argument(
-            f"--{kind}",
-            action="append",
-            default=[],
-            metavar="NAME,...",
-            help=f"estimate the {kind} of these columns too, for sensors that drift",
-        )
-
-    score = command(commands.score)
-    score.add_argument("logs", nargs="+", metavar="LOG", help=f"{_LOGS}, with known parameters")
-    _label_options(score)
-    _report_option(score)
-    for sub in (identify, score):
-        sub.add_argument(
-            "-o", "--output", metavar="CSV", help="write the table here too; also JSON"
-        )
-        sub.add_argument(
-            "--bounds",
-            type=_bounds,
-            action="extend",
-            default=[],
-            metavar="NAME=LOW:HIGH,...",
-            help="search within these, and cut the intervals there (default: the known range)",
-        )
-
-    predict = command(commands.predict)
-    predict.add_argument(
-        "log", metavar="LOG", help="the inputs, with the starting state in the first row(s)"
-    )
-    predict.add_argument(
-        "--param",
-        type=_assignments,
-        action="extend",
-        default=[],
-        metavar="NAME=VALUE,...",
-        help="the value of every parameter (with --past, default: identified from the past)",
-    )
-    predict.add_argument(
-        "--past",
-        type=int,
-        nargs="?",
-        const=0,
-        metavar="ROWS",
-        help="forecast with a band after this many measured rows (default: all that are)",
-    )
-
-    track = command(commands.track)
-    track.add_argument("log", metavar="LOG", help=f"a file ({_FORMATS})")
-    track.add_argument(
-        "--drift",
-        type=_positives,
-        metavar="STD,...",
-        help="how far each parameter wanders at random in a step (default: it jumps or ramps)",
-    )
-
-    for sub in (identify, score, track):
-        sub.add_argument("--strict", action="store_true", help="exit with 3 if there are warnings")
-    for sub in (identify, track):
-        sub.add_argument(
-            "--noise",
-            type=_positives,
-            metavar="STD,...",
-            help="each state's sensor noise (default: estimated)",
-        )
-    for sub in (predict, track):
-        sub.add_argument(
-            "-o", "--output", metavar="CSV", help="write the table here, not to stdout"
-        )
-    for name, sub in {
-        "identify": identify,
-        "score": score,
-        "predict": predict,
-        "track": track,
-    }.items():
-        sub.add_argument(
-            "--level",
-            type=_level,
-            default=USUAL_LEVEL,
-            metavar="SHARE",
-            help="the confidence of the intervals (default: %(default)s)",
-        )
-        _plot_option(sub, f"{name}.png", "the result")
-        sub.add_argument(
-            "--average",
-            action="store_true",
-            help="bring a faster log to the model's step by plain means",
-        )
-        _spelling_options(sub)
-
-    about = command(info.info, reads_model=False)
-    about.add_argument(
-        "files", nargs="+", metavar="MODEL|LOG", help="a model, or logs, or folders of logs"
-    )
-    about.add_argument("--time", metavar="NAME", help="a log's time column (default: guessed)")
-    about.add_argument("--run", metavar="NAME", help="tells the runs within one file apart")
-    shown = about.add_mutually_exclusive_group()
-    shown.add_argument("--equations", action="store_true", help="a model's differential equations")
-    shown.add_argument(
-        "--sensors", action="store_true", help="a model's accuracy without each channel"
-    )
-    about.add_argument(
-        "--threshold",
-        type=float,
-        metavar="SHARE",
-        help="fold small terms of the equations away, until a rate changes by this share, as 0.01",
-    )
-    _verbose_option(about)
-    _spelling_options(about)
-    _plot_option(about, "info.png", "a log's signals, or a model's cross-validation")
-
-    example = command(demo.demo, reads_model=False)
-    example.set_defaults(parse=parser.parse_args)
-    example.add_argument("folder", nargs="?", default="dcl-jax-demo", help="default: %(default)s")
-    example.add_argument("--logs-only", action="store_true", help="write the logs, and stop")
+        _flag(sub, "--json", "print JSON, and nothing else, on stdout")
+        _flag(sub, "--force", "replace files that dcl-jax did not write")
+        add_options(sub)
     return parser
+
+
+def _value(sub: Any, name: str, metavar: str, text: str, **options: Any) -> None:
+    """Add an argument that takes a value. --help shows it as `metavar`, and explains it by `text`.
+
+    `sub` is a command's parser, or a group of its options.
+    """
+    sub.add_argument(*name.split(), metavar=metavar, help=text, **options)
+
+
+def _flag(sub: Any, name: str, text: str) -> None:
+    """Add an option that is off unless it is given."""
+    sub.add_argument(name, action="store_true", help=text)
+
+
+# These add options that may be given several times. The first gathers lists of column names, and
+# the second gathers the pairs that its `type` parses.
+_names = partial(_value, metavar="NAME,...", action="append", default=[])
+_pairs = partial(_value, action="extend", default=[])
 
 
 def _label_options(sub: Any) -> None:
     """Add the options that give the known parameters of logs without such columns."""
-    sub.add_argument(
-        "--param-table",
-        metavar="TABLE",
-        help="parameter values by file or folder name, for logs without such columns",
-    )
-    sub.add_argument(
-        "--param-pattern",
-        metavar="PATTERN",
-        help="parameter values in file or folder names, as in 'run_{mass}kg_*'",
-    )
-
-
-def _report_option(sub: Any) -> None:
-    sub.add_argument("--report", metavar="HTML", help="write a test report, as one page to hand on")
-
-
-def _verbose_option(sub: Any) -> None:
-    sub.add_argument(
-        "--verbose", action="store_true", help="also print every member, setting and source"
-    )
+    text = "parameter values by file or folder name, for logs without such columns"
+    _value(sub, "--param-table", "TABLE", text)
+    text = "parameter values in file or folder names, as in 'run_{mass}kg_*'"
+    _value(sub, "--param-pattern", "PATTERN", text)
 
 
 def _plot_option(sub: Any, default: str, subject: str) -> None:
     """Add --plot. `default` is the file that it writes when the user gives no name."""
-    sub.add_argument(
-        "--plot",
-        nargs="?",
-        const=default,
-        metavar="PNG",
-        help=f"draw {subject} (default: {default}); also PDF or SVG",
-    )
+    text = f"draw {subject} (default: {default}); also PDF or SVG"
+    _value(sub, "--plot", "PNG", text, nargs="?", const=default)
 
 
 def _spelling_options(sub: Any) -> None:
@@ -278,109 +144,150 @@ def _spelling_options(sub: Any) -> None:
         choices=list(TIME_UNITS),
         help="of the time column's numbers (default: the log's own, or else s)",
     )
-    sub.add_argument(
-        "--decimal",
-        choices=[".", ","],
-        metavar="MARK",
-        help="'.' or ',' where the numbers leave it open",
-    )
-    sub.add_argument(
-        "--sheet", metavar="NAME", help="of a workbook (default: all that have the columns)"
-    )
-    sub.add_argument(
-        "--encoding", metavar="NAME", help="of a text file, such as cp1251 (default: detected)"
-    )
-    for option, end in ("--start", "from"), ("--stop", "up to"):
-        sub.add_argument(
-            option,
-            type=float,
-            metavar="SECONDS",
-            help=f"read each log {end} this time after its first row",
-        )
+    text = "'.' or ',' where the numbers leave it open"
+    _value(sub, "--decimal", "MARK", text, choices=[".", ","])
+    _value(sub, "--sheet", "NAME", "of a workbook (default: all that have the columns)")
+    _value(sub, "--encoding", "NAME", "of a text file, such as cp1251 (default: detected)")
+    for name, end in ("--start", "from"), ("--stop", "up to"):
+        text = f"read each log {end} this time after its first row"
+        _value(sub, name, "SECONDS", text, type=float)
 
 
-def _fit_options(fit: argparse.ArgumentParser) -> None:
-    fit.add_argument("logs", nargs="+", metavar="LOG", help=_LOGS)
-    fit.add_argument("-o", "--output", required=True, metavar="MODEL", help="the file to write")
-    _plot_option(fit, "fit.png", "the estimates of runs left out against the truth")
-    _report_option(fit)
-    _verbose_option(fit)
-    names: dict[str, Any] = {"action": "append", "default": [], "metavar": "NAME,..."}
-    logs = fit.add_argument_group(
+def _query_options(sub: Any, plot: str) -> None:
+    """Add what all commands have that ask a model about a log. `plot` is the default for --plot."""
+    _value(sub, "model", "MODEL", "a file written by dcl-jax fit")
+    text = "the confidence of the intervals (default: %(default)s)"
+    _value(sub, "--level", "SHARE", text, type=_level, default=USUAL_LEVEL)
+    _plot_option(sub, plot, "the result")
+    _flag(sub, "--average", "bring a faster log to the model's step by plain means")
+    _spelling_options(sub)
+
+
+def _estimate_options(sub: Any) -> None:
+    """Add the options that `identify` and `score` share."""
+    _value(sub, "-o --output", "CSV", "write the table here too; also JSON")
+    text = "search within these, and cut the intervals there (default: the known range)"
+    _pairs(sub, "--bounds", "NAME=LOW:HIGH,...", text, type=_bounds)
+    _flag(sub, "--strict", _STRICT)
+
+
+def _fit_options(sub: Any) -> None:
+    _value(sub, "logs", "LOG", _LOGS, nargs="+")
+    _value(sub, "-o --output", "MODEL", "the file to write", required=True)
+    _plot_option(sub, "fit.png", "the estimates of runs left out against the truth")
+    _value(sub, "--report", "HTML", _REPORT)
+    _flag(sub, "--verbose", _VERBOSE)
+
+    logs = sub.add_argument_group(
         "reading the logs",
         "@2 names the second column, and * stands for any text. Write a comma in a name as \\,",
     )
-    logs.add_argument("--state", required=True, help="measured states", **names)
-    logs.add_argument("--control", help="inputs; a row's input acts until the next row", **names)
-    logs.add_argument("--param", required=True, help="known parameters, to identify later", **names)
+    _names(logs, "--state", text="measured states", required=True)
+    _names(logs, "--control", text="inputs; a row's input acts until the next row")
+    _names(logs, "--param", text="known parameters, to identify later", required=True)
     _label_options(logs)
-    logs.add_argument(
-        "--time",
-        metavar="NAME",
-        help="times or timestamps; needed to notice gaps and other rates",
-    )
-    logs.add_argument("--run", metavar="NAME", help="tells the runs within one file apart")
-    logs.add_argument(
-        "--group",
-        metavar="NAME",
-        help="the specimen, day or operator, in the logs or the parameter table; "
-        "the accuracy is then for a new one",
-    )
+    _value(logs, "--time", "NAME", "times or timestamps; needed to notice gaps and other rates")
+    _value(logs, "--run", "NAME", _RUN)
+    text = "the specimen, day or operator, in the logs or the parameter table"
+    _value(logs, "--group", "NAME", f"{text}; the accuracy is then for a new one")
     rate = logs.add_mutually_exclusive_group()
-    rate.add_argument(
-        "--step",
-        type=_positive,
-        metavar="SECONDS",
-        help="resample to this step (default: the first log's)",
-    )
-    rate.add_argument(
-        "--average", type=_positive, metavar="SECONDS", help="average down to this step"
-    )
-    logs.add_argument(
-        "--input-within-row", action="store_true", help="the state answers an input in the same row"
-    )
+    text = "resample to this step (default: the first log's)"
+    _value(rate, "--step", "SECONDS", text, type=_positive)
+    _value(rate, "--average", "SECONDS", "average down to this step", type=_positive)
+    _flag(logs, "--input-within-row", "the state answers an input in the same row")
     _spelling_options(logs)
-    model = fit.add_argument_group("the model")
-    model.add_argument(
-        "--predictors",
-        metavar="KIND,...",
-        help="of summaries, windows, state_space and one_step (default: all)",
+
+    model = sub.add_argument_group("the model")
+    text = "of summaries, windows, state_space and one_step (default: all)"
+    _value(model, "--predictors", "KIND,...", text)
+    _flag(model, "--exhaustive", "finish even the searches that are far behind")
+    text = "past samples in the state of the one-step model"
+    _value(model, "--delays", "DELAYS", text, type=int, default=0)
+    _value(model, "--rank", "RANK", "most centres (default: 2048)", type=int)
+    text = "budget for working arrays (default: 2)"
+    _value(model, "--memory-gb", "MEMORY_GB", text, type=_positive, default=2.0)
+    _flag(model, "--no-screen", "keep a run even if it disagrees with its label")
+    _value(model, "--seed", "SEED", "default: 0", type=int, default=0)
+
+    cluster = sub.add_argument_group("several processes, each reading its share of the logs")
+    _value(cluster, "--coordinator", "HOST:PORT", "where process 0 listens")
+    _value(cluster, "--processes", "N", "how many there are", type=int, default=1)
+    _value(cluster, "--process-id", "I", "0 to N-1; 0 writes the model", type=int, default=0)
+    text = "the wait for a process that is silent (default: 60) or has not started (300)"
+    _value(cluster, "--timeout", "SECONDS", text, type=int)
+    text = "this process's cards, where several processes share a host"
+    _value(cluster, "--gpus", "I,...", text, type=_indices)
+
+
+def _identify_options(sub: Any) -> None:
+    _query_options(sub, "identify.png")
+    _value(sub, "logs", "LOG", _LOGS, nargs="+")
+    _estimate_options(sub)
+    _flag(sub, "--joint", "one estimate from all logs, not one each")
+    text = "ask the one-step model alone, with this loss (default: the ensemble)"
+    sub.add_argument(
+        "--loss", choices=["auto", "one_step", "simulation"], default="auto", help=text
     )
-    model.add_argument(
-        "--exhaustive", action="store_true", help="finish even the searches that are far behind"
-    )
-    model.add_argument(
-        "--delays",
-        type=int,
-        default=0,
-        help="past samples in the state of the one-step model",
-    )
-    model.add_argument("--rank", type=int, help="most centres (default: 2048)")
-    model.add_argument(
-        "--memory-gb", type=_positive, default=2.0, help="budget for working arrays (default: 2)"
-    )
-    model.add_argument(
-        "--no-screen",
-        dest="screen",
-        action="store_false",
-        help="keep a run even if it disagrees with its label",
-    )
-    model.add_argument("--seed", type=int, default=0, help="default: 0")
-    cluster = fit.add_argument_group("several processes, each reading its share of the logs")
-    cluster.add_argument("--coordinator", metavar="HOST:PORT", help="where process 0 listens")
-    cluster.add_argument("--processes", type=int, default=1, metavar="N", help="how many there are")
-    cluster.add_argument(
-        "--process-id", type=int, default=0, metavar="I", help="0 to N-1; 0 writes the model"
-    )
-    cluster.add_argument(
-        "--timeout",
-        type=int,
-        metavar="SECONDS",
-        help="the wait for a process that is silent (default: 60) or has not started (300)",
-    )
-    cluster.add_argument(
-        "--gpus",
-        type=_indices,
-        metavar="I,...",
-        help="this process's cards, where several processes share a host",
-    )
+    for kind in ("gain", "offset"):
+        text = f"estimate the {kind} of these columns too, for sensors that drift"
+        _names(sub, f"--{kind}", text=text)
+    _value(sub, "--noise", "STD,...", _NOISE, type=_positives)
+
+
+def _score_options(sub: Any) -> None:
+    _query_options(sub, "score.png")
+    _value(sub, "logs", "LOG", f"{_LOGS}, with known parameters", nargs="+")
+    _estimate_options(sub)
+    _label_options(sub)
+    _value(sub, "--report", "HTML", _REPORT)
+
+
+def _predict_options(sub: Any) -> None:
+    _query_options(sub, "predict.png")
+    _value(sub, "log", "LOG", "the inputs, with the starting state in the first row(s)")
+    _value(sub, "-o --output", "CSV", _TABLE)
+    text = "the value of every parameter (with --past, default: identified from the past)"
+    _pairs(sub, "--param", "NAME=VALUE,...", text, type=_assignments)
+    text = "forecast with a band after this many measured rows (default: all that are)"
+    _value(sub, "--past", "ROWS", text, type=int, nargs="?", const=0)
+
+
+def _track_options(sub: Any) -> None:
+    _query_options(sub, "track.png")
+    _value(sub, "log", "LOG", f"a file ({_FORMATS})")
+    _value(sub, "-o --output", "CSV", _TABLE)
+    text = "how far each parameter wanders at random in a step (default: it jumps or ramps)"
+    _value(sub, "--drift", "STD,...", text, type=_positives)
+    _value(sub, "--noise", "STD,...", _NOISE, type=_positives)
+    _flag(sub, "--strict", _STRICT)
+
+
+def _info_options(sub: Any) -> None:
+    _value(sub, "files", "MODEL|LOG", "a model, or logs, or folders of logs", nargs="+")
+    _value(sub, "--time", "NAME", "a log's time column (default: guessed)")
+    _value(sub, "--run", "NAME", _RUN)
+    subject = sub.add_mutually_exclusive_group()
+    _flag(subject, "--equations", "a model's differential equations")
+    _flag(subject, "--sensors", "a model's accuracy without each channel")
+    text = "fold small terms of the equations away, until a rate changes by this share, as 0.01"
+    _value(sub, "--threshold", "SHARE", text, type=float)
+    _flag(sub, "--verbose", _VERBOSE)
+    _spelling_options(sub)
+    _plot_option(sub, "info.png", "a log's signals, or a model's cross-validation")
+
+
+def _demo_options(sub: Any) -> None:
+    _value(sub, "folder", "folder", "default: %(default)s", nargs="?", default="dcl-jax-demo")
+    _flag(sub, "--logs-only", "write the logs, and stop")
+
+
+# Each command has its function's name and docstring, and the options that its partner here adds.
+_COMMANDS: dict[Callable[..., int], Callable[[Any], None]] = {
+    commands.fit: _fit_options,
+    commands.identify: _identify_options,
+    commands.score: _score_options,
+    commands.predict: _predict_options,
+    commands.track: _track_options,
+    info.info: _info_options,
+    demo.demo: _demo_options,
+}

@@ -1,14 +1,17 @@
 """This module writes the test report, as one HTML page that needs no other file or network."""
 
 import base64
-import dataclasses
 import io
 import os
 from typing import Any
 
 from dcl_jax.models.checks import require_model
 from dcl_jax.models.model import Model
-from dcl_jax.scoring.score import Score, save_text
+from dcl_jax.scoring.score import Score
+from dcl_jax.storage.writing import save_text
+
+# These fields of `Columns` say how the logs were read, and are listed among the fit's settings.
+_READING = "time", "run", "step", "average", "input_within_row", "time_unit", "group"
 
 
 def _as_image(figure: Any) -> str:
@@ -17,9 +20,8 @@ def _as_image(figure: Any) -> str:
     As an image of its own, a figure can neither run a script nor change the page.
     """
     picture = io.BytesIO()
-    figure.savefig(
-        picture, format="svg", metadata=dict.fromkeys(["Date", "Creator", "Format", "Type"])
-    )
+    no_metadata = dict.fromkeys(["Date", "Creator", "Format", "Type"])
+    figure.savefig(picture, format="svg", metadata=no_metadata)
     return f"data:image/svg+xml;base64,{base64.b64encode(picture.getvalue()).decode()}"
 
 
@@ -50,15 +52,9 @@ def save_report(
     templates = jinja2.Environment(
         loader=loader, autoescape=True, trim_blocks=True, lstrip_blocks=True
     )
-    columns = dataclasses.asdict(model.columns)
     page = templates.get_template("report.html").render(
         columns=model.columns,
-        reading={
-            name: value
-            for name, value in columns.items()
-            if value
-            and name in ("time", "run", "group", "step", "average", "input_within_row", "time_unit")
-        },
+        reading={name: value for name in _READING if (value := getattr(model.columns, name))},
         report=model.report,
         provenance=model.provenance,
         trial=model.ensemble and _as_image(plot_trial(model)),

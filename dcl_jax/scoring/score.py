@@ -37,27 +37,18 @@ from dcl_jax.models.checks import require_model, require_params
 from dcl_jax.models.model import Model
 from dcl_jax.runtime.display import Shown, Table, counted, rounded, with_interval
 from dcl_jax.runtime.numbers import USUAL_LEVEL
-from dcl_jax.storage.writing import frame_as_csv, is_own_output, require_replaceable, write_output
+from dcl_jax.storage.writing import frame_as_csv, save_text
 from dcl_jax.validation.folds import overlaps
 
 
 def estimates_table(sources: Sequence[str], estimates: Sequence[Estimate]) -> pd.DataFrame:
     """Return a table with a row for each query and parameter. `sources` names the queries."""
-    rows = [
-        (
-            source,
-            name,
-            estimate.params[at],
-            estimate.lower[at],
-            estimate.upper[at],
-            list(estimate.codes),
-        )
-        for source, estimate in zip(sources, estimates, strict=True)
-        for at, name in enumerate(estimate.names)
-    ]
-    return pd.DataFrame(
-        rows, columns=["source", "parameter", "estimate", "lower", "upper", "codes"]
-    )
+    rows = []
+    for source, estimate in zip(sources, estimates, strict=True):
+        figures = zip(estimate.names, estimate.params, estimate.lower, estimate.upper, strict=True)
+        rows += [(source, *row, list(estimate.codes)) for row in figures]
+    columns = ["source", "parameter", "estimate", "lower", "upper", "codes"]
+    return pd.DataFrame(rows, columns=columns)
 
 
 @dataclass(frozen=True, repr=False)
@@ -124,17 +115,12 @@ class Score(Shown):
     def summary_rows(self) -> Table:
         """Return the summary as rows of text under a header, for printing and for the report."""
         held = f"held by the {100 * self.level:g}% interval"
-        return [["parameter", "median error", "worst error", "bias", held, "warned"]] + [
-            [
-                str(row.Index),
-                *map(rounded, (row.median_error, row.worst_error, row.bias)),
-                *(
-                    f"{round(share * row.runs)} of {row.runs}"
-                    for share in (row.coverage, row.warned)
-                ),
-            ]
-            for row in self.summary.itertuples()
-        ]
+        rows = [["parameter", "median error", "worst error", "bias", held, "warned"]]
+        for row in self.summary.itertuples():
+            errors = map(rounded, (row.median_error, row.worst_error, row.bias))
+            counts = (round(share * row.runs) for share in (row.coverage, row.warned))
+            rows.append([str(row.Index), *errors, *(f"{count} of {row.runs}" for count in counts)])
+        return rows
 
     def run_rows(self) -> Table:
         """Return the table as rows of text under a header, for printing and for the report."""
@@ -142,7 +128,8 @@ class Score(Shown):
         for row in self.table.itertuples():
             estimate, interval = with_interval(row.estimate, row.lower, row.upper)
             figures = f"{row.truth:.6g}", estimate, rounded(row.error), interval
-            source, held = row.source + " (known)" * row.known, "yes" if row.covered else "no"
+            source = f"{row.source} (known)" if row.known else row.source
+            held = "yes" if row.covered else "no"
             rows.append([source, row.parameter, *figures, held, ", ".join(row.codes)])
         return rows
 
@@ -150,15 +137,8 @@ class Score(Shown):
         return [self.run_rows(), self.summary_rows(), *(f"Note: {note}" for note in self.notes)]
 
 
-def save_text(path: str | os.PathLike, text: str, overwrite: bool) -> None:
-    """Write a text file. One that dcl-jax did not write is replaced only with `overwrite`."""
-    if not overwrite:
-        require_replaceable(path, is_own_output, "a file as dcl-jax wrote it", "overwrite=True")
-    write_output(path, text.encode())
-
-
 class _Run(NamedTuple):
-    """Such a run lies at one value of the parameters, and is identified as one query.
+    """A run to be scored. It lies at one value of the parameters, and is identified as one query.
 
     Attributes:
         source: the name under which it is listed.
@@ -200,12 +180,13 @@ def _labelled_runs(model: Model, data: Any) -> Iterator[_Run]:
     recordings = checked_recordings(data)
     logs = [getattr(recording, "_log", None) for recording in recordings]
     paths = [log.path for log in logs if log]
-    names, spans = dict(zip(paths, short_names(paths), strict=True)), np.asarray(model.bounds.span)
+    names = dict(zip(paths, short_names(paths), strict=True))
+    spans = np.asarray(model.bounds.span)
     hashes = {digest for file in getattr(model.provenance, "sources", ()) for digest in file.runs}
     runs: dict[tuple, _Run] = {}
-    for at, (given, log) in enumerate(zip(recordings, logs, strict=True)):
+    for index, (given, log) in enumerate(zip(recordings, logs, strict=True)):
         recording = in_order_of(model.columns, given)
-        source = names[log.path] + log.part if log else f"runs[{at}]"
+        source = names[log.path] + log.part if log else f"runs[{index}]"
         if recording.params is None or recording.params.shape[-1] != len(spans):
             raise ValueError(
                 f"{source} does not hold the true {', '.join(model.columns.params)}. Give each run "
@@ -217,9 +198,10 @@ def _labelled_runs(model: Model, data: Any) -> Iterator[_Run]:
             labels = np.atleast_2d(np.asarray(piece.params))
             if np.ptp(labels, axis=0).any():
                 raise ValueError(f"{source} has rows at several values. Pass one run for each.")
-            key = origin.key if origin else at, *labels[0].tolist()
+            key = origin.key if origin else index, *labels[0].tolist()
             runs.setdefault(key, _Run(source, labels[0], [], is_known)).pieces.append(piece)
-    counts, seen = Counter(run.source for run in runs.values()), Counter[str]()
+    counts = Counter(run.source for run in runs.values())
+    seen = Counter[str]()
     for run in runs.values():
         seen[run.source] += 1
         number = f", run {seen[run.source]}" if counts[run.source] > 1 else ""
@@ -233,11 +215,9 @@ def _shares_samples(model: Model, runs: list[_Run]) -> np.ndarray:
     """
     if (known := jax.device_get(model._known)) is None:
         return np.zeros(len(runs), bool)
-    queries = [to_rows(run.stretches(model)) for run in runs]
-    owners = np.repeat(
-        np.arange(1 + len(runs)), [known.runs.rows.size, *(rows.size for rows in queries)]
-    )
-    return overlaps(concatenate_rows([known.runs.rows, *queries]), owners)[[0]].toarray()[0, 1:] > 0
+    parts = [known.runs.rows, *(to_rows(run.stretches(model)) for run in runs)]
+    owners = np.repeat(np.arange(len(parts)), [rows.size for rows in parts])
+    return overlaps(concatenate_rows(parts), owners)[[0]].toarray()[0, 1:] > 0
 
 
 def score(model: Model, runs: Any, *, level: float = USUAL_LEVEL, **options: Any) -> Score:
@@ -250,11 +230,13 @@ def score(model: Model, runs: Any, *, level: float = USUAL_LEVEL, **options: Any
         level, options: the keyword arguments of `identify`.
     """
     require_model(model)
-    names, labelled, notes = require_params(model), list(_labelled_runs(model, runs)), []
+    names = require_params(model)
+    labelled = list(_labelled_runs(model, runs))
     least = model.default.least_rows + model.delays
     scored = [
         run for run in labelled if any(len(part.controls) >= least for part in run.stretches(model))
     ]
+    notes = []
     if len(scored) < len(labelled):
         notes.append(
             f"{counted(len(labelled) - len(scored), 'run')} had fewer than the {least} steps that "

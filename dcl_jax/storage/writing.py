@@ -1,19 +1,20 @@
-"""Atomic file replacement, so that a failed write leaves the earlier file whole.
+"""Output files are written so that neither a failure nor a wrong name costs the user a file.
 
-The content goes to a temporary file in the same folder, which is then renamed to the target.
+Writing is atomic: the content goes to a temporary file in the same folder, which is then renamed to
+the target. So a failed write leaves the earlier file whole.
 
-This module records which tables and plots dcl-jax wrote, so that a command may replace them.
+An earlier output may be replaced, and a file of the user's may not. But a predicted table has the
+same columns as a measured log, and a plot is a picture like any other. So a hidden file in each
+output folder lists the SHA-256 hash of everything written there. A file that was edited afterwards
+has another hash, so it is protected too.
 
-A predicted table has the same columns as a measured log, and a plot is a picture like any other. So
-a hidden file in each output folder lists the SHA-256 hash of everything written there. A file that
-was edited afterwards has another hash, so it is protected too.
-
-This module writes tables as CSV text that a spreadsheet can open safely.
+Tables are written as CSV in which a spreadsheet finds no formula to run.
 """
 
 import csv
 import hashlib
 import os
+import re
 import secrets
 import shutil
 from collections.abc import Callable, Iterator, Sequence
@@ -25,11 +26,11 @@ import numpy as np
 import pandas as pd
 from jaxtyping import Float
 
+# The hidden file of hashes has this name.
+_HASHES = ".dcl-jax-outputs"
 # These temporary files are still being written. A program that exits without unwinding its stack
 # must remove them itself.
 unfinished: set[Path] = set()
-
-_HASHES = ".dcl-jax-outputs"
 
 
 def require_writable(path: str | os.PathLike) -> Path:
@@ -98,38 +99,34 @@ def is_own_output(path: Path) -> bool:
         return hashlib.file_digest(file, "sha256").hexdigest().encode() in hashes.read_bytes()
 
 
-def _as_text(name: str) -> str:
-    """Prefix an apostrophe to a name that a spreadsheet would otherwise run as a formula."""
-    risky = name.lstrip().startswith(("=", "+", "-", "@")) or name.startswith(("\t", "\r"))
-    return f"'{name}" if risky else name
+def save_text(path: str | os.PathLike, text: str, overwrite: bool) -> None:
+    """Write a text file. One that dcl-jax did not write is replaced only with `overwrite`."""
+    if not overwrite:
+        require_replaceable(path, is_own_output, "a file as dcl-jax wrote it", "overwrite=True")
+    write_output(path, text.encode())
+
+
+def _defused(cell: Any) -> Any:
+    """Prefix an apostrophe to a text that a spreadsheet would otherwise run as a formula.
+
+    The items of a list are first joined by spaces. A number is returned as it is.
+    """
+    text = " ".join(cell) if isinstance(cell, list) else cell
+    return f"'{text}" if isinstance(text, str) and re.match(r"[\t\r]|\s*[=+@-]", text) else text
 
 
 def csv_text(names: Sequence[str], values: Float[np.ndarray, "rows columns"]) -> str:
+    """Return a table of numbers as CSV text."""
     # Quoting keeps a name whole where the spreadsheet splits at semicolons or tabs.
-    header = ",".join(
-        '"' + _as_text(name).replace('"', '""') + '"'
-        if set(name) & set(',;"\t\r\n')
-        else _as_text(name)
-        for name in names
-    )
-    return (
-        header + "\n" + pd.DataFrame(values).to_csv(header=False, index=False, lineterminator="\n")
-    )
-
-
-def write_csv(
-    path: str | os.PathLike, names: Sequence[str], values: Float[np.ndarray, "rows columns"]
-) -> None:
-    write_output(path, csv_text(names, values).encode())
+    header = [
+        '"' + name.replace('"', '""') + '"' if set(name) & set(',;"\t\r\n') else name
+        for name in map(_defused, names)
+    ]
+    rows = pd.DataFrame(values).to_csv(header=False, index=False, lineterminator="\n")
+    return f"{','.join(header)}\n{rows}"
 
 
 def frame_as_csv(frame: pd.DataFrame) -> str:
-    """Return a DataFrame as CSV text. The items of a list in a cell are joined by spaces."""
-
-    def spelled(cell: object) -> object:
-        text = " ".join(cell) if isinstance(cell, list) else cell
-        return _as_text(text) if isinstance(text, str) else text
-
-    return str(
-        frame.map(spelled).to_csv(index=False, lineterminator="\n", quoting=csv.QUOTE_NONNUMERIC)
-    )
+    """Return a table whose cells may hold text as CSV, with every text in quotes."""
+    cells = frame.map(_defused)
+    return str(cells.to_csv(index=False, lineterminator="\n", quoting=csv.QUOTE_NONNUMERIC))
