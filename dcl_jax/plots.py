@@ -41,6 +41,10 @@ _LITERAL: dict[str, Any] = {"parse_math": False, "usetex": False}
 # A figure of losses shows at most `_DRAWN_MEMBERS` members, each at `_LOSS_POINTS` values of a
 # parameter. `plot_modes` linearises the model at `_MODE_POINTS` values of each parameter.
 _DRAWN_MEMBERS, _LOSS_POINTS, _MODE_POINTS = 5, 201, 41
+# A line that marks the truth, an estimate or zero has this style.
+_GUIDE: dict[str, Any] = {"color": "black", "linewidth": 1}
+# `plot_score` tells three kinds of run apart, each by its label and its marker.
+_SCORED_KINDS = ("a scored run", "o"), ("with a warning", "^"), ("a known run", "x")
 
 
 def _figure(width: float, height_in_panels: float) -> Figure:
@@ -80,48 +84,61 @@ def _named(level: float, what: str = "interval") -> str:
     return f"{100 * level:g}% {what}"
 
 
-def _draw_profiles(grid: Sequence[Axes], model: Model, query: Any, estimate: Estimate) -> None:
+def _mark_estimate(axes: Axes, estimate: Estimate, index: int) -> None:
+    """Mark the estimate of one parameter and its interval, along the horizontal axis."""
+    lower, upper = estimate.lower[index], estimate.upper[index]
+    axes.axvspan(lower, upper, alpha=0.15, label=_named(estimate.level))
+    axes.axvline(estimate.params[index], zorder=2.5, **_GUIDE)
+    axes.set_xlabel(estimate.names[index], **_LITERAL)
+    axes.locator_params(axis="x", nbins=4)
+
+
+def _draw_profiles(grid: np.ndarray, model: Model, query: Any, estimate: Estimate) -> None:
     """Draw each parameter's profile loss in its own panel, with the estimate and its interval."""
     profiles = profile(model, query, estimate)
     for index, axes in enumerate(grid):
-        axes.axvspan(
-            estimate.lower[index], estimate.upper[index], alpha=0.15, label=_named(estimate.level)
-        )
+        _mark_estimate(axes, estimate, index)
         axes.plot(profiles.values[index], profiles.losses[index], ".-")
-        axes.axvline(estimate.params[index], color="black", linewidth=1)
-        axes.set_xlabel(estimate.names[index], **_LITERAL)
-        axes.locator_params(axis="x", nbins=4)
     grid[0].set_ylabel("Profile loss (χ²)")
     grid[0].legend(fontsize="small")
 
 
-def _draw_losses(grid: Sequence[Axes], model: Model, query: Any, estimate: Estimate) -> None:
+def _draw_losses(grid: np.ndarray, model: Model, query: Any, estimate: Estimate) -> None:
     """Draw the losses along each parameter, each divided by its least value on that curve."""
-    shown = [(f"{name} ({vote.weight.mean():.0%})", name) for name, vote in estimate.votes.items()]
-    shown = [("ensemble", "auto")] * (len(shown) > 1) + shown[:_DRAWN_MEMBERS]
-    readers = {label: read_for(model, query, estimate, name) for label, name in shown}
-    losses = {label: predictor.loss(runs) for label, (predictor, runs) in readers.items()}
+    curves: list[tuple[str, dict[str, Any]]] = []
+    if len(estimate.votes) > 1:
+        curves.append(("auto", {"label": "ensemble", "color": "k", "linewidth": 2, "zorder": 3}))
+    for name, vote in list(estimate.votes.items())[:_DRAWN_MEMBERS]:
+        curves.append((name, {"label": f"{name} ({vote.weight.mean():.0%})", "linewidth": 1}))
+    readers = (read_for(model, query, estimate, name) for name, _ in curves)
+    losses = [predictor.loss(runs) for predictor, runs in readers]
     for index, axes in enumerate(grid):
+        _mark_estimate(axes, estimate, index)
         candidates = np.tile(estimate.params, (_LOSS_POINTS, 1))
         values = np.linspace(estimate.bounds[0][index], estimate.bounds[1][index], _LOSS_POINTS)
         candidates[:, index] = values
-        axes.axvspan(
-            estimate.lower[index], estimate.upper[index], alpha=0.15, label=_named(estimate.level)
-        )
-        for label, loss in losses.items():
+        for loss, (_, style) in zip(losses, curves, strict=True):
             curve = best_node(loss, candidates).losses
-            style: Any = (
-                {"color": "black", "linewidth": 2, "zorder": 3}
-                if label == "ensemble"
-                else {"linewidth": 1}
-            )
-            axes.plot(values, curve / (curve.min() or 1), label=label, **style)
-        axes.axvline(estimate.params[index], color="black", linewidth=1)
-        axes.set_xlabel(estimate.names[index], **_LITERAL)
+            axes.plot(values, curve / (curve.min() or 1), **style)
         axes.set_yscale("log")
-        axes.locator_params(axis="x", nbins=4)
     grid[0].set_ylabel("Loss over its least")
     grid[-1].legend(fontsize="small", loc="center left", bbox_to_anchor=(1, 0.5))
+
+
+def _truth_panels(ax: Any, names: Sequence[str], ranges: Any) -> tuple[Figure, Any]:
+    """Return the figure, and two panels for each parameter with its truth as the horizontal axis.
+
+    The upper one is for estimates, and has the diagonal over that parameter's (low, high) in
+    `ranges`. The lower one is for errors, and has a line at zero.
+    """
+    p = len(names)
+    figure, grid = _panels(ax, (2, p), (1 + 4 * p, 2.6), sharex="col", height_ratios=[3, 2])
+    for (top, bottom), name, ends in zip(grid.T, names, ranges, strict=True):
+        top.plot(ends, ends, label="truth", **_GUIDE)
+        bottom.axhline(0, **_GUIDE)
+        bottom.set_xlabel(f"True {name}", **_LITERAL)
+    grid[0, 0].set_ylabel("Estimate")
+    return figure, grid
 
 
 def plot_losses(model: Model, query: Any, estimate: Estimate, *, ax: Any = None) -> Figure:
@@ -131,7 +148,7 @@ def plot_losses(model: Model, query: Any, estimate: Estimate, *, ax: Any = None)
     """
     p = len(estimate.names)
     figure, (grid,) = _panels(ax, (1, p), (4.5 + 3.5 * p, 1.4))
-    _draw_losses(list(grid), *as_identified(model, query, estimate))
+    _draw_losses(grid, *as_identified(model, query, estimate))
     return figure
 
 
@@ -145,73 +162,36 @@ def plot_trial(model: Model, *, ax: Any = None) -> Figure:
             "This model was not cross-validated, since it was not fitted by dcl.fit on runs or "
             "repeated values that could be left out. Fit it again on whole runs."
         )
-    validation, names = jax.device_get(model.ensemble.validation), model.columns.params
-    p = len(names)
-    figure, grid = _panels(ax, (2, p), (1 + 4 * p, 2.6), sharex="col", height_ratios=[3, 2])
-    for (top, bottom), name, truths, estimates, half_width, in_ratios, ends in zip(
-        grid.T,
-        names,
-        validation.truths.T,
-        validation.estimates.T,
-        validation.half_width,
-        validation.in_ratios,
-        np.column_stack(model.bounds),
-        strict=True,
-    ):
-        top.plot(ends, ends, color="black", linewidth=1, label="truth")
+    validation = jax.device_get(model.ensemble.validation)
+    figure, grid = _truth_panels(ax, model.columns.params, np.column_stack(model.bounds))
+    for index, (top, bottom) in enumerate(grid.T):
+        truths, estimates = validation.truths[:, index], validation.estimates[:, index]
+        half_width = validation.half_width[index]
         top.plot(truths, estimates, "o", markersize=4, label="a run left out")
         bottom.axhspan(-half_width, half_width, alpha=0.15, label="usual 95% interval")
-        bottom.axhline(0, color="black", linewidth=1)
-        errors = np.log(estimates / truths) if in_ratios else estimates - truths
+        errors = np.log(estimates / truths) if validation.in_ratios[index] else estimates - truths
         bottom.plot(truths, errors, "o", markersize=4)
-        if in_ratios:
+        if validation.in_ratios[index]:
             top.loglog()
             bottom.yaxis.set_major_formatter(PercentFormatter(1))
-        bottom.set_xlabel(f"True {name}", **_LITERAL)
-    for axes, label in zip(grid[:, 0], ("Estimate", "Error"), strict=True):
-        axes.set_ylabel(label)
+    grid[1, 0].set_ylabel("Error")
+    for axes in grid[:, 0]:
         axes.legend(fontsize="small")
     return figure
 
 
 def plot_score(score: Any, *, ax: Any = None) -> Figure:
     """Plot the estimates of `dcl.score` against the truth, and their errors with intervals."""
-    p = len(score.summary)
-    figure, grid = _panels(ax, (2, p), (1 + 4 * p, 2.6), sharex="col", height_ratios=[3, 2])
-    for (top, bottom), (name, rows) in zip(
-        grid.T, score.table.groupby("parameter", sort=False), strict=True
-    ):
-        ends = rows[["truth", "estimate"]].to_numpy().ravel()
-        top.plot(
-            [ends.min(), ends.max()],
-            [ends.min(), ends.max()],
-            color="black",
-            linewidth=1,
-            label="truth",
-        )
-        bottom.axhline(0, color="black", linewidth=1)
-        kinds = np.select([rows.known, rows.codes.map(bool)], [2, 1], 0)
-        for kind, (label, marker) in enumerate(
-            [("a scored run", "o"), ("with a warning", "^"), ("a known run", "x")]
-        ):
-            if len(marked := rows[kinds == kind]):
-                style: Any = {
-                    "marker": marker,
-                    "markersize": 4,
-                    "linestyle": "",
-                    "color": f"C{kind}",
-                }
-                top.plot(marked.truth, marked.estimate, label=label, **style)
-                bottom.vlines(
-                    marked.truth,
-                    marked.lower - marked.truth,
-                    marked.upper - marked.truth,
-                    f"C{kind}",
-                    alpha=0.3,
-                )
-                bottom.plot(marked.truth, marked.error, **style)
-        bottom.set_xlabel(f"True {name}", **_LITERAL)
-    grid[0, 0].set_ylabel("Estimate")
+    names, tables = zip(*score.table.groupby("parameter", sort=False), strict=True)
+    ranges = [np.quantile(table[["truth", "estimate"]].to_numpy(), [0, 1]) for table in tables]
+    figure, grid = _truth_panels(ax, names, ranges)
+    for (top, bottom), table in zip(grid.T, tables, strict=True):
+        for kind, rows in table.groupby(np.select([table.known, table.codes.map(bool)], [2, 1], 0)):
+            label, marker = _SCORED_KINDS[kind]
+            truth, colour = rows.truth, f"C{kind}"
+            top.plot(truth, rows.estimate, marker, color=colour, markersize=4, label=label)
+            bottom.vlines(truth, rows.lower - truth, rows.upper - truth, colour, alpha=0.3)
+            bottom.plot(truth, rows.error, marker, color=colour, markersize=4)
     grid[1, 0].set_ylabel(f"Error, {_named(score.level)}")
     grid[0, 0].legend(fontsize="small")
     return figure
@@ -223,25 +203,21 @@ def plot_modes(model: Model, state: Any = None, control: Any = None, *, ax: Any 
     Each parameter runs over its known range, while the others are held at the middle of theirs.
     `state` and `control` give the operating point, as in `dcl.linearize`.
     """
-    (lower, upper), names = jax.device_get(model.bounds), model.columns.params
+    names = model.columns.params
+    lower, upper = jax.device_get(model.bounds)
+    middle = (lower + upper) / 2
     figure, grid = _panels(ax, (2, len(names)), (1 + 4 * len(names), 2.4), sharex="col")
-    for at, (top, bottom) in enumerate(grid.T):
-        for value in np.linspace(lower[at], upper[at], _MODE_POINTS):
-            linearization = linear_model(
-                model,
-                np.where(np.arange(len(names)) == at, value, (lower + upper) / 2),
-                state,
-                control,
-            )
-            for mode, (frequency, ratio) in enumerate(
-                zip(linearization.frequencies, linearization.damping_ratios, strict=True)
-            ):
+    for index, (top, bottom) in enumerate(grid.T):
+        for value in np.linspace(lower[index], upper[index], _MODE_POINTS):
+            params = np.where(np.arange(len(names)) == index, value, middle)
+            linear = linear_model(model, params, state, control)
+            for mode, frequency in enumerate(linear.frequencies):
                 top.plot(value, frequency, ".", color=f"C{mode}")
-                bottom.plot(value, ratio, ".", color=f"C{mode}")
-        bottom.set_xlabel(names[at], **_LITERAL)
+                bottom.plot(value, linear.damping_ratios[mode], ".", color=f"C{mode}")
+        bottom.set_xlabel(names[index], **_LITERAL)
     grid[0, 0].set_ylabel(f"Natural frequency [{'Hz' if model.columns.step else 'cycles a row'}]")
     grid[1, 0].set_ylabel("Damping ratio")
-    if linearize(model, (lower + upper) / 2, state, control).warnings:
+    if linearize(model, middle, state, control).warnings:
         grid[0, 0].set_title("In doubt: see the warnings of linearize", fontsize="medium")
     return figure
 
@@ -253,7 +229,7 @@ def plot_profiles(model: Model, query: Any, estimate: Estimate, *, ax: Any = Non
     """
     p = len(estimate.names)
     figure, (grid,) = _panels(ax, (1, p), (1 + 3 * p, 1))
-    _draw_profiles(list(grid), model, query, estimate)
+    _draw_profiles(grid, model, query, estimate)
     return figure
 
 
@@ -281,20 +257,18 @@ def plot_estimate(model: Model, query: Any, estimate: Estimate, *, ax: Any = Non
     signals, losses = np.split(_given_axes(ax, 2 * n + p), [2 * n])
     grid = signals.reshape(n, 2)
     steps = 1 + np.arange(len(estimate.predicted))
-    for (fit, residual_axes), name, predicted, residuals in zip(
-        grid, names, fitted.T, errors.T, strict=True
-    ):
-        fit.plot(steps, predicted + residuals, ".", markersize=4, label="measured")
-        fit.plot(steps, predicted, linewidth=1, label="predicted")
-        fit.set_ylabel(name, **_LITERAL)
-        residual_axes.plot(steps, residuals, linewidth=0.8)
+    for index, (left, right) in enumerate(grid):
+        left.plot(steps, fitted[:, index] + errors[:, index], ".", markersize=4, label="measured")
+        left.plot(steps, fitted[:, index], linewidth=1, label="predicted")
+        left.set_ylabel(names[index], **_LITERAL)
+        right.plot(steps, errors[:, index], linewidth=0.8)
     grid[0, 0].legend(fontsize="small")
     grid[0, 0].set_title(title)
     grid[0, 1].set_title("Residuals")
     for axes in grid[-1]:
         axes.set_xlabel("Transition")
     draw = _draw_profiles if estimate._is_one_step_alone else _draw_losses
-    draw(list(losses), model, query, estimate)
+    draw(losses, model, query, estimate)
     return grid[0, 0].figure.figure
 
 
@@ -307,9 +281,8 @@ def plot_sensitivity(
     figure, grid = _panels(ax, (n, p), (1 + 3 * p, n), sharex=True)
     for state, param in np.ndindex(n, p):
         grid[state, param].plot(jacobian[:, state, param])
-        grid[state, param].set_title(
-            f"∂ {model.columns.states[state]} / ∂ {model.columns.params[param]}", **_LITERAL
-        )
+        title = f"∂ {model.columns.states[state]} / ∂ {model.columns.params[param]}"
+        grid[state, param].set_title(title, **_LITERAL)
     for axes in grid[-1]:
         axes.set_xlabel("Transition")
     return figure
@@ -322,23 +295,20 @@ def plot_sensor_worth(worth: SensorWorth, *, ax: Any = None) -> Figure:
     """
     channels, p = list(worth.verdicts), len(worth.names)
     figure, (grid,) = _panels(ax, (1, p), (3 + 4 * p, 0.7 + 0.2 * len(channels)), sharey=True)
-    series = [
-        ("without it", worth.without, "C0", -0.12),
-        ("with it alone", worth.alone, "C1", 0.12),
-    ]
-    for at, axes in enumerate(grid):
-        axes.axvline(worth.accuracy[at], color="black", linewidth=1, label="all channels")
+    series = ("without it", worth.without, "C0", -0.12), ("with it alone", worth.alone, "C1", 0.12)
+    for index, axes in enumerate(grid):
+        axes.axvline(worth.accuracy[index], label="all channels", **_GUIDE)
         for label, table, colour, shift in series:
             rows = shift + np.array(list(map(channels.index, table)))
-            widths = np.array([half_widths[at] for half_widths in table.values()])
+            widths = np.array([half_widths[index] for half_widths in table.values()])
             axes.plot(widths, rows, "o", color=colour, label=label)
             # Where it fails, an arrow points off the scale.
             failed, edge = rows[np.isinf(widths)], axes.get_yaxis_transform()
             axes.plot(0 * failed + 1, failed, ">", color=colour, transform=edge, clip_on=False)
-        axes.set_xscale("log" if np.isfinite(worth.accuracy[at]) else "linear")
+        axes.set_xscale("log" if np.isfinite(worth.accuracy[index]) else "linear")
         axes.margins(x=0.25)
         axes.set_ylim(len(channels) - 0.5, -0.5)
-        axes.set_xlabel(f"Half-width of {worth.names[at]}", **_LITERAL)
+        axes.set_xlabel(f"Half-width of {worth.names[index]}", **_LITERAL)
     labels = [f"{name}: {verdict}" for name, verdict in worth.verdicts.items()]
     grid[0].set_yticks(range(len(channels)), labels, **_LITERAL)
     grid[-1].legend(fontsize="small", loc="center left", bbox_to_anchor=(1.03, 0.5))
@@ -370,9 +340,8 @@ def plot_rollout(
         (line,) = axes.plot(later, predicted[:, index], linewidth=1, label="predicted")
         if band is not None:
             lower, upper = (side[:, index] for side in band)
-            axes.fill_between(
-                later, lower, upper, color=line.get_color(), alpha=0.25, label=_named(level, "band")
-            )
+            label = _named(level, "band")
+            axes.fill_between(later, lower, upper, color=line.get_color(), alpha=0.25, label=label)
         axes.set_ylabel(names[index], **_LITERAL)
     grid[0].legend(fontsize="small")
     grid[-1].set_xlabel("Time [s]" if model.columns.time else "Step")
@@ -397,9 +366,8 @@ def plot_track(
     figure, grid = _column_of_panels(ax, len(names), len(names))
     along = np.arange(len(track.params)) if times is None else times
     for index, axes in enumerate(grid):
-        axes.fill_between(
-            along, track.lower[:, index], track.upper[:, index], alpha=0.25, label=_named(level)
-        )
+        lower, upper = track.lower[:, index], track.upper[:, index]
+        axes.fill_between(along, lower, upper, alpha=0.25, label=_named(level))
         axes.plot(along, track.params[:, index], label="estimate")
         if truth is not None and names[index] in truth[1]:
             stamps, values = np.asarray(truth[0]), np.asarray(truth[1][names[index]])
