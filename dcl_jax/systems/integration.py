@@ -42,50 +42,43 @@ class Rule(NamedTuple):
     substeps: int
 
 
-class Stepped(NamedTuple):
-    """The result of one step. The state is NaN where the solver gave up.
+class Integrated(NamedTuple):
+    """The result of one step, or of whole runs.
 
     Attributes:
-        out_of_steps: whether the adaptive solver reached its limit of steps.
-        unsolved: whether an implicit solver failed.
+        states: the states that were reached, which are NaN from a failure on.
+        gave_up: whether the first failure was the solver's own. That is the adaptive solver's
+            limit of steps, or an implicit solver's equations that did not converge.
     """
 
-    state: Float[AnyArray, "*batch n"]
-    out_of_steps: Bool[AnyArray, "*batch"]
-    unsolved: Bool[AnyArray, "*batch"]
+    states: Float[AnyArray, "... n"]
+    gave_up: Bool[AnyArray, "..."]
 
 
-class Paths(NamedTuple):
-    """The states of whole runs, with the flags of `Stepped` for each run's first failure."""
+def checked_states(paths: Integrated, rule: Rule) -> AnyArray:
+    """Return the states, or raise an error with the cause of a failure.
 
-    states: Float[AnyArray, "*runs samples n"]
-    out_of_steps: Bool[AnyArray, "*runs"]
-    unsolved: Bool[AnyArray, "*runs"]
-
-    def checked(self) -> AnyArray:
-        """Return the states, or raise an error with the cause of a failure.
-
-        Under a trace nothing is raised, and a failure shows as NaN.
-        """
-        if is_traced(self):
-            return self.states
-        if self.out_of_steps.any():
-            raise ValueError(
-                f"The solver reached its limit of {_MOST_STEPS:,} steps within one dt. If the "
-                "plant is stiff, pass an implicit solver such as diffrax.Kvaerno5(), with "
-                "substeps. If its state blows up or becomes NaN, narrow its ranges or shorten dt."
-            )
-        if self.unsolved.any():
-            raise ValueError(
-                "The implicit solver's equations did not converge. Raise substeps, or narrow the "
-                "plant's ranges."
-            )
-        if not np.isfinite(self.states).all():
-            raise ValueError(
-                "The plant's state became NaN or infinite. Narrow its ranges, shorten dt, or use a "
-                "more accurate solver."
-            )
-        return np.asarray(self.states)
+    Under a trace nothing is raised, and a failure shows as NaN.
+    """
+    if is_traced(paths):
+        return paths.states
+    if paths.gave_up.any() and rule.solver is None:
+        raise ValueError(
+            f"The solver reached its limit of {_MOST_STEPS:,} steps within one dt. If the "
+            "plant is stiff, pass an implicit solver such as diffrax.Kvaerno5(), with "
+            "substeps. If its state blows up or becomes NaN, narrow its ranges or shorten dt."
+        )
+    if paths.gave_up.any():
+        raise ValueError(
+            "The implicit solver's equations did not converge. Raise substeps, or narrow the "
+            "plant's ranges."
+        )
+    if not np.isfinite(paths.states).all():
+        raise ValueError(
+            "The plant's state became NaN or infinite. Narrow its ranges, shorten dt, or use a "
+            "more accurate solver."
+        )
+    return np.asarray(paths.states)
 
 
 def _with_tolerance(solver: Any) -> Any:
@@ -109,32 +102,31 @@ def take_step(
     state: Float[AnyArray, " n"],
     control: Float[AnyArray, " m"],
     params: Float[AnyArray, " p"],
-) -> Stepped:
+) -> Integrated:
     """Advance the plant by one sample, with the control held."""
     if rule.dt is None:
-        return Stepped(jnp.asarray(dynamics(state, control, params)), *jnp.zeros(2, bool))
+        return Integrated(jnp.asarray(dynamics(state, control, params)), jnp.array(False))
     import diffrax  # It is slow to import, and only sampling needs it.
 
     adaptive = rule.solver is None
+    controller = diffrax.PIDController(rtol=_TOLERANCE, atol=_TOLERANCE)
     solution = diffrax.diffeqsolve(
         diffrax.ODETerm(lambda _, z, __: jnp.asarray(dynamics(z, control, params))),
         diffrax.Dopri8() if adaptive else _with_tolerance(rule.solver),
-        0.0,
-        rule.dt,
-        rule.dt / rule.substeps,
-        jnp.asarray(state),
-        stepsize_controller=diffrax.PIDController(rtol=_TOLERANCE, atol=_TOLERANCE)
-        if adaptive
-        else diffrax.ConstantStepSize(),
+        t0=0.0,
+        t1=rule.dt,
+        dt0=rule.dt / rule.substeps,
+        y0=jnp.asarray(state),
+        stepsize_controller=controller if adaptive else diffrax.ConstantStepSize(),
         max_steps=_MOST_STEPS if adaptive else rule.substeps + 1,
         adjoint=diffrax.ForwardMode(),
         throw=False,
     )
     solved = solution.result == diffrax.RESULTS.successful
-    out_of_steps = solution.result == diffrax.RESULTS.max_steps_reached
     following = jnp.where(solved, jnp.asarray(solution.ys)[0], jnp.nan)
-    is_implicit = hasattr(rule.solver, "root_finder")
-    return Stepped(following, out_of_steps & adaptive, jnp.logical_not(solved) & is_implicit)
+    if adaptive:
+        return Integrated(following, solution.result == diffrax.RESULTS.max_steps_reached)
+    return Integrated(following, jnp.logical_not(solved) & hasattr(rule.solver, "root_finder"))
 
 
 @partial(jax.jit, static_argnums=1)
@@ -144,19 +136,16 @@ def integrate(
     starts: Float[AnyArray, "runs n"],
     controls: Float[AnyArray, "runs steps m"],
     params: Float[AnyArray, "runs p"],
-) -> Paths:
+) -> Integrated:
     """Simulate each run from its start, in blocks of runs that fit the memory budget."""
 
-    def one_run(start: Array, inputs: Array, values: Array) -> Paths:
-        def advance(state: Any, control: Array) -> tuple[Any, Stepped]:
-            stepped = take_step(dynamics, rule, state, control, values)
-            was_sound = jnp.isfinite(state).all()
-            return stepped.state, Stepped(
-                stepped.state, *(flag & was_sound for flag in stepped[1:])
-            )
+    def one_run(start: Array, inputs: Array, values: Array) -> Integrated:
+        def advance(state: Any, control: Array) -> tuple[Any, Integrated]:
+            following, gave_up = take_step(dynamics, rule, state, control, values)
+            return following, Integrated(following, gave_up & jnp.isfinite(state).all())
 
         steps = jax.lax.scan(advance, start, inputs)[1]
-        return Paths(jnp.vstack([start, steps.state]), *map(jnp.any, steps[1:]))
+        return Integrated(jnp.vstack([start, steps.states]), steps.gave_up.any())
 
-    runs, floats = (starts, controls, params), _STAGE_COPIES * starts.shape[1]
-    return map_blocks(lambda block: jax.vmap(one_run)(*block), runs, floats)
+    floats = _STAGE_COPIES * starts.shape[1]
+    return map_blocks(lambda block: jax.vmap(one_run)(*block), (starts, controls, params), floats)

@@ -22,12 +22,13 @@ from dcl_jax.runtime.checks import (
     require_x64,
 )
 from dcl_jax.runtime.functions import UserFunction
-from dcl_jax.systems.integration import Paths, Rule, integrate, take_step
+from dcl_jax.systems.integration import Integrated, Rule, checked_states, integrate, take_step
 
-# The first is the number of runs in a batch, which is fixed so that it compiles once. The search
-# for runs that stay inside is given up after the second number of batches, plus the third number of
-# draws for each run that is wanted.
-_RUNS_PER_DRAW, _LEAST_DRAWS, _TRIES_PER_RUN = 64, 20, 200
+# Runs are drawn in batches of this many. The number is fixed, so that a batch compiles once.
+_RUNS_PER_DRAW = 64
+# The search for runs that stay inside their ranges draws at most `_LEAST_DRAWS` batches, plus
+# `_TRIES_PER_RUN` runs for each one that is wanted.
+_LEAST_DRAWS, _TRIES_PER_RUN = 20, 200
 
 
 @dataclass(frozen=True)
@@ -78,7 +79,7 @@ class Plant:
         """
         require_x64()
         point = (jnp.asarray(vector, float) for vector in (state, control, params))
-        return jnp.asarray(take_step(self.dynamics, self._rule, *point).state)
+        return jnp.asarray(take_step(self.dynamics, self._rule, *point).states)
 
     @property
     def _rule(self) -> Rule:
@@ -92,14 +93,12 @@ class Plant:
         """
         require_count(count, "count")
         draw = _sampler(seed if key is None else key)
-        states, params, controls = (
-            draw(ranges, count) for ranges in (self.states, self.params, self.controls)
-        )
-        following = self._paths(states, controls[:, None], params).checked()[:, 1]
-        whole = self.measured == tuple(range(len(self.states)))
-        return Transitions(
-            states, controls, following, params, columns=self.columns if whole else None
-        )
+        states = draw(self.states, count)
+        params = draw(self.params, count)
+        controls = draw(self.controls, count)
+        paths = checked_states(self._paths(states, controls[:, None], params), self._rule)
+        columns = self.columns if self.measured == tuple(range(len(self.states))) else None
+        return Transitions(states, controls, paths[:, 1], params, columns=columns)
 
     def run(
         self, state: Any = None, controls: Any = None, params: Any = None, *, key: Any = None
@@ -118,15 +117,15 @@ class Plant:
             state = drawn_state if state is None else state
             params = drawn_params if params is None else params
             controls = draw(self.controls, controls) if isinstance(controls, int) else controls
-        counted = isinstance(controls, int) and not self.controls
-        inputs = np.zeros((controls, 0)) if counted else as_columns(controls, "controls")
+        is_count = isinstance(controls, int) and not self.controls
+        inputs = np.zeros((controls, 0)) if is_count else as_columns(controls, "controls")
         if inputs.shape[1] != len(self.controls):
             raise ValueError(
                 f"controls must have shape (T, {len(self.controls)}), not {inputs.shape}."
             )
         start = as_vector(state, len(self.states), "state")
         values = as_vector(params, len(self.params), "params")
-        path = self._paths(start[None], inputs[None], values[None]).checked()[0]
+        path = checked_states(self._paths(start[None], inputs[None], values[None]), self._rule)[0]
         return self._record(path, inputs, values)
 
     def runs(
@@ -153,13 +152,13 @@ class Plant:
             if len(kept) >= count:
                 return kept[:count]
         if not np.isfinite(paths).all(axis=(1, 2)).any():
-            batch.checked()
+            checked_states(batch, self._rule)
         raise ValueError(
             f"Only {len(kept)} of {count} runs stayed inside the plant's state ranges. Take fewer "
             "steps, narrow `starts` or `params`, or widen the ranges."
         )
 
-    def _paths(self, starts: AnyArray, controls: AnyArray, params: AnyArray) -> Paths:
+    def _paths(self, starts: AnyArray, controls: AnyArray, params: AnyArray) -> Integrated:
         require_x64()
         dynamics = UserFunction(self.dynamics, starts.shape[1], controls.shape[2], params.shape[1])
         paths = integrate(dynamics, self._rule, starts, controls, params)
@@ -176,7 +175,8 @@ def _sampler(seed: Any) -> Callable[..., AnyArray]:
     is_jax = isinstance(seed, jax.Array)
     if is_jax and seed.ndim == 0 and jnp.issubdtype(seed.dtype, jnp.integer):
         seed = jax.random.key(seed)
-    rng, calls = None if is_jax else np.random.default_rng(seed), itertools.count()
+    rng = None if is_jax else np.random.default_rng(seed)
+    calls = itertools.count()
 
     def draw(ranges: Any, *shape: int) -> AnyArray:
         low, high = np.reshape(ranges, (-1, 2)).T
