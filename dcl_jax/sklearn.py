@@ -116,13 +116,13 @@ class ParameterRegressor(RegressorMixin, BaseEstimator):
     def _roles(self, channels: int) -> tuple[list[int], list[int]]:
         """Return the indices of the outputs and of the inputs, among this many channels."""
         given = np.ravel([] if self.inputs is None else self.inputs).tolist()
-        valid = {at % channels for at in given if type(at) is int and -channels <= at < channels}
-        if not len(given) == len(valid) < channels:
+        inputs = [k % channels for k in given if type(k) is int and -channels <= k < channels]
+        if not len(given) == len(set(inputs)) < channels:
             raise ValueError(
                 f"inputs must list distinct channels from 0 to {channels - 1}, and leave one as an "
                 f"output, but got {self.inputs!r}. {_SHAPES}"
             )
-        return [at for at in range(channels) if at not in valid], [at % channels for at in given]
+        return [index for index in range(channels) if index not in inputs], inputs
 
     def fit(self, X: Any, y: Any, groups: Any = None) -> "ParameterRegressor":
         """Learn from recordings at known parameters.
@@ -134,12 +134,14 @@ class ParameterRegressor(RegressorMixin, BaseEstimator):
         if y is None:
             raise ValueError("The fit requires y to be passed, but the target y is None.")
         options: dict[str, Any] = {"ensure_2d": False, "ensure_min_samples": 2, "input_name": "y"}
-        cases, values = _cases(X), check_array(_unmasked(y), dtype=np.float64, **options)
+        cases = _cases(X)
+        values = check_array(_unmasked(y), dtype=np.float64, **options)
         labels = [None] * len(cases) if groups is None else np.ma.asarray(groups).tolist()
         check_consistent_length(cases, values, labels)
-        channels, shape = self._roles(len(cases[0])), values.shape[1:]
-        params = [f"y[{at}]" for at in range(values.shape[1])] if shape else ["y"]
-        outputs, inputs = ([f"channel {at}" for at in indices] for indices in channels)
+        channels = self._roles(len(cases[0]))
+        shape = values.shape[1:]
+        params = [f"y[{index}]" for index in range(values.shape[1])] if shape else ["y"]
+        outputs, inputs = ([f"channel {index}" for index in indices] for indices in channels)
         seed = self.random_state
         if not isinstance(seed, int | np.integer):
             seed = check_random_state(seed).randint(2**31 - 1)
@@ -170,7 +172,7 @@ class ParameterRegressor(RegressorMixin, BaseEstimator):
         with jax.enable_x64(True):
             queries = [_run(self._channels, case) for case in cases]
             estimates = identify_batch(self.model_, queries, level=level)
-        if doubtful := [at for at, estimate in enumerate(estimates) if estimate.warnings]:
+        if doubtful := [index for index, estimate in enumerate(estimates) if estimate.warnings]:
             warnings.warn(
                 f"{len(doubtful)} of {len(estimates)} estimates are in doubt. Case {doubtful[0]}: "
                 f"{estimates[doubtful[0]].warnings[0]}",

@@ -39,7 +39,8 @@ def jit(function: Callable[..., Any], optimise: bool = True, **options: Any) -> 
 
     Only the outermost jit may have compiler options, so under a trace this is the plain one.
     """
-    plain, extra = jax.jit(function, **options), {} if optimise else _UNOPTIMISED
+    plain = jax.jit(function, **options)
+    extra = {} if optimise else _UNOPTIMISED
     outermost = cache(lambda: jax.jit(function, compiler_options=_options() | extra, **options))
 
     @wraps(function)

@@ -69,7 +69,8 @@ def replicate(tree: Any, mesh: Mesh) -> Any:
     An array that is already on the mesh's only device is left alone, since placing a model's arrays
     anew costs a millisecond.
     """
-    whole, devices = NamedSharding(mesh, PartitionSpec()), set(mesh.devices.flat)
+    whole = NamedSharding(mesh, PartitionSpec())
+    devices = set(mesh.devices.flat)
 
     def placed(leaf: Any) -> Any:
         is_there = isinstance(leaf, jax.Array) and mesh.size == 1 and leaf.devices() == devices
@@ -114,7 +115,8 @@ def map_on_devices(
     count = _count(items)
     length = length or -(-count // len(working_devices(shared)))
     mesh = local_mesh(-(-count // length), shared)
-    shared, rows = replicate(shared, mesh), length * mesh.size
+    shared = replicate(shared, mesh)
+    rows = length * mesh.size
 
     def blocks(begin: int) -> Any:
         return split(jax.tree.map(lambda leaf: pad_rows(leaf[begin:][:rows], rows), items), mesh)

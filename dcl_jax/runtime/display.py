@@ -1,6 +1,7 @@
-"""These helpers show a result as paragraphs and tables, in plain text or in a notebook.
+"""These helpers show results and progress to the user.
 
-Progress bars, on standard error.
+A result is a list of paragraphs and tables, which prints as plain text, or as HTML in a notebook.
+Progress bars go to standard error, so that standard output holds only results.
 """
 
 import html
@@ -74,7 +75,7 @@ def with_interval(value: float, low: float, high: float) -> tuple[str, str]:
 
 def counted(count: int, noun: str) -> str:
     """Return a phrase such as "1 run" or "3 runs"."""
-    return f"{count} {noun}{'s' * (count != 1)}"
+    return f"{count} {noun}" if count == 1 else f"{count} {noun}s"
 
 
 def progress_bar(
@@ -84,6 +85,8 @@ def progress_bar(
 
     With `show=None` the bar appears on a terminal only, and only after a second has passed.
     """
+    is_endless = steps is None and total is None
+    shape = "{desc}: round {n}, {elapsed}" if is_endless else "{l_bar}{bar}| {elapsed}<{remaining}"
     return tqdm(
         steps,
         desc=label,
@@ -92,9 +95,7 @@ def progress_bar(
         delay=1.0 if show is None else 0.0,
         mininterval=0.5,
         leave=False,
-        bar_format="{desc}: round {n}, {elapsed}"
-        if steps is None and total is None
-        else "{l_bar}{bar}| {elapsed}<{remaining}",
+        bar_format=shape,
     )
 
 
@@ -105,13 +106,11 @@ class Stages:
         self._line = progress_bar(None, "Reading", show)
         self._line.bar_format = "{desc} [{elapsed}]"
 
-    def begin(self, stage: str, found: Callable[[], str] = str) -> None:
-        """Show a new stage. `found` describes the results so far, and is called only if shown."""
+    def begin(self, stage: str, describe: Callable[[], str] = str) -> None:
+        """Show a new stage. `describe` gives the results so far, and is called only if shown."""
         if not self._line.disable:
-            so_far = found()
-            self._line.set_description_str(
-                f"Stage: {stage.replace('_', '-')}" + f". So far: {so_far}" * bool(so_far)
-            )
+            so_far = f". So far: {results}" if (results := describe()) else ""
+            self._line.set_description_str(f"Stage: {stage.replace('_', '-')}{so_far}")
 
     def close(self) -> None:
         self._line.close()

@@ -44,11 +44,11 @@ def positions_of(
             if twice := [name for name in wanted if given.count(name) > 1]:
                 raise ValueError(f"{what} has several columns named {twice[0]!r}. Keep one.")
             return list(map(given.index, wanted))
-    ours = [(at, label) for at, label in enumerate(labels) if label in (*names, *others)]
-    if not ours:
+    matching = [(index, label) for index, label in enumerate(labels) if label in (*names, *others)]
+    if not matching:
         return None
     problem = f"{what} has the columns {list(labels)}, and the model needs {list(names)}"
-    if len(labels) != len(names) or any(names[at] != label for at, label in ours):
+    if len(labels) != len(names) or any(names[index] != label for index, label in matching):
         raise ValueError(f"{problem}. Name them so, in any order, or pass a plain array.")
     warnings.warn(f"{problem}, so they are taken in that order.", stacklevel=2)
     return None
@@ -59,4 +59,4 @@ def by_name(value: Any, labels: Labels, names: Sequence[str], what: str) -> Any:
     positions = positions_of(labels, names, what)
     if labels is None or positions is None or positions == list(range(len(labels))):
         return value
-    return value[[labels[at] for at in positions]]
+    return value[[labels[index] for index in positions]]

@@ -4,7 +4,7 @@ import contextlib
 from collections.abc import Iterator
 from functools import cache
 from pathlib import Path
-from typing import Any, NamedTuple
+from typing import Any
 
 from dcl_jax.runtime.placement import working_devices
 
@@ -15,53 +15,40 @@ _CPU_BLOCK_BYTES = 16 * 2**20
 # A block takes one part in this many of an accelerator's memory. A step holds several blocks at
 # once, and a query may keep many more.
 _BLOCKS_IN_DEVICE = 32
+# Linux keeps its control groups in the first place, and lists this process's in the second.
 _CGROUPS, _OWN_CGROUPS = Path("/sys/fs/cgroup"), Path("/proc/self/cgroup")
+# Versions 2 and 1 of the control groups name their memory controller so. Each has a file with the
+# limit and one with the bytes in use. Its line in memory.stat gives the bytes of cached files,
+# which count as used but give way.
+_CONTROLLERS = {
+    "": ("memory.max", "memory.current", "inactive_file"),
+    "memory": ("memory.limit_in_bytes", "memory.usage_in_bytes", "total_inactive_file"),
+}
 
 
-class _Controller(NamedTuple):
-    """Where a version of Linux's control groups keeps its figures."""
-
-    name: str
-    limit: str
-    used: str
-    # This names the line of memory.stat with the cached files, which count as used but give way.
-    reclaimable: str
-
-
-# These are version 2 and version 1 of the control groups.
-_CONTROLLERS = (
-    _Controller("", "memory.max", "memory.current", "inactive_file"),
-    _Controller("memory", "memory.limit_in_bytes", "memory.usage_in_bytes", "total_inactive_file"),
-)
-
-
-def _groups(controller: _Controller) -> Iterator[Path]:
-    """Yield the folder of the process's own control group, as under Slurm, and those above it.
+def _groups(controller: str) -> list[Path]:
+    """Return the folder of the process's own control group, as under Slurm, and those above it.
 
     The top one is a container's, if the process runs in one.
     """
-    yield _CGROUPS / controller.name
+    group = Path()
     with contextlib.suppress(OSError, ValueError):
         for line in _OWN_CGROUPS.read_text().splitlines():
-            _, names, path = line.split(":", 2)
-            if controller.name in names.split(","):
-                own_group = Path(path.lstrip("/"))
-                yield from (
-                    _CGROUPS / controller.name / group for group in (own_group, *own_group.parents)
-                )
+            _, controllers, path = line.split(":", 2)
+            if controller in controllers.split(","):
+                group = Path(path.lstrip("/"))
+    return [_CGROUPS / controller / folder for folder in (group, *group.parents)]
 
 
 def _left_in_groups() -> Iterator[int]:
     """Yield the bytes that are left under each control group's limit."""
-    for controller in _CONTROLLERS:
+    for controller, (limit, used, cached) in _CONTROLLERS.items():
         for group in _groups(controller):
             with contextlib.suppress(OSError, ValueError):  # There is no such group, or no limit.
-                left = int((group / controller.limit).read_text())
-                left -= int((group / controller.used).read_text())
-                stats = {}
-                if (group / "memory.stat").exists():
-                    stats = dict(map(str.split, (group / "memory.stat").read_text().splitlines()))
-                yield max(left + int(stats.get(controller.reclaimable, 0)), 0)
+                left = int((group / limit).read_text()) - int((group / used).read_text())
+                if (stats := group / "memory.stat").exists():
+                    left += int(dict(map(str.split, stats.read_text().splitlines())).get(cached, 0))
+                yield max(left, 0)
 
 
 def free_on_host() -> int:

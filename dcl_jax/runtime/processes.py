@@ -12,7 +12,9 @@ from jax.experimental import multihost_utils
 # These are timeouts in seconds. The first is for silence from a running process, and the second is
 # for all processes to start, which a scheduler may stagger.
 _SILENCE, _START_UP = 60, 300
+# A coordinator whose address begins like this shows that all processes are on one host.
 _LOOPBACK = "localhost", "127.", "[::1]"
+# With either of these variables, the user has already chosen the cards.
 _CARD_SETTINGS = "CUDA_VISIBLE_DEVICES", "JAX_LOCAL_DEVICE_IDS"
 
 
@@ -73,10 +75,7 @@ def gather(tree: Any) -> list[Any]:
         return [tree]
     leaves, structure = jax.tree.flatten(tree)
     gathered = [_gather_array(np.asarray(leaf)) for leaf in leaves]
-    return [
-        jax.tree.unflatten(structure, process_leaves)
-        for process_leaves in zip(*gathered, strict=True)
-    ]
+    return [jax.tree.unflatten(structure, share) for share in zip(*gathered, strict=True)]
 
 
 def _gather_array(array: np.ndarray) -> list[np.ndarray]:
@@ -97,12 +96,9 @@ def from_first(tree: Any) -> Any:
     def broadcast(leaf: Any) -> np.ndarray:
         leaf = np.asarray(leaf)
         _, *shape = multihost_utils.broadcast_one_to_all(np.array([0, *leaf.shape]))
-        mine = leaf if jax.process_index() == 0 else np.zeros(shape, leaf.dtype)
-        return (
-            np.asarray(multihost_utils.broadcast_one_to_all(mine), leaf.dtype)
-            if mine.size
-            else mine
-        )
+        sent = leaf if jax.process_index() == 0 else np.zeros(shape, leaf.dtype)
+        received = multihost_utils.broadcast_one_to_all(sent) if sent.size else sent
+        return np.asarray(received, leaf.dtype)
 
     with _without_source_locations():
         return jax.tree.map(broadcast, tree)

@@ -2,6 +2,9 @@
 
 Up to version 3 a file is a flat dict of its metadata's keys and its arrays' names. From version 4
 on it is the nested dict that `schema.py` describes. Nothing else knows of the old formats.
+
+The schema reads only the keys that it names. So where a part's fields kept their names, the flat
+dict that holds them can stand for that part as it is.
 """
 
 from collections.abc import Callable
@@ -15,10 +18,8 @@ from dcl_jax.validation.record import ROUGH_SPREAD
 from dcl_jax.validation.untested import tested_distances
 
 Plain = dict[str, Any]
-# These are the names in version 3 of the arrays of the parameter axes, and of the summaries'
-# families.
-_AXES = "logarithmic centre radius"
-_FAMILIES = "levels spectrum cumulative course"
+# Version 3 has these families of summary statistics.
+_FAMILIES = "levels", "spectrum", "cumulative", "course"
 
 
 def _from_version_1(file: Plain) -> Plain:
@@ -39,7 +40,8 @@ def _from_version_2(file: Plain) -> Plain:
     """
     if file.get("panel") is None:
         return file
-    (recordings, p), features = file["trial_truths"].shape, len(file["motion_mean"])
+    recordings, p = file["trial_truths"].shape
+    features = len(file["motion_mean"])
     return file | {
         "left_out_between": np.ones(recordings, bool),
         "left_out_in_ratios": np.zeros(p, bool),
@@ -63,23 +65,23 @@ def _take(arrays: Plain, names: str) -> Plain:
 
 def _one_step(file: Plain) -> Plain:
     """Return the one-step model, whose arrays lie at the top level of a version 3 file."""
-    roles, is_algorithm_1 = ("state", "control", "param"), file["method"] == "dcldmd"
-    scalings = {role: _take(_with_prefix(file, f"{role}_"), "shift gain") for role in roles}
+    is_algorithm_1 = file["method"] == "dcldmd"
+    mixing = {"mixing": file["mixing"] if file["delays"] else None}
     basis = _take(file, "kernel state_centres control_centres param_centres control_powers")
+    for role in ("state", "control", "param"):
+        basis[f"{role}_scaling"] = _with_prefix(file, f"{role}_")
     errors = _take(file, "trend_draws doubt param_variance has_effect ridge")
     errors |= {"one_step": file["one_step_error"], "process": file["process_error"]}
     errors["kernel_draws"] = None if is_algorithm_1 else file["kernel_draws"]
-    mixing, operator = {"mixing": file["mixing"] if file["delays"] else None}, None
+    operator = None
     if is_algorithm_1:
         operator = _take(file, "domain_kernel successors param_weights pseudoinverse")
         operator["ridge"] = file["operator_ridge"]
-    base = {"trend": file["trend"], "scaling": _take(_with_prefix(file, "trend_"), "shift gain")}
+    base = {"trend": file["trend"], "scaling": _with_prefix(file, "trend_")}
     return {
         "kind": "one_step",
         "weights": file["weights"],
-        "basis": basis
-        | mixing
-        | {f"{role}_scaling": scaling for role, scaling in scalings.items()},
+        "basis": basis | mixing,
         "base": base | mixing | {"carries_state": not is_algorithm_1},
         "errors": errors,
         "operator": operator,
@@ -88,8 +90,7 @@ def _one_step(file: Plain) -> Plain:
 
 def _regressors(arrays: Plain) -> Plain:
     """Add the nested `features` and `axes` that a window and the recursion both have."""
-    features = _take(arrays, "shift mixing projection centres target_gain")
-    return {"features": features, "axes": _take(arrays, _AXES)} | arrays
+    return {"features": arrays, "axes": arrays} | arrays
 
 
 def _window(settings: Plain, arrays: Plain) -> Plain:
@@ -102,7 +103,7 @@ def _window(settings: Plain, arrays: Plain) -> Plain:
 
 def _summaries(settings: Plain, arrays: Plain) -> Plain:
     """Nest the arrays of the member that works on summary statistics."""
-    gains = {family: arrays[f"{family}_gains"] for family in _FAMILIES.split()}
+    gains = {family: arrays[f"{family}_gains"] for family in _FAMILIES}
     parts = {"known": arrays, "axes": arrays, "processes": arrays | {"gains": gains}}
     return settings | arrays | parts
 
@@ -122,7 +123,8 @@ def _validation(file: Plain, panel: Plain, known: Plain | None) -> Plain:
     Only the kept runs, `known`, show which gaps between the levels were tested. Without them, the
     record gets a single label, so that no gap is assumed.
     """
-    trial, p = _with_prefix(file, "trial_"), file["trial_truths"].shape[1]
+    trial = _with_prefix(file, "trial_")
+    p = trial["truths"].shape[1]
     labels, distances = trial["truths"][:1], np.zeros(p)
     if known is not None:
         labels = np.unique(at_levels(known["params"]), axis=0)
@@ -141,20 +143,18 @@ def _ensemble(file: Plain, panel: Plain) -> Plain:
     """
     kinds = {"window": _window, "summaries": _summaries, "filtered": _state_space}
     members = [_one_step(file)] if panel["names"][0] == "one-step model" else []
-    for at, settings in enumerate(panel["others"], 1):
-        members.append(kinds[settings["kind"]](settings, _with_prefix(file, f"seat{at}_")))
+    for index, settings in enumerate(panel["others"], 1):
+        members.append(kinds[settings["kind"]](settings, _with_prefix(file, f"seat{index}_")))
     tests = []
-    for at in panel["examiners"]:
-        arrays = _with_prefix(file, f"examiner{at}_")
-        tests.append(arrays | {"member": at, "statistics": arrays})
-    motion, known, recursion = _with_prefix(file, "motion_"), None, None
+    for index in panel["examiners"]:
+        arrays = _with_prefix(file, f"examiner{index}_")
+        tests.append(arrays | {"member": index, "statistics": arrays})
+    motion = _with_prefix(file, "motion_")
     baseline = {"tests": tests, "motion": motion | {"scatter": motion}}
+    known = recursion = None
     if panel.get("folds"):
-        known = _with_prefix(file, "kept_") | {
-            "kinds": panel["folds"],
-            "lengths": file["kept_sizes"],
-        }
-        known["is_repeat"] = np.zeros(len(known["lengths"]), bool)
+        known = _with_prefix(file, "kept_") | {"kinds": panel["folds"]}
+        known |= {"lengths": known["sizes"], "is_repeat": np.zeros(len(known["sizes"]), bool)}
     if panel.get("recursion"):
         recursion = panel["recursion"] | _regressors(_with_prefix(file, "recursion_"))
     return _take(panel, "names notes") | {

@@ -27,7 +27,8 @@ from dcl_jax.storage.schema import MODEL
 from dcl_jax.storage.writing import replacing, require_replaceable
 from dcl_jax.user_kernels import as_kernel
 
-FORMAT = "dcl-jax model"
+# The metadata names the format so.
+_FORMAT = "dcl-jax model"
 # A file may unpack to this many bytes. That is far above any fit, and low enough that a hostile
 # file cannot fill the memory.
 SIZE_LIMIT = 2**30
@@ -58,9 +59,7 @@ def _fingerprints(form: Form | None) -> dict[str, list[float]]:
     if form is None:
         return {}
     shares = np.array(_SAMPLED_AT)[:, None]
-    states, controls, params = (
-        box.lower[None] + shares * box.span[None] for box in form.region[:3]
-    )
+    states, controls, params = (box.lower + shares * box.span for box in form.region[:3])
     points = np.hstack([states, params])
     samples = {
         name: kernel.gram(points, points)
@@ -68,9 +67,8 @@ def _fingerprints(form: Form | None) -> dict[str, list[float]]:
         if describe_kernel(kernel) == USERS_OWN
     }
     if form.base.physics is not None:
-        samples["physics"] = (
-            form.base(states, controls, params) - states[:, : form.weights.shape[1]]
-        )
+        outputs = states[:, : form.weights.shape[1]]
+        samples["physics"] = form.base(states, controls, params) - outputs
     return {name: np.nan_to_num(np.ravel(values)).tolist() for name, values in samples.items()}
 
 
@@ -81,11 +79,9 @@ def _set_arrays_aside(plain: Any, path: str, arrays: dict[str, Any]) -> Any:
         arrays[name] = plain
         return {"array": name}
     if isinstance(plain, dict):
-        return {
-            key: _set_arrays_aside(child, f"{path}.{key}", arrays) for key, child in plain.items()
-        }
+        return {key: _set_arrays_aside(plain[key], f"{path}.{key}", arrays) for key in plain}
     if isinstance(plain, list):
-        return [_set_arrays_aside(child, f"{path}.{at}", arrays) for at, child in enumerate(plain)]
+        return [_set_arrays_aside(child, f"{path}.{k}", arrays) for k, child in enumerate(plain)]
     return plain
 
 
@@ -103,14 +99,13 @@ def save(model: Model, path: str | os.PathLike, *, overwrite: bool = False) -> N
         require_replaceable(path, is_model_file, "a dcl-jax model", "overwrite=True")
     arrays: dict[str, Any] = {}
     metadata = {
-        "format": FORMAT,
+        "format": _FORMAT,
         "version": VERSION,
         "written_by": dcl_jax.__version__,
         "user_functions": _fingerprints(model.one_step),
-        **{
-            name: _set_arrays_aside(part, name, arrays) for name, part in MODEL.write(model).items()
-        },
     }
+    for name, part in MODEL.write(model).items():
+        metadata[name] = _set_arrays_aside(part, name, arrays)
     if sum(array.nbytes for array in arrays.values()) > _FILLED * SIZE_LIMIT:
         raise ValueError("The model exceeds the 1 GiB that load accepts. Fit it with a lower rank.")
     with replacing(path) as file:
@@ -132,9 +127,8 @@ def load(
         try:
             contents = _contents(archive, metadata)
             model = MODEL.read(contents, {})
-            stored = {
-                name: np.array(values, float) for name, values in contents["user_functions"].items()
-            }
+            samples = contents["user_functions"].items()
+            stored = {name: np.array(values, float) for name, values in samples}
             _check_functions(model.one_step, set(stored))
         except _DAMAGE as error:
             raise ValueError(f"{path} is a damaged dcl-jax model ({error!r}). {cure}") from None
@@ -152,10 +146,8 @@ def load(
     model = on_device(_with_functions(model, **given) if stored else model)
     for name, values in _fingerprints(model.one_step).items():
         expected = stored[name]
-        if (
-            np.shape(values) != expected.shape
-            or np.abs(values - expected).max() > _ALIKE * np.abs(expected).max()
-        ):
+        has_shape = np.shape(values) == expected.shape
+        if not has_shape or np.abs(values - expected).max() > _ALIKE * np.abs(expected).max():
             raise ValueError(
                 f"This {name} is not the one that {path} was fitted with. Pass that one."
             )
@@ -183,12 +175,12 @@ def _contents(archive: Archive, metadata: dict[str, Any]) -> dict[str, Any]:
 
 def _check_functions(form: Form | None, users_own: set[str]) -> None:
     """Check the names of the user's functions, and that each kernel fits the model's centres."""
-    kernels = {} if form is None else _kernels(form)
-    if not users_own <= {*kernels, *(["physics"] if kernels else [])}:
+    allowed = set() if form is None else {*_kernels(form), "physics"}
+    if not users_own <= allowed:
         raise ValueError("a user's function is unknown")
     if form is not None:  # This fails unless the widths match the coordinates.
         centres = np.hstack([form.basis.state_centres, form.basis.param_centres])
-        for kernel in kernels.values():
+        for kernel in _kernels(form).values():
             jax.eval_shape(kernel.gram, centres, centres)
 
 
@@ -196,7 +188,8 @@ def _with_functions(model: Model, kernel: Any, domain_kernel: Any, physics: Any)
     """Return the model with those of the user's functions attached that are not None."""
     form = model._one_step("A function of your own")
     basis, base, operator = form.basis, form.base, form.operator
-    points, s = np.hstack([basis.state_centres, basis.param_centres]), basis.state_centres.shape[1]
+    points = np.hstack([basis.state_centres, basis.param_centres])
+    s = basis.state_centres.shape[1]
     if kernel is not None:
         basis = dataclasses.replace(basis, kernel=as_kernel(kernel, points, s))
     if domain_kernel is not None and operator is not None:
@@ -227,10 +220,10 @@ def _read_metadata(archive: Archive, path: str | os.PathLike) -> dict[str, Any]:
         )
     try:
         metadata = json.loads(archive.read("metadata").tobytes())
-        ours, version = metadata["format"] == FORMAT, int(metadata["version"])
+        version = int(metadata["version"]) if metadata["format"] == _FORMAT else 0
     except (KeyError, TypeError, ValueError, RecursionError, OverflowError):
-        ours, version = False, 0
-    if not ours or version < 1:
+        version = 0
+    if version < 1:
         raise ValueError(f"{path} is not a dcl-jax model. Make one with dcl-jax fit or dcl.save.")
     if version > VERSION:
         raise ValueError(

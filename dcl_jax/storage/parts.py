@@ -6,7 +6,8 @@ interval without any error.
 """
 
 from collections import ChainMap
-from collections.abc import Callable, MutableMapping
+from collections.abc import Callable, Mapping, MutableMapping
+from functools import partial
 from typing import Any, NamedTuple, Protocol, runtime_checkable
 
 import numpy as np
@@ -27,7 +28,7 @@ class Part(Protocol):
     def read(self, plain: Any, scope: Scope) -> Any: ...
 
 
-def size_of(text: str, scope: Scope) -> int:
+def _size_of(text: str, scope: Scope) -> int:
     """Return the value of a sum of names and whole numbers, such as "1+s+m"."""
     return sum(int(term) if term.isdigit() else scope[term] for term in text.split("+"))
 
@@ -74,21 +75,19 @@ class Array(NamedTuple):
 
     def read(self, plain: Any, scope: Scope) -> np.ndarray:
         axes = self.shape.split()
-        if not isinstance(plain, np.ndarray) or (plain.dtype, plain.ndim) != (
-            self.dtype,
-            len(axes),
-        ):
+        is_array = isinstance(plain, np.ndarray)
+        if not is_array or plain.dtype != self.dtype or plain.ndim != len(axes):
             raise ValueError("has the wrong shape or type")
         for axis, size in zip(axes, plain.shape, strict=True):
             if axis != "_" and axis.isidentifier():
                 scope.setdefault(axis, size)
-            if axis != "_" and size_of(axis, scope) != size:
+            if axis != "_" and _size_of(axis, scope) != size:
                 raise ValueError("has the wrong shape or type")
         if not np.isfinite(plain).all():
             raise ValueError("is not finite")
         if not _RULES[self.rule](plain):
             raise ValueError(f"is not {self.rule}")
-        if self.below and not ((plain >= 0) & (plain < size_of(self.below, scope))).all():
+        if self.below and not ((plain >= 0) & (plain < _size_of(self.below, scope))).all():
             raise ValueError("is out of range")
         return plain
 
@@ -120,7 +119,7 @@ class Index(NamedTuple):
         return int(value)
 
     def read(self, plain: Any, scope: Scope) -> int:
-        if type(plain) is not int or not 0 <= plain < size_of(self.below, scope):
+        if type(plain) is not int or not 0 <= plain < _size_of(self.below, scope):
             raise ValueError("is out of range")
         return plain
 
@@ -129,12 +128,6 @@ class Derived(NamedTuple):
     """A field that is not stored, since it follows from what has been read before it."""
 
     derive: Callable[[Scope], Any]
-
-    def write(self, value: Any) -> None:
-        return None
-
-    def read(self, plain: Any, scope: Scope) -> Any:
-        return self.derive(scope)
 
 
 class Optional(NamedTuple):
@@ -183,28 +176,30 @@ class Record:
     def __init__(
         self,
         kind: type,
-        fields: dict[str, Part],
+        fields: Mapping[str, Part | Derived],
         *,
         build: Callable[..., Any] | None = None,
         unpack: Callable[[Any], dict[str, Any]] | None = None,
         sizes: Callable[[Any, Scope], dict[str, int]] = lambda value, scope: {},
         is_sound: Callable[[Any, Scope], Any] = lambda value, scope: True,
     ) -> None:
-        self.kind, self.fields, self._build, self._unpack = kind, fields, build or kind, unpack
+        self.kind, self.fields = kind, fields
+        self._build, self._unpack = build or kind, unpack
         self._sizes, self._is_sound = sizes, is_sound
 
     def write(self, value: Any) -> dict[str, Any]:
-        stored = {name: part for name, part in self.fields.items() if type(part) is not Derived}
-        fields = (
-            self._unpack(value) if self._unpack else {name: getattr(value, name) for name in stored}
-        )
-        return {name: part.write(fields[name]) for name, part in stored.items()}
+        field = self._unpack(value).__getitem__ if self._unpack else partial(getattr, value)
+        stored = {name: part for name, part in self.fields.items() if not isinstance(part, Derived)}
+        return {name: part.write(field(name)) for name, part in stored.items()}
 
     def read(self, plain: Any, scope: Scope) -> Any:
         fields = {}
         for name, part in self.fields.items():
             try:
-                fields[name] = part.read(None if type(part) is Derived else plain[name], scope)
+                if isinstance(part, Derived):
+                    fields[name] = part.derive(scope)
+                else:
+                    fields[name] = part.read(plain[name], scope)
             except ValueError as error:
                 raise ValueError(f"{name}: {error}") from None
             scope[f"{self.kind.__name__}.{name}"] = fields[name]

@@ -77,7 +77,7 @@ def choice(*choices: str) -> Value:
 
 def box(size: str) -> Record:
     """Return the part for the bounds of `size` coordinates, with no lower one above its upper."""
-    fields: dict[str, Any] = dict.fromkeys(Box._fields, Array(size))
+    fields = {"lower": Array(size), "upper": Array(size)}
     return Record(Box, fields, is_sound=lambda box, _: (box.span >= 0).all())
 
 
@@ -87,7 +87,7 @@ def scaling(size: str) -> Record:
 
 def scatter(size: str) -> Record:
     fields = {"mean": Array(size), "variance": not_negative(size), "runs": positive("")}
-    return Record(Scatter, dict(fields))
+    return Record(Scatter, fields)
 
 
 # Several records share these parts: the range Π, the scaled parameter axes, the exponents of a
@@ -235,20 +235,17 @@ RECURSION = Record(
 
 def _families(first: str) -> Record:
     """Return the part for one array per family of statistics, whose first axis has size `first`."""
-    fields = statistics.Statistics._fields
-    return Record(
-        statistics.Statistics, {family: Array(f"{first} {family} n+m") for family in fields}
-    )
+    fields = {family: Array(f"{first} {family} n+m") for family in statistics.Statistics._fields}
+    return Record(statistics.Statistics, fields)
 
 
 def _are_whole(summaries: Summaries, scope: Scope) -> bool:
     """Return whether the statistics, distances and amplitudes have the sizes of the families."""
-    sizes, families = [family.shape[1] for family in summaries.known], len(summaries.known)
-    has_all_distances = len(summaries.usual_distances) == families * (1 + bool(scope["m"]))
+    families = len(summaries.known)
+    sizes = [family.shape[1] for family in summaries.known]
+    has_all_distances = len(summaries.usual_distances) == families * (2 if scope["m"] else 1)
     has_all_kernels = summaries.processes.amplitudes.shape[1] == 2 * families
-    return (
-        sizes == list(statistics.sizes(summaries.segment)) and has_all_distances and has_all_kernels
-    )
+    return sizes == [*statistics.sizes(summaries.segment)] and has_all_distances and has_all_kernels
 
 
 PROCESS = Record(
@@ -387,25 +384,25 @@ BASELINE = Record(
 
 
 def _pack_known(known: Known) -> dict[str, Any]:
-    """Return the fields of the known runs, with each sample and each piece's parameters stored
-    once.
+    """Return the fields of the known runs, with each sample and each piece's θ stored once.
 
     A row's previous output is the output of the row before it. So it is stored, in `firsts`, only
     for the rows that start a run.
     """
     _, inputs, outputs, _, starts = known.runs.rows
     signals = {"outputs": outputs, "inputs": inputs, "starts": starts, "params": known.values}
-    firsts, labels = np.asarray(known.runs.previous)[np.asarray(starts)], np.array(known.labels)
-    return vars(known) | signals | {"firsts": firsts, "labels": labels}
+    firsts = np.asarray(known.runs.previous)[np.asarray(starts)]
+    return vars(known) | signals | {"firsts": firsts, "labels": np.array(known.labels)}
 
 
 def _unpack_known(
     outputs: Any, inputs: Any, starts: Any, firsts: Any, params: Any, labels: Any, **fields: Any
 ) -> Known:
     """Rebuild the known runs from the fields that `_pack_known` gave."""
-    previous, lengths = np.roll(outputs, 1, axis=0), fields["lengths"]
+    lengths = fields["lengths"]
     if lengths.max() > len(outputs) or lengths.sum() != len(outputs):
         raise ValueError("the pieces do not match the rows")
+    previous = np.roll(outputs, 1, axis=0)
     previous[starts] = firsts
     rows = Rows(previous, inputs, outputs, np.repeat(params, lengths, axis=0), starts)
     return Known(runs=as_runs(rows, robust=False), labels=Labels(*labels), **fields)
@@ -444,7 +441,7 @@ def _is_sound_ensemble(ensemble: Ensemble, _: Scope) -> bool:
     """
     pairs = zip(ensemble.names, ensemble.members, strict=True)
     are_named = all((name == NAME) == isinstance(member, OneStep) for name, member in pairs)
-    trackers_are_windows = all(isinstance(ensemble.members[at], Window) for at in ensemble.trackers)
+    trackers_are_windows = all(isinstance(ensemble.members[k], Window) for k in ensemble.trackers)
     return are_named and trackers_are_windows and len(set(ensemble.names)) == len(ensemble.names)
 
 
@@ -478,13 +475,11 @@ def _restore_columns(plain: dict[str, Any]) -> Columns:
 
 
 def _restore_provenance(plain: dict[str, Any]) -> Provenance:
-    sources = [
+    sources = tuple(
         SourceFile(str(name), str(digest), tuple(map(str, runs)))
         for name, digest, runs in plain["sources"]
-    ]
-    return Provenance(
-        str(plain["date"]), str(plain["version"]), dict(plain["settings"]), tuple(sources)
     )
+    return Provenance(str(plain["date"]), str(plain["version"]), dict(plain["settings"]), sources)
 
 
 def _subset(role: str) -> Record:
@@ -497,15 +492,13 @@ def _subset(role: str) -> Record:
         if subset.kept is None:
             return True
         size = len(getattr(scope["Model.columns"], role))
-        shapes = [
-            getattr(array, "shape", ()) for array in (subset.offsets, subset.mixing, subset.scatter)
-        ]
-        is_ordered = list(subset.kept) == [at for at in range(size) if at in subset.kept]
+        shapes = [np.shape(array) for array in (subset.offsets, subset.mixing, subset.scatter)]
+        is_ordered = list(subset.kept) == [index for index in range(size) if index in subset.kept]
         return is_ordered and shapes == [(size,), (len(subset.kept), size), (size,)]
 
     fields = {"offsets": Array("_"), "mixing": Array("_ _"), "scatter": not_negative("_")}
     optional = {name: Optional(part) for name, part in (fields | {"kept": Many(count(0))}).items()}
-    return Record(Subset, dict(optional), is_sound=is_sound)
+    return Record(Subset, optional, is_sound=is_sound)
 
 
 def _sizes(channels: Channels, scope: Scope) -> dict[str, int]:
