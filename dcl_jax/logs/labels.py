@@ -1,11 +1,9 @@
-"""This module finds parameter values for logs that hold none, in a table or in their names.
+"""This module finds the labels of logs that hold none: their parameter values and their groups.
 
-The parameter table may also give each log's group.
-
-This module reads parameter values from file and folder names, such as run_1.5kg_03.csv.
-
-In a pattern such as "run_{mass}kg_*", braces stand for a number and `*` for any text within one
-name. A number that could be read in two ways is refused, since a wrong label would spoil the fit.
+The labels come from a parameter table, which has a row for each file or folder, or from names such
+as run_1.5kg_03.csv. In a pattern such as "run_{mass}kg_*", braces stand for a number and `*` for
+any text within one name. A number that could be read in two ways is refused, since a wrong label
+would spoil the fit.
 """
 
 import re
@@ -24,7 +22,9 @@ from dcl_jax.logs.formats import column_names, read_tables
 from dcl_jax.logs.names import Request, Spelling, find_columns, tidy, western_forms
 from dcl_jax.runtime.checks import as_vector
 
-# The decimal mark may be a point, a comma or a p, as in 1p5.
+# The parameter table's column of file names is sought under these names, in this order.
+_FILE_COLUMNS = ("file", "filename", "file name", "path", "log", "name", "folder")
+# The decimal mark in a name may be a point, a comma or a p, as in 1p5.
 _NUMBER = r"\d+(?:[.,p]\d+)?(?:e[-+]?\d+)?"
 # These may stand for a minus sign, as in n20degC, m20degC, neg_20degC or a typographic dash.
 _SIGN_WORD = re.compile(r"(?i)(?<![^\W\d_])[nm]$|(?:neg(?:ative)?|minus)[_ ]?$|[‐-―]$")
@@ -32,114 +32,6 @@ _SIGN_WORD = re.compile(r"(?i)(?<![^\W\d_])[nm]$|(?:neg(?:ative)?|minus)[_ ]?$|[
 _LEADING_POINT = re.compile(r"(?<![^\W_])\.$")
 # The comma in 1,000 may be a decimal mark or a thousands separator.
 _THOUSANDS = re.compile(r"[-+]?[1-9]\d{0,2},\d{3}")
-
-# The parameter table's column of file names is sought under these names, in this order.
-_FILE_COLUMNS = ("file", "filename", "file name", "path", "log", "name", "folder")
-# An entry pairs a file's name with what its row gives: the parameter values, and the group or None.
-Entries = list[tuple[str, tuple[tuple[float, ...], Any]]]
-
-
-class _Label(NamedTuple):
-    """A number that was found in a name.
-
-    Attributes:
-        number: its text, with any sign.
-        before: the path up to the number, or nothing if the pattern spells out what precedes it.
-    """
-
-    number: str
-    before: str
-
-    @property
-    def value(self) -> float:
-        return float(re.sub("[,pP]", ".", self.number))
-
-    @property
-    def prefix(self) -> str:
-        """The word that runs into the number, in lower case, with any hyphen that follows it."""
-        return re.split(r"[^a-z]", self.before.lower().removesuffix("-"))[-1] + "-" * (
-            self.before.endswith("-")
-        )
-
-
-def _literal(text: str) -> str:
-    """Return a regular expression for a pattern's own text, in which `*` is a wildcard."""
-    return re.escape(text).replace(r"\*", "[^/]*?")
-
-
-def _labels_of(log: Path, pattern: str, parts: list[str]) -> list[_Label]:
-    """Return the numbers of the match that ends deepest in the log's absolute path.
-
-    `parts` alternates between the pattern's own text and the names in its braces.
-    """
-    is_open = [before[-1:] in ("", "*") for before in parts[:-1:2]]
-    form = ""
-    for before, follows_anything in zip(parts[:-1:2], is_open, strict=True):
-        # After a wildcard, a hyphen that follows a letter or a digit only separates.
-        sign = r"(?:(?<![^\W_])[-+])?" if follows_anything else r"[-+]?"
-        form += _literal(before) + rf"(?<!\d)(?<!\d[.,p])({sign}{_NUMBER})(?!\d|[.,p]\d)"
-    path = log.absolute().as_posix().replace("−", "-")
-    by_depth, ends = dict[int, dict[tuple[float, ...], list[_Label]]](), set()
-    for match in re.finditer(f"(?i)(?={form}{_literal(parts[-1])})", path):
-        # Only the first match that ends here counts, so -20 is not also read as 20.
-        if (end := match.end(len(is_open))) not in ends:
-            ends.add(end)
-            labels = [
-                _Label(match[at], path[: match.start(at)] if follows_anything else "")
-                for at, follows_anything in enumerate(is_open, 1)
-            ]
-            readings = by_depth.setdefault(path.count("/", 0, end), {})
-            readings[tuple(label.value for label in labels)] = labels
-    if not by_depth:
-        raise ValueError(f"{log} does not fit the pattern {pattern!r}. Rename it, or leave it out.")
-    if len(readings := by_depth[max(by_depth)]) > 1:
-        raise ValueError(
-            f"{log} fits the pattern {pattern!r} in several ways: {sorted(readings)}. Add the text "
-            "that stands around the value."
-        )
-    return next(iter(readings.values()))
-
-
-def _other_reading(label: _Label, name: str, prefixes: set[str]) -> str | None:
-    """Return what else the number may mean, or None if it is unambiguous.
-
-    `prefixes` holds the prefixes of this parameter's number in all the logs.
-    """
-    stem, mark = label.prefix[:-1], label.prefix[-1:]
-    # In a campaign of m1kg and m2kg, the m names the mass.
-    is_initial = prefixes == {name[:1].lower()}
-    # Beside T20 or Tp20, the names Tn20 and T-20 are signed.
-    has_twin = mark in ("n", "m", "-") and bool(prefixes & {stem, stem + "p"})
-    if has_twin or (_SIGN_WORD.search(label.before) and not is_initial):
-        return f"-{label.number}"
-    if _LEADING_POINT.search(label.before):
-        return f"0.{label.number}"
-    return label.number.replace(",", "") if _THOUSANDS.fullmatch(label.number) else None
-
-
-def labels_in_names(
-    logs: Sequence[Path], pattern: str, names: Sequence[str]
-) -> list[dict[str, float]]:
-    """Return, for each log, the parameters that the pattern holds. An ambiguous one is refused."""
-    parts = re.split(r"\{([^{}]*)\}", pattern.replace("\\", "/"))
-    fields = parts[1::2]
-    if not fields or not set(fields) <= set(names) or len(set(fields)) < len(fields):
-        raise ValueError(
-            f"The pattern {pattern!r} must hold some of the parameters {list(names)} in braces, "
-            f"each once, as in 'run_{{{names[0]}}}kg_*'."
-        )
-    rows = [_labels_of(log, pattern, parts) for log in logs]
-    for name, labels in zip(fields, zip(*rows, strict=True), strict=True):
-        prefixes = {label.prefix for label in labels}
-        for log, label in zip(logs, labels, strict=True):
-            if other := _other_reading(label, name, prefixes):
-                raise ValueError(
-                    f"{log} is ambiguous: by the pattern {pattern!r}, {name} may be "
-                    f"{label.value:g} or {other}. Give the values in a table (--param-table), or "
-                    "write plain numbers such as -20 and 0.5 in the names. If the text before the "
-                    "number is no part of it, add that text to the pattern."
-                )
-    return [{name: label.value for name, label in zip(fields, row, strict=True)} for row in rows]
 
 
 class LogLabels(NamedTuple):
@@ -149,106 +41,206 @@ class LogLabels(NamedTuple):
     group: Any = None
 
 
-def _entries_in(read: pd.DataFrame, key: str, names: Sequence[str], group: str | None) -> Entries:
-    """Return the entries of a parameter table whose column `key` holds the file names."""
-    values = np.reshape([cells.numbers(read, name) for name in names], (-1, len(read))).T
-    blanks, groups = np.isnan(values), [None] * len(values)
-    if group is not None:
-        text, missing = cells.as_labels(read[group])
-        blanks, groups = np.column_stack([blanks, missing]), text.tolist()
-    for row, column in np.argwhere(blanks):
-        name = [*names, str(group)][column]
-        raise cells.cell_error(
-            read, row, name, "the value is missing. Fill it in, or delete the row."
-        )
-    rows = zip(map(str, read[key]), map(tuple, values.tolist()), groups, strict=True)
-    return [(name, (params, label)) for name, params, label in rows]
-
-
-def _given_entry(key: str, given: Any, count: int, group: str | None) -> tuple[tuple, Any]:
-    """Return the parameter values and the group from one item of a user's dict."""
-    has_group = group is not None and isinstance(given, list | tuple) and len(given) == count + 1
-    values = as_vector(given[:-1] if has_group else given, count, f"The params of {key}")
-    return tuple(np.asarray(values).tolist()), as_group(given[-1]) if has_group else None
+def known_labels(
+    logs: Sequence[Any], columns: Columns, table: Any, pattern: str | None, spelling: Spelling
+) -> list[LogLabels]:
+    """Return the labels of each log. The table gives the parameters that the pattern does not."""
+    labels = [LogLabels({}) for _ in logs]
+    if table is None and pattern is None:
+        return labels
+    if not columns.params:
+        raise ValueError("A parameter table or pattern needs the names of the parameters.")
+    if any(isinstance(log, pd.DataFrame) for log in logs):
+        raise ValueError("A DataFrame has no file name to look up. Give it parameter columns.")
+    if pattern is not None:
+        labels = list(map(LogLabels, _params_in_names(logs, pattern, columns.params)))
+    rest = [name for name in columns.params if name not in labels[0].params]
+    if table is None or not (rest or columns.group):
+        return labels
+    entries = _entries(table, rest, columns.group, spelling._replace(sheet=None))
+    if rest or entries:
+        for index, log in enumerate(logs):
+            params, group = _looked_up(log, entries)
+            labels[index] = LogLabels(labels[index].params | params, group)
+    return labels
 
 
 def _entries(
     table: Any, names: Sequence[str], group: str | None, spelling: Spelling
-) -> tuple[Sequence[str], Entries]:
-    """Return the names of the parameters that a table or a dict holds, and its entries.
+) -> list[tuple[str, LogLabels]]:
+    """Return each file name in a table or a dict, with its labels.
 
-    It holds all of `names`, or none if it is a table of groups alone.
+    The labels have all the parameters `names`, or none if it is a table of groups alone.
     """
     if isinstance(table, Mapping):
-        rows = [
-            (str(key), _given_entry(key, given, len(names), group)) for key, given in table.items()
-        ]
-        return names, rows
+        return [(str(key), _labels_in_item(key, item, names, group)) for key, item in table.items()]
     header = column_names(table, spelling)
     # Unless the table has the group, the logs hold it.
-    group = group if group and find_columns(header, [group])[group] else None
-    if group and not any(find_columns(header, names).values()):
+    groups = [group] if group and find_columns(header, [group])[group] else []
+    if groups and not any(find_columns(header, names).values()):
         names = []
-    if not (wanted := [*names, *filter(None, [group])]):
-        return names, []
+    if not (wanted := [*names, *groups]):
+        return []
     # The file names are in a column that says so, or else in the first other one.
     glance = read_tables(table, Request(wanted, _FILE_COLUMNS, None, spelling, glance=True))[0]
     keys = [name for name in _FILE_COLUMNS if name in glance and name not in wanted]
     header = glance.attrs["header"]
     taken = find_columns(header, wanted).values()
-    keys += [f"@{at + 1}" for at in range(len(header)) if [at] not in taken]
+    keys += [f"@{position + 1}" for position in range(len(header)) if [position] not in taken]
     if not keys:
         raise ValueError(f"{glance.attrs['source']} needs a column of file names beside {wanted}.")
-    tables = read_tables(table, Request(wanted, [keys[0], *wanted[len(names) :]], None, spelling))
-    return names, [entry for part in tables for entry in _entries_in(part, keys[0], names, group)]
+    entries: list[tuple[str, LogLabels]] = []
+    for sheet in read_tables(table, Request(wanted, [keys[0], *groups], None, spelling)):
+        labels = _labels_in_rows(sheet, names, group if groups else None)
+        entries += zip(map(str, sheet[keys[0]]), labels, strict=True)
+    return entries
 
 
-def _looked_up(log: Path, entries: Entries) -> tuple[tuple[float, ...], Any]:
-    """Return the values and the group of the entry that spells out most of the log's path.
+def _labels_in_item(key: Any, item: Any, names: Sequence[str], group: str | None) -> LogLabels:
+    """Return the labels in one item of a user's dict, where a group may follow the values."""
+    has_group = group is not None and isinstance(item, list | tuple) and len(item) == len(names) + 1
+    values = as_vector(item[:-1] if has_group else item, len(names), f"The params of {key}")
+    params = dict(zip(names, np.asarray(values).tolist(), strict=True))
+    return LogLabels(params, as_group(item[-1]) if has_group else None)
+
+
+def _labels_in_rows(
+    table: pd.DataFrame, names: Sequence[str], group: str | None
+) -> list[LogLabels]:
+    """Return the labels in each row of a parameter table. A blank cell is an error."""
+    values = {name: cells.numbers(table, name) for name in names}
+    blanks = {name: np.isnan(column) for name, column in values.items()}
+    groups = [None] * len(table)
+    if group is not None:
+        groups, blanks[group] = cells.as_labels(table[group])
+    for name, is_blank in blanks.items():
+        if is_blank.any():
+            problem = "the value is missing. Fill it in, or delete the row."
+            raise cells.cell_error(table, is_blank.argmax(), name, problem)
+    return [
+        LogLabels({name: float(column[row]) for name, column in values.items()}, label)
+        for row, label in enumerate(groups)
+    ]
+
+
+def _looked_up(log: Path, entries: Sequence[tuple[str, LogLabels]]) -> LogLabels:
+    """Return the labels of the entry that spells out most of the log's path.
 
     An entry may leave off the extension, and its letter case is ignored if nothing matches
     otherwise. An entry for a folder holds for the logs in it that have no entry of their own.
     """
     path = log.absolute()
-    for spellings, fold in product(
-        [(path, path.with_suffix("")), *zip(path.parents)], (str.__str__, str.casefold)
-    ):
-        endings = [
-            fold(tidy(form))
-            for spelling in spellings
-            for form in western_forms(spelling.as_posix())
-        ]
-        matches: dict[int, set[Any]] = {}
-        for name, given in entries:
-            key = "/" + fold(tidy(name)).replace("\\", "/").removeprefix("./").strip("/")
-            if any(("/" + ending).endswith(key) for ending in endings):
-                matches.setdefault(key.count("/"), set()).add(given)
-        if matches:
-            if len(best := matches[max(matches)]) > 1:
+    targets = [[path, path.with_suffix("")], *([folder] for folder in path.parents)]
+    for paths, fold in product(targets, (str.__str__, str.casefold)):
+        forms = [form for target in paths for form in western_forms(target.as_posix())]
+        spellings = ["/" + fold(tidy(form)) for form in forms]
+        by_depth: dict[int, list[LogLabels]] = {}
+        for name, labels in entries:
+            ending = "/" + fold(tidy(name)).replace("\\", "/").removeprefix("./").strip("/")
+            if any(spelling.endswith(ending) for spelling in spellings):
+                by_depth.setdefault(ending.count("/"), []).append(labels)
+        if by_depth:
+            best, *others = by_depth[max(by_depth)]
+            if any(labels != best for labels in others):
                 raise ValueError(f"The parameter table gives {log} different values. Keep one row.")
-            return best.pop()
+            return best
     raise ValueError(
         f"The parameter table has no row for {log}, or no number in it. Add one, or leave the "
         "file out."
     )
 
 
-def known_labels(
-    logs: Sequence[Any], columns: Columns, table: Any, pattern: str | None, spelling: Spelling
-) -> list[LogLabels]:
-    """Return the labels of each log. The table gives the parameters that the pattern does not."""
-    if table is None and pattern is None:
-        return [LogLabels({}) for _ in logs]
-    if not (names := columns.params):
-        raise ValueError("A parameter table or pattern needs the names of the parameters.")
-    if any(isinstance(log, pd.DataFrame) for log in logs):
-        raise ValueError("A DataFrame has no file name to look up. Give it parameter columns.")
-    spelled = [{} for _ in logs] if pattern is None else labels_in_names(logs, pattern, names)
-    labels = [LogLabels(params) for params in spelled]
-    rest = [name for name in names if name not in labels[0].params]
-    if table is not None and (rest or columns.group):
-        held, entries = _entries(table, rest, columns.group, spelling._replace(sheet=None))
-        for at, log in enumerate(logs if held or entries else []):
-            values, group = _looked_up(log, entries)
-            labels[at] = LogLabels(labels[at].params | dict(zip(held, values, strict=True)), group)
-    return labels
+class _Number(NamedTuple):
+    """A number that was found in a name.
+
+    Attributes:
+        text: its text, with any sign.
+        before: the path up to the number, or nothing if the pattern spells out what precedes it.
+    """
+
+    text: str
+    before: str
+
+    @property
+    def value(self) -> float:
+        return float(re.sub("[,pP]", ".", self.text))
+
+    @property
+    def prefix(self) -> str:
+        """The word that runs into the number, in lower case, with any hyphen that follows it."""
+        return re.findall(r"[a-z]*-?\Z", self.before.lower())[0]
+
+
+def _params_in_names(
+    logs: Sequence[Path], pattern: str, names: Sequence[str]
+) -> list[dict[str, float]]:
+    """Return, for each log, the parameters that the pattern holds. An ambiguous one is refused."""
+    parts = re.split(r"\{([^{}]*)\}", pattern.replace("\\", "/"))
+    literals, fields = parts[::2], parts[1::2]
+    if not fields or not set(fields) <= set(names) or len(set(fields)) < len(fields):
+        raise ValueError(
+            f"The pattern {pattern!r} must hold some of the parameters {list(names)} in braces, "
+            f"each once, as in 'run_{{{names[0]}}}kg_*'."
+        )
+    rows = [dict(zip(fields, _numbers_in(log, pattern, literals), strict=True)) for log in logs]
+    for name in fields:
+        prefixes = {row[name].prefix for row in rows}
+        for log, row in zip(logs, rows, strict=True):
+            if other := _other_reading(row[name], name, prefixes):
+                raise ValueError(
+                    f"{log} is ambiguous: by the pattern {pattern!r}, {name} may be "
+                    f"{row[name].value:g} or {other}. Give the values in a table (--param-table), "
+                    "or write plain numbers such as -20 and 0.5 in the names. If the text before "
+                    "the number is no part of it, add that text to the pattern."
+                )
+    return [{name: number.value for name, number in row.items()} for row in rows]
+
+
+def _numbers_in(log: Path, pattern: str, literals: list[str]) -> list[_Number]:
+    """Return the numbers of the match that ends deepest in the log's absolute path.
+
+    `literals` holds the pattern's own text before, between and after its braces.
+    """
+    form, *later_forms = [re.escape(text).replace(r"\*", "[^/]*?") for text in literals]
+    after_wildcard = [text[-1:] in ("", "*") for text in literals[:-1]]
+    for is_open, following in zip(after_wildcard, later_forms, strict=True):
+        # After a wildcard, a hyphen that follows a letter or a digit only separates.
+        sign = r"(?:(?<![^\W_])[-+])?" if is_open else r"[-+]?"
+        form += rf"(?<!\d)(?<!\d[.,p])({sign}{_NUMBER})(?!\d|[.,p]\d){following}"
+    path = log.absolute().as_posix().replace("−", "-")
+    by_end: dict[int, list[_Number]] = {}
+    for match in re.finditer(f"(?i)(?={form})", path):
+        numbers = [
+            _Number(match[field], path[: match.start(field)] if is_open else "")
+            for field, is_open in enumerate(after_wildcard, 1)
+        ]
+        # Only the first match that ends here counts, so -20 is not also read as 20.
+        by_end.setdefault(match.end(len(numbers)), numbers)
+    if not by_end:
+        raise ValueError(f"{log} does not fit the pattern {pattern!r}. Rename it, or leave it out.")
+    last_slash = path.rfind("/", 0, max(by_end))
+    deepest = [numbers for end, numbers in by_end.items() if end > last_slash]
+    readings = {tuple(number.value for number in numbers) for numbers in deepest}
+    if len(readings) > 1:
+        raise ValueError(
+            f"{log} fits the pattern {pattern!r} in several ways: {sorted(readings)}. Add the text "
+            "that stands around the value."
+        )
+    return deepest[-1]
+
+
+def _other_reading(number: _Number, name: str, prefixes: set[str]) -> str | None:
+    """Return what else the number may mean, or None if it is unambiguous.
+
+    `prefixes` holds the prefixes of this parameter's number in all the logs.
+    """
+    stem, mark = number.prefix[:-1], number.prefix[-1:]
+    # In a campaign of m1kg and m2kg, the m names the mass.
+    is_initial = prefixes == {name[:1].lower()}
+    # Beside T20 or Tp20, the names Tn20 and T-20 are signed.
+    has_twin = mark in ("n", "m", "-") and bool(prefixes & {stem, stem + "p"})
+    if has_twin or (_SIGN_WORD.search(number.before) and not is_initial):
+        return f"-{number.text}"
+    if _LEADING_POINT.search(number.before):
+        return f"0.{number.text}"
+    return number.text.replace(",", "") if _THOUSANDS.fullmatch(number.text) else None

@@ -2,11 +2,10 @@
 
 Each part that has the requested columns is a run. If no part has them all, the parts are joined
 into one recording. A group of channels can be a run only if its name fits the regular expression
-`run_groups`, and "(?!)" fits no name.
+`run_groups`.
 """
 
-from collections.abc import Callable, Iterable
-from functools import partial
+from collections.abc import Iterable
 
 import pandas as pd
 
@@ -17,18 +16,8 @@ from dcl_jax.logs.names import NoSuchColumn, NoTable, Request
 from dcl_jax.logs.picking import overview_tables, picked_table
 from dcl_jax.logs.series import joined
 
-
-def _each_with_the_columns(
-    picks: Iterable[Callable[[], list[pd.DataFrame]]],
-) -> tuple[list[pd.DataFrame], list[NoSuchColumn]]:
-    """Call each pick, and return the tables and the errors of the parts that lack a column."""
-    tables, errors = [], []
-    for pick in picks:
-        try:
-            tables += pick()
-        except NoSuchColumn as error:
-            errors.append(error)
-    return tables, errors
+# This regular expression fits no name.
+_NO_GROUP = "(?!)"
 
 
 def _with_skipped(tables: list[pd.DataFrame], errors: list[NoSuchColumn]) -> list[pd.DataFrame]:
@@ -38,27 +27,19 @@ def _with_skipped(tables: list[pd.DataFrame], errors: list[NoSuchColumn]) -> lis
     return tables
 
 
-def _runs_in(listing: Listing, run_groups: str) -> list[pd.DataFrame]:
+def _runs_in(listing: Listing, run_groups: str = _NO_GROUP) -> list[pd.DataFrame]:
     """Return a table for each group that is a run, or else one table from all the channels.
 
     If no column is wanted, the tables hold every channel.
     """
     if not listing.request.wanted:
         return overview_tables(listing)
-    if not (parts := listing.parts(run_groups)):
-        return [picked_table(listing, listing.source, range(len(listing.channels)))]
-
-    def of_part(name: str) -> list[pd.DataFrame]:
-        is_worded = name.endswith(")") or name in listing.runs
-        return [
-            picked_table(
-                listing,
-                f"{listing.source}, {name if is_worded else f'group {name!r}'}",
-                parts[name],
-            )
-        ]
-
-    tables, errors = _each_with_the_columns(partial(of_part, name) for name in parts)
+    tables, errors = [], []
+    for part in listing.parts(run_groups) or [listing]:
+        try:
+            tables.append(picked_table(part))
+        except NoSuchColumn as error:
+            errors.append(error)
     if not tables:
         raise errors[0]
     return _with_skipped(tables, errors)
@@ -71,75 +52,76 @@ def _is_excerpt(table: pd.DataFrame, other: pd.DataFrame) -> bool:
     return set(table.itertuples(index=False)) <= set(other.itertuples(index=False))
 
 
+def _without_asides(
+    source: str, tables: list[pd.DataFrame], asides: list[str | None]
+) -> list[pd.DataFrame]:
+    """Skip hidden sheets and summaries with a remark, unless no other sheet is left.
+
+    `asides` holds any reason that the reader gave for skipping each table. A test rig's statistics
+    by step or by cycle have the columns of its log, and are known by repeating some of its rows.
+    """
+    kept, remarks = [], []
+    for table, aside in zip(tables, asides, strict=True):
+        if aside or any(_is_excerpt(table, longer) for longer in tables):
+            name = table.attrs["source"].removeprefix(f"{source}, ")
+            remarks.append(f"{name} skipped as {aside or 'a summary'} (see --sheet)")
+        else:
+            kept.append(table)
+    if kept:
+        kept[0].attrs["remarks"] += tuple(remarks)
+    return kept or tables
+
+
 def _from_sheets(
     source: str, sheets: dict[str, list[pd.Series]], request: Request
 ) -> list[pd.DataFrame]:
-    """Return a table for each sheet that has the columns. If none has them all, join the sheets.
-
-    Hidden sheets and summaries are skipped with a remark, unless the user picked the sheets or no
-    other is left.
-    """
-    sources = {name: f"{source}, sheet {name!r}" for name in sheets}
-    listings = [Listing(sources[name], channels, request) for name, channels in sheets.items()]
-    tables, errors = _each_with_the_columns(
-        partial(_runs_in, listing, "(?!)") for listing in listings
-    )
+    """Return a table for each sheet that has the columns. If none has them all, join the sheets."""
+    tables, asides, errors, near_misses = [], [], [], []
+    for name, channels in sheets.items():
+        listing = Listing(f"{source}, sheet {name!r}", channels, request)
+        try:
+            for table in _runs_in(listing):
+                tables.append(table)
+                asides.append(channels[0].attrs.get("aside"))
+        except NoSuchColumn as error:
+            errors.append(error)
+            if any(map(listing.matching, request.signals)):
+                near_misses.append(error)
     if not tables:
-        together = [
-            _in_sheet(series, name)
-            for name, channels in sheets.items()
-            for series in channels
-            if "aside" not in series.attrs
-        ]
-        return (
-            _runs_in(Listing(source, together, request), "(?!)")
-            if together
-            else _runs_in(listings[0], "(?!)")
-        )
+        if together := _joined_sheets(sheets):
+            return _runs_in(Listing(source, together, request))
+        raise errors[0]
     if not request.wanted or request.glance or request.spelling.sheet is not None:
         return _with_skipped(tables, errors)
-    # A test rig's statistics by step or by cycle have the columns of its log, but are not runs.
-    asides = {sources[name]: channels[0].attrs.get("aside") for name, channels in sheets.items()}
-    reasons = [
-        asides.get(table.attrs["source"])
-        or ("a summary" * any(_is_excerpt(table, longer) for longer in tables))
-        for table in tables
-    ]
-    kept = [table for table, why in zip(tables, reasons, strict=True) if not why] or tables
-    for table, why in zip(tables, reasons, strict=True) if len(kept) < len(tables) else ():
-        name = table.attrs["source"].removeprefix(f"{source}, ")
-        kept[0].attrs["remarks"] += (f"{name} skipped as {why} (see --sheet)",) if why else ()
-    partly = [listing for listing in listings if any(map(listing.matching, request.signals))]
-    return _with_skipped(
-        kept,
-        [
-            error
-            for error in errors
-            if any(str(error).startswith(listing.source) for listing in partly)
-        ],
-    )
+    return _with_skipped(_without_asides(source, tables, asides), near_misses)
 
 
-def _in_sheet(series: pd.Series, sheet: str) -> pd.Series:
-    """Return the series named as `sheet.name`, with its old name as an alias."""
-    renamed = series.rename(joined(sheet, str(series.name)))
-    renamed.attrs |= {"group": sheet, "alias": series.name}
-    return renamed
+def _joined_sheets(sheets: dict[str, list[pd.Series]]) -> list[pd.Series]:
+    """Return the channels that are not set aside, as `sheet.name` with the alias `name`."""
+    together = []
+    for sheet, channels in sheets.items():
+        for series in channels:
+            if "aside" not in series.attrs:
+                together.append(series.rename(joined(sheet, str(series.name))))
+                together[-1].attrs |= {"group": sheet, "alias": series.name}
+    return together
 
 
 def tables_of(
-    source: str, read: Iterable[pd.Series | str], request: Request, run_groups: str = "(?!)"
+    source: str, read: Iterable[pd.Series | str], request: Request, run_groups: str = _NO_GROUP
 ) -> list[pd.DataFrame]:
     """Return one table for each run in a reader's output, which holds series and text remarks.
 
     A group of channels whose name fits the pattern `run_groups` may be a run.
     """
-    sheets, remarks = dict[str, list[pd.Series]](), list[str]()
+    sheets: dict[str, list[pd.Series]] = {}
+    remarks = []
     for item in read:
         if isinstance(item, str):
             remarks.append(item)
         else:
-            (channels := sheets.setdefault(item.attrs.get("sheet", ""), [])).append(item)
+            channels = sheets.setdefault(item.attrs.get("sheet", ""), [])
+            channels.append(item)
             require_few(len(channels))
     if not sheets:
         raise NoTable(f"{source} holds no arrays of numbers. Check that it is the right file.")
@@ -147,6 +129,5 @@ def tables_of(
         tables = _runs_in(Listing(source, sheets[""], request), run_groups)
     else:
         tables = _from_sheets(source, sheets, request)
-    for first in tables[:1]:
-        first.attrs["remarks"] += tuple(remarks)
+    tables[0].attrs["remarks"] += tuple(remarks)
     return [footers.without_unlabelled(table, request) for table in tables]

@@ -13,10 +13,10 @@ A table is a DataFrame. Its index numbers the rows as the user's editor would, a
 A table has `header` only if the request is a glance or wants every column, and `channels` only if
 every column of a long table is wanted.
 
-Time alignment of channels whose readings stand on rows of their own.
-
-A long table has one reading on each row, and channels with different clocks are stacked one below
-the other. This module sorts such rows by run and time, and can merge the rows of one time.
+Channels that share their rows are put side by side. Others have their readings on rows of their
+own: a long table has one reading on each row, and channels with different clocks are stacked one
+below the other. Such rows are sorted by run and time, and are blank for the other channels. Nothing
+is interpolated here.
 """
 
 from collections.abc import Iterable, Mapping, Sequence
@@ -26,27 +26,279 @@ import numpy as np
 import pandas as pd
 from jaxtyping import Bool, Int
 
-from dcl_jax.data.time_units import seconds_in, unit_in_name
 from dcl_jax.logs import cells, layouts, long_tables
 from dcl_jax.logs.limits import Allowance
 from dcl_jax.logs.listing import Listing
 from dcl_jax.logs.names import Request, named_twice, position_of
 from dcl_jax.logs.series import joined
-from dcl_jax.logs.times import ticks_of
+from dcl_jax.logs.times import declared_tick, ticks_of
+
+
+def picked_table(listing: Listing) -> pd.DataFrame:
+    """Return the table of the requested columns."""
+    request, channels = listing.request, listing.channels
+    positions = listing.locate(request._replace(wanted=request.signals or request.wanted))
+    if request.glance:
+        return _with_attrs(pd.DataFrame(columns=list(positions)), listing, positions)
+    for name, position in positions.items():
+        if position_of(name) is not None and position in listing.given_clocks:
+            raise ValueError(
+                f"{listing.source}: {name} is the clock, {channels[position].name!r}, and no "
+                "signal. Count the columns as dcl-jax info does."
+            )
+    _require_readable(listing, positions.values())
+    sampled = {name: at for name, at in positions.items() if "is_held" not in channels[at].attrs}
+    varying = [position for position in sampled.values() if len(channels[position]) != 1]
+    clocks = {
+        position: clock
+        for position in varying or positions.values()
+        if (clock := _clock_of(listing, position)) is not None
+    }
+    _require_readable(listing, clocks.values())
+    shared = [position for position in positions.values() if position in clocks.values()]
+    if shared and request.time and request.signals:
+        raise named_twice(listing.source, listing.header[shared[0]])
+    table = _on_one_clock(listing, sampled, clocks)
+    for name, position in positions.items():
+        if name not in sampled:  # A setting has, on each row, the value that it was last given.
+            ticks = table[request.time] if request.time else channels[clocks[varying[0]]]
+            latest = np.searchsorted(channels[position].index, ticks, "right") - 1
+            table[name] = channels[position].array[np.maximum(latest, 0)]
+            table.attrs["headers"][name] = name
+            table.attrs["units"][name] = ""
+    if listing.long_roles:
+        table = _gathered_readings(listing, listing.long_roles, table, list(positions.values()))
+    if not listing.clocks and (doubt := _doubt_of_clock(listing, clocks)):
+        table.attrs["remarks"] += (doubt,)
+    return table
+
+
+def overview_tables(listing: Listing) -> list[pd.DataFrame]:
+    """Return all channels under their positions, in one table for each clock or length."""
+    if listing.request.glance:
+        return [_with_attrs(pd.DataFrame(), listing, {})]
+    channels = listing.channels
+    long_rows = len(channels[listing.long_roles.key]) if listing.long_roles else 0
+    families: dict[tuple[int, int | None], list[int]] = {}
+    problems, readings = [], []
+    for position, series in enumerate(channels):
+        if "is_reading" in series.attrs:
+            readings.append(f"@{position + 1}")
+        if "problem" in series.attrs:
+            problems.append(f"{series.name!r} {series.attrs['problem']}")
+            continue
+        clock = position if position in listing.given_clocks else listing.clocks.get(position)
+        rows = long_rows if "is_reading" in series.attrs else len(series)
+        families.setdefault((rows, clock if listing.given_clocks else None), []).append(position)
+    if problems and not any(rows > 1 for rows, _ in families):
+        raise ValueError(f"{listing.source}: {problems[0]}")
+    Allowance().take(len(readings) * long_rows)
+    constants = families.pop((1, None), [])
+    members = [families[key] for key in sorted(families, key=lambda key: key[0] == 1)] or [[]]
+    members[0] = sorted(members[0] + constants)
+    tables = [_side_by_side(listing, {f"@{at + 1}": at for at in family}) for family in members]
+    tables[-1].attrs["remarks"] += (*listing.notes, *dict.fromkeys(problems))
+    if readings:
+        tables[0].attrs["channels"] = tuple(readings)
+    return tables
+
+
+def _require_readable(listing: Listing, positions: Iterable[int]) -> None:
+    for series in (listing.channels[position] for position in positions):
+        if "problem" in series.attrs:
+            raise ValueError(f"{listing.source}: {series.name!r} {series.attrs['problem']}")
+
+
+def _with_attrs(
+    table: pd.DataFrame, listing: Listing, positions: Mapping[str, int]
+) -> pd.DataFrame:
+    """Give the table the `attrs` of the channels at `positions`, and return it."""
+    chosen = {name: listing.channels[position] for name, position in positions.items()}
+    first: dict[str, Any] = next((series.attrs for series in chosen.values()), {})
+    remarks = [remark for series in chosen.values() for remark in series.attrs.get("remarks", ())]
+    table.attrs = {
+        "source": listing.source,
+        "row_word": first.get("row_word", "row"),
+        "headers": {name: series.name for name, series in chosen.items()},
+        "units": {name: series.attrs["unit"] for name, series in chosen.items()},
+        "decimal": first.get("decimal", listing.request.spelling.decimal),
+        "breaks": list(first.get("breaks", ())),
+        "remarks": tuple(dict.fromkeys(remarks)),
+    }
+    # Only these requests need the header, and pandas copies the attrs with every column.
+    if listing.request.glance or not listing.request.wanted:
+        table.attrs["header"] = tuple(listing.header)
+    return table
+
+
+def _side_by_side(listing: Listing, positions: Mapping[str, int]) -> pd.DataFrame:
+    """Return a table of channels that have one length, or that lie on a long table's rows.
+
+    A constant is repeated on every row. A long table's channel is blank on the rows of the others.
+    """
+    columns = {name: listing.channels[position] for name, position in positions.items()}
+    plain = [series for series in columns.values() if "is_reading" not in series.attrs]
+    longest = max(plain or listing.channels, key=len)
+    if {len(series) for series in plain} - {1, len(longest)}:
+        lengths = {series.name: len(series) for series in plain if len(series) != 1}
+        raise ValueError(
+            f"{listing.source}: the arrays differ in length, {lengths}. Give each one value per "
+            "sample."
+        )
+    rows = pd.RangeIndex(1, len(longest) + 1) if "clock" in longest.attrs else longest.index
+    for name, series in columns.items():
+        if "is_reading" in series.attrs:
+            series = series.reindex(pd.RangeIndex(len(rows)))
+        elif len(series) != len(rows):
+            series = series.repeat(len(rows))
+        columns[name] = series.set_axis(rows)
+    return _with_attrs(pd.DataFrame(columns, rows, copy=False), listing, positions)
+
+
+def _without_blank_end(table: pd.DataFrame, columns: Iterable[str]) -> pd.DataFrame:
+    """Drop the last rows in which all `columns` are blank.
+
+    Columns end early where they stand beside a longer run or a faster channel.
+    """
+    is_filled = table[list(columns)].notna().any(axis=1).to_numpy()
+    return table.iloc[: len(table) - is_filled[::-1].argmax()] if len(table) else table
+
+
+def _clock_of(listing: Listing, signal: int) -> int | None:
+    """Return the position of the time column that a signal is read against, or None.
+
+    The first choice is a plain channel in the signal's group that has the time's name. The second
+    is the signal's own clock, if the name is that of any channel's own clock, since naming one
+    names them all. The third is the nearest channel with the name. If no time is named, the result
+    is the signal's own clock, if it has one.
+    """
+    if (time := listing.request.time) is None:
+        return listing.clocks.get(signal)
+    own_clocks = set(listing.clocks.values())
+    named = listing.matching(time)
+    group = listing.channels[signal].attrs["group"]
+    groups = {position: listing.channels[position].attrs["group"] for position in named}
+    above = [at for at in named if joined(group, "").startswith(joined(groups[at], ""))]
+    innermost = max((groups[position] for position in above), default=None)
+    choices = [at for at in above if groups[at] == group and at not in own_clocks]
+    means_own = not own_clocks.isdisjoint(named) or (not named and time.lower() == "time")
+    if not choices and means_own and signal in listing.clocks:
+        return listing.clocks[signal]
+    choices = choices or [position for position in above if groups[position] == innermost] or named
+    # If the name is absent or ambiguous, `locate` raises the error that says which.
+    return choices[0] if len(choices) == 1 else listing.locate(Request([time]))[time]
+
+
+def _doubt_of_clock(listing: Listing, clocks: Mapping[int, int]) -> str | None:
+    """Return a remark if a signal follows another time column than the one it is read against."""
+    header = listing.header
+    for signal, clock in clocks.items():
+        nearer = layouts.other_clock(header, clock, signal)
+        if nearer and nearer not in clocks:
+            head = listing.head(nearer)
+            if layouts.rises(head) and head != listing.head(clock):
+                return (
+                    f"{header[signal]!r} is read against {listing.request.time!r}, though it "
+                    f"follows {header[nearer]!r}. If that is its own time, give both one name"
+                )
+    return None
+
+
+def _unit_of(clock: pd.Series) -> tuple[float | None, bool]:
+    """Return a clock's declared unit in seconds, and whether its type is a date or a duration."""
+    return declared_tick(clock.attrs["alias"], clock.attrs["unit"]), clock.dtype.kind in "mM"
+
+
+def _are_same_clock(first: pd.Series, second: pd.Series) -> bool:
+    if first is second:
+        return True
+    return _unit_of(first) == _unit_of(second) and first.array.equals(second.array)
+
+
+def _on_one_clock(
+    listing: Listing, positions: dict[str, int], clocks: Mapping[int, int]
+) -> pd.DataFrame:
+    """Return the channels in one table with one time column.
+
+    `clocks` gives the position of each signal's clock. Channels on different clocks get blanks at
+    the times of the others, and are resampled later.
+    """
+    time, channels = listing.request.time, listing.channels
+    signals_of: dict[int, list[int]] = {}
+    for signal, clock in clocks.items():
+        twins = (other for other in signals_of if _are_same_clock(channels[other], channels[clock]))
+        signals_of.setdefault(next(twins, clock), []).append(signal)
+    with_time = positions | {time: min(signals_of)} if time else positions
+    if len(signals_of) <= 1:
+        table = _side_by_side(listing, with_time)
+        return _without_blank_end(table, table.columns) if listing.runs else table
+    names = [channels[clock].attrs["alias"] for clock in signals_of]
+    if not time:
+        raise ValueError(
+            f"{listing.source}: the channels have different clocks. Name the time column, "
+            f"{names[0]!r}, and they are brought to one."
+        )
+    if len({_unit_of(channels[clock]) for clock in signals_of}) > 1:
+        raise ValueError(
+            f"{listing.source}: the clocks {names} differ in their units. Give them one."
+        )
+    # Constants go with every clock, and so do a table's columns of labels. A label to which the
+    # format gives a clock is sorted by time, as a signal is.
+    common = {
+        name: position
+        for name, position in positions.items()
+        if position not in clocks or (name in listing.request.optional and not listing.given_clocks)
+    }
+    pieces = []
+    for clock, signals in signals_of.items():
+        timed = {name: at for name, at in positions.items() if at in signals and name not in common}
+        lengths = 1, len(channels[clock])
+        fitting = {name: at for name, at in common.items() if len(channels[at]) in lengths}
+        piece = _side_by_side(listing, timed | {time: clock} | fitting)
+        pieces.append(_without_blank_end(piece, [time, *timed]))
+    stacked = _with_attrs(pd.concat(pieces), listing, with_time)
+    owners = np.repeat(np.arange(len(pieces)), list(map(len, pieces)))
+    labels = [name for name in listing.request.optional if name in common]
+    return _aligned(stacked, owners, time, labels, merges=False)
+
+
+def _gathered_readings(
+    listing: Listing, roles: long_tables.Roles, table: pd.DataFrame, positions: Sequence[int]
+) -> pd.DataFrame:
+    """Merge the rows of a long table's channels at `positions`, into one row for each time."""
+    key = listing.channels[roles.key]
+    if roles.is_sure and set(roles.values) & set(positions):
+        names = [series.name for series in listing.channels if "is_reading" in series.attrs]
+        if remark := long_tables.as_one_signal(listing.source, key, names):
+            table.attrs["remarks"] += (remark,)
+    owners = np.full(len(table), -1)
+    for series in (listing.channels[position] for position in positions):
+        if "is_reading" in series.attrs:
+            owners[series.index] = series.index[0]
+    if not (is_asked := owners >= 0).any():
+        return table
+    if unnamed := int(key.isna().sum()):
+        table.attrs["remarks"] += (f"{unnamed} row(s) with no name in {key.name!r} skipped",)
+    request = listing.request
+    return _aligned(table[is_asked], owners[is_asked], request.time, request.optional, merges=True)
 
 
 def _count_since(
     events: Bool[np.ndarray, " rows"], resets: Bool[np.ndarray, " rows"]
-) -> np.ndarray:
+) -> Int[np.ndarray, " rows"]:
     """Return, for each row, the number of events since the last reset."""
     total = np.cumsum(events)
     return np.asarray(total - np.maximum.accumulate(np.where(resets, total, 0)))
 
 
-def aligned(
-    table: pd.DataFrame, owners: Int[np.ndarray, " rows"], request: Request, merges: bool = True
+def _aligned(
+    table: pd.DataFrame,
+    owners: Int[np.ndarray, " rows"],
+    time: str | None,
+    labels: Sequence[str],
+    merges: bool,
 ) -> pd.DataFrame:
-    """Return the rows in order of run and time.
+    """Return the rows in order of run and time. The columns `labels` tell the runs apart.
 
     `owners` numbers the channel, or the clock, that each row belongs to. If `merges` is true, the
     readings of one time are merged into one row. Otherwise the rows are only sorted, so that each
@@ -54,14 +306,14 @@ def aligned(
     channels count as simultaneous.
     """
     runs = np.zeros(len(table), int)
-    for name in filter(table.__contains__, request.optional):
+    for name in filter(table.__contains__, labels):
         codes = pd.Series(cells.labels(table, name))
         runs = runs * (len(table) + 1) + codes.where(codes >= 0).ffill().fillna(0).to_numpy(int)
     order = np.lexsort((owners, runs))
     runs, owners = runs[order], owners[order]
     begins = (np.diff(runs, prepend=-1) != 0) | (np.diff(owners, prepend=-1) != 0)
-    if request.time:
-        ticks = ticks_of(table, request.time)[order]
+    if time:
+        ticks = ticks_of(table, time)[order]
     elif np.ptp(np.unique(owners, return_counts=True)[1]) > 1:
         raise ValueError(
             f"{table.attrs['source']}: the channels have different numbers of readings. Name the "
@@ -71,7 +323,8 @@ def aligned(
         ticks = _count_since(~begins, begins)
     # A clock that is set back begins another recording, and a repeated time gets another row.
     steps = np.diff(ticks, prepend=ticks[:1])
-    laps, repeats = _count_since(steps < 0, begins), _count_since(steps == 0, begins | (steps != 0))
+    laps = _count_since(steps < 0, begins)
+    repeats = _count_since(steps == 0, begins | (steps != 0))
     keys = [key for key in (repeats, ticks, laps, runs) if key is ticks or key.any()]
     in_time = np.lexsort(keys)
     in_order = table.iloc[order[in_time]]
@@ -80,290 +333,3 @@ def aligned(
         in_order = in_order.groupby(np.cumsum(is_new)).first().set_axis(in_order.index[is_new])
     in_order.attrs = table.attrs | {"breaks": []}
     return in_order
-
-
-def _clock_of(listing: Listing, source: str, signal: int, among: Sequence[int]) -> int | None:
-    """Return the position of the time column that a signal is read against, or None.
-
-    The first choice is a plain channel in the signal's group that has the time's name. The second
-    is the signal's own clock, if the name is that of any channel's own clock, since naming one
-    names them all. The third is the nearest channel with the name. If no time is named, the result
-    is the signal's own clock, if it has one.
-    """
-    time, own_clocks = listing.request.time, set(listing.clocks.values())
-    if time is None:
-        return listing.clocks.get(signal)
-    named, group = listing.matching(time, among), listing.channels[signal].attrs["group"]
-    groups = {at: listing.channels[at].attrs["group"] for at in named}
-    above = [at for at in named if joined(group, "").startswith(joined(groups[at], ""))]
-    nearest = [at for at in above if groups[at] == max(groups[candidate] for candidate in above)]
-    fitting = [at for at in above if groups[at] == group and at not in own_clocks]
-    means_own = not own_clocks.isdisjoint(named) or (not named and time.lower() == "time")
-    fitting = fitting or (
-        [listing.clocks[signal]] if signal in listing.clocks and means_own else nearest or named
-    )
-    if len(fitting) == 1:
-        return fitting[0]
-    # The name is absent or ambiguous, and `locate` raises the error that says which.
-    return listing.locate(source, Request([time]), among)[time]
-
-
-def _frame(
-    listing: Listing, source: str, positions: Mapping[str, int], columns: Mapping, index: pd.Index
-) -> pd.DataFrame:
-    """Return a table of `columns`, with the `attrs` of the channels at `positions`."""
-    chosen = {name: listing.channels[at] for name, at in positions.items()}
-    about: dict[str, Any] = next((series.attrs for series in chosen.values()), {})
-    table = pd.DataFrame(columns, index, copy=False)
-    table.attrs = {
-        "source": source,
-        "row_word": about.get("row_word", "row"),
-        "headers": {name: series.name for name, series in chosen.items()},
-        "units": {name: series.attrs["unit"] for name, series in chosen.items()},
-        "decimal": about.get("decimal", listing.request.spelling.decimal),
-        "breaks": list(about.get("breaks", ())),
-        "remarks": tuple(
-            dict.fromkeys(
-                remark for series in chosen.values() for remark in series.attrs.get("remarks", ())
-            )
-        ),
-    }
-    # Only these requests need the header, and pandas copies the attrs with every column.
-    if listing.request.glance or not listing.request.wanted:
-        table.attrs["header"] = tuple(listing.header)
-    return table
-
-
-def _side_by_side(listing: Listing, source: str, positions: Mapping[str, int]) -> pd.DataFrame:
-    """Return a table of channels that have one length, or that lie on a long table's rows.
-
-    A constant is repeated on every row. A long table's channel is blank on the rows of the others.
-    """
-    chosen = {name: listing.channels[at] for name, at in positions.items()}
-    plain = [series for series in chosen.values() if "is_reading" not in series.attrs]
-    longest = max(plain or listing.channels, key=len)
-    if {len(series) for series in plain} - {1, len(longest)}:
-        lengths = {series.name: len(series) for series in plain if len(series) != 1}
-        raise ValueError(
-            f"{source}: the arrays differ in length, {lengths}. Give each one value per sample."
-        )
-    rows = pd.RangeIndex(1, len(longest) + 1) if "clock" in longest.attrs else longest.index
-
-    def values(series: pd.Series) -> pd.Series:
-        if "is_reading" in series.attrs:
-            series = series.reindex(pd.RangeIndex(len(rows)))
-        return (series if len(series) == len(rows) else series.repeat(len(rows))).set_axis(rows)
-
-    return _frame(
-        listing, source, positions, {name: values(series) for name, series in chosen.items()}, rows
-    )
-
-
-def picked_table(listing: Listing, source: str, among: Sequence[int]) -> pd.DataFrame:
-    """Return the table of the requested columns, from the channels at the positions `among`."""
-    request = listing.request
-    positions = listing.locate(
-        source, request._replace(wanted=request.signals or request.wanted), among
-    )
-    if request.glance:
-        return _frame(listing, source, positions, dict.fromkeys(positions, ()), pd.RangeIndex(0))
-    for name, at in positions.items():
-        if position_of(name) is not None and at in listing.given_clocks:
-            raise ValueError(
-                f"{source}: {name} is the clock, {listing.header[at]!r}, and no signal. Count the "
-                "columns as dcl-jax info does."
-            )
-    held = {name: at for name, at in positions.items() if "is_held" in listing.channels[at].attrs}
-    varying = [
-        at
-        for at in positions.values()
-        if len(listing.channels[at]) != 1 and at not in held.values()
-    ]
-    _require_readable(listing, source, positions.values())
-    clocks = {at: _clock_of(listing, source, at, among) for at in varying or positions.values()}
-    _require_readable(listing, source, [at for at in clocks.values() if at is not None])
-    shared = [at for at in positions.values() if at in clocks.values()]
-    if shared and request.time and request.signals:
-        raise named_twice(source, listing.header[shared[0]])
-    table = _on_one_clock(
-        listing, source, {n: at for n, at in positions.items() if n not in held}, clocks
-    )
-    # A setting has, on each row, the value that it was last given.
-    for name, at in held.items():
-        setting, ticks = (
-            listing.channels[at],
-            table[request.time] if request.time else listing.channels[listing.clocks[varying[0]]],
-        )
-        table[name] = setting.array[
-            np.maximum(np.searchsorted(setting.index, ticks, "right") - 1, 0)
-        ]
-        table.attrs["headers"][name], table.attrs["units"][name] = name, ""
-    return _with_layout(listing, table, positions, clocks)
-
-
-def _require_readable(listing: Listing, source: str, positions: Iterable[int]) -> None:
-    for series in (listing.channels[at] for at in positions):
-        if "problem" in series.attrs:
-            raise ValueError(f"{source}: {series.name!r} {series.attrs['problem']}")
-
-
-def _on_one_clock(
-    listing: Listing, source: str, positions: dict[str, int], clocks: Mapping[int, int | None]
-) -> pd.DataFrame:
-    """Return the channels in one table with one time column.
-
-    `clocks` gives the position of each signal's clock. Channels on different clocks get blanks at
-    the times of the others, and are resampled later.
-    """
-    time, distinct = listing.request.time, dict[int, list[int]]()
-    for at, clock in clocks.items():
-        if clock is not None:
-            twins = (earlier for earlier in distinct if _are_same_clock(listing, earlier, clock))
-            distinct.setdefault(next(twins, clock), []).append(at)
-    if len(distinct) <= 1:
-        table = _side_by_side(listing, source, positions | ({time: min(distinct)} if time else {}))
-        return _without_blank_end(table) if listing.runs else table
-    names = [listing.channels[at].attrs["alias"] for at in distinct]
-    if not time:
-        raise ValueError(
-            f"{source}: the channels have different clocks. Name the time column, "
-            f"{names[0]!r}, and they are brought to one."
-        )
-    if len({_tick(listing, at) for at in distinct}) > 1:
-        raise ValueError(f"{source}: the clocks {names} differ in their units. Give them one.")
-    # Constants and run labels go with every clock.
-    common = {
-        name: at
-        for name, at in positions.items()
-        if at not in clocks or (name in listing.request.optional and not listing.given_clocks)
-    }
-    pieces = []
-    for clock, signals in distinct.items():
-        on_clock = {
-            name: at for name, at in positions.items() if at in signals and name not in common
-        }
-        fits = {
-            n: at
-            for n, at in common.items()
-            if len(listing.channels[at]) in (1, len(listing.channels[clock]))
-        }
-        piece = _side_by_side(listing, source, on_clock | {time: clock} | fits)
-        pieces.append(_without_blank_end(piece, [time, *on_clock]))
-    stacked = pd.concat(pieces)
-    stacked.attrs = _frame(
-        listing, source, positions | {time: min(distinct)}, {}, pd.RangeIndex(0)
-    ).attrs
-    owners = np.repeat(np.arange(len(pieces)), list(map(len, pieces)))
-    # A label with a clock of its own is sorted by time, as a signal is.
-    labels = [name for name in listing.request.optional if name in common]
-    return aligned(stacked, owners, listing.request._replace(optional=labels), merges=False)
-
-
-def _tick(listing: Listing, at: int) -> tuple[float | None, bool]:
-    """Return a clock's declared unit in seconds, and whether its type is a date or a duration."""
-    clock = listing.channels[at]
-    seconds = seconds_in(clock.attrs["unit"]) or seconds_in(
-        unit_in_name(clock.attrs["alias"]) or ""
-    )
-    return seconds, clock.dtype.kind in "mM"
-
-
-def _are_same_clock(listing: Listing, first: int, second: int) -> bool:
-    return first == second or (
-        _tick(listing, first) == _tick(listing, second)
-        and listing.channels[first].array.equals(listing.channels[second].array)
-    )
-
-
-def _with_layout(
-    listing: Listing,
-    table: pd.DataFrame,
-    positions: Mapping[str, int],
-    clocks: Mapping[int, int | None],
-) -> pd.DataFrame:
-    """Gather a long table's readings by their times, and remark on a doubtful layout."""
-    remarks, source = [], table.attrs["source"]
-    if roles := listing.long_roles:
-        key, names = (
-            listing.channels[roles.key],
-            [series.name for series in listing.channels if "is_reading" in series.attrs],
-        )
-        if roles.is_sure and {*roles.values} & {*positions.values()}:
-            remarks.append(long_tables.as_one_signal(source, key, names))
-        owners = np.full(len(table), -1)
-        for at in positions.values():
-            if "is_reading" in listing.channels[at].attrs:
-                owners[listing.channels[at].index] = listing.channels[at].index[0]
-        if (owners >= 0).any():
-            if unnamed := int(key.isna().sum()):
-                remarks.append(f"{unnamed} row(s) with no name in {key.name!r} skipped")
-            table = aligned(table[owners >= 0], owners[owners >= 0], listing.request)
-    for at, clock in clocks.items() if not listing.clocks else ():
-        if clock is None:
-            continue
-        nearer = layouts.other_clock(listing.header, clock, at)
-        if (
-            nearer
-            and nearer not in clocks
-            and layouts.rises(head := listing.head(nearer))
-            and head != listing.head(clock)
-        ):
-            remarks.append(
-                f"{listing.header[at]!r} is read against {listing.request.time!r}, though it "
-                f"follows {listing.header[nearer]!r}. If that is its own time, give both one name"
-            )
-            break
-    table.attrs["remarks"] += tuple(filter(None, remarks))
-    return table
-
-
-def overview_tables(listing: Listing) -> list[pd.DataFrame]:
-    """Return all channels under their positions, in one table for each clock or length."""
-    if listing.request.glance:
-        return [_frame(listing, listing.source, {}, {}, pd.RangeIndex(0))]
-    families: dict[tuple, dict[str, int]] = {}
-    problems = [
-        f"{series.name!r} {series.attrs['problem']}"
-        for series in listing.channels
-        if "problem" in series.attrs
-    ]
-    rows = len(listing.channels[listing.long_roles.key]) if listing.long_roles else None
-    for at, series in sorted(enumerate(listing.channels), key=lambda pair: len(pair[1]) == 1):
-        clock = (
-            at
-            if at in listing.given_clocks
-            else listing.clocks.get(at)
-            if listing.given_clocks
-            else None
-        )
-        key = rows if "is_reading" in series.attrs else len(series), clock
-        if "problem" not in series.attrs:  # The constants join the first table.
-            families.setdefault(next(iter(families), key) if key == (1, None) else key, {})[
-                f"@{at + 1}"
-            ] = at
-    if problems and not any(size > 1 for size, _ in families):
-        raise ValueError(f"{listing.source}: {problems[0]}")
-    readings = tuple(
-        f"@{at + 1}" for at, series in enumerate(listing.channels) if "is_reading" in series.attrs
-    )
-    Allowance().take(len(readings) * (rows or 0))
-    tables = [
-        _side_by_side(
-            listing, listing.source, dict(sorted(family.items(), key=lambda pair: pair[1]))
-        )
-        for family in families.values()
-    ]
-    for table in tables[-1:]:
-        table.attrs["remarks"] += (*listing.notes, *dict.fromkeys(problems))
-    if readings:
-        tables[0].attrs["channels"] = readings
-    return tables
-
-
-def _without_blank_end(table: pd.DataFrame, columns: Iterable[str] | None = None) -> pd.DataFrame:
-    """Drop the last rows in which all `columns` are blank.
-
-    Columns end early where they stand beside a longer run or a faster channel.
-    """
-    is_filled = table[list(table if columns is None else columns)].notna().any(axis=1).to_numpy()
-    return table.iloc[: len(table) - is_filled[::-1].argmax()] if len(table) else table
