@@ -33,10 +33,12 @@ class Linearisation(NamedTuple):
 def _by_autodiff(
     function: Callable[..., Array], states: AnyArray, controls: AnyArray, params: AnyArray
 ) -> Linearisation:
-    def of_row(state: AnyArray, control: AnyArray, at: AnyArray) -> tuple[Array, ...]:
-        return value_and_jacobian(lambda z, at: function(z[None], control[None], at)[0], state, at)
+    def of_row(state: AnyArray, control: AnyArray) -> tuple[Array, ...]:
+        return value_and_jacobian(
+            lambda z, p: function(z[None], control[None], p)[0], state, params
+        )
 
-    return Linearisation(*jax.vmap(of_row)(states, controls, params))
+    return Linearisation(*jax.vmap(of_row)(states, controls))
 
 
 def linearise(
@@ -46,22 +48,19 @@ def linearise(
     params: Float[AnyArray, " p"],
 ) -> Linearisation:
     """Linearise the model at each row for one θ, in blocks of rows that bound the memory."""
-    repeated = jnp.broadcast_to(params, (len(states), len(params)))
-    rows = states, controls, repeated
-    return map_blocks(lambda block: _linearise(model, *block), rows, model.basis.rank)
+    rows = states, controls
+    return map_blocks(lambda block: _linearise(model, *block, params), rows, model.basis.rank)
 
 
 def _linearise(
-    model: Form,
-    states: Float[AnyArray, "rows s"],
-    controls: Float[AnyArray, "rows m"],
-    params: Float[AnyArray, "rows p"],
+    model: Form, states: AnyArray, controls: AnyArray, params: AnyArray
 ) -> Linearisation:
     """Linearise one block of rows, by the module's formula if the kernel allows it."""
     basis, n, size = model.basis, model.weights.shape[1], states.shape[1]
     if basis.kernel.log_gradient is None:
         return _by_autodiff(partial(predict, model), states, controls, params)
-    base = _by_autodiff(lambda z, u, at: model.base(z, u, at[None]), states, controls, params)
+    base = _by_autodiff(lambda z, u, p: model.base(z, u, p[None]), states, controls, params)
+    params = jnp.tile(params, (len(states), 1))
     moments = jnp.vstack([jnp.ones(basis.rank), basis.state_centres.T, basis.param_centres.T])
     columns = (model.weights.T[:, None, :] * moments[None, :, :]).reshape(-1, basis.rank)
     sums = (basis(states, controls, params) @ columns.T).reshape(len(states), n, -1)

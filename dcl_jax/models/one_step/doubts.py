@@ -24,6 +24,8 @@ _MOST_NOISE = 0.1
 # error, and a slow drift is at _DRIFT times. A simulation piles errors up, so there a drift must be
 # _PILED_UP times larger again.
 _BEYOND, _DRIFT, _PILED_UP = 3, 4, 10
+# Residuals drift if their correlation at lag one exceeds this, and exceeds what chance gives.
+_DRIFTING = 0.5
 # A pattern is sought only in _LEAST_ROWS rows or more, and each regressor needs _ROWS_PER_REGRESSOR
 # of them.
 _LEAST_ROWS, _ROWS_PER_REGRESSOR = 12, 3
@@ -42,20 +44,11 @@ def _patterned_share(model: Form, rows: Rows, one_step: Solution) -> Float[np.nd
         return np.zeros(white.shape[1])
     older = rows.next_states[:-lag]
     older, inputs = older - older.mean(0), rows.controls[lag:]
+    regressors = [inputs, rows.controls[lag - 1 : -1], older, inputs**2, older**2]
     shares = []
     for channel in white.T:
         target = channel[lag:]
-        columns = np.column_stack(
-            [
-                np.ones(len(target)),
-                channel[:-lag],
-                inputs,
-                rows.controls[lag - 1 : -1],
-                older,
-                inputs**2,
-                older**2,
-            ]
-        )
+        columns = np.column_stack([np.ones(len(target)), channel[:-lag], *regressors])
         columns = columns[:, : len(target) // _ROWS_PER_REGRESSOR]
         products = columns.T @ target / np.sqrt(np.mean(target**2) + TINY)
         shares.append(find_pattern(columns.T @ columns, products[:, None], len(target)).share)
@@ -71,12 +64,11 @@ def _unexplained(model: Form, rows: Rows, details: Details) -> str | None:
     one_step, expected, solution = details.one_step, details.expected, details.chosen.solution
     size = np.sqrt(np.mean(one_step.whitened[: rows.size] ** 2, axis=0)) * one_step.scale
     patterned = size * np.sqrt(_patterned_share(model, rows, one_step)) > _BEYOND * expected
-    drifting = autocorrelation(solution) > max(0.5, WHITE / np.sqrt(rows.size))
+    drifting = autocorrelation(solution) > max(_DRIFTING, WHITE / np.sqrt(rows.size))
     drifting |= details.chosen.strays
     drifting &= solution.scale > _DRIFT * expected * (_PILED_UP if details.chosen.simulated else 1)
-    huge = (size > _MOST_NOISE * model.region.states.span[: len(size)]) & (
-        size > _BEYOND * model.errors.one_step + expected
-    )
+    huge = size > _MOST_NOISE * model.region.states.span[: len(size)]
+    huge &= size > _BEYOND * model.errors.one_step + expected
     bad = patterned | drifting | huge
     if not bad.any():
         return None
@@ -93,7 +85,7 @@ def doubts(model: Form, rows: Rows, estimate: PointEstimate, settings: Settings)
 
     This raises a ValueError if the simulation loss was asked for and could not be used.
     """
-    details, chosen, raised = estimate.details, estimate.details.chosen, {}
+    details, chosen = estimate.details, estimate.details.chosen
     if settings.loss == "simulation" and not chosen.simulated:
         raise ValueError(
             "Every simulation diverged, even over a few steps. Check that the query lies inside "
@@ -102,12 +94,13 @@ def doubts(model: Form, rows: Rows, estimate: PointEstimate, settings: Settings)
             else f"The simulation loss needs runs of at least {model.delays + LEAST_SIMULATED} "
             'consecutive transitions. Pass a Trajectory, or use loss="one_step".'
         )
+    raised = {}
     if text := _unexplained(model, rows, details):
         raised["unexplained"] = text
     half_width = interval_alone(estimate, model.errors.param_variance, settings.box).half_width()
     is_outside = (abs(chosen.rivals - estimate.unit) * settings.box.span > half_width).any(1)
-    for tie in chosen.rivals[chosen.ties & is_outside][:1]:
-        values = describe_params(model.columns, settings.box.at(tie))
+    if len(ties := chosen.rivals[chosen.ties & is_outside]):
+        values = describe_params(model.columns, settings.box.at(ties[0]))
         raised["second_minimum"] = (
             f"A second minimum fits about as well: {values}. "
             "Narrow the bounds, or change the input."

@@ -15,7 +15,6 @@ from dcl_jax.models.joint_filter import Dynamics, Transition
 from dcl_jax.models.kalman import Belief
 from dcl_jax.models.one_step.derivatives import linearise
 from dcl_jax.models.one_step.form import Form
-from dcl_jax.models.one_step.shooting import free_size
 from dcl_jax.models.one_step.weighting import least_scale
 from dcl_jax.runtime.checks import AnyArray, as_vector
 
@@ -45,8 +44,9 @@ class OneStepDynamics(Dynamics):
     model: Form
 
     def __init__(self, model: Form) -> None:
-        self.model, self.memory = model, model.delays
-        self.sense = np.eye(len(model.columns.states), free_size(model))
+        self.model = model
+        self.memory = model.delays
+        self.sense = np.eye(len(model.columns.states), model.free_size)
         # The fit cannot tell sensor noise from its own error, so this is only a floor.
         self.noise = least_scale(model) ** 2
 
@@ -62,9 +62,8 @@ class OneStepDynamics(Dynamics):
         return Belief(jnp.tile(measured, copies), jnp.diag(jnp.tile(noise, copies)))
 
     def drive(self, inputs: Any, rows: Any, ages: Any, firsts: Any = 0) -> Recent:
-        lagged = jnp.maximum(
-            rows[None, :] - np.arange(self.memory + 1)[:, None], (0 * rows + firsts)[None]
-        )
+        lagged = rows[None, :] - np.arange(self.memory + 1)[:, None]
+        lagged = jnp.maximum(lagged, jnp.atleast_2d(firsts))
         return Recent(jnp.asarray(inputs)[lagged.T], jnp.asarray(ages) < self.memory)
 
     def test_start(self, state: Float[AnyArray, " s"], noise: Any) -> tuple[Belief, Any, int]:
@@ -80,9 +79,8 @@ class OneStepDynamics(Dynamics):
     def transition(self, state: Belief, drive: Recent, params: Float[AnyArray, " p"]) -> Transition:
         model, (n, size) = self.model, self.sense.shape
         history = jnp.concatenate([state.mean, drive.controls[1:].ravel()])
-        value, by_state, by_params = (
-            field[0] for field in linearise(model, history[None], drive.controls[:1], params)
-        )
+        linearisation = linearise(model, history[None], drive.controls[:1], params)
+        value, by_state, by_params = (field[0] for field in linearisation)
         error = _PERSISTENCE * (model.errors.process + least_scale(model))
         # At rest the true sensitivity is zero, and what the model shows is its own error.
         visible = (jnp.abs(by_params) * model.bounds.span[None, :] > error[:, None]).any(0)

@@ -5,9 +5,7 @@ so sensor noise biases it. If the residuals look like such noise, multiple shoot
 minimise the simulation loss, which is an output-error fit. That result is kept if it explains the
 query better, or if the user asked for it. Points are given in the unit cube of Π.
 
-The covariance of the one-step model's estimate, in the unit cube of Π.
-
-With H = JᵀWJ the Gauss-Newton curvature of the weighted loss, it is the sum of
+With H = JᵀWJ the Gauss-Newton curvature of the weighted loss, the covariance is the sum of
 
     (H / f + I)⁻¹    for the noise, and    mean_d(s_d s_dᵀ)    for the model's own error.
 
@@ -27,7 +25,7 @@ from dcl_jax.linalg import covariance_in_cube, map_eigenvalues, select, when, ze
 from dcl_jax.models.interface import PointEstimate, Settings
 from dcl_jax.models.one_step.loss import OneStepLoss
 from dcl_jax.models.one_step.search import Search, evolve, search_one_step, weighted_quadratic
-from dcl_jax.models.one_step.shooting import cut_segments, free_size
+from dcl_jax.models.one_step.shooting import cut_segments
 from dcl_jax.models.one_step.simulation_fit import (
     Point,
     SimulationFit,
@@ -55,60 +53,6 @@ _LARGE, _NOTICEABLE, _ALTERNATING = 3, 0.5, -0.3
 # The number of Gauss-Newton steps that take a differentiable estimate from the search's result to
 # the minimum itself.
 _POLISH = 3
-
-
-def squares(solution: Solution) -> Any:
-    """Return each channel's sum of squared residuals, in which spikes are weighted down."""
-    return (solution.whitened**2).sum(0) * solution.scale**2
-
-
-def autocorrelation(solution: Solution) -> Any:
-    """Return the autocorrelation of each channel's whitened residuals at lag one."""
-    white = solution.whitened
-    return (white[1:] * white[:-1]).sum(0) / ((white**2).sum(0) + TINY)
-
-
-def _inflation(solution: Solution, inverse: Array) -> Float[Array, ""]:
-    """Return the factor f, at least 1, by which the variance exceeds what the weights assume.
-
-    It allows for the residuals' size, correlation and uneven spread. `inverse` is (H + I)⁻¹.
-    """
-    rows, weights, jacobian = solution.rows, solution.weights, solution.sensitivities
-    scores = jnp.einsum("knp,kn->kp", jacobian, weights * solution.residuals)
-    # The first measure is Newey and West's long-run variance of the scores, with Bartlett's window.
-    lags, most = jnp.round(rows ** (1 / 3)).astype(int), round(len(scores) ** (1 / 3))
-    totals = jnp.cumsum(jnp.pad(scores, ((most, most), (0, 0))), axis=0)
-    windows = (totals - jnp.roll(totals, lags, axis=0))[most:]
-    informed = jnp.maximum(jnp.trace(inverse @ solution.curvature), 1.0)
-    sandwich = jnp.trace(inverse @ windows.T @ windows) / lags / informed
-    # The fit absorbs slow errors into θ, and so hides them from the scores. The second measure
-    # still sees them. It takes the residuals for an AR(1) process with correlation ρ, whose
-    # long-run variance is (1 + ρ) / (1 - ρ) times its variance.
-    shares = jnp.einsum("knp,pq,knq,kn->n", jacobian, inverse, jacobian, weights)
-    correlation = jnp.clip(autocorrelation(solution) - rows**-0.5, 0, 1 - 2 / (rows + 2))
-    sizes = jnp.sum(solution.whitened**2, axis=0) / rows
-    slow = shares @ (sizes * (1 + correlation) / (1 - correlation)) / informed
-    return jnp.fmax(1.0, jnp.fmax(sandwich, slow))
-
-
-def noise_covariance(solution: Solution) -> Float[Array, "p p"]:
-    """Return the covariance that is due to the query's noise."""
-    inverse = covariance_in_cube(solution.curvature)
-    return covariance_in_cube(solution.curvature / _inflation(solution, inverse))
-
-
-def model_covariance(solution: Solution, one_step: Solution) -> Float[Array, "p p"]:
-    """Return the covariance that is due to the model's own error.
-
-    Along a direction in which that error could explain all of the curvature, the whole width of Π
-    is added. A simulation starts from the one-step solution, and so is blind wherever that is.
-    """
-    shifts = covariance_in_cube(solution.curvature) @ solution.error_gradients
-    blind: Any = sum(
-        map_eigenvalues(lambda x: 1.0 * (x <= 0), minimum.evidence)
-        for minimum in (solution, one_step)
-    )
-    return shifts @ shifts.T / shifts.shape[1] + map_eigenvalues(lambda x: x.clip(max=1), blind)
 
 
 class Chosen(NamedTuple):
@@ -162,6 +106,17 @@ def estimate(problem: Problem, settings: Settings) -> PointEstimate:
     return _point_estimate(problem, details, jax.device_put(spent), settings.differentiable)
 
 
+def autocorrelation(solution: Solution) -> Any:
+    """Return the autocorrelation of each channel's whitened residuals at lag one."""
+    white = solution.whitened
+    return (white[1:] * white[:-1]).sum(0) / ((white**2).sum(0) + TINY)
+
+
+def _squares(solution: Solution) -> Float[Array, " n"]:
+    """Return each channel's sum of squared residuals, in which spikes are weighted down."""
+    return jnp.sum(solution.whitened**2, axis=0) * solution.scale**2
+
+
 def _is_finite(solution: Solution) -> Bool[Array, ""]:
     return jnp.isfinite(solution.loss) & jnp.isfinite(solution.curvature).all()
 
@@ -180,16 +135,16 @@ def _rivals(search: Search, within: float) -> tuple[Array, Array]:
 def _search(problem: Problem, starts: Array, loss: str) -> tuple[Search, Details, Bool[Array, ""]]:
     """Search the one-step loss. The last result says whether to go on to the simulation loss."""
     problem = jax.lax.stop_gradient(problem)
-    model, search = problem.model, search_one_step(problem, starts)
-    expected = jnp.maximum(model.errors.process, search.model_error).clip(
-        SLACK * model.region.change
-    )
+    model = problem.model
+    search = search_one_step(problem, starts)
+    rounding = SLACK * model.region.change
+    expected = jnp.maximum(model.errors.process, search.model_error).clip(rounding)
     excess = search.best.scale / expected
     alternates = autocorrelation(search.best) < _ALTERNATING
     noisy = ((excess > _LARGE) | ((excess > _NOTICEABLE) & alternates)).any()
     runs = jnp.sum(problem.rows.starts * problem.present)
     possible = problem.present.sum() >= (model.delays + LEAST_SIMULATED) * runs
-    chosen = Chosen(search.best, *_rivals(search, _TIE), problem.rows.states[:, : free_size(model)])
+    chosen = Chosen(search.best, *_rivals(search, _TIE), problem.rows.states[:, : model.free_size])
     wanted = possible & _is_finite(search.best) & (noisy | (loss == "simulation"))
     return search, Details(search.best, chosen, expected, noisy, possible), wanted
 
@@ -203,27 +158,34 @@ def _simulate(problem: Problem, search: Search, plain: Chosen, loss: str) -> Cho
     """
     problem, best = jax.lax.stop_gradient(problem), search.best
     rivals, close = _rivals(search, _WORTH_SIMULATING)
-    blank, tried = zeros_like_output(fit_simulation, problem, best), jnp.array([True, close[0]])
+    blank = zeros_like_output(fit_simulation, problem, best)
 
     def fit_from(start: tuple[Array, Array]) -> SimulationFit:
-        return when(start[0], partial(fit_simulation, problem, best._replace(unit=start[1])), blank)
+        is_tried, unit = start
+        return when(is_tried, partial(fit_simulation, problem, best._replace(unit=unit)), blank)
 
+    tried = jnp.array([True, close[0]])
     fits = jax.lax.map(fit_from, (tried, jnp.stack([best.unit, rivals[0]])))
     usable = tried & jax.vmap(_is_finite)(fits.best)
     if loss != "simulation":
         # Sensor noise enters a one-step residual twice, and a simulated one once. Disturbances and
         # model error do the opposite, since a simulation piles them up.
-        one_step_noise = jnp.sqrt(squares(best) / best.rows)[None, :]
+        one_step_noise = jnp.sqrt(_squares(best) / best.rows)[None, :]
         usable &= (fits.first_noise < one_step_noise).any(1)
         usable &= jnp.log(fits.first_noise / best.scale[None, :]).mean(1) < 1
-    deviances = jax.vmap(lambda fit: fit.rows * jnp.log(squares(fit) + TINY).sum())(fits.best)
+    deviances = jax.vmap(lambda fit: fit.rows * jnp.log(_squares(fit) + TINY).sum())(fits.best)
     first, second = jnp.lexsort((deviances, -fits.segment, ~usable))
     winner: SimulationFit = jax.tree.map(lambda field: field[first], fits)
     tie = usable[second] & (fits.segment[second] == winner.segment)
     tie &= deviances[second] < deviances[first] + _TIE
-    rivals = jnp.broadcast_to(fits.best.unit[second], rivals.shape)
     simulated = Chosen(
-        winner.best, rivals, jnp.full(len(rivals), tie), winner.nodes, True, *winner[-2:]
+        solution=winner.best,
+        rivals=jnp.broadcast_to(fits.best.unit[second], rivals.shape),
+        ties=jnp.full(len(rivals), tie),
+        nodes=winner.nodes,
+        simulated=True,
+        segment=winner.segment,
+        strays=winner.strays,
     )
     chosen = select(usable.any(), simulated, plain)
     evaluations = best.evaluations + fits.best.evaluations.sum()
@@ -246,6 +208,42 @@ def _gauss_newton_step(problem: Problem, chosen: Chosen, unit: Array) -> Float[A
     return jax.lax.cond(chosen.simulated, on_simulation, on_one_step)
 
 
+def _inflation(solution: Solution) -> Float[Array, ""]:
+    """Return the factor f, at least 1, by which the variance exceeds what the weights assume.
+
+    It allows for the residuals' size, correlation and uneven spread.
+    """
+    rows, weights, jacobian = solution.rows, solution.weights, solution.sensitivities
+    inverse = covariance_in_cube(solution.curvature)
+    scores = jnp.einsum("knp,kn->kp", jacobian, weights * solution.residuals)
+    # The first measure is Newey and West's long-run variance of the scores, with Bartlett's window.
+    lags, most = jnp.round(rows ** (1 / 3)).astype(int), round(len(scores) ** (1 / 3))
+    totals = jnp.cumsum(jnp.pad(scores, ((most, most), (0, 0))), axis=0)
+    windows = (totals - jnp.roll(totals, lags, axis=0))[most:]
+    informed = jnp.maximum(jnp.trace(inverse @ solution.curvature), 1.0)
+    sandwich = jnp.trace(inverse @ windows.T @ windows) / lags / informed
+    # The fit absorbs slow errors into θ, and so hides them from the scores. The second measure
+    # still sees them. It takes the residuals for an AR(1) process with correlation ρ, whose
+    # long-run variance is (1 + ρ) / (1 - ρ) times its variance.
+    shares = jnp.einsum("knp,pq,knq,kn->n", jacobian, inverse, jacobian, weights)
+    correlation = jnp.clip(autocorrelation(solution) - rows**-0.5, 0, 1 - 2 / (rows + 2))
+    sizes = jnp.sum(solution.whitened**2, axis=0) / rows
+    slow = shares @ (sizes * (1 + correlation) / (1 - correlation)) / informed
+    return jnp.fmax(1.0, jnp.fmax(sandwich, slow))
+
+
+def _model_covariance(solution: Solution, one_step: Solution) -> Float[Array, "p p"]:
+    """Return the covariance that is due to the model's own error.
+
+    Along a direction in which that error could explain all of the curvature, the whole width of Π
+    is added. A simulation starts from the one-step solution, and so is blind wherever that is.
+    """
+    shifts = covariance_in_cube(solution.curvature) @ solution.error_gradients
+    blind_directions = partial(map_eigenvalues, lambda x: 1.0 * (x <= 0))
+    blind = blind_directions(solution.evidence) + blind_directions(one_step.evidence)
+    return shifts @ shifts.T / shifts.shape[1] + map_eigenvalues(lambda x: x.clip(max=1), blind)
+
+
 @partial(jit, static_argnames="differentiable")
 def _point_estimate(
     problem: Problem, details: Details, spent: Any, differentiable: bool
@@ -255,21 +253,22 @@ def _point_estimate(
     if differentiable:
         step = partial(_gauss_newton_step, problem, details.chosen)
         unit = differentiable_minimum(step, unit, _POLISH)
-    noise = noise_covariance(solution)
-    covariance = noise + model_covariance(solution, details.one_step)
+    noise = covariance_in_cube(solution.curvature / _inflation(solution))
+    covariance = noise + _model_covariance(solution, details.one_step)
     # A parameter without any effect gets a variance of 1, which is the whole width of Π.
     covariance += jnp.diag(~problem.model.errors.has_effect)
+    nominal = jnp.diag(covariance_in_cube(solution.curvature))
     return PointEstimate(
-        unit,
-        covariance,
+        unit=unit,
+        covariance=covariance,
         # A fold's model doubts the gap that it was left with, and the whole model does not.
         # Counting that doubt would excuse the error between values, so only noise counts.
-        jnp.diag(noise),
-        jnp.diag(covariance_in_cube(solution.curvature)) * jnp.sum(solution.whitened**2),
-        jnp.diag(covariance) >= 1,
-        _is_finite(details.one_step),
-        solution.converged,
-        spent + solution.evaluations,
+        noise_variance=jnp.diag(noise),
+        residual_ratio=nominal * jnp.sum(solution.whitened**2),
+        blind=jnp.diag(covariance) >= 1,
+        is_finite=_is_finite(details.one_step),
+        converged=solution.converged,
+        evaluations=spent + solution.evaluations,
         freedom=jnp.maximum(solution.rows - len(unit), 1),
         details=details,
     )

@@ -10,7 +10,8 @@ Each centre carries a control u_i of its own, so a centre is spent on u or u² o
 In the shapes, n counts the measured states, m the controls, p the parameters and `rank` the
 centres. A state has s entries, which is more than n where the model has delays.
 
-What a one-step model knows about its own errors.
+The model also keeps a few plausible error functions, with the same terms as F. An estimate's
+interval comes from how far each of them would move θ.
 """
 
 import dataclasses
@@ -30,33 +31,6 @@ from dcl_jax.validation.region import Region
 
 # The number of plausible error functions. They give a standard deviation to about 15%.
 DRAWS = 24
-
-
-class Errors(eqx.Module):
-    """The sizes and shapes of a model's errors, as its intervals and warnings need them.
-
-    Attributes:
-        one_step: each measured state's root mean square one-step error.
-        process: the part of that error which is not sensor noise.
-        kernel_draws, trend_draws: plausible error functions, as coefficients on the kernel
-            functions and on the trend's terms. Algorithm 1 has no kernel draws.
-        doubt: the factor that turns the draws' mean square at a row into the extra squared error
-            there, as measured on held-out rows.
-        param_variance: the squared error in θ that a query's own residuals do not show. The
-            low-rank fit measures it by cross-validation, and Algorithm 1 infers it from its
-            training error.
-        has_effect: whether each parameter measurably changes the prediction.
-        ridge: the ridge with which each measured state was fitted.
-    """
-
-    one_step: Float[AnyArray, " n"]
-    process: Float[AnyArray, " n"]
-    kernel_draws: Float[AnyArray, "rank n draws"] | None
-    trend_draws: Float[AnyArray, "terms n draws"]
-    doubt: Float[AnyArray, " n"]
-    param_variance: Float[AnyArray, " p"]
-    has_effect: Bool[AnyArray, " p"]
-    ridge: Float[AnyArray, " n"]
 
 
 class Scaling(NamedTuple):
@@ -144,6 +118,18 @@ class Basis(eqx.Module):
         assert self.factors is not None
         return self.factors[1].gram(self.param_scaling(params), self.param_centres)
 
+    def weighted_sum(
+        self,
+        states: Float[AnyArray, "rows s"],
+        controls: Float[AnyArray, "rows m"],
+        params: Float[AnyArray, " p"],
+        weights: Float[AnyArray, "rank k"],
+    ) -> Float[Array, "rows k"]:
+        """Return the sum of the basis functions under each column of weights, at one θ."""
+        if self.factors and len(states) > 1:
+            return self.query_part(states, controls) @ (self.param_part(params[None]).T * weights)
+        return self(states, controls, jnp.tile(params, (len(states), 1))) @ weights
+
 
 class Base(eqx.Module):
     """The prediction that the kernel corrects: an affine trend plus z or the user's physics.
@@ -173,12 +159,41 @@ class Base(eqx.Module):
         self,
         states: Float[AnyArray, "rows s"],
         controls: Float[AnyArray, "rows m"],
-        params: Float[AnyArray, "rows p"],
+        params: Float[AnyArray, "#rows p"],
     ) -> Float[Array, "rows n"]:
+        """Return the base's prediction. `params` has one row for each state, or one for all."""
         trend = self.terms(states, controls) @ self.trend
         if self.physics is not None:
+            params = jnp.broadcast_to(params, (len(states), params.shape[1]))
             return trend + jax.vmap(self.physics)(states, controls, params).reshape(trend.shape)
         return trend + states[:, : trend.shape[1]] if self.carries_state else trend
+
+
+class Errors(eqx.Module):
+    """The sizes and shapes of a model's errors, as its intervals and warnings need them.
+
+    Attributes:
+        one_step: each measured state's root mean square one-step error.
+        process: the part of that error which is not sensor noise.
+        kernel_draws, trend_draws: plausible error functions, as coefficients on the kernel
+            functions and on the trend's terms. Algorithm 1 has no kernel draws.
+        doubt: the factor that turns the draws' mean square at a row into the extra squared error
+            there, as measured on held-out rows.
+        param_variance: the squared error in θ that a query's own residuals do not show. The
+            low-rank fit measures it by cross-validation, and Algorithm 1 infers it from its
+            training error.
+        has_effect: whether each parameter measurably changes the prediction.
+        ridge: the ridge with which each measured state was fitted.
+    """
+
+    one_step: Float[AnyArray, " n"]
+    process: Float[AnyArray, " n"]
+    kernel_draws: Float[AnyArray, "rank n draws"] | None
+    trend_draws: Float[AnyArray, "terms n draws"]
+    doubt: Float[AnyArray, " n"]
+    param_variance: Float[AnyArray, " p"]
+    has_effect: Bool[AnyArray, " p"]
+    ridge: Float[AnyArray, " n"]
 
 
 class Operator(eqx.Module):
@@ -219,6 +234,11 @@ class Form(eqx.Module):
         """Π, the box of the training parameters, as (lower, upper)."""
         return self.region.params
 
+    @property
+    def free_size(self) -> int:
+        """The number of measured entries in a stacked state. The rest are past controls."""
+        return self.weights.shape[1] * (self.delays + 1)
+
 
 def predict(
     model: Form,
@@ -227,13 +247,8 @@ def predict(
     params: Float[AnyArray, " p"],
 ) -> Float[Array, "rows n"]:
     """Return F(z, u, θ), the next measured state, for several rows at one θ."""
-    basis, repeated = model.basis, jnp.broadcast_to(params, (len(states), len(params)))
-    if basis.factors and len(states) > 1:
-        scaled = basis.param_part(params[None]).T * model.weights
-        correction = basis.query_part(states, controls) @ scaled
-    else:
-        correction = basis(states, controls, repeated) @ model.weights
-    return model.base(states, controls, repeated) + correction
+    correction = model.basis.weighted_sum(states, controls, params, model.weights)
+    return model.base(states, controls, params[None]) + correction
 
 
 def draw_errors(
@@ -247,16 +262,13 @@ def draw_errors(
 
     Each draw is one smooth function of z, u and θ, so it errs alike on rows that are alike.
     """
-    errors, basis = model.errors, model.basis
+    errors = model.errors
     values = jnp.tensordot(model.base.terms(states, controls), errors.trend_draws[..., :most], 1)
     if errors.kernel_draws is None:
         return values
-    if not basis.factors:
-        repeated = jnp.broadcast_to(params, (len(states), len(params)))
-        features = basis(states, controls, repeated)
-        return values + jnp.tensordot(features, errors.kernel_draws[..., :most], 1)
-    scaled = basis.param_part(params[None]).T[:, :, None] * errors.kernel_draws[..., :most]
-    return values + jnp.tensordot(basis.query_part(states, controls), scaled, 1)
+    weights = errors.kernel_draws[..., :most].reshape(model.basis.rank, -1)
+    kernel_values = model.basis.weighted_sum(states, controls, params, weights)
+    return values + kernel_values.reshape(values.shape)
 
 
 def push_history(

@@ -6,10 +6,9 @@ A search evaluates it at many θ for one query. Where the kernel is a product of
 and a factor in θ, the first is computed only once, which is called folding the query. Each θ then
 costs one row of kernel values and its share of a matrix product.
 
-A low-rank factorisation of the kernel's factor in θ on a mesh, which is exact to rounding.
-
-On a mesh each coordinate d of θ takes few values. A kernel that factors over those coordinates is
-therefore a product of small tables, with a row for each value and a column for each centre c_i,
+A mesh saves more, since each coordinate d of θ takes few values on it. A kernel that factors over
+those coordinates is a product of small tables, with a row for each value and a column for each
+centre c_i,
 
     k_θ(θ, c_i) = Π_d T_d[θ_d, i],    T_d = U_d R_d.
 
@@ -21,7 +20,6 @@ Most of those terms fall below rounding, so the paper's 2,197 nodes need only a 
 import operator
 from collections.abc import Sequence
 from functools import partial, reduce
-from operator import attrgetter
 from typing import Any, NamedTuple
 
 import equinox as eqx
@@ -40,28 +38,27 @@ from dcl_jax.runtime.devices import map_blocks, on_device
 from dcl_jax.runtime.memory import block_length
 from dcl_jax.search.loss import Loss, Quadratic, least_squares, mean_square
 
-# The most values that a coordinate may take. With more, the nodes are scattered, or the table is
-# too slow to rotate.
-_MOST_LEVELS = 256
-# A term is dropped as rounding if its size, relative to the kernel's, is below this.
-_NEGLIGIBLE = 4e-15
-# The limit on the ratio of a centre's largest kernel value on the mesh to its smallest. Rotation
-# spreads the largest value's rounding error over all nodes.
-_MOST_CONTRAST = 1e3
-# With fewer kernel values than this (nodes × centres), assembling them all is quicker than
-# factoring.
-_LEAST_WORK = 5e6
-# _PROBES is the number of points across the centres' range from which a rotation is found.
-# _MOST_KEPT is the most terms that still save work, as a share of the nodes or of the centres,
-# whichever are fewer.
-_PROBES, _MOST_KEPT = 64, 0.7
-
 # A query's kernel factor is kept between evaluations if it fills at most this many blocks of
 # memory.
 _KEPT_BLOCKS = 16
 # The factors in θ are rebuilt for each block of rows. So those blocks are made large, and one may
 # fill this many blocks of memory.
 _ROW_BLOCKS = 4
+# With fewer kernel values on a mesh than this (nodes × centres), assembling them all is quicker
+# than factoring.
+_LEAST_WORK = 5e6
+# The most values that a mesh's coordinate may take. With more, the nodes are scattered, or the
+# table is too slow to rotate.
+_MOST_LEVELS = 256
+# A table's rotation is found from this many points across the centres' range.
+_PROBES = 64
+# A term is dropped as rounding if its size, relative to the kernel's, is below this.
+_NEGLIGIBLE = 4e-15
+# The most terms that still save work, as a share of the nodes or the centres, whichever are fewer.
+_MOST_KEPT = 0.7
+# The limit on the ratio of a centre's largest kernel value on the mesh to its smallest. Rotation
+# spreads the largest value's rounding error over all nodes.
+_MOST_CONTRAST = 1e3
 
 
 class MeshFactors(NamedTuple):
@@ -120,11 +117,12 @@ def _rotated_table(
 
 def _by_coordinate(kernel: Kernel, size: int) -> list[Kernel] | None:
     """Return the kernel's factor on each coordinate, or None if it is not such a product."""
-    if size == 1:
-        return [kernel]
-    parts = kernel.split(1)
-    later_factors = parts and _by_coordinate(parts[1], size - 1)
-    return [parts[0], *later_factors] if parts and later_factors else None
+    kernels = [kernel]
+    while len(kernels) < size:
+        if (parts := kernels.pop().split(1)) is None:
+            return None
+        kernels += parts
+    return kernels
 
 
 def factor_mesh(basis: Basis, nodes: Float[np.ndarray, "count p"]) -> MeshFactors | None:
@@ -171,15 +169,15 @@ class OneStepLoss(Loss):
 
     def __init__(self, model: Form, rows: Rows) -> None:
         self.model, self.rows, self.factors = model, rows, None
-        small = block_length(model.basis.rank // _KEPT_BLOCKS, rows.size) == rows.size
-        folds = model.basis.factors and small
+        fits_memory = block_length(model.basis.rank // _KEPT_BLOCKS, rows.size) == rows.size
+        folds = model.basis.factors and fits_memory
         self.shared = model.basis.query_part(rows.states, rows.controls) if folds else None
 
     def residuals(self, params: Float[AnyArray, " p"]) -> Float[Array, "rows n"]:
         """Return the measured next states minus the predicted ones."""
         model, basis = self.model, self.model.basis
         if self.shared is None:
-            return map_blocks(lambda rows: _plain(model, rows, params), self.rows, basis.rank)
+            return map_blocks(lambda rows: _errors(model, rows, params), self.rows, basis.rank)
         scaled = basis.param_part(params[None]).T * model.weights
         return _remainder(model, self.rows, params) - self.shared @ scaled
 
@@ -192,7 +190,7 @@ class OneStepLoss(Loss):
             return residuals, -jacobian
         # One product serves value and derivatives, so the shared factor is read once.
         basis, weights = self.model.basis, self.model.weights
-        factor, by_params = value_and_jacobian(lambda at: basis.param_part(at[None])[0], params)
+        factor, by_params = value_and_jacobian(lambda p: basis.param_part(p[None])[0], params)
         factors = jnp.vstack([factor, by_params.T])
         scaled = (factors[:, None, :] * weights.T[None, :, :]).reshape(-1, basis.rank)
         products = (scaled @ self.shared.T).reshape(len(factors), -1, self.rows.size).T
@@ -211,22 +209,17 @@ class OneStepLoss(Loss):
 
     def for_mesh(self, nodes: Float[np.ndarray, "count p"]) -> Loss:
         factors = factor_mesh(self.model.basis, nodes)
-        return eqx.tree_at(attrgetter("factors"), self, factors, is_leaf=lambda node: node is None)
+        return eqx.tree_at(lambda loss: loss.factors, self, factors, is_leaf=lambda x: x is None)
 
 
-# This builds the loss in one compiled call.
-fold = jit(lambda model, rows: OneStepLoss(model, rows))
-
-
-def _plain(model: Form, rows: Rows, params: Float[AnyArray, " p"]) -> Float[Array, "rows n"]:
+def _errors(model: Form, rows: Rows, params: Float[AnyArray, " p"]) -> Float[Array, "rows n"]:
     """Return the residuals by predicting these rows afresh, which works for any kernel."""
     return jnp.subtract(rows.next_states, predict(model, rows.states, rows.controls, params))
 
 
 def _remainder(model: Form, rows: Rows, params: Float[AnyArray, " p"]) -> Float[Array, "rows n"]:
     """Return the part of the next states that the base leaves for the kernel to explain."""
-    repeated = jnp.broadcast_to(params, (rows.size, len(params)))
-    return jnp.subtract(rows.next_states, model.base(rows.states, rows.controls, repeated))
+    return jnp.subtract(rows.next_states, model.base(rows.states, rows.controls, params[None]))
 
 
 def total_over_rows(
@@ -255,16 +248,16 @@ def total_over_rows(
             return jnp.sum(counts[:, None] * penalty(residuals))
 
         if not basis.factors:
-            plain = jax.vmap(lambda params: total(_plain(model, block, params)))
+            plain = jax.vmap(lambda params: total(_errors(model, block, params)))
             return totals + map_blocks(plain, candidates, length * basis.rank), None
         shared = basis.query_part(block.states, block.controls)
         folded = (shared[:, None, :] * model.weights.T[None, :, :]).reshape(-1, basis.rank).T
         folded = folded if factors is None else factors.compress(folded)
         param_part = basis.param_part if factors is None else factors.at
 
-        def score(some: Array) -> Array:
-            corrections = (param_part(some) @ folded).reshape(len(some), length, n)
-            remainders = jax.vmap(lambda params: _remainder(model, block, params))(some)
+        def score(nodes: Array) -> Array:
+            corrections = (param_part(nodes) @ folded).reshape(len(nodes), length, n)
+            remainders = jax.vmap(partial(_remainder, model, block))(nodes)
             return jax.vmap(total)(remainders - corrections)
 
         return totals + map_blocks(score, candidates, len(folded) + length * n), None

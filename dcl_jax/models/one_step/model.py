@@ -26,11 +26,12 @@ from dcl_jax.models.one_step import doubts
 from dcl_jax.models.one_step.dynamics import OneStepDynamics
 from dcl_jax.models.one_step.estimation import estimate
 from dcl_jax.models.one_step.form import Form
-from dcl_jax.models.one_step.loss import OneStepLoss, fold
+from dcl_jax.models.one_step.loss import OneStepLoss
 from dcl_jax.models.one_step.search import descend_one_step
-from dcl_jax.models.one_step.shooting import cut_segments, free_size, shoot
+from dcl_jax.models.one_step.shooting import cut_segments, shoot
 from dcl_jax.models.one_step.simulation_fit import Point, descend_simulation
 from dcl_jax.models.one_step.weighting import (
+    CLEAR_SPIKE,
     PADDING,
     Problem,
     least_scale,
@@ -44,6 +45,8 @@ from dcl_jax.runtime.devices import on_device, pad_rows
 from dcl_jax.search.box import Box
 
 NAME = "one-step model"
+
+_folded_loss = jit(lambda form, rows: OneStepLoss(form, rows))
 
 
 class OneStep(Predictor):
@@ -64,7 +67,7 @@ class OneStep(Predictor):
         return OneStepDynamics(self.form)
 
     def loss(self, query: Runs) -> OneStepLoss:
-        return fold(*on_device((self.form, query.rows)))
+        return _folded_loss(*on_device((self.form, query.rows)))
 
     def estimate(self, query: Runs, settings: Settings) -> PointEstimate:
         point_estimate = estimate(make_problem(self.form, query, settings), settings)
@@ -77,13 +80,13 @@ class OneStep(Predictor):
     def predict(self, query: Runs, params: Any, simulated: bool = False) -> Prediction:
         form, rows, measured = self.form, query.rows, query.rows.next_states
         if simulated:
-            predicted = shoot(form, rows, rows.starts, rows.states[:, : free_size(form)], params)[1]
+            predicted = shoot(form, rows, rows.starts, rows.states[:, : form.free_size], params)[1]
         else:
             predicted = -OneStepLoss(form, rows).residuals(params) + measured
         return Prediction(measured, predicted, jnp.ones(measured.shape, bool))
 
-    def doubts(self, query: Runs, found: PointEstimate, settings: Settings) -> dict[str, str]:
-        return doubts.doubts(jax.tree.map(np.asarray, self.form), query.rows, found, settings)
+    def doubts(self, query: Runs, estimate: PointEstimate, settings: Settings) -> dict[str, str]:
+        return doubts.doubts(jax.tree.map(np.asarray, self.form), query.rows, estimate, settings)
 
     def profiler(self, query: Runs, estimate: Any) -> tuple[Callable[..., Any], Any]:
         """Return a function for the profile loss, and the point from which to start it.
@@ -92,24 +95,26 @@ class OneStep(Predictor):
         lies. It uses the same loss as `estimate` did, with weights from that estimate's residuals.
         """
         problem = make_problem(self.form, query, Settings(Box(*estimate.bounds)))
-        simulated, rows, scale = estimate.loss_used == "simulation", problem.rows, estimate.noise
+        rows, scale = problem.rows, estimate.noise
+        simulated = estimate.loss_used == "simulation"
         if not simulated:
             scale = _row_scales(problem, pad_rows(estimate.residuals, rows.size))
-        first = Point(problem.box.unit(estimate.params), rows.states[:, : free_size(self.form)])
+        first = Point(problem.box.unit(estimate.params), rows.states[:, : self.form.free_size])
         return partial(_least_loss, problem, scale, np.array(estimate.segment), simulated), first
 
-    def misfit(self, query: Runs, settings: Settings, unit: Any, own: PointEstimate) -> Misfit:
+    def misfit(self, query: Runs, settings: Settings, unit: Any, estimate: PointEstimate) -> Misfit:
         """Return the residuals of the loss that this model used, at the ensemble's `unit`.
 
         They are the residuals at this model's own estimate, moved along their sensitivities.
         """
-        problem, chosen = make_problem(self.form, query, settings), own.details.chosen
+        chosen = estimate.details.chosen
+        best = chosen.solution
         # The sensitivities already allow for refitting each segment's first state.
-        best, method = chosen.solution, "simulation" if chosen.simulated else "one_step"
-        values, scale = best.residuals - best.sensitivities @ (unit - best.unit), best.scale
-        values = values[: query.rows.size]
-        spikes = int((np.abs(values) > 2 * np.asarray(problem.threshold) * scale).sum())
-        return Misfit(values, scale, spikes, method, int(chosen.segment))
+        residuals = (best.residuals - best.sensitivities @ (unit - best.unit))[: query.rows.size]
+        threshold = np.asarray(make_problem(self.form, query, settings).threshold)
+        spikes = int((np.abs(residuals) > CLEAR_SPIKE * threshold * best.scale).sum())
+        loss_used = "simulation" if chosen.simulated else "one_step"
+        return Misfit(residuals, best.scale, spikes, loss_used, int(chosen.segment))
 
 
 @jit

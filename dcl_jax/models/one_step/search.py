@@ -30,8 +30,8 @@ from dcl_jax.models.one_step.weighting import (
     model_variance,
     penalty,
     row_scales,
-    spike_weights,
     trimmed_scale,
+    weigh,
 )
 from dcl_jax.runtime.checks import AnyArray
 from dcl_jax.runtime.compiling import jit
@@ -53,9 +53,10 @@ _SENSITIVITY_DRAWS = 4
 # These are the steps of two difference quotients, in the unit cube. _TANGENT approximates the
 # derivative, and _CHORD is the widest step that stays inside the cube from anywhere.
 _TANGENT, _CHORD = 1e-3, 0.5
-# Descents that end within _SAME_MINIMUM of each other, in the unit cube, have found one minimum. A
-# descent that ends with over _LOST times the least loss cannot recover.
-_SAME_MINIMUM, _LOST = 1e-3, 100
+# Descents that end within this distance of each other, in the unit cube, have found one minimum.
+_SAME_MINIMUM = 1e-3
+# A descent that ends with over this many times the least loss cannot recover.
+_LOST = 100
 # Two minima are separate if the χ² halfway between them exceeds the worse one's by this much, which
 # is two standard deviations.
 _RIDGE = 4
@@ -83,9 +84,7 @@ class Search(NamedTuple):
     model_error: Float[AnyArray, " n"]
 
 
-def _rough_scale(
-    problem: Problem,
-) -> Float[Array, " n"]:
+def _rough_scale(problem: Problem) -> Float[Array, " n"]:
     """Return a scale for each channel's residuals before any fit: the size of one step's change."""
     rows = problem.rows
     changes = rows.next_states - rows.states[:, : rows.sizes[0]]
@@ -94,16 +93,15 @@ def _rough_scale(
 
 
 @jit
-def rough_losses(problem: Problem, units: Float[AnyArray, "count p"]) -> Float[Array, " count"]:
+def _rough_losses(problem: Problem, units: Float[AnyArray, "count p"]) -> Float[Array, " count"]:
     """Return the loss at each of the points `units`, with the residuals on their rough scale."""
     scale = _rough_scale(problem)[None, :]
-    return total_over_rows(
-        problem.model,
-        problem.rows,
-        jax.vmap(problem.box.at)(units),
-        lambda residuals: penalty(residuals / scale, problem.threshold),
-        problem.present,
-    )
+    candidates = jax.vmap(problem.box.at)(units)
+
+    def cost(residuals: Array) -> Array:
+        return penalty(residuals / scale, problem.threshold)
+
+    return total_over_rows(problem.model, problem.rows, candidates, cost, problem.present)
 
 
 def evolve(problem: Problem, seed: int) -> tuple[Float[np.ndarray, "count p"], int]:
@@ -112,7 +110,7 @@ def evolve(problem: Problem, seed: int) -> tuple[Float[np.ndarray, "count p"], i
 
     size = len(problem.box.lower)
     result = differential_evolution(
-        lambda units: np.minimum(jax.device_get(rough_losses(problem, units.T)), OPEN),
+        lambda units: np.minimum(jax.device_get(_rough_losses(problem, units.T)), OPEN),
         [(0, 1)] * size,
         rng=seed,
         polish=False,
@@ -146,15 +144,11 @@ def weighted_quadratic(
     """
     residuals, jacobian = loss.linearise(problem.box.at(unit))
     jacobian *= problem.box.span[None, None, :]
-    standardised, present = residuals / scale, problem.present[:, None]
-    weights = present * spike_weights(standardised, problem.threshold) / scale**2
+    value, weights = weigh(residuals, scale, problem.present, problem.threshold)
     weighted = jacobian * weights[:, :, None]
-    return Quadratic(
-        jnp.sum(present * penalty(standardised, problem.threshold)),
-        -jnp.tensordot(residuals, weighted, 2),
-        jnp.einsum("knp,knq->pq", jacobian, weighted),
-        (residuals, weights, jacobian),
-    )
+    gradient = -jnp.tensordot(residuals, weighted, 2)
+    curvature = jnp.einsum("knp,knq->pq", jacobian, weighted)
+    return Quadratic(value, gradient, curvature, details=(residuals, weights, jacobian))
 
 
 def descend_one_step(
@@ -197,18 +191,17 @@ def _descend_in_rounds(
 
     The `steps` of those ends count the steps of all rounds.
     """
-    model, unsure = problem.model, model_variance(problem)
+    model = problem.model
+    unsure = model_variance(problem)
     spread = 1 + unsure / (model.errors.one_step + least_scale(model))[None, :] ** 2
-    starts = _spread_starts(units, rough_losses(problem, units))
+    starts = _spread_starts(units, _rough_losses(problem, units))
     rough = _rough_scale(problem)
 
     def advance(now: _Round, _: None) -> tuple[_Round, tuple[_Round, Descent]]:
         ends = jax.vmap(partial(descend_one_step, problem, folded, now.scale))(now.starts)
         residuals = ends.local.details[0][jnp.argmin(ends.local.loss)]
-        return _Round(_contenders(ends), *row_scales(problem, unsure, residuals)), (
-            now,
-            ends,
-        )
+        following = _Round(_contenders(ends), *row_scales(problem, unsure, residuals))
+        return following, (now, ends)
 
     first = _Round(starts, rough[None, :] * jnp.sqrt(spread), rough)
     rounds, ends = jax.lax.scan(advance, first, length=_ROUNDS)[1]
@@ -216,7 +209,7 @@ def _descend_in_rounds(
     return last, final._replace(steps=(ends.steps + 1).sum(0))
 
 
-def _against_own_error(
+def _against_model_error(
     problem: Problem, folded: OneStepLoss, unit: Float[Array, " p"], local: Quadratic
 ) -> tuple[Float[Array, "rows n draws"], Float[Array, "p p"], Float[Array, "p p"]]:
     """Compare what the query shows of θ with what the model's own error could feign.
@@ -229,18 +222,17 @@ def _against_own_error(
     Return the model's plausible errors at `unit`, the evidence, and the spurious curvature. The
     last is zero if the chord gave the evidence, since the tangent then misleads.
     """
-    model, size, (residuals, weights, _) = problem.model, len(unit), local.details
+    model, size = problem.model, len(unit)
+    residuals, weights, _ = local.details
     roots = jnp.sqrt(weights)
     steps = np.array([[_TANGENT], [_CHORD]]) * jnp.where(unit < 0.5, 1, -1)[None, :]
     moves = (steps[:, :, None] * np.eye(size)[None]).reshape(-1, size)
     far, steps = jax.vmap(problem.box.at)(unit[None] + moves), steps.ravel()
 
     def errors_of(block: Any) -> tuple[Array, Array]:
-        def draws(params: Array, most: int | None) -> Array:
-            return draw_errors(model, block.states, block.controls, params, most)
-
-        here = draws(problem.box.at(unit), None)
-        there = jax.vmap(lambda params: draws(params, _SENSITIVITY_DRAWS), out_axes=3)(far)
+        draws = partial(draw_errors, model, block.states, block.controls)
+        here = draws(problem.box.at(unit))
+        there = jax.vmap(partial(draws, most=_SENSITIVITY_DRAWS), out_axes=3)(far)
         return (there - here[:, :, :_SENSITIVITY_DRAWS, None]) / steps[None, None, None, :], here
 
     quotients, draws = map_blocks(errors_of, folded.rows, model.basis.rank)
@@ -258,30 +250,31 @@ def _against_own_error(
 
 def search_one_step(problem: Problem, units: Float[AnyArray, "count p"]) -> Search:
     """Descend from the best few of the points `units`, and return the minima that were found."""
-    folded, present = OneStepLoss(problem.model, problem.rows), problem.present[:, None]
+    folded = OneStepLoss(problem.model, problem.rows)
     last, ends = _descend_in_rounds(problem, folded, units)
     end = jax.tree.map(lambda field: field[jnp.argmin(ends.local.loss)], ends)
-    local, (residuals, weights, jacobian) = end.local, end.local.details
-    draws, evidence, spurious = _against_own_error(problem, folded, end.point, local)
+    residuals, weights, jacobian = end.local.details
+    draws, evidence, spurious = _against_model_error(problem, folded, end.point, end.local)
     best = Solution(
-        end.point,
-        local.loss,
-        end.converged,
-        len(units) + ends.steps.sum() * (units.shape[1] + 1),
-        last.overall,
-        residuals,
-        weights,
-        jacobian,
-        local.curvature,
-        jnp.einsum("knp,knd->pd", jacobian * weights[:, :, None], draws),
-        evidence,
-        spurious,
+        unit=end.point,
+        loss=end.local.loss,
+        converged=end.converged,
+        evaluations=len(units) + ends.steps.sum() * (units.shape[1] + 1),
+        scale=last.overall,
+        residuals=residuals,
+        weights=weights,
+        sensitivities=jacobian,
+        curvature=end.local.curvature,
+        error_gradients=jnp.einsum("knp,knd->pd", jacobian * weights[:, :, None], draws),
+        evidence=evidence,
+        spurious=spurious,
     )
 
     def loss_halfway_to(unit: Array) -> Array:
         residuals = folded.residuals(problem.box.at((unit + end.point) / 2))
-        return jnp.sum(present * penalty(residuals / last.scale, problem.threshold))
+        return weigh(residuals, last.scale, problem.present, problem.threshold)[0]
 
     separate = jax.vmap(loss_halfway_to)(ends.point) > ends.local.loss + _RIDGE
-    own_error = trimmed_scale(jnp.sqrt(jnp.mean(draws**2, axis=2)), present, problem.threshold)
-    return Search(best, ends.point, ends.local.loss, separate, own_error)
+    row_errors = jnp.sqrt(jnp.mean(draws**2, axis=2))
+    model_error = trimmed_scale(row_errors, problem.present[:, None], problem.threshold)
+    return Search(best, ends.point, ends.local.loss, separate, model_error)

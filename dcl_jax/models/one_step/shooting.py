@@ -45,17 +45,11 @@ def cut_segments(
     end = jax.lax.cummin(jnp.where(jnp.roll(starts, -1), index + 1, len(starts)), reverse=True)
     pieces = -(-(end - first) // length)
 
-    def piece(at: Array) -> Array:
-        return (jnp.minimum(at, end - 1) - first) * pieces // (end - first)
+    def piece(row: Array) -> Array:
+        return (jnp.minimum(row, end - 1) - first) * pieces // (end - first)
 
-    return Segments(
-        (piece(index) != piece(index - 1)) | starts, piece(index + delays + 1) == piece(index)
-    )
-
-
-def free_size(model: Form) -> int:
-    """Return the number of measured entries in a stacked state. The rest are past controls."""
-    return model.weights.shape[1] * (model.delays + 1)
+    restarts = (piece(index) != piece(index - 1)) | starts
+    return Segments(restarts, counted=piece(index + delays + 1) == piece(index))
 
 
 def shoot(
@@ -78,10 +72,10 @@ def shoot(
 
 
 def has_diverged(model: Form, rows: Rows, residuals: Float[Array, "rows n"]) -> Bool[Array, ""]:
+    """Return whether any simulated residual is not finite, or far beyond its state's extent."""
     extent = model.region.states.span[: rows.sizes[0]] + jnp.ptp(rows.next_states, axis=0)
-    return ~(
-        jnp.abs(residuals) <= _DIVERGED * jnp.where(extent > 0, extent, jnp.inf)[None, :]
-    ).all()
+    limit = _DIVERGED * jnp.where(extent > 0, extent, jnp.inf)
+    return ~(jnp.abs(residuals) <= limit[None, :]).all()
 
 
 def propagate(
@@ -114,6 +108,6 @@ def rollout_residuals(
     All of the errors are +inf if any rollout diverges.
     """
     restarts = cut_segments(rows.starts, length, model.delays).restarts
-    _, predicted = shoot(model, rows, restarts, rows.states[:, : free_size(model)], params)
+    _, predicted = shoot(model, rows, restarts, rows.states[:, : model.free_size], params)
     residuals = -predicted + rows.next_states
     return jnp.where(has_diverged(model, rows, residuals), jnp.inf, residuals)

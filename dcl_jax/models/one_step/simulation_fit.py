@@ -1,23 +1,19 @@
 """Multiple shooting on the simulation loss, with segments that grow as far as the query allows.
 
-A long simulation averages sensor noise away, but its loss has many minima. So the fit starts from
-the one-step solution on short segments, and triples their length in stages, each of which starts
-from the last. The unknowns are θ and the nodes, which are the segments' first states.
-
-A likelihood-ratio test decides when to stop. Longer segments have q fewer unknowns, so by chance
-alone the loss rises by a χ² of q ± √(2q). A stage whose loss rises by much more is refused.
-
-Damped Gauss-Newton on the simulation loss, for θ and the state at the start of each segment.
-
-Those first states are the nodes. The loss sums the weighted errors of the simulated samples, and
-those of the nodes against their own measurements. A node affects only its own segment, so the
-nodes' block A of the normal equations is block diagonal. With B the coupling between the nodes and
-θ, and C the block of θ, the Schur complement
+The unknowns are θ and the nodes, which are the segments' first states. The loss sums the weighted
+errors of the simulated samples, and those of the nodes against their own measurements. A node
+affects only its own segment, so the nodes' block A of the normal equations is block diagonal. With
+B the coupling between the nodes and θ, and C the block of θ, the Schur complement
 
     C - Bᵀ A⁻¹ B
 
 is the curvature in θ alone. It takes one small solve for each node, so a step is linear in the
 rows.
+
+A long simulation averages sensor noise away, but its loss has many minima. So the fit starts from
+the one-step solution on short segments, and triples their length in stages. A likelihood-ratio test
+decides when to stop. Longer segments have q fewer unknowns, so by chance alone the loss rises by a
+χ² of q ± √(2q). A stage whose loss rises by much more is refused.
 """
 
 from functools import partial
@@ -34,19 +30,18 @@ from dcl_jax.models.one_step.form import draw_errors
 from dcl_jax.models.one_step.shooting import (
     Segments,
     cut_segments,
-    free_size,
     has_diverged,
     propagate,
     shoot,
 )
 from dcl_jax.models.one_step.weighting import (
+    CLEAR_SPIKE,
     ENOUGH,
     Problem,
     Solution,
     least_scale,
-    penalty,
-    spike_weights,
     trimmed_scale,
+    weigh,
 )
 from dcl_jax.runtime.checks import AnyArray
 from dcl_jax.runtime.compiling import jit
@@ -59,10 +54,12 @@ _MOST_STEPS = 25
 # The number of steps in which nodes that were already fitted follow a small change of θ or of the
 # data.
 _REFITS = 3
-
 # The first segments have _SHORTEST rows, and _ROWS_PER_DELAY more for each delay. That is enough to
 # pin down their first state.
 _SHORTEST, _ROWS_PER_DELAY = 8, 3
+# The most rows in a segment. Longer ones would gain little, and the limit keeps the cost linear in
+# the query's length.
+_LONGEST = 1000
 # Each stage's segments are _GROWTH times as long as the last, since longer strides lose the minimum
 # on unstable plants. The last stride may be _STRETCH times larger, to reach the greatest length.
 _GROWTH, _STRETCH = 3, 1.5
@@ -77,9 +74,6 @@ _LEAST_FREEDOM = 0.05
 _UNSTABLE = 10
 # Curvature within this factor of what noise alone would produce is no evidence.
 _SPURIOUS = 4.0
-# The most rows in a segment. Longer ones would gain little, and the limit keeps the cost linear in
-# the query's length.
-_LONGEST = 1000
 
 
 class Point(NamedTuple):
@@ -94,7 +88,7 @@ class Point(NamedTuple):
     nodes: Float[AnyArray, "rows f"]
 
 
-class Shot(NamedTuple):
+class _Shot(NamedTuple):
     """The details of a Gauss-Newton model in θ, from which the nodes have been eliminated.
 
     Attributes:
@@ -116,29 +110,34 @@ class Shot(NamedTuple):
     by_state: Float[Array, "rows n f"]
 
 
+def _products(
+    left: Float[Array, "rows n p"], right: Float[Array, "rows n q"]
+) -> Float[Array, "p q"]:
+    """Return leftᵀ right, summed over the rows and the channels."""
+    return jnp.einsum("knp,knq->pq", left, right)
+
+
 def _linearise(problem: Problem, segments: Segments, scale: AnyArray, point: Point) -> Quadratic:
-    """Simulate from `point`, and return the Gauss-Newton model in θ. Its details are a `Shot`."""
-    model, rows, threshold = problem.model, problem.rows, problem.threshold
-    free, params = free_size(model), problem.box.at(point.unit)
+    """Simulate from `point`, and return the Gauss-Newton model in θ. Its details are a `_Shot`."""
+    model, rows, present, threshold = (
+        problem.model,
+        problem.rows,
+        problem.present,
+        problem.threshold,
+    )
+    free = model.free_size
+    params = problem.box.at(point.unit)
     states, predicted = shoot(model, rows, segments.restarts, point.nodes, params)
     _, by_state, by_params = linearise(model, states, rows.controls, params)
     by_state = by_state[:, :, :free]
     jacobian = propagate(by_state, by_params * problem.box.span[None, None, :], segments.restarts)
 
-    def weigh(residuals: Array, scale: AnyArray, counted: AnyArray) -> tuple[Array, Array]:
-        standardised, mask = residuals / scale[None, :], (counted * problem.present)[:, None]
-        weights = mask * spike_weights(standardised, threshold) / scale[None, :] ** 2
-        return jnp.sum(mask * penalty(standardised, threshold)), weights
-
     residuals = -predicted + rows.next_states
+    loss, weights = weigh(residuals, scale[None, :], segments.counted * present, threshold)
     node_residuals = jnp.asarray(rows.states[:, :free] - point.nodes)
-    loss, weights = weigh(residuals, scale, segments.counted)
-    node_loss, node_weights = weigh(
-        node_residuals, jnp.tile(scale, model.delays + 1), segments.restarts
-    )
-    loss = jnp.where(
-        has_diverged(model, rows, residuals * problem.present[:, None]), jnp.inf, loss + node_loss
-    )
+    node_scale, at_nodes = jnp.tile(scale, (1, model.delays + 1)), segments.restarts * present
+    node_loss, node_weights = weigh(node_residuals, node_scale, at_nodes, threshold)
+    diverged = has_diverged(model, rows, residuals * present[:, None])
 
     # Each segment's normal equations are summed at its first row. Every other row is idle, and gets
     # an identity matrix so that it can be solved along with the rest.
@@ -146,8 +145,9 @@ def _linearise(problem: Problem, segments: Segments, scale: AnyArray, point: Poi
     columns = jnp.concatenate([jacobian, residuals[:, :, None]], axis=2)
     products = jnp.einsum("kna,knb->kab", jacobian * weights[:, :, None], columns)
     sums = jax.ops.segment_sum(products, owner, rows.size, indices_are_sorted=True)
-    idle = ~(segments.restarts & (problem.present > 0))
-    node_matrix = sums[:, :free, :free] + jax.vmap(jnp.diag)(node_weights + idle[:, None])
+    node_matrix = sums[:, :free, :free] + jax.vmap(jnp.diag)(
+        node_weights + (at_nodes == 0)[:, None]
+    )
     coupling = sums[:, :free, free:].at[:, :, -1].add(node_weights * node_residuals)
     solved = jax.vmap(solve_small)(node_matrix, coupling)[0]
     node_jacobian, node_step = solved[:, :, :-1], solved[:, :, -1]
@@ -155,13 +155,12 @@ def _linearise(problem: Problem, segments: Segments, scale: AnyArray, point: Poi
     projected = jacobian[:, :, free:] - jacobian[:, :, :free] @ node_jacobian[owner]
     weighted, held = projected * weights[:, :, None], node_jacobian * node_weights[:, :, None]
     decrease = jnp.sum(node_step * coupling[:, :, -1])
-    return Quadratic(
-        loss,
-        jnp.tensordot(node_residuals, held, 2) - jnp.tensordot(residuals, weighted, 2),
-        jnp.einsum("knp,knq->pq", projected, weighted)
-        + jnp.einsum("kfp,kfq->pq", node_jacobian, held),
-        Shot(residuals, weights, projected, node_step, node_jacobian, decrease, states, by_state),
+    gradient = jnp.tensordot(node_residuals, held, 2) - jnp.tensordot(residuals, weighted, 2)
+    curvature = _products(projected, weighted) + _products(node_jacobian, held)
+    shot = _Shot(
+        residuals, weights, projected, node_step, node_jacobian, decrease, states, by_state
     )
+    return Quadratic(jnp.where(diverged, jnp.inf, loss + node_loss), gradient, curvature, shot)
 
 
 def descend_simulation(
@@ -170,7 +169,8 @@ def descend_simulation(
     """Run Levenberg-Marquardt on θ and the nodes, with the noise levels `scale` held fixed."""
 
     def propose(now: Descent) -> tuple[Point, Array]:
-        shot, share = now.local.details, 1 / (1 + now.damping)
+        shot = now.local.details
+        share = 1 / (1 + now.damping)
         unit, decrease = bounded_step(now.point.unit, now.local, now.damping)
         change = share * shot.node_step - shot.node_jacobian @ (unit - now.point.unit)
         decrease += share * shot.node_decrease
@@ -186,11 +186,13 @@ def simulation_step(
 ) -> Float[Array, " p"]:
     """Refit the nodes and the noise levels at `start`, and return θ after one Gauss-Newton step."""
 
+    counted = (segments.counted * problem.present)[:, None]
+
     def refit(last: tuple[Any, Any], _: None) -> tuple[tuple[Array, Array], Array]:
-        local = _linearise(problem, segments, last[1], start._replace(nodes=last[0]))
-        shot, counted = local.details, (segments.counted * problem.present)[:, None]
-        noise = trimmed_scale(shot.residuals, counted, problem.threshold)
-        refitted = last[0] + shot.node_step, noise.clip(least_scale(problem.model))
+        nodes, noise = last
+        local = _linearise(problem, segments, noise, Point(start.unit, nodes))
+        noise = trimmed_scale(local.details.residuals, counted, problem.threshold)
+        refitted = nodes + local.details.node_step, noise.clip(least_scale(problem.model))
         return refitted, bounded_step(start.unit, local, 0.0)[0]
 
     return jax.lax.scan(refit, (start.nodes, scale), length=_REFITS)[1][-1]
@@ -216,13 +218,13 @@ class SimulationFit(NamedTuple):
 
 def _first_nodes(problem: Problem, one_step: Solution) -> Float[Array, "rows f"]:
     """Return the measured states, with a spike replaced by the next sound state if that is near."""
-    sound = (jnp.abs(one_step.residuals) <= 2 * problem.threshold * one_step.scale[None, :]).all(1)
+    limit = CLEAR_SPIKE * problem.threshold * one_step.scale
+    sound = (jnp.abs(one_step.residuals) <= limit[None, :]).all(1)
     index = jnp.arange(len(sound))
     following = jax.lax.cummin(jnp.where(sound, index, len(sound)), reverse=True)
     near = (following <= index + problem.model.delays + 2) & (following < len(sound))
-    return jnp.asarray(problem.rows.states)[
-        jnp.where(near, following, index), : free_size(problem.model)
-    ]
+    measured = jnp.asarray(problem.rows.states[:, : problem.model.free_size])
+    return measured[jnp.where(near, following, index)]
 
 
 class _Stage(NamedTuple):
@@ -253,20 +255,20 @@ def _weights_from(problem: Problem, noise: AnyArray) -> Array:
 @jit
 def _fit_segments(problem: Problem, length: Array, noise: AnyArray, start: Point) -> _Stage:
     """Fit θ and the nodes on segments of at most `length` rows, and estimate the noise anew."""
-    model, rows, free = problem.model, problem.rows, free_size(problem.model)
-    n, scale = rows.sizes[0], _weights_from(problem, noise)
+    model, rows, free = problem.model, problem.rows, problem.model.free_size
+    n = rows.sizes[0]
+    scale = _weights_from(problem, noise)
     segments = cut_segments(rows.starts, length, model.delays)
     end = descend_simulation(problem, segments, scale, start)
     at_nodes, counted = segments.restarts * problem.present, segments.counted * problem.present
     of_nodes = (rows.states[:, :free] - end.point.nodes).reshape(-1, n)
     residuals = jnp.vstack([end.local.details.residuals, of_nodes])
-    mask = jnp.concatenate([counted, jnp.repeat(at_nodes, model.delays + 1)])[:, None]
+    mask = jnp.concatenate([counted, jnp.repeat(at_nodes, model.delays + 1)])
     unknowns = free * at_nodes.sum() + len(start.unit)
     freedom = jnp.maximum(1 - unknowns / (n * mask.sum()), _LEAST_FREEDOM)
-    implied_noise = trimmed_scale(residuals, mask, problem.threshold) / jnp.sqrt(freedom)
+    implied_noise = trimmed_scale(residuals, mask[:, None], problem.threshold) / jnp.sqrt(freedom)
     noise = jnp.maximum(implied_noise, least_scale(model))
-    standardised = residuals / _weights_from(problem, noise)[None, :]
-    loss = jnp.sum(mask * penalty(standardised, problem.threshold))
+    loss, _ = weigh(residuals, _weights_from(problem, noise)[None, :], mask, problem.threshold)
     return _Stage(end, length, scale, noise, loss, loss / (freedom * n * mask.sum()), unknowns)
 
 
@@ -302,84 +304,84 @@ def fit_simulation(problem: Problem, one_step: Solution) -> SimulationFit:
     top = jnp.minimum(problem.longest, _LONGEST)
 
     def lengthen(now: _Progress) -> _Progress:
-        tried, is_first = _fit_segments(problem, *now[:3]), now.steps == 0
+        tried = _fit_segments(problem, now.length, now.noise, now.start)
+        is_first = now.steps == 0
         # Longer segments are a special case of shorter ones, so chance adds a χ² to the loss.
         lost = jnp.maximum(now.kept.unknowns - tried.unknowns, 0)
         allowed = now.kept.misfit * (_LENIENCE * lost + _DEVIATIONS * jnp.sqrt(2 * lost) + 1)
         accepted = is_first | (tried.end.local.loss <= now.kept.loss + allowed)
         kept = select(accepted, tried, now.kept)
+        nodes = kept.end.local.details.states[:, : problem.model.free_size]
+        # The first stage's weights came from one-step residuals, so it is never the last.
+        can_grow = is_first | (now.length < top)
         return _Progress(
-            jnp.where(_GROWTH * now.length * _STRETCH > top, top, _GROWTH * now.length),
-            kept.noise,
-            Point(
-                kept.end.point.unit, kept.end.local.details.states[:, : free_size(problem.model)]
-            ),
-            kept,
-            jnp.where(is_first, tried.noise, now.first_noise),
-            now.steps + tried.end.steps + 1,
-            ~accepted,
-            # The first stage's weights came from one-step residuals, so it is never the last.
-            accepted & jnp.isfinite(tried.end.local.loss) & (is_first | (now.length < top)),
+            length=jnp.where(_GROWTH * now.length * _STRETCH > top, top, _GROWTH * now.length),
+            noise=kept.noise,
+            start=Point(kept.end.point.unit, nodes),
+            kept=kept,
+            first_noise=jnp.where(is_first, tried.noise, now.first_noise),
+            steps=now.steps + tried.end.steps + 1,
+            refused=~accepted,
+            goes_on=accepted & jnp.isfinite(tried.end.local.loss) & can_grow,
         )
 
     first = shortest, one_step.scale, Point(one_step.unit, _first_nodes(problem, one_step))
     blank = _Progress(*first, zeros_like_output(_fit_segments, problem, *first), one_step.scale)
     end = jax.lax.while_loop(lambda now: now.goes_on, lengthen, blank)
-    solution, growth = _solution(problem, end.kept, end.steps, one_step)
-    strays = end.refused & (end.kept.length == shortest) & (growth < _UNSTABLE)
-    return SimulationFit(
-        solution, end.kept.end.point.nodes, end.first_noise, end.kept.length, strays
-    )
+    kept = end.kept
+    solution, growth = _solution(problem, kept, end.steps, one_step)
+    strays = end.refused & (kept.length == shortest) & (growth < _UNSTABLE)
+    return SimulationFit(solution, kept.end.point.nodes, end.first_noise, kept.length, strays)
+
+
+def _evidence(problem: Problem, stage: _Stage) -> Float[Array, "p p"]:
+    """Return the information on θ along the simulated states, less what noise alone could feign.
+
+    The fitted states follow the noise a little, so a machine at rest would seem to move. Shaking
+    the states by as much shows the curvature that this alone would give.
+    """
+    model, shot = problem.model, stage.end.local.details
+    params = problem.box.at(stage.end.point.unit)
+
+    def jacobian(states: Array) -> Array:
+        by_params = linearise(model, states, problem.rows.controls, params).by_params
+        return by_params * problem.box.span[None, None, :] * jnp.sqrt(shot.weights)[:, :, None]
+
+    share = 2 * stage.unknowns / (len(stage.noise) * problem.present.sum())
+    signs = np.random.default_rng(0).choice([-1.0, 1.0], shot.residuals.shape)
+    wobble = jnp.tile(signs * stage.noise[None, :], (1, model.delays + 1)) * jnp.sqrt(share)
+    shaken_states = shot.states.at[:, : model.free_size].add(wobble)
+    real, shaken = jax.lax.map(jacobian, jnp.stack([shot.states, shaken_states]))
+    return _products(real, real) - _SPURIOUS * _products(shaken - real, shaken - real)
 
 
 def _solution(
-    problem: Problem, stage: _Stage, steps: Array | int, one_step: Solution
+    problem: Problem, stage: _Stage, steps: Array, one_step: Solution
 ) -> tuple[Solution, Array]:
     """Return a stage's solution, and the most that a segment amplifies an error in its node."""
-    model, (unit, _), local = problem.model, stage.end.point, stage.end.local.details
-    params, free = problem.box.at(unit), free_size(model)
-    draws = map_blocks(
-        lambda block: draw_errors(model, block[0], block[1], params),
-        (local.states, problem.rows.controls),
-        model.basis.rank,
-    )
+    model, free = problem.model, problem.model.free_size
+    end, shot = stage.end, stage.end.local.details
+    draw = partial(draw_errors, model, params=problem.box.at(end.point.unit))
+    rows = shot.states, problem.rows.controls
+    draws = map_blocks(lambda block: draw(*block), rows, model.basis.rank)
     restarts = cut_segments(problem.rows.starts, stage.length, model.delays).restarts
-    propagated = propagate(local.by_state, draws, restarts)
-    drifts = propagated[:, :, free:]
-    growth = (
-        jnp.abs(propagated[:, :, :free])
-        * jnp.tile(stage.noise, model.delays + 1)[None, None, :]
-        / stage.noise[None, :, None]
-    )
-
-    # The fitted states follow the noise a little, so a machine at rest would seem to move. Shaking
-    # the states by as much shows the curvature that this alone would give.
-    def jacobian(states: Array) -> Array:
-        by_params = linearise(model, states, problem.rows.controls, params).by_params
-        return by_params * problem.box.span[None, None, :] * jnp.sqrt(local.weights)[:, :, None]
-
-    share = 2 * stage.unknowns / (len(stage.noise) * problem.present.sum())
-    signs = np.random.default_rng(0).choice([-1.0, 1.0], local.residuals.shape)
-    wobble = jnp.tile(signs * stage.noise[None, :], (1, model.delays + 1)) * jnp.sqrt(share)
-    moved = local.states.at[:, :free].add(wobble)
-    real, shifted = jax.lax.map(jacobian, jnp.stack([local.states, moved]))
-    evidence = jnp.einsum("knp,knq->pq", real, real) - _SPURIOUS * jnp.einsum(
-        "knp,knq->pq", shifted - real, shifted - real
-    )
+    by_node, drifts = jnp.split(propagate(shot.by_state, draws, restarts), [free], axis=2)
+    node_noise = jnp.tile(stage.noise, model.delays + 1)
+    growth = jnp.abs(by_node) * node_noise[None, None, :] / stage.noise[None, :, None]
     # The model's own error also shows a false sensitivity. It is rescaled to this fit's weights.
     spurious = one_step.spurious * jnp.min(one_step.scale / stage.scale) ** 2
     solution = Solution(
-        unit,
-        stage.end.local.loss,
-        stage.end.converged,
-        jnp.asarray(steps) * (len(unit) + free + 1),
-        stage.scale,
-        local.residuals,
-        local.weights,
-        local.sensitivities,
-        stage.end.local.curvature,
-        jnp.einsum("knp,knd->pd", local.sensitivities * local.weights[:, :, None], drifts),
-        evidence - spurious,
-        spurious,
+        unit=end.point.unit,
+        loss=end.local.loss,
+        converged=end.converged,
+        evaluations=steps * (len(end.point.unit) + free + 1),
+        scale=stage.scale,
+        residuals=shot.residuals,
+        weights=shot.weights,
+        sensitivities=shot.sensitivities,
+        curvature=end.local.curvature,
+        error_gradients=_products(shot.sensitivities * shot.weights[:, :, None], drifts),
+        evidence=_evidence(problem, stage) - spurious,
+        spurious=spurious,
     )
     return solution, growth.max()

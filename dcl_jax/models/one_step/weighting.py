@@ -28,6 +28,8 @@ from dcl_jax.search.box import Box
 
 # Residuals within this many standard deviations count in full.
 _SPIKE_THRESHOLD = 4.0
+# A residual of this many thresholds is surely a spike. It is reported, and starts no simulation.
+CLEAR_SPIKE = 2
 # A query is padded to one of 4 lengths in each octave, and to a multiple of 8 rows. Each length
 # compiles once, and under a fifth of it is padding unless the query is very short.
 PADDING = 4, 8
@@ -65,8 +67,9 @@ class Problem(NamedTuple):
 
 
 def make_problem(model: Form, query: Runs, settings: Settings) -> Problem:
-    query, n = query.in_steps(*PADDING), len(model.columns.states)
-    noise = np.zeros(n) if settings.noise is None else settings.noise
+    """Pad the query, and put it on the device together with the settings."""
+    query = query.in_steps(*PADDING)
+    noise = np.zeros(len(model.columns.states)) if settings.noise is None else settings.noise
     threshold = np.array(_SPIKE_THRESHOLD if settings.robust else OPEN)
     data = query.rows, query.present.astype(float), query.lengths.max()[...]
     return Problem(model, *on_device((*data, settings.box, noise, threshold)))
@@ -121,11 +124,19 @@ def penalty(
     return jnp.where(jnp.isfinite(standardised), value, jnp.inf)
 
 
-def spike_weights(
-    standardised: Float[AnyArray, "*shape"], threshold: Float[AnyArray, ""]
-) -> Float[Array, "*shape"]:
-    """Return d penalty / d r², which is each residual's weight in reweighted least squares."""
-    return (jnp.maximum(jnp.abs(standardised), threshold) / threshold) ** -4
+def weigh(
+    residuals: Float[AnyArray, "rows n"],
+    scale: Float[AnyArray, "#rows n"],
+    counted: Float[AnyArray, " rows"],
+    threshold: Float[AnyArray, ""],
+) -> tuple[Float[Array, ""], Float[Array, "rows n"]]:
+    """Return the loss of the `counted` rows, and each residual's weight for reweighting.
+
+    The weight is d penalty / d r² over the variance, where `scale` is the standard deviation.
+    """
+    standardised, mask = residuals / scale, counted[:, None]
+    fading = (jnp.maximum(jnp.abs(standardised), threshold) / threshold) ** -4
+    return jnp.sum(mask * penalty(standardised, threshold)), mask * fading / scale**2
 
 
 def trimmed_scale(
@@ -186,12 +197,12 @@ def row_scales(
     floor = jnp.maximum(problem.noise, least_scale(model))
     overall = jnp.maximum(trimmed_scale(residuals, counted, threshold), floor)
 
-    def shape_beside(sure: Array) -> Array:
+    def growth_over(sure: Array) -> Array:
+        """Return each row's standard deviation as a multiple of σ = `sure`."""
         return jnp.sqrt(1 + unsure / jnp.maximum(sure, _LEAST_SURE * overall)[None, :] ** 2)
 
-    def without(shape: Array) -> Array:
-        return jnp.maximum(trimmed_scale(residuals / shape, counted, threshold), floor)
+    def refit(_: Any, sure: Array) -> Array:
+        return jnp.maximum(trimmed_scale(residuals / growth_over(sure), counted, threshold), floor)
 
-    sure = jax.lax.fori_loop(0, _REFITS, lambda _, sure: without(shape_beside(sure)), overall)
-    shape = shape_beside(sure)
-    return without(shape)[None, :] * shape, overall
+    sure = jax.lax.fori_loop(0, _REFITS, refit, overall)
+    return refit(None, sure)[None, :] * growth_over(sure), overall
