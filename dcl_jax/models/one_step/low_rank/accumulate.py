@@ -20,7 +20,7 @@ from dcl_jax.data.recordings import Rows
 from dcl_jax.models.one_step.form import Base, Basis
 from dcl_jax.runtime.checks import AnyArray
 from dcl_jax.runtime.compiling import jit
-from dcl_jax.runtime.devices import AXIS, local_mesh, pad_rows, replicate, split
+from dcl_jax.runtime.devices import AXIS, local_mesh, replicate, split
 
 # The number of rows in a strip. The whitening matrix and the needed part of ZᵀZ are both
 # triangular, and strips this high skip most of the rest.
@@ -87,24 +87,6 @@ def add_blocks(
     )
 
 
-def deal_blocks(rows: Rows, block_rows: int, devices: int) -> tuple[Rows, np.ndarray]:
-    """Deal the rows out evenly as (device, block, row), with a mask that is 0 on padding."""
-    capacity = BLOCKS_PER_CALL * devices * block_rows
-
-    def deal(array: np.ndarray) -> np.ndarray:
-        return array.reshape(BLOCKS_PER_CALL, devices, block_rows, *array.shape[1:]).swapaxes(0, 1)
-
-    present = (np.arange(capacity) < rows.size).astype(float)
-    return Rows(*(deal(pad_rows(np.asarray(field), capacity)) for field in rows)), deal(present)
-
-
-def zero_sums(features: Features, mesh: Mesh) -> list[Array]:
-    """Return strips of zeros, with one set on each device."""
-    return split(
-        [np.zeros((mesh.size, b - a, b)) for a, b in pairwise(_strip_edges(features))], mesh
-    )
-
-
 def accumulate(
     features: Features, chunks: Iterable[Rows], block_rows: int
 ) -> Float[np.ndarray, "size size"]:
@@ -113,18 +95,20 @@ def accumulate(
     Only the lower triangle is complete.
     """
     mesh = local_mesh()
-    shared, sums = replicate(features, mesh), zero_sums(features, mesh)
+    shared = replicate(features, mesh)
+    edges = _strip_edges(features)
+    sums = split([np.zeros((mesh.size, b - a, b)) for a, b in pairwise(edges)], mesh)
     capacity = BLOCKS_PER_CALL * mesh.size * block_rows
+    # The rows of one call are dealt out evenly, as (device, block, row).
+    dealt = np.arange(capacity).reshape(BLOCKS_PER_CALL, mesh.size, block_rows).swapaxes(0, 1)
     for chunk in chunks:
         for begin in range(0, chunk.size, capacity):
-            blocks = split(
-                deal_blocks(chunk.take(np.s_[begin : begin + capacity]), block_rows, mesh.size),
-                mesh,
-            )
+            # Padding repeats the last row, which unlike zeros is safe to evaluate.
+            rows = chunk.take(np.minimum(begin + dealt, chunk.size - 1))
+            blocks = split((rows, (begin + dealt < chunk.size).astype(float)), mesh)
             # Waiting here lets the host prepare one call ahead, and no more.
             with jax.set_mesh(mesh):  # JAX refuses our mesh while the caller's own is set.
                 sums = add_blocks(mesh, jax.block_until_ready(sums), shared, *blocks)
-    edges = _strip_edges(features)
     gram = np.zeros((edges[-1], edges[-1]))
     for (a, b), strip in zip(pairwise(edges), jax.device_get(sums), strict=True):
         strip.sum(axis=0, out=gram[a:b, :b])

@@ -33,11 +33,11 @@ _whitened = light_jit(whitened)
 @light_jit
 def _diagonal(pool: Basis) -> Float[Array, " pool"]:
     """Return the kernel of each candidate with itself."""
-    return jax.vmap(lambda at: pool.between_centres(at, at)[0, 0])(jnp.arange(pool.rank)[:, None])
+    return jax.vmap(lambda i: pool.between_centres(i, i)[0, 0])(jnp.arange(pool.rank)[:, None])
 
 
 @partial(light_jit, donate_argnums=1)
-def add_pivots(
+def _add_pivots(
     pool: Basis,
     factor: Float[AnyArray, "most pool"],
     first: Any,
@@ -52,7 +52,7 @@ def add_pivots(
     at_proposed = factor[:, proposed]
     gram = pool.between_centres(proposed, proposed) - at_proposed.T @ at_proposed
     greedy = jnp.ones((_BLOCK, len(proposed)))
-    chosen, among = pivoted_cholesky(lambda at: gram[at], jnp.diag(gram), floors, greedy)
+    chosen, among = pivoted_cholesky(lambda i: gram[i], jnp.diag(gram), floors, greedy)
     pivots, at_pivots = jnp.asarray(proposed)[chosen], among[:, chosen]
     rest = pool.between_centres(pivots, np.s_[:]) - at_proposed[:, chosen].T @ factor
     rows, is_used = whitened(at_pivots, rest), jnp.diag(at_pivots) > 0
@@ -71,8 +71,10 @@ def choose_centres(
     rank is rounded up to a `multiple` with centres that the whitening ignores, so that nearby ranks
     share compiled code.
     """
-    rng, unexplained = np.random.default_rng(seed), np.array(_diagonal(pool))
-    floors, most = np.maximum(tolerance, _LEAST_PIVOT * unexplained), min(most, pool.rank)
+    rng = np.random.default_rng(seed)
+    unexplained = np.array(_diagonal(pool))
+    floors = np.maximum(tolerance, _LEAST_PIVOT * unexplained)
+    most = min(most, pool.rank)
     pivots = np.full(most + -most % _BLOCK, -1)
     factor = jax.device_put(np.zeros((len(pivots), pool.rank)))
     for first in range(0, most, _BLOCK):
@@ -81,9 +83,10 @@ def choose_centres(
         proposed = np.argsort(-(is_left * unexplained) / rng.standard_exponential(pool.rank))
         proposed = proposed[:_PROPOSALS]
         limits = np.where(is_left, floors, np.inf)[proposed]
-        factor, *block = add_pivots(pool, factor, first, proposed, limits)
+        factor, *block = _add_pivots(pool, factor, first, proposed, limits)
         new, explained = jax.device_get(block)
-        pivots[first : first + _BLOCK], unexplained = new, unexplained - explained
+        pivots[first : first + _BLOCK] = new
+        unexplained -= explained
         unexplained[new[new >= 0]] = 0
     used = np.flatnonzero(pivots >= 0)[:most]
     spare = -len(used) % multiple if len(used) else multiple

@@ -65,7 +65,7 @@ class Choices:
         limits(effort.most_floats, self.rank)
         self.widths_by_name(columns, delays)
         if self.kernel is not None and channels.outputs.kept is not None:
-            idle = [columns.states[at] for at in channels.outputs.dropped]
+            idle = [columns.states[index] for index in channels.outputs.dropped]
             raise ValueError(
                 f"The outputs {idle} tell nothing new, so the model leaves them out, but your "
                 "kernel would read them. Drop those columns from the data."
@@ -78,8 +78,7 @@ class Choices:
             return dict(zip(names, as_positive(self.widths, names, "widths"), strict=True))
         numbered = coordinate_names(name_columns(None, columns.sizes), delays)
         aliases = {a: b for a, b in zip(numbered, names, strict=True) if a not in names}
-        widths = self.widths or {}
-        given: dict[Any, float] = {aliases.get(name, name): widths[name] for name in widths}
+        given = {aliases.get(name, name): width for name, width in (self.widths or {}).items()}
         if unknown := [name for name in given if name not in names]:
             raise ValueError(f"widths names {unknown}, but the coordinates are {names}.")
         as_positive(list(given.values()), len(given), "widths")
@@ -87,10 +86,8 @@ class Choices:
 
     def on_channels(self, channels: Channels, columns: Columns, delays: int) -> "Choices":
         """Return the choices for a fit on `channels`. The user made them for all `columns`."""
-        kept, given = (
-            coordinate_names(channels.columns(columns), delays),
-            self.widths_by_name(columns, delays),
-        )
+        kept = coordinate_names(channels.columns(columns), delays)
+        given = self.widths_by_name(columns, delays)
         return dataclasses.replace(
             self,
             physics=self.physics and OnKeptChannels(self.physics, channels, columns, delays),
@@ -101,10 +98,8 @@ class Choices:
     def given_centres(self, columns: Columns, delays: int, effort: Effort) -> Rows:
         """Return the user's candidates for centres, or a random sample that fits the memory."""
         floats = 2 * limits(effort.most_floats, self.rank)[0] + _FLOATS_PER_CANDIDATE
-        most, rng = (
-            max(int(effort.most_floats // floats), POOL_ROWS),
-            np.random.default_rng(effort.seed),
-        )
+        most = max(int(effort.most_floats // floats), POOL_ROWS)
+        rng = np.random.default_rng(effort.seed)
         # This is reservoir sampling: each row draws a random ticket, and the lowest tickets stay.
         kept, tickets = list[Rows](), np.zeros(0)
         for chunk in chunks(as_source(self.centres, columns), delays, most):

@@ -9,11 +9,9 @@ The widths, the centres and each state's ridge λ are chosen on a sample of the 
 fixed them. The model's error is calibrated on that sample too. All other rows enter only the sums
 XᵀX and XᵀY, so the time is linear in the rows.
 
-Calibration of the one-step model's error, on the rows that its folds held out.
-
-The ridge regression gives draws of its own error under noise of unit variance. Their mean square at
-a row is that row's leverage. For each state, the held-out errors are fitted by maximum likelihood
-to
+For that calibration, the regression gives draws of its own error under noise of unit variance.
+Their mean square at a row is that row's leverage. For each state, the errors on held-out rows are
+fitted by maximum likelihood to
 
     E[error²] = noise · (1 + ratio · leverage).
 
@@ -37,6 +35,7 @@ from dcl_jax.models.one_step.form import DRAWS, Errors, Form
 from dcl_jax.models.one_step.low_rank.accumulate import BLOCKS_PER_CALL, Features, accumulate
 from dcl_jax.models.one_step.low_rank.cross_validation import (
     HeldOut,
+    at_ridges,
     cross_validate,
     expand,
     identification_errors,
@@ -68,16 +67,16 @@ _RATIOS, _ALLOWED = np.logspace(0, 6, 25), 6
 # Residuals are sensor noise if their correlation at lag one is below _ALTERNATING, which is halfway
 # to the -0.5 that such noise gives. Measuring it takes at least _LEAST_PAIRS successive pairs.
 _ALTERNATING, _LEAST_PAIRS = -0.25, 20
-# A parameter's effect is sought on at most _ROWS rows. It is clear if its mean square is _CLEAR
-# times that of its effect on the draws. An effect below the share _ROUNDING of the state is
-# rounding.
-_ROWS, _CLEAR, _ROUNDING = 512, 6, 1e-12
-
+# A parameter's effect is sought on at most this many rows.
+_EFFECT_ROWS = 512
+# That effect is clear if its mean square is _CLEAR times that of its effect on the draws. An effect
+# below the share _ROUNDING of the state is rounding.
+_CLEAR, _ROUNDING = 6, 1e-12
 # The simulation loss cuts the errors that noise causes by about this factor.
 _BY_SIMULATION = 3.0
 
 
-class Calibration(NamedTuple):
+class _Calibration(NamedTuple):
     """The measured size of the model's error in each state.
 
     Attributes:
@@ -108,24 +107,23 @@ def _split_variance(squares: np.ndarray, leverage: np.ndarray) -> tuple[float, f
     return noises[least], _RATIOS[least]
 
 
-def calibrate(held: HeldOut, noise_free: bool) -> Calibration:
+def _calibrate(held: HeldOut, noise_free: bool) -> _Calibration:
     """Find the variances that scale the draws to the held-out errors.
 
     An error that single rows cannot show is left to the cross-validation of θ on whole recordings.
     """
     squares, leverage = held.residuals**2, np.mean(held.draws**2, axis=2)
     noise, ratio = np.array(list(map(_split_variance, squares.T, leverage.T))).T
-    growth, mean_square = noise * ratio, squares.mean(0)
-    shortfall = _SHORTFALL_MARGIN * noise * (ratio - 1) * noise_free
-    if not noise_free:
+    growth = noise * ratio
+    process = mean_square = squares.mean(0)
+    if noise_free:
+        shortfall = _SHORTFALL_MARGIN * noise * (ratio - 1)
+    else:
         # Errors that grow at the edges are then noise too, which more rows average out.
-        noise = _NOISE_MARGIN * mean_square
-    process = (
-        np.where(_sensor_noise(held) & (not noise_free), np.minimum(leverage.mean(0), 1), 1)
-        * mean_square
-    )
+        noise, shortfall = _NOISE_MARGIN * mean_square, np.zeros_like(noise)
+        process = np.where(_sensor_noise(held), np.minimum(leverage.mean(0), 1), 1) * mean_square
     doubt = growth / (noise + shortfall + TINY)
-    return Calibration(np.sqrt(mean_square), np.sqrt(process), noise, shortfall, doubt)
+    return _Calibration(np.sqrt(mean_square), np.sqrt(process), noise, shortfall, doubt)
 
 
 def _sensor_noise(held: HeldOut) -> Bool[np.ndarray, " n"]:
@@ -140,7 +138,7 @@ def _sensor_noise(held: HeldOut) -> Bool[np.ndarray, " n"]:
     return products.mean(0) < _ALTERNATING * np.mean(held.residuals**2, axis=0)
 
 
-def detect_effects(
+def _detect_effects(
     features: Features,
     rows: Rows,
     coefficients: Float[np.ndarray, "features n columns"],
@@ -152,7 +150,7 @@ def detect_effects(
     than it moves the draws, or by more than the model's one-step `error`.
     """
     rng = np.random.default_rng(0)
-    sample = rows.take(rng.permutation(rows.size)[:_ROWS])
+    sample = rows.take(rng.permutation(rows.size)[:_EFFECT_ROWS])
 
     def predictions(params: np.ndarray) -> np.ndarray:
         targets, values = expand(features, sample._replace(params=params), coefficients)
@@ -165,9 +163,8 @@ def detect_effects(
         shuffled = np.array(sample.params)
         shuffled[:, index] = rng.permutation(shuffled[:, index])
         moved = np.mean((predictions(shuffled) - original) ** 2, axis=0)
-        effects.append(
-            (moved[:, 0] > np.minimum(_CLEAR * moved[:, 1:].mean(1), error**2) + rounding).any()
-        )
+        least_effect = np.minimum(_CLEAR * moved[:, 1:].mean(1), error**2) + rounding
+        effects.append((moved[:, 0] > least_effect).any())
     return np.array(effects, bool)
 
 
@@ -182,7 +179,7 @@ class LowRankFit(NamedTuple):
 
     whole: Form
     features: Features
-    fold_coefficients: list[Float[np.ndarray, "features n columns"]]
+    fold_coefficients: Float[np.ndarray, "folds features n columns"]
 
     def without(self, fold: int | None) -> OneStep:
         """Return the model that was fitted without `fold`, or the whole model if that is None."""
@@ -213,12 +210,13 @@ def fit_low_rank(survey: Survey, tuner: Tuner, tuned: Tuned) -> LowRankFit:
 
     Every process takes part, and all use the features and the ridges of the first.
     """
-    rows, folds, (n, _, p) = tuner.rows, tuner.folds, tuner.rows.sizes
+    rows, folds = tuner.rows, tuner.folds
+    n, _, p = rows.sizes
     features = jax.device_put(processes.from_first(tuned.features))
     normals = np.random.default_rng(tuner.effort.seed).standard_normal((features.size, n, DRAWS))
     validated = cross_validate(features, rows, folds, tuned.ridges, normals, tuner.block_rows)
     held = predict_held_out(features, rows, folds, validated.fold_coefficients)
-    ridges, calibration = processes.from_first((validated.ridge, calibrate(held, tuned.is_exact)))
+    ridges, calibration = processes.from_first((validated.ridge, _calibrate(held, tuned.is_exact)))
     is_sampled = survey.total_rows > rows.size
     gram = _accumulate_all(features, survey, tuner) if is_sampled else validated.gram
 
@@ -233,7 +231,7 @@ def fit_low_rank(survey: Survey, tuner: Tuner, tuned: Tuned) -> LowRankFit:
         trend_draws=trend_draws,
         doubt=calibration.doubt,
         param_variance=np.zeros(p),
-        has_effect=detect_effects(features, rows, coefficients, calibration.one_step),
+        has_effect=_detect_effects(features, rows, coefficients, calibration.one_step),
         ridge=ridges,
     )
     base = dataclasses.replace(features.base, trend=trend)
@@ -241,13 +239,14 @@ def fit_low_rank(survey: Survey, tuner: Tuner, tuned: Tuned) -> LowRankFit:
         features.basis, weights, base, survey.region, errors, survey.columns, survey.delays
     )
     variance = calibration.noise + calibration.shortfall
-    by_fold = [_with_draws_scaled(of_fold, variance) for of_fold in validated.fold_coefficients]
+    by_fold = _with_draws_scaled(validated.fold_coefficients, variance)
     return LowRankFit(whole, jax.device_get(features), by_fold)
 
 
 def _accumulate_all(features: Features, survey: Survey, tuner: Tuner) -> np.ndarray:
     """Read all of the data again, and return its normal equations, summed over the processes."""
-    length, total = BLOCKS_PER_CALL * len(working_devices()) * tuner.block_rows, survey.total_rows
+    length = BLOCKS_PER_CALL * len(working_devices()) * tuner.block_rows
+    total = survey.total_rows
     with progress_bar(None, "Fitting", tuner.effort.progress, total=total) as bar:
 
         def counted() -> Iterator[Rows]:
@@ -264,11 +263,11 @@ def _accumulate_all(features: Features, survey: Survey, tuner: Tuner) -> np.ndar
 
 def _solve(features: Features, gram: Any, ridges: np.ndarray, normals: np.ndarray) -> np.ndarray:
     """Return the coefficients and their draws, with each state solved at its own ridge."""
-    solved = {
+    solutions = {
         ridge: jax.device_get(solve_ridge(gram, ridge, features.whitening, normals))
         for ridge in set(ridges.tolist())
     }
-    coefficients = np.stack([solved[ridge][:, state] for state, ridge in enumerate(ridges)], axis=1)
+    coefficients = at_ridges(solutions, ridges)
     if not np.isfinite(coefficients).all():
         raise np.linalg.LinAlgError(
             "The normal equations could not be factorised. Raise the ridge, and check that any "
@@ -287,7 +286,7 @@ def one_step_candidates(task: Task) -> list[Candidate]:
     """
     known, survey = task.known, task.survey
     assert survey is not None and task.folds is not None
-    tuner, fitted = Tuner(survey, task.folds, task.choices, task.effort), None
+    tuner = Tuner(survey, task.folds, task.choices, task.effort)
 
     def is_hopeful(scores: Scores) -> bool:
         return bool(processes.from_first(has_a_chance(known, task.rivals, scores, _BY_SIMULATION)))
@@ -296,20 +295,24 @@ def one_step_candidates(task: Task) -> list[Candidate]:
         hyper = tuner.by_likelihood(QUICK_ROWS)
         if not processes.from_first(is_exact(hyper)):
             fitted = fit_low_rank(survey, tuner, tuner.features(hyper, QUICK_ROWS, QUICK_ROWS))
-            scores = _quick_scores(fitted, known)
-    stopped = f"The {NAME}'s search was stopped early, because others were more accurate."
-    if fitted is None or is_hopeful(scores):
-        fitted, stopped = fit_low_rank(survey, tuner, tuner.tuned()), ""
-        # Identifying the left-out runs in full is slow to compile and to run, so it is done only if
-        # the quick scores leave a chance.
-        if is_hopeful(scores := _quick_scores(fitted, known)):
-            scores = score(task, NAME, fitted.without)
-    # The squared error in θ that noise does not explain is added to the model's intervals.
+            if not is_hopeful(scores := _quick_scores(fitted, known)):
+                note = f"The {NAME}'s search was stopped early, because others were more accurate."
+                return [_candidate(fitted, scores, known)._replace(stopped=note)]
+    fitted = fit_low_rank(survey, tuner, tuner.tuned())
+    # Identifying the left-out runs in full is slow to compile and to run, so it is done only if the
+    # quick scores leave a chance.
+    if is_hopeful(scores := _quick_scores(fitted, known)):
+        scores = score(task, NAME, fitted.without)
+    return [_candidate(fitted, scores, known)]
+
+
+def _candidate(fitted: LowRankFit, scores: Scores, known: Known) -> Candidate:
+    """Return the candidate, whose intervals include the error in θ that noise does not explain."""
     unseen = np.maximum(np.mean(scores.errors**2 - scores.variances, axis=(0, 1)), 0)
     unseen = processes.from_first(unseen * known.box.span**2)
     whole = eqx.tree_at(lambda form: form.errors.param_variance, fitted.whole, unseen)
     without = fitted._replace(whole=whole).without
-    return [Candidate(NAME, 1, scores, lambda _, fold: without(fold), stopped=stopped)]
+    return Candidate(NAME, 1, scores, lambda _, fold: without(fold))
 
 
 def _quick_scores(fitted: LowRankFit, known: Known) -> Scores:
@@ -318,16 +321,14 @@ def _quick_scores(fitted: LowRankFit, known: Known) -> Scores:
     Such a step stays at the truth where the run shows nothing of θ. So the variance that it expects
     is counted as error too.
     """
-    (pieces, folds), sizes = known.tests.T, known.lengths[known.tests[:, 0]]
+    pieces, left_out_by = known.tests.T
+    sizes = known.lengths[pieces]
+    rows = concatenate_rows([known.piece(index).rows for index in pieces])
     labels = np.repeat(np.arange(len(pieces)), sizes)
-    held_out = folds[labels] == np.arange(len(known.held_out))[:, None]
-    held = predict_held_out(
-        fitted.features,
-        concatenate_rows([known.piece(at).rows for at in pieces]),
-        Folds(known.kinds, held_out, labels, np.zeros(len(labels), bool)),
-        fitted.fold_coefficients,
-        np.asarray(known.box.span),
-    )
+    held_out = left_out_by[labels] == np.arange(len(known.held_out))[:, None]
+    folds = Folds(known.kinds, held_out, labels, np.zeros(len(labels), bool))
+    spans = np.asarray(known.box.span)
+    held = predict_held_out(fitted.features, rows, folds, fitted.fold_coefficients, spans)
     errors, expected = identification_errors(held)
     errors = np.copysign(np.minimum(np.sqrt(errors**2 + expected), 1), errors)
     ratios = expected * held.residuals.shape[1] * sizes[:, None]

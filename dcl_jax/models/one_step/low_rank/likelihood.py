@@ -26,14 +26,17 @@ from dcl_jax.runtime.compiling import light_jit
 # The least and the largest gain. A gain is one over a width that is measured in its coordinate's
 # standard deviations.
 LEAST_GAIN, MOST_GAIN = 1e-5, 5.0
-# Below this ridge the likelihood's own rounding error misleads the optimiser.
-_LEAST_RIDGE = 1e-12
+# The least and the largest ratio, which only keep it finite.
+_RATIO_LIMITS = 1e-8, 10.0
+# The least and the largest ridge. Below the least, the likelihood's own rounding error misleads the
+# optimiser.
+_RIDGE_LIMITS = 1e-12, 1e2
 # The most evaluations of the likelihood. The widths need be right only roughly, and these
 # evaluations are much of a small fit's time.
 _MOST_EVALUATIONS = 36
-# The search begins with every ratio at _FIRST_RATIO and the ridge at _FIRST_RIDGE, which means a
-# nearly affine control and little noise. _RATIO_LIMITS and _MOST_RIDGE only keep those two finite.
-_FIRST_RATIO, _FIRST_RIDGE, _RATIO_LIMITS, _MOST_RIDGE = 0.1, 1e-4, (1e-8, 10.0), 1e2
+# The search begins with these hyperparameters, which mean a wide kernel, a nearly affine control
+# and little noise. _FIRST_GAIN is the length of the vector of all gains.
+_FIRST_GAIN, _FIRST_RATIO, _FIRST_RIDGE = 0.5, 0.1, 1e-4
 
 
 class Hyperparameters(NamedTuple):
@@ -52,8 +55,9 @@ class Hyperparameters(NamedTuple):
 
     def applied_to(self, unit: Basis) -> Basis:
         """Return `unit`, a basis whose gains and ratios are all 1, with these in their place."""
-        xp, changes = namespace(self), dict[str, Any]()
+        xp = namespace(self)
         edges = np.cumsum([len(unit.state_scaling.gain), len(unit.control_scaling.gain)])
+        changes: dict[str, Any] = {}
         roles = "state", "control", "param"
         for role, gains in zip(roles, xp.split(self.gains, edges), strict=True):
             shift, gain = getattr(unit, f"{role}_scaling")
@@ -65,8 +69,9 @@ class Hyperparameters(NamedTuple):
 
 def _unpack(logs: Float[AnyArray, " all"], unit: Basis) -> Hyperparameters:
     """Return the hyperparameters from the logarithms of the gains, the ratios and the ridge."""
-    values, gains = namespace(logs).exp(logs), len(logs) + 1 - len(unit.control_powers)
-    return Hyperparameters(values[:gains], values[gains:-1], values[-1])
+    values = namespace(logs).exp(logs)
+    dimension = len(logs) + 1 - len(unit.control_powers)
+    return Hyperparameters(values[:dimension], values[dimension:-1], values[-1])
 
 
 @light_jit
@@ -83,9 +88,8 @@ def cost_and_gradient(
     """
     hyper = _unpack(logs, unit)
     kernel = hyper.applied_to(unit).between_centres(np.s_[:], np.s_[:])
-    factor, white = ridge_regression(
-        kernel + terms @ terms.T / terms.shape[1], targets, hyper.ridge
-    )
+    covariance = kernel + terms @ terms.T / terms.shape[1]
+    factor, white = ridge_regression(covariance, targets, hyper.ridge)
     cost = jnp.log(jnp.sum(white**2, axis=0)).mean() / 2 + jnp.log(jnp.diag(factor)).mean()
     # Where these rows see no effect, a weak prior holds a gain at the limit of detection. At zero,
     # the full data could not find the effect either.
@@ -103,10 +107,11 @@ def maximise_likelihood(
     If there are no targets, the data is exact. The first guess is then returned, with a ridge of 0.
     """
     dimension, ratios = len(gain_limits), len(unit.control_powers) - 2
-    limits = np.log([*gain_limits, *[_RATIO_LIMITS] * ratios, (_LEAST_RIDGE, _MOST_RIDGE)])
-    logs = np.log([*[0.5 / np.sqrt(dimension)] * dimension, *[_FIRST_RATIO] * ratios, _FIRST_RIDGE])
+    limits = np.log([*gain_limits, *[_RATIO_LIMITS] * ratios, _RIDGE_LIMITS])
+    first = [_FIRST_GAIN / np.sqrt(dimension), _FIRST_RATIO, _FIRST_RIDGE]
+    logs = np.log(np.repeat(first, [dimension, ratios, 1]))
     if not targets.size:
         return _unpack(np.clip(logs, *limits.T), unit)._replace(ridge=0.0)
     data = jax.device_put((unit, terms, targets / np.sqrt(np.mean(targets**2, axis=0))))
-    logs = most_likely(lambda at: cost_and_gradient(at, *data), logs, limits, _MOST_EVALUATIONS)
+    logs = most_likely(lambda x: cost_and_gradient(x, *data), logs, limits, _MOST_EVALUATIONS)
     return _unpack(logs, unit)

@@ -43,7 +43,7 @@ class Standardised(NamedTuple):
     targets: Float[np.ndarray, "rows n"]
 
 
-def difference_matrix(n: int, m: int, delays: int) -> Float[np.ndarray, "s s"] | None:
+def _difference_matrix(n: int, m: int, delays: int) -> Float[np.ndarray, "s s"] | None:
     """Return the matrix that maps a stacked history to (z, Δz, Δ²z, ...), or None without delays.
 
     The history has n measured states and m controls. Its past controls are left as they are.
@@ -78,18 +78,15 @@ def _checked_physics(physics: Callable[..., Any], rows: Rows) -> UserFunction:
 def standardise(rows: Rows, delays: int, physics: Callable[..., Any] | None) -> Standardised:
     """Scale each coordinate and fit the trend. A constant coordinate gets a gain of zero."""
     n, m, p = rows.sizes
-    mixing = difference_matrix(n, m, delays)
+    mixing = _difference_matrix(n, m, delays)
     raw = np.hstack([rows.states, rows.controls, rows.params])
     mixed = raw if mixing is None else np.hstack([rows.states @ mixing, rows.controls, rows.params])
     varies = np.ptp(mixed, axis=0) > ROUNDING * np.abs(raw).max(0)
     scaling = Scaling(mixed.mean(0), varies / np.where(varies, mixed.std(0), 1.0))
     inputs = mixed.shape[1] - p
-    base = Base(
-        np.zeros((1 + inputs, n)),
-        Scaling(scaling.shift[:inputs], scaling.gain[:inputs]),
-        mixing,
-        None if physics is None else _checked_physics(physics, rows),
-    )
+    trend_scaling = Scaling(scaling.shift[:inputs], scaling.gain[:inputs])
+    traced_physics = None if physics is None else _checked_physics(physics, rows)
+    base = Base(np.zeros((1 + inputs, n)), trend_scaling, mixing, traced_physics)
     terms, remainder = jax.device_get(_evaluate(base, rows))
     if not np.isfinite(remainder).all():
         row = rows.take(np.isfinite(remainder).all(1).argmin())

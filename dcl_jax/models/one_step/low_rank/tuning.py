@@ -8,16 +8,16 @@ has no noise, they are narrowed to suit the full number of rows. Last, the centr
 A width here is a length ℓ in exp(-(x - c)² / ℓ²), and a gain is one over a standardised width.
 """
 
-from functools import cached_property
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import numpy as np
+from jaxtyping import Float
 
 from dcl_jax.data.columns import coordinate_names
 from dcl_jax.data.levels import at_levels
 from dcl_jax.data.recordings import Rows
-from dcl_jax.kernels import Gaussian
+from dcl_jax.kernels import Gaussian, Kernel
 from dcl_jax.models.one_step.form import Basis, Scaling
 from dcl_jax.models.one_step.low_rank.accumulate import Features
 from dcl_jax.models.one_step.low_rank.centres import choose_centres
@@ -35,6 +35,7 @@ from dcl_jax.models.one_step.low_rank.likelihood import (
     maximise_likelihood,
 )
 from dcl_jax.models.one_step.low_rank.standardise import ROUNDING, standardise
+from dcl_jax.runtime.checks import AnyArray
 from dcl_jax.runtime.display import progress_bar
 from dcl_jax.runtime.effort import Effort
 from dcl_jax.runtime.numbers import TINY
@@ -44,14 +45,15 @@ from dcl_jax.validation.survey import Survey
 
 # The numbers of rows that the likelihood sees, since an evaluation costs their cube. QUICK_ROWS,
 # with as many centres, is enough to tell whether the model has a chance against the other kinds.
-# The full fit uses FULL_ROWS.
-QUICK_ROWS, FULL_ROWS = 256, 800
+# The full fit uses _FULL_ROWS.
+QUICK_ROWS, _FULL_ROWS = 256, 800
 # The default degree of the polynomial in the controls. The likelihood turns down the powers that do
 # not help.
 _AUTO_DEGREE = 3
-# Widths are compared with at most _COMPARED_RANK centres, which is quick. The final rank is a
-# multiple of _RANK_STEP, so that nearby ranks share compiled code.
-_COMPARED_RANK, _RANK_STEP = 640, 64
+# Widths are compared with at most this many centres, which is quick.
+_COMPARED_RANK = 640
+# The final rank is a multiple of this, so that nearby ranks share compiled code.
+_RANK_STEP = 64
 # A relative ridge below this means that the likelihood found no noise.
 _NOISE_FREE = 1e-10
 # Exact data pushes the widths up until rounding stops them, and more rows than the likelihood saw
@@ -94,62 +96,48 @@ class Tuner:
         sample, columns, delays = survey.sample, survey.columns, survey.delays
         self.rows, self.folds = sample.take(sample.is_scattered), folds.take(sample.is_scattered)
         self.choices, self.effort = choices, effort.share()
-        self.most_rank, self.block_rows = limits(effort.most_floats, choices.rank)
+        self._most_rank, self.block_rows = limits(effort.most_floats, choices.rank)
         self._data = standardise(self.rows, delays, choices.physics)
         self._order = np.random.default_rng(effort.seed).permutation(distinct_rows(self.rows))
         self._candidates = self.rows.take(self._order[:POOL_ROWS])
         if choices.centres is not None:
             self._candidates = choices.given_centres(columns, delays, effort)
 
-        s, (_, m, _) = self.rows.states.shape[1], self.rows.sizes
-        self._edges, coordinates = (s, s + m), np.arange(len(self._data.scaling.gain))
-        self._is_param, is_control = (
-            coordinates >= s + m,
-            (s <= coordinates) & (coordinates < s + m),
-        )
+        # The coordinates are the stacked state, the control and θ. A width of NaN is left open.
+        _, m, p = self.rows.sizes
+        s = self.rows.states.shape[1]
+        roles = np.repeat(["state", "control", "param"], [s, m, p])
+        is_control, self._is_param = roles == "control", roles == "param"
         given = choices.widths_by_name(columns, delays)
-        widths = [given.get(name, np.nan) for name in coordinate_names(columns, delays)]
-        self._widths = np.insert(np.array(widths, float), s, np.full(m, np.nan))
+        self._widths = np.full(len(roles), np.nan)
+        names = coordinate_names(columns, delays)
+        self._widths[~is_control] = [given.get(name, np.nan) for name in names]
         self._scaling, self._mixing = self._data.scaling, self._data.base.mixing
-        self._kernel: Any = Gaussian(1.0)
-        if choices.kernel is not None:  # A user's kernel reads the states and θ unscaled.
+        self._kernel: Kernel = Gaussian(1.0)
+        degree = (choices.control_degree or _AUTO_DEGREE) if m else 1
+        self._powers = np.ones(degree + 1)
+        if choices.kernel is not None:
+            # A user's kernel reads the states and θ unscaled, and is brought to a usual size of 1.
             points = np.hstack([self.rows.states, self.rows.params])
             self._kernel, self._mixing = as_kernel(choices.kernel, points, s), None
+            self._powers /= _mean_diagonal(self._kernel, points[self._order[:QUICK_ROWS]])
             shift, gain = self._scaling
             self._scaling = Scaling(shift * is_control, np.where(is_control, gain, 1.0))
-            self._widths = np.where(is_control, np.nan, 1.0)
+            self._widths[~is_control] = 1.0
 
-        shift, gain = (field[s + m :] for field in self._scaling)
+        shift, gain = (field[self._is_param] for field in self._scaling)
         self._levels = list(map(np.unique, ((at_levels(self.rows.params) - shift) * gain).T))
         # A likelihood cannot tell the width along a parameter that takes few values.
         self._is_sparse = self._is_param.copy()
         self._is_sparse[self._is_param] = [1 < len(levels) <= FEW_GROUPS for levels in self._levels]
 
-    def _unit_basis(self, centres: Rows) -> Basis:
-        """Return the basis on these centres, with all gains and ratios at 1.
-
-        A user's kernel is scaled to a usual size of 1.
-        """
-        states = centres.states if self._mixing is None else centres.states @ self._mixing
-        points = self._scaling(np.hstack([states, centres.controls, centres.params]))
-        scalings = map(Scaling, *(np.split(field, self._edges) for field in self._scaling))
-        degree = (self.choices.control_degree or _AUTO_DEGREE) if centres.sizes[1] else 1
-        powers = np.ones(degree + 1) / self._kernel_size
-        parts: list[Any] = [*scalings, *np.split(points, self._edges, axis=1), powers, self._mixing]
-        return Basis(self._kernel, *parts)
-
-    @cached_property
-    def _kernel_size(self) -> float:
-        """The kernel's mean value k(x, x), which is 1 for the default Gaussian."""
-        if self.choices.kernel is None:
-            return 1.0
-        points = np.hstack([self.rows.states, self.rows.params])[self._order[:QUICK_ROWS]]
-        if not 0 < (size := float(np.diag(self._kernel.gram(points, points)).mean())) < np.inf:
-            raise ValueError(
-                f"The kernel of a sample with itself is {size:g} on average, and must be positive "
-                "and finite. Check its widths against the data's units."
-            )
-        return size
+    def _unit_basis(self, rows: Rows) -> Basis:
+        """Return the basis with these rows as its centres, and all gains and ratios at 1."""
+        edges = np.cumsum([rows.states.shape[1], rows.controls.shape[1]])
+        state, control, param = map(Scaling, *(np.split(field, edges) for field in self._scaling))
+        mixed = rows.states if self._mixing is None else rows.states @ self._mixing
+        centres = state(mixed), control(rows.controls), param(rows.params)
+        return Basis(self._kernel, state, control, param, *centres, self._powers, self._mixing)
 
     def by_likelihood(self, count: int) -> Hyperparameters:
         """Return the hyperparameters that are most likely on `count` random rows."""
@@ -168,13 +156,13 @@ class Tuner:
 
     def tuned(self) -> Tuned:
         """Correct the likelihood's widths, and return the features of the full fit."""
-        hyper = self.by_likelihood(FULL_ROWS)
+        hyper = self.by_likelihood(_FULL_ROWS)
         if is_exact(hyper):
-            narrower = np.clip((len(self._order) / FULL_ROWS) ** _DETAIL_POWER, 1, _MOST_NARROWING)
+            narrower = np.clip((len(self._order) / _FULL_ROWS) ** _DETAIL_POWER, 1, _MOST_NARROWING)
             hyper = self._scaled(hyper, ~self._is_sparse, narrower)
         if self._is_sparse.any() or not is_exact(hyper):
             hyper = self._search(hyper)
-        return self.features(hyper, self.most_rank, _RANK_STEP)
+        return self.features(hyper, self._most_rank, _RANK_STEP)
 
     def _scaled(self, hyper: Hyperparameters, which: np.ndarray, factor: float) -> Hyperparameters:
         """Multiply the gains of the coordinates `which` by `factor`, unless the user fixed them."""
@@ -226,17 +214,28 @@ class Tuner:
 
     def features(self, hyper: Hyperparameters, most: int, multiple: int) -> Tuned:
         """Choose at most `most` centres for these hyperparameters, and pad them to a `multiple`."""
-        pool, is_noise_free = hyper.applied_to(self._unit_basis(self._candidates)), is_exact(hyper)
-        tolerance = 0.0 if is_noise_free else _BELOW_NOISE * float(hyper.ridge)
-        chosen = choose_centres(
-            pool, tolerance, min(most, self.most_rank), self.effort.seed, multiple
+        tolerance = _BELOW_NOISE * float(hyper.ridge)
+        ridges = [float(hyper.ridge) * factor for factor in _RIDGE_FACTORS]
+        if is_exact(hyper):
+            tolerance, ridges = 0.0, list(_EXACT_RIDGES)
+        if self.choices.ridge is not None:
+            ridges = list(map(float, np.ravel(self.choices.ridge)))
+        pool = hyper.applied_to(self._unit_basis(self._candidates))
+        most = min(most, self._most_rank)
+        basis, whitening = choose_centres(pool, tolerance, most, self.effort.seed, multiple)
+        features = jax.device_put(Features(basis, whitening, self._data.base))
+        return Tuned(features, ridges, is_exact(hyper))
+
+
+def _mean_diagonal(kernel: Kernel, points: Float[AnyArray, "count d"]) -> float:
+    """Return the kernel's mean value k(x, x) at these points, which must be positive."""
+    size = float(np.diag(kernel.gram(points, points)).mean())
+    if not 0 < size < np.inf:
+        raise ValueError(
+            f"The kernel of a sample with itself is {size:g} on average, and must be positive and "
+            "finite. Check its widths against the data's units."
         )
-        ridges = np.ravel(
-            _EXACT_RIDGES if is_noise_free else hyper.ridge * np.array(_RIDGE_FACTORS)
-        )
-        ridges = ridges if self.choices.ridge is None else np.ravel(self.choices.ridge)
-        features = jax.device_put(Features(*chosen, self._data.base))
-        return Tuned(features, list(map(float, ridges)), is_noise_free)
+    return size
 
 
 def is_exact(hyper: Hyperparameters) -> bool:
