@@ -2,9 +2,9 @@
 
 The searches work in the box's unit cube, where 0 is the lower bound and 1 the upper one.
 
-Quasi-random starts for a global search: the Kronecker sequence of the generalised golden ratio.
-
-In d dimensions, with φ the positive root of φ^(d + 1) = φ + 1, point k is
+A global search starts from quasi-random points of that cube, which are the Kronecker sequence of
+the generalised golden ratio. In d dimensions, with φ the positive root of φ^(d + 1) = φ + 1, point
+k is
 
     x_k = (1/2 + k (φ^-1, ..., φ^-d)) mod 1.
 
@@ -28,6 +28,8 @@ _ITERATIONS = 40
 
 
 class Box(NamedTuple):
+    """A box holds the least and the greatest value of each coordinate."""
+
     lower: Float[AnyArray, " d"]
     upper: Float[AnyArray, " d"]
 

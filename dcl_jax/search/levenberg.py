@@ -13,7 +13,6 @@ shooting nodes, and cannot run a problem whose size changes from step to step.
 """
 
 from collections.abc import Callable
-from functools import partial
 from typing import Any, NamedTuple
 
 import jax
@@ -36,6 +35,23 @@ _ROUNDING_STEP, _ROUNDING_GAIN = 3e-5, 20
 _JITTER = 1e-14
 
 
+class Path(NamedTuple):
+    """A path holds a descent's start, its point after each step, and their losses.
+
+    It has room for the most steps allowed. The rows that are not used have an infinite loss.
+    """
+
+    points: Float[Array, "most p"]
+    losses: Float[Array, " most"]
+
+    @classmethod
+    def blank(cls, start: Float[AnyArray, " p"], max_steps: int) -> "Path":
+        return cls(jnp.tile(start, (max_steps + 1, 1)), jnp.full(max_steps + 1, jnp.inf, float))
+
+    def with_step(self, step: Any, point: Float[Array, " p"], loss: Float[Array, ""]) -> "Path":
+        return Path(self.points.at[step].set(point), self.losses.at[step].set(loss))
+
+
 class Descent(NamedTuple):
     """A descent is in this state between two steps.
 
@@ -44,7 +60,7 @@ class Descent(NamedTuple):
         improved: whether the last proposal became the best point.
         steps: the number of steps tried, which is -1 until the start has been evaluated.
         proposal: the point to try next.
-        path: the best point after each step and its loss, if they are kept.
+        path: the Path so far, if it is kept.
     """
 
     point: Any
@@ -54,7 +70,7 @@ class Descent(NamedTuple):
     steps: Any
     proposal: Any = None
     converged: Any = False
-    path: Any = ()
+    path: Any = None
 
 
 class LevenbergMarquardt(NamedTuple):
@@ -91,22 +107,19 @@ class LevenbergMarquardt(NamedTuple):
         # The start is the loop's first proposal, so that `linearise` is compiled only once.
         solver = self._replace(linearise=jax.jit(self.linearise))
         blank = zeros_like_output(solver.linearise, start)._replace(loss=jnp.array(jnp.inf))
-        rows = self.max_steps + 1
-        path = (jnp.tile(start, (rows, 1)), jnp.full(rows, jnp.inf, float)) if keep_path else ()
+        path = Path.blank(start, self.max_steps) if keep_path else None
 
         def advance(now: Descent) -> Descent:
             new = solver._step(now)
-            entries = zip(now.path, (new.point, new.local.loss), strict=False)
-            return new._replace(
-                path=tuple(column.at[new.steps].set(entry) for column, entry in entries),
-                converged=new.converged & jnp.isfinite(new.local.loss),
-            )
+            if keep_path:
+                new = new._replace(path=now.path.with_step(new.steps, new.point, new.local.loss))
+            return new._replace(converged=new.converged & jnp.isfinite(new.local.loss))
 
         def goes_on(now: Descent) -> Array:
             alive = (now.steps < 0) | jnp.isfinite(now.local.loss)
             return alive & ~now.converged & (now.steps < self.max_steps)
 
-        first = Descent(start, blank, self.damping, False, -1, start, False, path)
+        first = Descent(start, blank, self.damping, False, steps=-1, proposal=start, path=path)
         return jax.lax.while_loop(goes_on, advance, first)
 
     def run_on_host(self, start: Any, local: Quadratic, damping: float = 1.0) -> Descent:
@@ -149,11 +162,6 @@ def has_settled(now: Descent, decrease: Any, length: Any, tolerance: float) -> A
     return (decrease <= slight) | (length <= STEP_TOLERANCE) | (~now.improved & is_rounding)
 
 
-def _propose_in_cube(tolerance: float, now: Descent) -> tuple[Array, Array]:
-    moved, decrease = bounded_step(now.point, now.local, now.damping)
-    return moved, has_settled(now, decrease, jnp.abs(moved - now.point).max(), tolerance)
-
-
 def in_unit_cube(
     linearise: Callable[[Any], Quadratic], max_steps: int, tolerance: float = 1e-10
 ) -> LevenbergMarquardt:
@@ -161,4 +169,9 @@ def in_unit_cube(
 
     It stops when a step promises to gain less than `tolerance` times the loss.
     """
-    return LevenbergMarquardt(linearise, partial(_propose_in_cube, tolerance), max_steps)
+
+    def propose(now: Descent) -> tuple[Array, Array]:
+        moved, decrease = bounded_step(now.point, now.local, now.damping)
+        return moved, has_settled(now, decrease, jnp.abs(moved - now.point).max(), tolerance)
+
+    return LevenbergMarquardt(linearise, propose, max_steps)

@@ -1,10 +1,12 @@
 """The searches need two things of a loss: its value at θ, and a quadratic model of it there.
 
-Gauss-Newton and Newton models of a loss that is given as a plain function of θ.
+A loss that is a mean square of residuals r, with the Jacobian J, gets the Gauss-Newton model
 
-A function that returns residuals gets the Gauss-Newton model, which suits Levenberg-Marquardt. A
-function that returns one number gets Newton's model, with the Hessian's eigenvalues made positive
-so that every step leads downhill.
+    ‖r(θ + d)‖² ≈ rᵀr + 2 dᵀJᵀr + dᵀJᵀJ d,
+
+which needs no second derivatives and suits Levenberg-Marquardt. A user's function that returns one
+number gets Newton's model instead, with the Hessian's eigenvalues made positive so that every step
+leads downhill.
 """
 
 import abc

@@ -3,9 +3,7 @@
 By default a least-squares loss is descended by Levenberg-Marquardt, and any other by L-BFGS. The
 user may also choose Adam, or give any optax optimiser.
 
-First-order descent within a box, by any optax optimiser, such as Adam or L-BFGS.
-
-These optimisers know no bounds. So they move unbounded angles φ, which give the point
+The optimisers of optax know no bounds. So they move unbounded angles φ, which give the point
 
     θ = lower + (upper - lower) (1 + sin φ) / 2.
 
@@ -22,11 +20,12 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float, Int
 
+from dcl_jax.linalg import value_and_jacobian
 from dcl_jax.runtime.checks import AnyArray, require_choice, require_count
 from dcl_jax.runtime.compiling import jit
 from dcl_jax.runtime.numbers import TINY
 from dcl_jax.search.box import Box
-from dcl_jax.search.levenberg import STEP_TOLERANCE, bounded_step, in_unit_cube
+from dcl_jax.search.levenberg import STEP_TOLERANCE, Descent, Path, bounded_step, in_unit_cube
 from dcl_jax.search.loss import Loss
 
 # The sine is flat on the faces of the box. So a start on a face is moved _OFF_FACE inside, and an
@@ -37,7 +36,6 @@ _OFF_FACE, _ON_FACE = 5e-4, 1e-6
 _SHORT_STEP, _SLIGHT_GAIN = 1e-5, 1e-6
 # This damping, relative to the curvature's diagonal, only keeps that step finite.
 _DAMPING = 1e-9
-
 # These are the default limits on the number of steps, which a sound descent stays well within.
 # _DEFAULT_STEPS holds them by name, and _FIRST_ORDER_STEPS serves every other optimiser.
 _DEFAULT_STEPS, _FIRST_ORDER_STEPS = {"lm": 100, "lbfgs": 200}, 1000
@@ -47,27 +45,14 @@ _DEFAULT_STEPS, _FIRST_ORDER_STEPS = {"lm": 100, "lbfgs": 200}, 1000
 _ADAM_RATE, _ADAM_MEMORY = 0.05, 0.99
 
 
-class Trace(NamedTuple):
-    """A trace records a descent, in arrays that have room for the most steps allowed.
-
-    Attributes:
-        path, losses: the start and each iterate in the unit cube, and their losses. The rows after
-            row `steps` are unused, and have an infinite loss.
-    """
-
-    path: Float[Array, "most p"]
-    losses: Float[Array, " most"]
-    steps: Int[Array, ""]
-    converged: Bool[Array, ""]
-
-
 class _Progress(NamedTuple):
     """The loop carries this state. `params` are the optimiser's angles, and `memory` its state."""
 
     params: Any
     memory: Any
-    trace: Trace
-    is_over: Bool[Array, ""]
+    path: Path
+    steps: Any = 0
+    converged: Any = False
 
 
 def _to_unit(angles: Array) -> Array:
@@ -84,7 +69,7 @@ def _in_forward_mode(function: Callable[[Array], Array]) -> Callable[[Array], Ar
 
     @differentiable.defjvp
     def _(points: tuple[Array], tangents: tuple[Array]) -> tuple[Array, Array]:
-        gradient, value = jax.jacfwd(lambda at: (function(at),) * 2, has_aux=True)(*points)
+        value, gradient = value_and_jacobian(function, *points)
         return value, gradient @ tangents[0]
 
     return differentiable
@@ -115,10 +100,10 @@ def _as_params(optimizer: Any, angles: Array) -> Any:
     return pair if any(map(is_lookahead, states)) else angles
 
 
-def optax_descent(
+def _optax_descent(
     loss: Loss, box: Box, start: Float[Array, " p"], optimizer: Any, max_steps: int
-) -> Trace:
-    """Descend from `start`, a point in the unit cube, and return the trace.
+) -> _Progress:
+    """Descend from `start`, a point in the unit cube, and return the last state.
 
     The optimiser sees the loss divided by its size at the start. The descent ends when the
     optimiser pauses at a minimum, when the loss is not finite, or after `max_steps`.
@@ -131,35 +116,27 @@ def optax_descent(
     relative_loss = _in_forward_mode(lambda angles: loss(box.at(_to_unit(angles))) / scale)
 
     def advance(now: _Progress) -> _Progress:
-        angles, steps = getattr(now.params, "fast", now.params), now.trace.steps + 1
+        angles = getattr(now.params, "fast", now.params)
+        unit = _to_unit(angles)
         value, grad = jax.value_and_grad(relative_loss)(angles)
-        trace = now.trace._replace(
-            path=now.trace.path.at[steps].set(_to_unit(angles)),
-            losses=now.trace.losses.at[steps].set(value * scale),
-            steps=steps,
-        )
         change, memory = optimizer.update(
             grad, now.memory, now.params, value=value, grad=grad, value_fn=relative_loss
         )
         # Many optimisers pause: to warm up, to gather gradients, or when a gradient changes sign.
         has_paused = jnp.abs(getattr(change, "fast", change)).max() <= STEP_TOLERANCE
-        has_ended = jax.lax.cond(
-            has_paused, lambda: _is_minimum(loss, box, _to_unit(angles)), lambda: False
-        )
+        converged = jax.lax.cond(has_paused, lambda: _is_minimum(loss, box, unit), lambda: False)
+        path = now.path.with_step(now.steps + 1, unit, value * scale)
         params = optax.apply_updates(now.params, change)
-        return _Progress(
-            params, memory, trace._replace(converged=has_ended), has_ended | ~jnp.isfinite(value)
-        )
+        return _Progress(params, memory, path, now.steps + 1, converged)
+
+    def goes_on(now: _Progress) -> Array:
+        return ~now.converged & jnp.isfinite(now.path.losses[now.steps]) & (now.steps < max_steps)
 
     params = _as_params(optimizer, jnp.arcsin(2 * jnp.clip(start, _OFF_FACE, 1 - _OFF_FACE) - 1))
-    losses = jnp.full(max_steps + 1, jnp.inf).at[0].set(first_loss)
-    blank = Trace(jnp.tile(start, (max_steps + 1, 1)), losses, jnp.array(0), jnp.array(False))
-    first = _Progress(params, optimizer.init(params), blank, jnp.array(False))
-    trace = jax.lax.while_loop(
-        lambda now: ~now.is_over & (now.trace.steps < max_steps), advance, first
-    ).trace
-    converged = trace.converged | _is_minimum(loss, box, trace.path[jnp.argmin(trace.losses)])
-    return trace._replace(converged=converged)
+    path = Path.blank(start, max_steps).with_step(0, start, first_loss)
+    end = jax.lax.while_loop(goes_on, advance, _Progress(params, optimizer.init(params), path))
+    best = end.path.points[end.path.losses.argmin()]
+    return end._replace(converged=end.converged | _is_minimum(loss, box, best))
 
 
 @jax.tree_util.register_dataclass
@@ -186,17 +163,15 @@ def descend(
 
     An `optimizer` of None stands for Levenberg-Marquardt.
     """
+    end: Descent | _Progress
     if optimizer is None:
         solver = in_unit_cube(partial(loss.in_cube, box), max_steps)
         end = solver.run(box.unit(start), keep_path=True)
-        (units, losses), steps, converged = end.path, end.steps, end.converged
     else:
-        units, losses, steps, converged = optax_descent(
-            loss, box, box.unit(start), optimizer, max_steps
-        )
-    taken = jnp.minimum(jnp.arange(max_steps + 1), steps)
-    path, losses = jax.vmap(box.at)(units[taken]), losses[taken]
-    return Refinement(path[losses.argmin()], losses.min(), converged, path, losses), steps
+        end = _optax_descent(loss, box, box.unit(start), optimizer, max_steps)
+    taken = jnp.minimum(jnp.arange(max_steps + 1), end.steps)
+    path, losses = jax.vmap(box.at)(end.path.points[taken]), end.path.losses[taken]
+    return Refinement(path[losses.argmin()], losses.min(), end.converged, path, losses), end.steps
 
 
 @cache
