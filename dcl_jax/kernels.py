@@ -95,14 +95,14 @@ def _squared_difference(x: AnyArray, y: AnyArray) -> AnyArray:
     return (x - y) ** 2
 
 
-class BuiltIn(Kernel):
+class _BuiltIn(Kernel):
     """A built-in kernel assembles whole Gram matrices, which is faster than one pair at a time."""
 
     def __call__(self, x: Float[AnyArray, " d"], y: Float[AnyArray, " d"]) -> Float[Array, ""]:
         return self.gram(x[None], y[None])[0, 0]
 
 
-class WithWidth(BuiltIn):
+class WithWidth(_BuiltIn):
     """Such a kernel is a function of the sum Σ_j term(x_j, y_j) / width_j over the coordinates.
 
     The term is a squared difference or a product, so a width has its coordinate's unit, squared.
@@ -212,7 +212,7 @@ class Polynomial(WithWidth):
         return (1 + self._scaled_sum(jnp.multiply, xs, ys)) ** self.degree
 
 
-class Constant(BuiltIn):
+class Constant(_BuiltIn):
     """A constant kernel stands for a positive number that scales a kernel, or is added to one."""
 
     value: Float[ArrayLike, ""]
@@ -227,7 +227,7 @@ class Constant(BuiltIn):
         return self, Constant(1.0)
 
 
-class Sum(BuiltIn):
+class Sum(_BuiltIn):
     """The sum of two kernels is left(x, y) + right(x, y)."""
 
     left: Kernel
@@ -237,7 +237,7 @@ class Sum(BuiltIn):
         return self.left.gram(xs, ys) + self.right.gram(xs, ys)
 
 
-class Product(BuiltIn):
+class Product(_BuiltIn):
     """The product of two kernels is left(x, y) · right(x, y). It factors wherever both do."""
 
     left: Kernel
@@ -251,7 +251,7 @@ class Product(BuiltIn):
         return (left[0] * right[0], left[1] * right[1]) if left and right else None
 
 
-class Separable(BuiltIn):
+class Separable(_BuiltIn):
     """A separable kernel is state(z, z') · params(θ, θ'), the product of two given kernels.
 
     `state` reads the state, and `params` reads the parameters. Either may be a function k(x, y) of

@@ -162,8 +162,8 @@ def times(left: Any, right: Any) -> Any:
     if not 0 < len(right) <= _LONGEST_UNROLLED:
         return left @ right
     if right.ndim == 1:
-        return sum(left[..., at] * right[at] for at in range(len(right)))
-    return sum(left[:, at, None] * right[None, at] for at in range(len(right)))
+        return sum(left[..., k] * right[k] for k in range(len(right)))
+    return sum(left[:, k, None] * right[None, k] for k in range(len(right)))
 
 
 def solve_scaled(
@@ -183,7 +183,9 @@ def _jacobi(matrix: Float[Array, "d d"]) -> tuple[Float[Array, " d"], Float[Arra
     identity = jnp.eye(len(matrix))
 
     def rotate(state: tuple[Array, Array], pair: Array) -> tuple[tuple[Array, Array], None]:
-        (a, vectors), (i, j) = state, identity[pair]
+        a, vectors = state
+        # Products with these two unit vectors pick the pair's entries of the matrix.
+        i, j = identity[pair]
         is_coupled = jnp.abs(i @ a @ j) > _JITTER * (jnp.abs(i @ a @ i) + jnp.abs(j @ a @ j))
         ratio = (i @ a @ i - j @ a @ j) / jnp.where(is_coupled, 2 * i @ a @ j, 1)
         angle = jnp.where(is_coupled, jnp.where(ratio < 0, -1, 1) * jnp.arctan2(1, abs(ratio)), 0)
@@ -217,9 +219,8 @@ def covariance_in_cube(curvature: Float[AnyArray, "p p"]) -> Any:
 
 def value_and_jacobian(function: Callable[..., Any], *arguments: Any) -> tuple[Array, ...]:
     """Return the function's value and then its Jacobian by each argument, from one evaluation."""
-    differentiate = jax.jacfwd(
-        lambda *point: (function(*point),) * 2, tuple(range(len(arguments))), has_aux=True
-    )
+    indices = tuple(range(len(arguments)))
+    differentiate = jax.jacfwd(lambda *point: (function(*point),) * 2, indices, has_aux=True)
     jacobians, value = differentiate(*arguments)
     return value, *jacobians
 

@@ -110,7 +110,8 @@ def _as_one_step_model(
     weights: Float[Array, "size d"],
 ) -> Model:
     """Return the paper's model as a one-step model with all samples as centres and no trend."""
-    (n, m, p), xp = rows.sizes, namespace(rows)
+    n, m, p = rows.sizes
+    xp = namespace(rows)
     state, control, param = (Scaling(np.zeros(size), np.ones(size)) for size in (n, m, p))
     centres = rows.states, rows.controls, rows.params
     basis = Basis(samples.kernel, state, control, param, *centres, np.ones(2))

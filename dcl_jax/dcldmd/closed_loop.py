@@ -73,7 +73,8 @@ def closed_loop_spectrum(
     """
     require_x64()
     samples = samples_of(model, "Eigenfunctions")
-    size, (n, m, _) = samples.size, model.columns.sizes
+    size = samples.size
+    n, m, _ = model.columns.sizes
     count = checked_count(count, size)
     dense = _SPARSE * count > size
     inputs = np.zeros((size, m))
@@ -93,9 +94,8 @@ def closed_loop_spectrum(
         from scipy.sparse.linalg import LinearOperator, eigs
 
         operator = LinearOperator((size, size), lambda vector: np.array(apply(vector)), dtype=float)
-        values, vectors = eigs(
-            operator, count, v0=np.random.default_rng(0).standard_normal(size), tol=_TOLERANCE
-        )
+        start = np.random.default_rng(0).standard_normal(size)
+        values, vectors = eigs(operator, count, v0=start, tol=_TOLERANCE)
     order = np.argsort(-np.abs(values), kind="stable")[:count]
     values, vectors = values[order].astype(complex), vectors[:, order].astype(complex)
     real, imaginary = samples.domain @ vectors.real, samples.domain @ vectors.imag

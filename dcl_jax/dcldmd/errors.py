@@ -59,7 +59,8 @@ def training_errors(
 
     The plausible error functions are random affine functions, scaled by each state's error.
     """
-    (n, m, p), rng = rows.sizes, np.random.default_rng(0)
+    n, m, p = rows.sizes
+    rng = np.random.default_rng(0)
     sample = rows.take(rng.permutation(rows.size)[:_ROWS])
     spans = rows.params.max(0) - rows.params.min(0)
     error, variance = _error_and_variance(*jax.lax.stop_gradient((basis, weights, sample, spans)))

@@ -33,7 +33,7 @@ FACTOR_COPIES = 0.55
 # This many columns of tiles are held beside a factor while it is built.
 _SCRATCH_COLUMNS = 4
 # The paper's kernel is the Gaussian exp(-‖x - y‖² / width) with this width.
-_PAPERS_WIDTH = 20.0
+PAPERS_WIDTH = 20.0
 
 
 class Gram(eqx.Module):
@@ -54,22 +54,14 @@ class Gram(eqx.Module):
     def T(self) -> "Gram":
         return Gram(self.kernel, self.ys, self.xs, self.vs, self.us)
 
+    @jax.jit
     def dense(self) -> Float[Array, "a b"]:
-        return _dense(self)
+        return self(slice(None), slice(None))
 
+    @jax.jit
     def __matmul__(self, vectors: Float[AnyArray, "b k"]) -> Float[Array, "a k"]:
-        return _product(self, vectors)
-
-
-@jax.jit
-def _dense(gram: Gram) -> Float[Array, "a b"]:
-    return gram(slice(None), slice(None))
-
-
-@jax.jit
-def _product(gram: Gram, vectors: Float[AnyArray, "b k"]) -> Float[Array, "a k"]:
-    every_row = jnp.arange(len(gram.xs))
-    return map_blocks(lambda rows: gram(rows, slice(None)) @ vectors, every_row, len(gram.ys))
+        every_row = jnp.arange(len(self.xs))
+        return map_blocks(lambda rows: self(rows, slice(None)) @ vectors, every_row, len(self.ys))
 
 
 class Samples(NamedTuple):
@@ -113,9 +105,10 @@ def augmented_samples(rows: Rows, kernel: Any, domain_kernel: Any) -> Samples:
     The kernels are given as the user gave them. `kernel` defaults to the paper's Gaussian, and
     `domain_kernel` defaults to `kernel`.
     """
-    xp, n = namespace(rows), rows.sizes[0]
-    points, successors = (xp.hstack([z, rows.params]) for z in (rows.states, rows.next_states))
-    kernel = as_kernel(Gaussian(_PAPERS_WIDTH) if kernel is None else kernel, points, n)
+    n = rows.sizes[0]
+    points = namespace(rows).hstack([rows.states, rows.params])
+    successors = namespace(rows).hstack([rows.next_states, rows.params])
+    kernel = as_kernel(Gaussian(PAPERS_WIDTH) if kernel is None else kernel, points, n)
     domain_kernel = kernel if domain_kernel is None else as_kernel(domain_kernel, points, n)
     return Samples(points, rows.controls, successors, kernel, domain_kernel)
 

@@ -97,13 +97,8 @@ def modes(model: Model, count: int | None = None, *, progress: bool | None = Non
         v = v_transposed.T
     else:
         w, values, v = _leading_triplets(apply, apply_transposed, samples.size, count, progress)
-    return Modes(
-        values[:count],
-        jnp.asarray(samples.points).T @ v[:, :count],
-        w[:, :count],
-        v[:, :count],
-        model,
-    )
+    w, v = w[:, :count], v[:, :count]
+    return Modes(values[:count], xi=jnp.asarray(samples.points).T @ v, w=w, v=v, model=model)
 
 
 def both_inverses(

@@ -17,6 +17,7 @@ from jaxtyping import Array, Float
 
 from dcl_jax.data.recordings import Rows, Transitions, alike, checked_recordings, to_rows
 from dcl_jax.dcldmd.algorithm import fit_dcldmd
+from dcl_jax.dcldmd.grams import PAPERS_WIDTH
 from dcl_jax.kernels import Gaussian, Separable, WithWidth
 from dcl_jax.runtime.checks import require_count, require_x64
 from dcl_jax.runtime.compiling import jit
@@ -28,6 +29,8 @@ _SCAN = 10.0 ** np.arange(-6, 7)
 _LEARNING_RATE = 0.3
 # The least number of rows to tune on. Fewer leave too few on either side of the split.
 _LEAST_ROWS = 10
+# At most this share of the rows is fitted on, so that the rest can be left out.
+_FITTED_SHARE = 0.75
 
 
 def _with_widths(kernel: Any, choose: Callable[..., Any], variances: np.ndarray, n: int) -> Any:
@@ -41,9 +44,9 @@ def _with_widths(kernel: Any, choose: Callable[..., Any], variances: np.ndarray,
         if isinstance(part, Separable):
             state = _with_widths(part.state, choose, variances[:n], n)
             return Separable(state, _with_widths(part.params, choose, variances[n:], n), n)
-        return (
-            part.with_width(choose(part.width, variances)) if isinstance(part, WithWidth) else part
-        )
+        if isinstance(part, WithWidth):
+            return part.with_width(choose(part.width, variances))
+        return part
 
     return jax.tree.map(replaced, kernel, is_leaf=lambda x: isinstance(x, WithWidth | Separable))
 
@@ -105,16 +108,15 @@ def tune_kernel(
     require_count(steps, "steps")
     rows = to_rows(alike(checked_recordings(data), None))
     require_count(rows.size, "To tune a kernel, the number of transitions", _LEAST_ROWS)
-    order, size = (
-        np.random.default_rng(seed).permutation(rows.size),
-        min(samples, rows.size * 3 // 4),
-    )
+    order = np.random.default_rng(seed).permutation(rows.size)
+    size = min(samples, int(_FITTED_SHARE * rows.size))
     training, left_out = rows.take(order[:size]), rows.take(order[size:][:samples])
 
     # The scan starts from the given widths, and from widths in proportion to the data's variances.
-    variances, n = np.hstack([rows.states, rows.params]).var(0), rows.sizes[0]
+    n = rows.sizes[0]
+    variances = np.hstack([rows.states, rows.params]).var(0)
     variances = np.where(variances > 0, variances, 1.0)
-    kernel = Gaussian(20.0) if kernel is None else kernel
+    kernel = Gaussian(PAPERS_WIDTH) if kernel is None else kernel
     if per_coordinate:
         kernel = _with_widths(kernel, _one_for_each, variances, n)
     given, kernel_at = _parameters(kernel)

@@ -49,9 +49,8 @@ def _correlations(
 
     def fall(step: Array) -> Array:
         moved = probes + step[None, :]
-        return jnp.mean(
-            1 - pairwise(probes, moved) / jnp.sqrt(diagonal[index] * pairwise(moved, moved))
-        )
+        norms = jnp.sqrt(diagonal[index] * pairwise(moved, moved))
+        return jnp.mean(1 - pairwise(probes, moved) / norms)
 
     return jnp.median(nearest), jax.vmap(fall)(jnp.diag(points.std(0))), diagonal.sum()
 
