@@ -33,10 +33,10 @@ class Linearisation(NamedTuple):
 def _by_autodiff(
     function: Callable[..., Array], states: AnyArray, controls: AnyArray, params: AnyArray
 ) -> Linearisation:
-    def of_row(state: AnyArray, control: AnyArray) -> tuple[Array, ...]:
-        return value_and_jacobian(
-            lambda z, p: function(z[None], control[None], p)[0], state, params
-        )
+    """Linearise `function(states, controls, params)` at each row, by forward differentiation."""
+
+    def of_row(state: AnyArray, u: AnyArray) -> tuple[Array, ...]:
+        return value_and_jacobian(lambda z, p: function(z[None], u[None], p)[0], state, params)
 
     return Linearisation(*jax.vmap(of_row)(states, controls))
 
@@ -53,7 +53,10 @@ def linearise(
 
 
 def _linearise(
-    model: Form, states: AnyArray, controls: AnyArray, params: AnyArray
+    model: Form,
+    states: Float[AnyArray, "rows s"],
+    controls: Float[AnyArray, "rows m"],
+    params: Float[AnyArray, " p"],
 ) -> Linearisation:
     """Linearise one block of rows, by the module's formula if the kernel allows it."""
     basis, n, size = model.basis, model.weights.shape[1], states.shape[1]

@@ -88,7 +88,7 @@ class Point(NamedTuple):
     nodes: Float[AnyArray, "rows f"]
 
 
-class _Shot(NamedTuple):
+class Shot(NamedTuple):
     """The details of a Gauss-Newton model in θ, from which the nodes have been eliminated.
 
     Attributes:
@@ -118,13 +118,9 @@ def _products(
 
 
 def _linearise(problem: Problem, segments: Segments, scale: AnyArray, point: Point) -> Quadratic:
-    """Simulate from `point`, and return the Gauss-Newton model in θ. Its details are a `_Shot`."""
-    model, rows, present, threshold = (
-        problem.model,
-        problem.rows,
-        problem.present,
-        problem.threshold,
-    )
+    """Simulate from `point`, and return the Gauss-Newton model in θ. Its details are a `Shot`."""
+    model, rows = problem.model, problem.rows
+    present, threshold = problem.present, problem.threshold
     free = model.free_size
     params = problem.box.at(point.unit)
     states, predicted = shoot(model, rows, segments.restarts, point.nodes, params)
@@ -145,9 +141,8 @@ def _linearise(problem: Problem, segments: Segments, scale: AnyArray, point: Poi
     columns = jnp.concatenate([jacobian, residuals[:, :, None]], axis=2)
     products = jnp.einsum("kna,knb->kab", jacobian * weights[:, :, None], columns)
     sums = jax.ops.segment_sum(products, owner, rows.size, indices_are_sorted=True)
-    node_matrix = sums[:, :free, :free] + jax.vmap(jnp.diag)(
-        node_weights + (at_nodes == 0)[:, None]
-    )
+    idle = at_nodes == 0
+    node_matrix = sums[:, :free, :free] + jax.vmap(jnp.diag)(node_weights + idle[:, None])
     coupling = sums[:, :free, free:].at[:, :, -1].add(node_weights * node_residuals)
     solved = jax.vmap(solve_small)(node_matrix, coupling)[0]
     node_jacobian, node_step = solved[:, :, :-1], solved[:, :, -1]
@@ -157,9 +152,7 @@ def _linearise(problem: Problem, segments: Segments, scale: AnyArray, point: Poi
     decrease = jnp.sum(node_step * coupling[:, :, -1])
     gradient = jnp.tensordot(node_residuals, held, 2) - jnp.tensordot(residuals, weighted, 2)
     curvature = _products(projected, weighted) + _products(node_jacobian, held)
-    shot = _Shot(
-        residuals, weights, projected, node_step, node_jacobian, decrease, states, by_state
-    )
+    shot = Shot(residuals, weights, projected, node_step, node_jacobian, decrease, states, by_state)
     return Quadratic(jnp.where(diverged, jnp.inf, loss + node_loss), gradient, curvature, shot)
 
 
