@@ -71,7 +71,7 @@ def add_blocks(
 ) -> list[Array]:
     """Return `sums` with the blocks added. Each device adds its own, and nothing is exchanged."""
 
-    def on_device(
+    def add_share(
         sums: list[Array], features: Features, blocks: Rows, present: Array
     ) -> list[Array]:
         def add(index: Array, sums: list[Array]) -> list[Array]:
@@ -82,9 +82,8 @@ def add_blocks(
 
     divided = PartitionSpec(AXIS)
     specs = divided, PartitionSpec(), divided, divided
-    return jax.shard_map(on_device, mesh=mesh, in_specs=specs, out_specs=divided, check_vma=False)(
-        sums, features, blocks, present
-    )
+    mapped = jax.shard_map(add_share, mesh=mesh, in_specs=specs, out_specs=divided, check_vma=False)
+    return mapped(sums, features, blocks, present)
 
 
 def accumulate(
