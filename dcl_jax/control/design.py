@@ -7,23 +7,22 @@ The criterion is A-optimality, averaged over sampled values of θ in Π:
 P is the covariance of θ, in the unit cube of Π, that the Kalman filter would be left with after the
 test. The training box is the range that the outputs covered in the known runs, and outside it the
 model cannot be trusted. Adam descends from the best of many square waves, and the input is clipped
-to its limits after each step. A Monte Carlo check then compares the design with the best stretch of
-the known runs' inputs, which is returned instead unless the design is clearly better.
-
-A Monte Carlo check of a test input: simulate the test, and identify it as the user will.
+to its limits after each step.
 
 The design knows only the model with dynamics. Other members may carry the weight, and they are
-right only for motions like those that they learned. No input reduces the models' own error.
+right only for motions like those that they learned. So a Monte Carlo check simulates the test, and
+identifies it as the user will. It does the same for the best stretch of the known runs' inputs,
+which is returned instead unless the design is clearly better.
 """
 
 import itertools
 from dataclasses import dataclass, field
 from functools import partial
-from typing import Any
+from typing import Any, NamedTuple
 
 import jax
 import numpy as np
-from jaxtyping import Float
+from jaxtyping import Bool, Float
 
 from dcl_jax.control.information import (
     MARGIN,
@@ -33,18 +32,14 @@ from dcl_jax.control.information import (
     cost_and_gradient,
     vagueness,
 )
-from dcl_jax.data.recordings import Trajectory
-from dcl_jax.data.runs import as_runs
+from dcl_jax.data.recordings import Trajectory, to_rows
 from dcl_jax.diagnostics.reading import Identifier
-from dcl_jax.models.checks import as_box, query_rows, search_box
+from dcl_jax.models.checks import as_box, search_box
 from dcl_jax.models.interface import Settings
 from dcl_jax.models.model import Model
 from dcl_jax.runtime.checks import as_positive, as_vector, require_count
 from dcl_jax.runtime.display import progress_bar
 from dcl_jax.search.box import Box, quasi_random
-
-# This many noisy tests are simulated. They take the sampled values of θ in turn.
-_TESTS = 32
 
 # The weight of the penalty for leaving the training box grows from the first value to the second
 # during the descent, so that the design ends inside.
@@ -69,6 +64,8 @@ _RATE, _LAST_RATE, _MOMENTUM = 0.12, 0.05, 0.8
 _WEAKER = np.linspace(1, 0.3, 15)
 # At most this many stretches of input are taken from each known run, to compete with the design.
 _STRETCHES = 6
+# The Monte Carlo check simulates this many noisy tests. They take the sampled values of θ in turn.
+_TESTS = 32
 # A design's simulated error must be under this share of the best known input's, since the design
 # asks more of the model.
 _GAIN = 0.85
@@ -76,40 +73,6 @@ _NO_GAIN = (
     "No designed input promises a better estimate than inputs like the known runs', so this is the "
     "best of those. To gain more, record for longer, or add known runs that are driven harder."
 )
-
-# An attempt is an input, in the unit cube of the limits, and its predicted outcome.
-_Attempt = tuple[np.ndarray, Outcome]
-
-
-def simulated_error(
-    model: Model,
-    experiment: Experiment,
-    units: Float[np.ndarray, "steps m"],
-    outcome: Outcome,
-    seed: int,
-) -> float:
-    """Return the root mean square error of θ over the simulated tests, in shares of Π.
-
-    `units` is the input in the unit cube of its limits, and `outcome` holds the outputs predicted
-    for it. The error includes the ensemble's cross-validated bias. It is infinite if the test is
-    too short to read, or if its outputs are not finite.
-    """
-    outputs, controls = jax.device_get((outcome.outputs, jax.vmap(experiment.limits.at)(units)))
-    if len(controls) < model.delays + 2 or not np.isfinite(outputs).all():
-        return np.inf
-    rng, box = np.random.default_rng(seed), search_box(model, None)
-    points = np.arange(_TESTS) % len(outputs)
-    noisy = outputs[points] + rng.normal(size=outputs[points].shape) * np.sqrt(experiment.noise)
-    queries = [as_runs(query_rows(model, Trajectory(measured, controls[1:]))) for measured in noisy]
-    readings, squares = Identifier(model, Settings(box)).read(queries), []
-    ensemble, spans = model.ensemble, np.where(box.span > 0, box.span, np.inf)
-    assert ensemble is not None
-    bias = ensemble.bias(range(len(ensemble.members)))
-    for reading, unit in zip(readings, np.asarray(experiment.samples)[points], strict=True):
-        truth = experiment.box.at(unit)
-        error = box.span if reading is None else reading.interval.params - truth
-        squares.append(np.sum((error**2 + bias.at(truth) ** 2) / spans**2))
-    return float(np.sqrt(np.mean(squares)))
 
 
 @dataclass(frozen=True)
@@ -129,18 +92,11 @@ class InputDesign:
     codes: list[str] = field(default_factory=list)
 
 
-def _first_guesses(steps: int, m: int, seed: int) -> list[np.ndarray]:
-    """Return the unit cube's middle, and then square waves of random period and levels."""
-    rng, clock = np.random.default_rng(seed), np.arange(steps)[:, None]
-    guesses = [np.full((steps, m), 0.5)]
-    for _ in range(_FIRST_GUESSES):
-        periods = np.exp(
-            rng.uniform(np.log(_SHORTEST_PERIOD), np.log(max(steps, _SHORTEST_PERIOD + 1)), (1, m))
-        )
-        wave = np.sign(np.sin(2 * np.pi * (clock / periods + rng.random((1, m)))))
-        low, high = rng.random((2, 1, m))
-        guesses.append(np.where(wave > 0, high, low))
-    return guesses
+class _Test(NamedTuple):
+    """A test input in the unit cube of its limits, and its predicted outcome."""
+
+    units: Float[np.ndarray, "steps m"]
+    outcome: Outcome
 
 
 def design_input(
@@ -170,129 +126,168 @@ def design_input(
             state-space model 1% of its trained range.
         samples: the number of parameter values inside Π to average over, besides its corners.
     """
-    whole, columns, (outputs, inputs) = model, model.columns, model.channels
-    model, box = whole.core, search_box(whole, bounds)
-    n, m, p = model.columns.sizes
+    box = search_box(model, bounds)
     for name, count in (("steps", steps), ("samples", samples), ("iterations", iterations)):
         require_count(count, name)
-    if not m or not box.span.any():
+    if not model.training.columns.controls or not box.span.any():
         raise ValueError(
             "Designing an input needs a model with controls, and a parameter that varies."
         )
-    # States stray furthest at the corners of Π, which a sample of its inside would miss.
-    corners = (
-        list(itertools.product([0.0, 1.0], repeat=p))
-        if 2**p <= _MOST_CORNERS
-        else np.round(quasi_random(p, _MOST_CORNERS))
-    )
-    points = np.vstack([quasi_random(p, samples), corners])
-    dynamics = model._dynamics("design_input")
-    region = Box(*(np.asarray(side)[:n] for side in model.training.region.states))
-    default_noise = np.where(region.span > 0, _USUAL_NOISE * region.span, 1.0) ** 2
-    default_noise = default_noise if model._simulator is None else np.asarray(dynamics.noise)
-    noise = (
-        default_noise
-        if noise is None
-        else outputs.take(as_positive(noise, columns.states, "noise")) ** 2
-    )
-    if limits is not None:
-        limits = Box(*map(inputs.take, as_box(limits, columns.controls, "limits")))
-    limits = model.training.region.controls if limits is None else limits
-    if model.delays and np.size(state) == len(columns.states):
-        state = outputs.take(as_vector(state, columns.states, "state"))
-    else:
-        state = whole._checked(state, np.zeros(len(columns.controls)), box.lower)[0]
-        state = whole._kept_state(state)
-    belief, past, age = dynamics.test_start(state, noise)
-    past = np.broadcast_to(past, (dynamics.memory, m))
-    experiment = Experiment(
-        dynamics, belief, past, np.array(age), region, limits, box, points, noise
-    )
-    tried, tame = _descend(experiment, _first_guesses(steps, m, seed), iterations, progress)
-    rank = partial(_rank, box, tame)
-    best, doubts = min(tried, key=rank), []
-    if like_known := _like_known(model, limits, steps):
-        best_known = min(
-            ((candidate, cost(candidate, experiment, tame)[1]) for candidate in like_known),
-            key=rank,
-        )
-        errors = [
-            simulated_error(model, experiment, candidate, predicted, seed)
-            for candidate, predicted in (best, best_known)
-        ]
-        if not errors[0] < _GAIN * errors[1] and np.isfinite(rank(best_known)[1]):
-            best, doubts = best_known, [_NO_GAIN]
-    units, outcome = best
-    if not np.isfinite(outcome.variances).all():
+    experiment = _experiment(model, state, limits, box, noise, samples)
+    guesses = _first_guesses(steps, len(model.training.columns.controls), seed)
+    tests, is_held = _descend(experiment, guesses, iterations, progress)
+    rank = partial(_rank, box, is_held)
+    best = min(tests, key=rank)
+    warnings, codes = [], []
+    if stretches := _known_stretches(model, experiment.limits, steps):
+        best_known = min((_predicted(experiment, units) for units in stretches), key=rank)
+        error = partial(_simulated_error, model.core, experiment, seed)
+        if np.isfinite(rank(best_known)[1]) and not error(best) < _GAIN * error(best_known):
+            best = best_known
+            warnings, codes = [_NO_GAIN], ["no_gain"]
+    if not np.isfinite(best.outcome.variances).all():
         raise ValueError(
             "The model is not finite from this state. Start inside the training region."
         )
-    return InputDesign(
-        inputs.expand(np.asarray(jax.vmap(experiment.limits.at)(units))),
-        np.sqrt(np.median(outcome.variances, axis=0)) * np.asarray(box.span),
-        float(np.mean(np.asarray(outcome.furthest) <= 0)),
-        doubts,
-        ["no_gain"] * len(doubts),
-    )
+    controls = np.asarray(jax.vmap(experiment.limits.at)(best.units))
+    deviations = np.sqrt(np.median(best.outcome.variances, axis=0)) * np.asarray(box.span)
+    inside = float(np.mean(np.asarray(best.outcome.furthest) <= 0))
+    return InputDesign(model.channels.inputs.expand(controls), deviations, inside, warnings, codes)
 
 
-def _like_known(model: Model, limits: Box, steps: int) -> list[np.ndarray]:
+def _experiment(
+    model: Model, state: Any, limits: Any, box: Box, noise: Any, samples: int
+) -> Experiment:
+    """Check the arguments of `design_input`, and state them on the kept channels."""
+    columns = model.columns
+    outputs, inputs = model.channels
+    n, m, p = model.training.columns.sizes
+    dynamics = model._dynamics("design_input")
+    region = Box(*np.asarray(model.training.region.states)[:, :n])
+    if noise is not None:
+        noise = outputs.take(as_positive(noise, columns.states, "noise")) ** 2
+    elif model._simulator is None:
+        noise = np.where(region.span > 0, _USUAL_NOISE * region.span, 1.0) ** 2
+    else:
+        noise = np.asarray(dynamics.noise)
+    if limits is None:
+        limits = model.training.region.controls
+    else:
+        limits = Box(*map(inputs.take, as_box(limits, columns.controls, "limits")))
+    if model.delays and np.size(state) == len(columns.states):
+        state = outputs.take(as_vector(state, columns.states, "state"))
+    else:
+        state, _, _ = model._checked(state, np.zeros(len(columns.controls)), box.lower)
+        state = model._kept_state(state)
+    belief, past, age = dynamics.test_start(state, noise)
+    past = np.broadcast_to(past, (dynamics.memory, m))
+    points = np.vstack([quasi_random(p, samples), _corners(p)])
+    return Experiment(dynamics, belief, past, np.array(age), region, limits, box, points, noise)
+
+
+def _corners(p: int) -> Float[np.ndarray, "corners p"]:
+    """Return corners of the unit cube. States stray furthest there, which a sample would miss."""
+    if 2**p > _MOST_CORNERS:
+        return np.round(quasi_random(p, _MOST_CORNERS))
+    return np.array(list(itertools.product([0.0, 1.0], repeat=p)))
+
+
+def _first_guesses(steps: int, m: int, seed: int) -> list[np.ndarray]:
+    """Return the unit cube's middle, and then square waves of random period and levels."""
+    rng = np.random.default_rng(seed)
+    log_periods = np.log([_SHORTEST_PERIOD, max(steps, _SHORTEST_PERIOD + 1)])
+    guesses = [np.full((steps, m), 0.5)]
+    for _ in range(_FIRST_GUESSES):
+        periods = np.exp(rng.uniform(log_periods[0], log_periods[1], m))
+        wave = np.sin(2 * np.pi * (np.arange(steps)[:, None] / periods + rng.random(m)))
+        low, high = rng.random((2, m))
+        guesses.append(np.where(wave > 0, high, low))
+    return guesses
+
+
+def _known_stretches(model: Model, limits: Box, steps: int) -> list[np.ndarray]:
     """Return stretches of the known runs' inputs, in the unit cube of the limits."""
     if model._known is None:
         return []
-    inputs, (lower, upper) = model._known.examples().inputs, jax.device_get(limits)
+    inputs = model._known.examples().inputs
+    lower, upper = jax.device_get(limits)
     units = np.clip((inputs - lower) / np.where(upper > lower, upper - lower, np.inf), 0, 1)
     rows = np.arange(steps)
     firsts = np.unique(np.linspace(0, max(inputs.shape[1] - steps, 0), _STRETCHES).astype(int))
     return [run.take(first + rows, 0, mode="wrap") for run in units for first in firsts]
 
 
-def _rank(box: Box, tame: np.ndarray, attempt: _Attempt) -> tuple[float, float]:
-    """Return the key by which attempts are compared. The lowest is the best.
+def _predicted(experiment: Experiment, units: np.ndarray) -> _Test:
+    return _Test(units, cost(units, experiment, np.zeros(len(experiment.samples)))[1])
 
-    The key is first the number of sampled θ that leave the training box although `tame` marks them
-    to be held in, and then the design criterion.
+
+def _rank(box: Box, is_held: np.ndarray, test: _Test) -> tuple[float, float]:
+    """Return the key by which tests are compared. The lowest is the best.
+
+    The key is first the number of sampled θ that leave the training box although they are to be
+    held in, and then the design criterion.
     """
-    spread = float(vagueness(attempt[1], box.span))
-    escapes = float(np.sum(tame * ~(np.asarray(attempt[1].furthest) <= 0)))
-    return (escapes, spread) if np.isfinite(spread) else (np.inf, np.inf)
+    criterion = float(vagueness(test.outcome, box.span))
+    escapes = float(np.sum(is_held & ~(np.asarray(test.outcome.furthest) <= 0)))
+    return (escapes, criterion) if np.isfinite(criterion) else (np.inf, np.inf)
 
 
 def _descend(
     experiment: Experiment, guesses: list[np.ndarray], iterations: int, progress: bool | None
-) -> tuple[list[_Attempt], Float[np.ndarray, " count"]]:
-    """Run Adam from the best of the guesses, and return the attempts and the mask `tame`.
+) -> tuple[list[_Test], Bool[np.ndarray, " count"]]:
+    """Run Adam from the best of the guesses, and return the tests that were tried, with a mask.
 
-    The attempts are the gentle inputs, the iterates, and weaker copies of the last iterate. The
-    mask is 1 for each sampled θ whose states are to be held inside the training box.
+    The tests are the gentle inputs, the iterates, and weaker copies of the last iterate. The mask
+    marks each sampled θ whose states are to be held inside the training box.
     """
     import optax  # It is slow to import, and identification does without it.
 
     gentle = [0.5 + _GENTLE * np.sign(units - 0.5) / 2 for units in guesses[:_GENTLE_GUESSES]]
-    tried = [
-        (units, cost(units, experiment, np.zeros(len(experiment.samples)))[1]) for units in gentle
-    ]
-    furthest = np.max([outcome.furthest for _, outcome in tried], axis=0)
+    tests = [_predicted(experiment, units) for units in gentle]
+    furthest = np.max([test.outcome.furthest for test in tests], axis=0)
     # A plant that already grazes the edge is only discouraged from leaving: holding it in would
     # take all the input away. Where every plant leaves by itself, holding it in is the task.
-    tame = furthest <= -2 * MARGIN
-    tame = (tame | ~tame.any()).astype(float)
+    is_held = furthest <= -2 * MARGIN
+    is_held |= ~is_held.any()
     discouraged = _PENALTIES[0] * (furthest <= 0)
 
-    costs = [cost(units, experiment, _PENALTIES[0] * tame)[0] for units in guesses]
+    costs = [cost(units, experiment, _PENALTIES[0] * is_held)[0] for units in guesses]
     units = guesses[np.argmin(np.nan_to_num(costs, nan=np.inf))]
-    optimizer = optax.chain(
-        optax.zero_nans(),
-        optax.clip_by_global_norm(1.0),
-        optax.adam(optax.cosine_decay_schedule(_RATE, iterations, _LAST_RATE), b1=_MOMENTUM),
-    )
-    moments, update = optimizer.init(units), jax.jit(optimizer.update)
+    adam = optax.adam(optax.cosine_decay_schedule(_RATE, iterations, _LAST_RATE), b1=_MOMENTUM)
+    optimizer = optax.chain(optax.zero_nans(), optax.clip_by_global_norm(1.0), adam)
+    moments = optimizer.init(units)
+    update = jax.jit(optimizer.update)
     for penalty in progress_bar(np.geomspace(*_PENALTIES, iterations), "Designing", progress):
-        (_, outcome), gradient = cost_and_gradient(
-            units, experiment, np.maximum(penalty * tame, discouraged)
-        )
-        tried.append((units, outcome))
+        penalties = np.maximum(penalty * is_held, discouraged)
+        (_, outcome), gradient = cost_and_gradient(units, experiment, penalties)
+        tests.append(_Test(units, outcome))
         change, moments = update(gradient, moments)
         units = np.clip(units + np.asarray(change), 0, 1)
-    weaker = [0.5 + share * (units - 0.5) for share in _WEAKER]
-    return tried + [(weakened, cost(weakened, experiment, tame)[1]) for weakened in weaker], tame
+    tests += [_predicted(experiment, 0.5 + share * (units - 0.5)) for share in _WEAKER]
+    return tests, is_held
+
+
+def _simulated_error(model: Model, experiment: Experiment, seed: int, test: _Test) -> float:
+    """Return the root mean square error of θ over noisy simulations of the test, in shares of Π.
+
+    The error includes the ensemble's cross-validated bias. It is infinite if the test is too short
+    to read, or if its outputs are not finite.
+    """
+    outputs = np.asarray(test.outcome.outputs)
+    controls = np.asarray(jax.vmap(experiment.limits.at)(test.units))
+    if len(controls) < model.delays + 2 or not np.isfinite(outputs).all():
+        return np.inf
+    points = np.arange(_TESTS) % len(outputs)
+    noisy = np.random.default_rng(seed).normal(outputs[points], np.sqrt(experiment.noise))
+    box = search_box(model, None)
+    identifier = Identifier(model, Settings(box))
+    queries = [identifier.query(to_rows(Trajectory(measured, controls[1:]))) for measured in noisy]
+    assert model.ensemble is not None
+    bias = model.ensemble.bias(range(len(model.members)))
+    spans = np.where(box.span > 0, box.span, np.inf)
+    squares = []
+    for reading, point in zip(identifier.read(queries), points, strict=True):
+        truth = experiment.box.at(experiment.samples[point])
+        error = box.span if reading is None else reading.interval.params - truth
+        squares.append(np.sum((error**2 + bias.at(truth) ** 2) / spans**2))
+    return float(np.sqrt(np.mean(squares)))

@@ -18,6 +18,7 @@ off the score. The filter with the highest score is the leader, and gives the es
 
 from typing import Any, NamedTuple
 
+import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -31,7 +32,7 @@ from dcl_jax.search.box import Box
 
 # These are the number of holders, and the steps from one challenger to the next. There are enough
 # holders for each challenger to outlast its grace.
-_HOLDERS, SPAWN_EVERY = 6, 5
+_HOLDERS, _SPAWN_EVERY = 6, 5
 # Each filter has a usual pace, in shares of Π a step. A holder's is zero.
 _PACES = np.array([0.0] * _HOLDERS + [1e-4, 1e-3, 1e-2])
 # A follower's pace wanders by its own size while θ crosses this share of Π.
@@ -76,68 +77,138 @@ class Filter(NamedTuple):
     doubts: Float[AnyArray, "*filters window n"]
 
 
-def start_bank(state: Belief, unit: Float[Array, " p"], outputs: int) -> Filter:
-    """Start every filter from this state, and from the guess `unit` of θ in the unit cube.
+class Banked(NamedTuple):
+    """The state of the bank.
 
-    The first holder leads. The other holders begin as failed, to be replaced by challengers.
+    Attributes:
+        noise: the sensors' variances, as given or as estimated so far.
+        inputs: the latest inputs, oldest first.
+        age: the steps since the run began, or since an input was last unknown.
+        steps: the steps in all.
     """
 
-    def start(pace: Array, score: Array) -> Filter:
-        variances = jnp.repeat(jnp.array([_PRIOR_VARIANCE, pace**2]), len(unit))
-        belief = joined(state, Belief(jnp.append(unit, 0 * unit), jnp.diag(variances)))
-        blank = jnp.full((_WINDOW, outputs), jnp.nan, float)
-        return Filter(belief, score, jnp.array(_GRACE, int), blank, blank)
-
-    scores = np.where(_PACES > 0, -_RAMP_HANDICAP, -_FAILED * (np.arange(len(_PACES)) > 0))
-    return jax.vmap(start)(jnp.asarray(_PACES), jnp.asarray(scores))
+    bank: Filter
+    noise: Float[AnyArray, " n"]
+    inputs: Float[AnyArray, "memory m"]
+    age: Int[AnyArray, ""]
+    steps: Int[AnyArray, ""]
 
 
-def update(
-    dynamics: Dynamics,
-    box: Box,
-    bank: Filter,
-    drive: Any,
-    measured: Float[AnyArray, " n"],
-    noise: Float[AnyArray, " n"],
-    drift: Float[AnyArray, " p"],
-    first: tuple[Array, Array],
-) -> Filter:
-    """Predict, correct and score every filter for one step.
+class FilterBank(eqx.Module):
+    """What the bank holds fixed, with the methods that start and advance its state.
 
-    `noise` holds the sensors' variances, and `drift` those of θ's random step in the unit cube. A
-    reading of NaN is missing, and the filters coast through it. A filter that blows up starts again
-    from the readings and the variances in `first`.
+    Attributes:
+        box: the searched Π.
+        ranges: the outputs' trained ranges.
+        noise: the sensors' standard deviations, or None if they are to be estimated.
+        drift: the standard deviation of θ's random step, in the unit cube.
     """
-    size, p, is_read = dynamics.size, len(drift), ~jnp.isnan(measured)
 
-    def step(old: Filter, wander: Array) -> Filter:
-        mean, covariance = predict_joint(dynamics, box, old.belief, drive)
-        covariance += jnp.diag(jnp.concatenate([jnp.zeros(size), drift, jnp.full(p, wander)]))
-        filled = jnp.where(is_read, measured, dynamics.outputs(mean[:size]))
-        (mean, covariance), correction = correct_joint(
-            dynamics, Belief(mean, covariance), filled, jnp.where(is_read, noise, OPEN)
-        )
-        mean = jnp.asarray(mean).at[size : size + p].set(jnp.clip(mean[size : size + p], 0, 1))
-        surprise = jnp.sum(correction.innovation**2 / correction.variance)
-        deviance = jnp.log(correction.variance).sum(where=is_read) + (
-            is_read.sum() + _TAILS
-        ) * jnp.log1p(surprise / _TAILS)
-        new = Filter(
-            Belief(mean, covariance),
-            old.score - deviance / 2,
-            old.age + 1,
-            jnp.vstack([jnp.where(is_read, correction.innovation, jnp.nan), old.innovations[:-1]]),
-            jnp.vstack([correction.variance - noise, old.doubts[:-1]]),
-        )
-        belief = restarted(dynamics, old.belief, *first)
-        failed = old._replace(belief=belief, score=old.score - _FAILED, age=new.age)
-        return select(jnp.isfinite(deviance + mean.sum() + covariance.sum()), new, failed)
+    dynamics: Dynamics
+    box: Box
+    ranges: Box
+    noise: Float[AnyArray, " n"] | None
+    drift: Float[AnyArray, " p"]
 
-    bank = jax.vmap(step)(bank, jnp.asarray(_PACES**3 / _STRAIGHT))
-    return bank._replace(score=jnp.maximum(bank.score - bank.score.max(), _LEAST_SCORE))
+    def start(self, measured: Float[AnyArray, " n"], m: int, guess: Float[Array, " p"]) -> Banked:
+        """Start every filter from `guess` in the unit cube, for a machine with `m` inputs.
+
+        The first holder leads. The other holders begin as failed, to be replaced by challengers.
+        """
+        noise = jnp.asarray(self.dynamics.noise) if self.noise is None else self.noise**2
+        state = self.dynamics.start(*self._without_gaps(measured, noise))
+
+        def start_filter(pace: Array, score: Array) -> Filter:
+            variances = jnp.repeat(jnp.array([_PRIOR_VARIANCE, pace**2]), len(guess))
+            belief = joined(state, Belief(jnp.append(guess, 0 * guess), jnp.diag(variances)))
+            blank = jnp.full((_WINDOW, len(measured)), jnp.nan, float)
+            return Filter(belief, score, jnp.array(_GRACE, int), blank, blank)
+
+        scores = np.where(_PACES > 0, -_RAMP_HANDICAP, -_FAILED * (np.arange(len(_PACES)) > 0))
+        bank = jax.vmap(start_filter)(jnp.asarray(_PACES), jnp.asarray(scores))
+        zero = jnp.zeros((), int)
+        return Banked(bank, noise, jnp.zeros((self.dynamics.memory, m)), age=zero, steps=zero)
+
+    def step(self, state: Banked, control: AnyArray, measured: Array, previous: Array) -> Banked:
+        """Update the filters by one measurement, renew some, and revise the sensors' noise.
+
+        Nothing can be predicted across an unknown input. So at the step after one, as at the start
+        of a run, the state is found anew from the `previous` measurement.
+        """
+        dynamics, noise = self.dynamics, state.noise
+        is_driven = jnp.isfinite(control).all()
+        control = jnp.where(is_driven, control, 0)
+        measured = jnp.where(is_driven, measured, jnp.nan)
+        restart = jax.vmap(restarted, (None, 0, None, None))
+        anew = restart(dynamics, state.bank.belief, *self._without_gaps(previous, noise))
+        bank = state.bank._replace(belief=select(state.age == 0, anew, state.bank.belief))
+
+        inputs = jnp.vstack([jnp.where(state.age > 0, state.inputs, control[None, :]), control])
+        drives = dynamics.drive(inputs, jnp.array([dynamics.memory]), state.age[None])
+        bank = self._update(bank, jax.tree.map(lambda rows: rows[0], drives), measured, noise)
+        is_due = ((state.steps + 1) % _SPAWN_EVERY == 0) & ~jnp.isnan(measured).all()
+        bank = select(is_due, _spawn(dynamics, bank, measured, noise), bank)
+        bank = _rally(bank, len(self.drift))
+        if self.noise is None:
+            noise = jnp.maximum(_revised_noise(bank, noise, state.steps), dynamics.noise)
+        return Banked(bank, noise, inputs[1:], is_driven * (state.age + 1), state.steps + 1)
+
+    def belief(self, state: Banked) -> tuple[Float[Array, " p"], Float[Array, " p"]]:
+        """Return the leader's θ in the unit cube, and the bank's mean square error about it.
+
+        Each filter counts by its probability, so the variances grow where likely filters disagree.
+        """
+        means, covariances = state.bank.belief
+        theta = slice(self.dynamics.size, self.dynamics.size + len(self.drift))
+        scores = _standings(state.bank)
+        best = means[jnp.argmax(scores), theta]
+        squares = jax.vmap(jnp.diag)(covariances)[:, theta] + (means[:, theta] - best[None, :]) ** 2
+        return jnp.asarray(best), jax.nn.softmax(scores) @ squares
+
+    def _without_gaps(self, measured: AnyArray, noise: AnyArray) -> tuple[Array, Array]:
+        """Return readings and variances to start from. A missing one lies anywhere in its range."""
+        is_read = jnp.isfinite(measured)
+        readings = jnp.where(is_read, measured, (self.ranges.lower + self.ranges.upper) / 2)
+        return readings, jnp.add(noise, ~is_read * self.ranges.span**2)
+
+    def _update(self, bank: Filter, drive: Any, measured: Array, noise: AnyArray) -> Filter:
+        """Predict, correct and score every filter for one step.
+
+        A reading of NaN is missing, and the filters coast through it. A filter that blows up starts
+        again from the readings.
+        """
+        dynamics, size, p = self.dynamics, self.dynamics.size, len(self.drift)
+        is_read = ~jnp.isnan(measured)
+
+        def update(old: Filter, wander: Array) -> Filter:
+            mean, covariance = predict_joint(dynamics, self.box, old.belief, drive)
+            disturbance = jnp.concatenate([jnp.zeros(size), self.drift**2, jnp.full(p, wander)])
+            ahead = Belief(mean, covariance + jnp.diag(disturbance))
+            filled = jnp.where(is_read, measured, dynamics.outputs(mean[:size]))
+            (mean, covariance), correction = correct_joint(
+                dynamics, ahead, filled, jnp.where(is_read, noise, OPEN)
+            )
+            mean = jnp.asarray(mean).at[size : size + p].set(jnp.clip(mean[size : size + p], 0, 1))
+            surprise = jnp.sum(correction.innovation**2 / correction.variance)
+            misfit = (is_read.sum() + _TAILS) * jnp.log1p(surprise / _TAILS)
+            deviance = jnp.log(correction.variance).sum(where=is_read) + misfit
+            innovation = jnp.where(is_read, correction.innovation, jnp.nan)
+            new = Filter(
+                belief=Belief(mean, covariance),
+                score=old.score - deviance / 2,
+                age=old.age + 1,
+                innovations=jnp.vstack([innovation, old.innovations[:-1]]),
+                doubts=jnp.vstack([correction.variance - noise, old.doubts[:-1]]),
+            )
+            anew = restarted(dynamics, old.belief, *self._without_gaps(measured, noise))
+            failed = old._replace(belief=anew, score=old.score - _FAILED, age=new.age)
+            return select(jnp.isfinite(deviance + mean.sum() + covariance.sum()), new, failed)
+
+        bank = jax.vmap(update)(bank, jnp.asarray(_PACES**3 / _STRAIGHT))
+        return bank._replace(score=jnp.maximum(bank.score - bank.score.max(), _LEAST_SCORE))
 
 
-def standings(bank: Filter) -> Float[Array, " filters"]:
+def _standings(bank: Filter) -> Float[Array, " filters"]:
     """Return the scores, with -∞ for filters that are too young to lead.
 
     A lone spike could favour a filter that has just started.
@@ -146,10 +217,10 @@ def standings(bank: Filter) -> Float[Array, " filters"]:
 
 
 def _leader(bank: Filter) -> Filter:
-    return jax.tree.map(lambda field: field[jnp.argmax(standings(bank))], bank)
+    return jax.tree.map(lambda field: field[jnp.argmax(_standings(bank))], bank)
 
 
-def revised_noise(
+def _revised_noise(
     bank: Filter, noise: Float[AnyArray, " n"], steps: Int[AnyArray, ""]
 ) -> Float[Array, " n"]:
     """Return the sensors' variances, revised by the newest innovations.
@@ -158,9 +229,10 @@ def revised_noise(
     difference of the last two, each in its standard deviations. A missed change of θ hardly adds to
     that. The variances leap where the recent medians of even the best filter show them far off.
     """
-    leader, squares = _leader(bank), bank.innovations**2 / _MEDIAN_SQUARE
+    leader = _leader(bank)
     newest, before = leader.innovations[:2] / jnp.sqrt(leader.doubts[:2] + noise[None, :])
     roughness = jnp.nan_to_num(jnp.minimum((newest - before) ** 2 / 2, _ROUGHEST), nan=1)
+    squares = bank.innovations**2 / _MEDIAN_SQUARE
     least, most = jnp.nanmedian(jnp.stack([squares - bank.doubts, squares]), axis=2).min(1)
     rate = _NOISE_RATE + 2 / (steps + _WINDOW / 2)  # The first leaps rest on few steps.
     followed = jnp.where(most < noise / _FAR_OFF**2, most, noise * (1 + rate * (roughness - 1)))
@@ -172,12 +244,12 @@ def _keeping(covariance: AnyArray, entries: int) -> Array:
     return jnp.pad(covariance[:entries, :entries], (0, len(covariance) - entries))
 
 
-def spawn(
-    dynamics: Dynamics, bank: Filter, measured: Float[AnyArray, " n"], noise: Float[AnyArray, " n"]
-) -> Filter:
+def _spawn(dynamics: Dynamics, bank: Filter, measured: Array, noise: AnyArray) -> Filter:
     """Replace the worst of the older holders by a challenger that starts from the leader."""
-    leader, size, sense = _leader(bank), dynamics.size, dynamics.sense
-    (mean, covariance), p = leader.belief, (len(leader.belief.mean) - size) // 2
+    leader = _leader(bank)
+    mean, covariance = leader.belief
+    size, sense = dynamics.size, dynamics.sense
+    p = (len(mean) - size) // 2
     # A leader that has missed a jump has lost the state as well, by about a sensor's error.
     seen = jnp.sum((sense @ covariance[:size, :size]) * sense, axis=1)
     errors = jnp.where(jnp.isnan(measured), 0, dynamics.errors(measured, mean[:size]))
@@ -193,22 +265,21 @@ def spawn(
         belief=belief._replace(covariance=_keeping(leader.belief.covariance, size + p)),
         score=leader.score - _RAMP_HANDICAP,
     )
-    challenger = select(jnp.argmax(standings(bank)) == _PACES.argmax(), stopped, challenger)
-    replaceable = (bank.age >= _GRACE) & (_PACES == 0) & (standings(bank) < leader.score)
+    challenger = select(jnp.argmax(_standings(bank)) == _PACES.argmax(), stopped, challenger)
+    replaceable = (bank.age >= _GRACE) & (_PACES == 0) & (_standings(bank) < leader.score)
     slot = jnp.argmin(jnp.where(replaceable, bank.score, jnp.inf))
     return jax.tree.map(lambda field, new: field.at[slot].set(new), bank, challenger)
 
 
-def rally(bank: Filter, p: int) -> Filter:
+def _rally(bank: Filter, p: int) -> Filter:
     """Restart from the leader each follower that has fallen far behind. θ has `p` entries."""
     leader = _leader(bank)
-    (mean, covariance), entries = leader.belief, len(leader.belief.mean) - p
+    mean, covariance = leader.belief
+    is_pace = np.arange(len(mean)) >= len(mean) - p
 
     def rallied(old: Filter, pace: Array) -> Filter:
-        doubt = _keeping(covariance, entries) + jnp.diag(
-            jnp.pad(jnp.full(p, pace**2), (entries, 0))
-        )
-        new = leader._replace(belief=Belief(mean, doubt), score=leader.score - _RAMP_HANDICAP)
+        belief = Belief(mean, _keeping(covariance, len(mean) - p) + jnp.diag(is_pace * pace**2))
+        new = leader._replace(belief=belief, score=leader.score - _RAMP_HANDICAP)
         return select((pace > 0) & (old.score < leader.score - 2 * _RAMP_HANDICAP), new, old)
 
     return jax.vmap(rallied)(bank, jnp.asarray(_PACES))

@@ -1,16 +1,15 @@
-"""Multi-step prediction in two ways, each of which gives means and variances.
+"""Forecast combination: a Kalman filter and window models predict ahead, and are averaged.
 
-`by_filter` runs an extended Kalman filter over the past, and then only its prediction step. The
+The extended Kalman filter runs over the past, and then only its prediction step goes on. The
 variance of a reading to come is c P cᵀ + r, where P is the state's covariance, c reads the sensor
 from the state, and r is the sensor's noise. P includes the effect of the uncertainty in θ.
 
-`by_recursion` feeds a window model (ARX or NARX) its own predictions. Its variances are the mean
-squared errors that it made on left-out runs.
+A window model (ARX or NARX) is fed its own predictions. Its variances are the mean squared errors
+that it made on left-out runs.
 
-Forecast combination, with weights from backtests on some known runs and on the recording's past.
-
-The known runs show all that the machine does. The past was left out of the fit, and shows today's
-machine under today's drive. So both count, and for each output a forecaster's weight is
+The weights come from backtests on some known runs and on the recording's past. The known runs show
+all that the machine does. The past was left out of the fit, and shows today's machine under today's
+drive. So both count, and for each output a forecaster's weight is
 
     w ∝ 1 / (MSE on the known runs · MSE on the past),
 
@@ -18,7 +17,8 @@ where MSE is its mean squared error. The means and the variances are both averag
 weights. A forecaster's band is widened if its errors on the past were larger than it predicted.
 """
 
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Sequence
+from functools import partial
 from typing import Any, NamedTuple
 
 import jax
@@ -38,23 +38,19 @@ from dcl_jax.models.joint_filter import (
     run_filter,
 )
 from dcl_jax.models.kalman import Belief
+from dcl_jax.models.model import Model
 from dcl_jax.models.windows.recursion import FORECAST_PADDING, Recursion
+from dcl_jax.runtime.checks import as_vector
 from dcl_jax.runtime.compiling import jit
 from dcl_jax.runtime.devices import padded_length
 from dcl_jax.runtime.numbers import SLACK, TINY, UNIFORM_VARIANCE
 from dcl_jax.search.box import Box
 
-# A run is its outputs, and the inputs between them.
-Run = tuple[Any, Any]
 # The filter passes over the past at most this many times, to revise the sensors' noise.
 _NOISE_PASSES = 4
 # This variance, in the unit cube, is added to θ's. Even where θ is given exactly, the filter needs
 # some variance by which to relate the state to it.
 _LEAST_VARIANCE = 1e-16
-
-# A trial is a belief about θ, a run, the row to forecast from, and the number of steps ahead.
-_Trial = tuple[Belief, Run, int, int]
-
 # These bound the time of a backtest: the number of origins in the past, the most steps that are
 # forecast from each, and the most rows of the past that are read.
 _ORIGINS, _MOST_STEPS, _MOST_ROWS = 6, 200, 2000
@@ -71,19 +67,24 @@ _UNEXPLAINED, _OF_RANGE = 0.5, 0.05
 # A forecaster with less than this share of the best one's weight is left out.
 _LEAST_WEIGHT = 0.1
 
+# A run is its outputs, and the inputs between them.
+Run = tuple[Any, Any]
 
-class Paths(NamedTuple):
+
+class _Paths(NamedTuple):
     """The readings to come, by one or more forecasters, and their variances."""
 
     means: Float[np.ndarray, "forecasters steps n"]
     variances: Float[np.ndarray, "forecasters steps n"]
 
 
-# A forecaster takes a belief about θ, the past run, and the inputs to come.
-Forecaster = Callable[[Belief, Run, np.ndarray], Paths]
+def known_params(model: Model, params: Any) -> Belief:
+    """Return the belief about a given θ. Even the right θ is off by the model's own error."""
+    values = np.asarray(as_vector(params, model.columns.params, "params"))
+    return Belief(values, np.diag(np.asarray(model._param_bias.at(values)) ** 2))
 
 
-def by_recursion(recursion: Recursion, theta: Belief, past: Run, controls: np.ndarray) -> Paths:
+def _by_recursion(recursion: Recursion, theta: Belief, past: Run, controls: np.ndarray) -> _Paths:
     """Forecast with each variant of the window model, by feeding it its own predictions.
 
     The variances are those seen on left-out runs. Further ahead they grow as a random walk's do,
@@ -91,23 +92,19 @@ def by_recursion(recursion: Recursion, theta: Belief, past: Run, controls: np.nd
     """
     latest, inputs = recursion.signals(past[0], np.vstack([past[1], controls]))
     means = recursion.simulate(latest[None], inputs[None], np.asarray(theta.mean)[None])[:, 0]
-    seen, steps = np.asarray(recursion.errors) ** 2, np.arange(len(controls))
-    variances = seen[:, np.minimum(steps, seen.shape[1] - 1)]
-    most = np.where(
-        recursion.turns, np.inf, np.ptp(recursion.ranges, axis=0) ** 2 * UNIFORM_VARIANCE
-    )
-    grown = np.minimum(variances * (steps[:, None] + 1) / seen.shape[1], most)
-    return Paths(means, np.maximum(variances, grown))
+    squared_errors = np.asarray(recursion.errors) ** 2
+    horizon = squared_errors.shape[1]
+    steps = np.arange(len(controls))
+    variances = squared_errors[:, np.minimum(steps, horizon - 1)]
+    uniform = np.ptp(recursion.ranges, axis=0) ** 2 * UNIFORM_VARIANCE
+    most = np.where(recursion.turns, np.inf, uniform)
+    grown = np.minimum(variances * (steps[:, None] + 1) / horizon, most)
+    return _Paths(means, np.maximum(variances, grown))
 
 
-def by_filter(
-    dynamics: Dynamics,
-    spans: np.ndarray,
-    noise: np.ndarray | None,
-    theta: Belief,
-    past: Run,
-    controls: np.ndarray,
-) -> Paths:
+def _by_filter(
+    dynamics: Dynamics, spans: Any, noise: Any, theta: Belief, past: Run, controls: np.ndarray
+) -> _Paths:
     """Forecast with the Kalman filter, from a past that may be as short as one sample.
 
     `spans` are the widths of Π. `noise` holds the sensors' standard deviations, which are estimated
@@ -116,14 +113,14 @@ def by_filter(
     # The box is centred on θ, which may lie outside the trained Π.
     box = Box(theta.mean - spans / 2, theta.mean + spans / 2)
     gains = 1 / np.where(spans > 0, spans, np.inf)
-    doubt = theta.covariance * np.outer(gains, gains) + _LEAST_VARIANCE * np.eye(len(spans))
-    now, variances = _now(dynamics, box, past, Belief(np.full(len(spans), 0.5), doubt), noise)
-    age, steps = np.array(len(past[1])), len(controls)
-    rows = age + np.arange(-dynamics.memory, padded_length(steps, *FORECAST_PADDING))
+    covariance = theta.covariance * np.outer(gains, gains) + _LEAST_VARIANCE * np.eye(len(spans))
+    now, variances = _now(dynamics, box, past, Belief(np.full(len(spans), 0.5), covariance), noise)
+    age = np.array(len(past[1]))
+    rows = age + np.arange(-dynamics.memory, padded_length(len(controls), *FORECAST_PADDING))
     inputs = np.vstack([past[1], controls]).take(rows, axis=0, mode="clip")
     onward = _onward(dynamics, box, now, past[0][-1], inputs, age)
-    states, spread = (np.asarray(moment)[:steps] for moment in onward)
-    return Paths(states[None], (np.maximum(spread, 0) + variances)[None])
+    states, spread = (np.asarray(moment)[None, : len(controls)] for moment in onward)
+    return _Paths(states, np.maximum(spread, 0) + variances)
 
 
 def _now(
@@ -133,7 +130,7 @@ def _now(
 
     `unit` is the belief about θ, in the unit cube of `box`.
     """
-    least, size = np.asarray(dynamics.noise), dynamics.size
+    least = np.asarray(dynamics.noise)
     variances = least if noise is None else noise**2
     if not len(past[1]):
         return joined(dynamics.start(past[0][0], variances), unit), variances
@@ -145,6 +142,7 @@ def _now(
             break
         variances = revised
     mean, covariance = jax.device_get(last)
+    size = dynamics.size
     # The past may have given θ already, and must not count twice. So θ gets its prior belief back,
     # and the state moves with it by its regression on θ.
     by_unit = np.linalg.solve(covariance[size:, size:], covariance[size:]).T
@@ -185,73 +183,91 @@ class Combined(NamedTuple):
     is_poor: Bool[np.ndarray, " n"]
 
 
-class Combination(NamedTuple):
-    """A set of forecasters, which gives their weighted forecast when it is called.
+def unbounded_outputs(model: Model) -> Bool[np.ndarray, " n"]:
+    """Mark the outputs that may leave their trained range, such as angles."""
+    recursion = model.ensemble and model.ensemble.recursion
+    return model._unbounded_outputs | (np.array(recursion.turns if recursion else 0) > 0)
+
+
+class Combination:
+    """Every forecaster that a model has, and that a past of `rows` is long enough for.
+
+    A forecaster takes a belief about θ, the past run, and the inputs to come. Calling the
+    combination in the same way gives their weighted forecast.
 
     Attributes:
-        known: the known runs to backtest on, each with a belief about its θ.
         least_rows: the rows of past that the forecasters need.
         ranges: the outputs' trained ranges.
-        unbounded: the outputs that may leave those ranges.
         turns: each output's full turn if it is an angle that wraps, and otherwise 0.
     """
 
-    forecasters: Sequence[Forecaster]
-    known: Sequence[tuple[Belief, Run]]
-    least_rows: int
-    ranges: Box
-    unbounded: Bool[np.ndarray, " n"]
-    turns: tuple[float, ...]
+    def __init__(self, model: Model, rows: int, noise: np.ndarray | None) -> None:
+        n = len(model.columns.states)
+        recursion = jax.device_get(model.ensemble and model.ensemble.recursion)
+        self.model = model
+        self.least_rows = recursion.layout.span if recursion else 0
+        self.ranges = Box(*np.asarray(model.training.region.states)[:, :n])
+        self.turns = recursion.turns if recursion else (0.0,) * n
+        self.forecasters: list[Callable[..., _Paths]] = []
+        if not recursion or model.predictor().dynamics is not None:
+            spans = np.asarray(model.bounds.span)
+            self.forecasters.append(partial(_by_filter, model._dynamics("forecast"), spans, noise))
+        if recursion and (rows > self.least_rows or not self.forecasters):
+            self.forecasters.append(partial(_by_recursion, recursion))
 
-    def _paths(self, theta: Belief, past: Run, controls: np.ndarray) -> Paths:
+    def _paths(self, theta: Belief, past: Run, controls: np.ndarray) -> _Paths:
         forecasts = [forecaster(theta, past, controls) for forecaster in self.forecasters]
-        return Paths(*map(np.concatenate, zip(*forecasts, strict=True)))
-
-    def _trials(self, runs: Sequence[tuple[Belief, Run]], steps: int) -> Iterator[_Trial]:
-        """Yield one trial for each run. The later a run is in the list, the later is its origin."""
-        for share, (theta, run) in zip(np.linspace(0, 1, len(runs)), runs, strict=True):
-            first = min(max(self.least_rows, len(run[1]) // 4), len(run[1]) // 2)
-            ahead = min(steps, (len(run[1]) - first) // 2, _MOST_STEPS)
-            yield theta, run, first + int(share * (len(run[1]) - ahead - first)), ahead
+        return _Paths(*map(np.concatenate, zip(*forecasts, strict=True)))
 
     def _backtest(
-        self, runs: Sequence[tuple[Belief, Run]], steps: int
+        self, runs: Sequence[tuple[Belief, Any, Any]], steps: int
     ) -> Float[np.ndarray, "2 forecasters n"]:
-        """Return each forecaster's mean squared errors, and then the variances it predicted."""
+        """Return each forecaster's mean squared errors, and then the variances it predicted.
+
+        Each run is a belief about its θ, its outputs and its inputs, and is forecast from one
+        origin. The later a run is in the list, the later is its origin.
+        """
         scores = []
-        for theta, (outputs, inputs), now, ahead in self._trials(runs, steps):
-            past, controls = (outputs[: now + 1], inputs[:now]), inputs[now : now + ahead]
-            means, variances = self._paths(theta, past, controls)
+        for share, (theta, outputs, inputs) in zip(np.linspace(0, 1, len(runs)), runs, strict=True):
+            first = min(max(self.least_rows, len(inputs) // 4), len(inputs) // 2)
+            ahead = min(steps, (len(inputs) - first) // 2, _MOST_STEPS)
+            now = first + int(share * (len(inputs) - ahead - first))
+            past = outputs[: now + 1], inputs[:now]
+            means, variances = self._paths(theta, past, inputs[now : now + ahead])
             truth = unwrap(outputs[now : now + ahead + 1], self.turns)[1:]
             scores.append(np.mean([(means - truth) ** 2, variances], axis=2))
         return np.nan_to_num(np.mean(scores, axis=0), nan=np.inf).clip(TINY, 1 / TINY)
 
-    def _sound(self, paths: Paths) -> Bool[np.ndarray, " forecasters"]:
+    def _sound(self, paths: _Paths) -> Bool[np.ndarray, " forecasters"]:
         """Mark the forecasters that have not diverged, or else the finite ones, or else all."""
-        box, is_finite = self.ranges, np.isfinite(paths.means + paths.variances).all((1, 2))
+        box = self.ranges
+        is_finite = np.isfinite(paths.means + paths.variances).all((1, 2))
         beyond = np.maximum(box.lower - paths.means, paths.means - box.upper)
-        is_near = (beyond < _RUNAWAY * box.span) | self.unbounded | (box.span == 0)
+        is_near = (beyond < _RUNAWAY * box.span) | unbounded_outputs(self.model) | (box.span == 0)
         is_tame = is_finite & is_near.all((1, 2))
         return is_tame if is_tame.any() else is_finite | (not is_finite.any())
 
     @np.errstate(all="ignore")
     def __call__(self, theta: Belief, past: Run, controls: np.ndarray) -> Combined:
         means, variances = paths = self._paths(theta, past, controls)
-        log_errors, is_poor = np.zeros(means[:, 0].shape), np.zeros(means.shape[2], bool)
-        if len(means) > 1 and self.known:
-            log_errors += np.log(self._backtest(self.known, len(controls))[0])
+        log_errors = np.zeros(means[:, 0].shape)
+        is_poor = np.zeros(means.shape[2], bool)
+        if len(means) > 1 and self.model._known:
+            outputs, inputs, params = self.model._known.examples()
+            beliefs = [known_params(self.model, values) for values in params]
+            known_runs = list(zip(beliefs, outputs, inputs, strict=True))
+            log_errors += np.log(self._backtest(known_runs, len(controls))[0])
         if len(past[1]) >= _LEAST_ROWS:
-            recent = past[0][-_MOST_ROWS - 1 :], past[1][-_MOST_ROWS:]
-            squares, promised = self._backtest([(theta, recent)] * _ORIGINS, len(controls))
+            outputs, inputs = past[0][-_MOST_ROWS - 1 :], past[1][-_MOST_ROWS:]
+            squares, promised = self._backtest([(theta, outputs, inputs)] * _ORIGINS, len(controls))
             log_errors += np.log(squares)
             variances = variances * np.clip(squares / promised / _CHANCE, 1, 1 / SLACK)[:, None]
-            enough = _UNEXPLAINED * unwrap(recent[0], self.turns).var(0)
+            enough = _UNEXPLAINED * unwrap(outputs, self.turns).var(0)
             is_poor = squares.min(0) > np.maximum(enough, (_OF_RANGE * self.ranges.span) ** 2)
             is_poor &= self.ranges.span > 0
         kept = self._sound(paths)
         weights = np.exp(log_errors[kept].min(0) - log_errors[kept])
         weights = np.where(weights >= _LEAST_WEIGHT, weights, 0)[:, None]
-        mean, variance = (
-            np.sum(weights * moment[kept], axis=0) / weights.sum(0) for moment in (means, variances)
-        )
+        mean = np.sum(weights * means[kept], axis=0) / weights.sum(0)
+        variance = np.sum(weights * variances[kept], axis=0) / weights.sum(0)
         return Combined(mean, variance, is_poor)

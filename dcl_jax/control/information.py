@@ -71,26 +71,20 @@ class Outcome(NamedTuple):
     outputs: Float[AnyArray, "*count steps n"]
 
 
-class _Expected(NamedTuple):
-    """The filter's belief during the test, and how far its readings are trusted.
-
-    `trusted` falls from 1 to 0 as the states leave the box, and the readings stop counting.
-    """
-
-    belief: Belief
-    trusted: Float[Array, ""]
-
-
 def _outcome(
     experiment: Experiment, controls: Float[Array, "steps m"], unit: Float[AnyArray, " p"]
 ) -> Outcome:
-    """Return what the filter would know of θ, had the machine done just as predicted at `unit`."""
+    """Return what the filter would know of θ, had the machine done just as predicted at `unit`.
+
+    Beside the belief, the scan carries how far the readings are trusted. That falls from 1 to 0 as
+    the states leave the box, and the readings stop counting.
+    """
     dynamics, region, size = experiment.dynamics, experiment.region, experiment.dynamics.size
     bounded = (region.span > 0) & ~dynamics.unbounded
     spans = jnp.where(bounded, region.span, 1.0)
 
-    def advance(now: _Expected, drive: Any) -> tuple[_Expected, Any]:
-        belief = now.belief
+    def advance(now: tuple[Belief, Array], drive: Any) -> tuple[Any, Any]:
+        belief, trusted = now
         mean, covariance = predict_joint(dynamics, experiment.box, belief, drive, cautious=False)
         outputs = dynamics.outputs(mean[:size])
         beyond = jnp.maximum(region.lower - outputs, outputs - region.upper) / spans
@@ -99,23 +93,20 @@ def _outcome(
         # Far outside its box the model means nothing, and its gradients would swamp the rest.
         held = jnp.clip(outputs, region.lower - _HELD * spans, region.upper + _HELD * spans)
         mean += jnp.pad(bounded * (held - outputs), (0, len(mean) - len(held)))
-        trusted = now.trusted * jnp.clip(1 - beyond / _DISTRUSTED, 0, 1)
-        ahead = Belief(mean, covariance)
-        corrected, _ = correct_joint(
-            dynamics, ahead, dynamics.outputs(mean[:size]), experiment.noise
-        )
+        trusted *= jnp.clip(1 - beyond / _DISTRUSTED, 0, 1)
+        expected = dynamics.outputs(mean[:size])
+        corrected, _ = correct_joint(dynamics, Belief(mean, covariance), expected, experiment.noise)
         covariance = belief.covariance + trusted * (corrected.covariance - belief.covariance)
-        return _Expected(Belief(mean, covariance), trusted), (beyond, outputs)
+        return (Belief(mean, covariance), trusted), (beyond, outputs)
 
     # θ is known only to lie in Π.
     first = joined(experiment.state, Belief(unit, jnp.eye(len(unit)) * UNIFORM_VARIANCE))
-    inputs, steps = jnp.vstack([experiment.past, controls]), jnp.arange(len(controls))
+    inputs = jnp.vstack([experiment.past, controls])
+    steps = jnp.arange(len(controls))
     drives = dynamics.drive(inputs, dynamics.memory + steps, experiment.age + steps)
-    last, path = jax.lax.scan(advance, _Expected(first, jnp.ones(())), drives)
-    beyond, outputs = path
-    variances = jnp.diag(last.belief.covariance)[size:]
+    (last, _), (beyond, outputs) = jax.lax.scan(advance, (first, jnp.ones(())), drives)
     excess = jnp.sum(jnp.maximum(beyond + MARGIN, 0) ** 2)
-    return Outcome(variances, beyond.max(), excess, outputs)
+    return Outcome(jnp.diag(last.covariance)[size:], beyond.max(), excess, outputs)
 
 
 @jit

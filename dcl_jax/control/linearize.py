@@ -79,10 +79,9 @@ class Linearization(Shown):
 
     def _blocks(self) -> list[str | Table]:
         unit, step = ("Hz", f"{self.dt:g} s") if self.dt else ("cycles a row", "one row")
-        modes = [[f"natural frequency ({unit})", "damping ratio"]] + [
-            [f"{frequency:.4g}", f"{ratio:.3g}"]
-            for frequency, ratio in zip(self.frequencies, self.damping_ratios, strict=True)
-        ]
+        modes = [[f"natural frequency ({unit})", "damping ratio"]]
+        for frequency, ratio in zip(self.frequencies, self.damping_ratios, strict=True):
+            modes.append([f"{frequency:.4g}", f"{ratio:.3g}"])
         return [
             f"A linear model of {len(self.A)} state(s), with a step of {step}.",
             modes if len(modes) > 1 else "No mode oscillates.",
@@ -92,10 +91,7 @@ class Linearization(Shown):
 
 @light_jit
 def _jacobians(
-    dynamics: Dynamics,
-    state: Float[AnyArray, " d"],
-    control: Float[AnyArray, " m"],
-    params: AnyArray,
+    dynamics: Dynamics, state: Float[AnyArray, " d"], control: Float[AnyArray, " m"], params: Any
 ) -> tuple[Float[Array, "d d"], Float[Array, "d lags m"]]:
     """Return one step's Jacobians by the state, and by the input of this and each earlier step."""
     now = jnp.full(1, dynamics.memory)
@@ -113,8 +109,9 @@ def _operating_point(model: Model, state: Any, control: Any) -> tuple[np.ndarray
     What is not given is at its mean over the known runs. If the model does not hold those runs, it
     is at the middle of its trained range.
     """
-    dynamics, known = jax.device_get((model._dynamics("linearize"), model._known))
-    (outputs, inputs), region = model.channels, jax.device_get(model.training.region)
+    dynamics = jax.device_get(model._dynamics("linearize"))
+    known, region = jax.device_get((model._known, model.training.region))
+    outputs, inputs = model.channels
     n = len(dynamics.sense)
     measured = known.runs.outputs.mean(0) if known else np.mean(region.states, axis=0)[:n]
     applied = known.runs.rows.controls.mean(0) if known else np.mean(region.controls, axis=0)
@@ -133,17 +130,17 @@ def linear_model(
     model: Model, params: Any, state: Any = None, control: Any = None
 ) -> Linearization:
     """Do what `linearize` does, without its warnings, which take longer."""
-    dynamics, (outputs, inputs) = model._dynamics("linearize"), model.channels
+    dynamics = model._dynamics("linearize")
     params = as_vector(params, model.columns.params, "params")
-    by_state, by_inputs = jax.device_get(
-        _jacobians(dynamics, *_operating_point(model, state, control), params)
-    )
+    point, applied = _operating_point(model, state, control)
+    by_state, by_inputs = jax.device_get(_jacobians(dynamics, point, applied, params))
+    outputs, inputs = model.channels
     m = len(model.columns.controls)
     by_inputs = by_inputs @ inputs.take(np.eye(m)).T
     # Inputs of earlier steps are remembered by a chain of further states.
-    size, lags = len(by_state), np.flatnonzero(by_inputs.any((0, 2))).max(initial=0)
-    from_past = by_inputs[:, 1 : 1 + lags].reshape(size, lags * m)
-    chain = np.pad(np.eye(lags * m, k=-m), ((0, 0), (size, 0)))
+    lags = np.flatnonzero(by_inputs.any((0, 2))).max(initial=0)
+    from_past = by_inputs[:, 1 : 1 + lags].reshape(len(point), lags * m)
+    chain = np.pad(np.eye(lags * m, k=-m), ((0, 0), (len(point), 0)))
     sense = outputs.changes(np.asarray(dynamics.sense).T).T
     eigenvalues = np.linalg.eigvals(by_state).astype(complex)
     poles = np.log(eigenvalues[np.abs(eigenvalues) > SLACK]) / (model.columns.step or 1)
@@ -165,7 +162,8 @@ def linearize(model: Model, params: Any, state: Any = None, control: Any = None)
             means over the known runs, as any hidden states always are.
     """
     require_model(model)
-    linear, warnings = linear_model(model, params, state, control), list[str]()
+    linear = linear_model(model, params, state, control)
+    warnings: list[str] = []
     if (ensemble := model.ensemble) is not None and ensemble.simulator is not None:
         warnings += doubts(ensemble, ensemble.simulator, model.training.columns, "dynamics")
     point, applied = _operating_point(model, state, control)

@@ -10,7 +10,7 @@ tempered: successive residuals share their errors, so each counts for only the s
 independent one that cross-validation found.
 """
 
-from typing import Any, NamedTuple, cast
+from typing import Any, NamedTuple
 
 import equinox as eqx
 import jax
@@ -26,9 +26,8 @@ from dcl_jax.runtime.checks import AnyArray
 from dcl_jax.runtime.numbers import SLACK, UNIFORM_VARIANCE
 from dcl_jax.search.box import Box, quasi_random
 
-# The mesh has the first number of nodes if there is one parameter. If there are more, it has the
-# second number for each parameter.
-_NODES = 257, 384
+# The mesh has _LINE_NODES nodes if there is one parameter, and otherwise _NODES_PER_PARAM for each.
+_LINE_NODES, _NODES_PER_PARAM = 257, 384
 # These are the number of jumps expected in the length of a known run, and the cap on the chance of
 # a jump in one step.
 _JUMPS, _MOST_JUMP = 3.0, 0.05
@@ -88,11 +87,10 @@ class PointMassFilter(eqx.Module):
     def start(self, measured: Float[AnyArray, " n"], m: int, guess: Any) -> PointMasses:
         """Start from a Gaussian about `guess` in the unit cube, for a machine with `m` inputs."""
         chances = jax.nn.softmax(-jnp.sum((self.nodes - guess[None]) ** 2, axis=1) / _GUESS**2 / 2)
-        signals = jnp.zeros(
-            (1 + max(window.layout.span for window in self.windows), len(measured) + m)
-        )
-        fresh = jnp.ones(len(self.windows)), jnp.zeros((), int)
-        return PointMasses(chances, signals, jnp.asarray(measured), *fresh)
+        rows = 1 + max(window.layout.span for window in self.windows)
+        signals = jnp.zeros((rows, len(measured) + m))
+        squares = jnp.ones(len(self.windows))
+        return PointMasses(chances, signals, jnp.asarray(measured), squares, age=jnp.zeros((), int))
 
     def _squares(self, signals: Array, m: int) -> Float[Array, "windows nodes"]:
         """Return each window's squared whitened residual on the newest row, at every node."""
@@ -100,33 +98,31 @@ class PointMassFilter(eqx.Module):
         for window, basis in zip(self.windows, self.bases, strict=True):
             regression, layout = window.regression, window.layout
             spans = spans_of(layout, window.turns, m, regression.features.columns)
-            row = regression.features(
-                newest_window(signals[-1 - layout.span :], spans, window.turns)
-            )
+            newest = newest_window(signals[-1 - layout.span :], spans, window.turns)
+            row = regression.features(newest)
             residuals = jnp.einsum("gt,vtn->vgn", basis, jnp.tensordot(row, regression.weights, 1))
             squares.append(regression.shares.mean(1) @ jnp.sum(residuals**2, axis=2))
         return jnp.stack(squares)
 
-    def step(
-        self, last: PointMasses, control: Float[AnyArray, " m"], measured: Float[AnyArray, " n"]
-    ) -> PointMasses:
+    def step(self, last: PointMasses, control: AnyArray, measured: Array) -> PointMasses:
         """Take in the control that was applied, and the measurement that followed it.
 
         A window may read the input beside the row that it predicts, so the filter is one step late.
         A window that reads a NaN, or that still lacks some of its rows, has no say.
         """
         signals = jnp.vstack([last.signals[1:], jnp.concatenate([last.measured, control])])
-        squares, n = self._squares(signals, len(control)), len(measured)
+        squares = self._squares(signals, len(control))
         is_ready = last.age >= np.array([window.layout.span - 1 for window in self.windows])
         is_ready &= jnp.isfinite(squares).all(1)
         chances = (1 - self.jump) * (last.chances @ self.moves) + self.jump / len(self.nodes)
         squares = jnp.where(is_ready[:, None], squares, 0)
         noise = (last.squares + _QUIET)[:, None]
+        n = len(measured)
         deviances = (_TAILS + n) * jnp.log1p(n * squares / noise / _TAILS)
         shares = is_ready * self.shares / jnp.sum(is_ready * self.shares + SLACK)
         chances = jax.nn.softmax(jnp.log(chances) - (shares / self.overlaps) @ deviances / (2 * n))
         recent = last.squares + is_ready * (squares @ chances - last.squares) / _RECENT
-        return PointMasses(chances, signals, jnp.asarray(measured), recent, last.age + 1)
+        return PointMasses(chances, signals, measured, recent, last.age + 1)
 
     def belief(self, now: PointMasses) -> tuple[Float[Array, " p"], Float[Array, " p"]]:
         """Return θ's mean and variances in the unit cube, allowing for the mesh and for the lag."""
@@ -154,14 +150,13 @@ def _moves(nodes: Float[np.ndarray, "nodes p"], drift: AnyArray) -> Float[Array,
 def make_filter(ensemble: Ensemble, box: Box, drift: Float[AnyArray, " p"]) -> PointMassFilter:
     """Build the filter from the ensemble's tracking windows, on a mesh over `box`.
 
-    `drift` is the standard deviation of θ's random step, in θ's own units.
+    `drift` is the standard deviation of θ's random step, in the unit cube.
     """
-    p, windows = (
-        len(box.lower),
-        cast(tuple[Window, ...], tuple(ensemble.members[at] for at in ensemble.trackers)),
-    )
-    nodes = np.linspace(0, 1, _NODES[0])[:, None] if p == 1 else quasi_random(p, _NODES[1] * p)
+    p = len(box.lower)
+    line = np.linspace(0, 1, _LINE_NODES)[:, None]
+    nodes = line if p == 1 else quasi_random(p, _NODES_PER_PARAM * p)
     values = jax.vmap(box.at)(jnp.asarray(nodes))
+    windows: tuple[Any, ...] = tuple(ensemble.members[member] for member in ensemble.trackers)
     regressions = [window.regression for window in windows]
     bases = tuple(terms(fit.axes.position(values), fit.exponents) for fit in regressions)
     hops = np.array([window.layout.hop for window in windows])
@@ -171,7 +166,7 @@ def make_filter(ensemble: Ensemble, box: Box, drift: Float[AnyArray, " p"]) -> P
     shares = ensemble.validation.weights[np.array(ensemble.trackers)].mean(1) / lags
     shares /= shares.sum()
     jump = jnp.minimum(_JUMPS / ensemble.baseline.rows, _MOST_JUMP)
-    steps = drift / jnp.where(box.span > 0, box.span, 1)
-    variances = steps**2 + _WANDER**2 / ensemble.baseline.rows
-    moves, lag_variance = _moves(nodes, jnp.sqrt(variances)), variances * (shares @ lags)
+    variances = jnp.square(drift) + _WANDER**2 / ensemble.baseline.rows
+    moves = _moves(nodes, jnp.sqrt(variances))
+    lag_variance = variances * (shares @ lags)
     return PointMassFilter(windows, nodes, bases, shares, overlaps, jump, moves, lag_variance)

@@ -7,7 +7,7 @@ feedback law, if one is given.
 import warnings
 from collections.abc import Callable, Sequence
 from functools import partial
-from typing import Any, NamedTuple
+from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -22,13 +22,6 @@ from dcl_jax.runtime.checks import AnyArray, as_named_columns, is_traced, requir
 from dcl_jax.runtime.compiling import jit
 from dcl_jax.runtime.functions import UserFunction, as_feedback
 from dcl_jax.validation.region import excursions
-
-
-class _Augmented(NamedTuple):
-    """The state with θ beside it, as the rollout carries them from step to step."""
-
-    state: Float[AnyArray, " s"]
-    params: Float[AnyArray, " p"]
 
 
 def as_controls(
@@ -46,37 +39,34 @@ def as_controls(
 
 
 @partial(jit, static_argnames="augmented")
-def simulate(
-    model: Form,
-    state: Float[AnyArray, " s"],
+def _simulate(
+    form: Form,
+    channels: Channels,
+    start: tuple[Float[AnyArray, " s"], Float[AnyArray, " p"]],
     controls: Float[AnyArray, "steps m"],
-    params: Float[AnyArray, " p"],
-    feedback: UserFunction | None = None,
-    augmented: bool = False,
-    channels: Channels = Channels(),  # noqa: B008
+    feedback: UserFunction | None,
+    augmented: bool,
 ) -> Float[Array, "steps+1 columns"]:
-    """Return the path from `state` on, without the checks and warnings of `rollout`.
+    """Return the path from `start`, which is the state and θ.
 
     It works on the kept channels, though `feedback` takes and gives them all.
     """
-    n = model.weights.shape[1]
+    n = len(form.columns.states)
 
-    def observe(point: _Augmented) -> AnyArray:
-        return jnp.concatenate(point) if augmented else point.state[:n]
+    def observe(point: Any) -> AnyArray:
+        return jnp.concatenate(point) if augmented else point[0][:n]
 
-    def advance(point: _Augmented, control: Any) -> tuple[_Augmented, AnyArray]:
+    def advance(point: Any, control: Any) -> tuple[Any, AnyArray]:
+        state, params = point
         if feedback is not None:
-            control += channels.inputs.take(
-                feedback(channels.outputs.expand(point.state[:n])).ravel()
-            )
-        following = point._replace(state=step(model, point.state, control, point.params))
-        if augmented and model.operator is not None:
-            features = model.basis(point.state[None], control[None], point.params[None])[0]
-            following = following._replace(params=features @ model.operator.param_weights)
-        return following, observe(following)
+            control += channels.inputs.take(feedback(channels.outputs.expand(state[:n])).ravel())
+        following = step(form, state, control, params)
+        if augmented and form.operator is not None:
+            features = form.basis(state[None], control[None], params[None])[0]
+            params = features @ form.operator.param_weights
+        return (following, params), observe((following, params))
 
-    first = _Augmented(state, params)
-    return jnp.vstack([observe(first), jax.lax.scan(jax.checkpoint(advance), first, controls)[1]])
+    return jnp.vstack([observe(start), jax.lax.scan(jax.checkpoint(advance), start, controls)[1]])
 
 
 def rollout(
@@ -100,13 +90,12 @@ def rollout(
     state, _, params = model._checked(state, np.zeros(m), params)
     if controls is None and m and feedback is None:
         raise ValueError(f"The model has {m} control(s). Pass controls, or a feedback law.")
-    controls, (outputs, inputs) = (
-        as_controls(controls, model.columns.controls, steps),
-        model.channels,
-    )
+    controls = as_controls(controls, model.columns.controls, steps)
     law = None if feedback is None else as_feedback(feedback, n, m)
-    form, first = model._one_step("rollout"), model._kept_state(state)
-    path = simulate(form, first, inputs.take(controls), params, law, augmented, model.channels)
+    outputs, inputs = model.channels
+    form = model._one_step("rollout")
+    first = model._kept_state(state)
+    path = _simulate(form, model.channels, (first, params), inputs.take(controls), law, augmented)
     if not is_traced((path, model)):
         # Under feedback the controls that were given are only a part of those that acted.
         given = np.asarray(controls[: 0 if law else None])
@@ -121,19 +110,13 @@ def rollout(
     return jnp.hstack([jax.vmap(history)(path[:, : len(first)]), path[:, len(first) :]])
 
 
-def _warn_if_astray(
-    model: Form, path: np.ndarray, controls: np.ndarray, params: np.ndarray
-) -> None:
+def _warn_if_astray(form: Form, path: np.ndarray, controls: np.ndarray, params: np.ndarray) -> None:
     """Warn if the rollout diverged, or left the training region."""
-    text, states = "", path[:, : len(model.columns.states)]
     if not (finite := np.isfinite(path).all(1)).all():
         text = f"The rollout diverged at step {finite.argmin()}."
-    elif outside := list(excursions(model, states, controls, params)):
+    elif outside := list(excursions(form, path[:, : len(form.columns.states)], controls, params)):
         text = f"The rollout leaves the training region: {'; '.join(outside)}."
-    if text:
-        warnings.warn(
-            f"{text} Keep the state, controls and parameters inside the region that the model was "
-            "trained on.",
-            RuntimeWarning,
-            stacklevel=3,
-        )
+    else:
+        return
+    cure = "Keep the state, controls and parameters inside the region that the model was trained on"
+    warnings.warn(f"{text} {cure}.", RuntimeWarning, stacklevel=3)

@@ -7,14 +7,14 @@ most of them share.
 """
 
 from collections import Counter
-from collections.abc import Iterable, Iterator
+from collections.abc import Iterator
 
 import numpy as np
 from jaxtyping import Float
 
 from dcl_jax.data.recordings import Recording, Rows
 from dcl_jax.diagnostics.doubts import Doubt, on_bounds
-from dcl_jax.diagnostics.reading import Identifier, Reading
+from dcl_jax.diagnostics.reading import Identifier, Reading, stretch_of
 from dcl_jax.estimation.identify import doubts_of
 from dcl_jax.models.checks import query_rows
 from dcl_jax.models.interface import Settings
@@ -56,10 +56,10 @@ def recording_doubts(model: Model, recordings: list[Recording], box: Box) -> lis
     size = rows.size if rows.size < 2 * usual else usual
     by_code: dict[str, Doubt] = {}
     for stretch in _cut(rows, count, size):
-        (whole,) = _readings(identifier, [stretch])
+        whole = _read(identifier, stretch)
         doubts = _doubts(identifier, whole)
         if whole and whole.is_strange:
-            parts = _readings(identifier, _cut(stretch, _PARTS, size // _PARTS))
+            parts = [_read(identifier, part) for part in _cut(stretch, _PARTS, size // _PARTS)]
             if not _agree(parts):
                 votes = Counter(doubt.code for part in parts for doubt in _doubts(identifier, part))
                 doubts = [doubt for doubt in doubts if votes[doubt.code] >= _AGREEING]
@@ -67,22 +67,16 @@ def recording_doubts(model: Model, recordings: list[Recording], box: Box) -> lis
     return list(by_code.values())
 
 
-def _cut(rows: Rows, count: int, size: int) -> Iterator[Rows]:
-    """Yield `count` evenly spread stretches of `size` rows, each of which begins a run."""
-    for first in np.linspace(0, rows.size - size, count).astype(int):
-        part = rows.take(np.s_[first : first + size])
-        yield part._replace(starts=part.starts | (np.arange(size) == 0))
+def _cut(rows: Rows, count: int, size: int) -> list[Rows]:
+    """Return `count` evenly spread stretches of `size` rows."""
+    firsts = np.linspace(0, rows.size - size, count).astype(int)
+    return [stretch_of(rows, np.s_[first : first + size]) for first in firsts]
 
 
-def _readings(identifier: Identifier, stretches: Iterable[Rows]) -> list[Reading | None]:
-    """Identify each stretch. The reading is None where the rows are too few to be read."""
-
-    def read(rows: Rows) -> Reading | None:
-        longest = np.diff(np.flatnonzero(rows.starts), append=rows.size).max(initial=0)
-        is_readable = longest > identifier.model.delays
-        return identifier.read([identifier.query(rows)])[0] if is_readable else None
-
-    return list(map(read, stretches))
+def _read(identifier: Identifier, rows: Rows) -> Reading | None:
+    """Identify a stretch, or return None if its runs are too short to be read."""
+    longest = np.diff(np.flatnonzero(rows.starts), append=rows.size).max(initial=0)
+    return identifier.read_rows(rows) if longest > identifier.model.delays else None
 
 
 def _agree(parts: list[Reading | None]) -> bool:
