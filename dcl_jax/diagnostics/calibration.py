@@ -1,18 +1,17 @@
-"""Self-calibration: the gains and offsets that the user names are estimated jointly with θ.
+"""Self-calibration: maximum likelihood for θ together with the sizes of some faults.
 
-    reading = gain · truth + offset
+The faults are nuisance parameters. They are the gains and offsets that the user names,
 
-They are nuisance parameters, which are fitted on one member's residuals. The ensemble then
-identifies the corrected recording, and their uncertainty is added to θ's covariance.
+    reading = gain · truth + offset,
 
-Maximum likelihood for θ together with the sizes of some faults, by Gauss-Newton steps.
-
-The faults are undone in the recording, and one member predicts the result. With N residuals e of
-each output j, and each output's noise level left free, the descent minimises
+or a suspected cause of a strange recording. They are undone in the recording, and one member
+predicts the result. With N residuals e of each output j, and each output's noise level left free,
+Gauss-Newton steps minimise
 
     deviance = N Σ_j ln mean(e_j²).
 
-The member gives the derivatives by θ. Those by the sizes are difference quotients.
+The member gives the derivatives by θ, and those by the sizes are difference quotients. The ensemble
+then identifies the corrected recording, and the sizes' uncertainty is added to θ's covariance.
 """
 
 from collections.abc import Sequence
@@ -24,15 +23,13 @@ from jaxtyping import Float
 
 from dcl_jax.data.columns import Columns, numbered_names
 from dcl_jax.data.recordings import Rows
-from dcl_jax.diagnostics.faults import GAIN, OFFSET, Fault, channel_spans, output_gains, undo
+from dcl_jax.diagnostics.faults import GAIN, OFFSET, Fault, channel_spans, undo
 from dcl_jax.diagnostics.identifiability import vague_parameters
 from dcl_jax.diagnostics.reading import Identifier, Reading
 from dcl_jax.diagnostics.residual_tests import gauss_newton, tamed
 from dcl_jax.models.interface import Residuals
 from dcl_jax.models.model import Model
 from dcl_jax.runtime.numbers import TINY
-from dcl_jax.search.levenberg import Descent, LevenbergMarquardt
-from dcl_jax.search.loss import Quadratic
 from dcl_jax.validation.intervals import scaled
 
 # A difference quotient takes this step in a fault's size, well above the rounding of a model.
@@ -41,16 +38,11 @@ _NUDGE = 1e-4
 _ENOUGH = 1.0
 # The cache holds this many sets of residuals, each of which is as large as the recording.
 _REMEMBERED = 8
-# A suspect that needs more than _MOST_STEPS steps is not the cause. A step that fails is shortened
-# by the factor _BACK_OFF.
-_MOST_STEPS, _BACK_OFF = 8, 3
-
-# The faults are fitted this many times. The first round starts from the θ of the faulty recording,
-# and the second from a better one.
-_ROUNDS = 2
-# The descent takes at most this many steps. The user has asked for these sizes, so it gets more
-# steps than that of a suspected fault.
-_CALIBRATION_STEPS = 20
+# A step that fails is shortened by this factor, and one that succeeds grows back by it.
+_BACK_OFF = 3
+# The user's gains and offsets are fitted in _ROUNDS rounds, each of at most _MOST_STEPS steps. The
+# first round starts from the θ of the faulty recording, and the second from a better one.
+_ROUNDS, _MOST_STEPS = 2, 20
 
 
 class Adjusted(NamedTuple):
@@ -69,13 +61,6 @@ class Adjusted(NamedTuple):
     curvature: Float[np.ndarray, "k k"]
     step: Float[np.ndarray, " k"]
     promise: float
-
-    @property
-    def added_variance(self) -> tuple[Float[np.ndarray, "p p"], Float[np.ndarray, " p"]]:
-        """Return what the unknown sizes add to θ's covariance, and θ's variances without them."""
-        p = len(self.unit)
-        alone = np.linalg.inv(self.curvature[:p, :p])
-        return np.linalg.inv(self.curvature)[:p, :p] - alone, np.diag(alone)
 
 
 def deviance_of(values: Float[np.ndarray, "count n"]) -> float:
@@ -103,10 +88,13 @@ class Adjuster:
         Otherwise shrinking an output would pass for a cure.
         """
         query = self._identifier.query(undo(self._plain, faults))
-        residuals = self._predictor.residuals(
-            query, self._identifier.settings.box, np.array(unit)
-        ).on_host()
-        gains = output_gains(faults, residuals.values.shape[1])
+        box = self._identifier.settings.box
+        residuals = self._predictor.residuals(query, box, np.array(unit)).on_host()
+        gains = np.ones(sum(self._plain.sizes[:2]))
+        for fault in faults:
+            if fault.kind == GAIN:
+                gains[list(fault.channels)] *= abs(fault.value)
+        gains = gains[: residuals.values.shape[1]]
         return residuals._replace(
             values=residuals.values * gains, sensitivities=residuals.sensitivities * gains[:, None]
         )
@@ -116,14 +104,13 @@ class Adjuster:
 
         Unless they are `free`, the sizes are held, and only θ steps.
         """
-        here, columns = self.residuals(faults, unit), []
-        for fault in faults if free else ():
-            nudged = [
-                other_fault._replace(size=other_fault.size + _NUDGE * (other_fault == fault))
-                for other_fault in faults
-            ]
-            columns.append((here.values - self.residuals(nudged, unit).values)[..., None] / _NUDGE)
-        jacobian = np.concatenate([here.sensitivities, *columns], axis=2)
+        here = self.residuals(faults, unit)
+        columns = [here.sensitivities]
+        if free:
+            for nudges in _NUDGE * np.eye(len(faults)):
+                nudged = self.residuals(_grown(faults, nudges), unit)
+                columns.append((here.values - nudged.values) / _NUDGE)
+        jacobian = np.dstack(columns)
         values = tamed(here.values)
         size = jacobian.shape[2]
         if not np.isfinite(np.sum(jacobian**2) + np.sum(values**2)):
@@ -134,34 +121,37 @@ class Adjuster:
         promise = deviance_of(here.values - jacobian @ step)
         return Adjusted(tuple(faults), unit, deviance_of(values), curvature, step, promise)
 
-    def descend(self, start: Adjusted, steps: int = _MOST_STEPS) -> Adjusted:
-        """Return the point that at most `steps` damped Gauss-Newton steps reach from `start`."""
-        p = len(start.unit)
-        free = len(start.step) > p
+    def descend(self, point: Adjusted, steps: int) -> Adjusted:
+        """Return the point that at most `steps` backtracking Gauss-Newton steps reach."""
+        p = len(point.unit)
+        free = len(point.step) > p
+        shortening = 1.0
+        for _ in range(steps):
+            if not point.deviance - point.promise > _ENOUGH:
+                break
+            step = point.step / shortening
+            faults = _grown(point.faults, step[p:]) if free else point.faults
+            tried = self.at(faults, np.clip(point.unit + step[:p], 0, 1), free)
+            if tried.deviance < point.deviance:
+                point = tried
+                shortening = max(shortening / _BACK_OFF, 1)
+            else:
+                shortening *= _BACK_OFF
+        return point
 
-        def propose(now: Descent) -> tuple[Any, bool]:
-            here = now.local.details
-            step = np.pad(here.step, (0, 0 if free else len(here.faults))) / max(now.damping, 1)
-            sizes = zip(here.faults, step[p:].tolist(), strict=True)
-            faults = [fault._replace(size=fault.size + more) for fault, more in sizes]
-            point = faults, np.clip(here.unit + step[:p], 0, 1)
-            return point, not here.deviance - here.promise > _ENOUGH
 
-        def linearise(point: Any) -> Quadratic:
-            return Quadratic((tried := self.at(point[0], point[1], free)).deviance, details=tried)
-
-        solver = LevenbergMarquardt(linearise, propose, steps, _BACK_OFF, _BACK_OFF)
-        return solver.run_on_host(None, Quadratic(start.deviance, details=start)).local.details
+def _grown(faults: Sequence[Fault], changes: np.ndarray) -> tuple[Fault, ...]:
+    pairs = zip(faults, changes.tolist(), strict=True)
+    return tuple(fault._replace(size=fault.size + change) for fault, change in pairs)
 
 
 def checked_names(columns: Columns, asked: Any, kind: str) -> list[str]:
     """Return the `asked` channels' names without repeats, or raise an error for an unknown one."""
-    names, aliases = [*columns.states, *columns.controls], numbered_names(columns)
+    names = [*columns.states, *columns.controls]
     listed = asked if isinstance(asked, Sequence) and not isinstance(asked, str) else [asked]
-    listed = [name if name in names else aliases.get(name, name) for name in listed]
-    for name in listed:
-        if name not in names:
-            raise ValueError(f"{kind}s names {name!r}, but the channels are {names}.")
+    listed = [name if name in names else numbered_names(columns).get(name, name) for name in listed]
+    if unknown := [name for name in listed if name not in names]:
+        raise ValueError(f"{kind}s names {unknown[0]!r}, but the channels are {names}.")
     return list(dict.fromkeys(listed))
 
 
@@ -171,12 +161,11 @@ def asked_faults(model: Model, gains: Sequence[str], offsets: Sequence[str]) -> 
     Offsets come first, since reading = gain · truth + offset. A channel that the model does not
     read has neither.
     """
-    names, spans = [*model.columns.states, *model.columns.controls], channel_spans(model)
-    return [
-        Fault(kind, (at,), scale=spans[at] if kind == OFFSET else 1.0)
-        for kind, asked in ((OFFSET, offsets), (GAIN, gains))
-        for at in (names.index(name) for name in asked if name in names)
-    ]
+    names = [*model.columns.states, *model.columns.controls]
+    spans = channel_spans(model)
+    shifted = [names.index(name) for name in offsets if name in names]
+    faults = [Fault(OFFSET, (channel,), scale=spans[channel]) for channel in shifted]
+    return faults + [Fault(GAIN, (names.index(name),)) for name in gains if name in names]
 
 
 def calibrate(
@@ -194,18 +183,22 @@ def calibrate(
         )
     for _ in range(_ROUNDS):
         adjuster = Adjuster(identifier, reading.tested, plain)
-        adjusted = adjuster.descend(adjuster.at(faults, reading.mean.unit), _CALIBRATION_STEPS)
-        (corrected,) = identifier.read([identifier.query(undo(plain, adjusted.faults))])
+        adjusted = adjuster.descend(adjuster.at(faults, reading.mean.unit), _MOST_STEPS)
+        corrected = identifier.read_rows(undo(plain, adjusted.faults))
         if corrected is None or not np.isfinite(adjusted.deviance):
             raise ValueError(
                 "The gains and offsets could not be estimated, since the model diverges on this "
                 "recording. Check its units and its columns."
             )
         reading, faults = corrected, adjusted.faults
+    p = len(adjusted.unit)
+    if_calibrated = np.linalg.inv(adjusted.curvature[:p, :p])
+    added = np.linalg.inv(adjusted.curvature)[:p, :p] - if_calibrated
     # The residuals alone understate θ's variance, and are taken to understate this part alike.
-    interval, (added, alone) = reading.interval, adjusted.added_variance
+    interval = reading.interval
+    understated = np.diag(interval.covariance) / np.diag(if_calibrated)
     from_cube = (identifier.settings.box.span / interval.sizes) ** 2
-    added = scaled(added, np.maximum(np.diag(interval.covariance) / alone, from_cube))
+    added = scaled(added, np.maximum(understated, from_cube))
     is_confounded = not vague_parameters(identifier, reading).any()
     interval = interval._replace(covariance=interval.covariance + added)
     return reading._replace(interval=interval, is_confounded=is_confounded), faults

@@ -9,16 +9,17 @@ than any other kind of suspect, and undoing it must leave an ordinary recording.
 """
 
 from operator import attrgetter
-from typing import NamedTuple
 
 import numpy as np
 from jaxtyping import Float
 
+from dcl_jax.data.columns import describe_params
 from dcl_jax.data.recordings import Rows
 from dcl_jax.diagnostics.calibration import Adjusted, Adjuster, deviance_of
 from dcl_jax.diagnostics.check import ALARMING
-from dcl_jax.diagnostics.faults import GAIN, SHIFT, Fault, suspects, undo
-from dcl_jax.diagnostics.reading import Identifier, Reading
+from dcl_jax.diagnostics.doubts import Cause, Doubt
+from dcl_jax.diagnostics.faults import GAIN, OFFSET, SHIFT, Fault, describe, suspects, undo
+from dcl_jax.diagnostics.reading import Identifier, Reading, stretch_of
 from dcl_jax.diagnostics.residual_tests import change_evidence, gauss_newton, input_noise, tamed
 from dcl_jax.runtime.numbers import TINY
 from dcl_jax.validation.region import excursions
@@ -26,6 +27,9 @@ from dcl_jax.validation.region import excursions
 # At most _FINALISTS suspects are followed to their minimum. The first step of each must promise the
 # share _PROMISING of the fall in deviance that the best one promises.
 _FINALISTS, _PROMISING = 4, 0.4
+# θ alone takes _FAULTLESS_STEPS steps, since it starts from its estimate. A suspect that needs more
+# than _SUSPECT_STEPS steps is not the cause.
+_FAULTLESS_STEPS, _SUSPECT_STEPS = 2, 8
 # The best suspect must lower the deviance by _SIGNIFICANT. Another is its rival if it trails by
 # less than _SIGNIFICANT plus the share _RIVAL_SHARE of that fall, and by less than half the fall.
 _SIGNIFICANT, _RIVAL_SHARE = 10.0, 0.03
@@ -44,149 +48,12 @@ _FAINT = 0.02
 _END_PARTS, _SLACK_PARTS = 20, 12
 # A part is identified only if its runs are this many times the shortest that can be read at all.
 _READABLE = 4
-
-
-class Miscalibrated(NamedTuple):
-    """Faults that explain the recording about equally well, and θ with each one undone.
-
-    Here and in the other causes, `units` holds values of θ in the unit cube of Π.
-    """
-
-    faults: tuple[Fault, ...]
-    units: list[Float[np.ndarray, " p"]]
-
-
-class Changed(NamedTuple):
-    """A change of θ at `row`. `units` holds θ before and after it."""
-
-    row: int
-    units: list[Float[np.ndarray, " p"]]
-
-
-class NoisyInput(NamedTuple):
-    """White noise of size `rms` on the input with the index `control`.
-
-    `units` is empty, since the noise cannot be undone.
-    """
-
-    control: int
-    rms: float
-    units: tuple[()] = ()
-
-
-Cause = Miscalibrated | Changed | NoisyInput
-
-
-def _best_shift(adjuster: Adjuster, fault: Fault, none: Adjusted, rows: int) -> Adjusted:
-    """Return the most promising time shift of the fault's channels, by a pattern search.
-
-    `none` is the fit without any fault. Only whole rows are tried, since interpolating would smooth
-    the noise, and so pass for a cure.
-    """
-    tried = {0: none._replace(faults=(fault,))}
-    best, stride = 0, 1
-    while stride:
-        for by in {best - stride, best + stride} - set(tried):
-            if abs(by) <= max(_LONGEST_SHIFT * rows, 1):
-                tried[by] = adjuster.at([fault._replace(size=float(by))], none.unit, free=False)
-        leader = min(tried, key=lambda by: tried[by].promise)
-        best, stride = leader, 2 * stride if leader != best else stride // 2
-    return tried[best]
-
-
-def _first_steps(
-    adjuster: Adjuster, identifier: Identifier, reading: Reading, none: Adjusted
-) -> list[Adjusted]:
-    """Return each suspect at its best start, with the deviance that its next step promises."""
-    rows, tried = reading.query.rows, []
-    spreads = np.ones(sum(rows.sizes)) if reading.finding is None else reading.finding.motion
-    for fault in suspects(identifier.model):
-        if fault.kind == SHIFT:
-            tried.append(_best_shift(adjuster, fault, none, rows.size))
-            continue
-        starts, spread = [fault], float(spreads[fault.channels[0]])
-        if fault.kind == GAIN:  # No descent crosses a wrong sign, or comes back from another unit.
-            factors = [-1.0, 1 / spread][: 1 + (max(spread, 1 / spread) > _OTHER_UNIT)]
-            far = [fault._replace(size=factor - 1) for factor in factors]
-            starts += [
-                start
-                for start in far
-                if adjuster.at([start], none.unit, False).promise < none.promise
-            ]
-        tried.append(
-            min((adjuster.at([start], none.unit) for start in starts), key=attrgetter("promise"))
-        )
-    return tried
-
-
-def _best_change(adjuster: Adjuster, unit: np.ndarray) -> tuple[float, int]:
-    """Return the deviance with one change of θ, and the row at which that change happens.
-
-    The search takes by turns a Gauss-Newton step in each part's θ, and the best row for the second
-    θ to take over.
-    """
-    units, parts = [unit, unit], [adjuster.residuals([], unit)] * 2
-    values, rows = parts[0].values, parts[0].rows
-    gains = 1 / np.sqrt(np.mean(values**2, axis=0) + TINY)
-    evidence = change_evidence(values * gains, parts[0].sensitivities * gains[:, None])
-    split, least = 1 + int(evidence.max(1).argmax()), max(len(rows) // _END_PARTS, 1)
-    for _ in range(_CHANGE_ROUNDS):
-        for at, span in enumerate((np.s_[:split], np.s_[split:])):
-            jacobian = parts[at].sensitivities[span] * gains[:, None]
-            step, _ = gauss_newton(tamed(parts[at].values[span]) * gains, jacobian)
-            units[at] = np.clip(units[at] + np.nan_to_num(step), 0, 1)
-        parts = [adjuster.residuals([], part_unit) for part_unit in units]
-        first, second = (np.sum((part.values * gains) ** 2, axis=1) for part in parts)
-        split = int(np.clip(1 + np.cumsum(first - second).argmin(), least, len(rows) - least))
-        values = np.vstack([parts[0].values[:split], parts[1].values[split:]])
-        gains = 1 / np.sqrt(np.mean(tamed(values) ** 2, axis=0) + TINY)
-    # A filter on the second θ needs time to forget the first part, so the first fails earlier.
-    fails = np.cumsum(np.mean((parts[0].values * gains) ** 2, axis=1) - _FAILING).argmin()
-    row = int(rows[np.clip(fails, least, split)])
-    # The row is a further unknown, chosen among many, so the logarithm of their number is added.
-    return deviance_of(values) + np.log(len(rows)), row
-
-
-def _noisy_input(identifier: Identifier, reading: Reading) -> NoisyInput | None:
-    """Return the input that is logged with most noise beyond the known runs', if that is clear.
-
-    The machine answers the slow part of the noise, which no smoothing can take off. So this suspect
-    cannot be tried, and is named where the noise shows and nothing else is to blame.
-    """
-    rows = reading.query.rows
-    if identifier.baseline is None or not rows.sizes[1]:
-        return None
-    noise, usual = input_noise(rows), identifier.baseline.input_noise
-    shares = (noise - usual) / (rows.controls.std(0) + TINY)
-    at = int(shares.argmax())
-    return NoisyInput(at, float(noise[at])) if shares[at] > _FAINT else None
-
-
-def _is_ordinary(identifier: Identifier, reading: Reading | None) -> bool:
-    """Return whether both the residuals and the motion are like those of the known runs."""
-    if reading is None or reading.is_strange:
-        return False
-    if reading.finding is not None:
-        return bool(reading.finding.novelties.max() <= ALARMING)
-    # Outside its training region a one-step model expects any error, so nothing looks strange.
-    rows = reading.query.rows
-    signals = np.asarray(rows.next_states), np.asarray(rows.controls), reading.interval.params
-    return not any(excursions(identifier.training, *signals))
-
-
-def _parts(plain: Rows, row: int, delays: int) -> list[Rows]:
-    """Return the parts of the recording before and after `row`, or none if one is too short.
-
-    Some rows on either side are left out, since the place of a change is known only roughly.
-    """
-    slack = plain.size // _SLACK_PARTS
-    parts = [plain.take(np.s_[: max(row - slack, 1)]), plain.take(np.s_[row + slack :])]
-    parts = [part._replace(starts=part.starts | (np.arange(part.size) == 0)) for part in parts]
-    return (
-        parts
-        if min(part.size for part in parts) > _READABLE * (delays + 2) * plain.starts.sum()
-        else []
-    )
+_UNLIKE = "The recording is unlike the known runs"
+_CURES = {
+    GAIN: "Check the calibration and units, or have the gain estimated (gains=, --gain).",
+    OFFSET: "Zero the channel, or have the offset estimated (offsets=, --offset).",
+    SHIFT: "Line the columns up as in the known runs.",
+}
 
 
 def find_cause(identifier: Identifier, plain: Rows, reading: Reading) -> Cause | None:
@@ -200,33 +67,160 @@ def find_cause(identifier: Identifier, plain: Rows, reading: Reading) -> Cause |
 def _best_suspect(identifier: Identifier, plain: Rows, reading: Reading) -> Cause | None:
     """Return the fault or the change of θ that clearly explains the recording best, if any does."""
     adjuster = Adjuster(identifier, reading.tested, plain)
-    faultless = adjuster.descend(adjuster.at([], reading.mean.unit), 2)
+    faultless = adjuster.descend(adjuster.at([], reading.mean.unit), _FAULTLESS_STEPS)
     if not np.isfinite(faultless.deviance):
         return None
-    tried = sorted(
-        _first_steps(adjuster, identifier, reading, faultless), key=attrgetter("promise")
-    )
-    bar = faultless.promise - _PROMISING * (faultless.promise - tried[0].promise)
-    tried = [adjuster.descend(suspect) for suspect in tried[:_FINALISTS] if suspect.promise <= bar]
-    tried.sort(key=attrgetter("deviance"))
+    starts = [_start(adjuster, fault, faultless, reading) for fault in suspects(identifier.model)]
+    starts.sort(key=attrgetter("promise"))
+    bar = faultless.promise - _PROMISING * (faultless.promise - starts[0].promise)
+    finalists = [start for start in starts[:_FINALISTS] if start.promise <= bar]
+    finalists = [adjuster.descend(start, _SUSPECT_STEPS) for start in finalists]
+    finalists.sort(key=attrgetter("deviance"))
     change_deviance, row = _best_change(adjuster, faultless.unit)
-    best = min([change_deviance, *(suspect.deviance for suspect in tried)])
-    if not (gain := faultless.promise - best) > _SIGNIFICANT:
+    best = min([change_deviance, *(suspect.deviance for suspect in finalists)])
+    if not (fall := faultless.promise - best) > _SIGNIFICANT:
         return None
-    limit = best + min(_SIGNIFICANT + _RIVAL_SHARE * gain, gain / 2)
-    rivals = [suspect for suspect in tried if suspect.deviance < limit]
+    limit = best + min(_SIGNIFICANT + _RIVAL_SHARE * fall, fall / 2)
+    rivals = [suspect for suspect in finalists if suspect.deviance < limit]
     if not rivals:
-        row += identifier.model.delays
-        parts = identifier.read(
-            list(map(identifier.query, _parts(plain, row, identifier.model.delays)))
-        )
-        if not (parts and all(_is_ordinary(identifier, part) for part in parts)):
-            return None
-        return Changed(row, [part.mean.unit for part in parts if part])
+        return _confirmed_change(identifier, plain, row + identifier.model.delays)
     if change_deviance < limit or len({suspect.faults[0].kind for suspect in rivals}) > 1:
         return None
-    (corrected,) = identifier.read([identifier.query(undo(plain, rivals[0].faults))])
-    if not (corrected and _is_ordinary(identifier, corrected)):
+    return _confirmed_fault(identifier, plain, rivals)
+
+
+def _start(adjuster: Adjuster, fault: Fault, faultless: Adjusted, reading: Reading) -> Adjusted:
+    """Return the suspect at its best start, with the deviance that its next step promises."""
+    if fault.kind == SHIFT:
+        return _best_shift(adjuster, fault, faultless, reading.query.rows.size)
+    starts = [fault]
+    if fault.kind == GAIN:  # No descent crosses a wrong sign, or comes back from another unit.
+        spread = float(reading.finding.motion[fault.channels[0]]) if reading.finding else 1.0
+        factors = [-1.0, 1 / spread] if max(spread, 1 / spread) > _OTHER_UNIT else [-1.0]
+        for factor in factors:
+            start = fault._replace(size=factor - 1)
+            if adjuster.at([start], faultless.unit, free=False).promise < faultless.promise:
+                starts.append(start)
+    points = [adjuster.at([start], faultless.unit) for start in starts]
+    return min(points, key=attrgetter("promise"))
+
+
+def _best_shift(adjuster: Adjuster, fault: Fault, faultless: Adjusted, rows: int) -> Adjusted:
+    """Return the most promising time shift of the fault's channels, by a pattern search.
+
+    Only whole rows are tried, since interpolating would smooth the noise, and so pass for a cure.
+    """
+    tried = {0: faultless._replace(faults=(fault,))}
+    best, stride = 0, 1
+    while stride:
+        for shift in {best - stride, best + stride} - set(tried):
+            if abs(shift) <= max(_LONGEST_SHIFT * rows, 1):
+                shifted = fault._replace(size=float(shift))
+                tried[shift] = adjuster.at([shifted], faultless.unit, free=False)
+        leader = min(tried, key=lambda shift: tried[shift].promise)
+        stride = 2 * stride if leader != best else stride // 2
+        best = leader
+    return tried[best]
+
+
+def _best_change(adjuster: Adjuster, unit: np.ndarray) -> tuple[float, int]:
+    """Return the deviance with one change of θ, and the row at which that change happens.
+
+    The search takes by turns a Gauss-Newton step in each part's θ, and the best row for the second
+    θ to take over.
+    """
+    units = [unit, unit]
+    parts = [adjuster.residuals([], unit)] * 2
+    values, rows = parts[0].values, parts[0].rows
+    gains = 1 / np.sqrt(np.mean(values**2, axis=0) + TINY)
+    evidence = change_evidence(values * gains, parts[0].sensitivities * gains[:, None])
+    split = 1 + int(evidence.max(1).argmax())
+    least = max(len(rows) // _END_PARTS, 1)
+    for _ in range(_CHANGE_ROUNDS):
+        for side, span in enumerate((np.s_[:split], np.s_[split:])):
+            jacobian = parts[side].sensitivities[span] * gains[:, None]
+            step, _ = gauss_newton(tamed(parts[side].values[span]) * gains, jacobian)
+            units[side] = np.clip(units[side] + np.nan_to_num(step), 0, 1)
+        parts = [adjuster.residuals([], part_unit) for part_unit in units]
+        first, second = (np.sum((part.values * gains) ** 2, axis=1) for part in parts)
+        split = int(np.clip(1 + np.cumsum(first - second).argmin(), least, len(rows) - least))
+        values = np.vstack([parts[0].values[:split], parts[1].values[split:]])
+        gains = 1 / np.sqrt(np.mean(tamed(values) ** 2, axis=0) + TINY)
+    # A filter on the second θ needs time to forget the first part, so the first fails earlier.
+    fails = np.cumsum(np.mean((parts[0].values * gains) ** 2, axis=1) - _FAILING).argmin()
+    row = int(rows[np.clip(fails, least, split)])
+    # The row is a further unknown, chosen among many, so the logarithm of their number is added.
+    return deviance_of(values) + np.log(len(rows)), row
+
+
+def _confirmed_change(identifier: Identifier, plain: Rows, row: int) -> Cause | None:
+    """Return a change of θ at `row` as the cause, if the parts before and after it are ordinary.
+
+    Some rows on either side are left out, since the place of a change is known only roughly.
+    """
+    slack = plain.size // _SLACK_PARTS
+    parts = stretch_of(plain, np.s_[: max(row - slack, 1)]), stretch_of(plain, np.s_[row + slack :])
+    least_rows = _READABLE * (identifier.model.delays + 2) * plain.starts.sum()
+    if min(part.size for part in parts) <= least_rows:
         return None
-    units = [corrected.mean.unit, *(suspect.unit for suspect in rivals[1:])]
-    return Miscalibrated(tuple(suspect.faults[0] for suspect in rivals), units)
+    first, second = (_ordinary_unit(identifier, part) for part in parts)
+    if first is None or second is None:
+        return None
+    columns = identifier.training.columns
+    moves = np.abs(second - first)
+    names = np.array(columns.params)[moves >= moves.max() / 2]
+    when = f"t = {row * columns.step:.3g} s" if columns.step else f"row {row}"
+    before, after = map(identifier.settings.box.at, (first, second))
+    text = (
+        f"{', '.join(names)} {'changes' if len(names) == 1 else 'change'} near {when}: "
+        f"{describe_params(columns, before)} before, and {describe_params(columns, after)} after. "
+        "Use track, or identify each part alone."
+    )
+    return Cause(Doubt("parameter_changes", text), [before, after])
+
+
+def _confirmed_fault(identifier: Identifier, plain: Rows, rivals: list[Adjusted]) -> Cause | None:
+    """Return these faults of one kind as the cause, if undoing the first leaves an ordinary run."""
+    if (unit := _ordinary_unit(identifier, undo(plain, rivals[0].faults))) is None:
+        return None
+    columns = identifier.training.columns
+    answers = list(map(identifier.settings.box.at, [unit, *(rival.unit for rival in rivals[1:])]))
+    stories = [
+        f"{describe(columns, rival.faults[0])}, and then {describe_params(columns, params)}"
+        for rival, params in zip(rivals, answers, strict=True)
+    ]
+    kind = rivals[0].faults[0].kind
+    return Cause(Doubt(kind, f"{_UNLIKE}: {'; or '.join(stories)}. {_CURES[kind]}"), answers)
+
+
+def _ordinary_unit(identifier: Identifier, plain: Rows) -> Float[np.ndarray, " p"] | None:
+    """Return θ in the unit cube, or None if the residuals or motion are unlike the known runs'."""
+    reading = identifier.read_rows(plain)
+    if reading is None or reading.is_strange:
+        return None
+    if reading.finding is not None:
+        return reading.mean.unit if reading.finding.novelties.max() <= ALARMING else None
+    # Outside its training region a one-step model expects any error, so nothing looks strange.
+    rows = reading.query.rows
+    signals = np.asarray(rows.next_states), np.asarray(rows.controls), reading.interval.params
+    return None if any(excursions(identifier.training, *signals)) else reading.mean.unit
+
+
+def _noisy_input(identifier: Identifier, reading: Reading) -> Cause | None:
+    """Return the input that is logged with most noise beyond the known runs', if that is clear.
+
+    The machine answers the slow part of the noise, which no smoothing can take off. So this suspect
+    cannot be tried, and is named where the noise shows and nothing else is to blame.
+    """
+    rows = reading.query.rows
+    if identifier.baseline is None or not rows.sizes[1]:
+        return None
+    noise = input_noise(rows)
+    shares = (noise - identifier.baseline.input_noise) / (rows.controls.std(0) + TINY)
+    worst = int(shares.argmax())
+    text = (
+        f"{_UNLIKE}: {identifier.training.columns.controls[worst]} is logged with noise, of about "
+        f"{noise[worst]:.2g} rms. Log the input as in the known runs, or log its command. "
+        "Smoothing cannot help."
+    )
+    return Cause(Doubt("noisy_input", text), []) if shares[worst] > _FAINT else None

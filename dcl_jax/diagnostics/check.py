@@ -56,7 +56,7 @@ class Finding(NamedTuple):
         return max(self.surprises.values(), default=0.0)
 
     @property
-    def factor(self) -> float:
+    def widening(self) -> float:
         """Return the factor by which the check multiplies θ's variances."""
         return _widening(self.surprise)
 
@@ -98,23 +98,23 @@ def residual_surprises(usual: Scatter, measured: Statistics, longer: float) -> d
     # A pattern within chance is no fault, however faint those of the known runs were.
     mean = np.where(is_pattern, np.maximum(usual.mean, 0), usual.mean)
     beyond_chance = 1 - np.exp(-mean * is_pattern)
-    least = (
-        measured.chance + np.where(is_pattern, _PATTERN_SPREAD * beyond_chance, _SIZE_SPREAD) ** 2
-    )
+    spread = np.where(is_pattern, _PATTERN_SPREAD * beyond_chance, _SIZE_SPREAD)
+    least = measured.chance + spread**2
     seen = usual.variance * np.where(is_pattern, 1, max(1 / longer, 1) ** 0.5)
     surprises = _surprises(measured.logs - mean, float(usual.runs), seen, least)
     return dict(zip(STATISTICS, surprises.tolist(), strict=True))
 
 
 def motion_novelties(
-    baseline: Baseline, known: CrossValidation, rows: Rows, interval: Interval
+    baseline: Baseline, validation: CrossValidation, rows: Rows, interval: Interval
 ) -> tuple[Float[np.ndarray, " features"], Float[np.ndarray, " features"]]:
     """Return each feature of the motion over its usual value at this θ, and its surprise."""
-    usual, params = baseline.motion, known.own_scale(interval.params)
+    usual = baseline.motion
+    params = validation.own_scale(interval.params)
     longer = rows.size / float(baseline.rows)
     departures, seen, least = shift_of(usual, rows, params, np.diag(interval.covariance), longer)
     # How much an output moves depends on θ, and only a few levels have shown how.
-    freedom = np.where(np.arange(len(seen)) < rows.sizes[0], known.values + 1, np.inf)
+    freedom = np.where(np.arange(len(seen)) < rows.sizes[0], validation.values + 1, np.inf)
     surprises = _surprises(departures, float(usual.scatter.runs), seen, least, freedom)
     # The largest of k two-sided surprises has a square that is about 2 ln k larger by chance.
     return np.exp(departures), np.sqrt(np.maximum(surprises**2 - 2 * np.log(len(surprises)), 0))

@@ -63,9 +63,9 @@ def _spread(samples: Float[AnyArray, "rows n"]) -> Float[np.ndarray, " n"]:
     return np.ma.masked_invalid(samples).std(0).filled(0)
 
 
-def usual_of(kept: Known) -> Usual:
+def usual_of(known: Known) -> Usual:
     """Measure how each output behaved in the known runs that a model keeps."""
-    outputs, starts = jax.device_get((kept.runs.outputs, kept.runs.rows.starts))
+    outputs, starts = jax.device_get((known.runs.outputs, known.runs.rows.starts))
     runs = [run for run in np.split(outputs, np.flatnonzero(starts)[1:]) if len(run) >= _LEAST_ROWS]
     holds = np.array([_repeats(run).max(0) for run in runs])
     holds_still = (2 * holds >= np.array([len(run) for run in runs])[:, None]).any(0)
@@ -75,34 +75,34 @@ def usual_of(kept: Known) -> Usual:
 
 def _blank(signals: Sequence[np.ndarray]) -> Bool[np.ndarray, " k"]:
     """Mark the channels whose blanks would cost more than half of the transitions."""
-    gaps = np.vstack(
-        [np.isnan(run[1:] + run[:-1]) if len(run) > 1 else np.isnan(run) for run in signals]
-    )
-    return np.asarray(gaps.mean(0) > 0.5)
+    gaps = [np.isnan(run[1:] + run[:-1] if len(run) > 1 else run) for run in signals]
+    return np.asarray(np.vstack(gaps).mean(0) > 0.5)
 
 
-def _stuck_at(runs: Sequence[Trajectory], at: int, usual: Usual | None) -> str:
-    """Return a phrase that says how output `at` is stuck, or "" if it is not.
+def _how_stuck(runs: Sequence[Trajectory], output: int, usual: Usual | None) -> str:
+    """Return a phrase that says how this output is stuck, or "" if it is not.
 
     A machine at rest holds its readings too, so something else must move meanwhile.
     """
-    rows, stuck, value = sum(len(run.controls) for run in runs), 0, 0.0
+    stuck_rows = 0
     for run in runs:
-        repeats = _repeats(np.asarray(run.states[:, at : at + 1]))[:, 0]
+        repeats = _repeats(np.asarray(run.states[:, output : output + 1]))[:, 0]
         end, count = int(repeats.argmax()), int(repeats.max())
-        patience = usual.patience[at] if usual else len(run.controls)
+        patience = usual.patience[output] if usual else len(run.controls)
         if count < max(patience, min(_STUCK_ROWS, len(run.controls)), _LEAST_ROWS):
             continue
-        spreads = np.delete(_spread(run.states[end - count : end + 1]), at)
+        spreads = np.delete(_spread(run.states[end - count : end + 1]), output)
         # A sensor that hardly repeats itself in the known runs has noise, which shows at rest too.
         is_noisy = usual is None or patience <= 2 * _LONGER
-        least = 0 if usual is None or is_noisy else _MOVING * np.delete(usual.spread, at)
+        least = 0 if usual is None or is_noisy else _MOVING * np.delete(usual.spread, output)
         is_driven = is_noisy and count == len(run.controls) and _spread(run.controls).any()
         if (spreads > least).any() or is_driven:
-            stuck, value = stuck + count, float(run.states[end, at])
-    if stuck < _STUCK_SHARE * rows:
+            stuck_rows += count
+            text = f"is stuck at {float(run.states[end, output]):.6g}"
+    rows = sum(len(run.controls) for run in runs)
+    if stuck_rows < _STUCK_SHARE * rows:
         return ""
-    return f"is stuck at {value:.6g}" + f" for {stuck:,} of {rows:,} rows" * (stuck < rows)
+    return f"{text} for {stuck_rows:,} of {rows:,} rows" if stuck_rows < rows else text
 
 
 def _without_padding(run: Trajectory) -> Trajectory:
@@ -116,26 +116,25 @@ def _without_padding(run: Trajectory) -> Trajectory:
     return Trajectory(run.states[read[0] : read[-1] + 1], run.controls[read[0] : read[-1]])
 
 
-def find_dead(runs: Sequence[Trajectory], kept: Known | None) -> dict[int, str]:
+def find_dead(runs: Sequence[Trajectory], known: Known | None) -> dict[int, str]:
     """Return what is wrong with each dead channel, by its index among the outputs and then inputs.
 
-    `kept` holds the known runs, if the model has kept any. An input may well hold still, so it
+    `known` holds the known runs, if the model has kept any. An input may well hold still, so it
     counts only if it is blank.
     """
     runs = list(map(_without_padding, runs))
-    outputs, inputs = (
-        [np.asarray(getattr(run, role)) for run in runs] for role in ("states", "controls")
-    )
+    outputs = [np.asarray(run.states) for run in runs]
+    inputs = [np.asarray(run.controls) for run in runs]
     is_blank = np.append(_blank(outputs), _blank(inputs))
     dead = dict.fromkeys(np.flatnonzero(is_blank).tolist(), BLANK)
     holds = np.max([_repeats(samples).max(0) for samples in outputs], axis=0)
     is_white = _is_white(outputs) & (len(holds) > 1) & (sum(map(len, outputs)) > _STUCK_ROWS)
     if not (is_white | (holds >= _LEAST_ROWS)).any():
         return dead
-    usual = usual_of(kept) if kept else None
-    for at in np.flatnonzero(holds >= _LEAST_ROWS).tolist():
-        if at not in dead and (text := _stuck_at(runs, at, usual)):
-            dead[at] = text
+    usual = usual_of(known) if known else None
+    for output in np.flatnonzero(holds >= _LEAST_ROWS).tolist():
+        if output not in dead and (text := _how_stuck(runs, output, usual)):
+            dead[output] = text
     if usual:
         spreads = np.max([_spread(samples) for samples in outputs], axis=0)
         is_silent = is_white & ~usual.is_white & (spreads < _SILENT * usual.spread)

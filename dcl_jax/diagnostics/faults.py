@@ -9,7 +9,6 @@ from collections.abc import Sequence
 from typing import NamedTuple
 
 import numpy as np
-from jaxtyping import Float
 
 from dcl_jax.data.columns import Columns
 from dcl_jax.data.recordings import Rows
@@ -40,17 +39,13 @@ class Fault(NamedTuple):
         return 1 / (1 + self.size) if self.kind == GAIN else self.size * self.scale
 
 
-def _moved(values: np.ndarray, rows: Rows, by: int) -> np.ndarray:
-    """Return the values from `by` rows later. Each run's first and last values are held."""
-    return values[np.clip(np.arange(rows.size) + by, *run_bounds(rows))]
-
-
 def _undone(values: np.ndarray, rows: Rows, fault: Fault) -> np.ndarray:
+    """Return the values without the fault. A shift holds each run's first and last values."""
     if fault.kind == OFFSET:
         return values - fault.value
     if fault.kind == GAIN:
         return values * (1 + fault.size)
-    return _moved(values, rows, round(fault.size))
+    return values[np.clip(np.arange(rows.size) + round(fault.size), *run_bounds(rows))]
 
 
 def undo(rows: Rows, faults: Sequence[Fault]) -> Rows:
@@ -58,27 +53,18 @@ def undo(rows: Rows, faults: Sequence[Fault]) -> Rows:
     n = rows.sizes[0]
     before, after = np.hstack([rows.states, rows.controls]), np.array(rows.next_states)
     for fault in faults:
-        channels, outputs = list(fault.channels), [at for at in fault.channels if at < n]
+        channels = list(fault.channels)
+        outputs = [channel for channel in channels if channel < n]
         before[:, channels] = _undone(before[:, channels], rows, fault)
         after[:, outputs] = _undone(after[:, outputs], rows, fault)
     return rows._replace(states=before[:, :n], controls=before[:, n:], next_states=after)
 
 
-def output_gains(faults: Sequence[Fault], n: int) -> Float[np.ndarray, " n"]:
-    """Return the size of each output's gain under these faults, which is 1 if it has none."""
-    gains = np.ones(n)
-    for fault in faults:
-        if fault.kind == GAIN:
-            gains[[at for at in fault.channels if at < n]] *= abs(fault.value)
-    return gains
-
-
 def channel_spans(model: Model) -> list[float]:
     """Return the range of each output and input in the known runs, or 1 if it had none."""
     states, controls = (np.ptp(box, axis=0) for box in model.training.region[:2])
-    return [
-        span or 1.0 for span in np.append(states[: len(model.columns.states)], controls).tolist()
-    ]
+    spans = np.append(states[: len(model.columns.states)], controls)
+    return np.where(spans > 0, spans, 1.0).tolist()
 
 
 def suspects(model: Model) -> list[Fault]:
@@ -87,32 +73,28 @@ def suspects(model: Model) -> list[Fault]:
     Each channel may have an offset, a gain or a shift. All outputs may also share a gain, and all
     inputs a gain or a shift. A lone output gets no shift, since that of the inputs stands for it.
     """
-    n, spans = len(model.columns.states), channel_spans(model)
-    outputs, inputs = tuple(range(n)), tuple(range(n, len(spans)))
-    singles = [(at,) for at in outputs + inputs]
-    faults = [Fault(OFFSET, channels, scale=spans[channels[0]]) for channels in singles]
+    n, m, _ = model.columns.sizes
+    outputs, inputs = tuple(range(n)), tuple(range(n, n + m))
+    singles = [(channel,) for channel in range(n + m)]
+    shifted = singles if n > 1 else singles[1:]
+    faults = [Fault(OFFSET, (k,), scale=span) for k, span in enumerate(channel_spans(model))]
     faults += [Fault(GAIN, channels) for channels in [*singles, outputs, inputs] if channels]
-    faults += [
-        Fault(SHIFT, channels) for channels in [inputs, *singles[0 if n > 1 else 1 :]] if channels
-    ]
+    faults += [Fault(SHIFT, channels) for channels in [inputs, *shifted] if channels]
     return list(dict.fromkeys(faults))
-
-
-def names_of(columns: Columns, fault: Fault) -> list[str]:
-    return [[*columns.states, *columns.controls][at] for at in fault.channels]
 
 
 def describe(columns: Columns, fault: Fault) -> str:
     """Return the fault in words, such as "x reads about 5% high"."""
-    names, value = names_of(columns, fault), fault.value
-    subject, many = ", ".join(names), len(names) > 1
-    reads, be = (f"{subject} read", "are") if many else (f"{subject} reads", "is")
+    value = fault.value
+    subject = ", ".join(columns.names[channel] for channel in fault.channels)
+    reads, be = ("read", "are") if len(fault.channels) > 1 else ("reads", "is")
     if fault.kind == OFFSET:
-        return f"{reads} about {abs(value):.2g} too {'high' if value > 0 else 'low'}"
+        return f"{subject} {reads} about {abs(value):.2g} too {'high' if value > 0 else 'low'}"
     if fault.kind == SHIFT:
         rows = round(abs(value))
         side = "late" if value > 0 else "early"
-        return f"{subject} {be} logged about {rows} row{'s' * (rows > 1)} {side}"
+        return f"{subject} {be} logged about {rows} {'rows' if rows > 1 else 'row'} {side}"
     if 0.5 < value < 1.5:
-        return f"{reads} about {100 * abs(value - 1):.2g}% {'high' if value > 1 else 'low'}"
-    return f"{reads} about {value:.3g} times the truth"
+        side = "high" if value > 1 else "low"
+        return f"{subject} {reads} about {100 * abs(value - 1):.2g}% {side}"
+    return f"{subject} {reads} about {value:.3g} times the truth"

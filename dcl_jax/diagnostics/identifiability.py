@@ -31,21 +31,15 @@ def vague_parameters(identifier: Identifier, reading: Reading) -> Bool[np.ndarra
     interval is unusually wide, if it failed in cross-validation, or if it was only changed together
     with others. Only members that know their own error can overrule a failure in cross-validation.
     """
-    box, validation, estimates = (
-        identifier.settings.box,
-        identifier.validation,
-        reading.estimates.values(),
-    )
-    interval = reading.interval
+    box, validation, interval = identifier.settings.box, identifier.validation, reading.interval
     spans = validation.own_spans(box) if interval.in_ratios.any() else box.span
     is_vague = 2 * interval.half_width() > spans
     if validation is not None and identifier.settings.loss == "auto":
         # The worst members are the last to notice, so the weights are those of cross-validation.
         usual_weights = validation.weights[list(reading.estimates)]
-        is_faint = (
-            np.sum(usual_weights * [estimate.blind for estimate in estimates], axis=0)
-            > usual_weights.sum(0) / 2
-        )
+        estimates = reading.estimates.values()
+        blind_weight = np.sum(usual_weights * [estimate.blind for estimate in estimates], axis=0)
+        is_faint = blind_weight > usual_weights.sum(0) / 2
         is_vague |= is_faint & (interval.half_width() > _WIDER * validation.half_width)
         credulous = reading.weights[[not estimate.knows_own_error for estimate in estimates]].sum(0)
         is_vague |= (~validation.passed & (credulous > 0.5)) | moved_together(validation.labels)
@@ -54,18 +48,17 @@ def vague_parameters(identifier: Identifier, reading: Reading) -> Bool[np.ndarra
 
 def describe_vague(identifier: Identifier, reading: Reading, vague: Bool[np.ndarray, " p"]) -> str:
     """Return sentences that name the vague parameters, and any identifiable combination of them."""
-    names, interval = np.array(identifier.model.columns.params)[vague], reading.interval
-    spans, validation = np.asarray(identifier.settings.box.span)[vague], identifier.validation
-    text = f"{', '.join(names)} {'are' if len(names) > 1 else 'is'} not identifiable"
-    text += " from this recording."
-    in_cube = scaled(
-        interval.covariance[np.ix_(vague, vague)], (interval.sizes[vague] / spans) ** 2
-    )
-    variances, directions = np.linalg.eigh(in_cube)
-    is_shown = variances.max() > _CLEAR**2 and (
-        validation is None or validation.passed[vague].all()
-    )
-    for direction in directions.T[(variances < _CLEAR**2) & is_shown]:
+    interval, validation = reading.interval, identifier.validation
+    names = np.array(identifier.model.columns.params)[vague]
+    verb = "are" if len(names) > 1 else "is"
+    text = f"{', '.join(names)} {verb} not identifiable from this recording."
+    spans = np.asarray(identifier.settings.box.span)[vague]
+    covariance = interval.covariance[np.ix_(vague, vague)]
+    variances, directions = np.linalg.eigh(scaled(covariance, (interval.sizes[vague] / spans) ** 2))
+    has_passed = validation is None or validation.passed[vague].all()
+    if not (has_passed and variances.max() > _CLEAR**2):
+        return text
+    for direction in directions.T[variances < _CLEAR**2]:
         used = np.abs(direction) > _PART
         factors = (direction / spans)[used]
         terms = " ".join(
@@ -101,11 +94,11 @@ def cure_for_vague(identifier: Identifier, reading: Reading, vague: Bool[np.ndar
         return text if len(identifier.names) > 1 else f"{text} {_HIDDEN}"
     if identifier.settings.loss != "auto":
         return f"The one-step model was asked alone: leave loss at its default. {_HIDDEN}"
-    spreads, usual_rows = reading.finding.motion[: sum(rows.sizes[:2])], identifier.baseline.rows
+    spreads = reading.finding.motion[: sum(rows.sizes[:2])]
     if spreads.min() < _SCANT:
         text = motion.describe(training.columns, int(spreads.argmin()), spreads.min())
         return f"{text}. Drive the machine as in those."
-    if rows.size < _SCANT * usual_rows:
+    if rows.size < _SCANT * (usual_rows := identifier.baseline.rows):
         lengths = f"It has {rows.size:,} transitions, and a known run about {usual_rows:,.0f}."
         return f"{lengths} Record for longer."
     return "" if reading.is_strange else "Record for longer, with a richer input, or less noise."

@@ -23,7 +23,7 @@ _RUNS_PER_SLOPE = 3
 _MANNERS = "as much", "as abruptly", "as steadily"
 
 
-def features(rows: Rows) -> Float[np.ndarray, " features"]:
+def _features(rows: Rows) -> Float[np.ndarray, " features"]:
     """Return the logarithms of the features that describe a recording's motion.
 
     They are each output's and each input's standard deviation, then each input's abruptness, which
@@ -34,7 +34,8 @@ def features(rows: Rows) -> Float[np.ndarray, " features"]:
     """
     signals = np.hstack([rows.next_states, rows.controls])
     floors = SLACK * np.abs(signals).max(0) + TINY**0.5
-    spreads, n = signals.std(0) + floors, rows.sizes[0]
+    spreads = signals.std(0) + floors
+    n = rows.sizes[0]
     steps = np.sqrt(np.sum(np.diff(rows.controls, axis=0) ** 2, axis=0) / rows.size) + floors[n:]
     peaks = np.mean(((rows.controls - rows.controls.mean(0)) / spreads[n:]) ** 4, axis=0)
     return np.log(np.concatenate([spreads, steps / spreads[n:], 1 / np.maximum(peaks, 1)]))
@@ -45,14 +46,15 @@ def usual_motion(runs: list[Rows], params: Float[np.ndarray, "runs p"]) -> Motio
 
     `params` holds θ, or ln θ where its errors are ratios.
     """
-    run_features, centre = np.array(list(map(features, runs))), params.mean(0)
+    features = np.array(list(map(_features, runs)))
+    mean, centre = features.mean(0), params.mean(0)
     scales = np.ptp(params, axis=0) + TINY
     design = (params - centre) / scales * (len(runs) > _RUNS_PER_SLOPE * len(centre))
-    slopes, _, rank, _ = np.linalg.lstsq(design, run_features - run_features.mean(0), rcond=SLACK)
-    squares = np.sum((run_features - run_features.mean(0) - design @ slopes) ** 2, axis=0)
+    slopes, _, rank, _ = np.linalg.lstsq(design, features - mean, rcond=SLACK)
+    squares = np.sum((features - mean - design @ slopes) ** 2, axis=0)
     freedom = max(len(runs) - rank - 1, 1)
-    scatter = Scatter(run_features.mean(0), squares / freedom, np.array(float(len(runs) - rank)))
-    least = np.full(run_features.shape[1], _LEAST_SPREAD)
+    scatter = Scatter(mean, squares / freedom, np.array(float(len(runs) - rank)))
+    least = np.full(len(mean), _LEAST_SPREAD)
     return Motion(scatter, centre, slopes * (scales > TINY)[:, None] / scales[:, None], least)
 
 
@@ -83,13 +85,12 @@ def shift_of(
     test, or less of a random one, so it is allowed more variance.
     """
     expected = usual.scatter.mean + (params - usual.centre) @ usual.slopes
-    shorter, unlike = max(1 / longer, 1) ** 0.5, min(np.log2(longer) ** 2, 1)
+    shorter = max(1 / longer, 1) ** 0.5
+    unlike = min(np.log2(longer) ** 2, 1)
     least = np.maximum(usual.least**2, unlike * ROUGH_SPREAD**2) * shorter
     from_params = variances @ usual.slopes**2
-    measured = features(rows)[: len(expected)]
-    return Shift(
-        measured - expected, usual.scatter.variance * shorter + from_params, least + from_params
-    )
+    departures = _features(rows)[: len(expected)] - expected
+    return Shift(departures, usual.scatter.variance * shorter + from_params, least + from_params)
 
 
 def describe(columns: Columns, feature: int, ratio: float) -> str:

@@ -46,10 +46,21 @@ class Reading(NamedTuple):
     is_confounded: bool = False
 
     @property
+    def units(self) -> Float[np.ndarray, "members p"]:
+        """These are the members' estimates of θ, in the unit cube of the searched Π."""
+        return np.array([estimate.unit for estimate in self.estimates.values()])
+
+    @property
     def is_strange(self) -> bool:
         """Return whether the residuals are unlike those of the known runs."""
         is_surprising = self.finding is not None and self.finding.surprise > ALARMING
         return is_surprising or "unexplained" in self.doubts
+
+
+def stretch_of(rows: Rows, span: slice) -> Rows:
+    """Return a stretch of the rows as a recording of its own, whose first row begins a run."""
+    stretch = rows.take(span)
+    return stretch._replace(starts=stretch.starts | (np.arange(stretch.size) == 0))
 
 
 class Identifier:
@@ -61,10 +72,9 @@ class Identifier:
     def __init__(self, model: Model, settings: Settings, may_drift: bool = False) -> None:
         self.model, self.settings, self._may_drift = model, settings, may_drift
         self.names, self.members = list(model.members), list(model.members.values())
-        self.validation: Any
-        self.baseline: Any
-        records = model.ensemble and (model.ensemble.validation, model.ensemble.baseline)
-        self.validation, self.baseline = jax.tree.map(np.asarray, records) or (None, None)
+        ensemble: Any = model.ensemble
+        self.validation = jax.tree.map(np.asarray, ensemble and ensemble.validation)
+        self.baseline = jax.tree.map(np.asarray, ensemble and ensemble.baseline)
         self.training = jax.tree.map(np.asarray, model.training)
         self._predictor = model.predictor(settings.loss)
 
@@ -79,39 +89,42 @@ class Identifier:
         else:
             alone = estimate_each(self._predictor, queries, self.settings)
             answers = [{self.names.index(NAME): estimate} for estimate in alone]
-        finite = [
-            {at: estimate for at, estimate in answer.items() if estimate.is_finite}
-            for answer in answers
-        ]
-        pairs = zip(queries, finite, strict=True)
-        return [
-            self._reading(query, estimates) if estimates else None for query, estimates in pairs
-        ]
+        return list(map(self._reading, queries, answers))
+
+    def read_rows(self, plain: Rows) -> Reading | None:
+        """Return the reading of rows that have no delays stacked yet."""
+        return self.read([self.query(plain)])[0]
 
     def leader(self, estimates: dict[int, PointEstimate]) -> int:
         """Return the first of these members that predicts the outputs, or else the first of all."""
-        return max(estimates, key=lambda at: self.members[at].predicts)
+        return max(estimates, key=lambda member: self.members[member].predicts)
 
-    def _reading(self, query: Runs, by_member: dict[int, PointEstimate]) -> Reading:
-        """Combine the members' estimates, by their index, into a checked reading."""
+    def _reading(self, query: Runs, answers: dict[int, PointEstimate]) -> Reading | None:
+        """Combine the members' finite answers, by their index, into a checked reading."""
+        estimates = {member: answer for member, answer in answers.items() if answer.is_finite}
+        if not estimates:
+            return None
         box, validation = self.settings.box, self.validation
         if isinstance(self._predictor, OneStep):
-            (mean,), weights = by_member.values(), np.ones((1, len(box.span)))
+            (mean,) = estimates.values()
+            weights = np.ones((1, len(box.span)))
             bias = np.asarray(self._predictor.form.errors.param_variance)
             interval = interval_alone(mean, bias, box)
         else:
-            mean, weights = weighted_mean(validation, by_member, box)
+            mean, weights = weighted_mean(validation, estimates, box)
             order = np.argsort(-weights.sum(1), kind="stable")
-            by_member, weights = dict(list(by_member.items())[at] for at in order), weights[order]
-            estimates = box.at(np.array([estimate.unit for estimate in by_member.values()]))
-            mean_and_noise = box.at(mean.unit), scaled(mean.covariance, box.span**2)
-            regressions = self._regression_share(by_member, weights)
+            members = np.array(list(estimates))[order].tolist()
+            estimates = {member: estimates[member] for member in members}
+            weights = weights[order]
+            params = box.at(np.array([estimate.unit for estimate in estimates.values()]))
+            noise = scaled(mean.covariance, box.span**2)
+            regressions = self._regression_share(members, weights)
             interval = interval_of(
-                validation, list(by_member), weights, estimates, *mean_and_noise, regressions
+                validation, members, weights, params, box.at(mean.unit), noise, regressions
             )
         raised = [
-            self.members[at].doubts(query, estimate, self.settings)
-            for at, estimate in by_member.items()
+            self.members[member].doubts(query, estimate, self.settings)
+            for member, estimate in estimates.items()
         ]
         # Each doubt is put in the words of its weightiest member.
         doubts = {
@@ -120,7 +133,7 @@ class Identifier:
             for code, text in member_doubts.items()
             if weights[[code in codes for codes in raised]].sum() >= weights.sum() / 2
         }
-        reading = Reading(query, by_member, weights, mean, interval, doubts, self.leader(by_member))
+        reading = Reading(query, estimates, weights, mean, interval, doubts, self.leader(estimates))
         return reading if self.baseline is None else self._checked(reading)
 
     def _checked(self, reading: Reading) -> Reading:
@@ -128,32 +141,27 @@ class Identifier:
 
         The residuals are those of the first member that has a baseline and was asked.
         """
-        query, baseline, surprises = reading.query, self.baseline, {}
-        if test := next(
-            (option for option in baseline.tests if option.member in reading.estimates), None
-        ):
-            estimate, member = reading.estimates[test.member], self.members[test.member]
-            residuals = estimate.residuals or member.residuals(
-                query, self.settings.box, estimate.unit
-            )
-            longer = query.rows.size / float(baseline.rows)
-            statistics = measure(
-                query.rows, residuals.on_host(), test.roughness, longer, self._may_drift
-            )
-            surprises = (
-                residual_surprises(test.statistics, statistics, longer) if statistics else {}
-            )
+        query, box = reading.query, self.settings.box
+        surprises: dict[str, float] = {}
+        if tests := [test for test in self.baseline.tests if test.member in reading.estimates]:
+            test = tests[0]
             reading = reading._replace(tested=test.member)
+            estimate, member = reading.estimates[test.member], self.members[test.member]
+            residuals = (
+                estimate.residuals or member.residuals(query, box, estimate.unit)
+            ).on_host()
+            longer = query.rows.size / float(self.baseline.rows)
+            if measured := measure(query.rows, residuals, test.roughness, longer, self._may_drift):
+                surprises = residual_surprises(test.statistics, measured, longer)
         if surprises and self.names[reading.tested] != NAME:
             # The check knows better than a member's own rule, which takes noise for a fault.
             reading.doubts.pop("unexplained", None)
-        motion = motion_novelties(baseline, self.validation, query.rows, reading.interval)
+        motion = motion_novelties(self.baseline, self.validation, query.rows, reading.interval)
         regressions = self._regression_share(reading.estimates, reading.weights)
-        finding = Finding(surprises, *motion, regressions)
-        return reading._replace(finding=finding)
+        return reading._replace(finding=Finding(surprises, *motion, regressions))
 
     def _regression_share(
         self, asked: Iterable[int], weights: Float[np.ndarray, "members p"]
     ) -> Float[np.ndarray, " p"]:
         """Return the total weight of the `asked` members that have no model of the dynamics."""
-        return weights[[self.members[at].dynamics is None for at in asked]].sum(0)
+        return weights[[self.members[member].dynamics is None for member in asked]].sum(0)

@@ -88,9 +88,7 @@ def _regressors(rows: Rows, residuals: Residuals) -> tuple[Float[np.ndarray, "k 
     n, m, _ = rows.sizes
     spans = min(max(len(residuals.rows) // (_ROWS_PER_REGRESSOR * (n + m)), 1), _MOST_SPANS)
     longest = min(max(rows.size // _PAST_PARTS, 1), _LONGEST_PAST)
-    edges = np.array(
-        [0, *sorted({round(longest ** (k / max(spans - 1, 1))) for k in range(spans)})]
-    )
+    edges = np.union1d([0], [round(longest ** (k / max(spans - 1, 1))) for k in range(spans)])
     firsts = run_bounds(rows)[0][residuals.rows]
     blocks = [np.ones((1, len(residuals.rows)))]
     for signals, age in (rows.controls, 0), (rows.states[:, :n], residuals.lead - 1):
@@ -147,19 +145,21 @@ def measure(
     A recording that is `longer` than a known run, by that factor, is judged as if it were not. More
     rows would only show the model's own small error more clearly.
     """
-    count, jacobian = len(residuals.rows), residuals.sensitivities
-    if count < LEAST_RESIDUALS or not np.isfinite(residuals.values.sum() + jacobian.sum()):
+    count = len(residuals.rows)
+    is_finite = np.isfinite(residuals.values.sum() + residuals.sensitivities.sum())
+    if count < LEAST_RESIDUALS or not is_finite:
         return None
     values = tamed(residuals.values)
     sizes = np.mean(values**2, axis=0) + TINY
-    white, jacobian = values / np.sqrt(sizes), jacobian / np.sqrt(sizes)[:, None]
+    white, jacobian = values / np.sqrt(sizes), residuals.sensitivities / np.sqrt(sizes)[:, None]
     # What another θ would explain is the estimate's business, and its drift is the tracker's.
     times = np.linspace(-1, 1, count)[:, None, None]
-    trends = np.dstack([jacobian * times**power for power in range(1 + 2 * may_drift)])
+    trends = np.dstack([jacobian * times**power for power in range(3 if may_drift else 1)])
     flat = trends.reshape(white.size, -1)
     white -= trends @ np.linalg.lstsq(flat.T @ flat, white.ravel() @ flat, rcond=None)[0]
     left = np.mean(white**2, axis=0)
-    sizes, live = sizes * left + TINY, (left > 0) | ~left.any()
+    sizes = sizes * left + TINY
+    live = (left > 0) | ~left.any()
     white /= np.sqrt(left + TINY)
 
     roughness = sizes * np.mean(np.diff(white, axis=0) ** 2, axis=0) / 2

@@ -5,8 +5,6 @@ that identify the others, so the likeliest suspects are barred from them, and ar
 with the rest. A suspect is left out where the other runs at its own value contradict it beyond
 doubt. Any other suspect is named and kept, so no value is ever lost.
 
-A quick cross-validation that identifies every known run by a few NARX windows.
-
 The folds leave out runs and not levels, so the runs at the ends of the range get an estimate too.
 """
 
@@ -27,10 +25,10 @@ from dcl_jax.models.windows.layout import ladder
 from dcl_jax.models.windows.layout_fit import make_plan
 from dcl_jax.runtime import processes
 from dcl_jax.runtime.numbers import SLACK, TINY, as_normal
+from dcl_jax.validation.known import Known
 
 # The folds are few, since every fit pays for them.
 _FOLDS = 4
-
 # Among fewer runs than this, none can be called the odd one.
 _LEAST_RUNS = 6
 # At most the share _SUSPECTED of the runs is suspected. The errors of the rest choose the best
@@ -45,52 +43,11 @@ _OUTLYING = 3.7
 # channel's standard deviation _HUGE_MOTION times, that of every unsuspected run. At least
 # _WITNESSES unsuspected runs must also share its level.
 _FAR_ERROR, _HUGE_MOTION, _WITNESSES = 10.0, 5.0, 2
+_LEFT_OUT = "It was left out; screen=False or --no-screen keeps it."
+_KEPT = "It was kept; if it is wrong, mend or remove it and fit again."
 
 
-class Screened(NamedTuple):
-    """This holds each variant's result on each run, with θ in the unit cube of Π."""
-
-    estimates: Float[np.ndarray, "variants runs p"]
-    variances: Float[np.ndarray, "variants runs p"]
-    losses: Float[np.ndarray, "variants runs"]
-
-
-def screen(
-    task: Task, pieces: Int[np.ndarray, " runs"], barred: Bool[np.ndarray, " runs"]
-) -> Screened | None:
-    """Identify each of these pieces of the known runs, by windows that were fitted without it.
-
-    No window learns from the `barred` runs, or from repeats. The result is None if the runs are too
-    short for any window.
-    """
-    known = task.known
-    if not (layouts := ladder(int(known.longest[pieces].min()), *known.sizes[:2])):
-        return None
-    # Dealt in order of value, recordings at one value fall into different folds. A sweep is dealt
-    # piece by piece, since no other recording may be left to identify it.
-    places = ranks(known.levels[:, ::-1], known.labels.recordings)
-    dealt_to = np.full(places.max() + 1, -1)
-    dealt_to[np.unique(places[pieces])] = np.arange(len(np.unique(places[pieces]))) % _FOLDS
-    folds, held_out = dealt_to[places[pieces]], dealt_to[places] == np.arange(_FOLDS)[:, None]
-    held_out[:, [*pieces[barred], *np.flatnonzero(known.is_repeat)]] = True
-    tests = np.column_stack([pieces, folds])
-    dealt = dataclasses.replace(known, kinds=("runs",) * _FOLDS, held_out=held_out, tests=tests)
-    # The whole ladder's plan shares compiled code with the fit.
-    plan, spans = (
-        make_plan(known, layouts, task.effort.most_floats),
-        max(len(layout.past) for layout in layouts),
-    )
-    chosen = [
-        layout for layout in layouts if len(layout.past) == spans and layout.ahead != 1
-    ] or layouts
-    results = [
-        (fitted.scores[0].errors + known.units[pieces], fitted.scores[0].variances, fitted.losses)
-        for fitted in fit_layouts(task._replace(known=dealt), plan, chosen)
-    ]
-    return Screened(*map(np.concatenate, zip(*results, strict=True))) if results else None
-
-
-class Suspects(NamedTuple):
+class _Suspects(NamedTuple):
     """The pieces of the known runs that disagree with the others.
 
     Attributes:
@@ -119,25 +76,62 @@ class _Opinion(NamedTuple):
     log_residuals: Float[np.ndarray, " runs"]
 
 
-def _opinion(identified: Screened, labels: Float[np.ndarray, "runs p"]) -> _Opinion:
-    """Pool the variants that identify most of the runs best. `labels` are in the unit cube of Π."""
+def _dealt(known: Known, pieces: Int[np.ndarray, " runs"], barred: np.ndarray) -> Known:
+    """Return the known runs in folds that test each piece, and hold out barred runs and repeats.
+
+    Dealt in order of value, recordings at one value fall into different folds. A sweep is dealt
+    piece by piece, since no other recording may be left to identify it.
+    """
+    places = ranks(known.levels[:, ::-1], known.labels.recordings)
+    tested_places = np.unique(places[pieces])
+    folds = np.full(places.max() + 1, -1)
+    folds[tested_places] = np.arange(len(tested_places)) % _FOLDS
+    held_out = folds[places] == np.arange(_FOLDS)[:, None]
+    held_out[:, [*pieces[barred], *np.flatnonzero(known.is_repeat)]] = True
+    tests = np.column_stack([pieces, folds[places[pieces]]])
+    return dataclasses.replace(known, kinds=("runs",) * _FOLDS, held_out=held_out, tests=tests)
+
+
+def _opinion(task: Task, pieces: Int[np.ndarray, " runs"], barred: np.ndarray) -> _Opinion | None:
+    """Identify each piece by windows that were fitted without it, and pool the best variants.
+
+    The result is None if the runs are too short for any window.
+    """
+    known = task.known
+    if not (layouts := ladder(int(known.longest[pieces].min()), *known.sizes[:2])):
+        return None
+    # The whole ladder's plan shares compiled code with the fit.
+    plan = make_plan(known, layouts, task.effort.most_floats)
+    most_spans = max(len(layout.past) for layout in layouts)
+    chosen = [layout for layout in layouts if len(layout.past) == most_spans and layout.ahead != 1]
+    labels = known.units[pieces]
+    dealt = task._replace(known=_dealt(known, pieces, barred))
+    results = [
+        (fitted.scores[0].errors + labels, fitted.scores[0].variances, fitted.losses)
+        for fitted in fit_layouts(dealt, plan, chosen or layouts)
+    ]
+    if not results:
+        return None
+    # Each of these has the variants along its first axis, and the runs along its second.
+    estimates, variances, losses = map(np.concatenate, zip(*results, strict=True))
+
     # No window can place a run beyond the values of the others.
     others = ~np.eye(len(labels), dtype=bool)[:, :, None]
     low, high = np.where(others, labels, np.inf).min(1), np.where(others, labels, -np.inf).max(1)
-    errors = np.clip(identified.estimates, low, high) - np.clip(labels, low, high)
-    squares = np.nan_to_num(errors**2 + np.minimum(identified.variances, 1), nan=1)
+    errors = np.clip(estimates, low, high) - np.clip(labels, low, high)
+    squares = np.nan_to_num(errors**2 + np.minimum(variances, 1), nan=1)
     trusted = np.sort(squares, axis=1)[:, : len(labels) - int(_SUSPECTED * len(labels))]
     best = np.argsort(trusted.mean(1), axis=0)[:_VARIANTS, None, :]
     estimates, errors, squares = (
         np.median(np.take_along_axis(field, best, 0), axis=0)
-        for field in (identified.estimates, errors, squares)
+        for field in (estimates, errors, squares)
     )
-    logs = np.log(identified.losses[best.ravel()]) / 2
+    logs = np.log(losses[best.ravel()]) / 2
     logs = np.median(logs - np.median(logs, axis=1, keepdims=True), axis=0)
     return _Opinion(estimates, errors, squares, logs)
 
 
-def find_suspects(task: Task) -> Suspects:
+def _find_suspects(task: Task) -> _Suspects:
     """Return the pieces that disagree with the others, from two rounds of identification.
 
     The first round learns from all pieces, and bars the oddest. The second learns without those,
@@ -145,36 +139,34 @@ def find_suspects(task: Task) -> Suspects:
     """
     known = task.known
     pieces = known.long_enough[~known.is_repeat[known.long_enough]]
-    labels, levels, count = known.units[pieces], known.levels[pieces], len(pieces)
-    no_suspects = Suspects(pieces[:0], labels[:0], np.zeros(0), np.zeros(0, bool))
-    if count < _LEAST_RUNS or not (identified := screen(task, pieces, np.zeros(count, bool))):
+    count = len(pieces)
+    no_suspects = _Suspects(pieces[:0], known.units[:0], np.zeros(0), np.zeros(0, bool))
+    if count < _LEAST_RUNS or not (first := _opinion(task, pieces, np.zeros(count, bool))):
         return no_suspects
     # An error points to a wrong label only if it reaches halfway to another level.
-    gaps = abs(levels[:, None] - levels) / known.spans
+    gaps = abs(known.levels[pieces, None] - known.levels[pieces]) / known.spans
     halfway = np.where(gaps > 0, gaps, np.inf).min(1) / 2
 
     def slips(opinion: _Opinion) -> Float[np.ndarray, "runs p"]:
         """Return the size of each error that reaches halfway to another level, or else 0."""
         return np.where(abs(opinion.errors) > halfway, abs(opinion.errors), 0)
 
-    first = _opinion(identified, labels)
     oddness = np.max(slips(first) / np.sqrt(np.median(first.squares, axis=0) + TINY), axis=1)
     oddness = np.maximum(oddness, np.exp(first.log_residuals))
     barred = (oddness > _FAR) & (np.argsort(np.argsort(-oddness)) < _SUSPECTED * count)
-    if not (barred.any() and (identified := screen(task, pieces, barred))):
+    if not (barred.any() and (second := _opinion(task, pieces, barred))):
         return no_suspects
-    second, unbarred_count = _opinion(identified, labels), int(np.sum(~barred))
+    unbarred_count = int(np.sum(~barred))
     ratios = slips(second) / np.sqrt(second.squares[~barred].mean(0) + TINY)
     is_mislabelled = as_normal(ratios.max(1), unbarred_count) > _OUTLYING
     logs = second.log_residuals - second.log_residuals[~barred].mean()
-    is_unlike = (
-        as_normal(logs / (logs[~barred].std(ddof=1) + SLACK), unbarred_count - 1) > _OUTLYING
-    )
-    is_unlike &= logs > np.log(_FAR)
+    surprises = as_normal(logs / (logs[~barred].std(ddof=1) + SLACK), unbarred_count - 1)
+    is_unlike = (surprises > _OUTLYING) & (logs > np.log(_FAR))
     is_suspect = barred & (is_mislabelled | is_unlike)
 
     # A run in other units would set every scale of the fit.
-    spreads = np.array([np.hstack(known.piece(at).rows[1:3]).std(0) for at in pieces])
+    runs = (known.piece(piece).rows for piece in pieces)
+    spreads = np.array([np.hstack([run.controls, run.next_states]).std(0) for run in runs])
     is_huge = is_unlike & (spreads > _HUGE_MOTION * spreads[~is_suspect].max(0)).any(1)
     worst = np.sqrt(second.squares[~is_suspect].max(0))
     is_far = is_mislabelled & (slips(second) > _FAR_ERROR * worst).any(1)
@@ -182,7 +174,7 @@ def find_suspects(task: Task) -> Suspects:
     estimates = known.box.lower + second.estimates * known.box.span
     is_contradicted = (is_huge | is_far) & (witnesses >= _WITNESSES)
     fields = pieces, estimates, is_unlike * np.exp(logs), is_contradicted
-    return Suspects(*(field[is_suspect] for field in fields))
+    return _Suspects(*(field[is_suspect] for field in fields))
 
 
 class _Without(Source):
@@ -203,17 +195,19 @@ def screened(source: Source, task: Task, columns: Columns) -> tuple[Source, list
 
     Each process looks for the suspects in its own share of the source.
     """
-    known, suspects = task.known, processes.from_first(find_suspects(task))
+    suspects = processes.from_first(_find_suspects(task))
+    if not len(suspects.pieces):
+        return source, []
     left_out, notes = set[str](), list[str]()
-    for name, recording in source.named() if len(suspects.pieces) else ():
-        inside = [_holds(recording, known.piece(piece).rows) for piece in suspects.pieces]
-        if any(inside):
-            # Part of a sweep, or of a table of transitions, is no reason to lose the whole.
-            if suspects.is_contradicted[inside].any() and np.asarray(recording.params).ndim == 1:
-                left_out.add(name)
-            at = inside.index(True)
-            label = known.values[suspects.pieces[at]]
-            notes.append(_note(columns, label, suspects, at, name, name in left_out))
+    for name, recording in source.named():
+        inside = [_holds(recording, task.known.piece(piece).rows) for piece in suspects.pieces]
+        if not any(inside):
+            continue
+        # Part of a sweep, or of a table of transitions, is no reason to lose the whole.
+        if suspects.is_contradicted[inside].any() and np.asarray(recording.params).ndim == 1:
+            left_out.add(name)
+        complaint = _complaint(name, columns, task.known, suspects, inside.index(True))
+        notes.append(f"{complaint} {_LEFT_OUT if name in left_out else _KEPT}")
     texts = processes.gather(np.frombuffer("\n".join(notes).encode(), np.uint8))
     notes = [line for text in texts for line in text.tobytes().decode().splitlines()]
     is_any_left_out = any(processes.gather(np.array(bool(left_out))))
@@ -226,23 +220,17 @@ def _holds(recording: Recording, rows: Rows) -> bool:
     begins = np.flatnonzero((np.asarray(states) == rows.next_states[0]).all(1))
     labelled = (np.atleast_2d(np.asarray(recording.params)) == rows.params[0]).all(1)
     return bool(labelled.any() or len(labelled) > 1) and any(
-        np.array_equal(states[at : at + rows.size], rows.next_states) for at in begins
+        np.array_equal(states[begin : begin + rows.size], rows.next_states) for begin in begins
     )
 
 
-def _note(
-    columns: Columns, values: np.ndarray, suspects: Suspects, at: int, name: str, is_left_out: bool
-) -> str:
-    """Return the note on suspect `at`, which has the label `values` in the recording `name`."""
-    label = describe_params(columns, values, digits=3)
-    if suspects.residuals[at]:
-        text = (
+def _complaint(name: str, columns: Columns, known: Known, suspects: _Suspects, index: int) -> str:
+    """Return what is odd about the suspect with this index, which is in the recording `name`."""
+    label = describe_params(columns, known.values[suspects.pieces[index]], digits=3)
+    if suspects.residuals[index]:
+        return (
             f"{name} ({label}) is unlike the other known runs: its residuals are "
-            f"{suspects.residuals[at]:.2g} times theirs. Check its sensors, units and label."
+            f"{suspects.residuals[index]:.2g} times theirs. Check its sensors, units and label."
         )
-    else:
-        behaviour = describe_params(columns, suspects.estimates[at], digits=3)
-        text = f"{name} is labelled {label}, but behaves like {behaviour}."
-    if is_left_out:
-        return f"{text} It was left out; screen=False or --no-screen keeps it."
-    return f"{text} It was kept; if it is wrong, mend or remove it and fit again."
+    behaviour = describe_params(columns, suspects.estimates[index], digits=3)
+    return f"{name} is labelled {label}, but behaves like {behaviour}."
