@@ -1,7 +1,7 @@
 """This module builds the ensemble: it chooses among the candidates, and fits them on all runs."""
 
 import dataclasses
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from typing import Any
 
 import numpy as np
@@ -32,15 +32,11 @@ def select(
 
     The one-step model and any candidate that simulates are kept whatever their weight.
     """
-    kept = [
-        at
-        for at, candidate in enumerate(candidates)
-        if candidate.simulates or candidate.name == NAME
-    ]
+    is_kept = [candidate.simulates or candidate.name == NAME for candidate in candidates]
     least_rows = np.array([candidate.least_rows for candidate in candidates])
     scores = [on_own_scale(candidate.scores, known) for candidate in candidates]
     predicts = np.array([candidate.scores.predicts for candidate in candidates])
-    selection = Selection(known, scores, least_rows, predicts, kept)
+    selection = Selection(known, scores, least_rows, predicts, np.flatnonzero(is_kept).tolist())
     choices = selection.choose(np.ones(len(known.tests), bool))
     return choices, selection.record(choices)
 
@@ -58,36 +54,28 @@ def accuracy_so_far(known: Known, candidates: Sequence[Candidate], columns: Colu
     return ", ".join(f"{name} to ±{width}" for name, width, passed in rows if passed)
 
 
-def _stopped_notes(candidates: Sequence[Candidate]) -> list[str]:
-    """Return a note on the searches that were stopped early, if there were any."""
-    if not (stopped := [candidate.stopped for candidate in candidates if candidate.stopped]):
-        return []
-    return [f"{' '.join(stopped)} exhaustive=True or --exhaustive runs every search to its end."]
-
-
-def _group_notes(known: Known, validation: CrossValidation) -> list[str]:
-    """Return a note if the runs have groups, but few or none of those could be left out."""
+def _notes(
+    known: Known, validation: CrossValidation, candidates: Sequence[Candidate]
+) -> Iterator[str]:
+    """Yield the report's notes on repeated runs, on too few groups, and on stopped searches."""
+    if known.is_repeat.any():
+        yield (
+            f"{known.is_repeat.sum()} of {len(known.lengths)} known runs hold the same samples as "
+            "others, as copies or overlapping windows do. Cross-validation kept such runs "
+            "together. They add little, so pass each recording once."
+        )
     if 0 < validation.groups < _ENOUGH_GROUPS:
-        return [
+        yield (
             f"Only {validation.groups} group(s) could be left out. So few show poorly how a new "
             f"one differs, which widens the interval. Record {_ENOUGH_GROUPS} or more."
-        ]
-    note = (
-        "No group could be left out and identified from the others. That takes two or more groups "
-        "whose parameters overlap, and hold_out at its default."
-    )
-    return [note] * bool((known.labels.groups != NO_GROUP).any() and not validation.groups)
-
-
-def _overlap_notes(known: Known) -> list[str]:
-    """Return a note if some known runs hold the same samples as others."""
-    if not known.is_repeat.any():
-        return []
-    return [
-        f"{known.is_repeat.sum()} of {len(known.lengths)} known runs hold the same samples as "
-        "others, as copies or overlapping windows do. Cross-validation kept such runs together. "
-        "They add little, so pass each recording once."
-    ]
+        )
+    if not validation.groups and (known.labels.groups != NO_GROUP).any():
+        yield (
+            "No group could be left out and identified from the others. That takes two or more "
+            "groups whose parameters overlap, and hold_out at its default."
+        )
+    if stopped := " ".join(candidate.stopped for candidate in candidates if candidate.stopped):
+        yield f"{stopped} exhaustive=True or --exhaustive runs every search to its end."
 
 
 def assemble(
@@ -99,8 +87,9 @@ def assemble(
     """
     choices, validation = select(known, candidates)
     indices, validation = processes.from_first((np.array(list(choices)), validation))
+    # A process that did not choose a member itself still needs a Choice to receive it into.
     spare = next(iter(choices.values()))
-    chosen = [(candidates[at], processes.from_first(choices.get(at, spare))) for at in indices]
+    chosen = [(candidates[k], processes.from_first(choices.get(k, spare))) for k in indices]
     members: list[Any] = []
     for candidate, choice in progress_bar(chosen, "Fitting the members", progress):
         member = candidate.fit(choice, None)
@@ -109,17 +98,15 @@ def assemble(
     leader = members[np.argmax(validation.weights.sum(1) * [fitted.predicts for fitted in members])]
     spans = processes.from_first(look_alikes(known, validation, leader))
     validation = dataclasses.replace(validation, look_alikes=spans)
-    notes = [*notes, *_overlap_notes(known), *_group_notes(known, validation)]
+    recursions = (candidate.recursion for candidate in candidates if candidate.recursion)
     ensemble = make_ensemble(
         tuple(candidate.name for candidate, _ in chosen),
         tuple(members),
         known.box,
         validation,
         baseline=processes.from_first(take_baseline(known, validation, chosen, members)),
-        notes=(*notes, *_stopped_notes(candidates)),
-        recursion=processes.from_first(
-            next((candidate.recursion for candidate in candidates if candidate.recursion), None)
-        ),
+        notes=(*notes, *_notes(known, validation, candidates)),
+        recursion=processes.from_first(next(recursions, None)),
         known=known.shortened(),
     )
     return dataclasses.replace(ensemble, trackers=choose_trackers(ensemble))

@@ -79,16 +79,14 @@ class Estimate(Shown):
         """Return the estimate as plain values for JSON, with the parameters by name."""
 
         def by_name(values: np.ndarray) -> dict[str, float]:
-            aliases = {f"param[{at}]": name for at, name in enumerate(self.names)}
+            aliases = {f"param[{index}]": name for index, name in enumerate(self.names)}
             return ByName.of(dict(zip(self.names, values.tolist(), strict=True)), aliases)
 
-        named: dict[str, Any] = {
-            key: by_name(getattr(self, key)) for key in ("params", "lower", "upper")
-        }
         votes = {
             name: {"params": by_name(vote.params), "weight": by_name(vote.weight)}
             for name, vote in self.votes.items()
         }
+        named: dict = {key: by_name(getattr(self, key)) for key in ("params", "lower", "upper")}
         plain = ["warnings", "codes", "loss", "converged", "loss_used", "segment", "spikes"]
         plain += ["gains", "offsets", "level"]
         arrays = {"covariance": self.covariance.tolist(), "noise": self.noise.tolist()}
@@ -96,23 +94,18 @@ class Estimate(Shown):
 
     def _blocks(self) -> list[str | Table]:
         lines = [["parameter", "estimate", f"{100 * self.level:g}% interval"]]
-        for name, value, low, high in zip(
-            self.names, self.params, self.lower, self.upper, strict=True
-        ):
-            lines.append([name, *with_interval(value, low, high)])
-        method = (
-            "One-step loss"
-            if self.segment == 1
-            else f"Simulation loss, up to {self.segment} steps at a time"
-        )
-        spikes = f" {self.spikes} outlying residual(s) were ignored." if self.spikes else ""
-        summary = f"{method}, over {len(self.residuals):,} transitions.{spikes}"
-        if not self._is_one_step_alone:
+        for name, *values in zip(self.names, self.params, self.lower, self.upper, strict=True):
+            lines.append([name, *with_interval(*values)])
+        transitions = f"{len(self.residuals):,} transitions"
+        if self._is_one_step_alone:
+            simulation = f"Simulation loss, up to {self.segment} steps at a time"
+            summary = f"{'One-step loss' if self.segment == 1 else simulation}, over {transitions}."
+            if self.spikes:
+                summary += f" {self.spikes} outlying residual(s) were ignored."
+        else:
             leader, vote = next(iter(self.votes.items()))
-            summary = (
-                f"It read {len(self.residuals):,} transitions. The member with the most weight is "
-                f"the {leader} ({vote.weight.mean():.0%})."
-            )
+            summary = f"It read {transitions}. The member with the most weight is the {leader}"
+            summary += f" ({vote.weight.mean():.0%})."
         calibrations = [f"Gain of {name}: {value:.4g}." for name, value in self.gains.items()]
         calibrations += [f"Offset of {name}: {value:.3g}." for name, value in self.offsets.items()]
         return [lines, *calibrations, summary, *(f"Warning: {text}" for text in self.warnings)]

@@ -5,9 +5,8 @@ hold what its formula cannot know of: untested values, the answers that a named 
 test would give, and the whole range of a parameter that is not identifiable. Only the user's bounds
 cut it.
 
-Hausman's test of a direct regression against the members that predict the outputs.
-
-The regression may be the more precise, but it can read θ from what merely went along with θ in the
+Hausman's test compares a direct regression with the members that predict the outputs. The
+regression may be the more precise, but it can read θ from what merely went along with θ in the
 known runs, such as an amplitude. A sensor's gain then misleads it, and it has no residuals to show
 that. Where it departs from the others by more than it did in cross-validation, they may be right.
 
@@ -22,41 +21,17 @@ from typing import NamedTuple
 import numpy as np
 from jaxtyping import Bool, Float
 
-from dcl_jax.diagnostics.causes import Cause
+from dcl_jax.diagnostics.doubts import Cause
 from dcl_jax.diagnostics.reading import Identifier, Reading
 from dcl_jax.runtime.numbers import TINY, UNIFORM_VARIANCE
 from dcl_jax.validation.intervals import scaled
-from dcl_jax.validation.record import CrossValidation
 from dcl_jax.validation.untested import untested_truths
 
 # A departure of up to this many times its root mean square in cross-validation is chance.
 _CHANCE = 2.0
-
 # An interval that was extended over an untested place holds the truth. It is also warned if it then
 # covers more than this share of Π, and so tells little.
 _MOST_OF_RANGE = 0.5
-
-
-def disputed_shift(
-    validation: CrossValidation,
-    members: list[int],
-    weights: Float[np.ndarray, "members p"],
-    estimates: Float[np.ndarray, "members p"],
-    predicts: Bool[np.ndarray, " members"],
-) -> Float[np.ndarray, " p"]:
-    """Return the shift from the ensemble's estimate toward that of the members that predict.
-
-    The part that chance explains is taken off. `estimates` and the result are in the user's units.
-    """
-    if predicts.all() or not predicts.any():
-        return np.zeros(weights.shape[1])
-    predictor_weights = weights * predicts[:, None]
-    contrast = predictor_weights / predictor_weights.sum(0) - weights
-    departure = np.sum(contrast * validation.own_scale(estimates), axis=0)
-    in_folds = np.einsum("sp,srp->rp", contrast, validation.errors[members])
-    by_chance = _CHANCE**2 * validation.left_out.mean(in_folds[None] ** 2)[0]
-    real_share = np.maximum(1 - by_chance / (departure**2 + TINY), 0)
-    return np.sum(contrast * estimates, axis=0) * np.sqrt(real_share)
 
 
 class Extent(NamedTuple):
@@ -74,16 +49,19 @@ class Extent(NamedTuple):
 
 def _without_regression(identifier: Identifier, reading: Reading) -> Float[np.ndarray, " p"]:
     """Return the estimate, moved toward the members that predict as far as Hausman's test asks."""
-    members, units = (
-        list(reading.estimates),
-        [estimate.unit for estimate in reading.estimates.values()],
-    )
-    predicts = np.array([identifier.members[at].predicts for at in members])
-    estimates = identifier.settings.box.at(np.array(units))
-    if identifier.validation is None:
+    validation = identifier.validation
+    members = list(reading.estimates)
+    predicts = np.array([identifier.members[member].predicts for member in members])
+    if predicts.all() or not predicts.any():
         return reading.interval.params
-    shift = disputed_shift(identifier.validation, members, reading.weights, estimates, predicts)
-    return reading.interval.params + shift
+    estimates = identifier.settings.box.at(reading.units)
+    predictor_weights = reading.weights * predicts[:, None]
+    contrast = predictor_weights / predictor_weights.sum(0) - reading.weights
+    departure = np.sum(contrast * validation.own_scale(estimates), axis=0)
+    in_folds = np.einsum("sp,srp->rp", contrast, validation.errors[members])
+    by_chance = _CHANCE**2 * validation.left_out.mean(in_folds[None] ** 2)[0]
+    real_share = np.maximum(1 - by_chance / (departure**2 + TINY), 0)
+    return reading.interval.params + np.sum(contrast * estimates, axis=0) * np.sqrt(real_share)
 
 
 def extent_of(
@@ -101,15 +79,16 @@ def extent_of(
     """
     box, interval, validation = identifier.settings.box, reading.interval, identifier.validation
     if reading.finding is not None:
-        interval = interval._replace(covariance=reading.finding.factor * interval.covariance)
-    ends, is_untested = interval.ends(level), np.zeros(len(is_vague), bool)
-    by_cause = [box.at(unit) for unit in (cause.units if cause else ())]
+        interval = interval._replace(covariance=reading.finding.widening * interval.covariance)
+    by_cause = cause.answers if cause else []
     answers = np.vstack([interval.params, _without_regression(identifier, reading), *by_cause])
-    ends = ends - interval.params + [answers.min(0), answers.max(0)]
+    ends = interval.ends(level) - interval.params + [answers.min(0), answers.max(0)]
+    is_untested = np.zeros(len(is_vague), bool)
     if validation is not None:
-        usual, ends = interval.ends(), untested_truths(validation, ends)
-        width, extended = np.ptp(usual, axis=0), np.ptp(untested_truths(validation, usual), axis=0)
-        is_untested = extended > np.maximum(width, _MOST_OF_RANGE * box.span)
+        ends = untested_truths(validation, ends)
+        usual = interval.ends()
+        extended = np.ptp(untested_truths(validation, usual), axis=0)
+        is_untested = extended > np.maximum(np.ptp(usual, axis=0), _MOST_OF_RANGE * box.span)
     whole = np.minimum(ends[0], box.lower), np.maximum(ends[1], box.upper)
     ends = np.where(is_vague, whole, ends)
     covariance = scaled(interval.covariance, interval.sizes**2)

@@ -48,19 +48,21 @@ def cross_validated(
 
     The folds are those of the model's own fit. The channels are among those of `model.core`.
     """
-    ensemble, known, columns = model.ensemble, jax.device_get(model._known), model.training.columns
-    assert ensemble is not None
+    assert model.ensemble is not None
+    known = jax.device_get(model._known)
+    columns = model.training.columns
     channels = Channels(
         _without(known.runs.outputs, columns.states, dropped),
         _without(known.runs.rows.controls, columns.controls, dropped),
     )
-    task, candidates = Task(known.on_channels(channels), Effort()), list[Candidate]()
+    task = Task(known.on_channels(channels), Effort())
+    candidates: list[Candidate] = []
     for name, fit_kind in KINDS.items():
         if name not in ("state_space", ONE_STEP) and not isinstance(of_kind := fit_kind(task), str):
             candidates += of_kind
-    for at, member in enumerate(ensemble.members):
+    for index, member in enumerate(model.ensemble.members):
         if isinstance(member, StateSpaceModel):
-            candidates += on_channels(member, ensemble.bias([at]), task, channels)
+            candidates += on_channels(member, model.ensemble.bias([index]), task, channels)
     return channels, task.known, candidates
 
 

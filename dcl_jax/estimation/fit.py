@@ -112,25 +112,22 @@ def fit(
     most_floats = float(as_positive(memory_gb, 1, "memory_gb")[0]) * 1e9 / FLOAT_BYTES
     effort = Effort(seed, progress, most_floats, np.inf if exhaustive else USUAL_WORK)
     choices = Choices(physics, kernel, widths, ridge, rank, centres, control_degree)
-    kinds, notes = chosen_kinds(predictors), list[str]()
+    kinds = chosen_kinds(predictors)
     if ONE_STEP not in kinds and (choices.are_given or delays):
         raise ValueError(
             "delays, physics, kernel, widths, ridge, rank, centres and control_degree shape the "
             f"one-step model, which predictors leaves out. Add {ONE_STEP!r} to it, or do not give "
             "them."
         )
-    settings = {
-        "delays": delays,
-        **vars(choices),
-        "predictors": kinds,
-        "exhaustive": exhaustive,
-    }
+    settings = {"delays": delays, **vars(choices), "predictors": kinds, "exhaustive": exhaustive}
     settings |= {"hold_out": hold_out, "screen": screen, "memory_gb": memory_gb, "seed": seed}
     prepare = partial(_prepare, delays=delays, hold_out=hold_out, effort=effort)
+    notes: list[str] = []
     with closing(Stages(progress)) as stages:
         prepared = prepare(source, columns)
         provenance = provenance_of(source, settings)
-        whole, channels = prepared.survey, _needed_channels(prepared.survey)
+        whole = prepared.survey
+        channels = _needed_channels(whole)
         choices.check(whole.columns, channels, delays, effort)
         if not channels.are_all:
             source = OnChannels(source, channels)
@@ -143,9 +140,14 @@ def fit(
         predictor = _fit_kinds(prepared, kinds, choices, effort, stages, notes)
     for note in notes:
         warnings.warn(note, stacklevel=2)
-    seen, levels = prepared.survey, count_levels(prepared.survey.sample.rows.params)
-    counts = np.array(seen.total_rows), levels
-    training = Training(seen.columns, seen.region, *counts, prepared.folds.kind, whole.label_counts)
+    training = Training(
+        columns=prepared.survey.columns,
+        region=prepared.survey.region,
+        rows=np.array(prepared.survey.total_rows),
+        levels=count_levels(prepared.survey.sample.rows.params),
+        hold_out=prepared.folds.kind,
+        label_counts=whole.label_counts,
+    )
     return on_device(Model(predictor, training, whole.columns, int(delays), channels, provenance))
 
 
@@ -164,25 +166,25 @@ def _prepare(
     source: Source, columns: Columns | None, delays: int, hold_out: str, effort: Effort
 ) -> _Prepared:
     """Survey the source, without spikes and with sweeps in steady pieces, and form the folds."""
-    seen = survey(WithoutSpikes(InSteadyPieces(source)), delays, effort)
+    surveyed = survey(WithoutSpikes(InSteadyPieces(source)), delays, effort)
     # Log files know their time step only once they have been read.
-    seen = seen.named(columns or source.columns)
-    rows, rng = seen.sample.take(np.s_[:]), np.random.default_rng(effort.seed)
+    surveyed = surveyed.named(columns or source.columns)
+    rows = surveyed.sample.take(np.s_[:])
     if (count := len(distinct_rows(rows))) < _LEAST_ROWS:
         raise ValueError(
             f"The data holds {count} distinct transition(s), and a fit needs at least "
             f"{_LEAST_ROWS}. Record for longer, with the machine moving."
         )
-    folds = make_folds(rows, seen.sample.labels, hold_out, rng)
-    return _Prepared(seen, folds, gather_known(seen.sample, folds, seen.region.params))
+    folds = make_folds(rows, surveyed.sample.labels, hold_out, np.random.default_rng(effort.seed))
+    return _Prepared(surveyed, folds, gather_known(surveyed.sample, folds, surveyed.region.params))
 
 
-def _needed_channels(seen: Survey) -> Channels:
+def _needed_channels(surveyed: Survey) -> Channels:
     """Return the channels to keep, which are all but those that tell nothing new."""
-    rows, region = seen.sample.take(np.s_[:]), seen.region
+    rows, region = surveyed.sample.take(np.s_[:]), surveyed.region
     starts = quaternion_starts(rows.next_states)
     ranges = np.maximum(region.states.span[: rows.sizes[0]], region.change), region.controls.span
-    return find_channels(rows, ranges, [at for at in starts if starts[at]])
+    return find_channels(rows, ranges, [start for start in starts if starts[start]])
 
 
 def _fit_kinds(
@@ -197,29 +199,39 @@ def _fit_kinds(
 
     Where no run can be left out and identified, the result is the one-step model alone.
     """
-    (seen, folds, known), candidates, failures = prepared, list[Candidate](), []
-    if known is None and ONE_STEP in kinds:
-        tuner = Tuner(seen, folds, choices, effort)
-        return fit_low_rank(seen, tuner, tuner.tuned()).without(None)
-    for kind in kinds if known else ():
-        assert known is not None
-        stages.begin(kind, partial(accuracy_so_far, known, candidates, seen.columns))
+    surveyed, folds, known = prepared
+    if known is None:
+        if ONE_STEP not in kinds:
+            raise _none_fitted(kinds, [])
+        tuner = Tuner(surveyed, folds, choices, effort)
+        return fit_low_rank(surveyed, tuner, tuner.tuned()).without(None)
+    candidates: list[Candidate] = []
+    failures = []
+    accuracy = partial(accuracy_so_far, known, candidates, surveyed.columns)
+    for kind in kinds:
+        stages.begin(kind, accuracy)
+        rivals = tuple(candidate.scores for candidate in candidates)
         # Some model must predict the outputs, however good a direct regression is.
-        may_stop = effort.work_left < np.inf and any(
-            candidate.scores.predicts for candidate in candidates
+        may_stop = effort.work_left < np.inf and any(rival.predicts for rival in rivals)
+        outcome = KINDS[kind](
+            Task(known, effort, rivals if may_stop else (), surveyed, folds, choices)
         )
-        rivals = [candidate.scores for candidate in candidates] if may_stop else []
-        outcome = KINDS[kind](Task(known, effort, tuple(rivals), seen, folds, choices))
-        failures += [outcome] if isinstance(outcome, str) else []
-        candidates += [] if isinstance(outcome, str) else outcome
-    if known is None or not candidates:
-        cause = " ".join(failures) or (
-            "They learn from unbroken runs at two or more parameter values, and these are too "
-            "short, too few, or left out row by row."
-        )
-        raise ValueError(
-            f"None of the predictors {kinds} could be fitted. {cause} Add {ONE_STEP!r} to "
-            "predictors, or leave that argument out."
-        )
-    stages.begin("ensemble", partial(accuracy_so_far, known, candidates, seen.columns))
+        if isinstance(outcome, str):
+            failures.append(outcome)
+        else:
+            candidates += outcome
+    if not candidates:
+        raise _none_fitted(kinds, failures)
+    stages.begin("ensemble", accuracy)
     return assemble(known, candidates, [*notes, *failures], effort.progress)
+
+
+def _none_fitted(kinds: list[str], failures: list[str]) -> ValueError:
+    cause = " ".join(failures) or (
+        "They learn from unbroken runs at two or more parameter values, and these are too short, "
+        "too few, or left out row by row."
+    )
+    return ValueError(
+        f"None of the predictors {kinds} could be fitted. {cause} Add {ONE_STEP!r} to predictors, "
+        "or leave that argument out."
+    )

@@ -15,12 +15,12 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from dcl_jax.data.recordings import as_recordings, to_rows
+from dcl_jax.data.recordings import Rows, as_recordings, to_rows
 from dcl_jax.data.runs import as_runs
 from dcl_jax.diagnostics.calibration import asked_faults, calibrate, checked_names
-from dcl_jax.diagnostics.causes import Cause, find_cause
-from dcl_jax.diagnostics.doubts import Doubt, all_doubts
-from dcl_jax.diagnostics.faults import GAIN, OFFSET, Fault, names_of, undo
+from dcl_jax.diagnostics.causes import find_cause
+from dcl_jax.diagnostics.doubts import Cause, Doubt, all_doubts
+from dcl_jax.diagnostics.faults import GAIN, OFFSET, Fault, undo
 from dcl_jax.diagnostics.identifiability import vague_parameters
 from dcl_jax.diagnostics.reading import Identifier, Reading
 from dcl_jax.estimation.estimate import Estimate, Vote
@@ -51,10 +51,10 @@ class _Request(NamedTuple):
         is_bounded: the parameters whose bounds the user gave, so that their intervals are cut.
     """
 
-    gains: list[str]
-    offsets: list[str]
-    level: float
-    is_bounded: Any
+    gains: Sequence[str] = ()
+    offsets: Sequence[str] = ()
+    level: float = USUAL_LEVEL
+    is_bounded: Any = False
 
 
 def identify(
@@ -122,71 +122,72 @@ def identify_batch(
         )
     noise = None if noise is None else as_positive(noise, model.columns.states, "noise")
     settings = Settings(search_box(model, bounds), loss, noise, search, bool(robust), seed)
-    request = _Request(
-        checked_names(model.columns, gains, GAIN),
-        checked_names(model.columns, offsets, OFFSET),
-        level,
-        is_bounded=np.array(has_given_bounds(model, bounds)),
-    )
-    sound = [sound_channels(model, query, loss == "auto") for query in queries]
-    estimates: dict[int, Estimate] = {}
-    # Queries with the same dead sensors share a model.
-    for reader in {id(checked.model): checked.model for checked in sound}.values():
-        indices = [at for at, checked in enumerate(sound) if checked.model is reader]
-        answers = _by_one_model(reader, [sound[at].recordings for at in indices], settings, request)
-        for at, estimate in zip(indices, answers, strict=True):
-            estimates[at] = _with_all_channels(estimate, sound[at])
-    return [estimates[at] for at in range(len(sound))]
-
-
-def _with_all_channels(estimate: Estimate, sound: Sound) -> Estimate:
-    """Return the estimate on all of the user's outputs, with the channels' warnings put first."""
-    outputs = sound.model.channels.outputs
-    return dataclasses.replace(
-        estimate,
-        warnings=[*(doubt.text for doubt in sound.doubts), *estimate.warnings],
-        codes=[*(doubt.code for doubt in sound.doubts), *estimate.codes],
-        noise=outputs.deviations(estimate.noise),
-        predicted=outputs.expand(estimate.predicted),
-        residuals=outputs.changes(estimate.residuals),
-    )
+    gains = checked_names(model.columns, gains, GAIN)
+    offsets = checked_names(model.columns, offsets, OFFSET)
+    request = _Request(gains, offsets, level, np.array(has_given_bounds(model, bounds)))
+    checked = [sound_channels(model, query, may_refit=loss == "auto") for query in queries]
+    # Queries with the same dead sensors share a model, which reads them together.
+    estimates = {}
+    for reader in dict.fromkeys(query.model for query in checked):
+        its_queries = [query for query in checked if query.model is reader]
+        estimates[reader] = iter(_by_one_model(reader, its_queries, settings, request))
+    return [next(estimates[query.model]) for query in checked]
 
 
 def _by_one_model(
-    whole: Model, queries: list[Any], settings: Settings, request: _Request
+    model: Model, queries: list[Sound], settings: Settings, request: _Request
 ) -> list[Estimate]:
-    """Identify the queries by the model `whole`, on the channels that it keeps."""
-    model, loss, robust = whole.core, settings.loss, settings.robust
-    queries = [as_recordings(list(map(whole.channels.take, query))) for query in queries]
-    recorded, predictor = (
-        [as_runs(to_rows(query, model.delays), robust) for query in queries],
-        model.predictor(loss),
-    )
-    for query in recorded:
-        if not predictor.can_read(query):
-            raise too_short_for(predictor, query, "auto")
-    settings = dataclasses.replace(settings, noise=whole.channels.outputs.take(settings.noise))
-    identifier, asked = Identifier(model, settings), asked_faults(model, *request[:2])
-    readings = zip(queries, identifier.read(recorded), strict=True)
-    return [_estimate(identifier, query, reading, asked, request) for query, reading in readings]
+    """Identify the queries on the channels that the model keeps, and answer for all channels."""
+    outputs = model.channels.outputs
+    kept = [as_recordings(list(map(model.channels.take, query.recordings))) for query in queries]
+    stacked = [as_runs(to_rows(recordings, model.delays), settings.robust) for recordings in kept]
+    predictor = model.predictor(settings.loss)
+    for runs in stacked:
+        if not predictor.can_read(runs):
+            raise too_short_for(predictor, runs, "auto")
+    settings = dataclasses.replace(settings, noise=outputs.take(settings.noise))
+    identifier = Identifier(model.core, settings)
+    estimates = []
+    for query, recordings, reading in zip(queries, kept, identifier.read(stacked), strict=True):
+        if reading is None:
+            raise all_failed()
+        estimate = _diagnosed(identifier, to_rows(recordings), reading, request)
+        estimate = dataclasses.replace(
+            _warned_first(estimate, query.doubts),
+            noise=outputs.deviations(estimate.noise),
+            predicted=outputs.expand(estimate.predicted),
+            residuals=outputs.changes(estimate.residuals),
+        )
+        estimates.append(estimate)
+    return estimates
 
 
-def _estimate(
-    identifier: Identifier,
-    query: Any,
-    reading: Reading | None,
-    asked: Sequence[Fault],
-    request: _Request,
+def _diagnosed(
+    identifier: Identifier, plain: Rows, reading: Reading, request: _Request
 ) -> Estimate:
-    """Correct what the user asked for, then seek the cause of whatever is still strange."""
-    if reading is None:
-        raise all_failed()
-    plain, cause = to_rows(query), None
-    reading, corrections = calibrate(identifier, plain, reading, asked) if asked else (reading, ())
+    """Correct what the user asked for, then seek the cause of whatever is still strange.
+
+    `plain` is the recording without stacked delays.
+    """
+    faults: Sequence[Fault] = asked_faults(identifier.model, request.gains, request.offsets)
+    if faults:
+        reading, faults = calibrate(identifier, plain, reading, faults)
     contradictions = list(_contradicted_pins(identifier, reading))
+    cause = None
     if reading.is_strange and not contradictions:
-        cause = find_cause(identifier, undo(plain, corrections), reading)
-    return _conclude(identifier, reading, cause, corrections, contradictions, request)
+        cause = find_cause(identifier, undo(plain, faults), reading)
+    estimate = _warned_first(_conclude(identifier, reading, cause, request), contradictions)
+    for fault in faults:
+        calibrations = estimate.gains if fault.kind == GAIN else estimate.offsets
+        calibrations[identifier.model.columns.names[fault.channels[0]]] = fault.value
+    return estimate
+
+
+def _warned_first(estimate: Estimate, doubts: list[Doubt]) -> Estimate:
+    """Return the estimate with these warnings before its own."""
+    warnings = [doubt.text for doubt in doubts] + estimate.warnings
+    codes = [doubt.code for doubt in doubts] + estimate.codes
+    return dataclasses.replace(estimate, warnings=warnings, codes=codes)
 
 
 def _contradicted_pins(identifier: Identifier, reading: Reading) -> Iterator[Doubt]:
@@ -205,34 +206,26 @@ def _contradicted_pins(identifier: Identifier, reading: Reading) -> Iterator[Dou
         return
     lower, upper = free.interval.ends(_CONTRADICTION_LEVEL)
     is_excluded = ((box.lower < lower) | (upper < box.lower)) & ~vague_parameters(freed, free)
-    for at in np.flatnonzero(is_pinned & is_excluded).tolist():
+    for param in np.flatnonzero(is_pinned & is_excluded).tolist():
         yield Doubt(
             "pinned_value",
-            f"{model.columns.params[at]} is held at {box.lower[at]:.6g}, but the recording puts it "
-            f"at {free.interval.params[at]:.4g}, so the other estimates are in doubt. Check that "
-            "value, or leave it free.",
+            f"{model.columns.params[param]} is held at {box.lower[param]:.6g}, but the recording "
+            f"puts it at {free.interval.params[param]:.4g}, so the other estimates are in doubt. "
+            "Check that value, or leave it free.",
         )
 
 
 def doubts_of(identifier: Identifier, reading: Reading) -> list[Doubt]:
     """Return the warnings that `identify` would give for a reading, without seeking a cause."""
-    estimate = _conclude(identifier, reading, None, (), [], _Request([], [], USUAL_LEVEL, False))
+    estimate = _conclude(identifier, reading, None, _Request())
     return list(map(Doubt, estimate.codes, estimate.warnings))
 
 
 def _conclude(
-    identifier: Identifier,
-    reading: Reading,
-    cause: Cause | None,
-    known: Sequence[Fault],
-    contradictions: list[Doubt],
-    request: _Request,
+    identifier: Identifier, reading: Reading, cause: Cause | None, request: _Request
 ) -> Estimate:
-    """Build the Estimate from a reading, with its final interval and its warnings.
-
-    `known` holds the gains and offsets that were estimated at the user's request.
-    """
-    model, box, rows = identifier.model, identifier.settings.box, reading.query.rows
+    """Build the Estimate from a reading, with its final interval and its warnings."""
+    box, rows = identifier.settings.box, reading.query.rows
     leader = identifier.leader(reading.estimates)
     errors, noise, spikes, loss_used, segment = identifier.members[leader].misfit(
         reading.query, identifier.settings, reading.mean.unit, reading.estimates[leader]
@@ -242,19 +235,16 @@ def _conclude(
     is_vague = vague_parameters(identifier, reading)
     extent = extent_of(identifier, reading, cause, is_vague, request.level, request.is_bounded)
     doubts = all_doubts(identifier, reading, cause, is_vague, extent.is_untested, noise)
-    gains, offsets = (
-        {names_of(model.columns, fault)[0]: fault.value for fault in known if fault.kind == kind}
-        for kind in (GAIN, OFFSET)
-    )
-    members = zip(reading.estimates.items(), reading.weights, strict=True)
+    names = [identifier.names[member] for member in reading.estimates]
+    votes = map(Vote, box.at(reading.units), reading.weights)
     return Estimate(
-        names=tuple(model.columns.params),
+        names=tuple(identifier.model.columns.params),
         params=reading.interval.params,
         lower=extent.ends[0],
         upper=extent.ends[1],
         covariance=extent.covariance,
-        warnings=[doubt.text for doubt in contradictions + doubts],
-        codes=[doubt.code for doubt in contradictions + doubts],
+        warnings=[doubt.text for doubt in doubts],
+        codes=[doubt.code for doubt in doubts],
         loss=float(np.sum(errors**2) / rows.size),
         converged=bool(reading.mean.converged),
         loss_used=loss_used,
@@ -265,11 +255,6 @@ def _conclude(
         spikes=spikes,
         evaluations=int(sum(estimate.evaluations for estimate in reading.estimates.values())),
         bounds=(np.asarray(box.lower), np.asarray(box.upper)),
-        votes={
-            identifier.names[at]: Vote(box.at(estimate.unit), weight)
-            for (at, estimate), weight in members
-        },
-        gains=gains,
-        offsets=offsets,
+        votes=dict(zip(names, votes, strict=True)),
         level=request.level,
     )

@@ -70,14 +70,14 @@ def predictor_losses(model: Model, query: Any) -> dict[str, Callable[[Any], Floa
     `one_step_loss`. Any other's is a mean squared residual, scaled to be about 1 on the known runs.
     """
     model, query = with_warnings(model, query)
-    read, names = read_by(model, query, "auto")[1], require_params(model)
+    _, runs = read_by(model, query, "auto")
+    names = require_params(model)
 
-    def checked(member: Any) -> Callable[[Any], Array]:
-        return lambda params: member.loss(read)(as_vector(params, names, "params"))
+    def loss_of(member: Any) -> Callable[[Any], Array]:
+        return lambda params: member.loss(runs)(as_vector(params, names, "params"))
 
-    return {
-        name: checked(member) for name, member in model.members.items() if member.can_read(read)
-    }
+    members = model.members.items()
+    return {name: loss_of(member) for name, member in members if member.can_read(runs)}
 
 
 def users_loss(model: Model, query: Any, function: Callable[..., Any]) -> FunctionLoss:
@@ -85,7 +85,6 @@ def users_loss(model: Model, query: Any, function: Callable[..., Any]) -> Functi
 
     The function gets the model and the query just as the user gave them.
     """
-    require_model(model)
     size = len(require_params(model))
     try:
         traced = UserFunction(lambda params: function(model, query, params), size, wraps=function)
@@ -102,13 +101,15 @@ def users_loss(model: Model, query: Any, function: Callable[..., Any]) -> Functi
 def chosen_loss(model: Model, query: Any, loss: LossChoice) -> Loss:
     """Return the loss that a `loss` argument asks for, as a function of θ on this query."""
     if callable(loss):
+        require_model(model)
         return users_loss(model, query, loss)
     model, query = with_warnings(model, query, loss)
     if loss == "simulation":
-        form, rows = model._one_step('loss="simulation"'), query_rows(model, query)
+        form = model._one_step('loss="simulation"')
+        rows = query_rows(model, query)
         return FunctionLoss(Partial(rollout_residuals, form, rows, np.array(rows.size)), True)
-    predictor, read = read_by(model, query, loss)
-    return predictor.loss(read)
+    predictor, runs = read_by(model, query, loss)
+    return predictor.loss(runs)
 
 
 def grid_search(
@@ -167,7 +168,8 @@ def refine(
         loss: the loss to descend, as for `grid_search`.
     """
     require_model(model)
-    box, start = search_box(model, bounds), as_vector(start, model.columns.params, "start")
+    box = search_box(model, bounds)
+    start = as_vector(start, model.columns.params, "start")
     function = chosen_loss(model, query, loss)
     options = checked_optimizer(function, optimizer, max_steps)
     result, steps = descend(*on_device((function, box, start)), *options)

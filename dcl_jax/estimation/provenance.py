@@ -38,14 +38,16 @@ def _as_plain(value: Any) -> Any:
 
 def provenance_of(source: Source, settings: dict[str, Any]) -> Provenance:
     """Return the provenance of the runs of all processes. Settings that are None are left out."""
+    # Processes exchange the runs' hashes as JSON. So each key is the JSON text of a source's name,
+    # its hash, and whether it is a file.
     runs: dict[str, list[str]] = {}
     for name, recording in source.named():
-        log = getattr(recording, "_log", None)
-        key = (
-            [log.path, log.sha256, True] if log else [name, hash_of_array(recording.states), False]
-        )
-        runs.setdefault(json.dumps(key), []).append(run_hash(recording))
-        settings = settings | (log.settings if log else {})
+        if log := getattr(recording, "_log", None):
+            key = json.dumps([log.path, log.sha256, True])
+            settings = settings | log.settings
+        else:
+            key = json.dumps([name, hash_of_array(recording.states), False])
+        runs.setdefault(key, []).append(run_hash(recording))
     for text in processes.gather(np.frombuffer(json.dumps(runs).encode(), np.uint8)):
         runs |= json.loads(text.tobytes())
     keys = list(map(json.loads, runs))

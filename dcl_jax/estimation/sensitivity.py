@@ -33,9 +33,9 @@ def sensitivity(
     another member, as in `grid_search`. The result is 0 where a member predicts nothing.
     """
     model, query = with_warnings(model, query, loss)
-    predictor, read = read_by(model, query, loss)
+    predictor, runs = read_by(model, query, loss)
     params = as_vector(params, require_params(model), "params")
-    kept = predictor.sensitivity(read, params, simulated or loss == "simulation")
+    kept = predictor.sensitivity(runs, params, simulated or loss == "simulation")
     return model.channels.outputs.changes(kept.swapaxes(1, 2)).swapaxes(1, 2)
 
 
@@ -86,8 +86,8 @@ def _profiler(
     """
     if isinstance(loss, str) and loss != "simulation":
         model, query, estimate = as_identified(model, query, estimate)
-        predictor, read = read_for(model, query, estimate, loss)
-        return predictor.profiler(read, estimate)
+        predictor, runs = read_for(model, query, estimate, loss)
+        return predictor.profiler(runs, estimate)
     function = chosen_loss(model, query, loss)
 
     def least(box: Box, start: Any) -> tuple[Any, Any]:
@@ -124,7 +124,7 @@ def profile(
         # Walking outward lets each point start from its neighbour's solution.
         for side in (below[::-1], above):
             start = best
-            for at in side:
-                pinned = Box(*(np.where(held, row[at], end) for end in box))
-                losses[index, at], start = least_within(pinned, start)
+            for point in side:
+                pinned = Box(*(np.where(held, row[point], end) for end in box))
+                losses[index, point], start = least_within(pinned, start)
     return Profile(values, losses - min(losses.min(), float(least)))

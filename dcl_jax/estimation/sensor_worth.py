@@ -91,29 +91,28 @@ def sensor_worth(model: Model, *, progress: bool | None = None) -> SensorWorth:
             "This model keeps no runs to cross-validate on. It was fitted on single rows, or saved "
             "by an earlier release. Fit it again, on whole runs at several values."
         )
-    columns, read = model.columns, model.core.columns
+    columns, kept = model.columns, model.core.columns
     spans = np.asarray(model.ensemble.box.span)
     blind = np.full(len(spans), np.inf)
 
     @cache
     def half_widths(*dropped: str) -> Float[np.ndarray, " p"]:
-        if {*read.states} <= {*dropped}:
+        if {*kept.states} <= {*dropped}:
             return blind
         _, known, candidates = cross_validated(model, dropped)
         if not candidates:
             return blind
         validation = select(known, candidates)[1]
-        return np.where(
-            validation.passed, validation.half_width * validation.sizes(known.box.upper), np.inf
-        )
+        widths = validation.half_width * validation.sizes(known.box.upper)
+        return np.where(validation.passed, widths, np.inf)
 
-    without, alone, verdicts, whole = {}, {}, {}, half_widths()
+    whole = half_widths()
+    without, alone, verdicts = {}, {}, {}
     for name in progress_bar([*columns.states, *columns.controls], "Leaving out", progress):
         originals, has_copy = _copies(model, name)
-        is_lost = name in read.names and not has_copy
-        without[name] = half_widths(name) if is_lost else whole
+        without[name] = half_widths(name) if name in kept.names and not has_copy else whole
         if name in columns.states:
-            other_outputs = (output for output in read.states if [output] != originals)
+            other_outputs = (output for output in kept.states if [output] != originals)
             alone[name] = half_widths(*other_outputs)
         is_telling = bool(name in alone and (2 * alone[name] < _BLIND * spans).any())
         verdicts[name] = _verdict(whole, without[name], is_telling or has_copy)
@@ -128,8 +127,9 @@ def _copies(model: Model, name: str) -> tuple[Sequence[str], bool]:
     it.
     """
     is_output = name in model.columns.states
-    subset = model.channels[not is_output]
+    subset = model.channels.outputs if is_output else model.channels.inputs
     names = model.columns.states if is_output else model.columns.controls
-    if (at := names.index(name)) in subset.dropped:
-        return [names[source] for source in subset.sources(at)], bool(subset.sources(at))
-    return [name], any(at in subset.sources(dropped) for dropped in subset.dropped)
+    if (channel := names.index(name)) in subset.dropped:
+        originals = [names[source] for source in subset.sources(channel)]
+        return originals, bool(originals)
+    return [name], any(channel in subset.sources(dropped) for dropped in subset.dropped)

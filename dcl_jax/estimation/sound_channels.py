@@ -7,6 +7,7 @@ is refused if its blanks leave no transition.
 
 import warnings
 from collections.abc import Iterator, Sequence
+from itertools import compress
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -38,15 +39,18 @@ class Sound(NamedTuple):
 
 def moved_channels(model: Model, outputs: Any, inputs: Any) -> Iterator[Doubt]:
     """Yield a warning for each channel that the fit left out, and that now behaves otherwise."""
-    columns, was = model.columns, dict(relations(model.channels, model.columns))
+    columns = model.columns
+    was = dict(relations(model.channels, columns))
     roles = zip(model.channels, (columns.states, columns.controls), (outputs, inputs), strict=True)
     for subset, names, values in roles:
-        for at in np.flatnonzero(subset.has_moved(values)).tolist() if len(values) else ():
-            text = (
-                f"{names[at]} was {was[names[at]]} in the known runs, and here it is not. The "
-                "model does not read it. If it matters, add known runs in which it differs."
+        if not len(values):
+            continue
+        for name in compress(names, subset.has_moved(values)):
+            yield Doubt(
+                "idle_channel_moved",
+                f"{name} was {was[name]} in the known runs, and here it is not. The model does not "
+                "read it. If it matters, add known runs in which it differs.",
             )
-            yield Doubt("idle_channel_moved", text)
 
 
 def _can_search(model: Model, recordings: Sequence[Recording]) -> bool:
@@ -64,52 +68,49 @@ def dead_channels(model: Model, recordings: Sequence[Recording]) -> dict[str, st
     if len(runs) < len(recordings) or not _can_search(model, runs):
         return {}
     names = model.training.columns.names
-    return {names[at]: text for at, text in find_dead(runs, model._known).items()}
+    return {names[channel]: text for channel, text in find_dead(runs, model._known).items()}
 
 
 def describe_dead(dead: dict[str, str]) -> str:
     return "; ".join(f"{name} {text}" for name, text in dead.items())
 
 
-def _from_copy(subset: Subset, table: np.ndarray, at: int, copy: int) -> np.ndarray:
-    """Return the table with channel `at` worked out from `copy`, which follows from it."""
-    is_other_source = np.isin(np.arange(table.shape[1]), list({*subset.sources(copy)} - {at}))
+def _from_copy(recording: Recording, role: str, subset: Subset, lost: int, copy: int) -> Recording:
+    """Return the recording with the channel `lost` worked out from `copy`, which follows from it.
+
+    `role` is "states" or "controls".
+    """
+    table = np.array(getattr(recording, role))
+    is_other_source = np.isin(np.arange(table.shape[1]), list({*subset.sources(copy)} - {lost}))
     rest = subset.expand(subset.take(np.where(is_other_source, table, 0)))[:, copy]
-    factor = np.asarray(subset.mixing)[(subset.kept or ()).index(at), copy]
-    return np.where(
-        np.arange(table.shape[1]) == at, ((table[:, copy] - rest) / factor)[:, None], table
-    )
+    factor = np.asarray(subset.mixing)[(subset.kept or ()).index(lost), copy]
+    table[:, lost] = (table[:, copy] - rest) / factor
+    return changed(recording, **{role: table})
 
 
-def with_copies(model: Model, recordings: list[Recording]) -> Sound:
-    """Return the recordings with what the channels that the fit left out can tell.
+def with_copies(model: Model, query: Any) -> Sound:
+    """Return the query's recordings, with what the channels that the fit left out can tell.
 
     Such a channel may give the values of a dead one. It is warned of if it has itself moved.
     """
+    recordings = in_model_order(model, query)
     if model.channels.are_all or not _can_search(model, recordings):
         return Sound(model, recordings, [])
-    dead, doubts = dead_channels(model, recordings), list[Doubt]()
+    dead = dead_channels(model, recordings)
+    doubts = []
     for subset, role in zip(model.channels, ("states", "controls"), strict=True):
         names = getattr(model.columns, role)
-        for at, copy in [
-            (source, dropped) for dropped in subset.dropped for source in subset.sources(dropped)
-        ]:
-            if names[at] not in dead:
+        pairs = [(source, copy) for copy in subset.dropped for source in subset.sources(copy)]
+        for source, copy in pairs:
+            if (name := names[source]) not in dead:
                 continue
-            tables = (
-                _from_copy(subset, getattr(recording, role), at, copy) for recording in recordings
-            )
-            mended = [
-                changed(recording, **{role: table})
-                for recording, table in zip(recordings, tables, strict=True)
-            ]
-            if len(left := dead_channels(model, mended)) < len(dead):
-                text = f"{names[at]} {dead[names[at]]}, so it was worked out from {names[copy]}."
-                recordings, dead, doubts = mended, left, [*doubts, Doubt(DEAD, f"{text} {_CURE}.")]
-    outputs, inputs = (
-        np.vstack([getattr(recording, role) for recording in recordings])
-        for role in ("states", "controls")
-    )
+            mended = [_from_copy(recording, role, subset, source, copy) for recording in recordings]
+            if len(still_dead := dead_channels(model, mended)) < len(dead):
+                text = f"{name} {dead[name]}, so it was worked out from {names[copy]}. {_CURE}."
+                doubts.append(Doubt(DEAD, text))
+                recordings, dead = mended, still_dead
+    outputs = np.vstack([recording.states for recording in recordings])
+    inputs = np.vstack([recording.controls for recording in recordings])
     # A copy of a dead channel has nothing to be compared with.
     outputs[:, [name in dead for name in model.columns.states]] = np.nan
     return Sound(model, recordings, [*doubts, *moved_channels(model, outputs, inputs)])
@@ -121,14 +122,15 @@ def sound_channels(model: Model, query: Any, may_refit: bool = True) -> Sound:
     That model is fitted only if `may_refit`. Where there is none, the given model is returned with
     a warning.
     """
-    _, recordings, doubts = sound = with_copies(model, in_model_order(model, query))
+    _, recordings, doubts = sound = with_copies(model, query)
     if not (dead := dead_channels(model, recordings)):
         return sound
-    faults, cure = describe_dead(dead), f"{_CURE}, or fit a model on the other channels."
+    faults = describe_dead(dead)
     if fewer := may_refit and without_channels(model, list(dead)):
         rest = ", ".join(fewer.training.columns.states)
         text = f"{faults}. The result rests on {rest}, with an interval to match. {_CURE}."
         return Sound(fewer, recordings, [Doubt(DEAD, text), *doubts])
+    cure = f"{_CURE}, or fit a model on the other channels."
     if BLANK in dead.values() and not _has_transitions(model, recordings):
         raise ValueError(f"In the recording, {faults}, and the model cannot do without it. {cure}")
     text = f"{faults}, and the model cannot do without it, so the result is in doubt. {cure}"
