@@ -32,16 +32,16 @@ def model():
 
 @pytest.mark.parametrize("mass", [1.0, 1.37, 2.0])
 def test_the_mode_is_the_true_one(model, mass):
-    found = dcl.linearize(model, mass)
-    assert found.frequencies == pytest.approx([np.sqrt(4 / mass) / (2 * np.pi)], rel=0.01)
-    assert found.damping_ratios == pytest.approx([0.1 / np.sqrt(mass)], rel=0.1)
-    assert not found.warnings
+    linear = dcl.linearize(model, mass)
+    assert linear.frequencies == pytest.approx([np.sqrt(4 / mass) / (2 * np.pi)], rel=0.01)
+    assert linear.damping_ratios == pytest.approx([0.1 / np.sqrt(mass)], rel=0.1)
+    assert not linear.warnings
 
 
 def test_scipy_simulates_the_true_response_with_its_dead_time(model):
     force = np.random.default_rng(1).normal(size=200)
-    found, truth = dlsim(dcl.linearize(model, 1.4).to_scipy(), force)[1], response(1.4, force)
-    assert np.abs(found - truth).max() < 0.02 * np.abs(truth).max()
+    simulated, truth = dlsim(dcl.linearize(model, 1.4).to_scipy(), force)[1], response(1.4, force)
+    assert np.abs(simulated - truth).max() < 0.02 * np.abs(truth).max()
 
 
 def test_a_point_beyond_the_known_runs_is_warned_of(model):
@@ -56,10 +56,10 @@ def test_the_plot_shows_the_frequency_over_the_range(model):
 
 def test_the_one_step_model_gives_its_own_jacobians_at_the_point(small_model):
     state, control, params = np.array([0.4, -0.2]), np.array([0.3, 0.1]), [0.3, -0.45]
-    found, nudges = dcl.linearize(small_model, params, state, control), 1e-5 * np.eye(4)
+    linear, nudges = dcl.linearize(small_model, params, state, control), 1e-5 * np.eye(4)
 
     def following(nudge):
         return np.asarray(small_model(state + nudge[:2], control + nudge[2:], params))
 
-    slopes = np.transpose([(following(each) - following(-each)) / 2e-5 for each in nudges])
-    np.testing.assert_allclose(np.hstack([found.A, found.B]), slopes, atol=1e-5)
+    slopes = np.transpose([(following(nudge) - following(-nudge)) / 2e-5 for nudge in nudges])
+    np.testing.assert_allclose(np.hstack([linear.A, linear.B]), slopes, atol=1e-5)

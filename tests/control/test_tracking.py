@@ -26,11 +26,11 @@ def jump():
 
 @pytest.mark.parametrize(("level", "tolerance"), [(0.0, 0.02), (0.01, 0.1)])
 def test_tracking_recovers_from_a_jump(duffing_model, jump, level, tolerance):
-    found = dcl.track(duffing_model, noisy(jump, level))
+    tracked = dcl.track(duffing_model, noisy(jump, level))
     truth = np.repeat([BEFORE, AFTER], 200, axis=0)
     settled = np.r_[60:200, 260:400]
-    assert np.abs(found.params - truth)[settled].max() < tolerance
-    assert np.mean(((found.lower <= truth) & (truth <= found.upper))[settled]) > 0.85
+    assert np.abs(tracked.params - truth)[settled].max() < tolerance
+    assert np.mean(((tracked.lower <= truth) & (truth <= tracked.upper))[settled]) > 0.85
 
 
 def test_later_samples_never_change_an_estimate(duffing_model, jump):
@@ -49,12 +49,12 @@ def test_the_estimate_holds_at_rest_and_through_a_spike(duffing_model, level):
     run = noisy(chain((INPUT[:100], AFTER), (np.zeros(300), AFTER)), level)
     unspiked = dcl.track(duffing_model, run)
     run.states[70, 0] += 0.5
-    found = dcl.track(duffing_model, run).params
-    assert np.abs(found[200:] - found[200]).max() < 0.01
-    assert np.abs(found - unspiked.params).max() < 0.05
+    params = dcl.track(duffing_model, run).params
+    assert np.abs(params[200:] - params[200]).max() < 0.01
+    assert np.abs(params - unspiked.params).max() < 0.05
     # With noise, alpha is known to only ±0.3 until step 94, spike or none.
     half_width = np.maximum((unspiked.upper - unspiked.lower) / 2, 0.15)
-    np.testing.assert_array_less(np.abs(found - AFTER)[75:], half_width[75:])
+    np.testing.assert_array_less(np.abs(params - AFTER)[75:], half_width[75:])
 
 
 def test_single_steps_match_the_scan_and_compile_once(pendulum_model, compilations):
@@ -76,9 +76,9 @@ def test_analytic_jacobians_match_autodiff(request, name):
     state, control, params = (
         box.at(np.full(len(box.lower), 0.55)) for box in jax.device_get(model.training.region[:3])
     )
-    found = jax.jit(linearise)(model.one_step, state[None], control[None], params)
+    analytic = jax.jit(linearise)(model.one_step, state[None], control[None], params)
     expected = jax.jacfwd(model, (0, 2))(state, control, params)
-    for ours, theirs in zip(found[1:], expected, strict=True):
+    for ours, theirs in zip(analytic[1:], expected, strict=True):
         np.testing.assert_allclose(ours[0], theirs[: ours.shape[1]], atol=1e-6)
 
 
@@ -106,7 +106,9 @@ def test_a_designed_input_beats_random_ones_on_the_true_plant(duffing_model):
         return jax.numpy.linalg.inv(jacobian.T @ jacobian)[2:, 2:].trace() ** 0.5
 
     random = np.random.default_rng(0).uniform(*limits, (9, 30, 1))
-    assert deviation(design.controls) < 0.5 * np.median([deviation(each) for each in random])
+    assert deviation(design.controls) < 0.5 * np.median(
+        [deviation(controls) for controls in random]
+    )
     assert limits[0] <= design.controls.min() <= design.controls.max() <= limits[1]
     assert design.inside == 1
     assert np.abs(DUFFING.run([1, 0], design.controls, centre).states).max() < 3
@@ -155,6 +157,6 @@ def test_nearby_lengths_share_their_compiled_code(spring_model, compilations):
 
 def test_a_track_is_cut_only_at_the_bounds_that_were_given(duffing_model, jump):
     first = duffing_model.columns.params[0]
-    found = dcl.track(duffing_model, noisy(jump, 0.05), bounds={first: (0.9, 2.1)})
-    assert found.lower[:, 0].min() == 0.9
-    assert (found.lower[:, 1:] < np.asarray(duffing_model.bounds.lower)[1:]).any()
+    tracked = dcl.track(duffing_model, noisy(jump, 0.05), bounds={first: (0.9, 2.1)})
+    assert tracked.lower[:, 0].min() == 0.9
+    assert (tracked.lower[:, 1:] < np.asarray(duffing_model.bounds.lower)[1:]).any()

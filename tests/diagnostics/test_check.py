@@ -21,8 +21,8 @@ def queries():
     return spring_runs(np.linspace(1.2, 1.8, 5), seed=3)
 
 
-def holds(found, truth):
-    return bool(np.all((found.lower <= truth) & (truth <= found.upper)))
+def holds(estimate, truth):
+    return bool(np.all((estimate.lower <= truth) & (truth <= estimate.upper)))
 
 
 def spoiled(query, spoil):
@@ -46,43 +46,53 @@ def noise(like, level):
     ],
 )
 def test_a_fault_is_named_and_the_interval_holds(spring_model, queries, spoil, code, words):
-    found = dcl.identify_batch(spring_model, [spoiled(query, spoil) for query in queries])
-    assert all(code in each.codes for each in found)
-    assert sum(words in str(each) for each in found) >= 3
-    assert all(holds(each, query.params) for each, query in zip(found, queries, strict=True))
+    estimates = dcl.identify_batch(spring_model, [spoiled(query, spoil) for query in queries])
+    assert all(code in estimate.codes for estimate in estimates)
+    assert sum(words in str(estimate) for estimate in estimates) >= 3
+    assert all(
+        holds(estimate, query.params) for estimate, query in zip(estimates, queries, strict=True)
+    )
 
 
 def test_a_change_is_placed_in_time(spring_model):
     query = spring_run(np.random.default_rng(4), np.repeat([1.8, 1.2], [150, 250]), params=1.2)
-    found = dcl.identify(spring_model, query)
-    assert found.codes[0] == "parameter_changes"
-    assert int(found.warnings[0].split("near row ")[1].split(":")[0]) == pytest.approx(150, abs=15)
-    assert holds(found, 1.2)
-    assert holds(found, 1.8)
+    estimate = dcl.identify(spring_model, query)
+    assert estimate.codes[0] == "parameter_changes"
+    assert int(estimate.warnings[0].split("near row ")[1].split(":")[0]) == pytest.approx(
+        150, abs=15
+    )
+    assert holds(estimate, 1.2)
+    assert holds(estimate, 1.8)
 
 
 def test_another_machine_gets_no_false_cause(spring_model):
-    found = dcl.identify(spring_model, spring_run(np.random.default_rng(4), 1.5, stiffness=6.0))
-    assert "unexplained" in found.codes
-    assert json.loads(json.dumps(found.as_dict()))["codes"] == found.codes
-    assert len(found.codes) == len(found.warnings)
+    estimate = dcl.identify(spring_model, spring_run(np.random.default_rng(4), 1.5, stiffness=6.0))
+    assert "unexplained" in estimate.codes
+    assert json.loads(json.dumps(estimate.as_dict()))["codes"] == estimate.codes
+    assert len(estimate.codes) == len(estimate.warnings)
 
 
 def test_more_sensor_noise_is_no_fault(spring_model):
     noisier = spring_runs(np.linspace(1.2, 1.8, 10), seed=3, noise=0.06)
-    found = dcl.identify_batch(spring_model, noisier)
-    assert sum(bool(each.warnings) for each in found) <= 1
-    assert sum(holds(each, query.params) for each, query in zip(found, noisier, strict=True)) >= 9
+    estimates = dcl.identify_batch(spring_model, noisier)
+    assert sum(bool(estimate.warnings) for estimate in estimates) <= 1
+    assert (
+        sum(
+            holds(estimate, query.params)
+            for estimate, query in zip(estimates, noisier, strict=True)
+        )
+        >= 9
+    )
 
 
 def test_gains_and_offsets_are_estimated_on_request(spring_model, queries):
     for query in queries:
         drifted = spoiled(query, lambda y, u: (0.9 * y + 0.05, u))
-        found = dcl.identify(spring_model, drifted, gains="x", offsets=["x"])
-        assert found.gains == pytest.approx({"x": 0.9}, abs=0.015)
-        assert found.offsets == pytest.approx({"x": 0.05}, abs=0.006)
-        assert error(found, query) < 0.01
-        assert not found.warnings
+        estimate = dcl.identify(spring_model, drifted, gains="x", offsets=["x"])
+        assert estimate.gains == pytest.approx({"x": 0.9}, abs=0.015)
+        assert estimate.offsets == pytest.approx({"x": 0.05}, abs=0.006)
+        assert error(estimate, query) < 0.01
+        assert not estimate.warnings
     with pytest.raises(ValueError, match="the channels are"):
         dcl.identify(spring_model, query, gains="mass [kg]")
 
@@ -92,15 +102,15 @@ def test_chance_alone_gives_patterns_of_about_one():
     states, starts = rng.normal(size=(count + 1, 2)), np.arange(count) == 0
     rows = Rows(states[:-1], rng.normal(size=(count, 1)), states[1:], np.ones((count, 1)), starts)
     sensitivities = rng.normal(size=(count, 2, 1))
-    found = [
+    trials = [
         residual_tests.measure(
             rows, Residuals(rng.normal(size=(count, 2)), sensitivities, np.arange(count))
         )
         for _ in range(200)
     ]
-    logs = np.array([each.logs for each in found])
+    logs = np.array([statistics.logs for statistics in trials])
     np.testing.assert_allclose(np.exp(logs).mean(0), 1, atol=0.15)
-    np.testing.assert_allclose(logs.var(0), found[0].chance, rtol=0.4)
+    np.testing.assert_allclose(logs.var(0), trials[0].chance, rtol=0.4)
 
 
 def test_a_mislabelled_run_is_named_and_left_out(without_filter, queries):
@@ -134,24 +144,24 @@ def test_a_suspect_without_witnesses_is_named_and_kept():
 )
 def test_a_track_is_checked(spring_model, run, code):
     with pytest.warns(UserWarning) as caught:
-        found = dcl.track(spring_model, run(np.random.default_rng(4)))
-    assert code in found.codes
-    assert found.warnings == [str(each.message) for each in caught]
+        tracked = dcl.track(spring_model, run(np.random.default_rng(4)))
+    assert code in tracked.codes
+    assert tracked.warnings == [str(warning.message) for warning in caught]
 
 
 @pytest.mark.parametrize("masses", [np.repeat([1.8, 1.2], [150, 250]), np.linspace(1.2, 1.8, 400)])
 def test_a_jump_or_a_ramp_is_no_fault_of_a_track(spring_model, masses):
-    found = dcl.track(spring_model, spring_run(np.random.default_rng(4), masses, params=1.2))
-    params, lower, upper = found
-    assert found.codes == [] and lower[-1] < params[-1] < upper[-1]
+    tracked = dcl.track(spring_model, spring_run(np.random.default_rng(4), masses, params=1.2))
+    params, lower, upper = tracked
+    assert tracked.codes == [] and lower[-1] < params[-1] < upper[-1]
 
 
 def test_padding_with_nan_is_no_dead_sensor(spring_model, queries):
     padding = np.full((600, 1), np.nan)
     padded = spoiled(queries[2], lambda y, u: (np.vstack([y, padding]), np.vstack([u, padding])))
     with warnings.catch_warnings(action="ignore"):
-        found = dcl.identify(spring_model, padded)
-    assert found.as_dict() == dcl.identify(spring_model, queries[2]).as_dict()
+        estimate = dcl.identify(spring_model, padded)
+    assert estimate.as_dict() == dcl.identify(spring_model, queries[2]).as_dict()
 
 
 def test_missing_samples_split_a_run(spring_model, queries):
@@ -163,8 +173,8 @@ def test_missing_samples_split_a_run(spring_model, queries):
         for first, last in ((0, 149), (153, 300), (301, 400))
     ]
     with pytest.warns(UserWarning, match="NaN"):
-        found = dcl.identify(spring_model, dcl.Trajectory(states, controls))
-    np.testing.assert_array_equal(found.params, dcl.identify(spring_model, parts).params)
+        estimate = dcl.identify(spring_model, dcl.Trajectory(states, controls))
+    np.testing.assert_array_equal(estimate.params, dcl.identify(spring_model, parts).params)
 
 
 def test_transposed_runs_are_called_so(small_model):
@@ -194,7 +204,7 @@ def test_a_rollout_warns_outside_the_training_region(small_model, control, param
 @pytest.mark.slow
 def test_a_value_near_the_edge_is_identifiable(without_filter, monkeypatch):
     """There the one-step model flattens, and its tangent alone shows nothing."""
-    monkeypatch.delitem(KINDS, "window")
+    monkeypatch.delitem(KINDS, "windows")
     rng = np.random.default_rng(0)
 
     def record(lag):
@@ -205,9 +215,9 @@ def test_a_value_near_the_edge_is_identifiable(without_filter, monkeypatch):
 
     model = dcl.fit([record(lag) for lag in np.repeat(np.linspace(1, 2, 5), 2)], rank=128)
     for lag in 1.03, 1.12, 1.88, 1.97:
-        found = dcl.identify(model, record(lag))
-        assert "not_identifiable" not in found.codes
-        assert holds(found, lag)
+        estimate = dcl.identify(model, record(lag))
+        assert "not_identifiable" not in estimate.codes
+        assert holds(estimate, lag)
 
 
 def test_values_that_behave_alike_are_warned():

@@ -22,15 +22,16 @@ def tail(run, steps):
 
 def scored(model, queries):
     """Median error, median half-width, coverage and the share warned."""
-    found = dcl.identify_batch(model, queries)
+    estimates = dcl.identify_batch(model, queries)
     held = [
-        (e.lower <= q.params) & (q.params <= e.upper) for e, q in zip(found, queries, strict=True)
+        (e.lower <= q.params) & (q.params <= e.upper)
+        for e, q in zip(estimates, queries, strict=True)
     ]
     return (
-        np.median(list(map(error, found, queries))),
-        np.median([(each.upper - each.lower).max() / 2 for each in found]),
+        np.median(list(map(error, estimates, queries))),
+        np.median([(estimate.upper - estimate.lower).max() / 2 for estimate in estimates]),
         np.mean(held),
-        np.mean([bool(each.warnings) for each in found]),
+        np.mean([bool(estimate.warnings) for estimate in estimates]),
     )
 
 
@@ -69,22 +70,24 @@ def test_shorter_queries_get_other_predictors_and_wider_intervals(spring_model, 
 
 def test_every_field_keeps_its_meaning(spring_model, queries):
     query = queries[7]
-    found = dcl.identify(spring_model, query)
-    np.testing.assert_allclose(found.predicted + found.residuals, query.states[1:], atol=1e-14)
-    assert found.loss == pytest.approx(np.sum(found.residuals**2) / len(found.residuals))
+    estimate = dcl.identify(spring_model, query)
+    np.testing.assert_allclose(
+        estimate.predicted + estimate.residuals, query.states[1:], atol=1e-14
+    )
+    assert estimate.loss == pytest.approx(np.sum(estimate.residuals**2) / len(estimate.residuals))
     # The state-space model leads, and its innovations are little more than the sensor's noise.
-    assert found.loss < dcl.one_step_loss(spring_model, query, found.params) / 4
-    assert (found.loss_used, found.segment, found.noise.shape) == ("one_step", 1, (1,))
-    assert found.converged
-    mean = sum(vote.weight * vote.params for vote in found.votes.values())
-    np.testing.assert_allclose(found.params, mean)
-    assert json.loads(json.dumps(found.as_dict()))["votes"].keys() == found.votes.keys()
+    assert estimate.loss < dcl.one_step_loss(spring_model, query, estimate.params) / 4
+    assert (estimate.loss_used, estimate.segment, estimate.noise.shape) == ("one_step", 1, (1,))
+    assert estimate.converged
+    mean = sum(vote.weight * vote.params for vote in estimate.votes.values())
+    np.testing.assert_allclose(estimate.params, mean)
+    assert json.loads(json.dumps(estimate.as_dict()))["votes"].keys() == estimate.votes.keys()
 
 
 def test_an_explicit_loss_asks_the_one_step_model_alone(spring_model, queries):
-    found = dcl.identify(spring_model, queries[7], loss="one_step")
-    assert list(found.votes) == ["one-step model"]
-    assert found.lower[0] <= queries[7].params[0] <= found.upper[0]
+    estimate = dcl.identify(spring_model, queries[7], loss="one_step")
+    assert list(estimate.votes) == ["one-step model"]
+    assert estimate.lower[0] <= queries[7].params[0] <= estimate.upper[0]
 
 
 def test_a_batch_a_split_run_and_ordered_transitions_agree(spring_model, queries):
@@ -107,7 +110,7 @@ def test_bounds_are_obeyed(spring_model, queries):
 
 def test_an_interval_is_cut_only_at_the_users_own_bounds(spring_model):
     (query,) = spring_runs([2.001], seed=1)
-    free, cut = (dcl.identify(spring_model, query, bounds=each) for each in (None, (1, 2)))
+    free, cut = (dcl.identify(spring_model, query, bounds=bounds) for bounds in (None, (1, 2)))
     assert free.lower < 2.001 < free.upper
     assert cut.upper == 2
 
@@ -125,7 +128,7 @@ def test_spikes_are_ignored_unless_robust_is_off(spring_model, queries):
     spiked = dcl.Trajectory(
         query.states + 9.0 * (np.arange(401) % 150 == 99)[:, None], query.controls, query.params
     )
-    robust, plain = (dcl.identify(spring_model, spiked, robust=each) for each in (True, False))
+    robust, plain = (dcl.identify(spring_model, spiked, robust=choice) for choice in (True, False))
     assert error(robust, query) < 0.02
     assert plain.upper - plain.lower > 3 * (robust.upper - robust.lower)
 
@@ -144,10 +147,10 @@ def test_strange_queries_are_warned(spring_model, queries, spoil, expected):
 
 def test_grid_and_gradient_agree_on_each_predictors_loss(spring_model, queries):
     query, nodes = queries[12], dcl.mesh(1, 2, 0.001)
-    found, losses = dcl.identify(spring_model, query), dcl.predictor_losses(spring_model, query)
+    estimate, losses = dcl.identify(spring_model, query), dcl.predictor_losses(spring_model, query)
     papers = float(dcl.one_step_loss(spring_model, query, 1.3))
     assert float(losses["one-step model"](1.3)) == pytest.approx(papers, rel=1e-12)
-    for name, vote in list(found.votes.items())[:3]:
+    for name, vote in list(estimate.votes.items())[:3]:
         values = jax.vmap(losses[name])(nodes)
         assert nodes[values.argmin()] == pytest.approx(vote.params, abs=0.005)
         gradient = jax.jit(jax.grad(losses[name]))(nodes[200]).item()
@@ -167,8 +170,10 @@ def test_the_figures_show_the_cross_validation_and_the_losses(spring_model, smal
     truths, estimates = plots.plot_trial(spring_model).axes[0].lines[1].get_data()
     assert truths.tolist() == [1.25, 1.25, 1.5, 1.5, 1.75, 1.75]
     np.testing.assert_allclose(estimates, truths, atol=0.05)
-    found = dcl.identify(spring_model, queries[5])
-    masses, losses = plots.plot_losses(spring_model, queries[5], found).axes[0].lines[0].get_data()
+    estimate = dcl.identify(spring_model, queries[5])
+    masses, losses = (
+        plots.plot_losses(spring_model, queries[5], estimate).axes[0].lines[0].get_data()
+    )
     assert masses[losses.argmin()] == pytest.approx(queries[5].params[0], abs=0.02)
     with pytest.raises(ValueError, match="was not cross-validated"):
         plots.plot_trial(small_model)
@@ -187,10 +192,12 @@ def test_two_parameters_at_scattered_values_and_one_without_effect(without_filte
     assert list(model.report.accuracy) == ["mass", "stiffness"]
     assert model.report.notes[0].startswith("idle ")
     queries = [record(0.2) for _ in range(8)]
-    found = dcl.identify_batch(model, queries)
-    errors = [abs(e.params - q.params)[:2] for e, q in zip(found, queries, strict=True)]
+    estimates = dcl.identify_batch(model, queries)
+    errors = [abs(e.params - q.params)[:2] for e, q in zip(estimates, queries, strict=True)]
     np.testing.assert_array_less(np.median(errors, axis=0), [0.03, 0.09])
-    assert all(each.warnings[0].startswith("idle is not identifiable") for each in found)
+    assert all(
+        estimate.warnings[0].startswith("idle is not identifiable") for estimate in estimates
+    )
 
 
 @pytest.mark.slow
@@ -236,8 +243,8 @@ def test_exact_runs_at_a_few_values_go_to_the_one_step_model(without_filter):
     def runs(values, seed):
         ranges = ([(1, 1), (beta, beta), (0.5, 0.5)] for beta in values)
         return [
-            DUFFING.runs(1, 100, seed + index, starts=[(-1, 1)] * 2, params=each)[0]
-            for index, each in enumerate(ranges)
+            DUFFING.runs(1, 100, seed + index, starts=[(-1, 1)] * 2, params=limits)[0]
+            for index, limits in enumerate(ranges)
         ]
 
     model = dcl.fit(runs(np.repeat(np.linspace(-1, 1, 5), 2), 20), rank=512)

@@ -41,21 +41,24 @@ def model(request, windows_model):
 
 
 @pytest.fixture(scope="module")
-def found(model):
+def estimates(model):
     return dcl.identify_batch(model, QUERIES)
 
 
-def assert_near(params, found, share):
+def assert_near(params, estimates, share):
     """Within a share of each interval's width."""
     apart = [
-        abs(ours - e.params) / (e.upper - e.lower) for ours, e in zip(params, found, strict=True)
+        abs(ours - e.params) / (e.upper - e.lower)
+        for ours, e in zip(params, estimates, strict=True)
     ]
     np.testing.assert_array_less(apart, share)
 
 
 def with_gradient(estimate):
     """One program for the first parameter, all of them, and the first one's gradient."""
-    return jax.jit(jax.value_and_grad(lambda y, u: ((own := estimate(y, u))[0], own), has_aux=True))
+    return jax.jit(
+        jax.value_and_grad(lambda y, u: ((params := estimate(y, u))[0], params), has_aux=True)
+    )
 
 
 def assert_gradient(both, outputs, inputs, tolerance):
@@ -67,15 +70,15 @@ def assert_gradient(both, outputs, inputs, tolerance):
         assert np.sum(gradient * direction) == expected
 
 
-def test_the_estimator_is_identify_under_jit_and_vmap(model, found):
-    assert_near(jax.jit(jax.vmap(dcl.estimator(model)))(OUTPUTS, INPUTS), found, 0.02)
+def test_the_estimator_is_identify_under_jit_and_vmap(model, estimates):
+    assert_near(jax.jit(jax.vmap(dcl.estimator(model)))(OUTPUTS, INPUTS), estimates, 0.02)
 
 
 def test_its_gradient_matches_finite_differences(model):
     assert_gradient(with_gradient(dcl.estimator(model)), OUTPUTS[1], INPUTS[1], 0.01)
 
 
-def test_it_runs_where_the_package_is_not_imported_and_lowers_for_cuda(model, found, tmp_path):
+def test_it_runs_where_the_package_is_not_imported_and_lowers_for_cuda(model, estimates, tmp_path):
     export = jax.export.export(jax.jit(dcl.estimator(model)), platforms=["cpu", "cuda"])
     exported = export(OUTPUTS[0], INPUTS[0])
     assert "custom_call" not in exported.mlir_module()
@@ -86,37 +89,37 @@ estimate = jax.export.deserialize(bytearray(open("estimate", "rb").read()))
 print(estimate.call(*np.load("query.npz").values()).tolist())
 assert "dcl_jax" not in sys.modules"""
     printed = subprocess.check_output([sys.executable, "-c", program], cwd=tmp_path, text=True)
-    assert_near([json.loads(printed)], found[:1], 0.02)
+    assert_near([json.loads(printed)], estimates[:1], 0.02)
 
 
 @pytest.mark.slow
 def test_a_model_without_an_ensemble_has_an_estimator(small_model, small_query):
     queries, estimate = [small_query, noisy(small_query, 0.01)], dcl.estimator(small_model)
-    found, both = dcl.identify_batch(small_model, queries), with_gradient(estimate)
-    assert [each.loss_used for each in found] == ["one_step", "simulation"]
-    assert_near([both(each.states, each.controls)[0][1] for each in queries], found, 0.1)
+    estimates, both = dcl.identify_batch(small_model, queries), with_gradient(estimate)
+    assert [result.loss_used for result in estimates] == ["one_step", "simulation"]
+    assert_near([both(query.states, query.controls)[0][1] for query in queries], estimates, 0.1)
     assert_gradient(both, queries[1].states, queries[1].controls, 0.02)
 
 
-def test_a_mesh_and_refinement_find_what_identify_does(model, found):
+def test_a_mesh_and_refinement_find_what_identify_does(model, estimates):
     refined = [dcl.refine(model, q, dcl.grid_search(model, q, NODES).params) for q in QUERIES]
-    assert_near([each.params for each in refined], found, 0.1)
-    assert all(each.converged and each.loss == pytest.approx(1, abs=0.1) for each in refined)
+    assert_near([result.params for result in refined], estimates, 0.1)
+    assert all(result.converged and result.loss == pytest.approx(1, abs=0.1) for result in refined)
 
 
-def test_they_work_under_jit_and_vmap_with_the_model_as_an_argument(model, found):
+def test_they_work_under_jit_and_vmap_with_the_model_as_an_argument(model, estimates):
     def search(model, outputs, inputs):
         query = dcl.Trajectory(outputs, inputs)
         return dcl.refine(model, query, dcl.grid_search(model, query, NODES).params, max_steps=9)
 
     refined = jax.jit(jax.vmap(search, (None, 0, 0)))(model, OUTPUTS, INPUTS)
-    assert_near(refined.params, found, 0.1)
+    assert_near(refined.params, estimates, 0.1)
     assert refined.path.shape == (3, 10, 1)
     np.testing.assert_array_equal(refined.path[:, -1], refined.params)
 
 
-def test_loss_picks_the_papers_or_a_members(model, found):
-    query, leader = QUERIES[0], next(iter(found[0].votes))
+def test_loss_picks_the_papers_or_a_members(model, estimates):
+    query, leader = QUERIES[0], next(iter(estimates[0].votes))
     for loss, expected in (
         ("one_step", lambda at: dcl.one_step_loss(model, query, at)),
         (leader, dcl.predictor_losses(model, query)[leader]),
@@ -129,8 +132,8 @@ def test_loss_picks_the_papers_or_a_members(model, found):
         dcl.grid_search(model, dcl.Trajectory(OUTPUTS[0, :3], INPUTS[0, :2]), NODES, loss=leader)
 
 
-def test_the_profile_and_the_figure_show_the_leader(model, found):
-    query, estimate = QUERIES[1], found[1]
+def test_the_profile_and_the_figure_show_the_leader(model, estimates):
+    query, estimate = QUERIES[1], estimates[1]
     profile = dcl.profile(model, query, estimate, points=5, reach=1.0)
     assert profile.losses.argmin() == 2
     assert (profile.losses[0, [0, -1]] > 2).all()

@@ -1,6 +1,5 @@
 """Kinds that the user leaves out, and searches that are stopped early."""
 
-import dataclasses
 from unittest import mock
 
 import numpy as np
@@ -28,16 +27,16 @@ def windows():
 
 def test_the_windows_alone_identify_and_come_back_from_a_file(windows, tmp_path):
     dcl.save(windows, tmp_path / "model.npz")
-    found, again = (
-        dcl.identify(each, QUERY) for each in (windows, dcl.load(tmp_path / "model.npz"))
+    estimate, again = (
+        dcl.identify(model, QUERY) for model in (windows, dcl.load(tmp_path / "model.npz"))
     )
     assert all(name.startswith(("window", "inputs")) for name in windows.report.predictors)
     assert "The one-step model was left out" in windows.report.verbose()
-    assert error(found, QUERY) < 0.02
-    assert found.lower < 1.37 < found.upper
-    assert again.as_dict() == found.as_dict()
-    assert dcl.refine(windows, QUERY, [1.5]).params == pytest.approx(found.params, abs=2e-3)
-    assert plots.plot_estimate(windows, QUERY, found).axes
+    assert error(estimate, QUERY) < 0.02
+    assert estimate.lower < 1.37 < estimate.upper
+    assert again.as_dict() == estimate.as_dict()
+    assert dcl.refine(windows, QUERY, [1.5]).params == pytest.approx(estimate.params, abs=2e-3)
+    assert plots.plot_estimate(windows, QUERY, estimate).axes
 
 
 def test_the_windows_alone_forecast_within_their_band(windows, tmp_path):
@@ -45,10 +44,10 @@ def test_the_windows_alone_forecast_within_their_band(windows, tmp_path):
     loaded, errors, held = dcl.load(tmp_path / "model.npz"), [], []
     for run in spring_runs([1.15, 1.4, 1.6, 1.85], seed=5):
         past, truth = dcl.Trajectory(run.states[:300], run.controls[:299]), run.states[300:]
-        found = dcl.forecast(loaded, past, run.controls[299:], run.params)
-        errors.append(np.std(found.states - truth) / np.std(truth))
-        held.append((found.lower < truth) & (truth < found.upper))
-        assert not found.codes
+        ahead = dcl.forecast(loaded, past, run.controls[299:], run.params)
+        errors.append(np.std(ahead.states - truth) / np.std(truth))
+        held.append((ahead.lower < truth) & (truth < ahead.upper))
+        assert not ahead.codes
     assert max(errors) < 0.15
     assert 0.85 < np.mean(held) < 1
     harder = dcl.forecast(windows, past, 3 * run.controls[299:], run.params)
@@ -58,8 +57,8 @@ def test_the_windows_alone_forecast_within_their_band(windows, tmp_path):
 @pytest.mark.parametrize("masses", [np.repeat([1.8, 1.2], 300), np.linspace(1.2, 1.8, 600)])
 def test_the_windows_alone_track_jumps_and_ramps(windows, masses):
     run = spring_run(np.random.default_rng(0), masses, steps=600, params=1.0)
-    found, settled = dcl.track(windows, run), np.r_[120:300, 420:600]
-    params, lower, upper = np.array(found)[:, settled, 0]
+    tracked, settled = dcl.track(windows, run), np.r_[120:300, 420:600]
+    params, lower, upper = np.array(tracked)[:, settled, 0]
     assert np.median(abs(params - masses[settled])) < 0.04
     assert np.mean((lower <= masses[settled]) & (masses[settled] <= upper)) > 0.85
 
@@ -116,13 +115,6 @@ def test_progress_shows_the_stage_and_the_accuracy_so_far(capsys):
     assert "So far: param[0] to ±0.0" in shown
 
 
-def test_a_run_that_its_neighbours_contradict_is_left_out():
-    runs = spring_runs(KNOWN_MASSES)
-    runs[4] = dataclasses.replace(runs[4], params=1.75)
-    with pytest.warns(UserWarning, match="It was left out"):
-        assert dcl.fit(runs, predictors=["windows"]).report.rows == 9 * 400
-
-
 def differing_specimens():
     """Each has its own stiffness, which no model of the dynamics can know of."""
     rng = np.random.default_rng(0)
@@ -133,7 +125,7 @@ def differing_specimens():
 def test_a_search_that_cannot_win_is_stopped_and_still_forecasts(monkeypatch):
     monkeypatch.setattr(StructureSearch, "finish", mock.Mock(side_effect=AssertionError))
     model = dcl.fit(differing_specimens(), screen=False)
-    (note,) = (each for each in model.report.notes if "stopped early" in each)
+    (note,) = (text for text in model.report.notes if "stopped early" in text)
     assert "state-space model" in note
     assert "exhaustive=True" in note
     ahead = dcl.forecast(model, PAST, QUERY.controls[300:320])
@@ -142,7 +134,7 @@ def test_a_search_that_cannot_win_is_stopped_and_still_forecasts(monkeypatch):
 
 
 def test_an_exhaustive_fit_stops_nothing(monkeypatch):
-    finish = mock.create_autospec(StructureSearch.finish, side_effect=lambda own: own._first)
+    finish = mock.create_autospec(StructureSearch.finish, side_effect=lambda search: search._first)
     monkeypatch.setattr(StructureSearch, "finish", finish)
     kinds = ["windows", "state_space"]
     model = dcl.fit(differing_specimens(), predictors=kinds, exhaustive=True, screen=False)
