@@ -3,6 +3,8 @@
 import dataclasses
 import json
 import re
+import subprocess
+import sys
 from pathlib import Path
 
 import equinox as eqx
@@ -18,7 +20,7 @@ from plants import spring_runs
 import dcl_jax as dcl
 from dcl_jax.cli import main
 from dcl_jax.data.columns import Columns
-from dcl_jax.models.equations import expressions
+from dcl_jax.models.equations import formulas
 from dcl_jax.models.equations.writing import write_equations
 from dcl_jax.models.kalman import Belief
 from dcl_jax.models.polynomials import Axes, exponents_up_to
@@ -56,8 +58,8 @@ def runge_kutta(rate, state, step):
 
 def test_the_text_simulates_as_the_model_does(spring_model):
     (run,), system = spring_runs([1.37], seed=3), spring_model.members[NAME].system
-    formulas = list(parsed(spring_model.equations(step=0.1)).values())
-    rate = sympy.lambdify([sympy.symbols("x x_dot"), *sympy.symbols("u mass")], formulas)
+    rates = list(parsed(spring_model.equations(step=0.1)).values())
+    rate = sympy.lambdify([sympy.symbols("x x_dot"), *sympy.symbols("u mass")], rates)
     own, read, weights = np.zeros(system.size), np.zeros(2), system.weights_at(run.params)
     drives = system.field.drive(run.controls, np.arange(100))
     step = jax.jit(Field.step)
@@ -113,13 +115,20 @@ def test_every_shape_lag_angle_and_warp_is_written_exactly(spring_model, seed, w
     point = {sympy.Symbol(name): own for name, own in (point | {"mass": mass[0]}).items()}
     found = [float(each.xreplace(point)) for each in parsed(equations).values()]
     np.testing.assert_allclose(found, expected, atol=2e-4)
-    MathTextParser("path").parse(f"${expressions.latex(equations.rates['x'])}$")
+    t = sympy.Symbol("t")
+    in_time = {sympy.Function(name)(t): point[sympy.Symbol(name)] for name in ("x", "z1", "u")}
+    in_time[sympy.Function("u")(t - 2)] = point[sympy.Symbol("u_2")]
+    exported = [float(equality.rhs.xreplace(in_time | point)) for equality in equations.sympy()]
+    np.testing.assert_allclose(exported, expected, atol=2e-4)
+    assert "(x - 300)**2" in equations.rates["x"] and "(u(t - 2) - 5)" in equations.rates["z1"]
+    first_line = equations.latex().splitlines()[1].removesuffix("\\\\")
+    MathTextParser("path").parse(f"${first_line.replace('&', '')}$")
 
 
 def test_any_column_name_becomes_an_identifier_of_its_own():
-    names = expressions.Names()
+    names = formulas.Names()
     given = ["mass [kg]", "mass", "lambda", "t", "2 µ²", "__import__('os')", "$"]
-    assert [names.new(each) for each in given] == [
+    assert [names.new(column).name for column in given] == [
         "mass",
         "mass_",
         "lambda_",
@@ -128,6 +137,28 @@ def test_any_column_name_becomes_an_identifier_of_its_own():
         "import_",
         "c",
     ]
+
+
+@pytest.mark.parametrize(
+    "names", [("E", "I", "gamma"), ("N", "S", "lambda"), ("Max", "alarm", "pi")]
+)
+def test_names_that_mean_something_to_sympy_stay_plain_symbols(spring_model, names):
+    ensemble = dataclasses.replace(spring_model.ensemble, known=None)
+    usual = write_equations(ensemble, Columns("x", "u", "mass"), 0.01, None, 0.1)
+    equations = write_equations(ensemble, Columns(*names), 0.01, None, 0.1)
+    (x, speed), (u,), (mass,) = equations.rates, equations.inputs, equations.params
+    assert (x, u, mass.removesuffix("_")) == names
+    t = sympy.Symbol("t")
+    renamed = {sympy.Symbol("mass"): sympy.Symbol(mass)}
+    for old, new in ("x", x), ("x_dot", speed), ("u", u):
+        renamed[sympy.Function(old)(t)] = sympy.Function(new)(t)
+    assert equations.sympy()[1].rhs == usual.sympy()[1].rhs.xreplace(renamed)
+    assert all(name in equations.rates[speed] and name in equations.latex() for name in names)
+
+
+def test_sympy_is_not_imported_with_the_fit():
+    code = "import sys, dcl_jax; dcl_jax.fit, dcl_jax.Model; sys.exit('sympy' in sys.modules)"
+    subprocess.run([sys.executable, "-c", code], check=True)
 
 
 def test_equations_that_miss_something_say_so(spring_model):

@@ -5,6 +5,7 @@ should predict little of them. And in cross-validation, the model should identif
 as the ensemble's best member.
 """
 
+import math
 from collections.abc import Iterator
 
 import jax
@@ -34,34 +35,34 @@ def _predictable_share(errors: Float[np.ndarray, " rows"], step: float) -> float
     return pattern_in_own_past(errors.clip(-limit, limit), _LAGS, step).share
 
 
-def _left_unexplained(ensemble: Ensemble, at: int) -> float:
-    """Return the largest predictable share of member `at`'s errors, over the outputs.
+def _left_unexplained(ensemble: Ensemble, member: int) -> float:
+    """Return the largest predictable share of a member's errors, over the outputs.
 
     It is 0 if the ensemble has kept no known runs, and 1 if the predictions are not finite.
     """
     if ensemble.known is None:
         return 0.0
-    known, errors = jax.device_get(ensemble.known), []
-    runs = known.long_enough[:: -(-len(known.long_enough) // _RUNS)]
-    for run in runs:
-        measured, predicted, used = jax.device_get(
-            ensemble.members[at].predict(known.piece(run), known.values[run])
-        )
+    known = jax.device_get(ensemble.known)
+    errors, changes = [], []
+    for index in known.long_enough[:: math.ceil(len(known.long_enough) / _RUNS)]:
+        run = known.piece(index)
+        prediction = ensemble.members[member].predict(run, known.values[index])
+        measured, predicted, used = jax.device_get(prediction)
         run_errors = (measured - predicted)[used[:, 0]]
         # The first rows only find the state.
         errors.append(run_errors[len(run_errors) // 10 :])
+        changes.append(run.outputs - run.previous)
     joined = np.vstack(errors)
-    changes = [known.piece(run).outputs - known.piece(run).previous for run in runs]
     steps = np.vstack(changes).std(0)
     return max(map(_predictable_share, joined.T, steps)) if np.isfinite(joined).all() else 1.0
 
 
-def doubts(ensemble: Ensemble, at: int, columns: Columns, subject: str) -> Iterator[str]:
-    """Yield a warning for each test that member `at` fails.
+def doubts(ensemble: Ensemble, member: int, columns: Columns, subject: str) -> Iterator[str]:
+    """Yield a warning for each test that the member of this index fails.
 
     The member reads these `columns`, and `subject` is what the warnings call it.
     """
-    if (share := _left_unexplained(ensemble, at)) > _PREDICTABLE:
+    if (share := _left_unexplained(ensemble, member)) > _PREDICTABLE:
         yield (
             f"These {subject} do not explain the known runs: {share:.0%} of the variance of their "
             "prediction errors could have been predicted. A state, an input or a term is missing."
@@ -69,7 +70,7 @@ def doubts(ensemble: Ensemble, at: int, columns: Columns, subject: str) -> Itera
     validation = jax.device_get(ensemble.validation)
     errors = np.sqrt(validation.left_out.mean(validation.errors**2) + validation.variances)
     for name, passed, error, best in zip(
-        columns.params, validation.passed, errors[at], errors.min(0), strict=True
+        columns.params, validation.passed, errors[member], errors.min(0), strict=True
     ):
         if not passed:
             yield (

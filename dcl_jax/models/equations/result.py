@@ -1,13 +1,12 @@
 """The result of `model.equations()`."""
 
-from dataclasses import dataclass
+from dataclasses import InitVar, dataclass
 from typing import Any
 
-from dcl_jax.models.equations.expressions import NUMPY, TIME, evaluate, latex
 from dcl_jax.runtime.display import escape_markdown
 
 
-@dataclass(frozen=True, repr=False)
+@dataclass(repr=False)
 class Equations:
     """Differential equations. They print as text, and show as formulas in a notebook.
 
@@ -31,28 +30,24 @@ class Equations:
     warnings: list[str]
     inputs: list[str]
     params: list[str]
+    # These are the same formulas in SymPy. They are no field, so that all fields are plain text.
+    formulas: InitVar[Any]
+
+    def __post_init__(self, formulas: Any) -> None:
+        self._formulas = formulas
 
     def _remarks(self) -> list[str]:
         return [*self.notes, *(f"Warning: {text}" for text in self.warnings)]
 
     def __repr__(self) -> str:
-        lines = [f"d({name})/d{TIME} = {rate}" for name, rate in self.rates.items()]
-        lines += [
-            f"{name} = {formula}" for name, formula in (self.outputs | self.definitions).items()
-        ]
+        sides = {f"d({name})/dt": rate for name, rate in self.rates.items()}
+        sides |= self.outputs | self.definitions
+        lines = [f"{left} = {right}" for left, right in sides.items()]
         return "\n".join([*lines, "", *self._remarks()])
 
     def latex(self) -> str:
         """Return the equations as a LaTeX `aligned` environment, for display math."""
-        sides = {
-            rf"\frac{{d\,{latex(name)}}}{{d{TIME}}}": formula
-            for name, formula in self.rates.items()
-        }
-        sides |= {
-            latex(name): formula for name, formula in (self.outputs | self.definitions).items()
-        }
-        lines = " \\\\\n".join(f"{left} &= {latex(right)}" for left, right in sides.items())
-        return f"\\begin{{aligned}}\n{lines}\n\\end{{aligned}}"
+        return self._formulas.latex()
 
     def _repr_latex_(self) -> str:
         return "\n\n".join([f"$${self.latex()}$$", *map(escape_markdown, self._remarks())])
@@ -65,20 +60,4 @@ class Equations:
 
         States, outputs and inputs are functions of the symbol t, and parameters are symbols.
         """
-        try:
-            import sympy
-        except ImportError:
-            raise ImportError("This needs SymPy. Install it with pip install sympy.") from None
-        time = sympy.Symbol(TIME)
-
-        def clip(value: Any, low: int, high: int) -> Any:
-            return sympy.Min(sympy.Max(value, low), high)
-
-        values: dict[str, Any] = {name: getattr(sympy, name, clip) for name in NUMPY} | {TIME: time}
-        values |= {name: sympy.Symbol(name) for name in self.params}
-        for name in (*self.rates, *self.outputs, *self.inputs):
-            values |= {name: sympy.Function(name)(time), f"{name}()": sympy.Function(name)}
-        values |= {name: evaluate(formula, values) for name, formula in self.definitions.items()}
-        sides = [(values[name].diff(time), formula) for name, formula in self.rates.items()]
-        sides += [(values[name], formula) for name, formula in self.outputs.items()]
-        return [sympy.Eq(left, evaluate(right, values), evaluate=False) for left, right in sides]
+        return self._formulas.equalities()
