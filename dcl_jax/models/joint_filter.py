@@ -1,17 +1,12 @@
 """The joint extended Kalman filter, which estimates the state and θ together over a recording.
 
-θ is appended to the state as a constant, so one pass gives its mean and covariance, and every row's
-innovation. The pass is one scan over the steps in `dynamics.py`. The innovations also show whether
-the sensors' noise was set rightly.
-
-The two steps of the joint extended Kalman filter, and the model of a machine that they need.
-
 The machine has a state x, inputs u, outputs y, a disturbance w and sensor noise v:
 
     x[k + 1] = f(x[k], u, θ) + w,    y[k] = offset + C x[k] + v.
 
-The joint filter appends θ to the state, so that one filter estimates both. It holds θ in the unit
-cube of Π.
+`Dynamics` is what a model must tell of it. θ is appended to the state as a constant, in the unit
+cube of Π. So one pass, which is one scan over the rows, gives θ's mean and covariance and every
+row's innovation. The innovations also show whether the sensors' noise was set rightly.
 """
 
 import abc
@@ -22,6 +17,7 @@ import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
+from jax.scipy.linalg import block_diag
 from jaxtyping import Array, Bool, Float
 
 from dcl_jax.data.runs import Runs
@@ -139,8 +135,7 @@ def joined(state: Belief, rest: Belief) -> Belief:
 
     `rest` is the belief about θ, in the unit cube of Π.
     """
-    size, more = len(state.mean), len(rest.mean)
-    covariance = jnp.pad(state.covariance, (0, more)) + jnp.pad(rest.covariance, (size, 0))
+    covariance = block_diag(state.covariance, rest.covariance)
     return Belief(jnp.concatenate([state.mean, rest.mean]), covariance)
 
 
@@ -155,11 +150,8 @@ def predict_joint(
     size, p, whole = dynamics.size, len(box.lower), len(belief.mean)
     of_params = slice(size, size + p)
     unit, theta_cov = belief.mean[of_params], belief.covariance[of_params, of_params]
-    step = dynamics.transition(
-        Belief(belief.mean[:size], belief.covariance[:size, :size]),
-        drive,
-        box.lower + box.span * unit,
-    )
+    state = Belief(belief.mean[:size], belief.covariance[:size, :size])
+    step = dynamics.transition(state, drive, box.lower + box.span * unit)
     jacobian = step.by_params * box.span[None, :]
     # While θ is uncertain the linearisation is too, and the filter must not take it for exact.
     bend = times(times(jacobian, theta_cov), jacobian.T) * sum(theta_cov[at, at] for at in range(p))
@@ -178,13 +170,13 @@ def correct_joint(
     belief: Belief,
     measured: Float[AnyArray, " n"],
     noise: Float[AnyArray, " n"],
-    gate: Float[AnyArray, ""] | float = kalman.GATE,
+    gate: Float[AnyArray, ""] | float = GATE,
 ) -> tuple[Belief, Correction]:
     """Take in one row of measurements, which is the joint filter's measurement update."""
     size = dynamics.size
     p = len(belief.mean) - size
-    errors, sense = dynamics.errors(measured, belief.mean[:size]), dynamics.sense
-    return kalman.correct(belief, errors, jnp.pad(sense, ((0, 0), (0, p))), noise, gate, p)
+    errors = dynamics.errors(measured, belief.mean[:size])
+    return kalman.correct(belief, errors, jnp.pad(dynamics.sense, ((0, 0), (0, p))), noise, gate, p)
 
 
 def restarted(

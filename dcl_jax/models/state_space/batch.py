@@ -2,21 +2,9 @@
 
 The batch pads a structure to one of a few sizes, runs the compiled passes over the runs, and takes
 the padding off their results. It also charges that work to the fit's budget.
-
-The derivative of the Kalman gain by the weights, from the derivative of Riccati's equation.
-
-    dP = F dP Fᵀ + dA P⁺ Aᵀ + A P⁺ dAᵀ,    F = A (I - K C),    dK = (I - K C) dP Cᵀ S⁻¹
-
-A is the transition, C the sensors' matrix and K the gain. P and P⁺ are the state's covariance
-before and after a correction, and S is the innovations' covariance.
-
-The sensitivity recursion in `passes` holds the gain fixed. But where process noise dominates, a
-weight acts as strongly through the gain as it does directly, and a step that ignores this goes
-uphill. So that path is added, as it is in each run's average filter.
 """
 
 from collections.abc import Callable, Sequence
-from functools import partial
 from typing import Any, NamedTuple
 
 import jax
@@ -36,10 +24,6 @@ from dcl_jax.runtime.devices import on_cpu
 from dcl_jax.runtime.effort import Effort
 from dcl_jax.runtime.numbers import SLACK
 
-# The equation is summed over 2 to this power rows, and not to its limit, since a filter need not
-# have settled.
-_DOUBLINGS = 7
-
 # Structures are padded to one of these numbers of states, and of slots for terms. Each new pair
 # compiles anew, which takes seconds.
 _STATES, _SLOTS = (4, 8, 12, 16, 24, 32, 48, 64), (24, 48, 96)
@@ -54,36 +38,9 @@ _SPARE = 48
 _PASS_WORK, _CHOICE_WORK, _COMPILE_WORK = 250, 2e4, 3e9
 # This many runs are filtered at once on a CPU, which gains little from more, and on an accelerator.
 CPU_RUNS, _ACCELERATOR_RUNS = 8, 64
-
-
-def through_gains(
-    structure: Structure, rows: Int[np.ndarray, " terms"], usual: Averages
-) -> tuple[Float[np.ndarray, "terms d"], Float[np.ndarray, "terms n"]]:
-    """Return how each term's weight changes the filter of one run.
-
-    `rows` are the states that the terms drive, and `usual` is the run's average filter. The first
-    result is the derivative of each state's gain from the whitened innovation of the output that
-    owns it. The second is the derivative of the log of each innovation's variance.
-    """
-    size, sense, identity = structure.size, structure.sense, np.eye(structure.size)
-    a, corrected = (matrix[:size, :size] for matrix in (usual.transition, usual.covariance))
-    jacobians, carried = usual.jacobians[: len(rows), :size], (a + identity) / 2
-    ahead = a @ corrected @ a.T + carried @ structure.noise.disturbance @ carried.T
-    spread = sense @ ahead @ sense.T
-    spread += np.diag(structure.noise.sensors + SLACK * np.diag(spread))
-    whitened = np.linalg.solve(np.linalg.cholesky(spread), sense)
-    keep = identity - ahead @ whitened.T @ whitened
-    closed = a @ keep
-    closed /= max(np.abs(np.linalg.eigvals(closed)).max(), 1)
-    shared = corrected @ a.T + structure.noise.disturbance @ carried.T / 2
-    change = carried.T[rows][:, :, None] * (jacobians @ carried @ shared)[:, None, :]
-    change = change + change.swapaxes(1, 2)
-    for _ in range(_DOUBLINGS):
-        change, closed = change + closed @ change @ closed.T, closed @ closed
-    seen = change @ whitened.T
-    return (keep @ seen)[:, np.arange(size), structure.owners], np.einsum(
-        "nd,adn->an", whitened, seen
-    )
+# The derivative of Riccati's equation is summed over 2 to this power rows, and not to its limit,
+# since a filter need not have settled.
+_DOUBLINGS = 7
 
 
 class Pass(NamedTuple):
@@ -130,6 +87,45 @@ def _bucket(sizes: Sequence[int], needed: int) -> int:
     return next(size for size in sizes if size >= needed)
 
 
+def _through_gains(
+    structure: Structure, rows: Int[np.ndarray, " terms"], usual: Averages
+) -> tuple[Float[np.ndarray, "terms d"], Float[np.ndarray, "terms n"]]:
+    """Return how each term's weight changes the filter of one run, by Riccati's equation.
+
+        dP = F dP Fᵀ + dA P⁺ Aᵀ + A P⁺ dAᵀ,    F = A (I - K C),    dK = (I - K C) dP Cᵀ S⁻¹
+
+    A is the transition, C the sensors' matrix and K the gain. P and P⁺ are the state's covariance
+    before and after a correction, and S is the innovations' covariance.
+
+    The sensitivity recursion in `passes` holds the gain fixed. But where process noise dominates, a
+    weight acts as strongly through the gain as it does directly, and a step that ignores this goes
+    uphill. So that path is added, as it is in the run's average filter, which is `usual`.
+
+    `rows` are the states that the terms drive. The first result is the derivative of each state's
+    gain from the whitened innovation of the output that owns it. The second is the derivative of
+    the log of each innovation's variance.
+    """
+    size, sense, identity = structure.size, structure.sense, np.eye(structure.size)
+    a, corrected = usual.transition[:size, :size], usual.covariance[:size, :size]
+    jacobians = usual.jacobians[: len(rows), :size]
+    carried = (a + identity) / 2
+    ahead = a @ corrected @ a.T + carried @ structure.noise.disturbance @ carried.T
+    spread = sense @ ahead @ sense.T
+    spread += np.diag(structure.noise.sensors + SLACK * np.diag(spread))
+    whitened = np.linalg.solve(np.linalg.cholesky(spread), sense)
+    keep = identity - ahead @ whitened.T @ whitened
+    closed = a @ keep
+    closed /= max(np.abs(np.linalg.eigvals(closed)).max(), 1)
+    shared = corrected @ a.T + structure.noise.disturbance @ carried.T / 2
+    change = carried.T[rows][:, :, None] * (jacobians @ carried @ shared)[:, None, :]
+    change = change + change.swapaxes(1, 2)
+    for _ in range(_DOUBLINGS):
+        change, closed = change + closed @ change @ closed.T, closed @ closed
+    seen = change @ whitened.T
+    gains = (keep @ seen)[:, np.arange(size), structure.owners]
+    return gains, np.einsum("nd,adn->an", whitened, seen)
+
+
 class Batch:
     """A sample of the known runs, on which structures are filtered, smoothed and linearised.
 
@@ -156,10 +152,8 @@ class Batch:
             for at in range(0, len(filled), width)
         ]
         self._present = np.arange(rows) < self.lengths[:, None]
-        self._padded_rows, self._compiled = rows * len(filled), set[tuple[int, int]]()
-
-    def _map(self, function: Callable[..., Any], *more: list[Trace]) -> list[Any]:
-        return list(map(function, self._groups, *more))
+        self._padded_rows = rows * len(filled)
+        self._compiled: set[tuple[int, int]] = set()
 
     def _by_run(self, groups: list[Any]) -> Any:
         """Join the groups' results along the runs, and drop the runs that only fill a group."""
@@ -170,24 +164,30 @@ class Batch:
         usual = min(_USUAL_TERMS * len(structure.sense), _SLOTS[1])
         slots = _bucket(_SLOTS, max(len(structure.equations.terms), usual))
         sizes = slots, _bucket(_STATES, structure.size)
-        self.effort.spend(_COMPILE_WORK * (bool(self._compiled) and sizes not in self._compiled))
+        if self._compiled and sizes not in self._compiled:
+            self.effort.spend(_COMPILE_WORK)
         self._compiled.add(sizes)
         model = jax.device_put(state_space(structure, self.signals, *sizes))
-        traces = self._map(partial(passes.filter_runs, model))
+        traces = [passes.filter_runs(model, runs) for runs in self._groups]
         by_run = self._by_run([trace.correction for trace in traces])
-        return Pass(
-            structure, model, traces, Correction(*(array[self._present] for array in by_run))
-        )
+        correction = Correction(*(array[self._present] for array in by_run))
+        return Pass(structure, model, traces, correction)
+
+    def _over_pass(self, function: Callable[..., Any], passed: Pass, *shared: Any) -> Any:
+        """Call one of the `passes` on each group of runs and its trace, and join the results."""
+        groups = zip(self._groups, passed.traces, strict=True)
+        return self._by_run([function(passed.model, *shared, *group) for group in groups])
 
     def smooth(self, passed: Pass) -> Smoothed:
         """Run the disturbance smoother over a pass, and take the padding off its result.
 
         The rows of one run follow another, and the information is summed over the runs.
         """
-        structure, (n, size), d = passed.structure, passed.model.sense.shape, passed.structure.size
+        structure, d = passed.structure, passed.structure.size
+        n, size = passed.model.sense.shape
         changes = padded(structure.noise.changes, 2 * size, size, size)
-        smoothed = self._map(partial(passes.smooth_runs, passed.model, changes), passed.traces)
-        smoothed, used = self._by_run(smoothed), np.r_[: 2 * d, 2 * size : 2 * size + n]
+        smoothed = self._over_pass(passes.smooth_runs, passed, changes)
+        used = np.r_[: 2 * d, 2 * size : 2 * size + n]
         process, sensors, states, values = (array[self._present] for array in smoothed[:4])
         by_process, by_sensor, gram = (array.sum(0) for array in smoothed[4:])
         rows = process[:, :d], sensors, states[:, :d], values[:, : len(structure.equations.terms)]
@@ -210,12 +210,13 @@ class Batch:
         through the filter's gain, and through the innovations' variance.
         """
         structure, model, correction = passed.structure, passed.model, passed.correction
-        terms, (n, size) = (*structure.equations.terms, *candidates), model.sense.shape
+        terms = (*structure.equations.terms, *candidates)
+        n, size = model.sense.shape
         slots, count = len(model.weights) + _SPARE, len(terms)
         field = field_of(structure, self.signals, terms, slots, size)
-        shared = jax.device_put((model, field, padded(np.eye(n)[structure.owners], size, n)))
-        sums, averages = self._by_run(
-            self._map(partial(passes.linearise_runs, *shared), passed.traces)
+        owners = padded(np.eye(n)[structure.owners], size, n)
+        sums, averages = self._over_pass(
+            passes.linearise_runs, passed, *jax.device_put((field, owners))
         )
 
         squares = correction.innovation**2 * correction.trust / correction.variance
@@ -223,7 +224,7 @@ class Batch:
         grams, rhs = np.zeros((len(sums), count, count)), np.zeros((len(sums), count))
         driven = np.array([term.row for term in terms], int)
         for run, run_averages in enumerate(zip(*averages, strict=True)):
-            gains, logs = through_gains(structure, driven, Averages(*run_averages))
+            gains, logs = _through_gains(structure, driven, Averages(*run_averages))
             mixing = np.eye(count, slots + size + 1)
             mixing[:, slots : slots + structure.size] = gains
             mixed = mixing @ sums[run]

@@ -45,24 +45,21 @@ class Folded:
     """
 
     def __init__(self, known: Known, sample: Sample, result: Pass, seed: int) -> None:
-        self._known, (self._pieces, self._batch), self._result = known, sample, result
-        self._equations, self._seed = result.structure.equations, seed
+        self._known = known
+        self._pieces, self._batch = sample
+        self._result = result
+        self._equations = result.structure.equations
+        self._seed = seed
         self._evidence: selection.Evidence | None = None
-        try:
+        with suppress(np.linalg.LinAlgError):
             evidence = self._batch.evidence(result, [])
-        except np.linalg.LinAlgError:
-            evidence = None
-        if evidence and evidence.terms and np.isfinite(evidence.grams.sum() + evidence.rhs.sum()):
-            self._evidence = evidence
-        runs, correction = self._pieces[:, None] == np.unique(self._pieces), result.correction
-        rows = np.repeat(runs, self._batch.lengths, axis=0).T
+            if evidence.terms and evidence.is_finite:
+                self._evidence = evidence
+        correction = result.correction
+        rows = np.unique(self._pieces)[:, None] == np.repeat(self._pieces, self._batch.lengths)
         deviances = [correction.deviance[piece_rows].mean() for piece_rows in rows]
         squares = [typical_squares(correction.innovation, piece_rows) for piece_rows in rows]
-        self.whole = StateSpaceModel(
-            self._system(result.structure),
-            np.array([np.median(deviances), max(deviances)]),
-            np.max([*squares, result.structure.noise.sensors / 2], axis=0),
-        )
+        self.whole = StateSpaceModel.of(self._system(result.structure), deviances, squares)
         self.without = cache(self._without)
 
     def _system(self, structure: Structure) -> StateSpace:
@@ -82,11 +79,12 @@ class Folded:
         """
         if fold is None:
             return self.whole
-        kept, old = ~self._known.held_out[fold, self._pieces], self._equations
+        kept = ~self._known.held_out[fold, self._pieces]
         if self._evidence is None or not kept.any():
             return None
         evidence, rows = self._evidence.of_runs(kept), np.repeat(kept, self._batch.lengths)
-        allowed, most = np.sum(self._result.correction.deviance[rows] + _WORSE), len(old.terms)
+        allowed = np.sum(self._result.correction.deviance[rows] + _WORSE)
+        old, most = self._equations, len(self._equations.terms)
         best, least = None, np.inf
         with np.errstate(all="ignore"), suppress(np.linalg.LinAlgError):
             for length in _LENGTHS:
@@ -98,7 +96,7 @@ class Folded:
                     best, least = tried.structure, deviance
                 if least < allowed:
                     break
-        return best and dataclasses.replace(self.whole, system=self._system(best))
+        return dataclasses.replace(self.whole, system=self._system(best)) if best else None
 
     def allowing_for_gaps(self, scores: Scores) -> Scores:
         """Widen the errors at the middle one of three levels by what the warp may be wrong by.
@@ -128,8 +126,10 @@ class Folded:
         """
         known, old = self._known, self._equations
         errors, variances, ratios = np.ones((3, *known.truths.shape))
+        # The scores are views of these arrays, which the loop below fills in.
+        scores = Scores(errors[None], variances[None], ratios[None], NAME, QUICK_PRIOR)
         if self._evidence is None:
-            return Scores(errors[None], variances[None], ratios[None], NAME, QUICK_PRIOR)
+            return scores
         evidence = self._evidence.after_step(old, 1.0)
         nudges = _NUDGE * np.diag(known.box.span)
         for fold in np.unique(known.tests[:, 1]):
@@ -144,14 +144,11 @@ class Folded:
             for test in np.flatnonzero(known.tests[:, 1] == fold):
                 if (is_tested := self._pieces == known.tests[test, 0]).any():
                     gram, truth = evidence.grams[is_tested].sum(0), known.truths[test]
-                    jacobian = (weights_at(truth + nudges) - weights_at(truth - nudges)) / (
-                        2 * _NUDGE
-                    )
+                    change = weights_at(truth + nudges) - weights_at(truth - nudges)
+                    jacobian = change / (2 * _NUDGE)
                     covariance = covariance_in_cube(jacobian @ gram @ jacobian.T)
                     downhill = evidence.rhs[is_tested].sum(0) - gram @ weights_at(truth[None])[0]
                     errors[test] = np.clip(covariance @ jacobian @ downhill, -1, 1)
                     variances[test] = np.diag(covariance)
                     ratios[test] = variances[test] * self._batch.lengths[is_tested].sum()
-        return self.allowing_for_gaps(
-            Scores(errors[None], variances[None], ratios[None], NAME, QUICK_PRIOR)
-        )
+        return self.allowing_for_gaps(scores)

@@ -5,6 +5,7 @@ Kalman filter infers from the sensors that remain.
 """
 
 import dataclasses
+import math
 from collections.abc import Sequence
 
 import jax
@@ -36,20 +37,18 @@ def _sensed_by(system: StateSpace, kept: Sequence[int]) -> StateSpace:
     terms = field.terms._replace(
         rows=places[field.terms.rows], factors=coordinates[field.terms.factors]
     )
+    angles = tuple(places[list(field.angles)].tolist())
+    turns = tuple(system.wraps.turns[at] for at in kept)
     quaternions = [at for at in system.wraps.quaternions if {*range(at, at + 4)} <= {*kept}]
     return dataclasses.replace(
         system,
         sense=system.sense[np.ix_(sensors, order)],
         noise=system.noise[sensors],
-        field=Field(
-            terms, field.links[square], field.rates, tuple(places[list(field.angles)].tolist())
-        ),
+        field=Field(terms, field.links[square], field.rates, angles),
         disturbance=system.disturbance[square],
         prior=Belief(system.prior.mean[order], system.prior.covariance[square]),
         origin=system.origin[sensors],
-        wraps=Wraps(
-            tuple(system.wraps.turns[at] for at in kept), tuple(map(kept.index, quaternions))
-        ),
+        wraps=Wraps(turns, tuple(map(kept.index, quaternions))),
     )
 
 
@@ -68,14 +67,13 @@ def on_channels(
     system = jax.device_put(_sensed_by(jax.device_get(member.system), kept))
     model = StateSpaceModel(system, member.deviances, np.ones(len(kept)))
     known = task.known
-    probed = known.long_enough[:: -(-len(known.long_enough) // _PROBED_RUNS)]
+    probed = known.long_enough[:: math.ceil(len(known.long_enough) / _PROBED_RUNS)]
     measures = [model.usual_on(known.piece(at), known.values[at]) for at in probed]
     deviances, squares = map(np.array, zip(*measures, strict=True))
     if not np.isfinite(deviances.sum() + squares.sum()):
         return []
-    usual = np.array([np.median(deviances), deviances.max()])
-    model = StateSpaceModel(system, usual, np.maximum(squares.max(0), np.asarray(system.noise) / 2))
+    model = StateSpaceModel.of(system, deviances, squares)
     scores = score(task, NAME, lambda _: model)
     added = np.array([bias.at(truth) for truth in known.truths]) / known.spans
     scores = scores._replace(errors=np.copysign(np.hypot(scores.errors, added), scores.errors))
-    return [Candidate(NAME, model.least_rows, scores, lambda *_: model, True)]
+    return [Candidate(NAME, model.least_rows, scores, lambda *_: model, simulates=True)]

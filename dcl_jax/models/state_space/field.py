@@ -68,11 +68,8 @@ class Step(NamedTuple):
 
         It is (transition + I) / 2, by the trapezoidal rule.
         """
-        size = self.transition.shape[-1]
-        return (
-            self.transition
-            + jnp.eye(size).reshape((1,) * (self.transition.ndim - 2) + (size, size))
-        ) / 2
+        identity = jnp.broadcast_to(jnp.eye(self.transition.shape[-1]), self.transition.shape)
+        return (self.transition + identity) / 2
 
     def by_stages(self) -> Float[Array, "4 d d"]:
         """Return the derivative of one row's next state by the dx/dt of each stage."""
@@ -106,9 +103,8 @@ class Field(eqx.Module):
 
     def __post_init__(self) -> None:
         self.feeds = np.eye(len(self.links))[self.terms.rows]
-        self.reads = tuple(
-            np.eye(1 + len(self.links) + 2 * len(self.angles))[self.terms.factors, 1:]
-        )
+        coordinates = 1 + len(self.links) + 2 * len(self.angles)
+        self.reads = tuple(np.eye(coordinates)[self.terms.factors, 1:])
 
     def drive(self, inputs: Float[AnyArray, "all m"], rows: Any, firsts: Any = 0) -> Array:
         """Return the input that each factor reads at some rows, as (row, factor, term).
@@ -117,10 +113,10 @@ class Field(eqx.Module):
         those there.
         """
         table = jnp.hstack([jnp.ones((len(inputs), 1)), inputs])
-        lagged = jnp.maximum(
-            rows[:, None, None] - self.terms.lags[None], jnp.reshape(firsts, (-1, 1, 1))
-        )
-        return table[lagged, self.terms.channels[None]]
+        lagged = rows[:, None, None] - self.terms.lags[None]
+        return table[
+            jnp.maximum(lagged, jnp.reshape(firsts, (-1, 1, 1))), self.terms.channels[None]
+        ]
 
     def _coordinates(self, state: AnyArray) -> Array:
         phases = state[np.array(self.angles, int)] * self.rates

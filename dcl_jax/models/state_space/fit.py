@@ -49,13 +49,15 @@ def state_space_candidates(task: Task) -> list[Candidate] | str:
         learner = _Learner(task, bar.update)
         if not (folded := learner.learn()):
             return f"The {NAME} diverged while it was being learned, and was left out."
-        is_stopped, scores = learner.is_stopped, folded.quick_scores()
+        scores = folded.quick_scores()
         # Identifying the left-out runs takes much compiling and computing, so a model without a
         # chance keeps its quick scores.
-        if not is_stopped or has_a_chance(known, task.rivals, scores):
+        if not learner.is_stopped or has_a_chance(known, task.rivals, scores):
             scores = folded.allowing_for_gaps(score(task, NAME, folded.without))
     fit = on_host()(lambda _, fold: folded.without(fold))
-    return [Candidate(NAME, folded.whole.least_rows, scores, fit, True, learner.note)]
+    return [
+        Candidate(NAME, folded.whole.least_rows, scores, fit, simulates=True, stopped=learner.note)
+    ]
 
 
 class _Learner:
@@ -68,7 +70,8 @@ class _Learner:
 
     def __init__(self, task: Task, tick: Callable) -> None:
         self._task, self._tick = task, tick
-        self._sampler, self.is_stopped = Sampler(task.known, task.effort), False
+        self._sampler = Sampler(task.known, task.effort)
+        self.is_stopped = False
         self.note = ""
 
     def _rng(self) -> np.random.Generator:
@@ -81,8 +84,10 @@ class _Learner:
 
     def learn(self) -> Folded | None:
         """Return the trained model with its folds, or None if the filter diverges."""
-        sample, dependence = self._sampler.for_search(), _dependence(self._task.known)
-        search = StructureSearch(sample.batch, dependence, self._rng(), self._tick)
+        sample = self._sampler.for_search()
+        search = StructureSearch(
+            sample.batch, _dependence(self._task.known), self._rng(), self._tick
+        )
         if not (first := search.begin()):
             return None
         if short := self._if_hopeless(search, first):
@@ -92,7 +97,11 @@ class _Learner:
         structure = search.finish().current.structure
         if sample.batch.effort.is_spent:
             self.note = f"The {NAME}'s search was stopped when it had used its budget of work."
-        return self._polished(structure, False) or self._trained(sample, structure, 0)
+        # The polish sees more of the runs than the search did.
+        polished = self._trained(
+            self._sampler.for_polish(structure.size), structure, _POLISH_ROUNDS
+        )
+        return polished or self._trained(sample, structure, 0)
 
     def _if_hopeless(self, search: StructureSearch, first: Training) -> Folded | None:
         """Return the model so far if the search should end with it, and otherwise None.
@@ -107,7 +116,8 @@ class _Learner:
         def if_behind(training: Training) -> Folded | None:
             if not rivals or search.is_white(training):
                 return None
-            short = self._polished(training.current.structure, is_stopped=True)
+            start = training.current.structure
+            short = self._trained(self._sampler.for_scores(start.size), start, _SHORT_POLISH_ROUNDS)
             is_behind = short and not has_a_chance(known, rivals, short.quick_scores(), np.inf)
             return short if is_behind else None
 
@@ -115,12 +125,6 @@ class _Learner:
         if short and search.has_noisy_sensors:
             return if_behind(search.preview(self._rng()))
         return short
-
-    def _polished(self, start: Structure, is_stopped: bool) -> Folded | None:
-        """Train a structure further, on more of the runs than the search saw."""
-        draw = self._sampler.for_scores if is_stopped else self._sampler.for_polish
-        rounds = _SHORT_POLISH_ROUNDS if is_stopped else _POLISH_ROUNDS
-        return self._trained(draw(start.size), start, rounds)
 
     def _trained(self, sample: Sample, start: Structure, rounds: int) -> Folded | None:
         """Train a structure on a sample for at most `rounds` rounds. Return None if it diverges."""
@@ -137,7 +141,8 @@ class _Learner:
 
 def _dependence(known: Known) -> Dependence:
     """Return the weights' polynomial basis in θ, of the highest degree allowed and with no warp."""
-    varies, degrees = np.asarray(known.box.span > 0), range(1, _MOST_DEGREE + 1)
+    varies = np.asarray(known.box.span > 0)
+    degrees = range(1, _MOST_DEGREE + 1)
     fitting = [d for d in degrees if math.comb(varies.sum() + d, d) <= _MOST_COEFFICIENTS]
     exponents = polynomials.exponents_up_to(max(fitting, default=1), varies)
     zeros = np.zeros(len(varies))

@@ -51,14 +51,17 @@ class Dependence(NamedTuple):
     exponents: Int[AnyArray, "basis p"]
     powers: Float[AnyArray, " p"]
 
+    @property
+    def is_linear(self) -> Bool[AnyArray, " basis"]:
+        """Which of the basis polynomials are constant or linear in the warped θ."""
+        return self.exponents.sum(1) <= 1
+
     def warped(self, params: Any) -> Any:
         """Return θ's warped position, which also runs from -1 to 1 over the recorded values."""
         xp, t = namespace(self, params), self.axes.position(params)
         rates = xp.where(self.powers == 0, 1, self.powers * self.axes.radius)
-        raised = (
-            2 * xp.expm1(rates * ((t * (self.powers != 0)).clip(LOWEST) + 1)) / xp.expm1(2 * rates)
-            - 1
-        )
+        above_least = (t * (self.powers != 0)).clip(LOWEST) + 1
+        raised = 2 * xp.expm1(rates * above_least) / xp.expm1(2 * rates) - 1
         t = xp.where(self.powers == 0, t, raised)
         return (t + self.warps) / xp.maximum(1 + self.warps * t, _LEAST_DENOMINATOR)
 
@@ -110,9 +113,8 @@ class StateSpace(Dynamics):
         reads = np.sum(self.field.reads, axis=0)[:, : self.size]
         further_factors = np.maximum(reads.sum(1) - 1, 0)
         relative = reads / np.where(variances > 0, variances, np.inf)
-        self.bends = self.field.feeds.T @ (
-            relative * (self.strengths * further_factors / 2)[:, None]
-        )
+        by_term = relative * (self.strengths * further_factors / 2)[:, None]
+        self.bends = self.field.feeds.T @ by_term
 
     @property
     def unbounded(self) -> Bool[AnyArray, " n"]:
@@ -126,9 +128,8 @@ class StateSpace(Dynamics):
         is_unbounded = ~(factors[None] == 1 + outputs[:, None, None]).any((1, 2))
         for first in self.wraps.quaternions:
             in_quaternion = (outputs - first) // 4 == 0
-            is_unbounded = is_unbounded | (
-                in_quaternion & (self.spread[first : first + 4].min() > _EVERY_WAY)
-            )
+            has_turned = self.spread[first : first + 4].min() > _EVERY_WAY
+            is_unbounded = is_unbounded | (in_quaternion & has_turned)
         return is_unbounded
 
     @property
@@ -137,11 +138,10 @@ class StateSpace(Dynamics):
 
     def beyond(self, state: Float[AnyArray, " d"]) -> Float[Array, ""]:
         """Return how far any hidden state lies outside its known range, in widths of that range."""
-        spreads, n = jnp.sqrt(jnp.diag(self.prior.covariance)), len(self.noise)
-        apart = jnp.abs(state - self.prior.mean) / jnp.where(
-            spreads > 0, _REACHED * spreads, jnp.inf
-        )
-        return (jnp.max(apart[n:], initial=-1.0) - 1) / 2
+        spreads = jnp.sqrt(jnp.diag(self.prior.covariance))
+        reach = jnp.where(spreads > 0, _REACHED * spreads, jnp.inf)
+        apart = jnp.abs(state - self.prior.mean) / reach
+        return (jnp.max(apart[len(self.noise) :], initial=-1.0) - 1) / 2
 
     def weights_at(self, params: Float[AnyArray, " p"]) -> Float[Array, " terms"]:
         return times(self.weights, self.dependence.basis(params))

@@ -32,7 +32,8 @@ def chains(signals: Signals, dependence: Dependence, orders: Sequence[int]) -> S
     """
     n = len(orders)
     owners = np.array([*range(n), *np.repeat(np.arange(n), np.array(orders) - 1)], int)
-    size, tops = len(owners), []
+    size = len(owners)
+    tops = []
     links, depths = np.zeros((size, size)), np.zeros(size)
     for output in range(n):
         chain = np.flatnonzero(owners == output)
@@ -42,16 +43,16 @@ def chains(signals: Signals, dependence: Dependence, orders: Sequence[int]) -> S
     speeds = signals.bandwidths[owners]
     disturbances = signals.noise[owners] * speeds ** (2 * depths + 2) * np.where(driven, 1, FAINT)
     return Structure(
-        Equations((), np.zeros((0, len(dependence.exponents))), dependence),
-        Noise(signals.noise, disturbances, np.zeros(size), np.array(tops)[owners]),
-        links,
-        np.eye(n, size),
-        driven,
-        owners,
-        np.zeros(size, int),
-        tuple(tops),
-        np.zeros(size),
-        signals.spread[owners] * speeds**depths,
+        equations=Equations((), np.zeros((0, len(dependence.exponents))), dependence),
+        noise=Noise(signals.noise, disturbances, np.zeros(size), np.array(tops)[owners]),
+        links=links,
+        sense=np.eye(n, size),
+        driven=driven,
+        owners=owners,
+        modes=np.zeros(size, int),
+        tops=tuple(tops),
+        mean=np.zeros(size),
+        spread=signals.spread[owners] * speeds**depths,
     )
 
 
@@ -84,21 +85,20 @@ def with_terms(structure: Structure, added: Mapping[Term, Any]) -> Structure:
     its term already has.
     """
     terms, weights, dependence = structure.equations
-    totals, constant = dict(zip(terms, weights, strict=True)), np.eye(weights.shape[1])[0]
+    totals = dict(zip(terms, weights, strict=True))
+    constant = np.eye(weights.shape[1])[0]
     for term, weight in added.items():
         totals[term] = totals.get(term, 0) + (weight if np.ndim(weight) else weight * constant)
     kept = {term: weight for term, weight in totals.items() if weight.any()}
-    return structure._replace(
-        equations=Equations(tuple(kept), np.array(list(kept.values())), dependence)
-    )
+    equations = Equations(tuple(kept), np.array(list(kept.values())), dependence)
+    return structure._replace(equations=equations)
 
 
 def with_offset(structure: Structure, output: int) -> Structure:
     """Add a state that shifts one sensor's reading. It differs by run, and may wander."""
     drift = FAINT * structure.noise.sensors[output]
-    grown = with_state(
-        structure, output, _OFFSET_SPREAD * structure.spread[output], drift, driven=False
-    )
+    spread = _OFFSET_SPREAD * structure.spread[output]
+    grown = with_state(structure, output, spread, drift, driven=False)
     grown.sense[output, -1] = 1
     return grown
 
@@ -121,13 +121,13 @@ def with_mode(structure: Structure, output: int, frequency: float, variance: flo
 
     `frequency` is in radians per row, and `variance` is that of the position.
     """
-    place = structure.size
-    speed = structure.size + 1
+    place, speed = structure.size, structure.size + 1
     decay = _MODE_DECAY * frequency
     push, spread = 2 * decay * frequency**2 * variance, np.sqrt(variance)
     grown = with_state(structure, output, spread, FAINT * push / frequency**2, driven=False)
     grown = with_state(grown, output, spread * frequency, push, driven=True)
     grown.sense[output, place] = grown.links[place, speed] = 1
-    grown.noise.partners[place], grown.modes[place:] = speed, place
+    grown.noise.partners[place] = speed
+    grown.modes[place:] = place
     stiffness, damping = (Term(speed, (Coordinate(STATE, at),)) for at in (place, speed))
     return with_terms(grown, {stiffness: -(frequency**2), damping: -decay})

@@ -107,9 +107,8 @@ def one_pass(problem: Problem, prior: Belief, noise: Float[AnyArray, " n"]) -> P
     gained = information - _inverse(prior.covariance)
     covariance = map_eigenvalues(lambda values: 1 / values.clip(_FLAT), gained)
     unit = prior.mean + covariance @ information @ (last.mean[-p:] - prior.mean)
-    misfit, deviance = (
-        jnp.mean(measure, where=used) for measure in (correction.misfit, correction.deviance)
-    )
+    misfit = jnp.mean(correction.misfit, where=used)
+    deviance = jnp.mean(correction.deviance, where=used)
     estimate = Belief(_nearest_in_cube(unit, _inverse(covariance)), covariance * misfit.clip(1))
     is_sound = jnp.isfinite(deviance + log_determinant + last.covariance.sum())
     return Pass(prior, noise, correction, estimate, jnp.where(is_sound, deviance, jnp.inf))
@@ -154,9 +153,8 @@ def _evaluate(problem: Problem, least_noise: Any, is_central: Any, request: _Req
     changed = jnp.abs(jnp.log(noise / best.noise)).max() > 1
     length = (jnp.abs(step).max() >= _TINY_STEP) * step @ _inverse(best.estimate.covariance) @ step
     length = jnp.where(is_first | changed, OPEN / request.number, length) + 0 * best.deviance
-    return Quadratic(
-        length, details=(best, noise, changed, (this_problem.used == problem.used).all())
-    )
+    is_whole = (this_problem.used == problem.used).all()
+    return Quadratic(length, details=(best, noise, changed, is_whole))
 
 
 def _propose(now: Descent) -> tuple[_Request, Bool[Array, ""]]:
@@ -164,17 +162,18 @@ def _propose(now: Descent) -> tuple[_Request, Bool[Array, ""]]:
 
     After a pass that was no better, the prior's mean falls back towards that of the best pass.
     """
-    (best, noise, changed, _), passes = now.local.details, now.steps + 1
+    best, noise, changed, _ = now.local.details
+    passes = now.steps + 1
     unit, covariance = best.estimate
     unit = jnp.where(now.improved, unit, (unit + now.damping * best.prior.mean) / (1 + now.damping))
     doubt = _inverse(_inverse(_LOOSER * covariance) + jnp.eye(len(unit)) / _LOCAL)
-    request = _Request(
-        Belief(unit, doubt), noise, changed & (passes < _MOST_PASSES - 2), passes + 1
-    )
-    return request, now.local.loss < _SETTLED**2
+    starts_again = changed & (passes < _MOST_PASSES - 2)
+    return _Request(
+        Belief(unit, doubt), noise, starts_again, passes + 1
+    ), now.local.loss < _SETTLED**2
 
 
-class Found(NamedTuple):
+class Outcome(NamedTuple):
     """The best attempt's pass, whether that attempt converged, and its number of passes."""
 
     last: Pass
@@ -182,7 +181,7 @@ class Found(NamedTuple):
     passes: Any
 
 
-def search(problem: Problem, usual: Float[AnyArray, ""], noise: Any = None) -> Found:
+def search(problem: Problem, usual: Float[AnyArray, ""], noise: Any = None) -> Outcome:
     """Find θ from the centre of Π, and if need be again from several starts.
 
     The second attempt is made if the first does not converge, or leaves more deviance for each
@@ -193,7 +192,7 @@ def search(problem: Problem, usual: Float[AnyArray, ""], noise: Any = None) -> F
     least, noise = (known_noise, known_noise) if noise is None else (None, noise)
     first = _Request(Belief(jnp.zeros(p), jnp.eye(p)), noise, jnp.array(True), jnp.array(1))
 
-    def attempt(state: tuple[Any, Found]) -> tuple[Any, Found]:
+    def attempt(state: tuple[Any, Outcome]) -> tuple[Any, Outcome]:
         attempts, best = state
         evaluate = partial(_evaluate, problem, least, attempts == 0)
         end = LevenbergMarquardt(evaluate, _propose, _MOST_PASSES - 1, damping=1.0).run(first)
@@ -201,10 +200,11 @@ def search(problem: Problem, usual: Float[AnyArray, ""], noise: Any = None) -> F
         last, *_, is_whole = end.local.details
         last = last._replace(deviance=jnp.where(is_whole, last.deviance, jnp.inf))
         is_better = (attempts == 0) | (last.deviance < best.last.deviance)
-        return attempts + 1, select(is_better, Found(last, end.converged, end.steps + 1), best)
+        return attempts + 1, select(is_better, Outcome(last, end.converged, end.steps + 1), best)
 
-    def goes_on(state: tuple[Any, Found]) -> Any:
-        return (state[0] < 2) & ~(state[1].converged & (state[1].last.deviance <= usual))
+    def goes_on(state: tuple[Any, Outcome]) -> Any:
+        attempts, best = state
+        return (attempts < 2) & ~(best.converged & (best.last.deviance <= usual))
 
-    blank = Found(zeros_like_output(one_pass, problem, first.prior, noise), False, 0)
+    blank = Outcome(zeros_like_output(one_pass, problem, first.prior, noise), False, 0)
     return jax.lax.while_loop(goes_on, attempt, (0, blank))[1]

@@ -4,15 +4,15 @@ The search cannot grow these from a linear state. Until such a state follows its
 knows nothing of it, and so no term that reads it gains anything. Each therefore joins the model
 whole, with rough weights. Training then keeps, changes or drops its terms like any others.
 
-The two-mass model of backlash, fitted by its simulation error, as a start for training.
+Training only steps downhill, and from rough weights it does not find a backlash's gap. So that
+element starts from a model of two masses, where the twist is the motor's position less the load's:
 
     torque = ω² deadzone(twist) + c · d(twist)/dt
     d(load speed)/dt  =     μ torque - d₁ load speed - k₁ load position
     d(motor speed)/dt = u - (1 - μ) torque - d₂ motor speed - k₂ motor position
 
-The twist is the motor's position less the load's. Training only steps downhill, and from rough
-weights it does not find the gap. This model has just eight numbers, so differential evolution can
-search them globally. Each output is taken to be a multiple of one body's position or speed.
+It has just eight numbers, so differential evolution can minimise its simulation error globally.
+Each output is taken to be a multiple of one body's position or speed.
 """
 
 from collections.abc import Callable, Iterator
@@ -37,8 +37,15 @@ from dcl_jax.runtime.checks import AnyArray
 from dcl_jax.runtime.compiling import jit
 from dcl_jax.runtime.numbers import TINY
 
-# At most _ROWS rows of one run are simulated. The first share _SETTLING of them is not compared,
-# since the run's unknown first state still shows there.
+# At this gain, in 1 / the spread of its coordinate, a hinge is in effect an absolute value.
+_SHARP = 30.0
+# A new hysteresis state is disturbed by this share of its variance, over one time constant.
+_HYSTERESIS_NOISE = 0.01
+# Actuators are compared on a grid of _RATES, in 1 / rows, and of _LIMITS, in spreads of the lagged
+# input.
+_RATES, _LIMITS = np.geomspace(0.01, 1, 16), np.geomspace(0.3, 2.5, 8)
+# The two masses are simulated over at most _ROWS rows of one run. The first share _SETTLING of them
+# is not compared, since the run's unknown first state still shows there.
 _ROWS, _SETTLING = 600, 0.15
 # Differential evolution has _MEMBERS members for each unknown and at most _GENERATIONS generations.
 # It starts afresh _STARTS times for positions, and as often for speeds. The true minimum is narrow,
@@ -49,13 +56,86 @@ _UNEXPLAINED = 0.03
 # Each acceleration starts with process noise of this share of the input's variance.
 _ACCELERATION_NOISE = 1e-3
 
-# At this gain, in 1 / the spread of its coordinate, a hinge is in effect an absolute value.
-_SHARP = 30.0
-# A new hysteresis state is disturbed by this share of its variance, over one time constant.
-_HYSTERESIS_NOISE = 0.01
-# Actuators are compared on a grid of _RATES, in 1 / rows, and of _LIMITS, in spreads of the lagged
-# input.
-_RATES, _LIMITS = np.geomspace(0.01, 1, 16), np.geomspace(0.3, 2.5, 8)
+
+def _state(at: int) -> Coordinate:
+    return Coordinate(STATE, at)
+
+
+def _weight(structure: Structure, row: int, coordinate: Coordinate) -> Float[np.ndarray, " basis"]:
+    """Return the weight of the linear term from a coordinate to state `row`, or zeros."""
+    terms, weights, _ = structure.equations
+    return np.array([term == Term(row, (coordinate,)) for term in terms]) @ weights
+
+
+def _linear_part(batch: Batch, passed: Pass) -> Structure:
+    """Return the nearest model of simple terms, with weights that are linear in the warped θ.
+
+    The other terms are dropped, since they may be standing in for the nonlinear element.
+    """
+    structure, old = passed.structure, passed.structure.equations
+    read = ((t.row, c._replace(lag=0)) for t in old.terms for c in t.coordinates if c.kind == INPUT)
+    more = [term for row, c in dict.fromkeys(read) if (term := Term(row, (c,))) not in old.terms]
+    evidence = batch.evidence(passed, more[: batch.room(passed)]).after_step(old, 1.0)
+    simple = np.array([term.is_simple and structure.driven[term.row] for term in evidence.terms])
+    active = simple[:, None] & old.dependence.is_linear
+    return structure._replace(equations=selection.refit(evidence, active, old.dependence))
+
+
+def _with_hysteresis(structure: Structure, output: int, rate: float) -> Structure:
+    """Add Bouc and Wen's element, dz/dt = a v - b |v| z - c v |z|, with v the chain's last state.
+
+    The force z adds to dv/dt. It starts as a spring that yields within the usual stroke, and takes
+    half of the damping.
+    """
+    top, new = structure.tops[output], structure.size
+    v, z, speed = _state(top), _state(new), structure.spread[top]
+    damping = _weight(structure, top, v) / 2
+    force = abs(damping[0]) * speed + np.sqrt(structure.noise.own[top])
+    grown = with_state(structure, output, force, _HYSTERESIS_NOISE * force**2 * rate, driven=True)
+    grown.links[top, new] = 1
+    stiffness = rate * force / speed
+    added = {
+        Term(top, (v,)): -damping,
+        Term(new, (v,)): -stiffness,
+        Term(new, (z,), Shaped(v, HINGE, _SHARP / speed, 0.0)): -3 / 4 * rate / _SHARP,
+        Term(new, (v,), Shaped(z, HINGE, _SHARP / force, 0.0)): stiffness / 4 / _SHARP,
+    }
+    return with_terms(grown, added)
+
+
+def _with_actuator(batch: Batch, passed: Pass, output: int, control: int) -> Structure:
+    """Replace the terms by which an input drives an output with a first-order lag and a clip.
+
+    The lag's rate and the clip's limit are those on a grid that best reproduce these terms.
+    """
+    from scipy.signal import lfilter  # Slow to import, and only a fit needs it.
+
+    structure = passed.structure
+    terms, weights, dependence = structure.equations
+    top, new = structure.tops[output], structure.size
+    rows = np.array([term.row for term in terms])
+    reads = np.array([(INPUT, control) in (c[:2] for c in t.coordinates) for t in terms])
+    basis = np.repeat(dependence.basis(batch.values), batch.lengths, axis=0)
+    push = (batch.smooth(passed).values * (basis @ weights.T)) @ (reads & (rows == top))
+    basis[:, ~dependence.is_linear] = 0
+    runs = np.split(batch.inputs[:, control], np.cumsum(batch.lengths)[:-1])
+    fits = []
+    for rate in _RATES:
+        lagged = np.concatenate([lfilter([-np.expm1(-rate)], [1, -np.exp(-rate)], u) for u in runs])
+        for limit in _LIMITS * (spread := lagged.std() + TINY):
+            design = basis * np.clip(lagged / limit, -1, 1)[:, None]
+            gains = np.linalg.pinv(design.T @ design, hermitian=True) @ (push @ design)
+            fits.append((push @ design @ gains, rate, limit, spread, gains * basis.any(0)))
+    _, rate, limit, spread, gains = max(fits, key=itemgetter(0))
+    kept = ~reads | (structure.noise.partners[rows] != top)
+    rest = Equations(tuple(compress(terms, kept)), weights[kept], dependence)
+    grown = with_state(structure, output, spread, FAINT * spread**2 * rate, driven=True)
+    added = {
+        Term(top, (), Shaped(_state(new), CLIP, 1 / limit, 0.0)): gains,
+        Term(new, (Coordinate(INPUT, control),)): rate,
+        Term(new, (_state(new),)): -rate,
+    }
+    return with_terms(grown._replace(equations=rest), added)
 
 
 class _Masses(NamedTuple):
@@ -90,19 +170,18 @@ def _simulate(masses: _Masses, inputs: Float[AnyArray, " rows"]) -> Float[Array,
     The four motions are the load's and the motor's position, and then their speeds.
     """
     stiffness = masses.frequency**2
+    gap = masses.gap / stiffness
 
     def advance(state: Array, push: Any) -> tuple[Array, Array]:
-        (load, motor), (v, w), gap = state[:2] + state[2:] / 2, state[2:], masses.gap / stiffness
+        load, motor = state[:2] + state[2:] / 2
+        v, w = state[2:]
         twist = motor - load
         torque = stiffness * (twist - twist.clip(-gap, gap)) + masses.damping * (w - v)
         v += masses.share * torque - masses.load_damping * v - masses.load_spring * load
-        w += (
-            push
-            - (1 - masses.share) * torque
-            - masses.motor_damping * w
-            - masses.motor_spring * motor
-        )
-        return (state := jnp.stack([load + v / 2, motor + w / 2, v, w])), state
+        on_motor = push - (1 - masses.share) * torque
+        w += on_motor - masses.motor_damping * w - masses.motor_spring * motor
+        following = jnp.stack([load + v / 2, motor + w / 2, v, w])
+        return following, following
 
     return jax.lax.scan(advance, jnp.zeros((4, len(stiffness))), inputs)[1]
 
@@ -143,7 +222,8 @@ def _search(
     options = {"strategy": "randtobest1bin", "recombination": 0.9, "mutation": (0.4, 0.8)}
     options |= {"popsize": _MEMBERS, "maxiter": _GENERATIONS, "polish": False, "rng": rng}
     evolve = partial(differential_evolution, updating="deferred", vectorized=True, **options)
-    limits, kinds = np.log([_LOWEST, _HIGHEST]).T, np.s_[:2, 2:] * _STARTS
+    limits = np.log([_LOWEST, _HIGHEST]).T
+    kinds = [slice(0, 2), slice(2, 4)] * _STARTS
     return min((evolve(cost, limits, (motions,)) for motions in kinds), key=attrgetter("fun")).x
 
 
@@ -155,14 +235,15 @@ def _accelerations(masses: _Masses, motion: int, scale: float) -> Float[np.ndarr
     `motion`.
     """
     push, beyond, twist, rate, position, speed = np.eye(6)
-    torque, v = masses.gap * beyond + masses.damping * rate, speed / scale - motion % 2 * rate
+    torque = masses.gap * beyond + masses.damping * rate
+    v = speed / scale - motion % 2 * rate
     load, motor = (motion < 2) * (position / scale + np.outer(np.arange(2) - motion % 2, twist))
     on_load = masses.share * torque - masses.load_damping * v - masses.load_spring * load
     on_motor = push - (1 - masses.share) * torque - masses.motor_damping * (v + rate)
     return np.array([on_load, on_motor - masses.motor_spring * motor])
 
 
-def with_backlash(
+def _with_backlash(
     batch: Batch, dependence: Dependence, control: int, rng: np.random.Generator
 ) -> Structure | None:
     """Return a structure with the twist and its rate as hidden states, driven by input `control`.
@@ -182,113 +263,37 @@ def with_backlash(
 
     orders = [1 + (at in explained and motion < 2) for at, motion in enumerate(motions)]
     grown = chains(batch.signals, dependence, orders)
-    z, w, stiffness = grown.size, grown.size + 1, masses.frequency**2
+    # The state z is the twist, and w is its rate.
+    z, w = grown.size, grown.size + 1
+    stiffness = masses.frequency**2
     twist = (masses.gap + 1) / stiffness
-    grown = with_state(
-        grown, explained[0], twist, FAINT * _ACCELERATION_NOISE / stiffness, driven=False
-    )
-    grown = with_state(
-        grown, explained[0], twist * masses.frequency / 2, _ACCELERATION_NOISE, driven=True
-    )
-    grown.links[z, w], grown.noise.partners[z] = 1, w
+    twist_rate = twist * masses.frequency / 2
+    owner = explained[0]
+    grown = with_state(grown, owner, twist, FAINT * _ACCELERATION_NOISE / stiffness, driven=False)
+    grown = with_state(grown, owner, twist_rate, _ACCELERATION_NOISE, driven=True)
+    grown.links[z, w] = 1
+    grown.noise.partners[z] = w
 
     def driving(structure: Structure, row: int, output: int, mix: Any) -> Structure:
         """Add a mix of the two accelerations to the rate of state `row`, in one output's states."""
         scale, states = slopes[output, motions[output]], (z, w, output, structure.tops[output])
         terms = [
             Term(row, (Coordinate(INPUT, control),)),
-            Term(row, (), Shaped(Coordinate(STATE, z), DEAD_ZONE, stiffness / masses.gap, 0.0)),
-            *(Term(row, (Coordinate(STATE, at),)) for at in states),
+            Term(row, (), Shaped(_state(z), DEAD_ZONE, stiffness / masses.gap, 0.0)),
+            *(Term(row, (_state(at),)) for at in states),
         ]
         weights = mix @ _accelerations(masses, motions[output], scale) / [size, 1, 1, 1, 1, 1]
         # Where the output is a speed, the last two terms are the same. The first of them has a
         # weight of 0, and the dictionary keeps the second.
         return with_terms(structure, dict(zip(terms, weights, strict=True)))
 
-    grown = driving(grown, w, explained[0], np.array([-1, 1]))
+    grown = driving(grown, w, owner, np.array([-1, 1]))
     for output in explained:
         scale, top = slopes[output, motions[output]], grown.tops[output]
         grown = driving(grown, top, output, scale * np.eye(2)[motions[output] % 2])
         grown.noise.own[top] = _ACCELERATION_NOISE * scale**2
         grown.noise.own[output] = min(grown.noise.own[output], grown.noise.own[top])
     return grown
-
-
-def _state(at: int) -> Coordinate:
-    return Coordinate(STATE, at)
-
-
-def _weight(structure: Structure, row: int, coordinate: Coordinate) -> Float[np.ndarray, " basis"]:
-    """Return the weight of the linear term from a coordinate to state `row`, or zeros."""
-    terms, weights, _ = structure.equations
-    return np.array([term == Term(row, (coordinate,)) for term in terms]) @ weights
-
-
-def _linear_part(batch: Batch, passed: Pass) -> Structure:
-    """Return the nearest model of simple terms, with weights that are linear in the warped θ.
-
-    The other terms are dropped, since they may be standing in for the nonlinear element.
-    """
-    structure, old = passed.structure, passed.structure.equations
-    read = ((t.row, c._replace(lag=0)) for t in old.terms for c in t.coordinates if c.kind == INPUT)
-    more = [term for row, c in dict.fromkeys(read) if (term := Term(row, (c,))) not in old.terms]
-    evidence = batch.evidence(passed, more[: batch.room(passed)]).after_step(old, 1.0)
-    simple = np.array([term.is_simple and structure.driven[term.row] for term in evidence.terms])
-    active = simple[:, None] & (old.dependence.exponents.sum(1) <= 1)[None, :]
-    return structure._replace(equations=selection.refit(evidence, active, old.dependence))
-
-
-def _with_hysteresis(structure: Structure, output: int, rate: float) -> Structure:
-    """Add Bouc and Wen's element, dz/dt = a v - b |v| z - c v |z|, with v the chain's last state.
-
-    The force z adds to dv/dt. It starts as a spring that yields within the usual stroke, and takes
-    half of the damping.
-    """
-    top, new = structure.tops[output], structure.size
-    v, z, speed = _state(top), _state(new), structure.spread[top]
-    damping = _weight(structure, top, v) / 2
-    force = abs(damping[0]) * speed + np.sqrt(structure.noise.own[top])
-    grown = with_state(structure, output, force, _HYSTERESIS_NOISE * force**2 * rate, driven=True)
-    grown.links[top, new], stiffness = 1, rate * force / speed
-    added = {
-        Term(top, (v,)): -damping,
-        Term(new, (v,)): -stiffness,
-        Term(new, (z,), Shaped(v, HINGE, _SHARP / speed, 0.0)): -3 / 4 * rate / _SHARP,
-        Term(new, (v,), Shaped(z, HINGE, _SHARP / force, 0.0)): stiffness / 4 / _SHARP,
-    }
-    return with_terms(grown, added)
-
-
-def _with_actuator(batch: Batch, passed: Pass, output: int, control: int) -> Structure:
-    """Replace the terms by which an input drives an output with a first-order lag and a clip.
-
-    The lag's rate and the clip's limit are those on a grid that best reproduce these terms.
-    """
-    from scipy.signal import lfilter  # Slow to import, and only a fit needs it.
-
-    structure, (terms, weights, dependence) = passed.structure, passed.structure.equations
-    top, new, rows = structure.tops[output], structure.size, np.array([t.row for t in terms])
-    reads = np.array([(INPUT, control) in (c[:2] for c in t.coordinates) for t in terms])
-    basis = np.repeat(dependence.basis(batch.values), batch.lengths, axis=0)
-    push = (batch.smooth(passed).values * (basis @ weights.T)) @ (reads & (rows == top))
-    basis[:, dependence.exponents.sum(1) > 1] = 0
-    runs, fits = np.split(batch.inputs[:, control], np.cumsum(batch.lengths)[:-1]), []
-    for rate in _RATES:
-        lagged = np.concatenate([lfilter([-np.expm1(-rate)], [1, -np.exp(-rate)], u) for u in runs])
-        for limit in _LIMITS * (spread := lagged.std() + TINY):
-            design = basis * np.clip(lagged / limit, -1, 1)[:, None]
-            gains = np.linalg.pinv(design.T @ design, hermitian=True) @ (push @ design)
-            fits.append((push @ design @ gains, rate, limit, spread, gains * basis.any(0)))
-    _, rate, limit, spread, gains = max(fits, key=itemgetter(0))
-    kept = ~reads | (structure.noise.partners[rows] != top)
-    rest = Equations(tuple(compress(terms, kept)), weights[kept], dependence)
-    grown = with_state(structure, output, spread, FAINT * spread**2 * rate, driven=True)
-    added = {
-        Term(top, (), Shaped(_state(new), CLIP, 1 / limit, 0.0)): gains,
-        Term(new, (Coordinate(INPUT, control),)): rate,
-        Term(new, (_state(new),)): -rate,
-    }
-    return with_terms(grown._replace(equations=rest), added)
 
 
 def mechanisms(
@@ -301,11 +306,9 @@ def mechanisms(
     linear, signals = _linear_part(batch, passed), batch.signals
     yield "hysteresis", _with_hysteresis(linear, output, signals.bandwidths[output] / 2)
     inputs = [Coordinate(INPUT, at) for at in range(len(signals.input_spread))]
-    weights = np.array(
-        [_weight(linear, linear.tops[output], coordinate)[0] for coordinate in inputs]
-    )
+    weights = np.array([_weight(linear, linear.tops[output], source)[0] for source in inputs])
     if weights.any():
         control = int(np.argmax(np.abs(weights) * signals.input_spread))
         yield "actuator", _with_actuator(batch, passed, output, control)
-        if loose := with_backlash(batch, linear.equations.dependence, control, rng):
+        if loose := _with_backlash(batch, linear.equations.dependence, control, rng):
             yield "backlash", loose

@@ -1,7 +1,7 @@
 """The state-space model as a member of the ensemble, by the prediction-error method.
 
-Its estimate is the θ under which the extended Kalman filter's innovations are most likely. `search`
-finds that θ, and this module gives the result the interface that all models share.
+Its estimate is the θ under which the extended Kalman filter's innovations are most likely. The
+iterated filter finds that θ, and this module gives the result the interface that all models share.
 """
 
 from functools import partial
@@ -42,7 +42,7 @@ _HELD = 1e-16
 # from the rows in which the filter finds the state.
 _UNTYPICAL = 10
 # Without θ's part, an innovation keeps at least this share of its variance, despite rounding.
-_LEAST_OWN = 1e-6
+_LEAST_VARIANCE = 1e-6
 
 
 class StateSpaceModel(Predictor):
@@ -56,6 +56,12 @@ class StateSpaceModel(Predictor):
     system: StateSpace
     deviances: Float[AnyArray, " 2"]
     worst_squares: Float[AnyArray, " n"]
+
+    @classmethod
+    def of(cls, system: StateSpace, deviances: Any, squares: Any) -> "StateSpaceModel":
+        """Make the model from each known run's mean deviance and its `typical_squares`."""
+        worst_squares = np.max([*squares, np.asarray(system.noise) / 2], axis=0)
+        return cls(system, np.array([np.median(deviances), max(deviances)]), worst_squares)
 
     @property
     def least_rows(self) -> int:
@@ -88,7 +94,9 @@ class StateSpaceModel(Predictor):
         """
         problem, size = self._problem(query, None, GATE), query.rows.size
         # A filter that does not believe its sensors simulates.
-        errors = _at(problem, params, self.system.noise + simulated * OPEN).innovation[:size]
+        errors = _innovations_at(problem, params, self.system.noise + simulated * OPEN).innovation[
+            :size
+        ]
         used = jnp.broadcast_to(problem.used[:size, None], errors.shape)
         return Prediction(query.outputs, -errors + query.outputs, used)
 
@@ -102,19 +110,17 @@ class StateSpaceModel(Predictor):
     def usual_on(self, query: Runs, params: Float[AnyArray, " p"]) -> tuple[Any, Any]:
         """Return a known run's mean deviance and its typical squared innovations, at its true θ."""
         problem = self._problem(query, None, GATE)
-        correction = jax.device_get(_at(problem, params, self.system.noise))
-        return correction.deviance[problem.used].mean(), typical_squares(
-            correction.innovation, problem.used
-        )
+        correction = jax.device_get(_innovations_at(problem, params, self.system.noise))
+        squares = typical_squares(correction.innovation, problem.used)
+        return correction.deviance[problem.used].mean(), squares
 
 
 @jit
-def _at(problem: Problem, params: Float[AnyArray, " p"], noise: Any) -> Correction:
+def _innovations_at(problem: Problem, params: Float[AnyArray, " p"], noise: Any) -> Correction:
     """Run the filter with θ known and these sensor variances, and return its innovations."""
     certain = Belief(jnp.zeros(len(params)), jnp.zeros((len(params),) * 2))
-    return run_filter(
-        problem.dynamics, Box(params, params), *problem[2:4], certain, noise, problem.gate
-    )[1]
+    dynamics, _, query, used, gate = problem
+    return run_filter(dynamics, Box(params, params), query, used, certain, noise, gate)[1]
 
 
 class InnovationLoss(Loss):
@@ -128,7 +134,8 @@ class InnovationLoss(Loss):
     usual_deviance: Float[AnyArray, ""]
 
     def _residuals(self, params: Float[AnyArray, " p"]) -> Float[Array, "rows n"]:
-        correction, used = _at(self.problem, params, self.problem.dynamics.noise), self.problem.used
+        correction = _innovations_at(self.problem, params, self.problem.dynamics.noise)
+        used = self.problem.used
         level = jnp.log(correction.variance).mean(where=used[:, None]) + 1 - self.usual_deviance
         share = used.astype(float).mean() * correction.variance.shape[1]
         return correction.innovation * jnp.sqrt(jnp.exp(level) / correction.variance / share)
@@ -170,15 +177,15 @@ def _estimate(
     squares /= model.worst_squares + jnp.maximum(last.noise - model.system.noise, 0)
     residuals, deviations = _with_params_held(last, problem.used, last.estimate.mean)
     return PointEstimate(
-        unit,
-        covariance,
-        jnp.diag(covariance),
-        jnp.diag(covariance) * problem.used.sum(),
-        jnp.zeros(len(unit), bool),
-        jnp.isfinite(last.deviance),
-        converged,
-        passes * (1 + len(unit)),
-        jnp.sqrt(squares.mean()),
+        unit=unit,
+        covariance=covariance,
+        noise_variance=jnp.diag(covariance),
+        residual_ratio=jnp.diag(covariance) * problem.used.sum(),
+        blind=jnp.zeros(len(unit), bool),
+        is_finite=jnp.isfinite(last.deviance),
+        converged=converged,
+        evaluations=passes * (1 + len(unit)),
+        excess=jnp.sqrt(squares.mean()),
         residuals=residuals,
         details=deviations,
     )
@@ -211,7 +218,7 @@ def _with_params_held(
     apart = (prior.mean - unit)[None] + jnp.cumsum(moves, axis=0) - moves
     values = innovation + jnp.sum(jacobian * apart, axis=1, keepdims=True)
     held_variance = variance - jnp.sum(jacobian * shared, axis=1, keepdims=True)
-    roots = jnp.sqrt(trust / jnp.maximum(held_variance, _LEAST_OWN * variance))
+    roots = jnp.sqrt(trust / jnp.maximum(held_variance, _LEAST_VARIANCE * variance))
     residuals = Residuals(
         (values * roots).reshape(correction.innovation.shape),
         (jacobian * roots).reshape(*correction.innovation.shape, p),

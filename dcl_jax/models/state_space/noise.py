@@ -82,8 +82,10 @@ def improved(
     `least` is the floor of each sensor's variance. A `length` under 1 shortens the step, and damps
     it more.
     """
-    size, (observed, expected) = len(noise.own), score(noise, smoothed)
-    shares, downhill = slice(size, 2 * size), observed - expected
+    observed, expected = score(noise, smoothed)
+    downhill = observed - expected
+    size = len(noise.own)
+    shares = slice(size, 2 * size)
     stiffness = np.diag(smoothed.process_information) * noise.own[noise.partners]
     # Far from the optimum, a variance is off by about the ratio of the two, not their difference.
     ratios = np.clip(np.abs(expected) / (np.abs(observed) + TINY), SLACK, 1 / SLACK)
@@ -91,12 +93,9 @@ def improved(
     firmness, farthest = np.abs(observed), np.full(len(downhill), _LONGEST_STEP)
     stretch[shares], firmness[shares] = 1, stiffness
     # A share may at most double what its state and its partner disturb.
-    farthest[shares] = np.sqrt(
-        np.abs(expected[:size] + expected[noise.partners]) / (stiffness + TINY)
-    )
-    held = np.concatenate(
-        [expected[:size] < _VANISHED, np.zeros(size, bool), noise.sensors <= least]
-    )
+    disturbed = np.abs(expected[:size] + expected[noise.partners])
+    farthest[shares] = np.sqrt(disturbed / (stiffness + TINY))
+    held = np.r_[expected[:size] < _VANISHED, np.zeros(size, bool), noise.sensors <= least]
     free = (firmness > 0) & ~(held & (downhill < 0))
     step, damping = np.zeros(len(downhill)), np.full(len(downhill), _DAMPING / length**2)
     # Cutting single entries short could turn the step uphill, and damping them cannot.

@@ -87,9 +87,8 @@ def filter_runs(model: StateSpace, run: Runs) -> Trace:
         ahead = kalman.predict(belief, step.following, step.transition, noise)
         errors = model.errors(measured, ahead.mean)
         corrected, correction = kalman.correct(ahead, errors, model.sense, model.noise)
-        trace = Trace(
-            belief.covariance, step, correction, present * correction.trust / correction.variance
-        )
+        precision = present * correction.trust / correction.variance
+        trace = Trace(belief.covariance, step, correction, precision)
         return select(present, corrected, belief), trace
 
     rows = model.drive_of(run), run.outputs, run.present
@@ -112,7 +111,8 @@ def _information(
         return sensitivity - jnp.outer(gain, seen), seen
 
     def advance(sensitivity: Any, row: tuple[Trace, Any]) -> tuple[Array, Array]:
-        here, (ahead, direct, after) = row[0], forcing(*row)
+        here = row[0]
+        ahead, direct, after = forcing(*row)
         ahead += here.step.transition @ sensitivity
         sensors = sense, here.correction.gain, direct
         sensitivity, seen = jax.lax.scan(take, ahead, sensors, unroll=len(sense) <= 2)
@@ -139,25 +139,28 @@ def smooth_runs(
 
     # `later` is the gradient and the curvature of the later rows' log likelihood, by the state.
     def undo_sensor(later: tuple[Array, Array], sensor: Any) -> tuple[tuple, tuple]:
-        (gradient, curvature), (reads, innovation, precision, gain) = later, sensor
-        score, bent = precision * innovation - times(gain, gradient), times(curvature, gain)
-        information, crossed = precision + times(gain, bent), jnp.outer(reads, bent)
+        gradient, curvature = later
+        reads, innovation, precision, gain = sensor
+        score = precision * innovation - times(gain, gradient)
+        bent = times(curvature, gain)
+        information = precision + times(gain, bent)
+        crossed = jnp.outer(reads, bent)
         curvature = curvature - crossed - crossed.T + information * jnp.outer(reads, reads)
         return (gradient + score * reads, curvature), (score, information)
 
     def undo_row(later: tuple[Array, Array], row: Trace) -> tuple[tuple, tuple]:
-        a, sensors = row.step.transition, (sense, row.correction.innovation, row.precision)
-        here, scores = jax.lax.scan(
-            undo_sensor, later, (*sensors, row.correction.gain), reverse=True, unroll=n <= 2
-        )
+        sensors = sense, row.correction.innovation, row.precision, row.correction.gain
+        here, scores = jax.lax.scan(undo_sensor, later, sensors, reverse=True, unroll=n <= 2)
+        a = row.step.transition
         before = times(times(a.T, here[1]), a)
         return (times(a.T, here[0]), (before + before.T) / 2), (*here, *scores)
 
-    last, carried = (jnp.zeros(size), jnp.zeros((size, size))), trace.step.carried
-    gradients, curvatures, sensors, sensor_information = jax.lax.scan(
-        undo_row, last, trace, reverse=True
-    )[1]
-    process, columns = jnp.einsum("ta,tab->tb", gradients, carried), len(changes) + n
+    last = jnp.zeros(size), jnp.zeros((size, size))
+    _, by_row = jax.lax.scan(undo_row, last, trace, reverse=True)
+    gradients, curvatures, sensors, sensor_information = by_row
+    carried = trace.step.carried
+    process = jnp.einsum("ta,tab->tb", gradients, carried)
+    columns = len(changes) + n
 
     def forcing(here: Trace, row: tuple[Array, Array]) -> tuple[Array, Array, float]:
         pushed = jnp.pad(times(here.step.carried, row[0].T), ((0, 0), (0, n)))
@@ -166,13 +169,13 @@ def smooth_runs(
     rows = jnp.einsum("cab,tb->tca", changes, process), model.noise[None, :] * sensors
     states = trace.step.states[:, 1]
     return Smoothed(
-        process,
-        sensors,
-        states,
-        jax.vmap(model.field.values)(states, model.drive_of(run).factors)[0],
-        jnp.einsum("tab,tac->bc", carried, curvatures @ carried),
-        sensor_information.sum(0),
-        _information(sense, trace, forcing, rows, columns),
+        process=process,
+        sensors=sensors,
+        states=states,
+        values=jax.vmap(model.field.values)(states, model.drive_of(run).factors)[0],
+        process_information=jnp.einsum("tab,tac->bc", carried, curvatures @ carried),
+        sensor_information=sensor_information.sum(0),
+        gram=_information(sense, trace, forcing, rows, columns),
     )
 
 
@@ -186,7 +189,8 @@ def linearise_runs(
     The columns are the weights of the field's terms, then each state's gain from the sensor that
     owns it, and last the innovations. `owners` is a one-hot matrix of those sensors.
     """
-    (size, n), count, correction = owners.shape, len(field.terms.rows), trace.correction
+    size, n = owners.shape
+    count, correction = len(field.terms.rows), trace.correction
     inputs = run.rows.controls - model.input_origin[None, :]
 
     def forcing(here: Trace, row: tuple[Array, Array]) -> tuple[Array, Array, Array]:
@@ -201,11 +205,8 @@ def linearise_runs(
     gram = _information(model.sense, trace, forcing, (run.ages, believed), count + size)
 
     weights = run.present * (1.0 + run.ages) ** _AGE_POWER
-    strided, ages, weights = jax.tree.map(
-        lambda array: array[::_STRIDE], (trace, run.ages, weights)
-    )
-    jacobians = jax.vmap(jax.jacfwd(lambda *point: field.values(*point)[0]))(
-        strided.step.states[:, 1], field.drive(inputs, ages)
-    )
+    strided, ages, weights = jax.tree.map(lambda x: x[::_STRIDE], (trace, run.ages, weights))
+    by_state = jax.jacfwd(lambda state, drive: field.values(state, drive)[0])
+    jacobians = jax.vmap(by_state)(strided.step.states[:, 1], field.drive(inputs, ages))
     rows = strided.step.transition, strided.covariance, jacobians
     return gram, Averages(*(jnp.tensordot(weights / weights.sum(), array, 1) for array in rows))

@@ -6,8 +6,8 @@ inputs. A missing term shows in the smoothed process noise of the state that it 
 last two sources are screened by their correlation with that noise, as in matching pursuit.
 """
 
-from collections.abc import Callable, Iterator, Sequence
-from itertools import chain, islice, zip_longest
+from collections.abc import Callable, Iterable, Iterator, Sequence
+from itertools import chain, combinations_with_replacement, islice, zip_longest
 from typing import Any
 
 import jax.numpy as jnp
@@ -78,16 +78,17 @@ def _is_redundant(structure: Structure, row: int, state: int) -> bool:
     Either the two are linked already, or they lie in different modes of one output. A change of
     coordinates would undo any linear coupling between such modes.
     """
-    apart = (
-        structure.modes[row] != structure.modes[state]
-        and structure.owners[row] == structure.owners[state]
-    )
+    modes, owners = structure.modes, structure.owners
+    apart = modes[row] != modes[state] and owners[row] == owners[state]
     return bool(apart or structure.links[row, state])
 
 
-def linear_terms(
-    structure: Structure, signals: Signals, more: Sequence[Coordinate] = ()
-) -> list[Term]:
+def _in_turn(sources: Iterable[Iterable[Term]]) -> Iterator[Term]:
+    """Return the first term of each source, then the second of each, and so on."""
+    return filter(None, chain.from_iterable(zip_longest(*sources)))
+
+
+def _linear_terms(structure: Structure, signals: Signals, more: Sequence[Coordinate]) -> list[Term]:
     """Return the constant terms and those of one plain factor, which may also be one of `more`.
 
     A state that is not driven gets only inputs, and an offset gets nothing.
@@ -112,25 +113,23 @@ class Proposer:
         self, batch: Batch, structure: Structure, smoothed: Smoothed, rng: np.random.Generator
     ) -> None:
         self._batch, self._structure, self._smoothed, self._rng = batch, structure, smoothed, rng
+        self._in_use = structure.equations.terms
         self._longest_lag = min(MEMORY, int(_LONGEST_LAG * np.median(batch.lengths)))
-        self._inputs = batch.inputs
         signals = batch.signals
-        used = {c for term in structure.equations.terms for c in term.coordinates}
+        used = {c for term in self._in_use for c in term.coordinates}
         # An input enters products at the lags where it already acts.
         acting = sorted(coordinate for coordinate in used if coordinate.kind == INPUT)
-        idle = set(range(self._inputs.shape[1])) - {coordinate.channel for coordinate in acting}
+        idle = set(range(batch.inputs.shape[1])) - {coordinate.channel for coordinate in acting}
         self._lines = _states(structure, signals) + acting + [Coordinate(INPUT, at) for at in idle]
         self._waves = [Coordinate(kind, at) for at in signals.angles for kind in (SINE, COSINE)]
-        self._columns = {
-            coordinate: self._read(coordinate) for coordinate in {*self._lines, *self._waves, *used}
-        }
+        self._columns = {c: self._read(c) for c in {*self._lines, *self._waves, *used}}
 
     def _read(self, coordinate: Coordinate) -> Float[np.ndarray, " rows"]:
         """Return a coordinate's value in every row of the batch."""
         kind, channel, lag = coordinate
         if kind == INPUT:
-            rows = np.arange(len(self._inputs)) - np.minimum(lag, self._batch.ages)
-            return self._inputs[rows, channel]
+            rows = np.arange(len(self._batch.inputs)) - np.minimum(lag, self._batch.ages)
+            return self._batch.inputs[rows, channel]
         state, signals = self._smoothed.states[:, channel], self._batch.signals
         if kind == STATE:
             return np.ascontiguousarray(state)
@@ -142,14 +141,14 @@ class Proposer:
 
     def propose(self, count: int) -> list[Term]:
         """Return at most `count` terms that are not in use, taken from the four sources in turn."""
-        structure = self._structure
-        sources = self._simple(), self._variations(), self._screened(), self._delayed()
-        taken = dict.fromkeys(
-            term
-            for term in chain.from_iterable(zip_longest(*(islice(s, count) for s in sources)))
-            if term is not None and term not in structure.equations.terms and self._is_natural(term)
-        )
-        return list(taken)[:count]
+        # The linear terms are too like each other for screening to tell which would help.
+        linear = self._shuffled(_linear_terms(self._structure, self._batch.signals, self._lines))
+        by_term = [self._shuffled(list(self._vary(term))) for term in self._in_use]
+        sources = linear, _in_turn(self._shuffled(by_term)), self._screened(), self._delayed()
+        taken = dict.fromkeys(_in_turn(islice(source, count) for source in sources))
+        return [term for term in taken if term not in self._in_use and self._is_natural(term)][
+            :count
+        ]
 
     def _is_natural(self, term: Term) -> bool:
         """Return False if a term reads a state's sine or cosine, and that state once more.
@@ -164,29 +163,15 @@ class Proposer:
             if wave.kind != STATE
         )
 
-    def _simple(self) -> Iterator[Term]:
-        """Return the linear terms in random order.
-
-        They are too like each other for screening to tell which would help.
-        """
-        return iter(self._shuffled(linear_terms(self._structure, self._batch.signals, self._lines)))
-
-    def _variations(self) -> Iterator[Term]:
-        """Return variations on the terms in use, taking one from each term in turn."""
-        by_term = [
-            self._shuffled(list(self._vary(term))) for term in self._structure.equations.terms
-        ]
-        rounds = chain.from_iterable(zip_longest(*self._shuffled(by_term)))
-        return (term for term in rounds if term is not None)
-
     def _vary(self, term: Term) -> Iterator[Term]:
         """Yield a term's neighbours, which differ in a gain, a centre, a factor or a lag."""
         rng, shaped = self._rng, term.shaped
         if shaped:
             spread = self._columns[shaped.coordinate].std()
+            least, most = _GAINS[shaped.shape]
             for size in _STEPS:
                 for step in size * rng.uniform(*_STRETCH) * np.array([-1, 1]):
-                    gain, (least, most) = shaped.gain * np.exp(step), _GAINS[shaped.shape]
+                    gain = shaped.gain * np.exp(step)
                     if least < gain * spread < _SHARPER * most:
                         yield term._replace(shaped=shaped._replace(gain=gain))
                     centre = shaped.centre + step / shaped.gain
@@ -198,11 +183,8 @@ class Proposer:
             yield from (term.times(*term.plain * more) for more in (1, 2))
         for old in sorted({factor for factor in term.coordinates if factor.kind == INPUT}):
             far = np.geomspace(2, max(self._longest_lag, 2), _STRIDES)
-            for step in (
-                1,
-                -1,
-                *(rng.choice(far, len(_DIRECTIONS)).astype(int) * _DIRECTIONS).tolist(),
-            ):
+            strides = rng.choice(far, len(_DIRECTIONS)).astype(int) * _DIRECTIONS
+            for step in [1, -1, *strides.tolist()]:
                 if 0 <= old.lag + step <= self._longest_lag:
                     yield _replaced(term, old, old._replace(lag=old.lag + step))
 
@@ -211,9 +193,7 @@ class Proposer:
 
         The second result holds the values of those terms, each with a mean square of 1.
         """
-        values = self._smoothed.values[
-            :, [term.row == row for term in self._structure.equations.terms]
-        ]
+        values = self._smoothed.values[:, [term.row == row for term in self._in_use]]
         values = values / (np.sqrt(np.mean(values**2, axis=0)) + TINY)
         push = self._smoothed.process[:, row]
         gram = values.T @ values + SLACK * len(values) * np.eye(values.shape[1])
@@ -222,11 +202,14 @@ class Proposer:
 
     def _delayed(self) -> Iterator[Term]:
         """Yield the best few inputs, each at the lag where it is most like a disturbance."""
-        if not self._inputs.shape[1]:
+        if not self._batch.inputs.shape[1]:
             return
-        size = 2 ** int(np.log2(len(self._inputs) + MEMORY) + 1)
-        inputs = (self._inputs - self._inputs.mean(0)) / self._batch.signals.input_spread
-        spectra, ranked = np.fft.rfft(inputs, size, axis=0).conj(), []
+        size = 2 ** int(np.log2(len(self._batch.inputs) + MEMORY) + 1)
+        inputs = (
+            self._batch.inputs - self._batch.inputs.mean(0)
+        ) / self._batch.signals.input_spread
+        spectra = np.fft.rfft(inputs, size, axis=0).conj()
+        ranked = []
         for row in np.flatnonzero(self._structure.driven).tolist():
             product = np.fft.rfft(self._unexplained(row)[0], size)[:, None] * spectra
             alike = np.abs(np.fft.irfft(product, size, axis=0)[: self._longest_lag + 1])
@@ -258,17 +241,14 @@ class Proposer:
         if not plain:
             return
         units = {c: v / (np.sqrt(np.mean(v**2)) + TINY) for c, v in self._columns.items()}
-        grown = [term.plain for term in self._structure.equations.terms if len(term.plain) == 2]
-        pairs = [
-            tuple(sorted((a, b))) for at, a in enumerate(self._lines) for b in self._lines[at:]
-        ]
+        grown = [term.plain for term in self._in_use if len(term.plain) == 2]
+        pairs = [tuple(sorted(pair)) for pair in combinations_with_replacement(self._lines, 2)]
         singles = self._shuffled([(coordinate,) for coordinate in plain])
         lefts = list(dict.fromkeys([(), *singles, *grown, *self._shuffled(pairs)]))[:_MULTIPLIERS]
-        ones = np.ones(len(self._inputs))
-        left = np.array(
-            [np.prod([ones, *(units[c] for c in part)], axis=0) for part in lefts], np.float32
-        )
-        shapes = [self._draw_shape() for _ in range(_SHAPES * bool(self._lines))]
+        ones = np.ones(len(self._batch.inputs))
+        parts = [np.prod([ones, *(units[c] for c in part)], axis=0) for part in lefts]
+        left = np.array(parts, np.float32)
+        shapes = [self._draw_shape() for _ in range(_SHAPES)] if self._lines else []
         right = np.array([*map(units.get, plain), *(values for _, values in shapes)], np.float32)
         rows = np.flatnonzero(self._structure.driven).tolist()
         scores = np.array([self._scores(row, left, right) for row in rows])
@@ -291,15 +271,19 @@ class Proposer:
         push, in_use = self._unexplained(row)
         compared_rows = self._rng.permutation(len(push))[:_COMPARED_ROWS]
         basis = np.linalg.qr(in_use[compared_rows])[0].T
-        sizes = (
-            _MULTIPLIERS,
-            len(right) + -len(right) % _PADDING,
-            len(basis) + -len(basis) % _PADDING,
-        )
         arrays = (
-            padded(x, k, x.shape[1]) for x, k in zip((left, right, basis), sizes, strict=True)
+            _pad_rows(left, _MULTIPLIERS),
+            _pad_rows(right, _PADDING),
+            _pad_rows(basis, _PADDING),
         )
         return np.array(_explained(*arrays, push, compared_rows))[: len(left), : len(right)]
+
+
+def _pad_rows(
+    array: Float[np.ndarray, "some columns"], step: int
+) -> Float[np.ndarray, "_ columns"]:
+    """Append rows of zeros, up to a multiple of `step`."""
+    return padded(array, len(array) + -len(array) % step, array.shape[1])
 
 
 @light_jit

@@ -63,10 +63,11 @@ class Sampler:
     """Draws the batches for the search, for the polish, and for the scores of a stopped search."""
 
     def __init__(self, known: Known, effort: Effort) -> None:
-        self._known, self._usable, self._effort = known, usable_pieces(known), effort
+        self._known, self._effort = known, effort
+        self._usable = usable_pieces(known)
         self._runs = list(map(known.longest_run, range(len(known.lengths))))
-        self.signals = read_signals([self._runs[at] for at in self._usable])
-        size = max(2 * len(self.signals.noise), _USUAL_STATES)
+        self._signals = read_signals([self._runs[at] for at in self._usable])
+        size = max(2 * len(self._signals.noise), _USUAL_STATES)
         self._searched = self._lengths(_SEARCH_SAMPLES, _SEARCH_RUNS * len(known.spans), size)
         self._rows = _padded_rows(self._searched)
 
@@ -99,7 +100,7 @@ class Sampler:
 
     def _lengths(self, samples: int, least_runs: int, states: int) -> dict[int, int]:
         """Choose pieces that are spread over the values, and return the rows to take from each."""
-        rows = min(max(samples // len(self.signals.noise), _LEAST_ROWS), self._affordable(states))
+        rows = min(max(samples // len(self._signals.noise), _LEAST_ROWS), self._affordable(states))
         usable, lengths = self._usable, np.array([run.longest for run in self._runs])
         count = rows / np.median(lengths[usable]) // CPU_RUNS * CPU_RUNS
         count = min(int(np.clip(count, least_runs, _MOST_RUNS)), len(usable))
@@ -120,4 +121,4 @@ class Sampler:
             edges = np.linspace(0, length, 1 + math.ceil(length / rows), dtype=int).tolist()
             parts += [self._runs[at].stretch(a, b - a) for a, b in pairwise(edges)]
             pieces += [at] * (len(edges) - 1)
-        return Sample(np.array(pieces), Batch(parts, self.signals, rows, self._effort.share(work)))
+        return Sample(np.array(pieces), Batch(parts, self._signals, rows, self._effort.share(work)))

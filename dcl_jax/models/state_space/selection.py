@@ -21,7 +21,7 @@ from dcl_jax.data.levels import at_levels, count_levels
 from dcl_jax.linalg import solve_scaled
 from dcl_jax.models import polynomials
 from dcl_jax.models.state_space.form import Dependence
-from dcl_jax.models.state_space.structure import Equations
+from dcl_jax.models.state_space.structure import Equations, padded
 from dcl_jax.models.state_space.terms import Term
 from dcl_jax.runtime.checks import AnyArray
 from dcl_jax.runtime.numbers import TINY
@@ -76,6 +76,10 @@ class Evidence(NamedTuple):
     rhs: Float[np.ndarray, "runs terms"]
     values: Float[np.ndarray, "runs p"]
 
+    @property
+    def is_finite(self) -> bool:
+        return bool(np.isfinite(self.grams.sum() + self.rhs.sum()))
+
     def of_runs(self, kept: AnyArray) -> "Evidence":
         return Evidence(self.terms, self.grams[kept], self.rhs[kept], self.values[kept])
 
@@ -104,30 +108,24 @@ class Evidence(NamedTuple):
         """
         size, count = len(self.terms), design.shape[1]
         products = (design[:, :, None] * design[:, None, :]).reshape(len(design), -1)
-        blocks = (products.T @ self.grams.reshape(len(design), -1)).reshape(
-            count, count, size, size
-        )
-        matrix = blocks.transpose(2, 0, 3, 1).reshape(size * count, size * count)
+        blocks = products.T @ self.grams.reshape(len(design), -1)
+        by_term = blocks.reshape(count, count, size, size).transpose(2, 0, 3, 1)
+        matrix = by_term.reshape(size * count, size * count)
         return matrix, (self.rhs.T @ design).ravel()
 
 
 def _penalties(terms: Sequence[Term], dependence: Dependence) -> Float[np.ndarray, "terms basis"]:
     """Return each coefficient's penalty. The constant one bears that of the term itself."""
-    penalties = np.tile(
-        _COEFFICIENT_PENALTY + _DEGREE_PENALTY * dependence.exponents.sum(1), (len(terms), 1)
-    )
+    by_degree = _COEFFICIENT_PENALTY + _DEGREE_PENALTY * dependence.exponents.sum(1)
+    penalties = np.tile(by_degree, (len(terms), 1))
     penalties[:, 0] = [term.penalty for term in terms]
     return penalties
 
 
 def penalty(equations: Equations, factors: Float[np.ndarray, " terms"]) -> float:
     """Return the complexity penalty of the equations, with each term's multiplied by its factor."""
-    return float(
-        factors
-        @ np.sum(
-            _penalties(equations.terms, equations.dependence) * (equations.weights != 0), axis=1
-        )
-    )
+    penalties = _penalties(equations.terms, equations.dependence) * (equations.weights != 0)
+    return float(factors @ penalties.sum(1))
 
 
 def _block_gains(blocks: np.ndarray, rhs: np.ndarray, used: np.ndarray) -> np.ndarray:
@@ -168,7 +166,8 @@ class _Stepwise:
         dependence = equations.dependence
         design = dependence.basis(evidence.values)
         matrix, rhs = evidence.equations(design)
-        shape, self._most = (len(evidence.terms), design.shape[1]), most
+        shape = len(evidence.terms), design.shape[1]
+        self._most = most
         scales = (np.diag(matrix) + TINY) ** -0.5
         self._matrix, self._rhs = matrix * np.outer(scales, scales), rhs * scales
         self._blocks = np.einsum("aiaj->aij", self._matrix.reshape(*shape, *shape))
@@ -178,7 +177,7 @@ class _Stepwise:
         # of magnitude where nothing disturbs them.
         broad |= [term.is_simple or term in equations.terms for term in evidence.terms]
         self.allowed = broad[:, None] & evidence.determined(dependence)[None, :]
-        self._linear = self.allowed & (dependence.exponents.sum(1) <= 1)[None, :]
+        self._linear = self.allowed & dependence.is_linear
         # Exact data explains so much that rounding would swamp the usual penalties.
         factors = np.maximum(factors, _ROUNDED_GAIN * np.max(self._rhs**2))
         self._penalties = factors[:, None] * _penalties(evidence.terms, dependence)
@@ -219,7 +218,8 @@ class _Stepwise:
         whole = np.where(present, -1, 1) * _block_gains(blocks, rest, entering | active)
         whole += np.sum(self._penalties * active - self._penalties * entering, axis=1)
 
-        better, cost = active.copy(), np.sum(self._penalties * active) - fitted @ fitted
+        cost = np.sum(self._penalties * active) - fitted @ fitted
+        better = active.copy()
         if whole.max() > gains.max():
             better[whole.argmax()] = entering[whole.argmax()]
         else:
@@ -248,15 +248,15 @@ class _Stepwise:
         return best
 
 
-def fit_warps(evidence: Evidence, dependence: Dependence) -> Dependence:
+def _fit_warps(evidence: Evidence, dependence: Dependence) -> Dependence:
     """Return the warps or powers under which weights that are linear in the warped θ fit best.
 
     A parameter with only two levels shows no bend, and keeps the one that it has.
     """
     from scipy.optimize import minimize_scalar  # Slow to import, and only a fit needs it.
 
-    is_free, by_power = count_levels(evidence.values) > 2, dependence.axes.logarithmic
-    linear, free = dependence.exponents.sum(1) <= 1, np.flatnonzero(is_free)
+    is_free = count_levels(evidence.values) > 2
+    by_power = dependence.axes.logarithmic
     bends = np.where(is_free, 0, dependence.warps + dependence.powers)
 
     def bent() -> Dependence:
@@ -264,16 +264,18 @@ def fit_warps(evidence: Evidence, dependence: Dependence) -> Dependence:
 
     def cost(bend: float, at: int) -> float:
         bends[at] = bend
-        matrix, rhs = evidence.equations(bent().basis(evidence.values)[:, linear])
+        matrix, rhs = evidence.equations(bent().basis(evidence.values)[:, dependence.is_linear])
         return -float(rhs @ solve_scaled(matrix, rhs))
 
-    for at in free.tolist() * min(len(free), _WARP_TURNS) if evidence.terms else ():
+    if not evidence.terms:
+        return bent()
+    free = np.flatnonzero(is_free).tolist()
+    for at in free * min(len(free), _WARP_TURNS):
         nodes = np.linspace(-1, 1, _WARP_NODES) * (_MOST_POWER if by_power[at] else _MOST_WARP)
         best = int(np.argmin([cost(node, at) for node in nodes]))
         ends = nodes[max(best - 1, 0)], nodes[min(best + 1, len(nodes) - 1)]
-        bends[at] = minimize_scalar(
-            cost, bounds=ends, args=(at,), options={"xatol": _WARP_PRECISION}
-        ).x
+        least = minimize_scalar(cost, bounds=ends, args=(at,), options={"xatol": _WARP_PRECISION})
+        bends[at] = least.x
     return bent()
 
 
@@ -282,7 +284,7 @@ def attainable(evidence: Evidence, dependence: Dependence) -> float:
 
     The evidence must be that of a change in the weights.
     """
-    design = dependence.basis(evidence.values)[:, dependence.exponents.sum(1) <= 1]
+    design = dependence.basis(evidence.values)[:, dependence.is_linear]
     matrix, rhs = evidence.equations(design)
     return float(rhs @ solve_scaled(matrix + _RIDGE * np.diag(np.diag(matrix)), rhs))
 
@@ -310,12 +312,10 @@ def select(
     each term's penalties.
     """
     count = len(equations.terms)
-    dependence = fit_warps(evidence.of_terms(np.arange(count)), equations.dependence)
+    dependence = _fit_warps(evidence.of_terms(np.arange(count)), equations.dependence)
     stepwise = _Stepwise(evidence, equations._replace(dependence=dependence), factors, most)
-    active = (
-        np.pad(equations.weights != 0, ((0, len(evidence.terms) - count), (0, 0)))
-        & stepwise.allowed
-    )
+    in_use = padded(equations.weights != 0, *stepwise.allowed.shape)
+    active = in_use & stepwise.allowed
     best = stepwise.walk(active)
     if count <= _FEW_TERMS or not np.isfinite(best.cost):
         best = min(best, stepwise.walk(np.zeros_like(active)), key=lambda appraisal: appraisal.cost)

@@ -3,11 +3,13 @@
 Training takes its starting values and its floors on the sensor noise from these.
 """
 
+import math
 from collections.abc import Sequence
 from typing import NamedTuple
 
 import numpy as np
 from jaxtyping import Bool, Float
+from numpy.lib.stride_tricks import sliding_window_view
 
 from dcl_jax.data.runs import Runs
 from dcl_jax.data.wraps import Wraps, find_wraps
@@ -74,19 +76,14 @@ def _origin_and_spread(samples: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
 def _roughness(outputs: Sequence[np.ndarray], order: int) -> np.ndarray:
     """Return the variance of the white noise whose differences of this order would be as large."""
     differences = np.vstack([np.diff(run, order, axis=0) for run in outputs])
-    return np.mean(differences**2, axis=0) / np.sum(np.poly(np.ones(order)) ** 2)
+    return np.mean(differences**2, axis=0) / math.comb(2 * order, order)
 
 
 def _bandwidths(outputs: Sequence[np.ndarray], noise: np.ndarray) -> np.ndarray:
     """Return the width of the band in which each output's Welch spectrum clears the noise."""
     rows = int(np.clip(np.median(list(map(len, outputs))) // _PARTS, *_PART_ROWS))
-    parts = np.vstack(
-        [
-            np.lib.stride_tricks.sliding_window_view(y, rows, 0)[:: rows // 2]
-            for y in outputs
-            if len(y) >= rows
-        ]
-    )
+    long_enough = [run for run in outputs if len(run) >= rows]
+    parts = np.vstack([sliding_window_view(run, rows, 0)[:: rows // 2] for run in long_enough])
     window = np.hanning(rows + 2)[1:-1]
     spectra = np.fft.rfft((parts - parts.mean(2, keepdims=True)) * window)
     clear = np.mean(np.abs(spectra) ** 2, axis=0) / np.sum(window**2) > _CLEAR * noise[:, None]
@@ -96,14 +93,12 @@ def _bandwidths(outputs: Sequence[np.ndarray], noise: np.ndarray) -> np.ndarray:
 def _quantum(column: np.ndarray) -> float:
     """Return the step of a sensor whose readings lie on a grid, and otherwise 0."""
     gaps = np.diff(np.unique(column))
-    return (
-        float(gaps.min())
-        if len(gaps) > _FEW_GAPS and np.median(gaps) < _SAME_GAP * gaps.min()
-        else 0.0
-    )
+    is_grid = len(gaps) > _FEW_GAPS and np.median(gaps) < _SAME_GAP * gaps.min()
+    return float(gaps.min()) if is_grid else 0.0
 
 
 def read_signals(runs: Sequence[Runs]) -> Signals:
+    """Measure the statistics of these runs, each of which is one unbroken run."""
     samples = [run.samples[0] for run in runs]
     wraps, logged = find_wraps(samples), np.vstack(samples)
     outputs, turns = list(map(wraps.continuous, samples)), np.array(wraps.turns)
@@ -114,7 +109,16 @@ def read_signals(runs: Sequence[Runs]) -> Signals:
     bandwidths = np.where(ranges > 0, _bandwidths(outputs, noise), _FINEST)
     angles = np.flatnonzero((turns > 0) | ((_ANGLE_RANGE[0] < ranges) & (ranges < _ANGLE_RANGE[1])))
     rates = 2 * np.pi / np.where(turns > 0, turns, 2 * np.pi)[angles]
-    inputs = _origin_and_spread(np.vstack([run.rows.controls for run in runs]))
+    input_origin, input_spread = _origin_and_spread(np.vstack([run.rows.controls for run in runs]))
     return Signals(
-        wraps, origin, spread, *inputs, noise, least, bandwidths, tuple(angles.tolist()), rates
+        wraps=wraps,
+        origin=origin,
+        spread=spread,
+        input_origin=input_origin,
+        input_spread=input_spread,
+        noise=noise,
+        least_noise=least,
+        bandwidths=bandwidths,
+        angles=tuple(angles.tolist()),
+        rates=rates,
     )

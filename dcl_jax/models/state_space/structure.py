@@ -4,7 +4,8 @@ A structure is unpadded and on the host, so that states and terms are easy to ad
 turns it into the padded form that the filter runs.
 """
 
-from typing import Any, NamedTuple
+from collections.abc import Sequence
+from typing import NamedTuple
 
 import numpy as np
 from jaxtyping import Bool, Float, Int
@@ -74,7 +75,9 @@ def padded(array: np.ndarray, *shape: int) -> np.ndarray:
     return result
 
 
-def field_of(structure: Structure, signals: Signals, terms: Any, slots: int, size: int) -> Field:
+def field_of(
+    structure: Structure, signals: Signals, terms: Sequence[Term], slots: int, size: int
+) -> Field:
     """Return the field of the structure's links and these terms, padded as in `state_space`."""
     packed = pack(terms, slots, size, signals.angles)
     return Field(packed, padded(structure.links, size, size), signals.rates, signals.angles)
@@ -86,6 +89,7 @@ def state_space(structure: Structure, signals: Signals, slots: int, size: int) -
     It is padded to `slots` terms and `size` states, so that structures share compiled code.
     """
     equations = structure.equations
+    variances = padded(_BROADER * structure.spread, size) ** 2
     return StateSpace(
         sense=padded(structure.sense, len(structure.sense), size),
         noise=structure.noise.sensors,
@@ -94,9 +98,7 @@ def state_space(structure: Structure, signals: Signals, slots: int, size: int) -
         dependence=equations.dependence,
         weights=padded(equations.weights, slots, equations.weights.shape[1]),
         disturbance=padded(structure.noise.disturbance, size, size),
-        prior=Belief(
-            padded(structure.mean, size), np.diag(padded(_BROADER * structure.spread, size) ** 2)
-        ),
+        prior=Belief(padded(structure.mean, size), np.diag(variances)),
         origin=signals.origin,
         input_origin=signals.input_origin,
         input_spread=signals.input_spread,

@@ -7,9 +7,8 @@ elements, such as hysteresis, are tried once, on the first structure.
 """
 
 import logging
-from collections.abc import Callable, Iterator
+from collections.abc import Callable
 from contextlib import suppress
-from functools import partial
 from operator import attrgetter
 
 import numpy as np
@@ -62,27 +61,29 @@ class StructureSearch:
 
     Enough small terms can stand in for a missing state, and then hide it. So the states are first
     sought under a higher complexity penalty.
-
-    Attributes:
-        rounds: the rounds of training that count against the search's limit.
-        tried: the lengths of the outputs' chains that have been tried.
     """
 
     def __init__(
-        self,
-        batch: Batch,
-        dependence: Dependence,
-        rng: np.random.Generator,
-        tick: Callable,
+        self, batch: Batch, dependence: Dependence, rng: np.random.Generator, tick: Callable
     ) -> None:
-        self._batch, self._rng, self._tick, self.rounds = batch, rng, tick, 0
+        self._batch, self._rng, self._tick = batch, rng, tick
+        # These rounds of training count against the search's limit.
+        self._rounds = 0
         n = len(batch.signals.noise)
         # One sensor rarely shows the whole state, and several often do.
         orders = (2,) if n == 1 else (1,) * n
-        self.tried: set[tuple[int, ...]] = {orders}
+        # These lengths of the outputs' chains have been tried.
+        self._tried: set[tuple[int, ...]] = {orders}
         strictness = max(batch.samples / _SAMPLES_PER_PENALTY, 1)
         first = chains(batch.signals, dependence, orders)
         self._first = Training(batch, first, rng.spawn(1)[0], strictness)
+
+    def _start(
+        self, structures: list[Structure], rng: np.random.Generator, strictness: float
+    ) -> list[Training]:
+        """Return a new training for each structure, with a random generator of its own."""
+        pairs = zip(structures, rng.spawn(len(structures)), strict=True)
+        return [Training(self._batch, *pair, strictness) for pair in pairs]
 
     def begin(self) -> Training | None:
         """Train the first structure for a few rounds. Return None if the filter diverges."""
@@ -91,24 +92,21 @@ class StructureSearch:
     @property
     def has_noisy_sensors(self) -> bool:
         """Whether sensor noise is a large share of every output's innovation variance."""
-        structure, *_, correction = self._first.current
-        return bool(
-            (structure.noise.sensors > _NOISY * np.median(correction.variance, axis=0)).all()
-        )
+        passed = self._first.current
+        variances = np.median(passed.correction.variance, axis=0)
+        return bool((passed.structure.noise.sensors > _NOISY * variances).all())
 
     def preview(self, rng: np.random.Generator) -> Training:
         """Briefly train the first structure and those that grow from it, and return the best.
 
         The state of the search is left as it is, apart from the work that is spent.
         """
-        first = self._first
-        ideas = dict(self.ideas(first.current, self.tried.copy()))
-        structures = [first.current.structure, *ideas.values()]
-        start = partial(Training, self._batch, strictness=first.strictness)
-        trainings, rounds = list(map(start, structures, rng.spawn(len(structures)))), self.rounds
+        first, rounds = self._first, self._rounds
+        larger = self._successors(first.current, self._tried.copy())
+        trainings = self._start([first.current.structure, *larger.values()], rng, first.strictness)
         self._train(trainings, _PREVIEW_ROUNDS)
         best = self._train(sorted(trainings, key=attrgetter("cost"))[:_FINALISTS], _FINAL_ROUNDS)
-        self.rounds = rounds
+        self._rounds = rounds
         return best or first
 
     def finish(self) -> Training:
@@ -118,14 +116,16 @@ class StructureSearch:
         if self._has_ended(first):
             return first
         if best := self._with_mechanism():
-            ideas = {} if self.is_white(first) else dict(self.ideas(first.current, self.tried))
-            best = self.compare(ideas, best.strictness, best.cost - best.slight) or best
-        best = self.add_states(best or first)
+            successors = (
+                {} if self.is_white(first) else self._successors(first.current, self._tried)
+            )
+            best = self.compare(successors, best.strictness, best.cost - best.slight) or best
+        best = self._add_states(best or first)
         if self._has_ended(best):
             return best
         best = self.compare({"refined": best.current.structure}, 1.0) or best
         is_sparse = len(best.current.structure.equations.terms) <= _SPARSE
-        return self.add_states(best) if is_sparse else best
+        return self._add_states(best) if is_sparse else best
 
     def _has_ended(self, best: Training) -> bool:
         """Return whether no work is left, or the model's only error is that of its time step."""
@@ -136,42 +136,48 @@ class StructureSearch:
 
         Its rounds do not count against the search's limit on rounds.
         """
-        first, rounds, structures = self._first, self.rounds, {}
+        first, rounds = self._first, self._rounds
         structure, colour = first.current.structure, leftover(self._batch, first.current).colour
         intricate = sum(not term.is_simple for term in structure.equations.terms)
         if colour.max() < WHITE and intricate <= _FEW_INTRICATE * len(colour):
             return None
+        structures = {}
         if structure.equations.terms and structure.size + len(colour) + 2 <= MOST_STATES:
             with suppress(np.linalg.LinAlgError):
                 elements = mechanisms(self._batch, first.current, int(colour.argmax()), self._rng)
                 structures = dict(elements)
         best = self.compare(structures, first.strictness, first.cost - first.slight)
-        self.rounds = rounds
+        self._rounds = rounds
         return best
 
     def is_white(self, training: Training) -> bool:
         return bool(leftover(self._batch, training.current).colour.max() < WHITE)
 
-    def ideas(self, best: Pass, tried: set[tuple[int, ...]]) -> Iterator[tuple[str, Structure]]:
-        """Yield the name and the start of each structure to try after the best one.
+    def _successors(self, best: Pass, tried: set[tuple[int, ...]]) -> dict[str, Structure]:
+        """Return the structures to try after the best one, by their names in the log.
 
         The output whose innovations are least white gets a mode, a memory or an offset. The chains
         of all outputs that are not white get a state more or less, and those orders are added to
         `tried`.
         """
-        structure, signals, left = best.structure, self._batch.signals, leftover(self._batch, best)
-        worst, wanting = int(left.colour.argmax()), left.colour > WHITE
+        structure, signals = best.structure, self._batch.signals
+        colour, peaks, _ = leftover(self._batch, best)
+        worst = int(colour.argmax())
+        grown = {}
         if structure.size + 2 <= MOST_STATES:
             variance = float(np.median(best.correction.variance[:, worst]))
-            yield "mode", with_mode(structure, worst, left.peaks[worst], variance)
-            yield "memory", with_memory(structure, worst, _MEMORY_DECAY * signals.bandwidths[worst])
+            grown["mode"] = with_mode(structure, worst, peaks[worst], variance)
+            rate = _MEMORY_DECAY * signals.bandwidths[worst]
+            grown["memory"] = with_memory(structure, worst, rate)
             if not (structure.offsets & (structure.owners == worst)).any():
-                yield "offset", with_offset(structure, worst)
+                grown["offset"] = with_offset(structure, worst)
         for step in 1, -1:
-            wanted = tuple(np.clip(_orders(structure) + step * wanting, 1, _LONGEST_CHAIN).tolist())
-            if wanted not in tried and sum(wanted) <= MOST_STATES:
-                tried.add(wanted)
-                yield f"chains {wanted}", chains(signals, structure.equations.dependence, wanted)
+            changed = _orders(structure) + step * (colour > WHITE)
+            orders = tuple(changed.clip(1, _LONGEST_CHAIN).tolist())
+            if orders not in tried and sum(orders) <= MOST_STATES:
+                tried.add(orders)
+                grown[f"chains {orders}"] = chains(signals, structure.equations.dependence, orders)
+        return grown
 
     def compare(
         self, structures: dict[str, Structure], strictness: float, bar: float = np.inf
@@ -182,8 +188,7 @@ class StructureSearch:
         """
         if self._batch.effort.is_spent:
             return None
-        start = partial(Training, self._batch, strictness=strictness)
-        trainings = list(map(start, structures.values(), self._rng.spawn(len(structures))))
+        trainings = self._start(list(structures.values()), self._rng, strictness)
         best = self._train(trainings, _ROUNDS_PER_STRUCTURE, bar)
         for name, training in zip(structures, trainings, strict=True):
             _log.info("%s: cost %.0f after %d rounds", name, training.cost, len(training.costs) - 1)
@@ -196,7 +201,9 @@ class StructureSearch:
 
         Those that are far behind stop early.
         """
-        for _ in range(rounds if trainings else 0):
+        if not trainings:
+            return None
+        for _ in range(rounds):
             leader = min(trainings, key=attrgetter("cost"))
             if leader.is_over and leader.cost < bar and self.is_white(leader):
                 break
@@ -206,18 +213,18 @@ class StructureSearch:
             ]
             for training in hopeful:
                 training.advance()
-                self.rounds += 1
+                self._rounds += 1
                 self._tick()
         return min((t for t in trainings if t.cost < bar), key=attrgetter("cost"), default=None)
 
-    def add_states(self, best: Training) -> Training:
+    def _add_states(self, best: Training) -> Training:
         """Move on to better structures until the innovations are white, or a limit is reached.
 
         The search also ends when no structure gains enough.
         """
-        while self.rounds < _ROUNDS and not (self.is_white(best) or self._has_ended(best)):
-            ideas = dict(self.ideas(best.current, self.tried))
-            better = self.compare(ideas, best.strictness, best.cost - best.slight)
+        while self._rounds < _ROUNDS and not (self.is_white(best) or self._has_ended(best)):
+            successors = self._successors(best.current, self._tried)
+            better = self.compare(successors, best.strictness, best.cost - best.slight)
             if better is None:
                 break
             best = better

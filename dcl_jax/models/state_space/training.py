@@ -3,8 +3,8 @@
     cost = deviance of the Kalman filter's innovations + penalties of states, terms and coefficients
 
 Each round takes a Newton step on the noise levels. Then it proposes terms, chooses among them, and
-takes a Levenberg-Marquardt step on the weights. Both steps rest on a local model, so each is kept
-only if a pass of the filter confirms that the cost has fallen.
+takes a Levenberg-Marquardt step on the weights. Both steps rest on a local model, so each is
+shortened until a pass of the filter confirms that the cost has fallen.
 """
 
 import logging
@@ -21,8 +21,6 @@ from dcl_jax.models.state_space.selection import Evidence
 from dcl_jax.models.state_space.structure import Structure
 from dcl_jax.models.state_space.terms import Term
 from dcl_jax.runtime.placement import one_blas_thread
-from dcl_jax.search.levenberg import Descent, LevenbergMarquardt
-from dcl_jax.search.loss import Quadratic
 
 _log = logging.getLogger(__name__)
 
@@ -55,21 +53,6 @@ _GUESSED, _KEPT_SPREAD = 0.1, 0.1
 # under _ON_TRACK. Until then its process noise grows by the factor _LOOSER, up to _MOST_LOOSENINGS
 # times.
 _ON_TRACK, _LOOSER, _MOST_LOOSENINGS = 1.2, 10, 6
-
-
-def _step_below(
-    bar: float, evaluate: Callable[[float], Quadratic], tries: int, length: float = 1.0
-) -> Descent:
-    """Try ever shorter steps, until one costs less than `bar`.
-
-    A step's length is 1 / the solver's damping.
-    """
-
-    def propose(now: Descent) -> tuple[float, bool]:
-        return max(1 / now.damping, _SHORTEST), bool(now.improved)
-
-    solver = LevenbergMarquardt(evaluate, propose, tries, damping=1.0, factor=_BACK_OFF)
-    return solver.run_on_host(0.0, Quadratic(bar), 1 / length)
 
 
 def _with_seen_spread(structure: Structure, smoothed: Smoothed, batch: Batch) -> Structure:
@@ -128,7 +111,8 @@ class Training:
         It is larger for a model of many terms, which is fitting what it cannot capture and would
         creep on for ever.
         """
-        structure, gain = self.current.structure, _SLIGHT + _SLIGHT_SHARE * self._batch.samples
+        structure = self.current.structure
+        gain = _SLIGHT + _SLIGHT_SHARE * self._batch.samples
         crowding = max(len(structure.equations.terms) / (_ROOMY * len(structure.sense)), 1) ** 2
         return gain * max(self.strictness**0.5, crowding)
 
@@ -148,14 +132,14 @@ class Training:
         It ends when the work is spent, the filter has diverged, the rounds gain little, or only the
         time step limits the model.
         """
-        if self._batch.effort.is_spent or not (
-            np.isfinite(self.cost) and self.progress > self.slight
+        if (
+            self._batch.effort.is_spent
+            or not np.isfinite(self.cost)
+            or self.progress <= self.slight
         ):
             return True
-        has_slowed = (
-            len(self.costs) > 1 and self.costs[-2] - self.cost < _BRISK * self._batch.samples
-        )
-        return has_slowed and self.current.is_at_step_accuracy
+        last_gain = self.costs[-2] - self.cost if len(self.costs) > 1 else np.inf
+        return last_gain < _BRISK * self._batch.samples and self.current.is_at_step_accuracy
 
     @one_blas_thread()
     def advance(self) -> None:
@@ -178,18 +162,19 @@ class Training:
         `attempt` gives the new structure from a length and the number of earlier tries. The first
         length is a little above the last that succeeded.
         """
-        tried, cost = list[float](), self._cost(self.current)
-
-        def evaluate(length: float) -> Quadratic:
-            passed = self._batch.filter(attempt(length, len(tried)))
-            tried.append(length)
-            return Quadratic(self._cost(passed), details=passed)
-
-        end = _step_below(cost + _LEVEL, evaluate, _TRIES, self._lengths[kind])
-        self.current = end.local.details if end.local.loss < cost else self.current
-        # After a failure the length recovers half as fast.
-        growth = _BACK_OFF / min(len(tried), 2) if end.improved else 1 / _BACK_OFF
-        self._lengths[kind] = float(np.clip(tried[-1] * growth, _SHORTEST, 1))
+        cost = self._cost(self.current)
+        damping = 1 / self._lengths[kind]
+        growth = 1 / _BACK_OFF
+        for tries in range(_TRIES):
+            length = max(1 / damping, _SHORTEST)
+            passed = self._batch.filter(attempt(length, tries))
+            if (new_cost := self._cost(passed)) < cost + _LEVEL:
+                self.current = passed if new_cost < cost else self.current
+                # After a failure the length recovers half as fast.
+                growth = _BACK_OFF / 2 if tries else _BACK_OFF
+                break
+            damping *= _BACK_OFF
+        self._lengths[kind] = float(np.clip(length * growth, _SHORTEST, 1))
 
     def _step_noise(self, smoothed: Smoothed) -> None:
         structure, least = self.current.structure, self._batch.signals.least_noise
@@ -220,5 +205,5 @@ class Training:
                 new = selection.select(target, old, factors, most, self._rng)
             return structure._replace(equations=new)
 
-        if np.isfinite(evidence.grams.sum() + evidence.rhs.sum()):
+        if evidence.is_finite:
             self._step("equations", attempt)
