@@ -18,7 +18,7 @@ import dcl_jax as dcl
 
 
 class Sizes(NamedTuple):
-    """Of Algorithm 1's M, each axis of the large mesh, and the other tasks' data and models."""
+    """These are Algorithm 1's M, the large mesh's side, and the sizes of the other tasks' data."""
 
     samples: int
     nodes_per_axis: int
@@ -72,8 +72,8 @@ def tasks(sizes: Sizes, seed: int, models: dict[str, dcl.Model]) -> Iterator[Tas
         """Two fits may choose other centres or terms, as with another seed."""
 
         def answer(model: dcl.Model) -> tuple[Any, Any]:
-            found = dcl.identify(model, run)
-            return found.params, found.upper - found.lower
+            estimate = dcl.identify(model, run)
+            return estimate.params, estimate.upper - estimate.lower
 
         return answer
 
@@ -94,10 +94,10 @@ def tasks(sizes: Sizes, seed: int, models: dict[str, dcl.Model]) -> Iterator[Tas
     yield Task("fit on rows", lambda: dcl.fit(rows, seed=seed), estimate_of(query))
 
     rig = dataclasses.replace(RIGS["fast_spring"], steps=sizes.rig_steps)
-    known, queries = rig.known(seed), rig.queries(sizes.batch, seed)
+    known_runs, queries = rig.known(seed), rig.queries(sizes.batch, seed)
     yield Task(
         "fit on a rig",
-        lambda: dcl.fit(known, seed=seed),
+        lambda: dcl.fit(known_runs, seed=seed),
         estimate_of(queries[0]),
     )
     # Both devices get the first one's model, so that their estimates differ by rounding alone.
@@ -109,7 +109,7 @@ def tasks(sizes: Sizes, seed: int, models: dict[str, dcl.Model]) -> Iterator[Tas
 
 
 def run_on(device: Any, sizes: Sizes, seed: int, models: dict[str, Any]) -> tuple[float, dict]:
-    """The device's float64 matrix-product rate, and each task's seconds, answer and tolerance."""
+    """Return the device's matrix-product rate, and each task's seconds, answer and tolerance."""
     outcomes = {}
     with jax.default_device(device):
         rate = harness.matmul_rate(2000 if device.platform == "cpu" else 8000)
@@ -153,4 +153,4 @@ def study(config: Config) -> harness.Outcome:
 
 
 if __name__ == "__main__":
-    harness.main(study, Config, "accelerator.toml")
+    harness.main(study, Config)

@@ -1,4 +1,7 @@
-"""Error against loss evaluations and against time: meshes, gradient optimisers, and both.
+"""Is a mesh or a gradient the better way to search for the parameters?
+
+Meshes, three gradient optimisers, both in turn, and `identify` answer the same queries with one
+model. Each method's median error is set against its loss evaluations and its warm time.
 
 By default it runs on Algorithm 1's model of the Duffing oscillator. experiments/README.md says how
 a config names your own plant, logs, kernel or loss, or one of the project's rigs and measured sets.
@@ -79,15 +82,16 @@ def load_data(config: Config) -> problems.Data:
 
 def make_problem(config: Config) -> Problem:
     """A plant gets Algorithm 1 by default. Runs get `fit`, and errors in % of the range."""
-    loss, (known, queries, bounds) = config.make_loss(), load_data(config)
+    loss = config.make_loss()
+    training, queries, bounds = load_data(config)
     if config.method == "fit" or (config.method == "auto" and config.has_runs):
         if config.model.model_fields_set - {"samples"}:
             raise ValueError('[model] holds the settings of Algorithm 1. Add method = "dcldmd".')
-        model, searches = dcl.fit(known, seed=config.seed), {"identify": {}}
+        model, searches = dcl.fit(training, seed=config.seed), {"identify": {}}
     else:
         if config.has_runs:
-            known = problems.sampled_steps(known, config.model.samples, config.seed)
-        model = config.model.fit(known)
+            training = problems.sampled_steps(training, config.model.samples, config.seed)
+        model = config.model.fit(training)
         searches = {
             "identify, multi-start": {"loss": "one_step", "search": "multistart"},
             "identify, differential evolution": {"loss": "one_step", "search": "evolution"},
@@ -99,7 +103,7 @@ def make_problem(config: Config) -> Problem:
         return f"mesh of {len(nodes):,}" if is_by_count else f"mesh {distinct[0]:g}", nodes
 
     divisions = config.divisions if config.has_runs else _PLANT_DIVISIONS
-    spacings = config.spacings or [problems.spacing_for(bounds, each) for each in divisions]
+    spacings = config.spacings or [problems.spacing_for(bounds, count) for count in divisions]
     start = config.start_divisions if config.has_runs else _PLANT_DIVISIONS[0]
     coarse = mesh(config.start_spacing or problems.spacing_for(bounds, start))
     unit = problems.spacing_for(bounds, 1) / 100 if config.has_runs else 1.0
@@ -147,17 +151,17 @@ def methods(problem: Problem) -> dict[str, Method]:
             start = centre if nodes is None else search(query, nodes).params
             return dcl.refine(model, query, start, optimizer=optimizer, loss=problem.loss)
 
-        def evaluations(query: dcl.Trajectory, found: Any) -> int:
-            points = len(found.path)
+        def evaluations(query: dcl.Trajectory, result: Any) -> int:
+            points = len(result.path)
             if optimizer == "lbfgs":
-                points += line_search.points(problem, query, found.path[0])
+                points += line_search.points(problem, query, result.path[0])
             return points * (1 + len(centre)) + (0 if nodes is None else len(nodes))
 
         return Method("gradients" if nodes is None else "both", run, evaluations)
 
     def identify(options: dict[str, str]) -> Method:
         run = partial(dcl.identify, model, **options)
-        return Method("identify", run, lambda _, found: found.evaluations)
+        return Method("identify", run, lambda _, result: result.evaluations)
 
     return (
         {name: grid(nodes) for name, nodes in problem.meshes.items()}
@@ -172,9 +176,9 @@ def score(method: Method, problem: Problem) -> dict[str, Any]:
     # Compilation is not timed.
     for query in {len(query.states): query for query in queries}.values():
         method.run(query)
-    found, seconds = zip(*(harness.timed(method.run, query) for query in queries), strict=True)
-    return scoring.error_summary([each.params for each in found], queries, problem.unit) | {
-        "median_evaluations": np.median(list(map(method.evaluations, queries, found))),
+    results, seconds = zip(*(harness.timed(method.run, query) for query in queries), strict=True)
+    return scoring.error_summary([result.params for result in results], queries, problem.unit) | {
+        "median_evaluations": np.median(list(map(method.evaluations, queries, results))),
         "median_ms": 1e3 * np.median(seconds),
         "family": method.family,
     }
@@ -216,16 +220,14 @@ def error_against(rows: list[dict], error_label: str, key: str, label: str) -> F
 
 
 def landscape(problem: Problem) -> Figure:
-    """The loss over the first two parameters, the rest being true, and each optimiser's path."""
+    """Draw the optimisers' paths over the loss in the first two parameters, the rest being true."""
     drawing, axes = harness.figure()
     model, query, (lower, upper) = problem.model, problem.queries[0], problem.bounds
     is_drawn, spans = np.arange(len(lower)) < 2, upper - lower
     corners = np.where(is_drawn, problem.bounds, query.params)
     nodes = dcl.mesh(*corners, np.where(spans > 0, spans, 1.0) / (_DRAWN - 1))
-    losses, names = (
-        dcl.grid_search(model, query, nodes, loss=problem.loss).losses,
-        model.columns.params,
-    )
+    losses = dcl.grid_search(model, query, nodes, loss=problem.loss).losses
+    names = model.columns.params
     start = np.where(is_drawn, lower + spans / 12, lower + spans / 2)
     descents = {
         name: dcl.refine(model, query, start, optimizer=key, loss=problem.loss)
@@ -236,14 +238,14 @@ def landscape(problem: Problem) -> Figure:
         axes.plot(nodes, losses, color="0.6")
         axes.set_yscale("log" if is_positive else "linear")
         axes.axvline(query.params[0], color="r", linestyle=":", label="truth")
-        paths = {name: (each.path[:, 0], each.losses) for name, each in descents.items()}
+        paths = {name: (descent.path[:, 0], descent.losses) for name, descent in descents.items()}
     else:
         heights = np.log10(losses) if is_positive else losses
         surface = np.column_stack([nodes[:, :2], heights]).T.reshape(3, _DRAWN, _DRAWN)
         filled = axes.contourf(*surface, levels=20, cmap="Greys_r")
         drawing.colorbar(filled, label="log10 of the loss" if is_positive else "Loss")
         axes.plot(*query.params[:2], "r*", markersize=11, label="truth", zorder=3)
-        paths = {name: each.path[:, :2].T for name, each in descents.items()}
+        paths = {name: descent.path[:, :2].T for name, descent in descents.items()}
     for name, path in paths.items():
         axes.plot(*path, ".-", markersize=4, linewidth=1, label=name)
     axes.set(xlabel=names[0], ylabel="Loss" if len(lower) == 1 else names[1])
@@ -252,4 +254,4 @@ def landscape(problem: Problem) -> Figure:
 
 
 if __name__ == "__main__":
-    harness.main(study, Config, "grid_vs_gradient.toml")
+    harness.main(study, Config)

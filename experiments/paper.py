@@ -1,4 +1,7 @@
-"""The paper's experiment: fit Algorithm 1, and find the parameters by mesh and then by gradient.
+"""This is the paper's experiment, with its four figures.
+
+It fits Algorithm 1, and finds one query's parameters on a mesh that holds the truth, on a shifted
+mesh, and then by gradient. It also rolls the model out, and compares that with the query.
 
 By default it runs on the paper's Duffing oscillator. experiments/README.md says how a config names
 your own plant, logs, kernel or loss.
@@ -28,25 +31,28 @@ class Config(problems.Setup):
 
 
 def data_and_spacing(config: Config) -> tuple[problems.Data, np.ndarray]:
-    """The transitions, one query, and the mesh's spacing. A plant's query lies on a node."""
+    """Return the transitions, one query and the mesh's spacing. A plant's query lies on a node."""
     if config.logs.folder:
         runs, queries, bounds = problems.logged_data(config.logs.read(), 1)
-        known = problems.sampled_steps(runs, config.model.samples, config.seed)
+        transitions = problems.sampled_steps(runs, config.model.samples, config.seed)
     else:
         bounds = np.array(config.make_plant().params).T
     spacing = np.array(config.spacing or problems.spacing_for(bounds, _DIVISIONS))
     if config.logs.folder:
-        return problems.Data(known, queries, bounds), spacing
+        return problems.Data(transitions, queries, bounds), spacing
     if config.plant == problems.DUFFING:
-        known = duffing.PLANT.transitions(config.model.samples, config.seed)
-        return problems.Data(known, [duffing.paper_query(config.query_steps)], bounds), spacing
+        transitions = duffing.PLANT.transitions(config.model.samples, config.seed)
+        return problems.Data(
+            transitions, [duffing.paper_query(config.query_steps)], bounds
+        ), spacing
     nodes, target = dcl.mesh(*bounds, spacing), [1 / 3, 2 / 3] @ bounds
     truth = nodes[np.abs((nodes - target) / spacing).sum(1).argmin()]
     return problems.plant_data(config, 1, np.column_stack([truth, truth])), spacing
 
 
 def study(config: Config) -> harness.Outcome:
-    loss, ((data, (query,), bounds), spacing) = config.make_loss(), data_and_spacing(config)
+    loss = config.make_loss()
+    (data, (query,), bounds), spacing = data_and_spacing(config)
     rate = harness.matmul_rate()
     model, fit_seconds = harness.timed(config.model.fit, data)
     costs = {
@@ -65,15 +71,16 @@ def study(config: Config) -> harness.Outcome:
     estimates = [
         {
             "method": name,
-            "estimate": found.params,
+            "estimate": result.params,
             "truth": query.params,
-            "error": duffing.error(found.params, query),
-            "loss": found.loss,
+            "error": duffing.error(result.params, query),
+            "loss": result.loss,
         }
-        for name, found in results.items()
+        for name, result in results.items()
     ]
 
-    n, start = query.states.shape[1], (query.states[0], query.controls, on_mesh.params)
+    n = query.states.shape[1]
+    start = query.states[0], query.controls, on_mesh.params
     true = np.hstack([query.states, np.tile(query.params, (len(query.states), 1))])
     predicted = np.asarray(dcl.rollout(model, *start, augmented=True))
     errors = {
@@ -86,11 +93,11 @@ def study(config: Config) -> harness.Outcome:
         leaves = jax.tree.leaves(model.one_step.basis.kernel)
         extras.append({"tuned_parameters": np.concatenate([np.ravel(leaf) for leaf in leaves])})
     if config.modes:
-        found, seconds = harness.timed(dcl.modes, model, config.modes, progress=True)
+        modes, seconds = harness.timed(dcl.modes, model, config.modes, progress=True)
         extras.append(
             {
                 "modes_seconds": seconds,
-                "singular_values": np.asarray(found.singular_values),
+                "singular_values": np.asarray(modes.singular_values),
                 "peak_gb_with_modes": harness.peak_gb(),
             }
         )
@@ -111,7 +118,7 @@ def study(config: Config) -> harness.Outcome:
 
 
 def time_searches(model: dcl.Model, query: dcl.Trajectory, nodes: np.ndarray) -> dict[str, float]:
-    """The folded search beside a plain vmap of the model, each at its warm best."""
+    """Time the folded search beside a plain vmap of the model, each at its warm best."""
 
     @jax.jit
     def plain(model: dcl.Model, nodes: jax.Array) -> jax.Array:
@@ -140,7 +147,7 @@ def over_time(
     values: np.ndarray,
     predicted: np.ndarray | None = None,
 ) -> Figure:
-    """Each coordinate of the augmented state, with the model's prediction of it if there is one."""
+    """Draw each coordinate of the augmented state, with the model's prediction if there is one."""
     drawing, axes = harness.figure()
     times = (step or 1) * np.arange(len(values))
     axes.plot(times, values, ".-" if predicted is None else "o", markersize=5, label=names)
@@ -152,7 +159,7 @@ def over_time(
 
 
 def loss_against_distance(offsets: np.ndarray, losses: np.ndarray) -> Figure:
-    """The nodes that lie nearest to the truth, up to the best one or to half of the mesh."""
+    """Draw the nodes that lie nearest to the truth, up to the best one or to half of the mesh."""
     drawing, axes = harness.figure()
     distances, best = np.linalg.norm(offsets, axis=1), losses.argmin()
     near = distances <= max(np.median(distances), distances[best])

@@ -1,1 +1,1 @@
-"""What the studies share."""
+"""This package holds what the studies share."""

@@ -1,4 +1,4 @@
-"""TOML configs, validated against a schema."""
+"""This module reads TOML configs, and validates them against a schema."""
 
 import difflib
 import tomllib
@@ -10,7 +10,7 @@ import pydantic
 
 
 class Section(pydantic.BaseModel):
-    """Base of config schemas: unknown keys, and values of the wrong type, are errors."""
+    """In every config's schema, unknown keys, and values of the wrong type, are errors."""
 
     model_config = pydantic.ConfigDict(extra="forbid", strict=True, allow_inf_nan=False)
 

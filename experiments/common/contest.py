@@ -1,4 +1,7 @@
-"""dcl-jax and its peers on the same known runs and queries. Errors are in % of each range."""
+"""This module scores dcl-jax and its peers on the same known runs and queries.
+
+Errors are in % of each parameter's range.
+"""
 
 import importlib.util
 import os
@@ -7,11 +10,10 @@ from typing import Any, Literal
 
 import numpy as np
 from matplotlib.figure import Figure
-from pydantic import Field, PositiveInt
 
 import dcl_jax as dcl
-from common import harness
-from common.run_peers import PEERS, Runs
+from common import harness, kept_fits, scoring
+from common.run_peers import PEERS
 from common.sysid_peer import INTERPRETER
 
 Peer = Literal[
@@ -19,12 +21,6 @@ Peer = Literal[
 ]
 _NEEDS = {"minirocket": "aeon", "multirocket": "aeon", "catch22": "pycatch22"}
 _NEEDS |= {"spectra_ridge": "sklearn", "spectra_trees": "sklearn"}
-
-
-class Contest(harness.Study):
-    # Seeds run from `seed` upward.
-    seeds: PositiveInt = 3
-    peers: list[Peer] = Field(["minirocket", "multirocket", "catch22", "arx"])
 
 
 def require_peers(names: Sequence[str]) -> None:
@@ -39,35 +35,33 @@ def require_peers(names: Sequence[str]) -> None:
         )
 
 
-def score_turns(turns: list[tuple[Runs, Runs]], peers: Sequence[str], seed: int) -> dict[str, Any]:
-    """One seed's figures, over the queries of all turns. A query's error is its largest."""
-    spans = np.ptp([run.params for run in turns[0][0]], axis=0) / 100
-    truths = np.array([query.params for _, queries in turns for query in queries])
+def score_rig(config: kept_fits.Keeping, turn: kept_fits.Turn, peers: Sequence[str]) -> dict:
+    """Return one seed's figures on a rig. A query's error is the largest over its parameters."""
+    percent = np.ptp([run.params for run in turn.known_runs], axis=0) / 100
+    truths = np.array([query.params for query in turn.queries])
 
-    def median_error(estimates: Any) -> float:
-        return float(np.median(np.max(np.abs(estimates - truths) / spans, axis=1)))
+    def median_error(params: Any) -> float:
+        return scoring.error_summary(params, turn.queries, percent)["median_error"]
 
-    found = [
-        estimate
-        for known, queries in turns
-        for estimate in dcl.identify_batch(dcl.fit(known, seed=seed, progress=False), queries)
-    ]
-    lower, upper = np.array([[each.lower, each.upper] for each in found]).swapaxes(0, 1)
-    row = {"dcl-jax": median_error([each.params for each in found])}
+    model = kept_fits.model(config, turn.known_runs, turn.seed)
+    estimates = dcl.identify_batch(model, turn.queries)
+    params, lower, upper = scoring.stacked(estimates)
+    row = {"dcl-jax": median_error(params)}
     for name in peers:
-        # The ARX peer scans one parameter.
-        fitted = [(PEERS[name](k, seed), q) for k, q in turns if name != "arx" or len(spans) == 1]
-        estimates = [estimate(query) for estimate, queries in fitted for query in queries]
-        row[name] = median_error(estimates) if estimates else np.nan
+        if name == "arx" and len(percent) > 1:  # The ARX peer scans only one parameter.
+            row[name] = np.nan
+        else:
+            peer = PEERS[name](turn.known_runs, turn.seed)
+            row[name] = median_error([peer(query) for query in turn.queries])
     return row | {
-        "coverage": float(np.mean((lower <= truths) & (truths <= upper))),
-        "half_width": float(np.median(np.max((upper - lower) / 2 / spans, axis=1))),
-        "warned": float(np.mean([bool(each.warnings) for each in found])),
+        "coverage": scoring.coverage(estimates, truths),
+        "half_width": float(np.median(np.max((upper - lower) / 2 / percent, axis=1))),
+        "warned": scoring.share_warned(estimates),
     }
 
 
 def mean_over_seeds(name: str, rows: list[dict[str, Any]]) -> dict[str, Any]:
-    means = {key: float(np.mean([row[key] for row in rows])) for key in rows[0]}
+    means = scoring.means(rows)
     return {"set": name} | means | {"width_over_error": means["half_width"] / means["dcl-jax"]}
 
 

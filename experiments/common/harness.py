@@ -1,4 +1,4 @@
-"""What every experiment shares: its command line, its config, and the files that it writes."""
+"""This module gives every experiment its command line, its config and the files that it writes."""
 
 import argparse
 import json
@@ -12,25 +12,35 @@ from collections.abc import Callable, Iterable
 from concurrent.futures import ProcessPoolExecutor
 from importlib import metadata
 from pathlib import Path
-from typing import Any, Literal, TypeVar
+from typing import Any, Literal
 
 import jax
 import numpy as np
 from matplotlib.figure import Figure
-from pydantic import NonNegativeInt
+from pydantic import Field, NonNegativeInt
 
 from common.config import Section, load_config
 
 CONFIGS = Path(__file__).resolve().parents[2] / "configs"
+# A study returns its numbers and its figures, both by name.
 Outcome = tuple[dict[str, Any], dict[str, Figure]]
 
 
 class Study(Section):
+    """The keys that every config has."""
+
     seed: NonNegativeInt = 0
     device: Literal["auto", "cpu", "gpu"] = "auto"
 
+    def seed_range(self, count: int) -> range:
+        """Return this many seeds, from `seed` upward."""
+        return range(self.seed, self.seed + count)
 
-Config = TypeVar("Config", bound=Study)
+
+class InParts(Study):
+    """A study of several parts, of which only those in `parts` are run."""
+
+    parts: list[str] = Field(min_length=1)
 
 
 def require_among(names: Iterable[str], choices: Iterable[str], key: str) -> None:
@@ -38,12 +48,21 @@ def require_among(names: Iterable[str], choices: Iterable[str], key: str) -> Non
         raise ValueError(f"{key} names {sorted(unknown)}, but the {key} are {list(choices)}.")
 
 
-def main(study: Callable[[Config], Outcome], schema: type[Config], default: str) -> None:
-    """Run a study that returns (numbers, figures), and write them beside the resolved config.
+def main(
+    study: Callable[[Any], Outcome] | dict[str, Callable[[Any], Outcome]],
+    schema: type[Study],
+    default: str = "",
+) -> None:
+    """Run a study on the config that the command line names, and write what it returns.
 
-    A study that ran to its end and found a fault says so among its numbers, under "failure".
+    A study in parts is a dict of functions. Each part is written to a folder of its own as soon as
+    it ends, so parts can be run at different times. The default config has the script's name.
     """
-    parser = argparse.ArgumentParser(description=sys.modules[study.__module__].__doc__)
+    script = sys.modules[schema.__module__]
+    default = default or f"{Path(script.__file__).stem}.toml"
+    parser = argparse.ArgumentParser(
+        description=script.__doc__, formatter_class=argparse.RawDescriptionHelpFormatter
+    )
     parser.add_argument(
         "config",
         nargs="?",
@@ -63,10 +82,23 @@ def main(study: Callable[[Config], Outcome], schema: type[Config], default: str)
         config = load_config(args.config, schema, overrides)
         sys.path.insert(0, str(args.config.resolve().parent))  # It may name modules beside it.
         start_jax(config.device)
-        folder.mkdir(parents=True, exist_ok=True)
-        numbers, figures = study(config)
+        if isinstance(study, dict):
+            require_among(config.parts, study, "parts")
+            for part in config.parts:
+                _run_and_write(study[part], config, folder / part)
+        else:
+            _run_and_write(study, config, folder)
     except (ValueError, OSError, MemoryError) as error:
         sys.exit(f"error: {error}")
+
+
+def _run_and_write(study: Callable[[Any], Outcome], config: Study, folder: Path) -> None:
+    """Write the study's numbers and figures beside the resolved config.
+
+    A study that ran to its end and found a fault says so among its numbers, under "failure".
+    """
+    folder.mkdir(parents=True, exist_ok=True)
+    numbers, figures = study(config)
     for name, content in (("results", numbers), ("config", config.model_dump() | _environment())):
         (folder / f"{name}.json").write_text(json.dumps(_plain(content), indent=1) + "\n")
     for name, drawing in figures.items():
@@ -116,14 +148,20 @@ def timed(function: Callable[..., Any], *args: Any, **kwargs: Any) -> tuple[Any,
     return result, time.perf_counter() - begin
 
 
+def warm_seconds(function: Callable[..., Any], *args: Any) -> float:
+    """Return the time of a second call, which leaves compilation out."""
+    timed(function, *args)
+    return timed(function, *args)[1]
+
+
 def in_fresh_process(function: Callable[..., Any], *args: Any) -> Any:
-    """So that a method starts cold, and its memory is its own."""
+    """Call the function in a new process, so that it starts cold and its peak memory is its own."""
     with ProcessPoolExecutor(1, multiprocessing.get_context("spawn")) as pool:
         return pool.submit(function, *args).result()
 
 
 def peak_gb() -> float:
-    """Peak resident memory of this process."""
+    """Return the peak resident memory of this process."""
     status = Path("/proc/self/status")
     if status.exists():  # Linux's ru_maxrss would inherit the parent's peak.
         return int(status.read_text().split("VmHWM:")[1].split()[0]) * 1024 / 1e9
@@ -131,7 +169,7 @@ def peak_gb() -> float:
 
 
 def matmul_rate(size: int = 2000) -> float:
-    """Flops per second of a float64 matrix product in JAX: the best of five."""
+    """Return the flops per second of a float64 matrix product, at the best of five warm calls."""
     matrix = jax.random.normal(jax.random.key(0), (size, size))
     product = jax.jit(lambda a: a @ a)
     return 2 * size**3 / min(timed(product, matrix)[1] for _ in range(6))

@@ -1,4 +1,4 @@
-"""One table, written in each format that the readers take.
+"""This module writes one table in each format that the readers take.
 
 The table's first column is `time`, in seconds and evenly spaced. The others are numbers within ±1.
 """
@@ -63,7 +63,7 @@ def _tdms(table: pd.DataFrame, path: Path) -> None:
     timing = {"wf_increment": _step(table), "wf_start_offset": 0.0}
     with TdmsWriter(path) as writer:
         writer.write_segment(
-            [ChannelObject("rig", *own, timing) for own in _signals(table).items()]
+            [ChannelObject("rig", *signal, timing) for signal in _signals(table).items()]
         )
 
 
@@ -108,7 +108,7 @@ def _mdf(table: pd.DataFrame, path: Path, version: str) -> None:
 
 
 def _bag(table: pd.DataFrame, path: Path, storage: str | None) -> None:
-    """ROS 1 if there is no `storage`."""
+    """Write a ROS 2 bag in this `storage`, or a ROS 1 bag if there is none."""
     from rosbags import rosbag1, rosbag2
     from rosbags.typesys import Stores, get_types_from_msg, get_typestore
 
@@ -126,7 +126,7 @@ def _bag(table: pd.DataFrame, path: Path, storage: str | None) -> None:
             writer.write(topic, stamp, pack(store.types[kind](*row), kind))
 
 
-# By the name of the file.
+# Each writer is listed under the name of its file.
 WRITERS: dict[str, Callable[[pd.DataFrame, Path], Any]] = {
     "log.csv": lambda table, path: table.to_csv(path, index=False),
     "log.csv.gz": lambda table, path: table.to_csv(path, index=False),
@@ -161,7 +161,7 @@ def write(table: pd.DataFrame, folder: Path, name: str) -> Path:
 
 
 def names_in(table: pd.DataFrame, name: str) -> list[str]:
-    """Of the table's columns in that file, since some formats keep none."""
+    """Return the names of the table's columns in that file, since some formats keep none."""
     if name == "log.npy":
         return [f"data[{at}]" for at in range(table.shape[1])]
     if name == "log.wav":

@@ -1,4 +1,7 @@
-"""Public sets of measured runs, from the user's own clones. See docs/benchmarks/accuracy.md."""
+"""This module reads public sets of measured runs from the user's own clones, and cuts folds.
+
+docs/benchmarks/accuracy.md lists the sources.
+"""
 
 import dataclasses
 import re
@@ -120,12 +123,13 @@ def induction_motor(folder: Path) -> Runs:
 
 
 def battery_files(folder: Path) -> dict[tuple[float, int], Path]:
-    """The drive cycles, by (temperature, cycle)."""
-    name, found = re.compile(r"(n?)(\d+)degC_Cycle_(\d)_Pan18650PF\.mat$"), {}
+    """Return the drive cycles' files, by (temperature, cycle)."""
+    name = re.compile(r"(n?)(\d+)degC_Cycle_(\d)_Pan18650PF\.mat$")
+    paths = {}
     for path in sorted(folder.rglob("*.mat")):
         if (match := name.search(path.name)) and "trise" not in path.name.lower():
-            found.setdefault((float(match[2]) * (-1 if match[1] else 1), int(match[3])), path)
-    return found
+            paths.setdefault((float(match[2]) * (-1 if match[1] else 1), int(match[3])), path)
+    return paths
 
 
 def battery(folder: Path) -> Runs:
@@ -154,7 +158,7 @@ SETS = {
 def read_set(name: str, parent: Path) -> Runs:
     read, *clones = SETS[name]
     # A clone's name may begin with its owner's.
-    for folder in (parent / name, *(path for each in clones for path in parent.glob(f"*{each}"))):
+    for folder in (parent / name, *(path for end in clones for path in parent.glob(f"*{end}"))):
         if folder.is_dir() and (runs := read(folder)):
             return runs
     raise ValueError(
@@ -169,21 +173,25 @@ def without_groups(runs: Runs) -> Runs:
 
 
 def group_folds(runs: Runs) -> list[tuple[Runs, Runs]]:
-    """The same for up to four turns of leaving whole groups out, with up to 16 queries inside the
-    known range. A set without groups has none."""
+    """Return (known runs, queries) for up to four turns of leaving whole groups out.
+
+    A turn has up to 16 queries, all inside the known range. A set without groups has no turns.
+    """
     groups, turns = sorted({str(run.group) for run in runs if run.group is not None}), []
     for first in range(count := min(len(groups), 4)):
-        known = [run for run in runs if str(run.group) not in groups[first::count]]
-        low, high = np.sort([run.params[0] for run in known])[[0, -1]]
+        known_runs = [run for run in runs if str(run.group) not in groups[first::count]]
+        low, high = np.sort([run.params[0] for run in known_runs])[[0, -1]]
         others = [run for run in runs if str(run.group) in groups[first::count]]
-        turns.append((known, [run for run in others if low < run.params[0] < high][:16]))
+        turns.append((known_runs, [run for run in others if low < run.params[0] < high][:16]))
     return [turn for turn in turns if turn[1]]
 
 
 def folds(runs: Runs) -> list[tuple[Runs, Runs]]:
-    """(known runs, queries) for each turn of leaving inner values out: one at a time where there
-    are up to three, and otherwise every other one. Of pairs of values, each of two turns leaves
-    out a random third of those that are not corners."""
+    """Return (known runs, queries) for each turn of leaving inner values out.
+
+    They are left out one at a time where there are up to three, and otherwise every other one. Of
+    pairs of values, each of two turns leaves out a random third of those that are not corners.
+    """
     runs, points = without_groups(runs), np.unique([run.params for run in runs], axis=0)
     inner = points[~((points == points.min(0)) | (points == points.max(0))).all(1)]
     if points.shape[1] == 1:

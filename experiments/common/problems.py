@@ -1,4 +1,4 @@
-"""What the paper's two experiments run on: a plant or a folder of logs, a kernel, and a loss.
+"""The paper's two experiments run on a plant or a folder of logs, with a kernel and a loss.
 
 The defaults here are the paper's own. A config names code of its own as "module:function", which is
 imported from the config's folder.
@@ -24,19 +24,19 @@ Spacing = PositiveFloat | list[PositiveFloat]
 
 
 def imported(name: str, key: str) -> Any:
-    """The object that the config's `key` names as "module:function"."""
+    """Return the object that the config's `key` names as "module:function"."""
     module, colon, attribute = name.partition(":")
     if not (module and colon and attribute):
         raise ValueError(
             f'{key} = {name!r} is no built-in choice. Name yours as "module:function".'
         )
     try:
-        found = importlib.import_module(module)
+        loaded = importlib.import_module(module)
     except ModuleNotFoundError as error:
         raise ValueError(f"{key} = {name!r}: {error}. Put its file beside the config.") from None
-    if not hasattr(found, attribute):
-        raise ValueError(f"{key} = {name!r}: {found.__file__} has no {attribute!r}.")
-    return getattr(found, attribute)
+    if not hasattr(loaded, attribute):
+        raise ValueError(f"{key} = {name!r}: {loaded.__file__} has no {attribute!r}.")
+    return getattr(loaded, attribute)
 
 
 def _needs_arguments(function: Any) -> bool:
@@ -108,7 +108,7 @@ class Setup(harness.Study):
     loss: str = "auto"
 
     def make_plant(self) -> dcl.systems.Plant:
-        """With every state measured, since Algorithm 1 needs them all."""
+        """Return the plant with every state measured, since Algorithm 1 needs them all."""
         plant = imported(self.plant, "plant")
         plant = plant() if callable(plant) and not _needs_arguments(plant) else plant
         if not (isinstance(plant, dcl.systems.Plant) and plant.params):
@@ -127,13 +127,13 @@ class Setup(harness.Study):
 class Data(NamedTuple):
     """The data to fit on, the queries with their true parameters, and Π as (lower, upper)."""
 
-    known: Any
+    training: Any
     queries: list[dcl.Trajectory]
     bounds: np.ndarray
 
 
 def plant_data(setup: Setup, count: int, params: Any = None) -> Data:
-    """Random single steps, and `count` runs under random inputs. `params` narrows the runs' Π."""
+    """Draw single steps, and `count` runs under random inputs. `params` narrows the runs' Π."""
     plant = setup.make_plant()
     if setup.plant == DUFFING and params is None:
         queries = duffing.benchmark_queries(count, setup.seed, setup.query_steps)
@@ -142,8 +142,8 @@ def plant_data(setup: Setup, count: int, params: Any = None) -> Data:
         starts = np.array(plant.states) @ [[2 / 3, 1 / 3], [1 / 3, 2 / 3]]
         seed = setup.seed + 1
         queries = plant.runs(count, setup.query_steps, seed, starts=starts, params=params)
-    known = plant.transitions(setup.model.samples, setup.seed)
-    return Data(known, queries, np.array(plant.params).T)
+    training = plant.transitions(setup.model.samples, setup.seed)
+    return Data(training, queries, np.array(plant.params).T)
 
 
 def logged_data(runs: list[dcl.Trajectory], count: int) -> Data:
@@ -156,13 +156,13 @@ def logged_data(runs: list[dcl.Trajectory], count: int) -> Data:
     if not len(inner):
         raise ValueError("The logs need a value between the extremes, to leave out and identify.")
     is_query = [(run.params == inner[::2]).all(1).any() for run in runs]
-    known = [run for run, left_out in zip(runs, is_query, strict=True) if not left_out]
+    training = [run for run, left_out in zip(runs, is_query, strict=True) if not left_out]
     queries = [run for run, left_out in zip(runs, is_query, strict=True) if left_out]
-    return Data(known, queries[:: -(-len(queries) // count)], bounds)
+    return Data(training, queries[:: -(-len(queries) // count)], bounds)
 
 
 def sampled_steps(runs: list[dcl.Trajectory], most: int, seed: int) -> dcl.Transitions:
-    """At most so many of the runs' single steps, since Algorithm 1's cost is cubic in them."""
+    """Return at most so many of the runs' steps, since Algorithm 1's cost is cubic in them."""
     steps = [
         (run.states[:-1], run.controls, run.states[1:], np.tile(run.params, (len(run.controls), 1)))
         for run in runs
@@ -173,7 +173,7 @@ def sampled_steps(runs: list[dcl.Trajectory], most: int, seed: int) -> dcl.Trans
 
 
 def spacing_for(bounds: np.ndarray, divisions: int) -> np.ndarray:
-    """The spacing that cuts each parameter's range into so many parts, if the mesh stays small."""
+    """Return the spacing that cuts each range into so many parts, if the mesh stays small."""
     spans = bounds[1] - bounds[0]
     affordable = max(int(_MOST_NODES ** (1 / len(spans))) - 1, 1)
     return np.where(spans > 0, spans, 1.0) / min(divisions, affordable)

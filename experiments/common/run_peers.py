@@ -1,5 +1,8 @@
-"""Other ways to tell a parameter from a whole run. Each takes the known runs and a seed, and
-returns a function from a query to its parameters. Those on features also take a list of queries."""
+"""These peers are other ways to tell a parameter from a whole run.
+
+Each takes the known runs and a seed, and returns a function from a query to its parameters. For a
+peer that works on features, that function also takes a list of queries.
+"""
 
 import warnings
 from collections.abc import Callable
@@ -24,24 +27,26 @@ def _from_features(runs: Runs, transform: Any, regressor: Any) -> Estimator:
         starts = np.linspace(0, signals.shape[1] - length, 3).astype(int)
         return np.stack([signals[:, start : start + length] for start in starts])
 
-    known = np.concatenate([windows(run) for run in runs])
-    centre, spread = known.mean((0, 2), keepdims=True), known.std((0, 2), keepdims=True) + 1e-300
+    training = np.concatenate([windows(run) for run in runs])
+    centre = training.mean((0, 2), keepdims=True)
+    spread = training.std((0, 2), keepdims=True) + 1e-300
     values = np.repeat([run.params for run in runs], 3, axis=0)
     with warnings.catch_warnings(action="ignore"):
-        regressor.fit(np.asarray(transform.fit_transform((known - centre) / spread), float), values)
+        features = transform.fit_transform((training - centre) / spread)
+        regressor.fit(np.asarray(features, float), values)
 
     def estimate(query: dcl.Trajectory | Runs) -> np.ndarray:
         queries = query if isinstance(query, list) else [query]
         asked = (np.concatenate(list(map(windows, queries))) - centre) / spread
-        found = regressor.predict(np.asarray(transform.transform(asked), float))
-        found = np.clip(found.reshape(len(queries), 3, -1).mean(1), values.min(0), values.max(0))
-        return found if queries is query else found[0]
+        params = regressor.predict(np.asarray(transform.transform(asked), float))
+        params = np.clip(params.reshape(len(queries), 3, -1).mean(1), values.min(0), values.max(0))
+        return params if queries is query else params[0]
 
     return estimate
 
 
 def _ridge() -> Any:
-    """The head that aeon's own Rocket regressors use."""
+    """Return the head that aeon's own Rocket regressors use."""
     from sklearn.linear_model import RidgeCV
     from sklearn.pipeline import make_pipeline
     from sklearn.preprocessing import StandardScaler
@@ -62,7 +67,7 @@ def multirocket(runs: Runs, seed: int) -> Estimator:
 
 
 def catch22(runs: Runs, seed: int) -> Estimator:
-    """With each signal's mean and deviation, which the 22 features leave out."""
+    """Regress on the 22 features, and on each signal's mean and deviation, which they leave out."""
     import pycatch22
     from sklearn.gaussian_process import GaussianProcessRegressor
     from sklearn.gaussian_process.kernels import RBF, ConstantKernel, WhiteKernel
@@ -71,8 +76,8 @@ def catch22(runs: Runs, seed: int) -> Estimator:
 
     def features(windows: np.ndarray) -> np.ndarray:
         series = windows.reshape(-1, windows.shape[2]).tolist()
-        found = [pycatch22.catch22_all(each, catch24=True)["values"] for each in series]
-        return np.nan_to_num(np.reshape(found, (len(windows), -1)), posinf=0, neginf=0)
+        values = [pycatch22.catch22_all(signal, catch24=True)["values"] for signal in series]
+        return np.nan_to_num(np.reshape(values, (len(windows), -1)), posinf=0, neginf=0)
 
     kernel = ConstantKernel() * RBF(10.0, (1.0, 1e3)) + WhiteKernel(0.1)
     process = GaussianProcessRegressor(kernel, normalize_y=True, random_state=seed)
@@ -102,9 +107,9 @@ def _from_spectra(runs: Runs, regressor: Any) -> Estimator:
 
     def estimate(query: dcl.Trajectory | Runs) -> np.ndarray:
         queries = query if isinstance(query, list) else [query]
-        found = regressor.predict(list(map(features, queries))).reshape(len(queries), -1)
-        found = np.clip(found, values.min(0), values.max(0))
-        return found if queries is query else found[0]
+        params = regressor.predict(list(map(features, queries))).reshape(len(queries), -1)
+        params = np.clip(params, values.min(0), values.max(0))
+        return params if queries is query else params[0]
 
     return estimate
 
@@ -124,30 +129,31 @@ def spectra_trees(runs: Runs, seed: int) -> Estimator:
 
 
 def arx(runs: Runs, seed: int, lags: int = 12, degree: int = 2) -> Estimator:
-    """A linear one-step model whose coefficients are polynomials in one parameter."""
+    """Fit a linear one-step model whose coefficients are polynomials in one parameter."""
     values = np.array([run.params[0] for run in runs])
     degree = min(degree, len(set(values)) - 1)
     nodes = np.linspace(values.min(), values.max(), 2001)
 
-    def powers(at: Any) -> np.ndarray:
-        return np.vander((np.atleast_1d(at) - values.mean()) / np.ptp(values), degree + 1)
+    def powers(params: Any) -> np.ndarray:
+        return np.vander((np.atleast_1d(params) - values.mean()) / np.ptp(values), degree + 1)
 
     def rows(run: dcl.Trajectory) -> tuple[np.ndarray, np.ndarray]:
         now = np.arange(lags - 1, len(run.controls))
         past = np.hstack([run.states[:-1], run.controls])[now[:, None] - np.arange(lags)]
         return np.column_stack([np.ones(len(now)), past.reshape(len(now), -1)]), run.states[now + 1]
 
-    known = [rows(run) for run in runs]
-    design = np.vstack([np.kron(powers(at), x) for at, (x, _) in zip(values, known, strict=True)])
-    targets = np.vstack([y for _, y in known])
+    regressors, outputs = zip(*map(rows, runs), strict=True)
+    design = np.vstack(list(map(np.kron, map(powers, values), regressors)))
+    targets = np.vstack(outputs)
     weights = np.linalg.lstsq(design, targets)[0]
     spread = np.std(targets - design @ weights, axis=0)
 
     def estimate(query: dcl.Trajectory) -> np.ndarray:
         x, y = rows(query)
         parts = (x @ weights.reshape(degree + 1, x.shape[1], -1) / spread).reshape(degree + 1, -1)
-        at = powers(nodes)
-        losses = np.sum(at @ (parts @ parts.T) * at, 1) - 2 * at @ (parts @ (y / spread).ravel())
+        basis = powers(nodes)
+        squares = np.sum(basis @ (parts @ parts.T) * basis, 1)
+        losses = squares - 2 * basis @ (parts @ (y / spread).ravel())
         return nodes[[np.argmin(losses)]]
 
     return estimate
@@ -160,9 +166,9 @@ PEERS = {
 
 
 def arx_forecaster(runs: Runs, steps: int) -> Callable[[dcl.Trajectory, int], np.ndarray]:
-    """From a run and a row to the `steps` outputs after it, by one linear model of all the runs.
+    """Return a function from a run and a row to the `steps` outputs after that row.
 
-    Its lags and its ridge are those that forecast the known runs best.
+    It is one linear model of all the runs, with the lags and ridge that forecast those runs best.
     """
     signals = [np.hstack([run.states[:-1], run.controls]) for run in runs]
     mean, spread, n = np.vstack(signals).mean(0), np.vstack(signals).std(0), runs[0].states.shape[1]

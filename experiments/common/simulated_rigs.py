@@ -1,6 +1,7 @@
-"""Simulated rigs, logged as engineers log them: few runs, few sensors, noise, friction, feedback.
+"""These simulated rigs are logged as engineers log them, in few runs and with few sensors.
 
-The reference is the maximum of an extended Kalman filter's likelihood on the true equations.
+They have noise, friction and feedback. The reference estimate is the maximum of an extended Kalman
+filter's likelihood on the true equations.
 """
 
 import itertools
@@ -156,8 +157,8 @@ class Rig:
         nodes = np.linspace(*self.spans[0], 21)
         best = int(np.argmin([cost(node) for node in nodes]))
         ends = nodes[max(best - 1, 0)], nodes[min(best + 1, 20)]
-        found = minimize_scalar(cost, bounds=ends, options={"xatol": 1e-6 * np.ptp(nodes)})
-        return np.atleast_1d(found.x)
+        minimum = minimize_scalar(cost, bounds=ends, options={"xatol": 1e-6 * np.ptp(nodes)})
+        return np.atleast_1d(minimum.x)
 
 
 def _spring(x: jax.Array, u: jax.Array, params: jax.Array) -> jax.Array:

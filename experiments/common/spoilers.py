@@ -1,4 +1,4 @@
-"""Ways to spoil a query, each at three sizes, and the warning code that would name the cause."""
+"""Each fault here spoils a query at three sizes, and has a warning code that would name it."""
 
 import dataclasses
 from collections.abc import Callable
@@ -14,7 +14,7 @@ class Case(NamedTuple):
     """A sound query, and what else a spoiler may need. `rig` is None for a measured set."""
 
     query: dcl.Trajectory
-    known: list[dcl.Trajectory]
+    known_runs: list[dcl.Trajectory]
     rig: Rig | None
     rng: np.random.Generator
 
@@ -44,8 +44,8 @@ def _all_low(case: Case, size: float) -> list[dcl.Trajectory]:
 
 
 def _late(case: Case, rows: float) -> list[dcl.Trajectory] | None:
-    (run, *_), by = case, int(rows)
-    late = dcl.Trajectory(run.states[by:], run.controls[:-by], run.params)
+    run, delay = case.query, int(rows)
+    late = dcl.Trajectory(run.states[delay:], run.controls[:-delay], run.params)
     return [late] if run.controls.size else None
 
 
@@ -55,13 +55,13 @@ def _part(run: dcl.Trajectory, begin: int, end: int) -> dcl.Trajectory:
 
 def _changing(case: Case, size: float) -> list[dcl.Trajectory]:
     """A measured query gets the first half of the known run nearest to the earlier value."""
-    run, values = case.query, np.array([each.params for each in case.known])
+    run, values = case.query, np.array([known_run.params for known_run in case.known_runs])
     half, middle = len(run.controls) // 2, (values.min(0) + values.max(0)) / 2
     before = run.params + size * np.ptp(values, axis=0) * np.sign(middle - run.params + 1e-12)
     before = np.clip(before, values.min(0), values.max(0))
     if case.rig is None:
         distances = np.abs(values - before).sum(1)
-        other = case.known[case.rng.choice(np.flatnonzero(distances == distances.min()))]
+        other = case.known_runs[case.rng.choice(np.flatnonzero(distances == distances.min()))]
         return [_part(other, 0, half), _part(run, half, len(run.controls))]
     path = np.where(np.arange(case.rig.steps)[:, None] < half, before, run.params)
     return [dataclasses.replace(case.rig.run(path, case.rng), params=run.params)]
@@ -73,7 +73,8 @@ def _gentler(case: Case, size: float) -> list[dcl.Trajectory] | None:
     run, _, rig, rng = case
     if rig is None:
         rows = int(size * len(run.controls))
-        parts = [_part(run, at, at + rows) for at in range(0, len(run.controls) - rows, 10)]
+        starts = range(0, len(run.controls) - rows, 10)
+        parts = [_part(run, start, start + rows) for start in starts]
         return [min(parts, key=lambda part: np.log(part.states.std(0) + 1e-12).sum())]
     if (drive := rig.drive) is None:
         return None
@@ -82,7 +83,7 @@ def _gentler(case: Case, size: float) -> list[dcl.Trajectory] | None:
 
 
 def _noisier(case: Case, size: float) -> list[dcl.Trajectory]:
-    """In multiples of the noise that the fourth differences show."""
+    """Add white noise, in multiples of the noise that the fourth differences show."""
     states = case.query.states
     noise = np.median(np.abs(np.diff(states, 4, axis=0)), axis=0) / 0.675 / 70**0.5
     added = size * noise * case.rng.normal(size=states.shape)

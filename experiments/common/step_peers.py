@@ -1,4 +1,4 @@
-"""Other ways to learn the step, and one outer optimiser for all of them."""
+"""These peers are other ways to learn the Duffing step. One outer optimiser serves them all."""
 
 import time
 import warnings
@@ -14,7 +14,7 @@ from scipy.stats import qmc
 
 import dcl_jax as dcl
 
-# Maps rows of (x1, x2, u, α, β, δ), scaled into [-1, 1], to the change of state.
+# A predictor maps rows of (x1, x2, u, α, β, δ), scaled into [-1, 1], to the change of state.
 Predictor = Callable[[np.ndarray], np.ndarray]
 SCALE = np.array([3.0, 3, 2, 3, 3, 3])
 
@@ -27,10 +27,13 @@ def regression_rows(data: dcl.Transitions) -> tuple[np.ndarray, np.ndarray]:
 
 def estimate(predictor: Predictor, query: dcl.Trajectory) -> np.ndarray:
     """Scan 32 Sobol points, then run bounded least squares from the best two."""
-    known, change = np.hstack([query.states[:-1], query.controls]), np.diff(query.states, axis=0)
+    logged = np.hstack([query.states[:-1], query.controls])
+    change = np.diff(query.states, axis=0)
 
     def residuals(points: np.ndarray) -> np.ndarray:
-        rows = np.hstack([np.tile(known, (len(points), 1)), np.repeat(points, len(known), axis=0)])
+        rows = np.hstack(
+            [np.tile(logged, (len(points), 1)), np.repeat(points, len(logged), axis=0)]
+        )
         return (predictor(rows / SCALE).reshape(len(points), *change.shape) - change).reshape(
             len(points), -1
         )
@@ -43,7 +46,7 @@ def estimate(predictor: Predictor, query: dcl.Trajectory) -> np.ndarray:
     starts = points[np.argsort((residuals(points) ** 2).sum(axis=1))[:2]]
     ends = [
         least_squares(
-            lambda at: residuals(at[None])[0],
+            lambda point: residuals(point[None])[0],
             start,
             jacobian,
             (-3, 3),
@@ -75,7 +78,7 @@ def sindy(data: dcl.Transitions, degree: int, param_degree: int, threshold: floa
 
 
 def kernel_ridge(data: dcl.Transitions, rows: int) -> Predictor:
-    """Width and ridge by a grid search on 2,000 rows, scored on 1,000 more."""
+    """The width and the ridge come from a grid search on 2,000 rows, scored on 1,000 more."""
     from sklearn.kernel_ridge import KernelRidge
     from sklearn.model_selection import GridSearchCV, ShuffleSplit
 
@@ -91,7 +94,7 @@ def kernel_ridge(data: dcl.Transitions, rows: int) -> Predictor:
 
 
 def mlp(data: dcl.Transitions, seconds: float, seed: int) -> Predictor:
-    """Three hidden layers of 96, by Adam with a cosine schedule that ends when the time does."""
+    """Train three hidden layers of 96 by Adam, with a cosine schedule that lasts `seconds`."""
     inputs, change = regression_rows(data)
     spread = change.std(axis=0)
     xs, ys = jnp.asarray(inputs, jnp.float32), jnp.asarray(change / spread, jnp.float32)
@@ -104,23 +107,22 @@ def mlp(data: dcl.Transitions, seconds: float, seed: int) -> Predictor:
     def forward(weights: eqx.Module, rows: jax.Array) -> jax.Array:
         return jax.vmap(eqx.combine(weights, rest))(rows)
 
+    def loss(weights: eqx.Module, batch: jax.Array) -> jax.Array:
+        return jnp.mean((forward(weights, xs[batch]) - ys[batch]) ** 2)
+
     @jax.jit
     def train(carry: tuple, batches: jax.Array, rate: jax.Array) -> tuple:
         def step(carry: tuple, batch: jax.Array) -> tuple:
             weights, moments = carry
-            gradient = jax.grad(lambda at: jnp.mean((forward(at, xs[batch]) - ys[batch]) ** 2))(
-                weights
-            )
+            gradient = jax.grad(loss)(weights, batch)
             direction, moments = adam.update(gradient, moments)
             return (jax.tree.map(lambda w, d: w - rate * d, weights, direction), moments), None
 
         return jax.lax.scan(step, carry, batches)[0]
 
-    carry, rng, begin = (
-        (weights, adam.init(weights)),
-        np.random.default_rng(seed),
-        time.perf_counter(),
-    )
+    carry = weights, adam.init(weights)
+    rng = np.random.default_rng(seed)
+    begin = time.perf_counter()
     while (done := (time.perf_counter() - begin) / seconds) < 1:
         rate = np.float32(2e-3 * (1 + np.cos(np.pi * done)))
         carry = jax.block_until_ready(train(carry, rng.integers(len(xs), size=(200, 256)), rate))

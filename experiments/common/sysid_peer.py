@@ -1,4 +1,4 @@
-"""jax-sysid's neural state-space model, with θ as a constant input.
+"""This peer is jax-sysid's neural state-space model, with θ as a constant input.
 
 jax-sysid needs an older JAX than dcl-jax does. So this file is run by another interpreter to fit
 the network, and imported by ours to identify with it.
@@ -89,7 +89,7 @@ def sysid(runs: list, seed: int) -> Callable[[Any], np.ndarray]:
     def estimate(query: Any) -> np.ndarray:
         data = wraps.continuous(query.states)[:-1], query.controls
         starts = [np.append(np.zeros(_STATES), at) for at in np.linspace(low, high, 41)]
-        start = min(starts, key=lambda each: np.sum(residuals(each, *data) ** 2))
+        start = min(starts, key=lambda point: np.sum(residuals(point, *data) ** 2))
         bounds = np.append(np.full(_STATES, -20), low), np.append(np.full(_STATES, 20), high)
         return least_squares(residuals, start, jacobian, bounds, max_nfev=50, args=data).x[_STATES:]
 

@@ -13,8 +13,7 @@ from plants import TWO_INPUTS
 
 ROOT = Path(__file__).parents[2]
 SCRIPTS = dict.fromkeys(["demo", "paper_gaussian", "paper_exponential", "paper_tuned"], "paper")
-SCRIPTS |= dict.fromkeys(["pendulum", "quadrotor", "coupled_masses"], "other_plants")
-SCRIPTS["more_rigs"] = "rigs"
+SCRIPTS["how_accurate_on_more_rigs"] = "how_accurate_on_rigs"
 
 
 @pytest.mark.parametrize(
@@ -22,7 +21,9 @@ SCRIPTS["more_rigs"] = "rigs"
 )
 def test_every_config_suits_its_script(path):
     script = importlib.import_module(SCRIPTS.get(path.stem, path.stem))
-    assert load_config(path, script.Config).seed == 0
+    config = load_config(path, script.Config)
+    assert config.seed == 0
+    assert set(getattr(config, "parts", [])) == set(getattr(script, "PARTS", []))
 
 
 @pytest.mark.slow
@@ -65,7 +66,7 @@ def run_script(tmp_path, monkeypatch):
         monkeypatch.setattr(sys, "path", sys.path.copy())
         monkeypatch.setattr(sys, "argv", [name, f"{tmp_path}/own.toml", "--output", str(tmp_path)])
         script = importlib.import_module(name)
-        harness.main(script.study, script.Config, "")
+        harness.main(script.study, script.Config)
         return json.loads((tmp_path / "results.json").read_text())
 
     return run
