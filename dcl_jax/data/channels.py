@@ -50,7 +50,9 @@ class Subset(eqx.Module):
 
     @property
     def dropped(self) -> list[int]:
-        return [] if self.kept is None else sorted({*range(np.size(self.offsets))} - {*self.kept})
+        if self.kept is None or self.offsets is None:
+            return []
+        return sorted({*range(len(self.offsets))} - {*self.kept})
 
     def sources(self, channel: int) -> list[int]:
         """Return the kept channels that this one follows from."""

@@ -341,7 +341,7 @@ def recording_rows(recording: Recording, delays: int, begin: int, end: int) -> R
         return Rows(states, read("controls", begin, end), next_states, params, starts)
     samples = read("states", begin, end + delays + 1)
     controls = read("controls", begin, end + delays)
-    if np.ndim(recording.params) == 2:
+    if recording.params is not None and np.ndim(recording.params) == 2:
         params = read("params", begin + delays, end + delays)
     elif recording.params is not None:
         params = xp.tile(recording.params, (end - begin, 1))

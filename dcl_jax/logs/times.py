@@ -86,7 +86,7 @@ def read_times(table: pd.DataFrame, columns: Columns) -> Times:
     counted = values - origin
     if column.dtype.kind in "iu" and not column.hasnans:  # A float has too few digits for ns.
         counted = (column.to_numpy(np.int64) - np.int64(column.iloc[0])).astype(float)
-    declared = _declared(table, name)
+    declared = declared_tick(table.attrs["headers"][name], table.attrs["units"][name])
     tick, remark = _settled_tick(columns, counted, declared) or _guessed_tick(
         table, columns, counted, origin
     )
@@ -100,10 +100,9 @@ def ticks_of(table: pd.DataFrame, name: str) -> Float[np.ndarray, " rows"]:
     return read_times(table, Columns([""], time=name, time_unit=AS_LOGGED)).seconds
 
 
-def _declared(table: pd.DataFrame, name: str) -> float | None:
-    """Return the tick that the column's unit or its name declares, or None."""
-    in_name = unit_in_name(table.attrs["headers"][name])
-    return seconds_in(table.attrs["units"][name]) or seconds_in(in_name or "")
+def declared_tick(header: str, unit: str) -> float | None:
+    """Return the seconds in one tick, if a clock's unit or its header declares them."""
+    return seconds_in(unit) or seconds_in(unit_in_name(header) or "")
 
 
 def _usual_step(values: Float[np.ndarray, " rows"]) -> float:
@@ -243,7 +242,7 @@ def _from_two_parts(table: pd.DataFrame, columns: Columns, name: str, text: pd.S
     """
     values = text.str.extract(r"(\d+):(.+)").astype(float).to_numpy() @ [_MINUTE, 1.0]
     tick = 1.0 if (values % 1 > 0).any() else None
-    declared = _declared(table, name)
+    declared = declared_tick(table.attrs["headers"][name], table.attrs["units"][name])
     if settled := _settled_tick(columns, values, declared):
         tick = _MINUTE if settled[0] >= _MINUTE else 1.0
         tick = 1.0 if declared == _MINUTE and (values % 1 > 0).any() else tick

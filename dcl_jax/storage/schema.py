@@ -492,7 +492,8 @@ def _subset(role: str) -> Record:
         if subset.kept is None:
             return True
         size = len(getattr(scope["Model.columns"], role))
-        shapes = [np.shape(array) for array in (subset.offsets, subset.mixing, subset.scatter)]
+        arrays: Any = subset.offsets, subset.mixing, subset.scatter
+        shapes = [np.shape(array) for array in arrays]
         is_ordered = list(subset.kept) == [index for index in range(size) if index in subset.kept]
         return is_ordered and shapes == [(size,), (len(subset.kept), size), (size,)]
 

@@ -145,7 +145,7 @@ def integrate(
             return following, Integrated(following, gave_up & jnp.isfinite(state).all())
 
         steps = jax.lax.scan(advance, start, inputs)[1]
-        return Integrated(jnp.vstack([start, steps.states]), steps.gave_up.any())
+        return Integrated(jnp.vstack([start, steps.states]), jnp.any(steps.gave_up))
 
     floats = _STAGE_COPIES * starts.shape[1]
     return map_blocks(lambda block: jax.vmap(one_run)(*block), (starts, controls, params), floats)

@@ -164,7 +164,7 @@ class _Regression:
         columns = [
             (term.formula, powers)
             for term in terms
-            for powers in _exponents_below(self._exponents[term.weights != 0])
+            for powers in _exponents_below(np.asarray(self._exponents[term.weights != 0]))
         ]
         design = [values[formula] * np.prod(along**powers, axis=1) for formula, powers in columns]
         target = np.sum([values[term.formula] * (self._basis @ term.weights) for term in terms], 0)
@@ -200,7 +200,8 @@ def fold(
     a threshold, log θ, 1/θ or θ replaces a parameter's exact axis if that needs no further monomial
     and keeps the error within the threshold.
     """
-    axes, definitions = [], {}
+    axes: list[Expr] = []
+    definitions: dict[Any, Expr] = {}
     for index in range(len(named.params)):
         axis, definition = _exact_axis(named, dependence, box, index)
         axes.append(axis)

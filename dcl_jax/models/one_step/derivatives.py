@@ -49,10 +49,10 @@ def linearise(
 ) -> Linearisation:
     """Linearise the model at each row for one θ, in blocks of rows that bound the memory."""
     rows = states, controls
-    return map_blocks(lambda block: _linearise(model, *block, params), rows, model.basis.rank)
+    return map_blocks(lambda block: _linearise_block(model, *block, params), rows, model.basis.rank)
 
 
-def _linearise(
+def _linearise_block(
     model: Form,
     states: Float[AnyArray, "rows s"],
     controls: Float[AnyArray, "rows m"],

@@ -235,11 +235,12 @@ def _inflation(solution: Solution) -> Float[Array, ""]:
 def _model_covariance(solution: Solution, one_step: Solution) -> Float[Array, "p p"]:
     """Return the covariance that is due to the model's own error.
 
-    Along a direction in which that error could explain all of the curvature, the whole width of Π
-    is added. A simulation starts from the one-step solution, and so is blind wherever that is.
+    Along a direction in which the evidence beyond that error is no more than that of a uniform
+    guess, the whole width of Π is added. A simulation starts from the one-step solution, and so is
+    blind wherever that is.
     """
     shifts = covariance_in_cube(solution.curvature) @ solution.error_gradients
-    blind_directions = partial(map_eigenvalues, lambda x: 1.0 * (x <= 0))
+    blind_directions = partial(map_eigenvalues, lambda x: 1.0 * (x <= 1 / UNIFORM_VARIANCE))
     blind = blind_directions(solution.evidence) + blind_directions(one_step.evidence)
     return shifts @ shifts.T / shifts.shape[1] + map_eigenvalues(lambda x: x.clip(max=1), blind)
 

@@ -105,7 +105,7 @@ def make_plan(known: Known, layouts: list[Layout], most_floats: float) -> Plan:
     degree = polynomials.choose_degree(known.values, _DEGREE, unknowns // (1 + columns + centres))
     exponents = polynomials.exponents_up_to(degree, np.asarray(known.box.span > 0))
     counts = np.sum(exponents.sum(1) <= np.arange(1, _DEGREE + 1)[:, None], axis=1)
-    alone = np.eye(n) if 1 < n <= _MOST_ALONE else []
+    alone = np.eye(n) if 1 < n <= _MOST_ALONE else np.zeros((0, n))
     channels = np.vstack([np.full(n, 1 / n), *alone])
     axes = polynomials.choose_axes(known.values)
     return Plan(turns, columns, centres, axes, exponents, counts, channels)

@@ -204,7 +204,7 @@ def _residuals(regression: Regression, windows: Regressors, box: Box, unit: AnyA
 @jit
 def _errors(
     regression: Regression, windows: Regressors, params: AnyArray
-) -> tuple[Array, Array, Array]:
+) -> tuple[AnyArray, Array, Array]:
     """Return the outputs' means after each transition, their errors, and which outputs are read.
 
     Where a variant reads one output alone, its error is that given the others.

@@ -256,7 +256,8 @@ def _stacked(
             break
         if not (are_repeated or (len(names) > 3 and 2 * places[-1] >= len(names))):
             break
-        rows.insert(0, list(accumulate([*cells, ""], lambda left, cell: cell or left)))
+        spread: list[str] = list(accumulate([*cells, ""], lambda left, cell: cell or left))
+        rows.insert(0, spread)
     for row in below:
         if are_repeated and len({*zip(*rows, row, strict=False)}) > len(
             {*zip(*rows, strict=False)}

@@ -78,7 +78,8 @@ class Choices:
             return dict(zip(names, as_positive(self.widths, names, "widths"), strict=True))
         numbered = coordinate_names(name_columns(None, columns.sizes), delays)
         aliases = {a: b for a, b in zip(numbered, names, strict=True) if a not in names}
-        given = {aliases.get(name, name): width for name, width in (self.widths or {}).items()}
+        by_name: Mapping[str, float] = self.widths or {}
+        given = {aliases.get(name, name): width for name, width in by_name.items()}
         if unknown := [name for name in given if name not in names]:
             raise ValueError(f"widths names {unknown}, but the coordinates are {names}.")
         as_positive(list(given.values()), len(given), "widths")
