@@ -201,7 +201,7 @@ def fold(
     and keeps the error within the threshold.
     """
     axes: list[Expr] = []
-    definitions: dict[Any, Expr] = {}
+    definitions: dict[Expr, Expr] = {}
     for index in range(len(named.params)):
         axis, definition = _exact_axis(named, dependence, box, index)
         axes.append(axis)

@@ -49,7 +49,9 @@ def linearise(
 ) -> Linearisation:
     """Linearise the model at each row for one θ, in blocks of rows that bound the memory."""
     rows = states, controls
-    return map_blocks(lambda block: _linearise_block(model, *block, params), rows, model.basis.rank)
+    return map_blocks(
+        lambda block: _linearise_block(model, block[0], block[1], params), rows, model.basis.rank
+    )
 
 
 def _linearise_block(

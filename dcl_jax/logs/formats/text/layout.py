@@ -256,8 +256,7 @@ def _stacked(
             break
         if not (are_repeated or (len(names) > 3 and 2 * places[-1] >= len(names))):
             break
-        spread: list[str] = list(accumulate([*cells, ""], lambda left, cell: cell or left))
-        rows.insert(0, spread)
+        rows.insert(0, list(accumulate([*cells, ""], _or_left)))
     for row in below:
         if are_repeated and len({*zip(*rows, row, strict=False)}) > len(
             {*zip(*rows, strict=False)}
@@ -294,3 +293,8 @@ def _with_increment(layout: Layout) -> Layout:
         return layout._replace(units=layout.units | {0: f"{step} s"})
     first = float(start.replace(",", ".")) if is_number(start) else 0.0
     return layout._replace(clock=(first, float(step.replace(",", "."))))
+
+
+def _or_left(left: str, cell: str) -> str:
+    """Return a header cell's text. A blank cell continues the merged cell on its left."""
+    return cell or left
