@@ -94,7 +94,8 @@ def take_baseline(
             _statistics(known, [(models[fold], piece) for piece, fold in known.tests[way].tolist()])
             for way in (known.left_out.between, ~known.left_out.between)
         ]
-        ways.append(_statistics(known, [(members[member], piece) for piece in known.untested]))
+        untested = [(members[member], piece) for piece in known.untested.tolist()]
+        ways.append(_statistics(known, untested))
         if len(measured := [statistics for way in ways for statistics in way]) > 1:
             usual = _scatter(*([statistics.logs for statistics in way] for way in ways))
             roughness = _ROUGHER * np.max([statistics.roughness for statistics in measured], axis=0)
