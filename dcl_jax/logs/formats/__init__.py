@@ -1,8 +1,9 @@
 """The readers of logs. Each format is a module with `read(path, request)`, listed in `kinds`.
 
-A reader gives a pandas series for each channel, as `dcl_jax.logs.series` describes them, and any
-remarks for the user as text. The steps that turn those series into tables and runs are shared by
-every format.
+A log is a user's file of recordings, and a channel is one named signal in it. The request names the
+columns that the user asked for. A reader gives a pandas series for each channel, as
+`dcl_jax.logs.series` describes them, and any remarks for the user as text. The steps that turn
+those series into tables and runs are shared by every format.
 """
 
 from pathlib import Path
@@ -44,6 +45,9 @@ def read_tables(log: Any, request: Request) -> list[pd.DataFrame]:
 
 
 def column_names(log: Any, spelling: Spelling) -> list[str]:
-    """Return the names of the columns in every sheet. Readers skip the rows where they can."""
+    """Return the names of the columns in every sheet. Readers skip the rows where they can.
+
+    `spelling` holds the decimal mark, sheet and encoding that the user gave, if any.
+    """
     tables = read_tables(log, Request(spelling=spelling, glance=True))
     return [name for table in tables for name in table.attrs["header"]]

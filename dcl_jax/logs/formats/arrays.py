@@ -19,6 +19,7 @@ from dcl_jax.logs.limits import Allowance, Unreadable
 from dcl_jax.logs.names import Request
 from dcl_jax.logs.series import Deferred, tree_channels
 
+# This advice ends the messages about a file that cannot be read.
 _CURE = "Save it with numpy.savez."
 # The limit on a file's values counts this many bytes as one value.
 _VALUE_BYTES = 8
@@ -37,9 +38,10 @@ def _member(archive: Archive, name: str) -> Any:
 
 
 def read(path: Path, request: Request) -> Iterator[pd.Series]:
+    """Yield a channel for each vector in the file, and for each signal in a matrix."""
     with path.open("rb") as file:
         header = read_header(file) if file.peek(1).startswith(b"\x93") else None
-    if header is None:
+    if header is None:  # Only an NPY file begins with that byte, so this is an NPZ file.
         with open_archive(path, "an NPZ file of plain arrays", _CURE) as archive:
             members = {name: _member(archive, name) for name in archive.names}
             yield from tree_channels(request, members)
@@ -47,6 +49,7 @@ def read(path: Path, request: Request) -> Iterator[pd.Series]:
     shape, dtype = header
     if dtype.hasobject:
         raise Unreadable("holds pickled objects, which are never loaded. Save numbers.")
+    # An array of too many values is refused before it is loaded.
     Allowance().take(math.prod(shape) * math.ceil(dtype.itemsize / _VALUE_BYTES))
     array = np.load(path, allow_pickle=False)
     fields = {name: array[name] for name in dtype.names or ()}

@@ -35,7 +35,10 @@ def _spelled(cell: Any) -> str:
 
 
 def _sheet_channels(source: str, sheet: Any, request: Request) -> list[pd.Series]:
-    """Return the channels of one sheet. A column that begins with a duration gets the unit s."""
+    """Return the channels of one sheet, which messages call `source`.
+
+    A column that begins with a duration gets the unit s.
+    """
     rows = sheet.to_python(skip_empty_area=False)
     text = io.StringIO()
     writer = csv.writer(text, delimiter="\t", lineterminator="\n")
@@ -48,6 +51,7 @@ def _sheet_channels(source: str, sheet: Any, request: Request) -> list[pd.Series
     channels = text_channels(
         Source(source, "row"), text.getvalue().encode(), request._replace(wanted=wanted), separators
     )
+    # A series' index holds its row numbers in the sheet, counted from 1.
     for column, series in enumerate(channels[: len(rows[0])]):
         if len(series) and isinstance(rows[series.index[0] - 1][column], datetime.timedelta):
             series.attrs["unit"] = "s"
@@ -57,9 +61,10 @@ def _sheet_channels(source: str, sheet: Any, request: Request) -> list[pd.Series
 def read(path: Path, request: Request) -> list[pd.Series | str]:
     """Return the channels of every worksheet, or of those that match the user's `sheet`.
 
-    Hidden sheets and summaries are marked with the attribute `aside`. A sheet that holds no table,
-    or lacks a header that is needed, is an error if no other sheet gives channels. Otherwise a
-    table without a header is skipped with a remark.
+    The channels of hidden sheets and summaries get the attribute `aside`, so that they are not
+    taken for runs if another sheet has the columns. A sheet that holds no table, or lacks a header
+    that is needed, is an error if no other sheet gives channels. Otherwise it is skipped, and for a
+    table without a header a remark follows the channels as text.
     """
     asked = request.spelling.sheet
     channels: list[pd.Series] = []

@@ -3,6 +3,10 @@
 It reads datasets, the attributes of groups as constants, and the frames that pandas stores. Nothing
 is unpickled, and no other file is opened. pandas' own reader unpickles a file's attributes, so its
 two layouts, "fixed" and "table", are decoded here.
+
+The file is first turned into nested dicts, from which `tree_channels` makes a series for each
+signal. A dataset appears there as a `Deferred`, which holds its shape and a function that loads it,
+or else as an `Unreadable`, which says why it cannot be used.
 """
 
 import math
@@ -100,8 +104,9 @@ def _deferred(shape: tuple[int, ...], dtype: np.dtype, load: Callable, unit: str
 def _block(names: list[str], block: Any, kind: Any, categories: Any = None) -> dict[str, Any]:
     """Return the columns in one block of a pandas frame, by name, to be loaded on demand.
 
-    pandas stores times as whole numbers, whose type is `kind`, and categories as codes, which index
-    `categories`. Both are decoded.
+    A block is a matrix that holds the columns `names`, which have one type. pandas stores times as
+    whole numbers, whose type is `kind`, and categories as codes, which index `categories`. Both are
+    decoded.
     """
     if not isinstance(block, Deferred):
         return dict.fromkeys(names, block if block is _ELSEWHERE else _PICKLED)
@@ -119,20 +124,29 @@ def _block(names: list[str], block: Any, kind: Any, categories: Any = None) -> d
 
 
 def _fixed_frame(group: h5py.Group, members: dict[str, Any]) -> dict[str, Any]:
-    """Return the columns of a frame in pandas' "fixed" layout, in their order, then its index."""
+    """Return the columns of a frame in pandas' "fixed" layout, in their order, then its index.
+
+    `members` holds the group's datasets by name. Among them, axis0 has the columns' names and axis1
+    has the index.
+    """
     columns: dict[str, Any] = {}
     for number in range(int(group.attrs["nblocks"])):
         names = list(map(str, members[f"block{number}_items"].load()))
         key = f"block{number}_values"
         columns |= _block(names, members[key], _attribute(group[key], "value_type"))
     name, kind = (_attribute(group["axis1"], key) for key in ("name", "kind"))
+    # "N." is the pickle of None, which pandas writes for an index without a name.
     index = _block(["index" if name in (None, "N.") else name], members["axis1"], kind)
     ordered = {label: columns[label] for label in map(str, members["axis0"].load())}
     return ordered | {name: column for name, column in index.items() if name not in ordered}
 
 
 def _table_frame(table: h5py.Dataset, members: dict[str, Any]) -> dict[str, Any]:
-    """Return the index and the columns of a frame in pandas' "table" layout."""
+    """Return the index and the columns of a frame in pandas' "table" layout.
+
+    `table` is a record array with a field for the index and one for each block. `members` holds the
+    contents of its group by name.
+    """
     columns: dict[str, Any] = {}
     for field, block in reversed(members["table"].items()):
         if field == "index":
@@ -158,7 +172,8 @@ class _Tree:
     def _load(self, dataset: h5py.Dataset) -> np.ndarray:
         """Load a dataset as text or as physical values.
 
-        It counts against the limit with its own size, or with that of one chunk if that is larger.
+        It counts against the limit with its own size, or with that of one chunk if that is larger,
+        since HDF5 unpacks whole chunks.
         """
         stored = max(dataset.size, math.prod(dataset.chunks or ()))
         self._allowance.take(stored * math.ceil(dataset.dtype.itemsize / _VALUE_BYTES))

@@ -1,4 +1,4 @@
-"""Readers with compiled code run in a worker process, so that their crash is only an error.
+"""Log readers with compiled code run in a worker process, so that their crash is only an error.
 
 The worker is started when it is first needed, serves every later file, and ends with this process.
 What a reader's library raises becomes an error that names the file, and what it warns of, logs or
@@ -31,7 +31,7 @@ from dcl_jax.logs.limits import MOST_MEMORY, Unreadable
 from dcl_jax.logs.names import Request
 
 # A damaged file can send a reader into an endless loop. So a reader gets `_PATIENCE_SECONDS`, and
-# one more second for each `_LEAST_BYTES_PER_SECOND` bytes of the file. No sound file is read this
+# one more second for each `_LEAST_BYTES_PER_SECOND` bytes of the file. No intact file is read this
 # slowly.
 _PATIENCE_SECONDS = 60
 _LEAST_BYTES_PER_SECOND = 100_000
@@ -40,7 +40,8 @@ _MOST_QUOTED = 3
 _LONGEST_DETAIL = 200
 # These warnings are about code, and not about the file.
 _FOR_PROGRAMMERS = DeprecationWarning, PendingDeprecationWarning, FutureWarning, ResourceWarning
-# loky would replace a worker that has grown, as it does with a large file. This setting stops that.
+# The pool comes from the library loky, which would replace a worker whose memory has grown, as it
+# does on a large file. This setting stops that.
 _WORKER_ENVIRONMENT = {"LOKY_MAX_MEMORY_LEAK_SIZE": "1e15"}
 
 # Each process has its own pool of one worker, and its own lock, since a fork must not share its
@@ -75,6 +76,7 @@ def _guarded(kind: Format, path: Path, request: Request) -> list[pd.DataFrame] |
     except KeyboardInterrupt:
         raise
     except BaseException as error:  # Libraries raise anything, and Rust's panics are no Exception.
+        # The readers' own errors are already written for the user, and are passed on as they are.
         is_worded = isinstance(error, Unreadable) or str(error).startswith(str(path))
         if isinstance(error, ValueError) and is_worded:
             return error
@@ -121,10 +123,11 @@ def _in_worker(
 ) -> list[pd.DataFrame] | Exception:
     """Read a file within the limits, and add the library's warnings to the first table's remarks.
 
+    A relative `path` starts from `folder`. The limits `seconds` and `more_bytes` go to `_limited`.
     This must run in the worker, because it changes what all threads share: the working directory,
     the warning filters, the log handlers and the standard output.
     """
-    gc.collect(0)
+    gc.collect(0)  # Automatic collection is off, so the last file's garbage is freed here.
     with contextlib.suppress(Exception):  # What an import says is not about the file.
         kind.reader()
     sys.stdout = printed = io.StringIO()
@@ -171,7 +174,7 @@ def read_tables(kind: Format, path: Path, request: Request) -> list[pd.DataFrame
     size = 0
     files = filter(Path.is_file, path.iterdir()) if path.is_dir() else [path]
     for file_path in files:
-        with file_path.open("rb") as file:  # A missing or locked file is no damaged one.
+        with file_path.open("rb") as file:  # A missing or locked file fails here, with its OSError.
             size += file.seek(0, io.SEEK_END)
     seconds = _PATIENCE_SECONDS + size // _LEAST_BYTES_PER_SECOND
     more_bytes = MOST_MEMORY if kind.is_limited else None

@@ -2,6 +2,7 @@
 
 A file may hold a list of records with one sample each, arrays by name, or either of these within
 other objects. It is turned into a tree of dicts, lists and columns, whose paths name the channels.
+The argument `depth` counts the levels of nesting so far, so that too deep a file is refused.
 """
 
 import gzip
@@ -56,7 +57,7 @@ def _documents(path: Path) -> tuple[list[Any], list[str]]:
         try:
             document, end = decoder.raw_decode(text, opening.start())
         except RecursionError:
-            require_shallow(DEEPEST + 1)
+            require_shallow(DEEPEST + 1)  # This raises the error for a file nested too deeply.
         except json.JSONDecodeError as error:
             if len(documents) > 1 and "\n" not in text[end:].strip():
                 return documents, ["its last line is cut off or not JSON, and was skipped"]
@@ -80,7 +81,7 @@ def _are_runs(items: list[Any]) -> bool:
     """Return whether the items are records of whole signals, and not records of one sample each.
 
     The first record decides. A list in it is a signal if it has more than four entries and more
-    than there are records, if it has a time's name, or if its own first record has a time.
+    than there are records, if its key names a time, or if its own first record has such a key.
     """
 
     def is_signal(name: str, field: Any, depth: int) -> bool:
@@ -186,6 +187,7 @@ def _tree(value: Any, depth: int = 0) -> Any:
 
 
 def read(path: Path, request: Request) -> list[pd.Series | str]:
+    """Return a series for each channel, and then any remarks for the user as text."""
     documents, remarks = _documents(path)
     if not documents:
         raise NoTable(f"{path} is empty. It needs a record for each sample.")

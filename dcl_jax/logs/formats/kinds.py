@@ -29,11 +29,13 @@ class Format(NamedTuple):
         title: what messages call such a file.
         suffixes: the suffixes of its files, separated by spaces.
         mark: a pattern for the bytes that its files begin with.
-        extra: the extra to install if the reader's library is missing.
+        extra: the pip extra of dcl-jax that installs the reader's library, if that is missing.
         is_isolated: whether the file is read in a worker process, since compiled code may crash
             on a damaged file.
         is_limited: whether the worker's memory is capped.
-        run_groups: a pattern for the names of the groups of channels that may be runs.
+        run_groups: a pattern for the names of those groups of channels within a file that may each
+            be a run. Any group of an HDF5 file may be one. In a MATLAB file only an array's
+            elements may, which have names such as `test(2)`.
     """
 
     module: str
@@ -50,6 +52,7 @@ class Format(NamedTuple):
         return importlib.import_module(f"{__package__}.{self.module}").read
 
     def read_tables(self, path: Path, request: Request) -> list[pd.DataFrame]:
+        """Read a file in this process, and return its tables of the requested columns."""
         return tables_of(str(path), self.reader()(path, request), request, self.run_groups)
 
 
@@ -97,7 +100,7 @@ def _is_json(head: bytes) -> bool:
         return False
     try:
         json.loads(first)
-    except (ValueError, RecursionError):
+    except (ValueError, RecursionError):  # A value that spans lines is no title.
         return True
     return all(line.lstrip()[:1] in b"{" for line in later_lines[:2])
 

@@ -67,7 +67,11 @@ def _segments(text: bytes, separator: str) -> tuple[list[_Segment], bytes]:
 
 
 def _clock_in_headers(signal: pd.Series, segments: list[_Segment], column: int) -> pd.Series:
-    """Return a channel's times, X0 + k · Delta_X, where k counts from 0 in each segment."""
+    """Return a channel's times, X0 + k · Delta_X, where k counts from 0 in each segment.
+
+    `signal` is the channel at position `column`. Its index holds the samples' line numbers, which
+    tell the segment that each sample lies in.
+    """
     fields = [[segment.cell(name, column) for name in ("X0", "Delta_X")] for segment in segments]
     if not all(cells.is_number(cell) for pair in fields for cell in pair):
         why = "is blank, and the headers lack an X0 or a Delta_X. Save it, or name no time."
@@ -93,6 +97,7 @@ def read(path: Path, request: Request) -> list[pd.Series]:
     spelling = request.spelling
     if mark := re.search(rb"(?m)^Decimal_Separator.([.,])", text[:_HEADER_BYTES]):
         spelling = spelling._replace(decimal=spelling.decimal or mark[1].decode())
+    # This request names no column, so all are parsed.
     channels = text_channels(source, body, Request(spelling=spelling), separator)
     # A channel's clock is the nearest X column to its left, or else is in its headers.
     clocks: dict[int, pd.Series] = {}
@@ -105,6 +110,7 @@ def read(path: Path, request: Request) -> list[pd.Series]:
             times.append(series)
         elif series.name != "Comment":
             clocks[column] = _clock_in_headers(series, segments, column) if is_blank else times[-1]
+    # The first column may be blank, so the first signal's clock takes its place.
     channels[0] = clocks[1]
     if len(times) > 1 or not all(clock.equals(clocks[1]) for clock in clocks.values()):
         for column, clock in clocks.items():

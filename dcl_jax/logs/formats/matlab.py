@@ -1,6 +1,11 @@
 """The reader of MATLAB files, including Simulink's logged signals.
 
 SciPy reads most files. mat-io reads version 7.3, and files that hold tables or other objects.
+
+The variables are first turned into a tree of dicts, lists and arrays, in which `tree_channels`
+names each signal by its path. A value that may have its own clock enters the tree as a function:
+`_scope` or `_timeseries`, with its first argument bound. `tree_channels` calls that function with
+the user's request for columns, the path `group` that leads to the value, and the value's `name`.
 """
 
 from collections.abc import Iterator
@@ -92,7 +97,7 @@ def _text(value: Any) -> str:
 
 
 def _scope(struct: dict[str, Any], request: Request, group: str, name: str) -> Iterator[pd.Series]:
-    """Yield the channels of Simulink's "structure with time".
+    """Yield the channels of Simulink's "structure with time", which a Scope block saves.
 
     A signal is named by its label, or else by its number, as in `signals(2)`.
     """
@@ -102,7 +107,7 @@ def _scope(struct: dict[str, Any], request: Request, group: str, name: str) -> I
     for number, signal in enumerate(signals if isinstance(signals, list) else [signals], 1):
         label = _text(signal.get("label", "")) or f"signals({number})"
         yield from array_channels(request, path, label, signal["values"], {}, clock)
-    if isinstance(signals, dict):  # A lone signal also goes by its field.
+    if isinstance(signals, dict):  # A lone signal is also offered as `signals.values`.
         field = joined(path, "signals")
         yield from array_channels(request, field, "values", signals["values"], {}, clock)
 
@@ -136,7 +141,8 @@ def _timeseries(fields: dict, request: Request, group: str, name: str) -> Iterat
 def _object(kind: str, fields: Any) -> Any:
     """Open a time series, or one of Simulink's outputs or data sets down to its time series.
 
-    An object of any other class gives the reason why it cannot be read.
+    `kind` is the object's MATLAB class, and `fields` are its properties. An object of any other
+    class gives the reason why it cannot be read.
     """
     fields = fields if isinstance(fields, dict) else {}
     if kind == "timeseries" and np.size(fields.get("Data_", ())):
@@ -164,6 +170,10 @@ def _is_scope(value: Any) -> bool:
 
 
 def read(path: Path, request: Request) -> Iterator[pd.Series | str]:
+    """Yield a series for each signal, and any remarks for the user as text.
+
+    If mat-io fails on a file older than version 7.3, SciPy still reads its plain variables.
+    """
     with path.open("rb") as file:
         has_objects = bool(file.read(_OBJECTS.stop)[_OBJECTS].strip(b"\0 "))
         version, _ = matfile_version(file)

@@ -2,8 +2,12 @@
 
 A channel's conversion turns its raw counts into physical values, and may be a formula in text.
 asammdf would hand that text to SymPy, which runs it as Python, or skip it where SymPy is missing.
-It also squares whole numbers in their own type, which overflows. So before any sample is read,
-those conversions are replaced by plain arithmetic on floats.
+In a ratio of polynomials, asammdf squares integer counts in their own type, which overflows. So
+before any sample is read, both kinds of conversion are replaced by plain arithmetic on floats.
+
+Throughout, `file` is asammdf's open file. An `allowance` counts the values that are read from it,
+and refuses more than the limit. A group's `cycles_nr` is its number of samples, and its master
+channel is the time, angle or distance at which they were taken.
 """
 
 import ast
@@ -64,7 +68,7 @@ _FRAMES = (
     "first, as asammdf's extract_bus_logging does."
 )
 
-# asammdf would keep its warnings to itself.
+# asammdf's logger would drop its warnings, which are to reach the user as remarks.
 logging.getLogger("asammdf").setLevel(logging.WARNING)
 
 
@@ -143,7 +147,8 @@ def _on_floats(conversion: Any) -> Any:
 def _samples(file: Any, allowance: Allowance, group: int, index: int, is_label: bool) -> np.ndarray:
     """Return a channel's samples in physical units, blank where the file marks them as invalid.
 
-    Numbers that a table turns into texts stay numbers, unless the channel is a label, as of runs.
+    The channel is number `index` of its `group`. Numbers that a conversion table turns into texts
+    stay numbers, unless `is_label` says that the channel names each sample's run or specimen.
     """
     if file.version >= "4" and file.groups[group].channels[index].flags & _ALL_INVALID:
         raise Unreadable("is marked as invalid throughout. Record it again, or leave it out.")
@@ -164,7 +169,7 @@ def _samples(file: Any, allowance: Allowance, group: int, index: int, is_label: 
 
 
 def _clock(file: Any, allowance: Allowance, group: int, name: str) -> pd.Series:
-    """Return the master channel of a group, in seconds."""
+    """Return the master channel of a group, in seconds. `name` is the group's name."""
     allowance.take(file.groups[group].channel_group.cycles_nr)
     master = file.groups[group].channels[file.masters_db[group]]
     try:
@@ -197,6 +202,7 @@ def _channels(file: Any, request: Request) -> Iterator[pd.Series]:
         clock = cache(partial(_clock, file, allowance, number, name)) if is_timed else lambda: None
         for index, stored in enumerate(group.channels):
             if index != master or not is_timed:
+                # The request's `optional` names are the columns that name runs or specimens.
                 is_label = any(find_columns([stored.name], request.optional).values())
                 load = partial(_samples, file, allowance, number, index, is_label)
                 unit = file.get_channel_unit(group=number, index=index)
@@ -204,6 +210,7 @@ def _channels(file: Any, request: Request) -> Iterator[pd.Series]:
 
 
 def read(path: Path, request: Request) -> list[pd.Series]:
+    """Return a series for each channel. A file that has only raw bus frames is refused."""
     with MDF(path, process_bus_logging=False) as file:  # type: ignore[call-arg]
         file.configure(read_fragment_size=_FRAGMENT_BYTES)
         for group in file.groups:

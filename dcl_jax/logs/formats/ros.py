@@ -59,13 +59,14 @@ def _fields(value: Any, name: str = "", depth: int = 0) -> Iterator[tuple[str, A
 def _sources(frame: pd.DataFrame, topic: str) -> dict[str, pd.DataFrame]:
     """Split a topic's messages by the sensor that sent them.
 
-    Sensors that share a topic each get a group of their own, such as `/imu[left]`. A topic with one
-    sensor keeps its name.
+    `frame` has a row for each message. Sensors that share a topic are each named after it, as in
+    `/imu[left]`. A topic with one sensor keeps its name.
     """
     keys = []
     for name in filter(_IDENTITY.fullmatch, frame):
         turns = np.count_nonzero(np.diff(pd.factorize(frame[name])[0]))
-        # A frame that is only renamed, or that counts the messages, is no other sensor.
+        # A header's frame_id tells sensors apart only if it returns to an earlier value. Otherwise
+        # the coordinate frame was only renamed, or its name counts the messages.
         if turns and (not name.endswith("header.frame_id") or turns >= frame[name].nunique()):
             keys.append(name)
     if not keys:
@@ -79,7 +80,8 @@ def _channels(
 ) -> Iterator[pd.Series]:
     """Yield the channels of one topic. Its first message decides which fields it has.
 
-    The other messages are decoded only if one of those fields is needed.
+    The other messages are decoded only if the request needs one of those fields. `allowance` counts
+    the values that are read from the bag, and refuses more than the limit.
     """
     about = reader.topics[topic]
     if about.msgtype not in reader.typestore.fielddefs:
@@ -94,6 +96,7 @@ def _channels(
     stamp, first = next(messages)
     names = [name for name in first if first[name] is not _TOO_LONG]
     yield from (unreadable(name, _TOO_LONG, topic) for name in first if name not in names)
+    # The user may have named one of the topic's sensors, as in `/imu[left].x`.
     is_asked = any(name.lstrip("/").startswith(f"{topic.lstrip('/')}[") for name in request.names)
     if not (is_asked or any(is_needed(request, topic, name) for name in names)):
         yield from (channel(name, [], topic) for name in names)
@@ -114,7 +117,7 @@ def _channels(
 
 def _topics(path: Path, request: Request) -> Iterator[pd.Series]:
     """Yield the channels of every topic. One that cannot be decoded does not stop the others."""
-    # Only the bags of Humble and earlier releases lack their messages' definitions.
+    # Only bags from ROS 2 Humble or earlier lack their messages' definitions, so Humble's are used.
     with AnyReader([path], default_typestore=get_typestore(Stores.ROS2_HUMBLE)) as reader:
         allowance = Allowance()
         for topic in (name for name, about in reader.topics.items() if about.msgcount):

@@ -1,7 +1,10 @@
 """The reader of National Instruments' TDMS, which uses npTDMS.
 
-Each group that has the columns is a run. The properties of a group or of the file are constants. A
-waveform's clock follows from its start and its `wf_increment`.
+A TDMS file holds groups of channels, and each group that has the requested columns is a run. The
+properties of a group or of the file are offered as constants. A waveform is a channel with a time
+step, `wf_increment`, and its clock follows from that step and its start.
+
+Below, `stored` is a channel as npTDMS holds it, or a list of such channels.
 """
 
 import logging
@@ -53,6 +56,7 @@ def _delays(stored: list[Any]) -> dict[str, float]:
 
 
 def read(path: Path, request: Request) -> Iterator[pd.Series]:
+    """Yield a series for each channel that has samples, and one of one value for each property."""
     file = TdmsFile.read(path)
     filled = [stored for group in file.groups() for stored in group.channels() if len(stored)]
     delays = _delays(filled)

@@ -1,7 +1,8 @@
 """The reader of data set 58 of the Universal File Format (UFF), which uses pyuff.
 
-Each such set holds one function, and only functions of time are read. A function is named by its
-first ID line. If that is blank or repeated, the response's node and direction are added.
+Each such set holds one "function", which is the format's word for a measured curve, such as a time
+record or a spectrum. Only functions of time are read. A function is named by its first ID line. If
+that is blank or repeated, the node and direction at which the response was measured are added.
 """
 
 from collections import Counter
@@ -17,17 +18,16 @@ from dcl_jax.logs.limits import Unreadable, require_few
 from dcl_jax.logs.names import NoTable, Request
 from dcl_jax.logs.series import channel, unreadable
 
-# These codes are the format's. They are the number of the data set, the type "general or unknown"
-# of a function or of its abscissa, a type of function, and a type of abscissa.
-_FUNCTION = 58
-_GENERAL = 0
-_TIME_RESPONSE = 1
-_TIME = 17
-# A response's direction is a signed number.
+# These codes are the format's.
+_FUNCTION = 58  # This is the data set that holds a function.
+_GENERAL = 0  # This is the type "general or unknown", of a function or of its abscissa.
+_TIME_RESPONSE = 1  # This is a type of function.
+_TIME = 17  # This is a type of abscissa.
+# A response's direction is one of these numbers, with a sign.
 _AXES = dict(enumerate(["X", "Y", "Z", "RX", "RY", "RZ"], 1))
 # A file may have this many bytes.
 _MOST_BYTES = 2**29
-# The closing -1 is sought in this many of its last bytes.
+# Every data set ends with a line -1. The last one is sought in this many bytes at the file's end.
 _LINE_BYTES = 200
 _CURE = "Export the time responses."
 
@@ -57,11 +57,12 @@ def _objection(function: dict[str, Any]) -> str | None:
 
 
 def read(path: Path, request: Request) -> Iterator[pd.Series]:
+    """Yield a series for each function, whatever was requested, and then each distinct clock."""
     if (size := path.stat().st_size) > _MOST_BYTES:
         raise Unreadable(f"is larger than the limit of {_MOST_BYTES >> 20} MB. Split it.")
     with path.open("rb") as raw:
         raw.seek(max(size - _LINE_BYTES, 0))
-        if not raw.read().rstrip(b"\0\x1a \r\n").endswith(b" -1"):  # pyuff would skip that set.
+        if not raw.read().rstrip(b"\0\x1a \r\n").endswith(b" -1"):  # pyuff would skip a cut set.
             raise Unreadable("is truncated, or not a UFF file: it does not end with -1.")
     file = pyuff.UFF(str(path))
     kinds = file.get_set_types()
@@ -85,5 +86,6 @@ def read(path: Path, request: Request) -> Iterator[pd.Series]:
         clock = channel("time", times, unit=unit, is_clock=True)
         clock = clocks.setdefault((times.tobytes(), unit), clock)
         yield channel(name, values, time=clock, unit=_label(function["ordinate_axis_units_lab"]))
-    # The times come last, so that @2 is the second function, as other programs count them.
+    # Users may pick a column by position, as @2. The times come last, so that @2 is the second
+    # function, as other programs count them.
     yield from clocks.values()

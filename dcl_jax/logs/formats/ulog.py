@@ -27,8 +27,13 @@ def _setting(log: ULog, name: str) -> pd.Series:
 
 
 def read(path: Path, request: Request) -> Iterator[pd.Series | str]:
+    """Yield a series for each field and each requested setting, and then any remarks as text.
+
+    A field that the request does not need is yielded empty, so that only its name is known.
+    """
     log = ULog(str(path))
     for topic in log.data_list:
+        # `multi_id` counts a topic's instances from 0, as when there are several gyroscopes.
         name = f"{topic.name}_{topic.multi_id}" if topic.multi_id else topic.name
         clock = channel("timestamp", topic.data.pop("timestamp").astype(np.int64), name, unit="us")
         for field, values in topic.data.items():
@@ -41,5 +46,5 @@ def read(path: Path, request: Request) -> Iterator[pd.Series | str]:
             yield _setting(log, name)
     if log.file_corruption:
         yield "damaged messages skipped"
-    if changed and not request.wanted:
+    if changed and not request.wanted:  # No column is named when `dcl-jax info` lists a log.
         yield f"settings that change: {', '.join(changed)}"

@@ -33,9 +33,9 @@ _FRAME_SIZE_OFFSET = 20
 def _sound_chunks(raw: bytes) -> tuple[bytes, bool]:
     """Return the file with only its format and its samples, and whether its header was stale.
 
-    A recorder that is cut off leaves the sizes of its last flush, where SciPy would stop. So the
-    samples are taken to run to the end of the file, unless their stated size ends there or at
-    another chunk. A file that is not plain RIFF is returned as it is.
+    A recorder that is cut off leaves a stale header, which gives the size at its last flush. SciPy
+    would stop reading there. So the samples are taken to run to the end of the file, unless their
+    stated size ends at another chunk. A file that is not plain RIFF is returned as it is.
     """
     offset = len(b"RIFF....WAVE")
     format_chunk = b""
@@ -68,6 +68,8 @@ def _scaled(samples: np.ndarray) -> np.ndarray:
 
 
 def read(path: Path, request: Request) -> Iterator[pd.Series | str]:
+    """Yield a series for each channel, and a remark for the user if the header was stale."""
+    # A file of too many samples is refused before it is loaded.
     Allowance().take(path.stat().st_size // _SAMPLE_BYTES)
     raw, is_stale = _sound_chunks(path.read_bytes())
     try:

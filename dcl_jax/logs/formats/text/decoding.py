@@ -1,4 +1,7 @@
-"""A text file is unpacked and decoded to UTF-8 with plain line ends, within the limits on size."""
+"""The loading of a log in text, for the readers of delimited text and of LabVIEW's files.
+
+The file is unpacked and decoded to UTF-8 with plain line ends, within the limits on size.
+"""
 
 import gzip
 import io
@@ -18,7 +21,8 @@ _MOST_UNPACKED = 2**32
 # The encoding is guessed among these only. With more code pages, a few names above columns of
 # numbers are taken for Chinese or Arabic as often as for what they are.
 _ENCODINGS = ["utf_8", "utf_16", "utf_16_le", "utf_16_be", "utf_32", "cp1252", "latin_1"]
-# charset-normalizer rejects a text that looks messier than this, which no table of numbers does.
+# charset-normalizer rejects an encoding under which the text scores as messier than a threshold.
+# This one is so high that no table of numbers is rejected.
 _ANY_MESS = 9
 # A file is binary if control characters, which `_CONTROL` matches, make up more than the share
 # `_MOST_CONTROL` of its first `_PROBED` characters.
@@ -95,4 +99,5 @@ def load(path: Path, request: Request) -> bytes:
     raw = text.replace("\ufeff", "").encode()
     if b"\r" in raw:
         raw = raw.replace(b"\r\r\n", b"\n").replace(b"\r\n", b"\n").replace(b"\r", b"\n")
+    # Zero bytes of padding, or the end-of-file mark of DOS, may follow the text.
     return raw.rstrip(b"\0\x1a")

@@ -3,6 +3,10 @@
 `shape` finds the header from where the values lie. `by_names` is the fallback, which looks for the
 names that the user asked for. Once either has chosen the header's line, `laid_out` reads the lines
 around it.
+
+A value is a cell with a number, a time or a switch's position, such as "on". A word is any other
+cell that is neither empty nor a mark for a missing value. A stacked header has several rows of
+names, as when `Motor` stands above `speed`, and that column's full name is then `Motor speed`.
 """
 
 import csv
@@ -25,6 +29,7 @@ MOST_UNIT_ROWS = 3
 # The table's shape is inferred from this many lines, and this many cells of each.
 SAMPLED_LINES = 20
 SAMPLED_CELLS = 50
+# A header may be written as a comment, and this matches the mark before it.
 _COMMENT_MARK = re.compile(r"^[#%]\s+|^#(?=[^\W\d])")
 # The sampled lines are sought among this many lines below the header, since blank lines and
 # comments may lie between them.
@@ -130,7 +135,8 @@ def _is_header(cells: Sequence[str]) -> bool:
 def _has_rows(below: Sequence[str], separator: str, positions: list[int], names: list[str]) -> bool:
     """Return whether values stand at `positions` in one of the first few lines `below`.
 
-    The answer is no if an earlier one of those lines has all the `names`, since that is the header.
+    `below` follows a candidate for the header. The answer is no if a line before the values has all
+    the user's `names`, since that line is then the header.
     """
     for line in below[: MOST_UNIT_ROWS + 2]:
         cells = split(line, separator)
@@ -149,12 +155,14 @@ def _has_rows(below: Sequence[str], separator: str, positions: list[int], names:
 def by_names(
     lines: Sequence[str], names: list[str], separators: str, labels: Sequence[str] = ()
 ) -> tuple[int, Layout | None]:
-    """Find the line that holds most of the names, and return their number and its layout.
+    """Find the line that holds most of the user's names, and return their number and its layout.
 
     The first line that has all the names, with data below it, wins. A line that has them all but no
     data counts one fewer. The layout is None if no line has any. The columns named in `labels` hold
     words, which are no sign of a row of units.
     """
+    # A line is split only if it contains a name. A quote may be doubled in the file, so only the
+    # part of a name before any quote is sought.
     pieces = [tidy(name).casefold().split('"')[0] for name in names]
     best = None
     # A line's merit is its count of names, and then whether it has several cells.
@@ -185,7 +193,7 @@ def is_reading(cells: Sequence[str]) -> bool:
     """Return whether these cells are a row of data, as opposed to a row of units.
 
     A 1 is not counted as a value, since it is the unit of a pure number. A row of data may hold
-    flags in words, if it begins with a value or has at least as many values as words.
+    words such as "OVER", if it begins with a value or has at least as many values as words.
     """
     values = [is_value(cell) and cell.strip() != "1" for cell in cells]
     return any(values) and (values[0] or sum(values) >= sum(map(is_word, cells)))
@@ -242,9 +250,10 @@ def _stacked(
 ) -> list[str]:
     """Join the names with the rows of names above and below them. Return [] if there are none.
 
-    A row above is one of names if it spans the table. A name there may stand for the blank cells to
-    its right, as a merged cell does. Rows below are units, unless they tell equal names apart.
-    `data` is the first row of data.
+    A row above holds names if it is about as wide as the header and has two or more filled cells.
+    Unless the header repeats a name, those cells must also reach the right half of a table of four
+    or more columns. A name there may stand for the blank cells to its right, as a merged cell does.
+    Rows below are units, unless they tell equal names apart. `data` is the first row of data.
     """
     rows = [[name.strip() for name in names]]
     filled = list(filter(None, rows[0]))
@@ -269,7 +278,7 @@ def _stacked(
         # A time keeps its own name, which says its unit, unless each block of columns has one.
         if is_time_name(name) and filled.count(name.strip()) == 1:
             return name
-        # So does a panel of settings beside the data.
+        # A column of words or an empty one keeps its name too, since it may only list settings.
         if column < len(data) and (is_word(data[column]) or not (data[column] + name).strip()):
             return name
         return " ".join(filter(None, dict.fromkeys(row[column] for row in rows)))

@@ -1,4 +1,13 @@
-"""The reader of delimited text. It finds the header and the rows, and then lets pandas parse."""
+"""The reader of delimited text. It finds the header and the rows, and then lets pandas parse.
+
+It gives a pandas series for each column, which is called a channel. The readers of spreadsheets and
+LabVIEW files use it too, through `text_channels`.
+
+A `Request` holds the columns that the user asked for. Its `wanted` ones must be present, and if
+there are none, all columns are read. Its `optional` ones name runs or groups, and are called labels
+here. Its `glance` says that only the columns' names are needed. A `Layout` says where the table
+lies and what its header holds. `stamps` are the times at which a serial monitor received each line.
+"""
 
 import io
 import re
@@ -60,10 +69,10 @@ def _named(request: Request) -> list[str]:
 
 
 def _find_layout(source: str, lines: list[str], request: Request, separators: str) -> Layout | None:
-    """Return the table's layout, or None if the lines hold no table or are labelled, as `x:2.5` is.
+    """Return the table's layout, or None if the lines hold no table, or hold pairs such as `x:2.5`.
 
-    The shape of the text decides. The wanted names help only where the shape shows no header that
-    has them all.
+    The header is first sought by where the numbers lie, which gives `shaped`. Only if that header
+    lacks a wanted name is it also sought by those names, which gives `named`.
     """
     names = _named(request)
     is_labelled = serial.is_labelled(lines)
@@ -75,11 +84,11 @@ def _find_layout(source: str, lines: list[str], request: Request, separators: st
     if shaped_count == len(names):
         return shaped
     count, named = by_names(lines, names, separators, request.optional)
-    if not shaped:  # Some of the names, in prose or among labels, make no header.
+    if not shaped:  # A line of prose or of pairs is no header for having only some of the names.
         return None if count < len(names) and (is_labelled or request.glance) else named
     if not named:
         return shaped
-    if count < len(names):  # Nor do some of the names among the data, as in a side panel.
+    if count < len(names):  # Nor is a row of data, which may list settings at its side.
         return named if count > shaped_count and (named.line or 0) < shaped.first else shaped
     if named.separator != shaped.separator and len(names) < len(request.wanted):
         raise ValueError(
@@ -156,8 +165,8 @@ def _without_header(
 def _needed(layout: Layout, rows: list[list[str]], request: Request) -> tuple[list[int], list[int]]:
     """Return the positions of the columns to parse, and of the labels, which are parsed as text.
 
-    A column is parsed if it may be asked for, or if it shows how those are laid out, as a clock
-    does. Parsing takes most of the time, so the others are skipped. `rows` are the first of data.
+    A column is parsed if a requested name may mean it, or if it may be a signal's own time column.
+    Parsing takes most of the time, so the others are skipped. `rows` are the first rows of data.
     """
     if request.glance:
         return [], []
@@ -166,11 +175,14 @@ def _needed(layout: Layout, rows: list[list[str]], request: Request) -> tuple[li
         return [row[column].strip() for row in rows if column < len(row)]
 
     header = layout.full_names
+    # Signals may have their own times, as in `Time, A, Time, B`, and runs may lie side by side, as
+    # in `x Run 1, x Run 2`. The name `x` then finds both columns.
     clocks = layouts.own_clocks(header, head, ())
     runs = layouts.runs_side_by_side(header, clocks)
     aliases = layout.short_names | {column: name for column, (_, name) in runs.items()}
     matches = find_columns(header, request.names, aliases)
     labels = [column for name in request.optional for column in matches[name]]
+    # A long table has a row for each reading, and is parsed whole. Its `key` column names channels.
     if roles := long_tables.roles_of(layout.names, head):
         return list(range(len(header))), [roles.key, *labels]
     asked = {column for columns in matches.values() for column in columns}

@@ -2,7 +2,12 @@
 
 A line with more or fewer cells than the rest could put its values in the wrong columns. So the
 cells of every line are counted before pandas parses them, and an odd line is mended, skipped or
-refused. Repeated headers and footers are skipped too.
+refused. Footers and repeated headers are skipped too.
+
+The text reader calls `find_body` once it knows the table's `Layout`. That gives the separator, the
+columns' `names`, the header's `line` (None if there is no header) and the `first` line of data,
+both counted from 0. A value is a cell with a number, a time or a switch's position, and a word is a
+cell with other text. A message is a line of words that a logger printed among its data.
 """
 
 import re
@@ -56,7 +61,8 @@ class Body(NamedTuple):
     Attributes:
         text: one line for each row.
         lines: each row's line in the file, counted from 1.
-        breaks: the rows before which a repeated header or a message was skipped.
+        breaks: the rows before which a repeated header or a message was skipped. A log without
+            times is split into runs there.
         remarks: what was skipped, for the user.
     """
 
@@ -92,6 +98,7 @@ class _Lines:
         self.counts = _count_cells(bare, _line_ends(bare) if has_quotes else ends, self.separator)
         self.counts[ends == self.starts] = 0
         self.numbers = self._first + np.arange(len(ends))
+        # Each line end that was removed from a quoted cell shifts the numbers of all later rows.
         self.numbers += np.searchsorted(np.searchsorted(ends, self._joined), np.arange(len(ends)))
 
     def _unquoted(self) -> bytes:
@@ -169,6 +176,7 @@ def _least_width(lines: _Lines, layout: Layout) -> int:
     `HeaderTooWide` is raised if the rows are too narrow for the names to be theirs.
     """
     named = max((count for count, name in enumerate(layout.names, 1) if name.strip()), default=0)
+    # `shares` is the number of rows that have each width.
     widths, shares = np.unique(lines.counts[lines.counts > 0], return_counts=True)
     if not len(widths):
         return named
@@ -183,6 +191,7 @@ def _least_width(lines: _Lines, layout: Layout) -> int:
     short = np.flatnonzero(lines.counts == least)[:_PROBED_ROWS].tolist()
     ends_empty = not any(lines.cells(row)[-1].strip() for row in short)
     are_remarks = all(_REMARKS.search(name) for name in layout.names[least:named])
+    # An unmatched bracket shows that a name was split at a separator within it.
     is_cut = any(name.count("[") != name.count("]") for name in layout.names)
     if usual < named and (is_cut or (widths.max() < named and (ends_empty or not are_remarks))):
         problem = lines.source.error(
@@ -198,7 +207,7 @@ def _least_width(lines: _Lines, layout: Layout) -> int:
 
 
 def _repeats(lines: _Lines, layout: Layout) -> list[int]:
-    """Return the rows that repeat a line above the data, if the header is one that is repeated."""
+    """Return the rows that repeat any line above the data, or none unless the header recurs."""
     if layout.line is None or not lines.equal_to(lines.above[layout.line]):
         return []
     return [row for line in set(lines.above) if line.strip() for row in lines.equal_to(line)]
@@ -251,7 +260,8 @@ def _mended(lines: _Lines, row: int, least: int, most: int, is_last: bool) -> by
 def find_body(source: Source, text: bytes, layout: Layout, names: list[str]) -> Body:
     """Return the rows of data, without comments, blank rows, repeated headers, messages or footers.
 
-    A row of odd width that holds all the wanted `names` begins another table, which is an error.
+    `names` are the columns that the user asked for by name. A row of odd width that holds them all
+    begins another table, which is an error.
     """
     # At a zero byte, pandas would end the cell and keep its first digits.
     if (zero := text.find(0)) >= 0 and (line := text.count(b"\n", 0, zero) + 1) > layout.first:

@@ -1,6 +1,7 @@
 """Captures from a serial monitor, which may stamp each line with the time that it was received.
 
-The lines are either an ordinary table, or labelled pairs such as `t:0.1,x:2.5`.
+The lines are either an ordinary table, or labelled pairs such as `t:0.1,x:2.5`. The text reader
+takes the stamps off with `without_stamps`, reads a table itself, and leaves pairs to this module.
 """
 
 import re
@@ -60,8 +61,9 @@ def labelled_channels(text: bytes, stamps: list[str] | None, request: Request) -
     """Return a channel for each name in the labelled lines.
 
     Each line is one row. But if no line has more than one pair, a row goes on until a name comes
-    again. A line that is not made of pairs, or that repeats a needed name, is skipped and marks a
-    break.
+    again. A line that is not made of pairs, or that repeats a name which the request needs, is
+    skipped. Its place is kept in `breaks`, where a log without times is later split into runs.
+    `stamps` holds the time at which each line was received, as `without_stamps` gives it.
     """
     lines = [line.strip() for line in text.decode().split("\n")]
     parsed = [(number, _pairs(line)) for number, line in enumerate(lines) if line]

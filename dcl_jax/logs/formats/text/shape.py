@@ -1,8 +1,11 @@
 """The search for a text's table by where its values lie, whatever columns are asked for.
 
-The last of the given lines are most likely to be data, so they decide the separator, the width and
-which columns hold numbers. The first rows of that shape begin the data, and the header is the line
-just above them that looks most like names.
+The text reader gives `by_shape` the first lines of a log. The last of those are most likely to be
+data, so they decide the separator, the width and which columns hold numbers. The first rows of that
+shape begin the data, and the header is the line just above them that looks most like names.
+
+A value is a cell with a number, a time or a switch's position, such as "on". A word is any other
+cell that is neither empty nor a mark for a missing value, such as "NaN".
 """
 
 import re
@@ -43,6 +46,8 @@ def _separator(lines: Sequence[str], separators: str, count: int) -> str:
     rows = {separator: _last_rows(lines, separator, count) for separator in separators}
 
     def merit(separator: str) -> float:
+        """Sum each row's count of values, weighted by their share of its filled cells."""
+        # SLACK is a tiny number, which keeps an empty row from dividing by zero.
         sampled = [row[:SAMPLED_CELLS] for row in rows[separator]]
         return sum(sum(map(is_value, row)) ** 2 / sum(map(bool, row), SLACK) for row in sampled)
 
@@ -77,7 +82,10 @@ def _is_numeric(rows: Sequence[Sequence[str]], column: int) -> bool:
 class _Rows:
     """The lines that are neither blank nor comments, seen as rows of a table of a given shape.
 
+    A row is an index into these lines, and a line is an index into all `lines`.
+
     Attributes:
+        width: the table's number of cells in a row.
         numeric: the positions of the columns that hold numbers.
         numbers: each row's index in `lines`.
     """
@@ -111,8 +119,8 @@ class _Rows:
     def top(self, begin: int) -> int:
         """Return the first row of data, given that `begin` is the first clean row.
 
-        Rows above `begin` may be data too, with flags in words. Those words recur, unlike the names
-        of settings in a preamble.
+        Rows above `begin` may be data too, with words such as "OVER" in place of some numbers. Such
+        words recur, unlike the names of settings in a preamble.
         """
         top = begin
         while top and is_reading(self.cells(top - 1)) and 2 * len(self.whole(top - 1)) > self.width:
@@ -143,7 +151,7 @@ class _Rows:
         is_closed = not self.whole(top)[-1].strip()
         least = max(self.width - is_closed, self.numeric[-1] + 1)
         full = [line for line in above if len(names[line]) >= least]
-        # A header names a time, or else has a name, and two of them above a wider table.
+        # A header names a time, or else has two distinct names. Up to two columns need only one.
         least_names = 2 if self.width > 2 else 1
         full = [line for line in full if likeness(line)[1] or likeness(line)[2] >= least_names]
         if not full:
@@ -166,7 +174,10 @@ class _Rows:
 
 
 def by_shape(lines: list[str], separators: str) -> Layout | None:
-    """Return the layout of the table in these lines, or None if they hold no table of numbers."""
+    """Return the layout of the table in these lines, or None if they hold no table of numbers.
+
+    `separators` holds the characters that may divide the cells.
+    """
     return _by_last(lines, separators, SAMPLED_LINES) or _by_last(lines, separators, _FEW_LINES)
 
 
@@ -192,4 +203,5 @@ def _by_last(lines: list[str], separators: str, count: int) -> Layout | None:
     if rows.is_counted(top):
         remark = f"line {first + 1} counts the columns, and was taken for a header"
         return laid_out(lines, first, separator, numeric)._replace(remark=remark)
+    # The table has no header, and so no names, aliases or units.
     return Layout(separator, None, [""] * width, {}, {}, first)
