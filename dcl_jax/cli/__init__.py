@@ -35,7 +35,8 @@ def main(argv: Sequence[str] | None = None) -> int:
     try:
         with warnings.catch_warnings():
             warnings.showwarning = _show_warning
-            # Hosts may share the cache's folder, on a network where its lock does not hold.
+            # The cache keeps compiled code between commands. A job of several processes has none,
+            # since hosts may share its folder on a network where its lock does not hold.
             if not getattr(args, "coordinator", None):
                 enable_cache()
             code = args.command(args)

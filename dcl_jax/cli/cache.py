@@ -1,4 +1,4 @@
-"""The command keeps JAX's compiled code on disk, in a folder that only the user can write to.
+"""`dcl-jax` keeps JAX's compiled code on disk, so that later commands need not compile it again.
 
 JAX keeps the cache within its size by removing the least recently used entries. For that it needs
 the `filelock` package, and a file beside every entry with the time of its last use. An entry that

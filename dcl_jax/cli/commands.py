@@ -1,7 +1,8 @@
 """These functions carry out the commands `fit`, `score`, `identify`, `predict` and `track`.
 
-Each returns its exit code, and its docstring is its line in --help. Results go to stdout, and
-everything else goes to stderr. A command checks its output files before it begins any long work.
+Each takes the options that `dcl_jax.cli.parser` defines, and returns its exit code. Its docstring
+is its line in --help. Results go to stdout, and everything else goes to stderr. A command checks
+its output files before it begins any long work.
 """
 
 import dataclasses
@@ -40,8 +41,8 @@ from dcl_jax.storage.model_file import is_model_file
 from dcl_jax.storage.writing import csv_text, frame_as_csv, write_output
 from dcl_jax.validation.region import excursions
 
-# This matches one name. A comma belongs to the name if it stands in quotes, in brackets or in
-# parentheses, or after a backslash.
+# This matches a name in a list. A comma belongs to the name if it stands in quotes, in brackets or
+# in parentheses, or after a backslash.
 _NAME = re.compile(
     r"""\s*(?:"([^"]*)"|'([^']*)')\s*(?=[,=]|$)([^,]*)|((?:\\,|\[[^\[\]]*\]|\([^()]*\)|[^,])+)"""
 )
@@ -87,6 +88,7 @@ def _in_first_log(args: Namespace) -> Callable[[str], bool]:
             names = formats.column_names(logs[0], spelling_of(args)) if logs else []
         except ValueError:
             return []
+        # A column such as `imu.x` may also be named by its last part.
         return names + [name.rpartition(".")[2] for name in names]
 
     return lambda name: bool(find_columns(header(), [name])[name])
@@ -162,7 +164,7 @@ def fit(args: Namespace) -> int:
     listed = list_logs(args.logs, columns.states, args.param_table, args.encoding)
     logs = [log for log in listed if log.resolve() != earlier]
     outputs = [("model", args.output), ("plot", args.plot), ("report", args.report)]
-    if args.process_id == 0:
+    if args.process_id == 0:  # Where several processes share a fit, only the first writes files.
         check_outputs(outputs, [*logs, args.param_table], args.force)
     if args.coordinator or args.processes != 1 or args.gpus:
         processes.connect(
@@ -187,7 +189,7 @@ def fit(args: Namespace) -> int:
         say(f"Wrote {args.output}")
         _write_report(args, model)
         if args.plot:
-            save_plot(dcl.plots.plot_trial(model), args.plot)
+            save_plot(dcl.plots.plot_trial(model), args.plot)  # This draws the cross-validation.
     return 0
 
 
@@ -238,6 +240,7 @@ def identify(args: Namespace) -> int:
     """Estimate the parameters of new logs."""
     model, columns = _open(args)
     logs = list_logs(args.logs, columns.states, args.model, args.encoding)
+    # Each of these lists of logs gives one estimate.
     groups = [logs] if args.joint else [[log] for log in logs]
     plots = plot_paths(args.plot, len(groups))
     outputs = [("table", args.output), *(("plot", path) for path in plots)]
@@ -309,10 +312,16 @@ def _given_params(args: Namespace, columns: dcl.Columns) -> np.ndarray:
 def _simulate(model: dcl.Model, measured: Any, controls: Any, params: np.ndarray) -> np.ndarray:
     """Return the outputs on every row, simulated under `controls` from the first measured rows.
 
-    The first `model.delays + 1` rows start the simulation, and are returned as they were measured.
+    `model.delays` is the number of past samples in the one-step model's state. So the first
+    `model.delays + 1` rows of `measured` start the simulation, and are returned as they are.
     """
     lead = model.delays + 1
+    # A fit leaves out the channels that tell nothing new. `take` picks the kept ones, `expand`
+    # restores the others, and `model.core` is the model on the kept channels alone.
     outputs, inputs = model.channels
+    # NAME is the one-step model's, and `_simulator` is set if another member is the best that has
+    # dynamics. In that case, or without a one-step model, the simulation is a forecast's mean.
+    # Otherwise the one-step model is iterated.
     if model._simulator is not None or NAME not in model.members:
         past = outputs.take(measured[:lead]), inputs.take(controls[: lead - 1])
         ahead = inputs.take(controls[lead - 1 :])
@@ -354,10 +363,13 @@ def predict(args: Namespace) -> int:
         states = _simulate(model, measured, controls, params)
         band = None
         names, values = list(columns.states), states
+        # The training region covers only the channels that the fit kept. Outputs that may take any
+        # value without leaving what the model learned get an infinite allowance.
         kept = model.channels.outputs.take(states), model.channels.inputs.take(controls)
         slack = np.where(model._unbounded_outputs, np.inf, 0)
         outside = excursions(model.training, *kept, params, slack)
         doubts = [f"The prediction leaves the training region: {text}." for text in outside]
+        # These warn of a channel that the fit left out, and that behaves otherwise in this log.
         doubts += [doubt.text for doubt in moved_channels(model, states[:1], controls)]
     else:
         first = _past_rows(args.past, measured)
@@ -385,6 +397,7 @@ def track(args: Namespace) -> int:
     check_outputs([("table", args.output), ("plot", args.plot)], [args.model, args.log], args.force)
     query = read_query(args.log, columns, spelling_of(args))
     tracked = dcl.track(model, query.runs, noise=args.noise, drift=args.drift, level=args.level)
+    # There is an estimate after each step, and so none at a run's first sample.
     times = np.concatenate([stamps[1:] for stamps in query.seconds])
     names, values = _with_bounds(columns.params, [tracked.params, tracked.lower, tracked.upper])
     table = np.column_stack([query.times.as_logged(times), values])

@@ -1,7 +1,7 @@
 """`dcl-jax demo` writes logs of a cart on a spring, and identifies its mass from them.
 
-The cart obeys mass · ẍ = u - 0.6 ẋ - 3 x - x³. The logs hold its noisy position and velocity, but
-the fit reads only the position.
+The cart's position x obeys mass · ẍ = u - 0.6 ẋ - 3 x - x³ under a force u. The logs hold the force
+and the noisy position and velocity, but the fit does not read the velocity.
 
 Users' scripts may read these files, so their names, their columns and the row at which the mass
 jumps must not change.
@@ -54,6 +54,7 @@ def _write_logs(folder: Path, force: bool) -> None:
         )
     folder.mkdir(parents=True, exist_ok=True)
     (folder / _MARKER).touch()
+    # The three lists are the ranges of the states, the force and the mass.
     plant = Plant(_cart, [(-3, 3)] * 2, [(-3, 3)], [(1, 2)], dt=_STEP)
     rng = np.random.default_rng(0)
 
@@ -93,7 +94,7 @@ def demo(args: Namespace) -> int:
     def run(*words: object) -> None:
         """Show a command line, and run it."""
         say(f"\n$ dcl-jax {shlex.join(map(str, words))}")
-        parsed = args.parse(list(map(str, words)))
+        parsed = args.parse(list(map(str, words)))  # This is the parser of `dcl-jax` itself.
         parsed.command(parsed)
 
     folder = Path(args.folder)

@@ -46,6 +46,7 @@ def _model_as_dict(model: dcl.Model) -> dict[str, Any]:
         "columns": dataclasses.asdict(model.columns),
         "delays": model.delays,
         **dataclasses.asdict(report),
+        # These are the length scales of the one-step model's kernel.
         "widths": _finite(report.widths, report.widths.values()),
         "provenance": provenance,
     }
@@ -57,6 +58,7 @@ def describe_model(model: dcl.Model, args: Namespace) -> None:
         return print_json(_model_as_dict(model))
     columns = model.columns
     step = f"{columns.step:.6g} s" if columns.step else "not known, so a wrong rate goes unnoticed"
+    # A model file of version 1 holds its step in the logs' own unit, which it does not name.
     if columns.step and columns.time_unit == AS_LOGGED:
         step += ", if its logs were in seconds"
     if columns.average:
@@ -107,7 +109,7 @@ def _as_text(log: Overview) -> str:
         lines.append(f"Time: {log.time!r}, in {log.time_unit}. Step: {step}. Gaps: {log.gaps}.")
     elif log.time is None:
         lines.append("No time column was recognised. Name it with --time.")
-    if log.runs:
+    if log.runs:  # Each run is a pair of its first and last second, or row if there is no time.
         form = "{:.12g} to {:.12g} s" if log.step else "rows {:.0f} to {:.0f}"
         decimals = 3 - math.floor(math.log10(log.step or 1))  # That is a thousandth of a step.
         spans = [form.format(*np.round(run, decimals)) for run in log.runs[:_LISTED_RUNS]]
@@ -162,7 +164,11 @@ def _is_meant_as_model(path: Path) -> bool:
 
 
 def _worth_as_dict(worth: SensorWorth) -> dict[str, Any]:
-    """Return the sensors' worth for JSON, with each half-width under its parameter's name."""
+    """Return the result of --sensors for JSON, with each half-width under its parameter's name.
+
+    The half-widths are those of the 95% interval: with all channels (`accuracy`), without one
+    channel (`without`), and with only one of the outputs (`alone`).
+    """
     return {
         "accuracy": _finite(worth.names, worth.accuracy),
         "verdicts": worth.verdicts,
@@ -173,7 +179,10 @@ def _worth_as_dict(worth: SensorWorth) -> dict[str, Any]:
 
 
 def _about_model(args: Namespace) -> None:
-    """Print a model's equations, its sensors' worth or its report, and draw any plot asked for."""
+    """Print a model's equations, its accuracy without each sensor, or its report.
+
+    --plot draws that accuracy if it was printed, and otherwise the cross-validation.
+    """
     check_outputs([("plot", args.plot)], args.files, args.force)
     if len(args.files) > 1:
         raise ValueError("info describes one model at a time. Name only one.")

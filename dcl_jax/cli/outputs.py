@@ -46,8 +46,8 @@ def check_outputs(outputs: Sequence[tuple[str, Any]], inputs: Sequence[Any], for
     """Refuse an output that would cost the user a file, before any long work has begun.
 
     Each output is a kind ("model", "table", "plot" or "report") and a path, which is None if the
-    user did not ask for it. Even with `force`, no output replaces a file that the same command
-    reads or writes.
+    user did not ask for it. `inputs` are the paths that the command reads. Even with `force`, no
+    output replaces one of those, or another output.
     """
     read = [source for source in inputs if source and os.path.exists(source)]
     written = set()
@@ -61,6 +61,7 @@ def check_outputs(outputs: Sequence[tuple[str, Any]], inputs: Sequence[Any], for
         if target in written or (target.exists() and any(map(target.samefile, read))):
             raise ValueError(f"{path} is also an input, or another output. Choose another name.")
         if not force:
+            # A model is known by its metadata, and any other output by a hash kept in its folder.
             is_ours = is_model_file if kind == "model" else is_own_output
             require_replaceable(path, is_ours, f"a {kind} as dcl-jax wrote it", "--force")
         written.add(target)

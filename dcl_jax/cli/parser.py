@@ -1,4 +1,7 @@
-"""This module defines the commands, their options and their help texts."""
+"""This module defines the commands of `dcl-jax`, their options and their help texts.
+
+Throughout, `sub` is one command's argparse parser, or a group of its options.
+"""
 
 import argparse
 import math
@@ -106,7 +109,7 @@ def build_parser() -> argparse.ArgumentParser:
 def _value(sub: Any, name: str, metavar: str, text: str, **options: Any) -> None:
     """Add an argument that takes a value. --help shows it as `metavar`, and explains it by `text`.
 
-    `sub` is a command's parser, or a group of its options.
+    `name` may hold several spellings, as "-o --output" does.
     """
     sub.add_argument(*name.split(), metavar=metavar, help=text, **options)
 
@@ -154,7 +157,10 @@ def _spelling_options(sub: Any) -> None:
 
 
 def _query_options(sub: Any, plot: str) -> None:
-    """Add what all commands have that ask a model about a log. `plot` is the default for --plot."""
+    """Add the arguments of every command that applies a model to a log.
+
+    `plot` is the file that --plot writes when the user gives no name.
+    """
     _value(sub, "model", "MODEL", "a file written by dcl-jax fit")
     text = "the confidence of the intervals (default: %(default)s)"
     _value(sub, "--level", "SHARE", text, type=_level, default=USUAL_LEVEL)
@@ -249,6 +255,7 @@ def _predict_options(sub: Any) -> None:
     text = "the value of every parameter (with --past, default: identified from the past)"
     _pairs(sub, "--param", "NAME=VALUE,...", text, type=_assignments)
     text = "forecast with a band after this many measured rows (default: all that are)"
+    # A bare --past gives 0, which the command takes for all the measured rows.
     _value(sub, "--past", "ROWS", text, type=int, nargs="?", const=0)
 
 
@@ -281,7 +288,8 @@ def _demo_options(sub: Any) -> None:
     _flag(sub, "--logs-only", "write the logs, and stop")
 
 
-# Each command has its function's name and docstring, and the options that its partner here adds.
+# Each key carries out a command, and gives it its name and, by its docstring, its help text. The
+# value adds that command's options.
 _COMMANDS: dict[Callable[..., int], Callable[[Any], None]] = {
     commands.fit: _fit_options,
     commands.identify: _identify_options,
