@@ -1,6 +1,7 @@
 """This module reads NPZ files that may be damaged or foreign.
 
-It never unpickles, and it checks each array's declared size before any memory is allocated.
+Both saved models and NPZ logs are opened through it. It never unpickles. Before an array's memory
+is allocated, it checks that the size in the array's header is the size that the archive lists.
 """
 
 import lzma
@@ -18,7 +19,7 @@ from numpy.lib import format as npy
 
 
 def read_header(file: Any) -> tuple[tuple[int, ...], np.dtype]:
-    """Return the shape and the dtype of an NPY file's array."""
+    """Return the shape and the dtype of the array in an NPY file, which is open in binary mode."""
     is_old = npy.read_magic(file) == (1, 0)
     shape, _, dtype = (npy.read_array_header_1_0 if is_old else npy.read_array_header_2_0)(file)
     return shape, dtype

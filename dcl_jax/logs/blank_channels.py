@@ -2,6 +2,9 @@
 
 A missing value normally splits a run, so one dead sensor would cost every row. Instead the log is
 split by its other channels, and the dead one is returned as NaN.
+
+`dcl_jax.logs.reading` calls `split_query` on each query's table, which is a DataFrame with a column
+for each requested name. `identify` later takes an output that is NaN throughout for a dead sensor.
 """
 
 import dataclasses
@@ -22,15 +25,17 @@ def _is_blank(table: pd.DataFrame, name: str, is_state: bool) -> bool:
     """Return whether a channel counts as dead.
 
     An input may be logged only when it changes, so it is dead only if it has no value at all. A
-    state is also dead if it lacks most rows, unless its blanks recur as those of a slower rate do.
+    state is also dead if it lacks most rows, unless its blanks recur so often that it is just
+    sampled more slowly than the rows.
     """
     middle = len(table) // 2
-    # Text is slow to convert, so the first, middle and last cells are tried first. A channel that
-    # is lost for most rows in one stretch lacks one of them.
+    # Text is slow to convert, so the first, middle and last cells are tried first. If one outage
+    # covers most rows, it covers one of these three.
     probed = [str(table[name].iloc[at]) for at in (0, middle, len(table) - 1) if middle]
     if all(map(cells.is_value, probed)) and table[name].dtype.kind == "O":
         return False
     values = cells.numbers(table, name)
+    # Sentinels are numbers such as -9999, which a logger writes in place of a reading.
     known = np.isfinite(values) & ~cells.sentinels(values)
     is_lost = is_state and known.sum() < middle and not is_sparse(known, is_held=False)
     return bool(is_lost or not known.any())
@@ -39,7 +44,8 @@ def _is_blank(table: pd.DataFrame, name: str, is_state: bool) -> bool:
 def split_query(table: pd.DataFrame, columns: Columns, known_params: Mapping[str, float]) -> Runs:
     """Split a query's table into runs, in which a dead sensor's column is NaN throughout.
 
-    If every state is dead, the table is split as it stands.
+    If every state is dead, no column is set aside, and the table is split like any other.
+    `known_params` holds any parameter values that come from outside the table.
     """
     names = *columns.states, *columns.controls
     blank = [name for name in names if _is_blank(table, name, name in columns.states)]
@@ -50,6 +56,7 @@ def split_query(table: pd.DataFrame, columns: Columns, known_params: Mapping[str
     live = dataclasses.replace(columns, states=rest["states"], controls=rest["controls"])
     query = split_runs(table, live, known_params)
 
+    # The dead columns are put back in their places, filled with NaN.
     def with_blanks(run: Trajectory) -> Any:
         filled = {
             role: pd.DataFrame(getattr(run, role), columns=rest[role])

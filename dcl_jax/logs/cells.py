@@ -1,7 +1,12 @@
 """This module reads numbers and labels from cells, as people and spreadsheets spell them.
 
 It knows decimal commas, thousands separators, words such as on and off, and the marks that
-instruments write for a lost reading. A table is a DataFrame as `dcl_jax.logs.picking` describes it.
+instruments write for a lost reading. The readers use it to tell data from headers, and the later
+steps use it to convert columns.
+
+A table is a DataFrame from `dcl_jax.logs.picking`. Its `attrs` give the file's name (`source`),
+what the file calls a row (`row_word`), and the decimal mark if it is known (`decimal`). In this
+module a label is the name of a run or a group, and a level is a switch's position, such as "on".
 """
 
 import re
@@ -46,7 +51,8 @@ _NUMBER = {
 _ONES = str.maketrans("23456789", "11111111")
 # Typographic minus signs, spaces and apostrophes are read as their ASCII forms.
 _PLAIN_SIGNS = str.maketrans({"\u2212": "-", "\u00a0": " ", "\u202f": " ", "\u2019": "'"})
-# A sentinel's magnitude must also be more than this many times that of any reading in its column.
+# A sentinel's magnitude must also be more than this many times that of any reading in its column,
+# since -999 may be a true reading among others of its size.
 _APART = 3
 # A cell of this many characters or more is prose, and never a value.
 _LONGEST_VALUE = 100
@@ -73,6 +79,7 @@ def is_value(cell: str) -> bool:
     return len(cell) < _LONGEST_VALUE and (
         is_number(cell)
         or cell.strip().lower() in _SWITCHES
+        # This matches a date or a clock time.
         or bool(re.match(r"\s*\d.*(?:\d:\d\d|[-./]\d\d?[-./]\d)|\s*\d+:\d\d", cell))
     )
 
@@ -121,7 +128,8 @@ def switch_levels(table: pd.DataFrame, name: str) -> set[str]:
 def require_two_levels(where: str, name: str, levels: set[str]) -> None:
     """Refuse a switch in which two levels would be read as the same number.
 
-    That holds for any three levels, and nothing says how far apart such words lie.
+    Words are read as 0 or 1, so of three levels such as off, low and high, two would be confused.
+    `where` names the log in the message, and `name` is the column.
     """
     if len({_LEVELS[level] for level in levels}) < len(levels):
         raise ValueError(
@@ -155,6 +163,8 @@ def numbers(table: pd.DataFrame, name: str) -> Float[np.ndarray, " rows"]:
         raise cell_error(
             table, row, name, f"{text[row][:40]!r} is not a number. Correct it, or empty the cell."
         )
+    # A mark is proven by a cell that is a number under that mark only. If both marks are proven,
+    # each cell is read in the way that it fits.
     proven = {mark for mark, only in ((".", point & ~comma), (",", comma & ~point)) if only.any()}
     mark = proven.pop() if len(proven) == 1 else None if proven else table.attrs["decimal"]
     ambiguous = text.str.fullmatch(_AMBIGUOUS).to_numpy(bool)
@@ -186,6 +196,7 @@ def sentinels(values: Float[np.ndarray, " rows"]) -> Bool[np.ndarray, " rows"]:
     Such a number counts only if its magnitude is far above that of all the column's readings.
     """
     sizes = np.abs(values)
+    # No sentinel is smaller in magnitude than 999.
     if not np.fmax.reduce(sizes, initial=0) >= -max(_LOST):
         return np.zeros(len(values), bool)
     marked = (sizes >= _OVERLOAD) | np.isin(values, _LOST)
@@ -206,8 +217,9 @@ def sentinels(values: Float[np.ndarray, " rows"]) -> Bool[np.ndarray, " rows"]:
 def as_labels(column: pd.Series) -> tuple[pd.Series, np.ndarray]:
     """Return a column of labels as text, and a mask of the rows that have no label.
 
-    `None` or `NA` is a label like any other, unless it only fills the rows between labels that are
-    given now and then.
+    A word such as "None" or "NA" may be a real label, as for a run with no fault. It counts as
+    missing only if such words fill most rows, and each of the other labels is followed by a row
+    without one.
     """
     text, missing = as_text(column)
     spelled = missing & text.str.lower().isin(("none", "na", "n/a", "null")).to_numpy()

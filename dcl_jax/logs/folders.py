@@ -1,4 +1,8 @@
-"""This module turns the file and folder names that a user gives into a list of logs."""
+"""This module turns the file and folder names that a user gives into a list of logs.
+
+`read_logs` and the command line use it. A folder may also hold notes, pictures, saved models and
+copies of its logs, and those files are skipped.
+"""
 
 import os
 import re
@@ -14,14 +18,14 @@ from dcl_jax.logs.formats.kinds import SUFFIXES, is_bag
 from dcl_jax.logs.names import NoTable, Request, Spelling, is_pattern
 from dcl_jax.storage.model_file import is_model_file
 
-# In a folder, files with these suffixes are taken for logs unread, so a missing column is an error.
-# A file of another kind must first show that it is a log.
+# In a folder, a file with one of these suffixes is taken for a log without a trial reading, so a
+# missing column is later an error. A file of another kind must first show that it is a log.
 _SURE = (".csv", ".tsv", ".npz", ".mat")
 # Hidden files, lock files, pictures, documents and programs are skipped without a warning.
 _NO_LOGS = re.compile(
     r"(?i)(?:\.|~\$).*|thumbs\.db|.*\.(?:png|jpe?g|svg|pdf|docx?|md|py|m|ipynb|toml|ini|tdms_index)"
 )
-# So is a file whose name begins like this, if it cannot be read as a log.
+# A file whose name begins like this is skipped without a warning if its trial reading fails.
 _ABOUT = re.compile(r"(?i)read_?me|licen[cs]e|notes?\b")
 # A warning names at most this many skipped files.
 _MOST_NAMED = 8
@@ -30,8 +34,9 @@ _MOST_NAMED = 8
 def _objection(path: Path, states: Sequence[str], spelling: Spelling, has_twin: bool) -> str | None:
     """Return why a file in a folder is not a log, or None if it is one.
 
-    The reason is empty where it goes without saying. `has_twin` says that the file may be a copy of
-    another in the folder, as run.xlsx beside run.csv or run.csv.gz beside run.csv may be.
+    The reason is an empty string if the file is to be skipped without a warning. `spelling` holds
+    the user's text encoding. `has_twin` says that the file may be a copy of another in the folder,
+    as run.xlsx beside run.csv or run.csv.gz beside run.csv may be.
     """
     suffix = path.suffix.lower()
     if _NO_LOGS.fullmatch(path.name) or (suffix == ".npz" and is_model_file(path)):
@@ -44,12 +49,14 @@ def _objection(path: Path, states: Sequence[str], spelling: Spelling, has_twin: 
         return "taken for a copy of the log with the same name"
     try:
         named = [name for name in states if not is_pattern(name)]
+        # With `glance`, the reader only looks for the column, and may leave the rows unread.
         read_tables(path, Request(named[:1], spelling=spelling, glance=True))
     except ValueError as error:
         if _ABOUT.match(path.name):
             return ""
         if isinstance(error, NoTable):
             return "it holds no table"
+        # A .txt file with a table counts as a log, so its error is raised when it is read in full.
         return None if suffix == ".txt" else str(error).removeprefix(str(path)).strip(" ,:.")
     return None
 
@@ -94,8 +101,9 @@ def list_logs(
 ) -> list[Any]:
     """Return the given files and DataFrames, with each folder replaced by the logs in it.
 
-    The first of `states` that is no pattern is the column by which a doubtful file shows that it is
-    a log. The file `besides`, such as the parameter table, is left out.
+    `sources` is a path, a DataFrame, or several of them. `states` names the output columns, and a
+    doubtful file shows that it is a log by having the first of them that has no wildcard. If
+    `besides` is a path, such as that of the table of parameter values, that file is left out.
     """
     single = isinstance(sources, str | os.PathLike | pd.DataFrame)
     skipped = Path(besides).resolve() if isinstance(besides, str | os.PathLike) else None

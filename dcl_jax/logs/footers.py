@@ -1,6 +1,8 @@
 """This module finds rows of statistics below a table, so that they are not read as samples.
 
-A footer is known by its labels, such as "Mean", or else by its values.
+A footer is recognised by its labels, such as "Mean", or else by its values. The readers of text and
+DataFrames call `labelled_rows`, and `dcl_jax.logs.parts` passes every finished table through
+`without_unlabelled`.
 """
 
 import re
@@ -29,8 +31,9 @@ _MATCH = 2e-3
 def labelled_rows(tail: Sequence[Sequence[str]]) -> int:
     """Return how many of a table's last rows, given as `tail`, are a footer with labels.
 
-    The first half of `tail` is taken for data. A footer's row is blank, names a statistic that the
-    data rows lack, or has a word in a first column of numbers.
+    `tail` holds each row's cells as text, and its first half is taken for data. A footer's row is
+    blank, or names a statistic that the data rows do not name, or has a word in a first column that
+    otherwise holds numbers or times.
     """
     above = tail[: max(len(tail) // 2, 1)]
     if len(tail) < 4:
@@ -38,6 +41,7 @@ def labelled_rows(tail: Sequence[Sequence[str]]) -> int:
     usual = {(at, cell.strip()) for row in above for at, cell in enumerate(row)}
     filled = [[at for at, cell in enumerate(row) if cell.strip()] for row in above]
     first = min((positions[0] for positions in filled if positions), default=0)
+    # This is true if the data's first column is free of words, like a time or a counter.
     is_counted = all(first < len(row) and not cells.is_word(row[first]) for row in above)
 
     def is_footer(row: Sequence[str]) -> bool:
@@ -62,7 +66,10 @@ def _names_statistic(words: Sequence[tuple[int, str]]) -> bool:
 
 
 def remark(count: int, word: str, first: object) -> str:
-    """Return the note that a footer was skipped. `word` is what the file calls a row."""
+    """Return the note that a footer was skipped.
+
+    The footer has `count` rows, from the row numbered `first`. `word` is what the file calls a row.
+    """
     return f"{count} {word}(s) of statistics or text below the data skipped, from {word} {first} on"
 
 
@@ -90,8 +97,10 @@ def without_unlabelled(table: pd.DataFrame, request: Request) -> pd.DataFrame:
     """Return the table without a footer that has no labels, and add a remark if it had one.
 
     Such rows stand apart from the data, by a blank line or by a jump, and equal the mean, the sum
-    or the like of the rows above. They are sought only where no time column would show them up.
+    or the like of the rows above. They are sought only if `request` names no time column, since a
+    row of statistics seldom continues the times, and is then cut off later.
     """
+    # The optional columns hold the names of runs and groups. A glance asks for no rows.
     names = [name for name in request.wanted if name not in request.optional]
     if request.time or request.glance or not names or len(table) < 2 * _MOST_UNLABELLED:
         return table
@@ -100,6 +109,7 @@ def without_unlabelled(table: pd.DataFrame, request: Request) -> pd.DataFrame:
     recent = np.column_stack([table[name].iloc[-TAIL_ROWS:].to_numpy(float) for name in names])
     jumps = np.abs(np.diff(recent, axis=0))
     for count in range(_MOST_UNLABELLED, 0, -1):
+        # The index holds the file's own row numbers, so it jumps where a line was skipped.
         is_apart = table.index[-count] > table.index[-count - 1] + 1
         if is_apart or (jumps[-count] > 1.5 * jumps[:-count].max(axis=0)).any():
             values = np.column_stack([table[name].to_numpy(float) for name in names])

@@ -1,9 +1,9 @@
 """This module finds the labels of logs that hold none: their parameter values and their groups.
 
-The labels come from a parameter table, which has a row for each file or folder, or from names such
-as run_1.5kg_03.csv. In a pattern such as "run_{mass}kg_*", braces stand for a number and `*` for
-any text within one name. A number that could be read in two ways is refused, since a wrong label
-would spoil the fit.
+`LogFiles` calls `known_labels` before it reads the logs. The labels come from a parameter table,
+which has a row for each file or folder, or from names such as run_1.5kg_03.csv. In a pattern such
+as "run_{mass}kg_*", braces stand for a number and `*` for any text within one name. A number that
+could be read in two ways is refused, since a wrong label would spoil the fit.
 """
 
 import re
@@ -44,7 +44,12 @@ class LogLabels(NamedTuple):
 def known_labels(
     logs: Sequence[Any], columns: Columns, table: Any, pattern: str | None, spelling: Spelling
 ) -> list[LogLabels]:
-    """Return the labels of each log. The table gives the parameters that the pattern does not."""
+    """Return the labels of each log. The table gives the parameters that the pattern does not.
+
+    `logs` are paths or DataFrames, and `columns` names the parameters and the group. `table` is a
+    path, a DataFrame, a dict by file name, or None. `spelling` holds the user's decimal mark, sheet
+    and encoding.
+    """
     labels = [LogLabels({}) for _ in logs]
     if table is None and pattern is None:
         return labels
@@ -57,6 +62,7 @@ def known_labels(
     rest = [name for name in columns.params if name not in labels[0].params]
     if table is None or not (rest or columns.group):
         return labels
+    # The sheet that the user named is in the logs' workbooks, and not in the parameter table's.
     entries = _entries(table, rest, columns.group, spelling._replace(sheet=None))
     if rest or entries:
         for index, log in enumerate(logs):
@@ -70,13 +76,16 @@ def _entries(
 ) -> list[tuple[str, LogLabels]]:
     """Return each file name in a table or a dict, with its labels.
 
-    The labels have all the parameters `names`, or none if it is a table of groups alone.
+    The labels have all the parameters `names`, or none of them if the table gives only groups.
+    `group` is the name of the group column, if there is one.
     """
     if isinstance(table, Mapping):
         return [(str(key), _labels_in_item(key, item, names, group)) for key, item in table.items()]
     groups = [group] if group else []
     if group:
-        # A table may be mostly words, so its header is sought by the names that it should have.
+        # A table may be mostly words, so its header is sought by the names that it should have. A
+        # `Request` lists the required columns, and then the optional ones, which are read as text.
+        # With `glance`, only the names are read.
         request = Request(groups, [group, *names], None, spelling, glance=True)
         try:
             held = read_tables(table, request)[0]
@@ -85,7 +94,8 @@ def _entries(
             groups = []
     if not (wanted := [*names, *groups]):
         return []
-    # The file names are in a column that says so, or else in the first other one.
+    # The file names are in one of _FILE_COLUMNS, or else in the first column that is neither a
+    # parameter nor the group. That column is asked for by position, as in @1.
     worded = [*_FILE_COLUMNS, *groups]
     glance = read_tables(table, Request(wanted, worded, None, spelling, glance=True))[0]
     keys = [name for name in _FILE_COLUMNS if name in glance and name not in wanted]
@@ -137,6 +147,8 @@ def _looked_up(log: Path, entries: Sequence[tuple[str, LogLabels]]) -> LogLabels
     path = log.absolute()
     targets = [[path, path.with_suffix("")], *([folder] for folder in path.parents)]
     for paths, fold in product(targets, (str.__str__, str.casefold)):
+        # A table in another code page is decoded as Western, so the path is also tried as it would
+        # then look.
         forms = [form for target in paths for form in western_forms(target.as_posix())]
         spellings = ["/" + fold(tidy(form)) for form in forms]
         by_depth: dict[int, list[LogLabels]] = {}
@@ -214,6 +226,7 @@ def _numbers_in(log: Path, pattern: str, literals: list[str]) -> list[_Number]:
         form += rf"(?<!\d)(?<!\d[.,p])({sign}{_NUMBER})(?!\d|[.,p]\d){following}"
     path = log.absolute().as_posix().replace("−", "-")
     by_end: dict[int, list[_Number]] = {}
+    # The lookahead lets matches overlap, so that every way to fit the pattern is found.
     for match in re.finditer(f"(?i)(?={form})", path):
         numbers = [
             _Number(match[field], path[: match.start(field)] if is_open else "")
@@ -237,7 +250,7 @@ def _numbers_in(log: Path, pattern: str, literals: list[str]) -> list[_Number]:
 def _other_reading(number: _Number, name: str, prefixes: set[str]) -> str | None:
     """Return what else the number may mean, or None if it is unambiguous.
 
-    `prefixes` holds the prefixes of this parameter's number in all the logs.
+    `name` is the parameter, and `prefixes` holds the `prefix` of its number in each of the logs.
     """
     stem, mark = number.prefix[:-1], number.prefix[-1:]
     # In a campaign of m1kg and m2kg, the m names the mass.

@@ -1,7 +1,9 @@
 """This module recognises tables that hold several clocks or several runs side by side.
 
-In `Time, A, Time, B` each channel has its own clock, and `x Run 1, x Run 2` holds two runs. Columns
-are given by their positions from 0.
+In `Time, A, Time, B` each channel has its own clock, and `x Run 1, x Run 2` holds two runs. A clock
+is a time column, and a header is the list of column names. Columns are given by their positions
+from 0, while messages call the first one `@1`. `dcl_jax.logs.listing` applies these rules to each
+table.
 """
 
 import re
@@ -29,7 +31,7 @@ _RESETS = 0.1
 
 
 def _stem(header: Sequence[str], at: int) -> str:
-    """Return a column's name without units, numbers or a neighbour's name.
+    """Return the name of the column at position `at`, without units, numbers or a neighbour's name.
 
     For example, `t_A` beside `A` gives `t`.
     """
@@ -54,12 +56,13 @@ def rises(head: list[str]) -> bool:
 def own_clocks(header: Sequence[str], head: Head, signals: Collection[int]) -> dict[int, int]:
     """Return the position of each column's own time column, or an empty dict if there is none.
 
-    Columns have their own times if several rising columns have like names of a time, and no two of
-    them are adjacent. Each clock serves the columns after it. It serves those before it if the
-    table does not begin with a clock, and either ends with one or names each after the column
-    before it.
+    Columns have their own times if several rising columns are named as times and have the same
+    `_stem`, and no two of them are adjacent. Each clock normally serves the columns to its right.
+    It serves those to its left if the table does not begin with a clock, and either ends with one
+    or names each clock after its left neighbour, as in `A, t_A, B, t_B`.
 
-    `signals` are the columns that the user has asked for, which are then no clocks.
+    `signals` are the positions of the columns that the user has asked for as data, so that they
+    cannot be clocks.
     """
     families: dict[str, list[int]] = {}
     for at, name in enumerate(header):
@@ -91,7 +94,10 @@ def other_clock(header: Sequence[str], time: int, signal: int) -> int | None:
 
 
 def without_runs(header: Sequence[str]) -> list[str]:
-    """Return the names without their runs, so that `x Run #1` and `x Run #2` are both `x`."""
+    """Return the names without their runs, so that `x Run #1` and `x Run #2` are both `x`.
+
+    A name with a dot is a path, such as `run1.x`, and is left as it is.
+    """
     runs = runs_side_by_side(header, {})
     return [
         runs[at][1] if at in runs and "." not in name else name for at, name in enumerate(header)
@@ -115,6 +121,7 @@ def runs_side_by_side(header: Sequence[str], clocks: dict[int, int]) -> dict[int
     }
     if len(set(map(tuple, blocks.values()))) != 1:
         return {}
+    # If the blocks have the very same names, any number in a name is part of that name, and stays.
     is_repeated = len({tidy(header[at]) for at in bare}) * len(blocks) == len(bare)
     return {
         at: (f"the block at @{clocks[at] + 1}", header[at] if is_repeated else bare[at])

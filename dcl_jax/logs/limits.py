@@ -1,6 +1,6 @@
 """These limits keep a wrong or hostile file from filling the memory.
 
-docs/reference/logs.md says which formats each applies to.
+The readers of logs check them, and docs/reference/logs.md says which formats each applies to.
 """
 
 # A table may have this many columns or channels.
@@ -9,13 +9,16 @@ MOST_COLUMNS = 20_000
 MOST_VALUES = 2**27
 # Groups, records and lists may be nested this many levels deep.
 DEEPEST = 32
-# A reader's worker process may use this many bytes. That catches what no header announces, such as
-# a block that unpacks without end.
+# Some formats are read in a worker process, whose memory may grow by this many bytes. That catches
+# what no header announces, such as a block that unpacks without end.
 MOST_MEMORY = 2**32
 
 
 class Unreadable(ValueError):
-    """A channel or a file cannot be used. The message is written to follow its name."""
+    """A channel or a file cannot be used. The message is written to follow its name.
+
+    For example, the message "is nested ..." is shown as "run.h5 is nested ...".
+    """
 
 
 class Allowance:
@@ -25,6 +28,7 @@ class Allowance:
         self._taken = 0
 
     def take(self, values: int) -> None:
+        """Count this many more values, or raise `Unreadable` if the total would pass the limit."""
         if self._taken + values > MOST_VALUES:
             raise Unreadable(
                 f"takes {self._taken + values:,} values or more to read, and the limit is "

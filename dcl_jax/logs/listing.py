@@ -1,7 +1,13 @@
 """This module lists a log's channels in the order of `@1`, `@2`, ..., with clocks and runs.
 
-A channel is a series as `dcl_jax.logs.series` describes it. Positions count from 0 in the code, so
-position 0 is the user's `@1`.
+A user may ask for a column by its name or by its position, as in `@2`. `dcl_jax.logs.parts` makes a
+`Listing` of each file or sheet, and `dcl_jax.logs.picking` takes the requested columns from it.
+Positions count from 0 in the code, so position 0 is the user's `@1`.
+
+A channel is a pandas series, whose `attrs` are listed in `dcl_jax.logs.series`. Its clock is the
+channel that holds its times. Its group is the part of the file that it lies in, such as `imu` for
+`imu.x`, and its alias is a shorter name, such as `x`. A long table has one row for each reading,
+with the channel's name in one column, the key, and the value in another.
 """
 
 import copy
@@ -23,7 +29,10 @@ _MOST_NAMED = 8
 def _with_clocks(channels: Sequence[pd.Series]) -> tuple[list[pd.Series], dict[int, int]]:
     """Return the channels with their clocks among them, and the position of each one's clock.
 
-    A clock that has no place of its own in the file is put before its first channel.
+    Some formats give a channel its times as the series' index. Such a clock becomes a channel too,
+    and is put before the first channel that uses it, unless the reader has already listed it
+    (`is_clock`). A setting (`is_held`) gets no clock, since it is later looked up at the other
+    channels' times.
     """
     candidates: dict[tuple[str, int], list[pd.Series]] = {}
     for series in channels:
@@ -55,10 +64,12 @@ class Listing:
         source: what messages call the file, the sheet or the run.
         request: the columns that are asked for.
         channels: the reader's series, with their clocks and any channels of a long table.
-        members: the positions among which names are sought. They are all, except in a run's part.
+        members: the positions among which names are sought. These are all positions, except in a
+            listing from `parts`, which has only one run's channels and the common ones.
         clocks: the position of each channel's own time, where it has one.
-        given_clocks: the clocks that the format gives, as opposed to columns of a table.
-        long_roles: the roles of the columns, if this is a long table.
+        given_clocks: the positions of the clocks that the format gives, as opposed to time columns
+            that were recognised by their names.
+        long_roles: the positions of the key, value and unit columns, if this is a long table.
         runs: the names of the groups that are runs side by side.
         notes: what `dcl-jax info` says of the layout.
     """
@@ -66,6 +77,7 @@ class Listing:
     def __init__(self, source: str, channels: Sequence[pd.Series], request: Request) -> None:
         self.source = source
         self.request = request
+        # The reader marks with `is_last` whatever is no signal.
         signals_first = sorted(channels, key=lambda series: "is_last" in series.attrs)
         self.channels, self.clocks = _with_clocks(signals_first)
         self.members: Sequence[int] = range(len(self.channels))
@@ -90,8 +102,8 @@ class Listing:
     def _add_readings(self) -> None:
         """If this is a long table, list each of its channels after the table's own columns.
 
-        It stays a plain table if the request names its column of channel names, or is met by its
-        own columns without the values.
+        The table is left as it is if the request names its key, or if the table's own columns meet
+        the request and no value column is among those asked for.
         """
         names = [series.attrs["alias"] if len(series) > 1 else "" for series in self.channels]
         if (roles := long_tables.roles_of(names, self.head)) is None or not names[roles.key]:
@@ -145,9 +157,10 @@ class Listing:
         """Return a listing for each run, where the requested names recur in groups of channels.
 
         The runs are the largest groups that hold each name once at most. Only a group that is in
-        `runs` or fits the pattern `run_groups` can be one, and what lies outside all runs is common
-        to them. The result is empty unless at least two runs have every signal, and no signal is
-        asked for by position.
+        `runs` or fits the format's regular expression `run_groups` can be a run, and what lies
+        outside all runs is common to them. The result is empty unless at least two runs have every
+        signal, and no signal is asked for by position. The signals are the required columns other
+        than time.
         """
 
         def enclosing(position: int) -> list[str]:
@@ -159,6 +172,7 @@ class Listing:
         recurring: list[int] = []
         too_large: set[str] = set()
         for name in signals:
+            # A channel of one value is a constant, and does not show that there are several runs.
             matches = [at for at in self.matching(name) if len(self.channels[at]) != 1]
             if len(matches) > 1:
                 recurring += matches
@@ -180,9 +194,10 @@ class Listing:
         return parts if len(complete) > 1 else []
 
     def _part(self, group: str, members: list[int], common: list[int]) -> "Listing":
-        """Return the listing of one run. Its members hide the `common` channels of their names."""
+        """Return one run's listing, with each `common` channel whose alias no member has."""
         taken = {self.channels[position].attrs["alias"] for position in members}
         shared = [at for at in common if self.channels[at].attrs["alias"] not in taken]
+        # A name such as `data(2)` or "Run 1" needs no word "group" before it in messages.
         is_worded = group.endswith(")") or group in self.runs
         part = copy.copy(self)
         part.source += f", {group}" if is_worded else f", group {group!r}"

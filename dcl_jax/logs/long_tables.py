@@ -1,7 +1,11 @@
 """Pivoting of long tables, which have one row for each reading: time, channel name and value.
 
-The column of channel names is called the key. Each channel is offered as a further column, after
-the file's own, because the value column read whole would mix the channels.
+The column of channel names is called the key. The value column, if read whole, would mix the
+channels. So `dcl_jax.logs.listing` finds the columns' roles with `roles_of`, and offers each
+channel from `readings` as a further column, after the file's own.
+
+A column's head is a list of its first cells as text, and `Head` is a function that returns the head
+of the column at a position. Positions count from 0.
 """
 
 from collections.abc import Sequence
@@ -19,8 +23,8 @@ from dcl_jax.logs.series import CHANNEL_NAME, UNIT_NAME, VALUE_NAME, channel
 
 # The names in a column take turns if they come round in one order at least this many times.
 _ROUNDS = 4
-# They also take turns if the name changes on more than this share of the rows. Unless the column is
-# headed as one of channels, only a change at a repeated time counts.
+# They also take turns if the name changes on more than this share of the rows. Unless the column
+# has a header such as "channel", only a change at a repeated time counts.
 _OFTEN = 0.25
 # A long table is narrow, so its key is sought among this many columns.
 _PROBED_COLUMNS = 12
@@ -49,8 +53,9 @@ def _is_text(head: list[str]) -> bool:
 def _takes_turns(names: list[str], times: list[str], is_named: bool) -> bool:
     """Return whether the names in a column alternate, as those of interleaved channels do.
 
-    `is_named` says that the column is headed as one of channels. Any other may be a status, so its
-    names must be periodic, or must change while the time stands still.
+    `names` and `times` are the heads of this column and of the time column, if there is one.
+    `is_named` says that the column holds text under a header such as "channel". Any other column
+    may be a status, so its names must be periodic, or must change while the time stands still.
     """
     count, pairs = len(set(names)), range(1, len(names))
     if count < 2 or len(names) < 2 * count:
@@ -64,7 +69,12 @@ def _takes_turns(names: list[str], times: list[str], is_named: bool) -> bool:
 
 
 def roles_of(header: Sequence[str], head: Head) -> Roles | None:
-    """Return the roles of the columns if the table is a long one, and otherwise None."""
+    """Return the roles of the columns if the table is a long one, and otherwise None.
+
+    A table is long if it has a header such as "value", and a column that can be the key. Without
+    such a header, it needs a time column and a key whose names take turns. Every column that holds
+    no text and has no other role is then a value column.
+    """
     names = list(map(tidy, header))
     values, named, units = (
         [at for at, name in enumerate(names) if form.fullmatch(name)]
@@ -72,6 +82,8 @@ def roles_of(header: Sequence[str], head: Head) -> Roles | None:
     )
     values = [at for at in values if not _is_text(head(at))][:1]
     clocks = [at for at, name in enumerate(names) if is_time_name(name)]
+    # The candidates for the key have a header such as "channel". Other columns of text are tried
+    # too if there is a value column, or if the table could be just time, name and value.
     keys = list(named)
     if values or (clocks and len(names) - len(units) == 3):
         unassigned = [
@@ -104,8 +116,8 @@ def _is_name(cell: str) -> bool:
 def readings(columns: Sequence[pd.Series], roles: Roles) -> list[pd.Series]:
     """Return a channel for each name in the key and each value column.
 
-    A channel's index holds the positions of its rows in the table. The list is empty if the names
-    are too many to be channels.
+    `columns` are all the table's columns. A channel's index holds the positions of its rows in the
+    table. The list is empty if the names are too many to be channels.
     """
     key = columns[roles.key]
     codes, levels = pd.factorize(key.to_numpy(object))
@@ -115,6 +127,7 @@ def readings(columns: Sequence[pd.Series], roles: Roles) -> list[pd.Series]:
     for code, rows in pd.Series(codes).groupby(codes).indices.items():
         if code >= 0:
             level = tidy(levels[code])
+            # A number is named after the key, so 3 in the column "ch" becomes "ch 3".
             title = (
                 level if cells.is_word(level) else f"{tidy(key.name)} {level.removesuffix('.0')}"
             )
@@ -141,7 +154,8 @@ def as_one_signal(source: str, key: pd.Series, names: Sequence[str]) -> str:
     """Return the remark for a value column that is asked for whole, or refuse to read it so.
 
     Reading it whole is right only if its channels are runs that follow each other, so channels that
-    take turns are an error. A single channel needs no remark.
+    take turns are an error. A single channel needs no remark. For the messages, `source` names the
+    log and `names` lists its channels.
     """
     codes, levels = pd.factorize(key.to_numpy(object))
     if len(levels) < 2:

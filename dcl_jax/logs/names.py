@@ -1,4 +1,9 @@
-"""This module finds a log's columns by the names, patterns and positions that a user gives."""
+"""This module finds a log's columns by the names, patterns and positions that a user gives.
+
+It also defines the `Request` that every reader of logs is given. A header is the list of a log's
+column names, and `source` is what messages call the log. Positions count from 0 in the code, so the
+user's `@1` is position 0.
+"""
 
 import difflib
 import fnmatch
@@ -10,6 +15,7 @@ from typing import NamedTuple
 
 from dcl_jax.data.time_units import is_time_name, seconds_in
 
+# The text reader's error messages share this advice.
 BY_POSITION = "by position, as @2 for the second column"
 # This splits a name such as `t [ms]` into the bare name and the unit.
 _WITH_UNIT = re.compile(r"([^\[(]+?) ?[\[(](.*)[\])]")
@@ -19,7 +25,7 @@ _CODE_PAGES = "utf-8", "cp1250", "cp1251", "cp1253", "cp850", "mac_roman", "cp93
 
 
 class Spelling(NamedTuple):
-    """What a user may have to say of a file besides its columns. `read_logs` explains each."""
+    """The user's decimal mark, workbook sheet and text encoding. None leaves one to the reader."""
 
     decimal: str | None = None
     sheet: str | None = None
@@ -31,8 +37,8 @@ class Request(NamedTuple):
 
     Attributes:
         wanted: the names that must be present.
-        optional: the names of label columns, which are read as text. One may be absent, unless it
-            is also wanted.
+        optional: the names of columns that are read as text, such as those that name runs and
+            groups. Such a column may be absent, unless it is also wanted.
         time: the wanted name that is the clock.
         spelling: the decimal mark, sheet and encoding that the user gave.
         glance: whether only the names matter, so that the rows may be left unread.
@@ -50,6 +56,7 @@ class Request(NamedTuple):
 
     @property
     def signals(self) -> list[str]:
+        """The wanted names, without that of the time column."""
         return [name for name in self.wanted if name != self.time]
 
 
@@ -93,6 +100,7 @@ def fits_pattern(name: str, pattern: str) -> bool:
 
 
 def _as_path(name: str) -> str:
+    """Return a name with a dot before each part, so that `/imu/x` becomes `.imu.x`."""
     return "." + name.replace("/", ".").lstrip(".")
 
 
@@ -114,8 +122,10 @@ def find_columns(
     The first of these rules that finds a column decides: the exact name, a time in another unit,
     the name in another letter case, a position, the end of a path, a pattern, and the name in
     another code page. Letter case thus counts only where it tells two names apart, as `t` and `T`.
-    `others` are further names that the user gave, and `aliases` are other names of the columns, by
-    position.
+
+    `aliases` are other names of the columns by position, such as `x` for `imu.x`. `others` are
+    further names that the user gave. A column that is spelled just like one of the user's names is
+    never matched to another of them by ignoring case.
     """
     spellings = [list(enumerate(map(tidy, header)))]
     spellings.append([(index, tidy(alias)) for index, alias in (aliases or {}).items()])

@@ -1,4 +1,9 @@
-"""This module describes a log for `dcl-jax info`, before any column has been given a role."""
+"""This module describes a log for `dcl-jax info`, before any column has been given a role.
+
+The table is a DataFrame whose columns are keyed by position, as `@1`, `@2`, ... Its `attrs` hold
+the file's own name (`headers`) and unit (`units`) for each key, and the names of all the file's
+columns in order (`header`). The runs are found by the same code that cuts logs for a fit.
+"""
 
 from typing import Any, NamedTuple
 
@@ -92,7 +97,12 @@ def _finest_clock(table: pd.DataFrame) -> str | None:
 
 
 def _leading_channel(table: pd.DataFrame, excluded: set[str | None]) -> str | None:
-    """Return the fastest channel if each channel has rows of its own, and otherwise None."""
+    """Return the position of the channel with the most values, if even that one skips many rows.
+
+    The channels then have rates of their own. Otherwise the result is None. `excluded` holds the
+    positions of the time and run columns.
+    """
+    # In a table with one reading on each row, `channels` lists the columns made from the readings.
     keys = [key for key in table.attrs.get("channels", table) if key not in excluded]
     known = {key: table[key].notna().to_numpy() for key in keys}
     numeric = [key for key in known if table[key].dtype.kind == "f" or known[key].all()]
@@ -110,6 +120,7 @@ def _column(table: pd.DataFrame, position: str, seconds: np.ndarray | None) -> C
         is_numeric = text[~missing][:100].map(cells.is_number).mean() > 0.5
         remark = str(error).removeprefix(f"{table.attrs['source']}, ") if is_numeric else "text"
         return Column(position, name, unit, None, int(missing.sum()), None, remark)
+    # Sentinels are numbers such as 9.9E37 or -9999, which mark an overload or a lost sample.
     marked = cells.sentinels(values)
     values, step = np.where(marked, np.nan, values), None
     known = np.isfinite(values)
@@ -129,6 +140,7 @@ def _named(table: pd.DataFrame, name: str | None) -> str | None:
     aliases = {at: path.rpartition(".")[2] for at, path in enumerate(header)}
     places = find_columns(header, [name], aliases)[name] if name else []
     if name and not places:
+        # This raises the usual error for a missing column.
         locate(table.attrs["source"], header, Request([name]), aliases)
     return next((f"@{at + 1}" for at in places if f"@{at + 1}" in table), None)
 
@@ -142,12 +154,13 @@ def overview(
 ) -> Overview:
     """Describe a table that holds every column under its position, as `@1`, `@2`, ...
 
-    The time column is guessed unless `time` names it. `span` holds the start and the stop in
-    seconds, either of which may be None.
+    The time column is guessed unless `time` names it. `run` names any column that tells runs apart.
+    `span` holds the start and the stop in seconds, either of which may be None.
     """
     source, headers = table.attrs["source"], table.attrs["headers"]
     clock, run = _named(table, time) or _finest_clock(table), _named(table, run)
     label = clock and (headers[clock] or clock)
+    # `Columns` must name a state, so "" stands in for one.
     table = within_span(
         table, Columns("", time=clock, time_unit=time_unit, start=span[0], stop=span[1])
     )
@@ -165,6 +178,7 @@ def overview(
     except ValueError as error:
         remarks.append(str(error).removeprefix(source).lstrip(":, "))
     else:
+        # A piece is one unbroken run, and the tick is the time column's unit in seconds.
         runs = [(float(piece.times[0]), float(piece.times[-1])) for piece in cut.pieces]
         gaps, step, tick = cut.gaps, cut.columns.step, cut.times.tick
         remarks = cut.said()

@@ -1,8 +1,12 @@
 """This module decides which sheets or groups of a file are runs, and which are joined into one.
 
 Each part that has the requested columns is a run. If no part has them all, the parts are joined
-into one recording. A group of channels can be a run only if its name fits the regular expression
-`run_groups`.
+into one recording. Every reader's output passes through `tables_of`.
+
+A group here is a branch of the file, such as an HDF5 group or a MATLAB struct. It can be a run if
+its name fits `run_groups`, a regular expression that each format sets. Columns such as
+`x Run 1, x Run 2` are runs too. A `Listing` holds the channels of a file or a sheet together with
+the user's request, and a table is a DataFrame of the requested columns.
 """
 
 from collections.abc import Iterable
@@ -58,7 +62,8 @@ def _without_asides(
     """Skip hidden sheets and summaries with a remark, unless no other sheet is left.
 
     `asides` holds any reason that the reader gave for skipping each table. A test rig's statistics
-    by step or by cycle have the columns of its log, and are known by repeating some of its rows.
+    by step or by cycle have the columns of its log, and such a summary is recognised because its
+    rows all occur in a longer sheet.
     """
     kept, remarks = [], []
     for table, aside in zip(tables, asides, strict=True):
@@ -91,8 +96,11 @@ def _from_sheets(
         if together := _joined_sheets(sheets):
             return _runs_in(Listing(source, together, request))
         raise errors[0]
+    # No sheet is set aside if the request is for every column, for the names only (a glance), or
+    # for a named sheet.
     if not request.wanted or request.glance or request.spelling.sheet is not None:
         return _with_skipped(tables, errors)
+    # Of the sheets that lack columns, only those that have some of them are worth a remark.
     return _with_skipped(_without_asides(source, tables, asides), near_misses)
 
 
@@ -112,7 +120,8 @@ def tables_of(
 ) -> list[pd.DataFrame]:
     """Return one table for each run in a reader's output, which holds series and text remarks.
 
-    A group of channels whose name fits the pattern `run_groups` may be a run.
+    `source` is what messages call the file, and `read` is the reader's output, with one series for
+    each channel. Rows of statistics below a table are dropped.
     """
     sheets: dict[str, list[pd.Series]] = {}
     remarks = []

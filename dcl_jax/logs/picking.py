@@ -1,22 +1,27 @@
 """This module gathers a reader's series into tables of the requested columns, with one clock each.
 
+`dcl_jax.logs.parts` calls `picked_table` or `overview_tables` with a `Listing`, which holds the
+request and the file's channels by position, from 0. A channel is a pandas series, whose `attrs` are
+listed in `dcl_jax.logs.series`. Its clock is the channel that holds its times, and its group is its
+branch of the file, such as `imu` for `imu.x`.
+
 A table is a DataFrame. Its index numbers the rows as the user's editor would, and its `attrs` are:
 
     source, row_word  what messages call the table and its rows
     headers, units    the file's own name and unit for each column
     header            the names of all channels, in the order of `@1`, `@2`, ...
     decimal           the decimal mark, where it is known
-    breaks            the rows before which something other than data was skipped
+    breaks            the positions of the rows before which something other than data was skipped
     remarks           notes for the user on what was done or is doubted
     channels          the columns that are the channels of a long table
 
-A table has `header` only if the request is a glance or wants every column, and `channels` only if
-every column of a long table is wanted.
+A table has `header` only if the request wants every column or is a glance, which asks for the names
+alone. It has `channels` only if every column of a long table is wanted.
 
 Channels that share their rows are put side by side. Others have their readings on rows of their
-own: a long table has one reading on each row, and channels with different clocks are stacked one
-below the other. Such rows are sorted by run and time, and are blank for the other channels. Nothing
-is interpolated here.
+own: a long table has one reading on each row, with the channel's name in a key column, and channels
+with different clocks are stacked one below the other. Such rows are sorted by run and time, and are
+blank for the other channels. Nothing is interpolated here.
 """
 
 from collections.abc import Iterable, Mapping, Sequence
@@ -37,6 +42,7 @@ from dcl_jax.logs.times import declared_tick, ticks_of
 def picked_table(listing: Listing) -> pd.DataFrame:
     """Return the table of the requested columns."""
     request, channels = listing.request, listing.channels
+    # The time column is found later, for each signal, since several columns may have its name.
     positions = listing.locate(request._replace(wanted=request.signals or request.wanted))
     if request.glance:
         return _with_attrs(pd.DataFrame(columns=list(positions)), listing, positions)
@@ -47,6 +53,8 @@ def picked_table(listing: Listing) -> pd.DataFrame:
                 "signal. Count the columns as dcl-jax info does."
             )
     _require_readable(listing, positions.values())
+    # A held channel is a setting that is logged when it changes, and a channel of one value is a
+    # constant. Neither decides the table's clock if another channel can.
     sampled = {name: at for name, at in positions.items() if "is_held" not in channels[at].attrs}
     varying = [position for position in sampled.values() if len(channels[position]) != 1]
     clocks = {
@@ -74,7 +82,10 @@ def picked_table(listing: Listing) -> pd.DataFrame:
 
 
 def overview_tables(listing: Listing) -> list[pd.DataFrame]:
-    """Return all channels under their positions, in one table for each clock or length."""
+    """Return all channels under their positions, in one table for each clock or length.
+
+    This serves a request that names no columns, such as that of `dcl-jax info`.
+    """
     if listing.request.glance:
         return [_with_attrs(pd.DataFrame(), listing, {})]
     channels = listing.channels
@@ -92,6 +103,7 @@ def overview_tables(listing: Listing) -> list[pd.DataFrame]:
         families.setdefault((rows, clock if listing.given_clocks else None), []).append(position)
     if problems and not any(rows > 1 for rows, _ in families):
         raise ValueError(f"{listing.source}: {problems[0]}")
+    # A long table's channels are padded to its full length, so too large a total is refused.
     Allowance().take(len(readings) * long_rows)
     constants = families.pop((1, None), [])
     members = [families[key] for key in sorted(families, key=lambda key: key[0] == 1)] or [[]]
@@ -167,10 +179,11 @@ def _without_blank_end(table: pd.DataFrame, columns: Iterable[str]) -> pd.DataFr
 def _clock_of(listing: Listing, signal: int) -> int | None:
     """Return the position of the time column that a signal is read against, or None.
 
-    The first choice is a plain channel in the signal's group that has the time's name. The second
-    is the signal's own clock, if the name is that of any channel's own clock, since naming one
-    names them all. The third is the nearest channel with the name. If no time is named, the result
-    is the signal's own clock, if it has one.
+    The user names one time column, but a file may have several. The first choice is a channel of
+    that name in the signal's group, unless it is some channel's own clock. The second is the
+    signal's own clock, if the name means any channel's own clock, or is "time" and means no
+    channel. The third is the channel of that name in the innermost group around the signal, or else
+    anywhere. If no time is named, the result is the signal's own clock, if it has one.
     """
     if (time := listing.request.time) is None:
         return listing.clocks.get(signal)
@@ -178,6 +191,7 @@ def _clock_of(listing: Listing, signal: int) -> int | None:
     named = listing.matching(time)
     group = listing.channels[signal].attrs["group"]
     groups = {position: listing.channels[position].attrs["group"] for position in named}
+    # These lie in the signal's group, or in a group that encloses it.
     above = [at for at in named if joined(group, "").startswith(joined(groups[at], ""))]
     innermost = max((groups[position] for position in above), default=None)
     choices = [at for at in above if groups[at] == group and at not in own_clocks]
@@ -220,8 +234,9 @@ def _on_one_clock(
 ) -> pd.DataFrame:
     """Return the channels in one table with one time column.
 
-    `clocks` gives the position of each signal's clock. Channels on different clocks get blanks at
-    the times of the others, and are resampled later.
+    `positions` gives each column's position by its name, and `clocks` maps each signal's position
+    to that of its clock. Channels on different clocks get blanks at the times of the others, and
+    are resampled later.
     """
     time, channels = listing.request.time, listing.channels
     signals_of: dict[int, list[int]] = {}
@@ -242,8 +257,8 @@ def _on_one_clock(
         raise ValueError(
             f"{listing.source}: the clocks {names} differ in their units. Give them one."
         )
-    # Constants go with every clock, and so do a table's columns of labels. A label to which the
-    # format gives a clock is sorted by time, as a signal is.
+    # Constants go with every clock, and so do a table's labels, which are the columns that name
+    # runs and groups. A label to which the format gives a clock is sorted by time, as a signal is.
     common = {
         name: position
         for name, position in positions.items()
@@ -267,10 +282,12 @@ def _gathered_readings(
 ) -> pd.DataFrame:
     """Merge the rows of a long table's channels at `positions`, into one row for each time."""
     key = listing.channels[roles.key]
+    # The key surely names channels, and yet the user has asked for the value column itself.
     if roles.is_sure and set(roles.values) & set(positions):
         names = [series.name for series in listing.channels if "is_reading" in series.attrs]
         if remark := long_tables.as_one_signal(listing.source, key, names):
             table.attrs["remarks"] += (remark,)
+    # Each requested channel is identified by its first row. The rows of other channels keep -1.
     owners = np.full(len(table), -1)
     for series in (listing.channels[position] for position in positions):
         if "is_reading" in series.attrs:
@@ -305,6 +322,7 @@ def _aligned(
     channel is later resampled from its own times. Without a time column, the k-th readings of all
     channels count as simultaneous.
     """
+    # Each combination of labels gets one number. A row without a label takes the one above it.
     runs = np.zeros(len(table), int)
     for name in filter(table.__contains__, labels):
         codes = pd.Series(cells.labels(table, name))
@@ -321,7 +339,8 @@ def _aligned(
         )
     else:
         ticks = _count_since(~begins, begins)
-    # A clock that is set back begins another recording, and a repeated time gets another row.
+    # A clock that is set back begins another recording, or lap, and a repeated time gets another
+    # row. The rows are sorted by run, then by lap, then by time, and then by repeat.
     steps = np.diff(ticks, prepend=ticks[:1])
     laps = _count_since(steps < 0, begins)
     repeats = _count_since(steps == 0, begins | (steps != 0))

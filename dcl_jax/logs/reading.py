@@ -1,4 +1,10 @@
-"""This module reads users' logs into trajectories, through `read_logs` and `LogFiles`."""
+"""This module reads users' logs into trajectories, through `read_logs` and `LogFiles`.
+
+It also serves the command line. A log is a path or a DataFrame. `formats.read_tables` turns it into
+tables of the requested columns, one for each sheet or other part that has them, and `split_runs`
+cuts each table into unbroken, evenly sampled runs. A `Spelling` holds the user's decimal mark,
+sheet and encoding. A note is the text of a warning about one log.
+"""
 
 import dataclasses
 import re
@@ -45,7 +51,7 @@ def _request(
     """Return the request for all columns but those whose values are `known` from elsewhere."""
     wanted = [name for name in columns.names if name not in known]
     labels = [name for name in dict.fromkeys([columns.run, columns.group]) if name in wanted]
-    # A query is often a single run, with no need of a column to say so.
+    # A query is often a single run, so it may lack the columns that name runs and groups.
     needed = [name for name in wanted if not (query and name in labels)]
     return Request(needed, labels, columns.time, spelling)
 
@@ -58,10 +64,12 @@ def without_labels(columns: Columns) -> Columns:
 def _expanded(columns: Columns, log: Any, spelling: Spelling) -> Columns:
     """Return the columns with each pattern replaced by the log's names that fit it.
 
-    A pattern that fits a single column stays, since that column may have another name in each log.
+    A pattern is a name with wildcards, such as `acc_*`. One that fits a single column stays, since
+    that column may have another name in each log.
     """
     if not any(map(is_pattern, [*columns.states, *columns.controls])):
         return columns
+    # A pattern is tried on whole names such as `imu.x`, and then on their last parts.
     paths = list(dict.fromkeys(map(tidy, without_runs(column_names(log, spelling)))))
     ends = list(dict.fromkeys(name.rpartition(".")[2] for name in paths))
 
@@ -113,7 +121,10 @@ def merged_notes(notes: Sequence[tuple[str, str]]) -> list[str]:
 def read_truth(
     log: Any, columns: Columns, spelling: Spelling
 ) -> tuple[np.ndarray, dict[str, np.ndarray]]:
-    """Return the times of a log's rows, and the values of the parameters it has columns for."""
+    """Return the times of a log's rows, and the values of the parameters it has columns for.
+
+    `dcl-jax track` plots these true values beside its estimates.
+    """
     matches = find_columns(
         header := column_names(log, spelling),
         columns.params,
@@ -148,11 +159,15 @@ class LogFiles(Source):
             raise ValueError(f"sheet must be a sheet's name, but got {sheet!r}.")
         self._logs = list_logs(sources, columns.states, param_table, encoding)
         self._spelling = Spelling(decimal, sheet, encoding)
+        # `_asked` is what is read. `columns` is what a model remembers, so it omits the span of
+        # time.
         self._asked = _expanded(columns, self._logs[0], self._spelling)
         self.columns = dataclasses.replace(self._asked, start=None, stop=None)
         self._labels = known_labels(self._logs, columns, param_table, param_pattern, self._spelling)
+        # By column, these hold the first unit seen with its log, and the words seen for a switch.
         self._units: dict[str, tuple[str, str]] = {}
         self._levels: dict[str, set[str]] = {}
+        # These are the indices of the logs whose notes have been issued.
         self._reported: set[int] = set()
         self._hashes: dict[int, str] = {}
 
@@ -178,6 +193,7 @@ class LogFiles(Source):
             columns = dataclasses.replace(columns, step=split.step)
             source, texts = table.attrs["source"], [split.note, *self._other_units(table)]
             notes += [(source, text.removeprefix(f"{source}: ")) for text in texts if text]
+            # Each run remembers the file that it came from.
             marks = {} if isinstance(log, pd.DataFrame) else {"_log": self._log_file(index, source)}
             runs += [changed(run, **marks) for run in split.runs]
             self._check_levels(table)
@@ -220,7 +236,12 @@ class LogFiles(Source):
         return (run for _, runs in self.by_log(indices, query) for run in runs)
 
     def _check_levels(self, table: pd.DataFrame) -> None:
-        """Refuse a switch that has three levels over all logs, though each may show only two."""
+        """Refuse a switch that has three positions over all logs, though each may show only two.
+
+        A switch is a column of words such as on and off, which are read as 1 and 0. An even number
+        of words passes, since logs may spell the same two positions differently. Low and high get
+        no such allowance, since they may be further positions.
+        """
         for name in (*self._asked.states, *self._asked.controls, *self._asked.params):
             if name in table and (words := cells.switch_levels(table, name) - {"0", "1"}):
                 seen = self._levels[name] = self._levels.get(name, set()) | words
@@ -248,7 +269,7 @@ class LogFiles(Source):
         return self.read(self._share())
 
     def named(self) -> Iterator[tuple[str, Trajectory]]:
-        """Yield each run with a name. A model's notes keep the names, so they omit whole paths."""
+        """Yield each run with a name. A model may store the name, so it is not a whole path."""
         paths = [log for log in self._logs if not isinstance(log, pd.DataFrame)]
         names = dict(zip(paths, short_names(paths), strict=True))
         for index, runs in self.by_log(self._share()):
@@ -283,6 +304,7 @@ def read_logs(
     also says when a log was resampled.
 
     Args:
+        sources: a path or a DataFrame, or a list of them.
         columns: the columns to read. For a query, pass `model.columns`.
         param_table: parameter values by file name, for logs without such columns: a dict, or a
             table with a column of file names and one per parameter. It may also hold the group:

@@ -1,5 +1,8 @@
 """This module builds what every reader returns: a named pandas series for each channel of a log.
 
+The readers are the modules in `dcl_jax.logs.formats`. Each is given a `Request`, which names the
+columns that the user wants, so that the other channels may be left unread.
+
 A series is named by its path, such as `imu.x`. Its index is its own time if the format gives it
 one, and otherwise numbers its rows. Its `attrs` hold the rest:
 
@@ -16,9 +19,10 @@ These keys are flags, which count by being present:
     is_last        It is no signal, and is listed after the other channels.
     is_reading     It is a channel of a long table, and its index holds the positions of its rows.
 
-A series from text also has the `row_word`, `decimal`, `breaks` and `remarks` that
-`dcl_jax.logs.picking` describes. A series of one value stands for a constant. One that was not
-asked for may be empty.
+A long table has one row for each reading, which gives the channel's name and its value. A series
+from text also has `row_word` (what messages call a row), `decimal` (the decimal mark), `breaks`
+(where lines were skipped) and `remarks` (notes for the user). A series of one value stands for a
+constant. One that was not asked for may be empty.
 """
 
 import re
@@ -70,8 +74,8 @@ def channel(
 ) -> pd.Series:
     """Return the series for one channel, with `attrs` added to the defaults.
 
-    `time` is the channel that holds its own clock. Without one, `rows` may number its rows, which
-    otherwise count from 1.
+    `values` is an array, a list or a pandas series. `time` is the series of this channel's own
+    times. Without one, `rows` may number its rows, which otherwise count from 1.
     """
     values = _plain(values)
     rows = pd.RangeIndex(1, len(values) + 1) if rows is None else rows
@@ -97,8 +101,10 @@ def even_clock(
 
 def is_needed(request: Request, group: str, name: str) -> bool:
     """Return whether a channel may be among those asked for, or may show how they are laid out."""
-    if request.glance:
+    if request.glance:  # Only the names are asked for.
         return False
+    # A request without names wants every channel. A position such as @2 could be any channel, since
+    # the channels are numbered later.
     if not request.wanted or any(position_of(asked) is not None for asked in request.names):
         return True
     if any(form.fullmatch(name) for form in (CHANNEL_NAME, VALUE_NAME, UNIT_NAME)):
@@ -114,7 +120,10 @@ def on_demand(
     time: Callable[[], Any] = lambda: None,
     **attrs: Any,
 ) -> pd.Series:
-    """Return a channel whose values and time are loaded only if the request needs them."""
+    """Return a channel whose values and time are loaded only if the request needs them.
+
+    `load` returns the values, and `time` returns the series of their times, or None.
+    """
     if not is_needed(request, group, name):
         return channel(name, [], group)
     try:
@@ -170,7 +179,8 @@ def array_channels(
 ) -> Iterator[pd.Series]:
     """Yield one channel for a vector or a scalar, and `name[0]`, `name[1]`, ... for a matrix.
 
-    `beside` holds the array's neighbours in the file, which may show along which axis time runs.
+    `array` is a value that NumPy can convert, or a `Deferred`. `beside` holds the array's
+    neighbours in the file by name, which may show along which axis time runs.
     """
     if not isinstance(array, Deferred):
         array = Deferred(np.shape(array), partial(np.asarray, array))
@@ -229,6 +239,7 @@ def nested_columns(name: str, column: pd.Series, depth: int = 0) -> dict[str, An
     else:
         return {name: Unreadable("mixes lists, records and values. Give every sample one form.")}
     require_few(len(keys))
+    # This refuses a column whose entries would pass the limit on the number of values.
     Allowance().take(len(keys) * len(column))
     entries = given.tolist()
     if kinds == {np.ndarray} and {entry.shape for entry in entries} == {(len(keys),)}:
