@@ -1,12 +1,16 @@
 """Sample-rate conversion: this module chooses a log's clock, and brings every channel to it.
 
-The models need one even step. Rows that already have it are taken as they are. Otherwise a state is
-resampled by a least-squares cubic spline, and an input is taken as a zero-order hold and becomes
-its mean over each step. With `Columns.average`, the result is the plain mean over each step.
+`dcl_jax.logs.runs` uses this module while it cuts a log into runs, since the models need one even
+step. Rows that already have it are taken as they are. Otherwise a state is resampled by a
+least-squares cubic spline, and an input is taken as a zero-order hold and becomes its mean over
+each step. With `Columns.average`, the result is the plain mean over each step.
 
 A tick is one instant of the new clock. A `Pace` holds a channel's step, the shortest interval that
 is a gap, and whether the sampling is even. A channel whose gap is infinite is held between its
 samples. docs/reference/logs.md gives the rules for users.
+
+Throughout, n and m are the numbers of states and inputs, and `parts` holds the row indices of each
+run. A table is the log's DataFrame, which is needed here only for error messages.
 """
 
 from collections.abc import Iterator, Sequence
@@ -33,9 +37,9 @@ from dcl_jax.logs.resample import (
 _SLOWEST = 1.51
 # This is the pace of a channel that is logged only when it changes, and so holds for any time.
 _ON_CHANGE = Pace(np.inf, np.inf, False)
-# An uneven input counts as such only if it is given in under the share _RARE of the rows, and
-# repeats its value in under the share _REPEATS of its samples. _REPEATS is also the quantile of a
-# held state's intervals that becomes its step.
+# An unevenly sampled input counts as logged on change only if it is given in under the share _RARE
+# of the rows, and repeats its value in under the share _REPEATS of its samples. _REPEATS is also
+# the quantile of a held state's intervals that becomes its step.
 _RARE, _REPEATS = 0.25, 0.1
 # A state that is logged only at its changes gets at most this many ticks for each usual interval.
 _MOST_TICKS = 100
@@ -80,6 +84,8 @@ def is_sparse(is_known: Bool[np.ndarray, " rows"], is_held: bool) -> bool:
     """
     if is_known.all() or not is_known.any():
         return False
+    # A hole is a series of blanks after a sample. Holes count as lost samples if their number is at
+    # most the share MOST_IRREGULAR of the samples, plus two.
     holes = np.count_nonzero(is_known[:-1] & ~is_known[1:])
     samples = np.count_nonzero(is_known)
     return bool(holes > MOST_IRREGULAR * samples + 2 or (is_held and holes >= samples))
@@ -94,7 +100,10 @@ def _intervals(times: np.ndarray, parts: Sequence[np.ndarray]) -> np.ndarray:
 def _required_pace(
     table: pd.DataFrame, name: str, times: np.ndarray, parts: Sequence[np.ndarray]
 ) -> Pace:
-    """Return the pace of the rows in `parts`, or raise an error if their time does not advance."""
+    """Return the pace of the rows in `parts`, or raise an error if their time does not advance.
+
+    `name` is that of the time column.
+    """
     intervals = _intervals(times, parts)
     if not len(intervals):
         raise ValueError(
@@ -138,8 +147,8 @@ def _state_pace(pace: Pace, times: np.ndarray, values: np.ndarray) -> Pace:
     """Return `pace`, or the pace of a held state if this one is logged only at its changes.
 
     A logic analyser logs a state with a few values in that way. The rows are then uneven, and the
-    state has two levels, or has few and never repeats one. It holds between its rows, and its step
-    is that of its shortest spells.
+    state has two values, or has few and changes on every row. Such a state holds between its rows.
+    Its step is a low quantile of the intervals, so that brief values are still sampled.
     """
     if pace.is_even:
         return pace
@@ -152,7 +161,7 @@ def _state_pace(pace: Pace, times: np.ndarray, values: np.ndarray) -> Pace:
 
 
 def _step_for(table: pd.DataFrame, columns: Columns, log_step: float, fastest: float) -> float:
-    """Return the required step, or else `log_step`.
+    """Return the step that the user or the model requires, `columns.step`, or else `log_step`.
 
     The log is refused if even its shortest step, `fastest`, is too long for the required one.
     """
@@ -185,8 +194,7 @@ def choose_clock(
     """Return the clock for a log: its step, and how each channel is brought to that step.
 
     The step is that of `columns`, or else that of the slowest state. `values` holds the states and
-    then the inputs, and `parts` holds the rows of each run. `is_mixed` says that the channels'
-    rates differ.
+    then the inputs, and `is_mixed` says that the channels' rates differ.
     """
     if columns.time is None:
         return Clock(1.0, Pace(1.0, EVEN_GAP, True))
@@ -195,6 +203,7 @@ def choose_clock(
         pace = _required_pace(table, columns.time, times, parts)
         paces = [_state_pace(pace, times, column) for column in values.T[:n]]
         if all(np.isinf(state_pace.gap) for state_pace in paces):
+            # Every state is logged on change, so the one with the shortest step sets the pace.
             pace = min(paces)
             step = columns.step or pace.step
             remark = f"{_describe(pace)}, and held between its rows, at a step of {step:.4g} s"
@@ -221,6 +230,7 @@ def choose_clock(
     # A state that is held sets the clock only where all are.
     leaders = [at for at in range(n) if np.isfinite(paces[at].gap)] or list(range(n))
     step = _step_for(table, columns, float(steps[leaders].max()), float(steps.min()))
+    # The lead is the state whose step is nearest to the clock's, or the fastest one for averaging.
     lead = min(
         leaders, key=lambda at: steps[at] if columns.average else abs(np.log(steps[at] / step))
     )
@@ -234,7 +244,7 @@ def choose_clock(
 def averaged(samples: Samples, clock: Clock, required: slice) -> Samples:
     """Return the mean over each step that is more than half covered by complete rows.
 
-    A row is complete if it has a time and a value in each of the `required` columns.
+    A row is complete, or `sound`, if it has a time and a value in each of the `required` columns.
     """
     (times, values), step, raw_step = samples, clock.step, clock.raw.step
     known = np.isfinite(times)
@@ -274,7 +284,8 @@ def resampled(samples: Samples, columns: Columns, clock: Clock, to_end: bool) ->
     """Yield the unbroken stretches of one run, with every column brought to the clock's ticks.
 
     The columns after the states and inputs are parameters, which are interpolated linearly. With
-    `to_end`, the ticks go on where the states have stopped, as a plan needs.
+    `to_end`, the ticks go on after the states have stopped, as they must in a log of planned inputs
+    whose outputs are to be predicted.
     """
     (n, m, _), (times, values) = columns.sizes, samples
     times, values = times[np.isfinite(times)], values[np.isfinite(times)]
@@ -282,6 +293,7 @@ def resampled(samples: Samples, columns: Columns, clock: Clock, to_end: bool) ->
     if (whole := np.isfinite(values[:, :n]).all(1)).any():
         states = values[whole, :n]
         values[whole, :n] = unflip(states, quaternion_starts(states))
+    # The parameters are given _ON_CHANGE as a placeholder, since their pace is never used.
     signals = []
     for column, pace in zip(
         values.T, [*clock.paces, *[_ON_CHANGE] * values.shape[1]], strict=False
@@ -308,5 +320,6 @@ def resampled(samples: Samples, columns: Columns, clock: Clock, to_end: bool) ->
         input_at(signal, ticks, step, columns.input_within_row) for signal in signals[n : n + m]
     ]
     on_ticks += [np.interp(ticks, signal.times, signal.values) for signal in signals[n + m :]]
+    # For averaging, the stretches stay in one array, so that all the bins have one origin.
     cuts = np.cumsum([len(part) for part in parts[:-1] if not columns.average], dtype=int)
     yield from map(Samples, np.split(ticks, cuts), np.split(np.column_stack(on_ticks), cuts))

@@ -2,10 +2,17 @@
 
 The models predict each sample from the ones before it, so a run must not reach across a break. The
 rows are first split by the run column, where time runs backward, where the group changes, and where
-a held parameter takes a new value. Each part is then brought to one clock by `dcl_jax.logs.rates`,
-and cut at its gaps and missing values. The losses are counted for a note.
+a held parameter takes a new value. (A parameter that changes all the time is called swept, and
+splits nothing.) Each part is then brought to one clock by `dcl_jax.logs.rates`, and cut at its gaps
+and missing values. The losses are counted for a note.
 
-Throughout, n, m and p are the numbers of states, inputs and parameters.
+`split_runs` returns the resulting pieces as trajectories, for `read_logs`. The commands `info` and
+`predict` take them from `into_pieces`. A plan is the log that `predict` reads, which has inputs
+throughout but may have states only at its start.
+
+A table is a DataFrame of the requested columns, as `dcl_jax.logs.picking` describes it. A part,
+like `rows`, is an array of row positions in it. Throughout, n, m and p are the numbers of states,
+inputs and parameters.
 """
 
 import dataclasses
@@ -32,7 +39,8 @@ _NAME_TIME = "If the channels have different rates, name the time column (--time
 _MISSING, _BREAKS = "row(s) with a missing value", "repeated header(s) or message(s)"
 # Up to this many changes of a parameter are steps between held values, however close they are.
 _FEW_CHANGES = 8
-# If runs have fewer rows than this on average, a column was named as a parameter by mistake.
+# If runs have fewer rows than this on average, a column was probably named as a parameter by
+# mistake.
 _SHORTEST_RUNS = 3
 # A row may lie this share of a step outside the span from start to stop, and still belong to it.
 _SPAN_SLACK = 1e-3
@@ -115,9 +123,10 @@ def _is_swept(column: np.ndarray) -> bool:
 
 
 def _by_run(table: pd.DataFrame, columns: Columns) -> list[np.ndarray]:
-    """Return the rows of each label in the run column, or all rows if there is no such column.
+    """Return the rows of each name in the run column, or all rows if there is no such column.
 
-    A label that is given rarely holds until the next. Otherwise rows without one are left out.
+    If names are given only now and then, each holds until the next. Otherwise the rows without a
+    name are left out.
     """
     if columns.run is None or columns.run not in table:
         return [np.arange(len(table))]
@@ -154,6 +163,7 @@ def _in_one_group(
 ) -> Iterator[np.ndarray]:
     """Split each part where its group changes. A lone row in another group is an error."""
     codes, names = pd.factorize(groups)
+    # `group_number` gives the same number to spellings of one name, such as "A" and "a".
     numbers = np.array([group_number(name) for name in names])[codes]
     for rows in parts:
         for stretch in np.split(rows, 1 + np.flatnonzero(np.diff(numbers[rows]))):
@@ -209,7 +219,11 @@ def _at_one_value(rows: np.ndarray, params: np.ndarray) -> list[np.ndarray]:
 def _read_values(
     table: pd.DataFrame, columns: Columns, known_params: Mapping[str, float], losses: Counter[str]
 ) -> Float[np.ndarray, "rows columns"]:
-    """Return the states, inputs and parameters. Overloads become NaN, and count in `losses`."""
+    """Return the states, inputs and parameters.
+
+    Marks for an overload or a lost sample, such as 9.9E37 or -9999, become NaN and count in
+    `losses`.
+    """
     names = [*columns.states, *columns.controls, *columns.params]
     values = np.empty((len(table), len(names)), order="F")
     for column, name in zip(values.T, names, strict=True):
@@ -228,19 +242,22 @@ def _cut(samples: Samples, clock: Clock, columns: Columns, required: slice) -> I
     """Return the stretches of two or more samples between gaps and missing values.
 
     In a resampled log, the input at one end of a stretch drives nothing, and need not be known.
-    That is the last input, or the first with `input_within_row`.
+    That is the last input, or the first with `input_within_row`, where a row holds the input that
+    led to its state. `required` selects the columns that a complete row has.
     """
     (n, m, _), (times, values) = columns.sizes, samples
     good = np.isfinite(values[:, required]).all(axis=1) & np.isfinite(times)
     opens = closes = good
-    if clock.paces:
+    if clock.paces:  # The log was resampled.
         good_without_inputs = np.isfinite(
             np.delete(values, np.s_[n : n + m], axis=1)[:, required]
         ).all(axis=1)
-        good_without_inputs |= bool(required.start)
+        good_without_inputs |= bool(required.start)  # A plan requires no states.
         opens, closes = (
             (good_without_inputs, good) if columns.input_within_row else (good, good_without_inputs)
         )
+    # Two successive samples are linked if each has the values that the step between them needs, and
+    # no gap parts them. Each chain of links is a stretch.
     linked = opens[:-1] & closes[1:] & ~_is_irregular(times, clock)
     edges = np.flatnonzero(np.diff(linked, prepend=False, append=False)).reshape(-1, 2)
     return (Samples(times[first : last + 1], values[first : last + 1]) for first, last in edges)
@@ -282,10 +299,12 @@ def _on_clock(
 ) -> Iterator[Samples]:
     """Yield the unbroken pieces of some rows on the clock, and count what is lost in `losses`.
 
-    The rows have one run label, and one value of each held parameter.
+    The rows have one name in the run column, and one value of each held parameter.
     """
     logged, (n, m, _) = Samples(log.samples.times[rows], log.samples.values[rows]), columns.sizes
     stretches = [logged]
+    # `clock.paces` is empty if the log needs no resampling. A parameter that has no value in these
+    # rows cannot be interpolated.
     if clock.paces and np.isfinite(logged.values[:, n + m :]).any(0).all():
         stretches = list(resampled(logged, columns, clock, to_end=bool(log.required.start)))
         losses[_GAPS] += max(len(stretches) - 1, 0)
@@ -357,6 +376,8 @@ def into_pieces(
     _fill_rare_params(params, parts)
 
     is_known = np.isfinite(values[:, log.required]) & np.isfinite(times)[:, None]
+    # A row is sound if it belongs to a run and is complete. If the rates differ, blanks are
+    # expected, so a time is enough.
     sound = np.zeros(size, bool)
     for rows in runs:
         sound[rows] = True
@@ -379,6 +400,7 @@ def into_pieces(
             "rows, so there are no runs. Give each run one value, in its column or with "
             f"--param-table, or change it slowly over at least {_SHORTEST_SWEEP} rows."
         )
+    # The pieces of one part are one recording, which is numbered by the part's first row.
     cut = [
         (piece, int(rows[0]))
         for rows in parts
@@ -417,14 +439,15 @@ def split_runs(
 ) -> Runs:
     """Return a table's runs as trajectories.
 
-    `group` is the group of the whole log, if it is known from elsewhere. The pieces of one
-    recording are marked as such, so that cross-validation keeps them together.
+    `known_params` and `group` hold for the whole log, and come from its name or a parameter table.
+    The pieces of one recording are marked as such, so that cross-validation keeps them together.
     """
     cut, (n, m, p) = into_pieces(table, columns, known_params), columns.sizes
     by_recording: dict[int, list[Trajectory]] = {}
     for (_, samples), recording, named in zip(cut.pieces, cut.recordings, cut.groups, strict=True):
         inputs = (samples[1:] if columns.input_within_row else samples[:-1])[:, n : n + m]
         params = samples[:, n + m :]
+        # If a parameter is swept, the run has a θ for each sample. Otherwise it has one θ, or none.
         run_params = params if np.ptp(params, axis=0).any() else params[0] if p else None
         run = Trajectory(
             samples[:, :n],

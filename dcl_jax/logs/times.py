@@ -1,9 +1,15 @@
 """This module converts a time column to seconds, from numbers, clock times or timestamps.
 
 A tick is the length in seconds of one unit of the column's numbers. It comes from the first of
-these: the unit that the user or the model gives, the column's own label, and the size of Unix
-times. Otherwise the numbers are taken for seconds. A step that looks unlike seconds then gets a
-remark or is refused, since a wrong unit would scale every rate.
+these that applies: the unit that the user or the model gives, the unit that the column declares in
+its name or metadata (its label), and the unit that makes the numbers Unix times. Otherwise the
+numbers are taken for seconds. A step that looks unlike seconds then gets a remark or is refused,
+since a wrong unit would scale every rate.
+
+`dcl_jax.logs.runs` calls `read_times` on each log's table. That is a DataFrame, whose `attrs` hold
+the log's name (`source`) and each column's own name (`headers`) and unit (`units`). The required
+step is `columns.step`, the sampling interval in seconds that the user, the model or an earlier log
+has set.
 """
 
 import math
@@ -33,11 +39,12 @@ _DOUBTFUL_STEP, _UNLIKELY_STEP = 10, 1000
 _LONGEST_STEP = 31 * _DAY
 # A column of timestamps may have this many forms, as with and without a fraction.
 _MOST_FORMS = 6
-# No log with a step under this many seconds has been running for hours. So if its times are as
-# large as day numbers, they may well be days.
+# Day numbers, if read as seconds, are seven hours or more. A log with a step under this many
+# seconds seldom lasts that long, so its numbers may well be days.
 _FAST_STEP = 2e-4
 # This matches h:mm:ss, with an optional count of days before it and an optional fraction.
 _CLOCK = r"(?:(\d+) ?(?:d|days?,?|-) ?)?(\d+):(\d\d?):(\d\d?(?:\.\d*)?)"
+# Error messages name the option in this way.
 _HOW = "--time-unit (Columns(time_unit=...))"
 # Day numbers are suspected if their step is whole seconds to within the relative tolerance
 # _ROUNDED_DAYS, and is shorter than _LONGEST_DAYS days.
@@ -75,7 +82,7 @@ def read_times(table: pd.DataFrame, columns: Columns) -> Times:
     if (name := columns.time) is None:
         return Times(np.arange(len(table), dtype=float))
     column = table[name]
-    if column.dtype.kind in "mM":
+    if column.dtype.kind in "mM":  # The type is a duration or a date.
         return Times(_elapsed(column))
     if column.dtype.kind not in "fiub":
         text, missing = cells.as_text(column)
@@ -97,6 +104,7 @@ def read_times(table: pd.DataFrame, columns: Columns) -> Times:
 
 def ticks_of(table: pd.DataFrame, name: str) -> Float[np.ndarray, " rows"]:
     """Return numbers that put the rows in the order of their times, in whatever unit."""
+    # The unit AS_LOGGED takes numbers as they stand, without guessing. "" is a placeholder state.
     return read_times(table, Columns([""], time=name, time_unit=AS_LOGGED)).seconds
 
 
@@ -116,12 +124,13 @@ def _settled_tick(
 ) -> tuple[float, str] | None:
     """Return the tick and a remark, from the given unit or else the `declared` one.
 
-    The result is None if there is neither. The given unit may be one that a model remembers from
-    other logs. So it yields to the log's label if that comes closer to the required step, and to
-    seconds if an unlabelled log has that step in seconds.
+    The result is None if there is neither. The given unit, `columns.time_unit`, may be one that a
+    model remembers from other logs. So it yields to the log's label if that comes closer to the
+    required step, and to seconds if an unlabelled log has that step in seconds.
     """
     if columns.time_unit is None:
         return (declared, "") if declared else None
+    # The only unit that TIME_UNITS lacks is AS_LOGGED, which leaves the numbers as they stand.
     given = TIME_UNITS.get(columns.time_unit, 1.0)
     usual = _usual_step(values)
     if columns.step and declared:
@@ -143,8 +152,9 @@ def _guessed_tick(
 ) -> tuple[float, str]:
     """Return the tick and a remark for numbers whose unit nothing states.
 
-    They are seconds, unless they are Unix times in another unit. Numbers that look unlike seconds
-    get a remark, or are refused if another unit is likely.
+    `values` are counted from `origin`, the log's first number. They are seconds, unless they are
+    Unix times in another unit. Numbers that look unlike seconds get a remark, or are refused if
+    another unit is likely.
     """
     usual = _usual_step(values)
     if columns.step and same_step(usual, columns.step):
@@ -204,7 +214,10 @@ def _doubt(table: pd.DataFrame, name: str, odd_step: float | None) -> str:
 def _from_text(
     table: pd.DataFrame, columns: Columns, name: str, text: pd.Series, missing: np.ndarray
 ) -> Times:
-    """Return the times of a text column, which holds clock times or timestamps."""
+    """Return the times of a text column, which holds clock times or timestamps.
+
+    `text` is the column `name` as stripped text, and `missing` marks its cells without a value.
+    """
     text = text.str.replace(r"(:\d\d),(\d)", r"\1.\2", regex=True)
     # A fourth field counts milliseconds, and may lack its leading zeros.
     if text.str.contains(r"\d:\d\d:\d\d:\d{3}").any():
@@ -240,11 +253,13 @@ def _from_two_parts(table: pd.DataFrame, columns: Columns, name: str, text: pd.S
     A given or declared unit is that of the last part. Without one, a fraction shows seconds, or the
     required step decides. If nothing does, the column is refused.
     """
+    # These count in the unit of the last part, which is a sixtieth of the first in either form.
     values = text.str.extract(r"(\d+):(.+)").astype(float).to_numpy() @ [_MINUTE, 1.0]
     tick = 1.0 if (values % 1 > 0).any() else None
     declared = declared_tick(table.attrs["headers"][name], table.attrs["units"][name])
     if settled := _settled_tick(columns, values, declared):
         tick = _MINUTE if settled[0] >= _MINUTE else 1.0
+        # With a fraction, a label of minutes names the first part, as in 13:50.5.
         tick = 1.0 if declared == _MINUTE and (values % 1 > 0).any() else tick
     elif tick is None and columns.step:
         fitting = [
