@@ -1,5 +1,9 @@
 """The normal equations of the ridge regression, summed over blocks of rows and over devices.
 
+The low-rank fit of the one-step model solves them. A row of the data is one transition. Its
+regressors are the kernel functions at `rank` centres and the terms of an affine trend. Its targets
+are what the base, the model's prediction without the kernel, leaves of the next state.
+
 With the regressors X and the targets Y side by side as Z = [X, Y], the matrix ZᵀZ holds both XᵀX
 and XᵀY. It is a sum over rows, so its memory does not grow with the data. Only its lower triangle
 is needed, and that is kept as horizontal strips which end at the diagonal.
@@ -22,8 +26,8 @@ from dcl_jax.runtime.checks import AnyArray
 from dcl_jax.runtime.compiling import jit
 from dcl_jax.runtime.devices import AXIS, local_mesh, replicate, split
 
-# The number of rows in a strip. The whitening matrix and the needed part of ZᵀZ are both
-# triangular, and strips this high skip most of the rest.
+# The height of a strip, in rows of the matrix. The whitening matrix and the needed part of ZᵀZ are
+# both triangular, and strips this high skip most of the rest.
 _STRIP = 256
 # The number of blocks that are sent to a device at once. XLA allocates its scratch space anew for
 # each call.
@@ -31,7 +35,10 @@ BLOCKS_PER_CALL = 16
 
 
 class Features(NamedTuple):
-    """The regressors of the low-rank fit: whitened kernel functions, then the trend's terms."""
+    """The regressors of the low-rank fit: whitened kernel functions, then the trend's terms.
+
+    `whitening` is L⁻¹, where L Lᵀ is the Cholesky factorisation of the kernel among the centres.
+    """
 
     basis: Basis
     whitening: Float[AnyArray, "rank rank"]
@@ -78,6 +85,7 @@ def add_blocks(
             strips = _block_strips(features, blocks.take((0, index)), present[0, index])
             return [total + strip[None] for total, strip in zip(sums, strips, strict=True)]
 
+        # Blocks that hold only padding come last, and are skipped.
         return jax.lax.fori_loop(0, (present[0, :, 0] > 0).sum(), add, sums)
 
     divided = PartitionSpec(AXIS)

@@ -1,8 +1,11 @@
 """The choice of the kernel's centres, by a randomly pivoted Cholesky factorisation in blocks.
 
-The kernel matrix of a pool of candidates is approximated as K ≈ FᵀF, with one row of F for each
-pivot. The pivots become the centres, and the diagonal of K - FᵀF is the variance that they leave
-unexplained at each candidate.
+The low-rank fit of the one-step model is a regression on kernel functions at these centres. The
+candidates are training rows, which are given as the centres of a basis, the `pool`.
+
+The kernel matrix K of the pool is approximated as K ≈ FᵀF, with one row of F for each pivot. The
+pivots become the centres, and the diagonal of K - FᵀF is the variance that they leave unexplained
+at each candidate.
 
 Thousands of centres may be needed. So each block draws some candidates in proportion to their
 unexplained variance and pivots greedily among those, and most of the work is in matrix products.
@@ -22,7 +25,7 @@ from dcl_jax.runtime.checks import AnyArray
 from dcl_jax.runtime.compiling import light_jit
 
 # _BLOCK is the number of pivots in a block, and _PROPOSALS is the number of candidates drawn for
-# them. It is larger because many candidates that are drawn together are alike.
+# them. The second is larger because many candidates that are drawn together are alike.
 _BLOCK, _PROPOSALS = 128, 384
 # A pivot smaller than this share of its diagonal entry is rounding error.
 _LEAST_PIVOT = 1e-14
@@ -46,11 +49,15 @@ def _add_pivots(
 ) -> tuple[Float[Array, "most pool"], Int[Array, " block"], Float[Array, " pool"]]:
     """Choose a block of pivots among the `proposed` candidates, and add their rows from `first` on.
 
+    `factor` is F so far, and `floors` holds the unexplained variance below which each proposal is
+    not worth a pivot.
+
     Return the factor F, the new pivots, and the variance that they explain at each candidate. A
     pivot is -1 where no proposal was left with an unexplained variance above its floor.
     """
     at_proposed = factor[:, proposed]
     gram = pool.between_centres(proposed, proposed) - at_proposed.T @ at_proposed
+    # With equal odds for all proposals, each pivot is the one with the most unexplained variance.
     greedy = jnp.ones((_BLOCK, len(proposed)))
     chosen, among = pivoted_cholesky(lambda i: gram[i], jnp.diag(gram), floors, greedy)
     pivots, at_pivots = jnp.asarray(proposed)[chosen], among[:, chosen]
@@ -67,6 +74,8 @@ def choose_centres(
 ) -> tuple[Basis, Float[Array, "rank rank"]]:
     """Return a basis on some of the pool's centres, and the lower triangle that whitens it.
 
+    That triangle is L⁻¹, where L Lᵀ is the kernel matrix among the chosen centres.
+
     The choice stops at `most` centres, or once no unexplained variance exceeds `tolerance`. The
     rank is rounded up to a `multiple` with centres that the whitening ignores, so that nearby ranks
     share compiled code.
@@ -80,6 +89,8 @@ def choose_centres(
     for first in range(0, most, _BLOCK):
         if not (is_left := unexplained > floors).any():
             break
+        # Sorting by variance over an exponential random number samples without replacement, in
+        # proportion to the variance.
         proposed = np.argsort(-(is_left * unexplained) / rng.standard_exponential(pool.rank))
         proposed = proposed[:_PROPOSALS]
         limits = np.where(is_left, floors, np.inf)[proposed]

@@ -1,4 +1,11 @@
-"""What the user fixed about the low-rank fit, and the limits that follow from the memory budget."""
+"""What the user fixed about the low-rank fit, and the limits that follow from the memory budget.
+
+That fit makes the one-step model, by ridge regression on kernel functions at a number of centres,
+which is its rank. A pivoted Cholesky factorisation picks the centres among candidate rows, where a
+row is one transition. `delays` is the number of past samples that the model also reads. A fit
+leaves out the channels, or outputs and inputs, that tell nothing new, and `Channels` says which it
+keeps.
+"""
 
 import dataclasses
 import math
@@ -29,7 +36,7 @@ _LEAST_RANK = 64
 # factorisations' copies.
 _SQUARE_COPIES = 16
 # The number of floats that a block of pivots holds for each candidate, beside two copies of the
-# factor.
+# Cholesky factor.
 _FLOATS_PER_CANDIDATE = 1024
 # The least and the most rows in a block of the normal equations. Fewer leave the matrix product
 # slow, and more gain nothing.
@@ -72,10 +79,11 @@ class Choices:
             )
 
     def widths_by_name(self, columns: Columns, delays: int) -> dict[str, float]:
-        """Return the widths that the user fixed, by the name of their coordinate."""
+        """Return the kernel widths that the user fixed, by the name of their coordinate."""
         names = coordinate_names(columns, delays)
         if self.widths is not None and not isinstance(self.widths, Mapping):
             return dict(zip(names, as_positive(self.widths, names, "widths"), strict=True))
+        # A coordinate may also go by the numbered name that it would have in unnamed data.
         numbered = coordinate_names(name_columns(None, columns.sizes), delays)
         aliases = {a: b for a, b in zip(numbered, names, strict=True) if a not in names}
         by_name: Mapping[str, float] = self.widths or {}
@@ -86,7 +94,7 @@ class Choices:
         return given
 
     def on_channels(self, channels: Channels, columns: Columns, delays: int) -> "Choices":
-        """Return the choices for a fit on `channels`. The user made them for all `columns`."""
+        """Return the choices for the kept `channels`. The user made them for all `columns`."""
         kept = coordinate_names(channels.columns(columns), delays)
         given = self.widths_by_name(columns, delays)
         return dataclasses.replace(

@@ -1,6 +1,11 @@
 """The choice of each state's ridge λ by cross-validation, which also scores a set of features.
 
-The normal equations are sums over rows. So the fit without a fold f needs only a subtraction,
+The one-step model's low-rank fit is a ridge regression for each of n states. Its features X are
+kernel functions at `rank` centres and the terms of an affine trend. Its targets Y are what the
+base, the prediction without the kernel, leaves of the next states.
+
+The normal equations are sums over rows, or transitions. A fold f is a set of rows that are held out
+together, so the weights without it need only a subtraction,
 
     W_f = (XᵀX - X_fᵀX_f + λI)⁻¹ (XᵀY - X_fᵀY_f),
 
@@ -12,8 +17,8 @@ true θ approximates without any search,
 
     δ = (JᵀJ + I)⁻¹ Jᵀ r.
 
-J is the prediction's Jacobian by θ, in units of each parameter's range. Both r and J are divided by
-each state's root mean square residual. The identity is a prior as wide as that range.
+J is the prediction's Jacobian by the p parameters θ, in units of each one's range. Both r and J are
+divided by each state's root mean square residual. The identity is a prior as wide as that range.
 """
 
 from collections import defaultdict
@@ -56,9 +61,9 @@ def solve_ridge(
 ) -> Float[Array, "features n draws+1"]:
     """Return the coefficients on the raw kernel functions and the trend's terms, or NaN on failure.
 
-    `gram` is ZᵀZ for Z = [features, targets]. For each state, column 0 of the result is the fit.
-    The other columns are draws of its error under unit noise, made from the standard normal
-    `normals`.
+    `gram` is ZᵀZ for Z = [features, targets]. Its features hold the raw kernel functions multiplied
+    by `whitening`. For each state, column 0 of the result is the fit. The other columns are draws
+    of its error under unit noise, made from the standard normal `normals`.
     """
     count, rank = len(normals), len(whitening)
     ridges = ridge + _JITTER * jnp.diag(gram)[:count]
@@ -121,9 +126,10 @@ def cross_validate(
     normals: Float[np.ndarray, "features n draws"],
     block_rows: int,
 ) -> Validation:
-    """Choose each state's ridge, starting from `ridges` and extending them while an end is best.
+    """Choose each state's ridge among `ridges`, which are extended while the best lies at an end.
 
-    If only one ridge is given, it is kept.
+    If only one ridge is given, it is kept. `normals` is passed to `solve_ridge`, and `block_rows`
+    rows are summed at a time.
     """
 
     def gram_of(part: Rows) -> np.ndarray:
@@ -132,6 +138,7 @@ def cross_validate(
     parts = [rows.take(in_fold) for in_fold in folds.held_out]
     grams = [gram_of(part) for part in parts]
     uses = folds.held_out.sum(0)
+    # Unless the folds overlap, their sums are reused for the whole.
     whole = gram_of(rows) if uses.max() > 1 else sum(grams, gram_of(rows.take(uses == 0)))
     solutions: dict[float, list[np.ndarray]] = defaultdict(list)
     errors: dict[float, np.ndarray] = {}
@@ -176,7 +183,7 @@ class HeldOut(NamedTuple):
 
     Attributes:
         residuals: the measured next states minus the predicted ones.
-        draws: the fit's plausible errors at each row.
+        draws: the fit's plausible errors at each row, from the draws of `solve_ridge`.
         sensitivities: the prediction's Jacobian by θ, per unit of each parameter's range.
         recordings: a label that the rows of one recording in one fold share.
         starts: whether each row begins a run.

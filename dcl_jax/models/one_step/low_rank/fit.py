@@ -1,13 +1,14 @@
 """The fit of the one-step model: kernel ridge regression on Nyström features.
 
 The regressors X are whitened kernel functions at a bounded number of centres, and the terms of an
-affine trend. The targets Y are what the base leaves of the next states. The weights are
+affine trend. The targets Y are what the base leaves of the next states, where the base is a first
+fit of that trend plus the present state or the user's physics. The weights are
 
     W = (XᵀX + λI)⁻¹ XᵀY.
 
-The widths, the centres and each state's ridge λ are chosen on a sample of the rows, unless the user
-fixed them. The model's error is calibrated on that sample too. All other rows enter only the sums
-XᵀX and XᵀY, so the time is linear in the rows.
+The widths, the centres and each state's ridge λ are chosen on a sample of the rows, or transitions,
+unless the user fixed them. The model's error is calibrated on that sample too. All other rows enter
+only the sums XᵀX and XᵀY, so the time is linear in the rows.
 
 For that calibration, the regression gives draws of its own error under noise of unit variance.
 Their mean square at a row is that row's leverage. For each state, the errors on held-out rows are
@@ -17,6 +18,10 @@ fitted by maximum likelihood to
 
 Pure noise gives a ratio of 1. On exact data, a larger ratio shows the shortfall of a basis that is
 too small. The noise and the shortfall then scale the draws, from which the intervals are made.
+
+In the shapes, n counts the measured states and p the parameters. The `columns` of a set of
+coefficients are the fit and then its draws. A fold is a set of rows that cross-validation holds out
+together.
 """
 
 import dataclasses
@@ -72,7 +77,8 @@ _EFFECT_ROWS = 512
 # That effect is clear if its mean square is _CLEAR times that of its effect on the draws. An effect
 # below the share _ROUNDING of the state is rounding.
 _CLEAR, _ROUNDING = 6, 1e-12
-# The simulation loss cuts the errors that noise causes by about this factor.
+# Quick scores use one-step predictions. A full estimate may simulate the query instead, which cuts
+# the errors that noise causes by about this factor.
 _BY_SIMULATION = 3.0
 
 
@@ -110,7 +116,8 @@ def _split_variance(squares: np.ndarray, leverage: np.ndarray) -> tuple[float, f
 def _calibrate(held: HeldOut, noise_free: bool) -> _Calibration:
     """Find the variances that scale the draws to the held-out errors.
 
-    An error that single rows cannot show is left to the cross-validation of θ on whole recordings.
+    `noise_free` says whether the data seems exact. An error that single rows cannot show is left to
+    the cross-validation of θ on whole recordings.
     """
     squares, leverage = held.residuals**2, np.mean(held.draws**2, axis=2)
     noise, ratio = np.array(list(map(_split_variance, squares.T, leverage.T))).T
@@ -121,6 +128,8 @@ def _calibrate(held: HeldOut, noise_free: bool) -> _Calibration:
     else:
         # Errors that grow at the edges are then noise too, which more rows average out.
         noise, shortfall = _NOISE_MARGIN * mean_square, np.zeros_like(noise)
+        # Of sensor noise, only the share that the fit absorbed is the model's own error. That share
+        # is the mean leverage.
         process = np.where(_sensor_noise(held), np.minimum(leverage.mean(0), 1), 1) * mean_square
     doubt = growth / (noise + shortfall + TINY)
     return _Calibration(np.sqrt(mean_square), np.sqrt(process), noise, shortfall, doubt)
@@ -129,8 +138,8 @@ def _calibrate(held: HeldOut, noise_free: bool) -> _Calibration:
 def _sensor_noise(held: HeldOut) -> Bool[np.ndarray, " n"]:
     """Return whether each state's residuals look like sensor noise.
 
-    Sensor noise enters two successive residuals with opposite signs, and other errors do not.
-    Without runs to show it, noise is taken to be the sensors'.
+    Sensor noise enters two successive residuals with opposite signs, and other errors do not. If
+    too few rows are successive to show this, the noise is taken to be the sensors'.
     """
     products = (held.residuals[1:] * held.residuals[:-1])[~held.starts[1:]]
     if len(products) < _LEAST_PAIRS:
@@ -208,7 +217,9 @@ def _with_draws_scaled(coefficients: np.ndarray, variance: np.ndarray) -> np.nda
 def fit_low_rank(survey: Survey, tuner: Tuner, tuned: Tuned) -> LowRankFit:
     """Choose the ridges and calibrate the error on the sample, and then fit all of the data.
 
-    Every process takes part, and all use the features and the ridges of the first.
+    `survey` holds the sample and the source of all the data, and `tuned` holds the features that
+    `tuner` chose. If JAX runs in several processes, each takes part, and all use the features and
+    the ridges of the first.
     """
     rows, folds = tuner.rows, tuner.folds
     n, _, p = rows.sizes
@@ -220,7 +231,8 @@ def fit_low_rank(survey: Survey, tuner: Tuner, tuned: Tuned) -> LowRankFit:
     is_sampled = survey.total_rows > rows.size
     gram = _accumulate_all(features, survey, tuner) if is_sampled else validated.gram
 
-    # More rows average noise away, but do not enlarge the basis.
+    # More rows shrink the draws, as they average noise away. They do not enlarge the basis, so the
+    # shortfall is scaled up to undo that shrinking.
     variance = calibration.noise + calibration.shortfall * survey.total_rows / rows.size
     coefficients = _with_draws_scaled(_solve(features, gram, ridges, normals), variance)
     weights, trend, kernel_draws, trend_draws = _parts(jax.device_get(features), coefficients)
@@ -279,10 +291,11 @@ def _solve(features: Features, gram: Any, ridges: np.ndarray, normals: np.ndarra
 def one_step_candidates(task: Task) -> list[Candidate]:
     """Fit and score the one-step model, and return it as a candidate for the ensemble.
 
-    Where other kinds of model have been scored, a quick fit with few centres comes first. It stands
-    if the model has no chance of weight beside them. The quick fit is skipped if the user gave
-    delays or shaped this model, since that user wants it whatever its weight. It is also skipped on
-    exact data, where the model gains most from more centres, which `rollout` then needs.
+    Where other kinds of model have been scored, a quick fit with few centres comes first. It is the
+    final fit if its scores leave the model no chance of weight beside those rivals. The quick fit
+    is skipped if the user gave delays or any other setting of this model, since that user wants it
+    whatever its weight. It is also skipped on exact data, where the model gains most from more
+    centres, and `rollout`, which simulates with this model, needs that accuracy.
     """
     known, survey = task.known, task.survey
     assert survey is not None and task.folds is not None
@@ -312,6 +325,8 @@ def _candidate(fitted: LowRankFit, scores: Scores, known: Known) -> Candidate:
     unseen = processes.from_first(unseen * known.box.span**2)
     whole = eqx.tree_at(lambda form: form.errors.param_variance, fitted.whole, unseen)
     without = fitted._replace(whole=whole).without
+    # The model needs runs of only 1 row. It has no variants to choose among, so its maker ignores
+    # the first argument.
     return Candidate(NAME, 1, scores, lambda _, fold: without(fold))
 
 
@@ -321,6 +336,7 @@ def _quick_scores(fitted: LowRankFit, known: Known) -> Scores:
     Such a step stays at the truth where the run shows nothing of θ. So the variance that it expects
     is counted as error too.
     """
+    # Each test pairs a piece of a known run with the fold that leaves it out.
     pieces, left_out_by = known.tests.T
     sizes = known.lengths[pieces]
     rows = concatenate_rows([known.piece(index).rows for index in pieces])
@@ -331,5 +347,8 @@ def _quick_scores(fitted: LowRankFit, known: Known) -> Scores:
     held = predict_held_out(fitted.features, rows, folds, fitted.fold_coefficients, spans)
     errors, expected = identification_errors(held)
     errors = np.copysign(np.minimum(np.sqrt(errors**2 + expected), 1), errors)
+    # These are the squared residuals over the squared sensitivities. Each residual was scaled to
+    # about 1, so their squares sum to their number.
     ratios = expected * held.residuals.shape[1] * sizes[:, None]
+    # QUICK_PRIOR lowers the model's weight, since these scores flatter it.
     return Scores(errors[None], np.zeros_like(errors)[None], ratios[None], NAME, QUICK_PRIOR)

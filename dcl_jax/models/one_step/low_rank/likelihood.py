@@ -1,8 +1,12 @@
 """The kernel's hyperparameters, by the marginal likelihood of a Gaussian process on a few rows.
 
-They are the kernel's widths, the weights of the controls' powers, and the noise level. Let y_o be
-the targets of output o, out of n, on N rows. Let K be their covariance: the sum of the kernel, a
-linear kernel for the trend, and the ridge. With each output's amplitude profiled out, the cost is
+The one-step model's low-rank fit starts from them. Its kernel is one on the state and θ, times a
+polynomial in the product u·v of two controls. The hyperparameters are the kernel's widths, the
+weights of that polynomial's powers, and the noise level.
+
+Let y_o be the targets of output o, out of n, on N rows, or transitions. They are what an affine
+trend leaves of the next states. Let K be their covariance: the sum of the kernel, a linear kernel
+for the trend, and the ridge. With each output's amplitude profiled out, the cost is
 
     Σ_o (N log(y_oᵀ K⁻¹ y_o) + log det K) / 2Nn.
 
@@ -26,7 +30,8 @@ from dcl_jax.runtime.compiling import light_jit
 # The least and the largest gain. A gain is one over a width that is measured in its coordinate's
 # standard deviations.
 LEAST_GAIN, MOST_GAIN = 1e-5, 5.0
-# The least and the largest ratio, which only keep it finite.
+# The least and the largest ratio between successive weights of the controls' polynomial. These
+# limits only keep it finite.
 _RATIO_LIMITS = 1e-8, 10.0
 # The least and the largest ridge. Below the least, the likelihood's own rounding error misleads the
 # optimiser.
@@ -43,7 +48,8 @@ class Hyperparameters(NamedTuple):
     """The settings of the kernel that the likelihood chooses.
 
     Attributes:
-        gains: one over the width of each standardised coordinate: states, controls, parameters.
+        gains: one over the width of each of the d standardised coordinates: states, controls,
+            parameters.
         ratios: the ratios of successive weights in the controls' polynomial Σ_j a_j (u·v)^j, from
             a_2 / a_1 on.
         ridge: the noise variance, relative to the kernel's.
@@ -89,10 +95,12 @@ def cost_and_gradient(
     hyper = _unpack(logs, unit)
     kernel = hyper.applied_to(unit).between_centres(np.s_[:], np.s_[:])
     covariance = kernel + terms @ terms.T / terms.shape[1]
+    # `factor` is the Cholesky factor L of K, and `white` is L⁻¹ y.
     factor, white = ridge_regression(covariance, targets, hyper.ridge)
     cost = jnp.log(jnp.sum(white**2, axis=0)).mean() / 2 + jnp.log(jnp.diag(factor)).mean()
-    # Where these rows see no effect, a weak prior holds a gain at the limit of detection. At zero,
-    # the full data could not find the effect either.
+    # The last term is a weak prior for larger gains. Where these few rows show no effect of a
+    # coordinate, it holds the gain at their limit of detection. A gain of zero would hide the
+    # effect from the full data too.
     return cost - jnp.log(hyper.gains).sum() / (2 * targets.size)
 
 
@@ -104,7 +112,9 @@ def maximise_likelihood(
 ) -> Hyperparameters:
     """Return the most likely hyperparameters, with each gain between its two `gain_limits`.
 
-    If there are no targets, the data is exact. The first guess is then returned, with a ridge of 0.
+    `unit` is a basis with the rows as its centres, and with all gains and ratios at 1. `targets`
+    has no columns if the trend explains every output exactly. The first guess is then returned,
+    with a ridge of 0.
     """
     dimension, ratios = len(gain_limits), len(unit.control_powers) - 2
     limits = np.log([*gain_limits, *[_RATIO_LIMITS] * ratios, _RIDGE_LIMITS])

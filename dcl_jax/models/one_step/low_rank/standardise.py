@@ -1,8 +1,13 @@
 """Standardisation of the training rows, and the least-squares fit of an affine trend to them.
 
-Each coordinate gets zero mean and unit variance, so that the kernel's widths are free of the user's
-units. The trend is fitted to the change of state, or to what the user's physics misses. The kernel
-then has to explain only what the trend leaves.
+This is the first step of the one-step model's low-rank fit. Each coordinate gets zero mean and unit
+variance, so that the kernel's widths are free of the user's units. The trend is fitted to the
+change of state, or to what the user's physics misses. The kernel then has to explain only what the
+trend leaves. The base is the prediction without the kernel: the trend, plus the present state or
+the physics.
+
+A row is one transition, with n measured states z, m controls and p parameters. With delays, a state
+is a stacked history of s entries, which holds that many past samples of z and of the controls too.
 """
 
 import dataclasses
@@ -46,7 +51,8 @@ class Standardised(NamedTuple):
 def _difference_matrix(n: int, m: int, delays: int) -> Float[np.ndarray, "s s"] | None:
     """Return the matrix that maps a stacked history to (z, Δz, Δ²z, ...), or None without delays.
 
-    The history has n measured states and m controls. Its past controls are left as they are.
+    Successive samples are nearly collinear, and their differences are not. The past controls are
+    left as they are.
     """
     if not delays:
         return None
@@ -76,7 +82,10 @@ def _checked_physics(physics: Callable[..., Any], rows: Rows) -> UserFunction:
 
 
 def standardise(rows: Rows, delays: int, physics: Callable[..., Any] | None) -> Standardised:
-    """Scale each coordinate and fit the trend. A constant coordinate gets a gain of zero."""
+    """Scale each coordinate and fit the trend. A constant coordinate gets a gain of zero.
+
+    The gain is the factor of the scaling, which is otherwise one over the standard deviation.
+    """
     n, m, p = rows.sizes
     mixing = _difference_matrix(n, m, delays)
     raw = np.hstack([rows.states, rows.controls, rows.params])

@@ -1,11 +1,17 @@
 """The choice of the kernel's widths and centres, by marginal likelihood and then cross-validation.
 
+This is a step of the one-step model's low-rank fit, a ridge regression on kernel functions at some
+centres, whose number is its rank. A row is one transition.
+
 A Gaussian process's likelihood on a few hundred rows gives one width for each coordinate. But it
 takes rows for independent, and it cannot tell the width along a parameter that has few levels. So
 the widths are then halved or doubled for as long as held-out data improves. On exact data, which
-has no noise, they are narrowed to suit the full number of rows. Last, the centres are chosen.
+has no noise, they are first narrowed to suit the number of rows in the sample. Last, the centres
+are chosen.
 
-A width here is a length ℓ in exp(-(x - c)² / ℓ²), and a gain is one over a standardised width.
+A width here is a length ℓ in exp(-(x - c)² / ℓ²), and a gain is one over a standardised width. The
+kernel is multiplied by a polynomial in the controls, and the ratios are those between the weights
+of its successive powers.
 """
 
 from typing import NamedTuple
@@ -89,7 +95,9 @@ class Tuned(NamedTuple):
 class Tuner:
     """The chooser of the settings that the user left open. It works on a sample of the rows.
 
-    That sample consists of the survey's short pieces, which are scattered over all of the data.
+    The survey is the fit's first pass over the data. The sample consists of the short pieces of
+    runs that it drew from all over that data. `folds` marks the rows that are held out together,
+    and `effort` bounds the memory and the work.
     """
 
     def __init__(self, survey: Survey, folds: Folds, choices: Choices, effort: Effort) -> None:
@@ -103,7 +111,8 @@ class Tuner:
         if choices.centres is not None:
             self._candidates = choices.given_centres(columns, delays, effort)
 
-        # The coordinates are the stacked state, the control and θ. A width of NaN is left open.
+        # The coordinates are the state with its delayed samples, the control and θ, which have s, m
+        # and p entries. A width of NaN is left open.
         _, m, p = self.rows.sizes
         s = self.rows.states.shape[1]
         roles = np.repeat(["state", "control", "param"], [s, m, p])
@@ -112,12 +121,14 @@ class Tuner:
         self._widths = np.full(len(roles), np.nan)
         names = coordinate_names(columns, delays)
         self._widths[~is_control] = [given.get(name, np.nan) for name in names]
+        # The mixing is the matrix that turns a state's delayed samples into differences.
         self._scaling, self._mixing = self._data.scaling, self._data.base.mixing
         self._kernel: Kernel = Gaussian(1.0)
         degree = (choices.control_degree or _AUTO_DEGREE) if m else 1
         self._powers = np.ones(degree + 1)
         if choices.kernel is not None:
-            # A user's kernel reads the states and θ unscaled, and is brought to a usual size of 1.
+            # A user's kernel reads the states and θ unscaled, and is scaled so that k(x, x) is 1 on
+            # average.
             points = np.hstack([self.rows.states, self.rows.params])
             self._kernel, self._mixing = as_kernel(choices.kernel, points, s), None
             self._powers /= _mean_diagonal(self._kernel, points[self._order[:QUICK_ROWS]])
@@ -199,6 +210,7 @@ class Tuner:
         """
         rows, folds = self.rows, self.folds
         features, ridges, _ = self.features(hyper, _COMPARED_RANK, _COMPARED_RANK // 2)
+        # This is a rough count of the operations in the normal equations.
         self.effort.spend(rows.size * features.size**2 / 4)
         no_draws = np.zeros((features.size, rows.sizes[0], 0))
         validation = cross_validate(features, rows, folds, ridges, no_draws, self.block_rows)
@@ -208,12 +220,14 @@ class Tuner:
         if folds.kind != "rows" and spans.any():
             held = predict_held_out(features, rows, folds, validation.fold_coefficients, spans)
             errors, expected = identification_errors(held)
+            # A recording that shows nothing of θ leaves the estimate at the truth, where it starts.
+            # So its expected variance counts as error too.
             errors = np.sqrt(errors**2 + expected + TINY)
             logs.append(np.log(errors.mean(0))[spans > 0].mean())
         return float(np.exp(np.mean(logs)))
 
     def features(self, hyper: Hyperparameters, most: int, multiple: int) -> Tuned:
-        """Choose at most `most` centres for these hyperparameters, and pad them to a `multiple`."""
+        """Choose at most `most` centres, and pad their number to a multiple of `multiple`."""
         tolerance = _BELOW_NOISE * float(hyper.ridge)
         ridges = [float(hyper.ridge) * factor for factor in _RIDGE_FACTORS]
         if is_exact(hyper):
