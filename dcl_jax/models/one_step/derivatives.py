@@ -1,11 +1,18 @@
 """The one-step model's value and Jacobians at many points, for the cost of one kernel assembly.
 
-For the Gaussian and the exponential dot-product kernel, ∂k(x, c)/∂x = k(x, c) (a x + b c). So
+The simulation fit and the Kalman filter need them at every step. Let x be the scaled state and θ
+side by side, c_i the kernel's centres, and w_i their weights times the factor in the control. For
+the Gaussian and the exponential dot-product kernel, ∂k(x, c)/∂x = k(x, c) (a x + b c), where a and
+b follow from the kernel's widths. So
 
     ∂/∂x Σ_i k(x, c_i) w_i = a x Σ_i k(x, c_i) w_i + b Σ_i k(x, c_i) c_i w_i,
 
 and the derivatives are further columns of the one matrix product that gives the value. Autodiff
-would pass over the centres once for each derivative, so it serves only the base and other kernels.
+would pass over the centres once for each derivative, so it serves only other kernels and the base,
+which is the affine trend or physics that the kernel corrects.
+
+In the shapes, n, m and p count the outputs, the controls and the parameters. A state has s entries,
+since delayed samples may be stacked onto the outputs.
 """
 
 from collections.abc import Callable
@@ -66,12 +73,14 @@ def _linearise_block(
         return _by_autodiff(partial(predict, model), states, controls, params)
     base = _by_autodiff(lambda z, u, p: model.base(z, u, p[None]), states, controls, params)
     params = jnp.tile(params, (len(states), 1))
+    # Multiplied by the weights, the first row gives Σ k w, and the others give Σ k c w.
     moments = jnp.vstack([jnp.ones(basis.rank), basis.state_centres.T, basis.param_centres.T])
     columns = (model.weights.T[:, None, :] * moments[None, :, :]).reshape(-1, basis.rank)
     sums = (basis(states, controls, params) @ columns.T).reshape(len(states), n, -1)
     points = jnp.hstack([basis.scale_states(states), basis.param_scaling(params)])
     a, b = basis.kernel.log_gradient
     jacobian = a * points[:, None, :] * sums[:, :, :1] + b * sums[:, :, 1:]
+    # The chain rule undoes the scaling, and the `mixing` of a history into differences.
     by_state = jacobian[:, :, :size] * basis.state_scaling.gain[None, None, :]
     return Linearisation(
         base.value + sums[:, :, 0],

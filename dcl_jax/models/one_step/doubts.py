@@ -3,6 +3,9 @@
 At the right θ, the residuals are sensor noise plus the model's own error. A warning is raised if
 they are larger than that error and do not look like noise, if a second minimum fits about as well,
 or if the user chose the one-step loss although noise biases it.
+
+The one-step loss predicts each row, or transition, from measured samples. The simulation loss feeds
+its predictions back, over segments of the query. A channel is one of the n outputs.
 """
 
 import numpy as np
@@ -18,11 +21,11 @@ from dcl_jax.models.whiteness import WHITE, find_pattern
 from dcl_jax.runtime.numbers import TINY
 from dcl_jax.validation.intervals import interval_alone
 
-# Sensor noise stays below this share of a state's trained range.
+# Sensor noise is taken to stay below this share of an output's range in the training data.
 _MOST_NOISE = 0.1
-# These are multiples of the model's own error. Residuals are beyond the model at _BEYOND times that
-# error, and a slow drift is at _DRIFT times. A simulation piles errors up, so there a drift must be
-# _PILED_UP times larger again.
+# These are multiples of the model's own error. A pattern in the residuals counts once it exceeds
+# _BEYOND times that error, and a slow drift once it exceeds _DRIFT times. A simulation piles errors
+# up, so there a drift must be _PILED_UP times larger again.
 _BEYOND, _DRIFT, _PILED_UP = 3, 4, 10
 # Residuals drift if their correlation at lag one exceeds this, and exceeds what chance gives.
 _DRIFTING = 0.5
@@ -36,8 +39,9 @@ _BIASING = -0.2
 def _patterned_share(model: Form, rows: Rows, one_step: Solution) -> Float[np.ndarray, " n"]:
     """Return the share of each channel's one-step residuals that inputs and older samples predict.
 
-    A residual holds sensor noise from up to delays + 1 rows back. The samples and residuals that
-    serve as regressors are older than that, so they cannot predict such noise.
+    The model reads `delays` past samples, so a residual holds sensor noise from up to delays + 1
+    rows back. The samples and residuals that serve as regressors are older than that, so they
+    cannot predict such noise.
     """
     white, lag = one_step.whitened[: rows.size], model.delays + 2
     if rows.size < lag + _LEAST_ROWS:
@@ -61,10 +65,14 @@ def _unexplained(model: Form, rows: Rows, details: Details) -> str | None:
     Residuals are unlike noise if they have a pattern, if they drift, or if they are too large for
     any sensor.
     """
+    # `expected` is the model's own one-step error, and `solution` minimises the loss that was used.
     one_step, expected, solution = details.one_step, details.expected, details.chosen.solution
     size = np.sqrt(np.mean(one_step.whitened[: rows.size] ** 2, axis=0)) * one_step.scale
     patterned = size * np.sqrt(_patterned_share(model, rows, one_step)) > _BEYOND * expected
+    # By chance the correlation has a standard deviation of 1 / √rows, and WHITE of those are
+    # allowed.
     drifting = autocorrelation(solution) > max(_DRIFTING, WHITE / np.sqrt(rows.size))
+    # A stable simulation that fits worse as soon as its segments grow also shows a drift.
     drifting |= details.chosen.strays
     drifting &= solution.scale > _DRIFT * expected * (_PILED_UP if details.chosen.simulated else 1)
     huge = size > _MOST_NOISE * model.region.states.span[: len(size)]
@@ -97,6 +105,7 @@ def doubts(model: Form, rows: Rows, estimate: PointEstimate, settings: Settings)
     raised = {}
     if text := _unexplained(model, rows, details):
         raised["unexplained"] = text
+    # A rival is another minimum of the loss. It matters only if it lies outside the interval.
     half_width = interval_alone(estimate, model.errors.param_variance, settings.box).half_width()
     is_outside = (abs(chosen.rivals - estimate.unit) * settings.box.span > half_width).any(1)
     if len(ties := chosen.rivals[chosen.ties & is_outside]):

@@ -2,16 +2,24 @@
 
 A global search first minimises the weighted one-step loss. That loss predicts from measured states,
 so sensor noise biases it. If the residuals look like such noise, multiple shooting goes on to
-minimise the simulation loss, which is an output-error fit. That result is kept if it explains the
-query better, or if the user asked for it. Points are given in the unit cube of Π.
+minimise the simulation loss, which is an output-error fit: the query is simulated in segments, each
+from a fitted first state. That result is kept if it explains the query better, or if the user asked
+for it.
 
-With H = JᵀWJ the Gauss-Newton curvature of the weighted loss, the covariance is the sum of
+A point, called `unit`, is θ in the unit cube of Π, where each of the p parameters runs from 0 to 1
+over its range. A row is one transition, and a channel is one of the n outputs. A state has f
+measured entries, which are more than n if the model reads delayed samples.
 
-    (H / f + I)⁻¹    for the noise, and    mean_d(s_d s_dᵀ)    for the model's own error.
+Let J be the prediction's Jacobian by θ, W the residuals' weights, and H = JᵀWJ the Gauss-Newton
+curvature. The covariance is the sum of
 
-The factor f ≥ 1 allows for residuals that are correlated or uneven, as a sandwich estimator does.
-The identity is a prior that gives a flat direction the width of Π. Each s_d = (H + I)⁻¹ JᵀW e_d is
-the shift in the estimate that one of the model's plausible errors e_d would cause.
+    (H / c + I)⁻¹    for the noise, and    mean_j(s_j s_jᵀ)    for the model's own error.
+
+The factor c ≥ 1 allows for residuals that are correlated or uneven, as a sandwich estimator does.
+The identity is a prior that gives a flat direction the width of Π. The fit left some random
+functions e_j that resemble the model's error, and s_j = (H + I)⁻¹ JᵀW e_j is the shift in the
+estimate that e_j would cause. Along a direction that the query does not reveal, the width of Π is
+added.
 """
 
 from functools import partial
@@ -43,8 +51,8 @@ from dcl_jax.search.levenberg import bounded_step
 # Both are differences of the weighted loss, which is a χ². Two minima within _TIE of each other are
 # a tie. Within _WORTH_SIMULATING, the simulation loss might still reverse their order.
 _TIE, _WORTH_SIMULATING = 9.0, 40.0
-# The rows that the runs need on average, beyond the delays, for a simulation to tell more than
-# their first states.
+# A query's runs need this many rows on average, beyond the model's delays, to be simulated. Shorter
+# runs would be spent on fitting their first states.
 LEAST_SIMULATED = 4
 # Residuals may be sensor noise if they exceed _LARGE times the model's error. They may also be if
 # they exceed _NOTICEABLE times that error and their correlation at lag one is below _ALTERNATING.
@@ -61,11 +69,12 @@ class Chosen(NamedTuple):
     Attributes:
         rivals: other minima, the closest in loss first.
         ties: whether each rival is a separate minimum that fits about as well.
-        nodes: the states from which the segments start. They are the measured ones unless
-            simulated.
+        nodes: the states from which the segments start. They are fitted if `simulated`, and
+            measured otherwise.
         simulated: whether the solution is that of the simulation loss.
         segment: the most rows in one simulated segment.
-        strays: whether longer segments at once fitted worse, with no instability to blame.
+        strays: whether the first lengthening of the segments already worsened the fit, although the
+            simulation was stable. That points to an error that piles up.
     """
 
     solution: Solution
@@ -137,8 +146,10 @@ def _search(problem: Problem, starts: Array, loss: str) -> tuple[Search, Details
     problem = jax.lax.stop_gradient(problem)
     model = problem.model
     search = search_one_step(problem, starts)
+    # This is a floor at rounding error, as a tiny share of one step's usual change.
     rounding = SLACK * model.region.change
     expected = jnp.maximum(model.errors.process, search.model_error).clip(rounding)
+    # `scale` is the residuals' standard deviation, so this is their size over the model's error.
     excess = search.best.scale / expected
     alternates = autocorrelation(search.best) < _ALTERNATING
     noisy = ((excess > _LARGE) | ((excess > _NOTICEABLE) & alternates)).any()
@@ -153,8 +164,9 @@ def _search(problem: Problem, starts: Array, loss: str) -> tuple[Search, Details
 def _simulate(problem: Problem, search: Search, plain: Chosen, loss: str) -> Chosen:
     """Minimise the simulation loss from the best minimum, and from its first rival if close.
 
-    The fit with the longer segments wins, and then the one with the lower deviance. The one-step
-    choice `plain` is returned if simulation does no good.
+    The fit with the longer segments wins, and then the one with the lower deviance, which is minus
+    twice the log likelihood. The one-step choice `plain` is returned if simulation does no good.
+    `loss` is the user's choice of loss.
     """
     problem, best = jax.lax.stop_gradient(problem), search.best
     rivals, close = _rivals(search, _WORTH_SIMULATING)
@@ -169,7 +181,9 @@ def _simulate(problem: Problem, search: Search, plain: Chosen, loss: str) -> Cho
     usable = tried & jax.vmap(_is_finite)(fits.best)
     if loss != "simulation":
         # Sensor noise enters a one-step residual twice, and a simulated one once. Disturbances and
-        # model error do the opposite, since a simulation piles them up.
+        # model error do the opposite, since a simulation piles them up. So the residuals of the
+        # shortest segments, `first_noise`, must be smaller than the one-step residuals in some
+        # channel, and under e times as large in the geometric mean.
         one_step_noise = jnp.sqrt(_squares(best) / best.rows)[None, :]
         usable &= (fits.first_noise < one_step_noise).any(1)
         usable &= jnp.log(fits.first_noise / best.scale[None, :]).mean(1) < 1
@@ -209,7 +223,7 @@ def _gauss_newton_step(problem: Problem, chosen: Chosen, unit: Array) -> Float[A
 
 
 def _inflation(solution: Solution) -> Float[Array, ""]:
-    """Return the factor f, at least 1, by which the variance exceeds what the weights assume.
+    """Return the factor c, at least 1, by which the variance exceeds what the weights assume.
 
     It allows for the residuals' size, correlation and uneven spread.
     """
@@ -217,14 +231,17 @@ def _inflation(solution: Solution) -> Float[Array, ""]:
     inverse = covariance_in_cube(solution.curvature)
     scores = jnp.einsum("knp,kn->kp", jacobian, weights * solution.residuals)
     # The first measure is Newey and West's long-run variance of the scores, with Bartlett's window.
+    # A score is one row's term in the gradient.
     lags, most = jnp.round(rows ** (1 / 3)).astype(int), round(len(scores) ** (1 / 3))
     totals = jnp.cumsum(jnp.pad(scores, ((most, most), (0, 0))), axis=0)
     windows = (totals - jnp.roll(totals, lags, axis=0))[most:]
+    # This is the effective number of parameters that the query determines.
     informed = jnp.maximum(jnp.trace(inverse @ solution.curvature), 1.0)
     sandwich = jnp.trace(inverse @ windows.T @ windows) / lags / informed
     # The fit absorbs slow errors into θ, and so hides them from the scores. The second measure
     # still sees them. It takes the residuals for an AR(1) process with correlation ρ, whose
     # long-run variance is (1 + ρ) / (1 - ρ) times its variance.
+    # Each channel counts by its share of the information on θ.
     shares = jnp.einsum("knp,pq,knq,kn->n", jacobian, inverse, jacobian, weights)
     correlation = jnp.clip(autocorrelation(solution) - rows**-0.5, 0, 1 - 2 / (rows + 2))
     sizes = jnp.sum(solution.whitened**2, axis=0) / rows
@@ -235,9 +252,10 @@ def _inflation(solution: Solution) -> Float[Array, ""]:
 def _model_covariance(solution: Solution, one_step: Solution) -> Float[Array, "p p"]:
     """Return the covariance that is due to the model's own error.
 
-    Along a direction in which the evidence beyond that error is no more than that of a uniform
-    guess, the whole width of Π is added. A simulation starts from the one-step solution, and so is
-    blind wherever that is.
+    A solution's `evidence` is its curvature less the part that errors could feign. It is blind
+    along a direction in which that evidence is no more than a uniform guess has, and there the
+    whole width of Π is added. A simulation starts from the solution `one_step`, and so is also
+    blind wherever that one is.
     """
     shifts = covariance_in_cube(solution.curvature) @ solution.error_gradients
     blind_directions = partial(map_eigenvalues, lambda x: 1.0 * (x <= 1 / UNIFORM_VARIANCE))
@@ -249,7 +267,10 @@ def _model_covariance(solution: Solution, one_step: Solution) -> Float[Array, "p
 def _point_estimate(
     problem: Problem, details: Details, spent: Any, differentiable: bool
 ) -> PointEstimate:
-    """Return the chosen solution with its covariance, and make it differentiable if asked."""
+    """Return the chosen solution with its covariance, and make it differentiable if asked.
+
+    `spent` is the number of evaluations that differential evolution took.
+    """
     solution, unit = details.chosen.solution, details.chosen.solution.unit
     if differentiable:
         step = partial(_gauss_newton_step, problem, details.chosen)
@@ -262,8 +283,9 @@ def _point_estimate(
     return PointEstimate(
         unit=unit,
         covariance=covariance,
-        # A fold's model doubts the gap that it was left with, and the whole model does not.
-        # Counting that doubt would excuse the error between values, so only noise counts.
+        # Cross-validation subtracts this from the squared errors that it sees, and adds the rest to
+        # later intervals. A model that was fitted without a level expects a larger error there than
+        # the final model will, so subtracting its own error too would leave too little.
         noise_variance=jnp.diag(noise),
         residual_ratio=nominal * jnp.sum(solution.whitened**2),
         blind=jnp.diag(covariance) >= 1,

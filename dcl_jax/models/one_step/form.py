@@ -4,14 +4,18 @@ The model predicts the next measured state from the state z, the control u and t
 
     F(z, u, θ) = base(z, u, θ) + Σ_i k((z, θ), c_i) φ(u)·φ(u_i) w_i.
 
-Here k is a kernel, c_i are its centres, w_i are the weights, and φ(u)·φ(v) is a polynomial in u·v.
-Each centre carries a control u_i of its own, so a centre is spent on u or u² only where needed.
+The base is an affine trend plus z, or plus the user's physics. Here k is a kernel, c_i are its
+centres, w_i are the weights, and φ(u)·φ(v) is a polynomial in u·v. Each centre carries a control
+u_i of its own, so a centre is spent on u or u² only where needed.
 
 In the shapes, n counts the measured states, m the controls, p the parameters and `rank` the
-centres. A state has s entries, which is more than n where the model has delays.
+centres. A row is one transition. A model with delays also reads that many earlier samples, which
+are stacked into its state. So a state has s entries, which may be more than n.
 
-The model also keeps a few plausible error functions, with the same terms as F. An estimate's
-interval comes from how far each of them would move θ.
+The model also keeps a few draws, which are random but plausible functions for its own error, with
+the same terms as F. An estimate's interval comes from how far each of them would move θ.
+
+Both `low_rank/fit.py` and the paper's Algorithm 1 produce such a model.
 """
 
 import dataclasses
@@ -29,7 +33,8 @@ from dcl_jax.runtime.functions import UserFunction
 from dcl_jax.search.box import Box
 from dcl_jax.validation.region import Region
 
-# The number of plausible error functions. They give a standard deviation to about 15%.
+# The number of plausible error functions. This many estimate a standard deviation to within about
+# 15%.
 DRAWS = 24
 
 
@@ -174,11 +179,12 @@ class Errors(eqx.Module):
 
     Attributes:
         one_step: each measured state's root mean square one-step error.
-        process: the part of that error which is not sensor noise.
+        process: the part of that error which is not sensor noise, also as a root mean square.
         kernel_draws, trend_draws: plausible error functions, as coefficients on the kernel
             functions and on the trend's terms. Algorithm 1 has no kernel draws.
-        doubt: the factor that turns the draws' mean square at a row into the extra squared error
-            there, as measured on held-out rows.
+        doubt: the factor from the draws' mean square at a row to the extra squared error that is
+            expected there, as where training data was scarce. It is measured on held-out rows, and
+            is 0 for Algorithm 1.
         param_variance: the squared error in θ that a query's own residuals do not show. The
             low-rank fit measures it by cross-validation, and Algorithm 1 infers it from its
             training error.
@@ -200,7 +206,7 @@ class Operator(eqx.Module):
     """The further results of Algorithm 1, from which its modes and its drift in θ are computed.
 
     Attributes:
-        domain_kernel: the kernel k_d of the paper's matrices G_d and I.
+        domain_kernel: the kernel of the operator's domain, which the paper calls k_d.
         successors: the next state of each training sample.
         param_weights: the weights that predict the next θ, which Algorithm 1 treats as a state.
         ridge, pseudoinverse: how the Gram matrices were inverted.
@@ -216,8 +222,12 @@ class Operator(eqx.Module):
 class Form(eqx.Module):
     """A fitted one-step model, with its training region and what it knows of its errors.
 
-    With d delays, a state is the stacked history (z_k, ..., z_{k-d}, u_{k-1}, ..., u_{k-d}). Only a
-    model from Algorithm 1 has an `operator`.
+    With q delays, the state at time t is the stacked history
+
+        (z_t, ..., z_{t-q}, u_{t-1}, ..., u_{t-q}).
+
+    `region` holds the ranges that the training data covered, and `columns` holds the signals'
+    names. Only a model from Algorithm 1 has an `operator`.
     """
 
     basis: Basis
@@ -236,7 +246,10 @@ class Form(eqx.Module):
 
     @property
     def free_size(self) -> int:
-        """The number of measured entries in a stacked state. The rest are past controls."""
+        """The number of measured entries in a stacked state. The rest are past controls.
+
+        These entries are noisy, so a simulation fit or a filter treats them as free unknowns.
+        """
         return self.weights.shape[1] * (self.delays + 1)
 
 

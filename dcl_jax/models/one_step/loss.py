@@ -2,19 +2,24 @@
 
     L(θ) = Σ_k ‖z_{k+1} - F(z_k, u_k, θ)‖² / N.
 
-A search evaluates it at many θ for one query. Where the kernel is a product of a factor in (z, u)
-and a factor in θ, the first is computed only once, which is called folding the query. Each θ then
-costs one row of kernel values and its share of a matrix product.
+A row is one transition, from the state z_k under the control u_k. The model F is a base, such as an
+affine trend, plus a weighted sum of kernel functions at `rank` centres c_i. In the shapes, n counts
+the outputs and p the parameters.
 
-A mesh saves more, since each coordinate d of θ takes few values on it. A kernel that factors over
-those coordinates is a product of small tables, with a row for each value and a column for each
-centre c_i,
+A search evaluates the loss at many θ for one query. Where the kernel is a product of a factor in
+(z, u) and a factor in θ, the first is computed only once, which is called folding the query. Each θ
+then costs only its own kernel values at the centres, and their product with that first factor.
 
-    k_θ(θ, c_i) = Π_d T_d[θ_d, i],    T_d = U_d R_d.
+A mesh of θ saves more, since each coordinate d of θ takes few values at the mesh's nodes. A kernel
+that factors over those coordinates is a product of small tables, with a row for each value and a
+column for each centre c_i,
+
+    k_θ(θ, c_i) = T_1[θ_1, i] ··· T_p[θ_p, i],    T_d = U_d R_d.
 
 The orthogonal U_d rotates a table to its singular vectors, and for a smooth kernel the rows of R_d
 then shrink geometrically. Multiplied out, k_θ has one term for each choice of a row from every R_d.
-Most of those terms fall below rounding, so the paper's 2,197 nodes need only a few hundred.
+Most of those terms fall below rounding, so the paper's mesh of 2,197 nodes needs only a few hundred
+terms.
 """
 
 import operator
@@ -39,7 +44,7 @@ from dcl_jax.runtime.memory import block_length
 from dcl_jax.search.loss import Loss, Quadratic, least_squares, mean_square
 
 # A query's kernel factor is kept between evaluations if it fills at most this many blocks of
-# memory.
+# memory. A block is the size of temporary array that suits the device.
 _KEPT_BLOCKS = 16
 # The factors in θ are rebuilt for each block of rows. So those blocks are made large, and one may
 # fill this many blocks of memory.
@@ -64,7 +69,9 @@ _MOST_CONTRAST = 1e3
 class MeshFactors(NamedTuple):
     """The kernel's factor in θ at the nodes of a mesh, as a short sum of products.
 
-    k_θ(node, c_i) = Σ_t Π_d left[d][node's level, terms[t, d]] · right[d][terms[t, d], i].
+    k_θ(node, c_i) is the sum over the terms t of the product over the coordinates d of
+
+        left[d][node's level, terms[t, d]] · right[d][terms[t, d], i].
 
     Attributes:
         levels: the sorted values that each coordinate takes on the mesh.
@@ -78,7 +85,10 @@ class MeshFactors(NamedTuple):
     terms: Int[AnyArray, "terms p"]
 
     def compress(self, folded: Float[Array, "rank columns"]) -> Float[Array, "terms columns"]:
-        """Sum `folded` over the centres for each term, ready to be multiplied by `at`."""
+        """Sum the folded query over the centres, weighted by each term's right factor.
+
+        `self.at(nodes)` times the result gives the kernel's part of the predictions at those nodes.
+        """
 
         def project(terms: Array) -> Array:
             rows = [right[index] for right, index in zip(self.right, terms.T, strict=True)]
@@ -144,6 +154,7 @@ def factor_mesh(basis: Basis, nodes: Float[np.ndarray, "count p"]) -> MeshFactor
         left, right, *measures = _rotated_table(kernel, *table)
         sizes, ratio = jax.device_get(measures)
         contrast *= ratio
+        # Each term so far is extended by each row of this R, unless the product is negligible.
         earlier, row = np.nonzero(products[:, None] * sizes > _NEGLIGIBLE)
         terms, products = np.column_stack([terms[earlier], row]), products[earlier] * sizes[row]
         if not contrast < _MOST_CONTRAST or len(terms) > _MOST_KEPT * min(len(nodes), basis.rank):
@@ -231,6 +242,9 @@ def total_over_rows(
     factors: MeshFactors | None = None,
 ) -> Float[Array, " count"]:
     """Return Σ penalty(residual) over rows and states for each candidate θ, or +inf where it fails.
+
+    Each row counts by its entry in `row_weights`. `factors` may be given if the candidates lie on a
+    mesh.
 
     If the kernel factors, a block of rows is folded into a (centres × rows·n) matrix. A block of
     candidates then costs one kernel assembly and one matrix product.

@@ -2,6 +2,9 @@
 
 The model predicts the next outputs from the present state, the input and θ. `form.py` defines that
 prediction, and `estimation.py` finds the θ that predicts a query best.
+
+A row is one transition of a recording, n counts the outputs and p the parameters. A `box` is the
+range Π, and `unit` is θ in its unit cube, where each parameter runs from 0 to 1 over its range.
 """
 
 from collections.abc import Callable
@@ -46,6 +49,7 @@ from dcl_jax.search.box import Box
 
 NAME = "one-step model"
 
+# Building the loss evaluates the kernel on the query's rows, so it is worth compiling.
 _folded_loss = jit(lambda form, rows: OneStepLoss(form, rows))
 
 
@@ -53,7 +57,8 @@ class OneStep(Predictor):
     """A one-step model as a member of the ensemble.
 
     `loss` is always the paper's mean squared one-step error. Sensor noise biases that loss, so
-    `estimate` turns to the simulation loss where the residuals look like such noise.
+    `estimate` turns to the simulation loss where the residuals look like such noise. That loss is
+    the error of simulating the query in segments, each from a fitted first state.
     """
 
     form: Form
@@ -71,6 +76,8 @@ class OneStep(Predictor):
 
     def estimate(self, query: Runs, settings: Settings) -> PointEstimate:
         point_estimate = estimate(make_problem(self.form, query, settings), settings)
+        # The covariance already allows for the model's own error, which other members cannot tell
+        # from a real effect of θ.
         return point_estimate._replace(knows_own_error=True)
 
     def residuals(self, query: Runs, box: Box, unit: Float[AnyArray, " p"]) -> Residuals:
@@ -80,6 +87,8 @@ class OneStep(Predictor):
     def predict(self, query: Runs, params: Any, simulated: bool = False) -> Prediction:
         form, rows, measured = self.form, query.rows, query.rows.next_states
         if simulated:
+            # Each run is simulated from its first state, whose `free_size` first entries are the
+            # present and past outputs.
             predicted = shoot(form, rows, rows.starts, rows.states[:, : form.free_size], params)[1]
         else:
             predicted = -OneStepLoss(form, rows).residuals(params) + measured
@@ -89,10 +98,11 @@ class OneStep(Predictor):
         return doubts.doubts(jax.tree.map(np.asarray, self.form), query.rows, estimate, settings)
 
     def profiler(self, query: Runs, estimate: Any) -> tuple[Callable[..., Any], Any]:
-        """Return a function for the profile loss, and the point from which to start it.
+        """Return a function for the profile likelihood, and the point from which to start it.
 
         The function takes a box and a start, and returns the least χ² in that box and where it
-        lies. It uses the same loss as `estimate` did, with weights from that estimate's residuals.
+        lies. `estimate` is the result of `identify`. The function uses the loss that gave that
+        result, with weights from its residuals.
         """
         problem = make_problem(self.form, query, Settings(Box(*estimate.bounds)))
         rows, scale = problem.rows, estimate.noise
@@ -105,7 +115,7 @@ class OneStep(Predictor):
     def misfit(self, query: Runs, settings: Settings, unit: Any, estimate: PointEstimate) -> Misfit:
         """Return the residuals of the loss that this model used, at the ensemble's `unit`.
 
-        They are the residuals at this model's own estimate, moved along their sensitivities.
+        They are extrapolated linearly from the residuals at this model's own `estimate`.
         """
         chosen = estimate.details.chosen
         best = chosen.solution
@@ -121,6 +131,7 @@ class OneStep(Predictor):
 def _residuals(form: Form, query: Runs, box: Box, unit: Float[AnyArray, " p"]) -> Residuals:
     """Return the one-step residuals and sensitivities, in units of the model's usual error."""
     values, jacobian = OneStepLoss(form, query.rows).linearise(box.at(unit))
+    # `least_scale` is a small floor, which keeps an exact model from dividing by zero.
     scale = (form.errors.one_step + least_scale(form))[None, :]
     rows = jnp.where(query.present, jnp.arange(len(values)), -1)
     return Residuals(values / scale, jacobian * box.span[None, None] / scale[:, :, None], rows)
@@ -135,7 +146,11 @@ def _row_scales(problem: Problem, residuals: Float[AnyArray, "rows n"]) -> Array
 def _least_loss(
     problem: Problem, scale: AnyArray, segment: AnyArray, simulated: bool, box: Box, start: Point
 ) -> tuple[Array, Point]:
-    """Descend from `start` within `box`, and return the least loss and the point that has it."""
+    """Descend from `start` within `box`, and return the least loss and the point that has it.
+
+    `scale` holds the residuals' standard deviations, and `segment` is the most rows in a simulated
+    segment.
+    """
     problem = problem._replace(box=box)
     if simulated:
         segments = cut_segments(problem.rows.starts, segment, problem.model.delays)

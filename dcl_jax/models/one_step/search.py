@@ -1,13 +1,19 @@
 """Multi-start Levenberg-Marquardt on the one-step loss, by iteratively reweighted least squares.
 
-The loss is a robust χ², summed over the rows k and the measured states,
+This is the first stage of the one-step model's estimate of θ. The model F predicts the next state
+from the state z and the control u. The loss is a robust χ², summed over the query's rows k, which
+are its transitions, and over its n outputs, or channels,
 
     χ²(θ) = Σ penalty((z_{k+1} - F(z_k, u_k, θ)) / σ_k).
 
-It may have several minima. So the search scores many points, which are quasi-random or come from
-differential evolution, and descends from the best few that lie apart. The standard deviations σ_k
-are unknown at first, so it descends in rounds, and estimates them anew from the best residuals of
-each round. Points are given in the unit cube of Π, the range that is searched.
+The penalty is a square that levels off for spikes. The loss may have several minima. So the search
+scores many points, which are quasi-random or come from differential evolution, and descends from
+the best few that lie apart. The standard deviations σ_k are unknown at first, so it descends in
+rounds, and estimates them anew from the best residuals of each round.
+
+A point, called `unit`, is θ in the unit cube of Π, where each of the p parameters runs from 0 to 1
+over its range. The model's plausible errors, or draws, are random functions that the fit made to
+resemble the model's own error.
 """
 
 from functools import partial
@@ -55,12 +61,13 @@ _SENSITIVITY_DRAWS = 4
 _TANGENT, _CHORD = 1e-3, 0.5
 # Descents that end within this distance of each other, in the unit cube, have found one minimum.
 _SAME_MINIMUM = 1e-3
-# A descent that ends with over this many times the least loss cannot recover.
+# A descent that ends with over this many times the least loss is given up.
 _LOST = 100
 # Two minima are separate if the χ² halfway between them exceeds the worse one's by this much, which
 # is two standard deviations.
 _RIDGE = 4
-# The least number of starts, however few the parameters. Mirror images come in twos and fours.
+# The least number of starts, however few the parameters. A symmetry, as when only a parameter's
+# square matters, gives equal minima in twos and fours.
 _LEAST_STARTS = 4
 # These options keep SciPy's differential evolution short. It only has to find the basins, since
 # descents follow.
@@ -89,6 +96,7 @@ def _rough_scale(problem: Problem) -> Float[Array, " n"]:
     rows = problem.rows
     changes = rows.next_states - rows.states[:, : rows.sizes[0]]
     query_change = trimmed_scale(changes, problem.present[:, None], problem.threshold)
+    # The training data's usual change, and a small floor, serve for a query that hardly moves.
     return jnp.maximum(query_change, problem.model.region.change) + least_scale(problem.model)
 
 
@@ -109,6 +117,7 @@ def evolve(problem: Problem, seed: int) -> tuple[Float[np.ndarray, "count p"], i
     from scipy.optimize import differential_evolution
 
     size = len(problem.box.lower)
+    # A failed point has an infinite loss, which is capped at the huge but finite OPEN.
     result = differential_evolution(
         lambda units: np.minimum(jax.device_get(_rough_losses(problem, units.T)), OPEN),
         [(0, 1)] * size,
@@ -156,14 +165,16 @@ def descend_one_step(
 ) -> Descent:
     """Run Levenberg-Marquardt from `start`, with the standard deviations `scale` held fixed."""
     linearise = partial(weighted_quadratic, problem, loss, scale)
+    # The tolerance is relative to the loss, which is about the number of residuals. So the descent
+    # stops when it can gain less than ENOUGH in χ².
     return in_unit_cube(linearise, _MOST_STEPS, ENOUGH / problem.rows.next_states.size).run(start)
 
 
 def _contenders(ends: Descent) -> Float[Array, "starts p"]:
     """Return the starts of the next round, which are the ends of this round's descents.
 
-    A descent that lost, or that found the best minimum again, is moved onto the best. All descend
-    in step, so one that crawled on would hold up the rest.
+    A descent whose loss is far above the least, or that found the best minimum again, is moved onto
+    the best. The descents run as one batch, so one that crawled on would hold up the rest.
     """
     losses = ends.local.loss
     best = ends.point[jnp.argmin(losses)][None, :]
@@ -189,10 +200,12 @@ def _descend_in_rounds(
 ) -> tuple[_Round, Descent]:
     """Descend and reweight in turn, and return the last round and the ends of its descents.
 
-    The `steps` of those ends count the steps of all rounds.
+    `folded` is the query's loss, with the kernel's factor that all θ share already computed. The
+    `steps` of the ends count the steps of all rounds.
     """
     model = problem.model
     unsure = model_variance(problem)
+    # A row's variance is raised by this factor where the training data left the model unsure.
     spread = 1 + unsure / (model.errors.one_step + least_scale(model))[None, :] ** 2
     starts = _spread_starts(units, _rough_losses(problem, units))
     rough = _rough_scale(problem)
@@ -215,12 +228,14 @@ def _against_model_error(
     """Compare what the query shows of θ with what the model's own error could feign.
 
     The model's errors vary with θ too, so they give the loss a spurious curvature. The evidence is
-    the curvature less that part. It is measured twice, along the tangent and along a chord into Π.
-    Near the last recorded values the model flattens and its errors steepen, so the tangent there
-    understates what a recording shows, and the chord does not.
+    the curvature less that part. It is measured twice: along the tangent, by the derivative, and
+    along a chord, by a difference over half of each parameter's range. Near the last recorded
+    values the model flattens and its errors steepen, so the tangent there understates what a
+    recording shows, and the chord does not.
 
-    Return the model's plausible errors at `unit`, the evidence, and the spurious curvature. The
-    last is zero if the chord gave the evidence, since the tangent then misleads.
+    `local` is the Gauss-Newton model at `unit`. Return the model's plausible errors there, the
+    evidence, and the spurious curvature. The last is zero if the chord gave the evidence, since the
+    tangent then misleads.
     """
     model, size = problem.model, len(unit)
     residuals, weights, _ = local.details
@@ -240,8 +255,8 @@ def _against_model_error(
     spurious = jnp.einsum("kndap,kndaq->apq", rooted, rooted) / _SENSITIVITY_DRAWS
     chords = residuals[:, :, None] - jax.vmap(folded.residuals, out_axes=2)(far[size:])
     chords *= roots[:, :, None] / steps[None, None, size:]
-    # A chord may span a mirror image and show nothing. So the measure that has more positive
-    # eigenvalues counts, and the tangent wins a tie.
+    # The two ends of a chord may predict alike by a symmetry, and it then shows nothing. So the
+    # measure that has more positive eigenvalues counts, and the tangent wins a tie.
     both = jnp.stack([local.curvature, jnp.einsum("knp,knq->pq", chords, chords)]) - spurious
     ranks = jax.vmap(lambda matrix: map_eigenvalues(lambda x: 1.0 * (x > 0), matrix).trace())(both)
     better = ranks.round().argmax()

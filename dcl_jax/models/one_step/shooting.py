@@ -1,11 +1,15 @@
 """Multiple shooting: the one-step model is simulated in segments, each from its own first state.
 
 Those first states are the nodes, and they are fitted along with θ. Within a segment each prediction
-is fed back, x_{k+1} = F(x_k, u_k, θ), so sensor noise does not enter the model's input. Restarting
+is fed back, x_{t+1} = F(x_t, u_t, θ), so sensor noise does not enter the model's input. Restarting
 at the nodes keeps errors from growing without bound.
 
 One scan runs through all rows and restarts wherever a segment begins. So the cost is linear in the
 rows, and the segments can change without recompiling.
+
+A row is one transition, with n outputs and p parameters. A model with delays also reads that many
+past samples, so its state has s entries. The first f of them (`free_size`) are the present and past
+outputs, which make up a node. The rest are past controls, which are known.
 """
 
 from typing import Any, NamedTuple
@@ -39,7 +43,10 @@ class Segments(NamedTuple):
 def cut_segments(
     starts: Bool[AnyArray, " rows"], length: Int[AnyArray, ""] | int, delays: int
 ) -> Segments:
-    """Cut each run into nearly equal segments of at most `length` rows."""
+    """Cut each run into nearly equal segments of at most `length` rows.
+
+    `starts` marks each run's first row.
+    """
     index = jnp.arange(len(starts))
     first = jax.lax.cummax(jnp.where(starts, index, 0))
     end = jax.lax.cummin(jnp.where(jnp.roll(starts, -1), index + 1, len(starts)), reverse=True)
@@ -59,7 +66,10 @@ def shoot(
     nodes: Float[AnyArray, "rows f"],
     params: Float[AnyArray, " p"],
 ) -> tuple[Float[Array, "rows s"], Float[Array, "rows n"]]:
-    """Simulate, and return the state before each row and the predicted measurement after it."""
+    """Simulate, and return the state before each row and the predicted measurement after it.
+
+    At each row that `restarts` marks, the simulation starts anew from that row's entry in `nodes`.
+    """
     fresh = jnp.hstack([nodes, rows.states[:, nodes.shape[1] :]])
 
     def advance(state: Array, row: tuple[Any, ...]) -> tuple[Array, tuple[Array, Array]]:
@@ -83,10 +93,11 @@ def propagate(
     forcing: Float[Array, "rows n k"],
     restarts: Bool[AnyArray, " rows"],
 ) -> Float[Array, "rows n f+k"]:
-    """Return the simulated samples' derivatives by their node, and by k further inputs.
+    """Return the simulated samples' derivatives by their node, and by k further quantities.
 
-    This is the sensitivity equation S ← A S + B, which restarts at each node. `by_state` gives A,
-    and `forcing` gives B, the direct effect of those inputs on each step.
+    The derivatives S follow the sensitivity equation S ← A S + B, which restarts at each node.
+    `by_state` gives A, the Jacobian of a step by the state. `forcing` gives B, the direct effect on
+    each step of those k quantities, such as the parameters.
     """
     _, n, free = by_state.shape
     at_node = jnp.eye(free, free + forcing.shape[2])

@@ -1,5 +1,8 @@
 """Multiple shooting on the simulation loss, with segments that grow as far as the query allows.
 
+The one-step model's estimate of θ turns to this fit where sensor noise would bias one-step
+predictions. The query is cut into segments, and each is simulated by feeding predictions back.
+
 The unknowns are θ and the nodes, which are the segments' first states. The loss sums the weighted
 errors of the simulated samples, and those of the nodes against their own measurements. A node
 affects only its own segment, so the nodes' block A of the normal equations is block diagonal. With
@@ -14,6 +17,11 @@ A long simulation averages sensor noise away, but its loss has many minima. So t
 the one-step solution on short segments, and triples their length in stages. A likelihood-ratio test
 decides when to stop. Longer segments have q fewer unknowns, so by chance alone the loss rises by a
 χ² of q ± √(2q). A stage whose loss rises by much more is refused.
+
+A row is one transition, and a channel is one of the n outputs. A model with delays also reads that
+many past samples, so its state has s entries. The first f of them (`free_size`) are the present and
+past outputs, which make up a node. θ has p entries, and is given in the unit cube of Π, where each
+runs from 0 to 1 over its range.
 """
 
 from functools import partial
@@ -60,8 +68,8 @@ _SHORTEST, _ROWS_PER_DELAY = 8, 3
 # The most rows in a segment. Longer ones would gain little, and the limit keeps the cost linear in
 # the query's length.
 _LONGEST = 1000
-# Each stage's segments are _GROWTH times as long as the last, since longer strides lose the minimum
-# on unstable plants. The last stride may be _STRETCH times larger, to reach the greatest length.
+# Each stage's segments are _GROWTH times as long as the last, since faster growth loses the minimum
+# on unstable plants. The last factor may be _STRETCH times larger, to reach the greatest length.
 _GROWTH, _STRETCH = 3, 1.5
 # A stage's loss may rise by _LENIENCE times the mean rise that chance gives, plus _DEVIATIONS of
 # that rise's standard deviations.
@@ -118,7 +126,10 @@ def _products(
 
 
 def _linearise(problem: Problem, segments: Segments, scale: AnyArray, point: Point) -> Quadratic:
-    """Simulate from `point`, and return the Gauss-Newton model in θ. Its details are a `Shot`."""
+    """Simulate from `point`, and return the Gauss-Newton model in θ. Its details are a `Shot`.
+
+    `scale` holds each channel's standard deviation.
+    """
     model, rows = problem.model, problem.rows
     present, threshold = problem.present, problem.threshold
     free = model.free_size
@@ -163,6 +174,7 @@ def descend_simulation(
 
     def propose(now: Descent) -> tuple[Point, Array]:
         shot = now.local.details
+        # The damping shortens the nodes' step, as it does that of θ.
         share = 1 / (1 + now.damping)
         unit, decrease = bounded_step(now.point.unit, now.local, now.damping)
         change = share * shot.node_step - shot.node_jacobian @ (unit - now.point.unit)
@@ -177,7 +189,10 @@ def descend_simulation(
 def simulation_step(
     problem: Problem, segments: Segments, scale: Float[AnyArray, " n"], start: Point
 ) -> Float[Array, " p"]:
-    """Refit the nodes and the noise levels at `start`, and return θ after one Gauss-Newton step."""
+    """Refit the nodes and the noise levels at `start`, and return θ after one Gauss-Newton step.
+
+    The minimum is a fixed point of this step, through which the estimate is differentiated.
+    """
 
     counted = (segments.counted * problem.present)[:, None]
 
@@ -210,7 +225,11 @@ class SimulationFit(NamedTuple):
 
 
 def _first_nodes(problem: Problem, one_step: Solution) -> Float[Array, "rows f"]:
-    """Return the measured states, with a spike replaced by the next sound state if that is near."""
+    """Return the measured states as the first guess of the nodes.
+
+    A row whose one-step residual shows a spike takes the state of the next row without one, if that
+    row is near.
+    """
     limit = CLEAR_SPIKE * problem.threshold * one_step.scale
     sound = (jnp.abs(one_step.residuals) <= limit[None, :]).all(1)
     index = jnp.arange(len(sound))
@@ -258,6 +277,7 @@ def _fit_segments(problem: Problem, length: Array, noise: AnyArray, start: Point
     residuals = jnp.vstack([end.local.details.residuals, of_nodes])
     mask = jnp.concatenate([counted, jnp.repeat(at_nodes, model.delays + 1)])
     unknowns = free * at_nodes.sum() + len(start.unit)
+    # Fitted unknowns absorb some of the noise, and this is the share of its variance that is left.
     freedom = jnp.maximum(1 - unknowns / (n * mask.sum()), _LEAST_FREEDOM)
     implied_noise = trimmed_scale(residuals, mask[:, None], problem.threshold) / jnp.sqrt(freedom)
     noise = jnp.maximum(implied_noise, least_scale(model))
@@ -340,6 +360,7 @@ def _evidence(problem: Problem, stage: _Stage) -> Float[Array, "p p"]:
         by_params = linearise(model, states, problem.rows.controls, params).by_params
         return by_params * problem.box.span[None, None, :] * jnp.sqrt(shot.weights)[:, :, None]
 
+    # A fit takes up the share unknowns / residuals of the noise's variance, and twice that is used.
     share = 2 * stage.unknowns / (len(stage.noise) * problem.present.sum())
     signs = np.random.default_rng(0).choice([-1.0, 1.0], shot.residuals.shape)
     wobble = jnp.tile(signs * stage.noise[None, :], (1, model.delays + 1)) * jnp.sqrt(share)
@@ -351,9 +372,14 @@ def _evidence(problem: Problem, stage: _Stage) -> Float[Array, "p p"]:
 def _solution(
     problem: Problem, stage: _Stage, steps: Array, one_step: Solution
 ) -> tuple[Solution, Array]:
-    """Return a stage's solution, and the most that a segment amplifies an error in its node."""
+    """Return a stage's solution, and the most that a segment amplifies an error in its node.
+
+    `steps` counts the evaluations of the loss in all stages.
+    """
     model, free = problem.model, problem.model.free_size
     end, shot = stage.end, stage.end.local.details
+    # The draws are plausible errors of the model's step. `drifts` is what they add up to along a
+    # segment, from which the covariance gets the model's part.
     draw = partial(draw_errors, model, params=problem.box.at(end.point.unit))
     rows = shot.states, problem.rows.controls
     draws = map_blocks(lambda block: draw(*block), rows, model.basis.rank)
@@ -361,7 +387,8 @@ def _solution(
     by_node, drifts = jnp.split(propagate(shot.by_state, draws, restarts), [free], axis=2)
     node_noise = jnp.tile(stage.noise, model.delays + 1)
     growth = jnp.abs(by_node) * node_noise[None, None, :] / stage.noise[None, :, None]
-    # The model's own error also shows a false sensitivity. It is rescaled to this fit's weights.
+    # The model's own error varies with θ, and so feigns some curvature. The one-step search
+    # measured that, and it is rescaled to this fit's weights.
     spurious = one_step.spurious * jnp.min(one_step.scale / stage.scale) ** 2
     solution = Solution(
         unit=end.point.unit,

@@ -1,12 +1,16 @@
 """Robust weighted least squares: how the one-step model weighs the residuals of a query.
 
-Each residual is divided by its standard deviation. That is its channel's noise, raised on rows
-where the training data left the model unsure. With a threshold t, a standardised residual r then
-costs
+Each residual is divided by its standard deviation. That is the noise of its channel, or output,
+raised on rows where the training data left the model unsure. With a threshold t, a standardised
+residual r then costs
 
     r²    if |r| ≤ t,    and    t² (2 - t² / r²)    beyond it.
 
 This is a redescending M-estimator. The cost levels off, so that a spike cannot pull the estimate.
+
+The one-step loss predicts each row, or transition, from measured samples, and the simulation loss
+feeds its predictions back. Both use these weights. In the shapes, n counts the outputs and p the
+parameters. The draws are random but plausible functions for the model's own error.
 """
 
 from typing import Any, NamedTuple
@@ -28,7 +32,8 @@ from dcl_jax.search.box import Box
 
 # Residuals within this many standard deviations count in full.
 _SPIKE_THRESHOLD = 4.0
-# A residual of this many thresholds is surely a spike. It is reported, and starts no simulation.
+# A residual of this many thresholds is surely a spike. It is reported, and a simulation avoids
+# starting from that sample.
 CLEAR_SPIKE = 2
 # A query is padded to one of 4 lengths in each octave, and to a multiple of 8 rows. Each length
 # compiles once, and under a fifth of it is padding unless the query is very short.
@@ -36,8 +41,9 @@ PADDING = 4, 8
 # A descent ends when it can gain less than about this in χ², which is a seventh of a standard
 # deviation.
 ENOUGH = 0.02
-# These are the rounds of two fixed-point iterations, which settle quickly. _TRIMS finds a scale
-# without its spikes, and _REFITS finds the residuals' size on the rows where the model is sure.
+# These are the numbers of rounds in two fixed-point iterations, which settle quickly. _TRIMS finds
+# a scale without its spikes, and _REFITS finds the residuals' size on the rows where the model is
+# sure.
 _TRIMS, _REFITS = 4, 2
 # The residuals' size where the model is sure counts as at least this share of their size overall.
 _LEAST_SURE = 0.2
@@ -70,6 +76,7 @@ def make_problem(model: Form, query: Runs, settings: Settings) -> Problem:
     """Pad the query, and put it on the device together with the settings."""
     query = query.in_steps(*PADDING)
     noise = np.zeros(len(model.columns.states)) if settings.noise is None else settings.noise
+    # OPEN is so large that no residual exceeds it, which gives plain least squares.
     threshold = np.array(_SPIKE_THRESHOLD if settings.robust else OPEN)
     data = query.rows, query.present.astype(float), query.lengths.max()[...]
     return Problem(model, *on_device((*data, settings.box, noise, threshold)))
@@ -79,17 +86,17 @@ class Solution(NamedTuple):
     """A minimum of the one-step loss or of the simulation loss, with what its covariance needs.
 
     Attributes:
-        unit: θ in the unit cube of Π.
+        unit: θ in the unit cube of Π, where each parameter runs from 0 to 1 over its range.
         scale: each channel's standard deviation.
         weights: the residuals' inverse variances W, reduced at spikes and zero on rows that do not
             count.
         sensitivities: the prediction's Jacobian J by `unit`, without any weights.
         curvature: the loss's Gauss-Newton curvature, which is JᵀWJ for the one-step loss.
-        error_gradients: the change in the gradient that each of the model's plausible errors
-            causes.
-        evidence: the information on θ, less what errors alone could feign. It is negative along
-            directions that the recording cannot reveal, whatever the curvature says.
-        spurious: the part of the curvature that the model's own error would give, even at rest.
+        error_gradients: the change in the loss's gradient that each draw would cause.
+        evidence: the information on θ, as a curvature, less what errors alone could feign. It is
+            negative along directions that the recording cannot reveal, whatever the curvature says.
+        spurious: the curvature that the model's own error would give by varying with θ, even if θ
+            had no effect on the machine.
     """
 
     unit: Any
@@ -161,6 +168,8 @@ def trimmed_scale(
 def least_scale(model: Form) -> Float[AnyArray, " n"]:
     """Return a floor under each channel's noise, so that no channel gets infinite weight."""
     xp, n = namespace(model.region, model.errors), len(model.region.change)
+    # The region holds the training data's ranges, and its `change` is one step's usual change.
+    # `errors.process` is the model's one-step error without the sensor noise.
     lower, upper = model.region.states
     rounding = _OF_STATE * xp.maximum(abs(lower), abs(upper))[:n]
     floor = _OF_ERROR * model.errors.process + _OF_STEP * model.region.change + rounding
@@ -178,6 +187,7 @@ def model_variance(problem: Problem) -> Float[Array, "rows n"]:
     def draw_variance(rows: Rows) -> Array:
         return jnp.mean(draw_errors(model, rows.states, rows.controls, centre) ** 2, axis=2)
 
+    # `doubt` scales the draws' variance to the errors that were seen on held-out rows.
     return map_blocks(draw_variance, problem.rows, model.basis.rank) * model.errors.doubt[None, :]
 
 
@@ -193,7 +203,8 @@ def row_scales(
     rescaled to match the residuals.
     """
     model, counted, threshold = problem.model, problem.present[:, None], problem.threshold
-    # A difference of two noisy samples is never less noisy than one of them.
+    # The noise that the user gave is only a floor. It is that of one sample, and a one-step
+    # residual holds the noise of two or more.
     floor = jnp.maximum(problem.noise, least_scale(model))
     overall = jnp.maximum(trimmed_scale(residuals, counted, threshold), floor)
 
