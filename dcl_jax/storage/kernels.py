@@ -8,7 +8,8 @@ import numpy as np
 from dcl_jax import kernels
 from dcl_jax.kernels import Kernel
 
-# The names are part of the file format. So are each kernel's fields, which are its other keys.
+# The names are part of the file format. So are the names of each kernel's fields, which are stored
+# beside its "kind".
 _KINDS: dict[str, type[Kernel]] = {
     "gaussian": kernels.Gaussian,
     "exponential_dot": kernels.ExponentialDot,
@@ -43,7 +44,8 @@ def describe_kernel(kernel: Kernel) -> dict[str, Any]:
 def restore_kernel(described: dict[str, Any]) -> Kernel:
     """Rebuild a kernel from what `describe_kernel` gave.
 
-    A Gaussian holds the place of the user's own kernel, until `load` attaches that.
+    A Gaussian holds the place of the user's own kernel, until `load` puts in the function that the
+    user passes again.
     """
     if described == USERS_OWN:
         return kernels.Gaussian(1.0)

@@ -1,7 +1,8 @@
 """Old formats of the model file. Each migration turns a file's contents into the next version's.
 
-Up to version 3 a file is a flat dict of its metadata's keys and its arrays' names. From version 4
-on it is the nested dict that `schema.py` describes. Nothing else knows of the old formats.
+`load` calls `migrated` on any file of an earlier version. Up to version 3 a file is a flat dict of
+its metadata's keys and its arrays' names. From version 4 on it is the nested dict that `schema.py`
+describes. Nothing else knows of the old formats.
 
 The schema reads only the keys that it names. So where a part's fields kept their names, the flat
 dict that holds them can stand for that part as it is.
@@ -35,8 +36,10 @@ def _from_version_1(file: Plain) -> Plain:
 def _from_version_2(file: Plain) -> Plain:
     """Add the arrays that version 3 has for an ensemble, with the values that version 2 assumed.
 
-    Version 2 took every left-out run for one between the levels, every error for a difference and
-    not a ratio, and the motion for the same at every θ.
+    A file has an ensemble if it has the key `panel`. Version 2 assumed that each run in the
+    cross-validation was left out with its whole level, and that errors in θ are differences and not
+    ratios. It also assumed that the features of motion, which are statistics such as each signal's
+    spread, are the same at every θ.
     """
     if file.get("panel") is None:
         return file
@@ -47,6 +50,7 @@ def _from_version_2(file: Plain) -> Plain:
         "left_out_in_ratios": np.zeros(p, bool),
         "motion_centre": np.zeros(p),
         "motion_slopes": np.zeros((p, features)),
+        # This is the scatter that a feature is allowed where nothing closer is known.
         "motion_least": np.full(features, ROUGH_SPREAD),
     }
 
@@ -89,12 +93,16 @@ def _one_step(file: Plain) -> Plain:
 
 
 def _regressors(arrays: Plain) -> Plain:
-    """Add the nested `features` and `axes` that a window and the recursion both have."""
+    """Add the nested `features` and `axes` of a window, or of the recursion that forecasts."""
     return {"features": arrays, "axes": arrays} | arrays
 
 
 def _window(settings: Plain, arrays: Plain) -> Plain:
-    """Nest a window's arrays. Its departures are empty unless its settings say `varying`."""
+    """Nest a window's arrays.
+
+    Its departures are the directions in which its weights vary from run to run. They are empty
+    unless its settings say `varying`.
+    """
     usual = arrays | {"least_sensitivities": arrays["least_slopes"]}
     departures = arrays["departures"] if settings.get("varying") else arrays["weights"][:, :, :0]
     regression = _regressors(arrays) | {"usual": usual}
@@ -120,8 +128,8 @@ def _state_space(settings: Plain, arrays: Plain) -> Plain:
 def _validation(file: Plain, panel: Plain, known: Plain | None) -> Plain:
     """Return the record of the cross-validation, from the arrays named `trial_` and `left_out_`.
 
-    Only the kept runs, `known`, show which gaps between the levels were tested. Without them, the
-    record gets a single label, so that no gap is assumed.
+    Only the known runs that the file keeps, `known`, show which gaps between the levels were
+    tested. Without them, the record gets a single label, so that no gap is assumed.
     """
     trial = _with_prefix(file, "trial_")
     p = trial["truths"].shape[1]
@@ -189,7 +197,9 @@ VERSION = len(_MIGRATIONS) + 1
 
 def migrated(metadata: Plain, arrays: dict[str, np.ndarray]) -> Plain:
     """Return the contents of a file of an earlier version, as the present version has them."""
-    # In version 3, the lists of kept channels have the same names as the kept runs' signals.
+    # In version 3, `kept_outputs` and `kept_inputs` each name two things. In the metadata they list
+    # the channels that the fit used, and among the arrays they are the stored known runs' signals.
+    # The lists are renamed, so that merging the two does not lose them.
     channels = {f"kept {role}": metadata.get(f"kept_{role}") for role in ("outputs", "inputs")}
     file = metadata | channels | arrays
     for migration in _MIGRATIONS[metadata["version"] - 1 :]:

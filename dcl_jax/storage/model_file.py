@@ -1,6 +1,11 @@
 """Saving and loading a model, as an NPZ file of named arrays and JSON metadata.
 
 The file holds no pickle and no code. docs/reference/model-files.md describes the format.
+`schema.py` turns a model into a tree of plain values, and this module stores that tree.
+
+Only the one-step model, a `Form`, can hold the user's own functions: its kernels, and its physics,
+which is an approximate prediction. The file keeps their values at a few points, and `load` checks
+the functions that the user passes again against those.
 """
 
 import dataclasses
@@ -27,7 +32,7 @@ from dcl_jax.storage.schema import MODEL
 from dcl_jax.storage.writing import replacing, require_replaceable
 from dcl_jax.user_kernels import as_kernel
 
-# The metadata names the format so.
+# This is the value of the metadata's key "format".
 _FORMAT = "dcl-jax model"
 # A file may unpack to this many bytes. That is far above any fit, and low enough that a hostile
 # file cannot fill the memory.
@@ -35,9 +40,9 @@ SIZE_LIMIT = 2**30
 # The arrays may take this share of the limit, which leaves room for their headers.
 _FILLED = 0.99
 # `_SAMPLED_AT` says where a user's function is sampled, in shares of the trained range of each
-# coordinate. It is part of the format, and has no symmetry about the range's middle. Another
-# machine may round the function's values differently, so they may differ by `_ALIKE` times the
-# largest.
+# coordinate. It is part of the format, and has no symmetry about the range's middle, which could
+# make two functions look alike. Another computer may round the function's values differently, so
+# they may differ by `_ALIKE` times the largest.
 _SAMPLED_AT, _ALIKE = (0.23, 0.61, 0.87), 1e-7
 # An array is named by its path in the model. The ends of Π have short names, since other programs
 # look them up.
@@ -67,6 +72,8 @@ def _fingerprints(form: Form | None) -> dict[str, list[float]]:
         if describe_kernel(kernel) == USERS_OWN
     }
     if form.base.physics is not None:
+        # The base is the physics plus a stored trend. Its change from the present outputs is kept,
+        # so that a large offset in them cannot hide a difference.
         outputs = states[:, : form.weights.shape[1]]
         samples["physics"] = form.base(states, controls, params) - outputs
     return {name: np.nan_to_num(np.ravel(values)).tolist() for name, values in samples.items()}
@@ -195,6 +202,7 @@ def _with_functions(model: Model, kernel: Any, domain_kernel: Any, physics: Any)
     if domain_kernel is not None and operator is not None:
         operator = dataclasses.replace(operator, domain_kernel=as_kernel(domain_kernel, points, s))
     if physics is not None:
+        # The fit left out redundant outputs or inputs, but the user's function expects them all.
         if not model.channels.are_all:
             physics = OnKeptChannels(physics, model.channels, model.columns, model.delays)
         base = dataclasses.replace(base, physics=UserFunction(physics, s, *form.columns.sizes[1:]))

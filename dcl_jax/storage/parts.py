@@ -1,8 +1,13 @@
-"""The building blocks of the file's schema. Each writes a part of a model and reads it back.
+"""The building blocks of the schema of a model file, which `save` writes and `load` reads.
 
-A part is written as plain values: dicts, lists, numbers, texts and NumPy arrays. Reading checks the
-type, shape and values of every array, since a damaged one could otherwise give NaN or a false
-interval without any error.
+`schema.py` nests these parts into a description of a whole fitted model. Each part writes one field
+as plain values, which are dicts, lists, numbers, texts and NumPy arrays, and reads it back. Reading
+checks the type, shape and values of every array, since a damaged one could otherwise give NaN or a
+false interval without any error.
+
+Shapes are given in named sizes, so that arrays are checked against each other. "1+s+m n" describes
+a matrix with 1 + s + m rows and n columns, and "" a scalar. The schema chooses the names. There, n
+and m count the outputs and the inputs, and s the entries of a state.
 """
 
 from collections import ChainMap
@@ -34,16 +39,20 @@ def _size_of(text: str, scope: Scope) -> int:
 
 
 def _is_covariance(array: np.ndarray) -> bool:
-    """Return whether a matrix, taken as symmetric, is positive semidefinite to within rounding.
+    """Return whether a matrix is positive semidefinite to within rounding.
 
-    It is first scaled to a unit diagonal, so that the answer does not depend on the states' units.
+    Only the lower triangle is read, so symmetry is assumed and not checked. The matrix is first
+    scaled to a unit diagonal, so that the answer does not depend on the states' units.
     """
     roots = np.sqrt(np.where(np.diag(array) != 0, np.abs(np.diag(array)), 1))
+    # SLACK is the relative error that is put down to rounding, 1e-9. Its root is a looser
+    # tolerance, which lets the eigenvalues of a singular covariance come out slightly negative.
     return bool(np.linalg.eigvalsh(array / np.outer(roots, roots)).min(initial=0) > -np.sqrt(SLACK))
 
 
 # These are the rules for an array's values. Each key completes the error message "is not ...".
-# Shares are zero or more, and no column of them is all zero.
+# "shares" are the weights of an average, such as those of the ensemble's members, with a column for
+# each parameter. A column must not be all zero, but its sum is not checked.
 _RULES: dict[str, Callable[[np.ndarray], Any]] = {
     "finite": lambda array: True,
     "positive": lambda array: (array > 0).all(),
@@ -58,11 +67,11 @@ class Array(NamedTuple):
     """A finite array.
 
     Attributes:
-        shape: the axes' sizes, separated by spaces, as in "1+s+m n". A name that is not yet in
-            the scope takes the size that is found, and "_" allows any size.
+        shape: the axes' sizes, separated by spaces, as in "1+s+m n". A name that stands alone and
+            is not yet in the scope takes the size that is found, and "_" allows any size.
         rule: what its values must be, as a key of `_RULES`.
-        below: the size that its values index, if they are indices. They are checked because JAX
-            would clamp one that is out of range.
+        below: the size of the axis that its values index, if they are indices. They are checked
+            because JAX would clamp one that is out of range.
     """
 
     shape: str
@@ -96,8 +105,9 @@ class Value(NamedTuple):
     """A JSON value.
 
     Attributes:
-        restore: the function that turns it into the field, and raises an error if it is unfit.
-        describe: the function that turns the field into it.
+        restore: the function from the JSON value to the model's field. It may refuse the value by
+            raising an error.
+        describe: the function from the field to the JSON value.
     """
 
     restore: Callable[[Any], Any]
@@ -131,7 +141,7 @@ class Derived(NamedTuple):
 
 
 class Optional(NamedTuple):
-    """A part that may be None. A size that it is the first to name is not seen outside it."""
+    """A part that may be None. Sizes that are first found inside it stay local to it."""
 
     part: Part
 
@@ -145,8 +155,8 @@ class Optional(NamedTuple):
 class Many(NamedTuple):
     """A tuple of like parts.
 
-    A size that one of them is the first to name is not seen by the others. `size`, if it is given,
-    is the name of their number in the scope.
+    Sizes that are first found inside an item stay local to it, so the items may differ in them.
+    `size`, if it is given, is the name of the tuple's length in the scope.
     """
 
     part: Part
@@ -170,7 +180,7 @@ class Record:
         build: a function that makes the object from its fields, if the class itself does not.
         unpack: a function that gives an object's fields, if they are not its attributes.
         sizes: a function that gives further sizes for the scope, once the object has been read.
-        is_sound: a function that checks the object as a whole.
+        is_sound: a function that says whether the object's fields agree with each other.
     """
 
     def __init__(

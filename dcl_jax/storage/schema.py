@@ -3,9 +3,15 @@
 `MODEL`, at the end, is the root, and `parts.py` defines the building blocks. The names of the
 fields are the file's format, so a change here needs a migration.
 
-In the shapes, n, m and p are the numbers of outputs, inputs and parameters that the members read. A
-state that is stacked with its delays has s = n + (n + m) · delays entries. Any other name takes its
-size from the first field that uses it.
+In the shapes, n, m and p are the numbers of outputs, inputs and parameters that the members read.
+They count only the kept channels, since a fit leaves out the outputs and inputs that tell nothing
+new. The one-step model also reads `delays` past samples, so its state has s = n + (n + m) · delays
+entries. Any other name takes its size from the first field that uses it, and "_" allows any size.
+So "1+s+m n" is a matrix with 1 + s + m rows and n columns, and "" is a scalar.
+
+Each `Record` names a class, whose own docstring says what its fields mean. `is_sound` checks that
+the fields agree with each other. A `Derived` field is not stored, but is taken from the scope,
+which holds the sizes and the fields that have been read so far.
 """
 
 import dataclasses
@@ -97,7 +103,8 @@ AXES = Record(Axes, {"logarithmic": flags("p"), "centre": Array("p"), "radius": 
 EXPONENTS = integers("terms p", below=f"1+{MOST_DEGREE}")
 TURNS = Many(Value(float), "n")
 
-# These records hold the one-step model. The user's own functions are attached after it is read.
+# These records hold the one-step model, which has `rank` kernel centres and `draws` plausible
+# functions for its own error. The user's own functions are attached after it is read.
 
 KERNEL, MIXING = Value(restore_kernel, describe_kernel), Optional(Array("s s"))
 BASIS = Record(
@@ -160,7 +167,9 @@ ONE_STEP = Record(
     is_sound=lambda _, scope: scope["rank"] and scope["powers"] and scope["draws"],
 )
 
-# These records hold the windows, and the recursion that forecasts.
+# These records hold the windows, and the recursion, which is the regression that forecasts for
+# them. A window has `columns` linear regressors and `centres` Gaussian ones. Its `variants` are
+# fits with other settings, and each weight is a polynomial in θ with `terms` terms.
 
 LAYOUT = Record(
     Layout,
@@ -273,7 +282,8 @@ SUMMARIES = Record(
     is_sound=_are_whole,
 )
 
-# These records hold the state-space model, which has d states.
+# These records hold the state-space model, which has d states. Its equations have room for `slots`
+# terms, and MEMORY is the longest dead time of an input, in rows.
 
 LIBRARY = Record(
     Library,
@@ -327,7 +337,9 @@ STATE_SPACE = Record(
     {"system": SYSTEM, "deviances": Array("2"), "worst_squares": not_negative("n")},
 )
 
-# These records hold the ensemble, its cross-validation and the known runs that it keeps.
+# These records hold the ensemble, its cross-validation and the known runs that it keeps. Those runs
+# are cut into `pieces`, each of `folds` leaves some pieces out, and `recordings` counts the pieces
+# that were left out and identified.
 
 MEMBERS = {
     "one_step": ONE_STEP,
@@ -369,7 +381,8 @@ MOTION = Record(
         "slopes": Array("p features"),
         "least": not_negative("features"),
     },
-    # The last m features, the inputs' kurtosis, may be absent.
+    # The features are statistics of a run: each output's and input's spread, and each input's
+    # abruptness and kurtosis. The last m, for the kurtosis, may be absent.
     is_sound=lambda _, scope: scope["features"] - scope["n"] in (2 * scope["m"], 3 * scope["m"]),
 )
 BASELINE = Record(
@@ -427,6 +440,8 @@ KNOWN = Record(
     build=_unpack_known,
     unpack=_pack_known,
     is_sound=lambda known, _: (
+        # `known.firsts` indexes each piece's first row, which must start a run. Each test must name
+        # a piece and a fold that exist.
         known.runs.rows.starts[known.firsts].all()
         and (known.tests.max(0) < known.held_out.T.shape).all()
     ),
@@ -437,7 +452,7 @@ def _is_sound_ensemble(ensemble: Ensemble, _: Scope) -> bool:
     """Return whether the members fit their names and roles.
 
     The names must be distinct, the one-step model and no other member must have that model's name,
-    and every tracker must be a window.
+    and every tracker must be a window. A tracker is a member that follows a changing θ.
     """
     pairs = zip(ensemble.names, ensemble.members, strict=True)
     are_named = all((name == NAME) == isinstance(member, OneStep) for name, member in pairs)
@@ -485,7 +500,8 @@ def _restore_provenance(plain: dict[str, Any]) -> Provenance:
 def _subset(role: str) -> Record:
     """Return the part for the kept outputs or inputs. `role` is "states" or "controls".
 
-    All of its fields are None where it keeps every channel.
+    It holds their indices, and the affine map from them to all channels. All of its fields are None
+    where every channel is kept.
     """
 
     def is_sound(subset: Subset, scope: Scope) -> bool:

@@ -1,12 +1,14 @@
 """Output files are written so that neither a failure nor a wrong name costs the user a file.
 
+These files are the models, tables, plots and reports that the library and its command line save.
 Writing is atomic: the content goes to a temporary file in the same folder, which is then renamed to
 the target. So a failed write leaves the earlier file whole.
 
 An earlier output may be replaced, and a file of the user's may not. But a predicted table has the
 same columns as a measured log, and a plot is a picture like any other. So a hidden file in each
-output folder lists the SHA-256 hash of everything written there. A file that was edited afterwards
-has another hash, so it is protected too.
+output folder lists the SHA-256 hash of every such output that was written there. A model needs no
+hash, since its metadata shows what it is. A file that was edited afterwards has another hash, so it
+is protected too.
 
 Tables are written as CSV in which a spreadsheet finds no formula to run.
 """
