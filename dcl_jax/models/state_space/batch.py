@@ -1,7 +1,10 @@
 """A training batch: known runs on the device, and what training computes from them.
 
-The batch pads a structure to one of a few sizes, runs the compiled passes over the runs, and takes
-the padding off their results. It also charges that work to the fit's budget.
+`training` evaluates each structure, which is a model that is being learned, on a batch. The batch
+pads the structure to one of a few sizes, runs the compiled filter and smoother over the runs, and
+takes the padding off their results. It also charges that work to the fit's budget.
+
+In shapes, d counts the states and n the outputs.
 """
 
 from collections.abc import Callable, Sequence
@@ -32,9 +35,9 @@ MOST_STATES, MOST_TERMS = _STATES[-1], _SLOTS[-1]
 _USUAL_TERMS = 7
 # This many slots for candidate terms are added to the model's own.
 _SPARE = 48
-# These are estimated operations. A round costs _PASS_WORK for each row, state and slot, and
-# _CHOICE_WORK for each pair of a term in use and a candidate's coefficient. Compiling for a further
-# size costs _COMPILE_WORK.
+# These are estimated operations. A round of training costs _PASS_WORK for each row, state and slot,
+# and _CHOICE_WORK for each pair of a term in use and a candidate's coefficient. Compiling for a
+# further size costs _COMPILE_WORK.
 _PASS_WORK, _CHOICE_WORK, _COMPILE_WORK = 250, 2e4, 3e9
 # This many runs are filtered at once on a CPU, which gains little from more, and on an accelerator.
 CPU_RUNS, _ACCELERATOR_RUNS = 8, 64
@@ -71,6 +74,7 @@ class Pass(NamedTuple):
         far as J is constant, so only its variation over a run counts.
         """
         trace = jax.device_get(self.traces[0])
+        # Index 1 is the Runge-Kutta stage in the middle of the step. Padding has no precision.
         jacobians, is_row = trace.step.jacobians[:, :, 1], trace.precision.any(-1)
         steps = trace.step.following - trace.step.states[:, :, 0]
         varying = jacobians - jacobians.mean(1, keepdims=True, where=is_row[..., None, None])
@@ -101,9 +105,9 @@ def _through_gains(
     weight acts as strongly through the gain as it does directly, and a step that ignores this goes
     uphill. So that path is added, as it is in the run's average filter, which is `usual`.
 
-    `rows` are the states that the terms drive. The first result is the derivative of each state's
-    gain from the whitened innovation of the output that owns it. The second is the derivative of
-    the log of each innovation's variance.
+    `rows` are the states that the terms drive. Both results are derivatives by the terms' weights.
+    The first is that of each state's gain, on the whitened innovation of the one output that the
+    state was added for. The second is that of the log of each innovation's variance.
     """
     size, sense, identity = structure.size, structure.sense, np.eye(structure.size)
     a, corrected = usual.transition[:size, :size], usual.covariance[:size, :size]
@@ -111,9 +115,11 @@ def _through_gains(
     carried = (a + identity) / 2
     ahead = a @ corrected @ a.T + carried @ structure.noise.disturbance @ carried.T
     spread = sense @ ahead @ sense.T
+    # This is S. The tiny share SLACK keeps it positive definite despite rounding.
     spread += np.diag(structure.noise.sensors + SLACK * np.diag(spread))
     whitened = np.linalg.solve(np.linalg.cholesky(spread), sense)
     keep = identity - ahead @ whitened.T @ whitened
+    # This is F. It is scaled down if it is unstable, so that the sum below stays bounded.
     closed = a @ keep
     closed /= max(np.abs(np.linalg.eigvals(closed)).max(), 1)
     shared = corrected @ a.T + structure.noise.disturbance @ carried.T / 2
@@ -137,7 +143,10 @@ class Batch:
     """
 
     def __init__(self, runs: list[Runs], signals: Signals, rows: int, effort: Effort) -> None:
-        """Pad the runs to `rows` and put them on the device. Training spends the `effort`."""
+        """Pad each run to `rows` rows, and put the runs on the device.
+
+        `signals` holds the known runs' statistics, and `effort` the budget that training spends.
+        """
         self.signals, self.effort = signals, effort
         self.lengths = np.array([run.rows.size for run in runs])
         self.values = np.array([run.rows.params[0] for run in runs])
@@ -187,6 +196,7 @@ class Batch:
         n, size = passed.model.sense.shape
         changes = padded(structure.noise.changes, 2 * size, size, size)
         smoothed = self._over_pass(passes.smooth_runs, passed, changes)
+        # The Gram matrix has two entries for each state's process noise, then one for each sensor.
         used = np.r_[: 2 * d, 2 * size : 2 * size + n]
         process, sensors, states, values = (array[self._present] for array in smoothed[:4])
         by_process, by_sensor, gram = (array.sum(0) for array in smoothed[4:])
@@ -206,8 +216,9 @@ class Batch:
     def evidence(self, passed: Pass, candidates: Sequence[Term]) -> Evidence:
         """Return each run's Gauss-Newton equations for a change in the weights.
 
-        They cover the terms in use and then the candidates. A weight acts on the deviance directly,
-        through the filter's gain, and through the innovations' variance.
+        They cover the terms in use and then the candidates, whose weights are 0 so far. A weight
+        acts on the deviance directly, through the filter's gain, and through the innovations'
+        variance.
         """
         structure, model, correction = passed.structure, passed.model, passed.correction
         terms = (*structure.equations.terms, *candidates)
@@ -219,12 +230,16 @@ class Batch:
             passes.linearise_runs, passed, *jax.device_put((field, owners))
         )
 
+        # `trust` is 1, or less for an outlier. A surplus is how far a run's squared innovations
+        # exceed what the filter expected.
         squares = correction.innovation**2 * correction.trust / correction.variance
         surpluses = np.add.reduceat(squares - 1, np.flatnonzero(self.ages == 0))
         grams, rhs = np.zeros((len(sums), count, count)), np.zeros((len(sums), count))
         driven = np.array([term.row for term in terms], int)
         for run, run_averages in enumerate(zip(*averages, strict=True)):
             gains, logs = _through_gains(structure, driven, Averages(*run_averages))
+            # The columns of `sums` are the weights, the states' gains, and last the innovations.
+            # `mixing` adds each weight's effect through the gains to its direct effect.
             mixing = np.eye(count, slots + size + 1)
             mixing[:, slots : slots + structure.size] = gains
             mixed = mixing @ sums[run]

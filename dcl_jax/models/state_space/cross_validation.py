@@ -1,9 +1,14 @@
 """Cross-validation of the state-space model, by a Gauss-Newton step without each fold.
 
-Training anew for each fold would be slow. But near the trained weights, each run's deviance is a
+A fold is a set of known runs that are left out together, and training anew without each would be
+slow. But near the trained weights, each run's deviance (minus twice its log likelihood) is a
 quadratic in them, given by its Gram matrix. So a fold's model is a regression on the Gram matrices
 of the runs that remain. The states, the terms to choose from and the noise levels still come from
 all runs, which flatters the model a little.
+
+A piece is a part of a known run that folds leave out as a whole, and a test is a left-out piece
+whose θ is identified. Errors in θ are shares of each parameter's range. A warp is the learned
+monotone map of θ in which the weights are polynomials.
 """
 
 import dataclasses
@@ -28,16 +33,19 @@ from dcl_jax.validation.scores import QUICK_PRIOR, Scores
 # The number of terms is padded to a multiple of this, so that like models share compiled code.
 _TERM_STEP = 8
 # A fold's step is tried at these _LENGTHS in turn, until the deviance of the remaining runs exceeds
-# the whole model's by less than _WORSE for each sample.
+# the whole model's by less than _WORSE per output and row.
 _WORSE, _LENGTHS = 0.005, (1.0, 0.5, 0.2, 0.05)
 # This is the step of the central difference in θ, as a share of Π.
 _NUDGE = 1e-4
-# The warp's error between three levels is this times its squared bend: see `allowing_for_gaps`.
+# At the middle of three levels, the warp errs by this times b²: see `allowing_for_gaps`.
 _THIRD_ORDER = 0.5
 
 
 class Folded:
     """A trained structure, and the models that it gives without each fold.
+
+    `sample` is the batch of runs that the structure was trained on, and `result` is the filter's
+    last pass over it.
 
     Attributes:
         whole: the model from all of the runs.
@@ -74,8 +82,9 @@ class Folded:
         The warps, the coefficients in θ and the weights are fitted anew. For a `fold` of None, the
         result is the whole model.
 
-        Hidden states can be shifted and scaled at no cost, along curves that a linear step leaves.
-        So the step is damped until the filter confirms it. Failing that, the best attempt is used.
+        Shifting or scaling a hidden state changes the weights but not the deviance. Such equivalent
+        weights lie on curves, which a long straight step leaves. So the step is shortened and
+        damped until a pass of the filter confirms it. Failing that, the best attempt is used.
         """
         if fold is None:
             return self.whole
@@ -101,19 +110,22 @@ class Folded:
     def allowing_for_gaps(self, scores: Scores) -> Scores:
         """Widen the errors at the middle one of three levels by what the warp may be wrong by.
 
-        A fold with two levels keeps the warp that all three showed, so its error at the middle one
-        lacks that part.
+        Without the middle level, a model keeps the warp that was fitted to all three. So its error
+        at the middle level does not include the warp's own error.
 
-        Where the warp moves the middle by a share b of the range, it follows an exponential or a
-        logarithm to b² / 4, and a power to three times that. But as far as the model leaves its
-        runs unexplained, all of b may be a quirk of that level's runs.
+        Suppose that the warp moves the middle by a share b of the range. It then matches a true
+        exponential or logarithm to within b² / 4, and a power to within three times that, so b² / 2
+        is added. A poor model may also bend to a quirk of that level's runs. So b √q is added too,
+        where q is the share of the innovations' variance that was predictable.
         """
         known, dependence = self._known, self._equations.dependence
         positions = dependence.axes.position(known.truths)
         bends = np.abs(dependence.warped(known.truths) - positions) / 2
         unexplained = np.sqrt(leftover(self._batch, self._result).share)
         to_cube = 2 * dependence.axes.params(positions)[1] / known.spans
+        # `is_sparse` marks the tests whose fold lacks one of only three levels.
         added = bends * (_THIRD_ORDER * bends + unexplained) * to_cube * known.is_sparse
+        # The addition takes the error's own sign, so that it makes the error larger.
         signs = np.where(np.sum(scores.errors * added, axis=1, keepdims=True) < 0, -1, 1)
         return scores._replace(errors=np.clip(scores.errors + signs * added, -1, 1))
 
@@ -121,17 +133,20 @@ class Folded:
     def quick_scores(self) -> Scores:
         """Approximate each left-out run's error in θ by one Gauss-Newton step from the truth.
 
-        That needs no further pass of the filter. The step stays put where it sees nothing, so the
-        variance that it expects counts as error.
+        That needs no further pass of the filter. A run that tells nothing of θ gives no step, and
+        so seems to have no error. But its variance is large, and the ensemble's weights count the
+        variance as error too.
         """
         known, old = self._known, self._equations
         errors, variances, ratios = np.ones((3, *known.truths.shape))
         # The scores are views of these arrays, which the loop below fills in.
+        # QUICK_PRIOR lowers their weight, since a step from the truth flatters the model.
         scores = Scores(errors[None], variances[None], ratios[None], NAME, QUICK_PRIOR)
         if self._evidence is None:
             return scores
         evidence = self._evidence.after_step(old, 1.0)
         nudges = _NUDGE * np.diag(known.box.span)
+        # Each row of `tests` holds a piece and the fold that leaves it out.
         for fold in np.unique(known.tests[:, 1]):
             if not (kept := ~known.held_out[fold, self._pieces]).any():
                 continue

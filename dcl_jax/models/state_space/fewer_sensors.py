@@ -1,7 +1,8 @@
 """The state-space model with only some of its sensors.
 
-The equations are not trained again. The states of the dropped sensors become hidden ones, which the
-Kalman filter infers from the sensors that remain.
+This serves a query with a dead sensor, and `sensor_worth`. The equations are not trained again. The
+states of the dropped sensors become hidden ones, which the Kalman filter infers from the sensors
+that remain.
 """
 
 import dataclasses
@@ -26,13 +27,14 @@ _PROBED_RUNS = 12
 
 
 def _sensed_by(system: StateSpace, kept: Sequence[int]) -> StateSpace:
-    """Return the system with only the sensors `kept`.
+    """Return the system with only the sensors whose indices are in `kept`.
 
     The first states must be the outputs' own, so the states are put in a new order.
     """
     sensors, field, size = np.array(kept), system.field, system.size
     order = np.array([*kept, *(at for at in range(size) if at not in kept)])
     places, square = np.argsort(order), np.ix_(order, order)
+    # The terms index their factors in the list (1, states, sines, cosines).
     coordinates = np.r_[0, 1 + places, 1 + size + np.arange(2 * len(field.angles))]
     terms = field.terms._replace(
         rows=places[field.terms.rows], factors=coordinates[field.terms.factors]
@@ -58,13 +60,16 @@ def on_channels(
 ) -> list[Candidate]:
     """Return the member as a scored candidate that reads only these channels.
 
-    The member has seen the runs that it is scored on, so the `bias` of its cross-validation is
-    added to its errors. The list is empty if an input is dropped, or if the filter diverges.
+    The member was trained on the runs that it is scored on, so its errors here are too small.
+    `bias` is the error beyond noise that its own cross-validation showed, and is added in
+    quadrature. The list is empty if an input is dropped, or if the filter diverges.
     """
+    # `kept` is None where every channel is kept.
     if channels.inputs.kept is not None:
         return []
     kept = channels.outputs.kept or tuple(range(len(member.worst_squares)))
     system = jax.device_put(_sensed_by(jax.device_get(member.system), kept))
+    # This first model only runs the filter, to measure the usual innovations with fewer sensors.
     model = StateSpaceModel(system, member.deviances, np.ones(len(kept)))
     known = task.known
     probed = known.long_enough[:: math.ceil(len(known.long_enough) / _PROBED_RUNS)]

@@ -4,9 +4,11 @@
 
 Time is counted in rows. `links` is a fixed matrix that makes one state the derivative of another,
 or adds it to that derivative. As in SINDy, the sum is over a few terms from a library. Term k has
-the weight w_k and drives one state, whose unit vector is e_{row k}. It is a product of three
-factors of one coordinate each: a_k, b_k and c_k. A coordinate is 1, a state, the sine or cosine of
-an angle, or an input of some rows ago.
+the weight w_k and drives one state, whose unit vector is e_{row k}. It multiplies three
+coordinates, a_k, b_k and c_k, of which the last may first pass through a nonlinear shape. A
+coordinate is 1, a state, the sine or cosine of an angle, or an input of some rows ago.
+
+In array shapes, d counts the states, m the inputs, and p the parameters.
 """
 
 from typing import Any, NamedTuple
@@ -24,8 +26,8 @@ from dcl_jax.runtime.checks import AnyArray
 LINE, STEP, HINGE, BUMP, CLIP, DEAD_ZONE = SHAPES = range(6)
 # This is the longest dead time, in rows.
 MEMORY = 255
-# Each stage of Runge-Kutta's rule looks _AHEAD by a share of the step, and has one of the _SHARES
-# in the result.
+# Runge-Kutta's rule evaluates its four stages at the fractions _AHEAD of the step, and averages
+# them with the weights _SHARES.
 _AHEAD, _SHARES = (0.0, 0.5, 0.5, 1.0), (1 / 6, 1 / 3, 1 / 3, 1 / 6)
 
 
@@ -109,8 +111,9 @@ class Field(eqx.Module):
     def drive(self, inputs: Float[AnyArray, "all m"], rows: Any, firsts: Any = 0) -> Array:
         """Return the input that each factor reads at some rows, as (row, factor, term).
 
-        A factor that reads no input gets 1. Inputs before the rows `firsts` are taken to equal
-        those there.
+        A factor that reads no input gets 1. `rows` holds indices into `inputs`, and `firsts` the
+        index at which each row's run begins. A lag that reaches back before that reads the run's
+        first input.
         """
         table = jnp.hstack([jnp.ones((len(inputs), 1)), inputs])
         lagged = rows[:, None, None] - self.terms.lags[None]
@@ -125,7 +128,10 @@ class Field(eqx.Module):
     def values(
         self, state: Float[AnyArray, " d"], drive: Float[AnyArray, "3 terms"]
     ) -> tuple[Float[Array, " terms"], ...]:
-        """Return each term's value, then its derivative by each of its three coordinates."""
+        """Return each term's value, then its derivative by each of its three coordinates.
+
+        The argument `drive` is one row of the result of the method `drive`.
+        """
         terms = self.terms
         a, b, c = self._coordinates(state).at[terms.factors].get(mode="promise_in_bounds") * drive
         shaped, rise = _shape(terms.shapes, terms.gains * (c - terms.centres))
@@ -145,8 +151,8 @@ class Field(eqx.Module):
         """
         size, p, angles = len(state), weight_jacobian.shape[1], np.array(self.angles, int)
 
-        # `rate` is a stage's dx/dt, and `total` the result so far. Each is one column, followed by
-        # its Jacobian by the state and θ.
+        # `rate` is a stage's dx/dt, and `total` the result so far. In both, the first column is the
+        # value, and the rest are its Jacobian by the state and θ.
         def stage(last: tuple[Array, Array], rule: Any) -> tuple[tuple[Array, Array], Any]:
             (rate, total), (ahead, share) = last, rule
             here = state + ahead * rate[:, 0]

@@ -1,7 +1,9 @@
 """Learning the state-space model: a structure search, a polish on more rows, and cross-validation.
 
-The search is costly, so it begins with a few rounds. It goes on only if the model can still earn a
-share of the ensemble beside its rivals, which are the kinds of model that were fitted before it.
+A structure is a choice of states, with its terms and noise levels. The polish trains the best
+structure further. The search is costly, so it begins with a few rounds of training. It goes on only
+if the model can still earn weight in the ensemble beside its rivals, which are the kinds of model
+that were fitted before it.
 """
 
 import math
@@ -36,12 +38,14 @@ _MOST_DEGREE, _MOST_COEFFICIENTS = 3, 10
 def state_space_candidates(task: Task) -> list[Candidate] | str:
     """Learn the model, and return it as the one candidate of its kind.
 
-    The list is empty if no run is long enough, or if a fold would leave none to learn from. If
-    there are too many outputs, or if training diverges, return a note for the report instead.
+    The list is empty if no run is long enough, or if a fold of cross-validation would leave out all
+    such runs. If there are too many outputs, or if training diverges, return a note for the report
+    instead.
     """
     known, usable = task.known, usable_pieces(task.known)
     if not len(usable) or known.held_out[:, usable].all(1).any():
         return []
+    # Each of the `sizes[0]` outputs needs a state of its own.
     if known.sizes[0] > MOST_STATES:
         return f"The {NAME} takes at most {MOST_STATES} outputs, and was left out."
     bar = progress_bar(None, "Searching structures", task.effort.progress)
@@ -50,10 +54,11 @@ def state_space_candidates(task: Task) -> list[Candidate] | str:
         if not (folded := learner.learn()):
             return f"The {NAME} diverged while it was being learned, and was left out."
         scores = folded.quick_scores()
-        # Identifying the left-out runs takes much compiling and computing, so a model without a
-        # chance keeps its quick scores.
+        # Identifying the left-out runs takes much compiling and computing. So a stopped model
+        # without a chance of weight keeps its quick scores, which only approximate those errors.
         if not learner.is_stopped or has_a_chance(known, task.rivals, scores):
             scores = folded.allowing_for_gaps(score(task, NAME, folded.without))
+    # The first argument would choose among a candidate's variants, and this model has only one.
     fit = on_host()(lambda _, fold: folded.without(fold))
     return [
         Candidate(NAME, folded.whole.least_rows, scores, fit, simulates=True, stopped=learner.note)
@@ -77,8 +82,8 @@ class _Learner:
     def _rng(self) -> np.random.Generator:
         """Return a generator that starts afresh from the fit's seed.
 
-        Each part of the learning takes its own, so that a search that is not stopped ends just as
-        an exhaustive one does.
+        Each part of the learning takes its own generator. So the trials for stopping early use up
+        none of the search's draws, and a search that goes on draws as it would without them.
         """
         return np.random.default_rng(self._task.effort.seed)
 
@@ -101,6 +106,7 @@ class _Learner:
         polished = self._trained(
             self._sampler.for_polish(structure.size), structure, _POLISH_ROUNDS
         )
+        # If the polish diverges, the search's own result is used.
         return polished or self._trained(sample, structure, 0)
 
     def _if_hopeless(self, search: StructureSearch, first: Training) -> Folded | None:
@@ -118,6 +124,7 @@ class _Learner:
                 return None
             start = training.current.structure
             short = self._trained(self._sampler.for_scores(start.size), start, _SHORT_POLISH_ROUNDS)
+            # The infinite gain sets the model's errors to 0 where noise limits the rivals.
             is_behind = short and not has_a_chance(known, rivals, short.quick_scores(), np.inf)
             return short if is_behind else None
 
@@ -132,6 +139,7 @@ class _Learner:
         while len(training.costs) <= rounds and not training.is_over:
             training.advance()
             self._tick()
+            # Stop when the last two rounds together gained too little to matter.
             if training.costs[-3:][0] - training.cost < training.slight:
                 break
         if not np.isfinite(training.cost):

@@ -3,6 +3,10 @@
     dx/dt = field(x, inputs; w(θ)) + process noise,    outputs = origin + sense · x + sensor noise
 
 Each weight in w is a polynomial in a warped θ, so one set of equations holds over all of Π.
+
+The field is a weighted sum of a few library terms, each a product of up to three factors. In
+shapes, d counts the states, n the outputs, m the inputs, p the parameters, and `basis` the
+polynomials in θ. The first n states belong to the outputs, and the rest are hidden.
 """
 
 from typing import Any, NamedTuple
@@ -36,9 +40,10 @@ _EVERY_WAY = 0.5
 class Dependence(NamedTuple):
     """The basis in which the weights depend on θ: polynomials in (t + warp) / (1 + warp · t).
 
-    t runs from -1 to 1 over the recorded values. The right warp makes a line of a weight that goes
-    with 1 / (θ + constant), as for a mass. On a logarithmic axis a Box-Cox power comes first, which
-    does the same for θ, √θ or 1 / θ.
+    t runs from -1 to 1 over the recorded values. Each parameter has its own t and warp. A weight
+    that goes with 1 / (θ + constant), as for a mass, is linear under the right warp. For labels
+    such as 1, 3, 10, 30, t follows ln θ, and training fits a Box-Cox power of θ instead of a warp.
+    That makes a weight linear if it goes with θ, √θ or 1 / θ.
 
     Attributes:
         axes: the map from θ to t.
@@ -60,6 +65,7 @@ class Dependence(NamedTuple):
         """Return θ's warped position, which also runs from -1 to 1 over the recorded values."""
         xp, t = namespace(self, params), self.axes.position(params)
         rates = xp.where(self.powers == 0, 1, self.powers * self.axes.radius)
+        # LOWEST keeps t bounded as θ nears 0. `raised` is θ to the power, on the scale of t.
         above_least = (t * (self.powers != 0)).clip(LOWEST) + 1
         raised = 2 * xp.expm1(rates * above_least) / xp.expm1(2 * rates) - 1
         t = xp.where(self.powers == 0, t, raised)
@@ -73,7 +79,8 @@ class Drive(NamedTuple):
     """What a step needs of the inputs. `factors` holds the input that each factor reads."""
 
     factors: Float[Array, "*rows 3 terms"]
-    # This is the variance that each state gains from the unknown inputs before the run.
+    # This variance is added to each state's dx/dt while a delayed input reaches back before the
+    # run, where it is unknown.
     doubt: Float[Array, "*rows d"]
 
 
@@ -87,9 +94,11 @@ class StateSpace(Dynamics):
         disturbance: the covariance of the process noise, which is held over each step.
         prior: the mean of the known runs' states, with twice their standard deviations.
         input_origin: the value that is taken off each input before the field reads it.
+        input_spread: each input's standard deviation in the known runs.
+        wraps: which outputs are angles that wrap, or quaternions that flip sign.
         strengths: the usual size of each weighted term.
-        bends: the map from the states' variances to the error of taking the field for linear across
-            them.
+        bends: the matrix from the states' variances to the error in dx/dt that comes from
+            linearising products of states.
     """
 
     field: Field
@@ -162,7 +171,10 @@ class StateSpace(Dynamics):
         return kalman.correct(self.prior._replace(mean=mean), 0 * noise, self.sense, noise)[0]
 
     def drive(self, inputs: Any, rows: Any, ages: Any, firsts: Any = 0) -> Drive:
-        """Return what the steps need of the inputs, at rows that are `ages` into their runs."""
+        """Return what the steps need of the inputs, at the indices `rows` into `inputs`.
+
+        `ages` holds each row's place in its run, and `firsts` the index at which that run begins.
+        """
         lags = self.field.terms.lags.max(0)
         # Inputs before a run are taken to equal its first. That error persists for all of the lag.
         unseen = (lags[None, :] > ages[:, None]) * (lags * self.strengths**2)[None, :]
@@ -177,6 +189,7 @@ class StateSpace(Dynamics):
         variances = jnp.minimum(jnp.diag(state.covariance), jnp.diag(self.prior.covariance))
         doubt = drive.doubt + _PERSISTENCE * times(self.bends, variances) ** 2
         pushes = self.disturbance + jnp.eye(len(doubt)) * doubt[None, :]
+        # `carried` turns a push on dx/dt, held over the step, into a change of the next state.
         return times(times(step.carried, pushes), step.carried.T)
 
     def transition(self, state: Belief, drive: Drive, params: Float[AnyArray, " p"]) -> Transition:

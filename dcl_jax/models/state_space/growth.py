@@ -2,6 +2,10 @@
 
 A chain is an output and its first few derivatives, and the learned terms drive its last state. An
 added state is a sensor's offset, a fading memory, or one of the two states of an oscillator.
+
+The model is dx/dt = links · x + learned terms + disturbance, with outputs = sense · x + sensor
+noise, and time is counted in rows. A spread is a standard deviation. `Structure` explains the other
+fields.
 """
 
 from collections.abc import Mapping, Sequence
@@ -20,8 +24,8 @@ FAINT = 1e-4
 # A new mode's damping coefficient is this share of its frequency. The mode is broad at first, since
 # its frequency moves with θ.
 _MODE_DECAY = 0.2
-# A new offset starts with the share _OFFSET_SPREAD of its output's spread. A new memory leaves the
-# share _LEFT_DISTURBANCE of the variance of the disturbance that it stands for.
+# A new offset starts with the share _OFFSET_SPREAD of its output's spread. A new memory takes over
+# from its chain's disturbance, which keeps the share _LEFT_DISTURBANCE of its variance.
 _OFFSET_SPREAD, _LEFT_DISTURBANCE = 0.2, 0.1
 
 
@@ -40,6 +44,8 @@ def chains(signals: Signals, dependence: Dependence, orders: Sequence[int]) -> S
         links[chain[:-1], chain[1:]], depths[chain] = 1, np.arange(len(chain))
         tops.append(int(chain[-1]))
     driven = np.isin(np.arange(size), tops) & signals.moves[owners]
+    # Each derivative is about one bandwidth times the one before. The disturbances are sized so
+    # that the filter follows each output up to about its bandwidth.
     speeds = signals.bandwidths[owners]
     disturbances = signals.noise[owners] * speeds ** (2 * depths + 2) * np.where(driven, 1, FAINT)
     return Structure(
@@ -59,7 +65,11 @@ def chains(signals: Signals, dependence: Dependence, orders: Sequence[int]) -> S
 def with_state(
     structure: Structure, output: int, spread: float, disturbance: float, driven: bool
 ) -> Structure:
-    """Append a state for an output, with no links or terms yet. `disturbance` is a variance."""
+    """Append a state for an output, with no links or terms yet.
+
+    `disturbance` is the variance of its process noise, and `driven` says whether training is to
+    learn its derivative.
+    """
     size, noise = structure.size + 1, structure.noise
     return structure._replace(
         noise=Noise(
@@ -123,6 +133,7 @@ def with_mode(structure: Structure, output: int, frequency: float, variance: flo
     """
     place, speed = structure.size, structure.size + 1
     decay = _MODE_DECAY * frequency
+    # A disturbance of variance `push` on the speed gives the position that steady variance.
     push, spread = 2 * decay * frequency**2 * variance, np.sqrt(variance)
     grown = with_state(structure, output, spread, FAINT * push / frequency**2, driven=False)
     grown = with_state(grown, output, spread * frequency, push, driven=True)

@@ -14,8 +14,9 @@ from dcl_jax.models.state_space.field import MEMORY
 from dcl_jax.models.whiteness import pattern_in_own_past
 from dcl_jax.runtime.numbers import TINY
 
-# A mode is sought in overlapping bands, which have _BANDS edges in all. They run from _SLOWEST
-# radians over a run, or three periods, to _FASTEST radians in a row, or three rows a period.
+# A mode is sought in overlapping bands, which have _BANDS edges in all. The lowest edge is _SLOWEST
+# radians per run, which is three periods in a run. The highest is _FASTEST radians per row, which
+# is a period of three rows.
 _SLOWEST, _FASTEST, _BANDS = 20, 2.0, 40
 
 
@@ -23,7 +24,8 @@ class Leftover(NamedTuple):
     """What the innovations still hold that could have been predicted.
 
     Attributes:
-        colour: for each output, the standard deviations by which its pattern exceeds chance.
+        colour: for each output, how well its innovations follow from their own past, in standard
+            deviations above chance.
         peaks: for each output, the frequency at which its spectrum stands out most, in radians per
             row.
         share: the largest share of any output's innovation variance that was predictable.
@@ -35,9 +37,11 @@ class Leftover(NamedTuple):
 
 
 def leftover(batch: Batch, passed: Pass) -> Leftover:
-    """Test the innovations of a pass, at lags as long as the model's memory of its inputs."""
+    """Test the innovations of a pass, at lags up to MEMORY, the model's longest dead time."""
     correction = passed.correction
+    # `trust` is 1, or less for an outlier.
     whitened = np.asarray(correction.innovation * np.sqrt(correction.trust / correction.variance))
+    # The test ignores innovations that are negligible beside an output's usual change per row.
     steps = np.diff(batch.outputs, axis=0)[batch.ages[1:] > 0].std(0)
     steps /= np.sqrt(np.median(correction.variance, axis=0))
     patterns = [
@@ -48,6 +52,8 @@ def leftover(batch: Batch, passed: Pass) -> Leftover:
     power /= np.sum(whitened**2, axis=0) + TINY
     edges = np.geomspace(min(_SLOWEST / np.median(batch.lengths), 0.5), _FASTEST, _BANDS)
     bins = np.searchsorted(np.linspace(0, np.pi, len(power)), edges)
+    # White innovations have a power of 1. A band's height is its excess power, over the root of its
+    # number of bins, so that chance gives all bands like heights.
     sums = np.cumsum(power - 1, axis=0)[bins]
     heights = (sums[2:] - sums[:-2]) / np.sqrt(bins[2:] - bins[:-2] + 1)[:, None]
     return Leftover(

@@ -6,7 +6,11 @@ posterior N(θ₁, P₁):
 
     Σ = (P₁⁻¹ - P₀⁻¹)⁻¹,    θ = θ₀ + Σ P₁⁻¹ (θ₁ - θ₀).
 
-This makes a repeat a Gauss-Newton step on the innovations. θ is in the unit cube of Π throughout.
+This makes a repeat a Gauss-Newton step on the innovations. Σ is the estimate's covariance.
+
+θ is in the unit cube throughout, where each parameter's range in Π is scaled to run from 0 to 1.
+The deviance is minus twice the innovations' log likelihood, and a sample is one output in one row.
+In shapes, n counts the outputs and p the parameters.
 """
 
 from functools import partial
@@ -29,19 +33,18 @@ from dcl_jax.search.loss import Quadratic
 # A first pass has the prior variance _WIDE if it starts from the centre of the unit cube, and
 # _LOCAL if it is one of several starts.
 _WIDE, _LOCAL = 0.08, 0.01
-# A repeat's prior has this many times the variance that the recording leaves.
+# A repeat's prior has this many times the last estimate's covariance, but is narrower than _LOCAL.
 _LOOSER = 100.0
-# An attempt takes at most this many passes, and usually two. The rest allow for starting again with
-# another noise level.
+# An attempt, which is a first pass and its repeats, takes at most this many passes, and usually
+# two. The rest allow for starting again with another noise level.
 _MOST_PASSES = 6
-# A step under _SETTLED standard errors, or under the share _TINY_STEP of Π, leaves nothing for
-# another pass.
+# A step under _SETTLED standard errors, or under the share _TINY_STEP of Π, ends the attempt.
 _SETTLED, _TINY_STEP = 4.0, 1e-5
 # This is the least information on θ in any direction. It keeps the variance of a flat direction
 # finite, and far wider than Π.
 _FLAT = 0.01
-# The wider search has _STARTS starts. The descent to the nearest point of Π takes _SWEEPS sweeps
-# over the parameters.
+# The second attempt tries _STARTS fixed quasi-random starts, which cover Π evenly. The descent to
+# the nearest point of Π takes _SWEEPS sweeps over the parameters.
 _STARTS, _SWEEPS = 8, 50
 # A first guess needs only a run's opening. That is one part in _OPENING of the run, rounded up to a
 # multiple of _OPENING_ROWS rows.
@@ -53,8 +56,8 @@ class Problem(NamedTuple):
 
     Attributes:
         box: the range Π that is searched.
-        used: the rows of the runs that are long enough to read.
-        gate: the squared innovation, in variances, beyond which it is believed only in part.
+        used: a mask of the rows to filter. It leaves out padding, and runs too short to tell θ.
+        gate: the squared innovation, in variances, beyond which an innovation gets less weight.
     """
 
     dynamics: Dynamics
@@ -69,8 +72,9 @@ class Pass(NamedTuple):
 
     Attributes:
         noise: the sensors' variances that it used.
+        correction: each sample's innovation, with its variance and its gain.
         estimate: θ in the unit cube, with the prior divided out.
-        deviance: the mean deviance for each sample, or +inf if the filter diverged.
+        deviance: the mean deviance per sample, or +inf if the filter diverged.
     """
 
     prior: Belief
@@ -134,6 +138,10 @@ def _evaluate(problem: Problem, least_noise: Any, is_central: Any, request: _Req
     A pass counts as better if it leaves a shorter step (the natural monotonicity test), since its
     deviance also depends on its prior. The result's details are the Pass, the revised noise,
     whether that has changed much, and whether the pass read every row.
+
+    `least_noise` is the floor of the sensors' variances, or None if they are given and stay fixed.
+    `is_central` says whether a first pass starts from the centre of Π and reads only each run's
+    opening. Otherwise it is made from each of the starts, and the least deviance wins.
     """
     query, p, is_first = problem.query, len(request.prior.mean), request.is_first
     opening = query.ages < _OPENING_ROWS * (1 + query.lengths // (_OPENING * _OPENING_ROWS))
@@ -152,6 +160,8 @@ def _evaluate(problem: Problem, least_noise: Any, is_central: Any, request: _Req
         noise = revised_noise(best.correction, this_problem.used, noise, least_noise)
     changed = jnp.abs(jnp.log(noise / best.noise)).max() > 1
     length = (jnp.abs(step).max() >= _TINY_STEP) * step @ _inverse(best.estimate.covariance) @ step
+    # A first pass, or one under the wrong noise, must not end the attempt. So its loss is the huge
+    # OPEN, divided so that a later pass is better. The loss is NaN if the filter diverged.
     length = jnp.where(is_first | changed, OPEN / request.number, length) + 0 * best.deviance
     is_whole = (this_problem.used == problem.used).all()
     return Quadratic(length, details=(best, noise, changed, is_whole))
@@ -162,6 +172,7 @@ def _propose(now: Descent) -> tuple[_Request, Bool[Array, ""]]:
 
     After a pass that was no better, the prior's mean falls back towards that of the best pass.
     """
+    # `now.local` is what `_evaluate` returned for the best pass so far.
     best, noise, changed, _ = now.local.details
     passes = now.steps + 1
     unit, covariance = best.estimate
@@ -184,9 +195,9 @@ class Outcome(NamedTuple):
 def search(problem: Problem, usual: Float[AnyArray, ""], noise: Any = None) -> Outcome:
     """Find θ from the centre of Π, and if need be again from several starts.
 
-    The second attempt is made if the first does not converge, or leaves more deviance for each
-    sample than `usual`. `noise` holds the sensors' variances. Without it they are estimated, and
-    are at least those of the known runs.
+    The second attempt is made if the first does not converge, or leaves more deviance per sample
+    than `usual`. `noise` holds the sensors' variances. Without it they are estimated, and are at
+    least those of the known runs.
     """
     p, known_noise = len(problem.box.lower), problem.dynamics.noise
     least, noise = (known_noise, known_noise) if noise is None else (None, noise)

@@ -1,8 +1,9 @@
 """Hidden states that are nonlinear by nature: Bouc-Wen hysteresis, backlash and saturation.
 
-The search cannot grow these from a linear state. Until such a state follows its own law, the filter
-knows nothing of it, and so no term that reads it gains anything. Each therefore joins the model
-whole, with rough weights. Training then keeps, changes or drops its terms like any others.
+The state-space model's structure search cannot grow these from a linear state. Until such a state
+follows its own law, the filter knows nothing of it, and so no term that reads it gains anything.
+Each element therefore joins the model in one move, with its states, its terms and rough weights.
+Training then keeps, changes or drops its terms like any others.
 
 Training only steps downhill, and from rough weights it does not find a backlash's gap. So that
 element starts from a model of two masses, where the twist is the motor's position less the load's:
@@ -11,8 +12,12 @@ element starts from a model of two masses, where the twist is the motor's positi
     d(load speed)/dt  =     μ torque - d₁ load speed - k₁ load position
     d(motor speed)/dt = u - (1 - μ) torque - d₂ motor speed - k₂ motor position
 
-It has just eight numbers, so differential evolution can minimise its simulation error globally.
-Each output is taken to be a multiple of one body's position or speed.
+Here u is the input, and `_Masses` names the other letters. The model has just eight numbers, so
+differential evolution can minimise its simulation error globally. Each output is taken to be a
+multiple of one body's position or speed.
+
+A spread is a standard deviation. An output's chain is the output and its derivatives, and `tops`
+holds the last state of each chain, which the learned terms drive.
 """
 
 from collections.abc import Callable, Iterator
@@ -70,7 +75,8 @@ def _weight(structure: Structure, row: int, coordinate: Coordinate) -> Float[np.
 def _linear_part(batch: Batch, passed: Pass) -> Structure:
     """Return the nearest model of simple terms, with weights that are linear in the warped θ.
 
-    The other terms are dropped, since they may be standing in for the nonlinear element.
+    A simple term is a constant, a state, or an input without delay. The other terms are dropped,
+    since they may be standing in for the nonlinear element.
     """
     structure, old = passed.structure, passed.structure.equations
     read = ((t.row, c._replace(lag=0)) for t in old.terms for c in t.coordinates if c.kind == INPUT)
@@ -85,7 +91,7 @@ def _with_hysteresis(structure: Structure, output: int, rate: float) -> Structur
     """Add Bouc and Wen's element, dz/dt = a v - b |v| z - c v |z|, with v the chain's last state.
 
     The force z adds to dv/dt. It starts as a spring that yields within the usual stroke, and takes
-    half of the damping.
+    half of the damping. `rate` is how fast it yields at the usual speed, per row.
     """
     top, new = structure.tops[output], structure.size
     v, z, speed = _state(top), _state(new), structure.spread[top]
@@ -116,6 +122,7 @@ def _with_actuator(batch: Batch, passed: Pass, output: int, control: int) -> Str
     rows = np.array([term.row for term in terms])
     reads = np.array([(INPUT, control) in (c[:2] for c in t.coordinates) for t in terms])
     basis = np.repeat(dependence.basis(batch.values), batch.lengths, axis=0)
+    # This is what the input's terms add to the top state's derivative, in each row.
     push = (batch.smooth(passed).values * (basis @ weights.T)) @ (reads & (rows == top))
     basis[:, ~dependence.is_linear] = 0
     runs = np.split(batch.inputs[:, control], np.cumsum(batch.lengths)[:-1])
@@ -127,6 +134,7 @@ def _with_actuator(batch: Batch, passed: Pass, output: int, control: int) -> Str
             gains = np.linalg.pinv(design.T @ design, hermitian=True) @ (push @ design)
             fits.append((push @ design @ gains, rate, limit, spread, gains * basis.any(0)))
     _, rate, limit, spread, gains = max(fits, key=itemgetter(0))
+    # The input's terms are dropped from every state of this chain, whose `partners` are its top.
     kept = ~reads | (structure.noise.partners[rows] != top)
     rest = Equations(tuple(compress(terms, kept)), weights[kept], dependence)
     grown = with_state(structure, output, spread, FAINT * spread**2 * rate, driven=True)
@@ -167,7 +175,8 @@ _HIGHEST = _Masses(1.2, 0.95, 0.3, 0.5, 0.5, 0.1, 0.1, 30.0)
 def _simulate(masses: _Masses, inputs: Float[AnyArray, " rows"]) -> Float[Array, "rows 4 some"]:
     """Simulate a population of models from rest, by the leapfrog rule.
 
-    The four motions are the load's and the motor's position, and then their speeds.
+    The four motions are the load's and the motor's position, and then their speeds. The axis `some`
+    runs over the population.
     """
     stiffness = masses.frequency**2
     gap = masses.gap / stiffness
@@ -232,7 +241,7 @@ def _accelerations(masses: _Masses, motion: int, scale: float) -> Float[np.ndarr
 
     The signals are the input, the twist beyond the gap (in gaps), the twist, its rate, and the
     position and the speed that a sensor shows. That sensor reads `scale` times the motion of index
-    `motion`.
+    `motion`, in the order of `_simulate`. So `motion % 2` is 0 for the load and 1 for the motor.
     """
     push, beyond, twist, rate, position, speed = np.eye(6)
     torque = masses.gap * beyond + masses.damping * rate
@@ -275,7 +284,10 @@ def _with_backlash(
     grown.noise.partners[z] = w
 
     def driving(structure: Structure, row: int, output: int, mix: Any) -> Structure:
-        """Add a mix of the two accelerations to the rate of state `row`, in one output's states."""
+        """Add the load's and the motor's acceleration, weighted by `mix`, to dx/dt of state `row`.
+
+        They are written in terms of the twist, and of the position and speed that `output` shows.
+        """
         scale, states = slopes[output, motions[output]], (z, w, output, structure.tops[output])
         terms = [
             Term(row, (Coordinate(INPUT, control),)),
@@ -301,7 +313,8 @@ def mechanisms(
 ) -> Iterator[tuple[str, Structure]]:
     """Yield the name and the starting structure of each nonlinear element, for one output.
 
-    The actuator and the backlash are tried on the input that moves this output most, if any does.
+    `passed` is the filter's pass over the batch with the structure so far. The actuator and the
+    backlash are tried on the input that moves this output most, if any does.
     """
     linear, signals = _linear_part(batch, passed), batch.signals
     yield "hysteresis", _with_hysteresis(linear, output, signals.bandwidths[output] / 2)

@@ -2,6 +2,10 @@
 
 Its estimate is the θ under which the extended Kalman filter's innovations are most likely. The
 iterated filter finds that θ, and this module gives the result the interface that all models share.
+
+The deviance is minus twice the innovations' log likelihood, and a sample is one output in one row.
+`unit` is θ in the unit cube, where each parameter's range in Π is scaled to run from 0 to 1. In
+shapes, n counts the outputs and p the parameters.
 """
 
 from functools import partial
@@ -33,15 +37,17 @@ from dcl_jax.search.implicit import differentiable_minimum
 from dcl_jax.search.loss import Loss, Quadratic, least_squares, mean_square
 
 NAME = "state-space model"
-# A wider search is made if the deviance for each sample exceeds the worst known run's by this much.
+# The search tries further starts if the mean deviance per sample exceeds the worst known run's by
+# this much.
 _WORSE = 0.2
 # This prior variance, in the unit cube of Π, holds θ in place and still lets the gains show its
 # sensitivities.
 _HELD = 1e-16
-# A typical square leaves out the largest innovation in every this many. Those come from spikes, and
-# from the rows in which the filter finds the state.
+# `typical_squares` drops the largest 1 / _UNTYPICAL of the innovations. Those come from spikes, and
+# from the first rows, in which the filter is still finding the state.
 _UNTYPICAL = 10
-# Without θ's part, an innovation keeps at least this share of its variance, despite rounding.
+# When θ's uncertainty is taken off an innovation's variance, at least this share of the variance is
+# kept, despite rounding.
 _LEAST_VARIANCE = 1e-6
 
 
@@ -49,7 +55,7 @@ class StateSpaceModel(Predictor):
     """A learned state-space model, and how well it predicted the known runs.
 
     Attributes:
-        deviances: the median and the worst of the known runs' mean deviances for each sample.
+        deviances: the median and the worst of the known runs' mean deviances per sample.
         worst_squares: for each output, the largest `typical_squares` of a known run.
     """
 
@@ -65,7 +71,7 @@ class StateSpaceModel(Predictor):
 
     @property
     def least_rows(self) -> int:
-        """The rows of the shortest run that it can read. A run's first rows only tell its state."""
+        """The fewest rows that a run needs to tell θ. Its first rows only tell its state."""
         return self.system.size // len(self.worst_squares) + 2
 
     @property
@@ -73,11 +79,12 @@ class StateSpaceModel(Predictor):
         return self.system
 
     def _problem(self, query: Runs, box: Box | None, gate: float) -> Problem:
+        # Padding to a few fixed lengths lets queries share compiled code.
         query = query.in_steps(*PADDING)
         return Problem(self.system, box, query, query.lengths >= self.least_rows, gate)
 
     def loss(self, query: Runs) -> Loss:
-        # With no gate, the loss is smooth in θ.
+        # The gate OPEN gives outliers their full weight, so the loss is smooth in θ.
         return InnovationLoss(self._problem(query, None, OPEN), self.deviances[0])
 
     def estimate(self, query: Runs, settings: Settings) -> PointEstimate:
@@ -93,7 +100,7 @@ class StateSpaceModel(Predictor):
         If `simulated`, the prediction is from each run's first sample alone.
         """
         problem, size = self._problem(query, None, GATE), query.rows.size
-        # A filter that does not believe its sensors simulates.
+        # OPEN is a huge variance, and a filter that does not believe its sensors simulates.
         errors = _innovations_at(problem, params, self.system.noise + simulated * OPEN).innovation[
             :size
         ]
@@ -101,7 +108,11 @@ class StateSpaceModel(Predictor):
         return Prediction(query.outputs, -errors + query.outputs, used)
 
     def misfit(self, query: Runs, settings: Settings, unit: Any, own: PointEstimate) -> Misfit:
-        """Return the innovations of the last pass, moved to `unit` along their sensitivities."""
+        """Return the innovations of the last pass, moved to `unit` along their sensitivities.
+
+        `unit` is the ensemble's estimate, and `own` is this model's. `own.details` holds the
+        standard deviations that turn whitened innovations back into the user's units.
+        """
         assert own.residuals is not None
         values, sensitivities, rows, _ = own.residuals
         innovations = (values - sensitivities @ (unit - own.unit)) * own.details
@@ -136,6 +147,8 @@ class InnovationLoss(Loss):
     def _residuals(self, params: Float[AnyArray, " p"]) -> Float[Array, "rows n"]:
         correction = _innovations_at(self.problem, params, self.problem.dynamics.noise)
         used = self.problem.used
+        # The usual deviance is 1 plus the known runs' mean log variance. So `level` is the log of
+        # this query's variances over theirs, and `share` makes up for the rows that are not used.
         level = jnp.log(correction.variance).mean(where=used[:, None]) + 1 - self.usual_deviance
         share = used.astype(float).mean() * correction.variance.shape[1]
         return correction.innovation * jnp.sqrt(jnp.exp(level) / correction.variance / share)
@@ -167,13 +180,14 @@ def _estimate(
     last, converged, passes = search(*jax.lax.stop_gradient(held))
     unit, covariance = last.estimate
     if differentiable:
-
+        # The estimate is a fixed point of one more pass, so it is differentiated implicitly.
         def repeated(at: Array) -> Belief:
             return one_pass(problem, last.prior._replace(mean=at), last.noise).estimate
 
         unit = differentiable_minimum(lambda at: repeated(at).mean, unit, 0)
         covariance = repeated(unit).covariance
     squares = typical_squares(last.correction.innovation, problem.used)
+    # The squares are compared with the worst known run's, allowing for any extra sensor noise.
     squares /= model.worst_squares + jnp.maximum(last.noise - model.system.noise, 0)
     residuals, deviations = _with_params_held(last, problem.used, last.estimate.mean)
     return PointEstimate(
@@ -205,14 +219,15 @@ def _with_params_held(
     """Return the residuals had θ stood at `unit` throughout, and the deviations that whiten them.
 
     The residuals are the whitened innovations, with their sensitivities to θ. These need no further
-    pass. θ's gain is P · sensitivity / variance, where P is θ's covariance, and the gains also tell
-    how θ's mean and P moved during the pass.
+    pass. θ's Kalman gain is P · sensitivity / variance, where P is θ's covariance, so it gives the
+    sensitivity. The gains also tell how θ's mean and P moved during the pass.
     """
     p, prior, correction = len(unit), passed.prior, passed.correction
     innovation, variance, trust = (array.reshape(-1, 1) for array in correction[:3])
     gain = correction.gain[..., -p:].reshape(-1, p)
     shared, moves = gain * variance / trust, gain * innovation
     learned = shared[:, :, None] * gain[:, None, :]
+    # Before each sample, `doubts` is P, and `apart` is θ's mean less `unit`.
     doubts = prior.covariance[None] - jnp.cumsum(learned, axis=0) + learned
     jacobian = jax.vmap(solve_small)(doubts, shared[:, :, None])[0][:, :, 0]
     apart = (prior.mean - unit)[None] + jnp.cumsum(moves, axis=0) - moves

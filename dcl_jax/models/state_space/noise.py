@@ -3,6 +3,9 @@
 The disturbance smoother gives the likelihood's gradient by the noise levels, and the "average
 information" matrix, which stands in for its Hessian. Each round of training takes one damped Newton
 step with them. Variances move by their logarithms, and so stay positive.
+
+A disturbance is the process noise on a state's derivative, and the deviance is minus twice the log
+likelihood. In shapes, d counts the states and n the outputs.
 """
 
 from typing import Any, NamedTuple
@@ -19,13 +22,16 @@ _LONGEST_STEP = 3.0
 # Each entry's relative damping starts at _DAMPING for a full step. It doubles while that entry's
 # step is too long, up to _MOST_DOUBLINGS times.
 _DAMPING, _MOST_DOUBLINGS = 0.02, 20
-# A disturbance that explains less than this many rows has vanished. It is lowered no further, so
-# that it can return.
+# A disturbance has vanished if its expected score, which is its effective number of degrees of
+# freedom over all rows, is under this. It is lowered no further, so that it can return.
 _VANISHED = 0.1
 
 
 class Noise(NamedTuple):
     """The noise levels. Each state has a disturbance of its own, and a share of its partner's.
+
+    A state's partner is the highest derivative of the same output or oscillator. The share lets the
+    disturbances of a position and its speed be correlated.
 
     Attributes:
         sensors: each sensor's variance.
@@ -87,14 +93,18 @@ def improved(
     size = len(noise.own)
     shares = slice(size, 2 * size)
     stiffness = np.diag(smoothed.process_information) * noise.own[noise.partners]
-    # Far from the optimum, a variance is off by about the ratio of the two, not their difference.
+    # Far from the optimum, a variance is off by about the ratio of the observed part to the
+    # expected one. `stretch` rescales the curvature so that the step follows the log of that ratio.
+    # SLACK and TINY are tiny numbers that keep the quotients finite.
     ratios = np.clip(np.abs(expected) / (np.abs(observed) + TINY), SLACK, 1 / SLACK)
     stretch = np.sqrt((np.abs(ratios - 1) + SLACK) / (np.abs(np.log(ratios)) + SLACK))
+    # `firmness` scales each entry's damping, and `farthest` limits its step.
     firmness, farthest = np.abs(observed), np.full(len(downhill), _LONGEST_STEP)
     stretch[shares], firmness[shares] = 1, stiffness
-    # A share may at most double what its state and its partner disturb.
+    # A share's step may add at most as much disturbance as its state and its partner already have.
     disturbed = np.abs(expected[:size] + expected[noise.partners])
     farthest[shares] = np.sqrt(disturbed / (stiffness + TINY))
+    # A vanished disturbance, or a sensor's variance at its floor, may rise but not fall.
     held = np.r_[expected[:size] < _VANISHED, np.zeros(size, bool), noise.sensors <= least]
     free = (firmness > 0) & ~(held & (downhill < 0))
     step, damping = np.zeros(len(downhill)), np.full(len(downhill), _DAMPING / length**2)

@@ -4,9 +4,13 @@ With the gain K held, the derivatives S of the state by the weights w obey a lin
 
     S ← (I - K C) (A S + ∂step/∂w),
 
-where A is the transition and C the sensors' matrix. So one Gram matrix for each run is all that a
-Gauss-Newton step needs. Driven by the smoothed process noise instead, the same recursion gives the
-"average information" on the noise levels.
+where A is the transition and C the sensors' matrix. The predictions' derivatives follow from S, and
+their Gram matrix for each run is all that a Gauss-Newton step needs. Driven by the smoothed process
+noise instead, the same recursion gives the "average information" on the noise levels, which stands
+in for the likelihood's Hessian.
+
+`batch` calls these functions. Each is written for one run, and mapped over a leading axis of runs.
+In shapes, d counts the states and n the outputs. A row's age is its place in its run.
 """
 
 from collections.abc import Callable
@@ -38,7 +42,8 @@ class Trace(NamedTuple):
 
     Attributes:
         covariance: the state's covariance before the row's step.
-        precision: the innovation's inverse variance, times the trust in it. It is 0 in padding.
+        precision: the innovation's inverse variance, times the filter's trust in it, which is 1 or
+            less for an outlier. It is 0 in padding.
     """
 
     covariance: Float[AnyArray, "*rows d d"]
@@ -54,7 +59,7 @@ class Smoothed(NamedTuple):
         process, sensors: the log likelihood's gradients by each row's process and sensor noise.
         states, values: the filter's state and the library terms in the middle of each step.
         process_information, sensor_information: the information on that noise, summed over rows.
-        gram: the average information on some changes of the noise levels.
+        gram: the average information on the noise levels, in the order given in `smooth_runs`.
     """
 
     process: Float[AnyArray, "*rows d"]
@@ -82,6 +87,7 @@ def filter_runs(model: StateSpace, run: Runs) -> Trace:
 
     def advance(belief: Belief, row: Any) -> tuple[Belief, Trace]:
         drive, measured, present = row
+        # θ is known, so the step is given no columns for derivatives by θ.
         step = model.field.step(belief.mean, drive.factors, weights, jnp.zeros((len(weights), 0)))
         noise = model.process_noise(step, drive, belief)
         ahead = kalman.predict(belief, step.following, step.transition, noise)
@@ -101,8 +107,8 @@ def _information(
     """Return the Gram matrix of the whitened predictions' derivatives, and of the innovations.
 
     The sensitivity recursion runs on `size` columns, and the whitened innovations are one more.
-    `forcing` gives what each column adds in a row: to the predicted state, to the outputs, and to
-    the state after the correction.
+    `forcing` is called with one row of `trace` and of the arrays `rows`. It gives what each column
+    adds in that row: to the predicted state, to the outputs, and to the state after the correction.
     """
 
     def take(sensitivity: Array, sensor: Any) -> tuple[Array, Array]:
@@ -132,8 +138,8 @@ def smooth_runs(
 ) -> Smoothed:
     """Run Durbin and Koopman's disturbance smoother over each run, one sensor at a time.
 
-    The Gram matrix is for the `changes` of the process noise, and then for the log of each sensor's
-    variance.
+    `changes` holds the derivatives of the process noise's covariance by each of its free numbers.
+    The Gram matrix is for those numbers, and then for the log of each sensor's variance.
     """
     sense, (n, size) = model.sense, model.sense.shape
 
@@ -158,6 +164,7 @@ def smooth_runs(
     last = jnp.zeros(size), jnp.zeros((size, size))
     _, by_row = jax.lax.scan(undo_row, last, trace, reverse=True)
     gradients, curvatures, sensors, sensor_information = by_row
+    # `carried` turns a push on dx/dt, held over the step, into a change of the next state.
     carried = trace.step.carried
     process = jnp.einsum("ta,tab->tb", gradients, carried)
     columns = len(changes) + n
@@ -186,8 +193,9 @@ def linearise_runs(
 ) -> tuple[Float[Array, "size size"], Averages]:
     """Return each run's Gram matrix for a Gauss-Newton step, and its average filter.
 
-    The columns are the weights of the field's terms, then each state's gain from the sensor that
-    owns it, and last the innovations. `owners` is a one-hot matrix of those sensors.
+    The columns are the weights of the field's terms, then one Kalman gain for each state, and last
+    the innovations. That gain is from the sensor that the state was added for, which the one-hot
+    matrix `owners` gives. `field` holds the model's own terms and any candidates.
     """
     size, n = owners.shape
     count, correction = len(field.terms.rows), trace.correction

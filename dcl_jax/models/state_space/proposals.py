@@ -4,6 +4,11 @@ The library is too large to linearise whole, so each round tries a few dozen ter
 in turn: linear terms, variations on the terms in use, a random pool of products, and delayed
 inputs. A missing term shows in the smoothed process noise of the state that it should drive. So the
 last two sources are screened by their correlation with that noise, as in matching pursuit.
+
+A term adds to the derivative of one state, its `row`. It is a product of up to three coordinates,
+which are states, their sines and cosines, or inputs at some lag. One factor may be shaped, as in
+tanh(gain · (coordinate - centre)), and the others are plain. A spread is a standard deviation, and
+a disturbance is a state's process noise.
 """
 
 from collections.abc import Callable, Iterable, Iterator, Sequence
@@ -30,7 +35,7 @@ _SHAPES, _MULTIPLIERS = 40, 32
 _COMPARED_ROWS = 1200
 # The pool is padded to multiples of this, so that rounds share compiled code.
 _PADDING = 16
-# Dead time is sought up to this share of a run.
+# Dead time is sought up to this share of the median run, and at most MEMORY rows.
 _LONGEST_LAG = 0.25
 # A shape's gain is drawn from this range, in 1 / the spread of its coordinate. A bump is never as
 # sharp as the others may be.
@@ -65,7 +70,8 @@ _VALUES: dict[int, Callable[[np.ndarray], np.ndarray]] = {
 def _states(structure: Structure, signals: Signals) -> list[Coordinate]:
     """Return the states that a term may read directly.
 
-    Offsets are left out. So is an angle that wraps, which enters through its sine and cosine alone.
+    States that only shift a sensor's reading, the offsets, are left out. So is an angle that wraps,
+    which enters through its sine and cosine alone.
     """
     usable = ~structure.offsets
     usable[: len(structure.sense)] &= np.array(signals.wraps.turns) == 0
@@ -75,8 +81,8 @@ def _states(structure: Structure, signals: Signals) -> list[Coordinate]:
 def _is_redundant(structure: Structure, row: int, state: int) -> bool:
     """Return whether a linear term from `state` to `row` would add nothing.
 
-    Either the two are linked already, or they lie in different modes of one output. A change of
-    coordinates would undo any linear coupling between such modes.
+    Either the fixed part of dx/dt links the two already, or they lie in different modes of one
+    output. A change of coordinates would undo any linear coupling between such modes.
     """
     modes, owners = structure.modes, structure.owners
     apart = modes[row] != modes[state] and owners[row] == owners[state]
@@ -91,7 +97,8 @@ def _in_turn(sources: Iterable[Iterable[Term]]) -> Iterator[Term]:
 def _linear_terms(structure: Structure, signals: Signals, more: Sequence[Coordinate]) -> list[Term]:
     """Return the constant terms and those of one plain factor, which may also be one of `more`.
 
-    A state that is not driven gets only inputs, and an offset gets nothing.
+    A state whose derivative is not learned (not `driven`) gets only inputs, and an offset gets
+    nothing.
     """
     inputs = [Coordinate(INPUT, at) for at in range(len(signals.input_origin))]
     wrapped = np.flatnonzero(signals.wraps.turns).tolist()
@@ -120,6 +127,8 @@ class Proposer:
         # An input enters products at the lags where it already acts.
         acting = sorted(coordinate for coordinate in used if coordinate.kind == INPUT)
         idle = set(range(batch.inputs.shape[1])) - {coordinate.channel for coordinate in acting}
+        # The lines are the states and inputs that terms may read, and the waves are the sines and
+        # cosines.
         self._lines = _states(structure, signals) + acting + [Coordinate(INPUT, at) for at in idle]
         self._waves = [Coordinate(kind, at) for at in signals.angles for kind in (SINE, COSINE)]
         self._columns = {c: self._read(c) for c in {*self._lines, *self._waves, *used}}
@@ -189,13 +198,14 @@ class Proposer:
                     yield _replaced(term, old, old._replace(lag=old.lag + step))
 
     def _unexplained(self, row: int) -> tuple[np.ndarray, np.ndarray]:
-        """Return the part of a state's smoothed disturbance that its terms cannot give.
+        """Return the part of state `row`'s smoothed disturbance that its terms cannot give.
 
         The second result holds the values of those terms, each with a mean square of 1.
         """
         values = self._smoothed.values[:, [term.row == row for term in self._in_use]]
         values = values / (np.sqrt(np.mean(values**2, axis=0)) + TINY)
         push = self._smoothed.process[:, row]
+        # The tiny ridge SLACK keeps the solve finite if two terms are alike.
         gram = values.T @ values + SLACK * len(values) * np.eye(values.shape[1])
         push = push - values @ np.linalg.solve(gram, push @ values)
         return push / np.sqrt(self._smoothed.process_information[row, row] + TINY), values
@@ -252,7 +262,8 @@ class Proposer:
         right = np.array([*map(units.get, plain), *(values for _, values in shapes)], np.float32)
         rows = np.flatnonzero(self._structure.driven).tolist()
         scores = np.array([self._scores(row, left, right) for row in rows])
-        # A more complex term must promise more, and the best few of a kind stand for the rest.
+        # A more complex term must promise more. Of shaped terms that differ only in their gain and
+        # centre, only the best is yielded.
         scores[:, :, len(plain) :] /= 2
         scores /= np.array([1 + len(part) / 2 for part in lefts])[None, :, None]
         seen = set()
@@ -267,7 +278,10 @@ class Proposer:
                 yield term._replace(shaped=shapes[last - len(plain)][0])
 
     def _scores(self, row: int, left: np.ndarray, right: np.ndarray) -> np.ndarray:
-        """Return what each product of `left` and `right` explains of state `row`'s disturbance."""
+        """Return what each product of `left` and `right` explains of state `row`'s disturbance.
+
+        `left` holds the values of the plain parts, and `right` those of the last factors.
+        """
         push, in_use = self._unexplained(row)
         compared_rows = self._rng.permutation(len(push))[:_COMPARED_ROWS]
         basis = np.linalg.qr(in_use[compared_rows])[0].T
@@ -290,8 +304,10 @@ def _pad_rows(
 def _explained(left: Any, right: Any, basis: Any, push: Any, some: Any) -> Float[Any, "left right"]:
     """Return the sum of squares of `push` that each product explains beyond an orthonormal `basis`.
 
-    The basis is given only on `some` rows, and the products' norms are taken on those. So the
-    result is right only up to a common factor, which is enough to rank the products.
+    Each product is a signal from `left` times one from `right`. `push` is a disturbance over the
+    batch's rows, and `basis` spans the terms in use. The basis is given only at the row indices
+    `some`, and the products' norms are taken on those. So the result is right only up to a common
+    factor, which is enough to rank the products.
     """
     products = (left * push.astype(left.dtype)[None, :]) @ right.T
     left, right = left[:, some], right[:, some]

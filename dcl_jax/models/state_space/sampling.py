@@ -1,6 +1,11 @@
-"""Samples of the known runs as training batches, of a size that bounds a fit's time and memory.
+"""Training batches for the state-space model, of a size that bounds a fit's time and memory.
 
-A sample is a row of one output. A batch holds the beginnings of runs spread over the values of θ.
+A batch holds the beginnings of known runs, spread over the values of θ. The structure search uses a
+small one, and the polish, which trains the best structure further, uses a larger one.
+
+A piece is a part of the known runs that has one θ, and that cross-validation leaves out as a whole.
+Only its longest unbroken run is used. Sizes are counted in samples, each of which is one output in
+one row. The class `Sample`, however, is a whole batch.
 """
 
 import math
@@ -25,8 +30,8 @@ _POLISH_WORK = 0.25
 _SEARCH_RUNS, _POLISH_RUNS = 8, 24
 # However many outputs there are, it takes this many rows to see them move.
 _LEAST_ROWS = 2048
-# A run of fewer than _SHORTEST_RUN rows shows only its first state. With more than _MOST_RUNS runs,
-# each would be cut too short.
+# A run of fewer than _SHORTEST_RUN rows shows only its initial state. With more than _MOST_RUNS
+# runs, each would be cut too short.
 _SHORTEST_RUN, _MOST_RUNS = 8, 64
 # This many floats are held for each row and pair of states, over all of the structures that are
 # being compared.
@@ -52,15 +57,15 @@ def usable_pieces(known: Known) -> Int[np.ndarray, " usable"]:
 def _padded_rows(lengths: dict[int, int]) -> int:
     """Return the number of rows that a batch's runs are padded to.
 
-    It is about twice the median length at most, so that a few far longer runs do not set it. Those
-    are split into parts.
+    `lengths` holds the rows taken from each piece. The result is about twice their median at most,
+    so that a few far longer runs do not set it. Those are split into parts.
     """
     rows = int(min(max(lengths.values()), 2 * np.median(list(lengths.values()))))
     return rows + -rows % _ROW_STEP
 
 
 class Sampler:
-    """Draws the batches for the search, for the polish, and for the scores of a stopped search."""
+    """Draws the batches for the search, for the polish, and for deciding to stop early."""
 
     def __init__(self, known: Known, effort: Effort) -> None:
         self._known, self._effort = known, effort
@@ -85,7 +90,7 @@ class Sampler:
     def for_scores(self, states: int) -> Sample:
         """Return the beginnings of the runs that cross-validation tests, and of some others.
 
-        The others are never left out, such as the runs at Π's edges. The batch keeps the search's
+        The others are not tested, such as the runs at Π's edges. The batch keeps the search's
         padded length, so that the two share compiled code.
         """
         wanted = np.union1d(self._known.tests[:, 0], self._known.untested)
@@ -102,10 +107,12 @@ class Sampler:
         """Choose pieces that are spread over the values, and return the rows to take from each."""
         rows = min(max(samples // len(self._signals.noise), _LEAST_ROWS), self._affordable(states))
         usable, lengths = self._usable, np.array([run.longest for run in self._runs])
+        # The filter takes CPU_RUNS runs at a time, so a multiple of that wastes no work.
         count = rows / np.median(lengths[usable]) // CPU_RUNS * CPU_RUNS
         count = min(int(np.clip(count, least_runs, _MOST_RUNS)), len(usable))
         order = usable[np.lexsort(self._known.values[usable].T)]
         kept = order[np.linspace(0, len(order) - 1, count).round().astype(int)]
+        # All pieces are cut at one limit, the largest at which their total stays within `rows`.
         limits = np.arange(_SHORTEST_RUN, lengths.max() + 1)
         totals = np.minimum(lengths[kept], limits[:, None]).sum(1)
         limit = limits[max(int(np.searchsorted(totals, rows, "right")) - 1, 0)]

@@ -1,6 +1,9 @@
 """Stepwise sparse regression, which chooses the library terms and their coefficients in θ.
 
-Near the present weights, the deviance is a quadratic in them. The choice lowers
+The state-space model's dx/dt is a weighted sum of terms. Each weight is a polynomial in a warped θ,
+which is a learned monotone map of θ, and `basis` in shapes counts its coefficients. Near the
+present weights, the deviance (minus twice the log likelihood) is a quadratic in them. The choice
+lowers
 
     Σ_runs (wᵀ gram w - 2 wᵀ rhs) + Σ penalties of the coefficients in use,
 
@@ -35,16 +38,17 @@ _DEPENDENT = 1e-10
 _MOST_WARP = 0.9
 # This is the largest Box-Cox power of θ, of either sign. It lies a little past the reciprocal.
 _MOST_POWER = 1.5
-# A term that has more than this share of its support in one run would learn that run, and not the
-# machine.
+# A term's support in a run is its diagonal entry in the run's Gram matrix. A term with more than
+# this share of its support in one run would learn that run, and not the machine.
 _ONE_RUN = 0.7
-# Beyond this many terms, a walk from the empty model costs more than a pass over the data.
+# A walk is a sequence of single changes. Beyond this many terms, a second walk from the empty model
+# costs more than a pass over the data.
 _FEW_TERMS = 16
-# At most _SWAPS terms are asked to make way in one round. Each costs a walk of _SWAP_CHANGES
-# changes, besides those that bring in one term's coefficients. A longer walk would only heap up
-# poor substitutes.
+# In one round, at most _SWAPS terms are removed on trial, to see if others do better. Each costs a
+# walk of _SWAP_CHANGES changes, besides those that bring in one term's coefficients. A longer walk
+# would only heap up poor substitutes.
 _SWAPS, _SWAP_CHANGES = 8, 6
-# Among few runs, one may have this many times its even share of a term's support.
+# Among few runs, _ONE_RUN is relaxed to this number divided by the number of runs.
 _EVEN_SHARES = 3
 # These shares count as rounding error: _ROUNDED_GAIN of what the best term explains, _JITTER of the
 # normal equations' diagonal, and _ROUNDED_PENALTY of the least penalty.
@@ -157,7 +161,8 @@ class _Stepwise:
     """Stepwise regression on one set of normal equations, with at most `most` terms.
 
     A term enters with its constant part in θ, and maybe its linear ones. `allowed` marks the
-    coefficients that may be used at all.
+    coefficients that may be used at all. `equations` are those in use, and `factors` multiply each
+    term's penalties.
     """
 
     def __init__(
@@ -196,6 +201,8 @@ class _Stepwise:
                 return _Appraisal(active, np.inf, None)
             inverse = lapack.dtrtri(factor, lower=True)[0]
         projected, fitted = self._matrix[index].T @ inverse.T, inverse @ self._rhs[index]
+        # `rest` and `blocks` are the normal equations with the active coefficients eliminated. So
+        # `room` is the share of each column's square that the active ones do not reproduce.
         rest = (self._rhs - projected @ fitted).reshape(shape)
         by_term = projected.reshape(*shape, -1)
         blocks = self._blocks - by_term @ by_term.swapaxes(1, 2)
@@ -209,6 +216,7 @@ class _Stepwise:
         columns[index] = inverse.T
         weights, columns = (columns @ fitted).reshape(shape), columns.reshape(*shape, -1)
         covariances = columns @ columns.swapaxes(1, 2)
+        # This is the deviance that dropping each active coefficient would lose.
         dropped = weights**2 / (np.einsum("aii->ai", covariances) + TINY)
         gains = np.where(may_add, rest**2 / np.maximum(room, _DEPENDENT) - self._penalties, -np.inf)
         gains[:, 1:] = np.where(active, self._penalties - dropped, gains)[:, 1:]
@@ -251,7 +259,8 @@ class _Stepwise:
 def _fit_warps(evidence: Evidence, dependence: Dependence) -> Dependence:
     """Return the warps or powers under which weights that are linear in the warped θ fit best.
 
-    A parameter with only two levels shows no bend, and keeps the one that it has.
+    A parameter on a logarithmic axis gets a Box-Cox power, and any other gets a warp. Either is
+    called its bend. A parameter with only two levels shows no bend, and keeps the one that it has.
     """
     from scipy.optimize import minimize_scalar  # Slow to import, and only a fit needs it.
 

@@ -1,6 +1,7 @@
 """What the known runs show before any model: scales, noise, bandwidth, and which outputs wrap.
 
-Training takes its starting values and its floors on the sensor noise from these.
+The state-space model's training takes its starting values and its floors on the sensor noise from
+these. In shapes, n counts the outputs and m the inputs.
 """
 
 import math
@@ -14,10 +15,11 @@ from numpy.lib.stride_tricks import sliding_window_view
 from dcl_jax.data.runs import Runs
 from dcl_jax.data.wraps import Wraps, find_wraps
 
-# No sensor is taken to be finer than this share of its signal, which keeps the filter sound.
+# No sensor is taken to be finer than this share of its signal's standard deviation, which keeps the
+# filter's covariances well conditioned.
 _FINEST = 1e-6
-# An output that does not wrap may be an angle if its range lies between these, in radians. Over
-# fewer radians a cubic stands in for a sine. Over more, the output is hardly an angle.
+# An output that does not wrap may be an angle if its range, read as radians, lies between these.
+# Below that, a cubic stands in for a sine. Above it, the output is hardly an angle.
 _ANGLE_RANGE = 2.0, 2000.0
 # A frequency counts towards the bandwidth if its power is over this many times that of the noise.
 _CLEAR = 3.0
@@ -101,8 +103,10 @@ def read_signals(runs: Sequence[Runs]) -> Signals:
     """Measure the statistics of these runs, each of which is one unbroken run."""
     samples = [run.samples[0] for run in runs]
     wraps, logged = find_wraps(samples), np.vstack(samples)
+    # `turns` holds 2π or 360 for an output that wraps, and otherwise 0.
     outputs, turns = list(map(wraps.continuous, samples)), np.array(wraps.turns)
     origin, spread = _origin_and_spread(logged)
+    # Rounding to a grid adds a twelfth of the squared step to the variance.
     least = (_FINEST * spread) ** 2 + np.array(list(map(_quantum, logged.T))) ** 2 / 12
     noise = np.maximum(np.minimum(_roughness(outputs, _ORDER), _roughness(outputs, 1)), least)
     ranges = np.ptp(logged, axis=0)

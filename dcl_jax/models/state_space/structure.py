@@ -1,7 +1,9 @@
 """A candidate structure: a state-space model while it is being learned.
 
-A structure is unpadded and on the host, so that states and terms are easy to add. `state_space`
-turns it into the padded form that the filter runs.
+A structure is held in NumPy arrays without padding, so that the search can easily add states and
+terms. `state_space` turns it into the padded form that the filter runs.
+
+In shapes, d counts the states, n the outputs, p the parameters, and `basis` the polynomials in θ.
 """
 
 from collections.abc import Sequence
@@ -17,7 +19,7 @@ from dcl_jax.models.state_space.noise import Noise
 from dcl_jax.models.state_space.signals import Signals
 from dcl_jax.models.state_space.terms import Term, pack
 
-# The prior on a run's first state has this many times the standard deviations of the known runs'
+# The prior on a run's initial state has this many times the standard deviations of the known runs'
 # states.
 _BROADER = 2.0
 
@@ -38,12 +40,15 @@ class Structure(NamedTuple):
     """The states, equations and noise of a model. The first n states are the outputs' own.
 
     Attributes:
+        equations: the learned part of dx/dt, which is a weighted sum of library terms.
         links: the fixed linear part of dx/dt, which makes one state the derivative of another.
         sense: the matrix from the states to the outputs.
-        driven: the states whose derivative is learned. The others follow their link, and inputs.
+        driven: the states whose derivative is learned. The others follow their link, and may gain
+            only terms that are linear in an input.
         owners: the output that each state was added for.
-        modes: for the states of an added oscillator, its first state; otherwise 0.
-        tops: for each output, the last state of its chain of derivatives, which drives the rest.
+        modes: for both states of an added oscillator, the index of its position; otherwise 0.
+        tops: for each output, the state that is its highest derivative. The output and its
+            derivatives are its chain, and the learned terms drive the top of that chain.
         mean, spread: each state's mean and standard deviation over the known runs.
     """
 
@@ -87,6 +92,7 @@ def state_space(structure: Structure, signals: Signals, slots: int, size: int) -
     """Return the structure as a model that the filter can run.
 
     It is padded to `slots` terms and `size` states, so that structures share compiled code.
+    `signals` holds the known runs' statistics, such as each channel's origin.
     """
     equations = structure.equations
     variances = padded(_BROADER * structure.spread, size) ** 2

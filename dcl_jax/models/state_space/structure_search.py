@@ -1,9 +1,11 @@
 """Greedy forward selection of the model's states, by penalised likelihood.
 
-The search starts from chains of derivatives. While the innovations are not white, it trains several
-structures side by side, each with another mode, memory, offset or length of chain. The one of least
-cost goes on, if it beats the last. The cost is the deviance plus a complexity penalty. Nonlinear
-elements, such as hysteresis, are tried once, on the first structure.
+A structure is a choice of states, with its terms and noise levels. The search starts from chains,
+each of which is an output and its first few derivatives. While the innovations are not white, it
+trains several structures side by side. Each has chains of other lengths, or adds a mode (an
+oscillator), a memory (a decaying state) or a sensor's offset. The one of least cost goes on, if it
+beats the last. The cost is the deviance, which is minus twice the log likelihood, plus a complexity
+penalty. Nonlinear elements, such as hysteresis, are tried once, on the first structure.
 """
 
 import logging
@@ -36,23 +38,27 @@ _PREVIEW_ROUNDS, _FINAL_ROUNDS, _FINALISTS = 3, 4, 2
 _NOISY = 0.25
 # A chain has at most this many states, since higher derivatives of a noisy output show nothing.
 _LONGEST_CHAIN = 4
-# A structure is given up when it is behind the best by this many times its recent progress.
+# A structure is given up when its cost exceeds the best by this many times what its last few rounds
+# gained.
 _HOPELESS = 3.0
-# While the states are sought, the factor on the penalties is the number of samples over this, and
-# at least 1.
+# While the states are sought, the factor on the penalties, their `strictness`, is the batch's rows
+# times outputs over this, and at least 1.
 _SAMPLES_PER_PENALTY = 2000
 # Only a model of at most this many terms may lack a state whose effect is slight. Its states are
 # sought once more under the usual penalties.
 _SPARSE = 16
-# A model may have this many terms for each output that are not simple. More may be standing in for
-# a nonlinear state.
+# A model may have this many nonlinear or delayed terms per output. More may be standing in for a
+# nonlinear element.
 _FEW_INTRICATE = 2
 # A new memory fades at this share of its output's bandwidth.
 _MEMORY_DECAY = 0.1
 
 
 def _orders(structure: Structure) -> np.ndarray:
-    """Return the number of states in each output's chain, all of which have its top as partner."""
+    """Return the number of states in each output's chain.
+
+    The states of a chain all name its last state, its top, as their partner in the process noise.
+    """
     return np.bincount(structure.noise.partners, minlength=structure.size)[list(structure.tops)]
 
 
@@ -119,10 +125,13 @@ class StructureSearch:
             successors = (
                 {} if self.is_white(first) else self._successors(first.current, self._tried)
             )
+            # Linear states may explain as much as the element. `slight` is a gain too small to
+            # matter.
             best = self.compare(successors, best.strictness, best.cost - best.slight) or best
         best = self._add_states(best or first)
         if self._has_ended(best):
             return best
+        # A strictness of 1 restores the usual penalties.
         best = self.compare({"refined": best.current.structure}, 1.0) or best
         is_sparse = len(best.current.structure.equations.terms) <= _SPARSE
         return self._add_states(best) if is_sparse else best
@@ -137,6 +146,7 @@ class StructureSearch:
         Its rounds do not count against the search's limit on rounds.
         """
         first, rounds = self._first, self._rounds
+        # `colour` is each output's whiteness statistic, in standard deviations above chance.
         structure, colour = first.current.structure, leftover(self._batch, first.current).colour
         intricate = sum(not term.is_simple for term in structure.equations.terms)
         if colour.max() < WHITE and intricate <= _FEW_INTRICATE * len(colour):

@@ -12,9 +12,10 @@ from dcl_jax.models.state_space.field import LINE, Library
 
 # These are the kinds of coordinate.
 STATE, SINE, COSINE, INPUT = range(4)
-# The complexity penalty is what a term must take off the deviance, besides its coefficients in θ.
-# It is _BASE_PENALTY, plus _FACTOR_PENALTY for each factor, plus _SHAPE_PENALTY for a shape. That
-# is about twice the log of the number of rival terms that are as simple.
+# A term's complexity penalty is what it must take off the deviance (minus twice the log likelihood)
+# to be kept. Its weight's dependence on θ is charged separately. The penalty is _BASE_PENALTY, plus
+# _FACTOR_PENALTY for each factor, plus _SHAPE_PENALTY for a shape. That is about twice the log of
+# the number of rival terms that are as simple.
 _BASE_PENALTY, _FACTOR_PENALTY, _SHAPE_PENALTY = 6.0, 5.0, 12.0
 
 
@@ -30,7 +31,10 @@ class Coordinate(NamedTuple):
 
 
 class Shaped(NamedTuple):
-    """The nonlinear factor shape(gain · (coordinate - centre))."""
+    """The nonlinear factor shape(gain · (coordinate - centre)).
+
+    `shape` is one of `field.SHAPES`, such as a tanh step or a dead zone.
+    """
 
     coordinate: Coordinate
     shape: int
@@ -73,7 +77,11 @@ class Term(NamedTuple):
 
 
 def pack(terms: Sequence[Term], slots: int, states: int, angles: Sequence[int]) -> Library:
-    """Return the terms as arrays of `slots` entries. Spare slots hold the constant 1."""
+    """Return the terms as arrays of `slots` entries. Spare slots hold the constant 1.
+
+    `states` is the number of states, with any padding. `angles` lists the states whose sine and
+    cosine are coordinates. `Library` explains the indices.
+    """
     factors, channels, lags = np.zeros((3, 3, slots), int)
     rows, shapes = np.zeros(slots, int), np.full(slots, LINE)
     gains, centres = np.ones(slots), np.zeros(slots)
@@ -81,6 +89,7 @@ def pack(terms: Sequence[Term], slots: int, states: int, angles: Sequence[int]) 
         rows[slot] = term.row
         if term.shaped:
             shapes[slot], gains[slot], centres[slot] = term.shaped[1:]
+        # The factors fill the three places from the end, since only the last can have a shape.
         for place, (kind, channel, lag) in zip((2, 1, 0), term.coordinates[::-1], strict=False):
             if kind == INPUT:
                 channels[place, slot], lags[place, slot] = 1 + channel, lag

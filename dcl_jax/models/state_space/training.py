@@ -2,6 +2,10 @@
 
     cost = deviance of the Kalman filter's innovations + penalties of states, terms and coefficients
 
+The deviance is minus twice the log likelihood. A structure is the model that is being learned, and
+its terms are the library functions whose weighted sum gives dx/dt. A simple term is a constant, a
+state, or an input without delay. A sample is one output in one row.
+
 Each round takes a Newton step on the noise levels. Then it proposes terms, chooses among them, and
 takes a Levenberg-Marquardt step on the weights. Both steps rest on a local model, so each is
 shortened until a pass of the filter confirms that the cost has fallen.
@@ -29,16 +33,18 @@ _log = logging.getLogger(__name__)
 _STATE_PENALTY = 20.0
 # A gain in deviance does not matter if it is under _SLIGHT plus _SLIGHT_SHARE for each sample.
 _SLIGHT, _SLIGHT_SHARE = 5.0, 1e-3
-# At the accuracy of the time step, a round must take this share off the innovations' variance.
+# Once the innovations are as small as the Runge-Kutta step's error, training goes on only while a
+# round takes about this share off their variance.
 _BRISK = 0.1
 # Progress is measured over this many rounds. Proposals are random, so one may well bring nothing.
 _PATIENCE = 3
 # A model with more than this many terms for each output is crowded, and must gain more to go on.
 _ROOMY = 12
-# One round may add this many terms, and two more for each output. Later rounds see more clearly.
+# One round may add this many terms, and two more for each output. The rest wait for later rounds,
+# whose better filter ranks them more reliably.
 _NEW_TERMS = 8
-# While a round could gain more deviance than this, the penalties of new terms that are not simple
-# rise in proportion.
+# While rounds gain more deviance than this, the penalties of new terms that are not simple rise in
+# proportion.
 _NEAR = 200.0
 # A step is tried at most _TRIES times in one round. Each failure divides its length by _BACK_OFF,
 # down to the share _SHORTEST of a full step.
@@ -72,6 +78,7 @@ def _on_track(batch: Batch, structure: Structure) -> Pass:
     for _ in range(1 + _MOST_LOOSENINGS):
         if (current := batch.filter(structure)).correction.misfit.mean() < _ON_TRACK:
             break
+        # `own` holds the variance of each state's own process noise.
         looser = structure.noise._replace(own=_LOOSER * structure.noise.own)
         structure = structure._replace(noise=looser)
     return current
@@ -190,6 +197,7 @@ class Training:
         structure, old = self.current.structure, self.current.structure.equations
         most = min(len(old.terms) + _NEW_TERMS + 2 * len(structure.sense), MOST_TERMS)
         # Far from the optimum, any term would earn its penalty by standing in for what is missing.
+        # The last round's gain measures that distance, or at first the gain that all terms offer.
         recent = self.costs[-2:][0] - self._cost(self.current)
         recent = recent if old.terms else selection.attainable(evidence, old.dependence)
         is_new = np.array([term not in old.terms and not term.is_simple for term in evidence.terms])
@@ -200,6 +208,7 @@ class Training:
                 in_use = target.of_terms(np.arange(len(old.terms)))
                 new = selection.refit(in_use, old.weights != 0, old.dependence)
             else:
+                # A shortened step gains less, so the penalties shrink with it.
                 factors = length * self._factors(evidence.terms)
                 factors = np.maximum(factors, is_new * max(recent / _NEAR, 1))
                 new = selection.select(target, old, factors, most, self._rng)
