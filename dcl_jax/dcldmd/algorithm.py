@@ -1,12 +1,16 @@
 """Algorithm 1 of the paper: discrete control Liouville dynamic mode decomposition (DCLDMD).
 
-The model predicts the next augmented state x = (z, θ) as a sum over all M samples,
+The augmented state x = (z, θ) is the machine's state z with its parameters appended. The model
+predicts the next x under the control u, as a sum of the kernel k over all M samples,
 
     F(x, u) = Σ_j k(x, x_j) (1 + u·u_j) W_j,    W = (G_β + εI)⁻¹ Iᵀ (G_d + εI)⁻¹ X.
 
-The rows of X are the samples x_j, and ε is the ridge. G_β is the Gram matrix of the functions in
-that sum, and G_d is that of the domain's kernel k_d. The I in Iᵀ is not the identity: it holds
-k_d(x_i, y_j) between the samples and their successors y_j.
+The rows of X are the samples x_j, whose controls were u_j, and ε is the ridge. The method
+represents a step as an operator between two spaces of functions. G_d is the Gram matrix of the
+kernel k_d of its domain, and G_β is that of the functions in the sum, which span its range. The I
+in Iᵀ is not the identity: it holds k_d(x_i, y_j) between the samples and their successors y_j.
+
+In the code, z has n entries, u has m, θ has p and x has d = n + p. `size` is M.
 
 The paper takes a singular value decomposition of the matrix that multiplies X. Its factors multiply
 back to this product, so predicting needs no decomposition, and `modes` computes one on request.
@@ -38,7 +42,10 @@ from dcl_jax.runtime.devices import on_device
 
 
 def algorithm_1(samples: Samples, regulariser: Regulariser, direct: bool) -> Float[Array, "size d"]:
-    """Return the weights W, as a pure function of the samples, the kernels and the ridge."""
+    """Return the weights W, as a pure function of the samples, the kernels and the ridge.
+
+    If `direct`, the successors themselves take the place of Iᵀ G_d⁻¹ X, which approximates them.
+    """
     targets = samples.successors
     if not direct:
         # The identity function is expanded in the kernels of the domain: δ = G_d⁻¹ X.
@@ -63,7 +70,7 @@ def fit_dcldmd(
     """Fit the paper's model, with every sample as a centre. M samples take M³ time and M² memory.
 
     It works under `jit` and `vmap`, and under `grad` by the kernel's parameters, the ridge and the
-    data. There no value can raise an error or a warning, and a failed fit predicts NaN.
+    data. Under these, values cannot be checked, so a failed fit raises nothing and predicts NaN.
 
     Args:
         data: Transitions, a Trajectory, or a list of them.
@@ -82,7 +89,7 @@ def fit_dcldmd(
     if ridge.ndim or not (is_traced(ridge) or ridge >= 0):
         raise ValueError(f"ridge must be one number, zero or positive, but got {ridge}.")
     recordings = alike(checked_recordings(data), columns)
-    rows = to_rows(recordings)
+    rows = to_rows(recordings)  # Each row is one transition.
     columns = name_columns(columns or recordings[0].columns, rows.sizes)
     cure = "Use fewer rows, or dcl.fit, whose memory does not grow with them."
     require_memory(rows.size, DENSE_COPIES if pseudoinverse else FACTOR_COPIES, "Algorithm 1", cure)
@@ -109,17 +116,25 @@ def _as_one_step_model(
     regulariser: Regulariser,
     weights: Float[Array, "size d"],
 ) -> Model:
-    """Return the paper's model as a one-step model with all samples as centres and no trend."""
+    """Return the paper's model in the form of the one-step model, which `identify` can use.
+
+    That form is an affine trend plus a sum of kernels on scaled coordinates. Here the trend is
+    zero, nothing is scaled, and every sample is the centre of a kernel.
+    """
     n, m, p = rows.sizes
     xp = namespace(rows)
     state, control, param = (Scaling(np.zeros(size), np.ones(size)) for size in (n, m, p))
     centres = rows.states, rows.controls, rows.params
+    # The two ones are the coefficients of the factor 1 + u·u_j.
     basis = Basis(samples.kernel, state, control, param, *centres, np.ones(2))
-    # The trend is zero, but its terms also give the shape of the model's plausible errors.
+    # The trend's terms are standardised although it is zero, because `training_errors` combines the
+    # same terms at random to imitate the model's error.
     inputs = xp.hstack([rows.states, rows.controls])
     gains = 1 / xp.sqrt(xp.where(inputs.var(0) > 0, inputs.var(0), np.inf))
     base = Base(np.zeros((1 + n + m, n)), Scaling(inputs.mean(0), gains), carries_state=False)
     ridge, pseudoinverse, _ = regulariser
+    # The first n columns of W predict z. The others predict θ, and the operator keeps them, along
+    # with what else `modes` needs.
     operator = Operator(
         samples.domain_kernel, rows.next_states, weights[:, n:], ridge, pseudoinverse
     )

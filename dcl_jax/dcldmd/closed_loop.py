@@ -1,13 +1,17 @@
 """Closed-loop DCLDMD: the Koopman spectrum of Algorithm 1's model under a feedback law u = μ(z).
 
-G_d, G_β and I are the Gram matrices of the augmented samples x_i = (z_i, θ_i), whose controls were
-u_i. On the kernel functions k_d(x, x_i), one step of the closed loop acts as the matrix
+The augmented samples x_i = (z_i, θ_i) are states with their parameters. Their controls were u_i,
+and their successors y_i. Algorithm 1 has the Gram matrices G_d of k_d(x_i, x_j), G_β of
+k(x_i, x_j) (1 + u_i·u_j), and I of k_d(x_i, y_j), where k and k_d are its two kernels. On the
+coefficients of the functions k_d(x, x_i), one step of the closed loop acts as the matrix
 
     G_d⁻¹ B G_β⁻¹ Iᵀ,    B[i, j] = k(x_i, x_j) (1 + μ(z_i)·u_j).
 
 Its eigenvectors give the eigenfunctions φ_j, each of which a step multiplies by its eigenvalue. The
 law enters only through B, so any law can be studied without new data. The method follows Morrison,
 Abudia, Rosenfeld and Kamalapurkar (2024), on which the paper builds.
+
+In the shapes, `size` counts the samples, `count` the eigenvalues, and d the entries of x.
 """
 
 from collections.abc import Callable
@@ -83,6 +87,7 @@ def closed_loop_spectrum(
         applied = jax.vmap(lambda z: law(z).reshape(m))(samples.points[:, :n])
         inputs = np.asarray(as_real(applied, "The feedback at the training states"))
     solve_d, solve_beta = both_inverses(model, samples, dense, "Finding the spectrum", progress)
+    # This is B.
     closed_loop = Gram(samples.kernel, samples.points, samples.points, inputs, samples.controls)
 
     def apply(vectors: Any) -> Array:

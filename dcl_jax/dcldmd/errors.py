@@ -1,11 +1,19 @@
 """The error of Algorithm 1's model, for the intervals that `identify` gives with it.
 
-Algorithm 1 leaves nothing out, so its error is measured on the training rows, and a margin is
-added. Nothing is known of that error's shape, so all of it might mimic a change in a parameter. Let
-e_o be the error in state o with its margin, and s_o the change in that state's prediction over a
-parameter's whole range. Both are root mean squares. The parameter then gets the variance
+`fit_dcldmd` fits on every transition, so none is left over to test the model on. Its one-step error
+is therefore measured on the training rows, and multiplied by a margin for new rows.
+
+At worst, all of that error looks like a change in a parameter. Let e_o be the error in output o
+times the margin, and s_o the change in that output's prediction over a parameter's whole range.
+Both are root mean squares over the rows. The parameter then gets the variance
 
     range² / (1 + Σ_o (s_o / e_o)²).
+
+This is the variance of a least-squares estimate from one row. The 1 keeps it below range² for a
+parameter that has little effect.
+
+In the shapes, n counts the outputs, m the controls, p the parameters and `rank` the kernel
+functions.
 """
 
 from typing import Any
@@ -37,7 +45,11 @@ _NUDGE = 0.01
 def _error_and_variance(
     basis: Basis, weights: Float[Array, "rank n"], rows: Rows, spans: Float[AnyArray, " p"]
 ) -> tuple[Float[Array, " n"], Float[Array, " p"]]:
-    """Return each state's root mean square error, and the variance in θ that it could cause."""
+    """Return each output's root mean square error, and the variance in θ that it could cause.
+
+    The model's prediction is `basis(...) @ weights`, and `spans` are the parameters' ranges. The
+    margin enters only the variance.
+    """
 
     def predict(shift: Array) -> Array:
         def of_block(block: Rows) -> Array:
@@ -45,9 +57,12 @@ def _error_and_variance(
 
         return map_blocks(of_block, rows, basis.rank)
 
+    # The first prediction is at the true θ. Each of the others nudges one parameter.
     predicted = jax.lax.map(predict, jnp.vstack([0 * spans, jnp.diag(_NUDGE * spans)]))
     error = jnp.sqrt(jnp.mean((predicted[0] - rows.next_states) ** 2, axis=0))
     effects = jnp.sqrt(jnp.mean((predicted[1:] - predicted[:1]) ** 2, axis=1)) / _NUDGE
+    # 1 / OPEN is a tiny number, which keeps the ratio and its square finite where the error is
+    # zero.
     signal_to_error = effects / (_TRAINING_MARGIN * error[None, :] + 1 / OPEN)
     return error, spans**2 / (1 + jnp.sum(signal_to_error**2, axis=1))
 
@@ -57,7 +72,9 @@ def training_errors(
 ) -> Errors:
     """Return the model's errors, as measured on a random sample of its training rows.
 
-    The plausible error functions are random affine functions, scaled by each state's error.
+    `identify` also needs examples of how the error might vary with the state and the control, to
+    see how far such an error would move θ. That is not known here. So the examples are DRAWS random
+    affine functions of the standardised state and control, scaled by each output's error.
     """
     n, m, p = rows.sizes
     rng = np.random.default_rng(0)
@@ -66,20 +83,25 @@ def training_errors(
     error, variance = _error_and_variance(*jax.lax.stop_gradient((basis, weights, sample, spans)))
     return Errors(
         one_step=error,
-        process=error,
-        kernel_draws=None,
+        process=error,  # None of the error is put down to sensor noise.
+        kernel_draws=None,  # The examples have no kernel terms, but only the affine ones below.
         trend_draws=error[None, :, None] * rng.standard_normal((1 + n + m, n, DRAWS)),
-        doubt=np.zeros(n),
+        doubt=np.zeros(n),  # No row counts for less because the examples are large there.
         param_variance=variance,
-        has_effect=np.ones(p, bool),
-        ridge=ridge * np.ones(n),
+        has_effect=np.ones(p, bool),  # Every parameter is assumed to affect the prediction.
+        ridge=ridge * np.ones(n),  # The fit's report lists each output's ridge.
     )
 
 
 def training_of(rows: Rows, columns: Columns) -> Training:
-    """Return the record of what the model was fitted on, which says that nothing was held out."""
+    """Return the record of what the model was fitted on.
+
+    It holds the columns' names, the ranges that the data covered, the number of transitions, each
+    parameter's number of levels, and what was held out for validation, which is "none".
+    """
     levels: AnyArray
-    if is_traced(rows.params):  # Close labels can be merged into levels only on the host.
+    # Nearly equal labels cannot be merged under a JAX trace, so there each distinct one is a level.
+    if is_traced(rows.params):
         levels = 1 + jnp.sum(jnp.diff(jnp.sort(rows.params, axis=0), axis=0) > 0, axis=0)
     else:
         levels = count_levels(rows.params)

@@ -1,13 +1,16 @@
 """The three Gram matrices of Algorithm 1 in the paper.
 
-With the augmented samples x_i = (z_i, θ_i), their controls u_i and their successors y_i,
+An augmented sample x_i = (z_i, θ_i) is a state with its parameters appended. With the samples'
+controls u_i, their successors y_i one step later, and two kernels k and k_d, the matrices are
 
     G_d[i, j] = k_d(x_i, x_j)
     G_β[i, j] = k(x_i, x_j) (1 + u_i·u_j)
     I[i, j]   = k_d(x_i, y_j)
 
-At M = 20,000 each would fill 3.2 GB. So a `Gram` holds only the samples, and assembles a block of
-its matrix when that block is needed.
+With M = 20,000 samples each would fill 3.2 GB. So a `Gram` holds only the samples, and assembles a
+block of its matrix when that block is needed.
+
+In the shapes, `size` is M, d counts the entries of x, and m counts the controls.
 """
 
 from typing import Any, NamedTuple
@@ -28,9 +31,10 @@ from dcl_jax.user_kernels import as_kernel
 
 # An eigendecomposition or SVD holds about this many full matrices at once.
 DENSE_COPIES = 8.0
-# A Cholesky factor is stored as half of one, with its diagonal tiles whole.
+# A Cholesky factor takes this share of a full matrix. It is stored as the square tiles on and below
+# the diagonal.
 FACTOR_COPIES = 0.55
-# This many columns of tiles are held beside a factor while it is built.
+# This many columns of tiles are allowed for as working space, beside each M × M matrix.
 _SCRATCH_COLUMNS = 4
 # The paper's kernel is the Gaussian exp(-‖x - y‖² / width) with this width.
 PAPERS_WIDTH = 20.0
@@ -47,6 +51,7 @@ class Gram(eqx.Module):
 
     def __call__(self, rows: Any, columns: Any) -> Float[Array, "rows columns"]:
         """Return the block of the matrix at these row and column indices."""
+        # The two ones are the coefficients of the polynomial 1 + u·v.
         controls = control_gram(self.us[rows], self.vs[columns], jnp.ones(2))
         return self.kernel.gram(self.xs[rows], self.ys[columns]) * controls
 
@@ -116,7 +121,8 @@ def augmented_samples(rows: Rows, kernel: Any, domain_kernel: Any) -> Samples:
 def samples_of(model: Model, task: str) -> Samples:
     """Return the samples that a model of Algorithm 1 was fitted on.
 
-    For any other model, this raises an error that names the `task`.
+    They are the centres of its kernels. Only such a model has an `operator`, which holds their
+    successors. For any other, this raises an error that begins with `task`, such as "Modes".
     """
     if model.one_step is None or (operator := model.one_step.operator) is None:
         raise ValueError(f"{task} belong to Algorithm 1. Fit the model with dcl.fit_dcldmd.")
@@ -153,7 +159,10 @@ def gram_matrices(data: Any, kernel: Any = None, domain_kernel: Any = None) -> G
 
 
 def require_memory(size: int, copies: float, task: str, cure: str) -> None:
-    """Refuse work that needs more than the free memory for its `copies` of an M × M matrix."""
+    """Raise a MemoryError if `copies` of an M × M matrix do not fit in the free memory.
+
+    The message names the `task`, and ends with the advice in `cure`.
+    """
     needed = copies * FLOAT_BYTES * size * (size + min(size, _SCRATCH_COLUMNS * LARGEST_TILE))
     free = free_on_device()
     if needed > free:

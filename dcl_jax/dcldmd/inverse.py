@@ -1,6 +1,8 @@
 """The regularised inverse (G + εI)⁻¹ of a Gram matrix, as a function that JAX can differentiate.
 
-The derivative of w = (G + εI)⁻¹ b is one more solve with the same factor,
+Algorithm 1 of the paper inverts two such M × M matrices, where M is the number of samples (`size`
+in the shapes) and ε is the ridge. The derivative of w = (G + εI)⁻¹ b is one more solve with the
+same factorisation,
 
     dw = (G + εI)⁻¹ (db - dG w - dε w).
 
@@ -38,14 +40,15 @@ class Regulariser(NamedTuple):
     def inverse(self, gram: Gram, name: str) -> Solver:
         """Factorise `gram`, and return a function that applies its inverse to an array's columns.
 
-        A failed factorisation raises an error that has the matrix's `name`. Under a trace no value
-        can raise an error, and the solutions are NaN instead.
+        A failed factorisation raises an error that has the matrix's `name`. Under `jit`, `vmap` or
+        `grad` values cannot be checked, and the solutions are NaN instead.
         """
         fixed, ridge = jax.lax.stop_gradient((gram, self.ridge))
         if self.pseudoinverse:
             solve = Partial(_solve_by_eigenvectors, *_inverted_spectrum(fixed.dense()))
             failure = f"{name} is not finite. {_MATCH_THE_WIDTH}"
         else:
+            # The shares of the work sum to 1, and SLACK leaves room for their rounding.
             with progress_bar(None, f"Factorising {name}", self.progress, total=1 + SLACK) as bar:
                 solve = Partial(tiled_solve, tiled_cholesky(fixed, len(gram.xs), ridge, bar.update))
             failure = (
@@ -53,7 +56,8 @@ class Regulariser(NamedTuple):
                 "positive definite. Raise the ridge, or pass pseudoinverse=True. "
                 f"{_MATCH_THE_WIDTH}"
             )
-        # A NaN anywhere in the work spreads to its last entry.
+        # `args[0]` is the Cholesky factor or the eigenvectors. A failure leaves NaN in its last
+        # entry.
         last = solve.args[0][(-1,) * solve.args[0].ndim]
         if not (is_traced(last) or np.isfinite(last)):
             raise np.linalg.LinAlgError(failure)
@@ -77,7 +81,7 @@ def _differentiable(
 def _inverted_spectrum(
     gram: Float[Array, "size size"],
 ) -> tuple[Float[Array, "size size"], Float[Array, " size"]]:
-    """Return the eigenvectors, and 1 / eigenvalue, or 0 where that eigenvalue is rounding."""
+    """Return the eigenvectors, and 1 / eigenvalue, or 0 for an eigenvalue lost in rounding."""
     values, vectors = jnp.linalg.eigh(gram)
     is_kept = jnp.abs(values) > len(gram) * np.finfo(float).eps * jnp.abs(values).max()
     vectors = jnp.where(jnp.isfinite(gram).all(), vectors, jnp.nan)
@@ -89,6 +93,7 @@ def _solve_by_eigenvectors(
 ) -> Array:
     """Apply the pseudoinverse to `rhs`, one factor at a time.
 
-    Forming the pseudoinverse itself would smear its largest entries over smooth directions.
+    The pseudoinverse has huge entries, from the smallest eigenvalues. If it were formed, their
+    rounding errors would swamp the directions with large eigenvalues, which matter most.
     """
     return vectors @ (reciprocals[:, None] * (vectors.T @ rhs))

@@ -1,13 +1,18 @@
 """The dynamic mode decomposition of Algorithm 1's model, by a singular value decomposition.
 
-G_d, G_β and I are the Gram matrices of the M augmented samples x_i = (z_i, θ_i), the rows of X.
-With the inverses regularised as in the fit,
+The rows of X are the M augmented samples x_i = (z_i, θ_i), which are states with their parameters.
+Their controls were u_i, and their successors y_i. Algorithm 1 has the Gram matrices G_d of
+k_d(x_i, x_j), G_β of k(x_i, x_j) (1 + u_i·u_j), and I of k_d(x_i, y_j), where k and k_d are its two
+kernels. With the inverses regularised as in the fit, its prediction F of the next x decomposes as
 
     G_β⁻¹ Iᵀ G_d⁻¹ = W Σ Vᵀ,    F(x, u) = Σ_j σ_j ξ_j ψ_j(x, u).
 
-The σ_j are the paper's pseudo-singular values, and ξ_j = Xᵀ v_j are its modes. The columns of V and
-W give the functions φ_j and ψ_j. Prediction needs none of this, so it is computed only on request.
-A model fitted with `direct=True` gets the same decomposition, which then only approximates its F.
+The σ_j on Σ's diagonal are the paper's pseudo-singular values. Its modes are ξ_j = Xᵀ v_j, where
+v_j is column j of V. The columns of V and W also give the functions φ_j and ψ_j (see `Modes`).
+
+Prediction needs none of this, so it is computed only on request. A model fitted with `direct=True`
+gets the same decomposition, which then only approximates its F. In the shapes, `size` is M, `count`
+is the number of modes, and d counts the entries of x.
 """
 
 from typing import Any
@@ -106,7 +111,9 @@ def both_inverses(
 ) -> tuple[Solver, Solver]:
     """Return functions that apply the inverses of G_d and of G_β, regularised as in the fit.
 
-    This raises a MemoryError that names the `task` if the free memory is too small for it.
+    This raises a MemoryError that names the `task` if the free memory is too small for it. That
+    takes more memory if `is_dense`, which means that the caller will decompose a whole M × M
+    matrix.
     """
     operator = model._one_step(task).operator
     assert operator is not None
@@ -131,8 +138,8 @@ def _leading_triplets(
 ) -> tuple[Array, Array, Array]:
     """Return W, the singular values and V by subspace iteration. The first `count` have converged.
 
-    A product costs the same for one vector as for dozens, since it assembles I afresh. So a block
-    method beats Lanczos here.
+    `apply` and `apply_transposed` multiply by the matrix and by its transpose. A product costs the
+    same for one vector as for dozens, since it assembles I afresh. So a block method beats Lanczos.
     """
     image = apply(np.random.default_rng(0).standard_normal((size, count + _SPARE_VECTORS)))
     previous = np.inf

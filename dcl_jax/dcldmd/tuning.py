@@ -3,6 +3,9 @@
 Algorithm 1 is fitted on one sample of the rows, and scored by its one-step error on another. Adam
 descends the logarithm of that error. The gradient vanishes where a kernel is far too wide or too
 narrow, so the descent starts from the best of a coarse scan over decades.
+
+A row is one transition, and a kernel's coordinates are the states followed by θ. A built-in
+kernel's width is in squared units, as in exp(-‖x - y‖² / width), so it compares with a variance.
 """
 
 from collections.abc import Callable
@@ -37,7 +40,7 @@ def _with_widths(kernel: Any, choose: Callable[..., Any], variances: np.ndarray,
     """Return the kernel with new widths in each of its built-in parts.
 
     A part gets `choose(its widths, its coordinates' variances)`. The first `n` coordinates are the
-    states, and the rest are θ.
+    states, and the rest are θ. A `Separable` kernel has one factor for each of these two sets.
     """
 
     def replaced(part: Any) -> Any:
@@ -67,7 +70,9 @@ def _log_error(kernel: Any, training: Rows, left_out: Rows, **options: Any) -> F
     """Fit on `training`, and return the logarithm of the mean squared one-step error on `left_out`.
 
     Each state's error counts in units of its spread, so that its own unit does not matter.
+    `options` go to `fit_dcldmd`.
     """
+    # The first four fields are the states, the controls, the next states and θ.
     model = fit_dcldmd(Transitions(*training[:4]), kernel, progress=False, **options)
     form = model._one_step("tune_kernel")
     predicted = form.basis(left_out.states, left_out.controls, left_out.params) @ form.weights
@@ -125,6 +130,7 @@ def tune_kernel(
     # Positive parameters are tuned as logarithms, and any others as they are.
     is_positive = given > 0
 
+    # `point` is the vector that Adam moves.
     def kernel_of(point: Array) -> Any:
         return kernel_at(jnp.where(is_positive, jnp.exp(point * is_positive), point))
 

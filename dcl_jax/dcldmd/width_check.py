@@ -1,5 +1,9 @@
 """A test of whether a kernel's width suits the size of the data, which depends on the user's units.
 
+`fit_dcldmd` runs it after a fit, and warns if it fails. A sample is a state with its θ appended,
+and has d coordinates. The ridge is the number that the fit adds to the diagonals of its Gram
+matrices.
+
 The test holds for any kernel, since it reads only the correlation k(x, y) / √(k(x, x) k(y, y)). A
 kernel is too narrow if a sample hardly correlates with its nearest neighbour: the model then
 memorises the samples. It is too wide along a coordinate if moving along it hardly lowers the
@@ -21,7 +25,7 @@ from dcl_jax.runtime.compiling import jit
 
 # The correlations are taken at this many samples.
 _PROBES = 64
-# A kernel is too narrow if the usual sample correlates less than this with its nearest neighbour.
+# A kernel is too narrow if the median sample correlates less than this with its nearest neighbour.
 _LEAST_CORRELATION = 0.8
 # A kernel is flat along a coordinate if a move of one standard deviation lowers the correlation by
 # less than this.
@@ -56,7 +60,7 @@ def _correlations(
 
 
 def unsuitable_width(samples: Samples, ridge: float, names: Sequence[str]) -> str | None:
-    """Return a warning if either kernel is too narrow or too wide, and otherwise None.
+    """Return a warning if either of the fit's two kernels is too narrow or too wide, or else None.
 
     `names` are the names of the points' coordinates: the states, and then the parameters.
     """
@@ -70,7 +74,8 @@ def unsuitable_width(samples: Samples, ridge: float, names: Sequence[str]) -> st
                 f"with its nearest neighbour is only {nearest:.2g}, so the model cannot "
                 f"interpolate. {cure}"
             )
-        # In the Gram matrix, a coordinate's linear effect has the eigenvalue fall · trace.
+        # In the Gram matrix, a coordinate's linear effect has an eigenvalue of the order of
+        # fall · trace. The ridge shrinks that effect by about ridge / eigenvalue.
         is_drowned = ridge > _MOST_SHRINKAGE * falls * trace
         if flat := list(compress(names, varies & (falls < _FLAT) & is_drowned)):
             return (
