@@ -1,4 +1,8 @@
-"""This module writes the test report, as one HTML page that needs no other file or network."""
+"""This module writes the test report, as one HTML page that needs no other file or network.
+
+The page is the template `report.html`, filled with the fit's report, its sources and settings, and
+the results on any further runs that the user scored.
+"""
 
 import base64
 import io
@@ -26,8 +30,9 @@ def _as_image(figure: Any) -> str:
 
 
 def _warnings_by_code(score: Score) -> list[tuple[str, int, str, str]]:
-    """Return each warning code with its number of runs, the first of them, and that run's text."""
+    """Return each warning code, its number of runs, and the first such run's name and warning."""
     runs_by_code: dict[str, list[tuple[str, str]]] = {}
+    # The table repeats a run's name for each parameter, and the summary has one row for each.
     sources = score.table.source[:: len(score.summary)]
     for source, estimate in zip(sources, score.estimates, strict=True):
         for code, text in dict(zip(estimate.codes, estimate.warnings, strict=True)).items():
@@ -57,6 +62,7 @@ def save_report(
         reading={name: value for name in _READING if (value := getattr(model.columns, name))},
         report=model.report,
         provenance=model.provenance,
+        # This figure shows the cross-validation, which only an ensemble has.
         trial=model.ensemble and _as_image(plot_trial(model)),
         score=score,
         score_figure=score and _as_image(score.plot()),

@@ -3,6 +3,9 @@
 An error is the estimate less the truth. The coverage is the share of the intervals that hold the
 truth, and should be near their level. Runs that the model was fitted on flatter it, so they are
 recognised and marked, either by their hash or by samples that they share with the known runs.
+
+`dcl.score` and the command `dcl-jax score` both end up here. A recording whose parameters change is
+cut into pieces in which they are steady. A stretch is a part of a piece that has no missing sample.
 """
 
 import json
@@ -153,7 +156,7 @@ class _Run(NamedTuple):
     is_known: bool
 
     def stretches(self, model: Model) -> list[Recording]:
-        """Return the unbroken stretches of the channels that the model reads."""
+        """Return the run's stretches, with only the outputs and inputs that the model reads."""
         return [part for piece in self.pieces for part in _unbroken(model.channels.take(piece))]
 
 
@@ -176,12 +179,15 @@ def _labelled_runs(model: Model, data: Any) -> Iterator[_Run]:
     that have the same value form one run. Where a source gives several runs, they are numbered.
     """
     if isinstance(data, LogFiles):
+        # A log that is read as a query may have a blank sensor. Its runs still have parameters.
         data = list(data.read(range(len(data)), query=True))
     recordings = checked_recordings(data)
+    # `_log` tells the file that a recording was read from, and `part` its sheet or group there.
     logs = [getattr(recording, "_log", None) for recording in recordings]
     paths = [log.path for log in logs if log]
     names = dict(zip(paths, short_names(paths), strict=True))
     spans = np.asarray(model.bounds.span)
+    # The fit noted a hash of each run that it read.
     hashes = {digest for file in getattr(model.provenance, "sources", ()) for digest in file.runs}
     runs: dict[tuple, _Run] = {}
     for index, (given, log) in enumerate(zip(recordings, logs, strict=True)):
@@ -193,6 +199,7 @@ def _labelled_runs(model: Model, data: Any) -> Iterator[_Run]:
                 "its params, and read logs without query=True."
             )
         is_known = any(run_hash(part) in hashes for part in _unbroken(recording))
+        # Recordings that were cut from one original share an `_origin`.
         origin = getattr(recording, "_origin", None)
         for piece in steady_pieces(recording, np.where(spans > 0, spans, 1.0)):
             labels = np.atleast_2d(np.asarray(piece.params))
@@ -217,6 +224,7 @@ def _shares_samples(model: Model, runs: list[_Run]) -> np.ndarray:
         return np.zeros(len(runs), bool)
     parts = [known.runs.rows, *(to_rows(run.stretches(model)) for run in runs)]
     owners = np.repeat(np.arange(len(parts)), [rows.size for rows in parts])
+    # Owner 0 is all of the known runs, so row 0 tells which of the others share samples with them.
     return overlaps(concatenate_rows(parts), owners)[[0]].toarray()[0, 1:] > 0
 
 
@@ -232,6 +240,8 @@ def score(model: Model, runs: Any, *, level: float = USUAL_LEVEL, **options: Any
     require_model(model)
     names = require_params(model)
     labelled = list(_labelled_runs(model, runs))
+    # `delays` counts the past samples that the model stacks into a state, before its first
+    # prediction.
     least = model.default.least_rows + model.delays
     scored = [
         run for run in labelled if any(len(part.controls) >= least for part in run.stretches(model))

@@ -20,8 +20,8 @@ from jaxtyping import Array, Float
 
 from dcl_jax.runtime.checks import AnyArray, namespace
 
-# This many points for each parameter land in each basin of a smooth loss, and cost about as much as
-# one descent.
+# With this many points for each parameter, some are likely to land in each basin of a smooth loss.
+# Scoring them all costs about as much as one descent.
 _POINTS_PER_PARAM = 48
 # After this many fixed-point iterations, φ is exact to within rounding.
 _ITERATIONS = 40
@@ -38,7 +38,10 @@ class Box(NamedTuple):
         return self.upper - self.lower
 
     def at(self, unit: Float[AnyArray, "*batch d"]) -> Any:
-        """Return the point with these coordinates in the unit cube. It is exact on the faces."""
+        """Return the point of the box that these coordinates in the unit cube stand for.
+
+        It is measured from the nearer bound, so that 0 and 1 give the bounds without rounding.
+        """
         from_lower, from_upper = self.lower + unit * self.span, self.upper - (1 - unit) * self.span
         return namespace(self, unit).where(unit < 0.5, from_lower, from_upper)
 
@@ -48,7 +51,10 @@ class Box(NamedTuple):
 
 
 def quasi_random(dimension: int, count: int | None = None) -> Float[np.ndarray, "count p"]:
-    """Return `count` points in the unit cube. By default their number is linear in `dimension`."""
+    """Return `count` points in the unit cube, each with p = `dimension` coordinates.
+
+    By default their number is linear in `dimension`.
+    """
     ratio = 2.0
     for _ in range(_ITERATIONS):
         ratio = (1 + ratio) ** (1 / (dimension + 1))

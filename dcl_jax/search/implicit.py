@@ -1,6 +1,7 @@
 """The derivative of a minimum by the data, from the implicit function theorem.
 
-At a minimum, a Gauss-Newton step goes nowhere: θ = G(θ, data). So
+This is what lets `jax.grad` pass through an estimate of θ, which has p entries. Let G map θ to the
+end of a Gauss-Newton step from it. At a minimum that step goes nowhere: θ = G(θ, data). So
 
     dθ = (I - ∂G/∂θ)⁻¹ ∂G/∂data · d data,
 
@@ -29,8 +30,9 @@ def differentiable_minimum(
 ) -> Float[Array, " p"]:
     """Return the fixed point of `step` near `minimum`, differentiable by what `step` closes over.
 
-    A search stops once it is well within the noise. `polish` further steps make the result the
-    fixed point itself, so that finite differences agree with the derivative.
+    `step` is G, and `minimum` is where a search ended. A search stops once its remaining error is
+    well below the estimate's noise. `polish` further steps make the result the fixed point itself,
+    so that finite differences agree with the derivative.
     """
 
     def solve(_: Any, start: Array) -> Array:
@@ -46,7 +48,7 @@ def differentiable_minimum(
 
 
 def global_minimum(loss: Loss, box: Box) -> Float[Array, " p"]:
-    """Return the least point of any loss in the box, differentiable by the loss's data.
+    """Return the θ in the box that minimises any loss, differentiable by the loss's data.
 
     The search scores quasi-random points, and descends from the best of them. The result is NaN if
     that finds no finite loss.
@@ -56,9 +58,11 @@ def global_minimum(loss: Loss, box: Box) -> Float[Array, " p"]:
     refinement = least_within(fixed, box, nodes[fixed.at_nodes(nodes).argmin()])
 
     def step(loss: Loss, unit: Array) -> Array:
+        # This step has no damping. `unit` is θ in the unit cube, where the bounds are 0 and 1.
         return bounded_step(unit, loss.in_cube(box, unit), 0.0)[0]
 
-    # One more step reaches the fixed point itself, unless the loss has a kink there.
+    # One more step reaches the fixed point itself, unless the loss has a kink there. So the step is
+    # kept only if the loss rises by no more than rounding, which is the share SLACK.
     unit = box.unit(refinement.params)
     polished = step(fixed, unit)
     is_no_worse = fixed(box.at(polished)) <= refinement.loss + SLACK * jnp.abs(refinement.loss)

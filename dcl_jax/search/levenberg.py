@@ -1,4 +1,4 @@
-"""The Levenberg-Marquardt method, with one driver for every problem that uses it.
+"""The Levenberg-Marquardt method, by which `refine` and the models descend to their θ.
 
 With the gradient g and the curvature H of the Gauss-Newton model, a step d solves
 
@@ -8,8 +8,12 @@ A step that lowers the loss is kept, and the damping λ falls. Any other step is
 rises. So the method takes Gauss-Newton steps where its model holds, and short downhill steps where
 it does not.
 
-The solvers in optimistix do not serve here. They have no bounds, keep no path, cannot eliminate
-shooting nodes, and cannot run a problem whose size changes from step to step.
+The driver leaves the step to its caller, since problems differ in their bounds and further
+unknowns. `in_unit_cube` sets it up for the plain case. There the unknowns are the p parameters, in
+the unit cube, where 0 and 1 stand for the bounds of Π.
+
+The solvers in optimistix do not serve here. They have no bounds, keep no path, and cannot eliminate
+further unknowns, such as the segments' first states in multiple shooting.
 """
 
 from collections.abc import Callable
@@ -27,8 +31,8 @@ from dcl_jax.search.loss import Quadratic
 # A step this short counts as none. Steps are measured in the unit cube, so this is a share of each
 # parameter's range.
 STEP_TOLERANCE = 1e-10
-# After a refused step, rounding is taken for the cause if the next one is shorter than
-# _ROUNDING_STEP in the unit cube, or promises under _ROUNDING_GAIN times the tolerated gain.
+# A refused step is put down to rounding if the next step is shorter than _ROUNDING_STEP in the unit
+# cube, or promises under _ROUNDING_GAIN times the decrease that counts as convergence.
 _ROUNDING_STEP, _ROUNDING_GAIN = 3e-5, 20
 # This share of the largest curvature is added to the diagonal, to keep a flat direction's step
 # finite.
@@ -77,9 +81,9 @@ class LevenbergMarquardt(NamedTuple):
     """The driver keeps or refuses each step, and adapts the damping. The caller proposes steps.
 
     Attributes:
-        linearise: a function from a point to its Quadratic.
+        linearise: a function from a point to its Quadratic, which holds the loss, g and H there.
         propose: a function from the Descent to the next point, and to whether it has converged.
-        damping: the least damping after a refused step.
+        damping: the damping with which `run` begins, and the least after a refused step.
         factor: the factor by which the damping rises or falls.
     """
 
@@ -155,7 +159,7 @@ def has_settled(now: Descent, decrease: Any, length: Any, tolerance: float) -> A
     """Return whether the next step is not worth taking.
 
     That is so if its promised `decrease` is under `tolerance` times the loss, if its `length`
-    vanishes, or if the last step failed by rounding alone.
+    in the unit cube vanishes, or if the last step failed by rounding alone.
     """
     slight = tolerance * abs(now.local.loss)
     is_rounding = (length <= _ROUNDING_STEP) | (decrease <= _ROUNDING_GAIN * slight)

@@ -7,6 +7,9 @@ A loss that is a mean square of residuals r, with the Jacobian J, gets the Gauss
 which needs no second derivatives and suits Levenberg-Marquardt. A user's function that returns one
 number gets Newton's model instead, with the Hessian's eigenvalues made positive so that every step
 leads downhill.
+
+In the shapes, p counts the parameters, n the outputs, and `rows` the time steps of a recording. A
+node is one candidate θ of a grid search.
 """
 
 import abc
@@ -29,9 +32,9 @@ from dcl_jax.search.box import Box
 class Quadratic(NamedTuple):
     """This is the Gauss-Newton model, loss(θ + d) ≈ loss + 2 d·gradient + d·curvature·d.
 
-    For residuals r with Jacobian J, the first three fields are rᵀr, Jᵀr and JᵀJ. So `gradient` and
-    `curvature` are half of the loss's own derivatives. `details` holds whatever the caller wants to
-    keep with them.
+    For residuals r with Jacobian J, the first three fields are rᵀr, Jᵀr and JᵀJ, scaled as the loss
+    is. So `gradient` and `curvature` are half of the loss's own derivatives. `details` holds
+    whatever the caller wants to keep with them.
     """
 
     loss: Any
@@ -78,7 +81,7 @@ class Loss(eqx.Module):
         return sum(np.size(leaf) for leaf in jax.tree.leaves(self))
 
     def in_cube(self, box: Box, unit: Float[AnyArray, " p"]) -> Quadratic:
-        """Return the quadratic model at `unit`, in the coordinates of the unit cube of `box`."""
+        """Return the quadratic model at `unit`, in coordinates that run from 0 to 1 over `box`."""
         loss, gradient, curvature, _ = self.quadratic(box.at(unit))
         return Quadratic(loss, gradient * box.span, curvature * box.span[:, None] * box.span[None])
 
@@ -92,7 +95,7 @@ class Loss(eqx.Module):
 
 
 class FunctionLoss(Loss):
-    """This loss wraps a function of θ.
+    """This loss wraps a function of θ, such as one that the user wrote.
 
     Attributes:
         function: a callable that is also a pytree.

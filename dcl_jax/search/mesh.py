@@ -1,6 +1,7 @@
 """Grid search, as in the DCLDMDPID paper: the estimate is the mesh's node with the least loss.
 
-It needs no derivative and no start, but it is only as fine as the mesh.
+It needs no derivative and no start, but it is only as fine as the mesh. A node, or candidate, is
+one value of θ, which has p entries.
 """
 
 from dataclasses import dataclass
@@ -44,6 +45,7 @@ def mesh(lower: Any, upper: Any, spacing: Any) -> Float[np.ndarray, "count p"]:
             f"and {upper}."
         )
     steps = as_positive(spacing, len(low), "spacing")
+    # The tiny SLACK keeps rounding from dropping a node that lies on `upper`.
     counts = np.floor((high - low) / steps + SLACK) + 1
     if 2 * counts.prod() * len(low) * FLOAT_BYTES > free_on_host():
         raise MemoryError(
@@ -64,7 +66,8 @@ def mesh_losses(loss: Loss, nodes: Float[AnyArray, "count p"]) -> Float[Array, "
 def best_node(loss: Loss, nodes: Float[AnyArray, "count p"]) -> GridResult:
     """Evaluate the loss at every node, and return the best one.
 
-    The nodes are shared among the devices, unless the caller's own program is being traced.
+    The nodes are shared among JAX's devices, unless this runs under the caller's `jit`, `vmap` or
+    `grad`.
     """
     if is_traced((loss, nodes)):
         losses = mesh_losses(loss, nodes)

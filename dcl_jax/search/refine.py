@@ -1,7 +1,9 @@
 """Gradient refinement: a local descent of a loss within a box, from a given start.
 
 By default a least-squares loss is descended by Levenberg-Marquardt, and any other by L-BFGS. The
-user may also choose Adam, or give any optax optimiser.
+user of `dcl.refine` may also choose Adam, or give any optax optimiser. The descents work in the
+box's unit cube, where each of the p parameters runs from 0 at its lower bound to 1 at its upper
+one.
 
 The optimisers of optax know no bounds. So they move unbounded angles φ, which give the point
 
@@ -36,8 +38,8 @@ _OFF_FACE, _ON_FACE = 5e-4, 1e-6
 _SHORT_STEP, _SLIGHT_GAIN = 1e-5, 1e-6
 # This damping, relative to the curvature's diagonal, only keeps that step finite.
 _DAMPING = 1e-9
-# These are the default limits on the number of steps, which a sound descent stays well within.
-# _DEFAULT_STEPS holds them by name, and _FIRST_ORDER_STEPS serves every other optimiser.
+# These are the default limits on the number of steps, which a descent that converges seldom
+# reaches. _DEFAULT_STEPS holds them by name, and _FIRST_ORDER_STEPS serves every other optimiser.
 _DEFAULT_STEPS, _FIRST_ORDER_STEPS = {"lm": 100, "lbfgs": 200}, 1000
 # _ADAM_RATE is Adam's first learning rate, in radians of the angles that stand for θ, so some
 # dozens of steps cross Π. _ADAM_MEMORY is the decay of its mean squared gradient (b2), which is low
@@ -46,7 +48,7 @@ _ADAM_RATE, _ADAM_MEMORY = 0.05, 0.99
 
 
 class _Progress(NamedTuple):
-    """The loop carries this state. `params` are the optimiser's angles, and `memory` its state."""
+    """The state of an optax descent. `params` are the angles φ, and `memory` is optax's state."""
 
     params: Any
     memory: Any
@@ -63,7 +65,8 @@ def _to_unit(angles: Array) -> Array:
 def _in_forward_mode(function: Callable[[Array], Array]) -> Callable[[Array], Array]:
     """Return the same function, with a gradient that is computed in forward mode.
 
-    θ has few entries, and reverse mode would store and replay every row of a filter's pass.
+    θ has few entries, and reverse mode would store and replay every time step of a loss that
+    runs a Kalman filter.
     """
     differentiable = jax.custom_jvp(function)
 
@@ -87,8 +90,8 @@ def _is_minimum(loss: Loss, box: Box, unit: Float[Array, " p"]) -> Bool[Array, "
 def _as_params(optimizer: Any, angles: Array) -> Any:
     """Return the angles in the form that the optimiser takes.
 
-    Lookahead needs a slow and a fast copy, and takes its gradients at the fast one. Every other
-    optimiser takes the plain array.
+    `optax.lookahead` needs a slow and a fast copy, and takes its gradients at the fast one. Every
+    other optimiser takes the plain array.
     """
     import optax
 
@@ -105,8 +108,9 @@ def _optax_descent(
 ) -> _Progress:
     """Descend from `start`, a point in the unit cube, and return the last state.
 
-    The optimiser sees the loss divided by its size at the start. The descent ends when the
-    optimiser pauses at a minimum, when the loss is not finite, or after `max_steps`.
+    The optimiser sees the loss divided by its size at the start, so that its settings do not depend
+    on the data's units. The descent ends when the optimiser pauses at a minimum, when the loss is
+    not finite, or after `max_steps`.
     """
     import optax  # It is slow to import, and the default optimiser does without it.
 
@@ -123,6 +127,7 @@ def _optax_descent(
             grad, now.memory, now.params, value=value, grad=grad, value_fn=relative_loss
         )
         # Many optimisers pause: to warm up, to gather gradients, or when a gradient changes sign.
+        # So a pause alone does not show convergence.
         has_paused = jnp.abs(getattr(change, "fast", change)).max() <= STEP_TOLERANCE
         converged = jax.lax.cond(has_paused, lambda: _is_minimum(loss, box, unit), lambda: False)
         path = now.path.with_step(now.steps + 1, unit, value * scale)
@@ -161,7 +166,8 @@ def descend(
 ) -> tuple[Refinement, Int[Array, ""]]:
     """Descend from `start`, and return the result and its number of steps.
 
-    An `optimizer` of None stands for Levenberg-Marquardt.
+    `start` is in the parameters' own units. `optimizer` is one of optax's, or None for
+    Levenberg-Marquardt.
     """
     end: Descent | _Progress
     if optimizer is None:
