@@ -4,15 +4,20 @@ The criterion is A-optimality, averaged over sampled values of θ in Π:
 
     minimise over u    mean over θ of log trace P(u, θ)  +  a penalty for leaving the training box.
 
-P is the covariance of θ, in the unit cube of Π, that the Kalman filter would be left with after the
-test. The training box is the range that the outputs covered in the known runs, and outside it the
-model cannot be trusted. Adam descends from the best of many square waves, and the input is clipped
-to its limits after each step.
+P is the covariance of θ that the Kalman filter would be left with after a test with the input u. It
+is taken in the unit cube of Π, where each parameter runs from 0 to 1. The training box is the range
+that the outputs covered in the known runs, and outside it the model cannot be trusted. Adam
+descends from the best of many square waves, and the input is clipped to its limits after each step.
 
-The design knows only the model with dynamics. Other members may carry the weight, and they are
-right only for motions like those that they learned. So a Monte Carlo check simulates the test, and
-identifies it as the user will. It does the same for the best stretch of the known runs' inputs,
-which is returned instead unless the design is clearly better.
+The filter runs on one member of the ensemble, the state-space or the one-step model. But the
+estimate may rest on other members, which are right only for motions like those that they learned.
+So a Monte Carlo check simulates the test, and identifies it as the user will. It does the same for
+the best excerpt of the known runs' inputs, which is returned instead unless the design is clearly
+better.
+
+There are n outputs, m inputs and p parameters. `units` is an input that is scaled so that its
+limits are 0 and 1. Only `design_input`'s arguments and result have the channels that the fit left
+out as constant or redundant. All else has just the kept ones.
 """
 
 import itertools
@@ -47,14 +52,14 @@ _PENALTIES = 1.0, 2.0
 # A gentle input swings over this share of the limits, about their middle. A plant that such inputs
 # throw out of the box cannot be kept in it.
 _GENTLE = 0.04
-# These count the gentle inputs that test this, and the square waves that compete to start the
+# _GENTLE_GUESSES gentle inputs are tried, and _FIRST_GUESSES square waves compete to start the
 # descent.
 _GENTLE_GUESSES, _FIRST_GUESSES = 6, 96
 # This is a square wave's shortest period in rows, just clear of the sampling limit.
 _SHORTEST_PERIOD = 3
 # At most this many corners of Π are sampled, since each costs a simulation in every iteration.
 _MOST_CORNERS = 8
-# This is the standard deviation of a fair sensor's noise, as a share of its trained range.
+# This is the standard deviation of a typical sensor's noise, as a share of its trained range.
 _USUAL_NOISE = 0.01
 # These are Adam's first learning rate, in widths of the limits, the share of that rate at which it
 # ends, and its momentum β₁. It crosses the limits in a few steps, and turns quickly.
@@ -62,7 +67,7 @@ _RATE, _LAST_RATE, _MOMENTUM = 0.12, 0.05, 0.8
 # The last iterate is also tried with its swings scaled by these factors. If it still leaves the
 # box, a weaker copy of it is the nearest input that does not.
 _WEAKER = np.linspace(1, 0.3, 15)
-# At most this many stretches of input are taken from each known run, to compete with the design.
+# At most this many excerpts of input are taken from each known run, to compete with the design.
 _STRETCHES = 6
 # The Monte Carlo check simulates this many noisy tests. They take the sampled values of θ in turn.
 _TESTS = 32
@@ -122,9 +127,10 @@ def design_input(
         state: what the sensors read as the test starts, or `model.history` if it has delays.
         limits: the limits of the controls, as (lower, upper). The default is the trained range.
         bounds: the part of Π to design for, as (lower, upper).
-        noise: each state's sensor noise. By default that of the known runs, or without a
-            state-space model 1% of its trained range.
+        noise: each state's sensor noise. By default that of the known runs, or 1% of its trained
+            range if the filter runs on the one-step model.
         samples: the number of parameter values inside Π to average over, besides its corners.
+        iterations: the number of Adam's steps.
     """
     box = search_box(model, bounds)
     for name, count in (("steps", steps), ("samples", samples), ("iterations", iterations)):
@@ -141,6 +147,7 @@ def design_input(
     warnings, codes = [], []
     if stretches := _known_stretches(model, experiment.limits, steps):
         best_known = min((_predicted(experiment, units) for units in stretches), key=rank)
+        # `model.core` is the same model on the kept channels alone.
         error = partial(_simulated_error, model.core, experiment, seed)
         if np.isfinite(rank(best_known)[1]) and not error(best) < _GAIN * error(best_known):
             best = best_known
@@ -166,7 +173,7 @@ def _experiment(
     region = Box(*np.asarray(model.training.region.states)[:, :n])
     if noise is not None:
         noise = outputs.take(as_positive(noise, columns.states, "noise")) ** 2
-    elif model._simulator is None:
+    elif model._simulator is None:  # The one-step model cannot tell noise from its own error.
         noise = np.where(region.span > 0, _USUAL_NOISE * region.span, 1.0) ** 2
     else:
         noise = np.asarray(dynamics.noise)
@@ -174,11 +181,14 @@ def _experiment(
         limits = model.training.region.controls
     else:
         limits = Box(*map(inputs.take, as_box(limits, columns.controls, "limits")))
+    # A model with delays stacks past samples into its state, but `state` may be one reading only.
     if model.delays and np.size(state) == len(columns.states):
         state = outputs.take(as_vector(state, columns.states, "state"))
     else:
         state, _, _ = model._checked(state, np.zeros(len(columns.controls)), box.lower)
         state = model._kept_state(state)
+    # These are the belief about the first state, the inputs before it, and how many of them are
+    # known.
     belief, past, age = dynamics.test_start(state, noise)
     past = np.broadcast_to(past, (dynamics.memory, m))
     points = np.vstack([quasi_random(p, samples), _corners(p)])
@@ -186,14 +196,14 @@ def _experiment(
 
 
 def _corners(p: int) -> Float[np.ndarray, "corners p"]:
-    """Return corners of the unit cube. States stray furthest there, which a sample would miss."""
+    """Return corners of Π's unit cube, where the states stray furthest and no sample lies."""
     if 2**p > _MOST_CORNERS:
         return np.round(quasi_random(p, _MOST_CORNERS))
     return np.array(list(itertools.product([0.0, 1.0], repeat=p)))
 
 
 def _first_guesses(steps: int, m: int, seed: int) -> list[np.ndarray]:
-    """Return the unit cube's middle, and then square waves of random period and levels."""
+    """Return an input that rests mid-range, and then square waves of random period and levels."""
     rng = np.random.default_rng(seed)
     log_periods = np.log([_SHORTEST_PERIOD, max(steps, _SHORTEST_PERIOD + 1)])
     guesses = [np.full((steps, m), 0.5)]
@@ -206,7 +216,7 @@ def _first_guesses(steps: int, m: int, seed: int) -> list[np.ndarray]:
 
 
 def _known_stretches(model: Model, limits: Box, steps: int) -> list[np.ndarray]:
-    """Return stretches of the known runs' inputs, in the unit cube of the limits."""
+    """Return excerpts of the known runs' inputs, as `units`. A run that is too short repeats."""
     if model._known is None:
         return []
     inputs = model._known.examples().inputs
@@ -218,14 +228,15 @@ def _known_stretches(model: Model, limits: Box, steps: int) -> list[np.ndarray]:
 
 
 def _predicted(experiment: Experiment, units: np.ndarray) -> _Test:
+    """Return this input with its predicted outcome, which does not depend on the penalties."""
     return _Test(units, cost(units, experiment, np.zeros(len(experiment.samples)))[1])
 
 
 def _rank(box: Box, is_held: np.ndarray, test: _Test) -> tuple[float, float]:
     """Return the key by which tests are compared. The lowest is the best.
 
-    The key is first the number of sampled θ that leave the training box although they are to be
-    held in, and then the design criterion.
+    `is_held` marks the sampled θ whose states must stay in the training box. The key is first the
+    number of those whose states leave it, and then the design criterion without its penalty.
     """
     criterion = float(vagueness(test.outcome, box.span))
     escapes = float(np.sum(is_held & ~(np.asarray(test.outcome.furthest) <= 0)))
@@ -245,8 +256,10 @@ def _descend(
     gentle = [0.5 + _GENTLE * np.sign(units - 0.5) / 2 for units in guesses[:_GENTLE_GUESSES]]
     tests = [_predicted(experiment, units) for units in gentle]
     furthest = np.max([test.outcome.furthest for test in tests], axis=0)
-    # A plant that already grazes the edge is only discouraged from leaving: holding it in would
-    # take all the input away. Where every plant leaves by itself, holding it in is the task.
+    # `furthest` is each θ's greatest distance outside the box, in its widths, and is negative
+    # inside. The penalty begins MARGIN inside the edge. A θ at which even gentle inputs graze the
+    # edge is only discouraged from leaving, since holding it in would take all the input away. If
+    # that goes for every θ, then holding them in is the task.
     is_held = furthest <= -2 * MARGIN
     is_held |= ~is_held.any()
     discouraged = _PENALTIES[0] * (furthest <= 0)
@@ -271,7 +284,7 @@ def _simulated_error(model: Model, experiment: Experiment, seed: int, test: _Tes
     """Return the root mean square error of θ over noisy simulations of the test, in shares of Π.
 
     The error includes the ensemble's cross-validated bias. It is infinite if the test is too short
-    to read, or if its outputs are not finite.
+    to identify from, or if its outputs are not finite.
     """
     outputs = np.asarray(test.outcome.outputs)
     controls = np.asarray(jax.vmap(experiment.limits.at)(test.units))
@@ -281,6 +294,7 @@ def _simulated_error(model: Model, experiment: Experiment, seed: int, test: _Tes
     noisy = np.random.default_rng(seed).normal(outputs[points], np.sqrt(experiment.noise))
     box = search_box(model, None)
     identifier = Identifier(model, Settings(box))
+    # Output k follows control k, so the recording begins after the first control.
     queries = [identifier.query(to_rows(Trajectory(measured, controls[1:]))) for measured in noisy]
     assert model.ensemble is not None
     bias = model.ensemble.bias(range(len(model.members)))

@@ -1,7 +1,8 @@
 """Multiple-model adaptive estimation, by a bank of Kalman filters on the state, θ and θ's pace.
 
-A single filter that forgets steadily must trade noise against lag, and drifts while the plant
-rests. So each filter here stands for another hypothesis of how θ has moved.
+`Tracker` uses the bank to follow a θ that changes. A single filter that forgets steadily must trade
+noise against lag, and drifts while the plant rests. So each filter here stands for a different
+hypothesis of how θ has moved.
 
 The holders suppose that θ is constant, each since a jump at another time, and never forget. Every
 few steps a new holder, the challenger, starts with a wide prior on θ. The followers suppose that θ
@@ -14,6 +15,10 @@ innovations e of variances s, and ν degrees of freedom, each step takes
     ½ Σ log s + ½ (n + ν) log(1 + Σ (e² / s) / ν)
 
 off the score. The filter with the highest score is the leader, and gives the estimate.
+
+θ has p entries, and is kept in the unit cube, where 0 and 1 stand for the bounds of Π. The machine
+has m inputs. A filter's vector is the model's state, of `dynamics.size` entries, then θ, then θ's
+pace.
 """
 
 from typing import Any, NamedTuple
@@ -30,15 +35,14 @@ from dcl_jax.models.kalman import OPEN, Belief
 from dcl_jax.runtime.checks import AnyArray
 from dcl_jax.search.box import Box
 
-# These are the number of holders, and the steps from one challenger to the next. There are enough
-# holders for each challenger to outlast its grace.
+# There are _HOLDERS holders, and a challenger starts every _SPAWN_EVERY steps. That is enough
+# holders for each challenger to reach the age of _GRACE.
 _HOLDERS, _SPAWN_EVERY = 6, 5
 # Each filter has a usual pace, in shares of Π a step. A holder's is zero.
 _PACES = np.array([0.0] * _HOLDERS + [1e-4, 1e-3, 1e-2])
 # A follower's pace wanders by its own size while θ crosses this share of Π.
 _STRAIGHT = 0.3
-# These are ages in steps. A challenger cannot be replaced before the first, nor lead before the
-# second.
+# A challenger cannot be replaced before it is _GRACE steps old, nor lead before it is _MATURE.
 _GRACE, _MATURE = 15, 4
 # These are minus the log of the prior odds of a jump, and of a ramp's beginning or end.
 _JUMP_HANDICAP, _RAMP_HANDICAP = 9.0, 4.5
@@ -46,16 +50,17 @@ _JUMP_HANDICAP, _RAMP_HANDICAP = 9.0, 4.5
 _PRIOR_VARIANCE = 0.1
 # This is ν, the degrees of freedom of the Student-t that scores the predictions.
 _TAILS = 8.0
-# The first is the number of recent steps whose median tells the sensors' noise. The second is the
-# median of a squared N(0, 1), which turns a median square into a variance.
+# The sensors' noise is judged by a median over the last _WINDOW steps. _MEDIAN_SQUARE is the median
+# of a squared N(0, 1), which turns a median square into a variance.
 _WINDOW, _MEDIAN_SQUARE = 25, 0.455
-# These are one step's weight in the running estimate of the noise, the cap on a step's roughness
-# (which should average 1), and a ratio of variances that is too large to be chance.
+# See `_revised_noise`. _NOISE_RATE is one step's weight in the running estimate of the noise, and
+# _ROUGHEST caps a step's roughness, which should average 1. A ratio of variances above _FAR_OFF is
+# too large to be chance.
 _NOISE_RATE, _ROUGHEST, _FAR_OFF = 0.02, 8.0, 4.0
 # A filter that blows up loses this much of its score, which is more than it could win back.
 _FAILED = 1e3
-# These bounds only keep numbers finite. The first is the floor of a lost filter's score, and the
-# second caps the factor by which a challenger inflates the state's covariance.
+# These bounds only keep numbers finite. _LEAST_SCORE is the floor of a filter's score, and
+# _MOST_DOUBT caps the factor by which a challenger inflates the state's covariance.
 _LEAST_SCORE, _MOST_DOUBT = -1e6, 1e6
 
 
@@ -65,7 +70,7 @@ class Filter(NamedTuple):
     Attributes:
         belief: the mean and covariance of the state, then θ in the unit cube, then θ's pace.
         score: the log odds of the filter's hypothesis, against the best one's.
-        age: the steps since the filter started. The first filters begin at the age of grace.
+        age: the steps since the filter started. The first filters begin at the age _GRACE.
         innovations: those of the last steps, newest first. Missing ones are NaN.
         doubts: for each of those, the part of its variance that is not the sensor's noise.
     """
@@ -82,7 +87,7 @@ class Banked(NamedTuple):
 
     Attributes:
         noise: the sensors' variances, as given or as estimated so far.
-        inputs: the latest inputs, oldest first.
+        inputs: the latest inputs, as many as the dynamics remember, oldest first.
         age: the steps since the run began, or since an input was last unknown.
         steps: the steps in all.
     """
@@ -98,8 +103,9 @@ class FilterBank(eqx.Module):
     """What the bank holds fixed, with the methods that start and advance its state.
 
     Attributes:
+        dynamics: the state-space or one-step model, in the form that a Kalman filter takes.
         box: the searched Π.
-        ranges: the outputs' trained ranges.
+        ranges: the ranges that the outputs covered in the known runs.
         noise: the sensors' standard deviations, or None if they are to be estimated.
         drift: the standard deviation of θ's random step, in the unit cube.
     """
@@ -143,6 +149,8 @@ class FilterBank(eqx.Module):
         anew = restart(dynamics, state.bank.belief, *self._without_gaps(previous, noise))
         bank = state.bank._replace(belief=select(state.age == 0, anew, state.bank.belief))
 
+        # Inputs before a start are taken to equal the first one. A drive is what one step of the
+        # dynamics needs of the present and past inputs.
         inputs = jnp.vstack([jnp.where(state.age > 0, state.inputs, control[None, :]), control])
         drives = dynamics.drive(inputs, jnp.array([dynamics.memory]), state.age[None])
         bank = self._update(bank, jax.tree.map(lambda rows: rows[0], drives), measured, noise)
@@ -175,7 +183,7 @@ class FilterBank(eqx.Module):
         """Predict, correct and score every filter for one step.
 
         A reading of NaN is missing, and the filters coast through it. A filter that blows up starts
-        again from the readings.
+        again from the readings. `noise` holds the sensors' variances.
         """
         dynamics, size, p = self.dynamics, self.dynamics.size, len(self.drift)
         is_read = ~jnp.isnan(measured)
@@ -185,6 +193,7 @@ class FilterBank(eqx.Module):
             disturbance = jnp.concatenate([jnp.zeros(size), self.drift**2, jnp.full(p, wander)])
             ahead = Belief(mean, covariance + jnp.diag(disturbance))
             filled = jnp.where(is_read, measured, dynamics.outputs(mean[:size]))
+            # OPEN is a huge variance, which gives a missing reading no weight.
             (mean, covariance), correction = correct_joint(
                 dynamics, ahead, filled, jnp.where(is_read, noise, OPEN)
             )
@@ -204,6 +213,8 @@ class FilterBank(eqx.Module):
             failed = old._replace(belief=anew, score=old.score - _FAILED, age=new.age)
             return select(jnp.isfinite(deviance + mean.sum() + covariance.sum()), new, failed)
 
+        # θ crosses _STRAIGHT in _STRAIGHT / pace steps, over which this variance a step adds up to
+        # pace².
         bank = jax.vmap(update)(bank, jnp.asarray(_PACES**3 / _STRAIGHT))
         return bank._replace(score=jnp.maximum(bank.score - bank.score.max(), _LEAST_SCORE))
 
@@ -227,12 +238,15 @@ def _revised_noise(
 
     The variances follow the roughness of the leader's innovations, which is half the squared
     difference of the last two, each in its standard deviations. A missed change of θ hardly adds to
-    that. The variances leap where the recent medians of even the best filter show them far off.
+    that. A variance leaps instead if recent innovations show it to be far off: if every filter
+    finds far more noise, or if some filter's whole innovations are far smaller.
     """
     leader = _leader(bank)
     newest, before = leader.innovations[:2] / jnp.sqrt(leader.doubts[:2] + noise[None, :])
     roughness = jnp.nan_to_num(jnp.minimum((newest - before) ** 2 / 2, _ROUGHEST), nan=1)
     squares = bank.innovations**2 / _MEDIAN_SQUARE
+    # These bound the noise from below and from above, without and with the filters' own
+    # uncertainty.
     least, most = jnp.nanmedian(jnp.stack([squares - bank.doubts, squares]), axis=2).min(1)
     rate = _NOISE_RATE + 2 / (steps + _WINDOW / 2)  # The first leaps rest on few steps.
     followed = jnp.where(most < noise / _FAR_OFF**2, most, noise * (1 + rate * (roughness - 1)))
@@ -250,7 +264,10 @@ def _spawn(dynamics: Dynamics, bank: Filter, measured: Array, noise: AnyArray) -
     mean, covariance = leader.belief
     size, sense = dynamics.size, dynamics.sense
     p = (len(mean) - size) // 2
-    # A leader that has missed a jump has lost the state as well, by about a sensor's error.
+    # A leader that has missed a jump has lost the state as well, by about its error in each
+    # output. So the challenger adds those squared errors to the first states, which belong to the
+    # outputs. It also inflates the state's covariance until one output is as uncertain as its
+    # sensor. `sense` maps the state to the outputs, so `seen` holds their variances.
     seen = jnp.sum((sense @ covariance[:size, :size]) * sense, axis=1)
     errors = jnp.where(jnp.isnan(measured), 0, dynamics.errors(measured, mean[:size]))
     lost = jnp.pad(errors**2, (0, size - len(noise)))

@@ -1,5 +1,8 @@
 """Forecast combination: a Kalman filter and window models predict ahead, and are averaged.
 
+This module does the work of `forecast`. The past is the recording that leads up to now. There are n
+outputs, and a belief is a Gaussian's mean and covariance.
+
 The extended Kalman filter runs over the past, and then only its prediction step goes on. The
 variance of a reading to come is c P cᵀ + r, where P is the state's covariance, c reads the sensor
 from the state, and r is the sensor's noise. P includes the effect of the uncertainty in θ.
@@ -7,9 +10,10 @@ from the state, and r is the sensor's noise. P includes the effect of the uncert
 A window model (ARX or NARX) is fed its own predictions. Its variances are the mean squared errors
 that it made on left-out runs.
 
-The weights come from backtests on some known runs and on the recording's past. The known runs show
-all that the machine does. The past was left out of the fit, and shows today's machine under today's
-drive. So both count, and for each output a forecaster's weight is
+The weights come from backtests, which forecast from an earlier row, the origin, and compare with
+what was measured. They run on some known runs and on the past. The known runs show all that the
+machine does. The past was left out of the fit, and shows today's machine under today's inputs. So
+both count, and for each output a forecaster's weight is
 
     w ∝ 1 / (MSE on the known runs · MSE on the past),
 
@@ -48,11 +52,11 @@ from dcl_jax.search.box import Box
 
 # The filter passes over the past at most this many times, to revise the sensors' noise.
 _NOISE_PASSES = 4
-# This variance, in the unit cube, is added to θ's. Even where θ is given exactly, the filter needs
-# some variance by which to relate the state to it.
+# This variance, in squared widths of Π, is added to θ's. Even where θ is given exactly, the filter
+# needs some variance by which to relate the state to it.
 _LEAST_VARIANCE = 1e-16
-# These bound the time of a backtest: the number of origins in the past, the most steps that are
-# forecast from each, and the most rows of the past that are read.
+# These bound the time of a backtest. It forecasts from _ORIGINS origins in the last _MOST_ROWS rows
+# of the past, and at most _MOST_STEPS steps from each.
 _ORIGINS, _MOST_STEPS, _MOST_ROWS = 6, 200, 2000
 # A past of fewer rows than this is too short to backtest on.
 _LEAST_ROWS = 8
@@ -61,8 +65,9 @@ _CHANCE = 2.0
 # A forecast has diverged if it leaves an output's trained range by this many widths of that range,
 # while another forecast does not.
 _RUNAWAY = 0.9
-# A forecast is poor if its mean squared error exceeds the first share of the past's variance, and
-# the root of that error exceeds the second share of the output's trained range.
+# A forecast is poor if its mean squared error exceeds the share _UNEXPLAINED of the past's
+# variance, and the root of that error exceeds the share _OF_RANGE of the output's range in the
+# known runs.
 _UNEXPLAINED, _OF_RANGE = 0.5, 0.05
 # A forecaster with less than this share of the best one's weight is left out.
 _LEAST_WEIGHT = 0.1
@@ -79,7 +84,11 @@ class _Paths(NamedTuple):
 
 
 def known_params(model: Model, params: Any) -> Belief:
-    """Return the belief about a given θ. Even the right θ is off by the model's own error."""
+    """Return the belief about a θ that the user gave.
+
+    It has a variance, because the θ at which the model predicts best differs from the true one, by
+    about the model's own error in θ.
+    """
     values = np.asarray(as_vector(params, model.columns.params, "params"))
     return Belief(values, np.diag(np.asarray(model._param_bias.at(values)) ** 2))
 
@@ -87,8 +96,9 @@ def known_params(model: Model, params: Any) -> Belief:
 def _by_recursion(recursion: Recursion, theta: Belief, past: Run, controls: np.ndarray) -> _Paths:
     """Forecast with each variant of the window model, by feeding it its own predictions.
 
-    The variances are those seen on left-out runs. Further ahead they grow as a random walk's do,
-    but not beyond the variance of an output that is uniform over its range.
+    The variants, such as a linear and a nonlinear one, count as separate forecasters. Their
+    variances are those seen on left-out runs. Further ahead they grow as a random walk's do, but
+    not beyond the variance of an output that is uniform over its range, unless it is an angle.
     """
     latest, inputs = recursion.signals(past[0], np.vstack([past[1], controls]))
     means = recursion.simulate(latest[None], inputs[None], np.asarray(theta.mean)[None])[:, 0]
@@ -115,6 +125,8 @@ def _by_filter(
     gains = 1 / np.where(spans > 0, spans, np.inf)
     covariance = theta.covariance * np.outer(gains, gains) + _LEAST_VARIANCE * np.eye(len(spans))
     now, variances = _now(dynamics, box, past, Belief(np.full(len(spans), 0.5), covariance), noise)
+    # The inputs begin with those that the dynamics remember, and are padded so that similar lengths
+    # share compiled code.
     age = np.array(len(past[1]))
     rows = age + np.arange(-dynamics.memory, padded_length(len(controls), *FORECAST_PADDING))
     inputs = np.vstack([past[1], controls]).take(rows, axis=0, mode="clip")
@@ -128,7 +140,9 @@ def _now(
 ) -> tuple[Belief, np.ndarray]:
     """Return the belief about the state and θ at the end of the past, and the sensors' variances.
 
-    `unit` is the belief about θ, in the unit cube of `box`.
+    `unit` is the belief about θ, in coordinates that run from 0 to 1 over `box`. `noise` holds the
+    sensors' standard deviations. If it is None, they are estimated, as no less than the known
+    runs'.
     """
     least = np.asarray(dynamics.noise)
     variances = least if noise is None else noise**2
@@ -193,11 +207,12 @@ class Combination:
     """Every forecaster that a model has, and that a past of `rows` is long enough for.
 
     A forecaster takes a belief about θ, the past run, and the inputs to come. Calling the
-    combination in the same way gives their weighted forecast.
+    combination in the same way gives their weighted forecast. The window model is used on a shorter
+    past too, if it is the only forecaster. `noise` is as in `_by_filter`.
 
     Attributes:
-        least_rows: the rows of past that the forecasters need.
-        ranges: the outputs' trained ranges.
+        least_rows: the rows of past that the window model reads, or 0 if there is none.
+        ranges: the ranges that the outputs covered in the known runs.
         turns: each output's full turn if it is an angle that wraps, and otherwise 0.
     """
 
@@ -225,7 +240,7 @@ class Combination:
         """Return each forecaster's mean squared errors, and then the variances it predicted.
 
         Each run is a belief about its θ, its outputs and its inputs, and is forecast from one
-        origin. The later a run is in the list, the later is its origin.
+        origin, for at most `steps` steps. The later a run is in the list, the later is its origin.
         """
         scores = []
         for share, (theta, outputs, inputs) in zip(np.linspace(0, 1, len(runs)), runs, strict=True):
@@ -252,6 +267,7 @@ class Combination:
         means, variances = paths = self._paths(theta, past, controls)
         log_errors = np.zeros(means[:, 0].shape)
         is_poor = np.zeros(means.shape[2], bool)
+        # `_known` is the sample of the known runs that the model keeps.
         if len(means) > 1 and self.model._known:
             outputs, inputs, params = self.model._known.examples()
             beliefs = [known_params(self.model, values) for values in params]
@@ -261,6 +277,8 @@ class Combination:
             outputs, inputs = past[0][-_MOST_ROWS - 1 :], past[1][-_MOST_ROWS:]
             squares, promised = self._backtest([(theta, outputs, inputs)] * _ORIGINS, len(controls))
             log_errors += np.log(squares)
+            # Widen the bands by the excess of the errors beyond chance. 1 / SLACK is just a large
+            # cap.
             variances = variances * np.clip(squares / promised / _CHANCE, 1, 1 / SLACK)[:, None]
             enough = _UNEXPLAINED * unwrap(outputs, self.turns).var(0)
             is_poor = squares.min(0) > np.maximum(enough, (_OF_RANGE * self.ranges.span) ** 2)

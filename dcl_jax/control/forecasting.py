@@ -5,7 +5,10 @@ predict ahead, and are averaged with weights from backtests. The band is Gaussia
 
     mean ± z · standard deviation,
 
-where z is the normal quantile for the level.
+where z is the normal quantile for the level. There are n outputs, m inputs and p parameters.
+
+A fit leaves out any output or input that is constant or follows from the others. The forecast is
+made on the rest, which are the kept channels, and the left-out outputs are worked out from those.
 """
 
 from collections.abc import Iterator
@@ -34,7 +37,8 @@ class Forecast(NamedTuple):
 
     Attributes:
         params: θ as it was given, or as it was identified from the past.
-        warnings, codes: those of `identify` if it was asked, then any on the forecast itself.
+        warnings, codes: reasons for doubt in plain words, and a short code for each. They concern
+            the channels, then θ if it was identified, and then the forecast itself.
     """
 
     states: Float[np.ndarray, "steps n"]
@@ -71,6 +75,8 @@ def forecast(
             f"past must be one Trajectory, the run that leads up to now, but got "
             f"{type(past).__name__}. Of a list from read_logs, pass the last."
         )
+    # If a sensor is dead, `sound.model` does without it where it can. `core` is that model on its
+    # kept channels alone.
     sound = sound_channels(model, past)
     core = sound.model.core
     outputs, inputs = sound.model.channels
@@ -87,13 +93,15 @@ def forecast(
     if not len(controls):
         raise ValueError("controls is empty. Pass one row of them for each step ahead.")
     noise = None if noise is None else outputs.take(as_positive(noise, columns.states, "noise"))
+    # Warn of a left-out input that will no longer be constant, or follow from the kept ones.
     moved = moved_channels(model, np.zeros((0, n)), controls)
     doubts = list(dict.fromkeys([*sound.doubts, *moved]))
-    runs = as_recordings(kept)
+    runs = as_recordings(kept)  # This splits the past at its gaps.
     if params is None and p:
         estimate = identify(core, runs, noise=noise)
         theta = Belief(estimate.params, estimate.covariance)
         of_estimate = map(Doubt, estimate.codes, estimate.warnings)
+        # Any dead sensor has been warned of already.
         doubts += [doubt for doubt in of_estimate if doubt.code != DEAD]
     else:
         theta = known_params(core, params)
@@ -107,6 +115,7 @@ def forecast(
     last = np.asarray(sound.recordings[0].states[-1])
     is_constant = outputs.deviations(np.ones(ahead.means.shape[1])) == 0
     means = np.where(is_constant & np.isfinite(last), last, outputs.expand(ahead.means))
+    # With infinite degrees of freedom, Student's quantile is the normal one.
     half_width = student_quantile(np.inf, level) * outputs.deviations(np.sqrt(ahead.variances))
     warnings = [doubt.text for doubt in doubts]
     codes = [doubt.code for doubt in doubts]
@@ -116,7 +125,11 @@ def forecast(
 def look_ahead(
     model: Model, past: Run, controls: np.ndarray, theta: Belief, noise: np.ndarray | None = None
 ) -> Combined:
-    """Return the combined forecast on the kept channels, or raise an error if it is not finite."""
+    """Return the combined forecast on the kept channels, or raise an error if it is not finite.
+
+    `past` is the outputs so far and the inputs between them. `theta` holds θ's mean and covariance,
+    and `noise` the sensors' standard deviations, if they are known.
+    """
     combined = Combination(model, len(past[1]), noise)(theta, past, controls)
     if not (finite := np.isfinite(combined.means + combined.variances).all(1)).all():
         raise ValueError(
@@ -129,13 +142,14 @@ def look_ahead(
 def _doubts(
     model: Model, combined: Combined, controls: np.ndarray, params: np.ndarray
 ) -> Iterator[Doubt]:
-    """Yield a warning where the forecast is poor, or leaves the training region."""
+    """Yield a warning where the forecast is poor, or leaves the known runs' ranges."""
     if names := ", ".join(np.array(model.columns.states)[combined.is_poor]):
         yield Doubt(
             "poor_forecast",
             f"Tried on earlier parts of the past, the forecast of {names} was little better than "
             "its mean. Forecast fewer steps, or log more of what drives the machine.",
         )
+    # An output such as an angle may go any distance beyond its range.
     slack = np.where(unbounded_outputs(model), np.inf, 0)
     cure = "Keep within that range, or add known runs that go as far."
     for text in excursions(model.training, combined.means, controls, params, slack):

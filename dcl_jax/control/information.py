@@ -1,13 +1,16 @@
 """Covariance analysis of a test input: the variance of θ that a Kalman filter would be left with.
 
-The extended Kalman filter on the state and θ runs along the path that the model predicts. Every
-innovation is then zero, and only the covariance P changes, so no measurement is needed. The cost of
-an input is
+This is the cost that `design_input` minimises. The extended Kalman filter on the state and θ runs
+along the path that the model predicts. Every innovation is then zero, and only the covariance P
+changes, so no measurement is needed. The cost of an input is
 
     mean over sampled θ of [log trace P_θ + penalty · log(1 + excess / (2 MARGIN²))],
 
 where P_θ is θ's block of the last P, and `excess` measures how far the outputs stray towards and
 beyond the edge of the training box. That box is the range that they covered in the known runs.
+
+There are n outputs, m inputs, p parameters and `count` samples of θ. In a box's unit cube, each
+coordinate runs from 0 at its lower bound to 1 at its upper one.
 """
 
 from typing import Any, NamedTuple
@@ -23,10 +26,10 @@ from dcl_jax.runtime.compiling import jit
 from dcl_jax.runtime.numbers import UNIFORM_VARIANCE
 from dcl_jax.search.box import Box
 
-# States are steered away from this share of each side of the training box.
+# The penalty begins this far inside the edge of the training box, as a share of its width.
 MARGIN = 0.04
-# Both are distances outside the training box, in its widths. At the first the readings count for
-# nothing, and at the second the predicted outputs are clipped.
+# Both are distances outside the training box, in its widths. At _DISTRUSTED the readings count for
+# nothing, and at _HELD the predicted outputs are clipped.
 _DISTRUSTED, _HELD = 0.05, 0.2
 
 
@@ -34,7 +37,8 @@ class Experiment(NamedTuple):
     """All that a design holds fixed.
 
     Attributes:
-        state: the belief about the state as the test begins.
+        dynamics: the state-space or one-step model, in the form that a Kalman filter takes.
+        state: the mean and covariance of the state as the test begins.
         past, age: the inputs before the test, and how many of them are known.
         region: the training box, which is what the outputs covered in the known runs.
         limits: the limits of the inputs.
@@ -76,19 +80,23 @@ def _outcome(
 ) -> Outcome:
     """Return what the filter would know of θ, had the machine done just as predicted at `unit`.
 
-    Beside the belief, the scan carries how far the readings are trusted. That falls from 1 to 0 as
-    the states leave the box, and the readings stop counting.
+    `unit` is one sampled θ. Beside the belief, the scan carries how far the readings are trusted.
+    That falls from 1 to 0 as the states leave the box, and never recovers.
     """
     dynamics, region, size = experiment.dynamics, experiment.region, experiment.dynamics.size
+    # An unbounded output, such as an angle, may take any value.
     bounded = (region.span > 0) & ~dynamics.unbounded
     spans = jnp.where(bounded, region.span, 1.0)
 
     def advance(now: tuple[Belief, Array], drive: Any) -> tuple[Any, Any]:
         belief, trusted = now
+        # `drive` is what this step needs of the inputs. With `cautious` off, the filter adds no
+        # covariance for the error of linearising in θ.
         mean, covariance = predict_joint(dynamics, experiment.box, belief, drive, cautious=False)
         outputs = dynamics.outputs(mean[:size])
         beyond = jnp.maximum(region.lower - outputs, outputs - region.upper) / spans
         beyond = jnp.where(bounded, beyond, -1.0).max()
+        # Hidden states must stay within their ranges in the known runs too.
         beyond = jnp.maximum(beyond, dynamics.beyond(mean[:size]))
         # Far outside its box the model means nothing, and its gradients would swamp the rest.
         held = jnp.clip(outputs, region.lower - _HELD * spans, region.upper + _HELD * spans)
@@ -99,7 +107,7 @@ def _outcome(
         covariance = belief.covariance + trusted * (corrected.covariance - belief.covariance)
         return (Belief(mean, covariance), trusted), (beyond, outputs)
 
-    # θ is known only to lie in Π.
+    # θ is known only to lie in Π, so it starts with the variance of a uniform distribution.
     first = joined(experiment.state, Belief(unit, jnp.eye(len(unit)) * UNIFORM_VARIANCE))
     inputs = jnp.vstack([experiment.past, controls])
     steps = jnp.arange(len(controls))
@@ -125,7 +133,10 @@ def cost(
 
 
 def vagueness(outcome: Outcome, spans: AnyArray) -> Float[Array, ""]:
-    """Return the mean over the sampled θ of the log of the varying parameters' summed variances."""
+    """Return the design criterion, which is the mean of log trace P_θ over the sampled θ.
+
+    `spans` are the widths of Π. A parameter whose width is zero is fixed, and does not count.
+    """
     return jnp.log(jnp.sum(outcome.variances * (spans > 0)[None, :], axis=1)).mean()
 
 

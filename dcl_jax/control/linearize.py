@@ -7,6 +7,10 @@ departures from it follow
 
 An eigenvalue z of A belongs to the pole s = ln(z) / Δt. A pair of complex poles is a mode, with the
 natural frequency |s| / 2π and the damping ratio -Re(s) / |s|.
+
+In the shapes, d counts the entries of x, n the outputs y, and m the inputs u. The learned dynamics
+have only the kept channels, without those that the fit left out as constant or redundant. B and C
+have them all.
 """
 
 from dataclasses import dataclass, field, replace
@@ -34,16 +38,17 @@ from dcl_jax.validation.region import excursions
 class Linearization(Shown):
     """A linear model in discrete time, of departures from an operating point. It prints its modes.
 
-    The first states are the outputs' own, in their units. Hidden states follow, and then the past
-    inputs that a dead time needs.
+    The first states are the outputs' own, in their units. Hidden states or past outputs follow, and
+    then the past inputs that a dead time needs.
 
     Attributes:
         A, B, C, D: x[k+1] = A x[k] + B u[k] and y[k] = C x[k] + D u[k], with u held over each step.
         dt: the step in seconds. Where the model does not know it, it is None and time counts rows.
         poles: the poles in continuous time, in 1/s. Those of pure delays are left out.
         frequencies, damping_ratios: those of each oscillating mode, slowest first. The natural
-            frequencies are in Hz.
-        warnings: where the dynamics do not explain the known runs, or the point lies outside them.
+            frequencies are in Hz, or in cycles a row if `dt` is None.
+        warnings: texts that say if the dynamics do not explain the known runs, or if the operating
+            point lies outside their ranges.
     """
 
     A: Float[np.ndarray, "d d"]
@@ -60,6 +65,8 @@ class Linearization(Shown):
 
         A negative eigenvalue of A is left out. It only alternates, and has no frequency of its own.
         """
+        # These are angles in radians a step. A negative eigenvalue has π, to within the rounding
+        # SLACK.
         turns = self.poles.imag * (self.dt or 1)
         return self.poles[(turns > 0) & (turns < np.pi - SLACK)]
 
@@ -93,7 +100,10 @@ class Linearization(Shown):
 def _jacobians(
     dynamics: Dynamics, state: Float[AnyArray, " d"], control: Float[AnyArray, " m"], params: Any
 ) -> tuple[Float[Array, "d d"], Float[Array, "d lags m"]]:
-    """Return one step's Jacobians by the state, and by the input of this and each earlier step."""
+    """Return one step's Jacobians by the state, and by the input of this and each earlier step.
+
+    The dynamics remember `memory` earlier inputs, which are all taken to equal `control`.
+    """
     now = jnp.full(1, dynamics.memory)
 
     def following(state: Array, inputs: Array) -> Array:
@@ -121,6 +131,8 @@ def _operating_point(model: Model, state: Any, control: Any) -> tuple[np.ndarray
         measured = outputs.take(as_vector(state, model.columns.states, "state"))
     if not isinstance(dynamics, StateSpace):  # The one-step model's state is a history of outputs.
         return np.resize(measured, dynamics.size), np.asarray(applied)
+    # Start from the mean state of the known runs, and shift the first n states to give these
+    # outputs. The outputs are origin + sense · x.
     mean = dynamics.prior.mean
     shift = measured - dynamics.origin - dynamics.sense @ mean
     return np.add(mean, np.pad(shift, (0, dynamics.size - n))), np.asarray(applied)
@@ -129,20 +141,23 @@ def _operating_point(model: Model, state: Any, control: Any) -> tuple[np.ndarray
 def linear_model(
     model: Model, params: Any, state: Any = None, control: Any = None
 ) -> Linearization:
-    """Do what `linearize` does, without its warnings, which take longer."""
+    """Do what `linearize` does, without the checks for its warnings. Plots call this often."""
     dynamics = model._dynamics("linearize")
     params = as_vector(params, model.columns.params, "params")
     point, applied = _operating_point(model, state, control)
     by_state, by_inputs = jax.device_get(_jacobians(dynamics, point, applied, params))
     outputs, inputs = model.channels
     m = len(model.columns.controls)
+    # An input that the fit left out gets a column of zeros.
     by_inputs = by_inputs @ inputs.take(np.eye(m)).T
     # Inputs of earlier steps are remembered by a chain of further states.
     lags = np.flatnonzero(by_inputs.any((0, 2))).max(initial=0)
     from_past = by_inputs[:, 1 : 1 + lags].reshape(len(point), lags * m)
     chain = np.pad(np.eye(lags * m, k=-m), ((0, 0), (len(point), 0)))
+    # This is C, with a row for each left-out output as well.
     sense = outputs.changes(np.asarray(dynamics.sense).T).T
     eigenvalues = np.linalg.eigvals(by_state).astype(complex)
+    # An eigenvalue of zero, to within SLACK, is a pure delay and has no pole.
     poles = np.log(eigenvalues[np.abs(eigenvalues) > SLACK]) / (model.columns.step or 1)
     return Linearization(
         A=np.vstack([np.hstack([by_state, from_past]), chain]),
@@ -164,6 +179,7 @@ def linearize(model: Model, params: Any, state: Any = None, control: Any = None)
     require_model(model)
     linear = linear_model(model, params, state, control)
     warnings: list[str] = []
+    # The simulator is the member of the ensemble whose dynamics these are.
     if (ensemble := model.ensemble) is not None and ensemble.simulator is not None:
         warnings += doubts(ensemble, ensemble.simulator, model.training.columns, "dynamics")
     point, applied = _operating_point(model, state, control)

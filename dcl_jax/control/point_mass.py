@@ -1,13 +1,20 @@
 """A point-mass filter on θ, which tracks by the residuals of the window models (ARX and NARX).
 
-It is Bayes's filter on a mesh over Π, with a probability p for each node. Each step lets θ wander a
-little, or jump anywhere with a small chance ε, and then weighs the nodes by their residuals:
+`Tracker` uses it where the windows identify θ far better than any model that a Kalman filter can
+run. It is Bayes's filter on a mesh over Π, with a row P of the nodes' probabilities. Each step lets
+θ wander a little, or jump anywhere with a small chance ε, and then weighs the nodes by their
+residuals:
 
-    p ← (1 - ε) p M + ε / nodes,    p ← p · likelihood, normalised.
+    P ← (1 - ε) P M + ε / nodes,    P ← P · likelihood, normalised.
 
 M holds the chances of a random walk from node to node. The likelihood is a Student-t's, and it is
-tempered: successive residuals share their errors, so each counts for only the share of an
-independent one that cross-validation found.
+tempered. Successive residuals are correlated, so the log likelihood is divided by the number of
+rows that are worth one independent row, as cross-validation found it.
+
+There are n outputs, m inputs and p parameters. The mesh lies in the unit cube, where 0 and 1 stand
+for the bounds of Π. A window's residual is a polynomial in θ, and is whitened by the known runs'
+errors. Each window has a few variants, which are regressions that differ in settings such as the
+ridge.
 """
 
 from typing import Any, NamedTuple
@@ -28,17 +35,17 @@ from dcl_jax.search.box import Box, quasi_random
 
 # The mesh has _LINE_NODES nodes if there is one parameter, and otherwise _NODES_PER_PARAM for each.
 _LINE_NODES, _NODES_PER_PARAM = 257, 384
-# These are the number of jumps expected in the length of a known run, and the cap on the chance of
-# a jump in one step.
+# _JUMPS jumps are expected in the length of a known run, but the chance of one in a single step is
+# at most _MOST_JUMP.
 _JUMPS, _MOST_JUMP = 3.0, 0.05
 # This is the standard deviation of θ's random walk over that length, as a share of Π. It lets the
 # filter follow a ramp.
 _WANDER = 0.08
 # The Student-t that scores the residuals has this many degrees of freedom.
 _TAILS = 4.0
-# The noise variance is a running mean square over about the first number of rows, plus the second
-# number times the known runs' variance. Without that addition, a machine at rest would pass the
-# model's own error for evidence.
+# The noise variance is a running mean square over about _RECENT rows, plus _QUIET times the known
+# runs' variance. A machine at rest has small residuals. Without that addition, the filter would
+# take the model's own error in them for strong evidence on θ.
 _RECENT, _QUIET = 10.0, 1.0
 # This is the prior's standard deviation about a first guess of θ, in the unit cube.
 _GUESS = 0.3
@@ -72,7 +79,7 @@ class PointMassFilter(eqx.Module):
         overlaps: for each window, the number of rows that count as one independent row.
         jump: the chance of a jump in one step.
         moves: the chances of a step from each node to each other.
-        lag_variance: the variance of θ's steps during the lag of the windows.
+        lag_variance: the variance of θ's walk from the middle of the windows' rows until now.
     """
 
     windows: tuple[Window, ...]
@@ -100,6 +107,8 @@ class PointMassFilter(eqx.Module):
             spans = spans_of(layout, window.turns, m, regression.features.columns)
             newest = newest_window(signals[-1 - layout.span :], spans, window.turns)
             row = regression.features(newest)
+            # The indices are the nodes g, the polynomial terms t, the variants v and the outputs n.
+            # The variants are then averaged by their shares in the window's estimate.
             residuals = jnp.einsum("gt,vtn->vgn", basis, jnp.tensordot(row, regression.weights, 1))
             squares.append(regression.shares.mean(1) @ jnp.sum(residuals**2, axis=2))
         return jnp.stack(squares)
@@ -107,7 +116,8 @@ class PointMassFilter(eqx.Module):
     def step(self, last: PointMasses, control: AnyArray, measured: Array) -> PointMasses:
         """Take in the control that was applied, and the measurement that followed it.
 
-        A window may read the input beside the row that it predicts, so the filter is one step late.
+        A window may read the input that was logged with the outputs that it predicts. That input
+        arrives only with the next measurement, so the filter is one step late.
         A window that reads a NaN, or that still lacks some of its rows, has no say.
         """
         signals = jnp.vstack([last.signals[1:], jnp.concatenate([last.measured, control])])
@@ -119,6 +129,7 @@ class PointMassFilter(eqx.Module):
         noise = (last.squares + _QUIET)[:, None]
         n = len(measured)
         deviances = (_TAILS + n) * jnp.log1p(n * squares / noise / _TAILS)
+        # The tiny SLACK avoids 0 / 0 while no window is ready.
         shares = is_ready * self.shares / jnp.sum(is_ready * self.shares + SLACK)
         chances = jax.nn.softmax(jnp.log(chances) - (shares / self.overlaps) @ deviances / (2 * n))
         recent = last.squares + is_ready * (squares @ chances - last.squares) / _RECENT
@@ -159,12 +170,15 @@ def make_filter(ensemble: Ensemble, box: Box, drift: Float[AnyArray, " p"]) -> P
     windows: tuple[Any, ...] = tuple(ensemble.members[member] for member in ensemble.trackers)
     regressions = [window.regression for window in windows]
     bases = tuple(terms(fit.axes.position(values), fit.exponents) for fit in regressions)
+    # Cross-validation counted the overlaps in windows, which lie `hop` rows apart.
     hops = np.array([window.layout.hop for window in windows])
     overlaps = jnp.stack([fit.shares.mean(1) @ fit.usual.overlaps for fit in regressions]) * hops
-    # A window tells of θ at the middle of the rows that it reads.
+    # A window tells of θ at the middle of the rows that it reads. One that lags more gets less
+    # weight.
     lags = np.array([window.least_rows for window in windows]) / 2
     shares = ensemble.validation.weights[np.array(ensemble.trackers)].mean(1) / lags
     shares /= shares.sum()
+    # `baseline.rows` is the usual length of a known run.
     jump = jnp.minimum(_JUMPS / ensemble.baseline.rows, _MOST_JUMP)
     variances = jnp.square(drift) + _WANDER**2 / ensemble.baseline.rows
     moves = _moves(nodes, jnp.sqrt(variances))

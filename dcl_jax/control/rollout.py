@@ -1,7 +1,15 @@
 """Rollouts of the one-step model, in open or closed loop.
 
-A rollout feeds the model its own predictions: z[k+1] = F(z[k], u[k] + μ(z[k]), θ), where μ is a
-feedback law, if one is given.
+A rollout feeds the model F its own predictions of the state z, under the controls u:
+
+    z[k+1] = F(z[k], u[k] + μ(z[k]), θ),
+
+where μ is a feedback law, if one is given. If the model has delays, its state is a stacked history:
+the n present outputs, then earlier outputs, then earlier inputs, s entries in all. There are m
+inputs and p parameters.
+
+A fit leaves out any output or input that is constant or follows from the others, and the rest are
+the kept channels. The model runs on those alone, but the user gives and gets all channels.
 """
 
 import warnings
@@ -47,9 +55,10 @@ def _simulate(
     feedback: UserFunction | None,
     augmented: bool,
 ) -> Float[Array, "steps+1 columns"]:
-    """Return the path from `start`, which is the state and θ.
+    """Return the path from `start`, which is the state and θ. `form` is the one-step model.
 
-    It works on the kept channels, though `feedback` takes and gives them all.
+    A row holds the outputs, or if `augmented` the whole state and θ. All arrays have only the kept
+    channels, though `feedback` takes and gives them all.
     """
     n = len(form.columns.states)
 
@@ -61,6 +70,7 @@ def _simulate(
         if feedback is not None:
             control += channels.inputs.take(feedback(channels.outputs.expand(state[:n])).ravel())
         following = step(form, state, control, params)
+        # Only a model from `fit_dcldmd` has an operator, which holds the weights that predict θ.
         if augmented and form.operator is not None:
             features = form.basis(state[None], control[None], params[None])[0]
             params = features @ form.operator.param_weights
@@ -82,9 +92,13 @@ def rollout(
     """Predict the measured states, (T+1, n), from `state` under T controls.
 
     Args:
+        state: the first state. If the model has delays, it includes the past samples, and
+            `model.history` builds it.
         steps: T, when there are no controls to count.
-        feedback: a law μ(z) of the measured state, added to any `controls`.
-        augmented: return (z, θ), with θ propagated as a state. Algorithm 1 lets it drift.
+        feedback: a law μ(z) of the present measured state, added to any `controls`.
+        augmented: return the whole state, with any history, and then θ in each row. A model from
+            `fit_dcldmd` predicts θ as it does the state, so θ drifts by the errors of that
+            prediction. With any other model, or without `augmented`, θ stays as it was given.
     """
     n, m, _ = model.columns.sizes
     state, _, params = model._checked(state, np.zeros(m), params)
@@ -100,10 +114,13 @@ def rollout(
         # Under feedback the controls that were given are only a part of those that acted.
         given = np.asarray(controls[: 0 if law else None])
         _warn_if_astray(form, np.asarray(path), inputs.take(given), np.asarray(params))
+        # Warn of a left-out input that is no longer constant, or no longer follows from the kept
+        # ones, since the model ignores it. There are no measured outputs to check.
         for doubt in moved_channels(model, np.zeros((0, n)), given):
             warnings.warn(doubt.text, RuntimeWarning, stacklevel=2)
     if model.channels.are_all:
         return path
+    # The left-out channels are worked out from the kept ones.
     if not augmented:
         return outputs.expand(path, state[:n])
     history = partial(model.channels.expand_history, whole=model.columns, delays=model.delays)
@@ -111,7 +128,7 @@ def rollout(
 
 
 def _warn_if_astray(form: Form, path: np.ndarray, controls: np.ndarray, params: np.ndarray) -> None:
-    """Warn if the rollout diverged, or left the training region."""
+    """Warn if the rollout diverged, or left the ranges that the training data covered."""
     if not (finite := np.isfinite(path).all(1)).all():
         text = f"The rollout diverged at step {finite.argmin()}."
     elif outside := list(excursions(form, path[:, : len(form.columns.states)], controls, params)):

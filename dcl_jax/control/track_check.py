@@ -1,9 +1,12 @@
 """Reasons to doubt a track, from `identify`'s check on stretches of its recording, and its band.
 
-The stretches are as long as a known run. A stretch is strange if its residuals are unlike those of
-the known runs. A jump of θ makes a stretch strange as a whole, but leaves most of its parts
-ordinary. So where the parts of a strange stretch disagree on θ, it counts only with the doubts that
-most of them share.
+A track is the series of estimates that `track` returns, and its band is their intervals. A doubt is
+a warning's text with its short code, and a reading is what `identify` finds on one stretch.
+
+A stretch is an excerpt of the recording, about as long as a known run. It is strange if its
+residuals are unlike those of the known runs. A jump of θ, which is no fault here, makes a stretch
+strange as a whole, but leaves most of its parts ordinary. So where the parts of a strange stretch
+disagree on θ, only the doubts that most of the parts share are reported.
 """
 
 from collections import Counter
@@ -22,11 +25,10 @@ from dcl_jax.models.model import Model
 from dcl_jax.runtime.checks import AnyArray
 from dcl_jax.search.box import Box
 
-# The first is the most stretches that are checked, evenly spread. The second is a stretch's rows
-# where the model has no known runs to go by.
+# At most _MOST_STRETCHES stretches are checked, evenly spread. A stretch has _USUAL_ROWS rows if
+# the model does not know the length of its known runs.
 _MOST_STRETCHES, _USUAL_ROWS = 8, 500
-# A strange stretch is cut into the first number of parts, and a doubt must hold in the second
-# number of them.
+# A strange stretch is cut into _PARTS parts, and a doubt must hold in _AGREEING of them.
 _PARTS, _AGREEING = 4, 3
 # The parts agree on θ if their intervals at this level overlap.
 _AGREEMENT_LEVEL = 0.999
@@ -47,8 +49,9 @@ _ON_BOUND = 0.1
 def recording_doubts(model: Model, recordings: list[Recording], box: Box) -> list[Doubt]:
     """Return `identify`'s doubts about stretches of the recordings, at most one for each code.
 
-    `recordings` have all of the model's columns.
+    `recordings` have all of the model's columns, and `box` is the searched Π.
     """
+    # `core` is the model without the channels that the fit left out, and `rows` lack them too.
     identifier = Identifier(model.core, Settings(box), may_drift=True)
     rows = query_rows(model, recordings, stacked=False)
     usual = _USUAL_ROWS if identifier.baseline is None else int(identifier.baseline.rows)
@@ -74,7 +77,10 @@ def _cut(rows: Rows, count: int, size: int) -> list[Rows]:
 
 
 def _read(identifier: Identifier, rows: Rows) -> Reading | None:
-    """Identify a stretch, or return None if its runs are too short to be read."""
+    """Identify a stretch, or return None if it gives no estimate.
+
+    An unbroken part of it must be longer than the `delays`, the past samples in the model's state.
+    """
     longest = np.diff(np.flatnonzero(rows.starts), append=rows.size).max(initial=0)
     return identifier.read_rows(rows) if longest > identifier.model.delays else None
 
@@ -96,8 +102,9 @@ def band_doubts(
 ) -> Iterator[Doubt]:
     """Yield doubts for parameters that the track tells nothing about, or that stay on a bound.
 
-    It tells nothing if its median band is as wide as the range, or if the parameter did not pass
-    cross-validation.
+    `params` are the track's estimates of the p parameters, and `widths` those of their intervals.
+    The track tells nothing if the median width is as large as the range in `box`, or if
+    cross-validation could not identify the parameter.
     """
     is_vague = np.median(widths, axis=0) >= box.span
     if model.ensemble is not None:
@@ -110,6 +117,8 @@ def band_doubts(
             f"The track tells nothing about {names}: it is no better than a guess within the "
             "range. Drive the machine as in the known runs, and see the fit's report.",
         )
+    # `on_bounds` warns of a value at 0 or 1, which stand for the bounds. It gets the quantile that
+    # is nearer to its bound, or the middle for a parameter that has been warned of above.
     low, high = map(box.unit, np.quantile(params, [_ON_BOUND, 1 - _ON_BOUND], axis=0))
     nearest = np.where(low < 1 - high, low, high)
     yield from on_bounds(model.training, box, np.where(is_vague, 0.5, nearest))

@@ -7,8 +7,12 @@ and the interval is
 
     estimate ± t · √(variance + bias²),
 
-where t is Student's quantile and the bias is the model's cross-validated error, which no filter can
-see. For a parameter whose errors are measured as ratios, the interval is symmetric in ln θ.
+where t is Student's quantile and the bias is the model's own error in θ, which no filter can see.
+If a parameter's labels span decades, its errors are ratios, and the interval is symmetric in ln θ.
+
+The filters work in the unit cube, where 0 and 1 stand for the bounds of Π. They read only the kept
+channels, without those that the fit left out as constant or redundant. In the shapes, n counts the
+outputs, m the inputs and p the parameters.
 """
 
 import warnings
@@ -56,8 +60,8 @@ from dcl_jax.search.box import Box
 from dcl_jax.validation.intervals import freedom_of
 from dcl_jax.validation.record import Bias
 
-# A recording is padded so that similar lengths share compiled code. These are the number of lengths
-# in each octave, and the number of rows that every length is a multiple of.
+# A recording is padded so that similar lengths share compiled code. There are 4 lengths in each
+# octave, and each is a multiple of 64 rows.
 _PADDING = 4, 64
 
 
@@ -125,7 +129,7 @@ class Tracker(Jittable):
     filter: Any
     # This many repeats of a reading show that its sensor is stuck.
     patience: Float[AnyArray, " n"]
-    # This is the model's cross-validated error beyond noise.
+    # This is the model's error in θ beyond noise, as the fit measured it.
     bias: Bias
     # An interval's half-width is this many standard deviations.
     quantile: Float[AnyArray, ""]
@@ -148,6 +152,8 @@ class Tracker(Jittable):
         self.columns, self.channels = model.columns, model.channels
         n, _, p = model.training.columns.sizes
         ensemble, known = model.ensemble, model._known
+        # The known runs show how long a working sensor may repeat a reading. Without them, no
+        # sensor is ever taken to be stuck.
         usual = usual_of(known) if known and not is_traced(known) else None
         self.patience = jnp.asarray(usual.patience if usual else np.full(n, np.inf))
         freedom = np.inf if ensemble is None else freedom_of(ensemble.validation)
@@ -157,6 +163,7 @@ class Tracker(Jittable):
             noise = jnp.asarray(model.channels.outputs.take(noise))
         drift = np.zeros(p) if drift is None else as_positive(drift, model.columns.params, "drift")
         drift = drift / jnp.where(self.box.span > 0, self.box.span, 1)
+        # `trackers` are the indices of the windows that the fit chose to track with.
         if ensemble is not None and ensemble.trackers:
             self.filter = make_filter(ensemble, self.box, drift)
             bias = ensemble.bias(ensemble.trackers)
@@ -267,7 +274,9 @@ def track(
     is also raised as a Python warning.
     """
     require_model(model)
-    if model.ensemble is not None and model.ensemble.trackers:  # Windows need all of their sensors.
+    # A dead sensor is worked out from a redundant one, if there is one. Failing that, the Kalman
+    # filters skip it. Windows need all of their sensors, so they are fitted again without it.
+    if model.ensemble is not None and model.ensemble.trackers:
         model, recordings, doubts = sound_channels(model, query)
     else:
         _, recordings, doubts = with_copies(model, query)
