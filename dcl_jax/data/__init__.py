@@ -1,1 +1,1 @@
-"""This package holds columns, recordings and streams of them, and cleans them for the models."""
+"""This package defines recordings and their columns, and cleans recordings for the models."""

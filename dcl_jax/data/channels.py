@@ -1,7 +1,11 @@
 """The channels that a model uses, and how the others follow from them.
 
-A channel is one output or one input. A fit leaves out those that tell nothing new, and keeps an
-affine map from the kept ones to all, so that the user still passes and gets every channel.
+A channel is one output or one input. A fit leaves out constants, copies of other channels and pure
+noise, which `redundancy.py` finds. The model reads only the rest, the *kept* channels. It stores an
+affine map from them to all channels, so that the user still passes and gets every channel.
+
+A model with d `delays` works on a *stacked state*. That is one vector of the d + 1 latest samples
+of the outputs, followed by the d inputs before the present one, each with the newest first.
 """
 
 import dataclasses
@@ -24,8 +28,8 @@ from dcl_jax.runtime.checks import AnyArray, namespace
 FLOAT_ROUNDING = 1e-12
 # Six printed digits round a signal that swings about zero by this share of its range.
 PRINTED_ROUNDING = 6e-6
-# A left-out channel has moved if its root mean square error, beyond rounding, is this many times
-# its scatter in the known runs.
+# A left-out channel has *moved*, and no longer follows the affine map, if its root mean square
+# error beyond rounding is over this many times its scatter in the known runs.
 _STRAYS = 3.0
 # A memory map is copied this many rows at a time.
 _MAPPED_ROWS = 200_000
@@ -36,7 +40,8 @@ class Subset(eqx.Module):
 
         all channels ≈ offsets + kept channels · mixing,
 
-    to within the standard deviations `scatter`. A Subset with no fields keeps every channel.
+    to within the standard deviations `scatter`. `kept` holds the indices of the kept channels. It
+    is None if every channel is kept, and so are the other fields.
     """
 
     kept: tuple[int, ...] | None = eqx.field(static=True, default=None)
@@ -45,7 +50,7 @@ class Subset(eqx.Module):
     scatter: Float[AnyArray, " all"] | None = None
 
     def _arrays(self, *values: Any) -> list[Any]:
-        """Return the offsets, the mixing and the scatter as arrays that combine with `values`."""
+        """Return the offsets, mixing and scatter, in JAX if they or `values` are being traced."""
         return list(map(namespace(self, values).asarray, (self.offsets, self.mixing, self.scatter)))
 
     @property
@@ -74,7 +79,8 @@ class Subset(eqx.Module):
     def expand(self, values: Any, last: Any = None) -> Any:
         """Return all channels, given the kept ones.
 
-        If a `last` reading of all channels is given, the offsets are taken from it.
+        If a `last` reading of all channels is given, the offsets are chosen to reproduce it, so
+        that a prediction continues from that reading without a jump.
         """
         if self.kept is None:
             return values
@@ -82,7 +88,7 @@ class Subset(eqx.Module):
         return self.changes(values) + offsets.reshape((1,) * (values.ndim - 1) + (-1,))
 
     def deviations(self, values: Any) -> Any:
-        """Return the standard deviations of all channels, given those of the kept ones."""
+        """Return the standard deviations of all channels, from independent ones of the kept."""
         if self.kept is None:
             return values
         _, mixing, scatter = self._arrays()
@@ -101,7 +107,7 @@ class Subset(eqx.Module):
         return rms > _STRAYS * scatter + rounding.filled(0)
 
     def within(self, outer: "Subset") -> "Subset":
-        """Restate this subset of the channels that `outer` keeps as a subset of all channels."""
+        """Return the Subset of all channels that results from applying `outer` and then this."""
         if self.kept is None or outer.kept is None:
             return outer if self.kept is None else self
         offsets, mixing, scatter = self._arrays()
@@ -120,6 +126,7 @@ class Channels(NamedTuple):
         return self.outputs.kept is None and self.inputs.kept is None
 
     def columns(self, whole: Columns) -> Columns:
+        """Return the names of the kept channels, given the `whole` set of names."""
         if self.are_all:
             return whole
         states, controls = self.outputs.names(whole.states), self.inputs.names(whole.controls)
@@ -152,7 +159,11 @@ class Channels(NamedTuple):
 
 
 class OnKeptChannels(eqx.Module):
-    """The user's physics, which takes and gives all channels, as a function of the kept ones."""
+    """The user's physics, which takes and gives all channels, as a function of the kept ones.
+
+    `physics` is the approximate model (state, control, params) ↦ next outputs that was passed to
+    `fit`. `columns` names all channels.
+    """
 
     physics: Callable[..., Any]
     channels: Channels
@@ -169,7 +180,7 @@ class OnKeptChannels(eqx.Module):
 
 
 class OnChannels(Source):
-    """A source with only the kept channels."""
+    """A stream of recordings that yields only the kept channels of another stream's recordings."""
 
     def __init__(self, source: Source, channels: Channels) -> None:
         self._source, self._channels = source, channels
@@ -186,7 +197,7 @@ class OnChannels(Source):
         if not any(isinstance(array, np.memmap) for array in vars(recording).values()):
             yield self._channels.take(recording)
             return
-        origin = Origin()
+        origin = Origin()  # The pieces share this mark, which shows that they are one recording.
         for first in range(0, len(recording.controls), _MAPPED_ROWS):
             end = first + _MAPPED_ROWS
             fields = {

@@ -1,4 +1,7 @@
-"""What the columns of a recording are called, and how they were sampled."""
+"""What the columns of a recording are called, and how they were sampled.
+
+The log readers pick columns by a `Columns`, and a model uses its own to check and read queries.
+"""
 
 import math
 from collections import Counter
@@ -9,7 +12,8 @@ from typing import Any
 from dcl_jax.data.time_units import AS_LOGGED, TIME_UNITS
 from dcl_jax.runtime.checks import require_choice, require_count
 
-# Clocks differ a little, so two time steps count as the same if they are within this share.
+# Clocks differ a little, so two time steps count as the same if they are within this share of
+# the larger one.
 STEP_SLACK = 0.01
 
 
@@ -29,7 +33,8 @@ class Columns:
         step: seconds between the model's samples. Measured from `time` when not given. A log at
             another rate is resampled.
         average: average rows down to one per `step` seconds.
-        input_within_row: the state answers an input in the same row, not in the next one.
+        input_within_row: an input has already acted on the state in its own row of the log. By
+            default it first shows in the next row.
         time_unit: the unit of `time`: "ns", "us", "ms", "s", "min", "h" or "d". By default it is
             the log's own, or else seconds.
         group: the column, in the logs or in the parameter table, that says which specimen, day or
@@ -74,6 +79,7 @@ class Columns:
 
     @property
     def names(self) -> tuple[str, ...]:
+        """All named columns. One column may serve as both `run` and `group`, and counts once."""
         group = None if self.group == self.run else self.group
         extra = [name for name in (self.time, self.run, group) if name is not None]
         return (*self.states, *self.controls, *self.params, *extra)
@@ -123,7 +129,11 @@ class ByName(dict[str, Any]):
 
 
 def coordinate_names(columns: Columns, delays: int) -> list[str]:
-    """Name a stacked state's coordinates as the kernel sees them, and then the parameters."""
+    """Name the coordinates that the one-step model's kernel reads.
+
+    With `delays` past samples, they are the states, their differences in time up to that order, the
+    past controls and the parameters. One delay gives x, Δx, u[k-1] and θ.
+    """
     states = ["Δ" * order + name for order in range(delays + 1) for name in columns.states]
     controls = [f"{name}[k-{lag}]" for lag in range(1, delays + 1) for name in columns.controls]
     return [*states, *controls, *columns.params]

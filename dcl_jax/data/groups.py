@@ -1,4 +1,8 @@
-"""What known runs share besides their parameters: a specimen, a day, or one recording."""
+"""What known runs share besides their parameters: a specimen, a day, or one recording.
+
+Cross-validation leaves such runs out together. A model that was fitted on one of them would
+otherwise look too accurate on the others.
+"""
 
 import hashlib
 import numbers
@@ -16,18 +20,19 @@ NO_GROUP = -1
 
 @dataclass(frozen=True)
 class Origin:
-    """A mark that the pieces of one recording share. Only its `key` tells recordings apart.
+    """A mark that the pieces of one recording share, after it was cut at gaps or spikes, say.
 
-    All marks compare equal, so that runs share compiled code.
+    Only its `key` tells recordings apart. The marks themselves all compare equal, since JAX would
+    otherwise compile a function anew for each recording.
     """
 
     key: UUID = field(default_factory=uuid4, compare=False)
 
 
 def as_group(group: Any) -> Any:
-    """Check a group's label, and return it as a plain Python value.
+    """Check a group's name, and return it as a plain Python value.
 
-    The label may be a name, a number, a date or a tuple of them.
+    The name may be a string, a number, a date or a tuple of them.
     """
     if group is None:
         return None
@@ -44,10 +49,10 @@ def as_group(group: Any) -> Any:
 
 
 def group_number(group: Any) -> int:
-    """Hash a group's label to a number that is the same on every process.
+    """Hash a group's name to a number that is the same on every process of a distributed fit.
 
-    The number does not depend on how the label was typed or stored: "A" and "a" agree, and so do
-    3.0 and "3". One group under two names would stand on both sides of a fold.
+    The number does not depend on how the name was typed or stored: "A" and "a" agree, and so do
+    3.0 and "3". A group with two numbers could be fitted on and tested on at the same time.
     """
     if group is None:
         return NO_GROUP

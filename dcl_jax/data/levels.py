@@ -2,7 +2,7 @@
 
 A load that is weighed anew for every run gives many labels and few levels. Only levels say how a
 machine varies with the parameter, so they are what is counted, and what cross-validation leaves
-out. They are found by single-linkage clustering of each parameter's labels.
+out. They are found by single-linkage clustering of each of the p parameters' labels.
 """
 
 from typing import Any
@@ -16,8 +16,8 @@ from dcl_jax.runtime.checks import AnyArray
 # have several labels, the bound is _TIGHT, since a lone cluster among single labels may be a series
 # of close settings.
 _NARROW, _TIGHT = 0.25, 0.02
-# Labels may be logarithmic only if the largest is this many times the smallest. Over a narrower
-# ratio, a polynomial follows a logarithm well enough.
+# Labels may be logarithmic only if the largest is at least this many times the smallest. Over a
+# narrower ratio, the models' polynomials in θ follow a logarithm well enough.
 _WIDE_RATIO = 8.0
 # From this ratio of the largest label to the smallest on, one half-width of an interval cannot suit
 # both ends of the range.
@@ -45,7 +45,11 @@ def span_decades(labels: Float[np.ndarray, "runs p"]) -> Bool[np.ndarray, " p"]:
 
 
 def _clusters(values: Float[np.ndarray, " distinct"]) -> Int[np.ndarray, " distinct"]:
-    """Number the sorted values by single linkage, into the fewest clusters that are all narrow."""
+    """Return the cluster of each sorted value, for the fewest clusters that are all narrow.
+
+    The values are cut at every gap of at least some size, and the largest size is tried first. If
+    no size gives narrow clusters, each value is a cluster of its own.
+    """
     gaps = np.diff(values)
     sizes = np.unique(gaps)[::-1]
     for least in sizes[:-1][sizes[1:] <= _NARROW * sizes[:-1]]:

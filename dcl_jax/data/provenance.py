@@ -1,4 +1,8 @@
-"""What a model was fitted on: the names and hashes of its sources, the date and the settings."""
+"""What a model was fitted on: the names and hashes of its sources, the date and the settings.
+
+`fit` stores this record in the model. `score` uses the hashes to recognise runs that the model was
+fitted on, whose errors would be too small.
+"""
 
 import hashlib
 import os
@@ -47,10 +51,12 @@ class Provenance:
 
 @dataclass(frozen=True)
 class LogFile:
-    """The log that a run was read from. All compare equal, so that runs share compiled code.
+    """The log that a run was read from.
+
+    All of these records compare equal, since JAX would otherwise compile anew for each log's runs.
 
     Attributes:
-        part: the sheet or the group within the file, as it goes on from the file's name.
+        part: the text that follows the file's name to name a sheet or other part of it, if any.
         settings: the options of the reading that `Columns` does not keep.
     """
 

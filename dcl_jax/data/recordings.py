@@ -2,7 +2,10 @@
 
 A `Trajectory` is one unbroken run, and `Transitions` are single steps in any order. Both become
 `Rows`, where row k holds a state z[k], its input u[k], the next state z[k+1] and the parameters θ.
-With delays, the state is the delay embedding that `stack_history` gives.
+With `delays`, that many past samples are stacked into the state, as `stack_history` defines.
+
+In the shapes, n counts the measured states, m the controls and p the parameters. A stacked state
+has s = n + delays · (n + m) entries.
 
 On the way, columns are put in order by their names, runs are split at missing samples, and a table
 that looks transposed is pointed out.
@@ -34,12 +37,12 @@ _SMOOTHER = 4.0
 # A table needs this many columns to show whether it is smooth across them.
 _LEAST_COLUMNS = 5
 # A vector of params that has an entry for each row of its run is read as one changing parameter, if
-# the run has more steps than this.
+# the run has more steps than this. In a shorter run it is read as that many constant parameters.
 _MOST_PARAMS = 32
 
 
 class _Labels(NamedTuple):
-    """The names that DataFrames and Series brought."""
+    """The column names that came with DataFrames and Series, or None for plain arrays."""
 
     states: Labels = None
     controls: Labels = None
@@ -47,9 +50,9 @@ class _Labels(NamedTuple):
 
 
 def _as_named(columns: Columns | None, *tables: Any) -> tuple[Sequence[Any], _Labels]:
-    """Return the states, controls and params, and the labels that they still go by.
+    """Return the three `tables` of states, controls and params, and their own column names.
 
-    If `columns` is given, the tables are put in its order, and their own labels are dropped.
+    If `columns` is given, the tables are put in its order, and their own names are dropped.
     """
     labels = [*map(column_labels, tables[:2]), entry_labels(tables[2]) or column_labels(tables[2])]
     if columns is None:
@@ -141,7 +144,7 @@ class Trajectory(eqx.Module):
     """One unbroken run. Row k's control acts from k to k+1.
 
     `controls` has T or T+1 rows for T+1 states; a last row that drives nothing is dropped.
-    `params` is one vector, or has a row for each step where it changes slowly.
+    `params` is one vector. If the parameters change slowly, give a row of them for each step.
     NaN in the states or the controls marks a missing sample, at which the run is split.
     `columns` names the columns, and the log readers fill it in. DataFrames go by their own names.
     `group` says which specimen, day or operator a known run belongs to, by any name or number. A
@@ -153,6 +156,7 @@ class Trajectory(eqx.Module):
     params: Float[AnyArray, "*steps p"] | None
     columns: Columns | None = eqx.field(static=True)
     group: Any = eqx.field(static=True, default=None)
+    # `_log` is the file that the run was read from. Pieces of one recording share an `_origin`.
     _log: LogFile | None = eqx.field(static=True, default=None, init=False, repr=False)
     _origin: Origin | None = eqx.field(static=True, default=None, init=False, repr=False)
     _labels: _Labels = eqx.field(static=True, default=_Labels(), init=False, repr=False)
@@ -238,9 +242,10 @@ def alike(recordings: Sequence[Recording], given: Columns | None) -> list[Record
         columns = name_columns(None, (first.states.shape[1], first.controls.shape[1], p))
         for role, labels in first._labels._asdict().items():
             labels_by_run = [getattr(run._labels, role) or labels for run in recordings]
-            # Runs that share no name have named their columns after themselves.
+            # Names that a run does not share with the first, such as "test1" and "test2", say
+            # nothing of the order, so the columns then go by position.
             if labels and all(set(labels) & set(run_labels) for run_labels in labels_by_run):
-                with suppress(ValueError):  # Nor is a name that stands twice of any use.
+                with suppress(ValueError):  # They do so too if a name is used twice.
                     columns = dataclasses.replace(columns, **{role: labels})
     if columns is None:
         return list(recordings)
@@ -269,7 +274,7 @@ def cut_run(run: Trajectory, steps: Iterable[slice], params: Any = None) -> list
 
 
 class Rows(NamedTuple):
-    """Transitions as the numerical core sees them, with any delays stacked into the state."""
+    """Transitions as plain arrays for the models, with any delays stacked into the state."""
 
     states: Float[AnyArray, "*rows s"]
     controls: Float[AnyArray, "*rows m"]
@@ -292,7 +297,7 @@ class Rows(NamedTuple):
 
 
 def split_rows(rows: Rows, labels: Int[np.ndarray, " rows"]) -> list[Rows]:
-    """Cut wherever the label changes. Each part begins a run."""
+    """Cut wherever the number in `labels` changes. Each part's first row then starts a run."""
     edges = [*np.flatnonzero(np.diff(labels, prepend=labels[:1] - 1)), rows.size]
     parts = [rows.take(slice(begin, end)) for begin, end in pairwise(edges)]
     return [part._replace(starts=part.starts | (np.arange(part.size) == 0)) for part in parts]
@@ -324,7 +329,7 @@ def count_rows(recording: Recording, delays: int) -> int:
 
 
 def recording_rows(recording: Recording, delays: int, begin: int, end: int) -> Rows:
-    """Return the rows `begin` to `end` of one recording. Only these are read from a memory map."""
+    """Return one recording's rows from `begin` up to `end`. No more is read of a memory map."""
     xp = namespace(recording)
 
     def read(name: str, first: int, last: int) -> AnyArray:
@@ -363,7 +368,7 @@ def looks_transposed(tables: Sequence[AnyArray]) -> bool:
 def whole_stretches(
     states: Float[np.ndarray, "samples n"], controls: Float[np.ndarray, "steps m"]
 ) -> list[slice]:
-    """Return the stretches of steps that have their input, and a state on either side."""
+    """Return a slice for each unbroken series of steps with no NaN in an input or either state."""
     present = ~np.isnan(states).any(1)
     sound = present[:-1] & present[1:] & ~np.isnan(controls).any(1)
     edges = np.flatnonzero(np.diff(sound, prepend=False, append=False)).tolist()
@@ -452,7 +457,7 @@ def to_rows(data: Any, delays: int = 0) -> Rows:
 
 
 def with_delays(rows: Rows, delays: int) -> Rows:
-    """Stack the history onto rows that have none."""
+    """Stack `delays` past samples into the states of rows that have none. The params are lost."""
     if not delays:
         return rows
     runs = split_rows(rows, np.cumsum(rows.starts))

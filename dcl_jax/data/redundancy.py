@@ -1,5 +1,8 @@
 """Detection of channels that tell nothing new: constants, copies of others, and pure noise.
 
+`fit` leaves them out of the model. A channel is one output or one input, and k counts channels in
+the shapes. The result is a `Subset`, which holds the kept channels and an affine map to all.
+
 A copy's noise is its original's, which a Kalman filter would count twice, and a constant has no
 scale to be weighed by. A copy is a channel that least squares on a few others reproduces to within
 rounding. An output is pure noise if it passes tests of whiteness and of cross-correlation.
@@ -20,7 +23,7 @@ from dcl_jax.runtime.checks import AnyArray
 
 # A copy's largest error is at most this many half steps of the logged digits.
 _HALF_STEPS = 1.2
-# The standard deviation of a copy's errors is under this share of its spread.
+# The standard deviation of a copy's errors is under this share of the copy's spread.
 _FAITHFUL = 0.02
 # A copy may be a sum of at most _MOST_PARTS channels, each of which makes up more than the share
 # _LEAST_PART of its spread.
@@ -34,8 +37,8 @@ _SAMPLED_ROWS, _ROWS_PER_CHANNEL = 4000, 5
 _LEAST_NOISE_ROWS = 1000
 # This is the longest lag of the correlations, in rows.
 _LAGS = 256
-# This is the tests' threshold, in standard deviations. The chance that noise exceeds it in any of a
-# few thousand correlations is about 1 in 10⁴.
+# This is the threshold of the tests for noise, in standard deviations. The chance that noise
+# exceeds it in any of a few thousand correlations is about 1 in 10⁴.
 _CHANCE = 5.5
 
 
@@ -54,9 +57,10 @@ def _quanta(values: Float[np.ndarray, "rows k"]) -> Float[np.ndarray, " k"]:
 def _as_copy(
     values: Float[np.ndarray, "rows k"], quanta: np.ndarray, at: int, others: Sequence[int]
 ) -> Float[np.ndarray, " k"] | None:
-    """Return the factor of channel `at` on each channel if it is a copy, and otherwise None.
+    """Return the coefficients that give channel `at` from all channels, or None if it is no copy.
 
-    It is a copy if it is an affine function of a few of the `others`, up to rounding.
+    It is a copy if it is an affine function of a few of the `others`, up to rounding. `quanta`
+    holds each channel's resolution.
     """
     centred, spreads = values - values.mean(0), values.std(0)
     parts = np.array(others, int)
@@ -83,6 +87,7 @@ def _is_noise(signal: np.ndarray, others: Float[np.ndarray, "rows k"], runs: np.
         return False
 
     def with_sizes(values: np.ndarray) -> np.ndarray:
+        """Return the columns and their magnitudes about the mean, standardised, less constants."""
         both = np.column_stack([values, np.abs(values - values.mean(0))])
         both = both[:, np.ptp(both, axis=0) > 0]
         return (both - both.mean(0)) / both.std(0)
@@ -92,11 +97,15 @@ def _is_noise(signal: np.ndarray, others: Float[np.ndarray, "rows k"], runs: np.
     spectra = np.fft.rfft(tested, axis=0)
     for at, column in enumerate(np.column_stack([tested, with_sizes(others)]).T):
         products = np.fft.irfft(spectra * np.fft.rfft(column).conj()[:, None], size, axis=0)
+        # For noise, these correlations are standard normal. Lag 0 is skipped between the signal
+        # and itself or its magnitude.
         deviates = products[lags[(lags != 0) | (at >= tested.shape[1])]] / np.sqrt(size)
         if np.abs(deviates).max() > _CHANCE:
             return False
         if at == 0 and np.mean(deviates[:, 0] ** 2) > 1 + _CHANCE * np.sqrt(2 / _LAGS):
             return False  # This is Box and Pierce's test, for a faint but lasting pattern.
+    # For noise, the sum of the runs' squared standardised means is χ², with about one degree of
+    # freedom for each run.
     counts = np.bincount(runs)
     squares = np.sum([np.bincount(runs, series) ** 2 / counts for series in tested.T], axis=1)
     return bool(squares.max() < len(counts) + _CHANCE * np.sqrt(2 * len(counts)) + _CHANCE)
@@ -107,13 +116,15 @@ def _subset(
 ) -> Subset:
     """Choose the channels to keep, and find how the others follow from them.
 
-    Channels that are `is_idle` are left out, as are copies. One that `is_needed` is never taken for
-    a copy.
+    `is_idle` marks the constants and the pure noise, which are left out, as are copies. A channel
+    that `is_needed` marks is never taken for a copy.
     """
     moving, mixing = np.flatnonzero(~is_idle), np.diag(1.0 * ~is_idle)
     quanta = _quanta(values)
+    # Needed channels are taken first, and then the finest. Resolutions are rounded to powers of 4,
+    # so that the order of the columns decides between channels that are about as fine.
     coarseness = np.ceil(np.log2(np.maximum(quanta[moving] / values.std(0)[moving], _FINE)) / 2)
-    # On the sample, a channel that stands out from all the others cannot be a copy.
+    # A quick test on a sample of the rows rules out channels that the others do not determine.
     sample = values[:: max(len(values) // _SAMPLED_ROWS, 1)]
     is_sought = ~is_needed & _are_dependent(sample, moving)
     kept: list[int] = []
@@ -132,7 +143,10 @@ def _subset(
 
 
 def _are_dependent(values: Float[np.ndarray, "rows k"], moving: np.ndarray) -> np.ndarray:
-    """Mark the `moving` channels that the others nearly determine, by variance inflation."""
+    """Mark the channels that the others nearly determine, by their variance inflation factors.
+
+    Only the channels whose indices are in `moving` take part.
+    """
     is_dependent = np.zeros(values.shape[1], bool)
     moving = moving[values.std(0)[moving] > 0]
     if len(moving) > 1 and len(values) >= _ROWS_PER_CHANNEL * len(moving):
@@ -144,9 +158,10 @@ def _are_dependent(values: Float[np.ndarray, "rows k"], moving: np.ndarray) -> n
 def find_channels(rows: Rows, ranges: Sequence[AnyArray], quaternions: Sequence[int]) -> Channels:
     """Choose the outputs and the inputs that a model keeps.
 
-    `rows` is a sample of the data, and `ranges` holds the widths of the outputs and of the inputs
-    over all of it. `quaternions` has the first output of each quaternion, which stays whole. If
-    every output is constant or noise, none is left out for that.
+    `rows` is a sample of the data's transitions. `ranges` holds two arrays, the widths of the
+    outputs' and of the inputs' ranges over all of the data. `quaternions` has the index of the
+    first of each unit quaternion's four outputs, which are all kept. If every output is constant or
+    noise, none is left out for that reason.
     """
     outputs, inputs, n = np.asarray(rows.next_states), np.asarray(rows.controls), rows.sizes[0]
     is_needed = np.isin(np.arange(n), np.add.outer(np.array(quaternions, int), np.arange(4)))
@@ -154,12 +169,13 @@ def find_channels(rows: Rows, ranges: Sequence[AnyArray], quaternions: Sequence[
         np.maximum(full_range, np.ptp(values, axis=0)) <= FLOAT_ROUNDING * np.abs(values[0])
         for values, full_range in zip((outputs, inputs), ranges, strict=True)
     )
-    # What moves only outside the sample cannot be judged.
+    # An output that varies only outside the sample cannot be judged, so it is kept.
     is_needed |= ~is_idle & (np.ptp(outputs, axis=0) == 0)
     runs = np.cumsum(rows.starts) - rows.starts[0]
     for at in np.flatnonzero(~is_idle & ~is_needed):
         others = np.column_stack([np.delete(outputs, at, 1), inputs, rows.params])
-        # In single rows, the state before is not the row above.
+        # Where a row starts a run, its earlier state is not in the row above, so no lag finds it.
+        # That state is therefore tested as further columns.
         others = np.column_stack([others, np.where(rows.starts[:, None], rows.states[:, :n], 0)])
         is_idle[at] = _is_noise(outputs[:, at], others, runs)
     is_idle &= False if is_idle.all() else ~is_needed

@@ -1,4 +1,8 @@
-"""Runs in the one form that every model reads, whether they are known runs or a query."""
+"""Runs in the one form that every model reads, whether they are known runs or a query.
+
+A transition is one step from a sample of the n outputs to the next. The runs are laid end to end,
+so that compiled code sees plain arrays however many runs there are.
+"""
 
 from itertools import pairwise
 from typing import NamedTuple
@@ -20,9 +24,10 @@ class Runs(NamedTuple):
     A batch of such arrays has one more axis in front.
 
     Attributes:
-        rows: the transitions as they were logged.
-        previous, outputs: the outputs before and after each transition, without spikes or flips.
-        ages, lengths: the row's place in its run, and that run's rows. Padding has a length of 0.
+        rows: the transitions as they were logged. `rows.starts` marks the first of each run.
+        previous, outputs: the outputs before and after each transition, as `as_runs` cleans them.
+        ages: the number of rows that come before this one in its run.
+        lengths: the number of rows in this row's run, or 0 for padding.
     """
 
     rows: Rows
@@ -38,6 +43,7 @@ class Runs(NamedTuple):
 
     @property
     def longest(self) -> int:
+        """The number of rows in the longest run."""
         return int(self.lengths.max())
 
     @property
@@ -68,18 +74,21 @@ class Runs(NamedTuple):
         return runs._replace(rows=rows, ages=runs.ages * ~spare, lengths=runs.lengths * ~spare)
 
     def in_steps(self, per_octave: int, least: int) -> "Runs":
-        """Pad to one of `per_octave` lengths in each octave, and to at least `least` rows."""
+        """Pad to a standard length: one of `per_octave` in each doubling, and `least` or more."""
         return self.padded(padded_length(self.rows.size, per_octave, least))
 
 
 def as_runs(rows: Rows, robust: bool = True) -> Runs:
     """Find the runs in the rows, and undo quaternions' flips of sign. If `robust`, mend spikes too.
 
-    Where the runs cannot be seen, as in traced Transitions, each row stands alone.
+    Four outputs that form a unit quaternion q may jump to -q, which is the same attitude. A spike
+    is a lone sample far outside its run's range, and is replaced by a median of three samples.
+    Under a JAX trace, Transitions do not show where runs begin, so each row is then its own run.
     """
     size, n, xp = rows.size, rows.sizes[0], namespace(rows)
     firsts = np.arange(size) if is_traced(rows.starts) else np.flatnonzero(rows.starts)
     lengths = np.diff(firsts, append=size)
+    # A state may have past samples stacked behind it, but its first n entries are the newest.
     previous, outputs = rows.states[:, :n], rows.next_states
     if lengths.max() > 1:
         edges = pairwise([*firsts, size])

@@ -4,7 +4,10 @@ The test is a running median of three samples. A sample is a spike if
 
     |sample - median| > range of the medians + 8 · the median step between samples,
 
-unless the input had such a pulse just before. Known runs are split there, and a query is mended.
+unless an input had such a peak in the step before, which the output may be answering. Known runs
+are split at their spikes, and in a query each spike is replaced by that median.
+
+In the shapes, n counts the outputs, m the inputs, and k either.
 """
 
 import warnings
@@ -17,9 +20,10 @@ from dcl_jax.data.recordings import Recording, Trajectory, cut_run
 from dcl_jax.data.stream import Source
 from dcl_jax.runtime.checks import AnyArray, namespace
 
-# A run of fewer samples than this shows no range, and is not searched.
+# A run of fewer samples than this does not show its outputs' range, and is not searched.
 LEAST_SAMPLES = 20
-# A spike must clear the range by this many median steps, since noise alone stands out of it.
+# A spike must clear the range by this many median steps. The running median smooths noise away, so
+# the medians' range alone could be narrower than an ordinary noisy sample's distance from them.
 _CLEARANCE = 8
 
 
@@ -32,7 +36,7 @@ def _between_neighbours(series: Float[AnyArray, "samples k"]) -> Float[AnyArray,
 
 
 def _lone_peaks(series: Float[AnyArray, "samples k"]) -> tuple[AnyArray, AnyArray]:
-    """Return a mask of the lone peaks, and a mask of the columns that have a range.
+    """Return a mask of the lone peaks, and a mask of the columns that vary apart from them.
 
     A lone peak stands out from both of its neighbours by more than the range of the rest.
     """
@@ -55,16 +59,16 @@ def _find_spikes(
 def mend_spikes(
     outputs: Float[AnyArray, "samples n"], inputs: Float[AnyArray, "steps m"]
 ) -> Float[AnyArray, "samples n"]:
-    """Replace each spike by the median of it and its neighbours.
+    """Replace all outputs at each spike by the medians of that sample and its two neighbours.
 
-    This is for a query, which a split might leave too short to read.
+    This is for a query, which a split might leave too short for the models.
     """
     spikes = _find_spikes(outputs, inputs)
     return namespace(spikes).where(spikes[:, None], _between_neighbours(outputs), outputs)
 
 
 class WithoutSpikes(Source):
-    """A source whose runs are split at their spikes. It warns of them on the first pass."""
+    """A stream of known runs, split at their spikes. It warns of them when it is first read."""
 
     def __init__(self, source: Source) -> None:
         self._source = source

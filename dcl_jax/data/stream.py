@@ -1,4 +1,9 @@
-"""Training data as a stream of bounded chunks, which can be read more than once."""
+"""Training data as a stream of bounded chunks, which can be read more than once.
+
+`fit` reads its data through a `Source`, so the data need not fit in memory. A row of a chunk is one
+transition from a state to the next, and `delays` is the number of past samples that are stacked
+into that state. In a fit on several processes, each process reads its own part of the data.
+"""
 
 import abc
 import warnings
@@ -41,7 +46,7 @@ class Source(abc.ABC):
 
 
 def require_one_step(steps: Sequence[float | None]) -> None:
-    """Raise an error if the known time steps differ."""
+    """Raise an error if the time steps differ. None stands for a step that is not known."""
     given = [step for step in steps if step]
     if given and not same_step(min(given), max(given)):
         raise ValueError(
@@ -54,6 +59,7 @@ class _InMemory(Source):
     """The source for recordings that the user passed directly. It checks that they agree."""
 
     def __init__(self, data: Any, columns: Columns | None) -> None:
+        # `alike` puts the columns of all recordings in one order.
         recordings = alike(checked_recordings(data), columns)
         given = {f"data[{at}]": recording for at, recording in enumerate(recordings)}
         self._named = [(name, part) for name in given for part in without_gaps(given[name], name)]
@@ -92,9 +98,11 @@ def labelled_chunks(
 ) -> Iterator[tuple[Rows, Int[np.ndarray, "rows 2"]]]:
     """Yield the `chunks`, each with the number of every row's recording and of its group.
 
-    The recordings are a process's Trajectories as they were given, so pieces that were cut from one
-    share its number. Each run within Transitions stands alone, and has the number -1.
+    Cross-validation uses the two numbers to leave related rows out together. Recordings are
+    numbered within this process, and the pieces that were cut from one Trajectory, as at its gaps,
+    share a number. Rows of Transitions have the number -1, since each run in them stands alone.
     """
+    # The pieces of a recording share an `_origin`. `firsts` maps it to the first piece's index.
     parts, labels, firsts = list[Rows](), list[np.ndarray](), dict[Any, int]()
     room = length
     for at, recording in enumerate(source.recordings()):

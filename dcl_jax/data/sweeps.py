@@ -1,7 +1,8 @@
 """Known runs whose parameter changes slowly, such as one long warm-up.
 
 Such a sweep is taken to be quasi-static: it is cut into pieces within which θ hardly moves, and
-each piece counts as a run at its mean θ.
+each piece counts as a run at its mean θ. `fit` and `score` do this, since they need one value of
+the p parameters for each run.
 """
 
 from collections.abc import Iterator
@@ -22,8 +23,8 @@ _BLOCK_ROWS = 16
 # If a parameter's standard deviation within the pieces exceeds this share of its range, the run has
 # no one value anywhere, and is refused.
 _MOST_SCATTER = 0.1
-# A change between two rows is a step if it is this many times the median change, and more than a
-# piece may move. A piece ends exactly at a step.
+# A parameter's change between two rows is a step change if it is over this many times the median
+# change, and over _STEADY of the range. A piece ends exactly at a step change.
 _STEP = 20.0
 
 
@@ -35,7 +36,8 @@ def _sweeps(recording: Recording) -> TypeGuard[Trajectory]:
 def _edges(shares: Float[np.ndarray, "steps p"]) -> list[int]:
     """Return the row at which each piece begins, and then the end of the last.
 
-    `shares` are the parameters, divided by their ranges.
+    `shares` are the parameters, divided by the widths of their ranges. A piece has at least two
+    blocks of rows, unless step changes or the run's ends leave it fewer.
     """
     moves = np.abs(np.diff(shares, axis=0))
     is_step = moves > np.maximum(_STEADY, _STEP * np.median(moves, axis=0))
@@ -54,7 +56,7 @@ def _edges(shares: Float[np.ndarray, "steps p"]) -> list[int]:
 
 
 class InSteadyPieces(Source):
-    """A source whose sweeps are cut into pieces, each of which lies at its mean parameters."""
+    """A stream of known runs whose sweeps are cut into pieces, each labelled with its mean θ."""
 
     def __init__(self, source: Source) -> None:
         self._source = source

@@ -1,14 +1,19 @@
-"""Units of time, and how logs spell them."""
+"""Units of time, and how logs spell them.
+
+The log readers use this module to find a log's column of times, and to convert it to seconds.
+"""
 
 import re
 import unicodedata
 
 # This gives the number of seconds in each unit.
 TIME_UNITS = {"ns": 1e-9, "us": 1e-6, "ms": 1e-3, "s": 1.0, "min": 60.0, "h": 3600.0, "d": 86_400.0}
-# This is the unit of the step in a model file of version 1. It stands for the unit of the logs' own
-# numbers, whatever that was.
+# This stands for the unit of a log's own numbers, whatever that is. A model file of version 1 names
+# no unit, so its time step has this one.
 AS_LOGGED = "as logged"
 
+# These patterns match each unit's English and German spellings. A clock's format, such as mm:ss,
+# counts as its last field.
 _SPELLINGS = {
     "ns": r"ns(?:ecs?)?|nano(?:s|secs?|se[ck]onds?|sekunden)",
     "us": r"[uμ]s(?:ecs?)?|mi[ck]ro(?:s|secs?|seconds?|sekunden)",
@@ -22,7 +27,7 @@ _TIME_NAME = re.compile(
     r"(?i)[\W_]*(?:t|x_value|millis|micros|seconds?|(?:elapsed|date|test|run|rel|abs)?[\W_]*"
     r"(?:time(?:stamp|[mun]s)?|zeit|temps|stamp))(?:[\W_].*)?"
 )
-# ROS counts in nanoseconds, from 1970 or from a simulation's start.
+# The Robot Operating System (ROS) gives these names to its times, which are in nanoseconds.
 _ROS_NAMES = "%time", "field.header.stamp"
 
 
@@ -53,7 +58,7 @@ def unit_in_name(name: str) -> str | None:
     # A lone letter may as well be an index, as in `t_d`.
     last = [word for word in words[-1:] if word != "d" and (len(words) > 1 or word != "h")]
     spelled = [word for word in words if len(word) > 3]
-    # Some write mS or uS, which the split at capitals would tear.
+    # Some logs write mS or uS, which the split into words at capitals would tear apart.
     torn = re.findall(r"(?<![^\W_])[mnuµμ]S(?:ec)?$", bare.strip())
     joined = re.findall(r"(?i)^time([mun]s)$", bare.strip())
     return next((t for t in [*bracketed, *torn, *last, *spelled, *joined] if seconds_in(t)), None)

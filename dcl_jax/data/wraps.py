@@ -1,7 +1,8 @@
 """Outputs that jump while the machine does not: wrapped angles, and quaternions that flip sign.
 
 An angle means the same after a full turn, and the quaternions q and -q are one attitude. This
-module finds such outputs from their values alone, and makes them continuous.
+module finds such outputs from their values alone, and makes them continuous. The models and the
+resampling of logs would otherwise take each jump for motion. In the shapes, n counts the outputs.
 """
 
 import math
@@ -53,7 +54,7 @@ def unwrap(samples: Float[AnyArray, "rows n"], turns: Sequence[float]) -> Float[
 
 
 def quaternion_starts(samples: Float[AnyArray, "rows n"]) -> dict[int, Any]:
-    """Return, for each column, whether it and the next three form a vector of length 1."""
+    """Return, by each column's index, whether it and the next three form a vector of length 1."""
     xp = namespace(samples)
     lengths = [xp.linalg.norm(samples[:, at : at + 4], axis=1) for at in range(len(samples.T) - 3)]
     misses = xp.array([xp.quantile(xp.abs(length - 1), _MOSTLY) for length in lengths])
@@ -80,7 +81,12 @@ def unflip(samples: Float[AnyArray, "rows n"], starts: dict[int, Any]) -> Float[
 
 @dataclass(frozen=True)
 class Wraps:
-    """Each output's full turn or 0, and the first output of each quaternion."""
+    """Which of a model's outputs are wrapped angles, and which are quaternions.
+
+    Attributes:
+        turns: each output's full turn, which is 2π or 360, or 0 if the output does not wrap.
+        quaternions: the index of the first of each quaternion's four outputs.
+    """
 
     turns: tuple[float, ...]
     quaternions: tuple[int, ...]
@@ -93,7 +99,7 @@ class Wraps:
     def difference(
         self, measured: Float[AnyArray, " n"], predicted: Float[Array, " n"]
     ) -> Float[Array, " n"]:
-        """Return measured - predicted, for the nearest of the readings that mean the same."""
+        """Return measured - predicted, with the turns and quaternion signs that make it least."""
         errors = -predicted + measured
         for first in self.quaternions:
             q, predicted_q = measured[first : first + 4], predicted[first : first + 4]
