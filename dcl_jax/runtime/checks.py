@@ -1,4 +1,7 @@
-"""Input checks shared by the public entry points."""
+"""Input checks shared by the public entry points.
+
+Each check takes the user's `value`, and most take the `name` by which an error message calls it.
+"""
 
 import numbers
 from collections.abc import Sequence
@@ -13,12 +16,12 @@ from dcl_jax.runtime.labels import by_name, column_labels, entry_labels
 
 # Host and device arrays are interchangeable wherever this name appears in a shape annotation.
 AnyArray = Array | np.ndarray
-# This is how many entries a vector has, or else their names, by which a Series is then read.
+# This is how many entries a vector has, or else their names, by which a pandas Series is ordered.
 Entries = int | Sequence[str]
 
 
 def require_x64() -> None:
-    """Refuse to compute in float32, because kernel weights are large and cancel."""
+    """Refuse to compute in float32, because a kernel model sums large terms that cancel."""
     if jax.dtypes.canonicalize_dtype(np.float64) != np.float64:
         raise RuntimeError(
             "dcl-jax needs 64-bit floats, and JAX has them switched off. Add this line at the "

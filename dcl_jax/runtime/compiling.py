@@ -7,9 +7,9 @@ from typing import Any
 import jax
 from jax.extend.core import get_opaque_trace_state
 
-# XLA's older CPU code generator takes under half the time, and its code runs as fast. So does code
-# without LLVM's costliest passes. These programs are too small to gain from being compiled in the
-# usual 32 parts.
+# These are options of XLA, which is JAX's compiler. Its older CPU code generator compiles in under
+# half the time, and the code runs as fast. So does code without LLVM's costliest passes. This
+# package's programs are too small to gain from being compiled in the usual 32 parts.
 _QUICK = {
     "xla_cpu_use_fusion_emitters": False,
     "xla_llvm_disable_expensive_passes": True,
@@ -37,7 +37,8 @@ def _options() -> dict[str, Any]:
 def jit(function: Callable[..., Any], optimise: bool = True, **options: Any) -> Any:
     """Wrap a function as `jax.jit` does, with the options for quick compiling.
 
-    Only the outermost jit may have compiler options, so under a trace this is the plain one.
+    Only the outermost jit may have compiler options, so a call under a trace goes to a plain
+    `jax.jit`. The `options` are those of `jax.jit`, and `light_jit` explains `optimise=False`.
     """
     plain = jax.jit(function, **options)
     extra = {} if optimise else _UNOPTIMISED
@@ -51,7 +52,7 @@ def jit(function: Callable[..., Any], optimise: bool = True, **options: Any) -> 
 
 
 def light_jit(function: Callable[..., Any], **options: Any) -> Any:
-    """Compile without the optimiser, which takes a third of the time.
+    """Wrap a function as `jit` does, but skip the optimiser, so that it compiles faster still.
 
     This suits a program that does little, or does it in matrix products and factorisations. There
     the optimiser could never win back its own time.

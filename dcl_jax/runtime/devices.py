@@ -1,4 +1,14 @@
-"""These helpers work in bounded blocks, inside a jitted function or across the host's devices."""
+"""These helpers work in bounded blocks, inside a jitted function or across the host's devices.
+
+They bound the memory that fits and searches take on long data. Their arguments recur:
+
+- `items` is a pytree of arrays, which is divided into blocks along the first axis.
+- `shared` is a pytree that every block needs whole, such as a model.
+- `floats_per_item` is the working memory that one item needs, as a number of floats.
+- `beside` is a pytree of arrays. If the user put them on certain devices, the work goes there.
+
+A mesh here is JAX's array of devices, and not a grid of values of θ.
+"""
 
 from collections.abc import Callable
 from functools import cache, partial
@@ -19,7 +29,8 @@ AXIS = "rows"
 # These are the most rows in one call, on a CPU and on an accelerator. Short data is padded to that
 # length, which costs a CPU more than further calls do.
 _CPU_ROWS, _ACCELERATOR_ROWS = 512, 8192
-# An accelerator runs at most this many loops in step. All of them last as long as the slowest.
+# An accelerator takes at most this many items of `map_items` in one batch. Each item may be a loop,
+# such as a search over θ, and all loops in a batch last as long as the slowest.
 _LOOPS_IN_STEP = 16
 
 
@@ -46,7 +57,7 @@ def pad_rows(array: np.ndarray, rows: int) -> np.ndarray:
 
 
 def padded_length(size: int, per_octave: int, least: int) -> int:
-    """Round `size` up to one of `per_octave` lengths in each octave, and to at least `least`.
+    """Round `size` up to one of `per_octave` lengths in each doubling, and to at least `least`.
 
     Recordings of similar length then share compiled code.
     """
@@ -92,7 +103,7 @@ def map_blocks(function: Callable[[Any], Any], items: Any, floats_per_item: int)
 
 @partial(jit, static_argnums=(0, 1))
 def run_on_mesh(function: Callable[..., Any], mesh: Mesh, shared: Any, items: Any) -> Any:
-    """Call `function(shared, share of items)` on each device, with no communication."""
+    """Call `function(shared, its part of the items)` on each device, with no communication."""
     whole, divided = PartitionSpec(), PartitionSpec(AXIS)
     return jax.shard_map(
         function, mesh=mesh, in_specs=(whole, divided), out_specs=divided, check_vma=False
@@ -100,7 +111,7 @@ def run_on_mesh(function: Callable[..., Any], mesh: Mesh, shared: Any, items: An
 
 
 def rows_per_call(floats_per_row: int) -> int:
-    """Return a block length that is independent of the data's, so that a function compiles once."""
+    """Return a block length that is the same for any number of rows, so code compiles once."""
     return block_length(floats_per_row, _CPU_ROWS if on_cpu() else _ACCELERATOR_ROWS)
 
 

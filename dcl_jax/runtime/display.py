@@ -43,7 +43,7 @@ class Shown:
     The blocks may hold the user's own names, so they are escaped for a notebook.
     """
 
-    _between = "\n\n"
+    _between = "\n\n"  # This separates the blocks in plain text.
 
     def _blocks(self) -> list[str | Table]:
         raise NotImplementedError
@@ -83,7 +83,8 @@ def progress_bar(
 ) -> tqdm:
     """Return a progress bar over the steps.
 
-    With `show=None` the bar appears on a terminal only, and only after a second has passed.
+    With `show=None` the bar appears on a terminal only, and only after a second has passed. Without
+    `steps`, the caller updates it. If there is no `total` either, it only counts rounds.
     """
     is_endless = steps is None and total is None
     shape = "{desc}: round {n}, {elapsed}" if is_endless else "{l_bar}{bar}| {elapsed}<{remaining}"
@@ -107,7 +108,7 @@ class Stages:
         self._line.bar_format = "{desc} [{elapsed}]"
 
     def begin(self, stage: str, describe: Callable[[], str] = str) -> None:
-        """Show a new stage. `describe` gives the results so far, and is called only if shown."""
+        """Show a new stage. `describe` gives the results so far. It runs only if bars are on."""
         if not self._line.disable:
             so_far = f". So far: {results}" if (results := describe()) else ""
             self._line.set_description_str(f"Stage: {stage.replace('_', '-')}{so_far}")

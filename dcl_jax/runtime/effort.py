@@ -1,7 +1,9 @@
 """How much a fit may take: its memory, and the one budget of work that bounds each of its searches.
 
 Work is counted in estimated operations and not in seconds, so that the same data and seed give the
-same model on a fast machine and a slow one.
+same model on a fast machine and a slow one. The searches are those for the state-space model's
+equations and for the one-step model's hyperparameters. Each spends its own copy of the budget, or
+of a fraction of it, so one search takes nothing from another.
 """
 
 from dataclasses import dataclass, replace
@@ -15,9 +17,10 @@ class Effort:
     """The settings that every kind of model is fitted under.
 
     Attributes:
+        seed, progress: as in `fit`.
         most_floats: the memory for working arrays, as a number of floats.
         work_left: the operations that searches may still spend. A search asks `is_spent` before
-            each further round, and then keeps the best that it has found.
+            each further round. When no work is left, it stops with the best that it has found.
     """
 
     seed: int = 0

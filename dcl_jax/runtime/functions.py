@@ -1,4 +1,9 @@
-"""These wrappers make a user's function a pytree, and let `jax.jit` take modules and methods."""
+"""These wrappers make a user's function a pytree, and let `jax.jit` take modules and methods.
+
+A pytree is JAX's nested container of arrays, which compiled code can take as an argument. A module
+is an Equinox class that is one, such as a kernel or a model. The user's functions are kernels,
+losses, feedback laws and equations of motion.
+"""
 
 import hashlib
 import math
@@ -78,8 +83,12 @@ def jittable(method: Method) -> Method:
 class _Program:
     """A traced function. Two share compiled code only if their sources and digests are equal.
 
-    `digest` is a hash of the lowered program's text, which shows whether the function still does
-    the same. The text alone would miss what only a derivative shows, such as a stopped gradient.
+    Attributes:
+        digest: a hash of the lowered program's text, which shows whether the function still
+            computes the same.
+        source: the user's function without its arrays. It is compared too, since the text would
+            miss what only a derivative shows, such as a stopped gradient.
+        evaluate: a function that runs the trace.
     """
 
     digest: str
@@ -92,7 +101,8 @@ class UserFunction(Jittable):
 
     Given the function itself, JAX would go on using its first trace, even after a value that it
     closes over had changed. The function's own arrays and those that it closes over are leaves
-    here, so new values compile nothing.
+    here, so new values in them need no new compilation. `sizes` are the lengths of the function's
+    arguments, and `shape` is that of its result.
     """
 
     arrays: Any
@@ -104,8 +114,8 @@ class UserFunction(Jittable):
     def __init__(self, function: Callable[..., Any], *sizes: int, wraps: Any = None) -> None:
         """Trace the function on vectors whose lengths are `sizes`.
 
-        A closure that is made anew for each call names the user's function that it `wraps`, so that
-        its calls can share compiled code.
+        If `function` is a fresh closure around a user's function, pass the user's as `wraps`. Two
+        such closures never compare equal, so each would otherwise be compiled anew.
         """
         self.arrays, source = eqx.partition(function, eqx.is_array)
         leaves, structure = jax.tree.flatten(self.arrays)

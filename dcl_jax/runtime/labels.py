@@ -1,4 +1,8 @@
-"""DataFrames and Series go by their names, wherever the model's columns have those names."""
+"""Matching of a pandas DataFrame's columns, or a Series's entries, to the model's names.
+
+A user may then pass them in any order. Plain arrays, and tables with other names, go by position.
+A label here is pandas's name of a column or entry, and not a run's known θ.
+"""
 
 import warnings
 from collections.abc import Sequence
@@ -32,9 +36,12 @@ def positions_of(
     """Return the position of each of the model's `names` among a table's labels.
 
     Names are matched exactly, or else without regard to case and spacing. The result is None if the
-    columns are to go by position, since the labels are not the model's. `others` are the model's
-    names for other roles. A partial match is an error, unless the counts agree and each matching
-    label is already in its place, which gives a warning.
+    columns are to go by position, since the labels are not the model's. A partial match is an
+    error, unless the counts agree and each matching label is already in its place, which gives a
+    warning and None.
+
+    `what` names the table in messages. `others` are the model's names for other roles, so that a
+    control's name among the states is an error too.
     """
     if labels is None:
         return None

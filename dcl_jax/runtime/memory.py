@@ -1,4 +1,9 @@
-"""How much memory is free, and how large a temporary block may be."""
+"""How much memory is free, and how large a temporary block may be.
+
+The paper's fit and a mesh of θ are checked against the free memory before they are built. Long
+computations take their rows a block at a time. On Linux, a container or a job scheduler may limit a
+process's memory through a *control group*, so those limits count as well as the host's own.
+"""
 
 import contextlib
 from collections.abc import Iterator
@@ -10,16 +15,16 @@ from dcl_jax.runtime.placement import working_devices
 
 # A float64 takes this many bytes.
 FLOAT_BYTES = 8
-# Blocks of this size stay in a CPU's last-level cache between the two passes over them.
+# A block of this size stays in a CPU's last-level cache between being written and being read.
 _CPU_BLOCK_BYTES = 16 * 2**20
 # A block takes one part in this many of an accelerator's memory. A step holds several blocks at
 # once, and a query may keep many more.
 _BLOCKS_IN_DEVICE = 32
 # Linux keeps its control groups in the first place, and lists this process's in the second.
 _CGROUPS, _OWN_CGROUPS = Path("/sys/fs/cgroup"), Path("/proc/self/cgroup")
-# Versions 2 and 1 of the control groups name their memory controller so. Each has a file with the
-# limit and one with the bytes in use. Its line in memory.stat gives the bytes of cached files,
-# which count as used but give way.
+# The keys name the memory controller in versions 2 and 1 of the control groups. Each value names
+# the file with the limit, the file with the bytes in use, and the line of memory.stat with the
+# bytes of cached files. Those count as used, but Linux frees them on demand.
 _CONTROLLERS = {
     "": ("memory.max", "memory.current", "inactive_file"),
     "memory": ("memory.limit_in_bytes", "memory.usage_in_bytes", "total_inactive_file"),
@@ -53,7 +58,7 @@ def _left_in_groups() -> Iterator[int]:
 
 def free_on_host() -> int:
     """Return the bytes of the host's memory that this process may still take."""
-    import psutil  # Only fits ask, and identification should start quickly.
+    import psutil  # Few calls need it, and identification should start quickly.
 
     return min([psutil.virtual_memory().available, *_left_in_groups()])
 

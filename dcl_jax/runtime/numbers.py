@@ -1,6 +1,7 @@
-"""Constants that nothing was tuned on, and two conversions for Student's t.
+"""Shared constants that are conventions and not tuned, and two conversions for Student's t.
 
-They do without scipy.stats, because importing it would double the start-up time.
+`freedom` is the number of degrees of freedom. The conversions do without scipy.stats, because
+importing it would double the start-up time.
 """
 
 from typing import Any
@@ -19,7 +20,7 @@ USUAL_LEVEL = 0.95
 
 
 def student_quantile(freedom: Any, level: float = USUAL_LEVEL) -> Any:
-    """Return the half-width of Student's interval at this level, in standard deviations."""
+    """Return the half-width of Student's interval at this confidence level, in standard errors."""
     return stdtrit(freedom, (1 + level) / 2)
 
 

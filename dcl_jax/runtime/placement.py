@@ -1,4 +1,7 @@
-"""These helpers choose the devices that work goes to, and limit the threads of BLAS."""
+"""These helpers choose the devices that work goes to, and limit the threads of BLAS.
+
+BLAS is the library that does NumPy's and SciPy's matrix arithmetic.
+"""
 
 import threading
 from collections.abc import Iterator
@@ -32,8 +35,9 @@ def working_devices(beside: Any = None) -> list[Any]:
 def on_host() -> Iterator[None]:
     """Send work to the host's CPU in place of an accelerator card.
 
-    A Kalman filter is thousands of tiny steps, each of which waits for the one before. A card would
-    start its kernels anew for every step, with almost nothing to do in parallel.
+    This is for fits that run a Kalman filter, which is thousands of tiny steps that each wait for
+    the one before. A card would pay the cost of a launch for every step, with almost nothing to do
+    in parallel.
     """
     device = working_devices()[0]
     if device.platform == "cpu":

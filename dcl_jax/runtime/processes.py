@@ -1,4 +1,8 @@
-"""Exchanges between the processes of a `jax.distributed` job. With one process, they do nothing."""
+"""Exchanges between the processes of a `jax.distributed` job. With one process, they do nothing.
+
+In a distributed fit, each process reads its own part of the logs, and these functions combine what
+the processes found. Every process must make the same calls in the same order.
+"""
 
 import os
 from collections.abc import Iterator, Sequence
@@ -14,7 +18,7 @@ from jax.experimental import multihost_utils
 _SILENCE, _START_UP = 60, 300
 # A coordinator whose address begins like this shows that all processes are on one host.
 _LOOPBACK = "localhost", "127.", "[::1]"
-# With either of these variables, the user has already chosen the cards.
+# With either of these variables, the user has already chosen the cards, which are the GPUs.
 _CARD_SETTINGS = "CUDA_VISIBLE_DEVICES", "JAX_LOCAL_DEVICE_IDS"
 
 
@@ -25,7 +29,11 @@ def connect(
     timeout: int | None = None,
     cards: Sequence[int] | None = None,
 ) -> None:
-    """Join a job. The coordinator listens on the given address only, not on every interface."""
+    """Join a job of `count` processes, as the one with this `index`.
+
+    `coordinator` is the HOST:PORT of process 0, which listens on that address only and not on every
+    interface. `timeout` replaces both default timeouts, and `cards` lists this process's GPUs.
+    """
     host, _, port = (coordinator or "").rpartition(":")
     if not (host and port.isdigit() and 0 <= index < count and (timeout is None or timeout > 0)):
         raise ValueError(
