@@ -6,7 +6,9 @@ Kernels are JAX pytrees whose leaves are their parameters, so `jax.grad` reaches
 whole fit. They compose by `+` and `*`, since sums and products of kernels are kernels again.
 
 A kernel *factors* if k(x, y) = k_z(z, z') k_θ(θ, θ'). A mesh search then evaluates k_z once for the
-query and k_θ once for each candidate, in place of k for every pair of the two.
+query's states and k_θ once for each candidate θ, in place of k for every pair of the two.
+
+In the shapes, a and b count points, d counts a point's coordinates, and m counts the inputs.
 """
 
 import abc
@@ -57,7 +59,10 @@ class Kernel(Jittable):
 
     @property
     def log_gradient(self) -> tuple[Any, Any] | None:
-        """Return (a, b) such that ∂ log k(x, y) / ∂x = a x + b y, or None if none are known."""
+        """Return (α, β) such that ∂ log k(x, y) / ∂x = α x + β y, or None if none are known.
+
+        With them, the one-step model finds its Jacobians without automatic differentiation.
+        """
         return None
 
     def __add__(self, other: Any) -> "Kernel":
@@ -275,9 +280,10 @@ class Separable(_BuiltIn):
 def control_gram(
     us: Float[AnyArray, "a m"], vs: Float[AnyArray, "b m"], powers: Float[AnyArray, " terms"]
 ) -> Float[Array, "a b"]:
-    """Return the Gram matrix of the polynomial kernel on the inputs, Σ_j powers[j] (u·v)^j.
+    """Return the Gram matrix of the polynomial kernel Σ_j powers[j] (u·v)^j on two inputs u and v.
 
-    This is φ(u)·φ(v) for the input features φ. The paper's 1 + u·v has the powers (1, 1).
+    The models multiply k(x, y) by this kernel, which makes their predictions polynomials in the
+    input. `powers` holds the weight of each power, so the paper's 1 + u·v has (1, 1).
     """
     dot = jnp.zeros((len(us), len(vs)))
     for u, v in zip(us.T, vs.T, strict=True):

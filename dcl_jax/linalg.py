@@ -4,7 +4,10 @@ A huge positive definite matrix is factored as L Lᵀ by a tiled Cholesky factor
 only the lower triangle. Small matrices are handled by Gauss-Jordan elimination and Jacobi's
 eigenvalue method in plain array operations, because batched LAPACK calls can deadlock on a CPU.
 
-The last few functions are helpers for code that must run both inside and outside a JAX trace.
+The paper's fit uses the tiles for its Gram matrix. The Kalman filters and the searches over θ use
+the small routines. The last few functions are helpers for code that runs under a JAX trace.
+
+In the shapes, b is the side of a tile, k counts right-hand sides, and p counts the parameters θ.
 """
 
 import math
@@ -64,9 +67,11 @@ def factor_column(
     `tiles` is reused for the result, which is NaN where the factorisation has failed.
     """
     width = tiles.shape[1]
+    # A triangle with `count` tiles along its side holds count · (count + 1) / 2 of them.
     count = math.isqrt(2 * len(tiles))
 
     def reduce(i: Array, tiles: Array) -> Array:
+        """Store tile (i, j) of the matrix, less what the factor's earlier columns account for."""
         rows, columns = i * width + jnp.arange(width), j * width + jnp.arange(width)
         # Beyond `size`, the matrix continues as the identity.
         inside = (rows < size)[:, None] & (columns < size)[None, :]
@@ -95,8 +100,8 @@ def tiled_cholesky(
     """Return the tiles of the lower triangular L with L Lᵀ = A + ridge · I, or NaN on failure.
 
     A has `size` rows, and is never held whole: `entries(row indices, column indices)` returns a
-    block of it, and must be a pytree. After each column of tiles, `on_work` is called with that
-    column's share of the work.
+    block of it. That function must be a pytree, since it is passed into compiled code. After each
+    column of tiles, `on_work` is called with that column's share of the work, for a progress bar.
     """
     count = -(-size // LARGEST_TILE)
     width = -(-size // count)
@@ -209,10 +214,11 @@ def map_eigenvalues(function: Callable[[Any], Any], matrix: Float[AnyArray, "*ba
 
 
 def covariance_in_cube(curvature: Float[AnyArray, "p p"]) -> Any:
-    """Return (curvature + I)⁻¹, the covariance of θ where its range is scaled to the unit cube.
+    """Return (curvature + I)⁻¹, the covariance of θ with each parameter's range scaled to [0, 1].
 
-    The identity is a prior of unit variance, so a direction in which the loss is flat gets the
-    cube's width. Negative eigenvalues of the curvature count as zero.
+    `curvature` is the information matrix in those units, such as JᵀJ for the Jacobian J of the
+    weighted residuals. Its negative eigenvalues count as zero. The identity is a prior, which gives
+    a direction in which the loss is flat a standard deviation of one whole range.
     """
     return map_eigenvalues(lambda values: 1 / (values.clip(0) + 1), curvature)
 
@@ -244,7 +250,7 @@ def select(condition: Any, if_true: Any, if_false: Any) -> Any:
 def when(condition: Any, work: Callable[[], Any], otherwise: Any) -> Any:
     """Return `work()` if the condition holds, and `otherwise` if not.
 
-    The condition may be traced. If it is not, work that is not needed is not even compiled.
+    The condition may be traced. If it is a plain False, `work` is not even compiled.
     """
     if is_traced(condition):
         return jax.lax.cond(condition, work, lambda: otherwise)

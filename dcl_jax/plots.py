@@ -2,6 +2,9 @@
 
 To draw into a figure of your own, pass `ax`: one Axes, an array with one for each panel in reading
 order, or a Figure or SubFigure in which the panels are then made.
+
+Where a function takes `model`, `query` and `estimate`, the estimate must be the one that `identify`
+gave for that model and query. The query is the recording, as it was passed to `identify`.
 """
 
 from collections.abc import Sequence
@@ -65,7 +68,10 @@ def _given_axes(ax: Any, count: int) -> np.ndarray:
 def _panels(
     ax: Any, shape: tuple[int, int], size: tuple[float, float], **options: Any
 ) -> tuple[Figure, Any]:
-    """Return the figure, and a grid of axes in it. A new figure gets `size`, as in `_figure`."""
+    """Return the figure, and a grid of axes in it with `shape` rows and columns.
+
+    A new figure gets `size`, as in `_figure`. The `options` go to Matplotlib's `subplots`.
+    """
     ax = _figure(*size) if ax is None else ax
     if isinstance(ax, FigureBase):
         ax = ax.subplots(*shape, squeeze=False, **options)
@@ -106,10 +112,12 @@ def _draw_profiles(grid: np.ndarray, model: Model, query: Any, estimate: Estimat
 def _draw_losses(grid: np.ndarray, model: Model, query: Any, estimate: Estimate) -> None:
     """Draw the losses along each parameter, each divided by its least value on that curve."""
     curves: list[tuple[str, dict[str, Any]]] = []
+    # `votes` holds each member's estimate and weight by its name, the weightiest first.
     if len(estimate.votes) > 1:
         curves.append(("auto", {"label": "ensemble", "color": "k", "linewidth": 2, "zorder": 3}))
     for name, vote in list(estimate.votes.items())[:_DRAWN_MEMBERS]:
         curves.append((name, {"label": f"{name} ({vote.weight.mean():.0%})", "linewidth": 1}))
+    # `read_for` gives the named member, or the ensemble for "auto", and the query in its form.
     readers = (read_for(model, query, estimate, name) for name, _ in curves)
     losses = [predictor.loss(runs) for predictor, runs in readers]
     for index, axes in enumerate(grid):
@@ -118,7 +126,7 @@ def _draw_losses(grid: np.ndarray, model: Model, query: Any, estimate: Estimate)
         values = np.linspace(estimate.bounds[0][index], estimate.bounds[1][index], _LOSS_POINTS)
         candidates[:, index] = values
         for loss, (_, style) in zip(losses, curves, strict=True):
-            curve = best_node(loss, candidates).losses
+            curve = best_node(loss, candidates).losses  # These are the losses at all candidates.
             axes.plot(values, curve / (curve.min() or 1), **style)
         axes.set_yscale("log")
     grid[0].set_ylabel("Loss over its least")
@@ -155,7 +163,8 @@ def plot_losses(model: Model, query: Any, estimate: Estimate, *, ax: Any = None)
 def plot_trial(model: Model, *, ax: Any = None) -> Figure:
     """Plot the cross-validation: the left-out runs' estimates and errors against the truth.
 
-    Each run was also left out of choosing the weights that identified it.
+    Each run was also left out of choosing the ensemble's weights for its own estimate. Where a
+    parameter's values span decades, its axes are logarithmic and its error is ln(estimate / truth).
     """
     if model.ensemble is None:
         raise ValueError(
@@ -181,7 +190,10 @@ def plot_trial(model: Model, *, ax: Any = None) -> Figure:
 
 
 def plot_score(score: Any, *, ax: Any = None) -> Figure:
-    """Plot the estimates of `dcl.score` against the truth, and their errors with intervals."""
+    """Plot the estimates of `dcl.score` against the truth, and their errors with intervals.
+
+    Runs that drew a warning, and runs that the model was fitted on, have markers of their own.
+    """
     names, tables = zip(*score.table.groupby("parameter", sort=False), strict=True)
     ranges = [np.quantile(table[["truth", "estimate"]].to_numpy(), [0, 1]) for table in tables]
     figure, grid = _truth_panels(ax, names, ranges)
@@ -236,8 +248,11 @@ def plot_profiles(model: Model, query: Any, estimate: Estimate, *, ax: Any = Non
 def plot_estimate(model: Model, query: Any, estimate: Estimate, *, ax: Any = None) -> Figure:
     """Plot the leading member's fit and residuals, and the losses that decided the estimate.
 
-    There are two panels for each output, and then one for each parameter.
+    The leading member is the weightiest one that predicts the outputs. There are two panels for
+    each output that the model read, and then one for each parameter. The last ones show what
+    `plot_losses` does, or `plot_profiles` if the one-step model alone gave the estimate.
     """
+    # All three are cut down to the channels that the estimate was made from.
     model, query, estimate = as_identified(model, query, estimate)
     names, members = model.columns.states, model.members
     leader = max(estimate.votes, key=lambda name: name not in members or members[name].predicts)
@@ -275,7 +290,11 @@ def plot_estimate(model: Model, query: Any, estimate: Estimate, *, ax: Any = Non
 def plot_sensitivity(
     model: Model, query: Any, params: Any, *, simulated: bool = False, ax: Any = None
 ) -> Figure:
-    """Plot the derivative of each predicted state by each parameter, along the recording."""
+    """Plot the derivative of each predicted state by each parameter, along the recording.
+
+    The derivatives are taken at `params`. The predictions are made from the measured past, or along
+    a simulation if `simulated`.
+    """
     jacobian = np.asarray(sensitivity(model, query, params, simulated=simulated))
     _, n, p = jacobian.shape
     figure, grid = _panels(ax, (n, p), (1 + 3 * p, n), sharex=True)
@@ -289,7 +308,7 @@ def plot_sensitivity(
 
 
 def plot_sensor_worth(worth: SensorWorth, *, ax: Any = None) -> Figure:
-    """Plot the interval's half-width without each channel, and with that channel alone.
+    """Plot the interval's half-width without each output or input, and with each output alone.
 
     `worth` comes from `dcl.sensor_worth`. A line marks the half-width with all of the channels.
     """
@@ -302,7 +321,7 @@ def plot_sensor_worth(worth: SensorWorth, *, ax: Any = None) -> Figure:
             rows = shift + np.array(list(map(channels.index, table)))
             widths = np.array([half_widths[index] for half_widths in table.values()])
             axes.plot(widths, rows, "o", color=colour, label=label)
-            # Where it fails, an arrow points off the scale.
+            # Where the parameter cannot be identified, an arrow points off the scale.
             failed, edge = rows[np.isinf(widths)], axes.get_yaxis_transform()
             axes.plot(0 * failed + 1, failed, ">", color=colour, transform=edge, clip_on=False)
         axes.set_xscale("log" if np.isfinite(worth.accuracy[index]) else "linear")
@@ -329,7 +348,7 @@ def plot_rollout(
 
     `measured` has a row for each of `times`. `predicted` may be shorter, and its rows then belong
     to the last of those times. `band` is a pair (lower, upper) shaped like `predicted`, and `level`
-    is its level, for the legend.
+    is its confidence level, for the legend.
     """
     later = times[len(times) - len(predicted) :]
     names = model.columns.states
@@ -359,8 +378,9 @@ def plot_track(
 ) -> Figure:
     """Plot each tracked parameter with its interval, against `times` in seconds or else the step.
 
-    `level` is that of the intervals, for the legend. `truth` is a pair: some times, and a dict of
-    the true values at those times by each parameter's name.
+    `track` comes from `dcl.track`, and `level` is its intervals' confidence level, for the legend.
+    `truth` is a pair: some times, and a dict of the true values at those times by each parameter's
+    name.
     """
     names = model.columns.params
     figure, grid = _column_of_panels(ax, len(names), len(names))

@@ -75,8 +75,9 @@ class ParameterRegressor(RegressorMixin, BaseEstimator):
     """This regressor identifies one or several parameters from each recording.
 
     `X` has the shape (cases, channels, time), or is a list of (channels, time) arrays of unequal
-    lengths, as in aeon. A case is one recording. The regressor switches 64-bit floats on for its
-    own work, also in worker processes.
+    lengths, as in the time-series library aeon. A case is one recording, and a channel is one
+    output or input. The regressor switches 64-bit floats on for its own work, also in worker
+    processes.
 
     Args:
         inputs: the channels, counted from 0, that are inputs. The others are outputs. An input
@@ -129,7 +130,7 @@ class ParameterRegressor(RegressorMixin, BaseEstimator):
 
         Args:
             y: the known parameters, of shape (cases,) or (cases, parameters).
-            groups: each case's specimen, day or operator. The intervals are then for a new one.
+            groups: each case's specimen, day or operator. The intervals then hold for a new group.
         """
         if y is None:
             raise ValueError("The fit requires y to be passed, but the target y is None.")
@@ -191,6 +192,9 @@ class ParameterRegressor(RegressorMixin, BaseEstimator):
     def predict_interval(
         self, X: Any, level: float = USUAL_LEVEL
     ) -> tuple[Float[np.ndarray, "cases *p"], Float[np.ndarray, "cases *p"]]:
-        """Return the lower and the upper ends of the intervals, each shaped as `y` was."""
+        """Return the lower and the upper ends of the intervals, each shaped as `y` was.
+
+        `level` is the confidence level, which is 0.95 by default.
+        """
         estimates = self._identify(X, level)
         return self._stacked(estimates, "lower"), self._stacked(estimates, "upper")

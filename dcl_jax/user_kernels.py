@@ -1,9 +1,12 @@
 """Prepare a user's kernel for a fit, and test whether it is a product of two kernels.
 
-The search over θ is faster for such a product. The function is traced as it stands at the fit.
+A point x holds the states and then the parameters θ. The search over θ is faster if the kernel is
+one factor on the states times another on θ. The user's function is traced by JAX at the fit, so
+later changes to the values that it reads do not change the model.
 
-If k(x, y) = k₁(x₁, y₁) k₂(x₂, y₂), then holding x₂ and y₂ at those of any anchor point a leaves
-k₁ times a constant. So the factors can be had from k alone, and
+A *cut* divides a point's d coordinates into the leading ones x₁ and the rest x₂. If
+k(x, y) = k₁(x₁, y₁) k₂(x₂, y₂), then holding x₂ and y₂ at those of any anchor point a leaves k₁
+times a constant. So the factors can be had from k alone, and
 
     k(x, y) = k((x₁, a₂), (y₁, a₂)) · k((a₁, x₂), (a₁, y₂)) / k(a, a).
 
@@ -74,7 +77,7 @@ def _splits_hold(kernel: UserKernel, points: Float[AnyArray, "probes d"]) -> Boo
         before, after = points[:, :cut], points[:, cut:]
         product = left.gram(before, before) * right.gram(after, after)
         holds.append((jnp.abs(product - whole) <= _ROUNDING * jnp.abs(whole)).all())
-    # A kernel that vanishes between most samples shows too little of itself.
+    # A kernel that is zero between most samples would pass the test whether it factors or not.
     return jnp.array(holds, bool) & (jnp.mean(whole != 0) > 0.5)
 
 
@@ -95,7 +98,7 @@ def _traced(function: Any, points: Float[AnyArray, "samples d"]) -> UserKernel:
     probes = points[np.linspace(0, size - 1, min(size, _PROBES)).astype(int)]
     candidate = UserKernel(traced, probes[0], 0, dimension, tuple(range(1, dimension)))
     holds = _splits_hold(candidate, probes)
-    if is_traced(holds):  # No value is known, so the search takes its plain path.
+    if is_traced(holds):  # Under a trace the test has no answer yet, so no cut is claimed.
         return dataclasses.replace(candidate, cuts=())
     # Where a coordinate is the same in all the probes, every kernel would seem to factor.
     is_sound = jax.device_get(holds) & (np.ptp(probes, axis=0) > 0).all()
@@ -103,7 +106,7 @@ def _traced(function: Any, points: Float[AnyArray, "samples d"]) -> UserKernel:
 
 
 def as_kernel(kernel: Any, points: Float[AnyArray, "samples d"], state_size: int | None) -> Kernel:
-    """Return the kernel ready for a fit on these augmented samples.
+    """Return the kernel ready for a fit on these samples, each of which is a point (state, θ).
 
     The first `state_size` coordinates of a sample are states. It is None inside a `Separable`,
     whose parts cannot be divided again. Built-in kernels stay as they are, and each function or

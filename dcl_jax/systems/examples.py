@@ -1,4 +1,8 @@
-"""The plants that the experiments use."""
+"""Example plants with known equations, which stand in for a machine in demos and benchmarks.
+
+Each function of dynamics takes the state z, the input u and the parameters. A `Plant` adds the
+(low, high) ranges in which they are sampled, the step `dt` in seconds, and their names.
+"""
 
 import jax.numpy as jnp
 from jaxtyping import Array, Float
@@ -71,6 +75,8 @@ def _quadrotor(
     # The payload moves the centre of mass along the arm; positions are those of the body's centre.
     centre = payload * offset / mass
     inertia = body_inertia + body_mass * centre**2 + payload * (offset - centre) ** 2
+    # `spin` is the angular acceleration. `along` and `across` are the acceleration of the body's
+    # centre without gravity, along the arm and at right angles to it.
     spin = (u[1] * (arm - centre) - u[0] * (arm + centre)) / inertia
     along, across = centre * rate**2, (u[0] + u[1]) / mass - centre * spin
     sin, cos = jnp.sin(pitch), jnp.cos(pitch)

@@ -1,7 +1,9 @@
 """Numerical integration of a plant's steps and whole runs, with the reason for any that fail.
 
-The input is held over each step (a zero-order hold). The default solver is the adaptive
-Dormand-Prince method of order 8.
+`Plant` uses this module to simulate its recordings. The input is held from one sample to the next
+(a zero-order hold). The default solver is the adaptive Dormand-Prince method of order 8.
+
+In the shapes, n counts the states, m the inputs and p the parameters.
 """
 
 from collections.abc import Callable
@@ -21,8 +23,8 @@ from dcl_jax.runtime.functions import UserFunction
 # This is the solvers' relative and absolute tolerance. It is well below the error of the best fit,
 # so that samples count as exact.
 _TOLERANCE = 1e-11
-# The adaptive solver takes at most this many steps within one sample. Runs go in step, so one that
-# blows up holds up the rest for this long.
+# The adaptive solver takes at most this many steps within one sample. Runs are integrated as one
+# batch, so a run that blows up makes all the others wait for this many steps.
 _MOST_STEPS = 4096
 # The memory budget allows for this many copies of the state in one step of the adaptive solver.
 _STAGE_COPIES = 64
@@ -85,7 +87,8 @@ def _with_tolerance(solver: Any) -> Any:
     """Give an implicit solver a Newton root finder with a tolerance, unless it has a tolerance.
 
     An implicit solver expects its tolerance from the step size's controller, and fixed steps have
-    none. Nor can they back off, so it gets full Newton steps in place of its chord method.
+    none. A fixed step also cannot be retried at a smaller size, so the solver gets Newton's method,
+    which converges more surely than its default, the chord method.
     """
     import optimistix
 

@@ -1,4 +1,8 @@
-"""A known plant, sampled with the input held over each step."""
+"""A plant with known equations, which simulates recordings to fit on and to test with.
+
+The input is held over each step. In the shapes, n counts the states z, m the inputs u, p the
+parameters θ, and T a run's steps.
+"""
 
 import itertools
 from collections.abc import Callable
@@ -37,11 +41,13 @@ class Plant:
 
     Attributes:
         dynamics: (z, u, θ) ↦ dz/dt when `dt` is given, and otherwise ↦ the next state.
+        states, controls, params: the ranges of z, u and θ.
         dt: seconds per step.
         measured: indices of the states that runs record. By default all.
         columns: names of the measured states, the controls and the parameters.
-        solver: a diffrax solver to take `substeps` fixed steps with: an implicit one for a stiff
-            plant. By default the integration is explicit and adaptive, to a tolerance of 1e-11.
+        solver: a diffrax solver that takes `substeps` fixed steps within `dt`, such as an implicit
+            one for a stiff plant. By default the integration is explicit and adaptive, to a
+            tolerance of 1e-11.
     """
 
     dynamics: Callable[..., Any]
@@ -131,10 +137,10 @@ class Plant:
     def runs(
         self, count: int, steps: int, seed: Any = 0, *, starts: Any = None, params: Any = None
     ) -> list[Trajectory]:
-        """Simulate recordings under inputs that are drawn afresh at each step.
+        """Simulate `count` recordings under inputs that are drawn afresh at each step.
 
-        A run that leaves the ranges `states` is drawn again. `starts` and `params` narrow the
-        ranges of the initial state and of the parameters.
+        A run that leaves the ranges `states` is replaced by a new draw. `starts` and `params` are
+        ranges for the initial state and the parameters, in place of the plant's own.
         """
         require_count(count, "count")
         require_count(steps, "steps")
@@ -151,6 +157,7 @@ class Plant:
             kept += map(self._record, paths[inside], inputs[inside], values[inside])
             if len(kept) >= count:
                 return kept[:count]
+        # If the integration failed for every run of the last batch, that is the cause to report.
         if not np.isfinite(paths).all(axis=(1, 2)).any():
             checked_states(batch, self._rule)
         raise ValueError(
@@ -159,6 +166,7 @@ class Plant:
         )
 
     def _paths(self, starts: AnyArray, controls: AnyArray, params: AnyArray) -> Integrated:
+        """Simulate a batch of runs. Each argument has the runs along its first axis."""
         require_x64()
         dynamics = UserFunction(self.dynamics, starts.shape[1], controls.shape[2], params.shape[1])
         paths = integrate(dynamics, self._rule, starts, controls, params)
