@@ -1,4 +1,8 @@
-"""Each kind of model is given a Task, and returns Candidates with their cross-validated scores."""
+"""Each kind of model is given a Task, and returns Candidates with their cross-validated scores.
+
+`fit` then chooses the ensemble's members among the candidates. A fold is a set of known runs that
+cross-validation leaves out together.
+"""
 
 from collections.abc import Callable
 from typing import Any, NamedTuple
@@ -19,11 +23,13 @@ class Task(NamedTuple):
     """A task holds what a kind of model is fitted on.
 
     Attributes:
-        known: the sample of the known runs, with its folds.
-        rivals: the scores of the kinds that were fitted earlier. An exhaustive fit has none.
-        survey, folds: all of the data, and the folds of its sample's rows. They are None where a
-            model is fitted again on the runs that it has kept.
-        choices: the settings that the user chose for the one-step model.
+        known: a sample of the known runs, cut into pieces, and the folds that leave them out.
+        effort: the settings that all kinds share, such as the seed and the limit on memory.
+        rivals: the scores of the kinds that were fitted earlier. A costly kind stops early if it
+            lies far behind them. With `exhaustive=True` there are none.
+        survey, folds: the way to read all of the data, and the folds of the sample's single rows.
+            They are None where only `known` is used, as in a refit without a dead sensor.
+        choices: the `Choices` that the user made for the one-step model, such as its kernel.
     """
 
     known: Known
@@ -37,15 +43,17 @@ class Task(NamedTuple):
 class Candidate(NamedTuple):
     """A candidate is a model that may join the ensemble.
 
-    It may have variants, such as several ridges, whose estimates are averaged.
+    It may have variants, which are the same model with other settings, such as another ridge. The
+    estimates of the chosen variants are averaged.
 
     Attributes:
-        least_rows: the fewest rows of a run that it can read.
+        least_rows: the fewest rows that a run must have for the model to identify it.
         fit: a function that makes the model from the chosen variants and a fold to leave out. For a
             fold of None it uses all of the data.
-        simulates: whether it also forecasts, and so is kept whatever its weight.
+        simulates: whether it also forecasts, and so becomes a member whatever its weight.
         stopped: a note for the report if its search was cut short, and otherwise empty.
-        recursion: its kind's forecaster, which is kept whatever becomes of the candidate.
+        recursion: the windows' forecaster, or None. The ensemble keeps it even if this candidate
+            does not become a member.
     """
 
     name: str
@@ -60,10 +68,12 @@ class Candidate(NamedTuple):
 def score(task: Task, name: str, without_fold: Callable[[int], Predictor | None]) -> Scores:
     """Identify each fold's runs by a model that was fitted without them, and return the scores.
 
-    `without_fold` gives that model, or None. A run that gets no finite estimate is scored as if it
-    were off by the whole range of Π.
+    `without_fold` gives that model for a fold's index, or None if it could not be fitted. Errors
+    are fractions of each parameter's range in Π. A run that gets no finite estimate is scored as if
+    it were off by that whole range.
     """
     known = task.known
+    # Each test is a piece of a known run, paired with a fold that leaves it out.
     pieces, folds = known.tests.T
     truths = known.units[known.tests[:, 0]]
     errors, variances, ratios = np.ones((3, *truths.shape))
@@ -81,4 +91,5 @@ def score(task: Task, name: str, without_fold: Callable[[int], Predictor | None]
             if estimate.is_finite:
                 errors[at] = np.where(known.box.span > 0, estimate.unit - truths[at], 0)
                 variances[at], ratios[at] = estimate.noise_variance, estimate.residual_ratio
+    # There is one variant. TUNED_PRIOR lowers the weight of a model that was tuned on all runs.
     return Scores(errors[None], variances[None], ratios[None], name, TUNED_PRIOR)

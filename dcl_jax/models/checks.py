@@ -1,4 +1,9 @@
-"""These functions check that a query and a search box suit a model, and convert them for it."""
+"""These functions check that a query and a search box suit a model, and convert them for it.
+
+`identify`, `track` and the other public functions call them on the user's arguments. An argument
+`query` is a recording or a list of them, as the user gave it. An argument `loss` is the user's
+choice of what identifies: "auto" for the whole model, or a name that selects one member.
+"""
 
 from collections.abc import Mapping, Sequence
 from typing import Any
@@ -59,18 +64,22 @@ def in_model_order(model: Model, query: Any) -> list[Recording]:
 def kept_recordings(model: Model, query: Any) -> list[Recording]:
     """Return the query's recordings as `model.core` reads them.
 
-    They have only the channels that the model keeps, and are split at their missing samples.
+    They lack the outputs and inputs that the fit left out, such as constant or redundant ones, and
+    are split at their missing samples.
     """
     return as_recordings(list(map(model.channels.take, in_model_order(model, query))))
 
 
 def query_rows(model: Model, query: Any, stacked: bool = True) -> Rows:
-    """Return the query's transitions. If `stacked`, each state includes the model's delays."""
+    """Return the query's transitions, each of which is one step from a sample to the next.
+
+    If `stacked`, each state also holds the `model.delays` earlier samples of outputs and inputs.
+    """
     return to_rows(kept_recordings(model, query), model.delays if stacked else 0)
 
 
 def read_by(model: Model, query: Any, loss: str) -> tuple[Predictor, Runs]:
-    """Return the model or member that `loss` names, and the query in the form that it reads."""
+    """Return the model or member that `loss` names, and the query as that one reads it."""
     rows = query_rows(model, query)
     predictor = model.predictor(loss)
     if is_traced(rows.starts) and (predictor is model.ensemble or predictor.least_rows > 1):
@@ -114,6 +123,7 @@ def _require_same_columns(model: Model, recording: Recording) -> None:
         )
     if fitted.step is None or given.step is None:
         return
+    # An old model file gives its step in the logs' own unknown unit, so any unit may match.
     ticks = TIME_UNITS.values() if fitted.time_unit == AS_LOGGED else [1.0]
     if not any(same_step(fitted.step * tick, given.step) for tick in ticks):
         raise ValueError(
@@ -133,7 +143,7 @@ def require_params(model: Model) -> Sequence[str]:
 
 
 def has_given_bounds(model: Model, bounds: Any) -> tuple[bool, ...]:
-    """Mark the parameters whose bounds the user gave, and whose intervals are cut at them."""
+    """Mark the parameters whose bounds the user gave. Only such bounds cut an interval."""
     if isinstance(bounds, Mapping):
         return tuple(name in bounds for name in model.columns.params)
     return (bounds is not None,) * len(model.columns.params)
@@ -154,7 +164,10 @@ def search_box(model: Model, bounds: Any) -> Box:
 
 
 def as_box(sides: Any, names: Sequence[str], name: str) -> Box:
-    """Check a pair (lower, upper) and return it as a Box. Errors call the argument `name`."""
+    """Check a pair (lower, upper) and return it as a Box.
+
+    `names` are those of the box's coordinates, and `name` is what error messages call the pair.
+    """
     if not hasattr(sides, "__len__") or len(sides) != 2:
         raise ValueError(f"{name} must be a pair (lower, upper), each with {len(names)} value(s).")
     sides = [sides.iloc[0], sides.iloc[1]] if hasattr(sides, "iloc") else sides

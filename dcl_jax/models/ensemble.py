@@ -8,6 +8,9 @@ Near its own estimate θ_k, member k's loss is l_k + H_k (θ - θ_k)². So
     L(θ) ∝ Σ_k (w_k / H_k) · loss_k(θ)
 
 is least at the weighted mean Σ_k w_k θ_k, to first order.
+
+There are p parameters. A name `unit` holds θ in the unit cube, where each parameter's range in Π is
+scaled to run from 0 to 1. A member "can read" a query whose runs are long enough for it.
 """
 
 from collections.abc import Mapping, Sequence
@@ -50,13 +53,15 @@ from dcl_jax.validation.record import (
 from dcl_jax.validation.weights import on_recording
 
 # A descent from a member's estimate to the least of its loss starts next to its goal. It takes at
-# most _ALIGNING_STEPS, and ends when a step would gain under the share _ALIGNING_TOLERANCE.
+# most _ALIGNING_STEPS, and ends when a step would gain less than the fraction
+# _ALIGNING_TOLERANCE of the loss.
 _ALIGNING_STEPS, _ALIGNING_TOLERANCE = 10, 1e-7
 # This is added to each curvature in the unit cube, as a share of the loss. The losses are divided
 # by their curvatures, and a member that sees nothing of θ must not be amplified.
 _FLAT = 1e-4
-# A Kalman filter answers sooner than a window. So the windows track only if the filter's model has
-# at least _FAR_BETTER times the error of the best one. Then the best _TRACKERS windows do.
+# To track is to follow a changing θ sample by sample. A Kalman filter answers sooner than a window,
+# so the windows track only if the filter's model has at least _FAR_BETTER times the error of the
+# best window. Then the best _TRACKERS windows do.
 _FAR_BETTER, _TRACKERS = 2.0, 4
 
 
@@ -65,13 +70,14 @@ class Ensemble(Predictor):
 
     Attributes:
         box: Π, the range of the known runs' parameters.
+        validation: the members' weights, and their errors on the runs that were left out.
         baseline: what an ordinary recording is like, for the check of a query.
         notes: remarks for the report, as on known runs that disagree, and on kinds that could not
             be fitted.
-        importance: the weights of cross-validation. They and `simulator` are static, so that the
-            members to run are known under a trace.
-        simulator: the index of the best member with dynamics, if any. It forecasts, tracks and
-            designs inputs.
+        importance: a copy of the members' weights, for the parameters that vary. It and
+            `simulator` are static, so that the members to run are known under jit.
+        simulator: the index of the best member that a Kalman filter can run, if any. That member
+            forecasts, tracks and designs inputs.
         recursion: the windows' forecaster, if any.
         known: the runs and folds of the cross-validation, cut to a bounded size.
         trackers: the indices of the windows that track in place of the simulator, if they identify
@@ -104,7 +110,8 @@ class Ensemble(Predictor):
     def active(self, query: Runs) -> list[int]:
         """Return the indices of the members to run on the query, the weightiest first.
 
-        They are those that can read it, and whose weight is not negligible beside the leader's.
+        They are those that can read it, and whose weight is not negligible beside the greatest
+        weight among those that predict outputs.
         """
         readers = np.flatnonzero([member.can_read(query) for member in self.members])
         if not len(readers):
@@ -118,11 +125,13 @@ class Ensemble(Predictor):
         return max((self.members[at] for at in self.active(query)), key=attrgetter("predicts"))
 
     def bias(self, members: Sequence[int]) -> Bias:
-        """Return the cross-validated error, beyond noise, of these members' weighted mean."""
+        """Return the cross-validated error of these members' weighted mean, less that of noise."""
         record = jax.device_get(self.validation)
         chosen = np.array(members)
         shares = record.weights[chosen] / record.weights[chosen].sum(0)
         errors = np.einsum("sp,srp->rp", shares, record.errors[chosen])
+        # `left_out.mean` averages over the left-out runs. Where both levels and groups were left
+        # out, it takes the worse of the two means.
         squares = record.left_out.mean(errors[None] ** 2)[0]
         noise = np.sum(shares * record.variances[chosen], axis=0)
         return Bias(bias_variance(squares, noise, record.runs) ** 0.5, record.in_ratios)
@@ -181,6 +190,7 @@ def make_ensemble(
     """
     free = box.span > 0
     importance = tuple(map(tuple, validation.weights[:, free | ~free.any()].tolist()))
+    # `usual_squares` are the members' mean squared errors in cross-validation, plus expected noise.
     logs = np.log(validation.usual_squares)[:, np.ptp(validation.truths, axis=0) > 0].sum(1)
     with_dynamics = [at for at, member in enumerate(members) if member.dynamics is not None]
     simulator = min(with_dynamics, key=lambda at: logs[at], default=None)
@@ -191,7 +201,8 @@ def make_ensemble(
 def choose_trackers(ensemble: Ensemble) -> tuple[int, ...]:
     """Return the indices of the windows that track, or none if the simulator does well enough.
 
-    They are the few with most weight for their length, and the one that needs the fewest rows.
+    They are the few with the most weight per row that they need, and the one that needs the fewest
+    rows, which gives the first estimate soonest.
     """
     validation, members = ensemble.validation, ensemble.members
     windows = [at for at, member in enumerate(members) if isinstance(member, Window)]
@@ -217,6 +228,7 @@ def _member_weights(
     weights, squares, usual_noise = (xp.asarray(field)[np.array([*estimates])] for field in fields)
     noise = []
     for estimate in estimates.values():
+        # These factors lead from the unit cube to the scale of the recorded errors, θ or ln θ.
         spans = box.span / validation.sizes(box.at(xp.nan_to_num(estimate.unit)))
         noise.append(xp.diag(estimate.covariance) * spans**2)
     is_finite = xp.array([estimate.is_finite for estimate in estimates.values()])[:, None]
@@ -230,7 +242,8 @@ def weighted_mean(
     """Return the weighted mean of the members' estimates, and the weights, which sum to 1.
 
     The members share the recording's noise, so it cannot average out, and the covariance is the
-    weighted mean of theirs. Where errors are ratios, the mean is geometric.
+    weighted mean of theirs. A parameter whose labels span decades is `in_ratios`: its errors are
+    measured in ln θ, and its mean is geometric.
     """
     xp = namespace(validation, estimates, box)
     weights = _member_weights(validation, estimates, box)
@@ -240,12 +253,15 @@ def weighted_mean(
         return xp.nan_to_num(xp.array(list(map(attrgetter(field), estimates.values()))))
 
     units = stacked("unit")
+    # A size is θ for a parameter in ratios, and otherwise 1. `growth` is the sizes' geometric mean
+    # over the first member's size.
     sizes = validation.sizes(box.lower[None] + box.span[None] * units)
     growth = xp.exp(xp.sum(weights * xp.log(sizes / sizes[:1]), axis=0))
     # The mean is summed as a shift from the first member, so that members that all lie on a face of
     # Π leave it exactly there.
     by_ratios = sizes[0] * (growth - 1) / xp.where(box.span > 0, box.span, 1.0)
     shift = xp.where(validation.in_ratios, by_ratios, xp.sum(weights * (units - units[:1]), axis=0))
+    # The roots of the weights also rescale each member's errors to the size of the mean.
     roots = xp.sqrt(weights) * (sizes[0] * growth)[None] / sizes
     mean = PointEstimate(
         unit=units[0] + shift,
@@ -261,14 +277,17 @@ def weighted_mean(
 
 
 class EnsembleLoss(Loss):
-    """The ensemble's loss is Σ_k scales_k · loss_k(θ + shifts_k), which is about 1 at its least."""
+    """The ensemble's loss is Σ_k scales_k · loss_k(θ + shifts_k), which is about 1 at its least.
+
+    The shifts move each member's least loss to that member's own estimate.
+    """
 
     losses: tuple[Loss, ...]
     scales: Float[AnyArray, " members"]
     shifts: Float[AnyArray, "members p"]
 
     def _total(self, parts: list[Any]) -> Any:
-        """Return the scaled sum of the members' parts. One with no scale adds 0, even for NaN."""
+        """Return the scaled sum of the members' parts. A scale of 0 adds 0, even for NaN."""
 
         def scaled(*values: Array) -> Any:
             return sum(jnp.where(s > 0, s * v, 0) for s, v in zip(self.scales, values, strict=True))
@@ -289,10 +308,11 @@ class EnsembleLoss(Loss):
 
 @jit
 def _aligned(loss: Loss, box: Box, unit: Float[AnyArray, " p"]) -> tuple[Array, Quadratic]:
-    """Return the shift from a member's estimate to its loss's least point, and the model there.
+    """Return the shift from a member's estimate to its loss's least point, and a Quadratic there.
 
-    The shift is in the user's units, and the quadratic model is in the unit cube. The two points
-    differ where the estimate averages variants, ignores spikes, or comes from a simulation.
+    The shift is in the user's units, and the loss's quadratic model is in the unit cube. The two
+    points differ where the estimate is a mean over several settings of the member, ignores spikes,
+    or comes from a simulation.
     """
     end = in_unit_cube(partial(loss.in_cube, box), _ALIGNING_STEPS, _ALIGNING_TOLERANCE).run(unit)
     return jnp.nan_to_num(end.point - unit) * box.span, end.local
@@ -302,12 +322,16 @@ def _aligned(loss: Loss, box: Box, unit: Float[AnyArray, " p"]) -> tuple[Array, 
 def _scales(
     box: Box, weights: Float[AnyArray, "members p"], aligned: list[tuple[Array, Quadratic]]
 ) -> tuple[Float[Array, " members"], Float[Array, "members p"]]:
-    """Return the EnsembleLoss's scales and shifts. Member k's scale goes with w_k / H_k."""
+    """Return the EnsembleLoss's scales and shifts. Member k's scale goes with w_k / H_k.
+
+    `aligned` holds each member's result of `_aligned`.
+    """
     shifts, local = jax.tree.map(lambda *fields: jnp.stack(fields), *aligned)
     least = jnp.nan_to_num(local.loss, posinf=1) + TINY
     free = (box.span > 0)[None, :]
     shares = jnp.sum(weights * free, axis=1) * jnp.isfinite(local.loss)
     curvatures = jnp.nan_to_num(jax.vmap(jnp.diag)(local.curvature)) / least[:, None] + _FLAT
-    # With several parameters, a member's curvature is its mean ratio to the usual one.
+    # With several parameters, H_k is the mean over them of member k's curvature, each taken
+    # relative to the members' weighted mean curvature in that parameter.
     scales = shares / jnp.sum(free * curvatures / (shares @ curvatures)[None, :], axis=1)
     return jnp.where(scales.sum() > 0, scales / scales.sum(), 1) / least, shifts

@@ -1,7 +1,8 @@
 """Type-II maximum likelihood: a Gaussian process's hyperparameters maximise its evidence.
 
 The evidence, or marginal likelihood, is a jitted function, and its gradient comes from autodiff.
-The hyperparameters are few, so L-BFGS-B steps among them on the host.
+The hyperparameters are few, so SciPy's L-BFGS-B searches them outside JAX. The summaries and the
+one-step model are tuned in this way.
 """
 
 from collections.abc import Callable
@@ -28,7 +29,8 @@ def most_likely(
 ) -> Float[np.ndarray, " k"]:
     """Return the point within `limits` where a negative log likelihood is least.
 
-    The cost may be NaN where its factorisation fails. It then counts as worse than any so far.
+    A point holds k hyperparameters, and `limits` has a row (lower, upper) for each. The cost may be
+    NaN where a covariance matrix cannot be factorised. It then counts as worse than any so far.
     """
     from scipy.optimize import minimize  # It is slow to import, and only a fit needs it.
 

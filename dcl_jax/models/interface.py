@@ -5,6 +5,9 @@ errors have the least loss.
 
 A model is a pure Equinox module. Its methods work under jit and vmap, except for `profiler`,
 `misfit` and `doubts`.
+
+There are n outputs and p parameters, and a row is one transition from a sample to the next. In the
+unit cube of Π, each parameter's range is scaled to run from 0 to 1.
 """
 
 import abc
@@ -29,7 +32,8 @@ from dcl_jax.search.loss import Loss
 
 # Residuals this many times as large as those of the worst known run belong to no known machine.
 _STRANGE = 3.0
-# A point of a profile takes at most this many steps, since it starts from its neighbour's solution.
+# A point of a profile likelihood takes at most this many Levenberg-Marquardt steps, since it starts
+# from its neighbour's solution.
 _PROFILE_STEPS = 40
 # The queries of a batch are padded to four lengths in each octave, and to at least 8 rows.
 _PADDING = 4, 8
@@ -40,6 +44,10 @@ class Settings(eqx.Module):
 
     Attributes:
         box: Π, the range that is searched.
+        loss: "auto" for the whole model, or a name that selects one member.
+        noise: each sensor's standard deviation, or None if it is to be estimated.
+        search, seed: how the one-step model finds its starts, and the seed of "evolution".
+        robust: whether spikes and disturbed parts of a recording count for less.
         differentiable: whether the estimate gets a derivative by the query, which costs further
             steps.
     """
@@ -57,11 +65,10 @@ class Residuals(NamedTuple):
     """Residuals are prediction errors in order of time, whitened to about 1 on the known runs.
 
     Attributes:
-        values: the errors. Column j is in proportion to output j's unit, and is 0 if that output is
-            ignored.
-        sensitivities: the prediction's Jacobian, in the unit cube of the searched Π.
-        rows: the transition whose end each residual is about, or -1 for padding.
-        lead: the number of rows from the newest output that was read to that end.
+        values: the errors. Column j belongs to output j, and is 0 if the model ignores that output.
+        sensitivities: the whitened prediction's Jacobian by θ, in the unit cube of the searched Π.
+        rows: the index of the transition whose end each residual is about, or -1 for padding.
+        lead: the horizon, in rows from the newest output that the prediction used to that end.
     """
 
     values: Float[Any, "*count n"]
@@ -87,12 +94,16 @@ class Prediction(NamedTuple):
 
 
 class Misfit(NamedTuple):
-    """A misfit holds a model's errors on a recording in the user's units, as an Estimate does.
+    """A misfit holds a model's errors on a recording, in the user's units.
+
+    `identify` copies these fields into the Estimate that it returns.
 
     Attributes:
         residuals: the errors for each transition. They are 0 where the model predicts nothing.
         noise: their standard deviation, for each output.
-        spikes, loss_used, segment: the fields of the same names in an Estimate.
+        spikes: the number of spikes that were ignored.
+        loss_used, segment: "one_step" or "simulation", and the most rows that were simulated in
+            one go.
     """
 
     residuals: Float[np.ndarray, "rows n"]
@@ -117,15 +128,17 @@ class PointEstimate(NamedTuple):
             what the recording cannot show.
         noise_variance: the part of the variance that is due to the recording, and not the model.
         residual_ratio: the squared residuals over the squared sensitivities. It is the squared
-            error if all of the residual were to mimic a change in a parameter.
+            error if all of the residual were to mimic a change in a parameter. Cross-validation
+            gives more weight to a model for which it is small.
         blind: a mask of the parameters that show too faintly for the covariance to be trusted.
         evaluations: how often the loss was evaluated.
         excess: the residuals' size over that of the worst known run.
         freedom: the covariance's degrees of freedom, where they are few.
         residuals: the residuals at the estimate, if the search gave them at no further cost.
         details: whatever else the model's own `misfit` and `doubts` need.
-        knows_own_error: whether the model can tell a real sensitivity from its own error. If so, it
-            may read a long recording where short known runs failed.
+        knows_own_error: whether the model can tell a real sensitivity to θ from an error of its
+            own fit. Only such a model is believed about a parameter that cross-validation failed
+            to identify, as when a long query shows more than the short known runs did.
     """
 
     unit: Any
@@ -156,7 +169,7 @@ class Predictor(eqx.Module):
     @property
     @abc.abstractmethod
     def least_rows(self) -> int:
-        """A run needs at least this many rows for the model to read it."""
+        """A run needs at least this many rows for the model to identify it."""
 
     def can_read(self, query: Runs) -> bool:
         return query.longest >= self.least_rows
@@ -167,7 +180,7 @@ class Predictor(eqx.Module):
 
     @abc.abstractmethod
     def estimate(self, query: Runs, settings: Settings) -> PointEstimate:
-        """Return the best θ in the box, by a global search and then refinement."""
+        """Return the best θ in `settings.box`, by a global search and then refinement."""
 
     @abc.abstractmethod
     def residuals(self, query: Runs, box: Box, unit: Float[AnyArray, " p"]) -> Residuals:
@@ -196,9 +209,9 @@ class Predictor(eqx.Module):
     def profiler(self, query: Runs, estimate: Any) -> tuple[Callable[..., Any], Any]:
         """Return the function that a profile likelihood needs, and a first start for it.
 
-        The function takes a box and a start in its unit cube. It returns the least χ² in that box,
-        and the point where that lies. χ² is the loss, scaled so that its curvature matches the
-        estimate's noise.
+        `estimate` is the Estimate that `identify` gave. The function takes a box and a start in
+        that box's unit cube. It returns the least χ² in the box, and the point where that lies. χ²
+        is the loss, scaled so that it rises by about 1 at one standard deviation from the estimate.
         """
         box = Box(*estimate.bounds)
         loss = self.loss(query)
@@ -216,7 +229,7 @@ class Predictor(eqx.Module):
     def doubts(self, query: Runs, estimate: PointEstimate, settings: Settings) -> dict[str, str]:
         """Return this model's warnings about its estimate, by their codes.
 
-        A warning reaches the user if members with half of the weight raise it.
+        A warning reaches the user if members that hold half of the ensemble's weight raise it.
         """
         text = (
             f"No parameter value explains the recording: its residuals are {estimate.excess:.3g} "
@@ -248,6 +261,7 @@ def estimate_each(
     estimates: dict[int, PointEstimate] = {}
     for size in {query.rows.size for query in padded}:
         same_size = [at for at, query in enumerate(padded) if query.rows.size == size]
+        # This is a generous bound on the numbers that one query holds in memory.
         floats = size * max(map(np.size, jax.tree.leaves(predictor)))
         batch = [padded[at] for at in same_size]
         results = map_items(_estimate, (predictor, settings), batch, floats)

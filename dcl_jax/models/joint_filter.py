@@ -4,9 +4,16 @@ The machine has a state x, inputs u, outputs y, a disturbance w and sensor noise
 
     x[k + 1] = f(x[k], u, θ) + w,    y[k] = offset + C x[k] + v.
 
-`Dynamics` is what a model must tell of it. θ is appended to the state as a constant, in the unit
-cube of Π. So one pass, which is one scan over the rows, gives θ's mean and covariance and every
-row's innovation. The innovations also show whether the sensors' noise was set rightly.
+The state-space model and the one-step model each describe the machine as a `Dynamics`. The filter
+then serves to identify, to track, to forecast and to design inputs.
+
+θ is appended to the state as a constant, in the unit cube of Π, where each parameter's range runs
+from 0 to 1. So one pass over a recording's rows gives θ's mean and covariance and every row's
+innovation. The innovations also show whether the sensors' noise was set rightly.
+
+In shapes, the state has d entries, and there are n outputs, m inputs and p parameters. An argument
+`noise` holds the sensors' variances, and `gate` is the squared innovation, in variances, beyond
+which a measurement is believed only in part.
 """
 
 import abc
@@ -34,7 +41,7 @@ _OVERSHOOT = 0.1
 _LOST = 100.0
 # By chance alone, the variance of the innovations' differences may be off by up to this factor.
 _CHANCE = 1.5
-# A recording with fewer rows than this shows no noise level.
+# A recording with fewer rows than this is too short to revise the sensors' noise.
 _LEAST_ROWS = 8
 # This is the upper quartile of |N(0, 1)|.
 _QUARTILE = 1.15
@@ -59,7 +66,9 @@ class Transition(NamedTuple):
 
 
 class Dynamics(eqx.Module):
-    """This is a machine as the Kalman filter sees it. Its first states belong to the outputs.
+    """This is a machine as the Kalman filter sees it.
+
+    The first n entries of its state belong to the n outputs.
 
     Attributes:
         sense: the matrix C from the state to the outputs.
@@ -92,16 +101,22 @@ class Dynamics(eqx.Module):
 
     @abc.abstractmethod
     def drive(self, inputs: Float[AnyArray, "all m"], rows: Any, ages: Any, firsts: Any = 0) -> Any:
-        """Return what `transition` needs of the inputs at `rows`, which lie `ages` into a run.
+        """Return the drive of some rows, which is what `transition` needs of the inputs.
 
-        Inputs before the rows `firsts` are taken to equal those there.
+        Args:
+            inputs: the inputs of all rows. A drive may read up to `memory` rows back.
+            rows: the indices in `inputs` of the rows whose drive is wanted.
+            ages: for each of those rows, how many rows of its run came before it.
+            firsts: for each, the earliest index that may be read. Inputs before that index are
+                taken to equal the input there.
         """
 
     def test_start(self, state: Float[AnyArray, " s"], noise: Any) -> tuple[Belief, Any, int]:
-        """Return how a designed test begins at `state`.
+        """Return how an experiment that `design_input` plans begins, from the user's `state`.
 
-        The three results are the belief, the inputs before the test, and how many of those inputs
-        are known.
+        That state has s entries: the outputs, followed by earlier samples if the model reads any.
+        The three results are the belief, the inputs before the experiment, and how many of those
+        inputs are known.
         """
         return self.start(state[: len(noise)], noise), 0.0, 0
 
@@ -145,7 +160,8 @@ def predict_joint(
     """Return the joint belief one step on, which is the filter's time update.
 
     θ stays as it is, unless the belief ends with a further p entries, which are θ's change in each
-    step. If `cautious`, the state's covariance also grows by the error of linearising in θ.
+    step. If `cautious`, the state's covariance also grows by the error of linearising in θ. `box`
+    is Π, and `drive` is one row of the result of `dynamics.drive`.
     """
     size, p, whole = dynamics.size, len(box.lower), len(belief.mean)
     of_params = slice(size, size + p)
@@ -153,8 +169,10 @@ def predict_joint(
     state = Belief(belief.mean[:size], belief.covariance[:size, :size])
     step = dynamics.transition(state, drive, box.lower + box.span * unit)
     jacobian = step.by_params * box.span[None, :]
-    # While θ is uncertain the linearisation is too, and the filter must not take it for exact.
+    # While θ is uncertain the linearisation is too, and the filter must not take it for exact. The
+    # Jacobian's relative variance is taken to be θ's total variance in the unit cube.
     bend = times(times(jacobian, theta_cov), jacobian.T) * sum(theta_cov[at, at] for at in range(p))
+    # These rows of the transition matrix keep θ, and add its change per step if there is one.
     moves = np.eye(whole - size, whole, size) + np.eye(whole - size, whole, size + p)
     of_state = jnp.pad(jnp.hstack([step.by_state, jacobian]), ((0, 0), (0, whole - size - p)))
     return kalman.predict(
@@ -203,11 +221,12 @@ def run_filter(
 ) -> tuple[Belief, Correction]:
     """Return the joint belief after the last used row, and each row's correction.
 
-    `prior` is on θ in the unit cube, and `noise` holds the sensors' variances. Only θ carries over
-    to the start of a run, or past a row where a poor θ made the model blow up.
+    Rows that `used` does not mark are skipped. `prior` is on θ, in the unit cube of `box`. Only θ
+    carries over to the start of a run, or past a row where a poor θ made the model blow up.
     """
     size, n, whole = dynamics.size, len(noise), dynamics.size + len(prior.mean)
     lost = _LOST * (dynamics.spread + jnp.sqrt(noise))
+    # A skipped row records the correction `idle`, and a row that blows up records `worst`.
     idle = Correction(jnp.zeros(n), jnp.ones(n), jnp.ones(n), jnp.zeros((n, whole)))
     worst = idle._replace(innovation=lost, variance=lost**2)
 
@@ -243,9 +262,10 @@ def revised_noise(
 ) -> Float[Array, " n"]:
     """Return the sensors' variances, revised by the innovations of a pass that assumed `noise`.
 
-    The differences of successive innovations leave out the model's slow errors. In units of the
-    filter's own deviation, they should have a variance of 2. A sensor's variance is revised only if
-    they clearly have another, and then to no less than `least`.
+    Each innovation is divided by the standard deviation that the filter expected of it. The
+    differences of successive ones leave out the model's slow errors, and should have a variance of
+    2. A sensor's variance is revised only if they clearly have another, and then to no less than
+    `least`. A quartile measures their size, so that spikes do not count.
     """
     variances = jnp.where(used[:, None], corrections.variance, jnp.nan)
     steps = jnp.abs(jnp.diff(corrections.innovation / jnp.sqrt(variances), axis=0))

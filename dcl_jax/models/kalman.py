@@ -1,6 +1,8 @@
-"""The one extended Kalman filter, which training, identifying, tracking and forecasting all call.
+"""The extended Kalman filter's two updates, for training, identifying, tracking and forecasting.
 
-Sensors are taken in one at a time, so nothing is ever inverted. For a sensor y = c·x + noise,
+The state has d entries, with the mean x and the covariance P. The n sensors are taken in one at a
+time, so no matrix is ever inverted. For a sensor y = c·x + noise of variance r, the innovation
+e = y - c·x has the variance s and the gain k:
 
     s = c P cᵀ + r,    k = P cᵀ / s,    x ← x + k e,    P ← (I - k c) P (I - k c)ᵀ + r k kᵀ.
 """
@@ -14,9 +16,11 @@ from jaxtyping import Array, Float
 from dcl_jax.linalg import times
 from dcl_jax.runtime.checks import AnyArray, namespace
 
-# A squared innovation of more variances than this is believed only in part: 1 in 1,000 by chance.
+# An innovation whose e² / s exceeds this gate is believed only in part. By chance, about 1 in 1,000
+# does.
 GATE = 11.0
-# Nothing exceeds a gate or a threshold of this size, and its square is still finite.
+# This stands in for infinity, and its square is still finite. As a gate or a threshold it lets
+# everything pass, and as a sensor's variance it makes the filter ignore that sensor.
 OPEN = 1e100
 
 
@@ -42,7 +46,7 @@ class Correction(NamedTuple):
 
     @property
     def misfit(self) -> Float[AnyArray, "*batch"]:
-        """This is the squared innovation in variances, which grows as a logarithm past the gate."""
+        """This is e² / s up to the gate, and grows only as its logarithm beyond."""
         squares = self.innovation**2 / self.variance * self.trust
         return squares * (1 - namespace(self).log(self.trust))
 
@@ -74,10 +78,14 @@ def correct(
     gate: Float[AnyArray, ""] | float = GATE,
     constants: int = 0,
 ) -> tuple[Belief, Correction]:
-    """Take in a measurement that exceeds its prediction by `errors`. `noise` holds variances.
+    """Take in a measurement that exceeds its prediction by `errors`.
 
-    A surprise is a spike, or else the filter is lost. So the mean moves only a little, and the
-    covariance grows by the move that was refused, except for the last `constants` entries.
+    `sense` holds each sensor's row c, and `noise` its variance r.
+
+    An innovation beyond the gate is a spike, or else the filter has lost the state. In case it is a
+    spike, the mean moves only a little. In case the state is lost, the covariance grows along the
+    move that was refused, so that later rows can make that move. The last `constants` entries, such
+    as θ, cannot get lost, and their covariance does not grow.
     """
     size = len(belief.mean)
     can_be_lost = jnp.arange(size) < size - constants

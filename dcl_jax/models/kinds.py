@@ -12,8 +12,8 @@ from dcl_jax.models.windows.fit import window_candidates
 
 ONE_STEP = "one_step"
 # This maps each kind's name in `fit(predictors=...)` to the function that fits it. In place of
-# candidates, a function may return a note for the report. The cheapest kinds stand first, because a
-# later one is stopped if it cannot keep up with those before it.
+# candidates for the ensemble, a function may return a note for the report. The cheapest kinds stand
+# first, because a costly kind stops early if it identifies far worse than those before it.
 KINDS: dict[str, Callable[[Task], list[Candidate] | str]] = {
     "summaries": summary_candidates,
     "windows": window_candidates,

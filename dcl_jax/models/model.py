@@ -43,15 +43,18 @@ class Model(Jittable):
     It identifies by an ensemble of members. A model that was fitted on single rows has only the
     one-step model, which is also the one that predicts the next state when the model is called.
 
-    With delays, a state is the stacked history that `history` builds, and the measured
-    states are its first entries.
+    `delays` is the number of earlier samples that the one-step model reads. With delays, a state is
+    stacked: the n measured outputs come first, and then the earlier outputs and inputs. `history`
+    builds such a state. In shapes, a state has s entries and there are m inputs.
 
-    `columns`, and all that a user gives or gets, have every channel. The members read only those
-    that `channels` keeps.
+    A channel is one output or one input. The fit leaves out those that tell nothing new, such as
+    constants and copies, and the members read only the rest, which `channels` records. `columns`,
+    and all that a user gives or gets, still have every channel.
     """
 
     # This is the ensemble, or the one-step model where nothing could be cross-validated.
     default: Predictor
+    # This holds the ranges of the training data, and the names of the channels that were kept.
     training: Training
     columns: Columns = eqx.field(static=True)
     delays: int = eqx.field(static=True, default=0)
@@ -67,18 +70,22 @@ class Model(Jittable):
         following = _step(form, self._kept_state(state), inputs.take(control), params)
         if self.channels.are_all:
             return following
+        # The outputs that were left out follow from the kept ones.
         last = state[: len(self.columns.states)]
         measured = outputs.expand(following[: len(form.columns.states)], last)
         return push_history(state, control, measured, self.delays)
 
     @jittable
     def drift(self, state: Any, params: Any = None) -> Float[Array, " s"]:
-        """Return f(z, θ), the next state under zero input."""
+        """Return f(z, θ), the next state from the state z under zero input."""
         return self(state, np.zeros(len(self.columns.controls)), params)
 
     @jittable
     def control_matrix(self, state: Any, params: Any = None) -> Float[Array, "s m"]:
-        """Return g(z, θ) = ∂F/∂u at zero input, so that a control-affine model is F = f + g u."""
+        """Return g(z, θ) = ∂F/∂u at zero input, where F(z, u, θ) is the next state.
+
+        With f the `drift`, a control-affine model is F = f + g u.
+        """
         zero = jnp.zeros(len(self.columns.controls))
         return jax.jacfwd(lambda control: self(state, control, params))(zero)
 
@@ -103,7 +110,7 @@ class Model(Jittable):
 
     @property
     def report(self) -> FitReport:
-        """The report gives cross-validated accuracy, held-out errors, rank, widths and cautions."""
+        """The report gives the cross-validated accuracy, the members' weights, and cautions."""
         model = jax.device_get(self)
         channels, columns = model.channels, model.columns
         return make_report(model.training, model.one_step, model.ensemble, channels, columns)
@@ -115,7 +122,7 @@ class Model(Jittable):
 
         Args:
             threshold: the share of a rate's root mean square over the known ranges by which it may
-                change when small terms are folded into the others. 0.01 is a good start.
+                change when small terms are dropped and the rest refitted. 0.01 is a good start.
             params: values at which to give the coefficients, in place of formulas in the
                 parameters.
             step: the seconds between two rows, if the model does not know them.
@@ -156,14 +163,18 @@ class Model(Jittable):
         return Model(self.default, self.training, self.training.columns, self.delays)
 
     def predictor(self, loss: str = "auto") -> Predictor:
-        """Return the predictor that a `loss` argument asks for."""
+        """Return the predictor that a `loss` argument asks for.
+
+        "auto" gives the default, "one_step" and "simulation" give the one-step model, and a
+        member's name gives that member.
+        """
         require_choice(loss, ("auto", "one_step", "simulation", *self.members), "loss")
         if loss == "auto":
             return self.default
         return self.members.get(loss) or OneStep(self._one_step(f"loss={loss!r}"))
 
     def _one_step(self, user: str) -> Form:
-        """Return the one-step model's arrays, or raise an error that says `user` needs them."""
+        """Return the one-step model's arrays, or raise an error. `user` names what needs them."""
         if self.one_step is None:
             raise ValueError(
                 f"{user} needs the {NAME}, which this fit left out. Fit again with "
@@ -172,7 +183,7 @@ class Model(Jittable):
         return self.one_step
 
     def _dynamics(self, user: str) -> Any:
-        """Return the model for the Kalman filter, or raise an error that says `user` needs one."""
+        """Return the model for the Kalman filter, or raise an error. `user` names what needs it."""
         if (dynamics := self.default.dynamics) is None:
             raise ValueError(
                 f"{user} needs the state-space model or the {NAME}, and this fit has neither. Fit "
@@ -203,9 +214,10 @@ class Model(Jittable):
 
     @property
     def _param_bias(self) -> Bias:
-        """This is the error in θ, beyond noise, of the member that simulates.
+        """This is the cross-validated error in θ of the member that forecasts and tracks.
 
-        Without such a member it is that of the windows that track, or else of the whole ensemble.
+        The part that noise explains is taken off. Without such a member, it is the error of the
+        windows that track, or else of the whole ensemble.
         """
         if self.ensemble is not None and self.ensemble.simulator is None:
             return self.ensemble.bias(self.ensemble.trackers or range(len(self.members)))

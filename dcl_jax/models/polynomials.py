@@ -1,12 +1,13 @@
 """A Legendre polynomial basis in θ, by which a model's weights vary with the parameters.
 
-Each parameter, or its logarithm, is scaled to a position x_j that runs from -1 to 1 over the
-recorded values. With P_k the Legendre polynomial of degree k, the term with the exponents k_j is
+The windows and the state-space model use it. Each of the p parameters, or its logarithm, is scaled
+to a position x_j that runs from -1 to 1 over the recorded values. With P(k, x) the Legendre
+polynomial of degree k, the term whose degrees, or `exponents`, are k_j is
 
-    b(θ) = Π_j 0.4^k_j P_k_j(x_j).
+    b(θ) = product over j of 0.4^k_j · P(k_j, x_j).
 
-Legendre polynomials are orthogonal over that range, and the factor makes a ridge shrink the higher
-degrees more. The terms stand in order of total degree, so a lower degree uses the first few.
+Legendre polynomials are orthogonal over that range, and the factor 0.4^k makes a ridge shrink the
+higher degrees more. The terms stand in order of total degree, so a lower degree uses the first few.
 """
 
 import itertools
@@ -21,12 +22,12 @@ from dcl_jax.data.levels import count_levels, is_logarithmic
 from dcl_jax.runtime.checks import AnyArray, namespace
 from dcl_jax.runtime.numbers import TINY
 
-# A model file may hold polynomials of at most this degree.
+# The polynomials are tabulated up to this degree, so a saved model may hold no higher one.
 MOST_DEGREE = 5
 # Each degree is expected to matter this many times as much as the one before.
 _DECAY = 0.4
-# This is the lowest position that is used, and lies one whole range below the recorded values. A
-# bound of zero would lie infinitely far down a logarithmic axis.
+# This is the lowest position that is used, and lies one whole range below the recorded values.
+# Without it, a lower bound of θ = 0 would lie infinitely far down a logarithmic axis.
 LOWEST = -3
 # Row k holds the coefficient of x^k in each scaled polynomial.
 _COEFFICIENTS = np.array(
@@ -112,8 +113,9 @@ def terms(position: Any, exponents: Int[AnyArray, "terms p"]) -> Any:
 def determined(design: Float[np.ndarray, "runs terms"]) -> Bool[np.ndarray, " terms"]:
     """Return a mask of the terms that these runs tell apart from the earlier terms.
 
-    Of two terms that look alike at every recorded value, the ridge would use both, and the model
-    would sag between those values.
+    `design` holds the terms' values at each run's θ. If two terms were alike at every recorded
+    value, the ridge would split the weight between them, and the model would go astray between
+    those values, where the terms differ.
     """
     kept = np.zeros(design.shape[1], bool)
     for index, column in enumerate(design.T):

@@ -1,4 +1,9 @@
-"""The report of a fit says in words how well it identifies, and what its estimates rest on."""
+"""The report of a fit says in words how well it identifies, and what its estimates rest on.
+
+`Model.report` builds it by `make_report`. A `record` is the ensemble's record of cross-validation,
+in which `passed` marks the parameters that could be identified. A `form` holds the arrays of the
+one-step model. A block is one paragraph or one table of the printed report.
+"""
 
 import re
 from collections import defaultdict
@@ -83,13 +88,18 @@ class FitReport(Shown):
         kinds: the same weights summed by kind, under the names that `predictors=` takes.
         leanings: for each parameter on which the summaries have much weight, the shares of their
             estimate that come from statistics such as "the mean of x".
+        rows: the number of transitions that the fit read.
+        bounds: the range of each state and each parameter in the known runs.
+        typical_change: the root mean square change of each state in one step.
         errors: the root mean square one-step error of each state. Like `ridge` and `widths`, it is
             empty if the one-step model was left out.
-        widths: the distance along each coordinate at which the kernel falls to 1/e.
+        rank, control_degree, ridge: the one-step model's number of kernel centres, its polynomial
+            degree in the controls, and its ridge for each state.
+        widths: the distance along each coordinate at which that model's kernel falls to 1/e.
         hold_out: what was left out to measure `errors`: "groups", "values", "runs", "rows" or
             "none".
         labels: for each parameter, the values that the fit read and the number of runs at each. It
-            is empty for single rows at scattered values, and for Algorithm 1.
+            is empty for single rows at scattered values, and for `fit_dcldmd`.
         notes: remarks on parameters that cannot be identified, and other cautions.
     """
 
@@ -121,7 +131,7 @@ class FitReport(Shown):
         return f"±{rounded(100 * half_width / self.bounds[name][1])}%"
 
     def _promise(self, name: str, basis: str) -> str:
-        """Return the sentence on one parameter's accuracy, which ends with `basis`."""
+        """Return the sentence on one parameter's accuracy. `basis` says how that was tested."""
         if name not in self.accuracy:
             about = self._about(name, self.known_group_accuracy[name])
             return f"{name} is identified only in a known group, to about {about}, {basis}"
@@ -212,7 +222,10 @@ def _describe_labels(name: str, runs: dict[float, int]) -> str:
 def _runs_by_label(
     names: Sequence[str], label_counts: Float[AnyArray, "labels columns"]
 ) -> dict[str, dict[float, int]]:
-    """Return for each parameter the number of runs at each of its values."""
+    """Return for each parameter the number of runs at each of its values.
+
+    A row of `label_counts` holds one label, followed by the number of runs that have it.
+    """
     counts = label_counts[:, -1]
     return {
         name: {value: int(counts[column == value].sum()) for value in np.unique(column).tolist()}
@@ -235,6 +248,7 @@ def _one_step_fields(form: Form, channels: Channels, columns: Columns) -> dict[s
     basis = form.basis
     widths = {}
     if isinstance(basis.kernel, Gaussian):
+        # The kernel is exp(-distance² / width), on coordinates that were multiplied by these gains.
         gains = np.concatenate([basis.state_scaling.gain, basis.param_scaling.gain])
         used = coordinate_names(form.columns, form.delays)
         widths = dict.fromkeys(coordinate_names(columns, form.delays), np.inf)
@@ -259,7 +273,8 @@ def make_report(
 ) -> FitReport:
     """Return the report of a fit.
 
-    `columns` names all channels, whereas `training`, `form` and `ensemble` know only the kept ones.
+    `columns` names all outputs and inputs. The fit may have left out redundant ones, so `training`,
+    `form` and `ensemble` know only the rest, and `channels` maps those back to all.
     """
     region, outputs, label_counts = training.region, channels.outputs, training.label_counts
     ends = outputs.expand(np.array(region.states)[:, : len(region.change)])
@@ -281,6 +296,7 @@ def make_report(
         fields |= _validation_fields(tuple(columns.params), ensemble)
         fields |= _basis_fields(training.columns, ensemble, fields["predictors"])
         notes += [*ensemble.notes, *_simulator_notes(ensemble)]
+    # The fields also answer to numbered names, such as "state[0]".
     aliases = numbered_names(columns)
     for key, value in fields.items():
         if isinstance(value, dict):
@@ -291,8 +307,12 @@ def make_report(
 def _validation_fields(names: tuple[str, ...], ensemble: Ensemble) -> dict[str, Any]:
     """Return the report's fields on accuracy and weights, which come from cross-validation."""
     record = ensemble.validation
+    # Where labels span decades, a half-width is relative, and `sizes` gives it in the user's units
+    # at the top of the range. Elsewhere the size is 1.
     sizes = record.sizes(ensemble.box.upper)
     in_known = np.full(len(names), np.inf)
+    # `between` marks the runs that were left out with their whole level, and not with their group.
+    # Those show the accuracy in a known group.
     if record.groups and record.left_out.between.any():
         in_known = usual_half_width(record, in_known_group=True)
     is_narrow = 2 * in_known < record.own_spans(ensemble.box)
@@ -335,7 +355,11 @@ def _basis_fields(
 
 
 def _simulator_notes(ensemble: Ensemble) -> list[str]:
-    """Return notes on any member that can forecast and track, but identifies poorly."""
+    """Return notes on any member that can forecast and track, but identifies poorly.
+
+    The simulator is the member that does so. The windows forecast too if the ensemble has a
+    `recursion`, and track in the simulator's place if it has `trackers`.
+    """
     record, simulator = ensemble.validation, ensemble.simulator
     users = "predict, forecast" if ensemble.recursion is None else "predict"
     if not ensemble.trackers:

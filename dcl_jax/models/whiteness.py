@@ -6,7 +6,10 @@ what they explain beyond that is a pattern.
 
 No model is exactly right, and enough rows would show its smallest flaw. The test allows for that in
 two ways. A recording can be judged as if it had fewer rows, and residuals that are negligible
-beside the signal's own steps count as white.
+beside the signal's change from one row to the next count as white.
+
+The search for the state-space model's structure uses the test, and so do the warnings on a query
+and on the learned equations.
 """
 
 from typing import NamedTuple
@@ -17,7 +20,7 @@ from scipy.linalg import solve_triangular, toeplitz
 
 from dcl_jax.runtime.numbers import TINY
 
-# Residuals are white if their pattern exceeds chance by fewer standard deviations than this.
+# Residuals count as white if their pattern exceeds chance by fewer standard deviations than this.
 WHITE = 4.0
 # Residuals are negligible below this share of the signal's change in one step.
 _NEGLIGIBLE = 1e-4
@@ -31,9 +34,10 @@ class Pattern(NamedTuple):
     """A pattern holds the test's result for each number k of regressors.
 
     Attributes:
-        excess: the normalised sum of squares that the regressors explain, less what chance would.
-        freedom: how many of the regressors are independent.
-        rows: the number of residuals that the result is stated for.
+        excess: the sum of squares that the first k regressors explain, in units of the residuals'
+            mean square, less what chance would explain.
+        freedom: how many of those regressors are linearly independent.
+        rows: N, the number of residuals that the result is stated for.
     """
 
     excess: Float[np.ndarray, " k"]
@@ -52,7 +56,7 @@ class Pattern(NamedTuple):
 
     @property
     def share(self) -> float:
-        """This share of the residuals' variance could beyond doubt have been predicted."""
+        """This fraction of the residuals' variance is predictable, even allowing for chance."""
         beyond_chance = self.excess - WHITE * np.sqrt(2 * self.freedom)
         return float(np.clip(beyond_chance.max() / self.rows, 0, 1))
 
@@ -67,10 +71,12 @@ def find_pattern(
 ) -> Pattern:
     """Return the mean pattern of n series of residuals, each of which has a mean square of 1.
 
-    `gram` holds the regressors' products with each other, and `products` those with the residuals.
+    With X the regressors and E the residuals, each of `rows` rows, `gram` is XᵀX and `products` is
+    XᵀE.
     """
     gains = 1 / np.sqrt(np.diag(gram) + TINY)
     factor = np.linalg.cholesky(gram * np.outer(gains, gains) + _JITTER * np.eye(len(gram)))
+    # Row k of `parts` is what regressor k explains beyond the earlier ones.
     parts = solve_triangular(factor, gains[:, None] * products, lower=True)
     freedom = np.maximum(np.cumsum(np.diag(factor) > _DEPENDENT), 1)
     return Pattern(np.cumsum(np.mean(parts**2, axis=1)) - freedom, freedom, rows)
@@ -79,9 +85,12 @@ def find_pattern(
 def pattern_in_own_past(residuals: Float[np.ndarray, " rows"], lags: int, step: float) -> Pattern:
     """Run the test with the residuals' own past as regressors, which is an autoregression.
 
-    `step` is the signal's usual change in one step, in the residuals' unit.
+    Up to `lags` earlier residuals are used. `step` is the signal's usual change from one row to the
+    next, in the residuals' unit.
     """
     rows, lags = len(residuals), max(min(lags, len(residuals) - 1), 1)
+    # These are the autocorrelation's sums. White noise of the negligible size is added at lag 0,
+    # where it drowns any pattern in smaller residuals.
     sums = np.fft.irfft(np.abs(np.fft.rfft(residuals, 2 * rows)) ** 2)[: lags + 1]
     sums[0] += rows * (_NEGLIGIBLE * step) ** 2 + TINY
     sums = np.nan_to_num(rows * (sums / sums[0]))
