@@ -1,12 +1,16 @@
 """The features of a NARX model: linear terms, and Gaussian radial basis functions (bumps).
 
-A window w holds means of past outputs and inputs. With w centred, its features are
+A window w holds means of past outputs and inputs, each over a span of rows. With w centred, its
+features are
 
     (1, M w, exp(-|P w - c_1|² / 2), exp(-|P w - c_2|² / 2), ...).
 
 M scales the linear terms. P projects onto the window's leading principal components, since bumps
 can fill only a few dimensions. The centres c_i are sampled windows that a randomly pivoted Cholesky
 factorisation chooses, as in Nyström's method.
+
+In shapes, a window has `columns` entries. With the n targets that it predicts, it has `read`
+entries. Its features and those targets together have `expanded` entries.
 """
 
 from functools import partial
@@ -72,7 +76,11 @@ class Features(NamedTuple):
         return 1 + self.columns + len(self.centres)
 
     def __call__(self, rows: Float[AnyArray, "*rows read"], whitening: Any = None) -> Array:
-        """Return the features of these rows. A `whitening` matrix, if given, mixes the bumps."""
+        """Return the features of these rows, followed by their scaled targets.
+
+        `whitening` is the matrix from `choose_features` that decorrelates the bumps. A fitted model
+        passes none, since its weights already include that matrix.
+        """
         centred = jnp.reshape(rows, (-1, len(self.shift))) - self.shift[None, :]
         windows, targets = centred[:, : self.columns], centred[:, self.columns :]
         bumps = _bumps(windows @ self.projection, self.centres)
@@ -91,12 +99,16 @@ def block_grams(
 ) -> Float[Array, "runs blocks expanded expanded"]:
     """Return the mean of z zᵀ over each block of each run, with z the regressors and the targets.
 
-    `counts` are the numbers of windows in the runs, which follow one another.
+    Each run's windows are divided in time into BLOCKS equal blocks, so that the fit can give a
+    disturbed block less weight. `counts` are the numbers of windows in the runs, which follow one
+    another.
     """
     size = features.size + len(features.target_gain)
 
     def of_run(run: tuple[Array, Array]) -> Array:
         def add(index: Array, total: Array) -> Array:
+            # A tile holds TILE windows of each block. `roots` are the square roots of their weights
+            # in the block's mean.
             tile, roots = windows.tile(*run, index * TILE)
             weighted = features(tile, whitening) * roots[:, :, None]
             return total + jnp.einsum("kra,krb->kab", weighted, weighted)
@@ -108,7 +120,10 @@ def block_grams(
 
 
 def _inverse_spread(centred: AnyArray, sizes: AnyArray) -> Array:
-    """Return one over each column's spread, or 0 where that is only rounding beside its size."""
+    """Return one over each column's standard deviation, or 0 for a column that is constant.
+
+    `sizes` are the columns' magnitudes before centring, against which rounding is judged.
+    """
     spread = jnp.sqrt(jnp.mean(centred**2, axis=0))
     return 1 / jnp.where(spread > _ROUNDING * sizes, spread, jnp.inf)
 
@@ -122,16 +137,20 @@ def choose_features(
 ) -> tuple[Features, Float[Array, "centres centres"]]:
     """Return features scaled to a sample of the regressor matrix, and their bumps' whitening.
 
-    `odds` are the random numbers of `pivoted_cholesky`, and `n` is the number of outputs.
+    `spans` says which output or input each column averages, and `n` is the number of outputs.
+    `odds` are random multipliers, with which `pivoted_cholesky` draws each centre among the sampled
+    windows in proportion to the variance that the earlier centres leave unexplained.
     """
     shift, sizes = sample.mean(0), jnp.abs(sample).max(0)
+    # A column from which a reference column was subtracted carries the rounding of both.
     sizes += jnp.where(spans.references < 0, 0, sizes[spans.references])
     centred = sample - shift[None]
     windows, gains = centred[:, :-n], _inverse_spread(centred, sizes)
     window_gains = gains[:-n]
+    # Like the padding, the sine and cosine of an angle, whose rate is not 0, get the channel -1.
     channels = jnp.where(spans.rates > 0, -1, spans.channels)[:-n]
 
-    # The spans of one channel share a scale, so that the components keep its shape over time.
+    # The spans of one channel share a scale, so that the components keep the signal's shape.
     is_moving = (channels >= 0) & (window_gains > 0)
     are_alike = (channels[:, None] == channels[None]) & is_moving[None]
     shared = jnp.minimum(window_gains, jnp.where(are_alike, window_gains[None], jnp.inf).min(1))

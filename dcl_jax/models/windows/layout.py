@@ -1,15 +1,19 @@
 """The lag structure of a NARX model: which rows a window reads, and which layouts are tried.
 
 In place of single lags, a window holds means over spans of rows that widen with age. That averages
-noise, and keeps hidden states and dead time in view. Cross-validation tries a ladder of layouts: a
-long and a short window at every time scale and horizon that the runs allow.
+noise, and keeps hidden states and dead time in view. A row is one sample of a recording, and a
+channel is one output or one input. Each span of each channel is one column of the window.
+
+Cross-validation tries a ladder of layouts: a long and a short window at every time scale and
+horizon that the runs allow. The time scale is the stride, which is the narrowest span's width.
 """
 
 from dataclasses import dataclass
 
 import numpy as np
 
-# A recording is scored in this many blocks, so that a disturbed part of it counts for less.
+# A recording is cut in time into this many blocks, so that the loss can give a disturbed one less
+# weight.
 BLOCKS = 8
 # These are the edges of a long and a short window's spans, in strides before the newest sample.
 _LONG_PAST = 0, 1, 2, 3, 4, 5, 6, 8, 10, 13, 17, 23, 32
@@ -71,7 +75,11 @@ class Layout:
 
     @property
     def input_edges(self) -> np.ndarray:
-        """These are the edges of the inputs' spans, in rows before the last predicted one."""
+        """These are the edges of the inputs' spans, in rows before the last predicted one.
+
+        They lie one row before the outputs' edges, since an input first shows in the next row. They
+        also cover the rows between the newest output that is read and the prediction.
+        """
         coming = np.arange(0, self.lead, self.stride)
         earlier = self.lead + self.stride * np.array(self.past[:-1])
         return 1 + np.concatenate([np.full(int(self.same_row), -1), coming, earlier])
@@ -97,12 +105,14 @@ def ladder(rows: int, n: int, m: int) -> list[Layout]:
     # These are more strides than can fit, and the longest are dropped below.
     strides = [_SCALE_RATIO**power for power in range(rows.bit_length())]
     layouts = [
-        # Under feedback the same row's input gives the output away, so one shape does without it.
+        # Under feedback, a row's input is computed from that row's output and gives it away. So the
+        # long window that predicts the next stride does without that input.
         Layout(stride, _thinned(past, spans), ahead, (ahead, past) != (1, _LONG_PAST))
         for stride in strides
         for past in (_LONG_PAST, _SHORT_PAST)
         for ahead in _HORIZONS
-        # With no inputs either, only the outputs' level is left to read, and once is enough.
+        # At horizon 0 and with no inputs, a window is empty and predicts only the outputs' mean
+        # from θ. One such layout is enough.
         if ahead or m or (stride, past) == (1, _SHORT_PAST)
     ]
     usable = [layout for layout in layouts if max(2 * layout.span, layout.least_rows) <= rows]

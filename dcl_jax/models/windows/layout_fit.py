@@ -1,12 +1,23 @@
 """The fit and the cross-validation of the NARX models of one layout.
 
-The fit is a weighted ridge regression. A pilot fit gives each block of each run a weight that falls
-with its loss, so that a knock or a noisy spell counts for less. The weights are then solved for
-without each fold, and identify that fold's runs. A variant is one choice of the ridge, the degree
-in θ, and the outputs that are read.
+A layout is a lag structure: which past rows a window reads, and how far ahead it predicts. The
+window's features are linear terms and Gaussian radial basis functions (bumps).
+
+The fit is a weighted ridge regression. Each run is cut in time into blocks. A first, pilot fit
+gives each block a weight that falls with its loss, so that a knock or a noisy spell counts for
+less. The model's weights are then solved for without each fold, which is a set of known runs, and
+they identify that fold's runs. Each run that is so identified is a test.
+
+A variant is one choice of the ridge, the degree in θ, and the outputs whose residuals count. It is
+tried with fixed weights, and with random coefficients: weights that may also vary from run to run,
+along a few directions called `departures`.
 
 The work is done by a few jitted programs on Gram matrices. A layout is an array and a fold is a
 mask, and all layouts follow one plan of sizes, so each program compiles once for a whole fit.
+
+In shapes, there are n outputs and p parameters. `expanded` counts the features and the n targets,
+`terms` the polynomial terms in θ, and `solved` the pairs of a ridge and a degree. The runs are
+those of `task.known`, which is a bounded sample of the data and calls them pieces.
 """
 
 from functools import cached_property, partial
@@ -48,7 +59,8 @@ from dcl_jax.validation.selection import MOST_VARIANTS, Choice
 # _DEGREE is the highest degree in θ. It is lowered, though not below 1, until the normal equations
 # have at most _MOST_UNKNOWNS unknowns.
 _DEGREE, _MOST_UNKNOWNS = 3, 1400
-# Up to this many outputs are also tried alone, since one may show θ and another only disturb.
+# With at most this many outputs, each one's residual is also tried alone, since one may show θ and
+# another only disturb.
 _MOST_ALONE = 8
 # At one time, memory holds _NORMAL_COPIES copies of the normal equations, and _GRAM_COPIES of each
 # run's Gram matrix.
@@ -62,8 +74,8 @@ _EVEN = 0.3
 _SAMPLE_WINDOWS = 1500
 # Runs beyond the sample are read this many at a time.
 _RUNS_AT_ONCE = 16
-# The windows compete as two families, with fixed and with varying weights. Each has this prior
-# weight, so that together they have the usual 1.
+# The windows compete for weight in the ensemble as two families, with fixed and with varying
+# weights. Each has this prior weight, so that together they have the usual 1 of a kind of model.
 _PRIOR = 0.5
 
 
@@ -73,9 +85,10 @@ class Plan(NamedTuple):
     Attributes:
         turns: each output's full turn if it is an angle that wraps, and otherwise 0.
         columns, centres: the sizes that every layout's window and bumps are padded to.
+        axes, exponents: the scaling of θ, and each polynomial term's degree in each parameter.
         counts: the number of polynomial terms up to the first, second and third degree.
-        channels: the weights of the whitened outputs, with a row for each choice that a variant can
-            make. The first row reads all outputs, and any other reads one alone.
+        channels: the weight of each output's whitened residual in the loss, with a row for each
+            choice that a variant can make. The first row counts all, and any other one alone.
     """
 
     turns: tuple[float, ...]
@@ -124,8 +137,8 @@ def identify_from_grams(
 ) -> Minimum:
     """Return every variant's minimum for each tested run, as a Window would find it from the rows.
 
-    The variants with fixed weights come first, and then those with random coefficients. Runs that
-    are not tested get zeros.
+    `blocks` holds the Gram matrix of each block of each run. The variants with fixed weights come
+    first, and then those with random coefficients. Runs that are not tested get zeros.
     """
     terms = weights.shape[2]
 
@@ -161,6 +174,8 @@ class LayoutFit:
     """This holds one layout's features, its weights in each fold, and its cross-validated scores.
 
     Attributes:
+        features, whitening: the map from a window to its features, and the matrix that decorrelates
+            the bumps.
         grams: each run's Gram matrix. Only `solve` needs them once the fit is made.
         scores: the scores of the variants with fixed weights, and of those with random
             coefficients.
@@ -171,13 +186,14 @@ class LayoutFit:
     def __init__(self, task: Task, plan: Plan, layout: Layout) -> None:
         self.task, self.plan, self.layout = task, plan, layout
         known = task.known
+        # `_levels` is the design at θ rounded to its levels, which tells the terms that can be fit.
         self._design, self._levels = plan.design(known.values), plan.design(known.levels)
         windows = regressors_of(known.runs, layout, plan.turns, plan.columns)
         counts = window_counts(known.runs, known.firsts, layout)
         self.features, self.whitening = self._choose_features(windows, counts)
         blocks = block_grams(windows, counts, self.features, self.whitening)
 
-        # The pilot is a plain fit of at most the second degree.
+        # The pilot weighs all windows alike, and has at most the second degree.
         self._weigh(blocks, np.tile(_counted(counts), BLOCKS))
         pilot = self.solve(self.grams, None, [_PILOT_RIDGE], plan.counts)[0, 1]
         losses = np.asarray(regression.block_losses(blocks, self._design, pilot))
@@ -187,9 +203,10 @@ class LayoutFit:
 
         corrections = corrections_of(self.grams, len(plan.turns))
         self._fits = {}
+        # A row of `known.tests` holds a run's index, and the fold that leaves the run out.
         for fold in None, *np.unique(known.tests[:, 1]).tolist():
             weights = self._variants(self.solve(self.grams, fold, _RIDGES, plan.counts))
-            # All variants share the departures from the firmest ridge and the highest degree.
+            # All variants share the departures from the largest ridge and the highest degree.
             is_kept = self._is_kept(fold)
             departures = principal_departures(corrections, self._design, is_kept, weights[-1])
             self._fits[fold] = weights, departures
@@ -218,6 +235,7 @@ class LayoutFit:
         rng = np.random.default_rng([self.task.effort.seed, self.layout.span, self.layout.ahead])
         runs = np.resize(np.flatnonzero(counts >= BLOCKS), _SAMPLE_WINDOWS)
         chosen = (np.cumsum(counts) - counts)[runs] + rng.integers(counts[runs])
+        # With these multipliers, a centre is drawn in proportion to its unexplained variance.
         odds = 1 / rng.standard_exponential((self.plan.centres, _SAMPLE_WINDOWS))
         sample = windows.read(windows.targets[chosen])
         return choose_features(sample, windows.spans, odds, len(self.plan.turns))
@@ -248,7 +266,8 @@ class LayoutFit:
     ) -> Float[np.ndarray, "ridges degrees expanded terms n"]:
         """Return the weights without a fold's runs, or for None with all of the sample.
 
-        `counts` holds the number of polynomial terms for each degree.
+        `grams` holds each run's Gram matrix, and `counts` the number of polynomial terms for each
+        degree. Terms that the remaining runs cannot tell from earlier terms are left out.
         """
         is_kept = self._is_kept(fold)
         design = self._design * polynomials.determined(self._levels[is_kept])
@@ -259,8 +278,11 @@ class LayoutFit:
     def _on_all_data(self) -> tuple[Any, Any, np.ndarray]:
         """These are the features, their whitening and the weights, fitted on all of the data.
 
-        All processes take part in this pass. Hosts may round differently, so all take the features
-        and the pilot of the first.
+        This pass is needed where the sample holds only some of the data. It reads the data again in
+        stretches, which are unbroken parts of runs of a bounded length.
+
+        All processes take part. Hosts may round differently, so all take the features and the pilot
+        of the first.
         """
         plan, layout, survey = self.plan, self.layout, self.task.survey
         assert survey is not None
@@ -294,14 +316,15 @@ class LayoutFit:
         weights, departures = self._fits[fold]
         if fold is None and survey is not None and not survey.holds_all_stretches:
             features, whitening, weights = self._on_all_data
-        # Spare places repeat a variant, with no share, so that all windows share compiled code.
+        # `shares` are the variants' weights in the window's estimate. Spare places repeat a variant
+        # with a weight of 0, so that all windows have one shape and need no new compiling.
         variants = np.resize(choice.variants, MOST_VARIANTS)
         shares = np.pad(choice.shares, ((0, MOST_VARIANTS - len(choice.shares)), (0, 0)))
         solved, outputs = np.divmod(variants, len(plan.channels))
         departures = np.stack([np.asarray(departures)[:, : None if varying else 0]] * MOST_VARIANTS)
         both = np.concatenate([weights[solved], departures], axis=2).swapaxes(0, 1)
         both *= np.sqrt(plan.channels[outputs])[:, None, :]
-        # With the whitening folded in, a query needs no product of that size.
+        # The weights absorb the bumps' whitening, which saves a query that matrix product.
         bumps = both[1 + plan.columns : -n]
         bumps[:] = np.tensordot(np.asarray(whitening), bumps, 1)
         first = len(self.losses) if varying else 0
@@ -338,9 +361,12 @@ def _score(minima: Minimum, counts: np.ndarray, known: Known) -> tuple[Scores, U
     `counts` are the numbers of windows in those runs.
     """
     ratios, losses = np.einsum("vrpp->vrp", minima.residual_ratio), np.asarray(minima.loss)
+    # The residual ratio is the loss over its curvature. Divided by the number of windows, it would
+    # be the estimate's variance if the windows' errors were independent.
     naive = ratios / counts[None, :, None]
     varies = np.asarray(known.box.span > 0)
-    # Neighbouring windows share their errors, and the blocks' disagreement shows how much.
+    # Neighbouring windows share their errors, so the variance is `overlaps` times larger. `scatter`
+    # is the variance as the blocks' disagreement shows it.
     overlaps = np.maximum(np.mean(minima.scatter[..., varies] / naive[..., varies], axis=(1, 2)), 1)
     errors = (np.asarray(minima.unit) - known.units[known.tests[:, 0]]) * varies
     sensitivities = np.sqrt(losses[:, :, None] / np.where(varies, ratios, np.inf)) / known.spans

@@ -1,13 +1,18 @@
 """The prediction-error loss of a NARX window over θ, and its minimum.
 
-A recording is cut into K blocks. With b(θ) the polynomial terms, block k's mean squared residual is
-b(θ)ᵀ Q_k b(θ), for a small matrix Q_k that is formed once. The code calls these matrices
-`products`. The loss is the geometric mean over the blocks,
+A window's weights are linear in some polynomial terms b(θ) of the p parameters. A recording is cut
+in time into K blocks. Block k's mean squared residual is then b(θ)ᵀ Q_k b(θ), for a small matrix
+Q_k that is formed once. The code calls these matrices `products`. The loss is the geometric mean
+over the blocks,
 
-    L(θ) = Π_k (b(θ)ᵀ Q_k b(θ) + QUIET)^(1/K).
+    L(θ) = product over k of (b(θ)ᵀ Q_k b(θ) + QUIET)^(1/K).
 
 Apart from the floor QUIET, that is what the likelihood becomes when each block has a noise level of
 its own.
+
+A variant is the window with one choice of its settings, such as the ridge, and has its own Q_k.
+`axes` scale θ, or its logarithm, to the polynomials' argument, and `exponents` are the terms'
+degrees. In the unit cube of a box, each parameter's range runs from 0 to 1.
 """
 
 from collections.abc import Callable
@@ -68,7 +73,8 @@ def _block_losses(products: AnyArray, values: AnyArray) -> Array:
 def _quadratic(products: AnyArray, basis: Callable[[Any], Array], at: AnyArray) -> Quadratic:
     """Return the Gauss-Newton model of one variant's loss.
 
-    Its details are the halved gradients of the blocks' log losses.
+    `basis` gives the polynomial terms at a point such as `at`. The result's `details` are the
+    halved gradients of the blocks' log losses, from which `minimise` finds how the blocks disagree.
     """
     here, jacobian = value_and_jacobian(basis, at)
     losses = _block_losses(products, here)
@@ -78,7 +84,10 @@ def _quadratic(products: AnyArray, basis: Callable[[Any], Array], at: AnyArray) 
 
 
 class WindowLoss(Loss):
-    """A window's loss is the weighted geometric mean of its variants' losses."""
+    """A window's loss is the weighted geometric mean of its variants' losses.
+
+    `shares` are the variants' weights, which sum to 1.
+    """
 
     products: Float[AnyArray, "variants blocks terms terms"]
     exponents: Int[AnyArray, "terms p"]
@@ -110,10 +119,11 @@ def minimise(
     """Return the minimum of one variant's loss in the box.
 
     The search scores quasi-random points on the polynomials' own axes, and Levenberg-Marquardt
-    descends from the best of them.
+    descends from the best of them. If `differentiable`, the minimum has a derivative by `products`.
     """
     blocks, size = len(products), len(box.lower)
     lower, upper = map(axes.position, box)
+    # On a logarithmic axis the search stops at the position LOWEST, since θ = 0 is infinitely far.
     on_axes = Box(jnp.where(axes.logarithmic, lower.clip(upper.clip(max=LOWEST)), lower), upper)
 
     def basis(unit: Array) -> Array:
@@ -132,10 +142,12 @@ def minimise(
         local = linearise(point)
     curvature = local.curvature / local.loss
     ratio = solve_small(curvature + jnp.diag(_FLAT * (1 + jnp.diag(curvature))), jnp.eye(size))[0]
+    # A shift is how far one block alone would move the estimate, by one Gauss-Newton step.
     shifts = (local.details - local.details.mean(0, keepdims=True)) @ ratio
     params, gains = axes.params(on_axes.at(point))
+    # The gains become the derivatives of the unit cube of `box` by that of `on_axes`.
     gains *= on_axes.span / jnp.where(box.span > 0, box.span, jnp.inf)
-    # Only the faces of the axes are exact, so they are carried over as they are.
+    # A minimum on a face of the box must stay exactly there, which the conversion would spoil.
     is_on_face = (point == 1) | ((point == 0) & (on_axes.lower == lower))
     return Minimum(
         unit=jnp.where(is_on_face, point, box.unit(params)),

@@ -2,10 +2,19 @@
 
 The model is nonlinear and autoregressive, with exogenous inputs. It predicts h rows ahead by
 
-    y[k + h] - y[k] ≈ Σ_b terms_b(θ) · W_b · features(outputs up to k, inputs up to k + h).
+    y[k + h] - y[k] ≈ Σ_j b_j(θ) · W_j · features(outputs up to k, inputs up to k + h).
+
+The b_j are polynomial terms, and the left side is called the target. Each y is a mean over one
+stride, which is the number of rows that the window's `layout` sets as its time scale. A window that
+reads only inputs predicts y[k + h] itself.
 
 The estimate is the θ that predicts a query best. The residual is linear in the polynomial terms, so
-one pass over the query gives small matrices Q, from which the loss follows at every θ.
+one pass over the query gives a small matrix Q for each of a few blocks of time. From those the loss
+follows at every θ.
+
+A variant is one choice of the ridge, the degree in θ, and the outputs whose residuals count. In
+shapes, there are n outputs and p parameters, and `expanded` counts the features and the targets. In
+the unit cube of a box, each parameter's range runs from 0 to 1.
 """
 
 import dataclasses
@@ -32,7 +41,7 @@ from dcl_jax.search.box import Box
 
 # A parameter counts as unseen if a query's sensitivity to it is this many times fainter than in the
 # faintest known run. A machine at rest still shows a sensitivity, which is the window's own error.
-# That is mostly 7 or more times fainter, and an ordinary query's is under 2 times fainter.
+# That false sensitivity is mostly 7 or more times fainter, and an ordinary query's under 2 times.
 _FAINT = 4.0
 
 
@@ -40,7 +49,8 @@ class Usual(NamedTuple):
     """This records what cross-validation showed of each variant.
 
     Attributes:
-        overlaps: how many neighbouring windows count as one independent row.
+        overlaps: how many neighbouring windows count as one independent row, since they share their
+            errors. It multiplies the estimate's variance.
         worst_losses: the greatest loss of a left-out run, at its estimate.
         least_sensitivities: the least that a left-out run's residuals changed, per unit of each
             parameter.
@@ -58,7 +68,7 @@ class Regression(NamedTuple):
         axes, exponents: the definition of the polynomial terms in θ.
         weights: the map from the features and the targets to the whitened residual's coefficient
             for each polynomial term.
-        shares: each variant's share of the estimate of each parameter.
+        shares: each variant's weight in the estimate of each parameter. They sum to 1.
     """
 
     features: Features
@@ -74,7 +84,7 @@ class Regression(NamedTuple):
         return jnp.asarray(self.weights)[:, self.shares.mean(1).argmax()]
 
     def at(self, params: Float[AnyArray, " p"]) -> Float[Array, "expanded n"]:
-        """Return that variant's map from the features and targets to the residuals at this θ."""
+        """Return the leading variant's map from features and targets to residuals, at this θ."""
         return terms(self.axes.position(params), self.exponents) @ self.leading
 
 
@@ -83,8 +93,9 @@ class Window(Predictor):
 
     Attributes:
         turns: each output's full turn if it is an angle that wraps, and otherwise 0.
-        departures: the directions in which the weights vary from run to run, if any. Only the loss
-            allows for them, so residuals and predictions are those of the average machine.
+        departures: the directions in which the weights vary from run to run, if any. A run's
+            amounts of them are its random coefficients. Only the loss allows for them, so residuals
+            and predictions are those of the average machine.
     """
 
     layout: Layout = eqx.field(static=True)
@@ -97,6 +108,7 @@ class Window(Predictor):
         return self.layout.least_rows
 
     def can_read(self, query: Runs) -> bool:
+        """Return whether the query has at least one window for each block."""
         return bool(is_target(query, self.layout).sum() >= BLOCKS)
 
     def _read(self, query: Runs) -> tuple[Regression, Regressors]:
@@ -124,6 +136,8 @@ class Window(Predictor):
         if simulated:
             raise ValueError(f"A {self.layout} cannot simulate. Leave loss at its default.")
         means, errors, is_read = jax.device_get(_errors(*self._read(query), params))
+        # `ages` is a row's place in its run. The first rows lack a whole window, and the last
+        # sample is not among the signals that the windows read.
         inside = (query.ages >= self.layout.span - 2) & (query.ages < query.lengths - 1)
         used = inside[:, None] & is_read[None, :]
         xp, size = namespace(errors), query.rows.size
@@ -142,6 +156,7 @@ def _products(
     weights = jnp.concatenate([regression.weights, departures], axis=2)
 
     def moments(tile: Array, roots: Array) -> Array:
+        # A tile holds some windows of each block, and `roots` the roots of their weights in it.
         parts = jnp.tensordot(regression.features(tile) * roots[:, :, None], weights, 1)
         return jnp.einsum("krvan,krvbn->vkab", parts, parts)
 
@@ -165,8 +180,8 @@ def _estimate(
     roots, overall, units = jnp.sqrt(shares), shares.mean(1), minima.unit
     ratios = minima.residual_ratio * roots[:, :, None] * roots[:, None, :]
     covariance = jnp.einsum("v,vpq->pq", overlaps / count, ratios)
-    # Divided by the loss, this is the squared ratio of the faintest known run's sensitivity to the
-    # query's.
+    # `residual_ratio` is the loss over its curvature. So `fainter`, once divided by the loss, is
+    # the squared ratio of the faintest known run's sensitivity to the query's.
     fainter = jax.vmap(jnp.diag)(minima.residual_ratio) * (faintest * settings.box.span[None]) ** 2
     return PointEstimate(
         unit=units[0] + jnp.sum(shares * (units - units[:1]), axis=0),
@@ -197,6 +212,7 @@ def _residuals(regression: Regression, windows: Regressors, box: Box, unit: AnyA
         lambda at: regression.at(box.lower + box.span * at), unit
     )
     applied = _apply(regression, windows, windows.targets, jnp.dstack([weights, -jacobian]))
+    # `targets` indexes the predicted samples, and the transition to each lies one row before.
     rows = jnp.where(jnp.arange(len(applied)) < windows.count, windows.targets - 1, -1)
     return Residuals(applied[..., 0], applied[..., 1:], rows)
 
@@ -205,16 +221,17 @@ def _residuals(regression: Regression, windows: Regressors, box: Box, unit: AnyA
 def _errors(
     regression: Regression, windows: Regressors, params: AnyArray
 ) -> tuple[AnyArray, Array, Array]:
-    """Return the outputs' means after each transition, their errors, and which outputs are read.
+    """Return the outputs' means after each transition, their errors, and which outputs count.
 
-    Where a variant reads one output alone, its error is that given the others.
+    The errors are in the user's units, so the whitening is undone. Where only one output's residual
+    counts, it cannot be undone fully, and that error stays corrected by those of the other outputs.
     """
     rows = 1 + jnp.arange(len(windows.targets))
     n = len(regression.features.target_gain)
     whitening = regression.features.target_gain[:, None] * regression.leading[-n:, 0]
     is_read = jnp.diag(whitening) != 0
     colouring = solve_small(jnp.where(is_read[None, :], whitening, jnp.eye(n)), jnp.eye(n))[0]
-    # Without their references, the targets' spans give the outputs and not their changes.
+    # A target is a mean less its reference y[k]. Without the references, the means are the outputs.
     targets = Spans(*(field[-n:] for field in windows.spans))._replace(references=jnp.full(n, -1))
     means = dataclasses.replace(windows, spans=targets).read(rows)
     return means, _apply(regression, windows, rows, regression.at(params) @ colouring), is_read

@@ -3,7 +3,11 @@
 A run at θ has the weights W(θ) + Σ_j a_j U_j. The U_j are the principal components of the known
 runs' own departures from W(θ): what another specimen, speed or day does to the dynamics. A query
 minimises its mean squared residual plus |a|², so a change along them is not taken for one in θ.
-The best a is linear in the polynomial terms of θ, which leaves the loss a polynomial.
+W(θ) is linear in some polynomial terms of θ. So is the best a, which leaves the mean squared
+residual a quadratic form in those terms.
+
+The weights map a window's regressors and its n targets, `expanded` entries in all, to n residuals.
+A run's Gram matrix is the mean product of those entries with each other.
 """
 
 from functools import partial
@@ -34,7 +38,8 @@ class Corrections(NamedTuple):
     """The corrections say how each run, fitted alone, would change any given weights.
 
     Attributes:
-        operators: for each run, the matrix from the weights to its own correction of them.
+        operators: for each run, the matrix that turns any weights into that run's correction. The
+            correction is the regression of the run's residuals on its regressors.
         metric: the pooled Gram matrix, which measures a correction by its effect on the residuals.
     """
 
@@ -61,14 +66,16 @@ def principal_departures(
     is_kept: Bool[AnyArray, " runs"],
     weights: Float[AnyArray, "expanded terms n"],
 ) -> Float[Array, "expanded components n"]:
-    """Return the U_j of a fit that learned these weights from the kept runs.
+    """Return the U_j of a fit that learned these weights from the runs that `is_kept` marks.
 
-    They are scaled so that the penalty is |a|². Those that too few runs leave undetermined are 0.
+    `design` holds the polynomial terms at each run's θ. The U_j are scaled so that the penalty is
+    |a|². Those that too few runs leave undetermined are 0.
     """
     at_truths = jnp.einsum("rt,etn->ren", design * is_kept[:, None], weights)
     departures = corrections.operators @ at_truths
     products = jnp.einsum("ren,ef,sfn->rs", departures, corrections.metric, departures)
     variances, axes = jnp.linalg.eigh(products)
+    # A component whose variance is below the fraction SLACK of the largest is only rounding.
     leading = (axes * (variances > SLACK * variances[-1])[None])[:, -COMPONENTS:]
     components = jnp.einsum("rj,ren->ejn", leading, departures) / jnp.sqrt(_PENALTY * is_kept.sum())
     targets, spare = weights.shape[2], COMPONENTS - components.shape[1]
@@ -79,6 +86,9 @@ def without_departures(
     products: Float[AnyArray, "blocks both both"], terms: int
 ) -> Float[Array, "blocks terms terms"]:
     """Return each block's quadratic form in the terms alone, from its form in (terms, a).
+
+    A block is one part of a recording in time, and its form gives its mean squared residual. The
+    first `terms` of the `both` rows belong to the polynomial terms, and the rest to a.
 
     The coefficients a are set to the best for the whole recording, and their penalty |a|² is
     included. The mean over the blocks is then a Schur complement.

@@ -5,6 +5,9 @@ The window that predicts the next row is fed its own predictions:
     y[k + 1] = y[k] + W(θ) · features(predicted outputs up to k, inputs).
 
 Such a recursion can go unstable, so its outputs are held near their range in the known runs.
+
+There are n outputs, m inputs and p parameters, and the `channels` are the outputs and then the
+inputs. A case is one forecast to be made, and `span` is the number of rows that a window covers.
 """
 
 from functools import partial
@@ -33,11 +36,14 @@ FORECAST_PADDING = 1, 64
 
 
 class Recursion(eqx.Module):
-    """This forecaster has a few variants, such as a linear one (ARX) and one with bumps (NARX).
+    """This forecaster has a few variants, such as a linear one (ARX) and a nonlinear one (NARX).
 
     Attributes:
+        layout, features: which past rows a window reads, and the map from it to the regressors.
+        axes, exponents: the definition of the polynomial terms in θ, in which W(θ) is linear.
         turns: each output's full turn if it is an angle that wraps, and otherwise 0.
-        weights: the map from the regressors to the scaled change of the outputs.
+        weights: the map from the regressors to the standardised change of the outputs, for each
+            polynomial term.
         ranges: the least and the most that each output read in the known runs.
         errors: the root mean square errors on left-out runs, at each step ahead.
     """
@@ -56,12 +62,14 @@ class Recursion(eqx.Module):
     ) -> tuple[Float[np.ndarray, "span channels"], Float[np.ndarray, "steps m"]]:
         """Return the latest rows of outputs and inputs, and the input beside each row to come.
 
-        `inputs` cover the past and the future. Before a short past the machine is taken to have
-        rested, and the last input is held for one more row.
+        `outputs` cover the past, and `inputs` both the past and the future. If the past is shorter
+        than a window, the machine is taken to have rested before it. The last input is held for one
+        more row, since a window may read the input beside the row that it predicts.
         """
         now = len(outputs) - 1
         inputs = np.vstack([inputs, inputs[-1:]])
         rows = np.maximum(np.arange(now + 1 - self.layout.span, now + 1), 0)
+        # Angles are unwrapped backwards in time, so that the newest keeps its logged value.
         latest = np.hstack([unwrap(outputs[rows[::-1]], self.turns)[::-1], inputs[rows]])
         return latest, inputs[now + 1 :]
 
@@ -87,7 +95,8 @@ def _simulate(
 ) -> Float[Array, "variants cases steps n"]:
     """Run the recursion for every variant and every case.
 
-    `cases` holds their latest rows, their inputs and their polynomial terms.
+    `spans` defines the window's columns, and `margins` says how far each output may leave its
+    range. `cases` holds the cases' latest rows, their inputs and their polynomial terms.
     """
     features, turns, ranges = recursion.features, recursion.turns, recursion.ranges
     n, gains = len(turns), features.target_gain
@@ -98,6 +107,8 @@ def _simulate(
         limits = jnp.minimum(ranges[0], now) - margins, jnp.maximum(ranges[1], now) + margins
 
         def advance(rows: Array, control: Array) -> tuple[Array, Array]:
+            # The new row's outputs are placeholders. They enter only the last n features, which are
+            # the targets and are dropped.
             rows = jnp.vstack([rows[1:], jnp.concatenate([rows[-1, :n], control])])
             scaled = features(newest_window(rows, spans, turns))[:-n] @ at_params
             change = features.shift[-n:] + scaled / jnp.where(gains > 0, gains, jnp.inf)

@@ -5,7 +5,12 @@ constant within a run, so the matrix of the normal equations is
 
     Σ_runs (b bᵀ) ⊗ Gram,
 
-and nothing goes back to the rows. A fold gives the runs that it leaves out a weight of zero.
+and the runs' rows need not be read again. Cross-validation leaves a run out by giving it a weight
+of zero in that sum.
+
+A Gram matrix is the mean of z zᵀ, where z holds a window's features and then the n targets that it
+predicts, `expanded` entries in all. A block is one part of a run in time. `design` holds b(θ) for
+each run.
 """
 
 from functools import partial
@@ -40,7 +45,7 @@ def moments(
     weights: Float[AnyArray, " runs"],
     grams: Float[AnyArray, "runs expanded expanded"],
 ) -> Float[Array, "terms terms expanded expanded"]:
-    """Return Σ b_a b_b z zᵀ over the rows for each pair of terms. z is (regressors, targets)."""
+    """Return Σ_runs weight · b_i b_j · Gram, for each pair of polynomial terms b_i and b_j."""
     return jnp.tensordot(jnp.einsum("r,ra,rb->rab", weights, design, design), grams, (0, 0))
 
 
@@ -51,12 +56,12 @@ def solve(
     counts: Int[AnyArray, " degrees"],
     n: int,
 ) -> Float[Array, "degrees expanded terms n"]:
-    """Return the weights that map (regressors, targets) to whitened residuals.
+    """Return the weights that map z to whitened residuals, for each polynomial term.
 
     `sums` come from `moments`, and `n` is the number of targets. There is one set of weights for
     each of the `counts`, which uses only that many leading terms.
     """
-    # The first term and the first regressor are both 1, so their product is the total weight.
+    # The first term and the first feature are both 1, so their product is the total weight.
     means, terms, size = sums / sums[0, 0, 0, 0], len(sums), sums.shape[2] - n
     gram = means[:, :, :size, :size].transpose(0, 2, 1, 3).reshape(terms * size, -1)
     regression = ridge_regression(gram, means[:, 0, :size, size:].reshape(-1, n), ridge)
@@ -65,6 +70,7 @@ def solve(
     def of_degree(count: Array) -> Array:
         projected = regression.projected * (jnp.arange(terms * size) < count * size)[:, None]
         weights = regression.solve(projected)
+        # This is the covariance of the residuals.
         noise = means[0, 0, size:, size:] - projected.T @ projected - ridge * weights.T @ weights
         targets = jnp.eye(n * terms, n).reshape(terms, n, n)
         residual = jnp.concatenate([-weights.reshape(terms, size, n), targets], axis=1)
@@ -74,7 +80,11 @@ def solve(
 
 
 def _whitening(covariance: Float[Array, "n n"]) -> Float[Array, "n n"]:
-    """Return the covariance's inverse root that keeps each residual nearest its own output."""
+    """Return a matrix that whitens residuals of this covariance.
+
+    It scales them to unit variance, and then applies the symmetric inverse root of their
+    correlation matrix. That keeps each whitened residual most like its own output's residual.
+    """
     covariance = covariance + LEAST_RESIDUAL * jnp.eye(len(covariance))
     gains = jnp.maximum(jnp.diag(covariance), LEAST_RESIDUAL) ** -0.5
     values, vectors = jnp.linalg.eigh(covariance * jnp.outer(gains, gains))
@@ -87,6 +97,9 @@ def block_losses(
     design: Float[AnyArray, "runs terms"],
     weights: Float[AnyArray, "expanded terms n"],
 ) -> Float[Array, "runs blocks"]:
-    """Return the mean squared whitened residual of each block, at its run's own θ."""
+    """Return each block's mean squared whitened residual at its run's θ, summed over outputs.
+
+    `blocks` holds the blocks' Gram matrices, and `weights` is one set from `solve`.
+    """
     at_truth = jnp.einsum("rt,etn->ren", design, weights)
     return jnp.einsum("rkef,ref->rk", blocks, at_truth @ at_truth.mT).clip(0)

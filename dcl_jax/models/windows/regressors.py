@@ -2,7 +2,10 @@
 
 With S the running sum of a channel, its mean over the rows a to b - 1 is (S[b] - S[a]) / (b - a).
 So a span of any width costs one difference, and rows of the matrix are formed only when needed.
-Each row is one window, followed by the targets that it predicts.
+
+A channel is one output or one input. Each row of the matrix is one window, followed by the targets
+that it predicts, and has `read` entries in all. An argument `turns` has an entry for each output:
+its full turn if it is an angle that wraps, and otherwise 0.
 """
 
 from collections.abc import Callable
@@ -22,7 +25,8 @@ from dcl_jax.linalg import zeros_like_output
 from dcl_jax.models.windows.layout import BLOCKS, Layout
 from dcl_jax.runtime.checks import AnyArray, namespace
 
-# This many windows of each block are formed at once, as a tile, which bounds the memory.
+# A recording's windows are divided in time into BLOCKS equal blocks. This many windows of each
+# block are formed at once, as a tile, which bounds the memory.
 TILE = 32
 # Runs are padded to one length in each octave, and to at least 1024 rows. Empty tiles are skipped,
 # so one compiled length can serve many.
@@ -61,6 +65,9 @@ def spans_of(layout: Layout, turns: tuple[float, ...], m: int, columns: int) -> 
 
     The columns are the output spans, the input spans, the sine and cosine of any angle, zeros up to
     `columns`, and then the targets. An angle's own level enters only through its sine and cosine.
+
+    A target is an output's change since its newest span. If the layout reads no outputs, it is the
+    output itself, or 0 for an angle.
     """
     n = len(turns)
     newest = layout.output_edges[:2]
@@ -82,10 +89,12 @@ def spans_of(layout: Layout, turns: tuple[float, ...], m: int, columns: int) -> 
 
 
 def is_target(query: Runs, layout: Layout) -> Any:
-    """Return a mask of the rows whose first sample a window predicts.
+    """Return a mask of the query's rows, which are transitions, whose start a window predicts.
 
-    No window crosses from one run into the next.
+    They lie `layout.hop` rows apart, counted back from each run's end. No window crosses from one
+    run into the next.
     """
+    # `ages` is a row's place in its run, and `lengths` is that run's number of rows.
     return (query.ages >= layout.span - 1) & ((query.lengths - 1 - query.ages) % layout.hop == 0)
 
 
@@ -123,10 +132,11 @@ class Regressors(eqx.Module):
     def tile(
         self, first: Any, count: Any, skipped: Any
     ) -> tuple[Float[Array, "blocks tile read"], Float[Array, "blocks tile"]]:
-        """Return a tile of windows from each block, and the roots of their shares of that block.
+        """Return a tile of windows from each block, and the square roots of their weights.
 
-        The blocks divide the `count` windows that begin at `first`. The tile begins `skipped`
-        windows into each block, and places past the block's end have a share of 0.
+        A window's weight in its block's mean is one over the block's size. The blocks divide the
+        `count` windows that begin at `first`. The tile begins `skipped` windows into each block,
+        and places past the block's end have a weight of 0.
         """
         edges = first + jnp.arange(BLOCKS + 1) * count // BLOCKS
         sizes = jnp.maximum(jnp.diff(edges), 1)[:, None]
