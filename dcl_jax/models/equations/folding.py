@@ -1,12 +1,15 @@
 """The terms' weights as formulas of θ, by least squares and backward elimination.
 
-Each state's derivative is evaluated at random states, inputs and θ. It is then fitted as a sum of
-library terms times monomials in θ. With a threshold, backward elimination folds the small terms
-into the others, which gives shorter equations at a stated error.
+This is a step of `model.equations()`. In the state-space model, each state's derivative, or rate,
+is a sum of weighted terms such as x³ or tanh(v). It is evaluated at random states, inputs and θ,
+and then fitted as a sum of those terms times monomials in θ. With a threshold, backward elimination
+drops small terms and refits the others. That folding gives shorter equations at a stated error.
 
-A weight is a polynomial in a warped θ. Any variable that is a line in the warped one serves as
-well, so the plainest is taken as the monomials' axis: θ, 1/(θ + c), or θ/(1 + cθ). On a logarithmic
-axis, log θ or a power of θ takes the place of θ.
+The model's `Dependence` says how a weight varies with each of the p parameters. With t the
+parameter scaled to run from -1 to 1, the weight is a polynomial in the warped variable
+(t + warp) / (1 + warp · t). Any linear function of that variable serves as well, so the plainest is
+taken as the monomials' variable, or axis: θ, 1/(θ + c), or θ/(1 + cθ), for a constant c. For a
+parameter on a logarithmic scale, log θ or a power of θ takes the place of θ.
 """
 
 import itertools
@@ -40,7 +43,8 @@ def _exact_axis(
 ) -> tuple[Expr, dict[Symbol, Expr]]:
     """Return a variable for one parameter, in which the model's weights are polynomials.
 
-    A warped parameter gets a new symbol, and the second result then holds its definition.
+    `index` is the parameter's, and `box` is Π. A warped parameter gets a new symbol, and the second
+    result then holds its definition.
     """
     param, digits = named.params[index], named.digits
     warp, power = float(dependence.warps[index]), float(dependence.powers[index])
@@ -55,6 +59,8 @@ def _exact_axis(
         middle -= float(centre)
     if not (warp and radius):
         return base, {}
+    # The warp's denominator is zero at this value of `base`. For a distant pole 1 / (base - pole)
+    # would be almost constant, so the second form is used, which stays close to `base`.
     pole = middle - radius / warp
     warped = named.names.new(f"{param.name}_w")
     if abs(pole) < abs(middle) + abs(radius):
@@ -63,7 +69,10 @@ def _exact_axis(
 
 
 def _exponents_below(exponents: Int[np.ndarray, "some p"]) -> list[tuple[int, ...]]:
-    """Return the exponents of the monomials that make up these polynomials, by total degree."""
+    """Return the exponents of the monomials that make up these polynomials, by total degree.
+
+    Each row of `exponents` holds one polynomial's degree in each parameter.
+    """
     monomials = {monomial for degrees in exponents for monomial in np.ndindex(*(degrees + 1))}
     return sorted(monomials, key=lambda monomial: (sum(monomial), monomial))
 
@@ -88,10 +97,11 @@ def _eliminate(
 ) -> _Fit:
     """Fit the target on as few of the design's columns as backward elimination finds.
 
-    The column that is missed least goes, and the rest are fitted again, for as long as the relative
-    error stays within `most`.
+    The column whose removal adds the least error goes, and the rest are fitted again, for as long
+    as the relative error stays within `most`.
     """
     norms, size = np.linalg.norm(design, axis=0), np.linalg.norm(target) or 1.0
+    # The triangle of a QR factorisation gives the same fits as the whole design, with fewer rows.
     triangle = np.asarray(np.linalg.qr(np.column_stack([design / norms, target / size]), "r"))
 
     def fitted(kept: np.ndarray) -> _Fit:
@@ -113,7 +123,7 @@ def _eliminate(
 
 
 class _Rates(NamedTuple):
-    """Each state's derivative, their total of monomials, and the largest relative error."""
+    """Each state's derivative, the number of monomials in all, and the largest relative error."""
 
     formulas: dict[Symbol, Expr]
     monomials: int
@@ -128,6 +138,7 @@ class _Regression:
     ) -> None:
         self._named = named
         self._threshold = threshold
+        # A parameter that the box holds at one value gets the degree 0.
         self._exponents = dependence.exponents * (box.lower < box.upper)
         rng = np.random.default_rng(0)
         # Each variable is uniform, with the mean and the standard deviation of the known runs.
@@ -178,7 +189,10 @@ class _Regression:
         return sympy.Add(*(weight * formula for formula, weight in weights.items())), fit
 
     def rates(self, axes: list[Expr], definitions: dict[Symbol, Expr]) -> _Rates:
-        """Write every state's derivative with these axes for θ."""
+        """Write every state's derivative with these axes for θ.
+
+        `definitions` gives the formula of each axis that is a warped parameter's symbol.
+        """
         along = evaluate([axis.xreplace(definitions) for axis in axes], self._params).T
         formulas = dict.fromkeys(self._named.terms, sympy.S.Zero)
         monomials, error = 0, 0.0

@@ -1,6 +1,15 @@
-"""The model's states under the user's names, and its library terms as SymPy's formulas of them.
+"""The state-space model's states under the user's names, and its terms as SymPy's formulas.
 
-The model counts time in rows, and measures each signal from an origin. This module undoes both.
+This is the first step of `model.equations()`. The model, called `system` here, is
+
+    dx/dt = links · x + Σ_k w_k(θ) · a_k · b_k · shape_k(c_k),    outputs = origin + sense · x.
+
+`links` is a fixed matrix that makes one state the derivative of another. The sum is over terms that
+were chosen from a library. Term k sits in slot k of the model's arrays, and adds to the derivative
+of one state, its `row`. Each of a_k, b_k and c_k is a coordinate: 1, a state, the sine or cosine of
+an angle, or an input of some samples ago. A shape is a function such as tanh.
+
+The model counts time in samples, and measures each signal from an origin. This module undoes both.
 
 Every name is made a `Symbol` directly, and no text is ever parsed. So a column called E or gamma is
 a plain variable, and a name from a model file cannot run as code. Formulas must be built under
@@ -24,7 +33,7 @@ from dcl_jax.models.state_space import field
 from dcl_jax.models.state_space.form import StateSpace
 
 _TIME = Symbol("t")
-# The formulas call this as NumPy's function of the same name is called.
+# In the formulas, clip(x, low, high) means what it does in NumPy.
 _CLIP = sympy.Function("clip")
 # No column may take the name of the time, or of a function in the formulas.
 _RESERVED = "t", "sin", "cos", "tanh", "exp", "log", "clip"
@@ -99,7 +108,7 @@ class Variable(NamedTuple):
 class Term(NamedTuple):
     """A term that adds weight(θ) · formula to the derivative of a state.
 
-    `weights` holds that weight's coefficients in the model's polynomial basis.
+    `weights` holds that weight's coefficients in the model's basis of polynomials in θ.
     """
 
     formula: Expr
@@ -112,6 +121,8 @@ def _used_states(system: StateSpace) -> Int[np.ndarray, " used"]:
     The rest, such as padding, are left out of the equations.
     """
     is_active = np.any(system.weights, axis=1)
+    # `reads` marks the states that each term reads, and `feeds` the state that it drives. So
+    # drives[i, j] says whether state j enters the derivative of state i.
     reads = np.sum(system.field.reads, axis=0)[is_active, : system.size]
     drives = (system.field.links != 0) | (system.field.feeds[is_active].T @ reads > 0)
     used = np.any(system.sense, axis=0)
@@ -129,7 +140,7 @@ class NamedSystem:
         outputs, inputs, params, hidden: the symbols of the columns and of the hidden states.
         terms: the terms of each state's derivative.
         readings: the formula of each output that is a sum of several states.
-        variables: every state, input and delayed input. The last has a name such as "u(t - 0.3)".
+        variables: every state, input and delayed input, which has a name such as "u(t - 0.3)".
         of_time: each of those symbols, and each output's, as a function of the time.
     """
 
@@ -147,7 +158,7 @@ class NamedSystem:
         self._states: dict[int, Variable] = {}
         for index in _used_states(system).tolist():
             symbol, origin, scale = self._name_state(index)
-            # The prior is twice as wide as the known runs' states.
+            # The filter's prior has the known runs' mean state, and twice their standard deviation.
             spread = float(np.sqrt(system.prior.covariance[index, index])) / abs(2 * scale) or 1.0
             mean = origin + float(system.prior.mean[index]) / scale
             self._states[index] = Variable(symbol, origin, scale, mean, spread)
@@ -169,6 +180,7 @@ class NamedSystem:
         system, links = self._system, self._system.field.links
         if index < len(self.outputs) and self._reads_one_state[index]:
             return self.outputs[index], float(system.origin[index]), 1.0
+        # A state is the derivative of another if its link is all that drives that other state.
         driven = system.field.terms.rows[np.any(system.weights, axis=1)]
         for row, integral in self._states.items():
             if links[row, index] and np.count_nonzero(links[row]) == 1 and row not in driven:
@@ -194,8 +206,13 @@ class NamedSystem:
         return shifted(variable.symbol, origin, variable.spread, self.digits)
 
     def _coordinate(self, place: int, slot: int, centre: float = 0.0) -> tuple[Expr, float]:
-        """Return factor `place` of term `slot`, less `centre`, as a formula and its multiplier."""
+        """Return factor `place` of term `slot`, less `centre`, as a formula and its multiplier.
+
+        The places 0, 1 and 2 are a, b and c. The factor is the formula times the multiplier.
+        """
         vector_field, size = self._system.field, self._system.size
+        # `index` points into (1, states, sines, cosines). `channel` is 1 + the index of the input
+        # that the factor reads `lag` rows ago, or 0 if it reads none.
         index, channel, lag = (int(table[place, slot]) for table in vector_field.terms[1:4])
         if channel or 0 < index <= size:
             variable = self._input(channel - 1, lag) if channel else self._states[index - 1]
@@ -228,6 +245,7 @@ class NamedSystem:
         """Return a state's links and library terms per unit of time, with like terms added up."""
         system, library = self._system, self._system.field.terms
         totals = defaultdict[Expr, Any](float)
+        # The basis begins with the polynomial 1, so these coefficients give a constant weight.
         constant = np.eye(system.weights.shape[1])[0]
         for index, source in self._states.items():
             totals[self._centred(source)] += (
@@ -244,6 +262,7 @@ class NamedSystem:
         return [Term(formula, total / unit) for formula, total in totals.items() if total.any()]
 
     def _reading(self, output: int) -> Expr:
+        """Return the formula of an output that is a sum of several states."""
         sense = self._system.sense[output]
         parts = [
             number(float(sense[index]) * state.scale, self.digits) * self._centred(state)
@@ -258,7 +277,11 @@ def as_text(formulas: dict[Symbol, Expr]) -> dict[str, str]:
 
 
 class Formulas(NamedTuple):
-    """The right side of each equation by the symbol on its left, and the signals in time."""
+    """The right side of each equation by the symbol on its left.
+
+    `rates` are the states' derivatives, `outputs` the outputs that sum several states, and
+    `definitions` the transformed parameters. `of_time` gives each signal as a function of t.
+    """
 
     rates: dict[Symbol, Expr]
     outputs: dict[Symbol, Expr]

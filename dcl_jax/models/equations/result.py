@@ -10,13 +10,14 @@ from dcl_jax.runtime.display import escape_markdown
 class Equations:
     """Differential equations. They print as text, and show as formulas in a notebook.
 
-    Each formula is text in Python's syntax. `u(t - 0.3)` is the input u of 0.3 ago.
+    Each formula is text in Python's syntax. `u(t - 0.3)` is the input u, delayed by 0.3.
 
     Attributes:
         rates: the derivative of each state, by its name. A measured state has its column's name,
             `x_dot` is the derivative of x, and `z1` is a hidden state.
         outputs: the formula of each output that is a sum of several states.
-        definitions: the formula of each warped parameter that the rates use.
+        definitions: the formula of each transformed parameter that the rates use, such as
+            `mass_w` for 1/(mass + 2).
         notes: the unit of time, and what the names stand for.
         warnings: the ways in which the equations fail to explain the known runs. The list is empty
             when all is well.

@@ -1,4 +1,8 @@
-"""Writing the state-space model as differential equations, with notes and warnings for the user."""
+"""Writing the state-space model as differential equations, with notes and warnings for the user.
+
+`Model.equations` calls `write_equations`. A rate is a state's derivative. To fold is to drop a
+rate's small terms and refit the others, which gives shorter equations.
+"""
 
 import math
 
@@ -18,7 +22,10 @@ _DIGITS, _FEWEST_DIGITS = 6, 4
 
 
 def _notes(columns: Columns, names: list[str], hidden: list[str], step: float | None) -> list[str]:
-    """Return the notes on time, the inputs' timing, hidden states and renamed columns."""
+    """Return the notes on time, the inputs' timing, hidden states and renamed columns.
+
+    `names` are the columns' symbols in the formulas, and `hidden` those of the hidden states.
+    """
     clock = f"is in seconds, and a row lasts {step:g} s" if step else "counts rows"
     held = " Inputs are held over each row." if columns.controls else ""
     notes = [f"t {clock}.{held} The model takes one Runge-Kutta step in each."]
@@ -63,10 +70,12 @@ def write_equations(
     member = ensemble.members[index]
     assert isinstance(member, StateSpaceModel)
     system, box = jax.device_get((member.system, ensemble.box))
+    # The equations must hold over this part of Π.
     held = box if params is None else Box(params, params)
     digits = _DIGITS
     if threshold:
         digits = min(max(1 + math.ceil(-math.log10(threshold)), _FEWEST_DIGITS), _DIGITS)
+    # This keeps SymPy from multiplying out a product such as 0.5*(T - 301.2).
     with distribute(False):
         named = NamedSystem(system, columns, step or 1.0, digits)
         formulas, error = fold(named, system.dependence, box, held, threshold)

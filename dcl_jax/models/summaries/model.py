@@ -5,8 +5,11 @@ into parts as long as a known run, and the parts' estimates are averaged with in
 weights. A part's variance is the process's leave-one-out error, plus a term that grows where the
 part is unlike every known run.
 
-The fit takes each known run's statistics once. A fold is then only a mask over the runs, so all
-folds share their compiled code.
+The fit takes each known run's statistics once. A fold, which is a set of runs that cross-validation
+leaves out, is then only a mask over the runs, so all folds share their compiled code.
+
+There are p parameters, and a channel is one output or one input. A process estimates a parameter's
+position, which is θ or log θ scaled to run from -1 to 1 over the recorded values.
 """
 
 from collections.abc import Sequence
@@ -45,15 +48,16 @@ _MOST_PARTS = 16
 # A novelty is a squared distance to the nearest known run, over the usual one. Past _NOVEL the
 # variance grows, and at _UNKNOWN it is that of a blind guess.
 _NOVEL, _UNKNOWN = 2.0, 8.0
-# A segment of Welch's spectrum is the shortest tested run divided by this. Segments overlap by
-# half, so about twice as many are averaged.
+# A segment of Welch's spectrum is as long as the shortest left-out run, divided by this. Segments
+# overlap by half, so about twice as many are averaged.
 _SEGMENTS = 4
 # These are the fewest and the most rows of such a segment.
 _SEGMENT_ROWS = 8, 128
-# Every fold must keep this many runs to learn from. Here a run is a single sample, and fewer cannot
-# choose among the families of statistics.
+# Every fold must keep this many runs to learn from. A whole run is a single data point here, and
+# fewer cannot choose among the families of statistics.
 _LEAST_RUNS = 6
-# These are the rows of `Statistics.levels`. _SHAPE takes the skewness and the kurtosis.
+# These are the rows of `Statistics.levels`, which holds the signals' moments and quantiles. _SHAPE
+# takes the skewness and the kurtosis.
 _MEAN, _SPREAD, _SHAPE, _QUANTILES = 0, 1, slice(2, 4), slice(4, None)
 
 
@@ -79,7 +83,8 @@ class Summaries(Predictor):
         rows, segment: the number of rows in a usual known run, and in a segment of its spectrum.
         origin, spread: the mean and the scale of each output and input over the known runs.
         known: the statistics of the known runs.
-        usual_distances: the usual squared distances between known runs at different levels.
+        usual_distances: the usual squared distances between known runs at different levels. There
+            is one for the outputs and one for the inputs, in each family of statistics.
         processes: a stack of one process for each parameter, which gives its position on `axes`.
     """
 
@@ -104,6 +109,7 @@ class Summaries(Predictor):
         A run that is several times as long as a known one is cut into parts of about that length.
         """
         xp = namespace(self, query)
+        # `ages` is a row's place in its run, and `lengths` is that run's number of rows.
         ages, lengths = np.asarray(query.ages), np.asarray(query.lengths)
         parts = []
         for first in np.flatnonzero((ages == 0) & (lengths >= self.least_rows)).tolist():
@@ -124,13 +130,16 @@ class Summaries(Predictor):
         beyond = xp.maximum(novelty(self.known, asked, self.usual_distances, n) - _NOVEL, 0)
         # Positions run from -1 to 1, where a blind guess has a variance of a third.
         added = xp.minimum(beyond / (_UNKNOWN - _NOVEL), 2)[:, None] ** 2 / 3
+        # SLACK, of the size of rounding, keeps the variance positive.
         noise = self.processes.noise[None] + SLACK**2
         shares = 1 / (noise + added) / xp.sum(1 / (noise + added), axis=0, keepdims=True)
+        # Positions are held within one range of the recorded values. `gains` is dθ / d(position).
         params, gains = self.axes.params(xp.sum(shares * positions, axis=0).clip(LOWEST, -LOWEST))
+        # The noise averages out over the parts, but the error from novelty is common to them.
         return params, xp.sum(shares * (shares * noise + added), axis=0) * gains**2
 
     def _read(self, query: Runs) -> tuple[Any, Any]:
-        """Return θ and its variance for a query. Outside a trace, the model is read on the host."""
+        """Return θ and its variance for a query. Outside a JAX trace, NumPy does the work."""
         summaries = self if is_traced((self, query)) else jax.device_get(self)
         return summaries._regress(summaries._statistics(query), query.outputs.shape[1])
 
@@ -174,7 +183,10 @@ def _least_rows(rows: int, segment: int) -> int:
 
 
 def leanings(summaries: Summaries, channels: Sequence[str], parameter: int) -> dict[str, float]:
-    """Return the shares for one parameter, by phrases such as "the mean of x", the largest first.
+    """Return how much each kind of statistic adds to one parameter's estimate, for the report.
+
+    The keys are phrases such as "the mean of x", with the largest share first. `channels` names the
+    outputs and the inputs, and `parameter` is an index.
 
     This is attribution by gradient times input. Over the known runs, with s_i the statistics,
 
@@ -217,6 +229,7 @@ def summary_candidates(task: Task) -> list[Candidate]:
     The list is empty if some fold keeps too few runs, or runs at only one level.
     """
     known = task.known
+    # Each test is a piece of a known run, paired with a fold that leaves it out.
     pieces, folds = task.known.tests.T
     rows = int(np.median(known.longest[pieces]))
     segment = int(np.clip(known.shortest_test // _SEGMENTS, *_SEGMENT_ROWS))
@@ -248,9 +261,11 @@ def summary_candidates(task: Task) -> list[Candidate]:
     processes, _ = fit_on(np.ones(len(used), bool))
     usual = usual_distances(statistics, levels, known.sizes[0])
     whole = Summaries(rows, segment, origin, spread, statistics, usual, axes, processes)
-    # A fold's processes have less to learn from, so the whole ones say what a query will show.
+    # The expected variances come from the processes that were fitted on all runs, since a query
+    # will use those. Like the errors, they are scaled to a range of 1 for each parameter.
     gains = axes.params(axes.position(known.truths))[1] * (known.box.span > 0) / known.spans
     variances = processes.noise * gains**2
+    # A run that is too short for an estimate counts as off by the whole range.
     errors = np.nan_to_num(errors, nan=1.0)
     scores = Scores(errors[None], variances[None], variances[None], NAME, predicts=False)
     return [Candidate(NAME, whole.least_rows, scores, lambda *_: whole)]

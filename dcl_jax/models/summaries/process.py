@@ -1,13 +1,17 @@
 """Gaussian process regression from a run's statistics to one parameter.
 
-Each family f of statistics has a linear and a Gaussian kernel. With a_f and b_f the centred and
-scaled statistics of two runs, and w the squared width,
+The summaries fit one such process for each parameter. Each family f of statistics, such as the
+spectrum, has a linear and a Gaussian kernel. With a_f and b_f the centred and scaled statistics of
+two runs, and w the squared width,
 
     k(a, b) = 1 + Σ_f α_f a_f·b_f + β_f w exp(-|a_f - b_f|² / 2w).
 
 Within a family, each statistic is scaled by how well it alone follows the parameter. The amplitudes
 α_f and β_f and the noise maximise the marginal likelihood under a weak prior, and that chooses
 among the families.
+
+`known` holds the statistics of the known runs, and `asked` those of the runs to be estimated.
+`is_kept` marks the known runs that a fit learns from, so that cross-validation can leave some out.
 """
 
 from functools import partial
@@ -26,7 +30,7 @@ from dcl_jax.runtime.compiling import light_jit
 from dcl_jax.runtime.numbers import SLACK, TINY
 
 # This is the Gaussian kernel's squared width, in units of a family's total variance. A narrower
-# kernel learns the levels, and not the gaps between them.
+# kernel fits the recorded values of the parameter, but interpolates poorly between them.
 _SQUARED_WIDTH = 8.0
 # This share of each statistic's variance is added to the part that the parameter does not explain,
 # so that no single statistic can take all the weight.
@@ -43,6 +47,9 @@ _MOST_EVALUATIONS = 30
 
 class Process(NamedTuple):
     """A fitted process estimates one parameter, as offset + Σ_runs weight · k(asked run, run).
+
+    The kernel's constant 1 is counted in the offset. The processes of p parameters may be stacked
+    along a first axis.
 
     Attributes:
         gains: the factor on each statistic's departure from the known runs' mean.
@@ -93,14 +100,17 @@ def gains_and_kernels(
 ) -> tuple[Statistics, Float[Array, "kernels runs runs"]]:
     """Return the gains that the kept runs give, and the kernels between all runs.
 
-    `targets` are the parameter's standardised values. On standardised statistics, a family's
-    squared gains go with the signal-to-noise ratios, in amplitude, and sum to 1.
+    `targets` are the parameter's standardised values. A gain standardises its statistic, and then
+    weights it. With r the statistic's correlation with the parameter, the squared weight is
+    proportional to the signal-to-noise ratio √(r² / (1 - r² + _LEFT)). The squared weights of a
+    family sum to 1.
     """
     shares, gains, centres = is_kept / is_kept.sum(), [], []
     for family in known:
         centres.append(jnp.tensordot(shares, family, 1))
         centred = family - centres[-1][None]
         spread = jnp.sqrt(jnp.tensordot(shares, centred**2, 1))
+        # A statistic that varies by less than SLACK is constant but for rounding, and is ignored.
         inverse = 1 / jnp.where(spread > SLACK, spread, jnp.inf)
         explained = (jnp.tensordot(shares * targets, centred, 1) * inverse) ** 2
         ratios = jnp.sqrt(explained / (1 - explained + _LEFT))
@@ -123,7 +133,8 @@ def cost_and_gradient(
 ) -> tuple[Float[Array, ""], Float[Array, "runs runs"]]:
     """Return the negative log posterior of the amplitudes and the noise, on the kept runs.
 
-    The decorator makes the result ((cost, inverse), gradient), with the inverse of the runs'
+    `logs` holds the logarithms of the amplitudes, and last that of the noise's variance. The
+    decorator makes the result ((cost, inverse), gradient), with the inverse of the runs'
     covariance. The runs that are not kept have the identity's rows in that matrix, and no effect.
     """
     variances = jnp.exp(logs)
@@ -141,7 +152,10 @@ def cost_and_gradient(
 def fit_process(
     known: Statistics, values: Float[np.ndarray, " runs"], is_kept: Bool[np.ndarray, " runs"]
 ) -> tuple[Process, Float[np.ndarray, " runs"]]:
-    """Return the process that the kept runs give, and its estimate for every run."""
+    """Return the process that the kept runs give, and its estimate for every run.
+
+    `values` are the parameter's known values, on the scale on which it is to be estimated.
+    """
     mean, size = values[is_kept].mean(), values[is_kept].std()
     targets = is_kept * (values - mean) / (size + TINY)
     gains, kernels = gains_and_kernels(known, targets, is_kept)
@@ -155,6 +169,7 @@ def fit_process(
     inverse = np.asarray(cost_and_gradient(logs, kernels, targets, is_kept)[0][1])
     amplitudes, weights = np.exp(logs[:-1]), size * inverse @ targets
     offset = mean + weights.sum()
+    # A run's weight over its diagonal entry of the inverse is its leave-one-out error.
     noise = np.mean((weights / np.diag(inverse))[is_kept] ** 2)
     process = Process(gains, amplitudes, weights, np.asarray(offset), np.asarray(noise))
     return jax.device_get(process), offset + amplitudes @ (np.asarray(kernels) @ weights)

@@ -1,8 +1,8 @@
 """Summary statistics of a run: moments and quantiles, Welch's spectrum, and the course in time.
 
-They form four families, and treat inputs and outputs alike. All are dimensionless: logarithms,
-shares, or multiples of a spread. Occupation times, ARX weights and band powers are left out,
-because they add nothing to these.
+The summaries estimate θ from them by a Gaussian process. They form four families, and treat each
+channel alike, whether it is an input or an output. All are dimensionless: logarithms, fractions, or
+multiples of a spread, which is a standard deviation.
 
 The statistics also show how novel a run is, by its distance to the nearest known one. Distances are
 mean squared differences of standardised statistics. They are taken in several parts, one for the
@@ -10,9 +10,9 @@ outputs and one for the inputs in each family. Then
 
     novelty = max over the parts of (distance to the nearest known run / usual distance).
 
-The Gaussian process learns the known runs' inputs along with the machine. Its own variance cannot
-tell when they change, since it ignores every statistic that did not follow θ. These distances count
-all statistics.
+The Gaussian process holds only for inputs like those of the known runs. Its own variance cannot
+tell that a query's inputs differ, since the process ignores every statistic that did not follow θ.
+These distances count all statistics.
 """
 
 from typing import Any, NamedTuple
@@ -36,7 +36,8 @@ _LEAST_SPREAD = 0.02
 # The usual distance is this quantile, over the known runs, of the distance to the nearest run at
 # another level.
 _SELDOM = 0.9
-# The usual distance is at least this, in variances of the statistics. No nearer run is new.
+# The usual distance is at least this, in variances of the statistics, so that a query is not novel
+# just because the known runs are nearly identical.
 _LEAST_DISTANCE = 0.5
 
 
@@ -44,10 +45,12 @@ class Statistics(NamedTuple):
     """These are the four families of statistics, with a column for each channel.
 
     Attributes:
-        levels: the mean, the log spread, the skewness, the log kurtosis and some quantiles.
+        levels: the mean, the log spread, the skewness, the log kurtosis and some quantiles. They
+            describe the signal's values, and have nothing to do with a parameter's levels.
         spectrum: the logarithm of Welch's power spectrum.
         cumulative: the share of the power below each frequency, which follows a moving peak.
-        course: the standardised run's mean over equal intervals, for a test that is repeated.
+        course: the standardised run's mean over equal intervals, which helps where every run
+            repeats the same experiment.
     """
 
     levels: Float[AnyArray, "*runs _ channels"]
@@ -114,7 +117,11 @@ def _distances(known: Statistics, asked: Statistics, n: int) -> Float[Any, "part
 def usual_distances(
     known: Statistics, levels: Int[np.ndarray, " runs"], n: int
 ) -> Float[np.ndarray, " parts"]:
-    """Return for each part how far a known run may usually lie from those at other levels."""
+    """Return for each part how far a known run may usually lie from those at other levels.
+
+    `levels` numbers each run's value of θ, and the first `n` channels are the outputs. Runs at the
+    same level are not compared, since a query may lie between the levels.
+    """
     nearest = np.where(levels[:, None] == levels, np.inf, _distances(known, known, n)).min(2)
     return np.maximum(np.quantile(nearest, _SELDOM, axis=1), _LEAST_DISTANCE)
 
