@@ -1,5 +1,8 @@
 """Grouped cross-validation: this module decides which rows are held out together.
 
+`fit` calls `make_folds` on its sample of the data, in which a row is one transition. A fold is a
+set of rows that a model is fitted without, and then tested on.
+
 Rows of one run share their errors, and rows at one parameter value say nothing about the values
 between. Holding out single rows of such data would reward a model that memorises them.
 
@@ -12,7 +15,10 @@ seen the other's noise, so it identifies that run better than it would a new one
 therefore left out together.
 
 Here `levels` holds each row's parameters, rounded to their levels, and `values` numbers the
-distinct rows of `levels` in sorted order.
+distinct rows of `levels` in sorted order. So a value is a whole vector θ, of p levels. `labels` are
+here not θ, but the numbers of each row's run, recording or group. A recording is what the user
+passed, and gaps or spikes may cut it into several runs. `ranks` numbers the distinct rows of its
+arguments, from 0.
 """
 
 from typing import Any, NamedTuple
@@ -31,19 +37,20 @@ from dcl_jax.validation.survey import Labels
 # Each fold costs a fit of every model. _MOST_FOLDS bounds the folds of one way of leaving out, and
 # _RUN_FOLDS bounds the folds of runs that are left out in addition to levels.
 _MOST_FOLDS, _RUN_FOLDS = 4, 2
-# Among more than FEW_GROUPS values, runs or rows, one random fold says enough. It holds about
-# FEW_GROUPS of them, but its share of them stays between the two _HELD_OUT_SHARES.
+# Among more than FEW_GROUPS values, runs or rows, one random fold says enough. That fold holds
+# about FEW_GROUPS of them, but its share of the whole stays between the two _HELD_OUT_SHARES.
 FEW_GROUPS, _HELD_OUT_SHARES = 30, (0.15, 1 / 3)
 # Runs or values need this many rows on average. Smaller ones are single rows that happen to touch.
 LEAST_GROUP_ROWS = 4
-# Where each level has one recording and none can be spared, each run is cut into this many parts.
+# Where no whole recording can be left out, as with one at each of two levels, each run is cut into
+# this many parts.
 _PARTS = 3
 # Without the middle one of this many levels, a model can only draw a straight line.
 FEW_LEVELS = 3
-# Runs are compared by sequences of this many steps. One counts only if at least half of its steps
-# differ from the step before, since a sensor at rest or on a ramp repeats itself by chance.
+# Runs are compared by sequences of this many steps. A sequence counts only if at least half of its
+# steps differ from the step before, since a sensor at rest or on a ramp repeats itself by chance.
 _SEQUENCE_ROWS = 16
-# A run overlaps another if that one holds this share of its sequences.
+# Two runs overlap if this share of the sequences of one recur in the other.
 _LEAST_SHARE = 0.1
 
 
@@ -52,7 +59,7 @@ class Folds(NamedTuple):
 
     Attributes:
         kinds: what each fold leaves out: "rows", "runs", "groups" or "values".
-        recordings: a label for each row. The rows with one label are identified as a whole.
+        recordings: a number for each row. The rows with one number are identified as a whole.
         is_repeat: the rows of runs that hold the same samples as an earlier run. They are never
             identified, and each fold leaves them out along with the runs that they overlap.
     """
@@ -73,6 +80,7 @@ class Folds(NamedTuple):
 
 def distinct_rows(rows: Rows) -> Int[np.ndarray, " distinct"]:
     """Return the indices of the rows that are no copy of an earlier one."""
+    # The first four fields are the states, the controls, the next states and the parameters.
     return np.sort(np.unique(ranks(*rows[:4]), return_index=True)[1])
 
 
@@ -105,6 +113,7 @@ def make_folds(rows: Rows, labels: Labels, kind: str, rng: np.random.Generator) 
     kept_labels = Labels(*(label[~is_repeat] for label in labels))
     folds = _folds_of(rows.take(~is_repeat), kept_labels, kind, rng)
     held_out = np.zeros((len(folds.kinds), rows.size), bool)
+    # The offset keeps the repeated runs' numbers apart from those that the next line fills in.
     recordings = runs + rows.size
     held_out[:, ~is_repeat], recordings[~is_repeat] = folds.held_out, folds.recordings
     for fold in held_out:
@@ -116,7 +125,7 @@ def overlaps(rows: Rows, runs: Int[np.ndarray, " rows"]) -> csr_array:
     """Return a symmetric matrix over the runs, which is nonzero where two share samples.
 
     `runs` numbers each row's run, from 0. Runs are compared by short sequences of their outputs'
-    steps, which stay the same where each window was centred on its own.
+    steps, which stay the same even if each run was centred on its own mean.
     """
     count = runs.max() + 1
     if rows.size < _SEQUENCE_ROWS:
@@ -127,6 +136,7 @@ def overlaps(rows: Rows, runs: Int[np.ndarray, " rows"]) -> csr_array:
     counted = is_varied & (owners[:, 0] == owners[:, -1])
     if not counted.any():
         return csr_array((count, count))
+    # `holds` marks which run holds which sequence, and `shared` counts those that two runs share.
     places = owners[counted, 0], ranks(sequences[counted])
     holds = csr_array((np.ones(counted.sum()), places), (count, len(steps))).sign()
     shared = holds @ holds.T
@@ -147,9 +157,10 @@ def _repeated_runs(overlap: csr_array) -> Bool[np.ndarray, " runs"]:
 def _folds_of(rows: Rows, labels: Labels, kind: str, rng: np.random.Generator) -> Folds:
     """Return the folds for runs of which no two overlap.
 
-    "auto" leaves out groups and inner levels where it can. Without folds of groups, it also leaves
-    out runs if a parameter has three levels or a recording sweeps over several. If that gives no
-    fold, it falls back on whole recordings, then on parts of runs, and last on single rows.
+    "auto" leaves out groups, and inner values (those at no corner of Π), where it can. Without
+    folds of groups, it also leaves out runs if a parameter has three levels or θ passes through
+    several values within a recording. If that gives no fold, it falls back on whole recordings,
+    then on parts of runs, and last on single rows.
     """
     levels = at_levels(np.asarray(rows.params))
     values, runs = ranks(levels), ranks(labels.runs)
@@ -241,8 +252,9 @@ def _spared(
 ) -> list[np.ndarray]:
     """Return folds of whole groups or recordings that the remaining rows can identify.
 
-    A label can be spared if another label shares one of its values. Unless `keeps_levels` is set,
-    it can also be spared if it has a value that is no corner of Π.
+    `labels` numbers each row's group or recording, and `most` and `rng` are as in `_deal`. A label
+    can be spared, that is left out, if another label shares one of its values. Unless
+    `keeps_levels` is set, it can also be spared if it has a value that is no corner of Π.
     """
     values = ranks(levels)
     cells = np.unique(ranks(labels, values), return_index=True)[1]

@@ -5,8 +5,11 @@
              + the members' disagreement on this recording.
 
 A few errors give a variance only roughly, so the interval is θ ± t √variance, with Student's t.
-Where labels span decades, `interval_of` takes logarithms on the way in, and `Interval.ends` undoes
-them on the way out.
+Where labels span decades (`in_ratios`), `interval_of` takes logarithms on the way in, and
+`Interval.ends` undoes them on the way out.
+
+`identify` gets its interval here, and `fit` its verdict on each of the p parameters. An argument
+`level` is a confidence level, and not a parameter's level.
 """
 
 import dataclasses
@@ -22,8 +25,8 @@ from dcl_jax.search.box import Box
 from dcl_jax.validation.record import CrossValidation, LeftOut, bias_variance
 from dcl_jax.validation.untested import moved_together
 
-# The runs at one left-out level share much of their error, so the degrees of freedom count levels.
-# This many further degrees stand for what the separate runs tell.
+# The runs at one left-out θ share much of their error, so each distinct θ gives one degree of
+# freedom. This many further degrees stand for what the separate runs tell.
 _EXTRA_FREEDOM = 6
 # A half-width in ln θ is cut here, which keeps its exponential finite.
 _MOST_LOG = 85.0
@@ -41,14 +44,16 @@ def _model_covariance(
     weights: Float[AnyArray, "members p"],
     deviations: Float[AnyArray, "members p"],
 ) -> Float[np.ndarray, "p p"]:
-    """Return the formula's last two terms, for the mean of the members with these weights.
+    """Return the last two terms of the module's formula, for the members' mean by `weights`.
 
     `errors` and `noise` are the members' errors and noise variances in cross-validation.
     `deviations` are their estimates less the weighted mean, on the recording in hand.
     """
     mean_errors = np.einsum("sp,srp->rp", weights, errors)
+    # Where runs were left out both by level and otherwise, this is the larger of the two means.
     squares = left_out.mean(mean_errors[None] ** 2)[0]
     beyond_noise = bias_variance(squares, np.sum(weights * noise, axis=0), len(mean_errors))
+    # The products of these columns give the correlations between the parameters' errors.
     unit_errors = mean_errors / (np.linalg.norm(mean_errors, axis=0) + TINY)
     spread = np.sqrt(weights) * deviations
     return scaled(unit_errors.T @ unit_errors, beyond_noise) + spread.T @ spread
@@ -57,8 +62,8 @@ def _model_covariance(
 def freedom_of(record: CrossValidation) -> int:
     """Return the degrees of freedom of the cross-validated error.
 
-    G groups give G - 1, as in a textbook prediction interval. Without groups, the left-out levels
-    are counted.
+    G groups give G - 1, as in a textbook prediction interval. Without groups, the distinct left-out
+    θ are counted, which `record.values` holds.
     """
     return max(record.groups - 1, 1) if record.groups else record.values + _EXTRA_FREEDOM
 
@@ -103,14 +108,17 @@ def interval_of(
 ) -> Interval:
     """Return the interval around `mean`, the weighted mean of some members' `estimates`.
 
-    `noise` is the covariance that the recording's own noise gives that mean. All three are in the
-    user's units. A parameter without noise is one that the user has pinned.
+    `members` are their indices in `record`. `noise` is the covariance that the recording's own
+    noise gives the mean. It, `estimates` and `mean` are in the user's units. A parameter without
+    noise is one that the user holds fixed by equal bounds, so nothing is added to its variance.
 
     A model of the dynamics knows its noise well, which raises the degrees of freedom by
     Satterthwaite's rule. A regression takes its misfit for noise, and so does not raise them.
-    `regression_share` is the weight of such members.
+    `regression_share` is the weight of the regressions (the windows and the summaries) for each
+    parameter.
     """
     deviations = record.own_scale(estimates) - record.own_scale(mean)
+    # Like `own_scale`, this converts to ln θ where the labels span decades.
     noise = scaled(noise, record.sizes(mean) ** -2)
     of_members = record.errors[members], record.variances[members], record.left_out
     added = scaled(_model_covariance(*of_members, weights, deviations), np.diag(noise) > 0)
@@ -122,7 +130,8 @@ def interval_of(
 def interval_alone(estimate: Any, bias: Float[AnyArray, " p"], box: Box) -> Interval:
     """Return the interval of the one-step model's PointEstimate, where that model answers alone.
 
-    `bias` is the variance that its cross-validation adds.
+    `estimate` is in the unit cube of `box`, where each parameter runs from 0 to 1. `bias` is the
+    variance that the model's cross-validation adds, in the user's units.
     """
     covariance = scaled(estimate.covariance, box.span**2) + np.diag(bias * (box.span > 0))
     return Interval(box.at(estimate.unit), covariance, estimate.freedom, np.zeros(len(bias), bool))
@@ -131,8 +140,9 @@ def interval_alone(estimate: Any, bias: Float[AnyArray, " p"], box: Box) -> Inte
 def usual_half_width(record: CrossValidation, in_known_group: bool = False) -> np.ndarray:
     """Return the 95% half-width on a recording like the known ones, if the members agree.
 
-    With `in_known_group`, it is that for a recording from one of the known groups, and so rests
-    only on the runs that were left out with their level.
+    With `in_known_group`, it is that for a recording from one of the known groups (specimens or
+    days). It then rests only on the runs that were left out by level, and not with their whole
+    group.
     """
     kept = record.left_out.between if in_known_group else np.s_[:]
     errors, left_out = record.errors[:, kept], record.left_out.take(kept)
@@ -149,8 +159,8 @@ def with_verdict(record: CrossValidation, box: Box) -> CrossValidation:
 
     A parameter passes if its interval is narrower than its range, it was not only changed together
     with others, and the left-out runs' estimates err less than the constant guess that suits them
-    best. Where one level alone was left out, that guess would be exact, so it is then judged on
-    values all over the range.
+    best. Where one level alone was left out, that guess would be exact, so its error is then taken
+    over a uniform spread of truths across the range `box`.
     """
     half_width, spans = usual_half_width(record), record.own_spans(box)
     truths, estimates = map(record.own_scale, (record.truths, record.estimates))

@@ -1,7 +1,12 @@
 """The known runs, cut into the pieces on which every kind of model is cross-validated.
 
+`fit` draws a bounded sample of the data, in which long runs are cut into stretches. A piece is such
+a stretch, or the part of it that the folds treat alike. A fold is a set of pieces that is left out
+together, such as those at one level or in one group.
+
 Models learn from all of the pieces. A test is a piece that a fold leaves out, and that a model
-fitted without the fold then identifies. In array shapes, "recordings" counts the tests.
+fitted without the fold then identifies. In array shapes, "recordings" counts the tests, a row is
+one transition, and n, m and p count the outputs, inputs and parameters.
 """
 
 import dataclasses
@@ -23,14 +28,15 @@ from dcl_jax.validation.folds import FEW_LEVELS, LEAST_GROUP_ROWS, Folds, within
 from dcl_jax.validation.record import LeftOut
 from dcl_jax.validation.survey import Labels, Sample
 
-# These bound the number of tests, and their rows in all, for each way of leaving out. A test may
-# cost a whole `identify`, and more tests would add little.
+# These bound the number of tests, and their rows in all, for each kind of fold. A test may cost a
+# whole `identify`, and more tests would add little.
 _MOST_RECORDINGS, _MOST_TEST_ROWS = 48, 40_000
 # Scraps of runs would limit every model to what the shortest allows. So the tests are the longest
 # pieces, which hold _KEPT_SHARE of the rows, and any piece that is at least _NEARLY times as long
 # as the shortest of those.
 _KEPT_SHARE, _NEARLY = 0.9, 0.7
-# At most this many of the pieces that are not tested are read, since each costs an `identify` too.
+# The checks of a fit look at no more than this many of the pieces that are no tests, since each
+# costs an `identify` too.
 _MOST_UNTESTED = 12
 # A model keeps at most _MOST_KEPT_VALUES readings of its known runs. Longer pieces are cut for
 # that, but not below _SHORTEST_CUT rows.
@@ -42,7 +48,10 @@ _EXAMPLES, _EXAMPLE_ROWS = 8, 1000
 
 
 class Examples(NamedTuple):
-    """The beginnings of a few known runs, all of one length, with their parameters."""
+    """The beginnings of a few known runs, all of one length, with their parameters.
+
+    Forecasters are compared on them, and the design of an input refers to their inputs.
+    """
 
     outputs: Float[np.ndarray, "runs samples n"]
     inputs: Float[np.ndarray, "runs rows m"]
@@ -50,7 +59,7 @@ class Examples(NamedTuple):
 
 
 class Known(eqx.Module):
-    """A bounded sample of the known runs, and its folds as masks. The methods work on the host.
+    """A bounded sample of the known runs, and its folds as masks. Its methods use NumPy.
 
     Attributes:
         runs: the pieces, end to end. Each lies at one parameter value, and inside or outside each
@@ -58,7 +67,8 @@ class Known(eqx.Module):
         lengths: the number of rows in each piece.
         labels: the run, the recording and the group that each piece belongs to.
         is_repeat: the pieces that hold the same samples as earlier ones.
-        kinds: what each fold leaves out.
+        kinds: what each fold leaves out: "values" (levels), "groups" or "runs".
+        held_out: the pieces that each fold leaves out.
         tests: the piece and the fold of each recording that is left out and identified.
         box: Π, the range of the known parameters.
     """
@@ -88,7 +98,10 @@ class Known(eqx.Module):
 
     @property
     def longest(self) -> Int[np.ndarray, " pieces"]:
-        """Return the number of rows in each piece's longest run."""
+        """Return the number of rows in each piece's longest run.
+
+        A piece holds several runs only where it was made of rows that are not consecutive.
+        """
         return np.maximum.reduceat(self.runs.lengths, self.firsts)
 
     def longest_run(self, at: int | np.integer) -> Runs:
@@ -117,7 +130,10 @@ class Known(eqx.Module):
 
     @property
     def is_sparse(self) -> Bool[np.ndarray, "recordings p"]:
-        """Mark the tests and parameters for which the fold lacks one of only three levels."""
+        """Mark the tests and parameters for which the fold lacks one of only three levels.
+
+        Such a fold shows only a straight line in that parameter, and cannot test a bend.
+        """
         counts = np.array([count_levels(self.levels[~fold]) for fold in self.held_out])
         return (counts[self.tests[:, 1]] < FEW_LEVELS) & (count_levels(self.values) == FEW_LEVELS)
 
@@ -133,7 +149,7 @@ class Known(eqx.Module):
 
     @property
     def units(self) -> Float[np.ndarray, "pieces p"]:
-        """Return each piece's parameters in the unit cube of Π."""
+        """Return each piece's parameters in the unit cube of Π, where each runs from 0 to 1."""
         return (self.values - self.box.lower) / self.spans
 
     @property
@@ -157,7 +173,10 @@ class Known(eqx.Module):
         return rest[:: max(math.ceil(len(rest) / _MOST_UNTESTED), 1)]
 
     def on_channels(self, channels: Channels) -> "Known":
-        """Return the same pieces and folds on some of the channels, and without delays."""
+        """Return the same pieces and folds on some of the outputs and inputs.
+
+        Any past samples that `delays` stacked onto the state are dropped.
+        """
         (outputs, inputs), runs = channels, self.runs
         previous, following = outputs.take(runs.previous), outputs.take(runs.outputs)
         rows = Rows(previous, inputs.take(runs.rows.controls), following, *runs.rows[3:])
@@ -176,6 +195,7 @@ class Known(eqx.Module):
         places = np.arange(self.runs.rows.size) - np.repeat(self.firsts, self.lengths)
         runs = self.runs.take(np.flatnonzero(places < limit))
         lengths = self.lengths.clip(0, limit)
+        # `Channels()` keeps every channel, so only the stacked past samples are dropped.
         return dataclasses.replace(self, runs=runs, lengths=lengths).on_channels(Channels())
 
     def examples(self) -> Examples:
@@ -192,11 +212,13 @@ class Known(eqx.Module):
 def gather_known(sample: Sample, folds: Folds, box: Box) -> Known | None:
     """Cut the sample into pieces, and choose the tests among them.
 
-    The pieces are the sample's stretches. Without any, the single rows at each value form one. The
-    result is None where no recording can be left out and identified, as with scattered single rows.
+    The pieces are the sample's stretches. If its runs are all too short for stretches, the rows
+    with one number in `folds.recordings` form a piece. The result is None where no recording can be
+    left out and identified, as with scattered single rows.
     """
     if folds.kind == "rows" or not box.span.any():
         return None
+    # A row that lies in no stretch has the number -1.
     has_runs = (sample.stretches >= 0).any()
     used = np.flatnonzero((sample.stretches >= 0) | ~has_runs)
     owners = sample.stretches if has_runs else folds.recordings

@@ -1,7 +1,12 @@
 """The records that a model keeps of its cross-validation.
 
 `CrossValidation` holds the members' weights and errors, from which the intervals follow. `Baseline`
-describes an ordinary recording, for the check of a query.
+describes an ordinary recording, and `identify` checks each query against it. `fit` makes both.
+
+Each fold of the cross-validation leaves some known runs out, and models that were fitted on the
+rest identify them. A level belongs to one parameter, while a value is a whole vector θ whose
+entries are rounded to their levels. In shapes, p counts the parameters, n the outputs, m the
+inputs, and k the statistics of a `Scatter`.
 """
 
 from collections.abc import Sequence
@@ -15,27 +20,30 @@ from dcl_jax.runtime.checks import AnyArray, namespace
 from dcl_jax.runtime.numbers import TINY
 from dcl_jax.search.box import Box
 
-# A member with less than this share of the leader's weight is not run.
+# A member with less than this share of the leader's weight is not run on a query. `standings` says
+# which member leads.
 NEGLIGIBLE = 0.05
-# Weights go with the variance to this negative power. At 1 they would suit independent errors;
-# members share most of theirs, and then the better one deserves more.
+# Weights go as 1 / (mean squared error) ** SHARPNESS. A power of 1 would suit independent errors.
+# But members share most of their error, so the better one deserves more.
 SHARPNESS = 2
-# Where errors are ratios, θ counts as at least this share of the least left-out value. That keeps
-# ln θ finite where the user's bounds reach down to zero.
+# Where errors are measured in ln θ, θ counts as at least this share of the least left-out label.
+# That keeps ln θ finite where the user's bounds reach down to zero.
 _LOWEST = 0.01
-# The logarithm of a feature of motion is allowed this standard deviation where nothing closer is
-# known.
+# The logarithm of a feature of motion (see `Motion`) is allowed this standard deviation where the
+# known runs are a poor guide, as for a query of quite another length.
 ROUGH_SPREAD = 0.25
 # The check of a recording measures these in a member's residuals: their size, how well the inputs
-# predict them, how well the inputs and past outputs do, and the evidence that θ changes.
+# predict them, how well the inputs and past outputs do, and a score test's χ² for θ jumping to
+# another value partway through the recording.
 STATISTICS = "size", "input", "past", "change"
 
 
 def bias_variance(squares: Any, noise: Any, runs: int) -> Any:
     """Return the part of the mean squared errors `squares` that exceeds the variance `noise`.
 
-    A model that was fitted on noisy runs keeps some of their noise. So the result is at least
-    min(squares, noise) / runs.
+    That part is the model's own error. `squares` and `noise` have an entry for each parameter, and
+    are means over `runs` left-out runs. A model that was fitted on noisy runs keeps some of their
+    noise. So the result is at least min(squares, noise) / runs.
     """
     return np.maximum(squares - noise, np.minimum(squares, noise) / runs)
 
@@ -45,15 +53,20 @@ def standings(
 ) -> Float[np.ndarray, " members"]:
     """Return each member's weight over the leader's, for the parameter where it does best.
 
-    The leader is one that `predicts` the outputs, if any does. Those must all run even beside a far
-    better direct regression: they check the recording, and take over where it is new.
+    The leader is the weightiest member that `predicts` the outputs, if any does. A regression
+    straight to θ, such as the summaries, is passed over, since it could make all of the others
+    NEGLIGIBLE. The members that predict are needed however good it is: their residuals check a
+    query, and they take over on a query that is unlike the regression's known runs.
     """
     may_lead = weights[np.array(predicts)] if any(predicts) else weights
     return np.asarray((weights / may_lead.max(0)).max(1))
 
 
 class Bias(NamedTuple):
-    """A model's cross-validated error beyond noise, as a standard deviation of θ or of ln θ."""
+    """A model's cross-validated error beyond noise, as a standard deviation of θ or of ln θ.
+
+    `size` is that deviation, and `in_ratios` marks the parameters for which it is of ln θ.
+    """
 
     size: Float[AnyArray, " p"]
     in_ratios: Bool[AnyArray, " p"]
@@ -64,11 +77,13 @@ class Bias(NamedTuple):
 
 
 class LeftOut(NamedTuple):
-    """How each recording was left out.
+    """How each recording of a cross-validation was left out.
 
     Attributes:
-        between: whether it was left out with all of its level, and so stood for a query between the
-            levels. The others were left out with their group, or alone.
+        between: whether its fold left out every run at its value, so that it stood for a query
+            between the known values. Where several parameters form a grid, such a fold leaves out
+            every run at that level of one parameter. The other recordings were left out with their
+            group, or as single runs.
     """
 
     between: Bool[AnyArray, " recordings"]
@@ -77,7 +92,10 @@ class LeftOut(NamedTuple):
         return LeftOut(self.between[kept])
 
     def mean(self, squares: Float[AnyArray, "models recordings p"]) -> Float[Any, "models p"]:
-        """Return each model's mean of `squares`, over the way of leaving out that is harder."""
+        """Return each model's mean of `squares`, over the way of leaving out that is harder.
+
+        That is the larger of two means: over the recordings that are `between`, and over the rest.
+        """
         xp = namespace(self, squares)
         ways = xp.asarray(self.between), ~xp.asarray(self.between)
         means = [xp.einsum("r,srp->sp", way / xp.maximum(way.sum(), 1), squares) for way in ways]
@@ -93,17 +111,28 @@ class CrossValidation(eqx.Module):
     `in_ratios`.
 
     Attributes:
-        weights: each member's share of the estimate on a recording like these.
+        weights: each member's weight in the estimate, on a recording like these.
         errors: each member's estimate less the truth, on each recording.
-        variances: the error variance that each member expected from noise, as a mean over them.
-        estimates: the ensemble's estimates, with weights that the recording's fold did not choose.
-        labels: the distinct levels of all known runs.
-        tested_distances: the farthest that a left-out run lay from the levels of its fold.
-        look_alikes: the ends of a span of values that behave alike. They are equal if none do.
-        runs, values, groups: how many distinct ones were left out.
+        variances: the error variance that each member expected from noise, as a mean over the
+            recordings.
+        truths: each recording's label.
+        estimates: the ensemble's estimates, each with weights that were chosen without its
+            recording.
+        labels: the distinct values of all known runs, whether they were left out or not.
+        tested_distances: the farthest that a left-out run lay from the nearest level that its fold
+            learned from.
+        look_alikes: for each parameter, two settings at which the machine behaves alike, because
+            the parameter's effect is not monotonic. An estimate between them is ambiguous. The two
+            are equal if no such pair was found.
+        in_ratios: the parameters whose labels span decades, so that their errors are relative.
+        runs: the number of distinct runs among the recordings.
+        values: the number of distinct values among the recordings that are `left_out.between`, or
+            among all of them if none is.
+        groups: the number of groups that were left out as a whole, which may be 0.
         has_one_group: whether only one group was named, so that nothing shows how groups differ.
-        half_width, passed: the usual interval, and whether each parameter could be identified.
-            They follow from the rest, and `intervals.with_verdict` fills them in.
+        half_width, passed: the half-width of the 95% interval on a recording like these, and
+            whether each parameter could be identified. They follow from the rest, and
+            `intervals.with_verdict` fills them in.
     """
 
     weights: Float[AnyArray, "members p"]
@@ -125,12 +154,20 @@ class CrossValidation(eqx.Module):
 
     @property
     def usual_squares(self) -> Float[Any, "members p"]:
-        """This is each member's mean squared error, plus the noise variance that it expected."""
+        """This is each member's mean squared error, plus the noise variance that it expected.
+
+        The errors already hold that noise, but a few of them may be small by luck. With the
+        variance added, no member counts as more accurate than its noise allows. The result ranks
+        the members, and sets how far a noisier query lowers each one's weight.
+        """
         errors, variances = map(namespace(self).asarray, (self.errors, self.variances))
         return self.left_out.mean(errors**2) + variances + TINY
 
     def sizes(self, params: Float[AnyArray, "*batch p"]) -> Float[Any, "*batch p"]:
-        """Return the factors from the errors' units to the user's, near these parameters."""
+        """Return the factors from the errors' units to the user's, near these parameters.
+
+        They are θ where `in_ratios`, since dθ = θ d(ln θ), and otherwise 1.
+        """
         xp = namespace(self, params)
         least = xp.broadcast_to(self.truths.min(0), params.shape)
         in_ratios = xp.broadcast_to(self.in_ratios, params.shape)
@@ -163,8 +200,10 @@ class ResidualTest(eqx.Module):
     Attributes:
         member: its index in the ensemble.
         statistics: the scatter of the logarithms of STATISTICS.
-        roughness: for each output, half the mean square of the residuals' steps from row to row.
-            It is that of the roughest known run, with a margin.
+        roughness: for each output, half the mean square of the residuals' steps from row to row, in
+            the roughest known run and with a margin. It measures their white noise, since a smooth
+            error hardly adds to it. A query's roughness beyond this is put down to a noisier
+            sensor, and is not counted as a fault.
     """
 
     member: int = eqx.field(static=True)
@@ -175,8 +214,14 @@ class ResidualTest(eqx.Module):
 class Motion(NamedTuple):
     """How the known runs moved: a line in θ for each feature, and the scatter about it.
 
+    The features of motion are each output's and input's standard deviation, and each input's
+    abruptness (the size of its steps over that deviation) and inverse kurtosis. The lines are
+    fitted to their logarithms.
+
     Attributes:
-        slopes: the features' derivatives by θ, or by ln θ where errors are ratios, about `centre`.
+        centre: the runs' mean θ, at which the lines pass through `scatter.mean`.
+        slopes: the lines' slopes. They and `centre` are in ln θ for a parameter whose labels span
+            decades.
         least: the standard deviation that a feature is allowed, however alike the known runs were.
     """
 
@@ -187,10 +232,13 @@ class Motion(NamedTuple):
 
 
 class Baseline(eqx.Module):
-    """What an ordinary recording is like. The first test whose member can read one is used.
+    """What an ordinary recording is like.
 
     Attributes:
-        input_noise: the most white noise that each input showed, with a margin, as a deviation.
+        tests: the tests in order of preference. A query gets the first test whose member answered
+            it. The later tests mainly serve queries that are too short for the earlier members.
+        input_noise: the standard deviation of each input's white noise, in its noisiest known run
+            and with a margin.
         rows: the median number of rows in a left-out recording.
     """
 

@@ -1,7 +1,8 @@
 """The training region is the box that the training data covered.
 
-A model can only extrapolate outside it, so this module also finds where a recording or a rollout
-leaves it.
+Outside it a model must extrapolate. So this module also finds where a recording, a forecast or a
+rollout leaves it, for their warnings. In shapes, n, m and p count the measured states, the controls
+and the parameters, and a row is one transition.
 """
 
 from collections.abc import Iterator
@@ -37,11 +38,15 @@ class Region(NamedTuple):
 class Training(eqx.Module):
     """What a model was fitted on. `columns` and `region` are of the channels that it keeps.
 
+    A fit keeps all outputs and inputs but those that tell nothing new, such as constants or copies.
+
     Attributes:
         rows: the number of transitions in all of the data.
         levels: the number of levels of each parameter.
-        hold_out: what was left out: "groups", "values", "runs", "rows" or "none".
-        label_counts: each label that the fit read, followed by the number of runs that had it.
+        hold_out: what cross-validation mainly left out: "groups", "values", "runs", "rows" or
+            "none".
+        label_counts: each label that the fit read, followed by the number of runs that had it. It
+            is None if the labels were too many to list.
     """
 
     columns: Columns = eqx.field(static=True)
@@ -61,6 +66,7 @@ def region_of(rows: Rows) -> Region:
     states, controls, params = (
         Box(values.min(0), values.max(0)) for values in (rows.states, rows.controls, rows.params)
     )
+    # The measured states come first, before any past samples that are stacked onto them.
     change = rows.next_states - rows.states[:, : rows.sizes[0]]
     return Region(states, controls, params, (change**2).mean(0) ** 0.5)
 

@@ -1,4 +1,9 @@
-"""Scores are a candidate model's errors on the runs that cross-validation left out."""
+"""Scores are a candidate model's errors on the runs that cross-validation left out.
+
+Each kind of model returns them, and the ensemble's members and weights are chosen from them. A
+variant is a candidate with one choice of settings, such as its ridge. In shapes, "recordings"
+counts the left-out runs, and p the parameters.
+"""
 
 from typing import Any, NamedTuple
 
@@ -8,21 +13,25 @@ from jaxtyping import Float
 from dcl_jax.validation.known import Known
 
 # These prior weights discount scores that flatter a model. TUNED_PRIOR is for the state-space and
-# one-step models, whose terms and widths are chosen with all runs in view. QUICK_PRIOR is for quick
-# scores, by one Gauss-Newton step from the truth, which flatter more.
+# one-step models, whose terms and widths are chosen with all runs in view. QUICK_PRIOR is for the
+# quick scores that decide whether a costly fit goes on. They take one Gauss-Newton step from the
+# true θ in place of a search, and so flatter more.
 TUNED_PRIOR, QUICK_PRIOR = 1 / 4, 1 / 16
 
 
 class Scores(NamedTuple):
     """How a candidate's variants identified the left-out runs.
 
-    Kinds of model give them in the unit cube of Π, and `on_own_scale` converts them.
+    Kinds of model give them in the unit cube of Π, where each parameter runs from 0 to 1.
+    `on_own_scale` converts them.
 
     Attributes:
         errors: each estimate less the truth.
         variances: the error variances that each variant expected from noise alone.
-        residual_ratios: the squared residuals over the squared sensitivities to θ.
-        family: the family's name. Variants compete within a family, and then the families compete.
+        residual_ratios: the squared residuals over the squared sensitivities to θ. That would be
+            the squared error if all of the residual mimicked a change of θ.
+        family: the name of its type of model, such as the windows with fixed weights. Variants
+            compete within a family, and then the families compete.
         prior: the family's weight before any errors are seen, beside the usual 1.
         predicts: whether the model predicts the outputs, which a regression straight to θ does not.
     """

@@ -1,8 +1,13 @@
 """Model selection by cross-validation: which candidates join the ensemble, and which are stopped.
 
-The candidates with the most weight become members, along with reserves that can read shorter
-queries. Errors flatter the weights that were chosen on them, so the ensemble's own estimates come
-from nested cross-validation: the other folds choose the members and weights for each fold.
+A candidate is a model that may join, and its variants differ in settings such as the ridge. A test
+is a known run that a fold left out and identified. In shapes, "recordings" counts the tests, and p
+the parameters.
+
+The candidates with the most weight become members, along with reserves, which are kept for queries
+that are too short for the better members. Errors flatter the weights that were chosen on them, so
+the ensemble's own estimates come from nested cross-validation: the other folds choose the members
+and weights for each fold.
 
 The same weights stop a costly kind of model early. Such a kind first takes a quick look at the
 runs, and goes on only if its scores would get more than a negligible weight beside those of the
@@ -29,7 +34,7 @@ from dcl_jax.validation.weights import ensemble_weights, on_recording
 _MOST_MEMBERS = 14
 # Each member averages at most this many variants.
 MOST_VARIANTS = 8
-# Each reserve can read a query this many times shorter than the one before it.
+# Each reserve needs this many times fewer rows of a query than the reserve or member before it.
 _SHORTER = 2.0
 # Errors are the work of noise if their root mean square is under this many times the standard
 # deviation that the noise explains.
@@ -57,8 +62,10 @@ def _candidate_weights(
 ) -> list[Float[np.ndarray, "_ p"]]:
     """Return `ensemble_weights` on the evidence of the `kept` recordings.
 
-    The scores must have been converted by `on_own_scale`.
+    `kept` is a mask or a slice of the tests. The scores must have been converted by `on_own_scale`.
     """
+    # Runs of one group, or else at one θ, share their error, so only distinct ones count as
+    # evidence. The first column of `known.tests` is each test's run, and the second its fold.
     shared = known.labels.groups if "groups" in known.kinds else known.levels
     levels = len(np.unique(shared[known.tests[kept, 0]], axis=0))
     evidence = [candidate.take(np.s_[:, kept]) for candidate in scores]
@@ -69,8 +76,8 @@ class Selection(NamedTuple):
     """The candidates for the ensemble.
 
     Attributes:
-        scores: each candidate's scores, as converted by `on_own_scale`.
-        least_rows: the rows of the shortest run that each candidate can read.
+        scores: each candidate's scores, in the user's units or in ln θ, from `on_own_scale`.
+        least_rows: the rows of the shortest run that each candidate can identify.
         predicts: whether each predicts the outputs. A regression straight to θ does not.
         kept: the candidates that are members whatever their weight.
     """
@@ -84,8 +91,8 @@ class Selection(NamedTuple):
     def _members(self, weights: Float[np.ndarray, "candidates p"]) -> list[int]:
         """Return the indices of the candidates that become members.
 
-        They are the best for each parameter, and reserves for ever shorter queries. A direct
-        regression with enough weight joins them, and displaces none.
+        They are the best for each parameter, and reserves for ever shorter queries. A regression
+        straight to θ joins them if it has enough weight, and displaces none.
         """
         members = set(self.kept)
         least = self.least_rows
@@ -108,7 +115,8 @@ class Selection(NamedTuple):
         best = {
             at: np.argsort(-of_varying[at].sum(1), kind="stable")[:MOST_VARIANTS] for at in members
         }
-        # Members stand for the like candidates that were dropped, and so take their weight.
+        # Members take over the weight of the dropped candidates, in proportion to their own. Those
+        # that predict the outputs and those that do not are treated apart.
         chosen = {at: weights[at][variants] for at, variants in best.items()}
         for predicts in set(self.predicts[members].tolist()):
             alike = [at for at in members if self.predicts[at] == predicts]
@@ -129,7 +137,8 @@ class Selection(NamedTuple):
         """Return the ensemble's error on each test, by nested cross-validation.
 
         Errors flatter the weights that they chose, so the other folds choose for each fold. A fold
-        that is the only one of its kind is halved for that.
+        that is the only one of its kind, such as the only one of levels, is split into two halves,
+        and each half is then treated as a fold.
         """
         errors = np.zeros_like(self.known.truths)
         folds = self.known.tests[:, 1]
@@ -141,6 +150,7 @@ class Selection(NamedTuple):
             weights, member_errors, noise = self._of_members(self.choose(rest))
             usual_noise = noise[:, rest].mean(1)
             squares = np.mean(member_errors[:, rest] ** 2, axis=1) + usual_noise + TINY
+            # As on a query, a member loses weight on a test that is noisier for it than usual.
             shares = on_recording(weights, squares, noise[:, part].swapaxes(0, 1) - usual_noise)
             errors[part] = np.einsum("rsp,srp->rp", shares, member_errors[:, part]) / shares.sum(1)
         return errors
@@ -148,7 +158,8 @@ class Selection(NamedTuple):
     def record(self, choices: dict[int, Choice]) -> CrossValidation:
         """Return the record of cross-validation for the chosen members.
 
-        Its look-alikes are left empty, since they can be found only once the members are fitted.
+        Its look-alikes, the settings of a parameter at which the machine behaves alike, are left
+        empty. They can be found only once the members are fitted.
         """
         known = self.known
         nested = self._nested_errors()
@@ -177,12 +188,13 @@ class Selection(NamedTuple):
 def has_a_chance(known: Known, rivals: Sequence[Scores], scores: Scores, gain: float = 1.0) -> bool:
     """Return whether a kind with these `scores` could earn more than a negligible weight.
 
-    All scores are in the unit cube of Π. A kind without rivals always has a chance.
+    All scores are in the unit cube of Π, where each parameter runs from 0 to 1. A kind without
+    rivals always has a chance.
 
     Where the rivals' errors are the work of noise, a model that filters that noise better may come
-    from far behind. So its errors are first divided by `gain`, the factor that it can hope for.
-    Otherwise the runs differ in ways that no model of their dynamics knows of, and further work
-    would gain little.
+    from far behind. So its errors are first divided by `gain`, the factor by which it can hope to
+    shrink them. Otherwise the runs differ in ways that no model of their dynamics knows of, and
+    further work would gain little.
     """
     if not rivals:
         return True

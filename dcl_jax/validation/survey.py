@@ -1,9 +1,13 @@
 """Reservoir sampling: one pass over the data finds its extent, and draws a bounded sample.
 
-Every choice of the fit is made on that sample, which is the union of two lotteries. Short pieces
-from everywhere show the states that the machine visits, and a few long stretches show how it moves
-over time. Each piece and each stretch draws a random ticket, and the lowest tickets win. So the
-samples of chunks and of processes can be merged by holding the lotteries again.
+`fit` makes every choice on that sample, which is the union of two lotteries. Short pieces from
+everywhere show the states that the machine visits, and a few long stretches show how it moves over
+time. Each piece and each stretch draws a random ticket, and the lowest tickets win. So the samples
+of chunks and of processes can be merged by holding the lotteries again.
+
+A row is one transition, and a stretch is a whole run or a long part of one. A chunk is the rows
+that are read at a time. The processes are those of a JAX job on several hosts, each of which reads
+its own share of the data.
 """
 
 from collections.abc import Iterator
@@ -25,8 +29,8 @@ from dcl_jax.validation.region import Region, region_of
 
 # This many rows are read at a time, which bounds the memory.
 CHUNK_ROWS = 100_000
-# The short pieces have SAMPLE_ROWS rows in all, about ten for each centre of the one-step model.
-# Each has up to _PIECE_ROWS rows, which still show how noise is correlated.
+# The short pieces have SAMPLE_ROWS rows in all, about ten for each centre of the one-step model's
+# kernel expansion. Each has up to _PIECE_ROWS rows, which still show how noise is correlated.
 SAMPLE_ROWS, _PIECE_ROWS = 24_000, 200
 # The sample holds at most _MOST_STRETCHES stretches, with STRETCH_ROWS rows in all. That bounds the
 # time and the memory of cross-validation.
@@ -34,15 +38,19 @@ STRETCH_ROWS, _MOST_STRETCHES = 120_000, 120
 # These are a stretch's most and fewest rows. The longest holds a dozen periods of 500 rows, and the
 # shortest is the least that shows any motion.
 _LONGEST_STRETCH, _SHORTEST_STRETCH = 6000, 8
-# With more distinct labels than this, the data is single rows at scattered values.
+# With more distinct θ than this, the data is taken for single rows at scattered values, and its
+# labels are not listed.
 _MOST_LABELS = 1000
-# This many low bits of a label count one process's runs and rows. The bits above them hold the
-# process's index, which keeps the processes apart.
+# Runs, recordings and rows get numbers, of which this many low bits count within one process. The
+# bits above them hold the process's index, which keeps the processes apart.
 _COUNTING_BITS = 44
 
 
 class Labels(NamedTuple):
-    """What each row belongs to. A gap or a spike cuts one recording into several unbroken runs."""
+    """The numbers of the run, the recording and the group that each row belongs to.
+
+    A recording is what the user passed. A gap or a spike cuts it into several unbroken runs.
+    """
 
     runs: Int[AnyArray, " rows"]
     recordings: Int[AnyArray, " rows"]
@@ -54,7 +62,8 @@ class Sample(NamedTuple):
 
     Attributes:
         positions, tickets: each row's place in the data, and the lottery ticket of its short piece.
-        stretches, stretch_tickets: the label of its stretch, or -1, and that stretch's ticket.
+        stretches, stretch_tickets: the number of its stretch, or -1 if it is in none, and that
+            stretch's ticket.
     """
 
     rows: Rows
@@ -82,7 +91,8 @@ class Survey(NamedTuple):
 
     Attributes:
         holds_all_stretches: whether every stretch of the data is in the sample.
-        label_counts: each label, followed by its number of runs, or None if there are too many.
+        label_counts: each distinct θ, followed by its number of runs, or None if they are too many.
+        delays: the number of past samples that are stacked onto each row's state.
     """
 
     sample: Sample
@@ -113,12 +123,14 @@ class Survey(NamedTuple):
 def cut_stretches(starts: Bool[AnyArray, " rows"]) -> Int[np.ndarray, " rows"]:
     """Return the index at which each row's stretch begins, or -1 if its run is too short.
 
-    Each run is cut into equal stretches of at most _LONGEST_STRETCH rows.
+    `starts` marks the rows that begin a run. Each run is cut into equal stretches of at most
+    _LONGEST_STRETCH rows.
     """
     index = np.arange(len(starts))
     begins = np.asarray(starts) | (index == 0)
     first, run = np.flatnonzero(begins), np.cumsum(begins) - 1
     lengths = np.diff(first, append=len(starts))[run]
+    # -(-a // b) is a / b rounded up.
     size = -(-lengths // -(-lengths // _LONGEST_STRETCH))
     return np.where(lengths >= _SHORTEST_STRETCH, index - (index - first[run]) % size, -1)
 
@@ -190,7 +202,8 @@ def survey(source: Source, delays: int, effort: Effort) -> Survey:
     for rows, numbers in progress_bar(read, "Reading", effort.progress):
         given, groups = numbers.T
         runs, positions = run + np.cumsum(rows.starts), position + np.arange(rows.size)
-        # Odd labels stand for Trajectories, and even ones for the runs within Transitions.
+        # `given` numbers the user's Trajectories, which get odd numbers here. It is -1 within
+        # Transitions, where each run counts as a recording and gets an even number.
         recordings = np.where(given >= 0, 2 * (first_label + given) + 1, 2 * runs)
         pieces = np.cumsum(rows.starts | (positions % _PIECE_ROWS == 0))
         begins = cut_stretches(rows.starts)

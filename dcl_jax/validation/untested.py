@@ -1,7 +1,9 @@
 """This module finds the places in Π that no fold of the cross-validation tested.
 
 The cross-validated errors say nothing about such places. They are wide gaps between levels, spans
-of values that behave alike, and combinations of parameters that were only changed together.
+between two values at which the machine behaves alike, and combinations of the p parameters that
+were only changed together. `identify` widens its interval for them, and the report of a fit names
+the gaps and the combinations.
 """
 
 import numpy as np
@@ -11,8 +13,8 @@ from dcl_jax.data.levels import at_levels, span_decades
 from dcl_jax.runtime.checks import AnyArray
 from dcl_jax.validation.record import CrossValidation
 
-# Tested runs lay up to some distance from their folds' levels. The folds speak for a gap whose
-# middle lies up to this many times as far from its ends.
+# A gap between levels counts as tested if half of its width is at most this many times the distance
+# that `tested_distances` gives.
 _REACH = 1.5
 # Labels moved together if a combination of their standardised ranks has a variance under
 # _LEAST_VARIANCE. For two parameters, that is a rank correlation of 0.95. A parameter takes part if
@@ -32,7 +34,8 @@ def tested_distances(
 ) -> Float[np.ndarray, " p"]:
     """Return the farthest that a tested run lay from the nearest level that its fold learned from.
 
-    `tests` are pairs of a run and a fold. Distances are in ln θ where the labels span decades.
+    `held_out` marks the runs that each fold left out, and `tests` are pairs of a run and the fold
+    in which it was identified. Distances are in ln θ where the labels span decades.
     """
     levels, in_ratios = at_levels(labels), span_decades(np.asarray(labels))
     levels[:, in_ratios] = np.log(levels[:, in_ratios])
@@ -45,6 +48,7 @@ def untested_gaps(record: CrossValidation) -> list[list[tuple[float, float]]]:
     A value is untested if it lies much farther from every known level than any tested run did.
     """
     levels = np.sort(record.labels, axis=0)
+    # `own_scale` takes the logarithm where the labels span decades, as the tested distances do.
     is_wide = np.diff(record.own_scale(levels), axis=0) > 2 * _REACH * record.tested_distances
     return [
         [(column[at], column[at + 1]) for at in np.flatnonzero(is_wide_gap)]
@@ -57,7 +61,8 @@ def untested_truths(
 ) -> Float[np.ndarray, "2 p"]:
     """Return an interval's ends, extended over any untested gap or look-alike span it touches.
 
-    A truth there may give any estimate in that gap or span, and is often pulled to one of its ends.
+    A true θ in such a gap or span may give any estimate within it, and the estimate is often pulled
+    to one of its ends. An interval of no width, as for a fixed parameter, is left alone.
     """
     extended = ends.copy()
     for at, gaps in enumerate(untested_gaps(record)):

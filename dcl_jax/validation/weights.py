@@ -4,13 +4,17 @@
     a family's share of the whole   ∝ prior / error ^ 4
 
 A variant is a candidate model with one choice of settings, such as its ridge, and a family holds
-the variants of one type of model. Both errors are root mean squares. A variant's includes the noise
-that it expected. A family's is that of its weighted mean, and counts once for each way of leaving
-runs out. The residual ratio is the size of the residuals over their sensitivity to θ.
+the variants of one type of model. Both errors are root mean squares. A variant's has the variance
+that it expected from noise added, so that luck cannot make it look better than its noise allows. A
+family's is that of its weighted mean, and its factor appears once for each way of leaving runs out:
+by level, and otherwise. The residual ratio is the size of the residuals over their sensitivity to
+θ. The prior discounts a family whose errors flatter it. Each of the p parameters has its own
+weights.
 
-The first rule is the likelihood of errors of unknown size, where the runs at one level share
-theirs. Among hundreds of variants some have a small error by luck, but a small residual ratio is no
-luck. Families compete apart, because in one contest the windows would win by their number.
+The first rule is the likelihood of normal errors of unknown size, with one error for each left-out
+level, since the runs at a level share theirs. The cap of 4 is 2 · SHARPNESS. Among hundreds of
+variants some have a small error by luck, but a small residual ratio is no luck. Families compete
+apart, because in one contest the windows would win by their number.
 """
 
 from collections.abc import Sequence
@@ -58,7 +62,8 @@ def on_recording(
 ) -> Float[AnyArray, "*recordings members p"]:
     """Return the members' weights on a recording that is noisier, shorter or quieter than usual.
 
-    The recording's `extra_noise` for each member, as a variance, adds to `squares`, that member's
-    usual mean square error. The weights no longer sum to 1.
+    `weights` are those of cross-validation, and `squares` the members' usual mean square errors.
+    `extra_noise` is each member's noise variance on this recording less its usual one, and adds to
+    `squares` where it is positive. The weights no longer sum to 1.
     """
     return weights * (squares / (squares + extra_noise.clip(0))) ** SHARPNESS + _FLOOR
