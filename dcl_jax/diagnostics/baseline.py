@@ -2,7 +2,11 @@
 
 No model is exactly right, so its residuals are never quite white. `fit` therefore measures the
 residuals, the motion and the input noise of the known runs, and `identify` compares a query with
-those.
+those. The motion is a few features of the signals, such as each one's standard deviation.
+
+A piece is a known run, or a part of a long one. `known.tests` pairs each piece that
+cross-validation identified with the fold that left it out, and `known.untested` lists a sample of
+the other pieces.
 """
 
 from collections.abc import Iterable, Sequence
@@ -26,12 +30,17 @@ from dcl_jax.validation.record import (
 )
 from dcl_jax.validation.selection import Choice
 
-# Signals up to this many times as rough as the roughest known run's hold no extra noise.
+# A query's residuals or inputs count as noisier than usual only beyond this many times the white
+# noise of the noisiest known run.
 _ROUGHER = 1.2
 
 
 def _scatter(*groups: Sequence[np.ndarray]) -> Scatter:
-    """Return the highest of the groups' means, and the pooled variance within the groups."""
+    """Return the highest of the groups' means, and the pooled variance within the groups.
+
+    A group here holds the statistics of the runs that were measured in one way. With the highest
+    mean, a query is judged by the way that gave the largest statistics.
+    """
     filled = [np.array(group) for group in groups if group]
     count = sum(map(len, filled))
     squares = sum(len(group) * group.var(0) for group in filled)
@@ -42,9 +51,10 @@ def _scatter(*groups: Sequence[np.ndarray]) -> Scatter:
 def _tested(candidates: Sequence[Candidate], shares: np.ndarray) -> list[int]:
     """Return the indices of the members whose residuals are tested, in order of preference.
 
-    The first is the best member that predicts. One that also simulates is preferred if it is always
-    asked, since its residuals are the smallest and the whitest. Those that can read ever shorter
-    queries follow, and then the one-step model. `shares` are the members' `standings`.
+    The first is the best member that predicts. The state-space model, which `simulates`, is
+    preferred if it has enough weight to be run on a query, since its residuals are the smallest and
+    the whitest. Members that need ever fewer rows follow, for short queries, and then the one-step
+    model (NAME). `shares` are the members' weights over the leading member's.
     """
     simulates = np.array([candidate.simulates for candidate in candidates]) & (shares >= NEGLIGIBLE)
     least_rows = [max(candidate.least_rows, LEAST_RESIDUALS) for candidate in candidates]
@@ -63,6 +73,7 @@ def _statistics(known: Known, models: Iterable[tuple[Predictor | None, int]]) ->
 
     `models` holds pairs of a model and a piece's index. Pieces that cannot be measured are skipped.
     """
+    # Members take θ in the unit cube of Π, where each parameter runs from 0 to 1.
     truths = known.units
     measured = []
     for model, index in models:
@@ -80,8 +91,9 @@ def take_baseline(
 ) -> Baseline:
     """Measure the baseline on the known runs, for the `chosen` candidates and their `members`.
 
-    Left-out runs are read by their folds' models, across wider gaps than a query's. The runs at the
-    edges of Π are read by the members that were fitted on all runs, across no gap.
+    A left-out run's residuals come from the model that was fitted without its fold, which may have
+    to interpolate farther in θ than for a query. Untested runs, such as those at the edges of Π,
+    get theirs from the member that was fitted on all runs, which need not interpolate at all.
     """
     left_out, folds = known.tests.T
     predicts = [member.predicts for member in members]
@@ -90,6 +102,7 @@ def take_baseline(
     for member in _tested([candidate for candidate, _ in chosen], shares):
         candidate, choice = chosen[member]
         models = {fold: candidate.fit(choice, fold) for fold in np.unique(folds).tolist()}
+        # The runs that were left out by level (`between`) are kept apart from the others.
         ways = [
             _statistics(known, [(models[fold], piece) for piece, fold in known.tests[way].tolist()])
             for way in (known.left_out.between, ~known.left_out.between)

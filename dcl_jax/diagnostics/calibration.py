@@ -12,6 +12,10 @@ Gauss-Newton steps minimise
 
 The member gives the derivatives by θ, and those by the sizes are difference quotients. The ensemble
 then identifies the corrected recording, and the sizes' uncertainty is added to θ's covariance.
+
+`identify` calls `calibrate`, and the search for a cause uses `Adjuster`. A `Reading` is the
+ensemble's estimate and interval for one recording. `unit` is θ in the unit cube of Π, where each of
+the p parameters runs from 0 to 1. In shapes, n counts the outputs and k the unknowns.
 """
 
 from collections.abc import Sequence
@@ -51,7 +55,7 @@ class Adjusted(NamedTuple):
     Attributes:
         unit: θ in the unit cube of Π.
         deviance: the deviance at this point, or infinity if the member diverges.
-        curvature: the Gauss-Newton matrix of θ and then the free sizes.
+        curvature: the Gauss-Newton matrix of θ, and then of the faults' sizes if they are free.
         step, promise: the next step in θ and the sizes, and the deviance that it should reach.
     """
 
@@ -69,13 +73,17 @@ def deviance_of(values: Float[np.ndarray, "count n"]) -> float:
 
 
 class Adjuster:
-    """An adjuster fits θ and faults to the rows `plain`, without delays, by one member."""
+    """An adjuster fits θ and faults to a recording, by the residuals of one member.
+
+    `member` is that member's index. `plain` holds the transitions as they were logged, with no past
+    samples (delays) stacked onto the state.
+    """
 
     def __init__(self, identifier: Identifier, member: int, plain: Rows) -> None:
         self._identifier = identifier
         self._predictor = identifier.members[member]
         self._plain = plain
-        # All suspects start from the same point.
+        # All suspected faults start from the same residuals, so those are cached.
         self._residuals = lru_cache(_REMEMBERED)(self._find_residuals)
 
     def residuals(self, faults: Sequence[Fault], unit: Float[np.ndarray, " p"]) -> Residuals:
@@ -85,7 +93,7 @@ class Adjuster:
     def _find_residuals(self, faults: tuple[Fault, ...], unit: tuple[float, ...]) -> Residuals:
         """Compute the residuals, and scale them back to the units that were logged.
 
-        Otherwise shrinking an output would pass for a cure.
+        Otherwise a gain that shrinks an output would shrink its residuals, and pass for a cure.
         """
         query = self._identifier.query(undo(self._plain, faults))
         box = self._identifier.settings.box
@@ -116,6 +124,7 @@ class Adjuster:
         if not np.isfinite(np.sum(jacobian**2) + np.sum(values**2)):
             return Adjusted(tuple(faults), unit, np.inf, np.eye(size), np.zeros(size), np.inf)
         gains = 1 / np.sqrt(np.mean(values**2, axis=0) + TINY)
+        # Here `gains` scale the outputs to unit variance. Clipped spikes get no say in the step.
         untamed = jacobian * (gains * (values == here.values))[:, :, None]
         step, curvature = gauss_newton(values * gains, untamed)
         promise = deviance_of(here.values - jacobian @ step)
@@ -146,7 +155,10 @@ def _grown(faults: Sequence[Fault], changes: np.ndarray) -> tuple[Fault, ...]:
 
 
 def checked_names(columns: Columns, asked: Any, kind: str) -> list[str]:
-    """Return the `asked` channels' names without repeats, or raise an error for an unknown one."""
+    """Return the `asked` channels' names without repeats, or raise an error for an unknown one.
+
+    `asked` is one name or several, and `kind` is "gain" or "offset", for the error's text.
+    """
     names = [*columns.states, *columns.controls]
     listed = asked if isinstance(asked, Sequence) and not isinstance(asked, str) else [asked]
     listed = [name if name in names else numbered_names(columns).get(name, name) for name in listed]
@@ -158,8 +170,8 @@ def checked_names(columns: Columns, asked: Any, kind: str) -> list[str]:
 def asked_faults(model: Model, gains: Sequence[str], offsets: Sequence[str]) -> list[Fault]:
     """Return a fault of size 0 for each gain and offset that the user asked for.
 
-    Offsets come first, since reading = gain · truth + offset. A channel that the model does not
-    read has neither.
+    Offsets come first, since reading = gain · truth + offset. A channel that the fit left out has
+    neither.
     """
     names = [*model.columns.states, *model.columns.controls]
     spans = channel_spans(model)
@@ -173,8 +185,8 @@ def calibrate(
 ) -> tuple[Reading, Sequence[Fault]]:
     """Return the reading of the corrected recording, and the faults with their fitted sizes.
 
-    `plain` is the recording without stacked delays. The interval includes the variance that the
-    corrections add.
+    `reading` is that of the uncorrected recording `plain`. The member `reading.tested` gives the
+    residuals. The interval includes the variance that the corrections add.
     """
     if not identifier.members[reading.tested].predicts:
         raise ValueError(
@@ -192,13 +204,16 @@ def calibrate(
             )
         reading, faults = corrected, adjusted.faults
     p = len(adjusted.unit)
+    # This is θ's covariance were the sizes known, and `added` is what their uncertainty adds.
     if_calibrated = np.linalg.inv(adjusted.curvature[:p, :p])
     added = np.linalg.inv(adjusted.curvature)[:p, :p] - if_calibrated
-    # The residuals alone understate θ's variance, and are taken to understate this part alike.
+    # The residuals alone understate θ's variance, so `added` is scaled up by the same factor. That
+    # factor is at least the plain conversion from the unit cube to the interval's units.
     interval = reading.interval
     understated = np.diag(interval.covariance) / np.diag(if_calibrated)
     from_cube = (identifier.settings.box.span / interval.sizes) ** 2
     added = scaled(added, np.maximum(understated, from_cube))
+    # If every parameter is identifiable so far, any that ceases to be so owes it to the faults.
     is_confounded = not vague_parameters(identifier, reading).any()
     interval = interval._replace(covariance=interval.covariance + added)
     return reading._replace(interval=interval, is_confounded=is_confounded), faults

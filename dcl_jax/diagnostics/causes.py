@@ -1,8 +1,13 @@
 """Fault isolation: each usual cause of a strange recording is tried as one more unknown.
 
+`identify` calls `find_cause` for a strange recording, which is one whose residuals are unlike those
+of the known runs. A `Reading` is the ensemble's estimate for a recording, with the result of that
+check. `unit` is θ in the unit cube of Π, where each parameter runs from 0 to 1.
+
 The suspects are an offset, a gain or a time shift of some channels, and a change of θ within the
 recording. They are compared by their deviance, which is minus twice the log likelihood of one
-member's residuals. A noisy input cannot be tried in this way, and is considered last.
+member's residuals. A suspect's `promise` is the deviance that its next Gauss-Newton step should
+reach. A noisy input cannot be tried in this way, and is considered last.
 
 A suspect is named only if the evidence singles it out. It must explain the residuals clearly better
 than any other kind of suspect, and undoing it must leave an ordinary recording.
@@ -37,16 +42,18 @@ _SIGNIFICANT, _RIVAL_SHARE = 10.0, 0.03
 _LONGEST_SHIFT = 0.1
 # The two θ of a change, and the row between them, are found by turns in this many rounds.
 _CHANGE_ROUNDS = 3
-# A θ fails from where its squared residuals are this many times the usual ones.
+# The first θ of a change stops fitting where its squared residuals reach this many times those of
+# the fit with both θ.
 _FAILING = 3.0
-# Spreads that differ by this factor from the known runs' suggest another unit.
+# A channel whose standard deviation is off the known runs' by this factor may be in another unit.
 _OTHER_UNIT = 2.0
 # An input's extra noise counts once its standard deviation exceeds this share of the input's.
 _FAINT = 0.02
 # A change lies at least 1 / _END_PARTS of the recording from either end, and its place is known to
 # within 1 / _SLACK_PARTS of the recording.
 _END_PARTS, _SLACK_PARTS = 20, 12
-# A part is identified only if its runs are this many times the shortest that can be read at all.
+# The part before or after a change is identified only if it has this many times delays + 2 rows for
+# each run. Delays are the past samples that the model stacks onto its state.
 _READABLE = 4
 _UNLIKE = "The recording is unlike the known runs"
 _CURES = {
@@ -59,7 +66,7 @@ _CURES = {
 def find_cause(identifier: Identifier, plain: Rows, reading: Reading) -> Cause | None:
     """Return the cause of a strange `reading`, or None if the evidence singles out none.
 
-    `plain` is the recording without stacked delays.
+    `plain` holds the recording's transitions, with no past samples stacked onto the state.
     """
     return _best_suspect(identifier, plain, reading) or _noisy_input(identifier, reading)
 
@@ -83,6 +90,7 @@ def _best_suspect(identifier: Identifier, plain: Rows, reading: Reading) -> Caus
     limit = best + min(_SIGNIFICANT + _RIVAL_SHARE * fall, fall / 2)
     rivals = [suspect for suspect in finalists if suspect.deviance < limit]
     if not rivals:
+        # Stacking the delays used up the first rows, which `plain` still has.
         return _confirmed_change(identifier, plain, row + identifier.model.delays)
     if change_deviance < limit or len({suspect.faults[0].kind for suspect in rivals}) > 1:
         return None
@@ -95,6 +103,8 @@ def _start(adjuster: Adjuster, fault: Fault, faultless: Adjusted, reading: Readi
         return _best_shift(adjuster, fault, faultless, reading.query.rows.size)
     starts = [fault]
     if fault.kind == GAIN:  # No descent crosses a wrong sign, or comes back from another unit.
+        # This is the channel's standard deviation over its usual one. A gain of size s multiplies
+        # the readings by 1 + s.
         spread = float(reading.finding.motion[fault.channels[0]]) if reading.finding else 1.0
         factors = [-1.0, 1 / spread] if max(spread, 1 / spread) > _OTHER_UNIT else [-1.0]
         for factor in factors:
@@ -108,7 +118,8 @@ def _start(adjuster: Adjuster, fault: Fault, faultless: Adjusted, reading: Readi
 def _best_shift(adjuster: Adjuster, fault: Fault, faultless: Adjusted, rows: int) -> Adjusted:
     """Return the most promising time shift of the fault's channels, by a pattern search.
 
-    Only whole rows are tried, since interpolating would smooth the noise, and so pass for a cure.
+    `rows` is the recording's length. Only whole rows are tried, since interpolating would smooth
+    the noise, and so pass for a cure.
     """
     tried = {0: faultless._replace(faults=(fault,))}
     best, stride = 0, 1
@@ -132,6 +143,7 @@ def _best_change(adjuster: Adjuster, unit: np.ndarray) -> tuple[float, int]:
     units = [unit, unit]
     parts = [adjuster.residuals([], unit)] * 2
     values, rows = parts[0].values, parts[0].rows
+    # Here `gains` are no faults. They scale each output's residuals to unit variance.
     gains = 1 / np.sqrt(np.mean(values**2, axis=0) + TINY)
     evidence = change_evidence(values * gains, parts[0].sensitivities * gains[:, None])
     split = 1 + int(evidence.max(1).argmax())
@@ -146,7 +158,8 @@ def _best_change(adjuster: Adjuster, unit: np.ndarray) -> tuple[float, int]:
         split = int(np.clip(1 + np.cumsum(first - second).argmin(), least, len(rows) - least))
         values = np.vstack([parts[0].values[:split], parts[1].values[split:]])
         gains = 1 / np.sqrt(np.mean(tamed(values) ** 2, axis=0) + TINY)
-    # A filter on the second θ needs time to forget the first part, so the first fails earlier.
+    # A filter on the second θ needs time to forget the first part, which makes `split` late. So the
+    # change is put where the first θ stops fitting.
     fails = np.cumsum(np.mean((parts[0].values * gains) ** 2, axis=1) - _FAILING).argmin()
     row = int(rows[np.clip(fails, least, split)])
     # The row is a further unknown, chosen among many, so the logarithm of their number is added.
@@ -199,8 +212,10 @@ def _ordinary_unit(identifier: Identifier, plain: Rows) -> Float[np.ndarray, " p
     if reading is None or reading.is_strange:
         return None
     if reading.finding is not None:
+        # The novelties say how unusual each feature of the motion is, as normal deviates.
         return reading.mean.unit if reading.finding.novelties.max() <= ALARMING else None
-    # Outside its training region a one-step model expects any error, so nothing looks strange.
+    # Without a finding, the one-step model answered alone. Outside its training region it expects
+    # any error, so nothing looks strange, and the region must be checked as well.
     rows = reading.query.rows
     signals = np.asarray(rows.next_states), np.asarray(rows.controls), reading.interval.params
     return None if any(excursions(identifier.training, *signals)) else reading.mean.unit
@@ -209,8 +224,9 @@ def _ordinary_unit(identifier: Identifier, plain: Rows) -> Float[np.ndarray, " p
 def _noisy_input(identifier: Identifier, reading: Reading) -> Cause | None:
     """Return the input that is logged with most noise beyond the known runs', if that is clear.
 
-    The machine answers the slow part of the noise, which no smoothing can take off. So this suspect
-    cannot be tried, and is named where the noise shows and nothing else is to blame.
+    Noise cannot be undone, since no smoothing takes off its slow part, to which the prediction
+    responds. So this suspect cannot be tried, and is named where the noise shows and nothing else
+    is to blame.
     """
     rows = reading.query.rows
     if identifier.baseline is None or not rows.sizes[1]:

@@ -1,9 +1,13 @@
 """Fault detection: how strange a recording is beside the known runs, and how much that matters.
 
-Each statistic of its residuals and its motion is compared with the same statistic on the known
-runs, by Student's t. The result is a surprise z: the standard normal deviate that is exceeded as
-rarely. A fault that shows in the residuals by z deviations may have moved θ by as many, so the
-residuals' largest surprise multiplies θ's variance by
+`identify` makes this check on every query. The residuals have four statistics: their size, and
+three patterns, which are F ratios that are about 1 by chance. The features of the motion are each
+output's and input's standard deviation, and each input's abruptness and inverse kurtosis.
+
+The logarithm of each statistic and feature is compared with its scatter over the known runs, by
+Student's t. The result is a surprise z: the standard normal deviate that is exceeded as rarely. A
+fault that shows in the residuals by z deviations may have moved θ by as many, so the residuals'
+largest surprise multiplies θ's variance by
 
     1 + max(z² - UNEASY², 0),    for z > 0.
 
@@ -23,11 +27,11 @@ from dcl_jax.validation.intervals import Interval
 from dcl_jax.validation.record import STATISTICS, Baseline, CrossValidation, Scatter
 
 # A surprise beyond UNEASY widens the interval, and one beyond ALARMING is warned of. An ordinary
-# recording exceeds the first about once in 10, and the second once in 50.
+# recording's largest surprise exceeds the first about once in 10, and the second once in 50.
 UNEASY, ALARMING = 2.05, 2.65
-# The runs of one session are more alike than a query need be, so the logarithms are allowed at
-# least these standard deviations. _SIZE_SPREAD is for the residuals' size, and _PATTERN_SPREAD is
-# for the part of a pattern that is beyond chance.
+# Runs that were recorded together are more alike than a query need be, so the logarithms are
+# allowed at least these standard deviations. _SIZE_SPREAD is for the residuals' size, and
+# _PATTERN_SPREAD is for the part of a pattern that is beyond chance.
 _SIZE_SPREAD, _PATTERN_SPREAD = 0.1, 0.4
 # A new kind of motion is worth a warning where it could add this many times the variance.
 _NOVEL = 5.0
@@ -40,10 +44,12 @@ class Finding(NamedTuple):
     """The result of the check.
 
     Attributes:
-        surprises: the surprise of each statistic of the residuals, or none if they were too few.
+        surprises: the surprise of each statistic of the residuals, by its name. It is empty if the
+            residuals were too few.
         motion: each feature of the motion, over its usual value.
         novelties: the surprise of each of those features, in either direction.
-        regression_share: for each parameter, the weight of the windows and the summaries.
+        regression_share: for each of the p parameters, the weight of the regressions, which are the
+            windows and the summaries.
     """
 
     surprises: dict[str, float]
@@ -81,7 +87,8 @@ def _surprises(
     """Return the `departures` from the known runs' mean as normal deviates, by Student's t.
 
     Their variance was `seen` on so many `runs`, and counts as at least `least`. Only the part
-    beyond `least` is uncertain, which sets Satterthwaite's degrees of freedom.
+    beyond `least` is uncertain, which sets Satterthwaite's degrees of freedom, up to
+    `most_freedom`.
     """
     variance = np.maximum(seen, least)
     freedom = max(runs - 1, 1) / np.maximum(1 - least / variance, _LEAST_SHARE) ** 2
@@ -92,14 +99,17 @@ def _surprises(
 def residual_surprises(usual: Scatter, measured: Statistics, longer: float) -> dict[str, float]:
     """Return the surprise of each statistic of a recording's residuals, by its name.
 
-    `longer` is the recording's length over a known run's.
+    `usual` is their scatter over the known runs. `longer` is the recording's length over a known
+    run's.
     """
     is_pattern = np.arange(len(STATISTICS)) > 0
     # A pattern within chance is no fault, however faint those of the known runs were.
     mean = np.where(is_pattern, np.maximum(usual.mean, 0), usual.mean)
     beyond_chance = 1 - np.exp(-mean * is_pattern)
     spread = np.where(is_pattern, _PATTERN_SPREAD * beyond_chance, _SIZE_SPREAD)
+    # `measured.chance` is the variance that chance alone gives each logarithm.
     least = measured.chance + spread**2
+    # The residuals' size varies more on a recording that is shorter than the known runs.
     seen = usual.variance * np.where(is_pattern, 1, max(1 / longer, 1) ** 0.5)
     surprises = _surprises(measured.logs - mean, float(usual.runs), seen, least)
     return dict(zip(STATISTICS, surprises.tolist(), strict=True))
@@ -110,10 +120,12 @@ def motion_novelties(
 ) -> tuple[Float[np.ndarray, " features"], Float[np.ndarray, " features"]]:
     """Return each feature of the motion over its usual value at this θ, and its surprise."""
     usual = baseline.motion
+    # Like the interval's covariance, this is in ln θ for a parameter whose labels span decades.
     params = validation.own_scale(interval.params)
     longer = rows.size / float(baseline.rows)
     departures, seen, least = shift_of(usual, rows, params, np.diag(interval.covariance), longer)
-    # How much an output moves depends on θ, and only a few levels have shown how.
+    # The first features are the outputs' deviations. They depend on θ, and only a few values of θ
+    # have shown how, so the number of left-out values bounds their degrees of freedom.
     freedom = np.where(np.arange(len(seen)) < rows.sizes[0], validation.values + 1, np.inf)
     surprises = _surprises(departures, float(usual.scatter.runs), seen, least, freedom)
     # The largest of k two-sided surprises has a square that is about 2 ln k larger by chance.

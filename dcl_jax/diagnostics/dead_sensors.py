@@ -1,7 +1,8 @@
 """Detection of dead sensors, which tell nothing in a recording.
 
-A sensor is dead if it is blank, if it is stuck at one value while the machine moves, or if it shows
-only faint white noise while another output moves. The known runs show what is usual for each.
+`identify`, `track` and `forecast` look for them in a query. A sensor is dead if it is blank (NaN),
+if it is stuck at one value while the machine moves, or if it shows only faint white noise while
+another output moves. The known runs show what is usual for each. In shapes, n counts the outputs.
 """
 
 from collections.abc import Sequence
@@ -35,7 +36,8 @@ class Usual(NamedTuple):
     """How each output behaved in the known runs.
 
     Attributes:
-        patience: the repeats of one value that show it stuck, or infinity if it may hold still.
+        patience: the number of repeats of one value that show it stuck. That is infinite if it held
+            one value for half of some known run.
         spread: its least standard deviation in any run.
         is_white: whether it looked like white noise there too.
     """
@@ -82,7 +84,9 @@ def _blank(signals: Sequence[np.ndarray]) -> Bool[np.ndarray, " k"]:
 def _how_stuck(runs: Sequence[Trajectory], output: int, usual: Usual | None) -> str:
     """Return a phrase that says how this output is stuck, or "" if it is not.
 
-    A machine at rest holds its readings too, so something else must move meanwhile.
+    A machine at rest holds its readings too, so something else must move meanwhile. `output` is the
+    output's index. Without `usual`, as for a model that keeps no runs, it must be stuck for a whole
+    run.
     """
     stuck_rows = 0
     for run in runs:
@@ -95,6 +99,7 @@ def _how_stuck(runs: Sequence[Trajectory], output: int, usual: Usual | None) -> 
         # A sensor that hardly repeats itself in the known runs has noise, which shows at rest too.
         is_noisy = usual is None or patience <= 2 * _LONGER
         least = 0 if usual is None or is_noisy else _MOVING * np.delete(usual.spread, output)
+        # If such a sensor holds for a whole run, it is enough that an input moves.
         is_driven = is_noisy and count == len(run.controls) and _spread(run.controls).any()
         if (spreads > least).any() or is_driven:
             stuck_rows += count
@@ -119,8 +124,8 @@ def _without_padding(run: Trajectory) -> Trajectory:
 def find_dead(runs: Sequence[Trajectory], known: Known | None) -> dict[int, str]:
     """Return what is wrong with each dead channel, by its index among the outputs and then inputs.
 
-    `known` holds the known runs, if the model has kept any. An input may well hold still, so it
-    counts only if it is blank.
+    Each text is a phrase such as "is blank". `known` holds the known runs, if the model has kept
+    any. An input may well hold still, so it counts only if it is blank.
     """
     runs = list(map(_without_padding, runs))
     outputs = [np.asarray(run.states) for run in runs]

@@ -1,4 +1,11 @@
-"""This module words the warnings of an estimate, each of which has a code that never changes."""
+"""This module words the warnings of an estimate, each of which has a code that never changes.
+
+`identify` calls `all_doubts` with a `Reading`, which holds the members' estimates for one
+recording, and the `finding` of its check against the known runs. The recording is strange if its
+residuals are unlike theirs. The finding's `novelties` say, as normal deviates, how unusual each
+feature of its motion is, such as a channel's standard deviation. In shapes, p counts the parameters
+and n the outputs.
+"""
 
 from collections.abc import Iterator
 from typing import NamedTuple
@@ -17,7 +24,8 @@ from dcl_jax.validation.region import MARGIN, Training, excursions
 
 # While its residuals stay ordinary, a recording may leave a trained range by this share of it.
 _CHECKED_MARGIN = 0.25
-# A reading may also leave the training region by this many standard deviations of its noise.
+# A measured output may also leave the training region by this many standard deviations of its
+# noise.
 _NOISE_MARGIN = 3
 # These say what it means when each statistic of the residuals is the most surprising one.
 _MEANINGS = {
@@ -57,7 +65,7 @@ def all_doubts(
     """Return the warnings for a reading, in the order in which the user sees them.
 
     `is_vague` marks the parameters that are not identifiable, and `is_untested` those that may lie
-    where no fold tested. `noise` is the standard deviation of each output's noise.
+    where cross-validation tested nothing. `noise` is the standard deviation of each output's noise.
     """
     training, box, finding = identifier.training, identifier.settings.box, reading.finding
     doubts = [Doubt("transposed", TRANSPOSED)] if _is_transposed(reading) else []
@@ -78,10 +86,14 @@ def all_doubts(
     is_novel = finding and reading.is_strange and finding.novelties.max() > ALARMING
     if finding and (finding.moves_unusually or is_novel) and not is_vague.any():
         doubts.append(_unusual_motion(training, finding))
+    # A parameter is on a bound if the members' weighted median is. `units` run from 0 to 1 across
+    # Π, so 0.5 spares this warning for a parameter that is not identifiable.
     median = np.quantile(reading.units, 0.5, axis=0, weights=reading.weights, method="inverted_cdf")
     doubts += on_bounds(training, box, np.where(is_vague, 0.5, median))
     is_in_gap = is_untested & ~is_vague
     if identifier.validation is not None:
+        # The machine behaves alike at these two values of each parameter. They are equal if no such
+        # pair was found.
         first, last = identifier.validation.look_alikes
         lower, upper = reading.interval.ends()
         is_alike = (first < last) & (first <= upper) & (lower <= last) & is_untested
@@ -92,6 +104,7 @@ def all_doubts(
     if identifier.validation is not None and identifier.validation.has_one_group:
         doubts.append(Doubt("one_group", _ONE_GROUP))
     doubts += _outside_training(identifier, reading, noise)
+    # These are the members' own warnings, of which "unexplained" was dealt with above.
     doubts += [Doubt(code, text) for code, text in reading.doubts.items() if code != "unexplained"]
     if not reading.mean.converged:
         names = ", ".join(training.columns.params)
@@ -131,6 +144,7 @@ def _unusual_motion(training: Training, finding: Finding) -> Doubt:
     A changed input would explain a changed output, so an unusual input is named first.
     """
     n = len(training.columns.states)
+    # The first n features are of the outputs, and the rest of the inputs.
     first = n if finding.novelties[n:].max(initial=0) > ALARMING else 0
     feature = first + int(finding.novelties[first:].argmax())
     return Doubt(
@@ -152,7 +166,10 @@ def _alike(name: str, first: float, last: float) -> Doubt:
 
 
 def on_bounds(training: Training, box: Box, unit: Float[np.ndarray, " p"]) -> Iterator[Doubt]:
-    """Yield a warning for each free parameter that `unit` puts on a face of the unit cube."""
+    """Yield a warning for each free parameter that `unit` puts on a bound of `box`.
+
+    `unit` is θ scaled so that 0 is the lower bound and 1 the upper.
+    """
     for param in np.flatnonzero((box.span > 0) & (np.minimum(unit, 1 - unit) < SLACK)).tolist():
         side, bound = ("lower", box.lower) if unit[param] < 0.5 else ("upper", box.upper)
         low, high = np.array(training.bounds)[:, param]
@@ -167,7 +184,7 @@ def on_bounds(training: Training, box: Box, unit: Float[np.ndarray, " p"]) -> It
 def _untested(
     training: Training, params: Float[np.ndarray, " p"], is_in_gap: Bool[np.ndarray, " p"]
 ) -> Iterator[Doubt]:
-    """Yield a warning for each parameter that may lie between levels where no fold tested.
+    """Yield a warning for each parameter that may lie in an untested gap between levels.
 
     With only two levels, nothing tests the space between them, whatever the model.
     """
@@ -191,6 +208,7 @@ def _outside_training(
     """Yield a warning for each channel or parameter that leaves the training region."""
     training, rows, finding = identifier.training, reading.query.rows, reading.finding
     slack = _NOISE_MARGIN * np.minimum(noise, MARGIN * training.region.states.span[: len(noise)])
+    # Some outputs may take any value without leaving what the model has learned.
     slack = np.where(identifier.model._unbounded_outputs, np.inf, slack)
     is_ordinary = finding is not None and bool(finding.surprises) and not reading.is_strange
     signals = np.asarray(rows.next_states), np.asarray(rows.controls), reading.interval.params

@@ -1,8 +1,11 @@
 """Fault models: the usual ways in which a log is wrong, and how to undo each.
 
-offset:      reading(k) = truth(k) + value
-gain:        reading(k) = value · truth(k)
-time shift:  reading(k) = truth(k - value)
+    offset:      reading(k) = truth(k) + value
+    gain:        reading(k) = value · truth(k)
+    time shift:  reading(k) = truth(k - value)
+
+Here k is the row. `identify` fits these faults where the user asks for a gain or an offset, and
+tries them as causes of a recording that is unlike the known runs.
 """
 
 from collections.abc import Sequence
@@ -23,9 +26,10 @@ class Fault(NamedTuple):
 
     Attributes:
         channels: indices that count the outputs, and then the inputs.
-        size: for an offset, what is taken off a reading, in units of `scale`. For a gain, a reading
-            is corrected by the factor 1 + size. For a shift, it is the rows by which the channels
-            are logged late.
+        size: the unknown that is fitted. For an offset, it is what is taken off a reading, in units
+            of `scale`. For a gain, a reading is corrected by the factor 1 + size. For a shift, it
+            is the rows by which the channels are logged late.
+        scale: for an offset, the channel's range in the known runs. It is otherwise 1.
     """
 
     kind: str
@@ -49,7 +53,10 @@ def _undone(values: np.ndarray, rows: Rows, fault: Fault) -> np.ndarray:
 
 
 def undo(rows: Rows, faults: Sequence[Fault]) -> Rows:
-    """Return the rows with the faults undone in order. `rows` must have no delays stacked."""
+    """Return the transitions with the faults undone in order.
+
+    The states in `rows` must be the outputs alone, with no past samples (delays) stacked onto them.
+    """
     n = rows.sizes[0]
     before, after = np.hstack([rows.states, rows.controls]), np.array(rows.next_states)
     for fault in faults:
@@ -68,10 +75,11 @@ def channel_spans(model: Model) -> list[float]:
 
 
 def suspects(model: Model) -> list[Fault]:
-    """Return the faults to try on a strange recording, each of size 0.
+    """Return the faults, each of size 0, to try on a recording that is unlike the known runs.
 
     Each channel may have an offset, a gain or a shift. All outputs may also share a gain, and all
-    inputs a gain or a shift. A lone output gets no shift, since that of the inputs stands for it.
+    inputs a gain or a shift. A lone output gets no shift, since the opposite shift of the inputs
+    has the same effect.
     """
     n, m, _ = model.columns.sizes
     outputs, inputs = tuple(range(n)), tuple(range(n, n + m))

@@ -2,6 +2,10 @@
 
 Such parameters are called vague here. A linear combination of them may still be identifiable: it is
 an eigenvector of their covariance with a small eigenvalue.
+
+`identify` warns of vague parameters in the words given here, and widens their intervals to all of
+Π. A `Reading` holds the members' estimates and the interval for one recording. Masks run over the p
+parameters.
 """
 
 import numpy as np
@@ -16,10 +20,12 @@ from dcl_jax.validation.untested import TOGETHER, moved_together
 _SCANT = 0.5
 # One-step errors above this share of a step's change point to something that is not measured.
 _POOR = 0.1
-# A combination is identifiable if its standard deviation in the unit cube of Π is under _CLEAR. It
-# names the parameters whose entries in its unit vector exceed _PART in size.
+# A combination is identifiable if its standard deviation is under _CLEAR, where each parameter's
+# range counts as 1. Its text names the parameters whose entries in its unit vector exceed _PART in
+# size.
 _CLEAR, _PART = 1 / 16, 0.05
-# A faint sensitivity counts only where the interval is also this many times its usual width.
+# A faint sensitivity to a parameter makes it vague only where the interval is also this many times
+# its usual width.
 _WIDER = 2.0
 _HIDDEN = "If a state is not measured or the input acts late, fit on whole runs, with delays."
 
@@ -27,11 +33,16 @@ _HIDDEN = "If a state is not measured or the input acts late, fit on whole runs,
 def vague_parameters(identifier: Identifier, reading: Reading) -> Bool[np.ndarray, " p"]:
     """Mark the parameters that the recording does not identify.
 
-    A parameter is vague if its interval is wider than Π, if most members find it too faint and its
-    interval is unusually wide, if it failed in cross-validation, or if it was only changed together
-    with others. Only members that know their own error can overrule a failure in cross-validation.
+    A parameter is vague if its interval is wider than Π, if members with most of the weight find
+    its effect too faint (`blind`) and its interval is unusually wide, if it failed in
+    cross-validation, or if the known runs changed it only together with others.
+
+    A failure in cross-validation is overruled where half of the weight is with a member that can
+    tell a real sensitivity from its own error, as the one-step model can. Such a member may
+    identify a long recording although the short known runs failed.
     """
     box, validation, interval = identifier.settings.box, identifier.validation, reading.interval
+    # Where labels span decades, the interval is in ln θ, and so the width of Π must be too.
     spans = validation.own_spans(box) if interval.in_ratios.any() else box.span
     is_vague = 2 * interval.half_width() > spans
     if validation is not None and identifier.settings.loss == "auto":
@@ -72,12 +83,13 @@ def describe_vague(identifier: Identifier, reading: Reading, vague: Bool[np.ndar
 def cure_for_vague(identifier: Identifier, reading: Reading, vague: Bool[np.ndarray, " p"]) -> str:
     """Return advice for the likeliest reason why these parameters are vague.
 
-    The advice is empty if the recording is strange and no other reason shows.
+    The advice is empty if the residuals are unlike the known runs' and no other reason shows.
     """
     training, validation, rows = identifier.training, identifier.validation, reading.query.rows
     if reading.is_confounded:
         return "The gains and offsets that were asked for hide it. Calibrate those channels."
     if validation is None or reading.finding is None:
+        # The one-step model answered alone, so its own prediction errors are the only guide.
         errors = np.asarray(identifier.model._one_step("identify").errors.one_step)
         if (errors > _POOR * training.region.change).any():
             return f"The model explains little even of its own data. {_HIDDEN}"
@@ -94,6 +106,7 @@ def cure_for_vague(identifier: Identifier, reading: Reading, vague: Bool[np.ndar
         return text if len(identifier.names) > 1 else f"{text} {_HIDDEN}"
     if identifier.settings.loss != "auto":
         return f"The one-step model was asked alone: leave loss at its default. {_HIDDEN}"
+    # These are each output's and input's standard deviation, over that of the known runs.
     spreads = reading.finding.motion[: sum(rows.sizes[:2])]
     if spreads.min() < _SCANT:
         text = motion.describe(training.columns, int(spreads.argmin()), spreads.min())

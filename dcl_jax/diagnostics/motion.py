@@ -2,7 +2,10 @@
 
 An approximate model is right only on average over the motions that it learned. The known runs'
 errors come of their small differences in motion, so a recording that differs by z times as much may
-be off by z times their error. That holds well inside the trained ranges.
+be off by z times their error. That is so even far inside the trained ranges.
+
+`fit` describes the known runs by `usual_motion`, and the check in `identify` compares a query with
+them by `shift_of`. In shapes, p counts the parameters and k the features of `_features`.
 """
 
 from typing import NamedTuple
@@ -44,7 +47,7 @@ def _features(rows: Rows) -> Float[np.ndarray, " features"]:
 def usual_motion(runs: list[Rows], params: Float[np.ndarray, "runs p"]) -> Motion:
     """Fit a line in θ to each feature of the known runs, by least squares.
 
-    `params` holds θ, or ln θ where its errors are ratios.
+    `params` holds each run's θ, or ln θ for a parameter whose labels span decades.
     """
     features = np.array(list(map(_features, runs)))
     mean, centre = features.mean(0), params.mean(0)
@@ -81,13 +84,15 @@ def shift_of(
 ) -> Shift:
     """Return the shift of a recording whose θ was estimated as `params`, with these `variances`.
 
-    `longer` is the recording's length over a known run's. Another length shows another part of a
-    test, or less of a random one, so it is allowed more variance.
+    They are in ln θ for a parameter whose labels span decades. `longer` is the recording's length
+    over a known run's. A recording of another length covers another part of a fixed input sequence,
+    and a shorter one averages less of a random input. Each is therefore allowed more variance.
     """
     expected = usual.scatter.mean + (params - usual.centre) @ usual.slopes
     shorter = max(1 / longer, 1) ** 0.5
     unlike = min(np.log2(longer) ** 2, 1)
     least = np.maximum(usual.least**2, unlike * ROUGH_SPREAD**2) * shorter
+    # An uncertain θ makes the expected features uncertain too.
     from_params = variances @ usual.slopes**2
     departures = _features(rows)[: len(expected)] - expected
     return Shift(departures, usual.scatter.variance * shorter + from_params, least + from_params)

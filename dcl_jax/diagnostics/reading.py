@@ -1,6 +1,12 @@
 """This module reads a recording: it asks the members, averages them, and checks the result.
 
-`identify` builds its result from such a reading, and `track` uses them to check its recording.
+`identify` builds its result from such a reading, and `track` checks its recording by readings of
+its parts. The check compares the residuals and the motion, such as each channel's standard
+deviation, with those of the known runs.
+
+Members give θ in the unit cube of the searched Π, where each of the p parameters runs from 0 to 1.
+Delays are the past samples that a model may stack onto its state, and `plain` rows are transitions
+without them.
 """
 
 from collections.abc import Iterable, Sequence
@@ -25,14 +31,15 @@ class Reading(NamedTuple):
     """The result for one recording.
 
     Attributes:
-        estimates, weights: each member's estimate, by its index, and its weights, the weightiest
-            first.
+        estimates, weights: the estimate of each member that answered, by its index, and its weight
+            for each parameter. The weightiest member comes first in both.
         mean: their weighted mean, in the unit cube of the searched Π.
         interval: the interval before the check widens it.
         doubts: the warnings that members with at least half of the weight agree on, by their code.
-        tested: the member whose residuals show a fault best.
+        tested: the index of the member whose residuals are checked, and searched for faults.
         finding: the result of the check. A model without an ensemble has none.
-        is_confounded: whether any vagueness is the work of estimated gains and offsets.
+        is_confounded: whether gains or offsets were estimated, and every parameter was identifiable
+            before their uncertainty was added.
     """
 
     query: Runs
@@ -88,6 +95,7 @@ class Identifier:
             answers = self._predictor.ask(queries, self.settings)
         else:
             alone = estimate_each(self._predictor, queries, self.settings)
+            # Only the one-step model, whose name is NAME, ever answers alone.
             answers = [{self.names.index(NAME): estimate} for estimate in alone]
         return list(map(self._reading, queries, answers))
 
@@ -139,7 +147,8 @@ class Identifier:
     def _checked(self, reading: Reading) -> Reading:
         """Return the reading with the finding of the check on its residuals and its motion.
 
-        The residuals are those of the first member that has a baseline and was asked.
+        The baseline lists the members whose residuals were measured on the known runs, in order of
+        preference. The first of them that answered this query is tested.
         """
         query, box = reading.query, self.settings.box
         surprises: dict[str, float] = {}
@@ -154,7 +163,8 @@ class Identifier:
             if measured := measure(query.rows, residuals, test.roughness, longer, self._may_drift):
                 surprises = residual_surprises(test.statistics, measured, longer)
         if surprises and self.names[reading.tested] != NAME:
-            # The check knows better than a member's own rule, which takes noise for a fault.
+            # The check knows better than a member's own rule, which takes noise for a fault. The
+            # one-step model's rule allows for noise, and so stands.
             reading.doubts.pop("unexplained", None)
         motion = motion_novelties(self.baseline, self.validation, query.rows, reading.interval)
         regressions = self._regression_share(reading.estimates, reading.weights)

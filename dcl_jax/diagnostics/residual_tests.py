@@ -8,6 +8,10 @@
 A fault in a sensor, an input or a clock adds a filtered copy of the signals to the residuals. So
 the whiteness test takes the signals' past as its regressors. The last three statistics are
 patterns, each scaled as an F ratio, which is about 1 by chance.
+
+`fit` measures them on the known runs, and `identify` compares a query's with those. In shapes,
+"count" is the number of residuals, n, m and p count the outputs, inputs and parameters, and k
+counts regressors or unknowns.
 """
 
 from typing import Any, NamedTuple
@@ -28,10 +32,11 @@ _SPIKE = 4.0
 _MOST_SPANS, _LONGEST_PAST, _ROWS_PER_REGRESSOR = 7, 128, 6
 # White noise adds at most this many times as much to the residuals' square as to their roughness.
 _NOISE_GAIN = 3.0
-# A change of θ is sought between these shares of the recording's information.
+# A change of θ is sought only at rows that have at least this share of the recording's Fisher
+# information on either side.
 _EDGE = 0.1
-# By chance, the largest χ² over those splits has about the mean _CHANGE_MEAN, and the relative
-# spread of a χ² with _CHANGE_FREEDOM degrees of freedom.
+# By chance, the largest χ² over those rows has about the mean _CHANGE_MEAN, and the relative spread
+# of a χ² with _CHANGE_FREEDOM degrees of freedom.
 _CHANGE_MEAN, _CHANGE_FREEDOM = 3.5, 5.0
 # Fewer residuals than this show no pattern.
 LEAST_RESIDUALS = 12
@@ -55,6 +60,7 @@ class Statistics(NamedTuple):
         logs: the logarithm of each statistic.
         chance: the variance that chance alone gives each logarithm.
         roughness: for each output, half the mean square of the residuals' steps from row to row.
+            For white residuals that is their variance, and a smooth error hardly adds to it.
     """
 
     logs: Float[np.ndarray, " 4"]
@@ -91,6 +97,8 @@ def _regressors(rows: Rows, residuals: Residuals) -> tuple[Float[np.ndarray, "k 
     edges = np.union1d([0], [round(longest ** (k / max(spans - 1, 1))) for k in range(spans)])
     firsts = run_bounds(rows)[0][residuals.rows]
     blocks = [np.ones((1, len(residuals.rows)))]
+    # `residuals.rows` is the row that each residual is about. The outputs' spans end at the newest
+    # output that the model read, which lies `lead` rows before the predicted one.
     for signals, age in (rows.controls, 0), (rows.states[:, :n], residuals.lead - 1):
         sums = np.zeros((signals.shape[1], rows.size + 1))
         sums[:, 1:] = np.cumsum(signals - signals.mean(0), axis=0).T
@@ -106,7 +114,8 @@ def change_evidence(
 ) -> Float[np.ndarray, "count p"]:
     """Return the score test's χ² for each parameter having another value after each row.
 
-    The residuals `values` must have variance 1. The result is 0 near the ends of the recording.
+    The residuals `values` must have variance 1, and `jacobian` is the prediction's by θ, on the
+    same scale. The result is 0 near the ends of the recording.
     """
     scores = np.cumsum(np.einsum("kn,knp->kp", values, jacobian), axis=0)
     information = np.cumsum(np.einsum("knp,knp->kp", jacobian, jacobian), axis=0)
@@ -139,8 +148,9 @@ def measure(
 ) -> Statistics | None:
     """Return the four statistics of the residuals, or None if they are too few or not finite.
 
-    A noisier sensor is no fault. So roughness beyond `usual_roughness` is taken for extra white
-    noise, and what that could cause is left out. If θ `may_drift`, its change is no fault either.
+    A noisier sensor is no fault. So roughness beyond `usual_roughness`, that of the known runs, is
+    taken for extra white noise, and what that could cause is left out. If θ `may_drift`, its change
+    is no fault either.
 
     A recording that is `longer` than a known run, by that factor, is judged as if it were not. More
     rows would only show the model's own small error more clearly.
@@ -152,17 +162,20 @@ def measure(
     values = tamed(residuals.values)
     sizes = np.mean(values**2, axis=0) + TINY
     white, jacobian = values / np.sqrt(sizes), residuals.sensitivities / np.sqrt(sizes)[:, None]
-    # What another θ would explain is the estimate's business, and its drift is the tracker's.
+    # What another θ would explain is no fault, so it is projected out. Where θ may drift, so is
+    # what a quadratic drift in time would explain.
     times = np.linspace(-1, 1, count)[:, None, None]
     trends = np.dstack([jacobian * times**power for power in range(3 if may_drift else 1)])
     flat = trends.reshape(white.size, -1)
     white -= trends @ np.linalg.lstsq(flat.T @ flat, white.ravel() @ flat, rcond=None)[0]
     left = np.mean(white**2, axis=0)
     sizes = sizes * left + TINY
+    # An output that the model ignores has residuals of 0, and is left out of the statistics.
     live = (left > 0) | ~left.any()
     white /= np.sqrt(left + TINY)
 
     roughness = sizes * np.mean(np.diff(white, axis=0) ** 2, axis=0) / 2
+    # This is the share of each output's mean square that extra white noise could explain.
     noise = np.minimum(_NOISE_GAIN * np.maximum(roughness - usual_roughness, 0) / sizes, 1)[live]
     regressors, inputs = _regressors(rows, residuals)
     pattern = find_pattern(regressors @ regressors.T, regressors @ white[:, live], count)

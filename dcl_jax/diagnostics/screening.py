@@ -1,11 +1,14 @@
 """Outlier screening before the fit, for known runs that disagree with their label or the rest.
 
-A few quick windows identify each run without having learned from it. A wrong run spoils the windows
-that identify the others, so the likeliest suspects are barred from them, and are only then compared
-with the rest. A suspect is left out where the other runs at its own value contradict it beyond
-doubt. Any other suspect is named and kept, so no value is ever lost.
+A few quick windows (NARX regressions) identify each run without having learned from it. A wrong run
+spoils the windows that identify the others, so the likeliest suspects are barred, which means that
+no window learns from them. Only then are they compared with the rest. A suspect is left out where
+the other runs at its own value contradict it beyond doubt. Any other suspect is named and kept, so
+no value is ever lost.
 
-The folds leave out runs and not levels, so the runs at the ends of the range get an estimate too.
+The folds leave out runs and not levels, so the runs at the ends of the range get an estimate too. A
+piece is a known run or a part of a long one, a variant is a window with one choice of settings, and
+p counts the parameters.
 """
 
 import dataclasses
@@ -36,7 +39,7 @@ _LEAST_RUNS = 6
 _SUSPECTED, _VARIANTS = 0.2, 8
 # A run is barred if its error or its residuals are this many times the usual ones.
 _FAR = 3.0
-# A barred run is named beyond this standard normal deviate, which one of 15 sound runs exceeds
+# A barred run is named beyond this standard normal deviate, which one of 15 correct runs exceeds
 # once in 300 fits if the errors are normal.
 _OUTLYING = 3.7
 # Real errors have heavier tails. So a run is left out only if its error is _FAR_ERROR times, or a
@@ -51,6 +54,7 @@ class _Suspects(NamedTuple):
     """The pieces of the known runs that disagree with the others.
 
     Attributes:
+        pieces: their indices in the known runs.
         estimates: the parameters that each behaves like, in the user's units.
         residuals: the residuals' size over that of the other runs if it stands out, or else 0.
         is_contradicted: whether the runs at its own value leave no doubt.
@@ -63,10 +67,12 @@ class _Suspects(NamedTuple):
 
 
 class _Opinion(NamedTuple):
-    """What the windows say of each run, as medians over the best variants, in Π's unit cube.
+    """What the windows say of each run, as medians over the best variants.
+
+    Estimates and errors are in the unit cube of Π, where each parameter runs from 0 to 1.
 
     Attributes:
-        squares: the squared errors, with the variance that each variant expects added.
+        squares: the squared errors, with the variance that each variant expects from noise added.
         log_residuals: the logarithm of the residuals' size, over the median run's.
     """
 
@@ -79,7 +85,8 @@ class _Opinion(NamedTuple):
 def _dealt(known: Known, pieces: Int[np.ndarray, " runs"], barred: np.ndarray) -> Known:
     """Return the known runs in folds that test each piece, and hold out barred runs and repeats.
 
-    Dealt in order of value, recordings at one value fall into different folds. A sweep is dealt
+    `barred` is a mask over `pieces`, and repeats are copies of other runs. Dealt in order of value,
+    recordings at one value fall into different folds. A sweep, in which θ changes slowly, is dealt
     piece by piece, since no other recording may be left to identify it.
     """
     places = ranks(known.levels[:, ::-1], known.labels.recordings)
@@ -100,7 +107,9 @@ def _opinion(task: Task, pieces: Int[np.ndarray, " runs"], barred: np.ndarray) -
     known = task.known
     if not (layouts := ladder(int(known.longest[pieces].min()), *known.sizes[:2])):
         return None
-    # The whole ladder's plan shares compiled code with the fit.
+    # The ladder lists every shape of window that the runs allow. The plan is made for all of it, so
+    # as to share compiled code with the fit. But only the windows with most spans of past rows are
+    # fitted, and not those that predict just one stride ahead.
     plan = make_plan(known, layouts, task.effort.most_floats)
     most_spans = max(len(layout.past) for layout in layouts)
     chosen = [layout for layout in layouts if len(layout.past) == most_spans and layout.ahead != 1]
@@ -144,6 +153,7 @@ def _find_suspects(task: Task) -> _Suspects:
     if count < _LEAST_RUNS or not (first := _opinion(task, pieces, np.zeros(count, bool))):
         return no_suspects
     # An error points to a wrong label only if it reaches halfway to another level.
+    # `gaps` has the shape (runs, runs, p), in shares of each parameter's range.
     gaps = abs(known.levels[pieces, None] - known.levels[pieces]) / known.spans
     halfway = np.where(gaps > 0, gaps, np.inf).min(1) / 2
 
@@ -193,7 +203,8 @@ class _Without(Source):
 def screened(source: Source, task: Task, columns: Columns) -> tuple[Source, list[str]]:
     """Return the source without the runs that are left out, and a note on each suspect.
 
-    Each process looks for the suspects in its own share of the source.
+    In a JAX job on several hosts, each process looks for the suspects in its own share of the
+    source.
     """
     suspects = processes.from_first(_find_suspects(task))
     if not len(suspects.pieces):
