@@ -1,4 +1,8 @@
-"""This module builds the ensemble: it chooses among the candidates, and fits them on all runs."""
+"""This module builds the ensemble: it chooses among the candidates, and fits them on all runs.
+
+`fit` calls `assemble` last. A candidate is a cross-validated model that may become a member. A
+`Choice` says which of its variants, such as its ridges, are averaged, and with what weights.
+"""
 
 import dataclasses
 from collections.abc import Iterator, Sequence
@@ -30,7 +34,8 @@ def select(
 ) -> tuple[dict[int, Choice], CrossValidation]:
     """Return the chosen members by their candidates' indices, and their cross-validation.
 
-    The one-step model and any candidate that simulates are kept whatever their weight.
+    The one-step model (NAME) and the state-space model, which `simulates`, are kept whatever their
+    weight, since they also forecast and track.
     """
     is_kept = [candidate.simulates or candidate.name == NAME for candidate in candidates]
     least_rows = np.array([candidate.least_rows for candidate in candidates])
@@ -42,7 +47,7 @@ def select(
 
 
 def accuracy_so_far(known: Known, candidates: Sequence[Candidate], columns: Columns) -> str:
-    """Return the half-widths that these candidates reach, in words for the progress display."""
+    """Return the intervals' half-widths that these candidates reach, for the progress display."""
     if not candidates:
         return ""
     validation = select(known, candidates)[1]
@@ -83,7 +88,8 @@ def assemble(
 ) -> Ensemble:
     """Choose the members, fit them on all known runs, and return the ensemble with its records.
 
-    Hosts may round differently, so all processes take the choices and members of the first.
+    `notes` are remarks for the report. In a JAX job on several hosts, the hosts may round
+    differently, so all processes take the choices and members of the first.
     """
     choices, validation = select(known, candidates)
     indices, validation = processes.from_first((np.array(list(choices)), validation))
@@ -92,12 +98,15 @@ def assemble(
     chosen = [(candidates[k], processes.from_first(choices.get(k, spare))) for k in indices]
     members: list[Any] = []
     for candidate, choice in progress_bar(chosen, "Fitting the members", progress):
+        # None means that no fold is left out.
         member = candidate.fit(choice, None)
         # The one-step model may hold the user's own function, and is the same on every process.
         members.append(member if candidate.name == NAME else processes.from_first(member))
     leader = members[np.argmax(validation.weights.sum(1) * [fitted.predicts for fitted in members])]
+    # These spans lie between two values of a parameter at which the machine behaves alike.
     spans = processes.from_first(look_alikes(known, validation, leader))
     validation = dataclasses.replace(validation, look_alikes=spans)
+    # A recursion is the windows' forecaster, which is kept even if no window is a member.
     recursions = (candidate.recursion for candidate in candidates if candidate.recursion)
     ensemble = make_ensemble(
         tuple(candidate.name for candidate, _ in chosen),

@@ -1,4 +1,7 @@
-"""This module defines the result of `identify`, and how it is printed."""
+"""This module defines the result of `identify`, and how it is printed.
+
+In shapes, p counts the parameters, n the outputs, and "rows" the query's transitions.
+"""
 
 from dataclasses import dataclass, field
 from typing import Any, NamedTuple
@@ -25,11 +28,13 @@ class Estimate(Shown):
 
     Attributes:
         names, params: the parameters' names, and their estimates.
-        lower, upper: the ends of the intervals at `level`, cut only at bounds that you gave.
+        lower, upper: the ends of the intervals at the confidence `level`, cut only at bounds that
+            you gave.
         covariance: the covariance that measurement noise and the model's own error give together.
         warnings: reasons for doubt, in plain words. The list is empty when all is well.
         loss: the mean over rows of the squared residuals, summed over states, in your units.
-        loss_used: "one_step" or "simulation".
+        converged: whether the searches of members with at least half of the weight converged.
+        loss_used: "one_step" if outputs were predicted from the measured past, or "simulation".
         segment: the most steps simulated from one fitted state, or 1 for the one-step loss.
         noise: the standard deviation by which each state's residuals were weighted.
         predicted, residuals: the fit to the state after each transition, and its errors.
@@ -73,6 +78,7 @@ class Estimate(Shown):
 
     @property
     def _is_one_step_alone(self) -> bool:
+        # NAME is the one-step model's name.
         return set(self.votes) <= {NAME}
 
     def as_dict(self) -> dict[str, Any]:

@@ -23,7 +23,7 @@ from dcl_jax.search.implicit import global_minimum
 def estimator(
     model: Model, *, loss: LossChoice = "auto", bounds: Any = None
 ) -> Callable[..., Float[Array, " p"]]:
-    """Return a pure function `estimate(outputs, inputs) -> θ`, where θ has the shape (p,).
+    """Return a pure function `estimate(outputs, inputs) -> θ`, where θ is a vector.
 
     It is the core of `identify`, without the checks, the interval and the warnings. It works under
     `jit`, `vmap`, `grad` and `jax.export`, and never calls the host. The arrays are one unbroken
@@ -39,6 +39,7 @@ def estimator(
     require_model(model)
     box = search_box(model, bounds)
     if not callable(loss):
+        # This raises an error for an unknown name now, and not at the first call.
         model.predictor(loss)
 
     @jax.jit
@@ -50,7 +51,9 @@ def estimator(
             predictor, query = read_by(model, run, loss)
             one_step_loss = loss if loss in ("one_step", "simulation") else "auto"
             point = predictor.estimate(query, Settings(box, one_step_loss, differentiable=True))
+            # `point.unit` runs from 0 to 1 across the box.
             params = jnp.where(point.is_finite, box.at(point.unit), jnp.nan)
+        # A channel that the fit left out, such as a constant one, may hold anything.
         kept = model.channels.take(run)
         return jnp.where(jnp.isfinite(kept.states.sum() + kept.controls.sum()), params, jnp.nan)
 

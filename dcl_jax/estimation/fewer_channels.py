@@ -1,8 +1,8 @@
 """This module fits a model again on some of its channels, from the known runs that it keeps.
 
-That serves a recording with a dead sensor, and `sensor_worth`. The windows and the summaries are
-fitted anew. The state-space model keeps its equations, so no structure search is needed. The
-one-step model is left out.
+A channel is one output or input. The smaller model serves a recording with a dead sensor, and
+`sensor_worth`. The windows and the summaries are fitted anew. The state-space model keeps its
+equations, so no structure search is needed. The one-step model is left out.
 """
 
 import dataclasses
@@ -31,7 +31,8 @@ _fitted: WeakKeyDictionary[Model, dict[tuple[str, ...], Model | None]] = WeakKey
 def _without(values: np.ndarray, names: Sequence[str], dropped: Sequence[str]) -> Subset:
     """Return the subset of the channels `names` that lacks the `dropped` ones.
 
-    Of a dropped channel, only its mean and its spread in the known runs' `values` are left.
+    A Subset also maps its channels back to all of them. That map gives a dropped channel its mean
+    in the known runs' `values`, with its standard deviation there as the error.
     """
     is_kept = np.array([name not in dropped for name in names], bool)
     if is_kept.all():
@@ -46,7 +47,8 @@ def cross_validated(
 ) -> tuple[Channels, Known, list[Candidate]]:
     """Return the channels that remain, the known runs on them, and the candidates' scores there.
 
-    The folds are those of the model's own fit. The channels are among those of `model.core`.
+    `dropped` names the channels to do without. The folds are those of the model's own fit. The
+    result's channels are numbered among those that this fit kept, as in `model.core`.
     """
     assert model.ensemble is not None
     known = jax.device_get(model._known)
@@ -58,6 +60,7 @@ def cross_validated(
     task = Task(known.on_channels(channels), Effort())
     candidates: list[Candidate] = []
     for name, fit_kind in KINDS.items():
+        # A kind that cannot be fitted returns a note in place of its candidates.
         if name not in ("state_space", ONE_STEP) and not isinstance(of_kind := fit_kind(task), str):
             candidates += of_kind
     for index, member in enumerate(model.ensemble.members):
@@ -75,6 +78,7 @@ def _fit_without(model: Model, dropped: Sequence[str]) -> Model | None:
         columns=channels.columns(model.training.columns),
         region=region_of(known.runs.rows)._replace(params=known.box),
     )
+    # The user still passes every column, so the remaining channels are renumbered among all.
     nested = (inner.within(outer) for inner, outer in zip(channels, model.channels, strict=True))
     ensemble = assemble(known, candidates, (), progress=False)
     return on_device(Model(ensemble, training, model.columns, channels=Channels(*nested)))

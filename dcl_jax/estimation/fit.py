@@ -2,7 +2,8 @@
 
 No one kind of predictor suits every machine, and the one that predicts best need not identify best.
 So `fit` surveys the data, screens the runs, fits every kind of model, and weighs the models by how
-well they identify runs that they were fitted without.
+well they identify runs that they were fitted without. The survey is one pass that finds the data's
+ranges and draws a bounded sample. Screening looks for runs that disagree with their label.
 """
 
 import warnings
@@ -82,7 +83,8 @@ def fit(
         widths: the kernel's widths in your units, as a dict of some coordinates, or as one width
             per state and parameter.
         ridge: the noise variance relative to the kernel's.
-        rank: the most centres to use, 2,048 by default. Fewer are taken when they suffice.
+        rank: the most centres (points at which the kernel is placed) to use, 2,048 by default.
+            Fewer are taken when they suffice.
         centres: data to pick the centres from, in place of a sample of `data`.
         control_degree: the degree of the polynomial in the controls. 1 is strictly control-affine.
             By default it is 3, with each power weighted by how much it helps.
@@ -90,8 +92,9 @@ def fit(
             "one_step". By default all are fitted. The first two are by far the quickest.
         exhaustive: finish every search however long it takes, even that of a model which is too
             far behind to gain weight.
-        hold_out: what to leave out when choosing and calibrating: "groups", "values", "runs" or
-            "rows". Single rows cannot be identified, so with "rows" there is no ensemble.
+        hold_out: what to leave out when choosing and calibrating: "groups", "values" (whole
+            levels), "runs" or "rows" (single transitions). Single rows cannot be identified, so
+            with "rows" there is no ensemble.
         screen: name any run that disagrees with its label. It is left out only if the other runs at
             its value contradict it beyond doubt.
         columns: names for reports and warnings. Logs and example plants bring their own.
@@ -152,7 +155,7 @@ def fit(
 
 
 class _Prepared(NamedTuple):
-    """The survey of a source, its folds, and its known runs in pieces.
+    """The survey of a source, the folds of its sample, and that sample cut into runs.
 
     `known` is None if no run can be left out and identified.
     """
@@ -165,7 +168,11 @@ class _Prepared(NamedTuple):
 def _prepare(
     source: Source, columns: Columns | None, delays: int, hold_out: str, effort: Effort
 ) -> _Prepared:
-    """Survey the source, without spikes and with sweeps in steady pieces, and form the folds."""
+    """Survey the source without its spikes, and form the folds of cross-validation.
+
+    A run in which θ changes slowly is first cut into pieces, each of which counts as a run at its
+    mean θ.
+    """
     surveyed = survey(WithoutSpikes(InSteadyPieces(source)), delays, effort)
     # Log files know their time step only once they have been read.
     surveyed = surveyed.named(columns or source.columns)
@@ -180,8 +187,9 @@ def _prepare(
 
 
 def _needed_channels(surveyed: Survey) -> Channels:
-    """Return the channels to keep, which are all but those that tell nothing new."""
+    """Return the outputs and inputs to keep: all but those that tell nothing new, as copies do."""
     rows, region = surveyed.sample.take(np.s_[:]), surveyed.region
+    # This says of each output whether it begins a quaternion, whose four channels stay together.
     starts = quaternion_starts(rows.next_states)
     ranges = np.maximum(region.states.span[: rows.sizes[0]], region.change), region.controls.span
     return find_channels(rows, ranges, [start for start in starts if starts[start]])
@@ -204,6 +212,7 @@ def _fit_kinds(
         if ONE_STEP not in kinds:
             raise _none_fitted(kinds, [])
         tuner = Tuner(surveyed, folds, choices, effort)
+        # `without(None)` is the model that leaves out no fold.
         return fit_low_rank(surveyed, tuner, tuner.tuned()).without(None)
     candidates: list[Candidate] = []
     failures = []
@@ -211,7 +220,9 @@ def _fit_kinds(
     for kind in kinds:
         stages.begin(kind, accuracy)
         rivals = tuple(candidate.scores for candidate in candidates)
-        # Some model must predict the outputs, however good a direct regression is.
+        # A kind is stopped early if it falls far behind the `rivals` that it is given. It gets none
+        # in an exhaustive fit, whose work is unbounded. Nor does it until some rival predicts the
+        # outputs, since one member must, however good a regression straight to θ is.
         may_stop = effort.work_left < np.inf and any(rival.predicts for rival in rivals)
         outcome = KINDS[kind](
             Task(known, effort, rivals if may_stop else (), surveyed, folds, choices)

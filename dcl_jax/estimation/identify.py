@@ -4,9 +4,13 @@ Each member that predicts the outputs takes
 
     θ = argmin over Π of Σ_k ‖y(k) - ŷ(k | θ)‖²,
 
-in its own weighting, and the estimate is the members' weighted mean. A model can fit a faulty
-recording sharply and wrongly. So `identify` also sets dead sensors aside, checks the recording
-against the known runs, seeks the cause of what is strange, and gives an interval and warnings.
+where y(k) is the outputs at row k and ŷ their prediction. Each member weights that norm in its own
+way, and the estimate is the members' weighted mean. A model can fit a faulty recording sharply and
+wrongly. So `identify` also sets dead sensors aside, checks the recording against the known runs,
+seeks the cause of what is strange, and gives an interval and warnings.
+
+A `Reading` holds the members' estimates, their mean and the result of that check. It is strange if
+the residuals are unlike the known runs'.
 """
 
 import dataclasses
@@ -39,7 +43,8 @@ from dcl_jax.runtime.checks import as_level, as_positive, is_traced, require_cho
 from dcl_jax.runtime.numbers import USUAL_LEVEL
 from dcl_jax.search.box import Box
 
-# A recording contradicts a pinned value if its interval at this level excludes that value.
+# A parameter is pinned if the user's equal bounds hold it at one value. A recording contradicts
+# that value if its interval at this confidence level excludes it.
 _CONTRADICTION_LEVEL = 0.99
 
 
@@ -47,7 +52,7 @@ class _Request(NamedTuple):
     """The arguments of `identify` that the members do not see.
 
     Attributes:
-        gains, offsets: the channels for which they were asked.
+        gains, offsets: the names of the channels whose gain or offset is to be estimated.
         is_bounded: the parameters whose bounds the user gave, so that their intervals are cut.
     """
 
@@ -125,6 +130,7 @@ def identify_batch(
     gains = checked_names(model.columns, gains, GAIN)
     offsets = checked_names(model.columns, offsets, OFFSET)
     request = _Request(gains, offsets, level, np.array(has_given_bounds(model, bounds)))
+    # Each query is paired with a model that does without its dead sensors, where there is one.
     checked = [sound_channels(model, query, may_refit=loss == "auto") for query in queries]
     # Queries with the same dead sensors share a model, which reads them together.
     estimates = {}
@@ -137,7 +143,11 @@ def identify_batch(
 def _by_one_model(
     model: Model, queries: list[Sound], settings: Settings, request: _Request
 ) -> list[Estimate]:
-    """Identify the queries on the channels that the model keeps, and answer for all channels."""
+    """Identify the queries on the channels that the model keeps, and answer for all channels.
+
+    A fit leaves out channels that tell nothing new, such as constants and copies. `model.core`
+    reads only the rest, and `outputs` maps its results back to every output.
+    """
     outputs = model.channels.outputs
     kept = [as_recordings(list(map(model.channels.take, query.recordings))) for query in queries]
     stacked = [as_runs(to_rows(recordings, model.delays), settings.robust) for recordings in kept]
@@ -167,7 +177,7 @@ def _diagnosed(
 ) -> Estimate:
     """Correct what the user asked for, then seek the cause of whatever is still strange.
 
-    `plain` is the recording without stacked delays.
+    `plain` holds the recording's transitions, with no past samples stacked onto the state.
     """
     faults: Sequence[Fault] = asked_faults(identifier.model, request.gains, request.offsets)
     if faults:
@@ -232,6 +242,7 @@ def _conclude(
     )
     if not np.isfinite(np.sum(errors**2)):
         raise all_failed()
+    # Vague parameters are those that this recording does not identify.
     is_vague = vague_parameters(identifier, reading)
     extent = extent_of(identifier, reading, cause, is_vague, request.level, request.is_bounded)
     doubts = all_doubts(identifier, reading, cause, is_vague, extent.is_untested, noise)

@@ -1,4 +1,8 @@
-"""This module offers a model's prediction-error losses, and grid and gradient search on them."""
+"""This module offers a model's prediction-error losses, and grid and gradient search on them.
+
+`with_warnings` sets a query's dead sensors aside where it can, and issues a Python warning for
+them. In shapes, p counts the parameters.
+"""
 
 import math
 from collections.abc import Callable
@@ -39,7 +43,8 @@ LossChoice = str | Callable[..., Any]
 def one_step_loss(model: Model, query: Any, params: Any) -> Float[Array, ""]:
     """Return the paper's loss, (1/N) Σ_k ‖z_{k+1} - F(z_k, u_k, θ)‖².
 
-    F is the one-step model, z the state and u the control. It works under jit, vmap and grad.
+    F is the one-step model, z the state, u the control, and N the number of transitions. It works
+    under jit, vmap and grad.
     """
     rows = query_rows(model, query)
     params = as_vector(params, model.columns.params, "params")
@@ -65,9 +70,10 @@ def simulation_loss(
 def predictor_losses(model: Model, query: Any) -> dict[str, Callable[[Any], Float[Array, ""]]]:
     """Return each member's loss on `query`, as a function of θ for jit, vmap and grad.
 
-    The keys are those of an estimate's `votes`, and the names of the reserves that were not asked.
-    Members for which the query is too short are left out. The one-step model's loss is
-    `one_step_loss`. Any other's is a mean squared residual, scaled to be about 1 on the known runs.
+    The keys are those of an estimate's `votes`, and the names of the members that had too little
+    weight to be asked, such as those kept for shorter queries. Members for which the query is too
+    short are left out. The one-step model's loss is `one_step_loss`. Any other's is a mean squared
+    residual, scaled to be about 1 on the known runs.
     """
     model, query = with_warnings(model, query)
     _, runs = read_by(model, query, "auto")
@@ -115,7 +121,7 @@ def chosen_loss(model: Model, query: Any, loss: LossChoice) -> Loss:
 def grid_search(
     model: Model, query: Any, candidates: Any, *, loss: LossChoice = "auto"
 ) -> GridResult:
-    """Minimise the model's loss over the rows of `candidates`, (C, p), which stand for Π.
+    """Minimise the model's loss over `candidates`, whose rows are the values of θ to try.
 
     It works under jit and vmap. If no candidate's loss is finite, it then returns a `.loss` of
     +inf in place of raising an error.

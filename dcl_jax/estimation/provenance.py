@@ -1,4 +1,7 @@
-"""This module records a fit's sources, date and settings, which the model keeps."""
+"""This module records a fit's sources, date and settings, which the model keeps.
+
+`fit` calls `provenance_of`. The runs' hashes let a later scoring tell if it was given a known run.
+"""
 
 import json
 from datetime import UTC, datetime
@@ -37,11 +40,15 @@ def _as_plain(value: Any) -> Any:
 
 
 def provenance_of(source: Source, settings: dict[str, Any]) -> Provenance:
-    """Return the provenance of the runs of all processes. Settings that are None are left out."""
+    """Return the provenance of a fit on `source` with these arguments, less those that are None.
+
+    In a JAX job on several hosts, it covers the runs of all processes.
+    """
     # Processes exchange the runs' hashes as JSON. So each key is the JSON text of a source's name,
     # its hash, and whether it is a file.
     runs: dict[str, list[str]] = {}
     for name, recording in source.named():
+        # A recording that was read from a file carries that file's path, hash and reading settings.
         if log := getattr(recording, "_log", None):
             key = json.dumps([log.path, log.sha256, True])
             settings = settings | log.settings

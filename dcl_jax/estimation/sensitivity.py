@@ -1,8 +1,8 @@
 """Sensitivity analysis and profile likelihood: how prediction and loss change with θ.
 
-The sensitivity is the Jacobian ∂ŷ/∂θ. The profile of parameter j at a value v is the least loss
-with θ_j held at v and the other parameters free. Unlike a covariance, it shows a loss that is no
-parabola.
+The sensitivity is the Jacobian ∂ŷ/∂θ of the n predicted outputs by the p parameters. The profile of
+parameter j at a value v is the least loss with θ_j held at v and the other parameters free. Unlike
+a covariance, it shows a loss that is no parabola.
 """
 
 import dataclasses
@@ -29,13 +29,15 @@ def sensitivity(
     """Return ∂(predicted state)/∂θ after each transition.
 
     The prediction is from the measured past, or along a rollout if `simulated`. With an ensemble it
-    is that of the leading member, or if `simulated` that of the member that forecasts. `loss` picks
-    another member, as in `grid_search`. The result is 0 where a member predicts nothing.
+    is that of the weightiest member that predicts the outputs, or if `simulated` that of the member
+    that forecasts. `loss` picks another member, as in `grid_search`. The result is 0 where a member
+    predicts nothing.
     """
     model, query = with_warnings(model, query, loss)
     predictor, runs = read_by(model, query, loss)
     params = as_vector(params, require_params(model), "params")
     kept = predictor.sensitivity(runs, params, simulated or loss == "simulation")
+    # The members predict only the outputs that the fit kept, and the others follow from those.
     return model.channels.outputs.changes(kept.swapaxes(1, 2)).swapaxes(1, 2)
 
 
@@ -44,8 +46,8 @@ class Profile:
     """Profile losses. Row j holds values of parameter j, and the least loss with it held at each.
 
     The losses are weighted as in the estimate and counted from their minimum. Were noise the only
-    error, the 95% interval would end where they rise to 3.84. A loss of your own, and
-    "simulation", keep their own scale.
+    error, the 95% interval would end where they rise to 3.84, the 95% quantile of χ² with one
+    degree of freedom. A loss of your own, and "simulation", keep their own scale.
     """
 
     values: Float[np.ndarray, "p points"]
@@ -53,7 +55,11 @@ class Profile:
 
 
 def as_identified(model: Model, query: Any, estimate: Estimate) -> tuple[Model, Any, Estimate]:
-    """Return the model that gave the estimate, the query and the estimate, on the channels read."""
+    """Return the model that gave the estimate, the query and the estimate, on the channels read.
+
+    `identify` does without dead sensors and the channels that the fit left out. Profiles and plots
+    must do the same to describe its estimate.
+    """
     sound = sound_channels(model, query, not estimate._is_one_step_alone)
     fields = "noise", "predicted", "residuals"
     if estimate.residuals.shape[1] != len(model.columns.states):
@@ -66,8 +72,8 @@ def as_identified(model: Model, query: Any, estimate: Estimate) -> tuple[Model, 
 def read_for(model: Model, query: Any, estimate: Estimate, loss: str) -> tuple[Any, Any]:
     """Return the predictor that `loss` asks for, and the query as that predictor reads it.
 
-    This is `read_by`, with a check that `estimate` came from this model and query. If one member
-    alone gave the estimate, "auto" means that member.
+    It raises an error if `estimate` plainly came from another model or query. If one member alone
+    gave the estimate, "auto" means that member.
     """
     alone = loss == "auto" and len(estimate.votes) == 1
     if not set(estimate.votes) <= set(model.members):

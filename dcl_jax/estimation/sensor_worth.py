@@ -1,7 +1,8 @@
 """Sensor ablation: cross-validation without each channel, and with each output alone.
 
-A channel's worth is the factor by which the usual interval widens without it. The test of each
-output alone tells one that only repeats the others from one that shows nothing.
+A channel is one output or input. Its worth is the factor by which the usual interval, that of a
+recording like the known runs, widens without it. Each output is also tried alone, which shows
+whether an output that is not missed only repeats the others, or tells nothing at all.
 """
 
 import math
@@ -31,7 +32,8 @@ class SensorWorth(Shown):
     """The accuracy with and without each channel. Printing gives a table.
 
     Each accuracy is an array over the parameters, which holds the usual half-widths of the 95%
-    interval in your units. They are infinite where a parameter cannot be identified.
+    interval in your units. Where labels span decades, they are those at the top of the range. They
+    are infinite where a parameter cannot be identified.
 
     Attributes:
         names: the parameters' names.
@@ -41,7 +43,7 @@ class SensorWorth(Shown):
         verdicts: a word for each channel. It is "needed" if some half-width doubles without it,
             "helps" if one grows by a fifth, "spare" if it tells only what the others do, and
             otherwise "worthless".
-        notes: sentences on the channels that the fit had left out.
+        notes: sentences on the channels that the fit had left out, such as constants and copies.
     """
 
     names: tuple[str, ...]
@@ -91,6 +93,7 @@ def sensor_worth(model: Model, *, progress: bool | None = None) -> SensorWorth:
             "This model keeps no runs to cross-validate on. It was fitted on single rows, or saved "
             "by an earlier release. Fit it again, on whole runs at several values."
         )
+    # `kept` names only the channels that the fit kept, which are those that the members read.
     columns, kept = model.columns, model.core.columns
     spans = np.asarray(model.ensemble.box.span)
     blind = np.full(len(spans), np.inf)
@@ -123,8 +126,8 @@ def sensor_worth(model: Model, *, progress: bool | None = None) -> SensorWorth:
 def _copies(model: Model, name: str) -> tuple[Sequence[str], bool]:
     """Return the channels that the model reads for `name`, and whether `name` has a copy.
 
-    It has one if it follows from kept channels, or if a channel that the fit left out follows from
-    it.
+    The fit leaves out a channel that is an affine function of others, its sources. So `name` has a
+    copy if it was left out and has sources, or if it is itself a source.
     """
     is_output = name in model.columns.states
     subset = model.channels.outputs if is_output else model.channels.inputs

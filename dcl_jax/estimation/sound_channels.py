@@ -1,8 +1,13 @@
 """This module finds a recording's sound channels, and a model that can read them.
 
-A dead channel is worked out from a redundant one where the fit found such a copy. Otherwise the
-model is fitted again without it. If neither can be done, the result is warned of, or the recording
-is refused if its blanks leave no transition.
+A channel is one output or input. It is dead if it is blank, stuck or shows only noise, and
+otherwise it is sound. `identify`, `track`, `forecast` and the searches on a loss screen their query
+here.
+
+A fit leaves out channels that tell nothing new, such as constants, or copies that are affine
+functions of other channels. A dead channel is worked out from such a copy where there is one.
+Otherwise the model is fitted again without it. If neither can be done, the result is warned of, or
+the recording is refused if its blanks leave no transition.
 """
 
 import warnings
@@ -38,7 +43,11 @@ class Sound(NamedTuple):
 
 
 def moved_channels(model: Model, outputs: Any, inputs: Any) -> Iterator[Doubt]:
-    """Yield a warning for each channel that the fit left out, and that now behaves otherwise."""
+    """Yield a warning for each channel that the fit left out, and that now behaves otherwise.
+
+    Such a channel has moved: it no longer keeps its constant value, or its relation to the others.
+    `outputs` and `inputs` are tables with every column, and one without rows is skipped.
+    """
     columns = model.columns
     was = dict(relations(model.channels, columns))
     roles = zip(model.channels, (columns.states, columns.controls), (outputs, inputs), strict=True)
@@ -78,7 +87,8 @@ def describe_dead(dead: dict[str, str]) -> str:
 def _from_copy(recording: Recording, role: str, subset: Subset, lost: int, copy: int) -> Recording:
     """Return the recording with the channel `lost` worked out from `copy`, which follows from it.
 
-    `role` is "states" or "controls".
+    `role` is "states" or "controls", and `lost` and `copy` index its columns. `subset` holds the
+    affine map from the kept channels to all, which is solved here for `lost`.
     """
     table = np.array(getattr(recording, role))
     is_other_source = np.isin(np.arange(table.shape[1]), list({*subset.sources(copy)} - {lost}))
@@ -91,7 +101,8 @@ def _from_copy(recording: Recording, role: str, subset: Subset, lost: int, copy:
 def with_copies(model: Model, query: Any) -> Sound:
     """Return the query's recordings, with what the channels that the fit left out can tell.
 
-    Such a channel may give the values of a dead one. It is warned of if it has itself moved.
+    Such a channel may give the values of a dead one. It is warned of if it no longer behaves as in
+    the known runs.
     """
     recordings = in_model_order(model, query)
     if model.channels.are_all or not _can_search(model, recordings):
