@@ -22,7 +22,7 @@ from dcl_jax.estimation.estimate import Estimate
 from dcl_jax.estimation.sensitivity import as_identified, profile, read_for, sensitivity
 from dcl_jax.estimation.sensor_worth import SensorWorth
 from dcl_jax.models.model import Model
-from dcl_jax.models.one_step.model import NAME as ONE_STEP
+from dcl_jax.models.one_step.model import ONE_STEP_NAME as ONE_STEP
 from dcl_jax.runtime.numbers import USUAL_LEVEL
 from dcl_jax.search.mesh import best_node
 

@@ -33,7 +33,7 @@ from dcl_jax.logs.folders import list_logs
 from dcl_jax.logs.names import find_columns
 from dcl_jax.logs.plans import read_plan
 from dcl_jax.logs.reading import LogFiles, merged_notes, read_query, read_truth, without_labels
-from dcl_jax.models.one_step.model import NAME
+from dcl_jax.models.one_step.model import ONE_STEP_NAME
 from dcl_jax.runtime import processes
 from dcl_jax.runtime.display import format_table, with_interval
 from dcl_jax.scoring.score import Score, estimates_table
@@ -203,7 +203,7 @@ def _given_bounds(args: Namespace, columns: dcl.Columns) -> dict[str, tuple[floa
     for name, ends in args.bounds:
         matches = find_columns(names, [name])[name] if name else range(len(names))
         if len(matches) != 1:
-            raise ValueError(f"Give --bounds as NAME=LOW:HIGH, with names among {names}.")
+            raise ValueError(f"Give --bounds as ONE_STEP_NAME=LOW:HIGH, with names among {names}.")
         bounds[names[matches[0]]] = ends
     return bounds or None
 
@@ -319,10 +319,11 @@ def _simulate(model: dcl.Model, measured: Any, controls: Any, params: np.ndarray
     # A fit leaves out the channels that tell nothing new. `take` picks the kept ones, `expand`
     # restores the others, and `model.core` is the model on the kept channels alone.
     outputs, inputs = model.channels
-    # NAME is the one-step model's, and `_simulator` is set if another member is the best that has
+    # ONE_STEP_NAME is the one-step model's, and `_simulator` is set if another member is the best
+    # that has
     # dynamics. In that case, or without a one-step model, the simulation is a forecast's mean.
     # Otherwise the one-step model is iterated.
-    if model._simulator is not None or NAME not in model.members:
+    if model._simulator is not None or ONE_STEP_NAME not in model.members:
         past = outputs.take(measured[:lead]), inputs.take(controls[: lead - 1])
         ahead = inputs.take(controls[lead - 1 :])
         means = look_ahead(model.core, past, ahead, known_params(model, params)).means

@@ -203,7 +203,8 @@ def _about_model(args: Namespace) -> None:
 
 def info(args: Namespace) -> int:
     """Describe a model, or show what is read from a log."""
-    if args.equations or args.sensors or _is_meant_as_model(Path(args.files[0])):
+    needs_model = args.equations or args.sensors or args.threshold is not None
+    if needs_model or _is_meant_as_model(Path(args.files[0])):
         _about_model(args)
         return 0
     files = list_logs(args.files, encoding=args.encoding)

@@ -139,7 +139,7 @@ def _plot_option(sub: Any, default: str, subject: str) -> None:
     _value(sub, "--plot", "PNG", text, nargs="?", const=default)
 
 
-def _spelling_options(sub: Any) -> None:
+def _reading_options(sub: Any) -> None:
     """Add the options that say how a log is written, and which part of it to read."""
     sub.add_argument(
         "--time-unit",
@@ -166,7 +166,7 @@ def _query_options(sub: Any, plot: str) -> None:
     _value(sub, "--level", "SHARE", text, type=_level, default=USUAL_LEVEL)
     _plot_option(sub, plot, "the result")
     _flag(sub, "--average", "bring a faster log to the model's step by plain means")
-    _spelling_options(sub)
+    _reading_options(sub)
 
 
 def _estimate_options(sub: Any) -> None:
@@ -201,7 +201,7 @@ def _fit_options(sub: Any) -> None:
     _value(rate, "--step", "SECONDS", text, type=_positive)
     _value(rate, "--average", "SECONDS", "average down to this step", type=_positive)
     _flag(logs, "--input-within-row", "the state answers an input in the same row")
-    _spelling_options(logs)
+    _reading_options(logs)
 
     model = sub.add_argument_group("the model")
     text = "of summaries, windows, state_space and one_step (default: all)"
@@ -279,7 +279,7 @@ def _info_options(sub: Any) -> None:
     text = "fold small terms of the equations away, until a rate changes by this share, as 0.01"
     _value(sub, "--threshold", "SHARE", text, type=float)
     _flag(sub, "--verbose", _VERBOSE)
-    _spelling_options(sub)
+    _reading_options(sub)
     _plot_option(sub, "info.png", "a log's signals, or a model's cross-validation")
 
 

@@ -35,7 +35,7 @@ from dcl_jax.control.information import (
     Outcome,
     cost,
     cost_and_gradient,
-    vagueness,
+    design_criterion,
 )
 from dcl_jax.data.recordings import Trajectory, to_rows
 from dcl_jax.diagnostics.reading import Identifier
@@ -189,7 +189,7 @@ def _experiment(
         state = model._kept_state(state)
     # These are the belief about the first state, the inputs before it, and how many of them are
     # known.
-    belief, past, age = dynamics.test_start(state, noise)
+    belief, past, age = dynamics.experiment_start(state, noise)
     past = np.broadcast_to(past, (dynamics.memory, m))
     points = np.vstack([quasi_random(p, samples), _corners(p)])
     return Experiment(dynamics, belief, past, np.array(age), region, limits, box, points, noise)
@@ -238,7 +238,7 @@ def _rank(box: Box, is_held: np.ndarray, test: _Test) -> tuple[float, float]:
     `is_held` marks the sampled θ whose states must stay in the training box. The key is first the
     number of those whose states leave it, and then the design criterion without its penalty.
     """
-    criterion = float(vagueness(test.outcome, box.span))
+    criterion = float(design_criterion(test.outcome, box.span))
     escapes = float(np.sum(is_held & ~(np.asarray(test.outcome.furthest) <= 0)))
     return (escapes, criterion) if np.isfinite(criterion) else (np.inf, np.inf)
 

@@ -31,7 +31,7 @@ from jaxtyping import Array, Float, Int
 
 from dcl_jax.linalg import select
 from dcl_jax.models.joint_filter import Dynamics, correct_joint, joined, predict_joint, restarted
-from dcl_jax.models.kalman import OPEN, Belief
+from dcl_jax.models.kalman import HUGE, Belief
 from dcl_jax.runtime.checks import AnyArray
 from dcl_jax.search.box import Box
 
@@ -82,7 +82,7 @@ class Filter(NamedTuple):
     doubts: Float[AnyArray, "*filters window n"]
 
 
-class Banked(NamedTuple):
+class BankState(NamedTuple):
     """The state of the bank.
 
     Attributes:
@@ -116,7 +116,9 @@ class FilterBank(eqx.Module):
     noise: Float[AnyArray, " n"] | None
     drift: Float[AnyArray, " p"]
 
-    def start(self, measured: Float[AnyArray, " n"], m: int, guess: Float[Array, " p"]) -> Banked:
+    def start(
+        self, measured: Float[AnyArray, " n"], m: int, guess: Float[Array, " p"]
+    ) -> BankState:
         """Start every filter from `guess` in the unit cube, for a machine with `m` inputs.
 
         The first holder leads. The other holders begin as failed, to be replaced by challengers.
@@ -133,9 +135,11 @@ class FilterBank(eqx.Module):
         scores = np.where(_PACES > 0, -_RAMP_HANDICAP, -_FAILED * (np.arange(len(_PACES)) > 0))
         bank = jax.vmap(start_filter)(jnp.asarray(_PACES), jnp.asarray(scores))
         zero = jnp.zeros((), int)
-        return Banked(bank, noise, jnp.zeros((self.dynamics.memory, m)), age=zero, steps=zero)
+        return BankState(bank, noise, jnp.zeros((self.dynamics.memory, m)), age=zero, steps=zero)
 
-    def step(self, state: Banked, control: AnyArray, measured: Array, previous: Array) -> Banked:
+    def step(
+        self, state: BankState, control: AnyArray, measured: Array, previous: Array
+    ) -> BankState:
         """Update the filters by one measurement, renew some, and revise the sensors' noise.
 
         Nothing can be predicted across an unknown input. So at the step after one, as at the start
@@ -156,12 +160,12 @@ class FilterBank(eqx.Module):
         bank = self._update(bank, jax.tree.map(lambda rows: rows[0], drives), measured, noise)
         is_due = ((state.steps + 1) % _SPAWN_EVERY == 0) & ~jnp.isnan(measured).all()
         bank = select(is_due, _spawn(dynamics, bank, measured, noise), bank)
-        bank = _rally(bank, len(self.drift))
+        bank = _restart_followers(bank, len(self.drift))
         if self.noise is None:
             noise = jnp.maximum(_revised_noise(bank, noise, state.steps), dynamics.noise)
-        return Banked(bank, noise, inputs[1:], is_driven * (state.age + 1), state.steps + 1)
+        return BankState(bank, noise, inputs[1:], is_driven * (state.age + 1), state.steps + 1)
 
-    def belief(self, state: Banked) -> tuple[Float[Array, " p"], Float[Array, " p"]]:
+    def belief(self, state: BankState) -> tuple[Float[Array, " p"], Float[Array, " p"]]:
         """Return the leader's θ in the unit cube, and the bank's mean square error about it.
 
         Each filter counts by its probability, so the variances grow where likely filters disagree.
@@ -193,9 +197,9 @@ class FilterBank(eqx.Module):
             disturbance = jnp.concatenate([jnp.zeros(size), self.drift**2, jnp.full(p, wander)])
             ahead = Belief(mean, covariance + jnp.diag(disturbance))
             filled = jnp.where(is_read, measured, dynamics.outputs(mean[:size]))
-            # OPEN is a huge variance, which gives a missing reading no weight.
+            # HUGE is a huge variance, which gives a missing reading no weight.
             (mean, covariance), correction = correct_joint(
-                dynamics, ahead, filled, jnp.where(is_read, noise, OPEN)
+                dynamics, ahead, filled, jnp.where(is_read, noise, HUGE)
             )
             mean = jnp.asarray(mean).at[size : size + p].set(jnp.clip(mean[size : size + p], 0, 1))
             surprise = jnp.sum(correction.innovation**2 / correction.variance)
@@ -288,7 +292,7 @@ def _spawn(dynamics: Dynamics, bank: Filter, measured: Array, noise: AnyArray) -
     return jax.tree.map(lambda field, new: field.at[slot].set(new), bank, challenger)
 
 
-def _rally(bank: Filter, p: int) -> Filter:
+def _restart_followers(bank: Filter, p: int) -> Filter:
     """Restart from the leader each follower that has fallen far behind. θ has `p` entries."""
     leader = _leader(bank)
     mean, covariance = leader.belief

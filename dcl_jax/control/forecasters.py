@@ -47,7 +47,7 @@ from dcl_jax.models.windows.recursion import FORECAST_PADDING, Recursion
 from dcl_jax.runtime.checks import as_vector
 from dcl_jax.runtime.compiling import jit
 from dcl_jax.runtime.devices import padded_length
-from dcl_jax.runtime.numbers import SLACK, TINY, UNIFORM_VARIANCE
+from dcl_jax.runtime.numbers import ROUNDING, TINY, UNIFORM_VARIANCE
 from dcl_jax.search.box import Box
 
 # The filter passes over the past at most this many times, to revise the sensors' noise.
@@ -124,18 +124,20 @@ def _by_filter(
     box = Box(theta.mean - spans / 2, theta.mean + spans / 2)
     gains = 1 / np.where(spans > 0, spans, np.inf)
     covariance = theta.covariance * np.outer(gains, gains) + _LEAST_VARIANCE * np.eye(len(spans))
-    now, variances = _now(dynamics, box, past, Belief(np.full(len(spans), 0.5), covariance), noise)
+    now, variances = _filter_past(
+        dynamics, box, past, Belief(np.full(len(spans), 0.5), covariance), noise
+    )
     # The inputs begin with those that the dynamics remember, and are padded so that similar lengths
     # share compiled code.
     age = np.array(len(past[1]))
     rows = age + np.arange(-dynamics.memory, padded_length(len(controls), *FORECAST_PADDING))
     inputs = np.vstack([past[1], controls]).take(rows, axis=0, mode="clip")
-    onward = _onward(dynamics, box, now, past[0][-1], inputs, age)
+    onward = _predict_ahead(dynamics, box, now, past[0][-1], inputs, age)
     states, spread = (np.asarray(moment)[None, : len(controls)] for moment in onward)
     return _Paths(states, np.maximum(spread, 0) + variances)
 
 
-def _now(
+def _filter_past(
     dynamics: Dynamics, box: Box, past: Run, unit: Belief, noise: np.ndarray | None
 ) -> tuple[Belief, np.ndarray]:
     """Return the belief about the state and θ at the end of the past, and the sensors' variances.
@@ -148,7 +150,7 @@ def _now(
     variances = least if noise is None else noise**2
     if not len(past[1]):
         return joined(dynamics.start(past[0][0], variances), unit), variances
-    query = as_runs(to_rows(Trajectory(*past)), robust=False).in_steps(*PADDING)
+    query = as_runs(to_rows(Trajectory(*past)), robust=False).in_standard_length(*PADDING)
     for _ in range(_NOISE_PASSES):
         last, correction = run_filter(dynamics, box, query, query.present, unit, variances)
         revised = np.asarray(revised_noise(correction, query.present, variances, least))
@@ -165,7 +167,7 @@ def _now(
 
 
 @jit
-def _onward(
+def _predict_ahead(
     dynamics: Dynamics, box: Box, now: Belief, last: Any, inputs: Any, age: Any
 ) -> tuple[Float[Array, "steps n"], Float[Array, "steps n"]]:
     """Predict from the belief `now`, and return the outputs' means and noise-free variances.
@@ -277,9 +279,10 @@ class Combination:
             outputs, inputs = past[0][-_MOST_ROWS - 1 :], past[1][-_MOST_ROWS:]
             squares, promised = self._backtest([(theta, outputs, inputs)] * _ORIGINS, len(controls))
             log_errors += np.log(squares)
-            # Widen the bands by the excess of the errors beyond chance. 1 / SLACK is just a large
+            # Widen the bands by the excess of the errors beyond chance. 1 / ROUNDING is just a
+            # large
             # cap.
-            variances = variances * np.clip(squares / promised / _CHANCE, 1, 1 / SLACK)[:, None]
+            variances = variances * np.clip(squares / promised / _CHANCE, 1, 1 / ROUNDING)[:, None]
             enough = _UNEXPLAINED * unwrap(outputs, self.turns).var(0)
             is_poor = squares.min(0) > np.maximum(enough, (_OF_RANGE * self.ranges.span) ** 2)
             is_poor &= self.ranges.span > 0

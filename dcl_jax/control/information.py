@@ -129,10 +129,10 @@ def cost(
     controls = jax.vmap(experiment.limits.at)(units)
     outcome = jax.vmap(_outcome, (None, None, 0))(experiment, controls, experiment.samples)
     straying = penalties * jnp.log1p(outcome.excess / (2 * MARGIN**2))
-    return vagueness(outcome, experiment.box.span) + straying.mean(), outcome
+    return design_criterion(outcome, experiment.box.span) + straying.mean(), outcome
 
 
-def vagueness(outcome: Outcome, spans: AnyArray) -> Float[Array, ""]:
+def design_criterion(outcome: Outcome, spans: AnyArray) -> Float[Array, ""]:
     """Return the design criterion, which is the mean of log trace P_θ over the sampled θ.
 
     `spans` are the widths of Π. A parameter whose width is zero is fixed, and does not count.

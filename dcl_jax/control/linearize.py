@@ -30,7 +30,7 @@ from dcl_jax.models.state_space.form import StateSpace
 from dcl_jax.runtime.checks import AnyArray, as_vector
 from dcl_jax.runtime.compiling import light_jit
 from dcl_jax.runtime.display import Shown, Table
-from dcl_jax.runtime.numbers import SLACK
+from dcl_jax.runtime.numbers import ROUNDING
 from dcl_jax.validation.region import excursions
 
 
@@ -66,9 +66,9 @@ class Linearization(Shown):
         A negative eigenvalue of A is left out. It only alternates, and has no frequency of its own.
         """
         # These are angles in radians a step. A negative eigenvalue has π, to within the rounding
-        # SLACK.
+        # ROUNDING.
         turns = self.poles.imag * (self.dt or 1)
-        return self.poles[(turns > 0) & (turns < np.pi - SLACK)]
+        return self.poles[(turns > 0) & (turns < np.pi - ROUNDING)]
 
     @property
     def frequencies(self) -> Float[np.ndarray, " modes"]:
@@ -157,8 +157,8 @@ def linear_model(
     # This is C, with a row for each left-out output as well.
     sense = outputs.changes(np.asarray(dynamics.sense).T).T
     eigenvalues = np.linalg.eigvals(by_state).astype(complex)
-    # An eigenvalue of zero, to within SLACK, is a pure delay and has no pole.
-    poles = np.log(eigenvalues[np.abs(eigenvalues) > SLACK]) / (model.columns.step or 1)
+    # An eigenvalue of zero, to within ROUNDING, is a pure delay and has no pole.
+    poles = np.log(eigenvalues[np.abs(eigenvalues) > ROUNDING]) / (model.columns.step or 1)
     return Linearization(
         A=np.vstack([np.hstack([by_state, from_past]), chain]),
         B=np.vstack([by_inputs[:, 0], np.eye(lags * m, m)]),

@@ -30,7 +30,7 @@ from dcl_jax.models.polynomials import terms
 from dcl_jax.models.windows.model import Window
 from dcl_jax.models.windows.regressors import newest_window, spans_of
 from dcl_jax.runtime.checks import AnyArray
-from dcl_jax.runtime.numbers import SLACK, UNIFORM_VARIANCE
+from dcl_jax.runtime.numbers import ROUNDING, UNIFORM_VARIANCE
 from dcl_jax.search.box import Box, quasi_random
 
 # The mesh has _LINE_NODES nodes if there is one parameter, and otherwise _NODES_PER_PARAM for each.
@@ -129,8 +129,8 @@ class PointMassFilter(eqx.Module):
         noise = (last.squares + _QUIET)[:, None]
         n = len(measured)
         deviances = (_TAILS + n) * jnp.log1p(n * squares / noise / _TAILS)
-        # The tiny SLACK avoids 0 / 0 while no window is ready.
-        shares = is_ready * self.shares / jnp.sum(is_ready * self.shares + SLACK)
+        # The tiny ROUNDING avoids 0 / 0 while no window is ready.
+        shares = is_ready * self.shares / jnp.sum(is_ready * self.shares + ROUNDING)
         chances = jax.nn.softmax(jnp.log(chances) - (shares / self.overlaps) @ deviances / (2 * n))
         recent = last.squares + is_ready * (squares @ chances - last.squares) / _RECENT
         return PointMasses(chances, signals, measured, recent, last.age + 1)

@@ -25,7 +25,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float, Int
 
-from dcl_jax.control.filter_bank import Banked, Filter, FilterBank
+from dcl_jax.control.filter_bank import BankState, Filter, FilterBank
 from dcl_jax.control.point_mass import PointMasses, PointMassFilter, make_filter
 from dcl_jax.control.track_check import band_doubts, recording_doubts
 from dcl_jax.data.channels import Channels
@@ -91,13 +91,13 @@ class TrackerState(NamedTuple):
     `repeats` counts the steps for which each of the `last` readings has stayed the same.
     """
 
-    filter: Banked | PointMasses
+    filter: BankState | PointMasses
     last: Float[AnyArray, " n"]
     repeats: Int[AnyArray, " n"]
 
 
 # These tuples are registered so that `jax.export` can serialise a step.
-for _tuple in Track, TrackerState, Banked, PointMasses, Filter, Belief:
+for _tuple in Track, TrackerState, BankState, PointMasses, Filter, Belief:
     jax.export.register_namedtuple_serialization(
         _tuple, serialized_name=f"dcl_jax.{_tuple.__name__}"
     )

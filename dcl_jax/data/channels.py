@@ -20,7 +20,7 @@ from jaxtyping import Bool, Float
 
 from dcl_jax.data.columns import Columns
 from dcl_jax.data.groups import Origin
-from dcl_jax.data.recordings import Recording, Trajectory, changed, take_columns
+from dcl_jax.data.recordings import Recording, Trajectory, take_columns, with_fields
 from dcl_jax.data.stream import Source
 from dcl_jax.runtime.checks import AnyArray, namespace
 
@@ -136,7 +136,7 @@ class Channels(NamedTuple):
         if self.are_all:
             return recording
         kept = take_columns(recording, states=self.outputs.kept, controls=self.inputs.kept)
-        return changed(kept, columns=recording.columns and self.columns(recording.columns))
+        return with_fields(kept, columns=recording.columns and self.columns(recording.columns))
 
     def _samples(self, state: Any, columns: Columns, delays: int) -> Iterator[tuple[Subset, Any]]:
         """Split a stacked state that has these `columns` into its samples, each with its Subset."""
@@ -207,4 +207,4 @@ class OnChannels(Source):
             }
             if isinstance(recording, Trajectory):
                 fields |= {"states": recording.states[first : end + 1], "_origin": origin}
-            yield self._channels.take(changed(recording, **fields))
+            yield self._channels.take(with_fields(recording, **fields))

@@ -5,7 +5,7 @@ otherwise look too accurate on the others.
 """
 
 import hashlib
-import numbers
+import re
 import unicodedata
 from contextlib import suppress
 from dataclasses import dataclass, field
@@ -57,8 +57,6 @@ def group_number(group: Any) -> int:
     if group is None:
         return NO_GROUP
     name = " ".join(unicodedata.normalize("NFKC", str(group)).casefold().split())
-    if isinstance(group, str | numbers.Real):
-        with suppress(ValueError):
-            whole, _, decimals = name.partition(".")
-            name = str(int(whole)) if not decimals.strip("0") else name
+    if whole := re.fullmatch(r"([-+]?\d+)(?:\.0*)?", name):
+        name = str(int(whole[1]))
     return int.from_bytes(hashlib.sha256(name.encode(errors="replace")).digest()[:6])

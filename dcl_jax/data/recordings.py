@@ -197,7 +197,7 @@ Recording = Transitions | Trajectory
 _AnyRecording = TypeVar("_AnyRecording", bound=Recording)
 
 
-def changed(recording: _AnyRecording, **fields: Any) -> _AnyRecording:
+def with_fields(recording: _AnyRecording, **fields: Any) -> _AnyRecording:
     """Return a copy with these fields replaced. The new fields are not checked."""
     copy = object.__new__(type(recording))
     vars(copy).update(vars(recording) | fields)
@@ -216,7 +216,7 @@ def take_columns(recording: Recording, **kept: Sequence[int] | None) -> Recordin
         for role, indices in kept.items()
         if indices is not None and list(indices) != list(range(getattr(recording, role).shape[-1]))
     }
-    return changed(recording, **taken) if taken else recording
+    return with_fields(recording, **taken) if taken else recording
 
 
 def in_order_of(columns: Columns, recording: Recording) -> Recording:
@@ -231,7 +231,7 @@ def in_order_of(columns: Columns, recording: Recording) -> Recording:
     if not names:
         return recording
     reordered = recording.columns and dataclasses.replace(recording.columns, **names)
-    return changed(take_columns(recording, **kept), columns=reordered, _labels=_Labels())
+    return with_fields(take_columns(recording, **kept), columns=reordered, _labels=_Labels())
 
 
 def alike(recordings: Sequence[Recording], given: Columns | None) -> list[Recording]:
@@ -251,7 +251,7 @@ def alike(recordings: Sequence[Recording], given: Columns | None) -> list[Record
         return list(recordings)
     ordered = [in_order_of(columns, run) for run in recordings]
     is_named_anew = given is None and first.columns is None
-    return [changed(ordered[0], columns=columns), *ordered[1:]] if is_named_anew else ordered
+    return [with_fields(ordered[0], columns=columns), *ordered[1:]] if is_named_anew else ordered
 
 
 def of_one_recording(pieces: list[Trajectory], origin: Origin | None = None) -> list[Trajectory]:

@@ -73,7 +73,7 @@ class Runs(NamedTuple):
         rows = runs.rows._replace(starts=runs.rows.starts | spare)
         return runs._replace(rows=rows, ages=runs.ages * ~spare, lengths=runs.lengths * ~spare)
 
-    def in_steps(self, per_octave: int, least: int) -> "Runs":
+    def in_standard_length(self, per_octave: int, least: int) -> "Runs":
         """Pad to a standard length: one of `per_octave` in each doubling, and `least` or more."""
         return self.padded(padded_length(self.rows.size, per_octave, least))
 

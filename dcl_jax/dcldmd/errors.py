@@ -26,7 +26,7 @@ from jaxtyping import Array, Float
 from dcl_jax.data.columns import Columns
 from dcl_jax.data.levels import count_levels
 from dcl_jax.data.recordings import Rows
-from dcl_jax.models.kalman import OPEN
+from dcl_jax.models.kalman import HUGE
 from dcl_jax.models.one_step.form import DRAWS, Basis, Errors
 from dcl_jax.runtime.checks import AnyArray, is_traced
 from dcl_jax.runtime.compiling import jit
@@ -61,9 +61,9 @@ def _error_and_variance(
     predicted = jax.lax.map(predict, jnp.vstack([0 * spans, jnp.diag(_NUDGE * spans)]))
     error = jnp.sqrt(jnp.mean((predicted[0] - rows.next_states) ** 2, axis=0))
     effects = jnp.sqrt(jnp.mean((predicted[1:] - predicted[:1]) ** 2, axis=1)) / _NUDGE
-    # 1 / OPEN is a tiny number, which keeps the ratio and its square finite where the error is
+    # 1 / HUGE is a tiny number, which keeps the ratio and its square finite where the error is
     # zero.
-    signal_to_error = effects / (_TRAINING_MARGIN * error[None, :] + 1 / OPEN)
+    signal_to_error = effects / (_TRAINING_MARGIN * error[None, :] + 1 / HUGE)
     return error, spans**2 / (1 + jnp.sum(signal_to_error**2, axis=1))
 
 

@@ -24,7 +24,7 @@ from dcl_jax.dcldmd.grams import Gram
 from dcl_jax.linalg import tiled_cholesky, tiled_solve
 from dcl_jax.runtime.checks import AnyArray, is_traced
 from dcl_jax.runtime.display import progress_bar
-from dcl_jax.runtime.numbers import SLACK
+from dcl_jax.runtime.numbers import ROUNDING
 
 Solver = Callable[[Any], Array]
 _MATCH_THE_WIDTH = "Match the kernel's width to the data's squared size, as dcl.tune_kernel does."
@@ -48,8 +48,10 @@ class Regulariser(NamedTuple):
             solve = Partial(_solve_by_eigenvectors, *_inverted_spectrum(fixed.dense()))
             failure = f"{name} is not finite. {_MATCH_THE_WIDTH}"
         else:
-            # The shares of the work sum to 1, and SLACK leaves room for their rounding.
-            with progress_bar(None, f"Factorising {name}", self.progress, total=1 + SLACK) as bar:
+            # The shares of the work sum to 1, and ROUNDING leaves room for their rounding.
+            with progress_bar(
+                None, f"Factorising {name}", self.progress, total=1 + ROUNDING
+            ) as bar:
                 solve = Partial(tiled_solve, tiled_cholesky(fixed, len(gram.xs), ridge, bar.update))
             failure = (
                 f"The Cholesky factorisation of {name} failed: the matrix overflowed or is not "

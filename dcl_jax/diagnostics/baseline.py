@@ -17,7 +17,7 @@ from dcl_jax.diagnostics.motion import usual_motion
 from dcl_jax.diagnostics.residual_tests import LEAST_RESIDUALS, Statistics, input_noise, measure
 from dcl_jax.models.candidates import Candidate
 from dcl_jax.models.interface import Predictor
-from dcl_jax.models.one_step.model import NAME
+from dcl_jax.models.one_step.model import ONE_STEP_NAME
 from dcl_jax.runtime.placement import on_host
 from dcl_jax.validation.known import Known
 from dcl_jax.validation.record import (
@@ -54,7 +54,7 @@ def _tested(candidates: Sequence[Candidate], shares: np.ndarray) -> list[int]:
     The first is the best member that predicts. The state-space model, which `simulates`, is
     preferred if it has enough weight to be run on a query, since its residuals are the smallest and
     the whitest. Members that need ever fewer rows follow, for short queries, and then the one-step
-    model (NAME). `shares` are the members' weights over the leading member's.
+    model (ONE_STEP_NAME). `shares` are the members' weights over the leading member's.
     """
     simulates = np.array([candidate.simulates for candidate in candidates]) & (shares >= NEGLIGIBLE)
     least_rows = [max(candidate.least_rows, LEAST_RESIDUALS) for candidate in candidates]
@@ -63,7 +63,9 @@ def _tested(candidates: Sequence[Candidate], shares: np.ndarray) -> list[int]:
         reads_shorter = not tested or least_rows[member] < least_rows[tested[-1]] / 2
         if candidates[member].scores.predicts and reads_shorter:
             tested.append(member)
-    one_step = [member for member, candidate in enumerate(candidates) if candidate.name == NAME]
+    one_step = [
+        member for member, candidate in enumerate(candidates) if candidate.name == ONE_STEP_NAME
+    ]
     return list(dict.fromkeys(tested + one_step))
 
 

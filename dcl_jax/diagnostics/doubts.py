@@ -18,7 +18,7 @@ from dcl_jax.diagnostics import motion
 from dcl_jax.diagnostics.check import ALARMING, Finding
 from dcl_jax.diagnostics.identifiability import cure_for_vague, describe_vague
 from dcl_jax.diagnostics.reading import Identifier, Reading
-from dcl_jax.runtime.numbers import SLACK
+from dcl_jax.runtime.numbers import ROUNDING
 from dcl_jax.search.box import Box
 from dcl_jax.validation.region import MARGIN, Training, excursions
 
@@ -170,7 +170,7 @@ def on_bounds(training: Training, box: Box, unit: Float[np.ndarray, " p"]) -> It
 
     `unit` is θ scaled so that 0 is the lower bound and 1 the upper.
     """
-    for param in np.flatnonzero((box.span > 0) & (np.minimum(unit, 1 - unit) < SLACK)).tolist():
+    for param in np.flatnonzero((box.span > 0) & (np.minimum(unit, 1 - unit) < ROUNDING)).tolist():
         side, bound = ("lower", box.lower) if unit[param] < 0.5 else ("upper", box.upper)
         low, high = np.array(training.bounds)[:, param]
         cure = "widen the bounds" if low < bound[param] < high else "train over a wider range"

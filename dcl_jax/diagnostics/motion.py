@@ -15,7 +15,7 @@ from jaxtyping import Float
 
 from dcl_jax.data.columns import Columns
 from dcl_jax.data.recordings import Rows
-from dcl_jax.runtime.numbers import SLACK, TINY
+from dcl_jax.runtime.numbers import ROUNDING, TINY
 from dcl_jax.validation.record import ROUGH_SPREAD, Motion, Scatter
 
 # However closely the known runs repeat, each logarithm is allowed this standard deviation.
@@ -36,7 +36,7 @@ def _features(rows: Rows) -> Float[np.ndarray, " features"]:
     The outputs' shapes are left out, since white noise would change them.
     """
     signals = np.hstack([rows.next_states, rows.controls])
-    floors = SLACK * np.abs(signals).max(0) + TINY**0.5
+    floors = ROUNDING * np.abs(signals).max(0) + TINY**0.5
     spreads = signals.std(0) + floors
     n = rows.sizes[0]
     steps = np.sqrt(np.sum(np.diff(rows.controls, axis=0) ** 2, axis=0) / rows.size) + floors[n:]
@@ -53,7 +53,7 @@ def usual_motion(runs: list[Rows], params: Float[np.ndarray, "runs p"]) -> Motio
     mean, centre = features.mean(0), params.mean(0)
     scales = np.ptp(params, axis=0) + TINY
     design = (params - centre) / scales * (len(runs) > _RUNS_PER_SLOPE * len(centre))
-    slopes, _, rank, _ = np.linalg.lstsq(design, features - mean, rcond=SLACK)
+    slopes, _, rank, _ = np.linalg.lstsq(design, features - mean, rcond=ROUNDING)
     squares = np.sum((features - mean - design @ slopes) ** 2, axis=0)
     freedom = max(len(runs) - rank - 1, 1)
     scatter = Scatter(mean, squares / freedom, np.array(float(len(runs) - rank)))

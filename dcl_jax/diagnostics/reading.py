@@ -23,7 +23,7 @@ from dcl_jax.diagnostics.residual_tests import measure
 from dcl_jax.models.ensemble import Ensemble, weighted_mean
 from dcl_jax.models.interface import PointEstimate, Settings, estimate_each
 from dcl_jax.models.model import Model
-from dcl_jax.models.one_step.model import NAME, OneStep
+from dcl_jax.models.one_step.model import ONE_STEP_NAME, OneStep
 from dcl_jax.validation.intervals import Interval, interval_alone, interval_of, scaled
 
 
@@ -95,8 +95,8 @@ class Identifier:
             answers = self._predictor.ask(queries, self.settings)
         else:
             alone = estimate_each(self._predictor, queries, self.settings)
-            # Only the one-step model, whose name is NAME, ever answers alone.
-            answers = [{self.names.index(NAME): estimate} for estimate in alone]
+            # Only the one-step model, whose name is ONE_STEP_NAME, ever answers alone.
+            answers = [{self.names.index(ONE_STEP_NAME): estimate} for estimate in alone]
         return list(map(self._reading, queries, answers))
 
     def read_rows(self, plain: Rows) -> Reading | None:
@@ -162,7 +162,7 @@ class Identifier:
             longer = query.rows.size / float(self.baseline.rows)
             if measured := measure(query.rows, residuals, test.roughness, longer, self._may_drift):
                 surprises = residual_surprises(test.statistics, measured, longer)
-        if surprises and self.names[reading.tested] != NAME:
+        if surprises and self.names[reading.tested] != ONE_STEP_NAME:
             # The check knows better than a member's own rule, which takes noise for a fault. The
             # one-step model's rule allows for noise, and so stands.
             reading.doubts.pop("unexplained", None)

@@ -27,7 +27,7 @@ from dcl_jax.models.windows.fit import fit_layouts
 from dcl_jax.models.windows.layout import ladder
 from dcl_jax.models.windows.layout_fit import make_plan
 from dcl_jax.runtime import processes
-from dcl_jax.runtime.numbers import SLACK, TINY, as_normal
+from dcl_jax.runtime.numbers import ROUNDING, TINY, as_normal
 from dcl_jax.validation.known import Known
 
 # The folds are few, since every fit pays for them.
@@ -170,7 +170,7 @@ def _find_suspects(task: Task) -> _Suspects:
     ratios = slips(second) / np.sqrt(second.squares[~barred].mean(0) + TINY)
     is_mislabelled = as_normal(ratios.max(1), unbarred_count) > _OUTLYING
     logs = second.log_residuals - second.log_residuals[~barred].mean()
-    surprises = as_normal(logs / (logs[~barred].std(ddof=1) + SLACK), unbarred_count - 1)
+    surprises = as_normal(logs / (logs[~barred].std(ddof=1) + ROUNDING), unbarred_count - 1)
     is_unlike = (surprises > _OUTLYING) & (logs > np.log(_FAR))
     is_suspect = barred & (is_mislabelled | is_unlike)
 

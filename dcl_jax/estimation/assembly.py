@@ -16,7 +16,7 @@ from dcl_jax.diagnostics.baseline import take_baseline
 from dcl_jax.diagnostics.look_alikes import look_alikes
 from dcl_jax.models.candidates import Candidate
 from dcl_jax.models.ensemble import Ensemble, choose_trackers, make_ensemble
-from dcl_jax.models.one_step.model import NAME
+from dcl_jax.models.one_step.model import ONE_STEP_NAME
 from dcl_jax.runtime import processes
 from dcl_jax.runtime.display import progress_bar
 from dcl_jax.validation.known import Known
@@ -34,10 +34,10 @@ def select(
 ) -> tuple[dict[int, Choice], CrossValidation]:
     """Return the chosen members by their candidates' indices, and their cross-validation.
 
-    The one-step model (NAME) and the state-space model, which `simulates`, are kept whatever their
-    weight, since they also forecast and track.
+    The one-step model (ONE_STEP_NAME) and the state-space model, which `simulates`, are kept
+    whatever their weight, since they also forecast and track.
     """
-    is_kept = [candidate.simulates or candidate.name == NAME for candidate in candidates]
+    is_kept = [candidate.simulates or candidate.name == ONE_STEP_NAME for candidate in candidates]
     least_rows = np.array([candidate.least_rows for candidate in candidates])
     scores = [on_own_scale(candidate.scores, known) for candidate in candidates]
     predicts = np.array([candidate.scores.predicts for candidate in candidates])
@@ -101,7 +101,7 @@ def assemble(
         # None means that no fold is left out.
         member = candidate.fit(choice, None)
         # The one-step model may hold the user's own function, and is the same on every process.
-        members.append(member if candidate.name == NAME else processes.from_first(member))
+        members.append(member if candidate.name == ONE_STEP_NAME else processes.from_first(member))
     leader = members[np.argmax(validation.weights.sum(1) * [fitted.predicts for fitted in members])]
     # These spans lie between two values of a parameter at which the machine behaves alike.
     spans = processes.from_first(look_alikes(known, validation, leader))

@@ -10,7 +10,7 @@ import numpy as np
 from jaxtyping import Float
 
 from dcl_jax.data.columns import ByName
-from dcl_jax.models.one_step.model import NAME
+from dcl_jax.models.one_step.model import ONE_STEP_NAME
 from dcl_jax.runtime.display import Shown, Table, with_interval
 from dcl_jax.runtime.numbers import USUAL_LEVEL
 
@@ -78,8 +78,8 @@ class Estimate(Shown):
 
     @property
     def _is_one_step_alone(self) -> bool:
-        # NAME is the one-step model's name.
-        return set(self.votes) <= {NAME}
+        # ONE_STEP_NAME is the one-step model's name.
+        return set(self.votes) <= {ONE_STEP_NAME}
 
     def as_dict(self) -> dict[str, Any]:
         """Return the estimate as plain values for JSON, with the parameters by name."""

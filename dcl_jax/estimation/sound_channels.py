@@ -18,7 +18,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from dcl_jax.data.channels import Subset
-from dcl_jax.data.recordings import Recording, Trajectory, changed
+from dcl_jax.data.recordings import Recording, Trajectory, with_fields
 from dcl_jax.data.redundancy import relations
 from dcl_jax.diagnostics.dead_sensors import BLANK, find_dead
 from dcl_jax.diagnostics.doubts import Doubt
@@ -95,7 +95,7 @@ def _from_copy(recording: Recording, role: str, subset: Subset, lost: int, copy:
     rest = subset.expand(subset.take(np.where(is_other_source, table, 0)))[:, copy]
     factor = np.asarray(subset.mixing)[(subset.kept or ()).index(lost), copy]
     table[:, lost] = (table[:, copy] - rest) / factor
-    return changed(recording, **{role: table})
+    return with_fields(recording, **{role: table})
 
 
 def with_copies(model: Model, query: Any) -> Sound:

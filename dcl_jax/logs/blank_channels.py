@@ -15,10 +15,10 @@ import numpy as np
 import pandas as pd
 
 from dcl_jax.data.columns import Columns
-from dcl_jax.data.recordings import Trajectory, changed
+from dcl_jax.data.recordings import Trajectory, with_fields
 from dcl_jax.logs import cells
 from dcl_jax.logs.rates import is_sparse
-from dcl_jax.logs.runs import Runs, split_runs
+from dcl_jax.logs.runs import LogRuns, split_runs
 
 
 def _is_blank(table: pd.DataFrame, name: str, is_state: bool) -> bool:
@@ -41,7 +41,9 @@ def _is_blank(table: pd.DataFrame, name: str, is_state: bool) -> bool:
     return bool(is_lost or not known.any())
 
 
-def split_query(table: pd.DataFrame, columns: Columns, known_params: Mapping[str, float]) -> Runs:
+def split_query(
+    table: pd.DataFrame, columns: Columns, known_params: Mapping[str, float]
+) -> LogRuns:
     """Split a query's table into runs, in which a dead sensor's column is NaN throughout.
 
     If every state is dead, no column is set aside, and the table is split like any other.
@@ -64,7 +66,7 @@ def split_query(table: pd.DataFrame, columns: Columns, known_params: Mapping[str
             .to_numpy(float)
             for role, names in roles.items()
         }
-        return changed(run, **filled, columns=dataclasses.replace(columns, step=query.step))
+        return with_fields(run, **filled, columns=dataclasses.replace(columns, step=query.step))
 
     note = f"{table.attrs['source']}: {', '.join(map(repr, blank))} is blank in most rows or all."
     return query._replace(

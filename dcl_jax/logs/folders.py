@@ -49,8 +49,8 @@ def _objection(path: Path, states: Sequence[str], spelling: Spelling, has_twin: 
         return "taken for a copy of the log with the same name"
     try:
         named = [name for name in states if not is_pattern(name)]
-        # With `glance`, the reader only looks for the column, and may leave the rows unread.
-        read_tables(path, Request(named[:1], spelling=spelling, glance=True))
+        # With `names_only`, the reader only looks for the column, and may leave the rows unread.
+        read_tables(path, Request(named[:1], spelling=spelling, names_only=True))
     except ValueError as error:
         if _ABOUT.match(path.name):
             return ""

@@ -100,9 +100,9 @@ def without_unlabelled(table: pd.DataFrame, request: Request) -> pd.DataFrame:
     or the like of the rows above. They are sought only if `request` names no time column, since a
     row of statistics seldom continues the times, and is then cut off later.
     """
-    # The optional columns hold the names of runs and groups. A glance asks for no rows.
-    names = [name for name in request.wanted if name not in request.optional]
-    if request.time or request.glance or not names or len(table) < 2 * _MOST_UNLABELLED:
+    # Text columns hold the names of runs and groups. A request for names alone has no rows.
+    names = [name for name in request.wanted if name not in request.text_columns]
+    if request.time or request.names_only or not names or len(table) < 2 * _MOST_UNLABELLED:
         return table
     if any(table[name].dtype.kind not in "fiu" for name in names):
         return table

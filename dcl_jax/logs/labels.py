@@ -85,8 +85,8 @@ def _entries(
     if group:
         # A table may be mostly words, so its header is sought by the names that it should have. A
         # `Request` lists the required columns, and then the optional ones, which are read as text.
-        # With `glance`, only the names are read.
-        request = Request(groups, [group, *names], None, spelling, glance=True)
+        # With `names_only`, only the names are read.
+        request = Request(groups, [group, *names], None, spelling, names_only=True)
         try:
             held = read_tables(table, request)[0]
             names = names if any(name in held for name in names) else []
@@ -97,13 +97,13 @@ def _entries(
     # The file names are in one of _FILE_COLUMNS, or else in the first column that is neither a
     # parameter nor the group. That column is asked for by position, as in @1.
     worded = [*_FILE_COLUMNS, *groups]
-    glance = read_tables(table, Request(wanted, worded, None, spelling, glance=True))[0]
-    keys = [name for name in _FILE_COLUMNS if name in glance and name not in wanted]
-    header = glance.attrs["header"]
+    empty = read_tables(table, Request(wanted, worded, None, spelling, names_only=True))[0]
+    keys = [name for name in _FILE_COLUMNS if name in empty and name not in wanted]
+    header = empty.attrs["header"]
     taken = find_columns(header, wanted).values()
     keys += [f"@{position + 1}" for position in range(len(header)) if [position] not in taken]
     if not keys:
-        raise ValueError(f"{glance.attrs['source']} needs a column of file names beside {wanted}.")
+        raise ValueError(f"{empty.attrs['source']} needs a column of file names beside {wanted}.")
     entries: list[tuple[str, LogLabels]] = []
     for sheet in read_tables(table, Request(wanted, [keys[0], *groups], None, spelling)):
         labels = _labels_in_rows(sheet, names, group if groups else None)

@@ -37,22 +37,22 @@ class Request(NamedTuple):
 
     Attributes:
         wanted: the names that must be present.
-        optional: the names of columns that are read as text, such as those that name runs and
+        text_columns: the names of columns that are read as text, such as those that name runs and
             groups. Such a column may be absent, unless it is also wanted.
         time: the wanted name that is the clock.
         spelling: the decimal mark, sheet and encoding that the user gave.
-        glance: whether only the names matter, so that the rows may be left unread.
+        names_only: whether only the names matter, so that the rows may be left unread.
     """
 
     wanted: Sequence[str] = ()
-    optional: Sequence[str] = ()
+    text_columns: Sequence[str] = ()
     time: str | None = None
     spelling: Spelling = Spelling()
-    glance: bool = False
+    names_only: bool = False
 
     @property
     def names(self) -> list[str]:
-        return list(dict.fromkeys([*self.wanted, *self.optional]))
+        return list(dict.fromkeys([*self.wanted, *self.text_columns]))
 
     @property
     def signals(self) -> list[str]:

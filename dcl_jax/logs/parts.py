@@ -96,9 +96,9 @@ def _from_sheets(
         if together := _joined_sheets(sheets):
             return _runs_in(Listing(source, together, request))
         raise errors[0]
-    # No sheet is set aside if the request is for every column, for the names only (a glance), or
+    # No sheet is set aside if the request is for every column, for the names only, or
     # for a named sheet.
-    if not request.wanted or request.glance or request.spelling.sheet is not None:
+    if not request.wanted or request.names_only or request.spelling.sheet is not None:
         return _with_skipped(tables, errors)
     # Of the sheets that lack columns, only those that have some of them are worth a remark.
     return _with_skipped(_without_asides(source, tables, asides), near_misses)

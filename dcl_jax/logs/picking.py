@@ -15,7 +15,7 @@ A table is a DataFrame. Its index numbers the rows as the user's editor would, a
     remarks           notes for the user on what was done or is doubted
     channels          the columns that are the channels of a long table
 
-A table has `header` only if the request wants every column or is a glance, which asks for the names
+A table has `header` only if the request wants every column, or asks for the names
 alone. It has `channels` only if every column of a long table is wanted.
 
 Channels that share their rows are put side by side. Others have their readings on rows of their
@@ -44,7 +44,7 @@ def picked_table(listing: Listing) -> pd.DataFrame:
     request, channels = listing.request, listing.channels
     # The time column is found later, for each signal, since several columns may have its name.
     positions = listing.locate(request._replace(wanted=request.signals or request.wanted))
-    if request.glance:
+    if request.names_only:
         return _with_attrs(pd.DataFrame(columns=list(positions)), listing, positions)
     for name, position in positions.items():
         if position_of(name) is not None and position in listing.given_clocks:
@@ -57,6 +57,10 @@ def picked_table(listing: Listing) -> pd.DataFrame:
     # constant. Neither decides the table's clock if another channel can.
     sampled = {name: at for name, at in positions.items() if "is_held" not in channels[at].attrs}
     varying = [position for position in sampled.values() if len(channels[position]) != 1]
+    if len(sampled) < len(positions) and not (varying or request.time):
+        raise ValueError(
+            f"{listing.source}: {list(positions)} are settings or constants. Name a signal too."
+        )
     clocks = {
         position: clock
         for position in varying or positions.values()
@@ -86,7 +90,7 @@ def overview_tables(listing: Listing) -> list[pd.DataFrame]:
 
     This serves a request that names no columns, such as that of `dcl-jax info`.
     """
-    if listing.request.glance:
+    if listing.request.names_only:
         return [_with_attrs(pd.DataFrame(), listing, {})]
     channels = listing.channels
     long_rows = len(channels[listing.long_roles.key]) if listing.long_roles else 0
@@ -138,7 +142,7 @@ def _with_attrs(
         "remarks": tuple(dict.fromkeys(remarks)),
     }
     # Only these requests need the header, and pandas copies the attrs with every column.
-    if listing.request.glance or not listing.request.wanted:
+    if listing.request.names_only or not listing.request.wanted:
         table.attrs["header"] = tuple(listing.header)
     return table
 
@@ -262,7 +266,8 @@ def _on_one_clock(
     common = {
         name: position
         for name, position in positions.items()
-        if position not in clocks or (name in listing.request.optional and not listing.given_clocks)
+        if position not in clocks
+        or (name in listing.request.text_columns and not listing.given_clocks)
     }
     pieces = []
     for clock, signals in signals_of.items():
@@ -273,7 +278,7 @@ def _on_one_clock(
         pieces.append(_without_blank_end(piece, [time, *timed]))
     stacked = _with_attrs(pd.concat(pieces), listing, with_time)
     owners = np.repeat(np.arange(len(pieces)), list(map(len, pieces)))
-    labels = [name for name in listing.request.optional if name in common]
+    labels = [name for name in listing.request.text_columns if name in common]
     return _aligned(stacked, owners, time, labels, merges=False)
 
 
@@ -297,7 +302,9 @@ def _gathered_readings(
     if unnamed := int(key.isna().sum()):
         table.attrs["remarks"] += (f"{unnamed} row(s) with no name in {key.name!r} skipped",)
     request = listing.request
-    return _aligned(table[is_asked], owners[is_asked], request.time, request.optional, merges=True)
+    return _aligned(
+        table[is_asked], owners[is_asked], request.time, request.text_columns, merges=True
+    )
 
 
 def _count_since(

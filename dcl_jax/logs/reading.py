@@ -18,7 +18,7 @@ import pandas as pd
 
 from dcl_jax.data.columns import Columns
 from dcl_jax.data.provenance import LogFile, hash_of_file, short_names
-from dcl_jax.data.recordings import Trajectory, changed
+from dcl_jax.data.recordings import Trajectory, with_fields
 from dcl_jax.data.stream import Source
 from dcl_jax.logs import cells
 from dcl_jax.logs.blank_channels import split_query
@@ -27,7 +27,7 @@ from dcl_jax.logs.formats import column_names, read_tables
 from dcl_jax.logs.labels import known_labels
 from dcl_jax.logs.layouts import without_runs
 from dcl_jax.logs.names import Request, Spelling, find_columns, fits_pattern, is_pattern, tidy
-from dcl_jax.logs.runs import Runs, split_runs, within_span
+from dcl_jax.logs.runs import LogRuns, split_runs, within_span
 from dcl_jax.logs.times import read_times
 
 # A note that holds for several logs names at most this many after the first.
@@ -89,7 +89,7 @@ def _expanded(columns: Columns, log: Any, spelling: Spelling) -> Columns:
     return dataclasses.replace(columns, states=states, controls=controls)
 
 
-def read_query(log: Any, columns: Columns, spelling: Spelling) -> Runs:
+def read_query(log: Any, columns: Columns, spelling: Spelling) -> LogRuns:
     """Return the runs of one recording with their times, and warn of what was done to it."""
     columns = without_labels(columns)
     query = split_query(only_table(log, _request(columns, {}, spelling, True)), columns, {})
@@ -134,7 +134,9 @@ def read_truth(
         return np.zeros(0), {}
     wanted = [columns.states[0], *names, *filter(None, [columns.time])]
     table = within_span(only_table(log, Request(wanted, (), columns.time, spelling)), columns)
-    return read_times(table, columns).seconds, {name: cells.numbers(table, name) for name in names}
+    truths = {name: cells.numbers(table, name) for name in names}
+    truths = {name: np.where(cells.sentinels(row), np.nan, row) for name, row in truths.items()}
+    return read_times(table, columns).seconds, truths
 
 
 class LogFiles(Source):
@@ -195,7 +197,7 @@ class LogFiles(Source):
             notes += [(source, text.removeprefix(f"{source}: ")) for text in texts if text]
             # Each run remembers the file that it came from.
             marks = {} if isinstance(log, pd.DataFrame) else {"_log": self._log_file(index, source)}
-            runs += [changed(run, **marks) for run in split.runs]
+            runs += [with_fields(run, **marks) for run in split.runs]
             self._check_levels(table)
         self._asked = dataclasses.replace(self._asked, step=columns.step)
         self.columns = dataclasses.replace(self._asked, start=None, stop=None)

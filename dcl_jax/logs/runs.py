@@ -84,7 +84,7 @@ class Pieces(NamedTuple):
         return said and f"{source}: {said}; it is used as {len(self.pieces)} run(s)."
 
 
-class Runs(NamedTuple):
+class LogRuns(NamedTuple):
     """The runs of one table.
 
     Attributes:
@@ -436,7 +436,7 @@ def _too_few(
 
 def split_runs(
     table: pd.DataFrame, columns: Columns, known_params: Mapping[str, float], group: Any = None
-) -> Runs:
+) -> LogRuns:
     """Return a table's runs as trajectories.
 
     `known_params` and `group` hold for the whole log, and come from its name or a parameter table.
@@ -459,4 +459,4 @@ def split_runs(
         by_recording.setdefault(recording, []).append(run)
     runs = [run for pieces in by_recording.values() for run in of_one_recording(pieces)]
     seconds = [piece.times for piece in cut.pieces]
-    return Runs(runs, seconds, cut.times, cut.columns.step, cut.note(table.attrs["source"]))
+    return LogRuns(runs, seconds, cut.times, cut.columns.step, cut.note(table.attrs["source"]))

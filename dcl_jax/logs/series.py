@@ -101,7 +101,7 @@ def even_clock(
 
 def is_needed(request: Request, group: str, name: str) -> bool:
     """Return whether a channel may be among those asked for, or may show how they are laid out."""
-    if request.glance:  # Only the names are asked for.
+    if request.names_only:  # Only the names are asked for.
         return False
     # A request without names wants every channel. A position such as @2 could be any channel, since
     # the channels are numbered later.

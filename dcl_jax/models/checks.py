@@ -16,10 +16,10 @@ from dcl_jax.data.recordings import (
     Recording,
     Rows,
     as_recordings,
-    changed,
     checked_recordings,
     in_order_of,
     to_rows,
+    with_fields,
 )
 from dcl_jax.data.runs import Runs, as_runs
 from dcl_jax.data.time_units import AS_LOGGED, TIME_UNITS
@@ -54,7 +54,7 @@ def in_model_order(model: Model, query: Any) -> list[Recording]:
     Any parameter values that the query carries are dropped unread.
     """
     require_model(model)
-    unlabelled = [changed(recording, params=None) for recording in checked_recordings(query)]
+    unlabelled = [with_fields(recording, params=None) for recording in checked_recordings(query)]
     recordings = [in_order_of(model.columns, recording) for recording in unlabelled]
     for recording in recordings:
         _require_same_columns(model, recording)

@@ -257,7 +257,7 @@ def estimate_each(
     on_host = settings.search == "evolution" or not predictor.predicts
     if len(queries) < 2 or on_host or is_one_cpu(predictor):
         return jax.device_get([predictor.estimate(query, settings) for query in queries])
-    padded = [query.in_steps(*_PADDING) for query in queries]
+    padded = [query.in_standard_length(*_PADDING) for query in queries]
     estimates: dict[int, PointEstimate] = {}
     for size in {query.rows.size for query in padded}:
         same_size = [at for at, query in enumerate(padded) if query.rows.size == size]

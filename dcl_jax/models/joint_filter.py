@@ -111,7 +111,7 @@ class Dynamics(eqx.Module):
                 taken to equal the input there.
         """
 
-    def test_start(self, state: Float[AnyArray, " s"], noise: Any) -> tuple[Belief, Any, int]:
+    def experiment_start(self, state: Float[AnyArray, " s"], noise: Any) -> tuple[Belief, Any, int]:
         """Return how an experiment that `design_input` plans begins, from the user's `state`.
 
         That state has s entries: the outputs, followed by earlier samples if the model reads any.

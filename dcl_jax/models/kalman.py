@@ -21,7 +21,7 @@ from dcl_jax.runtime.checks import AnyArray, namespace
 GATE = 11.0
 # This stands in for infinity, and its square is still finite. As a gate or a threshold it lets
 # everything pass, and as a sensor's variance it makes the filter ignore that sensor.
-OPEN = 1e100
+HUGE = 1e100
 
 
 class Belief(NamedTuple):

@@ -17,7 +17,7 @@ from dcl_jax.models.equations.result import Equations
 from dcl_jax.models.equations.writing import write_equations
 from dcl_jax.models.interface import Predictor
 from dcl_jax.models.one_step.form import Form, push_history, step
-from dcl_jax.models.one_step.model import NAME, OneStep
+from dcl_jax.models.one_step.model import ONE_STEP_NAME, OneStep
 from dcl_jax.models.report import FitReport, make_report
 from dcl_jax.runtime.checks import (
     AnyArray,
@@ -147,13 +147,15 @@ class Model(Jittable):
     @property
     def members(self) -> dict[str, Predictor]:
         if self.ensemble is None:
-            return {NAME: self.default}
+            return {ONE_STEP_NAME: self.default}
         return dict(zip(self.ensemble.names, self.ensemble.members, strict=True))
 
     @property
     def one_step(self) -> Form | None:
         """These are the one-step model's arrays, or None if the fit left it out."""
-        return member.form if isinstance(member := self.members.get(NAME), OneStep) else None
+        return (
+            member.form if isinstance(member := self.members.get(ONE_STEP_NAME), OneStep) else None
+        )
 
     @property
     def core(self) -> "Model":
@@ -177,7 +179,7 @@ class Model(Jittable):
         """Return the one-step model's arrays, or raise an error. `user` names what needs them."""
         if self.one_step is None:
             raise ValueError(
-                f"{user} needs the {NAME}, which this fit left out. Fit again with "
+                f"{user} needs the {ONE_STEP_NAME}, which this fit left out. Fit again with "
                 '"one_step" among the predictors.'
             )
         return self.one_step
@@ -186,7 +188,8 @@ class Model(Jittable):
         """Return the model for the Kalman filter, or raise an error. `user` names what needs it."""
         if (dynamics := self.default.dynamics) is None:
             raise ValueError(
-                f"{user} needs the state-space model or the {NAME}, and this fit has neither. Fit "
+                f"{user} needs the state-space model or the {ONE_STEP_NAME}, and this fit has "
+                "neither. Fit "
                 'again with "state_space" or "one_step" among the predictors.'
             )
         return dynamics
@@ -210,7 +213,7 @@ class Model(Jittable):
         It is None if that member is the one-step model, or if there is no such member.
         """
         at = None if self.ensemble is None else self.ensemble.simulator
-        return None if at is None or list(self.members)[at] == NAME else at
+        return None if at is None or list(self.members)[at] == ONE_STEP_NAME else at
 
     @property
     def _param_bias(self) -> Bias:

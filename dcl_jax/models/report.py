@@ -21,7 +21,7 @@ from dcl_jax.data.redundancy import relations
 from dcl_jax.kernels import Gaussian
 from dcl_jax.models.ensemble import Ensemble
 from dcl_jax.models.one_step.form import Form
-from dcl_jax.models.one_step.model import NAME, OneStep
+from dcl_jax.models.one_step.model import ONE_STEP_NAME, OneStep
 from dcl_jax.models.state_space.model import StateSpaceModel
 from dcl_jax.models.summaries.model import Summaries, leanings
 from dcl_jax.models.windows.model import Window
@@ -366,13 +366,13 @@ def _simulator_notes(ensemble: Ensemble) -> list[str]:
         users += ", track"
     listed = f"{users} and design_input"
     notes = []
-    if simulator is not None and (name := ensemble.names[simulator]) != NAME:
+    if simulator is not None and (name := ensemble.names[simulator]) != ONE_STEP_NAME:
         shares = record.weights[:, record.passed].sum(1)
         if shares[simulator] < NEGLIGIBLE * shares.max():
             notes.append(f"The {name} identifies poorly. {listed} rest on it, and may be rough.")
-    if NAME not in ensemble.names:
+    if ONE_STEP_NAME not in ensemble.names:
         return notes
-    one_step = ensemble.names.index(NAME)
+    one_step = ensemble.names.index(ONE_STEP_NAME)
     is_far_behind = np.abs(record.errors[one_step]).mean(0) > _FAR_BEHIND * record.half_width
     if (is_far_behind & record.passed).any():
         resting = "rollout rests on it. Use forecast."

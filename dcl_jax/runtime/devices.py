@@ -5,7 +5,7 @@ They bound the memory that fits and searches take on long data. Their arguments 
 - `items` is a pytree of arrays, which is divided into blocks along the first axis.
 - `shared` is a pytree that every block needs whole, such as a model.
 - `floats_per_item` is the working memory that one item needs, as a number of floats.
-- `beside` is a pytree of arrays. If the user put them on certain devices, the work goes there.
+- `placed_like` is a pytree of arrays. If the user put them on certain devices, the work goes there.
 
 A mesh here is JAX's array of devices, and not a grid of values of θ.
 """
@@ -42,9 +42,9 @@ def on_device(tree: Any) -> Any:
     return tree if is_traced(tree) else jax.device_put(tree)
 
 
-def on_cpu(beside: Any = None) -> bool:
-    """Return whether work on the arrays `beside` goes to a CPU."""
-    return working_devices(beside)[0].platform == "cpu"
+def on_cpu(placed_like: Any = None) -> bool:
+    """Return whether work on the arrays `placed_like` goes to a CPU."""
+    return working_devices(placed_like)[0].platform == "cpu"
 
 
 def _count(items: Any) -> int:
@@ -64,9 +64,9 @@ def padded_length(size: int, per_octave: int, least: int) -> int:
     return size + -size % max(least, 2 ** (size.bit_length() - 1) // per_octave)
 
 
-def local_mesh(most: int | None = None, beside: Any = None) -> Mesh:
+def local_mesh(most: int | None = None, placed_like: Any = None) -> Mesh:
     """Return a mesh of this process's working devices, or of the first `most` of them."""
-    return Mesh(np.array(working_devices(beside)[:most]), (AXIS,))
+    return Mesh(np.array(working_devices(placed_like)[:most]), (AXIS,))
 
 
 def split(tree: Any, mesh: Mesh) -> Any:
@@ -145,12 +145,12 @@ def _for_each(function: Callable[..., Any]) -> Callable[..., Any]:
     return jax.vmap(function, (None, 0))
 
 
-def is_one_cpu(beside: Any = None) -> bool:
+def is_one_cpu(placed_like: Any = None) -> bool:
     """Return whether the work goes to a single CPU device.
 
     One item keeps a CPU busy, so batching would only have it wait for the slowest.
     """
-    return on_cpu(beside) and len(working_devices(beside)) == 1
+    return on_cpu(placed_like) and len(working_devices(placed_like)) == 1
 
 
 def map_items(

@@ -12,7 +12,7 @@ from scipy.special import stdtrit
 # This keeps a division or a logarithm finite where the data is all zeros.
 TINY = 1e-300
 # This share of a quantity is taken for rounding error, with room to spare.
-SLACK = 1e-9
+ROUNDING = 1e-9
 # This is the variance of a value that is uniform over a range of 1.
 UNIFORM_VARIANCE = 1 / 12
 # This share of the intervals should hold the truth, unless the user asks for another.

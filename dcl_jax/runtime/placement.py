@@ -16,13 +16,13 @@ from dcl_jax.runtime.checks import is_traced
 _BLAS_LOCK = threading.RLock()
 
 
-def working_devices(beside: Any = None) -> list[Any]:
+def working_devices(placed_like: Any = None) -> list[Any]:
     """Return the devices to work on.
 
-    They are those that the user put the arrays `beside` on, or else the default device if one is
-    set, or else all of this process's devices.
+    They are those that the user put the arrays `placed_like` on, or else the default device if one
+    is set, or else all of this process's devices.
     """
-    for leaf in jax.tree.leaves(beside):
+    for leaf in jax.tree.leaves(placed_like):
         if isinstance(leaf, jax.Array) and not is_traced(leaf) and leaf.committed:
             return sorted(leaf.sharding.addressable_devices, key=lambda device: device.id)
     default = jax.default_device.value

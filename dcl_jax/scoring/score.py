@@ -23,13 +23,13 @@ from dcl_jax.data.provenance import short_names
 from dcl_jax.data.recordings import (
     Recording,
     Trajectory,
-    changed,
     checked_recordings,
     concatenate_rows,
     cut_run,
     in_order_of,
     to_rows,
     whole_stretches,
+    with_fields,
 )
 from dcl_jax.data.sweeps import steady_pieces
 from dcl_jax.estimation.estimate import Estimate
@@ -168,7 +168,7 @@ def _unbroken(recording: Recording) -> list[Recording]:
         np.where(np.isnan(values).all(0), 0.0, values)
         for values in (recording.states, recording.controls)
     )
-    filled = changed(recording, states=states, controls=controls)
+    filled = with_fields(recording, states=states, controls=controls)
     return [*cut_run(filled, whole_stretches(states, controls))]
 
 

@@ -18,7 +18,7 @@ from jaxtyping import Array, Float
 
 from dcl_jax.linalg import solve_small
 from dcl_jax.runtime.checks import AnyArray
-from dcl_jax.runtime.numbers import SLACK
+from dcl_jax.runtime.numbers import ROUNDING
 from dcl_jax.search.box import Box, quasi_random
 from dcl_jax.search.levenberg import bounded_step
 from dcl_jax.search.loss import Loss
@@ -62,9 +62,9 @@ def global_minimum(loss: Loss, box: Box) -> Float[Array, " p"]:
         return bounded_step(unit, loss.in_cube(box, unit), 0.0)[0]
 
     # One more step reaches the fixed point itself, unless the loss has a kink there. So the step is
-    # kept only if the loss rises by no more than rounding, which is the share SLACK.
+    # kept only if the loss rises by no more than rounding, which is the share ROUNDING.
     unit = box.unit(refinement.params)
     polished = step(fixed, unit)
-    is_no_worse = fixed(box.at(polished)) <= refinement.loss + SLACK * jnp.abs(refinement.loss)
+    is_no_worse = fixed(box.at(polished)) <= refinement.loss + ROUNDING * jnp.abs(refinement.loss)
     unit = differentiable_minimum(partial(step, loss), jnp.where(is_no_worse, polished, unit), 0)
     return jnp.where(jnp.isfinite(refinement.loss), box.at(unit), jnp.nan)

@@ -126,16 +126,6 @@ class LevenbergMarquardt(NamedTuple):
         first = Descent(start, blank, self.damping, False, steps=-1, proposal=start, path=path)
         return jax.lax.while_loop(goes_on, advance, first)
 
-    def run_on_host(self, start: Any, local: Quadratic, damping: float = 1.0) -> Descent:
-        """Run the descent as a Python loop, for points that are not arrays.
-
-        The start has been evaluated already, and `local` is its quadratic model.
-        """
-        now = self._proposing(Descent(start, local, damping, False, 0))
-        while not now.converged and now.steps < self.max_steps:
-            now = self._step(now)
-        return now
-
 
 def bounded_step(
     unit: Float[AnyArray, " p"], local: Quadratic, damping: Any

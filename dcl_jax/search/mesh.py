@@ -14,7 +14,7 @@ from jaxtyping import Array, Float
 from dcl_jax.runtime.checks import AnyArray, as_positive, as_real, is_traced, namespace
 from dcl_jax.runtime.devices import map_on_devices
 from dcl_jax.runtime.memory import FLOAT_BYTES, free_on_host
-from dcl_jax.runtime.numbers import SLACK
+from dcl_jax.runtime.numbers import ROUNDING
 from dcl_jax.search.loss import Loss
 
 
@@ -45,8 +45,8 @@ def mesh(lower: Any, upper: Any, spacing: Any) -> Float[np.ndarray, "count p"]:
             f"and {upper}."
         )
     steps = as_positive(spacing, len(low), "spacing")
-    # The tiny SLACK keeps rounding from dropping a node that lies on `upper`.
-    counts = np.floor((high - low) / steps + SLACK) + 1
+    # The tiny ROUNDING keeps rounding from dropping a node that lies on `upper`.
+    counts = np.floor((high - low) / steps + ROUNDING) + 1
     if 2 * counts.prod() * len(low) * FLOAT_BYTES > free_on_host():
         raise MemoryError(
             f"A mesh of {counts.prod():.3g} nodes does not fit in memory. Use a wider spacing "

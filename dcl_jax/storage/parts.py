@@ -17,7 +17,7 @@ from typing import Any, NamedTuple, Protocol, runtime_checkable
 
 import numpy as np
 
-from dcl_jax.runtime.numbers import SLACK
+from dcl_jax.runtime.numbers import ROUNDING
 
 # A scope holds the sizes that are known so far, by their names in the shapes. It also holds each
 # field that has been read, under a key such as "Model.columns".
@@ -41,13 +41,14 @@ def _size_of(text: str, scope: Scope) -> int:
 def _is_covariance(array: np.ndarray) -> bool:
     """Return whether a matrix is positive semidefinite to within rounding.
 
-    Only the lower triangle is read, so symmetry is assumed and not checked. The matrix is first
-    scaled to a unit diagonal, so that the answer does not depend on the states' units.
+    Its symmetric part is scaled to a unit diagonal, so that the answer does not depend on the
+    states' units.
     """
     roots = np.sqrt(np.where(np.diag(array) != 0, np.abs(np.diag(array)), 1))
-    # SLACK is the relative error that is put down to rounding, 1e-9. Its root is a looser
+    # ROUNDING is the relative error that is put down to rounding, 1e-9. Its root is a looser
     # tolerance, which lets the eigenvalues of a singular covariance come out slightly negative.
-    return bool(np.linalg.eigvalsh(array / np.outer(roots, roots)).min(initial=0) > -np.sqrt(SLACK))
+    correlations = (array + array.T) / 2 / np.outer(roots, roots)
+    return bool(np.linalg.eigvalsh(correlations).min(initial=0) > -np.sqrt(ROUNDING))
 
 
 # These are the rules for an array's values. Each key completes the error message "is not ...".

@@ -31,7 +31,7 @@ from dcl_jax.models.ensemble import Ensemble, make_ensemble
 from dcl_jax.models.kalman import Belief
 from dcl_jax.models.model import Model
 from dcl_jax.models.one_step.form import Base, Basis, Errors, Form, Operator, Scaling
-from dcl_jax.models.one_step.model import NAME, OneStep
+from dcl_jax.models.one_step.model import ONE_STEP_NAME, OneStep
 from dcl_jax.models.polynomials import MOST_DEGREE, Axes
 from dcl_jax.models.state_space.field import MEMORY, SHAPES, Field, Library
 from dcl_jax.models.state_space.form import Dependence, StateSpace
@@ -455,7 +455,9 @@ def _is_sound_ensemble(ensemble: Ensemble, _: Scope) -> bool:
     and every tracker must be a window. A tracker is a member that follows a changing θ.
     """
     pairs = zip(ensemble.names, ensemble.members, strict=True)
-    are_named = all((name == NAME) == isinstance(member, OneStep) for name, member in pairs)
+    are_named = all(
+        (name == ONE_STEP_NAME) == isinstance(member, OneStep) for name, member in pairs
+    )
     trackers_are_windows = all(isinstance(ensemble.members[k], Window) for k in ensemble.trackers)
     return are_named and trackers_are_windows and len(set(ensemble.names)) == len(ensemble.names)
 

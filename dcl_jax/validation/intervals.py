@@ -20,7 +20,7 @@ from jaxtyping import Bool, Float
 
 from dcl_jax.data.levels import count_levels
 from dcl_jax.runtime.checks import AnyArray
-from dcl_jax.runtime.numbers import SLACK, TINY, UNIFORM_VARIANCE, USUAL_LEVEL, student_quantile
+from dcl_jax.runtime.numbers import ROUNDING, TINY, UNIFORM_VARIANCE, USUAL_LEVEL, student_quantile
 from dcl_jax.search.box import Box
 from dcl_jax.validation.record import CrossValidation, LeftOut, bias_variance
 from dcl_jax.validation.untested import moved_together
@@ -123,7 +123,7 @@ def interval_of(
     of_members = record.errors[members], record.variances[members], record.left_out
     added = scaled(_model_covariance(*of_members, weights, deviations), np.diag(noise) > 0)
     share = np.diag(added) / (np.diag(noise + added) + TINY)
-    freedom = freedom_of(record) / np.maximum(share, regression_share).clip(SLACK) ** 2
+    freedom = freedom_of(record) / np.maximum(share, regression_share).clip(ROUNDING) ** 2
     return Interval(mean, noise + added, freedom, record.in_ratios)
 
 

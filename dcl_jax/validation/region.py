@@ -15,7 +15,7 @@ from jaxtyping import Float, Int
 from dcl_jax.data.columns import Columns
 from dcl_jax.data.recordings import Rows
 from dcl_jax.runtime.checks import AnyArray
-from dcl_jax.runtime.numbers import SLACK
+from dcl_jax.runtime.numbers import ROUNDING
 from dcl_jax.search.box import Box
 
 # A coordinate may leave its trained range by this share of that range.
@@ -94,7 +94,7 @@ def excursions(
     for names, values, box, share, extras in groups:
         sides = map(np.asarray, box)
         for name, column, low, high, extra in zip(names, values.T, *sides, extras, strict=False):
-            allowed = share * (high - low) + extra + SLACK * max(abs(low), abs(high))
+            allowed = share * (high - low) + extra + ROUNDING * max(abs(low), abs(high))
             beyond = np.maximum(low - column, column - high)
             most_spikes = min(max(1, _SPIKES * len(column)), max(len(column) - 1, 0))
             if np.sum(beyond > allowed) > most_spikes:

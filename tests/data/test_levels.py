@@ -124,6 +124,7 @@ def test_a_group_that_holds_an_edge_alone_stays_in():
 def test_a_group_is_the_same_however_a_table_spells_its_number():
     assert len({group_number(label) for label in (3, 3.0, "3", "3.00", np.int8(3))}) == 1
     assert len({group_number(label) for label in (3, "3.1", "3.10", "B", ("B", 3), None)}) == 6
+    assert len({group_number(label) for label in ("1_12", "11_2", 112)}) == 3
 
 
 def test_a_group_survives_a_copy():

@@ -174,7 +174,7 @@ def test_the_figures_show_the_cross_validation_and_the_losses(spring_model, smal
     masses, losses = (
         plots.plot_losses(spring_model, queries[5], estimate).axes[0].lines[0].get_data()
     )
-    assert masses[losses.argmin()] == pytest.approx(queries[5].params[0], abs=0.02)
+    assert masses[np.argmin(losses)] == pytest.approx(queries[5].params[0], abs=0.02)
     with pytest.raises(ValueError, match="was not cross-validated"):
         plots.plot_trial(small_model)
 

@@ -10,14 +10,14 @@ import pytest
 from plants import spring_runs
 
 import dcl_jax as dcl
-from dcl_jax.data.recordings import to_rows
 from dcl_jax.data.runs import as_runs
+from dcl_jax.models.checks import query_rows
 from dcl_jax.models.interface import Settings
 
 FILES = Path(__file__).parents[1] / "files"
 # Each kind is given by the file that holds it, and by its name there.
 KINDS = {
-    "one_step": ("version_2", "one-step model"),
+    "one_step": ("version_3_state_space", "one-step model"),
     "state_space": ("version_2", "state-space model"),
     "windows": ("version_2", "window 32 back, 4 ahead"),
     "summaries": ("version_3_groups", "summaries"),
@@ -30,13 +30,13 @@ STEP = 1e-5
 @functools.cache
 def model_and_query(name):
     """Return a stored model, and a new run of the machine that it was fitted on."""
+    model = dcl.load(FILES / f"{name}.npz")
     if name == "version_2":
         (run,) = spring_runs([1.4], seed=1, steps=128)
     else:
-        run = dcl.Trajectory(*json.loads((FILES / "version_3.json").read_text())["groups"]["query"])
-    return dcl.load(FILES / f"{name}.npz"), as_runs(
-        to_rows(dcl.Trajectory(run.states, run.controls))
-    )
+        stored = json.loads((FILES / "version_3.json").read_text())
+        run = dcl.Trajectory(*stored[name.removeprefix("version_3_")]["query"])
+    return model, as_runs(query_rows(model, dcl.Trajectory(run.states, run.controls)))
 
 
 def slope(function, unit):

@@ -15,7 +15,7 @@ EXPECTED = {
     "from_logs": ("mass", 1.37, 0.01),
     "grid_and_gradient": ("steps:", 1.37, 0.01),
     "training_loop": ("gain:", 1.08, 0.02),
-    "learned_equations": (r"mass\*u -", 1, 0.05),
+    "learned_equations": (r"(?= [\d.]+\*u/mass)", 1, 0.05),
     "changing_mass": ("after 40 s:", 1.2, 0.02),
     "new_specimens": ("as groups:", 8, 1),
     "which_sensor": ("laser +±", 0.08, 0.04),

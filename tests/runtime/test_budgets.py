@@ -64,7 +64,7 @@ def card(monkeypatch):
     stats = {"bytes_limit": 64 * MB, "bytes_in_use": 63 * MB}
     device = mock.Mock(platform="gpu", memory_stats=lambda: stats)
     monkeypatch.setattr(memory, "working_devices", lambda: [device])
-    monkeypatch.setattr(devices, "on_cpu", lambda beside=None: False)
+    monkeypatch.setattr(devices, "on_cpu", lambda placed_like=None: False)
 
 
 def test_a_card_limits_what_lies_on_it_and_not_a_mesh(card, small_data):

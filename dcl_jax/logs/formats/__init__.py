@@ -49,5 +49,5 @@ def column_names(log: Any, spelling: Spelling) -> list[str]:
 
     `spelling` holds the decimal mark, sheet and encoding that the user gave, if any.
     """
-    tables = read_tables(log, Request(spelling=spelling, glance=True))
+    tables = read_tables(log, Request(spelling=spelling, names_only=True))
     return [name for table in tables for name in table.attrs["header"]]

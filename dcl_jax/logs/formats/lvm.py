@@ -110,6 +110,8 @@ def read(path: Path, request: Request) -> list[pd.Series]:
             times.append(series)
         elif series.name != "Comment":
             clocks[column] = _clock_in_headers(series, segments, column) if is_blank else times[-1]
+    if 1 not in clocks:
+        raise source.error(segments[0].line, "it holds no channel. Log at least one signal.")
     # The first column may be blank, so the first signal's clock takes its place.
     channels[0] = clocks[1]
     if len(times) > 1 or not all(clock.equals(clocks[1]) for clock in clocks.values()):

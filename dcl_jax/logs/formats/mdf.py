@@ -202,8 +202,8 @@ def _channels(file: Any, request: Request) -> Iterator[pd.Series]:
         clock = cache(partial(_clock, file, allowance, number, name)) if is_timed else lambda: None
         for index, stored in enumerate(group.channels):
             if index != master or not is_timed:
-                # The request's `optional` names are the columns that name runs or specimens.
-                is_label = any(find_columns([stored.name], request.optional).values())
+                # The request's `text_columns` names are the columns that name runs or specimens.
+                is_label = any(find_columns([stored.name], request.text_columns).values())
                 load = partial(_samples, file, allowance, number, index, is_label)
                 unit = file.get_channel_unit(group=number, index=index)
                 yield on_demand(request, stored.name, load, name, clock, unit=unit)

@@ -30,7 +30,7 @@ _CHUNK = re.compile(rb"(?s)[A-Za-z_][\w ]{3}(.{4})|ID3[\2-\4]\0")
 _FRAME_SIZE_OFFSET = 20
 
 
-def _sound_chunks(raw: bytes) -> tuple[bytes, bool]:
+def _audio_chunks(raw: bytes) -> tuple[bytes, bool]:
     """Return the file with only its format and its samples, and whether its header was stale.
 
     A recorder that is cut off leaves a stale header, which gives the size at its last flush. SciPy
@@ -71,7 +71,7 @@ def read(path: Path, request: Request) -> Iterator[pd.Series | str]:
     """Yield a series for each channel, and a remark for the user if the header was stale."""
     # A file of too many samples is refused before it is loaded.
     Allowance().take(path.stat().st_size // _SAMPLE_BYTES)
-    raw, is_stale = _sound_chunks(path.read_bytes())
+    raw, is_stale = _audio_chunks(path.read_bytes())
     try:
         rate, samples = wavfile.read(io.BytesIO(raw))
     except ValueError as error:

@@ -51,8 +51,8 @@ class OneStepDynamics(Dynamics):
     def __init__(self, model: Form) -> None:
         self.model = model
         self.memory = model.delays
-        # This is the matrix C in z = C x. `free_size` is d, the length of the filter's state.
-        self.sense = np.eye(len(model.columns.states), model.free_size)
+        # This is the matrix C in z = C x. `measured_size` is d, the length of the filter's state.
+        self.sense = np.eye(len(model.columns.states), model.measured_size)
         # The fit does not measure the sensors' variances. `least_scale` is a small floor under
         # their standard deviations, which keeps the filter from taking a sensor for exact.
         self.noise = least_scale(model) ** 2
@@ -84,7 +84,7 @@ class OneStepDynamics(Dynamics):
         lagged = jnp.maximum(lagged, jnp.atleast_2d(firsts))
         return Recent(jnp.asarray(inputs)[lagged.T], jnp.asarray(ages) < self.memory)
 
-    def test_start(self, state: Float[AnyArray, " s"], noise: Any) -> tuple[Belief, Any, int]:
+    def experiment_start(self, state: Float[AnyArray, " s"], noise: Any) -> tuple[Belief, Any, int]:
         """Return the filter's start for an experiment whose input is being designed.
 
         The experiment begins at `state`, a whole stacked history, and `noise` holds the sensors'

@@ -43,7 +43,7 @@ from dcl_jax.models.one_step.simulation_fit import (
 from dcl_jax.models.one_step.weighting import Problem, Solution, model_variance, row_scales
 from dcl_jax.runtime.checks import AnyArray
 from dcl_jax.runtime.compiling import jit
-from dcl_jax.runtime.numbers import SLACK, TINY, UNIFORM_VARIANCE
+from dcl_jax.runtime.numbers import ROUNDING, TINY, UNIFORM_VARIANCE
 from dcl_jax.search.box import quasi_random
 from dcl_jax.search.implicit import differentiable_minimum
 from dcl_jax.search.levenberg import bounded_step
@@ -147,7 +147,7 @@ def _search(problem: Problem, starts: Array, loss: str) -> tuple[Search, Details
     model = problem.model
     search = search_one_step(problem, starts)
     # This is a floor at rounding error, as a tiny share of one step's usual change.
-    rounding = SLACK * model.region.change
+    rounding = ROUNDING * model.region.change
     expected = jnp.maximum(model.errors.process, search.model_error).clip(rounding)
     # `scale` is the residuals' standard deviation, so this is their size over the model's error.
     excess = search.best.scale / expected
@@ -155,7 +155,9 @@ def _search(problem: Problem, starts: Array, loss: str) -> tuple[Search, Details
     noisy = ((excess > _LARGE) | ((excess > _NOTICEABLE) & alternates)).any()
     runs = jnp.sum(problem.rows.starts * problem.present)
     possible = problem.present.sum() >= (model.delays + LEAST_SIMULATED) * runs
-    chosen = Chosen(search.best, *_rivals(search, _TIE), problem.rows.states[:, : model.free_size])
+    chosen = Chosen(
+        search.best, *_rivals(search, _TIE), problem.rows.states[:, : model.measured_size]
+    )
     wanted = possible & _is_finite(search.best) & (noisy | (loss == "simulation"))
     return search, Details(search.best, chosen, expected, noisy, possible), wanted
 

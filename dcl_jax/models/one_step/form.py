@@ -245,7 +245,7 @@ class Form(eqx.Module):
         return self.region.params
 
     @property
-    def free_size(self) -> int:
+    def measured_size(self) -> int:
         """The number of measured entries in a stacked state. The rest are past controls.
 
         These entries are noisy, so a simulation fit or a filter treats them as free unknowns.

@@ -47,7 +47,7 @@ from dcl_jax.runtime.compiling import jit
 from dcl_jax.runtime.devices import on_device, pad_rows
 from dcl_jax.search.box import Box
 
-NAME = "one-step model"
+ONE_STEP_NAME = "one-step model"
 
 # Building the loss evaluates the kernel on the query's rows, so it is worth compiling.
 _folded_loss = jit(lambda form, rows: OneStepLoss(form, rows))
@@ -81,15 +81,18 @@ class OneStep(Predictor):
         return point_estimate._replace(knows_own_error=True)
 
     def residuals(self, query: Runs, box: Box, unit: Float[AnyArray, " p"]) -> Residuals:
-        return _residuals(self.form, query.in_steps(*PADDING), box, unit)
+        return _residuals(self.form, query.in_standard_length(*PADDING), box, unit)
 
     @partial(jit, static_argnames="simulated")
     def predict(self, query: Runs, params: Any, simulated: bool = False) -> Prediction:
         form, rows, measured = self.form, query.rows, query.rows.next_states
         if simulated:
-            # Each run is simulated from its first state, whose `free_size` first entries are the
+            # Each run is simulated from its first state, whose `measured_size` first entries are
+            # the
             # present and past outputs.
-            predicted = shoot(form, rows, rows.starts, rows.states[:, : form.free_size], params)[1]
+            predicted = shoot(
+                form, rows, rows.starts, rows.states[:, : form.measured_size], params
+            )[1]
         else:
             predicted = -OneStepLoss(form, rows).residuals(params) + measured
         return Prediction(measured, predicted, jnp.ones(measured.shape, bool))
@@ -109,7 +112,7 @@ class OneStep(Predictor):
         simulated = estimate.loss_used == "simulation"
         if not simulated:
             scale = _row_scales(problem, pad_rows(estimate.residuals, rows.size))
-        first = Point(problem.box.unit(estimate.params), rows.states[:, : self.form.free_size])
+        first = Point(problem.box.unit(estimate.params), rows.states[:, : self.form.measured_size])
         return partial(_least_loss, problem, scale, np.array(estimate.segment), simulated), first
 
     def misfit(self, query: Runs, settings: Settings, unit: Any, estimate: PointEstimate) -> Misfit:

@@ -25,7 +25,7 @@ import numpy as np
 from jaxtyping import Array, Bool, Float
 
 from dcl_jax.linalg import map_eigenvalues
-from dcl_jax.models.kalman import OPEN
+from dcl_jax.models.kalman import HUGE
 from dcl_jax.models.one_step.form import draw_errors
 from dcl_jax.models.one_step.loss import OneStepLoss, total_over_rows
 from dcl_jax.models.one_step.weighting import (
@@ -117,9 +117,9 @@ def evolve(problem: Problem, seed: int) -> tuple[Float[np.ndarray, "count p"], i
     from scipy.optimize import differential_evolution
 
     size = len(problem.box.lower)
-    # A failed point has an infinite loss, which is capped at the huge but finite OPEN.
+    # A failed point has an infinite loss, which is capped at the huge but finite HUGE.
     result = differential_evolution(
-        lambda units: np.minimum(jax.device_get(_rough_losses(problem, units.T)), OPEN),
+        lambda units: np.minimum(jax.device_get(_rough_losses(problem, units.T)), HUGE),
         [(0, 1)] * size,
         rng=seed,
         polish=False,

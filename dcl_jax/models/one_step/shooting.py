@@ -8,8 +8,8 @@ One scan runs through all rows and restarts wherever a segment begins. So the co
 rows, and the segments can change without recompiling.
 
 A row is one transition, with n outputs and p parameters. A model with delays also reads that many
-past samples, so its state has s entries. The first f of them (`free_size`) are the present and past
-outputs, which make up a node. The rest are past controls, which are known.
+past samples, so its state has s entries. The first f of them (`measured_size`) are the present and
+past outputs, which make up a node. The rest are past controls, which are known.
 """
 
 from typing import Any, NamedTuple
@@ -119,6 +119,6 @@ def rollout_residuals(
     All of the errors are +inf if any rollout diverges.
     """
     restarts = cut_segments(rows.starts, length, model.delays).restarts
-    _, predicted = shoot(model, rows, restarts, rows.states[:, : model.free_size], params)
+    _, predicted = shoot(model, rows, restarts, rows.states[:, : model.measured_size], params)
     residuals = -predicted + rows.next_states
     return jnp.where(has_diverged(model, rows, residuals), jnp.inf, residuals)

@@ -19,9 +19,9 @@ decides when to stop. Longer segments have q fewer unknowns, so by chance alone 
 χ² of q ± √(2q). A stage whose loss rises by much more is refused.
 
 A row is one transition, and a channel is one of the n outputs. A model with delays also reads that
-many past samples, so its state has s entries. The first f of them (`free_size`) are the present and
-past outputs, which make up a node. θ has p entries, and is given in the unit cube of Π, where each
-runs from 0 to 1 over its range.
+many past samples, so its state has s entries. The first f of them (`measured_size`) are the present
+and past outputs, which make up a node. θ has p entries, and is given in the unit cube of Π, where
+each runs from 0 to 1 over its range.
 """
 
 from functools import partial
@@ -132,7 +132,7 @@ def _linearise(problem: Problem, segments: Segments, scale: AnyArray, point: Poi
     """
     model, rows = problem.model, problem.rows
     present, threshold = problem.present, problem.threshold
-    free = model.free_size
+    free = model.measured_size
     params = problem.box.at(point.unit)
     states, predicted = shoot(model, rows, segments.restarts, point.nodes, params)
     _, by_state, by_params = linearise(model, states, rows.controls, params)
@@ -235,7 +235,7 @@ def _first_nodes(problem: Problem, one_step: Solution) -> Float[Array, "rows f"]
     index = jnp.arange(len(sound))
     following = jax.lax.cummin(jnp.where(sound, index, len(sound)), reverse=True)
     near = (following <= index + problem.model.delays + 2) & (following < len(sound))
-    measured = jnp.asarray(problem.rows.states[:, : problem.model.free_size])
+    measured = jnp.asarray(problem.rows.states[:, : problem.model.measured_size])
     return measured[jnp.where(near, following, index)]
 
 
@@ -267,7 +267,7 @@ def _weights_from(problem: Problem, noise: AnyArray) -> Array:
 @jit
 def _fit_segments(problem: Problem, length: Array, noise: AnyArray, start: Point) -> _Stage:
     """Fit θ and the nodes on segments of at most `length` rows, and estimate the noise anew."""
-    model, rows, free = problem.model, problem.rows, problem.model.free_size
+    model, rows, free = problem.model, problem.rows, problem.model.measured_size
     n = rows.sizes[0]
     scale = _weights_from(problem, noise)
     segments = cut_segments(rows.starts, length, model.delays)
@@ -324,7 +324,7 @@ def fit_simulation(problem: Problem, one_step: Solution) -> SimulationFit:
         allowed = now.kept.misfit * (_LENIENCE * lost + _DEVIATIONS * jnp.sqrt(2 * lost) + 1)
         accepted = is_first | (tried.end.local.loss <= now.kept.loss + allowed)
         kept = select(accepted, tried, now.kept)
-        nodes = kept.end.local.details.states[:, : problem.model.free_size]
+        nodes = kept.end.local.details.states[:, : problem.model.measured_size]
         # The first stage's weights came from one-step residuals, so it is never the last.
         can_grow = is_first | (now.length < top)
         return _Progress(
@@ -364,7 +364,7 @@ def _evidence(problem: Problem, stage: _Stage) -> Float[Array, "p p"]:
     share = 2 * stage.unknowns / (len(stage.noise) * problem.present.sum())
     signs = np.random.default_rng(0).choice([-1.0, 1.0], shot.residuals.shape)
     wobble = jnp.tile(signs * stage.noise[None, :], (1, model.delays + 1)) * jnp.sqrt(share)
-    shaken_states = shot.states.at[:, : model.free_size].add(wobble)
+    shaken_states = shot.states.at[:, : model.measured_size].add(wobble)
     real, shaken = jax.lax.map(jacobian, jnp.stack([shot.states, shaken_states]))
     return _products(real, real) - _SPURIOUS * _products(shaken - real, shaken - real)
 
@@ -376,7 +376,7 @@ def _solution(
 
     `steps` counts the evaluations of the loss in all stages.
     """
-    model, free = problem.model, problem.model.free_size
+    model, free = problem.model, problem.model.measured_size
     end, shot = stage.end, stage.end.local.details
     # The draws are plausible errors of the model's step. `drifts` is what they add up to along a
     # segment, from which the covariance gets the model's part.

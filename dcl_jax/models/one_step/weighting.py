@@ -23,7 +23,7 @@ from jaxtyping import Array, Float, Int
 from dcl_jax.data.recordings import Rows
 from dcl_jax.data.runs import Runs
 from dcl_jax.models.interface import Settings
-from dcl_jax.models.kalman import OPEN
+from dcl_jax.models.kalman import HUGE
 from dcl_jax.models.one_step.form import Form, draw_errors
 from dcl_jax.runtime.checks import AnyArray, namespace
 from dcl_jax.runtime.devices import map_blocks, on_device
@@ -74,10 +74,10 @@ class Problem(NamedTuple):
 
 def make_problem(model: Form, query: Runs, settings: Settings) -> Problem:
     """Pad the query, and put it on the device together with the settings."""
-    query = query.in_steps(*PADDING)
+    query = query.in_standard_length(*PADDING)
     noise = np.zeros(len(model.columns.states)) if settings.noise is None else settings.noise
-    # OPEN is so large that no residual exceeds it, which gives plain least squares.
-    threshold = np.array(_SPIKE_THRESHOLD if settings.robust else OPEN)
+    # HUGE is so large that no residual exceeds it, which gives plain least squares.
+    threshold = np.array(_SPIKE_THRESHOLD if settings.robust else HUGE)
     data = query.rows, query.present.astype(float), query.lengths.max()[...]
     return Problem(model, *on_device((*data, settings.box, noise, threshold)))
 

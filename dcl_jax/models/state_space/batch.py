@@ -25,7 +25,7 @@ from dcl_jax.models.state_space.structure import Structure, field_of, padded, st
 from dcl_jax.models.state_space.terms import Term
 from dcl_jax.runtime.devices import on_cpu
 from dcl_jax.runtime.effort import Effort
-from dcl_jax.runtime.numbers import SLACK
+from dcl_jax.runtime.numbers import ROUNDING
 
 # Structures are padded to one of these numbers of states, and of slots for terms. Each new pair
 # compiles anew, which takes seconds.
@@ -115,8 +115,8 @@ def _through_gains(
     carried = (a + identity) / 2
     ahead = a @ corrected @ a.T + carried @ structure.noise.disturbance @ carried.T
     spread = sense @ ahead @ sense.T
-    # This is S. The tiny share SLACK keeps it positive definite despite rounding.
-    spread += np.diag(structure.noise.sensors + SLACK * np.diag(spread))
+    # This is S. The tiny share ROUNDING keeps it positive definite despite rounding.
+    spread += np.diag(structure.noise.sensors + ROUNDING * np.diag(spread))
     whitened = np.linalg.solve(np.linalg.cholesky(spread), sense)
     keep = identity - ahead @ whitened.T @ whitened
     # This is F. It is scaled down if it is unstable, so that the sum below stays bounded.

@@ -23,7 +23,7 @@ from jaxtyping import Array, Bool, Float
 from dcl_jax.data.runs import Runs
 from dcl_jax.linalg import map_eigenvalues, select, solve_small, zeros_like_output
 from dcl_jax.models.joint_filter import Dynamics, revised_noise, run_filter
-from dcl_jax.models.kalman import OPEN, Belief, Correction
+from dcl_jax.models.kalman import HUGE, Belief, Correction
 from dcl_jax.runtime.checks import AnyArray
 from dcl_jax.runtime.compiling import jit
 from dcl_jax.search.box import quasi_random
@@ -67,7 +67,7 @@ class Problem(NamedTuple):
     gate: Any
 
 
-class Pass(NamedTuple):
+class FilterPass(NamedTuple):
     """One pass of the filter from a prior on θ.
 
     Attributes:
@@ -100,7 +100,7 @@ def _nearest_in_cube(point: Array, metric: Array) -> Array:
 
 
 @jit
-def one_pass(problem: Problem, prior: Belief, noise: Float[AnyArray, " n"]) -> Pass:
+def one_pass(problem: Problem, prior: Belief, noise: Float[AnyArray, " n"]) -> FilterPass:
     """Filter the query once from a prior on θ, and divide that prior out of the result.
 
     The covariance is widened where the innovations are larger than the filter expected.
@@ -115,7 +115,7 @@ def one_pass(problem: Problem, prior: Belief, noise: Float[AnyArray, " n"]) -> P
     deviance = jnp.mean(correction.deviance, where=used)
     estimate = Belief(_nearest_in_cube(unit, _inverse(covariance)), covariance * misfit.clip(1))
     is_sound = jnp.isfinite(deviance + log_determinant + last.covariance.sum())
-    return Pass(prior, noise, correction, estimate, jnp.where(is_sound, deviance, jnp.inf))
+    return FilterPass(prior, noise, correction, estimate, jnp.where(is_sound, deviance, jnp.inf))
 
 
 class _Request(NamedTuple):
@@ -148,7 +148,7 @@ def _evaluate(problem: Problem, least_noise: Any, is_central: Any, request: _Req
     this_problem = problem._replace(used=problem.used & (opening | ~(is_first & is_central)))
     starts = jnp.where(is_central, 0.5, quasi_random(p, _STARTS))
 
-    def try_start(at: Array, best: Pass) -> Pass:
+    def try_start(at: Array, best: FilterPass) -> FilterPass:
         wide = Belief(starts[at], jnp.where(is_central, _WIDE, _LOCAL) * jnp.eye(p))
         tried = one_pass(this_problem, select(is_first, wide, request.prior), request.noise)
         return select((at == 0) | (tried.deviance < best.deviance), tried, best)
@@ -161,8 +161,8 @@ def _evaluate(problem: Problem, least_noise: Any, is_central: Any, request: _Req
     changed = jnp.abs(jnp.log(noise / best.noise)).max() > 1
     length = (jnp.abs(step).max() >= _TINY_STEP) * step @ _inverse(best.estimate.covariance) @ step
     # A first pass, or one under the wrong noise, must not end the attempt. So its loss is the huge
-    # OPEN, divided so that a later pass is better. The loss is NaN if the filter diverged.
-    length = jnp.where(is_first | changed, OPEN / request.number, length) + 0 * best.deviance
+    # HUGE, divided so that a later pass is better. The loss is NaN if the filter diverged.
+    length = jnp.where(is_first | changed, HUGE / request.number, length) + 0 * best.deviance
     is_whole = (this_problem.used == problem.used).all()
     return Quadratic(length, details=(best, noise, changed, is_whole))
 
@@ -187,7 +187,7 @@ def _propose(now: Descent) -> tuple[_Request, Bool[Array, ""]]:
 class Outcome(NamedTuple):
     """The best attempt's pass, whether that attempt converged, and its number of passes."""
 
-    last: Pass
+    last: FilterPass
     converged: Any
     passes: Any
 

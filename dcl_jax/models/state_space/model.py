@@ -27,9 +27,9 @@ from dcl_jax.models.interface import (
     Settings,
 )
 from dcl_jax.models.joint_filter import PADDING, run_filter
-from dcl_jax.models.kalman import GATE, OPEN, Belief, Correction
+from dcl_jax.models.kalman import GATE, HUGE, Belief, Correction
 from dcl_jax.models.state_space.form import StateSpace
-from dcl_jax.models.state_space.iterated_filter import Pass, Problem, one_pass, search
+from dcl_jax.models.state_space.iterated_filter import FilterPass, Problem, one_pass, search
 from dcl_jax.runtime.checks import AnyArray, namespace
 from dcl_jax.runtime.compiling import jit
 from dcl_jax.search.box import Box
@@ -80,19 +80,19 @@ class StateSpaceModel(Predictor):
 
     def _problem(self, query: Runs, box: Box | None, gate: float) -> Problem:
         # Padding to a few fixed lengths lets queries share compiled code.
-        query = query.in_steps(*PADDING)
+        query = query.in_standard_length(*PADDING)
         return Problem(self.system, box, query, query.lengths >= self.least_rows, gate)
 
     def loss(self, query: Runs) -> Loss:
-        # The gate OPEN gives outliers their full weight, so the loss is smooth in θ.
-        return InnovationLoss(self._problem(query, None, OPEN), self.deviances[0])
+        # The gate HUGE gives outliers their full weight, so the loss is smooth in θ.
+        return InnovationLoss(self._problem(query, None, HUGE), self.deviances[0])
 
     def estimate(self, query: Runs, settings: Settings) -> PointEstimate:
-        problem = self._problem(query, settings.box, GATE if settings.robust else OPEN)
+        problem = self._problem(query, settings.box, GATE if settings.robust else HUGE)
         return _estimate(self, problem, settings.noise, settings.differentiable)
 
     def residuals(self, query: Runs, box: Box, unit: Float[AnyArray, " p"]) -> Residuals:
-        return _residuals(self._problem(query, box, OPEN), unit)
+        return _residuals(self._problem(query, box, HUGE), unit)
 
     def predict(self, query: Runs, params: Any, simulated: bool = False) -> Prediction:
         """Predict each output from the past, and from the outputs before it in its own row.
@@ -100,8 +100,8 @@ class StateSpaceModel(Predictor):
         If `simulated`, the prediction is from each run's first sample alone.
         """
         problem, size = self._problem(query, None, GATE), query.rows.size
-        # OPEN is a huge variance, and a filter that does not believe its sensors simulates.
-        errors = _innovations_at(problem, params, self.system.noise + simulated * OPEN).innovation[
+        # HUGE is a huge variance, and a filter that does not believe its sensors simulates.
+        errors = _innovations_at(problem, params, self.system.noise + simulated * HUGE).innovation[
             :size
         ]
         used = jnp.broadcast_to(problem.used[:size, None], errors.shape)
@@ -214,7 +214,7 @@ def _residuals(problem: Problem, unit: Float[AnyArray, " p"]) -> Residuals:
 
 
 def _with_params_held(
-    passed: Pass, used: AnyArray, unit: Float[AnyArray, " p"]
+    passed: FilterPass, used: AnyArray, unit: Float[AnyArray, " p"]
 ) -> tuple[Residuals, Float[Array, "rows n"]]:
     """Return the residuals had θ stood at `unit` throughout, and the deviations that whiten them.
 

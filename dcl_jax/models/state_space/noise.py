@@ -15,7 +15,7 @@ from jaxtyping import Float, Int
 
 from dcl_jax.linalg import solve_scaled
 from dcl_jax.models.state_space.passes import Smoothed
-from dcl_jax.runtime.numbers import SLACK, TINY
+from dcl_jax.runtime.numbers import ROUNDING, TINY
 
 # The log of a variance moves by at most this much in one step.
 _LONGEST_STEP = 3.0
@@ -95,9 +95,9 @@ def improved(
     stiffness = np.diag(smoothed.process_information) * noise.own[noise.partners]
     # Far from the optimum, a variance is off by about the ratio of the observed part to the
     # expected one. `stretch` rescales the curvature so that the step follows the log of that ratio.
-    # SLACK and TINY are tiny numbers that keep the quotients finite.
-    ratios = np.clip(np.abs(expected) / (np.abs(observed) + TINY), SLACK, 1 / SLACK)
-    stretch = np.sqrt((np.abs(ratios - 1) + SLACK) / (np.abs(np.log(ratios)) + SLACK))
+    # ROUNDING and TINY are tiny numbers that keep the quotients finite.
+    ratios = np.clip(np.abs(expected) / (np.abs(observed) + TINY), ROUNDING, 1 / ROUNDING)
+    stretch = np.sqrt((np.abs(ratios - 1) + ROUNDING) / (np.abs(np.log(ratios)) + ROUNDING))
     # `firmness` scales each entry's damping, and `farthest` limits its step.
     firmness, farthest = np.abs(observed), np.full(len(downhill), _LONGEST_STEP)
     stretch[shares], firmness[shares] = 1, stiffness

@@ -26,7 +26,7 @@ from dcl_jax.models.state_space.signals import Signals
 from dcl_jax.models.state_space.structure import Structure, padded
 from dcl_jax.models.state_space.terms import COSINE, INPUT, SINE, STATE, Coordinate, Shaped, Term
 from dcl_jax.runtime.compiling import light_jit
-from dcl_jax.runtime.numbers import SLACK, TINY
+from dcl_jax.runtime.numbers import ROUNDING, TINY
 
 # Each round's pool draws _SHAPES shapes, and multiplies them by at most _MULTIPLIERS plain parts. A
 # plain part is a product of up to two coordinates.
@@ -205,8 +205,8 @@ class Proposer:
         values = self._smoothed.values[:, [term.row == row for term in self._in_use]]
         values = values / (np.sqrt(np.mean(values**2, axis=0)) + TINY)
         push = self._smoothed.process[:, row]
-        # The tiny ridge SLACK keeps the solve finite if two terms are alike.
-        gram = values.T @ values + SLACK * len(values) * np.eye(values.shape[1])
+        # The tiny ridge ROUNDING keeps the solve finite if two terms are alike.
+        gram = values.T @ values + ROUNDING * len(values) * np.eye(values.shape[1])
         push = push - values @ np.linalg.solve(gram, push @ values)
         return push / np.sqrt(self._smoothed.process_information[row, row] + TINY), values
 

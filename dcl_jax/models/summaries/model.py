@@ -36,7 +36,7 @@ from dcl_jax.models.summaries.statistics import (
     usual_distances,
 )
 from dcl_jax.runtime.checks import AnyArray, is_traced, namespace
-from dcl_jax.runtime.numbers import SLACK
+from dcl_jax.runtime.numbers import ROUNDING
 from dcl_jax.search.box import Box
 from dcl_jax.search.loss import Loss, Quadratic
 from dcl_jax.validation.scores import Scores
@@ -130,8 +130,8 @@ class Summaries(Predictor):
         beyond = xp.maximum(novelty(self.known, asked, self.usual_distances, n) - _NOVEL, 0)
         # Positions run from -1 to 1, where a blind guess has a variance of a third.
         added = xp.minimum(beyond / (_UNKNOWN - _NOVEL), 2)[:, None] ** 2 / 3
-        # SLACK, of the size of rounding, keeps the variance positive.
-        noise = self.processes.noise[None] + SLACK**2
+        # ROUNDING, of the size of rounding, keeps the variance positive.
+        noise = self.processes.noise[None] + ROUNDING**2
         shares = 1 / (noise + added) / xp.sum(1 / (noise + added), axis=0, keepdims=True)
         # Positions are held within one range of the recorded values. `gains` is dθ / d(position).
         params, gains = self.axes.params(xp.sum(shares * positions, axis=0).clip(LOWEST, -LOWEST))

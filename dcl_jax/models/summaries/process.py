@@ -27,7 +27,7 @@ from dcl_jax.models.hyperparameters import most_likely
 from dcl_jax.models.summaries.statistics import Statistics
 from dcl_jax.runtime.checks import AnyArray, namespace
 from dcl_jax.runtime.compiling import light_jit
-from dcl_jax.runtime.numbers import SLACK, TINY
+from dcl_jax.runtime.numbers import ROUNDING, TINY
 
 # This is the Gaussian kernel's squared width, in units of a family's total variance. A narrower
 # kernel fits the recorded values of the parameter, but interpolates poorly between them.
@@ -110,8 +110,9 @@ def gains_and_kernels(
         centres.append(jnp.tensordot(shares, family, 1))
         centred = family - centres[-1][None]
         spread = jnp.sqrt(jnp.tensordot(shares, centred**2, 1))
-        # A statistic that varies by less than SLACK is constant but for rounding, and is ignored.
-        inverse = 1 / jnp.where(spread > SLACK, spread, jnp.inf)
+        # A statistic that varies by less than ROUNDING is constant but for rounding, and is
+        # ignored.
+        inverse = 1 / jnp.where(spread > ROUNDING, spread, jnp.inf)
         explained = (jnp.tensordot(shares * targets, centred, 1) * inverse) ** 2
         ratios = jnp.sqrt(explained / (1 - explained + _LEFT))
         gains.append(jnp.sqrt(ratios / (ratios.sum() + TINY)) * inverse)

@@ -21,7 +21,7 @@ from dcl_jax.linalg import solve_small
 from dcl_jax.models.ridge import ridge_regression
 from dcl_jax.runtime.checks import AnyArray
 from dcl_jax.runtime.compiling import light_jit
-from dcl_jax.runtime.numbers import SLACK
+from dcl_jax.runtime.numbers import ROUNDING
 
 # The weights vary along this many principal components U_j.
 COMPONENTS = 10
@@ -75,8 +75,8 @@ def principal_departures(
     departures = corrections.operators @ at_truths
     products = jnp.einsum("ren,ef,sfn->rs", departures, corrections.metric, departures)
     variances, axes = jnp.linalg.eigh(products)
-    # A component whose variance is below the fraction SLACK of the largest is only rounding.
-    leading = (axes * (variances > SLACK * variances[-1])[None])[:, -COMPONENTS:]
+    # A component whose variance is below the fraction ROUNDING of the largest is only rounding.
+    leading = (axes * (variances > ROUNDING * variances[-1])[None])[:, -COMPONENTS:]
     components = jnp.einsum("rj,ren->ejn", leading, departures) / jnp.sqrt(_PENALTY * is_kept.sum())
     targets, spare = weights.shape[2], COMPONENTS - components.shape[1]
     return jnp.pad(components, ((0, targets), (0, spare), (0, 0)))

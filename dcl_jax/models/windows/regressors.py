@@ -179,7 +179,7 @@ def _regressors(
 
 def regressors_of(runs: Runs, layout: Layout, turns: tuple[float, ...], columns: int) -> Regressors:
     """Return the windows of these runs in a layout, padded with zeros to `columns` columns."""
-    runs = runs.in_steps(*PADDING)
+    runs = runs.in_standard_length(*PADDING)
     signals = namespace(runs).hstack([runs.previous, runs.rows.controls])
     spans = spans_of(layout, turns, runs.rows.sizes[1], columns)
     return _regressors(signals, is_target(runs, layout), spans, turns)

@@ -82,9 +82,9 @@ def load(path: Path, request: Request) -> bytes:
     """Return a file's text as UTF-8, with a line feed at each line's end.
 
     The encoding is guessed unless the request names it, and a binary file is refused. If the
-    request is only a glance at the names, only the file's beginning is read.
+    request is for the names alone, only the file's beginning is read.
     """
-    raw = _unpacked(path, 2 * LONGEST_LINE if request.glance else float("inf"))
+    raw = _unpacked(path, 2 * LONGEST_LINE if request.names_only else float("inf"))
     encoding = request.spelling.encoding
     try:
         if encoding:

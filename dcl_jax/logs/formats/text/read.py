@@ -4,9 +4,10 @@ It gives a pandas series for each column, which is called a channel. The readers
 LabVIEW files use it too, through `text_channels`.
 
 A `Request` holds the columns that the user asked for. Its `wanted` ones must be present, and if
-there are none, all columns are read. Its `optional` ones name runs or groups, and are called labels
-here. Its `glance` says that only the columns' names are needed. A `Layout` says where the table
-lies and what its header holds. `stamps` are the times at which a serial monitor received each line.
+there are none, all columns are read. Its `text_columns` ones name runs or groups, and are called
+labels here. Its `names_only` says that only the columns' names are needed. A `Layout` says where
+the table lies and what its header holds. `stamps` are the times at which a serial monitor received
+each line.
 """
 
 import io
@@ -83,9 +84,9 @@ def _find_layout(source: str, lines: list[str], request: Request, separators: st
         shaped_count = sum(map(bool, find_columns(header, names, shaped.short_names).values()))
     if shaped_count == len(names):
         return shaped
-    count, named = by_names(lines, names, separators, request.optional)
+    count, named = by_names(lines, names, separators, request.text_columns)
     if not shaped:  # A line of prose or of pairs is no header for having only some of the names.
-        return None if count < len(names) and (is_labelled or request.glance) else named
+        return None if count < len(names) and (is_labelled or request.names_only) else named
     if not named:
         return shaped
     if count < len(names):  # Nor is a row of data, which may list settings at its side.
@@ -168,7 +169,7 @@ def _needed(layout: Layout, rows: list[list[str]], request: Request) -> tuple[li
     A column is parsed if a requested name may mean it, or if it may be a signal's own time column.
     Parsing takes most of the time, so the others are skipped. `rows` are the first rows of data.
     """
-    if request.glance:
+    if request.names_only:
         return [], []
 
     def head(column: int) -> list[str]:
@@ -181,7 +182,7 @@ def _needed(layout: Layout, rows: list[list[str]], request: Request) -> tuple[li
     runs = layouts.runs_side_by_side(header, clocks)
     aliases = layout.short_names | {column: name for column, (_, name) in runs.items()}
     matches = find_columns(header, request.names, aliases)
-    labels = [column for name in request.optional for column in matches[name]]
+    labels = [column for name in request.text_columns for column in matches[name]]
     # A long table has a row for each reading, and is parsed whole. Its `key` column names channels.
     if roles := long_tables.roles_of(layout.names, head):
         return list(range(len(header))), [roles.key, *labels]
@@ -218,7 +219,7 @@ def _channels(
     """
     used, labels = _needed(layout, first_rows, request)
     body = Body(b"", np.zeros(0, int), [], ())
-    if used or (stamps and not request.glance):
+    if used or (stamps and not request.names_only):
         body = find_body(source, text, layout, _named(request))
     decimal = request.spelling.decimal or _decimal_mark(body, layout.separator, used)
     columns = _parse(source, body, layout, used, labels, decimal) if used else {}

@@ -25,7 +25,7 @@ from dcl_jax.logs.formats.text.layout import (
     split,
     usual_width,
 )
-from dcl_jax.runtime.numbers import SLACK
+from dcl_jax.runtime.numbers import ROUNDING
 
 # A table may be shorter than the settings above it, and is then recognised by this many last lines.
 _FEW_LINES = 4
@@ -47,9 +47,9 @@ def _separator(lines: Sequence[str], separators: str, count: int) -> str:
 
     def merit(separator: str) -> float:
         """Sum each row's count of values, weighted by their share of its filled cells."""
-        # SLACK is a tiny number, which keeps an empty row from dividing by zero.
+        # ROUNDING is a tiny number, which keeps an empty row from dividing by zero.
         sampled = [row[:SAMPLED_CELLS] for row in rows[separator]]
-        return sum(sum(map(is_value, row)) ** 2 / sum(map(bool, row), SLACK) for row in sampled)
+        return sum(sum(map(is_value, row)) ** 2 / sum(map(bool, row), ROUNDING) for row in sampled)
 
     def is_clean(separator: str) -> bool:
         widths = list(map(len, rows[separator]))

@@ -48,7 +48,7 @@ from dcl_jax.models.one_step.low_rank.cross_validation import (
     solve_ridge,
 )
 from dcl_jax.models.one_step.low_rank.tuning import QUICK_ROWS, Tuned, Tuner, is_exact
-from dcl_jax.models.one_step.model import NAME, OneStep
+from dcl_jax.models.one_step.model import ONE_STEP_NAME, OneStep
 from dcl_jax.runtime import processes
 from dcl_jax.runtime.display import progress_bar
 from dcl_jax.runtime.numbers import TINY
@@ -309,13 +309,16 @@ def one_step_candidates(task: Task) -> list[Candidate]:
         if not processes.from_first(is_exact(hyper)):
             fitted = fit_low_rank(survey, tuner, tuner.features(hyper, QUICK_ROWS, QUICK_ROWS))
             if not is_hopeful(scores := _quick_scores(fitted, known)):
-                note = f"The {NAME}'s search was stopped early, because others were more accurate."
+                note = (
+                    f"The {ONE_STEP_NAME}'s search was stopped early, because others were more "
+                    "accurate."
+                )
                 return [_candidate(fitted, scores, known)._replace(stopped=note)]
     fitted = fit_low_rank(survey, tuner, tuner.tuned())
     # Identifying the left-out runs in full is slow to compile and to run, so it is done only if the
     # quick scores leave a chance.
     if is_hopeful(scores := _quick_scores(fitted, known)):
-        scores = score(task, NAME, fitted.without)
+        scores = score(task, ONE_STEP_NAME, fitted.without)
     return [_candidate(fitted, scores, known)]
 
 
@@ -327,7 +330,7 @@ def _candidate(fitted: LowRankFit, scores: Scores, known: Known) -> Candidate:
     without = fitted._replace(whole=whole).without
     # The model needs runs of only 1 row. It has no variants to choose among, so its maker ignores
     # the first argument.
-    return Candidate(NAME, 1, scores, lambda _, fold: without(fold))
+    return Candidate(ONE_STEP_NAME, 1, scores, lambda _, fold: without(fold))
 
 
 def _quick_scores(fitted: LowRankFit, known: Known) -> Scores:
@@ -351,4 +354,6 @@ def _quick_scores(fitted: LowRankFit, known: Known) -> Scores:
     # about 1, so their squares sum to their number.
     ratios = expected * held.residuals.shape[1] * sizes[:, None]
     # QUICK_PRIOR lowers the model's weight, since these scores flatter it.
-    return Scores(errors[None], np.zeros_like(errors)[None], ratios[None], NAME, QUICK_PRIOR)
+    return Scores(
+        errors[None], np.zeros_like(errors)[None], ratios[None], ONE_STEP_NAME, QUICK_PRIOR
+    )

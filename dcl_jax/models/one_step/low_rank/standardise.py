@@ -26,7 +26,7 @@ from dcl_jax.runtime.compiling import jit
 from dcl_jax.runtime.functions import UserFunction
 
 # Variation below this share of a column's magnitude is rounding.
-ROUNDING = 1e-14
+LEAST_VARIATION = 1e-14
 # The cutoff for singular values in the trend's fit, as a share of the largest. Terms that are
 # collinear to within it get no trend of their own.
 _COLLINEAR = 1e-10
@@ -90,7 +90,7 @@ def standardise(rows: Rows, delays: int, physics: Callable[..., Any] | None) -> 
     mixing = _difference_matrix(n, m, delays)
     raw = np.hstack([rows.states, rows.controls, rows.params])
     mixed = raw if mixing is None else np.hstack([rows.states @ mixing, rows.controls, rows.params])
-    varies = np.ptp(mixed, axis=0) > ROUNDING * np.abs(raw).max(0)
+    varies = np.ptp(mixed, axis=0) > LEAST_VARIATION * np.abs(raw).max(0)
     scaling = Scaling(mixed.mean(0), varies / np.where(varies, mixed.std(0), 1.0))
     inputs = mixed.shape[1] - p
     trend_scaling = Scaling(scaling.shift[:inputs], scaling.gain[:inputs])

@@ -40,7 +40,7 @@ from dcl_jax.models.one_step.low_rank.likelihood import (
     Hyperparameters,
     maximise_likelihood,
 )
-from dcl_jax.models.one_step.low_rank.standardise import ROUNDING, standardise
+from dcl_jax.models.one_step.low_rank.standardise import LEAST_VARIATION, standardise
 from dcl_jax.runtime.checks import AnyArray
 from dcl_jax.runtime.display import progress_bar
 from dcl_jax.runtime.effort import Effort
@@ -76,7 +76,7 @@ _GAP, _GAP_OF_TWO = 0.5, 0.05
 _CLEARLY, _MOST_CHANGES = 0.8, 3
 # Both are shares of a state's largest magnitude. _ROUNDED_TREND is what rounding leaves of an exact
 # trend, and _ROUNDED_ERROR is what it leaves of an exact prediction.
-_ROUNDED_TREND, _ROUNDED_ERROR = 10 * ROUNDING, 100 * ROUNDING
+_ROUNDED_TREND, _ROUNDED_ERROR = 10 * LEAST_VARIATION, 100 * LEAST_VARIATION
 # The first ridges to try are _EXACT_RIDGES on exact data, and otherwise the likelihood's ridge
 # times each of _RIDGE_FACTORS.
 _EXACT_RIDGES, _RIDGE_FACTORS = (1e-14, 1e-12, 1e-10), (0.1, 1.0, 10.0, 100.0)
