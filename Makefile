@@ -29,9 +29,6 @@ accelerator: $(READY)
 # The site's build and many tests each start a process that imports JAX. Without bytecode, each
 # would compile its source again.
 docs test: export PYTHONDONTWRITEBYTECODE =
-# Tracing and compiling wander over gigabytes of small objects, and are faster in huge pages.
-test: export PYTHONMALLOC = malloc
-test: export GLIBC_TUNABLES = glibc.malloc.hugetlb=1:glibc.malloc.top_pad=0x4000000:glibc.malloc.trim_threshold=0x40000000:glibc.malloc.mmap_threshold=0x2000000:glibc.malloc.tcache_count=1000
 test: $(READY)
 	$(BIN)/python -m pytest -q -n 2 --dist loadgroup --no-loadscope-reorder
 

@@ -5,7 +5,6 @@ import os
 import jax
 import numpy as np
 import pytest
-import quick_compile
 import shape_checks
 from hypothesis import settings
 from plants import DUFFING, KNOWN_MASSES, PENDULUM, SWINGS, TWO_INPUTS, spring_runs
@@ -24,7 +23,11 @@ jax.config.update("jax_enable_x64", True)
 shape_checks.share_among_closures()
 # The command line would otherwise fill the user's own cache, for all later tests too.
 os.environ["DCL_JAX_CACHE"] = ""
-quick_compile.optimise_only_inner_loops()
+# Most programs here run on a few rows, and would take longer to optimise fully than to run.
+flags = ["--xla_backend_optimization_level=1", "--xla_llvm_disable_expensive_passes=true"]
+if jax.__version__.startswith("0.10."):  # XLA aborts on a flag that it does not know.
+    flags += ["--xla_cpu_use_fusion_emitters=false", "--xla_cpu_parallel_codegen_split_count=1"]
+os.environ["XLA_FLAGS"] = " ".join([*flags, os.environ.get("XLA_FLAGS", "")])
 settings.register_profile("quick", max_examples=15, deadline=None, derandomize=True, database=None)
 settings.load_profile("quick")
 
@@ -51,7 +54,7 @@ def pytest_collection_modifyitems(items):
 
     for item in items:
         item.add_marker(pytest.mark.xdist_group(group(item)))
-    slow = [*_TOGETHER, "processes", "commands"]
+    slow = [*_TOGETHER, "commands", "examples", "processes", "scripts"]
     items.sort(key=lambda item: slow.index(group(item)) if group(item) in slow else len(slow))
 
 
@@ -122,7 +125,7 @@ def compilations():
 @pytest.fixture(scope="session")
 def spring_model():
     names = dcl.Columns("x", "u", "mass [kg]")
-    return dcl.fit(spring_runs(KNOWN_MASSES), columns=names, rank=64)
+    return dcl.fit(spring_runs(KNOWN_MASSES), columns=names)
 
 
 @pytest.fixture

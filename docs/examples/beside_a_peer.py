@@ -19,7 +19,7 @@ regressors = {
     "ridge on spectra": make_pipeline(spectra, StandardScaler(), RidgeCV()),
 }
 is_odd = np.arange(20) % 2 == 1
-folds = [(np.flatnonzero(own), np.flatnonzero(~own)) for own in (is_odd, ~is_odd)]
+folds = [(np.flatnonzero(half), np.flatnonzero(~half)) for half in (is_odd, ~is_odd)]
 
 figure, axes = plt.subplots(figsize=(7, 3.2), layout="constrained")
 for name, regressor in regressors.items():

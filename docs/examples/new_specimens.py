@@ -17,8 +17,8 @@ queries = [record(1.45, at, spring) for at, spring in enumerate(np.linspace(2.75
 
 figure, axes = plt.subplots(figsize=(7, 3.2), layout="constrained")
 for shift, label, runs in (-0.1, "one specimen", known_runs()), (0.1, "five, as groups", five):
-    found = dcl.identify_batch(dcl.fit(runs, predictors=["windows"]), queries)
-    mass, lower, upper = np.hstack([[each.params, each.lower, each.upper] for each in found])
+    results = dcl.identify_batch(dcl.fit(runs, predictors=["windows"]), queries)
+    mass, lower, upper = np.hstack([[one.params, one.lower, one.upper] for one in results])
     print(f"{label}: {np.sum((lower < 1.45) & (upper > 1.45))} of 8 intervals hold the truth")
     axes.errorbar(np.arange(1, 9) + shift, mass, [mass - lower, upper - mass], fmt="o", label=label)
 axes.axhline(1.45, color="black", linewidth=1)

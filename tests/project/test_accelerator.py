@@ -120,7 +120,7 @@ def test_every_program_of_a_default_fit_lowers_for_cuda(spring_model, monkeypatc
 
     with monkeypatch.context() as patch:
         patch.setattr(compiling, "get_opaque_trace_state", record)
-        dcl.fit(spring_runs(KNOWN_MASSES), rank=64)
+        dcl.fit(spring_runs(KNOWN_MASSES))
     of_each_kind = {"gains_and_kernels", "identify_from_grams", "linearise_runs", "add_blocks"}
     assert of_each_kind < {program.__name__ for program in calls}
     for program, (args, options) in calls.items():

@@ -1,13 +1,10 @@
-"""The gallery's examples, run as written. They are made small by sharing one fit, of one kind."""
+"""The gallery's examples, run as written."""
 
 import re
 import runpy
 from pathlib import Path
 
-import numpy as np
 import pytest
-
-import dcl_jax as dcl
 
 FOLDER = Path(__file__).parents[2] / "docs/examples"
 # What each must print: the first number after some words, and its tolerance.
@@ -25,24 +22,6 @@ EXPECTED = {
 }
 
 
-@pytest.fixture(scope="module")
-def small_fits():
-    fit, kept = dcl.fit, {}
-
-    def shared(runs, **options):
-        if options:
-            return fit(runs, screen=False, **options)
-        key = np.round(sorted(run.states[9, 0] for run in runs), 6).tobytes()
-        if key not in kept:
-            kept[key] = fit(runs, predictors="state_space", screen=False)
-        return kept[key]
-
-    with pytest.MonkeyPatch.context() as patch:
-        patch.setattr(dcl, "fit", shared)
-        patch.syspath_prepend(FOLDER)
-        yield
-
-
 def test_every_example_is_run_and_fits_on_a_screen():
     examples = {path.stem: path.read_text() for path in FOLDER.glob("*.py")}
     assert set(examples) == {*EXPECTED, "cart"}
@@ -50,8 +29,9 @@ def test_every_example_is_run_and_fits_on_a_screen():
 
 
 @pytest.mark.parametrize("name", EXPECTED)
-def test_an_example_finds_the_truth(small_fits, name, tmp_path, monkeypatch, capsys):
+def test_an_example_finds_the_truth(name, tmp_path, monkeypatch, capsys):
     monkeypatch.chdir(tmp_path)
+    monkeypatch.syspath_prepend(FOLDER)
     runpy.run_path(str(FOLDER / f"{name}.py"))
     words, truth, tolerance = EXPECTED[name]
     printed = re.search(rf"{words} *([\d.]+)", capsys.readouterr().out)[1]
