@@ -12,7 +12,6 @@ from pathlib import Path
 
 import jax
 import numpy as np
-import quick_compile
 from plants import spring_runs
 
 import dcl_jax as dcl
@@ -56,7 +55,6 @@ def spring_estimates(folder, predictors):
 
 def main(folder, output, coordinator=None, index=0, die=None):
     jax.config.update("jax_enable_x64", True)
-    quick_compile.optimise_only_inner_loops()
     gc.disable()  # Each collection would walk all of JAX's caches.
     survey.SAMPLE_ROWS = SAMPLE_ROWS
     if coordinator:

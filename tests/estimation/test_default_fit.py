@@ -218,7 +218,7 @@ def test_units_offsets_and_dead_columns_do_not_matter(spring_model, queries):
             for run in runs
         ]
 
-    model = dcl.fit(convert(spring_runs(KNOWN_MASSES)), rank=64)
+    model = dcl.fit(convert(spring_runs(KNOWN_MASSES)))
     assert scored(model, convert(queries))[0] < 1.5 * scored(spring_model, queries)[0]
 
 
