@@ -197,7 +197,7 @@ class FilterBank(eqx.Module):
             disturbance = jnp.concatenate([jnp.zeros(size), self.drift**2, jnp.full(p, wander)])
             ahead = Belief(mean, covariance + jnp.diag(disturbance))
             filled = jnp.where(is_read, measured, dynamics.outputs(mean[:size]))
-            # HUGE is a huge variance, which gives a missing reading no weight.
+            # A huge variance gives a missing reading no weight.
             (mean, covariance), correction = correct_joint(
                 dynamics, ahead, filled, jnp.where(is_read, noise, HUGE)
             )

@@ -279,9 +279,8 @@ class Combination:
             outputs, inputs = past[0][-_MOST_ROWS - 1 :], past[1][-_MOST_ROWS:]
             squares, promised = self._backtest([(theta, outputs, inputs)] * _ORIGINS, len(controls))
             log_errors += np.log(squares)
-            # Widen the bands by the excess of the errors beyond chance. 1 / ROUNDING is just a
-            # large
-            # cap.
+            # Widen the bands by the excess of the errors beyond chance. The cap only keeps them
+            # finite.
             variances = variances * np.clip(squares / promised / _CHANCE, 1, 1 / ROUNDING)[:, None]
             enough = _UNEXPLAINED * unwrap(outputs, self.turns).var(0)
             is_poor = squares.min(0) > np.maximum(enough, (_OF_RANGE * self.ranges.span) ** 2)

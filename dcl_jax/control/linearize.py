@@ -5,6 +5,9 @@ departures from it follow
 
     x[k+1] = A x[k] + B u[k],    y[k] = C x[k] + D u[k].
 
+The point need not be an equilibrium. If it is not, x also moves in each step by the constant
+F(x, u, θ) - x at that point, which the linear model leaves out.
+
 An eigenvalue z of A belongs to the pole s = ln(z) / Δt. A pair of complex poles is a mode, with the
 natural frequency |s| / 2π and the damping ratio -Re(s) / |s|.
 
@@ -65,8 +68,7 @@ class Linearization(Shown):
 
         A negative eigenvalue of A is left out. It only alternates, and has no frequency of its own.
         """
-        # These are angles in radians a step. A negative eigenvalue has π, to within the rounding
-        # ROUNDING.
+        # These are angles in radians a step. A negative eigenvalue has π, apart from rounding.
         turns = self.poles.imag * (self.dt or 1)
         return self.poles[(turns > 0) & (turns < np.pi - ROUNDING)]
 
@@ -104,10 +106,15 @@ def _jacobians(
 
     The dynamics remember `memory` earlier inputs, which are all taken to equal `control`.
     """
+    # `inputs` has the newest first, and is reversed below, which puts the present at this index.
     now = jnp.full(1, dynamics.memory)
 
     def following(state: Array, inputs: Array) -> Array:
+        # The drive is what one step needs of the present and past inputs. `now` serves as the
+        # step's index, and again as the number of steps before it, so that no history is missing.
         drive = jax.tree.map(lambda rows: rows[0], dynamics.drive(inputs[::-1], now, now))
+        # `transition` is a Kalman filter's step. It takes a Gaussian belief, here one without
+        # variance, and its first result is the next state.
         return dynamics.transition(Belief(state, jnp.zeros((len(state),) * 2)), drive, params)[0]
 
     return jax.jacrev(following, (0, 1))(state, jnp.tile(control, (dynamics.memory + 1, 1)))
@@ -154,10 +161,11 @@ def linear_model(
     lags = np.flatnonzero(by_inputs.any((0, 2))).max(initial=0)
     from_past = by_inputs[:, 1 : 1 + lags].reshape(len(point), lags * m)
     chain = np.pad(np.eye(lags * m, k=-m), ((0, 0), (len(point), 0)))
-    # This is C, with a row for each left-out output as well.
+    # This is C. `outputs.changes` maps changes of the kept outputs to changes of all outputs, which
+    # adds a row for each left-out one.
     sense = outputs.changes(np.asarray(dynamics.sense).T).T
     eigenvalues = np.linalg.eigvals(by_state).astype(complex)
-    # An eigenvalue of zero, to within ROUNDING, is a pure delay and has no pole.
+    # An eigenvalue that is zero but for rounding is a pure delay and has no pole.
     poles = np.log(eigenvalues[np.abs(eigenvalues) > ROUNDING]) / (model.columns.step or 1)
     return Linearization(
         A=np.vstack([np.hstack([by_state, from_past]), chain]),
@@ -179,7 +187,8 @@ def linearize(model: Model, params: Any, state: Any = None, control: Any = None)
     require_model(model)
     linear = linear_model(model, params, state, control)
     warnings: list[str] = []
-    # The simulator is the member of the ensemble whose dynamics these are.
+    # The simulator is the member of the ensemble whose dynamics these are. It is the state-space
+    # model or the one-step model, whichever identified θ better in cross-validation.
     if (ensemble := model.ensemble) is not None and ensemble.simulator is not None:
         warnings += doubts(ensemble, ensemble.simulator, model.training.columns, "dynamics")
     point, applied = _operating_point(model, state, control)

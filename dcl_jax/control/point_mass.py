@@ -129,7 +129,7 @@ class PointMassFilter(eqx.Module):
         noise = (last.squares + _QUIET)[:, None]
         n = len(measured)
         deviances = (_TAILS + n) * jnp.log1p(n * squares / noise / _TAILS)
-        # The tiny ROUNDING avoids 0 / 0 while no window is ready.
+        # Adding ROUNDING avoids 0 / 0 while no window is ready.
         shares = is_ready * self.shares / jnp.sum(is_ready * self.shares + ROUNDING)
         chances = jax.nn.softmax(jnp.log(chances) - (shares / self.overlaps) @ deviances / (2 * n))
         recent = last.squares + is_ready * (squares @ chances - last.squares) / _RECENT

@@ -22,8 +22,9 @@ NO_GROUP = -1
 class Origin:
     """A mark that the pieces of one recording share, after it was cut at gaps or spikes, say.
 
-    Only its `key` tells recordings apart. The marks themselves all compare equal, since JAX would
-    otherwise compile a function anew for each recording.
+    Each piece is a `Trajectory`, which keeps the mark in its static field `_origin`. Only the `key`
+    tells recordings apart. The marks themselves all compare equal, since JAX would otherwise
+    compile a function anew for each recording.
     """
 
     key: UUID = field(default_factory=uuid4, compare=False)
@@ -37,6 +38,7 @@ def as_group(group: Any) -> Any:
     if group is None:
         return None
     if getattr(group, "shape", None) == ():
+        # Kind "M" is NumPy's datetime64, whose `item` would turn nanoseconds into a bare integer.
         group = str(group) if np.asarray(group).dtype.kind == "M" else np.asarray(group).item()
     with suppress(TypeError):
         hash(group)
@@ -49,14 +51,16 @@ def as_group(group: Any) -> Any:
 
 
 def group_number(group: Any) -> int:
-    """Hash a group's name to a number that is the same on every process of a distributed fit.
+    """Hash a group's name to a number that is the same in every process, if several share a fit.
 
-    The number does not depend on how the name was typed or stored: "A" and "a" agree, and so do
-    3.0 and "3". A group with two numbers could be fitted on and tested on at the same time.
+    The number ignores case and extra spaces, so "A" and "a" agree. A name that is one whole number
+    may be stored in any type, so 3.0 and "3" agree too, though not within tuples. Otherwise one
+    group could get two numbers, and be fitted on and tested on at the same time.
     """
     if group is None:
         return NO_GROUP
     name = " ".join(unicodedata.normalize("NFKC", str(group)).casefold().split())
     if whole := re.fullmatch(r"([-+]?\d+)(?:\.0*)?", name):
         name = str(int(whole[1]))
+    # Six bytes make a collision unlikely, and stay exact where the number is held in a float64.
     return int.from_bytes(hashlib.sha256(name.encode(errors="replace")).digest()[:6])

@@ -23,7 +23,8 @@ class SourceFile(NamedTuple):
 
     Attributes:
         sha256: the hash of the file's bytes, or else of the run's outputs.
-        runs: a short hash of each run's outputs, by which `score` knows that run again.
+        runs: for each run, the first 16 hexadecimal digits of its outputs' `hash_of_array`. By
+            those, `score` knows the run again.
     """
 
     name: str
@@ -56,8 +57,10 @@ class LogFile:
     All of these records compare equal, since JAX would otherwise compile anew for each log's runs.
 
     Attributes:
-        part: the text that follows the file's name to name a sheet or other part of it, if any.
-        settings: the options of the reading that `Columns` does not keep.
+        part: the text that follows the file's name to name a part of it, or "" for a whole file.
+            A workbook's sheet has a text such as ", sheet 'Monday'".
+        settings: the options `start`, `stop`, `decimal`, `sheet` and `encoding` of the reading. The
+            model keeps the columns' names and the time step elsewhere, in its `Columns`.
     """
 
     path: str = field(compare=False)
@@ -78,7 +81,8 @@ def hash_of_file(path: Path) -> str:
     """Return a file's SHA-256. For a folder, such as a ROS bag, its files are hashed in turn."""
     digest = hashlib.sha256()
     for entry in sorted(path.iterdir()) if path.is_dir() else [path]:
-        if entry.is_file():  # A pipe cannot be read a second time.
+        # A pipe cannot be read a second time, so it gets the hash of no bytes.
+        if entry.is_file():
             with entry.open("rb") as file:
                 hashlib.file_digest(file, lambda: digest)
     return digest.hexdigest()
@@ -89,4 +93,5 @@ def short_names(paths: Sequence[Any]) -> list[str]:
     parts = [Path(os.path.abspath(path)).parts for path in paths]
     folders = zip(*(path_parts[:-1] for path_parts in parts), strict=False)
     shared = len(list(takewhile(lambda names: len(set(names)) == 1, folders)))
+    # The first part is the root or the drive, which is dropped even if the paths do not share it.
     return ["/".join(path_parts[max(shared, 1) :]) for path_parts in parts]

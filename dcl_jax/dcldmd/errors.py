@@ -61,8 +61,7 @@ def _error_and_variance(
     predicted = jax.lax.map(predict, jnp.vstack([0 * spans, jnp.diag(_NUDGE * spans)]))
     error = jnp.sqrt(jnp.mean((predicted[0] - rows.next_states) ** 2, axis=0))
     effects = jnp.sqrt(jnp.mean((predicted[1:] - predicted[:1]) ** 2, axis=1)) / _NUDGE
-    # 1 / HUGE is a tiny number, which keeps the ratio and its square finite where the error is
-    # zero.
+    # Adding 1 / HUGE keeps the ratio and its square finite where the error is zero.
     signal_to_error = effects / (_TRAINING_MARGIN * error[None, :] + 1 / HUGE)
     return error, spans**2 / (1 + jnp.sum(signal_to_error**2, axis=1))
 

@@ -48,7 +48,7 @@ class Regulariser(NamedTuple):
             solve = Partial(_solve_by_eigenvectors, *_inverted_spectrum(fixed.dense()))
             failure = f"{name} is not finite. {_MATCH_THE_WIDTH}"
         else:
-            # The shares of the work sum to 1, and ROUNDING leaves room for their rounding.
+            # The shares of the work sum to 1, but rounding may take them slightly beyond it.
             with progress_bar(
                 None, f"Factorising {name}", self.progress, total=1 + ROUNDING
             ) as bar:

@@ -1,8 +1,13 @@
 """Fault detection: how strange a recording is beside the known runs, and how much that matters.
 
 `identify` makes this check on every query. The residuals have four statistics: their size, and
-three patterns, which are F ratios that are about 1 by chance. The features of the motion are each
-output's and input's standard deviation, and each input's abruptness and inverse kurtosis.
+three patterns, which are F ratios that are about 1 by chance. The patterns measure how well the
+inputs predict the residuals, how well the inputs and past outputs do, and the evidence that θ jumps
+during the recording.
+
+The features of the motion are each output's and input's standard deviation, and each input's
+inverse kurtosis and abruptness, which is the size of its steps from row to row over its standard
+deviation.
 
 The logarithm of each statistic and feature is compared with its scatter over the known runs, by
 Student's t. The result is a surprise z: the standard normal deviate that is exceeded as rarely. A
@@ -105,11 +110,15 @@ def residual_surprises(usual: Scatter, measured: Statistics, longer: float) -> d
     is_pattern = np.arange(len(STATISTICS)) > 0
     # A pattern within chance is no fault, however faint those of the known runs were.
     mean = np.where(is_pattern, np.maximum(usual.mean, 0), usual.mean)
+    # A pattern's usual F ratio is exp(mean), of which chance gives 1. So the share beyond chance is
+    # 1 - 1 / F.
     beyond_chance = 1 - np.exp(-mean * is_pattern)
     spread = np.where(is_pattern, _PATTERN_SPREAD * beyond_chance, _SIZE_SPREAD)
     # `measured.chance` is the variance that chance alone gives each logarithm.
     least = measured.chance + spread**2
-    # The residuals' size varies more on a recording that is shorter than the known runs.
+    # The residuals' size varies more on a recording that is shorter than the known runs. Noise
+    # alone would give a variance that goes as 1 / length, and differences between runs one that
+    # ignores the length. The square root lies between the two.
     seen = usual.variance * np.where(is_pattern, 1, max(1 / longer, 1) ** 0.5)
     surprises = _surprises(measured.logs - mean, float(usual.runs), seen, least)
     return dict(zip(STATISTICS, surprises.tolist(), strict=True))
@@ -124,8 +133,10 @@ def motion_novelties(
     params = validation.own_scale(interval.params)
     longer = rows.size / float(baseline.rows)
     departures, seen, least = shift_of(usual, rows, params, np.diag(interval.covariance), longer)
-    # The first features are the outputs' deviations. They depend on θ, and only a few values of θ
-    # have shown how, so the number of left-out values bounds their degrees of freedom.
+    # `rows.sizes[0]` counts the outputs, whose deviations are the first features. They depend on θ,
+    # and only a few values of θ have shown how, which bounds their degrees of freedom.
+    # `validation.values` counts the values that were left out. With one parameter the two outermost
+    # are not among them, so adding 1 gives the usual count of all values less one.
     freedom = np.where(np.arange(len(seen)) < rows.sizes[0], validation.values + 1, np.inf)
     surprises = _surprises(departures, float(usual.scatter.runs), seen, least, freedom)
     # The largest of k two-sided surprises has a square that is about 2 ln k larger by chance.

@@ -62,7 +62,7 @@ def global_minimum(loss: Loss, box: Box) -> Float[Array, " p"]:
         return bounded_step(unit, loss.in_cube(box, unit), 0.0)[0]
 
     # One more step reaches the fixed point itself, unless the loss has a kink there. So the step is
-    # kept only if the loss rises by no more than rounding, which is the share ROUNDING.
+    # kept only if the loss rises by no more than rounding error.
     unit = box.unit(refinement.params)
     polished = step(fixed, unit)
     is_no_worse = fixed(box.at(polished)) <= refinement.loss + ROUNDING * jnp.abs(refinement.loss)

@@ -45,7 +45,7 @@ def mesh(lower: Any, upper: Any, spacing: Any) -> Float[np.ndarray, "count p"]:
             f"and {upper}."
         )
     steps = as_positive(spacing, len(low), "spacing")
-    # The tiny ROUNDING keeps rounding from dropping a node that lies on `upper`.
+    # The tiny addition keeps rounding error from dropping a node that lies on `upper`.
     counts = np.floor((high - low) / steps + ROUNDING) + 1
     if 2 * counts.prod() * len(low) * FLOAT_BYTES > free_on_host():
         raise MemoryError(

@@ -45,8 +45,8 @@ def _is_covariance(array: np.ndarray) -> bool:
     states' units.
     """
     roots = np.sqrt(np.where(np.diag(array) != 0, np.abs(np.diag(array)), 1))
-    # ROUNDING is the relative error that is put down to rounding, 1e-9. Its root is a looser
-    # tolerance, which lets the eigenvalues of a singular covariance come out slightly negative.
+    # The tolerance √ROUNDING, about 3e-5, lets the eigenvalues of a singular covariance come out
+    # slightly negative.
     correlations = (array + array.T) / 2 / np.outer(roots, roots)
     return bool(np.linalg.eigvalsh(correlations).min(initial=0) > -np.sqrt(ROUNDING))
 

@@ -30,8 +30,8 @@ from jaxtyping import Float
 
 # The hidden file of hashes has this name.
 _HASHES = ".dcl-jax-outputs"
-# These temporary files are still being written. A program that exits without unwinding its stack
-# must remove them itself.
+# These temporary files are still being written. On Ctrl-C the command line exits without running
+# `finally` blocks, so its signal handler removes the files that are listed here.
 unfinished: set[Path] = set()
 
 
@@ -54,7 +54,9 @@ def require_replaceable(
 ) -> None:
     """Refuse to overwrite a file that has content and that `is_ours` does not recognise.
 
-    In the message, `kind` says what was expected and `option` names the user's way to insist.
+    In the message, `kind` says what was expected and `option` names the user's way to insist. The
+    message asks about a forgotten name because, in `-o logs/*.csv`, the shell makes the first log
+    the output.
     """
     target = require_writable(path)
     if target.exists() and target.stat().st_size and not is_ours(target):
@@ -111,7 +113,8 @@ def save_text(path: str | os.PathLike, text: str, overwrite: bool) -> None:
 def _defused(cell: Any) -> Any:
     """Prefix an apostrophe to a text that a spreadsheet would otherwise run as a formula.
 
-    The items of a list are first joined by spaces. A number is returned as it is.
+    A cell may hold a list, such as an estimate's warning codes, whose items are first joined by
+    spaces. A number is returned as it is.
     """
     text = " ".join(cell) if isinstance(cell, list) else cell
     return f"'{text}" if isinstance(text, str) and re.match(r"[\t\r]|\s*[=+@-]", text) else text
@@ -119,7 +122,8 @@ def _defused(cell: Any) -> Any:
 
 def csv_text(names: Sequence[str], values: Float[np.ndarray, "rows columns"]) -> str:
     """Return a table of numbers as CSV text."""
-    # Quoting keeps a name whole where the spreadsheet splits at semicolons or tabs.
+    # Quoting keeps a name whole where the spreadsheet splits at semicolons or tabs. It is done by
+    # hand, since pandas would not quote a name for those.
     header = [
         '"' + name.replace('"', '""') + '"' if set(name) & set(',;"\t\r\n') else name
         for name in map(_defused, names)

@@ -34,7 +34,8 @@ from dcl_jax.data.recordings import Rows
 from dcl_jax.runtime.checks import require_choice
 from dcl_jax.validation.survey import Labels
 
-# Each fold costs a fit of every model. _MOST_FOLDS bounds the folds of one way of leaving out, and
+# Each fold costs a fit of every model. _MOST_FOLDS bounds the folds of one way of leaving out,
+# except that each parameter on a grid may have two, so three such parameters can give six.
 # _RUN_FOLDS bounds the folds of runs that are left out in addition to levels.
 _MOST_FOLDS, _RUN_FOLDS = 4, 2
 # Among more than FEW_GROUPS values, runs or rows, one random fold says enough. That fold holds
@@ -59,9 +60,12 @@ class Folds(NamedTuple):
 
     Attributes:
         kinds: what each fold leaves out: "rows", "runs", "groups" or "values".
-        recordings: a number for each row. The rows with one number are identified as a whole.
-        is_repeat: the rows of runs that hold the same samples as an earlier run. They are never
-            identified, and each fold leaves them out along with the runs that they overlap.
+        recordings: a number for each row. Held-out rows with one number stand for one query. They
+            are a run or a part of one, or all rows at one value if the runs are too short. So this
+            differs from `Labels.recordings`, which numbers what the user passed.
+        is_repeat: the rows of runs that overlap an earlier run, by a tenth or more of either. They
+            are never identified, and each fold leaves them out along with the runs that they
+            overlap.
     """
 
     kinds: tuple[str, ...]
@@ -130,6 +134,7 @@ def overlaps(rows: Rows, runs: Int[np.ndarray, " rows"]) -> csr_array:
     count = runs.max() + 1
     if rows.size < _SEQUENCE_ROWS:
         return csr_array((count, count))
+    # `rows.sizes[0]` counts the outputs, which come before any past samples in a row's state.
     steps = ranks(np.float32(rows.next_states - rows.states[:, : rows.sizes[0]]))
     sequences, owners = (sliding_window_view(series, _SEQUENCE_ROWS) for series in (steps, runs))
     is_varied = 2 * np.count_nonzero(np.diff(sequences), axis=1) >= _SEQUENCE_ROWS
@@ -182,6 +187,8 @@ def _folds_of(rows: Rows, labels: Labels, kind: str, rng: np.random.Generator) -
         )
     if kind == "values" or (kind in ("auto", "groups") and has_values and inner.any()):
         by_kind["values"] = _whole_levels(levels, values) or _deal(values, values, inner, rng)
+        # A sweep is one recording that passes through several values. A fold of levels still learns
+        # from the rest of that recording, so only leaving it out whole tests a new one.
         is_swept = ranks(labels.recordings, values).max() > ranks(labels.recordings).max()
         is_few = bool((count_levels(levels) == FEW_LEVELS).any())
         if kind == "auto" and has_runs and (is_few or is_swept) and not by_kind["groups"]:
@@ -253,8 +260,10 @@ def _spared(
     """Return folds of whole groups or recordings that the remaining rows can identify.
 
     `labels` numbers each row's group or recording, and `most` and `rng` are as in `_deal`. A label
-    can be spared, that is left out, if another label shares one of its values. Unless
-    `keeps_levels` is set, it can also be spared if it has a value that is no corner of Π.
+    can be spared, that is left out, if another label shares one of its values. It can also be
+    spared if it has a value that is no corner of Π, though its fold may then lose that value.
+    `keeps_levels` forbids this second case, for folds that are to test a new run at a level that
+    the model knows.
     """
     values = ranks(levels)
     cells = np.unique(ranks(labels, values), return_index=True)[1]

@@ -1,8 +1,9 @@
 """The training region is the box that the training data covered.
 
-Outside it a model must extrapolate. So this module also finds where a recording, a forecast or a
-rollout leaves it, for their warnings. In shapes, n, m and p count the measured states, the controls
-and the parameters, and a row is one transition.
+Outside it a model must extrapolate. So this module also finds where a recording or a prediction
+leaves it, for their warnings. A prediction is a forecast, which continues a measured past, or a
+rollout, which iterates the one-step model from a given state. In shapes, n, m and p count the
+measured states, the controls and the parameters, and a row is one transition.
 """
 
 from collections.abc import Iterator
@@ -20,8 +21,8 @@ from dcl_jax.search.box import Box
 
 # A coordinate may leave its trained range by this share of that range.
 MARGIN = 0.05
-# A lone sample outside the region, or up to this share of the samples, is taken for a spike, which
-# the loss ignores.
+# A lone sample outside the region, or up to this share of the samples, is taken for a sensor's
+# spike and not for real motion, so it is not reported.
 _SPIKES = 0.005
 
 
@@ -31,7 +32,8 @@ class Region(NamedTuple):
     states: Box
     controls: Box
     params: Box
-    # This is the root mean square of one step's change in each measured state.
+    # This is the root mean square of one step's change in each measured state. It is the error of
+    # predicting no change, and so the scale against which a model's one-step errors are judged.
     change: Float[AnyArray, " n"]
 
 
@@ -43,10 +45,11 @@ class Training(eqx.Module):
     Attributes:
         rows: the number of transitions in all of the data.
         levels: the number of levels of each parameter.
-        hold_out: what cross-validation mainly left out: "groups", "values", "runs", "rows" or
-            "none".
-        label_counts: each label that the fit read, followed by the number of runs that had it. It
-            is None if the labels were too many to list.
+        hold_out: what cross-validation left out: "groups", "values", "runs", "rows" or "none". If
+            its folds were of several kinds, this is the earliest of them in that list.
+        label_counts: a row for each distinct label that the fit read. Its p + 1 columns hold that
+            θ, and then the number of recordings that had it. It is None if the labels were too many
+            to list.
     """
 
     columns: Columns = eqx.field(static=True)
@@ -93,9 +96,12 @@ def excursions(
     ]
     for names, values, box, share, extras in groups:
         sides = map(np.asarray, box)
+        # The states' box may also cover stacked past samples. Those come last and have no names, so
+        # the zip stops before them.
         for name, column, low, high, extra in zip(names, values.T, *sides, extras, strict=False):
             allowed = share * (high - low) + extra + ROUNDING * max(abs(low), abs(high))
             beyond = np.maximum(low - column, column - high)
+            # Not every sample can be a spike, or a single point such as θ would never be reported.
             most_spikes = min(max(1, _SPIKES * len(column)), max(len(column) - 1, 0))
             if np.sum(beyond > allowed) > most_spikes:
                 yield (

@@ -8,6 +8,14 @@ of chunks and of processes can be merged by holding the lotteries again.
 A row is one transition, and a stretch is a whole run or a long part of one. A chunk is the rows
 that are read at a time. The processes are those of a JAX job on several hosts, each of which reads
 its own share of the data.
+
+A recording is what the user passed: a `Trajectory`, which holds samples in order of time, or
+`Transitions`, which are single steps in any order. A run is an unbroken part of a recording, though
+within Transitions each run counts as a recording of its own.
+
+A label is a known θ only in `label_counts`, `_summed_by_label` and _MOST_LABELS, and in the list of
+labels that `survey` makes with them. Elsewhere it is a whole number that says which run, recording,
+group or stretch a row belongs to.
 """
 
 from collections.abc import Iterator
@@ -29,14 +37,16 @@ from dcl_jax.validation.region import Region, region_of
 
 # This many rows are read at a time, which bounds the memory.
 CHUNK_ROWS = 100_000
-# The short pieces have SAMPLE_ROWS rows in all, about ten for each centre of the one-step model's
-# kernel expansion. Each has up to _PIECE_ROWS rows, which still show how noise is correlated.
+# The short pieces have SAMPLE_ROWS rows in all. The one-step model is a sum of kernel functions, by
+# default at up to 2,048 points, so its tuning has about ten rows for each weight. A piece has up to
+# _PIECE_ROWS rows, which still show how noise is correlated.
 SAMPLE_ROWS, _PIECE_ROWS = 24_000, 200
 # The sample holds at most _MOST_STRETCHES stretches, with STRETCH_ROWS rows in all. That bounds the
 # time and the memory of cross-validation.
 STRETCH_ROWS, _MOST_STRETCHES = 120_000, 120
-# These are a stretch's most and fewest rows. The longest holds a dozen periods of 500 rows, and the
-# shortest is the least that shows any motion.
+# These are a stretch's most and fewest rows. The longest holds a dozen cycles even of an
+# oscillation so slow that one cycle takes 500 rows, and the shortest is the least that shows any
+# motion.
 _LONGEST_STRETCH, _SHORTEST_STRETCH = 6000, 8
 # With more distinct θ than this, the data is taken for single rows at scattered values, and its
 # labels are not listed.
@@ -91,7 +101,8 @@ class Survey(NamedTuple):
 
     Attributes:
         holds_all_stretches: whether every stretch of the data is in the sample.
-        label_counts: each distinct θ, followed by its number of runs, or None if they are too many.
+        label_counts: a row for each distinct θ, which holds θ and then its number of recordings. It
+            is None if there are too many.
         delays: the number of past samples that are stacked onto each row's state.
     """
 
@@ -107,7 +118,8 @@ class Survey(NamedTuple):
     def named(self, given: Columns | None) -> "Survey":
         """Return the survey with the `given` names for its columns, in place of numbers.
 
-        All processes must have the same time step.
+        `given` also holds the time step, which each process may have measured from its own logs.
+        So this is where the processes' steps are checked to agree.
         """
         columns = name_columns(given, self.sample.rows.sizes)
         require_one_step([float(step) for step in processes.gather(np.array(columns.step or 0.0))])
@@ -170,6 +182,8 @@ def _cover(regions: list[Region], counts: list[int]) -> Region:
         return Box(np.min([box.lower for box in boxes], 0), np.max([box.upper for box in boxes], 0))
 
     states, controls, params, changes = zip(*regions, strict=True)
+    # A region's `change` is the root mean square of each output's change in one step, so the
+    # regions' squares are averaged by their numbers of rows.
     change = np.sqrt(np.average(np.square(changes), axis=0, weights=counts))
     return Region(hull(states), hull(controls), hull(params), change)
 
@@ -177,7 +191,7 @@ def _cover(regions: list[Region], counts: list[int]) -> Region:
 def _summed_by_label(
     counts: list[Float[np.ndarray, "_ columns"]],
 ) -> Float[np.ndarray, "labels columns"]:
-    """Join tables of labels and their numbers of runs, and sum the runs of equal labels.
+    """Join tables whose rows hold a θ and its number of recordings, and sum those of equal θ.
 
     The result is cut after one label more than _MOST_LABELS, which shows an overflow.
     """
@@ -197,6 +211,7 @@ def survey(source: Source, delays: int, effort: Effort) -> Survey:
     regions, counts, label_counts = list[Region](), list[int](), list[np.ndarray]()
     last_key: Any = np.nan
     rows_in_stretches = 0
+    # This process's numbers of recordings, runs and rows all begin at this offset.
     first_label = run = position = jax.process_index() << _COUNTING_BITS
     read = labelled_chunks(source, delays, CHUNK_ROWS)
     for rows, numbers in progress_bar(read, "Reading", effort.progress):
@@ -216,7 +231,8 @@ def survey(source: Source, delays: int, effort: Effort) -> Survey:
             stretch_tickets=stretch_rng.random(rows.size)[begins],
         )
         kept = [_merge([*kept, sample])]
-        # A run counts once for each label that it has, however gaps and chunks have cut it.
+        # A recording counts once for each θ that it has, however gaps and chunks have cut it. The
+        # process's offset is taken off its number, so that it stays exact as a float beside θ.
         keys = np.column_stack([recordings - 2 * first_label, rows.params])
         is_new = (np.diff(keys, axis=0, prepend=last_key) != 0).any(1)
         new_runs = np.column_stack([rows.params, is_new])[is_new]

@@ -23,6 +23,7 @@ def _setting(log: ULog, name: str) -> pd.Series:
     # initial value then holds from time 0.
     first = -1, log.initial_parameters.get(name, np.nan)
     stamps, values = zip(first, *sorted(changes, key=lambda change: change[0]), strict=True)
+    # `rows` is the series' index, which for a held setting is the time at which each value begins.
     return channel(name, values, rows=np.array(stamps, np.int64) + 1, is_held=True)
 
 
@@ -30,6 +31,8 @@ def read(path: Path, request: Request) -> Iterator[pd.Series | str]:
     """Yield a series for each field and each requested setting, and then any remarks as text.
 
     A field that the request does not need is yielded empty, so that only its name is known.
+    `request.wanted` lists the columns that must be present. `request.names` adds optional ones,
+    such as the column that names a run's group.
     """
     log = ULog(str(path))
     for topic in log.data_list:
@@ -46,5 +49,7 @@ def read(path: Path, request: Request) -> Iterator[pd.Series | str]:
             yield _setting(log, name)
     if log.file_corruption:
         yield "damaged messages skipped"
-    if changed and not request.wanted:  # No column is named when `dcl-jax info` lists a log.
+    # A request that wants no column is for an overview of the log, as `dcl-jax info` prints it. The
+    # settings are not among its columns, so a remark names those that change.
+    if changed and not request.wanted:
         yield f"settings that change: {', '.join(changed)}"

@@ -117,7 +117,7 @@ def evolve(problem: Problem, seed: int) -> tuple[Float[np.ndarray, "count p"], i
     from scipy.optimize import differential_evolution
 
     size = len(problem.box.lower)
-    # A failed point has an infinite loss, which is capped at the huge but finite HUGE.
+    # A failed point has an infinite loss, which is capped to keep it finite.
     result = differential_evolution(
         lambda units: np.minimum(jax.device_get(_rough_losses(problem, units.T)), HUGE),
         [(0, 1)] * size,

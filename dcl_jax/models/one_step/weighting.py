@@ -76,7 +76,7 @@ def make_problem(model: Form, query: Runs, settings: Settings) -> Problem:
     """Pad the query, and put it on the device together with the settings."""
     query = query.in_standard_length(*PADDING)
     noise = np.zeros(len(model.columns.states)) if settings.noise is None else settings.noise
-    # HUGE is so large that no residual exceeds it, which gives plain least squares.
+    # No residual exceeds a threshold of HUGE, which gives plain least squares.
     threshold = np.array(_SPIKE_THRESHOLD if settings.robust else HUGE)
     data = query.rows, query.present.astype(float), query.lengths.max()[...]
     return Problem(model, *on_device((*data, settings.box, noise, threshold)))

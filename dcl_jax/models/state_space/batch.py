@@ -115,7 +115,7 @@ def _through_gains(
     carried = (a + identity) / 2
     ahead = a @ corrected @ a.T + carried @ structure.noise.disturbance @ carried.T
     spread = sense @ ahead @ sense.T
-    # This is S. The tiny share ROUNDING keeps it positive definite despite rounding.
+    # This is S. A slightly larger diagonal keeps it positive definite despite rounding.
     spread += np.diag(structure.noise.sensors + ROUNDING * np.diag(spread))
     whitened = np.linalg.solve(np.linalg.cholesky(spread), sense)
     keep = identity - ahead @ whitened.T @ whitened

@@ -160,8 +160,9 @@ def _evaluate(problem: Problem, least_noise: Any, is_central: Any, request: _Req
         noise = revised_noise(best.correction, this_problem.used, noise, least_noise)
     changed = jnp.abs(jnp.log(noise / best.noise)).max() > 1
     length = (jnp.abs(step).max() >= _TINY_STEP) * step @ _inverse(best.estimate.covariance) @ step
-    # A first pass, or one under the wrong noise, must not end the attempt. So its loss is the huge
-    # HUGE, divided so that a later pass is better. The loss is NaN if the filter diverged.
+    # A first pass, or one under the wrong noise, must not end the attempt. So its loss is HUGE,
+    # divided by the pass's number so that a later pass is better. The loss is NaN if the filter
+    # diverged.
     length = jnp.where(is_first | changed, HUGE / request.number, length) + 0 * best.deviance
     is_whole = (this_problem.used == problem.used).all()
     return Quadratic(length, details=(best, noise, changed, is_whole))

@@ -84,7 +84,7 @@ class StateSpaceModel(Predictor):
         return Problem(self.system, box, query, query.lengths >= self.least_rows, gate)
 
     def loss(self, query: Runs) -> Loss:
-        # The gate HUGE gives outliers their full weight, so the loss is smooth in θ.
+        # A huge gate gives outliers their full weight, so the loss is smooth in θ.
         return InnovationLoss(self._problem(query, None, HUGE), self.deviances[0])
 
     def estimate(self, query: Runs, settings: Settings) -> PointEstimate:
@@ -100,7 +100,7 @@ class StateSpaceModel(Predictor):
         If `simulated`, the prediction is from each run's first sample alone.
         """
         problem, size = self._problem(query, None, GATE), query.rows.size
-        # HUGE is a huge variance, and a filter that does not believe its sensors simulates.
+        # With a huge sensor variance, the filter ignores its sensors and so simulates.
         errors = _innovations_at(problem, params, self.system.noise + simulated * HUGE).innovation[
             :size
         ]

@@ -95,7 +95,7 @@ def improved(
     stiffness = np.diag(smoothed.process_information) * noise.own[noise.partners]
     # Far from the optimum, a variance is off by about the ratio of the observed part to the
     # expected one. `stretch` rescales the curvature so that the step follows the log of that ratio.
-    # ROUNDING and TINY are tiny numbers that keep the quotients finite.
+    # ROUNDING and TINY keep the quotients finite.
     ratios = np.clip(np.abs(expected) / (np.abs(observed) + TINY), ROUNDING, 1 / ROUNDING)
     stretch = np.sqrt((np.abs(ratios - 1) + ROUNDING) / (np.abs(np.log(ratios)) + ROUNDING))
     # `firmness` scales each entry's damping, and `farthest` limits its step.

@@ -205,7 +205,7 @@ class Proposer:
         values = self._smoothed.values[:, [term.row == row for term in self._in_use]]
         values = values / (np.sqrt(np.mean(values**2, axis=0)) + TINY)
         push = self._smoothed.process[:, row]
-        # The tiny ridge ROUNDING keeps the solve finite if two terms are alike.
+        # A tiny ridge keeps the solve finite if two terms are alike.
         gram = values.T @ values + ROUNDING * len(values) * np.eye(values.shape[1])
         push = push - values @ np.linalg.solve(gram, push @ values)
         return push / np.sqrt(self._smoothed.process_information[row, row] + TINY), values

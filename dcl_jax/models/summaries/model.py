@@ -130,7 +130,7 @@ class Summaries(Predictor):
         beyond = xp.maximum(novelty(self.known, asked, self.usual_distances, n) - _NOVEL, 0)
         # Positions run from -1 to 1, where a blind guess has a variance of a third.
         added = xp.minimum(beyond / (_UNKNOWN - _NOVEL), 2)[:, None] ** 2 / 3
-        # ROUNDING, of the size of rounding, keeps the variance positive.
+        # A tiny addition keeps the variance positive.
         noise = self.processes.noise[None] + ROUNDING**2
         shares = 1 / (noise + added) / xp.sum(1 / (noise + added), axis=0, keepdims=True)
         # Positions are held within one range of the recorded values. `gains` is dθ / d(position).

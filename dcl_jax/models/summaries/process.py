@@ -110,8 +110,7 @@ def gains_and_kernels(
         centres.append(jnp.tensordot(shares, family, 1))
         centred = family - centres[-1][None]
         spread = jnp.sqrt(jnp.tensordot(shares, centred**2, 1))
-        # A statistic that varies by less than ROUNDING is constant but for rounding, and is
-        # ignored.
+        # A statistic that is constant but for rounding is ignored.
         inverse = 1 / jnp.where(spread > ROUNDING, spread, jnp.inf)
         explained = (jnp.tensordot(shares * targets, centred, 1) * inverse) ** 2
         ratios = jnp.sqrt(explained / (1 - explained + _LEFT))

@@ -75,7 +75,7 @@ def principal_departures(
     departures = corrections.operators @ at_truths
     products = jnp.einsum("ren,ef,sfn->rs", departures, corrections.metric, departures)
     variances, axes = jnp.linalg.eigh(products)
-    # A component whose variance is below the fraction ROUNDING of the largest is only rounding.
+    # A component whose variance is so small a share of the largest is only rounding error.
     leading = (axes * (variances > ROUNDING * variances[-1])[None])[:, -COMPONENTS:]
     components = jnp.einsum("rj,ren->ejn", leading, departures) / jnp.sqrt(_PENALTY * is_kept.sum())
     targets, spare = weights.shape[2], COMPONENTS - components.shape[1]

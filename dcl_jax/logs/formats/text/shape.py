@@ -47,7 +47,7 @@ def _separator(lines: Sequence[str], separators: str, count: int) -> str:
 
     def merit(separator: str) -> float:
         """Sum each row's count of values, weighted by their share of its filled cells."""
-        # ROUNDING is a tiny number, which keeps an empty row from dividing by zero.
+        # The count of filled cells starts at ROUNDING, so that an empty row does not divide by 0.
         sampled = [row[:SAMPLED_CELLS] for row in rows[separator]]
         return sum(sum(map(is_value, row)) ** 2 / sum(map(bool, row), ROUNDING) for row in sampled)
 
