@@ -32,7 +32,7 @@ from dcl_jax.runtime.numbers import USUAL_LEVEL
 LEVELS = 0.5, 0.68, 0.8, 0.9, 0.95, 0.99
 # These conditions are scored at every level. The others spoil their queries, which makes them slow
 # to check.
-DRAWN = ["rigs", "rigs, three values", "measured", "new groups, given", "new groups, not given"]
+DRAWN = ["rigs", "rigs, three values", "measured", "new groups"]
 # The limits of a drive leave out this share of its samples on either side.
 _TAIL = 0.02
 # At most this many queries of a measured turn are asked again with sensors that read low.
@@ -87,16 +87,13 @@ def rig_cases(config: Config, name: str, seed: int) -> Iterator[Case]:
     yield Case(name, Turn(at_three_values, queries, seed), {"rigs, three values": queries})
 
 
-def measured_cases(config: Config, name: str, runs: Runs, seed: int) -> Iterator[Case]:
+def measured_cases(name: str, runs: Runs, seed: int) -> Iterator[Case]:
     for known_runs, queries in measured_sets.folds(runs):
         spoiled = read_low(queries[:: -(-len(queries) // _MOST_SPOILED)])
         conditions = {"measured": queries, "measured, sensors 6% low": spoiled}
         yield Case(name, Turn(known_runs, queries, seed), conditions)
     for known_runs, queries in measured_sets.group_folds(runs):
-        yield Case(name, Turn(known_runs, queries, seed), {"new groups, given": queries})
-        if seed == config.seed:  # This condition is there only for contrast, so one seed will do.
-            known_runs, queries = map(measured_sets.without_groups, (known_runs, queries))
-            yield Case(name, Turn(known_runs, queries, seed), {"new groups, not given": queries})
+        yield Case(name, Turn(known_runs, queries, seed), {"new groups": queries})
 
 
 def outcomes(model: dcl.Model, turn: Turn, levels: Sequence[float]) -> dict[str, Any]:
@@ -175,7 +172,7 @@ def study(config: Config) -> harness.Outcome:
         for name in config.rigs:
             cases += rig_cases(config, name, seed)
         for name, runs in sets.items():
-            cases += measured_cases(config, name, runs, seed)
+            cases += measured_cases(name, runs, seed)
     turns = defaultdict(list)
     for case in tqdm(cases, desc="Fits", leave=False):
         settings = "intervals", *case.conditions

@@ -19,7 +19,7 @@ from dcl_jax.models.candidates import Candidate
 from dcl_jax.models.interface import Predictor
 from dcl_jax.models.one_step.model import ONE_STEP_NAME
 from dcl_jax.runtime.placement import on_host
-from dcl_jax.validation.known import Known
+from dcl_jax.validation.known import KnownRuns
 from dcl_jax.validation.record import (
     NEGLIGIBLE,
     Baseline,
@@ -70,7 +70,9 @@ def _tested(candidates: Sequence[Candidate], shares: np.ndarray) -> list[int]:
 
 
 @on_host()
-def _statistics(known: Known, models: Iterable[tuple[Predictor | None, int]]) -> list[Statistics]:
+def _statistics(
+    known: KnownRuns, models: Iterable[tuple[Predictor | None, int]]
+) -> list[Statistics]:
     """Return the statistics of each piece's residuals under its model, at the piece's true θ.
 
     `models` holds pairs of a model and a piece's index. Pieces that cannot be measured are skipped.
@@ -86,7 +88,7 @@ def _statistics(known: Known, models: Iterable[tuple[Predictor | None, int]]) ->
 
 
 def take_baseline(
-    known: Known,
+    known: KnownRuns,
     validation: CrossValidation,
     chosen: Sequence[tuple[Candidate, Choice]],
     members: Sequence[Predictor],
@@ -117,6 +119,6 @@ def take_baseline(
             tests.append(ResidualTest(member, usual, roughness))
     pieces = np.union1d(left_out, known.untested)
     runs = [known.piece(piece).rows for piece in pieces]
-    motion = usual_motion(runs, validation.own_scale(known.values[pieces]))
+    motion = usual_motion(runs, validation.error_scale(known.values[pieces]))
     noise = _ROUGHER * np.max([input_noise(rows) for rows in runs], axis=0)
     return Baseline(tuple(tests), motion, noise, np.array(np.median(known.lengths[left_out])))

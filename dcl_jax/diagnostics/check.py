@@ -130,7 +130,7 @@ def motion_novelties(
     """Return each feature of the motion over its usual value at this θ, and its surprise."""
     usual = baseline.motion
     # Like the interval's covariance, this is in ln θ for a parameter whose labels span decades.
-    params = validation.own_scale(interval.params)
+    params = validation.error_scale(interval.params)
     longer = rows.size / float(baseline.rows)
     departures, seen, least = shift_of(usual, rows, params, np.diag(interval.covariance), longer)
     # `rows.sizes[0]` counts the outputs, whose deviations are the first features. They depend on θ,

@@ -14,7 +14,7 @@ from jaxtyping import Bool, Float, Int
 
 from dcl_jax.data.recordings import Trajectory
 from dcl_jax.runtime.checks import AnyArray
-from dcl_jax.validation.known import Known
+from dcl_jax.validation.known import KnownRuns
 
 BLANK = "is blank"
 # A sensor is stuck once it has held one value this many times as long as in any known run.
@@ -65,7 +65,7 @@ def _spread(samples: Float[AnyArray, "rows n"]) -> Float[np.ndarray, " n"]:
     return np.ma.masked_invalid(samples).std(0).filled(0)
 
 
-def usual_of(known: Known) -> Usual:
+def usual_of(known: KnownRuns) -> Usual:
     """Measure how each output behaved in the known runs that a model keeps."""
     outputs, starts = jax.device_get((known.runs.outputs, known.runs.rows.starts))
     runs = [run for run in np.split(outputs, np.flatnonzero(starts)[1:]) if len(run) >= _LEAST_ROWS]
@@ -121,7 +121,7 @@ def _without_padding(run: Trajectory) -> Trajectory:
     return Trajectory(run.states[read[0] : read[-1] + 1], run.controls[read[0] : read[-1]])
 
 
-def find_dead(runs: Sequence[Trajectory], known: Known | None) -> dict[int, str]:
+def find_dead(runs: Sequence[Trajectory], known: KnownRuns | None) -> dict[int, str]:
     """Return what is wrong with each dead channel, by its index among the outputs and then inputs.
 
     Each text is a phrase such as "is blank". `known` holds the known runs, if the model has kept

@@ -43,7 +43,7 @@ def vague_parameters(identifier: Identifier, reading: Reading) -> Bool[np.ndarra
     """
     box, validation, interval = identifier.settings.box, identifier.validation, reading.interval
     # Where labels span decades, the interval is in ln θ, and so the width of Π must be too.
-    spans = validation.own_spans(box) if interval.in_ratios.any() else box.span
+    spans = validation.error_scale_spans(box) if interval.in_ratios.any() else box.span
     is_vague = 2 * interval.half_width() > spans
     if validation is not None and identifier.settings.loss == "auto":
         # The worst members are the last to notice, so the weights are those of cross-validation.

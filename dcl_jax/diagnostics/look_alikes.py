@@ -14,12 +14,12 @@ from jaxtyping import Float
 from dcl_jax.models.interface import Predictor, Settings, estimate_each
 from dcl_jax.search.box import Box
 from dcl_jax.validation.folds import FEW_LEVELS
-from dcl_jax.validation.known import Known
+from dcl_jax.validation.known import KnownRuns
 from dcl_jax.validation.record import CrossValidation
 
 
 def look_alikes(
-    known: Known, validation: CrossValidation, leader: Predictor
+    known: KnownRuns, validation: CrossValidation, leader: Predictor
 ) -> Float[np.ndarray, "2 p"]:
     """Return each parameter's span from its outermost levels to the values that they resemble.
 
@@ -37,7 +37,7 @@ def look_alikes(
 
 
 def _resemblance(
-    known: Known, validation: CrossValidation, leader: Predictor, param: int, side: int
+    known: KnownRuns, validation: CrossValidation, leader: Predictor, param: int, side: int
 ) -> list[float]:
     """Return the lowest level (side 0) or the highest (side 1), and the value that it resembles.
 

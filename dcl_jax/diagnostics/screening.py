@@ -28,7 +28,7 @@ from dcl_jax.models.windows.layout import ladder
 from dcl_jax.models.windows.layout_fit import make_plan
 from dcl_jax.runtime import processes
 from dcl_jax.runtime.numbers import ROUNDING, TINY, as_normal
-from dcl_jax.validation.known import Known
+from dcl_jax.validation.known import KnownRuns
 
 # The folds are few, since every fit pays for them.
 _FOLDS = 4
@@ -82,7 +82,7 @@ class _Opinion(NamedTuple):
     log_residuals: Float[np.ndarray, " runs"]
 
 
-def _dealt(known: Known, pieces: Int[np.ndarray, " runs"], barred: np.ndarray) -> Known:
+def _dealt(known: KnownRuns, pieces: Int[np.ndarray, " runs"], barred: np.ndarray) -> KnownRuns:
     """Return the known runs in folds that test each piece, and hold out barred runs and repeats.
 
     `barred` is a mask over `pieces`, and repeats are copies of other runs. Dealt in order of value,
@@ -235,7 +235,9 @@ def _holds(recording: Recording, rows: Rows) -> bool:
     )
 
 
-def _complaint(name: str, columns: Columns, known: Known, suspects: _Suspects, index: int) -> str:
+def _complaint(
+    name: str, columns: Columns, known: KnownRuns, suspects: _Suspects, index: int
+) -> str:
     """Return what is odd about the suspect with this index, which is in the recording `name`."""
     label = describe_params(columns, known.values[suspects.pieces[index]], digits=3)
     if suspects.residuals[index]:

@@ -19,9 +19,9 @@ from dcl_jax.models.ensemble import Ensemble, choose_trackers, make_ensemble
 from dcl_jax.models.one_step.model import ONE_STEP_NAME
 from dcl_jax.runtime import processes
 from dcl_jax.runtime.display import progress_bar
-from dcl_jax.validation.known import Known
+from dcl_jax.validation.known import KnownRuns
 from dcl_jax.validation.record import CrossValidation
-from dcl_jax.validation.scores import on_own_scale
+from dcl_jax.validation.scores import on_error_scale
 from dcl_jax.validation.selection import Choice, Selection
 
 # Fewer left-out groups than this get a note, since Student's quantile is then over twice the normal
@@ -30,7 +30,7 @@ _ENOUGH_GROUPS = 4
 
 
 def select(
-    known: Known, candidates: Sequence[Candidate]
+    known: KnownRuns, candidates: Sequence[Candidate]
 ) -> tuple[dict[int, Choice], CrossValidation]:
     """Return the chosen members by their candidates' indices, and their cross-validation.
 
@@ -39,14 +39,14 @@ def select(
     """
     is_kept = [candidate.simulates or candidate.name == ONE_STEP_NAME for candidate in candidates]
     least_rows = np.array([candidate.least_rows for candidate in candidates])
-    scores = [on_own_scale(candidate.scores, known) for candidate in candidates]
+    scores = [on_error_scale(candidate.scores, known) for candidate in candidates]
     predicts = np.array([candidate.scores.predicts for candidate in candidates])
     selection = Selection(known, scores, least_rows, predicts, np.flatnonzero(is_kept).tolist())
     choices = selection.choose(np.ones(len(known.tests), bool))
     return choices, selection.record(choices)
 
 
-def accuracy_so_far(known: Known, candidates: Sequence[Candidate], columns: Columns) -> str:
+def accuracy_so_far(known: KnownRuns, candidates: Sequence[Candidate], columns: Columns) -> str:
     """Return the intervals' half-widths that these candidates reach, for the progress display."""
     if not candidates:
         return ""
@@ -60,7 +60,7 @@ def accuracy_so_far(known: Known, candidates: Sequence[Candidate], columns: Colu
 
 
 def _notes(
-    known: Known, validation: CrossValidation, candidates: Sequence[Candidate]
+    known: KnownRuns, validation: CrossValidation, candidates: Sequence[Candidate]
 ) -> Iterator[str]:
     """Yield the report's notes on repeated runs, on too few groups, and on stopped searches."""
     if known.is_repeat.any():
@@ -84,7 +84,7 @@ def _notes(
 
 
 def assemble(
-    known: Known, candidates: Sequence[Candidate], notes: Sequence[str], progress: bool | None
+    known: KnownRuns, candidates: Sequence[Candidate], notes: Sequence[str], progress: bool | None
 ) -> Ensemble:
     """Choose the members, fit them on all known runs, and return the ensemble with its records.
 

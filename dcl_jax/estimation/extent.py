@@ -61,7 +61,7 @@ def _without_regression(identifier: Identifier, reading: Reading) -> Float[np.nd
     predictor_weights = reading.weights * predicts[:, None]
     contrast = predictor_weights / predictor_weights.sum(0) - reading.weights
     # This is d, in ln θ where labels span decades. `by_chance` below is (2 s)².
-    departure = np.sum(contrast * validation.own_scale(estimates), axis=0)
+    departure = np.sum(contrast * validation.error_scale(estimates), axis=0)
     in_folds = np.einsum("sp,srp->rp", contrast, validation.errors[members])
     by_chance = _CHANCE**2 * validation.left_out.mean(in_folds[None] ** 2)[0]
     real_share = np.maximum(1 - by_chance / (departure**2 + TINY), 0)

@@ -21,7 +21,7 @@ from dcl_jax.models.state_space.fewer_sensors import on_channels
 from dcl_jax.models.state_space.model import StateSpaceModel
 from dcl_jax.runtime.devices import on_device
 from dcl_jax.runtime.effort import Effort
-from dcl_jax.validation.known import Known
+from dcl_jax.validation.known import KnownRuns
 from dcl_jax.validation.region import region_of
 
 # This cache holds each model's smaller models, by the sorted names of the dropped channels.
@@ -44,7 +44,7 @@ def _without(values: np.ndarray, names: Sequence[str], dropped: Sequence[str]) -
 
 def cross_validated(
     model: Model, dropped: Sequence[str]
-) -> tuple[Channels, Known, list[Candidate]]:
+) -> tuple[Channels, KnownRuns, list[Candidate]]:
     """Return the channels that remain, the known runs on them, and the candidates' scores there.
 
     `dropped` names the channels to do without. The folds are those of the model's own fit. The

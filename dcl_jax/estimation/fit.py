@@ -38,7 +38,7 @@ from dcl_jax.runtime.display import Stages
 from dcl_jax.runtime.effort import USUAL_WORK, Effort
 from dcl_jax.runtime.memory import FLOAT_BYTES
 from dcl_jax.validation.folds import Folds, distinct_rows, make_folds
-from dcl_jax.validation.known import Known, gather_known
+from dcl_jax.validation.known import KnownRuns, gather_known
 from dcl_jax.validation.region import Training
 from dcl_jax.validation.survey import Survey, survey
 
@@ -162,7 +162,7 @@ class _Prepared(NamedTuple):
 
     survey: Survey
     folds: Folds
-    known: Known | None
+    known: KnownRuns | None
 
 
 def _prepare(

@@ -13,7 +13,7 @@ from dcl_jax.models.interface import Predictor, Settings, estimate_each
 from dcl_jax.runtime.display import progress_bar
 from dcl_jax.runtime.effort import Effort
 from dcl_jax.validation.folds import Folds
-from dcl_jax.validation.known import Known
+from dcl_jax.validation.known import KnownRuns
 from dcl_jax.validation.scores import TUNED_PRIOR, Scores
 from dcl_jax.validation.selection import Choice
 from dcl_jax.validation.survey import Survey
@@ -32,7 +32,7 @@ class Task(NamedTuple):
         choices: the `Choices` that the user made for the one-step model, such as its kernel.
     """
 
-    known: Known
+    known: KnownRuns
     effort: Effort
     rivals: tuple[Scores, ...] = ()
     survey: Survey | None = None

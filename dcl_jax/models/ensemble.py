@@ -41,7 +41,7 @@ from dcl_jax.runtime.numbers import TINY
 from dcl_jax.search.box import Box
 from dcl_jax.search.levenberg import in_unit_cube
 from dcl_jax.search.loss import Loss, Quadratic
-from dcl_jax.validation.known import Known
+from dcl_jax.validation.known import KnownRuns
 from dcl_jax.validation.record import (
     NEGLIGIBLE,
     Baseline,
@@ -93,7 +93,7 @@ class Ensemble(Predictor):
     importance: tuple[tuple[float, ...], ...] = eqx.field(static=True)
     simulator: int | None = eqx.field(static=True)
     recursion: Recursion | None = None
-    known: Known | None = None
+    known: KnownRuns | None = None
     trackers: tuple[int, ...] = eqx.field(static=True, default=())
 
     @property

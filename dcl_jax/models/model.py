@@ -30,7 +30,7 @@ from dcl_jax.runtime.checks import (
 from dcl_jax.runtime.compiling import jit
 from dcl_jax.runtime.functions import Jittable, jittable
 from dcl_jax.search.box import Box
-from dcl_jax.validation.known import Known
+from dcl_jax.validation.known import KnownRuns
 from dcl_jax.validation.record import Bias
 from dcl_jax.validation.region import Training
 
@@ -195,7 +195,7 @@ class Model(Jittable):
         return dynamics
 
     @property
-    def _known(self) -> Known | None:
+    def _known(self) -> KnownRuns | None:
         """These are the known runs that the model keeps, or None if it keeps none."""
         return self.ensemble.known if self.ensemble else None
 

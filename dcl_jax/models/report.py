@@ -315,7 +315,7 @@ def _validation_fields(names: tuple[str, ...], ensemble: Ensemble) -> dict[str, 
     # Those show the accuracy in a known group.
     if record.groups and record.left_out.between.any():
         in_known = usual_half_width(record, in_known_group=True)
-    is_narrow = 2 * in_known < record.own_spans(ensemble.box)
+    is_narrow = 2 * in_known < record.error_scale_spans(ensemble.box)
     passed_in_known = is_narrow & ~moved_together(record.labels)
     promised = np.where(record.passed, record.half_width, in_known)
 

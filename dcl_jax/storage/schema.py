@@ -49,7 +49,7 @@ from dcl_jax.search.box import Box
 from dcl_jax.storage.kernels import describe_kernel, restore_kernel
 from dcl_jax.storage.parts import Array, Derived, Index, Many, OneOf, Optional, Record, Scope, Value
 from dcl_jax.validation.intervals import with_verdict
-from dcl_jax.validation.known import Known
+from dcl_jax.validation.known import KnownRuns
 from dcl_jax.validation.record import (
     STATISTICS,
     Baseline,
@@ -396,7 +396,7 @@ BASELINE = Record(
 )
 
 
-def _pack_known(known: Known) -> dict[str, Any]:
+def _pack_known(known: KnownRuns) -> dict[str, Any]:
     """Return the fields of the known runs, with each sample and each piece's θ stored once.
 
     A row's previous output is the output of the row before it. So it is stored, in `firsts`, only
@@ -410,7 +410,7 @@ def _pack_known(known: Known) -> dict[str, Any]:
 
 def _unpack_known(
     outputs: Any, inputs: Any, starts: Any, firsts: Any, params: Any, labels: Any, **fields: Any
-) -> Known:
+) -> KnownRuns:
     """Rebuild the known runs from the fields that `_pack_known` gave."""
     lengths = fields["lengths"]
     if lengths.max() > len(outputs) or lengths.sum() != len(outputs):
@@ -418,11 +418,11 @@ def _unpack_known(
     previous = np.roll(outputs, 1, axis=0)
     previous[starts] = firsts
     rows = Rows(previous, inputs, outputs, np.repeat(params, lengths, axis=0), starts)
-    return Known(runs=as_runs(rows, robust=False), labels=Labels(*labels), **fields)
+    return KnownRuns(runs=as_runs(rows, robust=False), labels=Labels(*labels), **fields)
 
 
 KNOWN = Record(
-    Known,
+    KnownRuns,
     {
         "outputs": Array("rows n"),
         "inputs": Array("rows m"),

@@ -117,8 +117,8 @@ def interval_of(
     `regression_share` is the weight of the regressions (the windows and the summaries) for each
     parameter.
     """
-    deviations = record.own_scale(estimates) - record.own_scale(mean)
-    # Like `own_scale`, this converts to ln θ where the labels span decades.
+    deviations = record.error_scale(estimates) - record.error_scale(mean)
+    # Like `error_scale`, this converts to ln θ where the labels span decades.
     noise = scaled(noise, record.sizes(mean) ** -2)
     of_members = record.errors[members], record.variances[members], record.left_out
     added = scaled(_model_covariance(*of_members, weights, deviations), np.diag(noise) > 0)
@@ -162,8 +162,8 @@ def with_verdict(record: CrossValidation, box: Box) -> CrossValidation:
     best. Where one level alone was left out, that guess would be exact, so its error is then taken
     over a uniform spread of truths across the range `box`.
     """
-    half_width, spans = usual_half_width(record), record.own_spans(box)
-    truths, estimates = map(record.own_scale, (record.truths, record.estimates))
+    half_width, spans = usual_half_width(record), record.error_scale_spans(box)
+    truths, estimates = map(record.error_scale, (record.truths, record.estimates))
     guessed = np.where(count_levels(record.truths) > 1, truths.var(0), UNIFORM_VARIANCE * spans**2)
     beats_guessing = np.mean((estimates - truths) ** 2, axis=0) < guessed
     passed = beats_guessing & (2 * half_width < spans) & ~moved_together(record.labels)

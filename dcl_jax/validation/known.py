@@ -58,7 +58,7 @@ class Examples(NamedTuple):
     params: Float[np.ndarray, "runs p"]
 
 
-class Known(eqx.Module):
+class KnownRuns(eqx.Module):
     """A bounded sample of the known runs, and its folds as masks. Its methods use NumPy.
 
     Attributes:
@@ -172,7 +172,7 @@ class Known(eqx.Module):
         rest = np.setdiff1d(self.long_enough, [*self.tests[:, 0], *np.flatnonzero(self.is_repeat)])
         return rest[:: max(math.ceil(len(rest) / _MOST_UNTESTED), 1)]
 
-    def on_channels(self, channels: Channels) -> "Known":
+    def on_channels(self, channels: Channels) -> "KnownRuns":
         """Return the same pieces and folds on some of the outputs and inputs.
 
         Any past samples that `delays` stacked onto the state are dropped.
@@ -182,7 +182,7 @@ class Known(eqx.Module):
         rows = Rows(previous, inputs.take(runs.rows.controls), following, *runs.rows[3:])
         return dataclasses.replace(self, runs=as_runs(rows, robust=False))
 
-    def shortened(self) -> "Known | None":
+    def shortened(self) -> "KnownRuns | None":
         """Return the shortened copy that a model keeps, or None if the runs are too short.
 
         The model uses it to compare forecasters, and to fit again without a dead sensor.
@@ -209,7 +209,7 @@ class Known(eqx.Module):
         return Examples(outputs, np.stack([run.rows.controls for run in runs]), known.values[kept])
 
 
-def gather_known(sample: Sample, folds: Folds, box: Box) -> Known | None:
+def gather_known(sample: Sample, folds: Folds, box: Box) -> KnownRuns | None:
     """Cut the sample into pieces, and choose the tests among them.
 
     The pieces are the sample's stretches. If its runs are all too short for stretches, the rows
@@ -237,7 +237,7 @@ def gather_known(sample: Sample, folds: Folds, box: Box) -> Known | None:
     if not len(tests := _choose_tests(lengths, tested, folds.kinds)):
         return None
     labels = Labels(*(label[order[firsts]] for label in sample.labels))
-    return Known(as_runs(rows), lengths, labels, is_repeat, folds.kinds, held_out, tests, box)
+    return KnownRuns(as_runs(rows), lengths, labels, is_repeat, folds.kinds, held_out, tests, box)
 
 
 def _choose_tests(

@@ -173,13 +173,13 @@ class CrossValidation(eqx.Module):
         in_ratios = xp.broadcast_to(self.in_ratios, params.shape)
         return xp.where(in_ratios, xp.maximum(params, _LOWEST * least), 1.0)
 
-    def own_scale(self, params: Float[AnyArray, "*batch p"]) -> Float[np.ndarray, "*batch p"]:
+    def error_scale(self, params: Float[AnyArray, "*batch p"]) -> Float[np.ndarray, "*batch p"]:
         """Return θ on the scale of its errors: ln θ where they are ratios, and otherwise θ."""
         return np.where(self.in_ratios, np.log(self.sizes(params)), params)
 
-    def own_spans(self, box: Box) -> Float[np.ndarray, " p"]:
+    def error_scale_spans(self, box: Box) -> Float[np.ndarray, " p"]:
         """Return the box's width in each parameter, on the scale of that parameter's errors."""
-        return self.own_scale(box.upper) - self.own_scale(box.lower)
+        return self.error_scale(box.upper) - self.error_scale(box.lower)
 
 
 class Scatter(NamedTuple):

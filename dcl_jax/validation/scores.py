@@ -10,7 +10,7 @@ from typing import Any, NamedTuple
 import numpy as np
 from jaxtyping import Float
 
-from dcl_jax.validation.known import Known
+from dcl_jax.validation.known import KnownRuns
 
 # These prior weights discount scores that flatter a model. TUNED_PRIOR is for the state-space and
 # one-step models, whose terms and widths are chosen with all runs in view. QUICK_PRIOR is for the
@@ -23,7 +23,7 @@ class Scores(NamedTuple):
     """How a candidate's variants identified the left-out runs.
 
     Kinds of model give them in the unit cube of Π, where each parameter runs from 0 to 1.
-    `on_own_scale` converts them.
+    `on_error_scale` converts them.
 
     Attributes:
         errors: each estimate less the truth.
@@ -48,7 +48,7 @@ class Scores(NamedTuple):
         return self._replace(errors=errors, variances=variances, residual_ratios=ratios)
 
 
-def on_own_scale(scores: Scores, known: Known) -> Scores:
+def on_error_scale(scores: Scores, known: KnownRuns) -> Scores:
     """Return the scores in the user's units, or in ln θ for labels that span decades."""
     logged, truths = known.in_ratios, known.truths
     errors = scores.errors * known.spans

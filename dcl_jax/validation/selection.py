@@ -23,9 +23,9 @@ from jaxtyping import Bool, Float, Int
 from dcl_jax.data.groups import NO_GROUP
 from dcl_jax.runtime.numbers import TINY
 from dcl_jax.validation.intervals import with_verdict
-from dcl_jax.validation.known import Known
+from dcl_jax.validation.known import KnownRuns
 from dcl_jax.validation.record import NEGLIGIBLE, CrossValidation
-from dcl_jax.validation.scores import Scores, on_own_scale
+from dcl_jax.validation.scores import Scores, on_error_scale
 from dcl_jax.validation.untested import tested_distances
 from dcl_jax.validation.weights import ensemble_weights, on_recording
 
@@ -58,11 +58,12 @@ class Choice(NamedTuple):
 
 
 def _candidate_weights(
-    scores: Sequence[Scores], known: Known, kept: Any = np.s_[:]
+    scores: Sequence[Scores], known: KnownRuns, kept: Any = np.s_[:]
 ) -> list[Float[np.ndarray, "_ p"]]:
     """Return `ensemble_weights` on the evidence of the `kept` recordings.
 
-    `kept` is a mask or a slice of the tests. The scores must have been converted by `on_own_scale`.
+    `kept` is a mask or a slice of the tests. The scores must have been converted by
+    `on_error_scale`.
     """
     # Runs of one group, or else at one θ, share their error, so only distinct ones count as
     # evidence. The first column of `known.tests` is each test's run, and the second its fold.
@@ -76,13 +77,13 @@ class Selection(NamedTuple):
     """The candidates for the ensemble.
 
     Attributes:
-        scores: each candidate's scores, in the user's units or in ln θ, from `on_own_scale`.
+        scores: each candidate's scores, in the user's units or in ln θ, from `on_error_scale`.
         least_rows: the rows of the shortest run that each candidate can identify.
         predicts: whether each predicts the outputs. A regression straight to θ does not.
         kept: the candidates that are members whatever their weight.
     """
 
-    known: Known
+    known: KnownRuns
     scores: Sequence[Scores]
     least_rows: Int[np.ndarray, " candidates"]
     predicts: Bool[np.ndarray, " candidates"]
@@ -185,7 +186,9 @@ class Selection(NamedTuple):
         return with_verdict(validation, known.box)
 
 
-def has_a_chance(known: Known, rivals: Sequence[Scores], scores: Scores, gain: float = 1.0) -> bool:
+def has_a_chance(
+    known: KnownRuns, rivals: Sequence[Scores], scores: Scores, gain: float = 1.0
+) -> bool:
     """Return whether a kind with these `scores` could earn more than a negligible weight.
 
     All scores are in the unit cube of Π, where each parameter runs from 0 to 1. A kind without
@@ -198,15 +201,15 @@ def has_a_chance(known: Known, rivals: Sequence[Scores], scores: Scores, gain: f
     """
     if not rivals:
         return True
-    rivals = [on_own_scale(rival, known) for rival in rivals]
+    rivals = [on_error_scale(rival, known) for rival in rivals]
     if _are_noise_limited(known, rivals):
         scores = scores._replace(errors=scores.errors / gain)
-    *rival_weights, weights = _candidate_weights([*rivals, on_own_scale(scores, known)], known)
+    *rival_weights, weights = _candidate_weights([*rivals, on_error_scale(scores, known)], known)
     standings = weights.sum(0) / np.concatenate(rival_weights).sum(0)
     return bool(standings[known.box.span > 0].max() >= NEGLIGIBLE)
 
 
-def _are_noise_limited(known: Known, scores: Sequence[Scores]) -> bool:
+def _are_noise_limited(known: KnownRuns, scores: Sequence[Scores]) -> bool:
     """Return whether noise explains these candidates' weighted errors in some parameter.
 
     Only a model that predicts the outputs can measure their noise. Where a regression straight to θ

@@ -48,8 +48,8 @@ def untested_gaps(record: CrossValidation) -> list[list[tuple[float, float]]]:
     A value is untested if it lies much farther from every known level than any tested run did.
     """
     levels = np.sort(record.labels, axis=0)
-    # `own_scale` takes the logarithm where the labels span decades, as the tested distances do.
-    is_wide = np.diff(record.own_scale(levels), axis=0) > 2 * _REACH * record.tested_distances
+    # `error_scale` takes the logarithm where the labels span decades, as the tested distances do.
+    is_wide = np.diff(record.error_scale(levels), axis=0) > 2 * _REACH * record.tested_distances
     return [
         [(column[at], column[at + 1]) for at in np.flatnonzero(is_wide_gap)]
         for column, is_wide_gap in zip(levels.T, is_wide.T, strict=True)

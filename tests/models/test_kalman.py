@@ -96,7 +96,7 @@ def wrong_structure():
     weights = np.pad([[-0.06], [-0.2], [0.003]], ((0, 0), (0, 3)))
     equations = Equations(tuple(Term(1, (each,)) for each in (X, V, U)), weights, dependence)
     return batch, structure._replace(
-        equations=equations, noise=structure.noise._replace(own=np.array([1e-3, 2e-2]))
+        equations=equations, noise=structure.noise._replace(variances=np.array([1e-3, 2e-2]))
     )
 
 
@@ -121,9 +121,9 @@ def test_the_smoother_gives_the_gradient_by_the_noise(wrong_structure):
     batch, structure = wrong_structure
 
     def deviance(h):
-        sensors, own, shares, _ = structure.noise
+        sensors, variances, shares, _ = structure.noise
         moved = structure.noise._replace(
-            own=own * np.exp(h[:2]),
+            variances=variances * np.exp(h[:2]),
             shares=shares + np.array([h[2], 0]),
             sensors=sensors * np.exp(h[3]),
         )

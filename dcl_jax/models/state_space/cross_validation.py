@@ -27,7 +27,7 @@ from dcl_jax.models.state_space.model import NAME, StateSpaceModel, typical_squa
 from dcl_jax.models.state_space.sampling import Sample
 from dcl_jax.models.state_space.structure import Structure, state_space
 from dcl_jax.runtime.placement import one_blas_thread
-from dcl_jax.validation.known import Known
+from dcl_jax.validation.known import KnownRuns
 from dcl_jax.validation.scores import QUICK_PRIOR, Scores
 
 # The number of terms is padded to a multiple of this, so that like models share compiled code.
@@ -52,7 +52,7 @@ class Folded:
         without: a cached function from a fold to the model without it.
     """
 
-    def __init__(self, known: Known, sample: Sample, result: Pass, seed: int) -> None:
+    def __init__(self, known: KnownRuns, sample: Sample, result: Pass, seed: int) -> None:
         self._known = known
         self._pieces, self._batch = sample
         self._result = result

@@ -23,7 +23,7 @@ from dcl_jax.models.state_space.structure_search import StructureSearch
 from dcl_jax.models.state_space.training import Training
 from dcl_jax.runtime.display import progress_bar
 from dcl_jax.runtime.placement import on_host
-from dcl_jax.validation.known import Known
+from dcl_jax.validation.known import KnownRuns
 from dcl_jax.validation.selection import has_a_chance
 
 # Polishing takes at most _POLISH_ROUNDS rounds, and seldom all, since it starts near the optimum.
@@ -147,7 +147,7 @@ class _Learner:
         return Folded(self._task.known, sample, training.current, self._task.effort.seed)
 
 
-def _dependence(known: Known) -> Dependence:
+def _dependence(known: KnownRuns) -> Dependence:
     """Return the weights' polynomial basis in θ, of the highest degree allowed and with no warp."""
     varies = np.asarray(known.box.span > 0)
     degrees = range(1, _MOST_DEGREE + 1)

@@ -74,7 +74,7 @@ def with_state(
     return structure._replace(
         noise=Noise(
             noise.sensors,
-            np.append(noise.own, disturbance),
+            np.append(noise.variances, disturbance),
             np.append(noise.shares, 0),
             np.append(noise.partners, size - 1),
         ),
@@ -119,10 +119,10 @@ def with_memory(structure: Structure, output: int, rate: float) -> Structure:
     At first it stands for most of the chain's disturbance.
     """
     top, new = structure.tops[output], structure.size
-    push = structure.noise.own[top]
+    push = structure.noise.variances[top]
     grown = with_state(structure, output, np.sqrt(push), push * rate, driven=True)
     grown.links[top, new] = 1
-    grown.noise.own[top] *= _LEFT_DISTURBANCE
+    grown.noise.variances[top] *= _LEFT_DISTURBANCE
     return with_terms(grown, {Term(new, (Coordinate(STATE, new),)): -rate})
 
 

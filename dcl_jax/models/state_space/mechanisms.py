@@ -96,7 +96,7 @@ def _with_hysteresis(structure: Structure, output: int, rate: float) -> Structur
     top, new = structure.tops[output], structure.size
     v, z, speed = _state(top), _state(new), structure.spread[top]
     damping = _weight(structure, top, v) / 2
-    force = abs(damping[0]) * speed + np.sqrt(structure.noise.own[top])
+    force = abs(damping[0]) * speed + np.sqrt(structure.noise.variances[top])
     grown = with_state(structure, output, force, _HYSTERESIS_NOISE * force**2 * rate, driven=True)
     grown.links[top, new] = 1
     stiffness = rate * force / speed
@@ -303,8 +303,9 @@ def _with_backlash(
     for output in explained:
         scale, top = slopes[output, motions[output]], grown.tops[output]
         grown = driving(grown, top, output, scale * np.eye(2)[motions[output] % 2])
-        grown.noise.own[top] = _ACCELERATION_NOISE * scale**2
-        grown.noise.own[output] = min(grown.noise.own[output], grown.noise.own[top])
+        variances = grown.noise.variances
+        variances[top] = _ACCELERATION_NOISE * scale**2
+        variances[output] = min(variances[output], variances[top])
     return grown
 
 

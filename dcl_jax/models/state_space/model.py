@@ -107,15 +107,15 @@ class StateSpaceModel(Predictor):
         used = jnp.broadcast_to(problem.used[:size, None], errors.shape)
         return Prediction(query.outputs, -errors + query.outputs, used)
 
-    def misfit(self, query: Runs, settings: Settings, unit: Any, own: PointEstimate) -> Misfit:
+    def misfit(self, query: Runs, settings: Settings, unit: Any, estimate: PointEstimate) -> Misfit:
         """Return the innovations of the last pass, moved to `unit` along their sensitivities.
 
-        `unit` is the ensemble's estimate, and `own` is this model's. `own.details` holds the
+        `unit` is the ensemble's estimate, and `estimate` is this model's, whose `details` are the
         standard deviations that turn whitened innovations back into the user's units.
         """
-        assert own.residuals is not None
-        values, sensitivities, rows, _ = own.residuals
-        innovations = (values - sensitivities @ (unit - own.unit)) * own.details
+        assert estimate.residuals is not None
+        values, sensitivities, rows, _ = estimate.residuals
+        innovations = (values - sensitivities @ (unit - estimate.unit)) * estimate.details
         return Misfit.of(np.where(rows[:, None] >= 0, innovations, 0)[: query.rows.size])
 
     def usual_on(self, query: Runs, params: Float[AnyArray, " p"]) -> tuple[Any, Any]:

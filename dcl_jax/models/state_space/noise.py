@@ -35,35 +35,35 @@ class Noise(NamedTuple):
 
     Attributes:
         sensors: each sensor's variance.
-        own: the variance of each state's own disturbance.
+        variances: the variance of each state's own disturbance.
         shares: the factor by which the partner's disturbance also drives the state.
         partners: the index of each state's partner, or its own index if it has none.
     """
 
     sensors: Float[np.ndarray, " n"]
-    own: Float[np.ndarray, " d"]
+    variances: Float[np.ndarray, " d"]
     shares: Float[np.ndarray, " d"]
     partners: Int[np.ndarray, " d"]
 
     @property
     def _mixing(self) -> Float[np.ndarray, "d d"]:
-        identity = np.eye(len(self.own))
+        identity = np.eye(len(self.variances))
         return identity + self.shares[:, None] * identity[self.partners]
 
     @property
     def disturbance(self) -> Float[np.ndarray, "d d"]:
         """The covariance of the process noise."""
-        return self._mixing * self.own @ self._mixing.T
+        return self._mixing * self.variances @ self._mixing.T
 
     @property
     def changes(self) -> Float[np.ndarray, "changes d d"]:
-        """The disturbance's derivatives by the log of each `own`, then by each share."""
-        size, columns = len(self.own), self._mixing.T
+        """The disturbance's derivatives by the log of each variance, then by each share."""
+        size, columns = len(self.variances), self._mixing.T
         has_partner = self.partners != np.arange(size)
         moved = np.einsum("ka,kb->kab", np.eye(size), columns[self.partners])
-        moved *= (has_partner * self.own[self.partners])[:, None, None]
-        by_own = np.einsum("k,ka,kb->kab", self.own, columns, columns)
-        return np.concatenate([by_own, moved + moved.swapaxes(1, 2)])
+        moved *= (has_partner * self.variances[self.partners])[:, None, None]
+        by_variances = np.einsum("k,ka,kb->kab", self.variances, columns, columns)
+        return np.concatenate([by_variances, moved + moved.swapaxes(1, 2)])
 
 
 def score(noise: Noise, smoothed: Smoothed) -> tuple[np.ndarray, np.ndarray]:
@@ -90,9 +90,9 @@ def improved(
     """
     observed, expected = score(noise, smoothed)
     downhill = observed - expected
-    size = len(noise.own)
+    size = len(noise.variances)
     shares = slice(size, 2 * size)
-    stiffness = np.diag(smoothed.process_information) * noise.own[noise.partners]
+    stiffness = np.diag(smoothed.process_information) * noise.variances[noise.partners]
     # Far from the optimum, a variance is off by about the ratio of the observed part to the
     # expected one. `stretch` rescales the curvature so that the step follows the log of that ratio.
     # ROUNDING and TINY keep the quotients finite.
@@ -118,6 +118,6 @@ def improved(
     step = np.clip(step, -farthest, farthest)
     return noise._replace(
         sensors=np.maximum(noise.sensors * np.exp(step[2 * size :]), least),
-        own=noise.own * np.exp(step[:size]),
+        variances=noise.variances * np.exp(step[:size]),
         shares=noise.shares + step[shares],
     )

@@ -18,7 +18,7 @@ from jaxtyping import Int
 from dcl_jax.models.state_space.batch import CPU_RUNS, Batch
 from dcl_jax.models.state_space.signals import read_signals
 from dcl_jax.runtime.effort import Effort
-from dcl_jax.validation.known import Known
+from dcl_jax.validation.known import KnownRuns
 
 # The states are sought on about _SEARCH_SAMPLES samples, and the result is polished on about
 # _POLISH_SAMPLES.
@@ -49,7 +49,7 @@ class Sample(NamedTuple):
     batch: Batch
 
 
-def usable_pieces(known: Known) -> Int[np.ndarray, " usable"]:
+def usable_pieces(known: KnownRuns) -> Int[np.ndarray, " usable"]:
     """Return the known pieces that hold a run long enough to train on."""
     return np.flatnonzero(known.longest >= _SHORTEST_RUN)
 
@@ -67,7 +67,7 @@ def _padded_rows(lengths: dict[int, int]) -> int:
 class Sampler:
     """Draws the batches for the search, for the polish, and for deciding to stop early."""
 
-    def __init__(self, known: Known, effort: Effort) -> None:
+    def __init__(self, known: KnownRuns, effort: Effort) -> None:
         self._known, self._effort = known, effort
         self._usable = usable_pieces(known)
         self._runs = list(map(known.longest_run, range(len(known.lengths))))

@@ -78,8 +78,8 @@ def _on_track(batch: Batch, structure: Structure) -> Pass:
     for _ in range(1 + _MOST_LOOSENINGS):
         if (current := batch.filter(structure)).correction.misfit.mean() < _ON_TRACK:
             break
-        # `own` holds the variance of each state's own process noise.
-        looser = structure.noise._replace(own=_LOOSER * structure.noise.own)
+        # `variances` holds the variance of each state's own process noise.
+        looser = structure.noise._replace(variances=_LOOSER * structure.noise.variances)
         structure = structure._replace(noise=looser)
     return current
 

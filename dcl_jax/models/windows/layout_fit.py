@@ -52,7 +52,7 @@ from dcl_jax.runtime.checks import AnyArray
 from dcl_jax.runtime.compiling import jit
 from dcl_jax.runtime.placement import one_blas_thread
 from dcl_jax.search.box import Box
-from dcl_jax.validation.known import Known
+from dcl_jax.validation.known import KnownRuns
 from dcl_jax.validation.scores import Scores
 from dcl_jax.validation.selection import MOST_VARIANTS, Choice
 
@@ -104,7 +104,7 @@ class Plan(NamedTuple):
         return polynomials.terms(self.axes.position(values), self.exponents)
 
 
-def make_plan(known: Known, layouts: list[Layout], most_floats: float) -> Plan:
+def make_plan(known: KnownRuns, layouts: list[Layout], most_floats: float) -> Plan:
     """Return the plan for these layouts, within a memory of `most_floats` numbers.
 
     A small memory lowers the number of bumps and the degree.
@@ -355,7 +355,7 @@ def _block_weights(
     return _counted(counts) / (relative_losses + _EVEN)
 
 
-def _score(minima: Minimum, counts: np.ndarray, known: Known) -> tuple[Scores, Usual]:
+def _score(minima: Minimum, counts: np.ndarray, known: KnownRuns) -> tuple[Scores, Usual]:
     """Return the variants' scores on the left-out runs, and what is usual for each variant.
 
     `counts` are the numbers of windows in those runs.

@@ -54,7 +54,7 @@ from dcl_jax.runtime.display import progress_bar
 from dcl_jax.runtime.numbers import TINY
 from dcl_jax.runtime.placement import working_devices
 from dcl_jax.validation.folds import Folds
-from dcl_jax.validation.known import Known
+from dcl_jax.validation.known import KnownRuns
 from dcl_jax.validation.scores import QUICK_PRIOR, Scores
 from dcl_jax.validation.selection import has_a_chance
 from dcl_jax.validation.survey import Survey
@@ -322,7 +322,7 @@ def one_step_candidates(task: Task) -> list[Candidate]:
     return [_candidate(fitted, scores, known)]
 
 
-def _candidate(fitted: LowRankFit, scores: Scores, known: Known) -> Candidate:
+def _candidate(fitted: LowRankFit, scores: Scores, known: KnownRuns) -> Candidate:
     """Return the candidate, whose intervals include the error in θ that noise does not explain."""
     unseen = np.maximum(np.mean(scores.errors**2 - scores.variances, axis=(0, 1)), 0)
     unseen = processes.from_first(unseen * known.box.span**2)
@@ -333,7 +333,7 @@ def _candidate(fitted: LowRankFit, scores: Scores, known: Known) -> Candidate:
     return Candidate(ONE_STEP_NAME, 1, scores, lambda _, fold: without(fold))
 
 
-def _quick_scores(fitted: LowRankFit, known: Known) -> Scores:
+def _quick_scores(fitted: LowRankFit, known: KnownRuns) -> Scores:
     """Score the left-out runs cheaply, by one Gauss-Newton step from each run's true θ.
 
     Such a step stays at the truth where the run shows nothing of θ. So the variance that it expects
