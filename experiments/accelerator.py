@@ -1,7 +1,8 @@
 """Does dcl-jax give the CPU's answers on this machine's accelerator, and how much faster?
 
-Each task runs on JAX's default device and then on the CPU. Without an accelerator both runs are on
-the CPU, at a small size, which checks this script alone. It exits with 1 if any answer differs.
+Each task runs on JAX's default device and then on the CPU. It is timed twice on each: cold, which
+includes compilation, and warm. Without an accelerator both devices are the CPU, and the size is
+small, which checks this script alone. It exits with 1 if any answer differs.
 """
 
 import dataclasses
@@ -109,14 +110,15 @@ def tasks(sizes: Sizes, seed: int, models: dict[str, dcl.Model]) -> Iterator[Tas
 
 
 def run_on(device: Any, sizes: Sizes, seed: int, models: dict[str, Any]) -> tuple[float, dict]:
-    """Return the device's matrix-product rate, and each task's seconds, answer and tolerance."""
+    """Return the device's matrix-product rate, and each task's times, answer and tolerance."""
     outcomes = {}
     with jax.default_device(device):
         rate = harness.matmul_rate(2000 if device.platform == "cpu" else 8000)
         for name, work, answer in tasks(sizes, seed, models):
-            models[name], seconds = harness.timed(work)
-            outcomes[name] = seconds, *map(np.asarray, answer(models[name]))
-            print(f"{device.device_kind}: {name}, {seconds:.3g} s", file=sys.stderr)
+            models[name], cold = harness.timed(work)
+            _, warm = harness.timed(work)
+            outcomes[name] = cold, warm, *map(np.asarray, answer(models[name]))
+            print(f"{device.device_kind}: {name}, {cold:.3g} s", file=sys.stderr)
     return rate, outcomes
 
 
@@ -128,27 +130,29 @@ def study(config: Config) -> harness.Outcome:
         jax.clear_caches()
     cpu_rate, on_cpu = run_on(cpu, SIZES[size], config.seed, models)
     rows = []
-    for name, (seconds, answer, _) in on_device.items():
-        cpu_seconds, expected, allowed = on_cpu[name]
+    for name, (cold, warm, answer, _) in on_device.items():
+        cpu_cold, cpu_warm, expected, allowed = on_cpu[name]
         difference = float(np.max(np.abs(answer - expected) / allowed))
         rows.append(
             {
                 "task": name,
-                "seconds": seconds,
-                "cpu_seconds": cpu_seconds,
-                "speedup": cpu_seconds / seconds,
-                "matmul_gflops": rate / 1e9,
-                "matmul_speedup": rate / cpu_rate,
+                "cold_seconds": cold,
+                "cpu_cold_seconds": cpu_cold,
+                "warm_seconds": warm,
+                "cpu_warm_seconds": cpu_warm,
+                "warm_speedup": cpu_warm / warm,
                 "difference_over_allowed": difference,
                 "agrees": difference <= 1,
             }
         )
     harness.print_table(rows)
-    print(f"\nAt {size} size on {device.device_kind}. The times include compilation.")
+    print(f"\nAt {size} size on {device.device_kind}.")
+    print(f"Matrix products: {rate / 1e9:.0f} GFLOP/s, and {cpu_rate / 1e9:.0f} on the CPU.")
     if device == cpu:
         print("There is no accelerator. The second run reused the first one's compiled code.")
     failure = ", ".join(row["task"] for row in rows if not row["agrees"])
     numbers = {"device": device.device_kind, "size": size, "tasks": rows}
+    numbers |= {"matmul_gflops": rate / 1e9, "cpu_matmul_gflops": cpu_rate / 1e9}
     return numbers | ({"failure": f"The answers differ: {failure}."} if failure else {}), {}
 
 
