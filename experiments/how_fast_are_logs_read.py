@@ -1,8 +1,8 @@
 """How long does a log take to read in each format, and how does that grow with its rows?
 
 One table of five columns is written in each format, whole and with a tenth of its rows. Each time
-is the least of several reads. The peer is pandas on the same table as CSV. The writers need the dev
-extra.
+is the least of several reads. The peer is pandas on the same table as CSV, with its parser that
+gets the last digit right. The writers need the dev extra.
 """
 
 import tempfile
@@ -48,7 +48,8 @@ def study(config: Config) -> harness.Outcome:
     tables = [make_table(rows, config.seed) for rows in (config.rows // 10, config.rows)]
     with tempfile.TemporaryDirectory() as folder:
         path = log_writers.write(tables[1], Path(folder), "log.csv")
-        pandas_seconds = fastest(partial(pd.read_csv, path), config.repeats)
+        read_exactly = partial(pd.read_csv, path, float_precision="round_trip")
+        pandas_seconds = fastest(read_exactly, config.repeats)
     rows = []
     for name in tqdm(config.files, desc="Formats", leave=False):
         tenth, whole = (reading_seconds(table, name, config.repeats) for table in tables)
