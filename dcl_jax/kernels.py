@@ -12,7 +12,6 @@ In the shapes, a and b count points, d counts a point's coordinates, and m count
 """
 
 import abc
-import copy
 from collections.abc import Callable
 from typing import Any
 
@@ -120,7 +119,7 @@ class WithWidth(_BuiltIn):
 
     def with_width(self, width: Any) -> "WithWidth":
         """Return a copy of this kernel with another width, which is not checked."""
-        return eqx.tree_at(lambda kernel: kernel.width, copy.copy(self), width)
+        return eqx.tree_at(lambda kernel: kernel.width, self, width)
 
     def _scaled_sum(
         self, term: Callable[..., Any], xs: Float[AnyArray, "a d"], ys: Float[AnyArray, "b d"]

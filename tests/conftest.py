@@ -27,6 +27,8 @@ os.environ["DCL_JAX_CACHE"] = ""
 flags = ["--xla_backend_optimization_level=1", "--xla_llvm_disable_expensive_passes=true"]
 if jax.__version__.startswith("0.10."):  # XLA aborts on a flag that it does not know.
     flags += ["--xla_cpu_use_fusion_emitters=false", "--xla_cpu_parallel_codegen_split_count=1"]
+# A GPU otherwise adds in any order, and some tests ask for the same bits from two calls.
+flags += ["--xla_gpu_deterministic_ops=true"]
 os.environ["XLA_FLAGS"] = " ".join([*flags, os.environ.get("XLA_FLAGS", "")])
 settings.register_profile("quick", max_examples=15, deadline=None, derandomize=True, database=None)
 settings.load_profile("quick")

@@ -80,9 +80,9 @@ class Identifier:
         self.model, self.settings, self._may_drift = model, settings, may_drift
         self.names, self.members = list(model.members), list(model.members.values())
         ensemble: Any = model.ensemble
-        self.validation = jax.tree.map(np.asarray, ensemble and ensemble.validation)
-        self.baseline = jax.tree.map(np.asarray, ensemble and ensemble.baseline)
-        self.training = jax.tree.map(np.asarray, model.training)
+        self.validation = jax.device_get(ensemble and ensemble.validation)
+        self.baseline = jax.device_get(ensemble and ensemble.baseline)
+        self.training = jax.device_get(model.training)
         self._predictor = model.predictor(settings.loss)
 
     def query(self, plain: Rows) -> Runs:
@@ -116,7 +116,7 @@ class Identifier:
         if isinstance(self._predictor, OneStep):
             (mean,) = estimates.values()
             weights = np.ones((1, len(box.span)))
-            bias = np.asarray(self._predictor.form.errors.param_variance)
+            bias = jax.device_get(self._predictor.form.errors.param_variance)
             interval = interval_alone(mean, bias, box)
         else:
             mean, weights = weighted_mean(validation, estimates, box)

@@ -98,7 +98,7 @@ class OneStep(Predictor):
         return Prediction(measured, predicted, jnp.ones(measured.shape, bool))
 
     def doubts(self, query: Runs, estimate: PointEstimate, settings: Settings) -> dict[str, str]:
-        return doubts.doubts(jax.tree.map(np.asarray, self.form), query.rows, estimate, settings)
+        return doubts.doubts(jax.device_get(self.form), query.rows, estimate, settings)
 
     def profiler(self, query: Runs, estimate: Any) -> tuple[Callable[..., Any], Any]:
         """Return a function for the profile likelihood, and the point from which to start it.
