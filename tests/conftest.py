@@ -5,6 +5,7 @@ import os
 import jax
 import numpy as np
 import pytest
+import quick_compile
 import shape_checks
 from hypothesis import settings
 from plants import DUFFING, KNOWN_MASSES, PENDULUM, SWINGS, TWO_INPUTS, spring_runs
@@ -23,13 +24,9 @@ jax.config.update("jax_enable_x64", True)
 shape_checks.share_among_closures()
 # The command line would otherwise fill the user's own cache, for all later tests too.
 os.environ["DCL_JAX_CACHE"] = ""
-# Most programs here run on a few rows, and would take longer to optimise fully than to run.
-flags = ["--xla_backend_optimization_level=1", "--xla_llvm_disable_expensive_passes=true"]
-if jax.__version__.startswith("0.10."):  # XLA aborts on a flag that it does not know.
-    flags += ["--xla_cpu_use_fusion_emitters=false", "--xla_cpu_parallel_codegen_split_count=1"]
+quick_compile.optimise_only_inner_loops()
 # A GPU otherwise adds in any order, and some tests ask for the same bits from two calls.
-flags += ["--xla_gpu_deterministic_ops=true"]
-os.environ["XLA_FLAGS"] = " ".join([*flags, os.environ.get("XLA_FLAGS", "")])
+os.environ["XLA_FLAGS"] += " --xla_gpu_deterministic_ops=true"
 settings.register_profile("quick", max_examples=15, deadline=None, derandomize=True, database=None)
 settings.load_profile("quick")
 

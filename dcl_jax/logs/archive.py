@@ -19,7 +19,11 @@ from numpy.lib import format as npy
 
 
 def read_header(file: Any) -> tuple[tuple[int, ...], np.dtype]:
-    """Return the shape and the dtype of the array in an NPY file, which is open in binary mode."""
+    """Return the shape and the dtype of the array in an NPY file, which is open in binary mode.
+
+    NumPy offers no reader of a version 3 header. That of version 2 gives its sizes rightly but
+    garbles a field's name such as θ, so take the names from the loaded array.
+    """
     is_old = npy.read_magic(file) == (1, 0)
     shape, _, dtype = (npy.read_array_header_1_0 if is_old else npy.read_array_header_2_0)(file)
     return shape, dtype

@@ -102,6 +102,7 @@ params = ["a", "b"]
     assert run_script("paper", config)["estimates"][2]["error"] < 0.02
 
 
+@pytest.mark.slow
 def test_the_accelerators_check_passes_at_its_small_size(run_script):
     tasks = run_script("accelerator", 'size = "small"')["tasks"]
     assert len(tasks) == 7 and all(task["agrees"] for task in tasks)

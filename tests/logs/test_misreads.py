@@ -247,3 +247,11 @@ def test_a_pattern_finds_the_binary_logs_of_a_folder(tmp_path):
     pd.DataFrame({"x1": LOG.x, "x2": LOG.u}).to_parquet(tmp_path / "log.parquet")
     (run,) = dcl.read_logs(tmp_path, dcl.Columns(["x*"]))
     assert run.states.shape == (ROWS, 2)
+
+
+@pytest.mark.filterwarnings("ignore:Stored array in format 3.0")
+def test_a_record_array_keeps_a_name_beyond_latin_1(tmp_path):
+    time = np.arange(50) / 100
+    np.save(tmp_path / "log.npy", np.rec.fromarrays([time, np.sin(time)], names=["t", "θ"]))
+    [run] = dcl.read_logs(tmp_path / "log.npy", dcl.Columns("θ", time="t"), query=True)
+    np.testing.assert_allclose(run.states[:, 0], np.sin(time))

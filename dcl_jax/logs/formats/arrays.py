@@ -52,5 +52,5 @@ def read(path: Path, request: Request) -> Iterator[pd.Series]:
     # An array of too many values is refused before it is loaded.
     Allowance().take(math.prod(shape) * math.ceil(dtype.itemsize / _VALUE_BYTES))
     array = np.load(path, allow_pickle=False)
-    fields = {name: array[name] for name in dtype.names or ()}
+    fields = {name: array[name] for name in array.dtype.names or ()}
     yield from tree_channels(request, fields or {"data": array})
