@@ -9,6 +9,7 @@ import gzip
 import json
 import re
 from collections import Counter
+from functools import lru_cache
 from pathlib import Path
 from typing import Any
 
@@ -100,20 +101,28 @@ def _has_time(records: list[Any]) -> bool:
     return any(isinstance(record, dict) and any(map(is_time_name, record)) for record in records)
 
 
+@lru_cache(maxsize=1)  # The columns of a table all have the same keys.
+def _row_labels(keys: tuple[str, ...]) -> pd.Index | None:
+    """Return an object's keys as labels of rows, or None if they do not look like such labels."""
+    if len(keys) < 2 or not all(map(_ROW_LABEL.match, keys)):
+        return None
+    labels = pd.Index(keys, object)
+    numbers = pd.to_numeric(labels, errors="coerce")
+    return labels if numbers.hasnans else numbers
+
+
 def _by_row_label(value: Any) -> pd.Series | None:
     """Return an object's members as rows, or None if they are not labelled rows.
 
     pandas writes rows as the members of an object. Members have no order in JSON, so they are
     sorted by their labels: as numbers if all labels are numbers, and otherwise as text.
     """
-    if not (isinstance(value, dict) and len(value) > 1 and all(map(_ROW_LABEL.match, value))):
+    if not isinstance(value, dict) or (labels := _row_labels(tuple(value))) is None:
         return None
     items = list(value.values())
     if _are_runs(items) or list in map(type, items):
         return None
-    labels = pd.Index(list(value), object)
-    numbers = pd.to_numeric(labels, errors="coerce")
-    return pd.Series(items, labels if numbers.hasnans else numbers).sort_index(kind="stable")
+    return pd.Series(items, labels).sort_index(kind="stable")
 
 
 def _with_index(columns: Any, index: pd.Index) -> Any:

@@ -180,8 +180,9 @@ def by_names(
                 continue
             numeric = [matches[name][0] for name in present if name not in labels]
             # A title may mention every name, but no table of its width lies below it.
-            has_data = _has_rows(below, separator, numeric, names) if numeric else bool(below)
-            if present == names and has_data:
+            if present == names and (
+                _has_rows(below, separator, numeric, names) if numeric else below
+            ):
                 return len(names), laid_out(lines, number, separator, numeric)
             merit = min(len(present), len(names) - 1), len(cells) > 1
             if best is None or merit > best_merit:
