@@ -108,16 +108,20 @@ def _opinion(task: Task, pieces: Int[np.ndarray, " runs"], barred: np.ndarray) -
     if not (layouts := ladder(int(known.longest[pieces].min()), *known.sizes[:2])):
         return None
     # The ladder lists every shape of window that the runs allow. The plan is made for all of it, so
-    # as to share compiled code with the fit. But only the windows with most spans of past rows are
-    # fitted, and not those that predict just one stride ahead.
+    # as to share compiled code with the fit.
     plan = make_plan(known, layouts, task.effort.most_floats)
-    most_spans = max(len(layout.past) for layout in layouts)
-    chosen = [layout for layout in layouts if len(layout.past) == most_spans and layout.ahead != 1]
+    if not barred.any():
+        # Every fit pays for the first round, which only has to find the likely suspects. It tries
+        # just the windows with most spans of past rows, and not those that predict one stride
+        # ahead.
+        most_spans = max(len(layout.past) for layout in layouts)
+        longest = [layout for layout in layouts if len(layout.past) == most_spans]
+        layouts = [layout for layout in longest if layout.ahead != 1] or layouts
     labels = known.units[pieces]
     dealt = task._replace(known=_dealt(known, pieces, barred))
     results = [
         (fitted.scores[0].errors + labels, fitted.scores[0].variances, fitted.losses)
-        for fitted in fit_layouts(dealt, plan, chosen or layouts)
+        for fitted in fit_layouts(dealt, plan, layouts)
     ]
     if not results:
         return None

@@ -7,6 +7,7 @@ import warnings
 import jax
 import numpy as np
 import pytest
+from common.simulated_rigs import RIGS
 from plants import KNOWN_MASSES, error, spring_run, spring_runs
 
 import dcl_jax as dcl
@@ -121,6 +122,14 @@ def test_a_mislabelled_run_is_named_and_left_out(without_filter, queries):
     assert any("It was left out" in note for note in model.report.notes)
     assert model.report.rows == 9 * 400
     assert np.median([error(dcl.identify(model, query), query) for query in queries]) < 0.01
+
+
+@pytest.mark.slow
+def test_a_neighbours_label_is_named_at_the_end_of_the_range_under_much_noise():
+    runs = RIGS["noisy_duffing"].known(0)
+    runs[0] = dataclasses.replace(runs[0], params=runs[3].params)
+    with pytest.warns(UserWarning, match=r"data\[0\] is labelled .* -0.5, but behaves like"):
+        dcl.fit(runs, predictors=["summaries"])
 
 
 def test_a_suspect_without_witnesses_is_named_and_kept():
