@@ -43,7 +43,7 @@ _FAR = 3.0
 # once in 300 fits if the errors are normal.
 _OUTLYING = 3.7
 # Real errors have heavier tails. So a run is left out only if its error is _FAR_ERROR times, or a
-# channel's standard deviation _HUGE_MOTION times, that of every unsuspected run. At least
+# channel's usual change from row to row _HUGE_MOTION times, that of every unsuspected run. At least
 # _WITNESSES unsuspected runs must also share its level.
 _FAR_ERROR, _HUGE_MOTION, _WITNESSES = 10.0, 5.0, 2
 _LEFT_OUT = "It was left out; screen=False or --no-screen keeps it."
@@ -178,9 +178,11 @@ def _find_suspects(task: Task) -> _Suspects:
     is_unlike = (surprises > _OUTLYING) & (logs > np.log(_FAR))
     is_suspect = barred & (is_mislabelled | is_unlike)
 
-    # A run in other units would set every scale of the fit.
+    # A run in other units would set every scale of the fit. Its changes from row to row are huge,
+    # unlike those of a sound run that only wanders far, as an angle does over many turns.
     runs = (known.piece(piece).rows for piece in pieces)
-    spreads = np.array([np.hstack([run.controls, run.next_states]).std(0) for run in runs])
+    signals = (np.hstack([run.controls, run.next_states]) for run in runs)
+    spreads = np.array([np.diff(signal, axis=0).std(0) for signal in signals])
     is_huge = is_unlike & (spreads > _HUGE_MOTION * spreads[~is_suspect].max(0)).any(1)
     worst = np.sqrt(second.squares[~is_suspect].max(0))
     is_far = is_mislabelled & (slips(second) > _FAR_ERROR * worst).any(1)

@@ -132,6 +132,17 @@ def test_a_neighbours_label_is_named_at_the_end_of_the_range_under_much_noise():
         dcl.fit(runs, predictors=["summaries"])
 
 
+@pytest.mark.slow
+def test_a_run_in_degrees_is_left_out_but_not_one_that_goes_over_the_top():
+    runs = RIGS["pendulum"].known(0)
+    assert np.abs(runs[0].states).max() > 10 * np.pi
+    with pytest.warns(UserWarning, match=r"data\[0\] .* It was kept"):
+        dcl.fit(runs, predictors=["summaries"])
+    runs[0] = dataclasses.replace(runs[1], states=np.degrees(runs[1].states))
+    with pytest.warns(UserWarning, match=r"data\[0\] .* It was left out"):
+        dcl.fit(runs, predictors=["summaries"])
+
+
 def test_a_suspect_without_witnesses_is_named_and_kept():
     runs = spring_runs(np.linspace(1, 2, 11))
     runs[2] = dataclasses.replace(runs[2], params=1.85)
