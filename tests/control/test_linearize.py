@@ -1,7 +1,9 @@
 """`linearize` against the true linearisation of simulated plants."""
 
+import jax
 import numpy as np
 import pytest
+from common.simulated_rigs import RIGS
 from scipy.signal import cont2discrete, dlsim
 
 import dcl_jax as dcl
@@ -63,3 +65,37 @@ def test_the_one_step_model_gives_its_own_jacobians_at_the_point(small_model):
 
     slopes = np.transpose([(following(nudge) - following(-nudge)) / 2e-5 for nudge in nudges])
     np.testing.assert_allclose(np.hstack([linear.A, linear.B]), slopes, atol=1e-5)
+
+
+def assert_modes(linear, matrix, step):
+    """Without a known step, frequencies are in cycles per row."""
+    poles = np.linalg.eigvals(matrix)
+    poles = np.array(sorted(poles[poles.imag > 0], key=abs))
+    assert linear.frequencies == pytest.approx(abs(poles) * step / (2 * np.pi), rel=0.01)
+    assert linear.damping_ratios == pytest.approx(-poles.real / abs(poles), rel=0.1)
+
+
+@pytest.mark.slow
+def test_a_stiffening_spring_has_its_mode_at_rest():
+    rig = RIGS["fast_spring"]
+    fitted = dcl.fit(rig.known(0))
+    for mass in np.linspace([1], [2], 5):
+        linear = dcl.linearize(fitted, mass, state=[0.0], control=[0.0])
+        assert_modes(linear, jax.jacobian(rig.field)(np.zeros(2), 0.0, mass), rig.dt)
+
+
+@pytest.mark.slow
+def test_a_chain_of_three_measured_masses_has_its_three_modes():
+    def chain(last_mass):
+        stiffness = 10 * np.array([[2, -1, 0], [-1, 2, -1], [0, -1, 1]])
+        forces = np.hstack([stiffness, 0.02 * stiffness + 0.1 * np.eye(3)])
+        return np.vstack([np.eye(3, 6, 3), -forces / [[1], [1], [last_mass]]])
+
+    rng, runs = np.random.default_rng(0), []
+    for mass in np.repeat(np.linspace(1, 2, 5), 3):
+        force = np.repeat(rng.normal(size=250), 4)
+        system = cont2discrete((chain(mass), np.eye(6, 1, -3), np.eye(3, 6), np.zeros((3, 1))), 0.1)
+        runs.append(dcl.Trajectory(rng.normal(dlsim(system, force)[1], 0.002), force, mass))
+    fitted = dcl.fit(runs)
+    for mass in 1.0, 1.4, 2.0:
+        assert_modes(dcl.linearize(fitted, mass), chain(mass), 0.1)
