@@ -52,7 +52,8 @@ def test_the_report_opens_with_the_accuracy(spring_model):
     )
     assert sum(report.predictors.values()) == pytest.approx(1)
     assert "no effect" not in str(report)
-    assert any("only rollout rests on it" in note for note in report.notes)
+    assert "search was stopped early" in report.notes[0]
+    assert "only rollout rests on it" in report.notes[1]
 
 
 def test_shorter_queries_get_other_predictors_and_wider_intervals(spring_model, queries):
