@@ -326,6 +326,8 @@ def plot_sensor_worth(worth: SensorWorth, *, ax: Any = None) -> Figure:
             axes.plot(0 * failed + 1, failed, ">", color=colour, transform=edge, clip_on=False)
         axes.set_xscale("log" if np.isfinite(worth.accuracy[index]) else "linear")
         axes.margins(x=0.25)
+        # Within one decade the minor ticks have labels too, which would overlap if they lay flat.
+        axes.tick_params("x", which="both", labelrotation=45)
         axes.set_ylim(len(channels) - 0.5, -0.5)
         axes.set_xlabel(f"Half-width of {worth.names[index]}", **_LITERAL)
     labels = [f"{name}: {verdict}" for name, verdict in worth.verdicts.items()]

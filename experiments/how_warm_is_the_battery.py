@@ -124,7 +124,7 @@ def study(config: Config) -> harness.Outcome:
     axes.plot(runs, table.linear, "x", label="linear model")
     axes.plot(runs, table.truth, "k_", markersize=20, label="truth")
     axes.set(xlabel="Run", ylabel="Ambient temperature [°C]")
-    axes.legend(fontsize="small")
+    axes.legend(fontsize="small", loc="upper left")
     return {"runs": rows} | summary, {"battery": drawing}
 
 

@@ -111,9 +111,9 @@ def _opinion(task: Task, pieces: Int[np.ndarray, " runs"], barred: np.ndarray) -
     # as to share compiled code with the fit.
     plan = make_plan(known, layouts, task.effort.most_floats)
     if not barred.any():
-        # Every fit pays for the first round, which only has to find the likely suspects. It tries
-        # just the windows with most spans of past rows, and not those that predict one stride
-        # ahead.
+        # Nothing is barred in the first round, which every fit pays for and which only has to find
+        # the likely suspects. So it tries just the windows with the most lags, and of those it
+        # skips the ones that predict one stride ahead.
         most_spans = max(len(layout.past) for layout in layouts)
         longest = [layout for layout in layouts if len(layout.past) == most_spans]
         layouts = [layout for layout in longest if layout.ahead != 1] or layouts
@@ -182,8 +182,8 @@ def _find_suspects(task: Task) -> _Suspects:
     # unlike those of a sound run that only wanders far, as an angle does over many turns.
     runs = (known.piece(piece).rows for piece in pieces)
     signals = (np.hstack([run.controls, run.next_states]) for run in runs)
-    spreads = np.array([np.diff(signal, axis=0).std(0) for signal in signals])
-    is_huge = is_unlike & (spreads > _HUGE_MOTION * spreads[~is_suspect].max(0)).any(1)
+    changes = np.array([np.diff(signal, axis=0).std(0) for signal in signals])
+    is_huge = is_unlike & (changes > _HUGE_MOTION * changes[~is_suspect].max(0)).any(1)
     worst = np.sqrt(second.squares[~is_suspect].max(0))
     is_far = is_mislabelled & (slips(second) > _FAR_ERROR * worst).any(1)
     witnesses = np.sum(~gaps.any(2) & ~is_suspect, axis=1)
