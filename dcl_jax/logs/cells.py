@@ -51,9 +51,6 @@ _NUMBER = {
 _ONES = str.maketrans("23456789", "11111111")
 # Typographic minus signs, spaces and apostrophes are read as their ASCII forms.
 _PLAIN_SIGNS = str.maketrans({"\u2212": "-", "\u00a0": " ", "\u202f": " ", "\u2019": "'"})
-# A sentinel's magnitude must also be more than this many times that of any reading in its column,
-# since -999 may be a true reading among others of its size.
-_APART = 3
 # A cell of this many characters or more is prose, and never a value.
 _LONGEST_VALUE = 100
 
@@ -193,7 +190,8 @@ def numbers(table: pd.DataFrame, name: str) -> Float[np.ndarray, " rows"]:
 def sentinels(values: Float[np.ndarray, " rows"]) -> Bool[np.ndarray, " rows"]:
     """Return a mask of the numbers that stand for no reading, such as -9999 or 9.9E37.
 
-    Such a number counts only if its magnitude is far above that of all the column's readings.
+    -999 may be a true reading among others like it. So such a number counts only if it lies
+    further outside the range of the column's readings than that range is wide.
     """
     sizes = np.abs(values)
     # No sentinel is smaller in magnitude than 999.
@@ -208,10 +206,13 @@ def sentinels(values: Float[np.ndarray, " rows"]) -> Bool[np.ndarray, " rows"]:
         and sizes[is_huge][0] > _FAR * largest_ordinary
     ):
         marked |= is_huge
-    largest_reading = np.fmax.reduce(sizes[~marked], initial=0)
-    return np.asarray(
-        marked & (sizes > _APART * largest_reading) & ((largest_reading > 0) | (sizes >= _OVERLOAD))
-    )
+    readings = values[np.isfinite(values) & ~marked]
+    if not readings.any():
+        return np.asarray(marked & (sizes >= _OVERLOAD))
+    low, high = readings.min(), readings.max()
+    # A single reading may be one level of a switch between two opposite values.
+    width = high - low or 2 * abs(high)
+    return np.asarray(marked & ((values < low - width) | (values > high + width)))
 
 
 def as_labels(column: pd.Series) -> tuple[pd.Series, np.ndarray]:

@@ -164,6 +164,32 @@ def test_overloads_are_missing(tmp_path, mark):
     assert "1 row(s) with a missing" in said
 
 
+def test_a_lost_sample_is_found_among_readings_of_its_size():
+    pressure = 1013 + LOG.x
+    runs, said = read(LOG.assign(x=pressure.mask(LOG.index == 9, -999)))
+    np.testing.assert_array_equal(np.vstack([run.states for run in runs])[:, 0], pressure.drop(9))
+    assert "1 row(s) with a missing" in said
+
+
+def test_a_switch_between_opposite_limits_is_no_lost_sample():
+    (run,), said = read(LOG.assign(u=np.resize([999.0, -999.0], ROWS)))
+    assert (len(run.states), said) == (ROWS, "")
+
+
+def test_tables_that_numpy_appended_are_separate_runs(tmp_path):
+    with (tmp_path / "log.csv").open("w") as file:
+        for part in LOG[:9], LOG[9:]:
+            np.savetxt(file, part, delimiter=",", header="t,x,u")
+    runs, _ = read(tmp_path / "log.csv", time=None)
+    assert [len(run.states) for run in runs] == [9, ROWS - 9]
+
+
+def test_a_capture_that_may_begin_within_a_cycle_says_so(tmp_path):
+    lines = READABLE["labelled, one to a line"]
+    assert "begin with 'u'" in read(written(tmp_path, lines[2:]))[1]
+    assert read(written(tmp_path, lines))[1] == ""
+
+
 def test_a_value_among_its_like_is_no_overload():
     (run,), said = read(LOG.assign(x=-9990.0 - np.arange(ROWS)))
     assert (len(run.states), said) == (ROWS, "")

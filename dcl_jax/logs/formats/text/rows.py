@@ -267,7 +267,9 @@ def find_body(source: Source, text: bytes, layout: Layout, names: list[str]) -> 
     if (zero := text.find(0)) >= 0 and (line := text.count(b"\n", 0, zero) + 1) > layout.first:
         raise source.error(line, "the file holds a zero byte, so it is damaged. Delete that line.")
     if b"#" in text:
-        text = re.sub(rb"(?m)^# .*", b"", text)
+        # NumPy writes the header as a comment. It is kept here, so that its repeats are found.
+        header = b"" if layout.line is None else text.split(b"\n", layout.line + 1)[layout.line]
+        text = re.sub(rb"(?m)^(?!%b$)# .*" % re.escape(header), b"", text)
     lines = _Lines(source, text, layout)
     if (widest := int(lines.counts.max(initial=0))) > MOST_COLUMNS:
         raise source.error(lines.numbers[lines.counts.argmax()], too_wide(widest))

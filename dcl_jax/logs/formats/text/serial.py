@@ -88,7 +88,14 @@ def labelled_channels(text: bytes, stamps: list[str] | None, request: Request) -
         units[RECEIVED] = ""
     frame = pd.DataFrame(rows, columns=list(units))
     skipped = sum(0 < row < len(rows) for row in breaks)
-    remarks = (f"{skipped} line(s) without data skipped",) if skipped else ()
+    remarks: tuple[str, ...] = (f"{skipped} line(s) without data skipped",) if skipped else ()
+    # A capture that began within a cycle seems to end within one, if it ran to a cycle's end.
+    if is_stacked and len(rows) > 1 and rows[-1].keys() < rows[0].keys():
+        first = next(name for name in rows[0] if name != RECEIVED)
+        remarks += (
+            f"each row is taken to begin with {first!r}, and the last is incomplete. If the "
+            "capture began within a cycle, delete the lines before its first whole cycle",
+        )
     decimal = request.spelling.decimal or "."
     make = partial(channel, row_word="line", decimal=decimal, breaks=breaks, remarks=remarks)
     channels = [make(name, frame[name], rows=numbers, unit=units[name]) for name in units]
