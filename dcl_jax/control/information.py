@@ -7,7 +7,8 @@ changes, so no measurement is needed. The cost of an input is
     mean over sampled θ of [log trace P_θ + penalty · log(1 + excess / (2 MARGIN²))],
 
 where P_θ is θ's block of the last P, and `excess` measures how far the outputs stray towards and
-beyond the edge of the training box. That box is the range that they covered in the known runs.
+beyond the edge of the training box. That box is the range that the outputs and any hidden states
+covered in the known runs. The logarithm keeps one θ that strays far from ruling the mean.
 
 There are n outputs, m inputs, p parameters and `count` samples of θ. In a box's unit cube, each
 coordinate runs from 0 at its lower bound to 1 at its upper one.
@@ -28,8 +29,8 @@ from dcl_jax.search.box import Box
 
 # The penalty begins this far inside the edge of the training box, as a share of its width.
 MARGIN = 0.04
-# Both are distances outside the training box, in its widths. At _DISTRUSTED the readings count for
-# nothing, and at _HELD the predicted outputs are clipped.
+# At the distance _DISTRUSTED outside the training box, in its widths, the readings count for
+# nothing. At the distance _HELD, the predicted outputs are clipped.
 _DISTRUSTED, _HELD = 0.05, 0.2
 
 
@@ -39,7 +40,7 @@ class Experiment(NamedTuple):
     Attributes:
         dynamics: the state-space or one-step model, in the form that a Kalman filter takes.
         state: the mean and covariance of the state as the test begins.
-        past, age: the inputs before the test, and how many of them are known.
+        past, age: the inputs before the test, padded to the model's memory, and how many are real.
         region: the training box, which is what the outputs covered in the known runs.
         limits: the limits of the inputs.
         box: the part of Π to design for.
@@ -91,7 +92,7 @@ def _outcome(
     def advance(now: tuple[Belief, Array], drive: Any) -> tuple[Any, Any]:
         belief, trusted = now
         # `drive` is what this step needs of the inputs. With `cautious` off, the filter adds no
-        # covariance for the error of linearising in θ.
+        # covariance for the error of linearising in θ, since here it linearises at the truth.
         mean, covariance = predict_joint(dynamics, experiment.box, belief, drive, cautious=False)
         outputs = dynamics.outputs(mean[:size])
         beyond = jnp.maximum(region.lower - outputs, outputs - region.upper) / spans
@@ -104,10 +105,11 @@ def _outcome(
         trusted *= jnp.clip(1 - beyond / _DISTRUSTED, 0, 1)
         expected = dynamics.outputs(mean[:size])
         corrected, _ = correct_joint(dynamics, Belief(mean, covariance), expected, experiment.noise)
+        # A step that is not trusted leaves the covariance as it was before its prediction.
         covariance = belief.covariance + trusted * (corrected.covariance - belief.covariance)
         return (Belief(mean, covariance), trusted), (beyond, outputs)
 
-    # θ is known only to lie in Π, so it starts with the variance of a uniform distribution.
+    # θ is known only to lie in `box`, so it starts with the variance of a uniform distribution.
     first = joined(experiment.state, Belief(unit, jnp.eye(len(unit)) * UNIFORM_VARIANCE))
     inputs = jnp.vstack([experiment.past, controls])
     steps = jnp.arange(len(controls))
@@ -135,7 +137,7 @@ def cost(
 def design_criterion(outcome: Outcome, spans: AnyArray) -> Float[Array, ""]:
     """Return the design criterion, which is the mean of log trace P_θ over the sampled θ.
 
-    `spans` are the widths of Π. A parameter whose width is zero is fixed, and does not count.
+    `spans` are the widths of `box`. A parameter whose width is zero is fixed, and does not count.
     """
     return jnp.log(jnp.sum(outcome.variances * (spans > 0)[None, :], axis=1)).mean()
 

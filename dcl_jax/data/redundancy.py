@@ -69,6 +69,7 @@ def _as_copy(
         is_part = np.abs(shares) > _LEAST_PART * spreads[at]
         factors, parts = shares[is_part] / spreads[parts[is_part]], parts[is_part]
     errors = centred[:, at] - centred[:, parts] @ factors
+    # Printed digits are coarsest at the extremes, where too few readings lie to show their step.
     rounding = _HALF_STEPS * quanta / 2 + PRINTED_ROUNDING * np.ptp(values, axis=0)
     is_rounding = np.abs(errors).max() <= rounding[at] + np.abs(factors) @ rounding[parts]
     if not (is_rounding and errors.std() < _FAITHFUL * spreads[at] and len(parts) <= _MOST_PARTS):
@@ -83,6 +84,7 @@ def _is_noise(signal: np.ndarray, others: Float[np.ndarray, "rows k"], runs: np.
     and neither differs from run to run. `runs` has the number of each row's run.
     """
     size = len(signal)
+    # Most signals plainly follow their last sample, and need none of the tests below.
     if size < _LEAST_NOISE_ROWS or abs(np.corrcoef(signal[1:], signal[:-1])[0, 1]) > 0.5:
         return False
 
@@ -105,7 +107,7 @@ def _is_noise(signal: np.ndarray, others: Float[np.ndarray, "rows k"], runs: np.
         if at == 0 and np.mean(deviates[:, 0] ** 2) > 1 + _CHANCE * np.sqrt(2 / _LAGS):
             return False  # This is Box and Pierce's test, for a faint but lasting pattern.
     # For noise, the sum of the runs' squared standardised means is χ², with about one degree of
-    # freedom for each run.
+    # freedom for each run. The last term allows for its long tail where the runs are few.
     counts = np.bincount(runs)
     squares = np.sum([np.bincount(runs, series) ** 2 / counts for series in tested.T], axis=1)
     return bool(squares.max() < len(counts) + _CHANCE * np.sqrt(2 * len(counts)) + _CHANCE)
@@ -150,6 +152,7 @@ def _are_dependent(values: Float[np.ndarray, "rows k"], moving: np.ndarray) -> n
     is_dependent = np.zeros(values.shape[1], bool)
     moving = moving[values.std(0)[moving] > 0]
     if len(moving) > 1 and len(values) >= _ROWS_PER_CHANNEL * len(moving):
+        # Exact copies make the matrix singular. This ridge lies far below a copy's error variance.
         correlations = np.corrcoef(values[:, moving].T) + _FAITHFUL**4 * np.eye(len(moving))
         is_dependent[moving] = np.diag(np.linalg.inv(correlations)) > _FAITHFUL**-2
     return is_dependent
@@ -158,10 +161,10 @@ def _are_dependent(values: Float[np.ndarray, "rows k"], moving: np.ndarray) -> n
 def find_channels(rows: Rows, ranges: Sequence[AnyArray], quaternions: Sequence[int]) -> Channels:
     """Choose the outputs and the inputs that a model keeps.
 
-    `rows` is a sample of the data's transitions. `ranges` holds two arrays, the widths of the
-    outputs' and of the inputs' ranges over all of the data. `quaternions` has the index of the
-    first of each unit quaternion's four outputs, which are all kept. If every output is constant or
-    noise, none is left out for that reason.
+    `rows` is a sample of the data's transitions, in order of time, and each ends in the n outputs
+    `next_states`. `ranges` holds two arrays, the widths of the outputs' and of the inputs' ranges
+    over all of the data. `quaternions` has the index of the first of each unit quaternion's four
+    outputs, which are all kept.
     """
     outputs, inputs, n = np.asarray(rows.next_states), np.asarray(rows.controls), rows.sizes[0]
     is_needed = np.isin(np.arange(n), np.add.outer(np.array(quaternions, int), np.arange(4)))
@@ -178,7 +181,11 @@ def find_channels(rows: Rows, ranges: Sequence[AnyArray], quaternions: Sequence[
         # That state is therefore tested as further columns.
         others = np.column_stack([others, np.where(rows.starts[:, None], rows.states[:, :n], 0)])
         is_idle[at] = _is_noise(outputs[:, at], others, runs)
-    is_idle &= False if is_idle.all() else ~is_needed
+    # A model needs some output. If every one is constant or noise, none is left out for that.
+    if is_idle.all():
+        is_idle[:] = False
+    is_idle &= ~is_needed
+    # A constant that is kept has no spread, and so cannot be tested as a copy.
     is_needed |= np.ptp(outputs, axis=0) == 0
     return Channels(
         _subset(outputs, is_idle, is_needed),

@@ -1,18 +1,22 @@
 """The dynamic mode decomposition of Algorithm 1's model, by a singular value decomposition.
 
 The rows of X are the M augmented samples x_i = (z_i, θ_i), which are states with their parameters.
-Their controls were u_i, and their successors y_i. Algorithm 1 has the Gram matrices G_d of
-k_d(x_i, x_j), G_β of k(x_i, x_j) (1 + u_i·u_j), and I of k_d(x_i, y_j), where k and k_d are its two
-kernels. With the inverses regularised as in the fit, its prediction F of the next x decomposes as
+Their controls were u_i, and their successors y_i. Algorithm 1 has a kernel k_d for its operator's
+domain, and a kernel k for its range. They give the Gram matrices G_d of k_d(x_i, x_j) and G_β of
+k(x_i, x_j) (1 + u_i·u_j), and the interaction matrix I of k_d(x_i, y_j), which is not the identity.
+With the inverses regularised as in the fit, its prediction F of the next x decomposes as
 
     G_β⁻¹ Iᵀ G_d⁻¹ = W Σ Vᵀ,    F(x, u) = Σ_j σ_j ξ_j ψ_j(x, u).
 
-The σ_j on Σ's diagonal are the paper's pseudo-singular values. Its modes are ξ_j = Xᵀ v_j, where
-v_j is column j of V. The columns of V and W also give the functions φ_j and ψ_j (see `Modes`).
+The modes are ξ_j = Xᵀ v_j, where v_j is column j of V. The columns of V and W also give the
+functions φ_j and ψ_j (see `Modes`). The paper's finite-rank operator takes a function h to
+Σ_j σ_j ψ_j ⟨h, φ_j⟩. That is like an SVD, but the functions are not orthonormal, so the paper calls
+the σ_j on Σ's diagonal pseudo-singular values.
 
-Prediction needs none of this, so it is computed only on request. A model fitted with `direct=True`
-gets the same decomposition, which then only approximates its F. In the shapes, `size` is M, `count`
-is the number of modes, and d counts the entries of x.
+Prediction needs none of this, so it is computed only on request. With `direct=True`, `fit_dcldmd`
+regresses on the y_i themselves and does not use I. Such a model gets the same decomposition, which
+then only approximates its F. In the shapes, `size` is M, `count` is the number of modes, and d
+counts the entries of x.
 """
 
 from typing import Any

@@ -80,8 +80,8 @@ def identify(
 
     Args:
         query: a Trajectory or Transitions. A list of them gives one joint estimate.
-        loss: "auto" uses the model's ensemble. "one_step" and "simulation" ask the one-step
-            model alone, with that loss.
+        loss: "auto" uses the model's ensemble. The others ask the one-step model alone, to fit
+            either each next row ("one_step") or rollouts over many rows ("simulation").
         noise: each state's sensor noise, as a standard deviation, for the one-step model. By
             default it is estimated.
         bounds: Π as (lower, upper), or a dict of such pairs for some parameters. By default it is
@@ -130,7 +130,8 @@ def identify_batch(
     gains = checked_names(model.columns, gains, GAIN)
     offsets = checked_names(model.columns, offsets, OFFSET)
     request = _Request(gains, offsets, level, np.array(has_given_bounds(model, bounds)))
-    # Each query is paired with a model that does without its dead sensors, where there is one.
+    # Each query is paired with a model that does without its dead sensors. That is a quick
+    # refit on the stored known runs, which leaves out the one-step model and so serves only "auto".
     checked = [sound_channels(model, query, may_refit=loss == "auto") for query in queries]
     # Queries with the same dead sensors share a model, which reads them together.
     estimates = {}
@@ -146,7 +147,8 @@ def _by_one_model(
     """Identify the queries on the channels that the model keeps, and answer for all channels.
 
     A fit leaves out channels that tell nothing new, such as constants and copies. `model.core`
-    reads only the rest, and `outputs` maps its results back to every output.
+    reads only the rest, and `outputs` maps its results back to every output: as readings by
+    `expand`, as differences by `changes`, and as standard deviations by `deviations`.
     """
     outputs = model.channels.outputs
     kept = [as_recordings(list(map(model.channels.take, query.recordings))) for query in queries]
@@ -234,7 +236,12 @@ def doubts_of(identifier: Identifier, reading: Reading) -> list[Doubt]:
 def _conclude(
     identifier: Identifier, reading: Reading, cause: Cause | None, request: _Request
 ) -> Estimate:
-    """Build the Estimate from a reading, with its final interval and its warnings."""
+    """Build the Estimate from a reading, with its final interval and its warnings.
+
+    The estimate is the members' weighted mean. Its residuals and loss are those of the leader,
+    which is the first member that predicts the outputs. `segment` is the most rows that the leader
+    simulated at once. A `unit` is θ scaled so that each parameter runs from 0 to 1 over Π.
+    """
     box, rows = identifier.settings.box, reading.query.rows
     leader = identifier.leader(reading.estimates)
     errors, noise, spikes, loss_used, segment = identifier.members[leader].misfit(
@@ -244,6 +251,8 @@ def _conclude(
         raise all_failed()
     # Vague parameters are those that this recording does not identify.
     is_vague = vague_parameters(identifier, reading)
+    # The extent is the reading's interval, extended over values that cannot be ruled out, such as
+    # those in a gap that cross-validation did not test.
     extent = extent_of(identifier, reading, cause, is_vague, request.level, request.is_bounded)
     doubts = all_doubts(identifier, reading, cause, is_vague, extent.is_untested, noise)
     names = [identifier.names[member] for member in reading.estimates]

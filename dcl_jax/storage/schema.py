@@ -7,7 +7,9 @@ In the shapes, n, m and p are the numbers of outputs, inputs and parameters that
 They count only the kept channels, since a fit leaves out the outputs and inputs that tell nothing
 new. The one-step model also reads `delays` past samples, so its state has s = n + (n + m) · delays
 entries. Any other name takes its size from the first field that uses it, and "_" allows any size.
-So "1+s+m n" is a matrix with 1 + s + m rows and n columns, and "" is a scalar.
+So "1+s+m n" is a matrix with 1 + s + m rows and n columns, and "" is a scalar. A size that is found
+within an item of `Many`, such as one member, holds for that item alone. A word after the shape is a
+rule for the values. For example, "shares" are the weights of an average, down each column.
 
 Each `Record` names a class, whose own docstring says what its fields mean. `is_sound` checks that
 the fields agree with each other. A `Derived` field is not stored, but is taken from the scope,
@@ -103,8 +105,8 @@ AXES = Record(Axes, {"logarithmic": flags("p"), "centre": Array("p"), "radius": 
 EXPONENTS = integers("terms p", below=f"1+{MOST_DEGREE}")
 TURNS = Many(Value(float), "n")
 
-# These records hold the one-step model, which has `rank` kernel centres and `draws` plausible
-# functions for its own error. The user's own functions are attached after it is read.
+# These records hold the one-step model, which has `rank` kernel centres and `draws` random
+# functions that resemble its own error. The user's own functions are attached after it is read.
 
 KERNEL, MIXING = Value(restore_kernel, describe_kernel), Optional(Array("s s"))
 BASIS = Record(
@@ -178,6 +180,7 @@ LAYOUT = Record(
         len(layout.past) > 1 and layout.past[0] == 0 < min(np.diff(layout.past))
     ),
 )
+# A window has `columns` entries. Where n is added below, the outputs that it predicts follow them.
 FEATURES = Record(
     Features,
     {
@@ -249,7 +252,10 @@ def _families(first: str) -> Record:
 
 
 def _are_whole(summaries: Summaries, scope: Scope) -> bool:
-    """Return whether the statistics, distances and amplitudes have the sizes of the families."""
+    """Return whether the statistics, distances and amplitudes have the sizes of the families.
+
+    A family has a distance for the outputs and one for any inputs, and it has two kernels.
+    """
     families = len(summaries.known)
     sizes = [family.shape[1] for family in summaries.known]
     has_all_distances = len(summaries.usual_distances) == families * (2 if scope["m"] else 1)
@@ -283,7 +289,8 @@ SUMMARIES = Record(
 )
 
 # These records hold the state-space model, which has d states. Its equations have room for `slots`
-# terms, and MEMORY is the longest dead time of an input, in rows.
+# terms, and MEMORY is the longest dead time of an input, in rows. A term is a product of three
+# factors. Each is 1, a state, an angle's sine or cosine, or a past input.
 
 LIBRARY = Record(
     Library,
@@ -430,7 +437,7 @@ KNOWN = Record(
         "firsts": Array("_ n"),
         "lengths": integers("pieces", "positive"),
         "params": Array("pieces p"),
-        "labels": integers("3 pieces"),
+        "labels": integers("3 pieces"),  # These number each piece's run, recording and group.
         "is_repeat": flags("pieces"),
         "kinds": Many(choice("values", "groups", "runs"), "folds"),
         "held_out": flags("folds pieces"),
@@ -440,8 +447,8 @@ KNOWN = Record(
     build=_unpack_known,
     unpack=_pack_known,
     is_sound=lambda known, _: (
-        # `known.firsts` indexes each piece's first row, which must start a run. Each test must name
-        # a piece and a fold that exist.
+        # `known.firsts`, unlike the stored field, indexes each piece's first row. That row must
+        # start a run. Each test must name a piece and a fold that exist.
         known.runs.rows.starts[known.firsts].all()
         and (known.tests.max(0) < known.held_out.T.shape).all()
     ),

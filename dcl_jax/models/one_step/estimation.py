@@ -3,8 +3,8 @@
 A global search first minimises the weighted one-step loss. That loss predicts from measured states,
 so sensor noise biases it. If the residuals look like such noise, multiple shooting goes on to
 minimise the simulation loss, which is an output-error fit: the query is simulated in segments, each
-from a fitted first state. That result is kept if it explains the query better, or if the user asked
-for it.
+from a fitted first state. The segments start short, and are lengthened while the fit stays good.
+That result is kept if it explains the query better, or if the user asked for it.
 
 A point, called `unit`, is θ in the unit cube of Π, where each of the p parameters runs from 0 to 1
 over its range. A row is one transition, and a channel is one of the n outputs. A state has f
@@ -16,10 +16,9 @@ curvature. The covariance is the sum of
     (H / c + I)⁻¹    for the noise, and    mean_j(s_j s_jᵀ)    for the model's own error.
 
 The factor c ≥ 1 allows for residuals that are correlated or uneven, as a sandwich estimator does.
-The identity is a prior that gives a flat direction the width of Π. The fit left some random
-functions e_j that resemble the model's error, and s_j = (H + I)⁻¹ JᵀW e_j is the shift in the
-estimate that e_j would cause. Along a direction that the query does not reveal, the width of Π is
-added.
+The identity is a prior that gives a flat direction the width of Π. The model stores some random
+functions e_j that resemble its own error, and s_j = (H + I)⁻¹ JᵀW e_j is the shift in the estimate
+that e_j would cause. Along a direction that the query does not reveal, the width of Π is added.
 """
 
 from functools import partial
@@ -148,6 +147,7 @@ def _search(problem: Problem, starts: Array, loss: str) -> tuple[Search, Details
     search = search_one_step(problem, starts)
     # This is a floor at rounding error, as a tiny share of one step's usual change.
     rounding = ROUNDING * model.region.change
+    # The model's error is the larger of its usual one in training and that expected at these rows.
     expected = jnp.maximum(model.errors.process, search.model_error).clip(rounding)
     # `scale` is the residuals' standard deviation, so this is their size over the model's error.
     excess = search.best.scale / expected
@@ -185,7 +185,8 @@ def _simulate(problem: Problem, search: Search, plain: Chosen, loss: str) -> Cho
         # Sensor noise enters a one-step residual twice, and a simulated one once. Disturbances and
         # model error do the opposite, since a simulation piles them up. So the residuals of the
         # shortest segments, `first_noise`, must be smaller than the one-step residuals in some
-        # channel, and under e times as large in the geometric mean.
+        # channel. In the geometric mean they must also be under exp(1) times `best.scale`, which is
+        # the one-step residuals' robust size.
         one_step_noise = jnp.sqrt(_squares(best) / best.rows)[None, :]
         usable &= (fits.first_noise < one_step_noise).any(1)
         usable &= jnp.log(fits.first_noise / best.scale[None, :]).mean(1) < 1
@@ -245,6 +246,7 @@ def _inflation(solution: Solution) -> Float[Array, ""]:
     # long-run variance is (1 + ρ) / (1 - ρ) times its variance.
     # Each channel counts by its share of the information on θ.
     shares = jnp.einsum("knp,pq,knq,kn->n", jacobian, inverse, jacobian, weights)
+    # One standard error is taken off ρ, and the cap holds that factor to about the number of rows.
     correlation = jnp.clip(autocorrelation(solution) - rows**-0.5, 0, 1 - 2 / (rows + 2))
     sizes = jnp.sum(solution.whitened**2, axis=0) / rows
     slow = shares @ (sizes * (1 + correlation) / (1 - correlation)) / informed
@@ -254,10 +256,10 @@ def _inflation(solution: Solution) -> Float[Array, ""]:
 def _model_covariance(solution: Solution, one_step: Solution) -> Float[Array, "p p"]:
     """Return the covariance that is due to the model's own error.
 
-    A solution's `evidence` is its curvature less the part that errors could feign. It is blind
-    along a direction in which that evidence is no more than a uniform guess has, and there the
-    whole width of Π is added. A simulation starts from the solution `one_step`, and so is also
-    blind wherever that one is.
+    The model's error varies with θ, and so curves the loss even where θ has no effect. A solution's
+    `evidence` is its curvature less that part. It is blind along a direction in which that evidence
+    is no more than a uniform guess has, and there the whole width of Π is added. A simulation
+    starts from the solution `one_step`, and so is also blind wherever that one is.
     """
     shifts = covariance_in_cube(solution.curvature) @ solution.error_gradients
     blind_directions = partial(map_eigenvalues, lambda x: 1.0 * (x <= 1 / UNIFORM_VARIANCE))
@@ -285,10 +287,11 @@ def _point_estimate(
     return PointEstimate(
         unit=unit,
         covariance=covariance,
-        # Cross-validation subtracts this from the squared errors that it sees, and adds the rest to
-        # later intervals. A model that was fitted without a level expects a larger error there than
-        # the final model will, so subtracting its own error too would leave too little.
+        # Cross-validation takes `noise_variance` off its squared errors, and adds the rest to later
+        # intervals. The model's own error is not counted in it. A fold lacks some values of θ, and
+        # so expects more of that error than the final model will, and too little would remain.
         noise_variance=jnp.diag(noise),
+        # This is the squared residuals over the squared sensitivities, which weighs the members.
         residual_ratio=nominal * jnp.sum(solution.whitened**2),
         blind=jnp.diag(covariance) >= 1,
         is_finite=_is_finite(details.one_step),

@@ -1,8 +1,8 @@
 """Multi-start Levenberg-Marquardt on the one-step loss, by iteratively reweighted least squares.
 
-This is the first stage of the one-step model's estimate of θ. The model F predicts the next state
-from the state z and the control u. The loss is a robust χ², summed over the query's rows k, which
-are its transitions, and over its n outputs, or channels,
+This is the first stage of the one-step model's estimate of θ, and multiple shooting may follow it.
+The model F predicts the next state from the state z and the control u. The loss is a robust χ²,
+summed over the query's rows k, which are its transitions, and over its n outputs, or channels,
 
     χ²(θ) = Σ penalty((z_{k+1} - F(z_k, u_k, θ)) / σ_k).
 
@@ -196,12 +196,12 @@ class _Round(NamedTuple):
 
 
 def _descend_in_rounds(
-    problem: Problem, folded: OneStepLoss, units: Float[AnyArray, "count p"]
+    problem: Problem, query_loss: OneStepLoss, units: Float[AnyArray, "count p"]
 ) -> tuple[_Round, Descent]:
     """Descend and reweight in turn, and return the last round and the ends of its descents.
 
-    `folded` is the query's loss, with the kernel's factor that all θ share already computed. The
-    `steps` of the ends count the steps of all rounds.
+    `query_loss` has the kernel's factor in z and u already computed, since all θ share it. The
+    `steps` of the ends count the steps of all rounds, and the first evaluation of each.
     """
     model = problem.model
     unsure = model_variance(problem)
@@ -211,7 +211,7 @@ def _descend_in_rounds(
     rough = _rough_scale(problem)
 
     def advance(now: _Round, _: None) -> tuple[_Round, tuple[_Round, Descent]]:
-        ends = jax.vmap(partial(descend_one_step, problem, folded, now.scale))(now.starts)
+        ends = jax.vmap(partial(descend_one_step, problem, query_loss, now.scale))(now.starts)
         residuals = ends.local.details[0][jnp.argmin(ends.local.loss)]
         following = _Round(_contenders(ends), *row_scales(problem, unsure, residuals))
         return following, (now, ends)
@@ -223,19 +223,19 @@ def _descend_in_rounds(
 
 
 def _against_model_error(
-    problem: Problem, folded: OneStepLoss, unit: Float[Array, " p"], local: Quadratic
+    problem: Problem, query_loss: OneStepLoss, unit: Float[Array, " p"], local: Quadratic
 ) -> tuple[Float[Array, "rows n draws"], Float[Array, "p p"], Float[Array, "p p"]]:
     """Compare what the query shows of θ with what the model's own error could feign.
 
     The model's errors vary with θ too, so they give the loss a spurious curvature. The evidence is
     the curvature less that part. It is measured twice: along the tangent, by the derivative, and
-    along a chord, by a difference over half of each parameter's range. Near the last recorded
-    values the model flattens and its errors steepen, so the tangent there understates what a
+    along a chord, by a difference over half of each parameter's range. Near the ends of the
+    trained range the model flattens and its errors steepen, so the tangent there understates what a
     recording shows, and the chord does not.
 
     `local` is the Gauss-Newton model at `unit`. Return the model's plausible errors there, the
-    evidence, and the spurious curvature. The last is zero if the chord gave the evidence, since the
-    tangent then misleads.
+    evidence, and the tangent's spurious curvature, which multiple shooting takes off its own. That
+    is zero if the chord gave the evidence, since the tangent then misleads.
     """
     model, size = problem.model, len(unit)
     residuals, weights, _ = local.details
@@ -250,10 +250,10 @@ def _against_model_error(
         there = jax.vmap(partial(draws, most=_SENSITIVITY_DRAWS), out_axes=3)(far)
         return (there - here[:, :, :_SENSITIVITY_DRAWS, None]) / steps[None, None, None, :], here
 
-    quotients, draws = map_blocks(errors_of, folded.rows, model.basis.rank)
+    quotients, draws = map_blocks(errors_of, query_loss.rows, model.basis.rank)
     rooted = (quotients * roots[:, :, None, None]).reshape(*quotients.shape[:3], 2, size)
     spurious = jnp.einsum("kndap,kndaq->apq", rooted, rooted) / _SENSITIVITY_DRAWS
-    chords = residuals[:, :, None] - jax.vmap(folded.residuals, out_axes=2)(far[size:])
+    chords = residuals[:, :, None] - jax.vmap(query_loss.residuals, out_axes=2)(far[size:])
     chords *= roots[:, :, None] / steps[None, None, size:]
     # The two ends of a chord may predict alike by a symmetry, and it then shows nothing. So the
     # measure that has more positive eigenvalues counts, and the tangent wins a tie.
@@ -265,11 +265,13 @@ def _against_model_error(
 
 def search_one_step(problem: Problem, units: Float[AnyArray, "count p"]) -> Search:
     """Descend from the best few of the points `units`, and return the minima that were found."""
-    folded = OneStepLoss(problem.model, problem.rows)
-    last, ends = _descend_in_rounds(problem, folded, units)
+    query_loss = OneStepLoss(problem.model, problem.rows)
+    last, ends = _descend_in_rounds(problem, query_loss, units)
     end = jax.tree.map(lambda field: field[jnp.argmin(ends.local.loss)], ends)
     residuals, weights, jacobian = end.local.details
-    draws, evidence, spurious = _against_model_error(problem, folded, end.point, end.local)
+    draws, evidence, spurious = _against_model_error(problem, query_loss, end.point, end.local)
+    # A step costs one evaluation of the loss, and one of its derivative by each parameter. The
+    # `error_gradients` later give the shift in θ that each plausible error would cause.
     best = Solution(
         unit=end.point,
         loss=end.local.loss,
@@ -286,7 +288,7 @@ def search_one_step(problem: Problem, units: Float[AnyArray, "count p"]) -> Sear
     )
 
     def loss_halfway_to(unit: Array) -> Array:
-        residuals = folded.residuals(problem.box.at((unit + end.point) / 2))
+        residuals = query_loss.residuals(problem.box.at((unit + end.point) / 2))
         return weigh(residuals, last.scale, problem.present, problem.threshold)[0]
 
     separate = jax.vmap(loss_halfway_to)(ends.point) > ends.local.loss + _RIDGE

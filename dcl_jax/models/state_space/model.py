@@ -66,12 +66,16 @@ class StateSpaceModel(Predictor):
     @classmethod
     def of(cls, system: StateSpace, deviances: Any, squares: Any) -> "StateSpaceModel":
         """Make the model from each known run's mean deviance and its `typical_squares`."""
+        # Half the sensor's variance is a floor, for runs whose innovations were nearly all zero.
         worst_squares = np.max([*squares, np.asarray(system.noise) / 2], axis=0)
         return cls(system, np.array([np.median(deviances), max(deviances)]), worst_squares)
 
     @property
     def least_rows(self) -> int:
-        """The fewest rows that a run needs to tell θ. Its first rows only tell its state."""
+        """The fewest rows that a run needs to tell θ.
+
+        Its first rows only tell its state, with one reading for each entry. Two more tell θ.
+        """
         return self.system.size // len(self.worst_squares) + 2
 
     @property
@@ -148,7 +152,8 @@ class InnovationLoss(Loss):
         correction = _innovations_at(self.problem, params, self.problem.dynamics.noise)
         used = self.problem.used
         # The usual deviance is 1 plus the known runs' mean log variance. So `level` is the log of
-        # this query's variances over theirs, and `share` makes up for the rows that are not used.
+        # this query's variances over theirs, and `share` turns the loss's sum over the outputs and
+        # mean over all rows into a mean over the samples that are used.
         level = jnp.log(correction.variance).mean(where=used[:, None]) + 1 - self.usual_deviance
         share = used.astype(float).mean() * correction.variance.shape[1]
         return correction.innovation * jnp.sqrt(jnp.exp(level) / correction.variance / share)
@@ -176,20 +181,22 @@ def _estimate(
 
     `noise` holds the sensors' standard deviations, or is None if the search is to find them.
     """
-    held = problem, model.deviances[1] + _WORSE, None if noise is None else noise**2
-    last, converged, passes = search(*jax.lax.stop_gradient(held))
+    arguments = problem, model.deviances[1] + _WORSE, None if noise is None else noise**2
+    last, converged, passes = search(*jax.lax.stop_gradient(arguments))
     unit, covariance = last.estimate
     if differentiable:
         # The estimate is a fixed point of one more pass, so it is differentiated implicitly.
         def repeated(at: Array) -> Belief:
             return one_pass(problem, last.prior._replace(mean=at), last.noise).estimate
 
-        unit = differentiable_minimum(lambda at: repeated(at).mean, unit, 0)
+        unit = differentiable_minimum(lambda at: repeated(at).mean, unit, polish=0)
         covariance = repeated(unit).covariance
     squares = typical_squares(last.correction.innovation, problem.used)
     # The squares are compared with the worst known run's, allowing for any extra sensor noise.
     squares /= model.worst_squares + jnp.maximum(last.noise - model.system.noise, 0)
     residuals, deviations = _with_params_held(last, problem.used, last.estimate.mean)
+    # The filter's covariance knows only the recording's noise. It is the squared residuals over the
+    # squared sensitivities, divided by the number of rows, so it gives `residual_ratio` too.
     return PointEstimate(
         unit=unit,
         covariance=covariance,
@@ -218,13 +225,15 @@ def _with_params_held(
 ) -> tuple[Residuals, Float[Array, "rows n"]]:
     """Return the residuals had θ stood at `unit` throughout, and the deviations that whiten them.
 
-    The residuals are the whitened innovations, with their sensitivities to θ. These need no further
-    pass. θ's Kalman gain is P · sensitivity / variance, where P is θ's covariance, so it gives the
-    sensitivity. The gains also tell how θ's mean and P moved during the pass.
+    The residuals are the whitened innovations, with the predictions' sensitivities to θ. These need
+    no further pass. θ's Kalman gain is trust · P · sensitivity / variance, where P is θ's
+    covariance, and `trust` is 1, or less for an outlier. So the gain gives the sensitivity. The
+    gains also tell how θ's mean and P moved during the pass.
     """
     p, prior, correction = len(unit), passed.prior, passed.correction
     innovation, variance, trust = (array.reshape(-1, 1) for array in correction[:3])
     gain = correction.gain[..., -p:].reshape(-1, p)
+    # `shared` is the covariance of θ with the innovation, and `learned` is what P lost by it.
     shared, moves = gain * variance / trust, gain * innovation
     learned = shared[:, :, None] * gain[:, None, :]
     # Before each sample, `doubts` is P, and `apart` is θ's mean less `unit`.

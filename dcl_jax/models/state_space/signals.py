@@ -23,7 +23,8 @@ _FINEST = 1e-6
 _ANGLE_RANGE = 2.0, 2000.0
 # A frequency counts towards the bandwidth if its power is over this many times that of the noise.
 _CLEAR = 3.0
-# This is the largest bandwidth, in radians per row. Runge-Kutta's rule fails not far beyond it.
+# This is the largest bandwidth, in radians per row. A bandwidth sets how fast the states first
+# move, and the model's one Runge-Kutta step for each row fails not far beyond this speed.
 _WIDEST_BAND = 1.5
 # A spectrum is averaged over windows of 1 / _PARTS of the median run. Their number of rows is kept
 # within _PART_ROWS.
@@ -42,8 +43,10 @@ class Signals(NamedTuple):
         origin, spread: the value that each output is measured from, and its standard deviation.
         input_origin, input_spread: the same for each input.
         noise, least_noise: a first guess of each sensor's variance, and its floor.
-        bandwidths: each output's bandwidth, in radians per row.
-        angles, rates: the outputs whose sine is worth a try, and the radians in their unit.
+        bandwidths: each output's bandwidth, in radians per row. A constant's is `_FINEST` and not
+            0, since its states are scaled by it.
+        angles, rates: the outputs whose sine is worth a try, and the factors that turn them into
+            radians.
     """
 
     wraps: Wraps
@@ -101,13 +104,16 @@ def _quantum(column: np.ndarray) -> float:
 
 def read_signals(runs: Sequence[Runs]) -> Signals:
     """Measure the statistics of these runs, each of which is one unbroken run."""
+    # `samples` lists the outputs of each run in a `Runs`, and here that is only one.
     samples = [run.samples[0] for run in runs]
     wraps, logged = find_wraps(samples), np.vstack(samples)
     # `turns` holds 2π or 360 for an output that wraps, and otherwise 0.
     outputs, turns = list(map(wraps.continuous, samples)), np.array(wraps.turns)
+    # An unwrapped angle may grow without end, so the scale is that of the logged values.
     origin, spread = _origin_and_spread(logged)
     # Rounding to a grid adds a twelfth of the squared step to the variance.
     least = (_FINEST * spread) ** 2 + np.array(list(map(_quantum, logged.T))) ** 2 / 12
+    # Motion adds to the differences of any order, so the smaller estimate is the better one.
     noise = np.maximum(np.minimum(_roughness(outputs, _ORDER), _roughness(outputs, 1)), least)
     ranges = np.ptp(logged, axis=0)
     bandwidths = np.where(ranges > 0, _bandwidths(outputs, noise), _FINEST)

@@ -20,7 +20,8 @@ _CLOCK = rb"(?:\d{4}-\d\d-\d\d[ T])?\d\d:\d\d:\d\d(?:[.:]\d+)?"
 _STAMP = re.compile(rb"(?m)^(?:(%b) -?> ?|\[(%b)\] ?)" % (_CLOCK, _CLOCK))
 _NAME = r"[^\W\d][^,;:=\t|]{0,60}?"
 _WORD = r"[^\s,;|:=]+"
-# A pair is a name and a value, perhaps with a unit. Teleplot begins a pair with >.
+# A pair is a name and a value. The next word is its unit, unless it is the name of another pair.
+# Teleplot begins a pair with >.
 _PAIR = re.compile(rf">?\s*({_NAME})\s*[:=]\s*({_WORD})(?: (?!\S+\s*[:=])({_WORD}))?[\s,;|]*")
 # Labelled pairs are recognised from `_PROBED_LINES` lines, each cut to `_PROBED_BYTES` characters.
 # Stamps are recognised from the text's first `_PROBED_BYTES` bytes.
@@ -52,7 +53,7 @@ def _pairs(line: str) -> list[tuple[str, str, str]]:
 
 
 def is_labelled(lines: list[str]) -> bool:
-    """Return whether most of the last lines are made of labelled pairs."""
+    """Return whether most of the last lines are labelled pairs. The first may be boot messages."""
     probed = [line for line in lines if line.strip()][-_PROBED_LINES:]
     return 2 * sum(bool(_pairs(line[:_PROBED_BYTES].strip())) for line in probed) > len(probed)
 
@@ -62,13 +63,13 @@ def labelled_channels(text: bytes, stamps: list[str] | None, request: Request) -
 
     Each line is one row. But if no line has more than one pair, a row goes on until a name comes
     again. A line that is not made of pairs, or that repeats a name which the request needs, is
-    skipped. Its place is kept in `breaks`, where a log without times is later split into runs.
+    skipped. The channels note its place, and the run is split there if no time column is named.
     `stamps` holds the time at which each line was received, as `without_stamps` gives it.
     """
     lines = [line.strip() for line in text.decode().split("\n")]
     parsed = [(number, _pairs(line)) for number, line in enumerate(lines) if line]
     units = {name: "" for _, pairs in parsed for name, _, _ in pairs}
-    names = {name for name in units if is_needed(request, "", name)}
+    names = {name for name in units if is_needed(request, group="", name=name)}
     is_stacked = all(len(pairs) <= 1 for _, pairs in parsed)
     rows: list[dict[str, str]] = []
     numbers: list[int] = []
@@ -89,7 +90,8 @@ def labelled_channels(text: bytes, stamps: list[str] | None, request: Request) -
     frame = pd.DataFrame(rows, columns=list(units))
     skipped = sum(0 < row < len(rows) for row in breaks)
     remarks: tuple[str, ...] = (f"{skipped} line(s) without data skipped",) if skipped else ()
-    # A capture that began within a cycle seems to end within one, if it ran to a cycle's end.
+    # A cycle is one pass of the device's loop, which prints each name once. If the capture began
+    # within a cycle, every row mixes two cycles. The only sign of that is an incomplete last row.
     if is_stacked and len(rows) > 1 and rows[-1].keys() < rows[0].keys():
         first = next(name for name in rows[0] if name != RECEIVED)
         remarks += (
@@ -99,7 +101,8 @@ def labelled_channels(text: bytes, stamps: list[str] | None, request: Request) -
     decimal = request.spelling.decimal or "."
     make = partial(channel, row_word="line", decimal=decimal, breaks=breaks, remarks=remarks)
     channels = [make(name, frame[name], rows=numbers, unit=units[name]) for name in units]
-    # The last line may have been cut off within a unit.
+    # A channel in two units is refused if it is used. The last line does not count, since it may
+    # have been cut off within a unit.
     written = {(name, unit) for _, pairs in parsed[:-1] for name, _, unit in pairs if unit}
     for series in channels:
         if len(seen := sorted(unit for name, unit in written if name == series.name)) > 1:
