@@ -49,6 +49,14 @@ def test_intervals_cover_and_ordinary_queries_get_no_warning(
     assert sum(each.loss_used == loss for each in found) >= 38
 
 
+def test_weak_evidence_gives_a_wide_interval_and_not_the_whole_range(
+    duffing_model, duffing_queries
+):
+    queries = [noisy(run, 0.05, seed) for seed, run in enumerate(duffing_queries)]
+    found = dcl.identify_batch(duffing_model, queries)
+    assert sum("not_identifiable" in estimate.codes for estimate in found) <= 1
+
+
 def van_der_pol():
     plant = Plant(
         lambda z, u, _: jnp.array([z[1], (1 - z[0] ** 2) * z[1] - z[0] + u[0]]),

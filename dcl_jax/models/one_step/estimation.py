@@ -42,7 +42,7 @@ from dcl_jax.models.one_step.simulation_fit import (
 from dcl_jax.models.one_step.weighting import Problem, Solution, model_variance, row_scales
 from dcl_jax.runtime.checks import AnyArray
 from dcl_jax.runtime.compiling import jit
-from dcl_jax.runtime.numbers import ROUNDING, TINY, UNIFORM_VARIANCE
+from dcl_jax.runtime.numbers import ROUNDING, TINY
 from dcl_jax.search.box import quasi_random
 from dcl_jax.search.implicit import differentiable_minimum
 from dcl_jax.search.levenberg import bounded_step
@@ -257,12 +257,12 @@ def _model_covariance(solution: Solution, one_step: Solution) -> Float[Array, "p
     """Return the covariance that is due to the model's own error.
 
     The model's error varies with θ, and so curves the loss even where θ has no effect. A solution's
-    `evidence` is its curvature less that part. It is blind along a direction in which that evidence
-    is no more than a uniform guess has, and there the whole width of Π is added. A simulation
-    starts from the solution `one_step`, and so is also blind wherever that one is.
+    `evidence` is its curvature less that part. It is blind along a direction in which nothing is
+    left, and there the whole width of Π is added. A simulation starts from the solution `one_step`,
+    and so is also blind wherever that one is.
     """
     shifts = covariance_in_cube(solution.curvature) @ solution.error_gradients
-    blind_directions = partial(map_eigenvalues, lambda x: 1.0 * (x <= 1 / UNIFORM_VARIANCE))
+    blind_directions = partial(map_eigenvalues, lambda x: 1.0 * (x <= 0))
     blind = blind_directions(solution.evidence) + blind_directions(one_step.evidence)
     return shifts @ shifts.T / shifts.shape[1] + map_eigenvalues(lambda x: x.clip(max=1), blind)
 
