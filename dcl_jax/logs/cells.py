@@ -210,7 +210,8 @@ def sentinels(values: Float[np.ndarray, " rows"]) -> Bool[np.ndarray, " rows"]:
     if not readings.any():
         return np.asarray(marked & (sizes >= _OVERLOAD))
     low, high = readings.min(), readings.max()
-    # A single reading may be one level of a switch between two opposite values.
+    # If all readings are equal, they may be one level of a switch between opposite values, such as
+    # 999 and -999. The width is then that of such a switch.
     width = high - low or 2 * abs(high)
     return np.asarray(marked & ((values < low - width) | (values > high + width)))
 

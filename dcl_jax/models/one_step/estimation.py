@@ -246,7 +246,7 @@ def _inflation(solution: Solution) -> Float[Array, ""]:
     # long-run variance is (1 + ρ) / (1 - ρ) times its variance.
     # Each channel counts by its share of the information on θ.
     shares = jnp.einsum("knp,pq,knq,kn->n", jacobian, inverse, jacobian, weights)
-    # One standard error is taken off ρ, and the cap holds that factor to about the number of rows.
+    # One standard error is taken off ρ, and the cap holds the factor to about the number of rows.
     correlation = jnp.clip(autocorrelation(solution) - rows**-0.5, 0, 1 - 2 / (rows + 2))
     sizes = jnp.sum(solution.whitened**2, axis=0) / rows
     slow = shares @ (sizes * (1 + correlation) / (1 - correlation)) / informed

@@ -53,7 +53,10 @@ def _pairs(line: str) -> list[tuple[str, str, str]]:
 
 
 def is_labelled(lines: list[str]) -> bool:
-    """Return whether most of the last lines are labelled pairs. The first may be boot messages."""
+    """Return whether most of the last lines are labelled pairs.
+
+    The first lines are not tested, since they may be a device's start-up messages.
+    """
     probed = [line for line in lines if line.strip()][-_PROBED_LINES:]
     return 2 * sum(bool(_pairs(line[:_PROBED_BYTES].strip())) for line in probed) > len(probed)
 
@@ -91,7 +94,7 @@ def labelled_channels(text: bytes, stamps: list[str] | None, request: Request) -
     skipped = sum(0 < row < len(rows) for row in breaks)
     remarks: tuple[str, ...] = (f"{skipped} line(s) without data skipped",) if skipped else ()
     # A cycle is one pass of the device's loop, which prints each name once. If the capture began
-    # within a cycle, every row mixes two cycles. The only sign of that is an incomplete last row.
+    # within a cycle, every row mixes two cycles. An incomplete last row is a sign of that.
     if is_stacked and len(rows) > 1 and rows[-1].keys() < rows[0].keys():
         first = next(name for name in rows[0] if name != RECEIVED)
         remarks += (
