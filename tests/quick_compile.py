@@ -11,7 +11,12 @@ _FLAGS = ["--xla_backend_optimization_level=0", "--xla_llvm_disable_expensive_pa
 if jax.__version__.startswith("0.10."):  # XLA aborts on a flag that it does not know.
     _FLAGS += ["--xla_cpu_use_fusion_emitters=false", "--xla_cpu_parallel_codegen_split_count=1"]
 # A fit calls the programs of these modules hundreds of times.
-_INNER_LOOPS = ("dcl_jax.models.state_space.passes", "dcl_jax.models.windows")
+_INNER_LOOPS = (
+    "dcl_jax.models.one_step.low_rank.likelihood",
+    "dcl_jax.models.state_space.mechanisms",
+    "dcl_jax.models.state_space.passes",
+    "dcl_jax.models.windows",
+)
 _OPTIMISED = {"xla_backend_optimization_level": 1}
 _jit = jax.jit
 
