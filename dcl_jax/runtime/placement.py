@@ -6,18 +6,14 @@ BLAS is the library that does NumPy's and SciPy's matrix arithmetic.
 import threading
 from collections.abc import Iterator
 from contextlib import contextmanager, suppress
-from functools import cache
 from typing import Any
 
 import jax
-from threadpoolctl import ThreadpoolController
+from threadpoolctl import threadpool_limits
 
 from dcl_jax.runtime.checks import is_traced
 
 _BLAS_LOCK = threading.RLock()
-# Finding the loaded libraries takes milliseconds, and a fit sets the limit dozens of times. So they
-# are found once, at the first use, when NumPy and SciPy have both loaded theirs.
-_libraries = cache(ThreadpoolController)
 
 
 def working_devices(placed_like: Any = None) -> list[Any]:
@@ -59,5 +55,5 @@ def one_blas_thread() -> Iterator[None]:
 
     The limit holds for the whole process, so callers take turns and each restores what it found.
     """
-    with _BLAS_LOCK, _libraries().limit(limits=1, user_api="blas"):
+    with _BLAS_LOCK, threadpool_limits(1, "blas"):
         yield
